@@ -7,7 +7,7 @@ import numpy as np
 
 from app.bandit.model import Array, Gaussian, summarise
 from app.bandit.posterior import newcomer
-from app.trial.assignment import assign_all
+from app.trial.assignment import Assignment, assign
 from app.trial.calendar import Point, point_numbered
 from app.trial.draw import draw_for
 from app.trial.history import History
@@ -53,7 +53,7 @@ class _Player:
         )
         self._last_night: date | None = None
         self._hyperparameters, self._population = model.initial, model.prior
-        self._beliefs = self._shared_belief()
+        self._beliefs = self._shared_beliefs()
 
     def run_due_update(self, point: Point) -> None:
         protocol, model = self._trial.protocol, self._model
@@ -68,28 +68,29 @@ class _Player:
         learned = learn(model, summarise(rows, model.size), self._hyperparameters, refit)
         self._hyperparameters = learned.hyperparameters
         self._population, means, covariances = learned.posterior
-        own = Gaussian(means[:, model.advantage_weights], covariances)
-        self._beliefs = own if model.personalised else self._shared_belief()
+        own = map(Gaussian, means[:, model.advantage_weights], covariances)
+        self._beliefs = list(own) if model.personalised else self._shared_beliefs()
 
     def decide(self, point: Point) -> None:
-        index, step, everyone = point.index, point.index - 1, self._trial.participants
-        situations = []
-        for position, history in enumerate(self._histories):
-            report = self._reports[everyone[position].news()]
-            if reward := history.add_report(index, report):
-                self._rewards[position, step - 1] = reward.engineered_reward
-            situations.append(history.situation(point, report))
-        seed = self._trial.study_seed
-        draws = [draw_for(seed, participant.id, index) for participant in everyone]
-        assigned = assign_all(self._model, self._beliefs, situations, [True] * len(draws), draws)
-        for position, action in enumerate(assigned.actions.tolist()):
-            self._histories[position].actions[index] = action
-            everyone[position].respond(action)
-        self.course.features[:, step] = assigned.features
-        self.course.probabilities[:, step] = assigned.probabilities
+        step = point.index - 1
+        assigned = [self._assign(position, point) for position in range(len(self._histories))]
+        self.course.features[:, step] = [own.features for own in assigned]
+        self.course.probabilities[:, step] = [own.probability for own in assigned]
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]
 
-    def _shared_belief(self) -> Gaussian:
+    def _assign(self, position: int, point: Point) -> Assignment:
+        participant, history = self._trial.participants[position], self._histories[position]
+        report = self._reports[participant.news()]
+        if reward := history.add_report(point.index, report):
+            self._rewards[position, reward.decision_index - 1] = reward.engineered_reward
+        situation = history.situation(point, report)
+        draw = draw_for(self._trial.study_seed, participant.id, point.index)
+        assigned = assign(self._model, self._beliefs[position], situation, True, draw)
+        history.actions[point.index] = assigned.action
+        participant.respond(assigned.action)
+        return assigned
+
+    def _shared_beliefs(self) -> list[Gaussian]:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)
-        return self._model.advantage_part(weights)
+        return [self._model.advantage_part(weights)] * len(self._histories)

@@ -21,8 +21,12 @@ def in_state(state):
 
 
 def _history(rows):
-    terms = MODEL.terms_of([in_state(row["state"]) for row in rows])
-    features = MODEL.features(terms, [r["action"] for r in rows], [r["probability"] for r in rows])
+    features = np.array(
+        [
+            MODEL.features(MODEL.terms_of(in_state(r["state"])), 0, r["action"], r["probability"])
+            for r in rows
+        ]
+    )
     return features, np.array([row["engineered_reward"] for row in rows])
 
 

@@ -8,6 +8,7 @@ from starlette.types import Lifespan
 
 from app import __version__
 from app.api import problems
+from app.api.dependencies import operation_id
 from app.api.routes import (
     audit,
     decisions,
@@ -21,10 +22,9 @@ from app.api.routes import (
     studies,
     updates,
 )
+from app.web.observing import NO_TELEMETRY
 
-# Routes are tried in order, so the busiest come first.
 _RESOURCES = (
-    phones,
     decisions,
     studies,
     participants,
@@ -52,9 +52,12 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
         openapi_tags=[{"name": name} for name in ("studies", "participants", "decisions")],
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},  # it would be fetched from the internet
-        generate_unique_id_function=lambda route: route.name,
+        generate_unique_id_function=operation_id,
         lifespan=lifespan,
+        telemetry=NO_TELEMETRY,
     )
+    # Routes are tried in order, and an included router's twice. These are the busiest.
+    app.router.routes[:0] = phones.router.routes
     for resource in _RESOURCES:
         app.include_router(resource.router)
     problems.install(app)

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, NamedTuple
 
 from fastapi import APIRouter, Depends, Path, Request
+from fastapi.routing import APIRoute
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from pydantic import BaseModel
 
@@ -45,9 +46,18 @@ class StudyCall(NamedTuple):
         return self.caller.actor
 
 
-def keyed_router(tag: str) -> APIRouter:
+def operation_id(route: APIRoute) -> str:
+    return route.name
+
+
+def keyed_router(tag: str, route_class: type[APIRoute] = JsonRoute) -> APIRouter:
     responses = documented(401, 403, 404, 409, 413, 422, 429, 503)
-    return APIRouter(tags=[tag], route_class=JsonRoute, responses=responses)
+    return APIRouter(
+        tags=[tag],
+        route_class=route_class,
+        responses=responses,
+        generate_unique_id_function=operation_id,
+    )
 
 
 def runtime_of(request: Request) -> Runtime:

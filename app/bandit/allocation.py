@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr
 
 from app.bandit.model import Array
@@ -19,34 +18,29 @@ _LOGISTIC_WEIGHTS = _STEP * expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
 _ROUNDING = 1e-9
 
 
-def advantage(features: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+def advantage(features: Array, mean: Array, covariance: Array) -> tuple[float, float]:
     """The mean and variance of featuresᵀ·weights. A variance that is truly negative stays so."""
-    # BLAS rounds by memory layout, and one row must give the same bits alone as in a stack.
-    features, mean, covariance = map(np.ascontiguousarray, (features, mean, covariance))
-    variance = np.vecdot(features, np.matvec(covariance, features))
-    rounded_below_zero = (variance > -_ROUNDING) & (variance < 0.0)
-    return np.vecdot(features, mean), np.where(rounded_below_zero, 0.0, variance)
+    # BLAS rounds by memory layout, and stored weights must give the bits that computed ones give.
+    mean, covariance = np.ascontiguousarray(mean), np.ascontiguousarray(covariance)
+    with np.errstate(all="ignore"):
+        variance = float(np.vecdot(features, np.matvec(covariance, features)))
+        return float(np.vecdot(features, mean)), 0.0 if -_ROUNDING < variance < 0.0 else variance
 
 
 def probability(
-    mean: ArrayLike, variance: ArrayLike, *, lower: float, upper: float, b: float, c: float
-) -> Array:
-    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for each X ~ N(mean, variance).
+    mean: float, variance: float, *, lower: float, upper: float, b: float, c: float
+) -> float:
+    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for X ~ N(mean, variance).
 
     NaN where that is no Gaussian.
     """
-    with np.errstate(all="ignore"):
-        centre = b * np.asarray(mean, dtype=np.float64)[..., np.newaxis] - math.log(c)
-        spread = b * np.sqrt(np.asarray(variance, dtype=np.float64))[..., np.newaxis]
-        proper = np.isfinite(mean) & np.isfinite(spread[..., 0])
-        # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables
-        # keeps the integrand smooth at the fixed step, however steep the curve or wide Y.
-        narrow, wide = proper & (spread[..., 0] <= 1.0), proper & (spread[..., 0] > 1.0)
-        share = np.full(proper.shape, np.nan)
-        if narrow.any():
-            heights = expit(centre[narrow] + spread[narrow] * _NORMAL_NODES)
-            share[narrow] = np.vecdot(heights, _NORMAL_WEIGHTS)
-        if wide.any():
-            heights = ndtr((centre[wide] - _LOGISTIC_NODES) / spread[wide])
-            share[wide] = np.vecdot(heights, _LOGISTIC_WEIGHTS)
-    return np.asarray(np.minimum(lower + (upper - lower) * share, upper))
+    if not (math.isfinite(mean) and 0.0 <= variance < math.inf):
+        return math.nan
+    centre, spread = b * mean - math.log(c), b * math.sqrt(variance)
+    # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables keeps
+    # the integrand smooth at the fixed step, however steep the curve or wide Y.
+    if spread <= 1.0:
+        share = np.vecdot(expit(centre + spread * _NORMAL_NODES), _NORMAL_WEIGHTS)
+    else:
+        share = np.vecdot(ndtr((centre - _LOGISTIC_NODES) / spread), _LOGISTIC_WEIGHTS)
+    return min(lower + (upper - lower) * float(share), upper)

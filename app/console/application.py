@@ -12,13 +12,14 @@ from app.console.pages import enrolment, learning, oversight, participants, sign
 from app.console.rendering import PREFIX, redirect, render
 from app.service.access import Unauthenticated
 from app.trial.errors import Refusal, invalid_fields
+from app.web.observing import NO_TELEMETRY
 from app.web.statuses import DATABASE_FAILURES, database_refusal, status_of
 
 ROUTERS = [page.router for page in (sign_in, study, participants, enrolment, learning, oversight)]
 
 
 def create_console() -> FastAPI:
-    console = FastAPI(openapi_url=None)
+    console = FastAPI(openapi_url=None, telemetry=NO_TELEMETRY)
     for router in ROUTERS:
         console.include_router(router)
     console.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))

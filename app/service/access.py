@@ -59,7 +59,7 @@ def authenticate(runtime: Runtime, key: str | None, address: str) -> Caller:
     chosen_by_a_person = not _ISSUED.fullmatch(key)
     if chosen_by_a_person and sha256 not in limits.proven_keys:
         limits.guesses.check(address)  # before the look-up, so that a right guess tells nothing
-    with runtime.requests.connect() as db:
+    with runtime.decisions.connect() as db:
         row = keys.find(db, sha256)
     if row is None or row["revoked_at"]:
         limits.guesses.take(address)

@@ -31,10 +31,8 @@ logger = logging.getLogger(__name__)
 
 
 def decide(runtime: Runtime, sent: Submission, available: bool) -> Stored:
-    with keeping_conflicts(runtime, sent, available=available), runtime.requests.begin() as db:
-        participant = participants.lock(
-            runtime, db, sent.study, sent.participant_id, with_posterior=True
-        )
+    with keeping_conflicts(runtime, sent, available=available), runtime.decisions.connect() as db:
+        participant = participants.begin_decision(runtime, db, sent.study, sent.participant_id)
         if sent.point.index in participant.past.history.actions:
             return Stored(_stored_answer(db, participant, sent, available), created=False)
         _check_open(participant, sent.point)
@@ -46,9 +44,9 @@ def decide(runtime: Runtime, sent: Submission, available: bool) -> Stored:
         decision = _randomise(
             participant, sent, available, _read_belief(db, sent.study, participant)
         )
-        records.add(db, report, reward, decision)
         if decision["fallback"]:
             _record_fallback(db, sent.study, decision["policy_version"])
+        records.commit_decision(db, report, reward, decision)
         return Stored(decision, created=True)
 
 

@@ -42,7 +42,7 @@ class Insight(NamedTuple):
 def insight(runtime: Runtime, study: Study) -> Insight:
     model, (shown, situations) = study.model, _typical_states(study.protocol)
     directions = np.zeros((len(situations), model.size))
-    directions[:, model.advantage_weights] = model.terms_of(situations).net_advantage
+    directions[:, model.advantage_weights] = [model.terms_of(s).net_advantage for s in situations]
     average = directions.mean(axis=0)
     with runtime.requests.connect() as db:
         latest = policies.latest(db, study.id)

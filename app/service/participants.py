@@ -109,15 +109,18 @@ def list_participants(runtime: Runtime, study: Study, request: PageRequest) -> P
         return participants.page(db, study.id, request)
 
 
-def lock(
-    runtime: Runtime,
-    db: Connection,
-    study: Study,
-    participant_id: str,
-    with_posterior: bool = False,
-) -> Locked:
+def lock(runtime: Runtime, db: Connection, study: Study, participant_id: str) -> Locked:
     key = ParticipantKey(study.id, participant_id)
-    row, past = _found(records.lock(db, key, study.protocol, with_posterior), participant_id)
+    return _locked(runtime, study, key, records.lock(db, key))
+
+
+def begin_decision(runtime: Runtime, db: Connection, study: Study, participant_id: str) -> Locked:
+    key = ParticipantKey(study.id, participant_id)
+    return _locked(runtime, study, key, records.begin_decision(db, key))
+
+
+def _locked(runtime: Runtime, study: Study, key: ParticipantKey, found: Row | None) -> Locked:
+    row = _found(found, key.participant_id)
     calendar = Calendar(
         study.protocol,
         row["start_date"],
@@ -125,9 +128,8 @@ def lock(
         row["consent_start_date"],
         row["consent_end_date"],
     )
-    return Locked(
-        key, row["status"], calendar, row["simulated_now"] or runtime.live_time(), past, row
-    )
+    now, past = row["simulated_now"] or runtime.live_time(), records.past_of(row, study.protocol)
+    return Locked(key, row["status"], calendar, now, past, row)
 
 
 def _found(row: _Found | None, participant_id: str) -> _Found:

@@ -52,7 +52,7 @@ def submit_report(runtime: Runtime, sent: Submission) -> Stored:
         participant.check_not_withdrawn()
         participant.calendar.check_report(sent.point, participant.now)
         report, reward = take_report(participant, sent)
-        records.add(db, report, reward, decision=None)
+        records.add_report(db, report, reward)
         return Stored(report, created=True)
 
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from app.service.limits import Limits
 from app.store import studies
-from app.store.engine import job_engine, request_engine
+from app.store.engine import decision_engine, job_engine, request_engine
 from app.store.errors import StoreError
 from app.store.watchdog import Watchdog
 from app.trial.errors import NotFound
@@ -38,9 +38,10 @@ class Runtime:
         limits: Limits | None = None,
     ) -> None:
         self.database_url = database_url
+        self.decisions = decision_engine(database_url)
         self.requests = request_engine(database_url)
         self.jobs = job_engine(database_url)
-        self._watchdog = Watchdog(self.requests, self.jobs)
+        self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
         self._studies: dict[str, Study] = {}
@@ -71,5 +72,5 @@ class Runtime:
 
     def close(self) -> None:
         self._watchdog.stop()
-        self.requests.dispose()
-        self.jobs.dispose()
+        for engine in (self.decisions, self.requests, self.jobs):
+            engine.dispose()

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 
+from psycopg2.extensions import TRANSACTION_STATUS_IDLE
 from sqlalchemy import (
     URL,
     Connection,
@@ -57,18 +58,37 @@ SET work_mem = '32MB';
 SELECT set_config('client_connection_check_interval', '5s', false) WHERE version() ~ 'linux';
 """
 _READ_ONLY = "25006"
+# Last in, first out keeps a few connections warm, with their statements prepared.
+_POOL = {"max_overflow": 0, "pool_timeout": 4, "pool_use_lifo": True}
 
 
 def request_engine(url: str) -> Engine:
     """Pooled, for short transactions that should fail rather than wait."""
-    return _engine(
+    return _engine(url, _SESSION + _REQUEST_LIMITS, pool_size=6, **_POOL)
+
+
+def decision_engine(url: str) -> Engine:
+    """As `request_engine`, but the driver neither begins nor ends a transaction.
+
+    The caller sends BEGIN and COMMIT with its statements, which saves two round trips. What it
+    leaves open is rolled back. In a pool of their own, decisions never queue behind staff's pages.
+    """
+    engine = _engine(
         url,
         _SESSION + _REQUEST_LIMITS,
-        pool_size=10,
-        max_overflow=0,
-        pool_timeout=4,
-        pool_use_lifo=True,  # a few warm connections, with their statements prepared
+        isolation_level="AUTOCOMMIT",
+        skip_autocommit_rollback=True,
+        pool_reset_on_return=None,
+        pool_size=8,
+        **_POOL,
     )
+
+    @event.listens_for(engine, "reset")
+    def roll_back(connection: Any, *_: object) -> None:
+        if connection.get_transaction_status() != TRANSACTION_STATUS_IDLE:
+            connection.cursor().execute("ROLLBACK")
+
+    return engine
 
 
 def job_engine(url: str) -> Engine:

@@ -6,7 +6,7 @@ from sqlalchemy import Connection, RowMapping, exists, func, select, text, updat
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.paging import Page, PageRequest, fetch_page
-from app.store.prepared import Prepared, read_alone
+from app.store.prepared import Prepared, run
 from app.store.tables import keys
 
 _SHOWN = [column for column in keys.c if column.name != "sha256"]
@@ -30,7 +30,7 @@ def add_tokens(db: Connection, study_id: str, hashes: dict[str, bytes]) -> None:
 
 
 def find(db: Connection, sha256: bytes) -> dict[str, Any] | None:
-    return read_alone(db, (_BY_HASH, {"sha256": sha256}))
+    return run(db, (_BY_HASH, {"sha256": sha256}))
 
 
 def page(db: Connection, request: PageRequest) -> Page:

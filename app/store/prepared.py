@@ -29,9 +29,10 @@ Step = str | tuple[Prepared, Mapping[str, Any]]
 
 
 def run(db: Connection, *steps: Step) -> dict[str, Any] | None:
-    """In one round trip, each with a snapshot of its own. Returns the last one's row, if any."""
-    if not db.in_transaction():
-        db.begin()  # so that SQLAlchemy ends it
+    """In one round trip, each with a snapshot of its own. Returns the last one's row, if any.
+
+    SQLAlchemy does not see them, so `db` is in a transaction already, or from `decision_engine`.
+    """
     known: set[str] = db.info.setdefault("prepared", set())
     texts: list[str] = []
     values: list[object] = []
@@ -50,7 +51,7 @@ def run(db: Connection, *steps: Step) -> dict[str, Any] | None:
                 known.add(statement.name)
                 texts, values = [], []
             texts.append(statement.call)
-            values += [given[name] for name in statement.parameters]
+            values += [_as_sent(given[name]) for name in statement.parameters]
         cursor.execute(";".join(texts), values)
         row = cursor.fetchone() if (columns := cursor.description) else None
     except psycopg2.Error as error:
@@ -60,14 +61,6 @@ def run(db: Connection, *steps: Step) -> dict[str, Any] | None:
     return None if row is None else {c[0]: value for c, value in zip(columns, row, strict=True)}
 
 
-def read_alone(db: Connection, step: Step) -> dict[str, Any] | None:
-    """Outside a transaction, this saves the round trips that would begin and end one."""
-    if db.in_transaction():
-        return run(db, step)
-    driver: Any = db.connection.dbapi_connection
-    driver.autocommit = True
-    try:
-        return run(db, step)
-    finally:
-        if not driver.closed:
-            driver.autocommit = False
+def _as_sent(value: object) -> object:
+    # psycopg2 yields to other threads whenever it quotes bytes, which costs more than the quoting.
+    return f"\\x{value.hex()}" if isinstance(value, bytes) else value

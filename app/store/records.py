@@ -66,41 +66,44 @@ class Past(NamedTuple):
         return len(self.reported) + len(self.history.actions) + 1
 
 
-def lock(
-    db: Connection, key: ParticipantKey, protocol: Protocol, with_posterior: bool
-) -> tuple[Row, Past] | None:
-    """Until the transaction ends. The participant's row comes with the study's simulated time.
+def lock(db: Connection, key: ParticipantKey) -> Row | None:
+    """Until the transaction ends. The participant's row comes with the study's simulated time."""
+    return run(db, (_LOCK, key._asdict()), (_PAST, key._asdict()))
 
-    If their posterior is asked for and cannot be read, it comes with a `policy_error` instead.
-    """
+
+def begin_decision(db: Connection, key: ParticipantKey) -> Row | None:
+    """Begin a transaction and `lock`. The row has their posterior too, or else a `policy_error`."""
     names = key._asdict()
-    if not with_posterior:
-        row = run(db, (_LOCK, names), (_PAST, names))
-    else:
+    try:
+        return run(db, "BEGIN", (_LOCK, names), "SAVEPOINT locked", (_PAST_AND_POSTERIOR, names))
+    except DBAPIError as error:
+        if db.invalidated:
+            raise
         try:
-            row = run(db, (_LOCK, names), (_PAST_AND_POSTERIOR, names))
-        except DBAPIError as error:
-            if db.invalidated:
-                raise
-            # Nothing is written yet. If it was the lock that failed, it fails again.
-            row = run(db, "ROLLBACK; BEGIN", (_LOCK, names), (_PAST, names))
-            row = row and row | {"policy_error": describe(error)}
-    if row is None:
-        return None
+            run(db, "ROLLBACK TO locked")
+        except DBAPIError:  # there is no such savepoint, so it was the lock that failed
+            raise error from None
+        row = run(db, (_PAST, names))
+        return row and row | {"policy_error": describe(error)}
+
+
+def commit_decision(db: Connection, report: Row | None, reward: Row | None, decision: Row) -> None:
+    features = "{" + ",".join(map(repr, decision["features"])) + "}"
+    row = {**decision, "state": json.dumps(decision["state"]), "features": features}
+    steps = _adding(report, reward) if report else []
+    run(db, "RELEASE locked", *steps, (_ADD_DECISION, row), "COMMIT")
+
+
+def add_report(db: Connection, report: Row, reward: Row | None) -> None:
+    run(db, *_adding(report, reward))
+
+
+def past_of(row: Row, protocol: Protocol) -> Past:
     actions = dict(zip(row["decided"] or (), row["actions"] or (), strict=True))
     earned = dict(sorted(zip(row["rewarded"] or (), row["rewards"] or (), strict=True)))
-    return row, Past(History(protocol, actions, earned), set(row["reported"]))
+    return Past(History(protocol, actions, earned), set(row["reported"]))
 
 
-def add(db: Connection, report: Row | None, reward: Row | None, decision: Row | None) -> None:
-    calls: list[Step] = []
-    if report:
-        calls.append((_ADD_REPORT, {**report, "report": json.dumps(report["report"])}))
-    if reward:
-        calls.append((_ADD_REWARD, reward))
-    if decision:
-        features = "{" + ",".join(map(repr, decision["features"])) + "}"
-        written = {"state": json.dumps(decision["state"]), "features": features}
-        calls.append((_ADD_DECISION, {**decision, **written}))
-    if calls:
-        run(db, *calls)
+def _adding(report: Row, reward: Row | None) -> list[Step]:
+    first: Step = (_ADD_REPORT, {**report, "report": json.dumps(report["report"])})
+    return [first, (_ADD_REWARD, reward)] if reward else [first]

@@ -7,7 +7,7 @@ thread shuts the socket of a connection that has been out too long, which fails 
 import select
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from math import inf
 from threading import Event, Lock, Thread
@@ -24,13 +24,14 @@ _LONG_WORK_PATIENCE_SECONDS = 15
 
 
 class Watchdog:
-    def __init__(self, requests: Engine, jobs: Engine) -> None:
+    def __init__(self, requests: Iterable[Engine], jobs: Engine) -> None:
         self._deadlines: dict[Any, float] = {}  # by connection; infinite for long work
         self._lock, self._stopped = Lock(), Event()
         self._first_time_out, self._last_time_out = inf, -inf  # since the server last answered
-        self._watch(requests, REQUEST_SECONDS)
+        for engine in requests:
+            self._watch(engine, REQUEST_SECONDS)
+            event.listen(engine, "do_connect", self._connect)
         self._watch(jobs, inf)
-        event.listen(requests, "do_connect", self._connect)
         Thread(target=self._patrol, name="watchdog", daemon=True).start()
 
     def stop(self) -> None:

@@ -1,10 +1,10 @@
 """A protocol as arrays: the weights' names and priors, and the features of a situation."""
 
-from collections.abc import Iterable, Sequence
+import math
+from functools import lru_cache
 from typing import NamedTuple, SupportsFloat
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from app.bandit.model import Array, Gaussian, Hyperparameters
@@ -13,6 +13,7 @@ from app.trial.history import Situation
 from app.trial.protocol import DosagePrior, Protocol, TermPrior
 
 _DOSAGE = "delta.dosage"
+_STATES_KEPT = 256
 _Z95 = float(ndtri(0.975))
 
 
@@ -30,12 +31,9 @@ class Estimate(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A row for each situation."""
-
-    baseline: Array  # g
-    advantage: Array  # f
+    baseline: list[float]  # g
+    advantage: list[float]  # f
     net_advantage: Array  # times the advantage weights, it gives a message's net effect
-    dosage: Array
 
 
 class RewardModel:
@@ -45,8 +43,7 @@ class RewardModel:
         self.protocol = protocol
         self.personalised = protocol.policy == "rebandit"
         self._learns_cost = protocol.learns_cost
-        self._baseline = _factor_columns(protocol.baseline, list(protocol.state))
-        self._advantage = _factor_columns(protocol.advantage, list(protocol.state))
+        self._known_terms = lru_cache(_STATES_KEPT)(self._terms)
 
         advantage = protocol.advantage
         blocks = {"alpha": protocol.baseline, "beta": advantage, "gamma": advantage}
@@ -70,20 +67,13 @@ class RewardModel:
         random_effects = np.diag(variances) * self.personalised
         self.initial = Hyperparameters(protocol.noise_variance, random_effects)
 
-    def terms_of(self, situations: Sequence[Situation]) -> Terms:
-        names = self.protocol.state
-        rows = np.array([[*map(s.state.__getitem__, names), 1.0, *s[1:]] for s in situations])
-        baseline, advantage = (
-            rows[:, at].prod(axis=-1) for at in (self._baseline, self._advantage)
-        )
-        net = np.hstack([advantage, rows[:, -1:]]) if self._learns_cost else advantage
-        return Terms(baseline, advantage, net, rows[:, -2:-1])
+    def terms_of(self, situation: Situation) -> Terms:
+        return self._known_terms(situation.future_dosage, **situation.state)
 
-    def features(self, terms: Terms, actions: ArrayLike, probabilities: ArrayLike) -> Array:
-        """A row for each situation."""
-        action, chance = np.reshape(actions, (-1, 1)), np.reshape(probabilities, (-1, 1))
-        blocks = [terms.baseline, (action - chance) * terms.advantage, chance * terms.advantage]
-        return np.hstack([*blocks, terms.dosage] if self._learns_cost else blocks)
+    def features(self, terms: Terms, dosage: float, action: int, probability: float) -> list[float]:
+        scales = action - probability, probability
+        row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
+        return [*row, dosage] if self._learns_cost else row
 
     def advantage_part(self, weights: Gaussian) -> Gaussian:
         part = self.advantage_weights
@@ -95,9 +85,10 @@ class RewardModel:
             return None
         return Estimate.of(-weights.mean[-1], weights.covariance[-1, -1])
 
-
-def _factor_columns(terms: Iterable[str], state: list[str]) -> NDArray[np.int64]:
-    """For each term, where its factors are in a state that ends with a 1, which pads them."""
-    columns = [[state.index(name) for name in factors(term)] for term in terms]
-    longest = max(map(len, columns))
-    return np.array([own + [len(state)] * (longest - len(own)) for own in columns], dtype=np.int64)
+    def _terms(self, future_dosage: float, /, **state: float) -> Terms:
+        baseline, advantage = (
+            [math.prod(map(state.__getitem__, factors(term)), start=1.0) for term in block]
+            for block in (self.protocol.baseline, self.protocol.advantage)
+        )
+        net = [*advantage, future_dosage] if self._learns_cost else advantage
+        return Terms(baseline, advantage, np.array(net))

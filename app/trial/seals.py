@@ -19,11 +19,11 @@ DECISION_INPUTS = (
     "decided_at",
 )
 
-_NEGATIVE_ZERO = re.compile(r"-(0\.0[,}])")
+_NEGATIVE_ZERO = re.compile(r"-(?=0\.0[,}])")
 _encode = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=datetime.timestamp).encode
 
 
 def seal(study_seed: str, row: Mapping[Any, Any], inputs: tuple[str, ...]) -> bytes:
-    text = _NEGATIVE_ZERO.sub(r"\1", _encode([row[name] for name in inputs]))  # as JSONB does
+    text = _NEGATIVE_ZERO.sub("", _encode([row[name] for name in inputs]))  # as JSONB does
     # The text ends in "]" and a draw's message in a digit, so no seal gives a draw away.
     return keyed_hash(study_seed, text)[:16]

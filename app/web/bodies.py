@@ -56,18 +56,21 @@ def address_of(request: Request) -> str:
 
 
 async def read_body(request: Request, limit: int) -> bytes:
-    too_large = TooLarge("too_large", f"the body is larger than {limit // 1024} KiB")
     if int(request.headers.get("content-length", 0)) > limit:
-        raise too_large
+        raise _too_large(limit)
     body = bytearray()
     try:
         async for chunk in request.stream():
             body += chunk
             if len(body) > limit:
-                raise too_large
+                raise _too_large(limit)
     except ClientDisconnect:
         raise Invalid("invalid_json", "the connection closed before the body was whole") from None
     return bytes(body)
+
+
+def _too_large(limit: int) -> TooLarge:
+    return TooLarge("too_large", f"the body is larger than {limit // 1024} KiB")
 
 
 def parse_body(kind: type[_Input], body: bytes) -> _Input:
@@ -77,7 +80,7 @@ def parse_body(kind: type[_Input], body: bytes) -> _Input:
 
 def parse_json(body: bytes) -> object:
     try:
-        value = json.loads(body, object_pairs_hook=_unique_keys, parse_constant=_no_constant)
+        value = _DECODER.decode(body.decode(json.detect_encoding(body), "surrogatepass"))
         _check(value, MAX_DEPTH)
     except (ValueError, RecursionError) as error:
         cause = _TOO_DEEP if isinstance(error, RecursionError) else error
@@ -98,12 +101,16 @@ def _no_constant(name: str) -> NoReturn:
     raise ValueError(f"{name} is not a JSON number")
 
 
+_DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys, parse_constant=_no_constant)
+
+
 def _check(value: object, levels_left: int, name: str = "the body") -> None:
-    if isinstance(value, str) and _UNSTORABLE.search(value):
-        raise ValueError(f"{name[:60]!r} holds a NUL character or a lone surrogate")
-    if isinstance(value, dict | list) and levels_left == 0:
+    if isinstance(value, str):
+        if _UNSTORABLE.search(value):
+            raise ValueError(f"{name[:60]!r} holds a NUL character or a lone surrogate")
+    elif levels_left == 0 and isinstance(value, dict | list):
         raise ValueError(_TOO_DEEP)
-    if isinstance(value, dict):
+    elif isinstance(value, dict):
         for key, item in value.items():
             _check(key, levels_left, key)
             _check(item, levels_left - 1, key)

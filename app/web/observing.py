@@ -5,7 +5,9 @@ import os
 import random
 import re
 import time
+from functools import cache
 
+from fastapi.telemetry import TelemetryConfig
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -13,6 +15,14 @@ from app import logs
 from app.settings import SHARED_METRICS_VARIABLE
 
 logger = logging.getLogger("app.requests")
+
+# FastAPI's own would export paths and exceptions' messages, which can name participants.
+NO_TELEMETRY: TelemetryConfig = {
+    "tracing": False,
+    "metrics": False,
+    "logs": False,
+    "auto_configure": False,
+}
 
 _GIVEN_ID = re.compile(rb"[\w.-]{1,64}")
 _PROBES = ("/healthz", "/readyz")
@@ -23,12 +33,16 @@ class RequestMetrics:
     def __init__(self) -> None:
         self._registry = CollectorRegistry()
         labels = ["method", "route"]
-        self.count = Counter(
+        self._count = Counter(
             "rebandit_requests", "Requests answered.", [*labels, "status"], registry=self._registry
         )
-        self.seconds = Histogram(
+        self._seconds = Histogram(
             "rebandit_request_seconds", "The time to answer.", labels, registry=self._registry
         )
+        self.series = cache(self._series)
+
+    def _series(self, method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+        return self._count.labels(method, route, status), self._seconds.labels(method, route)
 
     def text(self) -> bytes:
         """Of all this instance's workers."""
@@ -68,8 +82,9 @@ class Observing:
         pattern = getattr(scope.get("route"), "path", None)
         route = "other" if pattern is None else scope.get("root_path", "") + pattern
         method = scope["method"] if scope["method"] in _METHODS else "other"
-        self._metrics.count.labels(method, route, status).inc()
-        self._metrics.seconds.labels(method, route).observe(seconds)
+        count, durations = self._metrics.series(method, route, status)
+        count.inc()
+        durations.observe(seconds)
         caller = scope.get("state", {}).get("caller")
         if caller and status == 201:
             caller.allowance.reward(caller.actor.key_id)

@@ -31,7 +31,7 @@ def test_matches_golden(case):
     for name, expected in case["participants"].items():
         assert_close(beliefs[name].mean, expected["mean"])
         for row in expected["advantages"]:
-            (features,) = MODEL.terms_of([in_state(row["state"])]).advantage
+            features = MODEL.terms_of(in_state(row["state"])).net_advantage
             moments = advantage(features, *MODEL.advantage_part(beliefs[name]))
             assert_close(moments, (row["mean"], row["variance"]))
             assert_close(probability(*moments, **CURVE), row["probability"])

@@ -1,3 +1,4 @@
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -7,7 +8,18 @@ from app import __version__
 from app.trial.draw import draw_for
 from app.trial.history import Situation
 from tests.golden import GOLDEN, MODEL
-from tests.harness import FORCE, SEED, expect, failing_inserts, held_inserts, refusal, report
+from tests.harness import (
+    FORCE,
+    SEED,
+    expect,
+    failing_inserts,
+    held_inserts,
+    refusal,
+    report,
+    wait_for,
+)
+
+SESSIONS = "SELECT pid FROM pg_stat_activity WHERE datname = current_database()"
 
 
 def test_a_decision_is_stored_with_every_intermediate_value(study):
@@ -27,8 +39,8 @@ def test_a_decision_is_stored_with_every_intermediate_value(study):
     assert (trace["advantage_mean"], trace["advantage_variance"]) == pytest.approx((0, 0.0829))
     assert trace["draw"] == answer["seed"] / 2**53
     assert answer["action"] == int(trace["draw"] < answer["probability"])
-    terms = MODEL.terms_of([Situation(answer["state"])])
-    assert [trace["features"]] == MODEL.features(terms, 0, answer["probability"]).tolist()
+    terms = MODEL.terms_of(Situation(answer["state"]))
+    assert trace["features"] == MODEL.features(terms, 0, 0, answer["probability"])
     assert (trace["reward"], trace["software_version"]) == (None, __version__)
 
     names = ["index", "action", "probability", "seed", "policy_version", "state", "fallback"]
@@ -193,6 +205,32 @@ def test_a_locked_policy_table_gives_a_fallback_rather_than_a_hang(start_service
         db.execute(text("LOCK TABLE policies"))
 
         assert expect(study.decide(1), 201)["fallback"]
+
+
+def test_a_participant_locked_for_too_long_gets_a_retry_and_no_fallback(start_service):
+    study = start_service().study()
+    waited = f"{SESSIONS} AND wait_event_type = 'Lock'"
+
+    with ThreadPoolExecutor(1) as pool:
+        with study.service.engine.begin() as db:
+            db.execute(text("SELECT FROM participants FOR UPDATE"))
+            pending = pool.submit(study.decide, 1)
+            wait_for(lambda: study.sql(waited))
+            time.sleep(2.5)  # past one lock time-out, and within what a second would allow
+        refusal(pending.result(), 503, "database_unavailable")
+
+    assert not expect(study.decide(1), 201)["fallback"]
+    assert study.items("/incidents") == []
+
+
+def test_a_refused_or_repeated_decision_leaves_no_lock_behind(start_service):
+    study = start_service().study()
+    study.play([2])
+
+    expect(study.decide(1), 200)
+    refusal(study.decide(9), 409, "too_early")
+
+    assert study.sql("SELECT id FROM participants FOR UPDATE SKIP LOCKED") == [("p1",)]
 
 
 def test_a_decision_that_cannot_be_stored_is_not_answered(start_service, caplog):

@@ -54,7 +54,7 @@ def test_probabilities_over_http_follow_the_dense_equations(service, kind):
         assert_allclose(policy["population_mean"], mean, atol=1e-9)
     for position, answer in enumerate(answers):
         first = 8 + (24 * position if kind == "rebandit" else 0)
-        beta, f = slice(first, first + 8), MODEL.terms_of([Situation(answer["state"])]).advantage[0]
+        beta, f = slice(first, first + 8), MODEL.terms_of(Situation(answer["state"])).net_advantage
         expected = probability(f @ mean[beta], f @ covariance[beta, beta] @ f, **CURVE)
         assert answer["probability"] == pytest.approx(expected, abs=1e-9)
 

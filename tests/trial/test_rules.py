@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.bandit.model import Gaussian
-from app.trial.assignment import assign, assign_all
+from app.trial.assignment import assign
 from app.trial.dosage import dosage, future_dosage
 from app.trial.draw import Draw, draw_for
 from app.trial.errors import Invalid
@@ -126,14 +126,11 @@ def test_dosage_counts_a_missing_decision_as_no_message():
 
 
 @given(st.integers(0, 2**32 - 1))
-def test_an_assignment_is_the_same_to_the_bit_alone_and_in_a_batch(seed):
+def test_an_assignment_is_the_same_to_the_bit_however_its_belief_lies_in_memory(seed):
     rng, model = np.random.default_rng(seed), RewardModel(parse(Protocol, WALKING))
-    roots = rng.normal(size=(9, 4, 4)) * 10 ** rng.uniform(-3, 0, (9, 1, 1))
-    beliefs = Gaussian(rng.normal(0, 0.1, (9, 4)), roots @ roots.mT)
-    situations = [Situation(walking_state(rng), rng.random(), rng.random()) for _ in range(9)]
-    available, draws = (rng.random(9) < 0.8).tolist(), [Draw(0, u) for u in rng.random(9)]
+    root = rng.normal(size=(4, 4)) * 10 ** rng.uniform(-3, 0)
+    belief = Gaussian(rng.normal(0, 0.1, 4), root @ root.T)
+    strided = Gaussian(np.repeat(belief.mean, 2)[::2], np.asfortranarray(belief.covariance))
+    rest = Situation(walking_state(rng), rng.random(), rng.random()), True, Draw(0, rng.random())
 
-    batch = assign_all(model, beliefs, situations, available, draws)
-
-    alone = zip(map(Gaussian, *beliefs), situations, available, draws, strict=True)
-    assert [assign(model, *one) for one in alone] == [batch.at(at) for at in range(9)]
+    assert assign(model, belief, *rest) == assign(model, strided, *rest)

@@ -4,11 +4,14 @@ They read their own input, and do all their work in one visit to a thread. FastA
 would take three visits, and as long again as the decision itself.
 """
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Request, Response
-from fastapi.concurrency import run_in_threadpool
+from fastapi.routing import APIRoute
 from fastapi.security.utils import get_authorization_scheme_param
 from pydantic import BaseModel, Field, TypeAdapter, WithJsonSchema
 
@@ -19,13 +22,27 @@ from app.service.decide import decide
 from app.service.reports import Stored, Submission, read_submission, submit_report
 from app.service.runtime import Runtime
 from app.trial.custom import CustomReport
-from app.trial.fields import Identifier, Input, parse_value
+from app.trial.fields import Identifier, Input, parse
 from app.trial.miwaves import MiWavesReport
 from app.web.bodies import MAX_BODY_BYTES, parse_body, read_body
 
-router = keyed_router("decisions")
+
+class _PlainRoute(APIRoute):
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        return self.endpoint
+
+
+router = keyed_router("decisions", _PlainRoute)
+
+# Their own, so that slow exports and pages cannot take them all. They start only when needed.
+_THREADS = ThreadPoolExecutor(40, thread_name_prefix="phones")
 
 _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_schema()]
+
+
+class _Path(Input):
+    study: Identifier
+    participant: Identifier
 
 
 class NewReport(Input):
@@ -91,14 +108,11 @@ async def _serve(
 
     def work() -> Response:
         runtime, _ = admit(request, key if scheme.lower() == "bearer" else None, Permission.REPORT)
-        study_id, who = (
-            parse_value(Identifier, v, name) for name, v in request.path_params.items()
-        )
-        study, new = runtime.study(study_id), parse_body(kind, body)
-        stored = use_case(
-            runtime, read_submission(study, who, new.day, new.time_of_day, new.report), new
-        )
+        path = parse(_Path, request.path_params)
+        study, new = runtime.study(path.study), parse_body(kind, body)
+        sent = read_submission(study, path.participant, new.day, new.time_of_day, new.report)
+        stored = use_case(runtime, sent, new)
         content = answer.model_validate(stored.row).model_dump_json()
         return Response(content, 201 if stored.created else 200, media_type="application/json")
 
-    return await run_in_threadpool(work)
+    return await asyncio.get_running_loop().run_in_executor(_THREADS, copy_context().run, work)
