@@ -45,15 +45,16 @@ class Statistics(NamedTuple):
 
 def summarise(histories: Iterable[tuple[Array, Array]], size: int) -> Statistics:
     """Reduce each participant's (features, rewards) to statistics over `size` weights."""
-    grams, moments, squares, counts = [], [], [], []
+    # Buffers that grow in place: a list of matrices and its copy would take twice the memory.
+    grams, moments, squares, counts = bytearray(), bytearray(), [], []
     for features, rewards in histories:
-        grams.append(features.T @ features)
-        moments.append(features.T @ rewards)
+        grams += (features.T @ features).astype(np.float64, copy=False).data
+        moments += (features.T @ rewards).astype(np.float64, copy=False).data
         squares.append(rewards @ rewards)
         counts.append(len(rewards))
     return Statistics(
-        np.array(grams, dtype=np.float64).reshape(-1, size, size),
-        np.array(moments, dtype=np.float64).reshape(-1, size),
+        np.frombuffer(grams, dtype=np.float64).reshape(-1, size, size),
+        np.frombuffer(moments, dtype=np.float64).reshape(-1, size),
         np.array(squares, dtype=np.float64),
         np.array(counts, dtype=np.int64),
     )
