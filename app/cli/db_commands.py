@@ -16,8 +16,8 @@ from app.cli.database import (
 )
 from app.cli.options import Reason
 from app.cli.terminal import CommandError, command_group
-from app.store import audit, schema, staff_actions
 from app.store import backup as dumps
+from app.store import roles, schema, staff_actions
 from app.store.embedded import EmbeddedPostgres
 from app.store.engine import job_engine, libpq_url, parse_url
 from app.trial.fields import Label, parse_value
@@ -88,7 +88,7 @@ def grant_auditor(
     """Let a database role read the `audit` views of every study, and no key hash or seed."""
     role = parse_value(Label, role, "ROLE")
     with open_runtime(data_dir) as runtime, runtime.jobs.begin() as db:
-        created = audit.grant_auditor(db, role)
+        created = roles.grant_auditor(db, role)
         staff_actions.log(db, operator(), "grant_auditor", None, role, reason)
     hint = " It is new: give it a password with psql's \\password." if created else ""
     print(f"The role {role} can read the schema `audit`.{hint}")

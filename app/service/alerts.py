@@ -4,7 +4,6 @@ import logging
 import smtplib
 import ssl
 from collections.abc import Sequence
-from datetime import timedelta
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid
 from typing import Any
@@ -13,6 +12,7 @@ from urllib.parse import unquote, urlsplit
 import httpx
 from sqlalchemy import RowMapping
 
+from app.service.retries import wait_after
 from app.service.runtime import Runtime
 from app.settings import Settings
 from app.store import alerts
@@ -21,7 +21,6 @@ from app.trial.incident_kinds import KINDS
 logger = logging.getLogger(__name__)
 
 _TIMEOUT_SECONDS = 10
-_LONGEST_RETRY_SECONDS = 900
 
 
 class _Undelivered(Exception):
@@ -42,8 +41,7 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
         failure = _deliver(settings, channel, due[0], _content(study_id, due))
         if failure:
             logger.warning("study %r: an alert by %s failed: %s", study_id, channel, failure)
-        attempts = min(10, *(alert["attempts"] for alert in due))
-        wait = timedelta(seconds=min(2**attempts, _LONGEST_RETRY_SECONDS))
+        wait = wait_after(min(alert["attempts"] for alert in due))
         alerts.mark(db, [alert["id"] for alert in due], failure, wait)
 
 

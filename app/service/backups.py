@@ -10,8 +10,8 @@ from sqlalchemy import Connection
 
 from app.service.runtime import Runtime
 from app.store import backup, backup_log, incidents, studies
-from app.store.engine import try_lock
 from app.store.errors import describe
+from app.store.locks import try_lock
 
 logger = logging.getLogger(__name__)
 

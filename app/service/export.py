@@ -6,10 +6,9 @@ from typing import Any
 
 from app.service.runtime import Runtime, Study
 from app.store import audit, staff_actions
+from app.store.id_ranges import id_ranges
 from app.store.staff_actions import Actor
 from app.tabular.writer import csv_line
-
-_POINTS_AT_ONCE = 10_000
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
@@ -42,7 +41,7 @@ def export(runtime: Runtime, actor: Actor, study: Study, reason: str | None) -> 
     with audit.snapshot(runtime.jobs) as db:
         yield csv_line([*_COLUMNS, *_state_columns(study)])
         before = 0
-        for ids in audit.id_ranges(db, study.id, _POINTS_AT_ONCE // study.protocol.last_index + 1):
+        for ids in id_ranges(db, study.id, study.protocol.last_index):
             numbers = {who: number for number, who in enumerate(ids.enrolled, start=before + 1)}
             before += len(numbers)
             yield "".join(csv_line(_cells(study, p, numbers)) for p in audit.points_in(db, ids))

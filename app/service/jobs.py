@@ -1,21 +1,20 @@
 """Work out from the database which updates are due, and run each exactly once."""
 
 import logging
-from datetime import datetime, timedelta
+from datetime import datetime
 
-from sqlalchemy import Connection, RowMapping, func, select
+from sqlalchemy import Connection, RowMapping
 
+from app.service.retries import wait_after
 from app.service.runtime import Runtime, Study
 from app.service.update import update_policy
 from app.store import incidents, jobs, staff_actions
-from app.store.engine import try_lock
 from app.store.errors import StoreError, describe
+from app.store.locks import is_locked, try_lock
 from app.store.staff_actions import Actor
 from app.trial.nights import UpdateKind, due_update
 
 logger = logging.getLogger(__name__)
-
-_LONGEST_RETRY_SECONDS = 900
 
 
 def request_update(
@@ -37,9 +36,7 @@ def has_work(runtime: Runtime, study: Study) -> bool:
 
 def is_being_updated(runtime: Runtime, study: Study) -> bool:
     with runtime.jobs.connect() as db:
-        free = try_lock(db, f"update {study.id}")
-        db.execute(select(func.pg_advisory_unlock_all()))  # closing would free it a moment later
-    return not free
+        return is_locked(db, _lock_name(study))
 
 
 def studies_with_work(runtime: Runtime) -> list[str]:
@@ -57,13 +54,17 @@ def run_due(runtime: Runtime, study: Study, at_once: bool = False) -> None:
     # The work shares the lock's connection, so whoever loses the lock can commit nothing.
     with runtime.jobs.connect() as db:
         with db.begin():
-            if not try_lock(db, f"update {study.id}", wait=at_once):
+            if not try_lock(db, _lock_name(study), wait=at_once):
                 return
             _fail_interrupted(db, study)
             _queue_night(db, study, runtime.study_time(db, study))
             due = jobs.unfinished(db, study.id, only_ready=not at_once)
         for job in due:
             _run(runtime, db, study, job["id"])
+
+
+def _lock_name(study: Study) -> str:
+    return f"update {study.id}"
 
 
 def _night_is_due(runtime: Runtime, row: RowMapping) -> bool:
@@ -116,5 +117,4 @@ def _fail(db: Connection, job: RowMapping, cause: str) -> None:
     detail = f"{job['kind']} job {job['id']} failed, and the last policy stays in force: {cause}"
     logger.error("study %r: %s", job["study_id"], detail)
     incidents.record(db, job["study_id"], "update_failed", detail)
-    wait = timedelta(seconds=min(2 ** job["attempts"], _LONGEST_RETRY_SECONDS))
-    jobs.fail(db, job["id"], cause, wait)
+    jobs.fail(db, job["id"], cause, wait_after(job["attempts"]))

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 from pydantic import Field
 from scipy.special import bdtr, bdtrc
-from sqlalchemy import Connection
+from sqlalchemy import Connection, RowMapping
 
 from app.service.runtime import Study
 from app.store import incidents, jobs, monitoring
@@ -52,6 +53,10 @@ class Check:
         since = self.now - timedelta(hours=hours)
         days = self.study.protocol.days
         return {"study": self.study.id, "since": since, "now": self.now, "days": days}
+
+    @cached_property
+    def last_day(self) -> RowMapping:
+        return monitoring.recent_counts(self.db, **self.last(24))
 
     def ongoing(self, kind: str) -> dict[str | None, int]:
         return incidents.ongoing(self.db, self.study.id, kind)
@@ -107,7 +112,7 @@ def _out_of_bounds(check: Check) -> Problems:
 
 
 def _failed_deliveries(check: Check) -> Problems:
-    day, limits = monitoring.recent_counts(check.db, **check.last(24)), check.limits
+    day, limits = check.last_day, check.limits
     if day["failed"] < max(
         limits.failed_delivery_count, limits.failed_delivery_share * day["sent"]
     ):
@@ -116,7 +121,7 @@ def _failed_deliveries(check: Check) -> Problems:
 
 
 def _fallbacks(check: Check) -> Problems:
-    count = monitoring.recent_counts(check.db, **check.last(24))["fallbacks"]
+    count = check.last_day["fallbacks"]
     return {None: f"{count:,} decisions in 24 hours used the fallback probability"} if count else {}
 
 

@@ -12,7 +12,7 @@ from app.service.keys import issue_first_tokens
 from app.service.participants import UNKNOWN_TO_SERVER
 from app.service.runtime import Runtime, Study
 from app.store import participants, staff_actions
-from app.store.engine import try_lock
+from app.store.locks import try_lock
 from app.store.staff_actions import Actor
 from app.tabular.dates import DateOrder
 from app.tabular.reader import Stated, read_table

@@ -11,10 +11,9 @@ from app import __version__
 from app.bandit.empirical_bayes import Fit
 from app.bandit.model import Array, Statistics, summarise
 from app.service.runtime import Study
-from app.store import audit, bulk, incidents, policies
+from app.store import bulk, incidents, policies
+from app.store.id_ranges import id_ranges
 from app.trial.learning import learn
-
-_POINTS_AT_ONCE = 10_000
 
 
 class Outcome(NamedTuple):
@@ -71,7 +70,7 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
     counts, fresh = [], []
 
     def histories() -> Iterator[tuple[Array, Array]]:
-        for ids in audit.id_ranges(db, study.id, _POINTS_AT_ONCE // study.protocol.last_index + 1):
+        for ids in id_ranges(db, study.id, study.protocol.last_index):
             for own in bulk.claim_and_read(db, ids, version, study.model.size):
                 counts.append((own.participant_id, len(own.rewards)))
                 fresh.append(own.fresh)

@@ -17,7 +17,7 @@ from app import logs
 from app.service.jobs import has_work, is_being_updated, run_due
 from app.service.monitoring import run_monitors
 from app.service.runtime import Runtime, Study
-from app.store import audit, jobs, staff_actions, studies, tables
+from app.store import jobs, participants, staff_actions, studies
 from app.store.staff_actions import Actor
 from app.trial.errors import Conflict, Unavailable
 
@@ -27,7 +27,7 @@ _LARGE_STUDY_POINTS = 100_000
 def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
     """As `run_due`."""
     with runtime.requests.connect() as db:
-        everyone = audit.count(db, tables.participants, study.id)
+        everyone = participants.count(db, study.id)
     if everyone * study.protocol.last_index < _LARGE_STUDY_POINTS:
         run_due(runtime, study, at_once)
     elif at_once or not is_being_updated(runtime, study):

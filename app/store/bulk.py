@@ -12,14 +12,13 @@ import numpy as np
 from sqlalchemy import Connection, text
 
 from app.bandit.model import Array
-from app.store.audit import IdRange
+from app.store.id_ranges import IN_RANGE, IdRange
 
 _FLOAT8 = 701  # the type's number
 _ELEMENT = np.dtype([("bytes", ">i4"), ("value", ">f8")])
 _COPY_START, _COPY_END = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
 _POSTERIORS_PER_WRITE = 2_000
 
-_IN_RANGE = "study_id = :study AND participant_id > :after AND participant_id <= :last"
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
 # No nested loops: with a young study's stale statistics the planner picks quadratic ones.
@@ -27,10 +26,10 @@ _CLAIM_AND_READ = text(f"""
 SET LOCAL enable_nestloop = off;
 WITH usable AS MATERIALIZED (
     SELECT participant_id, index, d.features, w.engineered_reward, u.index IS NULL AS fresh
-    FROM (SELECT * FROM rewards WHERE {_IN_RANGE}) w
-    JOIN (SELECT * FROM decisions WHERE {_IN_RANGE} AND available) d USING (participant_id, index)
-    LEFT JOIN (SELECT * FROM reward_uses WHERE {_IN_RANGE}) u USING (participant_id, index)
-    ORDER BY participant_id, index
+    FROM (SELECT * FROM rewards WHERE {IN_RANGE}) w
+    JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
+    LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index)
+    ORDER BY participant_id, index  -- so that the claims fill their index in order
 ), claimed AS (
     INSERT INTO reward_uses (study_id, participant_id, index, first_policy_version)
     SELECT :study, participant_id, index, :version FROM usable WHERE fresh
@@ -53,10 +52,11 @@ def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Ite
     layout = np.dtype(
         [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", _ELEMENT, size)]
     )
-    given = {"study": ids.study_id, "after": ids.after, "last": ids.last, "version": version}
-    for participant_id, fresh, packed in db.execute(_CLAIM_AND_READ, given):
+    for participant_id, fresh, packed in db.execute(
+        _CLAIM_AND_READ, ids.bounds | {"version": version}
+    ):
         rows = np.frombuffer(packed, layout)
-        order = rows["index"].argsort()
+        order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
         features, rewards = rows["features"]["value"][order], rows["reward"][order]
         yield RewardRows(
             participant_id, fresh, features.astype(np.float64), rewards.astype(np.float64)

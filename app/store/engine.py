@@ -8,14 +8,11 @@ from urllib.parse import quote, urlencode
 from psycopg2.extensions import TRANSACTION_STATUS_IDLE
 from sqlalchemy import (
     URL,
-    Connection,
     Engine,
     NullPool,
     create_engine,
     event,
-    func,
     make_url,
-    select,
 )
 from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.exc import ArgumentError
@@ -111,15 +108,6 @@ def libpq_url(url: URL) -> str:
     query = urlencode(url.query, doseq=True, quote_via=quote)
     address = url.set(query={}).render_as_string(hide_password=False).replace(" ", "%20")
     return address + (query and f"?{query}")
-
-
-def try_lock(db: Connection, name: str, wait: bool = False) -> bool:
-    """Become the only holder of this name until the connection closes, as it does in a crash."""
-    number = func.hashtextextended(f"rebandit {name}", 0)
-    if wait:
-        db.execute(select(func.pg_advisory_lock(number)))
-        return True
-    return bool(db.scalar(select(func.pg_try_advisory_lock(number))))
 
 
 def is_lost(error: BaseException) -> bool:

@@ -41,6 +41,10 @@ def find(db: Connection, key: ParticipantKey) -> RowMapping | None:
     return db.execute(_ONE, key._asdict()).mappings().one_or_none()
 
 
+def count(db: Connection, study_id: str) -> int:
+    return db.scalar(select(func.count()).where(participants.c.study_id == study_id)) or 0
+
+
 def page(db: Connection, study_id: str, request: PageRequest) -> Page:
     query = select(participants).where(participants.c.study_id == study_id)
     return fetch_page(db, query, participants.c.id, request)

@@ -13,7 +13,7 @@ import pytest
 
 from app.service import updater
 from app.store import schema
-from app.store.engine import try_lock
+from app.store.locks import try_lock
 from tests.faults.rig import Database
 from tests.faults.run import FAULTS, fault_run
 from tests.harness import (

@@ -9,7 +9,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.handlers import Message
 
-from app.store.engine import try_lock
+from app.store.locks import try_lock
 from tests.harness import FORCE, START, expect, failing_inserts, refusal, report, wait_for
 from tests.messy import unreadable_policies
 

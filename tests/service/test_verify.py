@@ -2,7 +2,7 @@ import pytest
 from sqlalchemy.exc import DBAPIError
 
 from app.service.verify import study as verifying
-from app.store import backup
+from app.store import backup, id_ranges
 from app.store.engine import job_engine
 from tests.harness import FORCE
 from tests.messy import mismatches, play_messy_trial
@@ -24,7 +24,7 @@ def test_a_messy_trial_verifies_and_so_does_its_restored_backup(
     assert mismatches(database, study.id) == []
     backup.back_up(database, tmp_path / "trial.dump")
     backup.restore(empty_database, tmp_path / "trial.dump")
-    monkeypatch.setattr(verifying, "_POINTS_AT_ONCE", 1)
+    monkeypatch.setattr(id_ranges, "_POINTS_AT_ONCE", 1)
     assert mismatches(empty_database, study.id) == []
     assert (study.count("audit.fallbacks") > 0) == (policy != "fixed")
     assert study.count("rewards") < study.count("decisions") < study.count("reports")

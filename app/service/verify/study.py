@@ -13,11 +13,9 @@ from app.service.verify.decisions import check_decisions
 from app.service.verify.findings import Findings, Place
 from app.service.verify.replay import Replay, Replayed, Row
 from app.service.verify.versions import VersionCheck
-from app.store import audit, policies, studies, tables
-from app.store.audit import IdRange
+from app.store import audit, participants, policies, studies, tables
+from app.store.id_ranges import IdRange, id_ranges
 from app.trial.protocol import protocol_hash
-
-_POINTS_AT_ONCE = 10_000
 
 
 class _Used(NamedTuple):
@@ -35,9 +33,9 @@ def verify(
     with audit.snapshot(runtime.jobs) as db, np.errstate(all="ignore"):
         _check_protocol(db, study, findings)
         versions = _read_versions(db, study, findings)
-        total = audit.count(db, tables.participants, study.id)
-        size = _POINTS_AT_ONCE // max(study.protocol.last_index, study.model.size**2 // 16) + 1
-        for ids in audit.id_ranges(db, study.id, size):
+        total = participants.count(db, study.id)
+        points_each = max(study.protocol.last_index, study.model.size**2 // 16)  # matrices count
+        for ids in id_ranges(db, study.id, points_each):
             _check_range(db, study, ids, versions, findings)
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
