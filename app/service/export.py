@@ -1,8 +1,10 @@
 """A study in long form: a row for each participant and decision point."""
 
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
 from typing import Any
+
+from sqlalchemy import Connection
 
 from app.service.runtime import Runtime, Study
 from app.store import audit, staff_actions
@@ -36,15 +38,11 @@ _COLUMNS = {
 
 def export(runtime: Runtime, actor: Actor, study: Study, reason: str | None) -> Generator[str]:
     """CSV, in pieces, from one snapshot. It is logged before the first piece."""
-    with runtime.requests.begin() as db:
-        staff_actions.log(db, actor, "export", study.id, reason=reason)
-    with audit.snapshot(runtime.jobs) as db:
-        yield csv_line([*_COLUMNS, *_state_columns(study)])
-        before = 0
-        for ids in id_ranges(db, study.id, study.protocol.last_index):
-            numbers = {who: number for number, who in enumerate(ids.enrolled, start=before + 1)}
-            before += len(numbers)
-            yield "".join(csv_line(_cells(study, p, numbers)) for p in audit.points_in(db, ids))
+    with runtime.limits.exports.one():
+        with runtime.requests.begin() as db:
+            staff_actions.log(db, actor, "export", study.id, reason=reason)
+        with audit.snapshot(runtime.jobs) as db:
+            yield from _pieces(db, study)
 
 
 def data_dictionary(study: Study) -> str:
@@ -59,6 +57,15 @@ def column_meanings(study: Study) -> dict[str, str]:
         )
     }
     return _COLUMNS | states
+
+
+def _pieces(db: Connection, study: Study) -> Iterator[str]:
+    yield csv_line([*_COLUMNS, *_state_columns(study)])
+    before = 0
+    for ids in id_ranges(db, study.id, study.protocol.last_index):
+        numbers = {who: number for number, who in enumerate(ids.enrolled, start=before + 1)}
+        before += len(numbers)
+        yield "".join(csv_line(_cells(study, p, numbers)) for p in audit.points_in(db, ids))
 
 
 def _state_columns(study: Study) -> list[str]:

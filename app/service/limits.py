@@ -7,8 +7,9 @@ however large a trial or quick a simulator, only repeats, reads and mistakes run
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Hashable
-from threading import Lock
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from threading import Lock, Semaphore
 
 from app.trial.errors import Refusal
 
@@ -54,9 +55,26 @@ class Allowance:
             raise TooManyRequests(self._refusal, math.ceil((1 - level) / self._per_second))
 
 
+class Places:
+    """For long work that holds a connection of its own, so that it leaves enough for decisions."""
+
+    def __init__(self, count: int, refusal: str) -> None:
+        self._free, self._refusal = Semaphore(count), refusal
+
+    @contextmanager
+    def one(self) -> Iterator[None]:
+        if not self._free.acquire(blocking=False):
+            raise TooManyRequests(self._refusal, retry_seconds=5)
+        try:
+            yield
+        finally:
+            self._free.release()
+
+
 class Limits:
     def __init__(self, scale: float = 1.0) -> None:
         self.tokens = Allowance(2 * scale, 200 * scale, "this token has sent too many requests")
         self.keys = Allowance(100 * scale, 3_000 * scale, "this key has sent too many requests")
         self.guesses = Allowance(0.2 * scale, 60 * scale, "too many wrong keys from this address")
+        self.exports = Places(4, "four exports are under way; wait for one to end")
         self.proven_keys: set[bytes] = set()  # hashes; whether they still work is always looked up

@@ -1,13 +1,15 @@
 import csv
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sqlalchemy import text
 
 from app.tabular.writer import csv_line
-from tests.harness import expect, running_service
+from tests.harness import expect, refusal, running_service, wait_for
 from tests.messy import DAYS, PEOPLE
 from tests.processes import output, run
 from tests.walking import WALKING, post_point
@@ -41,6 +43,25 @@ def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
     shown = output(run("rebandit", "analyze", path, "--moderators", "evening", "--plot", plot))
     assert "evening" in shown
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_exports_under_way_are_limited_and_give_their_places_back(start_service):
+    study = start_service().study()
+    started = "SELECT count(*) = 4 FROM staff_actions WHERE action = 'export'"
+
+    def download():
+        return study.service.http.get(study.path + "/export.csv")
+
+    with ThreadPoolExecutor(4) as pool:
+        with study.service.engine.begin() as db:
+            db.execute(text("LOCK TABLE deliveries"))  # which every export reads
+            held = [pool.submit(download) for _ in range(4)]
+            wait_for(lambda: study.sql(started)[0][0])
+            assert "exports" in refusal(download(), 429, "too_many_requests")
+            expect(study.decide(1), 201)
+        assert [one.result().status_code for one in held] == [200] * 4
+
+    wait_for(lambda: download().status_code == 200)
 
 
 def test_a_custom_state_never_takes_another_columns_name(service):
