@@ -14,36 +14,44 @@ from tests.harness import ADMIN_KEY
 from tests.visitor import Visitor
 
 KINDS = ("posterior", "hyperparameters")
+RUNS = {1_000: 5, 10_000: 3, 100_000: 1}  # by participants; short jobs vary more
 
 
-def measure(report, sizes=(1_000, 10_000, 100_000)):
+def measure(report):
     seconds = {}
-    for size in sizes:
-        with new_bench() as bench:
-            bench.study("large", size, 58)
-            with bench.serving() as served:
-                _watch(served, "posterior")
-                bench.add_points("large", (59, 60))
-                bench.settle()
-                peaks = {}
-                for kind in KINDS:
-                    peaks[kind] = _watch(served, kind)
-                    ((seconds[kind, size],),) = bench.sql(
-                        "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
-                        "WHERE policy_version IS NOT NULL ORDER BY id DESC LIMIT 1"
-                    )
-                if size == 10_000:
-                    _decisions_during_an_update(report, bench, served)
-                    _console(report, bench, served)
-                if size == 100_000:
-                    for kind, peak in peaks.items():
-                        report.at_most(f"{kind} job for 100,000: MB", peak, 2_000, "peak resident")
-                    _decisions_in_a_full_database(report, bench, served)
+    for size, runs in RUNS.items():
+        found = [_one_study(report, size, last=run == runs) for run in range(1, runs + 1)]
+        seconds[size] = dict(zip(KINDS, np.median(found, axis=0), strict=True))
     for kind in KINDS:
-        for small, large in pairwise(sizes):
-            before, after = seconds[kind, small], seconds[kind, large]
+        for small, large in pairwise(RUNS):
+            before, after = seconds[small][kind], seconds[large][kind]
             detail = f"{before:.2f} s, then {after:.2f} s"
             report.at_most(f"{kind} job, {small:,} to {large:,}: times", after / before, 12, detail)
+
+
+def _one_study(report, size, last):
+    """Returns each kind of job's seconds, on the last night: 60 rewards each, two of them new."""
+    with new_bench() as bench:
+        bench.study("large", size, 58)
+        bench.settle()
+        with bench.serving() as served:
+            _watch(served, "posterior")
+            bench.add_points("large", (59, 60))
+            bench.settle()
+            peaks = {kind: _watch(served, kind) for kind in KINDS}
+            _, *jobs = bench.sql(
+                "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
+                "WHERE policy_version IS NOT NULL ORDER BY id"
+            )
+            if size == 10_000 and last:
+                _decisions_during_an_update(report, bench, served)
+            if size == 100_000:
+                for kind, peak in peaks.items():
+                    report.at_most(f"{kind} job for 100,000: MB", peak, 2_000, "peak resident")
+                _storage(report, bench)
+                _decisions_in_a_full_database(report, bench, served)
+                _console(report, bench, served)
+    return [seconds for (seconds,) in jobs]
 
 
 def _watch(served, kind):
@@ -72,7 +80,7 @@ def _decisions_during_an_update(report, bench, served):
 
 
 def _console(report, bench, served):
-    bench.sql("UPDATE studies SET simulated_now = '2027-02-03T08:00Z' WHERE id = 'large'")
+    bench.sql("UPDATE studies SET simulated_now = '2027-02-03T03:00Z' WHERE id = 'large'")
     visitor, own = Visitor(served.url, ADMIN_KEY), "/participants/p005000"
     pages = [
         "",
@@ -87,10 +95,10 @@ def _console(report, bench, served):
         for page in pages
     }
     slowest = max(times, key=times.get)
-    report.note("slowest console page at 10,000: seconds", times[slowest], slowest or "overview")
+    report.note("slowest console page at 100,000: seconds", times[slowest], slowest or "overview")
 
 
-def _decisions_in_a_full_database(report, bench, served):
+def _storage(report, bench):
     ((stored, nightly),) = bench.sql(
         "SELECT (pg_total_relation_size('reports') + pg_total_relation_size('decisions') "
         "+ pg_total_relation_size('rewards') + pg_total_relation_size('reward_uses')) / 6e6, "
@@ -98,6 +106,9 @@ def _decisions_in_a_full_database(report, bench, served):
     )
     report.note("bytes for each decision", float(stored), "with its report and reward, and indexes")
     report.note("bytes for each participant each night", float(nightly), "")
+
+
+def _decisions_in_a_full_database(report, bench, served):
     bench.settle()
     with new_bench() as empty, empty.serving() as fresh:
         contenders = [(s.url, s.new_trial("small")) for s in (served, fresh)]

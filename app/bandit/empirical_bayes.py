@@ -1,7 +1,7 @@
 """Choose σ² and Σu by minimising the penalised deviance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,10 +13,12 @@ from app.bandit.posterior import deviance, precisions
 MIN_NOISE_VARIANCE = 1e-4
 MAX_EVALUATIONS = 5_000
 
-# The search ends when a step gains less deviance than this, or less than rounding can show.
-_SMALLEST_GAIN, _SMALLEST_RELATIVE_GAIN = 1e-4, 1e-10
+# The search ends when a step gains less deviance than this; in large studies, than SciPy's
+# default share of it.
+_SMALLEST_GAIN, _SMALLEST_RELATIVE_GAIN = 1e-4, 2.2e-9
 _ACCURACY = 0.01  # of the optimum that this finds, in deviance
 _CURVATURE_SAMPLE = 500  # participants
+_HEAD_START_FROM = 5_000  # participants
 
 Structure = Literal["full", "diagonal", "none"]
 
@@ -120,7 +122,7 @@ def fit(objective: Objective, start: Hyperparameters) -> Fit:
     if not math.isfinite(before):
         return Fit(start, before, before, 1, False, "the objective is not finite at the start")
     with np.errstate(all="ignore"):
-        search = Search(objective, start)
+        search = Search(objective, _head_start(objective, start, before))
 
         def guarded(point: Array) -> tuple[float, Array]:
             try:
@@ -148,6 +150,15 @@ def fit(objective: Objective, start: Hyperparameters) -> Fit:
     if after - before < _ACCURACY:  # the start was the optimum already
         return Fit(start, before, before, result.nfev, bool(result.success))
     return Fit(start, before, after, result.nfev, False, "the result is worse than the start")
+
+
+def _head_start(objective: Objective, start: Hyperparameters, before: float) -> Hyperparameters:
+    """The more participants, the more steps from afar. A tenth of them lead most of the way."""
+    if len(objective.data.counts) < _HEAD_START_FROM:
+        return start
+    tenth = replace(objective, data=objective.data.rows(slice(None, None, 10)))
+    nearer = fit(tenth, start).hyperparameters
+    return nearer if objective.at(nearer) < before else start
 
 
 def _geometry(objective: Objective, start: Hyperparameters) -> tuple[Array, Array]:

@@ -89,6 +89,30 @@ def test_survives_degenerate_data(histories, structure, shrinkage):
     assert (np.linalg.eigvalsh(result.covariances) > -1e-9).all()
 
 
+@pytest.mark.parametrize(("structure", "shrinkage"), SETTINGS)
+def test_a_large_study_reaches_the_same_optimum_by_its_head_start(
+    monkeypatch, structure, shrinkage
+):
+    rng = np.random.default_rng(2)
+    features = rng.normal(size=(5_000, 8, 2))
+    rewards = np.matvec(features, rng.normal(0, [0.7, 0.2], (5_000, 2))) + rng.normal(
+        size=(5_000, 8)
+    )
+    data, start = (
+        summarise(zip(features, rewards, strict=True), 2),
+        Hyperparameters(9, np.eye(2) / 100),
+    )
+    objective = Objective(data, Gaussian(np.zeros(2), np.eye(2)), structure, shrinkage, start[1])
+
+    quick = fit(objective, start)
+    monkeypatch.setattr("app.bandit.empirical_bayes._HEAD_START_FROM", 10**9)
+    plain = fit(objective, start)
+
+    assert quick.objective_before == plain.objective_before
+    assert quick.objective_after == pytest.approx(plain.objective_after, abs=0.01)
+    assert quick.evaluations < plain.evaluations
+
+
 def test_diagonal_stays_diagonal():
     _, random_effects = fit(miwaves_objective(DATA, "diagonal"), MODEL.initial).hyperparameters
 
