@@ -71,7 +71,7 @@ def repeatable(model: type[BaseModel]) -> dict[str, Any]:
     return {"status_code": 201, "response_model": model, "responses": {200: repeat}}
 
 
-def admit(request: Request, key: str | None, permission: Permission) -> Call:
+def _admit(request: Request, key: str | None, permission: Permission) -> Call:
     runtime, path = runtime_of(request), request.path_params
     request.state.caller = caller = authenticate(runtime, key, address_of(request))
     authorise(caller, permission, path.get("study"), path.get("participant"))
@@ -80,14 +80,14 @@ def admit(request: Request, key: str | None, permission: Permission) -> Call:
 
 def _anywhere(permission: Permission) -> Any:
     def admitted(request: Request, bearer: _Bearer) -> Call:
-        return admit(request, bearer.credentials if bearer else None, permission)
+        return _admit(request, bearer.credentials if bearer else None, permission)
 
     return Depends(admitted)
 
 
 def _in_study(permission: Permission) -> Any:
     def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
-        runtime, caller = admit(request, bearer.credentials if bearer else None, permission)
+        runtime, caller = _admit(request, bearer.credentials if bearer else None, permission)
         return StudyCall(runtime, caller, runtime.study(study))
 
     return Depends(admitted)

@@ -32,7 +32,9 @@ logger = logging.getLogger(__name__)
 
 def decide(runtime: Runtime, sent: Submission, available: bool) -> Stored:
     with keeping_conflicts(runtime, sent, available=available), runtime.decisions.connect() as db:
-        participant = participants.begin_decision(runtime, db, sent.study, sent.participant_id)
+        participant = participants.begin_decision(
+            runtime, db, sent.study, sent.participant_id, sent.key_hash
+        )
         if sent.point.index in participant.past.history.actions:
             return Stored(_stored_answer(db, participant, sent, available), created=False)
         _check_open(participant, sent.point)

@@ -109,14 +109,22 @@ def list_participants(runtime: Runtime, study: Study, request: PageRequest) -> P
         return participants.page(db, study.id, request)
 
 
-def lock(runtime: Runtime, db: Connection, study: Study, participant_id: str) -> Locked:
+def lock(
+    runtime: Runtime,
+    db: Connection,
+    study: Study,
+    participant_id: str,
+    key_hash: bytes | None = None,
+) -> Locked:
     key = ParticipantKey(study.id, participant_id)
-    return _locked(runtime, study, key, records.lock(db, key))
+    return _locked(runtime, study, key, records.lock(db, key, key_hash))
 
 
-def begin_decision(runtime: Runtime, db: Connection, study: Study, participant_id: str) -> Locked:
+def begin_decision(
+    runtime: Runtime, db: Connection, study: Study, participant_id: str, key_hash: bytes
+) -> Locked:
     key = ParticipantKey(study.id, participant_id)
-    return _locked(runtime, study, key, records.begin_decision(db, key))
+    return _locked(runtime, study, key, records.begin_decision(db, key, key_hash))
 
 
 def _locked(runtime: Runtime, study: Study, key: ParticipantKey, found: Row | None) -> Locked:

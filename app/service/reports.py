@@ -11,7 +11,7 @@ from app.service.participants import Locked
 from app.service.runtime import Runtime, Study
 from app.store import incidents, records, traces
 from app.store.records import Row
-from app.trial.calendar import Point, point_at
+from app.trial.calendar import Point
 from app.trial.design import Report
 from app.trial.errors import Conflict
 from app.trial.seals import REPORT_INPUTS, seal
@@ -23,6 +23,7 @@ class Submission(NamedTuple):
     point: Point
     as_received: dict[str, Any]
     report: Report
+    key_hash: bytes  # of the sender's key, which the participant's lock confirms
 
 
 class Stored(NamedTuple):
@@ -36,17 +37,10 @@ class ConflictingReport(Conflict):
         self.decision = decision
 
 
-def read_submission(
-    study: Study, participant_id: str, day: int, time_of_day: str, report: dict[str, Any]
-) -> Submission:
-    point = point_at(study.protocol, day, time_of_day)
-    return Submission(study, participant_id, point, report, study.protocol.read_report(report))
-
-
 def submit_report(runtime: Runtime, sent: Submission) -> Stored:
     """A report without a decision: the closing one, or one that comes late."""
     with keeping_conflicts(runtime, sent), runtime.requests.begin() as db:
-        participant = participants.lock(runtime, db, sent.study, sent.participant_id)
+        participant = participants.lock(runtime, db, sent.study, sent.participant_id, sent.key_hash)
         if sent.point.index in participant.past.reported:
             return Stored(check_repeat(db, participant, sent), created=False)
         participant.check_not_withdrawn()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import Any
 
 from sqlalchemy import Connection
 
@@ -44,6 +45,7 @@ class Runtime:
         self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
+        self.seen_keys: dict[bytes, dict[str, Any]] = {}  # by hash; see `access.presume`
         self._studies: dict[str, Study] = {}
 
     def study(self, study_id: str) -> Study:

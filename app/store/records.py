@@ -17,10 +17,12 @@ from app.trial.protocol import Protocol
 Row = Mapping[Any, Any]
 
 _THEIRS = "study_id = :study_id AND participant_id = :participant_id"
+_PARTICIPANT = """p.study_id = :study_id AND p.id = :participant_id AND (
+    CAST(:key_hash AS bytea) IS NULL
+    OR EXISTS (SELECT FROM keys WHERE sha256 = :key_hash AND revoked_at IS NULL)
+)"""
 _LOCK = Prepared(
-    "lock_participant",
-    "SELECT FROM participants WHERE study_id = :study_id AND id = :participant_id "
-    "FOR NO KEY UPDATE",
+    "lock_participant", f"SELECT FROM participants p WHERE {_PARTICIPANT} FOR NO KEY UPDATE"
 )
 # Apart from the lock, so that it sees what was committed while we waited for that.
 _PAST_SQL = f"""
@@ -32,7 +34,7 @@ FROM participants p,
       FROM decisions WHERE {_THEIRS}) d,
      (SELECT array_agg(index) AS rewarded, array_agg(reward) AS rewards
       FROM rewards WHERE {_THEIRS}) w
-WHERE p.study_id = :study_id AND p.id = :participant_id
+WHERE {_PARTICIPANT}
 """
 _PAST = Prepared("read_past", _PAST_SQL)
 _PAST_AND_POSTERIOR = Prepared(
@@ -66,14 +68,18 @@ class Past(NamedTuple):
         return len(self.reported) + len(self.history.actions) + 1
 
 
-def lock(db: Connection, key: ParticipantKey) -> Row | None:
-    """Until the transaction ends. The participant's row comes with the study's simulated time."""
-    return run(db, (_LOCK, key._asdict()), (_PAST, key._asdict()))
+def lock(db: Connection, key: ParticipantKey, key_hash: bytes | None) -> Row | None:
+    """Until the transaction ends. The participant's row comes with the study's simulated time.
+
+    If the caller's `key_hash` is given, and is revoked, nobody is found.
+    """
+    names = key._asdict() | {"key_hash": key_hash}
+    return run(db, (_LOCK, names), (_PAST, names))
 
 
-def begin_decision(db: Connection, key: ParticipantKey) -> Row | None:
+def begin_decision(db: Connection, key: ParticipantKey, key_hash: bytes) -> Row | None:
     """Begin a transaction and `lock`. The row has their posterior too, or else a `policy_error`."""
-    names = key._asdict()
+    names = key._asdict() | {"key_hash": key_hash}
     try:
         return run(db, "BEGIN", (_LOCK, names), "SAVEPOINT locked", (_PAST_AND_POSTERIOR, names))
     except DBAPIError as error:

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.harness import ADMIN_KEY, bearer, expect, refusal
+from tests.harness import ADMIN_KEY, bearer, expect, point, refusal, report
 
 S = "/v1/studies/{study}"
 P = S + "/participants/{participant}"
@@ -102,6 +102,30 @@ def test_revocation_takes_effect_at_once(service, study):
     response = service.http.get(study.path, headers=bearer(issued["key"]))
     refusal(response, 401, "unauthenticated")
     assert response.headers["WWW-Authenticate"] == "Bearer"
+
+
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [
+        ("/participants/p1/decisions", {**point(2), "report": report()}),
+        ("/participants/p1/decisions", {**point(1), "report": report()}),
+        ("/participants/p1/decisions", {**point(1), "report": report(0)}),
+        ("/participants/p1/decisions", {}),
+        ("/participants/p2/decisions", {}),
+        ("/participants/p1/reports", {**point(2), "report": report()}),
+        ("/participants/p1/reports", {**point(1), "report": report()}),
+    ],
+    ids=["new", "repeat", "conflict", "invalid", "another's", "new report", "repeated report"],
+)
+def test_a_token_that_a_worker_knows_ends_at_once_too(study, path, body):
+    first = {**point(1), "report": report()}
+    expect(study.post("/participants/p1/decisions", first, study.token), 201)
+
+    study.sql("UPDATE keys SET revoked_at = now() WHERE study_id = :study")  # as another instance
+
+    for _ in range(2):
+        refusal(study.post(path, body, study.token), 401, "unauthenticated")
+    assert [study.count(table) for table in ("reports", "decisions", "incidents")] == [1, 1, 0]
 
 
 def test_a_new_token_ends_the_old(study):

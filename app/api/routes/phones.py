@@ -16,15 +16,16 @@ from fastapi.security.utils import get_authorization_scheme_param
 from pydantic import BaseModel, Field, TypeAdapter, WithJsonSchema
 
 from app.api import examples, schemas
-from app.api.dependencies import PARTICIPANT, admit, keyed_router, repeatable
-from app.service.access import Permission
+from app.api.dependencies import PARTICIPANT, keyed_router, repeatable, runtime_of
+from app.service.access import Permission, authorise, presume
 from app.service.decide import decide
-from app.service.reports import Stored, Submission, read_submission, submit_report
+from app.service.reports import Stored, Submission, submit_report
 from app.service.runtime import Runtime
+from app.trial.calendar import point_at
 from app.trial.custom import CustomReport
 from app.trial.fields import Identifier, Input, parse
 from app.trial.miwaves import MiWavesReport
-from app.web.bodies import MAX_BODY_BYTES, parse_body, read_body
+from app.web.bodies import MAX_BODY_BYTES, address_of, parse_body, read_body
 
 
 class _PlainRoute(APIRoute):
@@ -104,14 +105,20 @@ async def _serve(
     use_case: Callable[[Runtime, Submission, _New], Stored],
 ) -> Response:
     body = await read_body(request, MAX_BODY_BYTES)
-    scheme, key = get_authorization_scheme_param(request.headers.get("authorization"))
+    scheme, credentials = get_authorization_scheme_param(request.headers.get("authorization"))
+    key = credentials if scheme.lower() == "bearer" else None
 
     def work() -> Response:
-        runtime, _ = admit(request, key if scheme.lower() == "bearer" else None, Permission.REPORT)
-        path = parse(_Path, request.path_params)
-        study, new = runtime.study(path.study), parse_body(kind, body)
-        sent = read_submission(study, path.participant, new.day, new.time_of_day, new.report)
-        stored = use_case(runtime, sent, new)
+        runtime, given = runtime_of(request), request.path_params
+        with presume(runtime, key, address_of(request)) as (caller, key_hash):
+            request.state.caller = caller
+            authorise(caller, Permission.REPORT, given["study"], given["participant"])
+            path = parse(_Path, given)
+            study, new = runtime.study(path.study), parse_body(kind, body)
+            point = point_at(study.protocol, new.day, new.time_of_day)
+            report = study.protocol.read_report(new.report)
+            sent = Submission(study, path.participant, point, new.report, report, key_hash)
+            stored = use_case(runtime, sent, new)
         content = answer.model_validate(stored.row).model_dump_json()
         return Response(content, 201 if stored.created else 200, media_type="application/json")
 
