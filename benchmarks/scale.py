@@ -1,7 +1,8 @@
-"""Studies of 1,000 to 100,000 synthetic participants with 60 rewards each: 10 GB of disk."""
+"""Studies of 1,000 to 100,000 synthetic participants with 60 rewards each: 15 GB of disk."""
 
 import time
-from contextlib import suppress
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import pairwise
 
 import numpy as np
@@ -14,23 +15,25 @@ from tests.harness import ADMIN_KEY
 from tests.visitor import Visitor
 
 KINDS = ("posterior", "hyperparameters")
-RUNS = {1_000: 5, 10_000: 3, 100_000: 1}  # by participants; short jobs vary more
+# Participants. Small studies run on both sides of the largest, so that drift hits all alike.
+ORDER = (1_000, 10_000, 1_000, 10_000, 100_000, 10_000, 1_000, 10_000, 1_000)
 
 
 def measure(report):
-    seconds = {}
-    for size, runs in RUNS.items():
-        found = [_one_study(report, size, last=run == runs) for run in range(1, runs + 1)]
-        seconds[size] = dict(zip(KINDS, np.median(found, axis=0), strict=True))
-    for kind in KINDS:
-        for small, large in pairwise(RUNS):
-            before, after = seconds[small][kind], seconds[large][kind]
-            detail = f"{before:.2f} s, then {after:.2f} s"
-            report.at_most(f"{kind} job, {small:,} to {large:,}: times", after / before, 12, detail)
+    with ExitStack() as stack:
+        studies = [stack.enter_context(_before_the_last_night(size)) for size in ORDER]
+        for kind in KINDS:
+            _growth(report, studies, kind)
+        _decisions_during_an_update(report, *studies[ORDER.index(10_000)])
+        largest = studies[ORDER.index(100_000)]
+        _storage(report, largest[0])
+        _decisions_in_a_full_database(report, *largest)
+        _console(report, *largest)
 
 
-def _one_study(report, size, last):
-    """Returns each kind of job's seconds, on the last night: 60 rewards each, two of them new."""
+@contextmanager
+def _before_the_last_night(size):
+    """A study in a database of its own, with 60 rewards each, two of them new."""
     with new_bench() as bench:
         bench.study("large", size, 58)
         bench.settle()
@@ -38,20 +41,23 @@ def _one_study(report, size, last):
             _watch(served, "posterior")
             bench.add_points("large", (59, 60))
             bench.settle()
-            peaks = {kind: _watch(served, kind) for kind in KINDS}
-            _, *jobs = bench.sql(
-                "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
-                "WHERE policy_version IS NOT NULL ORDER BY id"
-            )
-            if size == 10_000 and last:
-                _decisions_during_an_update(report, bench, served)
-            if size == 100_000:
-                for kind, peak in peaks.items():
-                    report.at_most(f"{kind} job for 100,000: MB", peak, 2_000, "peak resident")
-                _storage(report, bench)
-                _decisions_in_a_full_database(report, bench, served)
-                _console(report, bench, served)
-    return [seconds for (seconds,) in jobs]
+            yield bench, served
+
+
+def _growth(report, studies, kind):
+    seconds = defaultdict(list)
+    for size, (bench, served) in zip(ORDER, studies, strict=True):
+        peak = _watch(served, kind)
+        if size == 100_000:
+            report.at_most(f"{kind} job for 100,000: MB", peak, 2_000, "peak resident")
+        seconds[size] += bench.sql(
+            "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
+            "WHERE policy_version IS NOT NULL ORDER BY id DESC LIMIT 1"
+        )[0]
+    for small, large in pairwise(sorted(seconds)):
+        before, after = np.median(seconds[small]), np.median(seconds[large])
+        detail = f"{before:.2f} s, then {after:.2f} s"
+        report.at_most(f"{kind} job, {small:,} to {large:,}: times", after / before, 12, detail)
 
 
 def _watch(served, kind):
