@@ -18,6 +18,7 @@ from app.service.limits import Limits
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.store.engine import job_engine
+from app.web.connections import CONNECTION_OPTIONS
 
 ADMIN_KEY = "an admin key that only tests use"
 START = datetime(2027, 1, 4, 8, tzinfo=UTC)
@@ -167,6 +168,7 @@ def running_service(database_url, live_time=system_time, **settings):
         create_app(runtime, Settings(**{"tick_seconds": 0.25} | settings)),
         log_config=None,
         access_log=False,
+        **CONNECTION_OPTIONS,
     )
     server = uvicorn.Server(config)
     with socket.create_server(("127.0.0.1", 0)) as listener:

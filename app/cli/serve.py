@@ -19,6 +19,7 @@ from app.service.runtime import Runtime
 from app.settings import DATABASE_URL_VARIABLE, SHARED_METRICS_VARIABLE, Settings
 from app.store import schema
 from app.store.embedded import EmbeddedPostgres
+from app.web.connections import CONNECTION_OPTIONS
 
 LISTENING = "Listening on "
 
@@ -46,15 +47,12 @@ def serve(
             factory=True,
             workers=workers,
             lifespan="on",
-            http="app.web.connections:BoundedHttp",
-            ws="none",
             log_config=logs.configuration(settings.log_level),
             forwarded_allow_ips=settings.trusted_proxies,
-            server_header=False,
-            timeout_keep_alive=75,  # longer than proxies keep an idle connection
             timeout_graceful_shutdown=30,
             access_log=False,
             timeout_worker_healthcheck=30,
+            **CONNECTION_OPTIONS,
         )
         listener.listen(config.backlog)
         address = f"[{host}]" if ":" in host else host

@@ -1,4 +1,6 @@
-"""uvicorn's quick HTTP parser, with the limit on headers that only its slow one has."""
+"""How uvicorn treats a connection."""
+
+from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -6,6 +8,8 @@ _MAX_HEAD_BYTES = 64 * 1024
 
 
 class BoundedHttp(HttpToolsProtocol):
+    """uvicorn's quick HTTP parser, with the limit on headers that only its slow one has."""
+
     _head_bytes: int | None = None  # None outside a request's head
 
     def on_message_begin(self) -> None:
@@ -22,3 +26,12 @@ class BoundedHttp(HttpToolsProtocol):
         super().data_received(data)
         if (self._head_bytes or 0) > _MAX_HEAD_BYTES and not self.transport.is_closing():
             self.send_400_response("The request's headers are too large.")
+
+
+CONNECTION_OPTIONS: dict[str, Any] = {
+    "http": BoundedHttp,
+    "ws": "none",
+    "server_header": False,
+    # Longer than clients and proxies keep an idle connection, or a request can meet its closing.
+    "timeout_keep_alive": 75,
+}
