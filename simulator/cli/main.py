@@ -1,16 +1,11 @@
 """The `rebandit-sim` command's entry point."""
 
-from app.cli import terminal
-from simulator.cli import experiment, play, prior_study
-
-commands = terminal.command_group("Play trials of simulated participants against reBandit.")
-commands.command()(play.demo)
-commands.command()(play.run)
-commands.command()(experiment.experiment)
-commands.command()(prior_study.build)
-commands.command()(prior_study.priors)
-commands.command()(prior_study.synthetic)
+from app.cli.loading import loading_libraries
 
 
 def main() -> None:
-    terminal.run(commands, "rebandit-sim")
+    with loading_libraries():
+        from app.cli.terminal import run
+        from simulator.cli.commands import commands
+
+    run(commands, "rebandit-sim")

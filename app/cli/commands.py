@@ -1,0 +1,34 @@
+"""The commands of `rebandit`."""
+
+from typing import Annotated
+
+import typer
+
+from app import __version__
+from app.cli import analyze, audit, db_commands, keys, participants, serve, studies
+from app.cli.terminal import command_group
+
+commands = command_group("Run and manage the reBandit decision service.")
+commands.command()(serve.serve)
+commands.command()(audit.verify)
+commands.command()(audit.export)
+commands.command()(analyze.analyze)
+commands.add_typer(studies.commands, name="study")
+commands.add_typer(participants.commands, name="participants")
+commands.add_typer(keys.commands, name="keys")
+commands.add_typer(db_commands.commands, name="db")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@commands.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Options that come before the command."""
