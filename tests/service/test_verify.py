@@ -12,6 +12,12 @@ from tests.walking import WALKING
 AT_5 = "WHERE participant_id = 'p001' AND index = 5"
 OWN_3 = "WHERE participant_id = 'p001' AND policy_version = 3"
 FITTED = "WHERE version = (SELECT min(version) FROM policies WHERE hyperparameter_fit IS NOT NULL)"
+# Few weights: with many, and so few people, each unshrunk fit takes thousands of steps.
+UNSHRUNK = WALKING | {
+    "shrinkage": 0,
+    "covariance": "full",
+    "advantage": {"intercept": WALKING["advantage"]["intercept"]},
+}
 
 
 @pytest.mark.parametrize("policy", ["rebandit", "blr", "fixed"])
@@ -32,7 +38,7 @@ def test_a_messy_trial_verifies_and_so_does_its_restored_backup(
 
 @pytest.mark.parametrize(
     "protocol",
-    [{"shrinkage": 0}, {"delayed_cost": "learned", "covariance": "diagonal"}],
+    [UNSHRUNK, {"delayed_cost": "learned", "covariance": "diagonal"}],
     ids=["unshrunk", "learned"],
 )
 def test_other_settings_verify(start_service, database, protocol):

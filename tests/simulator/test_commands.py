@@ -27,9 +27,12 @@ def lines_of(finished):
     return {row[0]: row[1] for row in rows if len(row) == 2}
 
 
-def simulate(service, *arguments, key=ADMIN_KEY):
-    small = ["--participants", 5, "--days", 3]
-    return run("rebandit-sim", "run", "--url", service.url, "--key", key, *small, *arguments)
+@pytest.fixture
+def simulate(service, user_models):
+    small = ["--participants", 5, "--days", 3, "--user-models", user_models]
+    return lambda *arguments, key=ADMIN_KEY: run(
+        "rebandit-sim", "run", "--url", service.url, "--key", key, *small, *arguments
+    )
 
 
 def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path):
@@ -47,8 +50,8 @@ def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path
         assert "Rehearsal" in Visitor(again.url, key).get("/studies/demo").text
 
 
-def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):
-    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path]
+def test_ctrl_c_stops_the_demo_and_its_database(tmp_path, user_models):
+    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path, "--user-models", user_models]
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as demo:
         wait_for(EmbeddedPostgres(tmp_path).is_running)
         demo.send_signal(signal.SIGINT)
@@ -58,10 +61,10 @@ def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):
     assert not EmbeddedPostgres(tmp_path).is_running()
 
 
-def test_a_seed_gives_the_same_trial_at_any_concurrency(service):
+def test_a_seed_gives_the_same_trial_at_any_concurrency(service, simulate):
     def decisions(*arguments):
         study = Study(service, uuid4().hex)
-        output(simulate(service, "--study", study.id, *arguments))
+        output(simulate("--study", study.id, *arguments))
         return study.sql(
             "SELECT participant_id, index, probability, action, reward FROM decisions "
             "JOIN rewards USING (study_id, participant_id, index) "
@@ -75,15 +78,15 @@ def test_a_seed_gives_the_same_trial_at_any_concurrency(service):
     assert decisions("--seed", 1) != alone
 
 
-def test_it_never_writes_to_an_existing_study(service):
+def test_it_never_writes_to_an_existing_study(service, simulate):
     live = service.study("live")
 
-    assert "already a study" in error_line(simulate(service, "--study", live.id))
+    assert "already a study" in error_line(simulate("--study", live.id))
     assert (live.count("participants"), live.count("decisions")) == (1, 0)
 
 
-def test_a_wrong_key_is_one_line(service):
-    assert "401: the key is unknown" in error_line(simulate(service, key="wrong"))
+def test_a_wrong_key_is_one_line(simulate):
+    assert "401: the key is unknown" in error_line(simulate(key="wrong"))
 
 
 @pytest.mark.parametrize(
@@ -120,10 +123,10 @@ def test_a_trial_is_the_same_over_http_and_in_process(service, policy, environme
     ]
 
 
-def test_realistic_phones_are_messy_and_never_refused(service):
+def test_realistic_phones_are_messy_and_never_refused(service, simulate):
     study = Study(service, uuid4().hex)
     habits = ["--realistic", "--stagger-days", 2, "--late", 0.2, "--dropouts", 0.5]
-    output(simulate(service, "--study", study.id, "--participants", 12, "--days", 5, *habits))
+    output(simulate("--study", study.id, "--participants", 12, "--days", 5, *habits))
 
     people = study.items("/participants")
     for field in ("start_date", "timezone", "status"):

@@ -29,12 +29,14 @@ def rows_of(folder):
     return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
 
 
-def test_results_are_the_same_on_one_core_resumed_on_two_and_on_a_cluster(tmp_path):
+def test_results_are_the_same_on_one_core_resumed_on_two_and_on_a_cluster(tmp_path, user_models):
+    small = [*SMALL, "--user-models", user_models]
+
     def finish(name, *more):
-        output(run("rebandit-sim", "experiment", "--out", tmp_path / name, *SMALL, *more))
+        output(run("rebandit-sim", "experiment", "--out", tmp_path / name, *small, *more))
         return [(tmp_path / name / file).read_text() for file in FILES]
 
-    command = [BIN / "rebandit-sim", "experiment", "--out", tmp_path / "resumed", *SMALL]
+    command = [BIN / "rebandit-sim", "experiment", "--out", tmp_path / "resumed", *small]
     journal = tmp_path / "resumed" / "journal.jsonl"
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as first:
         wait_for(lambda: journal.exists() and journal.read_text().count("\n") > 3)
@@ -85,9 +87,10 @@ def test_learning_beats_random_under_high_habituation(setup):
     assert min(learners) > total("random") + 3
 
 
-def test_a_teams_protocol_runs_as_written(tmp_path):
+def test_a_teams_protocol_runs_as_written(tmp_path, user_models):
     (tmp_path / "p.toml").write_text("days = 3\naction_cost = 0.7\n[allocation]\nlower = 0.79")
     options = ["--out", tmp_path, "--protocol", tmp_path / "p.toml", "--environments", "low"]
+    options += ["--user-models", user_models]
 
     output(run("rebandit-sim", "experiment", *options, "--trials", 1, "--jobs", 1))
 

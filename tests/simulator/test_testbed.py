@@ -179,14 +179,20 @@ def test_from_records_to_models_and_to_a_study(tmp_path, database):
     csv, models, protocol = (tmp_path / name for name in ("prior.csv", "models.json", "p.toml"))
     csv.write_text(synthetic_records().replace(",", ";").replace(".", ","), encoding="utf-16")
 
-    built = output(
-        run("rebandit-sim", "build", csv, "--out", models, "--seed", 237, "--compare-mlp")
-    )
+    built = output(run("rebandit-sim", "build", csv, "--out", models, "--seed", 237))
     output(run("rebandit-sim", "priors", csv, "--out", protocol))
     created = run("rebandit", "study", "create", "s", "--protocol", protocol, database_url=database)
 
     assert "28 are dropped" in built
-    assert "MLP" in built
     assert read_cohort(models.read_bytes()).users == default_cohort().users
     assert json.loads(output(created))["protocol"]["noise_variance"] != 0.85
     assert "overwrite the input" in error_line(run("rebandit-sim", "build", csv, "--out", csv))
+
+
+def test_build_compares_its_models_with_a_perceptron(tmp_path):
+    csv = tmp_path / "prior.csv"
+    csv.write_bytes(records(*[lambda day: (0.5, 60, int(day % 3 > 0), day % 2)] * 3))
+
+    built = run("rebandit-sim", "build", csv, "--out", tmp_path / "models.json", "--compare-mlp")
+
+    assert "MLP" in output(built)
