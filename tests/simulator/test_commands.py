@@ -50,8 +50,8 @@ def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path
         assert "Rehearsal" in Visitor(again.url, key).get("/studies/demo").text
 
 
-def test_ctrl_c_stops_the_demo_and_its_database(tmp_path, user_models):
-    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path, "--user-models", user_models]
+def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):
+    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path]
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as demo:
         wait_for(EmbeddedPostgres(tmp_path).is_running)
         demo.send_signal(signal.SIGINT)
