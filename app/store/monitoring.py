@@ -9,11 +9,14 @@ from sqlalchemy import Connection, RowMapping, select, text, update
 from app.store.tables import monitoring, studies
 
 # Those from whom a report was due all the time between :since and :now.
+# The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
 _EXPECTED = """
 FROM participants p
 WHERE p.study_id = :study AND p.status <> 'withdrawn' AND p.enrolled_at <= :since
-  AND greatest(p.start_date, p.consent_start_date)::timestamp AT TIME ZONE p.timezone <= :since
-  AND least(p.start_date + :days, p.consent_end_date + 1)::timestamp AT TIME ZONE p.timezone > :now
+  AND greatest(p.start_date, p.consent_start_date)::timestamp
+      AT TIME ZONE (':' || p.timezone) <= :since
+  AND least(p.start_date + :days, p.consent_end_date + 1)::timestamp
+      AT TIME ZONE (':' || p.timezone) > :now
 """
 _NO_DECISIONS = text(f"""
 SELECT count(*) {_EXPECTED} AND p.status = 'active' AND NOT EXISTS (

@@ -80,8 +80,7 @@ def _prose(text: str) -> str:
 
 @cache
 def _time_zones() -> frozenset[str]:
-    # "localtime" is whatever the host says, so it would differ between instances.
-    return frozenset(available_timezones() - {"localtime", "Factory"})
+    return frozenset(available_timezones() - {"Factory"})  # a placeholder, and no place
 
 
 @cache

@@ -93,6 +93,7 @@ COMMENT ON VIEW audit.participant_posteriors IS
     'A row per participant, version and weight. sd is kept for the weights that decisions use. '
     'Without rows here, a participant has the population''s posterior plus the random effects.';
 
+-- A colon before a time zone keeps PostgreSQL from reading CET or EET as a fixed offset.
 CREATE VIEW audit.points AS
 WITH design AS MATERIALIZED (
     SELECT study_id, study_time, (protocol ->> 'days')::int AS days,
@@ -116,13 +117,13 @@ SELECT p.study_id, p.id AS participant_id, t.index, n.day, slot.time_of_day, t.d
 FROM participants p
 JOIN design s USING (study_id)
 CROSS JOIN generate_series(
-    1, least(s.days, (s.study_time AT TIME ZONE p.timezone)::date - p.start_date + 1)
+    1, least(s.days, (s.study_time AT TIME ZONE (':' || p.timezone))::date - p.start_date + 1)
 ) AS n (day)
 CROSS JOIN unnest(s.times) WITH ORDINALITY AS slot (time_of_day, position)
 CROSS JOIN LATERAL (
     SELECT (n.day - 1) * cardinality(s.times) + slot.position::int AS index,
            p.start_date + n.day - 1 AS date,
-           (p.start_date + n.day)::timestamp AT TIME ZONE p.timezone AS ends
+           (p.start_date + n.day)::timestamp AT TIME ZONE (':' || p.timezone) AS ends
 ) t
 LEFT JOIN decisions d ON (d.study_id, d.participant_id, d.index) = (p.study_id, p.id, t.index)
 LEFT JOIN reports r ON (r.study_id, r.participant_id, r.index) = (p.study_id, p.id, t.index);

@@ -1,4 +1,5 @@
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 from uuid import uuid4
 
@@ -76,6 +77,13 @@ def test_points_are_graded_in_the_participants_time_zone(service):
 
     assert statuses("p1") == "missed decided pending pending"
     assert statuses("east") == "reported missed pending pending outside_consent outside_consent"
+
+
+def test_a_zone_that_is_named_like_an_abbreviation_keeps_its_summer_time(service):
+    study = service.study(starts_at=datetime(2027, 7, 5, 8, tzinfo=UTC), timezone="CET")
+    study.set_clock("2027-07-05T22:30:00Z")  # half past midnight on day 2
+
+    assert study.sql("SELECT max(index) FROM audit.points WHERE study_id = :study") == [(4,)]
 
 
 def test_staff_actions_say_who_and_why(service, study):

@@ -1,4 +1,7 @@
+import subprocess
+import sys
 from datetime import UTC, date, datetime, timedelta
+from importlib.resources import files
 
 import pytest
 from hypothesis import given
@@ -106,3 +109,17 @@ def test_one_run_catches_up(done, now, kind):
     )
 
     assert due == (date(2027, 1, now), kind)
+
+
+def test_the_hosts_time_zone_rules_are_ignored(tmp_path):
+    (tmp_path / "Japan").write_bytes((files("tzdata.zoneinfo") / "UTC").read_bytes())
+    program = (
+        "from datetime import date, time; from app.trial.calendar import local_instant; "
+        "print(local_instant(date(2027, 1, 4), time(9), 'Japan'))"
+    )
+
+    printed = subprocess.check_output(
+        [sys.executable, "-c", program], env={"PYTHONTZPATH": str(tmp_path)}, text=True
+    )
+
+    assert printed == "2027-01-04 00:00:00+00:00\n"
