@@ -7,7 +7,7 @@ import numpy as np
 
 from app.bandit.model import Array, Gaussian, summarise
 from app.bandit.posterior import newcomer
-from app.trial.assignment import Assignment, assign
+from app.trial.assignment import Occasion, assign_all
 from app.trial.calendar import Point, point_numbered
 from app.trial.draw import draw_for
 from app.trial.history import History
@@ -53,7 +53,7 @@ class _Player:
         )
         self._last_night: date | None = None
         self._hyperparameters, self._population = model.initial, model.prior
-        self._beliefs = self._shared_beliefs()
+        self._beliefs = self._shared_belief()
 
     def run_due_update(self, point: Point) -> None:
         protocol, model = self._trial.protocol, self._model
@@ -68,29 +68,29 @@ class _Player:
         learned = learn(model, summarise(rows, model.size), self._hyperparameters, refit)
         self._hyperparameters = learned.hyperparameters
         self._population, means, covariances = learned.posterior
-        own = map(Gaussian, means[:, model.advantage_weights], covariances)
-        self._beliefs = list(own) if model.personalised else self._shared_beliefs()
+        own = Gaussian(means[:, model.advantage_weights], covariances)
+        self._beliefs = own if model.personalised else self._shared_belief()
 
     def decide(self, point: Point) -> None:
         step = point.index - 1
-        assigned = [self._assign(position, point) for position in range(len(self._histories))]
+        occasions = [self._report(position, point) for position in range(len(self._histories))]
+        assigned = assign_all(self._model, self._beliefs, occasions)
+        for position, own in enumerate(assigned):
+            self._histories[position].actions[point.index] = own.action
+            self._trial.participants[position].respond(own.action)
         self.course.features[:, step] = [own.features for own in assigned]
         self.course.probabilities[:, step] = [own.probability for own in assigned]
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]
 
-    def _assign(self, position: int, point: Point) -> Assignment:
+    def _report(self, position: int, point: Point) -> Occasion:
         participant, history = self._trial.participants[position], self._histories[position]
         report = self._reports[participant.news()]
         if reward := history.add_report(point.index, report):
             self._rewards[position, reward.decision_index - 1] = reward.engineered_reward
-        situation = history.situation(point, report)
         draw = draw_for(self._trial.study_seed, participant.id, point.index)
-        assigned = assign(self._model, self._beliefs[position], situation, True, draw)
-        history.actions[point.index] = assigned.action
-        participant.respond(assigned.action)
-        return assigned
+        return Occasion(history.situation(point, report), True, draw)
 
-    def _shared_beliefs(self) -> list[Gaussian]:
+    def _shared_belief(self) -> Gaussian:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)
-        return [self._model.advantage_part(weights)] * len(self._histories)
+        return self._model.advantage_part(weights)

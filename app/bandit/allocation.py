@@ -1,6 +1,10 @@
-"""Smooth posterior sampling: the probability of acting, given a Gaussian advantage."""
+"""Smooth posterior sampling: the probability of acting, given a Gaussian advantage.
+
+A simulation passes many cases at once, the service one. No result depends on the other cases.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -17,30 +21,49 @@ _LOGISTIC_WEIGHTS = _STEP * expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
 
 _ROUNDING = 1e-9
 
+Moments = tuple[float, float]  # a mean and a variance
 
-def advantage(features: Array, mean: Array, covariance: Array) -> tuple[float, float]:
-    """The mean and variance of featuresᵀ·weights. A variance that is truly negative stays so."""
+
+def advantages(features: Array, mean: Array, covariance: Array) -> list[Moments]:
+    """Of featuresᵀ·weights, for each row of features. The weights are shared, or stacked by row.
+
+    A variance that is truly negative stays so.
+    """
     # BLAS rounds by memory layout, and stored weights must give the bits that computed ones give.
     mean, covariance = np.ascontiguousarray(mean), np.ascontiguousarray(covariance)
     with np.errstate(all="ignore"):
-        variance = float(np.vecdot(features, np.matvec(covariance, features)))
-        return float(np.vecdot(features, mean)), 0.0 if -_ROUNDING < variance < 0.0 else variance
+        means = np.vecdot(features, mean).tolist()
+        variances = np.vecdot(features, np.matvec(covariance, features)).tolist()
+    return [(m, 0.0 if -_ROUNDING < v < 0.0 else v) for m, v in zip(means, variances, strict=True)]
 
 
-def probability(
-    mean: float, variance: float, *, lower: float, upper: float, b: float, c: float
-) -> float:
-    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for X ~ N(mean, variance).
+def probabilities(
+    cases: Sequence[Moments], *, lower: float, upper: float, b: float, c: float
+) -> list[float]:
+    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for each X ~ N(mean, variance).
 
     NaN where that is no Gaussian.
     """
-    if not (math.isfinite(mean) and 0.0 <= variance < math.inf):
-        return math.nan
-    centre, spread = b * mean - math.log(c), b * math.sqrt(variance)
     # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables keeps
     # the integrand smooth at the fixed step, however steep the curve or wide Y.
-    if spread <= 1.0:
-        share = np.vecdot(expit(centre + spread * _NORMAL_NODES), _NORMAL_WEIGHTS)
-    else:
-        share = np.vecdot(ndtr((centre - _LOGISTIC_NODES) / spread), _LOGISTIC_WEIGHTS)
-    return min(lower + (upper - lower) * float(share), upper)
+    narrow: dict[int, tuple[float, float]] = {}
+    wide: dict[int, tuple[float, float]] = {}
+    for at, (mean, variance) in enumerate(cases):
+        if math.isfinite(mean) and 0.0 <= variance < math.inf:
+            centre, spread = b * mean - math.log(c), b * math.sqrt(variance)
+            (narrow if spread <= 1.0 else wide)[at] = centre, spread
+    found = [math.nan] * len(cases)
+    for group, integral in ((narrow, _over_normal), (wide, _over_logistic)):
+        if group:
+            rows = np.array(list(group.values()))
+            for at, share in zip(group, integral(rows[:, :1], rows[:, 1:]).tolist(), strict=True):
+                found[at] = min(lower + (upper - lower) * share, upper)
+    return found
+
+
+def _over_normal(centre: Array, spread: Array) -> Array:
+    return np.asarray(np.vecdot(expit(centre + spread * _NORMAL_NODES), _NORMAL_WEIGHTS))
+
+
+def _over_logistic(centre: Array, spread: Array) -> Array:
+    return np.asarray(np.vecdot(ndtr((centre - _LOGISTIC_NODES) / spread), _LOGISTIC_WEIGHTS))

@@ -1,7 +1,10 @@
 """From a situation and a policy to a probability and an action."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from app.bandit import allocation
 from app.bandit.model import Gaussian
@@ -10,8 +13,13 @@ from app.trial.history import Situation
 from app.trial.protocol import Protocol
 from app.trial.reward_model import RewardModel, Terms
 
-_Moments = tuple[float | None, float | None, float | None]
-_NO_MOMENTS: _Moments = (None, None, None)
+
+class Occasion(NamedTuple):
+    """One participant at one decision point."""
+
+    situation: Situation
+    available: bool
+    draw: Draw
 
 
 class Assignment(NamedTuple):
@@ -26,29 +34,51 @@ class Assignment(NamedTuple):
     delayed_effect: float | None  # its part of the mean
 
 
+_Learned = tuple[float, allocation.Moments, float | None]  # probability, advantage, delayed effect
+
+
 def assign(
     model: RewardModel, belief: Gaussian | None, situation: Situation, available: bool, draw: Draw
 ) -> Assignment:
     """`belief` is the posterior of the participant's advantage weights; None if unreadable."""
-    protocol, terms = model.protocol, model.terms_of(situation)
-    fallback, moments = False, _NO_MOMENTS
+    return assign_all(model, belief, [Occasion(situation, available, draw)])[0]
+
+
+def assign_all(
+    model: RewardModel, beliefs: Gaussian | None, occasions: Sequence[Occasion]
+) -> list[Assignment]:
+    """`beliefs` is one that all occasions share, or a stack with one for each."""
+    terms = [model.terms_of(occasion.situation) for occasion in occasions]
+    learned: Sequence[_Learned | None] = [None] * len(occasions)
+    if beliefs and model.protocol.policy != "fixed" and any(o.available for o in occasions):
+        learned = _learned(model.protocol, terms, beliefs)
+    return [_assignment(model, *own) for own in zip(occasions, terms, learned, strict=True)]
+
+
+def _learned(protocol: Protocol, terms: list[Terms], beliefs: Gaussian) -> list[_Learned]:
+    net = np.array([own.net_advantage for own in terms])
+    advantages = allocation.advantages(net, *beliefs)
+    chances = allocation.probabilities(advantages, **vars(protocol.allocation))
+    delayed = [None] * len(terms)
+    if protocol.learns_cost:
+        with np.errstate(all="ignore"):
+            delayed = (beliefs.mean[..., -1] * net[:, -1]).tolist()
+    return list(zip(chances, advantages, delayed, strict=True))
+
+
+def _assignment(
+    model: RewardModel, occasion: Occasion, terms: Terms, learned: _Learned | None
+) -> Assignment:
+    protocol, (situation, available, draw) = model.protocol, occasion
+    fallback, mean, variance, delayed = False, None, None, None
     if not available:
         chance = 0.0
     elif protocol.policy == "fixed":
         chance = protocol.fixed_probability
-    elif belief and (learned := _learned(protocol, terms, belief)):
-        chance, moments = learned
+    elif learned and not math.isnan(learned[0]):
+        chance, (mean, variance), delayed = learned
     else:
         chance, fallback = protocol.fallback_probability, True
     action = int(draw.uniform < chance)
     features = model.features(terms, situation.dosage, action, chance)
-    return Assignment(action, chance, fallback, features, *moments)
-
-
-def _learned(protocol: Protocol, terms: Terms, belief: Gaussian) -> tuple[float, _Moments] | None:
-    mean, variance = allocation.advantage(terms.net_advantage, *belief)
-    chance = allocation.probability(mean, variance, **vars(protocol.allocation))
-    if math.isnan(chance):
-        return None
-    delayed = float(belief.mean[-1] * terms.net_advantage[-1]) if protocol.learns_cost else None
-    return chance, (mean, variance, delayed)
+    return Assignment(action, chance, fallback, features, mean, variance, delayed)

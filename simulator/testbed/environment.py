@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_right
 from itertools import accumulate
-from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from simulator.testbed.cohort import BASELINE, DAYS, Cohort, User, baseline_feat
 from simulator.testbed.synthetic import stand_in_covariates
 
 _ACTION_INTERCEPT = len(BASELINE)
+_DOSAGE_ROW = {recent: row for row, recent in enumerate(DOSAGES)}
 
 
 class Environment(NamedTuple):
@@ -85,9 +85,8 @@ class Participant:
         features = baseline_features(surveys, app, grams, days_before % 7, day)
         baseline, advantage = np.hsplit(environment.weights(user), 2)
         logits = np.array([features @ baseline.T, features @ (baseline + advantage).T])
-        self._odds = softmax(logits, axis=-1).tolist()  # by action, point and class
-        tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
-        self._habituation = dict(zip(DOSAGES, tilts.tolist(), strict=True))
+        self._odds = softmax(logits, axis=-1)  # by action, point and class
+        self._tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
         self._recent: tuple[int, ...] = next(iter(DOSAGES))
         self._used_cannabis = (grams > 0).tolist()
         self._classes = user.classes
@@ -101,8 +100,8 @@ class Participant:
 
     def respond(self, action: int) -> None:
         step = len(self.rewards)
-        odds = map(mul, self._odds[action][step], self._habituation[self._recent])
-        *thresholds, total = accumulate(odds)
+        odds = self._odds[action, step] * self._tilts[_DOSAGE_ROW[self._recent]]
+        *thresholds, total = accumulate(odds.tolist())
         self._recent = (action, *self._recent[:-1])
         self.actions.append(action)
         self.rewards.append(self._classes[bisect_right(thresholds, self._luck[step] * total)])

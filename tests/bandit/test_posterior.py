@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 
-from app.bandit.allocation import advantage, probability
+from app.bandit.allocation import advantages, probabilities
 from app.bandit.linalg import lower_factor
 from app.bandit.model import Gaussian, Hyperparameters, summarise
 from app.bandit.posterior import deviance, newcomer, posterior
@@ -32,9 +32,9 @@ def test_matches_golden(case):
         assert_close(beliefs[name].mean, expected["mean"])
         for row in expected["advantages"]:
             features = MODEL.terms_of(in_state(row["state"])).net_advantage
-            moments = advantage(features, *MODEL.advantage_part(beliefs[name]))
-            assert_close(moments, (row["mean"], row["variance"]))
-            assert_close(probability(*moments, **CURVE), row["probability"])
+            moments = advantages(features[np.newaxis], *MODEL.advantage_part(beliefs[name]))
+            assert_close(moments, [(row["mean"], row["variance"])])
+            assert_close(probabilities(moments, **CURVE), [row["probability"]])
 
 
 @given(problems())

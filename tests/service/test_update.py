@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from app.bandit import empirical_bayes
-from app.bandit.allocation import probability
+from app.bandit.allocation import probabilities
 from app.bandit.model import Hyperparameters, summarise
 from app.trial.history import Situation
 from benchmarks.dense import dense_posterior
@@ -55,7 +55,7 @@ def test_probabilities_over_http_follow_the_dense_equations(service, kind):
     for position, answer in enumerate(answers):
         first = 8 + (24 * position if kind == "rebandit" else 0)
         beta, f = slice(first, first + 8), MODEL.terms_of(Situation(answer["state"])).net_advantage
-        expected = probability(f @ mean[beta], f @ covariance[beta, beta] @ f, **CURVE)
+        (expected,) = probabilities([(f @ mean[beta], f @ covariance[beta, beta] @ f)], **CURVE)
         assert answer["probability"] == pytest.approx(expected, abs=1e-9)
 
 

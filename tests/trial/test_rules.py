@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.bandit.model import Gaussian
-from app.trial.assignment import assign
+from app.trial.assignment import Occasion, assign, assign_all
 from app.trial.dosage import dosage, future_dosage
 from app.trial.draw import Draw, draw_for
 from app.trial.errors import Invalid
@@ -134,3 +134,23 @@ def test_an_assignment_is_the_same_to_the_bit_however_its_belief_lies_in_memory(
     rest = Situation(walking_state(rng), rng.random(), rng.random()), True, Draw(0, rng.random())
 
     assert assign(model, belief, *rest) == assign(model, strided, *rest)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from(["fixed", "learned"]), st.booleans())
+def test_assigning_together_gives_each_what_it_gets_alone(seed, delayed_cost, shared):
+    rng = np.random.default_rng(seed)
+    model = RewardModel(parse(Protocol, WALKING | {"delayed_cost": delayed_cost}))
+    size = len(model.advantage_weights)
+    roots = rng.normal(size=(9, size, size)) * 10 ** rng.uniform(-4, 0, (9, 1, 1))
+    stack = Gaussian(rng.normal(0, 0.1, (9, size)), roots @ roots.mT)
+    stack.mean[1], stack.covariance[2] = np.nan, -np.eye(size)
+    own = [Gaussian(*(part[0 if shared else at] for part in stack)) for at in range(9)]
+    occasions = [
+        Occasion(Situation(walking_state(rng), *rng.random(2)), at != 3, Draw(0, rng.random()))
+        for at in range(9)
+    ]
+
+    together = assign_all(model, own[0] if shared else stack, occasions)
+
+    assert together == [assign(model, own[at], *occasions[at]) for at in range(9)]
+    assert [at for at in range(9) if together[at].fallback] == ([] if shared else [1, 2])
