@@ -1,6 +1,7 @@
 """Updates at the paper's size, against its dense equations."""
 
 import time
+from collections import defaultdict
 from statistics import median
 
 import numpy as np
@@ -21,6 +22,8 @@ from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 
+TURNS = 11
+
 
 def measure(report):
     protocol, cohort = default_protocol(), default_cohort()
@@ -33,30 +36,40 @@ def measure(report):
     ours = learn(model, data, model.initial, refit=False).posterior.means.ravel()
     assert np.abs(ours - dense_posterior(data, model.prior, model.initial)[0]).max() < 1e-9
 
-    dense = median_seconds(lambda: dense_posterior(data, model.prior, model.initial), 7)
-    report.note("the dense update, on all cores: seconds", dense, "")
-    with threadpool_limits(1):  # as in the service
-        seeds = iter(range(7))
-        found = {
-            ("posterior in memory", 500): median_seconds(
-                lambda: learn(model, data, model.initial, False), 200
+    def trial(seed):
+        play(Setup(cohort, protocol, 120), Run("minimal", "rebandit", 0.1, seed))
+
+    with new_bench() as bench:
+        nightly, weekly = _before_the_last_night(bench, "n"), _before_the_last_night(bench, "w")
+        contenders = {
+            ("posterior in memory", 500): lambda _: median_seconds(
+                lambda: learn(model, data, model.initial, False), 30
             ),
-            ("nightly job", 20): _job_seconds("posterior"),
-            ("weekly job, converged", 4): _job_seconds("hyperparameters"),
-            ("whole trial in process", 3): median_seconds(
-                lambda: play(
-                    Setup(cohort, protocol, 120), Run("minimal", "rebandit", 0.1, next(seeds))
-                ),
-                7,
+            ("nightly job", 20): lambda turn: _job_seconds(bench, nightly[turn], "posterior"),
+            ("weekly job, converged", 4): lambda turn: _job_seconds(
+                bench, weekly[turn], "hyperparameters"
             ),
+            ("whole trial in process", 3): lambda turn: median_seconds(lambda: trial(turn), 1),
         }
-    for (name, target), seconds in found.items():
+        baseline, times = [], defaultdict(list)
+        for turn in range(TURNS):  # in turns, because a shared machine's speed drifts
+            baseline.append(
+                median_seconds(lambda: dense_posterior(data, model.prior, model.initial), 1)
+            )
+            with threadpool_limits(1):  # as in the service
+                for goal, seconds in contenders.items():
+                    times[goal].append(seconds(turn))
+
+    dense = median(baseline)
+    report.note("the dense update, on all cores: seconds", dense, "")
+    for (name, target), found in times.items():
+        seconds = median(found)
         report.at_least(
             f"{name}: times faster", dense / seconds, target, f"{1000 * seconds:.1f} ms"
         )
 
 
-def timed_job(bench, study, kind):
+def _job_seconds(bench, study, kind):
     job = jobs.request_update(bench.runtime, Actor("benchmark"), study, kind, "a benchmark")
     began = time.perf_counter()
     jobs.run_due(bench.runtime, study)
@@ -68,12 +81,11 @@ def timed_job(bench, study, kind):
     return seconds
 
 
-def _job_seconds(kind):
-    """The last night's: 60 rewards each, two of them new. The fit starts from the prior."""
-    with new_bench() as bench:
-        studies = [bench.study(f"s{number}", 120, 58) for number in range(7)]
-        for study in studies:
-            timed_job(bench, study, "posterior")
-            bench.add_points(study.id, (59, 60))
-        bench.settle()
-        return median(timed_job(bench, study, kind) for study in studies)
+def _before_the_last_night(bench, prefix):
+    """A study for each turn: 60 rewards each, two of them new. Its fit starts from the prior."""
+    studies = [bench.study(f"{prefix}{turn}", 120, 58) for turn in range(TURNS)]
+    for study in studies:
+        _job_seconds(bench, study, "posterior")
+        bench.add_points(study.id, (59, 60))
+    bench.settle()
+    return studies
