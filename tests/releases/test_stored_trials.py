@@ -1,0 +1,116 @@
+"""What a release stored opens whole, verifies, and goes on deciding as that release would have."""
+
+import csv
+import io
+import json
+
+import pytest
+
+from app.store import backup, schema
+from app.store.engine import job_engine
+from tests.harness import Study, bearer, expect, running_service
+from tests.messy import mismatches
+from tests.processes import output, run
+from tests.releases.surface import RELEASES
+
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+AUDIT_COLUMNS = """
+SELECT table_name, column_name, udt_name FROM information_schema.columns
+WHERE table_schema = 'audit' ORDER BY table_name, ordinal_position
+"""
+
+
+def as_released(found, released):
+    """`found` without the fields that were added since, and with its last digits forgiven."""
+    if isinstance(released, dict) and isinstance(found, dict):
+        return {
+            name: as_released(found[name], released[name]) for name in released if name in found
+        }
+    if isinstance(released, list) and isinstance(found, list) and len(found) == len(released):
+        return list(map(as_released, found, released))
+    if isinstance(released, float) and found == pytest.approx(released, rel=1e-9, abs=1e-9):
+        return released
+    return found
+
+
+def table(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+@pytest.fixture
+def restored(release, empty_database):
+    output(run("rebandit", "db", "restore", release / "trial.dump", database_url=empty_database))
+    return empty_database
+
+
+def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restored):
+    # A long tick, so that only the requests move the studies on.
+    with running_service(restored, tick_seconds=3_600) as service:
+        studies = [Study(service, row.id) for row in service.sql("SELECT id FROM studies")]
+        assert [found for study in studies for found in mismatches(restored, study.id)] == []
+        # The first exchanges read the staff log, to which an export would add.
+        exchanges = list(map(json.loads, (release / "exchanges.jsonl").read_text().splitlines()))
+        first_write = [exchange["method"] for exchange in exchanges].index("POST")
+
+        replay(service, exchanges[:first_write])
+        compare_exports(service, release)
+        replay(service, exchanges[first_write:])
+
+        for study in studies:
+            study.update("hyperparameters")
+            assert mismatches(restored, study.id) == []
+
+
+def replay(service, exchanges):
+    for sent in exchanges:
+        response = service.http.request(
+            sent["method"], sent["path"], json=sent["body"], headers=bearer(sent["key"])
+        )
+        released = sent["answer"]
+        if "code" in released:
+            del released["detail"]  # it is for people, and may be reworded
+        assert as_released(expect(response, sent["status"]), released) == released, sent["path"]
+
+
+def compare_exports(service, release):
+    dictionaries = sorted(release.glob("*.dictionary.csv"))
+    assert dictionaries
+    for dictionary in dictionaries:
+        study_id = dictionary.name.removesuffix(".dictionary.csv")
+        path = f"/v1/studies/{study_id}/export"
+        released = table((release / f"{study_id}.csv").read_text(encoding="utf-8"))
+        explained = {row["column"] for row in table(dictionary.read_text(encoding="utf-8"))}
+
+        assert as_released(table(service.http.get(f"{path}.csv").text), released) == released
+        assert explained <= {
+            row["column"] for row in table(service.http.get(f"{path}.dictionary.csv").text)
+        }
+
+
+def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
+    backup.restore(empty_database, release / "trial.dump")
+    engine = job_engine(empty_database)
+
+    def read(columns):
+        rows = {}
+        with engine.begin() as db:
+            for view in {column[0] for column in columns}:
+                names = ", ".join(f'"{name}"' for own, name, _ in columns if own == view)
+                # What depends on the time of asking is fixed in the simulated studies.
+                query = f"SELECT {names} FROM audit.{view} WHERE study_id IS DISTINCT FROM 'live'"
+                rows[view] = set(map(repr, db.exec_driver_sql(query)))
+        return rows
+
+    def audit_columns():
+        with engine.begin() as db:
+            return list(map(tuple, db.exec_driver_sql(AUDIT_COLUMNS)))
+
+    released = audit_columns()
+    before = read(released)
+    schema.upgrade(engine)
+
+    assert set(released) - set(audit_columns()) == set()
+    after = read(released)
+    assert all(before.values())
+    assert {view: rows - after[view] for view, rows in before.items() if rows - after[view]} == {}
