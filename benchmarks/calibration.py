@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.in_process import play_in_process
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.cohort import read_cohort

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from app.analysis.excursion import Observations, excursion_effect, value_under
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.in_process import play_in_process
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.cohort import baseline_features

@@ -11,7 +11,7 @@ from app.bandit.model import summarise
 from app.service import jobs
 from app.store.staff_actions import Actor
 from app.trial.learning import learn
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from app.trial.reward_model import RewardModel
 from benchmarks.bench import new_bench
 from benchmarks.dense import dense_posterior

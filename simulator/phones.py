@@ -11,7 +11,8 @@ from pydantic import Field
 from app.cli.terminal import CommandError
 from app.trial.calendar import Point
 from app.trial.fields import Input, TimeZone
-from app.trial.protocol import MAX_DAYS, Protocol
+from app.trial.protocol import Protocol
+from app.trial.protocol_input import MAX_DAYS
 from simulator.client import ServiceClient
 from simulator.testbed.environment import Participant, report_of
 from simulator.trial import FIRST_DAY

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from app.trial.fields import parse
 from app.trial.protocol import Protocol
+from app.trial.protocol_input import check_protocol
 
 POLICIES: dict[str, dict[str, Any]] = {
     "rebandit": {"policy": "rebandit", "delayed_cost": "fixed"},
@@ -22,7 +22,7 @@ POLICIES: dict[str, dict[str, Any]] = {
 def with_changes(protocol: Protocol, **changes: object) -> Protocol:
     """A change to None is no change."""
     given = {key: value for key, value in changes.items() if value is not None}
-    return parse(Protocol, protocol.model_dump() | given)
+    return check_protocol(protocol.model_dump() | given)
 
 
 def uses_action_cost(protocol: Protocol) -> bool:

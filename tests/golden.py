@@ -8,7 +8,7 @@ import numpy as np
 
 from app.bandit.model import summarise
 from app.trial.history import Situation
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from app.trial.reward_model import RewardModel
 
 GOLDEN = json.loads((Path(__file__).parent / "data" / "golden.json").read_text(encoding="utf-8"))

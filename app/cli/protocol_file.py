@@ -6,8 +6,8 @@ from pathlib import Path
 from app.cli.files import reading
 from app.cli.terminal import CommandError
 from app.tabular.decoding import decode
-from app.trial.fields import parse
 from app.trial.protocol import Protocol
+from app.trial.protocol_input import check_protocol
 
 _MAX_BYTES = 256 * 1024
 
@@ -23,4 +23,4 @@ def read_protocol(path: Path) -> Protocol:
             raise CommandError(f"{path}: not valid TOML: {error}") from None
         if guessed and not str(document).isascii():  # a comment's code page does not matter
             raise CommandError(f"{path}: a name or value is not UTF-8; save the file as UTF-8")
-        return parse(Protocol, document)
+        return check_protocol(document)

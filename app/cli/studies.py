@@ -16,7 +16,7 @@ from app.service import studies
 from app.service.runtime import Runtime, Study
 from app.store.paging import EVERYTHING
 from app.trial.fields import parse
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 
 commands = command_group("Create and inspect studies.")
 
@@ -51,7 +51,7 @@ def create(
             "clock": clock,
             "starts_at": start,
             "seed": seed,
-            "protocol": rules,
+            "protocol": rules.model_dump(),
             "reason": reason,
         },
     )

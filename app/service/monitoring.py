@@ -14,7 +14,7 @@ from app.service.runtime import Runtime, Study
 from app.store import alerts, incidents, monitoring, staff_actions
 from app.store.staff_actions import Actor
 from app.trial.errors import Conflict, NotFound
-from app.trial.fields import Input, OptionalReason, parse
+from app.trial.fields import Input, OptionalReason
 from app.trial.incident_kinds import SINGLE_EVENTS
 
 _INTERVAL = timedelta(minutes=15)
@@ -63,7 +63,7 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
         now, last = runtime.study_time(db, study), settings["checked_at"]
         if only_if_due and last and now - last < _INTERVAL:
             return
-        check = Check(db, study, now, parse(Thresholds, settings["thresholds"]))
+        check = Check(db, study, now, Thresholds.stored(settings["thresholds"]))
         for kind, monitor in MONITORS.items():
             known = check.ongoing(kind)  # first, so that one which opens meanwhile is not ended
             found = monitor(check)
@@ -79,7 +79,7 @@ def get_monitoring(runtime: Runtime, study: Study) -> dict[str, Any]:
         settings, unsent = monitoring.settings(db, study.id), alerts.unsent(db, study.id)
     return {
         **settings,
-        "thresholds": parse(Thresholds, settings["thresholds"]),
+        "thresholds": Thresholds.stored(settings["thresholds"]),
         "sends_alerts": bool(settings["webhook_url"] or settings["emails"]),
         "unsent_alerts": unsent,
     }

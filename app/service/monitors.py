@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -40,6 +41,11 @@ class Thresholds(Input):
     failed_delivery_count: int = Field(
         default=3, ge=1, le=10**9, description="The fewest failures that can raise an incident."
     )
+
+    @classmethod
+    def stored(cls, values: dict[str, Any]) -> "Thresholds":
+        """They were checked when they were set, by the limits of that release."""
+        return cls.model_construct(**values)
 
 
 @dataclass(frozen=True)

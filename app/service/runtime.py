@@ -14,6 +14,7 @@ from app.store.errors import StoreError
 from app.store.watchdog import Watchdog
 from app.trial.errors import NotFound
 from app.trial.protocol import Protocol
+from app.trial.protocol_storage import read_document
 from app.trial.reward_model import RewardModel
 
 
@@ -56,7 +57,7 @@ class Runtime:
             if row is None:
                 raise NotFound("study_not_found", f"there is no study {study_id!r}")
             try:
-                protocol = Protocol.model_validate_json(row["document"])
+                protocol = read_document(row["document"], row["format"])
             except ValueError:
                 raise StoreError(f"the stored protocol of study {study_id!r} is damaged") from None
             self._studies[study_id] = Study(

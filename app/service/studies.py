@@ -14,7 +14,8 @@ from app.store.paging import Page, PageRequest
 from app.store.staff_actions import Actor
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
-from app.trial.protocol import Protocol, default_protocol, protocol_hash
+from app.trial.protocol_input import NewProtocol
+from app.trial.protocol_storage import CURRENT_FORMAT, document_of, protocol_hash
 from app.trial.reward_model import RewardModel
 
 Clock = Literal["live", "simulated"]
@@ -25,18 +26,20 @@ class NewStudy(Input):
     clock: Clock = "live"
     starts_at: Instant | None = Field(default=None, description="Now, unless given.")
     seed: Label | None = Field(default=None, description="Random, unless given.")
-    protocol: Protocol = Field(default_factory=default_protocol)
+    protocol: NewProtocol = Field(default_factory=lambda: NewProtocol.model_validate({}))
     reason: OptionalReason = None
 
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     """Freeze the protocol, and publish its prior as policy version 0."""
     starts_at = new.starts_at or runtime.live_time()
-    document, model = new.protocol.canonical_json(), RewardModel(new.protocol)
+    protocol = new.protocol.frozen()
+    document, model = document_of(protocol), RewardModel(protocol)
     with runtime.requests.begin() as db:
         added = studies.add(
             db,
             document,
+            CURRENT_FORMAT,
             protocol_hash(document),
             model.terms,
             id=new.id,

@@ -8,17 +8,19 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.paging import Page, PageRequest, fetch_page
 from app.store.tables import monitoring, protocols, studies
 
-_STUDIES = select(studies, protocols.c.document, protocols.c.sha256, protocols.c.terms).join(
-    protocols
-)
+_STUDIES = select(
+    studies, protocols.c.document, protocols.c.format, protocols.c.sha256, protocols.c.terms
+).join(protocols)
 
 
-def add(db: Connection, document: str, sha256: str, terms: list[str], **columns: object) -> bool:
+def add(
+    db: Connection, document: str, format: int, sha256: str, terms: list[str], **columns: object
+) -> bool:
     """False if the id is taken."""
     statement = insert(studies).values(columns).on_conflict_do_nothing().returning(studies.c.id)
     study_id = db.scalar(statement)
     if study_id is not None:
-        frozen = {"document": document, "sha256": sha256, "terms": terms}
+        frozen = {"document": document, "format": format, "sha256": sha256, "terms": terms}
         db.execute(insert(protocols).values(study_id=study_id, **frozen))
         db.execute(insert(monitoring).values(study_id=study_id))
     return study_id is not None

@@ -1,28 +1,17 @@
 """What every design provides: a way to turn a report into a state and a reward."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 from typing import Protocol as Interface
 
-from pydantic import Field, model_validator
-
-from app.trial.fields import Input
-
-# Far beyond any real study, and near enough that no product of them overflows.
-LARGE, SMALL = 1e6, 1e-6
+from app.trial.fields import Frozen
 
 State = Mapping[str, float]
 
 
-class Range(Input):
-    min: float = Field(ge=-LARGE, le=LARGE)
-    max: float = Field(ge=-LARGE, le=LARGE)
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min >= self.max:
-            raise ValueError("min must be below max")
-        return self
+class Range(Frozen):
+    min: float
+    max: float
 
 
 class Report(Interface):

@@ -21,6 +21,12 @@ from app.trial.errors import invalid_fields
 FIRST_YEAR, LAST_YEAR = 2000, 2100
 
 
+class Frozen(BaseModel):
+    """A record of choices that were checked when they were made."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
 class Input(BaseModel):
     """Input is taken literally: no unknown keys, no "1" for 1, no 1 for true, no NaN."""
 

@@ -1,116 +1,73 @@
-"""The protocol: every choice that a study freezes at its creation."""
+"""The protocol: every choice that a study freezes at its creation.
 
-import hashlib
-import json
-import math
-from typing import Annotated, Any, Literal, Self
+These records say what a protocol is, and hold only the conditions without which no rule could
+run. The defaults and limits of what users may write are in `protocol_input`.
+"""
 
-from pydantic import AfterValidator, Field, model_validator
+from typing import Annotated, Literal, Self
 
-from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
 from app.trial import custom, miwaves
-from app.trial.design import LARGE, SMALL, Design, Range, Report, factors
-from app.trial.fields import ClockTime, Input, TimeZone
+from app.trial.design import Design, Range, Report, factors
+from app.trial.fields import Frozen
 
-MAX_DAYS = 730
-MAX_WEIGHTS = 128
+DesignName = Literal["miwaves", "custom"]
+PolicyName = Literal["rebandit", "blr", "fixed"]
 
-_DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
+DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
 
-
-def _plain_name(name: str) -> str:
-    if not name.isprintable() or name != name.strip() or ":" in name or name == "intercept":
-        raise ValueError("must be printable, with no ':' or outer space, and not 'intercept'")
-    return name
-
-
-_Name = Annotated[str, Field(min_length=1, max_length=48), AfterValidator(_plain_name)]
 _Probability = Annotated[float, Field(ge=0, le=1)]
-_Positive = Annotated[float, Field(ge=SMALL, le=LARGE)]
-_NonNegative = Annotated[float, Field(ge=0, le=LARGE)]
-_Mean = Annotated[float, Field(ge=-LARGE, le=LARGE)]
 
 
-class Allocation(Input):
+class Allocation(Frozen):
     """ρ(x) = lower + (upper − lower) / (1 + c·exp(−b·x))"""
 
-    lower: _Probability = 0.2
-    upper: _Probability = 0.8
-    b: _Positive = 21.053
-    c: _Positive = 5.0
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.lower >= self.upper:
-            raise ValueError("lower must be below upper")
-        return self
+    lower: _Probability
+    upper: _Probability
+    b: PositiveFloat
+    c: PositiveFloat
 
 
-class TermPrior(Input):
-    mean: _Mean
-    sd: _Positive
+class TermPrior(Frozen):
+    mean: float
+    sd: PositiveFloat
 
 
-class DosagePrior(Input):
-    """For δ, the effect of recent messages on a reward."""
-
-    mean: _Mean = 0.0
-    sd: _Positive = 0.3
-    random_effect_variance: _Positive | None = Field(
-        default=None, description="Unless given, `random_effects_variance`."
-    )
+class DosagePrior(TermPrior):
+    random_effect_variance: float | None
 
 
-def _optional_in_schema(schema: dict[str, Any]) -> None:
-    del schema["required"]  # only a custom design needs them
-
-
-class Protocol(Input, json_schema_extra=_optional_in_schema):
-    design: Literal["miwaves", "custom"] = "miwaves"
-    policy: Literal["rebandit", "blr", "fixed"] = "rebandit"
-    days: int = Field(default=30, ge=1, le=MAX_DAYS)
-    times_of_day: list[_Name] = Field(min_length=1, max_length=24)
-    state: dict[_Name, Range] = Field(default_factory=dict, max_length=MAX_WEIGHTS)
+class Protocol(Frozen):
+    design: DesignName
+    policy: PolicyName
+    days: PositiveInt
+    times_of_day: list[str] = Field(min_length=1)
+    state: dict[str, Range]
     reward: Range
-    action_cost: _NonNegative = 0.1
-    first_reward_sd: _NonNegative = 1.12  # the paper's estimate; one reward has no spread
-    delayed_cost: Literal["fixed", "learned"] = "fixed"
-    allocation: Allocation = Allocation()
-    baseline: dict[str, TermPrior] = Field(min_length=1)
-    advantage: dict[str, TermPrior] = Field(min_length=1)
-    dosage: DosagePrior = DosagePrior()
-    noise_variance: float = Field(default=0.85, ge=MIN_NOISE_VARIANCE, le=LARGE**2)
-    random_effects_variance: _Positive = 0.01
-    covariance: Literal["full", "diagonal"] = "full"
-    shrinkage: _NonNegative = 10.0
-    fixed_probability: _Probability = 0.5
-    fallback_probability: _Probability = 0.5
-    timezone: TimeZone = "UTC"
-    update_time: ClockTime = "04:00"
-    hyperparameter_every_days: int = Field(default=7, ge=1, le=MAX_DAYS)
-    late_hours: float = Field(default=6.0, ge=0, le=24)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _completed_by_design(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        if (name := str(given.get("design", "miwaves"))) not in _DESIGNS:
-            raise ValueError(f"design: must be {' or '.join(_DESIGNS)}")
-        return _DESIGNS[name].complete(given)
+    action_cost: float
+    first_reward_sd: float
+    delayed_cost: Literal["fixed", "learned"]
+    allocation: Allocation
+    baseline: dict[str, TermPrior]
+    advantage: dict[str, TermPrior]
+    dosage: DosagePrior
+    noise_variance: PositiveFloat
+    random_effects_variance: float
+    covariance: Literal["full", "diagonal"]
+    shrinkage: float
+    fixed_probability: _Probability
+    fallback_probability: _Probability
+    timezone: str
+    update_time: str
+    hyperparameter_every_days: PositiveInt
+    late_hours: float
 
     @model_validator(mode="after")
-    def _workable(self) -> Self:
-        if len(set(self.times_of_day)) < len(self.times_of_day):
-            raise ValueError("times_of_day: must not list a name twice")
-        weights = len(self.baseline) + 2 * len(self.advantage) + self.learns_cost
-        if weights > MAX_WEIGHTS:
-            raise ValueError(
-                f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
-                "an advantage term takes two"
-            )
-        _check_terms("baseline", list(self.baseline), self.state)
-        _check_terms("advantage", list(self.advantage), self.state)
+    def _terms_have_states(self) -> Self:
+        used = {name for term in (*self.baseline, *self.advantage) for name in factors(term)}
+        if not used <= self.state.keys():
+            raise ValueError("a term names a state that the protocol does not have")
         return self
 
     @property
@@ -122,31 +79,4 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         return self.days * len(self.times_of_day)
 
     def read_report(self, sent: object) -> Report:
-        return _DESIGNS[self.design].read_report(sent, self.state, self.reward)
-
-    def canonical_json(self) -> str:
-        """The stored form, whole and with defaults filled in."""
-        return json.dumps(self.model_dump(mode="json"), separators=(",", ":"))
-
-
-def default_protocol() -> Protocol:
-    return Protocol.model_validate({})
-
-
-def protocol_hash(canonical_json: str) -> str:
-    return hashlib.sha256(canonical_json.encode()).hexdigest()
-
-
-def _check_terms(key: str, terms: list[str], state: dict[str, Range]) -> None:
-    seen: dict[tuple[str, ...], str] = {}
-    for term in terms:
-        names, shown = factors(term), repr(term[:60])
-        if len(names) > MAX_WEIGHTS or not set(names) <= set(state):
-            raise ValueError(
-                f"{key}: unknown term {shown}; a term is intercept, a name from `state`, "
-                "or such names joined by ':'"
-            )
-        if (first := seen.setdefault(tuple(sorted(names)), term)) != term:
-            raise ValueError(f"{key}: {shown} is the same term as {first[:60]!r}")
-        if math.prod(max(-state[name].min, state[name].max, 1.0) for name in names) > LARGE:
-            raise ValueError(f"{key}: {shown} can exceed {LARGE:,.0f}; rescale its state")
+        return DESIGNS[self.design].read_report(sent, self.state, self.reward)

@@ -9,7 +9,8 @@ import typer
 from app.cli.files import reading
 from app.cli.protocol_file import read_protocol
 from app.cli.terminal import CommandError
-from app.trial.protocol import MAX_DAYS, Protocol, default_protocol
+from app.trial.protocol import Protocol
+from app.trial.protocol_input import MAX_DAYS, default_protocol
 from simulator.testbed.cohort import Cohort, read_cohort
 from simulator.testbed.synthetic import default_cohort
 

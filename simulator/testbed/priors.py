@@ -11,7 +11,7 @@ from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.bandit.model import Array
 from app.tabular.problems import BadTable
 from app.trial.design import factors
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.testbed.environment import report_of
 from simulator.testbed.prior_study import Diary
 

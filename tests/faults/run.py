@@ -15,7 +15,7 @@ from threading import Event
 
 from threadpoolctl import threadpool_limits
 
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process

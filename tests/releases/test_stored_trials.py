@@ -8,9 +8,12 @@ import pytest
 
 from app.store import backup, schema
 from app.store.engine import job_engine
+from app.trial import protocol_input
+from app.trial.errors import Invalid
+from app.trial.protocol_input import check_protocol
+from app.trial.protocol_storage import read_document
 from tests.harness import Study, bearer, expect, running_service
 from tests.messy import mismatches
-from tests.processes import output, run
 from tests.releases.surface import RELEASES
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -40,7 +43,8 @@ def table(text):
 
 @pytest.fixture
 def restored(release, empty_database):
-    output(run("rebandit", "db", "restore", release / "trial.dump", database_url=empty_database))
+    backup.restore(empty_database, release / "trial.dump")
+    schema.upgrade(job_engine(empty_database))
     return empty_database
 
 
@@ -114,3 +118,20 @@ def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
     after = read(released)
     assert all(before.values())
     assert {view: rows - after[view] for view, rows in before.items() if rows - after[view]} == {}
+
+
+def test_a_released_protocol_is_still_accepted_and_means_the_same(release, restored):
+    with job_engine(restored).connect() as db:
+        stored = db.exec_driver_sql("SELECT document, format FROM protocols").all()
+
+    assert stored
+    for document, format_number in stored:
+        assert check_protocol(json.loads(document)) == read_document(document, format_number)
+
+
+def test_tighter_limits_on_input_leave_stored_trials_alone(release, restored, monkeypatch):
+    monkeypatch.setattr(protocol_input, "MAX_WEIGHTS", 1)
+
+    with pytest.raises(Invalid, match="weights"):
+        check_protocol({})
+    assert mismatches(restored, "miwaves-rebandit") == []

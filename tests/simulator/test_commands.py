@@ -8,7 +8,7 @@ from uuid import uuid4
 import pytest
 
 from app.store.embedded import EmbeddedPostgres
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process

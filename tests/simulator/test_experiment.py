@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 from app.cli.terminal import CommandError
-from app.trial.protocol import default_protocol
+from app.trial.protocol_input import default_protocol
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
 from simulator.experiment.plan import Plan, carry_out

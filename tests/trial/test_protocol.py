@@ -1,3 +1,4 @@
+import json
 import math
 
 import pytest
@@ -7,8 +8,9 @@ from hypothesis import strategies as st
 from app.cli.protocol_file import read_protocol
 from app.cli.terminal import CommandError
 from app.trial.errors import Invalid
-from app.trial.fields import parse
-from app.trial.protocol import Protocol, default_protocol
+from app.trial.protocol import Protocol
+from app.trial.protocol_input import check_protocol, default_protocol
+from app.trial.protocol_storage import CURRENT_FORMAT, document_of, read_document
 from app.trial.reward_model import RewardModel
 from tests.walking import EXAMPLES, WALKING
 
@@ -17,7 +19,7 @@ PRIOR = {"mean": 0, "sd": 1}
 
 def test_priors_are_keyed_by_name_and_the_rest_keep_their_defaults():
     given = {"engaged:no_cannabis": {"mean": 0.5, "sd": 2}, "intercept": {"sd": 3}}
-    model = RewardModel(parse(Protocol, {"baseline": given, "advantage": {"evening": {"mean": 1}}}))
+    model = RewardModel(check_protocol({"baseline": given, "advantage": {"evening": {"mean": 1}}}))
 
     sds = model.prior.covariance.diagonal() ** 0.5
     priors = dict(zip(model.terms, zip(model.prior.mean, sds, strict=True), strict=True))
@@ -30,10 +32,42 @@ def test_priors_are_keyed_by_name_and_the_rest_keep_their_defaults():
 
 def test_equal_protocols_have_one_stored_form_that_reads_back():
     spelled_out = {"shrinkage": 10, "update_time": "4:00", "allocation": {"c": 5}}
-    stored = parse(Protocol, spelled_out).canonical_json()
+    stored = document_of(check_protocol(spelled_out))
 
-    assert stored == default_protocol().canonical_json()
-    assert Protocol.model_validate_json(stored) == default_protocol()
+    assert stored == document_of(default_protocol())
+    assert read_document(stored, CURRENT_FORMAT) == default_protocol()
+
+
+def stored_with(**changes):
+    return json.dumps(default_protocol().model_dump(mode="json") | changes)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"days": 1_000}, {"late_hours": 48.0}, {"reward": {"min": 0, "max": 4}}, {"timezone": "Gone"}],
+    ids=str,
+)
+def test_a_stored_protocol_is_read_whatever_new_ones_may_say(change):
+    with pytest.raises(Invalid):
+        check_protocol(change)
+
+    assert read_document(stored_with(**change), 1).model_dump(include=set(change)) == change
+
+
+@pytest.mark.parametrize(
+    ("document", "format_number"),
+    [
+        ("{}", 1),  # today's defaults are not filled in
+        (stored_with(unknown_rule=1), 1),
+        (stored_with(days=0), 1),
+        (stored_with(state={}), 1),
+        (stored_with(), 99),
+    ],
+    ids=range(5),
+)
+def test_what_is_no_protocol_of_its_format_is_not_guessed_at(document, format_number):
+    with pytest.raises(ValueError, match=r"validation error|no format"):
+        read_document(document, format_number)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +97,7 @@ def test_equal_protocols_have_one_stored_form_that_reads_back():
 )
 def test_a_protocol_that_cannot_work_is_refused_by_key(given, named):
     with pytest.raises(Invalid, match=named):
-        parse(Protocol, given)
+        check_protocol(given)
 
 
 def test_the_examples_read_and_miwaves_spells_out_the_defaults():
@@ -71,7 +105,7 @@ def test_the_examples_read_and_miwaves_spells_out_the_defaults():
 
     assert read_protocol(EXAMPLES / "miwaves.toml") == default_protocol()
     assert (walking.last_index, RewardModel(walking).size) == (210, 12)
-    assert Protocol.model_validate_json(walking.canonical_json()) == walking
+    assert read_document(document_of(walking), CURRENT_FORMAT) == walking
 
 
 @pytest.mark.parametrize(
@@ -100,7 +134,7 @@ def test_the_examples_read_and_miwaves_spells_out_the_defaults():
 )
 def test_a_custom_protocol_that_cannot_work_is_refused_by_key(change, named):
     with pytest.raises(Invalid, match=named):
-        parse(Protocol, WALKING | change)
+        check_protocol(WALKING | change)
 
 
 ANYTHING = st.recursive(
@@ -117,12 +151,12 @@ ANYTHING = st.recursive(
 @given(st.sampled_from([{}, WALKING]), st.sampled_from(list(Protocol.model_fields)), ANYTHING)
 def test_any_value_gives_a_working_protocol_or_a_refusal_that_names_its_key(base, key, value):
     try:
-        protocol = parse(Protocol, base | {key: value})
+        protocol = check_protocol(base | {key: value})
     except Invalid as refusal:
         detail = refusal.detail
         assert key in detail
     else:
-        assert Protocol.model_validate_json(protocol.canonical_json()) == protocol
+        assert read_document(document_of(protocol), CURRENT_FORMAT) == protocol
         assert RewardModel(protocol).size >= 3
 
 

@@ -13,7 +13,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import parse
 from app.trial.history import History, Situation
 from app.trial.miwaves import MiWavesReport
-from app.trial.protocol import Protocol
+from app.trial.protocol_input import check_protocol
 from app.trial.reward_model import RewardModel
 from tests.golden import GOLDEN, MODEL, in_state
 from tests.harness import report
@@ -85,7 +85,7 @@ def test_unclear_cannabis_use_is_refused(use):
 
 @given(st.lists(st.tuples(st.integers(0, 1), st.integers(0, 3)), min_size=1), st.floats(0, 3))
 def test_engineered_reward(steps, cost):
-    history, seen = History(parse(Protocol, {"action_cost": cost})), []
+    history, seen = History(check_protocol({"action_cost": cost})), []
     for index, (action, value) in enumerate(steps, start=1):
         history.actions[index] = action
         seen.append(value)
@@ -127,7 +127,7 @@ def test_dosage_counts_a_missing_decision_as_no_message():
 
 @given(st.integers(0, 2**32 - 1))
 def test_an_assignment_is_the_same_to_the_bit_however_its_belief_lies_in_memory(seed):
-    rng, model = np.random.default_rng(seed), RewardModel(parse(Protocol, WALKING))
+    rng, model = np.random.default_rng(seed), RewardModel(check_protocol(WALKING))
     root = rng.normal(size=(4, 4)) * 10 ** rng.uniform(-3, 0)
     belief = Gaussian(rng.normal(0, 0.1, 4), root @ root.T)
     strided = Gaussian(np.repeat(belief.mean, 2)[::2], np.asfortranarray(belief.covariance))
@@ -139,7 +139,7 @@ def test_an_assignment_is_the_same_to_the_bit_however_its_belief_lies_in_memory(
 @given(st.integers(0, 2**32 - 1), st.sampled_from(["fixed", "learned"]), st.booleans())
 def test_assigning_together_gives_each_what_it_gets_alone(seed, delayed_cost, shared):
     rng = np.random.default_rng(seed)
-    model = RewardModel(parse(Protocol, WALKING | {"delayed_cost": delayed_cost}))
+    model = RewardModel(check_protocol(WALKING | {"delayed_cost": delayed_cost}))
     size = len(model.advantage_weights)
     roots = rng.normal(size=(9, size, size)) * 10 ** rng.uniform(-4, 0, (9, 1, 1))
     stack = Gaussian(rng.normal(0, 0.1, (9, size)), roots @ roots.mT)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from app.trial.calendar import Calendar, point_at, point_numbered
 from app.trial.errors import Conflict
 from app.trial.nights import due_update
-from app.trial.protocol import Protocol, default_protocol
+from app.trial.protocol_input import check_protocol, default_protocol
 
 at = datetime.fromisoformat
 SECOND = timedelta(seconds=1)
@@ -60,7 +60,7 @@ def test_a_day_is_open_from_local_midnight_until_late_hours_after_the_next(day, 
     ids=["skipped hour", "repeated hour"],
 )
 def test_a_night_runs_once_across_daylight_saving(update_time, start, expected):
-    protocol = Protocol(timezone="America/Detroit", update_time=update_time)
+    protocol = check_protocol({"timezone": "America/Detroit", "update_time": update_time})
 
     assert [f"{now:%m-%dT%H:%M}" for now, *_ in runs(protocol, at(start), 72)] == expected
 
@@ -80,7 +80,7 @@ def test_a_night_runs_once_across_daylight_saving(update_time, start, expected):
     st.sampled_from([0, 15, 30, 59]),
 )
 def test_nights_follow_each_other_without_gap_or_repeat(change, hour, minute):
-    protocol = Protocol(timezone=change[0], update_time=f"{hour}:{minute:02}")
+    protocol = check_protocol({"timezone": change[0], "update_time": f"{hour}:{minute:02}"})
     nights = [night for _, night, _ in runs(protocol, at(change[1] + "T12:00Z"), 6 * 24, 30)]
 
     assert len(nights) >= 5

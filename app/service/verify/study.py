@@ -15,7 +15,7 @@ from app.service.verify.replay import Replay, Replayed, Row
 from app.service.verify.versions import VersionCheck
 from app.store import audit, participants, policies, studies, tables
 from app.store.id_ranges import IdRange, id_ranges
-from app.trial.protocol import protocol_hash
+from app.trial.protocol_storage import protocol_hash
 
 
 class _Used(NamedTuple):

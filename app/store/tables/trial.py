@@ -44,6 +44,7 @@ protocols = Table(
     required("document", Text, "JSON, as the very text that was hashed."),
     required("sha256", Text),
     required("terms", ARRAY(Text, dimensions=1), "The weights' names, in the order of all arrays."),
+    required("format", SmallInteger, "The rules by which the document is read."),
     comment="Each study's frozen protocol. Append-only.",
 )
 
