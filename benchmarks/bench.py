@@ -10,11 +10,11 @@ import httpx
 import numpy as np
 from sqlalchemy import text
 
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
 from app.service.runtime import Runtime
-from app.service.studies import NewStudy, create_study
-from app.store import schema
-from app.store.embedded import EmbeddedPostgres
-from app.store.staff_actions import Actor
+from app.service.studies.creation import NewStudy, create_study
+from app.store.audit.staff_actions import Actor
 from app.trial.fields import parse
 from benchmarks.load import decision_request, send_all
 from tests.harness import ADMIN_KEY, bearer
@@ -156,5 +156,5 @@ def new_bench():
         EmbeddedPostgres(Path(folder)).in_use() as url,
         closing(Runtime(url)) as runtime,
     ):
-        schema.upgrade(runtime.jobs)
+        migrating.upgrade(runtime.jobs)
         yield Bench(url, runtime)

@@ -8,8 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app.bandit.model import summarise
-from app.service import jobs
-from app.store.staff_actions import Actor
+from app.service.learning import due, running
+from app.store.audit.staff_actions import Actor
 from app.trial.learning import learn
 from app.trial.protocol_input import default_protocol
 from app.trial.reward_model import RewardModel
@@ -70,9 +70,9 @@ def measure(report):
 
 
 def _job_seconds(bench, study, kind):
-    job = jobs.request_update(bench.runtime, Actor("benchmark"), study, kind, "a benchmark")
+    job = due.request_update(bench.runtime, Actor("benchmark"), study, kind, "a benchmark")
     began = time.perf_counter()
-    jobs.run_due(bench.runtime, study)
+    running.run_due(bench.runtime, study)
     seconds = time.perf_counter() - began
     ((fit,),) = bench.sql(
         "SELECT hyperparameter_fit FROM policies WHERE job_id = :id", id=job["id"]

@@ -5,7 +5,7 @@ import os
 from alembic import context
 from sqlalchemy import Connection
 
-from app.store.engine import job_engine
+from app.postgres.engines import job_engine
 from app.store.tables import metadata
 
 

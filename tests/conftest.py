@@ -10,9 +10,9 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from app.store import schema
-from app.store.embedded import EmbeddedPostgres
-from app.store.engine import job_engine, parse_url
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import job_engine, parse_url
 from tests.harness import running_service
 from tests.messy import play_messy_trial
 
@@ -77,7 +77,7 @@ def empty_database(create_database):
 def migrated(create_database):
     """The option that makes a new database a copy of one with the schema."""
     with create_database() as url:
-        schema.upgrade(job_engine(url))
+        migrating.upgrade(job_engine(url))
         yield f"TEMPLATE {parse_url(url).database}"
 
 

@@ -12,12 +12,12 @@ import httpx
 import uvicorn
 from sqlalchemy import text
 
+from app.postgres.engines import job_engine
 from app.server import create_app
-from app.service.keys import ensure_admin
-from app.service.limits import Limits
+from app.service.access.keys import ensure_admin
+from app.service.access.rate_limits import Limits
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
-from app.store.engine import job_engine
 from app.web.connections import CONNECTION_OPTIONS
 
 ADMIN_KEY = "an admin key that only tests use"

@@ -7,9 +7,9 @@ from urllib.parse import quote
 
 import numpy as np
 
+from app.service.audit.verify.findings import Findings
+from app.service.audit.verify.study import verify
 from app.service.runtime import Runtime
-from app.service.verify.findings import Findings
-from app.service.verify.study import verify
 from tests.harness import expect, report
 from tests.walking import walking_state
 

@@ -9,9 +9,9 @@ from pydantic import BaseModel
 
 from app.api import examples
 from app.api.problems import documented
-from app.service.access import Caller, Permission, authenticate, authorise
+from app.service.access.callers import Caller, Permission, authenticate, authorise
 from app.service.runtime import Runtime, Study
-from app.store.staff_actions import Actor
+from app.store.audit.staff_actions import Actor
 from app.trial.fields import Identifier
 from app.web.bodies import JsonRoute, address_of
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import Depends, Query
 from pydantic import Field, TypeAdapter
 
-from app.store.paging import Page, PageRequest
+from app.postgres.paging import Page, PageRequest
 from app.trial.errors import Invalid
 from app.trial.fields import Identifier
 

@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
 from app.api.schemas import Decision
-from app.service.reports import ConflictingReport
+from app.service.decisions.reports import ConflictingReport
 from app.tabular.problems import BadTable
 from app.trial.errors import Refusal, invalid_fields
 from app.web.statuses import DATABASE_FAILURES, database_refusal, status_of

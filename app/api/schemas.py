@@ -5,10 +5,10 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
-from app.service.deliveries import DeliveryStatus
-from app.service.keys import Role
-from app.service.participants import Status
-from app.service.studies import Clock
+from app.service.access.keys import Role
+from app.service.decisions.deliveries import DeliveryStatus
+from app.service.participants.locking import Status
+from app.service.studies.creation import Clock
 from app.trial.incident_kinds import Severity
 from app.trial.nights import UpdateKind
 

@@ -10,9 +10,9 @@ from app.cli.database import DataDir, open_study, operator
 from app.cli.files import replacing
 from app.cli.options import Reason, StudyId
 from app.cli.terminal import CommandError, progress_bar
-from app.service import export as exports
-from app.service.verify import study as audit
-from app.service.verify.findings import Findings
+from app.service.audit import export as exports
+from app.service.audit.verify import study as audit
+from app.service.audit.verify.findings import Findings
 
 
 def verify(study_id: StudyId, data_dir: DataDir = None) -> None:

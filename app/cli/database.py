@@ -13,12 +13,12 @@ from pydantic import ValidationError
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.cli.terminal import CommandError
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.errors import describe
 from app.service.runtime import Runtime, Study
 from app.settings import ENV_PREFIX, Settings
-from app.store import schema
-from app.store.embedded import EmbeddedPostgres
-from app.store.errors import describe
-from app.store.staff_actions import Actor
+from app.store.audit.staff_actions import Actor
 from app.trial.errors import invalid_fields
 from app.trial.fields import Identifier, parse_value
 
@@ -64,7 +64,7 @@ def open_runtime(data_dir: Path | None, create: bool = False) -> Iterator[Runtim
     if not create:
         require_existing(settings)
     with database(settings) as url, closing(Runtime(url)) as runtime:
-        schema.require_current(runtime.jobs)
+        migrating.require_current(runtime.jobs)
         yield runtime
 
 

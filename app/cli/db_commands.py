@@ -16,10 +16,11 @@ from app.cli.database import (
 )
 from app.cli.options import Reason
 from app.cli.terminal import CommandError, command_group
-from app.store import backup as dumps
-from app.store import roles, schema, staff_actions
-from app.store.embedded import EmbeddedPostgres
-from app.store.engine import job_engine, libpq_url, parse_url
+from app.postgres import backup as dumps
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import job_engine, libpq_url, parse_url
+from app.store.audit import roles, staff_actions
 from app.trial.fields import Label, parse_value
 
 commands = command_group("Look after the database.")
@@ -29,7 +30,7 @@ commands = command_group("Look after the database.")
 def upgrade(data_dir: DataDir = None) -> None:
     """Bring the schema up to date. `serve` does this too."""
     with database(read_settings(data_dir)) as url:
-        print(f"The schema is at revision {schema.upgrade(job_engine(url))}.")
+        print(f"The schema is at revision {migrating.upgrade(job_engine(url))}.")
 
 
 @commands.command("url")
@@ -73,7 +74,7 @@ def restore(
     dumps.check_archive(file)
     with database(read_settings(data_dir)) as url:
         dumps.restore(url, file)
-        schema.upgrade(engine := job_engine(url))
+        migrating.upgrade(engine := job_engine(url))
         with engine.begin() as db:
             staff_actions.log(db, operator(), "restore", None, ascii(file.name), reason)
     print("Restored. Check each study with `rebandit verify`.")

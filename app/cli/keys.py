@@ -8,8 +8,8 @@ import typer
 from app.cli.database import DataDir, open_runtime, operator
 from app.cli.options import Reason
 from app.cli.terminal import command_group, print_table
-from app.service import keys
-from app.store.paging import EVERYTHING
+from app.postgres.paging import EVERYTHING
+from app.service.access import keys
 from app.trial.fields import parse
 
 commands = command_group("Issue and revoke keys.")

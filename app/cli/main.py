@@ -7,6 +7,6 @@ def main() -> None:
     with loading_libraries():
         from app.cli.commands import commands
         from app.cli.terminal import run
-        from app.store.errors import StoreError
+        from app.postgres.errors import StoreError
 
     run(commands, "rebandit", StoreError)

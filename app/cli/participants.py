@@ -13,7 +13,7 @@ from app.cli import files
 from app.cli.database import DataDir, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.terminal import CommandError, command_group
-from app.service.roster import MAX_ROSTER_BYTES, Imported, RosterOptions, import_roster
+from app.service.participants.roster import MAX_ROSTER_BYTES, Imported, RosterOptions, import_roster
 from app.tabular.dates import DateOrder
 from app.tabular.problems import BadTable
 from app.trial.fields import parse

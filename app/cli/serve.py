@@ -14,11 +14,11 @@ from uvicorn.supervisors import Multiprocess
 from app import logs
 from app.cli.database import DataDir, database, read_settings
 from app.cli.terminal import CommandError
-from app.service.keys import ensure_admin
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
 from app.settings import DATABASE_URL_VARIABLE, SHARED_METRICS_VARIABLE, Settings
-from app.store import schema
-from app.store.embedded import EmbeddedPostgres
 from app.web.connections import CONNECTION_OPTIONS
 
 LISTENING = "Listening on "
@@ -79,7 +79,7 @@ def _bind(host: str, port: int) -> socket.socket:
 def _prepare(url: str, settings: Settings) -> None:
     configured = settings.admin_key.get_secret_value() if settings.admin_key else None
     with closing(Runtime(url)) as runtime:
-        schema.upgrade(runtime.jobs)
+        migrating.upgrade(runtime.jobs)
         admin = ensure_admin(runtime, configured)
     if not settings.database_url:
         print(f"Data folder: {settings.data_dir}")

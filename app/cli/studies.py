@@ -12,9 +12,9 @@ from app.cli.database import DataDir, open_runtime, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.protocol_file import read_protocol
 from app.cli.terminal import CommandError, command_group, print_table
-from app.service import studies
+from app.postgres.paging import EVERYTHING
 from app.service.runtime import Runtime, Study
-from app.store.paging import EVERYTHING
+from app.service.studies import creation, lookups
 from app.trial.fields import parse
 from app.trial.protocol_input import default_protocol
 
@@ -28,7 +28,7 @@ def create(
         Path | None, typer.Option(help="A TOML file. Keys left out keep their defaults.")
     ] = None,
     clock: Annotated[
-        studies.Clock, typer.Option(help="A simulated clock moves only when staff advance it.")
+        creation.Clock, typer.Option(help="A simulated clock moves only when staff advance it.")
     ] = "live",
     starts_at: Annotated[
         str | None,
@@ -45,7 +45,7 @@ def create(
     rules = read_protocol(protocol) if protocol else default_protocol()
     start = None if starts_at is None else _read_time(starts_at, rules.timezone)
     new = parse(
-        studies.NewStudy,
+        creation.NewStudy,
         {
             "id": study_id,
             "clock": clock,
@@ -56,14 +56,14 @@ def create(
         },
     )
     with open_runtime(data_dir, create=True) as runtime:
-        _print(runtime, studies.create_study(runtime, operator(), new), with_seed=False)
+        _print(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
 
 
 @commands.command("list")
 def list_studies(data_dir: DataDir = None) -> None:
     """List the studies."""
     with open_runtime(data_dir) as runtime:
-        found = studies.list_studies(runtime, None, EVERYTHING).rows
+        found = lookups.list_studies(runtime, None, EVERYTHING).rows
     print_table(
         ["id", "clock", "policy", "days", "starts at"],
         [
@@ -87,7 +87,7 @@ def show(
 
 
 def _print(runtime: Runtime, study: Study, with_seed: bool) -> None:
-    description = schemas.Study(**studies.describe_study(runtime, study, with_seed))
+    description = schemas.Study(**lookups.describe_study(runtime, study, with_seed))
     print(description.model_dump_json(indent=2, exclude_unset=True))
 
 

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from app.server import create_app
-from app.service.limits import Limits
+from app.service.access.rate_limits import Limits
 from app.service.runtime import Runtime
 from app.settings import DATABASE_URL_VARIABLE, Settings
 

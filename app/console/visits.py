@@ -11,10 +11,10 @@ from starlette.datastructures import UploadFile
 from starlette.types import Message
 
 from app.console.rendering import PREFIX
-from app.service.access import Caller, Forbidden, Permission, authorise
+from app.service.access.callers import Caller, Forbidden, Permission, authorise
+from app.service.access.sign_ins import signed_in
 from app.service.runtime import Runtime, Study
-from app.service.sessions import signed_in
-from app.store.staff_actions import Actor
+from app.store.audit.staff_actions import Actor
 from app.trial.fields import Identifier, parse_value
 from app.web.bodies import MAX_BODY_BYTES, read_body
 

@@ -1,1 +1,1 @@
-"""Use cases: plain functions, each around one transaction."""
+"""Use cases by subject: plain functions, each around one transaction."""

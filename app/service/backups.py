@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.postgres import backup
+from app.postgres.errors import describe
+from app.postgres.locks import try_lock
 from app.service.runtime import Runtime
-from app.store import backup, backup_log, incidents, studies
-from app.store.errors import describe
-from app.store.locks import try_lock
+from app.store import studies
+from app.store.monitoring import backup_log, incidents
 
 logger = logging.getLogger(__name__)
 

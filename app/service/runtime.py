@@ -7,11 +7,11 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from app.service.limits import Limits
+from app.postgres.deadlines import Watchdog
+from app.postgres.engines import decision_engine, job_engine, request_engine
+from app.postgres.errors import StoreError
+from app.service.access.rate_limits import Limits
 from app.store import studies
-from app.store.engine import decision_engine, job_engine, request_engine
-from app.store.errors import StoreError
-from app.store.watchdog import Watchdog
 from app.trial.errors import NotFound
 from app.trial.protocol import Protocol
 from app.trial.protocol_storage import read_document

@@ -9,13 +9,13 @@ from threading import Lock
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
-from app.service import alerts, monitoring
+from app.postgres.errors import describe
 from app.service.backups import BackupPlan, run_due_backup
-from app.service.jobs import studies_with_work
+from app.service.learning.due import studies_with_work
+from app.service.learning.own_process import update_now
+from app.service.monitoring import alerts, watch
 from app.service.runtime import Runtime, system_time
-from app.service.updater import update_now
 from app.settings import Settings
-from app.store.errors import describe
 
 logger = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ class Scheduler:
         try:
             for study_id in studies_with_work(runtime):
                 self._lanes["updates"].submit(study_id, partial(self._update, study_id))
-            for study_id in monitoring.studies_to_check(runtime):
+            for study_id in watch.studies_to_check(runtime):
                 self._lanes["monitors"].submit(study_id, partial(self._monitor, study_id))
             for channel in alerts.channels_with_work(runtime):
                 send = partial(alerts.send_due_alerts, runtime, settings, *channel)
@@ -110,4 +110,4 @@ class Scheduler:
         update_now(self._runtime, self._runtime.study(study_id))
 
     def _monitor(self, study_id: str) -> None:
-        monitoring.run_monitors(self._runtime, self._runtime.study(study_id), only_if_due=True)
+        watch.run_monitors(self._runtime, self._runtime.study(study_id), only_if_due=True)

@@ -1,1 +1,1 @@
-"""PostgreSQL: tables, queries, engines and the embedded server."""
+"""A trial's tables, and the queries on them, by subject."""

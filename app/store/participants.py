@@ -8,7 +8,7 @@ from sqlalchemy import Connection, RowMapping, bindparam, case, func, select, te
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.exc import DataError
 
-from app.store.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import Page, PageRequest, fetch_page
 from app.store.tables import participants
 
 

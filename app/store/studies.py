@@ -5,7 +5,7 @@ from datetime import datetime
 from sqlalchemy import Connection, RowMapping, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from app.store.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import Page, PageRequest, fetch_page
 from app.store.tables import monitoring, protocols, studies
 
 _STUDIES = select(

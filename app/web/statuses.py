@@ -6,9 +6,9 @@ import psycopg2
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
-from app.service.access import Forbidden, Unauthenticated
-from app.service.limits import TooManyRequests
-from app.store.errors import StoreError, describe
+from app.postgres.errors import StoreError, describe
+from app.service.access.callers import Forbidden, Unauthenticated
+from app.service.access.rate_limits import TooManyRequests
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal, Unavailable
 from app.web.bodies import TooLarge
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
-from app.service import access
-from app.service.keys import ensure_admin
+from app.service.access import callers
+from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
 from tests.harness import (
     ADMIN_KEY,
@@ -56,7 +56,7 @@ def test_guessing_is_stopped_by_address_and_real_keys_behind_it_still_work(start
         return service.http.get("/v1/studies", headers=bearer(key) | {"X-Forwarded-For": address})
 
     assert statuses(lambda: ask("a guess"), 5) == [401, 401, 401, 429, 429]
-    assert ask(access.random_key("rbk")).status_code == 429
+    assert ask(callers.random_key("rbk")).status_code == 429
     assert ask(chosen).status_code == 429
     assert [ask(key).status_code for key in (ADMIN_KEY, service.key("auditor"), study.token)] == [
         200,

@@ -7,7 +7,7 @@ import httpx
 import psutil
 import pytest
 
-from app.store.embedded import EmbeddedPostgres
+from app.postgres.embedded import EmbeddedPostgres
 from tests.faults.rig import gone
 from tests.harness import ADMIN_KEY, SEED, Service, bearer, expect, held_inserts, report, wait_for
 from tests.processes import error_line, output, run, serving

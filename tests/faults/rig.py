@@ -7,8 +7,8 @@ import psutil
 from sqlalchemy import text
 from sqlalchemy.exc import DBAPIError
 
-from app.store.embedded import EmbeddedPostgres
-from app.store.engine import job_engine
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import job_engine
 from tests.faults.proxy import Proxy
 from tests.harness import wait_for
 from tests.processes import serving

@@ -11,9 +11,9 @@ import psutil
 import psycopg2
 import pytest
 
-from app.service import updater
-from app.store import schema
-from app.store.locks import try_lock
+from app.postgres import migrating
+from app.postgres.locks import try_lock
+from app.service.learning import own_process
 from tests.faults.rig import Database
 from tests.faults.run import FAULTS, fault_run
 from tests.harness import (
@@ -84,7 +84,7 @@ def cut_the_service_off(database):
 def test_a_failing_database_gives_503_and_then_the_service_recovers_unaided(tmp_path, fault):
     database = Database(tmp_path)
     with database.embedded.in_use() as url:
-        schema.upgrade(database.engine)
+        migrating.upgrade(database.engine)
         with running_service(url, tick_seconds=3_600) as service, ThreadPoolExecutor(90) as pool:
             study = service.study()
             study.play([2])
@@ -167,7 +167,7 @@ def test_a_stuck_or_broken_study_holds_up_no_other(start_service):
 
 
 def test_a_large_studys_update_can_be_killed_without_harm(start_service, database, monkeypatch):
-    monkeypatch.setattr(updater, "_LARGE_STUDY_POINTS", 0)
+    monkeypatch.setattr(own_process, "_LARGE_STUDY_POINTS", 0)
     study = start_service().study()
     study.play([2, 3])
 
@@ -175,7 +175,7 @@ def test_a_large_studys_update_can_be_killed_without_harm(start_service, databas
         job = study.request_update()
         held()
         ours = psutil.Process().children()
-        (process,) = [child for child in ours if updater.__name__ in child.cmdline()]
+        (process,) = [child for child in ours if own_process.__name__ in child.cmdline()]
         process.kill()  # as the kernel does when memory runs out
 
     assert study.job_when(job, "succeeded")["attempts"] == 2

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.store.embedded import EmbeddedPostgres
+from app.postgres.embedded import EmbeddedPostgres
 from tests.harness import Service, expect, report
 from tests.processes import output, run, serving
 

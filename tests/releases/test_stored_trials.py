@@ -6,8 +6,8 @@ import json
 
 import pytest
 
-from app.store import backup, schema
-from app.store.engine import job_engine
+from app.postgres import backup, migrating
+from app.postgres.engines import job_engine
 from app.trial import protocol_input
 from app.trial.errors import Invalid
 from app.trial.protocol_input import check_protocol
@@ -44,7 +44,7 @@ def table(text):
 @pytest.fixture
 def restored(release, empty_database):
     backup.restore(empty_database, release / "trial.dump")
-    schema.upgrade(job_engine(empty_database))
+    migrating.upgrade(job_engine(empty_database))
     return empty_database
 
 
@@ -112,7 +112,7 @@ def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
 
     released = audit_columns()
     before = read(released)
-    schema.upgrade(engine)
+    migrating.upgrade(engine)
 
     assert set(released) - set(audit_columns()) == set()
     after = read(released)

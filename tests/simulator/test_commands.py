@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import pytest
 
-from app.store.embedded import EmbeddedPostgres
+from app.postgres.embedded import EmbeddedPostgres
 from app.trial.protocol_input import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial

@@ -3,8 +3,8 @@ from fastapi import Response
 from app.api import schemas
 from app.api.dependencies import STUDY, Auditor, keyed_router
 from app.api.paging import BySerial, listing
-from app.service import lookups
-from app.service.export import data_dictionary, export
+from app.service.audit import staff_log
+from app.service.audit.export import data_dictionary, export
 from app.trial.fields import OptionalReason
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
@@ -26,4 +26,4 @@ def export_dictionary(call: Auditor) -> Response:
 @router.get(STUDY + "/actions", response_model=schemas.Listing[schemas.StaffAction])
 def list_staff_actions(call: Auditor, page: BySerial) -> object:
     """For an auditor: who did what, when and why."""
-    return listing(lookups.list_staff_actions(call.runtime, call.study, page))
+    return listing(staff_log.list_staff_actions(call.runtime, call.study, page))

@@ -13,8 +13,8 @@ from app.api.dependencies import (
     repeatable,
 )
 from app.api.paging import ByIndex, listing
-from app.service import lookups
-from app.service.deliveries import NewDelivery, record_delivery
+from app.service.decisions import lookups
+from app.service.decisions.deliveries import NewDelivery, record_delivery
 
 router = keyed_router("decisions")
 

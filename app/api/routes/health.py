@@ -5,7 +5,7 @@ from app import __version__
 from app.api.dependencies import runtime_of
 from app.api.problems import documented
 from app.api.schemas import Health
-from app.service.lookups import check_database
+from app.service.monitoring.health import check_database
 
 router = APIRouter(tags=["health"])
 

@@ -4,7 +4,7 @@ from app.api import examples, schemas
 from app.api.dependencies import Admin, SerialId, keyed_router
 from app.api.paging import BySerial, listing
 from app.api.routes.participants import Reason
-from app.service import keys
+from app.service.access import keys
 
 router = keyed_router("keys")
 

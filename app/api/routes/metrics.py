@@ -5,8 +5,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from app.api.dependencies import AnyAuditor, keyed_router
-from app.service.lookups import vital_signs
-from app.store.summaries import Rows
+from app.service.monitoring.health import vital_signs
+from app.store.monitoring.summaries import Rows
 
 router = keyed_router("health")
 

@@ -7,9 +7,9 @@ from app.api import examples, schemas
 from app.api.dependencies import STUDY, Auditor, SerialId, Staff, StudyAdmin, keyed_router
 from app.api.paging import BySerial, listing
 from app.api.routes.participants import Reason
-from app.service import lookups, monitoring
-from app.service.monitoring import AlertRoutes, NewThresholds
-from app.service.monitors import Thresholds
+from app.service.monitoring import incidents, settings
+from app.service.monitoring.checks import Thresholds
+from app.service.monitoring.settings import AlertRoutes, NewThresholds
 from app.trial.fields import Input, Prose
 
 router = keyed_router("monitoring")
@@ -44,13 +44,13 @@ def list_incidents(
     call: Auditor, page: BySerial, status: schemas.IncidentStatus | None = None
 ) -> object:
     """For an auditor."""
-    return listing(lookups.list_incidents(call.runtime, call.study, page, status))
+    return listing(incidents.list_incidents(call.runtime, call.study, page, status))
 
 
 @router.post(INCIDENT + "/acknowledge", response_model=schemas.Incident)
 def acknowledge(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.NOTE]) -> object:
     """For staff: someone is looking into it."""
-    return monitoring.handle_incident(
+    return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "acknowledged", body.note
     )
 
@@ -58,7 +58,7 @@ def acknowledge(call: Staff, incident_id: SerialId, body: Annotated[Note, exampl
 @router.post(INCIDENT + "/resolve", response_model=schemas.Incident)
 def resolve(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.NOTE]) -> object:
     """For staff."""
-    return monitoring.handle_incident(
+    return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "resolved", body.note
     )
 
@@ -66,31 +66,31 @@ def resolve(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.N
 @router.get(STUDY + "/monitoring", response_model=Monitoring)
 def get_monitoring(call: Auditor) -> object:
     """For an auditor."""
-    return monitoring.get_monitoring(call.runtime, call.study)
+    return settings.get_monitoring(call.runtime, call.study)
 
 
 @router.post(STUDY + "/monitoring", response_model=Monitoring)
 def set_thresholds(call: Staff, new: Annotated[NewThresholds, examples.THRESHOLDS]) -> object:
     """For staff. The monitors then run at once."""
-    monitoring.set_thresholds(call.runtime, call.actor, call.study, new)
-    return monitoring.get_monitoring(call.runtime, call.study)
+    settings.set_thresholds(call.runtime, call.actor, call.study, new)
+    return settings.get_monitoring(call.runtime, call.study)
 
 
 @router.get(STUDY + "/alerts", response_model=Alerts)
 def get_alert_routes(call: StudyAdmin) -> object:
     """For an admin."""
-    return monitoring.get_monitoring(call.runtime, call.study)
+    return settings.get_monitoring(call.runtime, call.study)
 
 
 @router.post(STUDY + "/alerts", response_model=Alerts)
 def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> object:
     """For an admin: where red and yellow incidents go. It replaces the earlier setting."""
-    monitoring.set_alert_routes(call.runtime, call.actor, call.study, new)
+    settings.set_alert_routes(call.runtime, call.actor, call.study, new)
     return new
 
 
 @router.post(STUDY + "/alerts/test", status_code=202, response_model=Monitoring)
 def send_test_alert(call: StudyAdmin, why: Annotated[Reason, examples.TEST]) -> object:
     """For an admin."""
-    monitoring.raise_test_alert(call.runtime, call.actor, call.study, why.reason)
-    return monitoring.get_monitoring(call.runtime, call.study)
+    settings.raise_test_alert(call.runtime, call.actor, call.study, why.reason)
+    return settings.get_monitoring(call.runtime, call.study)

@@ -11,8 +11,9 @@ from app.api.dependencies import (
     keyed_router,
 )
 from app.api.paging import ByName, listing
-from app.service import participants
-from app.service.participants import NewParticipant, Status
+from app.service.participants import changes, enrolment, lookups
+from app.service.participants.enrolment import NewParticipant
+from app.service.participants.locking import Status
 from app.trial.fields import Input, Prose
 
 router = keyed_router("participants")
@@ -28,19 +29,19 @@ Why = Annotated[Reason, examples.REASON]
 @router.post(STUDY + "/participants", status_code=201, response_model=schemas.EnrolledParticipant)
 def enrol(call: Enroller, new: Annotated[NewParticipant, examples.PARTICIPANT]) -> object:
     """For staff or a backend. The token reaches this participant alone, and is shown once."""
-    return participants.enrol(call.runtime, call.actor, call.study, new)
+    return enrolment.enrol(call.runtime, call.actor, call.study, new)
 
 
 @router.get(STUDY + "/participants", response_model=schemas.Listing[schemas.Participant])
 def list_participants(call: Auditor, page: ByName) -> object:
     """For an auditor."""
-    return listing(participants.list_participants(call.runtime, call.study, page))
+    return listing(lookups.list_participants(call.runtime, call.study, page))
 
 
 @router.get(PARTICIPANT, response_model=schemas.Participant)
 def get_participant(call: Auditor, participant: ParticipantId) -> object:
     """For an auditor."""
-    return participants.get_participant(call.runtime, call.study, participant)
+    return lookups.get_participant(call.runtime, call.study, participant)
 
 
 @router.post(PARTICIPANT + "/pause", response_model=schemas.Participant)
@@ -64,13 +65,11 @@ def withdraw(call: Staff, participant: ParticipantId, why: Why) -> object:
 @router.post(PARTICIPANT + "/token")
 def replace_token(call: Staff, participant: ParticipantId, why: Why) -> schemas.Token:
     """For staff. The old token stops working at once."""
-    token = participants.replace_token(
-        call.runtime, call.actor, call.study, participant, why.reason
-    )
+    token = changes.replace_token(call.runtime, call.actor, call.study, participant, why.reason)
     return schemas.Token(token=token)
 
 
 def _change_status(call: Staff, participant: str, status: Status, why: Reason) -> object:
-    return participants.change_status(
+    return changes.change_status(
         call.runtime, call.actor, call.study, participant, status, why.reason
     )

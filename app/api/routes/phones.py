@@ -17,9 +17,9 @@ from pydantic import BaseModel, Field, TypeAdapter, WithJsonSchema
 
 from app.api import examples, schemas
 from app.api.dependencies import PARTICIPANT, keyed_router, repeatable, runtime_of
-from app.service.access import Permission, authorise, presume
-from app.service.decide import decide
-from app.service.reports import Stored, Submission, submit_report
+from app.service.access.callers import Permission, authorise, presume
+from app.service.decisions.decide import decide
+from app.service.decisions.reports import Stored, Submission, submit_report
 from app.service.runtime import Runtime
 from app.trial.calendar import point_at
 from app.trial.custom import CustomReport

@@ -5,7 +5,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
 from app.api.dependencies import STUDY, Staff, keyed_router
-from app.service.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
+from app.service.participants.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
 from app.web.bodies import read_body
 from app.web.downloads import CsvResponse, attachment
 

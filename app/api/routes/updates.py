@@ -6,7 +6,8 @@ from fastapi import Path, Request, Response
 from app.api import examples, schemas
 from app.api.dependencies import STUDY, Auditor, SerialId, Staff, keyed_router
 from app.api.paging import BySerial, listing
-from app.service import jobs, lookups, updater
+from app.service.learning import due, lookups
+from app.service.studies import clock
 from app.trial.fields import Input, Instant, OptionalReason, Prose
 from app.trial.nights import UpdateKind
 
@@ -39,7 +40,7 @@ def request_update(
     call: Staff, new: Annotated[NewUpdate, examples.UPDATE], request: Request, response: Response
 ) -> object:
     """For staff. Poll the job at `Location`. A hyperparameter update renews the posterior too."""
-    job = jobs.request_update(call.runtime, call.actor, call.study, new.kind, new.reason)
+    job = due.request_update(call.runtime, call.actor, call.study, new.kind, new.reason)
     request.app.state.scheduler.wake(call.study.id)
     response.headers["Location"] = f"{STUDY.format(study=quote(call.study.id))}/jobs/{job['id']}"
     return job
@@ -48,7 +49,7 @@ def request_update(
 @router.post(STUDY + "/clock")
 def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> schemas.ClockReading:
     """For staff, in a simulated study. Answers once the updates then due have finished."""
-    updater.advance_clock(call.runtime, call.actor, call.study, new.now, new.reason)
+    clock.advance_clock(call.runtime, call.actor, call.study, new.now, new.reason)
     version = lookups.get_policy(call.runtime, call.study, None)["version"]
     return schemas.ClockReading(now=new.now, policy_version=version)
 

@@ -5,9 +5,9 @@ from fastapi import APIRouter, Response
 
 from app.console.rendering import render
 from app.console.visits import STUDY, Staff, StudyVisit, in_study
-from app.service.access import Permission
-from app.service.participants import NewParticipant, enrol
-from app.service.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
+from app.service.access.callers import Permission
+from app.service.participants.enrolment import NewParticipant, enrol
+from app.service.participants.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
 from app.tabular.problems import BadTable
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import parse, spell_time_zone

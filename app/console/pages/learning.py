@@ -3,7 +3,7 @@ from fastapi import APIRouter, Response
 from app.console import charts
 from app.console.rendering import render
 from app.console.visits import STUDY, Reader
-from app.service.insight import insight
+from app.service.learning.insight import insight
 
 router = APIRouter()
 

@@ -4,9 +4,11 @@ from fastapi import APIRouter, Path, Query, Response
 
 from app.console.rendering import redirect, render
 from app.console.visits import STUDY, Admin, Reader, Staff
-from app.service import jobs, monitoring, overview
-from app.service.monitoring import AlertRoutes, Handling, NewThresholds
-from app.service.monitors import Thresholds
+from app.service.learning import due
+from app.service.monitoring import incidents, overview, settings
+from app.service.monitoring.checks import Thresholds
+from app.service.monitoring.incidents import Handling
+from app.service.monitoring.settings import AlertRoutes, NewThresholds
 from app.trial.fields import Prose, parse, parse_value
 from app.trial.nights import UpdateKind
 
@@ -31,7 +33,7 @@ def handle_incident(
     visit: Staff, incident_id: Annotated[int, Path(ge=0, lt=2**63)], status: Handling
 ) -> Response:
     note = parse_value(Prose, visit.form.fields.get("note", ""), "note")
-    monitoring.handle_incident(visit.runtime, visit.actor, visit.study, incident_id, status, note)
+    incidents.handle_incident(visit.runtime, visit.actor, visit.study, incident_id, status, note)
     return redirect(visit.url("incidents"))
 
 
@@ -45,14 +47,14 @@ def job_list(visit: Reader, skip: Skip = 0) -> Response:
 @router.post(STUDY + "/jobs/{kind}")
 def run_now(visit: Staff, kind: UpdateKind) -> Response:
     reason = parse_value(Prose, visit.form.fields.get("reason", ""), "reason")
-    jobs.request_update(visit.runtime, visit.actor, visit.study, kind, reason)
+    due.request_update(visit.runtime, visit.actor, visit.study, kind, reason)
     visit.request.app.state.scheduler.wake(visit.study.id)
     return redirect(visit.url("jobs"))
 
 
 @router.get(STUDY + "/monitoring")
 def monitoring_page(visit: Reader, saved: bool = False) -> Response:
-    current = monitoring.get_monitoring(visit.runtime, visit.study)
+    current = settings.get_monitoring(visit.runtime, visit.study)
     return render(
         visit.request,
         "monitoring.html",
@@ -65,7 +67,7 @@ def monitoring_page(visit: Reader, saved: bool = False) -> Response:
 @router.post(STUDY + "/monitoring")
 def set_thresholds(visit: Staff) -> Response:
     new = parse(NewThresholds, visit.form.only(*NewThresholds.model_fields), strict=False)
-    monitoring.set_thresholds(visit.runtime, visit.actor, visit.study, new)
+    settings.set_thresholds(visit.runtime, visit.actor, visit.study, new)
     return redirect(visit.url("monitoring") + "?saved=true")
 
 
@@ -73,7 +75,7 @@ def set_thresholds(visit: Staff) -> Response:
 def set_alert_routes(visit: Admin) -> Response:
     emails = visit.form.fields.get("emails", "").replace(",", " ").split()
     new = parse(AlertRoutes, {**visit.form.only("webhook_url", "reason"), "emails": emails})
-    monitoring.set_alert_routes(visit.runtime, visit.actor, visit.study, new)
+    settings.set_alert_routes(visit.runtime, visit.actor, visit.study, new)
     if "test" in visit.form.fields:
-        monitoring.raise_test_alert(visit.runtime, visit.actor, visit.study, "from the console")
+        settings.raise_test_alert(visit.runtime, visit.actor, visit.study, "from the console")
     return redirect(visit.url("monitoring") + "?saved=true")

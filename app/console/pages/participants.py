@@ -5,8 +5,10 @@ from fastapi import APIRouter, Path, Query, Response
 from app.console import charts
 from app.console.rendering import redirect, render
 from app.console.visits import PARTICIPANT, STUDY, Reader, Staff
-from app.service import lookups, overview, participants
-from app.service.participants import Status
+from app.service.decisions import lookups
+from app.service.monitoring import overview
+from app.service.participants import changes
+from app.service.participants.locking import Status
 from app.trial.fields import Identifier, Prose, parse_value
 from app.trial.reward_model import Estimate
 
@@ -44,7 +46,7 @@ def participant_page(
 
 @router.post(PARTICIPANT + "/status/{status}")
 def change_status(visit: Staff, participant: Identifier, status: Status) -> Response:
-    participants.change_status(
+    changes.change_status(
         visit.runtime, visit.actor, visit.study, participant, status, _reason(visit)
     )
     return redirect(visit.url("participants", participant))
@@ -52,7 +54,7 @@ def change_status(visit: Staff, participant: Identifier, status: Status) -> Resp
 
 @router.post(PARTICIPANT + "/token")
 def replace_token(visit: Staff, participant: Identifier) -> Response:
-    token = participants.replace_token(
+    token = changes.replace_token(
         visit.runtime, visit.actor, visit.study, participant, _reason(visit)
     )
     return render(

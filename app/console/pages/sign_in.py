@@ -5,8 +5,8 @@ from fastapi.concurrency import run_in_threadpool
 
 from app.console.rendering import PREFIX, redirect, render
 from app.console.visits import SESSION_COOKIE, SignedIn, csrf_token, read_form
-from app.service import sessions
-from app.service.access import Forbidden, Unauthenticated
+from app.service.access import sign_ins
+from app.service.access.callers import Forbidden, Unauthenticated
 from app.web.bodies import address_of
 
 router = APIRouter()
@@ -25,7 +25,7 @@ async def sign_in(request: Request) -> Response:
     try:
         key = form.fields.get("key", "blank")
         secret = await run_in_threadpool(
-            sessions.sign_in, request.app.state.runtime, key, address_of(request)
+            sign_ins.sign_in, request.app.state.runtime, key, address_of(request)
         )
     except (Unauthenticated, Forbidden) as refusal:
         return _page(request, 401 if isinstance(refusal, Unauthenticated) else 403, refusal.detail)
@@ -34,7 +34,7 @@ async def sign_in(request: Request) -> Response:
 
 @router.post("/sign-out")
 def sign_out(visit: SignedIn) -> Response:
-    sessions.sign_out(visit.runtime, visit.request.cookies[SESSION_COOKIE])
+    sign_ins.sign_out(visit.runtime, visit.request.cookies[SESSION_COOKIE])
     response = redirect(f"{PREFIX}/sign-in")
     response.delete_cookie(SESSION_COOKIE, path=PREFIX)
     return response

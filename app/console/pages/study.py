@@ -4,10 +4,10 @@ from fastapi import APIRouter, Response
 
 from app.console.rendering import PREFIX, redirect, render
 from app.console.visits import STUDY, Reader, SignedIn
-from app.service import studies
-from app.service.export import column_meanings, data_dictionary, export
-from app.service.overview import overview
-from app.store.paging import EVERYTHING
+from app.postgres.paging import EVERYTHING
+from app.service.audit.export import column_meanings, data_dictionary, export
+from app.service.monitoring.overview import overview
+from app.service.studies import lookups
 from app.trial.fields import OptionalReason, parse_value
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
@@ -16,7 +16,7 @@ router = APIRouter()
 
 @router.get("/")
 def home(visit: SignedIn) -> Response:
-    found = studies.list_studies(visit.runtime, visit.caller.study_id, EVERYTHING).rows
+    found = lookups.list_studies(visit.runtime, visit.caller.study_id, EVERYTHING).rows
     links = [f"{PREFIX}/studies/{quote(study['id'], safe='')}" for study in found]
     if len(found) == 1:
         return redirect(links[0])
@@ -30,7 +30,7 @@ def study_overview(visit: Reader) -> Response:
 
 @router.get(STUDY + "/protocol")
 def protocol(visit: Reader) -> Response:
-    frozen = studies.describe_study(visit.runtime, visit.study, with_seed=False)
+    frozen = lookups.describe_study(visit.runtime, visit.study, with_seed=False)
     return render(visit.request, "protocol.html", frozen=frozen)
 
 

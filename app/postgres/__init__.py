@@ -1,0 +1,1 @@
+"""How we talk to PostgreSQL. Nothing here knows of trials."""

@@ -1,0 +1,64 @@
+"""Bring a database's schema up to date, or check that it is."""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, Engine, func, select, text
+
+from app.postgres.errors import StoreError
+
+_MIGRATIONS = Path(__file__).parents[2] / "migrations"  # beside `app`, in a wheel too
+_OLDEST_POSTGRESQL = 15
+_SCHEMA_LOCK = 0x7265_4261_6E64  # any number, the same in every release
+
+
+def upgrade(engine: Engine) -> str:
+    """Migrate in one transaction, under a lock so that instances can start together."""
+    with engine.begin() as connection:
+        _check_server(connection)
+        connection.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
+        _known_revision(connection)
+        command.upgrade(alembic_config(connection), "head")
+        return str(_known_revision(connection))
+
+
+def require_current(engine: Engine) -> None:
+    """Set up an empty database, but leave the migration of a trial's data to an explicit step."""
+    with engine.connect() as connection:
+        revision = _known_revision(connection)
+    if revision is None:
+        upgrade(engine)
+    elif revision != _scripts().get_current_head():
+        raise StoreError("the database's schema is out of date: run `rebandit db upgrade`")
+
+
+def alembic_config(connection: Connection | None = None) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+    return config
+
+
+def _scripts() -> ScriptDirectory:
+    return ScriptDirectory.from_config(alembic_config())
+
+
+def _known_revision(connection: Connection) -> str | None:
+    revision = MigrationContext.configure(connection).get_current_revision()
+    if revision and revision not in {script.revision for script in _scripts().walk_revisions()}:
+        raise StoreError(
+            f"the database's schema ({revision}) is newer than this release of rebandit, "
+            "or belongs to another program"
+        )
+    return revision
+
+
+def _check_server(connection: Connection) -> None:
+    major = int((connection.dialect.server_version_info or (0,))[0])
+    if major < _OLDEST_POSTGRESQL:
+        raise StoreError(f"PostgreSQL {_OLDEST_POSTGRESQL} or later is needed; this is {major}")
+    encoding = connection.scalar(text("SHOW server_encoding"))
+    if encoding != "UTF8":
+        raise StoreError(f"the database must be created with encoding UTF8; this is {encoding}")

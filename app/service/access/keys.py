@@ -1,0 +1,94 @@
+"""Issue and revoke keys and participants' tokens."""
+
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import Field, model_validator
+from sqlalchemy import Connection, RowMapping
+
+from app.postgres.paging import Page, PageRequest
+from app.service.access.callers import key_hash, random_key
+from app.service.runtime import Runtime
+from app.store.access import keys
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.participants import ParticipantKey
+from app.trial.errors import NotFound
+from app.trial.fields import Identifier, Input, Label, OptionalReason
+
+Role = Literal["admin", "staff", "auditor", "backend"]
+
+
+class NewKey(Input):
+    name: Label = Field(description="Who or what holds the key.")
+    role: Role
+    study: Identifier | None = Field(default=None, description="Limit the key to this study.")
+    reason: OptionalReason = None
+
+    @model_validator(mode="after")
+    def _admins_are_unlimited(self) -> Self:
+        if self.role == "admin" and self.study is not None:
+            raise ValueError("study: an admin key cannot be limited to a study")
+        return self
+
+
+class FirstAdmin(NamedTuple):
+    generated_key: str | None = None
+    warning: str | None = None
+
+
+def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> dict[str, Any]:
+    """The only time that the key itself can be seen."""
+    if new.study is not None:
+        runtime.study(new.study)
+    key = random_key("rbk")
+    with runtime.requests.begin() as db:
+        row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
+        staff_actions.log(db, actor, "create_key", new.study, str(row["id"]), new.reason)
+    return {**row, "key": key}
+
+
+def list_keys(runtime: Runtime, request: PageRequest) -> Page:
+    with runtime.requests.connect() as db:
+        return keys.page(db, request)
+
+
+def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> RowMapping:
+    with runtime.requests.begin() as db:
+        row = keys.revoke(db, key_id)
+        if row is None:
+            raise NotFound("key_not_found", f"there is no key {key_id}")
+        staff_actions.log(db, actor, "revoke_key", row["study_id"], str(key_id), reason)
+    return row
+
+
+def issue_token(db: Connection, participant: ParticipantKey) -> str:
+    """A participant has one token at a time."""
+    keys.revoke_tokens(db, *participant)
+    study_id, participant_id = participant
+    return issue_first_tokens(db, study_id, [participant_id])[participant_id]
+
+
+def issue_first_tokens(db: Connection, study_id: str, ids: list[str]) -> dict[str, str]:
+    tokens = {participant_id: random_key("rbp") for participant_id in ids}
+    keys.add_tokens(db, study_id, {who: key_hash(token) for who, token in tokens.items()})
+    return tokens
+
+
+def ensure_admin(runtime: Runtime, configured: str | None) -> FirstAdmin:
+    """Store the configured admin key; with none, make one on the very first start."""
+    with runtime.jobs.begin() as db:
+        had_admin = keys.lock_and_check_for_admin(db)
+        if configured is None and had_admin:
+            return FirstAdmin()
+        key = configured or random_key("rbk")
+        if known := keys.find(db, key_hash(key)):
+            usable = known["role"] == "admin" and not known["revoked_at"]
+            return FirstAdmin(warning=None if usable else _UNUSABLE)
+        name = "configured admin key" if configured else "first admin key"
+        row = keys.add(db, sha256=key_hash(key), name=name, role="admin")
+        staff_actions.log(db, Actor("service start"), "create_key", None, str(row["id"]))
+    return FirstAdmin(None if configured else key, _ADDED if had_admin else None)
+
+
+_UNUSABLE = "REBANDIT_ADMIN_KEY is revoked or has another role, so it gives no admin access"
+_ADDED = "REBANDIT_ADMIN_KEY is new; earlier admin keys work until `rebandit keys revoke`"

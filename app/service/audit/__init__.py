@@ -1,0 +1,1 @@
+"""Prove and hand out a trial's records."""

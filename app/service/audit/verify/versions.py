@@ -1,0 +1,116 @@
+"""Check one policy version, a range of participants at a time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from app.bandit import posterior
+from app.bandit.empirical_bayes import penalty
+from app.bandit.linalg import lower_factor
+from app.bandit.model import Gaussian, Hyperparameters, Statistics
+from app.service.audit.verify.findings import LOOSE, Findings, Place
+from app.service.audit.verify.replay import Row
+from app.store.learning import policies
+from app.trial.reward_model import RewardModel
+
+_DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
+
+
+class VersionCheck:
+    """Participants are checked against the stored population, and that against them all."""
+
+    def __init__(
+        self, model: RewardModel, row: Row, before: Hyperparameters, findings: Findings
+    ) -> None:
+        self._model, self._findings, self._before = model, findings, before
+        self._place = Place(policy_version=row["version"])
+        self._rewards_used, self._fit = row["rewards_used"], row["hyperparameter_fit"]
+        self.hyperparameters = policies.hyperparameters_of(row)
+        self._population = policies.population_of(row)
+        self._evidence = self._evidence_before = posterior.Evidence.none(model.size)
+        self._damaged = False
+
+    def add(self, ids: Sequence[str], data: Statistics, stored: Mapping[str, Row]) -> None:
+        """`ids` are the participants whose rewards this version used; `data` has their sums."""
+        personal = ids if self._model.personalised else []
+        for participant_id in sorted(stored.keys() ^ set(personal)):
+            cause = "no reward accounts for it" if participant_id in stored else "it is missing"
+            self._findings.add(self._of(participant_id), "posterior", cause)
+        try:
+            self._evidence += posterior.evidence(data, self.hyperparameters)
+            if self._fit:
+                self._evidence_before += posterior.evidence(data, self._before)
+            kept = self._model.advantage_weights
+            own = posterior.individuals(data, self.hyperparameters, self._population, kept)
+        except _DAMAGE:
+            self._damaged = True
+            return
+        for participant_id, count, mean, covariance in zip(
+            personal, data.counts, *own, strict=False
+        ):
+            if row := stored.get(participant_id):
+                self._findings.compare(self._of(participant_id), row, {"rewards_used": int(count)})
+                expected = {"mean": mean, "advantage_covariance": covariance}
+                self._findings.compare(self._of(participant_id), row, expected, LOOSE)
+
+    def beliefs(self, stored: Mapping[str, Row]) -> dict[str | None, Gaussian]:
+        """What its decisions read, less whatever is malformed."""
+        found: dict[str | None, Gaussian] = {}
+        random_effects = self.hyperparameters.random_effects_covariance
+        with suppress(*_DAMAGE):
+            found[None] = self._model.advantage_part(
+                posterior.newcomer(self._population, random_effects)
+            )
+        for participant_id, row in stored.items():
+            with suppress(*_DAMAGE):
+                found[participant_id] = policies.own_belief(
+                    row["mean"], row["advantage_covariance"], self._model
+                )
+        return found
+
+    def finish(self) -> None:
+        """Once every participant has been added."""
+        try:
+            if not self._damaged:
+                self._check_population()
+                self._check_hyperparameters()
+        except _DAMAGE:
+            self._damaged = True
+        if self._damaged:
+            self._findings.add(self._place, "policy", "its stored values describe no posterior")
+
+    def _check_population(self) -> None:
+        counted = {"rewards_used": self._evidence.rows}
+        self._findings.compare(self._place, {"rewards_used": self._rewards_used}, counted)
+        fields = ("population_mean", "population_covariance")
+        recomputed = posterior.population(self._model.prior, self._evidence)
+        stored, expected = (
+            dict(zip(fields, v, strict=True)) for v in (self._population, recomputed)
+        )
+        self._findings.compare(self._place, stored, expected, LOOSE)
+
+    def _check_hyperparameters(self) -> None:
+        """By their objective: a search on another machine would stop at another point."""
+        if not (self._fit and self._fit["accepted"]):
+            stored, carried_over = self.hyperparameters._asdict(), self._before._asdict()
+            self._findings.compare(self._place, stored, carried_over, 1e-15)
+            return
+        before = self._objective(self._evidence_before, self._before)
+        after = self._objective(self._evidence, self.hyperparameters)
+        expected = {"objective_before": before, "objective_after": after}
+        self._findings.compare(self._place, self._fit, expected, LOOSE)
+        if not after <= before + LOOSE * (1.0 + math.fabs(before)):
+            self._findings.add(self._place, "hyperparameter_fit", "it is worse than its start")
+
+    def _objective(self, evidence: posterior.Evidence, at: Hyperparameters) -> float:
+        model = self._model
+        value = posterior.deviance_of(model.prior, evidence, at.noise_variance)
+        if model.personalised and model.protocol.shrinkage > 0:
+            factor = lower_factor(np.asarray(at.random_effects_covariance))
+            value += model.protocol.shrinkage * penalty(factor, model.initial[1])[0]
+        return value
+
+    def _of(self, participant_id: str) -> Place:
+        return self._place._replace(participant_id=participant_id)

@@ -1,0 +1,32 @@
+"""Read decisions, with all that belongs to them."""
+
+from typing import Any
+
+from app.postgres.paging import Page, PageRequest
+from app.service.participants.lookups import get_participant
+from app.service.runtime import Runtime, Study
+from app.store.decisions import traces
+from app.store.participants import ParticipantKey
+from app.trial.errors import NotFound
+
+
+def no_decision(index: int) -> NotFound:
+    return NotFound("decision_not_found", f"the participant has no decision at point {index}")
+
+
+def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int) -> dict[str, Any]:
+    get_participant(runtime, study, participant_id)
+    key = ParticipantKey(study.id, participant_id)
+    with runtime.requests.connect() as db:
+        trace = traces.trace(db, key, index)
+        if trace is None:
+            raise no_decision(index)
+        return {**trace, "deliveries": traces.deliveries_of(db, key, index)}
+
+
+def list_decisions(
+    runtime: Runtime, study: Study, participant_id: str, request: PageRequest
+) -> Page:
+    get_participant(runtime, study, participant_id)
+    with runtime.requests.connect() as db:
+        return traces.page(db, ParticipantKey(study.id, participant_id), request)

@@ -1,0 +1,1 @@
+"""Which updates are due, running them, and what they have learned."""

@@ -1,0 +1,63 @@
+"""Work out from the database which updates are due, and queue them."""
+
+import logging
+from datetime import datetime
+
+from sqlalchemy import Connection, RowMapping
+
+from app.postgres.errors import StoreError
+from app.service.runtime import Runtime, Study
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.learning import jobs
+from app.store.monitoring import incidents
+from app.trial.nights import UpdateKind, due_update
+
+logger = logging.getLogger(__name__)
+
+
+def request_update(
+    runtime: Runtime, actor: Actor, study: Study, kind: UpdateKind, reason: str
+) -> RowMapping:
+    with runtime.requests.begin() as db:
+        job = jobs.add(db, study_id=study.id, kind=kind, reason=reason)
+        staff_actions.log(db, actor, "request_update", study.id, str(job["id"]), reason)
+    return job
+
+
+def has_work(runtime: Runtime, study: Study) -> bool:
+    """Whether a night is due or a job is unfinished, even one that waits to be tried again."""
+    with runtime.requests.connect() as db:
+        last_done, now = jobs.last_night(db, study.id, "succeeded"), runtime.study_time(db, study)
+        due = due_update(study.protocol, study.starts_at, last_done, now)
+        return bool(due or jobs.unfinished(db, study.id))
+
+
+def studies_with_work(runtime: Runtime) -> list[str]:
+    """A cheap first look, without locks; `run_due` has the last word."""
+    with runtime.requests.connect() as db:
+        overview = jobs.overview(db)
+    return [row["id"] for row in overview if row["waiting"] or _night_is_due(runtime, row)]
+
+
+def _night_is_due(runtime: Runtime, row: RowMapping) -> bool:
+    try:
+        study = runtime.study(row["id"])
+    except StoreError as error:  # one damaged protocol must not stop the other studies
+        logger.error("%s", error)
+        return False
+    now = row["simulated_now"] or runtime.live_time()
+    return due_update(study.protocol, study.starts_at, row["last_night"], now) is not None
+
+
+def queue_night(db: Connection, study: Study, now: datetime) -> None:
+    last_done = jobs.last_night(db, study.id, "succeeded")
+    last_queued = jobs.last_night(db, study.id)
+    due = due_update(study.protocol, study.starts_at, last_done, now)
+    if due and (last_queued is None or due.night > last_queued):
+        jobs.supersede_nights(db, study.id)
+        jobs.add(db, study_id=study.id, kind=due.kind, night=due.night)
+        if last_queued and (missed := (due.night - last_queued).days - 1):
+            detail = f"the update of {due.night} also covers the {missed} nights before it"
+            incidents.record(db, study.id, "caught_up", detail)
+            incidents.end(db, study.id, "caught_up")

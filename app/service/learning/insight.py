@@ -1,0 +1,78 @@
+"""What a study's policy has learned, in terms of messages rather than weights."""
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from sqlalchemy import RowMapping
+
+from app.bandit.model import Array
+from app.service.runtime import Runtime, Study
+from app.store.learning import policies
+from app.store.monitoring import summaries
+from app.trial.design import State, factors
+from app.trial.history import Situation
+from app.trial.protocol import Protocol
+from app.trial.reward_model import Estimate
+
+_VERSIONS_SHOWN = 60
+_STATES_VARIED = 3
+
+
+class StateEffect(NamedTuple):
+    state: State  # only the values that are varied
+    by_version: dict[int, Estimate]  # for the average participant
+    spread: float  # the standard deviation between participants, now
+
+
+class Fitted(NamedTuple):
+    policy: RowMapping
+    noise_sd: float
+    spread: float  # of the effect between participants, averaged over the states
+
+
+class Insight(NamedTuple):
+    latest: RowMapping
+    effects: list[StateEffect]
+    own_effects: list[float]  # each participant's, averaged over the states
+    message_cost: Estimate | None
+    fits: list[Fitted]
+
+
+def insight(runtime: Runtime, study: Study) -> Insight:
+    model, (shown, situations) = study.model, _typical_states(study.protocol)
+    directions = np.zeros((len(situations), model.size))
+    directions[:, model.advantage_weights] = [model.terms_of(s).net_advantage for s in situations]
+    average = directions.mean(axis=0)
+    with runtime.requests.connect() as db:
+        latest = policies.latest(db, study.id)
+        sample = summaries.policy_sample(db, study.id, latest["version"], _VERSIONS_SHOWN)
+        own = summaries.own_effects(db, study.id, latest["version"], average)
+        fitted = summaries.fitted_policies(db, study.id, _VERSIONS_SHOWN)
+    populations = {row["version"]: policies.population_of(row) for row in sample}
+    effects = [
+        StateEffect(
+            state,
+            {v: Estimate.of(f @ mean, f @ cov @ f) for v, (mean, cov) in populations.items()},
+            _spread(latest, f),
+        )
+        for state, f in zip(shown, directions, strict=True)
+    ]
+    fits = [Fitted(row, math.sqrt(row["noise_variance"]), _spread(row, average)) for row in fitted]
+    return Insight(latest, effects, own, model.message_cost(policies.population_of(latest)), fits)
+
+
+def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
+    """The extremes of the first few state values that change the effect; the rest at mid-range."""
+    relevant = {name for term in protocol.advantage for name in factors(term)}
+    varied = [name for name in protocol.state if name in relevant][:_STATES_VARIED]
+    middle = {name: (allowed.min + allowed.max) / 2 for name, allowed in protocol.state.items()}
+    extremes = product(*((protocol.state[name].min, protocol.state[name].max) for name in varied))
+    corners = [dict(zip(varied, values, strict=True)) for values in extremes]
+    return list(corners), [Situation(middle | corner, future_dosage=1.0) for corner in corners]
+
+
+def _spread(policy: RowMapping, direction: Array) -> float:
+    random_effects = policies.hyperparameters_of(policy).random_effects_covariance
+    return math.sqrt(max(float(direction @ random_effects @ direction), 0.0))

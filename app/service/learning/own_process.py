@@ -1,0 +1,54 @@
+"""Where a study's updates run. A large study's get a process of their own.
+
+In a thread they would keep the interpreter from decisions, and running out of memory would take
+the service with them. For a small study, starting a process would cost more than the update.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import closing
+from datetime import datetime
+
+from threadpoolctl import threadpool_limits
+
+from app import logs
+from app.service.learning.running import is_being_updated, run_due
+from app.service.runtime import Runtime, Study
+from app.store import participants
+from app.trial.errors import Unavailable
+
+_LARGE_STUDY_POINTS = 100_000
+
+
+def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
+    """As `run_due`."""
+    with runtime.requests.connect() as db:
+        everyone = participants.count(db, study.id)
+    if everyone * study.protocol.last_index < _LARGE_STUDY_POINTS:
+        run_due(runtime, study, at_once)
+    elif at_once or not is_being_updated(runtime, study):
+        # By its input, since other users can read a command line, and the URL holds a password.
+        order = [runtime.database_url, study.id, at_once, runtime.live_time().isoformat()]
+        command = [sys.executable, "-P", "-m", __name__]
+        ended = subprocess.run(command, input=json.dumps(order), text=True, process_group=0)
+        if ended.returncode:  # the job's next run records it as an incident
+            raise Unavailable(
+                "update_failed", f"the update's process ended with {ended.returncode}"
+            )
+
+
+def _main() -> None:
+    url, study_id, at_once, now = json.load(sys.stdin)
+    os.nice(10)
+    logs.configure()
+    with (
+        closing(Runtime(url, lambda: datetime.fromisoformat(now))) as runtime,
+        threadpool_limits(1),
+    ):
+        run_due(runtime, runtime.study(study_id), at_once)
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,95 @@
+"""Learn a new policy version from all rewards so far, inside the caller's transaction."""
+
+import math
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, RowMapping
+
+from app import __version__
+from app.bandit.empirical_bayes import Fit
+from app.bandit.model import Array, Statistics, summarise
+from app.service.runtime import Study
+from app.store.id_ranges import id_ranges
+from app.store.learning import bulk, policies
+from app.store.monitoring import incidents
+from app.trial.learning import learn
+
+
+class Outcome(NamedTuple):
+    policy_version: int | None
+    detail: str
+
+
+class _Rewards(NamedTuple):
+    counts: list[tuple[str, int]]  # by participant, in the order of the statistics
+    fresh: int
+    statistics: Statistics
+
+
+def update_policy(db: Connection, study: Study, job: RowMapping, now: datetime) -> Outcome:
+    """The caller holds the study's update lock, so nobody else claims rewards or versions."""
+    if study.protocol.policy == "fixed":
+        return Outcome(None, "the fixed policy does not learn")
+    current = policies.latest(db, study.id)
+    version, refit = current["version"] + 1, job["kind"] == "hyperparameters"
+    counts, fresh, data = _claim_rewards(db, study, version)
+    if not fresh and not (refit and _awaits_fit(current)):
+        return Outcome(None, "nothing new to learn from")
+
+    learned = learn(study.model, data, policies.hyperparameters_of(current), refit)
+    population, means, covariances = learned.posterior
+    policies.add(
+        db,
+        population,
+        learned.hyperparameters,
+        study_id=study.id,
+        version=version,
+        job_id=job["id"],
+        rewards_used=int(data.counts.sum()),
+        hyperparameter_fit=learned.fit and _fit_record(learned.fit),
+        software_version=__version__,
+        published_at=now,
+    )
+    bulk.add_posteriors(db, study.id, version, counts, means, covariances)
+    if learned.fit and learned.fit.declined:
+        detail = f"policy version {version} keeps the old hyperparameters: {learned.fit.declined}"
+        incidents.record(db, study.id, "hyperparameters_rejected", detail)
+    elif learned.fit:
+        incidents.end(db, study.id, "hyperparameters_rejected")
+    return Outcome(version, f"learned from {data.counts.sum()} rewards, {fresh} of them new")
+
+
+def _awaits_fit(policy: RowMapping) -> bool:
+    fit = policy["hyperparameter_fit"]
+    return policy["rewards_used"] > 0 and not (fit and fit["accepted"])
+
+
+def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
+    """Sums are made afresh each night: kept ones would be one more thing to audit."""
+    counts, fresh = [], []
+
+    def histories() -> Iterator[tuple[Array, Array]]:
+        for ids in id_ranges(db, study.id, study.protocol.last_index):
+            for own in bulk.claim_and_read(db, ids, version, study.model.size):
+                counts.append((own.participant_id, len(own.rewards)))
+                fresh.append(own.fresh)
+                yield own.features, own.rewards
+
+    statistics = summarise(histories(), study.model.size)
+    return _Rewards(counts, sum(fresh), statistics)
+
+
+def _fit_record(fit: Fit) -> dict[str, Any]:
+    before, after = (
+        value if math.isfinite(value) else None
+        for value in (fit.objective_before, fit.objective_after)
+    )
+    return {
+        "accepted": fit.declined is None,
+        "converged": fit.converged,
+        "evaluations": int(fit.evaluations),
+        "objective_before": before,
+        "objective_after": after,
+    }

@@ -1,0 +1,1 @@
+"""Notice problems, tell staff of them, and show how a study is doing."""

@@ -1,0 +1,152 @@
+"""What is checked. Each monitor says who has its problem now; None stands for the whole study."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import bdtr, bdtrc
+from sqlalchemy import Connection, RowMapping
+
+from app.service.runtime import Study
+from app.store.learning import jobs
+from app.store.monitoring import incidents, measures
+from app.trial.fields import Input
+from app.trial.nights import due_update
+
+_RATE_WINDOW_HOURS = 14 * 24
+_YEAR_HOURS = 365 * 24
+
+Problems = dict[str | None, str]
+
+
+class Thresholds(Input):
+    no_decisions_hours: float = Field(
+        default=26, ge=1, le=_YEAR_HOURS, description="Hours without a decision for anyone."
+    )
+    silent_hours: float = Field(
+        default=72, ge=1, le=_YEAR_HOURS, description="Hours without a report from a participant."
+    )
+    update_overdue_hours: float = Field(
+        default=2, ge=0, le=_YEAR_HOURS, description="Hours that the nightly update may be late."
+    )
+    message_rate_chance: float = Field(
+        default=1e-6, ge=0, le=0.5, description="How unlikely 14 days' message count must be."
+    )
+    failed_delivery_share: float = Field(
+        default=0.2, ge=0, le=1, description="The share of 24 hours' messages that failed."
+    )
+    failed_delivery_count: int = Field(
+        default=3, ge=1, le=10**9, description="The fewest failures that can raise an incident."
+    )
+
+    @classmethod
+    def stored(cls, values: dict[str, Any]) -> "Thresholds":
+        """They were checked when they were set, by the limits of that release."""
+        return cls.model_construct(**values)
+
+
+@dataclass(frozen=True)
+class Check:
+    db: Connection
+    study: Study
+    now: datetime
+    limits: Thresholds
+
+    def last(self, hours: float) -> dict[str, object]:
+        since = self.now - timedelta(hours=hours)
+        days = self.study.protocol.days
+        return {"study": self.study.id, "since": since, "now": self.now, "days": days}
+
+    @cached_property
+    def last_day(self) -> RowMapping:
+        return measures.recent_counts(self.db, **self.last(24))
+
+    def ongoing(self, kind: str) -> dict[str | None, int]:
+        return incidents.ongoing(self.db, self.study.id, kind)
+
+
+def _no_decisions(check: Check) -> Problems:
+    hours = check.limits.no_decisions_hours
+    waiting = measures.waiting_in_vain(check.db, **check.last(hours))
+    detail = f"no decision for {hours:g} hours, with {waiting:,} participants in the trial"
+    return {None: detail} if waiting else {}
+
+
+def _silent(check: Check) -> Problems:
+    hours = check.limits.silent_hours
+    silent = set(measures.silent(check.db, **check.last(hours)))
+    if check.ongoing("no_decisions"):  # an outage is one problem, not one for each participant
+        silent &= check.ongoing("silent_participant").keys()
+    return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
+
+
+def _message_rate(check: Check) -> Problems:
+    rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
+    if not rows:
+        return {}
+    own = np.array(
+        [[row["sent"], row["points"], row["expected"]] for row in rows], dtype=np.float64
+    )
+    sent, points, expected = np.vstack([own.sum(axis=0), own]).T
+    # A binomial at the mean probability has the wider tails (Hoeffding 1956), so this errs safe.
+    trials, share = points.astype(np.int64), np.minimum(expected / points, 1.0)
+    chances = np.minimum(bdtr(sent, trials, share), bdtrc(sent - 1, trials, share))
+    chances[1:] *= len(rows)  # so many participants are so many tries
+    who = [None, *(row["participant_id"] for row in rows)]
+    found = np.flatnonzero(chances < check.limits.message_rate_chance).tolist()
+    return {
+        who[at]: f"{sent[at]:,.0f} messages in 14 days, where {expected[at]:,.1f} were expected"
+        for at in (found[:1] if 0 in found else found)
+    }
+
+
+def _out_of_bounds(check: Check) -> Problems:
+    protocol = check.study.protocol
+    lower, upper = protocol.allocation.lower, protocol.allocation.upper
+    if protocol.policy == "fixed":
+        lower = upper = protocol.fixed_probability
+    bounds = {"lower": lower, "upper": upper, "fallback": protocol.fallback_probability}
+    count = measures.out_of_bounds(check.db, **check.last(_RATE_WINDOW_HOURS), **bounds)
+    return (
+        {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
+        if count
+        else {}
+    )
+
+
+def _failed_deliveries(check: Check) -> Problems:
+    day, limits = check.last_day, check.limits
+    if day["failed"] < max(
+        limits.failed_delivery_count, limits.failed_delivery_share * day["sent"]
+    ):
+        return {}
+    return {None: f"{day['failed']:,} deliveries failed in 24 hours, of {day['sent']:,} messages"}
+
+
+def _fallbacks(check: Check) -> Problems:
+    count = check.last_day["fallbacks"]
+    return {None: f"{count:,} decisions in 24 hours used the fallback probability"} if count else {}
+
+
+def _update_overdue(check: Check) -> Problems:
+    study, grace = check.study, timedelta(hours=check.limits.update_overdue_hours)
+    last_done = jobs.last_night(check.db, study.id, "succeeded")
+    due = due_update(study.protocol, study.starts_at, last_done, check.now - grace)
+    if due is None or check.ongoing("update_failed"):
+        return {}
+    return {None: f"the update of {due.night} has not finished"}
+
+
+MONITORS: dict[str, Callable[[Check], Problems]] = {
+    "no_decisions": _no_decisions,
+    "silent_participant": _silent,
+    "message_rate": _message_rate,
+    "probability_out_of_bounds": _out_of_bounds,
+    "failed_deliveries": _failed_deliveries,
+    "fallback": _fallbacks,
+    "update_overdue": _update_overdue,
+}

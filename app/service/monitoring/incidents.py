@@ -1,0 +1,39 @@
+"""Let staff read and answer incidents."""
+
+from typing import Literal
+
+from sqlalchemy import RowMapping
+
+from app.postgres.paging import Page, PageRequest
+from app.service.runtime import Runtime, Study
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.monitoring import incidents
+from app.trial.errors import Conflict, NotFound
+from app.trial.incident_kinds import SINGLE_EVENTS
+
+Handling = Literal["acknowledged", "resolved"]
+
+
+def handle_incident(
+    runtime: Runtime, actor: Actor, study: Study, incident_id: int, status: Handling, note: str
+) -> RowMapping:
+    """A resolved problem that still goes on stays quiet until it has ended and come back."""
+    with runtime.requests.begin() as db:
+        incident = incidents.find(db, study.id, incident_id, lock=True)
+        if incident is None:
+            raise NotFound("incident_not_found", f"the study has no incident {incident_id}")
+        if (incident["status"], status) == ("resolved", "acknowledged"):
+            raise Conflict("incident_resolved", "the incident is already resolved")
+        if status == "resolved" and incident["kind"] in SINGLE_EVENTS:
+            incidents.end(db, study.id, incident["kind"], [incident_id])
+        action = f"{status.removesuffix('d')}_incident"
+        staff_actions.log(db, actor, action, study.id, str(incident_id), note)
+        return incidents.handle(db, incident_id, status=status, handled_by=actor.name, note=note)
+
+
+def list_incidents(
+    runtime: Runtime, study: Study, request: PageRequest, status: str | None
+) -> Page:
+    with runtime.requests.connect() as db:
+        return incidents.page(db, study.id, request, status)

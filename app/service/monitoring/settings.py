@@ -1,0 +1,78 @@
+"""A study's thresholds, and where its alerts go."""
+
+import re
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field
+
+from app.service.monitoring.checks import Thresholds
+from app.service.monitoring.watch import run_monitors
+from app.service.runtime import Runtime, Study
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.monitoring import alerts, incidents, study_settings
+from app.trial.fields import Input, OptionalReason
+
+
+def _web_address(text: str) -> str:
+    address = urlsplit(text)
+    usable = address.scheme in ("http", "https") and address.hostname and address.port != 0
+    if not (usable and re.fullmatch("[!-~]+", text)):
+        raise ValueError("must be an http or https URL")
+    return text
+
+
+def _mail_address(text: str) -> str:
+    if not re.fullmatch(r"[\w.+'%=-]+@[\w-]+(\.[\w-]+)*", text, re.ASCII):
+        raise ValueError("must be a plain address, such as name@example.org")
+    return text
+
+
+class AlertRoutes(Input):
+    webhook_url: Annotated[str, Field(max_length=2_000), AfterValidator(_web_address)] | None = None
+    emails: list[Annotated[str, Field(max_length=254), AfterValidator(_mail_address)]] = Field(
+        default_factory=list, max_length=50
+    )
+    reason: OptionalReason = None
+
+
+class NewThresholds(Thresholds):
+    """What is left out stays as it is."""
+
+    reason: OptionalReason = None
+
+
+def get_monitoring(runtime: Runtime, study: Study) -> dict[str, Any]:
+    with runtime.requests.connect() as db:
+        settings, unsent = study_settings.read(db, study.id), alerts.unsent(db, study.id)
+    return {
+        **settings,
+        "thresholds": Thresholds.stored(settings["thresholds"]),
+        "sends_alerts": bool(settings["webhook_url"] or settings["emails"]),
+        "unsent_alerts": unsent,
+    }
+
+
+def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresholds) -> None:
+    changes = new.model_dump(exclude_unset=True, exclude={"reason"})
+    with runtime.requests.begin() as db:
+        earlier = study_settings.read(db, study.id, lock=True)["thresholds"]
+        study_settings.change(db, study.id, thresholds=earlier | changes)
+        subject = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
+        staff_actions.log(db, actor, "set_thresholds", study.id, subject, new.reason)
+    run_monitors(runtime, study)
+
+
+def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> None:
+    with runtime.requests.begin() as db:
+        study_settings.change(db, study.id, webhook_url=new.webhook_url, emails=new.emails)
+        # Not the addresses: a webhook's is often its password.
+        staff_actions.log(db, actor, "set_alert_routes", study.id, reason=new.reason)
+
+
+def raise_test_alert(runtime: Runtime, actor: Actor, study: Study, reason: str) -> None:
+    with runtime.requests.begin() as db:
+        incidents.record(db, study.id, "test_alert", "an admin asked for a test")
+        incidents.end(db, study.id, "test_alert")
+        staff_actions.log(db, actor, "test_alerts", study.id, reason=reason)

@@ -1,0 +1,34 @@
+"""Run a study's checks at intervals, and open and end their incidents."""
+
+from datetime import timedelta
+from itertools import islice
+
+from app.service.monitoring.checks import MONITORS, Check, Thresholds
+from app.service.runtime import Runtime, Study
+from app.store.monitoring import incidents, study_settings
+
+_INTERVAL = timedelta(minutes=15)
+_NEW_PER_CHECK = 500  # of each kind; the rest follow next time
+
+
+def studies_to_check(runtime: Runtime) -> list[str]:
+    """A simulated study is checked when its clock moves."""
+    with runtime.requests.connect() as db:
+        return study_settings.live_studies_unchecked_since(db, runtime.live_time() - _INTERVAL)
+
+
+def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> None:
+    with runtime.jobs.begin() as db:
+        settings = study_settings.read(db, study.id, lock=True)  # one check at a time
+        now, last = runtime.study_time(db, study), settings["checked_at"]
+        if only_if_due and last and now - last < _INTERVAL:
+            return
+        check = Check(db, study, now, Thresholds.stored(settings["thresholds"]))
+        for kind, monitor in MONITORS.items():
+            known = check.ongoing(kind)  # first, so that one which opens meanwhile is not ended
+            found = monitor(check)
+            for who in islice((who for who in found if who not in known), _NEW_PER_CHECK):
+                incidents.record(db, study.id, kind, found[who], who)
+            if over := [number for who, number in known.items() if who not in found]:
+                incidents.end(db, study.id, kind, over)
+        study_settings.change(db, study.id, checked_at=now)

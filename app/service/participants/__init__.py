@@ -1,0 +1,1 @@
+"""Enrol participants, and change them."""

@@ -1,0 +1,136 @@
+"""Enrol a whole roster: every row, or none."""
+
+from collections.abc import Callable
+from datetime import date
+from functools import cache
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+from sqlalchemy import Connection
+
+from app.postgres.locks import try_lock
+from app.service.access.keys import issue_first_tokens
+from app.service.participants.enrolment import UNKNOWN_TO_SERVER
+from app.service.runtime import Runtime, Study
+from app.store import participants
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.tabular.dates import DateOrder
+from app.tabular.reader import Stated, read_table
+from app.tabular.table import Table
+from app.tabular.writer import csv_line
+from app.trial.errors import Conflict, invalid_fields
+from app.trial.fields import (
+    Date,
+    Identifier,
+    Input,
+    Label,
+    OptionalReason,
+    TimeZone,
+    spell_time_zone,
+)
+
+MAX_ROSTER_BYTES = 20 * 1024 * 1024
+MAX_ROSTER_ROWS = 200_000
+
+
+class RosterOptions(Input):
+    dry_run: bool = False
+    date_order: DateOrder | None = None
+    encoding: Label | None = None
+    sheet: Label | None = None
+    reason: OptionalReason = None
+
+
+class Entry(NamedTuple):
+    id: str
+    start_date: date
+    timezone: str
+
+
+class Imported(NamedTuple):
+    new: list[Entry]  # in a dry run, those who would be enrolled
+    already_enrolled: int
+    tokens: dict[str, str]
+    notes: list[str]
+
+    def tokens_csv(self) -> str:
+        return "".join(map(csv_line, [("id", "token"), *self.tokens.items()]))
+
+
+def import_roster(
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    content: bytes,
+    options: RosterOptions,
+    before_commit: Callable[[Imported], None] = lambda _: None,
+) -> Imported:
+    """`before_commit` can save the tokens: if it fails, nobody is enrolled."""
+    stated = Stated(encoding=options.encoding, sheet=options.sheet)
+    table = read_table(content, ["id", "start_date"], ["timezone"], stated, MAX_ROSTER_ROWS)
+    entries = _entries(table, options.date_order, study.protocol.timezone)
+    with runtime.jobs.begin() as db:
+        try_lock(db, f"roster {study.id}", wait=True)
+        new = _not_yet_enrolled(db, study, table, entries)
+        table.raise_problems()
+        imported = Imported(new, len(entries) - len(new), {}, table.notes)
+        if options.dry_run or not new:
+            return imported
+        if participants.add_many(db, study.id, new, runtime.study_time(db, study)) != len(new):
+            raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
+        imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
+        staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
+        before_commit(imported)
+    return imported
+
+
+def _entries(table: Table, order: DateOrder | None, default_zone: str) -> dict[int, Entry]:
+    """The sound rows, by position. The table is told of the others."""
+    stated = table.labels("timezone") if "timezone" in table.columns else [""] * len(table.rows)
+    zones = [spell_time_zone(zone or default_zone) for zone in stated]
+    ids = _checked(table, "id", Identifier, table.exact_texts("id"))
+    days = _checked(table, "start_date", Date, table.dates("start_date", order))
+    entries: dict[int, Entry] = {}
+    first: dict[str, int] = {}
+    for position, row in enumerate(
+        zip(ids, days, _checked(table, "timezone", TimeZone, zones), strict=True)
+    ):
+        if row[0] is not None and first.setdefault(row[0], position) != position:
+            table.complain(position, "id", f"it is also in row {table.rows[first[row[0]]]}")
+        elif None not in row:
+            entries[position] = Entry(*row)
+    return entries
+
+
+def _checked(table: Table, column: str, kind: Any, values: list[Any]) -> list[Any]:
+    adapter = TypeAdapter(kind)
+
+    @cache
+    def problem(value: object) -> str | None:
+        try:
+            adapter.validate_python(value)
+        except ValidationError as error:
+            return "must not be empty" if value == "" else invalid_fields(error.errors()).detail
+        return None
+
+    for position, value in enumerate(values):
+        if value is not None and (cause := problem(value)):
+            table.complain(position, column, cause)
+            values[position] = None
+    return values
+
+
+def _not_yet_enrolled(
+    db: Connection, study: Study, table: Table, entries: dict[int, Entry]
+) -> list[Entry]:
+    enrolled = participants.calendars(db, study.id, [entry.id for entry in entries.values()])
+    zones = {entry.timezone for entry in entries.values()}
+    unknown = {zone for zone in zones if not participants.knows_time_zone(db, zone)}
+    for position, entry in entries.items():
+        if entry.timezone in unknown:
+            table.complain(position, "timezone", UNKNOWN_TO_SERVER)
+        elif (known := enrolled.get(entry.id)) and known != entry[1:]:
+            column = "start_date" if known[0] != entry.start_date else "timezone"
+            table.complain(position, column, f"already enrolled, from {known[0]} in {known[1]}")
+    return [entry for entry in entries.values() if entry.id not in enrolled]

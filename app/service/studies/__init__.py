@@ -1,0 +1,1 @@
+"""Create and describe studies, and move a simulated clock."""

@@ -1,0 +1,63 @@
+"""Create a study."""
+
+import secrets
+from typing import Literal
+
+from pydantic import Field
+
+from app import __version__
+from app.service.runtime import Runtime, Study
+from app.store import studies
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.learning import policies
+from app.trial.errors import Conflict
+from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
+from app.trial.protocol_input import NewProtocol
+from app.trial.protocol_storage import CURRENT_FORMAT, document_of, protocol_hash
+from app.trial.reward_model import RewardModel
+
+Clock = Literal["live", "simulated"]
+
+
+class NewStudy(Input):
+    id: Identifier
+    clock: Clock = "live"
+    starts_at: Instant | None = Field(default=None, description="Now, unless given.")
+    seed: Label | None = Field(default=None, description="Random, unless given.")
+    protocol: NewProtocol = Field(default_factory=lambda: NewProtocol.model_validate({}))
+    reason: OptionalReason = None
+
+
+def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
+    """Freeze the protocol, and publish its prior as policy version 0."""
+    starts_at = new.starts_at or runtime.live_time()
+    protocol = new.protocol.frozen()
+    document, model = document_of(protocol), RewardModel(protocol)
+    with runtime.requests.begin() as db:
+        added = studies.add(
+            db,
+            document,
+            CURRENT_FORMAT,
+            protocol_hash(document),
+            model.terms,
+            id=new.id,
+            clock=new.clock,
+            starts_at=starts_at,
+            seed=new.seed or secrets.token_hex(32),
+            simulated_now=starts_at if new.clock == "simulated" else None,
+        )
+        if not added:
+            raise Conflict("study_exists", f"there is already a study {new.id!r}")
+        policies.add(
+            db,
+            model.prior,
+            model.initial,
+            study_id=new.id,
+            version=0,
+            rewards_used=0,
+            software_version=__version__,
+            published_at=starts_at if new.clock == "simulated" else runtime.live_time(),
+        )
+        staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
+    return runtime.study(new.id)

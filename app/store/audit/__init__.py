@@ -1,0 +1,1 @@
+"""The staff log, and reading a whole trial."""

@@ -1,0 +1,1 @@
+"""Reports, decisions, rewards and deliveries."""

@@ -1,0 +1,1 @@
+"""Jobs, policies and posteriors."""

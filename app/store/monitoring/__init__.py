@@ -1,0 +1,1 @@
+"""Incidents, alerts, and what is measured of a running study."""

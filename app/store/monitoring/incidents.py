@@ -1,0 +1,96 @@
+"""The incident log. While a problem lasts, it is one row."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import (
+    Boolean,
+    ColumnElement,
+    Connection,
+    RowMapping,
+    case,
+    func,
+    literal_column,
+    select,
+    update,
+)
+from sqlalchemy.dialects.postgresql import insert
+
+from app.postgres.paging import Page, PageRequest, fetch_page
+from app.store.monitoring import alerts
+from app.store.tables import incidents
+from app.trial.incident_kinds import KINDS
+
+MAX_EVIDENCE = 100
+
+_ALREADY_KEPT = literal_column(
+    "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", Boolean
+)
+_ONGOING = incidents.c.ended_at.is_(None)
+
+
+def record(
+    db: Connection,
+    study_id: str,
+    kind: str,
+    detail: str,
+    participant_id: str | None = None,
+    evidence: Mapping[str, object] | None = None,
+) -> None:
+    """Open an incident and queue its alerts; or count a repeat, and keep evidence that is new."""
+    statement = insert(incidents).values(
+        study_id=study_id,
+        kind=kind,
+        severity=KINDS[kind].severity,
+        detail=detail,
+        participant_id=participant_id,
+        evidence=[evidence] if evidence else [],
+    )
+    kept, offered = incidents.c.evidence, statement.excluded.evidence
+    enough = _ALREADY_KEPT | (func.jsonb_array_length(kept) >= MAX_EVIDENCE)
+    counted = statement.on_conflict_do_update(
+        index_elements=["study_id", "kind", "participant_id"],
+        index_where=_ONGOING,
+        set_={
+            "occurrences": incidents.c.occurrences + 1,
+            "last_seen_at": func.now(),
+            "detail": detail,
+            "evidence": case((enough, kept), else_=kept.concat(offered)),
+        },
+    )
+    incident_id, occurrences = db.execute(
+        counted.returning(incidents.c.id, incidents.c.occurrences)
+    ).one()
+    if occurrences == 1 and KINDS[kind].severity != "green":
+        alerts.queue(db, study_id, incident_id)
+
+
+def ongoing(db: Connection, study_id: str, kind: str) -> dict[str | None, int]:
+    """Ids, by participant; None stands for the whole study."""
+    query = select(incidents.c.participant_id, incidents.c.id).where(_of(study_id, kind))
+    return {row.participant_id: row.id for row in db.execute(query)}
+
+
+def end(db: Connection, study_id: str, kind: str, only: Sequence[int] | None = None) -> None:
+    statement = update(incidents).where(_of(study_id, kind)).values(ended_at=func.now())
+    db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
+
+
+def find(db: Connection, study_id: str, incident_id: int, lock: bool = False) -> RowMapping | None:
+    query = select(incidents).filter_by(study_id=study_id, id=incident_id)
+    query = query.with_for_update(key_share=True) if lock else query
+    return db.execute(query).mappings().one_or_none()
+
+
+def handle(db: Connection, incident_id: int, **columns: Any) -> RowMapping:
+    statement = update(incidents).filter_by(id=incident_id).values(handled_at=func.now(), **columns)
+    return db.execute(statement.returning(incidents)).mappings().one()
+
+
+def page(db: Connection, study_id: str, request: PageRequest, status: str | None = None) -> Page:
+    query = select(incidents).filter_by(study_id=study_id, **({"status": status} if status else {}))
+    return fetch_page(db, query, incidents.c.id, request)
+
+
+def _of(study_id: str, kind: str) -> ColumnElement[bool]:
+    return (incidents.c.study_id == study_id) & (incidents.c.kind == kind) & _ONGOING

@@ -1,0 +1,72 @@
+"""What the monitors look at."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, RowMapping, text
+
+# Those from whom a report was due all the time between :since and :now.
+# The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
+_EXPECTED = """
+FROM participants p
+WHERE p.study_id = :study AND p.status <> 'withdrawn' AND p.enrolled_at <= :since
+  AND greatest(p.start_date, p.consent_start_date)::timestamp
+      AT TIME ZONE (':' || p.timezone) <= :since
+  AND least(p.start_date + :days, p.consent_end_date + 1)::timestamp
+      AT TIME ZONE (':' || p.timezone) > :now
+"""
+_NO_DECISIONS = text(f"""
+SELECT count(*) {_EXPECTED} AND p.status = 'active' AND NOT EXISTS (
+    SELECT FROM decisions WHERE study_id = :study AND decided_at > :since
+)
+""")
+_SILENT = text(f"""
+SELECT p.id {_EXPECTED} AND p.status = 'active' AND :since >= greatest(
+    p.enrolled_at, p.status_since, (
+        SELECT received_at FROM reports r WHERE (r.study_id, r.participant_id) = (p.study_id, p.id)
+        ORDER BY index DESC LIMIT 1
+    )
+)
+ORDER BY p.id
+""")
+_RANDOMISED = text("""
+SELECT participant_id, count(*) AS points, sum(action) AS sent, sum(probability) AS expected
+FROM decisions WHERE study_id = :study AND decided_at > :since AND available GROUP BY 1
+""")
+_OUT_OF_BOUNDS = text("""
+SELECT count(*) FROM decisions
+WHERE study_id = :study AND decided_at > :since AND NOT CASE
+    WHEN NOT available THEN probability = 0
+    WHEN fallback THEN probability = :fallback
+    ELSE probability BETWEEN :lower AND :upper
+END
+""")
+_RECENT = text("""
+SELECT count(*) FILTER (WHERE fallback) AS fallbacks, coalesce(sum(action), 0) AS sent, (
+    SELECT count(*) FROM (
+        SELECT FROM deliveries WHERE study_id = :study AND received_at > :since
+        GROUP BY participant_id, index HAVING bool_and(status = 'failed')
+    ) undelivered
+) AS failed
+FROM decisions WHERE study_id = :study AND decided_at > :since
+""")
+
+
+def waiting_in_vain(db: Connection, **window: object) -> int:
+    """How many participants should have had decisions, if nobody had one; otherwise 0."""
+    return int(db.scalar(_NO_DECISIONS, window))
+
+
+def silent(db: Connection, **window: object) -> list[str]:
+    return list(db.scalars(_SILENT, window))
+
+
+def randomised(db: Connection, **window: object) -> Sequence[RowMapping]:
+    return db.execute(_RANDOMISED, window).mappings().all()
+
+
+def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:
+    return int(db.scalar(_OUT_OF_BOUNDS, window_and_bounds))
+
+
+def recent_counts(db: Connection, **window: object) -> RowMapping:
+    return db.execute(_RECENT, window).mappings().one()

@@ -1,0 +1,98 @@
+import re
+from datetime import UTC, datetime
+from pathlib import Path
+from uuid import uuid4
+
+import pytest
+from sqlalchemy import text
+from sqlalchemy.exc import DBAPIError
+
+from app.postgres.engines import job_engine
+from app.store.tables import metadata
+from tests.harness import SEED
+from tests.processes import error_line, output, run
+
+PAGE = (Path(__file__).parents[2] / "docs" / "audit.md").read_text(encoding="utf-8")
+
+
+def test_an_auditor_can_ask_the_ten_questions_and_sees_no_secret(pilot_copy):
+    role, questions = (
+        f'Audit "{uuid4().hex}" 100%',
+        re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL),
+    )
+    output(run("rebandit", "db", "grant-auditor", role, database_url=pilot_copy))
+
+    with job_engine(pilot_copy).connect() as db:
+        owner = db.scalar(text("SELECT current_user"))
+        db.execute(text("SELECT set_config('role', :role, false)"), {"role": role})
+        db.commit()
+        answers = [db.exec_driver_sql(question).all() for question in questions]
+        views = "SELECT viewname, obj_description(('audit.' || viewname)::regclass) FROM pg_views"
+        for view, comment in db.execute(text(f"{views} WHERE schemaname = 'audit'")).all():
+            rows = db.scalars(text(f"SELECT v::text FROM audit.{view} v")).all()
+            assert comment
+            assert f"`{view}`" in PAGE
+            assert not any(SEED in row or "\\x" in row for row in rows)
+        for forbidden in (
+            *(f"SELECT * FROM {table}" for table in metadata.tables),
+            "UPDATE audit.jobs SET detail = ''",
+        ):
+            with pytest.raises(DBAPIError, match="permission denied"):
+                db.exec_driver_sql(forbidden)
+            db.rollback()
+        name = role.replace('"', '""')
+        drop = f'RESET ROLE; DROP OWNED BY "{name}"; DROP ROLE "{name}"'
+        db.exec_driver_sql(drop, execution_options={"no_parameters": True})
+        db.commit()
+
+    assert len(answers) == 10
+    assert all(answers)
+    assert answers[1][0].followed_draws
+    assert all(row.sd > 0 for row in answers[6])
+    assert [row.action for row in answers[8]] == ["pause", "resume", "withdraw"]
+    assert [row[::2] for row in answers[9]] == [("p004", 0)]
+    refused = run("rebandit", "db", "grant-auditor", owner, database_url=pilot_copy)
+    assert "can already read seeds" in error_line(refused)
+
+
+@pytest.mark.parametrize(
+    "table", ["reports", "rewards", "decisions", "policies", "protocols", "staff_actions"]
+)
+def test_records_cannot_be_truncated(database, table):
+    with job_engine(database).connect() as db, pytest.raises(DBAPIError, match="append-only"):
+        db.exec_driver_sql(f"TRUNCATE {table} CASCADE")
+
+
+def test_points_are_graded_in_the_participants_time_zone(service):
+    study = service.study(days=3)
+    study.enrol("east", timezone="Asia/Tokyo", consent_end_date="2027-01-05")
+    study.set_clock("2027-01-04T12:00:00Z")
+    study.decide(2)
+    study.set_clock("2027-01-05T20:00:00Z")  # 05:00 on day 3 in Tokyo
+    study.send(1, who="east")
+
+    def statuses(who):
+        query = "SELECT status FROM audit.points WHERE study_id = :study AND participant_id = :who"
+        return " ".join(row.status for row in study.sql(f"{query} ORDER BY index", who=who))
+
+    assert statuses("p1") == "missed decided pending pending"
+    assert statuses("east") == "reported missed pending pending outside_consent outside_consent"
+
+
+def test_a_zone_that_is_named_like_an_abbreviation_keeps_its_summer_time(service):
+    study = service.study(starts_at=datetime(2027, 7, 5, 8, tzinfo=UTC), timezone="CET")
+    study.set_clock("2027-07-05T22:30:00Z")  # half past midnight on day 2
+
+    assert study.sql("SELECT max(index) FROM audit.points WHERE study_id = :study") == [(4,)]
+
+
+def test_staff_actions_say_who_and_why(service, study):
+    study.post("/participants/p1/pause", {"reason": "in hospital"}, service.key("staff", study.id))
+
+    *_, last = study.items("/actions")
+    assert [last[k] for k in ("actor", "action", "subject", "reason")] == [
+        "staff",
+        "pause",
+        "p1",
+        "in hospital",
+    ]
