@@ -45,6 +45,12 @@ def configuration(level: str = "INFO") -> dict[str, Any]:
     }
 
 
+def skip_unused_details() -> None:
+    """Our lines name no caller, thread or process. These switches are from the logging HOWTO."""
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+
+
 def configure() -> None:
     logging.config.dictConfig(configuration())
     sys.excepthook = lambda *error: logging.getLogger("app").error("crashed", exc_info=error)

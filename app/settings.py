@@ -26,6 +26,7 @@ class Settings(BaseSettings):
     admin_key: SecretStr | None = None
     tick_seconds: float = Field(default=5.0, ge=0.05, le=3600)
     backup_dir: Path | None = None
+    backup_database_url: SecretStr | None = None
     backup_keep: int = Field(default=14, ge=1)
     backup_time: ClockTime = "05:00"
     smtp_url: SecretStr | None = None
@@ -34,6 +35,10 @@ class Settings(BaseSettings):
     rate_limit_scale: float = Field(default=1.0, ge=0.05, le=1e6)
     log_level: Literal["INFO", "WARNING", "ERROR"] = "INFO"
     smtp_from: Label = "rebandit@localhost"
+
+    def url_for_backups(self, database_url: str) -> str:
+        direct = self.backup_database_url
+        return direct.get_secret_value() if direct else database_url
 
     @field_validator("smtp_url")
     @classmethod

@@ -17,7 +17,7 @@ from app.service.studies.creation import NewStudy, create_study
 from app.store.audit.staff_actions import Actor
 from app.trial.fields import parse
 from benchmarks.load import decision_request, send_all
-from tests.harness import ADMIN_KEY, bearer
+from tests.harness import ADMIN_KEY, bearer, outside_transactions
 from tests.processes import serving
 
 START = "2027-01-04T08:00:00Z"
@@ -83,7 +83,7 @@ class Bench:
 
     def settle(self):
         """As autovacuum and the checkpointer would have, over a trial's weeks."""
-        with self.runtime.jobs.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+        with outside_transactions(self.url).connect() as db:
             db.exec_driver_sql("VACUUM ANALYZE")
             db.exec_driver_sql("CHECKPOINT")
 

@@ -74,9 +74,7 @@ def _job_seconds(bench, study, kind):
     began = time.perf_counter()
     running.run_due(bench.runtime, study)
     seconds = time.perf_counter() - began
-    ((fit,),) = bench.sql(
-        "SELECT hyperparameter_fit FROM policies WHERE job_id = :id", id=job["id"]
-    )
+    ((fit,),) = bench.sql("SELECT hyperparameter_fit FROM policies WHERE job_id = :id", id=job.id)
     assert kind == "posterior" or fit["converged"]
     return seconds
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, parse_url
-from tests.harness import running_service
+from tests.harness import outside_transactions, running_service
 from tests.messy import play_messy_trial
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -47,7 +47,7 @@ def create_database(tmp_path_factory):
     given = os.environ.get("REBANDIT_TEST_DATABASE_URL")
     embedded = EmbeddedPostgres(tmp_path_factory.mktemp("server"))
     with nullcontext(given) if given else embedded.in_use() as url:
-        server = job_engine(url).execution_options(isolation_level="AUTOCOMMIT")
+        server = outside_transactions(url)
         if not given:  # the tests that crash PostgreSQL have one of their own
             with server.connect() as db:
                 db.exec_driver_sql("ALTER SYSTEM SET fsync = off")

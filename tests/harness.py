@@ -10,9 +10,9 @@ from uuid import uuid4
 
 import httpx
 import uvicorn
-from sqlalchemy import text
+from sqlalchemy import NullPool, create_engine, text
 
-from app.postgres.engines import job_engine
+from app.postgres.engines import job_engine, parse_url
 from app.server import create_app
 from app.service.access.keys import ensure_admin
 from app.service.access.rate_limits import Limits
@@ -63,6 +63,12 @@ def wait_for(condition, seconds=60):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.03)
     return result
+
+
+def outside_transactions(database_url):
+    """An engine for CREATE DATABASE and the like, which our own would put in a transaction."""
+    url = parse_url(database_url).set(drivername="postgresql+psycopg2")
+    return create_engine(url, isolation_level="AUTOCOMMIT", poolclass=NullPool)
 
 
 class Service:
@@ -174,6 +180,7 @@ def running_service(database_url, live_time=system_time, **settings):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         service = Service(f"http://127.0.0.1:{listener.getsockname()[1]}", database_url)
+        service.runtime = runtime
         thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
         thread.start()
         try:

@@ -51,11 +51,11 @@ class Serving(NamedTuple):
 
 
 @contextmanager
-def serving(*arguments, port=0, admin_key=ADMIN_KEY, **settings):
+def serving(*arguments, port=0, admin_key=ADMIN_KEY, log_path=None, **settings):
     command = [BIN / "rebandit", "serve", "--port", str(port), *map(str, arguments)]
     env = environment(admin_key=admin_key, **{"tick_seconds": 0.2} | settings)
     with (
-        TemporaryFile("a+") as log,
+        log_path.open("a+") if log_path else TemporaryFile("a+") as log,
         subprocess.Popen(
             command, env=env, stdout=subprocess.PIPE, stderr=log, text=True
         ) as process,

@@ -17,7 +17,6 @@ from app.api.routes import (
     metrics,
     monitoring,
     participants,
-    phones,
     roster,
     studies,
     updates,
@@ -25,7 +24,7 @@ from app.api.routes import (
 from app.web.observing import NO_TELEMETRY
 
 _RESOURCES = (
-    decisions,
+    decisions,  # routes are tried in order, and these are the busiest
     studies,
     participants,
     roster,
@@ -56,8 +55,6 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
         lifespan=lifespan,
         telemetry=NO_TELEMETRY,
     )
-    # Routes are tried in order, and an included router's twice. These are the busiest.
-    app.router.routes[:0] = phones.router.routes
     for resource in _RESOURCES:
         app.include_router(resource.router)
     problems.install(app)

@@ -50,11 +50,12 @@ def operation_id(route: APIRoute) -> str:
     return route.name
 
 
-def keyed_router(tag: str, route_class: type[APIRoute] = JsonRoute) -> APIRouter:
+def keyed_router(tag: str) -> APIRouter:
     responses = documented(401, 403, 404, 409, 413, 422, 429, 503)
     return APIRouter(
         tags=[tag],
-        route_class=route_class,
+        route_class=JsonRoute,
+        strict_content_type=False,  # JsonRoute removes the header
         responses=responses,
         generate_unique_id_function=operation_id,
     )
@@ -71,8 +72,9 @@ def repeatable(model: type[BaseModel]) -> dict[str, Any]:
     return {"status_code": 201, "response_model": model, "responses": {200: repeat}}
 
 
-def _admit(request: Request, key: str | None, permission: Permission) -> Call:
+def _admit(request: Request, bearer: _Bearer, permission: Permission) -> Call:
     runtime, path = runtime_of(request), request.path_params
+    key = bearer.credentials if bearer else None
     request.state.caller = caller = authenticate(runtime, key, address_of(request))
     authorise(caller, permission, path.get("study"), path.get("participant"))
     return Call(runtime, caller)
@@ -80,15 +82,21 @@ def _admit(request: Request, key: str | None, permission: Permission) -> Call:
 
 def _anywhere(permission: Permission) -> Any:
     def admitted(request: Request, bearer: _Bearer) -> Call:
-        return _admit(request, bearer.credentials if bearer else None, permission)
+        return _admit(request, bearer, permission)
 
     return Depends(admitted)
 
 
+def admit_to_study(
+    request: Request, bearer: _Bearer, permission: Permission, study_id: str
+) -> StudyCall:
+    runtime, caller = _admit(request, bearer, permission)
+    return StudyCall(runtime, caller, runtime.study(study_id))
+
+
 def _in_study(permission: Permission) -> Any:
     def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
-        runtime, caller = _admit(request, bearer.credentials if bearer else None, permission)
-        return StudyCall(runtime, caller, runtime.study(study))
+        return admit_to_study(request, bearer, permission, study)
 
     return Depends(admitted)
 
@@ -98,5 +106,4 @@ AnyAuditor = Annotated[Call, _anywhere(Permission.READ)]
 Auditor = Annotated[StudyCall, _in_study(Permission.READ)]
 Staff = Annotated[StudyCall, _in_study(Permission.MANAGE)]
 Enroller = Annotated[StudyCall, _in_study(Permission.ENROL)]
-Phone = Annotated[StudyCall, _in_study(Permission.REPORT)]
 StudyAdmin = Annotated[StudyCall, _in_study(Permission.ADMINISTER)]

@@ -25,8 +25,8 @@ def _body(**value: object) -> Any:
 STUDY = _body(id=STUDY_ID, clock="simulated", starts_at="2027-01-04T08:00:00Z", protocol={})
 KEY = _body(name="study server", role="backend", study=STUDY_ID)
 PARTICIPANT = _body(id=PARTICIPANT_ID, start_date="2027-01-04", timezone="UTC")
-DECISION = {"day": 1, "time_of_day": "morning", "available": True, "report": _REPORT}
-REPORT = {"day": 1, "time_of_day": "evening", "report": _REPORT}
+DECISION = _body(day=1, time_of_day="morning", available=True, report=_REPORT)
+REPORT = _body(day=1, time_of_day="evening", report=_REPORT)
 DELIVERY = _body(status="shown", occurred_at="2027-01-04T08:00:05Z")
 CLOCK = _body(now="2027-01-05T08:00:00Z")
 UPDATE = _body(kind="posterior", reason="checking the set-up")

@@ -11,10 +11,11 @@ from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
 from app.api.schemas import Decision
+from app.postgres.errors import DATABASE_FAILURES
 from app.service.decisions.reports import ConflictingReport
 from app.tabular.problems import BadTable
-from app.trial.errors import Refusal, invalid_fields
-from app.web.statuses import DATABASE_FAILURES, database_refusal, status_of
+from app.trial.errors import Invalid, Refusal, invalid_fields
+from app.web.statuses import database_refusal, status_of
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -48,7 +49,11 @@ def install(app: FastAPI) -> None:
         return _refusal(error)
 
     @app.exception_handler(RequestValidationError)
-    async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
+    async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
+        if phone_call := getattr(request.state, "phone_call", None):
+            await phone_call.check_key()  # as on every route, a wrong key is refused first
+        if isinstance(error.body, Invalid):  # it is not even usable JSON
+            return _refusal(error.body)
         return _refusal(invalid_fields(map(_as_sent, error.errors())))
 
     @app.exception_handler(HTTPException)
@@ -80,7 +85,7 @@ def _refusal(error: Refusal) -> JSONResponse:
     if isinstance(error, BadTable):
         extra["problems"] = [problem._asdict() for problem in error.problems]
     if isinstance(error, ConflictingReport) and error.decision is not None:
-        extra["decision"] = Decision.model_validate(error.decision).model_dump(mode="json")
+        extra["decision"] = Decision.model_validate(vars(error.decision)).model_dump(mode="json")
     return _problem(status, error.code, error.detail, headers, **extra)
 
 

@@ -6,9 +6,10 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import BaseModel, Field
 
 from app.service.access.keys import Role
-from app.service.decisions.deliveries import DeliveryStatus
-from app.service.participants.locking import Status
 from app.service.studies.creation import Clock
+from app.store.decisions.records import DeliveryStatus
+from app.store.learning.jobs import JobStatus
+from app.store.participants import Status
 from app.trial.incident_kinds import Severity
 from app.trial.nights import UpdateKind
 
@@ -164,7 +165,7 @@ class Policy(BaseModel):
 class Job(BaseModel):
     id: int
     kind: UpdateKind
-    status: Literal["queued", "running", "succeeded", "failed", "superseded"]
+    status: JobStatus
     night: date | None = Field(description="Null where staff asked for the update.")
     reason: str | None
     attempts: int

@@ -40,6 +40,10 @@ def read_settings(data_dir: Path | None) -> Settings:
         raise invalid_fields(named) from None
     if data_dir and settings.database_url:
         raise CommandError("--data-dir and REBANDIT_DATABASE_URL name two databases: drop one")
+    if settings.backup_database_url and not settings.database_url:  # it would back up another one
+        raise CommandError(
+            "REBANDIT_BACKUP_DATABASE_URL is only for use with REBANDIT_DATABASE_URL"
+        )
     return settings
 
 

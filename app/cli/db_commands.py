@@ -60,7 +60,7 @@ def backup(
     settings = read_settings(data_dir)
     require_existing(settings)
     with database(settings) as url:  # whatever its schema: this comes before an upgrade
-        dumps.back_up(url, path)
+        dumps.back_up(settings.url_for_backups(url), path)
     print(f"Wrote {path}.")
 
 

@@ -5,11 +5,10 @@ import socket
 import sys
 from contextlib import ExitStack, closing
 from tempfile import TemporaryDirectory
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 import uvicorn
-from uvicorn.supervisors import Multiprocess
 
 from app import logs
 from app.cli.database import DataDir, database, read_settings
@@ -42,25 +41,25 @@ def serve(
         if workers > 1:  # they add up their metrics through files
             os.environ[SHARED_METRICS_VARIABLE] = stack.enter_context(TemporaryDirectory())
         os.environ[DATABASE_URL_VARIABLE] = url  # for the workers
-        config = uvicorn.Config(
-            "app.cli.worker:start_worker",
-            factory=True,
-            workers=workers,
-            lifespan="on",
-            log_config=logs.configuration(settings.log_level),
-            forwarded_allow_ips=settings.trusted_proxies,
-            timeout_graceful_shutdown=30,
-            access_log=False,
-            timeout_worker_healthcheck=30,
+        options: dict[str, Any] = {
+            "app": "app.cli.worker:start_worker",
+            "factory": True,
+            "workers": workers,
+            "lifespan": "on",
+            "log_config": logs.configuration(settings.log_level),
+            "forwarded_allow_ips": settings.trusted_proxies,
+            "timeout_graceful_shutdown": 30,
+            "access_log": False,
+            "timeout_worker_healthcheck": 30,
             **CONNECTION_OPTIONS,
-        )
-        listener.listen(config.backlog)
+        }
+        listener.listen(socket.SOMAXCONN)
         address = f"[{host}]" if ":" in host else host
         print(f"{LISTENING}http://{address}:{listener.getsockname()[1]}", flush=True)
-        if workers == 1:
-            uvicorn.Server(config).run([listener])
+        if workers == 1:  # given the socket itself, it closes the port as soon as it is stopping
+            uvicorn.Server(uvicorn.Config(**options)).run([listener])
         else:
-            Multiprocess(config, [listener]).run()
+            uvicorn.run(fd=listener.fileno(), **options)
 
 
 def _bind(host: str, port: int) -> socket.socket:
@@ -68,6 +67,7 @@ def _bind(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
     try:
         listener.bind((host, port))
     except OSError as error:

@@ -9,6 +9,7 @@ from threading import Thread
 from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
+from app import logs
 from app.server import create_app
 from app.service.access.rate_limits import Limits
 from app.service.runtime import Runtime
@@ -19,6 +20,7 @@ def start_worker() -> ASGIApp:
     threadpool_limits(1)  # the matrices are small, and requests need the other cores
     if multiprocessing.parent_process():
         Thread(target=_stop_with_supervisor, daemon=True).start()
+    logs.skip_unused_details()
     settings = Settings()
     app = create_app(
         Runtime(os.environ[DATABASE_URL_VARIABLE], limits=Limits(settings.rate_limit_scale)),

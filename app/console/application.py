@@ -10,10 +10,11 @@ from starlette.exceptions import HTTPException
 
 from app.console.pages import enrolment, learning, oversight, participants, sign_in, study
 from app.console.rendering import PREFIX, redirect, render
+from app.postgres.errors import DATABASE_FAILURES
 from app.service.access.callers import Unauthenticated
 from app.trial.errors import Refusal, invalid_fields
 from app.web.observing import NO_TELEMETRY
-from app.web.statuses import DATABASE_FAILURES, database_refusal, status_of
+from app.web.statuses import database_refusal, status_of
 
 ROUTERS = [page.router for page in (sign_in, study, participants, enrolment, learning, oversight)]
 

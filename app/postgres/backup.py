@@ -32,6 +32,11 @@ def back_up(url: str, path: Path) -> None:
         raise StoreError(f"there is no folder {path.parent}")
     with job_engine(url).connect() as db:
         server = int((db.dialect.server_version_info or (0,))[0])
+    if _shares_sessions(url):
+        raise StoreError(
+            "pg_dump cannot work through a pooler in transaction mode: "
+            "set REBANDIT_BACKUP_DATABASE_URL to the database's direct URL"
+        )
     with TemporaryDirectory(dir=path.parent, prefix=DRAFT_PREFIX) as scratch:
         draft = Path(scratch) / "draft"
         draft.touch(0o600)
@@ -62,16 +67,31 @@ def restore(url: str, path: Path) -> None:
     # By way of a script, since a newer pg_restore sets an option that older servers refuse.
     with TemporaryDirectory() as scratch:
         script = Path(scratch) / "restore.sql"
-        options = ["--single-transaction", f"--file={script}", *_OWN_OBJECTS, str(path.absolute())]
+        options = [f"--file={script}", *_OWN_OBJECTS, str(path.absolute())]
         _run(_newest("pg_restore"), None, options)
         with script.open("r+b") as file:
             if (at := file.read(4096).find(b"\nSET transaction_timeout")) >= 0:
                 file.seek(at)
                 file.write(b"\n--")
         options = ["--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", "--set=VERBOSITY=terse"]
-        _run(_program("psql", 15), url, [*options, f"--file={script}"])
+        # The script's settings end with its transaction, or a pooler would pass them on to others.
+        steps = ["--single-transaction", f"--file={script}", "--command=RESET ALL"]
+        _run(_program("psql", 15), url, [*options, *steps])
     with job_engine(url).begin() as db:
         db.exec_driver_sql("ANALYZE")
+
+
+def _shares_sessions(url: str) -> bool:
+    """Whether a connection's transactions run in sessions that are not its own alone.
+
+    pg_dump would then leave its empty search path to other clients, and might dump without it.
+    """
+    engine, used = job_engine(url), set()
+    with engine.connect() as first, engine.connect() as second:
+        for db in (first, first, second, second) * 5:
+            with db.begin():
+                used.add((db, db.scalar(text("SELECT pg_backend_pid()"))))
+    return len(used) != 2 or len({session for _, session in used}) != 2
 
 
 def _program(name: str, at_least: int) -> Path:

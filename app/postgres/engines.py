@@ -1,20 +1,17 @@
-"""Connections to PostgreSQL."""
+"""Connections to PostgreSQL, which keep no state from one transaction to the next.
+
+A pooler in transaction mode may give each transaction another session. So every transaction makes
+its own settings, and nothing is prepared or locked beyond its end.
+"""
 
 import json
 from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 
-from psycopg2.extensions import TRANSACTION_STATUS_IDLE
-from sqlalchemy import (
-    URL,
-    Engine,
-    NullPool,
-    create_engine,
-    event,
-    make_url,
-)
-from sqlalchemy.engine import ExceptionContext
+from psycopg2.errors import ReadOnlySqlTransaction
+from psycopg2.extensions import STATUS_READY, cursor
+from sqlalchemy import URL, Engine, NullPool, create_engine, make_url
 from sqlalchemy.exc import ArgumentError
 
 from app.postgres.deadlines import CONNECT_SECONDS, REQUEST_SECONDS
@@ -27,70 +24,55 @@ _CONNECTION_DEFAULTS = {
     "keepalives_idle": "30",
 }
 
-# Whatever the server's defaults: a statement sees what was committed while the one before waited
-# for a lock, floats come back exactly, a commit is on disk when it is answered,
-# and the locks of a client whose machine vanished are freed within minutes.
-_SESSION = """
-SET TIME ZONE 'UTC';
-SET default_transaction_isolation = 'read committed';
-SET extra_float_digits = 3;
-SET DateStyle = ISO;
-SET jit = off;
-SET tcp_keepalives_idle = 60;
-SET tcp_keepalives_interval = 10;
-SELECT set_config('synchronous_commit', 'on', false)
+# Whatever the server's defaults: times come back in UTC, floats come back exactly, and a commit is
+# on disk when it is answered.
+_ALWAYS = """
+SET LOCAL TimeZone = 'UTC';
+SET LOCAL DateStyle = ISO;
+SET LOCAL extra_float_digits = 3;
+SET LOCAL jit = off;
+SELECT set_config('synchronous_commit', 'on', true)
 WHERE current_setting('synchronous_commit') = 'off';
 """
 _REQUEST_LIMITS = f"""
-SET lock_timeout = '2s';
-SET statement_timeout = '{REQUEST_SECONDS - 1}s';
-SET idle_in_transaction_session_timeout = '30s';
+SET LOCAL lock_timeout = '2s';
+SET LOCAL statement_timeout = '{REQUEST_SECONDS - 1}s';
+SET LOCAL idle_in_transaction_session_timeout = '30s';
 """
-# An update computes for minutes in the middle of its transaction.
+# An update computes for minutes in the middle of its transaction, so it has no time limit. The
+# server must then notice by itself that a client has gone, and free its locks.
 _LONG_WORK = """
-SET statement_timeout = 0;
-SET idle_in_transaction_session_timeout = 0;
-SET idle_session_timeout = 0;
-SET work_mem = '32MB';
-SELECT set_config('client_connection_check_interval', '5s', false) WHERE version() ~ 'linux';
+SET LOCAL statement_timeout = 0;
+SET LOCAL idle_in_transaction_session_timeout = 0;
+SET LOCAL work_mem = '32MB';
+SET LOCAL tcp_keepalives_idle = 60;
+SET LOCAL tcp_keepalives_interval = 10;
+SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
-_READ_ONLY = "25006"
-# Last in, first out keeps a few connections warm, with their statements prepared.
-_POOL = {"max_overflow": 0, "pool_timeout": 4, "pool_use_lifo": True}
 
 
-def request_engine(url: str) -> Engine:
-    """Pooled, for short transactions that should fail rather than wait."""
-    return _engine(url, _SESSION + _REQUEST_LIMITS, pool_size=6, **_POOL)
+def request_engine(url: str, connections: int, autocommit: bool = False) -> Engine:
+    """Pooled, for short transactions that should fail rather than wait.
 
-
-def decision_engine(url: str) -> Engine:
-    """As `request_engine`, but the driver neither begins nor ends a transaction.
-
-    The caller sends BEGIN and COMMIT with its statements, which saves two round trips. What it
-    leaves open is rolled back. In a pool of their own, decisions never queue behind staff's pages.
+    With `autocommit`, each statement is a transaction of its own, and takes one round trip.
     """
-    engine = _engine(
+    return _engine(
         url,
-        _SESSION + _REQUEST_LIMITS,
-        isolation_level="AUTOCOMMIT",
-        skip_autocommit_rollback=True,
+        _REQUEST_LIMITS + _ALWAYS,
+        isolation_level="AUTOCOMMIT" if autocommit else "READ COMMITTED",
+        pool_size=connections,
+        max_overflow=0,
+        pool_timeout=4,
+        pool_use_lifo=True,  # keeps a few connections warm
+        # Closing a `Connection` has rolled back already.
         pool_reset_on_return=None,
-        pool_size=8,
-        **_POOL,
+        skip_autocommit_rollback=True,
     )
-
-    @event.listens_for(engine, "reset")
-    def roll_back(connection: Any, *_: object) -> None:
-        if connection.get_transaction_status() != TRANSACTION_STATUS_IDLE:
-            connection.cursor().execute("ROLLBACK")
-
-    return engine
 
 
 def job_engine(url: str) -> Engine:
-    """For long work. Unpooled, so that closing a connection frees its advisory locks."""
-    return _engine(url, _SESSION + _LONG_WORK, poolclass=NullPool)
+    """For long work. Unpooled, so that any amount of it leaves requests their connections."""
+    return _engine(url, _LONG_WORK + _ALWAYS, isolation_level="READ COMMITTED", poolclass=NullPool)
 
 
 def parse_url(url: str) -> URL:
@@ -110,31 +92,34 @@ def libpq_url(url: URL) -> str:
     return address + (query and f"?{query}")
 
 
-def is_lost(error: BaseException) -> bool:
-    """A read-only session stays so after the server has recovered, or was failed over."""
-    return getattr(error, "pgcode", None) == _READ_ONLY
+def _engine(url: str, settings: str, **options: Any) -> Engine:
+    class Cursor(_Cursor):
+        transaction_settings = settings
 
-
-def _engine(url: str, session_setup: str, **pool_options: Any) -> Engine:
     parsed = parse_url(url)
-    engine = create_engine(
+    return create_engine(
         parsed.set(
             drivername="postgresql+psycopg2", query={**_CONNECTION_DEFAULTS, **parsed.query}
         ),
+        connect_args={"cursor_factory": Cursor},
+        use_native_hstore=False,
         hide_parameters=True,
         json_serializer=partial(json.dumps, allow_nan=False),
-        **pool_options,
+        **options,
     )
 
-    @event.listens_for(engine, "connect", insert=True)  # before SQLAlchemy reads the defaults
-    def set_up_session(connection: Any, _record: object) -> None:
-        with connection.cursor() as cursor:
-            cursor.execute(session_setup)
-        connection.commit()
 
-    @event.listens_for(engine, "handle_error")
-    def give_up_lost_sessions(context: ExceptionContext) -> None:
-        if is_lost(context.original_exception):
-            context.is_disconnect = True
+class _Cursor(cursor):
+    """Every statement passes here, so no transaction can go without its settings."""
 
-    return engine
+    transaction_settings: str
+
+    def execute(self, query: Any, parameters: Any = None) -> None:
+        if self.connection.status == STATUS_READY:  # none is open, so this statement opens one
+            query = self.transaction_settings + query  # at no extra round trip
+        try:
+            super().execute(query, parameters)
+        except ReadOnlySqlTransaction:
+            # The session would stay read-only after the server has recovered, or was failed over.
+            self.connection.close()
+            raise

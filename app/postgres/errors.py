@@ -1,10 +1,16 @@
 """The database's failures, in words that are safe to show and to log."""
 
-from sqlalchemy.exc import DBAPIError
+import psycopg2
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 
 class StoreError(Exception):
     """The database cannot be used as it is set up. The message says why."""
+
+
+# All of SQLAlchemy's, since a lost connection is not always a DBAPIError. If the pool finds two
+# connections in a row dead, for example, it raises a plain InvalidRequestError.
+DATABASE_FAILURES = (SQLAlchemyError, psycopg2.Error, StoreError)
 
 
 def describe(error: BaseException) -> str:

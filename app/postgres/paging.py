@@ -15,7 +15,7 @@ EVERYTHING = PageRequest(limit=2**31)
 
 
 class Page(NamedTuple):
-    rows: Sequence[Mapping[Any, Any]]
+    rows: Sequence[Mapping[str, Any]]
     last_key: str | int | None  # None on the last page
 
 
@@ -25,5 +25,5 @@ def fetch_page(
     if request.after is not None:
         query = query.where(key > request.after)
     rows = db.execute(query.order_by(key).limit(request.limit + 1)).mappings().all()
-    shown = rows[: request.limit]
+    shown = [dict(row) for row in rows[: request.limit]]
     return Page(shown, shown[-1][key.name] if len(rows) > request.limit else None)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from datetime import date, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from sqlalchemy import Connection
 
 from app.postgres import backup
 from app.postgres.errors import describe
-from app.postgres.locks import try_lock
+from app.postgres.locks import Busy, locked_transaction
 from app.service.runtime import Runtime
 from app.store import studies
 from app.store.monitoring import backup_log, incidents
@@ -21,6 +22,7 @@ _OWN_FILE = re.compile(r"rebandit-[0-9]{4}-[0-9]{2}-[0-9]{2}\.dump")
 
 
 class BackupPlan(NamedTuple):
+    database_url: str
     folder: Path
     keep: int
     at: time  # in UTC
@@ -32,27 +34,25 @@ def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
     with runtime.requests.connect() as db:
         if not backup_log.is_due(db, night):
             return
-    with runtime.jobs.connect() as db:
-        with db.begin():
-            if not (try_lock(db, "backup") and backup_log.is_due(db, night)):
-                return
+    with suppress(Busy), runtime.jobs.connect() as db, locked_transaction(db, "backup", wait=False):
+        if not backup_log.is_due(db, night):
+            return
         try:
-            _write(runtime, plan, night)
+            _write(plan, night)
             failure = None
         except Exception as error:
             failure = describe(error)
             logger.error("the nightly backup failed: %s", failure)
-        with db.begin():
-            _record(db, night, failure)
+        _record(db, night, failure)
 
 
-def _write(runtime: Runtime, plan: BackupPlan, night: date) -> None:
+def _write(plan: BackupPlan, night: date) -> None:
     plan.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     path = plan.folder / f"rebandit-{night}.dump"
     if path.exists():  # by a worker that stopped before it could say so
         backup.check_archive(path)
     else:
-        backup.back_up(runtime.database_url, path)
+        backup.back_up(plan.database_url, path)
     own = sorted(file for file in plan.folder.iterdir() if _OWN_FILE.fullmatch(file.name))
     for old in set(own[: -plan.keep]) - {path}:
         old.unlink()

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
 
 from sqlalchemy import Connection
 
 from app.postgres.deadlines import Watchdog
-from app.postgres.engines import decision_engine, job_engine, request_engine
+from app.postgres.engines import job_engine, request_engine
 from app.postgres.errors import StoreError
 from app.service.access.rate_limits import Limits
 from app.store import studies
@@ -40,34 +39,22 @@ class Runtime:
         limits: Limits | None = None,
     ) -> None:
         self.database_url = database_url
-        self.decisions = decision_engine(database_url)
-        self.requests = request_engine(database_url)
+        # Pools of their own, so that a phone never queues behind the staff's pages.
+        self.key_checks = request_engine(database_url, connections=3, autocommit=True)
+        self.decisions = request_engine(database_url, connections=6)
+        self.requests = request_engine(database_url, connections=5)
         self.jobs = job_engine(database_url)
-        self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
+        self._pooled = (self.key_checks, self.decisions, self.requests)
+        self._watchdog = Watchdog(self._pooled, self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
-        self.seen_keys: dict[bytes, dict[str, Any]] = {}  # by hash; see `access.presume`
         self._studies: dict[str, Study] = {}
 
     def study(self, study_id: str) -> Study:
         """Cached, since nothing in it can change."""
         if study_id not in self._studies:
             with self.requests.connect() as db:
-                row = studies.find(db, study_id)
-            if row is None:
-                raise NotFound("study_not_found", f"there is no study {study_id!r}")
-            try:
-                protocol = read_document(row["document"], row["format"])
-            except ValueError:
-                raise StoreError(f"the stored protocol of study {study_id!r} is damaged") from None
-            self._studies[study_id] = Study(
-                study_id,
-                row["clock"] == "simulated",
-                row["starts_at"],
-                row["seed"],
-                protocol,
-                RewardModel(protocol),
-            )
+                self._studies[study_id] = _read_study(db, study_id)
         return self._studies[study_id]
 
     def study_time(self, db: Connection, study: Study) -> datetime:
@@ -75,5 +62,18 @@ class Runtime:
 
     def close(self) -> None:
         self._watchdog.stop()
-        for engine in (self.decisions, self.requests, self.jobs):
+        for engine in self._pooled:
             engine.dispose()
+
+
+def _read_study(db: Connection, study_id: str) -> Study:
+    found = studies.find(db, study_id)
+    if found is None:
+        raise NotFound("study_not_found", f"there is no study {study_id!r}")
+    stored = studies.protocol_of(db, study_id)
+    try:
+        protocol = read_document(stored.document, stored.format)
+    except ValueError:
+        raise StoreError(f"the stored protocol of study {study_id!r} is damaged") from None
+    simulated = found.clock == "simulated"
+    return Study(study_id, simulated, found.starts_at, found.seed, protocol, RewardModel(protocol))

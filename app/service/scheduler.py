@@ -103,7 +103,8 @@ class Scheduler:
             return
         if settings.backup_dir:
             at = time.fromisoformat(settings.backup_time)
-            plan = BackupPlan(settings.backup_dir.expanduser(), settings.backup_keep, at)
+            url = settings.url_for_backups(runtime.database_url)
+            plan = BackupPlan(url, settings.backup_dir.expanduser(), settings.backup_keep, at)
             self._lanes["backup"].submit("tonight", partial(run_due_backup, runtime, plan))
 
     def _update(self, study_id: str) -> None:

@@ -1,20 +1,39 @@
 """Participants. A participant's row is also the lock that orders their records."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date, datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from sqlalchemy import Connection, RowMapping, bindparam, case, func, select, text, update
+from sqlalchemy import Connection, bindparam, case, func, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.exc import DataError
 
 from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.records import first_as, one_as
 from app.store.tables import participants
 
 
 class ParticipantKey(NamedTuple):
     study_id: str
     participant_id: str
+
+
+Status = Literal["active", "paused", "withdrawn"]
+
+
+@dataclass(frozen=True)
+class Participant:
+    study_id: str
+    id: str
+    start_date: date
+    timezone: str
+    status: Status
+    status_since: datetime | None
+    consent_start_date: date | None
+    consent_end_date: date | None
+    notification_times: dict[str, str] | None
+    enrolled_at: datetime
 
 
 _ONE = select(participants).where(
@@ -31,14 +50,14 @@ WHERE study_id = :study AND id IN (SELECT unnest(CAST(:ids AS text[])))
 """)
 
 
-def add(db: Connection, **columns: object) -> RowMapping | None:
+def add(db: Connection, **columns: object) -> Participant | None:
     """None if the id is taken."""
     statement = insert(participants).values(columns).on_conflict_do_nothing()
-    return db.execute(statement.returning(participants)).mappings().one_or_none()
+    return first_as(Participant, db.execute(statement.returning(participants)))
 
 
-def find(db: Connection, key: ParticipantKey) -> RowMapping | None:
-    return db.execute(_ONE, key._asdict()).mappings().one_or_none()
+def find(db: Connection, key: ParticipantKey) -> Participant | None:
+    return first_as(Participant, db.execute(_ONE, key._asdict()))
 
 
 def count(db: Connection, study_id: str) -> int:
@@ -50,17 +69,14 @@ def page(db: Connection, study_id: str, request: PageRequest) -> Page:
     return fetch_page(db, query, participants.c.id, request)
 
 
-def set_status(db: Connection, key: ParticipantKey, status: str, now: datetime) -> RowMapping:
+def set_status(db: Connection, key: ParticipantKey, status: Status, now: datetime) -> Participant:
     changed = participants.c.status != status
     since = case((changed, now), else_=participants.c.status_since)
     statement = update(participants).where(
         participants.c.study_id == key.study_id, participants.c.id == key.participant_id
     )
-    return (
-        db.execute(statement.values(status=status, status_since=since).returning(participants))
-        .mappings()
-        .one()
-    )
+    statement = statement.values(status=status, status_since=since)
+    return one_as(Participant, db.execute(statement.returning(participants)))
 
 
 def add_many(

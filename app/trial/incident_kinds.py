@@ -43,7 +43,7 @@ KINDS = {
     "backup_failed": IncidentKind(
         "red",
         "The nightly backup failed",
-        "Check the backup folder's space and permissions. It is tried again by itself.",
+        "The detail names the cause, such as a full folder. It is tried again by itself.",
     ),
     "fallback": IncidentKind(
         "yellow",

@@ -2,9 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
 
 from app.trial.draw import keyed_hash
 
@@ -23,7 +21,9 @@ _NEGATIVE_ZERO = re.compile(r"-(?=0\.0[,}])")
 _encode = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=datetime.timestamp).encode
 
 
-def seal(study_seed: str, row: Mapping[Any, Any], inputs: tuple[str, ...]) -> bytes:
-    text = _NEGATIVE_ZERO.sub("", _encode([row[name] for name in inputs]))  # as JSONB does
+def seal(study_seed: str, record: object, inputs: tuple[str, ...]) -> bytes:
+    text = _NEGATIVE_ZERO.sub(
+        "", _encode([getattr(record, name) for name in inputs])
+    )  # as JSONB does
     # The text ends in "]" and a draw's message in a digit, so no seal gives a draw away.
     return keyed_hash(study_seed, text)[:16]

@@ -3,19 +3,18 @@
 import json
 import re
 from collections.abc import Callable, Coroutine
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
+from starlette.datastructures import MutableHeaders
 from starlette.requests import ClientDisconnect
 
 from app.trial.errors import Invalid, Refusal
-from app.trial.fields import Input, parse
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_DEPTH = 32
 
-_Input = TypeVar("_Input", bound=Input)
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} levels deep"
 
@@ -30,25 +29,27 @@ class JsonRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
-        async def handle_checked(request: Request) -> Response:
-            return await handle(_ReadRequest(request, await read_body(request, MAX_BODY_BYTES)))
+        async def handle_json(request: Request) -> Response:
+            return await handle(_JsonRequest(request, await read_body(request, MAX_BODY_BYTES)))
 
-        return handle_checked if self.body_field else handle
+        return handle_json if self.body_field else handle
 
 
-class _ReadRequest(Request):
+class _JsonRequest(Request):
     def __init__(self, request: Request, body: bytes) -> None:
-        headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
-        request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
         super().__init__(request.scope, request.receive)
-        self._read = body
-        self._parsed = parse_json(body) if body else None
+        del MutableHeaders(scope=self.scope)["content-type"]
+        self._content = body
 
     async def body(self) -> bytes:
-        return self._read
+        return self._content
 
     async def json(self) -> Any:
-        return self._parsed
+        try:
+            return parse_json(self._content)
+        except Invalid as refusal:
+            # No model accepts it, so it comes up with the validation, after the check of the key.
+            return refusal
 
 
 def address_of(request: Request) -> str:
@@ -71,11 +72,6 @@ async def read_body(request: Request, limit: int) -> bytes:
 
 def _too_large(limit: int) -> TooLarge:
     return TooLarge("too_large", f"the body is larger than {limit // 1024} KiB")
-
-
-def parse_body(kind: type[_Input], body: bytes) -> _Input:
-    value = parse_json(body) if body else None
-    return parse(kind, value, "" if isinstance(value, dict) else "body")
 
 
 def parse_json(body: bytes) -> object:

@@ -6,15 +6,13 @@ import psycopg2
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
-from app.postgres.errors import StoreError, describe
+from app.postgres.errors import describe
 from app.service.access.callers import Forbidden, Unauthenticated
 from app.service.access.rate_limits import TooManyRequests
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal, Unavailable
 from app.web.bodies import TooLarge
 
 logger = logging.getLogger(__name__)
-
-DATABASE_FAILURES = (DBAPIError, PoolTimeout, StoreError, psycopg2.Error)
 
 _STATUSES: dict[type[Refusal], int] = {
     Unauthenticated: 401,
@@ -37,6 +35,8 @@ def status_of(error: Refusal) -> tuple[int, dict[str, str]]:
 
 
 def database_refusal(error: Exception) -> Refusal:
-    logger.error("the database failed a request: %s", describe(error))
+    # What the driver did not raise may be a mistake of ours, so it gets its stack.
+    stack = None if isinstance(error, DBAPIError | psycopg2.Error | PoolTimeout) else error
+    logger.error("the database failed a request: %s", describe(error), exc_info=stack)
     detail = "the database did not confirm the request; send the same request again"
     return Unavailable("database_unavailable", detail)

@@ -31,9 +31,7 @@ def test_kill_9_in_mid_decision_and_mid_update_changes_nothing(tmp_path, study):
                 assert isinstance(lost.exception(), httpx.TransportError)
         with serving(data_dir=tmp_path) as second:
             trial.service = Service(second.url, url)
-            # COMMIT went with the inserts, so it stands unless PostgreSQL noticed the kill first.
-            status = 200 if len(trial.items("/participants/p1/decisions")) == 4 else 201
-            answers.append(expect(trial.decide(4, report(REWARDS[3])), status))
+            answers.append(expect(trial.decide(4, report(REWARDS[3])), 201))
             with held_inserts(trial.service, "participant_posteriors") as held:
                 pool.submit(trial.go_to, 5)
                 held()

@@ -1,7 +1,11 @@
 """Two service instances on a PostgreSQL of their own, and the ways to hurt them."""
 
+import re
+import shutil
 import signal
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
 
 import psutil
 from sqlalchemy import text
@@ -11,7 +15,10 @@ from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine
 from tests.faults.proxy import Proxy
 from tests.harness import wait_for
+from tests.pgbouncer import pgbouncer
 from tests.processes import serving
+
+_SHOWN = 5
 
 
 class Database:
@@ -65,13 +72,16 @@ def gone(process):
 
 
 class Instance:
-    def __init__(self, name, url):
-        self.name, self.port, self._url, self._stack = name, 0, url, ExitStack()
+    def __init__(self, name, url, logs):
+        self.name, self.port, self._stack = name, 0, ExitStack()
+        self._settings = {
+            "database_url": f"{url}&application_name={name}",
+            "log_path": logs / f"{name}.log",
+        }
         self.start()
 
     def start(self):
-        url = f"{self._url}&application_name={self.name}"
-        self._serving = self._stack.enter_context(serving(port=self.port, database_url=url))
+        self._serving = self._stack.enter_context(serving(port=self.port, **self._settings))
         self.port = int(self._serving.url.rpartition(":")[2])
 
     def kill(self):
@@ -82,13 +92,51 @@ class Instance:
         self._stack.close()
 
 
+class Pooler:
+    def __init__(self, url, logs, stack):
+        self._server_url, self._running = url, stack.enter_context(ExitStack())
+        self._folder = Path(stack.enter_context(TemporaryDirectory()))
+        self._log = stack.enter_context((logs / "pgbouncer.log").open("a"))
+        self.restart()
+
+    def restart(self):
+        self._running.close()
+        started = pgbouncer(self._server_url, log=self._log, folder=self._folder)
+        self.url = self._running.enter_context(started)
+
+
+@contextmanager
+def logs_kept_on_failure():
+    """Yields a folder for logs. A failure leaves it, and shows its last errors."""
+    folder = Path(mkdtemp(prefix="rebandit-faults-"))
+    try:
+        yield folder
+    except BaseException as failure:
+        for log in sorted(folder.iterdir()):
+            lines = log.read_text(errors="replace").splitlines()
+            # Crashes first: the faults themselves fill the log with the other errors.
+            crashes = [line for line in lines if '"stack"' in line]
+            errors = [line for line in lines if re.search("ERROR|FATAL|WARNING", line)]
+            shown = dict.fromkeys([*crashes[-_SHOWN:], *errors[-_SHOWN:]])
+            failure.add_note("\n".join([f"--- the last errors in {log.name}", *shown]))
+        failure.add_note(f"The whole logs are kept in {folder}")
+        raise
+    shutil.rmtree(folder)
+
+
 class Rig:
-    def __init__(self, folder, rng, stack):
+    def __init__(self, rng, stack, pooled=False):
+        logs = stack.enter_context(logs_kept_on_failure())
+        folder = Path(stack.enter_context(TemporaryDirectory()))
+        (folder / "postgres.log").symlink_to(logs / "postgres.log")
         self._rng, self.database = rng, Database(folder)
         self.url = stack.enter_context(self.database.embedded.in_use())
+        if pooled:
+            self._pooler = Pooler(self.url, logs, stack)
+            self.url = self._pooler.url
         self.instances = []
         for name in ("first", "second"):
-            self.instances.append(Instance(name, self.url))
+            self.instances.append(Instance(name, self.url, logs))
             stack.callback(self.instances[-1].close)
         self.proxy = Proxy([instance.port for instance in self.instances])
         stack.callback(self.proxy.close)
@@ -124,6 +172,9 @@ class Rig:
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
                 "WHERE application_name IN ('first', 'second')"
             )
+
+    def kill_the_pooler(self):
+        self._pooler.restart()
 
     def cut_client_connections(self):
         self.proxy.cut_all()

@@ -1,6 +1,6 @@
 """A whole trial through crashes and cuts. It must come out exactly as it does undisturbed.
 
-python -m tests.faults.run [FAULTS [PARTICIPANTS [DAYS [SEED]]]]
+python -m tests.faults.run [--pooler] [FAULTS [PARTICIPANTS [DAYS [SEED]]]]
 """
 
 import random
@@ -9,8 +9,6 @@ from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from itertools import cycle
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from threading import Event
 
 from threadpoolctl import threadpool_limits
@@ -37,14 +35,15 @@ FAULTS = (
     "crash_postgres",
     "cut_database_connections",
 )
+POOLED_FAULTS = (*FAULTS, "kill_the_pooler")
 
 
 class Saboteur:
     """Strikes at random points of the trial, one fault at a time, while its clients go on."""
 
-    def __init__(self, rig, rng, faults, points, points_a_day, pool):
+    def __init__(self, rig, rng, kinds, faults, points, points_a_day, pool):
         moments = sorted(rng.sample(range(1, points - points_a_day), faults))
-        self._plan = deque(zip(moments, cycle(FAULTS), strict=False))
+        self._plan = deque(zip(moments, cycle(kinds), strict=False))
         self._rig, self._pool, self._points_a_day = rig, pool, points_a_day
         self._point, self._running = 0, None
         self.struck = Counter()
@@ -70,7 +69,7 @@ class Saboteur:
             self._running.result()
 
 
-def fault_run(faults=120, participants=120, days=30, seed=0):
+def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
     def new_trial():
         people = draw_participants(
             default_cohort(), ENVIRONMENTS["minimal"], participants, days, seed
@@ -81,12 +80,15 @@ def fault_run(faults=120, participants=120, days=30, seed=0):
     with threadpool_limits(1):
         course = play_in_process(undisturbed)
     with ExitStack() as stack:
-        rig = Rig(Path(stack.enter_context(TemporaryDirectory())), rng, stack)
+        rig = Rig(rng, stack, pooled)
         client = stack.enter_context(
             closing(ServiceClient(rig.proxy.url, ADMIN_KEY, 8, attempts=40))
         )
         pool = stack.enter_context(ThreadPoolExecutor(1))
-        saboteur = Saboteur(rig, rng, faults, 2 * days * participants, 2 * participants, pool)
+        kinds = POOLED_FAULTS if pooled else FAULTS
+        saboteur = Saboteur(
+            rig, rng, kinds, faults, 2 * days * participants, 2 * participants, pool
+        )
         player = HttpTrial(client, "faults", new_trial(), Habits())
         player.create_study()
         played = player.play(8, saboteur.on_point)
@@ -96,16 +98,16 @@ def fault_run(faults=120, participants=120, days=30, seed=0):
             "SELECT participant_id, index, action, probability, seed FROM decisions ORDER BY 1, 2"
         )
 
-    fields = ("index", "action", "probability", "seed")
-    answered = sorted((a.participant_id, *map(a.decision.get, fields)) for a in played.answers)
-    assert answered == stored, "an acknowledged decision was lost, changed or doubled"
-    actions = [action for person in undisturbed.participants for action in person.actions]
-    assert [row[2:4] for row in stored] == list(
-        zip(actions, course.probabilities.ravel(), strict=True)
-    )
-    nights = [job["night"] for job in played.jobs if job["status"] == "succeeded"]
-    assert len(set(nights)) == len(played.jobs) == days + 2, "a night was lost or run twice"
-    assert played.policy["version"] == days + 1
+        fields = ("index", "action", "probability", "seed")
+        answered = sorted((a.participant_id, *map(a.decision.get, fields)) for a in played.answers)
+        assert answered == stored, "an acknowledged decision was lost, changed or doubled"
+        actions = [action for person in undisturbed.participants for action in person.actions]
+        assert [row[2:4] for row in stored] == list(
+            zip(actions, course.probabilities.ravel(), strict=True)
+        )
+        nights = [job["night"] for job in played.jobs if job["status"] == "succeeded"]
+        assert len(set(nights)) == len(played.jobs) == days + 2, "a night was lost or run twice"
+        assert played.policy["version"] == days + 1
     return {
         **saboteur.struck,
         "faults": saboteur.struck.total(),
@@ -119,5 +121,6 @@ def fault_run(faults=120, participants=120, days=30, seed=0):
 
 
 if __name__ == "__main__":
-    for name, value in fault_run(*map(int, sys.argv[1:])).items():
+    numbers = [int(argument) for argument in sys.argv[1:] if argument != "--pooler"]
+    for name, value in fault_run(*numbers, pooled="--pooler" in sys.argv).items():
         print(f"{name.replace('_', ' '):44}{value}")

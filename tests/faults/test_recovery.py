@@ -1,7 +1,8 @@
 import os
+import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,10 +13,10 @@ import psycopg2
 import pytest
 
 from app.postgres import migrating
-from app.postgres.locks import try_lock
+from app.postgres.locks import locked_transaction
 from app.service.learning import own_process
-from tests.faults.rig import Database
-from tests.faults.run import FAULTS, fault_run
+from tests.faults.rig import Database, logs_kept_on_failure
+from tests.faults.run import FAULTS, POOLED_FAULTS, fault_run
 from tests.harness import (
     FORCE,
     START,
@@ -27,15 +28,37 @@ from tests.harness import (
     wait_for,
 )
 from tests.messy import mismatches
+from tests.pgbouncer import needs_pgbouncer, pgbouncer
 from tests.processes import serving
 
 
-def test_a_short_trial_comes_through_each_fault_unchanged():
-    result = fault_run(faults=len(FAULTS), participants=8, days=8)
+@pytest.mark.parametrize(
+    ("pooled", "faults"),
+    [(False, FAULTS), pytest.param(True, POOLED_FAULTS, marks=needs_pgbouncer)],
+    ids=["direct", "pooled"],
+)
+def test_a_short_trial_comes_through_each_fault_unchanged(pooled, faults):
+    result = fault_run(faults=len(faults), participants=8, days=8, pooled=pooled)
 
-    assert [result[fault] for fault in FAULTS] == [1] * len(FAULTS)
+    assert [result[fault] for fault in faults] == [1] * len(faults)
     assert result["answers lost after their commit"] == 1
     assert result["updates that were run again"] >= 1
+
+
+def test_only_a_failed_run_keeps_its_logs_and_it_shows_their_crashes():
+    def run(succeeds):
+        with logs_kept_on_failure() as logs:
+            folders.append(logs)
+            (logs / "first.log").write_text('ERROR with a "stack"\n' + "ERROR\nINFO\n" * 99)
+            assert succeeds
+
+    folders = []
+    run(succeeds=True)
+    with pytest.raises(AssertionError, match=r'(?s)first.log\nERROR with a "stack".*are kept in'):
+        run(succeeds=False)
+
+    assert [folder.exists() for folder in folders] == [False, True]
+    shutil.rmtree(folders[1])
 
 
 @contextmanager
@@ -48,10 +71,8 @@ def down(database):
 @contextmanager
 def read_only(database):
     def set_default(value):
-        with database.engine.connect() as db:
-            db.exec_driver_sql("SET TRANSACTION READ WRITE")
+        with database.engine.execution_options(postgresql_readonly=False).begin() as db:
             db.exec_driver_sql(f"ALTER ROLE postgres SET default_transaction_read_only = {value}")
-            db.commit()
 
     set_default("on")
     cut_the_service_off(database)
@@ -80,10 +101,18 @@ def cut_the_service_off(database):
     database.sql(CUT)
 
 
-@pytest.mark.parametrize("fault", [down, Database.frozen, read_only, out_of_connections])
-def test_a_failing_database_gives_503_and_then_the_service_recovers_unaided(tmp_path, fault):
+@pytest.mark.parametrize(
+    ("fault", "way_in"),
+    [
+        *((fault, nullcontext) for fault in (down, Database.frozen, read_only, out_of_connections)),
+        *(pytest.param(f, pgbouncer, marks=needs_pgbouncer) for f in (down, Database.frozen)),
+    ],
+)
+def test_a_failing_database_gives_503_and_then_the_service_recovers_unaided(
+    tmp_path, fault, way_in
+):
     database = Database(tmp_path)
-    with database.embedded.in_use() as url:
+    with database.embedded.in_use() as direct, way_in(direct) as url:
         migrating.upgrade(database.engine)
         with running_service(url, tick_seconds=3_600) as service, ThreadPoolExecutor(90) as pool:
             study = service.study()
@@ -157,8 +186,7 @@ def test_a_stuck_or_broken_study_holds_up_no_other(start_service):
         expect(study.decide(2), 201)
     failing.sql(FORCE + "UPDATE policies SET noise_variance = -1 WHERE study_id = :study")
 
-    with service.engine.connect() as holder:
-        try_lock(holder, f"update {stuck.id}", wait=True)
+    with service.engine.connect() as holder, locked_transaction(holder, f"update {stuck.id}", True):
         now[0] += timedelta(days=1)
         wait_for(lambda: healthy.get("/policies/latest")["version"])
         wait_for(lambda: [job for job in failing.items("/jobs") if job["status"] == "failed"])

@@ -41,7 +41,7 @@ def test_nightly_backups_while_serving_keep_the_last_few_and_report_failure(
     def night(number):
         now = datetime(2027, 1, 1, 5, tzinfo=UTC) + timedelta(days=number)
         with closing(Runtime(database, lambda: now)) as runtime:
-            run_due_backup(runtime, BackupPlan(folder, 2, time(5)))
+            run_due_backup(runtime, BackupPlan(database, folder, 2, time(5)))
 
     folder.write_text("a file is in the way")
     night(0)

@@ -51,7 +51,7 @@ def test_careless_server_defaults_cost_neither_durability_nor_digits(empty_datab
         ):
             db.exec_driver_sql(f"ALTER DATABASE {db.engine.url.database} SET {setting}")
 
-    engine = request_engine(empty_database)
+    engine = request_engine(empty_database, 1)
     with engine.connect() as db:
         assert db.exec_driver_sql("SHOW synchronous_commit").scalar() == "on"
         assert db.exec_driver_sql("SHOW transaction_isolation").scalar() == "read committed"

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from fastapi import Response
 
@@ -7,30 +7,58 @@ from app.api.dependencies import (
     PARTICIPANT,
     Auditor,
     ParticipantId,
-    Phone,
     PointIndex,
     keyed_router,
     repeatable,
 )
 from app.api.paging import ByIndex, listing
+from app.api.phones import Phone
 from app.service.decisions import lookups
+from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
+from app.service.decisions.reports import NewReport, Stored, submit_report
+from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport
 
 router = keyed_router("decisions")
 
+_Record = TypeVar("_Record")
+
+
+@router.post(PARTICIPANT + "/decisions", **repeatable(schemas.Decision))
+async def request_decision(
+    phone: Phone,
+    participant: ParticipantId,
+    new: Annotated[NewDecision, examples.DECISION],
+    response: Response,
+) -> StoredDecision:
+    """For that participant or a backend: report, and learn whether to send a message.
+
+    The decision is committed before it is answered. The same request is safe to repeat for ever.
+    """
+    return _answer(response, await phone.run(decide, participant, new))
+
+
+@router.post(PARTICIPANT + "/reports", **repeatable(schemas.Report))
+async def send_report(
+    phone: Phone,
+    participant: ParticipantId,
+    new: Annotated[NewReport, examples.REPORT],
+    response: Response,
+) -> StoredReport:
+    """For that participant or a backend: the closing report, or a late one. No randomisation."""
+    return _answer(response, await phone.run(submit_report, participant, new))
+
 
 @router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(schemas.Delivery))
-def report_delivery(
-    call: Phone,
+async def report_delivery(
+    phone: Phone,
     participant: ParticipantId,
     index: PointIndex,
     new: Annotated[NewDelivery, examples.DELIVERY],
     response: Response,
-) -> object:
+) -> StoredDelivery:
     """For that participant or a backend. Learning keeps the assigned action."""
-    stored = record_delivery(call.runtime, call.study, participant, index, new)
-    response.status_code = 201 if stored.created else 200
-    return stored.row
+    return _answer(response, await phone.run(record_delivery, participant, index, new))
 
 
 @router.get(PARTICIPANT + "/decisions", response_model=schemas.Listing[schemas.DecisionRecord])
@@ -43,3 +71,8 @@ def list_decisions(call: Auditor, participant: ParticipantId, page: ByIndex) -> 
 def get_decision(call: Auditor, participant: ParticipantId, index: PointIndex) -> object:
     """For an auditor: every input and intermediate value."""
     return lookups.get_decision(call.runtime, call.study, participant, index)
+
+
+def _answer(response: Response, stored: Stored[_Record]) -> _Record:
+    response.status_code = 201 if stored.created else 200
+    return stored.record

@@ -13,7 +13,7 @@ from app.api.dependencies import (
 from app.api.paging import ByName, listing
 from app.service.participants import changes, enrolment, lookups
 from app.service.participants.enrolment import NewParticipant
-from app.service.participants.locking import Status
+from app.store.participants import Status
 from app.trial.fields import Input, Prose
 
 router = keyed_router("participants")

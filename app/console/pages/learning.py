@@ -12,7 +12,7 @@ router = APIRouter()
 def learning_page(visit: Reader) -> Response:
     learned = insight(visit.runtime, visit.study)
     # The first versions' wide intervals run off the chart, or they would flatten the rest.
-    settled = learned.latest["version"] // 5
+    settled = learned.latest.version // 5
     estimates = [item for effect in learned.effects for item in effect.by_version.items()]
     values = [
         v for version, found in estimates for v in (found if version >= settled else found[:1])

@@ -8,7 +8,7 @@ from app.console.visits import PARTICIPANT, STUDY, Reader, Staff
 from app.service.decisions import lookups
 from app.service.monitoring import overview
 from app.service.participants import changes
-from app.service.participants.locking import Status
+from app.store.participants import Status
 from app.trial.fields import Identifier, Prose, parse_value
 from app.trial.reward_model import Estimate
 

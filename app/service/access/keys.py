@@ -3,12 +3,13 @@
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
-from sqlalchemy import Connection, RowMapping
+from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.access.callers import key_hash, random_key
 from app.service.runtime import Runtime
 from app.store.access import keys
+from app.store.access.keys import Key
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import ParticipantKey
@@ -43,8 +44,8 @@ def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> dict[str, Any]:
     key = random_key("rbk")
     with runtime.requests.begin() as db:
         row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
-        staff_actions.log(db, actor, "create_key", new.study, str(row["id"]), new.reason)
-    return {**row, "key": key}
+        staff_actions.log(db, actor, "create_key", new.study, str(row.id), new.reason)
+    return {**vars(row), "key": key}
 
 
 def list_keys(runtime: Runtime, request: PageRequest) -> Page:
@@ -52,12 +53,12 @@ def list_keys(runtime: Runtime, request: PageRequest) -> Page:
         return keys.page(db, request)
 
 
-def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> RowMapping:
+def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> Key:
     with runtime.requests.begin() as db:
         row = keys.revoke(db, key_id)
         if row is None:
             raise NotFound("key_not_found", f"there is no key {key_id}")
-        staff_actions.log(db, actor, "revoke_key", row["study_id"], str(key_id), reason)
+        staff_actions.log(db, actor, "revoke_key", row.study_id, str(key_id), reason)
     return row
 
 
@@ -82,11 +83,11 @@ def ensure_admin(runtime: Runtime, configured: str | None) -> FirstAdmin:
             return FirstAdmin()
         key = configured or random_key("rbk")
         if known := keys.find(db, key_hash(key)):
-            usable = known["role"] == "admin" and not known["revoked_at"]
+            usable = known.role == "admin" and not known.revoked_at
             return FirstAdmin(warning=None if usable else _UNUSABLE)
         name = "configured admin key" if configured else "first admin key"
         row = keys.add(db, sha256=key_hash(key), name=name, role="admin")
-        staff_actions.log(db, Actor("service start"), "create_key", None, str(row["id"]))
+        staff_actions.log(db, Actor("service start"), "create_key", None, str(row.id))
     return FirstAdmin(None if configured else key, _ADDED if had_admin else None)
 
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
-from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, RowMapping
 
 from app.service.runtime import Runtime, Study
 from app.store.audit import snapshots, staff_actions
@@ -77,7 +76,7 @@ def _state_columns(study: Study) -> list[str]:
     return columns
 
 
-def _cells(study: Study, point: Mapping[Any, Any], numbers: Mapping[str, int]) -> Iterable[object]:
+def _cells(study: Study, point: RowMapping, numbers: Mapping[str, int]) -> Iterable[object]:
     row = dict(point) | {
         "participant_number": numbers[point["participant_id"]],
         "policy": study.protocol.policy,

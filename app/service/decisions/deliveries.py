@@ -1,21 +1,18 @@
 """Record what became of a message. Learning keeps the assigned action whatever is said here."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from app.service.decisions.lookups import no_decision
 from app.service.decisions.reports import Stored
-from app.service.participants import locking
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Study
-from app.store.decisions import traces
+from app.store.decisions import records, traces
+from app.store.decisions.records import DeliveryStatus, StoredDelivery
 from app.store.monitoring import incidents
 from app.trial.errors import Conflict
 from app.trial.fields import Input, Instant, Prose
 
 _MOST_EVENTS = 20
-
-DeliveryStatus = Literal["shown", "opened", "failed"]
 
 
 class NewDelivery(Input):
@@ -26,24 +23,25 @@ class NewDelivery(Input):
 
 def record_delivery(
     runtime: Runtime, study: Study, participant_id: str, index: int, new: NewDelivery
-) -> Stored:
-    with runtime.requests.begin() as db:
-        participant = locking.lock(runtime, db, study, participant_id)
+) -> Stored[StoredDelivery]:
+    with runtime.decisions.begin() as db:
+        participant = lock(runtime, db, study, participant_id)
         decision = traces.decision(db, participant.key, index)
         if decision is None:
             raise no_decision(index)
         events = traces.deliveries_of(db, participant.key, index)
         for earlier in events:
-            if (earlier["status"], earlier["occurred_at"]) == (new.status, new.occurred_at):
+            if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
                 return Stored(earlier, created=False)
         participant.check_not_withdrawn()
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
-        if decision["action"] == 0 and new.status != "failed":
+        if decision.action == 0 and new.status != "failed":
             detail = f"a message was {new.status} at point {index}, where none was assigned"
             evidence = {"index": index}
             incidents.record(db, study.id, "unassigned_message", detail, participant_id, evidence)
-        row = traces.add_delivery(
-            db, participant.key, index=index, received_at=participant.now, **new.model_dump()
+        delivery = StoredDelivery(
+            *participant.key, index, new.status, new.occurred_at, new.detail, participant.now
         )
-        return Stored(row, created=True)
+        records.add_delivery(db, delivery)
+    return Stored(delivery, created=True)

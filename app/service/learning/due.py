@@ -2,14 +2,16 @@
 
 import logging
 from datetime import datetime
+from zoneinfo import ZoneInfoNotFoundError
 
-from sqlalchemy import Connection, RowMapping
+from sqlalchemy import Connection
 
-from app.postgres.errors import StoreError
+from app.postgres.errors import StoreError, describe
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
+from app.store.learning.jobs import Job, Queue
 from app.store.monitoring import incidents
 from app.trial.nights import UpdateKind, due_update
 
@@ -18,10 +20,10 @@ logger = logging.getLogger(__name__)
 
 def request_update(
     runtime: Runtime, actor: Actor, study: Study, kind: UpdateKind, reason: str
-) -> RowMapping:
+) -> Job:
     with runtime.requests.begin() as db:
-        job = jobs.add(db, study_id=study.id, kind=kind, reason=reason)
-        staff_actions.log(db, actor, "request_update", study.id, str(job["id"]), reason)
+        job = jobs.add(db, study.id, kind, reason=reason)
+        staff_actions.log(db, actor, "request_update", study.id, str(job.id), reason)
     return job
 
 
@@ -36,18 +38,18 @@ def has_work(runtime: Runtime, study: Study) -> bool:
 def studies_with_work(runtime: Runtime) -> list[str]:
     """A cheap first look, without locks; `run_due` has the last word."""
     with runtime.requests.connect() as db:
-        overview = jobs.overview(db)
-    return [row["id"] for row in overview if row["waiting"] or _night_is_due(runtime, row)]
+        queues = jobs.queues(db)
+    return [queue.study_id for queue in queues if queue.waiting or _night_is_due(runtime, queue)]
 
 
-def _night_is_due(runtime: Runtime, row: RowMapping) -> bool:
+def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
     try:
-        study = runtime.study(row["id"])
-    except StoreError as error:  # one damaged protocol must not stop the other studies
-        logger.error("%s", error)
+        study, now = runtime.study(queue.study_id), queue.simulated_now or runtime.live_time()
+        return due_update(study.protocol, study.starts_at, queue.last_night, now) is not None
+    except (StoreError, ValueError, ZoneInfoNotFoundError) as error:
+        # One damaged protocol must not stop the other studies.
+        logger.error("study %r: cannot tell what is due: %s", queue.study_id, describe(error))
         return False
-    now = row["simulated_now"] or runtime.live_time()
-    return due_update(study.protocol, study.starts_at, row["last_night"], now) is not None
 
 
 def queue_night(db: Connection, study: Study, now: datetime) -> None:
@@ -56,7 +58,7 @@ def queue_night(db: Connection, study: Study, now: datetime) -> None:
     due = due_update(study.protocol, study.starts_at, last_done, now)
     if due and (last_queued is None or due.night > last_queued):
         jobs.supersede_nights(db, study.id)
-        jobs.add(db, study_id=study.id, kind=due.kind, night=due.night)
+        jobs.add(db, study.id, due.kind, due.night)
         if last_queued and (missed := (due.night - last_queued).days - 1):
             detail = f"the update of {due.night} also covers the {missed} nights before it"
             incidents.record(db, study.id, "caught_up", detail)

@@ -5,12 +5,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from sqlalchemy import RowMapping
 
 from app.bandit.model import Array
 from app.service.runtime import Runtime, Study
-from app.store.learning import policies
-from app.store.monitoring import summaries
+from app.store.learning import policies, posteriors
+from app.store.learning.policies import Policy
 from app.trial.design import State, factors
 from app.trial.history import Situation
 from app.trial.protocol import Protocol
@@ -27,13 +26,13 @@ class StateEffect(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    policy: RowMapping
+    policy: Policy
     noise_sd: float
     spread: float  # of the effect between participants, averaged over the states
 
 
 class Insight(NamedTuple):
-    latest: RowMapping
+    latest: Policy
     effects: list[StateEffect]
     own_effects: list[float]  # each participant's, averaged over the states
     message_cost: Estimate | None
@@ -47,10 +46,10 @@ def insight(runtime: Runtime, study: Study) -> Insight:
     average = directions.mean(axis=0)
     with runtime.requests.connect() as db:
         latest = policies.latest(db, study.id)
-        sample = summaries.policy_sample(db, study.id, latest["version"], _VERSIONS_SHOWN)
-        own = summaries.own_effects(db, study.id, latest["version"], average)
-        fitted = summaries.fitted_policies(db, study.id, _VERSIONS_SHOWN)
-    populations = {row["version"]: policies.population_of(row) for row in sample}
+        sample = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
+        own = posteriors.own_effects(db, study.id, latest.version, average)
+        fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
+    populations = {policy.version: policy.population for policy in sample}
     effects = [
         StateEffect(
             state,
@@ -59,8 +58,11 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         )
         for state, f in zip(shown, directions, strict=True)
     ]
-    fits = [Fitted(row, math.sqrt(row["noise_variance"]), _spread(row, average)) for row in fitted]
-    return Insight(latest, effects, own, model.message_cost(policies.population_of(latest)), fits)
+    fits = [
+        Fitted(policy, math.sqrt(policy.hyperparameters.noise_variance), _spread(policy, average))
+        for policy in fitted
+    ]
+    return Insight(latest, effects, own, model.message_cost(latest.population), fits)
 
 
 def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
@@ -73,6 +75,6 @@ def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
     return list(corners), [Situation(middle | corner, future_dosage=1.0) for corner in corners]
 
 
-def _spread(policy: RowMapping, direction: Array) -> float:
-    random_effects = policies.hyperparameters_of(policy).random_effects_covariance
+def _spread(policy: Policy, direction: Array) -> float:
+    random_effects = policy.hyperparameters.random_effects_covariance
     return math.sqrt(max(float(direction @ random_effects @ direction), 0.0))

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import Connection, RowMapping
+from sqlalchemy import Connection
 
 from app import __version__
 from app.bandit.empirical_bayes import Fit
 from app.bandit.model import Array, Statistics, summarise
 from app.service.runtime import Study
 from app.store.id_ranges import id_ranges
-from app.store.learning import bulk, policies
+from app.store.learning import policies, posteriors, reward_uses
+from app.store.learning.jobs import Job
+from app.store.learning.policies import FitSummary, Policy
 from app.store.monitoring import incidents
 from app.trial.learning import learn
 
@@ -28,42 +30,42 @@ class _Rewards(NamedTuple):
     statistics: Statistics
 
 
-def update_policy(db: Connection, study: Study, job: RowMapping, now: datetime) -> Outcome:
+def update_policy(db: Connection, study: Study, job: Job, now: datetime) -> Outcome:
     """The caller holds the study's update lock, so nobody else claims rewards or versions."""
     if study.protocol.policy == "fixed":
         return Outcome(None, "the fixed policy does not learn")
     current = policies.latest(db, study.id)
-    version, refit = current["version"] + 1, job["kind"] == "hyperparameters"
+    version, refit = current.version + 1, job.kind == "hyperparameters"
     counts, fresh, data = _claim_rewards(db, study, version)
     if not fresh and not (refit and _awaits_fit(current)):
         return Outcome(None, "nothing new to learn from")
 
-    learned = learn(study.model, data, policies.hyperparameters_of(current), refit)
+    learned = learn(study.model, data, current.hyperparameters, refit)
     population, means, covariances = learned.posterior
-    policies.add(
-        db,
-        population,
-        learned.hyperparameters,
+    policy = Policy(
         study_id=study.id,
         version=version,
-        job_id=job["id"],
+        job_id=job.id,
         rewards_used=int(data.counts.sum()),
-        hyperparameter_fit=learned.fit and _fit_record(learned.fit),
+        population=population,
+        hyperparameters=learned.hyperparameters,
+        hyperparameter_fit=_summary(learned.fit) if learned.fit else None,
         software_version=__version__,
         published_at=now,
     )
-    bulk.add_posteriors(db, study.id, version, counts, means, covariances)
+    policies.add(db, policy)
+    posteriors.add(db, study.id, version, counts, means, covariances)
     if learned.fit and learned.fit.declined:
         detail = f"policy version {version} keeps the old hyperparameters: {learned.fit.declined}"
         incidents.record(db, study.id, "hyperparameters_rejected", detail)
     elif learned.fit:
         incidents.end(db, study.id, "hyperparameters_rejected")
-    return Outcome(version, f"learned from {data.counts.sum()} rewards, {fresh} of them new")
+    return Outcome(version, f"learned from {policy.rewards_used} rewards, {fresh} of them new")
 
 
-def _awaits_fit(policy: RowMapping) -> bool:
-    fit = policy["hyperparameter_fit"]
-    return policy["rewards_used"] > 0 and not (fit and fit["accepted"])
+def _awaits_fit(policy: Policy) -> bool:
+    fit = policy.hyperparameter_fit
+    return policy.rewards_used > 0 and not (fit and fit["accepted"])
 
 
 def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
@@ -72,7 +74,7 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
 
     def histories() -> Iterator[tuple[Array, Array]]:
         for ids in id_ranges(db, study.id, study.protocol.last_index):
-            for own in bulk.claim_and_read(db, ids, version, study.model.size):
+            for own in reward_uses.claim_and_read(db, ids, version, study.model.size):
                 counts.append((own.participant_id, len(own.rewards)))
                 fresh.append(own.fresh)
                 yield own.features, own.rewards
@@ -81,7 +83,7 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
     return _Rewards(counts, sum(fresh), statistics)
 
 
-def _fit_record(fit: Fit) -> dict[str, Any]:
+def _summary(fit: Fit) -> FitSummary:
     before, after = (
         value if math.isfinite(value) else None
         for value in (fit.objective_before, fit.objective_after)

@@ -4,13 +4,13 @@ from datetime import datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import RowMapping
-
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs, policies
+from app.store.learning.policies import Policy
 from app.store.monitoring import summaries
 from app.store.monitoring.summaries import Rows
+from app.store.participants import Participant
 from app.trial.nights import next_update
 
 _DAYS_BACK = 7
@@ -20,7 +20,7 @@ class Overview(NamedTuple):
     now: datetime
     enrolment: dict[str, int]
     days: Rows  # today first
-    policy: RowMapping | None
+    policy: Policy | None
     next_update: datetime
     incident_counts: dict[str, int]
     incidents: Rows
@@ -28,7 +28,7 @@ class Overview(NamedTuple):
 
 
 class Story(NamedTuple):
-    participant: RowMapping
+    participant: Participant
     phase: str
     points: Rows  # the latest first
     actions: Rows

@@ -1,20 +1,19 @@
 """Pause, resume or withdraw a participant, or replace their token."""
 
-from sqlalchemy import RowMapping
-
 from app.service.access.keys import issue_token
-from app.service.participants.locking import Status, lock
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Study
 from app.store import participants
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.participants import Participant, Status
 
 _ACTIONS = {"active": "resume", "paused": "pause", "withdrawn": "withdraw"}
 
 
 def change_status(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, status: Status, reason: str
-) -> RowMapping:
+) -> Participant:
     """Withdrawal is final."""
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, study, participant_id)

@@ -52,4 +52,4 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
             raise Conflict("participant_exists", f"{new.id!r} is already enrolled")
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    return {**row, "token": token}
+    return {**vars(row), "token": token}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 from sqlalchemy import Connection
 
-from app.postgres.locks import try_lock
+from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
 from app.service.participants.enrolment import UNKNOWN_TO_SERVER
 from app.service.runtime import Runtime, Study
@@ -70,8 +70,7 @@ def import_roster(
     stated = Stated(encoding=options.encoding, sheet=options.sheet)
     table = read_table(content, ["id", "start_date"], ["timezone"], stated, MAX_ROSTER_ROWS)
     entries = _entries(table, options.date_order, study.protocol.timezone)
-    with runtime.jobs.begin() as db:
-        try_lock(db, f"roster {study.id}", wait=True)
+    with runtime.jobs.connect() as db, locked_transaction(db, f"roster {study.id}", wait=True):
         new = _not_yet_enrolled(db, study, table, entries)
         table.raise_problems()
         imported = Imported(new, len(entries) - len(new), {}, table.notes)

@@ -28,7 +28,7 @@ def advance_clock(
         update_now(runtime, study, at_once=True)
     run_monitors(runtime, study, only_if_due=True)
     with runtime.requests.connect() as db:
-        failed = [job for job in jobs.unfinished(db, study.id) if job["status"] == "failed"]
+        failed = [job for job in jobs.unfinished(db, study.id) if job.status == "failed"]
     if failed:
-        detail = f"the clock has moved, but job {failed[0]['id']} failed: {failed[0]['detail']}"
+        detail = f"the clock has moved, but job {failed[0].id} failed: {failed[0].detail}"
         raise Unavailable("update_failed", detail)

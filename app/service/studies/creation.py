@@ -11,6 +11,8 @@ from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import policies
+from app.store.learning.policies import Policy
+from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
 from app.trial.protocol_input import NewProtocol
@@ -34,30 +36,24 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     starts_at = new.starts_at or runtime.live_time()
     protocol = new.protocol.frozen()
     document, model = document_of(protocol), RewardModel(protocol)
+    simulated_now = starts_at if new.clock == "simulated" else None
+    seed = new.seed or secrets.token_hex(32)
+    study = StoredStudy(new.id, new.clock, starts_at, seed, simulated_now)
+    frozen = StoredProtocol(document, CURRENT_FORMAT, protocol_hash(document), model.terms)
+    prior = Policy(
+        study_id=new.id,
+        version=0,
+        job_id=None,
+        rewards_used=0,
+        population=model.prior,
+        hyperparameters=model.initial,
+        hyperparameter_fit=None,
+        software_version=__version__,
+        published_at=simulated_now or runtime.live_time(),
+    )
     with runtime.requests.begin() as db:
-        added = studies.add(
-            db,
-            document,
-            CURRENT_FORMAT,
-            protocol_hash(document),
-            model.terms,
-            id=new.id,
-            clock=new.clock,
-            starts_at=starts_at,
-            seed=new.seed or secrets.token_hex(32),
-            simulated_now=starts_at if new.clock == "simulated" else None,
-        )
-        if not added:
+        if not studies.add(db, study, frozen):
             raise Conflict("study_exists", f"there is already a study {new.id!r}")
-        policies.add(
-            db,
-            model.prior,
-            model.initial,
-            study_id=new.id,
-            version=0,
-            rewards_used=0,
-            software_version=__version__,
-            published_at=starts_at if new.clock == "simulated" else runtime.live_time(),
-        )
+        policies.add(db, prior)
         staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
     return runtime.study(new.id)

@@ -21,7 +21,7 @@ def list_studies(runtime: Runtime, only: str | None, request: PageRequest) -> Pa
     return Page([_description(runtime, row) for row in rows], last_key)
 
 
-def _description(runtime: Runtime, row: Mapping[Any, Any]) -> dict[str, Any]:
+def _description(runtime: Runtime, row: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "id": row["id"],
         "clock": row["clock"],

@@ -1,24 +1,43 @@
 """Keys and participants' tokens. Only their hashes are stored."""
 
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
 
-from sqlalchemy import Connection, RowMapping, exists, func, select, text, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import (
+    Connection,
+    exists,
+    func,
+    insert,
+    select,
+    text,
+    update,
+)
 
+from app.postgres.functions import call
 from app.postgres.paging import Page, PageRequest, fetch_page
-from app.postgres.prepared import Prepared, run
+from app.postgres.records import columns_of, first_as, one_as
 from app.store.tables import keys
 
-_SHOWN = [column for column in keys.c if column.name != "sha256"]
-_BY_HASH = Prepared(
-    "find_key",
-    "SELECT id, name, role, study_id, participant_id, revoked_at FROM keys WHERE sha256 = :sha256",
-)
+
+@dataclass(frozen=True)
+class Key:
+    id: int
+    name: str
+    role: str
+    study_id: str | None
+    participant_id: str | None
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+KEY_COLUMNS = columns_of(Key, keys)
+
 _NOT_TOKEN = keys.c.role != "participant"
 
 
-def add(db: Connection, **columns: object) -> RowMapping:
-    return db.execute(insert(keys).values(columns).returning(*_SHOWN)).mappings().one()
+def add(db: Connection, sha256: bytes, name: str, role: str, study_id: str | None = None) -> Key:
+    statement = insert(keys).values(sha256=sha256, name=name, role=role, study_id=study_id)
+    return one_as(Key, db.execute(statement.returning(*KEY_COLUMNS)))
 
 
 def add_tokens(db: Connection, study_id: str, hashes: dict[str, bytes]) -> None:
@@ -29,22 +48,23 @@ def add_tokens(db: Connection, study_id: str, hashes: dict[str, bytes]) -> None:
     db.execute(statement, {"study": study_id, "ids": list(hashes), "hashes": list(hashes.values())})
 
 
-def find(db: Connection, sha256: bytes) -> dict[str, Any] | None:
-    return run(db, (_BY_HASH, {"sha256": sha256}))
+def find(db: Connection, sha256: bytes) -> Key | None:
+    row = call(db, "find_key", sha256.hex())
+    return None if row is None else Key(*row)
 
 
 def page(db: Connection, request: PageRequest) -> Page:
-    return fetch_page(db, select(*_SHOWN).where(_NOT_TOKEN), keys.c.id, request)
+    return fetch_page(db, select(*KEY_COLUMNS).where(_NOT_TOKEN), keys.c.id, request)
 
 
-def revoke(db: Connection, key_id: int) -> RowMapping | None:
+def revoke(db: Connection, key_id: int) -> Key | None:
     statement = (
         update(keys)
         .where(keys.c.id == key_id, _NOT_TOKEN)
         .values(revoked_at=func.coalesce(keys.c.revoked_at, func.now()))
-        .returning(*_SHOWN)
+        .returning(*KEY_COLUMNS)
     )
-    return db.execute(statement).mappings().one_or_none()
+    return first_as(Key, db.execute(statement))
 
 
 def revoke_tokens(db: Connection, study_id: str, participant_id: str) -> None:

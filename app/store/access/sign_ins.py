@@ -2,8 +2,10 @@
 
 from datetime import timedelta
 
-from sqlalchemy import Connection, RowMapping, delete, func, insert, select
+from sqlalchemy import Connection, delete, func, insert, select
 
+from app.postgres.records import first_as
+from app.store.access.keys import KEY_COLUMNS, Key
 from app.store.tables import keys, sessions
 
 
@@ -14,9 +16,9 @@ def add(db: Connection, sha256: bytes, key_id: int | None, lifetime: timedelta) 
     )
 
 
-def key_of(db: Connection, sha256: bytes) -> RowMapping | None:
-    query = select(keys).join(sessions).where(sessions.c.sha256 == sha256)
-    return db.execute(query.where(sessions.c.expires_at > func.now())).mappings().one_or_none()
+def key_of(db: Connection, sha256: bytes) -> Key | None:
+    query = select(*KEY_COLUMNS).join_from(keys, sessions).where(sessions.c.sha256 == sha256)
+    return first_as(Key, db.execute(query.where(sessions.c.expires_at > func.now())))
 
 
 def remove(db: Connection, sha256: bytes) -> None:

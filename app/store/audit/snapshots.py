@@ -2,13 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Engine, RowMapping, Table, func, select, text
 
+from app.postgres.records import all_as, columns_of
+from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
 from app.store.id_ranges import IN_RANGE, IdRange
-from app.store.tables import jobs
+from app.store.learning.posteriors import StoredPosterior
+from app.store.learning.reward_uses import RewardUse
+from app.store.tables import decisions, jobs, participant_posteriors, reports, reward_uses, rewards
 
+_Record = TypeVar("_Record")
+_TABLES: dict[type, Table] = {
+    StoredReport: reports,
+    StoredDecision: decisions,
+    StoredReward: rewards,
+    RewardUse: reward_uses,
+    StoredPosterior: participant_posteriors,
+}
 _POINTS = text(f"""
 SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.decided_at, t.available,
        t.probability, t.action, t.state, t.dosage, t.reward, t.engineered_reward, t.policy_version,
@@ -28,10 +40,11 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
         yield db
 
 
-def rows_in(db: Connection, table: Table, ids: IdRange, **equal: Any) -> Sequence[RowMapping]:
-    query = select(table).filter_by(study_id=ids.study_id, **equal)
+def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) -> list[_Record]:
+    table = _TABLES[kind]
+    query = select(*columns_of(kind, table)).filter_by(study_id=ids.study_id, **equal)
     query = query.where(table.c.participant_id > ids.after, table.c.participant_id <= ids.last)
-    return db.execute(query.order_by(*table.primary_key)).mappings().all()
+    return all_as(kind, db.execute(query.order_by(*table.primary_key)))
 
 
 def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:

@@ -1,10 +1,10 @@
-"""Read what was recorded at a participant's decision points, and add their deliveries."""
+"""Read what was recorded at a participant's decision points."""
 
-from collections.abc import Sequence
-
-from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, insert, select
+from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, select
 
 from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.records import all_as, columns_of, first_as, one_as
+from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport
 from app.store.participants import ParticipantKey
 from app.store.tables import decisions, deliveries, reports, reward_uses, rewards
 
@@ -34,12 +34,14 @@ _TRACE = (
 )
 
 
-def report(db: Connection, key: ParticipantKey, index: int) -> RowMapping:
-    return db.execute(select(reports).where(_at(reports, key, index))).mappings().one()
+def report(db: Connection, key: ParticipantKey, index: int) -> StoredReport:
+    query = select(*columns_of(StoredReport, reports)).where(_at(reports, key, index))
+    return one_as(StoredReport, db.execute(query))
 
 
-def decision(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
-    return db.execute(select(decisions).where(_at(decisions, key, index))).mappings().one_or_none()
+def decision(db: Connection, key: ParticipantKey, index: int) -> StoredDecision | None:
+    query = select(*columns_of(StoredDecision, decisions)).where(_at(decisions, key, index))
+    return first_as(StoredDecision, db.execute(query))
 
 
 def trace(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
@@ -51,11 +53,6 @@ def page(db: Connection, key: ParticipantKey, request: PageRequest) -> Page:
     return fetch_page(db, _TRACE.where(_at(decisions, key)), decisions.c["index"], request)
 
 
-def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> Sequence[RowMapping]:
-    query = select(deliveries).where(_at(deliveries, key, index)).order_by(deliveries.c.id)
-    return db.execute(query).mappings().all()
-
-
-def add_delivery(db: Connection, key: ParticipantKey, **columns: object) -> RowMapping:
-    statement = insert(deliveries).returning(deliveries)
-    return db.execute(statement, key._asdict() | columns).mappings().one()
+def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredDelivery]:
+    query = select(*columns_of(StoredDelivery, deliveries)).where(_at(deliveries, key, index))
+    return all_as(StoredDelivery, db.execute(query.order_by(deliveries.c.id)))

@@ -1,28 +1,59 @@
 """The queue and the record of policy updates."""
 
-from collections.abc import Sequence
-from datetime import date, timedelta
-from typing import Any
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Any, Literal
 
-from sqlalchemy import Connection, RowMapping, exists, func, insert, select, update
+from sqlalchemy import Connection, exists, func, insert, select, update
 
 from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.records import all_as, first_as, one_as
 from app.store.tables import jobs, studies
+from app.trial.nights import UpdateKind
+
+JobStatus = Literal["queued", "running", "succeeded", "failed", "superseded"]
+
+
+@dataclass(frozen=True)
+class Job:
+    id: int
+    study_id: str
+    kind: UpdateKind
+    night: date | None
+    reason: str | None
+    status: JobStatus
+    attempts: int
+    policy_version: int | None
+    detail: str | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    retry_at: datetime | None
+
+
+@dataclass(frozen=True)
+class Queue:
+    """Of one study."""
+
+    study_id: str
+    simulated_now: datetime | None
+    last_night: date | None  # the last one queued
+    waiting: bool  # whether a job is ready to run
+
 
 _UNFINISHED = jobs.c.status.in_(("queued", "running", "failed"))
 _READY = jobs.c.retry_at.is_(None) | (jobs.c.retry_at <= func.now())
 
 
-def overview(db: Connection) -> Sequence[RowMapping]:
-    """For each study: its simulated time, its last queued night, and whether a job is waiting."""
+def queues(db: Connection) -> list[Queue]:
     own = jobs.c.study_id == studies.c.id
     query = select(
-        studies.c.id,
+        studies.c.id.label("study_id"),
         studies.c.simulated_now,
         select(func.max(jobs.c.night)).where(own).scalar_subquery().label("last_night"),
         exists().where(own, _UNFINISHED, _READY).label("waiting"),
     )
-    return db.execute(query).mappings().all()
+    return all_as(Queue, db.execute(query))
 
 
 def last_night(db: Connection, study_id: str, status: str | None = None) -> date | None:
@@ -31,18 +62,32 @@ def last_night(db: Connection, study_id: str, status: str | None = None) -> date
     return night
 
 
-def unfinished(db: Connection, study_id: str, only_ready: bool = False) -> Sequence[RowMapping]:
+def unfinished(db: Connection, study_id: str, only_ready: bool = False) -> list[Job]:
     query = select(jobs).where(jobs.c.study_id == study_id, _UNFINISHED).order_by(jobs.c.id)
-    return db.execute(query.where(_READY) if only_ready else query).mappings().all()
+    return all_as(Job, db.execute(query.where(_READY) if only_ready else query))
 
 
-def add(db: Connection, **columns: object) -> RowMapping:
-    return db.execute(insert(jobs).values(columns).returning(jobs)).mappings().one()
+def any_just_started(db: Connection, study_id: str, within: timedelta) -> bool:
+    # On both sides of now, in case the server's clock was set back.
+    recent = jobs.c.started_at.between(func.now() - within, func.now() + within)
+    running = exists().where(jobs.c.study_id == study_id, jobs.c.status == "running", recent)
+    return bool(db.scalar(select(running)))
 
 
-def find(db: Connection, study_id: str, job_id: int) -> RowMapping | None:
+def add(
+    db: Connection,
+    study_id: str,
+    kind: UpdateKind,
+    night: date | None = None,
+    reason: str | None = None,
+) -> Job:
+    statement = insert(jobs).values(study_id=study_id, kind=kind, night=night, reason=reason)
+    return one_as(Job, db.execute(statement.returning(jobs)))
+
+
+def find(db: Connection, study_id: str, job_id: int) -> Job | None:
     query = select(jobs).where(jobs.c.study_id == study_id, jobs.c.id == job_id)
-    return db.execute(query).mappings().one_or_none()
+    return first_as(Job, db.execute(query))
 
 
 def page(db: Connection, study_id: str, request: PageRequest) -> Page:
@@ -54,7 +99,7 @@ def supersede_nights(db: Connection, study_id: str) -> None:
     db.execute(nights.values(status="superseded", retry_at=None))
 
 
-def start(db: Connection, job_id: int) -> RowMapping:
+def start(db: Connection, job_id: int) -> Job:
     return _change(
         db,
         job_id,
@@ -66,18 +111,19 @@ def start(db: Connection, job_id: int) -> RowMapping:
     )
 
 
-def succeed(db: Connection, job_id: int, policy_version: int | None, detail: str) -> RowMapping:
+def succeed(db: Connection, job_id: int, policy_version: int | None, detail: str) -> Job:
     return _finish(db, job_id, status="succeeded", policy_version=policy_version, detail=detail)
 
 
-def fail(db: Connection, job_id: int, detail: str, retry_in: timedelta) -> RowMapping:
-    return _finish(db, job_id, status="failed", detail=detail, retry_at=func.now() + retry_in)
+def fail(db: Connection, job_id: int, detail: str, retry_in: timedelta) -> Job:
+    retry_at = func.clock_timestamp() + retry_in
+    return _finish(db, job_id, status="failed", detail=detail, retry_at=retry_at)
 
 
-def _finish(db: Connection, job_id: int, **columns: Any) -> RowMapping:
+def _finish(db: Connection, job_id: int, **columns: Any) -> Job:
     return _change(db, job_id, finished_at=func.clock_timestamp(), **columns)
 
 
-def _change(db: Connection, job_id: int, **columns: Any) -> RowMapping:
+def _change(db: Connection, job_id: int, **columns: Any) -> Job:
     statement = update(jobs).where(jobs.c.id == job_id).values(columns).returning(jobs)
-    return db.execute(statement).mappings().one()
+    return one_as(Job, db.execute(statement))

@@ -1,105 +1,100 @@
-"""Policy versions, and the posteriors that decisions read."""
+"""Policy versions: what each update learned of the population."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, TypedDict
 
 import numpy as np
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    RowMapping,
-    cast,
-    insert,
-    literal,
-    select,
-)
+from sqlalchemy import ColumnElement, Connection, Row, cast, insert, literal, select
 
 from app.bandit.model import Array, Gaussian, Hyperparameters
-from app.bandit.posterior import newcomer
 from app.postgres.errors import StoreError
 from app.store.tables import policies
 from app.store.tables.columns import VECTOR
-from app.trial.reward_model import RewardModel
-
-_SHARED_KEPT = 64
 
 
-class Belief(NamedTuple):
-    version: int | None
-    advantage: Gaussian | None
+class FitSummary(TypedDict):
+    accepted: bool
+    converged: bool
+    evaluations: int
+    objective_before: float | None
+    objective_after: float | None
 
 
-def find(db: Connection, study_id: str, version: int | None = None) -> RowMapping | None:
+@dataclass(frozen=True)
+class Policy:
+    study_id: str
+    version: int
+    job_id: int | None
+    rewards_used: int
+    population: Gaussian
+    hyperparameters: Hyperparameters
+    hyperparameter_fit: FitSummary | None  # None where they were carried over
+    software_version: str
+    published_at: datetime
+
+
+def add(db: Connection, policy: Policy) -> None:
+    db.execute(
+        insert(policies).values(
+            study_id=policy.study_id,
+            version=policy.version,
+            job_id=policy.job_id,
+            rewards_used=policy.rewards_used,
+            population_mean=_literal(policy.population.mean),
+            population_covariance=_literal(policy.population.covariance),
+            noise_variance=float(policy.hyperparameters.noise_variance),
+            random_effects_covariance=_literal(policy.hyperparameters.random_effects_covariance),
+            hyperparameter_fit=policy.hyperparameter_fit,
+            software_version=policy.software_version,
+            published_at=policy.published_at,
+        )
+    )
+
+
+def find(db: Connection, study_id: str, version: int | None = None) -> Policy | None:
     """That version, or the latest."""
-    query = select(policies).where(policies.c.study_id == study_id)
-    if version is not None:
-        query = query.where(policies.c.version == version)
-    return db.execute(query.order_by(policies.c.version.desc()).limit(1)).mappings().one_or_none()
+    wanted = [] if version is None else [policies.c.version == version]
+    return next(iter(_newest(db, study_id, 1, *wanted)), None)
 
 
-def latest(db: Connection, study_id: str) -> RowMapping:
+def latest(db: Connection, study_id: str) -> Policy:
     policy = find(db, study_id)
     if policy is None:
         raise StoreError("the study has lost its policies")
     return policy
 
 
-def hyperparameters_of(policy: Mapping[Any, Any]) -> Hyperparameters:
-    return Hyperparameters(policy["noise_variance"], _array(policy["random_effects_covariance"]))
+def sample(db: Connection, study_id: str, last: int, about: int) -> list[Policy]:
+    """Evenly spaced versions in order, with the first and the last."""
+    wanted = (policies.c.version % (last // about + 1) == 0) | (policies.c.version == last)
+    return _newest(db, study_id, None, wanted)[::-1]
 
 
-def population_of(policy: Mapping[Any, Any]) -> Gaussian:
-    return Gaussian(_array(policy["population_mean"]), _array(policy["population_covariance"]))
+def fitted(db: Connection, study_id: str, limit: int) -> list[Policy]:
+    """The prior, and the versions that fitted hyperparameters; the newest first."""
+    wanted = policies.c.hyperparameter_fit.is_not(None) | (policies.c.version == 0)
+    return _newest(db, study_id, limit, wanted)
 
 
-def belief(db: Connection, study_id: str, found: Mapping[str, Any], model: RewardModel) -> Belief:
-    """The posterior of a participant's advantage weights, from the row that came with their lock.
-
-    ValueError if it is malformed. A failure leaves the transaction usable.
-    """
-    if "policy_error" in found:
-        raise ValueError(found["policy_error"])
-    version = found["version"]
-    if found["mean"] is not None:
-        return Belief(version, own_belief(found["mean"], found["advantage_covariance"], model))
-    # A version never changes, and reading one takes longer than the rest of a decision.
-    kept = db.info.setdefault("shared beliefs", {})
-    if (study_id, version) not in kept:
-        if len(kept) >= _SHARED_KEPT:
-            kept.clear()
-        with db.begin_nested():
-            kept[study_id, version] = _shared_belief(db, study_id, version, model)
-    return Belief(version, kept[study_id, version])
+def _newest(
+    db: Connection, study_id: str, limit: int | None, *wanted: ColumnElement[bool]
+) -> list[Policy]:
+    query = select(policies).where(policies.c.study_id == study_id, *wanted)
+    return list(map(_policy, db.execute(query.order_by(policies.c.version.desc()).limit(limit))))
 
 
-def _shared_belief(db: Connection, study_id: str, version: int, model: RewardModel) -> Gaussian:
-    policy = find(db, study_id, version)
-    if policy is None:
-        raise ValueError("the study has no policy")
-    weights = newcomer(population_of(policy), hyperparameters_of(policy).random_effects_covariance)
-    if (weights.mean.shape, weights.covariance.shape) != ((model.size,), (model.size,) * 2):
-        raise ValueError("the policy has arrays of the wrong size")
-    return model.advantage_part(weights)
-
-
-def own_belief(mean: object, advantage_covariance: object, model: RewardModel) -> Gaussian:
-    means, covariance = _array(mean), _array(advantage_covariance)
-    if (means.shape, covariance.shape) != ((model.size,), (len(model.advantage_weights),) * 2):
-        raise ValueError("a posterior has arrays of the wrong size")
-    return Gaussian(means[model.advantage_weights], covariance)
-
-
-def add(
-    db: Connection, population: Gaussian, hyperparameters: Hyperparameters, **columns: object
-) -> None:
-    db.execute(
-        insert(policies).values(
-            noise_variance=float(hyperparameters.noise_variance),
-            random_effects_covariance=_literal(hyperparameters.random_effects_covariance),
-            population_mean=_literal(population.mean),
-            population_covariance=_literal(population.covariance),
-            **columns,
-        )
+def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
+    return Policy(
+        row.study_id,
+        row.version,
+        row.job_id,
+        row.rewards_used,
+        Gaussian(_array(row.population_mean), _array(row.population_covariance)),
+        Hyperparameters(row.noise_variance, _array(row.random_effects_covariance)),
+        row.hyperparameter_fit,
+        row.software_version,
+        row.published_at,
     )
 
 

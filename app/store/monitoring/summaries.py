@@ -4,12 +4,9 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection, RowMapping, case, func, select, text
 
-from app.bandit.model import Array
 from app.store.tables import (
     incidents,
     jobs,
-    participant_posteriors,
-    policies,
     staff_actions,
 )
 
@@ -139,24 +136,3 @@ def lasting_red(db: Connection, study_id: str) -> list[str]:
 def latest_jobs(db: Connection, study_id: str, skip: int, limit: int) -> Rows:
     query = select(jobs).filter_by(study_id=study_id).order_by(jobs.c.id.desc())
     return db.execute(query.offset(skip).limit(limit)).mappings().all()
-
-
-def policy_sample(db: Connection, study_id: str, latest: int, about: int) -> Rows:
-    """Evenly spaced versions, with the first and the latest."""
-    wanted = (policies.c.version % (latest // about + 1) == 0) | (policies.c.version == latest)
-    query = select(policies).filter_by(study_id=study_id).where(wanted)
-    return db.execute(query.order_by(policies.c.version)).mappings().all()
-
-
-def fitted_policies(db: Connection, study_id: str, limit: int) -> Rows:
-    query = select(policies).filter_by(study_id=study_id).order_by(policies.c.version.desc())
-    fitted = policies.c.hyperparameter_fit.is_not(None) | (policies.c.version == 0)
-    return db.execute(query.where(fitted).limit(limit)).mappings().all()
-
-
-def own_effects(db: Connection, study_id: str, version: int, direction: Array) -> list[float]:
-    """directionᵀ·mean for each participant."""
-    mean = participant_posteriors.c.mean
-    first, *more = (mean[at + 1] * w for at, w in enumerate(direction.tolist()) if w or at == 0)
-    query = select(sum(more, first)).filter_by(study_id=study_id, policy_version=version)
-    return list(db.scalars(query))

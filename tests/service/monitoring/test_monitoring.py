@@ -9,7 +9,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.handlers import Message
 
-from app.postgres.locks import try_lock
+from app.postgres.locks import locked_transaction
 from tests.harness import FORCE, START, expect, failing_inserts, refusal, report, wait_for
 from tests.messy import unreadable_policies
 
@@ -113,8 +113,7 @@ def test_the_live_schedule_notices_an_overdue_update(start_service):
     now = [START]
     study = start_service(live_time=lambda: now[0]).study("live")
 
-    with study.service.engine.connect() as stuck:
-        try_lock(stuck, f"update {study.id}", wait=True)
+    with study.service.engine.connect() as db, locked_transaction(db, f"update {study.id}", True):
         now[0] = START + timedelta(hours=23)
         assert wait_for(lambda: ongoing(study)) == [("update_overdue", "yellow", None)]
     wait_for(lambda: [job for job in study.items("/jobs") if job["status"] == "succeeded"])

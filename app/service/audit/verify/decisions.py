@@ -17,12 +17,12 @@ def check_decisions(
 ) -> None:
     """`beliefs` are by participant, and under None for the others."""
     for row, situation, draw in replayed:
-        who = row["participant_id"]
+        who = row.participant_id
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
-        belief = None if row["fallback"] else beliefs.get(who, beliefs.get(None))
-        expected = assign(model, belief, situation, row["available"], draw)._asdict()
+        belief = None if row.fallback else beliefs.get(who, beliefs.get(None))
+        expected = assign(model, belief, situation, row.available, draw)._asdict()
         del expected["action"]  # the replay has checked it, against the stored probability
         expected["features"] = model.features(
-            model.terms_of(situation), situation.dosage, row["action"], row["probability"]
+            model.terms_of(situation), situation.dosage, row.action, row.probability
         )
-        findings.compare(Place(who, row["index"]), row, expected, TIGHT)
+        findings.compare(Place(who, row.index), vars(row), expected, TIGHT)

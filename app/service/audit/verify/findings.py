@@ -42,12 +42,12 @@ class Findings:
     def compare(
         self,
         place: Place,
-        row: Mapping[Any, Any],
+        stored: Mapping[str, Any],
         expected: Mapping[str, Any],
         tolerance: float = 0,
     ) -> None:
         for field, value in expected.items():
-            if difference := _difference(row[field], value, tolerance):
+            if difference := _difference(stored[field], value, tolerance):
                 self.add(place, field, difference)
 
 

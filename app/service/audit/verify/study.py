@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from sqlalchemy import Connection
@@ -10,14 +10,19 @@ from sqlalchemy import Connection
 from app.bandit.model import Array, summarise
 from app.service.audit.verify.decisions import check_decisions
 from app.service.audit.verify.findings import Findings, Place
-from app.service.audit.verify.replay import Replay, Replayed, Row
+from app.service.audit.verify.replay import Replay, Replayed
 from app.service.audit.verify.versions import VersionCheck
 from app.service.runtime import Runtime, Study
-from app.store import participants, studies, tables
+from app.store import participants, studies
 from app.store.audit import snapshots
+from app.store.decisions.records import PointRecord, StoredDecision, StoredReport, StoredReward
 from app.store.id_ranges import IdRange, id_ranges
 from app.store.learning import policies
+from app.store.learning.posteriors import StoredPosterior
+from app.store.learning.reward_uses import RewardUse
 from app.trial.protocol_storage import protocol_hash
+
+_Record = TypeVar("_Record", bound=PointRecord)
 
 
 class _Used(NamedTuple):
@@ -47,15 +52,14 @@ def verify(
 
 
 def _check_protocol(db: Connection, study: Study, findings: Findings) -> None:
-    row = studies.find(db, study.id)
-    assert row is not None
-    expected = {"sha256": protocol_hash(row["document"]), "terms": study.model.terms}
-    findings.compare(Place(), row, expected)
+    stored = studies.protocol_of(db, study.id)
+    expected = {"sha256": protocol_hash(stored.document), "terms": study.model.terms}
+    findings.compare(Place(), vars(stored), expected)
 
 
 def _read_versions(db: Connection, study: Study, findings: Findings) -> dict[int, VersionCheck]:
     latest = policies.find(db, study.id)
-    last = max(latest["version"] if latest else 0, snapshots.last_published(db, study.id))
+    last = max(latest.version if latest else 0, snapshots.last_published(db, study.id))
     versions, before = {}, study.model.initial
     for number in range(last + 1):
         if row := policies.find(db, study.id, number):
@@ -73,27 +77,26 @@ def _check_range(
     versions: dict[int, VersionCheck],
     findings: Findings,
 ) -> None:
-    read = (tables.reports, tables.decisions, tables.rewards, tables.reward_uses)
-    reports, decisions, rewards, uses = found = [
-        _grouped(snapshots.rows_in(db, t, ids)) for t in read
-    ]
-    findings.checked.update(
-        {t.name: sum(map(len, f.values())) for t, f in zip(read[:3], found, strict=False)}
-    )
+    reports = _grouped(snapshots.records_in(db, StoredReport, ids))
+    decisions = _grouped(snapshots.records_in(db, StoredDecision, ids))
+    rewards = _grouped(snapshots.records_in(db, StoredReward, ids))
+    uses = _grouped(snapshots.records_in(db, RewardUse, ids))
+    for name, found in (("reports", reports), ("decisions", decisions), ("rewards", rewards)):
+        findings.checked[name] += sum(map(len, found.values()))
     by_version: dict[int | None, list[Replayed]] = defaultdict(list)
     used = {}
-    for who in sorted(set().union(*found)):
+    for who in sorted({*reports, *decisions, *rewards, *uses}):
         if who not in ids.enrolled:
             findings.add(Place(who), "enrolment", "the row is missing")
         for decision in Replay(study, findings, rewards[who]).run(reports[who], decisions[who]):
-            by_version[decision.row["policy_version"]].append(decision)
+            by_version[decision.row.policy_version].append(decision)
         used[who] = _used_rewards(
             study, decisions[who], rewards[who], uses[who], versions, findings
         )
 
     for number, version in versions.items():
-        rows = snapshots.rows_in(db, tables.participant_posteriors, ids, policy_version=number)
-        stored = {row["participant_id"]: row for row in rows}
+        rows = snapshots.records_in(db, StoredPosterior, ids, policy_version=number)
+        stored = {row.participant_id: row for row in rows}
         findings.checked["posteriors"] += len(stored)
         known = {who: own for who, u in used.items() if (own := u.versions <= number).any()}
         histories = (
@@ -107,33 +110,34 @@ def _check_range(
 
 def _used_rewards(
     study: Study,
-    decisions: Sequence[Row],
-    rewards: Sequence[Row],
-    uses: Sequence[Row],
+    decisions: Sequence[StoredDecision],
+    rewards: Sequence[StoredReward],
+    uses: Sequence[RewardUse],
     versions: dict[int, VersionCheck],
     findings: Findings,
 ) -> _Used:
-    decided, rewarded = ({row["index"]: row for row in rows} for rows in (decisions, rewards))
+    decided = {decision.index: decision for decision in decisions}
+    rewarded = {reward.index: reward for reward in rewards}
     firsts, features, values = [], [], []
     for use in uses:
-        index, first = use["index"], use["first_policy_version"]
-        place, decision = Place(use["participant_id"], index, first), decided.get(index)
+        index, first = use.index, use.first_policy_version
+        place, decision = Place(use.participant_id, index, first), decided.get(index)
         if decision is None or index not in rewarded:
             findings.add(place, "reward", "it was learned from, but it or its decision is missing")
             continue
-        after_its_decision = first > (decision["policy_version"] or 0)
-        if not (decision["available"] and after_its_decision and first in versions):
+        after_its_decision = first > (decision.policy_version or 0)
+        if not (decision.available and after_its_decision and first in versions):
             findings.add(place, "first_policy_version", "that version cannot have used the reward")
-        if np.shape(decision["features"]) == (study.model.size,):  # otherwise named elsewhere
+        if np.shape(decision.features) == (study.model.size,):  # otherwise named elsewhere
             firsts.append(first)
-            features.append(decision["features"])
-            values.append(rewarded[index]["engineered_reward"])
+            features.append(decision.features)
+            values.append(rewarded[index].engineered_reward)
     matrix = np.array(features, dtype=np.float64).reshape(-1, study.model.size)
     return _Used(np.array(firsts), matrix, np.array(values))
 
 
-def _grouped(rows: Iterable[Row]) -> dict[str, list[Row]]:
+def _grouped(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
     groups = defaultdict(list)
     for row in rows:
-        groups[row["participant_id"]].append(row)
+        groups[row.participant_id].append(row)
     return groups

@@ -11,8 +11,9 @@ from app.bandit.empirical_bayes import penalty
 from app.bandit.linalg import lower_factor
 from app.bandit.model import Gaussian, Hyperparameters, Statistics
 from app.service.audit.verify.findings import LOOSE, Findings, Place
-from app.service.audit.verify.replay import Row
-from app.store.learning import policies
+from app.store.learning.beliefs import own_belief, shared_belief
+from app.store.learning.policies import Policy
+from app.store.learning.posteriors import StoredPosterior
 from app.trial.reward_model import RewardModel
 
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
@@ -22,17 +23,19 @@ class VersionCheck:
     """Participants are checked against the stored population, and that against them all."""
 
     def __init__(
-        self, model: RewardModel, row: Row, before: Hyperparameters, findings: Findings
+        self, model: RewardModel, policy: Policy, before: Hyperparameters, findings: Findings
     ) -> None:
         self._model, self._findings, self._before = model, findings, before
-        self._place = Place(policy_version=row["version"])
-        self._rewards_used, self._fit = row["rewards_used"], row["hyperparameter_fit"]
-        self.hyperparameters = policies.hyperparameters_of(row)
-        self._population = policies.population_of(row)
+        self._place = Place(policy_version=policy.version)
+        self._rewards_used, self._fit = policy.rewards_used, policy.hyperparameter_fit
+        self.hyperparameters = policy.hyperparameters
+        self._population = policy.population
         self._evidence = self._evidence_before = posterior.Evidence.none(model.size)
         self._damaged = False
 
-    def add(self, ids: Sequence[str], data: Statistics, stored: Mapping[str, Row]) -> None:
+    def add(
+        self, ids: Sequence[str], data: Statistics, stored: Mapping[str, StoredPosterior]
+    ) -> None:
         """`ids` are the participants whose rewards this version used; `data` has their sums."""
         personal = ids if self._model.personalised else []
         for participant_id in sorted(stored.keys() ^ set(personal)):
@@ -51,23 +54,20 @@ class VersionCheck:
             personal, data.counts, *own, strict=False
         ):
             if row := stored.get(participant_id):
-                self._findings.compare(self._of(participant_id), row, {"rewards_used": int(count)})
+                self._findings.compare(
+                    self._of(participant_id), vars(row), {"rewards_used": int(count)}
+                )
                 expected = {"mean": mean, "advantage_covariance": covariance}
-                self._findings.compare(self._of(participant_id), row, expected, LOOSE)
+                self._findings.compare(self._of(participant_id), vars(row), expected, LOOSE)
 
-    def beliefs(self, stored: Mapping[str, Row]) -> dict[str | None, Gaussian]:
+    def beliefs(self, stored: Mapping[str, StoredPosterior]) -> dict[str | None, Gaussian]:
         """What its decisions read, less whatever is malformed."""
         found: dict[str | None, Gaussian] = {}
-        random_effects = self.hyperparameters.random_effects_covariance
         with suppress(*_DAMAGE):
-            found[None] = self._model.advantage_part(
-                posterior.newcomer(self._population, random_effects)
-            )
+            found[None] = shared_belief(self._population, self.hyperparameters, self._model)
         for participant_id, row in stored.items():
             with suppress(*_DAMAGE):
-                found[participant_id] = policies.own_belief(
-                    row["mean"], row["advantage_covariance"], self._model
-                )
+                found[participant_id] = own_belief(row.mean, row.advantage_covariance, self._model)
         return found
 
     def finish(self) -> None:

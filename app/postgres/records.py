@@ -1,0 +1,25 @@
+"""Rows as typed records: dataclasses whose fields are named after the columns."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+from sqlalchemy import Column, Result, Table
+
+_Record = TypeVar("_Record")
+
+
+def columns_of(kind: type[Any], table: Table) -> list[Column[Any]]:
+    return [table.c[field.name] for field in fields(kind)]
+
+
+def all_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> list[_Record]:
+    return [kind(**row._asdict()) for row in result]
+
+
+def one_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> _Record:
+    return kind(**result.one()._asdict())
+
+
+def first_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> _Record | None:
+    row = result.first()
+    return None if row is None else kind(**row._asdict())

@@ -1,0 +1,61 @@
+"""Read the rewards that an update learns from, and record which version first used each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from sqlalchemy import Connection, text
+
+from app.bandit.model import Array
+from app.postgres.binary import ARRAY_ELEMENT
+from app.store.decisions.records import PointRecord
+from app.store.id_ranges import IN_RANGE, IdRange
+
+# One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
+# watermark would skip one that commits after a later one.
+# No nested loops: with a young study's stale statistics the planner picks quadratic ones.
+_CLAIM_AND_READ = text(f"""
+SET LOCAL enable_nestloop = off;
+WITH usable AS MATERIALIZED (
+    SELECT participant_id, index, d.features, w.engineered_reward, u.index IS NULL AS fresh
+    FROM (SELECT * FROM rewards WHERE {IN_RANGE}) w
+    JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
+    LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index)
+    ORDER BY participant_id, index  -- so that the claims fill their index in order
+), claimed AS (
+    INSERT INTO reward_uses (study_id, participant_id, index, first_policy_version)
+    SELECT :study, participant_id, index, :version FROM usable WHERE fresh
+)
+SELECT participant_id, count(*) FILTER (WHERE fresh),
+       string_agg(int4send(index) || float8send(engineered_reward) || array_send(features), '')
+FROM usable GROUP BY participant_id ORDER BY participant_id
+""")
+
+
+@dataclass(frozen=True)
+class RewardUse(PointRecord):
+    first_policy_version: int
+
+
+class RewardRows(NamedTuple):
+    participant_id: str
+    fresh: int  # how many no earlier version has used
+    features: Array
+    rewards: Array
+
+
+def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Iterator[RewardRows]:
+    """Every reward that the model can use, in a fixed order so that sums can be repeated."""
+    layout = np.dtype(
+        [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", ARRAY_ELEMENT, size)]
+    )
+    for participant_id, fresh, packed in db.execute(
+        _CLAIM_AND_READ, ids.bounds | {"version": version}
+    ):
+        rows = np.frombuffer(packed, layout)
+        order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
+        features, rewards = rows["features"]["value"][order], rows["reward"][order]
+        yield RewardRows(
+            participant_id, fresh, features.astype(np.float64), rewards.astype(np.float64)
+        )
