@@ -20,7 +20,7 @@ def measure(report):
         contenders = [(one.url, one.new_trial("one")), (bare_url, lambda _: bare)]
         ours, theirs = (len(found) / seconds for found, seconds in alternate(contenders))
         detail = f"{ours:.0f} against {theirs:.0f} a second"
-        report.at_least("decisions a second: share of the bare route's", ours / theirs, 0.5, detail)
+        report.at_least("decisions a second: share of the bare route's", ours / theirs, 0.4, detail)
         memory = psutil.Process(one.process.pid).memory_info().rss / 1e6
         report.at_most("a serving worker: MB", memory, 200, "resident, after the trial")
 

@@ -27,6 +27,7 @@ def start_worker() -> ASGIApp:
         settings,
     )
     gc.freeze()  # or each full collection would stall requests to walk through the libraries
+    gc.set_threshold(20_000)  # so that a request's objects are gone before a collection looks
     return app
 
 

@@ -34,9 +34,10 @@ SET LOCAL jit = off;
 SELECT set_config('synchronous_commit', 'on', true)
 WHERE current_setting('synchronous_commit') = 'off';
 """
+_TIME_LIMIT = f"SET LOCAL statement_timeout = '{REQUEST_SECONDS - 1}s';"
 _REQUEST_LIMITS = f"""
+{_TIME_LIMIT}
 SET LOCAL lock_timeout = '2s';
-SET LOCAL statement_timeout = '{REQUEST_SECONDS - 1}s';
 SET LOCAL idle_in_transaction_session_timeout = '30s';
 """
 # An update computes for minutes in the middle of its transaction, so it has no time limit. The
@@ -49,25 +50,24 @@ SET LOCAL tcp_keepalives_idle = 60;
 SET LOCAL tcp_keepalives_interval = 10;
 SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
+_POOL = {
+    "max_overflow": 0,
+    "pool_timeout": 4,
+    "pool_use_lifo": True,  # keeps a few connections warm
+    "pool_reset_on_return": None,  # closing a `Connection` has rolled back already
+}
 
 
-def request_engine(url: str, connections: int, autocommit: bool = False) -> Engine:
-    """Pooled, for short transactions that should fail rather than wait.
+def request_engine(url: str, connections: int) -> Engine:
+    """Pooled, for short transactions that should fail rather than wait."""
+    settings = _REQUEST_LIMITS + _ALWAYS
+    return _engine(url, settings, isolation_level="READ COMMITTED", pool_size=connections, **_POOL)
 
-    With `autocommit`, each statement is a transaction of its own, and takes one round trip.
-    """
-    return _engine(
-        url,
-        _REQUEST_LIMITS + _ALWAYS,
-        isolation_level="AUTOCOMMIT" if autocommit else "READ COMMITTED",
-        pool_size=connections,
-        max_overflow=0,
-        pool_timeout=4,
-        pool_use_lifo=True,  # keeps a few connections warm
-        # Closing a `Connection` has rolled back already.
-        pool_reset_on_return=None,
-        skip_autocommit_rollback=True,
-    )
+
+def lookup_engine(url: str, connections: int) -> Engine:
+    """Pooled, for a single read. Without BEGIN and COMMIT, that takes one round trip."""
+    options = {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True, **_POOL}
+    return _engine(url, _TIME_LIMIT, pool_size=connections, **options)
 
 
 def job_engine(url: str) -> Engine:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from app.postgres.deadlines import Watchdog
-from app.postgres.engines import job_engine, request_engine
+from app.postgres.engines import job_engine, lookup_engine, request_engine
 from app.postgres.errors import StoreError
 from app.service.access.rate_limits import Limits
 from app.store import studies
@@ -40,7 +40,7 @@ class Runtime:
     ) -> None:
         self.database_url = database_url
         # Pools of their own, so that a phone never queues behind the staff's pages.
-        self.key_checks = request_engine(database_url, connections=3, autocommit=True)
+        self.key_checks = lookup_engine(database_url, connections=3)
         self.decisions = request_engine(database_url, connections=6)
         self.requests = request_engine(database_url, connections=5)
         self.jobs = job_engine(database_url)
