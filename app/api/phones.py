@@ -44,6 +44,8 @@ class PhoneCall:
 
 
 class _PhoneBearer(HTTPBearer):
+    """The security scheme is itself the dependency, since each further one slows every decision."""
+
     async def __call__(self, request: Request, study: StudyId) -> PhoneCall:  # type: ignore[override]
         bearer = await super().__call__(request)
         call = PhoneCall(partial(admit_to_study, request, bearer, Permission.REPORT, study))

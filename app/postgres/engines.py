@@ -50,12 +50,8 @@ SET LOCAL tcp_keepalives_idle = 60;
 SET LOCAL tcp_keepalives_interval = 10;
 SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
-_POOL = {
-    "max_overflow": 0,
-    "pool_timeout": 4,
-    "pool_use_lifo": True,  # keeps a few connections warm
-    "pool_reset_on_return": None,  # closing a `Connection` has rolled back already
-}
+# Last in, first out keeps a few connections warm.
+_POOL = {"max_overflow": 0, "pool_timeout": 4, "pool_use_lifo": True}
 
 
 def request_engine(url: str, connections: int) -> Engine:
@@ -102,7 +98,7 @@ def _engine(url: str, settings: str, **options: Any) -> Engine:
             drivername="postgresql+psycopg2", query={**_CONNECTION_DEFAULTS, **parsed.query}
         ),
         connect_args={"cursor_factory": Cursor},
-        use_native_hstore=False,
+        use_native_hstore=False,  # unused, and looking for it costs each new connection a query
         hide_parameters=True,
         json_serializer=partial(json.dumps, allow_nan=False),
         **options,
@@ -110,7 +106,7 @@ def _engine(url: str, settings: str, **options: Any) -> Engine:
 
 
 class _Cursor(cursor):
-    """Every statement passes here, so no transaction can go without its settings."""
+    """Statements all pass here, so no transaction can go without its settings."""
 
     transaction_settings: str
 

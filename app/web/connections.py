@@ -8,7 +8,10 @@ _MAX_HEAD_BYTES = 64 * 1024
 
 
 class BoundedHttp(HttpToolsProtocol):
-    """uvicorn's quick HTTP parser, with the limit on headers that only its slow one has."""
+    """uvicorn's quick HTTP parser, with the limit on headers that only its slow one has.
+
+    No option gives both, and the slow one would cost a tenth of the decisions a second.
+    """
 
     _head_bytes: int | None = None  # None outside a request's head
 

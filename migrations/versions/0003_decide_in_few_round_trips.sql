@@ -43,7 +43,7 @@ BEGIN
         LEFT JOIN participant_posteriors own
             ON (own.study_id, own.policy_version, own.participant_id)
              = (study, latest.version, participant);
-    EXCEPTION WHEN OTHERS THEN
+    EXCEPTION WHEN OTHERS OR query_canceled THEN
         policy_failure := SQLERRM;
     END;
     RETURN NEXT;

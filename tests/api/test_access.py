@@ -128,6 +128,19 @@ def test_a_token_that_a_worker_knows_ends_at_once_too(study, path, body):
     assert [study.count(table) for table in ("reports", "decisions", "incidents")] == [1, 1, 0]
 
 
+@pytest.mark.parametrize("path", ["decisions", "reports", "decisions/1/delivery", "pause"])
+def test_a_wrong_key_is_refused_before_an_unusable_body(cast, path):
+    study, own, _ = cast
+
+    def send(key):
+        url = f"{study.path}/participants/p1/{path}"
+        return study.service.http.post(url, content=b"{", headers=bearer(key))
+
+    refusal(send("no such key"), 401, "unauthenticated")
+    refusal(send(own["auditor"]), 403, "forbidden")
+    refusal(send(ADMIN_KEY), 422, "invalid_json")
+
+
 def test_a_new_token_ends_the_old(study):
     token = expect(study.staff("token"), 200)["token"]
 

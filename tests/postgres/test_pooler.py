@@ -66,7 +66,7 @@ def test_a_messy_trial_runs_from_an_empty_database_and_leaves_no_session_state(e
         assert session_state(pooled) == []
 
 
-def test_durability_and_time_limits_hold_whatever_the_defaults(database, pooled):
+def test_durability_and_time_limits_hold_whatever_the_defaults(database, pooled, caplog):
     direct = Service("http://unused.invalid", database)
     for default in (
         "synchronous_commit = off",
@@ -96,16 +96,10 @@ def test_durability_and_time_limits_hold_whatever_the_defaults(database, pooled)
         with direct.engine.begin() as holder:
             holder.execute(text("SELECT FROM participants FOR UPDATE"))
             refusal(study.decide(4), 503, "database_unavailable")
-            assert (
-                direct.sql(
-                    "SELECT pid FROM pg_locks WHERE NOT granted AND transactionid = "
-                    f"'{holder.scalar(text('SELECT pg_current_xact_id()'))}'"
-                )
-                == []
-            )
 
     decision, update = ["on", "5s", "30s"], ["on", "0", "0"]
     assert direct.sql("SELECT * FROM seen") == [(decision,), (decision,), (update,), (decision,)]
+    assert "canceling statement due to lock timeout" in caplog.text
     assert answers[0]["decided_at"] == "2027-01-04T08:00:00Z"
     assert mismatches(pooled, study.id) == []
 

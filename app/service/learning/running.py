@@ -23,7 +23,7 @@ from app.store.monitoring import incidents
 
 logger = logging.getLogger(__name__)
 
-# How long a worker may take between the two, before the others take it for dead.
+# How long a worker may take between its two transactions, before the others take it for dead.
 _GRACE = timedelta(seconds=3)
 
 

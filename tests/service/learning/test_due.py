@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.harness import START, expect, held_inserts, refusal, running_service, wait_for
+from tests.harness import FORCE, START, expect, held_inserts, refusal, running_service, wait_for
 
 at = datetime.fromisoformat
 DAYLIGHT_SAVING = pytest.mark.parametrize(
@@ -140,3 +140,21 @@ def test_only_a_simulated_clock_moves_and_only_forwards(service, study):
     refusal(service.study("live").set_clock("2099-01-01T00:00Z"), 409, "clock_is_live")
 
     assert at(study.get()["now"]) == START
+
+
+@pytest.mark.parametrize(
+    "damage", [('"days":30', '"days":0'), ('"UTC"', '"Gone"'), ("04:00", "late")]
+)
+def test_a_damaged_protocol_holds_up_no_other_study(start_service, damage):
+    before = start_service(live_time=lambda: START)
+    damaged, healthy = before.study("live"), before.study("live")
+    damaged.sql(
+        FORCE + "UPDATE protocols SET document = replace(document, :a, :b) WHERE study_id = :study",
+        a=damage[0],
+        b=damage[1],
+    )
+
+    start_service(live_time=lambda: START + timedelta(days=1))
+
+    assert finished(healthy, 1) == [("2027-01-05", "posterior", 1)]
+    assert damaged.count("jobs") == 0

@@ -199,3 +199,15 @@ def test_alerts_arrive_once_the_receivers_are_back_and_name_nobody(start_service
 )
 def test_a_bad_address_is_refused(study, routes):
     assert next(iter(routes)) in refusal(study.post("/alerts", routes), 422, "invalid_input")
+
+
+def test_a_stored_threshold_is_used_whatever_new_ones_may_be(study):
+    refusal(study.post("/monitoring", {"silent_hours": 0.5}), 422, "invalid_input")
+    study.sql(
+        """UPDATE monitoring SET thresholds = '{"silent_hours": 0.5}' WHERE study_id = :study"""
+    )
+
+    study.go_to(2)
+
+    assert study.get("/monitoring")["thresholds"]["silent_hours"] == 0.5
+    assert [kind for kind, *_ in ongoing(study)] == ["silent_participant"]
