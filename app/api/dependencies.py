@@ -87,16 +87,10 @@ def _anywhere(permission: Permission) -> Any:
     return Depends(admitted)
 
 
-def admit_to_study(
-    request: Request, bearer: _Bearer, permission: Permission, study_id: str
-) -> StudyCall:
-    runtime, caller = _admit(request, bearer, permission)
-    return StudyCall(runtime, caller, runtime.study(study_id))
-
-
 def _in_study(permission: Permission) -> Any:
     def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
-        return admit_to_study(request, bearer, permission, study)
+        runtime, caller = _admit(request, bearer, permission)
+        return StudyCall(runtime, caller, runtime.study(study))
 
     return Depends(admitted)
 

@@ -1,4 +1,4 @@
-"""How a phone's request reaches its use case: in one visit to a thread, its key checked first."""
+"""How a phone's request reaches its use case, which checks the key itself."""
 
 import asyncio
 from collections.abc import Callable
@@ -10,9 +10,10 @@ from typing import Annotated, TypeVar, TypeVarTuple
 from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
 
-from app.api.dependencies import StudyCall, StudyId, admit_to_study
-from app.service.access.callers import Permission
-from app.service.runtime import Runtime, Study
+from app.api.dependencies import ParticipantId, StudyId, runtime_of
+from app.service.access.senders import Sender
+from app.service.runtime import Runtime
+from app.web.bodies import address_of
 
 # Their own, so that slow exports and pages cannot take them all. They start only when needed.
 _THREADS = ThreadPoolExecutor(40, thread_name_prefix="phones")
@@ -22,33 +23,29 @@ _Result = TypeVar("_Result")
 
 
 class PhoneCall:
-    """It gives a route no runtime and no study, so nothing can be done before the key's check."""
-
-    def __init__(self, admit: Callable[[], StudyCall]) -> None:
-        self._admit = admit
+    def __init__(self, request: Request, sender: Sender) -> None:
+        self._request, self._sender = request, sender
 
     async def run(
-        self, use_case: Callable[[Runtime, Study, *_Arguments], _Result], *arguments: *_Arguments
+        self, use_case: Callable[[Runtime, Sender, *_Arguments], _Result], *arguments: *_Arguments
     ) -> _Result:
-        def admit_and_run() -> _Result:
-            runtime, _, study = self._admit()
-            return use_case(runtime, study, *arguments)
-
+        work = partial(use_case, runtime_of(self._request), self._sender, *arguments)
         context = copy_context()  # for the request's id in the log
-        return await asyncio.get_running_loop().run_in_executor(
-            _THREADS, context.run, admit_and_run
-        )
-
-    async def check_key(self) -> None:
-        await self.run(lambda _runtime, _study: None)
+        try:
+            return await asyncio.get_running_loop().run_in_executor(_THREADS, context.run, work)
+        finally:
+            self._request.state.caller = self._sender.caller  # for the log and the rate limit
 
 
 class _PhoneBearer(HTTPBearer):
     """The security scheme is itself the dependency, since each further one slows every decision."""
 
-    async def __call__(self, request: Request, study: StudyId) -> PhoneCall:  # type: ignore[override]
+    async def __call__(  # type: ignore[override]
+        self, request: Request, study: StudyId, participant: ParticipantId
+    ) -> PhoneCall:
         bearer = await super().__call__(request)
-        call = PhoneCall(partial(admit_to_study, request, bearer, Permission.REPORT, study))
+        key = bearer.credentials if bearer else None
+        call = PhoneCall(request, Sender(key, address_of(request), study, participant))
         request.state.phone_call = call  # for the answer to invalid input
         return call
 

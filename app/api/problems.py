@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 
 from app.api.schemas import Decision
 from app.postgres.errors import DATABASE_FAILURES
+from app.service.access.senders import check_sender
 from app.service.decisions.reports import ConflictingReport
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid, Refusal, invalid_fields
@@ -51,7 +52,7 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
         if phone_call := getattr(request.state, "phone_call", None):
-            await phone_call.check_key()  # as on every route, a wrong key is refused first
+            await phone_call.run(check_sender)  # as on every route, a wrong key is refused first
         if isinstance(error.body, Invalid):  # it is not even usable JSON
             return _refusal(error.body)
         return _refusal(invalid_fields(map(_as_sent, error.errors())))

@@ -34,9 +34,8 @@ SET LOCAL jit = off;
 SELECT set_config('synchronous_commit', 'on', true)
 WHERE current_setting('synchronous_commit') = 'off';
 """
-_TIME_LIMIT = f"SET LOCAL statement_timeout = '{REQUEST_SECONDS - 1}s';"
 _REQUEST_LIMITS = f"""
-{_TIME_LIMIT}
+SET LOCAL statement_timeout = '{REQUEST_SECONDS - 1}s';
 SET LOCAL lock_timeout = '2s';
 SET LOCAL idle_in_transaction_session_timeout = '30s';
 """
@@ -50,25 +49,24 @@ SET LOCAL tcp_keepalives_idle = 60;
 SET LOCAL tcp_keepalives_interval = 10;
 SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
-# Last in, first out keeps a few connections warm.
-_POOL = {"max_overflow": 0, "pool_timeout": 4, "pool_use_lifo": True}
 
 
 def request_engine(url: str, connections: int) -> Engine:
     """Pooled, for short transactions that should fail rather than wait."""
-    settings = _REQUEST_LIMITS + _ALWAYS
-    return _engine(url, settings, isolation_level="READ COMMITTED", pool_size=connections, **_POOL)
-
-
-def lookup_engine(url: str, connections: int) -> Engine:
-    """Pooled, for a single read. Without BEGIN and COMMIT, that takes one round trip."""
-    options = {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True, **_POOL}
-    return _engine(url, _TIME_LIMIT, pool_size=connections, **options)
+    return _engine(
+        url,
+        _REQUEST_LIMITS + _ALWAYS,
+        pool_size=connections,
+        max_overflow=0,
+        pool_timeout=4,
+        pool_use_lifo=True,  # keeps a few connections warm
+        pool_reset_on_return=None,  # closing a `Connection` has rolled back already
+    )
 
 
 def job_engine(url: str) -> Engine:
     """For long work. Unpooled, so that any amount of it leaves requests their connections."""
-    return _engine(url, _LONG_WORK + _ALWAYS, isolation_level="READ COMMITTED", poolclass=NullPool)
+    return _engine(url, _LONG_WORK + _ALWAYS, poolclass=NullPool)
 
 
 def parse_url(url: str) -> URL:
@@ -97,6 +95,8 @@ def _engine(url: str, settings: str, **options: Any) -> Engine:
         parsed.set(
             drivername="postgresql+psycopg2", query={**_CONNECTION_DEFAULTS, **parsed.query}
         ),
+        # So that a statement sees what was committed while the one before waited for a lock.
+        isolation_level="READ COMMITTED",
         connect_args={"cursor_factory": Cursor},
         use_native_hstore=False,  # unused, and looking for it costs each new connection a query
         hide_parameters=True,

@@ -11,6 +11,8 @@ def call(db: Connection, function: str, *arguments: object) -> tuple[Any, ...] |
 
     It uses the driver's cursor, since SQLAlchemy's results would take longer than these calls do.
     """
+    if not db.in_transaction():
+        db.begin()  # as `db.execute` would, so that closing `db` ends it
     cursor, placeholders = db.connection.cursor(), ", ".join(["%s"] * len(arguments))
     try:
         cursor.execute(f"SELECT * FROM {function}({placeholders})", arguments)

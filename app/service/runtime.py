@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from app.postgres.deadlines import Watchdog
-from app.postgres.engines import job_engine, lookup_engine, request_engine
+from app.postgres.engines import job_engine, request_engine
 from app.postgres.errors import StoreError
 from app.service.access.rate_limits import Limits
 from app.store import studies
@@ -39,22 +39,25 @@ class Runtime:
         limits: Limits | None = None,
     ) -> None:
         self.database_url = database_url
-        # Pools of their own, so that a phone never queues behind the staff's pages.
-        self.key_checks = lookup_engine(database_url, connections=3)
-        self.decisions = request_engine(database_url, connections=6)
-        self.requests = request_engine(database_url, connections=5)
+        # A pool of their own, so that phones never queue behind the staff's pages.
+        self.decisions = request_engine(database_url, connections=8)
+        self.requests = request_engine(database_url, connections=6)
         self.jobs = job_engine(database_url)
-        self._pooled = (self.key_checks, self.decisions, self.requests)
-        self._watchdog = Watchdog(self._pooled, self.jobs)
+        self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
         self._studies: dict[str, Study] = {}
 
     def study(self, study_id: str) -> Study:
+        if known := self._studies.get(study_id):
+            return known
+        with self.requests.connect() as db:
+            return self.study_in(db, study_id)
+
+    def study_in(self, db: Connection, study_id: str) -> Study:
         """Cached, since nothing in it can change."""
         if study_id not in self._studies:
-            with self.requests.connect() as db:
-                self._studies[study_id] = _read_study(db, study_id)
+            self._studies[study_id] = _read_study(db, study_id)
         return self._studies[study_id]
 
     def study_time(self, db: Connection, study: Study) -> datetime:
@@ -62,7 +65,7 @@ class Runtime:
 
     def close(self) -> None:
         self._watchdog.stop()
-        for engine in self._pooled:
+        for engine in (self.decisions, self.requests):
             engine.dispose()
 
 

@@ -12,7 +12,7 @@ from tests.harness import START, expect, refusal, running_service
 from tests.messy import mismatches
 
 
-@pytest.mark.parametrize("pool", ["key_checks", "requests", "jobs"])
+@pytest.mark.parametrize("pool", ["requests", "jobs"])
 def test_new_connections_that_die_before_their_first_use(start_service, pool):
     service = start_service(tick_seconds=3_600)
     study, engine = service.study(), getattr(service.runtime, pool)

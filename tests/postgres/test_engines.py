@@ -1,8 +1,9 @@
 import pytest
 from sqlalchemy import text
 
-from app.postgres.engines import job_engine, lookup_engine, parse_url, request_engine
+from app.postgres.engines import job_engine, parse_url, request_engine
 from app.postgres.errors import StoreError
+from app.postgres.functions import call
 
 
 def test_careless_server_defaults_cost_neither_durability_nor_digits(empty_database):
@@ -29,11 +30,19 @@ def test_both_spellings_of_a_url_work_and_no_other():
             parse_url(url)
 
 
-@pytest.mark.parametrize("make", [request_engine, lookup_engine])
-def test_every_transaction_has_the_time_limit_however_the_last_one_ended(empty_database, make):
-    engine = make(empty_database, 1)
+def test_every_transaction_has_the_time_limit_however_the_last_one_ended(empty_database):
+    engine = request_engine(empty_database, 1)
     with engine.connect() as db:
         for end in (db.commit, db.rollback, db.commit):
             assert db.scalar(text("SHOW statement_timeout")) == "5s"
             end()
+    engine.dispose()
+
+
+def test_a_function_call_leaves_no_transaction_open_in_the_pool(empty_database):
+    engine = request_engine(empty_database, 1)
+    with engine.connect() as db:
+        first = call(db, "pg_current_xact_id")
+    with engine.connect() as db:
+        assert call(db, "pg_current_xact_id") != first
     engine.dispose()

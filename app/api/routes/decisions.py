@@ -27,7 +27,6 @@ _Record = TypeVar("_Record")
 @router.post(PARTICIPANT + "/decisions", **repeatable(schemas.Decision))
 async def request_decision(
     phone: Phone,
-    participant: ParticipantId,
     new: Annotated[NewDecision, examples.DECISION],
     response: Response,
 ) -> StoredDecision:
@@ -35,30 +34,28 @@ async def request_decision(
 
     The decision is committed before it is answered. The same request is safe to repeat for ever.
     """
-    return _answer(response, await phone.run(decide, participant, new))
+    return _answer(response, await phone.run(decide, new))
 
 
 @router.post(PARTICIPANT + "/reports", **repeatable(schemas.Report))
 async def send_report(
     phone: Phone,
-    participant: ParticipantId,
     new: Annotated[NewReport, examples.REPORT],
     response: Response,
 ) -> StoredReport:
     """For that participant or a backend: the closing report, or a late one. No randomisation."""
-    return _answer(response, await phone.run(submit_report, participant, new))
+    return _answer(response, await phone.run(submit_report, new))
 
 
 @router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(schemas.Delivery))
 async def report_delivery(
     phone: Phone,
-    participant: ParticipantId,
     index: PointIndex,
     new: Annotated[NewDelivery, examples.DELIVERY],
     response: Response,
 ) -> StoredDelivery:
     """For that participant or a backend. Learning keeps the assigned action."""
-    return _answer(response, await phone.run(record_delivery, participant, index, new))
+    return _answer(response, await phone.run(record_delivery, index, new))
 
 
 @router.get(PARTICIPANT + "/decisions", response_model=schemas.Listing[schemas.DecisionRecord])

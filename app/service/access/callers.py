@@ -6,6 +6,8 @@ import secrets
 from enum import Enum
 from typing import Literal, NamedTuple
 
+from sqlalchemy import Connection
+
 from app.service.access.rate_limits import Allowance
 from app.service.runtime import Runtime
 from app.store.access import keys
@@ -52,6 +54,11 @@ def key_hash(key: str) -> bytes:
 
 
 def authenticate(runtime: Runtime, key: str | None, address: str) -> Caller:
+    with runtime.requests.connect() as db:
+        return authenticate_in(runtime, db, key, address)
+
+
+def authenticate_in(runtime: Runtime, db: Connection, key: str | None, address: str) -> Caller:
     """A key that we issued works whatever else comes from its address, which may be a proxy's."""
     if not key:
         raise Unauthenticated("unauthenticated", "send the header `Authorization: Bearer KEY`")
@@ -59,8 +66,7 @@ def authenticate(runtime: Runtime, key: str | None, address: str) -> Caller:
     chosen_by_a_person = not _ISSUED.fullmatch(key)
     if chosen_by_a_person and sha256 not in limits.proven_keys:
         limits.guesses.check(address)  # before the look-up, so that a right guess tells nothing
-    with runtime.key_checks.connect() as db:
-        found = keys.find(db, sha256)
+    found = keys.find(db, sha256)
     if found is None or found.revoked_at:
         limits.guesses.take(address)
     elif chosen_by_a_person:

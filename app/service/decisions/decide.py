@@ -6,6 +6,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app import __version__
+from app.service.access.senders import Sender
 from app.service.decisions.reports import (
     ConflictingReport,
     NewReport,
@@ -34,21 +35,21 @@ class NewDecision(NewReport):
     available: bool = Field(default=True, description="False where no message may be sent.")
 
 
-def decide(
-    runtime: Runtime, study: Study, participant_id: str, new: NewDecision
-) -> Stored[StoredDecision]:
-    sent, available = Submission.checked(study, participant_id, new), new.available
-    with keeping_conflicts(runtime, sent, available=available), runtime.decisions.begin() as db:
-        participant = lock(runtime, db, study, participant_id)
+def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[StoredDecision]:
+    with keeping_conflicts(runtime, available=new.available), runtime.decisions.begin() as db:
+        study = sender.admit(runtime, db)
+        sent = Submission.checked(study, sender.participant_id, new)
+        participant = lock(runtime, db, study, sender.participant_id)
         if sent.point.index in participant.history.actions:
-            return Stored(_stored_answer(db, participant, sent, available), created=False)
+            return Stored(_stored_answer(db, participant, sent, new.available), created=False)
         _check_open(participant, sent.point)
         report = reward = None
         if sent.point.index in participant.reported:
             check_repeat(db, participant, sent)
         else:
             report, reward = take_report(participant, sent)
-        decision = _randomise(participant, sent, available, _read_belief(db, participant, study))
+        belief = _read_belief(db, participant, study)
+        decision = _randomise(participant, sent, new.available, belief)
         if decision.fallback:
             _record_fallback(db, study, decision.policy_version)
         records.add(db, study.seed, report, reward, decision)
@@ -61,7 +62,7 @@ def _stored_answer(
     check_repeat(db, participant, sent)
     decision = traces.decision(db, participant.key, sent.point.index)
     if decision is None or decision.requested_available != available:
-        raise ConflictingReport("a different value of `available`", decision)
+        raise ConflictingReport(sent, "a different value of `available`", decision)
     return decision
 
 

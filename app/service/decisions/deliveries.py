@@ -2,10 +2,11 @@
 
 from pydantic import Field
 
+from app.service.access.senders import Sender
 from app.service.decisions.lookups import no_decision
 from app.service.decisions.reports import Stored
 from app.service.participants.locking import lock
-from app.service.runtime import Runtime, Study
+from app.service.runtime import Runtime
 from app.store.decisions import records, traces
 from app.store.decisions.records import DeliveryStatus, StoredDelivery
 from app.store.monitoring import incidents
@@ -22,9 +23,10 @@ class NewDelivery(Input):
 
 
 def record_delivery(
-    runtime: Runtime, study: Study, participant_id: str, index: int, new: NewDelivery
+    runtime: Runtime, sender: Sender, index: int, new: NewDelivery
 ) -> Stored[StoredDelivery]:
     with runtime.decisions.begin() as db:
+        study, participant_id = sender.admit(runtime, db), sender.participant_id
         participant = lock(runtime, db, study, participant_id)
         decision = traces.decision(db, participant.key, index)
         if decision is None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 from pydantic import Field, WithJsonSchema
 from sqlalchemy import Connection
 
+from app.service.access.senders import Sender
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Study
 from app.store.decisions import records, traces
@@ -49,18 +50,17 @@ class Stored(NamedTuple, Generic[_Record]):
 
 
 class ConflictingReport(Conflict):
-    def __init__(self, difference: str, decision: StoredDecision | None) -> None:
+    def __init__(self, sent: Submission, difference: str, decision: StoredDecision | None) -> None:
         super().__init__("conflicting_report", f"this point is already stored with {difference}")
-        self.decision = decision
+        self.sent, self.decision = sent, decision
 
 
-def submit_report(
-    runtime: Runtime, study: Study, participant_id: str, new: NewReport
-) -> Stored[StoredReport]:
+def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[StoredReport]:
     """A report without a decision: the closing one, or one that comes late."""
-    sent = Submission.checked(study, participant_id, new)
-    with keeping_conflicts(runtime, sent), runtime.decisions.begin() as db:
-        participant = lock(runtime, db, study, participant_id)
+    with keeping_conflicts(runtime), runtime.decisions.begin() as db:
+        study = sender.admit(runtime, db)
+        sent = Submission.checked(study, sender.participant_id, new)
+        participant = lock(runtime, db, study, sender.participant_id)
         if sent.point.index in participant.reported:
             return Stored(check_repeat(db, participant, sent), created=False)
         participant.check_not_withdrawn()
@@ -75,7 +75,7 @@ def check_repeat(db: Connection, participant: Locked, sent: Submission) -> Store
     stored = traces.report(db, participant.key, sent.point.index)
     if sent.study.protocol.read_report(stored.report) != sent.report:
         decision = traces.decision(db, participant.key, sent.point.index)
-        raise ConflictingReport("a different report", decision)
+        raise ConflictingReport(sent, "a different report", decision)
     return stored
 
 
@@ -94,11 +94,12 @@ def take_report(participant: Locked, sent: Submission) -> tuple[StoredReport, St
 
 
 @contextmanager
-def keeping_conflicts(runtime: Runtime, sent: Submission, **context: object) -> Iterator[None]:
+def keeping_conflicts(runtime: Runtime, **context: object) -> Iterator[None]:
     """Keep a refused report in an incident, once the refusing transaction has rolled back."""
     try:
         yield
     except ConflictingReport as conflict:
+        sent = conflict.sent
         refused = {**vars(sent.point), **context, "report": sent.as_received}
         with runtime.requests.begin() as db:
             incidents.record(

@@ -10,6 +10,7 @@ from scipy.stats import norm
 from app.bandit.model import Gaussian, summarise
 from benchmarks.dense import dense_posterior
 from tests.harness import expect, refusal
+from tests.messy import mismatches
 from tests.walking import WALKING, dosage_after, play_walking, post_point
 
 STATE = {"recent_steps": 0.5, "at_home_or_work": 1, "temperature": 0}
@@ -124,3 +125,17 @@ def test_a_bad_report_names_the_value_and_stores_nothing(service, report, named)
 
     assert named in refusal(post_point(study, "p1", 1, report), 422, "invalid_input")
     assert study.count("reports") == 0
+
+
+@pytest.mark.parametrize("number", [0, -0.0, 5e-324, 1e-7, 0.1 + 0.2, 1 - 2**-53], ids=repr)
+def test_any_number_is_stored_to_the_last_bit(start_service, database, number):
+    study, sent = (
+        start_service().study(**WALKING),
+        {"state": dict.fromkeys(WALKING["state"], number)},
+    )
+    expect(post_point(study, "p1", 1, sent), 201)
+    expect(post_point(study, "p1", 2, sent | {"reward": number}), 201)
+
+    trace = study.trace(1)
+    assert (trace["report"], trace["reward"], trace["features"][1]) == (sent, number, number)
+    assert mismatches(database, study.id) == []
