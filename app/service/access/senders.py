@@ -1,4 +1,4 @@
-"""A phone or backend that acts for a participant. Its key is checked in its own transaction."""
+"""A phone or backend that acts for a participant, checked within the use case's transaction."""
 
 from dataclasses import dataclass, field
 
