@@ -15,6 +15,8 @@ from app.postgres.embedded import EmbeddedPostgres
 from app.service.runtime import Runtime
 from app.service.studies.creation import NewStudy, create_study
 from app.store.audit.staff_actions import Actor
+from app.store.participants import Participant
+from app.store.participants import add as add_participants
 from app.trial.fields import parse
 from benchmarks.load import decision_request, send_all
 from tests.harness import ADMIN_KEY, bearer, outside_transactions
@@ -33,15 +35,15 @@ FROM participants WHERE study_id = :study;
 INSERT INTO reports
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1],
        '{"finished_ema": true, "app_use_flag": true, "cannabis_use": []}', 2 * t - 1, at,
-       decode(md5(id), 'hex')
+       decode(md5(id), 'hex'), 1
 FROM made;
 INSERT INTO decisions (study_id, participant_id, index, day, time_of_day, sequence,
     requested_available, available, state, dosage, policy_version, advantage_mean,
     advantage_variance, probability, fallback, seed, draw, action, features, software_version,
-    decided_at, seal)
+    decided_at, seal, log_position, protocol_version)
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1], 2 * t, true, true,
        jsonb_build_object('engaged', e, 'evening', v, 'no_cannabis', n), 0.5, 0, 0, 0.1, p, false,
-       0, draw, a, ARRAY[{features}], 'synthetic', at, decode(md5(id), 'hex')
+       0, draw, a, ARRAY[{features}], 'synthetic', at, decode(md5(id), 'hex'), 1, 1
 FROM made, LATERAL (SELECT (draw < p)::int AS a) action;
 INSERT INTO rewards
 SELECT :study, id, t, r, 1, r FROM (
@@ -65,14 +67,13 @@ class Bench:
         """With so many synthetic participants, each with so many rewarded points."""
         new = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": {"days": 31}}
         study = create_study(self.runtime, Actor("benchmark"), parse(NewStudy, new))
-        self.sql(
-            "INSERT INTO participants (study_id, id, start_date, timezone, enrolled_at) "
-            "SELECT :study, 'p' || lpad(n::text, 6, '0'), '2027-01-04', 'UTC', :start "
-            "FROM generate_series(1, :count) AS n",
-            study=study_id,
-            start=START,
-            count=participants,
-        )
+        alike = {"study_id": study_id, "enrolled_at": study.starts_at, "log_position": 1}
+        people = [
+            Participant(study.starts_at.date(), "UTC", id=f"p{n + 1:06}", **alike)
+            for n in range(participants)
+        ]
+        with self.runtime.jobs.begin() as db:
+            add_participants(db, study.seed, people)
         self.add_points(study_id, range(1, points + 1))
         return study
 

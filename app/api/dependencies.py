@@ -1,8 +1,8 @@
 """What routes ask for: the runtime, a caller with a permission, and the things in the path."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-from fastapi import APIRouter, Depends, Path, Request
+from fastapi import APIRouter, Depends, Path, Request, Response
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from pydantic import BaseModel
@@ -10,13 +10,15 @@ from pydantic import BaseModel
 from app.api import examples
 from app.api.problems import documented
 from app.service.access.callers import Caller, Permission, authenticate, authorise
-from app.service.runtime import Runtime, Study
+from app.service.runtime import Runtime, Stored, Study
 from app.store.audit.staff_actions import Actor
-from app.trial.fields import Identifier
+from app.trial.fields import Identifier, Input, Prose
 from app.web.bodies import JsonRoute, address_of
 
 STUDY = "/v1/studies/{study}"
 PARTICIPANT = STUDY + "/participants/{participant}"
+
+_Record = TypeVar("_Record")
 
 
 def _path(example: object, **limits: Any) -> Any:
@@ -29,6 +31,13 @@ PointIndex = Annotated[int, _path(1, ge=0, le=2**31 - 1)]
 SerialId = Annotated[int, Path(ge=0, le=2**63 - 1)]
 
 _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+class Reason(Input):
+    reason: Prose
+
+
+Why = Annotated[Reason, examples.REASON]
 
 
 class Call(NamedTuple):
@@ -72,6 +81,12 @@ def repeatable(model: type[BaseModel]) -> dict[str, Any]:
     return {"status_code": 201, "response_model": model, "responses": {200: repeat}}
 
 
+def stored_answer(response: Response, stored: Stored[_Record]) -> _Record:
+    """For a `repeatable` route."""
+    response.status_code = 201 if stored.created else 200
+    return stored.record
+
+
 def _admit(request: Request, bearer: _Bearer, permission: Permission) -> Call:
     runtime, path = runtime_of(request), request.path_params
     key = bearer.credentials if bearer else None
@@ -100,4 +115,6 @@ AnyAuditor = Annotated[Call, _anywhere(Permission.READ)]
 Auditor = Annotated[StudyCall, _in_study(Permission.READ)]
 Staff = Annotated[StudyCall, _in_study(Permission.MANAGE)]
 Enroller = Annotated[StudyCall, _in_study(Permission.ENROL)]
+Amender = Annotated[StudyCall, _in_study(Permission.AMEND)]
+StatusReader = Annotated[StudyCall, _in_study(Permission.SEE_STATUS)]
 StudyAdmin = Annotated[StudyCall, _in_study(Permission.ADMINISTER)]

@@ -13,6 +13,7 @@ from fastapi.security import HTTPBearer
 from app.api.dependencies import ParticipantId, StudyId, runtime_of
 from app.service.access.senders import Sender
 from app.service.runtime import Runtime
+from app.store.participants import ParticipantKey
 from app.web.bodies import address_of
 
 # Their own, so that slow exports and pages cannot take them all. They start only when needed.
@@ -45,7 +46,8 @@ class _PhoneBearer(HTTPBearer):
     ) -> PhoneCall:
         bearer = await super().__call__(request)
         key = bearer.credentials if bearer else None
-        call = PhoneCall(request, Sender(key, address_of(request), study, participant))
+        sender = Sender(key, address_of(request), ParticipantKey(study, participant))
+        call = PhoneCall(request, sender)
         request.state.phone_call = call  # for the answer to invalid input
         return call
 

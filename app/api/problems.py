@@ -12,8 +12,7 @@ from starlette.exceptions import HTTPException
 
 from app.api.schemas import Decision
 from app.postgres.errors import DATABASE_FAILURES
-from app.service.access.senders import check_sender
-from app.service.decisions.reports import ConflictingReport
+from app.service.decisions.refusals import ConflictingReport, notice_bad_input
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid, Refusal, invalid_fields
 from app.web.statuses import database_refusal, status_of
@@ -51,11 +50,12 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
+        refusal = error.body  # if it is not even usable JSON
+        if not isinstance(refusal, Invalid):
+            refusal = invalid_fields(map(_as_sent, error.errors()))
         if phone_call := getattr(request.state, "phone_call", None):
-            await phone_call.run(check_sender)  # as on every route, a wrong key is refused first
-        if isinstance(error.body, Invalid):  # it is not even usable JSON
-            return _refusal(error.body)
-        return _refusal(invalid_fields(map(_as_sent, error.errors())))
+            await phone_call.run(notice_bad_input, refusal)  # a wrong key is refused first
+        return _refusal(refusal)
 
     @app.exception_handler(HTTPException)
     async def unrouted(_: Request, error: HTTPException) -> JSONResponse:

@@ -9,7 +9,7 @@ from app.service.access.keys import Role
 from app.service.studies.creation import Clock
 from app.store.decisions.records import DeliveryStatus
 from app.store.learning.jobs import JobStatus
-from app.store.participants import Status
+from app.trial.changes import Status, StudyStatus, UnavailableReason
 from app.trial.incident_kinds import Severity
 from app.trial.nights import UpdateKind
 
@@ -46,9 +46,29 @@ class Study(BaseModel):
     clock: Clock
     starts_at: datetime
     now: datetime = Field(description="On the study's clock.")
-    protocol: dict[str, Any] = Field(description="Whole, with defaults filled in.")
+    status: StudyStatus
+    status_since: datetime | None
+    protocol: dict[str, Any] = Field(description="The version in force, with defaults filled in.")
     protocol_hash: str
+    protocol_version: int
+    sealed_since: datetime = Field(description="Its creation, or its upgrade from release 0.1.0.")
     seed: str | None = Field(default=None, description="For an admin only.")
+
+
+class ClosedStudy(Study):
+    fingerprint: str = Field(description="Keep it elsewhere, for `rebandit verify --fingerprint`.")
+
+
+class ProtocolVersion(BaseModel):
+    """The last four fields describe the amendment that made it, and are null for version 1."""
+
+    protocol_version: int
+    protocol: dict[str, Any]
+    protocol_hash: str
+    changes: dict[str, dict[str, Any]] | None = Field(description="By key: `before` and `after`.")
+    changed_at: datetime | None
+    actor: str | None
+    reason: str | None
 
 
 class ClockReading(BaseModel):
@@ -65,13 +85,36 @@ class Participant(BaseModel):
     consent_end_date: date | None
     notification_times: dict[str, str] | None
     enrolled_at: datetime
+    paused_until: date | None
+    excluded: bool
+    erased: bool
+
+
+class ChangedParticipant(Participant):
+    notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
+
+
+class ErasedParticipant(Participant):
+    deleted: dict[str, int] = Field(description="How many records of each kind.")
+
+
+class ParticipantStatus(BaseModel):
+    status: Status
+    paused_until: date | None
+    start_date: date
+    timezone: str
+    notification_times: dict[str, str] | None
+    day: int = Field(description="Today's number: below 1 before the start, above `days` after.")
+    days: int = Field(description="The last day's number.")
+    last_recorded_index: int | None = Field(description="The latest point that has a report.")
+    study_status: StudyStatus
 
 
 class Token(BaseModel):
     token: str = Field(description="Shown only this once.")
 
 
-class EnrolledParticipant(Token, Participant):
+class EnrolledParticipant(Token, ChangedParticipant):
     pass
 
 
@@ -91,8 +134,10 @@ class Decision(Point):
     seed: int
     policy_version: int | None = Field(description="Null if the policy could not be read.")
     state: dict[str, int | float]
-    available: bool = Field(
-        description="False if the request said so or the participant is paused."
+    protocol_version: int
+    available: bool = Field(description="If false, nothing was randomised.")
+    unavailable_reason: UnavailableReason | None = Field(
+        description="`requested` if the request said so; or the participant or study is paused."
     )
     fallback: bool
     decided_at: datetime = Field(description="On the study's clock.")
@@ -157,6 +202,7 @@ class Policy(BaseModel):
         "average participant. Null unless the delayed cost is learned."
     )
     hyperparameter_fit: HyperparameterFit | None
+    restarted: bool = Field(description="It began from the protocol's hyperparameters.")
     job_id: int | None
     software_version: str
     published_at: datetime
@@ -201,4 +247,18 @@ class StaffAction(BaseModel):
     action: str
     subject: str | None
     reason: str | None
+    recorded_at: datetime
+
+
+class Change(BaseModel):
+    number: int = Field(description="Its place in the study's staff log.")
+    participant_id: str | None = Field(validation_alias="subject", description="Null: the study.")
+    action: str
+    actor: str
+    key_id: int | None
+    reason: str | None
+    before: dict[str, Any]
+    after: dict[str, Any]
+    details: dict[str, Any] | None = Field(description="An amendment's keys; an erasure's counts.")
+    changed_at: datetime = Field(description="On the study's clock.")
     recorded_at: datetime

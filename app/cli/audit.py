@@ -1,5 +1,6 @@
-"""The `verify` and `export` commands."""
+"""The `verify`, `fingerprint` and `export` commands."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -11,11 +12,21 @@ from app.cli.files import replacing
 from app.cli.options import Reason, StudyId
 from app.cli.terminal import CommandError, progress_bar
 from app.service.audit import export as exports
+from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.verify import study as audit
 from app.service.audit.verify.findings import Findings
 
 
-def verify(study_id: StudyId, data_dir: DataDir = None) -> None:
+def verify(
+    study_id: StudyId,
+    fingerprint: Annotated[
+        str | None,
+        typer.Option(
+            help="A line from `rebandit fingerprint`: all recorded by then must be intact."
+        ),
+    ] = None,
+    data_dir: DataDir = None,
+) -> None:
     """Recompute a study from its protocol, seed and reports, and name every mismatch.
 
     It changes nothing, and can run beside a live trial.
@@ -25,26 +36,48 @@ def verify(study_id: StudyId, data_dir: DataDir = None) -> None:
         task = bar.add_task("Participants", total=None)
         with threadpool_limits(1):
             audit.verify(
-                runtime, study, findings, lambda n, of: bar.update(task, completed=n, total=of)
+                runtime,
+                study,
+                findings,
+                lambda n, of: bar.update(task, completed=n, total=of),
+                fingerprint,
             )
     print("Checked", ", ".join(f"{n:,} {what}" for what, n in findings.checked.items()) + ".")
+    print(*findings.limits, sep="\n")
     if findings.mismatches:
         raise CommandError(f"{findings.mismatches:,} stored values do not match")
     print("Everything matches.")
 
 
+def fingerprint(study_id: StudyId, reason: Reason = None, data_dir: DataDir = None) -> None:
+    """Print one line that stands for all recorded so far. Keep it outside this database."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        print(take_fingerprint(runtime, operator(), study, reason))
+
+
 def export(
     study_id: StudyId,
     out: Annotated[Path, typer.Option(help="The CSV file, or a folder for export.csv.")],
+    excluded: Annotated[
+        bool, typer.Option("--excluded", help="Include excluded participants.")
+    ] = False,
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Write a row for each participant and decision point, with a data dictionary beside it."""
+    """Write a row for each participant and point, with a dictionary and the changes beside it."""
     out = out / "export.csv" if out.is_dir() else out
     with open_study(data_dir, study_id) as (runtime, study):
-        with replacing(out, 0o600) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(exports.export(runtime, operator(), study, reason))
-        if draft != out:  # a pipe has no place beside it
-            dictionary = out.with_name(f"{out.stem}.dictionary.csv")
+        if _write(out, exports.export(runtime, operator(), study, reason, excluded)):
+            dictionary, changes = (
+                out.with_name(f"{out.stem}.{part}.csv") for part in ("dictionary", "changes")
+            )
             dictionary.write_text(exports.data_dictionary(study), encoding="utf-8")
-            print(f"Wrote {out} and {dictionary}.")
+            _write(changes, exports.export_changes(runtime, study))
+            print(f"Wrote {out}, {dictionary} and {changes}.")
+
+
+def _write(path: Path, pieces: Iterable[str]) -> bool:
+    """False if it is a pipe, which has no place beside it."""
+    with replacing(path, 0o600) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)
+    return draft != path

@@ -11,6 +11,7 @@ from app.cli.terminal import command_group
 commands = command_group("Run and manage the reBandit decision service.")
 commands.command()(serve.serve)
 commands.command()(audit.verify)
+commands.command()(audit.fingerprint)
 commands.command()(audit.export)
 commands.command()(analyze.analyze)
 commands.add_typer(studies.commands, name="study")

@@ -4,14 +4,24 @@ from typing import Annotated
 
 import typer
 
-from app.trial.fields import Prose, parse_value
+from app.trial.fields import Identifier, Prose, parse_value
 
 
 def _checked_reason(text: str | None) -> str | None:
     return parse_value(Prose | None, text, "--reason")
 
 
+def _checked_id(text: str) -> str:
+    return parse_value(Identifier, text, "ID")
+
+
 StudyId = Annotated[str, typer.Argument(metavar="STUDY", help="The study's id.")]
+ParticipantId = Annotated[
+    str, typer.Argument(metavar="ID", callback=_checked_id, help="The participant's id.")
+]
+Why = Annotated[
+    str, typer.Option("--reason", callback=_checked_reason, help="Why; it is kept with the change.")
+]
 Reason = Annotated[
     str | None, typer.Option(callback=_checked_reason, help="For the log of staff actions.")
 ]

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import files
+from app.cli import files, participant_changes
 from app.cli.database import DataDir, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.terminal import CommandError, command_group
@@ -18,7 +18,8 @@ from app.tabular.dates import DateOrder
 from app.tabular.problems import BadTable
 from app.trial.fields import parse
 
-commands = command_group("Enrol participants.")
+commands = command_group("Enrol participants, and change or erase one.")
+commands.add_typer(participant_changes.commands)
 
 
 @commands.command("import")

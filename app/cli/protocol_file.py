@@ -1,7 +1,10 @@
 """Read a protocol from TOML, however an editor saved it."""
 
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from app.cli.files import reading
 from app.cli.terminal import CommandError
@@ -13,6 +16,13 @@ _MAX_BYTES = 256 * 1024
 
 
 def read_protocol(path: Path) -> Protocol:
+    with protocol_keys(path) as document:
+        return check_protocol(document)
+
+
+@contextmanager
+def protocol_keys(path: Path) -> Iterator[dict[str, Any]]:
+    """The file's keys, unchecked. A refusal of them is reported under its name."""
     with reading(path, _MAX_BYTES) as content:
         text, guessed = decode(content)
         if not text.strip():  # as a failed download leaves; it would freeze the defaults
@@ -23,4 +33,4 @@ def read_protocol(path: Path) -> Protocol:
             raise CommandError(f"{path}: not valid TOML: {error}") from None
         if guessed and not str(document).isascii():  # a comment's code page does not matter
             raise CommandError(f"{path}: a name or value is not UTF-8; save the file as UTF-8")
-        return check_protocol(document)
+        yield document

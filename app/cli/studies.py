@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from app.api import schemas
+from app.cli import study_changes
 from app.cli.database import DataDir, open_runtime, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.protocol_file import read_protocol
@@ -18,7 +19,8 @@ from app.service.studies import creation, lookups
 from app.trial.fields import parse
 from app.trial.protocol_input import default_protocol
 
-commands = command_group("Create and inspect studies.")
+commands = command_group("Create, inspect, pause, amend and close studies.")
+commands.add_typer(study_changes.commands)
 
 
 @commands.command()
@@ -41,7 +43,7 @@ def create(
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Create a study and freeze its protocol. Prints the study as JSON."""
+    """Create a study with its protocol. Prints the study as JSON."""
     rules = read_protocol(protocol) if protocol else default_protocol()
     start = None if starts_at is None else _read_time(starts_at, rules.timezone)
     new = parse(
@@ -65,9 +67,16 @@ def list_studies(data_dir: DataDir = None) -> None:
     with open_runtime(data_dir) as runtime:
         found = lookups.list_studies(runtime, None, EVERYTHING).rows
     print_table(
-        ["id", "clock", "policy", "days", "starts at"],
+        ["id", "clock", "policy", "days", "starts at", "status"],
         [
-            [s["id"], s["clock"], s["protocol"]["policy"], s["protocol"]["days"], s["starts_at"]]
+            [
+                s["id"],
+                s["clock"],
+                s["protocol"]["policy"],
+                s["protocol"]["days"],
+                s["starts_at"],
+                s["status"],
+            ]
             for s in found
         ],
     )

@@ -57,3 +57,8 @@ def read_array(packed: memoryview) -> NDArray[np.float64]:
     shape = struct.unpack_from(">" + "i4x" * dimensions, packed, 12)
     elements = np.frombuffer(packed, ARRAY_ELEMENT, offset=12 + 8 * dimensions)
     return elements["value"].astype(np.float64).reshape(shape)
+
+
+def as_text(value: bytes) -> str:
+    """A bytea, for a row that travels as JSON."""
+    return f"\\x{value.hex()}"

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Column, Connection, Select
+from sqlalchemy import Column, Connection, Label, Select
 
 
 class PageRequest(NamedTuple):
@@ -20,7 +20,10 @@ class Page(NamedTuple):
 
 
 def fetch_page(
-    db: Connection, query: Select[*tuple[Any, ...]], key: Column[Any], request: PageRequest
+    db: Connection,
+    query: Select[*tuple[Any, ...]],
+    key: Column[Any] | Label[Any],
+    request: PageRequest,
 ) -> Page:
     if request.after is not None:
         query = query.where(key > request.after)

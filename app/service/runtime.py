@@ -1,8 +1,9 @@
-"""What every use case is given: the database, the clock, and the studies' frozen parts."""
+"""What every use case is given: the database, the clock, and the studies' protocols."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
@@ -11,20 +12,33 @@ from app.postgres.engines import job_engine, request_engine
 from app.postgres.errors import StoreError
 from app.service.access.rate_limits import Limits
 from app.store import studies
+from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.errors import NotFound
 from app.trial.protocol import Protocol
 from app.trial.protocol_storage import read_document
 from app.trial.reward_model import RewardModel
 
+_Record = TypeVar("_Record")
+
 
 @dataclass(frozen=True)
 class Study:
+    """A study under one version of its protocol. Nothing in it can change."""
+
     id: str
     simulated: bool
     starts_at: datetime
     seed: str = field(repr=False)
+    protocol_version: int
     protocol: Protocol
     model: RewardModel
+
+
+class Stored(NamedTuple, Generic[_Record]):
+    """The answer of a use case that is safe to repeat."""
+
+    record: _Record
+    created: bool  # False where the request was a repeat
 
 
 def system_time() -> datetime:
@@ -46,19 +60,22 @@ class Runtime:
         self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
-        self._studies: dict[str, Study] = {}
+        self._studies: dict[tuple[str, int], Study] = {}
 
-    def study(self, study_id: str) -> Study:
-        if known := self._studies.get(study_id):
+    def study(self, study_id: str, version: int | None = None) -> Study:
+        """Under that version of its protocol, or else under the one in force."""
+        if version and (known := self._studies.get((study_id, version))):
             return known
         with self.requests.connect() as db:
-            return self.study_in(db, study_id)
+            return self.study_in(db, study_id, version)
 
-    def study_in(self, db: Connection, study_id: str) -> Study:
-        """Cached, since nothing in it can change."""
-        if study_id not in self._studies:
-            self._studies[study_id] = _read_study(db, study_id)
-        return self._studies[study_id]
+    def study_in(self, db: Connection, study_id: str, version: int | None = None) -> Study:
+        key = study_id, version or _stored_study(db, study_id).protocol_version
+        if key not in self._studies:
+            self._studies[key] = study_under(
+                _stored_study(db, study_id), studies.protocol_of(db, *key)
+            )
+        return self._studies[key]
 
     def study_time(self, db: Connection, study: Study) -> datetime:
         return studies.simulated_now(db, study.id) or self.live_time()
@@ -69,14 +86,17 @@ class Runtime:
             engine.dispose()
 
 
-def _read_study(db: Connection, study_id: str) -> Study:
-    found = studies.find(db, study_id)
-    if found is None:
-        raise NotFound("study_not_found", f"there is no study {study_id!r}")
-    stored = studies.protocol_of(db, study_id)
+def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
     try:
         protocol = read_document(stored.document, stored.format)
     except ValueError:
-        raise StoreError(f"the stored protocol of study {study_id!r} is damaged") from None
-    simulated = found.clock == "simulated"
-    return Study(study_id, simulated, found.starts_at, found.seed, protocol, RewardModel(protocol))
+        raise StoreError(f"the stored protocol of study {study.id!r} is damaged") from None
+    simulated, model = study.clock == "simulated", RewardModel(protocol)
+    return Study(study.id, simulated, study.starts_at, study.seed, stored.version, protocol, model)
+
+
+def _stored_study(db: Connection, study_id: str) -> StoredStudy:
+    found = studies.find(db, study_id)
+    if found is None:
+        raise NotFound("study_not_found", f"there is no study {study_id!r}")
+    return found

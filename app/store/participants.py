@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, case, func, select, text, update
-from sqlalchemy.dialects.postgresql import insert
+from pydantic_core import to_json
+from sqlalchemy import Connection, bindparam, func, select, text
 from sqlalchemy.exc import DataError
 
+from app.postgres.binary import as_text
 from app.postgres.paging import Page, PageRequest, fetch_page
-from app.postgres.records import first_as, one_as
+from app.postgres.records import columns_of, first_as
 from app.store.tables import participants
+from app.trial import seals
+from app.trial.changes import ParticipantSettings
+from app.trial.enrolment_notes import plain_id
+
+_PER_WRITE = 5_000
 
 
 class ParticipantKey(NamedTuple):
@@ -19,41 +25,48 @@ class ParticipantKey(NamedTuple):
     participant_id: str
 
 
-Status = Literal["active", "paused", "withdrawn"]
-
-
-@dataclass(frozen=True)
-class Participant:
+@dataclass(frozen=True, kw_only=True)
+class Participant(ParticipantSettings):
     study_id: str
     id: str
-    start_date: date
-    timezone: str
-    status: Status
-    status_since: datetime | None
-    consent_start_date: date | None
-    consent_end_date: date | None
-    notification_times: dict[str, str] | None
     enrolled_at: datetime
+    log_position: int
 
 
-_ONE = select(participants).where(
+@dataclass(frozen=True, kw_only=True)
+class SealedParticipant(Participant):
+    seal: bytes  # of the enrolment, before any change
+    upgrade_seal: bytes | None
+    deliveries: int
+    deliveries_seal: bytes
+
+
+_ALL = select(*columns_of(Participant, participants))
+_ONE = _ALL.where(
     participants.c.study_id == bindparam("study_id"),
     participants.c.id == bindparam("participant_id"),
 )
-_ADD_MANY = text("""
-INSERT INTO participants (study_id, enrolled_at, id, start_date, timezone)
-SELECT :study, :now, * FROM unnest(:ids, :days, :zones) ON CONFLICT DO NOTHING
+_ADD = text("""
+INSERT INTO participants SELECT * FROM json_populate_recordset(NULL::participants, :rows)
+ON CONFLICT DO NOTHING
 """)
 _CALENDARS = text("""
 SELECT id, start_date, timezone FROM participants
 WHERE study_id = :study AND id IN (SELECT unnest(CAST(:ids AS text[])))
 """)
+_LOOKALIKES = text("""
+SELECT plain_id, min(id) FROM participants
+WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) GROUP BY 1
+""")
 
 
-def add(db: Connection, **columns: object) -> Participant | None:
-    """None if the id is taken."""
-    statement = insert(participants).values(columns).on_conflict_do_nothing()
-    return first_as(Participant, db.execute(statement.returning(participants)))
+def add(db: Connection, study_seed: str, new: Sequence[Participant]) -> int:
+    """Returns how many ids were still free."""
+    added = 0
+    for first in range(0, len(new), _PER_WRITE):
+        rows = [_sealed(study_seed, one) for one in new[first : first + _PER_WRITE]]
+        added += db.execute(_ADD, {"rows": to_json(rows).decode()}).rowcount
+    return added
 
 
 def find(db: Connection, key: ParticipantKey) -> Participant | None:
@@ -65,27 +78,7 @@ def count(db: Connection, study_id: str) -> int:
 
 
 def page(db: Connection, study_id: str, request: PageRequest) -> Page:
-    query = select(participants).where(participants.c.study_id == study_id)
-    return fetch_page(db, query, participants.c.id, request)
-
-
-def set_status(db: Connection, key: ParticipantKey, status: Status, now: datetime) -> Participant:
-    changed = participants.c.status != status
-    since = case((changed, now), else_=participants.c.status_since)
-    statement = update(participants).where(
-        participants.c.study_id == key.study_id, participants.c.id == key.participant_id
-    )
-    statement = statement.values(status=status, status_since=since)
-    return one_as(Participant, db.execute(statement.returning(participants)))
-
-
-def add_many(
-    db: Connection, study_id: str, entries: Sequence[tuple[str, date, str]], now: datetime
-) -> int:
-    """Of (id, start date, time zone). Returns how many were new."""
-    ids, days, zones = map(list, zip(*entries, strict=True))
-    given = {"study": study_id, "now": now, "ids": ids, "days": days, "zones": zones}
-    return db.execute(_ADD_MANY, given).rowcount
+    return fetch_page(db, _ALL.filter_by(study_id=study_id), participants.c.id, request)
 
 
 def calendars(db: Connection, study_id: str, ids: list[str]) -> dict[str, tuple[date, str]]:
@@ -93,6 +86,12 @@ def calendars(db: Connection, study_id: str, ids: list[str]) -> dict[str, tuple[
     return {
         row[0]: (row[1], row[2]) for row in db.execute(_CALENDARS, {"study": study_id, "ids": ids})
     }
+
+
+def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str, str]:
+    """For each of these that someone has, one such participant's id."""
+    found = db.execute(_LOOKALIKES, {"study": study_id, "plain": plain_ids})
+    return {row[0]: row[1] for row in found}
 
 
 def knows_time_zone(db: Connection, name: str) -> bool:
@@ -103,3 +102,12 @@ def knows_time_zone(db: Connection, name: str) -> bool:
     except DataError:
         return False
     return True
+
+
+def _sealed(study_seed: str, new: Participant) -> dict[str, object]:
+    return vars(new) | {
+        "plain_id": plain_id(new.id),
+        "seal": as_text(seals.seal(study_seed, new, seals.ENROLMENT)),
+        "deliveries": 0,
+        "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),
+    }

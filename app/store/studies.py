@@ -1,32 +1,45 @@
-"""Studies, their frozen protocols and their simulated clocks."""
+"""Studies, the versions of their protocols, and their simulated clocks."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import JSON, Connection, cast, func, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.errors import StoreError
 from app.postgres.paging import Page, PageRequest, fetch_page
-from app.postgres.records import columns_of, first_as
-from app.store.tables import monitoring, protocols, studies
+from app.postgres.records import all_as, columns_of, first_as, one_as
+from app.store.tables import monitoring, protocols, staff_actions, studies
+from app.trial import seals
+from app.trial.changes import StudySettings
 
 
 @dataclass(frozen=True)
 class StoredProtocol:
+    version: int
     document: str
     format: int
     sha256: str
     terms: list[str]
+    seal: bytes | None = None  # only a record that was read has its seals
 
 
-@dataclass(frozen=True)
-class StoredStudy:
+@dataclass(frozen=True, kw_only=True)
+class StoredStudy(StudySettings):
     id: str
     clock: str
     starts_at: datetime
     seed: str = field(repr=False)
     simulated_now: datetime | None
+    created_at: datetime
+    sealed_since: datetime
+    log_length: int = 0
+    log_seal: bytes | None = None
+    seal: bytes | None = None
+
+    @property
+    def settings(self) -> StudySettings:
+        return StudySettings(self.status, self.status_since, self.protocol_version)
 
 
 _STUDIES = select(*columns_of(StoredStudy, studies))
@@ -35,23 +48,77 @@ _PROTOCOLS = select(*columns_of(StoredProtocol, protocols))
 
 def add(db: Connection, study: StoredStudy, protocol: StoredProtocol) -> bool:
     """False if the id is taken."""
-    statement = insert(studies).values(vars(study)).on_conflict_do_nothing()
+    sealed = vars(study) | {
+        "seal": seals.seal(study.seed, study, seals.STUDY),
+        "log_seal": seals.tally(study.seed, study.id, None, 0),
+    }
+    statement = insert(studies).values(sealed).on_conflict_do_nothing()
     if db.scalar(statement.returning(studies.c.id)) is None:
         return False
-    db.execute(insert(protocols).values(study_id=study.id, **vars(protocol)))
+    add_protocol(db, study, protocol)
     db.execute(insert(monitoring).values(study_id=study.id))
     return True
+
+
+def add_protocol(db: Connection, study: StoredStudy, protocol: StoredProtocol) -> None:
+    sealed = vars(protocol) | {"seal": seals.seal(study.seed, protocol, seals.PROTOCOL)}
+    db.execute(insert(protocols).values(study_id=study.id, **sealed))
 
 
 def find(db: Connection, study_id: str) -> StoredStudy | None:
     return first_as(StoredStudy, db.execute(_STUDIES.where(studies.c.id == study_id)))
 
 
-def protocol_of(db: Connection, study_id: str) -> StoredProtocol:
-    found = first_as(StoredProtocol, db.execute(_PROTOCOLS.where(protocols.c.study_id == study_id)))
+def get(db: Connection, study_id: str) -> StoredStudy:
+    """Of a study that is known to exist."""
+    return one_as(StoredStudy, db.execute(_STUDIES.where(studies.c.id == study_id)))
+
+
+def lock_log(db: Connection, study_id: str) -> StoredStudy:
+    """Until the transaction ends, nobody else adds to the study's log, or changes anything.
+
+    Take it after any lock on a participant or an incident, and hold it briefly.
+    """
+    query = _STUDIES.where(studies.c.id == study_id).with_for_update(key_share=True)
+    return one_as(StoredStudy, db.execute(query))
+
+
+def lock_everyone(db: Connection, study_id: str) -> StoredStudy:
+    """As `lock_log`. It also waits for the phones' requests under way, and holds back new ones."""
+    db.execute(text("SET LOCAL lock_timeout = '2s'"))  # phones queue behind this wait
+    db.execute(select(func.pg_advisory_xact_lock(func.study_gate(study_id))))
+    return lock_log(db, study_id)
+
+
+def protocol_of(db: Connection, study_id: str, version: int) -> StoredProtocol:
+    query = _PROTOCOLS.filter_by(study_id=study_id, version=version)
+    found = first_as(StoredProtocol, db.execute(query))
     if found is None:
-        raise StoreError(f"the study {study_id!r} has lost its protocol")
+        raise StoreError(f"the study {study_id!r} has lost version {version} of its protocol")
     return found
+
+
+def protocol_versions(db: Connection, study_id: str) -> list[StoredProtocol]:
+    query = _PROTOCOLS.filter_by(study_id=study_id).order_by(protocols.c.version)
+    return all_as(StoredProtocol, db.execute(query))
+
+
+def page_of_versions(db: Connection, study_id: str, request: PageRequest) -> Page:
+    """Each protocol version, with the amendment that made it."""
+    entry, version = staff_actions.c, protocols.c.version.label("protocol_version")
+    made_it = (entry.study_id == study_id) & (entry.action == "amend_protocol")
+    made_it &= entry.after.contains(
+        func.jsonb_build_object("protocol_version", protocols.c.version)
+    )
+    query = select(
+        version,
+        cast(protocols.c.document, JSON).label("protocol"),  # JSONB would reorder its keys
+        protocols.c.sha256.label("protocol_hash"),
+        entry.details.label("changes"),
+        *entry["changed_at", "actor", "reason"],
+    )
+    query = query.outerjoin(staff_actions, made_it).where(protocols.c.study_id == study_id)
+    return fetch_page(db, query, version, request)
 
 
 def ids(db: Connection) -> list[str]:
@@ -59,7 +126,9 @@ def ids(db: Connection) -> list[str]:
 
 
 def page(db: Connection, only: str | None, request: PageRequest) -> Page:
+    """With the protocol in force."""
     query = _STUDIES.add_columns(protocols.c.document, protocols.c.sha256).join(protocols)
+    query = query.where(protocols.c.version == studies.c.protocol_version)
     return fetch_page(
         db, query if only is None else query.where(studies.c.id == only), studies.c.id, request
     )

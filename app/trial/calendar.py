@@ -57,17 +57,26 @@ class Calendar:
                 f"decisions for day {point.day} closed at {closes.isoformat()}; "
                 "send the report to /reports",
             )
-        day = self._date_of(point.day)
-        if not (self.consent_start_date or day) <= day <= (self.consent_end_date or day):
+        if not self.has_consent(point.day):
+            day = self._date_of(point.day)
             raise Conflict("outside_consent", f"{day} is outside the participant's consent dates")
 
-    def check_report(self, point: Point, now: datetime) -> None:
-        if point.index > self.protocol.last_index + 1:
-            closing = point_numbered(self.protocol, self.protocol.last_index + 1)
+    def check_report(self, point: Point, now: datetime, last_decided: int = 0) -> None:
+        """A decision can lie past the last day, if the trial was shortened. It gets its reward."""
+        closing = point_numbered(self.protocol, max(self.protocol.last_index, last_decided) + 1)
+        if point.index > closing.index:
             raise Conflict(
                 "past_last_day", f"the last report is day {closing.day}, {closing.time_of_day}"
             )
         self._check_begun(point, now)
+
+    def day_at(self, now: datetime) -> int:
+        """Below 1 before the start date."""
+        return (now.astimezone(ZoneInfo(self.timezone)).date() - self.start_date).days + 1
+
+    def has_consent(self, day: int) -> bool:
+        on = self._date_of(day)
+        return (self.consent_start_date or on) <= on <= (self.consent_end_date or on)
 
     def _check_begun(self, point: Point, now: datetime) -> None:
         opens = self._midnight_before(point.day)

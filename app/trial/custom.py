@@ -1,6 +1,6 @@
 """The custom design: the study names its own state and reward, and reports them as numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,11 @@ class Report:
     values: Mapping[str, float | None]  # in the protocol's order; None where not reported
     previous_reward: float | None
 
+    def check_ranges(self, state: Mapping[str, Range], reward: Range) -> None:
+        for name, value in self.values.items():
+            _check(f"state.{name}", value, state[name])
+        _check("reward", self.previous_reward, reward)
+
     def reward(self) -> float | None:
         return self.previous_reward
 
@@ -37,19 +42,16 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     return protocol
 
 
-def read_report(sent: object, state: Mapping[str, Range], reward: Range) -> Report:
+def read_report(sent: object, state_names: Collection[str]) -> Report:
     given = parse(CustomReport, sent, "report")
-    for name, value in given.state.items():
-        if name not in state:
+    for name in given.state:
+        if name not in state_names:
             raise Invalid("invalid_input", f"report.state.{name[:60]}: unknown key")
-        _check(f"state.{name}", value, state[name])
-    if given.reward is not None:
-        _check("reward", given.reward, reward)
-    return Report({name: given.state.get(name) for name in state}, given.reward)
+    return Report({name: given.state.get(name) for name in state_names}, given.reward)
 
 
-def _check(name: str, value: float, allowed: Range) -> None:
-    if not allowed.min <= value <= allowed.max:
+def _check(name: str, value: float | None, allowed: Range) -> None:
+    if value is not None and not allowed.min <= value <= allowed.max:
         raise Invalid(
             "invalid_input", f"report.{name}: must lie between {allowed.min:g} and {allowed.max:g}"
         )

@@ -70,6 +70,11 @@ KINDS = {
         "A phone sent two different reports for one point",
         "The first stands. Check for a second device, or an app that rebuilds a report to retry.",
     ),
+    "repeated_refusals": IncidentKind(
+        "yellow",
+        "A participant's requests keep being refused",
+        "Their decisions are being lost. Amend the participant, or tell the app's developers.",
+    ),
     "silent_participant": IncidentKind(
         "yellow",
         "A participant has stopped reporting",

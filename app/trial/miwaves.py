@@ -1,6 +1,6 @@
 """The MiWaves design: how a phone's report becomes a reward and a state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
@@ -70,6 +70,9 @@ class MiWavesReport(Input):
         PlainValidator(_use, json_schema_input_type=_Hours | bool | Literal["NA"] | None),
     ] = Field(default=None, description="The distinct hours of use; empty for none.")
 
+    def check_ranges(self, state: Mapping[str, Range], reward: Range) -> None:
+        """The design fixes them, and no report can leave them."""
+
     def reward(self) -> float:
         if self.finished_ema:
             return 3.0 if self.activity_question_response else 2.0
@@ -92,7 +95,7 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     return protocol | _FIXED | priors
 
 
-def read_report(sent: object, state: Mapping[str, Range], reward: Range) -> MiWavesReport:
+def read_report(sent: object, state_names: Collection[str]) -> MiWavesReport:
     return parse(MiWavesReport, sent, "report")
 
 

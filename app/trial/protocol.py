@@ -1,4 +1,4 @@
-"""The protocol: every choice that a study freezes at its creation.
+"""The protocol: every choice that a study makes. An amendment gives it a new version.
 
 These records say what a protocol is, and hold only the conditions without which no rule could
 run. The defaults and limits of what users may write are in `protocol_input`.
@@ -79,4 +79,4 @@ class Protocol(Frozen):
         return self.days * len(self.times_of_day)
 
     def read_report(self, sent: object) -> Report:
-        return DESIGNS[self.design].read_report(sent, self.state, self.reward)
+        return DESIGNS[self.design].read_report(sent, self.state)

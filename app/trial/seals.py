@@ -1,14 +1,23 @@
-"""Seals on what an audit cannot recompute. Without the study's seed, nobody can renew one."""
+"""Seals on what an audit cannot recompute. Without the study's seed, nobody can renew one.
+
+Stored seals must verify for ever, so neither the encoding nor a list of inputs may change.
+"""
 
 import json
 import re
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
 
 from app.trial.draw import keyed_hash
 
+Inputs = tuple[str, ...]
+
 _POINT = ("participant_id", "index", "sequence")
-REPORT_INPUTS = (*_POINT, "report", "received_at")
-DECISION_INPUTS = (
+_REPORT = (*_POINT, "report", "received_at")
+_DECISION = (
     *_POINT,
     "requested_available",
     "available",
@@ -16,14 +25,63 @@ DECISION_INPUTS = (
     "fallback",
     "decided_at",
 )
+STUDY = ("id", "clock", "starts_at", "created_at", "sealed_since")
+PROTOCOL = ("version", "format", "document")
+ENROLMENT = (
+    "id", "enrolled_at", "log_position", "start_date", "timezone", "consent_start_date",
+    "consent_end_date", "notification_times", "status", "status_since", "paused_until", "excluded",
+    "erased",
+)  # fmt: skip
+DELIVERY = (
+    "participant_id", "index", "number", "status", "occurred_at", "detail", "received_at",
+    "log_position",
+)  # fmt: skip
+LOG_ENTRY = (
+    "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",
+    "before", "after", "details",
+)  # fmt: skip
+POLICY = (
+    "version", "job_id", "rewards_used", "population", "hyperparameters", "sealed_fit", "restarted",
+    "software_version", "published_at", "log_position",
+)  # fmt: skip
 
-_NEGATIVE_ZERO = re.compile(r"-(?=0\.0[,}])")
-_encode = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=datetime.timestamp).encode
+
+def report_inputs(log_position: int) -> Inputs:
+    """The position is 0 in what release 0.1.0 recorded, and its seals cover less."""
+    return (*_REPORT, "log_position") if log_position else _REPORT
 
 
-def seal(study_seed: str, record: object, inputs: tuple[str, ...]) -> bytes:
-    text = _NEGATIVE_ZERO.sub(
-        "", _encode([getattr(record, name) for name in inputs])
-    )  # as JSONB does
+def decision_inputs(log_position: int) -> Inputs:
+    since_release_1 = ("log_position", "software_version", "recorded_at")
+    return (*_DECISION, *since_release_1) if log_position else _DECISION
+
+
+def seal(study_seed: str, record: object, inputs: Inputs, *context: object) -> bytes:
+    return seal_values(study_seed, [*(getattr(record, name) for name in inputs), *context])
+
+
+def tally(study_seed: str, study_id: str, participant_id: str | None, count: int) -> bytes:
+    """Seals how many deliveries a participant has or, with None, how long the study's log is.
+
+    So the last of them cannot be removed unseen. Each one's own seal covers the tally that it
+    found, so a forged tally still shows after the next has replaced it.
+    """
+    return seal_values(study_seed, ["tally", study_id, participant_id, count])
+
+
+def seal_values(study_seed: str, values: Sequence[object]) -> bytes:
+    text = _NEGATIVE_ZERO.sub("", _encode(list(values)))  # as JSONB does
     # The text ends in "]" and a draw's message in a digit, so no seal gives a draw away.
     return keyed_hash(study_seed, text)[:16]
+
+
+def _as_json(value: Any) -> object:
+    if isinstance(value, datetime):
+        return value.timestamp()
+    if isinstance(value, date):
+        return value.isoformat()
+    return value.tolist() if isinstance(value, np.ndarray) else bytes(value).hex()
+
+
+_NEGATIVE_ZERO = re.compile(r"-(?=0\.0[,}])")
+_encode = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=_as_json).encode

@@ -1,10 +1,10 @@
 from fastapi import Response
 
 from app.api import schemas
-from app.api.dependencies import STUDY, Auditor, keyed_router
-from app.api.paging import BySerial, listing
+from app.api.dependencies import PARTICIPANT, STUDY, Auditor, ParticipantId, keyed_router
+from app.api.paging import ByIndex, BySerial, listing
 from app.service.audit import staff_log
-from app.service.audit.export import data_dictionary, export
+from app.service.audit.export import data_dictionary, export, export_changes
 from app.trial.fields import OptionalReason
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
@@ -12,9 +12,18 @@ router = keyed_router("audit")
 
 
 @router.get(STUDY + "/export.csv", response_class=CsvResponse)
-def export_study(call: Auditor, reason: OptionalReason = None) -> Response:
-    """For an auditor: a row for each participant and decision point, from one snapshot."""
-    return CsvStream(export(call.runtime, call.actor, call.study, reason), "export.csv")
+def export_study(call: Auditor, reason: OptionalReason = None, excluded: bool = False) -> Response:
+    """For an auditor: a row for each participant and decision point, from one snapshot.
+
+    Excluded participants are left out, unless `excluded` is true.
+    """
+    return CsvStream(export(call.runtime, call.actor, call.study, reason, excluded), "export.csv")
+
+
+@router.get(STUDY + "/export.changes.csv", response_class=CsvResponse)
+def export_study_changes(call: Auditor) -> Response:
+    """For an auditor: a row for each change to the study or to a participant."""
+    return CsvStream(export_changes(call.runtime, call.study), "export.changes.csv")
 
 
 @router.get(STUDY + "/export.dictionary.csv", response_class=CsvResponse)
@@ -27,3 +36,15 @@ def export_dictionary(call: Auditor) -> Response:
 def list_staff_actions(call: Auditor, page: BySerial) -> object:
     """For an auditor: who did what, when and why."""
     return listing(staff_log.list_staff_actions(call.runtime, call.study, page))
+
+
+@router.get(STUDY + "/changes", response_model=schemas.Listing[schemas.Change])
+def list_changes(call: Auditor, page: ByIndex) -> object:
+    """For an auditor: each change to the study or to a participant, with before and after."""
+    return listing(staff_log.list_changes(call.runtime, call.study, page))
+
+
+@router.get(PARTICIPANT + "/changes", response_model=schemas.Listing[schemas.Change])
+def list_participant_changes(call: Auditor, participant: ParticipantId, page: ByIndex) -> object:
+    """For an auditor."""
+    return listing(staff_log.list_changes(call.runtime, call.study, page, participant))

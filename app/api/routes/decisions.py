@@ -1,4 +1,4 @@
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 from fastapi import Response
 
@@ -10,18 +10,17 @@ from app.api.dependencies import (
     PointIndex,
     keyed_router,
     repeatable,
+    stored_answer,
 )
 from app.api.paging import ByIndex, listing
 from app.api.phones import Phone
 from app.service.decisions import lookups
 from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
-from app.service.decisions.reports import NewReport, Stored, submit_report
+from app.service.decisions.reports import NewReport, submit_report
 from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport
 
 router = keyed_router("decisions")
-
-_Record = TypeVar("_Record")
 
 
 @router.post(PARTICIPANT + "/decisions", **repeatable(schemas.Decision))
@@ -34,7 +33,7 @@ async def request_decision(
 
     The decision is committed before it is answered. The same request is safe to repeat for ever.
     """
-    return _answer(response, await phone.run(decide, new))
+    return stored_answer(response, await phone.run(decide, new))
 
 
 @router.post(PARTICIPANT + "/reports", **repeatable(schemas.Report))
@@ -44,7 +43,7 @@ async def send_report(
     response: Response,
 ) -> StoredReport:
     """For that participant or a backend: the closing report, or a late one. No randomisation."""
-    return _answer(response, await phone.run(submit_report, new))
+    return stored_answer(response, await phone.run(submit_report, new))
 
 
 @router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(schemas.Delivery))
@@ -55,7 +54,7 @@ async def report_delivery(
     response: Response,
 ) -> StoredDelivery:
     """For that participant or a backend. Learning keeps the assigned action."""
-    return _answer(response, await phone.run(record_delivery, index, new))
+    return stored_answer(response, await phone.run(record_delivery, index, new))
 
 
 @router.get(PARTICIPANT + "/decisions", response_model=schemas.Listing[schemas.DecisionRecord])
@@ -68,8 +67,3 @@ def list_decisions(call: Auditor, participant: ParticipantId, page: ByIndex) -> 
 def get_decision(call: Auditor, participant: ParticipantId, index: PointIndex) -> object:
     """For an auditor: every input and intermediate value."""
     return lookups.get_decision(call.runtime, call.study, participant, index)
-
-
-def _answer(response: Response, stored: Stored[_Record]) -> _Record:
-    response.status_code = 201 if stored.created else 200
-    return stored.record

@@ -1,9 +1,8 @@
 from typing import Annotated
 
 from app.api import examples, schemas
-from app.api.dependencies import Admin, SerialId, keyed_router
+from app.api.dependencies import Admin, Reason, SerialId, keyed_router
 from app.api.paging import BySerial, listing
-from app.api.routes.participants import Reason
 from app.service.access import keys
 
 router = keyed_router("keys")

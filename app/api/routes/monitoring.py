@@ -4,9 +4,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.api import examples, schemas
-from app.api.dependencies import STUDY, Auditor, SerialId, Staff, StudyAdmin, keyed_router
+from app.api.dependencies import STUDY, Auditor, Reason, SerialId, Staff, StudyAdmin, keyed_router
 from app.api.paging import BySerial, listing
-from app.api.routes.participants import Reason
 from app.service.monitoring import incidents, settings
 from app.service.monitoring.checks import Thresholds
 from app.service.monitoring.settings import AlertRoutes, NewThresholds

@@ -4,26 +4,22 @@ from app.api import examples, schemas
 from app.api.dependencies import (
     PARTICIPANT,
     STUDY,
+    Amender,
     Auditor,
     Enroller,
     ParticipantId,
     Staff,
+    StatusReader,
+    StudyAdmin,
+    StudyCall,
+    Why,
     keyed_router,
 )
 from app.api.paging import ByName, listing
-from app.service.participants import changes, enrolment, lookups
+from app.service.participants import changes, enrolment, erasure, lookups
 from app.service.participants.enrolment import NewParticipant
-from app.store.participants import Status
-from app.trial.fields import Input, Prose
 
 router = keyed_router("participants")
-
-
-class Reason(Input):
-    reason: Prose
-
-
-Why = Annotated[Reason, examples.REASON]
 
 
 @router.post(STUDY + "/participants", status_code=201, response_model=schemas.EnrolledParticipant)
@@ -44,32 +40,83 @@ def get_participant(call: Auditor, participant: ParticipantId) -> object:
     return lookups.get_participant(call.runtime, call.study, participant)
 
 
+@router.get(PARTICIPANT + "/status", response_model=schemas.ParticipantStatus)
+def get_status(call: StatusReader, participant: ParticipantId) -> object:
+    """For that participant, a backend or an auditor: where they stand, as after a reinstall."""
+    return lookups.get_status(call.runtime, call.study, participant)
+
+
+@router.post(PARTICIPANT + "/amend", response_model=schemas.ChangedParticipant)
+def amend(
+    call: Amender, participant: ParticipantId, asked: Annotated[changes.Amend, examples.MOVE]
+) -> object:
+    """For staff or a backend. That participant may set the time zone and the times."""
+    asked.check_allowed(call.caller)
+    return _change(call, participant, asked)
+
+
 @router.post(PARTICIPANT + "/pause", response_model=schemas.Participant)
-def pause(call: Staff, participant: ParticipantId, why: Why) -> object:
-    """For staff. Reports are still taken; every decision is "no message", at probability 0."""
-    return _change_status(call, participant, "paused", why)
+def pause(
+    call: Enroller, participant: ParticipantId, asked: Annotated[changes.Pause, examples.PAUSE]
+) -> object:
+    """For staff or a backend. Reports are still taken; every point is unavailable."""
+    return _change(call, participant, asked)
 
 
 @router.post(PARTICIPANT + "/resume", response_model=schemas.Participant)
-def resume(call: Staff, participant: ParticipantId, why: Why) -> object:
-    """For staff."""
-    return _change_status(call, participant, "active", why)
+def resume(
+    call: Enroller, participant: ParticipantId, asked: Annotated[changes.Resume, examples.REASON]
+) -> object:
+    """For staff or a backend."""
+    return _change(call, participant, asked)
 
 
 @router.post(PARTICIPANT + "/withdraw", response_model=schemas.Participant)
-def withdraw(call: Staff, participant: ParticipantId, why: Why) -> object:
-    """For staff, and final. Nothing new is taken; what is recorded stays, and is learned from."""
-    return _change_status(call, participant, "withdrawn", why)
+def withdraw(
+    call: Enroller, participant: ParticipantId, asked: Annotated[changes.Withdraw, examples.REASON]
+) -> object:
+    """For staff or a backend. Nothing new is taken; what is recorded stays, and is learned from."""
+    return _change(call, participant, asked)
+
+
+@router.post(PARTICIPANT + "/reinstate", response_model=schemas.Participant)
+def reinstate(
+    call: Staff, participant: ParticipantId, asked: Annotated[changes.Reinstate, examples.REASON]
+) -> object:
+    """For staff: undo a withdrawal. Someone who was paused is paused again."""
+    return _change(call, participant, asked)
+
+
+@router.post(PARTICIPANT + "/exclude", response_model=schemas.Participant)
+def exclude(
+    call: Staff, participant: ParticipantId, asked: Annotated[changes.Exclude, examples.REASON]
+) -> object:
+    """For staff. They still get decisions, but learning, exports and rates leave them out."""
+    return _change(call, participant, asked)
+
+
+@router.post(PARTICIPANT + "/include", response_model=schemas.Participant)
+def include(
+    call: Staff, participant: ParticipantId, asked: Annotated[changes.Include, examples.REASON]
+) -> object:
+    """For staff: undo an exclusion."""
+    return _change(call, participant, asked)
 
 
 @router.post(PARTICIPANT + "/token")
-def replace_token(call: Staff, participant: ParticipantId, why: Why) -> schemas.Token:
-    """For staff. The old token stops working at once."""
+def replace_token(call: Enroller, participant: ParticipantId, why: Why) -> schemas.Token:
+    """For staff or a backend. The old token stops working at once."""
     token = changes.replace_token(call.runtime, call.actor, call.study, participant, why.reason)
     return schemas.Token(token=token)
 
 
-def _change_status(call: Staff, participant: str, status: Status, why: Reason) -> object:
-    return changes.change_status(
-        call.runtime, call.actor, call.study, participant, status, why.reason
-    )
+@router.post(PARTICIPANT + "/erase", response_model=schemas.ErasedParticipant)
+def erase(
+    call: StudyAdmin, participant: ParticipantId, asked: Annotated[erasure.Erase, examples.ERASURE]
+) -> object:
+    """For an admin, and final: exclude and withdraw them, and delete their records."""
+    return erasure.erase(call.runtime, call.actor, call.study, participant, asked)
+
+
+def _change(call: StudyCall, participant: str, asked: changes.ParticipantChange) -> object:
+    return changes.change_participant(call.runtime, call.actor, call.study, participant, asked)

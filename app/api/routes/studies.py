@@ -1,16 +1,30 @@
 from typing import Annotated
 
+from fastapi import Path, Response
+
 from app.api import examples, schemas
-from app.api.dependencies import STUDY, Admin, AnyAuditor, Auditor, keyed_router
-from app.api.paging import ByName, listing
-from app.service.studies import creation, lookups
+from app.api.dependencies import (
+    STUDY,
+    Admin,
+    AnyAuditor,
+    Auditor,
+    Staff,
+    StudyAdmin,
+    StudyCall,
+    Why,
+    keyed_router,
+    repeatable,
+    stored_answer,
+)
+from app.api.paging import ByIndex, ByName, listing
+from app.service.studies import amendments, changes, creation, lookups
 
 router = keyed_router("studies")
 
 
 @router.post("/v1/studies", status_code=201, response_model=schemas.Study)
 def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> object:
-    """For an admin. The protocol is frozen from here on."""
+    """For an admin. From here on, only a recorded amendment changes the protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
     return lookups.describe_study(call.runtime, study, with_seed=True)
 
@@ -27,3 +41,61 @@ def list_studies(call: AnyAuditor, page: ByName) -> object:
 def get_study(call: Auditor) -> object:
     """For an auditor. Only an admin sees the seed, which foretells every draw."""
     return lookups.describe_study(call.runtime, call.study, call.caller.role == "admin")
+
+
+@router.post(STUDY + "/pause", response_model=schemas.Study, response_model_exclude_unset=True)
+def pause_study(call: Staff, why: Why) -> object:
+    """For staff: stop all messages. Once it is answered, no instance randomises a point."""
+    return _change(call, "pause", why.reason)
+
+
+@router.post(STUDY + "/resume", response_model=schemas.Study, response_model_exclude_unset=True)
+def resume_study(call: Staff, why: Why) -> object:
+    """For staff. Participants who were paused singly stay paused."""
+    return _change(call, "resume", why.reason)
+
+
+@router.post(
+    STUDY + "/close", response_model=schemas.ClosedStudy, response_model_exclude_unset=True
+)
+def close_study(call: StudyAdmin, why: Why) -> object:
+    """For an admin. Nothing more is recorded or scheduled. It answers after a last update."""
+    fingerprint = changes.close_study(call.runtime, call.actor, call.study, why.reason)
+    return lookups.describe_study(call.runtime, call.study, False) | {"fingerprint": fingerprint}
+
+
+@router.post(STUDY + "/reopen", response_model=schemas.Study, response_model_exclude_unset=True)
+def reopen_study(call: StudyAdmin, why: Why) -> object:
+    """For an admin. A study that was paused is paused again."""
+    return _change(call, "reopen", why.reason)
+
+
+@router.post(STUDY + "/amendments", **repeatable(schemas.ProtocolVersion))
+def amend_protocol(
+    call: StudyAdmin,
+    new: Annotated[amendments.NewAmendment, examples.AMENDMENT],
+    response: Response,
+) -> object:
+    """For an admin. The new version holds from the next request on, and alters no stored record."""
+    return stored_answer(
+        response, amendments.amend_protocol(call.runtime, call.actor, call.study, new)
+    )
+
+
+@router.get(STUDY + "/amendments", response_model=schemas.Listing[schemas.ProtocolVersion])
+def list_amendments(call: Auditor, page: ByIndex) -> object:
+    """For an auditor."""
+    return listing(amendments.list_amendments(call.runtime, call.study, page))
+
+
+@router.get(STUDY + "/protocols/{version}", response_model=schemas.ProtocolVersion)
+def get_protocol_version(
+    call: Auditor, version: Annotated[int, Path(ge=0, openapi_examples=examples.only(1))]
+) -> object:
+    """For an auditor. Version 1 is the protocol that the study was created with."""
+    return amendments.get_protocol_version(call.runtime, call.study, version)
+
+
+def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> object:
+    changes.change_study(call.runtime, call.actor, call.study, asked, reason)
+    return lookups.describe_study(call.runtime, call.study, with_seed=False)

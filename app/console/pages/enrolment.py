@@ -32,10 +32,17 @@ def enrol_one(visit: Staff) -> Response:
     zone = spell_time_zone(visit.form.fields.get("timezone", visit.study.protocol.timezone))
     try:
         new = parse(NewParticipant, given | {"timezone": zone})
-        token = enrol(visit.runtime, visit.actor, visit.study, new)["token"]
+        done = enrol(visit.runtime, visit.actor, visit.study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
-    return render(visit.request, "token.html", participant_id=new.id, token=token, enrolled=True)
+    return render(
+        visit.request,
+        "token.html",
+        participant_id=new.id,
+        token=done["token"],
+        notes=done["notes"],
+        enrolled=True,
+    )
 
 
 @router.post(STUDY + "/roster")

@@ -8,13 +8,18 @@ from app.console.visits import PARTICIPANT, STUDY, Reader, Staff
 from app.service.decisions import lookups
 from app.service.monitoring import overview
 from app.service.participants import changes
-from app.store.participants import Status
+from app.trial.changes import Status
 from app.trial.fields import Identifier, Prose, parse_value
 from app.trial.reward_model import Estimate
 
 router = APIRouter()
 
 _LISTED, _POINTS_SHOWN, _LAST_INDEX = 100, 120, 2**31 - 1
+_CHANGES: dict[Status, type[changes.Justified]] = {
+    "active": changes.Resume,
+    "paused": changes.Pause,
+    "withdrawn": changes.Withdraw,
+}
 
 Printable = Annotated[str, Query(max_length=128, pattern=r"^[^\x00]*$")]
 
@@ -46,9 +51,8 @@ def participant_page(
 
 @router.post(PARTICIPANT + "/status/{status}")
 def change_status(visit: Staff, participant: Identifier, status: Status) -> Response:
-    changes.change_status(
-        visit.runtime, visit.actor, visit.study, participant, status, _reason(visit)
-    )
+    asked = _CHANGES[status](reason=_reason(visit))
+    changes.change_participant(visit.runtime, visit.actor, visit.study, participant, asked)
     return redirect(visit.url("participants", participant))
 
 
@@ -58,7 +62,12 @@ def replace_token(visit: Staff, participant: Identifier) -> Response:
         visit.runtime, visit.actor, visit.study, participant, _reason(visit)
     )
     return render(
-        visit.request, "token.html", participant_id=participant, token=token, enrolled=False
+        visit.request,
+        "token.html",
+        participant_id=participant,
+        token=token,
+        enrolled=False,
+        notes=[],
     )
 
 
@@ -67,12 +76,15 @@ def decision_page(
     visit: Reader, participant: Identifier, index: Annotated[int, Path(ge=0, le=_LAST_INDEX)]
 ) -> Response:
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
+    study = visit.runtime.study(visit.study.id, decision["protocol_version"])
     benefit = chart = None
     if decision["advantage_mean"] is not None:
         mean, variance = decision["advantage_mean"], decision["advantage_variance"]
-        benefit, curve = Estimate.of(mean, variance), visit.study.protocol.allocation
+        benefit, curve = Estimate.of(mean, variance), study.protocol.allocation
         chart = charts.allocation_chart(curve, mean, variance, decision["probability"])
-    return render(visit.request, "decision.html", d=decision, benefit=benefit, chart=chart)
+    return render(
+        visit.request, "decision.html", study=study, d=decision, benefit=benefit, chart=chart
+    )
 
 
 def _reason(visit: Staff) -> str:

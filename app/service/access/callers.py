@@ -33,6 +33,8 @@ class Permission(Enum):
     MANAGE = ("admin", "staff")
     READ = ("admin", "staff", "auditor")
     ENROL = ("admin", "staff", "backend")
+    AMEND = ("admin", "staff", "backend", "participant")
+    SEE_STATUS = ("admin", "staff", "auditor", "backend", "participant")
     REPORT = ("admin", "backend", "participant")
 
 

@@ -1,6 +1,7 @@
 """A study in long form: a row for each participant and decision point."""
 
-from collections.abc import Generator, Iterable, Iterator, Mapping
+import json
+from collections.abc import Generator, Iterable, Iterator
 from datetime import date
 
 from sqlalchemy import Connection, RowMapping
@@ -10,6 +11,7 @@ from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.tabular.writer import csv_line
+from app.trial.protocol import Protocol
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
@@ -18,7 +20,8 @@ _COLUMNS = {
     "day": "1 on the participant's start date.",
     "time_of_day": "The point's name within its day.",
     "date": "The participant's local date.",
-    "status": "decided, reported (but not decided), pending, missed, withdrawn or outside_consent.",
+    "status": "decided, reported (but not decided), pending, missed, withdrawn, outside_consent, "
+    "closed (the study was) or not_scheduled (past the last day of the protocol then in force).",
     "decided_at": "In UTC, on the study's clock.",
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
@@ -26,22 +29,44 @@ _COLUMNS = {
     "reward": "The outcome of this point, from the next report. Empty if there was none.",
     "engineered_reward": "The reward less the action's assumed cost, as the policy learned it.",
     "dosage": "A weighted average of the six actions before this point.",
-    "policy": "rebandit, blr or fixed.",
+    "policy": "rebandit, blr or fixed, by the decision's protocol version or else the latest.",
     "policy_version": "The version that gave the probability.",
     "advantage_mean": "The policy's estimate of a message's net benefit.",
     "advantage_variance": "That estimate's posterior variance.",
     "fallback": "1 if the policy failed, and the fallback probability was used.",
     "delivery": "The furthest that the message got: opened, shown or failed. Empty if not known.",
 }
+# These follow the states, so that no column of release 0.1.0 moves or loses its name.
+_LATER_COLUMNS = {
+    "protocol_version": "The version under which the point was decided.",
+    "unavailable_reason": "Why it was not randomised: requested, paused or study_paused.",
+    "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
+}
+_CHANGE_COLUMNS = (
+    "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
+    "after", "details",
+)  # fmt: skip
 
 
-def export(runtime: Runtime, actor: Actor, study: Study, reason: str | None) -> Generator[str]:
+def export(
+    runtime: Runtime, actor: Actor, study: Study, reason: str | None, excluded: bool = False
+) -> Generator[str]:
     """CSV, in pieces, from one snapshot. It is logged before the first piece."""
     with runtime.limits.exports.one():
         with runtime.requests.begin() as db:
-            staff_actions.log(db, actor, "export", study.id, reason=reason)
+            subject = "with the excluded" if excluded else None
+            staff_actions.log(db, actor, "export", study.id, subject, reason)
         with snapshots.snapshot(runtime.jobs) as db:
-            yield from _pieces(db, study)
+            yield from _pieces(runtime, db, study, excluded)
+
+
+def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
+    """CSV, in pieces: a row for each change to the study or to anyone in it."""
+    with runtime.limits.exports.one(), snapshots.snapshot(runtime.jobs) as db:
+        yield csv_line(_CHANGE_COLUMNS)
+        for change in staff_actions.changes(db, study.id):
+            row = vars(change) | {"participant_id": change.subject}
+            yield csv_line(_cell(row[name]) for name in _CHANGE_COLUMNS)
 
 
 def data_dictionary(study: Study) -> str:
@@ -49,38 +74,55 @@ def data_dictionary(study: Study) -> str:
 
 
 def column_meanings(study: Study) -> dict[str, str]:
-    states = {
-        column: f"The state at the decision, from {allowed.min:g} to {allowed.max:g}."
-        for column, allowed in zip(
-            _state_columns(study), study.protocol.state.values(), strict=True
-        )
-    }
-    return _COLUMNS | states
+    """In the order of the columns. A name that is taken gets a prefix."""
+    meanings = dict(_COLUMNS)
+
+    def add(name: str, prefix: str, meaning: str) -> None:
+        while name in meanings:
+            name = prefix + name
+        meanings[name] = meaning
+
+    latest = " in the latest protocol version" if study.protocol_version > 1 else ""
+    for name, allowed in study.protocol.state.items():
+        limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
+        add(name, "state_", f"The state at the decision, {limits}.")
+    for name, meaning in _LATER_COLUMNS.items():
+        add(name, "rebandit_", meaning)
+    return meanings
 
 
-def _pieces(db: Connection, study: Study) -> Iterator[str]:
-    yield csv_line([*_COLUMNS, *_state_columns(study)])
+def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
+    yield csv_line(column_meanings(study))
     before = 0
     for ids in id_ranges(db, study.id, study.protocol.last_index):
-        numbers = {who: number for number, who in enumerate(ids.enrolled, start=before + 1)}
+        shown = [
+            one.id
+            for one in snapshots.participants_in(db, ids)
+            if not one.excluded or (excluded and not one.erased)
+        ]
+        numbers = {who: number for number, who in enumerate(shown, start=before + 1)}
         before += len(numbers)
-        yield "".join(csv_line(_cells(study, p, numbers)) for p in snapshots.points_in(db, ids))
+        lines = []
+        for point in snapshots.points_in(db, ids):
+            if number := numbers.get(point["participant_id"]):
+                version = point["protocol_version"] or study.protocol_version
+                protocol = runtime.study_in(db, study.id, version).protocol
+                lines.append(csv_line(_cells(protocol, point, number)))
+        yield "".join(lines)
 
 
-def _state_columns(study: Study) -> list[str]:
-    columns: list[str] = []
-    for name in study.protocol.state:
-        while name in _COLUMNS or name in columns:
-            name = f"state_{name}"
-        columns.append(name)
-    return columns
-
-
-def _cells(study: Study, point: RowMapping, numbers: Mapping[str, int]) -> Iterable[object]:
+def _cells(protocol: Protocol, point: RowMapping, number: int) -> Iterable[object]:
     row = dict(point) | {
-        "participant_number": numbers[point["participant_id"]],
-        "policy": study.protocol.policy,
+        "participant_number": number,
+        "policy": protocol.policy,
         **{name: point[name] or 0 for name in ("available", "probability", "action")},
     }
-    yield from (v.isoformat() if isinstance(v := row[name], date) else v for name in _COLUMNS)
-    yield from ((point["state"] or {}).get(name) for name in study.protocol.state)
+    yield from (_cell(row[name]) for name in _COLUMNS)
+    yield from ((point["state"] or {}).get(name) for name in protocol.state)
+    yield from (row[name] for name in _LATER_COLUMNS)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    return value.isoformat() if isinstance(value, date) else value

@@ -4,9 +4,8 @@ from pydantic import Field
 
 from app.service.access.senders import Sender
 from app.service.decisions.lookups import no_decision
-from app.service.decisions.reports import Stored
 from app.service.participants.locking import lock
-from app.service.runtime import Runtime
+from app.service.runtime import Runtime, Stored
 from app.store.decisions import records, traces
 from app.store.decisions.records import DeliveryStatus, StoredDelivery
 from app.store.monitoring import incidents
@@ -26,8 +25,8 @@ def record_delivery(
     runtime: Runtime, sender: Sender, index: int, new: NewDelivery
 ) -> Stored[StoredDelivery]:
     with runtime.decisions.begin() as db:
-        study, participant_id = sender.admit(runtime, db), sender.participant_id
-        participant = lock(runtime, db, study, participant_id)
+        participant = lock(runtime, db, sender.admit(runtime, db))
+        study, participant_id = participant.study, participant.key.participant_id
         decision = traces.decision(db, participant.key, index)
         if decision is None:
             raise no_decision(index)
@@ -35,7 +34,7 @@ def record_delivery(
         for earlier in events:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
                 return Stored(earlier, created=False)
-        participant.check_not_withdrawn()
+        participant.check_taking_records()
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
         if decision.action == 0 and new.status != "failed":
@@ -43,7 +42,11 @@ def record_delivery(
             evidence = {"index": index}
             incidents.record(db, study.id, "unassigned_message", detail, participant_id, evidence)
         delivery = StoredDelivery(
-            *participant.key, index, new.status, new.occurred_at, new.detail, participant.now
+            *participant.key,
+            index,
+            **dict(new),
+            received_at=participant.now,
+            log_position=participant.standing.log_position,
         )
-        records.add_delivery(db, delivery)
+        records.add_delivery(db, study.seed, delivery)
     return Stored(delivery, created=True)

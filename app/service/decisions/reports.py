@@ -1,27 +1,24 @@
 """Record a report and the reward that it carries. A point has one report, for ever."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
+from app.service.decisions.refusals import ConflictingReport, noticing_refusals
 from app.service.participants.locking import Locked, lock
-from app.service.runtime import Runtime, Study
+from app.service.runtime import Runtime, Stored
 from app.store.decisions import records, traces
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
-from app.store.monitoring import incidents
+from app.store.decisions.records import StoredReport, StoredReward
 from app.trial.calendar import Point, point_at
 from app.trial.custom import CustomReport
 from app.trial.design import Report
-from app.trial.errors import Conflict
 from app.trial.fields import Input
 from app.trial.miwaves import MiWavesReport
+from app.trial.protocol import Protocol
 
 _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_schema()]
-_Record = TypeVar("_Record")
 
 
 class NewReport(Input):
@@ -32,51 +29,45 @@ class NewReport(Input):
 
 
 class Submission(NamedTuple):
-    study: Study
-    participant_id: str
     point: Point
     as_received: dict[str, Any]
     report: Report
 
     @classmethod
-    def checked(cls, study: Study, participant_id: str, new: NewReport) -> "Submission":
-        point = point_at(study.protocol, new.day, new.time_of_day)
-        return cls(study, participant_id, point, new.report, study.protocol.read_report(new.report))
-
-
-class Stored(NamedTuple, Generic[_Record]):
-    record: _Record
-    created: bool  # False where the request was a repeat
-
-
-class ConflictingReport(Conflict):
-    def __init__(self, sent: Submission, difference: str, decision: StoredDecision | None) -> None:
-        super().__init__("conflicting_report", f"this point is already stored with {difference}")
-        self.sent, self.decision = sent, decision
+    def read(cls, protocol: Protocol, new: NewReport) -> "Submission":
+        point = point_at(protocol, new.day, new.time_of_day)
+        return cls(point, new.report, protocol.read_report(new.report))
 
 
 def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[StoredReport]:
     """A report without a decision: the closing one, or one that comes late."""
-    with keeping_conflicts(runtime), runtime.decisions.begin() as db:
-        study = sender.admit(runtime, db)
-        sent = Submission.checked(study, sender.participant_id, new)
-        participant = lock(runtime, db, study, sender.participant_id)
-        if sent.point.index in participant.reported:
-            return Stored(check_repeat(db, participant, sent), created=False)
-        participant.check_not_withdrawn()
-        participant.calendar.check_report(sent.point, participant.now)
+    with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
+        participant = lock(runtime, db, sender.admit(runtime, db))
+        sent = Submission.read(participant.study.protocol, new)
+        if stored := check_report(db, participant, sent):
+            return Stored(stored, created=False)
+        participant.check_taking_records()
+        last_decided = max(participant.history.actions, default=0)
+        participant.calendar.check_report(sent.point, participant.now, last_decided)
         report, reward = take_report(participant, sent)
-        records.add(db, study.seed, report, reward)
+        records.add(db, participant.study.seed, report, reward)
     return Stored(report, created=True)
 
 
-def check_repeat(db: Connection, participant: Locked, sent: Submission) -> StoredReport:
-    """The point's stored report, if it means the same."""
-    stored = traces.report(db, participant.key, sent.point.index)
-    if sent.study.protocol.read_report(stored.report) != sent.report:
-        decision = traces.decision(db, participant.key, sent.point.index)
-        raise ConflictingReport(sent, "a different report", decision)
-    return stored
+def check_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
+    """Returns the stored report that it repeats, or None if it is its point's first.
+
+    A repeat is not held to the ranges, which may have been amended since.
+    """
+    protocol, index = participant.study.protocol, sent.point.index
+    stored = traces.report(db, participant.key, index) if index in participant.reported else None
+    if stored and protocol.read_report(stored.report) == sent.report:
+        return stored
+    sent.report.check_ranges(protocol.state, protocol.reward)
+    if stored:
+        decision = traces.decision(db, participant.key, index)
+        raise ConflictingReport(sent.point, sent.as_received, "a different report", decision)
+    return None
 
 
 def take_report(participant: Locked, sent: Submission) -> tuple[StoredReport, StoredReward | None]:
@@ -87,27 +78,9 @@ def take_report(participant: Locked, sent: Submission) -> tuple[StoredReport, St
         sequence=participant.next_sequence(),
         report=sent.as_received,
         received_at=participant.now,
+        log_position=participant.standing.log_position,
     )
     participant.reported.add(sent.point.index)
     reward = participant.history.add_report(sent.point.index, sent.report)
-    return report, StoredReward(sent.study.id, sent.participant_id, *reward) if reward else None
-
-
-@contextmanager
-def keeping_conflicts(runtime: Runtime, **context: object) -> Iterator[None]:
-    """Keep a refused report in an incident, once the refusing transaction has rolled back."""
-    try:
-        yield
-    except ConflictingReport as conflict:
-        sent = conflict.sent
-        refused = {**vars(sent.point), **context, "report": sent.as_received}
-        with runtime.requests.begin() as db:
-            incidents.record(
-                db,
-                sent.study.id,
-                "conflicting_report",
-                f"a report for point {sent.point.index} was refused: {conflict.detail}",
-                sent.participant_id,
-                refused,
-            )
-        raise
+    study_id, who = participant.key
+    return report, StoredReward(study_id, who, *reward) if reward else None

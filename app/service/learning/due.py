@@ -1,13 +1,13 @@
 """Work out from the database which updates are due, and queue them."""
 
 import logging
-from datetime import datetime
 from zoneinfo import ZoneInfoNotFoundError
 
 from sqlalchemy import Connection
 
 from app.postgres.errors import StoreError, describe
 from app.service.runtime import Runtime, Study
+from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
@@ -22,6 +22,7 @@ def request_update(
     runtime: Runtime, actor: Actor, study: Study, kind: UpdateKind, reason: str
 ) -> Job:
     with runtime.requests.begin() as db:
+        studies.lock_log(db, study.id).check_open()
         job = jobs.add(db, study.id, kind, reason=reason)
         staff_actions.log(db, actor, "request_update", study.id, str(job.id), reason)
     return job
@@ -43,8 +44,11 @@ def studies_with_work(runtime: Runtime) -> list[str]:
 
 
 def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
+    if queue.status == "closed":
+        return False
     try:
-        study, now = runtime.study(queue.study_id), queue.simulated_now or runtime.live_time()
+        study = runtime.study(queue.study_id, queue.protocol_version)
+        now = queue.simulated_now or runtime.live_time()
         return due_update(study.protocol, study.starts_at, queue.last_night, now) is not None
     except (StoreError, ValueError, ZoneInfoNotFoundError) as error:
         # One damaged protocol must not stop the other studies.
@@ -52,7 +56,12 @@ def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
         return False
 
 
-def queue_night(db: Connection, study: Study, now: datetime) -> None:
+def queue_night(runtime: Runtime, db: Connection, study_id: str) -> None:
+    stored = studies.get(db, study_id)
+    if stored.status == "closed":
+        return
+    study = runtime.study_in(db, study_id, stored.protocol_version)
+    now = stored.simulated_now or runtime.live_time()
     last_done = jobs.last_night(db, study.id, "succeeded")
     last_queued = jobs.last_night(db, study.id)
     due = due_update(study.protocol, study.starts_at, last_done, now)

@@ -14,9 +14,12 @@ from datetime import datetime
 from threadpoolctl import threadpool_limits
 
 from app import logs
+from app.service.learning.due import has_work
 from app.service.learning.running import is_being_updated, run_due
 from app.service.runtime import Runtime, Study
 from app.store import participants
+from app.store.learning import jobs
+from app.store.learning.jobs import Job
 from app.trial.errors import Unavailable
 
 _LARGE_STUDY_POINTS = 100_000
@@ -37,6 +40,14 @@ def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
             raise Unavailable(
                 "update_failed", f"the update's process ended with {ended.returncode}"
             )
+
+
+def finish_updates(runtime: Runtime, study: Study) -> Job | None:
+    """Return once all that is due has been tried. Returns a job that failed, if one did."""
+    if has_work(runtime, study):
+        update_now(runtime, study, at_once=True)
+    with runtime.requests.connect() as db:
+        return next((job for job in jobs.unfinished(db, study.id) if job.status == "failed"), None)
 
 
 def _main() -> None:

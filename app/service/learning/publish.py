@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from datetime import datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -10,12 +9,13 @@ from sqlalchemy import Connection
 from app import __version__
 from app.bandit.empirical_bayes import Fit
 from app.bandit.model import Array, Statistics, summarise
-from app.service.runtime import Study
+from app.service.runtime import Runtime, Study
 from app.store.id_ranges import id_ranges
 from app.store.learning import policies, posteriors, reward_uses
 from app.store.learning.jobs import Job
 from app.store.learning.policies import FitSummary, Policy
 from app.store.monitoring import incidents
+from app.store.studies import StoredStudy
 from app.trial.learning import learn
 
 
@@ -30,30 +30,39 @@ class _Rewards(NamedTuple):
     statistics: Statistics
 
 
-def update_policy(db: Connection, study: Study, job: Job, now: datetime) -> Outcome:
-    """The caller holds the study's update lock, so nobody else claims rewards or versions."""
+def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) -> Outcome:
+    """Under the protocol and the exclusions of `log`, the study as the caller has just read it.
+
+    The caller holds the study's update lock, so nobody else claims rewards or versions.
+    """
+    study = runtime.study_in(db, log.id, log.protocol_version)
     if study.protocol.policy == "fixed":
         return Outcome(None, "the fixed policy does not learn")
-    current = policies.latest(db, study.id)
-    version, refit = current.version + 1, job.kind == "hyperparameters"
+    now, current = runtime.study_time(db, study), policies.latest(db, study.id)
+    version, restart = current.version + 1, _must_restart(runtime, db, study, current)
     counts, fresh, data = _claim_rewards(db, study, version)
-    if not fresh and not (refit and _awaits_fit(current)):
+    used = int(data.counts.sum())
+    refit = used > 0 and (job.kind == "hyperparameters" or (restart and _ever_fitted(db, study)))
+    if not (fresh or restart or used != current.rewards_used or (refit and _awaits_fit(current))):
         return Outcome(None, "nothing new to learn from")
 
-    learned = learn(study.model, data, current.hyperparameters, refit)
+    start = study.model.initial if restart else current.hyperparameters
+    learned = learn(study.model, data, start, refit)
     population, means, covariances = learned.posterior
     policy = Policy(
         study_id=study.id,
         version=version,
         job_id=job.id,
-        rewards_used=int(data.counts.sum()),
+        rewards_used=used,
         population=population,
         hyperparameters=learned.hyperparameters,
         hyperparameter_fit=_summary(learned.fit) if learned.fit else None,
         software_version=__version__,
         published_at=now,
+        log_position=log.log_length,
+        restarted=restart,
     )
-    policies.add(db, policy)
+    policies.add(db, study.seed, policy)
     posteriors.add(db, study.id, version, counts, means, covariances)
     if learned.fit and learned.fit.declined:
         detail = f"policy version {version} keeps the old hyperparameters: {learned.fit.declined}"
@@ -61,6 +70,22 @@ def update_policy(db: Connection, study: Study, job: Job, now: datetime) -> Outc
     elif learned.fit:
         incidents.end(db, study.id, "hyperparameters_rejected")
     return Outcome(version, f"learned from {policy.rewards_used} rewards, {fresh} of them new")
+
+
+def _must_restart(runtime: Runtime, db: Connection, study: Study, current: Policy) -> bool:
+    """Whether the current hyperparameters are no place to start from.
+
+    They may rest on someone who is now excluded. Or they are the prior of a study that began with
+    the fixed policy, which has no random effects.
+    """
+    if current.version == 0:
+        return runtime.study_in(db, study.id, 1).model.personalised != study.model.personalised
+    return reward_uses.any_excluded_since(db, study.id, current.log_position)
+
+
+def _ever_fitted(db: Connection, study: Study) -> bool:
+    (last,) = policies.fitted(db, study.id, limit=1)
+    return last.version > 0
 
 
 def _awaits_fit(policy: Policy) -> bool:

@@ -14,10 +14,11 @@ from sqlalchemy import Connection
 from app.postgres.errors import describe
 from app.postgres.locks import Busy, is_locked, locked_transaction
 from app.service.learning.due import queue_night
-from app.service.learning.publish import update_policy
+from app.service.learning.publish import Outcome, update_policy
 from app.service.retries import wait_after
 from app.service.runtime import Runtime, Study
-from app.store.learning import jobs
+from app.store import studies
+from app.store.learning import jobs, reward_uses
 from app.store.learning.jobs import Job
 from app.store.monitoring import incidents
 
@@ -59,7 +60,7 @@ def _start_next(
         with locked_transaction(db, _lock_name(study), wait=at_once):
             if not jobs.any_just_started(db, study.id, _GRACE):
                 _fail_interrupted(db, study)
-                queue_night(db, study, runtime.study_time(db, study))
+                queue_night(runtime, db, study.id)
                 due = jobs.unfinished(db, study.id, only_ready=not at_once)
                 return next((jobs.start(db, job.id) for job in due if job.id > after), None)
         if not at_once:
@@ -75,16 +76,31 @@ def _fail_interrupted(db: Connection, study: Study) -> None:
 
 def _run(runtime: Runtime, db: Connection, study: Study, job: Job) -> str:
     try:
-        with db.begin_nested():
-            outcome = update_policy(db, study, job, runtime.study_time(db, study))
-            incidents.end(db, study.id, "update_failed")
-            jobs.succeed(db, job.id, *outcome)
+        while not (outcome := _attempt(runtime, db, study, job)):
+            logger.info("study %r: it was changed, so job %d begins again", study.id, job.id)
     except Exception as error:
         if db.invalidated:  # the lock went with the connection; its next holder records this
             raise
         _fail(db, job, describe(error))
         return "failed"
     return outcome.detail
+
+
+def _attempt(runtime: Runtime, db: Connection, study: Study, job: Job) -> Outcome | None:
+    """None, with nothing published, if an exclusion, erasure or amendment came in between.
+
+    So changes never wait for an update, and no policy is published that ignores one.
+    """
+    with db.begin_nested() as attempt:
+        before = studies.get(db, study.id)
+        outcome = update_policy(runtime, db, job, before)
+        incidents.end(db, study.id, "update_failed")
+        jobs.succeed(db, job.id, *outcome)
+        studies.lock_log(db, study.id)  # from here until the commit, nothing can change
+        if reward_uses.basis_changed_since(db, study.id, before.log_length):
+            attempt.rollback()
+            return None
+    return outcome
 
 
 def _fail(db: Connection, job: Job, cause: str) -> None:

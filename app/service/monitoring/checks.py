@@ -11,9 +11,10 @@ from pydantic import Field
 from scipy.special import bdtr, bdtrc
 from sqlalchemy import Connection, RowMapping
 
-from app.service.runtime import Study
+from app.service.runtime import Runtime, Study
 from app.store.learning import jobs
-from app.store.monitoring import incidents, measures
+from app.store.monitoring import incidents, measures, refusals
+from app.trial import refusal_causes
 from app.trial.fields import Input
 from app.trial.nights import due_update
 
@@ -51,6 +52,7 @@ class Thresholds(Input):
 
 @dataclass(frozen=True)
 class Check:
+    runtime: Runtime
     db: Connection
     study: Study
     now: datetime
@@ -65,12 +67,19 @@ class Check:
     def last_day(self) -> RowMapping:
         return measures.recent_counts(self.db, **self.last(24))
 
+    def only_just_due(self, hours: float, *protocol_keys: str) -> bool:
+        """Whether a reopening, or an amendment of these keys, is too recent to expect results."""
+        changed = measures.reopened_or_amended(self.db, self.study.id, list(protocol_keys))
+        return changed is not None and changed > self.now - timedelta(hours=hours)
+
     def ongoing(self, kind: str) -> dict[str | None, int]:
         return incidents.ongoing(self.db, self.study.id, kind)
 
 
 def _no_decisions(check: Check) -> Problems:
     hours = check.limits.no_decisions_hours
+    if check.only_just_due(hours, "days") and not check.ongoing("no_decisions"):
+        return {}
     waiting = measures.waiting_in_vain(check.db, **check.last(hours))
     detail = f"no decision for {hours:g} hours, with {waiting:,} participants in the trial"
     return {None: detail} if waiting else {}
@@ -79,7 +88,8 @@ def _no_decisions(check: Check) -> Problems:
 def _silent(check: Check) -> Problems:
     hours = check.limits.silent_hours
     silent = set(measures.silent(check.db, **check.last(hours)))
-    if check.ongoing("no_decisions"):  # an outage is one problem, not one for each participant
+    # An outage is one problem, not one for each participant.
+    if check.ongoing("no_decisions") or check.only_just_due(hours, "days"):
         silent &= check.ongoing("silent_participant").keys()
     return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
 
@@ -105,17 +115,17 @@ def _message_rate(check: Check) -> Problems:
 
 
 def _out_of_bounds(check: Check) -> Problems:
-    protocol = check.study.protocol
-    lower, upper = protocol.allocation.lower, protocol.allocation.upper
-    if protocol.policy == "fixed":
-        lower = upper = protocol.fixed_probability
-    bounds = {"lower": lower, "upper": upper, "fallback": protocol.fallback_probability}
-    count = measures.out_of_bounds(check.db, **check.last(_RATE_WINDOW_HOURS), **bounds)
-    return (
-        {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
-        if count
-        else {}
-    )
+    """Each decision is held to the bounds of its own protocol version."""
+    for version in range(1, check.study.protocol_version + 1):
+        protocol = check.runtime.study_in(check.db, check.study.id, version).protocol
+        lower, upper = protocol.allocation.lower, protocol.allocation.upper
+        if protocol.policy == "fixed":
+            lower = upper = protocol.fixed_probability
+        bounds = {"lower": lower, "upper": upper, "fallback": protocol.fallback_probability}
+        window = check.last(_RATE_WINDOW_HOURS)
+        if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
+            return {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
+    return {}
 
 
 def _failed_deliveries(check: Check) -> Problems:
@@ -138,7 +148,15 @@ def _update_overdue(check: Check) -> Problems:
     due = due_update(study.protocol, study.starts_at, last_done, check.now - grace)
     if due is None or check.ongoing("update_failed"):
         return {}
+    if check.only_just_due(check.limits.update_overdue_hours, "update_time", "timezone"):
+        return {}
     return {None: f"the update of {due.night} has not finished"}
+
+
+def _refusals_go_on(check: Check) -> Problems:
+    """The refusals themselves open these incidents. This only lets them end."""
+    recent = refusals.refused_since(check.db, check.study.id, check.now - refusal_causes.WITHIN)
+    return {who: "" for who in check.ongoing("repeated_refusals") if who in recent}
 
 
 MONITORS: dict[str, Callable[[Check], Problems]] = {
@@ -149,4 +167,5 @@ MONITORS: dict[str, Callable[[Check], Problems]] = {
     "failed_deliveries": _failed_deliveries,
     "fallback": _fallbacks,
     "update_overdue": _update_overdue,
+    "repeated_refusals": _refusals_go_on,
 }

@@ -6,11 +6,13 @@ from zoneinfo import ZoneInfo
 
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
+from app.store import studies
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
 from app.store.monitoring import summaries
 from app.store.monitoring.summaries import Rows
 from app.store.participants import Participant
+from app.trial.changes import StudyStatus
 from app.trial.nights import next_update
 
 _DAYS_BACK = 7
@@ -18,6 +20,7 @@ _DAYS_BACK = 7
 
 class Overview(NamedTuple):
     now: datetime
+    status: StudyStatus
     enrolment: dict[str, int]
     days: Rows  # today first
     policy: Policy | None
@@ -41,6 +44,7 @@ def overview(runtime: Runtime, study: Study) -> Overview:
         given = _on(now, study)
         return Overview(
             now,
+            studies.get(db, study.id).status,
             summaries.enrolment(db, **given),
             summaries.by_date(db, **given, back=_DAYS_BACK),
             policies.find(db, study.id),
@@ -80,4 +84,4 @@ def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> Rows:
 
 def _on(now: datetime, study: Study) -> dict[str, object]:
     today = now.astimezone(ZoneInfo(study.protocol.timezone)).date()
-    return {"study": study.id, "today": today, "days": study.protocol.days}
+    return {"study": study.id, "now": now, "today": today, "days": study.protocol.days}

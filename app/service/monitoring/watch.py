@@ -5,6 +5,7 @@ from itertools import islice
 
 from app.service.monitoring.checks import MONITORS, Check, Thresholds
 from app.service.runtime import Runtime, Study
+from app.store import studies
 from app.store.monitoring import incidents, study_settings
 
 _INTERVAL = timedelta(minutes=15)
@@ -23,10 +24,12 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
         now, last = runtime.study_time(db, study), settings["checked_at"]
         if only_if_due and last and now - last < _INTERVAL:
             return
-        check = Check(db, study, now, Thresholds.stored(settings["thresholds"]))
+        stored = studies.get(db, study.id)
+        study = runtime.study_in(db, study.id, stored.protocol_version)
+        check = Check(runtime, db, study, now, Thresholds.stored(settings["thresholds"]))
         for kind, monitor in MONITORS.items():
             known = check.ongoing(kind)  # first, so that one which opens meanwhile is not ended
-            found = monitor(check)
+            found = {} if stored.status == "closed" else monitor(check)
             for who in islice((who for who in found if who not in known), _NEW_PER_CHECK):
                 incidents.record(db, study.id, kind, found[who], who)
             if over := [number for who, number in known.items() if who not in found]:

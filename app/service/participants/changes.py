@@ -1,32 +1,189 @@
-"""Pause, resume or withdraw a participant, or replace their token."""
+"""Change a participant. Each kind of change says what it wants, and one function makes it."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, model_validator
+from sqlalchemy import Connection
+
+from app.service.access.callers import Caller, Forbidden
 from app.service.access.keys import issue_token
-from app.service.participants.locking import lock
+from app.service.participants.enrolment import check_settings
+from app.service.participants.locking import Locked, lock
+from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
-from app.store import participants
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.participants import Participant, Status
+from app.store.learning import jobs
+from app.store.participants import ParticipantKey
+from app.trial.changes import change_to
+from app.trial.enrolment_notes import calendar_notes
+from app.trial.errors import Conflict, Invalid
+from app.trial.fields import ClockTime, Date, Input, Prose, TimeZone
 
-_ACTIONS = {"active": "resume", "paused": "pause", "withdrawn": "withdraw"}
+Wanted = dict[str, Any]
+
+_ACTIVE = {"status": "active", "paused_until": None}
+_TOKEN_MAY_SET = {"timezone", "notification_times"}
 
 
-def change_status(
-    runtime: Runtime, actor: Actor, study: Study, participant_id: str, status: Status, reason: str
-) -> Participant:
-    """Withdrawal is final."""
+class ParticipantChange(Input):
+    action: ClassVar[str]  # its name in the staff log
+    reason: Prose | None
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        """The settings to reach. It raises a refusal if they may not be."""
+        raise NotImplementedError
+
+    def notes(self, participant: Locked) -> list[str]:
+        return []
+
+
+class Justified(ParticipantChange):
+    reason: Prose
+
+
+class Amend(ParticipantChange):
+    """What is left out stays as it is. Null clears a consent date or the times."""
+
+    action = "amend"
+    start_date: Date | None = Field(default=None, description="Only while nothing is recorded.")
+    timezone: TimeZone | None = Field(default=None, description="Each day keeps its date.")
+    consent_start_date: Date | None = None
+    consent_end_date: Date | None = None
+    notification_times: dict[str, ClockTime] | None = None
+    reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
+
+    @property
+    def given(self) -> Wanted:
+        return self.model_dump(exclude_unset=True, exclude={"reason"})
+
+    @model_validator(mode="after")
+    def _sets_something(self) -> Self:
+        if not self.given:
+            raise ValueError(
+                "give start_date, timezone, consent_start_date, consent_end_date or "
+                "notification_times"
+            )
+        for name in ("start_date", "timezone"):
+            if self.given.get(name, "") is None:
+                raise ValueError(f"{name}: must not be null")
+        return self
+
+    def check_allowed(self, caller: Caller) -> None:
+        if caller.role != "participant":
+            if self.reason is None:
+                raise Invalid("invalid_input", "reason: required")
+        elif others := sorted(self.given.keys() - _TOKEN_MAY_SET):
+            raise Forbidden("forbidden", f"a participant's token may not set {', '.join(others)}")
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        settings = replace(participant.settings, **self.given)
+        if participant.reported and settings.start_date != participant.settings.start_date:
+            raise Conflict("already_started", "start_date: points are recorded, so it must stay")
+        if self.reason is None:  # a token, which can do nothing new after a withdrawal
+            settings.check_not_withdrawn()
+        check_settings(db, participant.study, settings)
+        return self.given
+
+    def notes(self, participant: Locked) -> list[str]:
+        if self.given.keys() <= _TOKEN_MAY_SET:
+            return []
+        study, settings = participant.study, replace(participant.settings, **self.given)
+        return calendar_notes(settings.calendar(study.protocol), study.starts_at, participant.now)
+
+
+class Pause(Justified):
+    action = "pause"
+    until: Date | None = Field(default=None, description="The local date on which messages resume.")
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        participant.settings.check_not_withdrawn()
+        wanted: Wanted = {"status": "paused", "paused_until": self.until}
+        paused = replace(participant.settings, **wanted)
+        if paused != participant.settings and paused.as_of(participant.now).status != "paused":
+            raise Invalid("invalid_input", "until: must be after the participant's date today")
+        return wanted
+
+
+class Resume(Justified):
+    action = "resume"
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        participant.settings.check_not_withdrawn()
+        return _ACTIVE
+
+
+class Withdraw(Justified):
+    action = "withdraw"
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        return {"status": "withdrawn"}
+
+
+class Reinstate(Justified):
+    action = "reinstate"
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        """A pause that the withdrawal interrupted goes on."""
+        participant.settings.check_not_erased()
+        if participant.settings.status != "withdrawn":
+            return {}
+        was_paused = staff_actions.last_of(db, *participant.key, "pause", "resume") == "pause"
+        paused = replace(participant.settings, status="paused").as_of(participant.now)
+        return {"status": "paused"} if was_paused and paused.status == "paused" else _ACTIVE
+
+
+class Exclude(Justified):
+    action = "exclude"
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        return {"excluded": True}
+
+
+class Include(Justified):
+    action = "include"
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        return {"excluded": False}
+
+
+def change_participant(
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: ParticipantChange
+) -> dict[str, Any]:
+    """Returns the participant afterwards, with `notes`. A repeat changes and records nothing."""
     with runtime.requests.begin() as db:
-        participant = lock(runtime, db, study, participant_id)
-        if status != "withdrawn":
-            participant.check_not_withdrawn()
-        staff_actions.log(db, actor, _ACTIONS[status], study.id, participant_id, reason)
-        return participants.set_status(db, participant.key, status, participant.now)
+        participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
+        wanted = asked.wanted(db, participant)
+        if change_to(participant.settings, wanted, participant.now):
+            participant.standing.study.check_open()
+            record_change(db, actor, participant, asked, wanted)
+        changed = read_participant(db, participant.key, participant.now)
+    return vars(changed) | {"notes": asked.notes(participant)}
+
+
+def record_change(
+    db: Connection,
+    actor: Actor,
+    participant: Locked,
+    asked: ParticipantChange,
+    wanted: Wanted,
+    details: Mapping[str, Any] | None = None,
+) -> None:
+    participant.settings.check_not_erased()
+    change = change_to(participant.settings, wanted, participant.now)
+    staff_actions.log(db, actor, asked.action, *participant.key, asked.reason, change, details)
+    if change and "excluded" in change.after and participant.standing.study.status != "closed":
+        jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {asked.action}")
 
 
 def replace_token(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, reason: str
 ) -> str:
     with runtime.requests.begin() as db:
-        participant = lock(runtime, db, study, participant_id)
+        participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
+        participant.settings.check_not_erased()
+        participant.standing.study.check_open()
         staff_actions.log(db, actor, "replace_token", study.id, participant_id, reason)
         return issue_token(db, participant.key)

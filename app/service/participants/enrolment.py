@@ -1,15 +1,19 @@
 """Enrol one participant."""
 
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from pydantic import Field, model_validator
+from pydantic import Field
+from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
 from app.service.runtime import Runtime, Study
-from app.store import participants
+from app.store import participants, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.participants import ParticipantKey
+from app.store.participants import Participant, ParticipantKey
+from app.trial.changes import ParticipantSettings
+from app.trial.enrolment_notes import calendar_notes, lookalike_note, plain_id
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Identifier, Input, OptionalReason, TimeZone
 
@@ -25,31 +29,51 @@ class NewParticipant(Input):
     notification_times: dict[str, ClockTime] | None = Field(
         default=None, description="By time of day. Kept for the record; the app does the timing."
     )
+    excluded: bool = Field(default=False, description="A test phone, say: never learned from.")
     reason: OptionalReason = None
-
-    @model_validator(mode="after")
-    def _consent_in_order(self) -> Self:
-        first, last = self.consent_start_date, self.consent_end_date
-        if first and last and last < first:
-            raise ValueError("consent_end_date: must not be before consent_start_date")
-        return self
 
 
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> dict[str, Any]:
     """The only time that this token can be seen."""
-    if not set(new.notification_times or ()) <= set(study.protocol.times_of_day):
-        names = ", ".join(study.protocol.times_of_day)
-        raise Invalid("invalid_input", f"notification_times: the keys must be among {names}")
-    columns = new.model_dump(exclude={"reason"}) | {
+    given: dict[str, Any] = new.model_dump(exclude={"reason"}) | {
         "timezone": new.timezone or study.protocol.timezone
     }
     with runtime.requests.begin() as db:
-        if not participants.knows_time_zone(db, columns["timezone"]):
-            raise Invalid("invalid_input", f"timezone: {UNKNOWN_TO_SERVER}")
-        now = runtime.study_time(db, study)
-        row = participants.add(db, study_id=study.id, enrolled_at=now, **columns)
-        if row is None:
-            raise Conflict("participant_exists", f"{new.id!r} is already enrolled")
+        stored, now = studies.lock_log(db, study.id), runtime.study_time(db, study)
+        participant = Participant(
+            study_id=study.id, enrolled_at=now, log_position=stored.log_length, **given
+        )
+        check_settings(db, study, participant)
+        stored.check_open()
+        notes = [note for _, note in notes_on(db, study, [participant])]
+        if not participants.add(db, study.seed, [participant]):
+            raise Conflict(
+                "participant_exists",
+                f"{new.id!r} is already enrolled; /status says where they stand, "
+                "and /token gives a new token",
+            )
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    return {**vars(row), "token": token}
+    return {**vars(participant), "token": token, "notes": notes}
+
+
+def check_settings(db: Connection, study: Study, settings: ParticipantSettings) -> None:
+    first, last = settings.consent_start_date, settings.consent_end_date
+    if first and last and last < first:
+        raise Invalid("invalid_input", "consent_end_date: must not be before consent_start_date")
+    if not set(settings.notification_times or ()) <= set(study.protocol.times_of_day):
+        names = ", ".join(study.protocol.times_of_day)
+        raise Invalid("invalid_input", f"notification_times: the keys must be among {names}")
+    if not participants.knows_time_zone(db, settings.timezone):
+        raise Invalid("invalid_input", f"timezone: {UNKNOWN_TO_SERVER}")
+
+
+def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterator[tuple[str, str]]:
+    """What is probably a mistake in enrolling these, as pairs of an id and a sentence."""
+    plain_ids = [plain_id(one.id) for one in new]
+    taken = participants.by_plain_id(db, study.id, plain_ids)
+    for one, plain in zip(new, plain_ids, strict=True):
+        if (other := taken.setdefault(plain, one.id)) != one.id:
+            yield one.id, lookalike_note(one.id, other)
+        for note in calendar_notes(one.calendar(study.protocol), study.starts_at, one.enrolled_at):
+            yield one.id, note

@@ -1,8 +1,14 @@
 """Read participants."""
 
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection
+
 from app.postgres.paging import Page, PageRequest
 from app.service.runtime import Runtime, Study
-from app.store import participants
+from app.store import participants, studies
+from app.store.decisions import traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
 
@@ -13,12 +19,33 @@ def not_enrolled(participant_id: str) -> NotFound:
 
 def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Participant:
     with runtime.requests.connect() as db:
-        found = participants.find(db, ParticipantKey(study.id, participant_id))
+        return read_participant(
+            db, ParticipantKey(study.id, participant_id), runtime.study_time(db, study)
+        )
+
+
+def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Participant:
+    found = participants.find(db, key)
     if found is None:
-        raise not_enrolled(participant_id)
-    return found
+        raise not_enrolled(key.participant_id)
+    return found.as_of(now)
+
+
+def get_status(runtime: Runtime, study: Study, participant_id: str) -> dict[str, Any]:
+    """Where a participant stands, for an app that has lost track."""
+    key = ParticipantKey(study.id, participant_id)
+    with runtime.requests.connect() as db:
+        now = runtime.study_time(db, study)
+        participant = read_participant(db, key, now)
+        return vars(participant) | {
+            "day": participant.calendar(study.protocol).day_at(now),
+            "days": study.protocol.days,
+            "last_recorded_index": traces.last_reported(db, key),
+            "study_status": studies.get(db, study.id).status,
+        }
 
 
 def list_participants(runtime: Runtime, study: Study, request: PageRequest) -> Page:
     with runtime.requests.connect() as db:
-        return participants.page(db, study.id, request)
+        now, found = runtime.study_time(db, study), participants.page(db, study.id, request)
+    return found._replace(rows=[vars(Participant(**row).as_of(now)) for row in found.rows])

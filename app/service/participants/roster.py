@@ -1,8 +1,10 @@
 """Enrol a whole roster: every row, or none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from datetime import date
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -10,11 +12,12 @@ from sqlalchemy import Connection
 
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
-from app.service.participants.enrolment import UNKNOWN_TO_SERVER
+from app.service.participants.enrolment import UNKNOWN_TO_SERVER, notes_on
 from app.service.runtime import Runtime, Study
-from app.store import participants
+from app.store import participants, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.participants import Participant
 from app.tabular.dates import DateOrder
 from app.tabular.reader import Stated, read_table
 from app.tabular.table import Table
@@ -32,6 +35,7 @@ from app.trial.fields import (
 
 MAX_ROSTER_BYTES = 20 * 1024 * 1024
 MAX_ROSTER_ROWS = 200_000
+_NOTES_SHOWN = 20
 
 
 class RosterOptions(Input):
@@ -70,18 +74,35 @@ def import_roster(
     stated = Stated(encoding=options.encoding, sheet=options.sheet)
     table = read_table(content, ["id", "start_date"], ["timezone"], stated, MAX_ROSTER_ROWS)
     entries = _entries(table, options.date_order, study.protocol.timezone)
-    with runtime.jobs.connect() as db, locked_transaction(db, f"roster {study.id}", wait=True):
+    with runtime.jobs.connect() as db, holding_rosters(db, study.id):
+        stored, now = studies.get(db, study.id), runtime.study_time(db, study)
+        stored.check_open()
         new = _not_yet_enrolled(db, study, table, entries)
         table.raise_problems()
-        imported = Imported(new, len(entries) - len(new), {}, table.notes)
+        shared: dict[str, Any] = {"enrolled_at": now, "log_position": stored.log_length}
+        people = [Participant(study_id=study.id, **shared, **entry._asdict()) for entry in new]
+        notes = table.notes + _first_notes(notes_on(db, study, people))
+        imported = Imported(new, len(entries) - len(new), {}, notes)
         if options.dry_run or not new:
             return imported
-        if participants.add_many(db, study.id, new, runtime.study_time(db, study)) != len(new):
+        if participants.add(db, study.seed, people) != len(new):
             raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
         imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
+        studies.lock_log(db, study.id).check_open()  # not sooner: it would hold up a pause
         staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
         before_commit(imported)
     return imported
+
+
+def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[None]:
+    """A transaction during which no other imports a roster into the study."""
+    return locked_transaction(db, f"roster {study_id}", wait=True)
+
+
+def _first_notes(notes: Iterator[tuple[str, str]]) -> list[str]:
+    shown = [f"{who}: {note}" for who, note in islice(notes, _NOTES_SHOWN)]
+    more = sum(1 for _ in notes)
+    return [*shown, f"There are {more:,} more notes like these."] if more else shown
 
 
 def _entries(table: Table, order: DateOrder | None, default_zone: str) -> dict[int, Entry]:

@@ -1,1 +1,1 @@
-"""Create and describe studies, and move a simulated clock."""
+"""Create, amend, pause and close studies, and move a simulated clock."""

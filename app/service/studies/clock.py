@@ -2,14 +2,12 @@
 
 from datetime import datetime
 
-from app.service.learning.due import has_work
-from app.service.learning.own_process import update_now
+from app.service.learning.own_process import finish_updates
 from app.service.monitoring.watch import run_monitors
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.learning import jobs
 from app.trial.errors import Conflict, Unavailable
 
 
@@ -24,11 +22,8 @@ def advance_clock(
             current = runtime.study_time(db, study).isoformat()
             raise Conflict("clock_backwards", f"now: the clock already reads {current}")
         staff_actions.log(db, actor, "advance_clock", study.id, now.isoformat(), reason)
-    if has_work(runtime, study):
-        update_now(runtime, study, at_once=True)
+    failed = finish_updates(runtime, study)
     run_monitors(runtime, study, only_if_due=True)
-    with runtime.requests.connect() as db:
-        failed = [job for job in jobs.unfinished(db, study.id) if job.status == "failed"]
     if failed:
-        detail = f"the clock has moved, but job {failed[0].id} failed: {failed[0].detail}"
+        detail = f"the clock has moved, but job {failed.id} failed: {failed.detail}"
         raise Unavailable("update_failed", detail)

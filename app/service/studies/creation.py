@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from app import __version__
-from app.service.runtime import Runtime, Study
+from app.service.runtime import Runtime, Study, system_time
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
@@ -15,6 +15,7 @@ from app.store.learning.policies import Policy
 from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
+from app.trial.protocol import Protocol
 from app.trial.protocol_input import NewProtocol
 from app.trial.protocol_storage import CURRENT_FORMAT, document_of, protocol_hash
 from app.trial.reward_model import RewardModel
@@ -32,14 +33,21 @@ class NewStudy(Input):
 
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
-    """Freeze the protocol, and publish its prior as policy version 0."""
+    """Store the protocol as its version 1, and publish its prior as policy version 0."""
     starts_at = new.starts_at or runtime.live_time()
     protocol = new.protocol.frozen()
-    document, model = document_of(protocol), RewardModel(protocol)
+    model, created_at = RewardModel(protocol), system_time()
     simulated_now = starts_at if new.clock == "simulated" else None
     seed = new.seed or secrets.token_hex(32)
-    study = StoredStudy(new.id, new.clock, starts_at, seed, simulated_now)
-    frozen = StoredProtocol(document, CURRENT_FORMAT, protocol_hash(document), model.terms)
+    study = StoredStudy(
+        id=new.id,
+        clock=new.clock,
+        starts_at=starts_at,
+        seed=seed,
+        simulated_now=simulated_now,
+        created_at=created_at,
+        sealed_since=created_at,
+    )
     prior = Policy(
         study_id=new.id,
         version=0,
@@ -50,10 +58,16 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         hyperparameter_fit=None,
         software_version=__version__,
         published_at=simulated_now or runtime.live_time(),
+        log_position=0,
     )
     with runtime.requests.begin() as db:
-        if not studies.add(db, study, frozen):
+        if not studies.add(db, study, stored_protocol(protocol, 1)):
             raise Conflict("study_exists", f"there is already a study {new.id!r}")
-        policies.add(db, prior)
+        policies.add(db, seed, prior)
         staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
     return runtime.study(new.id)
+
+
+def stored_protocol(protocol: Protocol, version: int) -> StoredProtocol:
+    document, terms = document_of(protocol), RewardModel(protocol).terms
+    return StoredProtocol(version, document, CURRENT_FORMAT, protocol_hash(document), terms)

@@ -8,6 +8,8 @@ from app.postgres.paging import Page, PageRequest
 from app.service.runtime import Runtime, Study
 from app.store import studies
 
+_SHOWN = ("id", "clock", "starts_at", "status", "status_since", "protocol_version", "sealed_since")
+
 
 def describe_study(runtime: Runtime, study: Study, with_seed: bool) -> dict[str, Any]:
     with runtime.requests.connect() as db:
@@ -23,9 +25,7 @@ def list_studies(runtime: Runtime, only: str | None, request: PageRequest) -> Pa
 
 def _description(runtime: Runtime, row: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        "id": row["id"],
-        "clock": row["clock"],
-        "starts_at": row["starts_at"],
+        **{name: row[name] for name in _SHOWN},
         "now": row["simulated_now"] or runtime.live_time(),
         "protocol": json.loads(row["document"]),
         "protocol_hash": row["sha256"],

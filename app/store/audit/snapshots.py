@@ -7,24 +7,37 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, Engine, RowMapping, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
+from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
-from app.store.tables import decisions, jobs, participant_posteriors, reports, reward_uses, rewards
+from app.store.participants import SealedParticipant
+from app.store.tables import (
+    decisions,
+    deliveries,
+    jobs,
+    participant_posteriors,
+    participants,
+    reports,
+    reward_uses,
+    rewards,
+)
+from app.trial.reward_model import RewardModel
 
 _Record = TypeVar("_Record")
 _TABLES: dict[type, Table] = {
     StoredReport: reports,
     StoredDecision: decisions,
     StoredReward: rewards,
+    StoredDelivery: deliveries,
     RewardUse: reward_uses,
     StoredPosterior: participant_posteriors,
 }
 _POINTS = text(f"""
 SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.decided_at, t.available,
        t.probability, t.action, t.state, t.dosage, t.reward, t.engineered_reward, t.policy_version,
-       t.advantage_mean, t.advantage_variance, t.fallback, t.delivery
+       t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
+       t.unavailable_reason, p.excluded
 FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
@@ -40,11 +53,22 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
         yield db
 
 
+def points_each(model: RewardModel) -> int:
+    """What one participant counts for in `id_ranges`, where their matrices are read too."""
+    return max(model.protocol.last_index, model.size**2 // 16)
+
+
 def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) -> list[_Record]:
     table = _TABLES[kind]
     query = select(*columns_of(kind, table)).filter_by(study_id=ids.study_id, **equal)
     query = query.where(table.c.participant_id > ids.after, table.c.participant_id <= ids.last)
     return all_as(kind, db.execute(query.order_by(*table.primary_key)))
+
+
+def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
+    query = select(*columns_of(SealedParticipant, participants)).filter_by(study_id=ids.study_id)
+    query = query.where(participants.c.id > ids.after, participants.c.id <= ids.last)
+    return all_as(SealedParticipant, db.execute(query.order_by(participants.c.id)))
 
 
 def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:

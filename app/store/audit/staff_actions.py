@@ -1,16 +1,50 @@
-"""Who changed what, when and why."""
+"""The staff log: who did what, when and why. Each study's entries are numbered and sealed.
 
-from typing import NamedTuple
+An entry with `after` is a change. Adding it is what makes the change: a trigger applies it to the
+participant named as its subject, or else to the study.
+"""
 
-from sqlalchemy import Connection, insert, select
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, func, insert, select, update
 
 from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.records import all_as, columns_of
+from app.store import studies, tables
 from app.store.tables import staff_actions
+from app.trial import seals
+from app.trial.changes import Change
+
+_PER_READ = 5_000
 
 
 class Actor(NamedTuple):
     name: str
     key_id: int | None = None  # None on the command line
+
+
+@dataclass(frozen=True)
+class Entry:
+    study_id: str
+    number: int
+    actor: str
+    key_id: int | None
+    action: str
+    subject: str | None
+    reason: str | None
+    recorded_at: datetime
+    details: Mapping[str, Any] | None
+    changed_at: datetime | None = None
+    before: Mapping[str, Any] | None = None
+    after: Mapping[str, Any] | None = None
+    seal: bytes | None = None
+
+
+_ENTRIES = select(*columns_of(Entry, staff_actions)).order_by(staff_actions.c.number)
+_IS_CHANGE = staff_actions.c.after.is_not(None)
 
 
 def log(
@@ -20,19 +54,72 @@ def log(
     study_id: str | None,
     subject: str | None = None,
     reason: str | None = None,
+    change: Change | None = None,
+    details: Mapping[str, Any] | None = None,
 ) -> None:
-    db.execute(
-        insert(staff_actions).values(
-            actor=actor.name,
-            key_id=actor.key_id,
-            action=action,
-            study_id=study_id,
-            subject=subject,
-            reason=reason,
+    """It takes `studies.lock_log`, so call it late in a transaction."""
+    who = {"actor": actor.name, "key_id": actor.key_id}
+    if study_id is None:
+        db.execute(
+            insert(staff_actions).values(**who, action=action, subject=subject, reason=reason)
         )
+        return
+    study = studies.lock_log(db, study_id)
+    number = study.log_length + 1
+    counted = update(tables.studies).filter_by(id=study_id)
+    counted = counted.values(
+        log_length=number, log_seal=seals.tally(study.seed, study_id, None, number)
     )
+    now = db.execute(counted.returning(func.clock_timestamp())).scalar_one()
+    entry = Entry(study_id, number, *actor, action, subject, reason, now, details)
+    entry = replace(entry, **change._asdict()) if change else entry
+    seal = seals.seal(study.seed, entry, seals.LOG_ENTRY, study.log_seal)
+    db.execute(insert(staff_actions), vars(entry) | {"seal": seal})
 
 
 def page(db: Connection, study_id: str, request: PageRequest) -> Page:
     query = select(staff_actions).filter_by(study_id=study_id)
     return fetch_page(db, query, staff_actions.c.id, request)
+
+
+def page_of_changes(db: Connection, study_id: str, request: PageRequest, **equal: str) -> Page:
+    query = _ENTRIES.order_by(None).filter_by(study_id=study_id, **equal).where(_IS_CHANGE)
+    return fetch_page(db, query, staff_actions.c.number, request)
+
+
+def entries(db: Connection, study_id: str, *wanted: ColumnElement[bool]) -> Iterator[Entry]:
+    """In order, and in bounded memory."""
+    query, done = _ENTRIES.filter_by(study_id=study_id).where(*wanted).limit(_PER_READ), 0
+    while found := all_as(Entry, db.execute(query.where(staff_actions.c.number > done))):
+        yield from found
+        done = found[-1].number
+
+
+def entries_named(db: Connection, study_id: str, action: str) -> list[Entry]:
+    return list(entries(db, study_id, staff_actions.c.action == action))
+
+
+def changes(db: Connection, study_id: str) -> Iterator[Entry]:
+    return entries(db, study_id, _IS_CHANGE)
+
+
+def changes_to(db: Connection, study_id: str, participant_ids: Sequence[str] | None) -> list[Entry]:
+    """To these participants or, with None, to the study itself."""
+    subject = staff_actions.c.subject
+    theirs = subject.is_(None) if participant_ids is None else subject.in_(participant_ids)
+    query = _ENTRIES.filter_by(study_id=study_id).where(_IS_CHANGE, theirs)
+    return all_as(Entry, db.execute(query))
+
+
+def last_of(db: Connection, study_id: str, subject: str | None, *actions: str) -> str | None:
+    """Which of these actions was taken last, if any was."""
+    query = select(staff_actions.c.action).filter_by(study_id=study_id, subject=subject)
+    query = query.where(staff_actions.c.action.in_(actions))
+    action: str | None = db.scalar(query.order_by(staff_actions.c.number.desc()).limit(1))
+    return action
+
+
+def unnumbered(db: Connection, study_id: str) -> int:
+    """How many entries `entries` passes over. The service writes none."""
+    query = select(func.count()).where(staff_actions.c.study_id == study_id)
+    return db.scalar(query.where(func.coalesce(staff_actions.c.number, 0) < 1)) or 0

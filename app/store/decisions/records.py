@@ -1,16 +1,18 @@
 """What is recorded at a decision point. Rows are only ever added."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
 
 from pydantic_core import to_json
-from sqlalchemy import Connection, insert
+from sqlalchemy import Connection, insert, select, update
 
+from app.postgres.binary import as_text
 from app.postgres.functions import call
-from app.store.tables import deliveries
+from app.store.tables import deliveries, participants
+from app.trial import seals
+from app.trial.changes import UnavailableReason
 from app.trial.design import State
-from app.trial.seals import DECISION_INPUTS, REPORT_INPUTS, seal
 
 DeliveryStatus = Literal["shown", "opened", "failed"]
 
@@ -29,6 +31,7 @@ class StoredReport(PointRecord):
     sequence: int
     report: dict[str, Any]  # as received
     received_at: datetime
+    log_position: int
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
 
@@ -46,6 +49,7 @@ class StoredDecision(PointRecord):
     sequence: int
     requested_available: bool
     available: bool
+    unavailable_reason: UnavailableReason | None
     state: State
     dosage: float
     policy_version: int | None
@@ -60,6 +64,9 @@ class StoredDecision(PointRecord):
     features: list[float]
     software_version: str
     decided_at: datetime
+    recorded_at: datetime
+    log_position: int
+    protocol_version: int
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
 
@@ -69,6 +76,9 @@ class StoredDelivery(PointRecord):
     occurred_at: datetime | None
     detail: str | None
     received_at: datetime
+    log_position: int
+    number: int = 0  # `add_delivery` gives it its number and its seal
+    seal: bytes | None = None
 
 
 def add(
@@ -80,16 +90,26 @@ def add(
 ) -> None:
     """In one round trip, with their seals."""
     rows = (
-        report and _sealed(study_seed, report, REPORT_INPUTS),
+        report and _sealed(study_seed, report, seals.report_inputs(report.log_position)),
         reward and vars(reward),
-        decision and _sealed(study_seed, decision, DECISION_INPUTS),
+        decision and _sealed(study_seed, decision, seals.decision_inputs(decision.log_position)),
     )
     call(db, "record_point", *(row and to_json(row).decode() for row in rows))
 
 
-def add_delivery(db: Connection, delivery: StoredDelivery) -> None:
-    db.execute(insert(deliveries), vars(delivery))
+def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> None:
+    study_id, who = delivery.study_id, delivery.participant_id
+    theirs = (participants.c.study_id == study_id) & (participants.c.id == who)
+    counted = select(participants.c.deliveries, participants.c.deliveries_seal).where(theirs)
+    count, tally = db.execute(counted.with_for_update(key_share=True)).one()
+    delivery = replace(delivery, number=count + 1)
+    seal = seals.seal(study_seed, delivery, seals.DELIVERY, tally)
+    db.execute(insert(deliveries), vars(delivery) | {"seal": seal})
+    tally = seals.tally(study_seed, study_id, who, count + 1)
+    db.execute(
+        update(participants).where(theirs).values(deliveries=count + 1, deliveries_seal=tally)
+    )
 
 
-def _sealed(study_seed: str, record: PointRecord, inputs: tuple[str, ...]) -> dict[str, object]:
-    return vars(record) | {"seal": f"\\x{seal(study_seed, record, inputs).hex()}"}  # bytea as text
+def _sealed(study_seed: str, record: PointRecord, inputs: seals.Inputs) -> dict[str, object]:
+    return vars(record) | {"seal": as_text(seals.seal(study_seed, record, inputs))}

@@ -1,23 +1,27 @@
 """Lock a participant, and read where they stand: all that their next record depends on."""
 
-from datetime import date, datetime
+from dataclasses import fields
+from datetime import datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from app.postgres.functions import call
-from app.store.participants import ParticipantKey, Status
+from app.store.participants import ParticipantKey
+from app.trial.changes import ParticipantSettings, StudySettings
+
+_STUDY_AT = len(fields(ParticipantSettings))
+_REST_AT = _STUDY_AT + len(fields(StudySettings))
 
 
 class Standing(NamedTuple):
     """The columns of the function `lock_participant`, in its order."""
 
-    status: Status
-    start_date: date
-    timezone: str
-    consent_start_date: date | None
-    consent_end_date: date | None
+    settings: ParticipantSettings
+    study: StudySettings
+    log_position: int
     simulated_now: datetime | None
+    real_now: datetime  # by the database's clock, which all instances share
     reported: list[int]  # the points that have a report
     decided: list[int]  # those that have a decision,
     actions: list[int]  # and their actions
@@ -33,4 +37,7 @@ class Standing(NamedTuple):
 def lock(db: Connection, key: ParticipantKey) -> Standing | None:
     """Until the transaction ends."""
     row = call(db, "lock_participant", *key)
-    return None if row is None else Standing(*row)
+    if row is None:
+        return None
+    study = StudySettings(*row[_STUDY_AT:_REST_AT])
+    return Standing(ParticipantSettings(*row[:_STUDY_AT]), study, *row[_REST_AT:])

@@ -1,6 +1,8 @@
 """Read what was recorded at a participant's decision points."""
 
-from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, select
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, func, select
 
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import all_as, columns_of, first_as, one_as
@@ -51,6 +53,21 @@ def trace(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
 
 def page(db: Connection, key: ParticipantKey, request: PageRequest) -> Page:
     return fetch_page(db, _TRACE.where(_at(decisions, key)), decisions.c["index"], request)
+
+
+def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
+    """What an erasure leaves: the records' counts, and the first policy that learned from them."""
+    counts = {
+        table.name: db.scalar(select(func.count()).where(_at(table, key)))
+        for table in (reports, decisions, rewards, deliveries)
+    }
+    first = select(func.min(reward_uses.c.first_policy_version)).where(_at(reward_uses, key))
+    return {"deleted": counts, "first_policy_version": db.scalar(first)}
+
+
+def last_reported(db: Connection, key: ParticipantKey) -> int | None:
+    index: int | None = db.scalar(select(func.max(reports.c["index"])).where(_at(reports, key)))
+    return index
 
 
 def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredDelivery]:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, exists, func, insert, select, update
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import all_as, first_as, one_as
 from app.store.tables import jobs, studies
+from app.trial.changes import StudyStatus
 from app.trial.nights import UpdateKind
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "superseded"]
@@ -36,6 +37,8 @@ class Queue:
     """Of one study."""
 
     study_id: str
+    status: StudyStatus
+    protocol_version: int
     simulated_now: datetime | None
     last_night: date | None  # the last one queued
     waiting: bool  # whether a job is ready to run
@@ -49,6 +52,8 @@ def queues(db: Connection) -> list[Queue]:
     own = jobs.c.study_id == studies.c.id
     query = select(
         studies.c.id.label("study_id"),
+        studies.c.status,
+        studies.c.protocol_version,
         studies.c.simulated_now,
         select(func.max(jobs.c.night)).where(own).scalar_subquery().label("last_night"),
         exists().where(own, _UNFINISHED, _READY).label("waiting"),

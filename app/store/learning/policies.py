@@ -1,5 +1,6 @@
 """Policy versions: what each update learned of the population."""
 
+import json
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, TypedDict
@@ -11,6 +12,7 @@ from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.postgres.errors import StoreError
 from app.store.tables import policies
 from app.store.tables.columns import VECTOR
+from app.trial import seals
 
 
 class FitSummary(TypedDict):
@@ -32,9 +34,17 @@ class Policy:
     hyperparameter_fit: FitSummary | None  # None where they were carried over
     software_version: str
     published_at: datetime
+    log_position: int  # it says who was excluded, and which protocol version was in force
+    restarted: bool = False  # from the protocol's hyperparameters, not the last version's
+    seal: bytes | None = None  # `add` makes it
+
+    @property
+    def sealed_fit(self) -> object:
+        """JSONB returns 1e20 as a whole number, so the seal takes every number as a float."""
+        return json.loads(json.dumps(self.hyperparameter_fit), parse_int=float)
 
 
-def add(db: Connection, policy: Policy) -> None:
+def add(db: Connection, study_seed: str, policy: Policy) -> None:
     db.execute(
         insert(policies).values(
             study_id=policy.study_id,
@@ -48,6 +58,9 @@ def add(db: Connection, policy: Policy) -> None:
             hyperparameter_fit=policy.hyperparameter_fit,
             software_version=policy.software_version,
             published_at=policy.published_at,
+            log_position=policy.log_position,
+            restarted=policy.restarted,
+            seal=seals.seal(study_seed, policy, seals.POLICY),
         )
     )
 
@@ -95,6 +108,9 @@ def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
         row.hyperparameter_fit,
         row.software_version,
         row.published_at,
+        row.log_position,
+        row.restarted,
+        row.seal,
     )
 
 

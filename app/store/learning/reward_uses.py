@@ -12,6 +12,9 @@ from app.postgres.binary import ARRAY_ELEMENT
 from app.store.decisions.records import PointRecord
 from app.store.id_ranges import IN_RANGE, IdRange
 
+_EXCLUDED = """
+SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
+"""
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
 # No nested loops: with a young study's stale statistics the planner picks quadratic ones.
@@ -19,7 +22,7 @@ _CLAIM_AND_READ = text(f"""
 SET LOCAL enable_nestloop = off;
 WITH usable AS MATERIALIZED (
     SELECT participant_id, index, d.features, w.engineered_reward, u.index IS NULL AS fresh
-    FROM (SELECT * FROM rewards WHERE {IN_RANGE}) w
+    FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
     JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index)
     ORDER BY participant_id, index  -- so that the claims fill their index in order
@@ -30,6 +33,25 @@ WITH usable AS MATERIALIZED (
 SELECT participant_id, count(*) FILTER (WHERE fresh),
        string_agg(int4send(index) || float8send(engineered_reward) || array_send(features), '')
 FROM usable GROUP BY participant_id ORDER BY participant_id
+""")
+
+_LEFT_OUT_SINCE = text("""
+SELECT EXISTS (
+    SELECT FROM staff_actions c
+    WHERE study_id = :study AND number > :position AND after @> '{"excluded": true}' AND (
+        EXISTS (SELECT FROM reward_uses WHERE study_id = :study AND participant_id = c.subject)
+        OR EXISTS (
+            SELECT FROM staff_actions WHERE study_id = :study AND subject = c.subject
+            AND details ->> 'first_policy_version' IS NOT NULL  -- the uses were erased
+        )
+    )
+)
+""")
+_BASIS_CHANGED_SINCE = text("""
+SELECT EXISTS (
+    SELECT FROM staff_actions WHERE study_id = :study AND number > :position
+    AND after ?| ARRAY['excluded', 'erased', 'protocol_version']
+)
 """)
 
 
@@ -59,3 +81,13 @@ def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Ite
         yield RewardRows(
             participant_id, fresh, features.astype(np.float64), rewards.astype(np.float64)
         )
+
+
+def any_excluded_since(db: Connection, study_id: str, log_position: int) -> bool:
+    """Whether someone was excluded since, whose rewards a policy has used."""
+    return bool(db.scalar(_LEFT_OUT_SINCE, {"study": study_id, "position": log_position}))
+
+
+def basis_changed_since(db: Connection, study_id: str, log_position: int) -> bool:
+    """Whether a change since bears on which rewards are learned from, or how."""
+    return bool(db.scalar(_BASIS_CHANGED_SINCE, {"study": study_id, "position": log_position}))

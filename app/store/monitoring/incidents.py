@@ -76,6 +76,17 @@ def end(db: Connection, study_id: str, kind: str, only: Sequence[int] | None = N
     db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
 
 
+def erase(db: Connection, study_id: str, participant_id: str) -> None:
+    """Blank all that a participant's incidents say of them, and close those incidents."""
+    statement = update(incidents).filter_by(study_id=study_id, participant_id=participant_id)
+    ended_at = func.coalesce(incidents.c.ended_at, func.now())
+    db.execute(
+        statement.values(
+            detail="erased", evidence=[], note=None, status="resolved", ended_at=ended_at
+        )
+    )
+
+
 def find(db: Connection, study_id: str, incident_id: int, lock: bool = False) -> RowMapping | None:
     query = select(incidents).filter_by(study_id=study_id, id=incident_id)
     query = query.with_for_update(key_share=True) if lock else query

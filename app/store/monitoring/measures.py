@@ -1,6 +1,7 @@
 """What the monitors look at."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 from sqlalchemy import Connection, RowMapping, text
 
@@ -8,19 +9,24 @@ from sqlalchemy import Connection, RowMapping, text
 # The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
 _EXPECTED = """
 FROM participants p
-WHERE p.study_id = :study AND p.status <> 'withdrawn' AND p.enrolled_at <= :since
+WHERE p.study_id = :study AND NOT p.excluded AND p.enrolled_at <= :since
+  AND (p.status = 'active' OR pause_end(p) <= :since)
   AND greatest(p.start_date, p.consent_start_date)::timestamp
       AT TIME ZONE (':' || p.timezone) <= :since
   AND least(p.start_date + :days, p.consent_end_date + 1)::timestamp
       AT TIME ZONE (':' || p.timezone) > :now
 """
+_COUNTED = """
+study_id = :study
+AND participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)
+"""
 _NO_DECISIONS = text(f"""
-SELECT count(*) {_EXPECTED} AND p.status = 'active' AND NOT EXISTS (
-    SELECT FROM decisions WHERE study_id = :study AND decided_at > :since
+SELECT count(*) {_EXPECTED} AND NOT EXISTS (
+    SELECT FROM decisions WHERE {_COUNTED} AND decided_at > :since
 )
 """)
 _SILENT = text(f"""
-SELECT p.id {_EXPECTED} AND p.status = 'active' AND :since >= greatest(
+SELECT p.id {_EXPECTED} AND :since >= greatest(
     p.enrolled_at, p.status_since, (
         SELECT received_at FROM reports r WHERE (r.study_id, r.participant_id) = (p.study_id, p.id)
         ORDER BY index DESC LIMIT 1
@@ -28,26 +34,31 @@ SELECT p.id {_EXPECTED} AND p.status = 'active' AND :since >= greatest(
 )
 ORDER BY p.id
 """)
-_RANDOMISED = text("""
+_RANDOMISED = text(f"""
 SELECT participant_id, count(*) AS points, sum(action) AS sent, sum(probability) AS expected
-FROM decisions WHERE study_id = :study AND decided_at > :since AND available GROUP BY 1
+FROM decisions WHERE {_COUNTED} AND decided_at > :since AND available GROUP BY 1
 """)
 _OUT_OF_BOUNDS = text("""
 SELECT count(*) FROM decisions
-WHERE study_id = :study AND decided_at > :since AND NOT CASE
+WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND NOT CASE
     WHEN NOT available THEN probability = 0
     WHEN fallback THEN probability = :fallback
     ELSE probability BETWEEN :lower AND :upper
 END
 """)
-_RECENT = text("""
-SELECT count(*) FILTER (WHERE fallback) AS fallbacks, coalesce(sum(action), 0) AS sent, (
+_RECENT = text(f"""
+SELECT count(*) FILTER (WHERE fallback) AS fallbacks,
+       coalesce(sum(action) FILTER (WHERE {_COUNTED}), 0) AS sent, (
     SELECT count(*) FROM (
-        SELECT FROM deliveries WHERE study_id = :study AND received_at > :since
+        SELECT FROM deliveries WHERE {_COUNTED} AND received_at > :since
         GROUP BY participant_id, index HAVING bool_and(status = 'failed')
     ) undelivered
 ) AS failed
 FROM decisions WHERE study_id = :study AND decided_at > :since
+""")
+_REOPENED_OR_AMENDED = text("""
+SELECT max(changed_at) FROM staff_actions WHERE study_id = :study AND after IS NOT NULL
+AND (action = 'reopen_study' OR action = 'amend_protocol' AND details ?| :keys)
 """)
 
 
@@ -70,3 +81,9 @@ def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:
 
 def recent_counts(db: Connection, **window: object) -> RowMapping:
     return db.execute(_RECENT, window).mappings().one()
+
+
+def reopened_or_amended(db: Connection, study_id: str, keys: list[str]) -> datetime | None:
+    """When the study was last reopened, or one of these keys of its protocol amended."""
+    moment: datetime | None = db.scalar(_REOPENED_OR_AMENDED, {"study": study_id, "keys": keys})
+    return moment

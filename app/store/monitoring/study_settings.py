@@ -19,6 +19,5 @@ def change(db: Connection, study_id: str, **columns: Any) -> None:
 
 def live_studies_unchecked_since(db: Connection, moment: datetime) -> list[str]:
     stale = monitoring.c.checked_at.is_(None) | (monitoring.c.checked_at <= moment)
-    return list(
-        db.scalars(select(studies.c.id).join(monitoring).where(stale, studies.c.clock == "live"))
-    )
+    running = (studies.c.clock == "live") & (studies.c.status != "closed")
+    return list(db.scalars(select(studies.c.id).join(monitoring).where(stale, running)))

@@ -13,28 +13,36 @@ from app.store.tables import (
 Rows = Sequence[RowMapping]
 
 _PHASE = """CASE
+    WHEN erased THEN 'erased'
+    WHEN excluded THEN 'excluded'
     WHEN status = 'withdrawn' THEN status
     WHEN start_date > :today THEN 'not started'
     WHEN start_date + :days <= :today THEN 'finished'
+    WHEN pause_end(p) <= :now THEN 'active'
     ELSE status
 END"""
-_ENROLMENT = text(f"SELECT {_PHASE}, count(*) FROM participants WHERE study_id = :study GROUP BY 1")
+_ENROLMENT = text(
+    f"SELECT {_PHASE}, count(*) FROM participants p WHERE study_id = :study GROUP BY 1"
+)
 _OWN_PHASE = text(
-    f"SELECT {_PHASE} FROM participants WHERE study_id = :study AND id = :participant"
+    f"SELECT {_PHASE} FROM participants p WHERE study_id = :study AND id = :participant"
 )
 _BY_DATE = text("""
 WITH made AS (
     SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(d.action) AS sent,
            count(*) FILTER (WHERE d.available) AS randomised, sum(d.probability) AS expected
     FROM decisions d JOIN participants p ON (p.study_id, p.id) = (d.study_id, d.participant_id)
-    WHERE d.study_id = :study AND d.decided_at > CAST(:today AS date) - :back - 2 GROUP BY 1
+    WHERE d.study_id = :study AND d.decided_at > CAST(:today AS date) - :back - 2
+      AND NOT p.excluded
+    GROUP BY 1
 ), dates AS (
     SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
 )
 SELECT date, coalesce(decisions, 0) AS decisions, coalesce(sent, 0) AS sent,
        coalesce(randomised, 0) AS randomised, coalesce(expected, 0) AS expected, (
     SELECT count(*) FROM participants p
-    WHERE p.study_id = :study AND (p.status <> 'withdrawn' OR p.status_since >= date)
+    WHERE p.study_id = :study AND NOT p.excluded
+      AND (p.status <> 'withdrawn' OR p.status_since >= date)
       AND date BETWEEN greatest(p.start_date, p.consent_start_date)
                    AND least(p.start_date + :days - 1, p.consent_end_date)
 ) AS participants
@@ -108,7 +116,9 @@ def timeline(db: Connection, **given: object) -> Rows:
 
 def actions_on(db: Connection, study_id: str, participant_id: str) -> Rows:
     query = select(staff_actions).filter_by(study_id=study_id, subject=participant_id)
-    query = query.where(staff_actions.c.action.in_(_OWN_ACTIONS))
+    query = query.where(
+        staff_actions.c.action.in_(_OWN_ACTIONS) | staff_actions.c.after.is_not(None)
+    )
     return db.execute(query.order_by(staff_actions.c.id.desc()).limit(50)).mappings().all()
 
 

@@ -8,6 +8,7 @@ from app.store.tables.operations import (
     incidents,
     keys,
     monitoring,
+    refusals,
     sessions,
     staff_actions,
 )
@@ -23,6 +24,6 @@ from app.store.tables.trial import (
 
 __all__ = [
     "alerts", "backups", "decisions", "deliveries", "incidents", "jobs", "keys", "metadata",
-    "monitoring", "participant_posteriors", "participants", "policies", "protocols", "reports",
-    "reward_uses", "rewards", "sessions", "staff_actions", "studies",
+    "monitoring", "participant_posteriors", "participants", "policies", "protocols", "refusals",
+    "reports", "reward_uses", "rewards", "sessions", "staff_actions", "studies",
 ]  # fmt: skip

@@ -13,6 +13,7 @@ from sqlalchemy import (
     ForeignKeyConstraint,
     Identity,
     Integer,
+    LargeBinary,
     MetaData,
     PrimaryKeyConstraint,
     Text,
@@ -55,6 +56,15 @@ def serial() -> Column[int]:
 def stamp(name: str) -> Column[Any]:
     """Real time, also in a simulated study."""
     return required(name, TIME, server_default=func.now())
+
+
+def log_position() -> Column[Any]:
+    """It says which changes were in force for the row: the log's entries up to that number."""
+    return required("log_position", Integer, "The length of the study's staff log at the time.")
+
+
+def seal() -> Column[Any]:
+    return required("seal", LargeBinary, "A keyed hash of what cannot be recomputed.")
 
 
 def study(**options: Any) -> Column[Any]:

@@ -2,6 +2,7 @@
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     Date,
     Double,
@@ -59,6 +60,9 @@ policies = Table(
     optional("hyperparameter_fit", JSON, "NULL where the hyperparameters were carried over."),
     required("software_version", Text),
     required("published_at", TIME, c.STUDY_TIME),
+    required("restarted", Boolean, "It began from the protocol's hyperparameters."),
+    c.seal(),
+    c.log_position(),
     comment="Each version of a study's policy. Version 0 is the prior. Append-only.",
 )
 
@@ -82,5 +86,5 @@ reward_uses = Table(
     *c.point(),
     required("first_policy_version", Integer),
     c.point_key(),
-    comment="A policy used exactly the rewards listed up to its version. Append-only.",
+    comment="A policy used the rewards listed up to its version, less the excluded. Append-only.",
 )

@@ -10,6 +10,7 @@ from sqlalchemy import (
     Index,
     Integer,
     LargeBinary,
+    PrimaryKeyConstraint,
     Table,
     Text,
     UniqueConstraint,
@@ -57,7 +58,20 @@ staff_actions = Table(
     optional("subject", Text),
     optional("reason", Text),
     c.stamp("recorded_at"),
+    optional("number", Integer, "Counts a study's entries, from 1."),
+    optional("changed_at", TIME, c.STUDY_TIME),
+    optional("before", JSON, "The settings that a change replaced."),
+    optional("after", JSON, "What it set, for the participant in `subject` or else the study."),
+    optional("details", JSON),
+    optional("seal", LargeBinary, "NULL outside a study, where there is no seed to key it."),
+    UniqueConstraint("study_id", "number"),
     Index(None, "study_id", "subject"),
+    Index(
+        "staff_actions_changes_idx",
+        "study_id",
+        "action",
+        postgresql_where=text("after IS NOT NULL"),
+    ),
     comment="Who did what, when and why. Append-only.",
 )
 
@@ -92,6 +106,16 @@ incidents = Table(
     ),
     Index(None, "study_id", "id"),
     comment="One row for each problem, however often it shows.",
+)
+
+refusals = Table(
+    "refusals",
+    metadata,
+    *c.participant(),
+    required("times", ARRAY(TIME, dimensions=1), "The latest first, on the study's clock."),
+    PrimaryKeyConstraint("study_id", "participant_id"),
+    c.of_participant(),
+    comment="When each participant's last few requests were refused.",
 )
 
 monitoring = Table(

@@ -21,7 +21,6 @@ from app.store.tables import columns as c
 from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, metadata, optional, required
 
 _SEQUENCE = "Counts the participant's reports and decisions together, from 1."
-_SEAL = "A keyed hash of what cannot be recomputed."
 
 studies = Table(
     "studies",
@@ -32,9 +31,17 @@ studies = Table(
     required("seed", Text, "Secret: it foretells every draw."),
     optional("simulated_now", TIME),
     c.stamp("created_at"),
+    required("status", Text),
+    optional("status_since", TIME, STUDY_TIME),
+    required("protocol_version", Integer, "The version in force."),
+    required("log_length", Integer, "How many entries it has in staff_actions."),
+    required("log_seal", LargeBinary, "A keyed hash of log_length."),
+    required("sealed_since", TIME, "Its creation, or its upgrade from release 0.1.0."),
+    c.seal(),
+    c.one_of("status", "active", "paused", "closed"),
     c.one_of("clock", "live", "simulated"),
     CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
-    comment="One row per study. Only a simulated clock can change.",
+    comment="One row per study. Its status and protocol version follow staff_actions.",
 )
 
 protocols = Table(
@@ -45,7 +52,9 @@ protocols = Table(
     required("sha256", Text),
     required("terms", ARRAY(Text, dimensions=1), "The weights' names, in the order of all arrays."),
     required("format", SmallInteger, "The rules by which the document is read."),
-    comment="Each study's frozen protocol. Append-only.",
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    c.seal(),
+    comment="Each version of a study's protocol, from 1. Append-only.",
 )
 
 participants = Table(
@@ -61,8 +70,18 @@ participants = Table(
     optional("consent_end_date", Date),
     optional("notification_times", JSON),
     required("enrolled_at", TIME, STUDY_TIME),
+    optional("paused_until", Date, "A pause is over once this local date begins."),
+    required("excluded", Boolean, "Left out of learning, exports and rates."),
+    required("erased", Boolean),
+    required("plain_id", ID, "Without case, outer spaces and leading zeros."),
+    required("deliveries", Integer, "How many they have had."),
+    required("deliveries_seal", LargeBinary, "A keyed hash of that count."),
+    optional("upgrade_seal", LargeBinary, "For what 0.1.0 left unsealed in their decisions."),
+    c.seal(),
+    c.log_position(),
     c.one_of("status", "active", "paused", "withdrawn"),
-    comment="Everyone enrolled. Only the status can change; staff_actions has its history.",
+    Index(None, "study_id", "plain_id"),
+    comment="Everyone enrolled, as the changes in staff_actions have left them.",
 )
 
 reports = Table(
@@ -74,7 +93,8 @@ reports = Table(
     required("report", JSON, "As received."),
     required("sequence", Integer, _SEQUENCE),
     required("received_at", TIME, STUDY_TIME),
-    required("seal", LargeBinary, _SEAL),
+    c.seal(),
+    c.log_position(),
     c.point_key(),
     c.of_participant(),
     comment="What phones reported: this point's state, the previous one's reward. Append-only.",
@@ -104,7 +124,10 @@ decisions = Table(
     required("software_version", Text),
     required("decided_at", TIME, STUDY_TIME),
     c.stamp("recorded_at"),
-    required("seal", LargeBinary, _SEAL),
+    c.seal(),
+    c.log_position(),
+    required("protocol_version", Integer),
+    optional("unavailable_reason", Text, "requested, study_paused or paused."),
     c.point_key(),
     c.of_point("reports"),
     CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),
@@ -135,6 +158,9 @@ deliveries = Table(
     optional("occurred_at", TIME, "On the phone's clock."),
     optional("detail", Text),
     required("received_at", TIME, STUDY_TIME),
+    required("number", Integer, "Counts the participant's deliveries, from 1."),
+    c.seal(),
+    c.log_position(),
     c.of_point("decisions"),
     c.one_of("status", "shown", "opened", "failed"),
     UniqueConstraint(

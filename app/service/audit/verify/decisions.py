@@ -6,17 +6,15 @@ from app.bandit.model import Gaussian
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.replay import Replayed
 from app.trial.assignment import assign
-from app.trial.reward_model import RewardModel
 
 
 def check_decisions(
-    model: RewardModel,
     replayed: Sequence[Replayed],
     beliefs: Mapping[str | None, Gaussian],
     findings: Findings,
 ) -> None:
     """`beliefs` are by participant, and under None for the others."""
-    for row, situation, draw in replayed:
+    for row, model, situation, draw in replayed:
         who = row.participant_id
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
         belief = None if row.fallback else beliefs.get(who, beliefs.get(None))

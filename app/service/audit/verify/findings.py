@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from app.trial.seals import Inputs, seal
+
 # Another processor or BLAS rounds differently, and a posterior magnifies that.
 TIGHT, LOOSE = 1e-9, 1e-6
 
@@ -14,6 +16,8 @@ class Place(NamedTuple):
     participant_id: str | None = None
     point: int | None = None
     policy_version: int | None = None
+    protocol_version: int | None = None
+    log_entry: int | None = None
 
 
 class Mismatch(NamedTuple):
@@ -22,7 +26,8 @@ class Mismatch(NamedTuple):
     detail: str
 
     def __str__(self) -> str:
-        named = zip(("participant", "point", "policy version"), self.place, strict=True)
+        names = ("participant", "point", "policy version", "protocol version", "log entry")
+        named = zip(names, self.place, strict=True)
         where = [f"{name} {value!r}" for name, value in named if value is not None]
         return f"{', '.join([*where, self.field])}: {self.detail}"
 
@@ -34,10 +39,17 @@ class Findings:
         self._on_mismatch = on_mismatch
         self.checked: Counter[str] = Counter()
         self.mismatches = 0
+        self.limits: list[str] = []  # sentences on what could not be checked
 
     def add(self, place: Place, field: str, detail: str) -> None:
         self.mismatches += 1
         self._on_mismatch(Mismatch(place, field, detail))
+
+    def check_seal(
+        self, place: Place, name: str, seed: str, record: Any, inputs: Inputs, *context: object
+    ) -> None:
+        if record.seal != seal(seed, record, inputs, *context):
+            self.add(place, name, f"its seal is broken: one of {', '.join(inputs)} has changed")
 
     def compare(
         self,

@@ -11,10 +11,11 @@ from app.bandit.empirical_bayes import penalty
 from app.bandit.linalg import lower_factor
 from app.bandit.model import Gaussian, Hyperparameters, Statistics
 from app.service.audit.verify.findings import LOOSE, Findings, Place
+from app.service.runtime import Study
 from app.store.learning.beliefs import own_belief, shared_belief
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
-from app.trial.reward_model import RewardModel
+from app.trial import seals
 
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
@@ -23,10 +24,14 @@ class VersionCheck:
     """Participants are checked against the stored population, and that against them all."""
 
     def __init__(
-        self, model: RewardModel, policy: Policy, before: Hyperparameters, findings: Findings
+        self, study: Study, policy: Policy, before: Hyperparameters, findings: Findings
     ) -> None:
-        self._model, self._findings, self._before = model, findings, before
+        self._model, self._findings = (model := study.model), findings
+        self._before = model.initial if policy.restarted else before
         self._place = Place(policy_version=policy.version)
+        findings.check_seal(self._place, "policy", study.seed, policy, seals.POLICY)
+        self.log_position, self.restarted = policy.log_position, policy.restarted
+        self.lacks_rewards = False  # it used some that have been erased since
         self._rewards_used, self._fit = policy.rewards_used, policy.hyperparameter_fit
         self.hyperparameters = policy.hyperparameters
         self._population = policy.population
@@ -74,7 +79,8 @@ class VersionCheck:
         """Once every participant has been added."""
         try:
             if not self._damaged:
-                self._check_population()
+                if not self.lacks_rewards:
+                    self._check_population()
                 self._check_hyperparameters()
         except _DAMAGE:
             self._damaged = True
@@ -96,6 +102,8 @@ class VersionCheck:
         if not (self._fit and self._fit["accepted"]):
             stored, carried_over = self.hyperparameters._asdict(), self._before._asdict()
             self._findings.compare(self._place, stored, carried_over, 1e-15)
+            return
+        if self.lacks_rewards:
             return
         before = self._objective(self._evidence_before, self._before)
         after = self._objective(self._evidence, self.hyperparameters)

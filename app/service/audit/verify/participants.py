@@ -1,0 +1,47 @@
+"""Check a participant's enrolment, the changes to it, and their deliveries."""
+
+from collections.abc import Sequence
+
+from app.service.audit.verify.findings import Findings, Place
+from app.service.audit.verify.timelines import Timeline
+from app.store.audit.staff_actions import Entry
+from app.store.decisions.records import StoredDecision, StoredDelivery
+from app.store.participants import SealedParticipant
+from app.trial import seals
+from app.trial.changes import ParticipantSettings
+
+
+def check_enrolment(
+    seed: str, stored: SealedParticipant, changes: Sequence[Entry], findings: Findings
+) -> Timeline[ParticipantSettings]:
+    timeline = Timeline[ParticipantSettings](stored, changes, findings)
+    findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, seals.ENROLMENT)
+    return timeline
+
+
+def check_upgrade_seal(
+    seed: str, stored: SealedParticipant, decisions: Sequence[StoredDecision], findings: Findings
+) -> None:
+    """It covers what the seals of release 0.1.0 left out of each decision."""
+    stamps = [(d.index, d.software_version, d.recorded_at) for d in decisions if not d.log_position]
+    if stored.upgrade_seal != (seals.seal_values(seed, [stored.id, stamps]) if stamps else None):
+        detail = "of those from before the upgrade, one is missing or its stamps have changed"
+        findings.add(Place(stored.id), "decisions", detail)
+
+
+def check_deliveries(
+    seed: str, stored: SealedParticipant, deliveries: Sequence[StoredDelivery], findings: Findings
+) -> None:
+    for row in deliveries:
+        place, tally = Place(stored.id, row.index), _tally(seed, stored, row.number - 1)
+        findings.check_seal(place, "delivery", seed, row, seals.DELIVERY, tally)
+    count = len(deliveries)
+    numbered = [row.number for row in deliveries] == list(range(1, count + 1))
+    counted = (stored.deliveries, stored.deliveries_seal) == (count, _tally(seed, stored, count))
+    if not (numbered and counted):
+        detail = f"{count:,} are stored: some were removed, added or reordered"
+        findings.add(Place(stored.id), "deliveries", detail)
+
+
+def _tally(seed: str, participant: SealedParticipant, count: int) -> bytes:
+    return seals.tally(seed, participant.study_id, participant.id, count)

@@ -1,0 +1,35 @@
+"""The settings that were in force at each position of the staff log."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Generic
+
+from app.service.audit.verify.findings import Findings, Place
+from app.store.audit.staff_actions import Entry
+from app.trial.changes import Settings, with_values
+
+
+class Timeline(Generic[Settings]):
+    """It starts from the stored settings and undoes each change, checking it on the way."""
+
+    def __init__(self, stored: Settings, changes: Sequence[Entry], findings: Findings) -> None:
+        self._numbers = [change.number for change in changes]
+        self._settings: list[Settings] = [stored]
+        for change in reversed(changes):
+            place, found = Place(change.subject, log_entry=change.number), self._settings[-1]
+            try:
+                expected = with_values(found, change.after or {})
+                self._settings.append(with_values(found, change.before or {}))
+            except (ValueError, TypeError):
+                findings.add(place, "change", "its values are malformed")
+                self._settings.append(found)
+            else:
+                findings.compare(place, vars(found), vars(expected))
+        self._settings.reverse()
+
+    @property
+    def first(self) -> Settings:
+        return self._settings[0]
+
+    def at(self, log_position: int) -> Settings:
+        return self._settings[bisect_right(self._numbers, log_position)]

@@ -1,0 +1,73 @@
+"""Tell staff of refused requests, once the refusing transaction has rolled back."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+from sqlalchemy import Connection
+
+from app.service.access.senders import Sender
+from app.service.participants.locking import Locked, lock
+from app.service.runtime import Runtime
+from app.store.decisions.records import StoredDecision
+from app.store.monitoring import incidents, refusals
+from app.store.participants import ParticipantKey
+from app.trial.calendar import Point
+from app.trial.errors import Conflict, Invalid, NotFound, Refusal
+from app.trial.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
+
+
+class ConflictingReport(Conflict):
+    def __init__(
+        self,
+        point: Point,
+        report: Mapping[str, object],
+        difference: str,
+        decision: StoredDecision | None,
+    ) -> None:
+        super().__init__("conflicting_report", f"this point is already stored with {difference}")
+        self.point, self.report, self.decision = point, report, decision
+
+
+@contextmanager
+def noticing_refusals(runtime: Runtime, sender: Sender, **context: object) -> Iterator[None]:
+    """`context` is kept with a conflicting report."""
+    try:
+        yield
+    except (Conflict, Invalid) as refusal:  # neither is raised before the sender is admitted
+        _notice(runtime, sender.claimed, refusal, context)
+        raise
+
+
+def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None:
+    """For a request that is too malformed to reach its use case."""
+    with runtime.decisions.connect() as db:
+        key = sender.admit(runtime, db)
+        runtime.study_in(db, key.study_id)
+    with suppress(NotFound):
+        _notice(runtime, key, refusal, {})
+
+
+def _notice(
+    runtime: Runtime, key: ParticipantKey, refusal: Refusal, context: Mapping[str, object]
+) -> None:
+    if not (isinstance(refusal, ConflictingReport) or refusal.code in LIKELY_CAUSES):
+        return
+    with runtime.decisions.begin() as db:
+        participant = lock(runtime, db, key)  # or an erasure could miss what we keep
+        if participant.settings.erased or participant.standing.study.status == "closed":
+            return
+        if isinstance(refusal, ConflictingReport):
+            refused = {**vars(refusal.point), **context, "report": refusal.report}
+            detail = f"a report for point {refusal.point.index} was refused: {refusal.detail}"
+            incidents.record(db, key.study_id, refusal.code, detail, key.participant_id, refused)
+        elif participant.settings.status != "withdrawn":
+            _count(db, participant, refusal)
+
+
+def _count(db: Connection, participant: Locked, refusal: Refusal) -> None:
+    times = refusals.add(db, participant.key, participant.now, REPEATS)
+    if len(times) == REPEATS and participant.now - times[-1] <= WITHIN:
+        study_id, who = participant.key
+        detail = f"requests keep getting {refusal.code}; probably {LIKELY_CAUSES[refusal.code]}"
+        evidence = {"code": refusal.code, "detail": refusal.detail}
+        incidents.record(db, study_id, "repeated_refusals", detail, who, evidence)

@@ -1,0 +1,56 @@
+"""Erase a participant's data: the one change that deletes records."""
+
+from typing import Any
+
+from pydantic import Field
+from sqlalchemy import Connection
+
+from app.service.participants.changes import Justified, Wanted, record_change
+from app.service.participants.locking import Locked, lock
+from app.service.participants.lookups import read_participant
+from app.service.runtime import Runtime, Study
+from app.store import studies
+from app.store.access import keys
+from app.store.audit import digests, staff_actions
+from app.store.audit.digests import Mark
+from app.store.audit.staff_actions import Actor
+from app.store.decisions import traces
+from app.store.monitoring import incidents
+from app.store.participants import ParticipantKey
+from app.trial.errors import Invalid
+
+
+class Erase(Justified):
+    action = "erase"
+    confirm: str = Field(description="The participant's id again, since this cannot be undone.")
+
+    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+        if self.confirm != participant.key.participant_id:
+            raise Invalid("invalid_input", "confirm: must be the participant's id")
+        return {"status": "withdrawn", "excluded": True, "erased": True}
+
+
+def erase(
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: Erase
+) -> dict[str, Any]:
+    """It works in a closed study too. Returns the participant, with the counts in `deleted`."""
+    key = ParticipantKey(study.id, participant_id)
+    with runtime.jobs.begin() as db:
+        participant = lock(runtime, db, key)
+        wanted = asked.wanted(db, participant)
+        if not participant.settings.erased:
+            incidents.erase(db, *key)
+            keys.revoke_tokens(db, *key)
+            details = {"digests": _digests(db, key)}
+            studies.lock_log(db, study.id)  # so that no update publishes before we have deleted
+            record_change(db, actor, participant, asked, wanted, details | traces.summary(db, key))
+        *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
+        erased = read_participant(db, key, participant.now)
+    return vars(erased) | {"deleted": (erasure.details or {})["deleted"]}
+
+
+def _digests(db: Connection, key: ParticipantKey) -> dict[str, str]:
+    """What each fingerprint so far took from the records, so that it verifies without them."""
+    study_id, who = key
+    marks = map(Mark.of, staff_actions.entries_named(db, study_id, "fingerprint"))
+    return {str(mark.number): digests.own_digests(db, mark, [who])[who] for mark in marks}

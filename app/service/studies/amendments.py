@@ -1,0 +1,66 @@
+"""Amend a live study's protocol. Each amendment makes a new version, and the old ones stay."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import Field
+from sqlalchemy import Connection
+
+from app.postgres.paging import EVERYTHING, Page, PageRequest
+from app.service.runtime import Runtime, Stored, Study
+from app.service.studies.creation import stored_protocol
+from app.store import studies
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.learning import jobs
+from app.trial.amendments import amended, differences
+from app.trial.changes import change_to
+from app.trial.errors import NotFound
+from app.trial.fields import Input, Prose
+
+
+class NewAmendment(Input):
+    changes: dict[str, Any] = Field(
+        min_length=1, description="Protocol keys. Within a table, the keys left out stay."
+    )
+    reason: Prose
+
+
+def amend_protocol(
+    runtime: Runtime, actor: Actor, study: Study, new: NewAmendment
+) -> Stored[Mapping[str, Any]]:
+    """Returns the version in force afterwards. If nothing would differ, none is added."""
+    with runtime.requests.begin() as db:
+        stored = studies.lock_everyone(db, study.id)
+        latest = stored.protocol_version
+        versions = [runtime.study_in(db, study.id, n).protocol for n in range(1, latest + 1)]
+        protocol = amended(versions, new.changes)
+        if not (differing := differences(versions[-1], protocol)):
+            return Stored(_version(db, study, latest), created=False)
+        stored.check_open()
+        studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
+        now = stored.simulated_now or runtime.live_time()
+        change = change_to(stored.settings, {"protocol_version": latest + 1}, now)
+        staff_actions.log(
+            db, actor, "amend_protocol", study.id, None, new.reason, change, differing
+        )
+        if versions[-1].policy == "fixed" != protocol.policy:
+            jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
+        return Stored(_version(db, study, latest + 1), created=True)
+
+
+def list_amendments(runtime: Runtime, study: Study, request: PageRequest = EVERYTHING) -> Page:
+    """The versions after the first."""
+    with runtime.requests.connect() as db:
+        return studies.page_of_versions(db, study.id, request._replace(after=request.after or 1))
+
+
+def get_protocol_version(runtime: Runtime, study: Study, version: int) -> Mapping[str, Any]:
+    if not 1 <= version <= study.protocol_version:
+        raise NotFound("protocol_not_found", f"there is no protocol version {version}")
+    with runtime.requests.connect() as db:
+        return _version(db, study, version)
+
+
+def _version(db: Connection, study: Study, version: int) -> Mapping[str, Any]:
+    return studies.page_of_versions(db, study.id, PageRequest(1, after=version - 1)).rows[0]

@@ -1,0 +1,53 @@
+"""Pause, resume, close or reopen a study. It holds on every instance once the call returns."""
+
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from app.service.audit.fingerprints import take_fingerprint
+from app.service.learning.own_process import finish_updates
+from app.service.monitoring.watch import run_monitors
+from app.service.runtime import Runtime, Study
+from app.store import studies
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.learning import jobs
+from app.store.studies import StoredStudy
+from app.trial.changes import StudyStatus, change_to
+from app.trial.errors import Unavailable
+
+StudyChange = Literal["pause", "resume", "close", "reopen"]
+
+
+def change_study(
+    runtime: Runtime, actor: Actor, study: Study, asked: StudyChange, reason: str
+) -> None:
+    """A repeat changes and records nothing. `close_study` also finishes what closing begins."""
+    with runtime.requests.begin() as db:
+        stored = studies.lock_everyone(db, study.id)
+        now = stored.simulated_now or runtime.live_time()
+        if change := change_to(stored.settings, {"status": _wanted(db, stored, asked)}, now):
+            staff_actions.log(db, actor, f"{asked}_study", study.id, None, reason, change)
+            # Closing learns from the last rewards. Reopening drops anyone who was erased since.
+            if asked in ("close", "reopen"):
+                jobs.add(db, study.id, "posterior", reason=f"after a change: {asked}")
+
+
+def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> str:
+    """Returns the study's fingerprint, once its last update has finished."""
+    change_study(runtime, actor, study, "close", reason)
+    if failed := finish_updates(runtime, study):
+        detail = f"the study is closed, but its last update failed: {failed.detail}; close it again"
+        raise Unavailable("update_failed", detail)
+    run_monitors(runtime, study)
+    return take_fingerprint(runtime, actor, study, reason)
+
+
+def _wanted(db: Connection, study: StoredStudy, asked: StudyChange) -> StudyStatus:
+    if asked == "close":
+        return "closed"
+    if asked == "reopen":  # a pause that the closing interrupted goes on
+        last = staff_actions.last_of(db, study.id, None, "pause_study", "resume_study")
+        return "paused" if last == "pause_study" else "active"
+    study.check_open()
+    return "paused" if asked == "pause" else "active"

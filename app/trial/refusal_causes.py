@@ -1,0 +1,18 @@
+"""The refusals of a phone's requests that staff should hear of, and their likely causes."""
+
+from datetime import timedelta
+
+# Successes between them do not count against it: a wrong time zone loses only every other point.
+REPEATS, WITHIN = 3, timedelta(hours=72)
+
+_BAD_INPUT = "the app sends values that the protocol does not allow"
+
+LIKELY_CAUSES = {
+    "too_early": "they are in another time zone than the one on record, or the start date is wrong",
+    "too_late": "the start date or the time zone is wrong, or the app asks for past points",
+    "past_last_day": "the start date is wrong, or the app goes on after the last day",
+    "outside_consent": "the consent dates are wrong, or the app goes on outside them",
+    "out_of_order": "the app was reinstalled or runs on two phones, and has lost count of its days",
+    "invalid_input": _BAD_INPUT,
+    "invalid_json": _BAD_INPUT,
+}
