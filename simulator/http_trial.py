@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -13,11 +13,12 @@ import numpy as np
 from app.trial.calendar import Point, point_numbered
 from simulator.client import ServiceClient
 from simulator.phones import Answer, Habits, Phone
-from simulator.trial import Trial, moment_of
+from simulator.trial import Trial
 
 
 class Played(NamedTuple):
     answers: list[Answer]  # by time, then by participant
+    changes: int  # to participants
     deciding_seconds: float
     updating_seconds: float
     jobs: list[dict[str, Any]]
@@ -69,6 +70,7 @@ class HttpTrial:
         self._move_clock(max(self._timetable) + timedelta(days=1))  # learn from the last rewards
         return Played(
             answers,
+            sum(phone.changes for phone in self._phones),
             deciding_seconds,
             self._updating_seconds,
             list(self._client.items(f"{self._study}/jobs")),
@@ -78,10 +80,13 @@ class HttpTrial:
 
     def _make_timetable(self) -> dict[datetime, list[tuple[Phone, Point]]]:
         protocol, timetable = self._trial.protocol, defaultdict(list)
-        for index in range(1, protocol.last_index + 2):  # the closing report too
-            point = point_numbered(protocol, index)
-            for phone in self._phones:
-                timetable[moment_of(point, phone.start_date, phone.timezone)].append((phone, point))
+        for phone in self._phones:
+            now = datetime.min.replace(tzinfo=UTC)
+            for index in range(1, protocol.last_index + 2):  # the closing report too
+                point = point_numbered(protocol, index)
+                # After a long flight eastwards, a point's usual time can have passed already.
+                now = max(phone.moment_of(point), now + timedelta(hours=1))
+                timetable[now].append((phone, point))
         return {now: timetable[now] for now in sorted(timetable)}
 
     def _move_clock(self, now: datetime) -> None:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from app.trial.protocol import Protocol
 from app.trial.protocol_input import MAX_DAYS
 from simulator.client import ServiceClient
 from simulator.testbed.environment import Participant, report_of
-from simulator.trial import FIRST_DAY
+from simulator.trial import FIRST_DAY, moment_of
 
 _Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -28,6 +28,8 @@ class Habits(Input):
     unavailable: _Share = 0.0
     retries: _Share = 0.0
     dropouts: _Share = 0.0
+    travellers: _Share = 0.0
+    corrections: _Share = 0.0
 
 
 REALISTIC = Habits(
@@ -38,7 +40,11 @@ REALISTIC = Habits(
     unavailable=0.03,
     retries=0.05,
     dropouts=0.1,
+    travellers=0.1,
+    corrections=0.1,
 )
+# What staff may get wrong in mid-trial, and what undoes it.
+_SLIPS = {"withdraw": "reinstate", "pause": "resume"}
 
 
 class Answer(NamedTuple):
@@ -67,21 +73,37 @@ class Phone:
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
         early = int(rng.integers(2, self._closing_index + 1))
         self._stops_at = early if self._happens(habits.dropouts) else self._closing_index + 1
+        self._moves_at, self._slips_at = map(
+            self._some_point, (habits.travellers, habits.corrections)
+        )
+        zones = habits.time_zones if len(set(habits.time_zones)) > 1 else REALISTIC.time_zones
+        self._destination = str(rng.choice([zone for zone in zones if zone != self.timezone]))
+        self.changes = 0  # how many the service has acknowledged
+
+    def moment_of(self, point: Point) -> datetime:
+        abroad = self._moves_at is not None and point.index >= self._moves_at
+        return moment_of(point, self.start_date, self._destination if abroad else self.timezone)
 
     def enrol(self) -> None:
-        body = {
-            "id": self._participant.id,
-            "start_date": self.start_date.isoformat(),
-            "timezone": self.timezone,
-        }
+        """Where staff slip, they also type last year's date first."""
+        typed = self.start_date - timedelta(days=365 if self._slips_at else 0)
+        body = {"id": self._participant.id, "start_date": str(typed), "timezone": self.timezone}
         self._token = self._client.create(self._roster, body)["token"]
+        if typed != self.start_date:
+            self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
     def live_through(self, point: Point) -> Answer | None:
         """The participant goes on living whether or not the phone reports."""
         if point.index >= self._stops_at:
             if point.index == self._stops_at and self._happens(0.5):  # the others just fall silent
-                self._client.post(f"{self._path}/withdraw", {"reason": "a simulated dropout"})
+                self._change("withdraw", reason="a simulated dropout")
             return None
+        if point.index == self._moves_at:
+            self._change("amend", self._token, timezone=self._destination)
+        if point.index == self._slips_at:
+            slip = str(self._rng.choice(list(_SLIPS)))
+            self._change(slip, reason="a simulated slip")
+            self._change(_SLIPS[slip], reason="it was the wrong person")
         report = report_of(*self._participant.news())
         body = {"day": point.day, "time_of_day": point.time_of_day, "report": report}
         if point.index == self._closing_index:
@@ -120,6 +142,15 @@ class Phone:
         if repeated and self._client.post(path, body, self._token) != answer:
             raise CommandError(f"POST {path} gave another answer when it was repeated")
         return answer, seconds
+
+    def _change(self, route: str, token: str | None = None, **body: str) -> None:
+        self._client.post(f"{self._path}/{route}", body, token)
+        self.changes += 1
+
+    def _some_point(self, share: float) -> int | None:
+        """A decision point, for that share of the participants."""
+        index = int(self._rng.integers(1, self._closing_index))
+        return index if self._happens(share) else None
 
     def _happens(self, share: float) -> bool:
         return self._rng.random() < share

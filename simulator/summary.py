@@ -14,6 +14,7 @@ def summary(study_id: str, trial: Trial, played: Played, retries: int) -> list[t
         ("study", study_id),
         ("participants", f"{len(trial.participants):,} simulated, for {trial.protocol.days} days"),
         ("decisions", f"{len(played.answers):,}"),
+        ("changes to participants", f"{played.changes:,}"),
         ("mean total reward", f"{trial.mean_total_reward():.2f}"),
         ("posterior updates", str(updates.total())),
         ("hyperparameter updates", str(updates["hyperparameters"])),

@@ -1,5 +1,7 @@
 """A real service on loopback, and short ways to play a study against it."""
 
+import csv
+import io
 import socket
 import threading
 import time
@@ -128,8 +130,22 @@ class Study:
         body = {"id": participant, "start_date": self.starts_at.date().isoformat(), **more}
         return expect(self.post("/participants", body), 201)
 
-    def staff(self, action, who="p1"):
-        return self.post(f"/participants/{who}/{action}", {"reason": "a test"})
+    def staff(self, action, who="p1", key=ADMIN_KEY, **more):
+        return self.post(f"/participants/{quote(who)}/{action}", {"reason": "a test", **more}, key)
+
+    def change(self, action):
+        return self.post(f"/{action}", {"reason": "a test"})
+
+    def amend(self, **changes):
+        return self.post("/amendments", {"changes": changes, "reason": "a test"})
+
+    def settle(self):
+        """Wait for the updates that changes have made due."""
+        expect(self.set_clock(self.get()["now"]), 200)
+
+    def export(self, **query):
+        text = self.service.http.get(f"{self.path}/export.csv", params=query).text
+        return list(csv.DictReader(io.StringIO(text)))
 
     def decide(self, index, sent=None, who="p1", **more):
         body = {**point(index), "report": report() if sent is None else sent, **more}

@@ -82,8 +82,15 @@ def unreadable_policies(service):
         service.sql("ALTER TABLE participant_posteriors RENAME COLUMN lost TO mean")
 
 
-def mismatches(database_url, study_id):
+def mismatches(database_url, study_id, fingerprint=None):
     found = []
     with closing(Runtime(database_url)) as runtime:
-        verify(runtime, runtime.study(study_id), Findings(found.append), lambda *_: None)
+        verify(
+            runtime, runtime.study(study_id), Findings(found.append), lambda *_: None, fingerprint
+        )
     return found
+
+
+def assert_verifies(study, fingerprint=None):
+    found = mismatches(study.service.runtime.database_url, study.id, fingerprint)
+    assert not found, "\n".join(map(str, found))

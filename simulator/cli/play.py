@@ -88,6 +88,8 @@ def run(
     unavailable: Annotated[float | None, _share("points at which no message may be sent")] = None,
     retries: Annotated[float | None, _share("requests that are sent twice")] = None,
     dropouts: Annotated[float | None, _share("participants who stop early")] = None,
+    travellers: Annotated[float | None, _share("participants who change time zone")] = None,
+    corrections: Annotated[float | None, _share("participants whose records need mending")] = None,
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
     world = ENVIRONMENTS[options.check_name("--environment", environment, ENVIRONMENTS)]
@@ -102,6 +104,8 @@ def run(
         "unavailable": unavailable,
         "retries": retries,
         "dropouts": dropouts,
+        "travellers": travellers,
+        "corrections": corrections,
     }
     given = {name: value for name, value in asked.items() if value is not None}
     habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | given)

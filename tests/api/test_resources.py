@@ -51,7 +51,7 @@ def test_enrolment_and_the_life_of_a_participant(service):
     assert (enrolled["timezone"], enrolled["notification_times"]) == ("Europe/Oslo", times)
     duplicate = study.post("/participants", {"id": "p2", "start_date": "2027-02-01"})
     refusal(duplicate, 409, "participant_exists")
-    assert study.get("/participants/p2") | {"token": enrolled["token"]} == enrolled
+    assert study.get("/participants/p2") | {"token": enrolled["token"], "notes": []} == enrolled
     steps = ["pause", "resume", "withdraw"]
     statuses = [expect(study.staff(step, "p2"), 200)["status"] for step in steps]
     assert statuses == ["paused", "active", "withdrawn"]
@@ -111,7 +111,8 @@ def test_every_example_in_the_docs_works(start_service):
     order = "create_study enrol request_decision report_delivery send_report advance_clock "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
-    order += "acknowledge resolve"
+    order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "
+    order += "amend_protocol close_study reopen_study erase"
 
     assert sorted(order.split()) == sorted(posts)
     values = {"incident_id": 1}

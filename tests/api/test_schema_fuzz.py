@@ -24,6 +24,14 @@ def test_the_api_keeps_to_its_schema(start_service, tmp_path):
         "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END'"
     )
     service.sql("CREATE TRIGGER keep BEFORE UPDATE ON keys FOR EACH ROW EXECUTE FUNCTION keep()")
+    # Nor may a closing, withdrawal or erasure leave the other routes nothing to do but refuse.
+    service.sql("DROP TRIGGER apply_erasure ON staff_actions")
+    service.sql(
+        "CREATE FUNCTION stay() RETURNS trigger LANGUAGE plpgsql "
+        "AS $$ BEGIN NEW.status = 'active'; RETURN NEW; END $$; "
+        "CREATE TRIGGER stay BEFORE UPDATE ON studies FOR EACH ROW EXECUTE FUNCTION stay(); "
+        "CREATE TRIGGER keep BEFORE UPDATE ON participants FOR EACH ROW EXECUTE FUNCTION keep()"
+    )
     (tmp_path / "openapi.json").write_text(json.dumps(document))
     (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.study" = "{study.id}"\n')
 

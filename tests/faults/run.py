@@ -36,6 +36,26 @@ FAULTS = (
     "cut_database_connections",
 )
 POOLED_FAULTS = (*FAULTS, "kill_the_pooler")
+STUDY = "/v1/studies/faults"
+# Changes that leave every decision as it is: both zones have their day between two updates.
+HABITS = Habits(time_zones=["UTC", "Europe/Berlin"], travellers=0.5, corrections=0.5)
+
+
+class Safety:
+    """After each evening's last point, it pauses the study, amends it and resumes it."""
+
+    def __init__(self, client, points_a_day):
+        self._client, self._points_a_day = client, points_a_day
+        self._point = self.changes = 0
+
+    def on_point(self):
+        self._point += 1
+        if self._point % self._points_a_day == 0:
+            why = {"reason": "the nightly review"}
+            amendment = {"changes": {"late_hours": 7 + self.changes % 2}} | why
+            for route, body in (("pause", why), ("amendments", amendment), ("resume", why)):
+                self._client.post(f"{STUDY}/{route}", body)
+                self.changes += 1
 
 
 class Saboteur:
@@ -89,11 +109,17 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         saboteur = Saboteur(
             rig, rng, kinds, faults, 2 * days * participants, 2 * participants, pool
         )
-        player = HttpTrial(client, "faults", new_trial(), Habits())
+        player = HttpTrial(client, "faults", new_trial(), HABITS)
         player.create_study()
-        played = player.play(8, saboteur.on_point)
+        safety = Safety(client, 2 * participants)
+        played = player.play(8, lambda: (saboteur.on_point(), safety.on_point()))
         saboteur.finish()
-        verified = output(run("rebandit", "verify", "faults", database_url=rig.url))
+        changes = len(list(client.items(f"{STUDY}/changes")))
+        assert changes == played.changes + safety.changes, "a change was lost or recorded twice"
+        line = client.post(f"{STUDY}/close", {"reason": "the end"})["fingerprint"]
+        verified = output(
+            run("rebandit", "verify", "faults", "--fingerprint", line, database_url=rig.url)
+        )
         stored = rig.database.sql(
             "SELECT participant_id, index, action, probability, seed FROM decisions ORDER BY 1, 2"
         )
@@ -115,6 +141,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         "requests retried": len(client.retries),
         "updates that were run again": sum(job["attempts"] > 1 for job in played.jobs),
         "decisions, all as in an undisturbed trial": len(stored),
+        "changes, each recorded once": changes,
         "nights, each with one update": len(nights),
         "verify": " ".join(verified.split()),
     }

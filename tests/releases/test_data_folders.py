@@ -8,6 +8,7 @@ import pytest
 from app.postgres.embedded import EmbeddedPostgres
 from tests.harness import Service, expect, report
 from tests.processes import output, run, serving
+from tests.releases.test_stored_trials import as_released
 
 COMMITS = {"0.1.0": "838e5bcf80c7c50949e2065cf47c26836fa68954"}
 REWARDS = [0, 3, 2, 1, 3, 3, 0]
@@ -38,6 +39,6 @@ def test_a_released_data_folder_is_upgraded_in_mid_trial(released_code, study, m
         trial.service = Service(after.url, url)
         answers += trial.play(REWARDS[4:], first=5)
 
-        assert answers == undisturbed
-        assert expect(trial.decide(2, report(REWARDS[1])), 200) == answers[1]
+        assert as_released(undisturbed, answers) == answers
+        assert expect(trial.decide(2, report(REWARDS[1])), 200) == undisturbed[1]
         assert "Everything matches" in output(run("rebandit", "verify", trial.id, data_dir=folder))

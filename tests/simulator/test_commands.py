@@ -18,6 +18,7 @@ from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from tests.harness import ADMIN_KEY, Study, wait_for
+from tests.messy import mismatches
 from tests.processes import BIN, environment, error_line, output, run, serving
 from tests.visitor import Visitor
 
@@ -126,10 +127,15 @@ def test_a_trial_is_the_same_over_http_and_in_process(service, policy, environme
 def test_realistic_phones_are_messy_and_never_refused(service, simulate):
     study = Study(service, uuid4().hex)
     habits = ["--realistic", "--stagger-days", 2, "--late", 0.2, "--dropouts", 0.5]
+    habits += ["--travellers", 0.8, "--corrections", 0.8]
     output(simulate("--study", study.id, "--participants", 12, "--days", 5, *habits))
 
     people = study.items("/participants")
     for field in ("start_date", "timezone", "status"):
         assert len({person[field] for person in people}) > 1
     assert study.count("rewards") < study.count("decisions") < study.count("reports") < 12 * 11
-    assert study.items("/incidents") == []
+    assert {found["kind"] for found in study.items("/incidents")} <= {"silent_participant"}
+    changes = study.items("/changes")
+    assert {name for change in changes for name in change["after"]} >= {"timezone", "start_date"}
+    assert {"reinstate", "resume"} & {change["action"] for change in changes}
+    assert mismatches(service.runtime.database_url, study.id) == []

@@ -51,7 +51,6 @@ def amend(
     call: Amender, participant: ParticipantId, asked: Annotated[changes.Amend, examples.MOVE]
 ) -> object:
     """For staff or a backend. That participant may set the time zone and the times."""
-    asked.check_allowed(call.caller)
     return _change(call, participant, asked)
 
 

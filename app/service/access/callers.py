@@ -79,9 +79,10 @@ def authenticate_in(runtime: Runtime, db: Connection, key: str | None, address: 
 def caller_of(runtime: Runtime, key: Key | None) -> Caller:
     if key is None or key.revoked_at:
         raise Unauthenticated("unauthenticated", "the key is unknown or revoked")
-    allowance = runtime.limits.tokens if key.role == "participant" else runtime.limits.keys
+    actor = Actor(key.name, key.id, is_participant=key.role == "participant")
+    allowance = runtime.limits.tokens if actor.is_participant else runtime.limits.keys
     allowance.take(key.id)
-    return Caller(Actor(key.name, key.id), key.role, key.study_id, key.participant_id, allowance)
+    return Caller(actor, key.role, key.study_id, key.participant_id, allowance)
 
 
 def authorise(

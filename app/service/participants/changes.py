@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
-from app.service.access.callers import Caller, Forbidden
+from app.service.access.callers import Forbidden
 from app.service.access.keys import issue_token
 from app.service.participants.enrolment import check_settings
 from app.service.participants.locking import Locked, lock
@@ -35,6 +35,9 @@ class ParticipantChange(Input):
     def wanted(self, db: Connection, participant: Locked) -> Wanted:
         """The settings to reach. It raises a refusal if they may not be."""
         raise NotImplementedError
+
+    def check_allowed(self, actor: Actor) -> None:
+        """Where that depends on what is asked, and not only on the route."""
 
     def notes(self, participant: Locked) -> list[str]:
         return []
@@ -71,8 +74,8 @@ class Amend(ParticipantChange):
                 raise ValueError(f"{name}: must not be null")
         return self
 
-    def check_allowed(self, caller: Caller) -> None:
-        if caller.role != "participant":
+    def check_allowed(self, actor: Actor) -> None:
+        if not actor.is_participant:
             if self.reason is None:
                 raise Invalid("invalid_input", "reason: required")
         elif others := sorted(self.given.keys() - _TOKEN_MAY_SET):
@@ -82,8 +85,6 @@ class Amend(ParticipantChange):
         settings = replace(participant.settings, **self.given)
         if participant.reported and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
-        if self.reason is None:  # a token, which can do nothing new after a withdrawal
-            settings.check_not_withdrawn()
         check_settings(db, participant.study, settings)
         return self.given
 
@@ -153,11 +154,14 @@ def change_participant(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: ParticipantChange
 ) -> dict[str, Any]:
     """Returns the participant afterwards, with `notes`. A repeat changes and records nothing."""
+    asked.check_allowed(actor)
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         wanted = asked.wanted(db, participant)
         if change_to(participant.settings, wanted, participant.now):
             participant.standing.study.check_open()
+            if actor.is_participant:
+                participant.settings.check_not_withdrawn()
             record_change(db, actor, participant, asked, wanted)
         changed = read_participant(db, participant.key, participant.now)
     return vars(changed) | {"notes": asked.notes(participant)}

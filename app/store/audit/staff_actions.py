@@ -24,6 +24,7 @@ _PER_READ = 5_000
 class Actor(NamedTuple):
     name: str
     key_id: int | None = None  # None on the command line
+    is_participant: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def log(
         log_length=number, log_seal=seals.tally(study.seed, study_id, None, number)
     )
     now = db.execute(counted.returning(func.clock_timestamp())).scalar_one()
-    entry = Entry(study_id, number, *actor, action, subject, reason, now, details)
+    entry = Entry(study_id, number, actor.name, actor.key_id, action, subject, reason, now, details)
     entry = replace(entry, **change._asdict()) if change else entry
     seal = seals.seal(study.seed, entry, seals.LOG_ENTRY, study.log_seal)
     db.execute(insert(staff_actions), vars(entry) | {"seal": seal})

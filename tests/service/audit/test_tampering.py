@@ -1,0 +1,263 @@
+"""Whatever the tables' owner does with the triggers off, `verify` or a fingerprint finds it."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from sqlalchemy import ARRAY, Boolean, Date, DateTime, LargeBinary, Text, text
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.exc import IntegrityError
+
+from app.postgres import backup, migrating
+from app.postgres.engines import job_engine, parse_url
+from app.postgres.errors import StoreError
+from app.store import studies, tables
+from app.trial import seals
+from app.trial.errors import Invalid, NotFound
+from app.trial.protocol_storage import protocol_hash
+from tests.harness import FORCE, SEED, Study, expect, running_service
+from tests.messy import assert_verifies, mismatches
+from tests.releases.surface import RELEASES
+
+P1 = "participant_id = 'p1'"
+# A row of each table that is part of the record.
+ROWS = {
+    "studies": "true",
+    "protocols": "version = 1",
+    "participants": "id = 'p1'",
+    "reports": f"{P1} AND index = 2",
+    "decisions": f"{P1} AND index = 2",
+    "rewards": f"{P1} AND index = 2",
+    "deliveries": f"{P1} AND number = 2",
+    "policies": "version = 1",
+    "participant_posteriors": f"{P1} AND policy_version = 1",
+    "reward_uses": f"{P1} AND index = 1",
+    "staff_actions": "action = 'withdraw'",
+}
+# They record nothing: a rehearsal's clock, an aid to searching, and two row numbers.
+FREE = {"studies.simulated_now", "participants.plain_id", "deliveries.id", "staff_actions.id"}
+OTHER_STATUS = {"studies": "'paused'", "participants": "'paused'", "deliveries": "'opened'"}
+
+
+@pytest.fixture(scope="module")
+def template(create_database, migrated):
+    with create_database(migrated) as url:
+        with running_service(url) as service:
+            study = service.study(study_id="s")
+            study.enrol("p2", consent_end_date="2027-02-01")
+            study.enrol("idle")
+            study.decide(1, who="p2")
+            study.staff("withdraw", "p2")
+            study.play([2, 3, 1, 0])
+            for index in (1, 2):
+                study.post(f"/participants/p1/decisions/{index}/delivery", {"status": "failed"})
+            expect(study.amend(days=44), 201)
+            study.play([2, 3], first=5)
+            line = expect(study.change("close"), 200)["fingerprint"]
+            expect(study.change("reopen"), 200)
+            study.settle()
+        yield parse_url(url).database, line
+
+
+@pytest.fixture
+def copy(create_database, template):
+    with create_database(f"TEMPLATE {template[0]}") as url:
+        yield url
+
+
+def force(url, statement, **parameters):
+    with job_engine(url).begin() as db:
+        return db.execute(text(FORCE + statement), parameters).rowcount
+
+
+def another_value(column):
+    name, kind = f'"{column.name}"', column.type
+    if column.name == "status":
+        return OTHER_STATUS[column.table.name]
+    if column.name == "action" and column.table is tables.decisions:
+        return "1 - action"
+    if isinstance(kind, ARRAY):
+        return f"{name}[2:]"
+    for known, value in [
+        (Boolean, f"NOT {name}"),
+        (DateTime, f"coalesce({name} + interval '1 microsecond', now())"),
+        (Date, f"coalesce({name} + 1, '2027-01-01')"),
+        (Text, f"coalesce({name}, '') || ' '"),
+        (LargeBinary, f"coalesce({name}, '') || 'x'"),
+        (JSONB, f"coalesce({name}, '{{}}') || jsonb_build_object('x', 'y')"),
+    ]:
+        if isinstance(kind, known):
+            return value
+    return f"coalesce({name}, 0) + {0.001 if kind.python_type is float else 100}"
+
+
+def is_noticed(url):
+    try:
+        return bool(mismatches(url, "s"))
+    except (StoreError, NotFound):  # the study cannot even be opened
+        return True
+
+
+@pytest.mark.parametrize("table", ROWS)
+def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, table):
+    assert not is_noticed(copy)
+    force(copy, f"CREATE TABLE kept AS TABLE {table}")
+    edits = {
+        column.name: f'UPDATE {table} SET "{column.name}" = {another_value(column)}'
+        for column in tables.metadata.tables[table].columns
+        if f"{table}.{column.name}" not in FREE
+    }
+    unnoticed = []
+    for name, edit in (edits | {"the row": f"DELETE FROM {table}"}).items():
+        try:
+            assert force(copy, f"{edit} WHERE {ROWS[table]}") == 1
+        except IntegrityError:  # a constraint leaves it no other value
+            continue
+        unnoticed += [] if is_noticed(copy) else [name]
+        restore = f"INSERT INTO {table} OVERRIDING SYSTEM VALUE TABLE kept"
+        force(copy, f"DELETE FROM {table}; {restore}")
+
+    assert unnoticed == []
+    assert not is_noticed(copy)
+
+
+LAST_ENTRY = "DELETE FROM staff_actions WHERE number = (SELECT log_length FROM studies)"
+REHASH = "sha256 = encode(sha256(convert_to({0}, 'UTF8')), 'hex'), document = {0}"
+EARLIER_HOUR = """replace(document, '"04:00"', '"03:00"')"""
+TAMPERING = [
+    ("UPDATE deliveries SET status = 'opened' WHERE status = 'failed'", "delivery"),
+    ("DELETE FROM deliveries", "deliveries"),
+    ("DELETE FROM deliveries; UPDATE participants SET deliveries = 0", "deliveries"),
+    ("DELETE FROM staff_actions", "staff log"),
+    (f"{LAST_ENTRY}; UPDATE studies SET log_length = log_length - 1", "staff log"),
+    ("UPDATE participants SET start_date = start_date - 1", "enrolment"),
+    ("UPDATE participants SET timezone = 'Europe/London'", "enrolment"),
+    ("UPDATE participants SET consent_end_date = '2027-12-01'", "enrolment"),
+    (f"UPDATE protocols SET {REHASH.format(EARLIER_HOUR)}", "protocol"),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("edit", "field"),
+    [
+        *TAMPERING,
+        ("UPDATE participants SET status = 'active', status_since = NULL", "status"),
+        ("DELETE FROM participants WHERE id = 'idle'", "participants"),
+        ("INSERT INTO staff_actions (study_id, actor, action) VALUES ('s', 'a', 'b')", "staff log"),
+    ],
+)
+def test_a_cover_up_is_named(copy, edit, field):
+    force(copy, edit.replace(":00", "\\:00"))
+
+    assert field in {mismatch.field for mismatch in mismatches(copy, "s")}
+
+
+def test_later_work_does_not_launder_a_cover_up(copy):
+    force(copy, "DELETE FROM deliveries; UPDATE participants SET deliveries = 0")
+    force(copy, "UPDATE participants SET timezone = 'Europe/London' WHERE id = 'p1'")
+    with running_service(copy) as service:
+        study = Study(service, "s")
+        force(copy, f"{LAST_ENTRY}; UPDATE studies SET log_length = log_length - 1")
+        expect(study.post("/participants/p1/decisions/3/delivery", {"status": "failed"}), 201)
+        expect(study.staff("amend", timezone="UTC"), 200)
+
+    assert {m.field for m in mismatches(copy, "s")} == {"delivery", "enrolment", "staff log"}
+
+
+def test_migrating_seals_what_the_first_release_stored(create_database, empty_database):
+    backup.restore(empty_database, RELEASES[0] / "trial.dump")
+    migrating.upgrade(job_engine(empty_database))
+    released = [
+        ("UPDATE participants SET status = 'active'", "enrolment"),
+        ("UPDATE decisions SET recorded_at = now()", "decisions"),
+        ("UPDATE policies SET published_at = now()", "policy"),
+    ]
+    for edit, field in TAMPERING + released:
+        with create_database(f"TEMPLATE {parse_url(empty_database).database}") as url:
+            edit = edit.replace(
+                "= (SELECT log_length FROM studies)", "IN (SELECT log_length FROM studies)"
+            )
+            force(url, edit.replace(":00", "\\:00"))
+            assert field in {found.field for found in mismatches(url, "miwaves-rebandit")}, edit
+
+
+@pytest.mark.parametrize(
+    ("skipped", "change", "field"),
+    [
+        ("app.service.decisions.decide.why_unavailable", "pause", "unavailable_reason"),
+        ("app.service.participants.locking.Locked.check_taking_records", "withdraw", "withdrawn"),
+        ("app.trial.calendar.Calendar.check_decision", "resume", "too_early"),
+    ],
+)
+def test_a_decision_against_the_rules_then_in_force_is_named_though_it_is_sealed(
+    study, monkeypatch, skipped, change, field
+):
+    study.staff(change)
+    with monkeypatch.context() as faulty:
+        faulty.setattr(skipped, lambda *_: None)
+        expect(study.decide(3 if field == "too_early" else 1), 201)
+
+    found = mismatches(study.service.runtime.database_url, study.id)
+
+    assert {mismatch.field for mismatch in found} == {field}
+
+
+def reseal_protocol(url):
+    with job_engine(url).connect() as db:
+        stored = studies.protocol_of(db, "s", 1)
+    document = json.dumps(json.loads(stored.document) | {"update_time": "03:00"})
+    seal = seals.seal(SEED, replace(stored, document=document), seals.PROTOCOL)
+    change = "UPDATE protocols SET (document, sha256, seal) = (:d, :h, :s) WHERE version = 1"
+    force(url, change, d=document, h=protocol_hash(document), s=seal)
+
+
+def drop_deliveries(url):
+    change = (
+        "DELETE FROM deliveries; UPDATE participants SET (deliveries, deliveries_seal) = (0, :s)"
+    )
+    force(url, f"{change} WHERE id = 'p1'", s=seals.tally(SEED, "s", "p1", 0))
+
+
+def drop_last_decision(url):
+    force(url, "DELETE FROM decisions WHERE participant_id = 'p2'")
+
+
+def nudge_a_probability(url):
+    force(url, "UPDATE decisions SET probability = probability + 1e-12 WHERE index = 2")
+
+
+@pytest.mark.parametrize(
+    "forge", [reseal_protocol, drop_deliveries, drop_last_decision, nudge_a_probability]
+)
+def test_only_a_fingerprint_stops_someone_who_has_the_seed(copy, template, forge):
+    line = template[1]
+    assert mismatches(copy, "s", line) == []
+
+    forge(copy)
+
+    assert mismatches(copy, "s") == []
+    assert [found.field for found in mismatches(copy, "s", line)] == ["fingerprint"]
+
+
+def test_a_fingerprint_outlasts_all_that_a_trial_may_do(copy, template):
+    line = template[1]
+    with running_service(copy) as service:
+        study = Study(service, "s")
+        study.play([1, 2], first=7)
+        study.post(
+            "/participants/p1/decisions/1/delivery",
+            {"status": "failed", "occurred_at": "2027-01-04T09:00:00Z"},
+        )
+        study.enrol("later")
+        expect(study.staff("amend", timezone="Europe/London"), 200)
+        expect(study.amend(days=50), 201)
+        study.update("hyperparameters")
+        assert_verifies(study, f" {line[:40]}\n{line[40:]}\n")  # as mail breaks it
+        expect(study.staff("erase", confirm="p1"), 200)
+        assert_verifies(study, line)
+
+    other = line[:-1] + ("0" if line[-1] != "0" else "1")
+    assert [found.field for found in mismatches(copy, "s", other)] == ["fingerprint"]
+    for wrong, cause in ((line[:-1], "whole line"), (line.replace("/s/", "/t/"), "another study")):
+        with pytest.raises(Invalid, match=cause):
+            mismatches(copy, "s", wrong)
