@@ -297,8 +297,15 @@ CROSS JOIN LATERAL (
            p.start_date + n.day - 1 AS date,
            (p.start_date + n.day)::timestamp AT TIME ZONE (':' || p.timezone) AS ends
 ) t
-LEFT JOIN decisions d ON (d.study_id, d.participant_id, d.index) = (p.study_id, p.id, t.index)
-LEFT JOIN reports r ON (r.study_id, r.participant_id, r.index) = (p.study_id, p.id, t.index)
+-- LIMIT makes these look-ups. As plain joins they would read the whole study for a few participants.
+LEFT JOIN LATERAL (
+    SELECT index FROM decisions
+    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
+) d ON true
+LEFT JOIN LATERAL (
+    SELECT index FROM reports
+    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
+) r ON true
 WHERE NOT p.erased;
 COMMENT ON VIEW audit.points IS
     'Every decision point whose day has begun. status: decided, reported (but not decided), '
