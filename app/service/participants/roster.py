@@ -147,10 +147,23 @@ def _not_yet_enrolled(
     enrolled = participants.calendars(db, study.id, [entry.id for entry in entries.values()])
     zones = {entry.timezone for entry in entries.values()}
     unknown = {zone for zone in zones if not participants.knows_time_zone(db, zone)}
+    differing = [e for e in entries.values() if enrolled.get(e.id, e[1:]) != e[1:]]
+    outdated = _as_before_a_change(db, study, differing, enrolled)
     for position, entry in entries.items():
         if entry.timezone in unknown:
             table.complain(position, "timezone", UNKNOWN_TO_SERVER)
-        elif (known := enrolled.get(entry.id)) and known != entry[1:]:
+        elif (known := enrolled.get(entry.id)) and known != entry[1:] and entry not in outdated:
             column = "start_date" if known[0] != entry.start_date else "timezone"
             table.complain(position, column, f"already enrolled, from {known[0]} in {known[1]}")
     return [entry for entry in entries.values() if entry.id not in enrolled]
+
+
+def _as_before_a_change(
+    db: Connection, study: Study, entries: list[Entry], enrolled: dict[str, tuple[date, str]]
+) -> set[Entry]:
+    """The rows that were once true: a traveller must not make the study's own roster unsound."""
+    once_true = {entry.id: set(map(str, enrolled[entry.id])) for entry in entries}
+    for change in staff_actions.changes_to(db, study.id, list(once_true)):
+        before = change.before or {}
+        once_true[str(change.subject)] |= {before.get(n, "") for n in ("start_date", "timezone")}
+    return {entry for entry in entries if set(map(str, entry[1:])) <= once_true[entry.id]}

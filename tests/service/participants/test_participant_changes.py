@@ -280,3 +280,16 @@ def test_a_roster_gets_the_same_notes(service, study):
     notes = expect(service.http.post(path, content=roster), 200)["notes"]
 
     assert [note.partition(":")[0] for note in notes] == ["7", "P1", "old"]
+
+
+def test_a_roster_stays_sound_after_someone_on_it_is_amended(service, study):
+    def upload(row):
+        roster = f"id,start_date,timezone\n{row}\n"
+        return service.http.post(f"{study.path}/participants/import", content=roster)
+
+    expect(study.staff("amend", timezone="Europe/Berlin"), 200)
+
+    for zone in ("UTC", "Europe/Berlin"):
+        assert expect(upload(f"p1,2027-01-04,{zone}"), 200)["already_enrolled"] == 1
+    refusal(upload("p1,2027-01-04,Asia/Tokyo"), 422, "invalid_table")
+    assert study.get("/participants/p1")["timezone"] == "Europe/Berlin"
