@@ -35,20 +35,22 @@ FROM participants WHERE study_id = :study;
 INSERT INTO reports
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1],
        '{"finished_ema": true, "app_use_flag": true, "cannabis_use": []}', 2 * t - 1, at,
-       decode(md5(id), 'hex'), 1
+       decode(md5(id), 'hex'), 1, '{}'
 FROM made;
 INSERT INTO decisions (study_id, participant_id, index, day, time_of_day, sequence,
     requested_available, available, state, dosage, policy_version, advantage_mean,
     advantage_variance, probability, fallback, seed, draw, action, features, software_version,
-    decided_at, seal, log_position, protocol_version)
+    decided_at, seal, log_position, protocol_version, warm_up)
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1], 2 * t, true, true,
        jsonb_build_object('engaged', e, 'evening', v, 'no_cannabis', n), 0.5, 0, 0, 0.1, p, false,
-       0, draw, a, ARRAY[{features}], 'synthetic', at, decode(md5(id), 'hex'), 1, 1
+       0, draw, a, ARRAY[{features}], 'synthetic', at, decode(md5(id), 'hex'), 1, 1, false
 FROM made, LATERAL (SELECT (draw < p)::int AS a) action;
 INSERT INTO rewards
-SELECT :study, id, t, r, 1, r FROM (
+SELECT :study, id, t, r, 1, r, 0, NULL, 1 FROM (
     SELECT id, t, least(floor(3 * random() + abs(hashtext(id) % 100) / 60.0), 3) AS r FROM made
 ) drawn;
+UPDATE participants SET last_sequence = 2 * :t, reward_count = :t, reward_mean = 2,
+    reward_squares = :t - 1 WHERE study_id = :study;
 """
 _TERMS = ["1", "e", "v", "n", "e*v", "v*n", "e*n", "e*v*n"]
 _FEATURES = ", ".join(f"{by}*{term}" for by in ("1", "(a-p)", "p") for term in _TERMS)

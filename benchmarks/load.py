@@ -12,12 +12,15 @@ from simulator.testbed.environment import report_of
 
 
 def decision_request(study, participant, token, day, time_of_day, reward):
-    report = report_of(reward, False)
-    body = json.dumps({"day": day, "time_of_day": time_of_day, "report": report})
+    body = {"day": day, "time_of_day": time_of_day, "report": report_of(reward, False)}
+    return post_request(f"/v1/studies/{study}/participants/{participant}/decisions", token, body)
+
+
+def post_request(path, token, body):
+    text = json.dumps(body)
     return (
-        f"POST /v1/studies/{study}/participants/{participant}/decisions HTTP/1.1\r\nHost: x\r\n"
-        f"Authorization: Bearer {token}\r\nContent-Type: application/json\r\n"
-        f"Content-Length: {len(body)}\r\n\r\n{body}"
+        f"POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\n"
+        f"Content-Type: application/json\r\nContent-Length: {len(text)}\r\n\r\n{text}"
     ).encode()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.bandit.model import Array, Gaussian, summarise
 from app.bandit.posterior import newcomer
-from app.trial.assignment import Occasion, assign_all
+from app.trial.assignment import Occasion, assign_all, is_warming_up
 from app.trial.calendar import Point, point_numbered
 from app.trial.draw import draw_for
 from app.trial.history import History
@@ -51,6 +51,8 @@ class _Player:
         self.course = Course(
             np.zeros(shape), np.zeros((*shape, model.size)), np.zeros((shape[1], 2))
         )
+        self._available = np.ones(shape, dtype=np.bool_)
+        self._participants_used = 0
         self._last_night: date | None = None
         self._hyperparameters, self._population = model.initial, model.prior
         self._beliefs = self._shared_belief()
@@ -63,7 +65,10 @@ class _Player:
         known = point.index - 2  # the last point's reward comes with this point's report
         if due is None or known < 1 or protocol.policy == "fixed":
             return
-        rows = zip(self.course.features[:, :known], self._rewards[:, :known], strict=True)
+        rows = list(zip(self.course.features[:, :known], self._rewards[:, :known], strict=True))
+        if not (usable := self._available[:, :known]).all():
+            rows = [(row[own], value[own]) for (row, value), own in zip(rows, usable, strict=True)]
+        self._participants_used = int(usable.any(axis=1).sum())
         refit = due.kind == "hyperparameters"
         learned = learn(model, summarise(rows, model.size), self._hyperparameters, refit)
         self._hyperparameters = learned.hyperparameters
@@ -89,7 +94,11 @@ class _Player:
         if reward := history.add_report(point.index, report):
             self._rewards[position, reward.decision_index - 1] = reward.engineered_reward
         draw = draw_for(self._trial.study_seed, participant.id, point.index)
-        return Occasion(history.situation(point, report), True, draw)
+        self._available[position, point.index - 1] = available = not history.limit_reached(point)
+        warming_up = is_warming_up(history.protocol, point.day, self._participants_used)
+        return Occasion(
+            history.situation(point, report, FIRST_DAY, {}), available, draw, warming_up
+        )
 
     def _shared_belief(self) -> Gaussian:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)

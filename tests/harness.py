@@ -90,7 +90,7 @@ class Service:
         body = {"name": role, "role": role, "study": study}
         return expect(self.http.post("/v1/keys", json=body), 201)["key"]
 
-    def study(self, clock="simulated", starts_at=START, study_id=None, **protocol):
+    def study(self, clock="simulated", starts_at=START, study_id=None, attributes=None, **protocol):
         study = Study(self, study_id or f"study {uuid4().hex}", starts_at)
         body = {
             "id": study.id,
@@ -100,7 +100,7 @@ class Service:
             "protocol": protocol,
         }
         expect(self.http.post("/v1/studies", json=body), 201)
-        study.token = study.enrol("p1")["token"]
+        study.token = study.enrol("p1", **{"attributes": attributes} if attributes else {})["token"]
         return study
 
 
@@ -154,6 +154,13 @@ class Study:
     def send(self, index, sent=None, who="p1"):
         body = {**point(index), "report": report() if sent is None else sent}
         return self.post(f"/participants/{who}/reports", body)
+
+    def reward(self, index, value, who="p1", key=ADMIN_KEY, **more):
+        path = f"/participants/{quote(who)}/decisions/{index}/reward"
+        return self.post(path, {"reward": value, **more}, key)
+
+    def correct(self, index, value, who="p1", key=ADMIN_KEY):
+        return self.reward(index, value, who, key, correction=True, reason="a test")
 
     def trace(self, index, who="p1"):
         return self.get(f"/participants/{quote(who)}/decisions/{index}")

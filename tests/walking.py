@@ -7,7 +7,13 @@ from pathlib import Path
 from tests.harness import expect
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-WALKING = tomllib.loads((EXAMPLES / "walking.toml").read_text(encoding="utf-8"))
+
+
+def example(name):
+    return tomllib.loads((EXAMPLES / name).read_text(encoding="utf-8"))
+
+
+WALKING = example("walking.toml")
 TIMES = WALKING["times_of_day"]
 
 

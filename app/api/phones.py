@@ -11,6 +11,7 @@ from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
 
 from app.api.dependencies import ParticipantId, StudyId, runtime_of
+from app.service.access.callers import Permission
 from app.service.access.senders import Sender
 from app.service.runtime import Runtime
 from app.store.participants import ParticipantKey
@@ -41,15 +42,22 @@ class PhoneCall:
 class _PhoneBearer(HTTPBearer):
     """The security scheme is itself the dependency, since each further one slows every decision."""
 
+    def __init__(self, permission: Permission) -> None:
+        super().__init__(scheme_name="HTTPBearer", auto_error=False)
+        self._permission = permission
+
     async def __call__(  # type: ignore[override]
         self, request: Request, study: StudyId, participant: ParticipantId
     ) -> PhoneCall:
         bearer = await super().__call__(request)
         key = bearer.credentials if bearer else None
-        sender = Sender(key, address_of(request), ParticipantKey(study, participant))
+        sender = Sender(
+            key, address_of(request), ParticipantKey(study, participant), self._permission
+        )
         call = PhoneCall(request, sender)
         request.state.phone_call = call  # for the answer to invalid input
         return call
 
 
-Phone = Annotated[PhoneCall, Depends(_PhoneBearer(scheme_name="HTTPBearer", auto_error=False))]
+Phone = Annotated[PhoneCall, Depends(_PhoneBearer(Permission.REPORT))]
+PhoneOrStaff = Annotated[PhoneCall, Depends(_PhoneBearer(Permission.CORRECT))]

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 
 from app.api.schemas import Decision
 from app.postgres.errors import DATABASE_FAILURES
-from app.service.decisions.refusals import ConflictingReport, notice_bad_input
+from app.service.decisions.refusals import Disagreement, notice_bad_input
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid, Refusal, invalid_fields
 from app.web.statuses import database_refusal, status_of
@@ -85,8 +85,8 @@ def _refusal(error: Refusal) -> JSONResponse:
     extra: dict[str, object] = {}
     if isinstance(error, BadTable):
         extra["problems"] = [problem._asdict() for problem in error.problems]
-    if isinstance(error, ConflictingReport) and error.decision is not None:
-        extra["decision"] = Decision.model_validate(vars(error.decision)).model_dump(mode="json")
+    if isinstance(error, Disagreement) and error.decision is not None:
+        extra["decision"] = Decision.model_validate(error.decision).model_dump(mode="json")
     return _problem(status, error.code, error.detail, headers, **extra)
 
 

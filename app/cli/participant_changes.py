@@ -40,18 +40,21 @@ def amend(
     notification_times: Annotated[
         str | None, typer.Option(help=f"Such as morning=08:00,evening=20:30, or `{_CLEAR}`.")
     ] = None,
+    attributes: Annotated[str | None, typer.Option(help="Such as age=41,smoker=0.")] = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Correct a participant's dates, time zone or notification times."""
+    """Correct a participant's dates, time zone, notification times or attributes."""
     typed = {
         "start_date": start_date,
         "timezone": timezone,
         "consent_start_date": consent_start_date,
         "consent_end_date": consent_end_date,
-        "notification_times": notification_times and _times(notification_times),
+        "notification_times": notification_times
+        and _pairs(notification_times, "--notification-times"),
+        "attributes": attributes and _pairs(attributes, "--attributes"),
     }
     given = {name: None if v == _CLEAR else v for name, v in typed.items() if v is not None}
-    _change(data_dir, study_id, who, parse(changes.Amend, given | {"reason": reason}))
+    _change(data_dir, study_id, who, parse(changes.Amend, given | {"reason": reason}, strict=False))
 
 
 @commands.command()
@@ -116,13 +119,13 @@ def _change(
         _note(note)
 
 
-def _times(typed: str) -> Mapping[str, Any] | str:
+def _pairs(typed: str, option: str) -> Mapping[str, Any] | str:
     if typed == _CLEAR:
         return typed
     pairs = [pair.rpartition("=") for pair in typed.split(",")]
     if not all(name for name, _, _ in pairs):
-        raise CommandError("--notification-times: write them as morning=08:00,evening=20:30")
-    return {name.strip(): time.strip() for name, _, time in pairs}
+        raise CommandError(f"{option}: write them as NAME=VALUE,NAME=VALUE")
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def _note(sentence: str) -> None:

@@ -36,12 +36,13 @@ def import_file(
     ] = None,
     encoding: files.Encoding = None,
     sheet: files.Sheet = None,
+    decimal: files.Decimal = None,
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:
     """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
     given = {"date_order": date_order, "encoding": encoding, "sheet": sheet, "reason": reason}
-    options = parse(RosterOptions, given | {"dry_run": dry_run})
+    options = parse(RosterOptions, given | {"dry_run": dry_run, "decimal": decimal})
     path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
     with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
         runtime, study = opened

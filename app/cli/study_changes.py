@@ -102,7 +102,7 @@ def _in_words(change: Any) -> str:
 
 
 def _keys(settings: list[str]) -> dict[str, Any]:
-    """Each is a line of TOML, except that text needs no quotes."""
+    """Each is a line of TOML, except that text needs no quotes, and that `null` removes a key."""
     lines = []
     for setting in settings:
         key, _, value = setting.partition("=")
@@ -112,6 +112,7 @@ def _keys(settings: list[str]) -> dict[str, Any]:
             setting = f"{key} = {json.dumps(value.strip(), ensure_ascii=False)}"
         lines.append(setting)
     try:
-        return tomllib.loads("\n".join(lines))
+        keys = tomllib.loads("\n".join(lines))
     except ValueError:
         raise CommandError("--set: write each as KEY=VALUE, and name each key once") from None
+    return {key: None if value == "null" else value for key, value in keys.items()}

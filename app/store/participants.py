@@ -18,6 +18,7 @@ from app.trial.changes import ParticipantSettings
 from app.trial.enrolment_notes import plain_id
 
 _PER_WRITE = 5_000
+_COUNTS = ("deliveries", "last_sequence", "reward_count", "reward_mean", "reward_squares")
 
 
 class ParticipantKey(NamedTuple):
@@ -39,6 +40,10 @@ class SealedParticipant(Participant):
     upgrade_seal: bytes | None
     deliveries: int
     deliveries_seal: bytes
+    last_sequence: int
+    reward_count: int
+    reward_mean: float
+    reward_squares: float
 
 
 _ALL = select(*columns_of(Participant, participants))
@@ -108,6 +113,6 @@ def _sealed(study_seed: str, new: Participant) -> dict[str, object]:
     return vars(new) | {
         "plain_id": plain_id(new.id),
         "seal": as_text(seals.seal(study_seed, new, seals.ENROLMENT)),
-        "deliveries": 0,
+        **dict.fromkeys(_COUNTS, 0),
         "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),
     }

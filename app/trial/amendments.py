@@ -13,21 +13,24 @@ from app.trial.protocol_input import NewProtocol
 AMENDABLE = (
     "days", "policy", "allocation", "action_cost", "first_reward_sd", "state", "reward",
     "fixed_probability", "fallback_probability", "timezone", "update_time",
-    "hyperparameter_every_days", "late_hours",
+    "hyperparameter_every_days", "late_hours", "out_of_range", "warm_up", "max_messages_per_day",
+    "min_points_between_messages", "update_every_days", "messages",
 )  # fmt: skip
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:
     """The last of a study's protocol versions, with these changes. A table keeps its other keys."""
     current = versions[-1]
-    new = parse(NewProtocol, _merged(current.model_dump(), changes), "changes").frozen()
+    keys = _merged(current.model_dump(), changes)
+    keys["messages"] = changes.get("messages", current.messages)  # whole, so that a kind can go
+    new = parse(NewProtocol, keys, "changes").frozen()
     if fixed := [key for key in differences(current, new) if key not in AMENDABLE]:
         raise _refusal(
             ", ".join(fixed),
             "cannot be amended: the weights, their priors and the numbering of points must stay",
         )
-    if list(new.state) != list(current.state):
-        raise _refusal("state", "only the ranges can be amended, not the names")
+    if _meanings(new) != _meanings(current):
+        raise _refusal("state", "only ranges and defaults can be amended, not names or formulas")
     learners = {version.policy for version in versions} - {"fixed"}
     if learners and new.policy not in ("fixed", *learners):
         raise _refusal("policy", f"can only change between fixed and {learners.pop()}")
@@ -42,6 +45,11 @@ def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
         for key, value in after.items()
         if value != before[key]
     }
+
+
+def _meanings(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
+    limits = {"min", "max", "default"}
+    return [(name, rule.model_dump(exclude=limits)) for name, rule in protocol.state.items()]
 
 
 def _merged(current: Any, changes: Any) -> Any:

@@ -20,6 +20,7 @@ class Occasion(NamedTuple):
     situation: Situation
     available: bool
     draw: Draw
+    warming_up: bool = False
 
 
 class Assignment(NamedTuple):
@@ -28,6 +29,7 @@ class Assignment(NamedTuple):
     action: int
     probability: float
     fallback: bool
+    warm_up: bool
     features: list[float]
     advantage_mean: float | None  # net of the delayed effect, where that is learned
     advantage_variance: float | None
@@ -37,11 +39,25 @@ class Assignment(NamedTuple):
 _Learned = tuple[float, allocation.Moments, float | None]  # probability, advantage, delayed effect
 
 
+def is_warming_up(protocol: Protocol, day: int, participants_used: int | None) -> bool:
+    """`participants_used` is the policy's, and None if the policy could not be read."""
+    if protocol.warm_up is None:
+        return False
+    learns = protocol.policy != "fixed"
+    too_few = participants_used is not None and participants_used < protocol.warm_up.participants
+    return day <= protocol.warm_up.days or (learns and too_few)
+
+
 def assign(
-    model: RewardModel, belief: Gaussian | None, situation: Situation, available: bool, draw: Draw
+    model: RewardModel,
+    belief: Gaussian | None,
+    situation: Situation,
+    available: bool,
+    draw: Draw,
+    warming_up: bool = False,
 ) -> Assignment:
     """`belief` is the posterior of the participant's advantage weights; None if unreadable."""
-    return assign_all(model, belief, [Occasion(situation, available, draw)])[0]
+    return assign_all(model, belief, [Occasion(situation, available, draw, warming_up)])[0]
 
 
 def assign_all(
@@ -69,10 +85,12 @@ def _learned(protocol: Protocol, terms: list[Terms], beliefs: Gaussian) -> list[
 def _assignment(
     model: RewardModel, occasion: Occasion, terms: Terms, learned: _Learned | None
 ) -> Assignment:
-    protocol, (situation, available, draw) = model.protocol, occasion
+    protocol, (situation, available, draw, warming_up) = model.protocol, occasion
     fallback, mean, variance, delayed = False, None, None, None
     if not available:
         chance = 0.0
+    elif warming_up and protocol.warm_up:
+        chance = protocol.warm_up.probability
     elif protocol.policy == "fixed":
         chance = protocol.fixed_probability
     elif learned and not math.isnan(learned[0]):
@@ -81,4 +99,5 @@ def _assignment(
         chance, fallback = protocol.fallback_probability, True
     action = int(draw.uniform < chance)
     features = model.features(terms, situation.dosage, action, chance)
-    return Assignment(action, chance, fallback, features, mean, variance, delayed)
+    warm_up = available and warming_up
+    return Assignment(action, chance, fallback, warm_up, features, mean, variance, delayed)

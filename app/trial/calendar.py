@@ -61,10 +61,10 @@ class Calendar:
             day = self._date_of(point.day)
             raise Conflict("outside_consent", f"{day} is outside the participant's consent dates")
 
-    def check_report(self, point: Point, now: datetime, last_decided: int = 0) -> None:
+    def check_report(self, point: Point, now: datetime, follows_a_decision: bool = False) -> None:
         """A decision can lie past the last day, if the trial was shortened. It gets its reward."""
-        closing = point_numbered(self.protocol, max(self.protocol.last_index, last_decided) + 1)
-        if point.index > closing.index:
+        closing = point_numbered(self.protocol, self.protocol.last_index + 1)
+        if point.index > closing.index and not follows_a_decision:
             raise Conflict(
                 "past_last_day", f"the last report is day {closing.day}, {closing.time_of_day}"
             )

@@ -11,11 +11,12 @@ from pydantic_core import to_jsonable_python
 
 from app.trial.calendar import Calendar, local_instant
 from app.trial.errors import Conflict
+from app.trial.history import Limit
 from app.trial.protocol import Protocol
 
 Status = Literal["active", "paused", "withdrawn"]
 StudyStatus = Literal["active", "paused", "closed"]
-UnavailableReason = Literal["requested", "study_paused", "paused"]
+UnavailableReason = Literal["requested", "study_paused", "paused", Limit]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class ParticipantSettings:
     paused_until: date | None = None
     excluded: bool = False
     erased: bool = False
+    attributes_version: int = 0  # the values are kept apart, so that an erasure can delete them
 
     def as_of(self, now: datetime) -> Self:
         """A pause ends by itself as its `until` date begins, with no record of its own."""
@@ -103,14 +105,18 @@ def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
 
 
 def why_unavailable(
-    requested: bool, study: StudySettings, participant: ParticipantSettings, now: datetime
+    requested: bool,
+    study: StudySettings,
+    participant: ParticipantSettings,
+    now: datetime,
+    limit: Limit | None,
 ) -> UnavailableReason | None:
     """None where the point is randomised."""
     if not requested:
         return "requested"
     if study.status == "paused":
         return "study_paused"
-    return "paused" if participant.as_of(now).status == "paused" else None
+    return "paused" if participant.as_of(now).status == "paused" else limit
 
 
 @cache

@@ -6,36 +6,31 @@ from typing import Any
 
 from pydantic import Field
 
-from app.trial.design import Range, State
+from app.trial.design import State
 from app.trial.errors import Invalid
 from app.trial.fields import Input, parse
 
 
 class CustomReport(Input):
-    state: dict[str, float] = Field(
-        default_factory=dict, description="A decision needs every name of the protocol's `state`."
+    state: dict[str, float | None] | None = Field(
+        default=None, description="An available point needs each value that has no default."
     )
     reward: float | None = Field(default=None, description="Of the previous point.")
 
 
 @dataclass(frozen=True)
 class Report:
-    values: Mapping[str, float | None]  # in the protocol's order; None where not reported
+    values: State  # only those that were given
     previous_reward: float | None
-
-    def check_ranges(self, state: Mapping[str, Range], reward: Range) -> None:
-        for name, value in self.values.items():
-            _check(f"state.{name}", value, state[name])
-        _check("reward", self.previous_reward, reward)
 
     def reward(self) -> float | None:
         return self.previous_reward
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
-        known = {name: value for name, value in self.values.items() if value is not None}
-        if missing := [name for name in self.values if name not in known]:
-            raise Invalid("invalid_input", f"report.state: a decision needs {', '.join(missing)}")
-        return known
+        return self.values
+
+    def numbers(self) -> State:
+        return self.values
 
 
 def complete(protocol: dict[str, Any]) -> dict[str, Any]:
@@ -44,14 +39,13 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
 
 def read_report(sent: object, state_names: Collection[str]) -> Report:
     given = parse(CustomReport, sent, "report")
-    for name in given.state:
+    state = given.state or {}
+    for name in state:
         if name not in state_names:
-            raise Invalid("invalid_input", f"report.state.{name[:60]}: unknown key")
-    return Report({name: given.state.get(name) for name in state_names}, given.reward)
+            cause = "unknown key, or a value that the service computes"
+            raise Invalid("invalid_input", f"report.state.{name[:60]}: {cause}")
+    return Report({name: v for name, v in state.items() if v is not None}, given.reward)
 
 
-def _check(name: str, value: float | None, allowed: Range) -> None:
-    if value is not None and not allowed.min <= value <= allowed.max:
-        raise Invalid(
-            "invalid_input", f"report.{name}: must lie between {allowed.min:g} and {allowed.max:g}"
-        )
+def doubts(sent: Mapping[str, Any]) -> list[str]:
+    return []

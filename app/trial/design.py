@@ -13,18 +13,21 @@ class Range(Frozen):
     min: float
     max: float
 
+    def clip(self, value: float) -> float:
+        return self.min if value < self.min else self.max if value > self.max else value
+
 
 class Report(Interface):
-    """A checked report. Two that mean the same compare equal."""
-
-    def check_ranges(self, state: Mapping[str, Range], reward: Range) -> None:
-        """Only for a new report: the ranges may have been amended since one was stored."""
+    """A well-formed report, with its values as sent. Two that mean the same compare equal."""
 
     def reward(self) -> float | None:
         """The reward of the previous point, if the report has one."""
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
-        """The state of this point, given the rewards of earlier points in their order."""
+        """The values that it gives, from the rewards of earlier points in their order too."""
+
+    def numbers(self) -> State:
+        """The state values that the app chose, and that may therefore be out of range."""
 
 
 class Design(Interface):
@@ -32,6 +35,9 @@ class Design(Interface):
         """An unchecked protocol, with what the design fixes or defaults filled in."""
 
     def read_report(self, sent: object, state_names: Collection[str]) -> Report: ...
+
+    def doubts(self, sent: Mapping[str, Any]) -> list[str]:
+        """Notes on a well-formed report that may not mean what its sender thinks."""
 
 
 def factors(term: str) -> list[str]:

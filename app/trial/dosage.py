@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from itertools import compress, product
 
-_DECAY = [(5 / 6) ** lag for lag in range(6)]
+DOSAGE_POINTS = 6
+
+_DECAY = [(5 / 6) ** lag for lag in range(DOSAGE_POINTS)]
 _WEIGHTS = [weight / math.fsum(_DECAY) for weight in _DECAY]
 
 # By the last six actions, the latest first.

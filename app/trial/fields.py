@@ -137,6 +137,12 @@ def _clock_time(value: object) -> str:
     return f"{int(found[1]):02}:{found[2]}"
 
 
+def whole(value: object) -> object:
+    """Some JSON libraries write every number with a decimal point."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, BeforeValidator(whole)]
 Identifier = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_identifier)]
 Label = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
 Prose = Annotated[str, Field(min_length=1, max_length=2_000), AfterValidator(_prose)]

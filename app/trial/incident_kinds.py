@@ -70,6 +70,16 @@ KINDS = {
         "A phone sent two different reports for one point",
         "The first stands. Check for a second device, or an app that rebuilds a report to retry.",
     ),
+    "conflicting_reward": IncidentKind(
+        "yellow",
+        "Two different rewards were sent for one decision",
+        "The first stands. If the second is right, send it as a correction.",
+    ),
+    "no_rewards": IncidentKind(
+        "yellow",
+        "Decisions are getting no rewards",
+        "Nothing is learned from them. Check the sensor or its upload; rewards can be sent late.",
+    ),
     "repeated_refusals": IncidentKind(
         "yellow",
         "A participant's requests keep being refused",
@@ -91,4 +101,4 @@ KINDS = {
 }
 
 # Nothing tells when these are over, so resolving one ends it, and a repeat is a new incident.
-SINGLE_EVENTS = ("conflicting_report", "unassigned_message")
+SINGLE_EVENTS = ("conflicting_report", "conflicting_reward", "unassigned_message")

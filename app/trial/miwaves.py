@@ -5,14 +5,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from app.trial.design import Range, State
-from app.trial.fields import Input, parse
+from app.trial.design import State, factors
+from app.trial.fields import Input, parse, whole
 
-_FIXED = {
-    "times_of_day": ["morning", "evening"],
-    "state": {name: {"min": 0, "max": 1} for name in ("engaged", "evening", "no_cannabis")},
-    "reward": {"min": 0, "max": 3},
-}
+_FIXED: dict[str, Any] = {"times_of_day": ["morning", "evening"], "reward": {"min": 0, "max": 3}}
+_STATE = {name: {"min": 0, "max": 1} for name in ("engaged", "evening", "no_cannabis")}
 
 # term: (baseline mean, baseline sd, advantage sd). The order is the order of the weights.
 _PRIORS = {
@@ -47,14 +44,17 @@ def _use(value: object) -> frozenset[int] | bool | None:
         return None
     if isinstance(value, bool):
         return value
-    if not isinstance(value, list) or any(type(h) is not int or not 0 <= h <= 23 for h in value):
-        raise ValueError('must be a list of hours from 0 to 23, true, false, null or "NA"')
-    if len(set(value)) < len(value):
+    hours: list[Any] = list(map(whole, value if isinstance(value, list) else [value]))
+    if all(hour in (0, 1) for hour in hours) and len(set(hours)) < len(hours):
+        raise ValueError("hours are expected, such as [14, 15], and not a 0 or 1 for each hour")
+    if any(type(hour) is not int or hour not in range(24) for hour in hours):
+        raise ValueError('must be hours from 0 to 23, true, false, null or "NA"')
+    if len(set(hours)) < len(hours):
         raise ValueError("must not list an hour twice")
-    return frozenset(value) or False
+    return frozenset(hours) or False
 
 
-_Hours = list[Annotated[int, Field(ge=0, le=23)]]
+_Hour = Annotated[int, Field(ge=0, le=23)]
 
 
 class MiWavesReport(Input):
@@ -67,11 +67,13 @@ class MiWavesReport(Input):
     ] = None
     cannabis_use: Annotated[
         frozenset[int] | bool | None,
-        PlainValidator(_use, json_schema_input_type=_Hours | bool | Literal["NA"] | None),
+        PlainValidator(
+            _use, json_schema_input_type=list[_Hour] | _Hour | bool | Literal["NA"] | None
+        ),
     ] = Field(default=None, description="The distinct hours of use; empty for none.")
 
-    def check_ranges(self, state: Mapping[str, Range], reward: Range) -> None:
-        """The design fixes them, and no report can leave them."""
+    def numbers(self) -> State:
+        return {}
 
     def reward(self) -> float:
         if self.finished_ema:
@@ -88,25 +90,42 @@ class MiWavesReport(Input):
 
 
 def complete(protocol: dict[str, Any]) -> dict[str, Any]:
-    for key, value in _FIXED.items():
-        if protocol.get(key, value) != value:
+    """A study may add states that the service computes, and terms that use them."""
+    state = protocol.get("state", {})
+    computed = {
+        name: rule
+        for name, rule in (state.items() if isinstance(state, dict) else ())
+        if isinstance(rule, dict) and "from" in rule and name not in _STATE
+    }
+    fixed = _FIXED | {"state": _STATE | computed}
+    given = protocol | {"state": _STATE | state if isinstance(state, dict) else state}
+    for key, value in fixed.items():
+        if given.get(key, value) != value:
             raise ValueError(f'{key}: the MiWaves design fixes it; set design = "custom"')
-    priors = {key: _with_defaults(key, protocol.get(key, {})) for key in DEFAULT_PRIORS}
-    return protocol | _FIXED | priors
+    priors = {key: _with_defaults(key, protocol.get(key, {}), computed) for key in DEFAULT_PRIORS}
+    return protocol | fixed | priors
 
 
 def read_report(sent: object, state_names: Collection[str]) -> MiWavesReport:
     return parse(MiWavesReport, sent, "report")
 
 
-def _with_defaults(key: str, given: object) -> object:
+def doubts(sent: Mapping[str, Any]) -> list[str]:
+    use = sent.get("cannabis_use")
+    if isinstance(use, bool) or use not in (0, 1):
+        return []
+    return [f"cannabis_use: {use} was read as use at {use:02.0f}:00. For no use, send false or []."]
+
+
+def _with_defaults(key: str, given: object, computed: Collection[str]) -> object:
     if not isinstance(given, dict):
         return given  # the protocol's own check names the problem
     filled: dict[str, Any] = dict(DEFAULT_PRIORS[key])
     for term, prior in given.items():
-        if term not in filled:
+        if term not in filled and not any(name in computed for name in factors(term)):
             raise ValueError(
-                f"{key}: unknown term {term[:60]!r}; the terms are {', '.join(filled)}"
+                f"{key}: unknown term {term[:60]!r}; the terms are {', '.join(_PRIORS)}, "
+                "and those with a computed state"
             )
-        filled[term] = filled[term] | prior if isinstance(prior, dict) else prior
+        filled[term] = filled.get(term, {}) | prior if isinstance(prior, dict) else prior
     return filled

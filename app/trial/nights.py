@@ -20,10 +20,10 @@ def due_update(
 ) -> DueUpdate | None:
     """The one run that covers every night after `last_done`, or None if there is no such night."""
     done = last_done or _latest_night(protocol, starts_at)
-    night = _latest_night(protocol, now)
+    first_date = _local_date(protocol, starts_at)
+    night = _scheduled_by(protocol, first_date, _latest_night(protocol, now))
     if night <= done:
         return None
-    first_date = _local_date(protocol, starts_at)
     periods_done, periods_due = (
         max((day - first_date).days, 0) // protocol.hyperparameter_every_days
         for day in (done, night)
@@ -32,8 +32,15 @@ def due_update(
 
 
 def next_update(protocol: Protocol, starts_at: datetime, last_done: date | None) -> datetime:
-    night = (last_done or _latest_night(protocol, starts_at)) + timedelta(days=1)
+    done = last_done or _latest_night(protocol, starts_at)
+    period = timedelta(days=protocol.update_every_days)
+    night = _scheduled_by(protocol, _local_date(protocol, starts_at), done) + period
     return local_instant(night, time.fromisoformat(protocol.update_time), protocol.timezone)
+
+
+def _scheduled_by(protocol: Protocol, first_date: date, night: date) -> date:
+    """The last night with an update, up to this one."""
+    return night - timedelta(days=(night - first_date).days % protocol.update_every_days)
 
 
 def _latest_night(protocol: Protocol, moment: datetime) -> date:

@@ -4,16 +4,20 @@ These records say what a protocol is, and hold only the conditions without which
 run. The defaults and limits of what users may write are in `protocol_input`.
 """
 
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from app.trial import custom, miwaves
 from app.trial.design import Design, Range, Report, factors
+from app.trial.dosage import DOSAGE_POINTS
 from app.trial.fields import Frozen
+from app.trial.state_rules import Given, RecentMessages, RecentRewards, StateRule
 
 DesignName = Literal["miwaves", "custom"]
 PolicyName = Literal["rebandit", "blr", "fixed"]
+OutOfRange = Literal["refuse", "clip"]
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
 
@@ -38,12 +42,18 @@ class DosagePrior(TermPrior):
     random_effect_variance: float | None
 
 
+class WarmUp(Frozen):
+    days: int
+    participants: int
+    probability: _Probability
+
+
 class Protocol(Frozen):
     design: DesignName
     policy: PolicyName
     days: PositiveInt
     times_of_day: list[str] = Field(min_length=1)
-    state: dict[str, Range]
+    state: dict[str, StateRule]
     reward: Range
     action_cost: float
     first_reward_sd: float
@@ -62,6 +72,12 @@ class Protocol(Frozen):
     update_time: str
     hyperparameter_every_days: PositiveInt
     late_hours: float
+    out_of_range: OutOfRange
+    warm_up: WarmUp | None
+    max_messages_per_day: int | None
+    min_points_between_messages: int | None
+    update_every_days: PositiveInt
+    messages: dict[str, PositiveFloat] | None
 
     @model_validator(mode="after")
     def _terms_have_states(self) -> Self:
@@ -78,5 +94,23 @@ class Protocol(Frozen):
     def last_index(self) -> int:
         return self.days * len(self.times_of_day)
 
+    @cached_property
+    def reported_states(self) -> dict[str, Given]:
+        return {n: r for n, r in self.state.items() if isinstance(r, Given) and not r.source}
+
+    @cached_property
+    def attributes(self) -> dict[str, Given]:
+        return {n: r for n, r in self.state.items() if isinstance(r, Given) and r.source}
+
+    @cached_property
+    def reach(self) -> int:
+        """How many points back a decision looks."""
+        recent = [r for r in self.state.values() if isinstance(r, RecentRewards | RecentMessages)]
+        limits = len(self.times_of_day), self.min_points_between_messages or 0
+        return max(DOSAGE_POINTS, *limits, *(rule.window for rule in recent))
+
+    def range_of(self, state_name: str) -> Range:
+        return self.state[state_name].limits(self.days, self.reward)
+
     def read_report(self, sent: object) -> Report:
-        return DESIGNS[self.design].read_report(sent, self.state)
+        return DESIGNS[self.design].read_report(sent, self.reported_states)

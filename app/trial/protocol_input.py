@@ -1,19 +1,19 @@
 """A protocol as users write it: its defaults and its limits. No stored protocol passes here."""
 
 import math
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.design import factors
-from app.trial.fields import ClockTime, Input, TimeZone, parse
-from app.trial.protocol import DESIGNS, DesignName, PolicyName, Protocol
+from app.trial.fields import ClockTime, Input, TimeZone, Whole, parse
+from app.trial.protocol import DESIGNS, DesignName, OutOfRange, PolicyName, Protocol
+from app.trial.state_input import LARGE, MAX_WINDOW, NewStateRule, Number, Positive, check_order
 
 MAX_DAYS = 730
 MAX_WEIGHTS = 128
-# Far beyond any real study, and near enough that no product of them overflows.
-LARGE, SMALL = 1e6, 1e-6
 
 
 def _plain_name(name: str) -> str:
@@ -24,19 +24,16 @@ def _plain_name(name: str) -> str:
 
 _Name = Annotated[str, Field(min_length=1, max_length=48), AfterValidator(_plain_name)]
 _Probability = Annotated[float, Field(ge=0, le=1)]
-_Positive = Annotated[float, Field(ge=SMALL, le=LARGE)]
 _NonNegative = Annotated[float, Field(ge=0, le=LARGE)]
-_Number = Annotated[float, Field(ge=-LARGE, le=LARGE)]
 
 
 class NewRange(Input):
-    min: _Number
-    max: _Number
+    min: Number
+    max: Number
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if self.min >= self.max:
-            raise ValueError("min must be below max")
+        check_order(self.min, self.max)
         return self
 
 
@@ -45,8 +42,8 @@ class NewAllocation(Input):
 
     lower: _Probability = 0.2
     upper: _Probability = 0.8
-    b: _Positive = 21.053
-    c: _Positive = 5.0
+    b: Positive = 21.053
+    c: Positive = 5.0
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -56,18 +53,32 @@ class NewAllocation(Input):
 
 
 class NewTermPrior(Input):
-    mean: _Number
-    sd: _Positive
+    mean: Number
+    sd: Positive
 
 
 class NewDosagePrior(Input):
     """For δ, the effect of recent messages on a reward."""
 
-    mean: _Number = 0.0
-    sd: _Positive = 0.3
-    random_effect_variance: _Positive | None = Field(
+    mean: Number = 0.0
+    sd: Positive = 0.3
+    random_effect_variance: Positive | None = Field(
         default=None, description="Unless given, `random_effects_variance`."
     )
+
+
+class NewWarmUp(Input):
+    days: Whole = Field(default=0, ge=0, le=MAX_DAYS, description="Each participant's first days.")
+    participants: Whole = Field(
+        default=0, ge=0, le=10**9, description="Until the policy has learned from so many."
+    )
+    probability: _Probability = 0.5
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if not self.model_fields_set & {"days", "participants"}:
+            raise ValueError("give days, participants or both")
+        return self
 
 
 def _optional_in_schema(schema: dict[str, Any]) -> None:
@@ -77,9 +88,9 @@ def _optional_in_schema(schema: dict[str, Any]) -> None:
 class NewProtocol(Input, json_schema_extra=_optional_in_schema):
     design: DesignName = "miwaves"
     policy: PolicyName = "rebandit"
-    days: int = Field(default=30, ge=1, le=MAX_DAYS)
+    days: Whole = Field(default=30, ge=1, le=MAX_DAYS)
     times_of_day: list[_Name] = Field(min_length=1, max_length=24)
-    state: dict[_Name, NewRange] = Field(default_factory=dict, max_length=MAX_WEIGHTS)
+    state: dict[_Name, NewStateRule] = Field(default_factory=dict, max_length=MAX_WEIGHTS)
     reward: NewRange
     action_cost: _NonNegative = 0.1
     first_reward_sd: _NonNegative = 1.12  # the paper's estimate; one reward has no spread
@@ -89,15 +100,23 @@ class NewProtocol(Input, json_schema_extra=_optional_in_schema):
     advantage: dict[str, NewTermPrior] = Field(min_length=1)
     dosage: NewDosagePrior = NewDosagePrior()
     noise_variance: float = Field(default=0.85, ge=MIN_NOISE_VARIANCE, le=LARGE**2)
-    random_effects_variance: _Positive = 0.01
+    random_effects_variance: Positive = 0.01
     covariance: Literal["full", "diagonal"] = "full"
     shrinkage: _NonNegative = 10.0
     fixed_probability: _Probability = 0.5
     fallback_probability: _Probability = 0.5
     timezone: TimeZone = "UTC"
     update_time: ClockTime = "04:00"
-    hyperparameter_every_days: int = Field(default=7, ge=1, le=MAX_DAYS)
+    hyperparameter_every_days: Whole = Field(default=7, ge=1, le=MAX_DAYS)
     late_hours: float = Field(default=6.0, ge=0, le=24)
+    out_of_range: OutOfRange = "refuse"
+    warm_up: NewWarmUp | None = None
+    max_messages_per_day: Annotated[Whole, Field(ge=0, le=24)] | None = None
+    min_points_between_messages: Annotated[Whole, Field(ge=0, le=MAX_WINDOW)] | None = None
+    update_every_days: Whole = Field(default=1, ge=1, le=MAX_DAYS)
+    messages: dict[_Name, Positive] | None = Field(
+        default=None, min_length=1, max_length=100, description="Each kind's share, in proportion."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -118,12 +137,17 @@ class NewProtocol(Input, json_schema_extra=_optional_in_schema):
                 f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
                 "an advantage term takes two"
             )
+        for name, rule in self.state.items():
+            if rule.time_of_day not in (None, *self.times_of_day):
+                raise ValueError(f"state.{name}.is: must be one of {', '.join(self.times_of_day)}")
         _check_terms("baseline", list(self.baseline), self.state)
         _check_terms("advantage", list(self.advantage), self.state)
+        _check_sizes(self.frozen())
         return self
 
     def frozen(self) -> Protocol:
-        return Protocol.model_validate(self.model_dump())
+        state = {name: rule.completed(self.days) for name, rule in self.state.items()}
+        return Protocol.model_validate(self.model_dump() | {"state": state})
 
 
 def check_protocol(given: object) -> Protocol:
@@ -134,7 +158,7 @@ def default_protocol() -> Protocol:
     return check_protocol({})
 
 
-def _check_terms(key: str, terms: list[str], state: dict[str, NewRange]) -> None:
+def _check_terms(key: str, terms: list[str], state: Collection[str]) -> None:
     seen: dict[tuple[str, ...], str] = {}
     for term in terms:
         names, shown = factors(term), repr(term[:60])
@@ -145,5 +169,11 @@ def _check_terms(key: str, terms: list[str], state: dict[str, NewRange]) -> None
             )
         if (first := seen.setdefault(tuple(sorted(names)), term)) != term:
             raise ValueError(f"{key}: {shown} is the same term as {first[:60]!r}")
-        if math.prod(max(-state[name].min, state[name].max, 1.0) for name in names) > LARGE:
-            raise ValueError(f"{key}: {shown} can exceed {LARGE:,.0f}; rescale its state")
+
+
+def _check_sizes(protocol: Protocol) -> None:
+    ranges = {name: protocol.range_of(name) for name in protocol.state}
+    for key, terms in (("baseline", protocol.baseline), ("advantage", protocol.advantage)):
+        for term in terms:
+            if math.prod(max(-ranges[n].min, ranges[n].max, 1.0) for n in factors(term)) > LARGE:
+                raise ValueError(f"{key}: {term[:60]!r} can exceed {LARGE:,.0f}; rescale its state")

@@ -1,19 +1,28 @@
 """A protocol as it is stored: whole, as JSON, with the number of its format.
 
 A stored protocol is read by its own format, never by today's defaults or limits. So when
-`Protocol` gains a key, add a format, and have the older readers fill that key in with the value
-that keeps their studies deciding as they did.
+`Protocol` gains a key, add a format.
 """
 
 import hashlib
 import json
-from collections.abc import Callable
 
 from app.trial.protocol import Protocol
 
-CURRENT_FORMAT = 1
+CURRENT_FORMAT = 2
 
-_READERS: dict[int, Callable[[str], Protocol]] = {1: Protocol.model_validate_json}
+# By format, the keys that it added, with the values that keep an older study deciding as it did.
+_ADDED: dict[int, dict[str, object]] = {
+    1: {},
+    2: {
+        "out_of_range": "refuse",
+        "warm_up": None,
+        "max_messages_per_day": None,
+        "min_points_between_messages": None,
+        "update_every_days": 1,
+        "messages": None,
+    },
+}
 
 
 def document_of(protocol: Protocol) -> str:
@@ -23,9 +32,12 @@ def document_of(protocol: Protocol) -> str:
 
 def read_document(document: str, format_number: int) -> Protocol:
     """ValueError if it is no protocol of that format."""
-    if format_number not in _READERS:
+    if format_number not in _ADDED:
         raise ValueError(f"there is no format {format_number}")
-    return _READERS[format_number](document)
+    keys = json.loads(document)
+    for later in range(format_number + 1, CURRENT_FORMAT + 1):
+        keys = keys | _ADDED[later] if isinstance(keys, dict) else keys
+    return Protocol.model_validate(keys)
 
 
 def protocol_hash(document: str) -> str:

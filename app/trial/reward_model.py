@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     baseline: list[float]  # g
     advantage: list[float]  # f
     net_advantage: Array  # times the advantage weights, it gives a message's net effect
+    known: bool  # False where an unavailable point lacks a value that they need
 
 
 class RewardModel:
@@ -71,6 +72,8 @@ class RewardModel:
         return self._known_terms(situation.future_dosage, **situation.state)
 
     def features(self, terms: Terms, dosage: float, action: int, probability: float) -> list[float]:
+        if not terms.known:
+            return []
         scales = action - probability, probability
         row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
         return [*row, dosage] if self._learns_cost else row
@@ -87,8 +90,12 @@ class RewardModel:
 
     def _terms(self, future_dosage: float, /, **state: float) -> Terms:
         baseline, advantage = (
-            [math.prod(map(state.__getitem__, factors(term)), start=1.0) for term in block]
+            [
+                math.prod((state.get(n, math.nan) for n in factors(term)), start=1.0)
+                for term in block
+            ]
             for block in (self.protocol.baseline, self.protocol.advantage)
         )
         net = [*advantage, future_dosage] if self._learns_cost else advantage
-        return Terms(baseline, advantage, np.array(net))
+        known = not any(map(math.isnan, baseline + advantage))
+        return Terms(baseline, advantage, np.array(net), known)

@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Sequence
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,11 @@ DELIVERY = (
     "participant_id", "index", "number", "status", "occurred_at", "detail", "received_at",
     "log_position",
 )  # fmt: skip
+REWARD = (
+    *_POINT, "revision", "reward", "reward_sent", "received_at", "corrected_by", "reason",
+    "log_position",
+)  # fmt: skip
+ATTRIBUTES = ("participant_id", "version", "attributes", "log_position")
 LOG_ENTRY = (
     "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",
     "before", "after", "details",
@@ -48,7 +54,7 @@ POLICY = (
 
 def report_inputs(log_position: int) -> Inputs:
     """The position is 0 in what release 0.1.0 recorded, and its seals cover less."""
-    return (*_REPORT, "log_position") if log_position else _REPORT
+    return (*_REPORT, "log_position", "notes") if log_position else _REPORT
 
 
 def decision_inputs(log_position: int) -> Inputs:
@@ -71,8 +77,15 @@ def tally(study_seed: str, study_id: str, participant_id: str | None, count: int
 
 def seal_values(study_seed: str, values: Sequence[object]) -> bytes:
     text = _NEGATIVE_ZERO.sub("", _encode(list(values)))  # as JSONB does
-    # The text ends in "]" and a draw's message in a digit, so no seal gives a draw away.
+    # The text ends in "]" and a draw's message never does, so no seal gives a draw away.
     return keyed_hash(study_seed, text)[:16]
+
+
+def as_jsonb(value: Any) -> Any:
+    """JSONB returns 1e20 as a whole number. So it must be one before it is sealed."""
+    if isinstance(value, dict):
+        return {name: as_jsonb(item) for name, item in value.items()}
+    return int(Decimal(repr(value))) if isinstance(value, float) and abs(value) >= 1e16 else value
 
 
 def _as_json(value: Any) -> object:

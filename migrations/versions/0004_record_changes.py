@@ -49,7 +49,7 @@ NEW_COLUMNS: dict[str, list[tuple[str, Any, str | None, str | None]]] = {
     "decisions": [
         POSITION,
         ("protocol_version", sa.Integer, "1", None),
-        ("unavailable_reason", sa.Text, None, "requested, study_paused or paused."),
+        ("unavailable_reason", sa.Text, None, "requested, study_paused, paused, or a limit's key."),
     ],
     "deliveries": [
         ("number", sa.Integer, "0", "Counts the participant's deliveries, from 1."),

@@ -1,4 +1,5 @@
--- Revision 0004, once its columns are added: constraints, guards, functions and views.
+-- Revision 0004, once its columns are added: constraints and views.
+-- What makes a change, and the guards that let it pass, need the columns of 0005 and are there.
 
 ALTER TABLE studies
     ADD CONSTRAINT studies_status_check CHECK (status IN ('active', 'paused', 'closed'));
@@ -24,137 +25,10 @@ COMMENT ON TABLE participants IS
 COMMENT ON TABLE reward_uses IS
     'A policy used the rewards listed up to its version, less the excluded. Append-only.';
 
--- Adding a change to the log is what makes it, so nothing can change without a record.
-CREATE FUNCTION apply_change() RETURNS trigger LANGUAGE plpgsql AS $$
-BEGIN
-    IF NEW.subject IS NULL THEN
-        UPDATE studies s SET (status, status_since, protocol_version) = (
-            SELECT status, status_since, protocol_version FROM jsonb_populate_record(s, NEW.after)
-        ) WHERE id = NEW.study_id;
-        RETURN NULL;
-    END IF;
-    UPDATE participants p SET (
-        start_date, timezone, consent_start_date, consent_end_date, notification_times, status,
-        status_since, paused_until, excluded, erased
-    ) = (
-        SELECT start_date, timezone, consent_start_date, consent_end_date, notification_times,
-               status, status_since, paused_until, excluded, erased
-        FROM jsonb_populate_record(p, NEW.after)
-    ) WHERE study_id = NEW.study_id AND id = NEW.subject;
-    RETURN NULL;
-END $$;
-CREATE TRIGGER apply_change AFTER INSERT ON staff_actions
-FOR EACH ROW WHEN (NEW.after IS NOT NULL) EXECUTE FUNCTION apply_change();
-
-CREATE FUNCTION apply_erasure() RETURNS trigger LANGUAGE plpgsql AS $$
-DECLARE
-    name text;
-BEGIN
-    FOREACH name IN ARRAY ARRAY[
-        'refusals', 'deliveries', 'reward_uses', 'rewards', 'decisions', 'reports'
-    ] LOOP
-        EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
-        USING NEW.study_id, NEW.subject;
-    END LOOP;
-    -- Naming the versions lets it use the primary key.
-    DELETE FROM participant_posteriors
-    WHERE study_id = NEW.study_id AND participant_id = NEW.subject
-      AND policy_version = ANY (ARRAY(SELECT version FROM policies WHERE study_id = NEW.study_id));
-    RETURN NULL;
-END $$;
-CREATE TRIGGER apply_erasure AFTER INSERT ON staff_actions
-FOR EACH ROW WHEN (NEW.after @> '{"erased": true}') EXECUTE FUNCTION apply_erasure();
-
--- These guards let only the two triggers above pass.
-DO $$
-DECLARE
-    guarded record;
-BEGIN
-    FOR guarded IN VALUES
-        ('reports', ''), ('decisions', ''), ('rewards', ''), ('deliveries', ''),
-        ('participant_posteriors', ''), ('reward_uses', ''),
-        ('studies', 'OF id, clock, starts_at, seed, created_at, status, status_since, '
-                    'protocol_version, sealed_since, seal'),
-        ('participants', 'OF study_id, id, start_date, timezone, consent_start_date, '
-                         'consent_end_date, notification_times, status, status_since, '
-                         'paused_until, excluded, erased, enrolled_at, log_position, seal, '
-                         'upgrade_seal')
-    LOOP
-        EXECUTE format(
-            'CREATE OR REPLACE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE %s ON %I '
-            'WHEN (pg_trigger_depth() = 0) EXECUTE FUNCTION refuse_change()',
-            guarded.column2, guarded.column1
-        );
-    END LOOP;
-END $$;
-
 CREATE FUNCTION study_gate(study text) RETURNS bigint LANGUAGE sql IMMUTABLE
 AS $$ SELECT hashtextextended('rebandit gate ' || study, 0) $$;
 COMMENT ON FUNCTION study_gate IS
     'An advisory lock. Participants'' transactions share it; a change to the study holds it alone.';
-
-DROP FUNCTION lock_participant;
-CREATE FUNCTION lock_participant(study text, participant text) RETURNS TABLE (
-    start_date date, timezone text, consent_start_date date, consent_end_date date,
-    notification_times jsonb, status text, status_since timestamptz, paused_until date,
-    excluded boolean, erased boolean,
-    study_status text, study_status_since timestamptz, protocol_version integer,
-    log_position integer, simulated_now timestamptz, real_now timestamptz,
-    reported integer[], decided integer[], actions smallint[], rewarded integer[], rewards float8[],
-    policy_version integer, mean bytea, advantage_covariance bytea, policy_failure text
-) LANGUAGE plpgsql AS $$
-BEGIN
-    PERFORM pg_advisory_xact_lock_shared(study_gate(study));
-    SELECT p.start_date, p.timezone, p.consent_start_date, p.consent_end_date,
-           p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased
-    INTO start_date, timezone, consent_start_date, consent_end_date,
-         notification_times, status, status_since, paused_until, excluded, erased
-    FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
-    IF NOT FOUND THEN
-        RETURN;
-    END IF;
-
-    -- Each later statement sees what was committed while the first two waited for their locks.
-    SELECT s.status, s.status_since, s.protocol_version, s.log_length, s.simulated_now
-    INTO study_status, study_status_since, protocol_version, log_position, simulated_now
-    FROM studies s WHERE s.id = study;
-    real_now := clock_timestamp();
-    SELECT coalesce(array_agg(index), '{}') INTO reported
-    FROM reports WHERE (study_id, participant_id) = (study, participant);
-    SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(action), '{}') INTO decided, actions
-    FROM decisions WHERE (study_id, participant_id) = (study, participant);
-    SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(reward), '{}') INTO rewarded, rewards
-    FROM rewards WHERE (study_id, participant_id) = (study, participant);
-
-    -- A policy that cannot be read must not fail the transaction: the decision then falls back.
-    BEGIN
-        SELECT latest.version, array_send(own.mean), array_send(own.advantage_covariance)
-        INTO policy_version, mean, advantage_covariance
-        FROM (SELECT max(version) AS version FROM policies WHERE study_id = study) latest
-        LEFT JOIN participant_posteriors own
-            ON (own.study_id, own.policy_version, own.participant_id)
-             = (study, latest.version, participant);
-    EXCEPTION WHEN OTHERS OR query_canceled THEN
-        policy_failure := SQLERRM;
-    END;
-    RETURN NEXT;
-END $$;
-COMMENT ON FUNCTION lock_participant IS
-    'Lock a participant until the transaction ends, and return what their next record depends on.';
-
-CREATE OR REPLACE FUNCTION record_point(new_report json, new_reward json, new_decision json)
-RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    IF new_report IS NOT NULL THEN
-        INSERT INTO reports SELECT * FROM json_populate_record(NULL::reports, new_report);
-    END IF;
-    IF new_reward IS NOT NULL THEN
-        INSERT INTO rewards SELECT * FROM json_populate_record(NULL::rewards, new_reward);
-    END IF;
-    IF new_decision IS NOT NULL THEN
-        INSERT INTO decisions SELECT * FROM json_populate_record(NULL::decisions, new_decision);
-    END IF;
-END $$;
 
 -- A colon before a time zone keeps PostgreSQL from reading CET or EET as a fixed offset.
 CREATE FUNCTION pause_end(p participants) RETURNS timestamptz LANGUAGE sql STABLE AS $$
@@ -198,38 +72,6 @@ FROM protocols p
 LEFT JOIN audit.changes c ON c.study_id = p.study_id AND c.action = 'amend_protocol'
     AND c.after -> 'protocol_version' = to_jsonb(p.version);
 COMMENT ON VIEW audit.protocol_versions IS 'Each protocol version, and the amendment that made it.';
-
-CREATE OR REPLACE VIEW audit.reports AS
-SELECT study_id, participant_id, index, day, time_of_day, report, sequence, received_at,
-       log_position
-FROM reports;
-
-CREATE OR REPLACE VIEW audit.decision_trace AS
-SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.report,
-       d.requested_available, d.available, d.state, d.dosage, d.policy_version, d.advantage_mean,
-       d.advantage_variance, d.delayed_effect, d.probability, d.fallback, d.seed, d.draw, d.action,
-       d.features, w.reward, w.reward_sd, w.engineered_reward,
-       u.first_policy_version AS reward_first_used_by,
-       (
-           -- The furthest that the message got.
-           SELECT e.status FROM deliveries e
-           WHERE (e.study_id, e.participant_id, e.index) = (d.study_id, d.participant_id, d.index)
-           ORDER BY array_position(ARRAY['opened', 'shown', 'failed'], e.status) LIMIT 1
-       ) AS delivery,
-       d.software_version, d.recorded_at, d.protocol_version, d.unavailable_reason, d.log_position
-FROM decisions d
-JOIN reports r USING (study_id, participant_id, index)
-LEFT JOIN rewards w USING (study_id, participant_id, index)
-LEFT JOIN reward_uses u USING (study_id, participant_id, index);
-
--- Every version of a protocol has the same terms.
-CREATE OR REPLACE VIEW audit.policy_history AS
-SELECT p.study_id, p.version, p.published_at, j.kind, j.night, j.reason, p.rewards_used,
-       p.noise_variance, p.hyperparameter_fit, t.terms, p.population_mean, p.population_covariance,
-       p.random_effects_covariance, p.software_version, p.restarted, p.log_position
-FROM policies p
-JOIN protocols t ON (t.study_id, t.version) = (p.study_id, 1)
-LEFT JOIN jobs j ON j.id = p.job_id;
 
 CREATE OR REPLACE VIEW audit.participant_posteriors AS
 SELECT p.study_id, p.participant_id, p.policy_version, p.rewards_used, t.term,

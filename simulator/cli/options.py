@@ -39,6 +39,10 @@ def load_protocol(path: Path | None) -> Protocol:
     protocol = read_protocol(path) if path else default_protocol()
     if protocol.design != "miwaves":
         raise CommandError(f"{path}: the testbed's participants know only the MiWaves design")
+    if unknown := [name for name, rule in protocol.attributes.items() if rule.default is None]:
+        raise CommandError(
+            f"{path}: simulated participants have no {unknown[0]}; give it a default"
+        )
     return protocol
 
 

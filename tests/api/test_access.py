@@ -58,6 +58,7 @@ WHO_MAY = {
     ("post", P + "/decisions"): PHONES,
     ("post", P + "/reports"): PHONES,
     ("post", P + "/decisions/{index}/delivery"): PHONES,
+    ("post", P + "/decisions/{index}/reward"): PHONES | STAFF,
     ("get", P + "/decisions"): READERS,
     ("get", P + "/decisions/{index}"): READERS,
 }

@@ -108,7 +108,9 @@ def test_every_example_in_the_docs_works(start_service):
     http = start_service().http
     paths = expect(http.get("/openapi.json"), 200)["paths"]
     posts = {paths[path]["post"]["operationId"]: path for path in paths if "post" in paths[path]}
-    order = "create_study enrol request_decision report_delivery send_report advance_clock "
+    order = (
+        "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
+    )
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "

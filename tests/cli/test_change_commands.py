@@ -81,6 +81,9 @@ def test_each_change_to_a_study_has_a_command(study, rebandit, tmp_path):
         ("resume", "active"),
     ]:
         assert f"is {status}" in rebandit("study", command).stdout
+    for setting, found in (("warm_up.days=3", True), ("warm_up=null", False)):
+        rebandit("study", "amend", "--set", setting)
+        assert bool(study.get()["protocol"]["warm_up"]) == found
     with pytest.raises(Invalid, match=r"changes\.days"):
         rebandit("study", "amend", "--set", "days")
     with pytest.raises(CommandError, match="each key once"):

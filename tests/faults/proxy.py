@@ -52,6 +52,7 @@ class Proxy(_Relay):
 
     def __init__(self, ports):
         self._ports, self._to_lose, self.lost_answers = cycle(ports), threading.Semaphore(0), 0
+        self.down = False
         super().__init__()
         self.url = f"http://127.0.0.1:{self.port}"
 
@@ -60,6 +61,8 @@ class Proxy(_Relay):
         self._to_lose.release()
 
     def _connect(self):
+        if self.down:
+            raise ConnectionRefusedError
         return socket.create_connection(("127.0.0.1", next(self._ports)))
 
     def _loses(self, data):

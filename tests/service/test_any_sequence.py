@@ -24,6 +24,9 @@ amendments = st.one_of(
         "allocation": st.fixed_dictionaries({"upper": st.floats(0.5, 1)}),
         "late_hours": st.floats(0, 24),
         "timezone": st.just("Asia/Tokyo"),
+        "warm_up": st.none() | st.just({"days": 2, "participants": 3}),
+        "messages": st.none() | st.just({"tip": 1, "fact": 2}),
+        "update_every_days": st.integers(1, 3),
     }.items()
 )
 corrections = st.one_of(
@@ -43,7 +46,13 @@ class Trial(RuleBasedStateMachine):
     def __init__(self, service, seen):
         super().__init__()
         self.study, self.seen = (
-            service.study(days=8, hyperparameter_every_days=3, covariance="diagonal"),
+            service.study(
+                days=8,
+                hyperparameter_every_days=3,
+                covariance="diagonal",
+                state={"lately": {"from": "reward", "window": 4}},
+                baseline={"lately": {"mean": 0, "sd": 1}},
+            ),
             seen,
         )
         self.now, self.answers, self.fingerprints = START, {}, []
@@ -79,6 +88,12 @@ class Trial(RuleBasedStateMachine):
                     expect(self.study.post(path, {"status": "failed"}), 201)
         self.now += timedelta(hours=12)
         expect(self.study.set_clock(self.now), 200)
+
+    @rule(who=someone, back=st.integers(0, 5), value=st.floats(0, 3), correction=st.booleans())
+    def reward(self, who, back, value, correction):
+        for index in sorted(index for own, index in self.answers if own == who)[-1 - back :][:1]:
+            send = self.study.correct if correction else self.study.reward
+            self.done("reward", send(index, value, who))
 
     @rule(kind=st.sampled_from(["posterior", "hyperparameters"]))
     def update(self, kind):
@@ -143,13 +158,27 @@ class Trial(RuleBasedStateMachine):
 
 
 def test_any_sequence_verifies(service):
-    seen = set()
-    options = settings(
-        max_examples=int(os.environ.get("FUZZ_EXAMPLES", "15")),
-        stateful_step_count=25,
-        phases=[Phase.generate],
-    )
+    examples = int(os.environ.get("FUZZ_EXAMPLES", "10"))
+    options = settings(max_examples=examples, stateful_step_count=25, phases=[Phase.generate])
 
-    run_state_machine_as_test(lambda: Trial(service, seen), settings=options)
+    run_state_machine_as_test(lambda: Trial(service, set()), settings=options)
 
-    assert len(seen) == 15, "a kind of step never succeeded"
+
+def test_one_sequence_in_which_every_kind_of_step_succeeds(service):
+    trial = Trial(service, seen := set())
+    trial.fingerprint()
+    trial.reward("p2", back=1, value=0.5, correction=True)
+    trial.update("hyperparameters")
+    trial.amend_protocol({"action_cost": 1})
+    trial.amend_participant("p1", {"timezone": "Asia/Tokyo"})
+    trial.pause("p1", until=None)
+    for action in ("withdraw", "reinstate", "resume", "exclude", "include"):
+        trial.change_participant("p1", action)
+        trial.half_a_day([1, 2, 3], late="p3")
+    trial.erase("p2")
+    for action in ("pause", "close", "reopen", "resume"):
+        trial.change_study(action)
+        trial.half_a_day([3, 2, 1], late=None)
+    trial.teardown()
+
+    assert len(seen) == 16

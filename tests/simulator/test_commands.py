@@ -8,7 +8,7 @@ from uuid import uuid4
 import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol_input import check_protocol, default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
@@ -101,11 +101,16 @@ def test_a_wrong_key_is_one_line(simulate):
     ],
 )
 def test_a_trial_is_the_same_over_http_and_in_process(service, policy, environment):
-    study, protocol = Study(service, uuid4().hex), with_changes(default_protocol(), days=9)
+    protocol = with_changes(default_protocol(), days=9, **POLICIES[policy])
+    assert_same_over_http_and_in_process(service, protocol, environment)
+
+
+def assert_same_over_http_and_in_process(service, protocol, environment):
+    study = Study(service, uuid4().hex)
 
     def trial():
         everyone = draw_participants(default_cohort(), ENVIRONMENTS[environment], 5, 9, 7)
-        return Trial(with_changes(protocol, **POLICIES[policy]), 7, everyone)
+        return Trial(protocol, 7, everyone)
 
     with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
         player = HttpTrial(client, study.id, trial(), Habits())
@@ -122,6 +127,18 @@ def test_a_trial_is_the_same_over_http_and_in_process(service, policy, environme
         for person, chances in zip(local.participants, course.probabilities, strict=True)
         for row in zip(person.actions, person.rewards, chances, strict=True)
     ]
+
+
+def test_the_newer_protocol_keys_act_alike_over_http_and_in_process(service):
+    keys = {
+        "days": 9,
+        "state": {"lately": {"from": "action", "window": 4}, "weekend": {"from": "weekend"}},
+        "advantage": {"lately": {"mean": 0, "sd": 0.3}, "weekend": {"mean": 0, "sd": 0.3}},
+        "warm_up": {"days": 1, "participants": 3},
+        "max_messages_per_day": 1,
+        "update_every_days": 2,
+    }
+    assert_same_over_http_and_in_process(service, check_protocol(keys), "minimal")
 
 
 def test_realistic_phones_are_messy_and_never_refused(service, simulate):

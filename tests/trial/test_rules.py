@@ -77,7 +77,7 @@ def test_engaged(rewards, expected):
     assert read().state("evening", rewards) == in_state([expected, 1, 0]).state
 
 
-@pytest.mark.parametrize("use", [[24], [-1], [3, 3], [True], [1.0], ["3"], 0, "no", {}, [[1]]])
+@pytest.mark.parametrize("use", [[24], [-1], [3, 3], [True], [1.5], ["3"], 24, "no", {}, [[1]]])
 def test_unclear_cannabis_use_is_refused(use):
     with pytest.raises(Invalid, match="cannabis_use"):
         read(cannabis_use=use)
@@ -92,7 +92,7 @@ def test_engineered_reward(steps, cost):
         sd = statistics.stdev(seen) if len(seen) > 1 else 1.12
 
         found = history.add_report(index + 1, MiWavesReport(**report(value)))
-        assert found == pytest.approx((index, value, sd, value - action * cost * sd))
+        assert found == pytest.approx((index, value, None, sd, value - action * cost * sd))
 
 
 def test_a_report_after_no_decision_rewards_nothing():

@@ -13,12 +13,13 @@ from app.api.dependencies import (
     stored_answer,
 )
 from app.api.paging import ByIndex, listing
-from app.api.phones import Phone
+from app.api.phones import Phone, PhoneOrStaff
 from app.service.decisions import lookups
 from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
 from app.service.decisions.reports import NewReport, submit_report
-from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport
+from app.service.decisions.rewards import NewReward, submit_reward
+from app.store.decisions.records import StoredDelivery, StoredReport
 
 router = keyed_router("decisions")
 
@@ -28,7 +29,7 @@ async def request_decision(
     phone: Phone,
     new: Annotated[NewDecision, examples.DECISION],
     response: Response,
-) -> StoredDecision:
+) -> object:
     """For that participant or a backend: report, and learn whether to send a message.
 
     The decision is committed before it is answered. The same request is safe to repeat for ever.
@@ -44,6 +45,20 @@ async def send_report(
 ) -> StoredReport:
     """For that participant or a backend: the closing report, or a late one. No randomisation."""
     return stored_answer(response, await phone.run(submit_report, new))
+
+
+@router.post(PARTICIPANT + "/decisions/{index}/reward", **repeatable(schemas.Reward))
+async def send_reward(
+    phone: PhoneOrStaff,
+    index: PointIndex,
+    new: Annotated[NewReward, examples.REWARD],
+    response: Response,
+) -> object:
+    """For that participant or a backend: a decision's reward, at any time and in any order.
+
+    A backend or staff can replace it with a correction. Later policies use the newest value.
+    """
+    return stored_answer(response, await phone.run(submit_reward, index, new))
 
 
 @router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(schemas.Delivery))

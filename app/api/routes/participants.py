@@ -34,10 +34,10 @@ def list_participants(call: Auditor, page: ByName) -> object:
     return listing(lookups.list_participants(call.runtime, call.study, page))
 
 
-@router.get(PARTICIPANT, response_model=schemas.Participant)
+@router.get(PARTICIPANT, response_model=schemas.DescribedParticipant)
 def get_participant(call: Auditor, participant: ParticipantId) -> object:
     """For an auditor."""
-    return lookups.get_participant(call.runtime, call.study, participant)
+    return lookups.describe_participant(call.runtime, call.study, participant)
 
 
 @router.get(PARTICIPANT + "/status", response_model=schemas.ParticipantStatus)

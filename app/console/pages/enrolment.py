@@ -30,8 +30,12 @@ def enrol_page(visit: Staff) -> Response:
 def enrol_one(visit: Staff) -> Response:
     given = visit.form.only("id", "start_date", "consent_start_date", "consent_end_date")
     zone = spell_time_zone(visit.form.fields.get("timezone", visit.study.protocol.timezone))
+    typed = visit.form.only(*(f"attribute:{name}" for name in visit.study.protocol.attributes))
+    attributes = {name.removeprefix("attribute:"): value for name, value in typed.items()}
     try:
-        new = parse(NewParticipant, given | {"timezone": zone})
+        new = parse(
+            NewParticipant, given | {"timezone": zone, "attributes": attributes}, strict=False
+        )
         done = enrol(visit.runtime, visit.actor, visit.study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
@@ -49,7 +53,7 @@ def enrol_one(visit: Staff) -> Response:
 def upload_roster(visit: Uploader) -> Response:
     """An upload is only checked. Its preview holds the file, and confirming that enrols."""
     stated, checked = (
-        visit.form.only("date_order", "encoding", "sheet"),
+        visit.form.only("date_order", "encoding", "sheet", "decimal"),
         visit.form.fields.get("checked"),
     )
     try:

@@ -33,7 +33,7 @@ class Permission(Enum):
     MANAGE = ("admin", "staff")
     READ = ("admin", "staff", "auditor")
     ENROL = ("admin", "staff", "backend")
-    AMEND = ("admin", "staff", "backend", "participant")
+    CORRECT = ("admin", "staff", "backend", "participant")
     SEE_STATUS = ("admin", "staff", "auditor", "backend", "participant")
     REPORT = ("admin", "backend", "participant")
 

@@ -16,9 +16,10 @@ class Sender:
     key: str | None = field(repr=False)
     address: str
     claimed: ParticipantKey
+    permission: Permission  # which the route needs
     caller: Caller | None = None  # once the key is known
 
-    def admit(self, runtime: Runtime, db: Connection) -> ParticipantKey:
+    def admit(self, runtime: Runtime, db: Connection) -> tuple[ParticipantKey, Caller]:
         self.caller = authenticate_in(runtime, db, self.key, self.address)
-        authorise(self.caller, Permission.REPORT, *self.claimed)
-        return self.claimed
+        authorise(self.caller, self.permission, *self.claimed)
+        return self.claimed, self.caller

@@ -26,7 +26,7 @@ _COLUMNS = {
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
     "action": "1 if a message was assigned; 0 where available is 0.",
-    "reward": "The outcome of this point, from the next report. Empty if there was none.",
+    "reward": "The outcome of this point, as last corrected. Empty if there was none.",
     "engineered_reward": "The reward less the action's assumed cost, as the policy learned it.",
     "dosage": "A weighted average of the six actions before this point.",
     "policy": "rebandit, blr or fixed, by the decision's protocol version or else the latest.",
@@ -39,8 +39,13 @@ _COLUMNS = {
 # These follow the states, so that no column of release 0.1.0 moves or loses its name.
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
-    "unavailable_reason": "Why it was not randomised: requested, paused or study_paused.",
+    "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
+    "warm_up": "1 if the warm-up's probability was used.",
+    "message": "The kind of message, where the protocol has kinds and one was assigned.",
+    "message_probability": "Of that kind, given that a message was assigned.",
+    "reward_sent": "The reward as it was sent, before any clipping.",
+    "reward_revision": "How many times the reward has been corrected.",
 }
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
@@ -83,12 +88,19 @@ def column_meanings(study: Study) -> dict[str, str]:
         meanings[name] = meaning
 
     latest = " in the latest protocol version" if study.protocol_version > 1 else ""
-    for name, allowed in study.protocol.state.items():
+    for name, rule in study.protocol.state.items():
+        allowed = study.protocol.range_of(name)
         limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
-        add(name, "state_", f"The state at the decision, {limits}.")
+        add(name, "state_", f"The state at the decision, {limits}: {rule.meaning()}.")
     for name, meaning in _LATER_COLUMNS.items():
         add(name, "rebandit_", meaning)
+    for name in _sent_states(study.protocol):
+        add(f"{name}_sent", "rebandit_", f"{name} as it was sent, before clipping or a default.")
     return meanings
+
+
+def _sent_states(protocol: Protocol) -> Iterable[str]:
+    return protocol.reported_states if protocol.design == "custom" else ()
 
 
 def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
@@ -120,6 +132,7 @@ def _cells(protocol: Protocol, point: RowMapping, number: int) -> Iterable[objec
     yield from (_cell(row[name]) for name in _COLUMNS)
     yield from ((point["state"] or {}).get(name) for name in protocol.state)
     yield from (row[name] for name in _LATER_COLUMNS)
+    yield from ((point["state_sent"] or {}).get(name) for name in _sent_states(protocol))
 
 
 def _cell(value: object) -> object:

@@ -7,20 +7,30 @@ from sqlalchemy import Connection
 
 from app import __version__
 from app.service.access.senders import Sender
-from app.service.decisions.refusals import ConflictingReport, noticing_refusals
-from app.service.decisions.reports import NewReport, Submission, check_report, take_report
-from app.service.participants.locking import Locked, lock
+from app.service.decisions.refusals import noticing_refusals
+from app.service.decisions.reports import (
+    Answer,
+    NewReport,
+    Submission,
+    answer_of,
+    conflicting,
+    receive,
+    repeated_report,
+    take_report,
+)
+from app.service.participants.locking import Locked
 from app.service.runtime import Runtime, Stored, Study
 from app.store.decisions import records, traces
-from app.store.decisions.records import StoredDecision
+from app.store.decisions.records import StoredDecision, StoredReport
 from app.store.learning import beliefs
 from app.store.learning.beliefs import Belief
 from app.store.monitoring import incidents
-from app.trial.assignment import assign
+from app.trial.assignment import assign, is_warming_up
 from app.trial.calendar import Point
 from app.trial.changes import why_unavailable
-from app.trial.draw import draw_for
+from app.trial.draw import draw_for, message_for
 from app.trial.errors import Conflict
+from app.trial.history import check_complete
 
 logger = logging.getLogger(__name__)
 
@@ -29,38 +39,38 @@ class NewDecision(NewReport):
     available: bool = Field(default=True, description="False where no message may be sent.")
 
 
-def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[StoredDecision]:
+def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Answer]:
     noticing = noticing_refusals(runtime, sender, available=new.available)
     with noticing, runtime.decisions.begin() as db:
-        participant = lock(runtime, db, sender.admit(runtime, db))
-        study = participant.study
-        sent = Submission.read(study.protocol, new)
-        already_reported = check_report(db, participant, sent)
-        if sent.point.index in participant.history.actions:
-            return Stored(_stored_answer(db, participant, sent, new.available), created=False)
+        participant, sent = receive(runtime, db, sender, new)
+        study, history = participant.study, participant.history
+        earlier = repeated_report(db, participant, sent)
+        if earlier and sent.point.index in history.actions:
+            return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
+        report, reward = (earlier, None) if earlier else take_report(participant, sent)
         _check_open(participant, sent.point)
-        report, reward = (None, None) if already_reported else take_report(participant, sent)
         decision = _randomise(participant, sent, new.available, _read_belief(db, participant))
         if decision.fallback:
             _record_fallback(db, study, decision.policy_version)
-        records.add(db, study.seed, report, reward, decision)
-    return Stored(decision, created=True)
+        new_report = None if earlier else report
+        records.add(db, study.seed, participant.key, history.spread, new_report, reward, decision)
+    return Stored(answer_of(decision, report), created=True)
 
 
 def _stored_answer(
-    db: Connection, participant: Locked, sent: Submission, available: bool
-) -> StoredDecision:
+    db: Connection, participant: Locked, sent: Submission, report: StoredReport, new: NewDecision
+) -> Answer:
     decision = traces.decision(db, participant.key, sent.point.index)
-    if decision is None or decision.requested_available != available:
-        difference = "a different value of `available`"
-        raise ConflictingReport(sent.point, sent.as_received, difference, decision)
-    return decision
+    if decision is None or decision.requested_available != new.available:
+        answer = answer_of(decision, report) if decision else None
+        raise conflicting(sent, "a different value of `available`", answer)
+    return answer_of(decision, report)
 
 
 def _check_open(participant: Locked, point: Point) -> None:
     participant.check_taking_records()
     # A later report counts too: it would be the reward of a message that was not yet decided.
-    if point.index < (latest := max(participant.reported, default=0)):
+    if point.index < (latest := participant.standing.last_reported):
         raise Conflict(
             "out_of_order",
             f"point {point.index} comes before point {latest}, which is already recorded; "
@@ -75,22 +85,32 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
         return beliefs.current(db, study.id, participant.standing, study.model)
     except ValueError as error:
         logger.error("study %r: the policy cannot be read: %s", study.id, error)
-        return Belief(version=None, advantage=None)
+        return Belief(version=None, participants_used=None, advantage=None)
 
 
 def _randomise(
     participant: Locked, sent: Submission, requested: bool, belief: Belief
 ) -> StoredDecision:
     study, standing, point = participant.study, participant.standing, sent.point
-    reason = why_unavailable(requested, standing.study, standing.settings, participant.now)
+    protocol, history, who = study.protocol, participant.history, participant.key.participant_id
+    limit = history.limit_reached(point)
+    reason = why_unavailable(requested, standing.study, standing.settings, participant.now, limit)
     available = reason is None
-    situation = participant.history.situation(point, sent.report)
-    draw = draw_for(study.seed, participant.key.participant_id, point.index)
+    situation = history.situation(
+        point, sent.report, standing.settings.start_date, standing.attributes or {}
+    )
+    if available:
+        check_complete(protocol, situation.state)
+    draw = draw_for(study.seed, who, point.index)
+    warming_up = is_warming_up(protocol, point.day, belief.participants_used)
+    assigned = assign(study.model, belief.advantage, situation, available, draw, warming_up)
+    message = message_for(study.seed, who, point.index, assigned.action, protocol.messages)
     return StoredDecision(
         **participant.key._asdict(),
         **vars(point),
-        **assign(study.model, belief.advantage, situation, available, draw)._asdict(),
-        sequence=participant.next_sequence(),
+        **assigned._asdict(),
+        **message._asdict(),
+        sequence=next(participant.sequence),
         requested_available=requested,
         available=available,
         unavailable_reason=reason,

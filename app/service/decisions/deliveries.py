@@ -25,8 +25,9 @@ def record_delivery(
     runtime: Runtime, sender: Sender, index: int, new: NewDelivery
 ) -> Stored[StoredDelivery]:
     with runtime.decisions.begin() as db:
-        participant = lock(runtime, db, sender.admit(runtime, db))
-        study, participant_id = participant.study, participant.key.participant_id
+        key, _ = sender.admit(runtime, db)
+        participant = lock(runtime, db, key)
+        study, participant_id = participant.study, key.participant_id
         decision = traces.decision(db, participant.key, index)
         if decision is None:
             raise no_decision(index)

@@ -21,7 +21,12 @@ def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int
         trace = traces.trace(db, key, index)
         if trace is None:
             raise no_decision(index)
-        return {**trace, "deliveries": traces.deliveries_of(db, key, index)}
+        rewards = traces.rewards_of(db, key, index)
+        return {
+            **trace,
+            "deliveries": traces.deliveries_of(db, key, index),
+            "rewards": [vars(reward) | {"reward_sent": reward.as_sent} for reward in rewards],
+        }
 
 
 def list_decisions(

@@ -2,30 +2,31 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime
-from app.store.decisions.records import StoredDecision
 from app.store.monitoring import incidents, refusals
 from app.store.participants import ParticipantKey
-from app.trial.calendar import Point
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal
 from app.trial.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
 
 
-class ConflictingReport(Conflict):
+class Disagreement(Conflict):
+    """What was sent differs from what is stored. An incident of the same name keeps it."""
+
     def __init__(
         self,
-        point: Point,
-        report: Mapping[str, object],
-        difference: str,
-        decision: StoredDecision | None,
+        code: Literal["conflicting_report", "conflicting_reward"],
+        detail: str,
+        refused: Mapping[str, object],
+        decision: Mapping[str, object] | None = None,  # the point's stored answer
     ) -> None:
-        super().__init__("conflicting_report", f"this point is already stored with {difference}")
-        self.point, self.report, self.decision = point, report, decision
+        super().__init__(code, detail)
+        self.refused, self.decision = refused, decision
 
 
 @contextmanager
@@ -41,7 +42,7 @@ def noticing_refusals(runtime: Runtime, sender: Sender, **context: object) -> It
 def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None:
     """For a request that is too malformed to reach its use case."""
     with runtime.decisions.connect() as db:
-        key = sender.admit(runtime, db)
+        key, _ = sender.admit(runtime, db)
         runtime.study_in(db, key.study_id)
     with suppress(NotFound):
         _notice(runtime, key, refusal, {})
@@ -50,15 +51,18 @@ def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None
 def _notice(
     runtime: Runtime, key: ParticipantKey, refusal: Refusal, context: Mapping[str, object]
 ) -> None:
-    if not (isinstance(refusal, ConflictingReport) or refusal.code in LIKELY_CAUSES):
+    if not (isinstance(refusal, Disagreement) or refusal.code in LIKELY_CAUSES):
         return
     with runtime.decisions.begin() as db:
         participant = lock(runtime, db, key)  # or an erasure could miss what we keep
         if participant.settings.erased or participant.standing.study.status == "closed":
             return
-        if isinstance(refusal, ConflictingReport):
-            refused = {**vars(refusal.point), **context, "report": refusal.report}
-            detail = f"a report for point {refusal.point.index} was refused: {refusal.detail}"
+        if isinstance(refusal, Disagreement):
+            refused, what = (
+                {**refusal.refused, **context},
+                refusal.code.removeprefix("conflicting_"),
+            )
+            detail = f"a {what} for point {refused['index']} was refused: {refusal.detail}"
             incidents.record(db, key.study_id, refusal.code, detail, key.participant_id, refused)
         elif participant.settings.status != "withdrawn":
             _count(db, participant, refusal)

@@ -68,7 +68,8 @@ def queue_night(runtime: Runtime, db: Connection, study_id: str) -> None:
     if due and (last_queued is None or due.night > last_queued):
         jobs.supersede_nights(db, study.id)
         jobs.add(db, study.id, due.kind, due.night)
-        if last_queued and (missed := (due.night - last_queued).days - 1):
+        every = study.protocol.update_every_days
+        if last_queued and (missed := (due.night - last_queued).days // every - 1) > 0:
             detail = f"the update of {due.night} also covers the {missed} nights before it"
             incidents.record(db, study.id, "caught_up", detail)
             incidents.end(db, study.id, "caught_up")

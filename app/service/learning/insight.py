@@ -69,8 +69,9 @@ def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
     """The extremes of the first few state values that change the effect; the rest at mid-range."""
     relevant = {name for term in protocol.advantage for name in factors(term)}
     varied = [name for name in protocol.state if name in relevant][:_STATES_VARIED]
-    middle = {name: (allowed.min + allowed.max) / 2 for name, allowed in protocol.state.items()}
-    extremes = product(*((protocol.state[name].min, protocol.state[name].max) for name in varied))
+    ranges = {name: protocol.range_of(name) for name in protocol.state}
+    middle = {name: (allowed.min + allowed.max) / 2 for name, allowed in ranges.items()}
+    extremes = product(*((ranges[name].min, ranges[name].max) for name in varied))
     corners = [dict(zip(varied, values, strict=True)) for values in extremes]
     return list(corners), [Situation(middle | corner, future_dosage=1.0) for corner in corners]
 

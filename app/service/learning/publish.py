@@ -54,6 +54,7 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         version=version,
         job_id=job.id,
         rewards_used=used,
+        participants_used=len(counts),
         population=population,
         hyperparameters=learned.hyperparameters,
         hyperparameter_fit=_summary(learned.fit) if learned.fit else None,

@@ -15,11 +15,13 @@ from app.service.runtime import Runtime, Study
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
 from app.trial import refusal_causes
-from app.trial.fields import Input
+from app.trial.fields import Input, Whole
 from app.trial.nights import due_update
 
 _RATE_WINDOW_HOURS = 14 * 24
+_REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
 _YEAR_HOURS = 365 * 24
+_SCHEDULE = ("update_time", "timezone", "update_every_days")
 
 Problems = dict[str | None, str]
 
@@ -31,6 +33,9 @@ class Thresholds(Input):
     silent_hours: float = Field(
         default=72, ge=1, le=_YEAR_HOURS, description="Hours without a report from a participant."
     )
+    no_rewards_hours: float = Field(
+        default=72, ge=1, le=_YEAR_HOURS, description="Hours of decisions without any reward."
+    )
     update_overdue_hours: float = Field(
         default=2, ge=0, le=_YEAR_HOURS, description="Hours that the nightly update may be late."
     )
@@ -40,7 +45,7 @@ class Thresholds(Input):
     failed_delivery_share: float = Field(
         default=0.2, ge=0, le=1, description="The share of 24 hours' messages that failed."
     )
-    failed_delivery_count: int = Field(
+    failed_delivery_count: Whole = Field(
         default=3, ge=1, le=10**9, description="The fewest failures that can raise an incident."
     )
 
@@ -94,6 +99,16 @@ def _silent(check: Check) -> Problems:
     return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
 
 
+def _no_rewards(check: Check) -> Problems:
+    hours = check.limits.no_rewards_hours
+    due = check.now - timedelta(hours=hours)
+    deciding = measures.unrewarded(check.db, **check.last(hours + _REWARD_MARGIN_HOURS), due=due)
+    starved: list[str | None] = [who for who, without in deciding.items() if without]
+    if len(starved) == len(deciding) > 1:  # a failed upload is one problem
+        starved = [None]
+    return dict.fromkeys(starved, f"decisions have had no reward for {hours:g} hours or more")
+
+
 def _message_rate(check: Check) -> Problems:
     rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
     if not rows:
@@ -121,7 +136,12 @@ def _out_of_bounds(check: Check) -> Problems:
         lower, upper = protocol.allocation.lower, protocol.allocation.upper
         if protocol.policy == "fixed":
             lower = upper = protocol.fixed_probability
-        bounds = {"lower": lower, "upper": upper, "fallback": protocol.fallback_probability}
+        bounds = {
+            "lower": lower,
+            "upper": upper,
+            "fallback": protocol.fallback_probability,
+            "warm_up": protocol.warm_up.probability if protocol.warm_up else -1,
+        }
         window = check.last(_RATE_WINDOW_HOURS)
         if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
             return {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
@@ -148,7 +168,7 @@ def _update_overdue(check: Check) -> Problems:
     due = due_update(study.protocol, study.starts_at, last_done, check.now - grace)
     if due is None or check.ongoing("update_failed"):
         return {}
-    if check.only_just_due(check.limits.update_overdue_hours, "update_time", "timezone"):
+    if check.only_just_due(check.limits.update_overdue_hours, *_SCHEDULE):
         return {}
     return {None: f"the update of {due.night} has not finished"}
 
@@ -162,6 +182,7 @@ def _refusals_go_on(check: Check) -> Problems:
 MONITORS: dict[str, Callable[[Check], Problems]] = {
     "no_decisions": _no_decisions,
     "silent_participant": _silent,
+    "no_rewards": _no_rewards,
     "message_rate": _message_rate,
     "probability_out_of_bounds": _out_of_bounds,
     "failed_deliveries": _failed_deliveries,

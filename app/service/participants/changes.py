@@ -13,14 +13,18 @@ from app.service.participants.enrolment import check_settings
 from app.service.participants.locking import Locked, lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
+from app.store import attributes
+from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
 from app.store.participants import ParticipantKey
-from app.trial.changes import change_to
+from app.trial.changes import ParticipantSettings, change_to
 from app.trial.enrolment_notes import calendar_notes
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Input, Prose, TimeZone
+from app.trial.ranges import check_attributes
+from app.trial.seals import as_jsonb
 
 Wanted = dict[str, Any]
 
@@ -39,6 +43,9 @@ class ParticipantChange(Input):
     def check_allowed(self, actor: Actor) -> None:
         """Where that depends on what is asked, and not only on the route."""
 
+    def store(self, db: Connection, participant: Locked, wanted: Wanted) -> None:
+        """Add what the new settings refer to, where that is kept outside the log."""
+
     def notes(self, participant: Locked) -> list[str]:
         return []
 
@@ -56,6 +63,7 @@ class Amend(ParticipantChange):
     consent_start_date: Date | None = None
     consent_end_date: Date | None = None
     notification_times: dict[str, ClockTime] | None = None
+    attributes: dict[str, float] = Field(default_factory=dict, description="Those to replace.")
     reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
 
     @property
@@ -66,8 +74,8 @@ class Amend(ParticipantChange):
     def _sets_something(self) -> Self:
         if not self.given:
             raise ValueError(
-                "give start_date, timezone, consent_start_date, consent_end_date or "
-                "notification_times"
+                "give start_date, timezone, consent_start_date, consent_end_date, "
+                "notification_times or attributes"
             )
         for name in ("start_date", "timezone"):
             if self.given.get(name, "") is None:
@@ -82,17 +90,37 @@ class Amend(ParticipantChange):
             raise Forbidden("forbidden", f"a participant's token may not set {', '.join(others)}")
 
     def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        settings = replace(participant.settings, **self.given)
-        if participant.reported and settings.start_date != participant.settings.start_date:
+        settings = self._settings(participant)
+        if (
+            participant.standing.last_reported
+            and settings.start_date != participant.settings.start_date
+        ):
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
         check_settings(db, participant.study, settings)
-        return self.given
+        wanted = {name: getattr(settings, name) for name in self.given.keys() - {"attributes"}}
+        if self._attributes(participant) != (participant.standing.attributes or {}):
+            check_attributes(participant.study.protocol, self._attributes(participant))
+            wanted["attributes_version"] = settings.attributes_version + 1
+        return wanted
+
+    def store(self, db: Connection, participant: Locked, wanted: Wanted) -> None:
+        if version := wanted.get("attributes_version"):
+            values, position = self._attributes(participant), participant.standing.log_position
+            row = StoredAttributes(*participant.key, version, values, position)
+            attributes.add(db, participant.study.seed, [row])
 
     def notes(self, participant: Locked) -> list[str]:
-        if self.given.keys() <= _TOKEN_MAY_SET:
+        study, calendar = participant.study, self._settings(participant).calendar
+        if not any(name.endswith("_date") for name in self.given):
             return []
-        study, settings = participant.study, replace(participant.settings, **self.given)
-        return calendar_notes(settings.calendar(study.protocol), study.starts_at, participant.now)
+        return calendar_notes(calendar(study.protocol), study.starts_at, participant.now)
+
+    def _settings(self, participant: Locked) -> ParticipantSettings:
+        given = {name: value for name, value in self.given.items() if name != "attributes"}
+        return replace(participant.settings, **given)
+
+    def _attributes(self, participant: Locked) -> dict[str, float]:
+        return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}
 
 
 class Pause(Justified):
@@ -177,6 +205,7 @@ def record_change(
 ) -> None:
     participant.settings.check_not_erased()
     change = change_to(participant.settings, wanted, participant.now)
+    asked.store(db, participant, wanted)
     staff_actions.log(db, actor, asked.action, *participant.key, asked.reason, change, details)
     if change and "excluded" in change.after and participant.standing.study.status != "closed":
         jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {asked.action}")

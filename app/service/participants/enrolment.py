@@ -1,6 +1,7 @@
 """Enrol one participant."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import Any
 
 from pydantic import Field
@@ -8,14 +9,17 @@ from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
 from app.service.runtime import Runtime, Study
-from app.store import participants, studies
+from app.store import attributes, participants, studies
+from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant, ParticipantKey
+from app.store.studies import StoredStudy
 from app.trial.changes import ParticipantSettings
 from app.trial.enrolment_notes import calendar_notes, lookalike_note, plain_id
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Identifier, Input, OptionalReason, TimeZone
+from app.trial.ranges import check_attributes
 
 UNKNOWN_TO_SERVER = "PostgreSQL does not know this name; use a nearby city's"
 
@@ -30,23 +34,25 @@ class NewParticipant(Input):
         default=None, description="By time of day. Kept for the record; the app does the timing."
     )
     excluded: bool = Field(default=False, description="A test phone, say: never learned from.")
+    attributes: dict[str, float] = Field(
+        default_factory=dict, description='For the states that have `from = "attribute"`.'
+    )
     reason: OptionalReason = None
 
 
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> dict[str, Any]:
     """The only time that this token can be seen."""
-    given: dict[str, Any] = new.model_dump(exclude={"reason"}) | {
+    given: dict[str, Any] = new.model_dump(exclude={"reason", "attributes"}) | {
         "timezone": new.timezone or study.protocol.timezone
     }
     with runtime.requests.begin() as db:
         stored, now = studies.lock_log(db, study.id), runtime.study_time(db, study)
-        participant = Participant(
-            study_id=study.id, enrolled_at=now, log_position=stored.log_length, **given
-        )
+        participant = new_participant(study, stored, now, **given)
         check_settings(db, study, participant)
         stored.check_open()
-        notes = [note for _, note in notes_on(db, study, [participant])]
-        if not participants.add(db, study.seed, [participant]):
+        notes = check_attributes(study.protocol, new.attributes)
+        notes += [note for _, note in notes_on(db, study, [participant])]
+        if not add_all(db, study, [participant], [new.attributes]):
             raise Conflict(
                 "participant_exists",
                 f"{new.id!r} is already enrolled; /status says where they stand, "
@@ -54,7 +60,32 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
             )
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    return {**vars(participant), "token": token, "notes": notes}
+    return {**vars(participant), "attributes": new.attributes, "token": token, "notes": notes}
+
+
+def new_participant(study: Study, stored: StoredStudy, now: datetime, **given: Any) -> Participant:
+    return Participant(
+        study_id=study.id,
+        enrolled_at=now,
+        log_position=stored.log_length,
+        attributes_version=int(bool(study.protocol.attributes)),
+        **given,
+    )
+
+
+def add_all(
+    db: Connection, study: Study, new: Sequence[Participant], values: Sequence[dict[str, float]]
+) -> bool:
+    """With their attributes. False if an id is taken, and the caller must then roll back."""
+    if participants.add(db, study.seed, new) != len(new):
+        return False
+    rows = [
+        StoredAttributes(study.id, one.id, one.attributes_version, own, one.log_position)
+        for one, own in zip(new, values, strict=True)
+        if one.attributes_version
+    ]
+    attributes.add(db, study.seed, rows)
+    return True
 
 
 def check_settings(db: Connection, study: Study, settings: ParticipantSettings) -> None:

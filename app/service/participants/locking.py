@@ -1,6 +1,8 @@
 """A participant's lock, which puts all that happens to them in one order."""
 
+from collections.abc import Iterator
 from datetime import datetime
+from itertools import count
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -22,8 +24,8 @@ class Locked(NamedTuple):
     study: Study  # under the protocol in force, which cannot change meanwhile either
     standing: Standing
     now: datetime  # on the study's clock
-    history: History
-    reported: set[int]  # the points that have a report
+    history: History  # as much of it as the point that was named needs
+    sequence: Iterator[int]  # numbers their next records
 
     @property
     def settings(self) -> ParticipantSettings:
@@ -33,21 +35,31 @@ class Locked(NamedTuple):
     def calendar(self) -> Calendar:
         return self.settings.calendar(self.study.protocol)
 
-    def next_sequence(self) -> int:
-        return len(self.reported) + len(self.history.actions) + 1
-
     def check_taking_records(self) -> None:
         self.standing.study.check_open()
         self.settings.check_not_withdrawn()
 
 
-def lock(runtime: Runtime, db: Connection, key: ParticipantKey) -> Locked:
-    found = standings.lock(db, key)
-    study = runtime.study_in(db, key.study_id, found.study.protocol_version if found else None)
-    if found is None:
-        raise not_enrolled(key.participant_id)
+def lock(
+    runtime: Runtime,
+    db: Connection,
+    key: ParticipantKey,
+    point: int = 0,
+    every_reward: bool = False,
+) -> Locked:
+    """`point` is the one that the caller may add a record to."""
+    reach = runtime.study_in(db, key.study_id, version=1).protocol.reach
+    while found := standings.lock(db, key, point, reach, every_reward):
+        study = runtime.study_in(db, key.study_id, found.study.protocol_version)
+        if study.protocol.reach <= reach:
+            return _locked(runtime, key, study, found)
+        reach = study.protocol.reach  # an amendment has lengthened it
+    raise not_enrolled(key.participant_id)
+
+
+def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing) -> Locked:
     actions = dict(zip(found.decided, found.actions, strict=True))
     rewards = dict(sorted(zip(found.rewarded, found.rewards, strict=True)))
+    history = History(study.protocol, actions, rewards, found.spread)
     now = found.simulated_now or runtime.live_time()
-    history = History(study.protocol, actions, rewards)
-    return Locked(key, study, found, now, history, set(found.reported))
+    return Locked(key, study, found, now, history, count(found.last_sequence + 1))

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.runtime import Runtime, Study
-from app.store import participants, studies
+from app.store import attributes, participants, studies
 from app.store.decisions import traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
@@ -22,6 +22,14 @@ def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Part
         return read_participant(
             db, ParticipantKey(study.id, participant_id), runtime.study_time(db, study)
         )
+
+
+def describe_participant(runtime: Runtime, study: Study, participant_id: str) -> dict[str, Any]:
+    """With their attributes."""
+    found = get_participant(runtime, study, participant_id)
+    with runtime.requests.connect() as db:
+        values = attributes.latest(db, ParticipantKey(study.id, participant_id))
+    return vars(found) | {"attributes": values}
 
 
 def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Participant:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from datetime import date
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -12,17 +12,17 @@ from sqlalchemy import Connection
 
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
-from app.service.participants.enrolment import UNKNOWN_TO_SERVER, notes_on
+from app.service.participants.enrolment import UNKNOWN_TO_SERVER, add_all, new_participant, notes_on
 from app.service.runtime import Runtime, Study
 from app.store import participants, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.participants import Participant
 from app.tabular.dates import DateOrder
+from app.tabular.numbers import DecimalMark
 from app.tabular.reader import Stated, read_table
 from app.tabular.table import Table
 from app.tabular.writer import csv_line
-from app.trial.errors import Conflict, invalid_fields
+from app.trial.errors import Conflict, Invalid, invalid_fields
 from app.trial.fields import (
     Date,
     Identifier,
@@ -32,6 +32,8 @@ from app.trial.fields import (
     TimeZone,
     spell_time_zone,
 )
+from app.trial.protocol import Protocol
+from app.trial.ranges import check_attributes
 
 MAX_ROSTER_BYTES = 20 * 1024 * 1024
 MAX_ROSTER_ROWS = 200_000
@@ -43,6 +45,7 @@ class RosterOptions(Input):
     date_order: DateOrder | None = None
     encoding: Label | None = None
     sheet: Label | None = None
+    decimal: DecimalMark | None = None
     reason: OptionalReason = None
 
 
@@ -71,21 +74,23 @@ def import_roster(
     before_commit: Callable[[Imported], None] = lambda _: None,
 ) -> Imported:
     """`before_commit` can save the tokens: if it fails, nobody is enrolled."""
-    stated = Stated(encoding=options.encoding, sheet=options.sheet)
-    table = read_table(content, ["id", "start_date"], ["timezone"], stated, MAX_ROSTER_ROWS)
+    stated = Stated(encoding=options.encoding, sheet=options.sheet, decimal=options.decimal)
+    rules = study.protocol.attributes
+    required = ["id", "start_date", *(name for name in rules if rules[name].default is None)]
+    table = read_table(content, required, ["timezone", *rules], stated, MAX_ROSTER_ROWS)
     entries = _entries(table, options.date_order, study.protocol.timezone)
+    values, clipped = _attributes(table, study.protocol, entries)
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         stored, now = studies.get(db, study.id), runtime.study_time(db, study)
         stored.check_open()
         new = _not_yet_enrolled(db, study, table, entries)
         table.raise_problems()
-        shared: dict[str, Any] = {"enrolled_at": now, "log_position": stored.log_length}
-        people = [Participant(study_id=study.id, **shared, **entry._asdict()) for entry in new]
-        notes = table.notes + _first_notes(notes_on(db, study, people))
+        people = [new_participant(study, stored, now, **entry._asdict()) for entry in new]
+        notes = table.notes + _first_notes(chain(clipped, notes_on(db, study, people)))
         imported = Imported(new, len(entries) - len(new), {}, notes)
         if options.dry_run or not new:
             return imported
-        if participants.add(db, study.seed, people) != len(new):
+        if not add_all(db, study, people, [values[entry.id] for entry in new]):
             raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
         imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
         studies.lock_log(db, study.id).check_open()  # not sooner: it would hold up a pause
@@ -121,6 +126,26 @@ def _entries(table: Table, order: DateOrder | None, default_zone: str) -> dict[i
         elif None not in row:
             entries[position] = Entry(*row)
     return entries
+
+
+def _attributes(
+    table: Table, protocol: Protocol, entries: dict[int, Entry]
+) -> tuple[dict[str, dict[str, float]], list[tuple[str, str]]]:
+    """By id, each one's attributes, from the columns of those names; and the notes on them."""
+    columns = {name: table.numbers(name) for name in protocol.attributes if name in table.columns}
+    unreadable = {problem.row for problem in table.problems}
+    values, notes = {}, []
+    for position, entry in entries.items():
+        values[entry.id] = own = {
+            name: value for name in columns if (value := columns[name][position]) is not None
+        }
+        try:
+            notes += [(entry.id, note) for note in check_attributes(protocol, own)]
+        except Invalid as refusal:
+            if table.rows[position] not in unreadable:
+                name, _, cause = refusal.detail.removeprefix("attributes.").partition(": ")
+                table.complain(position, name, cause)
+    return values, notes
 
 
 def _checked(table: Table, column: str, kind: Any, values: list[Any]) -> list[Any]:

@@ -53,6 +53,7 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         version=0,
         job_id=None,
         rewards_used=0,
+        participants_used=0,
         population=model.prior,
         hyperparameters=model.initial,
         hyperparameter_fit=None,

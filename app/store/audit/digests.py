@@ -23,29 +23,34 @@ _EARLIER = "log_position < :number"
 # The columns, and the rows in their order.
 _OWN_RECORDS = (
     (
-        "index, day, time_of_day, report, sequence, received_at, log_position, seal",
+        "index, day, time_of_day, report, sequence, received_at, log_position, notes, seal",
         f"reports WHERE {_THEIRS} AND {_EARLIER} ORDER BY index",
     ),
     (
         "index, day, time_of_day, sequence, requested_available, available, unavailable_reason, "
         "state, dosage, policy_version, advantage_mean, advantage_variance, delayed_effect, "
         "probability, fallback, seed, draw, action, features, software_version, decided_at, "
-        "recorded_at, log_position, protocol_version, seal",
+        "recorded_at, log_position, protocol_version, warm_up, message, message_probability, "
+        "message_draw, seal",
         f"decisions WHERE {_THEIRS} AND {_EARLIER} ORDER BY index",
     ),
     (
-        "index, reward, reward_sd, engineered_reward",
-        f"rewards WHERE {_THEIRS} AND (participant_id, index + 1) IN "
-        f"(SELECT participant_id, index FROM reports WHERE {_THEIRS} AND {_EARLIER}) "
-        "ORDER BY index",
+        "index, revision, reward, reward_sent, reward_sd, engineered_reward, log_position, "
+        "sequence, received_at, corrected_by, reason, seal",
+        f"rewards WHERE {_THEIRS} AND {_EARLIER} ORDER BY index, revision",
+    ),
+    (
+        "version, attributes, log_position, seal",
+        f"attributes WHERE {_THEIRS} AND {_EARLIER} ORDER BY version",
     ),
     (
         "index, number, status, occurred_at, detail, received_at, log_position, seal",
         f"deliveries WHERE {_THEIRS} AND {_EARLIER} ORDER BY number, id",
     ),
     (
-        "index, first_policy_version",
-        f"reward_uses WHERE {_THEIRS} AND first_policy_version <= :version ORDER BY index",
+        "index, revision, first_policy_version",
+        f"reward_uses WHERE {_THEIRS} AND first_policy_version <= :version "
+        "ORDER BY index, revision",
     ),
 )
 _POSTERIORS = (
@@ -68,7 +73,7 @@ _STUDY_RECORDS = (
     (
         "version, job_id, rewards_used, noise_variance, random_effects_covariance, "
         "population_mean, population_covariance, hyperparameter_fit, software_version, "
-        "published_at, restarted, log_position, seal",
+        "published_at, restarted, log_position, participants_used, seal",
         "policies WHERE study_id = :study AND version <= :version",
         "version",
     ),
@@ -88,7 +93,7 @@ _ANY_LATER = text(
     "SELECT "
     + " OR ".join(
         f"EXISTS (SELECT FROM {table} WHERE study_id = :study AND NOT {_EARLIER})"
-        for table in ("reports", "decisions", "deliveries")
+        for table in ("reports", "decisions", "rewards", "deliveries")
     )
     + " OR EXISTS (SELECT FROM policies WHERE study_id = :study AND version > :version)"
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"

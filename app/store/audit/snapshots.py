@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, Engine, RowMapping, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
+from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.store.participants import SealedParticipant
 from app.store.tables import (
+    attributes,
     decisions,
     deliveries,
     jobs,
@@ -26,6 +28,7 @@ from app.trial.reward_model import RewardModel
 
 _Record = TypeVar("_Record")
 _TABLES: dict[type, Table] = {
+    StoredAttributes: attributes,
     StoredReport: reports,
     StoredDecision: decisions,
     StoredReward: rewards,
@@ -37,7 +40,8 @@ _POINTS = text(f"""
 SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.decided_at, t.available,
        t.probability, t.action, t.state, t.dosage, t.reward, t.engineered_reward, t.policy_version,
        t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
-       t.unavailable_reason, p.excluded
+       t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
+       t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent
 FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last

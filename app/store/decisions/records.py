@@ -9,10 +9,12 @@ from sqlalchemy import Connection, insert, select, update
 
 from app.postgres.binary import as_text
 from app.postgres.functions import call
+from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, participants
 from app.trial import seals
 from app.trial.changes import UnavailableReason
 from app.trial.design import State
+from app.trial.history import Spread
 
 DeliveryStatus = Literal["shown", "opened", "failed"]
 
@@ -30,6 +32,7 @@ class StoredReport(PointRecord):
     time_of_day: str
     sequence: int
     report: dict[str, Any]  # as received
+    notes: list[str]
     received_at: datetime
     log_position: int
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
@@ -38,8 +41,21 @@ class StoredReport(PointRecord):
 @dataclass(frozen=True)
 class StoredReward(PointRecord):
     reward: float
+    reward_sent: float | None  # where it was clipped
     reward_sd: float
     engineered_reward: float
+    log_position: int
+    revision: int = 0
+    # The rest is None where the next report brought the reward: that report's seal covers it.
+    sequence: int | None = None
+    received_at: datetime | None = None
+    corrected_by: str | None = None
+    reason: str | None = None
+    seal: bytes | None = None
+
+    @property
+    def as_sent(self) -> float:
+        return self.reward if self.reward_sent is None else self.reward_sent
 
 
 @dataclass(frozen=True)
@@ -58,9 +74,13 @@ class StoredDecision(PointRecord):
     delayed_effect: float | None
     probability: float
     fallback: bool
+    warm_up: bool
     seed: int
     draw: float
     action: int
+    message: str | None
+    message_probability: float | None
+    message_draw: float | None
     features: list[float]
     software_version: str
     decided_at: datetime
@@ -84,17 +104,21 @@ class StoredDelivery(PointRecord):
 def add(
     db: Connection,
     study_seed: str,
-    report: StoredReport | None,
-    reward: StoredReward | None,
+    key: ParticipantKey,
+    spread: Spread,
+    report: StoredReport | None = None,
+    reward: StoredReward | None = None,
     decision: StoredDecision | None = None,
 ) -> None:
-    """In one round trip, with their seals."""
+    """In one round trip, with their seals. `spread` is of the rewards with this one."""
     rows = (
         report and _sealed(study_seed, report, seals.report_inputs(report.log_position)),
-        reward and vars(reward),
+        reward and (_sealed(study_seed, reward, seals.REWARD) if reward.sequence else vars(reward)),
         decision and _sealed(study_seed, decision, seals.decision_inputs(decision.log_position)),
     )
-    call(db, "record_point", *(row and to_json(row).decode() for row in rows))
+    last = max(record.sequence or 0 for record in (report, reward, decision) if record)
+    as_json = (row and to_json(row).decode() for row in rows)
+    call(db, "record_point", *key, *as_json, last, *spread)
 
 
 def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> None:

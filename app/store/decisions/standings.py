@@ -9,9 +9,12 @@ from sqlalchemy import Connection
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.trial.changes import ParticipantSettings, StudySettings
+from app.trial.history import REWARDS_READ_WHOLE, Spread
 
 _STUDY_AT = len(fields(ParticipantSettings))
-_REST_AT = _STUDY_AT + len(fields(StudySettings))
+_SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
+_REST_AT = _SPREAD_AT + len(Spread._fields)
+_LARGEST = 2**31 - 1
 
 
 class Standing(NamedTuple):
@@ -19,25 +22,37 @@ class Standing(NamedTuple):
 
     settings: ParticipantSettings
     study: StudySettings
+    spread: Spread
     log_position: int
     simulated_now: datetime | None
     real_now: datetime  # by the database's clock, which all instances share
-    reported: list[int]  # the points that have a report
-    decided: list[int]  # those that have a decision,
+    attributes: dict[str, float] | None
+    last_sequence: int
+    last_reported: int  # the latest point that has a report, or 0
+    point_reported: bool
+    decided: list[int]  # the points within reach that have a decision,
     actions: list[int]  # and their actions
     rewarded: list[int]  # those that have a reward,
-    rewards: list[float]  # and their rewards
+    rewards: list[float]  # and their newest rewards
     policy_version: int | None  # the latest
+    participants_used: int | None
     # Their own posterior in that version, if they have one, in the binary format.
     mean: memoryview | None
     advantage_covariance: memoryview | None
-    policy_failure: str | None  # why the three above could not be read
+    policy_failure: str | None  # why the four above could not be read
 
 
-def lock(db: Connection, key: ParticipantKey) -> Standing | None:
-    """Until the transaction ends."""
-    row = call(db, "lock_participant", *key)
+def lock(
+    db: Connection, key: ParticipantKey, point: int, reach: int, every_reward: bool
+) -> Standing | None:
+    """Until the transaction ends. It reads what a `History` needs at that point."""
+    read_whole = _LARGEST if every_reward else REWARDS_READ_WHOLE
+    row = call(db, "lock_participant", *key, min(point, _LARGEST), reach, read_whole)
     if row is None:
         return None
-    study = StudySettings(*row[_STUDY_AT:_REST_AT])
-    return Standing(ParticipantSettings(*row[:_STUDY_AT]), study, *row[_REST_AT:])
+    return Standing(
+        ParticipantSettings(*row[:_STUDY_AT]),
+        StudySettings(*row[_STUDY_AT:_SPREAD_AT]),
+        Spread(*row[_SPREAD_AT:_REST_AT]),
+        *row[_REST_AT:],
+    )

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, func, select
+from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, func, select, true
 
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import all_as, columns_of, first_as, one_as
-from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport
+from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
 from app.store.participants import ParticipantKey
 from app.store.tables import decisions, deliveries, reports, reward_uses, rewards
 
 
-def _same_point(other: FromClause) -> ColumnElement[bool]:
-    return and_(*(decisions.c[n] == other.c[n] for n in ("study_id", "participant_id", "index")))
+def _same_point(other: FromClause, table: FromClause = decisions) -> ColumnElement[bool]:
+    return and_(*(table.c[n] == other.c[n] for n in ("study_id", "participant_id", "index")))
 
 
 def _at(table: FromClause, key: ParticipantKey, index: int | None = None) -> ColumnElement[bool]:
@@ -20,19 +20,26 @@ def _at(table: FromClause, key: ParticipantKey, index: int | None = None) -> Col
     return theirs if index is None else theirs & (table.c["index"] == index)
 
 
+_REWARDS = select(
+    *columns_of(StoredReward, rewards), reward_uses.c.first_policy_version.label("first_used_by")
+).outerjoin(
+    reward_uses, _same_point(reward_uses, rewards) & (reward_uses.c.revision == rewards.c.revision)
+)
+_NEWEST = (
+    _REWARDS.where(_same_point(rewards)).order_by(rewards.c.revision.desc()).limit(1).lateral()
+)
 _TRACE = (
     select(
         decisions,
-        reports.c.report,
-        rewards.c.reward,
-        rewards.c.reward_sd,
-        rewards.c.engineered_reward,
-        reward_uses.c.first_policy_version.label("reward_first_used_by"),
+        *reports.c["report", "notes"],
+        *_NEWEST.c["reward", "reward_sd", "engineered_reward"],
+        func.coalesce(_NEWEST.c.reward_sent, _NEWEST.c.reward).label("reward_sent"),
+        _NEWEST.c.revision.label("reward_revision"),
+        _NEWEST.c.first_used_by.label("reward_first_used_by"),
     )
     .select_from(decisions)
     .join(reports, _same_point(reports))
-    .outerjoin(rewards, _same_point(rewards))
-    .outerjoin(reward_uses, _same_point(reward_uses))
+    .outerjoin(_NEWEST, true())
 )
 
 
@@ -68,6 +75,12 @@ def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
 def last_reported(db: Connection, key: ParticipantKey) -> int | None:
     index: int | None = db.scalar(select(func.max(reports.c["index"])).where(_at(reports, key)))
     return index
+
+
+def rewards_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredReward]:
+    """The first reward, and then its corrections."""
+    query = select(*columns_of(StoredReward, rewards)).where(_at(rewards, key, index))
+    return all_as(StoredReward, db.execute(query.order_by(rewards.c.revision)))
 
 
 def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredDelivery]:

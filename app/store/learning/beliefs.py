@@ -21,6 +21,7 @@ _SHARED_KEPT = 64
 
 class Belief(NamedTuple):
     version: int | None
+    participants_used: int | None
     advantage: Gaussian | None
 
 
@@ -31,7 +32,7 @@ def current(db: Connection, study_id: str, standing: Standing, model: RewardMode
         raise ValueError(standing.policy_failure)
     if standing.mean and standing.advantage_covariance:
         mean, covariance = read_array(standing.mean), read_array(standing.advantage_covariance)
-        return Belief(version, own_belief(mean, covariance, model))
+        return Belief(version, standing.participants_used, own_belief(mean, covariance, model))
     # A version never changes, and reading one takes longer than the rest of a decision.
     kept = db.info.setdefault("shared beliefs", {})
     if (study_id, version) not in kept:
@@ -39,7 +40,7 @@ def current(db: Connection, study_id: str, standing: Standing, model: RewardMode
             kept.clear()
         policy = _read_policy(db, study_id, version)
         kept[study_id, version] = shared_belief(policy.population, policy.hyperparameters, model)
-    return Belief(version, kept[study_id, version])
+    return Belief(version, standing.participants_used, kept[study_id, version])
 
 
 def own_belief(mean: ArrayLike, advantage_covariance: ArrayLike, model: RewardModel) -> Gaussian:

@@ -29,6 +29,7 @@ class Policy:
     version: int
     job_id: int | None
     rewards_used: int
+    participants_used: int
     population: Gaussian
     hyperparameters: Hyperparameters
     hyperparameter_fit: FitSummary | None  # None where they were carried over
@@ -51,6 +52,7 @@ def add(db: Connection, study_seed: str, policy: Policy) -> None:
             version=policy.version,
             job_id=policy.job_id,
             rewards_used=policy.rewards_used,
+            participants_used=policy.participants_used,
             population_mean=_literal(policy.population.mean),
             population_covariance=_literal(policy.population.covariance),
             noise_variance=float(policy.hyperparameters.noise_variance),
@@ -103,6 +105,7 @@ def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
         row.version,
         row.job_id,
         row.rewards_used,
+        row.participants_used,
         Gaussian(_array(row.population_mean), _array(row.population_covariance)),
         Hyperparameters(row.noise_variance, _array(row.random_effects_covariance)),
         row.hyperparameter_fit,

@@ -21,14 +21,20 @@ SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :l
 _CLAIM_AND_READ = text(f"""
 SET LOCAL enable_nestloop = off;
 WITH usable AS MATERIALIZED (
-    SELECT participant_id, index, d.features, w.engineered_reward, u.index IS NULL AS fresh
+    SELECT participant_id, index, revision, d.features, w.engineered_reward,
+           u.index IS NULL AS fresh
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
     JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
-    LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index)
+    LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)
+    WHERE NOT EXISTS (
+        SELECT FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND revision > 0) correction
+        WHERE (correction.participant_id, correction.index) = (w.participant_id, w.index)
+          AND correction.revision > w.revision
+    )
     ORDER BY participant_id, index  -- so that the claims fill their index in order
 ), claimed AS (
-    INSERT INTO reward_uses (study_id, participant_id, index, first_policy_version)
-    SELECT :study, participant_id, index, :version FROM usable WHERE fresh
+    INSERT INTO reward_uses (study_id, participant_id, index, revision, first_policy_version)
+    SELECT :study, participant_id, index, revision, :version FROM usable WHERE fresh
 )
 SELECT participant_id, count(*) FILTER (WHERE fresh),
        string_agg(int4send(index) || float8send(engineered_reward) || array_send(features), '')
@@ -57,6 +63,7 @@ SELECT EXISTS (
 
 @dataclass(frozen=True)
 class RewardUse(PointRecord):
+    revision: int
     first_policy_version: int
 
 
@@ -68,7 +75,7 @@ class RewardRows(NamedTuple):
 
 
 def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Iterator[RewardRows]:
-    """Every reward that the model can use, in a fixed order so that sums can be repeated."""
+    """The newest value of every reward that the model can use, in a repeatable order."""
     layout = np.dtype(
         [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", ARRAY_ELEMENT, size)]
     )

@@ -38,10 +38,22 @@ _RANDOMISED = text(f"""
 SELECT participant_id, count(*) AS points, sum(action) AS sent, sum(probability) AS expected
 FROM decisions WHERE {_COUNTED} AND decided_at > :since AND available GROUP BY 1
 """)
+# Those whose decisions have gone on from before :due until after it, and whether none has a reward.
+# Rewards that arrive for older decisions show that a slow upload still works.
+_UNREWARDED = text(f"""
+SELECT participant_id, CASE WHEN count(w.index) > 0 THEN false ELSE NOT EXISTS (
+    SELECT FROM rewards late WHERE late.study_id = :study
+    AND late.participant_id = d.participant_id AND late.received_at > :due
+) END
+FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND available) d
+LEFT JOIN rewards w USING (study_id, participant_id, index)
+GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
+""")
 _OUT_OF_BOUNDS = text("""
 SELECT count(*) FROM decisions
 WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND NOT CASE
     WHEN NOT available THEN probability = 0
+    WHEN warm_up THEN probability = :warm_up
     WHEN fallback THEN probability = :fallback
     ELSE probability BETWEEN :lower AND :upper
 END
@@ -73,6 +85,10 @@ def silent(db: Connection, **window: object) -> list[str]:
 
 def randomised(db: Connection, **window: object) -> Sequence[RowMapping]:
     return db.execute(_RANDOMISED, window).mappings().all()
+
+
+def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
+    return {row[0]: row[1] for row in db.execute(_UNREWARDED, window)}
 
 
 def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:

@@ -13,6 +13,7 @@ from app.store.tables.operations import (
     staff_actions,
 )
 from app.store.tables.trial import (
+    attributes,
     decisions,
     deliveries,
     participants,
@@ -23,7 +24,8 @@ from app.store.tables.trial import (
 )
 
 __all__ = [
-    "alerts", "backups", "decisions", "deliveries", "incidents", "jobs", "keys", "metadata",
+    "alerts", "attributes", "backups", "decisions", "deliveries", "incidents", "jobs", "keys",
+    "metadata",
     "monitoring", "participant_posteriors", "participants", "policies", "protocols", "refusals",
     "reports", "reward_uses", "rewards", "sessions", "staff_actions", "studies",
 ]  # fmt: skip

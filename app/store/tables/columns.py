@@ -83,6 +83,10 @@ def point_key() -> PrimaryKeyConstraint:
     return PrimaryKeyConstraint("study_id", "participant_id", "index")
 
 
+def revision_key() -> PrimaryKeyConstraint:
+    return PrimaryKeyConstraint("study_id", "participant_id", "index", "revision")
+
+
 def of_participant() -> ForeignKeyConstraint:
     return ForeignKeyConstraint(
         ["study_id", "participant_id"], ["participants.study_id", "participants.id"]

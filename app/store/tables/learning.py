@@ -63,6 +63,7 @@ policies = Table(
     required("restarted", Boolean, "It began from the protocol's hyperparameters."),
     c.seal(),
     c.log_position(),
+    required("participants_used", Integer, "How many people its rewards came from."),
     comment="Each version of a study's policy. Version 0 is the prior. Append-only.",
 )
 
@@ -85,6 +86,7 @@ reward_uses = Table(
     metadata,
     *c.point(),
     required("first_policy_version", Integer),
-    c.point_key(),
+    required("revision", Integer, "It replaces the earlier revisions of that reward."),
+    c.revision_key(),
     comment="A policy used the rewards listed up to its version, less the excluded. Append-only.",
 )

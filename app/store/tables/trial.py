@@ -11,16 +11,18 @@ from sqlalchemy import (
     Index,
     Integer,
     LargeBinary,
+    PrimaryKeyConstraint,
     SmallInteger,
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 from app.store.tables import columns as c
 from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, metadata, optional, required
 
-_SEQUENCE = "Counts the participant's reports and decisions together, from 1."
+_SEQUENCE = "Counts the participant's records together, from 1."
 
 studies = Table(
     "studies",
@@ -79,9 +81,27 @@ participants = Table(
     optional("upgrade_seal", LargeBinary, "For what 0.1.0 left unsealed in their decisions."),
     c.seal(),
     c.log_position(),
+    required("attributes_version", Integer, "0 where the protocol has no attributes."),
+    required("last_sequence", Integer, "Of their latest record."),
+    required("reward_count", Integer, "This and the next two are running sums of their rewards."),
+    required("reward_mean", Double),
+    required("reward_squares", Double, "Of the deviations from the mean."),
     c.one_of("status", "active", "paused", "withdrawn"),
     Index(None, "study_id", "plain_id"),
     comment="Everyone enrolled, as the changes in staff_actions have left them.",
+)
+
+attributes = Table(
+    "attributes",
+    metadata,
+    *c.participant(),
+    required("version", Integer, "1 at enrolment, and one more with each amendment."),
+    required("attributes", JSON, "As received."),
+    c.seal(),
+    c.log_position(),
+    PrimaryKeyConstraint("study_id", "participant_id", "version"),
+    c.of_participant(),
+    comment="The facts about a participant that their states use. Append-only.",
 )
 
 reports = Table(
@@ -95,6 +115,7 @@ reports = Table(
     required("received_at", TIME, STUDY_TIME),
     c.seal(),
     c.log_position(),
+    required("notes", ARRAY(Text, dimensions=1), "What its sender was told."),
     c.point_key(),
     c.of_participant(),
     comment="What phones reported: this point's state, the previous one's reward. Append-only.",
@@ -127,7 +148,11 @@ decisions = Table(
     c.seal(),
     c.log_position(),
     required("protocol_version", Integer),
-    optional("unavailable_reason", Text, "requested, study_paused or paused."),
+    optional("unavailable_reason", Text, "requested, study_paused, paused, or a limit's key."),
+    required("warm_up", Boolean, "The warm-up's probability was used."),
+    optional("message", Text, "Its kind, where the protocol has kinds."),
+    optional("message_probability", Double, "Of that kind, given a message."),
+    optional("message_draw", Double),
     c.point_key(),
     c.of_point("reports"),
     CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),
@@ -141,12 +166,26 @@ rewards = Table(
     "rewards",
     metadata,
     *c.point(),
-    required("reward", Double, "From the report at index + 1."),
+    required("reward", Double, "As it is learned from, before any cost."),
     required("reward_sd", Double, "Of the participant's rewards so far, this one included."),
     required("engineered_reward", Double, "reward - action * cost * reward_sd"),
-    c.point_key(),
+    required("revision", Integer, "0 for a decision's first reward; then its corrections."),
+    optional("reward_sent", Double, "NULL unless it was clipped."),
+    c.log_position(),
+    optional("sequence", Integer, "This and the rest are NULL where the next report brought it."),
+    optional("received_at", TIME, STUDY_TIME),
+    optional("corrected_by", Text),
+    optional("reason", Text),
+    optional("seal", LargeBinary),
+    c.revision_key(),
     c.of_point("decisions"),
-    comment="The reward of each decision that a report followed. Append-only.",
+    Index(
+        "rewards_corrections_idx",
+        "study_id",
+        "participant_id",
+        postgresql_where=text("revision > 0"),
+    ),
+    comment="Each decision's reward. Its highest revision is the one in force. Append-only.",
 )
 
 deliveries = Table(

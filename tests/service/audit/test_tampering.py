@@ -19,6 +19,10 @@ from tests.harness import FORCE, SEED, Study, expect, running_service
 from tests.messy import assert_verifies, mismatches
 from tests.releases.surface import RELEASES
 
+PROTOCOL = {
+    "state": {"age": {"from": "attribute", "min": 0, "max": 99, "default": 40}},
+    "messages": {"tip": 1, "fact": 1},
+}
 P1 = "participant_id = 'p1'"
 # A row of each table that is part of the record.
 ROWS = {
@@ -28,6 +32,8 @@ ROWS = {
     "reports": f"{P1} AND index = 2",
     "decisions": f"{P1} AND index = 2",
     "rewards": f"{P1} AND index = 2",
+    "rewards, corrected": f"{P1} AND revision = 1",
+    "attributes": P1,
     "deliveries": f"{P1} AND number = 2",
     "policies": "version = 1",
     "participant_posteriors": f"{P1} AND policy_version = 1",
@@ -43,7 +49,7 @@ OTHER_STATUS = {"studies": "'paused'", "participants": "'paused'", "deliveries":
 def template(create_database, migrated):
     with create_database(migrated) as url:
         with running_service(url) as service:
-            study = service.study(study_id="s")
+            study = service.study(study_id="s", attributes={"age": 30}, **PROTOCOL)
             study.enrol("p2", consent_end_date="2027-02-01")
             study.enrol("idle")
             study.decide(1, who="p2")
@@ -52,6 +58,7 @@ def template(create_database, migrated):
             for index in (1, 2):
                 study.post(f"/participants/p1/decisions/{index}/delivery", {"status": "failed"})
             expect(study.amend(days=44), 201)
+            expect(study.correct(3, 2.5), 201)
             study.play([2, 3], first=5)
             line = expect(study.change("close"), 200)["fingerprint"]
             expect(study.change("reopen"), 200)
@@ -77,7 +84,7 @@ def another_value(column):
     if column.name == "action" and column.table is tables.decisions:
         return "1 - action"
     if isinstance(kind, ARRAY):
-        return f"{name}[2:]"
+        return f"{name} || ARRAY['x']" if column.name == "notes" else f"{name}[2:]"
     for known, value in [
         (Boolean, f"NOT {name}"),
         (DateTime, f"coalesce({name} + interval '1 microsecond', now())"),
@@ -98,8 +105,9 @@ def is_noticed(url):
         return True
 
 
-@pytest.mark.parametrize("table", ROWS)
-def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, table):
+@pytest.mark.parametrize("row", ROWS)
+def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, row):
+    table = row.partition(",")[0]
     assert not is_noticed(copy)
     force(copy, f"CREATE TABLE kept AS TABLE {table}")
     edits = {
@@ -110,7 +118,7 @@ def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, table):
     unnoticed = []
     for name, edit in (edits | {"the row": f"DELETE FROM {table}"}).items():
         try:
-            assert force(copy, f"{edit} WHERE {ROWS[table]}") == 1
+            assert force(copy, f"{edit} WHERE {ROWS[row]}") == 1
         except IntegrityError:  # a constraint leaves it no other value
             continue
         unnoticed += [] if is_noticed(copy) else [name]
@@ -220,6 +228,7 @@ def drop_deliveries(url):
 
 def drop_last_decision(url):
     force(url, "DELETE FROM decisions WHERE participant_id = 'p2'")
+    force(url, "UPDATE participants SET last_sequence = 1 WHERE id = 'p2'")
 
 
 def nudge_a_probability(url):

@@ -66,9 +66,12 @@ class Findings:
 def _difference(stored: Any, expected: Any, tolerance: float) -> str | None:
     if not isinstance(expected, np.ndarray) and stored == expected:
         return None
-    if not tolerance or expected is None or stored is None:
+    if not (tolerance and isinstance(expected, float | list | np.ndarray)) or stored is None:
         return f"stored {stored!r}, recomputed {expected!r}"
-    found, wanted = np.array(stored, dtype=np.float64), np.asarray(expected)
+    try:
+        found, wanted = np.array(stored, dtype=np.float64), np.asarray(expected)
+    except (TypeError, ValueError):
+        return f"stored {stored!r}, which is no number"
     if found.shape != wanted.shape:
         return f"stored with the shape {found.shape}, recomputed with {wanted.shape}"
     wrong = ~(np.abs(found - wanted) <= tolerance * (1.0 + np.abs(wanted)))

@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import Connection
 
 from app.bandit.model import Array, summarise
@@ -28,9 +30,13 @@ class _Used(NamedTuple):
     """One participant's rewards that were learned from."""
 
     versions: Array  # the first to use each
+    replaced_in: Array  # the first to use a correction of it instead
     features: Array
     rewards: Array
     left_out_of: set[int]  # the versions that were learned while they were excluded
+
+    def by(self, version: int) -> NDArray[np.bool_]:
+        return (self.versions <= version) & (version < self.replaced_in)
 
 
 class LearningCheck:
@@ -93,15 +99,16 @@ class LearningCheck:
             known = {
                 who: own
                 for who, theirs in used.items()
-                if number not in theirs.left_out_of and (own := theirs.versions <= number).any()
+                if number not in theirs.left_out_of and (own := theirs.by(number)).any()
             }
             histories = (
                 (used[who].features[own], used[who].rewards[own]) for who, own in known.items()
             )
             version.add(list(known), summarise(histories, self._size), stored)
-            check_decisions(by_version.pop(number, []), version.beliefs(stored), findings)
+            made, beliefs = by_version.pop(number, []), version.beliefs(stored)
+            check_decisions(made, beliefs, version.participants_used, findings)
         for without_policy in by_version.values():
-            check_decisions(without_policy, {}, findings)
+            check_decisions(without_policy, {}, None, findings)
 
     def finish(self) -> None:
         for version in self._versions.values():
@@ -125,13 +132,14 @@ class LearningCheck:
         left_out_of: set[int],
     ) -> _Used:
         decided = {decision.index: decision for decision in decisions}
-        rewarded = {reward.index: reward for reward in rewards}
+        rewarded = {(reward.index, reward.revision): reward for reward in rewards}
         findings, possible = self._findings, self._versions.keys() - left_out_of
-        firsts, features, values = [], [], []
-        for use in uses:
+        firsts, ends, features, values = [], [], [], []
+        for use, following in zip_longest(uses, uses[1:]):  # by point, and then by revision
             index, first = use.index, use.first_policy_version
             place, decision = Place(use.participant_id, index, first), decided.get(index)
-            if decision is None or index not in rewarded:
+            reward = rewarded.get((index, use.revision))
+            if decision is None or reward is None:
                 detail = "it was learned from, but it or its decision is missing"
                 findings.add(place, "reward", detail)
                 continue
@@ -141,7 +149,9 @@ class LearningCheck:
                 findings.add(place, "first_policy_version", detail)
             if np.shape(decision.features) == (self._size,):  # otherwise named elsewhere
                 firsts.append(first)
+                corrected = following and following.index == index
+                ends.append(following.first_policy_version if corrected else np.inf)
                 features.append(decision.features)
-                values.append(rewarded[index].engineered_reward)
+                values.append(reward.engineered_reward)
         matrix = np.array(features, dtype=np.float64).reshape(-1, self._size)
-        return _Used(np.array(firsts), matrix, np.array(values), left_out_of)
+        return _Used(np.array(firsts), np.array(ends), matrix, np.array(values), left_out_of)

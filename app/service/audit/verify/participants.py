@@ -1,9 +1,12 @@
-"""Check a participant's enrolment, the changes to it, and their deliveries."""
+"""Check a participant's enrolment, the changes to it, their attributes and their deliveries."""
 
 from collections.abc import Sequence
 
-from app.service.audit.verify.findings import Findings, Place
+from app.service.audit.verify.findings import LOOSE, Findings, Place
+from app.service.audit.verify.replay import Replay
 from app.service.audit.verify.timelines import Timeline
+from app.service.runtime import Study
+from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Entry
 from app.store.decisions.records import StoredDecision, StoredDelivery
 from app.store.participants import SealedParticipant
@@ -27,6 +30,33 @@ def check_upgrade_seal(
     if stored.upgrade_seal != (seals.seal_values(seed, [stored.id, stamps]) if stamps else None):
         detail = "of those from before the upgrade, one is missing or its stamps have changed"
         findings.add(Place(stored.id), "decisions", detail)
+
+
+def check_attributes(
+    study: Study,
+    stored: SealedParticipant,
+    rows: Sequence[StoredAttributes],
+    first_version: int,
+    findings: Findings,
+) -> None:
+    place = Place(stored.id)
+    for row in rows:
+        findings.check_seal(place, "attributes", study.seed, row, seals.ATTRIBUTES)
+    numbered = [row.version for row in rows] == list(range(1, stored.attributes_version + 1))
+    if not numbered or first_version != bool(study.protocol.attributes):
+        findings.add(place, "attributes", "a version is missing, or no change made it")
+
+
+def check_running_sums(stored: SealedParticipant, replay: Replay, findings: Findings) -> None:
+    """Their next record will start from these."""
+    count, mean, squares = replay.history.spread
+    expected = {
+        "last_sequence": replay.last_sequence,
+        "reward_count": count,
+        "reward_mean": mean,
+        "reward_squares": squares,
+    }
+    findings.compare(Place(stored.id), vars(stored), expected, LOOSE)
 
 
 def check_deliveries(

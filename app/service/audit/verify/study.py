@@ -15,6 +15,7 @@ from app.service.audit.verify.learning import LearningCheck
 from app.service.audit.verify.replay import Replay, Replayed
 from app.service.runtime import Runtime, Study
 from app.store import participants
+from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.decisions.records import (
     PointRecord,
@@ -26,7 +27,7 @@ from app.store.decisions.records import (
 from app.store.id_ranges import IdRange, id_ranges
 from app.store.learning.reward_uses import RewardUse
 
-_Record = TypeVar("_Record", bound=PointRecord)
+_Record = TypeVar("_Record", bound=PointRecord | StoredAttributes)
 
 
 def verify(
@@ -86,6 +87,7 @@ def _check_range(
     rewards = _grouped(snapshots.records_in(db, StoredReward, ids))
     deliveries = _grouped(snapshots.records_in(db, StoredDelivery, ids))
     uses = _grouped(snapshots.records_in(db, RewardUse, ids))
+    attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
     kinds: dict[str, Mapping[str, Sized]] = {
         "reports": reports,
         "decisions": decisions,
@@ -93,28 +95,31 @@ def _check_range(
         "deliveries": deliveries,
     }
     findings.checked.update({name: sum(map(len, of.values())) for name, of in kinds.items()})
-    with_records = {*reports, *decisions, *rewards, *deliveries, *uses}
+    with_records = {*reports, *decisions, *rewards, *deliveries, *uses, *attributes}
     enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
     changes = defaultdict(list)
     for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
         changes[change.subject].append(change)
 
-    seed = governance.stored.seed
+    study, seed = governance.study_at(0), governance.stored.seed
     replayed: list[Replayed] = []
     for who in sorted(with_records | enrolled.keys()):
         stored = enrolled.get(who)
         settings = (
             own_checks.check_enrolment(seed, stored, changes[who], findings) if stored else None
         )
-        if stored is None:
+        replay = Replay(governance, settings, attributes[who], findings)
+        replayed += replay.run(reports[who], decisions[who], rewards[who])
+        if stored is None or settings is None:
             findings.add(Place(who), "enrolment", "the row is missing")
         elif not stored.erased:
+            first_version = settings.first.attributes_version
+            own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
             own_checks.check_upgrade_seal(seed, stored, decisions[who], findings)
             own_checks.check_deliveries(seed, stored, deliveries[who], findings)
+            own_checks.check_running_sums(stored, replay, findings)
         elif who in with_records:
             findings.add(Place(who), "erased", "yet records of theirs are stored")
-        replay = Replay(governance, settings, rewards[who], findings)
-        replayed += replay.run(reports[who], decisions[who])
         learning.add_participant(
             who, settings, changes[who], decisions[who], rewards[who], uses[who]
         )

@@ -31,6 +31,7 @@ class VersionCheck:
         self._place = Place(policy_version=policy.version)
         findings.check_seal(self._place, "policy", study.seed, policy, seals.POLICY)
         self.log_position, self.restarted = policy.log_position, policy.restarted
+        self.participants_used, self._participants_found = policy.participants_used, 0
         self.lacks_rewards = False  # it used some that have been erased since
         self._rewards_used, self._fit = policy.rewards_used, policy.hyperparameter_fit
         self.hyperparameters = policy.hyperparameters
@@ -42,6 +43,7 @@ class VersionCheck:
         self, ids: Sequence[str], data: Statistics, stored: Mapping[str, StoredPosterior]
     ) -> None:
         """`ids` are the participants whose rewards this version used; `data` has their sums."""
+        self._participants_found += len(ids)
         personal = ids if self._model.personalised else []
         for participant_id in sorted(stored.keys() ^ set(personal)):
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
@@ -88,8 +90,12 @@ class VersionCheck:
             self._findings.add(self._place, "policy", "its stored values describe no posterior")
 
     def _check_population(self) -> None:
-        counted = {"rewards_used": self._evidence.rows}
-        self._findings.compare(self._place, {"rewards_used": self._rewards_used}, counted)
+        counts = {"rewards_used": self._rewards_used, "participants_used": self.participants_used}
+        counted = {
+            "rewards_used": self._evidence.rows,
+            "participants_used": self._participants_found,
+        }
+        self._findings.compare(self._place, counts, counted)
         fields = ("population_mean", "population_covariance")
         recomputed = posterior.population(self._model.prior, self._evidence)
         stored, expected = (
