@@ -1,9 +1,10 @@
-"""How often the analysis's 95% intervals hold the truth, in simulated trials.
+"""How precise the analysis is, and how often its 95% intervals hold the truth, in simulated trials.
 
-python -m benchmarks.coverage [TRIALS]
+python -m benchmarks.coverage [TRIALS [POLICY,POLICY,…]]
 """
 
 import sys
+from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -20,42 +21,52 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 
 
-def truth(cohort):
-    """The effect, and the reward at probability 0.5. Both are exact, since nobody habituates."""
+def estimates(cohort, environment, policy, seed):
+    """With the trial's own true effect, which under habituation depends on what was sent."""
+    people = draw_participants(cohort, ENVIRONMENTS[environment], 120, 30, seed)
+    trial = Trial(with_changes(default_protocol(), **POLICIES[policy]), seed, people)
+    with threadpool_limits(1):
+        chances = play_in_process(trial).probabilities.ravel()
+        rewards, actions = (
+            np.ravel([p.rewards for p in people]),
+            np.ravel([p.actions for p in people]),
+        )
+        data = Observations(np.repeat(np.arange(120), 60), rewards, actions, chances, {}, {})
+        effect = excursion_effect(data, chances.mean()).effects[0]
+    return effect, value_under(data, 0.5), np.mean([person.true_effects() for person in people])
+
+
+def value_at_half(cohort):
+    """The mean reward at probability 0.5. It is exact where nobody habituates."""
     days_before, means = np.arange(60.0) // 2, []
     for user in cohort.users:
         covariates = map(np.array, user.covariates.model_dump().values())
         features = baseline_features(*covariates, days_before % 7, days_before + 1)
         baseline, advantage = np.hsplit(np.array(user.weights), 2)
         chances = [softmax(features @ (baseline + a * advantage).T, axis=1) for a in (0, 1)]
-        means.append(np.mean(np.array(chances) @ user.classes, axis=1))
-    without, sent = np.mean(means, axis=0)
-    return sent - without, (sent + without) / 2
+        means.append(np.array(chances) @ user.classes)
+    return np.mean(means)
 
 
-def estimates(cohort, policy, seed):
-    people = draw_participants(cohort, ENVIRONMENTS["minimal"], 120, 30, seed)
-    trial = Trial(with_changes(default_protocol(), **POLICIES[policy]), seed, people)
-    with threadpool_limits(1):
-        chances = play_in_process(trial).probabilities.ravel()
-    rewards, actions = np.ravel([p.rewards for p in people]), np.ravel([p.actions for p in people])
-    data = Observations(np.repeat(np.arange(120), 60), rewards, actions, chances, {}, {})
-    return excursion_effect(data, chances.mean()).effects[0], value_under(data, 0.5)
+def show(name, truth, found):
+    covered = np.mean([own.ci_low <= truth <= own.ci_high for own in found])
+    values = np.array([own.estimate for own in found])
+    print(
+        f"{name:46} covered {covered:.1%}, truth {truth:.4f}, mean {values.mean():.4f}, "
+        f"sd {values.std(ddof=1):.4f}, "
+        f"mean standard error {np.mean([own.standard_error for own in found]):.4f}",
+        flush=True,
+    )
 
 
-def main(trials="500"):
+def main(trials="500", policies="random,rebandit,rebandit-recommended"):
     cohort = default_cohort()
-    for policy in ("random", "rebandit"):
-        found = Parallel(-1)(delayed(estimates)(cohort, policy, s) for s in range(int(trials)))
-        columns = zip(*found, strict=True)
-        for name, true, own in zip(("effect", "value"), truth(cohort), columns, strict=True):
-            covered = np.mean([c.ci_low <= true <= c.ci_high for c in own])
-            values = np.array([c.estimate for c in own])
-            print(
-                f"{policy:9}{name:7} covered {covered:.1%}, truth {true:.4f}, mean "
-                f"{values.mean():.4f}, sd {values.std(ddof=1):.4f}, "
-                f"mean standard error {np.mean([c.standard_error for c in own]):.4f}"
-            )
+    for environment, policy in product(("minimal", "minimal-high50"), policies.split(",")):
+        runs = (delayed(estimates)(cohort, environment, policy, s) for s in range(int(trials)))
+        effects, values, truths = zip(*Parallel(-1)(runs), strict=True)
+        show(f"{environment}, {policy}, effect", np.mean(truths), effects)
+        if environment == "minimal":
+            show(f"{environment}, {policy}, value", value_at_half(cohort), values)
 
 
 if __name__ == "__main__":

@@ -36,8 +36,9 @@ def measure(report):
     ours = learn(model, data, model.initial, refit=False).posterior.means.ravel()
     assert np.abs(ours - dense_posterior(data, model.prior, model.initial)[0]).max() < 1e-9
 
-    def trial(seed):
-        play(Setup(cohort, protocol, 120), Run("minimal", "rebandit", 0.1, seed))
+    def trial(policy, seed):
+        run = Run("minimal", policy, None, seed)
+        return median_seconds(lambda: play(Setup(cohort, protocol, 120), run), 1)
 
     with new_bench() as bench:
         nightly, weekly = _before_the_last_night(bench, "n"), _before_the_last_night(bench, "w")
@@ -49,7 +50,8 @@ def measure(report):
             ("weekly job, converged", 4): lambda turn: _job_seconds(
                 bench, weekly[turn], "hyperparameters"
             ),
-            ("whole trial in process", 3): lambda turn: median_seconds(lambda: trial(turn), 1),
+            ("whole trial in process", 3): lambda turn: trial("rebandit", turn),
+            ("the same, under the preset", 8): lambda turn: trial("rebandit-recommended", turn),
         }
         baseline, times = [], defaultdict(list)
         for turn in range(TURNS):  # in turns, because a shared machine's speed drifts

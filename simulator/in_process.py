@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.bandit.model import Array, Gaussian, summarise
+from app.bandit.model import Array, Gaussian, summarise, summarise_stack
 from app.bandit.posterior import newcomer
 from app.trial.assignment import Occasion, assign_all, is_warming_up
 from app.trial.calendar import Point, point_numbered
@@ -14,7 +14,7 @@ from app.trial.history import History
 from app.trial.learning import learn
 from app.trial.nights import due_update
 from app.trial.reward_model import RewardModel
-from simulator.testbed.environment import report_of
+from simulator.testbed.environment import Participant, report_of
 from simulator.trial import FIRST_DAY, Trial, moment_of
 
 
@@ -38,7 +38,7 @@ def play_in_process(trial: Trial) -> Course:
 class _Player:
     def __init__(self, trial: Trial) -> None:
         protocol, everyone = trial.protocol, len(trial.participants)
-        self._trial = trial
+        self._trial, self._seed = trial, trial.study_seed
         self._model = model = RewardModel(protocol)
         self._histories = [History(protocol) for _ in range(everyone)]
         self._reports = {
@@ -65,12 +65,14 @@ class _Player:
         known = point.index - 2  # the last point's reward comes with this point's report
         if due is None or known < 1 or protocol.policy == "fixed":
             return
-        rows = list(zip(self.course.features[:, :known], self._rewards[:, :known], strict=True))
-        if not (usable := self._available[:, :known]).all():
-            rows = [(row[own], value[own]) for (row, value), own in zip(rows, usable, strict=True)]
+        features, rewards = self.course.features[:, :known], self._rewards[:, :known]
+        if (usable := self._available[:, :known]).all():
+            data = summarise_stack(features, rewards)
+        else:
+            rows = zip(features, rewards, usable, strict=True)
+            data = summarise(((row[own], value[own]) for row, value, own in rows), model.size)
         self._participants_used = int(usable.any(axis=1).sum())
-        refit = due.kind == "hyperparameters"
-        learned = learn(model, summarise(rows, model.size), self._hyperparameters, refit)
+        learned = learn(model, data, self._hyperparameters, due.kind == "hyperparameters")
         self._hyperparameters = learned.hyperparameters
         self._population, means, covariances = learned.posterior
         own = Gaussian(means[:, model.advantage_weights], covariances)
@@ -78,8 +80,16 @@ class _Player:
 
     def decide(self, point: Point) -> None:
         step = point.index - 1
-        occasions = [self._report(position, point) for position in range(len(self._histories))]
-        assigned = assign_all(self._model, self._beliefs, occasions)
+        warming_up = is_warming_up(self._trial.protocol, point.day, self._participants_used)
+        lived = zip(self._trial.participants, self._histories, strict=True)
+        occasions, rewards = zip(
+            *(self._report(*own, point, warming_up) for own in lived), strict=True
+        )
+        self._available[:, step] = [occasion.available for occasion in occasions]
+        if step:
+            self._rewards[:, step - 1] = rewards
+        noise = self._hyperparameters.noise_variance
+        assigned = assign_all(self._model, self._beliefs, occasions, noise)
         for position, own in enumerate(assigned):
             self._histories[position].actions[point.index] = own.action
             self._trial.participants[position].respond(own.action)
@@ -88,17 +98,16 @@ class _Player:
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]
 
-    def _report(self, position: int, point: Point) -> Occasion:
-        participant, history = self._trial.participants[position], self._histories[position]
+    def _report(
+        self, participant: Participant, history: History, point: Point, warming_up: bool
+    ) -> tuple[Occasion, float | None]:
+        """With the engineered reward of the point before."""
         report = self._reports[participant.news()]
-        if reward := history.add_report(point.index, report):
-            self._rewards[position, reward.decision_index - 1] = reward.engineered_reward
-        draw = draw_for(self._trial.study_seed, participant.id, point.index)
-        self._available[position, point.index - 1] = available = not history.limit_reached(point)
-        warming_up = is_warming_up(history.protocol, point.day, self._participants_used)
-        return Occasion(
-            history.situation(point, report, FIRST_DAY, {}), available, draw, warming_up
-        )
+        reward = history.add_report(point.index, report)
+        situation = history.situation(point, report, FIRST_DAY, {})
+        draw = draw_for(self._seed, participant.id, point.index)
+        occasion = Occasion(situation, not history.limit_reached(point), draw, warming_up)
+        return occasion, reward.engineered_reward if reward else None
 
     def _shared_belief(self) -> Gaussian:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from app.trial.protocol import Protocol
-from app.trial.protocol_input import check_protocol
+from app.trial.protocol_input import check_protocol, default_protocol
 
 POLICIES: dict[str, dict[str, Any]] = {
     "rebandit": {"policy": "rebandit", "delayed_cost": "fixed"},
@@ -11,8 +11,9 @@ POLICIES: dict[str, dict[str, Any]] = {
     "rebandit-learned": {
         "policy": "rebandit",
         "delayed_cost": "learned",
-        "dosage": {"sd": 1.0, "random_effect_variance": 1e-4},  # see docs/results.md
+        "dosage": {"sd": 1.0, "random_effect_variance": 1e-4},
     },
+    "rebandit-recommended": {"policy": "rebandit", "preset": "recommended"},
     "blr": {"policy": "blr", "delayed_cost": "fixed"},
     "random": {"policy": "fixed", "fixed_probability": 0.5},
     "protocol": {},  # as the team wrote it
@@ -22,7 +23,19 @@ POLICIES: dict[str, dict[str, Any]] = {
 def with_changes(protocol: Protocol, **changes: object) -> Protocol:
     """A change to None is no change."""
     given = {key: value for key, value in changes.items() if value is not None}
-    return check_protocol(protocol.model_dump() | given)
+    keys = protocol.model_dump()
+    if given.get("preset", protocol.preset) != protocol.preset:
+        keys = _without(keys, default_protocol().model_dump())  # so that the preset fills them
+    return check_protocol(keys | given)
+
+
+def _without(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Those that differ from the defaults. States and their rules stay whole."""
+    return {
+        key: _without(value, own) if isinstance(value, dict) and own and key != "state" else value
+        for key, value in keys.items()
+        if value != (own := defaults.get(key))
+    }
 
 
 def uses_action_cost(protocol: Protocol) -> bool:

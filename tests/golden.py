@@ -13,7 +13,7 @@ from app.trial.reward_model import RewardModel
 
 GOLDEN = json.loads((Path(__file__).parent / "data" / "golden.json").read_text(encoding="utf-8"))
 MODEL = RewardModel(default_protocol())
-CURVE = MODEL.protocol.allocation.model_dump()
+CURVE = MODEL.protocol.allocation.model_dump(exclude={"follows_noise"})
 
 
 def in_state(state):

@@ -55,6 +55,10 @@ class Study(BaseModel):
     seed: str | None = Field(default=None, description="For an admin only.")
 
 
+class CreatedStudy(Study):
+    notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
+
+
 class ClosedStudy(Study):
     fingerprint: str = Field(description="Keep it elsewhere, for `rebandit verify --fingerprint`.")
 

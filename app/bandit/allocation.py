@@ -38,9 +38,15 @@ def advantages(features: Array, mean: Array, covariance: Array) -> list[Moments]
 
 
 def probabilities(
-    cases: Sequence[Moments], *, lower: float, upper: float, b: float, c: float
+    cases: Sequence[Moments],
+    *,
+    lower: float,
+    upper: float,
+    b: float,
+    c: float,
+    uncertainty: float = 1.0,
 ) -> list[float]:
-    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for each X ~ N(mean, variance).
+    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for each X ~ N(mean, uncertainty·variance).
 
     NaN where that is no Gaussian.
     """
@@ -50,15 +56,20 @@ def probabilities(
     wide: dict[int, tuple[float, float]] = {}
     for at, (mean, variance) in enumerate(cases):
         if math.isfinite(mean) and 0.0 <= variance < math.inf:
-            centre, spread = b * mean - math.log(c), b * math.sqrt(variance)
+            centre, spread = b * mean - math.log(c), b * math.sqrt(uncertainty * variance)
             (narrow if spread <= 1.0 else wide)[at] = centre, spread
     found = [math.nan] * len(cases)
-    for group, integral in ((narrow, _over_normal), (wide, _over_logistic)):
+    over_narrow = _over_normal if uncertainty else _at_centre
+    for group, integral in ((narrow, over_narrow), (wide, _over_logistic)):
         if group:
             rows = np.array(list(group.values()))
             for at, share in zip(group, integral(rows[:, :1], rows[:, 1:]).tolist(), strict=True):
                 found[at] = min(lower + (upper - lower) * share, upper)
     return found
+
+
+def _at_centre(centre: Array, spread: Array) -> Array:
+    return np.asarray(expit(centre[:, 0]))
 
 
 def _over_normal(centre: Array, spread: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from app.bandit.linalg import lower_factor, symmetric
+from app.bandit.linalg import block, lower_factor, symmetric, thin_factor, varying
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 from app.bandit.posterior import deviance, precisions
 
@@ -19,6 +19,7 @@ _SMALLEST_GAIN, _SMALLEST_RELATIVE_GAIN = 1e-4, 2.2e-9
 _ACCURACY = 0.01  # of the optimum that this finds, in deviance
 _CURVATURE_SAMPLE = 500  # participants
 _HEAD_START_FROM = 5_000  # participants
+_FAR_RATIO, _FAR_SCORE = 10.0, 5.0  # times the fitted variance; standard errors
 
 Structure = Literal["full", "diagonal", "none"]
 
@@ -36,20 +37,25 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """D + ν·(log|Σu| + tr(Σu0·Σu⁻¹))"""
+    """D + ν·(log|Σu| + tr(Σu0·Σu⁻¹)), over the weights that have a variance in Σu0.
+
+    With `target_noise`, the penalty sees Σu·target_noise/σ² in place of Σu. It then holds Σu to a
+    multiple of σ², and not to a size that presumes the rewards' scale.
+    """
 
     data: Statistics
     prior: Gaussian
     structure: Structure
     shrinkage: float  # ν
     target: Array  # Σu0
+    target_noise: float | None = None
 
     def at(self, hyperparameters: Hyperparameters) -> float:
         """Infinite where it cannot be computed."""
         noise, random_effects = hyperparameters
         try:
             with np.errstate(all="ignore"):
-                value = self.with_gradient(lower_factor(random_effects), noise)[0]
+                value = self.with_gradient(thin_factor(random_effects), noise)[0]
         except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
             return math.inf
         return value if math.isfinite(value) else math.inf
@@ -57,14 +63,31 @@ class Objective:
     def with_gradient(self, factor: Array, noise: float) -> tuple[float, Array, float]:
         """At Σu = factor·factorᵀ: the value, and its slopes by the factor and by log σ²."""
         value, by_covariance, by_noise = deviance(self.data, self.prior, factor, noise)
-        if self.shrinkage > 0 and self.structure != "none":
-            added, slope = penalty(factor, self.target)
-            value += self.shrinkage * added
-            by_covariance += self.shrinkage * slope
-        return value, 2.0 * by_covariance @ factor, by_noise * noise
+        added, slope, by_log_noise = self.penalty(factor, noise)
+        return (
+            value + added,
+            2.0 * (by_covariance + slope) @ factor,
+            by_noise * noise + by_log_noise,
+        )
+
+    def penalty(self, factor: Array, noise: float) -> tuple[float, Array, float]:
+        """The second term, and its slopes by Σu and by log σ²."""
+        slope = np.zeros_like(self.target)
+        if self.shrinkage == 0 or self.structure == "none":
+            return 0.0, slope, 0.0
+        kept, growth = varying(self.target), self.growth(noise)
+        own = factor[kept] / math.sqrt(growth)
+        value, by_own = _penalty(own, block(self.target, kept))
+        slope[np.ix_(kept, kept)] = self.shrinkage * by_own / growth
+        by_growth = -float(np.vdot(by_own @ own, own)) if self.target_noise else 0.0
+        return self.shrinkage * value, slope, self.shrinkage * by_growth
+
+    def growth(self, noise: float) -> float:
+        """By how much this σ² multiplies the target."""
+        return noise / self.target_noise if self.target_noise else 1.0
 
 
-def penalty(factor: Array, target: Array) -> tuple[float, Array]:
+def _penalty(factor: Array, target: Array) -> tuple[float, Array]:
     """log|Σu| + tr(Σu0·Σu⁻¹) at Σu = factor·factorᵀ, and its slope by Σu."""
     root = np.linalg.inv(factor)
     inverse = root.T @ root
@@ -81,7 +104,9 @@ class Search:
 
     def __init__(self, objective: Objective, start: Hyperparameters) -> None:
         self._objective = objective
-        noise, random_effects = start
+        self._varying = varying(objective.target)
+        noise, random_effects = start[0], block(start[1], self._varying)
+        self._start_growth = objective.growth(noise)
         size, full = len(random_effects), objective.structure == "full"
         diagonal = np.eye(size, dtype=np.bool_) & (objective.structure == "diagonal")
         self._free = np.tri(size, dtype=np.bool_) if full else diagonal
@@ -100,8 +125,12 @@ class Search:
         self.lowest_noise = math.log(MIN_NOISE_VARIANCE) / float(self._units[-1])
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        value, by_factor, by_noise = self._objective.with_gradient(*self._unpack(point))
-        return value, np.append((self._basis.T @ by_factor)[self._free], by_noise) * self._units
+        factor, noise = self._unpack(point)
+        value, by_factor, by_noise = self._objective.with_gradient(factor, noise)
+        if self._objective.target_noise:
+            by_noise += float(np.vdot(by_factor, factor)) / 2.0
+        by_entries = self._basis.T @ by_factor[self._varying] * self._stretch(noise)
+        return value, np.append(by_entries[self._free], by_noise) * self._units
 
     def hyperparameters(self, point: Array) -> Hyperparameters:
         factor, noise = self._unpack(point)
@@ -111,7 +140,14 @@ class Search:
         values = point * self._units
         entries = np.zeros_like(self._basis)
         entries[self._free] = values[:-1]
-        return self._basis @ entries, float(np.exp(values[-1]))
+        noise = float(np.exp(values[-1]))
+        factor = np.zeros((len(self._objective.target), len(entries)))
+        factor[self._varying] = self._basis @ entries * self._stretch(noise)
+        return factor, noise
+
+    def _stretch(self, noise: float) -> float:
+        """Where the target follows σ², so does the factor: one step then mends a wrong scale."""
+        return math.sqrt(self._objective.growth(noise) / self._start_growth)
 
 
 def fit(objective: Objective, start: Hyperparameters) -> Fit:
@@ -152,6 +188,26 @@ def fit(objective: Objective, start: Hyperparameters) -> Fit:
     return Fit(start, before, after, result.nfev, False, "the result is worse than the start")
 
 
+def held_back(objective: Objective, fitted: Hyperparameters) -> dict[int, float]:
+    """By weight, the variance that the data ask for, where shrinkage holds it far below that.
+
+    The estimate is one scoring step from the fit, without the penalty.
+    """
+    if objective.shrinkage == 0 or objective.structure == "none":
+        return {}
+    noise, factor = fitted.noise_variance, thin_factor(fitted.random_effects_covariance)
+    slopes = np.diagonal(deviance(objective.data, objective.prior, factor, noise).by_covariance)
+    information = sum(
+        (np.diagonal(precisions(part, factor, noise), axis1=1, axis2=2) ** 2).sum(axis=0)
+        for part in objective.data.chunks()
+    )
+    variances = np.diagonal(fitted.random_effects_covariance)
+    with np.errstate(all="ignore"):  # a term that is always 0 has no information
+        wanted, scores = variances - slopes / information, -slopes / np.sqrt(2.0 * information)
+    far = (variances > 0) & (wanted > _FAR_RATIO * variances) & (scores > _FAR_SCORE)
+    return {at: float(wanted[at]) for at in np.flatnonzero(far).tolist()}
+
+
 def _head_start(objective: Objective, start: Hyperparameters, before: float) -> Hyperparameters:
     """The more participants, the more steps from afar. A tenth of them lead most of the way."""
     if len(objective.data.counts) < _HEAD_START_FROM:
@@ -166,8 +222,11 @@ def _geometry(objective: Objective, start: Hyperparameters) -> tuple[Array, Arra
     noise, random_effects = start
     everyone = len(objective.data.counts)
     sample = objective.data.rows(slice(None, None, everyone // _CURVATURE_SAMPLE + 1))
-    basis = lower_factor(random_effects + 0.1 * objective.target)  # Σu alone may be singular
-    information = basis.T @ precisions(sample, lower_factor(random_effects), noise) @ basis
+    kept, target = varying(objective.target), objective.target * objective.growth(noise)
+    basis = lower_factor(block(random_effects + 0.1 * target, kept))  # Σu alone may be singular
+    information = (
+        basis.T @ block(precisions(sample, thin_factor(random_effects), noise), kept) @ basis
+    )
     if objective.structure == "full":
         # Descending, so that a well-known direction takes up its covariances with the others.
         rotation = np.linalg.eigh(information.sum(axis=0)).eigenvectors[:, ::-1]

@@ -1,6 +1,7 @@
 """Factorisations of small symmetric matrices."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dtrtri
 
 from app.bandit.model import Array
@@ -14,6 +15,24 @@ def lower_factor(covariance: Array) -> Array:
         values, vectors = np.linalg.eigh(covariance)
         root = vectors * np.sqrt(np.clip(values, 0.0, None))
         return np.asarray(np.linalg.qr(root.T).R.T, dtype=np.float64)
+
+
+def varying(covariance: Array) -> NDArray[np.intp]:
+    """The weights that have a variance; or all, if none has."""
+    found = np.flatnonzero(np.diagonal(covariance))
+    return found if len(found) else np.arange(len(covariance))
+
+
+def block(matrices: Array, kept: NDArray[np.intp]) -> Array:
+    return np.ascontiguousarray(matrices[..., kept[:, np.newaxis], kept])
+
+
+def thin_factor(covariance: Array) -> Array:
+    """An L with LLᵀ = covariance, and a column only for each weight that varies."""
+    kept = varying(covariance)
+    factor = np.zeros((len(covariance), len(kept)))
+    factor[kept] = lower_factor(block(covariance, kept))
+    return factor
 
 
 def inverse_roots(matrices: Array) -> tuple[Array, float]:

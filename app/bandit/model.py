@@ -58,3 +58,11 @@ def summarise(histories: Iterable[tuple[Array, Array]], size: int) -> Statistics
         np.array(squares, dtype=np.float64),
         np.array(counts, dtype=np.int64),
     )
+
+
+def summarise_stack(features: Array, rewards: Array) -> Statistics:
+    """The same at one stroke, where every participant has as many rows."""
+    everyone, rows = rewards.shape
+    moments = np.matvec(features.mT, rewards)
+    counts = np.full(everyone, rows, dtype=np.int64)
+    return Statistics(features.mT @ features, moments, np.vecdot(rewards, rewards), counts)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.bandit.linalg import inverse_roots, invert, lower_factor, symmetric
+from app.bandit.linalg import inverse_roots, invert, symmetric, thin_factor
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 
 
@@ -60,7 +60,7 @@ class _Chunk:
     def __init__(self, data: Statistics, factor: Array, noise: float) -> None:
         scaled = factor / math.sqrt(noise)
         across = np.ascontiguousarray(scaled.T)
-        roots, log_determinant = inverse_roots(np.eye(len(factor)) + across @ data.gram @ scaled)
+        roots, log_determinant = inverse_roots(np.eye(len(across)) + across @ data.gram @ scaled)
         self._noise, self._half_gain = noise, roots @ across
         self._gram = gram = self._half_gain @ data.gram
         self._moment = moment = np.matvec(self._half_gain, data.moment)
@@ -157,7 +157,7 @@ def precisions(data: Statistics, factor: Array, noise: float) -> Array:
 
 
 def _chunks(data: Statistics, hyperparameters: Hyperparameters) -> Iterable[_Chunk]:
-    factor = lower_factor(hyperparameters.random_effects_covariance)
+    factor = thin_factor(hyperparameters.random_effects_covariance)
     return (_Chunk(part, factor, hyperparameters.noise_variance) for part in data.chunks())
 
 

@@ -1,6 +1,5 @@
 """The `participants` commands that change one participant, or say where they stand."""
 
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ import typer
 from app.api import schemas
 from app.cli.database import DataDir, open_study, operator
 from app.cli.options import ParticipantId, StudyId, Why
-from app.cli.terminal import CommandError, command_group
+from app.cli.terminal import CommandError, command_group, note
 from app.service.participants import changes, erasure, lookups
 from app.trial.fields import parse
 
@@ -106,7 +105,7 @@ def erase(
         asked = erasure.Erase(reason=reason, confirm=confirm)
         erased = erasure.erase(runtime, operator(), study, who, asked)
     print(schemas.ErasedParticipant(**erased).model_dump_json(indent=2))
-    _note("Backups and earlier exports still hold their records.")
+    note("Backups and earlier exports still hold their records.")
 
 
 def _change(
@@ -115,8 +114,8 @@ def _change(
     with open_study(data_dir, study_id) as (runtime, study):
         changed = changes.change_participant(runtime, operator(), study, who, asked)
     print(schemas.Participant(**changed).model_dump_json(indent=2))
-    for note in changed["notes"]:
-        _note(note)
+    for sentence in changed["notes"]:
+        note(sentence)
 
 
 def _pairs(typed: str, option: str) -> Mapping[str, Any] | str:
@@ -126,7 +125,3 @@ def _pairs(typed: str, option: str) -> Mapping[str, Any] | str:
     if not all(name for name, _, _ in pairs):
         raise CommandError(f"{option}: write them as NAME=VALUE,NAME=VALUE")
     return {name.strip(): value.strip() for name, _, value in pairs}
-
-
-def _note(sentence: str) -> None:
-    print(f"note: {sentence}", file=sys.stderr)

@@ -12,12 +12,13 @@ from app.cli import study_changes
 from app.cli.database import DataDir, open_runtime, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.protocol_file import read_protocol
-from app.cli.terminal import CommandError, command_group, print_table
+from app.cli.terminal import CommandError, command_group, note, print_table
 from app.postgres.paging import EVERYTHING
 from app.service.runtime import Runtime, Study
 from app.service.studies import creation, lookups
 from app.trial.fields import parse
 from app.trial.protocol_input import default_protocol
+from app.trial.protocol_notes import protocol_notes
 
 commands = command_group("Create, inspect, pause, amend and close studies.")
 commands.add_typer(study_changes.commands)
@@ -59,6 +60,8 @@ def create(
     )
     with open_runtime(data_dir, create=True) as runtime:
         _print(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
+    for sentence in protocol_notes(rules):
+        note(sentence)
 
 
 @commands.command("list")

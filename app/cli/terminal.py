@@ -42,6 +42,10 @@ def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoRetur
         _fail(str(error), 1)
 
 
+def note(sentence: str) -> None:
+    print(f"note: {sentence}", file=sys.stderr)
+
+
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     table = Table(box=None, pad_edge=False, show_header=any(headings))
     for heading in headings:

@@ -55,26 +55,44 @@ def assign(
     available: bool,
     draw: Draw,
     warming_up: bool = False,
+    noise_variance: float | None = None,
 ) -> Assignment:
     """`belief` is the posterior of the participant's advantage weights; None if unreadable."""
-    return assign_all(model, belief, [Occasion(situation, available, draw, warming_up)])[0]
+    occasion = Occasion(situation, available, draw, warming_up)
+    return assign_all(model, belief, [occasion], noise_variance)[0]
 
 
 def assign_all(
-    model: RewardModel, beliefs: Gaussian | None, occasions: Sequence[Occasion]
+    model: RewardModel,
+    beliefs: Gaussian | None,
+    occasions: Sequence[Occasion],
+    noise_variance: float | None = None,
 ) -> list[Assignment]:
-    """`beliefs` is one that all occasions share, or a stack with one for each."""
+    """`beliefs` is one that all occasions share, or a stack with one for each.
+
+    `noise_variance` is their policy's, for a curve that follows it.
+    """
     terms = [model.terms_of(occasion.situation) for occasion in occasions]
     learned: Sequence[_Learned | None] = [None] * len(occasions)
     if beliefs and model.protocol.policy != "fixed" and any(o.available for o in occasions):
-        learned = _learned(model.protocol, terms, beliefs)
+        learned = _learned(model.protocol, terms, beliefs, noise_variance)
     return [_assignment(model, *own) for own in zip(occasions, terms, learned, strict=True)]
 
 
-def _learned(protocol: Protocol, terms: list[Terms], beliefs: Gaussian) -> list[_Learned]:
+def _learned(
+    protocol: Protocol, terms: list[Terms], beliefs: Gaussian, noise_variance: float | None
+) -> list[_Learned]:
     net = np.array([own.net_advantage for own in terms])
     advantages = allocation.advantages(net, *beliefs)
-    chances = allocation.probabilities(advantages, **vars(protocol.allocation))
+    curve = protocol.curve(noise_variance)
+    chances = allocation.probabilities(
+        advantages,
+        lower=curve.lower,
+        upper=curve.upper,
+        b=curve.b,
+        c=curve.c,
+        uncertainty=curve.uncertainty,
+    )
     delayed = [None] * len(terms)
     if protocol.learns_cost:
         with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import compress, product
 
 DOSAGE_POINTS = 6
@@ -18,6 +19,7 @@ def dosage(actions: Mapping[int, int], index: int) -> float:
     return DOSAGES[tuple(map(actions.get, range(index - 1, index - 7, -1), (0,) * 6))]
 
 
+@lru_cache
 def future_dosage(points_left: int) -> float:
     """What one message adds to the dosages of the points after it, together."""
     return math.fsum(_WEIGHTS[:points_left])

@@ -86,15 +86,10 @@ class History:
     ) -> Situation:
         """No later point is decided yet, so every reward here is an earlier point's."""
         reported = report.state(point.time_of_day, list(self.rewards.values()))
-        state: dict[str, float] = {}
-        for name, rule in self.protocol.state.items():
-            if not isinstance(rule, Given):
-                when = point.day, point.time_of_day, point.index, start_date
-                state[name] = rule.value(Facts(*when, self.actions, self.rewards))
-            elif (given := (attributes if rule.source else reported).get(name)) is not None:
-                state[name] = rule.clip(given)
-            elif rule.default is not None:
-                state[name] = rule.default
+        state = reported
+        if report.numbers() or len(reported) < len(self.protocol.state):  # else it is whole
+            when = point.day, point.time_of_day, point.index, start_date
+            state = self._completed(reported, attributes, Facts(*when, self.actions, self.rewards))
         points_left = self.protocol.last_index - point.index
         return Situation(state, dosage(self.actions, point.index), future_dosage(points_left))
 
@@ -108,6 +103,18 @@ class History:
         if (gap := protocol.min_points_between_messages) and self._messages_before(point, gap):
             return "min_points_between_messages"
         return None
+
+    def _completed(self, reported: State, attributes: State, facts: Facts) -> State:
+        """With clipping, defaults and the computed values, in the protocol's order."""
+        state: dict[str, float] = {}
+        for name, rule in self.protocol.state.items():
+            if not isinstance(rule, Given):
+                state[name] = rule.value(facts)
+            elif (given := (attributes if rule.source else reported).get(name)) is not None:
+                state[name] = rule.clip(given)
+            elif rule.default is not None:
+                state[name] = rule.default
+        return state
 
     def _messages_before(self, point: Point, points: int) -> int:
         return sum(self.actions.get(at, 0) for at in range(point.index - points, point.index))

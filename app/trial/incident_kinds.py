@@ -65,6 +65,12 @@ KINDS = {
         "New hyperparameters were rejected",
         "The old ones stay, and learning goes on. If it recurs, tell the study's statistician.",
     ),
+    "variances_held_back": IncidentKind(
+        "yellow",
+        "Participants differ far more than the protocol allows for",
+        "The policy is hardly personalised. Tell the study's statistician: the protocol's "
+        "random effects are too small for these rewards.",
+    ),
     "conflicting_report": IncidentKind(
         "yellow",
         "A phone sent two different reports for one point",

@@ -37,7 +37,8 @@ def objective(model: RewardModel, data: Statistics) -> Objective:
     return Objective(
         data,
         model.prior,
-        model.protocol.covariance if model.personalised else "none",
+        model.protocol.covariance if model.initial.random_effects_covariance.any() else "none",
         model.protocol.shrinkage,
         model.initial.random_effects_covariance,
+        model.protocol.noise_variance if model.protocol.shrinkage_follows_noise else None,
     )

@@ -26,6 +26,13 @@ DEFAULT_PRIORS = {
     "baseline": {term: {"mean": mean, "sd": sd} for term, (mean, sd, _) in _PRIORS.items()},
     "advantage": {term: {"mean": 0.0, "sd": sd} for term, (_, _, sd) in _PRIORS.items()},
 }
+# A state seldom changes an effect by as much as the effect's own size, so those sds are smaller.
+_RECOMMENDED_PRIORS = DEFAULT_PRIORS | {
+    "advantage": {
+        term: {"mean": 0.0, "sd": sd if term == "intercept" else round(sd / 3, 2)}
+        for term, (_, _, sd) in _PRIORS.items()
+    }
+}
 
 _ENGAGEMENT_WINDOW = 3
 _ENGAGED_REWARD = 2
@@ -102,7 +109,11 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     for key, value in fixed.items():
         if given.get(key, value) != value:
             raise ValueError(f'{key}: the MiWaves design fixes it; set design = "custom"')
-    priors = {key: _with_defaults(key, protocol.get(key, {}), computed) for key in DEFAULT_PRIORS}
+    defaults = _RECOMMENDED_PRIORS if protocol.get("preset") == "recommended" else DEFAULT_PRIORS
+    priors = {
+        key: _with_defaults(key, own, protocol.get(key, {}), computed)
+        for key, own in defaults.items()
+    }
     return protocol | fixed | priors
 
 
@@ -117,10 +128,12 @@ def doubts(sent: Mapping[str, Any]) -> list[str]:
     return [f"cannabis_use: {use} was read as use at {use:02.0f}:00. For no use, send false or []."]
 
 
-def _with_defaults(key: str, given: object, computed: Collection[str]) -> object:
+def _with_defaults(
+    key: str, defaults: Mapping[str, Any], given: object, computed: Collection[str]
+) -> object:
     if not isinstance(given, dict):
         return given  # the protocol's own check names the problem
-    filled: dict[str, Any] = dict(DEFAULT_PRIORS[key])
+    filled: dict[str, Any] = dict(defaults)
     for term, prior in given.items():
         if term not in filled and not any(name in computed for name in factors(term)):
             raise ValueError(

@@ -4,6 +4,7 @@ These records say what a protocol is, and hold only the conditions without which
 run. The defaults and limits of what users may write are in `protocol_input`.
 """
 
+import math
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -17,6 +18,7 @@ from app.trial.state_rules import Given, RecentMessages, RecentRewards, StateRul
 
 DesignName = Literal["miwaves", "custom"]
 PolicyName = Literal["rebandit", "blr", "fixed"]
+Preset = Literal["paper", "recommended"]
 OutOfRange = Literal["refuse", "clip"]
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
@@ -31,15 +33,14 @@ class Allocation(Frozen):
     upper: _Probability
     b: PositiveFloat
     c: PositiveFloat
+    uncertainty: float = 1.0
+    follows_noise: bool = False
 
 
 class TermPrior(Frozen):
     mean: float
     sd: PositiveFloat
-
-
-class DosagePrior(TermPrior):
-    random_effect_variance: float | None
+    random_effect_variance: float | None = None
 
 
 class WarmUp(Frozen):
@@ -61,7 +62,7 @@ class Protocol(Frozen):
     allocation: Allocation
     baseline: dict[str, TermPrior]
     advantage: dict[str, TermPrior]
-    dosage: DosagePrior
+    dosage: TermPrior
     noise_variance: PositiveFloat
     random_effects_variance: float
     covariance: Literal["full", "diagonal"]
@@ -78,6 +79,9 @@ class Protocol(Frozen):
     min_points_between_messages: int | None
     update_every_days: PositiveInt
     messages: dict[str, PositiveFloat] | None
+    action_centering: bool
+    shrinkage_follows_noise: bool
+    preset: Preset
 
     @model_validator(mode="after")
     def _terms_have_states(self) -> Self:
@@ -108,6 +112,14 @@ class Protocol(Frozen):
         recent = [r for r in self.state.values() if isinstance(r, RecentRewards | RecentMessages)]
         limits = len(self.times_of_day), self.min_points_between_messages or 0
         return max(DOSAGE_POINTS, *limits, *(rule.window for rule in recent))
+
+    def curve(self, noise_variance: float | None) -> Allocation:
+        """The allocation under a policy with this σ²."""
+        curve = self.allocation
+        if not curve.follows_noise or noise_variance is None or noise_variance <= 0:
+            return curve
+        b = curve.b * math.sqrt(self.noise_variance / noise_variance)
+        return curve.model_copy(update={"b": b})
 
     def range_of(self, state_name: str) -> Range:
         return self.state[state_name].limits(self.days, self.reward)

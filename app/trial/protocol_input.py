@@ -9,7 +9,8 @@ from pydantic import AfterValidator, Field, model_validator
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.design import factors
 from app.trial.fields import ClockTime, Input, TimeZone, Whole, parse
-from app.trial.protocol import DESIGNS, DesignName, OutOfRange, PolicyName, Protocol
+from app.trial.presets import recommended
+from app.trial.protocol import DESIGNS, DesignName, OutOfRange, PolicyName, Preset, Protocol
 from app.trial.state_input import LARGE, MAX_WINDOW, NewStateRule, Number, Positive, check_order
 
 MAX_DAYS = 730
@@ -24,6 +25,7 @@ def _plain_name(name: str) -> str:
 
 _Name = Annotated[str, Field(min_length=1, max_length=48), AfterValidator(_plain_name)]
 _Probability = Annotated[float, Field(ge=0, le=1)]
+_Variance = Annotated[float, Field(ge=0, le=LARGE**2)]
 _NonNegative = Annotated[float, Field(ge=0, le=LARGE)]
 
 
@@ -44,6 +46,10 @@ class NewAllocation(Input):
     upper: _Probability = 0.8
     b: Positive = 21.053
     c: Positive = 5.0
+    uncertainty: _NonNegative = Field(
+        default=1.0, description="Multiplies the advantage's variance. 0 allocates on its mean."
+    )
+    follows_noise: bool = Field(default=False, description="Scale b by the fitted 1/σ.")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -55,6 +61,9 @@ class NewAllocation(Input):
 class NewTermPrior(Input):
     mean: Number
     sd: Positive
+    random_effect_variance: _Variance | None = Field(
+        default=None, description="Unless given, `random_effects_variance`. 0: the same for all."
+    )
 
 
 class NewDosagePrior(Input):
@@ -62,7 +71,7 @@ class NewDosagePrior(Input):
 
     mean: Number = 0.0
     sd: Positive = 0.3
-    random_effect_variance: Positive | None = Field(
+    random_effect_variance: _Variance | None = Field(
         default=None, description="Unless given, `random_effects_variance`."
     )
 
@@ -117,6 +126,9 @@ class NewProtocol(Input, json_schema_extra=_optional_in_schema):
     messages: dict[_Name, Positive] | None = Field(
         default=None, min_length=1, max_length=100, description="Each kind's share, in proportion."
     )
+    action_centering: bool = True
+    shrinkage_follows_noise: bool = Field(default=False, description="Scale Σu's target by σ².")
+    preset: Preset = Field(default="paper", description="It fills in the keys that are left out.")
 
     @model_validator(mode="before")
     @classmethod
@@ -131,11 +143,12 @@ class NewProtocol(Input, json_schema_extra=_optional_in_schema):
     def _workable(self) -> Self:
         if len(set(self.times_of_day)) < len(self.times_of_day):
             raise ValueError("times_of_day: must not list a name twice")
-        weights = len(self.baseline) + 2 * len(self.advantage) + (self.delayed_cost == "learned")
+        each = 2 if self.action_centering else 1
+        weights = len(self.baseline) + each * len(self.advantage) + (self.delayed_cost == "learned")
         if weights > MAX_WEIGHTS:
             raise ValueError(
                 f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
-                "an advantage term takes two"
+                "with action centering, an advantage term takes two"
             )
         for name, rule in self.state.items():
             if rule.time_of_day not in (None, *self.times_of_day):
@@ -147,7 +160,10 @@ class NewProtocol(Input, json_schema_extra=_optional_in_schema):
 
     def frozen(self) -> Protocol:
         state = {name: rule.completed(self.days) for name, rule in self.state.items()}
-        return Protocol.model_validate(self.model_dump() | {"state": state})
+        written = Protocol.model_validate(self.model_dump() | {"state": state})
+        if self.preset == "paper":
+            return written
+        return recommended(written, self.model_dump(exclude_unset=True))
 
 
 def check_protocol(given: object) -> Protocol:

@@ -12,6 +12,7 @@ from app.trial.protocol import Protocol
 CURRENT_FORMAT = 2
 
 # By format, the keys that it added, with the values that keep an older study deciding as it did.
+# A key added within a table has that value as its default in `protocol`.
 _ADDED: dict[int, dict[str, object]] = {
     1: {},
     2: {
@@ -21,6 +22,9 @@ _ADDED: dict[int, dict[str, object]] = {
         "min_points_between_messages": None,
         "update_every_days": 1,
         "messages": None,
+        "action_centering": True,
+        "shrinkage_follows_noise": False,
+        "preset": "paper",
     },
 }
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.trial.design import factors
 from app.trial.history import Situation
-from app.trial.protocol import DosagePrior, Protocol, TermPrior
+from app.trial.protocol import Protocol
 
 _DOSAGE = "delta.dosage"
 _STATES_KEPT = 256
@@ -38,23 +38,27 @@ class Terms(NamedTuple):
 
 
 class RewardModel:
-    """Weights are [α, β, γ], for the features [g, (a − π)·f, π·f]; then δ, for a learned cost."""
+    """Weights are [α, β, γ], for the features [g, (a − π)·f, π·f]; then δ, for a learned cost.
+
+    Without action centering they are [α, β], for [g, a·f].
+    """
 
     def __init__(self, protocol: Protocol) -> None:
         self.protocol = protocol
         self.personalised = protocol.policy == "rebandit"
-        self._learns_cost = protocol.learns_cost
+        self._learns_cost, self._centred = protocol.learns_cost, protocol.action_centering
         self._known_terms = lru_cache(_STATES_KEPT)(self._terms)
 
-        advantage = protocol.advantage
-        blocks = {"alpha": protocol.baseline, "beta": advantage, "gamma": advantage}
-        priors: dict[str, TermPrior | DosagePrior] = {
-            f"{name}.{term}": block[term] for name, block in blocks.items() for term in block
-        }
-        variances = [protocol.random_effects_variance] * len(priors)
+        blocks = {"alpha": protocol.baseline, "beta": protocol.advantage}
+        if protocol.action_centering:
+            blocks["gamma"] = protocol.advantage
+        priors = {f"{name}.{term}": block[term] for name, block in blocks.items() for term in block}
         if self._learns_cost:
             priors[_DOSAGE] = protocol.dosage
-            variances.append(protocol.dosage.random_effect_variance or variances[0])
+        variances = [
+            protocol.random_effects_variance if own is None else own
+            for own in (prior.random_effect_variance for prior in priors.values())
+        ]
         self.terms = list(priors)
         self.size = len(priors)
         # The weights that decisions depend on.
@@ -74,7 +78,7 @@ class RewardModel:
     def features(self, terms: Terms, dosage: float, action: int, probability: float) -> list[float]:
         if not terms.known:
             return []
-        scales = action - probability, probability
+        scales = (action - probability, probability) if self._centred else (action,)
         row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
         return [*row, dosage] if self._learns_cost else row
 

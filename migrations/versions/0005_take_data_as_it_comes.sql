@@ -165,8 +165,8 @@ CREATE FUNCTION lock_participant(
     log_position integer, simulated_now timestamptz, real_now timestamptz, attributes jsonb,
     last_sequence integer, last_reported integer, point_reported boolean,
     decided integer[], actions smallint[], rewarded integer[], rewards float8[],
-    policy_version integer, participants_used integer, mean bytea, advantage_covariance bytea,
-    policy_failure text
+    policy_version integer, participants_used integer, noise_variance float8, mean bytea,
+    advantage_covariance bytea, policy_failure text
 ) LANGUAGE plpgsql
 -- The plans are the same for all arguments, and planning anew would take longer than running them.
 SET plan_cache_mode = force_generic_plan AS $$
@@ -216,12 +216,12 @@ BEGIN
 
     -- A policy that cannot be read must not fail the transaction: the decision then falls back.
     BEGIN
-        SELECT latest.version, latest.participants_used,
+        SELECT latest.version, latest.participants_used, latest.noise_variance,
                array_send(own.mean), array_send(own.advantage_covariance)
-        INTO policy_version, participants_used, mean, advantage_covariance
+        INTO policy_version, participants_used, noise_variance, mean, advantage_covariance
         FROM (
-            SELECT p.version, p.participants_used FROM policies p WHERE study_id = study
-            ORDER BY p.version DESC LIMIT 1
+            SELECT p.version, p.participants_used, p.noise_variance FROM policies p
+            WHERE study_id = study ORDER BY p.version DESC LIMIT 1
         ) latest
         LEFT JOIN participant_posteriors own
             ON (own.study_id, own.policy_version, own.participant_id)

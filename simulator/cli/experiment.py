@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from app.cli.protocol_file import protocol_keys
 from app.cli.terminal import print_table, progress_bar
 from simulator.cli import options
 from simulator.experiment.journal import open_journal
@@ -16,7 +17,7 @@ from simulator.experiment.results import Result, tabulate, with_margin, write_ta
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.environment import ENVIRONMENTS
 
-_USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,blr,random"
+_USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
 
 
 def experiment(
@@ -52,8 +53,9 @@ def experiment(
     from simulator.experiment.workers import play_missing, workers
 
     protocol = options.load_protocol(protocol_file)
-    if action_cost is None and "action_cost" in protocol.model_fields_set:
-        action_cost = protocol.action_cost
+    if action_cost is None and protocol_file:
+        with protocol_keys(protocol_file) as written:
+            action_cost = protocol.action_cost if "action_cost" in written else None
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
     usual = "protocol,blr,random" if protocol_file else _USUAL_POLICIES
     plan = Plan(

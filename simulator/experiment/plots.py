@@ -15,7 +15,7 @@ from simulator.experiment.results import Result
 from simulator.policies import POLICIES
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#E69F00", "#777777", "#CC79A7")
+_PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#D55E00", "#E69F00", "#777777", "#CC79A7")
 _COLOURS = dict(zip(POLICIES, _PALETTE, strict=True))
 _PANELS_IN_A_ROW = 5
 

@@ -87,6 +87,7 @@ class Participant:
         logits = np.array([features @ baseline.T, features @ (baseline + advantage).T])
         self._odds = softmax(logits, axis=-1)  # by action, point and class
         self._tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
+        self._habituates = environment.tolerance < math.inf
         self._recent: tuple[int, ...] = next(iter(DOSAGES))
         self._used_cannabis = (grams > 0).tolist()
         self._classes = user.classes
@@ -100,11 +101,24 @@ class Participant:
 
     def respond(self, action: int) -> None:
         step = len(self.rewards)
-        odds = self._odds[action, step] * self._tilts[_DOSAGE_ROW[self._recent]]
+        odds = self._odds[action, step]
+        if self._habituates:
+            odds = odds * self._tilts[_DOSAGE_ROW[self._recent]]
         *thresholds, total = accumulate(odds.tolist())
         self._recent = (action, *self._recent[:-1])
         self.actions.append(action)
         self.rewards.append(self._classes[bisect_right(thresholds, self._luck[step] * total)])
+
+    def true_effects(self) -> Array:
+        """At each point so far, what a message would have added to the expected reward."""
+        padded = [0] * len(self._recent) + self.actions
+        rows = [
+            _DOSAGE_ROW[tuple(reversed(padded[step : step + len(self._recent)]))]
+            for step in range(len(self.actions))
+        ]
+        odds = self._odds[:, : len(rows)] * self._tilts[rows]
+        without, sent = odds @ self._classes / odds.sum(axis=-1)
+        return np.asarray(sent - without)
 
 
 def draw_participants(

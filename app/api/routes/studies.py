@@ -18,15 +18,17 @@ from app.api.dependencies import (
 )
 from app.api.paging import ByIndex, ByName, listing
 from app.service.studies import amendments, changes, creation, lookups
+from app.trial.protocol_notes import protocol_notes
 
 router = keyed_router("studies")
 
 
-@router.post("/v1/studies", status_code=201, response_model=schemas.Study)
+@router.post("/v1/studies", status_code=201, response_model=schemas.CreatedStudy)
 def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> object:
     """For an admin. From here on, only a recorded amendment changes the protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
-    return lookups.describe_study(call.runtime, study, with_seed=True)
+    described = lookups.describe_study(call.runtime, study, with_seed=True)
+    return described | {"notes": protocol_notes(study.protocol)}
 
 
 @router.get(

@@ -6,6 +6,7 @@ from app.console import charts
 from app.console.rendering import redirect, render
 from app.console.visits import PARTICIPANT, STUDY, Reader, Staff
 from app.service.decisions import lookups
+from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
 from app.service.participants import changes
 from app.trial.changes import Status
@@ -80,7 +81,8 @@ def decision_page(
     benefit = chart = None
     if decision["advantage_mean"] is not None:
         mean, variance = decision["advantage_mean"], decision["advantage_variance"]
-        benefit, curve = Estimate.of(mean, variance), study.protocol.allocation
+        policy = get_policy(visit.runtime, study, decision["policy_version"])
+        benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy["noise_variance"])
         chart = charts.allocation_chart(curve, mean, variance, decision["probability"])
     return render(
         visit.request, "decision.html", study=study, d=decision, benefit=benefit, chart=chart

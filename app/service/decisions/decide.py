@@ -85,7 +85,7 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
         return beliefs.current(db, study.id, participant.standing, study.model)
     except ValueError as error:
         logger.error("study %r: the policy cannot be read: %s", study.id, error)
-        return Belief(version=None, participants_used=None, advantage=None)
+        return Belief()
 
 
 def _randomise(
@@ -103,7 +103,9 @@ def _randomise(
         check_complete(protocol, situation.state)
     draw = draw_for(study.seed, who, point.index)
     warming_up = is_warming_up(protocol, point.day, belief.participants_used)
-    assigned = assign(study.model, belief.advantage, situation, available, draw, warming_up)
+    assigned = assign(
+        study.model, belief.advantage, situation, available, draw, warming_up, belief.noise_variance
+    )
     message = message_for(study.seed, who, point.index, assigned.action, protocol.messages)
     return StoredDecision(
         **participant.key._asdict(),

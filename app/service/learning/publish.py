@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app import __version__
-from app.bandit.empirical_bayes import Fit
+from app.bandit.empirical_bayes import Fit, held_back
 from app.bandit.model import Array, Statistics, summarise
 from app.service.runtime import Runtime, Study
 from app.store.id_ranges import id_ranges
@@ -16,7 +16,7 @@ from app.store.learning.jobs import Job
 from app.store.learning.policies import FitSummary, Policy
 from app.store.monitoring import incidents
 from app.store.studies import StoredStudy
-from app.trial.learning import learn
+from app.trial.learning import learn, objective
 
 
 class Outcome(NamedTuple):
@@ -70,7 +70,22 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         incidents.record(db, study.id, "hyperparameters_rejected", detail)
     elif learned.fit:
         incidents.end(db, study.id, "hyperparameters_rejected")
+        _check_shrinkage(db, study, data, policy)
     return Outcome(version, f"learned from {policy.rewards_used} rewards, {fresh} of them new")
+
+
+def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Policy) -> None:
+    wanted = held_back(objective(study.model, data), policy.hyperparameters)
+    if not wanted:
+        incidents.end(db, study.id, "variances_held_back")
+        return
+    fitted = policy.hyperparameters.random_effects_covariance
+    at = max(wanted, key=lambda weight: wanted[weight] / fitted[weight, weight])
+    detail = (
+        f"in policy version {policy.version}, shrinkage holds the variance of "
+        f"{study.model.terms[at]} at {fitted[at, at]:.2g}; the data suggest about {wanted[at]:.2g}"
+    )
+    incidents.record(db, study.id, "variances_held_back", detail)
 
 
 def _must_restart(runtime: Runtime, db: Connection, study: Study, current: Policy) -> bool:

@@ -36,10 +36,11 @@ class Standing(NamedTuple):
     rewards: list[float]  # and their newest rewards
     policy_version: int | None  # the latest
     participants_used: int | None
+    noise_variance: float | None
     # Their own posterior in that version, if they have one, in the binary format.
     mean: memoryview | None
     advantage_covariance: memoryview | None
-    policy_failure: str | None  # why the four above could not be read
+    policy_failure: str | None  # why the policy could not be read
 
 
 def lock(

@@ -20,19 +20,23 @@ _SHARED_KEPT = 64
 
 
 class Belief(NamedTuple):
-    version: int | None
-    participants_used: int | None
-    advantage: Gaussian | None
+    """All None where the policy could not be read."""
+
+    version: int | None = None
+    participants_used: int | None = None
+    noise_variance: float | None = None
+    advantage: Gaussian | None = None
 
 
 def current(db: Connection, study_id: str, standing: Standing, model: RewardModel) -> Belief:
     """ValueError if the policy is malformed or cannot be read. The transaction can then go on."""
     version = standing.policy_version
+    of_policy = version, standing.participants_used, standing.noise_variance
     if standing.policy_failure:
         raise ValueError(standing.policy_failure)
     if standing.mean and standing.advantage_covariance:
         mean, covariance = read_array(standing.mean), read_array(standing.advantage_covariance)
-        return Belief(version, standing.participants_used, own_belief(mean, covariance, model))
+        return Belief(*of_policy, own_belief(mean, covariance, model))
     # A version never changes, and reading one takes longer than the rest of a decision.
     kept = db.info.setdefault("shared beliefs", {})
     if (study_id, version) not in kept:
@@ -40,7 +44,7 @@ def current(db: Connection, study_id: str, standing: Standing, model: RewardMode
             kept.clear()
         policy = _read_policy(db, study_id, version)
         kept[study_id, version] = shared_belief(policy.population, policy.hyperparameters, model)
-    return Belief(version, standing.participants_used, kept[study_id, version])
+    return Belief(*of_policy, kept[study_id, version])
 
 
 def own_belief(mean: ArrayLike, advantage_covariance: ArrayLike, model: RewardModel) -> Gaussian:

@@ -106,9 +106,10 @@ class LearningCheck:
             )
             version.add(list(known), summarise(histories, self._size), stored)
             made, beliefs = by_version.pop(number, []), version.beliefs(stored)
-            check_decisions(made, beliefs, version.participants_used, findings)
+            noise = version.hyperparameters.noise_variance
+            check_decisions(made, beliefs, version.participants_used, noise, findings)
         for without_policy in by_version.values():
-            check_decisions(without_policy, {}, None, findings)
+            check_decisions(without_policy, {}, None, None, findings)
 
     def finish(self) -> None:
         for version in self._versions.values():

@@ -7,15 +7,15 @@ from contextlib import suppress
 import numpy as np
 
 from app.bandit import posterior
-from app.bandit.empirical_bayes import penalty
-from app.bandit.linalg import lower_factor
-from app.bandit.model import Gaussian, Hyperparameters, Statistics
+from app.bandit.linalg import thin_factor
+from app.bandit.model import Gaussian, Hyperparameters, Statistics, summarise
 from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.runtime import Study
 from app.store.learning.beliefs import own_belief, shared_belief
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
 from app.trial import seals
+from app.trial.learning import objective
 
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
@@ -121,10 +121,9 @@ class VersionCheck:
     def _objective(self, evidence: posterior.Evidence, at: Hyperparameters) -> float:
         model = self._model
         value = posterior.deviance_of(model.prior, evidence, at.noise_variance)
-        if model.personalised and model.protocol.shrinkage > 0:
-            factor = lower_factor(np.asarray(at.random_effects_covariance))
-            value += model.protocol.shrinkage * penalty(factor, model.initial[1])[0]
-        return value
+        factor = thin_factor(np.asarray(at.random_effects_covariance))
+        without_data = objective(model, summarise([], model.size))
+        return value + without_data.penalty(factor, at.noise_variance)[0]
 
     def _of(self, participant_id: str) -> Place:
         return self._place._replace(participant_id=participant_id)
