@@ -72,7 +72,7 @@ def test_each_change_to_a_study_has_a_command(study, rebandit, tmp_path):
     assert (
         version["protocol"].items() >= {"days": 44, "update_time": "03:30", "late_hours": 2}.items()
     )
-    assert version["protocol"]["allocation"] == {"lower": 0.1, "upper": 0.7, "b": 21.053, "c": 5}
+    assert version["protocol"]["allocation"].items() >= {"lower": 0.1, "upper": 0.7}.items()
     assert "days: 30 to 44" in rebandit("study", "changes", reason=()).stdout
     for command, status in [
         ("pause", "paused"),

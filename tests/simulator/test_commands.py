@@ -96,6 +96,7 @@ def test_a_wrong_key_is_one_line(simulate):
         ("rebandit", "minimal"),
         ("rebandit-paper", "high-low50"),
         ("rebandit-learned", "minimal-high100"),
+        ("rebandit-recommended", "low-high50"),
         ("blr", "low"),
         ("random", "high-high50"),
     ],

@@ -1,4 +1,5 @@
 import csv
+import json
 import signal
 import subprocess
 
@@ -9,7 +10,7 @@ from app.cli.terminal import CommandError
 from app.trial.protocol_input import default_protocol
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
-from simulator.experiment.plan import Plan, carry_out
+from simulator.experiment.plan import ACTION_COSTS, Plan, carry_out
 from simulator.experiment.results import tabulate
 from simulator.testbed.synthetic import default_cohort
 from tests.harness import wait_for
@@ -85,6 +86,18 @@ def test_learning_beats_random_under_high_habituation(setup):
     learners = [total("rebandit", 1.0), total("blr", 1.0), total("rebandit-learned")]
 
     assert min(learners) > total("random") + 3
+
+
+@pytest.mark.parametrize("with_file", [False, True])
+def test_the_cost_is_tuned_unless_it_is_written(tmp_path, user_models, with_file):
+    (tmp_path / "p.toml").write_text("late_hours = 2")
+    options = ["--out", tmp_path, "--environments", "low", "--policies", "blr", "--days", 2]
+    options += ["--protocol", tmp_path / "p.toml"] * with_file + ["--user-models", user_models]
+
+    output(run("rebandit-sim", "experiment", *options, "--trials", 1, "--jobs", 1))
+
+    _, *trials = map(json.loads, (tmp_path / "journal.jsonl").read_text().splitlines())
+    assert {Run(*trial[0]).action_cost for trial in trials} == {None, *ACTION_COSTS}
 
 
 def test_a_teams_protocol_runs_as_written(tmp_path, user_models):

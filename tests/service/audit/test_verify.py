@@ -39,8 +39,8 @@ def test_a_messy_trial_verifies_and_so_does_its_restored_backup(
 
 @pytest.mark.parametrize(
     "protocol",
-    [UNSHRUNK, {"delayed_cost": "learned", "covariance": "diagonal"}],
-    ids=["unshrunk", "learned"],
+    [UNSHRUNK, {"delayed_cost": "learned", "covariance": "diagonal"}, {"preset": "recommended"}],
+    ids=["unshrunk", "learned", "recommended"],
 )
 def test_other_settings_verify(start_service, database, protocol):
     assert mismatches(database, play_messy_trial(start_service(), **protocol).id) == []

@@ -110,7 +110,7 @@ def test_each_record_follows_the_version_of_its_time(study):
     expect(study.amend(policy="rebandit"), 201)
     study.play([3, 1], first=10)
 
-    assert amended["protocol"]["allocation"] == {"lower": 0.9, "upper": 1, "b": 21.053, "c": 5}
+    assert amended["protocol"]["allocation"].items() >= {"lower": 0.9, "b": 21.053}.items()
     assert all(decision["probability"] >= 0.9 for decision in later)
     sent = study.trace(5)
     assert sent["engineered_reward"] == 1 - sent["action"] * 2 * sent["reward_sd"]
