@@ -18,6 +18,11 @@ POLICIES: dict[str, dict[str, Any]] = {
     "random": {"policy": "fixed", "fixed_probability": 0.5},
     "protocol": {},  # as the team wrote it
 }
+# By design, the keys that must be given whole.
+_DESIGN_KEYS = {
+    "miwaves": {"state", "reward"},
+    "custom": {"state", "reward", "times_of_day", "baseline", "advantage"},
+}
 
 
 def with_changes(protocol: Protocol, **changes: object) -> Protocol:
@@ -25,17 +30,20 @@ def with_changes(protocol: Protocol, **changes: object) -> Protocol:
     given = {key: value for key, value in changes.items() if value is not None}
     keys = protocol.model_dump()
     if given.get("preset", protocol.preset) != protocol.preset:
-        keys = _without(keys, default_protocol().model_dump())  # so that the preset fills them
+        defaults = default_protocol().model_dump(exclude=_DESIGN_KEYS[protocol.design])
+        keys = _without(keys, defaults)  # so that the preset fills them in
     return check_protocol(keys | given)
 
 
 def _without(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Those that differ from the defaults. States and their rules stay whole."""
-    return {
-        key: _without(value, own) if isinstance(value, dict) and own and key != "state" else value
-        for key, value in keys.items()
-        if value != (own := defaults.get(key))
-    }
+    """The keys, within tables too, that differ from their defaults."""
+    kept = {}
+    for key, value in keys.items():
+        if isinstance(value, dict) and isinstance(defaults.get(key), dict):
+            kept[key] = _without(value, defaults[key])
+        elif key not in defaults or value != defaults[key]:
+            kept[key] = value
+    return kept
 
 
 def uses_action_cost(protocol: Protocol) -> bool:

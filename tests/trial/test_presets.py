@@ -107,8 +107,9 @@ def test_the_simulators_policy_is_the_default_protocol_with_the_preset():
     policy = POLICIES["rebandit-recommended"]
 
     assert with_changes(default_protocol(), **policy) == check_protocol(RECOMMENDED)
-    own = {"days": 9, "allocation": {"upper": 0.7}, "state": {"w": {"from": "weekend"}}}
-    assert with_changes(check_protocol(own), **policy) == check_protocol(own | RECOMMENDED)
+    miwaves = {"days": 9, "allocation": {"upper": 0.7}, "state": {"w": {"from": "weekend"}}}
+    for own in (miwaves, SENSING):
+        assert with_changes(check_protocol(own), **policy) == check_protocol(own | RECOMMENDED)
 
 
 def test_a_range_too_narrow_to_fit_is_refused():

@@ -58,10 +58,8 @@ def _notice(
         if participant.settings.erased or participant.standing.study.status == "closed":
             return
         if isinstance(refusal, Disagreement):
-            refused, what = (
-                {**refusal.refused, **context},
-                refusal.code.removeprefix("conflicting_"),
-            )
+            refused = {**refusal.refused, **context}
+            what = refusal.code.removeprefix("conflicting_")
             detail = f"a {what} for point {refused['index']} was refused: {refusal.detail}"
             incidents.record(db, key.study_id, refusal.code, detail, key.participant_id, refused)
         elif participant.settings.status != "withdrawn":

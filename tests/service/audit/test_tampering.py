@@ -270,3 +270,10 @@ def test_a_fingerprint_outlasts_all_that_a_trial_may_do(copy, template):
     for wrong, cause in ((line[:-1], "whole line"), (line.replace("/s/", "/t/"), "another study")):
         with pytest.raises(Invalid, match=cause):
             mismatches(copy, "s", wrong)
+
+
+def test_a_fingerprint_holds_for_a_restored_backup(copy, template, empty_database, tmp_path):
+    backup.back_up(copy, tmp_path / "trial.dump")
+    backup.restore(empty_database, tmp_path / "trial.dump")
+
+    assert mismatches(empty_database, "s", template[1]) == []
