@@ -11,6 +11,7 @@ from app.cli.database import DataDir, open_study, operator
 from app.cli.options import ParticipantId, StudyId, Why
 from app.cli.terminal import CommandError, command_group, note
 from app.service.participants import changes, erasure, lookups
+from app.service.participants.amending import Amend
 from app.trial.fields import parse
 
 commands = command_group("")
@@ -53,7 +54,7 @@ def amend(
         "attributes": attributes and _pairs(attributes, "--attributes"),
     }
     given = {name: None if v == _CLEAR else v for name, v in typed.items() if v is not None}
-    _change(data_dir, study_id, who, parse(changes.Amend, given | {"reason": reason}, strict=False))
+    _change(data_dir, study_id, who, parse(Amend, given | {"reason": reason}, strict=False))
 
 
 @commands.command()

@@ -17,6 +17,7 @@ from app.api.dependencies import (
 )
 from app.api.paging import ByName, listing
 from app.service.participants import changes, enrolment, erasure, lookups
+from app.service.participants.amending import Amend
 from app.service.participants.enrolment import NewParticipant
 
 router = keyed_router("participants")
@@ -48,7 +49,7 @@ def get_status(call: StatusReader, participant: ParticipantId) -> object:
 
 @router.post(PARTICIPANT + "/amend", response_model=schemas.ChangedParticipant)
 def amend(
-    call: Amender, participant: ParticipantId, asked: Annotated[changes.Amend, examples.MOVE]
+    call: Amender, participant: ParticipantId, asked: Annotated[Amend, examples.MOVE]
 ) -> object:
     """For staff or a backend. That participant may set the time zone and the times."""
     return _change(call, participant, asked)

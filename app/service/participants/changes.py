@@ -2,34 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-from pydantic import Field, model_validator
+from pydantic import Field
 from sqlalchemy import Connection
 
-from app.service.access.callers import Forbidden
 from app.service.access.keys import issue_token
-from app.service.participants.enrolment import check_settings
 from app.service.participants.locking import Locked, lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
-from app.store import attributes
-from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
 from app.store.participants import ParticipantKey
-from app.trial.changes import ParticipantSettings, change_to
-from app.trial.enrolment_notes import calendar_notes
-from app.trial.errors import Conflict, Invalid
-from app.trial.fields import ClockTime, Date, Input, Prose, TimeZone
-from app.trial.ranges import check_attributes
-from app.trial.seals import as_jsonb
+from app.trial.changes import change_to
+from app.trial.errors import Invalid
+from app.trial.fields import Date, Input, Prose
 
 Wanted = dict[str, Any]
 
 _ACTIVE = {"status": "active", "paused_until": None}
-_TOKEN_MAY_SET = {"timezone", "notification_times"}
 
 
 class ParticipantChange(Input):
@@ -52,75 +44,6 @@ class ParticipantChange(Input):
 
 class Justified(ParticipantChange):
     reason: Prose
-
-
-class Amend(ParticipantChange):
-    """What is left out stays as it is. Null clears a consent date or the times."""
-
-    action = "amend"
-    start_date: Date | None = Field(default=None, description="Only while nothing is recorded.")
-    timezone: TimeZone | None = Field(default=None, description="Each day keeps its date.")
-    consent_start_date: Date | None = None
-    consent_end_date: Date | None = None
-    notification_times: dict[str, ClockTime] | None = None
-    attributes: dict[str, float] = Field(default_factory=dict, description="Those to replace.")
-    reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
-
-    @property
-    def given(self) -> Wanted:
-        return self.model_dump(exclude_unset=True, exclude={"reason"})
-
-    @model_validator(mode="after")
-    def _sets_something(self) -> Self:
-        if not self.given:
-            raise ValueError(
-                "give start_date, timezone, consent_start_date, consent_end_date, "
-                "notification_times or attributes"
-            )
-        for name in ("start_date", "timezone"):
-            if self.given.get(name, "") is None:
-                raise ValueError(f"{name}: must not be null")
-        return self
-
-    def check_allowed(self, actor: Actor) -> None:
-        if not actor.is_participant:
-            if self.reason is None:
-                raise Invalid("invalid_input", "reason: required")
-        elif others := sorted(self.given.keys() - _TOKEN_MAY_SET):
-            raise Forbidden("forbidden", f"a participant's token may not set {', '.join(others)}")
-
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        settings = self._settings(participant)
-        if (
-            participant.standing.last_reported
-            and settings.start_date != participant.settings.start_date
-        ):
-            raise Conflict("already_started", "start_date: points are recorded, so it must stay")
-        check_settings(db, participant.study, settings)
-        wanted = {name: getattr(settings, name) for name in self.given.keys() - {"attributes"}}
-        if self._attributes(participant) != (participant.standing.attributes or {}):
-            check_attributes(participant.study.protocol, self._attributes(participant))
-            wanted["attributes_version"] = settings.attributes_version + 1
-        return wanted
-
-    def store(self, db: Connection, participant: Locked, wanted: Wanted) -> None:
-        if version := wanted.get("attributes_version"):
-            values, position = self._attributes(participant), participant.standing.log_position
-            row = StoredAttributes(*participant.key, version, values, position)
-            attributes.add(db, participant.study.seed, [row])
-
-    def notes(self, participant: Locked) -> list[str]:
-        study, calendar = participant.study, self._settings(participant).calendar
-        if not any(name.endswith("_date") for name in self.given):
-            return []
-        return calendar_notes(calendar(study.protocol), study.starts_at, participant.now)
-
-    def _settings(self, participant: Locked) -> ParticipantSettings:
-        given = {name: value for name, value in self.given.items() if name != "attributes"}
-        return replace(participant.settings, **given)
-
-    def _attributes(self, participant: Locked) -> dict[str, float]:
-        return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}
 
 
 class Pause(Justified):
