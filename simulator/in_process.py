@@ -9,12 +9,13 @@ from app.bandit.model import Array, Gaussian, summarise, summarise_stack
 from app.bandit.posterior import newcomer
 from app.trial.assignment import Occasion, assign_all, is_warming_up
 from app.trial.calendar import Point, point_numbered
+from app.trial.design import Report
 from app.trial.draw import draw_for
 from app.trial.history import History
 from app.trial.learning import learn
 from app.trial.nights import due_update
 from app.trial.reward_model import RewardModel
-from simulator.testbed.environment import Participant, report_of
+from simulator.testbed.environment import report_of
 from simulator.trial import FIRST_DAY, Trial, moment_of
 
 
@@ -79,35 +80,43 @@ class _Player:
         self._beliefs = own if model.personalised else self._shared_belief()
 
     def decide(self, point: Point) -> None:
-        step = point.index - 1
-        warming_up = is_warming_up(self._trial.protocol, point.day, self._participants_used)
-        lived = zip(self._trial.participants, self._histories, strict=True)
-        occasions, rewards = zip(
-            *(self._report(*own, point, warming_up) for own in lived), strict=True
-        )
-        self._available[:, step] = [occasion.available for occasion in occasions]
+        step, people, histories = point.index - 1, self._trial.participants, self._histories
+        reports = [self._reports[participant.news()] for participant in people]
         if step:
-            self._rewards[:, step - 1] = rewards
+            self._rewards[:, step - 1] = self._take_rewards(point, reports)
+        warming_up = is_warming_up(self._trial.protocol, point.day, self._participants_used)
+        available = [not history.limit_reached(point) for history in histories]
+        occasions = [
+            Occasion(
+                history.situation(point, report, FIRST_DAY, {}),
+                is_available,
+                draw_for(self._seed, participant.id, point.index),
+                warming_up,
+            )
+            for participant, history, report, is_available in zip(
+                people, histories, reports, available, strict=True
+            )
+        ]
         noise = self._hyperparameters.noise_variance
         assigned = assign_all(self._model, self._beliefs, occasions, noise)
-        for position, own in enumerate(assigned):
-            self._histories[position].actions[point.index] = own.action
-            self._trial.participants[position].respond(own.action)
+        for participant, history, own in zip(people, histories, assigned, strict=True):
+            history.actions[point.index] = own.action
+            participant.respond(own.action)
+        self._available[:, step] = available
         self.course.features[:, step] = [own.features for own in assigned]
         self.course.probabilities[:, step] = [own.probability for own in assigned]
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]
 
-    def _report(
-        self, participant: Participant, history: History, point: Point, warming_up: bool
-    ) -> tuple[Occasion, float | None]:
-        """With the engineered reward of the point before."""
-        report = self._reports[participant.news()]
-        reward = history.add_report(point.index, report)
-        situation = history.situation(point, report, FIRST_DAY, {})
-        draw = draw_for(self._seed, participant.id, point.index)
-        occasion = Occasion(situation, not history.limit_reached(point), draw, warming_up)
-        return occasion, reward.engineered_reward if reward else None
+    def _take_rewards(self, point: Point, reports: list[Report]) -> list[float]:
+        """Add those of the point before to the histories, and return them as engineered."""
+        values, rewarded = [report.reward() or 0.0 for report in reports], point.index - 1
+        pairs = zip(self._histories, values, strict=True)
+        if not self._trial.protocol.learns_cost:
+            return [history.add_reward(rewarded, own).engineered_reward for history, own in pairs]
+        for history, own in pairs:  # no cost is taken off, so their spread is not needed
+            history.rewards[rewarded] = own
+        return values
 
     def _shared_belief(self) -> Gaussian:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)

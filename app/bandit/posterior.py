@@ -121,7 +121,11 @@ def newcomer(shared: Gaussian, random_effects_covariance: Array) -> Gaussian:
 
 
 def deviance_of(prior: Gaussian, total: Evidence, noise: float) -> float:
-    mean, covariance = population(prior, total)
+    return _deviance_at(prior, total, noise, population(prior, total))
+
+
+def _deviance_at(prior: Gaussian, total: Evidence, noise: float, shared: Gaussian) -> float:
+    mean, covariance = shared
     prior_precision, log_det_prior = invert(prior.covariance)
     shift = mean - prior.mean
     return float(
@@ -138,7 +142,7 @@ def deviance(data: Statistics, prior: Gaussian, factor: Array, noise: float) -> 
     for chunk in (_Chunk(part, factor, noise) for part in data.chunks()):
         total += chunk.evidence
         parts.append((chunk.precisions, chunk.scores))
-    mean, covariance = population(prior, total)
+    mean, covariance = shared = population(prior, total)
 
     by_covariance = total.precision.copy()
     for own, scores in parts:
@@ -148,7 +152,7 @@ def deviance(data: Statistics, prior: Gaussian, factor: Array, noise: float) -> 
     # Scaling σ², Σu and Σ0 together changes D in a known way, which leaves σ²'s share.
     by_others = np.vdot(total.precision, covariance) + np.vdot(by_covariance @ factor, factor)
     by_noise = float(total.rows - _misfit(total, mean) - by_others) / noise
-    return Deviance(deviance_of(prior, total, noise), symmetric(by_covariance), by_noise)
+    return Deviance(_deviance_at(prior, total, noise, shared), symmetric(by_covariance), by_noise)
 
 
 def precisions(data: Statistics, factor: Array, noise: float) -> Array:

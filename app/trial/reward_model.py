@@ -78,7 +78,7 @@ class RewardModel:
     def features(self, terms: Terms, dosage: float, action: int, probability: float) -> list[float]:
         if not terms.known:
             return []
-        scales = (action - probability, probability) if self._centred else (action,)
+        scales = (action - probability, probability) if self._centred else (float(action),)
         row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
         return [*row, dosage] if self._learns_cost else row
 

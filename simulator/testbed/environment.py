@@ -87,11 +87,17 @@ class Participant:
         logits = np.array([features @ baseline.T, features @ (baseline + advantage).T])
         self._odds = softmax(logits, axis=-1)  # by action, point and class
         self._tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
-        self._habituates = environment.tolerance < math.inf
         self._recent: tuple[int, ...] = next(iter(DOSAGES))
         self._used_cannabis = (grams > 0).tolist()
         self._classes = user.classes
-        self._luck = rng.random(2 * days).tolist()
+        luck = rng.random(2 * days)
+        self._luck = luck.tolist()
+        # Without habituation, each action's reward can be worked out now, for all points at once.
+        self._foretold: list[list[int]] | None = None
+        if environment.tolerance == math.inf:
+            sums = self._odds.cumsum(axis=-1)
+            passed = sums[..., :-1] <= (luck * sums[..., -1])[..., np.newaxis]
+            self._foretold = np.array(user.classes)[passed.sum(axis=-1)].tolist()
 
     def news(self) -> tuple[int, bool]:
         """The arguments of `report_of`. The first report is empty."""
@@ -101,12 +107,13 @@ class Participant:
 
     def respond(self, action: int) -> None:
         step = len(self.rewards)
-        odds = self._odds[action, step]
-        if self._habituates:
-            odds = odds * self._tilts[_DOSAGE_ROW[self._recent]]
+        self.actions.append(action)
+        if self._foretold:
+            self.rewards.append(self._foretold[action][step])
+            return
+        odds = self._odds[action, step] * self._tilts[_DOSAGE_ROW[self._recent]]
         *thresholds, total = accumulate(odds.tolist())
         self._recent = (action, *self._recent[:-1])
-        self.actions.append(action)
         self.rewards.append(self._classes[bisect_right(thresholds, self._luck[step] * total)])
 
     def true_effects(self) -> Array:
