@@ -64,5 +64,5 @@ def _variance_share(protocol: Protocol, block: str, term: str) -> float:
 
 
 def _fill_variance(prior: dict[str, Any], variance: float) -> None:
-    if prior["random_effect_variance"] is None:
+    if prior.get("random_effect_variance") is None:
         prior["random_effect_variance"] = min(variance, LARGE**2)

@@ -40,7 +40,12 @@ class Allocation(Frozen):
 class TermPrior(Frozen):
     mean: float
     sd: PositiveFloat
-    random_effect_variance: float | None = None
+    # Not shown unless it is given, so that a term looks as it did in release 0.1.0.
+    random_effect_variance: float | None = Field(default=None, exclude_if=lambda own: own is None)
+
+
+class DosagePrior(TermPrior):
+    random_effect_variance: float | None
 
 
 class WarmUp(Frozen):
@@ -62,7 +67,7 @@ class Protocol(Frozen):
     allocation: Allocation
     baseline: dict[str, TermPrior]
     advantage: dict[str, TermPrior]
-    dosage: TermPrior
+    dosage: DosagePrior
     noise_variance: PositiveFloat
     random_effects_variance: float
     covariance: Literal["full", "diagonal"]

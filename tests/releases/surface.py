@@ -93,12 +93,19 @@ def broken_parameters(released, current):
     return _broken_inputs(_parameter_fields({}, released), _parameter_fields({}, current))
 
 
+def _same_default(before, after):
+    """A table's default may gain keys, since the table may."""
+    if isinstance(before, dict) and isinstance(after, dict):
+        return before.items() <= after.items()
+    return before == after
+
+
 def _broken_inputs(released, current):
     """What was accepted is still accepted, and means the same."""
     for place, before in released.items():
         if (after := current.get(place)) is None:
             yield f"{'.'.join(place)}: gone"
-        elif before.default != after.default:
+        elif not _same_default(before.default, after.default):
             yield f"{'.'.join(place)}: has another default"
         elif not _covers(after.forms, before.forms):
             yield f"{'.'.join(place)}: accepts less"

@@ -65,6 +65,7 @@ COMPARISONS = {
         ("openapi", SCHEMAS + "Protocol|properties|shrinkage", None, "protocol.shrinkage: gone"),
         ("openapi", SCHEMAS + "Protocol|properties|days|maximum", 729, "days: accepts less"),
         ("openapi", SCHEMAS + "Protocol|properties|days|default", 31, "days: has another default"),
+        ("openapi", SCHEMAS + "Protocol|properties|allocation|default|c", 1, "has another default"),
         ("openapi", SCHEMAS + "NewKey|properties|role|enum", ["admin"], "role: accepts less"),
         ("openapi", SCHEMAS + "NewStudy|required", ["id", "seed"], "seed: newly required"),
         ("commands", "rebandit db restore", None, "rebandit db restore: gone"),
