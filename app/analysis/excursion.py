@@ -1,12 +1,23 @@
 """The causal excursion effect (Boruvka et al. 2018), and the reward under a fixed probability."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.regression import Coefficient, Regression, regress
+from app.analysis.relative_risk import log_relative_risks
 from app.bandit.model import Array
+
+
+class Kinds(NamedTuple):
+    """The kinds of message, where they are compared."""
+
+    names: list[str]
+    sent: Array  # by row and kind: 0 or 1
+    shares: Array  # by kind, over the whole trial
+    probabilities: Array  # by row: of the kind that was sent, given that one was
 
 
 class Observations(NamedTuple):
@@ -18,36 +29,54 @@ class Observations(NamedTuple):
     probabilities: Array
     controls: dict[str, Array]
     moderators: dict[str, Array]
+    kinds: Kinds | None = None
 
     def weights_for(self, probability: float) -> Array:
         """They make the trial look as if it had been randomised with this probability."""
         sent, own = self.actions == 1, self.probabilities
-        return np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
+        weights = np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
+        if self.kinds:
+            weights[sent] *= (self.kinds.sent @ self.kinds.shares)[sent]
+            weights[sent] /= self.kinds.probabilities[sent]
+        return weights
 
 
 class Excursion(NamedTuple):
-    effects: list[Coefficient]  # the intercept, then the moderators
+    effects: list[Coefficient]  # the intercept, then the moderators; so for each kind of message
     controls: list[Coefficient]
     of_effects: Regression
+    differences: list[Coefficient]  # between each two kinds
 
 
-def excursion_effect(data: Observations, numerator: float) -> Excursion:
-    """Weighted and centred least squares."""
-    ones = np.ones(len(data.outcomes))
-    controls, effects = ["intercept", *data.controls], ["intercept", *data.moderators]
-    centred = [(data.actions - numerator) * column for column in (ones, *data.moderators.values())]
-    fitted = regress(
-        np.column_stack([ones, *data.controls.values(), *centred]),
+def excursion_effect(data: Observations, numerator: float, relative: bool = False) -> Excursion:
+    """By weighted and centred least squares; or, if `relative`, as logs of relative risks."""
+    ones, kinds = np.ones(len(data.outcomes)), data.kinds
+    controls = np.column_stack([ones, *data.controls.values()])
+    moderators = np.column_stack([ones, *data.moderators.values()])
+    sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
+    treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
+    centred = treated - np.hstack([numerator * share * moderators for share in shares])
+
+    control_terms, terms = ["intercept", *data.controls], ["intercept", *data.moderators]
+    names = kinds.names if kinds else ["action"]
+    in_full = [
+        name + (f" × {term}" if at else "") for name in names for at, term in enumerate(terms)
+    ]
+    problem = (
+        np.hstack([controls, centred]),
         data.outcomes,
         data.weights_for(numerator),
         data.participants,
-        [*controls, "action", *(f"action × {name}" for name in data.moderators)],
+        [*control_terms, *in_full],
     )
-    coefficients, first = fitted.coefficients([*controls, *effects]), len(controls)
+    fitted = log_relative_risks(*problem, treated) if relative else regress(*problem)
+    coefficients = fitted.coefficients([*control_terms, *(in_full if kinds else terms)])
+    first = len(control_terms)
     of_effects = fitted._replace(
         estimates=fitted.estimates[first:], covariance=fitted.covariance[first:, first:]
     )
-    return Excursion(coefficients[first:], coefficients[:first], of_effects)
+    differences = _differences(of_effects, names, terms)
+    return Excursion(coefficients[first:], coefficients[:first], of_effects, differences)
 
 
 def value_under(data: Observations, probability: float) -> Coefficient:
@@ -55,3 +84,15 @@ def value_under(data: Observations, probability: float) -> Coefficient:
     ones, weights = np.ones((len(data.outcomes), 1)), data.weights_for(probability)
     fitted = regress(ones, data.outcomes, weights, data.participants, ["mean"])
     return fitted.coefficients(["mean"])[0]
+
+
+def _differences(of_effects: Regression, kinds: list[str], terms: list[str]) -> list[Coefficient]:
+    picks = np.eye(len(of_effects.estimates)).reshape(len(kinds), len(terms), -1)
+    return [
+        of_effects.combination(
+            f"{kinds[second]} against {kinds[first]}" + (f" × {term}" if at else ""),
+            picks[second, at] - picks[first, at],
+        )
+        for first, second in combinations(range(len(kinds)), 2)
+        for at, term in enumerate(terms)
+    ]

@@ -5,85 +5,130 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.analysis.excursion import Observations
+from app.analysis.excursion import Kinds, Observations
+from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, usable_rows
+from app.analysis.terms import Formula, Values, Variable
+from app.bandit.model import Array
+from app.tabular.header import Column
 from app.tabular.problems import BadTable
-from app.tabular.reader import Stated, read_table
+from app.tabular.reader import Stated
 
-_LARGEST = 1e100  # so that squares and their sums stay finite
-_SMALLEST_PROBABILITY = 1e-12
+SMALLEST_PROBABILITY = 1e-12
+POOLED_LEARNING = (
+    "Probabilities that were learned from all participants together can make these intervals too "
+    "narrow (Zhang et al. 2022); docs/analysis.md has the coverage measured in simulation."
+)
+_MESSAGE = Column("--message", "message", ("message_type", "message_kind", "kind"))
 
 
-class Columns(NamedTuple):
-    """The defaults are an export's names."""
-
-    id: str = "participant_id"
-    outcome: str = "reward"
-    action: str = "action"
-    probability: str = "probability"
-    available: str | None = None  # None: the column `available`, if there is one
+class Question(NamedTuple):
+    roles: Roles = Roles()
     controls: Sequence[str] = ()
     moderators: Sequence[str] = ()
+    lag: int = 0  # the outcome is that of so many decision points later
+    by_message: bool = False
+    yes_or_no: bool = False
 
 
 class Selection(NamedTuple):
     observations: Observations
     left_out: dict[str, int]  # rows, by cause
-    pooled_learning: bool | None  # None where the table does not say
+    served: dict[str, str]  # by role, its column
+    warnings: list[str]
+    moderators: Formula
+    values: dict[Variable, Values]  # in the usable rows
 
 
-def read_observations(content: bytes, columns: Columns, stated: Stated | None = None) -> Selection:
-    measured = list(dict.fromkeys([columns.outcome, *columns.controls, *columns.moderators]))
-    required = [columns.id, columns.action, columns.probability, *measured]
-    required += [columns.available] if columns.available else []
-    table = read_table(content, required, ["available", "policy"], stated)
-    availability = columns.available or "available"
-    values = {
-        name: np.array(table.numbers(name), dtype=np.float64)
-        for name in dict.fromkeys([*required[1:], availability])
-        if name in table.columns
-    }
-    ids, actions, chances = (
-        table.labels(columns.id),
-        values[columns.action],
-        values[columns.probability],
+def read_observations(
+    content: bytes, question: Question, stated: Stated | None = None
+) -> Selection:
+    file = LongFile(content, question.roles, stated)
+    formulas = [Formula(terms, file.header) for terms in (question.controls, question.moderators)]
+    variables = [variable for formula in formulas for variable in formula.variables]
+    required = [variable.heading for variable in variables] + [_MESSAGE] * question.by_message
+    long = file.read_long(required, ["policy", "excluded", "message_probability"])
+    values = {variable: _values(long, variable) for variable in dict.fromkeys(variables)}
+    if question.yes_or_no:
+        is_binary = np.isin(long.outcomes, (0, 1)) | np.isnan(long.outcomes)
+        long.insist("--outcome", is_binary, "must be 0 or 1 for a relative risk")
+    long.table.raise_problems()
+
+    outcomes = _later(long, question.lag) if question.lag else long.outcomes
+    chances = long.probabilities
+    usable, left_out = usable_rows(
+        {
+            "not available": ~long.available,
+            "probability 0 or 1": np.minimum(chances, 1.0 - chances) < SMALLEST_PROBABILITY,
+            f"no {long.table.called['--outcome']}": np.isnan(outcomes),
+            **{f"no {v.heading}": own != own for v, own in values.items()},  # NaN, in either kind
+        }
     )
-    flags = values.get(availability, np.ones(len(ids)))
-    available = flags == 1
-    rules = [
-        (columns.id, np.array([not label for label in ids]), "must not be empty"),
-        (availability, ~np.isin(flags, (0, 1)), "must be 0 or 1"),
-        (columns.action, available & ~np.isin(actions, (0, 1)), "must be 0 or 1"),
-        (columns.probability, available & ~((chances >= 0) & (chances <= 1)), "must be 0 to 1"),
-        *((name, np.abs(values[name]) > _LARGEST, "is too large") for name in measured),
-    ]
-    for column, broken, cause in rules:
-        for position in np.flatnonzero(broken):
-            table.complain(int(position), column, cause)
+    values = {variable: own[usable] for variable, own in values.items()}
+    for formula in formulas:
+        formula.learn_levels(values)
+    controls, moderators = (formula.columns(values) for formula in formulas)
+    for name, column in (controls | moderators).items():
+        if not (np.abs(column) <= LARGEST).all():
+            raise BadTable(f"the term {name!r} is too large; rescale its columns")
+    kinds = _kinds(long, usable) if question.by_message else None
+    randomised = long.people[usable], outcomes[usable], long.actions[usable], chances[usable]
+    observations = Observations(*randomised, controls, moderators, kinds)
+    warnings = long.warnings + _warnings(long, usable)
+    return Selection(observations, left_out, long.served, warnings, formulas[1], values)
+
+
+def _values(long: LongTable, variable: Variable) -> Values:
+    """Categories are objects. What is missing is NaN."""
+    table, name = long.table, variable.heading
+    if variable.as_category:
+        before = len(table.problems)
+        numbers = long.numbers(name)
+        if len(table.problems) == before:
+            return numbers.astype(object)
+        del table.problems[before:]  # words among the numbers are categories too
+    elif not table.is_text(name):
+        return long.numbers(name)
+    return np.array([np.nan if text is None else text for text in table.categories(name)], object)
+
+
+def _later(long: LongTable, lag: int) -> Array:
+    places = list(zip(long.people.tolist(), long.points().tolist(), strict=True))
+    known = dict(zip(places, long.outcomes.tolist(), strict=True))
+    return np.array([known.get((person, point + lag), np.nan) for person, point in places])
+
+
+def _kinds(long: LongTable, usable: Mask) -> Kinds:
+    table, sent = long.table, usable & (long.actions == 1)
+    long.served["message"] = table.headings[_MESSAGE.name]
+    labels = np.array([text or "" for text in table.categories(_MESSAGE.name)], object)
+    long.insist(_MESSAGE.name, ~sent | (labels != ""), "must name the kind that was sent")
+    stated = long.numbers("message_probability")
+    if is_stated := "message_probability" in table.columns:
+        long.insist("message_probability", ~sent | ((stated > 0) & (stated <= 1)), "must be 0 to 1")
     table.raise_problems()
+    names = sorted(set(labels[sent]))
+    if not names:
+        raise BadTable("no message was sent in the usable rows")
+    chosen = [sent & (labels == name) for name in names]
+    shares = np.array([stated[rows].mean() if is_stated else rows.sum() for rows in chosen])
+    shares = shares / shares.sum()
+    if is_stated and any(np.ptp(stated[rows]) > SMALLEST_PROBABILITY for rows in chosen):
+        long.warnings.append(
+            "The kinds' shares changed during the trial. The weights allow for that only if every "
+            "kind could be sent throughout."
+        )
+    indicators = np.column_stack(chosen)[usable].astype(np.float64)
+    return Kinds(names, indicators, shares, stated[usable] if is_stated else indicators @ shares)
 
-    usable, left_out = np.ones(len(ids), dtype=np.bool_), {}
-    for cause, excluded in {
-        "not available": ~available,
-        "probability 0 or 1": np.minimum(chances, 1.0 - chances) < _SMALLEST_PROBABILITY,
-        **{f"no {name}": np.isnan(values[name]) for name in measured},
-    }.items():
-        if count := int((usable & excluded).sum()):
-            left_out[cause] = count
-        usable &= ~excluded
-    if not usable.any():
-        raise BadTable(f"no row can be analysed: {', '.join(left_out)}")
 
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(ids))}
-    observations = Observations(
-        np.array([numbers[label] for label in ids])[usable],
-        values[columns.outcome][usable],
-        actions[usable],
-        chances[usable],
-        {name: values[name][usable] for name in columns.controls},
-        {name: values[name][usable] for name in columns.moderators},
-    )
+def _warnings(long: LongTable, usable: Mask) -> list[str]:
+    table, chances, warnings = long.table, long.probabilities[usable], []
+    if "excluded" in table.columns and "1" in np.array(table.labels("excluded"))[usable]:
+        warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
     policies = set(table.labels("policy")) if "policy" in table.columns else set()
-    pooled = (
-        bool(policies & {"rebandit", "blr"}) if policies & {"rebandit", "blr", "fixed"} else None
-    )
-    return Selection(observations, left_out, pooled)
+    if policies & {"rebandit", "blr"}:
+        return [POOLED_LEARNING, *warnings]
+    if "fixed" not in policies and chances.min() < chances.max():
+        unexplained = "The probabilities vary, and the table does not say why."
+        return [f"{unexplained} {POOLED_LEARNING}", *warnings]
+    return warnings

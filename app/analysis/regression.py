@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtr, stdtrit
+from scipy.special import fdtrc, stdtr, stdtrit
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
@@ -39,11 +39,32 @@ class Regression(NamedTuple):
     def coefficients(self, terms: list[str]) -> list[Coefficient]:
         return list(map(self.combination, terms, np.eye(len(terms))))
 
+    def joint_p_value(self) -> float:
+        """Of Hotelling's test that all these coefficients are 0. For one, it is the t test."""
+        size, freedom = len(self.estimates), self.degrees_of_freedom
+        wald = self.estimates @ np.linalg.pinv(self.covariance) @ self.estimates
+        return float(fdtrc(size, freedom, wald * freedom / (size * (freedom + size - 1))))
+
 
 def regress(
     design: Array, outcomes: Array, weights: Array, clusters: NDArray[np.intp], terms: list[str]
 ) -> Regression:
     """The sandwich covariance, with Mancl and DeRouen's correction for few clusters."""
+    members, scale = checked_design(design, weights, clusters, terms)
+    scaled, root = design / scale, np.sqrt(weights)
+    estimates = np.linalg.lstsq(scaled * root[:, np.newaxis], outcomes * root)[0]
+    weighted = scaled * weights[:, np.newaxis]
+    residuals = outcomes - scaled @ estimates
+    covariance = sandwich(weighted.T @ scaled, weighted, scaled, residuals, members)
+    return Regression(
+        estimates / scale, covariance / np.outer(scale, scale), len(members) - len(terms)
+    )
+
+
+def checked_design(
+    design: Array, weights: Array, clusters: NDArray[np.intp], terms: list[str]
+) -> tuple[list[NDArray[np.intp]], Array]:
+    """Each cluster's rows and each column's scale, if the terms can be estimated."""
     order = np.argsort(clusters, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1)
     if len(members) <= len(terms):
@@ -54,22 +75,25 @@ def regress(
         )
     scale = np.sqrt(weights @ design**2)
     scale[scale == 0] = 1.0
-    scaled = design / scale
-    weighted = scaled * weights[:, np.newaxis]
-    total = weighted.T @ scaled
+    scaled = design / scale * np.sqrt(weights)[:, np.newaxis]
+    total = scaled.T @ scaled
     _check_identified(total, terms, "is constant, or follows from the other terms")
-    root = np.sqrt(weights)
-    estimates = np.linalg.lstsq(scaled * root[:, np.newaxis], outcomes * root)[0]
-    residuals = outcomes - scaled @ estimates
-
-    # Inflating a cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread,
-    # which needs no matrix as large as the cluster.
-    without = total - np.array([weighted[rows].T @ scaled[rows] for rows in members])
+    without = total - np.array([scaled[rows].T @ scaled[rows] for rows in members])
     weakest = without[np.linalg.eigvalsh(without)[:, 0].argmin()]
     _check_identified(weakest, terms, "rests on one participant alone")
+    return members, scale
+
+
+def sandwich(
+    bread: Array, weighted: Array, slopes: Array, residuals: Array, members: list[NDArray[np.intp]]
+) -> Array:
+    """For the equations weightedᵀ·residuals = 0, where `slopes` are the fitted values'."""
+    # Inflating a cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread,
+    # which needs no matrix as large as the cluster.
+    without = bread - np.array([weighted[rows].T @ slopes[rows] for rows in members])
     scores = np.array([weighted[rows].T @ residuals[rows] for rows in members])
-    influences = np.linalg.solve(without, scores[..., np.newaxis])[..., 0] / scale
-    return Regression(estimates / scale, influences.T @ influences, len(members) - len(terms))
+    influences = np.linalg.solve(without, scores[..., np.newaxis])[..., 0]
+    return influences.T @ influences
 
 
 def _check_identified(cross_products: Array, terms: list[str], cause: str) -> None:

@@ -1,38 +1,39 @@
 """The `analyze` command."""
 
 import json
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from app.analysis.excursion import excursion_effect, value_under
-from app.analysis.observations import Columns, Selection, read_observations
+from app.analysis.long_table import Roles
+from app.analysis.observations import Question, read_observations
 from app.analysis.regression import Coefficient
-from app.cli import files
+from app.cli import files, long_table
+from app.cli.long_table import EXPORT
 from app.cli.terminal import CommandError, print_table
 from app.tabular.reader import Stated
 
-_EXPORT = Columns()
-_POOLED = (
-    "Probabilities that were learned from all participants together can make these intervals too "
-    "narrow (Zhang et al. 2022); docs/analysis.md has the coverage measured in simulation."
-)
+_LARGEST_LOG = 700.0
 
 
 def analyze(
     table: Annotated[Path, typer.Argument(metavar="CSV", help="Long form, as CSV or xlsx.")],
-    id_column: Annotated[str, typer.Option("--id", help="The participant's column.")] = _EXPORT.id,
-    outcome: Annotated[str, typer.Option(help="The outcome's column.")] = _EXPORT.outcome,
-    action: Annotated[str, typer.Option(help="The column of 0 and 1.")] = _EXPORT.action,
-    probability: Annotated[
-        str, typer.Option(help="The column with the probability of action 1.")
-    ] = _EXPORT.probability,
-    available: Annotated[
-        str | None, typer.Option(help="Default: `available` if it exists, or else every row.")
-    ] = None,
-    controls: Annotated[str, typer.Option(help="C,C: columns that predict the outcome.")] = "",
-    moderators: Annotated[str, typer.Option(help="C,C: columns that may change the effect.")] = "",
+    controls: Annotated[
+        str, typer.Option(help="Terms that predict the outcome, such as a,b,a:b,C(c).")
+    ] = "",
+    moderators: Annotated[str, typer.Option(help="Terms that may change the effect.")] = "",
+    relative_risk: Annotated[
+        bool, typer.Option("--relative-risk", help="For an outcome of 0 or 1.")
+    ] = False,
+    lag: Annotated[
+        int, typer.Option(min=0, help="The effect on the outcome so many decision points later.")
+    ] = 0,
+    by_message: Annotated[
+        bool, typer.Option("--by-message", help="Compare the kinds in the column `message`.")
+    ] = False,
     numerator: Annotated[
         float | None, typer.Option(help="The weights' numerator. Default: the mean probability.")
     ] = None,
@@ -41,6 +42,12 @@ def analyze(
     ] = 0.5,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Write a .png, .svg or .pdf.")] = None,
+    id_column: long_table.Id = EXPORT.id,
+    outcome: long_table.Outcome = EXPORT.outcome,
+    action: long_table.Action = EXPORT.action,
+    probability: long_table.Probability = EXPORT.probability,
+    available: long_table.Available = None,
+    point: long_table.Point = None,
     encoding: files.Encoding = None,
     decimal: files.Decimal = None,
     sheet: files.Sheet = None,
@@ -50,60 +57,71 @@ def analyze(
         raise CommandError("--numerator: must lie between 0 and 1")
     if not 0 <= target_probability <= 1:
         raise CommandError("--target-probability: must be from 0 to 1")
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise CommandError("--plot: the name must end in .png, .svg or .pdf")
-    columns = Columns(
-        id_column, outcome, action, probability, available, _names(controls), _names(moderators)
-    )
+    if plot:
+        files.check_picture(plot)
+    roles = Roles(id_column, outcome, action, probability, available, point)
+    question = Question(roles, _names(controls), _names(moderators), lag, by_message, relative_risk)
     with files.reading(table) as content:
-        selection = read_observations(content, columns, Stated(encoding, decimal, sheet))
+        selection = read_observations(content, question, Stated(encoding, decimal, sheet))
         data = selection.observations
         numerator = numerator or float(data.probabilities.mean())
-        result, value = excursion_effect(data, numerator), value_under(data, target_probability)
+        result = excursion_effect(data, numerator, relative_risk)
+        value = value_under(data, target_probability)
+    scale = "log relative risk" if relative_risk else "difference"
     if plot:
         from app.analysis.plot import plot_effects  # Matplotlib is slow to load
 
         with files.replacing(plot) as draft:
-            plot_effects(data, result, draft, plot.suffix[1:].lower())
+            plot_effects(selection, result, scale, draft, plot.suffix[1:].lower())
     off_policy = {"probability": target_probability} | value._asdict()
     report = {
-        "effects": [effect._asdict() for effect in result.effects],
+        "effects": [_described(effect, relative_risk) for effect in result.effects],
+        "differences": [_described(one, relative_risk) for one in result.differences],
         "controls": [control._asdict() for control in result.controls],
+        "scale": scale,
+        "lag": lag,
         "off_policy": {k: v for k, v in off_policy.items() if k not in ("term", "p_value")},
         "numerator": numerator,
+        "columns": selection.served,
         "participants": len(set(data.participants.tolist())),
         "rows_used": len(data.outcomes),
         "rows_left_out": selection.left_out,
         "degrees_of_freedom": result.of_effects.degrees_of_freedom,
-        "warnings": _warnings(selection),
+        "warnings": selection.warnings,
     }
     if as_json:
         print(json.dumps(report, indent=2))
     else:
-        _print(report, outcome)
+        _print(report)
 
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _warnings(selection: Selection) -> list[str]:
-    if selection.pooled_learning:
-        return [_POOLED]
-    chances = selection.observations.probabilities
-    if selection.pooled_learning is None and chances.min() < chances.max():
-        return [f"The probabilities vary, and the table does not say why. {_POOLED}"]
-    return []
+def _described(found: Coefficient, is_log: bool) -> dict[str, Any]:
+    logs = {"": found.estimate, "_ci_low": found.ci_low, "_ci_high": found.ci_high}
+    risks = {f"relative_risk{end}": math.exp(min(log, _LARGEST_LOG)) for end, log in logs.items()}
+    return found._asdict() | (risks if is_log else {})
 
 
-def _print(report: dict[str, Any], outcome: str) -> None:
-    left_out = ", ".join(f"{n:,} {cause}" for cause, n in report["rows_left_out"].items())
-    print(f"{report['rows_used']:,} rows of {report['participants']:,} participants.", end=" ")
-    print(f"Left out: {left_out or 'none'}. Numerator: {report['numerator']:.4g}.")
-    for title, key in ((f"Effect of a message on {outcome}", "effects"), ("Controls", "controls")):
-        print(f"\n{title}")
-        headings = ["term", "estimate", "standard error", "95% interval", "p"]
-        print_table(headings, [_row(Coefficient(**found)) for found in report[key]])
+def _print(report: dict[str, Any]) -> None:
+    print(long_table.columns_used(report["columns"]))
+    used = long_table.rows_used(
+        report["rows_used"], report["participants"], report["rows_left_out"]
+    )
+    print(f"{used} Numerator: {report['numerator']:.4g}.")
+    outcome = report["columns"]["outcome"] + (f" at lag {report['lag']}" if report["lag"] else "")
+    as_what = "" if report["scale"] == "difference" else f", as a {report['scale']}"
+    titles = {
+        "effects": f"Effect of a message on {outcome}{as_what}",
+        "differences": "Differences between the kinds",
+        "controls": "Controls",
+    }
+    for key, title in titles.items():
+        if rows := list(map(_row, report[key])):
+            print(f"\n{title}")
+            print_table(list(rows[0]), [list(row.values()) for row in rows])
     value = report["off_policy"]
     print(
         f"\nMean {outcome} per decision at a fixed probability of {value['probability']:g}: "
@@ -114,6 +132,15 @@ def _print(report: dict[str, Any], outcome: str) -> None:
         print(f"\nNote: {warning}")
 
 
-def _row(found: Coefficient) -> list[str]:
-    term, estimate, error, low, high, p_value = found
-    return [term, f"{estimate:.7g}", f"{error:.4g}", f"{low:.4g} to {high:.4g}", f"{p_value:.2g}"]
+def _row(found: dict[str, Any]) -> dict[str, str]:
+    formats = {
+        "term": "{term}",
+        "estimate": "{estimate:.7g}",
+        "standard error": "{standard_error:.4g}",
+        "95% interval": "{ci_low:.4g} to {ci_high:.4g}",
+        "p": "{p_value:.2g}",
+    }
+    if "relative_risk" in found:
+        interval = "{relative_risk_ci_low:.4g} to {relative_risk_ci_high:.4g}"
+        formats["relative risk"] = f"{{relative_risk:.4g}} ({interval})"
+    return {heading: form.format_map(found) for heading, form in formats.items()}

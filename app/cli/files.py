@@ -52,6 +52,11 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise CommandError("--plot: the name must end in .png, .svg or .pdf")
+
+
 def check_distinct(source: Path, target: Path) -> None:
     if target.exists() and target.samefile(source):
         raise CommandError(f"{target}: the output would overwrite the input")

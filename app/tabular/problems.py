@@ -30,6 +30,14 @@ class BadTable(Invalid):
         return cls("; ".join([*map(str, ordered[:_IN_SUMMARY]), *more]), ordered)
 
 
+class UnclearColumn(BadTable):
+    """The user must say which column is meant."""
+
+    def __init__(self, detail: str, headings: Sequence[str]) -> None:
+        super().__init__(detail)
+        self.headings = headings
+
+
 def quoted(cell: object) -> str:
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:40] + "…")

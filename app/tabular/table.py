@@ -16,6 +16,7 @@ from app.tabular.numbers import DecimalMark, read_number, settle_mark
 from app.tabular.problems import BadTable, CellProblem, quoted
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "\\n"})
+_NO_CATEGORY = _MISSING - {"none", "-"}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EXACT_DIGITS = 1e15  # a spreadsheet rounds longer numbers
 
@@ -31,9 +32,12 @@ class Table:
     stated_mark: DecimalMark | None = None
     problems: list[CellProblem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # assumptions that the user should see
+    headings: dict[str, str] = field(default_factory=dict)  # as the file writes them
+    called: dict[str, str] = field(default_factory=dict)  # as problems name them
+    ignored: list[str] = field(default_factory=list)  # the other columns' headings
 
     def complain(self, position: int, column: str, cause: str) -> None:
-        self.problems.append(CellProblem(self.rows[position], column, cause))
+        self.problems.append(CellProblem(self.rows[position], self.called[column], cause))
 
     def raise_problems(self) -> None:
         if self.problems:
@@ -55,6 +59,17 @@ class Table:
     def labels(self, column: str) -> list[str]:
         """Text that only has to tell rows apart, so a wrongly guessed code page does no harm."""
         return [_text(cell) for cell in self.columns[column]]
+
+    def categories(self, column: str) -> list[str | None]:
+        """None for a blank or an NA. "none" and "-" can be categories."""
+        return [None if text.lower() in _NO_CATEGORY else text for text in self.labels(column)]
+
+    def is_text(self, column: str) -> bool:
+        """Whether it has words and no digits alone. A column with both has a typing mistake."""
+        texts = {text for text in self.labels(column) if text.lower() not in _MISSING}
+        numbers = {t for t in texts if read_number(t, "point") is not None}
+        numbers |= {t for t in texts if read_number(t, "comma") is not None}
+        return numbers != texts and all(text.isalpha() for text in numbers)  # such as "yes"
 
     def exact_texts(self, column: str) -> list[str | None]:
         """Text that is stored, and must be what its author meant."""

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,11 +5,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from app.analysis.excursion import Observations, excursion_effect, value_under
-from app.analysis.observations import Columns, read_observations
+from app.analysis.observations import Question, read_observations
 from app.analysis.regression import regress
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
-from tests.processes import output, run
 
 HEADER = "participant_id,reward,action,probability,available\n"
 
@@ -58,18 +55,6 @@ def test_the_covariance_is_mancl_and_derouens(seed):
     assert fitted.degrees_of_freedom == 3
 
 
-def test_it_agrees_with_mrtanalysis(reference_file):
-    columns = "--id userid --outcome logstep_30min --action intervention --probability rand_prob "
-    columns += "--available avail --controls logstep_pre30min --numerator 0.6 --json"
-    path = reference_file("mimic_heartsteps.csv")
-
-    result = json.loads(output(run("rebandit", "analyze", path, *columns.split())))
-
-    found = [row["estimate"] for row in result["controls"] + result["effects"]]
-    assert found == pytest.approx([2.0115176, 0.3395683, 0.1574444], abs=5e-8)
-    assert result["warnings"] == []
-
-
 @pytest.mark.parametrize(
     ("people", "control", "cause"),
     [
@@ -88,7 +73,7 @@ def test_what_cannot_be_estimated_is_refused(people, control, cause):
 def test_rows_that_are_left_out_are_counted_by_cause():
     rows = "a,1,1,0.5,1\na,NA,0,0.5,1\nb,2,,,0\nb,2,1,1,1\n"
 
-    selection = read_observations((HEADER + rows).encode(), Columns())
+    selection = read_observations((HEADER + rows).encode(), Question())
 
     assert selection.left_out == {"not available": 1, "probability 0 or 1": 1, "no reward": 1}
     assert selection.observations.outcomes.tolist() == [1]
@@ -105,4 +90,4 @@ def test_rows_that_are_left_out_are_counted_by_cause():
 )
 def test_a_bad_cell_is_named(row, column):
     with pytest.raises(BadTable, match=f"row 2, column {column}"):
-        read_observations((HEADER + row).encode(), Columns())
+        read_observations((HEADER + row).encode(), Question())

@@ -40,8 +40,8 @@ def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
     result = json.loads(output(run("rebandit", "analyze", path, "--json")))
     assert result["rows_used"] == sum(row.available and row.reward is not None for row in stored)
     assert "too narrow" in result["warnings"][0]
-    shown = output(run("rebandit", "analyze", path, "--moderators", "evening", "--plot", plot))
-    assert "evening" in shown
+    shown = output(run("rebandit", "analyze", path, "--moderators", "time_of_day", "--plot", plot))
+    assert "time_of_day[morning]" in shown
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,0 +1,119 @@
+"""Find a table's header row, and the columns in it, under the names that people give them."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from app.tabular.grids import Cell, Grid
+from app.tabular.problems import BadTable, CellProblem, UnclearColumn, quoted
+
+_HEADER_WITHIN = 50  # rows
+_WIDEST = 16_384  # a spreadsheet's width
+
+
+class Column(NamedTuple):
+    """A column to look for. Headings match whatever their case, spacing and punctuation."""
+
+    name: str  # its key in the table that is read
+    heading: str
+    others: Sequence[str] = ()  # its other usual headings, which count only if that one is absent
+    option: str = ""  # how the user says which column it is
+
+
+class Header(NamedTuple):
+    grid: Grid  # its rows go on after the header
+    row: int
+    cells: list[str]
+
+    def has(self, heading: str) -> bool:
+        return bool(self.places(Column(heading, heading)))
+
+    def places(self, column: Column) -> list[int]:
+        cells, wanted = list(enumerate(self.cells)), key(column.heading)
+        usual = {wanted, *map(key, column.others)} if column.others else set()
+        return (
+            [at for at, cell in cells if cell == column.heading]
+            or [at for at, cell in cells if key(cell) == wanted]
+            or [at for at, cell in cells if usual and key(_without_remark(cell)) in usual]
+        )
+
+    def place(self, column: Column) -> int | None:
+        places = self.places(column)
+        if len({key(self.cells[at]) for at in places}) > 1:
+            found = " and ".join(quoted(self.cells[at]) for at in places)
+            raise self.unclear(column, f"{found} could each be the {column.heading}")
+        if len(places) > 1:
+            twice = CellProblem(self.row, column.heading, "the column appears twice")
+            raise BadTable.listing([twice])
+        return places[0] if places else None
+
+    def lacking(self, columns: Sequence[Column]) -> list[Column]:
+        return [column for column in columns if not self.places(column)]
+
+    def require(self, columns: Sequence[Column]) -> None:
+        if missing := self.lacking(columns):
+            raise self.unclear(
+                missing[0],
+                f"no header row has the column {', '.join(c.heading for c in missing)}; "
+                f"row {self.row} has {', '.join(map(quoted, self.cells[:20]))}",
+            )
+
+    def unclear(self, column: Column, cause: str) -> UnclearColumn:
+        advice = f"; name the {column.heading} column with {column.option}" if column.option else ""
+        return UnclearColumn(cause + advice, [cell for cell in self.cells if cell])
+
+
+def find_header(grids: Sequence[Grid], required: Sequence[Column], workbook: bool) -> Header:
+    """Each grid is a sheet, or the text as one separator would split it."""
+    candidates = [_best_row(grid, required) for grid in grids]
+    headers = [found for found in candidates if isinstance(found, Header)]
+    complete = [header for header in headers if not header.lacking(required)]
+    plain = [header for header in complete if all(header.has(c.heading) for c in required)]
+    complete = plain or complete
+    if workbook and len(complete) > 1:
+        names = " and ".join(quoted(header.grid.name) for header in complete[:5])
+        raise BadTable(f"the sheets {names} each hold such a table; state the sheet")
+    if complete:
+        return complete[0]
+    if isinstance(candidates[0], BadTable) and not (workbook and headers):
+        raise candidates[0]
+    best = min(headers, key=lambda header: _distance(header, required))
+    best.require(required)
+    return best
+
+
+def trimmed(cell: Cell) -> Cell:
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip().strip("\u200b\u200e\u200f").strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # ="007"
+
+
+def key(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.casefold()) or heading
+
+
+def _best_row(grid: Grid, required: Sequence[Column]) -> Header | BadTable:
+    seen = []
+    try:
+        for number, row in enumerate(islice(grid.rows, _HEADER_WITHIN), start=1):
+            header = Header(grid, number, [str(trimmed(cell)) for cell in row[:_WIDEST]])
+            if not header.lacking(required):
+                return header
+            seen += [header] if any(header.cells) else []
+    except BadTable as error:
+        return error
+    if not seen:
+        return BadTable("the file is empty")
+    return min(seen, key=lambda header: _distance(header, required))
+
+
+def _distance(header: Header, required: Sequence[Column]) -> tuple[int, bool]:
+    """A row of one cell is a title, or was split at the wrong separator."""
+    return len(header.lacking(required)), sum(map(bool, header.cells)) < 2
+
+
+def _without_remark(heading: str) -> str:
+    """ "Time zone (IANA)" is a time zone."""
+    return re.split(r"[(\[]", heading, maxsplit=1)[0] or heading
