@@ -18,7 +18,7 @@ from benchmarks.dense import dense_posterior
 from benchmarks.report import median_seconds
 from simulator.experiment.outcome import Run, Setup, play
 from simulator.in_process import play_in_process
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
+from simulator.testbed.environment import ENVIRONMENTS, PaperPopulation, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 
@@ -38,7 +38,7 @@ def measure(report):
 
     def trial(policy, seed):
         run = Run("minimal", policy, None, seed)
-        return median_seconds(lambda: play(Setup(cohort, protocol, 120), run), 1)
+        return median_seconds(lambda: play(Setup(PaperPopulation(cohort), protocol, 120), run), 1)
 
     with new_bench() as bench:
         nightly, weekly = _before_the_last_night(bench, "n"), _before_the_last_night(bench, "w")

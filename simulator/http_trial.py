@@ -85,7 +85,7 @@ class HttpTrial:
             for index in range(1, protocol.last_index + 2):  # the closing report too
                 point = point_numbered(protocol, index)
                 # After a long flight eastwards, a point's usual time can have passed already.
-                now = max(phone.moment_of(point), now + timedelta(hours=1))
+                now = max(phone.moment_of(point), now + timedelta(minutes=1))
                 timetable[now].append((phone, point))
         return {now: timetable[now] for now in sorted(timetable)}
 

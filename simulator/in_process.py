@@ -4,18 +4,18 @@ from datetime import date
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.bandit.model import Array, Gaussian, summarise, summarise_stack
 from app.bandit.posterior import newcomer
 from app.trial.assignment import Occasion, assign_all, is_warming_up
 from app.trial.calendar import Point, point_numbered
-from app.trial.design import Report
 from app.trial.draw import draw_for
 from app.trial.history import History
 from app.trial.learning import learn
 from app.trial.nights import due_update
 from app.trial.reward_model import RewardModel
-from simulator.testbed.environment import report_of
+from simulator.participant import Turn
 from simulator.trial import FIRST_DAY, Trial, moment_of
 
 
@@ -25,6 +25,8 @@ class Course(NamedTuple):
     probabilities: Array  # by participant and point
     features: Array  # by participant, point and weight
     action_intercept: Array  # by point: the population's posterior mean and variance
+    available: NDArray[np.bool_]  # by participant and point
+    rewarded: NDArray[np.bool_]  # whether the point's reward was reported
 
 
 def play_in_process(trial: Trial) -> Course:
@@ -33,6 +35,7 @@ def play_in_process(trial: Trial) -> Course:
         point = point_numbered(trial.protocol, index)
         player.run_due_update(point)
         player.decide(point)
+    player.take_rewards(trial.protocol.last_index)
     return player.course
 
 
@@ -42,17 +45,15 @@ class _Player:
         self._trial, self._seed = trial, trial.study_seed
         self._model = model = RewardModel(protocol)
         self._histories = [History(protocol) for _ in range(everyone)]
-        self._reports = {
-            (reward, used): protocol.read_report(report_of(reward, used))
-            for reward in range(4)
-            for used in (False, True)
-        }
         shape = (everyone, protocol.last_index)
         self._rewards = np.zeros(shape)
         self.course = Course(
-            np.zeros(shape), np.zeros((*shape, model.size)), np.zeros((shape[1], 2))
+            np.zeros(shape),
+            np.zeros((*shape, model.size)),
+            np.zeros((shape[1], 2)),
+            np.zeros(shape, np.bool_),
+            np.zeros(shape, np.bool_),
         )
-        self._available = np.ones(shape, dtype=np.bool_)
         self._participants_used = 0
         self._last_night: date | None = None
         self._hyperparameters, self._population = model.initial, model.prior
@@ -60,14 +61,17 @@ class _Player:
 
     def run_due_update(self, point: Point) -> None:
         protocol, model = self._trial.protocol, self._model
-        now = moment_of(point, FIRST_DAY, protocol.timezone)
+        now = moment_of(protocol, point, FIRST_DAY, protocol.timezone)
         due = due_update(protocol, self._trial.starts_at, self._last_night, now)
         self._last_night = due.night if due else self._last_night
         known = point.index - 2  # the last point's reward comes with this point's report
         if due is None or known < 1 or protocol.policy == "fixed":
             return
         features, rewards = self.course.features[:, :known], self._rewards[:, :known]
-        if (usable := self._available[:, :known]).all():
+        usable = (self.course.available & self.course.rewarded)[:, :known]
+        if not usable.any():
+            return
+        if usable.all():
             data = summarise_stack(features, rewards)
         else:
             rows = zip(features, rewards, usable, strict=True)
@@ -81,20 +85,21 @@ class _Player:
 
     def decide(self, point: Point) -> None:
         step, people, histories = point.index - 1, self._trial.participants, self._histories
-        reports = [self._reports[participant.news()] for participant in people]
-        if step:
-            self._rewards[:, step - 1] = self._take_rewards(point, reports)
+        turns = self.take_rewards(step)
         warming_up = is_warming_up(self._trial.protocol, point.day, self._participants_used)
-        available = [not history.limit_reached(point) for history in histories]
+        available = [
+            t.available and not h.limit_reached(point)
+            for t, h in zip(turns, histories, strict=True)
+        ]
         occasions = [
             Occasion(
-                history.situation(point, report, FIRST_DAY, {}),
+                history.situation(point, turn.report, FIRST_DAY, participant.attributes),
                 is_available,
                 draw_for(self._seed, participant.id, point.index),
                 warming_up,
             )
-            for participant, history, report, is_available in zip(
-                people, histories, reports, available, strict=True
+            for participant, history, turn, is_available in zip(
+                people, histories, turns, available, strict=True
             )
         ]
         noise = self._hyperparameters.noise_variance
@@ -102,21 +107,26 @@ class _Player:
         for participant, history, own in zip(people, histories, assigned, strict=True):
             history.actions[point.index] = own.action
             participant.respond(own.action)
-        self._available[:, step] = available
+        self.course.available[:, step] = available
         self.course.features[:, step] = [own.features for own in assigned]
         self.course.probabilities[:, step] = [own.probability for own in assigned]
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]
 
-    def _take_rewards(self, point: Point, reports: list[Report]) -> list[float]:
-        """Add those of the point before to the histories, and return them as engineered."""
-        values, rewarded = [report.reward() or 0.0 for report in reports], point.index - 1
-        pairs = zip(self._histories, values, strict=True)
-        if not self._trial.protocol.learns_cost:
-            return [history.add_reward(rewarded, own).engineered_reward for history, own in pairs]
-        for history, own in pairs:  # no cost is taken off, so their spread is not needed
-            history.rewards[rewarded] = own
-        return values
+    def take_rewards(self, index: int) -> list[Turn]:
+        """Everyone's turn after the point `index`. It brings that point's reward, if any."""
+        turns = [participant.turn() for participant in self._trial.participants]
+        if index:
+            learns_cost, engineered = self._trial.protocol.learns_cost, []
+            for history, (_, _, reward, _, _) in zip(self._histories, turns, strict=True):
+                if reward is not None and learns_cost:  # no cost is taken off: no spread is needed
+                    history.rewards[index] = reward
+                elif reward is not None:
+                    reward = history.add_reward(index, reward).engineered_reward
+                engineered.append(reward)
+            self._rewards[:, index - 1] = engineered  # None becomes NaN
+            self.course.rewarded[:, index - 1] = ~np.isnan(self._rewards[:, index - 1])
+        return turns
 
     def _shared_belief(self) -> Gaussian:
         weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)

@@ -14,7 +14,7 @@ from app.trial.fields import Input, TimeZone
 from app.trial.protocol import Protocol
 from app.trial.protocol_input import MAX_DAYS
 from simulator.client import ServiceClient
-from simulator.testbed.environment import Participant, report_of
+from simulator.participant import Participant
 from simulator.trial import FIRST_DAY, moment_of
 
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -66,10 +66,12 @@ class Phone:
         self._client, self._participant, self._habits, self._rng = client, participant, habits, rng
         self._roster = f"{study_path}/participants"
         self._path = f"{self._roster}/{participant.id}"
-        self._closing_index = protocol.last_index + 1
+        self._protocol, self._closing_index = protocol, protocol.last_index + 1
         self._token = ""
+        self._decided: int | None = None  # the last point that was
         self._unsent: list[dict[str, Any]] = []
         self.start_date = FIRST_DAY + timedelta(days=int(rng.integers(habits.stagger_days + 1)))
+        participant.start_date = self.start_date
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
         early = int(rng.integers(2, self._closing_index + 1))
         self._stops_at = early if self._happens(habits.dropouts) else self._closing_index + 1
@@ -82,13 +84,16 @@ class Phone:
 
     def moment_of(self, point: Point) -> datetime:
         abroad = self._moves_at is not None and point.index >= self._moves_at
-        return moment_of(point, self.start_date, self._destination if abroad else self.timezone)
+        zone = self._destination if abroad else self.timezone
+        return moment_of(self._protocol, point, self.start_date, zone)
 
     def enrol(self) -> None:
         """Where staff slip, they also type last year's date first."""
         typed = self.start_date - timedelta(days=365 if self._slips_at else 0)
         body = {"id": self._participant.id, "start_date": str(typed), "timezone": self.timezone}
-        self._token = self._client.create(self._roster, body)["token"]
+        attributes = self._participant.attributes
+        given = {"attributes": attributes} if attributes else {}
+        self._token = self._client.create(self._roster, body | given)["token"]
         if typed != self.start_date:
             self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
@@ -104,17 +109,21 @@ class Phone:
             slip = str(self._rng.choice(list(_SLIPS)))
             self._change(slip, reason="a simulated slip")
             self._change(_SLIPS[slip], reason="it was the wrong person")
-        report = report_of(*self._participant.news())
-        body = {"day": point.day, "time_of_day": point.time_of_day, "report": report}
+        turn = self._participant.turn()
+        body = {"day": point.day, "time_of_day": point.time_of_day, "report": turn.body}
         if point.index == self._closing_index:
             self._unsent.append(body)
             self._send_unsent()
             return None
         answer = None
-        if self._happens(self._habits.late):
+        if turn.silent:
+            if turn.reward is not None and self._decided == point.index - 1:  # it comes by itself
+                self._send(f"decisions/{self._decided}/reward", {"reward": turn.reward})
+        elif self._happens(self._habits.late):
             self._unsent.append(body)
         elif not self._happens(self._habits.missed):
-            answer = self._back_online(lambda: self._decide(body))
+            answer = self._back_online(lambda: self._decide(body, turn.available))
+            self._decided = point.index
         self._participant.respond(answer.decision["action"] if answer else 0)
         return answer
 
@@ -125,8 +134,8 @@ class Phone:
         self._send_unsent()
         return answer
 
-    def _decide(self, body: dict[str, Any]) -> Answer:
-        available = not self._happens(self._habits.unavailable)
+    def _decide(self, body: dict[str, Any], willing: bool) -> Answer:
+        available = not self._happens(self._habits.unavailable) and willing
         decision, seconds = self._send("decisions", body | {"available": available})
         return Answer(self._participant.id, decision, seconds)
 

@@ -1,21 +1,22 @@
 """What one simulated trial consists of, wherever it is played."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 
 from app.trial.calendar import Point, local_instant
 from app.trial.protocol import Protocol
-from simulator.testbed.environment import Participant
+from simulator.participant import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
-_CLOCK_TIMES = {"morning": time(8), "evening": time(20)}
+_FIRST_MINUTE, _LAST_MINUTE = 8 * 60, 20 * 60
 
 
 @dataclass(frozen=True)
 class Trial:
     protocol: Protocol
     seed: int
-    participants: list[Participant]
+    participants: Sequence[Participant]
 
     @property
     def study_seed(self) -> str:
@@ -29,6 +30,9 @@ class Trial:
         return sum(sum(p.rewards) for p in self.participants) / len(self.participants)
 
 
-def moment_of(point: Point, start_date: date, timezone: str) -> datetime:
+def moment_of(protocol: Protocol, point: Point, start_date: date, timezone: str) -> datetime:
+    """A day's points are spread evenly from 08:00 to 20:00. A single one is at 08:00."""
+    gaps, position = len(protocol.times_of_day) - 1, protocol.times_of_day.index(point.time_of_day)
+    minute = _FIRST_MINUTE + (_LAST_MINUTE - _FIRST_MINUTE) * position // max(gaps, 1)
     day = start_date + timedelta(days=point.day - 1)
-    return local_instant(day, _CLOCK_TIMES[point.time_of_day], timezone)
+    return local_instant(day, time(*divmod(minute, 60)), timezone)

@@ -28,9 +28,18 @@ def protocol_keys(path: Path) -> Iterator[dict[str, Any]]:
         if not text.strip():  # as a failed download leaves; it would freeze the defaults
             raise CommandError(f"{path}: the file is empty")
         try:
-            document = tomllib.loads(text.replace("\u00a0", " "))
+            document = tomllib.loads(_tidied(text))
         except (ValueError, RecursionError) as error:
             raise CommandError(f"{path}: not valid TOML: {error}") from None
         if guessed and not str(document).isascii():  # a comment's code page does not matter
             raise CommandError(f"{path}: a name or value is not UTF-8; save the file as UTF-8")
         yield document
+
+
+def protocol_text(path: Path) -> str:
+    with reading(path, _MAX_BYTES) as content:
+        return _tidied(decode(content).text)
+
+
+def _tidied(text: str) -> str:
+    return text.replace("\u00a0", " ").replace("\r\n", "\n")

@@ -9,13 +9,13 @@ import typer
 
 from app.cli.protocol_file import protocol_keys
 from app.cli.terminal import print_table, progress_bar
-from simulator.cli import options
+from simulator.cli import options, population
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
 from simulator.experiment.plan import MAX_TRIALS, Plan, carry_out
 from simulator.experiment.results import Result, tabulate, with_margin, write_tables
 from simulator.policies import POLICIES, with_changes
-from simulator.testbed.environment import ENVIRONMENTS
+from simulator.testbed.environment import ENVIRONMENTS, PaperPopulation
 
 _USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
 
@@ -23,7 +23,11 @@ _USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended
 def experiment(
     out: Annotated[Path, typer.Option(file_okay=False, help="The folder for the results.")],
     environments: Annotated[
-        str | None, typer.Option(help=f"A,B,… Each is {options.ENVIRONMENT_NAMES} Default: all.")
+        str | None,
+        typer.Option(
+            help=f"A,B,… Each is {options.ENVIRONMENT_NAMES} "
+            "Default: all for the testbed, else minimal."
+        ),
     ] = None,
     policies: Annotated[
         str | None,
@@ -45,8 +49,12 @@ def experiment(
     protocol_file: options.ProtocolFile = None,
     participants: options.Participants = 120,
     days: options.Days = None,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Default: one for each core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    effect: population.Effect = None,
+    heterogeneity: population.Heterogeneity = None,
+    fading: population.Fading = None,
+    habituation: population.Habituation = None,
 ) -> None:
     """Compare policies in paired trials, without a service. Run it again to resume or extend it."""
     from simulator.experiment.report import write_report
@@ -58,9 +66,13 @@ def experiment(
             action_cost = protocol.action_cost if "action_cost" in written else None
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
     usual = "protocol,blr,random" if protocol_file else _USUAL_POLICIES
+    protocol = with_changes(protocol, days=days)
+    variation = population.variation_of(effect, heterogeneity, fading, habituation)
+    people = population.load_population(user_models, protocol, variation)
+    worlds = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
     plan = Plan(
-        Setup(options.load_cohort(user_models), with_changes(protocol, days=days), participants),
-        options.split_names("--environments", environments or ",".join(ENVIRONMENTS), ENVIRONMENTS),
+        Setup(people, protocol, participants),
+        options.split_names("--environments", environments or worlds, ENVIRONMENTS),
         options.split_names("--policies", policies or usual, POLICIES),
         trials,
         tuning_trials or min(trials, 24),

@@ -6,13 +6,10 @@ from typing import Annotated
 
 import typer
 
-from app.cli.files import reading
 from app.cli.protocol_file import read_protocol
 from app.cli.terminal import CommandError
 from app.trial.protocol import Protocol
 from app.trial.protocol_input import MAX_DAYS, default_protocol
-from simulator.testbed.cohort import Cohort, read_cohort
-from simulator.testbed.synthetic import default_cohort
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[
@@ -20,30 +17,18 @@ Days = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**53, help="The same seed gives the same result.")]
 UserModels = Annotated[
-    Path | None, typer.Option(help="A file from `build`. Default: the synthetic cohort.")
+    Path | None, typer.Option(help="A file from `build`. Default: synthetic participants.")
 ]
 ProtocolFile = Annotated[
     Path | None, typer.Option("--protocol", help="Your own protocol, as TOML, to start from.")
 ]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Default: one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 ENVIRONMENT_NAMES = "minimal, low or high, alone or with -low50, -low100, -high50 or -high100."
 
 
-def load_cohort(path: Path | None) -> Cohort:
-    if path is None:
-        return default_cohort()
-    with reading(path) as content:
-        return read_cohort(content)
-
-
 def load_protocol(path: Path | None) -> Protocol:
-    protocol = read_protocol(path) if path else default_protocol()
-    if protocol.design != "miwaves":
-        raise CommandError(f"{path}: the testbed's participants know only the MiWaves design")
-    if unknown := [name for name, rule in protocol.attributes.items() if rule.default is None]:
-        raise CommandError(
-            f"{path}: simulated participants have no {unknown[0]}; give it a default"
-        )
-    return protocol
+    return read_protocol(path) if path else default_protocol()
 
 
 def check_name(option: str, name: str, known: Collection[str]) -> str:

@@ -12,17 +12,18 @@ import typer
 
 from app.cli import terminal
 from app.trial.fields import Identifier, parse, parse_value
-from simulator.cli import options
+from simulator.cli import options, population
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
 from simulator.phones import REALISTIC, Habits
 from simulator.policies import POLICIES, with_changes
 from simulator.summary import summary
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
+from simulator.testbed.environment import ENVIRONMENTS
 from simulator.trial import Trial
 
 _PHONES = "Behave like real phones"
+_CONCURRENCY = 8
 
 
 def _share(meaning: str) -> object:
@@ -37,14 +38,24 @@ def demo(
         Path | None,
         typer.Option(file_okay=False, help="A new or empty folder. Default: a temporary one."),
     ] = None,
+    protocol_file: options.ProtocolFile = None,
+    user_models: options.UserModels = None,
+    effect: population.Effect = None,
+    heterogeneity: population.Heterogeneity = None,
+    fading: population.Fading = None,
+    habituation: population.Habituation = None,
 ) -> None:
     """Start a service on embedded PostgreSQL, play one trial against it, and stop it."""
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
+    protocol = with_changes(options.load_protocol(protocol_file), days=days)
+    variation = population.variation_of(effect, heterogeneity, fading, habituation)
+    people = population.load_population(user_models, protocol, variation)
+    trial = Trial(protocol, seed, people.draw("minimal", participants, protocol, seed))
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
     with local_service(folder) as service:
-        run(*service, study="demo", participants=participants, days=days, seed=seed)
+        _play(*service, "demo", trial, Habits(), _CONCURRENCY)
     beside_us = Path(sys.argv[0]).with_name("rebandit")
     program = str(beside_us) if beside_us.exists() else "rebandit"
     print(
@@ -73,7 +84,9 @@ def run(
     protocol_file: options.ProtocolFile = None,
     user_models: options.UserModels = None,
     seed: options.Seed = 0,
-    concurrency: Annotated[int, typer.Option(min=1, max=256, help="Requests at a time.")] = 8,
+    concurrency: Annotated[
+        int, typer.Option(min=1, max=256, help="Requests at a time.")
+    ] = _CONCURRENCY,
     realistic: Annotated[
         bool, typer.Option("--realistic", help="Some of each below.", rich_help_panel=_PHONES)
     ] = False,
@@ -90,9 +103,13 @@ def run(
     dropouts: Annotated[float | None, _share("participants who stop early")] = None,
     travellers: Annotated[float | None, _share("participants who change time zone")] = None,
     corrections: Annotated[float | None, _share("participants whose records need mending")] = None,
+    effect: population.Effect = None,
+    heterogeneity: population.Heterogeneity = None,
+    fading: population.Fading = None,
+    habituation: population.Habituation = None,
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
-    world = ENVIRONMENTS[options.check_name("--environment", environment, ENVIRONMENTS)]
+    options.check_name("--environment", environment, ENVIRONMENTS)
     changes = POLICIES[options.check_name("--policy", policy or "protocol", POLICIES)]
     protocol = options.load_protocol(protocol_file)
     protocol = with_changes(protocol, **changes, days=days, action_cost=action_cost)
@@ -110,14 +127,20 @@ def run(
     given = {name: value for name, value in asked.items() if value is not None}
     habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | given)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
+    variation = population.variation_of(effect, heterogeneity, fading, habituation)
+    people = population.load_population(user_models, protocol, variation)
+    trial = Trial(protocol, seed, people.draw(environment, participants, protocol, seed))
+    _play(url, key, study_id, trial, habits, concurrency)
 
+
+def _play(
+    url: str, key: str, study_id: str, trial: Trial, habits: Habits, concurrency: int
+) -> None:
     with closing(ServiceClient(url, key, concurrency)) as client:
-        cohort = options.load_cohort(user_models)
-        everyone = draw_participants(cohort, world, participants, protocol.days, seed)
-        trial = Trial(protocol, seed, everyone)
         player = HttpTrial(client, parse_value(Identifier, study_id, "--study"), trial, habits)
         player.create_study()
         with terminal.progress_bar() as progress:
-            task = progress.add_task("Decision points", total=participants * protocol.last_index)
+            points = len(trial.participants) * trial.protocol.last_index
+            task = progress.add_task("Decision points", total=points)
             played = player.play(concurrency, lambda: progress.advance(task))
     terminal.print_table(["", ""], summary(study_id, trial, played, len(client.retries)))

@@ -53,10 +53,9 @@ def open_journal(folder: Path, setup: Setup) -> Iterator[Journal]:
 
 
 def _description(setup: Setup) -> dict[str, object]:
-    users = setup.cohort.model_dump_json(include={"users"})
     return {
         "software version": __version__,
-        "user models": hashlib.sha256(users.encode()).hexdigest(),
+        "user models": hashlib.sha256(setup.population.identity().encode()).hexdigest(),
         "number of participants": setup.participants,
         "protocol": setup.protocol.model_dump(mode="json"),
     }

@@ -6,17 +6,16 @@ from typing import NamedTuple
 from threadpoolctl import ThreadpoolController
 
 from app.trial.protocol import Protocol
-from simulator.in_process import play_in_process
+from simulator.in_process import Course, play_in_process
+from simulator.participant import Population
 from simulator.policies import POLICIES, with_changes
-from simulator.testbed.cohort import Cohort
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.trial import Trial
 
 
 class Setup(NamedTuple):
     """What all trials of an experiment share."""
 
-    cohort: Cohort
+    population: Population
     protocol: Protocol
     participants: int
 
@@ -33,7 +32,7 @@ class Outcome(NamedTuple):
     mean_total_reward: float
     send_rate: float
     # By decision point.
-    probability: list[float]
+    probability: list[float]  # among the available
     intercept_mean: list[float]
     intercept_variance: list[float]
 
@@ -43,21 +42,23 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # finding them takes a tenth of a trial's time
 
 
+def play_on_one_thread(trial: Trial) -> Course:
+    with _thread_pools().limit(limits=1):  # threads would make sums depend on the number of jobs
+        return play_in_process(trial)
+
+
 def play(setup: Setup, run: Run) -> Outcome:
     protocol = with_changes(setup.protocol, **POLICIES[run.policy], action_cost=run.action_cost)
-    participants = draw_participants(
-        setup.cohort, ENVIRONMENTS[run.environment], setup.participants, protocol.days, run.seed
-    )
+    participants = setup.population.draw(run.environment, setup.participants, protocol, run.seed)
     trial = Trial(protocol, run.seed, participants)
-    with _thread_pools().limit(limits=1):  # threads would make sums depend on the number of jobs
-        course = play_in_process(trial)
+    course = play_on_one_thread(trial)
     sent = sum(sum(participant.actions) for participant in participants)
     means, variances = course.action_intercept.T
     return Outcome(
         run,
         trial.mean_total_reward(),
         sent / course.probabilities.size,
-        course.probabilities.mean(axis=0).round(4).tolist(),
+        (course.probabilities.sum(axis=0) / course.available.sum(axis=0).clip(1)).round(4).tolist(),
         means.round(4).tolist(),
         variances.round(6).tolist(),
     )

@@ -58,7 +58,7 @@ def over_time(
     for axes, environment in zip(panels, plan.environments, strict=False):
         for policy in plan.policies:
             values = np.mean([series(outcome) for outcome in outcomes[environment, policy]], axis=0)
-            days = 1 + np.arange(len(values)) / 2
+            days = 1 + np.arange(len(values)) / len(plan.setup.protocol.times_of_day)
             axes.plot(days, values, color=_COLOURS[policy], label=policy, linewidth=1.2)
         axes.set_title(environment, fontsize="medium")
         axes.set_yscale("log" if logarithmic else "linear")
@@ -72,6 +72,10 @@ def over_time(
 def _finish(figure: Figure, labelled: Axes) -> bytes:
     entries = labelled.get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=len(POLICIES), frameon=False)
+    return as_svg(figure)
+
+
+def as_svg(figure: Figure) -> bytes:
     image = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "rebandit"}):  # the same bytes every time
         figure.savefig(image, format="svg", metadata={"Date": None})

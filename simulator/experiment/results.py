@@ -36,8 +36,8 @@ def tabulate(plan: Plan, outcomes: dict[Cell, list[Outcome]]) -> list[Result]:
             policy,
             outcomes[environment, policy][0].run.action_cost,
             len(own),
-            *_mean_and_margin(own),
-            *_mean_and_margin(own - totals[environment, "random"]),
+            *mean_and_margin(own),
+            *mean_and_margin(own - totals[environment, "random"]),
             None if blr is None or policy == "blr" else int((own > blr).sum()),
         )
 
@@ -57,7 +57,7 @@ def with_margin(value: float, margin: float | None, sign: str = "") -> str:
     return f"{value:{sign}.2f}" + ("" if margin is None else f" ± {margin:.2f}")
 
 
-def _mean_and_margin(values: Array) -> tuple[float, float | None]:
+def mean_and_margin(values: Array) -> tuple[float, float | None]:
     if len(values) == 1:
         return float(values[0]), None
     error = values.std(ddof=1) / np.sqrt(len(values))

@@ -64,8 +64,12 @@ class Cohort(Input):
 
 
 def read_cohort(content: bytes) -> Cohort:
+    return parse(Cohort, read_json(content))
+
+
+def read_json(content: bytes) -> object:
     try:
-        return parse(Cohort, json.loads(decode(content).text))
+        return json.loads(decode(content).text)
     except (ValueError, RecursionError) as error:
         raise Invalid("invalid_json", f"not valid JSON: {error}") from None
 

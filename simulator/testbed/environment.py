@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from functools import cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -9,9 +10,13 @@ import numpy as np
 from scipy.special import softmax
 
 from app.bandit.model import Array
+from app.trial import miwaves
 from app.trial.dosage import DOSAGES
+from app.trial.protocol import Protocol
+from simulator.participant import Turn, participant_ids
 from simulator.testbed.cohort import BASELINE, DAYS, Cohort, User, baseline_features
 from simulator.testbed.synthetic import stand_in_covariates
+from simulator.trial import FIRST_DAY
 
 _ACTION_INTERCEPT = len(BASELINE)
 _DOSAGE_ROW = {recent: row for row, recent in enumerate(DOSAGES)}
@@ -60,6 +65,12 @@ def report_of(reward: int, used_cannabis: bool | None) -> dict[str, Any]:
     return report
 
 
+@cache
+def miwaves_turn(reward: float, used_cannabis: bool) -> Turn:
+    body = report_of(int(reward), used_cannabis)
+    return Turn(body, miwaves.read_report(body, ()), float(reward))
+
+
 class Participant:
     """One draw from the cohort. Its luck is fixed in advance, so policies compare in pairs."""
 
@@ -73,7 +84,9 @@ class Participant:
     ) -> None:
         self.id = participant_id
         self.actions: list[int] = []
-        self.rewards: list[int] = []
+        self.rewards: list[float] = []
+        self.start_date = FIRST_DAY
+        self.attributes: dict[str, float] = {}
         known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
         # A trial starts on a Monday. One that outlasts the covariates repeats them.
         days_before = np.arange(2.0 * days) // 2
@@ -99,11 +112,11 @@ class Participant:
             passed = sums[..., :-1] <= (luck * sums[..., -1])[..., np.newaxis]
             self._foretold = np.array(user.classes)[passed.sum(axis=-1)].tolist()
 
-    def news(self) -> tuple[int, bool]:
-        """The arguments of `report_of`. The first report is empty."""
+    def turn(self) -> Turn:
+        """The first report is empty."""
         if not self.rewards:
-            return 0, False
-        return self.rewards[-1], self._used_cannabis[len(self.rewards) - 1]
+            return miwaves_turn(0, False)
+        return miwaves_turn(self.rewards[-1], self._used_cannabis[len(self.rewards) - 1])
 
     def respond(self, action: int) -> None:
         step = len(self.rewards)
@@ -131,16 +144,33 @@ class Participant:
 def draw_participants(
     cohort: Cohort, environment: Environment, count: int, days: int, seed: int
 ) -> list[Participant]:
-    """With replacement. Ids have one length, so that they sort as the service sorts them."""
-    rng, width = np.random.default_rng(seed), max(len(str(count)), 3)
-    unaffected = Environment(environment.effect)
+    """With replacement."""
+    rng, unaffected = np.random.default_rng(seed), Environment(environment.effect)
+    chosen = zip(participant_ids(count), rng.integers(len(cohort.users), size=count), strict=True)
     return [
         Participant(
-            f"p{number:0{width}}",
-            cohort.users[chosen],
-            environment if number <= round(environment.habituated_share * count) else unaffected,
+            name,
+            cohort.users[user],
+            environment if number < round(environment.habituated_share * count) else unaffected,
             days,
             rng,
         )
-        for number, chosen in enumerate(rng.integers(len(cohort.users), size=count), start=1)
+        for number, (name, user) in enumerate(chosen)
     ]
+
+
+class PaperPopulation(NamedTuple):
+    cohort: Cohort
+
+    def draw(
+        self, environment: str, count: int, protocol: Protocol, seed: int
+    ) -> list[Participant]:
+        return draw_participants(self.cohort, ENVIRONMENTS[environment], count, protocol.days, seed)
+
+    def description(self) -> str:
+        users, source = self.cohort.users, self.cohort.source
+        stand_ins = "" if all(u.covariates for u in users) else " Their covariates are synthetic."
+        return f"They are drawn from {len(users)} user models. Their source: {source}{stand_ins}"
+
+    def identity(self) -> str:
+        return self.cohort.model_dump_json(include={"users"})

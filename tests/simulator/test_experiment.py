@@ -12,6 +12,7 @@ from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
 from simulator.experiment.plan import ACTION_COSTS, Plan, carry_out
 from simulator.experiment.results import tabulate
+from simulator.testbed.environment import PaperPopulation
 from simulator.testbed.synthetic import default_cohort
 from tests.harness import wait_for
 from tests.processes import BIN, environment, error_line, output, run
@@ -23,7 +24,7 @@ FILES = ("results.csv", "trials.csv", "report.html")
 
 @pytest.fixture(scope="module")
 def setup():
-    return Setup(default_cohort(), default_protocol(), 120)
+    return Setup(PaperPopulation(default_cohort()), default_protocol(), 120)
 
 
 def rows_of(folder):

@@ -1,0 +1,90 @@
+"""The options that say who takes part in a simulated trial."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.cli.files import reading
+from app.cli.terminal import CommandError, note
+from app.trial.fields import parse
+from app.trial.protocol import Protocol
+from simulator.participant import Population
+from simulator.pilot.building import from_priors
+from simulator.pilot.models import Models
+from simulator.pilot.population import Variation, varied
+from simulator.testbed.cohort import Cohort, read_json
+from simulator.testbed.environment import PaperPopulation
+from simulator.testbed.synthetic import default_cohort
+
+
+def _option(meaning: str, low: float, high: float) -> object:
+    return typer.Option(min=low, max=high, help=meaning, rich_help_panel="Vary the participants")
+
+
+Effect = Annotated[float | None, _option("The average effect, in sds of the reward.", -10, 10)]
+Heterogeneity = Annotated[
+    float | None, _option("It multiplies the differences between people's effects.", 0, 100)
+]
+Fading = Annotated[float | None, _option("The effect's half-life, in days.", 0.1, 1e6)]
+Habituation = Annotated[
+    float | None, _option("What a message takes from later rewards, in sds.", -10, 10)
+]
+
+
+def variation_of(
+    effect: float | None,
+    heterogeneity: float | None,
+    fading: float | None,
+    habituation: float | None,
+) -> Variation:
+    given = {
+        "effect": effect,
+        "heterogeneity": heterogeneity,
+        "fading": fading,
+        "habituation": habituation,
+    }
+    if unknown := [name for name, value in given.items() if value != value]:
+        raise CommandError(f"--{unknown[0]}: must be a number")
+    return Variation(
+        effect, 1.0 if heterogeneity is None else heterogeneity, fading, habituation or 0.0
+    )
+
+
+def load_population(path: Path | None, protocol: Protocol, variation: Variation) -> Population:
+    """Without a file: the paper's testbed where it can serve, and else the protocol's priors."""
+    obstacle = _why_not_the_testbed(protocol, variation)
+    if path is None and obstacle is None:
+        return PaperPopulation(default_cohort())
+    if path is None:
+        note("the participants are synthetic, drawn from the protocol's priors.")
+        return varied(from_priors(protocol), variation, protocol)
+    if isinstance(models := _read(path, protocol), Models):
+        return varied(models, variation, protocol)
+    if obstacle:
+        raise CommandError(f"{path}: the testbed's participants {obstacle}")
+    return PaperPopulation(models)
+
+
+def models_of_people(path: Path, protocol: Protocol) -> Models:
+    if isinstance(models := _read(path, protocol), Models):
+        return models
+    raise CommandError(f"{path}: the testbed's effects cannot be set; use `build` with --protocol")
+
+
+def _read(path: Path, protocol: Protocol) -> Models | Cohort:
+    with reading(path) as content:
+        document = read_json(content)
+        if not isinstance(document, dict) or "users" in document or "people" not in document:
+            return parse(Cohort, document)
+        models = parse(Models, document)
+        models.check_serves(protocol)
+        return models
+
+
+def _why_not_the_testbed(protocol: Protocol, variation: Variation) -> str | None:
+    if protocol.design != "miwaves":
+        return "know only the MiWaves design; use `build` with --protocol"
+    if unknown := [name for name, rule in protocol.attributes.items() if rule.default is None]:
+        return f"have no {unknown[0]}; give it a default"
+    return None if variation == Variation() else "vary only by environment"

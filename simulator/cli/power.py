@@ -1,0 +1,137 @@
+"""The `power` command."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from app.cli.terminal import CommandError, print_table, progress_bar
+from simulator.cli import options, population
+from simulator.experiment.plan import MAX_TRIALS
+from simulator.policies import with_changes
+
+_SIMULATION = "With --simulate"
+
+
+def power(
+    effect: Annotated[
+        float, typer.Option(min=-10, max=10, help="The average effect, in sds of the reward.")
+    ],
+    protocol_file: options.ProtocolFile = None,
+    participants: Annotated[
+        int | None,
+        typer.Option(min=1, max=1_000_000, help="Give their power. Default: find how many."),
+    ] = None,
+    availability: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, help="The share of points. Default: the user models', or 1."),
+    ] = None,
+    shape: Annotated[
+        Literal["constant", "linear", "quadratic"],
+        typer.Option(help="The effect's course over the days."),
+    ] = "constant",
+    initial_effect: Annotated[
+        float, typer.Option(min=-10, max=10, help="On day 1, unless it is constant.")
+    ] = 0.0,
+    peak_day: Annotated[
+        int | None, typer.Option(min=1, help="Where a quadratic effect turns.")
+    ] = None,
+    target: Annotated[float, typer.Option("--power", help="The power to reach.")] = 0.8,
+    alpha: Annotated[float, typer.Option(help="The test's level, two-sided.")] = 0.05,
+    control_terms: Annotated[
+        int, typer.Option(min=1, max=1_000, help="In the planned analysis, with its intercept.")
+    ] = 3,
+    days: options.Days = None,
+    user_models: options.UserModels = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(file_okay=False, help="A folder for report.html, with the power curve."),
+    ] = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Also play the protocol itself, many times.")
+    ] = False,
+    trials: Annotated[
+        int,
+        typer.Option(min=1, max=MAX_TRIALS, help="For each figure.", rich_help_panel=_SIMULATION),
+    ] = 200,
+    heterogeneity: Annotated[
+        float | None,
+        typer.Option(
+            min=0,
+            max=100,
+            help="It multiplies the differences between people's effects. "
+            "Default: 1 with --user-models, else 0.",
+            rich_help_panel=_SIMULATION,
+        ),
+    ] = None,
+    fading: population.Fading = None,
+    habituation: population.Habituation = None,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """How many participants a protocol needs to find an effect, or the power that some give."""
+    from simulator.experiment.workers import workers
+    from simulator.pilot.building import from_priors
+    from simulator.pilot.population import varied
+    from simulator.power.closed_form import TERMS, Formula, effects_by_day
+    from simulator.power.simulation import Simulation
+    from simulator.power.sizing import by_formula, by_simulation
+
+    if not 0 < alpha < target < 1:
+        raise CommandError(
+            "--alpha and --power: must lie between 0 and 1, with --alpha the smaller"
+        )
+    if (shape == "quadratic") != (peak_day is not None):
+        raise CommandError("--shape quadratic and --peak-day go together")
+    if shape == "constant" and initial_effect:
+        raise CommandError("--initial-effect: it needs --shape linear or quadratic")
+    if not simulate and (heterogeneity, fading, habituation) != (None, None, None):
+        raise CommandError("--heterogeneity, --fading and --habituation need --simulate")
+    if simulate and initial_effect and not effect:
+        raise CommandError("--simulate: an effect that changes must not average 0")
+    protocol = with_changes(options.load_protocol(protocol_file), days=days)
+    models = population.models_of_people(user_models, protocol) if user_models else None
+    effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
+    share = 1.0 if availability is None else availability
+    share = models.usable_share(availability) if models else share
+    formula = Formula(protocol, shape, effects, share, alpha, control_terms)
+    answer = by_formula(formula, target, participants)
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    if simulate:
+        spread = float(bool(models)) if heterogeneity is None else heterogeneity
+        variation = population.variation_of(effect, spread, fading, habituation)._replace(
+            availability=availability, shape=tuple((effects / effect).tolist()) if effect else None
+        )
+        people = varied(models or from_priors(protocol), variation, protocol)
+        whole_curve, first = bool(out or not participants), 2 * MAX_TRIALS * seed
+        rounds = 2 + (len(answer.sizes) if whole_curve else 1) + (not participants)
+        with workers(jobs, scheduler), progress_bar() as progress:
+            task, seeds = (
+                progress.add_task("Trials", total=rounds * trials),
+                range(first, first + trials),
+            )
+            simulation = Simulation(
+                people, protocol, TERMS[shape], alpha, seeds, lambda n: progress.advance(task, n)
+            )
+            answer = by_simulation(answer, simulation, target, participants, whole_curve)
+        answer.sentences.append(
+            f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
+        )
+    if out:
+        from simulator.power.report import write_report
+
+        write_report(
+            out / "report.html", formula, target, answer.sizes, answer.curve, answer.sentences
+        )
+    if as_json:
+        print(json.dumps(answer.figures | {"notes": answer.sentences}, indent=2))
+        return
+    print(*answer.sentences, sep="\n")
+    if len(answer.curve) > 1:
+        print_table(["participants", "simulated power"], list(answer.curve.items()))
+    if out:
+        print(f"Wrote report.html in {out}.")

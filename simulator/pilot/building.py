@@ -1,0 +1,110 @@
+"""Make models of people: those of a pilot, or synthetic ones that a protocol's priors describe."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from app.analysis.long_table import Mask
+from app.bandit.model import Array
+from app.trial.protocol import Protocol
+from app.trial.state_rules import Given
+from simulator.pilot.fitting import Fitted, features, weights_of
+from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person
+from simulator.pilot.records import Diary, Pilot
+
+_SYNTHETIC_PEOPLE, _SYNTHETIC_DAYS, _SEED = 100, 56, 0
+_DIGITS = 6
+
+
+def from_pilot(pilot: Pilot, protocol: Protocol, fitted: Fitted) -> Models:
+    observed = np.array([rows.any() for rows in pilot.usable])
+    # Each person's estimates are shrunk towards the mean, so their spread is restored.
+    weights = fitted.means + _with_spread(fitted.own - fitted.means, fitted.variances, observed)
+    middles = {
+        name: float(np.nanmedian(np.concatenate([diary.states[name] for diary in pilot.diaries])))
+        for name in protocol.reported_states | protocol.attributes
+    }
+    people = []
+    for diary, own, restored in zip(pilot.diaries, fitted.own, weights, strict=True):
+        states = {n: _filled(diary.states[n], middles.get(n, 0.0)) for n in protocol.state}
+        residuals = diary.outcomes - features(replace(diary, states=states), protocol) @ own
+        if np.isfinite(residuals).any():
+            residuals -= np.nanmean(residuals)  # what shrinking left is in the restored weights
+        presence = np.where(diary.present, np.where(diary.willing, AVAILABLE, UNAVAILABLE), SILENT)
+        people.append(_person(protocol, restored, "".join(presence), states, residuals))
+    source = f"Fitted to a pilot of {len(people):,} participants by `rebandit-sim build`."
+    kind = _outcome_kind(protocol, pilot.diaries)
+    return Models(source=source, protocol=protocol, outcomes=kind, people=people)
+
+
+def from_priors(protocol: Protocol) -> Models:
+    """The priors' means are the population's weights. States are uniform over their ranges."""
+    rng, priors = np.random.default_rng(_SEED), [weight.prior for weight in weights_of(protocol)]
+    variances = [
+        protocol.random_effects_variance if own is None else own
+        for own in (prior.random_effect_variance for prior in priors)
+    ]
+    drawn = rng.normal(size=(_SYNTHETIC_PEOPLE, len(priors)))
+    everyone = np.ones(_SYNTHETIC_PEOPLE, np.bool_)
+    weights = [prior.mean for prior in priors] + _with_spread(drawn, np.array(variances), everyone)
+    weights[:, -1] *= protocol.learns_cost
+    points, people = _SYNTHETIC_DAYS * len(protocol.times_of_day), []
+    for own in weights:
+        states = {
+            name: rng.uniform(rule.min, rule.max, points)
+            for name, rule in protocol.state.items()
+            if isinstance(rule, Given)
+        }
+        noise = rng.normal(0, math.sqrt(protocol.noise_variance), points)
+        people.append(_person(protocol, own, AVAILABLE * points, states, noise - noise.mean()))
+    kind: OutcomeKind = "whole numbers" if protocol.design == "miwaves" else "any number"
+    kind = "yes or no" if (protocol.reward.min, protocol.reward.max) == (0, 1) else kind
+    source = "Synthetic: drawn from the protocol's priors."
+    return Models(source=source, protocol=protocol, outcomes=kind, people=people)
+
+
+def _with_spread(deviations: Array, variances: Array, counted: Mask) -> Array:
+    """Each column with mean 0 and that variance, among the rows that count. The others get 0."""
+    centred = (deviations - deviations[counted].mean(axis=0)) * counted[:, np.newaxis]
+    spread = centred[counted].std(axis=0)
+    return np.asarray(centred * np.sqrt(variances) / np.where(spread > 0, spread, np.inf))
+
+
+def _filled(values: Array, otherwise: float) -> Array:
+    """A gap keeps the last value that is known."""
+    known = np.isfinite(values)
+    last = np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))
+    return np.nan_to_num(values[last], nan=otherwise)
+
+
+def _person(
+    protocol: Protocol, weights: Array, presence: str, states: dict[str, Array], residuals: Array
+) -> Person:
+    """A last day that is not whole is completed from the first."""
+    day = len(protocol.times_of_day)
+    places = np.arange(math.ceil(len(presence) / day) * day)
+    places = np.where(places < len(presence), places, places % day % len(presence))
+    baseline, advantage = np.split(weights[:-1], [len(protocol.baseline)])
+    return Person(
+        baseline=baseline.tolist(),
+        advantage=advantage.tolist(),
+        dosage=float(weights[-1]),
+        attributes={name: float(states[name][0]) for name in protocol.attributes},
+        presence="".join(presence[at] for at in places),
+        states={name: _short(states[name][places]) for name in protocol.reported_states},
+        residuals=[None if math.isnan(value) else value for value in _short(residuals[places])],
+    )
+
+
+def _short(values: Array) -> list[float]:
+    return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]
+
+
+def _outcome_kind(protocol: Protocol, diaries: list[Diary]) -> OutcomeKind:
+    values = np.concatenate([diary.outcomes for diary in diaries])
+    values = values[np.isfinite(values)]
+    if np.isin(values, (protocol.reward.min, protocol.reward.max)).all():
+        return "yes or no"
+    is_whole = protocol.design == "miwaves" or (values == values.round()).all()
+    return "whole numbers" if is_whole else "any number"

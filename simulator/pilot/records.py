@@ -1,0 +1,209 @@
+"""Read a pilot: each person's decision points, with the states that the service would form."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
+from app.bandit.model import Array
+from app.tabular.header import Column
+from app.tabular.problems import BadTable
+from app.tabular.reader import Stated
+from app.trial.calendar import point_numbered
+from app.trial.design import Range
+from app.trial.dosage import dosage
+from app.trial.history import Limit
+from app.trial.protocol import Protocol
+from app.trial.protocol_input import MAX_DAYS
+from app.trial.state_rules import Facts, Given, Weekend
+from simulator.trial import FIRST_DAY
+
+_IN_AN_EXPORT = ["status", "unavailable_reason", "excluded", "day", "time_of_day"]
+_UNDECIDED = ("reported", "missed", "withdrawn", "outside_consent")
+_NOT_YET = ("pending", "closed", "not_scheduled")
+
+
+@dataclass
+class Diary:
+    """One person's points, from their first to their last. NaN marks what is not known."""
+
+    present: Mask  # a decision was asked for
+    willing: Mask  # a message could be sent, but for the pilot's own limits
+    randomised: Mask
+    actions: Array
+    probabilities: Array
+    outcomes: Array
+    dosages: Array
+    states: dict[str, Array]
+
+
+class Pilot(NamedTuple):
+    diaries: list[Diary]
+    usable: list[Mask]  # for each diary
+    left_out: dict[str, int]
+    served: dict[str, str]
+    notes: list[str]
+
+
+def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
+    file = LongFile(content, roles, stated)
+    # An export calls a state `state_day` where it has a `day` of its own.
+    columns = {
+        name: Column(f"state {name}", f"state_{name}" if file.header.has(f"state_{name}") else name)
+        for name in protocol.state
+    }
+    required = [
+        columns[name]
+        for name, rule in protocol.state.items()
+        if isinstance(rule, Given) and rule.default is None
+    ]
+    long = file.read_long(required, [*columns.values(), *_IN_AN_EXPORT])
+    table = long.table
+    states = {name: long.numbers(c.name) for name, c in columns.items() if c.name in table.columns}
+    table.raise_problems()
+    long.outcomes = _within(long, "--outcome", long.outcomes, protocol.reward, "reward")
+    for name, rule in protocol.state.items():
+        if isinstance(rule, Given) and name in states:
+            states[name] = _within(long, columns[name].name, states[name], rule, f"state.{name}")
+
+    diaries = list(_diaries(long, protocol, states))
+    if len(diaries) < 2:
+        raise BadTable("a pilot needs two participants or more")
+    long.warnings += _compute_states(diaries, protocol)
+    usable, left_out = _usable(diaries)
+    return Pilot(diaries, usable, left_out, long.served, long.warnings)
+
+
+def _within(long: LongTable, column: str, values: Array, limits: Range, key: str) -> Array:
+    outside, heading = (
+        int(((values < limits.min) | (values > limits.max)).sum()),
+        long.table.called[column],
+    )
+    lie = f"{outside:,} values of {heading} lie outside {limits.min:g} to {limits.max:g}"
+    if 2 * outside > np.isfinite(values).sum():
+        raise BadTable(f"{lie}, which the protocol's {key} allows; are the units the same?")
+    if outside:
+        long.warnings.append(
+            f'{lie}, and were clipped. The service does so only with out_of_range = "clip".'
+        )
+    return values.clip(limits.min, limits.max)
+
+
+def _labels(long: LongTable, column: str) -> NDArray[np.str_]:
+    present = column in long.table.columns
+    return np.array(long.table.labels(column) if present else [""] * len(long.people))
+
+
+def _points(long: LongTable, protocol: Protocol) -> NDArray[np.intp]:
+    """Counted from 1, as the protocol would number them."""
+    names, times = protocol.times_of_day, _labels(long, "time_of_day")
+    if "day" in long.table.columns and np.isin(times, names).all():
+        long.served["point"] = "day and time_of_day"
+        days = long.whole_numbers("day")
+        within_day = np.array([names.index(time) for time in times])
+        points = long.checked_points(
+            "day", len(names) * (days - min(days.min(), 1)) + within_day + 1
+        )
+    else:
+        points = long.points()
+        points += points.min() == 0
+    if points.max() > (MAX_DAYS + 1) * len(names):
+        raise BadTable(
+            f"the decision points run past {MAX_DAYS} days; is --point the right column?"
+        )
+    return points
+
+
+def _diaries(long: LongTable, protocol: Protocol, states: dict[str, Array]) -> Iterator[Diary]:
+    points, status = _points(long, protocol), _labels(long, "status")
+    excluded, present = _labels(long, "excluded") == "1", ~np.isin(status, _UNDECIDED)
+    if excluded.any():
+        long.warnings.append(f"{excluded.sum():,} rows with excluded = 1 were not used.")
+    kept = np.flatnonzero(~np.isin(status, _NOT_YET) & ~excluded)
+    kept = kept[np.argsort(long.people[kept], kind="stable")]
+    everyone = np.split(kept, np.flatnonzero(np.diff(long.people[kept])) + 1) if len(kept) else []
+    willing = long.available | np.isin(_labels(long, "unavailable_reason"), get_args(Limit))
+    # An export has a row for a missed point. Elsewhere, those who end early have dropped out.
+    lasts = [int(points[rows].max()) for rows in everyone]
+    usual = 0 if "decided" in status or not lasts else int(np.median(lasts))
+    for rows, last in zip(everyone, lasts, strict=True):
+        spread = partial(_by_point, rows, points, max(last, usual))
+        actions = spread(np.where(long.available, long.actions, 0.0), 0.0)
+        sent = dict(enumerate(actions.astype(int).tolist(), start=1))
+        yield Diary(
+            spread(present) == 1,
+            spread(willing) == 1,
+            spread(long.available) == 1,
+            actions,
+            spread(long.probabilities),
+            spread(long.outcomes),
+            np.array([dosage(sent, index) for index in sent]),
+            {name: spread(values) for name, values in states.items()},
+        )
+
+
+def _by_point(
+    rows: NDArray[np.intp],
+    points: NDArray[np.intp],
+    length: int,
+    values: Array | Mask,
+    gap: float = np.nan,
+) -> Array:
+    spread = np.full(length, gap)
+    spread[points[rows] - 1] = values[rows]
+    return spread
+
+
+def _compute_states(diaries: list[Diary], protocol: Protocol) -> list[str]:
+    """Give the diaries every state of the protocol. The result is notes."""
+    notes, differing = [], set()
+    for diary in diaries:
+        facts = list(_facts(diary, protocol))
+        for name, rule in protocol.state.items():
+            given = diary.states.get(name, np.full(len(facts), np.nan))
+            if isinstance(rule, Given):
+                if rule.source and np.isfinite(given).any():  # one row may give an attribute
+                    given = np.full(len(facts), given[np.isfinite(given)][0])
+                default = np.nan if rule.default is None else rule.default
+                diary.states[name] = np.where(np.isnan(given), default, given)
+            elif not (isinstance(rule, Weekend) and name in diary.states):
+                diary.states[name] = np.array([rule.value(own) for own in facts], np.float64)
+                if isinstance(rule, Weekend):
+                    notes = [
+                        f"There is no column {name}, so everyone was taken to start on a Monday."
+                    ]
+                if (np.abs(given - diary.states[name]) > 0.01).any():
+                    differing.add(name)
+    return notes + [
+        f"{name} was computed by the protocol's rule. The pilot's column of that name differs."
+        for name in sorted(differing)
+    ]
+
+
+def _facts(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
+    """The rules look only backwards, so every point can be given the whole diary."""
+    actions = dict(enumerate(diary.actions.astype(int).tolist(), start=1))
+    rewards = {at: y for at, y in enumerate(diary.outcomes.tolist(), start=1) if not np.isnan(y)}
+    for index in actions:
+        point = point_numbered(protocol, index)
+        yield Facts(point.day, point.time_of_day, index, FIRST_DAY, actions, rewards)
+
+
+def _usable(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:
+    causes = [
+        {
+            "without a decision": ~diary.present,
+            "not available": ~diary.randomised,
+            "no outcome": np.isnan(diary.outcomes),
+            **{f"no {name}": np.isnan(values) for name, values in diary.states.items()},
+        }
+        for diary in diaries
+    ]
+    usable, left_out = usable_rows(
+        {c: np.concatenate([own[c] for own in causes]) for c in causes[0]}
+    )
+    return np.split(usable, np.cumsum([len(diary.actions) for diary in diaries[:-1]])), left_out

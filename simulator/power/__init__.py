@@ -1,0 +1,1 @@
+"""How many participants a protocol needs: by formula, and by playing it."""
