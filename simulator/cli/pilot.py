@@ -103,7 +103,7 @@ def build(
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
         pilot = _read(content, protocol, roles, stated)
-        models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol))
+        models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol, seed))
     _write(out, models.model_dump_json() + "\n")
     samples = compare(pilot.diaries, models, seed)
     real, simulated = (sample.figures() for sample in samples.values())

@@ -38,14 +38,6 @@ def variation_of(
     fading: float | None,
     habituation: float | None,
 ) -> Variation:
-    given = {
-        "effect": effect,
-        "heterogeneity": heterogeneity,
-        "fading": fading,
-        "habituation": habituation,
-    }
-    if unknown := [name for name, value in given.items() if value != value]:
-        raise CommandError(f"--{unknown[0]}: must be a number")
     return Variation(
         effect, 1.0 if heterogeneity is None else heterogeneity, fading, habituation or 0.0
     )

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.analysis.long_table import Mask
 from app.bandit.model import Array
 from app.trial.protocol import Protocol
 from app.trial.state_rules import Given
@@ -18,21 +17,18 @@ _DIGITS = 6
 
 
 def from_pilot(pilot: Pilot, protocol: Protocol, fitted: Fitted) -> Models:
-    observed = np.array([rows.any() for rows in pilot.usable])
-    # Each person's estimates are shrunk towards the mean, so their spread is restored.
-    weights = fitted.means + _with_spread(fitted.own - fitted.means, fitted.variances, observed)
     middles = {
         name: float(np.nanmedian(np.concatenate([diary.states[name] for diary in pilot.diaries])))
         for name in protocol.reported_states | protocol.attributes
     }
     people = []
-    for diary, own, restored in zip(pilot.diaries, fitted.own, weights, strict=True):
+    for diary, own, drawn in zip(pilot.diaries, fitted.own, fitted.drawn, strict=True):
         states = {n: _filled(diary.states[n], middles.get(n, 0.0)) for n in protocol.state}
         residuals = diary.outcomes - features(replace(diary, states=states), protocol) @ own
         if np.isfinite(residuals).any():
-            residuals -= np.nanmean(residuals)  # what shrinking left is in the restored weights
+            residuals -= np.nanmean(residuals)  # the drawn weights already allow for their mean
         presence = np.where(diary.present, np.where(diary.willing, AVAILABLE, UNAVAILABLE), SILENT)
-        people.append(_person(protocol, restored, "".join(presence), states, residuals))
+        people.append(_person(protocol, drawn, "".join(presence), states, residuals))
     source = f"Fitted to a pilot of {len(people):,} participants by `rebandit-sim build`."
     kind = _outcome_kind(protocol, pilot.diaries)
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
@@ -46,8 +42,8 @@ def from_priors(protocol: Protocol) -> Models:
         for own in (prior.random_effect_variance for prior in priors)
     ]
     drawn = rng.normal(size=(_SYNTHETIC_PEOPLE, len(priors)))
-    everyone = np.ones(_SYNTHETIC_PEOPLE, np.bool_)
-    weights = [prior.mean for prior in priors] + _with_spread(drawn, np.array(variances), everyone)
+    standard = (drawn - drawn.mean(axis=0)) / drawn.std(axis=0)
+    weights = np.array([prior.mean for prior in priors]) + standard * np.sqrt(variances)
     weights[:, -1] *= protocol.learns_cost
     points, people = _SYNTHETIC_DAYS * len(protocol.times_of_day), []
     for own in weights:
@@ -62,13 +58,6 @@ def from_priors(protocol: Protocol) -> Models:
     kind = "yes or no" if (protocol.reward.min, protocol.reward.max) == (0, 1) else kind
     source = "Synthetic: drawn from the protocol's priors."
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
-
-
-def _with_spread(deviations: Array, variances: Array, counted: Mask) -> Array:
-    """Each column with mean 0 and that variance, among the rows that count. The others get 0."""
-    centred = (deviations - deviations[counted].mean(axis=0)) * counted[:, np.newaxis]
-    spread = centred[counted].std(axis=0)
-    return np.asarray(centred * np.sqrt(variances) / np.where(spread > 0, spread, np.inf))
 
 
 def _filled(values: Array, otherwise: float) -> Array:

@@ -8,7 +8,7 @@ from app.analysis.long_table import Mask
 from app.bandit import empirical_bayes
 from app.bandit.empirical_bayes import Objective
 from app.bandit.linalg import thin_factor
-from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics, summarise
+from app.bandit.model import Array, Gaussian, Hyperparameters, summarise
 from app.bandit.posterior import posterior, precisions
 from app.tabular.problems import BadTable
 from app.trial.design import factors
@@ -35,6 +35,7 @@ class Fitted(NamedTuple):
     variances: Array  # between people
     variance_errors: Array
     own: Array  # by person, then weight; shrunk towards the means
+    drawn: Array  # the same, with the spread between people that shrinking takes away
     noise_variance: float
     people: int  # with usable rows
 
@@ -52,7 +53,7 @@ def features(diary: Diary, protocol: Protocol) -> Array:
     return np.column_stack([baseline, diary.actions[:, np.newaxis] * advantage, dosages])
 
 
-def fit_pilot(pilot: Pilot, protocol: Protocol) -> Fitted:
+def fit_pilot(pilot: Pilot, protocol: Protocol, seed: int = 0) -> Fitted:
     """By restricted maximum likelihood, with independent random effects."""
     pairs, weights = list(zip(pilot.diaries, pilot.usable, strict=True)), weights_of(protocol)
     outcomes = [diary.outcomes[rows] for diary, rows in pairs]
@@ -89,6 +90,8 @@ def fit_pilot(pilot: Pilot, protocol: Protocol) -> Fitted:
     objective = Objective(data, prior, structure, 0.0, start.random_effects_covariance)
     found = empirical_bayes.fit(objective, start).hyperparameters
     population, own, _ = posterior(data, prior, found, [0])
+    between = found.random_effects_covariance
+    information = precisions(data, thin_factor(between), found.noise_variance)
 
     def unscaled(values: Array, power: int = 1) -> Array:
         whole = np.zeros((*values.shape[:-1], len(scales)))
@@ -99,9 +102,10 @@ def fit_pilot(pilot: Pilot, protocol: Protocol) -> Fitted:
         unscaled(np.ones(len(kept))) > 0,
         unscaled(population.mean),
         unscaled(np.sqrt(np.diagonal(population.covariance))),
-        unscaled(np.diagonal(found.random_effects_covariance), 2),
-        unscaled(_variance_errors(data, found, varies), 2),
+        unscaled(np.diagonal(between), 2),
+        unscaled(_variance_errors(information, varies), 2),
         unscaled(own),
+        unscaled(own + _what_is_unknown(between, information, seed)),
         found.noise_variance * unit**2,
         int(people),
     )
@@ -131,8 +135,15 @@ def _independent(design: Array) -> list[int]:
     return kept
 
 
-def _variance_errors(data: Statistics, found: Hyperparameters, varies: list[bool]) -> Array:
+def _variance_errors(information: Array, varies: list[bool]) -> Array:
     """Each one's standard error by its Fisher information, as if the others were known."""
-    own = precisions(data, thin_factor(found.random_effects_covariance), found.noise_variance)
-    information = (np.diagonal(own, axis1=1, axis2=2) ** 2).sum(axis=0) / 2.0
-    return np.where(varies, information**-0.5, 0.0)
+    fisher = (np.diagonal(information, axis1=1, axis2=2) ** 2).sum(axis=0) / 2.0
+    return np.where(varies, fisher**-0.5, 0.0)
+
+
+def _what_is_unknown(between: Array, information: Array, seed: int) -> Array:
+    """For each person, a draw from the posterior of their weights, less its mean."""
+    variances, axes = np.linalg.eigh(between - between @ information @ between)
+    normal = np.random.default_rng(seed).normal(size=variances.shape)
+    drawn = np.matvec(axes, np.sqrt(variances.clip(0)) * normal)
+    return np.asarray(drawn - drawn.mean(axis=0))

@@ -1,11 +1,14 @@
 """Write a pilot's estimates into a draft protocol, keeping the draft's own keys and comments."""
 
 import math
+import re
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import tomlkit
 from scipy.special import stdtrit
+from tomlkit import TOMLDocument
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.design import factors
@@ -30,9 +33,10 @@ def check_draft(keys: Mapping[str, Any]) -> Protocol:
 
 
 def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
-    document = tomlkit.parse(draft)
+    # New keys go first: at the end, they would part a table from the comment above it.
+    document, added = tomlkit.parse(draft), tomlkit.document()
     drafted, tables = document.unwrap(), {block: tomlkit.table() for block in _BLOCKS}
-    _set_scale(document, protocol, fitted)
+    _set_scale(document, added, protocol, fitted)
     unseen, unsure, alike = [], [], []
     for at, weight in enumerate(weights_of(protocol)):
         if weight.block == "dosage" and not protocol.learns_cost:
@@ -51,7 +55,7 @@ def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
         entry = tomlkit.inline_table()
         entry.update({key: _rounded(value) for key, value in keys.items()})
         if weight.block == "dosage":
-            _put(document, "dosage", entry, remark)
+            _put(document if "dosage" in document else added, "dosage", entry, remark)
         else:
             _put(tables[weight.block], weight.term, entry, remark)
     for block, table in tables.items():
@@ -63,23 +67,29 @@ def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
         "A mean is the pilot's estimate, and an sd is twice its standard error.",
         *notes,
     ]
-    text = (
-        "".join(f"# {line}\n" for line in heading) + "\n" + tomlkit.dumps(document).strip() + "\n"
+    comment = "\n".join(
+        textwrap.fill(s, 100, initial_indent="# ", subsequent_indent="#   ") for s in heading
     )
+    parts = comment, tomlkit.dumps(added).strip(), tomlkit.dumps(document).strip()
+    text = re.sub("\n{3,}", "\n\n", "\n\n".join(parts)) + "\n"
     check_protocol(tomlkit.parse(text).unwrap())
     return text
 
 
-def _set_scale(document: tomlkit.TOMLDocument, protocol: Protocol, fitted: Fitted) -> None:
+def _set_scale(
+    document: TOMLDocument, added: TOMLDocument, protocol: Protocol, fitted: Fitted
+) -> None:
     """The noise, and what goes with it where neither the draft nor its preset has said."""
     noise, paper = max(fitted.noise_variance, MIN_NOISE_VARIANCE), default_protocol()
-    _put(document, "noise_variance", _rounded(noise), "what the terms leave unexplained")
+    home = document if "noise_variance" in document else added
+    _put(home, "noise_variance", _rounded(noise), "what the terms leave unexplained")
     if protocol.design == "miwaves" or protocol.preset != "paper":
         return
     ratio, remark = math.sqrt(noise / paper.noise_variance), "the default, at the pilot's scale"
     if "first_reward_sd" not in document:
-        _put(document, "first_reward_sd", _rounded(paper.first_reward_sd * ratio), remark)
-    allocation = document.setdefault("allocation", tomlkit.inline_table())
+        _put(added, "first_reward_sd", _rounded(paper.first_reward_sd * ratio), remark)
+    home = document if "allocation" in document else added
+    allocation = home.setdefault("allocation", tomlkit.inline_table())
     if "b" not in allocation:
         allocation["b"] = _rounded(max(paper.allocation.b / ratio, SMALL))
 

@@ -5,15 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from app.cli.commands import commands
 from app.cli.terminal import CommandError
+from tests.commands import rebandit
 
 
 def analyze(path, *options):
-    arguments = ["analyze", *map(str, (path, *options))]
-    return CliRunner().invoke(commands, arguments, catch_exceptions=False).stdout
+    return rebandit("analyze", path, *options).stdout
 
 
 def estimates(path, *options):

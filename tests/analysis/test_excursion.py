@@ -3,10 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.stats import f
 
 from app.analysis.excursion import Observations, excursion_effect, value_under
 from app.analysis.observations import Question, read_observations
-from app.analysis.regression import regress
+from app.analysis.regression import Regression, regress
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
 
@@ -53,6 +54,16 @@ def test_the_covariance_is_mancl_and_derouens(seed):
         meat += np.outer(score, score)
     assert_allclose(fitted.covariance, bread @ meat @ bread, atol=1e-12)
     assert fitted.degrees_of_freedom == 3
+
+
+def test_the_joint_test_is_hotellings_and_for_one_coefficient_the_t_test():
+    sample = np.random.default_rng(0).normal(0.3, 1, (12, 2))
+    mean, covariance = sample.mean(axis=0), np.cov(sample.T) / 12
+    textbook = f.sf(mean @ np.linalg.inv(covariance) @ mean * 10 / (2 * 11), 2, 10)
+    one = excursion_effect(confounded(9)[0], 0.5)
+
+    assert Regression(mean, covariance, 10).joint_p_value() == pytest.approx(textbook)
+    assert one.of_effects.joint_p_value() == pytest.approx(one.effects[0].p_value)
 
 
 @pytest.mark.parametrize(

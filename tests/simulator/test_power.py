@@ -1,0 +1,114 @@
+import json
+import os
+import re
+import subprocess
+
+import pytest
+
+from app.cli.terminal import CommandError
+from app.trial.errors import Invalid
+from tests.commands import rebandit_sim
+from tests.processes import BIN, environment
+from tests.walking import EXAMPLES
+
+
+@pytest.fixture
+def power(tmp_path):
+    def run(*options, days=42, points=5, keys='policy = "fixed"\nfixed_probability = 0.4'):
+        (tmp_path / "p.toml").write_text(
+            f'design = "custom"\ndays = {days}\ntimes_of_day = {list("abcde"[:points])}\n{keys}\n'
+            "reward = {min = -9, max = 9}\nbaseline.intercept = {mean = 0, sd = 1}\n"
+            "advantage.intercept = {mean = 0, sd = 1}"
+        )
+        result = rebandit_sim("power", "--protocol", tmp_path / "p.toml", "--json", *options)
+        return json.loads(result.stdout)
+
+    return run
+
+
+def test_every_sample_size_is_mrtsamplesize_s(power, reference_file):
+    calls = json.loads(reference_file("r_results.json").read_text())["sample_sizes"]
+    for call in calls:
+        given, shape = call["arguments"], call["arguments"]["beta_shape"]
+        options = ["--effect", given["beta_mean"], "--availability", given["tau_mean"]]
+        options += ["--shape", shape, "--initial-effect", given["beta_initial"]]
+        options += ["--peak-day", given["beta_quadratic_max"]] * (shape == "quadratic")
+        keys = f'policy = "fixed"\nfixed_probability = {given["prob"]}'
+
+        found = power(*options, days=given["days"], points=given["occ_per_day"], keys=keys)
+
+        assert found["participants"] == call["sample_size"]
+        assert found["power"] == pytest.approx(call["power_at_that_size"], abs=1e-7)
+    assert len(calls) == 15
+
+
+def test_heartsteps_needs_what_mrtsamplesize_says(power):
+    options = ["--effect", 0.1, "--availability", 0.7, "--shape", "quadratic", "--peak-day", 29]
+
+    assert power(*options)["participants"] == 32
+    assert power(*options, "--participants", 31)["power"] < 0.8
+
+
+def test_a_learning_policy_gets_the_range_between_its_bounds(power):
+    found = power("--effect", 0.1, keys="allocation = {lower = 0.1, upper = 0.7}")
+
+    ends = [
+        power("--effect", 0.1, keys=f'policy = "fixed"\nfixed_probability = {p}')
+        for p in (0.5, 0.1)
+    ]
+    assert found["range"]["participants"] == [end["participants"] for end in ends]
+    assert found["participants"] == ends[1]["participants"]
+    assert "This policy learns" in found["notes"][-1]
+
+
+def test_under_a_fixed_probability_simulation_agrees_with_the_closed_form(power):
+    options = ["--effect", 0.3, "--participants", 14, "--availability", 0.7, "--control-terms", 2]
+
+    found = power(*options, "--simulate", "--trials", 250, "--jobs", 1, days=6, points=3)
+
+    assert 0.3 < found["closed_form"]["power"] < 0.7
+    assert found["power"] == pytest.approx(found["closed_form"]["power"], abs=0.09)
+    assert 0.01 < found["type_one_error"] < 0.09
+    assert found["gain"] == pytest.approx(-0.1 * 0.3 * 0.7 * 18, rel=0.2)  # it sends 0.1 less
+
+
+def test_a_search_plays_a_curve_and_reports_it(power, tmp_path):
+    options = ["--effect", 0.6, "--simulate", "--trials", 10, "--jobs", 1, "--out", tmp_path]
+
+    found = power(*options, days=4, points=2, keys='preset = "recommended"')
+
+    sizes = [point["participants"] for point in found["curve"]]
+    assert found["participants"] in sizes[1:]
+    assert found["curve"][0]["power"] < found["curve"][-1]["power"]
+    assert found["gain"] > 0
+    assert (tmp_path / "report.html").read_text().count('<th scope="row">') == len(sizes)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--effect", 0], "no number of participants"),
+        (["--effect", 0.1, "--participants", 3], "needs 5 or more"),
+        (["--effect", 0.1, "--shape", "quadratic"], "--peak-day"),
+        (["--effect", 0.1, "--power", 80], "between 0 and 1"),
+        (["--effect", 0.1, "--fading", 7], "need --simulate"),
+    ],
+)
+def test_a_question_with_no_answer_is_refused(power, options, cause):
+    with pytest.raises((CommandError, Invalid), match=cause):
+        power(*options)
+
+
+def test_the_design_pages_commands_run_as_typed(tmp_path):
+    page = (EXAMPLES.parent / "docs" / "design.md").read_text()
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    env = environment() | {"PATH": f"{BIN}:{os.environ['PATH']}"}
+
+    finished = subprocess.run(
+        ["bash", "-euc", script], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300
+    )
+
+    assert finished.returncode == 0, finished.stderr
+    for step in ("Priors from a pilot", "gain over random", "type I error", "Effect of a message"):
+        assert step in finished.stdout
