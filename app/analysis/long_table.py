@@ -18,6 +18,7 @@ Mask = NDArray[np.bool_]
 
 LARGEST = 1e100  # so that squares and their sums stay finite
 _LAST_POINT = 1_000_000
+_MANY_ROWS = 5
 _UNLIKELY = 4.0  # standard deviations
 
 
@@ -123,7 +124,7 @@ class LongFile(TableFile):
         between = (chances >= 0) & (chances <= 1)
         _insist(table, "--probability", ~available | between, "must be 0 to 1")
         if not table.problems:
-            warnings += _doubts(actions, chances, available)
+            warnings += _doubts(actions, chances, available) + _strays(table, people)
         return LongTable(table, people, outcomes, actions, chances, available, served, warnings)
 
     def _column(self, role: str) -> Column:
@@ -179,6 +180,16 @@ def _people(table: Table) -> tuple[NDArray[np.intp], list[str]]:
             both = f"{quoted(first[person])} and {quoted(written)}"
             return np.array(people), [f"Ids that differ only in spaces are one person: {both}."]
     return np.array(people), []
+
+
+def _strays(table: Table, people: NDArray[np.intp]) -> list[str]:
+    rows = np.bincount(people)
+    alone = np.flatnonzero(rows[people] == 1) if np.median(rows) >= _MANY_ROWS else []
+    return [
+        f"Row {table.rows[at]} is the only one of {quoted(table.columns['--id'][at])}. Is that a "
+        "typing mistake?"
+        for at in alone[:3]
+    ]
 
 
 def _doubts(actions: Array, chances: Array, available: Mask) -> list[str]:

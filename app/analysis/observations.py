@@ -10,7 +10,7 @@ from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, u
 from app.analysis.terms import Formula, Values, Variable
 from app.bandit.model import Array
 from app.tabular.header import Column
-from app.tabular.problems import BadTable
+from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import Stated
 
 SMALLEST_PROBABILITY = 1e-12
@@ -88,7 +88,11 @@ def _values(long: LongTable, variable: Variable) -> Values:
         del table.problems[before:]  # words among the numbers are categories too
     elif not table.is_text(name):
         return long.numbers(name)
-    return np.array([np.nan if text is None else text for text in table.categories(name)], object)
+    texts, spellings = table.categories(name), dict[str, str]()
+    for text in sorted(filter(None, set(texts))):
+        if (first := spellings.setdefault(text.casefold().rstrip("."), text)) != text:
+            long.warnings.append(f"{name}: {quoted(first)} and {quoted(text)} are two categories.")
+    return np.array([np.nan if text is None else text for text in texts], object)
 
 
 def _later(long: LongTable, lag: int) -> Array:

@@ -190,3 +190,13 @@ def test_ids_that_differ_in_a_space_are_two_people_in_an_export_and_noted_elsewh
     typed = estimates(saved(trial.drop(columns="participant_number")))
     assert typed["participants"] == 299
     assert "'AB7' and 'AB7 '" in typed["warnings"][0]
+
+
+def test_likely_typing_mistakes_in_ids_and_categories_are_noted(trial, saved):
+    trial.loc[0, "participant_id"] = 1_000
+    trial.loc[::7, "place"] = "Home"
+
+    notes = " ".join(estimates(saved(trial), "--controls", "place")["warnings"])
+
+    assert "Row 2 is the only one of '1000'" in notes
+    assert "'Home' and 'home' are two categories" in notes
