@@ -184,7 +184,7 @@ def _people(table: Table) -> tuple[NDArray[np.intp], list[str]]:
 
 def _strays(table: Table, people: NDArray[np.intp]) -> list[str]:
     rows = np.bincount(people)
-    alone = np.flatnonzero(rows[people] == 1) if np.median(rows) >= _MANY_ROWS else []
+    alone = np.flatnonzero((rows[people] == 1) & (np.median(rows) >= _MANY_ROWS))
     return [
         f"Row {table.rows[at]} is the only one of {quoted(table.columns['--id'][at])}. Is that a "
         "typing mistake?"

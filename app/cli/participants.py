@@ -1,6 +1,7 @@
 """The `participants` commands."""
 
 import os
+import re
 import sys
 from datetime import UTC, datetime
 from functools import partial
@@ -13,23 +14,30 @@ from app.cli import files, participant_changes
 from app.cli.database import DataDir, open_study, operator
 from app.cli.options import Reason, StudyId
 from app.cli.terminal import CommandError, command_group
-from app.service.participants.roster import MAX_ROSTER_BYTES, Imported, RosterOptions, import_roster
+from app.service.participants.roster import Imported, import_roster
+from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
 from app.tabular.dates import DateOrder
-from app.tabular.problems import BadTable
+from app.tabular.problems import BadTable, UnclearColumn
 from app.trial.fields import parse
 
 commands = command_group("Enrol participants, and change or erase one.")
 commands.add_typer(participant_changes.commands)
 
+_Heading = Annotated[str | None, typer.Option(help="Its heading.", rich_help_panel=files.AMBIGUOUS)]
+
 
 @commands.command("import")
 def import_file(
     study_id: StudyId,
-    file: Annotated[Path, typer.Argument(help="CSV or xlsx: id, start_date, optional timezone.")],
+    file: Annotated[Path, typer.Argument(help="CSV or xlsx: id, start_date, and optional others.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check the file.")] = False,
     tokens: Annotated[
         Path | None, typer.Option(help="A new file for the tokens. Default: tokens-TIME.csv here.")
     ] = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask about likely mistakes.")] = False,
+    id_column: _Heading = None,
+    start_date_column: _Heading = None,
+    timezone_column: _Heading = None,
     date_order: Annotated[
         DateOrder | None,
         typer.Option(help="For dates such as 03/04/2027.", rich_help_panel=files.AMBIGUOUS),
@@ -42,12 +50,25 @@ def import_file(
 ) -> None:
     """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
     given = {"date_order": date_order, "encoding": encoding, "sheet": sheet, "reason": reason}
+    given |= {
+        "id_column": id_column,
+        "start_date_column": start_date_column,
+        "timezone_column": timezone_column,
+    }
     options = parse(RosterOptions, given | {"dry_run": dry_run, "decimal": decimal})
     path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
     with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
         runtime, study = opened
         try:
+            if sys.stdin.isatty() and not (yes or dry_run):
+                checking = options.model_copy(update={"dry_run": True})
+                _confirm(import_roster(runtime, operator(), study, content, checking))
             done = import_roster(runtime, operator(), study, content, options, partial(_save, path))
+        except UnclearColumn as error:
+            cause = re.sub(
+                r"\w+_column$", lambda name: "--" + name[0].replace("_", "-"), str(error)
+            )
+            raise CommandError(f"{file}: {cause}") from None
         except BadTable as error:
             if len(error.problems) < 2:
                 raise
@@ -63,6 +84,13 @@ def import_file(
     print(*done.notes, sep="\n", end="\n" if done.notes else "")
     if done.tokens:
         print(f"Their tokens are in {path}, and cannot be shown again.")
+
+
+def _confirm(checked: Imported) -> None:
+    if checked.new and checked.doubts:
+        print(*checked.doubts, sep="\n")
+        if not typer.confirm(f"Enrol {len(checked.new):,} all the same?"):
+            raise CommandError("nobody is enrolled")
 
 
 def _save(path: Path, imported: Imported) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 from pydantic_core import to_json
@@ -11,7 +11,7 @@ from sqlalchemy.exc import DataError
 
 from app.postgres.binary import as_text
 from app.postgres.paging import Page, PageRequest, fetch_page
-from app.postgres.records import columns_of, first_as
+from app.postgres.records import all_as, columns_of, first_as
 from app.store.tables import participants
 from app.trial import seals
 from app.trial.changes import ParticipantSettings
@@ -55,10 +55,10 @@ _ADD = text("""
 INSERT INTO participants SELECT * FROM json_populate_recordset(NULL::participants, :rows)
 ON CONFLICT DO NOTHING
 """)
-_CALENDARS = text("""
-SELECT id, start_date, timezone FROM participants
-WHERE study_id = :study AND id IN (SELECT unnest(CAST(:ids AS text[])))
-""")
+_AMONG = _ALL.where(
+    participants.c.study_id == bindparam("study_id"),
+    text("id IN (SELECT unnest(CAST(:ids AS text[])))"),
+)
 _LOOKALIKES = text("""
 SELECT plain_id, min(id) FROM participants
 WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) GROUP BY 1
@@ -86,11 +86,9 @@ def page(db: Connection, study_id: str, request: PageRequest) -> Page:
     return fetch_page(db, _ALL.filter_by(study_id=study_id), participants.c.id, request)
 
 
-def calendars(db: Connection, study_id: str, ids: list[str]) -> dict[str, tuple[date, str]]:
-    """The start date and time zone of those who are enrolled."""
-    return {
-        row[0]: (row[1], row[2]) for row in db.execute(_CALENDARS, {"study": study_id, "ids": ids})
-    }
+def among(db: Connection, study_id: str, ids: list[str]) -> dict[str, Participant]:
+    found = all_as(Participant, db.execute(_AMONG, {"study_id": study_id, "ids": ids}))
+    return {one.id: one for one in found}
 
 
 def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str, str]:

@@ -15,12 +15,14 @@ _MONTH_NAMED = {
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = re.compile(
-    r"(?:t|,?\s+)(?P<clock>[0-9]{1,2}(?::[0-9]{2}){1,2})(?:[.,][0-9]+)?\s?(?:[ap]m)?"
+    r"(?:t|,?\s+|(?<=[a-z]{3}[0-9]{2}):|(?<=[a-z]{3}[0-9]{4}):)(?P<clock>[0-9]{1,2}(?::[0-9]{2}){1,2})(?:[.,][0-9]+)?\s?(?:[ap]m)?"
     r"\s?(?P<offset>z|utc|gmt|[-+][0-9]{2}(?::?[0-9]{2})?)?$"
 )
 _PART = r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _GAP = r"(?:\s+of\s+|[-/.,\s年月년월]+)"
 _THREE_PARTS = re.compile(rf"{_PART}{_GAP}{_PART}{_GAP}{_PART}[.日일]?")
+_JOINED = re.compile(r"([0-9]{1,2})([a-z]{3})([0-9]{2}|[0-9]{4})")  # 04JAN2027, from SAS or Stata
+_CLOCK = re.compile(r"([0-9]{1,2})(?::([0-5][0-9])(?::00)?)?\s?(?:([ap])\.?m\.?)?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 _LONGEST = 64
 
@@ -31,6 +33,7 @@ def readings(text: str) -> dict[DateOrder, date]:
     if re.fullmatch(r"[0-9]{5}(?:\.0+)?", text):  # a spreadsheet's date that lost its format
         return dict.fromkeys(ORDERS, _SPREADSHEET_EPOCH + timedelta(days=int(text[:5])))
     found = re.fullmatch("([0-9]{4})([0-9]{2})([0-9]{2})", text) or _THREE_PARTS.fullmatch(text)
+    found = found or _JOINED.fullmatch(text)
     parts = found.groups() if found else ()
     possible = {order: day for order in ORDERS if parts and (day := _date(parts, order))}
     if not possible:
@@ -39,6 +42,17 @@ def readings(text: str) -> dict[DateOrder, date]:
     if len(parts[0]) == 4 or named:
         return dict.fromkeys(ORDERS, next(iter(possible.values())))
     return possible
+
+
+def clock_time(cell: object) -> str:
+    """As HH:MM, from 8:00, 20:00:00, 8 pm or a spreadsheet's fraction of a day."""
+    if isinstance(cell, float) and 0 < cell < 1:
+        return "{:02}:{:02}".format(*divmod(round(cell * 1440) % 1440, 60))
+    found = _CLOCK.fullmatch(str(cell).lower().strip())
+    if not (found and (found[2] or found[3])) or int(found[1]) > (12 if found[3] else 23):
+        raise ValueError("is not a time of day; write it as 08:00")
+    hour = int(found[1]) % 12 + 12 * (found[3] == "p") if found[3] else int(found[1])
+    return f"{hour:02}:{found[2] or '00'}"
 
 
 def _without_time(text: str) -> str:

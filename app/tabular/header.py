@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 from app.tabular.grids import Cell, Grid
 from app.tabular.problems import BadTable, CellProblem, UnclearColumn, quoted
 
 _HEADER_WITHIN = 50  # rows
+_SURVEY_COLUMNS = 20
 _WIDEST = 16_384  # a spreadsheet's width
 
 
@@ -25,12 +26,28 @@ class Header(NamedTuple):
     grid: Grid  # its rows go on after the header
     row: int
     cells: list[str]
+    below: Sequence[Cell] = ()  # the next row
+
+    @property
+    def is_survey(self) -> bool:
+        """Qualtrics begins with columns about the response itself, its own StartDate among them."""
+        keys = set(map(key, self.cells[:_SURVEY_COLUMNS]))
+        return {"startdate", "enddate"} <= keys and bool(keys & {"responseid", "recordeddate"})
+
+    def is_repeated_in(self, row: Sequence[Cell]) -> bool:
+        """Whether it is one of a survey's two further header rows: its labels, or its ids."""
+        return self.is_survey and any(
+            key(str(cell)) == "enddate" or str(cell).startswith('{"ImportId"')
+            for cell in row[:_SURVEY_COLUMNS]
+        )
 
     def has(self, heading: str) -> bool:
         return bool(self.places(Column(heading, heading)))
 
     def places(self, column: Column) -> list[int]:
         cells, wanted = list(enumerate(self.cells)), key(column.heading)
+        if column.others and wanted == "startdate" and self.is_survey:
+            del cells[list(map(key, self.cells)).index(wanted)]
         usual = {wanted, *map(key, column.others)} if column.others else set()
         return (
             [at for at, cell in cells if cell == column.heading]
@@ -53,6 +70,9 @@ class Header(NamedTuple):
 
     def require(self, columns: Sequence[Column]) -> None:
         if missing := self.lacking(columns):
+            if self.has(missing[0].heading):
+                cause = "StartDate only says when the survey was opened"
+                raise self.unclear(missing[0], cause)
             raise self.unclear(
                 missing[0],
                 f"no header row has the column {', '.join(c.heading for c in missing)}; "
@@ -61,7 +81,9 @@ class Header(NamedTuple):
 
     def unclear(self, column: Column, cause: str) -> UnclearColumn:
         advice = f"; name the {column.heading} column with {column.option}" if column.option else ""
-        return UnclearColumn(cause + advice, [cell for cell in self.cells if cell])
+        below = (str(trimmed(cell)) for cell in chain(self.below, repeat("")))
+        choices = {cell: hint for cell, hint in zip(self.cells, below, strict=False) if cell}
+        return UnclearColumn(cause + advice, choices)
 
 
 def find_header(grids: Sequence[Grid], required: Sequence[Column], workbook: bool) -> Header:
@@ -95,12 +117,16 @@ def key(heading: str) -> str:
 
 
 def _best_row(grid: Grid, required: Sequence[Column]) -> Header | BadTable:
-    seen = []
+    seen: list[Header] = []
     try:
         for number, row in enumerate(islice(grid.rows, _HEADER_WITHIN), start=1):
             header = Header(grid, number, [str(trimmed(cell)) for cell in row[:_WIDEST]])
-            if not header.lacking(required):
-                return header
+            if seen and seen[-1].row == number - 1:
+                seen[-1] = seen[-1]._replace(below=row)
+            if header.is_survey or not header.lacking(required):
+                below = list(islice(grid.rows, 1))
+                grid = grid._replace(rows=chain(below, grid.rows))
+                return header._replace(grid=grid, below=below[0] if below else ())
             seen += [header] if any(header.cells) else []
     except BadTable as error:
         return error

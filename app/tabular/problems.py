@@ -1,6 +1,6 @@
 """What is wrong with a table, by row and column."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from app.trial.errors import Invalid
@@ -33,9 +33,9 @@ class BadTable(Invalid):
 class UnclearColumn(BadTable):
     """The user must say which column is meant."""
 
-    def __init__(self, detail: str, headings: Sequence[str]) -> None:
+    def __init__(self, detail: str, choices: Mapping[str, str]) -> None:
         super().__init__(detail)
-        self.headings = headings
+        self.choices = choices  # each heading, and the cell below it
 
 
 def quoted(cell: object) -> str:

@@ -50,7 +50,8 @@ class TableFile:
         """The columns named in `untrimmed` keep the spaces around their cells."""
         header, required = self.header, self._required + _columns(also_required)
         header.require(required)
-        wanted = {column.name: column for column in (*_columns(optional), *required)}
+        wanted = {column.name: column for column in required}
+        wanted |= {c.name: c for c in _columns(optional) if c.name not in wanted}
         places = {name: at for name in wanted if (at := header.place(wanted[name])) is not None}
         table = Table(
             [],
@@ -104,6 +105,8 @@ def _fill(
         cells = [trimmed(row[at]) if at < len(row) else "" for at in places.values()]
         if cells == names or (cells.count("") == len(cells) and _blank(row)):
             continue  # joined files repeat their header
+        if not table.rows and header.is_repeated_in(row):
+            continue
         if len(row) < shortest or (shortest and not _blank(row[width:])):
             cause = f"it has {len(row)} cells, and the header has {width}"
             table.problems.append(CellProblem(number, None, cause))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from functools import cache, cached_property
@@ -37,7 +38,9 @@ class Table:
     ignored: list[str] = field(default_factory=list)  # the other columns' headings
 
     def complain(self, position: int, column: str, cause: str) -> None:
-        self.problems.append(CellProblem(self.rows[position], self.called[column], cause))
+        self.problems.append(
+            CellProblem(self.rows[position], self.called.get(column, column), cause)
+        )
 
     def raise_problems(self) -> None:
         if self.problems:
@@ -96,10 +99,14 @@ class Table:
 
         return self.convert(column, read)
 
-    def dates(self, column: str, order: DateOrder | None = None) -> list[date | None]:
-        """Unless it is stated, the order of day and month is settled from the whole column."""
+    def dates(
+        self, column: str, order: DateOrder | None = None, alongside: Collection[str] = ()
+    ) -> list[date | None]:
+        """None for a blank. Unless it is stated, the order of day and month is settled from the
+        whole column and the date columns `alongside` it."""
         found = self.convert(column, cache(_date_readings))
-        orders = [order] if order else _likeliest_orders(found, self.labels(column))
+        cells = [cell for name in {column, *alongside} for cell in self.columns[name]]
+        orders = [order] if order else _likeliest_orders(Counter(cells))
         named = [f"{_ORDER_NAMES[o]} ({o})" for o in orders]
         days: list[date | None] = []
         for position, options in enumerate(found):
@@ -142,22 +149,26 @@ class Table:
         return text
 
 
+def is_missing(cell: Cell) -> bool:
+    return _text(cell).lower() in _MISSING
+
+
 def _text(cell: Cell) -> str:
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def _date_readings(cell: Cell) -> dict[DateOrder, date]:
-    return (
-        dict.fromkeys(ORDERS, cell.date()) if isinstance(cell, datetime) else readings(_text(cell))
-    )
+    if isinstance(cell, datetime):
+        return dict.fromkeys(ORDERS, cell.date())
+    return {} if is_missing(cell) else readings(_text(cell))
 
 
-def _likeliest_orders(
-    found: list[dict[DateOrder, date] | None], texts: list[str]
-) -> list[DateOrder]:
+def _likeliest_orders(cells: Counter[Cell]) -> list[DateOrder]:
     # A two-digit year comes first only between dashes, as in 27-01-31.
-    dashed = any(re.match("[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])", text) for text in texts)
-    considered = ORDERS if dashed else ORDERS[:2]
-    fits = Counter(order for options in found if options for order in options)
+    dashed = any(re.match("[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])", _text(cell)) for cell in cells)
+    considered, fits = ORDERS if dashed else ORDERS[:2], Counter[DateOrder]()
+    for cell, count in cells.items():
+        with suppress(ValueError):
+            fits.update(dict.fromkeys(_date_readings(cell), count))
     best = max(fits[order] for order in considered)
     return [order for order in considered if fits[order] == best]

@@ -5,6 +5,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from app.trial.calendar import Calendar
+from app.trial.zones import zone_notes
 
 _FAR_AHEAD_DAYS = 90
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
@@ -35,4 +36,5 @@ def calendar_notes(calendar: Calendar, study_starts_at: datetime, now: datetime)
         notes.append(f"The start date, {start}, is {(start - today).days:,} days ahead.")
     if not calendar.has_consent(1):
         notes.append(f"The consent dates leave out day 1, {start}, so it gets no decision.")
-    return notes
+    is_own = calendar.timezone != calendar.protocol.timezone
+    return notes + (zone_notes(calendar.timezone) if is_own else [])

@@ -5,6 +5,7 @@ from typing import Any
 
 _PROBLEMS_SHOWN = 10
 _NAME_SHOWN = 60
+_UNQUOTED = {"int_type": "a whole number", "float_type": "a number", "bool_type": "true or false"}
 
 
 class Refusal(Exception):
@@ -46,4 +47,6 @@ def _describe(problem: Mapping[str, Any], within: str) -> str:
         "model_type": "must be an object",
         "model_attributes_type": "must be an object",
     }.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+    if isinstance(problem.get("input"), str) and problem["type"] in _UNQUOTED:
+        message = f"must be {_UNQUOTED[problem['type']]}, written without quotes"
     return f"{path}: {message}" if path else message

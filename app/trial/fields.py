@@ -4,7 +4,6 @@ import re
 from datetime import UTC, date, datetime, time
 from functools import cache
 from typing import Annotated, Any, TypeVar
-from zoneinfo import available_timezones
 
 from pydantic import (
     AfterValidator,
@@ -16,6 +15,7 @@ from pydantic import (
     ValidationError,
 )
 
+from app.trial import zones
 from app.trial.errors import invalid_fields
 
 FIRST_YEAR, LAST_YEAR = 2000, 2100
@@ -84,24 +84,11 @@ def _prose(text: str) -> str:
     return text
 
 
-@cache
-def _time_zones() -> frozenset[str]:
-    return frozenset(available_timezones() - {"Factory"})  # a placeholder, and no place
-
-
-@cache
-def _time_zones_by_spelling() -> dict[str, str]:
-    return {name.lower(): name for name in _time_zones()}
-
-
-def spell_time_zone(typed: str) -> str:
-    """The IANA spelling of "america/new york"; anything unknown stays as it is."""
-    return _time_zones_by_spelling().get(typed.lower().replace(" ", "_"), typed)
-
-
 def _time_zone(name: str) -> str:
-    if name not in _time_zones():
-        raise ValueError("must be an IANA time zone, such as America/Detroit")
+    if name not in zones.known_zones():
+        likely = zones.likely_zone(name)
+        advice = f"; did you mean {likely}?" if likely else ", such as America/Detroit"
+        raise ValueError(f"must be an IANA time zone{advice}")
     return name
 
 

@@ -4,11 +4,16 @@ from operator import attrgetter
 
 from app.trial.protocol import Protocol
 from app.trial.protocol_input import default_protocol
+from app.trial.zones import zone_notes
 
 _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made for
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
+    return zone_notes(protocol.timezone) + _scale_notes(protocol)
+
+
+def _scale_notes(protocol: Protocol) -> list[str]:
     paper, (low, high) = default_protocol(), (protocol.reward.min, protocol.reward.max)
     ratio = (high - low) / (paper.reward.max - paper.reward.min)
     if protocol.policy == "fixed" or _NARROWEST <= ratio <= _WIDEST:

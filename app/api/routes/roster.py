@@ -5,7 +5,8 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
 from app.api.dependencies import STUDY, Staff, keyed_router
-from app.service.participants.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
+from app.service.participants.roster import import_roster
+from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
 from app.web.bodies import read_body
 from app.web.downloads import CsvResponse, attachment
 
@@ -31,7 +32,7 @@ class ImportedRoster(BaseModel):
     new: int = Field(description="Those who are, or in a dry run would be, newly enrolled.")
     already_enrolled: int
     dry_run: bool
-    notes: list[str] = Field(description="What was assumed of the file.")
+    notes: list[str] = Field(description="Likely mistakes; then which column gave each field.")
     tokens: list[NewToken] = Field(description="Shown only this once.")
 
 
@@ -44,7 +45,8 @@ class ImportedRoster(BaseModel):
 async def import_participants(
     call: Staff, options: Annotated[RosterQuery, Query()], request: Request
 ) -> object:
-    """For staff. The body is a CSV or xlsx file: `id`, `start_date` and optionally `timezone`.
+    """For staff. The body is a CSV or xlsx file, with
+    `id`, `start_date` and any other field of an enrolment.
 
     Every row is enrolled, or none. With `Accept: text/csv` the answer is the new tokens' file.
     """

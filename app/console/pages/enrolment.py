@@ -7,10 +7,12 @@ from app.console.rendering import render
 from app.console.visits import STUDY, Staff, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.participants.enrolment import NewParticipant, enrol
-from app.service.participants.roster import MAX_ROSTER_BYTES, RosterOptions, import_roster
+from app.service.participants.roster import import_roster
+from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
 from app.tabular.problems import BadTable
 from app.trial.errors import Conflict, Invalid
-from app.trial.fields import parse, spell_time_zone
+from app.trial.fields import parse
+from app.trial.zones import spell_time_zone
 from app.web.bodies import TooLarge
 from app.web.downloads import CsvResponse, attachment
 from app.web.statuses import status_of

@@ -19,6 +19,7 @@ from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Prose, TimeZone
 from app.trial.ranges import check_attributes
 from app.trial.seals import as_jsonb
+from app.trial.zones import zone_notes
 
 _TOKEN_MAY_SET = {"timezone", "notification_times"}
 
@@ -83,6 +84,8 @@ class Amend(ParticipantChange):
         if any(name.endswith("_date") for name in self.given):
             calendar = self._settings(participant).calendar(study.protocol)
             notes += calendar_notes(calendar, study.starts_at, participant.now)
+        elif self.timezone:
+            notes += zone_notes(self.timezone)
         return notes
 
     def _settings(self, participant: Locked) -> ParticipantSettings:

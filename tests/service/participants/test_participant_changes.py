@@ -279,7 +279,7 @@ def test_a_roster_gets_the_same_notes(service, study):
 
     notes = expect(service.http.post(path, content=roster), 200)["notes"]
 
-    assert [note.partition(":")[0] for note in notes] == ["7", "P1", "old"]
+    assert [note.partition(":")[0] for note in notes[:4]] == ["7", "P1", "old", "Read"]
 
 
 def test_a_roster_stays_sound_after_someone_on_it_is_amended(service, study):
