@@ -1,6 +1,8 @@
 """The console, without a browser."""
 
+import html
 import re
+from urllib.parse import urljoin
 
 import httpx
 
@@ -18,6 +20,18 @@ class Visitor:
 
     def post(self, path, **fields):
         return self.http.post(path, data={"csrf": self.csrf, **fields})
+
+    def crawl(self):
+        """Every page that links lead to, by address."""
+        queue, pages = [str(self.http.base_url)], {}
+        while queue:
+            if (url := queue.pop()) not in pages:
+                response = self.http.get(url, follow_redirects=True)
+                assert response.status_code == 200, url
+                pages[url] = response.text
+                links = re.findall(r'href="([^"#]+)', response.text)
+                queue += [urljoin(url, html.unescape(link)) for link in links]
+        return pages
 
     def _csrf(self, path):
         page = self.http.get(path, follow_redirects=True).text

@@ -1,12 +1,13 @@
 """The causal excursion effect (Boruvka et al. 2018), and the reward under a fixed probability."""
 
+from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.regression import Coefficient, Regression, regress
+from app.analysis.regression import Coefficient, Regression, condensed, regress
 from app.analysis.relative_risk import log_relative_risks
 from app.bandit.model import Array
 
@@ -50,33 +51,26 @@ class Excursion(NamedTuple):
 
 def excursion_effect(data: Observations, numerator: float, relative: bool = False) -> Excursion:
     """By weighted and centred least squares; or, if `relative`, as logs of relative risks."""
-    ones, kinds = np.ones(len(data.outcomes)), data.kinds
-    controls = np.column_stack([ones, *data.controls.values()])
-    moderators = np.column_stack([ones, *data.moderators.values()])
-    sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
-    treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
-    centred = treated - np.hstack([numerator * share * moderators for share in shares])
+    design, treated = _design(data, numerator)
+    problem = design, data.outcomes, data.weights_for(numerator), data.participants, _terms(data)
+    return _read(log_relative_risks(*problem, treated) if relative else regress(*problem), data)
 
-    control_terms, terms = ["intercept", *data.controls], ["intercept", *data.moderators]
-    names = kinds.names if kinds else ["action"]
-    in_full = [
-        name + (f" × {term}" if at else "") for name in names for at, term in enumerate(terms)
-    ]
-    problem = (
-        np.hstack([controls, centred]),
-        data.outcomes,
-        data.weights_for(numerator),
-        data.participants,
-        [*control_terms, *in_full],
-    )
-    fitted = log_relative_risks(*problem, treated) if relative else regress(*problem)
-    coefficients = fitted.coefficients([*control_terms, *(in_full if kinds else terms)])
-    first = len(control_terms)
-    of_effects = fitted._replace(
-        estimates=fitted.estimates[first:], covariance=fitted.covariance[first:, first:]
-    )
-    differences = _differences(of_effects, names, terms)
-    return Excursion(coefficients[first:], coefficients[:first], of_effects, differences)
+
+def excursion_effect_in_parts(parts: Iterable[Observations], numerator: float) -> Excursion:
+    """The same least squares, keeping only a few numbers for each participant.
+
+    There is at least one part, and each holds all the rows of its participants.
+    """
+    kept, data = [], None
+    for data in parts:
+        root = np.sqrt(data.weights_for(numerator))[:, np.newaxis]
+        rows = np.column_stack([_design(data, numerator)[0], data.outcomes]) * root
+        kept.append(condensed(rows, data.participants))
+    assert data is not None
+    stack = np.concatenate(kept)
+    everyone, size, _ = stack.shape
+    rows, people = stack.reshape(-1, size), np.repeat(np.arange(everyone), size)
+    return _read(regress(rows[:, :-1], rows[:, -1], np.ones(len(rows)), people, _terms(data)), data)
 
 
 def value_under(data: Observations, probability: float) -> Coefficient:
@@ -84,6 +78,33 @@ def value_under(data: Observations, probability: float) -> Coefficient:
     ones, weights = np.ones((len(data.outcomes), 1)), data.weights_for(probability)
     fitted = regress(ones, data.outcomes, weights, data.participants, ["mean"])
     return fitted.coefficients(["mean"])[0]
+
+
+def _design(data: Observations, numerator: float) -> tuple[Array, Array]:
+    """The controls and the centred effects; and the effects' columns before they were centred."""
+    ones, kinds = np.ones(len(data.outcomes)), data.kinds
+    moderators = np.column_stack([ones, *data.moderators.values()])
+    sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
+    treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
+    centred = treated - np.hstack([numerator * share * moderators for share in shares])
+    return np.column_stack([ones, *data.controls.values(), centred]), treated
+
+
+def _terms(data: Observations) -> list[str]:
+    products = ["", *(f" × {name}" for name in data.moderators)]
+    kinds = data.kinds.names if data.kinds else ["action"]
+    return ["intercept", *data.controls, *(kind + by for kind in kinds for by in products)]
+
+
+def _read(fitted: Regression, data: Observations) -> Excursion:
+    controls, terms = ["intercept", *data.controls], ["intercept", *data.moderators]
+    coefficients = fitted.coefficients(_terms(data) if data.kinds else controls + terms)
+    first = len(controls)
+    of_effects = fitted._replace(
+        estimates=fitted.estimates[first:], covariance=fitted.covariance[first:, first:]
+    )
+    differences = _differences(of_effects, data.kinds.names, terms) if data.kinds else []
+    return Excursion(coefficients[first:], coefficients[:first], of_effects, differences)
 
 
 def _differences(of_effects: Regression, kinds: list[str], terms: list[str]) -> list[Coefficient]:

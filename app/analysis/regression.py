@@ -61,12 +61,25 @@ def regress(
     )
 
 
+def rows_by_cluster(clusters: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    order = np.argsort(clusters, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1) if len(order) else []
+
+
+def condensed(rows: Array, clusters: NDArray[np.intp]) -> Array:
+    """For each cluster, a square of rows with the same cross products, which is all that counts."""
+    members, size = rows_by_cluster(clusters), rows.shape[1]
+    squares = np.zeros((len(members), size, size))
+    for square, own in zip(squares, members, strict=True):
+        square[: len(own)] = np.linalg.qr(rows[own], mode="r")
+    return squares
+
+
 def checked_design(
     design: Array, weights: Array, clusters: NDArray[np.intp], terms: list[str]
 ) -> tuple[list[NDArray[np.intp]], Array]:
     """Each cluster's rows and each column's scale, if the terms can be estimated."""
-    order = np.argsort(clusters, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1)
+    members = rows_by_cluster(clusters)
     if len(members) <= len(terms):
         raise Invalid(
             "not_estimable",

@@ -17,6 +17,7 @@ from app.api.routes import (
     metrics,
     monitoring,
     participants,
+    results,
     roster,
     studies,
     updates,
@@ -31,6 +32,7 @@ _RESOURCES = (
     updates,
     monitoring,
     audit,
+    results,
     keys,
     health,
     metrics,
@@ -40,6 +42,8 @@ Decides whether to send a participant a message, and records why.
 
 To try it, press **Authorize** and give an admin key. Then send the examples of
 *Create Study*, *Enrol* and *Request Decision*, in that order.
+
+A coordinator may do all that staff may with participants and incidents.
 """
 
 

@@ -1,4 +1,4 @@
-"""The `verify`, `fingerprint` and `export` commands."""
+"""The `verify`, `fingerprint`, `report` and `export` commands."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,6 +15,8 @@ from app.service.audit import export as exports
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.verify import study as audit
 from app.service.audit.verify.findings import Findings
+from app.service.results.board import board_report
+from app.web.board_page import board_page
 
 
 def verify(
@@ -53,6 +55,22 @@ def fingerprint(study_id: StudyId, reason: Reason = None, data_dir: DataDir = No
     """Print one line that stands for all recorded so far. Keep it outside this database."""
     with open_study(data_dir, study_id) as (runtime, study):
         print(take_fingerprint(runtime, operator(), study, reason))
+
+
+def report(
+    study_id: StudyId,
+    out: Annotated[Path, typer.Option(help="The HTML file, which needs nothing else.")],
+    closed: Annotated[
+        bool, typer.Option("--closed", help="Add the message dose and the effects. It unblinds.")
+    ] = False,
+    reason: Reason = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Write the report for a safety monitoring board."""
+    with open_study(data_dir, study_id) as (runtime, study), replacing(out, 0o600) as draft:
+        page = board_page(board_report(runtime, operator(), study, closed, reason))
+        draft.write_text(page, encoding="utf-8")
+    print(f"Wrote {out}.")
 
 
 def export(

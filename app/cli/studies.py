@@ -68,7 +68,7 @@ def create(
 def list_studies(data_dir: DataDir = None) -> None:
     """List the studies."""
     with open_runtime(data_dir) as runtime:
-        found = lookups.list_studies(runtime, None, EVERYTHING).rows
+        found = lookups.list_studies(runtime, operator(), None, EVERYTHING).rows
     print_table(
         ["id", "clock", "policy", "days", "starts at", "status"],
         [
@@ -99,7 +99,7 @@ def show(
 
 
 def _print(runtime: Runtime, study: Study, with_seed: bool) -> None:
-    description = schemas.Study(**lookups.describe_study(runtime, study, with_seed))
+    description = schemas.Study(**lookups.describe_study(runtime, operator(), study, with_seed))
     print(description.model_dump_json(indent=2, exclude_unset=True))
 
 

@@ -26,7 +26,7 @@ def _add_command(asked: changes.StudyChange, description: str) -> None:
     def command(study_id: StudyId, reason: Why, data_dir: DataDir = None) -> None:
         with open_study(data_dir, study_id) as (runtime, study):
             changes.change_study(runtime, operator(), study, asked, reason)
-            print(f"The study is {lookups.describe_study(runtime, study, False)['status']}.")
+            print(f"The study is {lookups.study_status(runtime, study)}.")
 
 
 _add_command("pause", "Stop all messages, on every instance at once. Reports are still taken.")
@@ -76,7 +76,7 @@ def list_changes(
     """List the changes to a study and its participants, amendments included."""
     participant = parse_value(Identifier | None, participant, "--participant")
     with open_study(data_dir, study_id) as (runtime, study):
-        found = staff_log.list_changes(runtime, study, EVERYTHING, participant).rows
+        found = staff_log.list_changes(runtime, operator(), study, EVERYTHING, participant).rows
     print_table(
         ["when", "who", "action", "participant", "change", "reason"],
         [

@@ -8,15 +8,42 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from app.console.pages import enrolment, learning, oversight, participants, sign_in, study
-from app.console.rendering import PREFIX, redirect, render
+from app.console.pages import (
+    audit,
+    creation,
+    enrolment,
+    keys,
+    learning,
+    oversight,
+    participant_chores,
+    participants,
+    results,
+    sign_in,
+    study,
+    study_chores,
+)
+from app.console.rendering import address, redirect, render
 from app.postgres.errors import DATABASE_FAILURES
 from app.service.access.callers import Unauthenticated
 from app.trial.errors import Refusal, invalid_fields
 from app.web.observing import NO_TELEMETRY
 from app.web.statuses import database_refusal, status_of
 
-ROUTERS = [page.router for page in (sign_in, study, participants, enrolment, learning, oversight)]
+_PAGES = (
+    sign_in,
+    study,
+    creation,
+    keys,
+    study_chores,
+    participants,
+    participant_chores,
+    enrolment,
+    learning,
+    results,
+    oversight,
+    audit,
+)
+ROUTERS = [page.router for page in _PAGES]
 
 
 def create_console() -> FastAPI:
@@ -31,7 +58,7 @@ def create_console() -> FastAPI:
 
 def _failed(request: Request, error: Exception) -> Response:
     if isinstance(error, Unauthenticated):
-        return redirect(f"{PREFIX}/sign-in")
+        return redirect(address(request, "sign-in"))
     if isinstance(error, HTTPException):
         status, headers, detail = error.status_code, dict(error.headers or {}), error.detail
     else:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import expit
 
+from app.service.results.effects import Effects
 from app.trial.protocol import Allocation
 from app.trial.reward_model import Estimate
+from app.web.templating import plain, words
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 14, 10, 38
 
@@ -25,6 +27,7 @@ class Chart:
     height: int = 220
     y_format: Callable[[float], str] = "{:g}".format
     whole_x: bool = False
+    x_names: Sequence[str] = ()  # for categories, which lie at 0, 1, …
     paths: list[tuple[str, str]] = field(default_factory=list)  # a CSS class, and the outline
     dots: list[tuple[str, float, float]] = field(default_factory=list)
 
@@ -46,6 +49,8 @@ class Chart:
         return _LEFT, self.width - _RIGHT, self.height - _BOTTOM
 
     def x_ticks(self) -> list[tuple[float, str]]:
+        if self.x_names:
+            return [(self._across(at), name) for at, name in enumerate(self.x_names)]
         ticks = [tick for tick in _ticks(self.x) if tick.is_integer() or not self.whole_x]
         return [(self._across(tick), f"{tick:g}") for tick in ticks]
 
@@ -87,6 +92,36 @@ def effect_chart(by_version: dict[int, Estimate], y: Span) -> Chart:
     chart.band("band", versions, lows, highs)
     chart.line("guide", chart.x, (0, 0))
     chart.line("line", versions, means)
+    return chart
+
+
+def results_chart(found: Effects) -> Chart:
+    """The average effect with its interval; beside it, or along it, that by the moderator."""
+    by = found.moderated
+    effects = [found.marginal, *(by.effects if by else ())]
+    _, estimates, _, lows, highs, _ = zip(*effects, strict=True)
+    low, high = min(0.0, *lows), max(0.0, *highs)
+    y = low - (high - low) / 12, high + (high - low) / 12
+    description, label = "The effect, with its 95% interval", words(by.moderator) if by else ""
+    numbers = [value for value in (by.values if by else ()) if isinstance(value, float)]
+    if len(numbers) > 2:
+        chart = Chart(description, label, (numbers[0], numbers[-1]), y)
+        chart.band("band", numbers, lows[1:], highs[1:])
+        chart.line("line", numbers, estimates[1:])
+    else:
+        names = ["average", *map(plain, by.values if by else ())]
+        chart = Chart(
+            description,
+            label,
+            (-0.5, len(names) - 0.5),
+            y,
+            max(420, 70 * len(names)),
+            x_names=names,
+        )
+        for at, effect in enumerate(effects):
+            chart.line("line", (at, at), (effect.ci_low, effect.ci_high))
+            chart.dot("sent", at, effect.estimate)
+    chart.line("guide", chart.x, (0, 0))
     return chart
 
 

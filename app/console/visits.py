@@ -3,22 +3,24 @@
 import hmac
 from dataclasses import dataclass
 from typing import Annotated, Any
-from urllib.parse import quote
 
 from fastapi import Depends, Request
 from fastapi.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
-from app.console.rendering import PREFIX
+from app.console.rendering import address
 from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.access.sign_ins import signed_in
 from app.service.runtime import Runtime, Study
+from app.service.studies.lookups import study_status
 from app.store.audit.staff_actions import Actor
-from app.trial.fields import Identifier, parse_value
+from app.trial.errors import Invalid
+from app.trial.fields import Identifier, Prose, parse_value
 from app.web.bodies import MAX_BODY_BYTES, read_body
 
 SESSION_COOKIE = "rebandit_session"
+_MAX_FIELDS = 200  # an enrolment has one for each attribute and time of day
 STUDY = "/studies/{study}"
 PARTICIPANT = STUDY + "/participants/{participant}"
 
@@ -26,7 +28,15 @@ PARTICIPANT = STUDY + "/participants/{participant}"
 @dataclass(frozen=True)
 class Form:
     fields: dict[str, str]  # trimmed, and without the blank ones
-    file: bytes = b""
+    file: bytes | None = None  # None if none was chosen
+
+    def reason(self, name: str = "reason") -> str:
+        if name not in self.fields:
+            raise Invalid("invalid_input", f"{name}: required")
+        return parse_value(Prose, self.fields[name], name)
+
+    def optional_reason(self) -> str | None:
+        return self.reason() if "reason" in self.fields else None
 
     def only(self, *names: str) -> dict[str, str]:
         return {name: self.fields[name] for name in names if name in self.fields}
@@ -49,9 +59,7 @@ class StudyVisit(Visit):
     study: Study
 
     def url(self, *parts: object) -> str:
-        return "/".join(
-            [PREFIX, "studies", *(quote(str(p), safe="") for p in (self.study.id, *parts))]
-        )
+        return address(self.request, "studies", self.study.id, *parts)
 
 
 def csrf_token(cookie: str) -> str:
@@ -65,10 +73,11 @@ async def read_form(request: Request, cookie: str, limit: int = MAX_BODY_BYTES) 
         return {"type": "http.request", "body": body}
 
     async with Request(request.scope, replay).form(
-        max_files=1, max_fields=30, max_part_size=limit
+        max_files=1, max_fields=_MAX_FIELDS, max_part_size=limit
     ) as sent:
         fields = {k: v.strip() for k, v in sent.items() if isinstance(v, str) and v.strip()}
-        file = await upload.read() if isinstance(upload := sent.get("file"), UploadFile) else b""
+        upload = sent.get("file")
+        file = await upload.read() if isinstance(upload, UploadFile) and upload.filename else None
     proven = hmac.compare_digest(
         fields.get("csrf", "").encode(errors="replace"), csrf_token(cookie).encode()
     )
@@ -82,14 +91,18 @@ async def _admit(request: Request, permission: Permission, form_limit: int) -> V
     runtime, cookie = request.app.state.runtime, request.cookies.get(SESSION_COOKIE, "")
     caller = await run_in_threadpool(signed_in, runtime, cookie)
     request.state.caller = caller
-    request.state.page = {"visitor": caller, "csrf": csrf_token(cookie)}
+    may = {known.name.lower(): caller.role in known.value for known in Permission}
+    request.state.page = {"visitor": caller, "csrf": csrf_token(cookie), "may": may}
     authorise(caller, permission, request.path_params.get("study"), None)
     form = await read_form(request, cookie, form_limit) if request.method == "POST" else Form({})
     return Visit(request, runtime, caller, form)
 
 
-async def _anywhere(request: Request) -> Visit:
-    return await _admit(request, Permission.READ, MAX_BODY_BYTES)
+def _anywhere(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
+    async def admit(request: Request) -> Visit:
+        return await _admit(request, permission, form_limit)
+
+    return Depends(admit)
 
 
 def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
@@ -98,14 +111,17 @@ def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
         study_id = parse_value(Identifier, request.path_params["study"], "study")
         study = await run_in_threadpool(visit.runtime.study, study_id)
         here = StudyVisit(**vars(visit), study=study)
-        may_manage = visit.caller.role in Permission.MANAGE.value
-        request.state.page |= {"study": study, "url": here.url, "may_manage": may_manage}
+        status = await run_in_threadpool(study_status, visit.runtime, study)
+        request.state.page |= {"study": study, "url": here.url, "study_status": status}
         return here
 
     return Depends(admit)
 
 
-SignedIn = Annotated[Visit, Depends(_anywhere)]
+SignedIn = Annotated[Visit, _anywhere(Permission.FOLLOW)]
+AnyAdmin = Annotated[Visit, _anywhere(Permission.ADMINISTER, 4 * MAX_BODY_BYTES)]
+Follower = Annotated[StudyVisit, in_study(Permission.FOLLOW)]
+Coordinator = Annotated[StudyVisit, in_study(Permission.COORDINATE)]
 Reader = Annotated[StudyVisit, in_study(Permission.READ)]
 Staff = Annotated[StudyVisit, in_study(Permission.MANAGE)]
 Admin = Annotated[StudyVisit, in_study(Permission.ADMINISTER)]

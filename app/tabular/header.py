@@ -81,9 +81,13 @@ class Header(NamedTuple):
 
     def unclear(self, column: Column, cause: str) -> UnclearColumn:
         advice = f"; name the {column.heading} column with {column.option}" if column.option else ""
+        return UnclearColumn(cause + advice, self.choices)
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """Each heading, and the cell below it."""
         below = (str(trimmed(cell)) for cell in chain(self.below, repeat("")))
-        choices = {cell: hint for cell, hint in zip(self.cells, below, strict=False) if cell}
-        return UnclearColumn(cause + advice, choices)
+        return {cell: hint for cell, hint in zip(self.cells, below, strict=False) if cell}
 
 
 def find_header(grids: Sequence[Grid], required: Sequence[Column], workbook: bool) -> Header:

@@ -21,7 +21,7 @@ AMENDABLE = (
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:
     """The last of a study's protocol versions, with these changes. A table keeps its other keys."""
     current = versions[-1]
-    keys = _merged(current.model_dump(), changes)
+    keys = merged(current.model_dump(), changes)
     keys["messages"] = changes.get("messages", current.messages)  # whole, so that a kind can go
     new = parse(NewProtocol, keys, "changes").frozen()
     if fixed := [key for key in differences(current, new) if key not in AMENDABLE]:
@@ -52,10 +52,10 @@ def _meanings(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
     return [(name, rule.model_dump(exclude=limits)) for name, rule in protocol.state.items()]
 
 
-def _merged(current: Any, changes: Any) -> Any:
+def merged(current: Any, changes: Any) -> Any:
     if not (isinstance(current, dict) and isinstance(changes, Mapping)):
         return changes
-    return current | {key: _merged(current.get(key), value) for key, value in changes.items()}
+    return current | {key: merged(current.get(key), value) for key, value in changes.items()}
 
 
 def _refusal(key: str, cause: str) -> Invalid:

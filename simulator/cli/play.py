@@ -18,6 +18,7 @@ from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
 from simulator.phones import REALISTIC, Habits
 from simulator.policies import POLICIES, with_changes
+from simulator.showing import show_until_interrupted
 from simulator.summary import summary
 from simulator.testbed.environment import ENVIRONMENTS
 from simulator.trial import Trial
@@ -38,6 +39,10 @@ def demo(
         Path | None,
         typer.Option(file_okay=False, help="A new or empty folder. Default: a temporary one."),
     ] = None,
+    stay_open: Annotated[
+        bool | None,
+        typer.Option("--open/--no-open", help="End in the console. Default: in a terminal."),
+    ] = None,
     protocol_file: options.ProtocolFile = None,
     user_models: options.UserModels = None,
     effect: population.Effect = None,
@@ -45,7 +50,7 @@ def demo(
     fading: population.Fading = None,
     habituation: population.Habituation = None,
 ) -> None:
-    """Start a service on embedded PostgreSQL, play one trial against it, and stop it."""
+    """Start a service on embedded PostgreSQL, play one trial, and show it in the console."""
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
@@ -56,6 +61,8 @@ def demo(
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
     with local_service(folder) as service:
         _play(*service, "demo", trial, Habits(), _CONCURRENCY)
+        if sys.stdin.isatty() and sys.stdout.isatty() if stay_open is None else stay_open:
+            show_until_interrupted(service, "demo")
     beside_us = Path(sys.argv[0]).with_name("rebandit")
     program = str(beside_us) if beside_us.exists() else "rebandit"
     print(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
+from app.analysis.regression import rows_by_cluster
 from app.bandit.model import Array
 from app.tabular.header import Column
 from app.tabular.problems import BadTable
@@ -124,8 +125,7 @@ def _diaries(long: LongTable, protocol: Protocol, states: dict[str, Array]) -> I
     if excluded.any():
         long.warnings.append(f"{excluded.sum():,} rows with excluded = 1 were not used.")
     kept = np.flatnonzero(~np.isin(status, _NOT_YET) & ~excluded)
-    kept = kept[np.argsort(long.people[kept], kind="stable")]
-    everyone = np.split(kept, np.flatnonzero(np.diff(long.people[kept])) + 1) if len(kept) else []
+    everyone = [kept[rows] for rows in rows_by_cluster(long.people[kept])]
     willing = long.available | np.isin(_labels(long, "unavailable_reason"), get_args(Limit))
     # An export has a row for a missed point. Elsewhere, those who end early have dropped out.
     lasts = [int(points[rows].max()) for rows in everyone]

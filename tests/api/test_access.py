@@ -5,6 +5,7 @@ from tests.harness import ADMIN_KEY, bearer, expect, point, refusal, report
 S = "/v1/studies/{study}"
 P = S + "/participants/{participant}"
 STAFF, READERS, PHONES = {"staff"}, {"staff", "auditor"}, {"backend", "participant"}
+CARERS, FOLLOWERS = STAFF | {"coordinator"}, READERS | {"coordinator"}
 
 # Who may, besides an admin.
 WHO_MAY = {
@@ -13,38 +14,38 @@ WHO_MAY = {
     ("post", "/v1/keys/{key_id}/revoke"): set(),
     ("post", "/v1/studies"): set(),
     ("get", "/metrics"): READERS,
-    ("get", "/v1/studies"): READERS,
-    ("get", S): READERS,
-    ("get", S + "/incidents"): READERS,
+    ("get", "/v1/studies"): FOLLOWERS,
+    ("get", S): FOLLOWERS,
+    ("get", S + "/incidents"): FOLLOWERS,
     ("get", S + "/jobs"): READERS,
     ("get", S + "/actions"): READERS,
     ("get", S + "/export.csv"): READERS,
     ("get", S + "/export.dictionary.csv"): READERS,
     ("get", S + "/jobs/{job_id}"): READERS,
     ("get", S + "/policies/{version}"): READERS,
-    ("post", S + "/incidents/{incident_id}/acknowledge"): STAFF,
-    ("post", S + "/incidents/{incident_id}/resolve"): STAFF,
-    ("get", S + "/monitoring"): READERS,
+    ("post", S + "/incidents/{incident_id}/acknowledge"): CARERS,
+    ("post", S + "/incidents/{incident_id}/resolve"): CARERS,
+    ("get", S + "/monitoring"): FOLLOWERS,
     ("post", S + "/monitoring"): STAFF,
     ("get", S + "/alerts"): set(),
     ("post", S + "/alerts"): set(),
     ("post", S + "/alerts/test"): set(),
-    ("post", S + "/participants/import"): STAFF,
+    ("post", S + "/participants/import"): CARERS,
     ("post", S + "/updates"): STAFF,
     ("post", S + "/clock"): STAFF,
-    ("post", S + "/participants"): {"staff", "backend"},
-    ("get", S + "/participants"): READERS,
-    ("get", P): READERS,
-    ("get", P + "/status"): READERS | PHONES,
-    ("get", P + "/changes"): READERS,
-    ("post", P + "/amend"): STAFF | PHONES,
-    ("post", P + "/pause"): {"staff", "backend"},
-    ("post", P + "/resume"): {"staff", "backend"},
-    ("post", P + "/withdraw"): {"staff", "backend"},
-    ("post", P + "/token"): {"staff", "backend"},
-    ("post", P + "/reinstate"): STAFF,
-    ("post", P + "/exclude"): STAFF,
-    ("post", P + "/include"): STAFF,
+    ("post", S + "/participants"): CARERS | {"backend"},
+    ("get", S + "/participants"): FOLLOWERS,
+    ("get", P): FOLLOWERS,
+    ("get", P + "/status"): FOLLOWERS | PHONES,
+    ("get", P + "/changes"): FOLLOWERS,
+    ("post", P + "/amend"): CARERS | PHONES,
+    ("post", P + "/pause"): CARERS | {"backend"},
+    ("post", P + "/resume"): CARERS | {"backend"},
+    ("post", P + "/withdraw"): CARERS | {"backend"},
+    ("post", P + "/token"): CARERS | {"backend"},
+    ("post", P + "/reinstate"): CARERS,
+    ("post", P + "/exclude"): CARERS,
+    ("post", P + "/include"): CARERS,
     ("post", P + "/erase"): set(),
     ("post", S + "/pause"): STAFF,
     ("post", S + "/resume"): STAFF,
@@ -58,8 +59,10 @@ WHO_MAY = {
     ("post", P + "/decisions"): PHONES,
     ("post", P + "/reports"): PHONES,
     ("post", P + "/decisions/{index}/delivery"): PHONES,
-    ("post", P + "/decisions/{index}/reward"): PHONES | STAFF,
+    ("post", P + "/decisions/{index}/reward"): PHONES | CARERS,
     ("get", P + "/decisions"): READERS,
+    ("get", S + "/results"): READERS,
+    ("get", S + "/report.html"): FOLLOWERS,
     ("get", P + "/decisions/{index}"): READERS,
 }
 PUBLIC = {("get", "/healthz"), ("get", "/readyz")}
@@ -68,7 +71,7 @@ PUBLIC = {("get", "/healthz"), ("get", "/readyz")}
 @pytest.fixture(scope="module")
 def cast(service):
     study, other = service.study(), service.study()
-    roles = ("staff", "auditor", "backend")
+    roles = ("staff", "coordinator", "auditor", "backend")
     own = {role: service.key(role, study.id) for role in roles} | {"participant": study.token}
     strangers = [service.key(role, other.id) for role in roles]
     return study, own, [*strangers, other.token, study.enrol("p2")["token"]]
@@ -94,7 +97,7 @@ def test_who_may(service, cast, method, route):
     assert [status(None), status("no such key")] == [401, 401]
     admitted = {role for role, key in own.items() if status(key) != 403}
     assert admitted == WHO_MAY[method, route]
-    assert {status(key) for key in [ADMIN_KEY, *map(own.get, admitted)]} <= {200, 404, 422}
+    assert {status(key) for key in [ADMIN_KEY, *map(own.get, admitted)]} <= {200, 404, 409, 422}
     if route.startswith(S):
         assert {status(key) for key in strangers} == {403}
 

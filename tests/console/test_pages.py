@@ -1,46 +1,48 @@
+import base64
+import html
 import re
-from urllib.parse import urljoin
 
+import numpy as np
 import pytest
 
 from app.console.application import ROUTERS
-from tests.harness import ADMIN_KEY, SEED, expect
+from app.trial.protocol import Protocol
+from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
 from tests.visitor import Visitor
-from tests.walking import WALKING
+from tests.walking import WALKING, post_point, walking_state
 
 S = "/studies/{study}"
 P = S + "/participants/{participant}"
 READERS, STAFF = {"staff", "auditor"}, {"staff"}
 
+CARERS, FOLLOWERS = STAFF | {"coordinator"}, READERS | {"coordinator"}
+
+
+def pages(who, base, names, methods=("GET",)):
+    return {(method, f"{base}/{name}"): who for name in names.split() for method in methods}
+
+
 # Who may, besides an admin.
+BOTH = ("GET", "POST")
 WHO_MAY = {
-    **{
-        ("GET", path): READERS
-        for path in ["/", S, P, P + "/decisions/{index}", S + "/export/dictionary"]
-    },
-    **{
-        ("GET", f"{S}/{page}"): READERS
-        for page in [
-            "participants",
-            "learning",
-            "incidents",
-            "jobs",
-            "monitoring",
-            "export",
-            "protocol",
-        ]
-    },
-    ("GET", S + "/enrol"): STAFF,
-    ("POST", S + "/enrol"): STAFF,
-    ("POST", S + "/roster"): STAFF,
-    ("POST", S + "/export"): READERS,
-    ("POST", S + "/monitoring"): STAFF,
-    ("POST", S + "/alerts"): set(),
-    ("POST", S + "/jobs/{kind}"): STAFF,
-    ("POST", S + "/incidents/{incident_id}/{status}"): STAFF,
-    ("POST", P + "/status/{status}"): STAFF,
-    ("POST", P + "/token"): STAFF,
+    **{("GET", path): FOLLOWERS for path in ["/", "/studies", S, P]},
+    **pages(set(), "", "new-study keys keys/{key_id}/revoke", BOTH),
+    **pages(FOLLOWERS, S, "participants incidents monitoring protocol"),
+    **pages(FOLLOWERS, S, "report", BOTH),
+    **pages(READERS, S, "learning jobs manage audit export/dictionary"),
+    **pages(READERS, S, "export results", BOTH),
+    **pages(READERS, S, "audit/verify audit/fingerprint", ["POST"]),
+    **pages(READERS, P, "decisions/{index}"),
+    **pages(CARERS, S, "enrol", BOTH),
+    **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
+    **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
+    **pages(CARERS, P, "status/{status}", ["POST"]),
+    **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
+    **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
+    **pages(set(), S + "/manage", "amend close reopen", BOTH),
+    **pages(set(), S, "alerts", ["POST"]),
+    **pages(set(), P, "erase", BOTH),
 }
 OWN_TESTS = {("GET", "/sign-in"), ("POST", "/sign-in"), ("POST", "/sign-out")}
 
@@ -48,7 +50,9 @@ OWN_TESTS = {("GET", "/sign-in"), ("POST", "/sign-in"), ("POST", "/sign-out")}
 @pytest.fixture(scope="module")
 def cast(service):
     study, other = service.study(), service.study()
-    keys = {role: service.key(role, study.id) for role in ("staff", "auditor", "backend")}
+    keys = {
+        role: service.key(role, study.id) for role in ("staff", "coordinator", "auditor", "backend")
+    }
     keys |= {"participant": study.token, "nobody": None, "admin": ADMIN_KEY}
     keys["stranger"] = service.key("staff", other.id)
     return study, {role: Visitor(service.url, key) for role, key in keys.items()}
@@ -66,7 +70,7 @@ def test_every_route_has_an_entry():
 def test_who_may(cast, method, route):
     study, visitors = cast
     path = route.format(
-        study=study.id, participant="p1", index=1, incident_id=0, status="x", kind="x"
+        study=study.id, participant="p1", index=1, incident_id=0, key_id=0, status="x", kind="x"
     )
 
     def outcome(visitor):
@@ -86,7 +90,7 @@ def test_who_may(cast, method, route):
     }
     admitted = {role for role in found if found[role] not in ("sign in", 403)}
     assert admitted == WHO_MAY[method, route] | {"admin"} | (
-        {"stranger"} if route == "/" else set()
+        {"stranger"} if route in ("/", "/studies") else set()
     )
     if method == "POST":
         admin = visitors["admin"]
@@ -126,14 +130,8 @@ def test_every_link_leads_to_a_page_in_a_new_and_in_a_messy_study(start_service,
     service = start_service()
     expect(service.http.post("/v1/studies", json={"id": "new ?#%", "protocol": protocol}), 201)
     play_messy_trial(service, **protocol).decide(1, who="p001")
-    visitor, queue, pages = Visitor(service.url, ADMIN_KEY), [f"{service.url}/console/"], {}
 
-    while queue:
-        if (url := queue.pop()) not in pages:
-            response = visitor.get(url)
-            assert response.status_code == 200, url
-            pages[url] = response.text
-            queue += [urljoin(url, link) for link in re.findall(r'href="([^"#]+)', response.text)]
+    pages = Visitor(service.url, ADMIN_KEY).crawl()
 
     everything = "".join(pages.values())
     assert all(url.startswith(service.url) for url in pages)
@@ -168,3 +166,160 @@ def test_forms_do_what_they_say(service):
     assert visitor.post(f"{here}/export").text.startswith("participant_id,")
     assert visitor.post(f"{here}/participants/007/token", reason="a\0b").status_code == 422
     assert visitor.get(f"{here}/participants?search=%00").status_code == 422
+
+
+def words_of(response):
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", response.text)).split())
+
+
+@pytest.fixture
+def here(study):
+    return f"/studies/{study.id}"
+
+
+@pytest.fixture
+def admin(service):
+    return Visitor(service.url, ADMIN_KEY)
+
+
+def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin, monkeypatch):
+    for who in ("keen", "gone"):
+        study.enrol(who)
+    for index in range(1, 5):
+        study.go_to(index)
+        expect(study.decide(index, report(0)), 201)
+        expect(study.decide(index, report(2 * (index > 1)), "keen"), 201)
+    study.go_to(5)
+
+    def listed(query):
+        return re.findall(
+            r"(\w+) active 3 (\d+%)", words_of(admin.get(f"{here}/participants?{query}"))
+        )
+
+    figures = "Adherence 33% of the surveys were finished, in the 7 days before today Contact 67%"
+    assert figures in words_of(admin.get(here))
+    assert listed("order=adherence&descending=true") == [
+        ("keen", "100%"),
+        ("gone", "0%"),
+        ("p1", "0%"),
+    ]
+    assert listed("order=last_contact")[0] == ("gone", "0%")
+    assert listed("status=active&search=EE") == [("keen", "100%")]
+    assert listed("status=paused") == []
+    assert "Day 2, evening Tue 5 Jan 2027" in words_of(admin.get(f"{here}/participants/keen"))
+
+    monkeypatch.setattr("app.service.monitoring.daily_counts.COUNTED_AHEAD_FROM", 3)
+    assert figures in words_of(admin.get(here))
+    study.staff("exclude", "gone")
+    assert figures in words_of(admin.get(here))
+    study.go_to(6)  # the checks count again
+    assert "Adherence 50%" in words_of(admin.get(here))
+    assert "counted ahead" in words_of(admin.get(here))
+
+
+def test_in_a_custom_design_adherence_counts_outcomes(service, admin):
+    study = service.study(**WALKING)
+    for index in range(1, 6):
+        sent = {
+            "state": walking_state(np.random.default_rng(0)),
+            "reward": 1 if index < 5 else None,
+        }
+        expect(post_point(study, "p1", index, sent), 201)
+
+    assert "75% : 3 of 4 outcomes" in words_of(admin.get(f"/studies/{study.id}/participants/p1"))
+
+
+def test_the_overview_says_when_nobody_would_hear_an_alert(study, here, admin):
+    assert "alerts have no address" in admin.get(here).text
+
+    admin.post(f"{here}/alerts", emails="a@example.org", test="yes")  # no mail server is set
+
+    wait_for(lambda: "Alerts are not being delivered" in admin.get(here).text)
+
+
+def test_likely_mistakes_are_confirmed_first_and_refusals_read_as_sentences(study, here, admin):
+    typed = {"id": "P1", "start_date": "2027-01-04"}
+    roster = {"checked": base64.urlsafe_b64encode(b"id,start_date\nold,2026-01-04").decode()}
+
+    assert "They count as two people" in admin.post(f"{here}/enrol", **typed).text
+    assert "is before the study" in admin.post(f"{here}/roster", **roster).text
+    assert study.count("participants") == 1
+    assert "rbp_" in admin.post(f"{here}/enrol", **typed, confirmed="true").text
+    assert "rbp_" in admin.post(f"{here}/roster", **roster, sure="true").text
+    refused = admin.post(f"{here}/enrol", id="x", start_date="0027-01-04")
+    assert "Start date must lie in the years 2000 to 2100." in refused.text
+
+
+def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, admin):
+    def keys_shown(**protocol):
+        page = admin.get(f"/studies/{service.study(**protocol).id}/protocol").text
+        return set(re.findall(r"<dt><code>(\w+)", page))
+
+    paper, learned, fixed = (
+        keys_shown(),
+        keys_shown(preset="recommended"),
+        keys_shown(policy="fixed"),
+    )
+    limits = {"max_messages_per_day": 1, "min_points_between_messages": 1, "update_every_days": 2}
+    others = keys_shown(**WALKING, **limits, warm_up={"days": 2}, messages={"a": 1})
+
+    assert paper - learned == {
+        "action_cost",
+        "first_reward_sd",
+        "action_centering",
+        "random_effects_variance",
+    }
+    assert fixed - paper == {"fixed_probability"}
+    assert not fixed & {"allocation", "noise_variance", "update_time"}
+    within_others = {
+        "baseline",
+        "advantage",
+        "delayed_cost",
+        "update_every_days",
+        "shrinkage_follows_noise",
+    }
+    assert Protocol.model_fields.keys() - paper - learned - fixed - others == within_others
+
+
+@pytest.mark.parametrize(("mean", "verb"), [(0.03, "raise"), (-0.03, "lower")])
+def test_a_messages_delayed_effect_is_worded_by_its_sign(service, admin, mean, verb):
+    study = service.study(delayed_cost="learned", dosage={"mean": mean})
+
+    shown = words_of(admin.get(f"/studies/{study.id}/learning"))
+
+    assert f"estimated to {verb} the rewards of the next six points by 0.03" in shown
+
+
+def test_verify_names_a_changed_record(study, here, admin):
+    study.play([2, 2])
+    study.sql(
+        FORCE + "UPDATE decisions SET action = 1 - action WHERE study_id = :study AND index = 2"
+    )
+
+    assert "participant 'p1', point 2, action" in words_of(admin.post(f"{here}/audit/verify"))
+    assert admin.post(f"{here}/audit/verify", fingerprint="half a line").status_code == 422
+
+
+@pytest.mark.parametrize(
+    ("path", "typed", "cause"),
+    [
+        ("manage/amend", {"days": "x"}, "Days for each participant must be a number"),
+        ("manage/clock", {"time": "2020-01-01T00:00"}, "the clock already reads"),
+        ("manage/clock", {"time": "9999-12-31T23:59"}, "Time must lie in the years"),
+        ("participants/p1/pause", {"until": "2020-01-01"}, "Until must be after"),
+        ("participants/p1/amend", {"start_date": "2027-01-04"}, "Nothing would change"),
+        ("participants/p1/erase", {"confirm": "p2"}, "Confirm must be the participant's id"),
+        (
+            "participants/p1/reward",
+            {"day": "9", "time_of_day": "morning", "reward": "1"},
+            "no decision",
+        ),
+    ],
+)
+def test_a_refused_chore_keeps_what_was_typed(study, here, admin, path, typed, cause):
+    response = admin.post(f"{here}/{path}", **typed, reason="my reason")
+
+    assert response.status_code in (409, 422)
+    assert cause in words_of(response)
+    assert 'value="my reason"' in response.text
+    assert study.items("/changes") == []

@@ -1,3 +1,5 @@
+import os
+import pty
 import re
 import shlex
 import signal
@@ -5,6 +7,7 @@ import subprocess
 from contextlib import closing
 from uuid import uuid4
 
+import httpx
 import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
@@ -49,6 +52,33 @@ def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path
     command, key = re.findall(r"^    (.+)$", finished.stdout, re.MULTILINE)
     with serving(*shlex.split(command)[2:], admin_key="") as again:
         assert "Rehearsal" in Visitor(again.url, key).get("/studies/demo").text
+
+
+def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path):
+    opener, opened = tmp_path / "browser", tmp_path / "opened"
+    opener.write_text(f'#!/bin/sh\necho "$1" > {opened}.part; mv {opened}.part {opened}')
+    opener.chmod(0o700)
+    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path / "data"]
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        [*command, "--participants", "2", "--days", "1"],
+        env=environment() | {"BROWSER": str(opener)},
+        stdin=theirs,
+        stdout=theirs,
+        stderr=subprocess.DEVNULL,
+    ) as demo:
+        try:
+            wait_for(opened.exists)
+            link = opened.read_text().strip()
+            page = httpx.get(link, follow_redirects=True, trust_env=False)
+            assert (page.url.path, "Overview" in page.text) == ("/console/studies/demo", True)
+            assert httpx.get(link + "x", trust_env=False).status_code == 404
+        finally:
+            demo.send_signal(signal.SIGINT)
+
+    assert demo.returncode == 0
+    assert link in os.read(ours, 10_000).decode()
+    assert not EmbeddedPostgres(tmp_path / "data").is_running()
 
 
 def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):

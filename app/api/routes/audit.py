@@ -1,7 +1,7 @@
 from fastapi import Response
 
 from app.api import schemas
-from app.api.dependencies import PARTICIPANT, STUDY, Auditor, ParticipantId, keyed_router
+from app.api.dependencies import PARTICIPANT, STUDY, Auditor, Follower, ParticipantId, keyed_router
 from app.api.paging import ByIndex, BySerial, listing
 from app.service.audit import staff_log
 from app.service.audit.export import data_dictionary, export, export_changes
@@ -41,10 +41,10 @@ def list_staff_actions(call: Auditor, page: BySerial) -> object:
 @router.get(STUDY + "/changes", response_model=schemas.Listing[schemas.Change])
 def list_changes(call: Auditor, page: ByIndex) -> object:
     """For an auditor: each change to the study or to a participant, with before and after."""
-    return listing(staff_log.list_changes(call.runtime, call.study, page))
+    return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page))
 
 
 @router.get(PARTICIPANT + "/changes", response_model=schemas.Listing[schemas.Change])
-def list_participant_changes(call: Auditor, participant: ParticipantId, page: ByIndex) -> object:
-    """For an auditor."""
-    return listing(staff_log.list_changes(call.runtime, call.study, page, participant))
+def list_participant_changes(call: Follower, participant: ParticipantId, page: ByIndex) -> object:
+    """For an auditor or a coordinator."""
+    return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page, participant))

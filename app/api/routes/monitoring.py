@@ -4,7 +4,16 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.api import examples, schemas
-from app.api.dependencies import STUDY, Auditor, Reason, SerialId, Staff, StudyAdmin, keyed_router
+from app.api.dependencies import (
+    STUDY,
+    Coordinator,
+    Follower,
+    Reason,
+    SerialId,
+    Staff,
+    StudyAdmin,
+    keyed_router,
+)
 from app.api.paging import BySerial, listing
 from app.service.monitoring import incidents, settings
 from app.service.monitoring.checks import Thresholds
@@ -40,14 +49,16 @@ class Alerts(BaseModel):
 
 @router.get(STUDY + "/incidents", response_model=schemas.Listing[schemas.Incident])
 def list_incidents(
-    call: Auditor, page: BySerial, status: schemas.IncidentStatus | None = None
+    call: Follower, page: BySerial, status: schemas.IncidentStatus | None = None
 ) -> object:
-    """For an auditor."""
-    return listing(incidents.list_incidents(call.runtime, call.study, page, status))
+    """For an auditor or a coordinator."""
+    return listing(incidents.list_incidents(call.runtime, call.actor, call.study, page, status))
 
 
 @router.post(INCIDENT + "/acknowledge", response_model=schemas.Incident)
-def acknowledge(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.NOTE]) -> object:
+def acknowledge(
+    call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
+) -> object:
     """For staff: someone is looking into it."""
     return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "acknowledged", body.note
@@ -55,7 +66,9 @@ def acknowledge(call: Staff, incident_id: SerialId, body: Annotated[Note, exampl
 
 
 @router.post(INCIDENT + "/resolve", response_model=schemas.Incident)
-def resolve(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.NOTE]) -> object:
+def resolve(
+    call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
+) -> object:
     """For staff."""
     return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "resolved", body.note
@@ -63,8 +76,8 @@ def resolve(call: Staff, incident_id: SerialId, body: Annotated[Note, examples.N
 
 
 @router.get(STUDY + "/monitoring", response_model=Monitoring)
-def get_monitoring(call: Auditor) -> object:
-    """For an auditor."""
+def get_monitoring(call: Follower) -> object:
+    """For an auditor or a coordinator."""
     return settings.get_monitoring(call.runtime, call.study)
 
 

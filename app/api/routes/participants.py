@@ -5,10 +5,10 @@ from app.api.dependencies import (
     PARTICIPANT,
     STUDY,
     Amender,
-    Auditor,
+    Coordinator,
     Enroller,
+    Follower,
     ParticipantId,
-    Staff,
     StatusReader,
     StudyAdmin,
     StudyCall,
@@ -30,14 +30,14 @@ def enrol(call: Enroller, new: Annotated[NewParticipant, examples.PARTICIPANT]) 
 
 
 @router.get(STUDY + "/participants", response_model=schemas.Listing[schemas.Participant])
-def list_participants(call: Auditor, page: ByName) -> object:
-    """For an auditor."""
+def list_participants(call: Follower, page: ByName) -> object:
+    """For an auditor or a coordinator."""
     return listing(lookups.list_participants(call.runtime, call.study, page))
 
 
 @router.get(PARTICIPANT, response_model=schemas.DescribedParticipant)
-def get_participant(call: Auditor, participant: ParticipantId) -> object:
-    """For an auditor."""
+def get_participant(call: Follower, participant: ParticipantId) -> object:
+    """For an auditor or a coordinator."""
     return lookups.describe_participant(call.runtime, call.study, participant)
 
 
@@ -81,7 +81,9 @@ def withdraw(
 
 @router.post(PARTICIPANT + "/reinstate", response_model=schemas.Participant)
 def reinstate(
-    call: Staff, participant: ParticipantId, asked: Annotated[changes.Reinstate, examples.REASON]
+    call: Coordinator,
+    participant: ParticipantId,
+    asked: Annotated[changes.Reinstate, examples.REASON],
 ) -> object:
     """For staff: undo a withdrawal. Someone who was paused is paused again."""
     return _change(call, participant, asked)
@@ -89,7 +91,9 @@ def reinstate(
 
 @router.post(PARTICIPANT + "/exclude", response_model=schemas.Participant)
 def exclude(
-    call: Staff, participant: ParticipantId, asked: Annotated[changes.Exclude, examples.REASON]
+    call: Coordinator,
+    participant: ParticipantId,
+    asked: Annotated[changes.Exclude, examples.REASON],
 ) -> object:
     """For staff. They still get decisions, but learning, exports and rates leave them out."""
     return _change(call, participant, asked)
@@ -97,7 +101,9 @@ def exclude(
 
 @router.post(PARTICIPANT + "/include", response_model=schemas.Participant)
 def include(
-    call: Staff, participant: ParticipantId, asked: Annotated[changes.Include, examples.REASON]
+    call: Coordinator,
+    participant: ParticipantId,
+    asked: Annotated[changes.Include, examples.REASON],
 ) -> object:
     """For staff: undo an exclusion."""
     return _change(call, participant, asked)

@@ -4,7 +4,7 @@ from fastapi import Query, Request
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
-from app.api.dependencies import STUDY, Staff, keyed_router
+from app.api.dependencies import STUDY, Coordinator, keyed_router
 from app.service.participants.roster import import_roster
 from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
 from app.web.bodies import read_body
@@ -43,7 +43,7 @@ class ImportedRoster(BaseModel):
     openapi_extra={"requestBody": {"required": True, "content": {"text/csv": _FILE}}},
 )
 async def import_participants(
-    call: Staff, options: Annotated[RosterQuery, Query()], request: Request
+    call: Coordinator, options: Annotated[RosterQuery, Query()], request: Request
 ) -> object:
     """For staff. The body is a CSV or xlsx file, with
     `id`, `start_date` and any other field of an enrolment.

@@ -6,8 +6,9 @@ from app.api import examples, schemas
 from app.api.dependencies import (
     STUDY,
     Admin,
-    AnyAuditor,
+    AnyFollower,
     Auditor,
+    Follower,
     Staff,
     StudyAdmin,
     StudyCall,
@@ -27,22 +28,26 @@ router = keyed_router("studies")
 def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> object:
     """For an admin. From here on, only a recorded amendment changes the protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
-    described = lookups.describe_study(call.runtime, study, with_seed=True)
+    described = lookups.describe_study(call.runtime, call.caller.actor, study, with_seed=True)
     return described | {"notes": protocol_notes(study.protocol)}
 
 
 @router.get(
     "/v1/studies", response_model=schemas.Listing[schemas.Study], response_model_exclude_unset=True
 )
-def list_studies(call: AnyAuditor, page: ByName) -> object:
-    """For an auditor: the studies that the key reaches."""
-    return listing(lookups.list_studies(call.runtime, call.caller.study_id, page))
+def list_studies(call: AnyFollower, page: ByName) -> object:
+    """For an auditor or a coordinator: the studies that the key reaches."""
+    return listing(
+        lookups.list_studies(call.runtime, call.caller.actor, call.caller.study_id, page)
+    )
 
 
 @router.get(STUDY, response_model=schemas.Study, response_model_exclude_unset=True)
-def get_study(call: Auditor) -> object:
-    """For an auditor. Only an admin sees the seed, which foretells every draw."""
-    return lookups.describe_study(call.runtime, call.study, call.caller.role == "admin")
+def get_study(call: Follower) -> object:
+    """For an auditor. Only an admin sees the seed, and a coordinator only the protocol's timing."""
+    return lookups.describe_study(
+        call.runtime, call.caller.actor, call.study, call.caller.role == "admin"
+    )
 
 
 @router.post(STUDY + "/pause", response_model=schemas.Study, response_model_exclude_unset=True)
@@ -63,7 +68,9 @@ def resume_study(call: Staff, why: Why) -> object:
 def close_study(call: StudyAdmin, why: Why) -> object:
     """For an admin. Nothing more is recorded or scheduled. It answers after a last update."""
     fingerprint = changes.close_study(call.runtime, call.actor, call.study, why.reason)
-    return lookups.describe_study(call.runtime, call.study, False) | {"fingerprint": fingerprint}
+    return lookups.describe_study(call.runtime, call.caller.actor, call.study) | {
+        "fingerprint": fingerprint
+    }
 
 
 @router.post(STUDY + "/reopen", response_model=schemas.Study, response_model_exclude_unset=True)
@@ -100,4 +107,4 @@ def get_protocol_version(
 
 def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> object:
     changes.change_study(call.runtime, call.actor, call.study, asked, reason)
-    return lookups.describe_study(call.runtime, call.study, with_seed=False)
+    return lookups.describe_study(call.runtime, call.caller.actor, call.study)

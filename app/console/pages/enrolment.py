@@ -3,87 +3,115 @@ from typing import Annotated
 
 from fastapi import APIRouter, Response
 
+from app.console.participant_form import settings_fields, typed_settings
 from app.console.rendering import render
-from app.console.visits import STUDY, Staff, StudyVisit, in_study
+from app.console.tokens import token_page
+from app.console.visits import STUDY, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
-from app.service.participants.enrolment import NewParticipant, enrol
+from app.service.participants.enrolment import NewParticipant, doubts_about, enrol
 from app.service.participants.roster import import_roster
-from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
-from app.tabular.problems import BadTable
+from app.service.participants.roster_file import (
+    MAX_ROSTER_BYTES,
+    NO_COLUMN,
+    RosterOptions,
+    headings_of,
+)
+from app.tabular.problems import BadTable, UnclearColumn
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import parse
-from app.trial.zones import spell_time_zone
 from app.web.bodies import TooLarge
 from app.web.downloads import CsvResponse, attachment
 from app.web.statuses import status_of
 
 router = APIRouter()
 
-# A checked roster comes back inside its confirmation form, a third larger.
-Uploader = Annotated[StudyVisit, in_study(Permission.MANAGE, MAX_ROSTER_BYTES * 3 // 2)]
+# A roster comes back inside the form that confirms or corrects it, a third larger.
+Uploader = Annotated[StudyVisit, in_study(Permission.COORDINATE, MAX_ROSTER_BYTES * 3 // 2)]
+_STATED = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
+_CHOICES_SHOWN = 300
 
 
 @router.get(STUDY + "/enrol")
-def enrol_page(visit: Staff) -> Response:
+def enrol_page(visit: Coordinator) -> Response:
     return _form(visit)
 
 
 @router.post(STUDY + "/enrol")
-def enrol_one(visit: Staff) -> Response:
-    given = visit.form.only("id", "start_date", "consent_start_date", "consent_end_date")
-    zone = spell_time_zone(visit.form.fields.get("timezone", visit.study.protocol.timezone))
-    typed = visit.form.only(*(f"attribute:{name}" for name in visit.study.protocol.attributes))
-    attributes = {name.removeprefix("attribute:"): value for name, value in typed.items()}
+def enrol_one(visit: Coordinator) -> Response:
+    form, study = visit.form, visit.study
+    if "revise" in form.fields:
+        return _form(visit)
     try:
-        new = parse(
-            NewParticipant, given | {"timezone": zone, "attributes": attributes}, strict=False
-        )
-        done = enrol(visit.runtime, visit.actor, visit.study, new)
+        given = form.only("id", "excluded") | typed_settings(study.protocol, form)
+        new = parse(NewParticipant, given, strict=False)
+        if "confirmed" not in form.fields and (doubts := doubts_about(visit.runtime, study, new)):
+            return render(
+                visit.request, "enrol_doubts.html", new=new, doubts=doubts, typed=form.fields
+            )
+        done = enrol(visit.runtime, visit.actor, study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
-    return render(
-        visit.request,
-        "token.html",
-        participant_id=new.id,
-        token=done["token"],
-        notes=done["notes"],
-        enrolled=True,
-    )
+    return token_page(visit, new.id, done["token"], enrolled=True)
 
 
 @router.post(STUDY + "/roster")
 def upload_roster(visit: Uploader) -> Response:
-    """An upload is only checked. Its preview holds the file, and confirming that enrols."""
-    stated, checked = (
-        visit.form.only("date_order", "encoding", "sheet", "decimal"),
-        visit.form.fields.get("checked"),
-    )
+    """An upload is only checked. The answer holds the file, to confirm or to read another way."""
+    form, content = visit.form, _content(visit)
+    stated, confirmed = form.only(*_STATED), "checked" in form.fields and "again" not in form.fields
+    page = {
+        "stated": stated,
+        "file": base64.urlsafe_b64encode(content).decode(),
+        "no_column": NO_COLUMN,
+    }
+    options = parse(RosterOptions, {**stated, "dry_run": True})
     try:
-        content = base64.urlsafe_b64decode(checked) if checked else visit.form.file
+        found = import_roster(visit.runtime, visit.actor, visit.study, content, options)
+        if confirmed and found.new and ("sure" in form.fields or not found.doubts):
+            options = options.model_copy(update={"dry_run": False})
+            found = import_roster(visit.runtime, visit.actor, visit.study, content, options)
+    except BadTable as refusal:
+        choices = _choices(content, options)
+        return render(
+            visit.request,
+            "roster_problems.html",
+            422,
+            **page,
+            refusal=refusal,
+            choices=choices,
+            is_unclear=isinstance(refusal, UnclearColumn),
+        )
+    if found.tokens:
+        return CsvResponse(found.tokens_csv(), headers=attachment("tokens.csv"))
+    return render(
+        visit.request, "roster.html", 200, **page, roster=found, choices=_choices(content, options)
+    )
+
+
+def _content(visit: StudyVisit) -> bytes:
+    checked = visit.form.fields.get("checked")
+    try:
+        content = base64.urlsafe_b64decode(checked) if checked else visit.form.file or b""
     except ValueError:
         raise Invalid("invalid_input", "the form is damaged: upload the roster again") from None
     if len(content) > MAX_ROSTER_BYTES:
         raise TooLarge("too_large", f"the file is larger than {MAX_ROSTER_BYTES // 2**20} MiB")
-    options = parse(RosterOptions, {**stated, "dry_run": not checked})
-    try:
-        done = import_roster(visit.runtime, visit.actor, visit.study, content, options)
-    except BadTable as refusal:
-        return _form(visit, refusal)
-    if done.tokens:
-        return CsvResponse(done.tokens_csv(), headers=attachment("tokens.csv"))
-    again = stated | {"checked": base64.urlsafe_b64encode(content).decode()}
-    return render(visit.request, "roster.html", roster=done, again=again)
+    return content
+
+
+def _choices(content: bytes, options: RosterOptions) -> list[tuple[str, str]]:
+    """For a picker: each heading, and how to show it."""
+    found = list(headings_of(content, options).items())[:_CHOICES_SHOWN]
+    return [(name, f"{name} ({below[:40]})" if below else name) for name, below in found]
 
 
 def _form(visit: StudyVisit, refusal: Invalid | Conflict | None = None) -> Response:
-    problems = refusal.problems if isinstance(refusal, BadTable) else ()
+    typed, fields = visit.form.fields, settings_fields(visit.study.protocol, {})
     return render(
         visit.request,
         "enrol.html",
         status_of(refusal)[0] if refusal else 200,
-        error="Nobody was enrolled. Mend these rows, and upload the file again."
-        if problems
-        else refusal and refusal.detail,
-        problems=problems,
-        typed=visit.form.fields,
+        error=refusal and refusal.detail,
+        fields=[field._replace(value=typed.get(field.name, field.value)) for field in fields],
+        typed=typed,
     )

@@ -1,59 +1,54 @@
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Response
+from fastapi import APIRouter, Path, Response
 
+from app.console.paging import LISTED, Skip, one_page
 from app.console.rendering import redirect, render
-from app.console.visits import STUDY, Admin, Reader, Staff
+from app.console.visits import STUDY, Admin, Coordinator, Follower, Reader, Staff
 from app.service.learning import due
 from app.service.monitoring import incidents, overview, settings
 from app.service.monitoring.checks import Thresholds
 from app.service.monitoring.incidents import Handling
 from app.service.monitoring.settings import AlertRoutes, NewThresholds
-from app.trial.fields import Prose, parse, parse_value
+from app.trial.fields import parse
 from app.trial.nights import UpdateKind
 
 router = APIRouter()
 
-_LISTED = 50
-
-Skip = Annotated[int, Query(ge=0, le=10**9)]
-
 
 @router.get(STUDY + "/incidents")
-def incident_list(visit: Reader, resolved: bool = False, skip: Skip = 0) -> Response:
-    found = overview.incident_list(visit.runtime, visit.study, resolved, skip, _LISTED + 1)
-    further = skip + _LISTED if len(found) > _LISTED else None
-    return render(
-        visit.request, "incidents.html", found=found[:_LISTED], resolved=resolved, further=further
+def incident_list(visit: Follower, resolved: bool = False, skip: Skip = 0) -> Response:
+    found = incidents.gravest_incidents(
+        visit.runtime, visit.actor, visit.study, resolved, skip, LISTED + 1
     )
+    return render(visit.request, "incidents.html", **one_page(found, skip), resolved=resolved)
 
 
 @router.post(STUDY + "/incidents/{incident_id}/{status}")
 def handle_incident(
-    visit: Staff, incident_id: Annotated[int, Path(ge=0, lt=2**63)], status: Handling
+    visit: Coordinator, incident_id: Annotated[int, Path(ge=0, lt=2**63)], status: Handling
 ) -> Response:
-    note = parse_value(Prose, visit.form.fields.get("note", ""), "note")
+    note = visit.form.reason("note")
     incidents.handle_incident(visit.runtime, visit.actor, visit.study, incident_id, status, note)
     return redirect(visit.url("incidents"))
 
 
 @router.get(STUDY + "/jobs")
 def job_list(visit: Reader, skip: Skip = 0) -> Response:
-    found = overview.latest_jobs(visit.runtime, visit.study, skip, _LISTED + 1)
-    further = skip + _LISTED if len(found) > _LISTED else None
-    return render(visit.request, "jobs.html", found=found[:_LISTED], further=further)
+    found = overview.latest_jobs(visit.runtime, visit.study, skip, LISTED + 1)
+    return render(visit.request, "jobs.html", **one_page(found, skip))
 
 
 @router.post(STUDY + "/jobs/{kind}")
 def run_now(visit: Staff, kind: UpdateKind) -> Response:
-    reason = parse_value(Prose, visit.form.fields.get("reason", ""), "reason")
+    reason = visit.form.reason()
     due.request_update(visit.runtime, visit.actor, visit.study, kind, reason)
     visit.request.app.state.scheduler.wake(visit.study.id)
     return redirect(visit.url("jobs"))
 
 
 @router.get(STUDY + "/monitoring")
-def monitoring_page(visit: Reader, saved: bool = False) -> Response:
+def monitoring_page(visit: Follower, saved: bool = False) -> Response:
     current = settings.get_monitoring(visit.runtime, visit.study)
     return render(
         visit.request,

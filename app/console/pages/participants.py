@@ -1,74 +1,68 @@
-from typing import Annotated
+from typing import Annotated, Literal, get_args
 
 from fastapi import APIRouter, Path, Query, Response
 
 from app.console import charts
-from app.console.rendering import redirect, render
-from app.console.visits import PARTICIPANT, STUDY, Reader, Staff
+from app.console.chores import on_offer
+from app.console.pages.participant_chores import CHORES
+from app.console.paging import LISTED, Skip, one_page
+from app.console.rendering import render
+from app.console.visits import PARTICIPANT, STUDY, Follower, Reader
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
-from app.service.participants import changes
-from app.trial.changes import Status
-from app.trial.fields import Identifier, Prose, parse_value
+from app.service.studies.lookups import study_status
+from app.store.monitoring.participation import Order, Phase
+from app.trial.fields import Identifier
 from app.trial.reward_model import Estimate
 
 router = APIRouter()
 
-_LISTED, _POINTS_SHOWN, _LAST_INDEX = 100, 120, 2**31 - 1
-_CHANGES: dict[Status, type[changes.Justified]] = {
-    "active": changes.Resume,
-    "paused": changes.Pause,
-    "withdrawn": changes.Withdraw,
-}
+_POINTS_SHOWN, _LAST_INDEX = 120, 2**31 - 1
 
 Printable = Annotated[str, Query(max_length=128, pattern=r"^[^\x00]*$")]
 
 
 @router.get(STUDY + "/participants")
-def participant_list(visit: Reader, search: Printable = "", after: Printable = "") -> Response:
-    found = overview.roster(visit.runtime, visit.study, search.strip(), after, _LISTED + 1)
-    more = len(found) > _LISTED
+def participant_list(
+    visit: Follower,
+    search: Printable = "",
+    status: Phase | Literal[""] = "",
+    order: Order = "id",
+    descending: bool = False,
+    skip: Skip = 0,
+) -> Response:
+    listing = overview.Listing(search.strip(), status or None, order, descending, skip, LISTED + 1)
     return render(
-        visit.request, "participants.html", found=found[:_LISTED], more=more, search=search
+        visit.request,
+        "participants.html",
+        **one_page(overview.roster(visit.runtime, visit.study, listing), skip),
+        asked={"search": search, "status": status, "order": order, "descending": descending},
+        phases=get_args(Phase),
     )
 
 
 @router.get(PARTICIPANT)
 def participant_page(
-    visit: Reader,
+    visit: Follower,
     participant: Identifier,
     before: Annotated[int, Query(ge=1, le=_LAST_INDEX)] = _LAST_INDEX,
+    done: bool = False,
 ) -> Response:
-    story = overview.story(visit.runtime, visit.study, participant, before, _POINTS_SHOWN)
+    story = overview.story(
+        visit.runtime, visit.actor, visit.study, participant, before, _POINTS_SHOWN
+    )
     drawn = [
         (p["index"], p["probability"], p["action"])
         for p in reversed(story.points)
-        if p["available"]
+        if p.get("available")
     ]
+    chores = on_offer(CHORES, visit, story.participant)
+    if study_status(visit.runtime, visit.study) == "closed":
+        chores = {name: chore for name, chore in chores.items() if name == "erase"}
     chart = charts.timeline_chart(drawn) if drawn else None
-    return render(visit.request, "participant.html", **story._asdict(), chart=chart)
-
-
-@router.post(PARTICIPANT + "/status/{status}")
-def change_status(visit: Staff, participant: Identifier, status: Status) -> Response:
-    asked = _CHANGES[status](reason=_reason(visit))
-    changes.change_participant(visit.runtime, visit.actor, visit.study, participant, asked)
-    return redirect(visit.url("participants", participant))
-
-
-@router.post(PARTICIPANT + "/token")
-def replace_token(visit: Staff, participant: Identifier) -> Response:
-    token = changes.replace_token(
-        visit.runtime, visit.actor, visit.study, participant, _reason(visit)
-    )
     return render(
-        visit.request,
-        "token.html",
-        participant_id=participant,
-        token=token,
-        enrolled=False,
-        notes=[],
+        visit.request, "participant.html", **story._asdict(), chart=chart, chores=chores, done=done
     )
 
 
@@ -87,7 +81,3 @@ def decision_page(
     return render(
         visit.request, "decision.html", study=study, d=decision, benefit=benefit, chart=chart
     )
-
-
-def _reason(visit: Staff) -> str:
-    return parse_value(Prose, visit.form.fields.get("reason", ""), "reason")

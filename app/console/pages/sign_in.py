@@ -3,7 +3,7 @@ import secrets
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from app.console.rendering import PREFIX, redirect, render
+from app.console.rendering import address, redirect, render
 from app.console.visits import SESSION_COOKIE, SignedIn, csrf_token, read_form
 from app.service.access import sign_ins
 from app.service.access.callers import Forbidden, Unauthenticated
@@ -29,14 +29,14 @@ async def sign_in(request: Request) -> Response:
         )
     except (Unauthenticated, Forbidden) as refusal:
         return _page(request, 401 if isinstance(refusal, Unauthenticated) else 403, refusal.detail)
-    return _with_cookie(request, redirect(f"{PREFIX}/"), SESSION_COOKIE, secret)
+    return _with_cookie(request, redirect(address(request, "")), SESSION_COOKIE, secret)
 
 
 @router.post("/sign-out")
 def sign_out(visit: SignedIn) -> Response:
     sign_ins.sign_out(visit.runtime, visit.request.cookies[SESSION_COOKIE])
-    response = redirect(f"{PREFIX}/sign-in")
-    response.delete_cookie(SESSION_COOKIE, path=PREFIX)
+    response = redirect(address(visit.request, "sign-in"))
+    response.delete_cookie(SESSION_COOKIE, path=address(visit.request))
     return response
 
 
@@ -49,5 +49,7 @@ def _page(request: Request, status: int, error: str | None) -> Response:
 
 def _with_cookie(request: Request, response: Response, name: str, value: str) -> Response:
     secure = request.url.scheme == "https"
-    response.set_cookie(name, value, path=PREFIX, secure=secure, httponly=True, samesite="strict")
+    response.set_cookie(
+        name, value, path=address(request), secure=secure, httponly=True, samesite="strict"
+    )
     return response

@@ -1,14 +1,16 @@
-from urllib.parse import quote
+from collections.abc import Mapping
+from typing import Any
 
 from fastapi import APIRouter, Response
 
-from app.console.rendering import PREFIX, redirect, render
-from app.console.visits import STUDY, Reader, SignedIn
+from app.console.protocol_words import explained
+from app.console.rendering import address, redirect, render
+from app.console.visits import STUDY, Follower, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
 from app.service.monitoring.overview import overview
+from app.service.monitoring.settings import get_monitoring
 from app.service.studies import lookups
-from app.trial.fields import OptionalReason, parse_value
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
 router = APIRouter()
@@ -16,22 +18,27 @@ router = APIRouter()
 
 @router.get("/")
 def home(visit: SignedIn) -> Response:
-    found = lookups.list_studies(visit.runtime, visit.caller.study_id, EVERYTHING).rows
-    links = [f"{PREFIX}/studies/{quote(study['id'], safe='')}" for study in found]
-    if len(found) == 1:
-        return redirect(links[0])
-    return render(visit.request, "studies.html", studies=list(zip(found, links, strict=True)))
+    found = _studies(visit)
+    return redirect(found[0][1]) if len(found) == 1 else study_list(visit)
+
+
+@router.get("/studies")
+def study_list(visit: SignedIn) -> Response:
+    return render(visit.request, "studies.html", studies=_studies(visit))
 
 
 @router.get(STUDY)
-def study_overview(visit: Reader) -> Response:
-    return render(visit.request, "overview.html", view=overview(visit.runtime, visit.study))
+def study_overview(visit: Follower) -> Response:
+    view = overview(visit.runtime, visit.actor, visit.study)
+    alerts = get_monitoring(visit.runtime, visit.study)
+    return render(visit.request, "overview.html", view=view, alerts=alerts)
 
 
 @router.get(STUDY + "/protocol")
-def protocol(visit: Reader) -> Response:
-    frozen = lookups.describe_study(visit.runtime, visit.study, with_seed=False)
-    return render(visit.request, "protocol.html", frozen=frozen)
+def protocol(visit: Follower) -> Response:
+    frozen = lookups.describe_study(visit.runtime, visit.actor, visit.study)
+    settings = [pair for pair in explained(visit.study.protocol) if pair[0] in frozen["protocol"]]
+    return render(visit.request, "protocol.html", frozen=frozen, settings=settings)
 
 
 @router.get(STUDY + "/export")
@@ -41,10 +48,16 @@ def export_page(visit: Reader) -> Response:
 
 @router.post(STUDY + "/export")
 def download_export(visit: Reader) -> Response:
-    reason = parse_value(OptionalReason, visit.form.fields.get("reason"), "reason")
+    reason = visit.form.optional_reason()
     return CsvStream(export(visit.runtime, visit.actor, visit.study, reason), "export.csv")
 
 
 @router.get(STUDY + "/export/dictionary")
 def download_dictionary(visit: Reader) -> Response:
     return CsvResponse(data_dictionary(visit.study), headers=attachment("export.dictionary.csv"))
+
+
+def _studies(visit: SignedIn) -> list[tuple[Mapping[str, Any], str]]:
+    """Each with its address."""
+    found = lookups.list_studies(visit.runtime, visit.actor, visit.caller.study_id, EVERYTHING).rows
+    return [(study, address(visit.request, "studies", study["id"])) for study in found]

@@ -31,10 +31,12 @@ class Permission(Enum):
 
     ADMINISTER = ("admin",)
     MANAGE = ("admin", "staff")
-    READ = ("admin", "staff", "auditor")
-    ENROL = ("admin", "staff", "backend")
-    CORRECT = ("admin", "staff", "backend", "participant")
-    SEE_STATUS = ("admin", "staff", "auditor", "backend", "participant")
+    COORDINATE = ("admin", "staff", "coordinator")  # participants and incidents
+    READ = ("admin", "staff", "auditor")  # unblinded
+    FOLLOW = ("admin", "staff", "coordinator", "auditor")  # what the blinded may read too
+    ENROL = ("admin", "staff", "coordinator", "backend")
+    CORRECT = ("admin", "staff", "coordinator", "backend", "participant")
+    SEE_STATUS = ("admin", "staff", "coordinator", "auditor", "backend", "participant")
     REPORT = ("admin", "backend", "participant")
 
 
@@ -79,7 +81,7 @@ def authenticate_in(runtime: Runtime, db: Connection, key: str | None, address: 
 def caller_of(runtime: Runtime, key: Key | None) -> Caller:
     if key is None or key.revoked_at:
         raise Unauthenticated("unauthenticated", "the key is unknown or revoked")
-    actor = Actor(key.name, key.id, is_participant=key.role == "participant")
+    actor = Actor(key.name, key.id, key.role == "participant", is_blinded=key.role == "coordinator")
     allowance = runtime.limits.tokens if actor.is_participant else runtime.limits.keys
     allowance.take(key.id)
     return Caller(actor, key.role, key.study_id, key.participant_id, allowance)

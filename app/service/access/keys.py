@@ -1,5 +1,6 @@
 """Issue and revoke keys and participants' tokens."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -16,7 +17,7 @@ from app.store.participants import ParticipantKey
 from app.trial.errors import NotFound
 from app.trial.fields import Identifier, Input, Label, OptionalReason
 
-Role = Literal["admin", "staff", "auditor", "backend"]
+Role = Literal["admin", "staff", "coordinator", "auditor", "backend"]
 
 
 class NewKey(Input):
@@ -53,11 +54,22 @@ def list_keys(runtime: Runtime, request: PageRequest) -> Page:
         return keys.page(db, request)
 
 
+def get_key(runtime: Runtime, key_id: int) -> Mapping[str, Any]:
+    found = list_keys(runtime, PageRequest(1, after=key_id - 1)).rows
+    if not found or found[0]["id"] != key_id:
+        raise _no_key(key_id)
+    return found[0]
+
+
+def _no_key(key_id: int) -> NotFound:
+    return NotFound("key_not_found", f"there is no key {key_id}")
+
+
 def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> Key:
     with runtime.requests.begin() as db:
         row = keys.revoke(db, key_id)
         if row is None:
-            raise NotFound("key_not_found", f"there is no key {key_id}")
+            raise _no_key(key_id)
         staff_actions.log(db, actor, "revoke_key", row.study_id, str(key_id), reason)
     return row
 

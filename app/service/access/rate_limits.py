@@ -76,5 +76,7 @@ class Limits:
         self.tokens = Allowance(2 * scale, 200 * scale, "this token has sent too many requests")
         self.keys = Allowance(100 * scale, 3_000 * scale, "this key has sent too many requests")
         self.guesses = Allowance(0.2 * scale, 60 * scale, "too many wrong keys from this address")
-        self.exports = Places(4, "four exports are under way; wait for one to end")
+        self.exports = Places(
+            4, "four exports, reports or audits are under way; wait for one to end"
+        )
         self.proven_keys: set[bytes] = set()  # hashes; whether they still work is always looked up

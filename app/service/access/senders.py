@@ -17,9 +17,9 @@ class Sender:
     address: str
     claimed: ParticipantKey
     permission: Permission  # which the route needs
-    caller: Caller | None = None  # once the key is known
+    caller: Caller | None = None  # once the key is known, or from the start for someone signed in
 
     def admit(self, runtime: Runtime, db: Connection) -> tuple[ParticipantKey, Caller]:
-        self.caller = authenticate_in(runtime, db, self.key, self.address)
+        self.caller = self.caller or authenticate_in(runtime, db, self.key, self.address)
         authorise(self.caller, self.permission, *self.claimed)
         return self.claimed, self.caller

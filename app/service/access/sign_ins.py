@@ -20,7 +20,7 @@ _LIFETIME = timedelta(hours=12)
 
 def sign_in(runtime: Runtime, key: str, address: str) -> str:
     caller, secret = authenticate(runtime, key, address), secrets.token_urlsafe(32)
-    if caller.role not in Permission.READ.value:
+    if caller.role not in Permission.FOLLOW.value:
         raise Forbidden("forbidden", "this key is for an app; the console needs a person's key")
     with runtime.requests.begin() as db:
         sign_ins.add(db, key_hash(secret), caller.actor.key_id, _LIFETIME)

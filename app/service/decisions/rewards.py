@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from app.service.access.callers import Caller, Forbidden
+from app.service.access.callers import Caller, Forbidden, Permission
 from app.service.access.senders import Sender
 from app.service.decisions.lookups import no_decision
 from app.service.decisions.refusals import Disagreement, noticing_refusals
@@ -67,7 +67,7 @@ def submit_reward(
 def _check_allowed(caller: Caller, new: NewReward) -> None:
     if new.correction and caller.role == "participant":
         raise Forbidden("forbidden", "only a backend or staff may correct a reward")
-    if not new.correction and caller.role == "staff":
+    if not new.correction and caller.role not in Permission.REPORT.value:
         raise Forbidden("forbidden", "staff may only send a reward as a correction, with a reason")
 
 

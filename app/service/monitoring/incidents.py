@@ -1,14 +1,14 @@
 """Let staff read and answer incidents."""
 
-from typing import Literal
-
-from sqlalchemy import RowMapping
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from app.postgres.paging import Page, PageRequest
+from app.service.access import blinding
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.monitoring import incidents
+from app.store.monitoring import incidents, summaries
 from app.trial.errors import Conflict, NotFound
 from app.trial.incident_kinds import SINGLE_EVENTS
 
@@ -17,7 +17,7 @@ Handling = Literal["acknowledged", "resolved"]
 
 def handle_incident(
     runtime: Runtime, actor: Actor, study: Study, incident_id: int, status: Handling, note: str
-) -> RowMapping:
+) -> Mapping[str, Any]:
     """A resolved problem that still goes on stays quiet until it has ended and come back."""
     with runtime.requests.begin() as db:
         incident = incidents.find(db, study.id, incident_id, lock=True)
@@ -29,11 +29,21 @@ def handle_incident(
             incidents.end(db, study.id, incident["kind"], [incident_id])
         action = f"{status.removesuffix('d')}_incident"
         staff_actions.log(db, actor, action, study.id, str(incident_id), note)
-        return incidents.handle(db, incident_id, status=status, handled_by=actor.name, note=note)
+        handled = incidents.handle(db, incident_id, status=status, handled_by=actor.name, note=note)
+    return blinding.incident(actor, handled)
 
 
 def list_incidents(
-    runtime: Runtime, study: Study, request: PageRequest, status: str | None
+    runtime: Runtime, actor: Actor, study: Study, request: PageRequest, status: str | None
 ) -> Page:
     with runtime.requests.connect() as db:
-        return incidents.page(db, study.id, request, status)
+        found = incidents.page(db, study.id, request, status)
+    return found._replace(rows=[blinding.incident(actor, row) for row in found.rows])
+
+
+def gravest_incidents(
+    runtime: Runtime, actor: Actor, study: Study, resolved: bool, skip: int, limit: int
+) -> list[Mapping[str, Any]]:
+    with runtime.requests.connect() as db:
+        found = summaries.incident_list(db, study.id, resolved, skip, limit)
+    return [blinding.incident(actor, row) for row in found]

@@ -1,80 +1,102 @@
 """How a study is doing, for its staff."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
-from typing import NamedTuple
-from zoneinfo import ZoneInfo
+from typing import Any, NamedTuple
 
+from sqlalchemy import Connection
+
+from app.service.access import blinding
+from app.service.monitoring.daily_counts import DailyCounts, daily_counts
+from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
-from app.store import studies
+from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
-from app.store.monitoring import summaries
+from app.store.monitoring import participation, summaries
+from app.store.monitoring.participation import Moment, Order, Phase, Standing
 from app.store.monitoring.summaries import Rows
 from app.store.participants import Participant
-from app.trial.changes import StudyStatus
 from app.trial.nights import next_update
 
-_DAYS_BACK = 7
+_INCIDENTS_SHOWN = 5
 
 
 class Overview(NamedTuple):
     now: datetime
-    status: StudyStatus
-    enrolment: dict[str, int]
-    days: Rows  # today first
+    enrolment: dict[Phase, int]
+    counts: DailyCounts
     policy: Policy | None
     next_update: datetime
     incident_counts: dict[str, int]
-    incidents: Rows
+    incidents: list[Mapping[str, Any]]
     lasting_red: list[str]
 
 
 class Story(NamedTuple):
     participant: Participant
-    phase: str
-    points: Rows  # the latest first
-    actions: Rows
+    standing: Standing
+    points: list[Mapping[str, Any]]  # the latest first
+    actions: list[Mapping[str, Any]]
 
 
-def overview(runtime: Runtime, study: Study) -> Overview:
-    protocol = study.protocol
+class Listing(NamedTuple):
+    """Which participants to list, and how."""
+
+    search: str
+    phase: Phase | None
+    order: Order
+    descending: bool
+    skip: int
+    limit: int
+
+
+def overview(runtime: Runtime, actor: Actor, study: Study) -> Overview:
     with runtime.requests.connect() as db:
-        now = runtime.study_time(db, study)
-        given = _on(now, study)
-        return Overview(
-            now,
-            studies.get(db, study.id).status,
-            summaries.enrolment(db, **given),
-            summaries.by_date(db, **given, back=_DAYS_BACK),
-            policies.find(db, study.id),
-            next_update(protocol, study.starts_at, jobs.last_night(db, study.id, "succeeded")),
-            summaries.incident_counts(db, study.id),
-            summaries.incident_list(db, study.id, resolved=False, skip=0, limit=5),
-            summaries.lasting_red(db, study.id),
-        )
+        moment = moment_of(runtime, db, study)
+        enrolment = participation.phases(db, moment)
+        policy = None if actor.is_blinded else policies.find(db, study.id)
+        last_night = jobs.last_night(db, study.id, "succeeded")
+        open_incidents = summaries.incident_counts(db, study.id)
+        lasting_red = summaries.lasting_red(db, study.id)
+    counts = daily_counts(runtime, moment, sum(enrolment.values()))
+    if actor.is_blinded:
+        days = [replace(day, randomised=None, sent=None, expected=None) for day in counts.days]
+        counts = counts._replace(days=days)
+    return Overview(
+        moment.now,
+        enrolment,
+        counts,
+        policy,
+        next_update(study.protocol, study.starts_at, last_night),
+        open_incidents,
+        gravest_incidents(runtime, actor, study, False, 0, _INCIDENTS_SHOWN),
+        lasting_red,
+    )
 
 
-def roster(runtime: Runtime, study: Study, search: str, after: str, limit: int) -> Rows:
-    with runtime.requests.connect() as db:
-        given = _on(runtime.study_time(db, study), study)
-        return summaries.roster(db, **given, search=search, after=after, limit=limit)
+def roster(runtime: Runtime, study: Study, listing: Listing) -> list[Standing]:
+    engine = runtime.requests if listing.order == "id" else runtime.jobs  # others read everyone
+    with engine.connect() as db:
+        return participation.standings(db, moment_of(runtime, db, study), *listing)
 
 
-def story(runtime: Runtime, study: Study, participant_id: str, before: int, limit: int) -> Story:
+def story(
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str, before: int, limit: int
+) -> Story:
     participant = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
         points = summaries.timeline(
             db, study=study.id, participant=participant_id, before=before, limit=limit
         )
-        given = _on(runtime.study_time(db, study), study)
-        phase = summaries.phase(db, **given, participant=participant_id)
-        return Story(participant, phase, points, summaries.actions_on(db, study.id, participant_id))
-
-
-def incident_list(runtime: Runtime, study: Study, resolved: bool, skip: int, limit: int) -> Rows:
-    with runtime.requests.connect() as db:
-        return summaries.incident_list(db, study.id, resolved, skip, limit)
+        return Story(
+            participant,
+            participation.standing(db, moment_of(runtime, db, study), participant_id),
+            [blinding.point(actor, point) for point in points],
+            [blinding.change(actor, a) for a in summaries.actions_on(db, study.id, participant_id)],
+        )
 
 
 def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> Rows:
@@ -82,6 +104,5 @@ def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> Rows:
         return summaries.latest_jobs(db, study.id, skip, limit)
 
 
-def _on(now: datetime, study: Study) -> dict[str, object]:
-    today = now.astimezone(ZoneInfo(study.protocol.timezone)).date()
-    return {"study": study.id, "now": now, "today": today, "days": study.protocol.days}
+def moment_of(runtime: Runtime, db: Connection, study: Study) -> Moment:
+    return Moment(study.id, study.protocol, runtime.study_time(db, study))

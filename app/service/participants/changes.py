@@ -118,6 +118,16 @@ def change_participant(
     return vars(changed) | {"notes": asked.notes(participant)}
 
 
+def doubts_about(
+    runtime: Runtime, study: Study, participant_id: str, asked: ParticipantChange
+) -> list[str]:
+    """The notes that the change would give, or its refusal. Nothing is stored."""
+    with runtime.requests.begin() as db:
+        participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
+        asked.wanted(db, participant)
+    return asked.notes(participant)
+
+
 def record_change(
     db: Connection,
     actor: Actor,

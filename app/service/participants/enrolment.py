@@ -40,18 +40,16 @@ class NewParticipant(Input):
     reason: OptionalReason = None
 
 
+def doubts_about(runtime: Runtime, study: Study, new: NewParticipant) -> list[str]:
+    """The notes that enrolling would give. Nothing is stored."""
+    with runtime.requests.connect() as db:
+        return _checked(runtime, db, study, studies.get(db, study.id), new)[1]
+
+
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> dict[str, Any]:
     """The only time that this token can be seen."""
-    given: dict[str, Any] = new.model_dump(exclude={"reason", "attributes"}) | {
-        "timezone": new.timezone or study.protocol.timezone
-    }
     with runtime.requests.begin() as db:
-        stored, now = studies.lock_log(db, study.id), runtime.study_time(db, study)
-        participant = new_participant(study, stored, now, **given)
-        check_settings(db, study, participant)
-        stored.check_open()
-        notes = check_attributes(study.protocol, new.attributes)
-        notes += [note for _, note in notes_on(db, study, [participant])]
+        participant, notes = _checked(runtime, db, study, studies.lock_log(db, study.id), new)
         if not add_all(db, study, [participant], [new.attributes]):
             raise Conflict(
                 "participant_exists",
@@ -61,6 +59,18 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
     return {**vars(participant), "attributes": new.attributes, "token": token, "notes": notes}
+
+
+def _checked(
+    runtime: Runtime, db: Connection, study: Study, stored: StoredStudy, new: NewParticipant
+) -> tuple[Participant, list[str]]:
+    given = new.model_dump(exclude={"reason", "attributes"})
+    given["timezone"] = new.timezone or study.protocol.timezone
+    participant = new_participant(study, stored, runtime.study_time(db, study), **given)
+    check_settings(db, study, participant)
+    stored.check_open()
+    notes = check_attributes(study.protocol, new.attributes)
+    return participant, notes + [note for _, note in notes_on(db, study, [participant])]
 
 
 def new_participant(study: Study, stored: StoredStudy, now: datetime, **given: Any) -> Participant:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
@@ -14,8 +14,8 @@ from app.tabular.dates import DateOrder, clock_time
 from app.tabular.grids import Cell
 from app.tabular.header import Column, key
 from app.tabular.numbers import DecimalMark
-from app.tabular.problems import quoted
-from app.tabular.reader import Stated, read_table
+from app.tabular.problems import UnclearColumn, quoted
+from app.tabular.reader import Stated, TableFile, read_table
 from app.tabular.table import Table, is_missing
 from app.trial.errors import Invalid
 from app.trial.fields import (
@@ -103,15 +103,34 @@ def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> R
     return roster
 
 
+def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
+    """Each heading, with the cell below it. Empty if the file cannot be read that far."""
+    stated = Stated(options.encoding, options.decimal, options.sheet)
+    try:
+        return TableFile(
+            content, [_column("id", options), _column("start_date", options)], stated
+        ).header.choices
+    except UnclearColumn as unclear:
+        return unclear.choices
+    except Invalid:
+        return {}
+
+
+def _column(name: str, options: RosterOptions) -> Column:
+    option = f"{name}_column" if f"{name}_column" in RosterOptions.model_fields else ""
+    chosen = getattr(options, option) if option else None
+    return Column(name, chosen or name, () if chosen else _USUAL[name], option)
+
+
 def _columns(protocol: Protocol, options: RosterOptions) -> tuple[list[Column], list[Column]]:
     """Those that are required, and the others."""
-    required, optional = list[Column](), list[Column]()
-    for name, others in _USUAL.items():
-        option = f"{name}_column" if f"{name}_column" in RosterOptions.model_fields else ""
-        chosen = getattr(options, option) if option else None
-        column = Column(name, chosen or name, () if chosen else others, option)
-        if chosen != NO_COLUMN or name != "timezone":
-            (required if chosen or name in ("id", "start_date") else optional).append(column)
+    columns = {name: _column(name, options) for name in _USUAL}
+    required, zone = [columns.pop("id"), columns.pop("start_date")], columns.pop("timezone")
+    optional = list(columns.values())
+    if options.timezone_column is None:
+        optional.insert(0, zone)
+    elif options.timezone_column != NO_COLUMN:
+        required.append(zone)
     for time in protocol.times_of_day:
         others = (f"notification time {time}", f"{time} notification time", f"{time} time")
         optional.append(Column(f"time:{time}", f"notification_times.{time}", others))

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 from sqlalchemy import Connection
 
-from app.postgres.paging import EVERYTHING, Page, PageRequest
+from app.postgres.paging import Page, PageRequest
 from app.service.runtime import Runtime, Stored, Study
 from app.service.studies.creation import stored_protocol
 from app.store import studies
@@ -17,6 +17,7 @@ from app.trial.amendments import amended, differences
 from app.trial.changes import change_to
 from app.trial.errors import NotFound
 from app.trial.fields import Input, Prose
+from app.trial.protocol import Protocol
 
 
 class NewAmendment(Input):
@@ -49,7 +50,13 @@ def amend_protocol(
         return Stored(_version(db, study, latest + 1), created=True)
 
 
-def list_amendments(runtime: Runtime, study: Study, request: PageRequest = EVERYTHING) -> Page:
+def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:
+    """What the amendment would make of the protocol. Nothing is stored."""
+    numbers = range(1, study.protocol_version + 1)
+    return amended([runtime.study(study.id, number).protocol for number in numbers], new.changes)
+
+
+def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Page:
     """The versions after the first."""
     with runtime.requests.connect() as db:
         return studies.page_of_versions(db, study.id, request._replace(after=request.after or 1))

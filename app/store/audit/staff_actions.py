@@ -25,6 +25,7 @@ class Actor(NamedTuple):
     name: str
     key_id: int | None = None  # None on the command line
     is_participant: bool = False
+    is_blinded: bool = False
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,12 @@ def entries(db: Connection, study_id: str, *wanted: ColumnElement[bool]) -> Iter
     while found := all_as(Entry, db.execute(query.where(staff_actions.c.number > done))):
         yield from found
         done = found[-1].number
+
+
+def latest(db: Connection, study_id: str, skip: int, limit: int, **equal: str) -> list[Entry]:
+    query = _ENTRIES.filter_by(study_id=study_id, **equal).order_by(None)
+    query = query.order_by(staff_actions.c.number.desc()).offset(skip).limit(limit)
+    return all_as(Entry, db.execute(query))
 
 
 def entries_named(db: Connection, study_id: str, action: str) -> list[Entry]:

@@ -12,51 +12,6 @@ from app.store.tables import (
 
 Rows = Sequence[RowMapping]
 
-_PHASE = """CASE
-    WHEN erased THEN 'erased'
-    WHEN excluded THEN 'excluded'
-    WHEN status = 'withdrawn' THEN status
-    WHEN start_date > :today THEN 'not started'
-    WHEN start_date + :days <= :today THEN 'finished'
-    WHEN pause_end(p) <= :now THEN 'active'
-    ELSE status
-END"""
-_ENROLMENT = text(
-    f"SELECT {_PHASE}, count(*) FROM participants p WHERE study_id = :study GROUP BY 1"
-)
-_OWN_PHASE = text(
-    f"SELECT {_PHASE} FROM participants p WHERE study_id = :study AND id = :participant"
-)
-_BY_DATE = text("""
-WITH made AS (
-    SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(d.action) AS sent,
-           count(*) FILTER (WHERE d.available) AS randomised, sum(d.probability) AS expected
-    FROM decisions d JOIN participants p ON (p.study_id, p.id) = (d.study_id, d.participant_id)
-    WHERE d.study_id = :study AND d.decided_at > CAST(:today AS date) - :back - 2
-      AND NOT p.excluded
-    GROUP BY 1
-), dates AS (
-    SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
-)
-SELECT date, coalesce(decisions, 0) AS decisions, coalesce(sent, 0) AS sent,
-       coalesce(randomised, 0) AS randomised, coalesce(expected, 0) AS expected, (
-    SELECT count(*) FROM participants p
-    WHERE p.study_id = :study AND NOT p.excluded
-      AND (p.status <> 'withdrawn' OR p.status_since >= date)
-      AND date BETWEEN greatest(p.start_date, p.consent_start_date)
-                   AND least(p.start_date + :days - 1, p.consent_end_date)
-) AS participants
-FROM dates LEFT JOIN made USING (date) ORDER BY date DESC
-""")
-_ROSTER = text(f"""
-SELECT p.*, {_PHASE} AS phase, (
-    SELECT received_at FROM reports r WHERE (r.study_id, r.participant_id) = (p.study_id, p.id)
-    ORDER BY index DESC LIMIT 1
-) AS last_report_at
-FROM participants p
-WHERE study_id = :study AND id > :after AND strpos(lower(id), lower(:search COLLATE "C")) > 0
-ORDER BY id LIMIT :limit
-""")
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
        t.action, t.fallback, t.delivery, t.reward
@@ -87,27 +42,11 @@ FROM studies s, LATERAL (
 WHERE s.id = coalesce(:only, s.id)
 """)
 _GRAVITY = case({"red": 0, "yellow": 1}, value=incidents.c.severity, else_=2)
-_OWN_ACTIONS = ("enrol", "pause", "resume", "withdraw", "replace_token")
-
-
-def enrolment(db: Connection, **given: object) -> dict[str, int]:
-    return {row[0]: row[1] for row in db.execute(_ENROLMENT, given)}
-
-
-def phase(db: Connection, **given: object) -> str:
-    return str(db.scalar(_OWN_PHASE, given))
+_OWN_ACTIONS = ("enrol", "pause", "resume", "withdraw", "replace_token", "correct_reward")
 
 
 def vital_signs(db: Connection, **given: object) -> Rows:
     return db.execute(_VITAL_SIGNS, given).mappings().all()
-
-
-def by_date(db: Connection, **given: object) -> Rows:
-    return db.execute(_BY_DATE, given).mappings().all()
-
-
-def roster(db: Connection, **given: object) -> Rows:
-    return db.execute(_ROSTER, given).mappings().all()
 
 
 def timeline(db: Connection, **given: object) -> Rows:

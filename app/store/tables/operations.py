@@ -32,7 +32,7 @@ keys = Table(
     c.stamp("created_at"),
     optional("revoked_at", TIME),
     c.of_participant(),
-    c.one_of("role", "admin", "staff", "auditor", "backend", "participant"),
+    c.one_of("role", "admin", "staff", "coordinator", "auditor", "backend", "participant"),
     CheckConstraint("(role = 'participant') = (participant_id IS NOT NULL)", name="participant"),
     Index(None, "study_id", "participant_id"),
     comment="Keys and participants' tokens, as hashes.",
@@ -126,6 +126,7 @@ monitoring = Table(
     optional("webhook_url", Text),
     required("emails", ARRAY(Text, dimensions=1), server_default="{}"),
     optional("checked_at", TIME, c.STUDY_TIME),
+    optional("daily_counts", JSON, "A large study's last days, as they were last counted."),
     comment="Each study's monitoring thresholds, and where its alerts go.",
 )
 

@@ -1,0 +1,80 @@
+"""Create a study, from a preset or a protocol file."""
+
+import json
+from datetime import date, time
+from typing import cast
+
+from fastapi import APIRouter, Response
+
+from app.console.protocol_words import explained
+from app.console.rendering import address, redirect, render
+from app.console.visits import AnyAdmin, Form
+from app.service.studies.creation import NewStudy, create_study
+from app.tabular.toml_files import toml_keys
+from app.trial.calendar import local_instant
+from app.trial.errors import Conflict, Invalid
+from app.trial.fields import Date, parse, parse_value
+from app.trial.protocol import Protocol
+from app.trial.protocol_input import check_protocol
+from app.trial.protocol_notes import protocol_notes
+from app.trial.zones import spell_time_zone
+from app.web.statuses import status_of
+
+router = APIRouter()
+
+
+@router.get("/new-study")
+def creation_page(visit: AnyAdmin) -> Response:
+    return render(visit.request, "new_study.html", typed={})
+
+
+@router.post("/new-study")
+def create(visit: AnyAdmin) -> Response:
+    """The first form only leads to a preview. That holds the whole protocol, and creates it."""
+    form = visit.form
+    try:
+        protocol = _protocol(form)
+        given: dict[str, object] = {
+            **form.only("id", "clock"),
+            "protocol": protocol.model_dump(mode="json"),
+        }
+        if "starts_on" in form.fields:
+            day = parse_value(Date, cast(date, form.fields["starts_on"]), "first_day")
+            given["starts_at"] = local_instant(day, time(), protocol.timezone)
+        new = parse(NewStudy, given)
+        if "checked" in form.fields:
+            create_study(visit.runtime, visit.actor, new)
+            return redirect(address(visit.request, "studies", new.id))
+    except (Invalid, Conflict) as refusal:
+        status = status_of(refusal)[0]
+        return render(
+            visit.request, "new_study.html", status, typed=form.fields, error=refusal.detail
+        )
+    return render(
+        visit.request,
+        "new_study_preview.html",
+        new=new,
+        settings=explained(protocol),
+        doubts=protocol_notes(protocol),
+        typed=form.only("id", "clock", "starts_on") | {"checked": protocol.model_dump_json()},
+    )
+
+
+def _protocol(form: Form) -> Protocol:
+    typed, changes = form.fields, dict[str, object]()
+    if "days" in typed:
+        changes["days"] = parse_value(int, typed["days"], "days")
+    if "timezone" in typed:
+        changes["timezone"] = spell_time_zone(typed["timezone"])
+    if "checked" in typed:
+        try:
+            return check_protocol(json.loads(typed["checked"]))
+        except (ValueError, RecursionError):
+            raise Invalid("invalid_input", "the form is damaged: start again") from None
+    if form.file is None:
+        return check_protocol(form.only("preset") | changes)
+    try:
+        with toml_keys(form.file) as keys:
+            return check_protocol(keys | changes)
+    except Invalid as refusal:
+        raise Invalid(refusal.code, f"In the protocol file, {refusal.detail}") from None

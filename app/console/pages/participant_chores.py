@@ -1,0 +1,223 @@
+"""The changes to one participant."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import pydantic
+from fastapi import APIRouter, Response
+
+from app.console.chores import Chore, Field, Preview, attend
+from app.console.participant_form import settings_fields, typed_settings
+from app.console.tokens import token_page
+from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
+from app.service.access.callers import Permission
+from app.service.access.senders import Sender
+from app.service.decisions.rewards import NewReward, submit_reward
+from app.service.participants import changes, erasure
+from app.service.participants.amending import Amend
+from app.service.participants.lookups import describe_participant, get_participant
+from app.store.participants import Participant, ParticipantKey
+from app.trial.calendar import point_at
+from app.trial.changes import Status
+from app.trial.errors import Invalid, NotFound
+from app.trial.fields import Identifier, Input, parse
+from app.trial.protocol_input import MAX_DAYS
+from app.web.templating import differences
+
+router = APIRouter()
+
+
+class _Point(Input):
+    day: Annotated[int, pydantic.Field(ge=1, le=MAX_DAYS)]
+    time_of_day: str
+
+
+def _change(
+    kind: type[changes.Justified], *names: str
+) -> Callable[[StudyVisit, Participant], None]:
+    def run(visit: StudyVisit, one: Participant) -> None:
+        asked = parse(kind, visit.form.only(*names) | {"reason": visit.form.reason()})
+        changes.change_participant(visit.runtime, visit.actor, visit.study, one.id, asked)
+
+    return run
+
+
+def _described(visit: StudyVisit, one: Participant) -> dict[str, Any]:
+    return describe_participant(visit.runtime, visit.study, one.id)
+
+
+def _amendment(visit: StudyVisit, one: Participant) -> tuple[Amend, dict[str, tuple[Any, Any]]]:
+    """Of only what differs, with each such setting's old and new value."""
+    reason, now = {"reason": visit.form.reason()}, _described(visit, one)
+    typed = parse(
+        Amend, typed_settings(visit.study.protocol, visit.form) | reason, strict=False
+    ).given
+    typed["attributes"] = now["attributes"] | typed["attributes"]
+    differing = {name: value for name, value in typed.items() if value != now[name]}
+    if not differing:
+        raise Invalid("invalid_input", "nothing would change")
+    return parse(Amend, differing | reason), {name: (now[name], typed[name]) for name in differing}
+
+
+def _preview_amendment(visit: StudyVisit, one: Participant) -> Preview:
+    asked, pairs = _amendment(visit, one)
+    return Preview(
+        differences(pairs), changes.doubts_about(visit.runtime, visit.study, one.id, asked)
+    )
+
+
+def _amend(visit: StudyVisit, one: Participant) -> None:
+    asked, _ = _amendment(visit, one)
+    changes.change_participant(visit.runtime, visit.actor, visit.study, one.id, asked)
+
+
+def _replace_token(visit: StudyVisit, one: Participant) -> Response:
+    token = changes.replace_token(
+        visit.runtime, visit.actor, visit.study, one.id, visit.form.reason()
+    )
+    return token_page(visit, one.id, token, enrolled=False)
+
+
+def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
+    protocol = visit.study.protocol
+    limits = f"From {protocol.reward.min:g} to {protocol.reward.max:g}."
+    return [
+        Field("Day", "day", type="number", required=True, hint="Of the decision that it followed."),
+        Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
+        Field("Reward", "reward", type="number", required=True, hint=limits),
+    ]
+
+
+def _correct_reward(visit: StudyVisit, one: Participant) -> None:
+    point = parse(_Point, visit.form.only("day", "time_of_day"), strict=False)
+    index = point_at(visit.study.protocol, point.day, point.time_of_day).index
+    given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
+    sender = Sender(
+        None, "", ParticipantKey(one.study_id, one.id), Permission.COORDINATE, visit.caller
+    )
+    try:
+        submit_reward(visit.runtime, sender, index, parse(NewReward, given, strict=False))
+    except NotFound as refusal:
+        raise Invalid(refusal.code, "there was no decision on that day at that time") from None
+
+
+def _erase(visit: StudyVisit, one: Participant) -> None:
+    # The form trims what is typed, and an id may end in a space.
+    typed = visit.form.fields.get("confirm", "")
+    asked = erasure.Erase(
+        reason=visit.form.reason(), confirm=one.id if typed == one.id.strip() else ""
+    )
+    erasure.erase(visit.runtime, visit.actor, visit.study, one.id, asked)
+
+
+CHORES: dict[str, Chore[Participant]] = {
+    "amend": Chore(
+        "Amend",
+        Permission.COORDINATE,
+        "This holds from now on, and changes no earlier decision. After a move to another time "
+        "zone, each study day keeps its date.",
+        _amend,
+        lambda one: not one.erased,
+        lambda visit, one: settings_fields(visit.study.protocol, _described(visit, one)),
+        _preview_amendment,
+    ),
+    "pause": Chore(
+        "Pause",
+        Permission.COORDINATE,
+        "They get no message until the pause ends. Their reports are still taken, and their study "
+        "days go on.",
+        _change(changes.Pause, "until"),
+        lambda one: one.status == "active",
+        lambda _visit, _one: [Field("Messages resume on", "until", type="date")],
+    ),
+    "resume": Chore(
+        "Resume",
+        Permission.COORDINATE,
+        "They can get messages again, from their next decision point.",
+        _change(changes.Resume),
+        lambda one: one.status == "paused",
+    ),
+    "token": Chore(
+        "New token",
+        Permission.COORDINATE,
+        "This is for a new or lost phone. The old token stops working at once.",
+        _replace_token,
+        lambda one: not one.erased,
+    ),
+    "reward": Chore(
+        "Correct a reward",
+        Permission.COORDINATE,
+        "Later updates and exports use the new value. The old one is kept beside it.",
+        _correct_reward,
+        lambda one: not one.erased,
+        _reward_fields,
+    ),
+    "exclude": Chore(
+        "Exclude",
+        Permission.COORDINATE,
+        "This is for test phones and ineligible people. They still get messages, but learning, "
+        "results, rates and exports leave them out. It can be undone.",
+        _change(changes.Exclude),
+        lambda one: not one.excluded,
+    ),
+    "include": Chore(
+        "Include again",
+        Permission.COORDINATE,
+        "All their records count again, in learning, results, rates and exports.",
+        _change(changes.Include),
+        lambda one: one.excluded and not one.erased,
+    ),
+    "withdraw": Chore(
+        "Withdraw",
+        Permission.COORDINATE,
+        "They get no more messages, and nothing new is taken from them. What is recorded stays, "
+        "and is learned from. It can be undone.",
+        _change(changes.Withdraw),
+        lambda one: one.status != "withdrawn",
+        is_grave=True,
+    ),
+    "reinstate": Chore(
+        "Reinstate",
+        Permission.COORDINATE,
+        "Their withdrawal is undone, and their phone works again. If they were paused, they stay "
+        "so.",
+        _change(changes.Reinstate),
+        lambda one: one.status == "withdrawn" and not one.erased,
+    ),
+    "erase": Chore(
+        "Erase",
+        Permission.ADMINISTER,
+        "All their reports, decisions and rewards are deleted for good. This cannot be undone. "
+        "Their id, their enrolment's dates and the staff's reasons stay, and so do earlier "
+        "backups.",
+        _erase,
+        lambda one: not one.erased,
+        lambda _visit, _one: [Field("Their id, typed again", "confirm", required=True)],
+        is_grave=True,
+    ),
+}
+_BY_STATUS: dict[Status, str] = {"active": "resume", "paused": "pause", "withdrawn": "withdraw"}
+
+
+def _attend(chore: Chore[Participant], visit: StudyVisit, participant_id: str) -> Response:
+    one = get_participant(visit.runtime, visit.study, participant_id)
+    title, back = f"{chore.label}: participant {one.id}", visit.url("participants", one.id)
+    return attend(chore, visit, one, title, back, "participants")
+
+
+def _add_page(name: str, chore: Chore[Participant]) -> None:
+    @router.api_route(f"{PARTICIPANT}/{name}", methods=["GET", "POST"])
+    def page(
+        visit: Annotated[StudyVisit, in_study(chore.permission)], participant: Identifier
+    ) -> Response:
+        return _attend(chore, visit, participant)
+
+
+for _name, _chore in CHORES.items():
+    _add_page(_name, _chore)
+
+
+@router.post(PARTICIPANT + "/status/{status}")
+def change_status(visit: Coordinator, participant: Identifier, status: Status) -> Response:
+    """Release 0.1.0's address for three of them."""
+    return _attend(CHORES[_BY_STATUS[status]], visit, participant)

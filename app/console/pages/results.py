@@ -1,0 +1,60 @@
+"""The trial's results so far, and the report for its board."""
+
+from fastapi import APIRouter, Response
+
+from app.console import charts
+from app.console.paging import LISTED
+from app.console.rendering import render
+from app.console.visits import STUDY, Follower, Reader
+from app.service.audit.staff_log import latest_staff_actions
+from app.service.results.board import board_report
+from app.service.results.effects import LOOK, Effects, look_at_results, moderators_of
+from app.trial.errors import Conflict
+from app.web.board_page import board_response
+from app.web.downloads import attachment
+
+router = APIRouter()
+
+
+@router.get(STUDY + "/results")
+def results_page(visit: Reader) -> Response:
+    """Only the form shows them, so that no stray click unblinds anyone."""
+    return _results(visit, None, None)
+
+
+@router.post(STUDY + "/results")
+def look(visit: Reader) -> Response:
+    moderator, reason = visit.form.fields.get("moderator"), visit.form.optional_reason()
+    try:
+        return _results(
+            visit, look_at_results(visit.runtime, visit.actor, visit.study, moderator, reason), None
+        )
+    except Conflict as refusal:
+        return _results(visit, None, refusal.detail)
+
+
+@router.get(STUDY + "/report")
+def report_page(visit: Follower) -> Response:
+    return render(visit.request, "report.html")
+
+
+@router.post(STUDY + "/report")
+def make_report(visit: Follower) -> Response:
+    closed, reason = "closed" in visit.form.fields, visit.form.optional_reason()
+    response = board_response(board_report(visit.runtime, visit.actor, visit.study, closed, reason))
+    if "download" in visit.form.fields:
+        response.headers.update(attachment(f"{'closed' if closed else 'open'}-report.html"))
+    return response
+
+
+def _results(visit: Reader, effects: Effects | None, too_early: str | None) -> Response:
+    return render(
+        visit.request,
+        "results.html",
+        effects=effects,
+        chart=effects and charts.results_chart(effects),
+        too_early=too_early,
+        moderators=moderators_of(visit.study.protocol),
+        chosen=visit.form.fields.get("moderator"),
+        looks=latest_staff_actions(visit.runtime, visit.study, 0, LISTED, action=LOOK),
+    )

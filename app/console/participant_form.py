@@ -1,0 +1,67 @@
+"""The fields that enrolling and amending a participant share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from app.console.chores import Field
+from app.console.visits import Form
+from app.trial.protocol import Protocol
+from app.trial.zones import spell_time_zone
+from app.web.templating import plain, words
+
+
+def settings_fields(protocol: Protocol, now: Mapping[str, Any]) -> list[Field]:
+    """`now` has the values to show, named as in an enrolment."""
+    times, attributes = now.get("notification_times") or {}, now.get("attributes") or {}
+    return [
+        Field(
+            "Start date",
+            "start_date",
+            now.get("start_date"),
+            "date",
+            True,
+            "Their day 1. It can be corrected until a point is recorded.",
+        ),
+        Field(
+            "Time zone",
+            "timezone",
+            now.get("timezone", protocol.timezone),
+            "text",
+            True,
+            "Such as America/Detroit.",
+        ),
+        Field("Consent begins", "consent_start_date", now.get("consent_start_date"), "date"),
+        Field("Consent ends", "consent_end_date", now.get("consent_end_date"), "date"),
+        *(
+            Field(f"Notification time: {name}", f"time:{name}", times.get(name), "time")
+            for name in protocol.times_of_day
+        ),
+        *(
+            Field(
+                words(name).capitalize(),
+                f"attribute:{name}",
+                repr(attributes[name]).removesuffix(".0") if name in attributes else None,
+                required=rule.default is None,
+                hint=f"A number from {plain(rule.min)} to {plain(rule.max)}.",
+            )
+            for name, rule in protocol.attributes.items()
+        ),
+    ]
+
+
+def typed_settings(protocol: Protocol, form: Form) -> dict[str, Any]:
+    """As text, named as in an enrolment. A blank date or time is None."""
+    typed = form.fields
+
+    def group(prefix: str) -> dict[str, str]:
+        return {n.removeprefix(prefix): v for n, v in typed.items() if n.startswith(prefix)}
+
+    return {
+        **{
+            name: typed.get(name)
+            for name in ("start_date", "consent_start_date", "consent_end_date")
+        },
+        "timezone": spell_time_zone(typed.get("timezone", protocol.timezone)),
+        "notification_times": group("time:") or None,
+        "attributes": group("attribute:"),
+    }

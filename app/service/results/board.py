@@ -1,0 +1,104 @@
+"""The report for a data and safety monitoring board. It names no participant."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from app.service.access.blinding import check_unblinded
+from app.service.audit.fingerprints import take_fingerprint
+from app.service.monitoring.overview import moment_of
+from app.service.results.effects import LOOK, Effects, effects_in
+from app.service.runtime import Runtime, Study
+from app.store import results, studies
+from app.store.audit import snapshots, staff_actions
+from app.store.audit.staff_actions import Actor, Entry
+from app.store.monitoring import participation
+from app.store.monitoring.participation import Phase, Totals
+from app.store.results import Dose, IncidentCount, Reason
+from app.trial.changes import StudyStatus
+from app.trial.errors import Conflict
+
+_REASONS_SHOWN = 100
+
+
+class StudyEvent(NamedTuple):
+    at: datetime | None
+    action: str
+    keys: list[str]  # of an amendment; their values are in the closed part
+    reason: str | None
+
+
+class ClosedPart(NamedTuple):
+    dose: Dose
+    by_kind: dict[str, int]
+    deliveries: dict[str, int]
+    amendments: list[Entry]
+    effects: Effects | None
+    why_no_effects: str | None
+
+
+class BoardReport(NamedTuple):
+    study: Study
+    status: StudyStatus
+    now: datetime
+    fingerprint: str
+    by_month: dict[str, int]
+    phases: dict[Phase, int]
+    reasons: list[Reason]
+    totals: Totals
+    actions: dict[str, int]
+    events: list[StudyEvent]
+    incidents: list[IncidentCount]
+    closed: ClosedPart | None
+
+
+def board_report(
+    runtime: Runtime, actor: Actor, study: Study, closed: bool, reason: str | None
+) -> BoardReport:
+    """The closed part unblinds its reader, so it is logged as a look at the results."""
+    if closed:
+        check_unblinded(actor)
+    with runtime.limits.exports.one():
+        with runtime.requests.begin() as db:
+            action, subject = (LOOK, "a closed report") if closed else ("open_report", None)
+            staff_actions.log(db, actor, action, study.id, subject, reason)
+        fingerprint = take_fingerprint(runtime, actor, study, "for the board's report")
+        with snapshots.snapshot(runtime.jobs) as db:
+            moment = moment_of(runtime, db, study)
+            changes = staff_actions.changes_to(db, study.id, None)
+            return BoardReport(
+                study,
+                studies.get(db, study.id).status,
+                moment.now,
+                fingerprint,
+                results.enrolled_by_month(db, study.id, study.protocol.timezone),
+                participation.phases(db, moment),
+                results.reasons(db, study.id, _REASONS_SHOWN),
+                participation.totals(db, moment),
+                results.action_counts(db, study.id),
+                [
+                    StudyEvent(c.changed_at, c.action, list(c.details or ()), c.reason)
+                    for c in changes
+                ],
+                results.incident_counts(db, study.id),
+                _closed_part(db, study, changes) if closed else None,
+            )
+
+
+def _closed_part(db: Connection, study: Study, changes: list[Entry]) -> ClosedPart:
+    effects, why_not = None, None
+    for moderator in ("day", None):  # early on, there may be enough for the average alone
+        try:
+            effects = effects_in(db, study, moderator)
+            break
+        except Conflict as refusal:
+            why_not = refusal.detail
+    return ClosedPart(
+        results.dose(db, study.id),
+        results.messages_by_kind(db, study.id),
+        results.deliveries(db, study.id),
+        [change for change in changes if change.action == "amend_protocol"],
+        effects,
+        None if effects else why_not,
+    )

@@ -1,0 +1,125 @@
+"""The causal effect of a message so far, as `analyze` would find it in an export."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from sqlalchemy import Connection
+
+from app.analysis.excursion import Observations, excursion_effect_in_parts
+from app.analysis.observations import SMALLEST_PROBABILITY
+from app.analysis.regression import Coefficient
+from app.bandit.model import Array
+from app.service.access.blinding import check_unblinded
+from app.service.runtime import Runtime, Study
+from app.store import results
+from app.store.audit import snapshots, staff_actions
+from app.store.audit.staff_actions import Actor
+from app.store.id_ranges import id_ranges
+from app.trial.errors import Conflict, Invalid
+from app.trial.protocol import Protocol
+
+LOOK = "view_results"  # its name in the staff log
+_STEPS = 21  # along a moderator with many values
+
+
+class Moderated(NamedTuple):
+    moderator: str
+    values: list[float] | list[str]
+    effects: list[Coefficient]  # at each of those values
+    p_value: float  # that the effect does not depend on it
+
+
+class Effects(NamedTuple):
+    participants: int
+    points: int
+    marginal: Coefficient
+    moderated: Moderated | None
+
+
+def moderators_of(protocol: Protocol) -> list[str]:
+    """A state of the same name comes before the last two."""
+    times = ["time_of_day"] * (len(protocol.times_of_day) > 1)
+    return list(dict.fromkeys([*protocol.state, "day", *times]))
+
+
+def look_at_results(
+    runtime: Runtime, actor: Actor, study: Study, moderator: str | None, reason: str | None
+) -> Effects:
+    """The look is logged before anything is shown."""
+    check_unblinded(actor)
+    if moderator not in (None, *(known := moderators_of(study.protocol))):
+        raise Invalid("invalid_input", f"moderator: must be one of {', '.join(known)}")
+    with runtime.limits.exports.one(), snapshots.snapshot(runtime.jobs) as db:
+        found = effects_in(db, study, moderator)
+    with runtime.requests.begin() as db:
+        subject = moderator and f"by {moderator}"
+        staff_actions.log(db, actor, LOOK, study.id, subject, reason)
+    return found
+
+
+def effects_in(db: Connection, study: Study, moderator: str | None) -> Effects:
+    numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY)
+    if numerator is None:
+        raise Conflict("not_estimable", "no randomised point has a reward yet")
+    everyone, moderated = _Reader(db, study, None), None
+    try:
+        (marginal,) = excursion_effect_in_parts(everyone, numerator).effects
+        if moderator:
+            moderated = _moderated(_Reader(db, study, moderator), moderator, numerator)
+    except Invalid as refusal:
+        raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
+    return Effects(everyone.participants, everyone.points, marginal, moderated)
+
+
+class _Reader:
+    """A study's usable rows, a range of participants at a time. It counts what it has given."""
+
+    def __init__(self, db: Connection, study: Study, moderator: str | None) -> None:
+        self._db, self._study, self._moderator = db, study, moderator
+        self._is_state = moderator in study.protocol.state
+        self.times = (
+            study.protocol.times_of_day
+            if moderator == "time_of_day" and not self._is_state
+            else None
+        )
+        self.participants = self.points = 0
+        self.extremes: set[float] = set()  # each range's two lowest values, and its highest
+
+    def __iter__(self) -> Iterator[Observations]:
+        for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
+            rows = results.observations(self._db, ids, SMALLEST_PROBABILITY, self._moderator)
+            if rows:
+                people, rewards, actions, chances, indices, states = np.array(
+                    list(map(tuple, rows)), float
+                ).T
+                self.participants += int(people.max())
+                self.points += len(rows)
+                terms = self._terms(indices, states)
+                yield Observations(people.astype(np.intp), rewards, actions, chances, terms, terms)
+
+    def _terms(self, indices: Array, states: Array) -> dict[str, Array]:
+        if self._moderator is None:
+            return {}
+        days, positions = np.divmod(indices - 1, len(self._study.protocol.times_of_day))
+        if self.times:
+            return {name: 1.0 * (positions == at) for at, name in enumerate(self.times) if at}
+        values = states if self._is_state else days + 1
+        distinct = np.unique(values).tolist()
+        self.extremes |= {*distinct[:2], distinct[-1]}
+        return {self._moderator: values}
+
+
+def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
+    fitted = excursion_effect_in_parts(reader, numerator).of_effects
+    values: list[float] | list[str]
+    if reader.times:
+        values, settings = reader.times, np.eye(len(reader.times))
+    else:
+        seen = sorted(reader.extremes)
+        values = np.linspace(seen[0], seen[-1], 2 if len(seen) == 2 else _STEPS).tolist()
+        settings = np.column_stack([values, values])
+    settings[:, 0] = 1.0
+    slopes = fitted._replace(estimates=fitted.estimates[1:], covariance=fitted.covariance[1:, 1:])
+    effects = [fitted.combination(moderator, setting) for setting in settings]
+    return Moderated(moderator, values, effects, slopes.joint_p_value())

@@ -1,0 +1,211 @@
+"""Who takes part, and how fully. Contact counts decisions asked for; adherence counts outcomes.
+
+A point's outcome is due at the next point, so a participant's first point has none due.
+"""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any, Literal, NamedTuple
+from zoneinfo import ZoneInfo
+
+from sqlalchemy import Connection, CursorResult, text
+
+from app.trial.protocol import Protocol
+
+Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
+Order = Literal["id", "day", "adherence", "last_contact"]
+
+
+class Moment(NamedTuple):
+    """A study at one time on its clock."""
+
+    study_id: str
+    protocol: Protocol
+    now: datetime
+
+    @property
+    def today(self) -> date:
+        return self.now.astimezone(ZoneInfo(self.protocol.timezone)).date()
+
+
+@dataclass(frozen=True)
+class Day:
+    date: date
+    participants: int
+    points: int
+    decisions: int
+    outcomes_due: int
+    outcomes: int
+    randomised: int | None  # these three are None for blinded staff
+    sent: int | None
+    expected: float | None
+
+
+@dataclass(frozen=True)
+class Standing:
+    id: str
+    phase: Phase
+    start_date: date
+    day: int
+    last_contact: datetime | None
+    outcomes_due: int
+    outcomes: int
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Over everyone who is not excluded."""
+
+    points: int
+    decisions: int
+    reports: int
+    outcomes_due: int
+    outcomes: int
+    by_quarter: list[int]  # participants with an adherence below 25%, below 50%, below 75%, above
+
+
+_PHASE = """CASE
+    WHEN erased THEN 'erased'
+    WHEN excluded THEN 'excluded'
+    WHEN status = 'withdrawn' THEN status
+    WHEN start_date > :today THEN 'not started'
+    WHEN start_date + :days <= :today THEN 'finished'
+    WHEN pause_end(p) <= :now THEN 'active'
+    ELSE status
+END"""
+# By design: the outcomes that count as adherence, each under the point at which it was due.
+_OUTCOMES = {
+    "miwaves": """SELECT study_id, participant_id, index FROM reports
+                  WHERE index > 1 AND report ->> 'finished_ema' = 'true'""",
+    "custom": "SELECT study_id, participant_id, index + 1 AS index FROM rewards WHERE revision = 0",
+}
+_THEIRS = "(study_id, participant_id) = (p.study_id, p.id)"
+# Points are due up to yesterday, or the last report if that is later, within the consent dates.
+_STANDINGS = f"""
+SELECT p.id, {_PHASE} AS phase, p.start_date, local.today - p.start_date + 1 AS day,
+       last.received_at AS last_contact, span.*,
+       greatest(span.due - greatest(span.skipped, 1), 0) AS outcomes_due,
+       (SELECT count(*) FROM ({{outcomes}}) o
+        WHERE {_THEIRS} AND index > span.skipped AND index <= span.due) AS outcomes
+FROM participants p
+LEFT JOIN LATERAL (
+    SELECT index, received_at FROM reports WHERE {_THEIRS} ORDER BY index DESC LIMIT 1
+) last ON true
+CROSS JOIN LATERAL (
+    SELECT CAST(:now AT TIME ZONE (':' || p.timezone) AS date) AS today,
+           CASE WHEN p.status = 'withdrawn' THEN p.status_since END AS withdrawn_at,
+           (SELECT status_since FROM studies WHERE id = :study AND status = 'closed') AS closed_at
+) local
+CROSS JOIN LATERAL (
+    SELECT :each * greatest(p.consent_start_date - p.start_date, 0) AS skipped, least(
+        :each * least(:days, p.consent_end_date - p.start_date + 1),
+        greatest(last.index, :each * (CAST(
+            least(:now, withdrawn_at, closed_at) AT TIME ZONE (':' || p.timezone) AS date
+        ) - p.start_date))
+    ) AS due
+) span
+WHERE p.study_id = :study
+"""
+_ORDERS: dict[Order, str] = {
+    "id": "id",
+    "day": "day",
+    "adherence": "outcomes / CAST(nullif(outcomes_due, 0) AS float8)",
+    "last_contact": "coalesce(last_contact, '-infinity')",
+}
+_TOTALS = f"""
+WITH each AS MATERIALIZED (
+    SELECT greatest(due - skipped, 0) AS points, outcomes_due, outcomes,
+           CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
+           (SELECT count(*) FROM decisions WHERE (study_id, participant_id) = (:study, s.id)
+            AND index > skipped AND index <= due) AS decisions,
+           (SELECT count(*) FROM reports WHERE (study_id, participant_id) = (:study, s.id)
+            AND index > skipped AND index <= due) AS reports
+    FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) s
+)
+SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(decisions), 0) AS bigint),
+       CAST(coalesce(sum(reports), 0) AS bigint), CAST(coalesce(sum(outcomes_due), 0) AS bigint),
+       CAST(coalesce(sum(outcomes), 0) AS bigint),
+       ARRAY(SELECT (SELECT count(*) FROM each WHERE quarter = n) FROM generate_series(0, 3) n)
+FROM each
+"""
+_BY_DATE = """
+WITH dates AS (
+    SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
+), recent AS (
+    SELECT *, :each * (CAST(:today AS date) - :back - start_date) AS before FROM participants
+    WHERE study_id = :study AND NOT excluded AND start_date + :days > CAST(:today AS date) - :back
+), due AS (
+    SELECT date, count(*) AS participants, count(*) FILTER (WHERE date = start_date) AS starters
+    FROM dates JOIN recent ON (status <> 'withdrawn' OR status_since >= date)
+    AND date BETWEEN greatest(start_date, consent_start_date)
+                 AND least(start_date + :days - 1, consent_end_date)
+    GROUP BY 1
+), made AS (
+    SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(action) AS sent,
+           count(*) FILTER (WHERE available) AS randomised, sum(probability) AS expected
+    FROM recent p JOIN decisions d ON (d.study_id, d.participant_id) = (p.study_id, p.id)
+    WHERE d.study_id = :study AND d.index > p.before GROUP BY 1
+), known AS (
+    SELECT p.start_date + (o.index - 1) / :each AS date, count(*) AS outcomes
+    FROM recent p JOIN ({outcomes}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id)
+    WHERE o.study_id = :study AND o.index > p.before AND o.index <= :each * :days GROUP BY 1
+)
+SELECT date, coalesce(participants, 0), coalesce(:each * participants, 0), coalesce(decisions, 0),
+       coalesce(:each * participants - starters, 0),
+       least(coalesce(outcomes, 0), coalesce(:each * participants - starters, 0)),
+       coalesce(randomised, 0), coalesce(sent, 0), coalesce(expected, 0)
+FROM dates LEFT JOIN due USING (date) LEFT JOIN made USING (date) LEFT JOIN known USING (date)
+ORDER BY date DESC
+"""
+
+
+def phases(db: Connection, moment: Moment) -> dict[Phase, int]:
+    query = f"SELECT {_PHASE}, count(*) FROM participants p WHERE study_id = :study GROUP BY 1"
+    return {row[0]: row[1] for row in _run(db, query, moment)}
+
+
+def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
+    """Today first."""
+    return [Day(*row) for row in _run(db, _BY_DATE, moment, back=back)]
+
+
+def totals(db: Connection, moment: Moment) -> Totals:
+    return Totals(*_run(db, _TOTALS, moment).one())
+
+
+def standing(db: Connection, moment: Moment, participant_id: str) -> Standing:
+    (found,) = _standings(db, "id = :id", moment, id=participant_id)
+    return found
+
+
+def standings(
+    db: Connection,
+    moment: Moment,
+    search: str,
+    phase: Phase | None,
+    order: Order,
+    descending: bool,
+    skip: int,
+    limit: int,
+) -> list[Standing]:
+    rest = (
+        'strpos(lower(id), lower(:search COLLATE "C")) > 0 AND phase = coalesce(:phase, phase) '
+        f"ORDER BY {_ORDERS[order]} {'DESC' if descending else 'ASC'} NULLS LAST, id "
+        "OFFSET :skip LIMIT :limit"
+    )
+    return _standings(db, rest, moment, search=search, phase=phase, skip=skip, limit=limit)
+
+
+def _standings(db: Connection, condition: str, moment: Moment, **more: object) -> list[Standing]:
+    columns = "id, phase, start_date, day, last_contact, outcomes_due, outcomes"
+    query = f"SELECT {columns} FROM ({_STANDINGS}) s WHERE {condition}"
+    return [Standing(*row) for row in _run(db, query, moment, **more)]
+
+
+def _run(
+    db: Connection, query: str, moment: Moment, **more: object
+) -> CursorResult[*tuple[Any, ...]]:
+    study_id, protocol, now = moment
+    given = {"study": study_id, "now": now, "today": moment.today, "days": protocol.days}
+    statement = text(query.replace("{outcomes}", _OUTCOMES[protocol.design]))
+    return db.execute(statement, given | {"each": len(protocol.times_of_day)} | more)

@@ -1,0 +1,141 @@
+"""What a study's results and its board's report are made from. The excluded are left out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Row, text
+
+from app.store.id_ranges import IN_RANGE, IdRange
+
+_COUNTED = (
+    "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
+)
+_RANDOMISED = "available AND least(probability, 1 - probability) >= :smallest"
+_MEAN_PROBABILITY = text(f"""
+SELECT avg(probability) FROM decisions JOIN rewards USING (study_id, participant_id, index)
+WHERE study_id = :study AND revision = 0 AND {_RANDOMISED} AND {_COUNTED}
+""")
+_OBSERVATIONS = text(f"""
+SELECT dense_rank() OVER (ORDER BY participant_id), reward, action, probability, index,
+       CAST(state ->> :state AS float8)
+FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d JOIN (
+    SELECT DISTINCT ON (participant_id, index) participant_id, index, reward FROM rewards
+    WHERE {IN_RANGE} ORDER BY participant_id, index, revision DESC
+) w USING (participant_id, index)
+WHERE {_RANDOMISED} AND participant_id NOT IN (
+    SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
+)
+""")
+_DOSE = text(f"""
+SELECT count(*), CAST(coalesce(sum(sent), 0) AS bigint), coalesce(max(sent), 0),
+       CAST(coalesce(sum(randomised), 0) AS bigint), coalesce(sum(expected), 0),
+       CAST(coalesce(sum(fallbacks), 0) AS bigint), min(lowest), max(highest)
+FROM (
+    SELECT sum(action) AS sent, count(*) FILTER (WHERE available) AS randomised,
+           sum(probability) AS expected, count(*) FILTER (WHERE fallback) AS fallbacks,
+           min(probability) FILTER (WHERE available) AS lowest, max(probability) AS highest
+    FROM decisions WHERE study_id = :study AND {_COUNTED} GROUP BY participant_id, day
+) days
+""")
+_KINDS = text(f"""
+SELECT message, count(*) FROM decisions
+WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} GROUP BY 1 ORDER BY 1
+""")
+_DELIVERIES = text(f"""
+SELECT status, count(*) FROM (
+    SELECT DISTINCT ON (participant_id, index) status FROM deliveries
+    WHERE study_id = :study AND {_COUNTED}
+    ORDER BY participant_id, index, array_position(ARRAY['opened', 'shown', 'failed'], status)
+) furthest GROUP BY 1 ORDER BY 1
+""")
+_BY_MONTH = text("""
+SELECT to_char(enrolled_at AT TIME ZONE (':' || :zone), 'YYYY-MM'), count(*) FROM participants
+WHERE study_id = :study GROUP BY 1 ORDER BY 1
+""")
+# Each one's latest reason for where they stand.
+_REASONS = text("""
+SELECT standing, reason, count(*) FROM (
+    SELECT standing, (
+        SELECT reason FROM staff_actions
+        WHERE study_id = :study AND subject = p.id AND action IN (s.action, s.otherwise)
+        ORDER BY number DESC LIMIT 1
+    ) AS reason
+    FROM participants p JOIN (VALUES
+        ('erased', 'erase', NULL), ('excluded', 'exclude', 'enrol'), ('withdrawn', 'withdraw', NULL)
+    ) s (standing, action, otherwise)
+    ON standing = CASE WHEN erased THEN 'erased' WHEN excluded THEN 'excluded' ELSE status END
+    WHERE study_id = :study
+) each GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2 LIMIT :limit
+""")
+_ACTIONS = text("SELECT action, count(*) FROM staff_actions WHERE study_id = :study GROUP BY 1")
+_INCIDENTS = text("""
+SELECT kind, severity, count(*), count(*) FILTER (WHERE status <> 'resolved') FROM incidents
+WHERE study_id = :study GROUP BY 1, 2
+ORDER BY array_position(ARRAY['red', 'yellow'], severity), 1
+""")
+
+
+class Dose(NamedTuple):
+    days: int  # of a participant, with a decision
+    messages: int
+    most_in_a_day: int
+    randomised: int
+    expected: float
+    fallbacks: int
+    lowest_probability: float | None
+    highest_probability: float | None
+
+
+class Reason(NamedTuple):
+    standing: str
+    reason: str | None
+    participants: int
+
+
+class IncidentCount(NamedTuple):
+    kind: str
+    severity: str
+    in_all: int
+    unresolved: int
+
+
+def mean_probability(db: Connection, study_id: str, smallest: float) -> float | None:
+    """Of the rows that `observations` gives; None if there are none."""
+    mean: float | None = db.scalar(_MEAN_PROBABILITY, {"study": study_id, "smallest": smallest})
+    return mean
+
+
+def observations(
+    db: Connection, ids: IdRange, smallest: float, state: str | None
+) -> Sequence[Row[*tuple[Any, ...]]]:
+    """A number for the participant; the reward, action, probability and point; that state."""
+    return db.execute(_OBSERVATIONS, ids.bounds | {"smallest": smallest, "state": state}).all()
+
+
+def dose(db: Connection, study_id: str) -> Dose:
+    return Dose(*db.execute(_DOSE, {"study": study_id}).one())
+
+
+def messages_by_kind(db: Connection, study_id: str) -> dict[str, int]:
+    return {row[0]: row[1] for row in db.execute(_KINDS, {"study": study_id})}
+
+
+def deliveries(db: Connection, study_id: str) -> dict[str, int]:
+    return {row[0]: row[1] for row in db.execute(_DELIVERIES, {"study": study_id})}
+
+
+def enrolled_by_month(db: Connection, study_id: str, zone: str) -> dict[str, int]:
+    return {row[0]: row[1] for row in db.execute(_BY_MONTH, {"study": study_id, "zone": zone})}
+
+
+def reasons(db: Connection, study_id: str, limit: int) -> list[Reason]:
+    """Why people are withdrawn, excluded or erased. The commonest come first."""
+    return [Reason(*row) for row in db.execute(_REASONS, {"study": study_id, "limit": limit})]
+
+
+def action_counts(db: Connection, study_id: str) -> dict[str, int]:
+    return {row[0]: row[1] for row in db.execute(_ACTIONS, {"study": study_id})}
+
+
+def incident_counts(db: Connection, study_id: str) -> list[IncidentCount]:
+    return [IncidentCount(*row) for row in db.execute(_INCIDENTS, {"study": study_id})]

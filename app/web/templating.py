@@ -1,0 +1,137 @@
+"""Templates, with the ways of writing values that every page shares."""
+
+import math
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
+
+from app.trial.incident_kinds import KINDS
+
+_ACTIONS = {
+    "replace_token": "gave a new token",
+    "enrol": "enrolled",
+    "amend": "amended",
+    "pause": "paused",
+    "resume": "resumed",
+    "withdraw": "withdrew",
+    "reinstate": "reinstated",
+    "exclude": "excluded",
+    "include": "included again",
+    "erase": "erased",
+    "pause_study": "stopped all messages",
+    "resume_study": "resumed messages",
+    "close_study": "closed the study",
+    "reopen_study": "reopened the study",
+    "amend_protocol": "amended the protocol",
+    "create_study": "created the study",
+    "correct_reward": "corrected a reward",
+    "import_roster": "imported a roster",
+    "advance_clock": "moved the clock",
+    "view_results": "looked at the results",
+    "open_report": "made the board's open report",
+    "fingerprint": "took a fingerprint",
+    "export": "exported the data",
+    "sign_in": "signed in",
+    "create_key": "made a key",
+    "revoke_key": "revoked a key",
+}
+_BOOKKEEPING = ("status_since", "attributes_version")
+
+
+def templates_of(package: str) -> Environment:
+    templates = Environment(
+        loader=PackageLoader(package), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    templates.globals["kinds"] = KINDS
+    templates.filters |= {
+        "when": _when,
+        "day": lambda day: f"{day:%a} {day.day} {day:%b %Y}",
+        "share": share,
+        "plain": plain,
+        "words": words,
+        "sentence": sentence,
+        "deed": lambda action: _ACTIONS.get(action) or words(action),
+        "changed": _changed,
+        "commas": "{:,}".format,
+        "signed": lambda value, digits=2: f"{value:+z.{digits}f}".replace("-", "−"),
+        "digits": _digits,
+        "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {value:.2g}",
+    }
+    return templates
+
+
+def share(part: float | None, whole: float = 1, digits: int = 0) -> str:
+    return "–" if part is None or not whole else f"{part / whole:.{digits}%}"
+
+
+def plain(value: object) -> str:
+    """A value of a report or a protocol, as a person would write it."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{words(name)} {plain(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(plain, value)) or "none"
+    if isinstance(value, int | float):
+        return np.format_float_positional(value, 8, fractional=False, trim="-")
+    return "not given" if value in (None, "NA") else str(value)
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def sentence(detail: str) -> str:
+    """A refusal for a person: "start_date: must lie…" becomes "Start date must lie…"."""
+
+    def named(found: re.Match[str]) -> str:
+        name = words(found[2].removeprefix("attributes.")).replace("timezone", "time zone")
+        return found[1] + name + {"must": " must", "required": " is required"}.get(found[3], ": ")
+
+    text = re.sub(r"(^|; )((?:attributes\.)?[a-z_]+): (must|required|)", named, detail)
+    text = re.sub(r"(?<=before )consent_start_date", lambda found: words(found[0]), text)
+    text = text.replace("Input should be", "it must be")
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+@pass_context
+def _when(context: Context, moment: datetime | None) -> str:
+    if moment is None:
+        return "–"
+    study = context.get("study")
+    local = moment.astimezone(ZoneInfo(study.protocol.timezone if study else "UTC"))
+    return f"{local.day} {local:%b %Y, %H:%M}"
+
+
+def _digits(error: float) -> int:
+    """How many decimals show an estimate that has this standard error."""
+    return min(max(1 - math.floor(math.log10(error)), 0), 8) if error > 0 else 2
+
+
+def _changed(entry: Any) -> list[str]:
+    """What a staff log's entry changed, as phrases."""
+    row = entry if isinstance(entry, Mapping) else vars(entry)
+    after = row["after"] or {}
+    pairs = {name: (row["before"][name], after[name]) for name in after if name not in _BOOKKEEPING}
+    if row["action"] == "amend_protocol":
+        pairs = {key: (to["before"], to["after"]) for key, to in row["details"].items()}
+    return differences(pairs) + ["attributes"] * ("attributes_version" in after)
+
+
+def differences(pairs: Mapping[str, tuple[Any, Any]]) -> list[str]:
+    """From each name's old and new value. Within a table, only what differs is named."""
+    phrases = []
+    for name, (old, new) in pairs.items():
+        if isinstance(old, dict) and isinstance(new, dict):
+            inner = {f"{name} {key}": (old.get(key), new.get(key)) for key in old | new}
+            phrases += differences(inner)
+        elif old != new:
+            shown = ["none" if value is None else plain(value) for value in (old, new)]
+            phrases.append(f"{words(name)}: from {shown[0]} to {shown[1]}")
+    return phrases

@@ -1,0 +1,75 @@
+"""Nothing that a coordinator can read depends on what was sent, or on the policy."""
+
+import pytest
+
+from app.store.monitoring import incidents
+from app.trial.incident_kinds import KINDS
+from tests.api.test_access import WHO_MAY
+from tests.harness import FORCE, bearer, expect, refusal
+from tests.messy import play_messy_trial
+from tests.visitor import Visitor
+
+TELLING = ["message_rate", "unassigned_message", "failed_deliveries", "variances_held_back"]
+
+
+@pytest.fixture
+def trial(start_service):
+    service = start_service()
+    study = play_messy_trial(service, "blind", max_messages_per_day=1)
+    with service.engine.begin() as db:
+        for kind in TELLING:
+            incidents.record(db, study.id, kind, "a secret", "p001", {"index": "a secret"})
+    for found in study.items("/incidents"):
+        if found["kind"] in TELLING:
+            study.post(f"/incidents/{found['id']}/acknowledge", {"note": "a secret"})
+    return study
+
+
+def all_that_is_read(study, key, visitor):
+    routes = [
+        route
+        for (method, route), who in WHO_MAY.items()
+        if method == "get" and "coordinator" in who
+    ]
+    paths = [route.format(study=study.id, participant="p001") for route in routes]
+    answers = {path: study.service.http.get(path, headers=bearer(key)).text for path in paths}
+    report = answers.pop(f"{study.path}/report.html")
+    answers["report"] = report.partition("<h3>Fingerprint")[0]
+    return answers | visitor.crawl()
+
+
+@pytest.mark.parametrize("role", ["coordinator", "auditor"])
+def test_turning_every_decision_round_changes_nothing_for_a_coordinator(trial, role):
+    key = trial.service.key(role, trial.id)
+    visitor = Visitor(trial.service.url, key)
+    before = all_that_is_read(trial, key, visitor)
+
+    trial.sql(
+        FORCE + "UPDATE decisions SET action = 1 - action, probability = 0.9 - probability, "
+        "available = true, unavailable_reason = NULL, fallback = false; DELETE FROM deliveries; "
+        "UPDATE policies SET rewards_used = 7, noise_variance = 9"
+    )
+    after = all_that_is_read(trial, key, visitor)
+
+    differing = {place for place in before if before[place] != after.get(place)}
+    everything = "".join(before.values())
+    is_blinded = role == "coordinator"
+    assert (not differing) == is_blinded, differing
+    assert ("a secret" not in everything) == ("allocation" not in everything) == is_blinded
+    assert KINDS["message_rate"].title in everything
+
+
+def test_a_coordinator_handles_what_they_may_not_read_and_gets_no_closed_report(trial):
+    key, http = trial.service.key("coordinator", trial.id), trial.service.http
+    (found,) = (one for one in trial.items("/incidents") if one["kind"] == "unassigned_message")
+
+    handled = expect(trial.post(f"/incidents/{found['id']}/resolve", {"note": "told"}, key), 200)
+
+    assert (handled["participant_id"], handled["evidence"], handled["note"]) == (None, [], "told")
+    closed = http.get(f"{trial.path}/report.html?closed=true", headers=bearer(key))
+    refusal(closed, 403, "forbidden")
+    assert (
+        Visitor(trial.service.url, key).post("/studies/blind/report", closed="1").status_code == 403
+    )
+    refusal(trial.reward(1, 3, "p001", key), 403, "forbidden")
+    expect(trial.correct(1, 0.5, "p001", key), 201)

@@ -1,0 +1,90 @@
+import json
+import re
+
+import pytest
+
+from tests.commands import rebandit
+from tests.harness import expect, refusal
+from tests.messy import assert_verifies, play_messy_trial
+from tests.processes import output, run
+
+
+@pytest.fixture
+def trial(start_service):
+    study = play_messy_trial(start_service(), messages={"<b>tip": 1})
+    expect(study.correct(1, 0.25, "p001"), 201)
+    return study
+
+
+def test_results_are_what_analyze_finds_in_the_export_and_each_look_is_logged(
+    trial, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("app.store.id_ranges._POINTS_AT_ONCE", 20)  # several ranges
+    trial.staff("exclude", "p003")
+    export = tmp_path / "export.csv"
+    export.write_bytes(trial.service.http.get(f"{trial.path}/export.csv").content)
+
+    def analysed(*terms):
+        options = [word for term in terms for word in ("--controls", term, "--moderators", term)]
+        return json.loads(rebandit("analyze", export, *options, "--json").stdout)
+
+    by_state, by_time = (trial.get(f"/results?moderator={by}") for by in ("evening", "time_of_day"))
+    by_day = trial.get("/results?moderator=day&reason=the board asked")
+
+    whole = analysed()
+    assert by_day["marginal"] | {"term": "intercept"} == pytest.approx(whole["effects"][0])
+    assert (by_day["participants"], by_day["points"]) == (5, whole["rows_used"])
+    level, slope = analysed("evening")["effects"]
+    for found in (by_state["moderated"], by_time["moderated"]):
+        assert found["effects"][0] | {"term": "intercept"} == pytest.approx(level)
+        assert found["effects"][1]["estimate"] == pytest.approx(
+            level["estimate"] + slope["estimate"]
+        )
+        assert found["p_value"] == pytest.approx(slope["p_value"])
+    assert by_day["moderated"]["p_value"] == pytest.approx(analysed("day")["effects"][1]["p_value"])
+    looks = [
+        (a["subject"], a["reason"])
+        for a in trial.items("/actions")
+        if a["action"] == "view_results"
+    ]
+    assert looks == [("by evening", None), ("by time_of_day", None), ("by day", "the board asked")]
+
+
+def test_too_early_a_look_says_so(study):
+    def look(query=""):
+        return study.service.http.get(f"{study.path}/results{query}")
+
+    assert "no randomised point" in refusal(look(), 409, "not_estimable")
+    study.play([2, 2, 3])
+    assert "need more than 2 participants" in refusal(look(), 409, "not_estimable")
+    assert "engaged" in refusal(look("?moderator=age"), 422, "invalid_input")
+    assert (
+        "Too little is known" in study.service.http.get(f"{study.path}/report.html?closed=1").text
+    )
+
+
+def test_the_boards_report_counts_what_happened(trial, database, tmp_path):
+    trial.staff("exclude", "p003", reason="<i>a test phone")
+    expect(trial.amend(allocation={"upper": 0.7}), 201)
+    path = tmp_path / "report.html"
+
+    output(run("rebandit", "report", trial.id, "--closed", "--out", path, database_url=database))
+
+    closed, opened = path.read_text(), trial.service.http.get(f"{trial.path}/report.html").text
+    rows = dict(re.findall(r'<th scope="row">([^<]+)</th><td>([^<]*)', closed))
+    points = trial.export()
+    assert [rows[name] for name in ("Enrolled", "Finished", "Withdrawn", "Excluded")] == list(
+        "6411"
+    )
+    for label, status in (
+        ("Points with no report", "missed"),
+        ("Points reported without a decision", "reported"),
+    ):
+        assert int(rows[label]) == sum(point["status"] == status for point in points) > 0
+    sent = sum(int(point["action"]) for point in points)
+    assert int(rows["Messages assigned"]) == int(rows["Messages of the kind &lt;b&gt;tip"]) == sent
+    assert "&lt;i&gt;a test phone" in opened
+    assert "allocation upper: from 0.8 to 0.7" in closed
+    assert not re.search(r"0\.7|Messages assigned|Closed part|p00\d", opened)
+    assert not re.search(r"<script|<link|src=|href=", closed)
+    assert_verifies(trial, re.search(r"rebandit-1/[^<]+", closed)[0])
