@@ -71,7 +71,7 @@ class Header(NamedTuple):
     def require(self, columns: Sequence[Column]) -> None:
         if missing := self.lacking(columns):
             if self.has(missing[0].heading):
-                cause = "StartDate only says when the survey was opened"
+                cause = "StartDate is not the start date: it says when the survey was opened"
                 raise self.unclear(missing[0], cause)
             raise self.unclear(
                 missing[0],
