@@ -1,13 +1,13 @@
 """The causal excursion effect (Boruvka et al. 2018), and the reward under a fixed probability."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.regression import Coefficient, Regression, condensed, regress
+from app.analysis.regression import Coefficient, Regression, Rows, regress
 from app.analysis.relative_risk import log_relative_risks
 from app.bandit.model import Array
 
@@ -51,43 +51,41 @@ class Excursion(NamedTuple):
 
 def excursion_effect(data: Observations, numerator: float, relative: bool = False) -> Excursion:
     """By weighted and centred least squares; or, if `relative`, as logs of relative risks."""
-    design, treated = _design(data, numerator)
-    problem = design, data.outcomes, data.weights_for(numerator), data.participants, _terms(data)
-    return _read(log_relative_risks(*problem, treated) if relative else regress(*problem), data)
+    (rows, treated), terms = _rows(data, numerator), _terms(data)
+    fitted = log_relative_risks(rows, terms, treated) if relative else regress([rows], terms)
+    return _read(fitted, data)
 
 
 def excursion_effect_in_parts(parts: Iterable[Observations], numerator: float) -> Excursion:
-    """The same least squares, keeping only a few numbers for each participant.
+    """The same least squares in bounded memory, from parts that can be gone through repeatedly.
 
-    There is at least one part, and each holds all the rows of its participants.
+    There is at least one, and each holds all the rows of its participants.
     """
-    kept, data = [], None
-    for data in parts:
-        root = np.sqrt(data.weights_for(numerator))[:, np.newaxis]
-        rows = np.column_stack([_design(data, numerator)[0], data.outcomes]) * root
-        kept.append(condensed(rows, data.participants))
-    assert data is not None
-    stack = np.concatenate(kept)
-    everyone, size, _ = stack.shape
-    rows, people = stack.reshape(-1, size), np.repeat(np.arange(everyone), size)
-    return _read(regress(rows[:, :-1], rows[:, -1], np.ones(len(rows)), people, _terms(data)), data)
+
+    class Designs:
+        def __iter__(self) -> Iterator[Rows]:
+            return (_rows(part, numerator)[0] for part in parts)
+
+    first = next(iter(parts))
+    return _read(regress(Designs(), _terms(first)), first)
 
 
 def value_under(data: Observations, probability: float) -> Coefficient:
     """The mean outcome of a point, had it alone been randomised with this probability."""
     ones, weights = np.ones((len(data.outcomes), 1)), data.weights_for(probability)
-    fitted = regress(ones, data.outcomes, weights, data.participants, ["mean"])
+    fitted = regress([Rows(ones, data.outcomes, weights, data.participants)], ["mean"])
     return fitted.coefficients(["mean"])[0]
 
 
-def _design(data: Observations, numerator: float) -> tuple[Array, Array]:
-    """The controls and the centred effects; and the effects' columns before they were centred."""
+def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
+    """With the controls and the centred effects as the design; and those effects uncentred."""
     ones, kinds = np.ones(len(data.outcomes)), data.kinds
     moderators = np.column_stack([ones, *data.moderators.values()])
     sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
     treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
     centred = treated - np.hstack([numerator * share * moderators for share in shares])
-    return np.column_stack([ones, *data.controls.values(), centred]), treated
+    design = np.column_stack([ones, *data.controls.values(), centred])
+    return Rows(design, data.outcomes, data.weights_for(numerator), data.participants), treated
 
 
 def _terms(data: Observations) -> list[str]:

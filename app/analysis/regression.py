@@ -1,6 +1,7 @@
 """Weighted least squares, with errors that allow for dependence within a participant."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,19 +47,43 @@ class Regression(NamedTuple):
         return float(fdtrc(size, freedom, wald * freedom / (size * (freedom + size - 1))))
 
 
-def regress(
-    design: Array, outcomes: Array, weights: Array, clusters: NDArray[np.intp], terms: list[str]
-) -> Regression:
-    """The sandwich covariance, with Mancl and DeRouen's correction for few clusters."""
-    members, scale = checked_design(design, weights, clusters, terms)
-    scaled, root = design / scale, np.sqrt(weights)
-    estimates = np.linalg.lstsq(scaled * root[:, np.newaxis], outcomes * root)[0]
-    weighted = scaled * weights[:, np.newaxis]
-    residuals = outcomes - scaled @ estimates
-    covariance = sandwich(weighted.T @ scaled, weighted, scaled, residuals, members)
-    return Regression(
-        estimates / scale, covariance / np.outer(scale, scale), len(members) - len(terms)
-    )
+class Rows(NamedTuple):
+    design: Array
+    outcomes: Array
+    weights: Array
+    clusters: NDArray[np.intp]
+
+
+def regress(parts: Iterable[Rows], terms: list[str]) -> Regression:
+    """The sandwich covariance, with Mancl and DeRouen's correction for few clusters.
+
+    It goes through the parts twice, and keeps none. Each holds all the rows of its clusters.
+    """
+    factor, count = np.zeros((0, len(terms) + 1)), 0  # it has the cross products of all the rows
+    for design, outcomes, weights, clusters in parts:
+        weighted = np.column_stack([design, outcomes]) * np.sqrt(weights)[:, np.newaxis]
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, weighted]), mode="r"))
+        count += len(np.unique(clusters))
+    if count <= len(terms):
+        raise Invalid(
+            "not_estimable",
+            f"{len(terms)} coefficients need more than {len(terms)} participants with usable rows; "
+            f"there are {count}",
+        )
+    scale = np.linalg.norm(factor[:, :-1], axis=0)
+    scale[scale == 0] = 1.0
+    root = factor[:, :-1] / scale
+    total, covariance = root.T @ root, np.zeros((len(terms), len(terms)))
+    _check_identified(total, terms, "is constant, or follows from the other terms")
+    estimates = np.linalg.lstsq(root, factor[:, -1])[0]
+    for design, outcomes, weights, clusters in parts:
+        scaled, members = design / scale, rows_by_cluster(clusters)
+        weighted = scaled * weights[:, np.newaxis]
+        without = total - sums_by_cluster(weighted, scaled, members)
+        weakest = without[np.linalg.eigvalsh(without)[:, 0].argmin()]
+        _check_identified(weakest, terms, "rests on one participant alone")
+        covariance += sandwich(without, weighted, outcomes - scaled @ estimates, members)
+    return Regression(estimates / scale, covariance / np.outer(scale, scale), count - len(terms))
 
 
 def rows_by_cluster(clusters: NDArray[np.intp]) -> list[NDArray[np.intp]]:
@@ -66,46 +91,20 @@ def rows_by_cluster(clusters: NDArray[np.intp]) -> list[NDArray[np.intp]]:
     return np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1) if len(order) else []
 
 
-def condensed(rows: Array, clusters: NDArray[np.intp]) -> Array:
-    """For each cluster, a square of rows with the same cross products, which is all that counts."""
-    members, size = rows_by_cluster(clusters), rows.shape[1]
-    squares = np.zeros((len(members), size, size))
-    for square, own in zip(squares, members, strict=True):
-        square[: len(own)] = np.linalg.qr(rows[own], mode="r")
-    return squares
-
-
-def checked_design(
-    design: Array, weights: Array, clusters: NDArray[np.intp], terms: list[str]
-) -> tuple[list[NDArray[np.intp]], Array]:
-    """Each cluster's rows and each column's scale, if the terms can be estimated."""
-    members = rows_by_cluster(clusters)
-    if len(members) <= len(terms):
-        raise Invalid(
-            "not_estimable",
-            f"{len(terms)} coefficients need more than {len(terms)} participants with usable rows; "
-            f"there are {len(members)}",
-        )
-    scale = np.sqrt(weights @ design**2)
-    scale[scale == 0] = 1.0
-    scaled = design / scale * np.sqrt(weights)[:, np.newaxis]
-    total = scaled.T @ scaled
-    _check_identified(total, terms, "is constant, or follows from the other terms")
-    without = total - np.array([scaled[rows].T @ scaled[rows] for rows in members])
-    weakest = without[np.linalg.eigvalsh(without)[:, 0].argmin()]
-    _check_identified(weakest, terms, "rests on one participant alone")
-    return members, scale
+def sums_by_cluster(left: Array, right: Array, members: list[NDArray[np.intp]]) -> Array:
+    return np.array([left[rows].T @ right[rows] for rows in members])
 
 
 def sandwich(
-    bread: Array, weighted: Array, slopes: Array, residuals: Array, members: list[NDArray[np.intp]]
+    without: Array, weighted: Array, residuals: Array, members: list[NDArray[np.intp]]
 ) -> Array:
-    """For the equations weightedᵀ·residuals = 0, where `slopes` are the fitted values'."""
-    # Inflating a cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread,
-    # which needs no matrix as large as the cluster.
-    without = bread - np.array([weighted[rows].T @ slopes[rows] for rows in members])
-    scores = np.array([weighted[rows].T @ residuals[rows] for rows in members])
-    influences = np.linalg.solve(without, scores[..., np.newaxis])[..., 0]
+    """For the equations weightedᵀ·residuals = 0. `without` is the bread less each cluster's part.
+
+    Inflating a cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread, which
+    needs no matrix as large as the cluster.
+    """
+    scores = sums_by_cluster(weighted, residuals[:, np.newaxis], members)
+    influences = np.linalg.solve(without, scores)[..., 0]
     return influences.T @ influences
 
 

@@ -1,9 +1,15 @@
 """The estimator of the marginal excursion effect on a yes/no outcome (Qian et al. 2021)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from app.analysis.regression import Regression, checked_design, sandwich
+from app.analysis.regression import (
+    Regression,
+    Rows,
+    regress,
+    rows_by_cluster,
+    sandwich,
+    sums_by_cluster,
+)
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 
@@ -11,19 +17,14 @@ _STEPS, _ACCURACY = 100, 1e-10
 _LONGEST_STEP = 1.0  # in any row's log risk
 
 
-def log_relative_risks(
-    design: Array,
-    outcomes: Array,
-    weights: Array,
-    clusters: NDArray[np.intp],
-    terms: list[str],
-    treated: Array,
-) -> Regression:
+def log_relative_risks(rows: Rows, terms: list[str], treated: Array) -> Regression:
     """Solve Σ w·(Y·exp(−treated·β) − exp(controls·α))·design = 0 by Newton's method.
 
     `design` is the controls followed by `treated` centred.
     """
-    members, scale = checked_design(design, weights, clusters, terms)
+    freedom = regress([rows], terms).degrees_of_freedom  # it refuses terms that cannot be estimated
+    design, outcomes, weights, clusters = rows
+    members, scale = rows_by_cluster(clusters), np.sqrt(weights @ design**2)
     first = design.shape[1] - treated.shape[1]
     linear = np.hstack([design[:, :first], treated]) / scale  # gives the log risk
     weighted = design / scale * weights[:, np.newaxis]
@@ -37,8 +38,8 @@ def log_relative_risks(
             step = np.linalg.solve(bread, weighted.T @ residuals)
             if (length := np.abs(linear @ step).max()) < _ACCURACY:
                 slopes = linear * untreated[:, np.newaxis]
-                covariance = sandwich(bread, weighted, slopes, residuals, members)
-                freedom = len(members) - len(terms)
+                without = bread - sums_by_cluster(weighted, slopes, members)
+                covariance = sandwich(without, weighted, residuals, members)
                 return Regression(estimates / scale, covariance / np.outer(scale, scale), freedom)
         except np.linalg.LinAlgError:
             break

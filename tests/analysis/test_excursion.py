@@ -7,7 +7,7 @@ from scipy.stats import f
 
 from app.analysis.excursion import Observations, excursion_effect, value_under
 from app.analysis.observations import Question, read_observations
-from app.analysis.regression import Regression, regress
+from app.analysis.regression import Regression, Rows, regress
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
 
@@ -44,7 +44,8 @@ def test_the_covariance_is_mancl_and_derouens(seed):
     x, y, w = rng.normal(size=(48, 3)), rng.normal(size=48), rng.uniform(0.2, 3, 48)
     clusters = rng.permutation(48) % 6
 
-    fitted = regress(x, y, w, clusters, ["a", "b", "c"])
+    halves = clusters < 2, clusters >= 2
+    fitted = regress([Rows(x[own], y[own], w[own], clusters[own]) for own in halves], list("abc"))
 
     bread, meat = np.linalg.inv(x.T * w @ x), np.zeros((3, 3))
     residuals = y - x @ bread @ (x.T * w) @ y

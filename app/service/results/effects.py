@@ -87,6 +87,7 @@ class _Reader:
         self.extremes: set[float] = set()  # each range's two lowest values, and its highest
 
     def __iter__(self) -> Iterator[Observations]:
+        self.participants = self.points = 0
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
             rows = results.observations(self._db, ids, SMALLEST_PROBABILITY, self._moderator)
             if rows:
