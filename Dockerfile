@@ -6,11 +6,13 @@ RUN python -m venv /opt/rebandit \
 
 FROM python:3.12-slim-bookworm
 RUN useradd --uid 10001 --create-home rebandit \
-    && install --directory --owner rebandit --mode 0700 /data
+    && install --directory --owner rebandit --mode 0700 /data /backups
 COPY --from=build /opt/rebandit /opt/rebandit
 ENV PATH="/opt/rebandit/bin:$PATH" \
     REBANDIT_DATA_DIR=/data
 USER 10001
+# Commands write their files here: exports, reports, tokens.
+WORKDIR /home/rebandit
 # Holds the embedded PostgreSQL, which runs only without REBANDIT_DATABASE_URL.
 VOLUME /data
 EXPOSE 8000

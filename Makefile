@@ -1,24 +1,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNS := .venv/.runs
 READY := .venv/.installed
+# Most of the libraries' modules are never imported, so they are not compiled ahead.
+INSTALL := $(BIN)/python -m pip install --no-compile --constraint requirements.lock --editable
 
 .PHONY: help install demo serve test lint faults bench lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
 
-install: $(READY) ## Install everything into .venv
+install: $(READY) ## Install everything into .venv, the development tools too
 
-$(READY): pyproject.toml requirements.lock
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[dev]'
+
+$(RUNS): pyproject.toml requirements.lock | $(BIN)/python
+	@echo 'Installing reBandit and its libraries into .venv. This happens once.'
+	$(INSTALL) .
 	@touch $@
 
-demo: $(READY) ## Play a whole simulated trial against a temporary service
+$(READY): pyproject.toml requirements.lock | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	@touch $@ $(RUNS)
+
+demo: $(RUNS) ## Play a whole simulated trial, and open it in the console
 	$(BIN)/rebandit-sim demo $(ARGS)
 
-serve: $(READY) ## Start the service, keeping its data
+serve: $(RUNS) ## Start the service, keeping its data
 	$(BIN)/rebandit serve $(ARGS)
 
 test: $(READY) ## Run the tests

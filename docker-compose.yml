@@ -1,4 +1,5 @@
 # Set POSTGRES_PASSWORD and REBANDIT_ADMIN_KEY first, in the environment or in a file .env.
+# The service's other settings are passed on from there too.
 services:
   service:
     build: .
@@ -10,6 +11,21 @@ services:
       # Apart from the URL, so that any character may be in it.
       PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD to a long random text}
       REBANDIT_ADMIN_KEY: ${REBANDIT_ADMIN_KEY:?set REBANDIT_ADMIN_KEY to 24 or more random characters}
+      REBANDIT_BACKUP_DIR: /backups
+      # A proxy on this host reaches the container from the gateway of the network below.
+      REBANDIT_TRUSTED_PROXIES: ${REBANDIT_TRUSTED_PROXIES:-172.29.84.1}
+      # An empty one keeps its default.
+      REBANDIT_BACKUP_TIME: ${REBANDIT_BACKUP_TIME:-}
+      REBANDIT_BACKUP_KEEP: ${REBANDIT_BACKUP_KEEP:-}
+      REBANDIT_SMTP_URL: ${REBANDIT_SMTP_URL:-}
+      REBANDIT_SMTP_FROM: ${REBANDIT_SMTP_FROM:-}
+      REBANDIT_ROOT_PATH: ${REBANDIT_ROOT_PATH:-}
+      REBANDIT_CORS_ORIGINS: ${REBANDIT_CORS_ORIGINS:-}
+      REBANDIT_RATE_LIMIT_SCALE: ${REBANDIT_RATE_LIMIT_SCALE:-}
+      REBANDIT_LOG_LEVEL: ${REBANDIT_LOG_LEVEL:-}
+      REBANDIT_TICK_SECONDS: ${REBANDIT_TICK_SECONDS:-}
+    volumes:
+      - backups:/backups
     ports:
       - "127.0.0.1:8000:8000" # put a TLS proxy in front
     depends_on:
@@ -35,5 +51,13 @@ services:
       timeout: 5s
       retries: 20
 
+networks:
+  default:
+    ipam:
+      config:
+        - subnet: 172.29.84.0/24
+          gateway: 172.29.84.1
+
 volumes:
   trial-data:
+  backups:
