@@ -15,6 +15,7 @@ from app.service.runtime import Runtime
 from app.service.scheduler import Scheduler
 from app.settings import Settings
 from app.web.observing import Observing, RequestMetrics
+from app.web.proxies import BehindProxy
 
 
 def create_app(runtime: Runtime, settings: Settings) -> ASGIApp:
@@ -33,7 +34,8 @@ def create_app(runtime: Runtime, settings: Settings) -> ASGIApp:
     api.mount(PREFIX, console)
     api.state.metrics = metrics = RequestMetrics()
     origins = settings.cors_origins.replace(",", " ").split()
-    return Observing(_allowing(origins, api) if origins else api, metrics)
+    observed = Observing(_allowing(origins, api) if origins else api, metrics, settings.root_path)
+    return BehindProxy(observed, settings.root_path)
 
 
 def _allowing(origins: list[str], app: ASGIApp) -> ASGIApp:

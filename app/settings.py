@@ -8,6 +8,7 @@ from platformdirs import user_data_path
 from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from app.mail_server import read_mail_server
 from app.trial.fields import ClockTime, Label
 
 ENV_PREFIX = "REBANDIT_"
@@ -31,6 +32,7 @@ class Settings(BaseSettings):
     backup_time: ClockTime = "05:00"
     smtp_url: SecretStr | None = None
     cors_origins: str = ""
+    root_path: str = ""
     trusted_proxies: str = "127.0.0.1,::1"
     rate_limit_scale: float = Field(default=1.0, ge=0.05, le=1e6)
     log_level: Literal["INFO", "WARNING", "ERROR"] = "INFO"
@@ -43,10 +45,19 @@ class Settings(BaseSettings):
     @field_validator("smtp_url")
     @classmethod
     def _mail_server(cls, url: SecretStr | None) -> SecretStr | None:
-        form = r"smtps?://([^/]*@)?([\w.-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?/?"
-        if url is not None and not re.fullmatch(form, url.get_secret_value()):
-            raise ValueError("must look like smtp://USER:PASSWORD@HOST:587 or smtps://HOST")
+        if url is not None:
+            read_mail_server(url.get_secret_value())
         return url
+
+    @field_validator("root_path")
+    @classmethod
+    def _prefix(cls, path: str) -> str:
+        path = path.rstrip("/")
+        if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII):
+            raise ValueError("must be a path, such as /trials/rebandit")
+        if re.match(r"/(v1|console|docs|metrics|healthz|readyz)(/|$)", path):
+            raise ValueError("must not begin with one of the service's own paths")
+        return path
 
     @field_validator("admin_key")
     @classmethod

@@ -1,11 +1,17 @@
-"""python -m benchmarks.run [learning] [serving] [limits] [scale]"""
+"""python -m benchmarks.run [learning] [serving] [limits] [scale] [audits]"""
 
 import sys
 
-from benchmarks import learning, limits, scale, serving
+from benchmarks import audits, learning, limits, scale, serving
 from benchmarks.report import Report
 
-PARTS = {"learning": learning, "serving": serving, "limits": limits, "scale": scale}
+PARTS = {
+    "learning": learning,
+    "serving": serving,
+    "limits": limits,
+    "scale": scale,
+    "audits": audits,
+}
 
 if __name__ == "__main__":
     report = Report()

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import psutil
 
+from app.service.monitoring.watch import run_monitors
 from benchmarks.bench import alternate, new_bench
 from benchmarks.load import send_all
 from benchmarks.report import median_seconds
@@ -26,6 +27,7 @@ def measure(report):
             _growth(report, studies, kind)
         _decisions_during_an_update(report, *studies[ORDER.index(10_000)])
         largest = studies[ORDER.index(100_000)]
+        _idle_night(report, *largest)
         _storage(report, largest[0])
         _decisions_in_a_full_database(report, *largest)
         _console(report, *largest)
@@ -60,6 +62,14 @@ def _growth(report, studies, kind):
         report.at_most(f"{kind} job, {small:,} to {large:,}: times", after / before, 12, detail)
 
 
+def _idle_night(report, bench, served):
+    _watch(served, "posterior")
+    last = "SELECT date_part('epoch', finished_at - started_at) FROM jobs ORDER BY id DESC LIMIT 2"
+    (idle,), (busy,) = bench.sql(last)
+    detail = f"{idle:.2f} s"
+    report.at_most("a night with nothing new: share of a weekly job", idle / busy, 0.01, detail)
+
+
 def _watch(served, kind):
     """Run an update, and return the most memory that any of the service's processes took."""
     finished, service, peak = served.update("large", kind), psutil.Process(served.process.pid), 0
@@ -87,6 +97,8 @@ def _decisions_during_an_update(report, bench, served):
 
 def _console(report, bench, served):
     bench.sql("UPDATE studies SET simulated_now = '2027-02-03T03:00Z' WHERE id = 'large'")
+    checking = median_seconds(lambda: run_monitors(bench.runtime, bench.runtime.study("large")), 1)
+    report.note("a check of 100,000, with its counting: seconds", checking, "every 15 minutes")
     visitor, own = Visitor(served.url, ADMIN_KEY), "/participants/p005000"
     pages = [
         "",
@@ -94,14 +106,16 @@ def _console(report, bench, served):
         "/participants?search=9999",
         own,
         own + "/decisions/9",
+        "/participants?order=adherence",
         "/learning",
     ]
     times = {
         page: median_seconds(lambda p=page: visitor.get(f"/studies/large{p}").raise_for_status(), 3)
         for page in pages
     }
-    slowest = max(times, key=times.get)
-    report.note("slowest console page at 100,000: seconds", times[slowest], slowest or "overview")
+    report.at_most("the Overview for 100,000: seconds", times.pop(""), 0.5, "")
+    for page, seconds in times.items():
+        report.note(f"{page}: seconds", seconds, "")
 
 
 def _storage(report, bench):

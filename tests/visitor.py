@@ -8,8 +8,8 @@ import httpx
 
 
 class Visitor:
-    def __init__(self, url, key=None):
-        self.http = httpx.Client(base_url=f"{url}/console", trust_env=False, timeout=60)
+    def __init__(self, url, key=None, **options):
+        self.http = httpx.Client(base_url=f"{url}/console", trust_env=False, timeout=60, **options)
         self.csrf = self._csrf("/sign-in")
         self.signing_in = key and self.post("/sign-in", key=key)
         if key and self.signing_in.status_code == 303:

@@ -20,6 +20,7 @@ from app.postgres import backup as dumps
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, libpq_url, parse_url
+from app.service import backups
 from app.store.audit import roles, staff_actions
 from app.trial.fields import Label, parse_value
 
@@ -60,7 +61,7 @@ def backup(
     settings = read_settings(data_dir)
     require_existing(settings)
     with database(settings) as url:  # whatever its schema: this comes before an upgrade
-        dumps.back_up(settings.url_for_backups(url), path)
+        backups.back_up(settings.url_for_backups(url), path)
     print(f"Wrote {path}.")
 
 
@@ -73,7 +74,7 @@ def restore(
     """Load a backup into a new data folder or an empty database. It never overwrites data."""
     dumps.check_archive(file)
     with database(read_settings(data_dir)) as url:
-        dumps.restore(url, file)
+        backups.restore(url, file)
         migrating.upgrade(engine := job_engine(url))
         with engine.begin() as db:
             staff_actions.log(db, operator(), "restore", None, ascii(file.name), reason)

@@ -2,7 +2,6 @@
 
 import os
 import socket
-import sys
 from contextlib import ExitStack, closing
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -12,9 +11,9 @@ import uvicorn
 
 from app import logs
 from app.cli.database import DataDir, database, read_settings
-from app.cli.terminal import CommandError
+from app.cli.terminal import CommandError, note
 from app.postgres import migrating
-from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.embedded import MAJOR_VERSION, EmbeddedPostgres
 from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
 from app.settings import DATABASE_URL_VARIABLE, SHARED_METRICS_VARIABLE, Settings
@@ -83,7 +82,12 @@ def _prepare(url: str, settings: Settings) -> None:
         admin = ensure_admin(runtime, configured)
     if not settings.database_url:
         print(f"Data folder: {settings.data_dir}")
+        if (major := EmbeddedPostgres(settings.data_dir).major_version()) < MAJOR_VERSION:
+            note(
+                f"this folder is for PostgreSQL {major}. To move to {MAJOR_VERSION}, back it up "
+                "and restore it into a new folder."
+            )
     if admin.generated_key:
         print(f"Admin key, shown only this once: {admin.generated_key}", flush=True)
     if admin.warning:
-        print(f"note: {admin.warning}", file=sys.stderr)
+        note(admin.warning)

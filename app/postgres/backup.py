@@ -1,130 +1,134 @@
-"""Backup and restore, through PostgreSQL's own programs."""
+"""Backup and restore: the rows of some tables, and the revision of their schema.
 
-import os
-import re
-import shutil
-import subprocess
-from contextlib import suppress
+A backup is a zip file of COPY text. The migrations make the schema anew, so a backup holds nothing
+of other programs or roles, suits any version of PostgreSQL, and needs none of its client programs.
+"""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from functools import partial
+from io import BufferedWriter
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from sqlalchemy import text
+from sqlalchemy import Connection, inspect, text
 
-from app.postgres.embedded import bundled_programs
-from app.postgres.engines import job_engine, libpq_url, parse_url
+from app.postgres import migrating, old_backups
+from app.postgres.archives import Archive, TableRows
+from app.postgres.drafts import new_file
+from app.postgres.engines import job_engine
 from app.postgres.errors import StoreError
 
-DRAFT_PREFIX = ".rebandit-draft-"
+_MANIFEST, _FORMAT = "rebandit-backup.json", 2  # format 1 is pg_dump's, from release 0.1.0
+_FOREIGN_KEYS = text("""
+SELECT conrelid::regclass::text, quote_ident(conname), pg_get_constraintdef(oid) FROM pg_constraint
+WHERE contype = 'f' AND conrelid = ANY (CAST(:tables AS regclass[]))
+""")
+_SEQUENCES = text("""
+SELECT attrelid::regclass::text, quote_ident(attname), sequence
+FROM pg_attribute, pg_get_serial_sequence(attrelid::regclass::text, attname) AS sequence
+WHERE attrelid = ANY (CAST(:tables AS regclass[])) AND NOT attisdropped AND sequence IS NOT NULL
+""")
 
-_ARCHIVE_MARK = b"PGDMP"
-_ANY_RELATION = text(
-    "SELECT count(*) FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace "
-    "WHERE n.nspname IN ('public', 'audit') AND c.relkind IN ('r', 'p')"
-)
-_OWN_OBJECTS = ("--no-owner", "--no-privileges")  # the next server has other roles
 
-
-def back_up(url: str, path: Path) -> None:
-    """One snapshot, while the service runs. The file appears whole, and private to its owner."""
-    if path.exists():
-        raise StoreError(f"{path} exists, and a backup never overwrites a file")
-    if not path.parent.is_dir():
-        raise StoreError(f"there is no folder {path.parent}")
-    with job_engine(url).connect() as db:
-        server = int((db.dialect.server_version_info or (0,))[0])
-    if _shares_sessions(url):
-        raise StoreError(
-            "pg_dump cannot work through a pooler in transaction mode: "
-            "set REBANDIT_BACKUP_DATABASE_URL to the database's direct URL"
+def back_up(url: str, path: Path, tables: Collection[str]) -> None:
+    """One snapshot, while the service runs. It takes those of the tables that exist."""
+    snapshot = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
+    with (
+        new_file(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        job_engine(url).connect() as db,
+        db.execution_options(**snapshot).begin(),
+    ):
+        if (revision := migrating.known_revision(db)) is None:
+            raise StoreError("the database holds no trial")
+        schema = inspect(db)
+        columns = {
+            t: [c["name"] for c in schema.get_columns(t)] for t in tables if schema.has_table(t)
+        }
+        # As pg_dump does: a migration must wait, or it could change a table that is still to come.
+        db.exec_driver_sql(f"LOCK TABLE {', '.join(columns)} IN ACCESS SHARE MODE")
+        archive.writestr(
+            _MANIFEST, json.dumps({"format": _FORMAT, "revision": revision, "tables": columns})
         )
-    with TemporaryDirectory(dir=path.parent, prefix=DRAFT_PREFIX) as scratch:
-        draft = Path(scratch) / "draft"
-        draft.touch(0o600)
-        options = ["--format=custom", "--lock-wait-timeout=60s", *_OWN_OBJECTS]
-        _run(_program("pg_dump", server), url, [*options, f"--file={draft}"])  # it syncs the file
-        draft.rename(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    with suppress(OSError):  # not every file system can sync a folder
-        os.fsync(folder)
-    os.close(folder)
+        for table, names in columns.items():
+            with (
+                archive.open(table, "w", force_zip64=True) as entry,
+                BufferedWriter(entry, 2**20) as rows,
+            ):
+                db.connection.cursor().copy_expert(
+                    f"COPY {_target(db, table, names)} TO STDOUT", rows
+                )
 
 
 def check_archive(path: Path) -> None:
     with path.open("rb") as file:
-        if file.read(len(_ARCHIVE_MARK)) != _ARCHIVE_MARK:
+        if not file.read(5).startswith((b"PK\x03\x04", old_backups.MARK)):
             raise StoreError(f"{path} is not a backup from `rebandit db backup`")
 
 
-def restore(url: str, path: Path) -> None:
-    """Into a database without tables, in one transaction."""
+def restore(url: str, path: Path, tables: Collection[str]) -> None:
+    """Into a database that has none of the tables, in one transaction, at the backup's revision."""
     check_archive(path)
-    with job_engine(url).connect() as db:
-        if db.scalar(_ANY_RELATION):
+    with _opened(path, tables) as archive, job_engine(url).begin() as db:
+        if any(map(inspect(db).has_table, ["alembic_version", *tables])):
             raise StoreError(
                 "the database is not empty, and a restore never overwrites data: "
                 "name a new --data-dir, or a new database in REBANDIT_DATABASE_URL"
             )
-    # By way of a script, since a newer pg_restore sets an option that older servers refuse.
-    with TemporaryDirectory() as scratch:
-        script = Path(scratch) / "restore.sql"
-        options = [f"--file={script}", *_OWN_OBJECTS, str(path.absolute())]
-        _run(_newest("pg_restore"), None, options)
-        with script.open("r+b") as file:
-            if (at := file.read(4096).find(b"\nSET transaction_timeout")) >= 0:
-                file.seek(at)
-                file.write(b"\n--")
-        options = ["--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", "--set=VERBOSITY=terse"]
-        # The script's settings end with its transaction, or a pooler would pass them on to others.
-        steps = ["--single-transaction", f"--file={script}", "--command=RESET ALL"]
-        _run(_program("psql", 15), url, [*options, *steps])
-    with job_engine(url).begin() as db:
-        db.exec_driver_sql("ANALYZE")
+        migrating.upgrade_in(db, archive.revision)
+        with _unguarded(db, list(archive.tables)):
+            for table, read in archive.tables.items():
+                with read() as (columns, rows):
+                    statement = f"COPY {_target(db, table, columns)} FROM STDIN"
+                    db.connection.cursor().copy_expert(statement, rows, 2**20)
+        db.exec_driver_sql(f"ANALYZE {', '.join(archive.tables)}")
 
 
-def _shares_sessions(url: str) -> bool:
-    """Whether a connection's transactions run in sessions that are not its own alone.
+@contextmanager
+def _opened(path: Path, known: Collection[str]) -> Iterator[Archive]:
+    if old_backups.is_one(path):
+        yield old_backups.read(path, known)
+        return
+    try:
+        with zipfile.ZipFile(path) as archive:
 
-    pg_dump would then leave its empty search path to other clients, and might dump without it.
-    """
-    engine, used = job_engine(url), set()
-    with engine.connect() as first, engine.connect() as second:
-        for db in (first, first, second, second) * 5:
-            with db.begin():
-                used.add((db, db.scalar(text("SELECT pg_backend_pid()"))))
-    return len(used) != 2 or len({session for _, session in used}) != 2
+            @contextmanager
+            def read(table: str) -> Iterator[TableRows]:
+                with archive.open(table) as rows:
+                    yield TableRows(manifest["tables"][table], rows)
 
-
-def _program(name: str, at_least: int) -> Path:
-    """The system's, if it is new enough: the bundled programs cannot use TLS."""
-    installed = shutil.which(name)
-    return (
-        Path(installed)
-        if installed and _major(installed) >= at_least
-        else bundled_programs() / name
-    )
-
-
-def _newest(name: str) -> Path:
-    return _program(name, _major(str(bundled_programs() / name)))
+            if archive.testzip():
+                raise zipfile.BadZipFile
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != _FORMAT or not manifest["tables"].keys() <= set(known):
+                raise StoreError(f"{path} is from a later release of rebandit")
+            yield Archive(manifest["revision"], {t: partial(read, t) for t in manifest["tables"]})
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError):
+        raise StoreError(f"{path} is cut off or damaged, so nothing was restored") from None
 
 
-def _major(program: str) -> int:
-    shown = subprocess.run([program, "--version"], capture_output=True, text=True).stdout
-    return int(found[0]) if (found := re.search("[0-9]+", shown)) else 0
+@contextmanager
+def _unguarded(db: Connection, tables: list[str]) -> Iterator[None]:
+    """Triggers would apply each change again. Foreign keys are checked at the end, all at once."""
+    keys = db.execute(_FOREIGN_KEYS, {"tables": tables}).all()
+    for table, name, _ in keys:
+        db.exec_driver_sql(f"ALTER TABLE {table} DROP CONSTRAINT {name}")
+    for table in tables:
+        db.exec_driver_sql(f"ALTER TABLE {table} DISABLE TRIGGER USER")
+    yield
+    for table in tables:
+        db.exec_driver_sql(f"ALTER TABLE {table} ENABLE TRIGGER USER")
+    for table, name, definition in keys:
+        db.exec_driver_sql(f"ALTER TABLE {table} ADD CONSTRAINT {name} {definition}")
+    for table, column, sequence in db.execute(_SEQUENCES, {"tables": tables}).all():
+        db.execute(
+            text(f"SELECT setval(:sequence, max({column})) FROM {table}"), {"sequence": sequence}
+        )
 
 
-def _run(program: Path, url: str | None, options: list[str]) -> None:
-    environment = {"PGCONNECT_TIMEOUT": "10", **os.environ}
-    if url is not None:
-        # Other users can read a command line, so the password goes by the environment.
-        parsed = parse_url(url)
-        if password := parsed.password or parsed.query.get("password"):
-            environment["PGPASSWORD"] = str(password)
-        bare = parsed._replace(password=None).difference_update_query(["password"])
-        options = [*options, "--no-password", f"--dbname={libpq_url(bare)}"]
-    finished = subprocess.run(
-        [program, *options], stdin=subprocess.DEVNULL, capture_output=True, env=environment
-    )
-    if finished.returncode:
-        cause = finished.stderr.decode(errors="replace").strip().partition("\n")[0]
-        raise StoreError(f"{program.name} failed: {cause[:300]}")
+def _target(db: Connection, table: str, columns: list[str]) -> str:
+    quote = db.dialect.identifier_preparer.quote_identifier
+    return f"{quote(table)} ({', '.join(map(quote, columns))})"

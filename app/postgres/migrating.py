@@ -18,17 +18,23 @@ _SCHEMA_LOCK = 0x7265_4261_6E64  # any number, the same in every release
 def upgrade(engine: Engine) -> str:
     """Migrate in one transaction, under a lock so that instances can start together."""
     with engine.begin() as connection:
-        _check_server(connection)
-        connection.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
-        _known_revision(connection)
-        command.upgrade(alembic_config(connection), "head")
-        return str(_known_revision(connection))
+        return upgrade_in(connection, "head")
+
+
+def upgrade_in(connection: Connection, revision: str) -> str:
+    _check_server(connection)
+    connection.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
+    known_revision(connection)
+    if revision != "head":
+        _check_known(revision, "backup")
+    command.upgrade(alembic_config(connection), revision)
+    return str(known_revision(connection))
 
 
 def require_current(engine: Engine) -> None:
     """Set up an empty database, but leave the migration of a trial's data to an explicit step."""
     with engine.connect() as connection:
-        revision = _known_revision(connection)
+        revision = known_revision(connection)
     if revision is None:
         upgrade(engine)
     elif revision != _scripts().get_current_head():
@@ -45,14 +51,19 @@ def _scripts() -> ScriptDirectory:
     return ScriptDirectory.from_config(alembic_config())
 
 
-def _known_revision(connection: Connection) -> str | None:
+def known_revision(connection: Connection) -> str | None:
     revision = MigrationContext.configure(connection).get_current_revision()
-    if revision and revision not in {script.revision for script in _scripts().walk_revisions()}:
+    if revision:
+        _check_known(revision, "database")
+    return revision
+
+
+def _check_known(revision: str, whose: str) -> None:
+    if revision not in {script.revision for script in _scripts().walk_revisions()}:
         raise StoreError(
-            f"the database's schema ({revision}) is newer than this release of rebandit, "
+            f"the {whose}'s schema ({revision}) is newer than this release of rebandit, "
             "or belongs to another program"
         )
-    return revision
 
 
 def _check_server(connection: Connection) -> None:

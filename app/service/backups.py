@@ -1,9 +1,10 @@
-"""The nightly backup, and its retention."""
+"""Backups of all the studies; and the nightly one, with its retention."""
 
 import logging
 import re
 from contextlib import suppress
 from datetime import date, time, timedelta
+from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ from app.postgres.locks import Busy, locked_transaction
 from app.service.runtime import Runtime
 from app.store import studies
 from app.store.monitoring import backup_log, incidents
+from app.store.tables import installation, metadata
 
 logger = logging.getLogger(__name__)
 
-_OWN_FILE = re.compile(r"rebandit-[0-9]{4}-[0-9]{2}-[0-9]{2}\.dump")
+_TABLES = [table for table in metadata.tables if table != installation.name]
+_FIRST_COMER = ".rebandit-database"  # the file that says whose backups have the plain names
 
 
 class BackupPlan(NamedTuple):
@@ -26,6 +29,15 @@ class BackupPlan(NamedTuple):
     folder: Path
     keep: int
     at: time  # in UTC
+
+
+def back_up(url: str, path: Path) -> None:
+    backup.back_up(url, path, _TABLES)
+
+
+def restore(url: str, path: Path) -> None:
+    """It leaves the schema as the backup had it."""
+    backup.restore(url, path, _TABLES)
 
 
 def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
@@ -38,7 +50,7 @@ def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
         if not backup_log.is_due(db, night):
             return
         try:
-            _write(plan, night)
+            _write(plan, night, backup_log.database_id(db))
             failure = None
         except Exception as error:
             failure = describe(error)
@@ -46,16 +58,29 @@ def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
         _record(db, night, failure)
 
 
-def _write(plan: BackupPlan, night: date) -> None:
+def _write(plan: BackupPlan, night: date, database_id: str) -> None:
+    """No file counts as tonight's backup unless we have just written it."""
     plan.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    path = plan.folder / f"rebandit-{night}.dump"
-    if path.exists():  # by a worker that stopped before it could say so
-        backup.check_archive(path)
-    else:
-        backup.back_up(plan.database_url, path)
-    own = sorted(file for file in plan.folder.iterdir() if _OWN_FILE.fullmatch(file.name))
-    for old in set(own[: -plan.keep]) - {path}:
-        old.unlink()
+    suffix = "" if _came_first(plan.folder, database_id) else f"-{database_id}"
+    # A name is taken if a worker stopped before it could say so, or if the database was cloned.
+    repeats = chain([""], (f".{number}" for number in count(2)))
+    paths = (plan.folder / f"rebandit-{night}{suffix}{repeat}.dump" for repeat in repeats)
+    back_up(plan.database_url, next(path for path in paths if not path.exists()))
+    own = re.compile(rf"rebandit-([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}){suffix}(\.[0-9]+)?\.dump")
+    nights = {
+        file: found[1] for file in plan.folder.iterdir() if (found := own.fullmatch(file.name))
+    }
+    kept = {*sorted(set(nights.values()))[-plan.keep :], str(night)}
+    for file in nights:
+        if nights[file] not in kept:
+            file.unlink(missing_ok=True)
+
+
+def _came_first(folder: Path, database_id: str) -> bool:
+    marker = folder / _FIRST_COMER
+    with suppress(FileExistsError), marker.open("x") as file:
+        file.write(database_id)
+    return marker.read_text() == database_id
 
 
 def _record(db: Connection, night: date, failure: str | None) -> None:

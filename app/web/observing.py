@@ -54,8 +54,8 @@ class RequestMetrics:
 
 
 class Observing:
-    def __init__(self, app: ASGIApp, metrics: RequestMetrics) -> None:
-        self._app, self._metrics = app, metrics
+    def __init__(self, app: ASGIApp, metrics: RequestMetrics, prefix: str) -> None:
+        self._app, self._metrics, self._prefix = app, metrics, prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -80,7 +80,8 @@ class Observing:
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
         # The route's pattern, never its path: that holds ids, and strangers can invent paths.
         pattern = getattr(scope.get("route"), "path", None)
-        route = "other" if pattern is None else scope.get("root_path", "") + pattern
+        mount = scope.get("root_path", "").removeprefix(self._prefix)
+        route = "other" if pattern is None else mount + pattern
         method = scope["method"] if scope["method"] in _METHODS else "other"
         count, durations = self._metrics.series(method, route, status)
         count.inc()

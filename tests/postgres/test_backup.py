@@ -1,13 +1,25 @@
+import os
 import stat
+import subprocess
+import sys
 from contextlib import closing
 from datetime import UTC, datetime, time, timedelta
+from uuid import uuid4
+from zipfile import ZipFile
 
-from app.postgres import backup
+import pytest
+
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import job_engine, parse_url
+from app.postgres.errors import StoreError
+from app.service import backups
 from app.service.backups import BackupPlan, run_due_backup
 from app.service.runtime import Runtime
-from tests.harness import expect
+from app.store.tables import metadata
+from tests.harness import Study, expect, running_service
 from tests.messy import mismatches
 from tests.processes import error_line, output, run
+from tests.releases.surface import RELEASES
 
 
 def test_a_restored_trial_verifies_and_nothing_is_overwritten(pilot_copy, tmp_path):
@@ -22,15 +34,136 @@ def test_a_restored_trial_verifies_and_nothing_is_overwritten(pilot_copy, tmp_pa
     assert "never overwrites" in error_line(run("rebandit", "db", "backup", dump, data_dir=folder))
 
 
-def test_a_cut_off_backup_restores_nothing(pilot_copy, empty_database, tmp_path):
-    backup.back_up(pilot_copy, whole := tmp_path / "whole")
-    (tmp_path / "cut").write_bytes(whole.read_bytes()[:-2_000])
+def contents(url):
+    """Every row, guard and constraint."""
+    tables = sorted(metadata.tables.keys() - {"installation"})
+    queries = [f"SELECT t::text FROM {table} t ORDER BY 1" for table in tables] + [
+        "SELECT tgname, tgenabled FROM pg_trigger WHERE NOT tgisinternal ORDER BY 1, 2",
+        "SELECT conname, pg_get_constraintdef(oid) FROM pg_constraint WHERE contype = 'f' ORDER BY "
+        "1",
+    ]
+    with job_engine(url).connect() as db:
+        return [db.exec_driver_sql(query).all() for query in queries]
 
-    failed = run("rebandit", "db", "restore", tmp_path / "cut", database_url=empty_database)
 
-    assert "pg_restore failed" in error_line(failed)
-    backup.restore(empty_database, whole)
-    assert mismatches(empty_database, "pilot") == []
+def test_only_our_own_tables_are_saved_and_no_client_program_is_needed(
+    pilot_copy, empty_database, tmp_path, monkeypatch
+):
+    """As on managed PostgreSQL: we are no superuser, and others' objects lie beside ours."""
+    monkeypatch.setenv("PATH", str(tmp_path))
+    role = f"trial_{uuid4().hex}"
+    others = """
+        CREATE SCHEMA vendor; CREATE TABLE vendor.secrets (a int);
+        CREATE TABLE public.theirs (a int);
+    """
+    with job_engine(pilot_copy).begin() as db:
+        db.exec_driver_sql(
+            f"CREATE ROLE {role} LOGIN PASSWORD 'x'; GRANT SELECT ON ALL TABLES IN SCHEMA public "
+            f"TO {role};"
+            f"{others} UPDATE incidents SET note = E'a\\ttab, a\\n\\\\.\\nline and é'"
+        )
+    with job_engine(empty_database).begin() as db:
+        name = parse_url(empty_database).database
+        db.exec_driver_sql(f"{others} ALTER DATABASE {name} OWNER TO {role}")
+
+    def as_role(url):
+        return parse_url(url).set(username=role, password="x").render_as_string(hide_password=False)
+
+    backups.back_up(as_role(pilot_copy), tmp_path / "trial.dump")
+    backups.restore(as_role(empty_database), tmp_path / "trial.dump")
+
+    assert contents(empty_database) == contents(pilot_copy)
+    with running_service(as_role(empty_database)) as service:
+        Study(service, "pilot").update()  # new ids follow the restored ones
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda b: b[:-2_000], lambda b: b[:-9_000] + b"?" * 99 + b[-8_901:]]
+)
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_damaged_backup_restores_nothing(pilot_copy, empty_database, tmp_path, spoil, is_old):
+    backups.back_up(pilot_copy, whole := tmp_path / "whole")
+    content = (RELEASES[0] / "trial.dump").read_bytes() if is_old else whole.read_bytes()
+    (tmp_path / "spoilt").write_bytes(spoil(content))
+
+    with pytest.raises(StoreError, match="cut off or damaged"):
+        backups.restore(empty_database, tmp_path / "spoilt")
+
+    backups.restore(empty_database, whole)
+
+
+def test_a_backup_from_before_an_upgrade_restores(empty_database, create_database, tmp_path):
+    backups.restore(empty_database, RELEASES[0] / "trial.dump")
+    backups.back_up(empty_database, tmp_path / "before.dump")
+
+    with create_database() as url:
+        output(run("rebandit", "db", "restore", tmp_path / "before.dump", database_url=url))
+        assert mismatches(url, "custom-rebandit") == []
+
+
+def test_an_embedded_database_moves_to_a_new_major_version(pilot_copy, tmp_path, monkeypatch):
+    old, new, dump = (
+        EmbeddedPostgres(tmp_path / "old"),
+        EmbeddedPostgres(tmp_path / "new"),
+        tmp_path / "d",
+    )
+    backups.back_up(pilot_copy, tmp_path / "pilot.dump")
+    with monkeypatch.context() as earlier:
+        earlier.setattr("app.postgres.embedded.MAJOR_VERSION", 16)
+        with old.in_use() as url:
+            backups.restore(url, tmp_path / "pilot.dump")
+
+    with old.in_use() as url:  # today's release still opens it
+        assert mismatches(url, "pilot") == []
+        backups.back_up(url, dump)
+    with new.in_use() as url:
+        backups.restore(url, dump)
+        assert contents(url) == contents(pilot_copy)
+
+    assert (old.major_version(), new.major_version()) == (16, 18)
+    (tmp_path / "old" / "postgres" / "PG_VERSION").write_text("9")
+    with pytest.raises(StoreError, match="with the release that made it"), old.in_use():
+        pass
+
+
+def back_up_night(url, folder, number, keep=2):
+    now = datetime(2027, 1, 1, 5, tzinfo=UTC) + timedelta(days=number)
+    with closing(Runtime(url, lambda: now)) as runtime:
+        run_due_backup(runtime, BackupPlan(url, folder, keep, time(5)))
+
+
+def test_databases_that_share_a_folder_each_keep_their_own(pilot_copy, database, tmp_path):
+    (tmp_path / "rebandit-2027-01-01.dump").write_text("PGDMP, and someone else's")
+    back_up_night(pilot_copy, tmp_path, 0)
+    for number in range(3):
+        back_up_night(database, tmp_path, number, keep=1)
+
+    stranger, ours, second = sorted(tmp_path.glob("*.dump"), key=lambda file: len(file.name))
+    assert stranger.read_text().endswith("someone else's")
+    assert (ours.name, second.name[:20]) == ("rebandit-2027-01-01.2.dump", "rebandit-2027-01-03-")
+    assert [b"pilot" in ZipFile(file).read("studies") for file in (ours, second)] == [True, False]
+
+
+def test_the_next_backup_removes_a_killed_ones_draft_and_no_live_one(pilot_copy, tmp_path):
+    writer = (
+        "import pathlib, sys, time; from app.postgres.drafts import new_file\n"
+        "with new_file(pathlib.Path(sys.argv[1])) as file:\n"
+        "    file.write(b'a seed'); file.flush(); print(flush=True); time.sleep(60)"
+    )
+    (older := tmp_path / ".rebandit-draft-old").mkdir()
+    os.utime(older, (0, 0))
+    with subprocess.Popen(
+        [sys.executable, "-c", writer, tmp_path / "a"], stdout=subprocess.PIPE
+    ) as killed:
+        killed.stdout.readline()
+        backups.back_up(pilot_copy, tmp_path / "b")
+        drafts = [draft.read_bytes() for draft in tmp_path.glob(".*")]
+        killed.kill()
+
+    backups.back_up(pilot_copy, tmp_path / "c")
+
+    assert drafts == [b"a seed"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["b", "c"]
 
 
 def test_nightly_backups_while_serving_keep_the_last_few_and_report_failure(
@@ -38,17 +171,12 @@ def test_nightly_backups_while_serving_keep_the_last_few_and_report_failure(
 ):
     study, folder = start_service().study(), tmp_path / "backups"
 
-    def night(number):
-        now = datetime(2027, 1, 1, 5, tzinfo=UTC) + timedelta(days=number)
-        with closing(Runtime(database, lambda: now)) as runtime:
-            run_due_backup(runtime, BackupPlan(database, folder, 2, time(5)))
-
     folder.write_text("a file is in the way")
-    night(0)
+    back_up_night(database, folder, 0)
     (incident,) = study.items("/incidents")
     folder.unlink()
     for number in (1, 1, 2, 3):
-        night(number)
+        back_up_night(database, folder, number)
         (folder / "mine.dump").touch()
     expect(study.decide(1), 201)
 
@@ -59,5 +187,5 @@ def test_nightly_backups_while_serving_keep_the_last_few_and_report_failure(
     )
     assert study.items("/incidents")[0]["ended_at"]
     kept = ["mine.dump", "rebandit-2027-01-03.dump", "rebandit-2027-01-04.dump"]
-    assert sorted(file.name for file in folder.iterdir()) == kept
+    assert sorted(file.name for file in folder.glob("*.dump")) == kept
     assert study.service.sql("SELECT max(attempts) FROM backups") == [(1,)]

@@ -7,13 +7,13 @@ import psycopg2
 import pytest
 from sqlalchemy import text
 
-from app.postgres import backup
 from app.postgres.engines import job_engine, libpq_url, parse_url
 from app.postgres.locks import is_locked
+from app.service import backups
 from tests.harness import Service, expect, held_inserts, refusal, running_service, wait_for
 from tests.messy import mismatches, play_messy_trial
 from tests.pgbouncer import needs_pgbouncer, pgbouncer
-from tests.processes import error_line, output, run, serving
+from tests.processes import serving
 
 pytestmark = needs_pgbouncer
 
@@ -140,33 +140,13 @@ def test_racing_updates_need_no_more_than_one_session(database):
         assert [job["attempts"] for study in studies for job in study.items("/jobs")] == [1, 1]
 
 
-def test_a_backup_needs_the_direct_url_and_says_so(pilot_copy, tmp_path):
+def test_backup_and_restore_leave_nothing_in_a_session(pilot_copy, empty_database, tmp_path):
     with pgbouncer(pilot_copy, SIZE) as pooled:
-        command = ["rebandit", "db", "backup", tmp_path / "trial.dump"]
-        refused = run(*command, database_url=pooled)
-        assert list(tmp_path.iterdir()) == []
-        output(run(*command, database_url=pooled, backup_database_url=pilot_copy))
+        backups.back_up(pooled, tmp_path / "trial.dump")
         assert session_state(pooled) == []
 
-        nightly = tmp_path / "nightly"
-        with running_service(pooled, backup_dir=nightly) as service:
-            failed = "SELECT detail FROM incidents WHERE kind = 'backup_failed'"
-            ((incident,),) = wait_for(lambda: service.sql(failed))
-        with running_service(pooled, backup_dir=nightly, backup_database_url=pilot_copy):
-            wait_for(lambda: list(nightly.glob("*.dump")))
-
-    assert "set REBANDIT_BACKUP_DATABASE_URL" in error_line(refused)
-    assert "set REBANDIT_BACKUP_DATABASE_URL" in incident
-
-
-def test_a_backup_in_session_mode_restores_in_transaction_mode(
-    pilot_copy, empty_database, tmp_path
-):
-    with pgbouncer(pilot_copy, mode="session") as pooled:
-        backup.back_up(pooled, tmp_path / "trial.dump")
-
     with pgbouncer(empty_database, SIZE) as pooled:
-        backup.restore(pooled, tmp_path / "trial.dump")
+        backups.restore(pooled, tmp_path / "trial.dump")
 
         assert session_state(pooled) == []
         assert mismatches(pooled, "pilot") == []

@@ -6,8 +6,9 @@ import json
 
 import pytest
 
-from app.postgres import backup, migrating
+from app.postgres import migrating
 from app.postgres.engines import job_engine
+from app.service import backups
 from app.trial import protocol_input
 from app.trial.errors import Invalid
 from app.trial.protocol_input import check_protocol
@@ -43,7 +44,7 @@ def table(text):
 
 @pytest.fixture
 def restored(release, empty_database):
-    backup.restore(empty_database, release / "trial.dump")
+    backups.restore(empty_database, release / "trial.dump")
     migrating.upgrade(job_engine(empty_database))
     return empty_database
 
@@ -93,7 +94,7 @@ def compare_exports(service, release):
 
 
 def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
-    backup.restore(empty_database, release / "trial.dump")
+    backups.restore(empty_database, release / "trial.dump")
     engine = job_engine(empty_database)
 
     def read(columns):

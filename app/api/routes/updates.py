@@ -42,7 +42,8 @@ def request_update(
     """For staff. Poll the job at `Location`. A hyperparameter update renews the posterior too."""
     job = due.request_update(call.runtime, call.actor, call.study, new.kind, new.reason)
     request.app.state.scheduler.wake(call.study.id)
-    response.headers["Location"] = f"{STUDY.format(study=quote(call.study.id))}/jobs/{job.id}"
+    study_path = request.scope["root_path"] + STUDY.format(study=quote(call.study.id))
+    response.headers["Location"] = f"{study_path}/jobs/{job.id}"
     return job
 
 

@@ -11,7 +11,7 @@ from app.bandit.empirical_bayes import Fit, held_back
 from app.bandit.model import Array, Statistics, summarise
 from app.service.runtime import Runtime, Study
 from app.store.id_ranges import id_ranges
-from app.store.learning import policies, posteriors, reward_uses
+from app.store.learning import marks, policies, posteriors, reward_uses
 from app.store.learning.jobs import Job
 from app.store.learning.policies import FitSummary, Policy
 from app.store.monitoring import incidents
@@ -22,6 +22,9 @@ from app.trial.learning import learn, objective
 class Outcome(NamedTuple):
     policy_version: int | None
     detail: str
+
+
+_NOTHING_NEW = Outcome(None, "nothing new to learn from")
 
 
 class _Rewards(NamedTuple):
@@ -40,11 +43,14 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         return Outcome(None, "the fixed policy does not learn")
     now, current = runtime.study_time(db, study), policies.latest(db, study.id)
     version, restart = current.version + 1, _must_restart(runtime, db, study, current)
+    wants_fit = job.kind == "hyperparameters" and _awaits_fit(current)
+    if not (_note_what_came_in(db, log) or restart or wants_fit):
+        return _NOTHING_NEW
     counts, fresh, data = _claim_rewards(db, study, version)
     used = int(data.counts.sum())
     refit = used > 0 and (job.kind == "hyperparameters" or (restart and _ever_fitted(db, study)))
     if not (fresh or restart or used != current.rewards_used or (refit and _awaits_fit(current))):
-        return Outcome(None, "nothing new to learn from")
+        return _NOTHING_NEW
 
     start = study.model.initial if restart else current.hyperparameters
     learned = learn(study.model, data, start, refit)
@@ -72,6 +78,18 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         incidents.end(db, study.id, "hyperparameters_rejected")
         _check_shrinkage(db, study, data, policy)
     return Outcome(version, f"learned from {policy.rewards_used} rewards, {fresh} of them new")
+
+
+def _note_what_came_in(db: Connection, log: StoredStudy) -> bool:
+    """Whether anything did, since the last reading.
+
+    The count comes before the reading, so a reward that arrives in between causes one more.
+    """
+    last, rewards = marks.last(db, log.id), marks.count_rewards(db, log.id)
+    marks.put(db, log.id, marks.Mark(rewards, log.log_length))
+    if last is None or last.rewards != rewards:
+        return True
+    return reward_uses.basis_changed_since(db, log.id, last.log_position)
 
 
 def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Policy) -> None:

@@ -111,14 +111,26 @@ def add(
     decision: StoredDecision | None = None,
 ) -> None:
     """In one round trip, with their seals. `spread` is of the rewards with this one."""
-    rows = (
-        report and _sealed(study_seed, report, seals.report_inputs(report.log_position)),
-        reward and (_sealed(study_seed, reward, seals.REWARD) if reward.sequence else vars(reward)),
-        decision and _sealed(study_seed, decision, seals.decision_inputs(decision.log_position)),
-    )
+    rows = sealed_rows(study_seed, report, reward, decision)
     last = max(record.sequence or 0 for record in (report, reward, decision) if record)
     as_json = (row and to_json(row).decode() for row in rows)
     call(db, "record_point", *key, *as_json, last, *spread)
+
+
+def sealed_rows(
+    study_seed: str,
+    report: StoredReport | None,
+    reward: StoredReward | None,
+    decision: StoredDecision | None,
+) -> tuple[dict[str, object] | None, ...]:
+    report_row = reward_row = decision_row = None
+    if report:
+        report_row = _sealed(study_seed, report, seals.report_inputs(report.log_position))
+    if reward:
+        reward_row = _sealed(study_seed, reward, seals.REWARD) if reward.sequence else vars(reward)
+    if decision:
+        decision_row = _sealed(study_seed, decision, seals.decision_inputs(decision.log_position))
+    return report_row, reward_row, decision_row
 
 
 def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> None:

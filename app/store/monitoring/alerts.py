@@ -52,10 +52,15 @@ def claim_due(db: Connection, study_id: str, channel: str) -> Sequence[RowMappin
     return db.execute(query).mappings().all()
 
 
-def mark(db: Connection, ids: Sequence[int], error: str | None, retry_in: timedelta) -> None:
+def add_delivered(db: Connection, ids: Sequence[int], addresses: list[str]) -> None:
+    statement = update(alerts).where(alerts.c.id.in_(ids))
+    db.execute(statement.values(delivered_to=alerts.c.delivered_to.concat(addresses)))
+
+
+def mark(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) -> None:
     now = func.clock_timestamp()
     outcome = {"due_at": now + retry_in} if error else {"sent_at": now}
-    statement = update(alerts).where(alerts.c.id.in_(ids))
+    statement = update(alerts).filter_by(id=alert_id)
     db.execute(statement.values(attempts=alerts.c.attempts + 1, last_error=error, **outcome))
 
 

@@ -90,3 +90,12 @@ reward_uses = Table(
     c.revision_key(),
     comment="A policy used the rewards listed up to its version, less the excluded. Append-only.",
 )
+
+update_marks = Table(
+    "update_marks",
+    metadata,
+    c.study(primary_key=True),
+    required("rewards", BigInteger, "With their corrections."),
+    required("log_position", Integer),
+    comment="What each study held when an update last read its rewards.",
+)

@@ -14,6 +14,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    Uuid,
     text,
 )
 
@@ -140,6 +141,12 @@ alerts = Table(
     c.stamp("due_at"),
     optional("sent_at", TIME),
     optional("last_error", Text),
+    required(
+        "delivered_to",
+        ARRAY(Text, dimensions=1),
+        "The email addresses that have it already.",
+        server_default="{}",
+    ),
     UniqueConstraint("incident_id", "channel"),
     c.one_of("channel", "webhook", "email"),
     Index("alerts_unsent_idx", "due_at", postgresql_where=text("sent_at IS NULL")),
@@ -155,4 +162,11 @@ backups = Table(
     optional("finished_at", TIME),
     optional("last_error", Text),
     comment="The nightly backups.",
+)
+
+installation = Table(
+    "installation",
+    metadata,
+    Column("id", Uuid, primary_key=True, server_default=text("gen_random_uuid()")),
+    comment="One row, which tells this database from others. A backup leaves it out.",
 )

@@ -8,9 +8,10 @@ from sqlalchemy import ARRAY, Boolean, Date, DateTime, LargeBinary, Text, text
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.exc import IntegrityError
 
-from app.postgres import backup, migrating
+from app.postgres import migrating
 from app.postgres.engines import job_engine, parse_url
 from app.postgres.errors import StoreError
+from app.service import backups
 from app.store import studies, tables
 from app.trial import seals
 from app.trial.errors import Invalid, NotFound
@@ -173,7 +174,7 @@ def test_later_work_does_not_launder_a_cover_up(copy):
 
 
 def test_migrating_seals_what_the_first_release_stored(create_database, empty_database):
-    backup.restore(empty_database, RELEASES[0] / "trial.dump")
+    backups.restore(empty_database, RELEASES[0] / "trial.dump")
     migrating.upgrade(job_engine(empty_database))
     released = [
         ("UPDATE participants SET status = 'active'", "enrolment"),
@@ -273,7 +274,7 @@ def test_a_fingerprint_outlasts_all_that_a_trial_may_do(copy, template):
 
 
 def test_a_fingerprint_holds_for_a_restored_backup(copy, template, empty_database, tmp_path):
-    backup.back_up(copy, tmp_path / "trial.dump")
-    backup.restore(empty_database, tmp_path / "trial.dump")
+    backups.back_up(copy, tmp_path / "trial.dump")
+    backups.restore(empty_database, tmp_path / "trial.dump")
 
     assert mismatches(empty_database, "s", template[1]) == []

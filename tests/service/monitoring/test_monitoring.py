@@ -1,5 +1,4 @@
 import json
-import socket
 from contextlib import contextmanager
 from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -11,6 +10,7 @@ from aiosmtpd.handlers import Message
 
 from app.postgres.locks import locked_transaction
 from tests.harness import FORCE, START, expect, failing_inserts, refusal, report, wait_for
+from tests.loopback import free_port
 from tests.messy import unreadable_policies
 
 
@@ -137,11 +137,6 @@ def test_a_stream_of_refused_reports_cannot_grow_the_log_without_bound(study):
     assert ongoing(study) == [("conflicting_report", "yellow", "p1")]
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
 @contextmanager
 def receivers(web_port, mail_port):
     posts, mails = [], []
@@ -168,7 +163,7 @@ def receivers(web_port, mail_port):
 def test_alerts_arrive_once_the_receivers_are_back_and_name_nobody(start_service, caplog):
     web_port, mail_port = free_port(), free_port()
     workers = [start_service(smtp_url=f"smtp://127.0.0.1:{mail_port}") for _ in range(2)]
-    study = workers[0].study()
+    study = workers[0].study(study_id="<!channel>")
     routes = {"webhook_url": f"http://127.0.0.1:{web_port}/hunter2", "emails": ["a@example.org"]}
     expect(study.post("/alerts", routes), 200)
     study.enrol("patient-x")
@@ -188,6 +183,8 @@ def test_alerts_arrive_once_the_receivers_are_back_and_name_nobody(start_service
     assert [(i["kind"], i["severity"]) for i in json.loads(post)["incidents"]] == [
         ("conflicting_report", "yellow")
     ]
+    assert json.loads(post)["text"].startswith("Study: &lt;!channel&gt; (a rehearsal")
+    assert "Study: <!channel> (a rehearsal" in mail.get_payload()
     assert (mail["To"], "rehearsal] YELLOW" in mail["Subject"]) == ("a@example.org", True)
     for secret in ("patient-x", "cannabis", "hunter2"):
         assert secret not in post + mail.as_string() + caplog.text

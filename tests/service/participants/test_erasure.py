@@ -1,6 +1,6 @@
-import subprocess
+import zipfile
 
-from app.postgres import backup
+from app.service import backups
 from tests.harness import Study, expect, point, refusal, running_service
 from tests.messy import assert_verifies
 from tests.processes import output, run
@@ -15,9 +15,9 @@ def erase(study, who="p1", **more):
 
 
 def dump_of(database, path):
-    backup.back_up(database, path)
-    command = [backup._newest("pg_restore"), "--file=-", path]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    backups.back_up(database, path)
+    with zipfile.ZipFile(path) as archive:
+        return b"".join(map(archive.read, archive.namelist())).decode()
 
 
 def test_a_dump_holds_nothing_that_they_reported(start_service, database, tmp_path):

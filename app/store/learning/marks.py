@@ -1,0 +1,36 @@
+"""Whether anything has come in since an update last read a study's rewards."""
+
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select, text
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.tables import update_marks
+
+# Both only ever grow, unless someone is excluded or erased.
+_REWARDS = text("""
+SELECT (SELECT coalesce(sum(reward_count), 0) FROM participants
+        WHERE study_id = :study AND NOT excluded)
+     + (SELECT count(*) FROM rewards WHERE study_id = :study AND revision > 0)
+""")
+
+
+class Mark(NamedTuple):
+    rewards: int
+    log_position: int
+
+
+def count_rewards(db: Connection, study_id: str) -> int:
+    """With their corrections. It reads the participants' running counts, and not the rewards."""
+    return int(db.scalar(_REWARDS, {"study": study_id}))
+
+
+def last(db: Connection, study_id: str) -> Mark | None:
+    query = select(update_marks.c.rewards, update_marks.c.log_position).filter_by(study_id=study_id)
+    row = db.execute(query).first()
+    return Mark(*row) if row else None
+
+
+def put(db: Connection, study_id: str, mark: Mark) -> None:
+    statement = insert(update_marks).values(study_id=study_id, **mark._asdict())
+    db.execute(statement.on_conflict_do_update(index_elements=["study_id"], set_=mark._asdict()))
