@@ -1,7 +1,7 @@
 """Rate limits, kept by each worker for itself.
 
-A request that stores something new is given back twice over. The protocol bounds those, so
-however large a trial or quick a simulator, only repeats, reads and mistakes run a limit down.
+Each request takes one from its key's allowance, and one that stores something new puts two back.
+The protocol already bounds those, so only repeats, reads and mistakes run an allowance down.
 """
 
 import math

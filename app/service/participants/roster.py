@@ -75,7 +75,10 @@ def import_roster(
         staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
         for entry in new:
             if entry.reason:
-                staff_actions.log(db, actor, "enrol", study.id, entry.id, entry.reason)
+                details = {"on_roster": True}  # the import's own entry has counted them
+                staff_actions.log(
+                    db, actor, "enrol", study.id, entry.id, entry.reason, details=details
+                )
         before_commit(imported)
     return imported
 

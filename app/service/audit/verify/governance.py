@@ -80,4 +80,4 @@ class Governance:
 def _enrols(entry: Entry) -> int:
     if entry.action == "import_roster" and (new := re.match("[0-9]+", entry.subject or "")):
         return int(new[0])  # of "120 new"
-    return entry.action == "enrol"
+    return entry.action == "enrol" and "on_roster" not in (entry.details or ())
