@@ -4,6 +4,8 @@ RUNS := .venv/.runs
 READY := .venv/.installed
 # Most of the libraries' modules are never imported, so they are not compiled ahead.
 INSTALL := $(BIN)/python -m pip install --no-compile --constraint requirements.lock --editable
+# The tests start many commands, and each would otherwise compile its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help install demo serve test lint faults bench lock
 
