@@ -87,7 +87,9 @@ participants = Table(
     required("reward_mean", Double),
     required("reward_squares", Double, "Of the deviations from the mean."),
     c.one_of("status", "active", "paused", "withdrawn"),
-    Index(None, "study_id", "plain_id"),
+    # Without study_id. While a study is too new for the planner's statistics, it could take an
+    # index that begins so for the primary key, and read the whole roster for each decision.
+    Index(None, "plain_id"),
     comment="Everyone enrolled, as the changes in staff_actions have left them.",
 )
 
