@@ -5,6 +5,7 @@ import logging
 import logging.config
 import sys
 import traceback
+from contextlib import suppress
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
@@ -12,16 +13,26 @@ from typing import Any
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
+def info(logger: logging.Logger, message: str, **fields: object) -> None:
+    """For the line of every request: it spares `logger.info`'s record and handlers."""
+    if logger.isEnabledFor(logging.INFO):
+        with suppress(OSError, ValueError):  # as in `logging`: a full disk must not fail a request
+            sys.stderr.write(json.dumps(_entry("INFO", logger.name, message) | fields) + "\n")
+
+
+def _entry(level: str, logger: str, message: str) -> dict[str, object]:
+    return {
+        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "level": level,
+        "logger": logger,
+        "message": message,
+        "request_id": request_id.get(),
+    }
+
+
 class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        entry = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
-            "level": record.levelname,
-            "logger": record.name,
-            "message": record.getMessage().strip(),
-            "request_id": request_id.get(),
-            **getattr(record, "fields", {}),
-        }
+        entry = _entry(record.levelname, record.name, record.getMessage().strip())
         if record.exc_info and record.exc_info[0]:
             # Its type and place, but not its message, which may quote the data that caused it.
             entry["exception"] = record.exc_info[0].__name__
@@ -43,12 +54,6 @@ def configuration(level: str = "INFO") -> dict[str, Any]:
             "sqlalchemy.pool": {"level": "CRITICAL"},  # the request that it fails is logged
         },
     }
-
-
-def skip_unused_details() -> None:
-    """Our lines name no caller, thread or process. These switches are from the logging HOWTO."""
-    logging._srcfile = None
-    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
 
 def configure() -> None:

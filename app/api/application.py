@@ -25,7 +25,6 @@ from app.api.routes import (
 from app.web.observing import NO_TELEMETRY
 
 _RESOURCES = (
-    decisions,  # routes are tried in order, and these are the busiest
     studies,
     participants,
     roster,
@@ -59,6 +58,8 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
         lifespan=lifespan,
         telemetry=NO_TELEMETRY,
     )
+    # Routes are tried in order, and an included router's twice. These are the busiest.
+    app.router.routes[:0] = decisions.router.routes
     for resource in _RESOURCES:
         app.include_router(resource.router)
     problems.install(app)

@@ -4,12 +4,12 @@ import gc
 import multiprocessing
 import os
 import signal
+from contextlib import suppress
 from threading import Thread
 
 from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
-from app import logs
 from app.server import create_app
 from app.service.access.rate_limits import Limits
 from app.service.runtime import Runtime
@@ -17,10 +17,10 @@ from app.settings import DATABASE_URL_VARIABLE, Settings
 
 
 def start_worker() -> ASGIApp:
+    _let_threads_take_turns()
     threadpool_limits(1)  # the matrices are small, and requests need the other cores
     if multiprocessing.parent_process():
         Thread(target=_stop_with_supervisor, daemon=True).start()
-    logs.skip_unused_details()
     settings = Settings()
     app = create_app(
         Runtime(os.environ[DATABASE_URL_VARIABLE], limits=Limits(settings.rate_limit_scale)),
@@ -29,6 +29,16 @@ def start_worker() -> ASGIApp:
     gc.freeze()  # or each full collection would stall requests to walk through the libraries
     gc.set_threshold(20_000)  # so that a request's objects are gone before a collection looks
     return app
+
+
+def _let_threads_take_turns() -> None:
+    """A thread that wakes mostly waits for Python's lock, so it should not interrupt PostgreSQL.
+
+    Linux's batch policy does that, at the same priority. Threads that start later inherit it.
+    """
+    with suppress(AttributeError, OSError):  # not Linux, or not allowed
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _stop_with_supervisor() -> None:

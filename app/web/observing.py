@@ -92,4 +92,4 @@ class Observing:
         if route not in _PROBES or status != 200:
             fields = {"method": method, "route": route, "status": status}
             fields |= {"ms": round(1000 * seconds, 1), "key_id": caller and caller.actor.key_id}
-            logger.info("request", extra={"fields": fields})
+            logs.info(logger, "request", **fields)

@@ -111,10 +111,12 @@ def add(
     decision: StoredDecision | None = None,
 ) -> None:
     """In one round trip, with their seals. `spread` is of the rewards with this one."""
-    rows = sealed_rows(study_seed, report, reward, decision)
+    names = ("study", "participant", "report", "reward", "decision")
+    added = dict(
+        zip(names, (*key, *sealed_rows(study_seed, report, reward, decision)), strict=True)
+    )
     last = max(record.sequence or 0 for record in (report, reward, decision) if record)
-    as_json = (row and to_json(row).decode() for row in rows)
-    call(db, "record_point", *key, *as_json, last, *spread)
+    call(db, "record_point", to_json(added).decode(), last, *spread)
 
 
 def sealed_rows(
