@@ -1,6 +1,7 @@
 """Play one trial in memory, by the very rules that the service applies."""
 
 from datetime import date
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +109,8 @@ class _Player:
             history.actions[point.index] = own.action
             participant.respond(own.action)
         self.course.available[:, step] = available
-        self.course.features[:, step] = [own.features for own in assigned]
+        features = np.fromiter(chain.from_iterable(own.features for own in assigned), np.float64)
+        self.course.features[:, step] = features.reshape(len(people), -1)
         self.course.probabilities[:, step] = [own.probability for own in assigned]
         (mean, covariance), at = self._population, self._model.advantage_weights[0]
         self.course.action_intercept[step] = mean[at], covariance[at, at]

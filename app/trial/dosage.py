@@ -16,7 +16,8 @@ DOSAGES = {recent: math.fsum(compress(_WEIGHTS, recent)) for recent in product((
 
 def dosage(actions: Mapping[int, int], index: int) -> float:
     """At point `index`. A point without a decision counts as no message."""
-    return DOSAGES[tuple(map(actions.get, range(index - 1, index - 7, -1), (0,) * 6))]
+    a, t = actions.get, index
+    return DOSAGES[a(t - 1, 0), a(t - 2, 0), a(t - 3, 0), a(t - 4, 0), a(t - 5, 0), a(t - 6, 0)]
 
 
 @lru_cache

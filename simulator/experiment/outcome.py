@@ -1,5 +1,6 @@
 """One trial of an experiment: what names it, and what is kept of it."""
 
+import gc
 from functools import cache
 from typing import NamedTuple
 
@@ -43,8 +44,12 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def play_on_one_thread(trial: Trial) -> Course:
-    with _thread_pools().limit(limits=1):  # threads would make sums depend on the number of jobs
-        return play_in_process(trial)
+    gc.disable()  # a trial leaves no cycles, so looking for them only takes time
+    try:
+        with _thread_pools().limit(limits=1):  # or sums would depend on the number of jobs
+            return play_in_process(trial)
+    finally:
+        gc.enable()
 
 
 def play(setup: Setup, run: Run) -> Outcome:

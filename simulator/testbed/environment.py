@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from app.trial import miwaves
 from app.trial.dosage import DOSAGES
 from app.trial.protocol import Protocol
 from simulator.participant import Turn, participant_ids
-from simulator.testbed.cohort import BASELINE, DAYS, Cohort, User, baseline_features
+from simulator.testbed.cohort import BASELINE, DAYS, Cohort, Covariates, User, baseline_features
 from simulator.testbed.synthetic import stand_in_covariates
 from simulator.trial import FIRST_DAY
 
@@ -71,23 +72,16 @@ def miwaves_turn(reward: float, used_cannabis: bool) -> Turn:
     return Turn(body, miwaves.read_report(body, ()), float(reward))
 
 
-class Participant:
-    """One draw from the cohort. Its luck is fixed in advance, so policies compare in pairs."""
+class Habits(NamedTuple):
+    """What follows from a user model and its covariates, before any luck."""
 
-    def __init__(
-        self,
-        participant_id: str,
-        user: User,
-        environment: Environment,
-        days: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.id = participant_id
-        self.actions: list[int] = []
-        self.rewards: list[float] = []
-        self.start_date = FIRST_DAY
-        self.attributes: dict[str, float] = {}
-        known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
+    classes: Sequence[int]
+    odds: Array  # by action, point and class
+    tilts: Array  # by dosage and class
+    used_cannabis: list[bool]
+
+    @classmethod
+    def of(cls, user: User, known: Covariates, environment: Environment, days: int) -> "Habits":
         # A trial starts on a Monday. One that outlasts the covariates repeats them.
         days_before = np.arange(2.0 * days) // 2
         surveys, app, grams = (
@@ -98,19 +92,28 @@ class Participant:
         features = baseline_features(surveys, app, grams, days_before % 7, day)
         baseline, advantage = np.hsplit(environment.weights(user), 2)
         logits = np.array([features @ baseline.T, features @ (baseline + advantage).T])
-        self._odds = softmax(logits, axis=-1)  # by action, point and class
-        self._tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
+        tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
+        return cls(user.classes, softmax(logits, axis=-1), tilts, (grams > 0).tolist())
+
+
+class Participant:
+    """One draw from the cohort. Its luck is fixed in advance, so policies compare in pairs."""
+
+    def __init__(self, participant_id: str, habits: Habits, luck: Array) -> None:
+        self.id = participant_id
+        self.actions: list[int] = []
+        self.rewards: list[float] = []
+        self.start_date = FIRST_DAY
+        self.attributes: dict[str, float] = {}
+        self._classes, self._odds, self._tilts, self._used_cannabis = habits
         self._recent: tuple[int, ...] = next(iter(DOSAGES))
-        self._used_cannabis = (grams > 0).tolist()
-        self._classes = user.classes
-        luck = rng.random(2 * days)
         self._luck = luck.tolist()
         # Without habituation, each action's reward can be worked out now, for all points at once.
         self._foretold: list[list[int]] | None = None
-        if environment.tolerance == math.inf:
+        if (habits.tilts == 1).all():
             sums = self._odds.cumsum(axis=-1)
             passed = sums[..., :-1] <= (luck * sums[..., -1])[..., np.newaxis]
-            self._foretold = np.array(user.classes)[passed.sum(axis=-1)].tolist()
+            self._foretold = np.array(habits.classes)[passed.sum(axis=-1)].tolist()
 
     def turn(self) -> Turn:
         """The first report is empty."""
@@ -147,16 +150,16 @@ def draw_participants(
     """With replacement."""
     rng, unaffected = np.random.default_rng(seed), Environment(environment.effect)
     chosen = zip(participant_ids(count), rng.integers(len(cohort.users), size=count), strict=True)
-    return [
-        Participant(
-            name,
-            cohort.users[user],
-            environment if number < round(environment.habituated_share * count) else unaffected,
-            days,
-            rng,
-        )
-        for number, (name, user) in enumerate(chosen)
-    ]
+    habits: dict[tuple[int, Environment], Habits] = {}
+    participants = []
+    for number, (name, at) in enumerate(chosen):
+        user = cohort.users[at]
+        own = environment if number < round(environment.habituated_share * count) else unaffected
+        if (at, own) not in habits or not user.covariates:  # stand-ins are drawn for each
+            known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
+            habits[at, own] = Habits.of(user, known, own, days)
+        participants.append(Participant(name, habits[at, own], rng.random(2 * days)))
+    return participants
 
 
 class PaperPopulation(NamedTuple):

@@ -5,7 +5,7 @@ import pytest
 
 from app.cli.protocol_file import read_protocol
 from benchmarks import rome
-from simulator.testbed.environment import ENVIRONMENTS, Participant
+from simulator.testbed.environment import ENVIRONMENTS, Habits, Participant
 from simulator.testbed.synthetic import default_cohort
 from tests.walking import EXAMPLES
 
@@ -13,7 +13,8 @@ from tests.walking import EXAMPLES
 def test_a_participants_true_effect_is_the_difference_that_a_message_makes():
     def after(actions, seed):
         user, rng = default_cohort().users[3], np.random.default_rng(seed)
-        person = Participant("p", user, ENVIRONMENTS["high-high100"], 2, rng)
+        habits = Habits.of(user, user.covariates, ENVIRONMENTS["high-high100"], 2)
+        person = Participant("p", habits, rng.random(4))
         for action in actions:
             person.respond(action)
         return person

@@ -14,11 +14,11 @@ from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
 from benchmarks.calibration import facts
 from simulator.testbed.cohort import User, read_cohort
-from simulator.testbed.environment import ENVIRONMENTS, Participant, draw_participants
+from simulator.testbed.environment import ENVIRONMENTS, Habits, Participant, draw_participants
 from simulator.testbed.pipeline import build_cohort, evening_set, fit_weights
 from simulator.testbed.prior_study import COLUMNS, read_prior_study
 from simulator.testbed.priors import as_toml, estimate_priors
-from simulator.testbed.synthetic import default_cohort, synthetic_records
+from simulator.testbed.synthetic import default_cohort, stand_in_covariates, synthetic_records
 from tests.processes import error_line, output, run
 
 
@@ -115,7 +115,9 @@ def test_habituation_favours_the_lowest_class():
     rng, days = np.random.default_rng(0), 700
 
     def share_of_threes(environment, action):
-        participant = Participant("p", user, ENVIRONMENTS[environment], days, rng)
+        known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
+        habits = Habits.of(user, known, ENVIRONMENTS[environment], days)
+        participant = Participant("p", habits, rng.random(2 * days))
         for _ in range(2 * days):
             participant.respond(action)
         return np.mean(participant.rewards) / 3
