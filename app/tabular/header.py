@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import chain, islice, repeat
 from typing import NamedTuple
+from unicodedata import normalize
 
 from app.tabular.grids import Cell, Grid
 from app.tabular.problems import BadTable, CellProblem, UnclearColumn, quoted
@@ -117,7 +118,7 @@ def trimmed(cell: Cell) -> Cell:
 
 
 def key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.casefold()) or heading
+    return re.sub(r"[\W_]", "", normalize("NFKC", heading).casefold()) or heading
 
 
 def _best_row(grid: Grid, required: Sequence[Column]) -> Header | BadTable:
@@ -146,4 +147,4 @@ def _distance(header: Header, required: Sequence[Column]) -> tuple[int, bool]:
 
 def _without_remark(heading: str) -> str:
     """ "Time zone (IANA)" is a time zone."""
-    return re.split(r"[(\[]", heading, maxsplit=1)[0] or heading
+    return re.split(r"[(\[]", normalize("NFKC", heading), maxsplit=1)[0] or heading

@@ -182,6 +182,12 @@ def test_sas_and_stata_dates(typed):
     assert read(f"id,start\na,{typed}".encode()) == [("a", "2027-01-04", "UTC")]
 
 
+def test_headings_typed_on_an_east_asian_keyboard():
+    roster = "ＩＤ,start,Time zone（IANA）\na,2027-01-04,Asia/Tokyo"
+
+    assert read(roster.encode()) == [("a", "2027-01-04", "Asia/Tokyo")]
+
+
 @pytest.mark.parametrize(
     ("typed", "zone"),
     [
