@@ -76,8 +76,8 @@ def _person(
     places = np.where(places < len(presence), places, places % day % len(presence))
     baseline, advantage = np.split(weights[:-1], [len(protocol.baseline)])
     return Person(
-        baseline=baseline.tolist(),
-        advantage=advantage.tolist(),
+        baseline=dict(zip(protocol.baseline, baseline.tolist(), strict=True)),
+        advantage=dict(zip(protocol.advantage, advantage.tolist(), strict=True)),
         dosage=float(weights[-1]),
         attributes={name: float(states[name][0]) for name in protocol.attributes},
         presence="".join(presence[at] for at in places),

@@ -19,8 +19,8 @@ _Number = Annotated[float, Field(ge=-1e15, le=1e15)]
 class Person(Input):
     """The sequences are by decision point. A longer trial repeats them."""
 
-    baseline: list[_Number]  # the weights of the protocol's terms
-    advantage: list[_Number]
+    baseline: dict[str, _Number]  # weights, by term
+    advantage: dict[str, _Number]
     dosage: _Number
     attributes: dict[str, _Number]
     presence: str = Field(min_length=1, pattern=f"^[{AVAILABLE}{UNAVAILABLE}{SILENT}]+$")
@@ -44,11 +44,11 @@ class Models(Input):
     @model_validator(mode="after")
     def _shaped(self) -> Self:
         protocol = self.protocol
-        sizes = len(protocol.baseline), len(protocol.advantage)
+        terms = set(protocol.baseline), set(protocol.advantage)
         names = set(protocol.reported_states), set(protocol.attributes)
         for number, person in enumerate(self.people):
             lengths = set(map(len, (person.presence, person.residuals, *person.states.values())))
-            if (len(person.baseline), len(person.advantage)) != sizes:
+            if (set(person.baseline), set(person.advantage)) != terms:
                 raise ValueError(f"people.{number}: must have a weight for each term")
             if (set(person.states), set(person.attributes)) != names:
                 raise ValueError(f"people.{number}: must have the protocol's states and attributes")

@@ -55,7 +55,7 @@ class ModelledParticipant:
         self.moments: list[Moment] = []
         self._models, self._person, self._response, self._asked = models, person, response, protocol
         self._history = History(models.protocol)
-        self._baseline = _linear(list(models.protocol.baseline), person.baseline)
+        self._baseline = _linear(list(person.baseline), list(person.baseline.values()))
         self._advantage = _linear(list(models.protocol.advantage), response.advantage)
         self._residuals = _residuals(models, person, protocol.last_index, rng)
         self._luck = rng.random(protocol.last_index).tolist()

@@ -311,3 +311,19 @@ def test_the_real_oralytics_pilot_goes_the_whole_way(service, reference_file, fr
     assert "10 values of quality lie outside 0 to 180" in result.stderr
     assert mismatches(service.runtime.database_url, study.id) == []
     assert effect["ci_low"] < 0.15 * pilot.quality.clip(0, 180).std() < effect["ci_high"]
+
+
+def test_a_models_file_means_the_same_with_its_keys_sorted(tmp_path):
+    protocol = read_protocol(EXAMPLES / "walking.toml")
+    written, rewards = json.loads(from_priors(protocol).model_dump_json()), []
+
+    for sort_keys in (False, True):
+        (tmp_path / "models.json").write_text(json.dumps(written, sort_keys=sort_keys))
+        population = load_population(tmp_path / "models.json", protocol, Variation())
+        (person,) = population.draw("minimal", 1, protocol, 0)
+        for action in (0, 1) * 10:
+            person.turn()
+            person.respond(action)
+        rewards.append(person.rewards)
+
+    assert_allclose(*rewards)
