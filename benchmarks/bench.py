@@ -14,6 +14,7 @@ from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.service.runtime import Runtime
 from app.service.studies.creation import NewStudy, create_study
+from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
 from app.store.participants import add as add_participants
@@ -76,6 +77,9 @@ class Bench:
         ]
         with self.runtime.jobs.begin() as db:
             add_participants(db, study.seed, people)
+            staff_actions.log(
+                db, Actor("benchmark"), "import_roster", study_id, f"{participants} new"
+            )
         self.add_points(study_id, range(1, points + 1))
         return study
 
