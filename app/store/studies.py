@@ -143,3 +143,8 @@ def move_clock(db: Connection, study_id: str, now: datetime) -> bool:
     """False if that would be backwards."""
     statement = update(studies).where(studies.c.id == study_id, studies.c.simulated_now <= now)
     return db.execute(statement.values(simulated_now=now)).rowcount == 1
+
+
+def check_writable(db: Connection) -> None:
+    """A read-only server refuses even a lock on no rows."""
+    db.execute(select(studies.c.id).limit(0).with_for_update(read=True, key_share=True))

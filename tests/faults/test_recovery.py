@@ -121,6 +121,7 @@ def test_a_failing_database_gives_503_and_then_the_service_recovers_unaided(
             with fault(database):  # more at once than the service has threads or connections
                 refused = list(pool.map(study.decide, [2] * 90))
                 expect(service.http.get("/healthz"), 200)
+                refused.append(service.http.get("/readyz"))
 
             for response in refused:
                 refusal(response, 503, "database_unavailable")

@@ -18,7 +18,7 @@ async def alive() -> Health:
 
 @router.get("/readyz", responses=documented(503))
 def ready(request: Request) -> Health:
-    """The database answers too."""
+    """The database answers too, and can be written to."""
     check_database(runtime_of(request))
     return Health(version=__version__)
 

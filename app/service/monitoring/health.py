@@ -1,14 +1,13 @@
 """What load balancers and metrics collectors ask."""
 
-from sqlalchemy import select
-
 from app.service.runtime import Runtime
+from app.store import studies
 from app.store.monitoring import summaries
 
 
 def check_database(runtime: Runtime) -> None:
     with runtime.requests.connect() as db:
-        db.execute(select(1))
+        studies.check_writable(db)
 
 
 def vital_signs(runtime: Runtime, only: str | None) -> summaries.Rows:
