@@ -13,6 +13,10 @@ _RETRIED_STATUSES = (429, 502, 503, 504)
 _LONGEST_WAIT_SECONDS = 5.0
 
 
+class Conflicted(CommandError):
+    """The service answered 409."""
+
+
 class ServiceClient:
     def __init__(self, url: str, key: str, connections: int, attempts: int = 10) -> None:
         try:
@@ -74,7 +78,7 @@ class ServiceClient:
 def _read(response: httpx.Response) -> Any:
     if response.is_success and "json" in response.headers.get("Content-Type", ""):
         return response.json()
-    raise CommandError(_describe(response))
+    raise (Conflicted if response.status_code == 409 else CommandError)(_describe(response))
 
 
 def _describe(response: httpx.Response) -> str:

@@ -13,7 +13,7 @@ from app.trial.calendar import Point
 from app.trial.fields import Input, TimeZone
 from app.trial.protocol import Protocol
 from app.trial.protocol_input import MAX_DAYS
-from simulator.client import ServiceClient
+from simulator.client import Conflicted, ServiceClient
 from simulator.participant import Participant
 from simulator.trial import FIRST_DAY, moment_of
 
@@ -93,7 +93,11 @@ class Phone:
         body = {"id": self._participant.id, "start_date": str(typed), "timezone": self.timezone}
         attributes = self._participant.attributes
         given = {"attributes": attributes} if attributes else {}
-        self._token = self._client.create(self._roster, body | given)["token"]
+        try:
+            self._token = self._client.post(self._roster, body | given)["token"]
+        except Conflicted:  # the study is our own, so this was a repeat whose first answer was lost
+            again = {"reason": "the enrolment's answer was lost"}
+            self._token = self._client.post(f"{self._path}/token", again)["token"]
         if typed != self.start_date:
             self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
 

@@ -1,7 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import numpy as np
+
+from app.trial.calendar import point_numbered
+from app.trial.protocol_input import default_protocol
 from simulator.client import ServiceClient
+from simulator.phones import Habits, Phone
+from simulator.testbed.environment import PaperPopulation
+from simulator.testbed.synthetic import default_cohort
 from tests.harness import ADMIN_KEY, failing_inserts, point, report, wait_for
 
 
@@ -16,3 +23,16 @@ def test_a_decision_is_retried_until_the_database_is_back(start_service):
 
         assert pending.result()["seed"] == study.trace(1)["seed"]
         assert "503" in client.retries[0]
+
+
+def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
+    protocol, rng = default_protocol(), np.random.default_rng(0)
+    (person,) = PaperPopulation(default_cohort()).draw("minimal", 1, protocol, 0)
+    study.enrol(person.id)
+
+    with closing(ServiceClient(study.service.url, ADMIN_KEY, 1)) as client:
+        phone = Phone(client, study.path, person, protocol, Habits(), rng)
+        phone.enrol()
+
+        assert phone.live_through(point_numbered(protocol, 1))
+    assert study.count("decisions") == 1
