@@ -1,7 +1,6 @@
 """Every error leaves as an RFC 9457 problem document with a stable `code`."""
 
 from collections.abc import Mapping
-from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request
@@ -15,7 +14,7 @@ from app.postgres.errors import DATABASE_FAILURES
 from app.service.decisions.refusals import Disagreement, notice_bad_input
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid, Refusal, invalid_fields
-from app.web.statuses import database_refusal, status_of
+from app.web.statuses import database_refusal, status_of, title_of
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -40,7 +39,7 @@ class Problem(BaseModel):
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """Entries for a route's `responses`."""
-    return {code: {"model": Problem, "description": HTTPStatus(code).phrase} for code in statuses}
+    return {code: {"model": Problem, "description": title_of(code)} for code in statuses}
 
 
 def install(app: FastAPI) -> None:
@@ -59,7 +58,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     async def unrouted(_: Request, error: HTTPException) -> JSONResponse:
-        code = HTTPStatus(error.status_code).name.lower()
+        code = title_of(error.status_code).lower().replace(" ", "_")
         detail = f"{error.detail}: /docs lists the routes"
         return _problem(error.status_code, code, detail, error.headers)
 
@@ -95,7 +94,7 @@ def _problem(
 ) -> JSONResponse:
     document = {
         "type": "about:blank",
-        "title": HTTPStatus(status).phrase,
+        "title": title_of(status),
         "status": status,
         "code": code,
         "detail": detail,

@@ -1,6 +1,5 @@
 """Put the console together."""
 
-from http import HTTPStatus
 from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
@@ -27,7 +26,7 @@ from app.postgres.errors import DATABASE_FAILURES
 from app.service.access.callers import Unauthenticated
 from app.trial.errors import Refusal, invalid_fields
 from app.web.observing import NO_TELEMETRY
-from app.web.statuses import database_refusal, status_of
+from app.web.statuses import database_refusal, status_of, title_of
 
 _PAGES = (
     sign_in,
@@ -66,6 +65,6 @@ def _failed(request: Request, error: Exception) -> Response:
             error = invalid_fields(found | {"loc": found["loc"][1:]} for found in error.errors())
         refusal = error if isinstance(error, Refusal) else database_refusal(error)
         (status, headers), detail = status_of(refusal), refusal.detail
-    page = render(request, "error.html", status, title=HTTPStatus(status).phrase, detail=detail)
+    page = render(request, "error.html", status, title=title_of(status), detail=detail)
     page.headers.update(headers)
     return page

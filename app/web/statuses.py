@@ -1,6 +1,7 @@
 """Which HTTP status, and which headers, each failure gets."""
 
 import logging
+from http import HTTPStatus
 
 import psycopg2
 from sqlalchemy.exc import DBAPIError
@@ -24,7 +25,13 @@ _STATUSES: dict[type[Refusal], int] = {
     TooManyRequests: 429,
     Unavailable: 503,
 }
+# As released. Python 3.13 renamed them.
+_TITLES = {413: "Request Entity Too Large", 422: "Unprocessable Entity"}
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
+
+
+def title_of(status: int) -> str:
+    return _TITLES.get(status, HTTPStatus(status).phrase)
 
 
 def status_of(error: Refusal) -> tuple[int, dict[str, str]]:

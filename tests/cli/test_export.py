@@ -23,7 +23,7 @@ def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
         stored = service.sql("SELECT * FROM audit.decision_trace ORDER BY participant_id, index")
         assert service.sql("SELECT count(*) FROM staff_actions WHERE action = 'export'") == [(2,)]
 
-    table = pd.read_csv(path)
+    table = pd.read_csv(path, float_precision="round_trip")  # as older pandas needs
     decided, others = table[table.status == "decided"], table[table.status != "decided"]
     assert len(table) == len(PEOPLE) * 2 * DAYS
     assert set(others.status) == {"missed", "reported", "withdrawn"}
