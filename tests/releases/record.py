@@ -16,6 +16,7 @@ from tests.harness import ADMIN_KEY, SEED, START, Service, Study, bearer, expect
 from tests.messy import unreadable_policies
 from tests.processes import output, run, serving
 from tests.releases import surface
+from tests.releases.eventful import play_eventful_trial
 from tests.walking import WALKING, walking_state
 
 DAYS_PLAYED = 4
@@ -151,10 +152,11 @@ def record(folder):
 
         service = Service(started.url, command("db", "url").strip())
         trials, exchanges = play_until_the_backup(service), []
-        for trial in trials:
+        eventful, fingerprints = play_eventful_trial(service)
+        for study in (*(trial.study for trial in trials), eventful):
             for name in ("export.csv", "export.dictionary.csv"):
-                exported = service.http.get(f"{trial.study.path}/{name}").raise_for_status()
-                (folder / name.replace("export", trial.study.id)).write_bytes(exported.content)
+                exported = service.http.get(f"{study.path}/{name}").raise_for_status()
+                (folder / name.replace("export", study.id)).write_bytes(exported.content)
         command("db", "backup", folder / "trial.dump")
         for step in (Trial.read_everything, Trial.go_on):
             for trial in trials:
@@ -164,6 +166,7 @@ def record(folder):
             "openapi": expect(service.http.get("/openapi.json"), 200),
             "commands": surface.commands(),
             "settings": surface.settings(),
+            "fingerprints": {eventful.id: fingerprints},
         }
     for name, document in documents.items():
         (folder / f"{name}.json").write_text(json.dumps(document, indent=1) + "\n")

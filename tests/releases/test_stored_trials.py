@@ -63,8 +63,15 @@ def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restor
         replay(service, exchanges[first_write:])
 
         for study in studies:
+            if study.get()["status"] == "closed":
+                expect(study.change("reopen"), 200)
             study.update("hyperparameters")
             assert mismatches(restored, study.id) == []
+        if (taken := release / "fingerprints.json").exists():  # release 0.1.0 took none
+            for study_id, lines in json.loads(taken.read_text()).items():
+                assert [
+                    found for one in lines for found in mismatches(restored, study_id, one)
+                ] == []
 
 
 def replay(service, exchanges):
