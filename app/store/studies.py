@@ -83,8 +83,14 @@ def lock_log(db: Connection, study_id: str) -> StoredStudy:
     return one_as(StoredStudy, db.execute(query))
 
 
+def share_gate(db: Connection, study_id: str) -> StoredStudy:
+    """Until the transaction ends, `lock_everyone` waits. Take it before any other lock."""
+    db.execute(select(func.pg_advisory_xact_lock_shared(func.study_gate(study_id))))
+    return get(db, study_id)
+
+
 def lock_everyone(db: Connection, study_id: str) -> StoredStudy:
-    """As `lock_log`. It also waits for the phones' requests under way, and holds back new ones."""
+    """As `lock_log`. It also waits for reports and enrolments, and holds back new ones."""
     db.execute(text("SET LOCAL lock_timeout = '2s'"))  # phones queue behind this wait
     db.execute(select(func.pg_advisory_xact_lock(func.study_gate(study_id))))
     return lock_log(db, study_id)

@@ -5,6 +5,7 @@ from threading import Event
 
 import pytest
 
+from app.store import studies
 from tests.harness import Study, expect, held_inserts, refusal, wait_for
 from tests.messy import assert_verifies
 from tests.walking import WALKING, post_point
@@ -117,3 +118,44 @@ def test_another_instance_follows_an_amendment_and_a_closing_at_once(here_and_th
     assert expect(there.decide(2), 201)["probability"] == 0.125
     expect(here.change("close"), 200)
     refusal(there.send(3), 409, "study_closed")
+
+
+@pytest.mark.parametrize(
+    ("rival", "who", "statuses"), [("correction", "p1", [409, 201]), ("roster", "p2", [201, 409])]
+)
+def test_an_enrolment_does_not_deadlock_with_another_write_for_that_id(
+    here_and_there, rival, who, statuses
+):
+    here, there = here_and_there()
+    here.play([1, 1])
+    roster = f"id,start_date\n{who},2027-01-04\n"
+    writes = {
+        "correction": lambda: there.correct(1, 3),
+        "roster": lambda: there.service.http.post(
+            f"{there.path}/participants/import", content=roster
+        ),
+    }
+
+    with ThreadPoolExecutor(2) as pool, here.service.engine.begin() as log_holder:
+        studies.lock_log(log_holder, here.id)
+        enrolling = pool.submit(here.post, "/participants", {"id": who, "start_date": "2027-01-04"})
+        wait_for(lambda: enrolling.done() or here.sql(WAITING))
+        writing = pool.submit(writes[rival])
+        wait_for(lambda: writing.done() or len(here.sql(WAITING)) + enrolling.done() == 2)
+        log_holder.rollback()
+
+    assert [enrolling.result().status_code, writing.result().status_code] == statuses
+    assert_verifies(here)
+
+
+def test_closing_and_its_fingerprint_wait_for_an_enrolment_under_way(here_and_there):
+    here, there = here_and_there()
+    with ThreadPoolExecutor(2) as pool, held_inserts(here.service, "participants") as held:
+        enrolling = pool.submit(here.enrol, "p2")
+        held()
+        closing = pool.submit(there.change, "close")
+        wait_for(lambda: len(here.sql(WAITING)) == 2 or closing.done())
+        assert not closing.done()
+
+    assert enrolling.result()["id"] == "p2"
+    assert_verifies(here, expect(closing.result(), 200)["fingerprint"])

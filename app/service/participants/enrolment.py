@@ -49,7 +49,7 @@ def doubts_about(runtime: Runtime, study: Study, new: NewParticipant) -> list[st
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> dict[str, Any]:
     """The only time that this token can be seen."""
     with runtime.requests.begin() as db:
-        participant, notes = _checked(runtime, db, study, studies.lock_log(db, study.id), new)
+        participant, notes = _checked(runtime, db, study, studies.share_gate(db, study.id), new)
         if not add_all(db, study, [participant], [new.attributes]):
             raise Conflict(
                 "participant_exists",
