@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from uuid import uuid4
@@ -40,6 +41,12 @@ def one_blas_thread():
     gc.freeze()  # the libraries: full collections would keep walking through them
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def commands_hear_ctrl_c():
+    """A shell's background job ignores SIGINT, and so would every command that the tests start."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

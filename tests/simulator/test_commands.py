@@ -73,8 +73,10 @@ def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path):
             page = httpx.get(link, follow_redirects=True, trust_env=False)
             assert (page.url.path, "Overview" in page.text) == ("/console/studies/demo", True)
             assert httpx.get(link + "x", trust_env=False).status_code == 404
-        finally:
             demo.send_signal(signal.SIGINT)
+            demo.wait(timeout=60)
+        finally:
+            demo.terminate()
 
     assert demo.returncode == 0
     assert link in os.read(ours, 10_000).decode()
