@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 from fastapi import FastAPI
 from fastapi.concurrency import run_in_threadpool
@@ -18,8 +19,9 @@ from app.web.observing import Observing, RequestMetrics
 from app.web.proxies import BehindProxy
 
 
-def create_app(runtime: Runtime, settings: Settings) -> ASGIApp:
-    scheduler = Scheduler(runtime, settings)
+def create_app(runtime: Runtime, settings: Settings, data_dir: Path | None = None) -> ASGIApp:
+    """`data_dir` is the embedded PostgreSQL's, whose disk is then watched."""
+    scheduler = Scheduler(runtime, settings, data_dir)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
-from app.postgres.engines import job_engine, parse_url
-from tests.harness import outside_transactions, running_service
+from app.postgres.engines import job_engine, outside_transactions, parse_url
+from tests.harness import running_service
 from tests.messy import play_messy_trial
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

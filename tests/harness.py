@@ -12,12 +12,13 @@ from uuid import uuid4
 
 import httpx
 import uvicorn
-from sqlalchemy import NullPool, create_engine, text
+from sqlalchemy import text
 
-from app.postgres.engines import job_engine, parse_url
+from app.postgres.engines import job_engine
 from app.server import create_app
 from app.service.access.keys import ensure_admin
 from app.service.access.rate_limits import Limits
+from app.service.backups import dumps
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.web.connections import CONNECTION_OPTIONS
@@ -67,10 +68,10 @@ def wait_for(condition, seconds=60):
     return result
 
 
-def outside_transactions(database_url):
-    """An engine for CREATE DATABASE and the like, which our own would put in a transaction."""
-    url = parse_url(database_url).set(drivername="postgresql+psycopg2")
-    return create_engine(url, isolation_level="AUTOCOMMIT", poolclass=NullPool)
+def load_backup(database_url, path):
+    """Exactly as it was: a restore would also upgrade it, and tell its studies."""
+    with job_engine(database_url).begin() as db:
+        dumps.load(db, path)
 
 
 class Service:

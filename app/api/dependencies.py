@@ -14,6 +14,7 @@ from app.service.runtime import Runtime, Stored, Study
 from app.store.audit.staff_actions import Actor
 from app.trial.fields import Identifier, Input, Prose
 from app.web.bodies import JsonRoute, address_of
+from app.web.lanes import in_lane, runtime_of
 
 STUDY = "/v1/studies/{study}"
 PARTICIPANT = STUDY + "/participants/{participant}"
@@ -70,11 +71,6 @@ def keyed_router(tag: str) -> APIRouter:
     )
 
 
-def runtime_of(request: Request) -> Runtime:
-    runtime: Runtime = request.app.state.runtime
-    return runtime
-
-
 def repeatable(model: type[BaseModel]) -> dict[str, Any]:
     """Options for a route that answers 201, and 200 to a repeat."""
     repeat = {"model": model, "description": "A repeat: the stored answer."}
@@ -103,9 +99,12 @@ def _anywhere(permission: Permission) -> Any:
 
 
 def _in_study(permission: Permission) -> Any:
-    def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
+    def admit(request: Request, bearer: _Bearer, study: str) -> StudyCall:
         runtime, caller = _admit(request, bearer, permission)
         return StudyCall(runtime, caller, runtime.study(study))
+
+    async def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
+        return await in_lane(request, admit, request, bearer, study)
 
     return Depends(admitted)
 

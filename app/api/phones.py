@@ -1,21 +1,19 @@
 """How a phone's request reaches its use case, which checks the key itself."""
 
-import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-from functools import partial
 from typing import Annotated, TypeVar, TypeVarTuple
 
 from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
 
-from app.api.dependencies import ParticipantId, StudyId, runtime_of
+from app.api.dependencies import ParticipantId, StudyId
 from app.service.access.callers import Permission
 from app.service.access.senders import Sender
 from app.service.runtime import Runtime
 from app.store.participants import ParticipantKey
 from app.web.bodies import address_of
+from app.web.lanes import in_threads
 
 # Their own, so that slow exports and pages cannot take them all. They start only when needed.
 _THREADS = ThreadPoolExecutor(40, thread_name_prefix="phones")
@@ -31,10 +29,9 @@ class PhoneCall:
     async def run(
         self, use_case: Callable[[Runtime, Sender, *_Arguments], _Result], *arguments: *_Arguments
     ) -> _Result:
-        work = partial(use_case, runtime_of(self._request), self._sender, *arguments)
-        context = copy_context()  # for the request's id in the log
+        runtime = self._request.app.state.runtime
         try:
-            return await asyncio.get_running_loop().run_in_executor(_THREADS, context.run, work)
+            return await in_threads(_THREADS, use_case, runtime, self._sender, *arguments)
         finally:
             self._request.state.caller = self._sender.caller  # for the log and the rate limit
 

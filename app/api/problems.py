@@ -62,7 +62,9 @@ def install(app: FastAPI) -> None:
         detail = f"{error.detail}: /docs lists the routes"
         return _problem(error.status_code, code, detail, error.headers)
 
-    async def database_failed(_: Request, error: Exception) -> JSONResponse:
+    async def database_failed(request: Request, error: Exception) -> JSONResponse:
+        if request.method == "POST":  # not /readyz, whose own refusals would then never end
+            request.app.state.runtime.write_failures.note(error)
         return _refusal(database_refusal(error))
 
     for kind in DATABASE_FAILURES:

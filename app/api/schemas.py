@@ -49,7 +49,7 @@ class Study(BaseModel):
     status: StudyStatus
     status_since: datetime | None
     protocol: dict[str, Any] = Field(description="The version in force, with defaults filled in.")
-    protocol_hash: str
+    protocol_hash: str = Field(description="For a coordinator, of the part that they see.")
     protocol_version: int
     sealed_since: datetime = Field(description="Its creation, or its upgrade from release 0.1.0.")
     seed: str | None = Field(default=None, description="For an admin only.")
@@ -148,7 +148,7 @@ class Decision(Point):
     protocol_version: int
     available: bool = Field(description="If false, nothing was randomised.")
     unavailable_reason: UnavailableReason | None = Field(
-        description="`requested` if the request said so; or a pause; or a limit's key."
+        description="`requested` if the request said so; a pause; a limit's key; or `lost`."
     )
     fallback: bool
     warm_up: bool
@@ -293,6 +293,8 @@ class Change(BaseModel):
     reason: str | None
     before: dict[str, Any]
     after: dict[str, Any]
-    details: dict[str, Any] | None = Field(description="An amendment's keys; an erasure's counts.")
+    details: dict[str, Any] | None = Field(
+        description="An amendment's keys; an erasure's counts; a restore's times."
+    )
     changed_at: datetime = Field(description="On the study's clock.")
     recorded_at: datetime

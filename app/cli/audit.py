@@ -48,7 +48,7 @@ def verify(
     print(*findings.limits, sep="\n")
     if findings.mismatches:
         raise CommandError(f"{findings.mismatches:,} stored values do not match")
-    print("Everything matches.")
+    print(f"{findings.verdict}.")
 
 
 def fingerprint(study_id: StudyId, reason: Reason = None, data_dir: DataDir = None) -> None:

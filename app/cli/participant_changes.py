@@ -106,7 +106,10 @@ def erase(
         asked = erasure.Erase(reason=reason, confirm=confirm)
         erased = erasure.erase(runtime, operator(), study, who, asked)
     print(schemas.ErasedParticipant(**erased).model_dump_json(indent=2))
-    note("Backups and earlier exports still hold their records.")
+    note(
+        "PostgreSQL's files hold traces of their records until `rebandit db finish-erasure`. "
+        "Backups and earlier exports still hold them whole."
+    )
 
 
 def _change(

@@ -16,7 +16,12 @@ from app.postgres import migrating
 from app.postgres.embedded import MAJOR_VERSION, EmbeddedPostgres
 from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
-from app.settings import DATABASE_URL_VARIABLE, SHARED_METRICS_VARIABLE, Settings
+from app.settings import (
+    DATABASE_URL_VARIABLE,
+    EMBEDDED_DIR_VARIABLE,
+    SHARED_METRICS_VARIABLE,
+    Settings,
+)
 from app.web.connections import CONNECTION_OPTIONS
 
 LISTENING = "Listening on "
@@ -37,6 +42,7 @@ def serve(
         _prepare(url, settings)
         if not settings.database_url:
             stack.enter_context(EmbeddedPostgres(settings.data_dir).kept_running())
+            os.environ[EMBEDDED_DIR_VARIABLE] = str(settings.data_dir.expanduser())
         if workers > 1:  # they add up their metrics through files
             os.environ[SHARED_METRICS_VARIABLE] = stack.enter_context(TemporaryDirectory())
         os.environ[DATABASE_URL_VARIABLE] = url  # for the workers

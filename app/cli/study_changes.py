@@ -17,6 +17,7 @@ from app.postgres.paging import EVERYTHING
 from app.service.audit import staff_log
 from app.service.studies import amendments, changes, lookups
 from app.trial.fields import Identifier, parse, parse_value
+from app.trial.restores import restore_in_words
 
 commands = command_group("")
 
@@ -92,6 +93,8 @@ def list_changes(
 
 
 def _in_words(change: Any) -> str:
+    if change["action"] == "restored":
+        return restore_in_words(change["details"])
     pairs = {name: (change["before"][name], new) for name, new in change["after"].items()}
     if change["action"] == "amend_protocol":
         pairs |= {key: (to["before"], to["after"]) for key, to in change["details"].items()}

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 from contextlib import suppress
+from pathlib import Path
 from threading import Thread
 
 from starlette.types import ASGIApp
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from app.server import create_app
 from app.service.access.rate_limits import Limits
 from app.service.runtime import Runtime
-from app.settings import DATABASE_URL_VARIABLE, Settings
+from app.settings import DATABASE_URL_VARIABLE, EMBEDDED_DIR_VARIABLE, Settings
 
 
 def start_worker() -> ASGIApp:
@@ -21,10 +22,11 @@ def start_worker() -> ASGIApp:
     threadpool_limits(1)  # the matrices are small, and requests need the other cores
     if multiprocessing.parent_process():
         Thread(target=_stop_with_supervisor, daemon=True).start()
-    settings = Settings()
+    settings, embedded = Settings(), os.environ.get(EMBEDDED_DIR_VARIABLE)
     app = create_app(
         Runtime(os.environ[DATABASE_URL_VARIABLE], limits=Limits(settings.rate_limit_scale)),
         settings,
+        Path(embedded) if embedded else None,
     )
     gc.freeze()  # or each full collection would stall requests to walk through the libraries
     gc.set_threshold(20_000)  # so that a request's objects are gone before a collection looks

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import Depends, Request
-from fastapi.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
@@ -18,6 +17,7 @@ from app.store.audit.staff_actions import Actor
 from app.trial.errors import Invalid
 from app.trial.fields import Identifier, Prose, parse_value
 from app.web.bodies import MAX_BODY_BYTES, read_body
+from app.web.lanes import in_lane, runtime_of
 
 SESSION_COOKIE = "rebandit_session"
 _MAX_FIELDS = 200  # an enrolment has one for each attribute and time of day
@@ -88,8 +88,8 @@ async def read_form(request: Request, cookie: str, limit: int = MAX_BODY_BYTES) 
 
 
 async def _admit(request: Request, permission: Permission, form_limit: int) -> Visit:
-    runtime, cookie = request.app.state.runtime, request.cookies.get(SESSION_COOKIE, "")
-    caller = await run_in_threadpool(signed_in, runtime, cookie)
+    runtime, cookie = runtime_of(request), request.cookies.get(SESSION_COOKIE, "")
+    caller = await in_lane(request, signed_in, runtime, cookie)
     request.state.caller = caller
     may = {known.name.lower(): caller.role in known.value for known in Permission}
     request.state.page = {"visitor": caller, "csrf": csrf_token(cookie), "may": may}
@@ -109,9 +109,9 @@ def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
     async def admit(request: Request) -> StudyVisit:
         visit = await _admit(request, permission, form_limit)
         study_id = parse_value(Identifier, request.path_params["study"], "study")
-        study = await run_in_threadpool(visit.runtime.study, study_id)
+        study = await in_lane(request, visit.runtime.study, study_id)
         here = StudyVisit(**vars(visit), study=study)
-        status = await run_in_threadpool(study_status, visit.runtime, study)
+        status = await in_lane(request, study_status, visit.runtime, study)
         request.state.page |= {"study": study, "url": here.url, "study_status": status}
         return here
 

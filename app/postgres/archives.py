@@ -1,7 +1,8 @@
-"""A backup as a restore reads it, whatever its format."""
+"""A backup as it is read, whatever its format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from datetime import datetime
 from typing import NamedTuple, Protocol
 
 
@@ -16,4 +17,5 @@ class TableRows(NamedTuple):
 
 class Archive(NamedTuple):
     revision: str
-    tables: dict[str, Callable[[], AbstractContextManager[TableRows]]]
+    tables: Mapping[str, Callable[[], AbstractContextManager[TableRows]]]
+    taken_at: datetime | None = None  # releases up to 0.2.0 did not record it

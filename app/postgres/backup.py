@@ -1,134 +1,124 @@
-"""Backup and restore: the rows of some tables, and the revision of their schema.
+"""Write a backup: the rows of some tables, and the revision of their schema.
 
 A backup is a zip file of COPY text. The migrations make the schema anew, so a backup holds nothing
 of other programs or roles, suits any version of PostgreSQL, and needs none of its client programs.
 """
 
 import json
+import time
 import zipfile
-import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from io import BufferedWriter
 from pathlib import Path
+from typing import IO, NamedTuple
 
-from sqlalchemy import Connection, inspect, text
+from sqlalchemy import Connection, func, inspect, select, text
 
-from app.postgres import migrating, old_backups
-from app.postgres.archives import Archive, TableRows
+from app.postgres import migrating
 from app.postgres.drafts import new_file
-from app.postgres.engines import job_engine
+from app.postgres.engines import job_engine, snapshot
 from app.postgres.errors import StoreError
 
-_MANIFEST, _FORMAT = "rebandit-backup.json", 2  # format 1 is pg_dump's, from release 0.1.0
-_FOREIGN_KEYS = text("""
-SELECT conrelid::regclass::text, quote_ident(conname), pg_get_constraintdef(oid) FROM pg_constraint
-WHERE contype = 'f' AND conrelid = ANY (CAST(:tables AS regclass[]))
-""")
-_SEQUENCES = text("""
-SELECT attrelid::regclass::text, quote_ident(attname), sequence
-FROM pg_attribute, pg_get_serial_sequence(attrelid::regclass::text, attname) AS sequence
-WHERE attrelid = ANY (CAST(:tables AS regclass[])) AND NOT attisdropped AND sequence IS NOT NULL
-""")
+MANIFEST, FORMAT = "rebandit-backup.json", 2  # format 1 is pg_dump's, from release 0.1.0
+_CATCH_UP_SECONDS = 15.0
+_DATABASE_ID = """
+SELECT left(md5({} || oid::text), 8) FROM pg_database WHERE datname = current_database()
+"""
 
 
-def back_up(url: str, path: Path, tables: Collection[str]) -> None:
-    """One snapshot, while the service runs. It takes those of the tables that exist."""
-    snapshot = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
-    with (
-        new_file(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-        job_engine(url).connect() as db,
-        db.execution_options(**snapshot).begin(),
-    ):
+class Census(NamedTuple):
+    """Which database a snapshot is of, and how much it holds."""
+
+    database_id: str
+    revision: str
+    rows: dict[str, int]  # by table
+
+
+def back_up(url: str, path: Path, tables: Collection[str], source: str | None = None) -> Census:
+    """One snapshot of the database at `url`, while the service runs.
+
+    It is read through `source`, if that is given and holds the same. There is no file until it has
+    been read back whole.
+    """
+    with new_file(path) as file, _source(url, source or url, tables) as (db, census):
+        _write(db, census, file)
+        file.flush()
+        _read_back(Path(file.name), census)
+    return census
+
+
+def database_id(db: Connection) -> str:
+    """It differs in a restored database, and in a copy made with CREATE DATABASE."""
+    own = "(SELECT id::text FROM installation)" if inspect(db).has_table("installation") else "''"
+    return str(db.scalar(text(_DATABASE_ID.format(own))))
+
+
+def copy_target(db: Connection, table: str, columns: list[str]) -> str:
+    quote = db.dialect.identifier_preparer.quote_identifier
+    return f"{quote(table)} ({', '.join(map(quote, columns))})"
+
+
+@contextmanager
+def _source(url: str, source: str, tables: Collection[str]) -> Iterator[tuple[Connection, Census]]:
+    """A snapshot that has at least what the database had when we began. A replica may lag."""
+    deadline, wanted = time.monotonic() + _CATCH_UP_SECONDS, dict[str, int]()
+    while source != url:
+        with _counted(url, tables) as (_, ours):
+            # Rows that come later are not waited for, and neither are rows that have gone since.
+            wanted = {table: min(n, wanted.get(table, n)) for table, n in ours.rows.items()}
+        with _counted(source, tables) as (db, found):
+            if found.database_id != ours.database_id:
+                raise StoreError("REBANDIT_BACKUP_DATABASE_URL leads to another database")
+            if all(found.rows.get(table, -1) >= count for table, count in wanted.items()):
+                yield db, found
+                return
+        if time.monotonic() > deadline:
+            raise StoreError("REBANDIT_BACKUP_DATABASE_URL leads to a copy that has fallen behind")
+        time.sleep(0.5)
+    with _counted(url, tables) as own:
+        yield own
+
+
+@contextmanager
+def _counted(url: str, tables: Collection[str]) -> Iterator[tuple[Connection, Census]]:
+    with snapshot(job_engine(url)) as db:
+        db.exec_driver_sql("SET LOCAL row_security = off")  # so hidden rows are an error
         if (revision := migrating.known_revision(db)) is None:
             raise StoreError("the database holds no trial")
-        schema = inspect(db)
-        columns = {
-            t: [c["name"] for c in schema.get_columns(t)] for t in tables if schema.has_table(t)
-        }
+        # An older schema lacks some tables.
+        there = [t for t in tables if revision == migrating.head() or inspect(db).has_table(t)]
         # As pg_dump does: a migration must wait, or it could change a table that is still to come.
-        db.exec_driver_sql(f"LOCK TABLE {', '.join(columns)} IN ACCESS SHARE MODE")
-        archive.writestr(
-            _MANIFEST, json.dumps({"format": _FORMAT, "revision": revision, "tables": columns})
-        )
+        db.exec_driver_sql(f"LOCK TABLE {', '.join(there)} IN ACCESS SHARE MODE")
+        rows = {table: db.scalar(text(f"SELECT count(*) FROM {table}")) for table in there}
+        yield db, Census(database_id(db), revision, rows)
+
+
+def _write(db: Connection, census: Census, file: IO[bytes]) -> None:
+    schema = inspect(db)
+    columns = {table: [c["name"] for c in schema.get_columns(table)] for table in census.rows}
+    manifest = {
+        "format": FORMAT,
+        "revision": census.revision,
+        "taken_at": db.execute(select(func.now())).scalar_one().isoformat(),
+        "tables": columns,
+    }
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(MANIFEST, json.dumps(manifest))
         for table, names in columns.items():
             with (
                 archive.open(table, "w", force_zip64=True) as entry,
                 BufferedWriter(entry, 2**20) as rows,
             ):
-                db.connection.cursor().copy_expert(
-                    f"COPY {_target(db, table, names)} TO STDOUT", rows
-                )
+                statement = f"COPY {copy_target(db, table, names)} TO STDOUT"
+                db.connection.cursor().copy_expert(statement, rows)
 
 
-def check_archive(path: Path) -> None:
-    with path.open("rb") as file:
-        if not file.read(5).startswith((b"PK\x03\x04", old_backups.MARK)):
-            raise StoreError(f"{path} is not a backup from `rebandit db backup`")
-
-
-def restore(url: str, path: Path, tables: Collection[str]) -> None:
-    """Into a database that has none of the tables, in one transaction, at the backup's revision."""
-    check_archive(path)
-    with _opened(path, tables) as archive, job_engine(url).begin() as db:
-        if any(map(inspect(db).has_table, ["alembic_version", *tables])):
-            raise StoreError(
-                "the database is not empty, and a restore never overwrites data: "
-                "name a new --data-dir, or a new database in REBANDIT_DATABASE_URL"
-            )
-        migrating.upgrade_in(db, archive.revision)
-        with _unguarded(db, list(archive.tables)):
-            for table, read in archive.tables.items():
-                with read() as (columns, rows):
-                    statement = f"COPY {_target(db, table, columns)} FROM STDIN"
-                    db.connection.cursor().copy_expert(statement, rows, 2**20)
-        db.exec_driver_sql(f"ANALYZE {', '.join(archive.tables)}")
-
-
-@contextmanager
-def _opened(path: Path, known: Collection[str]) -> Iterator[Archive]:
-    if old_backups.is_one(path):
-        yield old_backups.read(path, known)
-        return
-    try:
-        with zipfile.ZipFile(path) as archive:
-
-            @contextmanager
-            def read(table: str) -> Iterator[TableRows]:
-                with archive.open(table) as rows:
-                    yield TableRows(manifest["tables"][table], rows)
-
-            if archive.testzip():
-                raise zipfile.BadZipFile
-            manifest = json.loads(archive.read(_MANIFEST))
-            if manifest["format"] != _FORMAT or not manifest["tables"].keys() <= set(known):
-                raise StoreError(f"{path} is from a later release of rebandit")
-            yield Archive(manifest["revision"], {t: partial(read, t) for t in manifest["tables"]})
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError):
-        raise StoreError(f"{path} is cut off or damaged, so nothing was restored") from None
-
-
-@contextmanager
-def _unguarded(db: Connection, tables: list[str]) -> Iterator[None]:
-    """Triggers would apply each change again. Foreign keys are checked at the end, all at once."""
-    keys = db.execute(_FOREIGN_KEYS, {"tables": tables}).all()
-    for table, name, _ in keys:
-        db.exec_driver_sql(f"ALTER TABLE {table} DROP CONSTRAINT {name}")
-    for table in tables:
-        db.exec_driver_sql(f"ALTER TABLE {table} DISABLE TRIGGER USER")
-    yield
-    for table in tables:
-        db.exec_driver_sql(f"ALTER TABLE {table} ENABLE TRIGGER USER")
-    for table, name, definition in keys:
-        db.exec_driver_sql(f"ALTER TABLE {table} ADD CONSTRAINT {name} {definition}")
-    for table, column, sequence in db.execute(_SEQUENCES, {"tables": tables}).all():
-        db.execute(
-            text(f"SELECT setval(:sequence, max({column})) FROM {table}"), {"sequence": sequence}
-        )
-
-
-def _target(db: Connection, table: str, columns: list[str]) -> str:
-    quote = db.dialect.identifier_preparer.quote_identifier
-    return f"{quote(table)} ({', '.join(map(quote, columns))})"
+def _read_back(path: Path, census: Census) -> None:
+    with zipfile.ZipFile(path) as archive:
+        for table, count in census.rows.items():
+            with archive.open(table) as rows:
+                lines = sum(chunk.count(b"\n") for chunk in iter(partial(rows.read, 2**20), b""))
+            if lines != count:
+                raise StoreError(f"the file does not hold the {count:,} rows of {table}")

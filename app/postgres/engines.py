@@ -5,13 +5,15 @@ its own settings, and nothing is prepared or locked beyond its end.
 """
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 
 from psycopg2.errors import ReadOnlySqlTransaction
 from psycopg2.extensions import STATUS_READY, cursor
-from sqlalchemy import URL, Engine, NullPool, create_engine, make_url
+from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, make_url
 from sqlalchemy.exc import ArgumentError
 
 from app.postgres.deadlines import CONNECT_SECONDS, REQUEST_SECONDS
@@ -67,6 +69,20 @@ def request_engine(url: str, connections: int) -> Engine:
 def job_engine(url: str) -> Engine:
     """For long work. Unpooled, so that any amount of it leaves requests their connections."""
     return _engine(url, _LONG_WORK + _ALWAYS, poolclass=NullPool)
+
+
+@contextmanager
+def snapshot(engine: Engine) -> Iterator[Connection]:
+    """Sees nothing that is committed later, and blocks nobody."""
+    options = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
+    with engine.connect() as db, db.execution_options(**options).begin():
+        yield db
+
+
+def outside_transactions(url: str) -> Engine:
+    """For VACUUM and the like, which the other engines would put in a transaction."""
+    address = parse_url(url).set(drivername="postgresql+psycopg2")
+    return create_engine(address, isolation_level="AUTOCOMMIT", poolclass=NullPool)
 
 
 def parse_url(url: str) -> URL:

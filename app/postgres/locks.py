@@ -1,16 +1,18 @@
 """Named locks, for work that only one worker of all may do at a time.
 
 A lock belongs to a transaction. So whoever loses it can commit nothing of that transaction, and a
-crash frees it, also behind a pooler.
+crash frees it, also behind a pooler. It is a row's lock, since any role could take an advisory one.
 """
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, text
 
 _POLL_SECONDS = 0.05
+_DECLARE = text("INSERT INTO rebandit_locks.names VALUES (:name) ON CONFLICT DO NOTHING")
+_ATTEMPT = text("SELECT true FROM rebandit_locks.names WHERE name = :name FOR UPDATE SKIP LOCKED")
 
 
 class Busy(Exception):
@@ -20,12 +22,16 @@ class Busy(Exception):
 @contextmanager
 def locked_transaction(db: Connection, name: str, wait: bool) -> Iterator[None]:
     """A transaction that is the only holder of this name. Unless it may `wait`, it raises Busy."""
-    attempt = select(func.pg_try_advisory_xact_lock(func.hashtextextended(f"rebandit {name}", 0)))
+    declared = False
     while True:
         with db.begin():
-            if db.scalar(attempt):
+            if db.scalar(_ATTEMPT, {"name": name}):
                 yield
                 return
+            if not declared:  # it may be new, and not held
+                db.execute(_DECLARE, {"name": name})
+                declared = True
+                continue
         if not wait:
             raise Busy(name)
         # Outside a transaction, so that those who wait take none of a pooler's few connections.

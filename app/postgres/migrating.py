@@ -1,5 +1,6 @@
 """Bring a database's schema up to date, or check that it is."""
 
+from functools import cache
 from pathlib import Path
 
 from alembic import command
@@ -23,7 +24,12 @@ def upgrade(engine: Engine) -> str:
 
 def upgrade_in(connection: Connection, revision: str) -> str:
     _check_server(connection)
-    connection.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
+    if (found := known_revision(connection)) == head():
+        return str(found)
+    if found:  # by now there may be other roles, and any of them could hold an advisory lock
+        connection.execute(text("LOCK alembic_version IN EXCLUSIVE MODE"))
+    else:
+        connection.execute(select(func.pg_advisory_xact_lock(_SCHEMA_LOCK)))
     known_revision(connection)
     if revision != "head":
         _check_known(revision, "backup")
@@ -37,8 +43,12 @@ def require_current(engine: Engine) -> None:
         revision = known_revision(connection)
     if revision is None:
         upgrade(engine)
-    elif revision != _scripts().get_current_head():
+    elif revision != head():
         raise StoreError("the database's schema is out of date: run `rebandit db upgrade`")
+
+
+def head() -> str | None:
+    return _scripts().get_current_head()
 
 
 def alembic_config(connection: Connection | None = None) -> Config:
@@ -47,6 +57,7 @@ def alembic_config(connection: Connection | None = None) -> Config:
     return config
 
 
+@cache
 def _scripts() -> ScriptDirectory:
     return ScriptDirectory.from_config(alembic_config())
 

@@ -1,15 +1,17 @@
 """What every use case is given: the database, the clock, and the studies' protocols."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from sqlalchemy import Connection
 
 from app.postgres.deadlines import Watchdog
 from app.postgres.engines import job_engine, request_engine
 from app.postgres.errors import StoreError
+from app.postgres.writability import WriteFailures
 from app.service.access.rate_limits import Limits
 from app.store import studies
 from app.store.studies import StoredProtocol, StoredStudy
@@ -57,10 +59,18 @@ class Runtime:
         self.decisions = request_engine(database_url, connections=8)
         self.requests = request_engine(database_url, connections=6)
         self.jobs = job_engine(database_url)
-        self._watchdog = Watchdog([self.decisions, self.requests], self.jobs)
+        self._reserve = request_engine(database_url, connections=3)
+        self._watchdog = Watchdog([self.decisions, self.requests, self._reserve], self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
+        self.write_failures = WriteFailures()
         self._studies: dict[tuple[str, int], Study] = {}
+
+    def reserved(self) -> Self:
+        """The same, with connections that other requests cannot use up."""
+        urgent = copy(self)
+        urgent.requests = self._reserve
+        return urgent
 
     def study(self, study_id: str, version: int | None = None) -> Study:
         """Under that version of its protocol, or else under the one in force."""
@@ -82,7 +92,7 @@ class Runtime:
 
     def close(self) -> None:
         self._watchdog.stop()
-        for engine in (self.decisions, self.requests):
+        for engine in (self.decisions, self.requests, self._reserve):
             engine.dispose()
 
 

@@ -5,21 +5,26 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, time
 from functools import partial
+from pathlib import Path
 from threading import Lock
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from app.postgres.errors import describe
-from app.service.backups import BackupPlan, run_due_backup
+from app.service.backups.nightly import BackupPlan, run_due_backup
 from app.service.learning.due import studies_with_work
 from app.service.learning.own_process import update_now
 from app.service.monitoring import alerts, watch
+from app.service.monitoring.disk_space import DiskWatch
+from app.service.monitoring.outages import OutageWatch
+from app.service.participants import roster
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 _AT_ONCE = 4
+_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging")
 
 
 class _Lane:
@@ -62,9 +67,13 @@ class _Lane:
 
 
 class Scheduler:
-    def __init__(self, runtime: Runtime, settings: Settings) -> None:
+    def __init__(self, runtime: Runtime, settings: Settings, data_dir: Path | None) -> None:
+        """`data_dir` is the embedded PostgreSQL's, if the service runs on that."""
         self._runtime, self._settings = runtime, settings
-        self._lanes = {kind: _Lane(kind) for kind in ("updates", "monitors", "alerts", "backup")}
+        self._lanes = {kind: _Lane(kind) for kind in _KINDS}
+        backup_dir = settings.backup_dir and settings.backup_dir.expanduser()
+        self._outages = OutageWatch(runtime, settings, data_dir)
+        self._disks = DiskWatch(runtime, {"the database": data_dir, "the backups": backup_dir})
         self._ticker = BackgroundScheduler(timezone=UTC)
         self._ticker.add_job(
             self._tick,
@@ -90,6 +99,8 @@ class Scheduler:
 
     def _tick(self) -> None:
         runtime, settings = self._runtime, self._settings
+        self._lanes["health"].submit("the database", self._outages.look)
+        self._lanes["health"].submit("the disks", self._disks.look)
         try:
             for study_id in studies_with_work(runtime):
                 self._lanes["updates"].submit(study_id, partial(self._update, study_id))
@@ -98,6 +109,10 @@ class Scheduler:
             for channel in alerts.channels_with_work(runtime):
                 send = partial(alerts.send_due_alerts, runtime, settings, *channel)
                 self._lanes["alerts"].submit(channel, send)
+            for study_id in roster.studies_with_reasons_to_log(runtime):
+                self._lanes["logging"].submit(
+                    study_id, partial(roster.log_reasons, runtime, study_id)
+                )
         except Exception as error:
             logger.error("cannot look for due work: %s", describe(error))
             return

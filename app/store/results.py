@@ -43,8 +43,9 @@ WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} GROUP BY 1 ORDER 
 """)
 _DELIVERIES = text(f"""
 SELECT status, count(*) FROM (
-    SELECT DISTINCT ON (participant_id, index) status FROM deliveries
-    WHERE study_id = :study AND {_COUNTED}
+    SELECT DISTINCT ON (participant_id, index) status
+    FROM deliveries JOIN decisions USING (study_id, participant_id, index)
+    WHERE study_id = :study AND {_COUNTED} AND (action = 1 OR status <> 'failed')
     ORDER BY participant_id, index, array_position(ARRAY['opened', 'shown', 'failed'], status)
 ) furthest GROUP BY 1 ORDER BY 1
 """)

@@ -1,6 +1,6 @@
 """Studies, the versions of their protocols, and their simulated clocks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 
 from sqlalchemy import JSON, Connection, cast, func, select, text, update
@@ -39,7 +39,7 @@ class StoredStudy(StudySettings):
 
     @property
     def settings(self) -> StudySettings:
-        return StudySettings(self.status, self.status_since, self.protocol_version)
+        return StudySettings(*(getattr(self, one.name) for one in fields(StudySettings)))
 
 
 _STUDIES = select(*columns_of(StoredStudy, studies))
@@ -85,14 +85,14 @@ def lock_log(db: Connection, study_id: str) -> StoredStudy:
 
 def share_gate(db: Connection, study_id: str) -> StoredStudy:
     """Until the transaction ends, `lock_everyone` waits. Take it before any other lock."""
-    db.execute(select(func.pg_advisory_xact_lock_shared(func.study_gate(study_id))))
+    db.execute(select(func.lock_gate(study_id, False)))
     return get(db, study_id)
 
 
-def lock_everyone(db: Connection, study_id: str) -> StoredStudy:
+def lock_everyone(db: Connection, study_id: str, patience_seconds: int = 2) -> StoredStudy:
     """As `lock_log`. It also waits for reports and enrolments, and holds back new ones."""
-    db.execute(text("SET LOCAL lock_timeout = '2s'"))  # phones queue behind this wait
-    db.execute(select(func.pg_advisory_xact_lock(func.study_gate(study_id))))
+    db.execute(text(f"SET LOCAL lock_timeout = '{patience_seconds}s'"))  # phones queue behind us
+    db.execute(select(func.lock_gate(study_id, True)))
     return lock_log(db, study_id)
 
 
@@ -131,6 +131,14 @@ def ids(db: Connection) -> list[str]:
     return list(db.scalars(select(studies.c.id).order_by(studies.c.id)))
 
 
+def open_ids(db: Connection) -> list[str]:
+    return list(db.scalars(select(studies.c.id).where(studies.c.status != "closed").order_by("id")))
+
+
+def creation_times(db: Connection) -> set[datetime]:
+    return set(db.scalars(select(studies.c.created_at)))
+
+
 def page(db: Connection, only: str | None, request: PageRequest) -> Page:
     """With the protocol in force."""
     query = _STUDIES.add_columns(protocols.c.document, protocols.c.sha256).join(protocols)
@@ -149,8 +157,3 @@ def move_clock(db: Connection, study_id: str, now: datetime) -> bool:
     """False if that would be backwards."""
     statement = update(studies).where(studies.c.id == study_id, studies.c.simulated_now <= now)
     return db.execute(statement.values(simulated_now=now)).rowcount == 1
-
-
-def check_writable(db: Connection) -> None:
-    """A read-only server refuses even a lock on no rows."""
-    db.execute(select(studies.c.id).limit(0).with_for_update(read=True, key_share=True))

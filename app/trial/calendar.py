@@ -42,7 +42,7 @@ class Calendar:
     consent_start_date: date | None = None
     consent_end_date: date | None = None
 
-    def check_decision(self, point: Point, now: datetime) -> None:
+    def check_decision(self, point: Point, now: datetime, however_late: bool = False) -> None:
         if point.index > self.protocol.last_index:
             raise Conflict(
                 "past_last_day",
@@ -50,8 +50,7 @@ class Calendar:
                 "the closing report goes to /reports",
             )
         self._check_begun(point, now)
-        closes = self._midnight_before(point.day + 1) + timedelta(hours=self.protocol.late_hours)
-        if now >= closes:
+        if now >= (closes := self._closing_of(point.day)) and not however_late:
             raise Conflict(
                 "too_late",
                 f"decisions for day {point.day} closed at {closes.isoformat()}; "
@@ -70,6 +69,12 @@ class Calendar:
             )
         self._check_begun(point, now)
 
+    def was_open(self, point: Point, since: datetime, until: datetime) -> bool:
+        """Whether it could be decided at some time between the two."""
+        if point.index > self.protocol.last_index:
+            return False
+        return self._midnight_before(point.day) <= until and since < self._closing_of(point.day)
+
     def day_at(self, now: datetime) -> int:
         """Below 1 before the start date."""
         return (now.astimezone(ZoneInfo(self.timezone)).date() - self.start_date).days + 1
@@ -86,6 +91,9 @@ class Calendar:
                 f"day {point.day} begins at {opens.isoformat()}, "
                 f"and the study's clock reads {now.isoformat(timespec='seconds')}",
             )
+
+    def _closing_of(self, day: int) -> datetime:
+        return self._midnight_before(day + 1) + timedelta(hours=self.protocol.late_hours)
 
     def _date_of(self, day: int) -> date:
         return self.start_date + timedelta(days=day - 1)

@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple, Self, TypeVar
 from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
-from app.trial.calendar import Calendar, local_instant
+from app.trial.calendar import Calendar, Point, local_instant
 from app.trial.errors import Conflict
 from app.trial.history import Limit
 from app.trial.protocol import Protocol
 
 Status = Literal["active", "paused", "withdrawn"]
 StudyStatus = Literal["active", "paused", "closed"]
-UnavailableReason = Literal["requested", "study_paused", "paused", Limit]
+UnavailableReason = Literal["lost", "requested", "study_paused", "paused", Limit]
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,18 @@ class StudySettings:
     status: StudyStatus = "active"
     status_since: datetime | None = None
     protocol_version: int = 1
+    # After a loss of the database: the times of its backup and of the restore.
+    lost_from: datetime | None = None
+    lost_until: datetime | None = None
 
     def as_of(self, now: datetime) -> Self:
         return self
+
+    def has_lost(self, calendar: Calendar, point: Point) -> bool:
+        """Whether the point may have had a decision that was lost with the database."""
+        if self.lost_from is None or self.lost_until is None:
+            return False
+        return calendar.was_open(point, self.lost_from, self.lost_until)
 
     def check_open(self) -> None:
         if self.status == "closed":
@@ -105,6 +114,7 @@ def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
 
 
 def why_unavailable(
+    lost: bool,
     requested: bool,
     study: StudySettings,
     participant: ParticipantSettings,
@@ -112,6 +122,8 @@ def why_unavailable(
     limit: Limit | None,
 ) -> UnavailableReason | None:
     """None where the point is randomised."""
+    if lost:
+        return "lost"
     if not requested:
         return "requested"
     if study.status == "paused":

@@ -84,8 +84,10 @@ class History:
     def situation(
         self, point: Point, report: Report, start_date: date, attributes: Mapping[str, float]
     ) -> Situation:
-        """No later point is decided yet, so every reward here is an earlier point's."""
-        reported = report.state(point.time_of_day, list(self.rewards.values()))
+        earlier = list(self.rewards.values())
+        if next(reversed(self.rewards), 0) >= point.index:  # only a lost point comes out of order
+            earlier = [reward for at, reward in self.rewards.items() if at < point.index]
+        reported = report.state(point.time_of_day, earlier)
         state = reported
         if report.numbers() or len(reported) < len(self.protocol.state):  # else it is whole
             when = point.day, point.time_of_day, point.index, start_date

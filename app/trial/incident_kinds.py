@@ -14,6 +14,17 @@ class IncidentKind(NamedTuple):
     advice: str
 
 
+UNDONE_BY_A_RESTORE = (
+    "withdrawals",
+    "pauses, of participants and of studies",
+    "erasures and exclusions",
+    "revoked keys, which work again",
+    "new tokens and keys, which no longer work",
+    "enrolments",
+    "amendments, of participants (such as time zones) and of protocols",
+    "corrected rewards",
+)
+
 KINDS = {
     "no_decisions": IncidentKind(
         "red",
@@ -44,6 +55,26 @@ KINDS = {
         "red",
         "The nightly backup failed",
         "The detail names the cause, such as a full folder. It is tried again by itself.",
+    ),
+    "restored": IncidentKind(
+        "red",
+        "The study was restored from a backup",
+        "Whatever happened after the backup is undone, so redo these: "
+        + "; ".join(UNDONE_BY_A_RESTORE)
+        + ". Then run `rebandit verify`, and resume the study if it is paused.",
+    ),
+    "disk_full": IncidentKind(
+        "red",
+        "The database's disk is full, so decisions fail",
+        "Free some space. The service then recovers by itself, and phones send what they kept.",
+    ),
+    "database_failed": IncidentKind(
+        "red",
+        "The database takes no writes, so decisions fail",
+        "Read PostgreSQL's log. Once it is back, the service recovers by itself.",
+    ),
+    "disk_low": IncidentKind(
+        "red", "A disk is nearly full", "Free some space before decisions or backups fail."
     ),
     "fallback": IncidentKind(
         "yellow",
@@ -106,5 +137,8 @@ KINDS = {
     ),
 }
 
-# Nothing tells when these are over, so resolving one ends it, and a repeat is a new incident.
-SINGLE_EVENTS = ("conflicting_report", "conflicting_reward", "unassigned_message")
+# These do not end by themselves, so resolving one ends it, and a repeat is a new incident.
+SINGLE_EVENTS = (
+    "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
+    "database_failed",
+)  # fmt: skip

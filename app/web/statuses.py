@@ -8,6 +8,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
 from app.postgres.errors import describe
+from app.postgres.writability import is_disk_full
 from app.service.access.callers import Forbidden, Unauthenticated
 from app.service.access.rate_limits import TooManyRequests
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal, Unavailable
@@ -45,5 +46,5 @@ def database_refusal(error: Exception) -> Refusal:
     # What the driver did not raise may be a mistake of ours, so it gets its stack.
     stack = None if isinstance(error, DBAPIError | psycopg2.Error | PoolTimeout) else error
     logger.error("the database failed a request: %s", describe(error), exc_info=stack)
-    detail = "the database did not confirm the request; send the same request again"
-    return Unavailable("database_unavailable", detail)
+    cause = "'s disk is full" if is_disk_full(error) else " did not confirm the request"
+    return Unavailable("database_unavailable", f"the database{cause}; send the same request again")

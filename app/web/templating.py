@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
 from app.trial.incident_kinds import KINDS
+from app.trial.restores import restore_in_words
 
 _ACTIONS = {
     "replace_token": "gave a new token",
@@ -29,6 +30,7 @@ _ACTIONS = {
     "close_study": "closed the study",
     "reopen_study": "reopened the study",
     "amend_protocol": "amended the protocol",
+    "restored": "restored the study from a backup",
     "create_study": "created the study",
     "correct_reward": "corrected a reward",
     "import_roster": "imported a roster",
@@ -117,6 +119,8 @@ def _digits(error: float) -> int:
 def _changed(entry: Any) -> list[str]:
     """What a staff log's entry changed, as phrases."""
     row = entry if isinstance(entry, Mapping) else vars(entry)
+    if row["action"] == "restored":
+        return [restore_in_words(row["details"])]
     after = row["after"] or {}
     pairs = {name: (row["before"][name], after[name]) for name in after if name not in _BOOKKEEPING}
     if row["action"] == "amend_protocol":

@@ -41,7 +41,7 @@ def nginx(folder, upstream, prefix, *changes):
         f"{n}_temp_path {n}; " for n in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
     main = "daemon off; master_process off; pid pid; events {}\n"
-    main += f"http {{ access_log off; {scratch}\n{site} }}"
+    main += f"http {{ access_log general.log; error_log general.log; {scratch}\n{site} }}"
     (folder / "nginx.conf").write_text(main)
     with subprocess.Popen([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as proxy:
         try:
@@ -94,7 +94,13 @@ def test_the_api_its_docs_and_the_console_work(start_service, tmp_path, prefix, 
         paused = visitor.post(f"/studies/{quote(study.id)}/manage/pause", reason="a test")
         assert paused.headers["location"].startswith(f"{prefix}/console/studies/")
         assert 'route="/console/sign-in"' in http.get(f"{url}/metrics").text
-    assert "p1" not in (tmp_path / "rebandit.log").read_text()
+
+        elsewhere = urljoin(url, "/v1/studies/s/participants/p1/status")  # an app lacks the prefix
+        assert http.get(elsewhere).status_code == 404
+        assert http.get(elsewhere.replace("https:", "http:")).status_code == 400
+    logs = {log.name: log.read_text() for log in tmp_path.glob("*.log")}
+    assert " GET 400 " in logs["rebandit.log"]
+    assert [name for name, lines in logs.items() if "/p1" in lines] == []
 
 
 def test_the_compose_file_passes_on_every_setting_that_it_could_need():

@@ -1,5 +1,6 @@
 """Two service instances on a PostgreSQL of their own, and the ways to hurt them."""
 
+import json
 import re
 import shutil
 import signal
@@ -7,16 +8,21 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
+import httpx
 import psutil
+import psycopg2
 from sqlalchemy import text
 from sqlalchemy.exc import DBAPIError
 
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine
+from app.postgres.errors import StoreError
+from tests.disks import MIB, can_mount, filled, small_disk
 from tests.faults.proxy import Proxy
 from tests.harness import wait_for
 from tests.pgbouncer import pgbouncer
 from tests.processes import serving
+from tests.receivers import webhook
 
 _SHOWN = 5
 
@@ -127,7 +133,9 @@ def logs_kept_on_failure():
 class Rig:
     def __init__(self, rng, stack, pooled=False):
         logs = stack.enter_context(logs_kept_on_failure())
-        folder = Path(stack.enter_context(TemporaryDirectory()))
+        disk = small_disk(2_048 * MIB) if can_mount() else TemporaryDirectory()
+        self._folder = folder = Path(stack.enter_context(disk))
+        self.webhook_url, self.alerts = stack.enter_context(webhook())
         (folder / "postgres.log").symlink_to(logs / "postgres.log")
         self._rng, self.database = rng, Database(folder)
         self.url = stack.enter_context(self.database.embedded.in_use())
@@ -172,6 +180,39 @@ class Rig:
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
                 "WHERE application_name IN ('first', 'second')"
             )
+
+    def fill_the_disk(self):
+        """Until every instance says that it is not ready, and staff have been told."""
+
+        def is_ready(instance):
+            url = f"http://127.0.0.1:{instance.port}/readyz"
+            return httpx.get(url, trust_env=False, timeout=30).status_code != 503
+
+        def is_back():  # PostgreSQL stops if its log finds no room
+            with suppress(StoreError, psycopg2.OperationalError):
+                self.database.start()
+                return True
+
+        with filled(self._folder):
+            wait_for(lambda: not any(map(is_ready, self.instances)))
+            wait_for(self.outage_alerts)
+        wait_for(is_back)
+
+    def outage_alerts(self):
+        problems = [found for post in self.alerts for found in json.loads(post)["incidents"]]
+        return sum(found["id"] is None for found in problems)
+
+    @contextmanager
+    def database_lost(self):
+        """The service is down meanwhile, and the server is new and empty."""
+        for instance in self.instances:
+            instance.kill()
+        self.database.crash()
+        shutil.rmtree(self._folder / "postgres")
+        self.database.start()
+        yield
+        for instance in self.instances:
+            instance.start()
 
     def kill_the_pooler(self):
         self._pooler.restart()

@@ -1,4 +1,5 @@
 """A whole trial through crashes and cuts. It must come out exactly as it does undisturbed.
+A short one then loses its database, and goes on from a backup.
 
 python -m tests.faults.run [--pooler] [FAULTS [PARTICIPANTS [DAYS [SEED]]]]
 """
@@ -22,6 +23,8 @@ from simulator.policies import with_changes
 from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from tests.disks import WHY_NOT, can_mount
+from tests.faults import loss
 from tests.faults.rig import Rig
 from tests.harness import ADMIN_KEY
 from tests.processes import output, run
@@ -34,6 +37,7 @@ FAULTS = (
     "cut_client_connections",
     "crash_postgres",
     "cut_database_connections",
+    *["fill_the_disk"] * can_mount(),
 )
 POOLED_FAULTS = (*FAULTS, "kill_the_pooler")
 STUDY = "/v1/studies/faults"
@@ -90,7 +94,7 @@ class Saboteur:
 
 
 def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
-    def new_trial():
+    def new_trial(days=days):
         people = draw_participants(
             default_cohort(), ENVIRONMENTS["minimal"], participants, days, seed
         )
@@ -111,6 +115,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         )
         player = HttpTrial(client, "faults", new_trial(), HABITS)
         player.create_study()
+        client.post(f"{STUDY}/alerts", {"webhook_url": rig.webhook_url})
         safety = Safety(client, 2 * participants)
         played = player.play(8, lambda: (saboteur.on_point(), safety.on_point()))
         saboteur.finish()
@@ -134,6 +139,8 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         nights = [job["night"] for job in played.jobs if job["status"] == "succeeded"]
         assert len(set(nights)) == len(played.jobs) == days + 2, "a night was lost or run twice"
         assert played.policy["version"] == days + 1
+        restored = loss.loss_run(rig, client, new_trial(loss.DAYS))
+        output(run("rebandit", "verify", "faults", "--fingerprint", line, database_url=rig.url))
     return {
         **saboteur.struck,
         "faults": saboteur.struck.total(),
@@ -143,6 +150,8 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         "decisions, all as in an undisturbed trial": len(stored),
         "changes, each recorded once": changes,
         "nights, each with one update": len(nights),
+        "alerts sent without the database": rig.outage_alerts() if can_mount() else WHY_NOT,
+        **restored,
         "verify": " ".join(verified.split()),
     }
 

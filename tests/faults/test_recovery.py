@@ -43,6 +43,7 @@ def test_a_short_trial_comes_through_each_fault_unchanged(pooled, faults):
     assert [result[fault] for fault in faults] == [1] * len(faults)
     assert result["answers lost after their commit"] == 1
     assert result["updates that were run again"] >= 1
+    assert result["points lost in a restore, none redrawn"] == 5 * 8
 
 
 def test_only_a_failed_run_keeps_its_logs_and_it_shows_their_crashes():

@@ -1,22 +1,18 @@
 import os
+import re
 import stat
 import subprocess
 import sys
-from contextlib import closing
-from datetime import UTC, datetime, time, timedelta
 from uuid import uuid4
-from zipfile import ZipFile
 
 import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, parse_url
 from app.postgres.errors import StoreError
-from app.service import backups
-from app.service.backups import BackupPlan, run_due_backup
-from app.service.runtime import Runtime
+from app.service.backups import dumps
 from app.store.tables import metadata
-from tests.harness import Study, expect, running_service
+from tests.harness import Study, load_backup, running_service
 from tests.messy import mismatches
 from tests.processes import error_line, output, run
 from tests.releases.surface import RELEASES
@@ -28,7 +24,12 @@ def test_a_restored_trial_verifies_and_nothing_is_overwritten(pilot_copy, tmp_pa
     output(run("rebandit", "db", "restore", dump, "--data-dir", folder))
 
     restored = output(run("rebandit", "verify", "pilot", "--data-dir", folder))
-    assert restored == output(run("rebandit", "verify", "pilot", database_url=pilot_copy))
+    original = output(run("rebandit", "verify", "pilot", database_url=pilot_copy))
+    (_, entries, *counts), (_, one_more, *restored_counts) = (
+        re.findall("[0-9]+", said.splitlines()[0]) for said in (original, restored)
+    )
+    assert (int(one_more), restored_counts) == (int(entries) + 1, counts)
+    assert restored.endswith("Everything matches.\n")
     assert stat.S_IMODE(dump.stat().st_mode) == 0o600
     assert "never overwrites" in error_line(run("rebandit", "db", "restore", dump, data_dir=folder))
     assert "never overwrites" in error_line(run("rebandit", "db", "backup", dump, data_dir=folder))
@@ -69,8 +70,8 @@ def test_only_our_own_tables_are_saved_and_no_client_program_is_needed(
     def as_role(url):
         return parse_url(url).set(username=role, password="x").render_as_string(hide_password=False)
 
-    backups.back_up(as_role(pilot_copy), tmp_path / "trial.dump")
-    backups.restore(as_role(empty_database), tmp_path / "trial.dump")
+    dumps.back_up(as_role(pilot_copy), tmp_path / "trial.dump")
+    load_backup(as_role(empty_database), tmp_path / "trial.dump")
 
     assert contents(empty_database) == contents(pilot_copy)
     with running_service(as_role(empty_database)) as service:
@@ -82,19 +83,19 @@ def test_only_our_own_tables_are_saved_and_no_client_program_is_needed(
 )
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_damaged_backup_restores_nothing(pilot_copy, empty_database, tmp_path, spoil, is_old):
-    backups.back_up(pilot_copy, whole := tmp_path / "whole")
+    dumps.back_up(pilot_copy, whole := tmp_path / "whole")
     content = (RELEASES[0] / "trial.dump").read_bytes() if is_old else whole.read_bytes()
     (tmp_path / "spoilt").write_bytes(spoil(content))
 
     with pytest.raises(StoreError, match="cut off or damaged"):
-        backups.restore(empty_database, tmp_path / "spoilt")
+        load_backup(empty_database, tmp_path / "spoilt")
 
-    backups.restore(empty_database, whole)
+    load_backup(empty_database, whole)
 
 
 def test_a_backup_from_before_an_upgrade_restores(empty_database, create_database, tmp_path):
-    backups.restore(empty_database, RELEASES[0] / "trial.dump")
-    backups.back_up(empty_database, tmp_path / "before.dump")
+    load_backup(empty_database, RELEASES[0] / "trial.dump")
+    dumps.back_up(empty_database, tmp_path / "before.dump")
 
     with create_database() as url:
         output(run("rebandit", "db", "restore", tmp_path / "before.dump", database_url=url))
@@ -107,41 +108,23 @@ def test_an_embedded_database_moves_to_a_new_major_version(pilot_copy, tmp_path,
         EmbeddedPostgres(tmp_path / "new"),
         tmp_path / "d",
     )
-    backups.back_up(pilot_copy, tmp_path / "pilot.dump")
+    dumps.back_up(pilot_copy, tmp_path / "pilot.dump")
     with monkeypatch.context() as earlier:
         earlier.setattr("app.postgres.embedded.MAJOR_VERSION", 16)
         with old.in_use() as url:
-            backups.restore(url, tmp_path / "pilot.dump")
+            load_backup(url, tmp_path / "pilot.dump")
 
     with old.in_use() as url:  # today's release still opens it
         assert mismatches(url, "pilot") == []
-        backups.back_up(url, dump)
+        dumps.back_up(url, dump)
     with new.in_use() as url:
-        backups.restore(url, dump)
+        load_backup(url, dump)
         assert contents(url) == contents(pilot_copy)
 
     assert (old.major_version(), new.major_version()) == (16, 18)
     (tmp_path / "old" / "postgres" / "PG_VERSION").write_text("9")
     with pytest.raises(StoreError, match="with the release that made it"), old.in_use():
         pass
-
-
-def back_up_night(url, folder, number, keep=2):
-    now = datetime(2027, 1, 1, 5, tzinfo=UTC) + timedelta(days=number)
-    with closing(Runtime(url, lambda: now)) as runtime:
-        run_due_backup(runtime, BackupPlan(url, folder, keep, time(5)))
-
-
-def test_databases_that_share_a_folder_each_keep_their_own(pilot_copy, database, tmp_path):
-    (tmp_path / "rebandit-2027-01-01.dump").write_text("PGDMP, and someone else's")
-    back_up_night(pilot_copy, tmp_path, 0)
-    for number in range(3):
-        back_up_night(database, tmp_path, number, keep=1)
-
-    stranger, ours, second = sorted(tmp_path.glob("*.dump"), key=lambda file: len(file.name))
-    assert stranger.read_text().endswith("someone else's")
-    assert (ours.name, second.name[:20]) == ("rebandit-2027-01-01.2.dump", "rebandit-2027-01-03-")
-    assert [b"pilot" in ZipFile(file).read("studies") for file in (ours, second)] == [True, False]
 
 
 def test_the_next_backup_removes_a_killed_ones_draft_and_no_live_one(pilot_copy, tmp_path):
@@ -156,36 +139,11 @@ def test_the_next_backup_removes_a_killed_ones_draft_and_no_live_one(pilot_copy,
         [sys.executable, "-c", writer, tmp_path / "a"], stdout=subprocess.PIPE
     ) as killed:
         killed.stdout.readline()
-        backups.back_up(pilot_copy, tmp_path / "b")
+        dumps.back_up(pilot_copy, tmp_path / "b")
         drafts = [draft.read_bytes() for draft in tmp_path.glob(".*")]
         killed.kill()
 
-    backups.back_up(pilot_copy, tmp_path / "c")
+    dumps.back_up(pilot_copy, tmp_path / "c")
 
     assert drafts == [b"a seed"]
     assert sorted(file.name for file in tmp_path.iterdir()) == ["b", "c"]
-
-
-def test_nightly_backups_while_serving_keep_the_last_few_and_report_failure(
-    start_service, database, tmp_path
-):
-    study, folder = start_service().study(), tmp_path / "backups"
-
-    folder.write_text("a file is in the way")
-    back_up_night(database, folder, 0)
-    (incident,) = study.items("/incidents")
-    folder.unlink()
-    for number in (1, 1, 2, 3):
-        back_up_night(database, folder, number)
-        (folder / "mine.dump").touch()
-    expect(study.decide(1), 201)
-
-    assert (incident["kind"], incident["severity"], incident["ended_at"]) == (
-        "backup_failed",
-        "red",
-        None,
-    )
-    assert study.items("/incidents")[0]["ended_at"]
-    kept = ["mine.dump", "rebandit-2027-01-03.dump", "rebandit-2027-01-04.dump"]
-    assert sorted(file.name for file in folder.glob("*.dump")) == kept
-    assert study.service.sql("SELECT max(attempts) FROM backups") == [(1,)]

@@ -9,8 +9,16 @@ from sqlalchemy import text
 
 from app.postgres.engines import job_engine, libpq_url, parse_url
 from app.postgres.locks import is_locked
-from app.service import backups
-from tests.harness import Service, expect, held_inserts, refusal, running_service, wait_for
+from app.service.backups import dumps
+from tests.harness import (
+    Service,
+    expect,
+    held_inserts,
+    load_backup,
+    refusal,
+    running_service,
+    wait_for,
+)
 from tests.messy import mismatches, play_messy_trial
 from tests.pgbouncer import needs_pgbouncer, pgbouncer
 from tests.processes import serving
@@ -101,6 +109,7 @@ def test_durability_and_time_limits_hold_whatever_the_defaults(database, pooled,
     assert direct.sql("SELECT * FROM seen") == [(decision,), (decision,), (update,), (decision,)]
     assert "canceling statement due to lock timeout" in caplog.text
     assert answers[0]["decided_at"] == "2027-01-04T08:00:00Z"
+    direct.sql("DROP FUNCTION look CASCADE")
     assert mismatches(pooled, study.id) == []
 
 
@@ -142,11 +151,11 @@ def test_racing_updates_need_no_more_than_one_session(database):
 
 def test_backup_and_restore_leave_nothing_in_a_session(pilot_copy, empty_database, tmp_path):
     with pgbouncer(pilot_copy, SIZE) as pooled:
-        backups.back_up(pooled, tmp_path / "trial.dump")
+        dumps.back_up(pooled, tmp_path / "trial.dump")
         assert session_state(pooled) == []
 
     with pgbouncer(empty_database, SIZE) as pooled:
-        backups.restore(pooled, tmp_path / "trial.dump")
+        load_backup(pooled, tmp_path / "trial.dump")
 
         assert session_state(pooled) == []
         assert mismatches(pooled, "pilot") == []

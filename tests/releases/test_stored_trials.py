@@ -8,12 +8,11 @@ import pytest
 
 from app.postgres import migrating
 from app.postgres.engines import job_engine
-from app.service import backups
 from app.trial import protocol_input
 from app.trial.errors import Invalid
 from app.trial.protocol_input import check_protocol
 from app.trial.protocol_storage import read_document
-from tests.harness import Study, bearer, expect, running_service
+from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches
 from tests.releases.surface import RELEASES
 
@@ -44,7 +43,7 @@ def table(text):
 
 @pytest.fixture
 def restored(release, empty_database):
-    backups.restore(empty_database, release / "trial.dump")
+    load_backup(empty_database, release / "trial.dump")
     migrating.upgrade(job_engine(empty_database))
     return empty_database
 
@@ -101,7 +100,7 @@ def compare_exports(service, release):
 
 
 def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
-    backups.restore(empty_database, release / "trial.dump")
+    load_backup(empty_database, release / "trial.dump")
     engine = job_engine(empty_database)
 
     def read(columns):

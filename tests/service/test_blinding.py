@@ -73,3 +73,20 @@ def test_a_coordinator_handles_what_they_may_not_read_and_gets_no_closed_report(
     )
     refusal(trial.reward(1, 3, "p001", key), 403, "forbidden")
     expect(trial.correct(1, 0.5, "p001", key), 201)
+
+
+def test_the_protocols_hash_confirms_no_guess_at_a_blinded_setting(service):
+    studies = [service.study(policy="fixed", fixed_probability=secret) for secret in (0.3, 0.6)]
+    key = service.key("coordinator")
+    visitor = Visitor(service.url, key)
+
+    seen = [expect(service.http.get(one.path, headers=bearer(key)), 200) for one in studies]
+
+    assert seen[0]["protocol_hash"] == seen[1]["protocol_hash"]
+    listed = service.http.get("/v1/studies", headers=bearer(key)).text
+    for study in studies:
+        page = visitor.get(study.path.removeprefix("/v1") + "/protocol").raise_for_status().text
+        assert study.get()["protocol_hash"] not in listed + page
+    expect(studies[0].amend(fixed_probability=0.4), 201)
+    amended = expect(service.http.get(studies[0].path, headers=bearer(key)), 200)
+    assert amended["protocol_hash"] != seen[0]["protocol_hash"]

@@ -2,10 +2,10 @@ from fastapi import APIRouter, Request
 from fastapi.responses import RedirectResponse
 
 from app import __version__
-from app.api.dependencies import runtime_of
 from app.api.problems import documented
 from app.api.schemas import Health
-from app.service.monitoring.health import check_database
+from app.service.monitoring.health import check_ready
+from app.web.lanes import runtime_of
 
 router = APIRouter(tags=["health"])
 
@@ -19,7 +19,7 @@ async def alive() -> Health:
 @router.get("/readyz", responses=documented(503))
 def ready(request: Request) -> Health:
     """The database answers too, and can be written to."""
-    check_database(runtime_of(request))
+    check_ready(runtime_of(request))
     return Health(version=__version__)
 
 

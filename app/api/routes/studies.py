@@ -1,6 +1,6 @@
 from typing import Annotated
 
-from fastapi import Path, Response
+from fastapi import Path, Request, Response
 
 from app.api import examples, schemas
 from app.api.dependencies import (
@@ -20,6 +20,7 @@ from app.api.dependencies import (
 from app.api.paging import ByIndex, ByName, listing
 from app.service.studies import amendments, changes, creation, lookups
 from app.trial.protocol_notes import protocol_notes
+from app.web.lanes import in_lane
 
 router = keyed_router("studies")
 
@@ -51,9 +52,9 @@ def get_study(call: Follower) -> object:
 
 
 @router.post(STUDY + "/pause", response_model=schemas.Study, response_model_exclude_unset=True)
-def pause_study(call: Staff, why: Why) -> object:
+async def pause_study(call: Staff, why: Why, request: Request) -> object:
     """For staff: stop all messages. Once it is answered, no instance randomises a point."""
-    return _change(call, "pause", why.reason)
+    return await in_lane(request, _change, call, "pause", why.reason)
 
 
 @router.post(STUDY + "/resume", response_model=schemas.Study, response_model_exclude_unset=True)

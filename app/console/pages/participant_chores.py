@@ -189,7 +189,8 @@ CHORES: dict[str, Chore[Participant]] = {
         Permission.ADMINISTER,
         "All their reports, decisions and rewards are deleted for good. This cannot be undone. "
         "Their id, their enrolment's dates and the staff's reasons stay, and so do earlier "
-        "backups.",
+        "backups. Afterwards, ask whoever runs the server for “rebandit db finish-erasure”, which "
+        "clears the traces in the database's files.",
         _erase,
         lambda one: not one.erased,
         lambda _visit, _one: [Field("Their id, typed again", "confirm", required=True)],

@@ -23,6 +23,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import Instant, parse_value
 from app.trial.protocol_notes import protocol_notes
 from app.trial.zones import spell_time_zone
+from app.web.lanes import in_lane
 from app.web.templating import differences
 
 router = APIRouter()
@@ -196,10 +197,13 @@ def manage_page(visit: Reader, done: bool = False) -> Response:
 
 
 def _add_page(name: str, chore: Chore[Described]) -> None:
-    @router.api_route(f"{STUDY}/manage/{name}", methods=["GET", "POST"])
-    def page(visit: Annotated[StudyVisit, in_study(chore.permission)]) -> Response:
+    def show_or_do(visit: StudyVisit) -> Response:
         described = describe_study(visit.runtime, visit.actor, visit.study)
         return attend(chore, visit, described, chore.label, visit.url("manage"), "manage")
+
+    @router.api_route(f"{STUDY}/manage/{name}", methods=["GET", "POST"], name=f"{name}_study")
+    async def page(visit: Annotated[StudyVisit, in_study(chore.permission)]) -> Response:
+        return await in_lane(visit.request, show_or_do, visit)
 
 
 for _name, _chore in CHORES.items():

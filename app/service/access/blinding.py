@@ -3,6 +3,8 @@
 Each list names what is shown, so that whatever is added later stays hidden until it is listed.
 """
 
+import hashlib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +16,7 @@ _POINT_FIELDS = ("index", "day", "time_of_day", "date", "status", "report", "rew
 _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
+    "restored", "disk_low", "disk_full", "database_failed",
 )  # fmt: skip
 
 
@@ -24,6 +27,13 @@ def check_unblinded(actor: Actor) -> None:
 
 def protocol(actor: Actor, keys: Mapping[str, Any]) -> Mapping[str, Any]:
     return {key: keys[key] for key in _PROTOCOL_KEYS} if actor.is_blinded else keys
+
+
+def protocol_hash(actor: Actor, version: int, keys: Mapping[str, Any], whole: str) -> str:
+    """The hash of the whole would confirm a guess at what is hidden, so theirs covers the rest."""
+    if not actor.is_blinded:
+        return whole
+    return hashlib.sha256(json.dumps([version, protocol(actor, keys)]).encode()).hexdigest()
 
 
 def point(actor: Actor, row: Mapping[Any, Any]) -> Mapping[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
+from app.postgres.locks import locked_transaction
 from app.postgres.paging import Page, PageRequest
 from app.service.access.callers import key_hash, random_key
 from app.service.runtime import Runtime
@@ -89,8 +90,8 @@ def issue_first_tokens(db: Connection, study_id: str, ids: list[str]) -> dict[st
 
 def ensure_admin(runtime: Runtime, configured: str | None) -> FirstAdmin:
     """Store the configured admin key; with none, make one on the very first start."""
-    with runtime.jobs.begin() as db:
-        had_admin = keys.lock_and_check_for_admin(db)
+    with runtime.jobs.connect() as db, locked_transaction(db, "first admin", wait=True):
+        had_admin = keys.ever_had_admin(db)
         if configured is None and had_admin:
             return FirstAdmin()
         key = configured or random_key("rbk")

@@ -6,6 +6,7 @@ from datetime import date
 
 from sqlalchemy import Connection, RowMapping
 
+from app.postgres.engines import snapshot
 from app.service.runtime import Runtime, Study
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
@@ -21,7 +22,8 @@ _COLUMNS = {
     "time_of_day": "The point's name within its day.",
     "date": "The participant's local date.",
     "status": "decided, reported (but not decided), pending, missed, withdrawn, outside_consent, "
-    "closed (the study was) or not_scheduled (past the last day of the protocol then in force).",
+    "closed (the study was), not_scheduled (past the last day of the protocol then in force) or "
+    "lost (with the database, so a message may or may not have been sent).",
     "decided_at": "In UTC, on the study's clock.",
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
@@ -39,7 +41,8 @@ _COLUMNS = {
 # These follow the states, so that no column of release 0.1.0 moves or loses its name.
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
-    "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, or a limit.",
+    "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, lost, "
+    "or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
     "warm_up": "1 if the warm-up's probability was used.",
     "message": "The kind of message, where the protocol has kinds and one was assigned.",
@@ -61,13 +64,13 @@ def export(
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
-        with snapshots.snapshot(runtime.jobs) as db:
+        with snapshot(runtime.jobs) as db:
             yield from _pieces(runtime, db, study, excluded)
 
 
 def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
     """CSV, in pieces: a row for each change to the study or to anyone in it."""
-    with runtime.limits.exports.one(), snapshots.snapshot(runtime.jobs) as db:
+    with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
         yield csv_line(_CHANGE_COLUMNS)
         for change in staff_actions.changes(db, study.id):
             row = vars(change) | {"participant_id": change.subject}

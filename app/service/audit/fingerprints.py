@@ -5,11 +5,13 @@ It is a plain hash, with no key, so knowing the seed does not help anyone to kee
 
 import hashlib
 import re
+from collections.abc import Mapping
 from datetime import UTC
 from urllib.parse import quote
 
 from sqlalchemy import Connection
 
+from app.postgres.engines import snapshot
 from app.service.participants.roster import holding_rosters
 from app.service.runtime import Runtime, Study
 from app.store import studies
@@ -25,10 +27,10 @@ _LINE = re.compile(r"rebandit-1/([^/\s]+)/[0-9]{8}T[0-9]{6}Z/([0-9]{1,10})/[0-9a
 
 def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str | None) -> str:
     """While nothing new is recorded, it gives the same line."""
-    with snapshots.snapshot(runtime.jobs) as db:
+    with snapshot(runtime.jobs) as db:
         taken = staff_actions.entries_named(db, study.id, "fingerprint")
         if taken and not digests.anything_after(db, Mark.of(taken[-1])):
-            return _line(db, study, taken[-1])
+            return _line(db, study, taken[-1], {})
     # Nothing may be under way that began before the entry and commits after it.
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         reached = {
@@ -37,8 +39,15 @@ def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str |
         }
         staff_actions.log(db, actor, "fingerprint", study.id, reason=reason, details=reached)
         entry = staff_actions.entries_named(db, study.id, "fingerprint")[-1]
-    with snapshots.snapshot(runtime.jobs) as db:
-        return _line(db, study, entry)
+    with snapshot(runtime.jobs) as db:
+        # Someone may have been erased in the moment between the entry and this snapshot.
+        erasures = staff_actions.entries_named(db, study.id, "erase")
+        erased_since = {
+            str(erasure.subject): (erasure.details or {})["digests"][str(entry.number)]
+            for erasure in erasures
+            if erasure.number > entry.number
+        }
+        return _line(db, study, entry, erased_since)
 
 
 def read_line(study: Study, typed: str) -> tuple[str, int]:
@@ -51,21 +60,20 @@ def read_line(study: Study, typed: str) -> tuple[str, int]:
     return found[0], int(found[2])
 
 
-def recomputed_line(db: Connection, study: Study, number: int) -> str | None:
-    """None if the log has no fingerprint of that number."""
+def recomputed_line(
+    db: Connection, study: Study, number: int, erased_since: Mapping[str, str]
+) -> str | None:
+    """None if the log has no fingerprint of that number. `erased_since` has people's digests."""
     taken = staff_actions.entries_named(db, study.id, "fingerprint")
-    return next((_line(db, study, entry) for entry in taken if entry.number == number), None)
+    return next(
+        (_line(db, study, one, erased_since) for one in taken if one.number == number), None
+    )
 
 
-def _line(db: Connection, study: Study, entry: Entry) -> str:
+def _line(db: Connection, study: Study, entry: Entry, erased_since: Mapping[str, str]) -> str:
     mark, whole = Mark.of(entry), hashlib.sha256()
     for row in digests.study_records(db, mark):
         whole.update(row)
-    erased_since = {
-        erasure.subject: (erasure.details or {})["digests"][str(mark.number)]
-        for erasure in staff_actions.entries_named(db, study.id, "erase")
-        if erasure.number > mark.number
-    }
     for ids in id_ranges(db, study.id, snapshots.points_each(study.model)):
         own = digests.own_digests(db, mark, ids.enrolled)
         for who, enrolment in digests.enrolments(db, mark, ids.enrolled).items():

@@ -27,7 +27,7 @@ from app.store.learning.beliefs import Belief
 from app.store.monitoring import incidents
 from app.trial.assignment import assign, is_warming_up
 from app.trial.calendar import Point
-from app.trial.changes import why_unavailable
+from app.trial.changes import UnavailableReason, why_unavailable
 from app.trial.draw import draw_for, message_for
 from app.trial.errors import Conflict
 from app.trial.history import check_complete
@@ -48,8 +48,9 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Answer]
         if earlier and sent.point.index in history.actions:
             return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
         report, reward = (earlier, None) if earlier else take_report(participant, sent)
-        _check_open(participant, sent.point)
-        decision = _randomise(participant, sent, new.available, _read_belief(db, participant))
+        reason = _why_unavailable(participant, sent.point, new.available)
+        belief = _read_belief(db, participant)
+        decision = _randomise(participant, sent, new.available, reason, belief)
         if decision.fallback:
             _record_fallback(db, study, decision.policy_version)
         new_report = None if earlier else report
@@ -67,16 +68,24 @@ def _stored_answer(
     return answer_of(decision, report)
 
 
-def _check_open(participant: Locked, point: Point) -> None:
+def _why_unavailable(
+    participant: Locked, point: Point, requested: bool
+) -> UnavailableReason | None:
+    """It raises a refusal where the point may have no decision at all."""
     participant.check_taking_records()
+    study, calendar, now = participant.standing.study, participant.calendar, participant.now
+    # A lost point's request repeats one that we no longer know, so it may come at any time.
+    lost = study.has_lost(calendar, point)
     # A later report counts too: it would be the reward of a message that was not yet decided.
-    if point.index < (latest := participant.standing.last_reported):
+    if point.index < (latest := participant.standing.last_reported) and not lost:
         raise Conflict(
             "out_of_order",
             f"point {point.index} comes before point {latest}, which is already recorded; "
             "send the report to /reports",
         )
-    participant.calendar.check_decision(point, participant.now)
+    calendar.check_decision(point, now, lost)
+    limit = participant.history.limit_reached(point)
+    return why_unavailable(lost, requested, study, participant.settings, now, limit)
 
 
 def _read_belief(db: Connection, participant: Locked) -> Belief:
@@ -89,12 +98,14 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
 
 
 def _randomise(
-    participant: Locked, sent: Submission, requested: bool, belief: Belief
+    participant: Locked,
+    sent: Submission,
+    requested: bool,
+    reason: UnavailableReason | None,
+    belief: Belief,
 ) -> StoredDecision:
     study, standing, point = participant.study, participant.standing, sent.point
     protocol, history, who = study.protocol, participant.history, participant.key.participant_id
-    limit = history.limit_reached(point)
-    reason = why_unavailable(requested, standing.study, standing.settings, participant.now, limit)
     available = reason is None
     situation = history.situation(
         point, sent.report, standing.settings.start_date, standing.attributes or {}

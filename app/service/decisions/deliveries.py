@@ -38,7 +38,8 @@ def record_delivery(
         participant.check_taking_records()
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
-        if decision.action == 0 and new.status != "failed":
+        known_as_none = decision.action == 0 and decision.unavailable_reason != "lost"
+        if known_as_none and new.status != "failed":
             detail = f"a message was {new.status} at point {index}, where none was assigned"
             evidence = {"index": index}
             incidents.record(db, study.id, "unassigned_message", detail, participant_id, evidence)

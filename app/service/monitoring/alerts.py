@@ -1,19 +1,17 @@
-"""Deliver alerts, at least once. They name a study and a kind of problem, never a participant."""
+"""Deliver the alerts in the outbox, at least once."""
 
-import html
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from sqlalchemy import Connection, RowMapping
 
 from app.service.monitoring import channels
+from app.service.monitoring.alert_messages import Message, Problem
 from app.service.retries import wait_after
 from app.service.runtime import Runtime
 from app.settings import Settings
 from app.store.monitoring import alerts
-from app.trial.incident_kinds import KINDS
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +28,7 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
         if not due:
             return
         if channel == "webhook":
-            failure = channels.post(due[0]["webhook_url"], _payload(study_id, due))
+            failure = channels.post(due[0]["webhook_url"], _message(study_id, due).for_webhook())
             failures = {alert["id"]: failure for alert in due if failure}
         else:
             failures = _mail(db, settings, study_id, due)
@@ -51,43 +49,12 @@ def _mail(
             by_lacking[lacking].append(address)
     for ids, recipients in by_lacking.items():
         own = [alert for alert in due if alert["id"] in ids]
-        mark = "[reBandit rehearsal]" if _is_rehearsal(due) else "[reBandit]"
-        # The study's id stays out of the headers, where "=?" could start an encoded word.
-        text = f"{_text(study_id, own)}\n\nThe console has more.\n"
-        reached, failure = channels.mail(settings, recipients, f"{mark} {_headline(own[0])}", text)
+        reached, failure = channels.mail(settings, recipients, *_message(study_id, own).for_email())
         alerts.add_delivered(db, ids, reached)
         failures |= dict.fromkeys(ids, failure) if failure else {}
     return failures
 
 
-def _payload(study_id: str, due: Sequence[RowMapping]) -> dict[str, Any]:
-    listed = [
-        {
-            "id": alert["incident_id"],
-            "severity": alert["severity"],
-            "kind": alert["kind"],
-            "title": KINDS[alert["kind"]].title,
-            "first_seen_at": alert["first_seen_at"].isoformat(timespec="seconds"),
-        }
-        for alert in due
-    ]
-    return {
-        "study": study_id,
-        "rehearsal": _is_rehearsal(due),
-        "incidents": listed,
-        "text": _text(html.escape(study_id, quote=False), due),  # to Slack, <…> is a link or a ping
-    }
-
-
-def _text(study_id: str, due: Sequence[RowMapping]) -> str:
-    kind = " (a rehearsal, not a live trial)" if _is_rehearsal(due) else ""
-    lines = (f"{_headline(alert)} (incident {alert['incident_id']})" for alert in due)
-    return "\n".join([f"Study: {study_id}{kind}", *lines])
-
-
-def _headline(alert: RowMapping) -> str:
-    return f"{alert['severity'].upper()}: {KINDS[alert['kind']].title}"
-
-
-def _is_rehearsal(due: Sequence[RowMapping]) -> bool:
-    return bool(due[0]["clock"] == "simulated")
+def _message(study_id: str, due: Sequence[RowMapping]) -> Message:
+    problems = [Problem(one["incident_id"], one["kind"], one["first_seen_at"]) for one in due]
+    return Message(study_id, due[0]["clock"] == "simulated", problems)

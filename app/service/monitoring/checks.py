@@ -73,8 +73,8 @@ class Check:
         return measures.recent_counts(self.db, **self.last(24))
 
     def only_just_due(self, hours: float, *protocol_keys: str) -> bool:
-        """Whether a reopening, or an amendment of these keys, is too recent to expect results."""
-        changed = measures.reopened_or_amended(self.db, self.study.id, list(protocol_keys))
+        """Whether a reopening, a loss or an amendment of these keys is too recent for results."""
+        changed = measures.last_fresh_start(self.db, self.study.id, list(protocol_keys))
         return changed is not None and changed > self.now - timedelta(hours=hours)
 
     def ongoing(self, kind: str) -> dict[str | None, int]:

@@ -1,13 +1,14 @@
 """What load balancers and metrics collectors ask."""
 
+from app.postgres import writability
 from app.service.runtime import Runtime
-from app.store import studies
 from app.store.monitoring import summaries
 
 
-def check_database(runtime: Runtime) -> None:
-    with runtime.requests.connect() as db:
-        studies.check_writable(db)
+def check_ready(runtime: Runtime) -> None:
+    """It raises the database's failure, unless a decision could be stored now."""
+    writability.probe(runtime.requests)
+    runtime.write_failures.check()
 
 
 def vital_signs(runtime: Runtime, only: str | None) -> summaries.Rows:

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import Field
 from sqlalchemy import Connection
 
+from app.postgres import scrubbing
 from app.service.participants.changes import Justified, Wanted, record_change
 from app.service.participants.locking import Locked, lock
 from app.service.participants.lookups import read_participant
@@ -17,6 +18,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.decisions import traces
 from app.store.monitoring import incidents
 from app.store.participants import ParticipantKey
+from app.store.tables import metadata
 from app.trial.errors import Invalid
 
 
@@ -47,6 +49,14 @@ def erase(
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
         erased = read_participant(db, key, participant.now)
     return vars(erased) | {"deleted": (erasure.details or {})["deleted"]}
+
+
+def finish_erasures(runtime: Runtime, actor: Actor, reason: str | None) -> list[str]:
+    """Clear the server's files of all that was erased so far. Returns what is still there."""
+    remains = scrubbing.scrub(runtime.database_url, list(metadata.tables))
+    with runtime.requests.begin() as db:
+        staff_actions.log(db, actor, "finish_erasure", None, "in part" if remains else None, reason)
+    return remains
 
 
 def _digests(db: Connection, key: ParticipantKey) -> dict[str, str]:

@@ -1,19 +1,20 @@
 """Enrol a whole roster: every row, or none."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from itertools import chain, islice
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
 from app.service.participants.enrolment import UNKNOWN_TO_SERVER, add_all, new_participant, notes_on
 from app.service.participants.roster_file import Entry, Roster, RosterOptions, read_roster
 from app.service.runtime import Runtime, Study
 from app.store import participants, studies
-from app.store.audit import staff_actions
+from app.store.audit import roster_reasons, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
 from app.tabular.writer import csv_line
@@ -71,16 +72,24 @@ def import_roster(
         if not add_all(db, study, people, [entry.attributes for entry in new]):
             raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
         imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
+        roster_reasons.queue(db, actor, study.id, {e.id: e.reason for e in new if e.reason})
+        before_commit(imported)
         studies.lock_log(db, study.id).check_open()  # not sooner: it would hold up a pause
         staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
-        for entry in new:
-            if entry.reason:
-                details = {"on_roster": True}  # the import's own entry has counted them
-                staff_actions.log(
-                    db, actor, "enrol", study.id, entry.id, entry.reason, details=details
-                )
-        before_commit(imported)
+    with suppress(*DATABASE_FAILURES):  # they are enrolled, and the scheduler logs what is left
+        log_reasons(runtime, study.id)
     return imported
+
+
+def log_reasons(runtime: Runtime, study_id: str) -> None:
+    with runtime.jobs.connect() as db:
+        while roster_reasons.log_some(db, study_id):
+            db.commit()
+
+
+def studies_with_reasons_to_log(runtime: Runtime) -> list[str]:
+    with runtime.requests.connect() as db:
+        return roster_reasons.studies_with_any(db)
 
 
 def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[None]:

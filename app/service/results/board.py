@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.monitoring.overview import moment_of
 from app.service.results.effects import LOOK, Effects, effects_in
 from app.service.runtime import Runtime, Study
 from app.store import results, studies
-from app.store.audit import snapshots, staff_actions
+from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring import participation
 from app.store.monitoring.participation import Phase, Totals
@@ -64,7 +65,7 @@ def board_report(
             action, subject = (LOOK, "a closed report") if closed else ("open_report", None)
             staff_actions.log(db, actor, action, study.id, subject, reason)
         fingerprint = take_fingerprint(runtime, actor, study, "for the board's report")
-        with snapshots.snapshot(runtime.jobs) as db:
+        with snapshot(runtime.jobs) as db:
             moment = moment_of(runtime, db, study)
             changes = staff_actions.changes_to(db, study.id, None)
             return BoardReport(
@@ -77,13 +78,14 @@ def board_report(
                 results.reasons(db, study.id, _REASONS_SHOWN),
                 participation.totals(db, moment),
                 results.action_counts(db, study.id),
-                [
-                    StudyEvent(c.changed_at, c.action, list(c.details or ()), c.reason)
-                    for c in changes
-                ],
+                [StudyEvent(c.changed_at, c.action, _amended_keys(c), c.reason) for c in changes],
                 results.incident_counts(db, study.id),
                 _closed_part(db, study, changes) if closed else None,
             )
+
+
+def _amended_keys(change: Entry) -> list[str]:
+    return list(change.details or ()) if change.action == "amend_protocol" else []
 
 
 def _closed_part(db: Connection, study: Study, changes: list[Entry]) -> ClosedPart:

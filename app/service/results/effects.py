@@ -10,10 +10,11 @@ from app.analysis.excursion import Observations, excursion_effect_in_parts
 from app.analysis.observations import SMALLEST_PROBABILITY
 from app.analysis.regression import Coefficient
 from app.bandit.model import Array
+from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.runtime import Runtime, Study
 from app.store import results
-from app.store.audit import snapshots, staff_actions
+from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.trial.errors import Conflict, Invalid
@@ -50,7 +51,7 @@ def look_at_results(
     check_unblinded(actor)
     if moderator not in (None, *(known := moderators_of(study.protocol))):
         raise Invalid("invalid_input", f"moderator: must be one of {', '.join(known)}")
-    with runtime.limits.exports.one(), snapshots.snapshot(runtime.jobs) as db:
+    with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
         found = effects_in(db, study, moderator)
     with runtime.requests.begin() as db:
         subject = moderator and f"by {moderator}"

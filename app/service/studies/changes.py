@@ -4,6 +4,7 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
+from app.postgres.preempting import preempting
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.learning.own_process import finish_updates
 from app.service.monitoring.watch import run_monitors
@@ -24,7 +25,11 @@ def change_study(
 ) -> None:
     """A repeat changes and records nothing. `close_study` also finishes what closing begins."""
     with runtime.requests.begin() as db:
-        stored = studies.lock_everyone(db, study.id)
+        if asked == "pause":  # the emergency stop
+            with preempting(db, runtime.jobs):
+                stored = studies.lock_everyone(db, study.id, patience_seconds=4)
+        else:
+            stored = studies.lock_everyone(db, study.id)
         now = stored.simulated_now or runtime.live_time()
         if change := change_to(stored.settings, {"status": _wanted(db, stored, asked)}, now):
             staff_actions.log(db, actor, f"{asked}_study", study.id, None, reason, change)

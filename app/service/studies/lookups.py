@@ -34,9 +34,12 @@ def study_status(runtime: Runtime, study: Study) -> StudyStatus:
 
 
 def _description(runtime: Runtime, actor: Actor, row: Mapping[str, Any]) -> dict[str, Any]:
+    keys = json.loads(row["document"])
     return {
         **{name: row[name] for name in _SHOWN},
         "now": row["simulated_now"] or runtime.live_time(),
-        "protocol": blinding.protocol(actor, json.loads(row["document"])),
-        "protocol_hash": row["sha256"],
+        "protocol": blinding.protocol(actor, keys),
+        "protocol_hash": blinding.protocol_hash(
+            actor, row["protocol_version"], keys, row["sha256"]
+        ),
     }

@@ -74,7 +74,5 @@ def revoke_tokens(db: Connection, study_id: str, participant_id: str) -> None:
     )
 
 
-def lock_and_check_for_admin(db: Connection) -> bool:
-    """Whether an admin key was ever made. The lock lets only one starting instance make it."""
-    db.execute(text("LOCK TABLE keys IN SHARE ROW EXCLUSIVE MODE"))
+def ever_had_admin(db: Connection) -> bool:
     return bool(db.scalar(select(exists().where(keys.c.role == "admin"))))

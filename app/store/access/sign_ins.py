@@ -23,3 +23,7 @@ def key_of(db: Connection, sha256: bytes) -> Key | None:
 
 def remove(db: Connection, sha256: bytes) -> None:
     db.execute(delete(sessions).filter_by(sha256=sha256))
+
+
+def remove_all(db: Connection) -> None:
+    db.execute(delete(sessions))

@@ -98,6 +98,18 @@ _ANY_LATER = text(
     + " OR EXISTS (SELECT FROM policies WHERE study_id = :study AND version > :version)"
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"
 )
+_ERASABLE = (
+    "reports", "decisions", "rewards", "attributes", "deliveries", "reward_uses",
+    "participant_posteriors",
+)  # fmt: skip
+_IS_GONE = text(
+    "SELECT erased"
+    + "".join(
+        f" AND NOT EXISTS (SELECT FROM {table} WHERE study_id = :study AND participant_id = :who)"
+        for table in _ERASABLE
+    )
+    + " FROM participants WHERE study_id = :study AND id = :who"
+)
 
 
 class Mark(NamedTuple):
@@ -117,6 +129,11 @@ class Mark(NamedTuple):
 
 def anything_after(db: Connection, mark: Mark) -> bool:
     return bool(db.scalar(_ANY_LATER, mark._asdict()))
+
+
+def is_gone(db: Connection, study_id: str, participant_id: str) -> bool:
+    """Whether they are marked as erased, and no record of theirs is left."""
+    return bool(db.scalar(_IS_GONE, {"study": study_id, "who": participant_id}))
 
 
 def study_records(db: Connection, mark: Mark) -> Iterator[bytes]:

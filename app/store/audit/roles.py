@@ -5,6 +5,12 @@ from sqlalchemy import Connection, text
 
 from app.postgres.errors import StoreError
 
+# So that a forgotten or runaway client takes neither the service's connections nor its upgrades.
+_NEW_ROLE = """
+CREATE ROLE {name} LOGIN CONNECTION LIMIT 10;
+ALTER ROLE {name} SET idle_in_transaction_session_timeout = '10min';
+"""
+
 
 def grant_auditor(db: Connection, role: str) -> bool:
     """Let the role read the audit views and nothing else. True if it had to be created."""
@@ -13,7 +19,7 @@ def grant_auditor(db: Connection, role: str) -> bool:
     known = db.scalar(text("SELECT count(*) FROM pg_roles WHERE rolname = :role"), {"role": role})
     name = quote_ident(role, db.connection.dbapi_connection)
     db.exec_driver_sql(
-        ("" if known else f"CREATE ROLE {name} LOGIN;")
+        ("" if known else _NEW_ROLE.format(name=name))
         + f"GRANT USAGE ON SCHEMA audit TO {name};"
         + f"GRANT SELECT ON ALL TABLES IN SCHEMA audit TO {name};"
         + f"ALTER DEFAULT PRIVILEGES IN SCHEMA audit GRANT SELECT ON TABLES TO {name};",

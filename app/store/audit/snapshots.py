@@ -1,10 +1,10 @@
 """Reading a whole trial: from one snapshot, a range of participants at a time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Engine, RowMapping, Table, func, select, text
+from sqlalchemy import Connection, RowMapping, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
 from app.store.attributes import StoredAttributes
@@ -23,6 +23,7 @@ from app.store.tables import (
     reports,
     reward_uses,
     rewards,
+    staff_actions,
 )
 from app.trial.reward_model import RewardModel
 
@@ -47,14 +48,6 @@ LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (partici
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
 ORDER BY p.participant_id, p.index
 """)
-
-
-@contextmanager
-def snapshot(engine: Engine) -> Iterator[Connection]:
-    """Sees nothing that is committed later, and blocks nobody."""
-    options = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
-    with engine.connect() as db, db.execution_options(**options).begin():
-        yield db
 
 
 def points_each(model: RewardModel) -> int:
@@ -82,3 +75,11 @@ def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:
 def last_published(db: Connection, study_id: str) -> int:
     """The last policy version, as the jobs tell it."""
     return db.scalar(select(func.max(jobs.c.policy_version)).filter_by(study_id=study_id)) or 0
+
+
+def last_record_time(db: Connection) -> datetime | None:
+    """In real time, of any study. A backup that does not say its time was taken no sooner."""
+    columns = decisions.c.recorded_at, staff_actions.c.recorded_at, jobs.c.finished_at
+    latest = (select(func.max(column)).scalar_subquery() for column in columns)
+    moment: datetime | None = db.scalar(select(func.greatest(*latest)))
+    return moment

@@ -28,6 +28,17 @@ class Actor(NamedTuple):
     is_blinded: bool = False
 
 
+class Deed(NamedTuple):
+    """An entry that is yet to be logged."""
+
+    actor: Actor
+    action: str
+    subject: str | None = None
+    reason: str | None = None
+    change: Change | None = None
+    details: Mapping[str, Any] | None = None
+
+
 @dataclass(frozen=True)
 class Entry:
     study_id: str
@@ -60,23 +71,30 @@ def log(
     details: Mapping[str, Any] | None = None,
 ) -> None:
     """It takes `studies.lock_log`, so call it late in a transaction."""
-    who = {"actor": actor.name, "key_id": actor.key_id}
-    if study_id is None:
-        db.execute(
-            insert(staff_actions).values(**who, action=action, subject=subject, reason=reason)
-        )
+    if study_id is not None:
+        log_all(db, study_id, [Deed(actor, action, subject, reason, change, details)])
         return
+    who = {"actor": actor.name, "key_id": actor.key_id}
+    db.execute(insert(staff_actions).values(**who, action=action, subject=subject, reason=reason))
+
+
+def log_all(db: Connection, study_id: str, deeds: Sequence[Deed]) -> None:
+    """Every change to the study waits meanwhile, so add no more than some hundreds at once."""
     study = studies.lock_log(db, study_id)
-    number = study.log_length + 1
+    numbers = range(study.log_length + 1, study.log_length + len(deeds) + 1)
+    tallies = [study.log_seal, *(seals.tally(study.seed, study_id, None, n) for n in numbers)]
     counted = update(tables.studies).filter_by(id=study_id)
-    counted = counted.values(
-        log_length=number, log_seal=seals.tally(study.seed, study_id, None, number)
-    )
+    counted = counted.values(log_length=numbers[-1], log_seal=tallies[-1])
     now = db.execute(counted.returning(func.clock_timestamp())).scalar_one()
-    entry = Entry(study_id, number, actor.name, actor.key_id, action, subject, reason, now, details)
-    entry = replace(entry, **change._asdict()) if change else entry
-    seal = seals.seal(study.seed, entry, seals.LOG_ENTRY, study.log_seal)
-    db.execute(insert(staff_actions), vars(entry) | {"seal": seal})
+    rows = []
+    for number, deed, tally in zip(numbers, deeds, tallies, strict=False):
+        actor, action, subject, reason, change, details = deed
+        entry = Entry(
+            study_id, number, actor.name, actor.key_id, action, subject, reason, now, details
+        )
+        entry = replace(entry, **change._asdict()) if change else entry
+        rows.append(vars(entry) | {"seal": seals.seal(study.seed, entry, seals.LOG_ENTRY, tally)})
+    db.execute(insert(staff_actions), rows)
 
 
 def page(db: Connection, study_id: str, request: PageRequest) -> Page:

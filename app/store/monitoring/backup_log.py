@@ -2,20 +2,10 @@
 
 from datetime import date, timedelta
 
-from sqlalchemy import Connection, exists, func, select, text
+from sqlalchemy import Connection, exists, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.tables import backups
-
-_DATABASE_ID = text("""
-SELECT left(md5(id::text || oid), 8) FROM installation, pg_database
-WHERE datname = current_database()
-""")
-
-
-def database_id(db: Connection) -> str:
-    """It differs in a restored database, and in a copy made with CREATE DATABASE."""
-    return str(db.scalar(_DATABASE_ID))
 
 
 def is_due(db: Connection, night: date) -> bool:

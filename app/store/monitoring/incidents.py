@@ -36,6 +36,7 @@ def record(
     detail: str,
     participant_id: str | None = None,
     evidence: Mapping[str, object] | None = None,
+    already_told: bool = False,
 ) -> None:
     """Open an incident and queue its alerts; or count a repeat, and keep evidence that is new."""
     statement = insert(incidents).values(
@@ -61,7 +62,7 @@ def record(
     incident_id, occurrences = db.execute(
         counted.returning(incidents.c.id, incidents.c.occurrences)
     ).one()
-    if occurrences == 1 and KINDS[kind].severity != "green":
+    if occurrences == 1 and KINDS[kind].severity != "green" and not already_told:
         alerts.queue(db, study_id, incident_id)
 
 

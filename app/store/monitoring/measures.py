@@ -62,15 +62,17 @@ _RECENT = text(f"""
 SELECT count(*) FILTER (WHERE fallback) AS fallbacks,
        coalesce(sum(action) FILTER (WHERE {_COUNTED}), 0) AS sent, (
     SELECT count(*) FROM (
-        SELECT FROM deliveries WHERE {_COUNTED} AND received_at > :since
+        SELECT FROM deliveries JOIN decisions USING (study_id, participant_id, index)
+        WHERE {_COUNTED} AND received_at > :since AND action = 1
         GROUP BY participant_id, index HAVING bool_and(status = 'failed')
     ) undelivered
 ) AS failed
 FROM decisions WHERE study_id = :study AND decided_at > :since
 """)
-_REOPENED_OR_AMENDED = text("""
+_LAST_FRESH_START = text("""
 SELECT max(changed_at) FROM staff_actions WHERE study_id = :study AND after IS NOT NULL
-AND (action = 'reopen_study' OR action = 'amend_protocol' AND details ?| :keys)
+AND (action = 'reopen_study' OR after ? 'lost_until'
+     OR action = 'amend_protocol' AND details ?| :keys)
 """)
 
 
@@ -99,7 +101,7 @@ def recent_counts(db: Connection, **window: object) -> RowMapping:
     return db.execute(_RECENT, window).mappings().one()
 
 
-def reopened_or_amended(db: Connection, study_id: str, keys: list[str]) -> datetime | None:
-    """When the study was last reopened, or one of these keys of its protocol amended."""
-    moment: datetime | None = db.scalar(_REOPENED_OR_AMENDED, {"study": study_id, "keys": keys})
+def last_fresh_start(db: Connection, study_id: str, keys: list[str]) -> datetime | None:
+    """When the study was last reopened, restored after a loss, or amended in one of these keys."""
+    moment: datetime | None = db.scalar(_LAST_FRESH_START, {"study": study_id, "keys": keys})
     return moment

@@ -1,6 +1,7 @@
 """Who takes part, and how fully. Contact counts decisions asked for; adherence counts outcomes.
 
-A point's outcome is due at the next point, so a participant's first point has none due.
+A point's outcome is due at the next point, so a participant's first point has none due. A point
+that was lost with the database is not due, and neither is the outcome before or after it.
 """
 
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ class Day:
     randomised: int | None  # these three are None for blinded staff
     sent: int | None
     expected: float | None
+    lost: int
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Totals:
     """Over everyone who is not excluded."""
 
     points: int
+    lost: int
     decisions: int
     reports: int
     outcomes_due: int
@@ -80,13 +83,15 @@ _OUTCOMES = {
     "custom": "SELECT study_id, participant_id, index + 1 AS index FROM rewards WHERE revision = 0",
 }
 _THEIRS = "(study_id, participant_id) = (p.study_id, p.id)"
+_ANY_LOST = "(SELECT lost_until IS NOT NULL FROM studies WHERE id = :study)"
 # Points are due up to yesterday, or the last report if that is later, within the consent dates.
 _STANDINGS = f"""
 SELECT p.id, {_PHASE} AS phase, p.start_date, local.today - p.start_date + 1 AS day,
-       last.received_at AS last_contact, span.*,
-       greatest(span.due - greatest(span.skipped, 1), 0) AS outcomes_due,
-       (SELECT count(*) FROM ({{outcomes}}) o
-        WHERE {_THEIRS} AND index > span.skipped AND index <= span.due) AS outcomes
+       last.received_at AS last_contact, span.*, lost.points AS lost,
+       greatest(span.due - greatest(span.skipped, 1), 0)
+           - cardinality(lost.outcomes) AS outcomes_due,
+       (SELECT count(*) FROM ({{outcomes}}) o WHERE {_THEIRS}
+        AND index > span.skipped AND index <= span.due AND index <> ALL (lost.outcomes)) AS outcomes
 FROM participants p
 LEFT JOIN LATERAL (
     SELECT index, received_at FROM reports WHERE {_THEIRS} ORDER BY index DESC LIMIT 1
@@ -104,6 +109,13 @@ CROSS JOIN LATERAL (
         ) - p.start_date))
     ) AS due
 ) span
+CROSS JOIN LATERAL (
+    SELECT coalesce(array_agg(index) FILTER (WHERE later = 0), '{{}}') AS points,
+           coalesce(array_agg(DISTINCT index + later) FILTER (WHERE index + later > 1), '{{}}')
+               AS outcomes
+    FROM audit.lost_points, (VALUES (0), (1)) shift (later)
+    WHERE {_ANY_LOST} AND {_THEIRS} AND index + later <= span.due
+) lost
 WHERE p.study_id = :study
 """
 _ORDERS: dict[Order, str] = {
@@ -114,21 +126,23 @@ _ORDERS: dict[Order, str] = {
 }
 _TOTALS = f"""
 WITH each AS MATERIALIZED (
-    SELECT greatest(due - skipped, 0) AS points, outcomes_due, outcomes,
+    SELECT greatest(due - skipped, 0) - cardinality(lost) AS points, cardinality(lost) AS lost,
+           outcomes_due, outcomes,
            CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
            (SELECT count(*) FROM decisions WHERE (study_id, participant_id) = (:study, s.id)
-            AND index > skipped AND index <= due) AS decisions,
+            AND index > skipped AND index <= due AND index <> ALL (lost)) AS decisions,
            (SELECT count(*) FROM reports WHERE (study_id, participant_id) = (:study, s.id)
-            AND index > skipped AND index <= due) AS reports
+            AND index > skipped AND index <= due AND index <> ALL (lost)) AS reports
     FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) s
 )
-SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(decisions), 0) AS bigint),
+SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS bigint),
+       CAST(coalesce(sum(decisions), 0) AS bigint),
        CAST(coalesce(sum(reports), 0) AS bigint), CAST(coalesce(sum(outcomes_due), 0) AS bigint),
        CAST(coalesce(sum(outcomes), 0) AS bigint),
        ARRAY(SELECT (SELECT count(*) FROM each WHERE quarter = n) FROM generate_series(0, 3) n)
 FROM each
 """
-_BY_DATE = """
+_BY_DATE = f"""
 WITH dates AS (
     SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
 ), recent AS (
@@ -140,21 +154,39 @@ WITH dates AS (
     AND date BETWEEN greatest(start_date, consent_start_date)
                  AND least(start_date + :days - 1, consent_end_date)
     GROUP BY 1
+), lost AS (
+    SELECT participant_id, index + later AS index, bool_or(later = 0) AS is_point,
+           p.start_date + (index + later - 1) / :each AS date
+    FROM audit.lost_points l JOIN recent p ON (p.study_id, p.id) = (l.study_id, l.participant_id),
+         (VALUES (0), (1)) shift (later)
+    WHERE {_ANY_LOST} AND index + later <= :each * :days GROUP BY 1, 2, 4
+), not_due AS (
+    SELECT date, count(*) FILTER (WHERE is_point) AS points,
+           count(*) FILTER (WHERE index > 1) AS outcomes
+    FROM lost GROUP BY 1
 ), made AS (
     SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(action) AS sent,
            count(*) FILTER (WHERE available) AS randomised, sum(probability) AS expected
     FROM recent p JOIN decisions d ON (d.study_id, d.participant_id) = (p.study_id, p.id)
-    WHERE d.study_id = :study AND d.index > p.before GROUP BY 1
+    WHERE d.study_id = :study AND d.index > p.before
+      AND unavailable_reason IS DISTINCT FROM 'lost'
+    GROUP BY 1
 ), known AS (
     SELECT p.start_date + (o.index - 1) / :each AS date, count(*) AS outcomes
-    FROM recent p JOIN ({outcomes}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id)
-    WHERE o.study_id = :study AND o.index > p.before AND o.index <= :each * :days GROUP BY 1
+    FROM recent p JOIN ({{outcomes}}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id)
+    WHERE o.study_id = :study AND o.index > p.before AND o.index <= :each * :days
+      AND NOT EXISTS (SELECT FROM lost WHERE (participant_id, index) = (p.id, o.index))
+    GROUP BY 1
 )
-SELECT date, coalesce(participants, 0), coalesce(:each * participants, 0), coalesce(decisions, 0),
-       coalesce(:each * participants - starters, 0),
-       least(coalesce(outcomes, 0), coalesce(:each * participants - starters, 0)),
-       coalesce(randomised, 0), coalesce(sent, 0), coalesce(expected, 0)
+SELECT date, coalesce(participants, 0), wanted.points, coalesce(decisions, 0), wanted.outcomes,
+       least(coalesce(known.outcomes, 0), wanted.outcomes),
+       coalesce(randomised, 0), coalesce(sent, 0), coalesce(expected, 0),
+       coalesce(not_due.points, 0)
 FROM dates LEFT JOIN due USING (date) LEFT JOIN made USING (date) LEFT JOIN known USING (date)
+LEFT JOIN not_due USING (date), LATERAL (
+    SELECT greatest(:each * participants - coalesce(not_due.points, 0), 0) AS points,
+           greatest(:each * participants - starters - coalesce(not_due.outcomes, 0), 0) AS outcomes
+) wanted
 ORDER BY date DESC
 """
 

@@ -1,11 +1,20 @@
 """Each study's thresholds and alert addresses, and when it was last checked."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, RowMapping, select, update
 
 from app.store.tables import monitoring, studies
+
+
+class Routes(NamedTuple):
+    """Where a study's alerts go."""
+
+    study_id: str
+    is_rehearsal: bool
+    webhook_url: str | None
+    emails: list[str]
 
 
 def read(db: Connection, study_id: str, lock: bool = False) -> RowMapping:
@@ -21,3 +30,13 @@ def live_studies_unchecked_since(db: Connection, moment: datetime) -> list[str]:
     stale = monitoring.c.checked_at.is_(None) | (monitoring.c.checked_at <= moment)
     running = (studies.c.clock == "live") & (studies.c.status != "closed")
     return list(db.scalars(select(studies.c.id).join(monitoring).where(stale, running)))
+
+
+def routes_of_open_studies(db: Connection) -> list[Routes]:
+    query = select(
+        studies.c.id, studies.c.clock == "simulated", *monitoring.c["webhook_url", "emails"]
+    )
+    return [
+        Routes(*row)
+        for row in db.execute(query.join(monitoring).where(studies.c.status != "closed"))
+    ]

@@ -16,6 +16,7 @@ from app.store.tables.operations import (
     keys,
     monitoring,
     refusals,
+    roster_reasons,
     sessions,
     staff_actions,
 )
@@ -33,6 +34,6 @@ from app.store.tables.trial import (
 __all__ = [
     "alerts", "attributes", "backups", "decisions", "deliveries", "incidents", "installation",
     "jobs", "keys", "metadata", "monitoring", "participant_posteriors", "participants", "policies",
-    "protocols", "refusals", "reports", "reward_uses", "rewards", "sessions", "staff_actions",
-    "studies", "update_marks",
+    "protocols", "refusals", "reports", "reward_uses", "rewards", "roster_reasons", "sessions",
+    "staff_actions", "studies", "update_marks",
 ]  # fmt: skip

@@ -76,6 +76,18 @@ staff_actions = Table(
     comment="Who did what, when and why. Append-only.",
 )
 
+roster_reasons = Table(
+    "roster_reasons",
+    metadata,
+    c.serial(),
+    c.study(),
+    optional("key_id", BigInteger),
+    required("actor", Text),
+    required("participant_id", ID),
+    required("reason", Text),
+    comment="The reasons on a roster, until they are in staff_actions.",
+)
+
 incidents = Table(
     "incidents",
     metadata,

@@ -40,6 +40,8 @@ studies = Table(
     required("log_seal", LargeBinary, "A keyed hash of log_length."),
     required("sealed_since", TIME, "Its creation, or its upgrade from release 0.1.0."),
     c.seal(),
+    optional("lost_from", TIME, "After a loss: the backup's time, on the study's clock."),
+    optional("lost_until", TIME, "After a loss: the restore's time, on the study's clock."),
     c.one_of("status", "active", "paused", "closed"),
     c.one_of("clock", "live", "simulated"),
     CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
@@ -150,7 +152,9 @@ decisions = Table(
     c.seal(),
     c.log_position(),
     required("protocol_version", Integer),
-    optional("unavailable_reason", Text, "requested, study_paused, paused, or a limit's key."),
+    optional(
+        "unavailable_reason", Text, "lost, requested, study_paused, paused, or a limit's key."
+    ),
     required("warm_up", Boolean, "The warm-up's probability was used."),
     optional("message", Text, "Its kind, where the protocol has kinds."),
     optional("message_probability", Double, "Of that kind, given a message."),

@@ -11,12 +11,18 @@ from sqlalchemy.exc import IntegrityError
 from app.postgres import migrating
 from app.postgres.engines import job_engine, parse_url
 from app.postgres.errors import StoreError
-from app.service import backups
-from app.store import studies, tables
+from app.service.backups import dumps
+from app.store import participants, studies, tables
+from app.store.audit import digests, staff_actions
+from app.store.audit.digests import Mark
+from app.store.audit.staff_actions import Actor
+from app.store.participants import ParticipantKey
 from app.trial import seals
+from app.trial.changes import change_to
 from app.trial.errors import Invalid, NotFound
 from app.trial.protocol_storage import protocol_hash
-from tests.harness import FORCE, SEED, Study, expect, running_service
+from tests.commands import rebandit
+from tests.harness import FORCE, SEED, START, Study, expect, load_backup, running_service
 from tests.messy import assert_verifies, mismatches
 from tests.releases.surface import RELEASES
 
@@ -174,7 +180,7 @@ def test_later_work_does_not_launder_a_cover_up(copy):
 
 
 def test_migrating_seals_what_the_first_release_stored(create_database, empty_database):
-    backups.restore(empty_database, RELEASES[0] / "trial.dump")
+    load_backup(empty_database, RELEASES[0] / "trial.dump")
     migrating.upgrade(job_engine(empty_database))
     released = [
         ("UPDATE participants SET status = 'active'", "enrolment"),
@@ -273,8 +279,48 @@ def test_a_fingerprint_outlasts_all_that_a_trial_may_do(copy, template):
             mismatches(copy, "s", wrong)
 
 
+ERASED = {"status": "withdrawn", "excluded": True, "erased": True}
+
+
+@pytest.mark.parametrize("cover", ["an entry alone", "a change", "a change that is undone"])
+def test_a_made_up_erasure_excuses_no_record_that_is_still_there(copy, template, cover):
+    line, engine = template[1], job_engine(copy)
+    with engine.begin() as db:
+        mark = Mark.of(staff_actions.entries_named(db, "s", "fingerprint")[0])
+        details = {"digests": {str(mark.number): digests.own_digests(db, mark, ["p1"])["p1"]}}
+        db.exec_driver_sql("ALTER TABLE staff_actions DISABLE TRIGGER apply_erasure")
+        before = participants.find(db, ParticipantKey("s", "p1"))
+        change = None if cover == "an entry alone" else change_to(before, ERASED, START)
+        staff_actions.log(db, Actor("x"), "erase", "s", "p1", "made up", change, details)
+        if cover == "a change that is undone":
+            undone = change._replace(before=change.after, after=change.before)
+            staff_actions.log(db, Actor("x"), "amend", "s", "p1", "made up", undone)
+        db.exec_driver_sql("ALTER TABLE staff_actions ENABLE TRIGGER apply_erasure")
+    nudge_a_probability(copy)
+
+    found = {(m.place.participant_id, m.field) for m in mismatches(copy, "s", line)}
+
+    assert {("p1", "erasure"), (None, "fingerprint")} <= found
+
+
+def test_verify_names_each_erasure_since_the_fingerprint(copy):
+    with running_service(copy) as service:
+        study = Study(service, "s")
+        expect(study.staff("erase", "idle", confirm="idle"), 200)
+        line = rebandit("fingerprint", "s", database_url=copy).stdout
+        for who in ("p1", "p2"):
+            expect(study.staff("erase", who, confirm=who, reason=f"{who} asked"), 200)
+
+    said = rebandit("verify", "s", "--fingerprint", line, database_url=copy).stdout
+
+    named = [sentence for sentence in said.splitlines() if "Erased since" in sentence]
+    assert len(named) == 2
+    for who, sentence in zip(("p1", "p2"), named, strict=True):
+        assert all(part in sentence for part in (f"'{who}'", f"{who} asked", "configured admin"))
+
+
 def test_a_fingerprint_holds_for_a_restored_backup(copy, template, empty_database, tmp_path):
-    backups.back_up(copy, tmp_path / "trial.dump")
-    backups.restore(empty_database, tmp_path / "trial.dump")
+    dumps.back_up(copy, tmp_path / "trial.dump")
+    load_backup(empty_database, tmp_path / "trial.dump")
 
     assert mismatches(empty_database, "s", template[1]) == []

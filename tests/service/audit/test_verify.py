@@ -2,10 +2,10 @@ import pytest
 from sqlalchemy.exc import DBAPIError
 
 from app.postgres.engines import job_engine
-from app.service import backups
 from app.service.audit.verify import study as verifying
+from app.service.backups import dumps
 from app.store import id_ranges
-from tests.harness import FORCE
+from tests.harness import FORCE, load_backup
 from tests.messy import mismatches, play_messy_trial
 from tests.processes import output, run
 from tests.walking import WALKING
@@ -29,8 +29,8 @@ def test_a_messy_trial_verifies_and_so_does_its_restored_backup(
     study = play_messy_trial(start_service(), **design | {"policy": policy})
 
     assert mismatches(database, study.id) == []
-    backups.back_up(database, tmp_path / "trial.dump")
-    backups.restore(empty_database, tmp_path / "trial.dump")
+    dumps.back_up(database, tmp_path / "trial.dump")
+    load_backup(empty_database, tmp_path / "trial.dump")
     monkeypatch.setattr(id_ranges, "_POINTS_AT_ONCE", 1)
     assert mismatches(empty_database, study.id) == []
     assert (study.count("audit.fallbacks") > 0) == (policy != "fixed")

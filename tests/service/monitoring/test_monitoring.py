@@ -1,17 +1,13 @@
 import json
-from contextlib import contextmanager
 from datetime import timedelta
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from threading import Thread
 
 import pytest
-from aiosmtpd.controller import Controller
-from aiosmtpd.handlers import Message
 
 from app.postgres.locks import locked_transaction
 from tests.harness import FORCE, START, expect, failing_inserts, refusal, report, wait_for
 from tests.loopback import free_port
 from tests.messy import unreadable_policies
+from tests.receivers import mailbox, webhook
 
 
 def ongoing(study):
@@ -94,6 +90,23 @@ def test_failed_deliveries_are_red_unless_they_got_through_after_all(service):
     assert ongoing(study) == [("failed_deliveries", "red", None)]
 
 
+def test_a_delivery_cannot_fail_where_no_message_was_assigned(service):
+    """An app that got no answer says `failed`, since it cannot know what was decided."""
+    study = service.study(policy="fixed", fixed_probability=0)
+    study.play([2, 2, 2])
+    for index in (1, 2, 3):
+        expect(
+            study.post(f"/participants/p1/decisions/{index}/delivery", {"status": "failed"}), 201
+        )
+
+    study.post("/monitoring", {"failed_delivery_count": 1})
+
+    assert ongoing(study) == []
+    assert (
+        "reported as failed" not in service.http.get(f"{study.path}/report.html?closed=true").text
+    )
+
+
 def test_fallbacks_and_failed_updates_are_one_incident_each_and_end_by_themselves(start_service):
     study = start_service().study()
     with unreadable_policies(study.service):
@@ -137,29 +150,6 @@ def test_a_stream_of_refused_reports_cannot_grow_the_log_without_bound(study):
     assert ongoing(study) == [("conflicting_report", "yellow", "p1")]
 
 
-@contextmanager
-def receivers(web_port, mail_port):
-    posts, mails = [], []
-
-    class Webhook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            posts.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
-            self.send_response(500 if len(posts) == 1 else 204)
-            self.end_headers()
-
-    class Mailbox(Message):
-        def handle_message(self, message):
-            mails.append(message)
-
-    smtp = Controller(Mailbox(), "127.0.0.1", mail_port, ready_timeout=30)
-    smtp.start()
-    with HTTPServer(("127.0.0.1", web_port), Webhook) as web:
-        Thread(target=web.serve_forever, daemon=True).start()
-        yield posts, mails
-        web.shutdown()
-    smtp.stop()
-
-
 def test_alerts_arrive_once_the_receivers_are_back_and_name_nobody(start_service, caplog):
     web_port, mail_port = free_port(), free_port()
     workers = [start_service(smtp_url=f"smtp://127.0.0.1:{mail_port}") for _ in range(2)]
@@ -176,7 +166,7 @@ def test_alerts_arrive_once_the_receivers_are_back_and_name_nobody(start_service
         ]
 
     wait_for(lambda: len(failures()) == 2)
-    with receivers(web_port, mail_port) as (posts, mails):
+    with webhook(web_port, refusals=1) as (_, posts), mailbox(mail_port) as mails:
         wait_for(lambda: not study.get("/monitoring")["unsent_alerts"])
 
     (mail,), (_refused, post) = mails, posts

@@ -1,9 +1,20 @@
+import struct
 import zipfile
+from itertools import product
 
-from app.service import backups
-from tests.harness import Study, expect, point, refusal, running_service
+import pytest
+
+from app.cli.terminal import CommandError
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import job_engine, parse_url, snapshot
+from app.postgres.errors import StoreError
+from app.service.backups import dumps
+from tests.commands import rebandit
+from tests.harness import Study, expect, load_backup, point, refusal, running_service
 from tests.messy import assert_verifies
 from tests.processes import output, run
+from tests.roles import role_in
 from tests.walking import WALKING, post_point
 
 # Values that nothing else in a database holds.
@@ -15,7 +26,7 @@ def erase(study, who="p1", **more):
 
 
 def dump_of(database, path):
-    backups.back_up(database, path)
+    dumps.back_up(database, path)
     with zipfile.ZipFile(path) as archive:
         return b"".join(map(archive.read, archive.namelist())).decode()
 
@@ -79,3 +90,59 @@ def test_a_closed_study_can_still_erase_and_its_fingerprint_holds(pilot_copy):
         study.settle()
         assert study.get("/policies/latest")["restarted"]
         assert_verifies(study, line)
+
+
+def files_with(folder, *secrets):
+    contents = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    return {file.parent.name for file, held in contents.items() if any(s in held for s in secrets)}
+
+
+@pytest.mark.parametrize("others", [[], ["p2"]], ids=["the only one", "one of two"])
+def test_finishing_an_erasure_leaves_nothing_in_statistics_tables_or_the_wal(tmp_path, others):
+    in_statistics = f"SELECT attname FROM pg_stats s WHERE s::text LIKE '%{REWARD}%'"
+    secrets = DETAIL.encode(), struct.pack("d", REWARD)
+    with EmbeddedPostgres(tmp_path).in_use() as url:
+        migrating.upgrade(job_engine(url))
+        with running_service(url) as service:
+            study = service.study(**WALKING)
+            state = {"recent_steps": 0.5, "at_home_or_work": 1, "temperature": 0}
+            for who in others:
+                study.enrol(who)
+            for who, index in product(["p1", *others], (1, 2, 3)):
+                sent = {"state": state, "reward": REWARD if who == "p1" else 1}
+                expect(post_point(study, who, index, sent), 201)
+            study.post(
+                "/participants/p1/decisions/1/delivery", {"status": "failed", "detail": DETAIL}
+            )
+            study.sql(
+                "ANALYZE; SELECT pg_switch_wal(); CHECKPOINT"
+            )  # an old file is kept for reuse
+            expect(erase(study), 200)
+            study.settle()
+            assert study.sql(in_statistics)
+            assert files_with(tmp_path, *secrets) >= {"pg_wal", "5"}  # the database's folder
+
+            said = rebandit("db", "finish-erasure", data_dir=tmp_path).stdout
+
+            assert study.sql(in_statistics) == []
+            assert files_with(tmp_path, *secrets) == set()
+            assert "backups" in said
+            assert_verifies(study)
+
+
+def test_finishing_an_erasure_says_what_it_could_not_do(
+    pilot_copy, empty_database, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("app.postgres.scrubbing._PATIENCE_SECONDS", 0.2)
+    with snapshot(job_engine(pilot_copy)) as reader:
+        reader.exec_driver_sql("SELECT 1")
+        with pytest.raises(StoreError, match="older transaction"):
+            rebandit("db", "finish-erasure", database_url=pilot_copy)
+    monkeypatch.undo()
+
+    dumps.back_up(pilot_copy, tmp_path / "trial.dump")
+    owner = f"ALTER DATABASE {parse_url(empty_database).database} OWNER TO {{role}}"
+    with role_in(empty_database, owner) as (_, url):
+        load_backup(url, tmp_path / "trial.dump")
+        with pytest.raises(CommandError, match=r"write-ahead log.*superuser"):
+            rebandit("db", "finish-erasure", database_url=url)

@@ -59,8 +59,8 @@ def _objection(
         if not isinstance(row, StoredDecision):
             return None
         now, limit = row.decided_at + shift, history.limit_reached(point)
-        calendar.check_decision(point, now)
-        reason = why_unavailable(row.requested_available, study, settings, now, limit)
+        calendar.check_decision(point, now, lost := study.has_lost(calendar, point))
+        reason = why_unavailable(lost, row.requested_available, study, settings, now, limit)
     except Refusal as refusal:
         return refusal.code, f"it should have been refused: {refusal.detail}"
     except (ValueError, OverflowError, OSError, ZoneInfoNotFoundError):

@@ -40,6 +40,13 @@ class Findings:
         self.checked: Counter[str] = Counter()
         self.mismatches = 0
         self.limits: list[str] = []  # sentences on what could not be checked
+        self.is_whole = True  # False if a whole check could not run
+
+    @property
+    def verdict(self) -> str:
+        if self.mismatches:
+            return "Something does not match"
+        return "Everything matches" if self.is_whole else "What could be checked matches"
 
     def add(self, place: Place, field: str, detail: str) -> None:
         self.mismatches += 1

@@ -1,22 +1,25 @@
 """Check a whole study, from one snapshot and in bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 from sqlalchemy import Connection
 
-from app.service.audit import fingerprints
+from app.postgres.definitions import CannotCompare
+from app.postgres.engines import snapshot
 from app.service.audit.verify import participants as own_checks
 from app.service.audit.verify.findings import Findings, Place
+from app.service.audit.verify.fingerprint import check_fingerprint
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.learning import LearningCheck
 from app.service.audit.verify.replay import Replay, Replayed
 from app.service.runtime import Runtime, Study
 from app.store import participants
 from app.store.attributes import StoredAttributes
-from app.store.audit import snapshots, staff_actions
+from app.store.audit import definitions, snapshots, staff_actions
 from app.store.decisions.records import (
     PointRecord,
     StoredDecision,
@@ -26,6 +29,7 @@ from app.store.decisions.records import (
 )
 from app.store.id_ranges import IdRange, id_ranges
 from app.store.learning.reward_uses import RewardUse
+from app.trial.restores import restore_in_words
 
 _Record = TypeVar("_Record", bound=PointRecord | StoredAttributes)
 
@@ -38,9 +42,10 @@ def verify(
     fingerprint: str | None = None,
 ) -> None:
     """`on_progress` gets the number of participants done, and their total."""
-    with snapshots.snapshot(runtime.jobs) as db, np.errstate(all="ignore"):
+    _check_definitions(runtime, findings)
+    with snapshot(runtime.jobs) as db, np.errstate(all="ignore"):
         if fingerprint is not None:
-            _check_fingerprint(db, study, fingerprint, findings)
+            check_fingerprint(db, study, fingerprint, findings)
         governance = Governance(db, study, findings)
         learning = LearningCheck(db, governance, findings)
         total = participants.count(db, study.id)
@@ -49,19 +54,22 @@ def verify(
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
         learning.finish()
-        findings.limits.insert(0, _since_when(governance))
+        findings.limits[:0] = [_since_when(governance), *_restores(db, study)]
 
 
-def _check_fingerprint(db: Connection, study: Study, typed: str, findings: Findings) -> None:
-    line, number = fingerprints.read_line(study, typed)
+def _check_definitions(runtime: Runtime, findings: Findings) -> None:
     try:
-        recomputed = fingerprints.recomputed_line(db, study, number)
-    except (KeyError, TypeError, ValueError):  # its entry, or an erasure's, is malformed
-        recomputed = None
-    if recomputed != line:
-        detail = "something that was recorded by then has been changed or removed"
-        findings.add(Place(), "fingerprint", detail)
-    findings.checked["fingerprint"] = 1
+        for what, how in definitions.differences(runtime.jobs):
+            findings.add(Place(), what, how)
+    except CannotCompare as cause:
+        findings.limits.append(f"The views, triggers and functions were not checked: {cause}.")
+        findings.is_whole = False
+
+
+def _restores(db: Connection, study: Study) -> Iterator[str]:
+    for entry in staff_actions.entries_named(db, study.id, "restored"):
+        with suppress(KeyError, TypeError, ValueError):  # its broken seal is named
+            yield f"The study was {restore_in_words(entry.details or {})}."
 
 
 def _since_when(governance: Governance) -> str:

@@ -1,0 +1,52 @@
+"""Check a fingerprint, and the erasures that it is asked to excuse."""
+
+import re
+from datetime import UTC
+
+from sqlalchemy import Connection
+
+from app.service.audit import fingerprints
+from app.service.audit.verify.findings import Findings, Place
+from app.service.runtime import Study
+from app.store.audit import digests, staff_actions
+from app.store.audit.staff_actions import Entry
+
+
+def check_fingerprint(db: Connection, study: Study, typed: str, findings: Findings) -> None:
+    line, number = fingerprints.read_line(study, typed)
+    excused = {}
+    for erasure in staff_actions.entries_named(db, study.id, "erase"):
+        if erasure.number > number and (digest := _excuse(db, erasure, number, findings)):
+            excused[str(erasure.subject)] = digest
+    try:
+        recomputed = fingerprints.recomputed_line(db, study, number, excused)
+    except (KeyError, TypeError, ValueError):  # its entry is malformed
+        recomputed = None
+    if recomputed != line:
+        detail = "something that was recorded by then has been changed or removed"
+        restores = staff_actions.entries_named(db, study.id, "restored")
+        if any(entry.number <= number for entry in restores):
+            detail += "; that is so for any fingerprint that is newer than a restored backup"
+        findings.add(Place(), "fingerprint", detail)
+    findings.checked["fingerprint"] = 1
+
+
+def _excuse(db: Connection, erasure: Entry, number: int, findings: Findings) -> str | None:
+    """The digest that stands in for the erased records, if they are really gone.
+
+    Whoever has the database's password can write such an entry, so each is named to the auditor.
+    """
+    who = str(erasure.subject)
+    if not digests.is_gone(db, erasure.study_id, who):
+        detail = "the log says that they were erased, and they are not"
+        findings.add(Place(who, log_entry=erasure.number), "erasure", detail)
+        return None
+    findings.limits.append(
+        f"Erased since the fingerprint, which no longer vouches for their records: {who!r}, by "
+        f"{erasure.actor!r} on {erasure.recorded_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC, for the "
+        f"reason {erasure.reason!r}."
+    )
+    match erasure.details:
+        case {"digests": dict(kept)} if re.fullmatch("[0-9a-f]{64}", str(kept.get(str(number)))):
+            return str(kept[str(number)])
+    return None

@@ -1,0 +1,1 @@
+"""Back up all the studies, keep the nightly backups, and restore one."""

@@ -1,0 +1,97 @@
+"""Tell staff that the database takes no writes, by a way that needs none.
+
+Each worker remembers where alerts go, and sends this one itself. It becomes an incident once the
+database is back.
+"""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from datetime import datetime
+from math import inf
+from pathlib import Path
+
+from app.postgres.errors import DATABASE_FAILURES, describe
+from app.postgres.writability import is_disk_full
+from app.service.monitoring import channels, disk_space
+from app.service.monitoring.alert_messages import Message, Problem
+from app.service.monitoring.health import check_ready
+from app.service.retries import wait_after
+from app.service.runtime import Runtime, system_time
+from app.settings import Settings
+from app.store.monitoring import incidents, study_settings
+from app.store.monitoring.study_settings import Routes
+
+logger = logging.getLogger(__name__)
+
+_PATIENCE_SECONDS = 15.0  # longer than a restart takes; a full disk is told at once
+_REMINDER_SECONDS = 3_600
+
+
+@dataclass
+class _Outage:
+    since: datetime = field(default_factory=system_time)
+    began: float = field(default_factory=time.monotonic)
+    kind: str | None = None  # until it is worth telling
+    cause: str = ""
+    told: dict[tuple[str, str], float] = field(default_factory=dict)  # by study and address
+    attempts: int = 0
+    next_attempt: float = -inf
+
+
+class OutageWatch:
+    def __init__(self, runtime: Runtime, settings: Settings, data_dir: Path | None = None) -> None:
+        """`data_dir` is the embedded PostgreSQL's."""
+        self._runtime, self._settings, self._data_dir = runtime.reserved(), settings, data_dir
+        self._routes: list[Routes] = []
+        self._outage: _Outage | None = None
+
+    def look(self) -> None:
+        try:
+            with self._runtime.requests.connect() as db:
+                self._routes = study_settings.routes_of_open_studies(db)
+            check_ready(self._runtime)
+            if self._outage and self._outage.kind:
+                self._record(self._outage, self._outage.kind)
+            self._outage = None
+        except DATABASE_FAILURES as error:
+            self._outage = outage = self._outage or _Outage()
+            outage.cause = describe(error)
+            # A server that has no room for its log stops, and cannot say why.
+            if is_disk_full(error) or (self._data_dir and disk_space.is_full(self._data_dir)):
+                outage.kind = "disk_full"
+            elif not outage.kind and time.monotonic() - outage.began >= _PATIENCE_SECONDS:
+                outage.kind = "database_failed"
+            if outage.kind and time.monotonic() >= outage.next_attempt:
+                self._tell(outage, Problem(None, outage.kind, outage.since))
+
+    def _tell(self, outage: _Outage, problem: Problem) -> None:
+        now = time.monotonic()
+        for routes in self._routes:
+            message = Message(routes.study_id, routes.is_rehearsal, [problem])
+            for address in _addresses(routes):
+                if now - outage.told.get((routes.study_id, address), -inf) < _REMINDER_SECONDS:
+                    continue
+                if address == routes.webhook_url:
+                    failure = channels.post(address, message.for_webhook())
+                else:
+                    failure = channels.mail(self._settings, [address], *message.for_email()).failure
+                if failure:
+                    logger.warning("study %r: an alert failed: %s", routes.study_id, failure)
+                else:
+                    outage.told[routes.study_id, address] = now
+        logger.error("the database takes no writes: %s", outage.cause)
+        outage.next_attempt = time.monotonic() + wait_after(outage.attempts).total_seconds()
+        outage.attempts += 1
+
+    def _record(self, outage: _Outage, kind: str) -> None:
+        span = f"from {outage.since:%Y-%m-%d %H:%M:%S} to {system_time():%Y-%m-%d %H:%M:%S} UTC"
+        detail = f"nothing could be stored {span}: {outage.cause}"
+        with self._runtime.requests.begin() as db:
+            for routes in self._routes:
+                told = all((routes.study_id, one) in outage.told for one in _addresses(routes))
+                incidents.record(db, routes.study_id, kind, detail, already_told=told)
+
+
+def _addresses(routes: Routes) -> list[str]:
+    return [address for address in (routes.webhook_url, *routes.emails) if address]

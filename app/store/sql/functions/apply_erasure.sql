@@ -1,0 +1,18 @@
+CREATE FUNCTION apply_erasure() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY ARRAY[
+        'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'decisions', 'reports'
+    ] LOOP
+        EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
+        USING NEW.study_id, NEW.subject;
+    END LOOP;
+    UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0)
+    WHERE study_id = NEW.study_id AND id = NEW.subject;
+    -- Naming the versions lets it use the primary key.
+    DELETE FROM participant_posteriors
+    WHERE study_id = NEW.study_id AND participant_id = NEW.subject
+      AND policy_version = ANY (ARRAY(SELECT version FROM policies WHERE study_id = NEW.study_id));
+    RETURN NULL;
+END $$;

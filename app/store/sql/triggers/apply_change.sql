@@ -1,0 +1,2 @@
+CREATE TRIGGER apply_change AFTER INSERT ON staff_actions
+FOR EACH ROW WHEN (NEW.after IS NOT NULL) EXECUTE FUNCTION apply_change();

@@ -1,0 +1,42 @@
+-- A point is lost if its day had begun by a restore after a loss, and it could still be decided when
+-- the backup was taken: its day was open, and it had no decision and no later report.
+CREATE VIEW audit.lost_points AS
+SELECT DISTINCT p.study_id, p.id AS participant_id, t.index,
+       p.start_date + (t.index - 1) / loss.each_day AS date
+FROM (
+    SELECT study_id, c.number, (c.after ->> 'lost_until')::timestamptz AS ended,
+           (c.after ->> 'lost_from')::timestamptz
+               - (s.protocol ->> 'late_hours')::float8 * interval '1 hour' AS open_since,
+           jsonb_array_length(s.protocol -> 'times_of_day') AS each_day,
+           (s.protocol ->> 'days')::int AS days
+    FROM audit.changes c JOIN audit.studies s USING (study_id)
+    WHERE c.action = 'restored' AND c.after ? 'lost_until'
+      AND NOT (s.status = 'closed' AND s.status_since <= (c.after ->> 'lost_from')::timestamptz)
+    OFFSET 0  -- once for each loss, and not for each participant
+) loss
+JOIN participants p USING (study_id)
+CROSS JOIN LATERAL (
+    SELECT greatest(
+               (loss.open_since AT TIME ZONE (':' || p.timezone))::date,
+               p.consent_start_date, p.start_date
+           ) - p.start_date + 1 AS first_day,
+           least(
+               (loss.ended AT TIME ZONE (':' || p.timezone))::date,
+               p.consent_end_date, p.start_date + loss.days - 1,
+               CASE WHEN p.status = 'withdrawn'
+                    THEN (p.status_since AT TIME ZONE (':' || p.timezone))::date - 1 END
+           ) - p.start_date + 1 AS last_day
+) span
+CROSS JOIN generate_series(
+    greatest((span.first_day - 1) * loss.each_day + 1, (
+        SELECT max(index) FROM reports
+        WHERE (study_id, participant_id) = (p.study_id, p.id) AND log_position < loss.number
+    ), (
+        SELECT max(index) + 1 FROM decisions
+        WHERE (study_id, participant_id) = (p.study_id, p.id) AND log_position < loss.number
+    )),
+    span.last_day * loss.each_day
+) AS t (index)
+WHERE NOT p.erased;
+COMMENT ON VIEW audit.lost_points IS
+    'The points between a backup and its restore after a loss. Nobody knows what was decided there.';

@@ -1,0 +1,73 @@
+-- A colon before a time zone keeps PostgreSQL from reading CET or EET as a fixed offset.
+CREATE VIEW audit.points AS
+WITH design AS MATERIALIZED (
+    SELECT study_id, status = 'closed' AS closed, (protocol ->> 'days')::int AS days,
+           CASE WHEN status = 'closed' THEN status_since ELSE study_time END AS study_time,
+           ARRAY(SELECT jsonb_array_elements_text(protocol -> 'times_of_day')) AS times,
+           (protocol ->> 'late_hours')::float8 * interval '1 hour' AS grace,
+           lost_until IS NOT NULL AS has_losses
+    FROM audit.studies
+), breaks AS MATERIALIZED (
+    -- Times, now over, in which no decision was due: so their points were not missed.
+    SELECT study_id, participant_id, before ->> 'status' AS status, 1 AS first_day,
+           (before ->> 'status_since')::timestamptz AS began, changed_at AS ended
+    FROM audit.changes WHERE action IN ('reinstate', 'reopen_study')
+    UNION ALL
+    SELECT study_id, NULL, 'not_scheduled', (details #>> '{days,before}')::int + 1, '-infinity',
+           changed_at
+    FROM audit.changes WHERE action = 'amend_protocol' AND details ? 'days'
+)
+SELECT p.study_id, p.id AS participant_id, t.index, n.day, slot.time_of_day, t.date,
+       CASE
+           WHEN d.unavailable_reason = 'lost' THEN 'lost'
+           WHEN d.index IS NOT NULL THEN 'decided'
+           WHEN t.index = ANY (last.lost) THEN 'lost'
+           WHEN r.index IS NOT NULL THEN 'reported'
+           WHEN t.date < p.consent_start_date OR t.date > p.consent_end_date THEN 'outside_consent'
+           WHEN p.status = 'withdrawn' AND p.status_since < t.ends THEN 'withdrawn'
+           WHEN n.day > s.days AND t.index > last.reported THEN 'not_scheduled'
+           WHEN s.study_time < t.ends + s.grace AND t.index > last.reported
+               THEN CASE WHEN s.closed THEN 'closed' ELSE 'pending' END
+           ELSE coalesce((
+               SELECT min(b.status) FROM breaks b
+               WHERE b.study_id = p.study_id AND coalesce(b.participant_id, p.id) = p.id
+                 AND n.day >= b.first_day AND b.began < t.ends AND b.ended >= t.ends
+           ), 'missed')
+       END AS status,
+       p.excluded
+FROM participants p
+JOIN design s USING (study_id)
+CROSS JOIN LATERAL (
+    SELECT coalesce(max(index), 0) AS reported, (
+        SELECT day FROM decisions WHERE (study_id, participant_id) = (p.study_id, p.id)
+        ORDER BY index DESC LIMIT 1
+    ) AS day_decided, CASE WHEN s.has_losses THEN ARRAY(
+        SELECT index FROM audit.lost_points WHERE (study_id, participant_id) = (p.study_id, p.id)
+    ) END AS lost
+    FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
+) last
+-- What is recorded stays in view, also after a move westwards or a shortening of the trial.
+CROSS JOIN generate_series(1, greatest(last.day_decided, least(s.days, greatest(
+    (s.study_time AT TIME ZONE (':' || p.timezone))::date - p.start_date + 1,
+    (last.reported + cardinality(s.times) - 1) / cardinality(s.times)
+)))) AS n (day)
+CROSS JOIN unnest(s.times) WITH ORDINALITY AS slot (time_of_day, position)
+CROSS JOIN LATERAL (
+    SELECT (n.day - 1) * cardinality(s.times) + slot.position::int AS index,
+           p.start_date + n.day - 1 AS date,
+           (p.start_date + n.day)::timestamp AT TIME ZONE (':' || p.timezone) AS ends
+) t
+-- LIMIT makes these look-ups. As plain joins they would read the whole study for a few participants.
+LEFT JOIN LATERAL (
+    SELECT index, unavailable_reason FROM decisions
+    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
+) d ON true
+LEFT JOIN LATERAL (
+    SELECT index FROM reports
+    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
+) r ON true
+WHERE NOT p.erased;
+COMMENT ON VIEW audit.points IS
+    'Every decision point whose day has begun. status: decided, reported (but not decided), '
+    'pending (still open), missed, withdrawn, outside_consent, closed (the study was), '
+    'not_scheduled (past the last day of the protocol then in force) or lost (with the database).';
