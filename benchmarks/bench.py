@@ -12,6 +12,7 @@ from sqlalchemy import text
 
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.engines import outside_transactions
 from app.service.runtime import Runtime
 from app.service.studies.creation import NewStudy, create_study
 from app.store.audit import staff_actions
@@ -20,7 +21,7 @@ from app.store.participants import Participant
 from app.store.participants import add as add_participants
 from app.trial.fields import parse
 from benchmarks.load import decision_request, send_all
-from tests.harness import ADMIN_KEY, bearer, outside_transactions
+from tests.harness import ADMIN_KEY, bearer
 from tests.processes import serving
 
 START = "2027-01-04T08:00:00Z"

@@ -4,6 +4,7 @@ import io
 import re
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import openpyxl
@@ -30,6 +31,23 @@ def _workbook(rows, part="xl/worksheets/sheet1.xml"):
 
 def _roster(rows):
     return _HEADER + b"".join(b"p%d,2027-01-04\n" % number for number in range(rows))
+
+
+def _stops_during_a_roster(served):
+    """The import's seconds, and each pause's."""
+    served.post("", json={"id": "stopped"})
+    rows = b"".join(b"p%d,2027-01-04,screened\n" % number for number in range(200_000))
+    stops, why, began = [], {"reason": "a benchmark"}, time.perf_counter()
+    with ThreadPoolExecutor(1) as pool:
+        path, content = "/stopped/participants/import", b"id,start_date,reason\n" + rows
+        importing = pool.submit(served.post, path, content=content)
+        while not wait([importing], timeout=0.25).done:
+            asked = time.perf_counter()
+            served.post("/stopped/pause", json=why)
+            stops.append(time.perf_counter() - asked)
+            served.post("/stopped/resume", json=why)
+    assert importing.result()["enrolled"] == 200_000
+    return time.perf_counter() - began, stops
 
 
 def measure(report):
@@ -72,6 +90,11 @@ def measure(report):
         content, began = _roster(200_000), time.perf_counter()
         assert served.post(roster, content=content)["enrolled"] == 200_000
         allowed = time.perf_counter() - began
+        importing, stops = _stops_during_a_roster(served)
+    detail = f"the slowest of {len(stops)} took {max(stops):.2f} s; the import, {importing:.0f} s"
+    report.at_most(
+        "a pause during a roster with reasons: share", max(stops) / importing, 0.05, detail
+    )
     report.note("importing the largest allowed roster: seconds", allowed, "")
     for name, seconds in times.items():
         report.at_most(f"{name}: share of that", seconds / allowed, 0.5, f"{seconds:.2f} s")

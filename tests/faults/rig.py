@@ -139,8 +139,8 @@ class Rig:
         (folder / "postgres.log").symlink_to(logs / "postgres.log")
         self._rng, self.database = rng, Database(folder)
         self.url = stack.enter_context(self.database.embedded.in_use())
-        if pooled:
-            self._pooler = Pooler(self.url, logs, stack)
+        self._pooler = Pooler(self.url, logs, stack) if pooled else None
+        if self._pooler:
             self.url = self._pooler.url
         self.instances = []
         for name in ("first", "second"):
@@ -210,6 +210,8 @@ class Rig:
         self.database.crash()
         shutil.rmtree(self._folder / "postgres")
         self.database.start()
+        if self._pooler:  # it holds the old folder open
+            self._pooler.restart()
         yield
         for instance in self.instances:
             instance.start()
