@@ -33,11 +33,10 @@ from app.store.audit.staff_actions import Actor
 from app.store.decisions import records, standings
 from app.store.learning import beliefs
 from app.store.participants import ParticipantKey
-from app.trial.calendar import point_numbered
-from app.trial.history import History
+from app.trial.participants.history import History
 from app.web.board_page import board_page
 from benchmarks.bench import new_bench
-from simulator.testbed.environment import miwaves_turn
+from simulator.worlds.paper import miwaves_turn
 
 SIZES, POINTS, AT_ONCE = (1_000, 10_000, 100_000), 4, 1_000
 # The smaller studies run on both sides of the largest, so that drift hits all alike.
@@ -104,7 +103,7 @@ def _play(url, first):
             runtime.study("large"),
             [ParticipantKey("large", f"p{first + n + 1:06}") for n in range(AT_ONCE)],
         )
-        fresh = standings.lock(db, keys[0], 1, study.protocol.reach, False)
+        fresh = standings.lock(db, keys[0], 1, study.rules.reach, False)
         prior = beliefs.current(db, study.id, fresh, study.model)
         for key in keys:
             history, sequence = History(study.protocol), count(1)
@@ -114,9 +113,9 @@ def _play(url, first):
                     Locked(key, study, fresh, now, history, sequence),
                     miwaves_turn(int(rng.integers(4)), False),
                 )
-                sent = Submission(point_numbered(study.protocol, index), turn.body, turn.report)
+                sent = Submission(study.rules.schedule.point(index), turn.body, turn.report)
                 report, reward = take_report(participant, sent)
-                decision = decide._randomise(participant, sent, True, prior)
+                decision = decide._randomise(participant, sent, True, None, prior)
                 history.actions[index] = decision.action
                 sealed = records.sealed_rows(study.seed, report, reward, decision)
                 for table, row in zip(("reports", "rewards", "decisions"), sealed, strict=True):

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol.new import default_protocol
 from simulator.in_process import play_in_process
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.cohort import read_cohort
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 
 FIRST_SEED = 900_000  # no reported trial uses these
 

@@ -12,13 +12,13 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from app.analysis.excursion import Observations, excursion_effect, value_under
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol.new import default_protocol
 from simulator.in_process import play_in_process
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.cohort import baseline_features
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 
 
 def estimates(cohort, environment, policy, seed):

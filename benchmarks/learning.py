@@ -10,17 +10,17 @@ from threadpoolctl import threadpool_limits
 from app.bandit.model import summarise
 from app.service.learning import due, running
 from app.store.audit.staff_actions import Actor
-from app.trial.learning import learn
-from app.trial.protocol_input import default_protocol
-from app.trial.reward_model import RewardModel
+from app.trial.learning.reward_model import RewardModel
+from app.trial.learning.update import learn
+from app.trial.protocol.new import default_protocol
 from benchmarks.bench import new_bench
 from benchmarks.dense import dense_posterior
 from benchmarks.report import median_seconds
 from simulator.experiment.outcome import Run, Setup, play
 from simulator.in_process import play_in_process
-from simulator.testbed.environment import ENVIRONMENTS, PaperPopulation, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation, draw_participants
 
 TURNS = 11
 

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from simulator.testbed.environment import report_of
+from simulator.worlds.paper import report_of
 
 
 def decision_request(study, participant, token, day, time_of_day, reward):

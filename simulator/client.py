@@ -6,7 +6,7 @@ from typing import Any
 
 import httpx
 
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 _RETRIED_STATUSES = (429, 502, 503, 504)

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from app.trial.calendar import Point, point_numbered
+from app.trial.schedule.calendar import Point
 from simulator.client import ServiceClient
 from simulator.phones import Answer, Habits, Phone
 from simulator.trial import Trial
@@ -83,7 +83,7 @@ class HttpTrial:
         for phone in self._phones:
             now = datetime.min.replace(tzinfo=UTC)
             for index in range(1, protocol.last_index + 2):  # the closing report too
-                point = point_numbered(protocol, index)
+                point = protocol.schedule.point(index)
                 # After a long flight eastwards, a point's usual time can have passed already.
                 now = max(phone.moment_of(point), now + timedelta(minutes=1))
                 timetable[now].append((phone, point))

@@ -1,23 +1,19 @@
 """Play one trial in memory, by the very rules that the service applies."""
 
-from datetime import date
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.bandit.model import Array, Gaussian, summarise, summarise_stack
-from app.bandit.posterior import newcomer
-from app.trial.assignment import Occasion, assign_all, is_warming_up
-from app.trial.calendar import Point, point_numbered
-from app.trial.draw import draw_for
-from app.trial.history import History
-from app.trial.learning import learn
-from app.trial.nights import due_update
-from app.trial.reward_model import RewardModel
-from simulator.participant import Turn
+from app.bandit.model import Array, Statistics, summarise, summarise_stack
+from app.trial.assignment.assigning import Occasion, assign_all
+from app.trial.assignment.draw import draw_for
+from app.trial.assignment.rules import rules_for
+from app.trial.learning.learner import Learner
+from app.trial.participants.history import History
 from simulator.trial import FIRST_DAY, Trial, moment_of
+from simulator.worlds.interface import Turn
 
 
 class Course(NamedTuple):
@@ -25,111 +21,100 @@ class Course(NamedTuple):
 
     probabilities: Array  # by participant and point
     features: Array  # by participant, point and weight
-    action_intercept: Array  # by point: the population's posterior mean and variance
+    action_intercept: Array  # by slot: the population's posterior mean and variance
     available: NDArray[np.bool_]  # by participant and point
     rewarded: NDArray[np.bool_]  # whether the point's reward was reported
 
 
 def play_in_process(trial: Trial) -> Course:
+    """Time passes in slots: one for each time of day, from the study's first day on."""
     player = _Player(trial)
-    for index in range(1, trial.protocol.last_index + 1):
-        point = point_numbered(trial.protocol, index)
-        player.run_due_update(point)
-        player.decide(point)
-    player.take_rewards(trial.protocol.last_index)
+    for slot in range(player.slots):
+        player.decide(slot)
+    player.take_turns(player.slots)
     return player.course
 
 
 class _Player:
     def __init__(self, trial: Trial) -> None:
-        protocol, everyone = trial.protocol, len(trial.participants)
-        self._trial, self._seed = trial, trial.study_seed
-        self._model = model = RewardModel(protocol)
-        self._histories = [History(protocol) for _ in range(everyone)]
-        shape = (everyone, protocol.last_index)
+        self._trial, self._rules = trial, (rules := rules_for(trial.protocol))
+        self._learner = Learner(rules.model, trial.starts_at)
+        self._histories = [History(trial.protocol) for _ in trial.participants]
+        days_late = np.array([(one.start_date - FIRST_DAY).days for one in trial.participants])
+        self._first_slots = days_late * len(rules.schedule.times_of_day)
+        shape = (len(trial.participants), rules.schedule.last_index)
+        self._points = [rules.schedule.point(step + 1) for step in range(shape[1])]
+        self.slots = int(self._first_slots.max()) + shape[1]
         self._rewards = np.zeros(shape)
         self.course = Course(
             np.zeros(shape),
-            np.zeros((*shape, model.size)),
-            np.zeros((shape[1], 2)),
+            np.zeros((*shape, rules.model.size)),
+            np.zeros((self.slots, 2)),
             np.zeros(shape, np.bool_),
             np.zeros(shape, np.bool_),
         )
-        self._participants_used = 0
-        self._last_night: date | None = None
-        self._hyperparameters, self._population = model.initial, model.prior
-        self._beliefs = self._shared_belief()
 
-    def run_due_update(self, point: Point) -> None:
-        protocol, model = self._trial.protocol, self._model
-        now = moment_of(protocol, point, FIRST_DAY, protocol.timezone)
-        due = due_update(protocol, self._trial.starts_at, self._last_night, now)
-        self._last_night = due.night if due else self._last_night
-        known = point.index - 2  # the last point's reward comes with this point's report
-        if due is None or known < 1 or protocol.policy == "fixed":
+    def decide(self, slot: int) -> None:
+        trial, rules, course, seed = self._trial, self._rules, self.course, self._trial.study_seed
+        now = moment_of(
+            trial.protocol, rules.schedule.point(slot + 1), FIRST_DAY, trial.protocol.timezone
+        )
+        self._learner.run_due_update(now, self._statistics)
+        (mean, covariance), at = self._learner.population, rules.model.advantage_weights[0]
+        course.action_intercept[slot] = mean[at], covariance[at, at]
+        if not (turns := self.take_turns(slot)):
             return
-        features, rewards = self.course.features[:, :known], self._rewards[:, :known]
-        usable = (self.course.available & self.course.rewarded)[:, :known]
-        if not usable.any():
-            return
-        if usable.all():
-            data = summarise_stack(features, rewards)
-        else:
-            rows = zip(features, rewards, usable, strict=True)
-            data = summarise(((row[own], value[own]) for row, value, own in rows), model.size)
-        self._participants_used = int(usable.any(axis=1).sum())
-        learned = learn(model, data, self._hyperparameters, due.kind == "hyperparameters")
-        self._hyperparameters = learned.hyperparameters
-        self._population, means, covariances = learned.posterior
-        own = Gaussian(means[:, model.advantage_weights], covariances)
-        self._beliefs = own if model.personalised else self._shared_belief()
-
-    def decide(self, point: Point) -> None:
-        step, people, histories = point.index - 1, self._trial.participants, self._histories
-        turns = self.take_rewards(step)
-        warming_up = is_warming_up(self._trial.protocol, point.day, self._participants_used)
-        available = [
-            t.available and not h.limit_reached(point)
-            for t, h in zip(turns, histories, strict=True)
-        ]
-        occasions = [
-            Occasion(
-                history.situation(point, turn.report, FIRST_DAY, participant.attributes),
-                is_available,
-                draw_for(self._seed, participant.id, point.index),
-                warming_up,
+        occasions = []
+        for who, step, turn in turns:
+            person, history, point = (
+                trial.participants[who],
+                self._histories[who],
+                self._points[step],
             )
-            for participant, history, turn, is_available in zip(
-                people, histories, turns, available, strict=True
+            situation = history.situation(point, turn.report, person.start_date, person.attributes)
+            available = turn.available and not rules.cap_reached(history, point)
+            occasions.append(
+                Occasion(situation, available, draw_for(seed, person.id, step + 1), point.day)
             )
-        ]
-        noise = self._hyperparameters.noise_variance
-        assigned = assign_all(self._model, self._beliefs, occasions, noise)
-        for participant, history, own in zip(people, histories, assigned, strict=True):
-            history.actions[point.index] = own.action
-            participant.respond(own.action)
-        self.course.available[:, step] = available
+        people, steps = np.array([turn[:2] for turn in turns]).T
+        assigned = assign_all(rules, self._learner.belief(people), occasions)
+        for (who, step, _), own in zip(turns, assigned, strict=True):
+            self._histories[who].actions[step + 1] = own.action
+            if (reward := trial.participants[who].respond(own.action)) is not None:
+                self._take_reward(who, step, reward)
         features = np.fromiter(chain.from_iterable(own.features for own in assigned), np.float64)
-        self.course.features[:, step] = features.reshape(len(people), -1)
-        self.course.probabilities[:, step] = [own.probability for own in assigned]
-        (mean, covariance), at = self._population, self._model.advantage_weights[0]
-        self.course.action_intercept[step] = mean[at], covariance[at, at]
+        course.features[people, steps] = features.reshape(len(turns), -1)
+        course.probabilities[people, steps] = [own.probability for own in assigned]
+        course.available[people, steps] = [occasion.available for occasion in occasions]
 
-    def take_rewards(self, index: int) -> list[Turn]:
-        """Everyone's turn after the point `index`. It brings that point's reward, if any."""
-        turns = [participant.turn() for participant in self._trial.participants]
-        if index:
-            learns_cost, engineered = self._trial.protocol.learns_cost, []
-            for history, (_, _, reward, _, _) in zip(self._histories, turns, strict=True):
-                if reward is not None and learns_cost:  # no cost is taken off: no spread is needed
-                    history.rewards[index] = reward
-                elif reward is not None:
-                    reward = history.add_reward(index, reward).engineered_reward
-                engineered.append(reward)
-            self._rewards[:, index - 1] = engineered  # None becomes NaN
-            self.course.rewarded[:, index - 1] = ~np.isnan(self._rewards[:, index - 1])
+    def take_turns(self, slot: int) -> list[tuple[int, int, Turn]]:
+        """Returns who has a decision to come, how many points they have had, and their turn."""
+        turns = []
+        for who, step in enumerate((slot - self._first_slots).tolist()):
+            if 0 <= step <= len(self._points):  # the closing report too
+                turn = self._trial.participants[who].turn()
+                if step and turn.reward is not None:
+                    self._take_reward(who, step - 1, turn.reward)
+                if step < len(self._points):
+                    turns.append((who, step, turn))
         return turns
 
-    def _shared_belief(self) -> Gaussian:
-        weights = newcomer(self._population, self._hyperparameters.random_effects_covariance)
-        return self._model.advantage_part(weights)
+    def _take_reward(self, who: int, step: int, reward: float) -> None:
+        history = self._histories[who]
+        if history.protocol.delayed_cost == "learned":  # no cost is taken off: no spread is needed
+            history.rewards[step + 1] = reward
+        else:
+            reward = history.add_reward(step + 1, reward).engineered_reward
+        self._rewards[who, step], self.course.rewarded[who, step] = reward, True
+
+    def _statistics(self) -> Statistics | None:
+        """Of everyone up to the last who has a reward."""
+        usable = self.course.available & self.course.rewarded
+        if not usable.any():
+            return None
+        part = tuple(slice(np.flatnonzero(usable.any(axis))[-1] + 1) for axis in (1, 0))
+        features, rewards, usable = self.course.features[part], self._rewards[part], usable[part]
+        if usable.all():
+            return summarise_stack(features, rewards)
+        rows = zip(features, rewards, usable, strict=True)
+        return summarise(((row[own], value[own]) for row, value, own in rows), features.shape[-1])

@@ -10,8 +10,8 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
-from app.cli.serve import LISTENING
-from app.cli.terminal import CommandError
+from app.cli.serving.serve import LISTENING
+from app.cli.shared.terminal import CommandError
 from app.settings import ENV_PREFIX
 
 

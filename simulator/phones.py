@@ -8,14 +8,14 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from app.cli.terminal import CommandError
-from app.trial.calendar import Point
+from app.cli.shared.terminal import CommandError
 from app.trial.fields import Input, TimeZone
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import MAX_DAYS
+from app.trial.protocol.declaring import MAX_DAYS
+from app.trial.protocol.keys import Protocol
+from app.trial.schedule.calendar import Point
 from simulator.client import Conflicted, ServiceClient
-from simulator.participant import Participant
-from simulator.trial import FIRST_DAY, moment_of
+from simulator.trial import moment_of
+from simulator.worlds.interface import Participant
 
 _Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -70,8 +70,8 @@ class Phone:
         self._token = ""
         self._decided: int | None = None  # the last point that was
         self._unsent: list[dict[str, Any]] = []
-        self.start_date = FIRST_DAY + timedelta(days=int(rng.integers(habits.stagger_days + 1)))
-        participant.start_date = self.start_date
+        participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
+        self.start_date = participant.start_date
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
         early = int(rng.integers(2, self._closing_index + 1))
         self._stops_at = early if self._happens(habits.dropouts) else self._closing_index + 1
@@ -128,7 +128,9 @@ class Phone:
         elif not self._happens(self._habits.missed):
             answer = self._back_online(lambda: self._decide(body, turn.available))
             self._decided = point.index
-        self._participant.respond(answer.decision["action"] if answer else 0)
+        reward = self._participant.respond(answer.decision["action"] if answer else 0)
+        if answer and reward is not None:
+            self._send(f"decisions/{point.index}/reward", {"reward": reward})
         return answer
 
     def _back_online(self, decide: Callable[[], Answer]) -> Answer:

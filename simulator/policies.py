@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import check_protocol, default_protocol
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import check_protocol, default_protocol
 
 POLICIES: dict[str, dict[str, Any]] = {
     "rebandit": {"policy": "rebandit", "delayed_cost": "fixed"},
@@ -47,4 +47,4 @@ def _without(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
 
 
 def uses_action_cost(protocol: Protocol) -> bool:
-    return protocol.policy != "fixed" and not protocol.learns_cost
+    return protocol.learns and not protocol.learns_cost

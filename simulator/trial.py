@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 
-from app.trial.calendar import Point, local_instant
-from app.trial.protocol import Protocol
-from simulator.participant import Participant
+from app.trial.protocol.keys import Protocol
+from app.trial.schedule.calendar import Point, local_instant
+from simulator.worlds.interface import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
 _FIRST_MINUTE, _LAST_MINUTE = 8 * 60, 20 * 60
@@ -17,10 +17,11 @@ class Trial:
     protocol: Protocol
     seed: int
     participants: Sequence[Participant]
+    name: str = "simulation"  # with the seed, it decides the draws
 
     @property
     def study_seed(self) -> str:
-        return f"simulation {self.seed}"
+        return f"{self.name} {self.seed}"
 
     @property
     def starts_at(self) -> datetime:

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from app.bandit.model import summarise
-from app.trial.history import Situation
-from app.trial.protocol_input import default_protocol
-from app.trial.reward_model import RewardModel
+from app.trial.assignment.rules import rules_for
+from app.trial.participants.history import Situation
+from app.trial.protocol.new import default_protocol
 
 GOLDEN = json.loads((Path(__file__).parent / "data" / "golden.json").read_text(encoding="utf-8"))
-MODEL = RewardModel(default_protocol())
+RULES = rules_for(default_protocol())
+MODEL = RULES.model
 CURVE = MODEL.protocol.allocation.model_dump(exclude={"follows_noise"})
 
 

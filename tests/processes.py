@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
-from app.cli.serve import LISTENING
+from app.cli.serving.serve import LISTENING
 from tests.harness import ADMIN_KEY
 
 BIN = Path(sys.executable).parent

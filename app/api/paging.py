@@ -1,10 +1,10 @@
 """`?limit=` and `?cursor=`. A cursor is the last key of a page, made safe for a URL."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Generic, TypeVar
 
 from fastapi import Depends, Query
-from pydantic import Field, TypeAdapter
+from pydantic import BaseModel, Field, TypeAdapter
 
 from app.postgres.paging import Page, PageRequest
 from app.trial.errors import Invalid
@@ -12,10 +12,17 @@ from app.trial.fields import Identifier
 
 MAX_PAGE = 1_000
 
+_Item = TypeVar("_Item")
 
-def listing(page: Page) -> dict[str, Any]:
+
+class Listing(BaseModel, Generic[_Item]):
+    items: list[_Item]
+    next: str | None = Field(description="The `cursor` of the next page; null on the last.")
+
+
+def listing(page: Page[_Item]) -> Listing[_Item]:
     cursor = None if page.last_key is None else str(page.last_key).encode().hex()
-    return {"items": page.rows, "next": cursor}
+    return Listing(items=list(page.rows), next=cursor)
 
 
 def _keyed_by(read_key: Callable[[str], str | int]) -> Any:

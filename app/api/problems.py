@@ -9,8 +9,8 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
-from app.api.schemas import Decision
 from app.postgres.errors import DATABASE_FAILURES
+from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import Disagreement, notice_bad_input
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid, Refusal, invalid_fields
@@ -87,7 +87,7 @@ def _refusal(error: Refusal) -> JSONResponse:
     if isinstance(error, BadTable):
         extra["problems"] = [problem._asdict() for problem in error.problems]
     if isinstance(error, Disagreement) and error.decision is not None:
-        extra["decision"] = Decision.model_validate(error.decision).model_dump(mode="json")
+        extra["decision"] = error.decision.model_dump(mode="json")
     return _problem(status, error.code, error.detail, headers, **extra)
 
 

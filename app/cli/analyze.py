@@ -11,14 +11,15 @@ from app.analysis.excursion import excursion_effect, value_under
 from app.analysis.long_table import Roles
 from app.analysis.observations import Question, read_observations
 from app.analysis.regression import Coefficient
-from app.cli import files, long_table
-from app.cli.long_table import EXPORT
-from app.cli.terminal import CommandError, print_table
+from app.cli.shared import files, long_table
+from app.cli.shared.groups import with_groups
+from app.cli.shared.terminal import CommandError, print_table
 from app.tabular.reader import Stated
 
 _LARGEST_LOG = 700.0
 
 
+@with_groups
 def analyze(
     table: Annotated[Path, typer.Argument(metavar="CSV", help="Long form, as CSV or xlsx.")],
     controls: Annotated[
@@ -42,15 +43,9 @@ def analyze(
     ] = 0.5,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Write a .png, .svg or .pdf.")] = None,
-    id_column: long_table.Id = EXPORT.id,
-    outcome: long_table.Outcome = EXPORT.outcome,
-    action: long_table.Action = EXPORT.action,
-    probability: long_table.Probability = EXPORT.probability,
-    available: long_table.Available = None,
-    point: long_table.Point = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
-    sheet: files.Sheet = None,
+    *,
+    columns: long_table.Columns,
+    form: files.TableFormat,
 ) -> None:
     """Estimate the causal excursion effect of a message. An export needs no column options."""
     if numerator is not None and not 0 < numerator < 1:
@@ -59,10 +54,10 @@ def analyze(
         raise CommandError("--target-probability: must be from 0 to 1")
     if plot:
         files.check_picture(plot)
-    roles = Roles(id_column, outcome, action, probability, available, point)
+    roles = Roles(*columns)
     question = Question(roles, _names(controls), _names(moderators), lag, by_message, relative_risk)
     with files.reading(table) as content:
-        selection = read_observations(content, question, Stated(encoding, decimal, sheet))
+        selection = read_observations(content, question, Stated(*form))
         data = selection.observations
         numerator = numerator or float(data.probabilities.mean())
         result = excursion_effect(data, numerator, relative_risk)

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from app.cli.database import DataDir, open_study, operator
-from app.cli.files import replacing
-from app.cli.options import Reason, StudyId
-from app.cli.terminal import CommandError, progress_bar
+from app.cli.shared.database import DataDir, open_study, operator
+from app.cli.shared.files import replacing
+from app.cli.shared.options import Reason, StudyId
+from app.cli.shared.terminal import CommandError, progress_bar
 from app.service.audit import export as exports
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.verify import study as audit

@@ -5,8 +5,11 @@ from typing import Annotated
 import typer
 
 from app import __version__
-from app.cli import analyze, audit, db_commands, keys, participants, serve, studies
-from app.cli.terminal import command_group
+from app.cli import analyze, audit, db, keys
+from app.cli.participants.commands import commands as participants
+from app.cli.serving import serve
+from app.cli.shared.terminal import command_group
+from app.cli.studies.commands import commands as studies
 
 commands = command_group("Run and manage the reBandit decision service.")
 commands.command()(serve.serve)
@@ -15,10 +18,10 @@ commands.command()(audit.fingerprint)
 commands.command()(audit.report)
 commands.command()(audit.export)
 commands.command()(analyze.analyze)
-commands.add_typer(studies.commands, name="study")
-commands.add_typer(participants.commands, name="participants")
+commands.add_typer(studies, name="study")
+commands.add_typer(participants, name="participants")
 commands.add_typer(keys.commands, name="keys")
-commands.add_typer(db_commands.commands, name="db")
+commands.add_typer(db.commands, name="db")
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
-from app.cli.database import DataDir, open_runtime, operator
-from app.cli.options import Reason
-from app.cli.terminal import command_group, print_table
+from app.cli.shared.database import DataDir, open_runtime, operator
+from app.cli.shared.options import Reason
+from app.cli.shared.terminal import command_group, print_table
 from app.postgres.paging import EVERYTHING
 from app.service.access import keys
+from app.service.access.keys import Role
 from app.trial.fields import parse
 
 commands = command_group("Issue and revoke keys.")
@@ -18,7 +19,7 @@ commands = command_group("Issue and revoke keys.")
 @commands.command()
 def create(
     name: Annotated[str, typer.Option(help="Who or what will hold the key.")],
-    role: Annotated[keys.Role, typer.Option(help="What the key may do.")],
+    role: Annotated[Role, typer.Option(help="What the key may do.")],
     study: Annotated[str | None, typer.Option(help="Limit the key to this study.")] = None,
     reason: Reason = None,
     data_dir: DataDir = None,
@@ -27,8 +28,8 @@ def create(
     new = parse(keys.NewKey, {"name": name, "role": role, "study": study, "reason": reason})
     with open_runtime(data_dir, create=True) as runtime:
         issued = keys.create_key(runtime, operator(), new)
-    print(f"Key {issued['id']}, shown only this once:", file=sys.stderr)
-    print(issued["key"])
+    print(f"Key {issued.id}, shown only this once:", file=sys.stderr)
+    print(issued.key)
 
 
 @commands.command("list")
@@ -39,8 +40,8 @@ def list_keys(data_dir: DataDir = None) -> None:
     print_table(
         ["id", "name", "role", "study", "created", "revoked"],
         [
-            [key["id"], key["name"], key["role"], key["study_id"]]
-            + [key[time] and f"{key[time]:%Y-%m-%d %H:%M}" for time in ("created_at", "revoked_at")]
+            [key.id, key.name, key.role, key.study]
+            + [time and f"{time:%Y-%m-%d %H:%M}" for time in (key.created_at, key.revoked_at)]
             for key in found
         ],
     )

@@ -6,7 +6,7 @@ from app.cli.loading import loading_libraries
 def main() -> None:
     with loading_libraries():
         from app.cli.commands import commands
-        from app.cli.terminal import run
+        from app.cli.shared.terminal import run
         from app.postgres.errors import StoreError
 
     run(commands, "rebandit", StoreError)

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import expit
 
 from app.service.results.effects import Effects
-from app.trial.protocol import Allocation
-from app.trial.reward_model import Estimate
-from app.web.templating import plain, words
+from app.trial.learning.reward_model import Estimate
+from app.trial.protocol.tables import Allocation
+from app.trial.wording import plain, words
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 14, 10, 38
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from app.console.chores import Field
 from app.console.visits import Form
-from app.trial.protocol import Protocol
-from app.trial.zones import spell_time_zone
-from app.web.templating import plain, words
+from app.trial.protocol.keys import Protocol
+from app.trial.schedule.zones import spell_time_zone
+from app.trial.wording import plain, words
 
 
 def settings_fields(protocol: Protocol, now: Mapping[str, Any]) -> list[Field]:

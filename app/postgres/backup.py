@@ -16,7 +16,7 @@ from typing import IO, NamedTuple
 
 from sqlalchemy import Connection, func, inspect, select, text
 
-from app.postgres import migrating
+from app.postgres import migrating, old_backups
 from app.postgres.drafts import new_file
 from app.postgres.engines import job_engine, snapshot
 from app.postgres.errors import StoreError
@@ -42,6 +42,7 @@ def back_up(url: str, path: Path, tables: Collection[str], source: str | None = 
     It is read through `source`, if that is given and holds the same. There is no file until it has
     been read back whole.
     """
+    old_backups.clear_drafts(path.parent)
     with new_file(path) as file, _source(url, source or url, tables) as (db, census):
         _write(db, census, file)
         file.flush()

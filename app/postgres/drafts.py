@@ -2,8 +2,6 @@
 
 import fcntl
 import os
-import shutil
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +11,6 @@ from typing import IO
 from app.postgres.errors import StoreError
 
 DRAFT_PREFIX = ".rebandit-draft-"
-_ABANDONED_SECONDS = 3_600
 
 
 @contextmanager
@@ -43,13 +40,7 @@ def new_file(path: Path) -> Iterator[IO[bytes]]:
 def clear_drafts(folder: Path) -> None:
     for draft in folder.glob(f"{DRAFT_PREFIX}*"):
         with suppress(OSError):  # it is in use, gone, or another user's
-            if draft.is_dir():  # release 0.1.0's, which has no lock
-                if (
-                    time.time() - max(p.stat().st_mtime for p in (draft, *draft.iterdir()))
-                    > _ABANDONED_SECONDS
-                ):
-                    shutil.rmtree(draft)
-            elif draft.stat().st_size:  # an empty one may be about to be locked
+            if draft.is_file() and draft.stat().st_size:  # an empty one may be about to be locked
                 with draft.open("r+b") as file:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     draft.unlink()

@@ -4,20 +4,33 @@ The bundled pg_restore only unpacks their rows. It connects to nothing, and no S
 """
 
 import re
+import shutil
 import subprocess
+import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from app.postgres.archives import Archive, TableRows
+from app.postgres.drafts import DRAFT_PREFIX
 from app.postgres.embedded import bundled_programs
 from app.postgres.errors import StoreError
 
 MARK = b"PGDMP"
 
+_ABANDONED_SECONDS = 3_600
 _COPY = re.compile(rb"COPY \S+ \((.+)\) FROM stdin;\n")
+
+
+def clear_drafts(folder: Path) -> None:
+    """Its drafts were folders, with no lock to tell whether they are in use."""
+    for draft in folder.glob(f"{DRAFT_PREFIX}*/"):
+        with suppress(OSError):
+            changed = max(path.stat().st_mtime for path in (draft, *draft.iterdir()))
+            if time.time() - changed > _ABANDONED_SECONDS:
+                shutil.rmtree(draft)
 
 
 def is_one(path: Path) -> bool:

@@ -1,9 +1,12 @@
 """Pages of a list, by key, so that rows added meanwhile shift nothing."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Column, Connection, Label, Select
+
+_Row = TypeVar("_Row")
+_Other = TypeVar("_Other")
 
 
 class PageRequest(NamedTuple):
@@ -14,9 +17,15 @@ class PageRequest(NamedTuple):
 EVERYTHING = PageRequest(limit=2**31)
 
 
-class Page(NamedTuple):
-    rows: Sequence[Mapping[str, Any]]
+class Page(NamedTuple, Generic[_Row]):
+    rows: Sequence[_Row]
     last_key: str | int | None  # None on the last page
+
+    def map(self, convert: Callable[[_Row], _Other]) -> "Page[_Other]":
+        return Page(list(map(convert, self.rows)), self.last_key)
+
+
+RowPage = Page[dict[str, Any]]
 
 
 def fetch_page(
@@ -24,7 +33,7 @@ def fetch_page(
     query: Select[*tuple[Any, ...]],
     key: Column[Any] | Label[Any],
     request: PageRequest,
-) -> Page:
+) -> RowPage:
     if request.after is not None:
         query = query.where(key > request.after)
     rows = db.execute(query.order_by(key).limit(request.limit + 1)).mappings().all()

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Protocol as Interface
 
 from sqlalchemy import Connection
 
@@ -15,10 +16,11 @@ from app.postgres.writability import WriteFailures
 from app.service.access.rate_limits import Limits
 from app.store import studies
 from app.store.studies import StoredProtocol, StoredStudy
+from app.trial.assignment.rules import Rules, rules_for
 from app.trial.errors import NotFound
-from app.trial.protocol import Protocol
-from app.trial.protocol_storage import read_document
-from app.trial.reward_model import RewardModel
+from app.trial.learning.reward_model import RewardModel
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")
 
@@ -32,8 +34,20 @@ class Study:
     starts_at: datetime
     seed: str = field(repr=False)
     protocol_version: int
-    protocol: Protocol
-    model: RewardModel
+    rules: Rules
+
+    @property
+    def protocol(self) -> Protocol:
+        return self.rules.protocol
+
+    @property
+    def model(self) -> RewardModel:
+        return self.rules.model
+
+
+class HasClock(Interface):
+    @property
+    def simulated_now(self) -> datetime | None: ...
 
 
 class Stored(NamedTuple, Generic[_Record]):
@@ -87,8 +101,12 @@ class Runtime:
             )
         return self._studies[key]
 
+    def now_in(self, study: HasClock) -> datetime:
+        """The time on a study's clock, from any row that has just been read with it."""
+        return study.simulated_now or self.live_time()
+
     def study_time(self, db: Connection, study: Study) -> datetime:
-        return studies.simulated_now(db, study.id) or self.live_time()
+        return self.now_in(studies.get(db, study.id))
 
     def close(self) -> None:
         self._watchdog.stop()
@@ -101,8 +119,8 @@ def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
         protocol = read_document(stored.document, stored.format)
     except ValueError:
         raise StoreError(f"the stored protocol of study {study.id!r} is damaged") from None
-    simulated, model = study.clock == "simulated", RewardModel(protocol)
-    return Study(study.id, simulated, study.starts_at, study.seed, stored.version, protocol, model)
+    simulated, rules = study.clock == "simulated", rules_for(protocol)
+    return Study(study.id, simulated, study.starts_at, study.seed, stored.version, rules)
 
 
 def _stored_study(db: Connection, study_id: str) -> StoredStudy:

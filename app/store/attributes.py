@@ -7,7 +7,7 @@ from sqlalchemy import Connection, insert, select
 
 from app.store.participants import ParticipantKey
 from app.store.tables import attributes
-from app.trial import seals
+from app.trial.records import seals
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from sqlalchemy import Connection, bindparam, func, select, text
 from sqlalchemy.exc import DataError
 
 from app.postgres.binary import as_text
-from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as
 from app.store.tables import participants
-from app.trial import seals
-from app.trial.changes import ParticipantSettings
-from app.trial.enrolment_notes import plain_id
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.participants.enrolment_notes import plain_id
+from app.trial.records import seals
 
 _PER_WRITE = 5_000
 _COUNTS = ("deliveries", "last_sequence", "reward_count", "reward_mean", "reward_squares")
@@ -82,7 +82,7 @@ def count(db: Connection, study_id: str) -> int:
     return db.scalar(select(func.count()).where(participants.c.study_id == study_id)) or 0
 
 
-def page(db: Connection, study_id: str, request: PageRequest) -> Page:
+def page(db: Connection, study_id: str, request: PageRequest) -> RowPage:
     return fetch_page(db, _ALL.filter_by(study_id=study_id), participants.c.id, request)
 
 

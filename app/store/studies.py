@@ -7,11 +7,11 @@ from sqlalchemy import JSON, Connection, cast, func, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.errors import StoreError
-from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as, one_as
 from app.store.tables import monitoring, protocols, staff_actions, studies
-from app.trial import seals
-from app.trial.changes import StudySettings
+from app.trial.participants.changes import StudySettings
+from app.trial.records import seals
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def protocol_versions(db: Connection, study_id: str) -> list[StoredProtocol]:
     return all_as(StoredProtocol, db.execute(query))
 
 
-def page_of_versions(db: Connection, study_id: str, request: PageRequest) -> Page:
+def page_of_versions(db: Connection, study_id: str, request: PageRequest) -> RowPage:
     """Each protocol version, with the amendment that made it."""
     entry, version = staff_actions.c, protocols.c.version.label("protocol_version")
     made_it = (entry.study_id == study_id) & (entry.action == "amend_protocol")
@@ -139,18 +139,13 @@ def creation_times(db: Connection) -> set[datetime]:
     return set(db.scalars(select(studies.c.created_at)))
 
 
-def page(db: Connection, only: str | None, request: PageRequest) -> Page:
+def page(db: Connection, only: str | None, request: PageRequest) -> RowPage:
     """With the protocol in force."""
     query = _STUDIES.add_columns(protocols.c.document, protocols.c.sha256).join(protocols)
     query = query.where(protocols.c.version == studies.c.protocol_version)
     return fetch_page(
         db, query if only is None else query.where(studies.c.id == only), studies.c.id, request
     )
-
-
-def simulated_now(db: Connection, study_id: str) -> datetime | None:
-    now: datetime | None = db.scalar(select(studies.c.simulated_now).filter_by(id=study_id))
-    return now
 
 
 def move_clock(db: Connection, study_id: str, now: datetime) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from app.tabular.decoding import decode
 from app.trial.errors import Invalid
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 
 MAX_BYTES = 256 * 1024
 

@@ -15,8 +15,8 @@ from pydantic import (
     ValidationError,
 )
 
-from app.trial import zones
 from app.trial.errors import invalid_fields
+from app.trial.schedule import zones
 
 FIRST_YEAR, LAST_YEAR = 2000, 2100
 
@@ -129,7 +129,8 @@ def whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-Whole = Annotated[int, BeforeValidator(whole)]
+WHOLE = BeforeValidator(whole)  # put it after the bounds, or the API's schema lacks them
+Whole = Annotated[int, WHOLE]
 Identifier = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_identifier)]
 Label = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
 Prose = Annotated[str, Field(min_length=1, max_length=2_000), AfterValidator(_prose)]

@@ -7,12 +7,13 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
-from app.trial.incident_kinds import KINDS
-from app.trial.restores import restore_in_words
+from app.store.audit.staff_actions import Entry
+from app.trial.records.incident_kinds import KINDS
+from app.trial.records.restores import restore_in_words
+from app.trial.wording import plain, share, words
 
 _ACTIONS = {
     "replace_token": "gave a new token",
@@ -68,27 +69,6 @@ def templates_of(package: str) -> Environment:
     return templates
 
 
-def share(part: float | None, whole: float = 1, digits: int = 0) -> str:
-    return "–" if part is None or not whole else f"{part / whole:.{digits}%}"
-
-
-def plain(value: object) -> str:
-    """A value of a report or a protocol, as a person would write it."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, dict):
-        return ", ".join(f"{words(name)} {plain(item)}" for name, item in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(plain, value)) or "none"
-    if isinstance(value, int | float):
-        return np.format_float_positional(value, 8, fractional=False, trim="-")
-    return "not given" if value in (None, "NA") else str(value)
-
-
-def words(name: str) -> str:
-    return name.replace("_", " ")
-
-
 def sentence(detail: str) -> str:
     """A refusal for a person: "start_date: must lie…" becomes "Start date must lie…"."""
 
@@ -116,15 +96,14 @@ def _digits(error: float) -> int:
     return min(max(1 - math.floor(math.log10(error)), 0), 8) if error > 0 else 2
 
 
-def _changed(entry: Any) -> list[str]:
+def _changed(entry: Entry) -> list[str]:
     """What a staff log's entry changed, as phrases."""
-    row = entry if isinstance(entry, Mapping) else vars(entry)
-    if row["action"] == "restored":
-        return [restore_in_words(row["details"])]
-    after = row["after"] or {}
-    pairs = {name: (row["before"][name], after[name]) for name in after if name not in _BOOKKEEPING}
-    if row["action"] == "amend_protocol":
-        pairs = {key: (to["before"], to["after"]) for key, to in row["details"].items()}
+    before, after, details = entry.before or {}, entry.after or {}, entry.details or {}
+    if entry.action == "restored":
+        return [restore_in_words(details)]
+    pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
+    if entry.action == "amend_protocol":
+        pairs = {key: (to["before"], to["after"]) for key, to in details.items()}
     return differences(pairs) + ["attributes"] * ("attributes_version" in after)
 
 

@@ -1,6 +1,6 @@
 """The commands of `rebandit-sim`."""
 
-from app.cli import terminal
+from app.cli.shared import terminal
 from simulator.cli import experiment, pilot, play, power
 
 commands = terminal.command_group("Play trials of simulated participants against reBandit.")

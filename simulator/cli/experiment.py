@@ -7,19 +7,21 @@ from typing import Annotated
 
 import typer
 
-from app.cli.protocol_file import protocol_keys
-from app.cli.terminal import print_table, progress_bar
+from app.cli.shared.groups import with_groups
+from app.cli.shared.protocol_file import protocol_keys
+from app.cli.shared.terminal import print_table, progress_bar
 from simulator.cli import options, population
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
 from simulator.experiment.plan import MAX_TRIALS, Plan, carry_out
 from simulator.experiment.results import Result, tabulate, with_margin, write_tables
 from simulator.policies import POLICIES, with_changes
-from simulator.testbed.environment import ENVIRONMENTS, PaperPopulation
+from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation
 
 _USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
 
 
+@with_groups
 def experiment(
     out: Annotated[Path, typer.Option(file_okay=False, help="The folder for the results.")],
     environments: Annotated[
@@ -51,10 +53,8 @@ def experiment(
     days: options.Days = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
-    effect: population.Effect = None,
-    heterogeneity: population.Heterogeneity = None,
-    fading: population.Fading = None,
-    habituation: population.Habituation = None,
+    *,
+    varying: population.Varying,
 ) -> None:
     """Compare policies in paired trials, without a service. Run it again to resume or extend it."""
     from simulator.experiment.report import write_report
@@ -67,8 +67,7 @@ def experiment(
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
     usual = "protocol,blr,random" if protocol_file else _USUAL_POLICIES
     protocol = with_changes(protocol, days=days)
-    variation = population.variation_of(effect, heterogeneity, fading, habituation)
-    people = population.load_population(user_models, protocol, variation)
+    people = population.load_population(user_models, protocol, varying.variation())
     worlds = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
     plan = Plan(
         Setup(people, protocol, participants),

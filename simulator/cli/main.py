@@ -5,7 +5,7 @@ from app.cli.loading import loading_libraries
 
 def main() -> None:
     with loading_libraries():
-        from app.cli.terminal import run
+        from app.cli.shared.terminal import run
         from simulator.cli.commands import commands
 
     run(commands, "rebandit-sim")

@@ -6,10 +6,11 @@ from typing import Annotated
 
 import typer
 
-from app.cli.protocol_file import read_protocol
-from app.cli.terminal import CommandError
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import MAX_DAYS, default_protocol
+from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.terminal import CommandError
+from app.trial.protocol.declaring import MAX_DAYS
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import default_protocol
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[

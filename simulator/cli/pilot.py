@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from app.analysis.long_table import Roles
-from app.cli import files, long_table
-from app.cli.long_table import EXPORT
-from app.cli.protocol_file import protocol_keys, protocol_text
-from app.cli.terminal import CommandError, note, print_table
+from app.cli.shared import files, long_table
+from app.cli.shared.groups import with_groups
+from app.cli.shared.protocol_file import protocol_keys, protocol_text
+from app.cli.shared.terminal import CommandError, note, print_table
 from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import Stated, TableFile
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import default_protocol
 from simulator.cli import options
 from simulator.pilot.building import from_pilot
 from simulator.pilot.fitting import fit_pilot
@@ -32,24 +32,19 @@ Draft = Annotated[
 ]
 
 
+@with_groups
 def priors(
     records: Records,
     out: Out,
     protocol_file: Draft = None,
     seed: options.Seed = 0,
-    id_column: long_table.Id = EXPORT.id,
-    outcome: long_table.Outcome = EXPORT.outcome,
-    action: long_table.Action = EXPORT.action,
-    probability: long_table.Probability = EXPORT.probability,
-    available: long_table.Available = None,
-    point: long_table.Point = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
-    sheet: files.Sheet = None,
+    *,
+    columns: long_table.Columns,
+    form: files.TableFormat,
 ) -> None:
     """Estimate priors and variances from a pilot, and write them into a copy of the protocol."""
-    roles = Roles(id_column, outcome, action, probability, available, point)
-    stated, protocol = Stated(encoding, decimal, sheet), _draft(protocol_file, records, out)
+    roles = Roles(*columns)
+    stated, protocol = Stated(*form), _draft(protocol_file, records, out)
     with files.reading(records) as content:
         if protocol_file is None and _is_prior_study(content, stated):
             from simulator.cli.prior_study import cleaned
@@ -64,6 +59,7 @@ def priors(
     print(text, end="")
 
 
+@with_groups
 def build(
     records: Records,
     out: Out,
@@ -75,21 +71,15 @@ def build(
         bool, typer.Option("--compare-mlp", help="For a prior study in the paper's form.")
     ] = False,
     seed: options.Seed = 0,
-    id_column: long_table.Id = EXPORT.id,
-    outcome: long_table.Outcome = EXPORT.outcome,
-    action: long_table.Action = EXPORT.action,
-    probability: long_table.Probability = EXPORT.probability,
-    available: long_table.Available = None,
-    point: long_table.Point = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
-    sheet: files.Sheet = None,
+    *,
+    columns: long_table.Columns,
+    form: files.TableFormat,
 ) -> None:
     """Fit a model to each person of a pilot, and write them as JSON for --user-models."""
     from simulator.pilot.comparison import compare, plot_comparison
 
-    roles = Roles(id_column, outcome, action, probability, available, point)
-    stated, protocol = Stated(encoding, decimal, sheet), _draft(protocol_file, records, out)
+    roles = Roles(*columns)
+    stated, protocol = Stated(*form), _draft(protocol_file, records, out)
     picture = plot or out.with_name(f"{out.name.removesuffix('.json')}.png")
     files.check_picture(picture)
     with files.reading(records) as content:

@@ -6,11 +6,12 @@ import sys
 from contextlib import closing
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
-from app.cli import terminal
+from app.cli.shared import terminal
+from app.cli.shared.groups import with_groups
 from app.trial.fields import Identifier, parse, parse_value
 from simulator.cli import options, population
 from simulator.client import ServiceClient
@@ -20,8 +21,8 @@ from simulator.phones import REALISTIC, Habits
 from simulator.policies import POLICIES, with_changes
 from simulator.showing import show_until_interrupted
 from simulator.summary import summary
-from simulator.testbed.environment import ENVIRONMENTS
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS
 
 _PHONES = "Behave like real phones"
 _CONCURRENCY = 8
@@ -31,6 +32,23 @@ def _share(meaning: str) -> object:
     return typer.Option(min=0, max=1, help=f"The share of {meaning}.", rich_help_panel=_PHONES)
 
 
+class _Phones(NamedTuple):
+    stagger_days: Annotated[
+        int | None, typer.Option(help="Spread entry over this many days.", rich_help_panel=_PHONES)
+    ] = None
+    time_zones: Annotated[
+        str | None, typer.Option(help="A,B,… to draw from.", rich_help_panel=_PHONES)
+    ] = None
+    missed: Annotated[float | None, _share("points that are never reported")] = None
+    late: Annotated[float | None, _share("points that are reported late, undecided")] = None
+    unavailable: Annotated[float | None, _share("points at which no message may be sent")] = None
+    retries: Annotated[float | None, _share("requests that are sent twice")] = None
+    dropouts: Annotated[float | None, _share("participants who stop early")] = None
+    travellers: Annotated[float | None, _share("participants who change time zone")] = None
+    corrections: Annotated[float | None, _share("participants whose records need mending")] = None
+
+
+@with_groups
 def demo(
     participants: options.Participants = 120,
     days: options.Days = None,
@@ -45,17 +63,14 @@ def demo(
     ] = None,
     protocol_file: options.ProtocolFile = None,
     user_models: options.UserModels = None,
-    effect: population.Effect = None,
-    heterogeneity: population.Heterogeneity = None,
-    fading: population.Fading = None,
-    habituation: population.Habituation = None,
+    *,
+    varying: population.Varying,
 ) -> None:
     """Start a service on embedded PostgreSQL, play one trial, and show it in the console."""
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
-    variation = population.variation_of(effect, heterogeneity, fading, habituation)
-    people = population.load_population(user_models, protocol, variation)
+    people = population.load_population(user_models, protocol, varying.variation())
     trial = Trial(protocol, seed, people.draw("minimal", participants, protocol, seed))
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
@@ -74,6 +89,7 @@ def demo(
     )
 
 
+@with_groups
 def run(
     url: Annotated[str, typer.Option(help="The service, such as http://127.0.0.1:8000.")],
     key: Annotated[str, typer.Option(envvar="REBANDIT_ADMIN_KEY", help="An admin key.")],
@@ -97,45 +113,21 @@ def run(
     realistic: Annotated[
         bool, typer.Option("--realistic", help="Some of each below.", rich_help_panel=_PHONES)
     ] = False,
-    stagger_days: Annotated[
-        int | None, typer.Option(help="Spread entry over this many days.", rich_help_panel=_PHONES)
-    ] = None,
-    time_zones: Annotated[
-        str | None, typer.Option(help="A,B,… to draw from.", rich_help_panel=_PHONES)
-    ] = None,
-    missed: Annotated[float | None, _share("points that are never reported")] = None,
-    late: Annotated[float | None, _share("points that are reported late, undecided")] = None,
-    unavailable: Annotated[float | None, _share("points at which no message may be sent")] = None,
-    retries: Annotated[float | None, _share("requests that are sent twice")] = None,
-    dropouts: Annotated[float | None, _share("participants who stop early")] = None,
-    travellers: Annotated[float | None, _share("participants who change time zone")] = None,
-    corrections: Annotated[float | None, _share("participants whose records need mending")] = None,
-    effect: population.Effect = None,
-    heterogeneity: population.Heterogeneity = None,
-    fading: population.Fading = None,
-    habituation: population.Habituation = None,
+    *,
+    phones: _Phones,
+    varying: population.Varying,
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
     options.check_name("--environment", environment, ENVIRONMENTS)
     changes = POLICIES[options.check_name("--policy", policy or "protocol", POLICIES)]
     protocol = options.load_protocol(protocol_file)
     protocol = with_changes(protocol, **changes, days=days, action_cost=action_cost)
-    asked = {
-        "stagger_days": stagger_days,
-        "time_zones": None if time_zones is None else [z.strip() for z in time_zones.split(",")],
-        "missed": missed,
-        "late": late,
-        "unavailable": unavailable,
-        "retries": retries,
-        "dropouts": dropouts,
-        "travellers": travellers,
-        "corrections": corrections,
-    }
-    given = {name: value for name, value in asked.items() if value is not None}
+    given = {name: value for name, value in phones._asdict().items() if value is not None}
+    if phones.time_zones is not None:
+        given["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
     habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | given)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
-    variation = population.variation_of(effect, heterogeneity, fading, habituation)
-    people = population.load_population(user_models, protocol, variation)
+    people = population.load_population(user_models, protocol, varying.variation())
     trial = Trial(protocol, seed, people.draw(environment, participants, protocol, seed))
     _play(url, key, study_id, trial, habits, concurrency)
 

@@ -1,46 +1,46 @@
 """The options that say who takes part in a simulated trial."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
-from app.cli.files import reading
-from app.cli.terminal import CommandError, note
+from app.cli.shared.files import reading
+from app.cli.shared.terminal import CommandError, note
 from app.trial.fields import parse
-from app.trial.protocol import Protocol
-from simulator.participant import Population
+from app.trial.protocol.keys import Protocol
 from simulator.pilot.building import from_priors
 from simulator.pilot.models import Models
-from simulator.pilot.population import Variation, varied
 from simulator.testbed.cohort import Cohort, read_json
-from simulator.testbed.environment import PaperPopulation
 from simulator.testbed.synthetic import default_cohort
+from simulator.worlds.interface import Population
+from simulator.worlds.modelled import Variation, varied
+from simulator.worlds.paper import PaperPopulation
 
 
 def _option(meaning: str, low: float, high: float) -> object:
     return typer.Option(min=low, max=high, help=meaning, rich_help_panel="Vary the participants")
 
 
-Effect = Annotated[float | None, _option("The average effect, in sds of the reward.", -10, 10)]
-Heterogeneity = Annotated[
-    float | None, _option("It multiplies the differences between people's effects.", 0, 100)
-]
 Fading = Annotated[float | None, _option("The effect's half-life, in days.", 0.1, 1e6)]
 Habituation = Annotated[
     float | None, _option("What a message takes from later rewards, in sds.", -10, 10)
 ]
 
 
-def variation_of(
-    effect: float | None,
-    heterogeneity: float | None,
-    fading: float | None,
-    habituation: float | None,
-) -> Variation:
-    return Variation(
-        effect, 1.0 if heterogeneity is None else heterogeneity, fading, habituation or 0.0
-    )
+class Varying(NamedTuple):
+    effect: Annotated[
+        float | None, _option("The average effect, in sds of the reward.", -10, 10)
+    ] = None
+    heterogeneity: Annotated[
+        float | None, _option("It multiplies the differences between people's effects.", 0, 100)
+    ] = None
+    fading: Fading = None
+    habituation: Habituation = None
+
+    def variation(self) -> Variation:
+        spread = 1.0 if self.heterogeneity is None else self.heterogeneity
+        return Variation(self.effect, spread, self.fading, self.habituation or 0.0)
 
 
 def load_population(path: Path | None, protocol: Protocol, variation: Variation) -> Population:

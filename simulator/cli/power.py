@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from app.cli.terminal import CommandError, print_table, progress_bar
+from app.cli.shared.terminal import CommandError, print_table, progress_bar
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
 from simulator.policies import with_changes
@@ -75,10 +75,10 @@ def power(
     """How many participants a protocol needs to find an effect, or the power that some give."""
     from simulator.experiment.workers import workers
     from simulator.pilot.building import from_priors
-    from simulator.pilot.population import varied
     from simulator.power.closed_form import TERMS, Formula, effects_by_day
     from simulator.power.simulation import Simulation
     from simulator.power.sizing import by_formula, by_simulation
+    from simulator.worlds.modelled import varied
 
     if not 0 < alpha < target < 1:
         raise CommandError(
@@ -103,8 +103,13 @@ def power(
         out.mkdir(parents=True, exist_ok=True)
     if simulate:
         spread = float(bool(models)) if heterogeneity is None else heterogeneity
-        variation = population.variation_of(effect, spread, fading, habituation)._replace(
-            availability=availability, shape=tuple((effects / effect).tolist()) if effect else None
+        variation = (
+            population.Varying(effect, spread, fading, habituation)
+            .variation()
+            ._replace(
+                availability=availability,
+                shape=tuple((effects / effect).tolist()) if effect else None,
+            )
         )
         people = varied(models or from_priors(protocol), variation, protocol)
         whole_curve, first = bool(out or not participants), 2 * MAX_TRIALS * seed

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from app import __version__
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from simulator.experiment.outcome import Outcome, Run, Setup
 
 

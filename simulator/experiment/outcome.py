@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 from simulator.in_process import Course, play_in_process
-from simulator.participant import Population
 from simulator.policies import POLICIES, with_changes
 from simulator.trial import Trial
+from simulator.worlds.interface import Population
 
 
 class Setup(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from app.cli.files import replacing
+from app.cli.shared.files import replacing
 from simulator.experiment import plots
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan

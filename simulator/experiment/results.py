@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from app.bandit.model import Array
-from app.cli.files import replacing
+from app.cli.shared.files import replacing
 from simulator.experiment.outcome import Outcome, Run
 from simulator.experiment.plan import Cell, Plan
 

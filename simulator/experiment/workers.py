@@ -9,7 +9,7 @@ from functools import partial
 from joblib import Parallel, delayed, parallel_config
 from rich.progress import Progress
 
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from simulator.experiment.journal import Journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from app.bandit.model import Array
-from app.trial.protocol import Protocol
-from app.trial.state_rules import Given
+from app.trial.protocol.keys import Protocol
+from app.trial.states.state_rules import Given
 from simulator.pilot.fitting import Fitted, features, weights_of
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person
 from simulator.pilot.records import Diary, Pilot

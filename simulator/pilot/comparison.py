@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from app.bandit.model import Array
 from simulator.pilot.models import Models
-from simulator.pilot.population import ModelledPopulation
 from simulator.pilot.records import Diary
+from simulator.worlds.modelled import ModelledPopulation
 
 _POINTS = 20_000
 _COLOURS = {"real": "#000000", "simulated": "#0072B2"}

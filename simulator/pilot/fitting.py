@@ -11,8 +11,9 @@ from app.bandit.linalg import thin_factor
 from app.bandit.model import Array, Gaussian, Hyperparameters, summarise
 from app.bandit.posterior import posterior, precisions
 from app.tabular.problems import BadTable
-from app.trial.design import factors
-from app.trial.protocol import Protocol, TermPrior
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.tables import TermPrior
+from app.trial.states.design import factors
 from simulator.pilot.records import Diary, Pilot
 
 # In the outcome's standard deviations, for a term scaled to a mean square of 1.

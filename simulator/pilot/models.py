@@ -1,14 +1,14 @@
 """Models of people in any design, and their JSON file."""
 
 from statistics import fmean
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from app.trial.errors import Invalid
 from app.trial.fields import Input
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import check_protocol
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import NewProtocol
 
 AVAILABLE, UNAVAILABLE, SILENT = "a", "u", "-"
 
@@ -28,16 +28,9 @@ class Person(Input):
     residuals: list[_Number | None]  # None where the outcome is missing
 
 
-def _as_protocol(given: Any) -> Protocol:
-    try:
-        return given if isinstance(given, Protocol) else check_protocol(given)
-    except Invalid as refusal:
-        raise ValueError(refusal.detail) from None
-
-
 class Models(Input):
     source: str
-    protocol: Annotated[Protocol, BeforeValidator(_as_protocol)]  # whose terms they follow
+    protocol: NewProtocol  # whose terms they follow
     outcomes: OutcomeKind
     people: list[Person] = Field(min_length=1)
 

@@ -11,10 +11,10 @@ from scipy.special import stdtrit
 from tomlkit import TOMLDocument
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
-from app.trial.design import factors
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import check_protocol, default_protocol
-from app.trial.state_input import LARGE, SMALL
+from app.trial.protocol.declaring import LARGE, SMALL
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.states.design import factors
 from simulator.pilot.fitting import Fitted, Weight, weights_of
 
 _WIDENING = 2.0  # the next trial's people are not the pilot's

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,12 @@ from app.bandit.model import Array
 from app.tabular.header import Column
 from app.tabular.problems import BadTable
 from app.tabular.reader import Stated
-from app.trial.calendar import point_numbered
-from app.trial.design import Range
-from app.trial.dosage import dosage
-from app.trial.history import Limit
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import MAX_DAYS
-from app.trial.state_rules import Facts, Given, Weekend
+from app.trial.assignment.caps import CAPS
+from app.trial.protocol.declaring import MAX_DAYS
+from app.trial.protocol.keys import Protocol
+from app.trial.states.design import Range
+from app.trial.states.dosage import dosage
+from app.trial.states.state_rules import Facts, Given, Weekend
 from simulator.trial import FIRST_DAY
 
 _IN_AN_EXPORT = ["status", "unavailable_reason", "excluded", "day", "time_of_day"]
@@ -126,7 +125,7 @@ def _diaries(long: LongTable, protocol: Protocol, states: dict[str, Array]) -> I
         long.warnings.append(f"{excluded.sum():,} rows with excluded = 1 were not used.")
     kept = np.flatnonzero(~np.isin(status, _NOT_YET) & ~excluded)
     everyone = [kept[rows] for rows in rows_by_cluster(long.people[kept])]
-    willing = long.available | np.isin(_labels(long, "unavailable_reason"), get_args(Limit))
+    willing = long.available | np.isin(_labels(long, "unavailable_reason"), list(CAPS))
     # An export has a row for a missed point. Elsewhere, those who end early have dropped out.
     lasts = [int(points[rows].max()) for rows in everyone]
     usual = 0 if "decided" in status or not lasts else int(np.median(lasts))
@@ -189,7 +188,7 @@ def _facts(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
     actions = dict(enumerate(diary.actions.astype(int).tolist(), start=1))
     rewards = {at: y for at, y in enumerate(diary.outcomes.tolist(), start=1) if not np.isnan(y)}
     for index in actions:
-        point = point_numbered(protocol, index)
+        point = protocol.schedule.point(index)
         yield Facts(point.day, point.time_of_day, index, FIRST_DAY, actions, rewards)
 
 

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.tabular.writer import csv_line
-from app.trial.calendar import point_numbered
-from app.trial.history import History
-from app.trial.protocol import Protocol
-from app.trial.state_rules import Given, Weekend
+from app.trial.participants.history import History
+from app.trial.protocol.keys import Protocol
+from app.trial.states.state_rules import Given, Weekend
 from simulator.pilot.building import from_priors
-from simulator.pilot.population import ModelledPopulation, Variation
+from simulator.worlds.modelled import ModelledPopulation, Variation
 
 _AVAILABILITY, _MISSING, _PROBABILITY = 0.8, 0.05, 0.5
 _COLUMNS = ("participant_id", "day", "time_of_day", "available", "probability", "action", "reward")
@@ -25,7 +24,7 @@ def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
     for person in population.draw("minimal", count, protocol, seed):
         history = History(protocol)
         for index in range(1, protocol.last_index + 1):
-            point, turn = point_numbered(protocol, index), person.turn()
+            point, turn = protocol.schedule.point(index), person.turn()
             state = history.situation(
                 point, turn.report, person.start_date, person.attributes
             ).state

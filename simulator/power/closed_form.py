@@ -9,7 +9,7 @@ from scipy.stats import f, ncf
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 
 Shape = Literal["constant", "linear", "quadratic"]
 TERMS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}
@@ -45,7 +45,7 @@ class Formula:
     def probabilities(self) -> tuple[float, float]:
         """The most and the least informative that the policy can keep to."""
         protocol = self.protocol
-        if protocol.policy == "fixed":
+        if not protocol.learns:
             return protocol.fixed_probability, protocol.fixed_probability
         lower, upper = protocol.allocation.lower, protocol.allocation.upper
         return min(max(lower, 0.5), upper), max(lower, upper, key=lambda p: round(abs(p - 0.5), 9))

@@ -7,7 +7,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from app.cli.files import replacing
+from app.cli.shared.files import replacing
 from simulator.experiment.plots import as_svg
 from simulator.power.closed_form import Formula
 from simulator.power.simulation import Share

@@ -10,13 +10,13 @@ from joblib import Parallel, delayed
 from app.analysis.excursion import Observations, excursion_effect
 from app.analysis.observations import SMALLEST_PROBABILITY
 from app.trial.errors import Invalid
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 from simulator.experiment.outcome import play_on_one_thread
 from simulator.experiment.results import mean_and_margin
 from simulator.in_process import Course
-from simulator.pilot.population import ModelledPopulation, varied
 from simulator.policies import POLICIES, with_changes
 from simulator.trial import Trial
+from simulator.worlds.modelled import ModelledPopulation, varied
 
 _BATCH = 10  # trials to a task, so that sending the models costs little
 

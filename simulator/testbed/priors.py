@@ -10,10 +10,10 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.bandit.model import Array
 from app.tabular.problems import BadTable
-from app.trial.design import factors
-from app.trial.protocol_input import default_protocol
-from simulator.testbed.environment import report_of
+from app.trial.protocol.new import default_protocol
+from app.trial.states.design import factors
 from simulator.testbed.prior_study import Diary
+from simulator.worlds.paper import report_of
 
 # A daily study says nothing about the terms with `evening`.
 _OBSERVED = ("intercept", "engaged", "no_cannabis", "engaged:no_cannabis")

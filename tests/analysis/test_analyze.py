@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from tests.commands import rebandit
 
 

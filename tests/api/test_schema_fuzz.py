@@ -25,7 +25,7 @@ def test_the_api_keeps_to_its_schema(start_service, tmp_path):
     )
     service.sql("CREATE TRIGGER keep BEFORE UPDATE ON keys FOR EACH ROW EXECUTE FUNCTION keep()")
     # Nor may a closing, withdrawal or erasure leave the other routes nothing to do but refuse.
-    service.sql("DROP TRIGGER apply_erasure ON staff_actions")
+    service.sql("DROP FUNCTION apply_erasure, require_logged CASCADE")
     service.sql(
         "CREATE FUNCTION stay() RETURNS trigger LANGUAGE plpgsql "
         "AS $$ BEGIN NEW.status = 'active'; RETURN NEW; END $$; "

@@ -4,7 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli.commands import commands
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from tests.harness import FORCE, bearer, expect
 from tests.processes import error_line, output, run

@@ -5,8 +5,8 @@ from functools import partial
 import psycopg2
 import pytest
 
-from app.cli.protocol_file import read_protocol
-from app.cli.terminal import CommandError
+from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.terminal import CommandError
 from tests.harness import bearer, expect, refusal
 from tests.processes import error_line, output, run
 

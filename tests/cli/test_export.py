@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from packaging.version import Version
 from sqlalchemy import text
 
 from app.tabular.writer import csv_line
@@ -13,6 +14,10 @@ from tests.harness import expect, refusal, running_service, wait_for
 from tests.messy import DAYS, PEOPLE
 from tests.processes import output, run
 from tests.walking import WALKING, post_point
+
+EXACT_FLOATS = (
+    {} if Version(pd.__version__).release >= (3, 1) else {"float_precision": "round_trip"}
+)
 
 
 def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
@@ -23,7 +28,7 @@ def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
         stored = service.sql("SELECT * FROM audit.decision_trace ORDER BY participant_id, index")
         assert service.sql("SELECT count(*) FROM staff_actions WHERE action = 'export'") == [(2,)]
 
-    table = pd.read_csv(path, float_precision="round_trip")  # as older pandas needs
+    table = pd.read_csv(path, **EXACT_FLOATS)
     decided, others = table[table.status == "decided"], table[table.status != "decided"]
     assert len(table) == len(PEOPLE) * 2 * DAYS
     assert set(others.status) == {"missed", "reported", "withdrawn"}

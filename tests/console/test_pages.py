@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from app.console.application import ROUTERS
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
 from tests.visitor import Visitor

@@ -14,15 +14,15 @@ from threading import Event
 
 from threadpoolctl import threadpool_limits
 
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
 from simulator.phones import Habits
 from simulator.policies import with_changes
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.disks import WHY_NOT, can_mount
 from tests.faults import loss
 from tests.faults.rig import Rig

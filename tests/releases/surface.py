@@ -194,4 +194,5 @@ def _forms(document, schema):
         schema = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
     if "anyOf" in schema:
         return [form for option in schema["anyOf"] for form in _forms(document, option)]
-    return [schema]
+    # Release 0.2.0 gave some bounds under pydantic's names.
+    return [{{"ge": "minimum", "le": "maximum"}.get(key, key): v for key, v in schema.items()}]

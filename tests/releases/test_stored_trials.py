@@ -8,10 +8,10 @@ import pytest
 
 from app.postgres import migrating
 from app.postgres.engines import job_engine
-from app.trial import protocol_input
 from app.trial.errors import Invalid
-from app.trial.protocol_input import check_protocol
-from app.trial.protocol_storage import read_document
+from app.trial.protocol import new
+from app.trial.protocol.new import check_protocol
+from app.trial.protocol.storage import read_document
 from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches
 from tests.releases.surface import RELEASES
@@ -137,7 +137,7 @@ def test_a_released_protocol_is_still_accepted_and_means_the_same(release, resto
 
 
 def test_tighter_limits_on_input_leave_stored_trials_alone(release, restored, monkeypatch):
-    monkeypatch.setattr(protocol_input, "MAX_WEIGHTS", 1)
+    monkeypatch.setattr(new, "MAX_WEIGHTS", 1)
 
     with pytest.raises(Invalid, match="weights"):
         check_protocol({})

@@ -3,7 +3,7 @@
 import pytest
 
 from app.store.monitoring import incidents
-from app.trial.incident_kinds import KINDS
+from app.trial.records.incident_kinds import KINDS
 from tests.api.test_access import WHO_MAY
 from tests.harness import FORCE, bearer, expect, refusal
 from tests.messy import play_messy_trial

@@ -1,12 +1,22 @@
 """The worlds that published figures come from."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
-from app.cli.protocol_file import read_protocol
+from app.cli.shared.protocol_file import read_protocol
 from benchmarks import rome
-from simulator.testbed.environment import ENVIRONMENTS, Habits, Participant
+from simulator import phones
+from simulator.client import ServiceClient
+from simulator.http_trial import HttpTrial
+from simulator.in_process import play_in_process
+from simulator.policies import with_changes
 from simulator.testbed.synthetic import default_cohort
+from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, Habits, Participant
+from simulator.worlds.rome import RomePopulation
+from tests.harness import ADMIN_KEY
 from tests.walking import EXAMPLES
 
 
@@ -26,13 +36,30 @@ def test_a_participants_true_effect_is_the_difference_that_a_message_makes():
     assert abs(effect) > 0.08
 
 
-def test_regret_is_what_a_coin_loses_and_far_less_for_a_policy_that_learns(monkeypatch):
-    monkeypatch.setattr(rome, "PEOPLE", 20)
-    monkeypatch.setattr(rome, "DAYS", 20)
+def small_rome(days):
     protocol = read_protocol(EXAMPLES.parent / "benchmarks" / "rome.toml")
-    world = rome.World([0, 2, 0], {"linear_baseline": [1, 0, 1]})  # |effect| averages 1
+    world = RomePopulation(effect=[0, 2, 0], linear_baseline=[1, 0, 1])  # |effect| averages 1
+    return with_changes(protocol, days=days), world
 
-    coin = rome.regret(protocol.model_copy(update={"policy": "fixed"}), world, 0)
+
+def test_regret_is_what_a_coin_loses_and_far_less_for_a_policy_that_learns():
+    protocol, world = small_rome(days=20)
+
+    coin = rome.regret(with_changes(protocol, policy="fixed"), world, 0, 20)
 
     assert coin == pytest.approx(20 * 0.5, rel=0.15)
-    assert rome.regret(protocol, world, 0) < coin / 4
+    assert rome.regret(protocol, world, 0, 20) < coin / 4
+
+
+def test_staggered_entry_and_rewards_sent_at_once_play_the_same_over_http(service):
+    protocol, world = small_rome(days=3)
+    local, served = (Trial(protocol, 0, world.draw("", 3, protocol, 0)) for _ in range(2))
+    with closing(ServiceClient(service.url, ADMIN_KEY, 2)) as client:
+        player = HttpTrial(client, "rome", served, phones.Habits())
+        player.create_study()
+        answers = sorted(player.play(2, lambda: None).answers, key=lambda one: one.participant_id)
+
+    chances = play_in_process(local).probabilities.ravel()
+
+    assert [one.decision["probability"] for one in answers] == pytest.approx(chances, abs=1e-9)
+    assert len(set(chances.round(6))) > 5

@@ -3,12 +3,11 @@ from contextlib import closing
 
 import numpy as np
 
-from app.trial.calendar import point_numbered
-from app.trial.protocol_input import default_protocol
+from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
 from simulator.phones import Habits, Phone
-from simulator.testbed.environment import PaperPopulation
 from simulator.testbed.synthetic import default_cohort
+from simulator.worlds.paper import PaperPopulation
 from tests.harness import ADMIN_KEY, failing_inserts, point, report, wait_for
 
 
@@ -34,5 +33,5 @@ def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
         phone = Phone(client, study.path, person, protocol, Habits(), rng)
         phone.enrol()
 
-        assert phone.live_through(point_numbered(protocol, 1))
+        assert phone.live_through(protocol.schedule.point(1))
     assert study.count("decisions") == 1

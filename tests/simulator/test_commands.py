@@ -11,15 +11,15 @@ import httpx
 import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
-from app.trial.protocol_input import check_protocol, default_protocol
+from app.trial.protocol.new import check_protocol, default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
 from simulator.phones import Habits
 from simulator.policies import POLICIES, with_changes
-from simulator.testbed.environment import ENVIRONMENTS, draw_participants
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
+from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.harness import ADMIN_KEY, Study, wait_for
 from tests.messy import mismatches
 from tests.processes import BIN, environment, error_line, output, run, serving

@@ -6,14 +6,14 @@ import subprocess
 import pytest
 from distributed import LocalCluster
 
-from app.cli.terminal import CommandError
-from app.trial.protocol_input import default_protocol
+from app.cli.shared.terminal import CommandError
+from app.trial.protocol.new import default_protocol
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
 from simulator.experiment.plan import ACTION_COSTS, Plan, carry_out
 from simulator.experiment.results import tabulate
-from simulator.testbed.environment import PaperPopulation
 from simulator.testbed.synthetic import default_cohort
+from simulator.worlds.paper import PaperPopulation
 from tests.harness import wait_for
 from tests.processes import BIN, environment, error_line, output, run
 

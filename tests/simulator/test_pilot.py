@@ -10,19 +10,19 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from app.cli.protocol_file import read_protocol
-from app.cli.terminal import CommandError
-from app.trial.protocol_input import check_protocol
-from app.trial.protocol_notes import protocol_notes
+from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.terminal import CommandError
+from app.trial.protocol.new import check_protocol
+from app.trial.protocol.notes import protocol_notes
 from simulator.cli.population import load_population
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
 from simulator.phones import Habits
 from simulator.pilot.building import from_priors
-from simulator.pilot.population import Variation, varied
 from simulator.policies import with_changes
 from simulator.trial import Trial
+from simulator.worlds.modelled import Variation, varied
 from tests.commands import rebandit, rebandit_sim
 from tests.harness import ADMIN_KEY, Study
 from tests.messy import mismatches

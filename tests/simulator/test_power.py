@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from tests.commands import rebandit_sim
 from tests.processes import BIN, environment

@@ -14,11 +14,11 @@ from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
 from benchmarks.calibration import facts
 from simulator.testbed.cohort import User, read_cohort
-from simulator.testbed.environment import ENVIRONMENTS, Habits, Participant, draw_participants
 from simulator.testbed.pipeline import build_cohort, evening_set, fit_weights
 from simulator.testbed.prior_study import COLUMNS, read_prior_study
 from simulator.testbed.priors import as_toml, estimate_priors
 from simulator.testbed.synthetic import default_cohort, stand_in_covariates, synthetic_records
+from simulator.worlds.paper import ENVIRONMENTS, Habits, Participant, draw_participants
 from tests.processes import error_line, output, run
 
 

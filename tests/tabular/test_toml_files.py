@@ -2,7 +2,7 @@ import pytest
 
 from app.tabular.toml_files import toml_keys
 from app.trial.errors import Invalid
-from app.trial.protocol_input import check_protocol
+from app.trial.protocol.new import check_protocol
 from tests.walking import EXAMPLES
 
 WALKING = (EXAMPLES / "walking.toml").read_text()

@@ -1,10 +1,11 @@
 from fastapi import Response
 
-from app.api import schemas
-from app.api.dependencies import PARTICIPANT, STUDY, Auditor, Follower, ParticipantId, keyed_router
-from app.api.paging import ByIndex, BySerial, listing
+from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, keyed_router
+from app.api.paging import ByIndex, BySerial, Listing, listing
+from app.api.roles import Auditor, Follower
 from app.service.audit import staff_log
 from app.service.audit.export import data_dictionary, export, export_changes
+from app.service.audit.staff_log import Change, StaffAction
 from app.trial.fields import OptionalReason
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
@@ -32,19 +33,21 @@ def export_dictionary(call: Auditor) -> Response:
     return CsvResponse(data_dictionary(call.study), headers=attachment("export.dictionary.csv"))
 
 
-@router.get(STUDY + "/actions", response_model=schemas.Listing[schemas.StaffAction])
-def list_staff_actions(call: Auditor, page: BySerial) -> object:
+@router.get(STUDY + "/actions")
+def list_staff_actions(call: Auditor, page: BySerial) -> Listing[StaffAction]:
     """For an auditor: who did what, when and why."""
     return listing(staff_log.list_staff_actions(call.runtime, call.study, page))
 
 
-@router.get(STUDY + "/changes", response_model=schemas.Listing[schemas.Change])
-def list_changes(call: Auditor, page: ByIndex) -> object:
+@router.get(STUDY + "/changes")
+def list_changes(call: Auditor, page: ByIndex) -> Listing[Change]:
     """For an auditor: each change to the study or to a participant, with before and after."""
     return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page))
 
 
-@router.get(PARTICIPANT + "/changes", response_model=schemas.Listing[schemas.Change])
-def list_participant_changes(call: Follower, participant: ParticipantId, page: ByIndex) -> object:
+@router.get(PARTICIPANT + "/changes")
+def list_participant_changes(
+    call: Follower, participant: ParticipantId, page: ByIndex
+) -> Listing[Change]:
     """For an auditor or a coordinator."""
     return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page, participant))

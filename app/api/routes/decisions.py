@@ -2,34 +2,31 @@ from typing import Annotated
 
 from fastapi import Response
 
-from app.api import examples, schemas
+from app.api import examples
 from app.api.dependencies import (
     PARTICIPANT,
-    Auditor,
     ParticipantId,
     PointIndex,
     keyed_router,
     repeatable,
     stored_answer,
 )
-from app.api.paging import ByIndex, listing
+from app.api.paging import ByIndex, Listing, listing
 from app.api.phones import Phone, PhoneOrStaff
-from app.service.decisions import lookups
+from app.api.roles import Auditor
+from app.service.decisions import answers, lookups
 from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
 from app.service.decisions.reports import NewReport, submit_report
 from app.service.decisions.rewards import NewReward, submit_reward
-from app.store.decisions.records import StoredDelivery, StoredReport
 
 router = keyed_router("decisions")
 
 
-@router.post(PARTICIPANT + "/decisions", **repeatable(schemas.Decision))
+@router.post(PARTICIPANT + "/decisions", **repeatable(answers.Decision))
 async def request_decision(
-    phone: Phone,
-    new: Annotated[NewDecision, examples.DECISION],
-    response: Response,
-) -> object:
+    phone: Phone, new: Annotated[NewDecision, examples.DECISION], response: Response
+) -> answers.Decision:
     """For that participant or a backend: report, and learn whether to send a message.
 
     The decision is committed before it is answered. The same request is safe to repeat for ever.
@@ -37,23 +34,21 @@ async def request_decision(
     return stored_answer(response, await phone.run(decide, new))
 
 
-@router.post(PARTICIPANT + "/reports", **repeatable(schemas.Report))
+@router.post(PARTICIPANT + "/reports", **repeatable(answers.Report))
 async def send_report(
-    phone: Phone,
-    new: Annotated[NewReport, examples.REPORT],
-    response: Response,
-) -> StoredReport:
+    phone: Phone, new: Annotated[NewReport, examples.REPORT], response: Response
+) -> answers.Report:
     """For that participant or a backend: the closing report, or a late one. No randomisation."""
     return stored_answer(response, await phone.run(submit_report, new))
 
 
-@router.post(PARTICIPANT + "/decisions/{index}/reward", **repeatable(schemas.Reward))
+@router.post(PARTICIPANT + "/decisions/{index}/reward", **repeatable(answers.Reward))
 async def send_reward(
     phone: PhoneOrStaff,
     index: PointIndex,
     new: Annotated[NewReward, examples.REWARD],
     response: Response,
-) -> object:
+) -> answers.Reward:
     """For that participant or a backend: a decision's reward, at any time and in any order.
 
     A backend or staff can replace it with a correction. Later policies use the newest value.
@@ -61,24 +56,28 @@ async def send_reward(
     return stored_answer(response, await phone.run(submit_reward, index, new))
 
 
-@router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(schemas.Delivery))
+@router.post(PARTICIPANT + "/decisions/{index}/delivery", **repeatable(answers.Delivery))
 async def report_delivery(
     phone: Phone,
     index: PointIndex,
     new: Annotated[NewDelivery, examples.DELIVERY],
     response: Response,
-) -> StoredDelivery:
+) -> answers.Delivery:
     """For that participant or a backend. Learning keeps the assigned action."""
     return stored_answer(response, await phone.run(record_delivery, index, new))
 
 
-@router.get(PARTICIPANT + "/decisions", response_model=schemas.Listing[schemas.DecisionRecord])
-def list_decisions(call: Auditor, participant: ParticipantId, page: ByIndex) -> object:
+@router.get(PARTICIPANT + "/decisions")
+def list_decisions(
+    call: Auditor, participant: ParticipantId, page: ByIndex
+) -> Listing[answers.DecisionRecord]:
     """For an auditor."""
     return listing(lookups.list_decisions(call.runtime, call.study, participant, page))
 
 
-@router.get(PARTICIPANT + "/decisions/{index}", response_model=schemas.DecisionTrace)
-def get_decision(call: Auditor, participant: ParticipantId, index: PointIndex) -> object:
+@router.get(PARTICIPANT + "/decisions/{index}")
+def get_decision(
+    call: Auditor, participant: ParticipantId, index: PointIndex
+) -> answers.DecisionTrace:
     """For an auditor: every input and intermediate value."""
     return lookups.get_decision(call.runtime, call.study, participant, index)

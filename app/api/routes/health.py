@@ -1,13 +1,20 @@
+from typing import Literal
+
 from fastapi import APIRouter, Request
 from fastapi.responses import RedirectResponse
+from pydantic import BaseModel
 
 from app import __version__
 from app.api.problems import documented
-from app.api.schemas import Health
 from app.service.monitoring.health import check_ready
 from app.web.lanes import runtime_of
 
 router = APIRouter(tags=["health"])
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    version: str
 
 
 @router.get("/healthz")

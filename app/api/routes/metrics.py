@@ -4,9 +4,10 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from app.api.dependencies import AnyAuditor, keyed_router
+from app.api.dependencies import keyed_router
+from app.api.roles import AnyAuditor
 from app.service.monitoring.health import vital_signs
-from app.store.monitoring.summaries import Rows
+from app.store.monitoring.summaries import VitalSigns
 
 router = keyed_router("health")
 
@@ -22,7 +23,7 @@ _GAUGES = {
 
 
 class _Studies(Collector):
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: list[VitalSigns]) -> None:
         self._rows = rows
 
     def collect(self) -> list[GaugeMetricFamily]:
@@ -30,7 +31,7 @@ class _Studies(Collector):
         for name, meaning in _GAUGES.items():
             gauges.append(GaugeMetricFamily(f"rebandit_{name}", meaning, labels=["study"]))
             for row in self._rows:
-                gauges[-1].add_metric([row["id"]], row[name] or 0)
+                gauges[-1].add_metric([row.id], getattr(row, name) or 0)
         return gauges
 
 

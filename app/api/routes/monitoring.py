@@ -1,23 +1,12 @@
-from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import BaseModel, Field
-
-from app.api import examples, schemas
-from app.api.dependencies import (
-    STUDY,
-    Coordinator,
-    Follower,
-    Reason,
-    SerialId,
-    Staff,
-    StudyAdmin,
-    keyed_router,
-)
-from app.api.paging import BySerial, listing
+from app.api import examples
+from app.api.dependencies import STUDY, Reason, SerialId, keyed_router
+from app.api.paging import BySerial, Listing, listing
+from app.api.roles import Coordinator, Follower, Staff, StudyAdmin
 from app.service.monitoring import incidents, settings
-from app.service.monitoring.checks import Thresholds
-from app.service.monitoring.settings import AlertRoutes, NewThresholds
+from app.service.monitoring.settings import AlertRoutes, Alerts, Monitoring, NewThresholds
+from app.store.monitoring.incidents import Incident, IncidentStatus
 from app.trial.fields import Input, Prose
 
 router = keyed_router("monitoring")
@@ -29,80 +18,62 @@ class Note(Input):
     note: Prose
 
 
-class UnsentAlerts(BaseModel):
-    channel: Literal["webhook", "email"]
-    waiting: int
-    last_error: str | None
-
-
-class Monitoring(BaseModel):
-    thresholds: Thresholds
-    checked_at: datetime | None = Field(description="On the study's clock.")
-    sends_alerts: bool
-    unsent_alerts: list[UnsentAlerts]
-
-
-class Alerts(BaseModel):
-    webhook_url: str | None
-    emails: list[str]
-
-
-@router.get(STUDY + "/incidents", response_model=schemas.Listing[schemas.Incident])
+@router.get(STUDY + "/incidents")
 def list_incidents(
-    call: Follower, page: BySerial, status: schemas.IncidentStatus | None = None
-) -> object:
+    call: Follower, page: BySerial, status: IncidentStatus | None = None
+) -> Listing[Incident]:
     """For an auditor or a coordinator."""
     return listing(incidents.list_incidents(call.runtime, call.actor, call.study, page, status))
 
 
-@router.post(INCIDENT + "/acknowledge", response_model=schemas.Incident)
+@router.post(INCIDENT + "/acknowledge")
 def acknowledge(
     call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
-) -> object:
+) -> Incident:
     """For staff: someone is looking into it."""
     return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "acknowledged", body.note
     )
 
 
-@router.post(INCIDENT + "/resolve", response_model=schemas.Incident)
+@router.post(INCIDENT + "/resolve")
 def resolve(
     call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
-) -> object:
+) -> Incident:
     """For staff."""
     return incidents.handle_incident(
         call.runtime, call.actor, call.study, incident_id, "resolved", body.note
     )
 
 
-@router.get(STUDY + "/monitoring", response_model=Monitoring)
-def get_monitoring(call: Follower) -> object:
+@router.get(STUDY + "/monitoring")
+def get_monitoring(call: Follower) -> Monitoring:
     """For an auditor or a coordinator."""
     return settings.get_monitoring(call.runtime, call.study)
 
 
-@router.post(STUDY + "/monitoring", response_model=Monitoring)
-def set_thresholds(call: Staff, new: Annotated[NewThresholds, examples.THRESHOLDS]) -> object:
+@router.post(STUDY + "/monitoring")
+def set_thresholds(call: Staff, new: Annotated[NewThresholds, examples.THRESHOLDS]) -> Monitoring:
     """For staff. The monitors then run at once."""
     settings.set_thresholds(call.runtime, call.actor, call.study, new)
     return settings.get_monitoring(call.runtime, call.study)
 
 
-@router.get(STUDY + "/alerts", response_model=Alerts)
-def get_alert_routes(call: StudyAdmin) -> object:
+@router.get(STUDY + "/alerts")
+def get_alert_routes(call: StudyAdmin) -> Alerts:
     """For an admin."""
-    return settings.get_monitoring(call.runtime, call.study)
+    return settings.get_alert_routes(call.runtime, call.study)
 
 
-@router.post(STUDY + "/alerts", response_model=Alerts)
-def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> object:
+@router.post(STUDY + "/alerts")
+def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> Alerts:
     """For an admin: where red and yellow incidents go. It replaces the earlier setting."""
     settings.set_alert_routes(call.runtime, call.actor, call.study, new)
-    return new
+    return Alerts.of(new)
 
 
-@router.post(STUDY + "/alerts/test", status_code=202, response_model=Monitoring)
-def send_test_alert(call: StudyAdmin, why: Annotated[Reason, examples.TEST]) -> object:
+@router.post(STUDY + "/alerts/test", status_code=202)
+def send_test_alert(call: StudyAdmin, why: Annotated[Reason, examples.TEST]) -> Monitoring:
     """For an admin."""
     settings.raise_test_alert(call.runtime, call.actor, call.study, why.reason)
     return settings.get_monitoring(call.runtime, call.study)

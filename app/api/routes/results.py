@@ -2,45 +2,23 @@ from typing import Annotated
 
 from fastapi import Query, Response
 from fastapi.responses import HTMLResponse
-from pydantic import BaseModel, Field
 
-from app.api.dependencies import STUDY, Auditor, Follower, keyed_router
+from app.api.dependencies import STUDY, keyed_router
+from app.api.roles import Auditor, Follower
 from app.service.results.board import board_report
-from app.service.results.effects import look_at_results
+from app.service.results.effects import Effects, look_at_results
 from app.trial.fields import OptionalReason
 from app.web.board_page import board_response
 
 router = keyed_router("audit")
 
 
-class Effect(BaseModel):
-    estimate: float
-    standard_error: float
-    ci_low: float
-    ci_high: float
-    p_value: float
-
-
-class Moderated(BaseModel):
-    moderator: str
-    values: list[float] | list[str]
-    effects: list[Effect] = Field(description="At each of the values.")
-    p_value: float = Field(description="Of the test that the effect does not depend on it.")
-
-
-class Results(BaseModel):
-    participants: int
-    points: int
-    marginal: Effect
-    moderated: Moderated | None
-
-
-@router.get(STUDY + "/results", response_model=Results)
+@router.get(STUDY + "/results")
 def get_results(
     call: Auditor,
     moderator: Annotated[str | None, Query(description="A state, day or time_of_day.")] = None,
     reason: OptionalReason = None,
-) -> object:
+) -> Effects:
     """For an auditor: the causal excursion effect so far. Each look is logged."""
     return look_at_results(call.runtime, call.actor, call.study, moderator, reason)
 

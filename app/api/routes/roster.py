@@ -4,7 +4,8 @@ from fastapi import Query, Request
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
-from app.api.dependencies import STUDY, Coordinator, keyed_router
+from app.api.dependencies import STUDY, keyed_router
+from app.api.roles import Coordinator
 from app.service.participants.roster import import_roster
 from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
 from app.web.bodies import read_body
@@ -44,7 +45,7 @@ class ImportedRoster(BaseModel):
 )
 async def import_participants(
     call: Coordinator, options: Annotated[RosterQuery, Query()], request: Request
-) -> object:
+) -> ImportedRoster | CsvResponse:
     """For staff. The body is a CSV or xlsx file, with
     `id`, `start_date` and any other field of an enrolment.
 
@@ -56,11 +57,11 @@ async def import_participants(
     )
     if request.headers.get("accept") == "text/csv":
         return CsvResponse(done.tokens_csv(), headers=attachment("tokens.csv"))
-    return {
-        "enrolled": len(done.tokens),
-        "new": len(done.new),
-        "already_enrolled": done.already_enrolled,
-        "dry_run": options.dry_run,
-        "notes": done.notes,
-        "tokens": [{"id": who, "token": token} for who, token in done.tokens.items()],
-    }
+    return ImportedRoster(
+        enrolled=len(done.tokens),
+        new=len(done.new),
+        already_enrolled=done.already_enrolled,
+        dry_run=options.dry_run,
+        notes=done.notes,
+        tokens=[NewToken(id=who, token=token) for who, token in done.tokens.items()],
+    )

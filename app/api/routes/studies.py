@@ -2,110 +2,92 @@ from typing import Annotated
 
 from fastapi import Path, Request, Response
 
-from app.api import examples, schemas
-from app.api.dependencies import (
-    STUDY,
-    Admin,
-    AnyFollower,
-    Auditor,
-    Follower,
-    Staff,
-    StudyAdmin,
-    StudyCall,
-    Why,
-    keyed_router,
-    repeatable,
-    stored_answer,
-)
-from app.api.paging import ByIndex, ByName, listing
+from app.api import examples
+from app.api.dependencies import STUDY, Why, keyed_router, repeatable, stored_answer
+from app.api.paging import ByIndex, ByName, Listing, listing
+from app.api.roles import Admin, AnyFollower, Auditor, Follower, Staff, StudyAdmin, StudyCall
 from app.service.studies import amendments, changes, creation, lookups
-from app.trial.protocol_notes import protocol_notes
+from app.service.studies.answers import ClosedStudy, CreatedStudy, ProtocolVersion, Study
+from app.trial.protocol.notes import protocol_notes
 from app.web.lanes import in_lane
 
 router = keyed_router("studies")
 
 
-@router.post("/v1/studies", status_code=201, response_model=schemas.CreatedStudy)
-def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> object:
+@router.post("/v1/studies", status_code=201)
+def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> CreatedStudy:
     """For an admin. From here on, only a recorded amendment changes the protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
     described = lookups.describe_study(call.runtime, call.caller.actor, study, with_seed=True)
-    return described | {"notes": protocol_notes(study.protocol)}
+    return CreatedStudy.of(described, notes=protocol_notes(study.protocol))
 
 
-@router.get(
-    "/v1/studies", response_model=schemas.Listing[schemas.Study], response_model_exclude_unset=True
-)
-def list_studies(call: AnyFollower, page: ByName) -> object:
+@router.get("/v1/studies")
+def list_studies(call: AnyFollower, page: ByName) -> Listing[Study]:
     """For an auditor or a coordinator: the studies that the key reaches."""
     return listing(
         lookups.list_studies(call.runtime, call.caller.actor, call.caller.study_id, page)
     )
 
 
-@router.get(STUDY, response_model=schemas.Study, response_model_exclude_unset=True)
-def get_study(call: Follower) -> object:
+@router.get(STUDY)
+def get_study(call: Follower) -> Study:
     """For an auditor. Only an admin sees the seed, and a coordinator only the protocol's timing."""
-    return lookups.describe_study(
-        call.runtime, call.caller.actor, call.study, call.caller.role == "admin"
-    )
+    return lookups.describe_study(call.runtime, call.actor, call.study, call.caller.role == "admin")
 
 
-@router.post(STUDY + "/pause", response_model=schemas.Study, response_model_exclude_unset=True)
-async def pause_study(call: Staff, why: Why, request: Request) -> object:
+@router.post(STUDY + "/pause")
+async def pause_study(call: Staff, why: Why, request: Request) -> Study:
     """For staff: stop all messages. Once it is answered, no instance randomises a point."""
     return await in_lane(request, _change, call, "pause", why.reason)
 
 
-@router.post(STUDY + "/resume", response_model=schemas.Study, response_model_exclude_unset=True)
-def resume_study(call: Staff, why: Why) -> object:
+@router.post(STUDY + "/resume")
+def resume_study(call: Staff, why: Why) -> Study:
     """For staff. Participants who were paused singly stay paused."""
     return _change(call, "resume", why.reason)
 
 
-@router.post(
-    STUDY + "/close", response_model=schemas.ClosedStudy, response_model_exclude_unset=True
-)
-def close_study(call: StudyAdmin, why: Why) -> object:
+@router.post(STUDY + "/close")
+def close_study(call: StudyAdmin, why: Why) -> ClosedStudy:
     """For an admin. Nothing more is recorded or scheduled. It answers after a last update."""
     fingerprint = changes.close_study(call.runtime, call.actor, call.study, why.reason)
-    return lookups.describe_study(call.runtime, call.caller.actor, call.study) | {
-        "fingerprint": fingerprint
-    }
+    described = lookups.describe_study(call.runtime, call.actor, call.study)
+    return ClosedStudy.of(described, fingerprint=fingerprint)
 
 
-@router.post(STUDY + "/reopen", response_model=schemas.Study, response_model_exclude_unset=True)
-def reopen_study(call: StudyAdmin, why: Why) -> object:
+@router.post(STUDY + "/reopen")
+def reopen_study(call: StudyAdmin, why: Why) -> Study:
     """For an admin. A study that was paused is paused again."""
     return _change(call, "reopen", why.reason)
 
 
-@router.post(STUDY + "/amendments", **repeatable(schemas.ProtocolVersion))
+@router.post(STUDY + "/amendments", **repeatable(ProtocolVersion))
 def amend_protocol(
     call: StudyAdmin,
     new: Annotated[amendments.NewAmendment, examples.AMENDMENT],
     response: Response,
-) -> object:
+) -> ProtocolVersion:
     """For an admin. The new version holds from the next request on, and alters no stored record."""
     return stored_answer(
         response, amendments.amend_protocol(call.runtime, call.actor, call.study, new)
     )
 
 
-@router.get(STUDY + "/amendments", response_model=schemas.Listing[schemas.ProtocolVersion])
-def list_amendments(call: Auditor, page: ByIndex) -> object:
+@router.get(STUDY + "/amendments")
+def list_amendments(call: Auditor, page: ByIndex) -> Listing[ProtocolVersion]:
     """For an auditor."""
     return listing(amendments.list_amendments(call.runtime, call.study, page))
 
 
-@router.get(STUDY + "/protocols/{version}", response_model=schemas.ProtocolVersion)
+@router.get(STUDY + "/protocols/{version}")
 def get_protocol_version(
     call: Auditor, version: Annotated[int, Path(ge=0, openapi_examples=examples.only(1))]
-) -> object:
+) -> ProtocolVersion:
     """For an auditor. Version 1 is the protocol that the study was created with."""
     return amendments.get_protocol_version(call.runtime, call.study, version)
 
 
-def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> object:
+def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> Study:
     changes.change_study(call.runtime, call.actor, call.study, asked, reason)
-    return lookups.describe_study(call.runtime, call.caller.actor, call.study)
+    return lookups.describe_study(call.runtime, call.actor, call.study)

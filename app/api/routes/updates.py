@@ -3,13 +3,17 @@ from urllib.parse import quote
 
 from fastapi import Path, Request, Response
 
-from app.api import examples, schemas
-from app.api.dependencies import STUDY, Auditor, SerialId, Staff, keyed_router
-from app.api.paging import BySerial, listing
+from app.api import examples
+from app.api.dependencies import STUDY, SerialId, keyed_router
+from app.api.paging import BySerial, Listing, listing
+from app.api.roles import Auditor, Staff
 from app.service.learning import due, lookups
+from app.service.learning.lookups import Policy
 from app.service.studies import clock
+from app.service.studies.answers import ClockReading
+from app.store.learning.jobs import Job
 from app.trial.fields import Input, Instant, OptionalReason, Prose
-from app.trial.nights import UpdateKind
+from app.trial.schedule.nights import UpdateKind
 
 router = keyed_router("updates")
 
@@ -28,17 +32,17 @@ class NewTime(Input):
     reason: OptionalReason = None
 
 
-@router.get(STUDY + "/policies/{version}", response_model=schemas.Policy)
-def get_policy(call: Auditor, version: Version) -> object:
+@router.get(STUDY + "/policies/{version}")
+def get_policy(call: Auditor, version: Version) -> Policy:
     """For an auditor. Version 0 is the prior."""
     number = None if version == "latest" else int(version)
     return lookups.get_policy(call.runtime, call.study, number)
 
 
-@router.post(STUDY + "/updates", status_code=202, response_model=schemas.Job)
+@router.post(STUDY + "/updates", status_code=202)
 def request_update(
     call: Staff, new: Annotated[NewUpdate, examples.UPDATE], request: Request, response: Response
-) -> object:
+) -> Job:
     """For staff. Poll the job at `Location`. A hyperparameter update renews the posterior too."""
     job = due.request_update(call.runtime, call.actor, call.study, new.kind, new.reason)
     request.app.state.scheduler.wake(call.study.id)
@@ -48,20 +52,20 @@ def request_update(
 
 
 @router.post(STUDY + "/clock")
-def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> schemas.ClockReading:
+def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> ClockReading:
     """For staff, in a simulated study. Answers once the updates then due have finished."""
     clock.advance_clock(call.runtime, call.actor, call.study, new.now, new.reason)
-    version = lookups.get_policy(call.runtime, call.study, None)["version"]
-    return schemas.ClockReading(now=new.now, policy_version=version)
+    version = lookups.get_policy(call.runtime, call.study, None).version
+    return ClockReading(now=new.now, policy_version=version)
 
 
-@router.get(STUDY + "/jobs", response_model=schemas.Listing[schemas.Job])
-def list_jobs(call: Auditor, page: BySerial) -> object:
+@router.get(STUDY + "/jobs")
+def list_jobs(call: Auditor, page: BySerial) -> Listing[Job]:
     """For an auditor."""
     return listing(lookups.list_jobs(call.runtime, call.study, page))
 
 
-@router.get(STUDY + "/jobs/{job_id}", response_model=schemas.Job)
-def get_job(call: Auditor, job_id: SerialId) -> object:
+@router.get(STUDY + "/jobs/{job_id}")
+def get_job(call: Auditor, job_id: SerialId) -> Job:
     """For an auditor."""
     return lookups.get_job(call.runtime, call.study, job_id)

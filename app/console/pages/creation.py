@@ -6,18 +6,18 @@ from typing import cast
 
 from fastapi import APIRouter, Response
 
-from app.console.protocol_words import explained
 from app.console.rendering import address, redirect, render
 from app.console.visits import AnyAdmin, Form
 from app.service.studies.creation import NewStudy, create_study
 from app.tabular.toml_files import toml_keys
-from app.trial.calendar import local_instant
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Date, parse, parse_value
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import check_protocol
-from app.trial.protocol_notes import protocol_notes
-from app.trial.zones import spell_time_zone
+from app.trial.protocol.describing import explained
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import check_protocol
+from app.trial.protocol.notes import protocol_notes
+from app.trial.schedule.calendar import local_instant
+from app.trial.schedule.zones import spell_time_zone
 from app.web.statuses import status_of
 
 router = APIRouter()

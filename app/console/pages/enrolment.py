@@ -51,7 +51,7 @@ def enrol_one(visit: Coordinator) -> Response:
         done = enrol(visit.runtime, visit.actor, study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
-    return token_page(visit, new.id, done["token"], enrolled=True)
+    return token_page(visit, new.id, done.token, enrolled=True)
 
 
 @router.post(STUDY + "/roster")

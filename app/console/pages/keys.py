@@ -51,9 +51,7 @@ def revoke_key(visit: AnyAdmin, key_id: KeyId) -> Response:
 
 
 def _study_ids(visit: Visit) -> list[str]:
-    return [
-        study["id"] for study in list_studies(visit.runtime, visit.actor, None, EVERYTHING).rows
-    ]
+    return [study.id for study in list_studies(visit.runtime, visit.actor, None, EVERYTHING).rows]
 
 
 def _page(visit: Visit, status: int, error: str | None) -> Response:

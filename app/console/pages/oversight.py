@@ -11,7 +11,7 @@ from app.service.monitoring.checks import Thresholds
 from app.service.monitoring.incidents import Handling
 from app.service.monitoring.settings import AlertRoutes, NewThresholds
 from app.trial.fields import parse
-from app.trial.nights import UpdateKind
+from app.trial.schedule.nights import UpdateKind
 
 router = APIRouter()
 
@@ -54,6 +54,7 @@ def monitoring_page(visit: Follower, saved: bool = False) -> Response:
         visit.request,
         "monitoring.html",
         current=current,
+        routes=settings.get_alert_routes(visit.runtime, visit.study),
         fields=Thresholds.model_fields,
         saved=saved,
     )

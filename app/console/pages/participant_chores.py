@@ -17,11 +17,10 @@ from app.service.participants import changes, erasure
 from app.service.participants.amending import Amend
 from app.service.participants.lookups import describe_participant, get_participant
 from app.store.participants import Participant, ParticipantKey
-from app.trial.calendar import point_at
-from app.trial.changes import Status
 from app.trial.errors import Invalid, NotFound
 from app.trial.fields import Identifier, Input, parse
-from app.trial.protocol_input import MAX_DAYS
+from app.trial.participants.changes import Status
+from app.trial.protocol.declaring import MAX_DAYS
 from app.web.templating import differences
 
 router = APIRouter()
@@ -43,7 +42,7 @@ def _change(
 
 
 def _described(visit: StudyVisit, one: Participant) -> dict[str, Any]:
-    return describe_participant(visit.runtime, visit.study, one.id)
+    return vars(describe_participant(visit.runtime, visit.study, one.id))
 
 
 def _amendment(visit: StudyVisit, one: Participant) -> tuple[Amend, dict[str, tuple[Any, Any]]]:
@@ -90,7 +89,7 @@ def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
 
 def _correct_reward(visit: StudyVisit, one: Participant) -> None:
     point = parse(_Point, visit.form.only("day", "time_of_day"), strict=False)
-    index = point_at(visit.study.protocol, point.day, point.time_of_day).index
+    index = visit.study.rules.schedule.point_at(point.day, point.time_of_day).index
     given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
     sender = Sender(
         None, "", ParticipantKey(one.study_id, one.id), Permission.COORDINATE, visit.caller

@@ -13,8 +13,9 @@ from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
 from app.service.studies.lookups import study_status
 from app.store.monitoring.participation import Order, Phase
+from app.trial.assignment.availability import REASONS
 from app.trial.fields import Identifier
-from app.trial.reward_model import Estimate
+from app.trial.learning.reward_model import Estimate
 
 router = APIRouter()
 
@@ -53,9 +54,9 @@ def participant_page(
         visit.runtime, visit.actor, visit.study, participant, before, _POINTS_SHOWN
     )
     drawn = [
-        (p["index"], p["probability"], p["action"])
+        (p.index, p.probability, p.action)
         for p in reversed(story.points)
-        if p.get("available")
+        if p.available and p.probability is not None and p.action is not None
     ]
     chores = on_offer(CHORES, visit, story.participant)
     if study_status(visit.runtime, visit.study) == "closed":
@@ -71,13 +72,12 @@ def decision_page(
     visit: Reader, participant: Identifier, index: Annotated[int, Path(ge=0, le=_LAST_INDEX)]
 ) -> Response:
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
-    study = visit.runtime.study(visit.study.id, decision["protocol_version"])
+    study = visit.runtime.study(visit.study.id, decision.protocol_version)
     benefit = chart = None
-    if decision["advantage_mean"] is not None:
-        mean, variance = decision["advantage_mean"], decision["advantage_variance"]
-        policy = get_policy(visit.runtime, study, decision["policy_version"])
-        benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy["noise_variance"])
-        chart = charts.allocation_chart(curve, mean, variance, decision["probability"])
-    return render(
-        visit.request, "decision.html", study=study, d=decision, benefit=benefit, chart=chart
-    )
+    mean, variance = decision.advantage_mean, decision.advantage_variance
+    if mean is not None and variance is not None:
+        policy = get_policy(visit.runtime, study, decision.policy_version)
+        benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy.noise_variance)
+        chart = charts.allocation_chart(curve, mean, variance, decision.probability)
+    page = {"study": study, "who": participant, "d": decision, "reasons": REASONS}
+    return render(visit.request, "decision.html", 200, **page, benefit=benefit, chart=chart)

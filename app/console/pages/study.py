@@ -1,9 +1,5 @@
-from collections.abc import Mapping
-from typing import Any
-
 from fastapi import APIRouter, Response
 
-from app.console.protocol_words import explained
 from app.console.rendering import address, redirect, render
 from app.console.visits import STUDY, Follower, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
@@ -11,6 +7,8 @@ from app.service.audit.export import column_meanings, data_dictionary, export
 from app.service.monitoring.overview import overview
 from app.service.monitoring.settings import get_monitoring
 from app.service.studies import lookups
+from app.service.studies.answers import Study
+from app.trial.protocol.describing import explained
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
 router = APIRouter()
@@ -37,7 +35,7 @@ def study_overview(visit: Follower) -> Response:
 @router.get(STUDY + "/protocol")
 def protocol(visit: Follower) -> Response:
     frozen = lookups.describe_study(visit.runtime, visit.actor, visit.study)
-    settings = [pair for pair in explained(visit.study.protocol) if pair[0] in frozen["protocol"]]
+    settings = [pair for pair in explained(visit.study.protocol) if pair[0] in frozen.protocol]
     return render(visit.request, "protocol.html", frozen=frozen, settings=settings)
 
 
@@ -57,7 +55,7 @@ def download_dictionary(visit: Reader) -> Response:
     return CsvResponse(data_dictionary(visit.study), headers=attachment("export.dictionary.csv"))
 
 
-def _studies(visit: SignedIn) -> list[tuple[Mapping[str, Any], str]]:
+def _studies(visit: SignedIn) -> list[tuple[Study, str]]:
     """Each with its address."""
     found = lookups.list_studies(visit.runtime, visit.actor, visit.caller.study_id, EVERYTHING).rows
-    return [(study, address(visit.request, "studies", study["id"])) for study in found]
+    return [(study, address(visit.request, "studies", study.id)) for study in found]

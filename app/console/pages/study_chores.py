@@ -16,19 +16,19 @@ from app.service.access.callers import Permission
 from app.service.audit.staff_log import changes_to_study
 from app.service.studies import amendments, changes, clock
 from app.service.studies.amendments import NewAmendment
+from app.service.studies.answers import Study
 from app.service.studies.lookups import describe_study
 from app.tabular.toml_files import toml_keys
-from app.trial import amendments as rules
 from app.trial.errors import Invalid
 from app.trial.fields import Instant, parse_value
-from app.trial.protocol_notes import protocol_notes
-from app.trial.zones import spell_time_zone
+from app.trial.protocol import amendments as rules
+from app.trial.protocol.notes import protocol_notes
+from app.trial.schedule.zones import spell_time_zone
 from app.web.lanes import in_lane
 from app.web.templating import differences
 
 router = APIRouter()
 
-Described = dict[str, Any]
 _Result = TypeVar("_Result")
 
 # The keys that are most often amended. Each field is named for its key.
@@ -44,26 +44,26 @@ _AMENDABLE = (
 )
 
 
-def _change(asked: changes.StudyChange) -> Callable[[StudyVisit, Described], None]:
+def _change(asked: changes.StudyChange) -> Callable[[StudyVisit, Study], None]:
     return lambda visit, _: changes.change_study(
         visit.runtime, visit.actor, visit.study, asked, visit.form.reason()
     )
 
 
-def _close(visit: StudyVisit, _study: Described) -> Response:
+def _close(visit: StudyVisit, _study: Study) -> Response:
     line = changes.close_study(visit.runtime, visit.actor, visit.study, visit.form.reason())
     return render(visit.request, "fingerprint.html", line=line, study_status="closed")
 
 
-def _clock_fields(visit: StudyVisit, study: Described) -> list[Field]:
+def _clock_fields(visit: StudyVisit, study: Study) -> list[Field]:
     zone = visit.study.protocol.timezone
-    now = study["now"].astimezone(ZoneInfo(zone))
+    now = study.now.astimezone(ZoneInfo(zone))
     hint = f"In {zone}. It now reads {now:%d %b %Y, %H:%M}."
     tomorrow = f"{now + timedelta(days=1):%Y-%m-%dT%H:%M}"
     return [Field("New time", "time", tomorrow, "datetime-local", True, hint)]
 
 
-def _move_clock(visit: StudyVisit, _study: Described) -> None:
+def _move_clock(visit: StudyVisit, _study: Study) -> None:
     try:
         typed = datetime.fromisoformat(visit.form.fields.get("time", ""))
     except ValueError:
@@ -74,11 +74,9 @@ def _move_clock(visit: StudyVisit, _study: Described) -> None:
     clock.advance_clock(visit.runtime, visit.actor, visit.study, now, visit.form.reason())
 
 
-def _amendment_fields(visit: StudyVisit, _study: Described) -> list[Field]:
+def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
     protocol = visit.study.protocol
-    policies = (
-        ["rebandit", "blr", "fixed"] if protocol.policy == "fixed" else [protocol.policy, "fixed"]
-    )
+    policies = ["rebandit", "blr", "fixed"] if not protocol.learns else [protocol.policy, "fixed"]
     return [
         Field("Policy", "policy", protocol.policy, required=True, choices=policies),
         *(field._replace(value=attrgetter(field.name)(protocol)) for field in _AMENDABLE),
@@ -113,7 +111,7 @@ def _value(field: Field, text: str | None) -> object:
         raise Invalid("invalid_input", f"{field.label} must be a number") from None
 
 
-def _preview_amendment(visit: StudyVisit, _study: Described) -> Preview:
+def _preview_amendment(visit: StudyVisit, _study: Study) -> Preview:
     old = visit.study.protocol
     new = _with_amendment(visit, partial(amendments.as_amended, visit.runtime, visit.study))
     pairs = {key: (to["before"], to["after"]) for key, to in rules.differences(old, new).items()}
@@ -122,13 +120,13 @@ def _preview_amendment(visit: StudyVisit, _study: Described) -> Preview:
     return Preview(differences(pairs), doubts + [shorter] * (new.days < old.days))
 
 
-def _amend(visit: StudyVisit, _study: Described) -> None:
+def _amend(visit: StudyVisit, _study: Study) -> None:
     _with_amendment(
         visit, partial(amendments.amend_protocol, visit.runtime, visit.actor, visit.study)
     )
 
 
-CHORES: dict[str, Chore[Described]] = {
+CHORES: dict[str, Chore[Study]] = {
     "pause": Chore(
         "Stop all messages",
         Permission.MANAGE,
@@ -136,7 +134,7 @@ CHORES: dict[str, Chore[Described]] = {
         "Reports "
         "are still taken. Messages that were already assigned are not called back.",
         _change("pause"),
-        lambda study: study["status"] == "active",
+        lambda study: study.status == "active",
         is_grave=True,
     ),
     "resume": Chore(
@@ -144,14 +142,14 @@ CHORES: dict[str, Chore[Described]] = {
         Permission.MANAGE,
         "Messages are randomised again. Participants who were paused singly stay paused.",
         _change("resume"),
-        lambda study: study["status"] == "paused",
+        lambda study: study.status == "paused",
     ),
     "clock": Chore(
         "Move the clock",
         Permission.MANAGE,
         "The rehearsal's time jumps ahead, and the updates then due run. It cannot be moved back.",
         _move_clock,
-        lambda study: study["clock"] == "simulated",
+        lambda study: study.clock == "simulated",
         _clock_fields,
     ),
     "amend": Chore(
@@ -160,7 +158,7 @@ CHORES: dict[str, Chore[Described]] = {
         "A new version of the protocol holds from the next request on. Earlier decisions keep "
         "theirs. The terms, their priors and the times of day can never change.",
         _amend,
-        lambda study: study["status"] != "closed",
+        lambda study: study.status != "closed",
         _amendment_fields,
         _preview_amendment,
     ),
@@ -170,7 +168,7 @@ CHORES: dict[str, Chore[Described]] = {
         "Nothing more is recorded or scheduled, and phones are refused, also for late reports and "
         "rewards. A last update runs, and you get a fingerprint to keep. An admin can reopen it.",
         _close,
-        lambda study: study["status"] != "closed",
+        lambda study: study.status != "closed",
         is_grave=True,
     ),
     "reopen": Chore(
@@ -178,7 +176,7 @@ CHORES: dict[str, Chore[Described]] = {
         Permission.ADMINISTER,
         "Phones are answered again, and the nightly updates go on. If it was paused, it stays so.",
         _change("reopen"),
-        lambda study: study["status"] == "closed",
+        lambda study: study.status == "closed",
     ),
 }
 
@@ -196,7 +194,7 @@ def manage_page(visit: Reader, done: bool = False) -> Response:
     )
 
 
-def _add_page(name: str, chore: Chore[Described]) -> None:
+def _add_page(name: str, chore: Chore[Study]) -> None:
     def show_or_do(visit: StudyVisit) -> Response:
         described = describe_study(visit.runtime, visit.actor, visit.study)
         return attend(chore, visit, described, chore.label, visit.url("manage"), "manage")

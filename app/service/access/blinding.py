@@ -6,12 +6,16 @@ Each list names what is shown, so that whatever is added later stays hidden unti
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 from app.service.access.callers import Forbidden
-from app.store.audit.staff_actions import Actor
+from app.store.audit.staff_actions import Actor, Entry
+from app.store.monitoring.incidents import Incident
+from app.store.monitoring.summaries import TimelinePoint
+from app.trial.protocol.describing import open_to_the_blinded
 
-_PROTOCOL_KEYS = ("design", "days", "times_of_day", "timezone", "late_hours", "reward", "state")
 _POINT_FIELDS = ("index", "day", "time_of_day", "date", "status", "report", "reward")
 _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
@@ -26,7 +30,7 @@ def check_unblinded(actor: Actor) -> None:
 
 
 def protocol(actor: Actor, keys: Mapping[str, Any]) -> Mapping[str, Any]:
-    return {key: keys[key] for key in _PROTOCOL_KEYS} if actor.is_blinded else keys
+    return open_to_the_blinded(keys) if actor.is_blinded else keys
 
 
 def protocol_hash(actor: Actor, version: int, keys: Mapping[str, Any], whole: str) -> str:
@@ -36,25 +40,25 @@ def protocol_hash(actor: Actor, version: int, keys: Mapping[str, Any], whole: st
     return hashlib.sha256(json.dumps([version, protocol(actor, keys)]).encode()).hexdigest()
 
 
-def point(actor: Actor, row: Mapping[Any, Any]) -> Mapping[str, Any]:
-    return {name: row[name] for name in _POINT_FIELDS} if actor.is_blinded else row
+def point(actor: Actor, row: TimelinePoint) -> TimelinePoint:
+    return TimelinePoint(*attrgetter(*_POINT_FIELDS)(row)) if actor.is_blinded else row
 
 
-def change(actor: Actor, row: Mapping[Any, Any]) -> Mapping[str, Any]:
+def change(actor: Actor, entry: Entry) -> Entry:
     """An erasure's details count the participant's messages."""
-    return {**row, "details": None} if actor.is_blinded else row
+    return replace(entry, details=None) if actor.is_blinded else entry
 
 
-def incident(actor: Actor, row: Mapping[Any, Any]) -> Mapping[str, Any]:
+def incident(actor: Actor, row: Incident) -> Incident:
     """Of the other kinds, they learn only that there is one. Others' notes could tell more."""
-    if not actor.is_blinded or row["kind"] in _INCIDENT_KINDS:
+    if not actor.is_blinded or row.kind in _INCIDENT_KINDS:
         return row
-    return {
-        **row,
+    hidden: dict[str, object] = {
         "participant_id": None,
         "detail": "the details are only for unblinded staff; please tell them",
         "evidence": [],
         "occurrences": 1,
-        "last_seen_at": row["first_seen_at"],
-        "note": row["note"] if row["handled_by"] == actor.name else None,
+        "last_seen_at": row.first_seen_at,
+        "note": row.note if row.handled_by == actor.name else None,
     }
+    return row.model_copy(update=hidden)

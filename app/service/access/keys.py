@@ -1,7 +1,7 @@
 """Issue and revoke keys and participants' tokens."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, Self
+from datetime import datetime
+from typing import Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 from sqlalchemy import Connection
@@ -9,9 +9,9 @@ from sqlalchemy import Connection
 from app.postgres.locks import locked_transaction
 from app.postgres.paging import Page, PageRequest
 from app.service.access.callers import key_hash, random_key
+from app.service.answers import Answer
 from app.service.runtime import Runtime
 from app.store.access import keys
-from app.store.access.keys import Key
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import ParticipantKey
@@ -19,6 +19,19 @@ from app.trial.errors import NotFound
 from app.trial.fields import Identifier, Input, Label, OptionalReason
 
 Role = Literal["admin", "staff", "coordinator", "auditor", "backend"]
+
+
+class Key(Answer):
+    id: int
+    name: str
+    role: Role
+    study: str | None = Field(validation_alias="study_id")
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+class IssuedKey(Key):
+    key: str = Field(description="Shown only this once.")
 
 
 class NewKey(Input):
@@ -39,7 +52,7 @@ class FirstAdmin(NamedTuple):
     warning: str | None = None
 
 
-def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> dict[str, Any]:
+def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> IssuedKey:
     """The only time that the key itself can be seen."""
     if new.study is not None:
         runtime.study(new.study)
@@ -47,17 +60,17 @@ def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> dict[str, Any]:
     with runtime.requests.begin() as db:
         row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
         staff_actions.log(db, actor, "create_key", new.study, str(row.id), new.reason)
-    return {**vars(row), "key": key}
+    return IssuedKey.of(row, key=key)
 
 
-def list_keys(runtime: Runtime, request: PageRequest) -> Page:
+def list_keys(runtime: Runtime, request: PageRequest) -> Page[Key]:
     with runtime.requests.connect() as db:
-        return keys.page(db, request)
+        return keys.page(db, request).map(Key.of)
 
 
-def get_key(runtime: Runtime, key_id: int) -> Mapping[str, Any]:
+def get_key(runtime: Runtime, key_id: int) -> Key:
     found = list_keys(runtime, PageRequest(1, after=key_id - 1)).rows
-    if not found or found[0]["id"] != key_id:
+    if not found or found[0].id != key_id:
         raise _no_key(key_id)
     return found[0]
 
@@ -72,7 +85,7 @@ def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) 
         if row is None:
             raise _no_key(key_id)
         staff_actions.log(db, actor, "revoke_key", row.study_id, str(key_id), reason)
-    return row
+    return Key.of(row)
 
 
 def issue_token(db: Connection, participant: ParticipantKey) -> str:

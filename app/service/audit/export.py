@@ -12,7 +12,7 @@ from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.tabular.writer import csv_line
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
@@ -38,7 +38,7 @@ _COLUMNS = {
     "fallback": "1 if the policy failed, and the fallback probability was used.",
     "delivery": "The furthest that the message got: opened, shown or failed. Empty if not known.",
 }
-# These follow the states, so that no column of release 0.1.0 moves or loses its name.
+# These follow the states, so that no released column moves or loses its name.
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
     "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, lost, "

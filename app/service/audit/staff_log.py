@@ -1,16 +1,48 @@
 """Who did what, when and why."""
 
+from datetime import datetime
+from typing import Any
+
+from pydantic import Field
+
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
+from app.service.answers import Answer
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 
 
-def list_staff_actions(runtime: Runtime, study: Study, request: PageRequest) -> Page:
+class StaffAction(Answer):
+    id: int
+    actor: str
+    key_id: int | None = Field(description="Null on the command line.")
+    action: str
+    subject: str | None
+    reason: str | None
+    recorded_at: datetime
+
+
+class Change(Answer):
+    number: int = Field(description="Its place in the study's staff log.")
+    participant_id: str | None = Field(validation_alias="subject", description="Null: the study.")
+    action: str
+    actor: str
+    key_id: int | None
+    reason: str | None
+    before: dict[str, Any]
+    after: dict[str, Any]
+    details: dict[str, Any] | None = Field(
+        description="An amendment's keys; an erasure's counts; a restore's times."
+    )
+    changed_at: datetime = Field(description="On the study's clock.")
+    recorded_at: datetime
+
+
+def list_staff_actions(runtime: Runtime, study: Study, request: PageRequest) -> Page[StaffAction]:
     with runtime.requests.connect() as db:
-        return staff_actions.page(db, study.id, request)
+        return staff_actions.page(db, study.id, request).map(StaffAction.of)
 
 
 def latest_staff_actions(
@@ -31,11 +63,11 @@ def list_changes(
     study: Study,
     request: PageRequest,
     participant_id: str | None = None,
-) -> Page:
+) -> Page[Change]:
     """To one participant, or else to the study and everyone in it."""
     only = {}
     if participant_id is not None:
         only["subject"] = get_participant(runtime, study, participant_id).id
     with runtime.requests.connect() as db:
         found = staff_actions.page_of_changes(db, study.id, request, **only)
-    return found._replace(rows=[blinding.change(actor, row) for row in found.rows])
+    return found.map(lambda row: Change.of(blinding.change(actor, Entry(**row))))

@@ -16,8 +16,8 @@ from app.store.access import sign_ins
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.monitoring import incidents
-from app.trial.changes import Change, change_to
-from app.trial.restores import restore_details, restore_in_words
+from app.trial.participants.changes import Change, change_to
+from app.trial.records.restores import restore_details, restore_in_words
 
 
 class Restore(NamedTuple):

@@ -7,9 +7,9 @@ from sqlalchemy import Connection
 
 from app import __version__
 from app.service.access.senders import Sender
+from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import noticing_refusals
 from app.service.decisions.reports import (
-    Answer,
     NewReport,
     Submission,
     answer_of,
@@ -23,14 +23,14 @@ from app.service.runtime import Runtime, Stored, Study
 from app.store.decisions import records, traces
 from app.store.decisions.records import StoredDecision, StoredReport
 from app.store.learning import beliefs
-from app.store.learning.beliefs import Belief
 from app.store.monitoring import incidents
-from app.trial.assignment import assign, is_warming_up
-from app.trial.calendar import Point
-from app.trial.changes import UnavailableReason, why_unavailable
-from app.trial.draw import draw_for, message_for
+from app.trial.assignment.assigning import Occasion, assign
+from app.trial.assignment.availability import why_unavailable
+from app.trial.assignment.draw import draw_for, message_for
 from app.trial.errors import Conflict
-from app.trial.history import check_complete
+from app.trial.learning.beliefs import Belief
+from app.trial.participants.history import check_complete
+from app.trial.schedule.calendar import Point
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class NewDecision(NewReport):
     available: bool = Field(default=True, description="False where no message may be sent.")
 
 
-def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Answer]:
+def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decision]:
     noticing = noticing_refusals(runtime, sender, available=new.available)
     with noticing, runtime.decisions.begin() as db:
         participant, sent = receive(runtime, db, sender, new)
@@ -60,7 +60,7 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Answer]
 
 def _stored_answer(
     db: Connection, participant: Locked, sent: Submission, report: StoredReport, new: NewDecision
-) -> Answer:
+) -> Decision:
     decision = traces.decision(db, participant.key, sent.point.index)
     if decision is None or decision.requested_available != new.available:
         answer = answer_of(decision, report) if decision else None
@@ -68,9 +68,7 @@ def _stored_answer(
     return answer_of(decision, report)
 
 
-def _why_unavailable(
-    participant: Locked, point: Point, requested: bool
-) -> UnavailableReason | None:
+def _why_unavailable(participant: Locked, point: Point, requested: bool) -> str | None:
     """It raises a refusal where the point may have no decision at all."""
     participant.check_taking_records()
     study, calendar, now = participant.standing.study, participant.calendar, participant.now
@@ -84,8 +82,8 @@ def _why_unavailable(
             "send the report to /reports",
         )
     calendar.check_decision(point, now, lost)
-    limit = participant.history.limit_reached(point)
-    return why_unavailable(lost, requested, study, participant.settings, now, limit)
+    cap = participant.study.rules.cap_reached(participant.history, point)
+    return why_unavailable(lost, requested, study, participant.settings, now, cap)
 
 
 def _read_belief(db: Connection, participant: Locked) -> Belief:
@@ -98,26 +96,19 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
 
 
 def _randomise(
-    participant: Locked,
-    sent: Submission,
-    requested: bool,
-    reason: UnavailableReason | None,
-    belief: Belief,
+    participant: Locked, sent: Submission, requested: bool, reason: str | None, belief: Belief
 ) -> StoredDecision:
     study, standing, point = participant.study, participant.standing, sent.point
-    protocol, history, who = study.protocol, participant.history, participant.key.participant_id
+    rules, history, who = study.rules, participant.history, participant.key.participant_id
     available = reason is None
     situation = history.situation(
         point, sent.report, standing.settings.start_date, standing.attributes or {}
     )
     if available:
-        check_complete(protocol, situation.state)
+        check_complete(rules.protocol, situation.state)
     draw = draw_for(study.seed, who, point.index)
-    warming_up = is_warming_up(protocol, point.day, belief.participants_used)
-    assigned = assign(
-        study.model, belief.advantage, situation, available, draw, warming_up, belief.noise_variance
-    )
-    message = message_for(study.seed, who, point.index, assigned.action, protocol.messages)
+    assigned = assign(rules, belief, Occasion(situation, available, draw, point.day))
+    message = message_for(study.seed, who, point.index, assigned.action, rules.factors)
     return StoredDecision(
         **participant.key._asdict(),
         **vars(point),

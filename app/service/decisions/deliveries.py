@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from app.service.access.senders import Sender
+from app.service.decisions.answers import Delivery
 from app.service.decisions.lookups import no_decision
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Stored
@@ -23,7 +24,7 @@ class NewDelivery(Input):
 
 def record_delivery(
     runtime: Runtime, sender: Sender, index: int, new: NewDelivery
-) -> Stored[StoredDelivery]:
+) -> Stored[Delivery]:
     with runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
         participant = lock(runtime, db, key)
@@ -34,7 +35,7 @@ def record_delivery(
         events = traces.deliveries_of(db, participant.key, index)
         for earlier in events:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
-                return Stored(earlier, created=False)
+                return Stored(Delivery.of(earlier), created=False)
         participant.check_taking_records()
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
@@ -51,4 +52,4 @@ def record_delivery(
             log_position=participant.standing.log_position,
         )
         records.add_delivery(db, study.seed, delivery)
-    return Stored(delivery, created=True)
+    return Stored(Delivery.of(delivery), created=True)

@@ -1,8 +1,7 @@
 """Read decisions, with all that belongs to them."""
 
-from typing import Any
-
 from app.postgres.paging import Page, PageRequest
+from app.service.decisions.answers import DecisionRecord, DecisionTrace, RewardRevision
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.decisions import traces
@@ -14,24 +13,26 @@ def no_decision(index: int) -> NotFound:
     return NotFound("decision_not_found", f"the participant has no decision at point {index}")
 
 
-def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int) -> dict[str, Any]:
+def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int) -> DecisionTrace:
     get_participant(runtime, study, participant_id)
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         trace = traces.trace(db, key, index)
         if trace is None:
             raise no_decision(index)
-        rewards = traces.rewards_of(db, key, index)
-        return {
-            **trace,
-            "deliveries": traces.deliveries_of(db, key, index),
-            "rewards": [vars(reward) | {"reward_sent": reward.as_sent} for reward in rewards],
-        }
+        rewards = [
+            RewardRevision.of(r, reward_sent=r.as_sent) for r in traces.rewards_of(db, key, index)
+        ]
+        return DecisionTrace.of(
+            trace, deliveries=traces.deliveries_of(db, key, index), rewards=rewards
+        )
 
 
 def list_decisions(
     runtime: Runtime, study: Study, participant_id: str, request: PageRequest
-) -> Page:
+) -> Page[DecisionRecord]:
     get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
-        return traces.page(db, ParticipantKey(study.id, participant_id), request)
+        return traces.page(db, ParticipantKey(study.id, participant_id), request).map(
+            DecisionRecord.of
+        )

@@ -7,12 +7,13 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
+from app.service.decisions.answers import Decision
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime
 from app.store.monitoring import incidents, refusals
 from app.store.participants import ParticipantKey
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal
-from app.trial.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
+from app.trial.records.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
 
 
 class Disagreement(Conflict):
@@ -23,7 +24,7 @@ class Disagreement(Conflict):
         code: Literal["conflicting_report", "conflicting_reward"],
         detail: str,
         refused: Mapping[str, object],
-        decision: Mapping[str, object] | None = None,  # the point's stored answer
+        decision: Decision | None = None,  # the point's stored answer
     ) -> None:
         super().__init__(code, detail)
         self.refused, self.decision = refused, decision

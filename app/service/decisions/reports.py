@@ -1,30 +1,29 @@
 """Record a report and the reward that it carries. A point has one report, for ever."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
+from app.service.decisions import answers
+from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Stored
 from app.store.decisions import records, traces
 from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
-from app.trial import ranges
-from app.trial.calendar import Point, point_at
-from app.trial.custom import CustomReport
-from app.trial.design import Report
 from app.trial.fields import Input, Whole
-from app.trial.miwaves import MiWavesReport
-from app.trial.protocol import DESIGNS
-from app.trial.report_notes import reward_notes
-from app.trial.seals import as_jsonb
+from app.trial.participants.report_notes import reward_notes
+from app.trial.protocol import ranges
+from app.trial.protocol.keys import DESIGNS
+from app.trial.records.seals import as_jsonb
+from app.trial.schedule.calendar import Point
+from app.trial.states.custom import CustomReport
+from app.trial.states.design import Report
+from app.trial.states.miwaves import MiWavesReport
 
 _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_schema()]
-
-Answer = Mapping[str, object]
 
 
 class NewReport(Input):
@@ -47,25 +46,25 @@ def receive(
 ) -> tuple[Locked, Submission]:
     """Admit the sender, read the report, and lock its participant."""
     key, _ = sender.admit(runtime, db)
-    protocol = runtime.study_in(db, key.study_id, version=1).protocol  # all versions read it alike
-    point = point_at(protocol, new.day, new.time_of_day)
-    sent = Submission(point, as_jsonb(new.report), protocol.read_report(new.report))
+    rules = runtime.study_in(db, key.study_id, version=1).rules  # all versions read it alike
+    point = rules.schedule.point_at(new.day, new.time_of_day)
+    sent = Submission(point, as_jsonb(new.report), rules.protocol.read_report(new.report))
     return lock(runtime, db, key, point.index), sent
 
 
-def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[StoredReport]:
+def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[answers.Report]:
     """A report without a decision: the closing one, or one that comes late."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         participant, sent = receive(runtime, db, sender, new)
         if stored := repeated_report(db, participant, sent):
-            return Stored(stored, created=False)
+            return Stored(answers.Report.of(stored), created=False)
         report, reward = take_report(participant, sent)
         participant.check_taking_records()
         follows_a_decision = sent.point.index - 1 in participant.history.actions
         participant.calendar.check_report(sent.point, participant.now, follows_a_decision)
         spread = participant.history.spread
         records.add(db, participant.study.seed, participant.key, spread, report, reward)
-    return Stored(report, created=True)
+    return Stored(answers.Report.of(report), created=True)
 
 
 def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
@@ -89,14 +88,14 @@ def repeated_report(db: Connection, participant: Locked, sent: Submission) -> St
     raise conflicting(sent, difference, answer_of(decision, stored) if decision else None)
 
 
-def conflicting(sent: Submission, difference: str, answer: Answer | None) -> Disagreement:
+def conflicting(sent: Submission, difference: str, answer: Decision | None) -> Disagreement:
     refused = {**vars(sent.point), "report": sent.as_received}
     detail = f"this point is already stored with {difference}"
     return Disagreement("conflicting_report", detail, refused, answer)
 
 
-def answer_of(decision: StoredDecision, report: StoredReport) -> Answer:
-    return vars(decision) | {"notes": report.notes}
+def answer_of(decision: StoredDecision, report: StoredReport) -> Decision:
+    return Decision.of(decision, notes=report.notes)
 
 
 def take_report(participant: Locked, sent: Submission) -> tuple[StoredReport, StoredReward | None]:

@@ -1,11 +1,12 @@
 """Take a decision's reward at any time, apart from the reports, and correct it."""
 
-from typing import Any, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
 from app.service.access.callers import Caller, Forbidden, Permission
 from app.service.access.senders import Sender
+from app.service.decisions.answers import Reward
 from app.service.decisions.lookups import no_decision
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.participants.locking import Locked, lock
@@ -13,8 +14,8 @@ from app.service.runtime import Runtime, Stored
 from app.store.audit import staff_actions
 from app.store.decisions import records, traces
 from app.store.decisions.records import StoredReward
-from app.trial import ranges
 from app.trial.fields import Input, Prose
+from app.trial.protocol import ranges
 
 
 class NewReward(Input):
@@ -29,9 +30,7 @@ class NewReward(Input):
         return self
 
 
-def submit_reward(
-    runtime: Runtime, sender: Sender, index: int, new: NewReward
-) -> Stored[dict[str, Any]]:
+def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) -> Stored[Reward]:
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, caller = sender.admit(runtime, db)
         _check_allowed(caller, new)
@@ -86,7 +85,7 @@ def _check_open(
         raise Disagreement("conflicting_reward", detail, {"index": index, "reward": new.reward})
 
 
-def _answer(stored: StoredReward) -> dict[str, Any]:
+def _answer(stored: StoredReward) -> Reward:
     clipped = f"reward: {stored.as_sent:g} is out of range, so it counts as {stored.reward:g}."
     notes = [] if stored.reward_sent is None else [clipped]
-    return vars(stored) | {"reward_sent": stored.as_sent, "notes": notes}
+    return Reward.of(stored, reward_sent=stored.as_sent, notes=notes)

@@ -13,7 +13,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
 from app.store.learning.jobs import Job, Queue
 from app.store.monitoring import incidents
-from app.trial.nights import UpdateKind, due_update
+from app.trial.schedule.nights import UpdateKind
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def has_work(runtime: Runtime, study: Study) -> bool:
     """Whether a night is due or a job is unfinished, even one that waits to be tried again."""
     with runtime.requests.connect() as db:
         last_done, now = jobs.last_night(db, study.id, "succeeded"), runtime.study_time(db, study)
-        due = due_update(study.protocol, study.starts_at, last_done, now)
+        due = study.protocol.nights.due(study.starts_at, last_done, now)
         return bool(due or jobs.unfinished(db, study.id))
 
 
@@ -48,8 +48,8 @@ def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
         return False
     try:
         study = runtime.study(queue.study_id, queue.protocol_version)
-        now = queue.simulated_now or runtime.live_time()
-        return due_update(study.protocol, study.starts_at, queue.last_night, now) is not None
+        now = runtime.now_in(queue)
+        return study.protocol.nights.due(study.starts_at, queue.last_night, now) is not None
     except (StoreError, ValueError, ZoneInfoNotFoundError) as error:
         # One damaged protocol must not stop the other studies.
         logger.error("study %r: cannot tell what is due: %s", queue.study_id, describe(error))
@@ -61,10 +61,10 @@ def queue_night(runtime: Runtime, db: Connection, study_id: str) -> None:
     if stored.status == "closed":
         return
     study = runtime.study_in(db, study_id, stored.protocol_version)
-    now = stored.simulated_now or runtime.live_time()
+    now = runtime.now_in(stored)
     last_done = jobs.last_night(db, study.id, "succeeded")
     last_queued = jobs.last_night(db, study.id)
-    due = due_update(study.protocol, study.starts_at, last_done, now)
+    due = study.protocol.nights.due(study.starts_at, last_done, now)
     if due and (last_queued is None or due.night > last_queued):
         jobs.supersede_nights(db, study.id)
         jobs.add(db, study.id, due.kind, due.night)

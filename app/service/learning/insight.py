@@ -10,10 +10,10 @@ from app.bandit.model import Array
 from app.service.runtime import Runtime, Study
 from app.store.learning import policies, posteriors
 from app.store.learning.policies import Policy
-from app.trial.design import State, factors
-from app.trial.history import Situation
-from app.trial.protocol import Protocol
-from app.trial.reward_model import Estimate
+from app.trial.learning.reward_model import Estimate
+from app.trial.participants.history import Situation
+from app.trial.protocol.keys import Protocol
+from app.trial.states.design import State, factors
 
 _VERSIONS_SHOWN = 60
 _STATES_VARIED = 3

@@ -1,28 +1,67 @@
 """Read policies and jobs."""
 
-from typing import Any
+from datetime import datetime
+
+from pydantic import Field
 
 from app.postgres.paging import Page, PageRequest
+from app.service.answers import Answer
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs, policies
 from app.store.learning.jobs import Job
 from app.trial.errors import NotFound
 
 
-def get_policy(runtime: Runtime, study: Study, version: int | None) -> dict[str, Any]:
+class HyperparameterFit(Answer):
+    accepted: bool
+    converged: bool
+    evaluations: int
+    objective_before: float | None
+    objective_after: float | None
+
+
+class Estimate(Answer):
+    """A posterior mean with its 95% credible interval."""
+
+    estimate: float
+    ci_low: float
+    ci_high: float
+
+
+class Policy(Answer):
+    version: int
+    terms: list[str] = Field(description="The weights' names, in the order of the arrays.")
+    rewards_used: int
+    participants_used: int
+    noise_variance: float
+    random_effects_covariance: list[list[float]]
+    population_mean: list[float]
+    population_covariance: list[list[float]]
+    message_cost: Estimate | None = Field(
+        description="The reward that one message takes from the six points after it, for the "
+        "average participant. Null unless the delayed cost is learned."
+    )
+    hyperparameter_fit: HyperparameterFit | None
+    restarted: bool = Field(description="It began from the protocol's hyperparameters.")
+    job_id: int | None
+    software_version: str
+    published_at: datetime
+
+
+def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
     with runtime.requests.connect() as db:
         policy = policies.find(db, study.id, version)
     if policy is None:
         raise NotFound("policy_not_found", f"there is no policy version {version}")
-    cost = study.model.message_cost(policy.population)
-    return vars(policy) | {
-        "terms": study.model.terms,
-        "population_mean": policy.population.mean.tolist(),
-        "population_covariance": policy.population.covariance.tolist(),
-        "noise_variance": policy.hyperparameters.noise_variance,
-        "random_effects_covariance": policy.hyperparameters.random_effects_covariance.tolist(),
-        "message_cost": cost and cost._asdict(),
-    }
+    return Policy.of(
+        policy,
+        terms=study.model.terms,
+        population_mean=policy.population.mean.tolist(),
+        population_covariance=policy.population.covariance.tolist(),
+        noise_variance=policy.hyperparameters.noise_variance,
+        random_effects_covariance=policy.hyperparameters.random_effects_covariance.tolist(),
+        message_cost=study.model.message_cost(policy.population),
+    )
 
 
 def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
@@ -33,6 +72,6 @@ def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
     return row
 
 
-def list_jobs(runtime: Runtime, study: Study, request: PageRequest) -> Page:
+def list_jobs(runtime: Runtime, study: Study, request: PageRequest) -> Page[Job]:
     with runtime.requests.connect() as db:
         return jobs.page(db, study.id, request)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from app.trial.incident_kinds import KINDS
+from app.trial.records.incident_kinds import KINDS
 
 
 class Problem(NamedTuple):

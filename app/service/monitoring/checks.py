@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 from scipy.special import bdtr, bdtrc
-from sqlalchemy import Connection, RowMapping
+from sqlalchemy import Connection
 
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
-from app.trial import refusal_causes
 from app.trial.fields import Input, Whole
-from app.trial.nights import due_update
+from app.trial.records import refusal_causes
 
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
@@ -69,7 +68,7 @@ class Check:
         return {"study": self.study.id, "since": since, "now": self.now, "days": days}
 
     @cached_property
-    def last_day(self) -> RowMapping:
+    def last_day(self) -> measures.RecentCounts:
         return measures.recent_counts(self.db, **self.last(24))
 
     def only_just_due(self, hours: float, *protocol_keys: str) -> bool:
@@ -113,15 +112,13 @@ def _message_rate(check: Check) -> Problems:
     rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
     if not rows:
         return {}
-    own = np.array(
-        [[row["sent"], row["points"], row["expected"]] for row in rows], dtype=np.float64
-    )
+    own = np.array([[row.sent, row.points, row.expected] for row in rows], dtype=np.float64)
     sent, points, expected = np.vstack([own.sum(axis=0), own]).T
     # A binomial at the mean probability has the wider tails (Hoeffding 1956), so this errs safe.
     trials, share = points.astype(np.int64), np.minimum(expected / points, 1.0)
     chances = np.minimum(bdtr(sent, trials, share), bdtrc(sent - 1, trials, share))
     chances[1:] *= len(rows)  # so many participants are so many tries
-    who = [None, *(row["participant_id"] for row in rows)]
+    who = [None, *(row.participant_id for row in rows)]
     found = np.flatnonzero(chances < check.limits.message_rate_chance).tolist()
     return {
         who[at]: f"{sent[at]:,.0f} messages in 14 days, where {expected[at]:,.1f} were expected"
@@ -132,10 +129,8 @@ def _message_rate(check: Check) -> Problems:
 def _out_of_bounds(check: Check) -> Problems:
     """Each decision is held to the bounds of its own protocol version."""
     for version in range(1, check.study.protocol_version + 1):
-        protocol = check.runtime.study_in(check.db, check.study.id, version).protocol
-        lower, upper = protocol.allocation.lower, protocol.allocation.upper
-        if protocol.policy == "fixed":
-            lower = upper = protocol.fixed_probability
+        rules = check.runtime.study_in(check.db, check.study.id, version).rules
+        protocol, (lower, upper) = rules.protocol, rules.policy.bounds(rules.protocol)
         bounds = {
             "lower": lower,
             "upper": upper,
@@ -150,22 +145,20 @@ def _out_of_bounds(check: Check) -> Problems:
 
 def _failed_deliveries(check: Check) -> Problems:
     day, limits = check.last_day, check.limits
-    if day["failed"] < max(
-        limits.failed_delivery_count, limits.failed_delivery_share * day["sent"]
-    ):
+    if day.failed < max(limits.failed_delivery_count, limits.failed_delivery_share * day.sent):
         return {}
-    return {None: f"{day['failed']:,} deliveries failed in 24 hours, of {day['sent']:,} messages"}
+    return {None: f"{day.failed:,} deliveries failed in 24 hours, of {day.sent:,} messages"}
 
 
 def _fallbacks(check: Check) -> Problems:
-    count = check.last_day["fallbacks"]
+    count = check.last_day.fallbacks
     return {None: f"{count:,} decisions in 24 hours used the fallback probability"} if count else {}
 
 
 def _update_overdue(check: Check) -> Problems:
     study, grace = check.study, timedelta(hours=check.limits.update_overdue_hours)
     last_done = jobs.last_night(check.db, study.id, "succeeded")
-    due = due_update(study.protocol, study.starts_at, last_done, check.now - grace)
+    due = study.protocol.nights.due(study.starts_at, last_done, check.now - grace)
     if due is None or check.ongoing("update_failed"):
         return {}
     if check.only_just_due(check.limits.update_overdue_hours, *_SCHEDULE):

@@ -29,7 +29,7 @@ def daily_counts(runtime: Runtime, moment: Moment, enrolled: int) -> DailyCounts
         with runtime.requests.connect() as db:
             return DailyCounts(participation.by_date(db, moment, _DAYS_BACK), None)
     with runtime.requests.connect() as db:
-        kept = _still_good(study_settings.read(db, moment.study_id)["daily_counts"], moment.today)
+        kept = _still_good(study_settings.read(db, moment.study_id).daily_counts, moment.today)
     if kept:
         return kept
     with runtime.jobs.begin() as db:  # these connections have no deadline

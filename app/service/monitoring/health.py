@@ -11,6 +11,6 @@ def check_ready(runtime: Runtime) -> None:
     runtime.write_failures.check()
 
 
-def vital_signs(runtime: Runtime, only: str | None) -> summaries.Rows:
+def vital_signs(runtime: Runtime, only: str | None) -> list[summaries.VitalSigns]:
     with runtime.requests.connect() as db:
-        return summaries.vital_signs(db, only=only)
+        return summaries.vital_signs(db, only)

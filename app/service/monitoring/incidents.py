@@ -1,7 +1,6 @@
 """Let staff read and answer incidents."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
@@ -9,24 +8,25 @@ from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.monitoring import incidents, summaries
+from app.store.monitoring.incidents import Incident
 from app.trial.errors import Conflict, NotFound
-from app.trial.incident_kinds import SINGLE_EVENTS
+from app.trial.records.incident_kinds import SINGLE_EVENTS
 
 Handling = Literal["acknowledged", "resolved"]
 
 
 def handle_incident(
     runtime: Runtime, actor: Actor, study: Study, incident_id: int, status: Handling, note: str
-) -> Mapping[str, Any]:
+) -> Incident:
     """A resolved problem that still goes on stays quiet until it has ended and come back."""
     with runtime.requests.begin() as db:
         incident = incidents.find(db, study.id, incident_id, lock=True)
         if incident is None:
             raise NotFound("incident_not_found", f"the study has no incident {incident_id}")
-        if (incident["status"], status) == ("resolved", "acknowledged"):
+        if (incident.status, status) == ("resolved", "acknowledged"):
             raise Conflict("incident_resolved", "the incident is already resolved")
-        if status == "resolved" and incident["kind"] in SINGLE_EVENTS:
-            incidents.end(db, study.id, incident["kind"], [incident_id])
+        if status == "resolved" and incident.kind in SINGLE_EVENTS:
+            incidents.end(db, study.id, incident.kind, [incident_id])
         action = f"{status.removesuffix('d')}_incident"
         staff_actions.log(db, actor, action, study.id, str(incident_id), note)
         handled = incidents.handle(db, incident_id, status=status, handled_by=actor.name, note=note)
@@ -35,15 +35,15 @@ def handle_incident(
 
 def list_incidents(
     runtime: Runtime, actor: Actor, study: Study, request: PageRequest, status: str | None
-) -> Page:
+) -> Page[Incident]:
     with runtime.requests.connect() as db:
         found = incidents.page(db, study.id, request, status)
-    return found._replace(rows=[blinding.incident(actor, row) for row in found.rows])
+    return found.map(lambda row: blinding.incident(actor, row))
 
 
 def gravest_incidents(
     runtime: Runtime, actor: Actor, study: Study, resolved: bool, skip: int, limit: int
-) -> list[Mapping[str, Any]]:
+) -> list[Incident]:
     with runtime.requests.connect() as db:
         found = summaries.incident_list(db, study.id, resolved, skip, limit)
     return [blinding.incident(actor, row) for row in found]

@@ -49,7 +49,7 @@ class OutageWatch:
     def look(self) -> None:
         try:
             with self._runtime.requests.connect() as db:
-                self._routes = study_settings.routes_of_open_studies(db)
+                self._routes = study_settings.routes(db)
             check_ready(self._runtime)
             if self._outage and self._outage.kind:
                 self._record(self._outage, self._outage.kind)

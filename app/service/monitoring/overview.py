@@ -1,9 +1,8 @@
 """How a study is doing, for its staff."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -12,16 +11,17 @@ from app.service.monitoring.daily_counts import DailyCounts, daily_counts
 from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
-from app.store.audit.staff_actions import Actor
+from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor, Entry
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
 from app.store.monitoring import participation, summaries
+from app.store.monitoring.incidents import Incident
 from app.store.monitoring.participation import Moment, Order, Phase, Standing
-from app.store.monitoring.summaries import Rows
+from app.store.monitoring.summaries import TimelinePoint
 from app.store.participants import Participant
-from app.trial.nights import next_update
 
-_INCIDENTS_SHOWN = 5
+_INCIDENTS_SHOWN, _ENTRIES_SHOWN = 5, 50
 
 
 class Overview(NamedTuple):
@@ -31,15 +31,15 @@ class Overview(NamedTuple):
     policy: Policy | None
     next_update: datetime
     incident_counts: dict[str, int]
-    incidents: list[Mapping[str, Any]]
+    incidents: list[Incident]
     lasting_red: list[str]
 
 
 class Story(NamedTuple):
     participant: Participant
     standing: Standing
-    points: list[Mapping[str, Any]]  # the latest first
-    actions: list[Mapping[str, Any]]
+    points: list[TimelinePoint]  # the latest first
+    actions: list[Entry]
 
 
 class Listing(NamedTuple):
@@ -70,7 +70,7 @@ def overview(runtime: Runtime, actor: Actor, study: Study) -> Overview:
         enrolment,
         counts,
         policy,
-        next_update(study.protocol, study.starts_at, last_night),
+        study.protocol.nights.next(study.starts_at, last_night),
         open_incidents,
         gravest_incidents(runtime, actor, study, False, 0, _INCIDENTS_SHOWN),
         lasting_red,
@@ -91,17 +91,18 @@ def story(
         points = summaries.timeline(
             db, study=study.id, participant=participant_id, before=before, limit=limit
         )
+        entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
         return Story(
             participant,
             participation.standing(db, moment_of(runtime, db, study), participant_id),
             [blinding.point(actor, point) for point in points],
-            [blinding.change(actor, a) for a in summaries.actions_on(db, study.id, participant_id)],
+            [blinding.change(actor, entry) for entry in entries],
         )
 
 
-def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> Rows:
+def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> list[jobs.Job]:
     with runtime.requests.connect() as db:
-        return summaries.latest_jobs(db, study.id, skip, limit)
+        return jobs.latest(db, study.id, skip, limit)
 
 
 def moment_of(runtime: Runtime, db: Connection, study: Study) -> Moment:

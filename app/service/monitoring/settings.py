@@ -1,17 +1,20 @@
 """A study's thresholds, and where its alerts go."""
 
 import re
-from typing import Annotated, Any
+from datetime import datetime
+from typing import Annotated
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
+from app.service.answers import Answer
 from app.service.monitoring.checks import Thresholds
 from app.service.monitoring.watch import run_monitors
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.monitoring import alerts, incidents, study_settings
+from app.store.monitoring.alerts import UnsentAlerts
 from app.trial.fields import Input, OptionalReason
 
 
@@ -43,21 +46,38 @@ class NewThresholds(Thresholds):
     reason: OptionalReason = None
 
 
-def get_monitoring(runtime: Runtime, study: Study) -> dict[str, Any]:
+class Monitoring(Answer):
+    thresholds: Thresholds
+    checked_at: datetime | None = Field(description="On the study's clock.")
+    sends_alerts: bool
+    unsent_alerts: list[UnsentAlerts]
+
+
+class Alerts(Answer):
+    webhook_url: str | None
+    emails: list[str]
+
+
+def get_monitoring(runtime: Runtime, study: Study) -> Monitoring:
     with runtime.requests.connect() as db:
         settings, unsent = study_settings.read(db, study.id), alerts.unsent(db, study.id)
-    return {
-        **settings,
-        "thresholds": Thresholds.stored(settings["thresholds"]),
-        "sends_alerts": bool(settings["webhook_url"] or settings["emails"]),
-        "unsent_alerts": unsent,
-    }
+    return Monitoring(
+        thresholds=Thresholds.stored(settings.thresholds),
+        checked_at=settings.checked_at,
+        sends_alerts=bool(settings.webhook_url or settings.emails),
+        unsent_alerts=unsent,
+    )
+
+
+def get_alert_routes(runtime: Runtime, study: Study) -> Alerts:
+    with runtime.requests.connect() as db:
+        return Alerts.model_validate(study_settings.read(db, study.id))
 
 
 def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresholds) -> None:
     changes = new.model_dump(exclude_unset=True, exclude={"reason"})
     with runtime.requests.begin() as db:
-        earlier = study_settings.read(db, study.id, lock=True)["thresholds"]
+        earlier = study_settings.read(db, study.id, lock=True).thresholds
         study_settings.change(db, study.id, thresholds=earlier | changes)
         subject = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
         staff_actions.log(db, actor, "set_thresholds", study.id, subject, new.reason)

@@ -23,12 +23,12 @@ def studies_to_check(runtime: Runtime) -> list[str]:
 def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> None:
     with runtime.jobs.begin() as db:
         settings = study_settings.read(db, study.id, lock=True)  # one check at a time
-        now, last = runtime.study_time(db, study), settings["checked_at"]
+        now, last = runtime.study_time(db, study), settings.checked_at
         if only_if_due and last and now - last < _INTERVAL:
             return
         stored = studies.get(db, study.id)
         study = runtime.study_in(db, study.id, stored.protocol_version)
-        check = Check(runtime, db, study, now, Thresholds.stored(settings["thresholds"]))
+        check = Check(runtime, db, study, now, Thresholds.stored(settings.thresholds))
         for kind, monitor in MONITORS.items():
             known = check.ongoing(kind)  # first, so that one which opens meanwhile is not ended
             found = {} if stored.status == "closed" else monitor(check)

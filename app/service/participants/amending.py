@@ -13,13 +13,13 @@ from app.service.participants.locking import Locked
 from app.store import attributes
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Actor
-from app.trial.changes import ParticipantSettings
-from app.trial.enrolment_notes import calendar_notes
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Prose, TimeZone
-from app.trial.ranges import check_attributes
-from app.trial.seals import as_jsonb
-from app.trial.zones import zone_notes
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.participants.enrolment_notes import calendar_notes
+from app.trial.protocol.ranges import check_attributes
+from app.trial.records.seals import as_jsonb
+from app.trial.schedule.zones import zone_notes
 
 _TOKEN_MAY_SET = {"timezone", "notification_times"}
 
@@ -82,8 +82,10 @@ class Amend(ParticipantChange):
         if self.attributes and study.protocol.out_of_range == "clip":
             notes += check_attributes(study.protocol, self._attributes(participant))
         if any(name.endswith("_date") for name in self.given):
-            calendar = self._settings(participant).calendar(study.protocol)
-            notes += calendar_notes(calendar, study.starts_at, participant.now)
+            calendar = self._settings(participant).calendar(study.rules.schedule)
+            notes += calendar_notes(
+                calendar, study.protocol.timezone, study.starts_at, participant.now
+            )
         elif self.timezone:
             notes += zone_notes(self.timezone)
         return notes

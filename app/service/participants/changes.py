@@ -8,6 +8,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
+from app.service.participants.answers import ChangedParticipant
 from app.service.participants.locking import Locked, lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
@@ -15,9 +16,9 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
 from app.store.participants import ParticipantKey
-from app.trial.changes import change_to
 from app.trial.errors import Invalid
 from app.trial.fields import Date, Input, Prose
+from app.trial.participants.changes import change_to
 
 Wanted = dict[str, Any]
 
@@ -103,8 +104,8 @@ class Include(Justified):
 
 def change_participant(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: ParticipantChange
-) -> dict[str, Any]:
-    """Returns the participant afterwards, with `notes`. A repeat changes and records nothing."""
+) -> ChangedParticipant:
+    """A repeat changes and records nothing."""
     asked.check_allowed(actor)
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
@@ -115,7 +116,7 @@ def change_participant(
                 participant.settings.check_not_withdrawn()
             record_change(db, actor, participant, asked, wanted)
         changed = read_participant(db, participant.key, participant.now)
-    return vars(changed) | {"notes": asked.notes(participant)}
+    return ChangedParticipant.of(changed, notes=asked.notes(participant))
 
 
 def doubts_about(

@@ -8,6 +8,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
+from app.service.participants.answers import EnrolledParticipant
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.attributes import StoredAttributes
@@ -15,11 +16,11 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
-from app.trial.changes import ParticipantSettings
-from app.trial.enrolment_notes import calendar_notes, lookalike_note, plain_id
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Identifier, Input, OptionalReason, TimeZone
-from app.trial.ranges import check_attributes
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.participants.enrolment_notes import calendar_notes, lookalike_note, plain_id
+from app.trial.protocol.ranges import check_attributes
 
 UNKNOWN_TO_SERVER = "PostgreSQL does not know this name; use a nearby city's"
 
@@ -46,7 +47,7 @@ def doubts_about(runtime: Runtime, study: Study, new: NewParticipant) -> list[st
         return _checked(runtime, db, study, studies.get(db, study.id), new)[1]
 
 
-def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> dict[str, Any]:
+def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> EnrolledParticipant:
     """The only time that this token can be seen."""
     with runtime.requests.begin() as db:
         participant, notes = _checked(runtime, db, study, studies.share_gate(db, study.id), new)
@@ -58,7 +59,7 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
             )
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    return {**vars(participant), "attributes": new.attributes, "token": token, "notes": notes}
+    return EnrolledParticipant.of(participant, attributes=new.attributes, token=token, notes=notes)
 
 
 def _checked(
@@ -116,5 +117,8 @@ def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterat
     for one, plain in zip(new, plain_ids, strict=True):
         if (other := taken.setdefault(plain, one.id)) != one.id:
             yield one.id, lookalike_note(one.id, other)
-        for note in calendar_notes(one.calendar(study.protocol), study.starts_at, one.enrolled_at):
+        calendar = one.calendar(study.rules.schedule)
+        for note in calendar_notes(
+            calendar, study.protocol.timezone, study.starts_at, one.enrolled_at
+        ):
             yield one.id, note

@@ -1,11 +1,10 @@
 """Erase a participant's data: the one change that deletes records."""
 
-from typing import Any
-
 from pydantic import Field
 from sqlalchemy import Connection
 
 from app.postgres import scrubbing
+from app.service.participants.answers import ErasedParticipant
 from app.service.participants.changes import Justified, Wanted, record_change
 from app.service.participants.locking import Locked, lock
 from app.service.participants.lookups import read_participant
@@ -34,8 +33,8 @@ class Erase(Justified):
 
 def erase(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: Erase
-) -> dict[str, Any]:
-    """It works in a closed study too. Returns the participant, with the counts in `deleted`."""
+) -> ErasedParticipant:
+    """It works in a closed study too."""
     key = ParticipantKey(study.id, participant_id)
     with runtime.jobs.begin() as db:
         participant = lock(runtime, db, key)
@@ -48,7 +47,7 @@ def erase(
             record_change(db, actor, participant, asked, wanted, details | traces.summary(db, key))
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
         erased = read_participant(db, key, participant.now)
-    return vars(erased) | {"deleted": (erasure.details or {})["deleted"]}
+    return ErasedParticipant.of(erased, deleted=(erasure.details or {})["deleted"])
 
 
 def finish_erasures(runtime: Runtime, actor: Actor, reason: str | None) -> list[str]:

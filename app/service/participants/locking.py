@@ -12,9 +12,9 @@ from app.service.runtime import Runtime, Study
 from app.store.decisions import standings
 from app.store.decisions.standings import Standing
 from app.store.participants import ParticipantKey
-from app.trial.calendar import Calendar
-from app.trial.changes import ParticipantSettings
-from app.trial.history import History
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.participants.history import History
+from app.trial.schedule.calendar import Calendar
 
 
 class Locked(NamedTuple):
@@ -33,7 +33,7 @@ class Locked(NamedTuple):
 
     @property
     def calendar(self) -> Calendar:
-        return self.settings.calendar(self.study.protocol)
+        return self.settings.calendar(self.study.rules.schedule)
 
     def check_taking_records(self) -> None:
         self.standing.study.check_open()
@@ -48,12 +48,12 @@ def lock(
     every_reward: bool = False,
 ) -> Locked:
     """`point` is the one that the caller may add a record to."""
-    reach = runtime.study_in(db, key.study_id, version=1).protocol.reach
+    reach = runtime.study_in(db, key.study_id, version=1).rules.reach
     while found := standings.lock(db, key, point, reach, every_reward):
         study = runtime.study_in(db, key.study_id, found.study.protocol_version)
-        if study.protocol.reach <= reach:
+        if study.rules.reach <= reach:
             return _locked(runtime, key, study, found)
-        reach = study.protocol.reach  # an amendment has lengthened it
+        reach = study.rules.reach  # an amendment has lengthened it
     raise not_enrolled(key.participant_id)
 
 
@@ -61,5 +61,5 @@ def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing
     actions = dict(zip(found.decided, found.actions, strict=True))
     rewards = dict(sorted(zip(found.rewarded, found.rewards, strict=True)))
     history = History(study.protocol, actions, rewards, found.spread)
-    now = found.simulated_now or runtime.live_time()
+    now = runtime.now_in(found)
     return Locked(key, study, found, now, history, count(found.last_sequence + 1))

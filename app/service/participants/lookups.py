@@ -1,11 +1,12 @@
 """Read participants."""
 
 from datetime import datetime
-from typing import Any
 
 from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
+from app.service.participants import answers
+from app.service.participants.answers import DescribedParticipant, ParticipantStatus
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.decisions import traces
@@ -24,12 +25,14 @@ def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Part
         )
 
 
-def describe_participant(runtime: Runtime, study: Study, participant_id: str) -> dict[str, Any]:
+def describe_participant(
+    runtime: Runtime, study: Study, participant_id: str
+) -> DescribedParticipant:
     """With their attributes."""
     found = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
         values = attributes.latest(db, ParticipantKey(study.id, participant_id))
-    return vars(found) | {"attributes": values}
+    return DescribedParticipant.of(found, attributes=values)
 
 
 def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Participant:
@@ -39,21 +42,24 @@ def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Part
     return found.as_of(now)
 
 
-def get_status(runtime: Runtime, study: Study, participant_id: str) -> dict[str, Any]:
+def get_status(runtime: Runtime, study: Study, participant_id: str) -> ParticipantStatus:
     """Where a participant stands, for an app that has lost track."""
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         now = runtime.study_time(db, study)
         participant = read_participant(db, key, now)
-        return vars(participant) | {
-            "day": participant.calendar(study.protocol).day_at(now),
-            "days": study.protocol.days,
-            "last_recorded_index": traces.last_reported(db, key),
-            "study_status": studies.get(db, study.id).status,
-        }
+        return ParticipantStatus.of(
+            participant,
+            day=participant.calendar(study.rules.schedule).day_at(now),
+            days=study.protocol.days,
+            last_recorded_index=traces.last_reported(db, key),
+            study_status=studies.get(db, study.id).status,
+        )
 
 
-def list_participants(runtime: Runtime, study: Study, request: PageRequest) -> Page:
+def list_participants(
+    runtime: Runtime, study: Study, request: PageRequest
+) -> Page[answers.Participant]:
     with runtime.requests.connect() as db:
         now, found = runtime.study_time(db, study), participants.page(db, study.id, request)
-    return found._replace(rows=[vars(Participant(**row).as_of(now)) for row in found.rows])
+    return found.map(lambda row: answers.Participant.of(Participant(**row).as_of(now)))

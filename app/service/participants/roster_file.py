@@ -28,9 +28,9 @@ from app.trial.fields import (
     TimeZone,
     parse_value,
 )
-from app.trial.protocol import Protocol
-from app.trial.ranges import check_number
-from app.trial.zones import spell_time_zone
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.ranges import check_number
+from app.trial.schedule.zones import spell_time_zone
 
 MAX_ROSTER_BYTES = 20 * 1024 * 1024
 MAX_ROSTER_ROWS = 200_000

@@ -17,8 +17,8 @@ from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring import participation
 from app.store.monitoring.participation import Phase, Totals
 from app.store.results import Dose, IncidentCount, Reason
-from app.trial.changes import StudyStatus
 from app.trial.errors import Conflict
+from app.trial.participants.changes import StudyStatus
 
 _REASONS_SHOWN = 100
 

@@ -1,40 +1,48 @@
 """The causal effect of a message so far, as `analyze` would find it in an export."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 from sqlalchemy import Connection
 
 from app.analysis.excursion import Observations, excursion_effect_in_parts
 from app.analysis.observations import SMALLEST_PROBABILITY
-from app.analysis.regression import Coefficient
 from app.bandit.model import Array
 from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
+from app.service.answers import Answer
 from app.service.runtime import Runtime, Study
 from app.store import results
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.trial.errors import Conflict, Invalid
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 
 LOOK = "view_results"  # its name in the staff log
 _STEPS = 21  # along a moderator with many values
 
 
-class Moderated(NamedTuple):
+class Effect(Answer):
+    estimate: float
+    standard_error: float
+    ci_low: float
+    ci_high: float
+    p_value: float
+
+
+class Moderated(Answer):
     moderator: str
     values: list[float] | list[str]
-    effects: list[Coefficient]  # at each of those values
-    p_value: float  # that the effect does not depend on it
+    effects: list[Effect] = Field(description="At each of the values.")
+    p_value: float = Field(description="Of the test that the effect does not depend on it.")
 
 
-class Effects(NamedTuple):
+class Effects(Answer):
     participants: int
     points: int
-    marginal: Coefficient
+    marginal: Effect
     moderated: Moderated | None
 
 
@@ -70,7 +78,7 @@ def effects_in(db: Connection, study: Study, moderator: str | None) -> Effects:
             moderated = _moderated(_Reader(db, study, moderator), moderator, numerator)
     except Invalid as refusal:
         raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
-    return Effects(everyone.participants, everyone.points, marginal, moderated)
+    return Effects.of(everyone, marginal=marginal, moderated=moderated)
 
 
 class _Reader:
@@ -123,5 +131,9 @@ def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
         settings = np.column_stack([values, values])
     settings[:, 0] = 1.0
     slopes = fitted._replace(estimates=fitted.estimates[1:], covariance=fitted.covariance[1:, 1:])
-    effects = [fitted.combination(moderator, setting) for setting in settings]
-    return Moderated(moderator, values, effects, slopes.joint_p_value())
+    effects = [
+        Effect.model_validate(fitted.combination(moderator, setting)) for setting in settings
+    ]
+    return Moderated(
+        moderator=moderator, values=values, effects=effects, p_value=slopes.joint_p_value()
+    )

@@ -1,6 +1,5 @@
 """Amend a live study's protocol. Each amendment makes a new version, and the old ones stay."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from pydantic import Field
@@ -8,16 +7,17 @@ from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.runtime import Runtime, Stored, Study
+from app.service.studies.answers import ProtocolVersion
 from app.service.studies.creation import stored_protocol
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
-from app.trial.amendments import amended, differences
-from app.trial.changes import change_to
 from app.trial.errors import NotFound
 from app.trial.fields import Input, Prose
-from app.trial.protocol import Protocol
+from app.trial.participants.changes import change_to
+from app.trial.protocol.amendments import amended, differences
+from app.trial.protocol.keys import Protocol
 
 
 class NewAmendment(Input):
@@ -29,7 +29,7 @@ class NewAmendment(Input):
 
 def amend_protocol(
     runtime: Runtime, actor: Actor, study: Study, new: NewAmendment
-) -> Stored[Mapping[str, Any]]:
+) -> Stored[ProtocolVersion]:
     """Returns the version in force afterwards. If nothing would differ, none is added."""
     with runtime.requests.begin() as db:
         stored = studies.lock_everyone(db, study.id)
@@ -40,12 +40,12 @@ def amend_protocol(
             return Stored(_version(db, study, latest), created=False)
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
-        now = stored.simulated_now or runtime.live_time()
+        now = runtime.now_in(stored)
         change = change_to(stored.settings, {"protocol_version": latest + 1}, now)
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
-        if versions[-1].policy == "fixed" != protocol.policy:
+        if protocol.learns and not versions[-1].learns:
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
         return Stored(_version(db, study, latest + 1), created=True)
 
@@ -56,18 +56,20 @@ def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:
     return amended([runtime.study(study.id, number).protocol for number in numbers], new.changes)
 
 
-def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Page:
+def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Page[ProtocolVersion]:
     """The versions after the first."""
     with runtime.requests.connect() as db:
-        return studies.page_of_versions(db, study.id, request._replace(after=request.after or 1))
+        later = request._replace(after=request.after or 1)
+        return studies.page_of_versions(db, study.id, later).map(ProtocolVersion.of)
 
 
-def get_protocol_version(runtime: Runtime, study: Study, version: int) -> Mapping[str, Any]:
+def get_protocol_version(runtime: Runtime, study: Study, version: int) -> ProtocolVersion:
     if not 1 <= version <= study.protocol_version:
         raise NotFound("protocol_not_found", f"there is no protocol version {version}")
     with runtime.requests.connect() as db:
         return _version(db, study, version)
 
 
-def _version(db: Connection, study: Study, version: int) -> Mapping[str, Any]:
-    return studies.page_of_versions(db, study.id, PageRequest(1, after=version - 1)).rows[0]
+def _version(db: Connection, study: Study, version: int) -> ProtocolVersion:
+    (row,) = studies.page_of_versions(db, study.id, PageRequest(1, after=version - 1)).rows
+    return ProtocolVersion.of(row)

@@ -14,8 +14,8 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
 from app.store.studies import StoredStudy
-from app.trial.changes import StudyStatus, change_to
 from app.trial.errors import Unavailable
+from app.trial.participants.changes import StudyStatus, change_to
 
 StudyChange = Literal["pause", "resume", "close", "reopen"]
 
@@ -30,7 +30,7 @@ def change_study(
                 stored = studies.lock_everyone(db, study.id, patience_seconds=4)
         else:
             stored = studies.lock_everyone(db, study.id)
-        now = stored.simulated_now or runtime.live_time()
+        now = runtime.now_in(stored)
         if change := change_to(stored.settings, {"status": _wanted(db, stored, asked)}, now):
             staff_actions.log(db, actor, f"{asked}_study", study.id, None, reason, change)
             # Closing learns from the last rewards. Reopening drops anyone who was erased since.

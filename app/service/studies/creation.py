@@ -1,12 +1,12 @@
 """Create a study."""
 
 import secrets
-from typing import Literal
 
 from pydantic import Field
 
 from app import __version__
 from app.service.runtime import Runtime, Study, system_time
+from app.service.studies.answers import Clock
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
@@ -15,12 +15,10 @@ from app.store.learning.policies import Policy
 from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
-from app.trial.protocol import Protocol
-from app.trial.protocol_input import NewProtocol
-from app.trial.protocol_storage import CURRENT_FORMAT, document_of, protocol_hash
-from app.trial.reward_model import RewardModel
-
-Clock = Literal["live", "simulated"]
+from app.trial.learning.reward_model import RewardModel
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import NewProtocol, default_protocol
+from app.trial.protocol.storage import CURRENT_FORMAT, document_of, protocol_hash
 
 
 class NewStudy(Input):
@@ -28,23 +26,22 @@ class NewStudy(Input):
     clock: Clock = "live"
     starts_at: Instant | None = Field(default=None, description="Now, unless given.")
     seed: Label | None = Field(default=None, description="Random, unless given.")
-    protocol: NewProtocol = Field(default_factory=lambda: NewProtocol.model_validate({}))
+    protocol: NewProtocol = Field(default_factory=default_protocol)
     reason: OptionalReason = None
 
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     """Store the protocol as its version 1, and publish its prior as policy version 0."""
     starts_at = new.starts_at or runtime.live_time()
-    protocol = new.protocol.frozen()
+    protocol = new.protocol
     model, created_at = RewardModel(protocol), system_time()
-    simulated_now = starts_at if new.clock == "simulated" else None
     seed = new.seed or secrets.token_hex(32)
     study = StoredStudy(
         id=new.id,
         clock=new.clock,
         starts_at=starts_at,
         seed=seed,
-        simulated_now=simulated_now,
+        simulated_now=starts_at if new.clock == "simulated" else None,
         created_at=created_at,
         sealed_since=created_at,
     )
@@ -58,7 +55,7 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         hyperparameters=model.initial,
         hyperparameter_fit=None,
         software_version=__version__,
-        published_at=simulated_now or runtime.live_time(),
+        published_at=runtime.now_in(study),
         log_position=0,
     )
     with runtime.requests.begin() as db:

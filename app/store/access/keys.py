@@ -3,18 +3,10 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import (
-    Connection,
-    exists,
-    func,
-    insert,
-    select,
-    text,
-    update,
-)
+from sqlalchemy import Connection, exists, func, insert, select, text, update
 
 from app.postgres.functions import call
-from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import columns_of, first_as, one_as
 from app.store.tables import keys
 
@@ -53,7 +45,7 @@ def find(db: Connection, sha256: bytes) -> Key | None:
     return None if row is None else Key(*row)
 
 
-def page(db: Connection, request: PageRequest) -> Page:
+def page(db: Connection, request: PageRequest) -> RowPage:
     return fetch_page(db, select(*KEY_COLUMNS).where(_NOT_TOKEN), keys.c.id, request)
 
 

@@ -7,35 +7,24 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, RowMapping, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
+from app.store import tables
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.store.participants import SealedParticipant
-from app.store.tables import (
-    attributes,
-    decisions,
-    deliveries,
-    jobs,
-    participant_posteriors,
-    participants,
-    reports,
-    reward_uses,
-    rewards,
-    staff_actions,
-)
-from app.trial.reward_model import RewardModel
+from app.trial.learning.reward_model import RewardModel
 
 _Record = TypeVar("_Record")
 _TABLES: dict[type, Table] = {
-    StoredAttributes: attributes,
-    StoredReport: reports,
-    StoredDecision: decisions,
-    StoredReward: rewards,
-    StoredDelivery: deliveries,
-    RewardUse: reward_uses,
-    StoredPosterior: participant_posteriors,
+    StoredAttributes: tables.attributes,
+    StoredReport: tables.reports,
+    StoredDecision: tables.decisions,
+    StoredReward: tables.rewards,
+    StoredDelivery: tables.deliveries,
+    RewardUse: tables.reward_uses,
+    StoredPosterior: tables.participant_posteriors,
 }
 _POINTS = text(f"""
 SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.decided_at, t.available,
@@ -63,9 +52,11 @@ def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) 
 
 
 def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
-    query = select(*columns_of(SealedParticipant, participants)).filter_by(study_id=ids.study_id)
-    query = query.where(participants.c.id > ids.after, participants.c.id <= ids.last)
-    return all_as(SealedParticipant, db.execute(query.order_by(participants.c.id)))
+    query = select(*columns_of(SealedParticipant, tables.participants)).filter_by(
+        study_id=ids.study_id
+    )
+    query = query.where(tables.participants.c.id > ids.after, tables.participants.c.id <= ids.last)
+    return all_as(SealedParticipant, db.execute(query.order_by(tables.participants.c.id)))
 
 
 def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:
@@ -74,12 +65,18 @@ def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:
 
 def last_published(db: Connection, study_id: str) -> int:
     """The last policy version, as the jobs tell it."""
-    return db.scalar(select(func.max(jobs.c.policy_version)).filter_by(study_id=study_id)) or 0
+    return (
+        db.scalar(select(func.max(tables.jobs.c.policy_version)).filter_by(study_id=study_id)) or 0
+    )
 
 
 def last_record_time(db: Connection) -> datetime | None:
     """In real time, of any study. A backup that does not say its time was taken no sooner."""
-    columns = decisions.c.recorded_at, staff_actions.c.recorded_at, jobs.c.finished_at
+    columns = (
+        tables.decisions.c.recorded_at,
+        tables.staff_actions.c.recorded_at,
+        tables.jobs.c.finished_at,
+    )
     latest = (select(func.max(column)).scalar_subquery() for column in columns)
     moment: datetime | None = db.scalar(select(func.greatest(*latest)))
     return moment

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, func, insert, select, update
 
-from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of
 from app.store import studies, tables
 from app.store.tables import staff_actions
-from app.trial import seals
-from app.trial.changes import Change
+from app.trial.participants.changes import Change
+from app.trial.records import seals
 
 _PER_READ = 5_000
+_ABOUT_A_PARTICIPANT = ("enrol", "pause", "resume", "withdraw", "replace_token", "correct_reward")
 
 
 class Actor(NamedTuple):
@@ -97,12 +98,12 @@ def log_all(db: Connection, study_id: str, deeds: Sequence[Deed]) -> None:
     db.execute(insert(staff_actions), rows)
 
 
-def page(db: Connection, study_id: str, request: PageRequest) -> Page:
+def page(db: Connection, study_id: str, request: PageRequest) -> RowPage:
     query = select(staff_actions).filter_by(study_id=study_id)
     return fetch_page(db, query, staff_actions.c.id, request)
 
 
-def page_of_changes(db: Connection, study_id: str, request: PageRequest, **equal: str) -> Page:
+def page_of_changes(db: Connection, study_id: str, request: PageRequest, **equal: str) -> RowPage:
     query = _ENTRIES.order_by(None).filter_by(study_id=study_id, **equal).where(_IS_CHANGE)
     return fetch_page(db, query, staff_actions.c.number, request)
 
@@ -119,6 +120,13 @@ def latest(db: Connection, study_id: str, skip: int, limit: int, **equal: str) -
     query = _ENTRIES.filter_by(study_id=study_id, **equal).order_by(None)
     query = query.order_by(staff_actions.c.number.desc()).offset(skip).limit(limit)
     return all_as(Entry, db.execute(query))
+
+
+def latest_about(db: Connection, study_id: str, participant_id: str, limit: int) -> list[Entry]:
+    """Other entries can have the same text as their subject, such as a job's number."""
+    query = _ENTRIES.filter_by(study_id=study_id, subject=participant_id).order_by(None)
+    query = query.where(staff_actions.c.action.in_(_ABOUT_A_PARTICIPANT) | _IS_CHANGE)
+    return all_as(Entry, db.execute(query.order_by(staff_actions.c.number.desc()).limit(limit)))
 
 
 def entries_named(db: Connection, study_id: str, action: str) -> list[Entry]:

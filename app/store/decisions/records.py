@@ -11,10 +11,9 @@ from app.postgres.binary import as_text
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, participants
-from app.trial import seals
-from app.trial.changes import UnavailableReason
-from app.trial.design import State
-from app.trial.history import Spread
+from app.trial.participants.history import Spread
+from app.trial.records import seals
+from app.trial.states.design import State
 
 DeliveryStatus = Literal["shown", "opened", "failed"]
 
@@ -65,7 +64,7 @@ class StoredDecision(PointRecord):
     sequence: int
     requested_available: bool
     available: bool
-    unavailable_reason: UnavailableReason | None
+    unavailable_reason: str | None
     state: State
     dosage: float
     policy_version: int | None
@@ -127,11 +126,11 @@ def sealed_rows(
 ) -> tuple[dict[str, object] | None, ...]:
     report_row = reward_row = decision_row = None
     if report:
-        report_row = _sealed(study_seed, report, seals.report_inputs(report.log_position))
+        report_row = _sealed(study_seed, report, seals.REPORT)
     if reward:
         reward_row = _sealed(study_seed, reward, seals.REWARD) if reward.sequence else vars(reward)
     if decision:
-        decision_row = _sealed(study_seed, decision, seals.decision_inputs(decision.log_position))
+        decision_row = _sealed(study_seed, decision, seals.DECISION)
     return report_row, reward_row, decision_row
 
 

@@ -8,8 +8,8 @@ from sqlalchemy import Connection
 
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
-from app.trial.changes import ParticipantSettings, StudySettings
-from app.trial.history import REWARDS_READ_WHOLE, Spread
+from app.trial.participants.changes import ParticipantSettings, StudySettings
+from app.trial.participants.history import REWARDS_READ_WHOLE, Spread
 
 _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, func, select, true
 
-from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as, one_as
 from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
 from app.store.participants import ParticipantKey
@@ -58,7 +58,7 @@ def trace(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
     return db.execute(_TRACE.where(_at(decisions, key, index))).mappings().one_or_none()
 
 
-def page(db: Connection, key: ParticipantKey, request: PageRequest) -> Page:
+def page(db: Connection, key: ParticipantKey, request: PageRequest) -> RowPage:
     return fetch_page(db, _TRACE.where(_at(decisions, key)), decisions.c["index"], request)
 
 

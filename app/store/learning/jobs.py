@@ -4,27 +4,27 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any, Literal
 
+from pydantic import BaseModel, Field
 from sqlalchemy import Connection, exists, func, insert, select, update
 
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import all_as, first_as, one_as
 from app.store.tables import jobs, studies
-from app.trial.changes import StudyStatus
-from app.trial.nights import UpdateKind
+from app.trial.participants.changes import StudyStatus
+from app.trial.schedule.nights import UpdateKind
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "superseded"]
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(BaseModel):
     id: int
-    study_id: str
+    study_id: str = Field(exclude=True)
     kind: UpdateKind
-    night: date | None
-    reason: str | None
     status: JobStatus
+    night: date | None = Field(description="Null where staff asked for the update.")
+    reason: str | None
     attempts: int
-    policy_version: int | None
+    policy_version: int | None = Field(description="The version that it published, if any.")
     detail: str | None
     created_at: datetime
     started_at: datetime | None
@@ -95,8 +95,14 @@ def find(db: Connection, study_id: str, job_id: int) -> Job | None:
     return first_as(Job, db.execute(query))
 
 
-def page(db: Connection, study_id: str, request: PageRequest) -> Page:
-    return fetch_page(db, select(jobs).where(jobs.c.study_id == study_id), jobs.c.id, request)
+def page(db: Connection, study_id: str, request: PageRequest) -> Page[Job]:
+    query = select(jobs).where(jobs.c.study_id == study_id)
+    return fetch_page(db, query, jobs.c.id, request).map(Job.model_validate)
+
+
+def latest(db: Connection, study_id: str, skip: int, limit: int) -> list[Job]:
+    query = select(jobs).filter_by(study_id=study_id).order_by(jobs.c.id.desc())
+    return all_as(Job, db.execute(query.offset(skip).limit(limit)))
 
 
 def supersede_nights(db: Connection, study_id: str) -> None:

@@ -12,7 +12,7 @@ from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.postgres.errors import StoreError
 from app.store.tables import policies
 from app.store.tables.columns import VECTOR
-from app.trial import seals
+from app.trial.records import seals
 
 
 class FitSummary(TypedDict):
@@ -46,25 +46,15 @@ class Policy:
 
 
 def add(db: Connection, study_seed: str, policy: Policy) -> None:
-    db.execute(
-        insert(policies).values(
-            study_id=policy.study_id,
-            version=policy.version,
-            job_id=policy.job_id,
-            rewards_used=policy.rewards_used,
-            participants_used=policy.participants_used,
-            population_mean=_literal(policy.population.mean),
-            population_covariance=_literal(policy.population.covariance),
-            noise_variance=float(policy.hyperparameters.noise_variance),
-            random_effects_covariance=_literal(policy.hyperparameters.random_effects_covariance),
-            hyperparameter_fit=policy.hyperparameter_fit,
-            software_version=policy.software_version,
-            published_at=policy.published_at,
-            log_position=policy.log_position,
-            restarted=policy.restarted,
-            seal=seals.seal(study_seed, policy, seals.POLICY),
-        )
-    )
+    (mean, covariance), (noise, random_effects) = policy.population, policy.hyperparameters
+    row = {name: value for name, value in vars(policy).items() if name in policies.c} | {
+        "population_mean": _literal(mean),
+        "population_covariance": _literal(covariance),
+        "noise_variance": float(noise),
+        "random_effects_covariance": _literal(random_effects),
+        "seal": seals.seal(study_seed, policy, seals.POLICY),
+    }
+    db.execute(insert(policies).values(row))
 
 
 def find(db: Connection, study_id: str, version: int | None = None) -> Policy | None:
@@ -100,20 +90,11 @@ def _newest(
 
 
 def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
+    own = row._asdict()
+    population = Gaussian(*(_array(own.pop(f"population_{part}")) for part in Gaussian._fields))
+    noise, random_effects = own.pop("noise_variance"), _array(own.pop("random_effects_covariance"))
     return Policy(
-        row.study_id,
-        row.version,
-        row.job_id,
-        row.rewards_used,
-        row.participants_used,
-        Gaussian(_array(row.population_mean), _array(row.population_covariance)),
-        Hyperparameters(row.noise_variance, _array(row.random_effects_covariance)),
-        row.hyperparameter_fit,
-        row.software_version,
-        row.published_at,
-        row.log_position,
-        row.restarted,
-        row.seal,
+        **own, population=population, hyperparameters=Hyperparameters(noise, random_effects)
     )
 
 

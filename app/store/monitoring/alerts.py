@@ -1,11 +1,14 @@
 """The outbox. An alert is queued with its incident, and stays until it is delivered."""
 
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
+from typing import Literal, NamedTuple
 
-from sqlalchemy import Connection, RowMapping, func, insert, literal, select, update
+from pydantic import BaseModel
+from sqlalchemy import Connection, func, insert, literal, select, update
 
-from app.store.tables import alerts, incidents, monitoring, studies
+from app.postgres.records import all_as
+from app.store.tables import alerts, incidents, monitoring
 
 _HAS_ADDRESS = {
     "webhook": monitoring.c.webhook_url.is_not(None),
@@ -14,6 +17,21 @@ _HAS_ADDRESS = {
 _UNSENT = alerts.c.sent_at.is_(None)
 _DUE = _UNSENT & (alerts.c.due_at <= func.now())
 _AT_ONCE = 200
+
+
+class DueAlert(NamedTuple):
+    id: int
+    incident_id: int
+    attempts: int
+    delivered_to: list[str]
+    kind: str
+    first_seen_at: datetime
+
+
+class UnsentAlerts(BaseModel):
+    channel: Literal["webhook", "email"]
+    waiting: int
+    last_error: str | None
 
 
 def queue(db: Connection, study_id: str, incident_id: int) -> None:
@@ -36,20 +54,24 @@ def due_channels(db: Connection) -> list[tuple[str, str]]:
     ]
 
 
-def claim_due(db: Connection, study_id: str, channel: str) -> Sequence[RowMapping]:
+def claim_due(db: Connection, study_id: str, channel: str) -> list[DueAlert]:
     """Locked until the transaction ends, so that no other worker sends them too."""
     query = (
-        select(alerts, studies.c.clock, monitoring.c.webhook_url, monitoring.c.emails)
-        .add_columns(incidents.c.kind, incidents.c.severity, incidents.c.first_seen_at)
+        select(*alerts.c["id", "incident_id", "attempts", "delivered_to"])
+        .add_columns(incidents.c.kind, incidents.c.first_seen_at)
         .join_from(alerts, incidents)
-        .join(studies, studies.c.id == incidents.c.study_id)
-        .join(monitoring, monitoring.c.study_id == studies.c.id)
-        .where(_DUE, studies.c.id == study_id, alerts.c.channel == channel, _HAS_ADDRESS[channel])
+        .join(monitoring, monitoring.c.study_id == incidents.c.study_id)
+        .where(
+            _DUE,
+            incidents.c.study_id == study_id,
+            alerts.c.channel == channel,
+            _HAS_ADDRESS[channel],
+        )
         .order_by(incidents.c.severity, alerts.c.id)
         .limit(_AT_ONCE)
         .with_for_update(of=alerts, skip_locked=True)
     )
-    return db.execute(query).mappings().all()
+    return all_as(DueAlert, db.execute(query))
 
 
 def add_delivered(db: Connection, ids: Sequence[int], addresses: list[str]) -> None:
@@ -64,7 +86,7 @@ def mark(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) 
     db.execute(statement.values(attempts=alerts.c.attempts + 1, last_error=error, **outcome))
 
 
-def unsent(db: Connection, study_id: str) -> Sequence[RowMapping]:
+def unsent(db: Connection, study_id: str) -> list[UnsentAlerts]:
     """By channel: how many are waiting, and why."""
     query = (
         select(alerts.c.channel, func.count().label("waiting"))
@@ -73,4 +95,4 @@ def unsent(db: Connection, study_id: str) -> Sequence[RowMapping]:
         .where(_UNSENT, incidents.c.study_id == study_id)
         .group_by(alerts.c.channel)
     )
-    return db.execute(query).mappings().all()
+    return all_as(UnsentAlerts, db.execute(query))

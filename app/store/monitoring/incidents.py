@@ -1,13 +1,14 @@
 """The incident log. While a problem lasts, it is one row."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from datetime import datetime
+from typing import Any, Literal
 
+from pydantic import BaseModel, Field
 from sqlalchemy import (
     Boolean,
     ColumnElement,
     Connection,
-    RowMapping,
     case,
     func,
     literal_column,
@@ -17,16 +18,36 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.paging import Page, PageRequest, fetch_page
+from app.postgres.records import first_as, one_as
 from app.store.monitoring import alerts
 from app.store.tables import incidents
-from app.trial.incident_kinds import KINDS
+from app.trial.records.incident_kinds import KINDS, Severity
 
 MAX_EVIDENCE = 100
+
+IncidentStatus = Literal["open", "acknowledged", "resolved"]
 
 _ALREADY_KEPT = literal_column(
     "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", Boolean
 )
 _ONGOING = incidents.c.ended_at.is_(None)
+
+
+class Incident(BaseModel):
+    id: int
+    kind: str
+    severity: Severity
+    status: IncidentStatus
+    participant_id: str | None
+    detail: str
+    evidence: list[dict[str, Any]] = Field(description="The refused reports, for example.")
+    occurrences: int
+    first_seen_at: datetime
+    last_seen_at: datetime
+    ended_at: datetime | None = Field(description="Null while the problem goes on.")
+    handled_by: str | None
+    handled_at: datetime | None
+    note: str | None
 
 
 def record(
@@ -88,20 +109,22 @@ def erase(db: Connection, study_id: str, participant_id: str) -> None:
     )
 
 
-def find(db: Connection, study_id: str, incident_id: int, lock: bool = False) -> RowMapping | None:
+def find(db: Connection, study_id: str, incident_id: int, lock: bool = False) -> Incident | None:
     query = select(incidents).filter_by(study_id=study_id, id=incident_id)
     query = query.with_for_update(key_share=True) if lock else query
-    return db.execute(query).mappings().one_or_none()
+    return first_as(Incident, db.execute(query))
 
 
-def handle(db: Connection, incident_id: int, **columns: Any) -> RowMapping:
+def handle(db: Connection, incident_id: int, **columns: Any) -> Incident:
     statement = update(incidents).filter_by(id=incident_id).values(handled_at=func.now(), **columns)
-    return db.execute(statement.returning(incidents)).mappings().one()
+    return one_as(Incident, db.execute(statement.returning(incidents)))
 
 
-def page(db: Connection, study_id: str, request: PageRequest, status: str | None = None) -> Page:
+def page(
+    db: Connection, study_id: str, request: PageRequest, status: str | None = None
+) -> Page[Incident]:
     query = select(incidents).filter_by(study_id=study_id, **({"status": status} if status else {}))
-    return fetch_page(db, query, incidents.c.id, request)
+    return fetch_page(db, query, incidents.c.id, request).map(Incident.model_validate)
 
 
 def _of(study_id: str, kind: str) -> ColumnElement[bool]:

@@ -1,9 +1,11 @@
 """What the monitors look at."""
 
-from collections.abc import Sequence
 from datetime import datetime
+from typing import NamedTuple
 
-from sqlalchemy import Connection, RowMapping, text
+from sqlalchemy import Connection, text
+
+from app.postgres.records import all_as, one_as
 
 # Those from whom a report was due all the time between :since and :now.
 # The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
@@ -76,6 +78,19 @@ AND (action = 'reopen_study' OR after ? 'lost_until'
 """)
 
 
+class Randomised(NamedTuple):
+    participant_id: str
+    points: int
+    sent: int
+    expected: float
+
+
+class RecentCounts(NamedTuple):
+    fallbacks: int
+    sent: int
+    failed: int
+
+
 def waiting_in_vain(db: Connection, **window: object) -> int:
     """How many participants should have had decisions, if nobody had one; otherwise 0."""
     return int(db.scalar(_NO_DECISIONS, window))
@@ -85,8 +100,8 @@ def silent(db: Connection, **window: object) -> list[str]:
     return list(db.scalars(_SILENT, window))
 
 
-def randomised(db: Connection, **window: object) -> Sequence[RowMapping]:
-    return db.execute(_RANDOMISED, window).mappings().all()
+def randomised(db: Connection, **window: object) -> list[Randomised]:
+    return all_as(Randomised, db.execute(_RANDOMISED, window))
 
 
 def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
@@ -97,8 +112,8 @@ def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:
     return int(db.scalar(_OUT_OF_BOUNDS, window_and_bounds))
 
 
-def recent_counts(db: Connection, **window: object) -> RowMapping:
-    return db.execute(_RECENT, window).mappings().one()
+def recent_counts(db: Connection, **window: object) -> RecentCounts:
+    return one_as(RecentCounts, db.execute(_RECENT, window))
 
 
 def last_fresh_start(db: Connection, study_id: str, keys: list[str]) -> datetime | None:

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, CursorResult, text
 
-from app.trial.protocol import Protocol
+from app.trial.protocol.keys import Protocol
 
 Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
 Order = Literal["id", "day", "adherence", "last_contact"]

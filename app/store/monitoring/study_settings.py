@@ -3,8 +3,9 @@
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, RowMapping, select, update
+from sqlalchemy import Connection, select, update
 
+from app.postgres.records import one_as
 from app.store.tables import monitoring, studies
 
 
@@ -17,9 +18,18 @@ class Routes(NamedTuple):
     emails: list[str]
 
 
-def read(db: Connection, study_id: str, lock: bool = False) -> RowMapping:
+class MonitoringSettings(NamedTuple):
+    study_id: str
+    thresholds: dict[str, Any]
+    webhook_url: str | None
+    emails: list[str]
+    checked_at: datetime | None
+    daily_counts: object
+
+
+def read(db: Connection, study_id: str, lock: bool = False) -> MonitoringSettings:
     query = select(monitoring).filter_by(study_id=study_id)
-    return db.execute(query.with_for_update() if lock else query).mappings().one()
+    return one_as(MonitoringSettings, db.execute(query.with_for_update() if lock else query))
 
 
 def change(db: Connection, study_id: str, **columns: Any) -> None:
@@ -32,11 +42,10 @@ def live_studies_unchecked_since(db: Connection, moment: datetime) -> list[str]:
     return list(db.scalars(select(studies.c.id).join(monitoring).where(stale, running)))
 
 
-def routes_of_open_studies(db: Connection) -> list[Routes]:
+def routes(db: Connection, study_id: str | None = None) -> list[Routes]:
+    """Of that study, or else of every open one."""
     query = select(
         studies.c.id, studies.c.clock == "simulated", *monitoring.c["webhook_url", "emails"]
     )
-    return [
-        Routes(*row)
-        for row in db.execute(query.join(monitoring).where(studies.c.status != "closed"))
-    ]
+    wanted = studies.c.status != "closed" if study_id is None else studies.c.id == study_id
+    return [Routes(*row) for row in db.execute(query.join(monitoring).where(wanted))]

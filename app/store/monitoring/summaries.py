@@ -1,16 +1,43 @@
 """Summaries for people. Each reads a bounded part of a study, so that large ones stay quick."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, RowMapping, case, func, select, text
+from sqlalchemy import Connection, case, func, select, text
 
-from app.store.tables import (
-    incidents,
-    jobs,
-    staff_actions,
-)
+from app.postgres.records import all_as
+from app.store.monitoring.incidents import Incident
+from app.store.tables import incidents
 
-Rows = Sequence[RowMapping]
+
+@dataclass(frozen=True)
+class TimelinePoint:
+    index: int
+    day: int
+    time_of_day: str
+    date: date
+    status: str
+    report: dict[str, Any] | None
+    reward: float | None
+    # The rest is None without a decision, and for blinded staff.
+    available: bool | None = None
+    probability: float | None = None
+    action: int | None = None
+    fallback: bool | None = None
+    delivery: str | None = None
+
+
+class VitalSigns(NamedTuple):
+    id: str
+    participants: int
+    policy_version: int | None
+    last_update_timestamp_seconds: float | None
+    failed_jobs: int
+    red_incidents: int
+    yellow_incidents: int
+    unsent_alerts: int
+
 
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
@@ -42,23 +69,14 @@ FROM studies s, LATERAL (
 WHERE s.id = coalesce(:only, s.id)
 """)
 _GRAVITY = case({"red": 0, "yellow": 1}, value=incidents.c.severity, else_=2)
-_OWN_ACTIONS = ("enrol", "pause", "resume", "withdraw", "replace_token", "correct_reward")
 
 
-def vital_signs(db: Connection, **given: object) -> Rows:
-    return db.execute(_VITAL_SIGNS, given).mappings().all()
+def vital_signs(db: Connection, only: str | None) -> list[VitalSigns]:
+    return all_as(VitalSigns, db.execute(_VITAL_SIGNS, {"only": only}))
 
 
-def timeline(db: Connection, **given: object) -> Rows:
-    return db.execute(_TIMELINE, given).mappings().all()
-
-
-def actions_on(db: Connection, study_id: str, participant_id: str) -> Rows:
-    query = select(staff_actions).filter_by(study_id=study_id, subject=participant_id)
-    query = query.where(
-        staff_actions.c.action.in_(_OWN_ACTIONS) | staff_actions.c.after.is_not(None)
-    )
-    return db.execute(query.order_by(staff_actions.c.id.desc()).limit(50)).mappings().all()
+def timeline(db: Connection, **given: object) -> list[TimelinePoint]:
+    return all_as(TimelinePoint, db.execute(_TIMELINE, given))
 
 
 def incident_counts(db: Connection, study_id: str) -> dict[str, int]:
@@ -68,20 +86,17 @@ def incident_counts(db: Connection, study_id: str) -> dict[str, int]:
     return {row[0]: row[1] for row in db.execute(query)}
 
 
-def incident_list(db: Connection, study_id: str, resolved: bool, skip: int, limit: int) -> Rows:
+def incident_list(
+    db: Connection, study_id: str, resolved: bool, skip: int, limit: int
+) -> list[Incident]:
     """The gravest first, then the newest."""
     query = select(incidents).filter_by(study_id=study_id)
     query = query.where((incidents.c.status == "resolved") == resolved)
     order = [incidents.c.handled_at.desc()] if resolved else [_GRAVITY, incidents.c.id.desc()]
-    return db.execute(query.order_by(*order).offset(skip).limit(limit)).mappings().all()
+    return all_as(Incident, db.execute(query.order_by(*order).offset(skip).limit(limit)))
 
 
 def lasting_red(db: Connection, study_id: str) -> list[str]:
     """The kinds of red problem that staff have resolved, and that still go on."""
     query = select(incidents.c.kind).filter_by(study_id=study_id, severity="red", status="resolved")
     return list(db.scalars(query.where(incidents.c.ended_at.is_(None)).distinct()))
-
-
-def latest_jobs(db: Connection, study_id: str, skip: int, limit: int) -> Rows:
-    query = select(jobs).filter_by(study_id=study_id).order_by(jobs.c.id.desc())
-    return db.execute(query.offset(skip).limit(limit)).mappings().all()

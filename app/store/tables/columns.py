@@ -2,26 +2,10 @@
 
 from typing import Any
 
-from sqlalchemy import (
-    ARRAY,
-    BigInteger,
-    CheckConstraint,
-    Column,
-    DateTime,
-    Double,
-    ForeignKey,
-    ForeignKeyConstraint,
-    Identity,
-    Integer,
-    LargeBinary,
-    MetaData,
-    PrimaryKeyConstraint,
-    Text,
-    func,
-)
+import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
-metadata = MetaData(
+metadata = sa.MetaData(
     naming_convention={
         "pk": "%(table_name)s_pkey",
         "fk": "%(table_name)s_%(column_0_N_name)s_fkey",
@@ -32,71 +16,71 @@ metadata = MetaData(
 )
 
 # Byte order, so that sorting, and with it the order of sums, is the same on every server.
-ID = Text(collation="C")
-TIME = DateTime(timezone=True)
-VECTOR = ARRAY(Double, dimensions=1)
-MATRIX = ARRAY(Double, dimensions=2)
+ID = sa.Text(collation="C")
+TIME = sa.DateTime(timezone=True)
+VECTOR = sa.ARRAY(sa.Double, dimensions=1)
+MATRIX = sa.ARRAY(sa.Double, dimensions=2)
 JSON = JSONB(none_as_null=True)
 
 STUDY_TIME = "On the study's clock."
 
 
-def required(name: str, kind: Any, comment: str | None = None, **options: Any) -> Column[Any]:
-    return Column(name, kind, nullable=False, comment=comment, **options)
+def required(name: str, kind: Any, comment: str | None = None, **options: Any) -> sa.Column[Any]:
+    return sa.Column(name, kind, nullable=False, comment=comment, **options)
 
 
-def optional(name: str, kind: Any, comment: str | None = None) -> Column[Any]:
-    return Column(name, kind, comment=comment)
+def optional(name: str, kind: Any, comment: str | None = None) -> sa.Column[Any]:
+    return sa.Column(name, kind, comment=comment)
 
 
-def serial() -> Column[int]:
-    return Column("id", BigInteger, Identity(always=True), primary_key=True)
+def serial() -> sa.Column[int]:
+    return sa.Column("id", sa.BigInteger, sa.Identity(always=True), primary_key=True)
 
 
-def stamp(name: str) -> Column[Any]:
+def stamp(name: str) -> sa.Column[Any]:
     """Real time, also in a simulated study."""
-    return required(name, TIME, server_default=func.now())
+    return required(name, TIME, server_default=sa.func.now())
 
 
-def log_position() -> Column[Any]:
+def log_position() -> sa.Column[Any]:
     """It says which changes were in force for the row: the log's entries up to that number."""
-    return required("log_position", Integer, "The length of the study's staff log at the time.")
+    return required("log_position", sa.Integer, "The length of the study's staff log at the time.")
 
 
-def seal() -> Column[Any]:
-    return required("seal", LargeBinary, "A keyed hash of what cannot be recomputed.")
+def seal() -> sa.Column[Any]:
+    return required("seal", sa.LargeBinary, "A keyed hash of what cannot be recomputed.")
 
 
-def study(**options: Any) -> Column[Any]:
-    return Column("study_id", ID, ForeignKey("studies.id"), **{"nullable": False, **options})
+def study(**options: Any) -> sa.Column[Any]:
+    return sa.Column("study_id", ID, sa.ForeignKey("studies.id"), **{"nullable": False, **options})
 
 
-def participant() -> list[Column[Any]]:
+def participant() -> list[sa.Column[Any]]:
     return [required("study_id", ID), required("participant_id", ID)]
 
 
-def point() -> list[Column[Any]]:
-    return [*participant(), required("index", Integer, "The decision point t, from 1.")]
+def point() -> list[sa.Column[Any]]:
+    return [*participant(), required("index", sa.Integer, "The decision point t, from 1.")]
 
 
-def point_key() -> PrimaryKeyConstraint:
-    return PrimaryKeyConstraint("study_id", "participant_id", "index")
+def point_key() -> sa.PrimaryKeyConstraint:
+    return sa.PrimaryKeyConstraint("study_id", "participant_id", "index")
 
 
-def revision_key() -> PrimaryKeyConstraint:
-    return PrimaryKeyConstraint("study_id", "participant_id", "index", "revision")
+def revision_key() -> sa.PrimaryKeyConstraint:
+    return sa.PrimaryKeyConstraint("study_id", "participant_id", "index", "revision")
 
 
-def of_participant() -> ForeignKeyConstraint:
-    return ForeignKeyConstraint(
+def of_participant() -> sa.ForeignKeyConstraint:
+    return sa.ForeignKeyConstraint(
         ["study_id", "participant_id"], ["participants.study_id", "participants.id"]
     )
 
 
-def of_point(table: str) -> ForeignKeyConstraint:
+def of_point(table: str) -> sa.ForeignKeyConstraint:
     names = ["study_id", "participant_id", "index"]
-    return ForeignKeyConstraint(names, [f"{table}.{name}" for name in names])
+    return sa.ForeignKeyConstraint(names, [f"{table}.{name}" for name in names])
 
 
-def one_of(column: str, *values: str) -> CheckConstraint:
-    return CheckConstraint(f"{column} IN {values!r}", name=column)
+def one_of(column: str, *values: str) -> sa.CheckConstraint:
+    return sa.CheckConstraint(f"{column} IN {values!r}", name=column)

@@ -1,101 +1,87 @@
 """Updates, and the policies that they publish."""
 
-from sqlalchemy import (
-    BigInteger,
-    Boolean,
-    Column,
-    Date,
-    Double,
-    ForeignKey,
-    Index,
-    Integer,
-    PrimaryKeyConstraint,
-    Table,
-    Text,
-    UniqueConstraint,
-    text,
-)
+import sqlalchemy as sa
 
 from app.store.tables import columns as c
 from app.store.tables.columns import JSON, MATRIX, TIME, VECTOR, metadata, optional, required
 
-jobs = Table(
+jobs = sa.Table(
     "jobs",
     metadata,
     c.serial(),
     c.study(),
-    required("kind", Text),
-    optional("night", Date, "NULL where staff asked for the update."),
-    optional("reason", Text),
-    required("status", Text, server_default="queued"),
-    required("attempts", Integer, server_default="0"),
-    optional("policy_version", Integer, "The version that it published, if any."),
-    optional("detail", Text),
+    required("kind", sa.Text),
+    optional("night", sa.Date, "NULL where staff asked for the update."),
+    optional("reason", sa.Text),
+    required("status", sa.Text, server_default="queued"),
+    required("attempts", sa.Integer, server_default="0"),
+    optional("policy_version", sa.Integer, "The version that it published, if any."),
+    optional("detail", sa.Text),
     c.stamp("created_at"),
     optional("started_at", TIME),
     optional("finished_at", TIME),
     optional("retry_at", TIME),
-    UniqueConstraint("study_id", "night"),
+    sa.UniqueConstraint("study_id", "night"),
     c.one_of("kind", "posterior", "hyperparameters"),
     c.one_of("status", "queued", "running", "succeeded", "failed", "superseded"),
-    Index(
+    sa.Index(
         "jobs_unfinished_idx",
         "study_id",
-        postgresql_where=text("status IN ('queued', 'running', 'failed')"),
+        postgresql_where=sa.text("status IN ('queued', 'running', 'failed')"),
     ),
     comment="The queue and the record of policy updates.",
 )
 
-policies = Table(
+policies = sa.Table(
     "policies",
     metadata,
     c.study(primary_key=True),
-    Column("version", Integer, primary_key=True, autoincrement=False),
-    Column("job_id", BigInteger, ForeignKey("jobs.id"), unique=True),
-    required("rewards_used", Integer),
-    required("noise_variance", Double),
+    sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("job_id", sa.BigInteger, sa.ForeignKey("jobs.id"), unique=True),
+    required("rewards_used", sa.Integer),
+    required("noise_variance", sa.Double),
     required("random_effects_covariance", MATRIX),
     required("population_mean", VECTOR, "In the order of protocols.terms."),
     required("population_covariance", MATRIX),
     optional("hyperparameter_fit", JSON, "NULL where the hyperparameters were carried over."),
-    required("software_version", Text),
+    required("software_version", sa.Text),
     required("published_at", TIME, c.STUDY_TIME),
-    required("restarted", Boolean, "It began from the protocol's hyperparameters."),
+    required("restarted", sa.Boolean, "It began from the protocol's hyperparameters."),
     c.seal(),
     c.log_position(),
-    required("participants_used", Integer, "How many people its rewards came from."),
+    required("participants_used", sa.Integer, "How many people its rewards came from."),
     comment="Each version of a study's policy. Version 0 is the prior. Append-only.",
 )
 
 # These two have no foreign keys: an update writes them in bulk, with their policy, and checking
 # each row would take longer than learning. `rebandit verify` checks the references.
-participant_posteriors = Table(
+participant_posteriors = sa.Table(
     "participant_posteriors",
     metadata,
     *c.participant(),
-    required("policy_version", Integer),
-    required("rewards_used", Integer),
+    required("policy_version", sa.Integer),
+    required("rewards_used", sa.Integer),
     required("mean", VECTOR, "In the order of protocols.terms."),
     required("advantage_covariance", MATRIX, "Of the beta and delta terms, which decisions use."),
-    PrimaryKeyConstraint("study_id", "policy_version", "participant_id"),
+    sa.PrimaryKeyConstraint("study_id", "policy_version", "participant_id"),
     comment="The posterior of each participant with rewards, in each version. Append-only.",
 )
 
-reward_uses = Table(
+reward_uses = sa.Table(
     "reward_uses",
     metadata,
     *c.point(),
-    required("first_policy_version", Integer),
-    required("revision", Integer, "It replaces the earlier revisions of that reward."),
+    required("first_policy_version", sa.Integer),
+    required("revision", sa.Integer, "It replaces the earlier revisions of that reward."),
     c.revision_key(),
     comment="A policy used the rewards listed up to its version, less the excluded. Append-only.",
 )
 
-update_marks = Table(
+update_marks = sa.Table(
     "update_marks",
     metadata,
     c.study(primary_key=True),
-    required("rewards", BigInteger, "With their corrections."),
-    required("log_position", Integer),
+    required("rewards", sa.BigInteger, "With their corrections."),
+    required("log_position", sa.Integer),
     comment="What each study held when an update last read its rewards.",
 )

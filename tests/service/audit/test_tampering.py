@@ -17,10 +17,10 @@ from app.store.audit import digests, staff_actions
 from app.store.audit.digests import Mark
 from app.store.audit.staff_actions import Actor
 from app.store.participants import ParticipantKey
-from app.trial import seals
-from app.trial.changes import change_to
 from app.trial.errors import Invalid, NotFound
-from app.trial.protocol_storage import protocol_hash
+from app.trial.participants.changes import change_to
+from app.trial.protocol.storage import protocol_hash
+from app.trial.records import seals
 from tests.commands import rebandit
 from tests.harness import FORCE, SEED, START, Study, expect, load_backup, running_service
 from tests.messy import assert_verifies, mismatches
@@ -201,7 +201,7 @@ def test_migrating_seals_what_the_first_release_stored(create_database, empty_da
     [
         ("app.service.decisions.decide.why_unavailable", "pause", "unavailable_reason"),
         ("app.service.participants.locking.Locked.check_taking_records", "withdraw", "withdrawn"),
-        ("app.trial.calendar.Calendar.check_decision", "resume", "too_early"),
+        ("app.trial.schedule.calendar.Calendar.check_decision", "resume", "too_early"),
     ],
 )
 def test_a_decision_against_the_rules_then_in_force_is_named_though_it_is_sealed(

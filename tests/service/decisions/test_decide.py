@@ -5,8 +5,8 @@ import pytest
 from sqlalchemy import text
 
 from app import __version__
-from app.trial.draw import draw_for
-from app.trial.history import Situation
+from app.trial.assignment.draw import draw_for
+from app.trial.participants.history import Situation
 from tests.golden import GOLDEN, MODEL
 from tests.harness import (
     FORCE,

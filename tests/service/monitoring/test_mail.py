@@ -7,7 +7,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
-from app.cli.database import read_settings
+from app.cli.shared.database import read_settings
 from app.service.monitoring.channels import mail
 from app.settings import Settings
 from app.trial.errors import Invalid

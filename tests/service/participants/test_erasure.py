@@ -4,7 +4,7 @@ from itertools import product
 
 import pytest
 
-from app.cli.terminal import CommandError
+from app.cli.shared.terminal import CommandError
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, parse_url, snapshot

@@ -100,7 +100,7 @@ def test_the_command_saves_the_tokens_or_enrols_nobody(start_service, database, 
 
 
 def test_a_time_zone_that_the_server_lacks_is_refused(study, monkeypatch):
-    monkeypatch.setattr("app.trial.zones.known_zones", lambda: {"Mars/Olympus"})
+    monkeypatch.setattr("app.trial.schedule.zones.known_zones", lambda: {"Mars/Olympus"})
     one = {"id": "a", "start_date": "2027-01-04", "timezone": "Mars/Olympus"}
 
     assert "PostgreSQL" in refusal(study.post("/participants", one), 422, "invalid_input")

@@ -10,8 +10,8 @@ import pytest
 
 from app.service.participants.roster_file import RosterOptions, read_roster
 from app.tabular.problems import BadTable
-from app.trial.protocol_input import default_protocol
-from app.trial.zones import likely_zone, spell_time_zone
+from app.trial.protocol.new import default_protocol
+from app.trial.schedule.zones import likely_zone, spell_time_zone
 from tests.harness import expect, refusal
 from tests.messy import assert_verifies
 from tests.service.participants.test_roster import upload

@@ -3,14 +3,16 @@
 from datetime import timedelta
 from zoneinfo import ZoneInfoNotFoundError
 
+from app.service.audit.verify import first_release
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
 from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
-from app.trial.calendar import point_numbered
-from app.trial.changes import ParticipantSettings, StudySettings, why_unavailable
+from app.trial.assignment.availability import why_unavailable
+from app.trial.assignment.rules import Rules
 from app.trial.errors import Refusal
-from app.trial.history import History
+from app.trial.participants.changes import ParticipantSettings, StudySettings
+from app.trial.participants.history import History
 
 Record = StoredReport | StoredDecision | StoredReward
 
@@ -29,27 +31,25 @@ def check_allowed(
     place, position = Place(row.participant_id, row.index), row.log_position
     if position > governance.stored.log_length:
         findings.add(place, "staff log", f"it lacks entry {position}")
-    if position and settings:
+    if settings and not first_release.wrote(row):
         in_force = governance.timeline.at(position), settings.at(position)
-        objections = (_objection(row, *in_force, history, shift) for shift in _CLOCK_SHIFTS)
+        rules = governance.study_at(position).rules
+        objections = (_objection(row, rules, *in_force, history, shift) for shift in _CLOCK_SHIFTS)
         if (first := next(objections)) and all(objections):
             findings.add(place, *first)
-    elif isinstance(row, StoredDecision) and not position and not row.available:
-        # Release 0.1.0 did not record where among the decisions a pause came.
-        reason = "paused" if row.requested_available else "requested"
-        findings.compare(place, vars(row), {"unavailable_reason": reason})
 
 
 def _objection(
     row: Record,
+    rules: Rules,
     study: StudySettings,
     settings: ParticipantSettings,
     history: History,
     shift: timedelta,
 ) -> tuple[str, str] | None:
     """A field, and what is wrong with it."""
-    point = point_numbered(history.protocol, row.index)
-    calendar = settings.calendar(history.protocol)
+    point = rules.schedule.point(row.index)
+    calendar = settings.calendar(rules.schedule)
     try:
         study.check_open()
         if not (isinstance(row, StoredReward) and row.revision):
@@ -58,9 +58,9 @@ def _objection(
             calendar.check_report(point, row.received_at + shift, row.index - 1 in history.actions)
         if not isinstance(row, StoredDecision):
             return None
-        now, limit = row.decided_at + shift, history.limit_reached(point)
+        now, cap = row.decided_at + shift, rules.cap_reached(history, point)
         calendar.check_decision(point, now, lost := study.has_lost(calendar, point))
-        reason = why_unavailable(lost, row.requested_available, study, settings, now, limit)
+        reason = why_unavailable(lost, row.requested_available, study, settings, now, cap)
     except Refusal as refusal:
         return refusal.code, f"it should have been refused: {refusal.detail}"
     except (ValueError, OverflowError, OSError, ZoneInfoNotFoundError):

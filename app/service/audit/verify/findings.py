@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.trial.seals import Inputs, seal
+from app.trial.records.seals import Inputs, seal
 
 # Another processor or BLAS rounds differently, and a posterior magnifies that.
 TIGHT, LOOSE = 1e-9, 1e-6

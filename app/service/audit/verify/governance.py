@@ -11,9 +11,9 @@ from app.service.runtime import Study, study_under
 from app.store import participants, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Entry
-from app.trial import seals
-from app.trial.changes import StudySettings
-from app.trial.protocol_storage import protocol_hash
+from app.trial.participants.changes import StudySettings
+from app.trial.protocol.storage import protocol_hash
+from app.trial.records import seals
 
 
 class Governance:

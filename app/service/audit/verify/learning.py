@@ -23,7 +23,8 @@ from app.store.id_ranges import IdRange
 from app.store.learning import policies
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
-from app.trial.changes import ParticipantSettings
+from app.trial.learning.beliefs import Belief
+from app.trial.participants.changes import ParticipantSettings
 
 
 class _Used(NamedTuple):
@@ -105,11 +106,12 @@ class LearningCheck:
                 (used[who].features[own], used[who].rewards[own]) for who, own in known.items()
             )
             version.add(list(known), summarise(histories, self._size), stored)
-            made, beliefs = by_version.pop(number, []), version.beliefs(stored)
-            noise = version.hyperparameters.noise_variance
-            check_decisions(made, beliefs, version.participants_used, noise, findings)
+            policy = Belief(
+                number, version.participants_used, version.hyperparameters.noise_variance
+            )
+            check_decisions(by_version.pop(number, []), policy, version.beliefs(stored), findings)
         for without_policy in by_version.values():
-            check_decisions(without_policy, {}, None, None, findings)
+            check_decisions(without_policy, Belief(), {}, findings)
 
     def finish(self) -> None:
         for version in self._versions.values():

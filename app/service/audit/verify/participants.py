@@ -8,10 +8,10 @@ from app.service.audit.verify.timelines import Timeline
 from app.service.runtime import Study
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Entry
-from app.store.decisions.records import StoredDecision, StoredDelivery
+from app.store.decisions.records import StoredDelivery
 from app.store.participants import SealedParticipant
-from app.trial import seals
-from app.trial.changes import ParticipantSettings
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.records import seals
 
 
 def check_enrolment(
@@ -20,16 +20,6 @@ def check_enrolment(
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
     findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, seals.ENROLMENT)
     return timeline
-
-
-def check_upgrade_seal(
-    seed: str, stored: SealedParticipant, decisions: Sequence[StoredDecision], findings: Findings
-) -> None:
-    """It covers what the seals of release 0.1.0 left out of each decision."""
-    stamps = [(d.index, d.software_version, d.recorded_at) for d in decisions if not d.log_position]
-    if stored.upgrade_seal != (seals.seal_values(seed, [stored.id, stamps]) if stamps else None):
-        detail = "of those from before the upgrade, one is missing or its stamps have changed"
-        findings.add(Place(stored.id), "decisions", detail)
 
 
 def check_attributes(

@@ -6,30 +6,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from app.service.audit.verify import first_release
 from app.service.audit.verify.allowed import Record, check_allowed
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
-from app.trial import ranges, seals
-from app.trial.calendar import Point, point_numbered
-from app.trial.changes import ParticipantSettings
-from app.trial.design import Report, State
-from app.trial.draw import Draw, draw_for, message_for
+from app.trial.assignment.assigning import Occasion
+from app.trial.assignment.draw import draw_for, message_for
+from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
-from app.trial.history import History, Situation, check_complete
-from app.trial.reward_model import RewardModel
-from app.trial.state_rules import Given
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.participants.history import History, Situation, check_complete
+from app.trial.protocol import ranges
+from app.trial.records import seals
+from app.trial.schedule.calendar import Point
+from app.trial.states.design import Report, State
+from app.trial.states.state_rules import Given
 
 
 class Replayed(NamedTuple):
     """A decision that awaits the check of its probability."""
 
     row: StoredDecision
-    model: RewardModel
-    situation: Situation
-    draw: Draw
+    rules: Rules
+    occasion: Occasion
 
 
 class Replay:
@@ -70,7 +72,7 @@ class Replay:
             if isinstance(row, StoredReward):
                 self._reward(place, row)
                 continue
-            point = point_numbered(self._study.protocol, row.index)
+            point = self._study.rules.schedule.point(row.index)
             self._findings.compare(place, vars(row), vars(point))
             if isinstance(row, StoredReport):
                 self._report(place, row)
@@ -82,10 +84,8 @@ class Replay:
 
     def _report(self, place: Place, row: StoredReport) -> None:
         findings, index, protocol = self._findings, row.index, self._study.protocol
-        inputs = seals.report_inputs(row.log_position)
+        inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "report", self._study.seed, row, inputs)
-        if not row.log_position:  # release 0.1.0 wrote none, and so sealed none
-            findings.compare(place, vars(row), {"notes": []})
         try:
             self._reports[index] = protocol.read_report(row.report)
             ranges.check_report(protocol, self._reports[index])
@@ -116,17 +116,18 @@ class Replay:
 
     def _decision(self, place: Place, row: StoredDecision, point: Point) -> None:
         findings, index, study = self._findings, row.index, self._study
-        inputs = seals.decision_inputs(row.log_position)
+        inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "decision", study.seed, row, inputs)
         draw = draw_for(study.seed, row.participant_id, index)
-        kinds = study.protocol.messages
         expected = {
             "protocol_version": study.protocol_version,
             "available": row.unavailable_reason is None,
             "seed": draw.seed,
             "draw": draw.uniform,
             "action": int(draw.uniform < row.probability),
-            **message_for(study.seed, row.participant_id, index, row.action, kinds)._asdict(),
+            **message_for(
+                study.seed, row.participant_id, index, row.action, study.rules.factors
+            )._asdict(),
         }
         findings.compare(place, vars(row), expected)
         self.history.actions[index] = row.action
@@ -137,7 +138,8 @@ class Replay:
             return
         self._compare_state(place, row.state, situation.state)
         findings.compare(place, vars(row), {"dosage": situation.dosage}, TIGHT)
-        self._decisions.append(Replayed(row, study.model, situation, draw))
+        occasion = Occasion(situation, row.available, draw, row.day)
+        self._decisions.append(Replayed(row, study.rules, occasion))
 
     def _situation(self, row: StoredDecision, point: Point) -> Situation:
         if self._settings is None:

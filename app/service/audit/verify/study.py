@@ -8,8 +8,9 @@ from typing import TypeVar
 import numpy as np
 from sqlalchemy import Connection
 
-from app.postgres.definitions import CannotCompare
+from app.postgres.definitions import CannotCompare, differences
 from app.postgres.engines import snapshot
+from app.service.audit.verify import first_release
 from app.service.audit.verify import participants as own_checks
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.fingerprint import check_fingerprint
@@ -17,9 +18,9 @@ from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.learning import LearningCheck
 from app.service.audit.verify.replay import Replay, Replayed
 from app.service.runtime import Runtime, Study
-from app.store import participants
+from app.store import participants, sql
 from app.store.attributes import StoredAttributes
-from app.store.audit import definitions, snapshots, staff_actions
+from app.store.audit import snapshots, staff_actions
 from app.store.decisions.records import (
     PointRecord,
     StoredDecision,
@@ -29,7 +30,8 @@ from app.store.decisions.records import (
 )
 from app.store.id_ranges import IdRange, id_ranges
 from app.store.learning.reward_uses import RewardUse
-from app.trial.restores import restore_in_words
+from app.store.tables import metadata
+from app.trial.records.restores import restore_in_words
 
 _Record = TypeVar("_Record", bound=PointRecord | StoredAttributes)
 
@@ -54,12 +56,12 @@ def verify(
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
         learning.finish()
-        findings.limits[:0] = [_since_when(governance), *_restores(db, study)]
+        findings.limits[:0] = [first_release.sealed_since(governance.stored), *_restores(db, study)]
 
 
 def _check_definitions(runtime: Runtime, findings: Findings) -> None:
     try:
-        for what, how in definitions.differences(runtime.jobs):
+        for what, how in differences(runtime.jobs, sql.FOLDER, "audit", list(metadata.tables)):
             findings.add(Place(), what, how)
     except CannotCompare as cause:
         findings.limits.append(f"The views, triggers and functions were not checked: {cause}.")
@@ -70,17 +72,6 @@ def _restores(db: Connection, study: Study) -> Iterator[str]:
     for entry in staff_actions.entries_named(db, study.id, "restored"):
         with suppress(KeyError, TypeError, ValueError):  # its broken seal is named
             yield f"The study was {restore_in_words(entry.details or {})}."
-
-
-def _since_when(governance: Governance) -> str:
-    study = governance.stored
-    when = f"{study.sealed_since:%Y-%m-%d %H:%M} UTC"
-    if study.sealed_since == study.created_at:
-        return f"The seals hold since the study was created, on {when}."
-    return (
-        f"The seals hold since {when}, when the study was upgraded from release 0.1.0. Of earlier "
-        "changes to its enrolments, deliveries, protocol and staff log, they tell nothing."
-    )
 
 
 def _check_range(
@@ -123,7 +114,7 @@ def _check_range(
         elif not stored.erased:
             first_version = settings.first.attributes_version
             own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
-            own_checks.check_upgrade_seal(seed, stored, decisions[who], findings)
+            first_release.check_unsealed(seed, stored, reports[who], decisions[who], findings)
             own_checks.check_deliveries(seed, stored, deliveries[who], findings)
             own_checks.check_running_sums(stored, replay, findings)
         elif who in with_records:

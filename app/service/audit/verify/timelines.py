@@ -6,7 +6,7 @@ from typing import Generic
 
 from app.service.audit.verify.findings import Findings, Place
 from app.store.audit.staff_actions import Entry
-from app.trial.changes import Settings, with_values
+from app.trial.participants.changes import Settings, with_values
 
 
 class Timeline(Generic[Settings]):

@@ -11,11 +11,11 @@ from app.bandit.linalg import thin_factor
 from app.bandit.model import Gaussian, Hyperparameters, Statistics, summarise
 from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.runtime import Study
-from app.store.learning.beliefs import own_belief, shared_belief
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
-from app.trial import seals
-from app.trial.learning import objective
+from app.trial.learning.beliefs import own_belief, shared_belief
+from app.trial.learning.update import objective
+from app.trial.records import seals
 
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 

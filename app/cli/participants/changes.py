@@ -1,0 +1,130 @@
+"""The `participants` commands that change one participant, or say where they stand."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from app.cli.shared.database import DataDir, open_study, operator
+from app.cli.shared.options import ParticipantId, StudyId, Why
+from app.cli.shared.terminal import CommandError, command_group, note
+from app.service.participants import changes, erasure, lookups
+from app.service.participants.amending import Amend
+from app.trial.fields import parse
+
+commands = command_group("")
+
+_CLEAR = "none"
+_Consent = Annotated[str | None, typer.Option(help=f"A date, or `{_CLEAR}`.")]
+
+
+@commands.command()
+def status(study_id: StudyId, who: ParticipantId, data_dir: DataDir = None) -> None:
+    """Print where a participant stands, as JSON."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        found = lookups.get_status(runtime, study, who)
+    print(found.model_dump_json(indent=2))
+
+
+@commands.command()
+def amend(
+    study_id: StudyId,
+    who: ParticipantId,
+    reason: Why,
+    start_date: Annotated[str | None, typer.Option(help="Only while nothing is recorded.")] = None,
+    timezone: Annotated[str | None, typer.Option(help="Each day keeps its date.")] = None,
+    consent_start_date: _Consent = None,
+    consent_end_date: _Consent = None,
+    notification_times: Annotated[
+        str | None, typer.Option(help=f"Such as morning=08:00,evening=20:30, or `{_CLEAR}`.")
+    ] = None,
+    attributes: Annotated[str | None, typer.Option(help="Such as age=41,smoker=0.")] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Correct a participant's dates, time zone, notification times or attributes."""
+    typed = {
+        "start_date": start_date,
+        "timezone": timezone,
+        "consent_start_date": consent_start_date,
+        "consent_end_date": consent_end_date,
+        "notification_times": notification_times
+        and _pairs(notification_times, "--notification-times"),
+        "attributes": attributes and _pairs(attributes, "--attributes"),
+    }
+    given = {name: None if v == _CLEAR else v for name, v in typed.items() if v is not None}
+    _change(data_dir, study_id, who, parse(Amend, given | {"reason": reason}, strict=False))
+
+
+@commands.command()
+def pause(
+    study_id: StudyId,
+    who: ParticipantId,
+    reason: Why,
+    until: Annotated[
+        str | None, typer.Option(help="The local date on which messages resume.")
+    ] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Stop a participant's messages. Their reports are still taken."""
+    _change(data_dir, study_id, who, parse(changes.Pause, {"until": until, "reason": reason}))
+
+
+def _add_command(kind: type[changes.Justified], description: str) -> None:
+    @commands.command(kind.action, help=description)
+    def command(
+        study_id: StudyId, who: ParticipantId, reason: Why, data_dir: DataDir = None
+    ) -> None:
+        _change(data_dir, study_id, who, kind(reason=reason))
+
+
+_add_command(changes.Resume, "End a participant's pause.")
+_add_command(changes.Withdraw, "Take nothing new from a participant. What is recorded stays.")
+_add_command(changes.Reinstate, "Undo a withdrawal.")
+_add_command(changes.Exclude, "Leave a participant out of learning, exports and rates.")
+_add_command(changes.Include, "Undo an exclusion.")
+
+
+@commands.command()
+def token(study_id: StudyId, who: ParticipantId, reason: Why, data_dir: DataDir = None) -> None:
+    """Print a new token for a participant. The old one stops working."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        print(changes.replace_token(runtime, operator(), study, who, reason))
+
+
+@commands.command()
+def erase(
+    study_id: StudyId,
+    who: ParticipantId,
+    reason: Why,
+    confirm: Annotated[str, typer.Option(help="The participant's id again.")],
+    data_dir: DataDir = None,
+) -> None:
+    """Delete a participant's records for good, and exclude and withdraw them."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        asked = erasure.Erase(reason=reason, confirm=confirm)
+        erased = erasure.erase(runtime, operator(), study, who, asked)
+    print(erased.model_dump_json(indent=2))
+    note(
+        "PostgreSQL's files hold traces of their records until `rebandit db finish-erasure`. "
+        "Backups and earlier exports still hold them whole."
+    )
+
+
+def _change(
+    data_dir: Path | None, study_id: str, who: str, asked: changes.ParticipantChange
+) -> None:
+    with open_study(data_dir, study_id) as (runtime, study):
+        changed = changes.change_participant(runtime, operator(), study, who, asked)
+    print(changed.model_dump_json(indent=2, exclude={"notes"}))
+    for sentence in changed.notes:
+        note(sentence)
+
+
+def _pairs(typed: str, option: str) -> Mapping[str, Any] | str:
+    if typed == _CLEAR:
+        return typed
+    pairs = [pair.rpartition("=") for pair in typed.split(",")]
+    if not all(name for name, _, _ in pairs):
+        raise CommandError(f"{option}: write them as NAME=VALUE,NAME=VALUE")
+    return {name.strip(): value.strip() for name, _, value in pairs}

@@ -1,0 +1,101 @@
+"""The `participants import` command."""
+
+import os
+import re
+import sys
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import typer
+
+from app.cli.participants import changes
+from app.cli.shared import files
+from app.cli.shared.database import DataDir, open_study, operator
+from app.cli.shared.groups import with_groups
+from app.cli.shared.options import Reason, StudyId
+from app.cli.shared.terminal import CommandError, command_group
+from app.service.participants.roster import Imported, import_roster
+from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
+from app.tabular.dates import DateOrder
+from app.tabular.problems import BadTable, UnclearColumn
+from app.trial.fields import parse
+
+commands = command_group("Enrol participants, and change or erase one.")
+commands.add_typer(changes.commands)
+
+_Heading = Annotated[str | None, typer.Option(help="Its heading.", rich_help_panel=files.AMBIGUOUS)]
+
+
+class _Columns(NamedTuple):
+    id_column: _Heading = None
+    start_date_column: _Heading = None
+    timezone_column: _Heading = None
+    date_order: Annotated[
+        DateOrder | None,
+        typer.Option(help="For dates such as 03/04/2027.", rich_help_panel=files.AMBIGUOUS),
+    ] = None
+
+
+@commands.command("import")
+@with_groups
+def import_file(
+    study_id: StudyId,
+    file: Annotated[Path, typer.Argument(help="CSV or xlsx: id, start_date, and optional others.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check the file.")] = False,
+    tokens: Annotated[
+        Path | None, typer.Option(help="A new file for the tokens. Default: tokens-TIME.csv here.")
+    ] = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask about likely mistakes.")] = False,
+    reason: Reason = None,
+    data_dir: DataDir = None,
+    *,
+    columns: _Columns,
+    form: files.TableFormat,
+) -> None:
+    """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
+    given = {"dry_run": dry_run, "reason": reason, **columns._asdict(), **form._asdict()}
+    options = parse(RosterOptions, given)
+    path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
+    with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
+        runtime, study = opened
+        try:
+            if sys.stdin.isatty() and not (yes or dry_run):
+                checking = options.model_copy(update={"dry_run": True})
+                _confirm(import_roster(runtime, operator(), study, content, checking))
+            done = import_roster(runtime, operator(), study, content, options, partial(_save, path))
+        except UnclearColumn as error:
+            cause = re.sub(
+                r"\w+_column$", lambda name: "--" + name[0].replace("_", "-"), str(error)
+            )
+            raise CommandError(f"{file}: {cause}") from None
+        except BadTable as error:
+            if len(error.problems) < 2:
+                raise
+            print(*error.problems, sep="\n", file=sys.stderr)
+            raise CommandError(
+                f"{file}: {len(error.problems):,} problems; nobody is enrolled"
+            ) from None
+    verb = "would be" if dry_run else "are newly"
+    print(f"{len(done.new):,} {verb} enrolled; {done.already_enrolled:,} were already.")
+    if done.new:
+        days = [entry.start_date for entry in done.new]
+        print(f"They start from {min(days)} to {max(days)}.")
+    print(*done.notes, sep="\n", end="\n" if done.notes else "")
+    if done.tokens:
+        print(f"Their tokens are in {path}, and cannot be shown again.")
+
+
+def _confirm(checked: Imported) -> None:
+    if checked.new and checked.doubts:
+        print(*checked.doubts, sep="\n")
+        if not typer.confirm(f"Enrol {len(checked.new):,} all the same?"):
+            raise CommandError("nobody is enrolled")
+
+
+def _save(path: Path, imported: Imported) -> None:
+    with open(path, "x", encoding="utf-8", opener=partial(os.open, mode=0o600)) as file:
+        file.write(imported.tokens_csv())
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,95 @@
+"""How a command finds its database."""
+
+import getpass
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import psycopg2
+import typer
+from pydantic import ValidationError
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.cli.shared.terminal import CommandError
+from app.postgres import migrating
+from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.errors import describe
+from app.service.runtime import Runtime, Study
+from app.settings import ENV_PREFIX, Settings
+from app.store.audit.staff_actions import Actor
+from app.trial.errors import invalid_fields
+from app.trial.fields import Identifier, parse_value
+
+DataDir = Annotated[
+    Path | None,
+    typer.Option(
+        help="The embedded PostgreSQL's folder. Default: REBANDIT_DATA_DIR, or else `rebandit` "
+        "in your user data folder.",
+        file_okay=False,
+    ),
+]
+
+
+def read_settings(data_dir: Path | None) -> Settings:
+    try:
+        settings = Settings(data_dir=data_dir) if data_dir else Settings()
+    except ValidationError as error:
+        named = [{**e, "loc": [f"{ENV_PREFIX}{e['loc'][0]}".upper()]} for e in error.errors()]
+        raise invalid_fields(named) from None
+    if data_dir and settings.database_url:
+        raise CommandError("--data-dir and REBANDIT_DATABASE_URL name two databases: drop one")
+    if settings.backup_database_url and not settings.database_url:  # it would back up another one
+        raise CommandError(
+            "REBANDIT_BACKUP_DATABASE_URL is only for use with REBANDIT_DATABASE_URL"
+        )
+    return settings
+
+
+@contextmanager
+def database(settings: Settings) -> Iterator[str]:
+    """The URL of the configured server, or of the embedded one, kept running meanwhile."""
+    given = settings.database_url
+    try:
+        with (
+            nullcontext(given.get_secret_value())
+            if given
+            else EmbeddedPostgres(settings.data_dir).in_use()
+        ) as url:
+            yield url
+    except (SQLAlchemyError, psycopg2.Error) as error:
+        raise CommandError(f"the database failed: {describe(error)}") from None
+
+
+@contextmanager
+def open_runtime(data_dir: Path | None, create: bool = False) -> Iterator[Runtime]:
+    settings = read_settings(data_dir)
+    if not create:
+        require_existing(settings)
+    with database(settings) as url, closing(Runtime(url)) as runtime:
+        migrating.require_current(runtime.jobs)
+        yield runtime
+
+
+@contextmanager
+def open_study(data_dir: Path | None, study_id: str) -> Iterator[tuple[Runtime, Study]]:
+    study_id = parse_value(Identifier, study_id, "STUDY")
+    with open_runtime(data_dir) as runtime:
+        yield runtime, runtime.study(study_id)
+
+
+def operator() -> Actor:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = str(os.getuid())
+    return Actor(f"command line: {user}")
+
+
+def require_existing(settings: Settings) -> None:
+    if not settings.database_url and not EmbeddedPostgres(settings.data_dir).exists():
+        raise CommandError(
+            f"there is no database in {settings.data_dir}: check --data-dir, REBANDIT_DATA_DIR "
+            "or REBANDIT_DATABASE_URL, or start one with `rebandit serve`"
+        )

@@ -1,0 +1,65 @@
+"""Files that commands read and write, and the options that settle an ambiguous table."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import typer
+
+from app.cli.shared.terminal import CommandError
+from app.tabular.numbers import DecimalMark
+from app.trial.errors import Invalid
+
+AMBIGUOUS = "If the table is ambiguous"
+
+
+def _if_ambiguous(meaning: str) -> object:
+    return typer.Option(help=meaning, rich_help_panel=AMBIGUOUS)
+
+
+class TableFormat(NamedTuple):
+    encoding: Annotated[str | None, _if_ambiguous("Its encoding, such as cp1251.")] = None
+    decimal: Annotated[DecimalMark | None, _if_ambiguous("Its decimal mark.")] = None
+    sheet: Annotated[str | None, _if_ambiguous("The sheet's name.")] = None
+
+
+@contextmanager
+def reading(path: Path, limit: int | None = None) -> Iterator[bytes]:
+    """The file's content. A refusal of it is reported under its name."""
+    with path.open("rb") as file:
+        content = file.read(limit + 1 if limit else -1)
+    if limit and len(content) > limit:
+        raise CommandError(f"{path}: larger than {limit // 1024:,} KiB")
+    try:
+        yield content
+    except Invalid as error:
+        raise CommandError(f"{path}: {error}") from None
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
+    """A draft that becomes `path` once it is whole, so that a failure leaves no half a file."""
+    if path.exists() and not (path.is_file() or path.is_dir()):  # such as /dev/stdout
+        yield path
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise CommandError(f"{path}: name a file in a folder that exists")
+    draft = path.with_name(f".{path.name[:100]}.{os.getpid()}.part")
+    draft.touch(mode)
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise CommandError("--plot: the name must end in .png, .svg or .pdf")
+
+
+def check_distinct(source: Path, target: Path) -> None:
+    if target.exists() and target.samefile(source):
+        raise CommandError(f"{target}: the output would overwrite the input")

@@ -1,0 +1,38 @@
+"""The options that name a long table's columns, and what is said of them afterwards."""
+
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+import typer
+
+from app.analysis.long_table import Roles
+
+_EXPORT = Roles()
+
+
+def _column(meaning: str, *names: str) -> object:
+    return typer.Option(*names, help=meaning, rich_help_panel="If a column has an unusual name")
+
+
+class Columns(NamedTuple):
+    """In the order of `Roles`."""
+
+    id_column: Annotated[str, _column("The participant's.", "--id")] = _EXPORT.id
+    outcome: Annotated[str, _column("The outcome's.")] = _EXPORT.outcome
+    action: Annotated[str, _column("The one with 1 for a message.")] = _EXPORT.action
+    probability: Annotated[str, _column("That of action 1, or a constant such as 0.6.")] = (
+        _EXPORT.probability
+    )
+    available: Annotated[str | None, _column("Without one, every row is available.")] = None
+    point: Annotated[str | None, _column("The decision point's number. Else the rows' order.")] = (
+        None
+    )
+
+
+def columns_used(served: Mapping[str, str]) -> str:
+    return "Columns: " + "; ".join(f"{role} = {column}" for role, column in served.items()) + "."
+
+
+def rows_used(rows: int, participants: int, left_out: Mapping[str, int]) -> str:
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items())
+    return f"{rows:,} rows of {participants:,} participants. Left out: {causes or 'none'}."

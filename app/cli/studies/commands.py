@@ -1,0 +1,104 @@
+"""The `study` commands that create and show a study."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import typer
+
+from app.cli.shared.database import DataDir, open_runtime, open_study, operator
+from app.cli.shared.options import Reason, StudyId
+from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.terminal import CommandError, command_group, note, print_table
+from app.cli.studies import changes
+from app.postgres.paging import EVERYTHING
+from app.service.runtime import Runtime, Study
+from app.service.studies import creation, lookups
+from app.service.studies.answers import Clock
+from app.trial.fields import parse
+from app.trial.protocol.new import default_protocol
+from app.trial.protocol.notes import protocol_notes
+
+commands = command_group("Create, inspect, pause, amend and close studies.")
+commands.add_typer(changes.commands)
+
+
+@commands.command()
+def create(
+    study_id: StudyId,
+    protocol: Annotated[
+        Path | None, typer.Option(help="A TOML file. Keys left out keep their defaults.")
+    ] = None,
+    clock: Annotated[
+        Clock, typer.Option(help="A simulated clock moves only when staff advance it.")
+    ] = "live",
+    starts_at: Annotated[
+        str | None,
+        typer.Option(
+            help="Such as 2027-01-04 or 2027-01-04T08:00Z; without an offset, in the protocol's "
+            "time zone. Default: now."
+        ),
+    ] = None,
+    seed: Annotated[str | None, typer.Option(help="Decides every draw. Default: random.")] = None,
+    reason: Reason = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Create a study with its protocol. Prints the study as JSON."""
+    rules = read_protocol(protocol) if protocol else default_protocol()
+    start = None if starts_at is None else _read_time(starts_at, rules.timezone)
+    new = parse(
+        creation.NewStudy,
+        {
+            "id": study_id,
+            "clock": clock,
+            "starts_at": start,
+            "seed": seed,
+            "protocol": rules.model_dump(),
+            "reason": reason,
+        },
+    )
+    with open_runtime(data_dir, create=True) as runtime:
+        _print(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
+    for sentence in protocol_notes(rules):
+        note(sentence)
+
+
+@commands.command("list")
+def list_studies(data_dir: DataDir = None) -> None:
+    """List the studies."""
+    with open_runtime(data_dir) as runtime:
+        found = lookups.list_studies(runtime, operator(), None, EVERYTHING).rows
+    print_table(
+        ["id", "clock", "policy", "days", "starts at", "status"],
+        [
+            [s.id, s.clock, s.protocol["policy"], s.protocol["days"], s.starts_at, s.status]
+            for s in found
+        ],
+    )
+
+
+@commands.command()
+def show(
+    study_id: StudyId,
+    with_seed: Annotated[
+        bool, typer.Option("--with-seed", help="Include the seed, which foretells every draw.")
+    ] = False,
+    data_dir: DataDir = None,
+) -> None:
+    """Print a study and its whole protocol as JSON."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        _print(runtime, study, with_seed)
+
+
+def _print(runtime: Runtime, study: Study, with_seed: bool) -> None:
+    description = lookups.describe_study(runtime, operator(), study, with_seed)
+    print(description.model_dump_json(indent=2))
+
+
+def _read_time(text: str, timezone: str) -> datetime:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise CommandError("--starts-at: write it as 2027-01-04 or 2027-01-04T08:00Z") from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(timezone))

@@ -1,0 +1,92 @@
+"""What phones are answered, and what auditors see of a decision."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from pydantic import Field, WithJsonSchema
+
+from app.service.answers import Answer
+from app.store.decisions.records import DeliveryStatus
+from app.trial.assignment.availability import REASONS
+
+_Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)})]
+
+
+class Point(Answer):
+    index: int = Field(description="The decision point t, from 1.")
+    day: int
+    time_of_day: str
+    notes: list[str] = Field(description="What was clipped in the report, or could not be used.")
+
+
+class Report(Point):
+    received_at: datetime
+
+
+class Decision(Point):
+    action: int = Field(description="1: send a message. 0: do not.")
+    probability: float
+    message: str | None = Field(description="The kind to send, where the protocol has kinds.")
+    message_probability: float | None = Field(description="Of that kind, given a message.")
+    seed: int
+    policy_version: int | None = Field(description="Null if the policy could not be read.")
+    state: dict[str, int | float] = Field(description="As used. Unavailable, it may lack values.")
+    protocol_version: int
+    available: bool = Field(description="If false, nothing was randomised.")
+    unavailable_reason: _Reason | None = Field(
+        description="`requested` if the request said so; a pause; a limit's key; or `lost`."
+    )
+    fallback: bool
+    warm_up: bool
+    decided_at: datetime = Field(description="On the study's clock.")
+
+
+class _RewardValue(Answer):
+    index: int
+    reward: float = Field(description="As it is learned from.")
+    reward_sent: float = Field(description="Before any clipping.")
+    revision: int = Field(description="0 for the first value; then its corrections.")
+
+
+class Reward(_RewardValue):
+    notes: list[str]
+
+
+class RewardRevision(_RewardValue):
+    received_at: datetime | None = Field(description="Null if the next report brought it.")
+    corrected_by: str | None
+    reason: str | None
+
+
+class Delivery(Answer):
+    index: int
+    status: DeliveryStatus
+    occurred_at: datetime | None
+    detail: str | None
+    received_at: datetime
+
+
+class DecisionRecord(Decision):
+    report: dict[str, Any] = Field(description="As received.")
+    requested_available: bool
+    sequence: int = Field(description="Counts the participant's records together.")
+    dosage: float = Field(description="A weighted average of the last six actions.")
+    advantage_mean: float | None = Field(description="Net of `delayed_effect`, if there is one.")
+    advantage_variance: float | None
+    delayed_effect: float | None = Field(description="Null unless the delayed cost is learned.")
+    draw: float = Field(description="seed / 2**53. The action is 1 if it is below the probability.")
+    features: list[float] = Field(description="In the order of the policy's `terms`.")
+    reward: float | None = Field(description="Of this decision, as last corrected.")
+    reward_sent: float | None = Field(description="Before any clipping.")
+    reward_revision: int | None = Field(description="How many times it has been corrected.")
+    message_draw: float | None
+    reward_sd: float | None
+    engineered_reward: float | None
+    reward_first_used_by: int | None = Field(description="A policy version.")
+    software_version: str
+    recorded_at: datetime = Field(description="Real time, also in a simulated study.")
+
+
+class DecisionTrace(DecisionRecord):
+    deliveries: list[Delivery]
+    rewards: list[RewardRevision] = Field(description="The first reward, and each correction.")

@@ -1,0 +1,50 @@
+"""Studies and their protocols, as they are shown."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import Field
+
+from app.service.answers import Answer
+from app.trial.participants.changes import StudyStatus
+
+Clock = Literal["live", "simulated"]
+
+
+class Study(Answer):
+    id: str
+    clock: Clock
+    starts_at: datetime
+    now: datetime = Field(description="On the study's clock.")
+    status: StudyStatus
+    status_since: datetime | None
+    protocol: dict[str, Any] = Field(description="The version in force, with defaults filled in.")
+    protocol_hash: str = Field(description="For a coordinator, of the part that they see.")
+    protocol_version: int
+    sealed_since: datetime = Field(description="Its creation, or its upgrade from release 0.1.0.")
+    seed: str | None = Field(None, description="For an admin only.", exclude_if=lambda v: v is None)
+
+
+class CreatedStudy(Study):
+    notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
+
+
+class ClosedStudy(Study):
+    fingerprint: str = Field(description="Keep it elsewhere, for `rebandit verify --fingerprint`.")
+
+
+class ProtocolVersion(Answer):
+    """The last four fields describe the amendment that made it, and are null for version 1."""
+
+    protocol_version: int
+    protocol: dict[str, Any]
+    protocol_hash: str
+    changes: dict[str, dict[str, Any]] | None = Field(description="By key: `before` and `after`.")
+    changed_at: datetime | None
+    actor: str | None
+    reason: str | None
+
+
+class ClockReading(Answer):
+    now: datetime
+    policy_version: int

@@ -1,0 +1,1 @@
+"""Who gets what: the record of rules, availability, the probability and the draws."""

@@ -1,0 +1,79 @@
+"""Policies: each turns situations into probabilities of a message, with what explains them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from app.bandit import allocation
+from app.trial.learning.beliefs import Belief
+from app.trial.learning.reward_model import Terms
+from app.trial.protocol.keys import Protocol
+
+
+class Chance(NamedTuple):
+    probability: float
+    advantage_mean: float | None = None  # net of the delayed effect, where that is learned
+    advantage_variance: float | None = None
+    delayed_effect: float | None = None  # its part of the mean
+
+
+class Policy(NamedTuple):
+    # One for each situation, or None where it fails. Together, since that is many times quicker.
+    chances: Callable[[Protocol, Belief, Sequence[Terms]], Sequence[Chance | None]]
+    bounds: Callable[[Protocol], tuple[float, float]]  # of what it can give
+    words: Callable[[Protocol], str]  # they lead up to a decision's probability
+
+
+def _fixed(protocol: Protocol, _belief: Belief, terms: Sequence[Terms]) -> list[Chance | None]:
+    return [Chance(protocol.fixed_probability)] * len(terms)
+
+
+def _learned(protocol: Protocol, belief: Belief, terms: Sequence[Terms]) -> list[Chance | None]:
+    if belief.advantage is None:
+        return [None] * len(terms)
+    net = np.array([own.net_advantage for own in terms])
+    advantages = allocation.advantages(net, *belief.advantage)
+    curve = protocol.curve(belief.noise_variance)
+    chances = allocation.probabilities(
+        advantages,
+        lower=curve.lower,
+        upper=curve.upper,
+        b=curve.b,
+        c=curve.c,
+        uncertainty=curve.uncertainty,
+    )
+    delayed = [None] * len(terms)
+    if protocol.learns_cost:
+        with np.errstate(all="ignore"):
+            delayed = (belief.advantage.mean[..., -1] * net[:, -1]).tolist()
+    return [
+        None if math.isnan(chance) else Chance(chance, *moments, part)
+        for chance, moments, part in zip(chances, advantages, delayed, strict=True)
+    ]
+
+
+def _along_the_curve(protocol: Protocol) -> str:
+    curve = protocol.allocation
+    basis = (
+        "Averaged over what the benefit might be"
+        if curve.uncertainty
+        else "At the estimated benefit"
+    )
+    return (
+        "A larger benefit gives a higher probability, always between "
+        f"{curve.lower:.0%} and {curve.upper:.0%}. {basis}, that gave"
+    )
+
+
+_LEARNED = Policy(_learned, lambda p: (p.allocation.lower, p.allocation.upper), _along_the_curve)
+POLICIES = {
+    "rebandit": _LEARNED,
+    "blr": _LEARNED,  # it differs in what is learned
+    "fixed": Policy(
+        _fixed,
+        lambda p: (p.fixed_probability, p.fixed_probability),
+        lambda _: "This study gives everyone the same probability:",
+    ),
+}

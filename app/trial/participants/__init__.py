@@ -1,0 +1,1 @@
+"""Enrolment, changes, and a participant's history."""

@@ -1,0 +1,22 @@
+"""What the sender of a report should know about its reward."""
+
+from app.trial.participants.history import History
+from app.trial.states.design import Report
+
+
+def reward_notes(history: History, index: int, report: Report) -> list[str]:
+    """Before the report at `index` is added to the history."""
+    protocol, rewarded, value = history.protocol, index - 1, report.reward()
+    if value is None or (index == 1 and protocol.design == "miwaves"):  # which always has one
+        return []
+    if rewarded not in history.actions:
+        return [
+            f"The report's reward belongs to no decision, since point {rewarded} has none. It is "
+            "not learned from. To reward an earlier decision, use /decisions/{index}/reward."
+        ]
+    if history.rewards.get(rewarded, used := protocol.reward.clip(value)) != used:
+        stored = history.rewards[rewarded]
+        return [
+            f"Point {rewarded} already has the reward {stored:g}. It stands, and not {value:g}."
+        ]
+    return []

@@ -1,0 +1,31 @@
+"""A protocol for people: each setting in a sentence, and the part that blinded staff may see."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
+
+from app.trial.protocol.declaring import Key, Topic, keys_of
+from app.trial.protocol.keys import Protocol
+from app.trial.wording import plain
+
+
+def keys_by_topic() -> list[tuple[str, Key]]:
+    return sorted(
+        keys_of(Protocol).items(), key=lambda named: get_args(Topic).index(named[1].topic)
+    )
+
+
+def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
+    """Pairs of a key and a sentence. The keys that this protocol does not use are left out."""
+    for name, key in keys_by_topic():
+        value, matters = getattr(protocol, name), protocol.learns or key.topic != "learning"
+        if matters and value is not None and key.used(protocol):
+            said = key.words(protocol) if callable(key.words) else key.words.format(plain(value))
+            yield from ((name, one) for one in ([said] if isinstance(said, str) else said) if one)
+
+
+def open_to_the_blinded(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: keys[name]
+        for name, key in keys_of(Protocol).items()
+        if not key.blinded and name in keys
+    }

@@ -1,0 +1,261 @@
+"""The protocol: every choice that a study makes, each declared once.
+
+Checks of input, storage, amendments, blinding, the console's words and the manual's table all
+follow from these declarations. Add a new key at the end, with `since` set to the next format.
+"""
+
+import math
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
+from app.trial.fields import WHOLE, ClockTime, Input, TimeZone
+from app.trial.protocol.declaring import (
+    LARGE,
+    MAX_WEIGHTS,
+    MAX_WINDOW,
+    Days,
+    Name,
+    Needed,
+    NonNegative,
+    Positive,
+    Probability,
+    key,
+)
+from app.trial.protocol.state_input import NewStateRule
+from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp
+from app.trial.schedule.calendar import Schedule
+from app.trial.schedule.nights import Nights
+from app.trial.states import custom, miwaves
+from app.trial.states.design import Design, Range, Report
+from app.trial.states.state_rules import Given
+from app.trial.wording import plain, share, words
+
+DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
+
+
+def _optional_in_schema(schema: dict[str, Any]) -> None:
+    del schema["required"]  # only a custom design needs them
+
+
+class Protocol(Input, json_schema_extra=_optional_in_schema):
+    # The formatter would give each argument a line, and the keys would no longer read as a table.
+    # fmt: off
+    design: Literal["miwaves", "custom"] = key(
+        "miwaves", "how a report becomes a state and a reward", "design", blinded=False,
+        words=lambda p: DESIGNS[p.design].WORDS,
+    )
+    policy: Literal["rebandit", "blr", "fixed"] = key(
+        "rebandit", "`blr` has one model for everyone, and `fixed` does not learn", "messages",
+        amendable="between `fixed` and one other",
+        words=lambda p: {
+            "rebandit": "It learns how much a message helps each participant, borrowing from the "
+            "others.",
+            "blr": "It learns how much a message helps, with one model for everyone.",
+            "fixed": "It does not learn: everyone has the same probability of a message.",
+        }[p.policy],
+    )
+    days: Days = key(
+        30, "each participant's days", "design", amendable=True, blinded=False,
+        words="Each participant takes part for {} days.",
+    )
+    times_of_day: Annotated[
+        list[Name], Field(min_length=1, max_length=24), Needed(min_length=1)
+    ] = key(
+        ..., "the names of a day's decision points, in order", "design", blinded=False,
+        words="Each day has these decision points: {}.",
+    )
+    state: Annotated[dict[Name, NewStateRule], Field(max_length=MAX_WEIGHTS)] = key(
+        dict, "the values that a decision sees, by name", "design", blinded=False,
+        amendable="ranges and defaults",
+        words=lambda p: (
+            f"The state “{words(name)}” runs from {p.range_of(name)}. It is {rule.meaning()}."
+            for name, rule in p.state.items()
+        ),
+    )
+    reward: RewardRange = key(
+        ..., "`{min, max}`", "design", amendable=True, blinded=False,
+        words="The reward, which is the outcome of a point, runs from {}.",
+    )
+    action_cost: NonNegative = key(
+        0.1, "λ, the assumed delayed cost of a message", "learning", amendable=True,
+        words="A message is assumed to cost {} standard deviations of the participant's rewards.",
+        used=lambda p: p.action_cost and not p.learns_cost,
+    )
+    first_reward_sd: NonNegative = key(
+        1.12,  # the paper's estimate
+        "stands in for a participant's standard deviation while they have one reward", "learning",
+        amendable=True, used=lambda p: p.action_cost and not p.learns_cost,
+        words=lambda p: "Until someone has two rewards, that standard deviation is "
+        f"{p.first_reward_sd:.3g}.",
+    )
+    delayed_cost: Literal["fixed", "learned"] = key(
+        "fixed", "`learned` estimates that cost, and ignores λ", "learning"
+    )
+    allocation: Allocation = key(
+        Allocation(), "the curve from advantage to probability", "messages", amendable=True,
+        words=lambda p: p.allocation.words(), used=lambda p: p.learns,
+    )
+    baseline: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
+        ..., "priors of the reward without a message: `{term = {mean, sd}}`", "learning"
+    )
+    advantage: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
+        ..., "priors of what a message adds, in the same form", "learning"
+    )
+    dosage: DosagePrior = key(
+        DosagePrior(), "the prior of a learned cost's weight δ", "learning",
+        words=lambda p: "It learns what a message does to later rewards, starting from "
+        f"{p.dosage.mean:.3g} with a standard deviation of {p.dosage.sd:.3g}.",
+        used=lambda p: p.learns_cost,
+    )
+    noise_variance: Annotated[float, Field(ge=MIN_NOISE_VARIANCE, le=LARGE**2), Needed(gt=0)] = key(
+        0.85, "the starting σ²", "learning",
+        words=lambda p: "Rewards are first assumed to scatter with a variance of "
+        f"{p.noise_variance:.4g}.",
+    )
+    random_effects_variance: Positive = key(
+        0.01, "the starting variance of each random effect", "learning",
+        words="People are first assumed to differ in a term with a variance of {}.",
+        used=lambda p: p.personalises and any(
+            prior.random_effect_variance is None
+            for prior in (*p.baseline.values(), *p.advantage.values(), *[p.dosage] * p.learns_cost)
+        ),
+    )
+    covariance: Literal["full", "diagonal"] = key(
+        "full", "the form of Σu", "learning", used=lambda p: p.personalises,
+        words=lambda p: "A person's differences in the terms "
+        + ("may go together." if p.covariance == "full" else "are taken as unrelated."),
+    )
+    shrinkage: NonNegative = key(
+        10.0, "ν, which holds Σu near its start; 0 is the paper's objective", "learning",
+        words=lambda p: "Those variances are held near their start"
+        + ", scaled by the fitted noise" * p.shrinkage_follows_noise
+        + f", as firmly as {plain(p.shrinkage)} more participants would.",
+        used=lambda p: p.personalises and p.shrinkage,
+    )
+    fixed_probability: Probability = key(
+        0.5, "for the `fixed` policy", "messages", amendable=True, used=lambda p: not p.learns,
+        words=lambda p: f"That probability is {plain(100 * p.fixed_probability)}%.",
+    )
+    fallback_probability: Probability = key(
+        0.5, "used when the policy cannot be read or gives no finite probability", "messages",
+        amendable=True, used=lambda p: p.learns,
+        words=lambda p: f"If the policy fails, it is {share(p.fallback_probability)}.",
+    )
+    timezone: TimeZone = key(
+        "UTC", "of the nightly update, and the participants' default", "design", amendable=True,
+        blinded=False, words="The study's clock, and participants' by default, is in {}.",
+    )
+    update_time: ClockTime = key(
+        "04:00", "when the nightly update is due", "learning", amendable=True,
+        words=lambda p: "The policy is updated "
+        + ("each night" if p.update_every_days == 1 else f"every {p.update_every_days} days")
+        + f" at {p.update_time}.",
+    )
+    hyperparameter_every_days: Days = key(
+        7, "how often σ² and Σu are fitted", "learning", amendable=True,
+        words="Every {} days it also estimates its variances anew.",
+    )
+    late_hours: Annotated[float, Field(ge=0, le=24)] = key(
+        6.0, "how long after local midnight a day's decisions are still taken", "design",
+        amendable=True, blinded=False,
+        words="A day's decisions can be asked for until {} hours after midnight.",
+    )
+    out_of_range: Literal["refuse", "clip"] = key(
+        "refuse",
+        "with `clip`, a state or reward outside its range counts as the nearest bound, with a "
+        "note; the value as sent is kept too",
+        "design", amendable=True, since=2, used=lambda p: p.design == "custom" or p.attributes,
+        words=lambda p: "A value outside its range "
+        + ("is refused." if p.out_of_range == "refuse" else "counts as the nearest bound."),
+    )
+    warm_up: WarmUp | None = key(
+        None, "a fixed probability at first; give `days`, `participants` or both", "messages",
+        amendable=True, since=2, words=lambda p: p.warm_up.words(p.learns),
+    )
+    max_messages_per_day: Annotated[int, Field(ge=0, le=24), WHOLE] | None = key(
+        None, "once a participant has had this many, the rest of their day is unavailable",
+        "messages", amendable=True, since=2,
+        words="A participant's messages in a day are at most {}.",
+    )
+    min_points_between_messages: Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE] | None = key(
+        None, "with 2, the two points after each message are unavailable", "messages",
+        amendable=True, since=2, used=lambda p: p.min_points_between_messages,
+        words=lambda p: f"After a message, no other is sent for {p.min_points_between_messages} "
+        f"point{'s' * (p.min_points_between_messages > 1)}.",
+    )
+    update_every_days: Days = key(
+        1, "with 3, updates run on the nights 3, 6, 9, … days after `starts_at`", "learning",
+        amendable=True, since=2,
+    )
+    messages: Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)] | None = key(
+        None,
+        "`{kind = share}`. When the action is 1, a second draw picks the kind, in proportion to "
+        "the shares. The answer has `message`, and its `message_probability` given a message.",
+        "messages", amendable=True, amended_whole=True, since=2,
+        words=lambda p: "A message's kind is drawn at random: " + ", ".join(
+            f"{kind} {share(part, sum(p.messages.values()))}" for kind, part in p.messages.items()
+        ) + ".",
+    )
+    action_centering: bool = key(
+        True, "false drops the γ weights", "learning", since=2, used=lambda p: p.action_centering,
+        words="Actions are centred on their probability, which guards against a wrong baseline.",
+    )
+    shrinkage_follows_noise: bool = key(
+        False, "true scales Σu's start by the fitted σ² over the starting σ²", "learning", since=2
+    )
+    preset: Literal["paper", "recommended"] = key(
+        "paper", "it fills in the keys that are left out", "learning", since=2,
+        words="The settings that the protocol left out are the {} ones.",
+        used=lambda p: p.preset != "paper",
+    )
+    # fmt: on
+
+    @property
+    def learns(self) -> bool:
+        return self.policy in ("rebandit", "blr")
+
+    @property
+    def personalises(self) -> bool:
+        return self.policy == "rebandit"
+
+    @property
+    def learns_cost(self) -> bool:
+        return self.delayed_cost == "learned"
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.days, self.times_of_day, self.late_hours)
+
+    @property
+    def last_index(self) -> int:
+        return self.days * len(self.times_of_day)
+
+    @property
+    def nights(self) -> Nights:
+        every = self.update_every_days, self.hyperparameter_every_days
+        return Nights(self.timezone, self.update_time, *every)
+
+    @cached_property
+    def reported_states(self) -> dict[str, Given]:
+        return {n: r for n, r in self.state.items() if isinstance(r, Given) and not r.source}
+
+    @cached_property
+    def attributes(self) -> dict[str, Given]:
+        return {n: r for n, r in self.state.items() if isinstance(r, Given) and r.source}
+
+    def curve(self, noise_variance: float | None) -> Allocation:
+        """The allocation under a policy with this σ²."""
+        curve = self.allocation
+        if not curve.follows_noise or noise_variance is None or noise_variance <= 0:
+            return curve
+        b = curve.b * math.sqrt(self.noise_variance / noise_variance)
+        return curve.model_copy(update={"b": b})
+
+    def range_of(self, state_name: str) -> Range:
+        return self.state[state_name].limits(self.days, self.reward)
+
+    def read_report(self, sent: object) -> Report:
+        return DESIGNS[self.design].read_report(sent, self.reported_states)

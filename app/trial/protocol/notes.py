@@ -1,0 +1,36 @@
+"""What is allowed in a protocol, but is probably a mistake."""
+
+from operator import attrgetter
+
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.new import default_protocol
+from app.trial.schedule.zones import zone_notes
+
+_NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made for
+
+
+def protocol_notes(protocol: Protocol) -> list[str]:
+    return zone_notes(protocol.timezone) + _scale_notes(protocol)
+
+
+def _scale_notes(protocol: Protocol) -> list[str]:
+    paper, (low, high) = default_protocol(), (protocol.reward.min, protocol.reward.max)
+    ratio = (high - low) / (paper.reward.max - paper.reward.min)
+    if not protocol.learns or _NARROWEST <= ratio <= _WIDEST:
+        return []
+    priors = [*protocol.baseline.values(), *protocol.advantage.values()]
+    shares_variance = any(prior.random_effect_variance is None for prior in priors)
+    # By key: whether it is used, and the power of the rewards' scale that it goes with.
+    scaled = {
+        "noise_variance": (True, 2),
+        "random_effects_variance": (protocol.personalises and shares_variance, 2),
+        "allocation.b": (True, -1),
+        "first_reward_sd": (not protocol.learns_cost and protocol.action_cost > 0, 1),
+        "dosage.sd": (protocol.learns_cost, 1),
+    }
+    return [
+        f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. For {low:g} to "
+        f'{high:g}, set it to about {default * ratio**power:.2g}, or use preset = "recommended".'
+        for key, (used, power) in scaled.items()
+        if used and attrgetter(key)(protocol) == (default := attrgetter(key)(paper))
+    ]

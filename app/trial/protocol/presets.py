@@ -1,0 +1,68 @@
+"""The recommended preset: settings that need no tuning, in units of the protocol's own scale.
+
+docs/results.md says how they were chosen, and what they gain and cost.
+"""
+
+import math
+from typing import Any
+
+from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
+from app.trial.protocol.declaring import LARGE, SMALL
+from app.trial.protocol.keys import Protocol
+from app.trial.states.design import factors
+
+# The paper's σ² of 0.85 on rewards from 0 to 3, as a share of the range's squared width.
+_NOISE_SHARE = 0.85 / 3**2
+
+_SETTINGS: dict[str, Any] = {
+    "delayed_cost": "learned",
+    "action_centering": False,
+    "shrinkage_follows_noise": True,
+}
+_CURVE = {"uncertainty": 0.0, "c": 1.0}
+_STEEPNESS = 70.0  # b·σ
+_DOSAGE_PRIOR = {"mean": -0.03, "sd": 0.5}  # in σ
+# Random effects' variances, in σ², where the term is at its largest. By the number of states in
+# the term: none, one, or more. Products are the same for everyone.
+_VARIANCES = {"baseline": (0.18, 0.012, 0.0), "advantage": (0.15, 0.006, 0.0)}
+_DOSAGE_VARIANCE = 0.04
+
+
+def recommended(protocol: Protocol) -> dict[str, Any]:
+    """The protocol's keys, with the preset's value for each that was left out."""
+    written = protocol.model_dump(exclude_unset=True)
+    noise = written.get("noise_variance") or _starting_noise(protocol)
+    sigma, keys = math.sqrt(noise), protocol.model_dump()
+    filled = _SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)}
+    keys |= {key: value for key, value in filled.items() if key not in written}
+
+    curve = written.get("allocation", {})
+    steepness = {} if "b" in curve else {"b": _STEEPNESS / sigma, "follows_noise": True}
+    keys["allocation"] |= _CURVE | steepness | curve
+    keys["dosage"] |= {name: share * sigma for name, share in _DOSAGE_PRIOR.items()}
+    keys["dosage"] |= written.get("dosage", {})
+
+    if "random_effects_variance" not in written:
+        _fill_variance(keys["dosage"], _DOSAGE_VARIANCE * noise)
+        for block in ("baseline", "advantage"):
+            for term, prior in keys[block].items():
+                _fill_variance(prior, _variance_share(protocol, block, term) * noise)
+    return keys
+
+
+def _starting_noise(protocol: Protocol) -> float:
+    noise = _NOISE_SHARE * (protocol.reward.max - protocol.reward.min) ** 2
+    if noise < MIN_NOISE_VARIANCE:
+        raise ValueError("reward: its range is too narrow for the preset; use smaller units")
+    return noise
+
+
+def _variance_share(protocol: Protocol, block: str, term: str) -> float:
+    ranges = [protocol.range_of(name) for name in factors(term)]
+    largest = math.prod(max(-own.min, own.max) for own in ranges)
+    return _VARIANCES[block][min(len(ranges), 2)] / max(largest, SMALL) ** 2
+
+
+def _fill_variance(prior: dict[str, Any], variance: float) -> None:
+    if prior.get("random_effect_variance") is None:
+        prior["random_effect_variance"] = min(variance, LARGE**2)

@@ -1,0 +1,100 @@
+"""The keys of a protocol that are tables, with keys of their own."""
+
+from collections.abc import Iterator
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from app.trial.fields import WHOLE, Input
+from app.trial.protocol.declaring import (
+    MAX_DAYS,
+    NonNegative,
+    Number,
+    Positive,
+    Probability,
+    Variance,
+    key,
+)
+from app.trial.protocol.state_input import check_order
+from app.trial.states.design import Range
+from app.trial.wording import plain, share
+
+
+class RewardRange(Input, Range):
+    min: Number
+    max: Number
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        check_order(self.min, self.max)
+        return self
+
+
+class Allocation(Input):
+    """ρ(x) = lower + (upper − lower) / (1 + c·exp(−b·x))"""
+
+    lower: Probability = key(0.2, "the lowest probability")
+    upper: Probability = key(0.8, "the highest probability")
+    b: Positive = key(21.053, "the curve's steepness")
+    c: Positive = key(5.0, "with 1, no advantage gives the middle probability; more gives less")
+    uncertainty: NonNegative = key(
+        1.0, "κ, which multiplies the advantage's variance; 0 allocates on its mean", since=2
+    )
+    follows_noise: bool = key(False, "true scales `b` by the starting σ over the fitted σ", since=2)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lower >= self.upper:
+            raise ValueError("lower must be below upper")
+        return self
+
+    def words(self) -> Iterator[str]:
+        bounds = f"{plain(100 * self.lower)}% and {plain(100 * self.upper)}%"
+        yield f"The probability of a message stays between {bounds}."
+        basis = "the estimated benefit alone"
+        if self.uncertainty:
+            basis = f"the benefit and {plain(self.uncertainty)} times its variance"
+        scaled = ", which follows the fitted noise" if self.follows_noise else ""
+        yield (
+            f"The probability follows {basis}, along a curve of steepness {self.b:.4g}{scaled}. "
+            f"With no benefit it is {share(self.lower + (self.upper - self.lower) / (1 + self.c))}."
+        )
+
+
+_OWN_VARIANCE = "between people; 0 makes it the same for all; `random_effects_variance` if left out"
+
+
+class TermPrior(Input):
+    mean: Number
+    sd: Positive
+    random_effect_variance: Annotated[Variance | None, Field(exclude_if=lambda v: v is None)] = key(
+        None, _OWN_VARIANCE, since=2
+    )
+
+
+class DosagePrior(TermPrior):
+    mean: Number = key(0.0, "its mean")
+    sd: Positive = key(0.3, "its standard deviation")
+    random_effect_variance: Variance | None = key(None, f"its variance {_OWN_VARIANCE}")
+
+
+class WarmUp(Input):
+    days: Annotated[int, Field(ge=0, le=MAX_DAYS), WHOLE] = key(
+        0, "it lasts each participant's first days"
+    )
+    participants: Annotated[int, Field(ge=0, le=10**9), WHOLE] = key(
+        0, "and for everyone, until the policy has learned from so many people"
+    )
+    probability: Probability = key(0.5, "of a message meanwhile")
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if not self.model_fields_set & {"days", "participants"}:
+            raise ValueError("give days, participants or both")
+        return self
+
+    def words(self, learns: bool) -> str:
+        times = [f"in each participant's first {self.days} days"] * bool(self.days)
+        if self.participants and learns:
+            times.append(f"until the policy has learned from {self.participants:,} people")
+        return f"The probability is {share(self.probability)} {', and '.join(times)}." * bool(times)

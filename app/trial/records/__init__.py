@@ -1,0 +1,1 @@
+"""Seals, kinds of incident, and causes of refusal."""

@@ -1,0 +1,86 @@
+"""Seals on what an audit cannot recompute. Without the study's seed, nobody can renew one.
+
+Stored seals must verify for ever, so neither the encoding nor a list of inputs may change.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from app.trial.assignment.draw import keyed_hash
+
+Inputs = tuple[str, ...]
+
+_POINT = ("participant_id", "index", "sequence")
+REPORT = (*_POINT, "report", "received_at", "log_position", "notes")
+DECISION = (
+    *_POINT, "requested_available", "available", "policy_version", "fallback", "decided_at",
+    "log_position", "software_version", "recorded_at",
+)  # fmt: skip
+STUDY = ("id", "clock", "starts_at", "created_at", "sealed_since")
+PROTOCOL = ("version", "format", "document")
+ENROLMENT = (
+    "id", "enrolled_at", "log_position", "start_date", "timezone", "consent_start_date",
+    "consent_end_date", "notification_times", "status", "status_since", "paused_until", "excluded",
+    "erased",
+)  # fmt: skip
+DELIVERY = (
+    "participant_id", "index", "number", "status", "occurred_at", "detail", "received_at",
+    "log_position",
+)  # fmt: skip
+REWARD = (
+    *_POINT, "revision", "reward", "reward_sent", "received_at", "corrected_by", "reason",
+    "log_position",
+)  # fmt: skip
+ATTRIBUTES = ("participant_id", "version", "attributes", "log_position")
+LOG_ENTRY = (
+    "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",
+    "before", "after", "details",
+)  # fmt: skip
+POLICY = (
+    "version", "job_id", "rewards_used", "population", "hyperparameters", "sealed_fit", "restarted",
+    "software_version", "published_at", "log_position",
+)  # fmt: skip
+
+
+def seal(study_seed: str, record: object, inputs: Inputs, *context: object) -> bytes:
+    return seal_values(study_seed, [*(getattr(record, name) for name in inputs), *context])
+
+
+def tally(study_seed: str, study_id: str, participant_id: str | None, count: int) -> bytes:
+    """Seals how many deliveries a participant has or, with None, how long the study's log is.
+
+    So the last of them cannot be removed unseen. Each one's own seal covers the tally that it
+    found, so a forged tally still shows after the next has replaced it.
+    """
+    return seal_values(study_seed, ["tally", study_id, participant_id, count])
+
+
+def seal_values(study_seed: str, values: Sequence[object]) -> bytes:
+    text = _NEGATIVE_ZERO.sub("", _encode(list(values)))  # as JSONB does
+    # The text ends in "]" and a draw's message never does, so no seal gives a draw away.
+    return keyed_hash(study_seed, text)[:16]
+
+
+def as_jsonb(value: Any) -> Any:
+    """JSONB returns 1e20 as a whole number. So it must be one before it is sealed."""
+    if isinstance(value, dict):
+        return {name: as_jsonb(item) for name, item in value.items()}
+    return int(Decimal(repr(value))) if isinstance(value, float) and abs(value) >= 1e16 else value
+
+
+def _as_json(value: Any) -> object:
+    if isinstance(value, datetime):
+        return value.timestamp()
+    if isinstance(value, date):
+        return value.isoformat()
+    return value.tolist() if isinstance(value, np.ndarray) else bytes(value).hex()
+
+
+_NEGATIVE_ZERO = re.compile(r"-(?=0\.0[,}])")
+_encode = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=_as_json).encode

@@ -1,0 +1,1 @@
+"""Which decision points and nightly updates there are, and when."""

@@ -1,0 +1,112 @@
+"""Decision points: their numbers, and when each can be decided or reported."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from app.trial.errors import Conflict, Invalid
+
+
+@dataclass(frozen=True)
+class Point:
+    day: int
+    time_of_day: str
+    index: int
+
+
+class Schedule(NamedTuple):
+    """The points that each participant has."""
+
+    days: int
+    times_of_day: list[str]
+    late_hours: float
+
+    @property
+    def last_index(self) -> int:
+        return self.days * len(self.times_of_day)
+
+    def point_at(self, day: int, time_of_day: str) -> Point:
+        names = self.times_of_day
+        if time_of_day not in names:
+            raise Invalid("invalid_input", f"time_of_day: must be one of {', '.join(names)}")
+        return Point(day, time_of_day, len(names) * (day - 1) + names.index(time_of_day) + 1)
+
+    def point(self, index: int) -> Point:
+        days_before, position = divmod(index - 1, len(self.times_of_day))
+        return Point(days_before + 1, self.times_of_day[position], index)
+
+
+def local_instant(day: date, clock_time: time, timezone: str) -> datetime:
+    """In UTC. A repeated time is its first occurrence; a skipped one moves on with the clocks."""
+    return datetime.combine(day, clock_time, ZoneInfo(timezone)).astimezone(UTC)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """One participant's days."""
+
+    schedule: Schedule
+    start_date: date
+    timezone: str
+    consent_start_date: date | None = None
+    consent_end_date: date | None = None
+
+    def check_decision(self, point: Point, now: datetime, however_late: bool = False) -> None:
+        if point.index > self.schedule.last_index:
+            raise Conflict(
+                "past_last_day",
+                f"day {point.day} is past the last day, {self.schedule.days}; "
+                "the closing report goes to /reports",
+            )
+        self._check_begun(point, now)
+        if now >= (closes := self._closing_of(point.day)) and not however_late:
+            raise Conflict(
+                "too_late",
+                f"decisions for day {point.day} closed at {closes.isoformat()}; "
+                "send the report to /reports",
+            )
+        if not self.has_consent(point.day):
+            day = self._date_of(point.day)
+            raise Conflict("outside_consent", f"{day} is outside the participant's consent dates")
+
+    def check_report(self, point: Point, now: datetime, follows_a_decision: bool = False) -> None:
+        """A decision can lie past the last day, if the trial was shortened. It gets its reward."""
+        closing = self.schedule.point(self.schedule.last_index + 1)
+        if point.index > closing.index and not follows_a_decision:
+            raise Conflict(
+                "past_last_day", f"the last report is day {closing.day}, {closing.time_of_day}"
+            )
+        self._check_begun(point, now)
+
+    def was_open(self, point: Point, since: datetime, until: datetime) -> bool:
+        """Whether it could be decided at some time between the two."""
+        if point.index > self.schedule.last_index:
+            return False
+        return self._midnight_before(point.day) <= until and since < self._closing_of(point.day)
+
+    def day_at(self, now: datetime) -> int:
+        """Below 1 before the start date."""
+        return (now.astimezone(ZoneInfo(self.timezone)).date() - self.start_date).days + 1
+
+    def has_consent(self, day: int) -> bool:
+        on = self._date_of(day)
+        return (self.consent_start_date or on) <= on <= (self.consent_end_date or on)
+
+    def _check_begun(self, point: Point, now: datetime) -> None:
+        opens = self._midnight_before(point.day)
+        if now < opens:
+            raise Conflict(
+                "too_early",
+                f"day {point.day} begins at {opens.isoformat()}, "
+                f"and the study's clock reads {now.isoformat(timespec='seconds')}",
+            )
+
+    def _closing_of(self, day: int) -> datetime:
+        return self._midnight_before(day + 1) + timedelta(hours=self.schedule.late_hours)
+
+    def _date_of(self, day: int) -> date:
+        return self.start_date + timedelta(days=day - 1)
+
+    def _midnight_before(self, day: int) -> datetime:
+        return local_instant(self._date_of(day), time(), self.timezone)

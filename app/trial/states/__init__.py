@@ -1,0 +1,1 @@
+"""What is reported or derived at a point: its state and its reward."""

@@ -1,0 +1,51 @@
+"""What every design provides: a way to turn a report into a state and a reward."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+from typing import Protocol as Interface
+
+from app.trial.fields import Frozen
+from app.trial.wording import plain
+
+State = Mapping[str, float]
+
+
+class Range(Frozen):
+    min: float
+    max: float
+
+    def __str__(self) -> str:
+        return f"{plain(self.min)} to {plain(self.max)}"
+
+    def clip(self, value: float) -> float:
+        return self.min if value < self.min else self.max if value > self.max else value
+
+
+class Report(Interface):
+    """A well-formed report, with its values as sent. Two that mean the same compare equal."""
+
+    def reward(self) -> float | None:
+        """The reward of the previous point, if the report has one."""
+
+    def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
+        """The values that it gives, from the rewards of earlier points in their order too."""
+
+    def numbers(self) -> State:
+        """The state values that the app chose, and that may therefore be out of range."""
+
+
+class Design(Interface):
+    WORDS: str  # for staff
+
+    def complete(self, protocol: dict[str, Any]) -> dict[str, Any]:
+        """An unchecked protocol, with what the design fixes or defaults filled in."""
+
+    def read_report(self, sent: object, state_names: Collection[str]) -> Report: ...
+
+    def doubts(self, sent: Mapping[str, Any]) -> list[str]:
+        """Notes on a well-formed report that may not mean what its sender thinks."""
+
+
+def factors(term: str) -> list[str]:
+    """The state values whose product is the term."""
+    return [] if term == "intercept" else term.split(":")

@@ -1,0 +1,24 @@
+"""Values and names, as a person would write them."""
+
+import numpy as np
+
+
+def share(part: float | None, whole: float = 1, digits: int = 0) -> str:
+    return "–" if part is None or not whole else f"{part / whole:.{digits}%}"
+
+
+def plain(value: object) -> str:
+    """A value of a report or a protocol, as a person would write it."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{words(name)} {plain(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(plain, value)) or "none"
+    if isinstance(value, int | float):
+        return np.format_float_positional(value, 8, fractional=False, trim="-")
+    return "not given" if value in (None, "NA") else str(value)
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")

@@ -1,0 +1,1 @@
+"""Simulated populations: a module for each, behind `interface`."""

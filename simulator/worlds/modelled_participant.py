@@ -1,0 +1,142 @@
+"""A participant who lives a modelled person's days again, and answers messages by their model."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from app.trial.participants.history import History
+from app.trial.protocol.keys import Protocol
+from app.trial.states import custom
+from app.trial.states.design import State, factors
+from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
+from simulator.trial import FIRST_DAY
+from simulator.worlds.interface import Turn
+from simulator.worlds.paper import miwaves_turn
+
+
+class Response(NamedTuple):
+    """How someone answers messages, where an experiment changes that."""
+
+    advantage: list[float]  # the weights of the terms
+    dosage: float
+    shifts: list[float]  # by day: added to a message's effect
+    scales: list[float]  # by day: it multiplies the rest of the effect
+
+
+class Moment(NamedTuple):
+    """What a point's reward is made of, before it is held within its range."""
+
+    without: float  # with no message
+    effect: float
+
+
+class ModelledParticipant:
+    def __init__(
+        self,
+        participant_id: str,
+        models: Models,
+        person: Person,
+        response: Response,
+        protocol: Protocol,
+        rng: np.random.Generator,
+    ) -> None:
+        """`protocol` is the trial's. The person's own terms are those of the models' protocol."""
+        self.id, self.start_date = participant_id, FIRST_DAY
+        self.attributes = {
+            name: rule.clip(person.attributes[name])
+            for name, rule in protocol.attributes.items()
+            if name in person.attributes
+        }
+        self.actions: list[int] = []
+        self.rewards: list[float] = []
+        self.moments: list[Moment] = []
+        self._models, self._person, self._response, self._asked = models, person, response, protocol
+        self._history = History(models.protocol)
+        self._baseline = _linear(list(person.baseline), list(person.baseline.values()))
+        self._advantage = _linear(list(models.protocol.advantage), response.advantage)
+        self._residuals = _residuals(models, person, protocol.last_index, rng)
+        self._luck = rng.random(protocol.last_index).tolist()
+
+    def turn(self) -> Turn:
+        step, presence = len(self.rewards), self._presence(len(self.rewards))
+        flags = presence == AVAILABLE, presence == SILENT
+        reward = self._history.rewards.get(step)
+        if self._asked.design == "miwaves":
+            return Turn(*self._miwaves_turn()[:2], reward, *flags)
+        state, rules = self._reported_state(), self._asked.reported_states
+        sent = {name: rule.clip(state[name]) for name, rule in rules.items() if name in state}
+        return Turn({"state": sent, "reward": reward}, custom.Report(sent, reward), reward, *flags)
+
+    def respond(self, action: int) -> None:
+        step, own, response = len(self.rewards), self._models.protocol, self._response
+        point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
+        report = (
+            self._miwaves_turn().report
+            if is_miwaves
+            else custom.Report(self._reported_state(), None)
+        )
+        state, dosage, _ = self._history.situation(
+            point, report, self.start_date, self._person.attributes
+        )
+        moment = Moment(
+            self._baseline(state) + response.dosage * dosage + self._residuals[step],
+            response.shifts[point.day - 1]
+            + response.scales[point.day - 1] * self._advantage(state),
+        )
+        reward = self._as_outcome(moment.without + action * moment.effect, self._luck[step])
+        self.moments.append(moment)
+        self.actions.append(action)
+        self.rewards.append(reward)
+        self._history.actions[point.index] = action
+        if self._is_reported(step):
+            self._history.rewards[point.index] = reward
+
+    def _presence(self, step: int) -> str:
+        return self._person.presence[step % len(self._person.presence)]
+
+    def _reported_state(self) -> State:
+        at = len(self.rewards) % len(self._person.presence)
+        return {name: values[at] for name, values in self._person.states.items()}
+
+    def _miwaves_turn(self) -> Turn:
+        used_cannabis = self._reported_state()["no_cannabis"] < 0.5
+        return miwaves_turn(self.rewards[-1] if self.rewards else 0, used_cannabis)
+
+    def _is_reported(self, step: int) -> bool:
+        """Only a decided point has a reward. A MiWaves report cannot leave one out."""
+        known = self._person.residuals[step % len(self._person.presence)] is not None
+        is_last = step + 1 == self._asked.last_index
+        implied = self._asked.design == "miwaves" and (
+            is_last or self._presence(step + 1) != SILENT
+        )
+        return self._presence(step) != SILENT and (known or implied)
+
+    def _as_outcome(self, value: float, luck: float) -> float:
+        """Rounded up or down at random, which keeps the mean."""
+        limits, kind = self._models.protocol.reward, self._models.outcomes
+        value = limits.clip(value)
+        if kind == "yes or no":
+            return (
+                limits.max if limits.min + luck * (limits.max - limits.min) < value else limits.min
+            )
+        return limits.clip(float(math.floor(value + luck))) if kind == "whole numbers" else value
+
+
+def _linear(terms: list[str], weights: list[float]) -> Callable[[State], float]:
+    parts = list(zip(map(factors, terms), weights, strict=True))
+    return lambda state: sum(
+        math.prod(map(state.__getitem__, names), start=w) for names, w in parts
+    )
+
+
+def _residuals(models: Models, person: Person, count: int, rng: np.random.Generator) -> list[float]:
+    """The person's own, in their order, from a day chosen at random. A gap gets another of them."""
+    own = np.array(person.residuals, np.float64)
+    known, day = own[np.isfinite(own)], len(models.protocol.times_of_day)
+    if models.outcomes == "yes or no" or not len(known):
+        return [0.0] * count
+    repeated = np.resize(np.roll(own, day * rng.integers(len(own) // day)), count)
+    filled: list[float] = np.where(np.isnan(repeated), rng.choice(known, count), repeated).tolist()
+    return filled
