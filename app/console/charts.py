@@ -99,7 +99,7 @@ def results_chart(found: Effects) -> Chart:
     """The average effect with its interval; beside it, or along it, that by the moderator."""
     by = found.moderated
     effects = [found.marginal, *(by.effects if by else ())]
-    _, estimates, _, lows, highs, _ = zip(*effects, strict=True)
+    lows, highs = [effect.ci_low for effect in effects], [effect.ci_high for effect in effects]
     low, high = min(0.0, *lows), max(0.0, *highs)
     y = low - (high - low) / 12, high + (high - low) / 12
     description, label = "The effect, with its 95% interval", words(by.moderator) if by else ""
@@ -107,7 +107,7 @@ def results_chart(found: Effects) -> Chart:
     if len(numbers) > 2:
         chart = Chart(description, label, (numbers[0], numbers[-1]), y)
         chart.band("band", numbers, lows[1:], highs[1:])
-        chart.line("line", numbers, estimates[1:])
+        chart.line("line", numbers, [effect.estimate for effect in effects[1:]])
     else:
         names = ["average", *map(plain, by.values if by else ())]
         chart = Chart(
