@@ -15,10 +15,12 @@ from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, outside_transactions, parse_url
 from tests.harness import running_service
+from tests.head_starts import copy_new_clusters
 from tests.messy import play_messy_trial
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+copy_new_clusters()
 
 
 def pytest_addoption(parser):
@@ -58,6 +60,7 @@ def create_database(tmp_path_factory):
         if not given:  # the tests that crash PostgreSQL have one of their own
             with server.connect() as db:
                 db.exec_driver_sql("ALTER SYSTEM SET fsync = off")
+                db.exec_driver_sql("ALTER SYSTEM SET full_page_writes = off")
                 db.exec_driver_sql("SELECT pg_reload_conf()")
 
         @contextmanager

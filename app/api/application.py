@@ -8,7 +8,6 @@ from starlette.types import Lifespan
 
 from app import __version__
 from app.api import problems
-from app.api.dependencies import operation_id
 from app.api.routes import (
     audit,
     decisions,
@@ -25,6 +24,7 @@ from app.api.routes import (
 from app.web.observing import NO_TELEMETRY
 
 _RESOURCES = (
+    decisions,  # routes are tried in order, and these are the busiest
     studies,
     participants,
     roster,
@@ -54,14 +54,11 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
         openapi_tags=[{"name": name} for name in ("studies", "participants", "decisions")],
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},  # it would be fetched from the internet
-        generate_unique_id_function=operation_id,
         lifespan=lifespan,
         telemetry=NO_TELEMETRY,
     )
-    # Routes are tried in order, and an included router's twice. These are the busiest.
-    app.router.routes[:0] = decisions.router.routes
-    for resource in _RESOURCES:
-        app.include_router(resource.router)
+    # Not by include_router, which builds each route again and tries it twice.
+    app.router.routes[:0] = [route for each in _RESOURCES for route in each.router.routes]
     problems.install(app)
     _label_problems(app)
     return app

@@ -42,13 +42,12 @@ _PAGES = (
     oversight,
     audit,
 )
-ROUTERS = [page.router for page in _PAGES]
+ROUTES = [route for page in _PAGES for route in page.router.routes]
 
 
 def create_console() -> FastAPI:
     console = FastAPI(openapi_url=None, telemetry=NO_TELEMETRY)
-    for router in ROUTERS:
-        console.include_router(router)
+    console.router.routes += ROUTES
     console.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     for kind in (Refusal, RequestValidationError, HTTPException, *DATABASE_FAILURES):
         console.add_exception_handler(kind, _failed)

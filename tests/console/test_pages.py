@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from app.console.application import ROUTERS
+from app.console.application import ROUTES
 from app.trial.protocol.keys import Protocol
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
@@ -59,9 +59,7 @@ def cast(service):
 
 
 def test_every_route_has_an_entry():
-    routes = {
-        (m, route.path) for router in ROUTERS for route in router.routes for m in route.methods
-    }
+    routes = {(m, route.path) for route in ROUTES for m in route.methods}
 
     assert routes == set(WHO_MAY) | OWN_TESTS
 

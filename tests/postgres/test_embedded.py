@@ -5,6 +5,12 @@ import psycopg2
 import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.embedded_account import run_program
+
+
+@pytest.fixture(autouse=True)
+def with_initdb_itself(monkeypatch):
+    monkeypatch.setattr("app.postgres.embedded.run_program", run_program)
 
 
 def ask(url, statement):

@@ -5,11 +5,12 @@ from fastapi.responses import RedirectResponse
 from pydantic import BaseModel
 
 from app import __version__
+from app.api.dependencies import operation_id
 from app.api.problems import documented
 from app.service.monitoring.health import check_ready
 from app.web.lanes import runtime_of
 
-router = APIRouter(tags=["health"])
+router = APIRouter(tags=["health"], generate_unique_id_function=operation_id)
 
 
 class Health(BaseModel):

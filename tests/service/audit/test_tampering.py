@@ -113,7 +113,8 @@ def is_noticed(url):
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, row):
+def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, row, monkeypatch):
+    monkeypatch.setattr("app.service.audit.verify.study.differences", lambda *_: [])  # rows alone
     table = row.partition(",")[0]
     assert not is_noticed(copy)
     force(copy, f"CREATE TABLE kept AS TABLE {table}")

@@ -5,6 +5,7 @@ After a change to a key, write it anew: python -m tests.trial.protocol.reference
 
 import json
 import re
+from functools import cache
 from pathlib import Path
 from typing import get_args
 
@@ -35,6 +36,11 @@ def _is_table(kind):
     return isinstance(kind, type) and issubclass(kind, BaseModel)
 
 
+@cache
+def _properties(table):
+    return TypeAdapter(table).json_schema()["properties"]
+
+
 def _row(table, name, shown, amend):
     field = table.model_fields[name]
     if field.is_required() or field.default_factory:
@@ -43,7 +49,7 @@ def _row(table, name, shown, amend):
         default = ""
     else:
         default = "none" if field.default is None else _written(field.default)
-    schema = TypeAdapter(table).json_schema()["properties"][name]
+    schema = _properties(table)[name]
     allowed = _allowed(schema.get("anyOf", [schema])[0], field.default)
     return re.sub(r"[\w.]+", r"`\g<0>`", shown), default, allowed, amend, field.description
 

@@ -68,8 +68,9 @@ print(json.dumps(found))
 
 def test_every_key_is_declared_and_the_manual_says_what_is_declared():
     assert list(keys_of(Protocol)) == list(Protocol.model_fields)
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.page_with_todays_keys()
-    assert all(f"\n| `{name}` " in reference.page_with_todays_keys() for name in keys_of(Protocol))
+    page = reference.page_with_todays_keys()
+    assert reference.PAGE.read_text(encoding="utf-8") == page
+    assert all(f"\n| `{name}` " in page for name in keys_of(Protocol))
 
 
 def test_a_new_key_takes_its_declaration_and_its_rule_and_nothing_else(pilot_copy, tmp_path):
