@@ -10,9 +10,9 @@ from statistics import fmean
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.special import stdtrit
 
 from app.cli.shared.protocol_file import read_protocol
+from simulator.experiment.results import mean_and_margin, with_margin
 from simulator.in_process import play_in_process
 from simulator.trial import Trial
 from simulator.worlds.rome import RomePopulation
@@ -40,9 +40,9 @@ def main():
     for name, values in published["environments"].items():
         world = RomePopulation(**values | {"effect": published["effect"]})
         found = np.array(Parallel(-1)(delayed(regret)(protocol, world, seed) for seed in seeds))
-        margin = stdtrit(len(found) - 1, 0.975) * found.std(ddof=1) / np.sqrt(len(found))
+        mean, margin = mean_and_margin(found)
         others = ", ".join(f"{who} {value}" for who, value in values["published_regret"].items())
-        print(f"{name:15}{found.mean():6.2f} ± {margin:.2f}   published: {others}", flush=True)
+        print(f"{name:15}{with_margin(mean, margin):>13}   published: {others}", flush=True)
 
 
 if __name__ == "__main__":

@@ -56,9 +56,8 @@ class _Player:
 
     def decide(self, slot: int) -> None:
         trial, rules, course, seed = self._trial, self._rules, self.course, self._trial.study_seed
-        now = moment_of(
-            trial.protocol, rules.schedule.point(slot + 1), FIRST_DAY, trial.protocol.timezone
-        )
+        point = rules.schedule.point(slot + 1)
+        now = moment_of(trial.protocol, point, FIRST_DAY, trial.protocol.timezone)
         self._learner.run_due_update(now, self._statistics)
         (mean, covariance), at = self._learner.population, rules.model.advantage_weights[0]
         course.action_intercept[slot] = mean[at], covariance[at, at]
@@ -66,11 +65,8 @@ class _Player:
             return
         occasions = []
         for who, step, turn in turns:
-            person, history, point = (
-                trial.participants[who],
-                self._histories[who],
-                self._points[step],
-            )
+            person, history = trial.participants[who], self._histories[who]
+            point = self._points[step]
             situation = history.situation(point, turn.report, person.start_date, person.attributes)
             available = turn.available and not rules.cap_reached(history, point)
             occasions.append(

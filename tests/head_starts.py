@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from functools import cache, partial
 from importlib.metadata import entry_points
@@ -53,7 +54,10 @@ def _become(program, arguments, env, outputs, shelf):
     os.environ.update(env)
     sys.argv = [program, *arguments]
     copy_new_clusters(shelf)
-    _COMMANDS[program].load()()
+    try:
+        _COMMANDS[program].load()()
+    finally:  # as at an interpreter's exit; it ends joblib's workers, which would be waited for
+        threading._shutdown()
 
 
 class Forked:

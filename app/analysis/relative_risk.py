@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from app.analysis.regression import (
-    Regression,
-    Rows,
-    regress,
-    rows_by_cluster,
-    sandwich,
-    sums_by_cluster,
-)
+from app.analysis import regression
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 
@@ -17,14 +10,18 @@ _STEPS, _ACCURACY = 100, 1e-10
 _LONGEST_STEP = 1.0  # in any row's log risk
 
 
-def log_relative_risks(rows: Rows, terms: list[str], treated: Array) -> Regression:
+def log_relative_risks(
+    rows: regression.Rows, terms: list[str], treated: Array
+) -> regression.Regression:
     """Solve Σ w·(Y·exp(−treated·β) − exp(controls·α))·design = 0 by Newton's method.
 
     `design` is the controls followed by `treated` centred.
     """
-    freedom = regress([rows], terms).degrees_of_freedom  # it refuses terms that cannot be estimated
+    freedom = regression.regress(
+        [rows], terms
+    ).degrees_of_freedom  # it refuses terms that cannot be estimated
     design, outcomes, weights, clusters = rows
-    members, scale = rows_by_cluster(clusters), np.sqrt(weights @ design**2)
+    members, scale = regression.rows_by_cluster(clusters), np.sqrt(weights @ design**2)
     first = design.shape[1] - treated.shape[1]
     linear = np.hstack([design[:, :first], treated]) / scale  # gives the log risk
     weighted = design / scale * weights[:, np.newaxis]
@@ -38,9 +35,11 @@ def log_relative_risks(rows: Rows, terms: list[str], treated: Array) -> Regressi
             step = np.linalg.solve(bread, weighted.T @ residuals)
             if (length := np.abs(linear @ step).max()) < _ACCURACY:
                 slopes = linear * untreated[:, np.newaxis]
-                without = bread - sums_by_cluster(weighted, slopes, members)
-                covariance = sandwich(without, weighted, residuals, members)
-                return Regression(estimates / scale, covariance / np.outer(scale, scale), freedom)
+                without = bread - regression.sums_by_cluster(weighted, slopes, members)
+                covariance = regression.sandwich(without, weighted, residuals, members)
+                return regression.Regression(
+                    estimates / scale, covariance / np.outer(scale, scale), freedom
+                )
         except np.linalg.LinAlgError:
             break
         estimates += step * min(1.0, _LONGEST_STEP / length)

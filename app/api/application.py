@@ -7,35 +7,10 @@ from fastapi_offline import FastAPIOffline
 from starlette.types import Lifespan
 
 from app import __version__
-from app.api import problems
-from app.api.routes import (
-    audit,
-    decisions,
-    health,
-    keys,
-    metrics,
-    monitoring,
-    participants,
-    results,
-    roster,
-    studies,
-    updates,
-)
+from app.api import problems, routes
 from app.web.observing import NO_TELEMETRY
+from app.web.routing import routes_in
 
-_RESOURCES = (
-    decisions,  # routes are tried in order, and these are the busiest
-    studies,
-    participants,
-    roster,
-    updates,
-    monitoring,
-    audit,
-    results,
-    keys,
-    health,
-    metrics,
-)
 _DESCRIPTION = """
 Decides whether to send a participant a message, and records why.
 
@@ -57,8 +32,7 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
         lifespan=lifespan,
         telemetry=NO_TELEMETRY,
     )
-    # Not by include_router, which builds each route again and tries it twice.
-    app.router.routes[:0] = [route for each in _RESOURCES for route in each.router.routes]
+    app.router.routes[:0] = routes_in(routes, first="decisions")  # the busiest are tried first
     problems.install(app)
     _label_problems(app)
     return app

@@ -26,8 +26,9 @@ class StudyCall(NamedTuple):
     study: Study
 
     @property
-    def actor(self) -> Actor:
-        return self.caller.actor
+    def acting(self) -> tuple[Runtime, Actor, Study]:
+        """The first arguments of a use case that is logged, or blinded."""
+        return self.runtime, self.caller.actor, self.study
 
 
 def _admit(request: Request, bearer: _Bearer, permission: Permission) -> Call:

@@ -36,14 +36,12 @@ def verify(
     findings = Findings(print)
     with open_study(data_dir, study_id) as (runtime, study), progress_bar() as bar:
         task = bar.add_task("Participants", total=None)
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+
         with threadpool_limits(1):
-            audit.verify(
-                runtime,
-                study,
-                findings,
-                lambda n, of: bar.update(task, completed=n, total=of),
-                fingerprint,
-            )
+            audit.verify(runtime, study, findings, show, fingerprint)
     print("Checked", ", ".join(f"{n:,} {what}" for what, n in findings.checked.items()) + ".")
     print(*findings.limits, sep="\n")
     if findings.mismatches:

@@ -7,47 +7,19 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from app.console.pages import (
-    audit,
-    creation,
-    enrolment,
-    keys,
-    learning,
-    oversight,
-    participant_chores,
-    participants,
-    results,
-    sign_in,
-    study,
-    study_chores,
-)
+from app.console import pages
 from app.console.rendering import address, redirect, render
 from app.postgres.errors import DATABASE_FAILURES
 from app.service.access.callers import Unauthenticated
 from app.trial.errors import Refusal, invalid_fields
 from app.web.observing import NO_TELEMETRY
+from app.web.routing import routes_in
 from app.web.statuses import database_refusal, status_of, title_of
-
-_PAGES = (
-    sign_in,
-    study,
-    creation,
-    keys,
-    study_chores,
-    participants,
-    participant_chores,
-    enrolment,
-    learning,
-    results,
-    oversight,
-    audit,
-)
-ROUTES = [route for page in _PAGES for route in page.router.routes]
 
 
 def create_console() -> FastAPI:
     console = FastAPI(openapi_url=None, telemetry=NO_TELEMETRY)
-    console.router.routes += ROUTES
+    console.router.routes += routes_in(pages)
     console.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     for kind in (Refusal, RequestValidationError, HTTPException, *DATABASE_FAILURES):
         console.add_exception_handler(kind, _failed)

@@ -14,6 +14,7 @@ from app.trial.wording import plain, words
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 14, 10, 38
 
+_PERCENT = "{:.0%}".format
 Span = tuple[float, float]
 
 
@@ -69,9 +70,7 @@ class Chart:
 def allocation_chart(curve: Allocation, mean: float, variance: float, probability: float) -> Chart:
     sd, middle = max(math.sqrt(variance), 1e-6), math.log(curve.c) / curve.b
     span = min(mean - 3 * sd, middle - 6 / curve.b), max(mean + 3 * sd, middle + 6 / curve.b)
-    chart = Chart(
-        "The allocation curve", "benefit of a message", span, (0, 1), y_format="{:.0%}".format
-    )
+    chart = Chart("The allocation curve", "benefit of a message", span, (0, 1), y_format=_PERCENT)
     bell = np.linspace(-3, 3, 41)
     heights = (0.95 * np.exp(-(bell**2) / 2)).tolist()
     chart.band("band", (mean + sd * bell).tolist(), [0.0] * len(bell), heights)
@@ -110,14 +109,8 @@ def results_chart(found: Effects) -> Chart:
         chart.line("line", numbers, [effect.estimate for effect in effects[1:]])
     else:
         names = ["average", *map(plain, by.values if by else ())]
-        chart = Chart(
-            description,
-            label,
-            (-0.5, len(names) - 0.5),
-            y,
-            max(420, 70 * len(names)),
-            x_names=names,
-        )
+        span, width = (-0.5, len(names) - 0.5), max(420, 70 * len(names))
+        chart = Chart(description, label, span, y, width, x_names=names)
         for at, effect in enumerate(effects):
             chart.line("line", (at, at), (effect.ci_low, effect.ci_high))
             chart.dot("sent", at, effect.estimate)
@@ -136,17 +129,8 @@ def histogram(values: Sequence[float], description: str, x_label: str) -> Chart:
 def timeline_chart(points: Sequence[tuple[int, float, int]]) -> Chart:
     """Of (index, probability, action), in order."""
     indices, probabilities, _ = zip(*points, strict=True)
-    span = indices[0] - 0.5, indices[-1] + 0.5
-    chart = Chart(
-        "Probabilities and messages",
-        "decision point",
-        span,
-        (0, 1),
-        760,
-        200,
-        "{:.0%}".format,
-        True,
-    )
+    description, span = "Probabilities and messages", (indices[0] - 0.5, indices[-1] + 0.5)
+    chart = Chart(description, "decision point", span, (0, 1), 760, 200, _PERCENT, whole_x=True)
     chart.line("thread", indices, probabilities)
     for index, probability, action in points:
         chart.dot("sent" if action else "unsent", index, probability)

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from fastapi import Response
 
-from app.console.rendering import redirect, render
+from app.console.rendering import redirect
 from app.console.visits import StudyVisit
 from app.service.access.callers import Permission
 from app.trial.errors import Conflict, Invalid
@@ -63,9 +63,7 @@ def attend(
                 preview = chore.preview(visit, subject)
                 if not preview.changes:
                     raise Invalid("invalid_input", "nothing would change")
-                return render(
-                    visit.request, "preview.html", 200, **page, preview=preview, typed=typed
-                )
+                return visit.page("preview.html", 200, **page, preview=preview, typed=typed)
             if "revise" not in typed:
                 return chore.run(visit, subject) or redirect(f"{back}?done=true")
         except (Invalid, Conflict) as refusal:
@@ -74,6 +72,4 @@ def attend(
     if typed is not None:
         fields = [field._replace(value=typed.get(field.name)) for field in fields]
     reason = (typed or {}).get("reason", "")
-    return render(
-        visit.request, "chore.html", status, **page, fields=fields, reason=reason, error=error
-    )
+    return visit.page("chore.html", status, **page, fields=fields, reason=reason, error=error)

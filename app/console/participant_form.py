@@ -9,27 +9,17 @@ from app.trial.protocol.keys import Protocol
 from app.trial.schedule.zones import spell_time_zone
 from app.trial.wording import plain, words
 
+_START_HINT = "Their day 1. It can be corrected until a point is recorded."
+_DATES = ("start_date", "consent_start_date", "consent_end_date")
+
 
 def settings_fields(protocol: Protocol, now: Mapping[str, Any]) -> list[Field]:
     """`now` has the values to show, named as in an enrolment."""
     times, attributes = now.get("notification_times") or {}, now.get("attributes") or {}
+    start, zone = now.get("start_date"), now.get("timezone", protocol.timezone)
     return [
-        Field(
-            "Start date",
-            "start_date",
-            now.get("start_date"),
-            "date",
-            True,
-            "Their day 1. It can be corrected until a point is recorded.",
-        ),
-        Field(
-            "Time zone",
-            "timezone",
-            now.get("timezone", protocol.timezone),
-            "text",
-            True,
-            "Such as America/Detroit.",
-        ),
+        Field("Start date", "start_date", start, "date", True, _START_HINT),
+        Field("Time zone", "timezone", zone, required=True, hint="Such as America/Detroit."),
         Field("Consent begins", "consent_start_date", now.get("consent_start_date"), "date"),
         Field("Consent ends", "consent_end_date", now.get("consent_end_date"), "date"),
         *(
@@ -57,10 +47,7 @@ def typed_settings(protocol: Protocol, form: Form) -> dict[str, Any]:
         return {n.removeprefix(prefix): v for n, v in typed.items() if n.startswith(prefix)}
 
     return {
-        **{
-            name: typed.get(name)
-            for name in ("start_date", "consent_start_date", "consent_end_date")
-        },
+        **{name: typed.get(name) for name in _DATES},
         "timezone": spell_time_zone(typed.get("timezone", protocol.timezone)),
         "notification_times": group("time:") or None,
         "attributes": group("attribute:"),

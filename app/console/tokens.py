@@ -4,11 +4,10 @@ import segno
 from fastapi import Response
 from markupsafe import Markup
 
-from app.console.rendering import render
 from app.console.visits import StudyVisit
 
 
 def token_page(visit: StudyVisit, participant_id: str, token: str, enrolled: bool) -> Response:
     code = segno.make(token, micro=False).svg_inline(omitsize=True, light="#fff")
     context = {"participant_id": participant_id, "token": token, "enrolled": enrolled}
-    return render(visit.request, "token.html", 200, **context, qr_code=Markup(code))
+    return visit.page("token.html", 200, **context, qr_code=Markup(code))

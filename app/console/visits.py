@@ -4,11 +4,11 @@ import hmac
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from fastapi import Depends, Request
+from fastapi import Depends, Request, Response
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
-from app.console.rendering import address
+from app.console.rendering import address, render
 from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.access.sign_ins import signed_in
 from app.service.runtime import Runtime, Study
@@ -53,10 +53,18 @@ class Visit:
     def actor(self) -> Actor:
         return self.caller.actor
 
+    def page(self, template: str, status: int = 200, **context: object) -> Response:
+        return render(self.request, template, status, **context)
+
 
 @dataclass(frozen=True)
 class StudyVisit(Visit):
     study: Study
+
+    @property
+    def acting(self) -> tuple[Runtime, Actor, Study]:
+        """The first arguments of a use case that is logged, or blinded."""
+        return self.runtime, self.caller.actor, self.study
 
     def url(self, *parts: object) -> str:
         return address(self.request, "studies", self.study.id, *parts)

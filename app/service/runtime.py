@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeVar
 from typing import Protocol as Interface
 
 from sqlalchemy import Connection
@@ -23,6 +23,7 @@ from app.trial.protocol.keys import Protocol
 from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")
+_Given = ParamSpec("_Given")
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,22 @@ class Runtime:
         urgent.requests = self._reserve
         return urgent
 
+    def read(
+        self,
+        query: Callable[Concatenate[Connection, _Given], _Record],
+        /,
+        *args: _Given.args,
+        **named: _Given.kwargs,
+    ) -> _Record:
+        """One query of the store, on a connection of its own."""
+        with self.requests.connect() as db:
+            return query(db, *args, **named)
+
     def study(self, study_id: str, version: int | None = None) -> Study:
         """Under that version of its protocol, or else under the one in force."""
         if version and (known := self._studies.get((study_id, version))):
             return known
-        with self.requests.connect() as db:
-            return self.study_in(db, study_id, version)
+        return self.read(self.study_in, study_id, version)
 
     def study_in(self, db: Connection, study_id: str, version: int | None = None) -> Study:
         key = study_id, version or _stored_study(db, study_id).protocol_version

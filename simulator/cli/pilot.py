@@ -55,7 +55,7 @@ def priors(
             fitted = fit_pilot(_read(content, protocol, roles, stated), protocol)
             draft = protocol_text(protocol_file) if protocol_file else ""
             text = with_priors(draft, protocol, fitted)
-    _write(out, text)
+    files.write_text(out, text)
     print(text, end="")
 
 
@@ -88,13 +88,13 @@ def build(
 
             if plot:
                 raise CommandError("--plot: it needs --protocol, and a pilot as a long table")
-            _write(out, cohort_json(cleaned(content, seed, stated), seed, compare_mlp))
+            files.write_text(out, cohort_json(cleaned(content, seed, stated), seed, compare_mlp))
             return
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
         pilot = _read(content, protocol, roles, stated)
         models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol, seed))
-    _write(out, models.model_dump_json() + "\n")
+    files.write_text(out, models.model_dump_json() + "\n")
     samples = compare(pilot.diaries, models, seed)
     real, simulated = (sample.figures() for sample in samples.values())
     rows = [(name, f"{float(real[name]):.3g}", f"{float(simulated[name]):.3g}") for name in real]
@@ -114,10 +114,12 @@ def synthetic(
 ) -> None:
     """Write a synthetic pilot, as an example input. Its people follow the protocol's priors."""
     if protocol_file is None:
-        _write(out, synthetic_records())
+        files.write_text(out, synthetic_records())
         return
     files.check_distinct(protocol_file, out)
-    _write(out, "".join(synthetic_pilot(options.load_protocol(protocol_file), participants, seed)))
+    files.write_text(
+        out, "".join(synthetic_pilot(options.load_protocol(protocol_file), participants, seed))
+    )
 
 
 def _draft(path: Path | None, records: Path, out: Path) -> Protocol:
@@ -151,8 +153,3 @@ def _read(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> P
     for sentence in pilot.notes:
         note(sentence)
     return pilot
-
-
-def _write(path: Path, text: str) -> None:
-    with files.replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")

@@ -103,22 +103,15 @@ def power(
         out.mkdir(parents=True, exist_ok=True)
     if simulate:
         spread = float(bool(models)) if heterogeneity is None else heterogeneity
-        variation = (
-            population.Varying(effect, spread, fading, habituation)
-            .variation()
-            ._replace(
-                availability=availability,
-                shape=tuple((effects / effect).tolist()) if effect else None,
-            )
-        )
+        course = tuple((effects / effect).tolist()) if effect else None
+        variation = population.Varying(effect, spread, fading, habituation).variation()
+        variation = variation._replace(availability=availability, shape=course)
         people = varied(models or from_priors(protocol), variation, protocol)
         whole_curve, first = bool(out or not participants), 2 * MAX_TRIALS * seed
         rounds = 2 + (len(answer.sizes) if whole_curve else 1) + (not participants)
         with workers(jobs, scheduler), progress_bar() as progress:
-            task, seeds = (
-                progress.add_task("Trials", total=rounds * trials),
-                range(first, first + trials),
-            )
+            task = progress.add_task("Trials", total=rounds * trials)
+            seeds = range(first, first + trials)
             simulation = Simulation(
                 people, protocol, TERMS[shape], alpha, seeds, lambda n: progress.advance(task, n)
             )

@@ -2,13 +2,17 @@
 
 import io
 import math
+from base64 import b64encode
 from collections.abc import Callable
+from pathlib import Path
 
 import matplotlib
 import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from app.cli.shared.files import write_text
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan
 from simulator.experiment.results import Result
@@ -80,3 +84,13 @@ def as_svg(figure: Figure) -> bytes:
     with matplotlib.rc_context({"svg.hashsalt": "rebandit"}):  # the same bytes every time
         figure.savefig(image, format="svg", metadata={"Date": None})
     return image.getvalue()
+
+
+def write_page(path: Path, package: str, images: dict[str, bytes], **context: object) -> None:
+    """From the package's `report.html`. It holds its images, and needs nothing else."""
+    loader, held = (
+        PackageLoader(package, "."),
+        {n: b64encode(i).decode() for n, i in images.items()},
+    )
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    write_text(path, templates.get_template("report.html").render(context, images=held))

@@ -1,12 +1,8 @@
 """The experiment's report: one HTML file that needs nothing else."""
 
-from base64 import b64encode
 from functools import partial
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from app.cli.shared.files import replacing
 from simulator.experiment import plots
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan
@@ -24,18 +20,11 @@ def write_report(
         "variances": over_time(lambda o: o.intercept_variance, "posterior variance", True),
     }
     by_cell = {(result.environment, result.policy): result for result in results}
-    templates = Environment(
-        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
-    )
-    page = templates.get_template("report.html").render(
-        plan=plan,
-        results=by_cell,
-        standing=lambda result: _standing(result, by_cell.get((result.environment, "blr"))),
-        with_margin=with_margin,
-        images={name: b64encode(image).decode() for name, image in images.items()},
-    )
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    standings = {
+        cell: _standing(own, by_cell.get((cell[0], "blr"))) for cell, own in by_cell.items()
+    }
+    page = {"plan": plan, "results": by_cell, "standings": standings, "with_margin": with_margin}
+    plots.write_page(path, __package__, images, **page)
 
 
 def _standing(result: Result, blr: Result | None) -> str:

@@ -1,14 +1,11 @@
 """The power curve, in one HTML file that needs nothing else."""
 
-from base64 import b64encode
 from pathlib import Path
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from app.cli.shared.files import replacing
-from simulator.experiment.plots import as_svg
+from simulator.experiment.plots import as_svg, write_page
 from simulator.power.closed_form import Formula
 from simulator.power.simulation import Share
 
@@ -21,23 +18,14 @@ def write_report(
     curve: dict[int, Share],
     sentences: list[str],
 ) -> None:
-    templates = Environment(
-        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
-    )
-    image = b64encode(_plot(formula, target, sizes, curve)).decode()
-    page = templates.get_template("report.html").render(
-        formula=formula, sizes=sizes, curve=curve, sentences=sentences, image=image
-    )
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    page = {"formula": formula, "sizes": sizes, "curve": curve, "sentences": sentences}
+    write_page(path, __package__, {"power": _plot(formula, target, sizes, curve)}, **page)
 
 
 def _plot(formula: Formula, target: float, sizes: list[int], curve: dict[int, Share]) -> bytes:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes, grid = (
-        figure.subplots(),
-        np.unique(np.linspace(sizes[0], sizes[-1], 80).round().astype(int)),
-    )
+    axes = figure.subplots()
+    grid = np.unique(np.linspace(sizes[0], sizes[-1], 80).round().astype(int))
     best, worst = (
         [formula.power(size, p) for size in grid.tolist()] for p in formula.probabilities()
     )

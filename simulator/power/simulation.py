@@ -62,14 +62,14 @@ class Simulation:
     def gain(self, participants: int) -> tuple[float, float | None]:
         """In total reward per participant, over a fair coin; with half its 95% interval."""
         coin = with_changes(self._protocol, **POLICIES["random"])
-        pairs = zip(
+        ours, theirs = (
             self._as_written(participants),
             self._play(self._population, coin, participants),
-            strict=True,
         )
-        return mean_and_margin(
-            np.array([a.mean_total_reward - b.mean_total_reward for a, b in pairs])
-        )
+        gains = [
+            a.mean_total_reward - b.mean_total_reward for a, b in zip(ours, theirs, strict=True)
+        ]
+        return mean_and_margin(np.array(gains))
 
     def _as_written(self, participants: int) -> list[Played]:
         if participants not in self._with_effect:
@@ -111,11 +111,8 @@ def _play_all(
 def _p_value(trial: Trial, course: Course, terms: int) -> float:
     """Of `analyze`, with a polynomial in the day as both controls and moderators."""
     chances, protocol = course.probabilities, trial.protocol
-    usable = (
-        course.available
-        & course.rewarded
-        & (np.minimum(chances, 1 - chances) > SMALLEST_PROBABILITY)
-    )
+    is_random = np.minimum(chances, 1 - chances) > SMALLEST_PROBABILITY
+    usable = course.available & course.rewarded & is_random
     if not usable.any():
         return 1.0
     people, steps = np.nonzero(usable)

@@ -11,16 +11,7 @@ from sklearn.neural_network import MLPClassifier
 
 from app.bandit.model import Array
 from app.tabular.problems import BadTable
-from simulator.testbed.cohort import (
-    DAYS,
-    EVENING_USE,
-    FEATURES,
-    Cohort,
-    Covariates,
-    User,
-    baseline_features,
-    make_covariates,
-)
+from simulator.testbed import cohort
 from simulator.testbed.prior_study import Diary
 
 
@@ -31,7 +22,7 @@ class LogLosses(NamedTuple):
     perceptron: float
 
 
-def build_cohort(diaries: list[Diary], seed: int, source: str) -> Cohort:
+def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
     """A user without one complete day can have no model, and is left out."""
     rng = np.random.default_rng([seed, 1])
     users = []
@@ -39,7 +30,7 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> Cohort:
         features, rewards = evening_set(diary)
         if len(rewards):
             users.append(
-                User(
+                cohort.User(
                     classes=np.unique(rewards).astype(int).tolist(),
                     weights=fit_weights(features, rewards).round(8).tolist(),
                     covariates=_covariates(diary, rng),
@@ -47,17 +38,17 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> Cohort:
             )
     if not users:
         raise BadTable("no user has a day with both a known action and a known cannabis_grams")
-    return Cohort(source=source, users=users)
+    return cohort.Cohort(source=source, users=users)
 
 
 def evening_set(diary: Diary) -> tuple[Array, Array]:
     """The features and rewards of the days on which nothing is missing."""
-    baseline = baseline_features(
+    baseline = cohort.baseline_features(
         diary.surveys,
         diary.app_seconds,
-        diary.cannabis_grams * EVENING_USE,
+        diary.cannabis_grams * cohort.EVENING_USE,
         diary.weekdays,
-        np.arange(1.0, DAYS + 1),
+        np.arange(1.0, cohort.DAYS + 1),
     )
     features = np.hstack([baseline, diary.actions[:, np.newaxis] * baseline])
     complete = ~np.isnan(features).any(axis=1)
@@ -68,7 +59,7 @@ def fit_weights(features: Array, rewards: Array) -> Array:
     """The multinomial model with the penalty ½‖β‖²: a row for each class that occurs."""
     classes = len(np.unique(rewards))
     if classes == 1:
-        return np.zeros((1, len(FEATURES)))
+        return np.zeros((1, len(cohort.FEATURES)))
     # For two classes scikit-learn fits the rows' difference, on which that penalty is half as big.
     strength = 2.0 if classes == 2 else 1.0
     model = LogisticRegression(C=strength, fit_intercept=False, max_iter=1_000, tol=1e-8)
@@ -93,12 +84,14 @@ def compare_with_perceptron(diaries: list[Diary], seed: int) -> list[LogLosses]:
     return losses
 
 
-def _covariates(diary: Diary, rng: np.random.Generator) -> Covariates:
+def _covariates(diary: Diary, rng: np.random.Generator) -> cohort.Covariates:
     """Mornings were not observed, so they and any absent days are drawn from the evenings."""
     recorded = ~np.isnan(diary.surveys)
-    surveys, app = (rng.choice(v[recorded], (DAYS, 2)) for v in (diary.surveys, diary.app_seconds))
+    surveys, app = (
+        rng.choice(v[recorded], (cohort.DAYS, 2)) for v in (diary.surveys, diary.app_seconds)
+    )
     surveys[recorded, 1], app[recorded, 1] = diary.surveys[recorded], diary.app_seconds[recorded]
-    return make_covariates(surveys, app, _imputed_grams(diary))
+    return cohort.make_covariates(surveys, app, _imputed_grams(diary))
 
 
 def _imputed_grams(diary: Diary) -> Array:

@@ -72,11 +72,8 @@ class ModelledParticipant:
     def respond(self, action: int) -> None:
         step, own, response = len(self.rewards), self._models.protocol, self._response
         point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
-        report = (
-            self._miwaves_turn().report
-            if is_miwaves
-            else custom.Report(self._reported_state(), None)
-        )
+        own_report = custom.Report(self._reported_state(), None)
+        report = self._miwaves_turn().report if is_miwaves else own_report
         state, dosage, _ = self._history.situation(
             point, report, self.start_date, self._person.attributes
         )

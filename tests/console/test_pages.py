@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from app.console.application import ROUTES
+import app.console.pages
 from app.trial.protocol.keys import Protocol
+from app.web.routing import routes_in
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
 from tests.visitor import Visitor
@@ -59,7 +60,7 @@ def cast(service):
 
 
 def test_every_route_has_an_entry():
-    routes = {(m, route.path) for route in ROUTES for m in route.methods}
+    routes = {(m, route.path) for route in routes_in(app.console.pages) for m in route.methods}
 
     assert routes == set(WHO_MAY) | OWN_TESTS
 

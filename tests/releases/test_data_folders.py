@@ -32,7 +32,7 @@ def serving_release(release, tmp_path):
     with pytest.MonkeyPatch.context() as patched:
         patched.setenv("PYTHONPATH", str(tmp_path))
         patched.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
-        with serving(data_dir=tmp_path / "data") as started:
+        with serving(data_dir=tmp_path / "data", cold=True) as started:
             yield Service(started.url, EmbeddedPostgres(tmp_path / "data").url())
     assert list(tmp_path.glob("app/__pycache__/server.*")), "it was not the release that ran"
 

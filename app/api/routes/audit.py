@@ -18,7 +18,7 @@ def export_study(call: Auditor, reason: OptionalReason = None, excluded: bool = 
 
     Excluded participants are left out, unless `excluded` is true.
     """
-    return CsvStream(export(call.runtime, call.actor, call.study, reason, excluded), "export.csv")
+    return CsvStream(export(*call.acting, reason, excluded), "export.csv")
 
 
 @router.get(STUDY + "/export.changes.csv", response_class=CsvResponse)
@@ -42,7 +42,7 @@ def list_staff_actions(call: Auditor, page: BySerial) -> Listing[StaffAction]:
 @router.get(STUDY + "/changes")
 def list_changes(call: Auditor, page: ByIndex) -> Listing[Change]:
     """For an auditor: each change to the study or to a participant, with before and after."""
-    return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page))
+    return listing(staff_log.list_changes(*call.acting, page))
 
 
 @router.get(PARTICIPANT + "/changes")
@@ -50,4 +50,4 @@ def list_participant_changes(
     call: Follower, participant: ParticipantId, page: ByIndex
 ) -> Listing[Change]:
     """For an auditor or a coordinator."""
-    return listing(staff_log.list_changes(call.runtime, call.actor, call.study, page, participant))
+    return listing(staff_log.list_changes(*call.acting, page, participant))

@@ -18,32 +18,27 @@ class Note(Input):
     note: Prose
 
 
+_Noted = Annotated[Note, examples.NOTE]
+
+
 @router.get(STUDY + "/incidents")
 def list_incidents(
     call: Follower, page: BySerial, status: IncidentStatus | None = None
 ) -> Listing[Incident]:
     """For an auditor or a coordinator."""
-    return listing(incidents.list_incidents(call.runtime, call.actor, call.study, page, status))
+    return listing(incidents.list_incidents(*call.acting, page, status))
 
 
 @router.post(INCIDENT + "/acknowledge")
-def acknowledge(
-    call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
-) -> Incident:
+def acknowledge(call: Coordinator, incident_id: SerialId, body: _Noted) -> Incident:
     """For staff: someone is looking into it."""
-    return incidents.handle_incident(
-        call.runtime, call.actor, call.study, incident_id, "acknowledged", body.note
-    )
+    return incidents.handle_incident(*call.acting, incident_id, "acknowledged", body.note)
 
 
 @router.post(INCIDENT + "/resolve")
-def resolve(
-    call: Coordinator, incident_id: SerialId, body: Annotated[Note, examples.NOTE]
-) -> Incident:
+def resolve(call: Coordinator, incident_id: SerialId, body: _Noted) -> Incident:
     """For staff."""
-    return incidents.handle_incident(
-        call.runtime, call.actor, call.study, incident_id, "resolved", body.note
-    )
+    return incidents.handle_incident(*call.acting, incident_id, "resolved", body.note)
 
 
 @router.get(STUDY + "/monitoring")
@@ -55,7 +50,7 @@ def get_monitoring(call: Follower) -> Monitoring:
 @router.post(STUDY + "/monitoring")
 def set_thresholds(call: Staff, new: Annotated[NewThresholds, examples.THRESHOLDS]) -> Monitoring:
     """For staff. The monitors then run at once."""
-    settings.set_thresholds(call.runtime, call.actor, call.study, new)
+    settings.set_thresholds(*call.acting, new)
     return settings.get_monitoring(call.runtime, call.study)
 
 
@@ -68,12 +63,12 @@ def get_alert_routes(call: StudyAdmin) -> Alerts:
 @router.post(STUDY + "/alerts")
 def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> Alerts:
     """For an admin: where red and yellow incidents go. It replaces the earlier setting."""
-    settings.set_alert_routes(call.runtime, call.actor, call.study, new)
+    settings.set_alert_routes(*call.acting, new)
     return Alerts.of(new)
 
 
 @router.post(STUDY + "/alerts/test", status_code=202)
 def send_test_alert(call: StudyAdmin, why: Annotated[Reason, examples.TEST]) -> Monitoring:
     """For an admin."""
-    settings.raise_test_alert(call.runtime, call.actor, call.study, why.reason)
+    settings.raise_test_alert(*call.acting, why.reason)
     return settings.get_monitoring(call.runtime, call.study)

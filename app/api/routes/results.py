@@ -20,7 +20,7 @@ def get_results(
     reason: OptionalReason = None,
 ) -> Effects:
     """For an auditor: the causal excursion effect so far. Each look is logged."""
-    return look_at_results(call.runtime, call.actor, call.study, moderator, reason)
+    return look_at_results(*call.acting, moderator, reason)
 
 
 @router.get(STUDY + "/report.html", response_class=HTMLResponse)
@@ -31,4 +31,4 @@ def get_board_report(
 
     `closed` adds the message dose and the effects, and is not for a coordinator.
     """
-    return board_response(board_report(call.runtime, call.actor, call.study, closed, reason))
+    return board_response(board_report(*call.acting, closed, reason))

@@ -52,9 +52,7 @@ async def import_participants(
     Every row is enrolled, or none. With `Accept: text/csv` the answer is the new tokens' file.
     """
     content = await read_body(request, MAX_ROSTER_BYTES)
-    done = await run_in_threadpool(
-        import_roster, call.runtime, call.actor, call.study, content, options
-    )
+    done = await run_in_threadpool(import_roster, *call.acting, content, options)
     if request.headers.get("accept") == "text/csv":
         return CsvResponse(done.tokens_csv(), headers=attachment("tokens.csv"))
     return ImportedRoster(

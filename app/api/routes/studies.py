@@ -25,15 +25,14 @@ def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY])
 @router.get("/v1/studies")
 def list_studies(call: AnyFollower, page: ByName) -> Listing[Study]:
     """For an auditor or a coordinator: the studies that the key reaches."""
-    return listing(
-        lookups.list_studies(call.runtime, call.caller.actor, call.caller.study_id, page)
-    )
+    actor, only = call.caller.actor, call.caller.study_id
+    return listing(lookups.list_studies(call.runtime, actor, only, page))
 
 
 @router.get(STUDY)
 def get_study(call: Follower) -> Study:
     """For an auditor. Only an admin sees the seed, and a coordinator only the protocol's timing."""
-    return lookups.describe_study(call.runtime, call.actor, call.study, call.caller.role == "admin")
+    return lookups.describe_study(*call.acting, call.caller.role == "admin")
 
 
 @router.post(STUDY + "/pause")
@@ -51,8 +50,8 @@ def resume_study(call: Staff, why: Why) -> Study:
 @router.post(STUDY + "/close")
 def close_study(call: StudyAdmin, why: Why) -> ClosedStudy:
     """For an admin. Nothing more is recorded or scheduled. It answers after a last update."""
-    fingerprint = changes.close_study(call.runtime, call.actor, call.study, why.reason)
-    described = lookups.describe_study(call.runtime, call.actor, call.study)
+    fingerprint = changes.close_study(*call.acting, why.reason)
+    described = lookups.describe_study(*call.acting)
     return ClosedStudy.of(described, fingerprint=fingerprint)
 
 
@@ -69,9 +68,7 @@ def amend_protocol(
     response: Response,
 ) -> ProtocolVersion:
     """For an admin. The new version holds from the next request on, and alters no stored record."""
-    return stored_answer(
-        response, amendments.amend_protocol(call.runtime, call.actor, call.study, new)
-    )
+    return stored_answer(response, amendments.amend_protocol(*call.acting, new))
 
 
 @router.get(STUDY + "/amendments")
@@ -89,5 +86,5 @@ def get_protocol_version(
 
 
 def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> Study:
-    changes.change_study(call.runtime, call.actor, call.study, asked, reason)
-    return lookups.describe_study(call.runtime, call.actor, call.study)
+    changes.change_study(*call.acting, asked, reason)
+    return lookups.describe_study(*call.acting)

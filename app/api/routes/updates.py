@@ -44,7 +44,7 @@ def request_update(
     call: Staff, new: Annotated[NewUpdate, examples.UPDATE], request: Request, response: Response
 ) -> Job:
     """For staff. Poll the job at `Location`. A hyperparameter update renews the posterior too."""
-    job = due.request_update(call.runtime, call.actor, call.study, new.kind, new.reason)
+    job = due.request_update(*call.acting, new.kind, new.reason)
     request.app.state.scheduler.wake(call.study.id)
     study_path = request.scope["root_path"] + STUDY.format(study=quote(call.study.id))
     response.headers["Location"] = f"{study_path}/jobs/{job.id}"
@@ -54,7 +54,7 @@ def request_update(
 @router.post(STUDY + "/clock")
 def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> ClockReading:
     """For staff, in a simulated study. Answers once the updates then due have finished."""
-    clock.advance_clock(call.runtime, call.actor, call.study, new.now, new.reason)
+    clock.advance_clock(*call.acting, new.now, new.reason)
     version = lookups.get_policy(call.runtime, call.study, None).version
     return ClockReading(now=new.now, policy_version=version)
 

@@ -63,3 +63,8 @@ def check_picture(path: Path) -> None:
 def check_distinct(source: Path, target: Path) -> None:
     if target.exists() and target.samefile(source):
         raise CommandError(f"{target}: the output would overwrite the input")
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")

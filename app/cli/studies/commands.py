@@ -47,17 +47,8 @@ def create(
     """Create a study with its protocol. Prints the study as JSON."""
     rules = read_protocol(protocol) if protocol else default_protocol()
     start = None if starts_at is None else _read_time(starts_at, rules.timezone)
-    new = parse(
-        creation.NewStudy,
-        {
-            "id": study_id,
-            "clock": clock,
-            "starts_at": start,
-            "seed": seed,
-            "protocol": rules.model_dump(),
-            "reason": reason,
-        },
-    )
+    given = {"id": study_id, "clock": clock, "starts_at": start, "seed": seed, "reason": reason}
+    new = parse(creation.NewStudy, given | {"protocol": rules.model_dump()})
     with open_runtime(data_dir, create=True) as runtime:
         _print(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
     for sentence in protocol_notes(rules):

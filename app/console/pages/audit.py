@@ -3,7 +3,6 @@
 from fastapi import APIRouter, Response
 
 from app.console.paging import LISTED, Skip, one_page
-from app.console.rendering import render
 from app.console.visits import STUDY, Reader
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.staff_log import latest_staff_actions
@@ -29,16 +28,16 @@ def run_verify(visit: Reader) -> Response:
             verify(visit.runtime, visit.study, findings, lambda _done, _of: None, line)
     except Invalid as refusal:
         return _page(visit, 0, 422, refusal.detail)
-    return render(visit.request, "verified.html", findings=findings, mismatches=shown)
+    return visit.page("verified.html", findings=findings, mismatches=shown)
 
 
 @router.post(STUDY + "/audit/fingerprint")
 def fingerprint(visit: Reader) -> Response:
     with visit.runtime.limits.exports.one():
-        line = take_fingerprint(visit.runtime, visit.actor, visit.study, None)
-    return render(visit.request, "fingerprint.html", line=line)
+        line = take_fingerprint(*visit.acting, None)
+    return visit.page("fingerprint.html", line=line)
 
 
 def _page(visit: Reader, skip: int, status: int = 200, error: str | None = None) -> Response:
     found = latest_staff_actions(visit.runtime, visit.study, skip, LISTED + 1)
-    return render(visit.request, "audit.html", status, **one_page(found, skip), error=error)
+    return visit.page("audit.html", status, **one_page(found, skip), error=error)

@@ -6,7 +6,7 @@ from typing import cast
 
 from fastapi import APIRouter, Response
 
-from app.console.rendering import address, redirect, render
+from app.console.rendering import address, redirect
 from app.console.visits import AnyAdmin, Form
 from app.service.studies.creation import NewStudy, create_study
 from app.tabular.toml_files import toml_keys
@@ -25,7 +25,7 @@ router = APIRouter()
 
 @router.get("/new-study")
 def creation_page(visit: AnyAdmin) -> Response:
-    return render(visit.request, "new_study.html", typed={})
+    return visit.page("new_study.html", typed={})
 
 
 @router.post("/new-study")
@@ -34,10 +34,8 @@ def create(visit: AnyAdmin) -> Response:
     form = visit.form
     try:
         protocol = _protocol(form)
-        given: dict[str, object] = {
-            **form.only("id", "clock"),
-            "protocol": protocol.model_dump(mode="json"),
-        }
+        given = dict[str, object](form.only("id", "clock"))
+        given["protocol"] = protocol.model_dump(mode="json")
         if "starts_on" in form.fields:
             day = parse_value(Date, cast(date, form.fields["starts_on"]), "first_day")
             given["starts_at"] = local_instant(day, time(), protocol.timezone)
@@ -47,11 +45,8 @@ def create(visit: AnyAdmin) -> Response:
             return redirect(address(visit.request, "studies", new.id))
     except (Invalid, Conflict) as refusal:
         status = status_of(refusal)[0]
-        return render(
-            visit.request, "new_study.html", status, typed=form.fields, error=refusal.detail
-        )
-    return render(
-        visit.request,
+        return visit.page("new_study.html", status, typed=form.fields, error=refusal.detail)
+    return visit.page(
         "new_study_preview.html",
         new=new,
         settings=explained(protocol),

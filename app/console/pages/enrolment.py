@@ -4,18 +4,12 @@ from typing import Annotated
 from fastapi import APIRouter, Response
 
 from app.console.participant_form import settings_fields, typed_settings
-from app.console.rendering import render
 from app.console.tokens import token_page
 from app.console.visits import STUDY, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
+from app.service.participants import roster_file
 from app.service.participants.enrolment import NewParticipant, doubts_about, enrol
 from app.service.participants.roster import import_roster
-from app.service.participants.roster_file import (
-    MAX_ROSTER_BYTES,
-    NO_COLUMN,
-    RosterOptions,
-    headings_of,
-)
 from app.tabular.problems import BadTable, UnclearColumn
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import parse
@@ -26,8 +20,12 @@ from app.web.statuses import status_of
 router = APIRouter()
 
 # A roster comes back inside the form that confirms or corrects it, a third larger.
-Uploader = Annotated[StudyVisit, in_study(Permission.COORDINATE, MAX_ROSTER_BYTES * 3 // 2)]
-_STATED = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
+Uploader = Annotated[
+    StudyVisit, in_study(Permission.COORDINATE, roster_file.MAX_ROSTER_BYTES * 3 // 2)
+]
+_STATED = [
+    name for name in roster_file.RosterOptions.model_fields if name not in ("dry_run", "reason")
+]
 _CHOICES_SHOWN = 300
 
 
@@ -45,9 +43,7 @@ def enrol_one(visit: Coordinator) -> Response:
         given = form.only("id", "excluded") | typed_settings(study.protocol, form)
         new = parse(NewParticipant, given, strict=False)
         if "confirmed" not in form.fields and (doubts := doubts_about(visit.runtime, study, new)):
-            return render(
-                visit.request, "enrol_doubts.html", new=new, doubts=doubts, typed=form.fields
-            )
+            return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
         done = enrol(visit.runtime, visit.actor, study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
@@ -59,33 +55,21 @@ def upload_roster(visit: Uploader) -> Response:
     """An upload is only checked. The answer holds the file, to confirm or to read another way."""
     form, content = visit.form, _content(visit)
     stated, confirmed = form.only(*_STATED), "checked" in form.fields and "again" not in form.fields
-    page = {
-        "stated": stated,
-        "file": base64.urlsafe_b64encode(content).decode(),
-        "no_column": NO_COLUMN,
-    }
-    options = parse(RosterOptions, {**stated, "dry_run": True})
+    held = base64.urlsafe_b64encode(content).decode()
+    page = {"stated": stated, "file": held, "no_column": roster_file.NO_COLUMN}
+    options = parse(roster_file.RosterOptions, {**stated, "dry_run": True})
     try:
-        found = import_roster(visit.runtime, visit.actor, visit.study, content, options)
+        found = import_roster(*visit.acting, content, options)
         if confirmed and found.new and ("sure" in form.fields or not found.doubts):
             options = options.model_copy(update={"dry_run": False})
-            found = import_roster(visit.runtime, visit.actor, visit.study, content, options)
+            found = import_roster(*visit.acting, content, options)
     except BadTable as refusal:
+        problem = {"refusal": refusal, "is_unclear": isinstance(refusal, UnclearColumn)}
         choices = _choices(content, options)
-        return render(
-            visit.request,
-            "roster_problems.html",
-            422,
-            **page,
-            refusal=refusal,
-            choices=choices,
-            is_unclear=isinstance(refusal, UnclearColumn),
-        )
+        return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)
     if found.tokens:
         return CsvResponse(found.tokens_csv(), headers=attachment("tokens.csv"))
-    return render(
-        visit.request, "roster.html", 200, **page, roster=found, choices=_choices(content, options)
-    )
+    return visit.page("roster.html", 200, **page, roster=found, choices=_choices(content, options))
 
 
 def _content(visit: StudyVisit) -> bytes:
@@ -94,21 +78,22 @@ def _content(visit: StudyVisit) -> bytes:
         content = base64.urlsafe_b64decode(checked) if checked else visit.form.file or b""
     except ValueError:
         raise Invalid("invalid_input", "the form is damaged: upload the roster again") from None
-    if len(content) > MAX_ROSTER_BYTES:
-        raise TooLarge("too_large", f"the file is larger than {MAX_ROSTER_BYTES // 2**20} MiB")
+    if len(content) > roster_file.MAX_ROSTER_BYTES:
+        raise TooLarge(
+            "too_large", f"the file is larger than {roster_file.MAX_ROSTER_BYTES // 2**20} MiB"
+        )
     return content
 
 
-def _choices(content: bytes, options: RosterOptions) -> list[tuple[str, str]]:
+def _choices(content: bytes, options: roster_file.RosterOptions) -> list[tuple[str, str]]:
     """For a picker: each heading, and how to show it."""
-    found = list(headings_of(content, options).items())[:_CHOICES_SHOWN]
+    found = list(roster_file.headings_of(content, options).items())[:_CHOICES_SHOWN]
     return [(name, f"{name} ({below[:40]})" if below else name) for name, below in found]
 
 
 def _form(visit: StudyVisit, refusal: Invalid | Conflict | None = None) -> Response:
     typed, fields = visit.form.fields, settings_fields(visit.study.protocol, {})
-    return render(
-        visit.request,
+    return visit.page(
         "enrol.html",
         status_of(refusal)[0] if refusal else 200,
         error=refusal and refusal.detail,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Response
 
-from app.console.rendering import address, redirect, render
+from app.console.rendering import address, redirect
 from app.console.visits import AnyAdmin, Visit
 from app.postgres.paging import EVERYTHING
 from app.service.access import keys
@@ -32,12 +32,12 @@ def create_key(visit: AnyAdmin) -> Response:
         issued = keys.create_key(visit.runtime, visit.actor, new)
     except Invalid as refusal:
         return _page(visit, 422, refusal.detail)
-    return render(visit.request, "new_key.html", issued=issued)
+    return visit.page("new_key.html", issued=issued)
 
 
 @router.get("/keys/{key_id}/revoke")
 def revocation_page(visit: AnyAdmin, key_id: KeyId) -> Response:
-    return render(visit.request, "revoke_key.html", key=keys.get_key(visit.runtime, key_id))
+    return visit.page("revoke_key.html", key=keys.get_key(visit.runtime, key_id))
 
 
 @router.post("/keys/{key_id}/revoke")
@@ -55,12 +55,6 @@ def _study_ids(visit: Visit) -> list[str]:
 
 
 def _page(visit: Visit, status: int, error: str | None) -> Response:
-    return render(
-        visit.request,
-        "keys.html",
-        status,
-        found=keys.list_keys(visit.runtime, EVERYTHING).rows,
-        studies=[(json.dumps(own), own) for own in _study_ids(visit)],
-        typed=visit.form.fields,
-        error=error,
-    )
+    found, typed = keys.list_keys(visit.runtime, EVERYTHING).rows, visit.form.fields
+    studies = [(json.dumps(own), own) for own in _study_ids(visit)]
+    return visit.page("keys.html", status, found=found, studies=studies, typed=typed, error=error)

@@ -3,7 +3,7 @@ from typing import Annotated
 from fastapi import APIRouter, Path, Response
 
 from app.console.paging import LISTED, Skip, one_page
-from app.console.rendering import redirect, render
+from app.console.rendering import redirect
 from app.console.visits import STUDY, Admin, Coordinator, Follower, Reader, Staff
 from app.service.learning import due
 from app.service.monitoring import incidents, overview, settings
@@ -18,10 +18,8 @@ router = APIRouter()
 
 @router.get(STUDY + "/incidents")
 def incident_list(visit: Follower, resolved: bool = False, skip: Skip = 0) -> Response:
-    found = incidents.gravest_incidents(
-        visit.runtime, visit.actor, visit.study, resolved, skip, LISTED + 1
-    )
-    return render(visit.request, "incidents.html", **one_page(found, skip), resolved=resolved)
+    found = incidents.gravest_incidents(*visit.acting, resolved, skip, LISTED + 1)
+    return visit.page("incidents.html", **one_page(found, skip), resolved=resolved)
 
 
 @router.post(STUDY + "/incidents/{incident_id}/{status}")
@@ -29,20 +27,20 @@ def handle_incident(
     visit: Coordinator, incident_id: Annotated[int, Path(ge=0, lt=2**63)], status: Handling
 ) -> Response:
     note = visit.form.reason("note")
-    incidents.handle_incident(visit.runtime, visit.actor, visit.study, incident_id, status, note)
+    incidents.handle_incident(*visit.acting, incident_id, status, note)
     return redirect(visit.url("incidents"))
 
 
 @router.get(STUDY + "/jobs")
 def job_list(visit: Reader, skip: Skip = 0) -> Response:
     found = overview.latest_jobs(visit.runtime, visit.study, skip, LISTED + 1)
-    return render(visit.request, "jobs.html", **one_page(found, skip))
+    return visit.page("jobs.html", **one_page(found, skip))
 
 
 @router.post(STUDY + "/jobs/{kind}")
 def run_now(visit: Staff, kind: UpdateKind) -> Response:
     reason = visit.form.reason()
-    due.request_update(visit.runtime, visit.actor, visit.study, kind, reason)
+    due.request_update(*visit.acting, kind, reason)
     visit.request.app.state.scheduler.wake(visit.study.id)
     return redirect(visit.url("jobs"))
 
@@ -50,20 +48,14 @@ def run_now(visit: Staff, kind: UpdateKind) -> Response:
 @router.get(STUDY + "/monitoring")
 def monitoring_page(visit: Follower, saved: bool = False) -> Response:
     current = settings.get_monitoring(visit.runtime, visit.study)
-    return render(
-        visit.request,
-        "monitoring.html",
-        current=current,
-        routes=settings.get_alert_routes(visit.runtime, visit.study),
-        fields=Thresholds.model_fields,
-        saved=saved,
-    )
+    routes, fields = settings.get_alert_routes(visit.runtime, visit.study), Thresholds.model_fields
+    return visit.page("monitoring.html", current=current, routes=routes, fields=fields, saved=saved)
 
 
 @router.post(STUDY + "/monitoring")
 def set_thresholds(visit: Staff) -> Response:
     new = parse(NewThresholds, visit.form.only(*NewThresholds.model_fields), strict=False)
-    settings.set_thresholds(visit.runtime, visit.actor, visit.study, new)
+    settings.set_thresholds(*visit.acting, new)
     return redirect(visit.url("monitoring") + "?saved=true")
 
 
@@ -71,7 +63,7 @@ def set_thresholds(visit: Staff) -> Response:
 def set_alert_routes(visit: Admin) -> Response:
     emails = visit.form.fields.get("emails", "").replace(",", " ").split()
     new = parse(AlertRoutes, {**visit.form.only("webhook_url", "reason"), "emails": emails})
-    settings.set_alert_routes(visit.runtime, visit.actor, visit.study, new)
+    settings.set_alert_routes(*visit.acting, new)
     if "test" in visit.form.fields:
-        settings.raise_test_alert(visit.runtime, visit.actor, visit.study, "from the console")
+        settings.raise_test_alert(*visit.acting, "from the console")
     return redirect(visit.url("monitoring") + "?saved=true")

@@ -36,7 +36,7 @@ def _change(
 ) -> Callable[[StudyVisit, Participant], None]:
     def run(visit: StudyVisit, one: Participant) -> None:
         asked = parse(kind, visit.form.only(*names) | {"reason": visit.form.reason()})
-        changes.change_participant(visit.runtime, visit.actor, visit.study, one.id, asked)
+        changes.change_participant(*visit.acting, one.id, asked)
 
     return run
 
@@ -67,13 +67,11 @@ def _preview_amendment(visit: StudyVisit, one: Participant) -> Preview:
 
 def _amend(visit: StudyVisit, one: Participant) -> None:
     asked, _ = _amendment(visit, one)
-    changes.change_participant(visit.runtime, visit.actor, visit.study, one.id, asked)
+    changes.change_participant(*visit.acting, one.id, asked)
 
 
 def _replace_token(visit: StudyVisit, one: Participant) -> Response:
-    token = changes.replace_token(
-        visit.runtime, visit.actor, visit.study, one.id, visit.form.reason()
-    )
+    token = changes.replace_token(*visit.acting, one.id, visit.form.reason())
     return token_page(visit, one.id, token, enrolled=False)
 
 
@@ -106,7 +104,7 @@ def _erase(visit: StudyVisit, one: Participant) -> None:
     asked = erasure.Erase(
         reason=visit.form.reason(), confirm=one.id if typed == one.id.strip() else ""
     )
-    erasure.erase(visit.runtime, visit.actor, visit.study, one.id, asked)
+    erasure.erase(*visit.acting, one.id, asked)
 
 
 CHORES: dict[str, Chore[Participant]] = {

@@ -6,7 +6,6 @@ from app.console import charts
 from app.console.chores import on_offer
 from app.console.pages.participant_chores import CHORES
 from app.console.paging import LISTED, Skip, one_page
-from app.console.rendering import render
 from app.console.visits import PARTICIPANT, STUDY, Follower, Reader
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
@@ -34,13 +33,9 @@ def participant_list(
     skip: Skip = 0,
 ) -> Response:
     listing = overview.Listing(search.strip(), status or None, order, descending, skip, LISTED + 1)
-    return render(
-        visit.request,
-        "participants.html",
-        **one_page(overview.roster(visit.runtime, visit.study, listing), skip),
-        asked={"search": search, "status": status, "order": order, "descending": descending},
-        phases=get_args(Phase),
-    )
+    found = one_page(overview.roster(visit.runtime, visit.study, listing), skip)
+    asked = {"search": search, "status": status, "order": order, "descending": descending}
+    return visit.page("participants.html", 200, **found, asked=asked, phases=get_args(Phase))
 
 
 @router.get(PARTICIPANT)
@@ -50,9 +45,7 @@ def participant_page(
     before: Annotated[int, Query(ge=1, le=_LAST_INDEX)] = _LAST_INDEX,
     done: bool = False,
 ) -> Response:
-    story = overview.story(
-        visit.runtime, visit.actor, visit.study, participant, before, _POINTS_SHOWN
-    )
+    story = overview.story(*visit.acting, participant, before, _POINTS_SHOWN)
     drawn = [
         (p.index, p.probability, p.action)
         for p in reversed(story.points)
@@ -62,9 +55,7 @@ def participant_page(
     if study_status(visit.runtime, visit.study) == "closed":
         chores = {name: chore for name, chore in chores.items() if name == "erase"}
     chart = charts.timeline_chart(drawn) if drawn else None
-    return render(
-        visit.request, "participant.html", **story._asdict(), chart=chart, chores=chores, done=done
-    )
+    return visit.page("participant.html", **story._asdict(), chart=chart, chores=chores, done=done)
 
 
 @router.get(PARTICIPANT + "/decisions/{index}")
@@ -80,4 +71,4 @@ def decision_page(
         benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy.noise_variance)
         chart = charts.allocation_chart(curve, mean, variance, decision.probability)
     page = {"study": study, "who": participant, "d": decision, "reasons": REASONS}
-    return render(visit.request, "decision.html", 200, **page, benefit=benefit, chart=chart)
+    return visit.page("decision.html", 200, **page, benefit=benefit, chart=chart)

@@ -4,7 +4,6 @@ from fastapi import APIRouter, Response
 
 from app.console import charts
 from app.console.paging import LISTED
-from app.console.rendering import render
 from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
 from app.service.results.board import board_report
@@ -26,30 +25,27 @@ def results_page(visit: Reader) -> Response:
 def look(visit: Reader) -> Response:
     moderator, reason = visit.form.fields.get("moderator"), visit.form.optional_reason()
     try:
-        return _results(
-            visit, look_at_results(visit.runtime, visit.actor, visit.study, moderator, reason), None
-        )
+        return _results(visit, look_at_results(*visit.acting, moderator, reason), None)
     except Conflict as refusal:
         return _results(visit, None, refusal.detail)
 
 
 @router.get(STUDY + "/report")
 def report_page(visit: Follower) -> Response:
-    return render(visit.request, "report.html")
+    return visit.page("report.html")
 
 
 @router.post(STUDY + "/report")
 def make_report(visit: Follower) -> Response:
     closed, reason = "closed" in visit.form.fields, visit.form.optional_reason()
-    response = board_response(board_report(visit.runtime, visit.actor, visit.study, closed, reason))
+    response = board_response(board_report(*visit.acting, closed, reason))
     if "download" in visit.form.fields:
         response.headers.update(attachment(f"{'closed' if closed else 'open'}-report.html"))
     return response
 
 
 def _results(visit: Reader, effects: Effects | None, too_early: str | None) -> Response:
-    return render(
-        visit.request,
+    return visit.page(
         "results.html",
         effects=effects,
         chart=effects and charts.results_chart(effects),

@@ -1,6 +1,6 @@
 from fastapi import APIRouter, Response
 
-from app.console.rendering import address, redirect, render
+from app.console.rendering import address, redirect
 from app.console.visits import STUDY, Follower, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
@@ -22,32 +22,32 @@ def home(visit: SignedIn) -> Response:
 
 @router.get("/studies")
 def study_list(visit: SignedIn) -> Response:
-    return render(visit.request, "studies.html", studies=_studies(visit))
+    return visit.page("studies.html", studies=_studies(visit))
 
 
 @router.get(STUDY)
 def study_overview(visit: Follower) -> Response:
-    view = overview(visit.runtime, visit.actor, visit.study)
+    view = overview(*visit.acting)
     alerts = get_monitoring(visit.runtime, visit.study)
-    return render(visit.request, "overview.html", view=view, alerts=alerts)
+    return visit.page("overview.html", view=view, alerts=alerts)
 
 
 @router.get(STUDY + "/protocol")
 def protocol(visit: Follower) -> Response:
-    frozen = lookups.describe_study(visit.runtime, visit.actor, visit.study)
+    frozen = lookups.describe_study(*visit.acting)
     settings = [pair for pair in explained(visit.study.protocol) if pair[0] in frozen.protocol]
-    return render(visit.request, "protocol.html", frozen=frozen, settings=settings)
+    return visit.page("protocol.html", frozen=frozen, settings=settings)
 
 
 @router.get(STUDY + "/export")
 def export_page(visit: Reader) -> Response:
-    return render(visit.request, "export.html", columns=column_meanings(visit.study))
+    return visit.page("export.html", columns=column_meanings(visit.study))
 
 
 @router.post(STUDY + "/export")
 def download_export(visit: Reader) -> Response:
     reason = visit.form.optional_reason()
-    return CsvStream(export(visit.runtime, visit.actor, visit.study, reason), "export.csv")
+    return CsvStream(export(*visit.acting, reason), "export.csv")
 
 
 @router.get(STUDY + "/export/dictionary")

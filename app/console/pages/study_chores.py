@@ -10,7 +10,6 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Response
 
 from app.console.chores import Chore, Field, Preview, attend, on_offer
-from app.console.rendering import render
 from app.console.visits import STUDY, Reader, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.audit.staff_log import changes_to_study
@@ -31,6 +30,7 @@ router = APIRouter()
 
 _Result = TypeVar("_Result")
 
+_OTHER_KEYS = "As in a protocol file, such as late_hours = 8."
 # The keys that are most often amended. Each field is named for its key.
 _AMENDABLE = (
     Field("Days for each participant", "days", type="number", required=True),
@@ -45,14 +45,12 @@ _AMENDABLE = (
 
 
 def _change(asked: changes.StudyChange) -> Callable[[StudyVisit, Study], None]:
-    return lambda visit, _: changes.change_study(
-        visit.runtime, visit.actor, visit.study, asked, visit.form.reason()
-    )
+    return lambda visit, _: changes.change_study(*visit.acting, asked, visit.form.reason())
 
 
 def _close(visit: StudyVisit, _study: Study) -> Response:
-    line = changes.close_study(visit.runtime, visit.actor, visit.study, visit.form.reason())
-    return render(visit.request, "fingerprint.html", line=line, study_status="closed")
+    line = changes.close_study(*visit.acting, visit.form.reason())
+    return visit.page("fingerprint.html", line=line, study_status="closed")
 
 
 def _clock_fields(visit: StudyVisit, study: Study) -> list[Field]:
@@ -71,7 +69,7 @@ def _move_clock(visit: StudyVisit, _study: Study) -> None:
     now = parse_value(
         Instant, typed.replace(tzinfo=ZoneInfo(visit.study.protocol.timezone)), "time"
     )
-    clock.advance_clock(visit.runtime, visit.actor, visit.study, now, visit.form.reason())
+    clock.advance_clock(*visit.acting, now, visit.form.reason())
 
 
 def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
@@ -80,12 +78,7 @@ def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
     return [
         Field("Policy", "policy", protocol.policy, required=True, choices=policies),
         *(field._replace(value=attrgetter(field.name)(protocol)) for field in _AMENDABLE),
-        Field(
-            "Other keys",
-            "keys",
-            type="lines",
-            hint="As in a protocol file, such as late_hours = 8.",
-        ),
+        Field("Other keys", "keys", type="lines", hint=_OTHER_KEYS),
     ]
 
 
@@ -121,9 +114,7 @@ def _preview_amendment(visit: StudyVisit, _study: Study) -> Preview:
 
 
 def _amend(visit: StudyVisit, _study: Study) -> None:
-    _with_amendment(
-        visit, partial(amendments.amend_protocol, visit.runtime, visit.actor, visit.study)
-    )
+    _with_amendment(visit, partial(amendments.amend_protocol, *visit.acting))
 
 
 CHORES: dict[str, Chore[Study]] = {
@@ -131,8 +122,7 @@ CHORES: dict[str, Chore[Study]] = {
         "Stop all messages",
         Permission.MANAGE,
         "From this moment nobody in the study is assigned a message, until someone resumes. "
-        "Reports "
-        "are still taken. Messages that were already assigned are not called back.",
+        "Reports are still taken. Messages that were already assigned are not called back.",
         _change("pause"),
         lambda study: study.status == "active",
         is_grave=True,
@@ -183,20 +173,15 @@ CHORES: dict[str, Chore[Study]] = {
 
 @router.get(STUDY + "/manage")
 def manage_page(visit: Reader, done: bool = False) -> Response:
-    described = describe_study(visit.runtime, visit.actor, visit.study)
-    return render(
-        visit.request,
-        "manage.html",
-        described=described,
-        chores=on_offer(CHORES, visit, described),
-        history=changes_to_study(visit.runtime, visit.study)[::-1],
-        done=done,
-    )
+    described = describe_study(*visit.acting)
+    chores = on_offer(CHORES, visit, described)
+    history = changes_to_study(visit.runtime, visit.study)[::-1]
+    return visit.page("manage.html", described=described, chores=chores, history=history, done=done)
 
 
 def _add_page(name: str, chore: Chore[Study]) -> None:
     def show_or_do(visit: StudyVisit) -> Response:
-        described = describe_study(visit.runtime, visit.actor, visit.study)
+        described = describe_study(*visit.acting)
         return attend(chore, visit, described, chore.label, visit.url("manage"), "manage")
 
     @router.api_route(f"{STUDY}/manage/{name}", methods=["GET", "POST"], name=f"{name}_study")

@@ -64,8 +64,7 @@ def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> IssuedKey:
 
 
 def list_keys(runtime: Runtime, request: PageRequest) -> Page[Key]:
-    with runtime.requests.connect() as db:
-        return keys.page(db, request).map(Key.of)
+    return runtime.read(keys.page, request).map(Key.of)
 
 
 def get_key(runtime: Runtime, key_id: int) -> Key:

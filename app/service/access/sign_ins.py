@@ -3,14 +3,7 @@
 import secrets
 from datetime import timedelta
 
-from app.service.access.callers import (
-    Caller,
-    Forbidden,
-    Permission,
-    authenticate,
-    caller_of,
-    key_hash,
-)
+from app.service.access import callers
 from app.service.runtime import Runtime
 from app.store.access import sign_ins
 from app.store.audit import staff_actions
@@ -19,21 +12,22 @@ _LIFETIME = timedelta(hours=12)
 
 
 def sign_in(runtime: Runtime, key: str, address: str) -> str:
-    caller, secret = authenticate(runtime, key, address), secrets.token_urlsafe(32)
-    if caller.role not in Permission.FOLLOW.value:
-        raise Forbidden("forbidden", "this key is for an app; the console needs a person's key")
+    caller, secret = callers.authenticate(runtime, key, address), secrets.token_urlsafe(32)
+    if caller.role not in callers.Permission.FOLLOW.value:
+        raise callers.Forbidden(
+            "forbidden", "this key is for an app; the console needs a person's key"
+        )
     with runtime.requests.begin() as db:
-        sign_ins.add(db, key_hash(secret), caller.actor.key_id, _LIFETIME)
+        sign_ins.add(db, callers.key_hash(secret), caller.actor.key_id, _LIFETIME)
         staff_actions.log(db, caller.actor, "sign_in", caller.study_id)
     return secret
 
 
-def signed_in(runtime: Runtime, secret: str) -> Caller:
+def signed_in(runtime: Runtime, secret: str) -> callers.Caller:
     """Revoking the key ends its sign-ins too."""
-    with runtime.requests.connect() as db:
-        return caller_of(runtime, sign_ins.key_of(db, key_hash(secret)))
+    return callers.caller_of(runtime, runtime.read(sign_ins.key_of, callers.key_hash(secret)))
 
 
 def sign_out(runtime: Runtime, secret: str) -> None:
     with runtime.requests.begin() as db:
-        sign_ins.remove(db, key_hash(secret))
+        sign_ins.remove(db, callers.key_hash(secret))

@@ -41,20 +41,17 @@ class Change(Answer):
 
 
 def list_staff_actions(runtime: Runtime, study: Study, request: PageRequest) -> Page[StaffAction]:
-    with runtime.requests.connect() as db:
-        return staff_actions.page(db, study.id, request).map(StaffAction.of)
+    return runtime.read(staff_actions.page, study.id, request).map(StaffAction.of)
 
 
 def latest_staff_actions(
     runtime: Runtime, study: Study, skip: int, limit: int, **equal: str
 ) -> list[Entry]:
-    with runtime.requests.connect() as db:
-        return staff_actions.latest(db, study.id, skip, limit, **equal)
+    return runtime.read(staff_actions.latest, study.id, skip, limit, **equal)
 
 
 def changes_to_study(runtime: Runtime, study: Study) -> list[Entry]:
-    with runtime.requests.connect() as db:
-        return staff_actions.changes_to(db, study.id, None)
+    return runtime.read(staff_actions.changes_to, study.id, None)
 
 
 def list_changes(
@@ -65,9 +62,7 @@ def list_changes(
     participant_id: str | None = None,
 ) -> Page[Change]:
     """To one participant, or else to the study and everyone in it."""
-    only = {}
     if participant_id is not None:
-        only["subject"] = get_participant(runtime, study, participant_id).id
-    with runtime.requests.connect() as db:
-        found = staff_actions.page_of_changes(db, study.id, request, **only)
+        get_participant(runtime, study, participant_id)
+    found = runtime.read(staff_actions.page_of_changes, study.id, request, participant_id)
     return found.map(lambda row: Change.of(blinding.change(actor, Entry(**row))))

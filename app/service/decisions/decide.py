@@ -7,17 +7,9 @@ from sqlalchemy import Connection
 
 from app import __version__
 from app.service.access.senders import Sender
+from app.service.decisions import reports
 from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import noticing_refusals
-from app.service.decisions.reports import (
-    NewReport,
-    Submission,
-    answer_of,
-    conflicting,
-    receive,
-    repeated_report,
-    take_report,
-)
 from app.service.participants.locking import Locked
 from app.service.runtime import Runtime, Stored, Study
 from app.store.decisions import records, traces
@@ -35,19 +27,19 @@ from app.trial.schedule.calendar import Point
 logger = logging.getLogger(__name__)
 
 
-class NewDecision(NewReport):
+class NewDecision(reports.NewReport):
     available: bool = Field(default=True, description="False where no message may be sent.")
 
 
 def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decision]:
     noticing = noticing_refusals(runtime, sender, available=new.available)
     with noticing, runtime.decisions.begin() as db:
-        participant, sent = receive(runtime, db, sender, new)
+        participant, sent = reports.receive(runtime, db, sender, new)
         study, history = participant.study, participant.history
-        earlier = repeated_report(db, participant, sent)
+        earlier = reports.repeated_report(db, participant, sent)
         if earlier and sent.point.index in history.actions:
             return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
-        report, reward = (earlier, None) if earlier else take_report(participant, sent)
+        report, reward = (earlier, None) if earlier else reports.take_report(participant, sent)
         reason = _why_unavailable(participant, sent.point, new.available)
         belief = _read_belief(db, participant)
         decision = _randomise(participant, sent, new.available, reason, belief)
@@ -55,17 +47,21 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
             _record_fallback(db, study, decision.policy_version)
         new_report = None if earlier else report
         records.add(db, study.seed, participant.key, history.spread, new_report, reward, decision)
-    return Stored(answer_of(decision, report), created=True)
+    return Stored(reports.answer_of(decision, report), created=True)
 
 
 def _stored_answer(
-    db: Connection, participant: Locked, sent: Submission, report: StoredReport, new: NewDecision
+    db: Connection,
+    participant: Locked,
+    sent: reports.Submission,
+    report: StoredReport,
+    new: NewDecision,
 ) -> Decision:
     decision = traces.decision(db, participant.key, sent.point.index)
     if decision is None or decision.requested_available != new.available:
-        answer = answer_of(decision, report) if decision else None
-        raise conflicting(sent, "a different value of `available`", answer)
-    return answer_of(decision, report)
+        answer = reports.answer_of(decision, report) if decision else None
+        raise reports.conflicting(sent, "a different value of `available`", answer)
+    return reports.answer_of(decision, report)
 
 
 def _why_unavailable(participant: Locked, point: Point, requested: bool) -> str | None:
@@ -96,7 +92,11 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
 
 
 def _randomise(
-    participant: Locked, sent: Submission, requested: bool, reason: str | None, belief: Belief
+    participant: Locked,
+    sent: reports.Submission,
+    requested: bool,
+    reason: str | None,
+    belief: Belief,
 ) -> StoredDecision:
     study, standing, point = participant.study, participant.standing, sent.point
     rules, history, who = study.rules, participant.history, participant.key.participant_id

@@ -32,7 +32,5 @@ def list_decisions(
     runtime: Runtime, study: Study, participant_id: str, request: PageRequest
 ) -> Page[DecisionRecord]:
     get_participant(runtime, study, participant_id)
-    with runtime.requests.connect() as db:
-        return traces.page(db, ParticipantKey(study.id, participant_id), request).map(
-            DecisionRecord.of
-        )
+    key = ParticipantKey(study.id, participant_id)
+    return runtime.read(traces.page, key, request).map(DecisionRecord.of)

@@ -38,8 +38,7 @@ def has_work(runtime: Runtime, study: Study) -> bool:
 
 def studies_with_work(runtime: Runtime) -> list[str]:
     """A cheap first look, without locks; `run_due` has the last word."""
-    with runtime.requests.connect() as db:
-        queues = jobs.queues(db)
+    queues = runtime.read(jobs.queues)
     return [queue.study_id for queue in queues if queue.waiting or _night_is_due(runtime, queue)]
 
 

@@ -50,14 +50,10 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         own = posteriors.own_effects(db, study.id, latest.version, average)
         fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
     populations = {policy.version: policy.population for policy in sample}
-    effects = [
-        StateEffect(
-            state,
-            {v: Estimate.of(f @ mean, f @ cov @ f) for v, (mean, cov) in populations.items()},
-            _spread(latest, f),
-        )
-        for state, f in zip(shown, directions, strict=True)
-    ]
+    effects = []
+    for state, f in zip(shown, directions, strict=True):
+        course = {v: Estimate.of(f @ mean, f @ cov @ f) for v, (mean, cov) in populations.items()}
+        effects.append(StateEffect(state, course, _spread(latest, f)))
     fits = [
         Fitted(policy, math.sqrt(policy.hyperparameters.noise_variance), _spread(policy, average))
         for policy in fitted

@@ -9,15 +9,8 @@ from app.service.answers import Answer
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs, policies
 from app.store.learning.jobs import Job
+from app.store.learning.policies import HyperparameterFit
 from app.trial.errors import NotFound
-
-
-class HyperparameterFit(Answer):
-    accepted: bool
-    converged: bool
-    evaluations: int
-    objective_before: float | None
-    objective_after: float | None
 
 
 class Estimate(Answer):
@@ -49,8 +42,7 @@ class Policy(Answer):
 
 
 def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
-    with runtime.requests.connect() as db:
-        policy = policies.find(db, study.id, version)
+    policy = runtime.read(policies.find, study.id, version)
     if policy is None:
         raise NotFound("policy_not_found", f"there is no policy version {version}")
     return Policy.of(
@@ -65,13 +57,11 @@ def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
 
 
 def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
-    with runtime.requests.connect() as db:
-        row = jobs.find(db, study.id, job_id)
+    row = runtime.read(jobs.find, study.id, job_id)
     if row is None:
         raise NotFound("job_not_found", f"the study has no job {job_id}")
     return row
 
 
 def list_jobs(runtime: Runtime, study: Study, request: PageRequest) -> Page[Job]:
-    with runtime.requests.connect() as db:
-        return jobs.page(db, study.id, request)
+    return runtime.read(jobs.page, study.id, request)

@@ -27,8 +27,7 @@ _LARGE_STUDY_POINTS = 100_000
 
 def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
     """As `run_due`."""
-    with runtime.requests.connect() as db:
-        everyone = participants.count(db, study.id)
+    everyone = runtime.read(participants.count, study.id)
     if everyone * study.protocol.last_index < _LARGE_STUDY_POINTS:
         run_due(runtime, study, at_once)
     elif at_once or not is_being_updated(runtime, study):
@@ -46,8 +45,8 @@ def finish_updates(runtime: Runtime, study: Study) -> Job | None:
     """Return once all that is due has been tried. Returns a job that failed, if one did."""
     if has_work(runtime, study):
         update_now(runtime, study, at_once=True)
-    with runtime.requests.connect() as db:
-        return next((job for job in jobs.unfinished(db, study.id) if job.status == "failed"), None)
+    unfinished = runtime.read(jobs.unfinished, study.id)
+    return next((job for job in unfinished if job.status == "failed"), None)
 
 
 def _main() -> None:

@@ -13,7 +13,7 @@ from app.service.runtime import Runtime, Study
 from app.store.id_ranges import id_ranges
 from app.store.learning import marks, policies, posteriors, reward_uses
 from app.store.learning.jobs import Job
-from app.store.learning.policies import FitSummary, Policy
+from app.store.learning.policies import HyperparameterFit, Policy
 from app.store.monitoring import incidents
 from app.store.studies import StoredStudy
 from app.trial.learning.update import learn, objective
@@ -142,7 +142,7 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
     return _Rewards(counts, sum(fresh), statistics)
 
 
-def _summary(fit: Fit) -> FitSummary:
+def _summary(fit: Fit) -> HyperparameterFit:
     before, after = (
         value if math.isfinite(value) else None
         for value in (fit.objective_before, fit.objective_after)

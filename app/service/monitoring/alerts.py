@@ -18,8 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 def channels_with_work(runtime: Runtime) -> list[tuple[str, str]]:
-    with runtime.requests.connect() as db:
-        return alerts.due_channels(db)
+    return runtime.read(alerts.due_channels)
 
 
 def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel: str) -> None:

@@ -26,11 +26,9 @@ _AS_JSON = TypeAdapter(DailyCounts)
 
 def daily_counts(runtime: Runtime, moment: Moment, enrolled: int) -> DailyCounts:
     if enrolled < COUNTED_AHEAD_FROM:
-        with runtime.requests.connect() as db:
-            return DailyCounts(participation.by_date(db, moment, _DAYS_BACK), None)
-    with runtime.requests.connect() as db:
-        kept = _still_good(study_settings.read(db, moment.study_id).daily_counts, moment.today)
-    if kept:
+        return DailyCounts(runtime.read(participation.by_date, moment, _DAYS_BACK), None)
+    stored = runtime.read(study_settings.read, moment.study_id).daily_counts
+    if kept := _still_good(stored, moment.today):
         return kept
     with runtime.jobs.begin() as db:  # these connections have no deadline
         return _count_and_keep(db, moment)

@@ -12,5 +12,4 @@ def check_ready(runtime: Runtime) -> None:
 
 
 def vital_signs(runtime: Runtime, only: str | None) -> list[summaries.VitalSigns]:
-    with runtime.requests.connect() as db:
-        return summaries.vital_signs(db, only)
+    return runtime.read(summaries.vital_signs, only)

@@ -36,14 +36,12 @@ def handle_incident(
 def list_incidents(
     runtime: Runtime, actor: Actor, study: Study, request: PageRequest, status: str | None
 ) -> Page[Incident]:
-    with runtime.requests.connect() as db:
-        found = incidents.page(db, study.id, request, status)
+    found = runtime.read(incidents.page, study.id, request, status)
     return found.map(lambda row: blinding.incident(actor, row))
 
 
 def gravest_incidents(
     runtime: Runtime, actor: Actor, study: Study, resolved: bool, skip: int, limit: int
 ) -> list[Incident]:
-    with runtime.requests.connect() as db:
-        found = summaries.incident_list(db, study.id, resolved, skip, limit)
+    found = runtime.read(summaries.incident_list, study.id, resolved, skip, limit)
     return [blinding.incident(actor, row) for row in found]

@@ -101,8 +101,7 @@ def story(
 
 
 def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> list[jobs.Job]:
-    with runtime.requests.connect() as db:
-        return jobs.latest(db, study.id, skip, limit)
+    return runtime.read(jobs.latest, study.id, skip, limit)
 
 
 def moment_of(runtime: Runtime, db: Connection, study: Study) -> Moment:

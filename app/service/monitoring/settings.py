@@ -70,8 +70,7 @@ def get_monitoring(runtime: Runtime, study: Study) -> Monitoring:
 
 
 def get_alert_routes(runtime: Runtime, study: Study) -> Alerts:
-    with runtime.requests.connect() as db:
-        return Alerts.model_validate(study_settings.read(db, study.id))
+    return Alerts.model_validate(runtime.read(study_settings.read, study.id))
 
 
 def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresholds) -> None:

@@ -16,8 +16,8 @@ _NEW_PER_CHECK = 500  # of each kind; the rest follow next time
 
 def studies_to_check(runtime: Runtime) -> list[str]:
     """A simulated study is checked when its clock moves."""
-    with runtime.requests.connect() as db:
-        return study_settings.live_studies_unchecked_since(db, runtime.live_time() - _INTERVAL)
+    since = runtime.live_time() - _INTERVAL
+    return runtime.read(study_settings.live_studies_unchecked_since, since)
 
 
 def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> None:

@@ -30,8 +30,7 @@ def describe_participant(
 ) -> DescribedParticipant:
     """With their attributes."""
     found = get_participant(runtime, study, participant_id)
-    with runtime.requests.connect() as db:
-        values = attributes.latest(db, ParticipantKey(study.id, participant_id))
+    values = runtime.read(attributes.latest, ParticipantKey(study.id, participant_id))
     return DescribedParticipant.of(found, attributes=values)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -53,16 +54,9 @@ def import_roster(
         stored.check_open()
         new = _not_yet_enrolled(db, study, roster)
         roster.table.raise_problems()
+        enrolled = partial(new_participant, study, stored, now)
         people = [
-            new_participant(
-                study,
-                stored,
-                now,
-                id=e.id,
-                start_date=e.start_date,
-                timezone=e.timezone,
-                **e.settings,
-            )
+            enrolled(id=e.id, start_date=e.start_date, timezone=e.timezone, **e.settings)
             for e in new
         ]
         doubts = chain(roster.doubts, (f"{who}: {n}" for who, n in notes_on(db, study, people)))
@@ -88,8 +82,7 @@ def log_reasons(runtime: Runtime, study_id: str) -> None:
 
 
 def studies_with_reasons_to_log(runtime: Runtime) -> list[str]:
-    with runtime.requests.connect() as db:
-        return roster_reasons.studies_with_any(db)
+    return runtime.read(roster_reasons.studies_with_any)
 
 
 def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[None]:

@@ -66,8 +66,7 @@ def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Pag
 def get_protocol_version(runtime: Runtime, study: Study, version: int) -> ProtocolVersion:
     if not 1 <= version <= study.protocol_version:
         raise NotFound("protocol_not_found", f"there is no protocol version {version}")
-    with runtime.requests.connect() as db:
-        return _version(db, study, version)
+    return runtime.read(_version, study, version)
 
 
 def _version(db: Connection, study: Study, version: int) -> ProtocolVersion:

@@ -32,8 +32,7 @@ class NewStudy(Input):
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     """Store the protocol as its version 1, and publish its prior as policy version 0."""
-    starts_at = new.starts_at or runtime.live_time()
-    protocol = new.protocol
+    starts_at, protocol = new.starts_at or runtime.live_time(), new.protocol
     model, created_at = RewardModel(protocol), system_time()
     seed = new.seed or secrets.token_hex(32)
     study = StoredStudy(

@@ -32,10 +32,8 @@ def list_studies(
             row, now=now, protocol=blinding.protocol(actor, keys), protocol_hash=digest
         )
 
-    with runtime.requests.connect() as db:
-        return studies.page(db, only, request).map(shown)
+    return runtime.read(studies.page, only, request).map(shown)
 
 
 def study_status(runtime: Runtime, study: Study) -> StudyStatus:
-    with runtime.requests.connect() as db:
-        return studies.get(db, study.id).status
+    return runtime.read(studies.get, study.id).status

@@ -50,13 +50,9 @@ def page(db: Connection, request: PageRequest) -> RowPage:
 
 
 def revoke(db: Connection, key_id: int) -> Key | None:
-    statement = (
-        update(keys)
-        .where(keys.c.id == key_id, _NOT_TOKEN)
-        .values(revoked_at=func.coalesce(keys.c.revoked_at, func.now()))
-        .returning(*KEY_COLUMNS)
-    )
-    return first_as(Key, db.execute(statement))
+    statement = update(keys).where(keys.c.id == key_id, _NOT_TOKEN).returning(*KEY_COLUMNS)
+    since = func.coalesce(keys.c.revoked_at, func.now())
+    return first_as(Key, db.execute(statement.values(revoked_at=since)))
 
 
 def revoke_tokens(db: Connection, study_id: str, participant_id: str) -> None:

@@ -52,11 +52,10 @@ def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) 
 
 
 def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
-    query = select(*columns_of(SealedParticipant, tables.participants)).filter_by(
-        study_id=ids.study_id
-    )
-    query = query.where(tables.participants.c.id > ids.after, tables.participants.c.id <= ids.last)
-    return all_as(SealedParticipant, db.execute(query.order_by(tables.participants.c.id)))
+    own = tables.participants.c
+    query = select(*columns_of(SealedParticipant, tables.participants)).order_by(own.id)
+    query = query.where(own.study_id == ids.study_id, own.id > ids.after, own.id <= ids.last)
+    return all_as(SealedParticipant, db.execute(query))
 
 
 def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:
@@ -72,11 +71,7 @@ def last_published(db: Connection, study_id: str) -> int:
 
 def last_record_time(db: Connection) -> datetime | None:
     """In real time, of any study. A backup that does not say its time was taken no sooner."""
-    columns = (
-        tables.decisions.c.recorded_at,
-        tables.staff_actions.c.recorded_at,
-        tables.jobs.c.finished_at,
-    )
-    latest = (select(func.max(column)).scalar_subquery() for column in columns)
+    logs = tables.decisions.c.recorded_at, tables.staff_actions.c.recorded_at
+    latest = (select(func.max(c)).scalar_subquery() for c in (*logs, tables.jobs.c.finished_at))
     moment: datetime | None = db.scalar(select(func.greatest(*latest)))
     return moment

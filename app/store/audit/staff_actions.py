@@ -103,8 +103,9 @@ def page(db: Connection, study_id: str, request: PageRequest) -> RowPage:
     return fetch_page(db, query, staff_actions.c.id, request)
 
 
-def page_of_changes(db: Connection, study_id: str, request: PageRequest, **equal: str) -> RowPage:
-    query = _ENTRIES.order_by(None).filter_by(study_id=study_id, **equal).where(_IS_CHANGE)
+def page_of_changes(db: Connection, study: str, request: PageRequest, who: str | None) -> RowPage:
+    query = _ENTRIES.order_by(None).filter_by(study_id=study).where(_IS_CHANGE)
+    query = query if who is None else query.filter_by(subject=who)
     return fetch_page(db, query, staff_actions.c.number, request)
 
 
@@ -116,7 +117,7 @@ def entries(db: Connection, study_id: str, *wanted: ColumnElement[bool]) -> Iter
         done = found[-1].number
 
 
-def latest(db: Connection, study_id: str, skip: int, limit: int, **equal: str) -> list[Entry]:
+def latest(db: Connection, /, study_id: str, skip: int, limit: int, **equal: str) -> list[Entry]:
     query = _ENTRIES.filter_by(study_id=study_id, **equal).order_by(None)
     query = query.order_by(staff_actions.c.number.desc()).offset(skip).limit(limit)
     return all_as(Entry, db.execute(query))

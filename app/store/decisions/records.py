@@ -124,14 +124,11 @@ def sealed_rows(
     reward: StoredReward | None,
     decision: StoredDecision | None,
 ) -> tuple[dict[str, object] | None, ...]:
-    report_row = reward_row = decision_row = None
-    if report:
-        report_row = _sealed(study_seed, report, seals.REPORT)
-    if reward:
-        reward_row = _sealed(study_seed, reward, seals.REWARD) if reward.sequence else vars(reward)
-    if decision:
-        decision_row = _sealed(study_seed, decision, seals.DECISION)
-    return report_row, reward_row, decision_row
+    report_row = _sealed(study_seed, report, seals.REPORT) if report else None
+    decision_row = _sealed(study_seed, decision, seals.DECISION) if decision else None
+    if reward and reward.sequence:
+        return report_row, _sealed(study_seed, reward, seals.REWARD), decision_row
+    return report_row, vars(reward) if reward else None, decision_row
 
 
 def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> None:

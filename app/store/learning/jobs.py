@@ -111,15 +111,8 @@ def supersede_nights(db: Connection, study_id: str) -> None:
 
 
 def start(db: Connection, job_id: int) -> Job:
-    return _change(
-        db,
-        job_id,
-        status="running",
-        attempts=jobs.c.attempts + 1,
-        started_at=func.clock_timestamp(),
-        finished_at=None,
-        retry_at=None,
-    )
+    anew = {"started_at": func.clock_timestamp(), "finished_at": None, "retry_at": None}
+    return _change(db, job_id, status="running", attempts=jobs.c.attempts + 1, **anew)
 
 
 def succeed(db: Connection, job_id: int, policy_version: int | None, detail: str) -> Job:

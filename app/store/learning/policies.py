@@ -3,10 +3,11 @@
 import json
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 from sqlalchemy import ColumnElement, Connection, Row, cast, insert, literal, select
+from typing_extensions import TypedDict
 
 from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.postgres.errors import StoreError
@@ -15,7 +16,7 @@ from app.store.tables.columns import VECTOR
 from app.trial.records import seals
 
 
-class FitSummary(TypedDict):
+class HyperparameterFit(TypedDict):
     accepted: bool
     converged: bool
     evaluations: int
@@ -32,7 +33,7 @@ class Policy:
     participants_used: int
     population: Gaussian
     hyperparameters: Hyperparameters
-    hyperparameter_fit: FitSummary | None  # None where they were carried over
+    hyperparameter_fit: HyperparameterFit | None  # None where they were carried over
     software_version: str
     published_at: datetime
     log_position: int  # it says who was excluded, and which protocol version was in force

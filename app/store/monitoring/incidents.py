@@ -4,17 +4,8 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
+import sqlalchemy as sa
 from pydantic import BaseModel, Field
-from sqlalchemy import (
-    Boolean,
-    ColumnElement,
-    Connection,
-    case,
-    func,
-    literal_column,
-    select,
-    update,
-)
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.paging import Page, PageRequest, fetch_page
@@ -27,8 +18,8 @@ MAX_EVIDENCE = 100
 
 IncidentStatus = Literal["open", "acknowledged", "resolved"]
 
-_ALREADY_KEPT = literal_column(
-    "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", Boolean
+_ALREADY_KEPT = sa.literal_column(
+    "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", sa.Boolean
 )
 _ONGOING = incidents.c.ended_at.is_(None)
 
@@ -51,7 +42,7 @@ class Incident(BaseModel):
 
 
 def record(
-    db: Connection,
+    db: sa.Connection,
     study_id: str,
     kind: str,
     detail: str,
@@ -69,15 +60,15 @@ def record(
         evidence=[evidence] if evidence else [],
     )
     kept, offered = incidents.c.evidence, statement.excluded.evidence
-    enough = _ALREADY_KEPT | (func.jsonb_array_length(kept) >= MAX_EVIDENCE)
+    enough = _ALREADY_KEPT | (sa.func.jsonb_array_length(kept) >= MAX_EVIDENCE)
     counted = statement.on_conflict_do_update(
         index_elements=["study_id", "kind", "participant_id"],
         index_where=_ONGOING,
         set_={
             "occurrences": incidents.c.occurrences + 1,
-            "last_seen_at": func.now(),
+            "last_seen_at": sa.func.now(),
             "detail": detail,
-            "evidence": case((enough, kept), else_=kept.concat(offered)),
+            "evidence": sa.case((enough, kept), else_=kept.concat(offered)),
         },
     )
     incident_id, occurrences = db.execute(
@@ -87,21 +78,21 @@ def record(
         alerts.queue(db, study_id, incident_id)
 
 
-def ongoing(db: Connection, study_id: str, kind: str) -> dict[str | None, int]:
+def ongoing(db: sa.Connection, study_id: str, kind: str) -> dict[str | None, int]:
     """Ids, by participant; None stands for the whole study."""
-    query = select(incidents.c.participant_id, incidents.c.id).where(_of(study_id, kind))
+    query = sa.select(incidents.c.participant_id, incidents.c.id).where(_of(study_id, kind))
     return {row.participant_id: row.id for row in db.execute(query)}
 
 
-def end(db: Connection, study_id: str, kind: str, only: Sequence[int] | None = None) -> None:
-    statement = update(incidents).where(_of(study_id, kind)).values(ended_at=func.now())
+def end(db: sa.Connection, study_id: str, kind: str, only: Sequence[int] | None = None) -> None:
+    statement = sa.update(incidents).where(_of(study_id, kind)).values(ended_at=sa.func.now())
     db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
 
 
-def erase(db: Connection, study_id: str, participant_id: str) -> None:
+def erase(db: sa.Connection, study_id: str, participant_id: str) -> None:
     """Blank all that a participant's incidents say of them, and close those incidents."""
-    statement = update(incidents).filter_by(study_id=study_id, participant_id=participant_id)
-    ended_at = func.coalesce(incidents.c.ended_at, func.now())
+    statement = sa.update(incidents).filter_by(study_id=study_id, participant_id=participant_id)
+    ended_at = sa.func.coalesce(incidents.c.ended_at, sa.func.now())
     db.execute(
         statement.values(
             detail="erased", evidence=[], note=None, status="resolved", ended_at=ended_at
@@ -109,23 +100,27 @@ def erase(db: Connection, study_id: str, participant_id: str) -> None:
     )
 
 
-def find(db: Connection, study_id: str, incident_id: int, lock: bool = False) -> Incident | None:
-    query = select(incidents).filter_by(study_id=study_id, id=incident_id)
+def find(db: sa.Connection, study_id: str, incident_id: int, lock: bool = False) -> Incident | None:
+    query = sa.select(incidents).filter_by(study_id=study_id, id=incident_id)
     query = query.with_for_update(key_share=True) if lock else query
     return first_as(Incident, db.execute(query))
 
 
-def handle(db: Connection, incident_id: int, **columns: Any) -> Incident:
-    statement = update(incidents).filter_by(id=incident_id).values(handled_at=func.now(), **columns)
+def handle(db: sa.Connection, incident_id: int, **columns: Any) -> Incident:
+    statement = (
+        sa.update(incidents).filter_by(id=incident_id).values(handled_at=sa.func.now(), **columns)
+    )
     return one_as(Incident, db.execute(statement.returning(incidents)))
 
 
 def page(
-    db: Connection, study_id: str, request: PageRequest, status: str | None = None
+    db: sa.Connection, study_id: str, request: PageRequest, status: str | None = None
 ) -> Page[Incident]:
-    query = select(incidents).filter_by(study_id=study_id, **({"status": status} if status else {}))
+    query = sa.select(incidents).filter_by(
+        study_id=study_id, **({"status": status} if status else {})
+    )
     return fetch_page(db, query, incidents.c.id, request).map(Incident.model_validate)
 
 
-def _of(study_id: str, kind: str) -> ColumnElement[bool]:
+def _of(study_id: str, kind: str) -> sa.ColumnElement[bool]:
     return (incidents.c.study_id == study_id) & (incidents.c.kind == kind) & _ONGOING

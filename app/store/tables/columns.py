@@ -4,6 +4,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.schema import SchemaItem
 
 metadata = sa.MetaData(
     naming_convention={
@@ -20,9 +21,14 @@ ID = sa.Text(collation="C")
 TIME = sa.DateTime(timezone=True)
 VECTOR = sa.ARRAY(sa.Double, dimensions=1)
 MATRIX = sa.ARRAY(sa.Double, dimensions=2)
+TEXTS = sa.ARRAY(sa.Text, dimensions=1)
 JSON = JSONB(none_as_null=True)
 
 STUDY_TIME = "On the study's clock."
+
+
+def table(name: str, comment: str, *parts: SchemaItem) -> sa.Table:
+    return sa.Table(name, metadata, *parts, comment=comment)
 
 
 def required(name: str, kind: Any, comment: str | None = None, **options: Any) -> sa.Column[Any]:
@@ -63,12 +69,12 @@ def point() -> list[sa.Column[Any]]:
     return [*participant(), required("index", sa.Integer, "The decision point t, from 1.")]
 
 
-def point_key() -> sa.PrimaryKeyConstraint:
-    return sa.PrimaryKeyConstraint("study_id", "participant_id", "index")
+def participant_key(*more: str) -> sa.PrimaryKeyConstraint:
+    return sa.PrimaryKeyConstraint("study_id", "participant_id", *more)
 
 
-def revision_key() -> sa.PrimaryKeyConstraint:
-    return sa.PrimaryKeyConstraint("study_id", "participant_id", "index", "revision")
+def index_where(name: str, condition: str, *columns: str, **options: Any) -> sa.Index:
+    return sa.Index(name, *columns, postgresql_where=sa.text(condition), **options)
 
 
 def of_participant() -> sa.ForeignKeyConstraint:

@@ -3,11 +3,11 @@
 import sqlalchemy as sa
 
 from app.store.tables import columns as c
-from app.store.tables.columns import JSON, MATRIX, TIME, VECTOR, metadata, optional, required
+from app.store.tables.columns import JSON, MATRIX, TIME, VECTOR, optional, required
 
-jobs = sa.Table(
+jobs = c.table(
     "jobs",
-    metadata,
+    "The queue and the record of policy updates.",
     c.serial(),
     c.study(),
     required("kind", sa.Text),
@@ -24,17 +24,12 @@ jobs = sa.Table(
     sa.UniqueConstraint("study_id", "night"),
     c.one_of("kind", "posterior", "hyperparameters"),
     c.one_of("status", "queued", "running", "succeeded", "failed", "superseded"),
-    sa.Index(
-        "jobs_unfinished_idx",
-        "study_id",
-        postgresql_where=sa.text("status IN ('queued', 'running', 'failed')"),
-    ),
-    comment="The queue and the record of policy updates.",
+    c.index_where("jobs_unfinished_idx", "status IN ('queued', 'running', 'failed')", "study_id"),
 )
 
-policies = sa.Table(
+policies = c.table(
     "policies",
-    metadata,
+    "Each version of a study's policy. Version 0 is the prior. Append-only.",
     c.study(primary_key=True),
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
     sa.Column("job_id", sa.BigInteger, sa.ForeignKey("jobs.id"), unique=True),
@@ -50,38 +45,34 @@ policies = sa.Table(
     c.seal(),
     c.log_position(),
     required("participants_used", sa.Integer, "How many people its rewards came from."),
-    comment="Each version of a study's policy. Version 0 is the prior. Append-only.",
 )
 
 # These two have no foreign keys: an update writes them in bulk, with their policy, and checking
 # each row would take longer than learning. `rebandit verify` checks the references.
-participant_posteriors = sa.Table(
+participant_posteriors = c.table(
     "participant_posteriors",
-    metadata,
+    "The posterior of each participant with rewards, in each version. Append-only.",
     *c.participant(),
     required("policy_version", sa.Integer),
     required("rewards_used", sa.Integer),
     required("mean", VECTOR, "In the order of protocols.terms."),
     required("advantage_covariance", MATRIX, "Of the beta and delta terms, which decisions use."),
     sa.PrimaryKeyConstraint("study_id", "policy_version", "participant_id"),
-    comment="The posterior of each participant with rewards, in each version. Append-only.",
 )
 
-reward_uses = sa.Table(
+reward_uses = c.table(
     "reward_uses",
-    metadata,
+    "A policy used the rewards listed up to its version, less the excluded. Append-only.",
     *c.point(),
     required("first_policy_version", sa.Integer),
     required("revision", sa.Integer, "It replaces the earlier revisions of that reward."),
-    c.revision_key(),
-    comment="A policy used the rewards listed up to its version, less the excluded. Append-only.",
+    c.participant_key("index", "revision"),
 )
 
-update_marks = sa.Table(
+update_marks = c.table(
     "update_marks",
-    metadata,
+    "What each study held when an update last read its rewards.",
     c.study(primary_key=True),
     required("rewards", sa.BigInteger, "With their corrections."),
     required("log_position", sa.Integer),
-    comment="What each study held when an update last read its rewards.",
 )

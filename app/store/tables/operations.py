@@ -3,11 +3,11 @@
 import sqlalchemy as sa
 
 from app.store.tables import columns as c
-from app.store.tables.columns import ID, JSON, TIME, metadata, optional, required
+from app.store.tables.columns import ID, JSON, TIME, optional, required
 
-keys = sa.Table(
+keys = c.table(
     "keys",
-    metadata,
+    "Keys and participants' tokens, as hashes.",
     c.serial(),
     required("sha256", sa.LargeBinary, unique=True),
     required("name", sa.Text),
@@ -20,21 +20,19 @@ keys = sa.Table(
     c.one_of("role", "admin", "staff", "coordinator", "auditor", "backend", "participant"),
     sa.CheckConstraint("(role = 'participant') = (participant_id IS NOT NULL)", name="participant"),
     sa.Index(None, "study_id", "participant_id"),
-    comment="Keys and participants' tokens, as hashes.",
 )
 
-sessions = sa.Table(
+sessions = c.table(
     "sessions",
-    metadata,
+    "Sign-ins to the console, as hashes of their cookies.",
     sa.Column("sha256", sa.LargeBinary, primary_key=True),
     sa.Column("key_id", sa.BigInteger, sa.ForeignKey("keys.id"), nullable=False),
     required("expires_at", TIME),
-    comment="Sign-ins to the console, as hashes of their cookies.",
 )
 
-staff_actions = sa.Table(
+staff_actions = c.table(
     "staff_actions",
-    metadata,
+    "Who did what, when and why. Append-only.",
     c.serial(),
     c.study(nullable=True),
     sa.Column(
@@ -53,30 +51,23 @@ staff_actions = sa.Table(
     optional("seal", sa.LargeBinary, "NULL outside a study, where there is no seed to key it."),
     sa.UniqueConstraint("study_id", "number"),
     sa.Index(None, "study_id", "subject"),
-    sa.Index(
-        "staff_actions_changes_idx",
-        "study_id",
-        "action",
-        postgresql_where=sa.text("after IS NOT NULL"),
-    ),
-    comment="Who did what, when and why. Append-only.",
+    c.index_where("staff_actions_changes_idx", "after IS NOT NULL", "study_id", "action"),
 )
 
-roster_reasons = sa.Table(
+roster_reasons = c.table(
     "roster_reasons",
-    metadata,
+    "The reasons on a roster, until they are in staff_actions.",
     c.serial(),
     c.study(),
     optional("key_id", sa.BigInteger),
     required("actor", sa.Text),
     required("participant_id", ID),
     required("reason", sa.Text),
-    comment="The reasons on a roster, until they are in staff_actions.",
 )
 
-incidents = sa.Table(
+incidents = c.table(
     "incidents",
-    metadata,
+    "One row for each problem, however often it shows.",
     c.serial(),
     c.study(),
     required("kind", sa.Text),
@@ -94,44 +85,41 @@ incidents = sa.Table(
     optional("note", sa.Text, "The latest; staff_actions has them all."),
     c.one_of("severity", "red", "yellow", "green"),
     c.one_of("status", "open", "acknowledged", "resolved"),
-    sa.Index(
+    c.index_where(
         "incidents_ongoing_key",
+        "ended_at IS NULL",
         "study_id",
         "kind",
         "participant_id",
         unique=True,
-        postgresql_where=sa.text("ended_at IS NULL"),
         postgresql_nulls_not_distinct=True,
     ),
     sa.Index(None, "study_id", "id"),
-    comment="One row for each problem, however often it shows.",
 )
 
-refusals = sa.Table(
+refusals = c.table(
     "refusals",
-    metadata,
+    "When each participant's last few requests were refused.",
     *c.participant(),
     required("times", sa.ARRAY(TIME, dimensions=1), "The latest first, on the study's clock."),
-    sa.PrimaryKeyConstraint("study_id", "participant_id"),
+    c.participant_key(),
     c.of_participant(),
-    comment="When each participant's last few requests were refused.",
 )
 
-monitoring = sa.Table(
+monitoring = c.table(
     "monitoring",
-    metadata,
+    "Each study's monitoring thresholds, and where its alerts go.",
     c.study(primary_key=True),
     required("thresholds", JSON, server_default="{}"),
     optional("webhook_url", sa.Text),
-    required("emails", sa.ARRAY(sa.Text, dimensions=1), server_default="{}"),
+    required("emails", c.TEXTS, server_default="{}"),
     optional("checked_at", TIME, c.STUDY_TIME),
     optional("daily_counts", JSON, "A large study's last days, as they were last counted."),
-    comment="Each study's monitoring thresholds, and where its alerts go.",
 )
 
-alerts = sa.Table(
+alerts = c.table(
     "alerts",
-    metadata,
+    "The outbox: an incident's alerts stay here until they are delivered.",
     c.serial(),
     sa.Column("incident_id", sa.BigInteger, sa.ForeignKey("incidents.id"), nullable=False),
     required("channel", sa.Text),
@@ -140,31 +128,25 @@ alerts = sa.Table(
     optional("sent_at", TIME),
     optional("last_error", sa.Text),
     required(
-        "delivered_to",
-        sa.ARRAY(sa.Text, dimensions=1),
-        "The email addresses that have it already.",
-        server_default="{}",
+        "delivered_to", c.TEXTS, "The email addresses that have it already.", server_default="{}"
     ),
     sa.UniqueConstraint("incident_id", "channel"),
     c.one_of("channel", "webhook", "email"),
-    sa.Index("alerts_unsent_idx", "due_at", postgresql_where=sa.text("sent_at IS NULL")),
-    comment="The outbox: an incident's alerts stay here until they are delivered.",
+    c.index_where("alerts_unsent_idx", "sent_at IS NULL", "due_at"),
 )
 
-backups = sa.Table(
+backups = c.table(
     "backups",
-    metadata,
+    "The nightly backups.",
     sa.Column("night", sa.Date, primary_key=True),
     required("attempts", sa.Integer),
     c.stamp("attempted_at"),
     optional("finished_at", TIME),
     optional("last_error", sa.Text),
-    comment="The nightly backups.",
 )
 
-installation = sa.Table(
+installation = c.table(
     "installation",
-    metadata,
+    "One row, which tells this database from others. A backup leaves it out.",
     sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.text("gen_random_uuid()")),
-    comment="One row, which tells this database from others. A backup leaves it out.",
 )

@@ -3,13 +3,13 @@
 import sqlalchemy as sa
 
 from app.store.tables import columns as c
-from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, metadata, optional, required
+from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, optional, required
 
 _SEQUENCE = "Counts the participant's records together, from 1."
 
-studies = sa.Table(
+studies = c.table(
     "studies",
-    metadata,
+    "One row per study. Its status and protocol version follow staff_actions.",
     sa.Column("id", ID, primary_key=True),
     required("clock", sa.Text),
     required("starts_at", TIME),
@@ -28,27 +28,23 @@ studies = sa.Table(
     c.one_of("status", "active", "paused", "closed"),
     c.one_of("clock", "live", "simulated"),
     sa.CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
-    comment="One row per study. Its status and protocol version follow staff_actions.",
 )
 
-protocols = sa.Table(
+protocols = c.table(
     "protocols",
-    metadata,
+    "Each version of a study's protocol, from 1. Append-only.",
     c.study(primary_key=True),
     required("document", sa.Text, "JSON, as the very text that was hashed."),
     required("sha256", sa.Text),
-    required(
-        "terms", sa.ARRAY(sa.Text, dimensions=1), "The weights' names, in the order of all arrays."
-    ),
+    required("terms", c.TEXTS, "The weights' names, in the order of all arrays."),
     required("format", sa.SmallInteger, "The rules by which the document is read."),
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
     c.seal(),
-    comment="Each version of a study's protocol, from 1. Append-only.",
 )
 
-participants = sa.Table(
+participants = c.table(
     "participants",
-    metadata,
+    "Everyone enrolled, as the changes in staff_actions have left them.",
     c.study(primary_key=True),
     sa.Column("id", ID, primary_key=True),
     required("start_date", sa.Date, "The local date of day 1."),
@@ -79,25 +75,23 @@ participants = sa.Table(
     # Without study_id. While a study is too new for the planner's statistics, it could take an
     # index that begins so for the primary key, and read the whole roster for each decision.
     sa.Index(None, "plain_id"),
-    comment="Everyone enrolled, as the changes in staff_actions have left them.",
 )
 
-attributes = sa.Table(
+attributes = c.table(
     "attributes",
-    metadata,
+    "The facts about a participant that their states use. Append-only.",
     *c.participant(),
     required("version", sa.Integer, "1 at enrolment, and one more with each amendment."),
     required("attributes", JSON, "As received."),
     c.seal(),
     c.log_position(),
-    sa.PrimaryKeyConstraint("study_id", "participant_id", "version"),
+    c.participant_key("version"),
     c.of_participant(),
-    comment="The facts about a participant that their states use. Append-only.",
 )
 
-reports = sa.Table(
+reports = c.table(
     "reports",
-    metadata,
+    "What phones reported: this point's state, the previous one's reward. Append-only.",
     *c.point(),
     required("day", sa.Integer),
     required("time_of_day", sa.Text),
@@ -106,15 +100,14 @@ reports = sa.Table(
     required("received_at", TIME, STUDY_TIME),
     c.seal(),
     c.log_position(),
-    required("notes", sa.ARRAY(sa.Text, dimensions=1), "What its sender was told."),
-    c.point_key(),
+    required("notes", c.TEXTS, "What its sender was told."),
+    c.participant_key("index"),
     c.of_participant(),
-    comment="What phones reported: this point's state, the previous one's reward. Append-only.",
 )
 
-decisions = sa.Table(
+decisions = c.table(
     "decisions",
-    metadata,
+    "Every decision, with its intermediate values. Append-only.",
     *c.point(),
     required("day", sa.Integer),
     required("time_of_day", sa.Text),
@@ -146,18 +139,17 @@ decisions = sa.Table(
     optional("message", sa.Text, "Its kind, where the protocol has kinds."),
     optional("message_probability", sa.Double, "Of that kind, given a message."),
     optional("message_draw", sa.Double),
-    c.point_key(),
+    c.participant_key("index"),
     c.of_point("reports"),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),
     sa.CheckConstraint("action IN (0, 1)", name="action"),
     # Without study_id, or a planner with no statistics might prefer it to the primary key.
     sa.Index(None, "decided_at"),
-    comment="Every decision, with its intermediate values. Append-only.",
 )
 
-rewards = sa.Table(
+rewards = c.table(
     "rewards",
-    metadata,
+    "Each decision's reward. Its highest revision is the one in force. Append-only.",
     *c.point(),
     required("reward", sa.Double, "As it is learned from, before any cost."),
     required("reward_sd", sa.Double, "Of the participant's rewards so far, this one included."),
@@ -172,20 +164,14 @@ rewards = sa.Table(
     optional("corrected_by", sa.Text),
     optional("reason", sa.Text),
     optional("seal", sa.LargeBinary),
-    c.revision_key(),
+    c.participant_key("index", "revision"),
     c.of_point("decisions"),
-    sa.Index(
-        "rewards_corrections_idx",
-        "study_id",
-        "participant_id",
-        postgresql_where=sa.text("revision > 0"),
-    ),
-    comment="Each decision's reward. Its highest revision is the one in force. Append-only.",
+    c.index_where("rewards_corrections_idx", "revision > 0", "study_id", "participant_id"),
 )
 
-deliveries = sa.Table(
+deliveries = c.table(
     "deliveries",
-    metadata,
+    "What became of messages. Learning ignores it. Append-only.",
     c.serial(),
     *c.point(),
     required("status", sa.Text),
@@ -198,14 +184,9 @@ deliveries = sa.Table(
     c.of_point("decisions"),
     c.one_of("status", "shown", "opened", "failed"),
     sa.UniqueConstraint(
-        "study_id",
-        "participant_id",
-        "index",
-        "status",
-        "occurred_at",
+        *("study_id", "participant_id", "index", "status", "occurred_at"),
         name="deliveries_event_key",
         postgresql_nulls_not_distinct=True,
     ),
     sa.Index(None, "received_at"),
-    comment="What became of messages. Learning ignores it. Append-only.",
 )

@@ -35,15 +35,9 @@ def _learned(protocol: Protocol, belief: Belief, terms: Sequence[Terms]) -> list
         return [None] * len(terms)
     net = np.array([own.net_advantage for own in terms])
     advantages = allocation.advantages(net, *belief.advantage)
-    curve = protocol.curve(belief.noise_variance)
-    chances = allocation.probabilities(
-        advantages,
-        lower=curve.lower,
-        upper=curve.upper,
-        b=curve.b,
-        c=curve.c,
-        uncertainty=curve.uncertainty,
-    )
+    curve = dict(protocol.curve(belief.noise_variance))
+    del curve["follows_noise"]  # it is in b by now
+    chances = allocation.probabilities(advantages, **curve)
     delayed = [None] * len(terms)
     if protocol.learns_cost:
         with np.errstate(all="ignore"):

@@ -45,11 +45,8 @@ class Governance:
                 findings.add(place, "protocol", "it is missing or damaged")
                 continue
             findings.check_seal(place, "protocol", study.seed, row, seals.PROTOCOL)
-            expected = {
-                "sha256": protocol_hash(row.document),
-                "terms": versions[number].model.terms,
-            }
-            findings.compare(place, vars(row), expected)
+            sha256, terms = protocol_hash(row.document), versions[number].model.terms
+            findings.compare(place, vars(row), {"sha256": sha256, "terms": terms})
         for number in unread:
             findings.add(Place(protocol_version=number), "protocol", "no amendment made it")
         findings.checked["protocol versions"] = len(versions)
@@ -66,10 +63,8 @@ class Governance:
             tally = seals.tally(study.seed, study.id, None, entry.number - 1)
             findings.check_seal(place, "staff log", study.seed, entry, seals.LOG_ENTRY, tally)
             findings.checked["log entries"] += 1
-        if (study.log_length, study.log_seal) != (
-            last,
-            seals.tally(study.seed, study.id, None, last),
-        ):
+        tally = seals.tally(study.seed, study.id, None, last)
+        if (study.log_length, study.log_seal) != (last, tally):
             findings.add(Place(), "staff log", f"it ends at entry {last}: later ones are missing")
         if unnumbered := staff_actions.unnumbered(db, study.id):
             findings.add(Place(), "staff log", f"{unnumbered:,} entries have no number")

@@ -125,11 +125,9 @@ class Replay:
             "seed": draw.seed,
             "draw": draw.uniform,
             "action": int(draw.uniform < row.probability),
-            **message_for(
-                study.seed, row.participant_id, index, row.action, study.rules.factors
-            )._asdict(),
         }
-        findings.compare(place, vars(row), expected)
+        kind = message_for(study.seed, row.participant_id, index, row.action, study.rules.factors)
+        findings.compare(place, vars(row), expected | kind._asdict())
         self.history.actions[index] = row.action
         try:
             situation = self._situation(row, point)

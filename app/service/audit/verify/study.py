@@ -21,19 +21,13 @@ from app.service.runtime import Runtime, Study
 from app.store import participants, sql
 from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
-from app.store.decisions.records import (
-    PointRecord,
-    StoredDecision,
-    StoredDelivery,
-    StoredReport,
-    StoredReward,
-)
+from app.store.decisions import records
 from app.store.id_ranges import IdRange, id_ranges
 from app.store.learning.reward_uses import RewardUse
 from app.store.tables import metadata
 from app.trial.records.restores import restore_in_words
 
-_Record = TypeVar("_Record", bound=PointRecord | StoredAttributes)
+_Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes)
 
 
 def verify(
@@ -81,19 +75,15 @@ def _check_range(
     ids: IdRange,
     findings: Findings,
 ) -> None:
-    reports = _grouped(snapshots.records_in(db, StoredReport, ids))
-    decisions = _grouped(snapshots.records_in(db, StoredDecision, ids))
-    rewards = _grouped(snapshots.records_in(db, StoredReward, ids))
-    deliveries = _grouped(snapshots.records_in(db, StoredDelivery, ids))
+    reports = _grouped(snapshots.records_in(db, records.StoredReport, ids))
+    decisions = _grouped(snapshots.records_in(db, records.StoredDecision, ids))
+    rewards = _grouped(snapshots.records_in(db, records.StoredReward, ids))
+    deliveries = _grouped(snapshots.records_in(db, records.StoredDelivery, ids))
     uses = _grouped(snapshots.records_in(db, RewardUse, ids))
     attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
-    kinds: dict[str, Mapping[str, Sized]] = {
-        "reports": reports,
-        "decisions": decisions,
-        "rewards": rewards,
-        "deliveries": deliveries,
-    }
-    findings.checked.update({name: sum(map(len, of.values())) for name, of in kinds.items()})
+    kinds: list[Mapping[str, Sized]] = [reports, decisions, rewards, deliveries]
+    for name, of in zip(("reports", "decisions", "rewards", "deliveries"), kinds, strict=True):
+        findings.checked[name] += sum(map(len, of.values()))
     with_records = {*reports, *decisions, *rewards, *deliveries, *uses, *attributes}
     enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
     changes = defaultdict(list)

@@ -61,11 +61,10 @@ class VersionCheck:
             personal, data.counts, *own, strict=False
         ):
             if row := stored.get(participant_id):
-                self._findings.compare(
-                    self._of(participant_id), vars(row), {"rewards_used": int(count)}
-                )
+                place = self._of(participant_id)
+                self._findings.compare(place, vars(row), {"rewards_used": int(count)})
                 expected = {"mean": mean, "advantage_covariance": covariance}
-                self._findings.compare(self._of(participant_id), vars(row), expected, LOOSE)
+                self._findings.compare(place, vars(row), expected, LOOSE)
 
     def beliefs(self, stored: Mapping[str, StoredPosterior]) -> dict[str | None, Gaussian]:
         """What its decisions read, less whatever is malformed."""
@@ -91,10 +90,7 @@ class VersionCheck:
 
     def _check_population(self) -> None:
         counts = {"rewards_used": self._rewards_used, "participants_used": self.participants_used}
-        counted = {
-            "rewards_used": self._evidence.rows,
-            "participants_used": self._participants_found,
-        }
+        counted = dict(zip(counts, (self._evidence.rows, self._participants_found), strict=True))
         self._findings.compare(self._place, counts, counted)
         fields = ("population_mean", "population_covariance")
         recomputed = posterior.population(self._model.prior, self._evidence)
