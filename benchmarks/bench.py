@@ -32,7 +32,7 @@ SET LOCAL session_replication_role = replica;
 CREATE TEMP TABLE made ON COMMIT DROP AS
 SELECT id, :t AS t, CAST(:start AS timestamptz) + (:t - 1) * interval '12 hours' AS at,
        (random() < 0.7)::int AS e, (:t + 1) % 2 AS v, (random() < 0.5)::int AS n,
-       0.2 + 0.6 * random() AS p, random() AS draw
+       0.2 + 0.6 * random() AS p, random() AS draw, random() AS q, random() AS s
 FROM participants WHERE study_id = :study;
 INSERT INTO reports
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1],
@@ -41,11 +41,12 @@ SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1],
 FROM made;
 INSERT INTO decisions (study_id, participant_id, index, day, time_of_day, sequence,
     requested_available, available, state, dosage, policy_version, advantage_mean,
-    advantage_variance, probability, fallback, seed, draw, action, features, software_version,
+    advantage_variance, probability, fallback, seed, draw, action, features, carryover_features,
+    software_version,
     decided_at, seal, log_position, protocol_version, warm_up)
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1], 2 * t, true, true,
        jsonb_build_object('engaged', e, 'evening', v, 'no_cannabis', n), 0.5, 0, 0, 0.1, p, false,
-       0, draw, a, ARRAY[{features}], 'synthetic', at, decode(md5(id), 'hex'), 1, 1, false
+       0, draw, a, {features}, 'synthetic', at, decode(md5(id), 'hex'), 1, 1, false
 FROM made, LATERAL (SELECT (draw < p)::int AS a) action;
 INSERT INTO rewards
 SELECT :study, id, t, r, 1, r, 0, NULL, 1 FROM (
@@ -55,7 +56,16 @@ UPDATE participants SET last_sequence = 2 * :t, reward_count = :t, reward_mean =
     reward_squares = :t - 1 WHERE study_id = :study;
 """
 _TERMS = ["1", "e", "v", "n", "e*v", "v*n", "e*n", "e*v*n"]
-_FEATURES = ", ".join(f"{by}*{term}" for by in ("1", "(a-p)", "p") for term in _TERMS)
+_CENTRED, _PLAIN = (
+    ", ".join(f"{by}*{term}" for by in blocks for term in _TERMS)
+    for blocks in (("1", "(a-p)", "p"), ("1", "a"))
+)
+# By preset, a decision's features and its carryover's.
+_FEATURES = {
+    "paper": f"ARRAY[{_CENTRED}], NULL",
+    "recommended": f"ARRAY[{_PLAIN}, q], NULL",
+    "recommended-2": f"ARRAY[{_PLAIN}, a*s, q], ARRAY[1, a, t / 28.0, q, s, a*s]",
+}
 
 
 class Bench:
@@ -67,9 +77,10 @@ class Bench:
             result = db.execute(text(statement), given)
             return result.all() if result.returns_rows else None
 
-    def study(self, study_id, participants=0, points=0):
+    def study(self, study_id, participants=0, points=0, preset="paper"):
         """With so many synthetic participants, each with so many rewarded points."""
-        new = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": {"days": 31}}
+        protocol = {"days": 31, "preset": preset}
+        new = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
         study = create_study(self.runtime, Actor("benchmark"), parse(NewStudy, new))
         alike = {"study_id": study_id, "enrolled_at": study.starts_at, "log_position": 1}
         people = [
@@ -85,8 +96,9 @@ class Bench:
         return study
 
     def add_points(self, study_id, indices):
+        features = _FEATURES[self.runtime.study(study_id).protocol.preset]
         for index in indices:
-            fill = f"SELECT setseed({index / 100});" + _FILL.replace("{features}", _FEATURES)
+            fill = f"SELECT setseed({index / 100});" + _FILL.replace("{features}", features)
             self.sql(fill, study=study_id, start=START, t=index)
 
     def settle(self):

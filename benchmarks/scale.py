@@ -40,7 +40,7 @@ def _before_the_last_night(size):
         bench.study("large", size, 58)
         bench.settle()
         with bench.serving() as served:
-            _watch(served, "posterior")
+            watch(served, "posterior")
             bench.add_points("large", (59, 60))
             bench.settle()
             yield bench, served
@@ -49,28 +49,32 @@ def _before_the_last_night(size):
 def _growth(report, studies, kind):
     seconds = defaultdict(list)
     for size, (bench, served) in zip(ORDER, studies, strict=True):
-        peak = _watch(served, kind)
+        peak = watch(served, kind)
         if size == 100_000:
             report.at_most(f"{kind} job for 100,000: MB", peak, 2_000, "peak resident")
-        seconds[size] += bench.sql(
-            "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
-            "WHERE policy_version IS NOT NULL ORDER BY id DESC LIMIT 1"
-        )[0]
+        seconds[size].append(last_job_seconds(bench))
     for small, large in pairwise(sorted(seconds)):
         before, after = np.median(seconds[small]), np.median(seconds[large])
         detail = f"{before:.2f} s, then {after:.2f} s"
         report.at_most(f"{kind} job, {small:,} to {large:,}: times", after / before, 12, detail)
 
 
+def last_job_seconds(bench):
+    return bench.sql(
+        "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
+        "WHERE policy_version IS NOT NULL ORDER BY id DESC LIMIT 1"
+    )[0][0]
+
+
 def _idle_night(report, bench, served):
-    _watch(served, "posterior")
+    watch(served, "posterior")
     last = "SELECT date_part('epoch', finished_at - started_at) FROM jobs ORDER BY id DESC LIMIT 2"
     (idle,), (busy,) = bench.sql(last)
     detail = f"{idle:.2f} s"
     report.at_most("a night with nothing new: share of a weekly job", idle / busy, 0.01, detail)
 
 
-def _watch(served, kind):
+def watch(served, kind):
     """Run an update, and return the most memory that any of the service's processes took."""
     finished, service, peak = served.update("large", kind), psutil.Process(served.process.pid), 0
     while not finished():

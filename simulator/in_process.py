@@ -1,6 +1,6 @@
 """Play one trial in memory, by the very rules that the service applies."""
 
-from itertools import chain
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ class Course(NamedTuple):
     """How the trial went. The actions and rewards stay with its participants."""
 
     probabilities: Array  # by participant and point
-    features: Array  # by participant, point and weight
+    features: Array  # by participant, point and weight; 0 at an unavailable point
     action_intercept: Array  # by slot: the population's posterior mean and variance
     available: NDArray[np.bool_]  # by participant and point
     rewarded: NDArray[np.bool_]  # whether the point's reward was reported
@@ -48,7 +48,7 @@ class _Player:
         self._rewards = np.zeros(shape)
         self.course = Course(
             np.zeros(shape),
-            np.zeros((*shape, rules.model.size)),
+            np.zeros((*shape, rules.model.width)),
             np.zeros((self.slots, 2)),
             np.zeros(shape, np.bool_),
             np.zeros(shape, np.bool_),
@@ -78,10 +78,13 @@ class _Player:
             self._histories[who].actions[step + 1] = own.action
             if (reward := trial.participants[who].respond(own.action)) is not None:
                 self._take_reward(who, step, reward)
-        features = np.fromiter(chain.from_iterable(own.features for own in assigned), np.float64)
-        course.features[people, steps] = features.reshape(len(turns), -1)
+        is_available = np.array([occasion.available for occasion in occasions])
+        rows = (own.features + (own.carryover_features or []) for own in assigned)
+        features = np.fromiter(chain.from_iterable(compress(rows, is_available)), np.float64)
+        places = people[is_available], steps[is_available]
+        course.features[places] = features.reshape(-1, rules.model.width)
         course.probabilities[people, steps] = [own.probability for own in assigned]
-        course.available[people, steps] = [occasion.available for occasion in occasions]
+        course.available[people, steps] = is_available
 
     def take_turns(self, slot: int) -> list[tuple[int, int, Turn]]:
         """Returns who has a decision to come, how many points they have had, and their turn."""

@@ -116,7 +116,8 @@ class Phone:
         turn = self._participant.turn()
         body = {"day": point.day, "time_of_day": point.time_of_day, "report": turn.body}
         if point.index == self._closing_index:
-            self._unsent.append(body)
+            if turn.reward is not None or not turn.silent:
+                self._unsent.append(body)
             self._send_unsent()
             return None
         answer = None

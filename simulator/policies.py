@@ -14,10 +14,16 @@ POLICIES: dict[str, dict[str, Any]] = {
         "dosage": {"sd": 1.0, "random_effect_variance": 1e-4},
     },
     "rebandit-recommended": {"policy": "rebandit", "preset": "recommended"},
+    "rebandit-recommended-2": {"policy": "rebandit", "preset": "recommended-2"},
     "blr": {"policy": "blr", "delayed_cost": "fixed"},
     "random": {"policy": "fixed", "fixed_probability": 0.5},
     "protocol": {},  # as the team wrote it
 }
+# By policy, its probability. In an experiment, `BEST_CONSTANT` is whichever of them does best.
+CONSTANTS = {"random" if n == 5 else f"constant-0.{n}": n / 10 for n in range(2, 9)}
+BEST_CONSTANT = "best-constant"
+_FIXED = {name: {"policy": "fixed", "fixed_probability": p} for name, p in CONSTANTS.items()}
+PLAYABLE = POLICIES | _FIXED
 # By design, the keys that must be given whole.
 _DESIGN_KEYS = {
     "miwaves": {"state", "reward"},
@@ -32,6 +38,8 @@ def with_changes(protocol: Protocol, **changes: object) -> Protocol:
     if given.get("preset", protocol.preset) != protocol.preset:
         defaults = default_protocol().model_dump(exclude=_DESIGN_KEYS[protocol.design])
         keys = _without(keys, defaults)  # so that the preset fills them in
+    if given.get("delayed_cost") == "fixed" or given.get("preset") == "recommended":
+        keys.pop("wear", None)
     return check_protocol(keys | given)
 
 

@@ -32,6 +32,11 @@ class Statistics(NamedTuple):
     def rows(self, part: slice) -> "Statistics":
         return Statistics(self.gram[part], self.moment[part], self.squares[part], self.counts[part])
 
+    def columns(self, part: slice) -> "Statistics":
+        """Of a regression on only these features."""
+        gram, moment = map(np.ascontiguousarray, (self.gram[:, part, part], self.moment[:, part]))
+        return self._replace(gram=gram, moment=moment)
+
     def chunks(self) -> Iterator["Statistics"]:
         """At least one, which may be empty."""
         everyone, size = self.moment.shape

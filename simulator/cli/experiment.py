@@ -15,10 +15,11 @@ from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
 from simulator.experiment.plan import MAX_TRIALS, Plan, carry_out
 from simulator.experiment.results import Result, tabulate, with_margin, write_tables
-from simulator.policies import POLICIES, with_changes
+from simulator.policies import BEST_CONSTANT, POLICIES, with_changes
 from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation
 
 _USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
+_KNOWN = [*POLICIES, BEST_CONSTANT]
 
 
 @with_groups
@@ -34,8 +35,8 @@ def experiment(
     policies: Annotated[
         str | None,
         typer.Option(
-            help=f"A,B,… of {', '.join(POLICIES)}. Default: all but `protocol`; with --protocol, "
-            "that as written, blr and random."
+            help=f"A,B,… of {', '.join(_KNOWN)}. Default: {_USUAL_POLICIES}; with --protocol, that "
+            "as written and blr, and always random and best-constant."
         ),
     ] = None,
     trials: Annotated[int, typer.Option(min=1, max=MAX_TRIALS, help="For each cell.")] = 500,
@@ -69,10 +70,11 @@ def experiment(
     protocol = with_changes(protocol, days=days)
     people = population.load_population(user_models, protocol, varying.variation())
     worlds = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
+    compared = (policies or usual) + f",random,{BEST_CONSTANT}" * bool(protocol_file)
     plan = Plan(
         Setup(people, protocol, participants),
         options.split_names("--environments", environments or worlds, ENVIRONMENTS),
-        options.split_names("--policies", policies or usual, POLICIES),
+        options.split_names("--policies", compared, _KNOWN),
         trials,
         tuning_trials or min(trials, 24),
         seed,
@@ -97,4 +99,5 @@ def experiment(
 def _shown(result: Result) -> list[object]:
     total = with_margin(result.mean_total_reward, result.ci95)
     gain = with_margin(result.gain_over_random, result.gain_ci95, "+")
-    return [*result[:3], total, gain, result.wins_over_blr]
+    policy = result.policy + f" ({result.constant})" * (result.policy == BEST_CONSTANT)
+    return [result.environment, policy, result.action_cost, total, gain, result.wins_over_blr]

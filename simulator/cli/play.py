@@ -18,7 +18,7 @@ from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
 from simulator.phones import REALISTIC, Habits
-from simulator.policies import POLICIES, with_changes
+from simulator.policies import PLAYABLE, with_changes
 from simulator.showing import show_until_interrupted
 from simulator.summary import summary
 from simulator.trial import Trial
@@ -101,7 +101,7 @@ def run(
     environment: Annotated[str, typer.Option(help=options.ENVIRONMENT_NAMES)] = "minimal",
     policy: Annotated[
         str | None,
-        typer.Option(help=f"One of {', '.join(POLICIES)}. Default: the protocol's, or rebandit."),
+        typer.Option(help=f"One of {', '.join(PLAYABLE)}. Default: the protocol's, or rebandit."),
     ] = None,
     action_cost: Annotated[float | None, typer.Option(help="λ. Default: the protocol's.")] = None,
     protocol_file: options.ProtocolFile = None,
@@ -119,7 +119,7 @@ def run(
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
     options.check_name("--environment", environment, ENVIRONMENTS)
-    changes = POLICIES[options.check_name("--policy", policy or "protocol", POLICIES)]
+    changes = PLAYABLE[options.check_name("--policy", policy or "protocol", PLAYABLE)]
     protocol = options.load_protocol(protocol_file)
     protocol = with_changes(protocol, **changes, days=days, action_cost=action_cost)
     given = {name: value for name, value in phones._asdict().items() if value is not None}

@@ -37,10 +37,19 @@ class Varying(NamedTuple):
     ] = None
     fading: Fading = None
     habituation: Habituation = None
+    slow_habituation: Annotated[
+        float | None,
+        _option("The share of the effect that is lost after weeks of messages.", 0, 100),
+    ] = None
+    drop_out: Annotated[
+        float | None, _option("The chance that a message makes someone leave.", 0, 1)
+    ] = None
 
     def variation(self) -> Variation:
         spread = 1.0 if self.heterogeneity is None else self.heterogeneity
-        return Variation(self.effect, spread, self.fading, self.habituation or 0.0)
+        return Variation(self.effect, spread, self.fading, self.habituation or 0.0)._replace(
+            slow_habituation=self.slow_habituation or 0.0, drop_out=self.drop_out or 0.0
+        )
 
 
 def load_population(path: Path | None, protocol: Protocol, variation: Variation) -> Population:

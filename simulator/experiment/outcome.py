@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from app.trial.protocol.keys import Protocol
 from simulator.in_process import Course, play_in_process
-from simulator.policies import POLICIES, with_changes
+from simulator.policies import PLAYABLE, with_changes
 from simulator.trial import Trial
 from simulator.worlds.interface import Population
 
@@ -53,7 +53,7 @@ def play_on_one_thread(trial: Trial) -> Course:
 
 
 def play(setup: Setup, run: Run) -> Outcome:
-    protocol = with_changes(setup.protocol, **POLICIES[run.policy], action_cost=run.action_cost)
+    protocol = with_changes(setup.protocol, **PLAYABLE[run.policy], action_cost=run.action_cost)
     participants = setup.population.draw(run.environment, setup.participants, protocol, run.seed)
     trial = Trial(protocol, run.seed, participants)
     course = play_on_one_thread(trial)

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from simulator.experiment.outcome import Outcome, Run, Setup
-from simulator.policies import POLICIES, uses_action_cost, with_changes
+from simulator.policies import (
+    BEST_CONSTANT,
+    CONSTANTS,
+    PLAYABLE,
+    uses_action_cost,
+    with_changes,
+)
 
 ACTION_COSTS = (0.0, 0.05, 0.1, 0.2, 0.5, 1.0, 1.5, 2.0, 3.0)
 MAX_TRIALS = 500_000
@@ -14,6 +20,7 @@ _FINALISTS = 3
 # Plays the runs that are not yet known, under a label for the progress bar.
 PlayAll = Callable[[str, list[Run]], Mapping[Run, Outcome]]
 Cell = tuple[str, str]  # an environment and a policy
+Choice = tuple[str, float | None]  # what may be played for a cell: a policy, and its λ
 
 
 @dataclass(frozen=True)
@@ -43,39 +50,39 @@ def carry_out(plan: Plan, play_all: PlayAll) -> dict[Cell, list[Outcome]]:
     choices = {(e, p): _choices(plan, p) for e in plan.environments for p in policies}
     # Most values are plainly worse, so only the best few get all the tuning trials.
     first_round = plan.tuning_seeds[: max(plan.tuning_trials // 4, 1)]
-    choices = _keep_best(_FINALISTS, choices, first_round, "Tuning λ", play_all)
-    choices = _keep_best(1, choices, plan.tuning_seeds, "Tuning λ, finalists", play_all)
+    choices = _keep_best(_FINALISTS, choices, first_round, "Tuning", play_all)
+    choices = _keep_best(1, choices, plan.tuning_seeds, "Tuning, finalists", play_all)
 
     seeds = plan.reported_seeds
-    runs = [Run(*cell, cost, seed) for seed in seeds for cell, (cost,) in choices.items()]
-    outcomes = play_all("Trials", runs)
+    runs = [Run(cell[0], *best, seed) for seed in seeds for cell, (best,) in choices.items()]
+    outcomes = play_all("Trials", list(dict.fromkeys(runs)))
     return {
-        cell: [outcomes[Run(*cell, cost, seed)] for seed in seeds]
-        for cell, (cost,) in choices.items()
+        cell: [outcomes[Run(cell[0], *best, seed)] for seed in seeds]
+        for cell, (best,) in choices.items()
     }
 
 
-def _choices(plan: Plan, policy: str) -> list[float | None]:
-    protocol = with_changes(plan.setup.protocol, **POLICIES[policy])
+def _choices(plan: Plan, policy: str) -> list[Choice]:
+    if policy == BEST_CONSTANT:
+        return [(name, None) for name in CONSTANTS]
+    protocol = with_changes(plan.setup.protocol, **PLAYABLE[policy])
     if not uses_action_cost(protocol):
-        return [None]
+        return [(policy, None)]
     if plan.action_cost is not None:
-        return [plan.action_cost]
-    return [protocol.action_cost] if policy == "protocol" else list(ACTION_COSTS)
+        return [(policy, plan.action_cost)]
+    return [(policy, c) for c in ([protocol.action_cost] if policy == "protocol" else ACTION_COSTS)]
 
 
 def _keep_best(
-    count: int, choices: dict[Cell, list[float | None]], seeds: range, label: str, play_all: PlayAll
-) -> dict[Cell, list[float | None]]:
-    undecided = {cell: costs for cell, costs in choices.items() if len(costs) > count}
-    runs = [
-        Run(*cell, c, seed) for cell, costs in undecided.items() for c in costs for seed in seeds
-    ]
+    count: int, choices: dict[Cell, list[Choice]], seeds: range, label: str, play_all: PlayAll
+) -> dict[Cell, list[Choice]]:
+    undecided = {cell: own for cell, own in choices.items() if len(own) > count}
+    runs = [Run(e, *c, seed) for (e, _), own in undecided.items() for c in own for seed in seeds]
     outcomes = play_all(label, runs)
 
-    def best(cell: Cell) -> list[float | None]:
-        def reward(cost: float | None) -> float:
-            return fmean(outcomes[Run(*cell, cost, seed)].mean_total_reward for seed in seeds)
+    def best(cell: Cell) -> list[Choice]:
+        def reward(choice: Choice) -> float:
+            return fmean(outcomes[Run(cell[0], *choice, seed)].mean_total_reward for seed in seeds)
 
         return sorted(undecided[cell], key=reward, reverse=True)[:count]
 

@@ -16,11 +16,11 @@ from app.cli.shared.files import write_text
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan
 from simulator.experiment.results import Result
-from simulator.policies import POLICIES
+from simulator.policies import BEST_CONSTANT, POLICIES
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#D55E00", "#E69F00", "#777777", "#CC79A7")
-_COLOURS = dict(zip(POLICIES, _PALETTE, strict=True))
+_PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#000000", "#D55E00", "#E69F00", "#777777", "#CC79A7")
+_COLOURS = dict(zip(POLICIES, _PALETTE, strict=True)) | {BEST_CONSTANT: "#F0E442"}
 _PANELS_IN_A_ROW = 5
 
 
@@ -75,7 +75,7 @@ def over_time(
 
 def _finish(figure: Figure, labelled: Axes) -> bytes:
     entries = labelled.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=len(POLICIES), frameon=False)
+    figure.legend(*entries, loc="outside upper center", ncols=5, frameon=False)
     return as_svg(figure)
 
 

@@ -12,6 +12,7 @@ from app.bandit.model import Array
 from app.cli.shared.files import replacing
 from simulator.experiment.outcome import Outcome, Run
 from simulator.experiment.plan import Cell, Plan
+from simulator.policies import CONSTANTS
 
 
 class Result(NamedTuple):
@@ -24,6 +25,7 @@ class Result(NamedTuple):
     gain_over_random: float
     gain_ci95: float | None
     wins_over_blr: int | None
+    constant: float | None  # the probability, of a policy that has only one
 
 
 def tabulate(plan: Plan, outcomes: dict[Cell, list[Outcome]]) -> list[Result]:
@@ -39,6 +41,7 @@ def tabulate(plan: Plan, outcomes: dict[Cell, list[Outcome]]) -> list[Result]:
             *mean_and_margin(own),
             *mean_and_margin(own - totals[environment, "random"]),
             None if blr is None or policy == "blr" else int((own > blr).sum()),
+            CONSTANTS.get(outcomes[environment, policy][0].run.policy),
         )
 
     return [result(e, policy) for e in plan.environments for policy in plan.policies]

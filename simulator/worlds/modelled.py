@@ -29,6 +29,8 @@ class Variation(NamedTuple):
     habituation: float = 0.0  # what a message takes from the six points after it, together
     availability: float | None = None  # None leaves the models' own
     shape: tuple[float, ...] | None = None  # by day: the effect over its average
+    slow_habituation: float = 0.0  # the share of the effect that a full habit takes
+    drop_out: float = 0.0  # the chance that a message is the last that someone stays for
 
     def description(self) -> str:
         sentences = {
@@ -37,6 +39,8 @@ class Variation(NamedTuple):
             "fading": "The effect halves every {:g} days.",
             "habituation": "A message takes {:g} sd from later rewards.",
             "availability": "Availability is {:g}.",
+            "slow_habituation": "A full habit takes {:g} of a message's effect.",
+            "drop_out": "After a message, a person leaves with the chance {:g}.",
         }
         own, usual = self._asdict(), self._field_defaults
         return " ".join(
@@ -88,7 +92,12 @@ class ModelledPopulation:
             habituates = number < round(world.habituated_share * len(chosen))
             cost = variation.habituation + habituates * _STRONG_HABITUATION / world.tolerance
             dosage = people[at].dosage - cost * self.reward_sd
-            response = Response(advantages[at].tolist(), dosage, *by_day)
+            # From a stream of its own, so that everyone's other luck stays as it is.
+            patience = (
+                rng.spawn(1)[0].geometric(variation.drop_out) if variation.drop_out else math.inf
+            )
+            weary = variation.slow_habituation, patience
+            response = Response(advantages[at].tolist(), dosage, *by_day, *weary)
             person = _as_available(people[at], variation.availability, rng)
             participants.append(
                 ModelledParticipant(name, self.models, person, response, protocol, rng)
@@ -98,7 +107,8 @@ class ModelledPopulation:
 
 def varied(models: Models, variation: Variation, protocol: Protocol) -> ModelledPopulation:
     """It measures the reward's sd, and finds the shift that gives the effect within its range."""
-    plain = ModelledPopulation(models, variation._replace(habituation=0.0, availability=None))
+    fresh = variation._replace(habituation=0.0, slow_habituation=0.0, drop_out=0.0)
+    plain = ModelledPopulation(models, fresh._replace(availability=None))
     if variation.effect is None and not variation.habituation:
         return replace(plain, variation=variation)
     everyone = plain.each_alike(_MEASURED_POINTS, protocol, _MEASURING_SEED)

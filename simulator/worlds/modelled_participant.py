@@ -15,6 +15,8 @@ from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Turn
 from simulator.worlds.paper import miwaves_turn
 
+_HABIT_HALF_LIFE_DAYS = 7
+
 
 class Response(NamedTuple):
     """How someone answers messages, where an experiment changes that."""
@@ -23,6 +25,10 @@ class Response(NamedTuple):
     dosage: float
     shifts: list[float]  # by day: added to a message's effect
     scales: list[float]  # by day: it multiplies the rest of the effect
+    slow_habituation: float = 0.0  # the share of the effect that a full habit takes
+    patience: float = (
+        math.inf
+    )  # after so many messages they leave, and their rewards are the lowest
 
 
 class Moment(NamedTuple):
@@ -57,6 +63,7 @@ class ModelledParticipant:
         self._baseline = _linear(list(person.baseline), list(person.baseline.values()))
         self._advantage = _linear(list(models.protocol.advantage), response.advantage)
         self._residuals = _residuals(models, person, protocol.last_index, rng)
+        self._habit, self._messages = 0.0, 0
         self._luck = rng.random(protocol.last_index).tolist()
 
     def turn(self) -> Turn:
@@ -74,23 +81,33 @@ class ModelledParticipant:
         point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
         own_report = custom.Report(self._reported_state(), None)
         report = self._miwaves_turn().report if is_miwaves else own_report
-        state, dosage, _ = self._history.situation(
+        state, dosage, *_ = self._history.situation(
             point, report, self.start_date, self._person.attributes
         )
+        shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
         moment = Moment(
             self._baseline(state) + response.dosage * dosage + self._residuals[step],
-            response.shifts[point.day - 1]
-            + response.scales[point.day - 1] * self._advantage(state),
+            (shift + scale * self._advantage(state))
+            * (1 - response.slow_habituation * self._habit),
         )
         reward = self._as_outcome(moment.without + action * moment.effect, self._luck[step])
+        if self._messages >= response.patience:
+            reward = own.reward.min
         self.moments.append(moment)
         self.actions.append(action)
         self.rewards.append(reward)
         self._history.actions[point.index] = action
         if self._is_reported(step):
             self._history.rewards[point.index] = reward
+        kept = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(own.times_of_day)))
+        self._habit, self._messages = (
+            kept * self._habit + (1 - kept) * action,
+            self._messages + action,
+        )
 
     def _presence(self, step: int) -> str:
+        if self._messages >= self._response.patience:
+            return SILENT
         return self._person.presence[step % len(self._person.presence)]
 
     def _reported_state(self) -> State:

@@ -122,7 +122,7 @@ def test_a_sign_in_is_guarded_and_ends_with_its_key_or_by_signing_out(service):
 
 @pytest.mark.parametrize(
     "protocol",
-    [{}, {"policy": "blr"}, {"policy": "fixed"}, WALKING],
+    [{}, {"policy": "blr", "preset": "recommended-2"}, {"policy": "fixed"}, WALKING],
     ids=["rebandit", "blr", "fixed", "custom"],
 )
 def test_every_link_leads_to_a_page_in_a_new_and_in_a_messy_study(start_service, protocol):

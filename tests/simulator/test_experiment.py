@@ -16,6 +16,7 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
 from tests.harness import wait_for
 from tests.processes import BIN, environment, error_line, output, run
+from tests.walking import EXAMPLES
 
 SMALL = ["--participants", "6", "--days", "8", "--environments", "minimal,high-high100"]
 SMALL += ["--policies", "rebandit,blr,random", "--trials", "6", "--tuning-trials", "2"]
@@ -59,7 +60,7 @@ def test_results_are_the_same_on_one_core_resumed_on_two_and_on_a_cluster(tmp_pa
     assert len(set(lines)) == len(lines)
     assert alone[0].startswith(
         "environment,policy,action_cost,trials,mean_total_reward,ci95,gain_over_random,gain_ci95,"
-        "wins_over_blr\n"
+        "wins_over_blr,constant\n"
     )
     assert len(rows_of(tmp_path / "alone")) == 6
     assert alone[2].count('src="data:image/svg') == alone[2].count("src=") == 4
@@ -109,12 +110,27 @@ def test_a_teams_protocol_runs_as_written(tmp_path, user_models):
     output(run("rebandit-sim", "experiment", *options, "--trials", 1, "--jobs", 1))
 
     found = [(row["policy"], row["action_cost"]) for row in rows_of(tmp_path)]
-    assert found == [("protocol", "0.7"), ("blr", "0.7"), ("random", "")]
+    assert found == [("protocol", "0.7"), ("blr", "0.7"), ("random", ""), ("best-constant", "")]
     own = next(csv.DictReader((tmp_path / "trials.csv").read_text().splitlines()))
     assert float(own["send_rate"]) == pytest.approx(0.8, abs=0.06)
     assert "'greedy' is not one of" in error_line(
         run("rebandit-sim", "experiment", *options, "--policies", "greedy")
     )
+
+
+@pytest.mark.parametrize(
+    ("harm", "best"),
+    [([], ["0.8"]), (["--slow-habituation", 4], ["0.2", "0.3"]), (["--drop-out", 0.1], ["0.2"])],
+)
+def test_the_best_constant_falls_where_messages_wear_off_or_drive_people_away(tmp_path, harm, best):
+    options = ["--out", tmp_path, "--protocol", EXAMPLES / "brushing.toml", "--effect", 0.4, *harm]
+    options += ["--policies", "random", "--days", 20, "--participants", 12, "--trials", 1]
+
+    output(run("rebandit-sim", "experiment", *options, "--jobs", 1))
+
+    coin, constant = rows_of(tmp_path)
+    assert (coin["constant"], constant["policy"]) == ("0.5", "best-constant")
+    assert constant["constant"] in best
 
 
 def test_a_folder_holds_one_experiment_at_a_time(tmp_path, setup):

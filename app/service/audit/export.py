@@ -50,6 +50,12 @@ _LATER_COLUMNS = {
     "reward_sent": "The reward as it was sent, before any clipping.",
     "reward_revision": "How many times the reward has been corrected.",
 }
+# These come last, and only where the protocol has `wear`.
+_WEAR_COLUMNS = {
+    "slow_dosage": "A weighted average of the actions in the `wear.window` points before this one.",
+    "delayed_effect": "The part of advantage_mean that is a message's effect on later points.",
+    "wear_effect": "The part of delayed_effect that comes from later messages working less well.",
+}
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
     "after", "details",
@@ -99,6 +105,8 @@ def column_meanings(study: Study) -> dict[str, str]:
         add(name, "rebandit_", meaning)
     for name in _sent_states(study.protocol):
         add(f"{name}_sent", "rebandit_", f"{name} as it was sent, before clipping or a default.")
+    for name, meaning in _WEAR_COLUMNS.items() if study.protocol.wear else ():
+        add(name, "rebandit_", meaning)
     return meanings
 
 
@@ -136,6 +144,7 @@ def _cells(protocol: Protocol, point: RowMapping, number: int) -> Iterable[objec
     yield from ((point["state"] or {}).get(name) for name in protocol.state)
     yield from (row[name] for name in _LATER_COLUMNS)
     yield from ((point["state_sent"] or {}).get(name) for name in _sent_states(protocol))
+    yield from (row[name] for name in _WEAR_COLUMNS if protocol.wear)
 
 
 def _cell(value: object) -> object:

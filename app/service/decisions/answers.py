@@ -74,6 +74,10 @@ class DecisionRecord(Decision):
     advantage_mean: float | None = Field(description="Net of `delayed_effect`, if there is one.")
     advantage_variance: float | None
     delayed_effect: float | None = Field(description="Null unless the delayed cost is learned.")
+    slow_dosage: float | None = Field(description="It and the next three are null without `wear`.")
+    send_rate: float | None = Field(description="Of messages, as expected at later points.")
+    wear_effect: float | None = Field(description="In `delayed_effect`: of weaker later messages.")
+    carryover_features: list[float] | None = Field(description="For the policy's `carryover`.")
     draw: float = Field(description="seed / 2**53. The action is 1 if it is below the probability.")
     features: list[float] = Field(description="In the order of the policy's `terms`.")
     reward: float | None = Field(description="Of this decision, as last corrected.")

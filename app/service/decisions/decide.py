@@ -120,6 +120,8 @@ def _randomise(
         unavailable_reason=reason,
         state=situation.state,
         dosage=situation.dosage,
+        slow_dosage=situation.slow_dosage,
+        send_rate=situation.send_rate,
         policy_version=belief.version,
         seed=draw.seed,
         draw=draw.uniform,

@@ -10,6 +10,7 @@ from app.bandit.model import Array
 from app.service.runtime import Runtime, Study
 from app.store.learning import policies, posteriors
 from app.store.learning.policies import Policy
+from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate
 from app.trial.participants.history import Situation
 from app.trial.protocol.keys import Protocol
@@ -17,6 +18,7 @@ from app.trial.states.design import State, factors
 
 _VERSIONS_SHOWN = 60
 _STATES_VARIED = 3
+_USUAL_RATE = 0.5  # of messages, at which their wear is shown
 
 
 class StateEffect(NamedTuple):
@@ -31,11 +33,17 @@ class Fitted(NamedTuple):
     spread: float  # of the effect between participants, averaged over the states
 
 
+class Wearing(NamedTuple):
+    effect: Estimate  # of one message on those after it, together, at the usual rate
+    chance: float  # that there is any
+
+
 class Insight(NamedTuple):
     latest: Policy
     effects: list[StateEffect]
     own_effects: list[float]  # each participant's, averaged over the states
     message_cost: Estimate | None
+    wearing: Wearing | None
     fits: list[Fitted]
 
 
@@ -49,16 +57,39 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         sample = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
         own = posteriors.own_effects(db, study.id, latest.version, average)
         fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
-    populations = {policy.version: policy.population for policy in sample}
+    exposure = np.array(model.terms_of(situations[0]).exposure or ())
+    later = {policy.version: _later(policy, exposure) for policy in sample}
     effects = []
     for state, f in zip(shown, directions, strict=True):
-        course = {v: Estimate.of(f @ mean, f @ cov @ f) for v, (mean, cov) in populations.items()}
+        course = {one.version: _effect(one, f, *later[one.version]) for one in sample}
         effects.append(StateEffect(state, course, _spread(latest, f)))
+    own = [effect + later[latest.version][0] for effect in own]
     fits = [
         Fitted(policy, math.sqrt(policy.hyperparameters.noise_variance), _spread(policy, average))
         for policy in fitted
     ]
-    return Insight(latest, effects, own, model.message_cost(latest.population), fits)
+    cost = model.message_cost(latest.population, latest.carryover)
+    return Insight(latest, effects, own, cost, _wearing(latest), fits)
+
+
+def _later(policy: Policy, exposure: Array) -> tuple[float, float]:
+    """The mean and variance that the carryover adds to a message's effect."""
+    if not (costs := later_costs(policy.population, policy.carryover)):
+        return 0.0, 0.0
+    return float(exposure @ costs.mean), float(exposure @ costs.covariance @ exposure)
+
+
+def _effect(policy: Policy, f: Array, later_mean: float, later_variance: float) -> Estimate:
+    mean, covariance = policy.population
+    return Estimate.of(f @ mean + later_mean, f @ covariance @ f + later_variance)
+
+
+def _wearing(policy: Policy) -> Wearing | None:
+    if policy.carryover is None:
+        return None
+    mean, covariance = policy.carryover.costs()
+    effect = Estimate.of(_USUAL_RATE * mean[-1], _USUAL_RATE**2 * covariance[-1, -1])
+    return Wearing(effect, float(policy.carryover.presence[-1]))
 
 
 def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
@@ -69,7 +100,8 @@ def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
     middle = {name: (allowed.min + allowed.max) / 2 for name, allowed in ranges.items()}
     extremes = product(*((ranges[name].min, ranges[name].max) for name in varied))
     corners = [dict(zip(varied, values, strict=True)) for values in extremes]
-    return list(corners), [Situation(middle | corner, future_dosage=1.0) for corner in corners]
+    midway = _USUAL_RATE, 1.0, _USUAL_RATE, 1.0, _USUAL_RATE  # with all its effects still to come
+    return list(corners), [Situation(middle | corner, *midway) for corner in corners]
 
 
 def _spread(policy: Policy, direction: Array) -> float:

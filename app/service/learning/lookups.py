@@ -21,6 +21,17 @@ class Estimate(Answer):
     ci_high: float
 
 
+class Carryover(Answer):
+    """The population's weights in the regression without states."""
+
+    terms: list[str]
+    mean: list[float]
+    covariance: list[list[float]]
+    presence: list[float] = Field(
+        description="The chance that each of the last two terms is there."
+    )
+
+
 class Policy(Answer):
     version: int
     terms: list[str] = Field(description="The weights' names, in the order of the arrays.")
@@ -31,9 +42,10 @@ class Policy(Answer):
     population_mean: list[float]
     population_covariance: list[list[float]]
     message_cost: Estimate | None = Field(
-        description="The reward that one message takes from the six points after it, for the "
+        description="The reward that one message takes from the points after it, for the "
         "average participant. Null unless the delayed cost is learned."
     )
+    carryover: Carryover | None = Field(description="Null without the key `wear`.")
     hyperparameter_fit: HyperparameterFit | None
     restarted: bool = Field(description="It began from the protocol's hyperparameters.")
     job_id: int | None
@@ -52,7 +64,8 @@ def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
         population_covariance=policy.population.covariance.tolist(),
         noise_variance=policy.hyperparameters.noise_variance,
         random_effects_covariance=policy.hyperparameters.random_effects_covariance.tolist(),
-        message_cost=study.model.message_cost(policy.population),
+        message_cost=study.model.message_cost(policy.population, policy.carryover),
+        carryover=policy.carryover.as_json() if policy.carryover else None,
     )
 
 

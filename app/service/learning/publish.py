@@ -68,6 +68,7 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         published_at=now,
         log_position=log.log_length,
         restarted=restart,
+        carryover=learned.carryover,
     )
     policies.add(db, study.seed, policy)
     posteriors.add(db, study.id, version, counts, means, covariances)
@@ -93,7 +94,7 @@ def _note_what_came_in(db: Connection, log: StoredStudy) -> bool:
 
 
 def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Policy) -> None:
-    wanted = held_back(objective(study.model, data), policy.hyperparameters)
+    wanted = held_back(objective(study.model, study.model.own_part(data)), policy.hyperparameters)
     if not wanted:
         incidents.end(db, study.id, "variances_held_back")
         return
@@ -133,12 +134,12 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
 
     def histories() -> Iterator[tuple[Array, Array]]:
         for ids in id_ranges(db, study.id, study.protocol.last_index):
-            for own in reward_uses.claim_and_read(db, ids, version, study.model.size):
+            for own in reward_uses.claim_and_read(db, ids, version, study.model.width):
                 counts.append((own.participant_id, len(own.rewards)))
                 fresh.append(own.fresh)
                 yield own.features, own.rewards
 
-    statistics = summarise(histories(), study.model.size)
+    statistics = summarise(histories(), study.model.width)
     return _Rewards(counts, sum(fresh), statistics)
 
 

@@ -56,6 +56,7 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         software_version=__version__,
         published_at=runtime.now_in(study),
         log_position=0,
+        carryover=model.carryover_from(None, protocol.noise_variance),
     )
     with runtime.requests.begin() as db:
         if not studies.add(db, study, stored_protocol(protocol, 1)):

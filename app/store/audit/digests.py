@@ -52,6 +52,13 @@ _OWN_RECORDS = (
         f"reward_uses WHERE {_THEIRS} AND first_policy_version <= :version "
         "ORDER BY index, revision",
     ),
+    # Later columns come apart, and only where they are set, so that earlier fingerprints hold.
+    (
+        "index, slow_dosage, send_rate, wear_effect, carryover_features",
+        f"decisions WHERE {_THEIRS} AND {_EARLIER} "
+        "AND num_nonnulls(slow_dosage, send_rate, wear_effect, carryover_features) > 0 "
+        "ORDER BY index",
+    ),
 )
 _POSTERIORS = (
     "policy_version, rewards_used, mean, advantage_covariance",
@@ -82,6 +89,11 @@ _STUDY_RECORDS = (
         "details, seal",
         "staff_actions WHERE study_id = :study AND number <= :number",
         "number",
+    ),
+    (
+        "version, carryover",
+        "policies WHERE study_id = :study AND version <= :version AND carryover IS NOT NULL",
+        "version",
     ),
 )
 # The seal stands for the settings at enrolment, which later changes replace in this row.

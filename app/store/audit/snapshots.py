@@ -31,7 +31,8 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.probability, t.action, t.state, t.dosage, t.reward, t.engineered_reward, t.policy_version,
        t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
-       t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent
+       t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
+       t.slow_dosage, t.delayed_effect, t.wear_effect
 FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
@@ -41,7 +42,7 @@ ORDER BY p.participant_id, p.index
 
 def points_each(model: RewardModel) -> int:
     """What one participant counts for in `id_ranges`, where their matrices are read too."""
-    return max(model.protocol.last_index, model.size**2 // 16)
+    return max(model.protocol.last_index, model.width**2 // 16)
 
 
 def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) -> list[_Record]:

@@ -86,6 +86,10 @@ class StoredDecision(PointRecord):
     recorded_at: datetime
     log_position: int
     protocol_version: int
+    slow_dosage: float | None
+    send_rate: float | None
+    wear_effect: float | None
+    carryover_features: list[float] | None
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
 

@@ -13,6 +13,7 @@ from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.postgres.errors import StoreError
 from app.store.tables import policies
 from app.store.tables.columns import VECTOR
+from app.trial.learning.carryover import Carryover
 from app.trial.records import seals
 
 
@@ -38,7 +39,12 @@ class Policy:
     published_at: datetime
     log_position: int  # it says who was excluded, and which protocol version was in force
     restarted: bool = False  # from the protocol's hyperparameters, not the last version's
+    carryover: Carryover | None = None
     seal: bytes | None = None  # `add` makes it
+
+    @property
+    def seal_inputs(self) -> seals.Inputs:
+        return seals.POLICY + ("carryover",) * (self.carryover is not None)
 
     @property
     def sealed_fit(self) -> object:
@@ -53,7 +59,8 @@ def add(db: Connection, study_seed: str, policy: Policy) -> None:
         "population_covariance": _literal(covariance),
         "noise_variance": float(noise),
         "random_effects_covariance": _literal(random_effects),
-        "seal": seals.seal(study_seed, policy, seals.POLICY),
+        "carryover": policy.carryover.as_json() if policy.carryover else None,
+        "seal": seals.seal(study_seed, policy, policy.seal_inputs),
     }
     db.execute(insert(policies).values(row))
 
@@ -92,6 +99,8 @@ def _newest(
 
 def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
     own = row._asdict()
+    if own["carryover"] is not None:
+        own["carryover"] = Carryover.from_json(own["carryover"])
     population = Gaussian(*(_array(own.pop(f"population_{part}")) for part in Gaussian._fields))
     noise, random_effects = own.pop("noise_variance"), _array(own.pop("random_effects_covariance"))
     return Policy(

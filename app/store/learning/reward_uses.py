@@ -21,8 +21,8 @@ SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :l
 _CLAIM_AND_READ = text(f"""
 SET LOCAL enable_nestloop = off;
 WITH usable AS MATERIALIZED (
-    SELECT participant_id, index, revision, d.features, w.engineered_reward,
-           u.index IS NULL AS fresh
+    SELECT participant_id, index, revision, d.features || d.carryover_features AS features,
+           w.engineered_reward, u.index IS NULL AS fresh
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
     JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)

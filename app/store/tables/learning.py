@@ -45,6 +45,7 @@ policies = c.table(
     c.seal(),
     c.log_position(),
     required("participants_used", sa.Integer, "How many people its rewards came from."),
+    optional("carryover", JSON, "The regression without states. NULL without the key `wear`."),
 )
 
 # These two have no foreign keys: an update writes them in bulk, with their policy, and checking

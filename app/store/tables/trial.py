@@ -139,6 +139,12 @@ decisions = c.table(
     optional("message", sa.Text, "Its kind, where the protocol has kinds."),
     optional("message_probability", sa.Double, "Of that kind, given a message."),
     optional("message_draw", sa.Double),
+    optional("slow_dosage", sa.Double, "This and the next three are NULL without `wear`."),
+    optional(
+        "send_rate", sa.Double, "The share of later points that are expected to get a message."
+    ),
+    optional("wear_effect", sa.Double, "The part of delayed_effect from weaker later messages."),
+    optional("carryover_features", c.VECTOR, "In the order of the terms in policies.carryover."),
     c.participant_key("index"),
     c.of_point("reports"),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),

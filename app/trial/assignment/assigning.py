@@ -21,16 +21,18 @@ class Occasion(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """The fields are named as they are stored. The last four are its `Chance`."""
+    """The fields are named as they are stored. The last five are its `Chance`."""
 
     action: int
     fallback: bool
     warm_up: bool
     features: list[float]
+    carryover_features: list[float] | None
     probability: float
     advantage_mean: float | None
     advantage_variance: float | None
     delayed_effect: float | None
+    wear_effect: float | None
 
 
 def assign(rules: Rules, belief: Belief, occasion: Occasion) -> Assignment:
@@ -61,4 +63,5 @@ def _assignment(
         chance, fallback = Chance(protocol.fallback_probability), True
     action = int(draw.uniform < chance.probability)
     features = rules.model.features(terms, situation.dosage, action, chance.probability)
-    return Assignment(action, fallback, warm_up, features, *chance)
+    later = rules.model.carryover_features(situation, action)
+    return Assignment(action, fallback, warm_up, features, later, *chance)

@@ -17,6 +17,7 @@ class Chance(NamedTuple):
     advantage_mean: float | None = None  # net of the delayed effect, where that is learned
     advantage_variance: float | None = None
     delayed_effect: float | None = None  # its part of the mean
+    wear_effect: float | None = None  # of that, what comes from weaker later messages
 
 
 class Policy(NamedTuple):
@@ -31,20 +32,29 @@ def _fixed(protocol: Protocol, _belief: Belief, terms: Sequence[Terms]) -> list[
 
 
 def _learned(protocol: Protocol, belief: Belief, terms: Sequence[Terms]) -> list[Chance | None]:
-    if belief.advantage is None:
+    if belief.advantage is None or (protocol.wear and belief.costs is None):
         return [None] * len(terms)
     net = np.array([own.net_advantage for own in terms])
     advantages = allocation.advantages(net, *belief.advantage)
+    delayed = worn = [None] * len(terms)
+    with np.errstate(all="ignore"):
+        of_dosage = belief.advantage.mean[..., -1] * net[:, -1]
+        if belief.costs:
+            exposure = np.array([own.exposure for own in terms])
+            later = np.array(allocation.advantages(exposure, *belief.costs))
+            advantages = (advantages + later).tolist()
+            of_dosage, worn = (
+                of_dosage + later[:, 0],
+                (belief.costs.mean[-1] * exposure[:, -1]).tolist(),
+            )
+    if protocol.learns_cost:
+        delayed = of_dosage.tolist()
     curve = dict(protocol.curve(belief.noise_variance))
     del curve["follows_noise"]  # it is in b by now
     chances = allocation.probabilities(advantages, **curve)
-    delayed = [None] * len(terms)
-    if protocol.learns_cost:
-        with np.errstate(all="ignore"):
-            delayed = (belief.advantage.mean[..., -1] * net[:, -1]).tolist()
     return [
-        None if math.isnan(chance) else Chance(chance, *moments, part)
-        for chance, moments, part in zip(chances, advantages, delayed, strict=True)
+        None if math.isnan(chance) else Chance(chance, *moments, *parts)
+        for chance, moments, *parts in zip(chances, advantages, delayed, worn, strict=True)
     ]
 
 

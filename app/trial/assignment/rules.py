@@ -42,5 +42,12 @@ def rules_for(protocol: Protocol) -> Rules:
         schedule,
         caps,
         {"message": protocol.messages} if protocol.messages else {},
-        max([DOSAGE_POINTS, *reaches, *(rule.window for rule in recent)]),
+        max(
+            [
+                DOSAGE_POINTS,
+                protocol.wear.window if protocol.wear else 0,
+                *reaches,
+                *(rule.window for rule in recent),
+            ]
+        ),
     )

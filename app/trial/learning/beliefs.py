@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from app.bandit.model import Gaussian, Hyperparameters
 from app.bandit.posterior import newcomer
+from app.trial.learning.carryover import Carryover
 from app.trial.learning.reward_model import RewardModel
 
 
@@ -17,6 +18,7 @@ class Belief(NamedTuple):
     participants_used: int | None = None
     noise_variance: float | None = None
     advantage: Gaussian | None = None
+    costs: Gaussian | None = None  # from `later_costs`
 
     def rests_on_fewer_than(self, participants: int) -> bool:
         return self.participants_used is not None and self.participants_used < participants
@@ -37,3 +39,11 @@ def shared_belief(
     if (weights.mean.shape, weights.covariance.shape) != ((model.size,), (model.size,) * 2):
         raise ValueError("the policy has arrays of the wrong size")
     return model.advantage_part(weights)
+
+
+def later_costs(population: Gaussian, carryover: Carryover | None) -> Gaussian | None:
+    """The carryover's, less the population's δ: of the main model's δ, only the own part counts."""
+    if carryover is None:
+        return None
+    mean, covariance = carryover.costs()
+    return Gaussian(mean - (population.mean[-1], 0.0, 0.0), covariance)

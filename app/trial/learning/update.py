@@ -8,6 +8,7 @@ from app.bandit import empirical_bayes
 from app.bandit.empirical_bayes import Fit, Objective
 from app.bandit.model import Hyperparameters, Statistics
 from app.bandit.posterior import Posterior, posterior
+from app.trial.learning.carryover import Carryover
 from app.trial.learning.reward_model import RewardModel
 
 
@@ -16,9 +17,11 @@ class Learned(NamedTuple):
     # Its covariances are the advantage weights'. It has no participants where they share a policy.
     posterior: Posterior
     fit: Fit | None
+    carryover: Carryover | None
 
 
-def learn(model: RewardModel, data: Statistics, in_force: Hyperparameters, refit: bool) -> Learned:
+def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refit: bool) -> Learned:
+    data = model.own_part(whole)
     if not model.personalised:
         data = data.pooled()
     fit = empirical_bayes.fit(objective(model, data), in_force) if refit else None
@@ -27,10 +30,17 @@ def learn(model: RewardModel, data: Statistics, in_force: Hyperparameters, refit
         population, means, covariances = posterior(
             data, model.prior, hyperparameters, model.advantage_weights
         )
-    if not all(np.isfinite(part).all() for part in (*population, means, covariances)):
+        noise = hyperparameters.noise_variance
+        evidence = model.carryover_evidence(whole, noise) if model.protocol.wear else None
+        later = model.carryover_from(evidence, noise)
+    if not all(
+        np.isfinite(part).all() for part in (*population, means, covariances, *(later or ()))
+    ):
         raise FloatingPointError("the posterior is not finite")
     kept = slice(None if model.personalised else 0)
-    return Learned(hyperparameters, Posterior(population, means[kept], covariances[kept]), fit)
+    return Learned(
+        hyperparameters, Posterior(population, means[kept], covariances[kept]), fit, later
+    )
 
 
 def objective(model: RewardModel, data: Statistics) -> Objective:

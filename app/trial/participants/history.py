@@ -11,7 +11,7 @@ from app.trial.errors import Invalid
 from app.trial.protocol.keys import Protocol
 from app.trial.schedule.calendar import Point
 from app.trial.states.design import Report, State
-from app.trial.states.dosage import dosage, future_dosage
+from app.trial.states.dosage import dosage, future_dosage, future_slow_dosage, slow_dosage
 from app.trial.states.state_rules import Facts, Given
 
 # Up to so many rewards, their standard deviation comes from the values. Beyond that it comes from
@@ -31,6 +31,11 @@ class Situation(NamedTuple):
     state: State  # an unavailable point may lack values
     dosage: float = 0.0
     future_dosage: float = 0.0  # what a message now would add, summed over the points left
+    # The rest is for a protocol with `wear`.
+    slow_dosage: float | None = None
+    future_slow_dosage: float = 0.0
+    send_rate: float | None = None  # the slow dosage, as if a coin had decided before the study
+    point: int = 1
 
 
 class Spread(NamedTuple):
@@ -91,7 +96,13 @@ class History:
             when = point.day, point.time_of_day, point.index, start_date
             state = self._completed(reported, attributes, Facts(*when, self.actions, self.rewards))
         points_left = self.protocol.last_index - point.index
-        return Situation(state, dosage(self.actions, point.index), future_dosage(points_left))
+        quick = dosage(self.actions, point.index), future_dosage(points_left)
+        if not (wear := self.protocol.wear):
+            return Situation(state, *quick)
+        slow = slow_dosage(self.actions, point.index, wear.decay, wear.window)
+        to_come = future_slow_dosage(points_left, wear.decay, wear.window)
+        before_start = 1 - future_slow_dosage(point.index - 1, wear.decay, wear.window)
+        return Situation(state, *quick, slow, to_come, slow + before_start / 2, point.index)
 
     def messages_before(self, point: Point, points: int) -> int:
         return sum(self.actions.get(at, 0) for at in range(point.index - points, point.index))

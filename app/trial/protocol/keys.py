@@ -25,7 +25,7 @@ from app.trial.protocol.declaring import (
     key,
 )
 from app.trial.protocol.state_input import NewStateRule
-from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp
+from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp, Wear
 from app.trial.schedule.calendar import Schedule
 from app.trial.schedule.nights import Nights
 from app.trial.states import custom, miwaves
@@ -206,10 +206,15 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     shrinkage_follows_noise: bool = key(
         False, "true scales Σu's start by the fitted σ² over the starting σ²", "learning", since=2
     )
-    preset: Literal["paper", "recommended"] = key(
+    preset: Literal["paper", "recommended", "recommended-2"] = key(
         "paper", "it fills in the keys that are left out", "learning", since=2,
         words="The settings that the protocol left out are the {} ones.",
         used=lambda p: p.preset != "paper",
+    )
+    wear: Wear | None = key(
+        None, "learn a message's cost without the states, and how messages wear off; it needs "
+        "a learned `delayed_cost`",
+        "learning", since=3, words=lambda p: p.wear.words(),
     )
     # fmt: on
 

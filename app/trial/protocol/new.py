@@ -43,6 +43,8 @@ def _workable(written: Protocol) -> Protocol:
     protocol = read_keys(
         written.model_dump() if written.preset == "paper" else recommended(written)
     )
+    if protocol.wear and not protocol.learns_cost:
+        raise ValueError('wear: it needs delayed_cost = "learned"')
     _check_sizes(protocol)
     return protocol
 

@@ -5,12 +5,26 @@ from operator import attrgetter
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
 from app.trial.schedule.zones import zone_notes
+from app.trial.states.design import factors
+from app.trial.states.state_rules import RecentMessages, RecentRewards
 
 _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made for
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
-    return zone_notes(protocol.timezone) + _scale_notes(protocol)
+    return zone_notes(protocol.timezone) + _scale_notes(protocol) + _hidden_cost_notes(protocol)
+
+
+def _hidden_cost_notes(protocol: Protocol) -> list[str]:
+    if not (protocol.learns and protocol.learns_cost) or protocol.wear:
+        return []
+    used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
+    return [
+        f"state.{name} follows earlier messages, so it can hide what they cost, and too many may "
+        'be sent. Use preset = "recommended-2", which learns that cost without the states.'
+        for name, rule in protocol.state.items()
+        if name in used and isinstance(rule, RecentMessages | RecentRewards)
+    ]
 
 
 def _scale_notes(protocol: Protocol) -> list[str]:
@@ -30,7 +44,7 @@ def _scale_notes(protocol: Protocol) -> list[str]:
     }
     return [
         f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. For {low:g} to "
-        f'{high:g}, set it to about {default * ratio**power:.2g}, or use preset = "recommended".'
+        f'{high:g}, set it to about {default * ratio**power:.2g}, or use preset = "recommended-2".'
         for key, (used, power) in scaled.items()
         if used and attrgetter(key)(protocol) == (default := attrgetter(key)(paper))
     ]

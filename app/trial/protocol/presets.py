@@ -9,6 +9,7 @@ from typing import Any
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.tables import Wear
 from app.trial.states.design import factors
 
 # The paper's σ² of 0.85 on rewards from 0 to 3, as a share of the range's squared width.
@@ -36,6 +37,8 @@ def recommended(protocol: Protocol) -> dict[str, Any]:
     filled = _SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)}
     keys |= {key: value for key, value in filled.items() if key not in written}
 
+    if protocol.preset == "recommended-2" and keys["delayed_cost"] == "learned":
+        keys["wear"] = keys["wear"] if "wear" in written else Wear().model_dump()
     curve = written.get("allocation", {})
     steepness = {} if "b" in curve else {"b": _STEEPNESS / sigma, "follows_noise": True}
     keys["allocation"] |= _CURVE | steepness | curve

@@ -8,6 +8,9 @@ from pydantic import Field, model_validator
 from app.trial.fields import WHOLE, Input
 from app.trial.protocol.declaring import (
     MAX_DAYS,
+    MAX_WINDOW,
+    SMALL,
+    Needed,
     NonNegative,
     Number,
     Positive,
@@ -76,6 +79,31 @@ class DosagePrior(TermPrior):
     mean: Number = key(0.0, "its mean")
     sd: Positive = key(0.3, "its standard deviation")
     random_effect_variance: Variance | None = key(None, f"its variance {_OWN_VARIANCE}")
+
+
+class Wear(Input):
+    """Its priors are in standard deviations of the noise."""
+
+    window: Annotated[int, Field(ge=2, le=MAX_WINDOW), WHOLE, Needed(gt=0)] = key(
+        28, "the points that the slow dosage averages"
+    )
+    decay: Annotated[float, Field(ge=SMALL, le=1), Needed(gt=0)] = key(
+        0.93, "each of them weighs this much of the next"
+    )
+    mean: Number = key(
+        -0.2, "the prior of what a full slow dosage adds to a message's effect, in σ"
+    )
+    sd: Positive = key(1.0, "that prior's standard deviation, in σ")
+    dosage_sd: Positive = key(0.5, "that of either dosage's effect on the reward, in σ")
+    caution: NonNegative = key(
+        1.5, "it multiplies the cost of weaker later messages, for harm that rewards do not show"
+    )
+
+    def words(self) -> str:
+        return (
+            f"It learns whether the messages of the last {self.window} points lower the reward, or "
+            f"weaken the next message. It counts such weakening {plain(self.caution)} times."
+        )
 
 
 class WarmUp(Input):

@@ -24,3 +24,20 @@ def dosage(actions: Mapping[int, int], index: int) -> float:
 def future_dosage(points_left: int) -> float:
     """What one message adds to the dosages of the points after it, together."""
     return math.fsum(_WEIGHTS[:points_left])
+
+
+def slow_dosage(actions: Mapping[int, int], index: int, decay: float, window: int) -> float:
+    """The same over a longer `window`, for what wears off slowly."""
+    recent = map(actions.get, range(index - 1, index - window - 1, -1))
+    return math.fsum(compress(_slow_weights(decay, window), recent))
+
+
+@lru_cache(2_048)
+def future_slow_dosage(points_left: int, decay: float, window: int) -> float:
+    return math.fsum(_slow_weights(decay, window)[: max(points_left, 0)])
+
+
+@lru_cache
+def _slow_weights(decay: float, window: int) -> list[float]:
+    decayed = [decay**lag for lag in range(window)]
+    return [weight / math.fsum(decayed) for weight in decayed]

@@ -110,7 +110,7 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     for key, value in fixed.items():
         if given.get(key, value) != value:
             raise ValueError(f'{key}: the MiWaves design fixes it; set design = "custom"')
-    defaults = _RECOMMENDED_PRIORS if protocol.get("preset") == "recommended" else DEFAULT_PRIORS
+    defaults = DEFAULT_PRIORS if protocol.get("preset", "paper") == "paper" else _RECOMMENDED_PRIORS
     priors = {
         key: _with_defaults(key, own, protocol.get(key, {}), computed)
         for key, own in defaults.items()

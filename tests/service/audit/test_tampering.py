@@ -27,6 +27,7 @@ from tests.messy import assert_verifies, mismatches
 from tests.releases.surface import RELEASES
 
 PROTOCOL = {
+    "preset": "recommended-2",  # so that no column is left unused
     "state": {"age": {"from": "attribute", "min": 0, "max": 99, "default": 40}},
     "messages": {"tip": 1, "fact": 1},
 }

@@ -39,8 +39,14 @@ def test_a_messy_trial_verifies_and_so_does_its_restored_backup(
 
 @pytest.mark.parametrize(
     "protocol",
-    [UNSHRUNK, {"delayed_cost": "learned", "covariance": "diagonal"}, {"preset": "recommended"}],
-    ids=["unshrunk", "learned", "recommended"],
+    [
+        UNSHRUNK,
+        {"delayed_cost": "learned", "covariance": "diagonal"},
+        {"preset": "recommended"},
+        {"preset": "recommended-2"},
+        {"preset": "recommended-2", "policy": "blr"},
+    ],
+    ids=["unshrunk", "learned", "recommended", "recommended-2", "pooled with wear"],
 )
 def test_other_settings_verify(start_service, database, protocol):
     assert mismatches(database, play_messy_trial(start_service(), **protocol).id) == []

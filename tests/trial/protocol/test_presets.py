@@ -63,7 +63,7 @@ def chances(reward=1, state=1):
     """Everyone's, in one state, after a fit."""
     rules = rules_for(scaled(reward, state, **RECOMMENDED))
     model = rules.model
-    fitted, (_, means, covariances), _ = learn(
+    fitted, (_, means, covariances), *_ = learn(
         model, some_data(model, reward, state), model.initial, True
     )
     situation, noise = Situation({"steps": 0.4 * state}, 0.3, 1.0), fitted.noise_variance
@@ -148,7 +148,7 @@ def test_a_term_without_a_random_effect_is_the_same_for_everyone(covariance, shr
     model = RewardModel(scaled(**RECOMMENDED, covariance=covariance, shrinkage=shrinkage))
     data, shared = some_data(model, people=8), model.terms.index("beta.steps:steps")
 
-    (noise, random_effects), posterior, fit = learn(model, data, model.initial, True)
+    (noise, random_effects), posterior, fit, _ = learn(model, data, model.initial, True)
 
     assert fit.declined is None
     assert fit.objective_after < fit.objective_before

@@ -25,4 +25,5 @@ def check_decisions(
         expected["features"] = rules.model.features(
             rules.model.terms_of(situation), situation.dosage, row.action, row.probability
         )
+        expected["carryover_features"] = rules.model.carryover_features(situation, row.action)
         findings.compare(Place(who, row.index), vars(row), expected, TIGHT)

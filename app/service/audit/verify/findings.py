@@ -71,7 +71,7 @@ class Findings:
 
 
 def _difference(stored: Any, expected: Any, tolerance: float) -> str | None:
-    if not isinstance(expected, np.ndarray) and stored == expected:
+    if not any(isinstance(one, np.ndarray) for one in (stored, expected)) and stored == expected:
         return None
     if not (tolerance and isinstance(expected, float | list | np.ndarray)) or stored is None:
         return f"stored {stored!r}, recomputed {expected!r}"

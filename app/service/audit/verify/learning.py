@@ -45,7 +45,7 @@ class LearningCheck:
 
     def __init__(self, db: Connection, governance: Governance, findings: Findings) -> None:
         first, self._findings = governance.study_at(0), findings
-        self._size, self._erased = first.model.size, 0
+        self._size, self._erased = first.model.width, 0
         self._used: dict[str, _Used] = {}
         self._versions: dict[int, VersionCheck] = {}
         latest, before = policies.find(db, first.id), first.model.initial
@@ -106,9 +106,8 @@ class LearningCheck:
                 (used[who].features[own], used[who].rewards[own]) for who, own in known.items()
             )
             version.add(list(known), summarise(histories, self._size), stored)
-            policy = Belief(
-                number, version.participants_used, version.hyperparameters.noise_variance
-            )
+            noise = version.hyperparameters.noise_variance
+            policy = Belief(number, version.participants_used, noise, None, version.costs())
             check_decisions(by_version.pop(number, []), policy, version.beliefs(stored), findings)
         for without_policy in by_version.values():
             check_decisions(without_policy, Belief(), {}, findings)
@@ -150,11 +149,12 @@ class LearningCheck:
             if not (decision.available and after_its_decision and first in possible):
                 detail = "that version cannot have used the reward"
                 findings.add(place, "first_policy_version", detail)
-            if np.shape(decision.features) == (self._size,):  # otherwise named elsewhere
+            row = [*decision.features, *(decision.carryover_features or ())]
+            if np.shape(np.array(row, object)) == (self._size,):  # otherwise named elsewhere
                 firsts.append(first)
                 corrected = following and following.index == index
                 ends.append(following.first_policy_version if corrected else np.inf)
-                features.append(decision.features)
+                features.append(row)
                 values.append(reward.engineered_reward)
         matrix = np.array(features, dtype=np.float64).reshape(-1, self._size)
         return _Used(np.array(firsts), np.array(ends), matrix, np.array(values), left_out_of)

@@ -135,7 +135,8 @@ class Replay:
             findings.add(place, "report", "it or the enrolment is missing, or gives no state")
             return
         self._compare_state(place, row.state, situation.state)
-        findings.compare(place, vars(row), {"dosage": situation.dosage}, TIGHT)
+        dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
+        findings.compare(place, vars(row), dosages, TIGHT)
         occasion = Occasion(situation, row.available, draw, row.day)
         self._decisions.append(Replayed(row, study.rules, occasion))
 

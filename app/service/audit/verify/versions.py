@@ -8,14 +8,14 @@ import numpy as np
 
 from app.bandit import posterior
 from app.bandit.linalg import thin_factor
-from app.bandit.model import Gaussian, Hyperparameters, Statistics, summarise
+from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics, summarise
 from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.runtime import Study
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
-from app.trial.learning.beliefs import own_belief, shared_belief
+from app.trial.learning.beliefs import later_costs, own_belief, shared_belief
+from app.trial.learning.carryover import TERMS, Carryover
 from app.trial.learning.update import objective
-from app.trial.records import seals
 
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
@@ -29,7 +29,7 @@ class VersionCheck:
         self._model, self._findings = (model := study.model), findings
         self._before = model.initial if policy.restarted else before
         self._place = Place(policy_version=policy.version)
-        findings.check_seal(self._place, "policy", study.seed, policy, seals.POLICY)
+        findings.check_seal(self._place, "policy", study.seed, policy, policy.seal_inputs)
         self.log_position, self.restarted = policy.log_position, policy.restarted
         self.participants_used, self._participants_found = policy.participants_used, 0
         self.lacks_rewards = False  # it used some that have been erased since
@@ -37,6 +37,7 @@ class VersionCheck:
         self.hyperparameters = policy.hyperparameters
         self._population = policy.population
         self._evidence = self._evidence_before = posterior.Evidence.none(model.size)
+        self._carryover, self._of_carryover = policy.carryover, posterior.Evidence.none(len(TERMS))
         self._damaged = False
 
     def add(
@@ -49,6 +50,10 @@ class VersionCheck:
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
             self._findings.add(self._of(participant_id), "posterior", cause)
         try:
+            if self._model.protocol.wear:
+                noise = self.hyperparameters.noise_variance
+                self._of_carryover += self._model.carryover_evidence(data, noise)
+                data = self._model.own_part(data)
             self._evidence += posterior.evidence(data, self.hyperparameters)
             if self._fit:
                 self._evidence_before += posterior.evidence(data, self._before)
@@ -76,6 +81,11 @@ class VersionCheck:
                 found[participant_id] = own_belief(row.mean, row.advantage_covariance, self._model)
         return found
 
+    def costs(self) -> Gaussian | None:
+        with suppress(*_DAMAGE):
+            return later_costs(self._population, self._carryover)
+        return None
+
     def finish(self) -> None:
         """Once every participant has been added."""
         try:
@@ -98,6 +108,8 @@ class VersionCheck:
             dict(zip(fields, v, strict=True)) for v in (self._population, recomputed)
         )
         self._findings.compare(self._place, stored, expected, LOOSE)
+        later = self._model.carryover_from(self._of_carryover, self.hyperparameters.noise_variance)
+        self._findings.compare(self._place, _named(self._carryover), _named(later), LOOSE)
 
     def _check_hyperparameters(self) -> None:
         """By their objective: a search on another machine would stop at another point."""
@@ -123,3 +135,7 @@ class VersionCheck:
 
     def _of(self, participant_id: str) -> Place:
         return self._place._replace(participant_id=participant_id)
+
+
+def _named(carryover: Carryover | None) -> dict[str, Array | None]:
+    return {f"carryover.{name}": getattr(carryover, name, None) for name in Carryover._fields}

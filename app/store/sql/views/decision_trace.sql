@@ -12,7 +12,8 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
        ) AS delivery,
        d.software_version, d.recorded_at, d.protocol_version, d.unavailable_reason, d.log_position,
        d.warm_up, d.message, d.message_probability, d.message_draw, r.notes,
-       coalesce(w.reward_sent, w.reward) AS reward_sent, w.revision AS reward_revision
+       coalesce(w.reward_sent, w.reward) AS reward_sent, w.revision AS reward_revision,
+       d.slow_dosage, d.send_rate, d.wear_effect, d.carryover_features
 FROM decisions d
 JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN LATERAL (

@@ -1,0 +1,30 @@
+"""The nightly job under each preset, for synthetic participants with 60 rewards each.
+
+python -m benchmarks.presets [PARTICIPANTS ...]
+"""
+
+import sys
+
+from benchmarks.bench import new_bench
+from benchmarks.scale import last_job_seconds, watch
+
+
+def nightly_seconds(participants, preset):
+    with new_bench() as bench:
+        bench.study("large", participants, 58, preset)
+        bench.settle()
+        with bench.serving() as served:
+            watch(served, "posterior")
+            bench.add_points("large", (59, 60))
+            bench.settle()
+            watch(served, "posterior")
+        return last_job_seconds(bench)
+
+
+if __name__ == "__main__":
+    for size in map(int, sys.argv[1:] or (1_000, 10_000, 100_000)):
+        old, new = (nightly_seconds(size, preset) for preset in ("recommended", "recommended-2"))
+        print(
+            f"{size:>8,} participants: {old:.2f} s, and {new:.2f} s: {new / old:.2f} times",
+            flush=True,
+        )
