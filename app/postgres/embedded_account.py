@@ -5,6 +5,7 @@ programs or the data, and opening those would expose everything else in them. So
 of the programs in a public place, and its data folder as a descriptor that is already open.
 """
 
+import fcntl
 import os
 import pwd
 import shutil
@@ -72,20 +73,31 @@ def _require_named_user() -> None:
 
 
 def _system_account() -> pwd.struct_passwd:
+    if account := _find_account() or _add_account():
+        return account
+    raise StoreError(
+        f"PostgreSQL cannot run as root, and the account {_ACCOUNT} could not be added: "
+        "run as another user, or set REBANDIT_DATABASE_URL"
+    )
+
+
+def _find_account() -> pwd.struct_passwd | None:
     try:
         return pwd.getpwnam(_ACCOUNT)
     except KeyError:
-        pass
-    if useradd := shutil.which("useradd", path="/usr/sbin:/sbin:/usr/bin"):
-        # Its status is ignored: another process may be adding the same account.
-        subprocess.run([useradd, "--system", "--shell=/bin/false", _ACCOUNT], capture_output=True)
-    try:
-        return pwd.getpwnam(_ACCOUNT)
-    except KeyError:
-        raise StoreError(
-            f"PostgreSQL cannot run as root, and the account {_ACCOUNT} could not be added: "
-            "run as another user, or set REBANDIT_DATABASE_URL"
-        ) from None
+        return None
+
+
+def _add_account() -> pwd.struct_passwd | None:
+    """One process at a time: of two `useradd`s at once, the second gives the account another id."""
+    if not (useradd := shutil.which("useradd", path="/usr/sbin:/sbin:/usr/bin")):
+        return None
+    with Path(useradd).open("rb") as turn:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        if not _find_account():
+            command = [useradd, "--system", "--shell=/bin/false", _ACCOUNT]
+            subprocess.run(command, capture_output=True)
+    return _find_account()
 
 
 def _public_copy(programs: Path) -> Path:

@@ -1,9 +1,12 @@
 import os
+import shutil
 import stat
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg2
 import pytest
 
+from app.postgres import embedded_account
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.embedded_account import run_program
 
@@ -40,3 +43,16 @@ def test_it_is_private_keeps_its_data_and_stops_with_its_last_user(tmp_path, fol
     (tmp_path / folder / "postgres" / "postmaster.pid").write_text(f"{os.getpid()}\n")
     with server.in_use() as url:
         assert ask(url, "SELECT n FROM kept") == 7
+
+
+def test_processes_that_start_together_add_the_account_once(tmp_path, monkeypatch):
+    added, useradd = tmp_path / "added", tmp_path / "useradd"
+    useradd.write_text(f"#!/bin/sh\nsleep 0.2\necho >> {added}\n")
+    useradd.chmod(0o700)
+    monkeypatch.setattr(shutil, "which", lambda *_, **__: str(useradd))
+    monkeypatch.setattr(embedded_account, "_find_account", added.exists)
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(lambda _: embedded_account._system_account(), range(3)))
+
+    assert added.read_text() == "\n"
