@@ -101,10 +101,10 @@ class _Player:
     def _take_reward(self, who: int, step: int, reward: float) -> None:
         history = self._histories[who]
         if history.protocol.delayed_cost == "learned":  # no cost is taken off: no spread is needed
-            history.rewards[step + 1] = reward
+            self._rewards[who, step] = history.rewards[step + 1] = reward
         else:
-            reward = history.add_reward(step + 1, reward).engineered_reward
-        self._rewards[who, step], self.course.rewarded[who, step] = reward, True
+            self._rewards[who, step] = history.add_reward(step + 1, reward).engineered_reward
+        self.course.rewarded[who, step] = True
 
     def _statistics(self) -> Statistics | None:
         """Of everyone up to the last who has a reward."""

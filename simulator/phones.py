@@ -30,6 +30,7 @@ class Habits(Input):
     dropouts: _Share = 0.0
     travellers: _Share = 0.0
     corrections: _Share = 0.0
+    retractions: _Share = 0.0
 
 
 REALISTIC = Habits(
@@ -42,6 +43,7 @@ REALISTIC = Habits(
     dropouts=0.1,
     travellers=0.1,
     corrections=0.1,
+    retractions=0.1,
 )
 # What staff may get wrong in mid-trial, and what undoes it.
 _SLIPS = {"withdraw": "reinstate", "pause": "resume"}
@@ -68,7 +70,7 @@ class Phone:
         self._path = f"{self._roster}/{participant.id}"
         self._protocol, self._closing_index = protocol, protocol.last_index + 1
         self._token = ""
-        self._decided: int | None = None  # the last point that was
+        self._decided: set[int] = set()
         self._unsent: list[dict[str, Any]] = []
         participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
         self.start_date = participant.start_date
@@ -80,6 +82,7 @@ class Phone:
         )
         zones = habits.time_zones if len(set(habits.time_zones)) > 1 else REALISTIC.time_zones
         self._destination = str(rng.choice([zone for zone in zones if zone != self.timezone]))
+        self._retracts_at = self._some_point(habits.retractions) if habits.retractions else None
         self.changes = 0  # how many the service has acknowledged
 
     def moment_of(self, point: Point) -> datetime:
@@ -105,7 +108,8 @@ class Phone:
         """The participant goes on living whether or not the phone reports."""
         if point.index >= self._stops_at:
             if point.index == self._stops_at and self._happens(0.5):  # the others just fall silent
-                self._change("withdraw", reason="a simulated dropout")
+                self._change("withdraw", reason="a simulated dropout", accept_late_data=True)
+                self._send_last_reward(point)
             return None
         if point.index == self._moves_at:
             self._change("amend", self._token, timezone=self._destination)
@@ -122,17 +126,26 @@ class Phone:
             return None
         answer = None
         if turn.silent:
-            if turn.reward is not None and self._decided == point.index - 1:  # it comes by itself
-                self._send(f"decisions/{self._decided}/reward", {"reward": turn.reward})
+            self._send_last_reward(point)
         elif self._happens(self._habits.late):
             self._unsent.append(body)
         elif not self._happens(self._habits.missed):
             answer = self._back_online(lambda: self._decide(body, turn.available))
-            self._decided = point.index
+            self._decided.add(point.index)
         reward = self._participant.respond(answer.decision["action"] if answer else 0)
         if answer and reward is not None:
             self._send(f"decisions/{point.index}/reward", {"reward": reward})
+        if self._retracts_at == point.index - 1 and self._retracts_at in self._decided:
+            body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
+            self._client.post(f"{self._path}/decisions/{self._retracts_at}/reward", body)
         return answer
+
+    def _send_last_reward(self, point: Point) -> None:
+        """By itself, since no report follows its decision."""
+        turn = self._participant.turn()
+        if turn.reward is not None and point.index - 1 in self._decided:
+            body = {"reward": turn.reward, "outcomes": turn.body.get("outcomes")}
+            self._send(f"decisions/{point.index - 1}/reward", body)
 
     def _back_online(self, decide: Callable[[], Answer]) -> Answer:
         if self._happens(0.5):  # apps should empty their queue first, and not all do
@@ -159,7 +172,7 @@ class Phone:
             raise CommandError(f"POST {path} gave another answer when it was repeated")
         return answer, seconds
 
-    def _change(self, route: str, token: str | None = None, **body: str) -> None:
+    def _change(self, route: str, token: str | None = None, **body: object) -> None:
         self._client.post(f"{self._path}/{route}", body, token)
         self.changes += 1
 

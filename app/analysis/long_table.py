@@ -1,5 +1,6 @@
 """A trial as a long table: which column is what, whose each row is, and what was randomised."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.bandit.model import Array
+from app.tabular.far_values import far_values_note
+from app.tabular.grids import Cell
 from app.tabular.header import Column
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import Stated, TableFile, Wanted
-from app.tabular.table import Table
+from app.tabular.table import Table, is_missing
 
 Mask = NDArray[np.bool_]
 
 LARGEST = 1e100  # so that squares and their sums stay finite
-_LAST_POINT = 1_000_000
 _MANY_ROWS = 5
 _UNLIKELY = 4.0  # standard deviations
 
@@ -30,7 +32,10 @@ class Roles(NamedTuple):
     action: str = "action"
     probability: str = "probability"  # or a number, for all rows
     available: str | None = None  # None: a usual heading, or else every row is available
-    point: str | None = None  # None: a usual heading, or else the rows' order
+    # Which point a row is. None: a usual heading, if there is one.
+    point: str | None = None  # or ROW_ORDER
+    day: str | None = None
+    time_of_day: str | None = None
 
 
 _USUAL = {
@@ -43,7 +48,12 @@ _USUAL = {
     "probability": ("rand_prob", "prob", "prob_a", "randomization_probability", "propensity"),
     "available": ("avail", "availability", "is_available"),
 }  # fmt: skip
-_POINT_HEADINGS = ("index", "decision_point", "decision_index", "decision", "point", "time", "t")
+ROW_ORDER = "(rows)"
+_WHEN = {
+    "point": ("index", "decision_point", "decision_index", "decision", "point", "time", "t"),
+    "day": ("day", "study_day", "day_in_study"),
+    "time_of_day": ("time_of_day", "time_slot", "slot"),
+}
 _NUMBER, _WRITTEN_ID = "participant_number", "--id as written"
 
 
@@ -57,61 +67,43 @@ class LongTable:
     actions: Array
     probabilities: Array
     available: Mask
+    roles: Roles
     served: dict[str, str]  # by role: its column, or what stands in for one
     warnings: list[str] = field(default_factory=list)
 
     def numbers(self, column: str) -> Array:
         return _numbers(self.table, column)
 
+    def measures(self, column: str) -> Array:
+        """Numbers, with a warning if some look like codes for a missing value."""
+        values = self.numbers(column)
+        self.warnings += far_values_note(self.table.headings[column], values)
+        return values
+
     def insist(self, column: str, holds: Mask, cause: str) -> None:
         _insist(self.table, column, holds, cause)
-
-    def points(self) -> NDArray[np.intp]:
-        """Each row's decision point."""
-        self.served["point"] = self.table.headings.get("--point", "the order of the rows")
-        if "--point" in self.table.columns:
-            return self.checked_points("--point", self.whole_numbers("--point"))
-        order = np.argsort(self.people, kind="stable")
-        points = np.empty_like(order)
-        points[order] = np.arange(len(order)) - np.searchsorted(
-            self.people[order], self.people[order]
-        )
-        return points + 1
-
-    def whole_numbers(self, column: str) -> NDArray[np.intp]:
-        values = self.numbers(column)
-        whole = (values >= 0) & (values <= _LAST_POINT) & (values == np.floor(values))
-        self.insist(column, whole, "must be a whole number; is this the column for --point?")
-        self.table.raise_problems()
-        return values.astype(np.intp)
-
-    def checked_points(self, column: str, points: NDArray[np.intp]) -> NDArray[np.intp]:
-        first: dict[tuple[int, int], int] = {}
-        for position, place in enumerate(zip(self.people.tolist(), points.tolist(), strict=True)):
-            if (earlier := first.setdefault(place, position)) != position:
-                cause = f"the participant has this decision point in row {self.table.rows[earlier]}"
-                self.table.complain(position, column, cause)
-        self.table.raise_problems()
-        return points
 
 
 class LongFile(TableFile):
     def __init__(self, content: bytes, roles: Roles, stated: Stated | None = None) -> None:
         self._roles, self._constant = roles, _constant(roles.probability)
         needed = ["id", "outcome", "action"] + ["probability"] * (self._constant is None)
-        needed += [role for role in ("available", "point") if getattr(roles, role)]
-        super().__init__(content, [self._column(role) for role in needed], stated)
+        needed += ["available"] * bool(roles.available)
+        named = [role for role in _WHEN if getattr(roles, role) not in (None, ROW_ORDER)]
+        required = [*map(self._column, needed), *(_when(r, getattr(roles, r)) for r in named)]
+        super().__init__(content, required, stated)
 
     def read_long(self, required: Wanted = (), optional: Wanted = ()) -> LongTable:
         """It has noted its problems in `table`, so that the caller's can be raised with them."""
-        point = next(filter(self.header.has, _POINT_HEADINGS), "index")
         others: list[Column | str] = [
             self._column("available"),
             self._column("id")._replace(name=_WRITTEN_ID),
-            Column("--point", point),
+            *(_when(r, next(filter(self.header.has, own), own[0])) for r, own in _WHEN.items()),
             *([_NUMBER] if self._roles.id == Roles().id else []),
         ]
         table = self.read(required, [*optional, *others], untrimmed=[_WRITTEN_ID])
+        if table.has_repeats:
+            _fold_in_other_forms(table)
         served = {role: table.headings.get(f"--{role}", "") for role in _USUAL}
         served["probability"] = served["probability"] or f"{self._constant} in every row"
         served["available"] = served["available"] or "no column, so every row is"
@@ -124,13 +116,45 @@ class LongFile(TableFile):
         between = (chances >= 0) & (chances <= 1)
         _insist(table, "--probability", ~available | between, "must be 0 to 1")
         if not table.problems:
+            warnings += far_values_note(served["outcome"], outcomes)
             warnings += _doubts(actions, chances, available) + _strays(table, people)
-        return LongTable(table, people, outcomes, actions, chances, available, served, warnings)
+        if (further := f"outcome_{served['outcome']}") in table.ignored:
+            warnings.append(f"The outcome is {served['outcome']}, and not {further}.")
+        randomised = people, outcomes, actions, chances, available
+        return LongTable(table, *randomised, self._roles, served, table.notes + warnings)
 
     def _column(self, role: str) -> Column:
         heading, option = getattr(self._roles, role), f"--{role}"
         is_default = heading == getattr(Roles(), role)
-        return Column(option, heading or role, _USUAL[role] if is_default else (), option)
+        further = [f"outcome_{heading}"] * (role == "outcome")  # as an export calls it
+        others = _USUAL[role] if is_default else further
+        return Column(option, heading or role, others, option, identifies=role == "id")
+
+
+def _when(role: str, heading: str) -> Column:
+    option = "--" + role.replace("_", "-")
+    return Column(option, heading, option=option)
+
+
+def _fold_in_other_forms(table: Table) -> None:
+    """REDCap gives each form a row. Those without a decision only tell facts about the person."""
+    telling = [table.columns.get(f"--{role}") for role in ("action", "outcome", "available")]
+    cells = zip(*filter(None, telling), strict=True)
+    decides = [not all(map(is_missing, own)) for own in cells]
+    if all(decides) or not any(decides):
+        return
+    ids = table.labels("--id")
+    for name, column in table.columns.items():
+        facts: dict[str, set[Cell]] = defaultdict(set)
+        for who, cell, is_decision in zip(ids, column, decides, strict=True):
+            if not is_missing(cell):
+                facts[who].add("" if is_decision else cell)
+        if not name.startswith("--"):
+            for at, who in enumerate(ids):
+                if len(facts[who]) == 1 and is_missing(column[at]):
+                    (column[at],) = facts[who]
+    table.keep_rows([at for at, is_decision in enumerate(decides) if is_decision])
+    table.notes.append(f"{decides.count(False):,} rows of other REDCap forms hold no decision.")
 
 
 def usable_rows(causes: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
@@ -169,14 +193,17 @@ def _insist(table: Table, column: str, holds: Mask, cause: str) -> None:
 
 def _people(table: Table) -> tuple[NDArray[np.intp], list[str]]:
     """An export's numbers tell ids apart that differ in a space, or that a spreadsheet changed."""
-    ids = table.labels("--id")
+    ids = table.whole_ids(table.labels("--id"))
     _insist(table, "--id", np.array(list(map(bool, ids))), "must not be empty")
     numbers = table.labels(_NUMBER) if _NUMBER in table.columns else [""] * len(ids)
     found: dict[tuple[str, str], int] = {}
     people = [found.setdefault(person, len(found)) for person in zip(ids, numbers, strict=True)]
     first: dict[int, str] = {}
     for person, written in zip(people, table.labels(_WRITTEN_ID), strict=True):
-        if first.setdefault(person, written) != written:
+        if (
+            first.setdefault(person, written) != written
+            and written.strip() == first[person].strip()
+        ):
             both = f"{quoted(first[person])} and {quoted(written)}"
             return np.array(people), [f"Ids that differ only in spaces are one person: {both}."]
     return np.array(people), []

@@ -8,7 +8,9 @@ import numpy as np
 from app.analysis.excursion import Kinds, Observations
 from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, usable_rows
 from app.analysis.terms import Formula, Values, Variable
+from app.analysis.timing import timing_of
 from app.bandit.model import Array
+from app.tabular.grids import Labelled
 from app.tabular.header import Column
 from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import Stated
@@ -83,11 +85,12 @@ def _values(long: LongTable, variable: Variable) -> Values:
     if variable.as_category:
         before = len(table.problems)
         numbers = long.numbers(name)
-        if len(table.problems) == before:
+        is_labelled = any(isinstance(cell, Labelled) for cell in table.columns[name])
+        if len(table.problems) == before and not is_labelled:
             return numbers.astype(object)
         del table.problems[before:]  # words among the numbers are categories too
     elif not table.is_text(name):
-        return long.numbers(name)
+        return long.measures(name)
     texts, spellings = table.categories(name), dict[str, str]()
     for text in sorted(filter(None, set(texts))):
         if (first := spellings.setdefault(text.casefold().rstrip("."), text)) != text:
@@ -96,7 +99,9 @@ def _values(long: LongTable, variable: Variable) -> Values:
 
 
 def _later(long: LongTable, lag: int) -> Array:
-    places = list(zip(long.people.tolist(), long.points().tolist(), strict=True))
+    timing = timing_of(long)
+    timing.require(times=False, purpose="--lag counts them")
+    places = list(zip(long.people.tolist(), timing.points.tolist(), strict=True))
     known = dict(zip(places, long.outcomes.tolist(), strict=True))
     return np.array([known.get((person, point + lag), np.nan) for person, point in places])
 

@@ -21,7 +21,9 @@ _LARGEST_LOG = 700.0
 
 @with_groups
 def analyze(
-    table: Annotated[Path, typer.Argument(metavar="CSV", help="Long form, as CSV or xlsx.")],
+    table: Annotated[
+        Path, typer.Argument(metavar="CSV", help="Long form: CSV, xlsx, sav, dta or xpt.")
+    ],
     controls: Annotated[
         str, typer.Option(help="Terms that predict the outcome, such as a,b,a:b,C(c).")
     ] = "",

@@ -61,12 +61,13 @@ def report(
     closed: Annotated[
         bool, typer.Option("--closed", help="Add the message dose and the effects. It unblinds.")
     ] = False,
+    by: Annotated[str | None, typer.Option(help="Also group people by this attribute.")] = None,
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:
     """Write the report for a safety monitoring board."""
     with open_study(data_dir, study_id) as (runtime, study), replacing(out, 0o600) as draft:
-        page = board_page(board_report(runtime, operator(), study, closed, reason))
+        page = board_page(board_report(runtime, operator(), study, closed, reason, by))
         draft.write_text(page, encoding="utf-8")
     print(f"Wrote {out}.")
 

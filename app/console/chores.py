@@ -19,7 +19,7 @@ class Field(NamedTuple):
     label: str
     name: str
     value: object = None
-    type: str = "text"  # of the input; or "lines"
+    type: str = "text"  # of the input; or "lines" or "tick"
     required: bool = False
     hint: str = ""
     choices: Sequence[str] = ()

@@ -6,7 +6,9 @@ from typing import Any
 from app.console.chores import Field
 from app.console.visits import Form
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.ranges import typed_attributes
 from app.trial.schedule.zones import spell_time_zone
+from app.trial.states.state_rules import Category, Given
 from app.trial.wording import plain, words
 
 _START_HINT = "Their day 1. It can be corrected until a point is recorded."
@@ -27,28 +29,28 @@ def settings_fields(protocol: Protocol, now: Mapping[str, Any]) -> list[Field]:
             for name in protocol.times_of_day
         ),
         *(
-            Field(
-                words(name).capitalize(),
-                f"attribute:{name}",
-                repr(attributes[name]).removesuffix(".0") if name in attributes else None,
-                required=rule.default is None,
-                hint=f"A number from {plain(rule.min)} to {plain(rule.max)}.",
-            )
+            _attribute(name, rule, attributes.get(name))
             for name, rule in protocol.attributes.items()
         ),
     ]
 
 
+def _attribute(name: str, rule: Given, value: float | str | None) -> Field:
+    field = Field(words(name).capitalize(), f"attribute:{name}", required=rule.default is None)
+    if isinstance(rule, Category):
+        return field._replace(value=value, choices=["", *rule.values])
+    shown = None if value is None else repr(value).removesuffix(".0")
+    return field._replace(
+        value=shown, hint=f"A number from {plain(rule.min)} to {plain(rule.max)}."
+    )
+
+
 def typed_settings(protocol: Protocol, form: Form) -> dict[str, Any]:
     """As text, named as in an enrolment. A blank date or time is None."""
     typed = form.fields
-
-    def group(prefix: str) -> dict[str, str]:
-        return {n.removeprefix(prefix): v for n, v in typed.items() if n.startswith(prefix)}
-
     return {
         **{name: typed.get(name) for name in _DATES},
         "timezone": spell_time_zone(typed.get("timezone", protocol.timezone)),
-        "notification_times": group("time:") or None,
-        "attributes": group("attribute:"),
+        "notification_times": form.group("time:") or None,
+        "attributes": typed_attributes(protocol, form.group("attribute:")),
     }

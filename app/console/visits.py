@@ -38,6 +38,9 @@ class Form:
     def optional_reason(self) -> str | None:
         return self.reason() if "reason" in self.fields else None
 
+    def group(self, prefix: str) -> dict[str, str]:
+        return {n.removeprefix(prefix): v for n, v in self.fields.items() if n.startswith(prefix)}
+
     def only(self, *names: str) -> dict[str, str]:
         return {name: self.fields[name] for name in names if name in self.fields}
 

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, insert, select
 from app.store.participants import ParticipantKey
 from app.store.tables import attributes
 from app.trial.records import seals
+from app.trial.states.design import State
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class StoredAttributes:
     study_id: str
     participant_id: str
     version: int
-    attributes: dict[str, float]
+    attributes: State
     log_position: int
     seal: bytes | None = None  # `add` makes it
 
@@ -29,6 +30,11 @@ def add(db: Connection, study_seed: str, new: Sequence[StoredAttributes]) -> Non
         db.execute(insert(attributes), rows)
 
 
-def latest(db: Connection, key: ParticipantKey) -> dict[str, float]:
+def of_version(db: Connection, key: ParticipantKey, version: int) -> State:
+    query = select(attributes.c.attributes).filter_by(**key._asdict(), version=version)
+    return db.scalar(query) or {}
+
+
+def latest(db: Connection, key: ParticipantKey) -> State:
     query = select(attributes.c.attributes).filter_by(**key._asdict())
     return db.scalar(query.order_by(attributes.c.version.desc()).limit(1)) or {}

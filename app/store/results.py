@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Row, text
 
 from app.store.id_ranges import IN_RANGE, IdRange
+from app.store.rewards_in_force import IN_FORCE
 
 _COUNTED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
 )
 _RANDOMISED = "available AND least(probability, 1 - probability) >= :smallest"
 _MEAN_PROBABILITY = text(f"""
-SELECT avg(probability) FROM decisions JOIN rewards USING (study_id, participant_id, index)
-WHERE study_id = :study AND revision = 0 AND {_RANDOMISED} AND {_COUNTED}
+SELECT avg(probability) FROM decisions JOIN rewards w USING (study_id, participant_id, index)
+WHERE study_id = :study AND {IN_FORCE} AND {_RANDOMISED} AND {_COUNTED}
 """)
 _OBSERVATIONS = text(f"""
 SELECT dense_rank() OVER (ORDER BY participant_id), reward, action, probability, index,
-       CAST(state ->> :state AS float8)
+       CASE WHEN jsonb_typeof(state -> :state) = 'number' THEN CAST(state ->> :state AS float8)
+            ELSE array_position(CAST(:values AS text[]), state ->> :state) - 1 END
 FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d JOIN (
     SELECT DISTINCT ON (participant_id, index) participant_id, index, reward FROM rewards
     WHERE {IN_RANGE} ORDER BY participant_id, index, revision DESC
 ) w USING (participant_id, index)
-WHERE {_RANDOMISED} AND participant_id NOT IN (
+WHERE reward IS NOT NULL AND {_RANDOMISED} AND participant_id NOT IN (
     SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 )
 """)
@@ -107,10 +109,14 @@ def mean_probability(db: Connection, study_id: str, smallest: float) -> float | 
 
 
 def observations(
-    db: Connection, ids: IdRange, smallest: float, state: str | None
+    db: Connection, ids: IdRange, smallest: float, state: str | None, values: list[str] | None
 ) -> Sequence[Row[*tuple[Any, ...]]]:
-    """A number for the participant; the reward, action, probability and point; that state."""
-    return db.execute(_OBSERVATIONS, ids.bounds | {"smallest": smallest, "state": state}).all()
+    """A number for the participant; the reward, action, probability and point; that state.
+
+    A category is given by its place among the `values`.
+    """
+    given = {"smallest": smallest, "state": state, "values": values}
+    return db.execute(_OBSERVATIONS, ids.bounds | given).all()
 
 
 def dose(db: Connection, study_id: str) -> Dose:

@@ -24,6 +24,17 @@ _END = "\x00"  # decoding lets no NUL through
 Cell = str | float | datetime
 
 
+class Labelled(float):
+    """A code that a statistics program shows as a word, such as 2 for "Boston"."""
+
+    label: str
+
+    def __new__(cls, value: float, label: str) -> "Labelled":
+        cell = super().__new__(cls, value)
+        cell.label = label
+        return cell
+
+
 class Grid(NamedTuple):
     name: str  # the separator, or the sheet's name
     rows: Iterator[list[Cell]]

@@ -1,7 +1,7 @@
 """Find a table's header row, and the columns in it, under the names that people give them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 from unicodedata import normalize
@@ -11,6 +11,11 @@ from app.tabular.problems import BadTable, CellProblem, UnclearColumn, quoted
 
 _HEADER_WITHIN = 50  # rows
 _SURVEY_COLUMNS = 20
+_REDCAP_REPEATS = {
+    prefix + name
+    for prefix in ("redcap", "")
+    for name in ("eventname", "repeatinstrument", "repeatinstance")
+}
 _WIDEST = 16_384  # a spreadsheet's width
 
 
@@ -21,6 +26,8 @@ class Column(NamedTuple):
     heading: str
     others: Sequence[str] = ()  # its other usual headings, which count only if that one is absent
     option: str = ""  # how the user says which column it is
+    means: Callable[[str], bool] | None = None  # tells its other headings by their words
+    identifies: bool = False  # REDCap may leave it blank in a person's repeating rows
 
 
 class Header(NamedTuple):
@@ -34,6 +41,11 @@ class Header(NamedTuple):
         """Qualtrics begins with columns about the response itself, its own StartDate among them."""
         keys = set(map(key, self.cells[:_SURVEY_COLUMNS]))
         return {"startdate", "enddate"} <= keys and bool(keys & {"responseid", "recordeddate"})
+
+    @property
+    def repeat_places(self) -> list[int]:
+        """Of the columns by which REDCap tells a person's rows apart."""
+        return [at for at, cell in enumerate(self.cells) if key(cell) in _REDCAP_REPEATS]
 
     def is_repeated_in(self, row: Sequence[Cell]) -> bool:
         """Whether it is one of a survey's two further header rows: its labels, or its ids."""
@@ -53,7 +65,8 @@ class Header(NamedTuple):
         return (
             [at for at, cell in cells if cell == column.heading]
             or [at for at, cell in cells if key(cell) == wanted]
-            or [at for at, cell in cells if usual and key(_without_remark(cell)) in usual]
+            or [at for at, cell in cells if usual and key(without_remark(cell)) in usual]
+            or [at for at, cell in cells if column.means and column.means(cell)]
         )
 
     def place(self, column: Column) -> int | None:
@@ -145,6 +158,6 @@ def _distance(header: Header, required: Sequence[Column]) -> tuple[int, bool]:
     return len(header.lacking(required)), sum(map(bool, header.cells)) < 2
 
 
-def _without_remark(heading: str) -> str:
+def without_remark(heading: str) -> str:
     """ "Time zone (IANA)" is a time zone."""
     return re.split(r"[(\[]", normalize("NFKC", heading), maxsplit=1)[0] or heading

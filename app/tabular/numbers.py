@@ -8,7 +8,8 @@ from typing import Literal
 DecimalMark = Literal["point", "comma"]
 
 _SIGNS = str.maketrans("−–", "--")
-_WORDS = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
+_WORDS = dict.fromkeys(("true", "yes", "y", "checked"), 1.0)
+_WORDS |= dict.fromkeys(("false", "no", "n", "unchecked"), 0.0)
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:

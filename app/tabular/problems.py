@@ -38,6 +38,23 @@ class UnclearColumn(BadTable):
         self.choices = choices  # each heading, and the cell below it
 
 
+class UnusedColumns(BadTable):
+    """The user must say whether these are to be read or ignored."""
+
+    def __init__(self, detail: str, headings: Sequence[str]) -> None:
+        super().__init__(detail)
+        self.headings = headings
+
+
+class SomeRowsBad(BadTable):
+    """The other rows could be taken without them."""
+
+    def __init__(self, whole: BadTable, others: int) -> None:
+        self.others = others
+        self.offer = f"to import the rest ({others:,}) and leave these out, use leave_out"
+        super().__init__(f"{whole.detail}; {self.offer}", whole.problems)
+
+
 def quoted(cell: object) -> str:
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:40] + "…")

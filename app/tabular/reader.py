@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 from app.tabular.decoding import decode
@@ -9,8 +10,10 @@ from app.tabular.grids import Cell, is_workbook, sheet_grids, text_grids
 from app.tabular.header import Column, Header, find_header, key, trimmed
 from app.tabular.numbers import DecimalMark
 from app.tabular.problems import BadTable, CellProblem, quoted
-from app.tabular.table import Table
+from app.tabular.statistics_files import format_of, statistics_grid
+from app.tabular.table import Table, is_missing
 
+_ROWS_SAMPLED = 100
 _BLANK_ROWS = 1_048_576  # a spreadsheet's height, which some write out in full
 
 Wanted = Sequence[Column | str]  # a string is a column's name and its only heading
@@ -22,6 +25,7 @@ class Stated(NamedTuple):
     encoding: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
+    missing: Collection[str] | None = None  # codes for a missing value, such as -99
 
 
 class TableFile:
@@ -30,7 +34,9 @@ class TableFile:
     def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
         self._stated, self._guessed = stated or Stated(), False
         self._required, self._workbook = _columns(required), is_workbook(content)
-        if self._workbook:
+        if kind := format_of(content):
+            grids = [statistics_grid(content, kind, self._stated.encoding)]
+        elif self._workbook:
             sheet = self._stated.sheet
             grids = [grid for grid in sheet_grids(content) if sheet in (None, grid.name)]
             if not grids:
@@ -39,6 +45,21 @@ class TableFile:
             text, self._guessed = decode(content, self._stated.encoding)
             grids = text_grids(text)
         self.header = find_header(grids, self._required, self._workbook)
+        self._notes = []
+        if not self._workbook and self._take_row_names():
+            self._notes.append("Each row begins with a number that has no heading. It was skipped.")
+
+    def _take_row_names(self) -> bool:
+        """R's write.table numbers its rows in a first column, and gives that no heading."""
+        header = self.header
+        first = list(islice(header.grid.rows, _ROWS_SAMPLED))
+        grid = header.grid._replace(rows=chain(first, header.grid.rows))
+        rows = [row for row in first if row]
+        names = {row[0] for row in rows if len(row) == len(header.cells) + 1}
+        are_numbers = len(names) == len(rows) and all(str(name).isdigit() for name in names)
+        has_names = are_numbers and not _blank([row[-1] for row in rows])
+        self.header = header._replace(grid=grid, cells=[""] * has_names + header.cells)
+        return has_names
 
     def read(
         self,
@@ -59,15 +80,18 @@ class TableFile:
             header.grid.name == ",",
             self._guessed,
             self._stated.decimal,
+            self._stated.missing or (),
+            notes=list(self._notes),
             headings={name: header.cells[at] for name, at in places.items()},
-            ignored=[c for at, c in enumerate(header.cells) if c and at not in places.values()],
+            has_repeats=bool(header.repeat_places),
         )
         for name, found in table.headings.items():
             asked = wanted[name].heading
             table.called[name] = asked if key(asked) == key(found) else found
         # A sheet leaves out a row's empty last cells. In text, a short row was cut off.
         shortest = 0 if self._workbook else max(places[c.name] for c in required) + 1
-        _fill(table, header, places, shortest, max_rows, untrimmed)
+        ids = [name for name in places if wanted[name].identifies]
+        _fill(table, header, places, shortest, max_rows, untrimmed, ids)
         if not table.rows:
             table.raise_problems()
             raise BadTable(f"there are no rows below the header in row {header.row}")
@@ -96,7 +120,10 @@ def _fill(
     shortest: int,
     max_rows: int,
     untrimmed: Collection[str],
+    ids: list[str],
 ) -> None:
+    others = {at: c for at, c in enumerate(header.cells) if c and at not in places.values()}
+    table.ignored, repeats = {heading: [] for heading in others.values()}, header.repeat_places
     width, names = len(header.cells), [header.cells[at] for at in places.values()]
     kept = [(table.columns[name], at, name in untrimmed) for name, at in places.items()]
     for number, row in enumerate(header.grid.rows, start=header.row + 1):
@@ -114,6 +141,13 @@ def _fill(
         table.rows.append(number)
         for (column, at, as_written), cell in zip(kept, cells, strict=True):
             column.append(row[at] if as_written and cell else cell)
+        if len(table.rows) > 1 and not _blank([row[at] for at in repeats if at < len(row)]):
+            for column in (table.columns[name] for name in ids):
+                column[-1] = column[-2] if column[-1] == "" else column[-1]
+        if len(table.rows) <= _ROWS_SAMPLED:
+            for at, cell in enumerate(row):
+                if at in others and not is_missing(cell := trimmed(cell)):
+                    table.ignored[others[at]].append(cell)
     else:
         if len(table.rows) <= max_rows:
             return

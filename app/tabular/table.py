@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from functools import cache, cached_property
 from itertools import chain
+from string import ascii_lowercase
 from typing import TypeVar
 
 from app.tabular.dates import ORDERS, DateOrder, readings
@@ -16,12 +17,15 @@ from app.tabular.grids import Cell
 from app.tabular.numbers import DecimalMark, read_number, settle_mark
 from app.tabular.problems import BadTable, CellProblem, quoted
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "\\n"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "\\n", "#null!"})
+_MISSING |= {f".{letter}" for letter in ascii_lowercase + "_"}  # Stata's and SAS's kinds of missing
+_DECIMAL_ID = re.compile(r"([0-9]+)[.,](0+)")
 _NO_CATEGORY = _MISSING - {"none", "-"}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EXACT_DIGITS = 1e15  # a spreadsheet rounds longer numbers
 
 _Value = TypeVar("_Value")
+_Id = TypeVar("_Id", str, str | None)
 
 
 @dataclass
@@ -31,11 +35,13 @@ class Table:
     comma_separated: bool = False
     guessed_encoding: bool = False
     stated_mark: DecimalMark | None = None
+    missing_codes: Collection[str] = ()
+    has_repeats: bool = False  # it is REDCap's, with several rows for a person
     problems: list[CellProblem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # assumptions that the user should see
     headings: dict[str, str] = field(default_factory=dict)  # as the file writes them
     called: dict[str, str] = field(default_factory=dict)  # as problems name them
-    ignored: list[str] = field(default_factory=list)  # the other columns' headings
+    ignored: dict[str, list[Cell]] = field(default_factory=dict)  # other columns' first cells
 
     def complain(self, position: int, column: str, cause: str) -> None:
         self.problems.append(
@@ -59,17 +65,52 @@ class Table:
                 values.append(None)
         return values
 
+    def keep_rows(self, positions: Sequence[int]) -> None:
+        self.rows = [self.rows[at] for at in positions]
+        self.columns = {name: [own[at] for at in positions] for name, own in self.columns.items()}
+
     def labels(self, column: str) -> list[str]:
         """Text that only has to tell rows apart, so a wrongly guessed code page does no harm."""
         return [_text(cell) for cell in self.columns[column]]
 
     def categories(self, column: str) -> list[str | None]:
         """None for a blank or an NA. "none" and "-" can be categories."""
-        return [None if text.lower() in _NO_CATEGORY else text for text in self.labels(column)]
+        return [
+            None
+            if _text(cell).lower() in _NO_CATEGORY or self._is_code(cell)
+            else getattr(cell, "label", _text(cell))
+            for cell in self.columns[column]
+        ]
+
+    def choices(self, column: str, spell: Callable[[str], str]) -> list[str | None]:
+        """`spell` gives the choice that a word or code means, or raises ValueError."""
+
+        def read(cell: Cell) -> str | None:
+            for text in (getattr(cell, "label", ""), _text(cell)):
+                with suppress(ValueError):
+                    return spell(_whole(text))
+            return None if is_missing(cell) or self._is_code(cell) else spell(_text(cell))
+
+        return self.convert(column, read)
+
+    def whole_ids(self, ids: list[_Id]) -> list[_Id]:
+        """Without the decimals in `101.00`, if every id is a whole number."""
+        found = [one for text in set(ids) if text and (one := _DECIMAL_ID.fullmatch(text))]
+        if not (found and all(_whole(text).isdigit() for text in set(ids) if text)):
+            return ids
+        first = min(one[0] for one in found)
+        if all(len(one[2]) == 3 and len(one[1]) <= 3 for one in found):
+            self.notes.append(
+                f"The id {quoted(first)} may have decimals or thousands. It was kept."
+            )
+            return ids
+        self.notes.append(f"The ids have decimals. {quoted(first)} was read as {_whole(first)}.")
+        return [text and _whole(text) for text in ids]
 
     def is_text(self, column: str) -> bool:
         """Whether it has words and no digits alone. A column with both has a typing mistake."""
-        texts = {text for text in self.labels(column) if text.lower() not in _MISSING}
+        cells = set(self.columns[column])
+        texts = {_text(cell) for cell in cells if not (is_missing(cell) or self._is_code(cell))}
         numbers = {t for t in texts if read_number(t, "point") is not None}
         numbers |= {t for t in texts if read_number(t, "comma") is not None}
         return numbers != texts and all(text.isalpha() for text in numbers)  # such as "yes"
@@ -85,11 +126,18 @@ class Table:
             )
         return texts
 
-    def numbers(self, column: str, missing: Collection[str] = ()) -> list[float | None]:
-        """None for a blank, an NA, or one of the lower-case words `missing`."""
+    def numbers(
+        self, column: str, missing: Collection[str] = (), coded: bool = True
+    ) -> list[float | None]:
+        """None for a blank, an NA, or one of the lower-case words `missing`.
+
+        A column that is `coded` may also hold the user's codes for a missing value.
+        """
 
         @cache
         def read(cell: Cell) -> float | None:
+            if coded and self._is_code(cell):
+                return None
             if isinstance(cell, float):
                 return cell
             text = _text(cell)
@@ -127,6 +175,16 @@ class Table:
         texts = (cell for cell in chain(*self.columns.values()) if isinstance(cell, str))
         return self.stated_mark or settle_mark(texts)
 
+    def _is_code(self, cell: Cell) -> bool:
+        if not self.missing_codes:
+            return False
+        text = _text(cell).lower()
+        number = read_number(text, self._mark or "point")
+        return any(
+            text == code.lower() or (number is not None and number == read_number(code, "point"))
+            for code in self.missing_codes
+        )
+
     def _number(self, text: str) -> float:
         plain = self.comma_separated and "," not in text
         mark = self._mark or ("point" if plain else None)
@@ -151,6 +209,10 @@ class Table:
 
 def is_missing(cell: Cell) -> bool:
     return _text(cell).lower() in _MISSING
+
+
+def _whole(text: str) -> str:
+    return re.sub(r"(?<=[0-9])[.,]0+$", "", text)
 
 
 def _text(cell: Cell) -> str:

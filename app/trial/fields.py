@@ -1,6 +1,8 @@
 """The kinds of value that users send, with their limits."""
 
+import math
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, time
 from functools import cache
 from typing import Annotated, Any, TypeVar
@@ -11,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     TypeAdapter,
     ValidationError,
 )
@@ -129,8 +132,26 @@ def whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _flag_as_number(value: object) -> object:
+    return float(value) if isinstance(value, bool) else value
+
+
+def _number_or_text(value: object) -> float | str:
+    if isinstance(value, str):
+        return value
+    with suppress(OverflowError):
+        if isinstance(value, int | float) and math.isfinite(value):
+            return float(value)
+    raise ValueError("must be a finite number, true or false, or the text of a category")
+
+
 WHOLE = BeforeValidator(whole)  # put it after the bounds, or the API's schema lacks them
 Whole = Annotated[int, WHOLE]
+# In both, true is 1 and false is 0.
+Measure = Annotated[float, BeforeValidator(_flag_as_number, json_schema_input_type=float | bool)]
+StateValue = Annotated[
+    float | str, PlainValidator(_number_or_text, json_schema_input_type=float | bool | str)
+]
 Identifier = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_identifier)]
 Label = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
 Prose = Annotated[str, Field(min_length=1, max_length=2_000), AfterValidator(_prose)]

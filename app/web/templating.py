@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
+from app.service.participants.corrections import Corrected
 from app.store.audit.staff_actions import Entry
 from app.trial.records.incident_kinds import KINDS
 from app.trial.records.restores import restore_in_words
@@ -34,6 +35,7 @@ _ACTIONS = {
     "restored": "restored the study from a backup",
     "create_study": "created the study",
     "correct_reward": "corrected a reward",
+    "correct_outcome": "corrected an outcome",
     "import_roster": "imported a roster",
     "advance_clock": "moved the clock",
     "view_results": "looked at the results",
@@ -96,7 +98,7 @@ def _digits(error: float) -> int:
     return min(max(1 - math.floor(math.log10(error)), 0), 8) if error > 0 else 2
 
 
-def _changed(entry: Entry) -> list[str]:
+def _changed(entry: Entry, corrected: Corrected | None = None) -> list[str]:
     """What a staff log's entry changed, as phrases."""
     before, after, details = entry.before or {}, entry.after or {}, entry.details or {}
     if entry.action == "restored":
@@ -104,6 +106,9 @@ def _changed(entry: Entry) -> list[str]:
     pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
     if entry.action == "amend_protocol":
         pairs = {key: (to["before"], to["after"]) for key, to in details.items()}
+    if corrected and corrected.new_values:
+        pairs |= {name: (corrected.old_values[name], v) for name, v in corrected.new_values.items()}
+        return differences(pairs)
     return differences(pairs) + ["attributes"] * ("attributes_version" in after)
 
 

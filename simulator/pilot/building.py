@@ -7,8 +7,8 @@ import numpy as np
 
 from app.bandit.model import Array
 from app.trial.protocol.keys import Protocol
-from app.trial.states.state_rules import Given
-from simulator.pilot.fitting import Fitted, features, weights_of
+from app.trial.states.state_rules import Category, Given
+from simulator.pilot.fitting import BLOCKS, Fitted, features, weights_of
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person
 from simulator.pilot.records import Diary, Pilot
 
@@ -18,8 +18,8 @@ _DIGITS = 6
 
 def from_pilot(pilot: Pilot, protocol: Protocol, fitted: Fitted) -> Models:
     middles = {
-        name: float(np.nanmedian(np.concatenate([diary.states[name] for diary in pilot.diaries])))
-        for name in protocol.reported_states | protocol.attributes
+        name: _middle(rule, np.concatenate([diary.states[name] for diary in pilot.diaries]))
+        for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
     people = []
     for diary, own, drawn in zip(pilot.diaries, fitted.own, fitted.drawn, strict=True):
@@ -48,7 +48,9 @@ def from_priors(protocol: Protocol) -> Models:
     points, people = _SYNTHETIC_DAYS * len(protocol.times_of_day), []
     for own in weights:
         states = {
-            name: rng.uniform(rule.min, rule.max, points)
+            name: rng.integers(len(rule.values), size=points).astype(np.float64)
+            if isinstance(rule, Category)
+            else rng.uniform(rule.min, rule.max, points)
             for name, rule in protocol.state.items()
             if isinstance(rule, Given)
         }
@@ -58,6 +60,13 @@ def from_priors(protocol: Protocol) -> Models:
     kind = "yes or no" if (protocol.reward.min, protocol.reward.max) == (0, 1) else kind
     source = "Synthetic: drawn from the protocol's priors."
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
+
+
+def _middle(rule: Given, values: Array) -> float:
+    """The median; or a category's commonest value."""
+    if isinstance(rule, Category):
+        return float(np.bincount(values[np.isfinite(values)].astype(np.intp)).argmax())
+    return float(np.nanmedian(values))
 
 
 def _filled(values: Array, otherwise: float) -> Array:
@@ -74,14 +83,21 @@ def _person(
     day = len(protocol.times_of_day)
     places = np.arange(math.ceil(len(presence) / day) * day)
     places = np.where(places < len(presence), places, places % day % len(presence))
-    baseline, advantage = np.split(weights[:-1], [len(protocol.baseline)])
+    terms = [protocol.priors(block) for block in BLOCKS]
+    baseline, advantage = np.split(weights[:-1], [len(terms[0])])
+    given = {
+        name: [rule.values[int(place)] for place in states[name][places]]
+        if isinstance(rule, Category)
+        else _short(states[name][places])
+        for name, rule in (protocol.reported_states | protocol.attributes).items()
+    }
     return Person(
-        baseline=dict(zip(protocol.baseline, baseline.tolist(), strict=True)),
-        advantage=dict(zip(protocol.advantage, advantage.tolist(), strict=True)),
+        baseline=dict(zip(terms[0], baseline.tolist(), strict=True)),
+        advantage=dict(zip(terms[1], advantage.tolist(), strict=True)),
         dosage=float(weights[-1]),
-        attributes={name: float(states[name][0]) for name in protocol.attributes},
+        attributes={name: given[name][0] for name in protocol.attributes},
         presence="".join(presence[at] for at in places),
-        states={name: _short(states[name][places]) for name in protocol.reported_states},
+        states={name: given[name] for name in protocol.reported_states},
         residuals=[None if math.isnan(value) else value for value in _short(residuals[places])],
     )
 

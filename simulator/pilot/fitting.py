@@ -13,12 +13,14 @@ from app.bandit.posterior import posterior, precisions
 from app.tabular.problems import BadTable
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import factors
+from app.trial.states.design import factors, indicator
+from app.trial.states.state_rules import Category
 from simulator.pilot.records import Diary, Pilot
 
 # In the outcome's standard deviations, for a term scaled to a mean square of 1.
 _OPEN_PRIOR_SD, _STARTING_VARIANCE = 100.0, 0.02
 _NEGLIGIBLE = 1e-6
+BLOCKS = ("baseline", "advantage")
 
 
 class Weight(NamedTuple):
@@ -42,8 +44,9 @@ class Fitted(NamedTuple):
 
 
 def weights_of(protocol: Protocol) -> list[Weight]:
-    blocks = {"baseline": protocol.baseline, "advantage": protocol.advantage}
-    weights = [Weight(name, *entry) for name, block in blocks.items() for entry in block.items()]
+    weights = [
+        Weight(block, *entry) for block in BLOCKS for entry in protocol.priors(block).items()
+    ]
     return [*weights, Weight("dosage", "dosage", protocol.dosage)]
 
 
@@ -113,12 +116,14 @@ def fit_pilot(pilot: Pilot, protocol: Protocol, seed: int = 0) -> Fitted:
 
 
 def _terms(diary: Diary, protocol: Protocol) -> tuple[Array, Array]:
-    ones = np.ones(len(diary.actions))
+    ones, columns = np.ones(len(diary.actions)), dict(diary.states)
+    for name, rule in protocol.state.items():
+        for place, value in enumerate(rule.values if isinstance(rule, Category) else ()):
+            own = diary.states[name]
+            columns[indicator(name, value)] = np.where(np.isnan(own), np.nan, own == place)
     baseline, advantage = (
-        np.column_stack(
-            [np.prod([ones, *(diary.states[n] for n in factors(t))], axis=0) for t in block]
-        )
-        for block in (protocol.baseline, protocol.advantage)
+        np.column_stack([np.prod([ones, *(columns[n] for n in factors(t))], axis=0) for t in block])
+        for block in map(protocol.priors, BLOCKS)
     )
     return baseline, advantage
 

@@ -9,6 +9,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import Input
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import NewProtocol
+from app.trial.states.state_rules import Category, StateRule
 
 AVAILABLE, UNAVAILABLE, SILENT = "a", "u", "-"
 
@@ -22,9 +23,9 @@ class Person(Input):
     baseline: dict[str, _Number]  # weights, by term
     advantage: dict[str, _Number]
     dosage: _Number
-    attributes: dict[str, _Number]
+    attributes: dict[str, _Number | str]
     presence: str = Field(min_length=1, pattern=f"^[{AVAILABLE}{UNAVAILABLE}{SILENT}]+$")
-    states: dict[str, list[_Number]]  # the reported ones
+    states: dict[str, list[_Number] | list[str]]  # the reported ones
     residuals: list[_Number | None]  # None where the outcome is missing
 
 
@@ -37,7 +38,7 @@ class Models(Input):
     @model_validator(mode="after")
     def _shaped(self) -> Self:
         protocol = self.protocol
-        terms = set(protocol.baseline), set(protocol.advantage)
+        terms = set(protocol.priors("baseline")), set(protocol.priors("advantage"))
         names = set(protocol.reported_states), set(protocol.attributes)
         for number, person in enumerate(self.people):
             lengths = set(map(len, (person.presence, person.residuals, *person.states.values())))
@@ -45,6 +46,10 @@ class Models(Input):
                 raise ValueError(f"people.{number}: must have a weight for each term")
             if (set(person.states), set(person.attributes)) != names:
                 raise ValueError(f"people.{number}: must have the protocol's states and attributes")
+            given = person.states | {name: [value] for name, value in person.attributes.items()}
+            for name, values in given.items():
+                if not all(_fits(protocol.state[name], value) for value in set(values)):
+                    raise ValueError(f"people.{number}: {name} has a value that it cannot have")
             if len(lengths) > 1 or lengths.pop() % len(protocol.times_of_day):
                 raise ValueError(f"people.{number}: the sequences must cover the same whole days")
         return self
@@ -72,3 +77,15 @@ class Models(Input):
         for name, rule in (protocol.reported_states | protocol.attributes).items():
             if rule.default is None and (name not in given or given[name].source != rule.source):
                 raise Invalid("invalid_input", f"its people have no {name}; build it again")
+            if name in given and _values(given[name]) != _values(rule):
+                raise Invalid(
+                    "invalid_input", f"its people's {name} has other values; build it again"
+                )
+
+
+def _values(rule: StateRule) -> set[str]:
+    return set(rule.values if isinstance(rule, Category) else ())
+
+
+def _fits(rule: StateRule, value: float | str) -> bool:
+    return value in _values(rule) if isinstance(rule, Category) else not isinstance(value, str)

@@ -15,18 +15,17 @@ from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.states.design import factors
-from simulator.pilot.fitting import Fitted, Weight, weights_of
+from simulator.pilot.fitting import BLOCKS, Fitted, Weight, weights_of
 
 _WIDENING = 2.0  # the next trial's people are not the pilot's
 _FEW_PEOPLE = 20
-_BLOCKS = ("baseline", "advantage")
 
 
 def check_draft(keys: Mapping[str, Any]) -> Protocol:
     """A draft is a protocol in which a term's mean and sd may be left out."""
     filled = {
         block: {t: {"mean": 0, "sd": 1} | p if isinstance(p, dict) else p for t, p in terms.items()}
-        for block in _BLOCKS
+        for block in BLOCKS
         if isinstance(terms := keys.get(block), dict)
     }
     return check_protocol({**keys} | filled)
@@ -35,7 +34,7 @@ def check_draft(keys: Mapping[str, Any]) -> Protocol:
 def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
     # New keys go first: at the end, they would part a table from the comment above it.
     document, added = tomlkit.parse(draft), tomlkit.document()
-    drafted, tables = document.unwrap(), {block: tomlkit.table() for block in _BLOCKS}
+    drafted, tables = document.unwrap(), {block: tomlkit.table() for block in BLOCKS}
     _set_scale(document, added, protocol, fitted)
     unseen, unsure, alike = [], [], []
     for at, weight in enumerate(weights_of(protocol)):
@@ -47,9 +46,7 @@ def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
             unsure += [name] * (weight.block != "baseline" and not is_clear)
             alike += [name] * (not differ)
         else:
-            keys = _open_prior(protocol, weight, fitted) | drafted.get(weight.block, {}).get(
-                weight.term, {}
-            )
+            keys = _open_prior(protocol, weight, fitted) | _drafted(drafted, protocol, weight)
             remark = "not estimated: in the pilot it is constant, or follows from other terms"
             unseen.append(name)
         entry = tomlkit.inline_table()
@@ -107,6 +104,12 @@ def _estimated(fitted: Fitted, at: int) -> tuple[dict[str, float], str, bool, bo
     }
     remark = f"95%: {mean - margin:.3g} to {mean + margin:.3g}"
     return keys, remark, abs(mean) > margin, variance >= 2 * variance_error
+
+
+def _drafted(draft: Mapping[str, Any], protocol: Protocol, weight: Weight) -> dict[str, float]:
+    """What the draft says of the term that the weight belongs to."""
+    terms = draft.get(weight.block, {}).items() if weight.block in BLOCKS else ()
+    return next((own for term, own in terms if weight.term in protocol.columns_of(term)), {})
 
 
 def _open_prior(protocol: Protocol, weight: Weight, fitted: Fitted) -> dict[str, float]:

@@ -1,7 +1,8 @@
 """Read a pilot: each person's decision points, with the states that the service would form."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
 from app.analysis.regression import rows_by_cluster
+from app.analysis.timing import Timing, timing_of
 from app.bandit.model import Array
 from app.tabular.header import Column
 from app.tabular.problems import BadTable
@@ -19,10 +21,19 @@ from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.keys import Protocol
 from app.trial.states.design import Range
 from app.trial.states.dosage import dosage
-from app.trial.states.state_rules import Facts, Given, Weekend
+from app.trial.states.state_rules import (
+    Category,
+    Facts,
+    Given,
+    Quantity,
+    RecentMessages,
+    RecentRewards,
+    StateRule,
+    Weekend,
+)
 from simulator.trial import FIRST_DAY
 
-_IN_AN_EXPORT = ["status", "unavailable_reason", "excluded", "day", "time_of_day"]
+_IN_AN_EXPORT = ["status", "unavailable_reason", "excluded"]
 _UNDECIDED = ("reported", "missed", "withdrawn", "outside_consent")
 _NOT_YET = ("pending", "closed", "not_scheduled")
 
@@ -38,7 +49,8 @@ class Diary:
     probabilities: Array
     outcomes: Array
     dosages: Array
-    states: dict[str, Array]
+    states: dict[str, Array]  # a category is given by its place among the values
+    start_date: date | None
 
 
 class Pilot(NamedTuple):
@@ -63,19 +75,44 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated)
     ]
     long = file.read_long(required, [*columns.values(), *_IN_AN_EXPORT])
     table = long.table
-    states = {name: long.numbers(c.name) for name, c in columns.items() if c.name in table.columns}
+    found = {name: column.name for name, column in columns.items() if column.name in table.columns}
+    states = {name: _state(long, column, protocol.state[name]) for name, column in found.items()}
     table.raise_problems()
     long.outcomes = _within(long, "--outcome", long.outcomes, protocol.reward, "reward")
-    for name, rule in protocol.state.items():
-        if isinstance(rule, Given) and name in states:
-            states[name] = _within(long, columns[name].name, states[name], rule, f"state.{name}")
-
-    diaries = list(_diaries(long, protocol, states))
+    for name, column in found.items():
+        if isinstance(rule := protocol.state[name], Quantity):
+            states[name] = _within(long, column, states[name], rule, f"state.{name}")
+    timing = timing_of(long, protocol.schedule)
+    computed = _computable(protocol, timing, found)
+    diaries = list(_diaries(long, protocol, timing, states))
     if len(diaries) < 2:
         raise BadTable("a pilot needs two participants or more")
-    long.warnings += _compute_states(diaries, protocol)
+    long.warnings += _compute_states(diaries, protocol, computed)
     usable, left_out = _usable(diaries)
     return Pilot(diaries, usable, left_out, long.served, long.warnings)
+
+
+def _state(long: LongTable, column: str, rule: StateRule) -> Array:
+    if not isinstance(rule, Category):
+        return long.measures(column) if isinstance(rule, Quantity) else long.numbers(column)
+    values = long.table.choices(column, rule.spelled)
+    return np.array([np.nan if value is None else rule.values.index(value) for value in values])
+
+
+def _computable(protocol: Protocol, timing: Timing, with_columns: Collection[str]) -> set[str]:
+    """The states that follow from what is known of the rows' times. The rest need a column."""
+    if protocol.learns_cost:
+        timing.require(times=False, purpose="the cost of a message depends on the points before")
+    computed = set()
+    for name, rule in protocol.state.items():
+        if isinstance(rule, Weekend):
+            computed |= {name} if timing.first_dates and name not in with_columns else set()
+        elif not isinstance(rule, Given):
+            needs_time = not isinstance(rule, RecentRewards | RecentMessages)
+            if name not in with_columns:
+                timing.require(needs_time, f"state.{name} depends on which point a row is")
+            computed |= {name} if timing.knows(needs_time) else set()
+    return computed
 
 
 def _within(long: LongTable, column: str, values: Array, limits: Range, key: str) -> Array:
@@ -85,7 +122,10 @@ def _within(long: LongTable, column: str, values: Array, limits: Range, key: str
     )
     lie = f"{outside:,} values of {heading} lie outside {limits.min:g} to {limits.max:g}"
     if 2 * outside > np.isfinite(values).sum():
-        raise BadTable(f"{lie}, which the protocol's {key} allows; are the units the same?")
+        raise BadTable(
+            f"{lie}, which the protocol's {key} allows; are the units the same, "
+            "or is one a code for --missing?"
+        )
     if outside:
         long.warnings.append(
             f'{lie}, and were clipped. The service does so only with out_of_range = "clip".'
@@ -98,28 +138,14 @@ def _labels(long: LongTable, column: str) -> NDArray[np.str_]:
     return np.array(long.table.labels(column) if present else [""] * len(long.people))
 
 
-def _points(long: LongTable, protocol: Protocol) -> NDArray[np.intp]:
-    """Counted from 1, as the protocol would number them."""
-    names, times = protocol.times_of_day, _labels(long, "time_of_day")
-    if "day" in long.table.columns and np.isin(times, names).all():
-        long.served["point"] = "day and time_of_day"
-        days = long.whole_numbers("day")
-        within_day = np.array([names.index(time) for time in times])
-        points = long.checked_points(
-            "day", len(names) * (days - min(days.min(), 1)) + within_day + 1
-        )
-    else:
-        points = long.points()
-        points += points.min() == 0
-    if points.max() > (MAX_DAYS + 1) * len(names):
+def _diaries(
+    long: LongTable, protocol: Protocol, timing: Timing, states: dict[str, Array]
+) -> Iterator[Diary]:
+    points, status = timing.points, _labels(long, "status")
+    if points.max() > (MAX_DAYS + 1) * len(protocol.times_of_day):
         raise BadTable(
             f"the decision points run past {MAX_DAYS} days; is --point the right column?"
         )
-    return points
-
-
-def _diaries(long: LongTable, protocol: Protocol, states: dict[str, Array]) -> Iterator[Diary]:
-    points, status = _points(long, protocol), _labels(long, "status")
     excluded, present = _labels(long, "excluded") == "1", ~np.isin(status, _UNDECIDED)
     if excluded.any():
         long.warnings.append(f"{excluded.sum():,} rows with excluded = 1 were not used.")
@@ -142,6 +168,7 @@ def _diaries(long: LongTable, protocol: Protocol, states: dict[str, Array]) -> I
             spread(long.outcomes),
             np.array([dosage(sent, index) for index in sent]),
             {name: spread(values) for name, values in states.items()},
+            (timing.first_dates or {}).get(int(long.people[rows[0]])),
         )
 
 
@@ -157,9 +184,9 @@ def _by_point(
     return spread
 
 
-def _compute_states(diaries: list[Diary], protocol: Protocol) -> list[str]:
+def _compute_states(diaries: list[Diary], protocol: Protocol, computed: set[str]) -> list[str]:
     """Give the diaries every state of the protocol. The result is notes."""
-    notes, differing = [], set()
+    unknown, differing = set(), set()
     for diary in diaries:
         facts = list(_facts(diary, protocol))
         for name, rule in protocol.state.items():
@@ -167,29 +194,37 @@ def _compute_states(diaries: list[Diary], protocol: Protocol) -> list[str]:
             if isinstance(rule, Given):
                 if rule.source and np.isfinite(given).any():  # one row may give an attribute
                     given = np.full(len(facts), given[np.isfinite(given)][0])
-                default = np.nan if rule.default is None else rule.default
-                diary.states[name] = np.where(np.isnan(given), default, given)
-            elif not (isinstance(rule, Weekend) and name in diary.states):
+                diary.states[name] = np.where(np.isnan(given), _default(rule), given)
+            elif name in computed:
                 diary.states[name] = np.array([rule.value(own) for own in facts], np.float64)
-                if isinstance(rule, Weekend):
-                    notes = [
-                        f"There is no column {name}, so everyone was taken to start on a Monday."
-                    ]
                 if (np.abs(given - diary.states[name]) > 0.01).any():
                     differing.add(name)
-    return notes + [
+            elif name not in diary.states:
+                diary.states[name] = np.zeros(len(facts))
+                unknown.add(name)
+    return [
+        f"There is no column {name}, and --day gives no dates, so its effect is not estimated."
+        for name in sorted(unknown)
+    ] + [
         f"{name} was computed by the protocol's rule. The pilot's column of that name differs."
         for name in sorted(differing)
     ]
+
+
+def _default(rule: Given) -> float:
+    if rule.default is None:
+        return np.nan
+    return rule.values.index(rule.default) if isinstance(rule, Category) else rule.default
 
 
 def _facts(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
     """The rules look only backwards, so every point can be given the whole diary."""
     actions = dict(enumerate(diary.actions.astype(int).tolist(), start=1))
     rewards = {at: y for at, y in enumerate(diary.outcomes.tolist(), start=1) if not np.isnan(y)}
+    start = diary.start_date or FIRST_DAY
     for index in actions:
         point = protocol.schedule.point(index)
-        yield Facts(point.day, point.time_of_day, index, FIRST_DAY, actions, rewards)
+        yield Facts(point.day, point.time_of_day, index, start, actions, rewards)
 
 
 def _usable(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:

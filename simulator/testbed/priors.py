@@ -83,7 +83,7 @@ def _regression_rows(diary: Diary) -> tuple[Array, Array]:
         earlier = [float(reward) for reward in diary.rewards[:day] if not np.isnan(reward)]
         grams = diary.cannabis_grams[day - 1]
         report = report_of(int(earlier[-1]), None if np.isnan(grams) else bool(grams > 0))
-        state = protocol.read_report(report).state("morning", earlier)
+        state = protocol.as_numbers(protocol.read_report(report).state("morning", earlier))
         terms = np.array([np.prod([state[name] for name in factors(t)]) for t in _OBSERVED])
         rows.append(np.append(terms, diary.actions[day] * terms))
         rewards.append(diary.rewards[day])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from typing import Protocol as Interface
 
 from app.trial.protocol.keys import Protocol
-from app.trial.states.design import Report
+from app.trial.states.design import Report, State
 
 
 class Turn(NamedTuple):
@@ -22,7 +22,7 @@ class Turn(NamedTuple):
 class Participant(Interface):
     id: str
     start_date: date
-    attributes: dict[str, float]
+    attributes: State
     actions: list[int]
     rewards: list[float]  # the unreported ones too
 

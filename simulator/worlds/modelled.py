@@ -80,7 +80,7 @@ class ModelledPopulation:
         self, chosen: list[int], environment: str, protocol: Protocol, rng: np.random.Generator
     ) -> list[ModelledParticipant]:
         world, variation, people = ENVIRONMENTS[environment], self.variation, self.models.people
-        terms = self.models.protocol.advantage
+        terms = self.models.protocol.priors("advantage")
         own = np.array([[person.advantage[term] for term in terms] for person in people])
         kept = own.mean(axis=0) * (variation.effect is None)
         advantages = kept + variation.heterogeneity * (own - own.mean(axis=0))

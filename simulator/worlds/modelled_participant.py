@@ -1,7 +1,7 @@
 """A participant who lives a modelled person's days again, and answers messages by their model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from app.trial.participants.history import History
 from app.trial.protocol.keys import Protocol
 from app.trial.states import custom
 from app.trial.states.design import State, factors
+from app.trial.states.state_rules import Given
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Turn
@@ -50,18 +51,14 @@ class ModelledParticipant:
     ) -> None:
         """`protocol` is the trial's. The person's own terms are those of the models' protocol."""
         self.id, self.start_date = participant_id, FIRST_DAY
-        self.attributes = {
-            name: rule.clip(person.attributes[name])
-            for name, rule in protocol.attributes.items()
-            if name in person.attributes
-        }
+        self.attributes = _as_allowed(person.attributes, protocol.attributes)
         self.actions: list[int] = []
         self.rewards: list[float] = []
         self.moments: list[Moment] = []
         self._models, self._person, self._response, self._asked = models, person, response, protocol
         self._history = History(models.protocol)
         self._baseline = _linear(list(person.baseline), list(person.baseline.values()))
-        self._advantage = _linear(list(models.protocol.advantage), response.advantage)
+        self._advantage = _linear(list(models.protocol.priors("advantage")), response.advantage)
         self._residuals = _residuals(models, person, protocol.last_index, rng)
         self._habit, self._messages = 0.0, 0
         self._luck = rng.random(protocol.last_index).tolist()
@@ -71,19 +68,32 @@ class ModelledParticipant:
         flags = presence == AVAILABLE, presence == SILENT
         reward = self._history.rewards.get(step)
         if self._asked.design == "miwaves":
-            return Turn(*self._miwaves_turn()[:2], reward, *flags)
-        state, rules = self._reported_state(), self._asked.reported_states
-        sent = {name: rule.clip(state[name]) for name, rule in rules.items() if name in state}
-        return Turn({"state": sent, "reward": reward}, custom.Report(sent, reward), reward, *flags)
+            body, report, *_ = self._miwaves_turn()
+        else:
+            sent = _as_allowed(self._reported_state(), self._asked.reported_states)
+            body, report = {"state": sent, "reward": reward}, custom.Report(sent, reward)
+        if self._asked.outcomes and reward is not None:
+            body = {**body, "outcomes": self._outcomes(reward, self._luck[step - 1])}
+        return Turn(body, report, reward, *flags)
+
+    def _outcomes(self, reward: float, luck: float) -> dict[str, float]:
+        """Synthetic: each lies midway between the reward's place in its range and a random one."""
+        scale = self._models.protocol.reward
+        place = ((reward - scale.min) / (scale.max - scale.min) + luck) / 2
+        return {
+            name: own.clip(round(own.min + place * (own.max - own.min), 4))
+            for name, own in self._asked.outcomes.items()
+        }
 
     def respond(self, action: int) -> None:
         step, own, response = len(self.rewards), self._models.protocol, self._response
         point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
         own_report = custom.Report(self._reported_state(), None)
         report = self._miwaves_turn().report if is_miwaves else own_report
-        state, dosage, *_ = self._history.situation(
+        given, dosage, *_ = self._history.situation(
             point, report, self.start_date, self._person.attributes
         )
+        state = own.as_numbers(given)
         shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
         moment = Moment(
             self._baseline(state) + response.dosage * dosage + self._residuals[step],
@@ -115,7 +125,7 @@ class ModelledParticipant:
         return {name: values[at] for name, values in self._person.states.items()}
 
     def _miwaves_turn(self) -> Turn:
-        used_cannabis = self._reported_state()["no_cannabis"] < 0.5
+        used_cannabis = float(self._reported_state()["no_cannabis"]) < 0.5
         return miwaves_turn(self.rewards[-1] if self.rewards else 0, used_cannabis)
 
     def _is_reported(self, step: int) -> bool:
@@ -138,7 +148,12 @@ class ModelledParticipant:
         return limits.clip(float(math.floor(value + luck))) if kind == "whole numbers" else value
 
 
-def _linear(terms: list[str], weights: list[float]) -> Callable[[State], float]:
+def _as_allowed(values: State, rules: Mapping[str, Given]) -> State:
+    used = {name: rule.as_used(values[name]) for name, rule in rules.items() if name in values}
+    return {name: value for name, value in used.items() if value is not None}
+
+
+def _linear(terms: list[str], weights: list[float]) -> Callable[[Mapping[str, float]], float]:
     parts = list(zip(map(factors, terms), weights, strict=True))
     return lambda state: sum(
         math.prod(map(state.__getitem__, names), start=w) for names, w in parts

@@ -13,6 +13,7 @@ from scipy.special import softmax
 from app.bandit.model import Array
 from app.trial.protocol.keys import Protocol
 from app.trial.states import miwaves
+from app.trial.states.design import State
 from app.trial.states.dosage import DOSAGES
 from simulator.testbed.cohort import BASELINE, DAYS, Cohort, Covariates, User, baseline_features
 from simulator.testbed.synthetic import stand_in_covariates
@@ -104,7 +105,7 @@ class Participant:
         self.actions: list[int] = []
         self.rewards: list[float] = []
         self.start_date = FIRST_DAY
-        self.attributes: dict[str, float] = {}
+        self.attributes: State = {}
         self._classes, self._odds, self._tilts, self._used_cannabis = habits
         self._recent: tuple[int, ...] = next(iter(DOSAGES))
         self._luck = luck.tolist()

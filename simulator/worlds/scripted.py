@@ -17,7 +17,7 @@ _GONE = Turn({}, custom.Report({}, None), None, available=False, silent=True)
 class Scripted:
     def __init__(self, participant_id: str, start_date: date, life: Life) -> None:
         self.id, self.start_date, self._life = participant_id, start_date, life
-        self.attributes: dict[str, float] = {}
+        self.attributes: State = {}
         self.actions: list[int] = []
         self.rewards: list[float] = []
         self._state, _ = next(life)

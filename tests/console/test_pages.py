@@ -260,7 +260,14 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         keys_shown(policy="fixed"),
     )
     limits = {"max_messages_per_day": 1, "min_points_between_messages": 1, "update_every_days": 2}
-    others = keys_shown(**WALKING, **limits, warm_up={"days": 2}, messages={"a": 1})
+    others = keys_shown(
+        **WALKING,
+        **limits,
+        warm_up={"days": 2},
+        messages={"a": 1},
+        wear={},
+        outcomes={"mood": {"min": 1, "max": 5}},
+    )
 
     assert paper - learned == {
         "action_cost",

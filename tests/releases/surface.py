@@ -123,8 +123,18 @@ def _broken_outputs(released, current):
             yield f"{'.'.join(place)}: gone"
         elif before.required and not after.required:
             yield f"{'.'.join(place)}: may be missing"
-        elif not _types(after) <= _types(before):
+        elif not _types(after) <= _types(before) | _added_types(place):
             yield f"{'.'.join(place)}: has another type"
+
+
+def _added_types(place):
+    """Those that only a study with categories, or a retracted reward, can bring."""
+    if place[-2:] in (
+        ("state", "<additionalProperties>"),
+        ("attributes", "<additionalProperties>"),
+    ):
+        return {("string", None)}
+    return {("null", None)} if place[-1] in ("reward", "reward_sent") else set()
 
 
 def _types(field):

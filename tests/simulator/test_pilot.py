@@ -216,7 +216,9 @@ def test_an_effect_has_its_size_though_outcomes_are_yes_or_no():
     assert effects.mean() == pytest.approx(0.4, abs=0.03)
 
 
-@pytest.mark.parametrize("example", [None, "walking", "brushing", "daily-diary", "miwaves"])
+@pytest.mark.parametrize(
+    "example", [None, "walking", "brushing", "daily-diary", "medication", "miwaves"]
+)
 def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, example):
     if example:
         protocol = with_changes(read_protocol(EXAMPLES / f"{example}.toml"), days=9)
@@ -245,7 +247,7 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
     assert mismatches(service.runtime.database_url, study.id) == []
 
 
-@pytest.mark.parametrize("example", ["daily-diary", "miwaves"])
+@pytest.mark.parametrize("example", ["daily-diary", "medication", "miwaves"])
 def test_an_export_of_a_messy_trial_is_a_pilot_with_no_flags(service, tmp_path, example):
     study, given = Study(service, uuid4().hex), ["--protocol", EXAMPLES / f"{example}.toml"]
     trial = ["--study", study.id, "--participants", 12, "--days", 8, "--realistic", "--effect", 0.2]

@@ -49,9 +49,9 @@ async def send_reward(
     new: Annotated[NewReward, examples.REWARD],
     response: Response,
 ) -> answers.Reward:
-    """For that participant or a backend: a decision's reward, at any time and in any order.
+    """For that participant or a backend: a decision's reward or outcomes, in any order.
 
-    A backend or staff can replace it with a correction. Later policies use the newest value.
+    A backend or staff can replace or retract them with a correction. Later policies follow that.
     """
     return stored_answer(response, await phone.run(submit_reward, index, new))
 

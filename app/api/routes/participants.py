@@ -56,6 +56,16 @@ def pause(
     return _change(call, participant, asked)
 
 
+@router.post(PARTICIPANT + "/withdraw")
+def withdraw(
+    call: roles.Enroller,
+    participant: ParticipantId,
+    asked: Annotated[changes.Withdraw, examples.REASON],
+) -> answers.Participant:
+    """For staff or a backend. No more decisions; what is recorded is still learned from."""
+    return _change(call, participant, asked)
+
+
 def _add_route(kind: Any, role: Any, description: str) -> None:
     """For a change that takes nothing but its reason."""
 
@@ -66,11 +76,9 @@ def _add_route(kind: Any, role: Any, description: str) -> None:
         return _change(call, participant, asked)
 
 
-_WITHDRAW = "For staff or a backend. Nothing new is taken; what is recorded is still learned from."
 _REINSTATE = "For staff: undo a withdrawal. Someone who was paused is paused again."
 _EXCLUDE = "For staff. They still get decisions, but learning, exports and rates leave them out."
 _add_route(changes.Resume, roles.Enroller, "For staff or a backend.")
-_add_route(changes.Withdraw, roles.Enroller, _WITHDRAW)
 _add_route(changes.Reinstate, roles.Coordinator, _REINSTATE)
 _add_route(changes.Exclude, roles.Coordinator, _EXCLUDE)
 _add_route(changes.Include, roles.Coordinator, "For staff: undo an exclusion.")

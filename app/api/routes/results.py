@@ -25,10 +25,13 @@ def get_results(
 
 @router.get(STUDY + "/report.html", response_class=HTMLResponse)
 def get_board_report(
-    call: Follower, closed: bool = False, reason: OptionalReason = None
+    call: Follower,
+    closed: bool = False,
+    by: Annotated[str | None, Query(description="An attribute to group people by.")] = None,
+    reason: OptionalReason = None,
 ) -> Response:
     """For an auditor or a coordinator: the report for a safety monitoring board.
 
     `closed` adds the message dose and the effects, and is not for a coordinator.
     """
-    return board_response(board_report(*call.acting, closed, reason))
+    return board_response(board_report(*call.acting, closed, reason, by))

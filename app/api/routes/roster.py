@@ -5,9 +5,11 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
 from app.api.dependencies import STUDY, keyed_router
+from app.api.problems import RowProblem
 from app.api.roles import Coordinator
 from app.service.participants.roster import import_roster
-from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
+from app.service.participants.roster_columns import RosterOptions
+from app.service.participants.roster_file import MAX_ROSTER_BYTES
 from app.web.bodies import read_body
 from app.web.downloads import CsvResponse, attachment
 
@@ -28,6 +30,10 @@ class NewToken(BaseModel):
     token: str
 
 
+class LeftOutRow(RowProblem):
+    id: str | None
+
+
 class ImportedRoster(BaseModel):
     enrolled: int = Field(description="0 in a dry run.")
     new: int = Field(description="Those who are, or in a dry run would be, newly enrolled.")
@@ -35,6 +41,7 @@ class ImportedRoster(BaseModel):
     dry_run: bool
     notes: list[str] = Field(description="Likely mistakes; then which column gave each field.")
     tokens: list[NewToken] = Field(description="Shown only this once.")
+    left_out: list[LeftOutRow] = Field(description="With `leave_out`: each problem.")
 
 
 @router.post(
@@ -49,7 +56,8 @@ async def import_participants(
     """For staff. The body is a CSV or xlsx file, with
     `id`, `start_date` and any other field of an enrolment.
 
-    Every row is enrolled, or none. With `Accept: text/csv` the answer is the new tokens' file.
+    Every row is enrolled or none, unless you `leave_out` those with a problem. With
+    `Accept: text/csv` the answer is the new tokens' file.
     """
     content = await read_body(request, MAX_ROSTER_BYTES)
     done = await run_in_threadpool(import_roster, *call.acting, content, options)
@@ -62,4 +70,5 @@ async def import_participants(
         dry_run=options.dry_run,
         notes=done.notes,
         tokens=[NewToken(id=who, token=token) for who, token in done.tokens.items()],
+        left_out=[LeftOutRow(**one._asdict()) for one in done.left_out],
     )

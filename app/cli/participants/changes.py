@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,6 +12,7 @@ from app.cli.shared.terminal import CommandError, command_group, note
 from app.service.participants import changes, erasure, lookups
 from app.service.participants.amending import Amend
 from app.trial.fields import parse
+from app.trial.protocol.ranges import typed_attributes
 
 commands = command_group("")
 
@@ -39,20 +40,26 @@ def amend(
     notification_times: Annotated[
         str | None, typer.Option(help=f"Such as morning=08:00,evening=20:30, or `{_CLEAR}`.")
     ] = None,
-    attributes: Annotated[str | None, typer.Option(help="Such as age=41,smoker=0.")] = None,
+    attributes: Annotated[str | None, typer.Option(help="Such as age=41,site=north.")] = None,
     data_dir: DataDir = None,
 ) -> None:
     """Correct a participant's dates, time zone, notification times or attributes."""
-    typed = {
+    has_times = notification_times and notification_times != _CLEAR
+    typed: dict[str, object] = {
         "start_date": start_date,
         "timezone": timezone,
         "consent_start_date": consent_start_date,
         "consent_end_date": consent_end_date,
-        "notification_times": notification_times
-        and _pairs(notification_times, "--notification-times"),
-        "attributes": attributes and _pairs(attributes, "--attributes"),
+        "notification_times": _pairs(str(notification_times), "--notification-times")
+        if has_times
+        else notification_times,
     }
     given = {name: None if v == _CLEAR else v for name, v in typed.items() if v is not None}
+    if attributes is not None:
+        with open_study(data_dir, study_id) as (_, study):
+            given["attributes"] = typed_attributes(
+                study.protocol, _pairs(attributes, "--attributes")
+            )
     _change(data_dir, study_id, who, parse(Amend, given | {"reason": reason}, strict=False))
 
 
@@ -70,6 +77,21 @@ def pause(
     _change(data_dir, study_id, who, parse(changes.Pause, {"until": until, "reason": reason}))
 
 
+@commands.command()
+def withdraw(
+    study_id: StudyId,
+    who: ParticipantId,
+    reason: Why,
+    accept_late_data: Annotated[
+        bool, typer.Option("--accept-late-data", help="Still take the data of earlier points.")
+    ] = False,
+    data_dir: DataDir = None,
+) -> None:
+    """End a participant's decisions. What is recorded stays."""
+    asked = changes.Withdraw(reason=reason, accept_late_data=accept_late_data)
+    _change(data_dir, study_id, who, asked)
+
+
 def _add_command(kind: type[changes.Justified], description: str) -> None:
     @commands.command(kind.action, help=description)
     def command(
@@ -79,7 +101,6 @@ def _add_command(kind: type[changes.Justified], description: str) -> None:
 
 
 _add_command(changes.Resume, "End a participant's pause.")
-_add_command(changes.Withdraw, "Take nothing new from a participant. What is recorded stays.")
 _add_command(changes.Reinstate, "Undo a withdrawal.")
 _add_command(changes.Exclude, "Leave a participant out of learning, exports and rates.")
 _add_command(changes.Include, "Undo an exclusion.")
@@ -121,9 +142,7 @@ def _change(
         note(sentence)
 
 
-def _pairs(typed: str, option: str) -> Mapping[str, Any] | str:
-    if typed == _CLEAR:
-        return typed
+def _pairs(typed: str, option: str) -> Mapping[str, str]:
     pairs = [pair.rpartition("=") for pair in typed.split(",")]
     if not all(name for name, _, _ in pairs):
         raise CommandError(f"{option}: write them as NAME=VALUE,NAME=VALUE")

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -17,9 +18,10 @@ from app.cli.shared.groups import with_groups
 from app.cli.shared.options import Reason, StudyId
 from app.cli.shared.terminal import CommandError, command_group
 from app.service.participants.roster import Imported, import_roster
-from app.service.participants.roster_file import MAX_ROSTER_BYTES, RosterOptions
+from app.service.participants.roster_columns import RosterOptions
+from app.service.participants.roster_file import MAX_ROSTER_BYTES
 from app.tabular.dates import DateOrder
-from app.tabular.problems import BadTable, UnclearColumn
+from app.tabular.problems import BadTable, SomeRowsBad
 from app.trial.fields import parse
 
 commands = command_group("Enrol participants, and change or erase one.")
@@ -32,6 +34,12 @@ class _Columns(NamedTuple):
     id_column: _Heading = None
     start_date_column: _Heading = None
     timezone_column: _Heading = None
+    consent_start_date_column: _Heading = None
+    consent_end_date_column: _Heading = None
+    ignore_column: Annotated[
+        list[str] | None,
+        typer.Option(help="One that is not to be read.", rich_help_panel=files.AMBIGUOUS),
+    ] = None
     date_order: Annotated[
         DateOrder | None,
         typer.Option(help="For dates such as 03/04/2027.", rich_help_panel=files.AMBIGUOUS),
@@ -48,6 +56,9 @@ def import_file(
         Path | None, typer.Option(help="A new file for the tokens. Default: tokens-TIME.csv here.")
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask about likely mistakes.")] = False,
+    leave_out: Annotated[
+        bool, typer.Option("--leave-out", help="Enrol the rest, where some rows have a problem.")
+    ] = False,
     reason: Reason = None,
     data_dir: DataDir = None,
     *,
@@ -56,42 +67,53 @@ def import_file(
 ) -> None:
     """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
     given = {"dry_run": dry_run, "reason": reason, **columns._asdict(), **form._asdict()}
-    options = parse(RosterOptions, given)
+    options = parse(RosterOptions, given | {"leave_out": leave_out})
     path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
     with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
         runtime, study = opened
+        run = partial(import_roster, runtime, operator(), study, content)
         try:
             if sys.stdin.isatty() and not (yes or dry_run):
-                checking = options.model_copy(update={"dry_run": True})
-                _confirm(import_roster(runtime, operator(), study, content, checking))
-            done = import_roster(runtime, operator(), study, content, options, partial(_save, path))
-        except UnclearColumn as error:
-            cause = re.sub(
-                r"\w+_column$", lambda name: "--" + name[0].replace("_", "-"), str(error)
-            )
-            raise CommandError(f"{file}: {cause}") from None
+                options = _confirmed(run, options)
+            done = run(options, partial(_save, path))
         except BadTable as error:
-            if len(error.problems) < 2:
-                raise
-            print(*error.problems, sep="\n", file=sys.stderr)
-            raise CommandError(
-                f"{file}: {len(error.problems):,} problems; nobody is enrolled"
-            ) from None
+            raise CommandError(f"{file}: {_in_short(error)}") from None
     verb = "would be" if dry_run else "are newly"
     print(f"{len(done.new):,} {verb} enrolled; {done.already_enrolled:,} were already.")
     if done.new:
         days = [entry.start_date for entry in done.new]
         print(f"They start from {min(days)} to {max(days)}.")
     print(*done.notes, sep="\n", end="\n" if done.notes else "")
+    for one in done.left_out:
+        print(f"Left out: {one}.")
     if done.tokens:
         print(f"Their tokens are in {path}, and cannot be shown again.")
 
 
-def _confirm(checked: Imported) -> None:
+def _confirmed(run: Callable[[RosterOptions], Imported], options: RosterOptions) -> RosterOptions:
+    try:
+        checked = run(options.model_copy(update={"dry_run": True}))
+    except SomeRowsBad as refusal:
+        print(*refusal.problems, sep="\n")
+        if not typer.confirm(f"Leave these out, and enrol the other {refusal.others:,}?"):
+            raise CommandError("nobody is enrolled") from None
+        return _confirmed(run, options.model_copy(update={"leave_out": True}))
     if checked.new and checked.doubts:
         print(*checked.doubts, sep="\n")
         if not typer.confirm(f"Enrol {len(checked.new):,} all the same?"):
             raise CommandError("nobody is enrolled")
+    return options
+
+
+def _in_short(error: BadTable) -> str:
+    """It lists several problems on lines of their own, and names options as they are typed."""
+    cause = str(error)
+    if len(error.problems) > 1:
+        print(*error.problems, sep="\n", file=sys.stderr)
+        offer = f"; {error.offer}" if isinstance(error, SomeRowsBad) else ""
+        cause = f"{len(error.problems):,} problems; nobody is enrolled{offer}"
+    options = r"(?<=with )\w+_column\b|(?<=use )leave_out$"
+    return re.sub(options, lambda name: "--" + name[0].replace("_", "-"), cause)
 
 
 def _save(path: Path, imported: Imported) -> None:

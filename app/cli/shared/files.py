@@ -23,6 +23,9 @@ class TableFormat(NamedTuple):
     encoding: Annotated[str | None, _if_ambiguous("Its encoding, such as cp1251.")] = None
     decimal: Annotated[DecimalMark | None, _if_ambiguous("Its decimal mark.")] = None
     sheet: Annotated[str | None, _if_ambiguous("The sheet's name.")] = None
+    missing: Annotated[
+        list[str] | None, _if_ambiguous("A code for a missing value, such as -99. Repeat for more.")
+    ] = None
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from app.analysis.long_table import Roles
+from app.analysis.long_table import ROW_ORDER, Roles
 
 _EXPORT = Roles()
 
@@ -24,9 +24,9 @@ class Columns(NamedTuple):
         _EXPORT.probability
     )
     available: Annotated[str | None, _column("Without one, every row is available.")] = None
-    point: Annotated[str | None, _column("The decision point's number. Else the rows' order.")] = (
-        None
-    )
+    point: Annotated[str | None, _column(f"The decision point's number, or {ROW_ORDER}.")] = None
+    day: Annotated[str | None, _column("The participant's day, or its date.")] = None
+    time_of_day: Annotated[str | None, _column("The point's name within that day.")] = None
 
 
 def columns_used(served: Mapping[str, str]) -> str:

@@ -10,7 +10,8 @@ from app.service.access.callers import Permission
 from app.service.participants import roster_file
 from app.service.participants.enrolment import NewParticipant, doubts_about, enrol
 from app.service.participants.roster import import_roster
-from app.tabular.problems import BadTable, UnclearColumn
+from app.service.participants.roster_columns import NO_COLUMN, RosterOptions
+from app.tabular.problems import BadTable, SomeRowsBad, UnclearColumn, UnusedColumns
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import parse
 from app.web.bodies import TooLarge
@@ -23,9 +24,8 @@ router = APIRouter()
 Uploader = Annotated[
     StudyVisit, in_study(Permission.COORDINATE, roster_file.MAX_ROSTER_BYTES * 3 // 2)
 ]
-_STATED = [
-    name for name in roster_file.RosterOptions.model_fields if name not in ("dry_run", "reason")
-]
+_STATED = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
+_LISTS = ("ignore_column", "missing")  # a line for each
 _CHOICES_SHOWN = 300
 
 
@@ -56,15 +56,21 @@ def upload_roster(visit: Uploader) -> Response:
     form, content = visit.form, _content(visit)
     stated, confirmed = form.only(*_STATED), "checked" in form.fields and "again" not in form.fields
     held = base64.urlsafe_b64encode(content).decode()
-    page = {"stated": stated, "file": held, "no_column": roster_file.NO_COLUMN}
-    options = parse(roster_file.RosterOptions, {**stated, "dry_run": True})
+    page = {"stated": stated, "file": held, "no_column": NO_COLUMN}
+    lists = {name: stated[name].splitlines() for name in _LISTS if name in stated}
+    options = parse(RosterOptions, {**stated, **lists, "dry_run": True}, strict=False)
     try:
         found = import_roster(*visit.acting, content, options)
         if confirmed and found.new and ("sure" in form.fields or not found.doubts):
             options = options.model_copy(update={"dry_run": False})
             found = import_roster(*visit.acting, content, options)
     except BadTable as refusal:
-        problem = {"refusal": refusal, "is_unclear": isinstance(refusal, UnclearColumn)}
+        problem = {
+            "refusal": refusal,
+            "is_unclear": isinstance(refusal, UnclearColumn | UnusedColumns),
+            "unused": refusal.headings if isinstance(refusal, UnusedColumns) else None,
+            "others": refusal.others if isinstance(refusal, SomeRowsBad) else None,
+        }
         choices = _choices(content, options)
         return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)
     if found.tokens:
@@ -85,7 +91,7 @@ def _content(visit: StudyVisit) -> bytes:
     return content
 
 
-def _choices(content: bytes, options: roster_file.RosterOptions) -> list[tuple[str, str]]:
+def _choices(content: bytes, options: RosterOptions) -> list[tuple[str, str]]:
     """For a picker: each heading, and how to show it."""
     found = list(roster_file.headings_of(content, options).items())[:_CHOICES_SHOWN]
     return [(name, f"{name} ({below[:40]})" if below else name) for name, below in found]

@@ -12,7 +12,7 @@ from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.access.senders import Sender
-from app.service.decisions.rewards import NewReward, submit_reward
+from app.service.decisions.rewards import NewReward, retract_rewards, submit_reward
 from app.service.participants import changes, erasure
 from app.service.participants.amending import Amend
 from app.service.participants.lookups import describe_participant, get_participant
@@ -21,13 +21,26 @@ from app.trial.errors import Invalid, NotFound
 from app.trial.fields import Identifier, Input, parse
 from app.trial.participants.changes import Status
 from app.trial.protocol.declaring import MAX_DAYS
+from app.trial.wording import words
 from app.web.templating import differences
 
 router = APIRouter()
 
 
+_LATE_DATA = (
+    "They agree that late rewards, outcomes and deliveries of earlier points are still taken"
+)
+
+_Day = Annotated[int, pydantic.Field(ge=1, le=MAX_DAYS)]
+
+
+class _Days(Input):
+    first_day: _Day
+    last_day: _Day
+
+
 class _Point(Input):
-    day: Annotated[int, pydantic.Field(ge=1, le=MAX_DAYS)]
+    day: _Day
     time_of_day: str
 
 
@@ -35,7 +48,7 @@ def _change(
     kind: type[changes.Justified], *names: str
 ) -> Callable[[StudyVisit, Participant], None]:
     def run(visit: StudyVisit, one: Participant) -> None:
-        asked = parse(kind, visit.form.only(*names) | {"reason": visit.form.reason()})
+        asked = parse(kind, visit.form.only(*names) | {"reason": visit.form.reason()}, strict=False)
         changes.change_participant(*visit.acting, one.id, asked)
 
     return run
@@ -81,7 +94,11 @@ def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
     return [
         Field("Day", "day", type="number", required=True, hint="Of the decision that it followed."),
         Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
-        Field("Reward", "reward", type="number", required=True, hint=limits),
+        Field("Reward", "reward", type="number", required=not protocol.outcomes, hint=limits),
+        *(
+            Field(words(name).capitalize(), f"outcome:{name}", type="number", hint=f"From {own}.")
+            for name, own in protocol.outcomes.items()
+        ),
     ]
 
 
@@ -89,6 +106,7 @@ def _correct_reward(visit: StudyVisit, one: Participant) -> None:
     point = parse(_Point, visit.form.only("day", "time_of_day"), strict=False)
     index = visit.study.rules.schedule.point_at(point.day, point.time_of_day).index
     given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
+    given["outcomes"] = visit.form.group("outcome:")
     sender = Sender(
         None, "", ParticipantKey(one.study_id, one.id), Permission.COORDINATE, visit.caller
     )
@@ -96,6 +114,15 @@ def _correct_reward(visit: StudyVisit, one: Participant) -> None:
         submit_reward(visit.runtime, sender, index, parse(NewReward, given, strict=False))
     except NotFound as refusal:
         raise Invalid(refusal.code, "there was no decision on that day at that time") from None
+
+
+def _retract(visit: StudyVisit, one: Participant) -> None:
+    days = parse(_Days, visit.form.only("first_day", "last_day"), strict=False)
+    each = len(visit.study.protocol.times_of_day)
+    points = range((days.first_day - 1) * each + 1, days.last_day * each + 1)
+    key = ParticipantKey(one.study_id, one.id)
+    if not retract_rewards(visit.runtime, visit.actor, key, points, visit.form.reason()):
+        raise Invalid("invalid_input", "they have no reward on those days")
 
 
 def _erase(visit: StudyVisit, one: Participant) -> None:
@@ -149,6 +176,19 @@ CHORES: dict[str, Chore[Participant]] = {
         lambda one: not one.erased,
         _reward_fields,
     ),
+    "retract": Chore(
+        "Retract rewards",
+        Permission.COORDINATE,
+        "This is for rewards that are not real, as from a watch that was not worn. Those of these "
+        "days count as missing, and the next update unlearns them. The old values stay in the "
+        "history, and a correction brings one back.",
+        _retract,
+        lambda one: not one.erased,
+        lambda _visit, _one: [
+            Field("From their day", "first_day", type="number", required=True),
+            Field("To their day", "last_day", type="number", required=True, hint="It is included."),
+        ],
+    ),
     "exclude": Chore(
         "Exclude",
         Permission.COORDINATE,
@@ -167,10 +207,11 @@ CHORES: dict[str, Chore[Participant]] = {
     "withdraw": Chore(
         "Withdraw",
         Permission.COORDINATE,
-        "They get no more messages, and nothing new is taken from them. What is recorded stays, "
-        "and is learned from. It can be undone.",
-        _change(changes.Withdraw),
+        "They get no more messages, and nothing new is taken from them unless you tick the box. "
+        "What is recorded stays, and is learned from. It can be undone.",
+        _change(changes.Withdraw, "accept_late_data"),
         lambda one: one.status != "withdrawn",
+        lambda _visit, _one: [Field(_LATE_DATA, "accept_late_data", type="tick")],
         is_grave=True,
     ),
     "reinstate": Chore(

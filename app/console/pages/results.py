@@ -38,7 +38,8 @@ def report_page(visit: Follower) -> Response:
 @router.post(STUDY + "/report")
 def make_report(visit: Follower) -> Response:
     closed, reason = "closed" in visit.form.fields, visit.form.optional_reason()
-    response = board_response(board_report(*visit.acting, closed, reason))
+    by = visit.form.fields.get("by")
+    response = board_response(board_report(*visit.acting, closed, reason, by))
     if "download" in visit.form.fields:
         response.headers.update(attachment(f"{'closed' if closed else 'open'}-report.html"))
     return response

@@ -4,7 +4,7 @@ from app.console.rendering import address, redirect
 from app.console.visits import STUDY, Follower, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
-from app.service.monitoring.overview import overview
+from app.service.monitoring.overview import by_attribute, overview
 from app.service.monitoring.settings import get_monitoring
 from app.service.studies import lookups
 from app.service.studies.answers import Study
@@ -26,10 +26,11 @@ def study_list(visit: SignedIn) -> Response:
 
 
 @router.get(STUDY)
-def study_overview(visit: Follower) -> Response:
+def study_overview(visit: Follower, by: str = "") -> Response:
     view = overview(*visit.acting)
     alerts = get_monitoring(visit.runtime, visit.study)
-    return visit.page("overview.html", view=view, alerts=alerts)
+    groups = by_attribute(*visit.acting, by) if by else None
+    return visit.page("overview.html", view=view, alerts=alerts, groups=groups)
 
 
 @router.get(STUDY + "/protocol")

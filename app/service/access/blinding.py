@@ -16,11 +16,11 @@ from app.store.monitoring.incidents import Incident
 from app.store.monitoring.summaries import TimelinePoint
 from app.trial.protocol.describing import open_to_the_blinded
 
-_POINT_FIELDS = ("index", "day", "time_of_day", "date", "status", "report", "reward")
+_POINT_FIELDS = ("index", "day", "time_of_day", "date", "status", "report", "reward", "outcomes")
 _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
-    "restored", "disk_low", "disk_full", "database_failed",
+    "restored", "disk_low", "disk_full", "database_failed", "stuck_reward", "extra_fields",
 )  # fmt: skip
 
 

@@ -7,12 +7,14 @@ from datetime import date
 from sqlalchemy import Connection, RowMapping
 
 from app.postgres.engines import snapshot
+from app.service.participants.corrections import corrected_by
 from app.service.runtime import Runtime, Study
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.tabular.writer import csv_line
 from app.trial.protocol.keys import Protocol
+from app.trial.states.state_rules import Category
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
@@ -28,7 +30,7 @@ _COLUMNS = {
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
     "action": "1 if a message was assigned; 0 where available is 0.",
-    "reward": "The outcome of this point, as last corrected. Empty if there was none.",
+    "reward": "The outcome of this point, as last corrected. Empty if none, or retracted.",
     "engineered_reward": "The reward less the action's assumed cost, as the policy learned it.",
     "dosage": "A weighted average of the six actions before this point.",
     "policy": "rebandit, blr or fixed, by the decision's protocol version or else the latest.",
@@ -58,7 +60,7 @@ _WEAR_COLUMNS = {
 }
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
-    "after", "details",
+    "after", "details", "old_values", "new_values",
 )  # fmt: skip
 
 
@@ -75,11 +77,13 @@ def export(
 
 
 def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
-    """CSV, in pieces: a row for each change to the study or to anyone in it."""
+    """CSV, in pieces: a row for each change to the study or to anyone in it, corrections too."""
     with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
         yield csv_line(_CHANGE_COLUMNS)
-        for change in staff_actions.changes(db, study.id):
-            row = vars(change) | {"participant_id": change.subject}
+        for change in staff_actions.changes_and_corrections(db, study.id):
+            old, new, _, at = corrected_by(db, change)
+            row = vars(change) | {"old_values": old or None, "new_values": new or None}
+            row |= {"participant_id": change.subject, "changed_at": change.changed_at or at}
             yield csv_line(_cell(row[name]) for name in _CHANGE_COLUMNS)
 
 
@@ -100,6 +104,7 @@ def column_meanings(study: Study) -> dict[str, str]:
     for name, rule in study.protocol.state.items():
         allowed = study.protocol.range_of(name)
         limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
+        limits = f"which is {rule}" if isinstance(rule, Category) else limits
         add(name, "state_", f"The state at the decision, {limits}: {rule.meaning()}.")
     for name, meaning in _LATER_COLUMNS.items():
         add(name, "rebandit_", meaning)
@@ -107,6 +112,11 @@ def column_meanings(study: Study) -> dict[str, str]:
         add(f"{name}_sent", "rebandit_", f"{name} as it was sent, before clipping or a default.")
     for name, meaning in _WEAR_COLUMNS.items() if study.protocol.wear else ():
         add(name, "rebandit_", meaning)
+    for name in _sent_states(study.protocol):
+        add(f"{name}_closing", "rebandit_", f"At the last point: {name} in the closing report.")
+    for name, allowed in study.protocol.outcomes.items():
+        meaning = f"A further outcome of this point, from {allowed}{latest}, as last corrected."
+        add(f"outcome_{name}", "rebandit_", meaning)
     return meanings
 
 
@@ -126,18 +136,18 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
         numbers = {who: number for number, who in enumerate(shown, start=before + 1)}
         before += len(numbers)
         lines = []
-        for point in snapshots.points_in(db, ids):
+        for point in snapshots.points_in(db, ids, study.protocol.last_index):
             if number := numbers.get(point["participant_id"]):
                 version = point["protocol_version"] or study.protocol_version
-                protocol = runtime.study_in(db, study.id, version).protocol
-                lines.append(csv_line(_cells(protocol, point, number)))
+                policy = runtime.study_in(db, study.id, version).protocol.policy
+                lines.append(csv_line(_cells(study.protocol, point, number, policy)))
         yield "".join(lines)
 
 
-def _cells(protocol: Protocol, point: RowMapping, number: int) -> Iterable[object]:
+def _cells(protocol: Protocol, point: RowMapping, number: int, policy: str) -> Iterable[object]:
     row = dict(point) | {
         "participant_number": number,
-        "policy": protocol.policy,
+        "policy": policy,
         **{name: point[name] or 0 for name in ("available", "probability", "action")},
     }
     yield from (_cell(row[name]) for name in _COLUMNS)
@@ -145,6 +155,8 @@ def _cells(protocol: Protocol, point: RowMapping, number: int) -> Iterable[objec
     yield from (row[name] for name in _LATER_COLUMNS)
     yield from ((point["state_sent"] or {}).get(name) for name in _sent_states(protocol))
     yield from (row[name] for name in _WEAR_COLUMNS if protocol.wear)
+    yield from ((point["state_closing"] or {}).get(name) for name in _sent_states(protocol))
+    yield from ((point["outcomes"] or {}).get(name) for name in protocol.outcomes)
 
 
 def _cell(value: object) -> object:

@@ -8,6 +8,7 @@ from pydantic import Field
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
 from app.service.answers import Answer
+from app.service.participants.corrections import corrected_by
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
@@ -36,6 +37,8 @@ class Change(Answer):
     details: dict[str, Any] | None = Field(
         description="An amendment's keys; an erasure's counts; a restore's times."
     )
+    old_values: dict[str, float | str | None] = Field(description="Of the attributes it changed.")
+    new_values: dict[str, float | str | None]
     changed_at: datetime = Field(description="On the study's clock.")
     recorded_at: datetime
 
@@ -64,5 +67,8 @@ def list_changes(
     """To one participant, or else to the study and everyone in it."""
     if participant_id is not None:
         get_participant(runtime, study, participant_id)
-    found = runtime.read(staff_actions.page_of_changes, study.id, request, participant_id)
-    return found.map(lambda row: Change.of(blinding.change(actor, Entry(**row))))
+    with runtime.requests.connect() as db:
+        found = staff_actions.page_of_changes(db, study.id, request, participant_id)
+        return found.map(lambda row: Entry(**row)).map(
+            lambda one: Change.of(blinding.change(actor, one), **corrected_by(db, one)._asdict())
+        )

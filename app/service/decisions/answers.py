@@ -30,7 +30,9 @@ class Decision(Point):
     message_probability: float | None = Field(description="Of that kind, given a message.")
     seed: int
     policy_version: int | None = Field(description="Null if the policy could not be read.")
-    state: dict[str, int | float] = Field(description="As used. Unavailable, it may lack values.")
+    state: dict[str, int | float | str] = Field(
+        description="As used. Unavailable, it may lack values."
+    )
     protocol_version: int
     available: bool = Field(description="If false, nothing was randomised.")
     unavailable_reason: _Reason | None = Field(
@@ -43,17 +45,28 @@ class Decision(Point):
 
 class _RewardValue(Answer):
     index: int
-    reward: float = Field(description="As it is learned from.")
-    reward_sent: float = Field(description="Before any clipping.")
+    reward: float | None = Field(description="As it is learned from. Null if it is retracted.")
+    reward_sent: float | None = Field(description="Before any clipping.")
     revision: int = Field(description="0 for the first value; then its corrections.")
 
 
 class Reward(_RewardValue):
+    outcomes: dict[str, float] = Field(description="Those that were sent, as they now stand.")
     notes: list[str]
 
 
 class RewardRevision(_RewardValue):
     received_at: datetime | None = Field(description="Null if the next report brought it.")
+    corrected_by: str | None
+    reason: str | None
+
+
+class OutcomeRevision(Answer):
+    name: str
+    value: float | None = Field(description="Null for a retraction.")
+    value_sent: float | None = Field(description="Before any clipping.")
+    revision: int
+    received_at: datetime
     corrected_by: str | None
     reason: str | None
 
@@ -94,3 +107,5 @@ class DecisionRecord(Decision):
 class DecisionTrace(DecisionRecord):
     deliveries: list[Delivery]
     rewards: list[RewardRevision] = Field(description="The first reward, and each correction.")
+    outcomes: dict[str, float] = Field(description="The further outcomes, as last corrected.")
+    outcome_revisions: list[OutcomeRevision]

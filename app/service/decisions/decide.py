@@ -12,7 +12,7 @@ from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locking import Locked
 from app.service.runtime import Runtime, Stored, Study
-from app.store.decisions import records, traces
+from app.store.decisions import traces
 from app.store.decisions.records import StoredDecision, StoredReport
 from app.store.learning import beliefs
 from app.store.monitoring import incidents
@@ -39,14 +39,15 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         earlier = reports.repeated_report(db, participant, sent)
         if earlier and sent.point.index in history.actions:
             return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
-        report, reward = (earlier, None) if earlier else reports.take_report(participant, sent)
+        report, taken = (
+            (earlier, reports.Taken()) if earlier else reports.take_report(db, participant, sent)
+        )
         reason = _why_unavailable(participant, sent.point, new.available)
         belief = _read_belief(db, participant)
         decision = _randomise(participant, sent, new.available, reason, belief)
         if decision.fallback:
             _record_fallback(db, study, decision.policy_version)
-        new_report = None if earlier else report
-        records.add(db, study.seed, participant.key, history.spread, new_report, reward, decision)
+        reports.store(db, participant, taken, decision)
     return Stored(reports.answer_of(decision, report), created=True)
 
 

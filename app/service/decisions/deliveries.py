@@ -36,7 +36,7 @@ def record_delivery(
         for earlier in events:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
                 return Stored(Delivery.of(earlier), created=False)
-        participant.check_taking_records()
+        participant.check_taking_records(is_late=True)
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
         known_as_none = decision.action == 0 and decision.unavailable_reason != "lost"

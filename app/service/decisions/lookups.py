@@ -1,7 +1,13 @@
 """Read decisions, with all that belongs to them."""
 
 from app.postgres.paging import Page, PageRequest
-from app.service.decisions.answers import DecisionRecord, DecisionTrace, RewardRevision
+from app.service.decisions.answers import (
+    DecisionRecord,
+    DecisionTrace,
+    OutcomeRevision,
+    RewardRevision,
+)
+from app.service.decisions.outcomes import in_force
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.decisions import traces
@@ -23,8 +29,13 @@ def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int
         rewards = [
             RewardRevision.of(r, reward_sent=r.as_sent) for r in traces.rewards_of(db, key, index)
         ]
+        further = traces.outcomes_of(db, key, index)
         return DecisionTrace.of(
-            trace, deliveries=traces.deliveries_of(db, key, index), rewards=rewards
+            trace,
+            deliveries=traces.deliveries_of(db, key, index),
+            rewards=rewards,
+            outcomes=in_force(further),
+            outcome_revisions=[OutcomeRevision.of(one, value_sent=one.as_sent) for one in further],
         )
 
 

@@ -1,22 +1,25 @@
 """Record a report and the reward that it carries. A point has one report, for ever."""
 
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
-from app.service.decisions import answers
+from app.service.decisions import answers, outcomes
 from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Stored
 from app.store.decisions import records, traces
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
+from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
+from app.store.monitoring import incidents
 from app.trial.fields import Input, Whole
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
-from app.trial.protocol.keys import DESIGNS
+from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.calendar import Point
 from app.trial.states.custom import CustomReport
@@ -41,6 +44,14 @@ class Submission(NamedTuple):
     report: Report
 
 
+class Taken(NamedTuple):
+    """What there is to store of a report."""
+
+    report: StoredReport | None = None
+    reward: StoredReward | None = None
+    outcomes: Sequence[StoredOutcome] = ()
+
+
 def receive(
     runtime: Runtime, db: Connection, sender: Sender, new: NewReport
 ) -> tuple[Locked, Submission]:
@@ -48,7 +59,7 @@ def receive(
     key, _ = sender.admit(runtime, db)
     rules = runtime.study_in(db, key.study_id, version=1).rules  # all versions read it alike
     point = rules.schedule.point_at(new.day, new.time_of_day)
-    sent = Submission(point, as_jsonb(new.report), rules.protocol.read_report(new.report))
+    sent = Submission(point, as_jsonb(new.report), ranges.read_strictly(rules.protocol, new.report))
     return lock(runtime, db, key, point.index), sent
 
 
@@ -58,34 +69,44 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
         participant, sent = receive(runtime, db, sender, new)
         if stored := repeated_report(db, participant, sent):
             return Stored(answers.Report.of(stored), created=False)
-        report, reward = take_report(participant, sent)
-        participant.check_taking_records()
+        report, taken = take_report(db, participant, sent)
         follows_a_decision = sent.point.index - 1 in participant.history.actions
+        is_earlier = sent.point.index < participant.standing.last_reported
+        participant.check_taking_records(is_late=follows_a_decision or is_earlier)
         participant.calendar.check_report(sent.point, participant.now, follows_a_decision)
-        spread = participant.history.spread
-        records.add(db, participant.study.seed, participant.key, spread, report, reward)
+        store(db, participant, taken)
     return Stored(answers.Report.of(report), created=True)
 
 
 def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
     """The stored report that it repeats, or None if it is its point's first.
 
-    A repeat is not held to the ranges, which may have been amended since.
+    A repeat is not held to the ranges, which may have been amended since. Its unknown fields, such
+    as a battery level, may differ.
     """
     if not participant.standing.point_reported:
         return None
     protocol = participant.study.protocol
     stored = traces.report(db, participant.key, sent.point.index)
-    if (earlier := protocol.read_report(stored.report)) == sent.report:
+    earlier, both = protocol.read_report(stored.report), (stored.report, sent.as_received)
+    same_outcomes = operator.eq(*(_outcomes_as_sent(protocol, one) for one in both))
+    if earlier == sent.report and same_outcomes:
         return stored
-    ranges.check_report(protocol, sent.report)
+    ranges.check_report(protocol, sent.as_received, sent.report)
     difference = "a different report"
-    only_a_reward = earlier.reward() is not None and not earlier.numbers()
-    if protocol.design == "custom" and (only_a_reward or earlier.reward() != sent.report.reward()):
+    only_a_reward = earlier.reward() is not None and not earlier.given()
+    other_reward = only_a_reward or earlier.reward() != sent.report.reward()
+    if (protocol.design == "custom" and other_reward) or not same_outcomes:
         route = f"/decisions/{sent.point.index - 1}/reward"
-        difference += f". Send a reward that is early, late or revised to {route}"
+        difference += f". Send a reward or outcome that is early, late or revised to {route}"
     decision = traces.decision(db, participant.key, sent.point.index)
     raise conflicting(sent, difference, answer_of(decision, stored) if decision else None)
+
+
+def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[object]:
+    """Unchecked, since an outcome may be newer than the stored report that has its name."""
+    given = report["outcomes"] if isinstance(report.get("outcomes"), dict) else {}
+    return [given.get(name) for name in protocol.outcomes]
 
 
 def conflicting(sent: Submission, difference: str, answer: Decision | None) -> Disagreement:
@@ -98,24 +119,41 @@ def answer_of(decision: StoredDecision, report: StoredReport) -> Decision:
     return Decision.of(decision, notes=report.notes)
 
 
-def take_report(participant: Locked, sent: Submission) -> tuple[StoredReport, StoredReward | None]:
-    """Add it to the participant's history. Returns what to store: it, and its reward if any."""
-    protocol, history = participant.study.protocol, participant.history
-    study_id, who = participant.key
-    position = participant.standing.log_position
+def take_report(
+    db: Connection, participant: Locked, sent: Submission
+) -> tuple[StoredReport, Taken]:
+    """Add it to the participant's history."""
+    protocol, history, index = participant.study.protocol, participant.history, sent.point.index
+    position, sequence = participant.standing.log_position, next(participant.sequence)
+    notes = ranges.check_report(protocol, sent.as_received, sent.report)
+    notes += DESIGNS[protocol.design].doubts(sent.as_received)
+    notes += reward_notes(history, index, sent.report)
+    given = ranges.outcomes_in(protocol, sent.as_received)
+    further, unused = outcomes.from_report(db, participant, index, given)
     report = StoredReport(
-        study_id,
-        who,
+        *participant.key,
         **vars(sent.point),
-        sequence=next(participant.sequence),
+        sequence=sequence,
         report=sent.as_received,
-        notes=[
-            *ranges.check_report(protocol, sent.report),
-            *DESIGNS[protocol.design].doubts(sent.as_received),
-            *reward_notes(history, sent.point.index, sent.report),
-        ],
+        notes=notes + unused,
         received_at=participant.now,
         log_position=position,
     )
-    reward = history.add_report(sent.point.index, sent.report)
-    return report, StoredReward(study_id, who, *reward, position) if reward else None
+    reward = history.add_report(index, sent.report)
+    study_id, who = participant.key
+    stored_reward = StoredReward(study_id, who, *reward, position) if reward else None
+    return report, Taken(report, stored_reward, further)
+
+
+def store(
+    db: Connection, participant: Locked, taken: Taken, decision: StoredDecision | None = None
+) -> None:
+    study, (report, reward, further) = participant.study, taken
+    spread = participant.history.spread
+    records.add(db, study.seed, participant.key, spread, report, reward, decision, further)
+    if report and report.notes:
+        for path in ranges.unknown_fields(study.protocol, report.report):
+            # Told once: if every report counted, all phones would queue for the incident's row.
+            if not incidents.is_known(db, study.id, "extra_fields", evidence := {"field": path}):
+                detail = f"reports have a field {path!r}, which is stored and not used"
+                incidents.record(db, study.id, "extra_fields", detail, evidence=evidence)

@@ -1,66 +1,121 @@
-"""Take a decision's reward at any time, apart from the reports, and correct it."""
+"""Take a decision's reward and outcomes at any time, apart from the reports; and correct them."""
 
 from typing import Self
 
 from pydantic import Field, model_validator
+from sqlalchemy import Connection
 
 from app.service.access.callers import Caller, Forbidden, Permission
 from app.service.access.senders import Sender
 from app.service.decisions.answers import Reward
 from app.service.decisions.lookups import no_decision
+from app.service.decisions.outcomes import in_force, new_outcome
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Stored
 from app.store.audit import staff_actions
+from app.store.audit.staff_actions import Actor
 from app.store.decisions import records, traces
 from app.store.decisions.records import StoredReward
-from app.trial.fields import Input, Prose
+from app.store.participants import ParticipantKey
+from app.trial.fields import Input, Measure, Prose
 from app.trial.protocol import ranges
+from app.trial.states.design import Outcomes
 
 
 class NewReward(Input):
-    reward: float
-    correction: bool = Field(default=False, description="For a backend or staff: replace it.")
+    reward: Measure | None = Field(default=None, description="In a correction, null retracts it.")
+    outcomes: Outcomes = None
+    correction: bool = Field(default=False, description="For a backend or staff: replace them.")
     reason: Prose | None = Field(default=None, description="Required with a correction.")
 
+    @property
+    def values(self) -> dict[str | None, float | None]:
+        """By outcome, and under None the reward. Only a correction means anything by a null."""
+        given = [(None, self.reward)] * ("reward" in self.model_fields_set)
+        both = [*given, *(self.outcomes or {}).items()]
+        return {name: value for name, value in both if self.correction or value is not None}
+
     @model_validator(mode="after")
-    def _justified(self) -> Self:
+    def _is_whole(self) -> Self:
+        if not self.values:
+            raise ValueError("reward: required, or `outcomes`; only a correction takes null")
         if self.correction and self.reason is None:
             raise ValueError("reason: required with a correction")
         return self
 
 
 def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) -> Stored[Reward]:
+    """All that it brings is stored, or nothing."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, caller = sender.admit(runtime, db)
         _check_allowed(caller, new)
         participant = lock(runtime, db, key, index, every_reward=new.correction)
-        study, history = participant.study, participant.history
-        if index not in history.actions:
+        if index not in participant.history.actions:
             raise no_decision(index)
-        earlier = traces.rewards_of(db, key, index)
-        # A late repeat of the first value must not be refused because it was corrected since.
-        for stored in earlier[-1:] if new.correction else reversed(earlier):
-            if stored.as_sent == new.reward:
-                return Stored(_answer(stored), created=False)
-        ranges.check_number(study.protocol, "reward", new.reward, study.protocol.reward)
-        _check_open(participant, index, new, earlier)
+        created = _add(db, participant, index, new, caller.actor)
+        return Stored(_answer(db, participant, index, new), created)
+
+
+def retract_rewards(
+    runtime: Runtime, actor: Actor, key: ParticipantKey, points: range, reason: str
+) -> int:
+    """Those of a stretch of points, at one stroke. Returns how many there were."""
+    retraction = NewReward(reward=None, correction=True, reason=reason)
+    with runtime.requests.begin() as db:
+        participant = lock(runtime, db, key, every_reward=True)
+        rewarded = [index for index in participant.history.rewards if index in points]
+        return sum(_add(db, participant, index, retraction, actor) for index in rewarded)
+
+
+def _add(db: Connection, participant: Locked, index: int, new: NewReward, actor: Actor) -> bool:
+    """False if it only repeats what is stored."""
+    study, key, history = participant.study, participant.key, participant.history
+    earlier = {name: traces.revisions_of(db, key, index, name) for name in new.values}
+    fresh = {
+        name: value for name, value in new.values.items() if not _repeats(new, value, earlier[name])
+    }
+    if not fresh:
+        return False
+    ranges.check_number(study.protocol, "reward", fresh.get(None), study.protocol.reward)
+    named = {name: value for name, value in fresh.items() if name is not None}
+    ranges.check_outcomes(study.protocol, named, "outcomes")
+    for name in fresh:
+        _check_open(participant, index, new, name, earlier[name])
+    by = actor.name if new.correction else None
+    reward = None
+    if None in fresh:
         reward = StoredReward(
-            study.id,
+            key.study_id,
             key.participant_id,
-            *history.add_reward(index, new.reward),
+            *history.add_reward(index, fresh[None]),
             participant.standing.log_position,
-            revision=len(earlier),
+            revision=len(earlier[None]),
             sequence=next(participant.sequence),
             received_at=participant.now,
-            corrected_by=caller.actor.name if new.correction else None,
+            corrected_by=by,
             reason=new.reason,
         )
-        records.add(db, study.seed, key, history.spread, reward=reward)
-        if new.correction:  # without the values, which an erasure must be able to delete
-            details = {"index": index, "revision": reward.revision}
-            staff_actions.log(db, caller.actor, "correct_reward", *key, new.reason, details=details)
-    return Stored(_answer(reward), created=True)
+    further = [
+        new_outcome(participant, index, name, value, len(earlier[name]), by, new.reason)
+        for name, value in named.items()
+    ]
+    records.add(db, study.seed, key, history.spread, reward=reward, further=further)
+    for name in fresh if new.correction else ():
+        # Without the values, which an erasure must be able to delete.
+        details = {"index": index, "revision": len(earlier[name])} | (
+            {"name": name} if name else {}
+        )
+        action = "correct_outcome" if name else "correct_reward"
+        staff_actions.log(db, actor, action, *key, new.reason, details=details)
+    return True
+
+
+def _repeats(new: NewReward, value: float | None, earlier: traces.Revisions) -> bool:
+    """A late repeat of the first value is neither refused nor taken because it was corrected."""
+    if new.correction:
+        return value == (earlier[-1].as_sent if earlier else None)
+    return any(stored.as_sent == value for stored in earlier)
 
 
 def _check_allowed(caller: Caller, new: NewReward) -> None:
@@ -71,21 +126,38 @@ def _check_allowed(caller: Caller, new: NewReward) -> None:
 
 
 def _check_open(
-    participant: Locked, index: int, new: NewReward, earlier: list[StoredReward]
+    participant: Locked, index: int, new: NewReward, name: str | None, earlier: traces.Revisions
 ) -> None:
-    if not earlier:
-        participant.check_taking_records()
-        return
-    participant.standing.study.check_open()  # what is recorded can be corrected after a withdrawal
-    if not new.correction:
+    if earlier and new.correction:  # what is recorded can be corrected after a withdrawal
+        participant.standing.study.check_open()
+    elif not earlier or earlier[-1].as_sent is None:
+        participant.check_taking_records(is_late=True)
+    else:
+        participant.standing.study.check_open()
         detail = (
-            "this decision already has another reward; a backend or staff can replace it, "
-            "with `correction: true` and a `reason`"
+            f"this decision already has another {f'outcome {name}' if name else 'reward'}; a "
+            "backend or staff can replace it, with `correction: true` and a `reason`"
         )
-        raise Disagreement("conflicting_reward", detail, {"index": index, "reward": new.reward})
+        sent = new.model_dump(include={"reward", "outcomes"}, exclude_none=True)
+        raise Disagreement("conflicting_reward", detail, {"index": index, **sent})
 
 
-def _answer(stored: StoredReward) -> Reward:
-    clipped = f"reward: {stored.as_sent:g} is out of range, so it counts as {stored.reward:g}."
-    notes = [] if stored.reward_sent is None else [clipped]
-    return Reward.of(stored, reward_sent=stored.as_sent, notes=notes)
+def _answer(db: Connection, participant: Locked, index: int, new: NewReward) -> Reward:
+    """With the reward that it sent, even if that has been corrected since; or else the newest."""
+    stored = traces.rewards_of(db, participant.key, index)
+    own = [one for one in stored if None in new.values and one.as_sent == new.reward] or stored
+    further = traces.outcomes_of(db, participant.key, index) if new.outcomes else []
+    newest = {f"outcomes.{one.name}": (one.value_sent, one.value) for one in further}
+    clipped = {"reward": (own[-1].reward_sent, own[-1].reward)} | newest if own else newest
+    return Reward(
+        index=index,
+        reward=own[-1].reward if own else None,
+        reward_sent=own[-1].as_sent if own else None,
+        revision=own[-1].revision if own else 0,
+        outcomes={name: v for name, v in in_force(further).items() if name in new.values},
+        notes=[
+            f"{name}: {sent:g} is out of range, so it counts as {used:g}."
+            for name, (sent, used) in clipped.items()
+            if sent is not None
+        ],
+    )

@@ -1,6 +1,7 @@
 """What a study's policy has learned, in terms of messages rather than weights."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -15,9 +16,10 @@ from app.trial.learning.reward_model import Estimate
 from app.trial.participants.history import Situation
 from app.trial.protocol.keys import Protocol
 from app.trial.states.design import State, factors
+from app.trial.states.state_rules import Category, TimeOfDay
 
 _VERSIONS_SHOWN = 60
-_STATES_VARIED = 3
+_MOST_PANELS = 15
 _USUAL_RATE = 0.5  # of messages, at which their wear is shown
 
 
@@ -93,13 +95,20 @@ def _wearing(policy: Policy) -> Wearing | None:
 
 
 def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
-    """The extremes of the first few state values that change the effect; the rest at mid-range."""
-    relevant = {name for term in protocol.advantage for name in factors(term)}
-    varied = [name for name in protocol.state if name in relevant][:_STATES_VARIED]
-    ranges = {name: protocol.range_of(name) for name in protocol.state}
-    middle = {name: (allowed.min + allowed.max) / 2 for name, allowed in ranges.items()}
-    extremes = product(*((ranges[name].min, ranges[name].max) for name in varied))
-    corners = [dict(zip(varied, values, strict=True)) for values in extremes]
+    """The first few states that change the effect, at each extreme or value; the rest typical."""
+    relevant = {protocol.state_of(name) for term in protocol.advantage for name in factors(term)}
+    middle: dict[str, float | str] = {}
+    varied: dict[str, Sequence[float | str]] = {}
+    for name, rule in protocol.state.items():
+        limits = protocol.range_of(name)
+        values = rule.values if isinstance(rule, Category) else (limits.min, limits.max)
+        middle[name] = values[0] if isinstance(rule, Category) else (limits.min + limits.max) / 2
+        panels = math.prod(map(len, varied.values())) * len(values)
+        if name in relevant and (not varied or panels <= _MOST_PANELS):
+            varied[name] = values
+    times = {n: r.name for n, r in protocol.state.items() if isinstance(r, TimeOfDay)}
+    every = (dict(zip(varied, values, strict=True)) for values in product(*varied.values()))
+    corners = [own for own in every if len({times[n] for n in times if own.get(n)}) <= 1]
     midway = _USUAL_RATE, 1.0, _USUAL_RATE, 1.0, _USUAL_RATE  # with all its effects still to come
     return list(corners), [Situation(middle | corner, *midway) for corner in corners]
 

@@ -135,9 +135,10 @@ def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
     def histories() -> Iterator[tuple[Array, Array]]:
         for ids in id_ranges(db, study.id, study.protocol.last_index):
             for own in reward_uses.claim_and_read(db, ids, version, study.model.width):
-                counts.append((own.participant_id, len(own.rewards)))
                 fresh.append(own.fresh)
-                yield own.features, own.rewards
+                if len(own.rewards):  # they may all be retracted
+                    counts.append((own.participant_id, len(own.rewards)))
+                    yield own.features, own.rewards
 
     statistics = summarise(histories(), study.model.width)
     return _Rewards(counts, sum(fresh), statistics)

@@ -11,6 +11,7 @@ from pydantic import Field
 from scipy.special import bdtr, bdtrc
 from sqlalchemy import Connection
 
+from app.service.monitoring.stuck_rewards import stuck
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
@@ -34,6 +35,9 @@ class Thresholds(Input):
     )
     no_rewards_hours: float = Field(
         default=72, ge=1, le=_YEAR_HOURS, description="Hours of decisions without any reward."
+    )
+    stuck_reward_hours: float = Field(
+        default=144, ge=96, le=_YEAR_HOURS, description="Hours in which a reward should vary."
     )
     update_overdue_hours: float = Field(
         default=2, ge=0, le=_YEAR_HOURS, description="Hours that the nightly update may be late."
@@ -108,6 +112,15 @@ def _no_rewards(check: Check) -> Problems:
     return dict.fromkeys(starved, f"decisions have had no reward for {hours:g} hours or more")
 
 
+def _stuck_rewards(check: Check) -> Problems:
+    hours = check.limits.stuck_reward_hours
+    found = stuck(measures.daily_rewards(check.db, **check.last(hours)), hours / 24)
+    return {
+        who: f"each reward of the last {hours:g} hours is {value:g}, while the others' rewards vary"
+        for who, value in found.items()
+    }
+
+
 def _message_rate(check: Check) -> Problems:
     rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
     if not rows:
@@ -176,6 +189,7 @@ MONITORS: dict[str, Callable[[Check], Problems]] = {
     "no_decisions": _no_decisions,
     "silent_participant": _silent,
     "no_rewards": _no_rewards,
+    "stuck_reward": _stuck_rewards,
     "message_rate": _message_rate,
     "probability_out_of_bounds": _out_of_bounds,
     "failed_deliveries": _failed_deliveries,

@@ -8,9 +8,12 @@ from sqlalchemy import Connection
 
 from app.service.access import blinding
 from app.service.monitoring.daily_counts import DailyCounts, daily_counts
+from app.service.monitoring.groups import Groups, check_attribute, grouped
 from app.service.monitoring.incidents import gravest_incidents
+from app.service.participants.corrections import Corrected, corrected_by
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
+from app.store import attributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.learning import jobs, policies
@@ -19,7 +22,8 @@ from app.store.monitoring import participation, summaries
 from app.store.monitoring.incidents import Incident
 from app.store.monitoring.participation import Moment, Order, Phase, Standing
 from app.store.monitoring.summaries import TimelinePoint
-from app.store.participants import Participant
+from app.store.participants import Participant, ParticipantKey
+from app.trial.states.design import State
 
 _INCIDENTS_SHOWN, _ENTRIES_SHOWN = 5, 50
 
@@ -40,6 +44,9 @@ class Story(NamedTuple):
     standing: Standing
     points: list[TimelinePoint]  # the latest first
     actions: list[Entry]
+    corrected: dict[int, Corrected]  # by the number of the entry
+    attributes: State
+    incidents: list[Incident]  # those that are not resolved
 
 
 class Listing(NamedTuple):
@@ -77,6 +84,12 @@ def overview(runtime: Runtime, actor: Actor, study: Study) -> Overview:
     )
 
 
+def by_attribute(runtime: Runtime, actor: Actor, study: Study, name: str) -> Groups:
+    check_attribute(study.protocol, name)
+    with runtime.limits.exports.one(), runtime.jobs.connect() as db:  # it reads everyone
+        return grouped(db, moment_of(runtime, db, study), name, actor.is_blinded)
+
+
 def roster(runtime: Runtime, study: Study, listing: Listing) -> list[Standing]:
     engine = runtime.requests if listing.order == "id" else runtime.jobs  # others read everyone
     with engine.connect() as db:
@@ -92,11 +105,18 @@ def story(
             db, study=study.id, participant=participant_id, before=before, limit=limit
         )
         entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
+        theirs = [
+            blinding.incident(actor, one)
+            for one in summaries.open_incidents_of(db, study.id, participant_id)
+        ]
         return Story(
             participant,
             participation.standing(db, moment_of(runtime, db, study), participant_id),
             [blinding.point(actor, point) for point in points],
             [blinding.change(actor, entry) for entry in entries],
+            {entry.number: corrected_by(db, entry) for entry in entries},
+            attributes.latest(db, ParticipantKey(study.id, participant_id)),
+            [one for one in theirs if one.participant_id],
         )
 
 

@@ -14,12 +14,13 @@ from app.store import attributes
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Actor
 from app.trial.errors import Conflict, Invalid
-from app.trial.fields import ClockTime, Date, Prose, TimeZone
+from app.trial.fields import ClockTime, Date, Prose, StateValue, TimeZone
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.enrolment_notes import calendar_notes
 from app.trial.protocol.ranges import check_attributes
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.zones import zone_notes
+from app.trial.states.design import State
 
 _TOKEN_MAY_SET = {"timezone", "notification_times"}
 
@@ -33,7 +34,7 @@ class Amend(ParticipantChange):
     consent_start_date: Date | None = None
     consent_end_date: Date | None = None
     notification_times: dict[str, ClockTime] | None = None
-    attributes: dict[str, float] = Field(default_factory=dict, description="Those to replace.")
+    attributes: dict[str, StateValue] = Field(default_factory=dict, description="Those to replace.")
     reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
 
     @property
@@ -94,5 +95,5 @@ class Amend(ParticipantChange):
         given = {name: value for name, value in self.given.items() if name != "attributes"}
         return replace(participant.settings, **given)
 
-    def _attributes(self, participant: Locked) -> dict[str, float]:
+    def _attributes(self, participant: Locked) -> State:
         return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}

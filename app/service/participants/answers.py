@@ -20,10 +20,11 @@ class Participant(Answer):
     paused_until: date | None
     excluded: bool
     erased: bool
+    accept_late_data: bool = Field(description="After a withdrawal.")
 
 
 class DescribedParticipant(Participant):
-    attributes: dict[str, float]
+    attributes: dict[str, float | str]
 
 
 class ChangedParticipant(Participant):
@@ -44,6 +45,7 @@ class ParticipantStatus(Answer):
     days: int = Field(description="The last day's number.")
     last_recorded_index: int | None = Field(description="The latest point that has a report.")
     study_status: StudyStatus
+    accept_late_data: bool = Field(description="Though withdrawn, send earlier points' data.")
 
 
 class Token(Answer):

@@ -71,8 +71,12 @@ class Resume(Justified):
 class Withdraw(Justified):
     action = "withdraw"
 
+    accept_late_data: bool = Field(
+        default=False, description="Still take earlier points' rewards, outcomes and deliveries."
+    )
+
     def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        return {"status": "withdrawn"}
+        return {"status": "withdrawn", "accept_late_data": self.accept_late_data}
 
 
 class Reinstate(Justified):
@@ -85,7 +89,8 @@ class Reinstate(Justified):
             return {}
         was_paused = staff_actions.last_of(db, *participant.key, "pause", "resume") == "pause"
         paused = replace(participant.settings, status="paused").as_of(participant.now)
-        return {"status": "paused"} if was_paused and paused.status == "paused" else _ACTIVE
+        status = {"status": "paused"} if was_paused and paused.status == "paused" else _ACTIVE
+        return {**status, "accept_late_data": False}
 
 
 class Exclude(Justified):

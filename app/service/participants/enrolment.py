@@ -17,10 +17,19 @@ from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
 from app.trial.errors import Conflict, Invalid
-from app.trial.fields import ClockTime, Date, Identifier, Input, OptionalReason, TimeZone
+from app.trial.fields import (
+    ClockTime,
+    Date,
+    Identifier,
+    Input,
+    OptionalReason,
+    StateValue,
+    TimeZone,
+)
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.enrolment_notes import calendar_notes, lookalike_note, plain_id
 from app.trial.protocol.ranges import check_attributes
+from app.trial.states.design import State
 
 UNKNOWN_TO_SERVER = "PostgreSQL does not know this name; use a nearby city's"
 
@@ -35,7 +44,7 @@ class NewParticipant(Input):
         default=None, description="By time of day. Kept for the record; the app does the timing."
     )
     excluded: bool = Field(default=False, description="A test phone, say: never learned from.")
-    attributes: dict[str, float] = Field(
+    attributes: dict[str, StateValue] = Field(
         default_factory=dict, description='For the states that have `from = "attribute"`.'
     )
     reason: OptionalReason = None
@@ -85,7 +94,7 @@ def new_participant(study: Study, stored: StoredStudy, now: datetime, **given: A
 
 
 def add_all(
-    db: Connection, study: Study, new: Sequence[Participant], values: Sequence[dict[str, float]]
+    db: Connection, study: Study, new: Sequence[Participant], values: Sequence[State]
 ) -> bool:
     """With their attributes. False if an id is taken, and the caller must then roll back."""
     if participants.add(db, study.seed, new) != len(new):

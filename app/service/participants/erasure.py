@@ -28,7 +28,7 @@ class Erase(Justified):
     def wanted(self, db: Connection, participant: Locked) -> Wanted:
         if self.confirm != participant.key.participant_id:
             raise Invalid("invalid_input", "confirm: must be the participant's id")
-        return {"status": "withdrawn", "excluded": True, "erased": True}
+        return {"status": "withdrawn", "excluded": True, "erased": True, "accept_late_data": False}
 
 
 def erase(

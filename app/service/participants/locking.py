@@ -35,9 +35,9 @@ class Locked(NamedTuple):
     def calendar(self) -> Calendar:
         return self.settings.calendar(self.study.rules.schedule)
 
-    def check_taking_records(self) -> None:
+    def check_taking_records(self, is_late: bool = False) -> None:
         self.standing.study.check_open()
-        self.settings.check_not_withdrawn()
+        self.settings.check_takes_data(is_late)
 
 
 def lock(
@@ -59,7 +59,8 @@ def lock(
 
 def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing) -> Locked:
     actions = dict(zip(found.decided, found.actions, strict=True))
-    rewards = dict(sorted(zip(found.rewarded, found.rewards, strict=True)))
-    history = History(study.protocol, actions, rewards, found.spread)
+    newest = dict(zip(found.rewarded, found.rewards, strict=True))
+    rewards = {at: reward for at in sorted(newest) if (reward := newest[at]) is not None}
+    history = History(study.protocol, actions, rewards, found.spread, newest.keys() - rewards)
     now = runtime.now_in(found)
     return Locked(key, study, found, now, history, count(found.last_sequence + 1))

@@ -1,4 +1,4 @@
-"""Enrol a whole roster: every row, or none."""
+"""Enrol a whole roster: every row or none, unless the user leaves out those with a problem."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
@@ -12,16 +12,28 @@ from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
 from app.service.participants.enrolment import UNKNOWN_TO_SERVER, add_all, new_participant, notes_on
-from app.service.participants.roster_file import Entry, Roster, RosterOptions, read_roster
+from app.service.participants.roster_columns import RosterOptions
+from app.service.participants.roster_file import Entry, Roster, read_roster
 from app.service.runtime import Runtime, Study
 from app.store import participants, studies
 from app.store.audit import roster_reasons, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
+from app.tabular.problems import BadTable, CellProblem, SomeRowsBad
 from app.tabular.writer import csv_line
 from app.trial.errors import Conflict
 
 _DOUBTS_SHOWN = 20
+
+
+class LeftOut(NamedTuple):
+    id: str | None  # None if the row has none that can be read
+    row: int
+    column: str | None
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.id or 'No id'}, {CellProblem(*self[1:])}"
 
 
 class Imported(NamedTuple):
@@ -30,6 +42,7 @@ class Imported(NamedTuple):
     tokens: dict[str, str]
     doubts: list[str]  # likely mistakes
     sources: list[str]  # which column gave what
+    left_out: list[LeftOut]
 
     @property
     def notes(self) -> list[str]:
@@ -52,15 +65,18 @@ def import_roster(
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         stored, now = studies.get(db, study.id), runtime.study_time(db, study)
         stored.check_open()
-        new = _not_yet_enrolled(db, study, roster)
-        roster.table.raise_problems()
+        unknown = _not_yet_enrolled(db, study, roster)
+        left_out = _left_out(roster, options.leave_out)
+        faulty = {one.id for one in left_out}
+        sound = sum(entry.id not in faulty for entry in roster.entries)
+        new = [entry for entry in unknown if entry.id not in faulty]
         enrolled = partial(new_participant, study, stored, now)
         people = [
             enrolled(id=e.id, start_date=e.start_date, timezone=e.timezone, **e.settings)
             for e in new
         ]
         doubts = chain(roster.doubts, (f"{who}: {n}" for who, n in notes_on(db, study, people)))
-        imported = Imported(new, len(roster.entries) - len(new), {}, _first(doubts), roster.sources)
+        imported = Imported(new, sound - len(new), {}, _first(doubts), roster.sources, left_out)
         if options.dry_run or not new:
             return imported
         if not add_all(db, study, people, [entry.attributes for entry in new]):
@@ -90,6 +106,21 @@ def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[Non
     return locked_transaction(db, f"roster {study_id}", wait=True)
 
 
+def _left_out(roster: Roster, is_allowed: bool) -> list[LeftOut]:
+    """Where that is not allowed, the refusal offers it."""
+    try:
+        roster.table.raise_problems()
+    except BadTable as refusal:
+        found = [LeftOut(roster.ids.get(problem.row), *problem) for problem in refusal.problems]
+        others = len({entry.id for entry in roster.entries} - {one.id for one in found})
+        if not others:
+            raise
+        if not is_allowed:
+            raise SomeRowsBad(refusal, others) from None
+        return found
+    return []
+
+
 def _first(doubts: Iterator[str]) -> list[str]:
     shown, more = list(islice(doubts, _DOUBTS_SHOWN)), sum(1 for _ in doubts)
     return [*shown, f"There are {more:,} more notes like these."] if more else shown
@@ -98,7 +129,12 @@ def _first(doubts: Iterator[str]) -> list[str]:
 def _not_yet_enrolled(db: Connection, study: Study, roster: Roster) -> list[Entry]:
     """It adds to the roster's problems and doubts what contradicts those who are enrolled."""
     table, entries = roster.table, roster.entries
-    enrolled = participants.among(db, study.id, [entry.id for entry in entries])
+    # An earlier import may have kept the decimals of an id such as 101.00.
+    written = table.labels("id")
+    ids = {text for entry in entries for text in (entry.id, written[entry.position])}
+    enrolled = participants.among(db, study.id, list(ids))
+    for entry in entries:
+        entry.id = written[entry.position] if written[entry.position] in enrolled else entry.id
     zones = {entry.timezone for entry in entries}
     unknown = {zone for zone in zones if not participants.knows_time_zone(db, zone)}
     differing = [e for e in entries if _calendar(enrolled.get(e.id, e)) != _calendar(e)]

@@ -8,63 +8,35 @@ from datetime import date
 from functools import cache
 from typing import Any
 
-from pydantic import Field
-
+from app.service.participants.roster_columns import (
+    RosterOptions,
+    check_unused,
+    column_for,
+    columns_of,
+)
 from app.tabular.dates import DateOrder, clock_time
 from app.tabular.grids import Cell
-from app.tabular.header import Column, key
-from app.tabular.numbers import DecimalMark
 from app.tabular.problems import UnclearColumn, quoted
-from app.tabular.reader import Stated, TableFile, read_table
+from app.tabular.reader import TableFile, read_table
 from app.tabular.table import Table, is_missing
 from app.trial.errors import Invalid
 from app.trial.fields import (
     Date,
     Identifier,
-    Input,
-    Label,
-    OptionalReason,
     Prose,
     TimeZone,
     parse_value,
 )
 from app.trial.protocol.keys import Protocol
-from app.trial.protocol.ranges import check_number
+from app.trial.protocol.ranges import check_state
 from app.trial.schedule.zones import spell_time_zone
+from app.trial.states.design import State
+from app.trial.states.state_rules import Category
 
 MAX_ROSTER_BYTES = 20 * 1024 * 1024
 MAX_ROSTER_ROWS = 200_000
-NO_COLUMN = "(none)"
-
-_USUAL = {
-    "id": (
-        "record id", "record", "participant id", "participant", "participant code", "subject",
-        "subject id", "study id", "study code", "user id", "pid", "usubjid",
-    ),
-    "start_date": ("start", "study start", "study start date", "first day", "day 1", "day 1 date"),
-    "timezone": ("tz", "zone", "iana time zone", "participant time zone", "time zone name"),
-    "consent_start_date": ("consent start", "consent begins", "consent from"),
-    "consent_end_date": ("consent end", "consent ends", "consent until", "consent expires"),
-    "excluded": ("exclude",),
-    "notification_times": (),
-    "reason": (),
-}  # fmt: skip
 _DATES = ("start_date", "consent_start_date", "consent_end_date")
-_EVENT_HEADINGS = {"redcapeventname", "eventname", "redcaprepeatinstance", "repeatinstance"}
-_SUSPECT = re.compile("zone|consent.*(date|end|start)")  # in a heading that is ignored
 _NAMED_AT_MOST = 20
-
-
-class RosterOptions(Input):
-    dry_run: bool = False
-    id_column: Label | None = Field(default=None, description="If its heading is unusual.")
-    start_date_column: Label | None = None
-    timezone_column: Label | None = Field(default=None, description=f"`{NO_COLUMN}` reads none.")
-    date_order: DateOrder | None = None
-    encoding: Label | None = None
-    sheet: Label | None = None
-    decimal: DecimalMark | None = None
-    reason: OptionalReason = None
 
 
 @dataclass(slots=True)
@@ -76,68 +48,47 @@ class Entry:
     start_date: date
     timezone: str
     settings: dict[str, Any]  # the other fields of an enrolment that were given
-    attributes: dict[str, float]
+    attributes: State
     reason: str | None
 
 
 @dataclass
 class Roster:
     table: Table  # with the problems so far
+    ids: dict[int, str | None]  # by row
+    sources: list[str]  # sentences on which column gave what
     entries: list[Entry] = field(default_factory=list)  # the sound ones
     doubts: list[str] = field(default_factory=list)  # likely mistakes
-    sources: list[str] = field(default_factory=list)  # sentences on which column gave what
 
 
 def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> Roster:
-    stated = Stated(options.encoding, options.decimal, options.sheet)
-    table = read_table(content, *_columns(protocol, options), stated, MAX_ROSTER_ROWS)
-    ids = _checked(table, "id", Identifier, table.exact_texts("id"))
-    roster = Roster(table, sources=_sources(table, protocol))
+    table = read_table(content, *columns_of(protocol, options), options.stated, MAX_ROSTER_ROWS)
+    check_unused(table, options)
+    written = table.exact_texts("id")
+    ids = _checked(table, "id", Identifier, list(table.whole_ids(written)))
+    roster = Roster(table, dict(zip(table.rows, ids, strict=True)), _sources(table, protocol))
     fields = _fields(table, protocol, options.date_order)
-    faulty_rows = {problem.row for problem in table.problems}
-    faulty = {who for who, row in zip(ids, table.rows, strict=True) if row in faulty_rows}
+    faulty = {roster.ids.get(problem.row) for problem in table.problems}
     for who, (position, values) in _merged(table, ids, fields).items():
         if who not in faulty and (entry := _entry(roster, protocol, position, who, values)):
             roster.entries.append(entry)
-    roster.doubts[:0] = table.notes + _doubts(table, repeats=len(ids) - len(set(ids)))
+    roster.doubts[:0] = table.notes
+    if (repeats := len(ids) - len(set(ids))) and not table.has_repeats:
+        roster.doubts.append(
+            f"{repeats:,} rows repeat an earlier row's id, and were merged with it."
+        )
     return roster
 
 
 def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
     """Each heading, with the cell below it. Empty if the file cannot be read that far."""
-    stated = Stated(options.encoding, options.decimal, options.sheet)
+    required = [column_for(name, options) for name in ("id", "start_date")]
     try:
-        return TableFile(
-            content, [_column("id", options), _column("start_date", options)], stated
-        ).header.choices
+        return TableFile(content, required, options.stated).header.choices
     except UnclearColumn as unclear:
         return unclear.choices
     except Invalid:
         return {}
-
-
-def _column(name: str, options: RosterOptions) -> Column:
-    option = f"{name}_column" if f"{name}_column" in RosterOptions.model_fields else ""
-    chosen = getattr(options, option) if option else None
-    return Column(name, chosen or name, () if chosen else _USUAL[name], option)
-
-
-def _columns(protocol: Protocol, options: RosterOptions) -> tuple[list[Column], list[Column]]:
-    """Those that are required, and the others."""
-    columns = {name: _column(name, options) for name in _USUAL}
-    required, zone = [columns.pop("id"), columns.pop("start_date")], columns.pop("timezone")
-    optional = list(columns.values())
-    if options.timezone_column is None:
-        optional.insert(0, zone)
-    elif options.timezone_column != NO_COLUMN:
-        required.append(zone)
-    for time in protocol.times_of_day:
-        others = (f"notification time {time}", f"{time} notification time", f"{time} time")
-        optional.append(Column(f"time:{time}", f"notification_times.{time}", others))
-    for name, rule in protocol.attributes.items():
-        column = Column(f"attribute:{name}", name, (f"attributes.{name}",))
-        (required if rule.default is None else optional).append(column)
-    return required, optional
 
 
 def _fields(table: Table, protocol: Protocol, order: DateOrder | None) -> dict[str, list[Any]]:
@@ -154,7 +105,12 @@ def _fields(table: Table, protocol: Protocol, order: DateOrder | None) -> dict[s
         if name in readers:
             fields[name] = table.convert(name, _unless_blank(readers[name]))
         elif name.startswith("attribute:"):
-            fields[name] = table.numbers(name)
+            rule = protocol.attributes[name.removeprefix("attribute:")]
+            fields[name] = (
+                table.choices(name, rule.spelled)
+                if isinstance(rule, Category)
+                else table.numbers(name)
+            )
         elif name == "excluded":
             fields[name] = _checked(table, name, bool, table.numbers(name))
     return fields
@@ -195,11 +151,9 @@ def _entry(
         elif rule.default is None:
             table.complain(position, column, "required")
         try:
-            roster.doubts += [
-                f"{who}: {note}" for note in check_number(protocol, name, value, rule)
-            ]
-        except Invalid:
-            table.complain(position, column, f"must lie between {rule.min:g} and {rule.max:g}")
+            roster.doubts += [f"{who}: {note}" for note in check_state(protocol, name, value, rule)]
+        except Invalid as refusal:
+            table.complain(position, column, refusal.detail.removeprefix(f"{name}: "))
     if len(table.problems) > before:
         return None
     times = {time: at for time in protocol.times_of_day if (at := values.pop(f"time:{time}", None))}
@@ -218,22 +172,10 @@ def _sources(table: Table, protocol: Protocol) -> list[str]:
     sources = [f"Read: {read}."]
     if "timezone" not in fields:
         sources.append(f"No column gives a time zone, so everyone gets {protocol.timezone}.")
-    if ignored := list(map(quoted, table.ignored[:_NAMED_AT_MOST])):
+    if ignored := list(map(quoted, list(table.ignored)[:_NAMED_AT_MOST])):
         more = len(table.ignored) - len(ignored)
         sources.append(f"Ignored: {', '.join(ignored)}{f' and {more:,} more' if more else ''}.")
     return sources
-
-
-def _doubts(table: Table, repeats: int) -> list[str]:
-    doubts = [
-        f"The column {quoted(heading)} was ignored. If it holds time zones or consent dates, call "
-        "it timezone, consent_start_date or consent_end_date."
-        for heading in table.ignored
-        if _SUSPECT.search(key(heading))
-    ]
-    if repeats and not _EVENT_HEADINGS & set(map(key, table.ignored)):
-        doubts.append(f"{repeats:,} rows repeat an earlier row's id, and were merged with it.")
-    return doubts
 
 
 def _times(text: str, protocol: Protocol) -> dict[str, str]:

@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.audit.fingerprints import take_fingerprint
+from app.service.monitoring.groups import Groups, check_attribute, grouped
 from app.service.monitoring.overview import moment_of
 from app.service.results.effects import LOOK, Effects, effects_in
 from app.service.runtime import Runtime, Study
@@ -52,12 +53,19 @@ class BoardReport(NamedTuple):
     events: list[StudyEvent]
     incidents: list[IncidentCount]
     closed: ClosedPart | None
+    groups: Groups | None
 
 
 def board_report(
-    runtime: Runtime, actor: Actor, study: Study, closed: bool, reason: str | None
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    closed: bool,
+    reason: str | None,
+    by: str | None = None,
 ) -> BoardReport:
     """The closed part unblinds its reader, so it is logged as a look at the results."""
+    check_attribute(study.protocol, by)
     if closed:
         check_unblinded(actor)
     with runtime.limits.exports.one():
@@ -81,6 +89,7 @@ def board_report(
                 [StudyEvent(c.changed_at, c.action, _amended_keys(c), c.reason) for c in changes],
                 results.incident_counts(db, study.id),
                 _closed_part(db, study, changes) if closed else None,
+                grouped(db, moment, by, blinded=not closed) if by else None,
             )
 
 

@@ -19,6 +19,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.trial.errors import Conflict, Invalid
 from app.trial.protocol.keys import Protocol
+from app.trial.states.state_rules import Category
 
 LOOK = "view_results"  # its name in the staff log
 _STEPS = 21  # along a moderator with many values
@@ -87,18 +88,18 @@ class _Reader:
     def __init__(self, db: Connection, study: Study, moderator: str | None) -> None:
         self._db, self._study, self._moderator = db, study, moderator
         self._is_state = moderator in study.protocol.state
-        self.times = (
-            study.protocol.times_of_day
-            if moderator == "time_of_day" and not self._is_state
-            else None
-        )
+        rule = study.protocol.state.get(moderator or "")
+        self.categories = rule.values if isinstance(rule, Category) else None
+        if moderator == "time_of_day" and not self._is_state:
+            self.categories = study.protocol.times_of_day
         self.participants = self.points = 0
         self.extremes: set[float] = set()  # each range's two lowest values, and its highest
 
     def __iter__(self) -> Iterator[Observations]:
         self.participants = self.points = 0
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
-            rows = results.observations(self._db, ids, SMALLEST_PROBABILITY, self._moderator)
+            asked = SMALLEST_PROBABILITY, self._moderator, self.categories
+            rows = results.observations(self._db, ids, *asked)
             if rows:
                 people, rewards, actions, chances, indices, states = np.array(
                     list(map(tuple, rows)), float
@@ -112,8 +113,9 @@ class _Reader:
         if self._moderator is None:
             return {}
         days, positions = np.divmod(indices - 1, len(self._study.protocol.times_of_day))
-        if self.times:
-            return {name: 1.0 * (positions == at) for at, name in enumerate(self.times) if at}
+        if self.categories:
+            places = states if self._is_state else positions
+            return {name: 1.0 * (places == at) for at, name in enumerate(self.categories) if at}
         values = states if self._is_state else days + 1
         distinct = np.unique(values).tolist()
         self.extremes |= {*distinct[:2], distinct[-1]}
@@ -123,8 +125,8 @@ class _Reader:
 def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
     fitted = excursion_effect_in_parts(reader, numerator).of_effects
     values: list[float] | list[str]
-    if reader.times:
-        values, settings = reader.times, np.eye(len(reader.times))
+    if reader.categories:
+        values, settings = reader.categories, np.eye(len(reader.categories))
     else:
         seen = sorted(reader.extremes)
         values = np.linspace(seen[0], seen[-1], 2 if len(seen) == 2 else _STEPS).tolist()

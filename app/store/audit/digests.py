@@ -59,6 +59,11 @@ _OWN_RECORDS = (
         "AND num_nonnulls(slow_dosage, send_rate, wear_effect, carryover_features) > 0 "
         "ORDER BY index",
     ),
+    (
+        "index, name, revision, value, value_sent, sequence, received_at, corrected_by, reason, "
+        "log_position, seal",
+        f"outcomes WHERE {_THEIRS} AND {_EARLIER} ORDER BY index, name, revision",
+    ),
 )
 _POSTERIORS = (
     "policy_version, rewards_used, mean, advantage_covariance",
@@ -105,14 +110,14 @@ _ANY_LATER = text(
     "SELECT "
     + " OR ".join(
         f"EXISTS (SELECT FROM {table} WHERE study_id = :study AND NOT {_EARLIER})"
-        for table in ("reports", "decisions", "rewards", "deliveries")
+        for table in ("reports", "decisions", "rewards", "deliveries", "outcomes")
     )
     + " OR EXISTS (SELECT FROM policies WHERE study_id = :study AND version > :version)"
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"
 )
 _ERASABLE = (
     "reports", "decisions", "rewards", "attributes", "deliveries", "reward_uses",
-    "participant_posteriors",
+    "participant_posteriors", "outcomes",
 )  # fmt: skip
 _IS_GONE = text(
     "SELECT erased"

@@ -9,7 +9,13 @@ from sqlalchemy import Connection, RowMapping, Table, func, select, text
 from app.postgres.records import all_as, columns_of
 from app.store import tables
 from app.store.attributes import StoredAttributes
-from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
+from app.store.decisions.records import (
+    StoredDecision,
+    StoredDelivery,
+    StoredOutcome,
+    StoredReport,
+    StoredReward,
+)
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
@@ -22,6 +28,7 @@ _TABLES: dict[type, Table] = {
     StoredReport: tables.reports,
     StoredDecision: tables.decisions,
     StoredReward: tables.rewards,
+    StoredOutcome: tables.outcomes,
     StoredDelivery: tables.deliveries,
     RewardUse: tables.reward_uses,
     StoredPosterior: tables.participant_posteriors,
@@ -32,7 +39,11 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
-       t.slow_dosage, t.delayed_effect, t.wear_effect
+       t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes,
+       CASE WHEN p.index = :last_index THEN (
+           SELECT report -> 'state' FROM audit.reports
+           WHERE (study_id, participant_id, index) = (:study, p.participant_id, :last_index + 1)
+       ) END AS state_closing
 FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
@@ -59,8 +70,8 @@ def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
     return all_as(SealedParticipant, db.execute(query))
 
 
-def points_in(db: Connection, ids: IdRange) -> Sequence[RowMapping]:
-    return db.execute(_POINTS, ids.bounds).mappings().all()
+def points_in(db: Connection, ids: IdRange, last_index: int) -> Sequence[RowMapping]:
+    return db.execute(_POINTS, ids.bounds | {"last_index": last_index}).mappings().all()
 
 
 def last_published(db: Connection, study_id: str) -> int:

@@ -19,7 +19,8 @@ from app.trial.participants.changes import Change
 from app.trial.records import seals
 
 _PER_READ = 5_000
-_ABOUT_A_PARTICIPANT = ("enrol", "pause", "resume", "withdraw", "replace_token", "correct_reward")
+CORRECTIONS = ("correct_reward", "correct_outcome")
+_ABOUT_A_PARTICIPANT = ("enrol", "pause", "resume", "withdraw", "replace_token", *CORRECTIONS)
 
 
 class Actor(NamedTuple):
@@ -134,8 +135,8 @@ def entries_named(db: Connection, study_id: str, action: str) -> list[Entry]:
     return list(entries(db, study_id, staff_actions.c.action == action))
 
 
-def changes(db: Connection, study_id: str) -> Iterator[Entry]:
-    return entries(db, study_id, _IS_CHANGE)
+def changes_and_corrections(db: Connection, study_id: str) -> Iterator[Entry]:
+    return entries(db, study_id, _IS_CHANGE | staff_actions.c.action.in_(CORRECTIONS))
 
 
 def changes_to(db: Connection, study_id: str, participant_ids: Sequence[str] | None) -> list[Entry]:

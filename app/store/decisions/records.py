@@ -1,5 +1,6 @@
 """What is recorded at a decision point. Rows are only ever added."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from sqlalchemy import Connection, insert, select, update
 from app.postgres.binary import as_text
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
-from app.store.tables import deliveries, participants
+from app.store.tables import deliveries, outcomes, participants
 from app.trial.participants.history import Spread
 from app.trial.records import seals
 from app.trial.states.design import State
@@ -39,10 +40,10 @@ class StoredReport(PointRecord):
 
 @dataclass(frozen=True)
 class StoredReward(PointRecord):
-    reward: float
+    reward: float | None  # None, like the next three, for a retraction
     reward_sent: float | None  # where it was clipped
-    reward_sd: float
-    engineered_reward: float
+    reward_sd: float | None
+    engineered_reward: float | None
     log_position: int
     revision: int = 0
     # The rest is None where the next report brought the reward: that report's seal covers it.
@@ -53,8 +54,26 @@ class StoredReward(PointRecord):
     seal: bytes | None = None
 
     @property
-    def as_sent(self) -> float:
+    def as_sent(self) -> float | None:
         return self.reward if self.reward_sent is None else self.reward_sent
+
+
+@dataclass(frozen=True)
+class StoredOutcome(PointRecord):
+    name: str
+    revision: int
+    value: float | None  # None for a retraction
+    value_sent: float | None  # where it was clipped
+    sequence: int
+    received_at: datetime
+    log_position: int
+    corrected_by: str | None = None
+    reason: str | None = None
+    seal: bytes | None = None  # `add` makes it
+
+    @property
+    def as_sent(self) -> float | None:
+        return self.value if self.value_sent is None else self.value_sent
 
 
 @dataclass(frozen=True)
@@ -112,14 +131,21 @@ def add(
     report: StoredReport | None = None,
     reward: StoredReward | None = None,
     decision: StoredDecision | None = None,
+    further: Sequence[StoredOutcome] = (),
 ) -> None:
-    """In one round trip, with their seals. `spread` is of the rewards with this one."""
+    """With their seals; in one round trip, unless there are `further` outcomes.
+
+    `spread` is of the rewards with this one.
+    """
     names = ("study", "participant", "report", "reward", "decision")
     added = dict(
         zip(names, (*key, *sealed_rows(study_seed, report, reward, decision)), strict=True)
     )
-    last = max(record.sequence or 0 for record in (report, reward, decision) if record)
+    last = max(record.sequence or 0 for record in (report, reward, decision, *further) if record)
     call(db, "record_point", to_json(added).decode(), last, *spread)
+    if further:
+        rows = [vars(one) | {"seal": seals.seal(study_seed, one, seals.OUTCOME)} for one in further]
+        db.execute(insert(outcomes), rows)
 
 
 def sealed_rows(

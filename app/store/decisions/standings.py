@@ -10,6 +10,7 @@ from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.trial.participants.changes import ParticipantSettings, StudySettings
 from app.trial.participants.history import REWARDS_READ_WHOLE, Spread
+from app.trial.states.design import State
 
 _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
@@ -26,14 +27,14 @@ class Standing(NamedTuple):
     log_position: int
     simulated_now: datetime | None
     real_now: datetime  # by the database's clock, which all instances share
-    attributes: dict[str, float] | None
+    attributes: State | None
     last_sequence: int
     last_reported: int  # the latest point that has a report, or 0
     point_reported: bool
     decided: list[int]  # the points within reach that have a decision,
     actions: list[int]  # and their actions
     rewarded: list[int]  # those that have a reward,
-    rewards: list[float]  # and their newest rewards
+    rewards: list[float | None]  # and their newest rewards; None if that is retracted
     policy_version: int | None  # the latest
     participants_used: int | None
     noise_variance: float | None

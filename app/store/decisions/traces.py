@@ -6,9 +6,17 @@ from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, 
 
 from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as, one_as
-from app.store.decisions.records import StoredDecision, StoredDelivery, StoredReport, StoredReward
+from app.store.decisions.records import (
+    StoredDecision,
+    StoredDelivery,
+    StoredOutcome,
+    StoredReport,
+    StoredReward,
+)
 from app.store.participants import ParticipantKey
-from app.store.tables import decisions, deliveries, reports, reward_uses, rewards
+from app.store.tables import decisions, deliveries, outcomes, reports, reward_uses, rewards
+
+Revisions = list[StoredReward] | list[StoredOutcome]
 
 
 def _same_point(other: FromClause, table: FromClause = decisions) -> ColumnElement[bool]:
@@ -66,7 +74,7 @@ def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
     """What an erasure leaves: the records' counts, and the first policy that learned from them."""
     counts = {
         table.name: db.scalar(select(func.count()).where(_at(table, key)))
-        for table in (reports, decisions, rewards, deliveries)
+        for table in (reports, decisions, rewards, deliveries, outcomes)
     }
     first = select(func.min(reward_uses.c.first_policy_version)).where(_at(reward_uses, key))
     return {"deleted": counts, "first_policy_version": db.scalar(first)}
@@ -81,6 +89,19 @@ def rewards_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredRe
     """The first reward, and then its corrections."""
     query = select(*columns_of(StoredReward, rewards)).where(_at(rewards, key, index))
     return all_as(StoredReward, db.execute(query.order_by(rewards.c.revision)))
+
+
+def outcomes_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredOutcome]:
+    """By name: the first value, and then its corrections."""
+    query = select(*columns_of(StoredOutcome, outcomes)).where(_at(outcomes, key, index))
+    return all_as(StoredOutcome, db.execute(query.order_by(*outcomes.primary_key)))
+
+
+def revisions_of(db: Connection, key: ParticipantKey, index: int, name: str | None) -> Revisions:
+    """Of that outcome or, with None, of the reward."""
+    if name is None:
+        return rewards_of(db, key, index)
+    return [one for one in outcomes_of(db, key, index) if one.name == name]
 
 
 def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredDelivery]:

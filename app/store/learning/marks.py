@@ -7,11 +7,12 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.tables import update_marks
 
-# Both only ever grow, unless someone is excluded or erased.
+# It only ever grows, unless someone is excluded or erased. A retraction takes one from the first
+# count, so corrections count twice.
 _REWARDS = text("""
 SELECT (SELECT coalesce(sum(reward_count), 0) FROM participants
         WHERE study_id = :study AND NOT excluded)
-     + (SELECT count(*) FROM rewards WHERE study_id = :study AND revision > 0)
+     + (SELECT 2 * count(*) FROM rewards WHERE study_id = :study AND revision > 0)
 """)
 
 

@@ -17,6 +17,7 @@ SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :l
 """
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
+# A retraction is claimed too, and `string_agg` passes over its NULL.
 # No nested loops: with a young study's stale statistics the planner picks quadratic ones.
 _CLAIM_AND_READ = text(f"""
 SET LOCAL enable_nestloop = off;
@@ -82,7 +83,7 @@ def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Ite
     for participant_id, fresh, packed in db.execute(
         _CLAIM_AND_READ, ids.bounds | {"version": version}
     ):
-        rows = np.frombuffer(packed, layout)
+        rows = np.frombuffer(packed or b"", layout)
         order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
         features, rewards = rows["features"]["value"][order], rows["reward"][order]
         yield RewardRows(

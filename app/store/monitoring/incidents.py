@@ -78,6 +78,12 @@ def record(
         alerts.queue(db, study_id, incident_id)
 
 
+def is_known(db: sa.Connection, study_id: str, kind: str, evidence: Mapping[str, object]) -> bool:
+    """Whether an incident of that kind has it, ended or not. It takes no lock."""
+    has_it = (incidents.c.kind == kind) & incidents.c.evidence.contains([evidence])
+    return bool(db.scalar(sa.select(sa.exists().where(incidents.c.study_id == study_id, has_it))))
+
+
 def ongoing(db: sa.Connection, study_id: str, kind: str) -> dict[str | None, int]:
     """Ids, by participant; None stands for the whole study."""
     query = sa.select(incidents.c.participant_id, incidents.c.id).where(_of(study_id, kind))

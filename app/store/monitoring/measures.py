@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from app.postgres.records import all_as, one_as
+from app.store.rewards_in_force import IN_FORCE
 
 # Those from whom a report was due all the time between :since and :now.
 # The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
@@ -51,6 +52,15 @@ FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND avail
 LEFT JOIN rewards w USING (study_id, participant_id, index)
 GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
 """)
+_DAILY_REWARDS = text(f"""
+SELECT participant_id, array_agg(low) AS lows, array_agg(high) AS highs FROM (
+    SELECT participant_id, min(reward) AS low, max(reward) AS high
+    FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since) d
+    JOIN rewards w USING (study_id, participant_id, index)
+    WHERE {IN_FORCE} GROUP BY participant_id, day
+) days GROUP BY 1 ORDER BY 1
+""")
+
 _OUT_OF_BOUNDS = text("""
 SELECT count(*) FROM decisions
 WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND NOT CASE
@@ -85,6 +95,14 @@ class Randomised(NamedTuple):
     expected: float
 
 
+class DailyRewards(NamedTuple):
+    """Each day's lowest and highest."""
+
+    participant_id: str
+    lows: list[float]
+    highs: list[float]
+
+
 class RecentCounts(NamedTuple):
     fallbacks: int
     sent: int
@@ -106,6 +124,10 @@ def randomised(db: Connection, **window: object) -> list[Randomised]:
 
 def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
     return {row[0]: row[1] for row in db.execute(_UNREWARDED, window)}
+
+
+def daily_rewards(db: Connection, **window: object) -> list[DailyRewards]:
+    return all_as(DailyRewards, db.execute(_DAILY_REWARDS, window))
 
 
 def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:

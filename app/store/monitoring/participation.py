@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, CursorResult, text
 
+from app.store.rewards_in_force import IN_FORCE
 from app.trial.protocol.keys import Protocol
 
 Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
@@ -67,6 +68,19 @@ class Totals:
     by_quarter: list[int]  # participants with an adherence below 25%, below 50%, below 75%, above
 
 
+class GroupCounts(NamedTuple):
+    """Of those in a group who are not excluded."""
+
+    enrolled: int
+    withdrawn: int
+    points: int
+    decisions: int
+    outcomes_due: int
+    outcomes: int
+    randomised: int
+    sent: int
+
+
 _PHASE = """CASE
     WHEN erased THEN 'erased'
     WHEN excluded THEN 'excluded'
@@ -80,7 +94,8 @@ END"""
 _OUTCOMES = {
     "miwaves": """SELECT study_id, participant_id, index FROM reports
                   WHERE index > 1 AND report ->> 'finished_ema' = 'true'""",
-    "custom": "SELECT study_id, participant_id, index + 1 AS index FROM rewards WHERE revision = 0",
+    "custom": f"""SELECT study_id, participant_id, index + 1 AS index FROM rewards w
+                  WHERE {IN_FORCE}""",
 }
 _THEIRS = "(study_id, participant_id) = (p.study_id, p.id)"
 _ANY_LOST = "(SELECT lost_until IS NOT NULL FROM studies WHERE id = :study)"
@@ -124,10 +139,10 @@ _ORDERS: dict[Order, str] = {
     "adherence": "outcomes / CAST(nullif(outcomes_due, 0) AS float8)",
     "last_contact": "coalesce(last_contact, '-infinity')",
 }
-_TOTALS = f"""
+_EACH = f"""
 WITH each AS MATERIALIZED (
-    SELECT greatest(due - skipped, 0) - cardinality(lost) AS points, cardinality(lost) AS lost,
-           outcomes_due, outcomes,
+    SELECT id, phase, greatest(due - skipped, 0) - cardinality(lost) AS points,
+           cardinality(lost) AS lost, outcomes_due, outcomes,
            CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
            (SELECT count(*) FROM decisions WHERE (study_id, participant_id) = (:study, s.id)
             AND index > skipped AND index <= due AND index <> ALL (lost)) AS decisions,
@@ -135,6 +150,20 @@ WITH each AS MATERIALIZED (
             AND index > skipped AND index <= due AND index <> ALL (lost)) AS reports
     FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) s
 )
+"""
+_BY_ATTRIBUTE = f"""{_EACH}
+SELECT a.attributes -> :name, count(*), count(*) FILTER (WHERE phase = 'withdrawn'), sum(points),
+       sum(decisions), sum(outcomes_due), sum(outcomes), sum(randomised), coalesce(sum(sent), 0)
+FROM each, LATERAL (
+    SELECT attributes FROM attributes WHERE (study_id, participant_id) = (:study, each.id)
+    ORDER BY version DESC LIMIT 1
+) a, LATERAL (
+    SELECT count(*) AS randomised, sum(action) AS sent FROM decisions
+    WHERE (study_id, participant_id) = (:study, each.id) AND available
+) dose
+GROUP BY 1
+"""
+_TOTALS = f"""{_EACH}
 SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS bigint),
        CAST(coalesce(sum(decisions), 0) AS bigint),
        CAST(coalesce(sum(reports), 0) AS bigint), CAST(coalesce(sum(outcomes_due), 0) AS bigint),
@@ -203,6 +232,14 @@ def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
 
 def totals(db: Connection, moment: Moment) -> Totals:
     return Totals(*_run(db, _TOTALS, moment).one())
+
+
+def by_attribute(
+    db: Connection, moment: Moment, name: str
+) -> list[tuple[float | str | None, GroupCounts]]:
+    """For each value as it was given."""
+    rows = _run(db, _BY_ATTRIBUTE, moment, name=name)
+    return [(row[0], GroupCounts(*map(int, row[1:]))) for row in rows]
 
 
 def standing(db: Connection, moment: Moment, participant_id: str) -> Standing:

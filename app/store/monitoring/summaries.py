@@ -20,6 +20,7 @@ class TimelinePoint:
     status: str
     report: dict[str, Any] | None
     reward: float | None
+    outcomes: dict[str, float] | None
     # The rest is None without a decision, and for blinded staff.
     available: bool | None = None
     probability: float | None = None
@@ -41,7 +42,7 @@ class VitalSigns(NamedTuple):
 
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
-       t.action, t.fallback, t.delivery, t.reward
+       t.action, t.fallback, t.delivery, t.reward, t.outcomes
 FROM audit.points p
 LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (
@@ -94,6 +95,12 @@ def incident_list(
     query = query.where((incidents.c.status == "resolved") == resolved)
     order = [incidents.c.handled_at.desc()] if resolved else [_GRAVITY, incidents.c.id.desc()]
     return all_as(Incident, db.execute(query.order_by(*order).offset(skip).limit(limit)))
+
+
+def open_incidents_of(db: Connection, study_id: str, participant_id: str) -> list[Incident]:
+    query = select(incidents).filter_by(study_id=study_id, participant_id=participant_id)
+    query = query.where(incidents.c.status != "resolved").order_by(incidents.c.id.desc())
+    return all_as(Incident, db.execute(query.limit(20)))
 
 
 def lasting_red(db: Connection, study_id: str) -> list[str]:

@@ -71,6 +71,9 @@ participants = c.table(
     ),
     required("reward_mean", sa.Double),
     required("reward_squares", sa.Double, "Of the deviations from the mean."),
+    required(
+        "accept_late_data", sa.Boolean, "Earlier points' data is taken, though they withdrew."
+    ),
     c.one_of("status", "active", "paused", "withdrawn"),
     # Without study_id. While a study is too new for the planner's statistics, it could take an
     # index that begins so for the primary key, and read the whole roster for each decision.
@@ -157,9 +160,9 @@ rewards = c.table(
     "rewards",
     "Each decision's reward. Its highest revision is the one in force. Append-only.",
     *c.point(),
-    required("reward", sa.Double, "As it is learned from, before any cost."),
-    required("reward_sd", sa.Double, "Of the participant's rewards so far, this one included."),
-    required("engineered_reward", sa.Double, "reward - action * cost * reward_sd"),
+    optional("reward", sa.Double, "As it is learned from, before any cost. NULL retracts it."),
+    optional("reward_sd", sa.Double, "Of the participant's rewards so far, this one included."),
+    optional("engineered_reward", sa.Double, "reward - action * cost * reward_sd"),
     required("revision", sa.Integer, "0 for a decision's first reward; then its corrections."),
     optional("reward_sent", sa.Double, "NULL unless it was clipped."),
     c.log_position(),
@@ -173,6 +176,24 @@ rewards = c.table(
     c.participant_key("index", "revision"),
     c.of_point("decisions"),
     c.index_where("rewards_corrections_idx", "revision > 0", "study_id", "participant_id"),
+)
+
+outcomes = c.table(
+    "outcomes",
+    "Each decision's further outcomes. The highest revision is the one in force. Append-only.",
+    *c.point(),
+    required("name", ID),
+    required("revision", sa.Integer, "0 for the first value; then its corrections."),
+    optional("value", sa.Double, "NULL retracts it."),
+    optional("value_sent", sa.Double, "NULL unless it was clipped."),
+    required("sequence", sa.Integer, _SEQUENCE),
+    required("received_at", TIME, STUDY_TIME),
+    optional("corrected_by", sa.Text),
+    optional("reason", sa.Text),
+    c.seal(),
+    c.log_position(),
+    c.participant_key("index", "name", "revision"),
+    c.of_point("decisions"),
 )
 
 deliveries = c.table(

@@ -56,9 +56,13 @@ class RewardModel:
         self._learns_cost, self._centred = protocol.learns_cost, protocol.action_centering
         self._known_terms = lru_cache(_STATES_KEPT)(self._terms)
 
-        blocks = {"alpha": protocol.baseline, "beta": protocol.advantage}
+        self._blocks = baseline, advantage = (
+            protocol.priors("baseline"),
+            protocol.priors("advantage"),
+        )
+        blocks = {"alpha": baseline, "beta": advantage}
         if protocol.action_centering:
-            blocks["gamma"] = protocol.advantage
+            blocks["gamma"] = advantage
         priors = {f"{name}.{term}": block[term] for name, block in blocks.items() for term in block}
         if wear := protocol.wear:
             sigma = math.sqrt(protocol.noise_variance)
@@ -137,13 +141,14 @@ class RewardModel:
             return None
         return Estimate.of(-weights.mean[-1], weights.covariance[-1, -1])
 
-    def _terms(self, future_dosage: float, /, **state: float) -> Terms:
+    def _terms(self, future_dosage: float, /, **given: float | str) -> Terms:
+        state = self.protocol.as_numbers(given)
         baseline, advantage = (
             [
                 math.prod((state.get(n, math.nan) for n in factors(term)), start=1.0)
                 for term in block
             ]
-            for block in (self.protocol.baseline, self.protocol.advantage)
+            for block in self._blocks
         )
         net = [*advantage, future_dosage] if self._learns_cost else advantage
         known = not any(map(math.isnan, baseline + advantage))

@@ -56,6 +56,7 @@ class ParticipantSettings:
     excluded: bool = False
     erased: bool = False
     attributes_version: int = 0  # the values are kept apart, so that an erasure can delete them
+    accept_late_data: bool = False  # though they have withdrawn
 
     def as_of(self, now: datetime) -> Self:
         """A pause ends by itself as its `until` date begins, with no record of its own."""
@@ -73,7 +74,13 @@ class ParticipantSettings:
 
     def check_not_withdrawn(self) -> None:
         if self.status == "withdrawn":
-            raise Conflict("withdrawn", "the participant has withdrawn")
+            late = "; only the data of earlier points is still taken" * self.accept_late_data
+            raise Conflict("withdrawn", f"the participant has withdrawn{late}")
+
+    def check_takes_data(self, is_late: bool) -> None:
+        """Late data belongs to a point that is already decided or past."""
+        if not (is_late and self.accept_late_data):
+            self.check_not_withdrawn()
 
     def check_not_erased(self) -> None:
         if self.erased:

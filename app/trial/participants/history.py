@@ -1,7 +1,7 @@
 """One participant's past: what a new reward adds to it, and the situation that it leads to."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
 from functools import reduce
@@ -21,10 +21,10 @@ REWARDS_READ_WHOLE = 256
 
 class Reward(NamedTuple):
     decision_index: int
-    reward: float
-    reward_sent: float | None  # where it was clipped
-    reward_sd: float
-    engineered_reward: float
+    reward: float | None  # None, like the rest, where it is retracted
+    reward_sent: float | None = None  # where it was clipped
+    reward_sd: float | None = None
+    engineered_reward: float | None = None
 
 
 class Situation(NamedTuple):
@@ -61,16 +61,22 @@ class History:
     actions: dict[int, int] = field(default_factory=dict)  # by decision point
     rewards: dict[int, float] = field(default_factory=dict)  # by the point rewarded, in order
     spread: Spread = field(default_factory=Spread)
+    retracted: set[int] = field(default_factory=set)  # no report can reward these points again
 
     def add_report(self, index: int, report: Report) -> Reward | None:
         """Take the report at `index` as the reward of the point before, if that awaits one."""
         rewarded, value = index - 1, report.reward()
         if value is None or rewarded not in self.actions or rewarded in self.rewards:
             return None
-        return self.add_reward(rewarded, value)
+        return None if rewarded in self.retracted else self.add_reward(rewarded, value)
 
-    def add_reward(self, index: int, sent: float) -> Reward:
-        """For a decided point. It replaces the reward that the point has, if any."""
+    def add_reward(self, index: int, sent: float | None) -> Reward:
+        """For a decided point. It replaces the reward that the point has; None retracts that."""
+        if sent is None:
+            self.rewards.pop(index, None)
+            self.retracted.add(index)
+            self.spread = reduce(Spread.add, self.rewards.values(), Spread())
+            return Reward(index, None)
         protocol, value = self.protocol, self.protocol.reward.clip(sent)
         corrected, late = index in self.rewards, index < next(reversed(self.rewards), 0)
         self.rewards[index] = value
@@ -85,14 +91,14 @@ class History:
         return Reward(index, value, None if value == sent else sent, sd, engineered)
 
     def situation(
-        self, point: Point, report: Report, start_date: date, attributes: Mapping[str, float]
+        self, point: Point, report: Report, start_date: date, attributes: State
     ) -> Situation:
         earlier = list(self.rewards.values())
         if next(reversed(self.rewards), 0) >= point.index:  # only a lost point comes out of order
             earlier = [reward for at, reward in self.rewards.items() if at < point.index]
         reported = report.state(point.time_of_day, earlier)
         state = reported
-        if report.numbers() or len(reported) < len(self.protocol.state):  # else it is whole
+        if report.given() or len(reported) < len(self.protocol.state):  # else it is whole
             when = point.day, point.time_of_day, point.index, start_date
             state = self._completed(reported, attributes, Facts(*when, self.actions, self.rewards))
         points_left = self.protocol.last_index - point.index
@@ -109,14 +115,14 @@ class History:
 
     def _completed(self, reported: State, attributes: State, facts: Facts) -> State:
         """With clipping, defaults and the computed values, in the protocol's order."""
-        state: dict[str, float] = {}
+        state: dict[str, float | str] = {}
         for name, rule in self.protocol.state.items():
             if not isinstance(rule, Given):
                 state[name] = rule.value(facts)
-            elif (given := (attributes if rule.source else reported).get(name)) is not None:
-                state[name] = rule.clip(given)
-            elif rule.default is not None:
-                state[name] = rule.default
+            elif (
+                used := rule.as_used((attributes if rule.source else reported).get(name))
+            ) is not None:
+                state[name] = used
         return state
 
     def _reward_sd(self) -> float:

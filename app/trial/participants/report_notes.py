@@ -14,6 +14,11 @@ def reward_notes(history: History, index: int, report: Report) -> list[str]:
             f"The report's reward belongs to no decision, since point {rewarded} has none. It is "
             "not learned from. To reward an earlier decision, use /decisions/{index}/reward."
         ]
+    if rewarded in history.retracted and rewarded not in history.rewards:
+        return [
+            f"The reward of point {rewarded} was retracted, so the report's is not used. Send a "
+            "new one to /decisions/{index}/reward."
+        ]
     if history.rewards.get(rewarded, used := protocol.reward.clip(value)) != used:
         stored = history.rewards[rewarded]
         return [

@@ -5,7 +5,9 @@ follow from these declarations. Add a new key at the end, with `since` set to th
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import islice, product
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -29,8 +31,8 @@ from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, Term
 from app.trial.schedule.calendar import Schedule
 from app.trial.schedule.nights import Nights
 from app.trial.states import custom, miwaves
-from app.trial.states.design import Design, Range, Report
-from app.trial.states.state_rules import Given
+from app.trial.states.design import Design, Range, Report, State, indicator
+from app.trial.states.state_rules import Category, Given
 from app.trial.wording import plain, share, words
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
@@ -71,7 +73,9 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         dict, "the values that a decision sees, by name", "design", blinded=False,
         amendable="ranges and defaults",
         words=lambda p: (
-            f"The state “{words(name)}” runs from {p.range_of(name)}. It is {rule.meaning()}."
+            f"The state “{words(name)}” "
+            + (f"is {rule}" if isinstance(rule, Category) else f"runs from {p.range_of(name)}")
+            + f". It is {rule.meaning()}."
             for name, rule in p.state.items()
         ),
     )
@@ -216,6 +220,22 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         "a learned `delayed_cost`",
         "learning", since=3, words=lambda p: p.wear.words(),
     )
+    extra_fields: Literal["refuse", "keep"] = key(
+        "refuse",
+        "with `keep`, a report's unknown field is stored, named in `notes` and in one incident, "
+        "and used by nothing",
+        "design", amendable=True, since=3,
+        words=lambda p: "A report with an unknown field "
+        + ("is refused." if p.extra_fields == "refuse" else "is kept; that field is not used."),
+    )
+    outcomes: Annotated[dict[Name, RewardRange], Field(max_length=50)] = key(
+        dict, "`{name = {min, max}}`: further outcomes, which are never learned from", "design",
+        amendable="ranges, and new ones", blinded=False, since=3,
+        words=lambda p: (
+            f"The further outcome “{words(name)}” runs from {limits}. It is not learned from."
+            for name, limits in p.outcomes.items()
+        ),
+    )
     # fmt: on
 
     @property
@@ -259,8 +279,42 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         b = curve.b * math.sqrt(self.noise_variance / noise_variance)
         return curve.model_copy(update={"b": b})
 
-    def range_of(self, state_name: str) -> Range:
-        return self.state[state_name].limits(self.days, self.reward)
+    def range_of(self, factor: str) -> Range:
+        """Of a state, or of a category's 0/1 column."""
+        return self.state[self.state_of(factor)].limits(self.days, self.reward)
 
-    def read_report(self, sent: object) -> Report:
+    @cached_property
+    def indicators(self) -> dict[str, tuple[str, str]]:
+        """The 0/1 columns, each with its category and value."""
+        categories = {n: rule for n, rule in self.state.items() if isinstance(rule, Category)}
+        return {indicator(n, v): (n, v) for n, rule in categories.items() for v in rule.values[1:]}
+
+    def state_of(self, factor: str) -> str:
+        return self.indicators[factor][0] if factor in self.indicators else factor
+
+    def as_numbers(self, state: State) -> dict[str, float]:
+        """By factor: each category is replaced by its 0/1 columns."""
+        numbers = {name: value for name, value in state.items() if not isinstance(value, str)}
+        for column, (name, value) in self.indicators.items():
+            if name in state:
+                numbers[column] = float(state[name] == value)
+        return numbers
+
+    def columns_of(self, term: str) -> list[str]:
+        """The terms that it stands for: `place:day` is `place[work]:day` and `place[gym]:day`."""
+        choices = [
+            [column for column, (of, _) in self.indicators.items() if of == name] or [name]
+            for name in term.split(":")
+        ]
+        return [":".join(names) for names in islice(product(*choices), MAX_WEIGHTS + 1)]
+
+    def priors(self, block: str) -> dict[str, TermPrior]:
+        """Of `baseline` or `advantage`, with one entry for each weight."""
+        written: dict[str, TermPrior] = getattr(self, block)
+        return {
+            column: prior for term, prior in written.items() for column in self.columns_of(term)
+        }
+
+    def read_report(self, sent: Mapping[str, Any]) -> Report:
+        """Without its outcomes and unknown fields, so every protocol version reads it alike."""
         return DESIGNS[self.design].read_report(sent, self.reported_states)

@@ -1,7 +1,6 @@
 """A protocol as users write it: completed, and checked as a whole. No stored one passes here."""
 
 import math
-from collections.abc import Collection
 from typing import Annotated, Any, cast
 
 from pydantic import AfterValidator, BeforeValidator
@@ -12,7 +11,7 @@ from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.storage import read_keys
 from app.trial.states.design import factors
-from app.trial.states.state_rules import TimeOfDay
+from app.trial.states.state_rules import Category, TimeOfDay
 
 
 def _completed_by_design(given: Any) -> Any:
@@ -28,18 +27,13 @@ def _workable(written: Protocol) -> Protocol:
     times = written.times_of_day
     if len(set(times)) < len(times):
         raise ValueError("times_of_day: must not list a name twice")
-    each = 2 if written.action_centering else 1
-    weights = len(written.baseline) + each * len(written.advantage) + written.learns_cost
-    if weights > MAX_WEIGHTS:
-        raise ValueError(
-            f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
-            "with action centering, an advantage term takes two"
-        )
     for name, rule in written.state.items():
         if isinstance(rule, TimeOfDay) and rule.name not in times:
             raise ValueError(f"state.{name}.is: must be one of {', '.join(times)}")
-    _check_terms("baseline", list(written.baseline), written.state)
-    _check_terms("advantage", list(written.advantage), written.state)
+    if taken := written.state.keys() & written.indicators.keys():
+        raise ValueError(f"state.{min(taken)}: that is the name of a category's column")
+    _check_terms(written, "baseline")
+    _check_terms(written, "advantage")
     protocol = read_keys(
         written.model_dump() if written.preset == "paper" else recommended(written)
     )
@@ -60,21 +54,37 @@ def default_protocol() -> Protocol:
     return check_protocol({})
 
 
-def _check_terms(key: str, terms: list[str], state: Collection[str]) -> None:
+def _check_terms(protocol: Protocol, key: str) -> None:
     seen: dict[tuple[str, ...], str] = {}
-    for term in terms:
+    known = protocol.state.keys() | protocol.indicators.keys()
+    for term in getattr(protocol, key):
         names, shown = factors(term), repr(term[:60])
-        if len(names) > MAX_WEIGHTS or not set(names) <= set(state):
+        if len(names) > MAX_WEIGHTS or not set(names) <= known:
             raise ValueError(
                 f"{key}: unknown term {shown}; a term is intercept, a name from `state`, "
                 "or such names joined by ':'"
             )
-        if (first := seen.setdefault(tuple(sorted(names)), term)) != term:
-            raise ValueError(f"{key}: {shown} is the same term as {first[:60]!r}")
+        states = list(map(protocol.state_of, names))
+        if any(states.count(n) > 1 for n in states if isinstance(protocol.state[n], Category)):
+            raise ValueError(f"{key}: {shown} has the same category twice")
+        for column in protocol.columns_of(term):
+            if (first := seen.setdefault(tuple(sorted(factors(column))), term)) != term:
+                raise ValueError(f"{key}: {shown} is the same term as {first[:60]!r}")
+        if len(seen) > MAX_WEIGHTS:
+            raise ValueError(f"{key}: it makes over {MAX_WEIGHTS} weights, and that is the most")
 
 
 def _check_sizes(protocol: Protocol) -> None:
-    ranges = {name: protocol.range_of(name) for name in protocol.state}
+    each = 2 if protocol.action_centering else 1
+    weights = protocol.learns_cost + bool(protocol.wear)
+    weights += len(protocol.priors("baseline")) + each * len(protocol.priors("advantage"))
+    if weights > MAX_WEIGHTS:
+        raise ValueError(
+            f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
+            "with action centering, an advantage term takes two, and a category counts once "
+            "for each value but the first"
+        )
+    ranges = {name: protocol.range_of(name) for name in (*protocol.state, *protocol.indicators)}
     for key, terms in (("baseline", protocol.baseline), ("advantage", protocol.advantage)):
         for term in terms:
             if math.prod(max(-ranges[n].min, ranges[n].max, 1.0) for n in factors(term)) > LARGE:

@@ -37,8 +37,9 @@ def recommended(protocol: Protocol) -> dict[str, Any]:
     filled = _SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)}
     keys |= {key: value for key, value in filled.items() if key not in written}
 
-    if protocol.preset == "recommended-2" and keys["delayed_cost"] == "learned":
-        keys["wear"] = keys["wear"] if "wear" in written else Wear().model_dump()
+    if protocol.preset == "recommended-2":
+        wear = Wear().model_dump() if keys["delayed_cost"] == "learned" else None
+        keys |= {k: v for k, v in (("wear", wear), ("extra_fields", "keep")) if k not in written}
     curve = written.get("allocation", {})
     steepness = {} if "b" in curve else {"b": _STEEPNESS / sigma, "follows_noise": True}
     keys["allocation"] |= _CURVE | steepness | curve

@@ -1,10 +1,20 @@
-"""Numbers outside their ranges are refused or, if the protocol says so, clipped with a note."""
+"""Hold what is sent to the protocol in force. Each check refuses, or returns its notes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
-from app.trial.states.design import Range, Report
+from app.trial.fields import Input, parse
+from app.trial.protocol.keys import DESIGNS, Protocol
+from app.trial.states.design import Outcomes, Range, Report, State
+from app.trial.states.state_rules import Category, Given, Quantity
+
+_FIELDS_NAMED, _NAME_SHOWN = 10, 60
+
+
+class _WithOutcomes(Input):
+    outcomes: Outcomes
 
 
 def check_number(protocol: Protocol, name: str, value: float | None, allowed: Range) -> list[str]:
@@ -17,20 +27,97 @@ def check_number(protocol: Protocol, name: str, value: float | None, allowed: Ra
     return [f"{name}: {value:g} is not {limits}, so it counts as {allowed.clip(value):g}."]
 
 
-def check_report(protocol: Protocol, report: Report) -> list[str]:
+def check_state(protocol: Protocol, name: str, value: float | str | None, rule: Given) -> list[str]:
+    if isinstance(rule, Quantity):
+        if isinstance(value, str):
+            raise Invalid("invalid_input", f"{name}: must be a number, written without quotes")
+        return check_number(protocol, name, value, rule)
+    if value is None or value in rule.values:
+        return []
+    if protocol.out_of_range == "refuse" or rule.default is None or not isinstance(value, str):
+        raise Invalid("invalid_input", f"{name}: must be {rule}, as text")
+    return [f"{name}: {value[:_NAME_SHOWN]!r} is not {rule}, so it counts as {rule.default}."]
+
+
+def check_report(protocol: Protocol, sent: Mapping[str, Any], report: Report) -> list[str]:
+    """`report` is what `sent` was read as."""
+    notes = _check_unknown(protocol, unknown_fields(protocol, sent))
+    for name, value in report.given().items():
+        notes += check_state(
+            protocol, f"report.state.{name}", value, protocol.reported_states[name]
+        )
+    notes += check_number(protocol, "report.reward", report.reward(), protocol.reward)
+    return notes + check_outcomes(protocol, outcomes_in(protocol, sent), "report.outcomes")
+
+
+def unknown_fields(protocol: Protocol, sent: Mapping[str, Any]) -> list[str]:
+    """The paths of the first few in a report."""
+    outcomes = sent["outcomes"] if isinstance(sent.get("outcomes"), dict) else ()
+    paths = DESIGNS[protocol.design].unknown_fields(sent, protocol.reported_states)
+    paths += [f"outcomes.{name}" for name in outcomes if name not in protocol.outcomes]
+    return [path[:_NAME_SHOWN] for path in paths[:_FIELDS_NAMED]]
+
+
+def read_strictly(protocol: Protocol, sent: Mapping[str, Any]) -> Report:
+    """If it cannot be read, the refusal names its unknown fields too: one may be a misspelling."""
+    try:
+        return protocol.read_report(sent)
+    except Invalid as refusal:
+        unknown = _as_refused(unknown_fields(protocol, sent))
+        raise Invalid(refusal.code, "; ".join([refusal.detail, *unknown])) from None
+
+
+def outcomes_in(protocol: Protocol, sent: Mapping[str, Any]) -> dict[str, float]:
+    """Those of a report that the protocol has."""
+    if (given := sent.get("outcomes")) is None:
+        return {}
+    if isinstance(given, dict):
+        given = {name: given[name] for name in protocol.outcomes if name in given}
+    found = parse(_WithOutcomes, {"outcomes": given}, "report").outcomes or {}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def check_outcomes(protocol: Protocol, given: Mapping[str, float | None], within: str) -> list[str]:
     notes = []
-    for name, value in report.numbers().items():
-        notes += check_number(protocol, f"report.state.{name}", value, protocol.range_of(name))
-    return notes + check_number(protocol, "report.reward", report.reward(), protocol.reward)
+    for name, value in given.items():
+        if name not in protocol.outcomes:
+            cause = "the protocol has no such outcome"
+            raise Invalid("invalid_input", f"{within}.{name[:_NAME_SHOWN]}: {cause}")
+        notes += check_number(protocol, f"{within}.{name}", value, protocol.outcomes[name])
+    return notes
 
 
-def check_attributes(protocol: Protocol, given: Mapping[str, float]) -> list[str]:
+def check_attributes(protocol: Protocol, given: State) -> list[str]:
     if unknown := given.keys() - protocol.attributes.keys():
         cause = 'the protocol has no such state with from = "attribute"'
-        raise Invalid("invalid_input", f"attributes.{min(unknown)[:60]}: {cause}")
+        raise Invalid("invalid_input", f"attributes.{min(unknown)[:_NAME_SHOWN]}: {cause}")
     notes = []
     for name, rule in protocol.attributes.items():
         if name not in given and rule.default is None:
             raise Invalid("invalid_input", f"attributes.{name}: required")
-        notes += check_number(protocol, f"attributes.{name}", given.get(name), rule)
+        notes += check_state(protocol, f"attributes.{name}", given.get(name), rule)
     return notes
+
+
+def typed_attributes(protocol: Protocol, texts: Mapping[str, str]) -> dict[str, float | str]:
+    """From a form or a command line, where a number is text too."""
+    values: dict[str, float | str] = dict(texts)
+    for name, text in texts.items():
+        if not isinstance(protocol.attributes.get(name), Category):
+            with suppress(ValueError):  # the check of the attributes names it
+                values[name] = float({"true": "1", "false": "0"}.get(text.lower(), text))
+    return values
+
+
+def _check_unknown(protocol: Protocol, paths: list[str]) -> list[str]:
+    if paths and protocol.extra_fields == "refuse":
+        advice = 'with extra_fields = "keep", the protocol would take it'
+        raise Invalid("invalid_input", "; ".join([*_as_refused(paths), advice]))
+    return [
+        f"report.{path}: the protocol has no such field. It is stored, unused." for path in paths
+    ]
+
+
+def _as_refused(paths: list[str]) -> list[str]:
+    computed = ", or a value that the service computes"
+    return [f"report.{path}: unknown key" + computed * path.startswith("state.") for path in paths]

@@ -60,7 +60,10 @@ def _as_stored(kind: Any) -> Any:
     declared = get_type_hints(kind, include_extras=True)
     later = {name for name, key in keys_of(kind).items() if key.since > 1}
     fields: dict[str, Any] = {
-        name: (_as_stored(declared[name]), field.default if name in later else ...)
+        name: (
+            _as_stored(declared[name]),
+            field.get_default(call_default_factory=True) if name in later else ...,
+        )
         for name, field in kind.model_fields.items()
     }
     stored = create_model(kind.__name__, __base__=Frozen, **fields)
@@ -69,6 +72,6 @@ def _as_stored(kind: Any) -> Any:
 
 def _terms_have_states(protocol: Protocol) -> Protocol:
     used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
-    if not used <= protocol.state.keys():
+    if not used <= protocol.state.keys() | protocol.indicators.keys():
         raise ValueError("a term names a state that the protocol does not have")
     return protocol

@@ -117,6 +117,17 @@ KINDS = {
         "Decisions are getting no rewards",
         "Nothing is learned from them. Check the sensor or its upload; rewards can be sent late.",
     ),
+    "stuck_reward": IncidentKind(
+        "yellow",
+        "A participant's reward is stuck at one value",
+        "Ask whether their sensor is in use. If the rewards are not real, retract them on the "
+        "participant's page.",
+    ),
+    "extra_fields": IncidentKind(
+        "yellow",
+        "Reports have fields that the protocol does not know",
+        "They are stored, and nothing uses them. Check that none is a misspelt state or outcome.",
+    ),
     "repeated_refusals": IncidentKind(
         "yellow",
         "A participant's requests keep being refused",
@@ -140,5 +151,5 @@ KINDS = {
 # These do not end by themselves, so resolving one ends it, and a repeat is a new incident.
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
-    "database_failed",
+    "database_failed", "extra_fields",
 )  # fmt: skip

@@ -4,6 +4,7 @@ Stored seals must verify for ever, so neither the encoding nor a list of inputs 
 """
 
 import json
+import math
 import re
 from collections.abc import Sequence
 from datetime import date, datetime
@@ -37,6 +38,10 @@ REWARD = (
     *_POINT, "revision", "reward", "reward_sent", "received_at", "corrected_by", "reason",
     "log_position",
 )  # fmt: skip
+OUTCOME = (
+    *_POINT, "name", "revision", "value", "value_sent", "received_at", "corrected_by", "reason",
+    "log_position",
+)  # fmt: skip
 ATTRIBUTES = ("participant_id", "version", "attributes", "log_position")
 LOG_ENTRY = (
     "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",
@@ -68,10 +73,16 @@ def seal_values(study_seed: str, values: Sequence[object]) -> bytes:
 
 
 def as_jsonb(value: Any) -> Any:
-    """JSONB returns 1e20 as a whole number. So it must be one before it is sealed."""
+    """As JSONB will return it, so that its seal holds: 1e20 is a whole number, and -0.0 is 0.0."""
     if isinstance(value, dict):
         return {name: as_jsonb(item) for name, item in value.items()}
-    return int(Decimal(repr(value))) if isinstance(value, float) and abs(value) >= 1e16 else value
+    if isinstance(value, list):
+        return list(map(as_jsonb, value))
+    if not isinstance(value, float):
+        return value
+    if math.isinf(value):  # such as 1e999, in a field that nothing reads
+        return repr(value)
+    return int(Decimal(repr(value))) if abs(value) >= 1e16 else value + 0.0
 
 
 def _as_json(value: Any) -> object:

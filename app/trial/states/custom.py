@@ -1,4 +1,4 @@
-"""The custom design: the study names its own state and reward, and reports them as numbers."""
+"""The custom design: the study names its own state and reward."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,18 +6,18 @@ from typing import Any
 
 from pydantic import Field
 
-from app.trial.errors import Invalid
-from app.trial.fields import Input, parse
-from app.trial.states.design import State
+from app.trial.fields import Input, Measure, StateValue, parse
+from app.trial.states.design import Outcomes, State
 
 WORDS = "The study names its own states and reward."
 
 
 class CustomReport(Input):
-    state: dict[str, float | None] | None = Field(
+    state: dict[str, StateValue | None] | None = Field(
         default=None, description="An available point needs each value that has no default."
     )
-    reward: float | None = Field(default=None, description="Of the previous point.")
+    reward: Measure | None = Field(default=None, description="Of the previous point.")
+    outcomes: Outcomes = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Report:
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
         return self.values
 
-    def numbers(self) -> State:
+    def given(self) -> State:
         return self.values
 
 
@@ -39,14 +39,18 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     return protocol
 
 
-def read_report(sent: object, state_names: Collection[str]) -> Report:
-    given = parse(CustomReport, sent, "report")
-    state = given.state or {}
-    for name in state:
-        if name not in state_names:
-            cause = "unknown key, or a value that the service computes"
-            raise Invalid("invalid_input", f"report.state.{name[:60]}: {cause}")
-    return Report({name: v for name, v in state.items() if v is not None}, given.reward)
+def read_report(sent: Mapping[str, Any], state_names: Collection[str]) -> Report:
+    known = {name: sent[name] for name in ("state", "reward") if name in sent}
+    if isinstance(state := known.get("state"), dict):
+        known["state"] = {name: value for name, value in state.items() if name in state_names}
+    given = parse(CustomReport, known, "report")
+    return Report({n: v for n, v in (given.state or {}).items() if v is not None}, given.reward)
+
+
+def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
+    state = sent["state"] if isinstance(sent.get("state"), dict) else ()
+    unknown = [name for name in sent if name not in CustomReport.model_fields]
+    return unknown + [f"state.{name}" for name in state if name not in state_names]
 
 
 def doubts(sent: Mapping[str, Any]) -> list[str]:

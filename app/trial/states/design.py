@@ -1,13 +1,18 @@
 """What every design provides: a way to turn a report into a state and a reward."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 from typing import Protocol as Interface
 
-from app.trial.fields import Frozen
+from pydantic import Field
+
+from app.trial.fields import Frozen, Measure
 from app.trial.wording import plain
 
-State = Mapping[str, float]
+State = Mapping[str, float | str]  # text is a category's value
+Outcomes = Annotated[
+    dict[str, Measure | None] | None, Field(description="The protocol's further outcomes, by name.")
+]
 
 
 class Range(Frozen):
@@ -30,7 +35,7 @@ class Report(Interface):
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
         """The values that it gives, from the rewards of earlier points in their order too."""
 
-    def numbers(self) -> State:
+    def given(self) -> State:
         """The state values that the app chose, and that may therefore be out of range."""
 
 
@@ -40,7 +45,11 @@ class Design(Interface):
     def complete(self, protocol: dict[str, Any]) -> dict[str, Any]:
         """An unchecked protocol, with what the design fixes or defaults filled in."""
 
-    def read_report(self, sent: object, state_names: Collection[str]) -> Report: ...
+    def read_report(self, sent: Mapping[str, Any], state_names: Collection[str]) -> Report:
+        """It passes over the fields that `unknown_fields` names, and the outcomes."""
+
+    def unknown_fields(self, sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
+        """Their paths, such as `state.battery`."""
 
     def doubts(self, sent: Mapping[str, Any]) -> list[str]:
         """Notes on a well-formed report that may not mean what its sender thinks."""
@@ -49,3 +58,8 @@ class Design(Interface):
 def factors(term: str) -> list[str]:
     """The state values whose product is the term."""
     return [] if term == "intercept" else term.split(":")
+
+
+def indicator(category: str, value: str) -> str:
+    """The name of the 0/1 column for one value of a category."""
+    return f"{category}[{value}]"

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from app.trial.fields import Input, parse, whole
-from app.trial.states.design import State, factors
+from app.trial.states.design import Outcomes, State, factors
 
 WORDS = "The app reports a survey twice a day, as in the MiWaves study."
 _FIXED: dict[str, Any] = {"times_of_day": ["morning", "evening"], "reward": {"min": 0, "max": 3}}
@@ -79,8 +79,9 @@ class MiWavesReport(Input):
             _use, json_schema_input_type=list[_Hour] | _Hour | bool | Literal["NA"] | None
         ),
     ] = Field(default=None, description="The distinct hours of use; empty for none.")
+    outcomes: Outcomes = None
 
-    def numbers(self) -> State:
+    def given(self) -> State:
         return {}
 
     def reward(self) -> float:
@@ -118,8 +119,13 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
     return protocol | fixed | priors
 
 
-def read_report(sent: object, state_names: Collection[str]) -> MiWavesReport:
-    return parse(MiWavesReport, sent, "report")
+def read_report(sent: Mapping[str, Any], state_names: Collection[str]) -> MiWavesReport:
+    known = MiWavesReport.model_fields.keys() - {"outcomes"}
+    return parse(MiWavesReport, {name: sent[name] for name in sent if name in known}, "report")
+
+
+def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
+    return [name for name in sent if name not in MiWavesReport.model_fields]
 
 
 def doubts(sent: Mapping[str, Any]) -> list[str]:
@@ -136,7 +142,9 @@ def _with_defaults(
         return given  # the protocol's own check names the problem
     filled: dict[str, Any] = dict(defaults)
     for term, prior in given.items():
-        if term not in filled and not any(name in computed for name in factors(term)):
+        if term not in filled and not any(
+            n.partition("[")[0] in computed or n in computed for n in factors(term)
+        ):
             raise ValueError(
                 f"{key}: unknown term {term[:60]!r}; the terms are {', '.join(_PRIORS)}, "
                 "and those with a computed state"

@@ -13,6 +13,7 @@ from app.trial.states.design import Range
 Source = Literal["day", "weekend", "time_of_day", "reward", "action", "attribute"]
 
 _SATURDAY = 5
+ZERO_TO_ONE = Range(min=0, max=1)
 
 
 class Facts(NamedTuple):
@@ -26,31 +27,69 @@ class Facts(NamedTuple):
     rewards: Mapping[int, float]
 
 
-class Given(Range):
-    """A number that a report gives or, with `from = "attribute"`, that an enrolment does."""
+class _Supplied(Frozen):
+    """A value that a report gives or, with `from = "attribute"`, that an enrolment does."""
 
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, dump: Callable[["_Supplied"], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value is not None}
+
+
+class Quantity(Range, _Supplied):
     model_config = ConfigDict(serialize_by_alias=True)
 
     source: Literal["attribute"] | None = Field(default=None, alias="from")
     default: float | None = None
 
-    @model_serializer(mode="wrap")
-    def _as_written(self, dump: Callable[["Given"], dict[str, Any]]) -> dict[str, Any]:
-        return {key: value for key, value in dump(self).items() if value is not None}
-
     def limits(self, days: int, reward: Range) -> Range:
         return self
 
+    def as_used(self, given: float | str | None) -> float | None:
+        return self.default if given is None else self.clip(float(given))
+
     def meaning(self) -> str:
-        given = "given at enrolment" if self.source else "reported by the app"
-        return given if self.default is None else f"{given}, or {self.default:g} if left out"
+        return _supplier(self.source, None if self.default is None else f"{self.default:g}")
+
+
+class Category(_Supplied):
+    """In a term, it stands for a 0/1 column for each value but the first."""
+
+    values: Annotated[list[str], Field(min_length=2)]
+    source: Literal["attribute"] | None = Field(default=None, alias="from")
+    default: str | None = None
+
+    def __str__(self) -> str:
+        return f"{', '.join(self.values[:-1])} or {self.values[-1]}"
+
+    def limits(self, days: int, reward: Range) -> Range:
+        return ZERO_TO_ONE
+
+    def as_used(self, given: float | str | None) -> str | None:
+        return str(given) if given in self.values else self.default
+
+    def spelled(self, typed: str) -> str:
+        """The value that a file means, whatever its case. ValueError if there is none."""
+        for value in self.values:
+            if value.casefold() == typed.casefold():
+                return value
+        raise ValueError(f"is not {self}")
+
+    def meaning(self) -> str:
+        return _supplier(self.source, self.default)
+
+
+def _supplier(source: str | None, default: str | None) -> str:
+    given = "given at enrolment" if source else "reported by the app"
+    return given if default is None else f"{given}, or {default} if left out"
 
 
 class _Computed(Frozen):
     model_config = ConfigDict(serialize_by_alias=True)
 
     def limits(self, days: int, reward: Range) -> Range:
-        return Range(min=0, max=1)
+        return ZERO_TO_ONE
 
 
 class DayCount(_Computed):
@@ -147,4 +186,5 @@ class RecentMessages(_Recent):
         return f"the share of messages {self._averaged()}"
 
 
+Given = Quantity | Category
 StateRule = Given | DayCount | Fading | Weekend | TimeOfDay | RecentRewards | RecentMessages

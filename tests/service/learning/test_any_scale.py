@@ -56,6 +56,6 @@ def test_without_it_the_creator_and_then_the_staff_are_told(service):
 
     helped, harmed = play(study)
 
-    assert 'about 36, or use preset = "recommended"' in created["notes"][1]
+    assert 'about 36, or use preset = "recommended-2"' in created["notes"][1]
     assert abs(np.mean(helped) - np.mean(harmed)) < 0.1
     assert kinds(study) == ["variances_held_back"]

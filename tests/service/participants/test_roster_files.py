@@ -8,7 +8,8 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from app.service.participants.roster_file import RosterOptions, read_roster
+from app.service.participants.roster_columns import RosterOptions
+from app.service.participants.roster_file import read_roster
 from app.tabular.problems import BadTable
 from app.trial.protocol.new import default_protocol
 from app.trial.schedule.zones import likely_zone, spell_time_zone

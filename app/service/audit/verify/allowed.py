@@ -7,14 +7,14 @@ from app.service.audit.verify import first_release
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
+from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.availability import why_unavailable
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Refusal
 from app.trial.participants.changes import ParticipantSettings, StudySettings
 from app.trial.participants.history import History
 
-Record = StoredReport | StoredDecision | StoredReward
+Record = StoredReport | StoredDecision | StoredReward | StoredOutcome
 
 # A country can move its clocks before the time zone data knows, and an audit has the newer data.
 _CLOCK_SHIFTS = [timedelta(hours=hours) for hours in (0, -1, 1)]
@@ -25,16 +25,20 @@ def check_allowed(
     governance: Governance,
     settings: Timeline[ParticipantSettings] | None,
     history: History,
+    last_reported: int,
     findings: Findings,
 ) -> None:
-    """`history` is the participant's just before the record."""
+    """`history` and `last_reported` are the participant's just before the record."""
     place, position = Place(row.participant_id, row.index), row.log_position
     if position > governance.stored.log_length:
         findings.add(place, "staff log", f"it lacks entry {position}")
     if settings and not first_release.wrote(row):
         in_force = governance.timeline.at(position), settings.at(position)
         rules = governance.study_at(position).rules
-        objections = (_objection(row, rules, *in_force, history, shift) for shift in _CLOCK_SHIFTS)
+        objections = (
+            _objection(row, rules, *in_force, history, last_reported, shift)
+            for shift in _CLOCK_SHIFTS
+        )
         if (first := next(objections)) and all(objections):
             findings.add(place, *first)
 
@@ -45,6 +49,7 @@ def _objection(
     study: StudySettings,
     settings: ParticipantSettings,
     history: History,
+    last_reported: int,
     shift: timedelta,
 ) -> tuple[str, str] | None:
     """A field, and what is wrong with it."""
@@ -52,9 +57,13 @@ def _objection(
     calendar = settings.calendar(rules.schedule)
     try:
         study.check_open()
-        if not (isinstance(row, StoredReward) and row.revision):
+        if isinstance(row, StoredReward | StoredOutcome):
+            if not (row.revision and row.corrected_by):
+                settings.check_takes_data(is_late=True)
+        elif isinstance(row, StoredDecision):
             settings.check_not_withdrawn()
-        if isinstance(row, StoredReport):
+        else:
+            settings.check_takes_data(row.index - 1 in history.actions or row.index < last_reported)
             calendar.check_report(point, row.received_at + shift, row.index - 1 in history.actions)
         if not isinstance(row, StoredDecision):
             return None

@@ -7,13 +7,13 @@ sealed less, and the upgrade sealed the rest.
 from collections.abc import Sequence
 
 from app.service.audit.verify.findings import Findings, Place
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
+from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.participants import SealedParticipant
 from app.store.studies import StoredStudy
 from app.trial.records import seals
 
 
-def wrote(row: StoredReport | StoredDecision | StoredReward) -> bool:
+def wrote(row: StoredReport | StoredDecision | StoredReward | StoredOutcome) -> bool:
     return not row.log_position
 
 

@@ -149,6 +149,8 @@ class LearningCheck:
             if not (decision.available and after_its_decision and first in possible):
                 detail = "that version cannot have used the reward"
                 findings.add(place, "first_policy_version", detail)
+            if reward.reward is None:  # a retraction only ends the use of the value before it
+                continue
             row = [*decision.features, *(decision.carryover_features or ())]
             if np.shape(np.array(row, object)) == (self._size,):  # otherwise named elsewhere
                 firsts.append(first)

@@ -19,6 +19,7 @@ def check_enrolment(
 ) -> Timeline[ParticipantSettings]:
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
     findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, seals.ENROLMENT)
+    findings.compare(Place(stored.id), vars(timeline.first), {"accept_late_data": False})
     return timeline
 
 

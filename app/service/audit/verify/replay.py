@@ -12,7 +12,7 @@ from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
 from app.store.attributes import StoredAttributes
-from app.store.decisions.records import StoredDecision, StoredReport, StoredReward
+from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.assigning import Occasion
 from app.trial.assignment.draw import draw_for, message_for
 from app.trial.assignment.rules import Rules
@@ -48,6 +48,9 @@ class Replay:
         self._reports: dict[int, Report] = {}
         self._revisions: Counter[int] = Counter()
         self._from_reports: dict[tuple[int, int], StoredReward] = {}  # those not yet explained
+        self._outcome_revisions: Counter[tuple[int, str]] = Counter()
+        self._awaited: dict[tuple[int, str], float] = {}  # outcomes that a report has just brought
+        self._last_reported = 0
         self._decisions: list[Replayed] = []
         self.history, self.last_sequence = History(self._study.protocol), 0
 
@@ -56,9 +59,10 @@ class Replay:
         reports: Sequence[StoredReport],
         decisions: Sequence[StoredDecision],
         rewards: Sequence[StoredReward],
+        outcomes: Sequence[StoredOutcome],
     ) -> list[Replayed]:
         self._from_reports = {(r.index, r.revision): r for r in rewards if r.sequence is None}
-        recorded: list[Record] = [*reports, *decisions, *rewards]
+        recorded: list[Record] = [*reports, *decisions, *rewards, *outcomes]
         numbered = [(row.sequence, row) for row in recorded if row.sequence is not None]
         for sequence, row in sorted(numbered, key=lambda pair: pair[0]):
             place, last = Place(row.participant_id, row.index), self.last_sequence
@@ -68,7 +72,11 @@ class Replay:
             self.last_sequence = sequence
             self._study = self._governance.study_at(row.log_position)
             self.history.protocol = self._study.protocol
-            check_allowed(row, self._governance, self._settings, self.history, self._findings)
+            before = self.history, self._last_reported
+            check_allowed(row, self._governance, self._settings, *before, self._findings)
+            if isinstance(row, StoredOutcome):
+                self._outcome(place, row)
+                continue
             if isinstance(row, StoredReward):
                 self._reward(place, row)
                 continue
@@ -80,18 +88,26 @@ class Replay:
                 self._decision(place, row, point)
         for row in self._from_reports.values():
             self._findings.add(Place(row.participant_id, row.index), "reward", "no report gives it")
+        for index, name in self._awaited:
+            self._findings.add(Place(reports[0].participant_id, index), name, "the row is missing")
         return self._decisions
 
     def _report(self, place: Place, row: StoredReport) -> None:
         findings, index, protocol = self._findings, row.index, self._study.protocol
         inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "report", self._study.seed, row, inputs)
+        self._last_reported = max(self._last_reported, index)
         try:
+            if not isinstance(row.report, dict):
+                raise Invalid("invalid_input", "report: must be an object")
             self._reports[index] = protocol.read_report(row.report)
-            ranges.check_report(protocol, self._reports[index])
+            ranges.check_report(protocol, row.report, self._reports[index])
         except Invalid as error:
             findings.add(place, "report", error.detail)
             return
+        for name, value in ranges.outcomes_in(protocol, row.report).items():
+            if index - 1 in self.history.actions and not self._outcome_revisions[index - 1, name]:
+                self._awaited[index - 1, name] = value
         if reward := self.history.add_report(index, self._reports[index]):
             place = place._replace(point=reward.decision_index)
             if stored := self._from_reports.pop((reward.decision_index, 0), None):
@@ -102,13 +118,25 @@ class Replay:
 
     def _reward(self, place: Place, row: StoredReward) -> None:
         self._findings.check_seal(place, "reward", self._study.seed, row, seals.REWARD)
-        if row.index not in self.history.actions or not math.isfinite(row.as_sent):
+        if row.index not in self.history.actions or not math.isfinite(row.as_sent or 0):
             self._findings.add(place, "reward", "it is no number, or no decision comes before it")
             return
         recomputed = self.history.add_reward(row.index, row.as_sent)._asdict()
         del recomputed["decision_index"]
         expected = replace(row, **recomputed, revision=self._revisions[row.index])
         self._compare_reward(place, row, expected)
+
+    def _outcome(self, place: Place, row: StoredOutcome) -> None:
+        self._findings.check_seal(place, "outcome", self._study.seed, row, seals.OUTCOME)
+        limits, which = self._study.protocol.outcomes.get(row.name), (row.index, row.name)
+        if limits is None or row.index not in self.history.actions:
+            self._findings.add(place, "outcome", "it has no name in the protocol, or no decision")
+            return
+        sent = self._awaited.pop(which, row.as_sent)
+        value = None if sent is None else limits.clip(sent)
+        expected = {"value": value, "revision": self._outcome_revisions[which]}
+        self._findings.compare(place, vars(row), expected)
+        self._outcome_revisions[which] += 1
 
     def _compare_reward(self, place: Place, stored: StoredReward, expected: StoredReward) -> None:
         self._revisions[stored.index] += 1

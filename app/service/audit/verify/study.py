@@ -79,12 +79,15 @@ def _check_range(
     decisions = _grouped(snapshots.records_in(db, records.StoredDecision, ids))
     rewards = _grouped(snapshots.records_in(db, records.StoredReward, ids))
     deliveries = _grouped(snapshots.records_in(db, records.StoredDelivery, ids))
+    outcomes = _grouped(snapshots.records_in(db, records.StoredOutcome, ids))
     uses = _grouped(snapshots.records_in(db, RewardUse, ids))
     attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
     kinds: list[Mapping[str, Sized]] = [reports, decisions, rewards, deliveries]
     for name, of in zip(("reports", "decisions", "rewards", "deliveries"), kinds, strict=True):
         findings.checked[name] += sum(map(len, of.values()))
-    with_records = {*reports, *decisions, *rewards, *deliveries, *uses, *attributes}
+    if outcomes:
+        findings.checked["outcomes"] += sum(map(len, outcomes.values()))
+    with_records = {*reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes}
     enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
     changes = defaultdict(list)
     for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
@@ -98,7 +101,7 @@ def _check_range(
             own_checks.check_enrolment(seed, stored, changes[who], findings) if stored else None
         )
         replay = Replay(governance, settings, attributes[who], findings)
-        replayed += replay.run(reports[who], decisions[who], rewards[who])
+        replayed += replay.run(reports[who], decisions[who], rewards[who], outcomes[who])
         if stored is None or settings is None:
             findings.add(Place(who), "enrolment", "the row is missing")
         elif not stored.erased:

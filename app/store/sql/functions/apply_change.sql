@@ -10,10 +10,11 @@ BEGIN
     END IF;
     UPDATE participants p SET (
         start_date, timezone, consent_start_date, consent_end_date, notification_times, status,
-        status_since, paused_until, excluded, erased, attributes_version
+        status_since, paused_until, excluded, erased, attributes_version, accept_late_data
     ) = (
         SELECT start_date, timezone, consent_start_date, consent_end_date, notification_times,
-               status, status_since, paused_until, excluded, erased, attributes_version
+               status, status_since, paused_until, excluded, erased, attributes_version,
+               accept_late_data
         FROM jsonb_populate_record(p, NEW.after)
     ) WHERE study_id = NEW.study_id AND id = NEW.subject;
     RETURN NULL;

@@ -3,7 +3,8 @@ DECLARE
     name text;
 BEGIN
     FOREACH name IN ARRAY ARRAY[
-        'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'decisions', 'reports'
+        'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'outcomes', 'decisions',
+        'reports'
     ] LOOP
         EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
         USING NEW.study_id, NEW.subject;

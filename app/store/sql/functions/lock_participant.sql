@@ -3,7 +3,7 @@ CREATE FUNCTION lock_participant(
 ) RETURNS TABLE (
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
-    excluded boolean, erased boolean, attributes_version integer,
+    excluded boolean, erased boolean, attributes_version integer, accept_late_data boolean,
     study_status text, study_status_since timestamptz, protocol_version integer,
     lost_from timestamptz, lost_until timestamptz,
     reward_count integer, reward_mean float8, reward_squares float8,
@@ -21,10 +21,12 @@ BEGIN
     PERFORM lock_gate(study, false);
     SELECT p.start_date, p.timezone, p.consent_start_date, p.consent_end_date,
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
-           p.attributes_version, p.reward_count, p.reward_mean, p.reward_squares, p.last_sequence
+           p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
+           p.reward_squares, p.last_sequence
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
-         attributes_version, reward_count, reward_mean, reward_squares, last_sequence
+         attributes_version, accept_late_data, reward_count, reward_mean,
+         reward_squares, last_sequence
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;
@@ -54,13 +56,16 @@ BEGIN
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(action), '{}') INTO decided, actions
     FROM decisions WHERE (study_id, participant_id) = (study, participant)
     AND index BETWEEN point - reach AND point;
+    -- Of the retracted rewards, only that of the point before matters: a report must not renew it.
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(reward), '{}') INTO rewarded, rewards
     FROM (
-        SELECT DISTINCT ON (index) index, reward FROM rewards
-        WHERE (study_id, participant_id) = (study, participant)
-          AND index <= CASE WHEN reward_count > read_whole THEN point ELSE last_reported END
-        ORDER BY index DESC, revision DESC
-        LIMIT CASE WHEN reward_count > read_whole THEN reach + 1 ELSE reward_count END
+        SELECT * FROM (
+            SELECT DISTINCT ON (index) index, reward FROM rewards
+            WHERE (study_id, participant_id) = (study, participant)
+              AND index <= CASE WHEN reward_count > read_whole THEN point ELSE last_reported END
+            ORDER BY index DESC, revision DESC
+        ) in_force WHERE reward IS NOT NULL OR index = point - 1 ORDER BY index DESC
+        LIMIT CASE WHEN reward_count > read_whole THEN reach + 2 ELSE reward_count + 1 END
     ) newest;
 
     -- A policy that cannot be read must not fail the transaction: the decision then falls back.

@@ -12,6 +12,8 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON decisions
 EXECUTE FUNCTION refuse_change('DELETE');
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON rewards
 EXECUTE FUNCTION refuse_change('DELETE');
+CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON outcomes
+EXECUTE FUNCTION refuse_change('DELETE');
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON deliveries
 EXECUTE FUNCTION refuse_change('DELETE');
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON attributes
@@ -29,5 +31,5 @@ ON studies EXECUTE FUNCTION refuse_change('UPDATE');
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version
+    upgrade_seal, attributes_version, accept_late_data
 ON participants EXECUTE FUNCTION refuse_change('UPDATE');

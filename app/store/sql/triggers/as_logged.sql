@@ -5,6 +5,8 @@ CREATE TRIGGER as_logged AFTER DELETE ON decisions
 FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
 CREATE TRIGGER as_logged AFTER DELETE ON rewards
 FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
+CREATE TRIGGER as_logged AFTER DELETE ON outcomes
+FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
 CREATE TRIGGER as_logged AFTER DELETE ON deliveries
 FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
 CREATE TRIGGER as_logged AFTER DELETE ON attributes
@@ -23,8 +25,8 @@ ON studies FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_l
 CREATE TRIGGER as_logged AFTER UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version
+    upgrade_seal, attributes_version, accept_late_data
 ON participants FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged(
     start_date, timezone, consent_start_date, consent_end_date, notification_times, status,
-    status_since, paused_until, excluded, erased, attributes_version
+    status_since, paused_until, excluded, erased, attributes_version, accept_late_data
 );

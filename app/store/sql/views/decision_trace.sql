@@ -13,7 +13,14 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
        d.software_version, d.recorded_at, d.protocol_version, d.unavailable_reason, d.log_position,
        d.warm_up, d.message, d.message_probability, d.message_draw, r.notes,
        coalesce(w.reward_sent, w.reward) AS reward_sent, w.revision AS reward_revision,
-       d.slow_dosage, d.send_rate, d.wear_effect, d.carryover_features
+       d.slow_dosage, d.send_rate, d.wear_effect, d.carryover_features,
+       (
+           SELECT jsonb_object_agg(name, value) FROM (
+               SELECT DISTINCT ON (name) name, value FROM outcomes o
+               WHERE (o.study_id, o.participant_id, o.index) = (d.study_id, d.participant_id, d.index)
+               ORDER BY name, revision DESC
+           ) in_force WHERE value IS NOT NULL
+       ) AS outcomes
 FROM decisions d
 JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN LATERAL (

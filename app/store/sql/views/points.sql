@@ -22,6 +22,8 @@ SELECT p.study_id, p.id AS participant_id, t.index, n.day, slot.time_of_day, t.d
            WHEN d.unavailable_reason = 'lost' THEN 'lost'
            WHEN d.index IS NOT NULL THEN 'decided'
            WHEN t.index = ANY (last.lost) THEN 'lost'
+           WHEN p.accept_late_data AND p.status_since < t.ends AND p.status_since <= r.received_at
+               THEN 'withdrawn'  -- the report came afterwards, to bring the last reward
            WHEN r.index IS NOT NULL THEN 'reported'
            WHEN t.date < p.consent_start_date OR t.date > p.consent_end_date THEN 'outside_consent'
            WHEN p.status = 'withdrawn' AND p.status_since < t.ends THEN 'withdrawn'
@@ -63,7 +65,7 @@ LEFT JOIN LATERAL (
     WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
 ) d ON true
 LEFT JOIN LATERAL (
-    SELECT index FROM reports
+    SELECT index, received_at FROM reports
     WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
 ) r ON true
 WHERE NOT p.erased;

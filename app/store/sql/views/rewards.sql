@@ -4,4 +4,5 @@ SELECT study_id, participant_id, index, revision, coalesce(reward_sent, reward) 
        first_policy_version AS first_used_by, sequence, log_position
 FROM rewards LEFT JOIN reward_uses USING (study_id, participant_id, index, revision);
 COMMENT ON VIEW audit.rewards IS
-    'Every reward, and each correction of it. received_at is NULL where the next report brought it.';
+    'Every reward, and each correction of it. reward is NULL for a retraction, and received_at '
+    'where the next report brought it.';
