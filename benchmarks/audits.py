@@ -103,7 +103,7 @@ def _play(url, first):
             runtime.study("large"),
             [ParticipantKey("large", f"p{first + n + 1:06}") for n in range(AT_ONCE)],
         )
-        fresh = standings.lock(db, keys[0], 1, study.rules.reach, False)
+        fresh = standings.lock(db, keys[0], 1, None, study.rules.reach, False)
         prior = beliefs.current(db, study.id, fresh, study.model)
         for key in keys:
             history, sequence = History(study.protocol), count(1)
@@ -114,7 +114,7 @@ def _play(url, first):
                     miwaves_turn(int(rng.integers(4)), False),
                 )
                 sent = Submission(study.rules.schedule.point(index), turn.body, turn.report)
-                report, reward = take_report(participant, sent)
+                _, (report, reward, _) = take_report(db, participant, sent)
                 decision = decide._randomise(participant, sent, True, None, prior)
                 history.actions[index] = decision.action
                 sealed = records.sealed_rows(study.seed, report, reward, decision)

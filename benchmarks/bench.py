@@ -125,9 +125,10 @@ class Served:
     def post(self, path, **content):
         return self.http.post(f"/v1/studies{path}", **content).raise_for_status().json()
 
-    def new_trial(self, study_id, participants=120):
+    def new_trial(self, study_id, participants=120, **protocol):
         """Returns a function from a point to everyone's requests for it."""
-        self.post("", json={"id": study_id, "clock": "simulated", "starts_at": START})
+        study = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
+        self.post("", json=study)
         roster = "id,start_date\n" + "".join(f"p{n},2027-01-04\n" for n in range(participants))
         tokens = self.post(f"/{study_id}/participants/import", content=roster)["tokens"]
         rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """Regret in the three environments of Huch et al., RoME (NeurIPS 2024), by the service's own rules.
 
 python -m benchmarks.rome --reference-data DIR [--trials 50] [--first-seed 0] [--protocol FILE]
+    [--learn-cost]
 """
 
 import argparse
@@ -11,7 +12,8 @@ from statistics import fmean
 import numpy as np
 from joblib import Parallel, delayed
 
-from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.protocol_file import protocol_keys
+from app.trial.protocol.new import check_protocol
 from simulator.experiment.results import mean_and_margin, with_margin
 from simulator.in_process import play_in_process
 from simulator.trial import Trial
@@ -30,12 +32,15 @@ def main():
     parser.add_argument("--protocol", type=Path, default=Path(__file__).with_suffix(".toml"))
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--learn-cost", action="store_true", help="As recommended-2 does.")
     given = parser.parse_args()
     if not (given.reference_data and (given.reference_data / "rome.json").exists()):
         print("Skipped: rome.json belongs to others; give its folder as --reference-data.")
         return
     published = json.loads((given.reference_data / "rome.json").read_text(encoding="utf-8"))
-    protocol = read_protocol(given.protocol)
+    with protocol_keys(given.protocol) as keys:
+        learning = {"preset": "recommended-2", "delayed_cost": "learned"}
+        protocol = check_protocol(keys | (learning if given.learn_cost else {}))
     seeds = range(given.first_seed, given.first_seed + given.trials)
     for name, values in published["environments"].items():
         world = RomePopulation(**values | {"effect": published["effect"]})

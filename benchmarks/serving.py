@@ -26,6 +26,11 @@ _HOURLY = {
     "advantage": {"intercept": _PRIOR, "messages": _PRIOR},
     "update_every_days": 200,  # so that both decide by the same policy
 }
+# The dearest case: every request is of an arm and a component that learn.
+_DESIGN = {
+    "arms": {"a": {}, "b": {}, "c": {}},
+    "components": {"survey": {}, "plan": {"times_of_day": ["night"], "policy": "fixed"}},
+}
 
 
 def measure(report):
@@ -44,6 +49,7 @@ def measure(report):
             "the load generator: share of one core", (time.process_time() - before) / seconds, ""
         )
 
+        _against_plain(report, one, "three arms and two components", 1.15, _DESIGN)
         _long_history(report, one)
 
         with bench.serving(workers=2) as two:
@@ -53,6 +59,16 @@ def measure(report):
         report.note(
             "two workers against one", double / single, f"{double:.0f} against {single:.0f}"
         )
+
+
+def _against_plain(report, served, name, most, keys):
+    trials = (
+        served.new_trial(f"beside {name}".replace(" ", "-")),
+        served.new_trial(name.replace(" ", "-"), **keys),
+    )
+    plain, own = (len(found) / s for found, s in alternate([(served.url, t) for t in trials]))
+    detail = f"{own:.0f} against {plain:.0f} a second"
+    report.at_most(f"a decision with {name}, against a plain one", plain / own, most, detail)
 
 
 def _long_history(report, served, points=3_000, samples=150):

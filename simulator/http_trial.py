@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import Point
 from simulator.client import ServiceClient
 from simulator.phones import Answer, Habits, Phone
 from simulator.trial import Trial
@@ -19,6 +19,7 @@ from simulator.trial import Trial
 class Played(NamedTuple):
     answers: list[Answer]  # by time, then by participant
     changes: int  # to participants
+    arms: dict[str, str | None]  # by participant
     deciding_seconds: float
     updating_seconds: float
     jobs: list[dict[str, Any]]
@@ -33,11 +34,15 @@ class HttpTrial:
         # A stream for each, so that nothing depends on the order of threads.
         streams = np.random.default_rng([trial.seed, 2]).spawn(len(trial.participants))
         self._phones = [
-            Phone(client, self._study, participant, trial.protocol, habits, rng)
-            for participant, rng in zip(trial.participants, streams, strict=True)
+            Phone(client, self._study, trial.lives_of(number), trial.protocol, habits, rng)
+            for number, rng in enumerate(streams)
         ]
         self._timetable = self._make_timetable()
         self._updating_seconds = 0.0
+
+    def count_points(self) -> int:
+        days = self._trial.protocol.days
+        return sum(point.day <= days for phone in self._phones for point in phone.points)
 
     def create_study(self) -> None:
         """An id that is taken is refused, so no existing study is ever written to."""
@@ -71,6 +76,10 @@ class HttpTrial:
         return Played(
             answers,
             sum(phone.changes for phone in self._phones),
+            {
+                one.id: phone.arm
+                for one, phone in zip(self._trial.participants, self._phones, strict=True)
+            },
             deciding_seconds,
             self._updating_seconds,
             list(self._client.items(f"{self._study}/jobs")),
@@ -79,11 +88,10 @@ class HttpTrial:
         )
 
     def _make_timetable(self) -> dict[datetime, list[tuple[Phone, Point]]]:
-        protocol, timetable = self._trial.protocol, defaultdict(list)
+        timetable = defaultdict(list)
         for phone in self._phones:
             now = datetime.min.replace(tzinfo=UTC)
-            for index in range(1, protocol.last_index + 2):  # the closing report too
-                point = protocol.schedule.point(index)
+            for point in phone.points:  # the closing reports too
                 # After a long flight eastwards, a point's usual time can have passed already.
                 now = max(phone.moment_of(point), now + timedelta(minutes=1))
                 timetable[now].append((phone, point))

@@ -12,6 +12,7 @@ from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
+from simulator.alone import is_alone
 from simulator.trial import FIRST_DAY, Trial, moment_of
 from simulator.worlds.interface import Turn
 
@@ -28,6 +29,8 @@ class Course(NamedTuple):
 
 def play_in_process(trial: Trial) -> Course:
     """Time passes in slots: one for each time of day, from the study's first day on."""
+    if not is_alone(trial.protocol):
+        raise ValueError("in memory, a design is played `alone`")
     player = _Player(trial)
     for slot in range(player.slots):
         player.decide(slot)
@@ -39,7 +42,9 @@ class _Player:
     def __init__(self, trial: Trial) -> None:
         self._trial, self._rules = trial, (rules := rules_for(trial.protocol))
         self._learner = Learner(rules.model, trial.starts_at)
-        self._histories = [History(trial.protocol) for _ in trial.participants]
+        self._histories = [
+            History(trial.protocol, start_date=one.start_date) for one in trial.participants
+        ]
         days_late = np.array([(one.start_date - FIRST_DAY).days for one in trial.participants])
         self._first_slots = days_late * len(rules.schedule.times_of_day)
         shape = (len(trial.participants), rules.schedule.last_index)
@@ -67,7 +72,7 @@ class _Player:
         for who, step, turn in turns:
             person, history = trial.participants[who], self._histories[who]
             point = self._points[step]
-            situation = history.situation(point, turn.report, person.start_date, person.attributes)
+            situation = history.situation(point, turn.report, person.attributes)
             available = turn.available and not rules.cap_reached(history, point)
             occasions.append(
                 Occasion(situation, available, draw_for(seed, person.id, step + 1), point.day)

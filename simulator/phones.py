@@ -1,7 +1,8 @@
 """A participant's phone: punctual, or as unreliable as real ones."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
 from typing import Annotated, Any, NamedTuple
 
@@ -12,7 +13,7 @@ from app.cli.shared.terminal import CommandError
 from app.trial.fields import Input, TimeZone
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.keys import Protocol
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import Point
 from simulator.client import Conflicted, ServiceClient
 from simulator.trial import moment_of
 from simulator.worlds.interface import Participant
@@ -60,23 +61,29 @@ class Phone:
         self,
         client: ServiceClient,
         study_path: str,
-        participant: Participant,
+        lives: Mapping[str | None, Participant],  # by component
         protocol: Protocol,
         habits: Habits,
         rng: np.random.Generator,
     ) -> None:
-        self._client, self._participant, self._habits, self._rng = client, participant, habits, rng
+        self._client, self._lives, self._habits, self._rng = client, lives, habits, rng
+        self._participant = participant = lives[protocol.learning_component]
         self._roster = f"{study_path}/participants"
         self._path = f"{self._roster}/{participant.id}"
-        self._protocol, self._closing_index = protocol, protocol.last_index + 1
-        self._token = ""
+        self._protocol, self._token = protocol, ""
+        self.arm: str | None = None
+        self._previous: dict[str | None, int] = {}  # by component
         self._decided: set[int] = set()
         self._unsent: list[dict[str, Any]] = []
         participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
         self.start_date = participant.start_date
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
-        early = int(rng.integers(2, self._closing_index + 1))
-        self._stops_at = early if self._happens(habits.dropouts) else self._closing_index + 1
+        schedule = protocol.schedule
+        due = list(schedule.scheduled(range(1, schedule.last_index + 1), self.start_date))
+        closing = sorted(schedule.closing(name).index for name in lives)
+        self.points, self._due = list(map(schedule.point, due + closing)), len(due)
+        early = self.points[min(int(rng.integers(1, max(len(due), 1) + 1)), len(due))].index
+        self._stops_at = early if self._happens(habits.dropouts) else math.inf
         self._moves_at, self._slips_at = map(
             self._some_point, (habits.travellers, habits.corrections)
         )
@@ -97,19 +104,24 @@ class Phone:
         attributes = self._participant.attributes
         given = {"attributes": attributes} if attributes else {}
         try:
-            self._token = self._client.post(self._roster, body | given)["token"]
+            enrolled = self._client.post(self._roster, body | given)
         except Conflicted:  # the study is our own, so this was a repeat whose first answer was lost
             again = {"reason": "the enrolment's answer was lost"}
-            self._token = self._client.post(f"{self._path}/token", again)["token"]
+            enrolled = self._client.get(self._path) | self._client.post(
+                f"{self._path}/token", again
+            )
+        self._token, self.arm = enrolled["token"], enrolled.get("arm")
         if typed != self.start_date:
             self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
     def live_through(self, point: Point) -> Answer | None:
         """The participant goes on living whether or not the phone reports."""
+        life, previous = self._lives[point.component], self._previous.get(point.component, 0)
+        self._previous[point.component] = point.index
         if point.index >= self._stops_at:
             if point.index == self._stops_at and self._happens(0.5):  # the others just fall silent
                 self._change("withdraw", reason="a simulated dropout", accept_late_data=True)
-                self._send_last_reward(point)
+                self._send_last_reward(life, previous)
             return None
         if point.index == self._moves_at:
             self._change("amend", self._token, timezone=self._destination)
@@ -117,35 +129,36 @@ class Phone:
             slip = str(self._rng.choice(list(_SLIPS)))
             self._change(slip, reason="a simulated slip")
             self._change(_SLIPS[slip], reason="it was the wrong person")
-        turn = self._participant.turn()
+        turn = life.turn()
         body = {"day": point.day, "time_of_day": point.time_of_day, "report": turn.body}
-        if point.index == self._closing_index:
+        body |= {"component": point.component} if point.component else {}
+        if point.day > self._protocol.days:
             if turn.reward is not None or not turn.silent:
                 self._unsent.append(body)
             self._send_unsent()
             return None
         answer = None
         if turn.silent:
-            self._send_last_reward(point)
+            self._send_last_reward(life, previous)
         elif self._happens(self._habits.late):
             self._unsent.append(body)
         elif not self._happens(self._habits.missed):
             answer = self._back_online(lambda: self._decide(body, turn.available))
             self._decided.add(point.index)
-        reward = self._participant.respond(answer.decision["action"] if answer else 0)
+        reward = life.respond(answer.decision["action"] if answer else 0)
         if answer and reward is not None:
             self._send(f"decisions/{point.index}/reward", {"reward": reward})
-        if self._retracts_at == point.index - 1 and self._retracts_at in self._decided:
+        if self._retracts_at == previous and previous in self._decided:
             body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
             self._client.post(f"{self._path}/decisions/{self._retracts_at}/reward", body)
         return answer
 
-    def _send_last_reward(self, point: Point) -> None:
+    def _send_last_reward(self, life: Participant, index: int) -> None:
         """By itself, since no report follows its decision."""
-        turn = self._participant.turn()
-        if turn.reward is not None and point.index - 1 in self._decided:
+        turn = life.turn()
+        if turn.reward is not None and index in self._decided:
             body = {"reward": turn.reward, "outcomes": turn.body.get("outcomes")}
-            self._send(f"decisions/{point.index - 1}/reward", body)
+            self._send(f"decisions/{index}/reward", body)
 
     def _back_online(self, decide: Callable[[], Answer]) -> Answer:
         if self._happens(0.5):  # apps should empty their queue first, and not all do
@@ -178,7 +191,7 @@ class Phone:
 
     def _some_point(self, share: float) -> int | None:
         """A decision point, for that share of the participants."""
-        index = int(self._rng.integers(1, self._closing_index))
+        index = self.points[int(self._rng.integers(max(self._due, 1)))].index
         return index if self._happens(share) else None
 
     def _happens(self, share: float) -> bool:

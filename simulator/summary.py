@@ -33,8 +33,19 @@ def _of_decisions(played: Played) -> list[tuple[str, str]]:
     p50, p95, p99 = np.percentile([1000 * a.seconds for a in played.answers], [50, 95, 99])
     return [
         ("messages sent", f"{sent:,} ({sent / len(decisions):.1%})"),
+        *_by_part(played),
         ("probabilities", f"{min(probabilities):.3f} to {max(probabilities):.3f}"),
         ("fallbacks", str(sum(decision["fallback"] for decision in decisions))),
         ("throughput", f"{len(decisions) / played.deciding_seconds:,.0f} decisions a second"),
         ("latency", f"p50 {p50:.1f} ms, p95 {p95:.1f} ms, p99 {p99:.1f} ms"),
+    ]
+
+
+def _by_part(played: Played) -> list[tuple[str, str]]:
+    actions: dict[str, list[int]] = {}
+    for who, decision, _ in played.answers:
+        if part := ", ".join(filter(None, (played.arms[who], decision.get("component")))):
+            actions.setdefault(part, []).append(decision["action"])
+    return [
+        (f"  {part}", f"{sum(own):,} ({np.mean(own):.1%})") for part, own in sorted(actions.items())
     ]

@@ -1,11 +1,12 @@
 """What one simulated trial consists of, wherever it is played."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 
 from app.trial.protocol.keys import Protocol
-from app.trial.schedule.calendar import Point, local_instant
+from app.trial.schedule.calendar import local_instant
+from app.trial.schedule.points import Point
 from simulator.worlds.interface import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
@@ -18,6 +19,12 @@ class Trial:
     seed: int
     participants: Sequence[Participant]
     name: str = "simulation"  # with the seed, it decides the draws
+    # `participants` live through the component that learns. These are their lives in the others.
+    others: Mapping[str | None, Sequence[Participant]] = field(default_factory=dict)
+
+    def lives_of(self, number: int) -> dict[str | None, Participant]:
+        others = {name: lives[number] for name, lives in self.others.items()}
+        return {self.protocol.learning_component: self.participants[number], **others}
 
     @property
     def study_seed(self) -> str:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app.analysis.components import STEP, design_columns, keep_component
 from app.bandit.model import Array
 from app.tabular.far_values import far_values_note
 from app.tabular.grids import Cell
@@ -36,6 +37,7 @@ class Roles(NamedTuple):
     point: str | None = None  # or ROW_ORDER
     day: str | None = None
     time_of_day: str | None = None
+    component: str | None = None  # no heading, but the one whose rows are read
 
 
 _USUAL = {
@@ -54,7 +56,7 @@ _WHEN = {
     "day": ("day", "study_day", "day_in_study"),
     "time_of_day": ("time_of_day", "time_slot", "slot"),
 }
-_NUMBER, _WRITTEN_ID = "participant_number", "--id as written"
+_NUMBER, WRITTEN_ID = "participant_number", "--id as written"
 
 
 @dataclass
@@ -72,7 +74,7 @@ class LongTable:
     warnings: list[str] = field(default_factory=list)
 
     def numbers(self, column: str) -> Array:
-        return _numbers(self.table, column)
+        return numbers_in(self.table, column)
 
     def measures(self, column: str) -> Array:
         """Numbers, with a warning if some look like codes for a missing value."""
@@ -90,27 +92,33 @@ class LongFile(TableFile):
         needed = ["id", "outcome", "action"] + ["probability"] * (self._constant is None)
         needed += ["available"] * bool(roles.available)
         named = [role for role in _WHEN if getattr(roles, role) not in (None, ROW_ORDER)]
-        required = [*map(self._column, needed), *(_when(r, getattr(roles, r)) for r in named)]
+        required = [
+            *(role_column(roles, role) for role in needed),
+            *(_when(r, getattr(roles, r)) for r in named),
+        ]
         super().__init__(content, required, stated)
 
     def read_long(self, required: Wanted = (), optional: Wanted = ()) -> LongTable:
         """It has noted its problems in `table`, so that the caller's can be raised with them."""
         others: list[Column | str] = [
-            self._column("available"),
-            self._column("id")._replace(name=_WRITTEN_ID),
+            role_column(self._roles, "available"),
+            *id_columns(self._roles),
             *(_when(r, next(filter(self.header.has, own), own[0])) for r, own in _WHEN.items()),
-            *([_NUMBER] if self._roles.id == Roles().id else []),
+            *design_columns(self.header, self._roles.component, "step"),
         ]
-        table = self.read(required, [*optional, *others], untrimmed=[_WRITTEN_ID])
+        table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
         if table.has_repeats:
             _fold_in_other_forms(table)
+        keep_component(table, self._roles.component)
+        if STEP in table.columns:
+            table.keep_rows([at for at, step in enumerate(table.labels(STEP)) if step])
         served = {role: table.headings.get(f"--{role}", "") for role in _USUAL}
         served["probability"] = served["probability"] or f"{self._constant} in every row"
         served["available"] = served["available"] or "no column, so every row is"
-        outcomes, actions = _numbers(table, "--outcome"), _numbers(table, "--action")
-        chances = _numbers(table, "--probability", self._constant or 0.0)
-        flags = _numbers(table, "--available", 1.0)
-        available, (people, warnings) = flags == 1, _people(table)
+        outcomes, actions = numbers_in(table, "--outcome"), numbers_in(table, "--action")
+        chances = numbers_in(table, "--probability", self._constant or 0.0)
+        flags = numbers_in(table, "--available", 1.0)
+        available, (people, warnings) = flags == 1, people_in(table)
         _insist(table, "--available", np.isin(flags, (0, 1)), "must be 0 or 1")
         _insist(table, "--action", ~available | np.isin(actions, (0, 1)), "must be 0 or 1")
         between = (chances >= 0) & (chances <= 1)
@@ -123,12 +131,19 @@ class LongFile(TableFile):
         randomised = people, outcomes, actions, chances, available
         return LongTable(table, *randomised, self._roles, served, table.notes + warnings)
 
-    def _column(self, role: str) -> Column:
-        heading, option = getattr(self._roles, role), f"--{role}"
-        is_default = heading == getattr(Roles(), role)
-        further = [f"outcome_{heading}"] * (role == "outcome")  # as an export calls it
-        others = _USUAL[role] if is_default else further
-        return Column(option, heading or role, others, option, identifies=role == "id")
+
+def role_column(roles: Roles, role: str) -> Column:
+    heading, option = getattr(roles, role), f"--{role}"
+    is_default = heading == getattr(Roles(), role)
+    further = [f"outcome_{heading}"] * (role == "outcome")  # as an export calls it
+    others = _USUAL[role] if is_default else further
+    return Column(option, heading or role, others, option, identifies=role == "id")
+
+
+def id_columns(roles: Roles) -> list[Column | str]:
+    """Those that `people_in` reads, beside the ids' own."""
+    written = role_column(roles, "id")._replace(name=WRITTEN_ID)
+    return [written, _NUMBER] if roles.id == Roles().id else [written]
 
 
 def _when(role: str, heading: str) -> Column:
@@ -178,7 +193,7 @@ def _constant(probability: str) -> float | None:
     return value
 
 
-def _numbers(table: Table, column: str, otherwise: float = np.nan) -> Array:
+def numbers_in(table: Table, column: str, otherwise: float = np.nan) -> Array:
     if column not in table.columns:
         return np.full(len(table.rows), otherwise)
     values = np.array(table.numbers(column), dtype=np.float64)
@@ -191,7 +206,7 @@ def _insist(table: Table, column: str, holds: Mask, cause: str) -> None:
         table.complain(int(position), column, cause)
 
 
-def _people(table: Table) -> tuple[NDArray[np.intp], list[str]]:
+def people_in(table: Table) -> tuple[NDArray[np.intp], list[str]]:
     """An export's numbers tell ids apart that differ in a space, or that a spreadsheet changed."""
     ids = table.whole_ids(table.labels("--id"))
     _insist(table, "--id", np.array(list(map(bool, ids))), "must not be empty")
@@ -199,7 +214,7 @@ def _people(table: Table) -> tuple[NDArray[np.intp], list[str]]:
     found: dict[tuple[str, str], int] = {}
     people = [found.setdefault(person, len(found)) for person in zip(ids, numbers, strict=True)]
     first: dict[int, str] = {}
-    for person, written in zip(people, table.labels(_WRITTEN_ID), strict=True):
+    for person, written in zip(people, table.labels(WRITTEN_ID), strict=True):
         if (
             first.setdefault(person, written) != written
             and written.strip() == first[person].strip()

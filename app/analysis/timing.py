@@ -8,19 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app.analysis.components import STEP
 from app.analysis.long_table import ROW_ORDER, LongTable
 from app.tabular.dates import clock_time
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
-from app.trial.schedule.calendar import Schedule
+from app.trial.schedule.points import USUAL_TIMES, Schedule
 
 Whole = NDArray[np.intp]
 
 _DAY, _TIME, _POINT = "--day", "--time-of-day", "--point"
 _LARGEST = 1_000_000
-_IN_ORDER = (
-    "am", "morning", "noon", "midday", "lunch", "afternoon", "pm", "evening", "night", "bedtime",
-)  # fmt: skip
 _ADVICE = (
     f"say which point each row is with {_DAY} and {_TIME}, or with {_POINT}; or, if no point is "
     f"missing and the rows are in order, give {_POINT} '{ROW_ORDER}'"
@@ -47,6 +45,9 @@ def timing_of(long: LongTable, schedule: Schedule | None = None) -> Timing:
     if roles.point == ROW_ORDER:
         long.served["point"] = "the order of the rows"
         return Timing(_row_numbers(long))
+    if STEP in columns and not (roles.point or roles.day or roles.time_of_day):
+        long.served["point"] = "step"
+        return Timing(_distinct(long, STEP, _whole_numbers(long, STEP)))
     is_numbered = roles.point or (schedule is None and long.table.headings.get(_POINT) == "index")
     if (roles.day or roles.time_of_day or not is_numbered) and (
         timing := _by_day_and_time(long, schedule)
@@ -103,7 +104,7 @@ def _places_in_day(long: LongTable, names: Sequence[str] | None) -> tuple[Whole,
 
 def _in_order(times: set[str]) -> list[str] | None:
     """Numbers, clock times or usual words."""
-    for key in (_number, clock_time, _IN_ORDER.index):
+    for key in (_number, clock_time, USUAL_TIMES.index):
         try:
             return sorted(times, key=key) if len(times) <= 24 else None
         except ValueError:

@@ -61,7 +61,7 @@ def report(
     closed: Annotated[
         bool, typer.Option("--closed", help="Add the message dose and the effects. It unblinds.")
     ] = False,
-    by: Annotated[str | None, typer.Option(help="Also group people by this attribute.")] = None,
+    by: Annotated[str | None, typer.Option(help="Group people by an attribute, or arm.")] = None,
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:

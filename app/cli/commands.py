@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from app import __version__
-from app.cli import analyze, audit, db, keys
+from app.cli import audit, db, keys
+from app.cli.analysis import analyze
 from app.cli.participants.commands import commands as participants
 from app.cli.serving import serve
 from app.cli.shared.terminal import command_group

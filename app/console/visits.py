@@ -11,6 +11,7 @@ from starlette.types import Message
 from app.console.rendering import address, render
 from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.access.sign_ins import signed_in
+from app.service.monitoring.overview import Only
 from app.service.runtime import Runtime, Study
 from app.service.studies.lookups import study_status
 from app.store.audit.staff_actions import Actor
@@ -71,6 +72,13 @@ class StudyVisit(Visit):
 
     def url(self, *parts: object) -> str:
         return address(self.request, "studies", self.study.id, *parts)
+
+
+def _only(arm: str = "", component: str = "") -> Only:
+    return Only(arm or None, component or None)
+
+
+Narrowed = Annotated[Only, Depends(_only)]
 
 
 def csrf_token(cookie: str) -> str:

@@ -15,6 +15,9 @@ _DECLARE = text("INSERT INTO rebandit_locks.names VALUES (:name) ON CONFLICT DO 
 _ATTEMPT = text("SELECT true FROM rebandit_locks.names WHERE name = :name FOR UPDATE SKIP LOCKED")
 
 
+_WAIT = text("SELECT FROM rebandit_locks.names WHERE name = :name FOR UPDATE")
+
+
 class Busy(Exception):
     """Another transaction holds the lock."""
 
@@ -36,6 +39,12 @@ def locked_transaction(db: Connection, name: str, wait: bool) -> Iterator[None]:
             raise Busy(name)
         # Outside a transaction, so that those who wait take none of a pooler's few connections.
         time.sleep(_POLL_SECONDS)
+
+
+def queue_for(db: Connection, name: str) -> None:
+    """Hold it until the caller's transaction ends. It waits as that does for any row."""
+    db.execute(_DECLARE, {"name": name})
+    db.execute(_WAIT, {"name": name})
 
 
 def is_locked(db: Connection, name: str) -> bool:

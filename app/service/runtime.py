@@ -1,9 +1,10 @@
 """What every use case is given: the database, the clock, and the studies' protocols."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeVar
 from typing import Protocol as Interface
 
@@ -16,7 +17,7 @@ from app.postgres.writability import WriteFailures
 from app.service.access.rate_limits import Limits
 from app.store import studies
 from app.store.studies import StoredProtocol, StoredStudy
-from app.trial.assignment.rules import Rules, rules_for
+from app.trial.assignment.rules import Rules, all_rules, rules_for
 from app.trial.errors import NotFound
 from app.trial.learning.reward_model import RewardModel
 from app.trial.protocol.keys import Protocol
@@ -35,11 +36,19 @@ class Study:
     starts_at: datetime
     seed: str = field(repr=False)
     protocol_version: int
-    rules: Rules
+    protocol: Protocol
+    rules: Rules  # of the arm and the component that learn
+    parts: Mapping[tuple[str | None, str | None], Rules]  # by arm and component
 
     @property
-    def protocol(self) -> Protocol:
-        return self.rules.protocol
+    def learns(self) -> bool:
+        return self.rules.protocol.learns
+
+    @cached_property
+    def reaches(self) -> dict[str | None, int]:
+        """By component, for any arm."""
+        by_reach = sorted(self.parts.items(), key=lambda part: part[1].reach)
+        return {component: rules.reach for (_, component), rules in by_reach}
 
     @property
     def model(self) -> RewardModel:
@@ -130,8 +139,8 @@ def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
         protocol = read_document(stored.document, stored.format)
     except ValueError:
         raise StoreError(f"the stored protocol of study {study.id!r} is damaged") from None
-    simulated, rules = study.clock == "simulated", rules_for(protocol)
-    return Study(study.id, simulated, study.starts_at, study.seed, stored.version, rules)
+    own = study.id, study.clock == "simulated", study.starts_at, study.seed, stored.version
+    return Study(*own, protocol, rules_for(protocol), all_rules(protocol))
 
 
 def _stored_study(db: Connection, study_id: str) -> StoredStudy:

@@ -32,6 +32,16 @@ class Participant(ParticipantSettings):
     id: str
     enrolled_at: datetime
     log_position: int
+    arm: str | None = None
+    # Where the arm was drawn.
+    stratum: str | None = None
+    block: int | None = None
+    place: int | None = None
+
+    @property
+    def seal_inputs(self) -> seals.Inputs:
+        is_allocated = any(getattr(self, name) is not None for name in seals.ALLOCATION)
+        return seals.ENROLMENT + seals.ALLOCATION * is_allocated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +101,14 @@ def among(db: Connection, study_id: str, ids: list[str]) -> dict[str, Participan
     return {one.id: one for one in found}
 
 
+def last_seat(db: Connection, stratum: str) -> tuple[int, int] | None:
+    """Its block and place."""
+    own = participants.c
+    query = select(own.block, own.place).where(own.stratum == stratum)
+    row = db.execute(query.order_by(own.block.desc(), own.place.desc()).limit(1)).first()
+    return (row.block, row.place) if row else None
+
+
 def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str, str]:
     """For each of these that someone has, one such participant's id."""
     found = db.execute(_LOOKALIKES, {"study": study_id, "plain": plain_ids})
@@ -110,7 +128,7 @@ def knows_time_zone(db: Connection, name: str) -> bool:
 def _sealed(study_seed: str, new: Participant) -> dict[str, object]:
     return vars(new) | {
         "plain_id": plain_id(new.id),
-        "seal": as_text(seals.seal(study_seed, new, seals.ENROLMENT)),
+        "seal": as_text(seals.seal(study_seed, new, new.seal_inputs)),
         **dict.fromkeys(_COUNTS, 0),
         "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),
     }

@@ -11,7 +11,8 @@ from app.store.rewards_in_force import IN_FORCE
 _COUNTED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
 )
-_RANDOMISED = "available AND least(probability, 1 - probability) >= :smallest"
+_RANDOMISED = """available AND least(probability, 1 - probability) >= :smallest
+AND component IS NOT DISTINCT FROM :component"""
 _MEAN_PROBABILITY = text(f"""
 SELECT avg(probability) FROM decisions JOIN rewards w USING (study_id, participant_id, index)
 WHERE study_id = :study AND {IN_FORCE} AND {_RANDOMISED} AND {_COUNTED}
@@ -102,20 +103,29 @@ class IncidentCount(NamedTuple):
     unresolved: int
 
 
-def mean_probability(db: Connection, study_id: str, smallest: float) -> float | None:
+def mean_probability(
+    db: Connection, study_id: str, smallest: float, component: str | None
+) -> float | None:
     """Of the rows that `observations` gives; None if there are none."""
-    mean: float | None = db.scalar(_MEAN_PROBABILITY, {"study": study_id, "smallest": smallest})
+    mean: float | None = db.scalar(
+        _MEAN_PROBABILITY, {"study": study_id, "smallest": smallest, "component": component}
+    )
     return mean
 
 
 def observations(
-    db: Connection, ids: IdRange, smallest: float, state: str | None, values: list[str] | None
+    db: Connection,
+    ids: IdRange,
+    smallest: float,
+    component: str | None,
+    state: str | None,
+    values: list[str] | None,
 ) -> Sequence[Row[*tuple[Any, ...]]]:
     """A number for the participant; the reward, action, probability and point; that state.
 
     A category is given by its place among the `values`.
     """
-    given = {"smallest": smallest, "state": state, "values": values}
+    given = {"smallest": smallest, "component": component, "state": state, "values": values}
     return db.execute(_OBSERVATIONS, ids.bounds | given).all()
 
 

@@ -108,6 +108,7 @@ def find_header(grids: Sequence[Grid], required: Sequence[Column], workbook: boo
     """Each grid is a sheet, or the text as one separator would split it."""
     candidates = [_best_row(grid, required) for grid in grids]
     headers = [found for found in candidates if isinstance(found, Header)]
+    headers = [header for header in headers if not _is_split_within_cells(header)] or headers
     complete = [header for header in headers if not header.lacking(required)]
     plain = [header for header in complete if all(header.has(c.heading) for c in required)]
     complete = plain or complete
@@ -151,6 +152,11 @@ def _best_row(grid: Grid, required: Sequence[Column]) -> Header | BadTable:
     if not seen:
         return BadTable("the file is empty")
     return min(seen, key=lambda header: _distance(header, required))
+
+
+def _is_split_within_cells(header: Header) -> bool:
+    """At its spaces, `Start date,Study code` would have a column "Start"."""
+    return header.grid.name == " " and any(re.search("[,;\t|]", cell) for cell in header.cells)
 
 
 def _distance(header: Header, required: Sequence[Column]) -> tuple[int, bool]:

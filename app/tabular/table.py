@@ -10,6 +10,7 @@ from functools import cache, cached_property
 from itertools import chain
 from string import ascii_lowercase
 from typing import TypeVar
+from unicodedata import normalize
 
 from app.tabular.dates import ORDERS, DateOrder, readings
 from app.tabular.decoding import looks_western
@@ -78,7 +79,7 @@ class Table:
         return [
             None
             if _text(cell).lower() in _NO_CATEGORY or self._is_code(cell)
-            else getattr(cell, "label", _text(cell))
+            else normalize("NFC", getattr(cell, "label", _text(cell)))
             for cell in self.columns[column]
         ]
 

@@ -8,8 +8,10 @@ from typing import Any
 from app.tabular.decoding import decode
 from app.trial.errors import Invalid
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.overlays import Arm, Component
 
 MAX_BYTES = 256 * 1024
+_OVERLAYS = {"arms": Arm.model_fields, "components": Component.model_fields}
 
 
 def toml_text(content: bytes) -> str:
@@ -60,6 +62,8 @@ def _misplaced(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
                 name in Protocol.model_fields
                 and not is_state
                 and (section, name) != ("warm_up", "days")
+                and section not in _OVERLAYS
+                and name not in _OVERLAYS.get(section.partition(".")[0], ())
             ):
                 yield section, name
 

@@ -12,7 +12,7 @@ def plain(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, dict):
-        return ", ".join(f"{words(name)} {plain(item)}" for name, item in value.items())
+        return ", ".join(f"{words(name)} {plain(item)}" for name, item in value.items()) or "none"
     if isinstance(value, list):
         return ", ".join(map(plain, value)) or "none"
     if isinstance(value, int | float):

@@ -46,6 +46,10 @@ _ACTIONS = {
     "create_key": "made a key",
     "revoke_key": "revoked a key",
 }
+_STAGES = (
+    "allocated", "not started", "active", "paused", "finished", "withdrawn", "excluded", "erased",
+    "with a reward",
+)  # fmt: skip
 _BOOKKEEPING = ("status_since", "attributes_version")
 
 
@@ -53,7 +57,7 @@ def templates_of(package: str) -> Environment:
     templates = Environment(
         loader=PackageLoader(package), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
-    templates.globals["kinds"] = KINDS
+    templates.globals |= {"kinds": KINDS, "stages": _STAGES}
     templates.filters |= {
         "when": _when,
         "day": lambda day: f"{day:%a} {day.day} {day:%b %Y}",

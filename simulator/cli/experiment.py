@@ -67,7 +67,7 @@ def experiment(
             action_cost = protocol.action_cost if "action_cost" in written else None
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
     usual = "protocol,blr,random" if protocol_file else _USUAL_POLICIES
-    protocol = with_changes(protocol, days=days)
+    protocol = options.alone_and_noted(with_changes(protocol, days=days))
     people = population.load_population(user_models, protocol, varying.variation())
     worlds = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
     compared = (policies or usual) + f",random,{BEST_CONSTANT}" * bool(protocol_file)

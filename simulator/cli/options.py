@@ -7,10 +7,11 @@ from typing import Annotated
 import typer
 
 from app.cli.shared.protocol_file import read_protocol
-from app.cli.shared.terminal import CommandError
+from app.cli.shared.terminal import CommandError, note
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
+from simulator.alone import alone, description, is_alone
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[
@@ -30,6 +31,12 @@ ENVIRONMENT_NAMES = "minimal, low or high, alone or with -low50, -low100, -high5
 
 def load_protocol(path: Path | None) -> Protocol:
     return read_protocol(path) if path else default_protocol()
+
+
+def alone_and_noted(protocol: Protocol) -> Protocol:
+    if not is_alone(protocol):
+        note(f"{description(protocol)} `run` and `demo` play the whole design.")
+    return alone(protocol)
 
 
 def check_name(option: str, name: str, known: Collection[str]) -> str:

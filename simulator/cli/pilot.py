@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from app.analysis.long_table import Roles
+from app.analysis.components import design_columns
+from app.analysis.long_table import LongFile, Roles
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_groups
 from app.cli.shared.protocol_file import protocol_keys, protocol_text
@@ -14,6 +15,7 @@ from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import Stated, TableFile
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
+from simulator.alone import alone
 from simulator.cli import options
 from simulator.pilot.building import from_pilot
 from simulator.pilot.fitting import fit_pilot
@@ -43,8 +45,8 @@ def priors(
     form: files.TableFormat,
 ) -> None:
     """Estimate priors and variances from a pilot, and write them into a copy of the protocol."""
-    roles = Roles(*columns)
-    stated, protocol = Stated(*form), _draft(protocol_file, records, out)
+    stated, whole = Stated(*form), _draft(protocol_file, records, out)
+    protocol, roles = options.alone_and_noted(whole), Roles(*columns)
     with files.reading(records) as content:
         if protocol_file is None and _is_prior_study(content, stated):
             from simulator.cli.prior_study import cleaned
@@ -52,7 +54,7 @@ def priors(
 
             text = as_toml(estimate_priors(cleaned(content, seed, stated)))
         else:
-            fitted = fit_pilot(_read(content, protocol, roles, stated), protocol)
+            fitted = fit_pilot(_read(content, whole, roles, stated), protocol)
             draft = protocol_text(protocol_file) if protocol_file else ""
             text = with_priors(draft, protocol, fitted)
     files.write_text(out, text)
@@ -78,8 +80,8 @@ def build(
     """Fit a model to each person of a pilot, and write them as JSON for --user-models."""
     from simulator.pilot.comparison import compare, plot_comparison
 
-    roles = Roles(*columns)
-    stated, protocol = Stated(*form), _draft(protocol_file, records, out)
+    stated, whole = Stated(*form), _draft(protocol_file, records, out)
+    protocol, roles = options.alone_and_noted(whole), Roles(*columns)
     picture = plot or out.with_name(f"{out.name.removesuffix('.json')}.png")
     files.check_picture(picture)
     with files.reading(records) as content:
@@ -92,7 +94,7 @@ def build(
             return
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
-        pilot = _read(content, protocol, roles, stated)
+        pilot = _read(content, whole, roles, stated)
         models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol, seed))
     files.write_text(out, models.model_dump_json() + "\n")
     samples = compare(pilot.diaries, models, seed)
@@ -117,9 +119,8 @@ def synthetic(
         files.write_text(out, synthetic_records())
         return
     files.check_distinct(protocol_file, out)
-    files.write_text(
-        out, "".join(synthetic_pilot(options.load_protocol(protocol_file), participants, seed))
-    )
+    protocol = options.alone_and_noted(options.load_protocol(protocol_file))
+    files.write_text(out, "".join(synthetic_pilot(protocol, participants, seed)))
 
 
 def _draft(path: Path | None, records: Path, out: Path) -> Protocol:
@@ -146,7 +147,10 @@ def _is_prior_study(content: bytes, stated: Stated) -> bool:
 
 
 def _read(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
-    pilot = read_pilot(content, protocol, roles, stated)
+    learner = protocol.learning_component
+    if not roles.component and design_columns(LongFile(content, roles, stated).header, None):
+        roles = roles._replace(component=learner)
+    pilot = read_pilot(content, alone(protocol), roles, stated)
     used = [int(rows.sum()) for rows in pilot.usable if rows.any()]
     print(long_table.columns_used(pilot.served))
     print(long_table.rows_used(sum(used), len(used), pilot.left_out))

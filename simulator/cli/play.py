@@ -13,6 +13,8 @@ import typer
 from app.cli.shared import terminal
 from app.cli.shared.groups import with_groups
 from app.trial.fields import Identifier, parse, parse_value
+from simulator.alone import alone
+from simulator.casting import cast
 from simulator.cli import options, population
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
@@ -71,8 +73,8 @@ def demo(
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
-    people = population.load_population(user_models, protocol, varying.variation())
-    trial = Trial(protocol, seed, people.draw("minimal", participants, protocol, seed))
+    people = population.load_population(user_models, alone(protocol), varying.variation())
+    trial = cast(people, "minimal", participants, protocol, seed)
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
     with local_service(folder) as service:
@@ -128,8 +130,8 @@ def run(
         given["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
     habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | given)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
-    people = population.load_population(user_models, protocol, varying.variation())
-    trial = Trial(protocol, seed, people.draw(environment, participants, protocol, seed))
+    people = population.load_population(user_models, alone(protocol), varying.variation())
+    trial = cast(people, environment, participants, protocol, seed)
     _play(url, key, study_id, trial, habits, concurrency)
 
 
@@ -140,7 +142,6 @@ def _play(
         player = HttpTrial(client, parse_value(Identifier, study_id, "--study"), trial, habits)
         player.create_study()
         with terminal.progress_bar() as progress:
-            points = len(trial.participants) * trial.protocol.last_index
-            task = progress.add_task("Decision points", total=points)
+            task = progress.add_task("Decision points", total=player.count_points())
             played = player.play(concurrency, lambda: progress.advance(task))
     terminal.print_table(["", ""], summary(study_id, trial, played, len(client.retries)))

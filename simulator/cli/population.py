@@ -84,7 +84,7 @@ def _read(path: Path, protocol: Protocol) -> Models | Cohort:
 
 
 def _why_not_the_testbed(protocol: Protocol, variation: Variation) -> str | None:
-    if protocol.design != "miwaves":
+    if protocol.design != "miwaves" or len(protocol.times_of_day) != 2:
         return "know only the MiWaves design; use `build` with --protocol"
     if unknown := [name for name, rule in protocol.attributes.items() if rule.default is None]:
         return f"have no {unknown[0]}; give it a default"

@@ -2,11 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from app.cli.shared.terminal import CommandError, print_table, progress_bar
+from app.trial.protocol.keys import Protocol
+from app.trial.protocol.overlay_checks import whole_shares
+from simulator.alone import alone, description, is_alone
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
 from simulator.policies import with_changes
@@ -42,6 +45,11 @@ def power(
     control_terms: Annotated[
         int, typer.Option(min=1, max=1_000, help="In the planned analysis, with its intercept.")
     ] = 3,
+    arms: Annotated[
+        bool,
+        typer.Option("--arms", help="For a difference between arms, in sds of people's means."),
+    ] = False,
+    component: Annotated[str | None, typer.Option(help="Default: the one that learns.")] = None,
     days: options.Days = None,
     user_models: options.UserModels = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -75,6 +83,7 @@ def power(
     """How many participants a protocol needs to find an effect, or the power that some give."""
     from simulator.experiment.workers import workers
     from simulator.pilot.building import from_priors
+    from simulator.power.arms import size_arms
     from simulator.power.closed_form import TERMS, Formula, effects_by_day
     from simulator.power.simulation import Simulation
     from simulator.power.sizing import by_formula, by_simulation
@@ -92,7 +101,15 @@ def power(
         raise CommandError("--heterogeneity, --fading and --habituation need --simulate")
     if simulate and initial_effect and not effect:
         raise CommandError("--simulate: an effect that changes must not average 0")
-    protocol = with_changes(options.load_protocol(protocol_file), days=days)
+    whole = with_changes(options.load_protocol(protocol_file), days=days)
+    if arms:
+        if simulate or out or user_models or component or availability or shape != "constant":
+            raise CommandError(
+                "--arms: it takes only --effect, --participants, --power and --alpha"
+            )
+        _print(*size_arms(whole, effect, alpha, target, participants), as_json)
+        return
+    protocol = alone(whole, component, fewest=True)
     models = population.models_of_people(user_models, protocol) if user_models else None
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
     share = 1.0 if availability is None else availability
@@ -119,17 +136,36 @@ def power(
         answer.sentences.append(
             f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
         )
+    if not is_alone(whole):
+        answer.sentences.append(description(whole, component))
+    if whole.arms:
+        _allow_for_other_arms(whole, component, answer.figures, answer.sentences)
     if out:
         from simulator.power.report import write_report
 
         write_report(
             out / "report.html", formula, target, answer.sizes, answer.curve, answer.sentences
         )
-    if as_json:
-        print(json.dumps(answer.figures | {"notes": answer.sentences}, indent=2))
-        return
-    print(*answer.sentences, sep="\n")
-    if len(answer.curve) > 1:
+    _print(answer.figures, answer.sentences, as_json)
+    if len(answer.curve) > 1 and not as_json:
         print_table(["participants", "simulated power"], list(answer.curve.items()))
-    if out:
+    if out and not as_json:
         print(f"Wrote report.html in {out}.")
+
+
+def _allow_for_other_arms(
+    protocol: Protocol, component: str | None, figures: dict[str, Any], sentences: list[str]
+) -> None:
+    shares = whole_shares(protocol)
+    randomised = sum(
+        n for arm, n in shares.items() if protocol.part(arm, component).send == "randomised"
+    )
+    if 0 < randomised < sum(shares.values()):
+        figures["enrolled"] = total = -(
+            -figures["participants"] * sum(shares.values()) // randomised
+        )
+        sentences.append(f"With the other arms, enrol {total:,}.")
+
+
+def _print(figures: dict[str, Any], sentences: list[str], as_json: bool) -> None:
+    print(json.dumps(figures | {"notes": sentences}, indent=2) if as_json else "\n".join(sentences))

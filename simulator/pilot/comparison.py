@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 def compare(diaries: list[Diary], models: Models, seed: int) -> dict[str, Sample]:
     day = len(models.protocol.times_of_day)
     days = max(len(person.presence) for person in models.people) // day
-    protocol = models.protocol.model_copy(update={"days": days})
+    protocol = models.protocol.replaced(days=days)
     everyone = ModelledPopulation(models).each_alike(_POINTS, protocol, seed)
     real, simulated = (np.full((3, len(who), days * day), np.nan) for who in (diaries, everyone))
     for number, diary in enumerate(diaries):

@@ -22,12 +22,10 @@ def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
     rng = np.random.default_rng([seed, 1])
     yield csv_line([*_COLUMNS, *(f"state_{name}" if name in _COLUMNS else name for name in names)])
     for person in population.draw("minimal", count, protocol, seed):
-        history = History(protocol)
+        history = History(protocol, start_date=person.start_date)
         for index in range(1, protocol.last_index + 1):
             point, turn = protocol.schedule.point(index), person.turn()
-            state = history.situation(
-                point, turn.report, person.start_date, person.attributes
-            ).state
+            state = history.situation(point, turn.report, person.attributes).state
             chance = _PROBABILITY * turn.available
             person.respond(action := int(rng.random() < chance))
             history.rewards[index] = person.rewards[-1]

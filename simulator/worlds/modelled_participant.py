@@ -27,9 +27,8 @@ class Response(NamedTuple):
     shifts: list[float]  # by day: added to a message's effect
     scales: list[float]  # by day: it multiplies the rest of the effect
     slow_habituation: float = 0.0  # the share of the effect that a full habit takes
-    patience: float = (
-        math.inf
-    )  # after so many messages they leave, and their rewards are the lowest
+    # After so many messages they leave, and their rewards are the lowest.
+    patience: float = math.inf
 
 
 class Moment(NamedTuple):
@@ -90,9 +89,8 @@ class ModelledParticipant:
         point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
         own_report = custom.Report(self._reported_state(), None)
         report = self._miwaves_turn().report if is_miwaves else own_report
-        given, dosage, *_ = self._history.situation(
-            point, report, self.start_date, self._person.attributes
-        )
+        self._history.start_date = self.start_date
+        given, dosage, *_ = self._history.situation(point, report, self._person.attributes)
         state = own.as_numbers(given)
         shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
         moment = Moment(

@@ -8,6 +8,7 @@ import pytest
 import app.console.pages
 from app.trial.protocol.keys import Protocol
 from app.web.routing import routes_in
+from tests.designs import WHOLE
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
 from tests.visitor import Visitor
@@ -38,6 +39,7 @@ WHO_MAY = {
     **pages(CARERS, S, "enrol", BOTH),
     **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
     **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
+    **pages(CARERS, P, "retract", BOTH),
     **pages(CARERS, P, "status/{status}", ["POST"]),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
     **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
@@ -260,13 +262,17 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         keys_shown(policy="fixed"),
     )
     limits = {"max_messages_per_day": 1, "min_points_between_messages": 1, "update_every_days": 2}
-    others = keys_shown(
-        **WALKING,
-        **limits,
-        warm_up={"days": 2},
-        messages={"a": 1},
-        wear={},
-        outcomes={"mood": {"min": 1, "max": 5}},
+    others = (
+        keys_shown(
+            **WALKING,
+            **limits,
+            warm_up={"days": 2},
+            messages={"a": 1},
+            wear={},
+            outcomes={"mood": {"min": 1, "max": 5}},
+        )
+        | keys_shown(**WHOLE, weekdays=["monday"])
+        | keys_shown(send="always")
     )
 
     assert paper - learned == {

@@ -21,7 +21,7 @@ def enrol(
 @router.get(STUDY + "/participants")
 def list_participants(call: roles.Follower, page: ByName) -> Listing[answers.Participant]:
     """For an auditor or a coordinator."""
-    return listing(lookups.list_participants(call.runtime, call.study, page))
+    return listing(lookups.list_participants(*call.acting, page))
 
 
 @router.get(PARTICIPANT)
@@ -29,13 +29,13 @@ def get_participant(
     call: roles.Follower, participant: ParticipantId
 ) -> answers.DescribedParticipant:
     """For an auditor or a coordinator."""
-    return lookups.describe_participant(call.runtime, call.study, participant)
+    return lookups.describe_participant(*call.acting, participant)
 
 
 @router.get(PARTICIPANT + "/status")
 def get_status(call: roles.StatusReader, participant: ParticipantId) -> answers.ParticipantStatus:
     """For that participant, a backend or an auditor: where they stand, as after a reinstall."""
-    return lookups.get_status(call.runtime, call.study, participant)
+    return lookups.get_status(*call.acting, participant)
 
 
 @router.post(PARTICIPANT + "/amend")

@@ -17,17 +17,18 @@ router = keyed_router("audit")
 def get_results(
     call: Auditor,
     moderator: Annotated[str | None, Query(description="A state, day or time_of_day.")] = None,
+    component: Annotated[str | None, Query(description="By default, the learning one.")] = None,
     reason: OptionalReason = None,
 ) -> Effects:
     """For an auditor: the causal excursion effect so far. Each look is logged."""
-    return look_at_results(*call.acting, moderator, reason)
+    return look_at_results(*call.acting, moderator, reason, component)
 
 
 @router.get(STUDY + "/report.html", response_class=HTMLResponse)
 def get_board_report(
     call: Follower,
     closed: bool = False,
-    by: Annotated[str | None, Query(description="An attribute to group people by.")] = None,
+    by: Annotated[str | None, Query(description="An attribute; or, if `closed`, arm.")] = None,
     reason: OptionalReason = None,
 ) -> Response:
     """For an auditor or a coordinator: the report for a safety monitoring board.

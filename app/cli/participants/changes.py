@@ -24,7 +24,7 @@ _Consent = Annotated[str | None, typer.Option(help=f"A date, or `{_CLEAR}`.")]
 def status(study_id: StudyId, who: ParticipantId, data_dir: DataDir = None) -> None:
     """Print where a participant stands, as JSON."""
     with open_study(data_dir, study_id) as (runtime, study):
-        found = lookups.get_status(runtime, study, who)
+        found = lookups.get_status(runtime, operator(), study, who)
     print(found.model_dump_json(indent=2))
 
 

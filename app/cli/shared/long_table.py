@@ -27,6 +27,7 @@ class Columns(NamedTuple):
     point: Annotated[str | None, _column(f"The decision point's number, or {ROW_ORDER}.")] = None
     day: Annotated[str | None, _column("The participant's day, or its date.")] = None
     time_of_day: Annotated[str | None, _column("The point's name within that day.")] = None
+    component: Annotated[str | None, typer.Option(help="Read only its rows.")] = None
 
 
 def columns_used(served: Mapping[str, str]) -> str:

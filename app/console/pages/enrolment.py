@@ -40,14 +40,14 @@ def enrol_one(visit: Coordinator) -> Response:
     if "revise" in form.fields:
         return _form(visit)
     try:
-        given = form.only("id", "excluded") | typed_settings(study.protocol, form)
+        given = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
         new = parse(NewParticipant, given, strict=False)
         if "confirmed" not in form.fields and (doubts := doubts_about(visit.runtime, study, new)):
             return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
         done = enrol(visit.runtime, visit.actor, study, new)
     except (Invalid, Conflict) as refusal:
         return _form(visit, refusal)
-    return token_page(visit, new.id, done.token, enrolled=True)
+    return token_page(visit, new.id, done.token, enrolled=True, arm=done.arm)
 
 
 @router.post(STUDY + "/roster")

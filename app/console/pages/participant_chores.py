@@ -42,6 +42,7 @@ class _Days(Input):
 class _Point(Input):
     day: _Day
     time_of_day: str
+    component: str | None = None
 
 
 def _change(
@@ -55,7 +56,7 @@ def _change(
 
 
 def _described(visit: StudyVisit, one: Participant) -> dict[str, Any]:
-    return vars(describe_participant(visit.runtime, visit.study, one.id))
+    return vars(describe_participant(*visit.acting, one.id))
 
 
 def _amendment(visit: StudyVisit, one: Participant) -> tuple[Amend, dict[str, tuple[Any, Any]]]:
@@ -88,23 +89,32 @@ def _replace_token(visit: StudyVisit, one: Participant) -> Response:
     return token_page(visit, one.id, token, enrolled=False)
 
 
+def _component_field(visit: StudyVisit, required: bool) -> list[Field]:
+    names = list(visit.study.protocol.components)
+    field = Field(
+        "Component", "component", required=required, choices=[""] * (not required) + names
+    )
+    return [field] if names else []
+
+
 def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
     protocol = visit.study.protocol
-    limits = f"From {protocol.reward.min:g} to {protocol.reward.max:g}."
+    limits = "" if protocol.components else f"From {protocol.reward}."
     return [
         Field("Day", "day", type="number", required=True, hint="Of the decision that it followed."),
         Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
-        Field("Reward", "reward", type="number", required=not protocol.outcomes, hint=limits),
+        *_component_field(visit, required=True),
+        Field("Reward", "reward", type="number", required=not protocol.all_outcomes, hint=limits),
         *(
             Field(words(name).capitalize(), f"outcome:{name}", type="number", hint=f"From {own}.")
-            for name, own in protocol.outcomes.items()
+            for name, own in protocol.all_outcomes.items()
         ),
     ]
 
 
 def _correct_reward(visit: StudyVisit, one: Participant) -> None:
-    point = parse(_Point, visit.form.only("day", "time_of_day"), strict=False)
-    index = visit.study.rules.schedule.point_at(point.day, point.time_of_day).index
+    point = parse(_Point, visit.form.only(*_Point.model_fields), strict=False)
+    index = visit.study.rules.schedule.point_at(**dict(point)).index
     given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
     given["outcomes"] = visit.form.group("outcome:")
     sender = Sender(
@@ -118,8 +128,11 @@ def _correct_reward(visit: StudyVisit, one: Participant) -> None:
 
 def _retract(visit: StudyVisit, one: Participant) -> None:
     days = parse(_Days, visit.form.only("first_day", "last_day"), strict=False)
-    each = len(visit.study.protocol.times_of_day)
-    points = range((days.first_day - 1) * each + 1, days.last_day * each + 1)
+    schedule, component = visit.study.protocol.schedule, visit.form.fields.get("component")
+    every = range(
+        (days.first_day - 1) * schedule.each_day + 1, days.last_day * schedule.each_day + 1
+    )
+    points = [at for at in every if component in (None, schedule.component_of(at))]
     key = ParticipantKey(one.study_id, one.id)
     if not retract_rewards(visit.runtime, visit.actor, key, points, visit.form.reason()):
         raise Invalid("invalid_input", "they have no reward on those days")
@@ -184,7 +197,8 @@ CHORES: dict[str, Chore[Participant]] = {
         "history, and a correction brings one back.",
         _retract,
         lambda one: not one.erased,
-        lambda _visit, _one: [
+        lambda visit, _one: [
+            *_component_field(visit, required=False),
             Field("From their day", "first_day", type="number", required=True),
             Field("To their day", "last_day", type="number", required=True, hint="It is included."),
         ],

@@ -6,7 +6,7 @@ from app.console import charts
 from app.console.chores import on_offer
 from app.console.pages.participant_chores import CHORES
 from app.console.paging import LISTED, Skip, one_page
-from app.console.visits import PARTICIPANT, STUDY, Follower, Reader
+from app.console.visits import PARTICIPANT, STUDY, Follower, Narrowed, Reader
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
@@ -26,6 +26,7 @@ Printable = Annotated[str, Query(max_length=128, pattern=r"^[^\x00]*$")]
 @router.get(STUDY + "/participants")
 def participant_list(
     visit: Follower,
+    only: Narrowed,
     search: Printable = "",
     status: Phase | Literal[""] = "",
     order: Order = "id",
@@ -33,29 +34,43 @@ def participant_list(
     skip: Skip = 0,
 ) -> Response:
     listing = overview.Listing(search.strip(), status or None, order, descending, skip, LISTED + 1)
-    found = one_page(overview.roster(visit.runtime, visit.study, listing), skip)
+    found = one_page(overview.roster(*visit.acting, listing, only), skip)
     asked = {"search": search, "status": status, "order": order, "descending": descending}
-    return visit.page("participants.html", 200, **found, asked=asked, phases=get_args(Phase))
+    asked |= {name: value for name, value in only._asdict().items() if value}
+    return visit.page(
+        "participants.html", 200, **found, asked=asked, only=only, phases=get_args(Phase)
+    )
 
 
 @router.get(PARTICIPANT)
 def participant_page(
     visit: Follower,
     participant: Identifier,
+    only: Narrowed,
     before: Annotated[int, Query(ge=1, le=_LAST_INDEX)] = _LAST_INDEX,
     done: bool = False,
 ) -> Response:
-    story = overview.story(*visit.acting, participant, before, _POINTS_SHOWN)
+    visit.study.protocol.schedule.check_component(only.component)
+    story = overview.story(*visit.acting, participant, before, _POINTS_SHOWN, only.component)
     drawn = [
         (p.index, p.probability, p.action)
         for p in reversed(story.points)
+        if p.component == (only.component or visit.study.protocol.learning_component)
         if p.available and p.probability is not None and p.action is not None
     ]
     chores = on_offer(CHORES, visit, story.participant)
     if study_status(visit.runtime, visit.study) == "closed":
         chores = {name: chore for name, chore in chores.items() if name == "erase"}
     chart = charts.timeline_chart(drawn) if drawn else None
-    return visit.page("participant.html", **story._asdict(), chart=chart, chores=chores, done=done)
+    return visit.page(
+        "participant.html",
+        **story._asdict(),
+        chart=chart,
+        chores=chores,
+        done=done,
+        only=only,
+        has_earlier=len(story.points) == _POINTS_SHOWN and story.points[-1].index > 1,
+    )
 
 
 @router.get(PARTICIPANT + "/decisions/{index}")
@@ -71,4 +86,5 @@ def decision_page(
         benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy.noise_variance)
         chart = charts.allocation_chart(curve, mean, variance, decision.probability)
     page = {"study": study, "who": participant, "d": decision, "reasons": REASONS}
-    return visit.page("decision.html", 200, **page, benefit=benefit, chart=chart)
+    rules = study.parts[decision.arm, decision.component]
+    return visit.page("decision.html", 200, **page, rules=rules, benefit=benefit, chart=chart)

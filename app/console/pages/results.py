@@ -6,6 +6,7 @@ from app.console import charts
 from app.console.paging import LISTED
 from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
+from app.service.monitoring.groups import groupings
 from app.service.results.board import board_report
 from app.service.results.effects import LOOK, Effects, look_at_results, moderators_of
 from app.trial.errors import Conflict
@@ -25,14 +26,17 @@ def results_page(visit: Reader) -> Response:
 def look(visit: Reader) -> Response:
     moderator, reason = visit.form.fields.get("moderator"), visit.form.optional_reason()
     try:
-        return _results(visit, look_at_results(*visit.acting, moderator, reason), None)
+        component = visit.form.fields.get("component")
+        return _results(visit, look_at_results(*visit.acting, moderator, reason, component), None)
     except Conflict as refusal:
         return _results(visit, None, refusal.detail)
 
 
 @router.get(STUDY + "/report")
 def report_page(visit: Follower) -> Response:
-    return visit.page("report.html")
+    return visit.page(
+        "report.html", groupings=groupings(visit.study.protocol, visit.actor.is_blinded)
+    )
 
 
 @router.post(STUDY + "/report")

@@ -1,9 +1,10 @@
 from fastapi import APIRouter, Response
 
 from app.console.rendering import address, redirect
-from app.console.visits import STUDY, Follower, Reader, SignedIn
+from app.console.visits import STUDY, Follower, Narrowed, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
+from app.service.monitoring.groups import groupings
 from app.service.monitoring.overview import by_attribute, overview
 from app.service.monitoring.settings import get_monitoring
 from app.service.studies import lookups
@@ -26,11 +27,12 @@ def study_list(visit: SignedIn) -> Response:
 
 
 @router.get(STUDY)
-def study_overview(visit: Follower, by: str = "") -> Response:
-    view = overview(*visit.acting)
+def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
+    view = overview(*visit.acting, only)
     alerts = get_monitoring(visit.runtime, visit.study)
-    groups = by_attribute(*visit.acting, by) if by else None
-    return visit.page("overview.html", view=view, alerts=alerts, groups=groups)
+    groups = by_attribute(*visit.acting, by, only) if by else None
+    page = {"groups": groups, "groupings": groupings(visit.study.protocol, visit.actor.is_blinded)}
+    return visit.page("overview.html", 200, **page, view=view, alerts=alerts, only=only)
 
 
 @router.get(STUDY + "/protocol")

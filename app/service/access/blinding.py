@@ -16,7 +16,17 @@ from app.store.monitoring.incidents import Incident
 from app.store.monitoring.summaries import TimelinePoint
 from app.trial.protocol.describing import open_to_the_blinded
 
-_POINT_FIELDS = ("index", "day", "time_of_day", "date", "status", "report", "reward", "outcomes")
+_POINT_FIELDS = (
+    "index",
+    "day",
+    "time_of_day",
+    "date",
+    "status",
+    "report",
+    "reward",
+    "outcomes",
+    "component",
+)
 _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
@@ -38,6 +48,10 @@ def protocol_hash(actor: Actor, version: int, keys: Mapping[str, Any], whole: st
     if not actor.is_blinded:
         return whole
     return hashlib.sha256(json.dumps([version, protocol(actor, keys)]).encode()).hexdigest()
+
+
+def arm(actor: Actor, name: str | None) -> str | None:
+    return None if actor.is_blinded or actor.is_participant else name
 
 
 def point(actor: Actor, row: TimelinePoint) -> TimelinePoint:

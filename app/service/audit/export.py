@@ -3,16 +3,20 @@
 import json
 from collections.abc import Generator, Iterable, Iterator
 from datetime import date
+from itertools import compress
+from typing import Any
 
-from sqlalchemy import Connection, RowMapping
+from sqlalchemy import Connection
 
 from app.postgres.engines import snapshot
 from app.service.participants.corrections import corrected_by
 from app.service.runtime import Runtime, Study
+from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.id_ranges import id_ranges
+from app.store.id_ranges import IdRange, id_ranges
 from app.tabular.writer import csv_line
+from app.trial.assignment.arms import stratum_values
 from app.trial.protocol.keys import Protocol
 from app.trial.states.state_rules import Category
 
@@ -24,8 +28,8 @@ _COLUMNS = {
     "time_of_day": "The point's name within its day.",
     "date": "The participant's local date.",
     "status": "decided, reported (but not decided), pending, missed, withdrawn, outside_consent, "
-    "closed (the study was), not_scheduled (past the last day of the protocol then in force) or "
-    "lost (with the database, so a message may or may not have been sent).",
+    "closed (the study was), not_scheduled (on another weekday, or past the last day then in "
+    "force) or lost (with the database, so a message may or may not have been sent).",
     "decided_at": "In UTC, on the study's clock.",
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
@@ -44,7 +48,7 @@ _COLUMNS = {
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
     "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, lost, "
-    "or a limit.",
+    "not_scheduled, or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
     "warm_up": "1 if the warm-up's probability was used.",
     "message": "The kind of message, where the protocol has kinds and one was assigned.",
@@ -57,6 +61,13 @@ _WEAR_COLUMNS = {
     "slow_dosage": "A weighted average of the actions in the `wear.window` points before this one.",
     "delayed_effect": "The part of advantage_mean that is a message's effect on later points.",
     "wear_effect": "The part of delayed_effect that comes from later messages working less well.",
+}
+# Each of these is there only where the protocol needs it.
+_DESIGN_COLUMNS = {
+    "arm": "The participant's arm.",
+    "stratum": "The attributes, as given at enrolment, within which arms were balanced.",
+    "component": "The intervention that the point belongs to.",
+    "step": "Counts the component's scheduled points, from 1. Empty at any other.",
 }
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
@@ -100,12 +111,17 @@ def column_meanings(study: Study) -> dict[str, str]:
             name = prefix + name
         meanings[name] = meaning
 
+    design = _design_columns(study.protocol)
     latest = " in the latest protocol version" if study.protocol_version > 1 else ""
     for name, rule in study.protocol.state.items():
-        allowed = study.protocol.range_of(name)
+        allowed = study.rules.protocol.range_of(name)
         limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
         limits = f"which is {rule}" if isinstance(rule, Category) else limits
-        add(name, "state_", f"The state at the decision, {limits}: {rule.meaning()}.")
+        add(
+            f"state_{name}" if name in design else name,
+            "state_",
+            f"The state at the decision, {limits}: {rule.meaning()}.",
+        )
     for name, meaning in _LATER_COLUMNS.items():
         add(name, "rebandit_", meaning)
     for name in _sent_states(study.protocol):
@@ -114,10 +130,22 @@ def column_meanings(study: Study) -> dict[str, str]:
         add(name, "rebandit_", meaning)
     for name in _sent_states(study.protocol):
         add(f"{name}_closing", "rebandit_", f"At the last point: {name} in the closing report.")
-    for name, allowed in study.protocol.outcomes.items():
+    for name, allowed in study.protocol.all_outcomes.items():
         meaning = f"A further outcome of this point, from {allowed}{latest}, as last corrected."
         add(f"outcome_{name}", "rebandit_", meaning)
+    for name in _design_columns(study.protocol):
+        add(name, "rebandit_", _DESIGN_COLUMNS[name])
     return meanings
+
+
+def _design_columns(protocol: Protocol) -> list[str]:
+    needed = (
+        protocol.arms,
+        protocol.stratify_by,
+        protocol.components,
+        not protocol.schedule.is_plain,
+    )
+    return list(compress(_DESIGN_COLUMNS, needed))
 
 
 def _sent_states(protocol: Protocol) -> Iterable[str]:
@@ -126,37 +154,53 @@ def _sent_states(protocol: Protocol) -> Iterable[str]:
 
 def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
     yield csv_line(column_meanings(study))
-    before = 0
-    for ids in id_ranges(db, study.id, study.protocol.last_index):
+    before, protocol = 0, study.protocol
+    for ids in id_ranges(db, study.id, protocol.last_index):
         shown = [
-            one.id
+            one
             for one in snapshots.participants_in(db, ids)
             if not one.excluded or (excluded and not one.erased)
         ]
-        numbers = {who: number for number, who in enumerate(shown, start=before + 1)}
-        before += len(numbers)
-        lines = []
-        for point in snapshots.points_in(db, ids, study.protocol.last_index):
-            if number := numbers.get(point["participant_id"]):
-                version = point["protocol_version"] or study.protocol_version
-                policy = runtime.study_in(db, study.id, version).protocol.policy
-                lines.append(csv_line(_cells(study.protocol, point, number, policy)))
+        people = {one.id: (number, one) for number, one in enumerate(shown, start=before + 1)}
+        before += len(people)
+        strata, lines = _strata(db, protocol, ids), []
+        for point in snapshots.points_in(db, ids, protocol.schedule):
+            if (who := point["participant_id"]) in people:
+                (number, one), version = people[who], point["protocol_version"]
+                then = runtime.study_in(db, study.id, version or study.protocol_version).protocol
+                row = dict(point) | {
+                    "participant_number": number,
+                    "policy": then.part(one.arm, point["component"]).policy,
+                    "arm": one.arm,
+                    "stratum": strata.get(who),
+                    **{name: point[name] or 0 for name in ("available", "probability", "action")},
+                }
+                lines.append(csv_line(_cells(protocol, row, one.start_date)))
         yield "".join(lines)
 
 
-def _cells(protocol: Protocol, point: RowMapping, number: int, policy: str) -> Iterable[object]:
-    row = dict(point) | {
-        "participant_number": number,
-        "policy": policy,
-        **{name: point[name] or 0 for name in ("available", "probability", "action")},
+def _strata(db: Connection, protocol: Protocol, ids: IdRange) -> dict[str, str]:
+    rows = (
+        snapshots.records_in(db, StoredAttributes, ids, version=1) if protocol.stratify_by else []
+    )
+    return {
+        row.participant_id: " / ".join(stratum_values(protocol, row.attributes)) for row in rows
     }
+
+
+def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[object]:
+    own, index = protocol.schedule.only(row["component"]), row["index"]
+    row["step"] = own.count(index, start) if own.is_scheduled(index, start) else None
+    is_last = row["state_closing"] and row["step"] == own.count(own.last_index, start)
+    closing = row["state_closing"] if is_last else {}
     yield from (_cell(row[name]) for name in _COLUMNS)
-    yield from ((point["state"] or {}).get(name) for name in protocol.state)
+    yield from ((row["state"] or {}).get(name) for name in protocol.state)
     yield from (row[name] for name in _LATER_COLUMNS)
-    yield from ((point["state_sent"] or {}).get(name) for name in _sent_states(protocol))
+    yield from ((row["state_sent"] or {}).get(name) for name in _sent_states(protocol))
     yield from (row[name] for name in _WEAR_COLUMNS if protocol.wear)
-    yield from ((point["state_closing"] or {}).get(name) for name in _sent_states(protocol))
-    yield from ((point["outcomes"] or {}).get(name) for name in protocol.outcomes)
+    yield from (closing.get(name) for name in _sent_states(protocol))
+    yield from ((row["outcomes"] or {}).get(name) for name in protocol.all_outcomes)
+    yield from (row[name] for name in _design_columns(protocol))
 
 
 def _cell(value: object) -> object:

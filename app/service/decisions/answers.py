@@ -16,6 +16,7 @@ class Point(Answer):
     index: int = Field(description="The decision point t, from 1.")
     day: int
     time_of_day: str
+    component: str | None = Field(description="Null in a study without components.")
     notes: list[str] = Field(description="What was clipped in the report, or could not be used.")
 
 
@@ -36,7 +37,7 @@ class Decision(Point):
     protocol_version: int
     available: bool = Field(description="If false, nothing was randomised.")
     unavailable_reason: _Reason | None = Field(
-        description="`requested` if the request said so; a pause; a limit's key; or `lost`."
+        description="`requested`, a pause, a limit's key, `not_scheduled` or `lost`."
     )
     fallback: bool
     warm_up: bool
@@ -81,6 +82,7 @@ class Delivery(Answer):
 
 class DecisionRecord(Decision):
     report: dict[str, Any] = Field(description="As received.")
+    arm: str | None
     requested_available: bool
     sequence: int = Field(description="Counts the participant's records together.")
     dosage: float = Field(description="A weighted average of the last six actions.")

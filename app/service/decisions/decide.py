@@ -22,7 +22,7 @@ from app.trial.assignment.draw import draw_for, message_for
 from app.trial.errors import Conflict
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import check_complete
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import Point
 
 logger = logging.getLogger(__name__)
 
@@ -79,8 +79,10 @@ def _why_unavailable(participant: Locked, point: Point, requested: bool) -> str 
             "send the report to /reports",
         )
     calendar.check_decision(point, now, lost)
-    cap = participant.study.rules.cap_reached(participant.history, point)
-    return why_unavailable(lost, requested, study, participant.settings, now, cap)
+    cap = participant.rules_at(point).cap_reached(participant.history, point)
+    return why_unavailable(
+        lost, calendar.is_scheduled(point), requested, study, participant.settings, now, cap
+    )
 
 
 def _read_belief(db: Connection, participant: Locked) -> Belief:
@@ -100,12 +102,14 @@ def _randomise(
     belief: Belief,
 ) -> StoredDecision:
     study, standing, point = participant.study, participant.standing, sent.point
-    rules, history, who = study.rules, participant.history, participant.key.participant_id
-    available = reason is None
-    situation = history.situation(
-        point, sent.report, standing.settings.start_date, standing.attributes or {}
+    rules, history, who = (
+        participant.rules_at(point),
+        participant.history,
+        participant.key.participant_id,
     )
-    if available:
+    available = reason is None
+    situation = history.situation(point, sent.report, standing.attributes or {})
+    if available and rules.needs_state:
         check_complete(rules.protocol, situation.state)
     draw = draw_for(study.seed, who, point.index)
     assigned = assign(rules, belief, Occasion(situation, available, draw, point.day))

@@ -18,7 +18,7 @@ def new_outcome(
     corrected_by: str | None = None,
     reason: str | None = None,
 ) -> StoredOutcome:
-    value = None if sent is None else participant.study.protocol.outcomes[name].clip(sent)
+    value = None if sent is None else participant.history.keys_at(index).outcomes[name].clip(sent)
     return StoredOutcome(
         *participant.key,
         index,
@@ -45,7 +45,7 @@ def from_report(
     """What the report at `index` adds to the point before, and notes on what it does not."""
     if not sent:
         return [], []
-    if (point := index - 1) not in participant.history.actions:
+    if (point := participant.history.previous(index)) not in participant.history.actions:
         return [], [f"The report's outcomes belong to no decision, since point {point} has none."]
     stored = {one.name: one.as_sent for one in traces.outcomes_of(db, participant.key, point)}
     notes = [

@@ -21,7 +21,7 @@ from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
 from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.records.seals import as_jsonb
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import Point
 from app.trial.states.custom import CustomReport
 from app.trial.states.design import Report
 from app.trial.states.miwaves import MiWavesReport
@@ -32,6 +32,7 @@ _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_sche
 class NewReport(Input):
     day: Whole = Field(ge=1, description="1 on the participant's start date.")
     time_of_day: str = Field(description="`morning` or `evening`, or a custom design's own.")
+    component: str | None = Field(default=None, description="If several have that time of day.")
     # Untyped here, so that it is stored as received; the study's design checks it.
     report: Annotated[dict[str, Any], WithJsonSchema({"anyOf": _REPORT_FORMS})] = Field(
         default_factory=dict
@@ -57,9 +58,9 @@ def receive(
 ) -> tuple[Locked, Submission]:
     """Admit the sender, read the report, and lock its participant."""
     key, _ = sender.admit(runtime, db)
-    rules = runtime.study_in(db, key.study_id, version=1).rules  # all versions read it alike
-    point = rules.schedule.point_at(new.day, new.time_of_day)
-    sent = Submission(point, as_jsonb(new.report), ranges.read_strictly(rules.protocol, new.report))
+    first = runtime.study_in(db, key.study_id, version=1).protocol  # all versions read it alike
+    point = first.schedule.point_at(new.day, new.time_of_day, new.component)
+    sent = Submission(point, as_jsonb(new.report), ranges.read_strictly(first, new.report))
     return lock(runtime, db, key, point.index), sent
 
 
@@ -70,7 +71,8 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
         if stored := repeated_report(db, participant, sent):
             return Stored(answers.Report.of(stored), created=False)
         report, taken = take_report(db, participant, sent)
-        follows_a_decision = sent.point.index - 1 in participant.history.actions
+        history = participant.history
+        follows_a_decision = history.previous(sent.point.index) in history.actions
         is_earlier = sent.point.index < participant.standing.last_reported
         participant.check_taking_records(is_late=follows_a_decision or is_earlier)
         participant.calendar.check_report(sent.point, participant.now, follows_a_decision)
@@ -81,23 +83,24 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
 def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
     """The stored report that it repeats, or None if it is its point's first.
 
-    A repeat is not held to the ranges, which may have been amended since. Its unknown fields, such
-    as a battery level, may differ.
+    A repeat is not held to the ranges, which may have been amended since. Unknown fields that are
+    kept, such as a battery level, may differ.
     """
     if not participant.standing.point_reported:
         return None
-    protocol = participant.study.protocol
+    protocol = participant.rules_at(sent.point).protocol
     stored = traces.report(db, participant.key, sent.point.index)
     earlier, both = protocol.read_report(stored.report), (stored.report, sent.as_received)
     same_outcomes = operator.eq(*(_outcomes_as_sent(protocol, one) for one in both))
-    if earlier == sent.report and same_outcomes:
+    had, has = (set(ranges.unknown_fields(protocol, one)) for one in both)
+    if earlier == sent.report and same_outcomes and (protocol.extra_fields == "keep" or has <= had):
         return stored
     ranges.check_report(protocol, sent.as_received, sent.report)
     difference = "a different report"
     only_a_reward = earlier.reward() is not None and not earlier.given()
     other_reward = only_a_reward or earlier.reward() != sent.report.reward()
     if (protocol.design == "custom" and other_reward) or not same_outcomes:
-        route = f"/decisions/{sent.point.index - 1}/reward"
+        route = f"/decisions/{participant.history.previous(sent.point.index)}/reward"
         difference += f". Send a reward or outcome that is early, late or revised to {route}"
     decision = traces.decision(db, participant.key, sent.point.index)
     raise conflicting(sent, difference, answer_of(decision, stored) if decision else None)
@@ -110,7 +113,8 @@ def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[obj
 
 
 def conflicting(sent: Submission, difference: str, answer: Decision | None) -> Disagreement:
-    refused = {**vars(sent.point), "report": sent.as_received}
+    point = {name: value for name, value in vars(sent.point).items() if value is not None}
+    refused = {**point, "report": sent.as_received}
     detail = f"this point is already stored with {difference}"
     return Disagreement("conflicting_report", detail, refused, answer)
 
@@ -123,7 +127,8 @@ def take_report(
     db: Connection, participant: Locked, sent: Submission
 ) -> tuple[StoredReport, Taken]:
     """Add it to the participant's history."""
-    protocol, history, index = participant.study.protocol, participant.history, sent.point.index
+    protocol, history = participant.rules_at(sent.point).protocol, participant.history
+    index = sent.point.index
     position, sequence = participant.standing.log_position, next(participant.sequence)
     notes = ranges.check_report(protocol, sent.as_received, sent.report)
     notes += DESIGNS[protocol.design].doubts(sent.as_received)
@@ -152,7 +157,7 @@ def store(
     spread = participant.history.spread
     records.add(db, study.seed, participant.key, spread, report, reward, decision, further)
     if report and report.notes:
-        for path in ranges.unknown_fields(study.protocol, report.report):
+        for path in ranges.unknown_fields(participant.history.keys_at(report.index), report.report):
             # Told once: if every report counted, all phones would queue for the incident's row.
             if not incidents.is_known(db, study.id, "extra_fields", evidence := {"field": path}):
                 detail = f"reports have a field {path!r}, which is stored and not used"

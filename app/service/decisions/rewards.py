@@ -1,5 +1,6 @@
 """Take a decision's reward and outcomes at any time, apart from the reports; and correct them."""
 
+from collections.abc import Iterable
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -58,13 +59,13 @@ def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) 
 
 
 def retract_rewards(
-    runtime: Runtime, actor: Actor, key: ParticipantKey, points: range, reason: str
+    runtime: Runtime, actor: Actor, key: ParticipantKey, points: Iterable[int], reason: str
 ) -> int:
     """Those of a stretch of points, at one stroke. Returns how many there were."""
     retraction = NewReward(reward=None, correction=True, reason=reason)
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, key, every_reward=True)
-        rewarded = [index for index in participant.history.rewards if index in points]
+        rewarded = sorted(traces.rewarded_points(db, key).intersection(points))
         return sum(_add(db, participant, index, retraction, actor) for index in rewarded)
 
 
@@ -77,9 +78,10 @@ def _add(db: Connection, participant: Locked, index: int, new: NewReward, actor:
     }
     if not fresh:
         return False
-    ranges.check_number(study.protocol, "reward", fresh.get(None), study.protocol.reward)
+    protocol = history.keys_at(index)
+    ranges.check_number(protocol, "reward", fresh.get(None), protocol.reward)
     named = {name: value for name, value in fresh.items() if name is not None}
-    ranges.check_outcomes(study.protocol, named, "outcomes")
+    ranges.check_outcomes(protocol, named, "outcomes")
     for name in fresh:
         _check_open(participant, index, new, name, earlier[name])
     by = actor.name if new.correction else None

@@ -50,7 +50,7 @@ class Insight(NamedTuple):
 
 
 def insight(runtime: Runtime, study: Study) -> Insight:
-    model, (shown, situations) = study.model, _typical_states(study.protocol)
+    model, (shown, situations) = study.model, _typical_states(study.rules.protocol)
     directions = np.zeros((len(situations), model.size))
     directions[:, model.advantage_weights] = [model.terms_of(s).net_advantage for s in situations]
     average = directions.mean(axis=0)

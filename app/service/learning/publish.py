@@ -39,7 +39,7 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
     The caller holds the study's update lock, so nobody else claims rewards or versions.
     """
     study = runtime.study_in(db, log.id, log.protocol_version)
-    if not study.protocol.learns:
+    if not study.learns:
         return Outcome(None, "the fixed policy does not learn")
     now, current = runtime.study_time(db, study), policies.latest(db, study.id)
     version, restart = current.version + 1, _must_restart(runtime, db, study, current)

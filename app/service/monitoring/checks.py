@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
 from app.trial.fields import Input, Whole
 from app.trial.records import refusal_causes
+from app.trial.schedule.calendar import hours_back
 
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
@@ -67,7 +69,16 @@ class Check:
     limits: Thresholds
 
     def last(self, hours: float) -> dict[str, object]:
-        since = self.now - timedelta(hours=hours)
+        return self._since(self.now - timedelta(hours=hours))
+
+    def last_scheduled(self, hours: float, component: str | None = None) -> dict[str, object]:
+        """Only the hours of days with a point count, so that a weekend off is no silence."""
+        protocol = self.study.protocol
+        weekdays = protocol.schedule.only(component).weekdays
+        since = hours_back(self.now, hours, weekdays, protocol.timezone)
+        return self._since(since) | {"component": component}
+
+    def _since(self, since: datetime) -> dict[str, object]:
         days = self.study.protocol.days
         return {"study": self.study.id, "since": since, "now": self.now, "days": days}
 
@@ -88,14 +99,19 @@ def _no_decisions(check: Check) -> Problems:
     hours = check.limits.no_decisions_hours
     if check.only_just_due(hours, "days") and not check.ongoing("no_decisions"):
         return {}
-    waiting = measures.waiting_in_vain(check.db, **check.last(hours))
-    detail = f"no decision for {hours:g} hours, with {waiting:,} participants in the trial"
-    return {None: detail} if waiting else {}
+    waiting = {
+        name: measures.waiting_in_vain(check.db, **check.last_scheduled(hours, name))
+        for name in check.study.protocol.schedule.components
+    }
+    named = " or ".join(name for name in waiting if name and waiting[name])
+    which, most = f" in {named}" * bool(named), max(waiting.values())
+    detail = f"no decision{which} for {hours:g} hours, with {most:,} participants in the trial"
+    return {None: detail} if most else {}
 
 
 def _silent(check: Check) -> Problems:
     hours = check.limits.silent_hours
-    silent = set(measures.silent(check.db, **check.last(hours)))
+    silent = set(measures.silent(check.db, **check.last_scheduled(hours)))
     # An outage is one problem, not one for each participant.
     if check.ongoing("no_decisions") or check.only_just_due(hours, "days"):
         silent &= check.ongoing("silent_participant").keys()
@@ -104,8 +120,8 @@ def _silent(check: Check) -> Problems:
 
 def _no_rewards(check: Check) -> Problems:
     hours = check.limits.no_rewards_hours
-    due = check.now - timedelta(hours=hours)
-    deciding = measures.unrewarded(check.db, **check.last(hours + _REWARD_MARGIN_HOURS), due=due)
+    due, window = check.last_scheduled(hours)["since"], hours + _REWARD_MARGIN_HOURS
+    deciding = measures.unrewarded(check.db, **check.last_scheduled(window), due=due)
     starved: list[str | None] = [who for who, without in deciding.items() if without]
     if len(starved) == len(deciding) > 1:  # a failed upload is one problem
         starved = [None]
@@ -114,10 +130,13 @@ def _no_rewards(check: Check) -> Problems:
 
 def _stuck_rewards(check: Check) -> Problems:
     hours = check.limits.stuck_reward_hours
-    found = stuck(measures.daily_rewards(check.db, **check.last(hours)), hours / 24)
     return {
-        who: f"each reward of the last {hours:g} hours is {value:g}, while the others' rewards vary"
-        for who, value in found.items()
+        who: f"each reward{f' in {name}' * bool(name)} of the last {hours:g} hours is {value:g}, "
+        "while the others' rewards vary"
+        for name in check.study.protocol.schedule.components
+        for who, value in stuck(
+            measures.daily_rewards(check.db, **check.last_scheduled(hours, name)), hours / 24
+        ).items()
     }
 
 
@@ -140,9 +159,10 @@ def _message_rate(check: Check) -> Problems:
 
 
 def _out_of_bounds(check: Check) -> Problems:
-    """Each decision is held to the bounds of its own protocol version."""
-    for version in range(1, check.study.protocol_version + 1):
-        rules = check.runtime.study_in(check.db, check.study.id, version).rules
+    """Each decision is held to the bounds of its own protocol version, arm and component."""
+    versions = range(1, check.study.protocol_version + 1)
+    for version, (arm, component) in product(versions, check.study.parts):
+        rules = check.runtime.study_in(check.db, check.study.id, version).parts[arm, component]
         protocol, (lower, upper) = rules.protocol, rules.policy.bounds(rules.protocol)
         bounds = {
             "lower": lower,
@@ -150,7 +170,7 @@ def _out_of_bounds(check: Check) -> Problems:
             "fallback": protocol.fallback_probability,
             "warm_up": protocol.warm_up.probability if protocol.warm_up else -1,
         }
-        window = check.last(_RATE_WINDOW_HOURS)
+        window = check.last(_RATE_WINDOW_HOURS) | {"arm": arm, "component": component}
         if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
             return {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
     return {}

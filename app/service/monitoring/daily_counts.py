@@ -27,6 +27,9 @@ _AS_JSON = TypeAdapter(DailyCounts)
 def daily_counts(runtime: Runtime, moment: Moment, enrolled: int) -> DailyCounts:
     if enrolled < COUNTED_AHEAD_FROM:
         return DailyCounts(runtime.read(participation.by_date, moment, _DAYS_BACK), None)
+    if moment.arm or moment.component:  # only the whole study's are kept
+        with runtime.jobs.connect() as db:
+            return DailyCounts(participation.by_date(db, moment, _DAYS_BACK), None)
     stored = runtime.read(study_settings.read, moment.study_id).daily_counts
     if kept := _still_good(stored, moment.today):
         return kept

@@ -1,4 +1,4 @@
-"""A study's participants in groups, by one of their attributes."""
+"""A study's participants in groups, by their arm or by one of their attributes."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from app.trial.protocol.keys import Protocol
 from app.trial.states.state_rules import Category, Quantity
 from app.trial.wording import plain
 
+ARM = "arm"
 _MOST_NUMBERS, _BANDS = 10, 4
 
 
@@ -22,15 +23,22 @@ class Groups(NamedTuple):
     counts: dict[str, GroupCounts]  # by the group's label
 
 
-def check_attribute(protocol: Protocol, name: str | None) -> None:
-    if name is not None and name not in protocol.attributes:
-        known = ", ".join(protocol.attributes) or "none"
-        raise Invalid("invalid_input", f"by: must be an attribute; this study has {known}")
+def groupings(protocol: Protocol, blinded: bool) -> list[str]:
+    """An attribute of that name comes before the arm."""
+    return list(dict.fromkeys([*protocol.attributes, *[ARM] * bool(protocol.arms and not blinded)]))
+
+
+def check_grouping(protocol: Protocol, name: str | None, blinded: bool) -> None:
+    if name is not None and name not in (known := groupings(protocol, blinded)):
+        raise Invalid("invalid_input", f"by: must be one of these: {', '.join(known) or 'none'}")
 
 
 def grouped(db: Connection, moment: Moment, name: str, blinded: bool) -> Groups:
     """A number with many values is cut into equal bands of its range."""
-    rule, found = moment.protocol.attributes[name], participation.by_attribute(db, moment, name)
+    protocol = moment.protocol
+    check_grouping(protocol, name, blinded)
+    rule = protocol.attributes.get(name) or Category(values=list(protocol.arms))
+    found = participation.by_attribute(db, moment, name if name in protocol.attributes else None)
     members: dict[str, list[GroupCounts]] = defaultdict(list)
     label: Callable[[float], str] = plain
     if isinstance(rule, Category):

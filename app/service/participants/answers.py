@@ -1,14 +1,32 @@
 """Participants, as they are shown."""
 
 from datetime import date, datetime
+from typing import Self
 
 from pydantic import Field
 
+from app.service.access import blinding
 from app.service.answers import Answer
+from app.store import participants
+from app.store.audit.staff_actions import Actor
 from app.trial.participants.changes import Status, StudyStatus
 
 
-class Participant(Answer):
+class _WithArm(Answer):
+    # Under another name, so that `of` cannot take it from a record. Only `shown_to` gives it.
+    arm: str | None = Field(
+        None,
+        validation_alias="shown_arm",
+        exclude_if=lambda arm: arm is None,
+        description="Never for blinded staff, or for the participant's token.",
+    )
+
+    @classmethod
+    def shown_to(cls, actor: Actor, participant: participants.Participant, **more: object) -> Self:
+        return cls.of(participant, shown_arm=blinding.arm(actor, participant.arm), **more)
+
+
+class Participant(_WithArm):
     id: str
     start_date: date
     timezone: str
@@ -35,7 +53,7 @@ class ErasedParticipant(Participant):
     deleted: dict[str, int] = Field(description="How many records of each kind.")
 
 
-class ParticipantStatus(Answer):
+class ParticipantStatus(_WithArm):
     status: Status
     paused_until: date | None
     start_date: date
@@ -44,6 +62,7 @@ class ParticipantStatus(Answer):
     day: int = Field(description="Today's number: below 1 before the start, above `days` after.")
     days: int = Field(description="The last day's number.")
     last_recorded_index: int | None = Field(description="The latest point that has a report.")
+    last_recorded_by_component: dict[str, int] = Field(description="Each has its own order.")
     study_status: StudyStatus
     accept_late_data: bool = Field(description="Though withdrawn, send earlier points' data.")
 

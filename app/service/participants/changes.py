@@ -121,7 +121,7 @@ def change_participant(
                 participant.settings.check_not_withdrawn()
             record_change(db, actor, participant, asked, wanted)
         changed = read_participant(db, participant.key, participant.now)
-    return ChangedParticipant.of(changed, notes=asked.notes(participant))
+    return ChangedParticipant.shown_to(actor, changed, notes=asked.notes(participant))
 
 
 def doubts_about(

@@ -8,6 +8,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
+from app.service.participants.allocation import allocated, check_arm
 from app.service.participants.answers import EnrolledParticipant
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
@@ -22,6 +23,7 @@ from app.trial.fields import (
     Date,
     Identifier,
     Input,
+    Label,
     OptionalReason,
     StateValue,
     TimeZone,
@@ -47,6 +49,7 @@ class NewParticipant(Input):
     attributes: dict[str, StateValue] = Field(
         default_factory=dict, description='For the states that have `from = "attribute"`.'
     )
+    arm: Label | None = Field(default=None, description="Drawn, unless given. It never changes.")
     reason: OptionalReason = None
 
 
@@ -60,7 +63,7 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
     """The only time that this token can be seen."""
     with runtime.requests.begin() as db:
         participant, notes = _checked(runtime, db, study, studies.share_gate(db, study.id), new)
-        if not add_all(db, study, [participant], [new.attributes]):
+        if not (added := add_all(db, study, [participant], [new.attributes])):
             raise Conflict(
                 "participant_exists",
                 f"{new.id!r} is already enrolled; /status says where they stand, "
@@ -68,7 +71,8 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
             )
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    return EnrolledParticipant.of(participant, attributes=new.attributes, token=token, notes=notes)
+    more = {"attributes": new.attributes, "token": token, "notes": notes}
+    return EnrolledParticipant.shown_to(actor, added[0], **more)
 
 
 def _checked(
@@ -78,6 +82,7 @@ def _checked(
     given["timezone"] = new.timezone or study.protocol.timezone
     participant = new_participant(study, stored, runtime.study_time(db, study), **given)
     check_settings(db, study, participant)
+    check_arm(study.protocol, new.arm)
     stored.check_open()
     notes = check_attributes(study.protocol, new.attributes)
     return participant, notes + [note for _, note in notes_on(db, study, [participant])]
@@ -95,17 +100,18 @@ def new_participant(study: Study, stored: StoredStudy, now: datetime, **given: A
 
 def add_all(
     db: Connection, study: Study, new: Sequence[Participant], values: Sequence[State]
-) -> bool:
-    """With their attributes. False if an id is taken, and the caller must then roll back."""
+) -> list[Participant]:
+    """With their arms and attributes. Nobody if an id is taken: the caller must then roll back."""
+    new = allocated(db, study, new, values)
     if participants.add(db, study.seed, new) != len(new):
-        return False
+        return []
     rows = [
         StoredAttributes(study.id, one.id, one.attributes_version, own, one.log_position)
         for one, own in zip(new, values, strict=True)
         if one.attributes_version
     ]
     attributes.add(db, study.seed, rows)
-    return True
+    return new
 
 
 def check_settings(db: Connection, study: Study, settings: ParticipantSettings) -> None:

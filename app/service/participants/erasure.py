@@ -47,7 +47,7 @@ def erase(
             record_change(db, actor, participant, asked, wanted, details | traces.summary(db, key))
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
         erased = read_participant(db, key, participant.now)
-    return ErasedParticipant.of(erased, deleted=(erasure.details or {})["deleted"])
+    return ErasedParticipant.shown_to(actor, erased, deleted=(erasure.details or {})["deleted"])
 
 
 def finish_erasures(runtime: Runtime, actor: Actor, reason: str | None) -> list[str]:

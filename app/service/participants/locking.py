@@ -12,9 +12,11 @@ from app.service.runtime import Runtime, Study
 from app.store.decisions import standings
 from app.store.decisions.standings import Standing
 from app.store.participants import ParticipantKey
+from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
 from app.trial.schedule.calendar import Calendar
+from app.trial.schedule.points import Point
 
 
 class Locked(NamedTuple):
@@ -35,6 +37,9 @@ class Locked(NamedTuple):
     def calendar(self) -> Calendar:
         return self.settings.calendar(self.study.rules.schedule)
 
+    def rules_at(self, point: Point) -> Rules:
+        return self.study.parts[self.standing.arm, point.component]
+
     def check_taking_records(self, is_late: bool = False) -> None:
         self.standing.study.check_open()
         self.settings.check_takes_data(is_late)
@@ -48,19 +53,29 @@ def lock(
     every_reward: bool = False,
 ) -> Locked:
     """`point` is the one that the caller may add a record to."""
-    reach = runtime.study_in(db, key.study_id, version=1).rules.reach
-    while found := standings.lock(db, key, point, reach, every_reward):
+    first = runtime.study_in(db, key.study_id, version=1)
+    component = first.protocol.schedule.component_of(point) if point else None
+    reach = first.reaches.get(component, 0)
+    while found := standings.lock(db, key, point, component, reach, every_reward):
         study = runtime.study_in(db, key.study_id, found.study.protocol_version)
-        if study.rules.reach <= reach:
+        if (needed := study.reaches.get(component, 0)) <= reach:
             return _locked(runtime, key, study, found)
-        reach = study.rules.reach  # an amendment has lengthened it
+        reach = needed  # an amendment has lengthened it
     raise not_enrolled(key.participant_id)
 
 
 def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing) -> Locked:
-    actions = dict(zip(found.decided, found.actions, strict=True))
-    newest = dict(zip(found.rewarded, found.rewards, strict=True))
-    rewards = {at: reward for at in sorted(newest) if (reward := newest[at]) is not None}
-    history = History(study.protocol, actions, rewards, found.spread, newest.keys() - rewards)
+    protocol, actions = study.protocol, dict(zip(found.decided, found.actions, strict=True))
+    history = History(protocol, actions, spread=found.spread, start_date=found.settings.start_date)
+    for at, reward in sorted(zip(found.rewarded, found.rewards, strict=True)):
+        if reward is None:
+            history.retracted.add(at)
+        elif (
+            not protocol.components
+            or protocol.schedule.component_of(at) == protocol.learning_component
+        ):
+            history.rewards[at] = reward
+        else:
+            history.other_rewards[at] = reward
     now = runtime.now_in(found)
     return Locked(key, study, found, now, history, count(found.last_sequence + 1))

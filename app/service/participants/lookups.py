@@ -9,6 +9,7 @@ from app.service.participants import answers
 from app.service.participants.answers import DescribedParticipant, ParticipantStatus
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
+from app.store.audit.staff_actions import Actor
 from app.store.decisions import traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
@@ -26,12 +27,12 @@ def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Part
 
 
 def describe_participant(
-    runtime: Runtime, study: Study, participant_id: str
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str
 ) -> DescribedParticipant:
     """With their attributes."""
     found = get_participant(runtime, study, participant_id)
     values = runtime.read(attributes.latest, ParticipantKey(study.id, participant_id))
-    return DescribedParticipant.of(found, attributes=values)
+    return DescribedParticipant.shown_to(actor, found, attributes=values)
 
 
 def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Participant:
@@ -41,24 +42,29 @@ def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Part
     return found.as_of(now)
 
 
-def get_status(runtime: Runtime, study: Study, participant_id: str) -> ParticipantStatus:
+def get_status(
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str
+) -> ParticipantStatus:
     """Where a participant stands, for an app that has lost track."""
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         now = runtime.study_time(db, study)
         participant = read_participant(db, key, now)
-        return ParticipantStatus.of(
+        last = traces.last_reported(db, key)
+        return ParticipantStatus.shown_to(
+            actor,
             participant,
             day=participant.calendar(study.rules.schedule).day_at(now),
             days=study.protocol.days,
-            last_recorded_index=traces.last_reported(db, key),
+            last_recorded_index=max(last.values(), default=None),
+            last_recorded_by_component={name: at for name, at in last.items() if name},
             study_status=studies.get(db, study.id).status,
         )
 
 
 def list_participants(
-    runtime: Runtime, study: Study, request: PageRequest
+    runtime: Runtime, actor: Actor, study: Study, request: PageRequest
 ) -> Page[answers.Participant]:
     with runtime.requests.connect() as db:
         now, found = runtime.study_time(db, study), participants.page(db, study.id, request)
-    return found.map(lambda row: answers.Participant.of(Participant(**row).as_of(now)))
+    return found.map(lambda row: answers.Participant.shown_to(actor, Participant(**row).as_of(now)))

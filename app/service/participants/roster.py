@@ -65,7 +65,7 @@ def import_roster(
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         stored, now = studies.get(db, study.id), runtime.study_time(db, study)
         stored.check_open()
-        unknown = _not_yet_enrolled(db, study, roster)
+        unknown = _not_yet_enrolled(db, actor, study, roster)
         left_out = _left_out(roster, options.leave_out)
         faulty = {one.id for one in left_out}
         sound = sum(entry.id not in faulty for entry in roster.entries)
@@ -126,7 +126,7 @@ def _first(doubts: Iterator[str]) -> list[str]:
     return [*shown, f"There are {more:,} more notes like these."] if more else shown
 
 
-def _not_yet_enrolled(db: Connection, study: Study, roster: Roster) -> list[Entry]:
+def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster) -> list[Entry]:
     """It adds to the roster's problems and doubts what contradicts those who are enrolled."""
     table, entries = roster.table, roster.entries
     # An earlier import may have kept the decimals of an id such as 101.00.
@@ -147,12 +147,21 @@ def _not_yet_enrolled(db: Connection, study: Study, roster: Roster) -> list[Entr
             column = "start_date" if known.start_date != entry.start_date else "timezone"
             cause = f"already enrolled, from {known.start_date} in {known.timezone}"
             table.complain(entry.position, column, cause)
-        elif known and (other := [n for n, v in entry.settings.items() if getattr(known, n) != v]):
+        elif known and (other := _differing(actor, entry, known)):
+            advice = (
+                "An arm never changes." if "arm" in other else "Amend them if the roster is right."
+            )
             roster.doubts.append(
                 f"{entry.id}: Already enrolled, with another {' and '.join(other)}. A roster "
-                "changes nobody, so amend them if the roster is right."
+                f"changes nobody. {advice}"
             )
     return [entry for entry in entries if entry.id not in enrolled]
+
+
+def _differing(actor: Actor, entry: Entry, known: Participant) -> list[str]:
+    """Blinded staff must not be able to test a guess at an arm."""
+    names = [name for name in entry.settings if name != "arm" or not actor.is_blinded]
+    return [name for name in names if getattr(known, name) != entry.settings[name]]
 
 
 def _calendar(one: Entry | Participant) -> set[str]:

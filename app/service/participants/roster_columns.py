@@ -98,6 +98,8 @@ def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column]
     for time in protocol.times_of_day:
         others = (f"notification time {time}", f"{time} notification time", f"{time} time")
         optional.append(Column(f"time:{time}", f"notification_times.{time}", others))
+    if protocol.arms:
+        optional.append(Column("arm", "arm", ("study arm", "trial arm", "treatment arm")))
     for name, rule in protocol.attributes.items():
         column = Column(f"attribute:{name}", name, (f"attributes.{name}",))
         (required if rule.default is None else optional).append(column)

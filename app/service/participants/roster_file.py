@@ -111,6 +111,8 @@ def _fields(table: Table, protocol: Protocol, order: DateOrder | None) -> dict[s
                 if isinstance(rule, Category)
                 else table.numbers(name)
             )
+        elif name == "arm":
+            fields[name] = table.choices(name, Category(values=list(protocol.arms)).spelled)
         elif name == "excluded":
             fields[name] = _checked(table, name, bool, table.numbers(name))
     return fields

@@ -1,5 +1,6 @@
 """The report for a data and safety monitoring board. It names no participant."""
 
+from collections import Counter
 from datetime import datetime
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from sqlalchemy import Connection
 from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.audit.fingerprints import take_fingerprint
-from app.service.monitoring.groups import Groups, check_attribute, grouped
+from app.service.monitoring.groups import Groups, check_grouping, grouped
 from app.service.monitoring.overview import moment_of
 from app.service.results.effects import LOOK, Effects, effects_in
 from app.service.runtime import Runtime, Study
@@ -16,7 +17,7 @@ from app.store import results, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring import participation
-from app.store.monitoring.participation import Phase, Totals
+from app.store.monitoring.participation import Moment, Phase, Totals
 from app.store.results import Dose, IncidentCount, Reason
 from app.trial.errors import Conflict
 from app.trial.participants.changes import StudyStatus
@@ -36,8 +37,8 @@ class ClosedPart(NamedTuple):
     by_kind: dict[str, int]
     deliveries: dict[str, int]
     amendments: list[Entry]
-    effects: Effects | None
-    why_no_effects: str | None
+    effects: dict[str | None, Effects | str]  # by component; a text says why there are none
+    flow: dict[str, Counter[str]]  # by arm
 
 
 class BoardReport(NamedTuple):
@@ -65,7 +66,7 @@ def board_report(
     by: str | None = None,
 ) -> BoardReport:
     """The closed part unblinds its reader, so it is logged as a look at the results."""
-    check_attribute(study.protocol, by)
+    check_grouping(study.protocol, by, blinded=not closed)
     if closed:
         check_unblinded(actor)
     with runtime.limits.exports.one():
@@ -88,7 +89,7 @@ def board_report(
                 results.action_counts(db, study.id),
                 [StudyEvent(c.changed_at, c.action, _amended_keys(c), c.reason) for c in changes],
                 results.incident_counts(db, study.id),
-                _closed_part(db, study, changes) if closed else None,
+                _closed_part(db, study, moment, changes) if closed else None,
                 grouped(db, moment, by, blinded=not closed) if by else None,
             )
 
@@ -97,19 +98,21 @@ def _amended_keys(change: Entry) -> list[str]:
     return list(change.details or ()) if change.action == "amend_protocol" else []
 
 
-def _closed_part(db: Connection, study: Study, changes: list[Entry]) -> ClosedPart:
-    effects, why_not = None, None
-    for moderator in ("day", None):  # early on, there may be enough for the average alone
-        try:
-            effects = effects_in(db, study, moderator)
-            break
-        except Conflict as refusal:
-            why_not = refusal.detail
+def _closed_part(db: Connection, study: Study, moment: Moment, changes: list[Entry]) -> ClosedPart:
     return ClosedPart(
         results.dose(db, study.id),
         results.messages_by_kind(db, study.id),
         results.deliveries(db, study.id),
         [change for change in changes if change.action == "amend_protocol"],
-        effects,
-        None if effects else why_not,
+        {name: _effects(db, study, name) for name in study.protocol.schedule.components},
+        participation.flow_by_arm(db, moment),
     )
+
+
+def _effects(db: Connection, study: Study, component: str | None) -> Effects | str:
+    for moderator in ("day", None):  # early on, there may be enough for the average alone
+        try:
+            return effects_in(db, study, moderator, component)
+        except Conflict as refusal:
+            why_not = refusal.detail
+    return why_not

@@ -41,6 +41,7 @@ class Moderated(Answer):
 
 
 class Effects(Answer):
+    component: str | None
     participants: int
     points: int
     marginal: Effect
@@ -54,29 +55,37 @@ def moderators_of(protocol: Protocol) -> list[str]:
 
 
 def look_at_results(
-    runtime: Runtime, actor: Actor, study: Study, moderator: str | None, reason: str | None
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    moderator: str | None,
+    reason: str | None,
+    component: str | None = None,
 ) -> Effects:
     """The look is logged before anything is shown."""
     check_unblinded(actor)
+    study.protocol.schedule.check_component(component)
     if moderator not in (None, *(known := moderators_of(study.protocol))):
         raise Invalid("invalid_input", f"moderator: must be one of {', '.join(known)}")
     with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
-        found = effects_in(db, study, moderator)
+        found = effects_in(db, study, moderator, component or study.protocol.learning_component)
     with runtime.requests.begin() as db:
-        subject = moderator and f"by {moderator}"
+        subject = " ".join(filter(None, [component, moderator and f"by {moderator}"])) or None
         staff_actions.log(db, actor, LOOK, study.id, subject, reason)
     return found
 
 
-def effects_in(db: Connection, study: Study, moderator: str | None) -> Effects:
-    numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY)
+def effects_in(
+    db: Connection, study: Study, moderator: str | None, component: str | None
+) -> Effects:
+    numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component)
     if numerator is None:
         raise Conflict("not_estimable", "no randomised point has a reward yet")
-    everyone, moderated = _Reader(db, study, None), None
+    everyone, moderated = _Reader(db, study, None, component), None
     try:
         (marginal,) = excursion_effect_in_parts(everyone, numerator).effects
         if moderator:
-            moderated = _moderated(_Reader(db, study, moderator), moderator, numerator)
+            moderated = _moderated(_Reader(db, study, moderator, component), moderator, numerator)
     except Invalid as refusal:
         raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
     return Effects.of(everyone, marginal=marginal, moderated=moderated)
@@ -85,20 +94,23 @@ def effects_in(db: Connection, study: Study, moderator: str | None) -> Effects:
 class _Reader:
     """A study's usable rows, a range of participants at a time. It counts what it has given."""
 
-    def __init__(self, db: Connection, study: Study, moderator: str | None) -> None:
+    def __init__(
+        self, db: Connection, study: Study, moderator: str | None, component: str | None
+    ) -> None:
+        self.component, self._schedule = component, study.protocol.schedule.only(component)
         self._db, self._study, self._moderator = db, study, moderator
         self._is_state = moderator in study.protocol.state
         rule = study.protocol.state.get(moderator or "")
         self.categories = rule.values if isinstance(rule, Category) else None
         if moderator == "time_of_day" and not self._is_state:
-            self.categories = study.protocol.times_of_day
+            self.categories = self._schedule.times_of_day
         self.participants = self.points = 0
         self.extremes: set[float] = set()  # each range's two lowest values, and its highest
 
     def __iter__(self) -> Iterator[Observations]:
         self.participants = self.points = 0
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
-            asked = SMALLEST_PROBABILITY, self._moderator, self.categories
+            asked = SMALLEST_PROBABILITY, self.component, self._moderator, self.categories
             rows = results.observations(self._db, ids, *asked)
             if rows:
                 people, rewards, actions, chances, indices, states = np.array(
@@ -112,19 +124,32 @@ class _Reader:
     def _terms(self, indices: Array, states: Array) -> dict[str, Array]:
         if self._moderator is None:
             return {}
-        days, positions = np.divmod(indices - 1, len(self._study.protocol.times_of_day))
+        days, positions = np.divmod(indices - 1, self._schedule.each_day)
         if self.categories:
-            places = states if self._is_state else positions
-            return {name: 1.0 * (places == at) for at, name in enumerate(self.categories) if at}
+            if self._is_state:
+                _require_known(self._moderator, states)
+            names = (
+                self.categories if self._is_state else [s.time_of_day for s in self._schedule.slots]
+            )
+            own = np.array(names)[(states if self._is_state else positions).astype(np.intp)]
+            return {name: 1.0 * (own == name) for name in self.categories[1:]}
         values = states if self._is_state else days + 1
+        _require_known(self._moderator, values)
         distinct = np.unique(values).tolist()
         self.extremes |= {*distinct[:2], distinct[-1]}
         return {self._moderator: values}
 
 
+def _require_known(moderator: str, values: Array) -> None:
+    if np.isnan(values).any():
+        raise Conflict("not_estimable", f"some of this component's points lack {moderator}")
+
+
 def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
     fitted = excursion_effect_in_parts(reader, numerator).of_effects
     values: list[float] | list[str]
+    if len(reader.categories or ()) == 1:
+        raise Conflict("not_estimable", "this component has only one time of day")
     if reader.categories:
         values, settings = reader.categories, np.eye(len(reader.categories))
     else:

@@ -45,7 +45,7 @@ def amend_protocol(
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
-        if protocol.learns and not versions[-1].learns:
+        if protocol.part().learns and not versions[-1].part().learns:
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
         return Stored(_version(db, study, latest + 1), created=True)
 

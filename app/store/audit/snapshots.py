@@ -21,6 +21,7 @@ from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.store.participants import SealedParticipant
 from app.trial.learning.reward_model import RewardModel
+from app.trial.schedule.points import Schedule
 
 _Record = TypeVar("_Record")
 _TABLES: dict[type, Table] = {
@@ -39,10 +40,11 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
-       t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes,
-       CASE WHEN p.index = :last_index THEN (
+       t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, p.component,
+       CASE WHEN p.index > :near_the_end THEN (
            SELECT report -> 'state' FROM audit.reports
-           WHERE (study_id, participant_id, index) = (:study, p.participant_id, :last_index + 1)
+           WHERE (study_id, participant_id) = (:study, p.participant_id) AND index > :last_index
+           AND component IS NOT DISTINCT FROM p.component ORDER BY index LIMIT 1
        ) END AS state_closing
 FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
@@ -70,8 +72,13 @@ def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
     return all_as(SealedParticipant, db.execute(query))
 
 
-def points_in(db: Connection, ids: IdRange, last_index: int) -> Sequence[RowMapping]:
-    return db.execute(_POINTS, ids.bounds | {"last_index": last_index}).mappings().all()
+def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowMapping]:
+    """Those near the end have the state of their component's closing report."""
+    ends = {
+        "last_index": schedule.last_index,
+        "near_the_end": schedule.last_index - schedule.span(1),
+    }
+    return db.execute(_POINTS, ids.bounds | ends).mappings().all()
 
 
 def last_published(db: Connection, study_id: str) -> int:

@@ -35,6 +35,7 @@ class StoredReport(PointRecord):
     notes: list[str]
     received_at: datetime
     log_position: int
+    component: str | None = None
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
 
@@ -109,6 +110,7 @@ class StoredDecision(PointRecord):
     send_rate: float | None
     wear_effect: float | None
     carryover_features: list[float] | None
+    component: str | None = None
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
 

@@ -28,8 +28,9 @@ class Standing(NamedTuple):
     simulated_now: datetime | None
     real_now: datetime  # by the database's clock, which all instances share
     attributes: State | None
+    arm: str | None
     last_sequence: int
-    last_reported: int  # the latest point that has a report, or 0
+    last_reported: int  # the component's latest point that has a report, or 0
     point_reported: bool
     decided: list[int]  # the points within reach that have a decision,
     actions: list[int]  # and their actions
@@ -45,11 +46,17 @@ class Standing(NamedTuple):
 
 
 def lock(
-    db: Connection, key: ParticipantKey, point: int, reach: int, every_reward: bool
+    db: Connection,
+    key: ParticipantKey,
+    point: int,
+    component: str | None,
+    reach: int,
+    every_reward: bool,
 ) -> Standing | None:
     """Until the transaction ends. It reads what a `History` needs at that point."""
     read_whole = _LARGEST if every_reward else REWARDS_READ_WHOLE
-    row = call(db, "lock_participant", *key, min(point, _LARGEST), reach, read_whole)
+    where = min(point, _LARGEST - reach), component, reach
+    row = call(db, "lock_participant", *key, *where, read_whole)
     if row is None:
         return None
     return Standing(

@@ -14,7 +14,15 @@ from app.store.decisions.records import (
     StoredReward,
 )
 from app.store.participants import ParticipantKey
-from app.store.tables import decisions, deliveries, outcomes, reports, reward_uses, rewards
+from app.store.tables import (
+    decisions,
+    deliveries,
+    outcomes,
+    participants,
+    reports,
+    reward_uses,
+    rewards,
+)
 
 Revisions = list[StoredReward] | list[StoredOutcome]
 
@@ -40,6 +48,10 @@ _TRACE = (
     select(
         decisions,
         *reports.c["report", "notes"],
+        select(participants.c.arm)
+        .filter_by(study_id=decisions.c.study_id, id=decisions.c.participant_id)
+        .scalar_subquery()
+        .label("arm"),
         *_NEWEST.c["reward", "reward_sd", "engineered_reward"],
         func.coalesce(_NEWEST.c.reward_sent, _NEWEST.c.reward).label("reward_sent"),
         _NEWEST.c.revision.label("reward_revision"),
@@ -80,15 +92,20 @@ def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
     return {"deleted": counts, "first_policy_version": db.scalar(first)}
 
 
-def last_reported(db: Connection, key: ParticipantKey) -> int | None:
-    index: int | None = db.scalar(select(func.max(reports.c["index"])).where(_at(reports, key)))
-    return index
+def last_reported(db: Connection, key: ParticipantKey) -> dict[str | None, int]:
+    """By component."""
+    query = select(reports.c.component, func.max(reports.c["index"])).where(_at(reports, key))
+    return {row[0]: row[1] for row in db.execute(query.group_by(reports.c.component))}
 
 
 def rewards_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredReward]:
     """The first reward, and then its corrections."""
     query = select(*columns_of(StoredReward, rewards)).where(_at(rewards, key, index))
     return all_as(StoredReward, db.execute(query.order_by(rewards.c.revision)))
+
+
+def rewarded_points(db: Connection, key: ParticipantKey) -> set[int]:
+    return set(db.scalars(select(rewards.c["index"]).where(_at(rewards, key))))
 
 
 def outcomes_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredOutcome]:

@@ -25,7 +25,8 @@ WITH usable AS MATERIALIZED (
     SELECT participant_id, index, revision, d.features || d.carryover_features AS features,
            w.engineered_reward, u.index IS NULL AS fresh
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
-    JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available) d USING (participant_id, index)
+    JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available AND features <> '{{}}') d
+        USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)
     WHERE NOT EXISTS (
         SELECT FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND revision > 0) correction

@@ -23,9 +23,11 @@ _COUNTED = """
 study_id = :study
 AND participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)
 """
+_OF_COMPONENT = "component IS NOT DISTINCT FROM :component"
+
 _NO_DECISIONS = text(f"""
 SELECT count(*) {_EXPECTED} AND NOT EXISTS (
-    SELECT FROM decisions WHERE {_COUNTED} AND decided_at > :since
+    SELECT FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}
 )
 """)
 _SILENT = text(f"""
@@ -55,15 +57,18 @@ GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :
 _DAILY_REWARDS = text(f"""
 SELECT participant_id, array_agg(low) AS lows, array_agg(high) AS highs FROM (
     SELECT participant_id, min(reward) AS low, max(reward) AS high
-    FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since) d
+    FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}) d
     JOIN rewards w USING (study_id, participant_id, index)
     WHERE {IN_FORCE} GROUP BY participant_id, day
 ) days GROUP BY 1 ORDER BY 1
 """)
 
-_OUT_OF_BOUNDS = text("""
+_OUT_OF_BOUNDS = text(f"""
 SELECT count(*) FROM decisions
-WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND NOT CASE
+WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND {_OF_COMPONENT}
+AND (:arm IS NULL OR participant_id IN (
+    SELECT id FROM participants WHERE study_id = :study AND arm = :arm
+)) AND NOT CASE
     WHEN NOT available THEN probability = 0
     WHEN warm_up THEN probability = :warm_up
     WHEN fallback THEN probability = :fallback

@@ -1,9 +1,10 @@
 """Who takes part, and how fully. Contact counts decisions asked for; adherence counts outcomes.
 
-A point's outcome is due at the next point, so a participant's first point has none due. A point
-that was lost with the database is not due, and neither is the outcome before or after it.
+Only scheduled points are due. A point's outcome is due at its component's next, so the first has
+none due. A point that was lost with the database is not due, nor is the outcome before or after it.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, Literal, NamedTuple
@@ -11,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, CursorResult, text
 
+from app.store.monitoring.due_points import FIRSTS, count_up_to, following, is_scheduled, parameters
 from app.store.rewards_in_force import IN_FORCE
 from app.trial.protocol.keys import Protocol
 
@@ -24,6 +26,9 @@ class Moment(NamedTuple):
     study_id: str
     protocol: Protocol
     now: datetime
+    # To count only these.
+    arm: str | None = None
+    component: str | None = None
 
     @property
     def today(self) -> date:
@@ -53,6 +58,7 @@ class Standing:
     last_contact: datetime | None
     outcomes_due: int
     outcomes: int
+    arm: str | None
 
 
 @dataclass(frozen=True)
@@ -90,23 +96,31 @@ _PHASE = """CASE
     WHEN pause_end(p) <= :now THEN 'active'
     ELSE status
 END"""
-# By design: the outcomes that count as adherence, each under the point at which it was due.
+# By design: the outcomes that count as adherence, and the point at which each was due.
 _OUTCOMES = {
-    "miwaves": """SELECT study_id, participant_id, index FROM reports
-                  WHERE index > 1 AND report ->> 'finished_ema' = 'true'""",
-    "custom": f"""SELECT study_id, participant_id, index + 1 AS index FROM rewards w
-                  WHERE {IN_FORCE}""",
+    "miwaves": (
+        "SELECT * FROM reports WHERE report ->> 'finished_ema' = 'true'",
+        f"CASE WHEN {is_scheduled('o.index')} AND o.index <> ALL ({FIRSTS}) THEN o.index END",
+    ),
+    "custom": (f"SELECT * FROM rewards w WHERE {IN_FORCE}", following("o.index")),
 }
+_IN_ARM = "(:arm IS NULL OR arm = :arm)"
+_LOST_OR_NEXT = f"""audit.lost_points l CROSS JOIN LATERAL (
+    VALUES (l.index, true), ({following("l.index")}, false)
+) lost (index, is_point)"""
 _THEIRS = "(study_id, participant_id) = (p.study_id, p.id)"
 _ANY_LOST = "(SELECT lost_until IS NOT NULL FROM studies WHERE id = :study)"
 # Points are due up to yesterday, or the last report if that is later, within the consent dates.
 _STANDINGS = f"""
 SELECT p.id, {_PHASE} AS phase, p.start_date, local.today - p.start_date + 1 AS day,
-       last.received_at AS last_contact, span.*, lost.points AS lost,
-       greatest(span.due - greatest(span.skipped, 1), 0)
-           - cardinality(lost.outcomes) AS outcomes_due,
+       last.received_at AS last_contact, span.*, lost.points AS lost, p.arm, counted.scheduled,
+       counted.scheduled - cardinality(lost.outcomes) - (
+           SELECT count(*) FROM unnest({FIRSTS}) first
+           WHERE first > span.skipped AND first <= span.due
+       ) AS outcomes_due,
        (SELECT count(*) FROM ({{outcomes}}) o WHERE {_THEIRS}
-        AND index > span.skipped AND index <= span.due AND index <> ALL (lost.outcomes)) AS outcomes
+        AND {{due_at}} BETWEEN span.skipped + 1 AND span.due
+        AND (lost.outcomes = '{{}}' OR {{due_at}} <> ALL (lost.outcomes))) AS outcomes
 FROM participants p
 LEFT JOIN LATERAL (
     SELECT index, received_at FROM reports WHERE {_THEIRS} ORDER BY index DESC LIMIT 1
@@ -125,13 +139,17 @@ CROSS JOIN LATERAL (
     ) AS due
 ) span
 CROSS JOIN LATERAL (
-    SELECT coalesce(array_agg(index) FILTER (WHERE later = 0), '{{}}') AS points,
-           coalesce(array_agg(DISTINCT index + later) FILTER (WHERE index + later > 1), '{{}}')
-               AS outcomes
-    FROM audit.lost_points, (VALUES (0), (1)) shift (later)
-    WHERE {_ANY_LOST} AND {_THEIRS} AND index + later <= span.due
+    SELECT greatest({count_up_to("greatest(span.due, 0)")} - {count_up_to("span.skipped")}, 0)
+) counted (scheduled)
+CROSS JOIN LATERAL (
+    SELECT coalesce(array_agg(lost.index) FILTER (WHERE is_point), '{{}}') AS points,
+           coalesce(
+               array_agg(DISTINCT lost.index) FILTER (WHERE lost.index <> ALL ({FIRSTS})), '{{}}'
+           ) AS outcomes
+    FROM {_LOST_OR_NEXT}
+    WHERE {_ANY_LOST} AND {_THEIRS} AND {is_scheduled("l.index")} AND lost.index <= span.due
 ) lost
-WHERE p.study_id = :study
+WHERE p.study_id = :study AND {_IN_ARM}
 """
 _ORDERS: dict[Order, str] = {
     "id": "id",
@@ -139,27 +157,29 @@ _ORDERS: dict[Order, str] = {
     "adherence": "outcomes / CAST(nullif(outcomes_due, 0) AS float8)",
     "last_contact": "coalesce(last_contact, '-infinity')",
 }
+_DUE_AND_THEIRS = f"""(study_id, participant_id) = (:study, p.id) AND {is_scheduled("index")}
+AND index > skipped AND index <= due AND index <> ALL (lost)"""
 _EACH = f"""
 WITH each AS MATERIALIZED (
-    SELECT id, phase, greatest(due - skipped, 0) - cardinality(lost) AS points,
+    SELECT id, phase, arm, scheduled - cardinality(lost) AS points,
            cardinality(lost) AS lost, outcomes_due, outcomes,
            CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
-           (SELECT count(*) FROM decisions WHERE (study_id, participant_id) = (:study, s.id)
-            AND index > skipped AND index <= due AND index <> ALL (lost)) AS decisions,
-           (SELECT count(*) FROM reports WHERE (study_id, participant_id) = (:study, s.id)
-            AND index > skipped AND index <= due AND index <> ALL (lost)) AS reports
-    FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) s
+           (SELECT count(*) FROM decisions WHERE {_DUE_AND_THEIRS}) AS decisions,
+           (SELECT count(*) FROM reports WHERE {_DUE_AND_THEIRS}) AS reports
+    FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) p
 )
 """
 _BY_ATTRIBUTE = f"""{_EACH}
-SELECT a.attributes -> :name, count(*), count(*) FILTER (WHERE phase = 'withdrawn'), sum(points),
+SELECT coalesce(a.attributes -> :name, CASE WHEN :name IS NULL THEN to_jsonb(arm) END), count(*),
+       count(*) FILTER (WHERE phase = 'withdrawn'), sum(points),
        sum(decisions), sum(outcomes_due), sum(outcomes), sum(randomised), coalesce(sum(sent), 0)
-FROM each, LATERAL (
+FROM each LEFT JOIN LATERAL (
     SELECT attributes FROM attributes WHERE (study_id, participant_id) = (:study, each.id)
     ORDER BY version DESC LIMIT 1
-) a, LATERAL (
+) a ON true, LATERAL (
     SELECT count(*) AS randomised, sum(action) AS sent FROM decisions
     WHERE (study_id, participant_id) = (:study, each.id) AND available
+    AND (:component IS NULL OR component = :component)
 ) dose
 GROUP BY 1
 """
@@ -176,35 +196,45 @@ WITH dates AS (
     SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
 ), recent AS (
     SELECT *, :each * (CAST(:today AS date) - :back - start_date) AS before FROM participants
-    WHERE study_id = :study AND NOT excluded AND start_date + :days > CAST(:today AS date) - :back
+    WHERE study_id = :study AND NOT excluded AND {_IN_ARM}
+      AND start_date + :days > CAST(:today AS date) - :back
 ), due AS (
-    SELECT date, count(*) AS participants, count(*) FILTER (WHERE date = start_date) AS starters
-    FROM dates JOIN recent ON (status <> 'withdrawn' OR status_since >= date)
+    SELECT date, count(*) AS participants,
+           count(*) * (CAST(:by_weekday AS int[]))[CAST(extract(isodow FROM date) AS int)]
+               AS points,
+           sum(CASE WHEN date - start_date >= 7 THEN 0 ELSE (
+               SELECT count(*) FROM unnest({FIRSTS}) first
+               WHERE (first - 1) / :each = date - start_date
+           ) END) AS firsts
+    FROM dates JOIN recent p ON (status <> 'withdrawn' OR status_since >= date)
     AND date BETWEEN greatest(start_date, consent_start_date)
                  AND least(start_date + :days - 1, consent_end_date)
     GROUP BY 1
 ), lost AS (
-    SELECT participant_id, index + later AS index, bool_or(later = 0) AS is_point,
-           p.start_date + (index + later - 1) / :each AS date
-    FROM audit.lost_points l JOIN recent p ON (p.study_id, p.id) = (l.study_id, l.participant_id),
-         (VALUES (0), (1)) shift (later)
-    WHERE {_ANY_LOST} AND index + later <= :each * :days GROUP BY 1, 2, 4
+    SELECT participant_id, lost.index, bool_or(is_point) AS is_point,
+           bool_and(lost.index <> ALL ({FIRSTS})) AS has_outcome,
+           p.start_date + (lost.index - 1) / :each AS date
+    FROM recent p, {_LOST_OR_NEXT}
+    WHERE {_ANY_LOST} AND (p.study_id, p.id) = (l.study_id, l.participant_id)
+      AND {is_scheduled("l.index")} AND lost.index <= :each * :days GROUP BY 1, 2, 5
 ), not_due AS (
     SELECT date, count(*) FILTER (WHERE is_point) AS points,
-           count(*) FILTER (WHERE index > 1) AS outcomes
+           count(*) FILTER (WHERE has_outcome) AS outcomes
     FROM lost GROUP BY 1
 ), made AS (
     SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(action) AS sent,
            count(*) FILTER (WHERE available) AS randomised, sum(probability) AS expected
     FROM recent p JOIN decisions d ON (d.study_id, d.participant_id) = (p.study_id, p.id)
-    WHERE d.study_id = :study AND d.index > p.before
+    WHERE d.study_id = :study AND d.index > p.before AND {is_scheduled("d.index")}
       AND unavailable_reason IS DISTINCT FROM 'lost'
     GROUP BY 1
 ), known AS (
-    SELECT p.start_date + (o.index - 1) / :each AS date, count(*) AS outcomes
-    FROM recent p JOIN ({{outcomes}}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id)
-    WHERE o.study_id = :study AND o.index > p.before AND o.index <= :each * :days
-      AND NOT EXISTS (SELECT FROM lost WHERE (participant_id, index) = (p.id, o.index))
+    SELECT p.start_date + (due.index - 1) / :each AS date, count(*) AS outcomes
+    FROM recent p JOIN ({{outcomes}}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id),
+         LATERAL (SELECT {{due_at}}) due (index)
+    WHERE o.study_id = :study AND o.index > p.before - :longest_gap
+      AND due.index > p.before AND due.index <= :each * :days
+      AND NOT EXISTS (SELECT FROM lost WHERE (participant_id, index) = (p.id, due.index))
     GROUP BY 1
 )
 SELECT date, coalesce(participants, 0), wanted.points, coalesce(decisions, 0), wanted.outcomes,
@@ -213,16 +243,32 @@ SELECT date, coalesce(participants, 0), wanted.points, coalesce(decisions, 0), w
        coalesce(not_due.points, 0)
 FROM dates LEFT JOIN due USING (date) LEFT JOIN made USING (date) LEFT JOIN known USING (date)
 LEFT JOIN not_due USING (date), LATERAL (
-    SELECT greatest(:each * participants - coalesce(not_due.points, 0), 0) AS points,
-           greatest(:each * participants - starters - coalesce(not_due.outcomes, 0), 0) AS outcomes
+    SELECT greatest(due.points - coalesce(not_due.points, 0), 0) AS points,
+           CAST(greatest(due.points - firsts - coalesce(not_due.outcomes, 0), 0) AS bigint)
+               AS outcomes
 ) wanted
 ORDER BY date DESC
+"""
+_FLOW = f"""
+SELECT arm, {_PHASE}, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
+    SELECT FROM rewards w WHERE {_THEIRS} AND {IN_FORCE}
+))
+FROM participants p WHERE study_id = :study GROUP BY 1, 2
 """
 
 
 def phases(db: Connection, moment: Moment) -> dict[Phase, int]:
-    query = f"SELECT {_PHASE}, count(*) FROM participants p WHERE study_id = :study GROUP BY 1"
+    query = f"SELECT {_PHASE}, count(*) FROM participants p WHERE study_id = :study"
+    query += f" AND {_IN_ARM} GROUP BY 1"
     return {row[0]: row[1] for row in _run(db, query, moment)}
+
+
+def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:
+    """How many are `allocated`, in each phase, and not excluded and `with a reward`."""
+    flow = {arm: Counter[str]() for arm in moment.protocol.arms}
+    for arm, phase, people, rewarded in _run(db, _FLOW, moment) if flow else ():
+        flow[arm].update({"allocated": people, phase: people, "with a reward": rewarded})
+    return flow
 
 
 def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
@@ -235,9 +281,9 @@ def totals(db: Connection, moment: Moment) -> Totals:
 
 
 def by_attribute(
-    db: Connection, moment: Moment, name: str
+    db: Connection, moment: Moment, name: str | None
 ) -> list[tuple[float | str | None, GroupCounts]]:
-    """For each value as it was given."""
+    """For each value as it was given; or, with None, for each arm."""
     rows = _run(db, _BY_ATTRIBUTE, moment, name=name)
     return [(row[0], GroupCounts(*map(int, row[1:]))) for row in rows]
 
@@ -266,7 +312,7 @@ def standings(
 
 
 def _standings(db: Connection, condition: str, moment: Moment, **more: object) -> list[Standing]:
-    columns = "id, phase, start_date, day, last_contact, outcomes_due, outcomes"
+    columns = "id, phase, start_date, day, last_contact, outcomes_due, outcomes, arm"
     query = f"SELECT {columns} FROM ({_STANDINGS}) s WHERE {condition}"
     return [Standing(*row) for row in _run(db, query, moment, **more)]
 
@@ -274,7 +320,9 @@ def _standings(db: Connection, condition: str, moment: Moment, **more: object) -
 def _run(
     db: Connection, query: str, moment: Moment, **more: object
 ) -> CursorResult[*tuple[Any, ...]]:
-    study_id, protocol, now = moment
+    study_id, protocol, now, arm, component = moment
     given = {"study": study_id, "now": now, "today": moment.today, "days": protocol.days}
-    statement = text(query.replace("{outcomes}", _OUTCOMES[protocol.design]))
-    return db.execute(statement, given | {"each": len(protocol.times_of_day)} | more)
+    given |= {"arm": arm, "component": component} | parameters(protocol.schedule.only(component))
+    outcomes, due_at = _OUTCOMES[protocol.design]
+    statement = text(query.replace("{outcomes}", outcomes).replace("{due_at}", due_at))
+    return db.execute(statement, given | more)

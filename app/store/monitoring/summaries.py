@@ -21,6 +21,7 @@ class TimelinePoint:
     report: dict[str, Any] | None
     reward: float | None
     outcomes: dict[str, float] | None
+    component: str | None
     # The rest is None without a decision, and for blinded staff.
     available: bool | None = None
     probability: float | None = None
@@ -42,13 +43,14 @@ class VitalSigns(NamedTuple):
 
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
-       t.action, t.fallback, t.delivery, t.reward, t.outcomes
+       t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component
 FROM audit.points p
 LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (
     SELECT * FROM audit.decision_trace WHERE study_id = :study AND participant_id = :participant
 ) t USING (study_id, participant_id, index)
 WHERE p.study_id = :study AND p.participant_id = :participant AND p.index < :before
+  AND (:component IS NULL OR p.component = :component)
 ORDER BY p.index DESC LIMIT :limit
 """)
 _VITAL_SIGNS = text("""

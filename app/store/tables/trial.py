@@ -74,6 +74,15 @@ participants = c.table(
     required(
         "accept_late_data", sa.Boolean, "Earlier points' data is taken, though they withdrew."
     ),
+    optional("arm", sa.Text, "It never changes."),
+    optional(
+        "stratum", ID, "A keyed hash. This and the next two are NULL unless the arm was drawn."
+    ),
+    optional("block", sa.Integer),
+    optional("place", sa.Integer, "Within that block."),
+    c.index_where(
+        "participants_seat_key", "stratum IS NOT NULL", "stratum", "block", "place", unique=True
+    ),
     c.one_of("status", "active", "paused", "withdrawn"),
     # Without study_id. While a study is too new for the planner's statistics, it could take an
     # index that begins so for the primary key, and read the whole roster for each decision.
@@ -104,6 +113,7 @@ reports = c.table(
     c.seal(),
     c.log_position(),
     required("notes", c.TEXTS, "What its sender was told."),
+    optional("component", sa.Text),
     c.participant_key("index"),
     c.of_participant(),
 )
@@ -148,6 +158,7 @@ decisions = c.table(
     ),
     optional("wear_effect", sa.Double, "The part of delayed_effect from weaker later messages."),
     optional("carryover_features", c.VECTOR, "In the order of the terms in policies.carryover."),
+    optional("component", sa.Text),
     c.participant_key("index"),
     c.of_point("reports"),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),

@@ -62,6 +62,5 @@ def _assignment(
     elif chance is None:
         chance, fallback = Chance(protocol.fallback_probability), True
     action = int(draw.uniform < chance.probability)
-    features = rules.model.features(terms, situation.dosage, action, chance.probability)
-    later = rules.model.carryover_features(situation, action)
+    features, later = rules.features(terms, situation, action, chance.probability)
     return Assignment(action, fallback, warm_up, features, later, *chance)

@@ -9,6 +9,7 @@ from app.trial.participants.changes import ParticipantSettings, StudySettings
 REASONS = {
     "lost": "The study was restored from a backup. Any earlier answer for this point, perhaps a "
     "message, was lost with the database, and nobody is randomised twice",
+    "not_scheduled": "The protocol has no such point on this day of the week",
     "requested": "The phone said that the participant was unavailable",
     "study_paused": "The whole study was paused",
     "paused": "The participant was paused",
@@ -18,6 +19,7 @@ REASONS = {
 
 def why_unavailable(
     lost: bool,
+    scheduled: bool,
     requested: bool,
     study: StudySettings,
     participant: ParticipantSettings,
@@ -27,6 +29,8 @@ def why_unavailable(
     """None where the point is randomised."""
     if lost:
         return "lost"
+    if not scheduled:
+        return "not_scheduled"
     if not requested:
         return "requested"
     if study.status == "paused":

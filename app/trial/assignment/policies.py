@@ -78,6 +78,10 @@ POLICIES = {
     "fixed": Policy(
         _fixed,
         lambda p: (p.fixed_probability, p.fixed_probability),
-        lambda _: "This study gives everyone the same probability:",
+        lambda p: (
+            "The protocol fixes the probability here:"
+            if p.arms or p.components
+            else "This study gives everyone the same probability:"
+        ),
     ),
 }

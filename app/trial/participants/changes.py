@@ -10,7 +10,8 @@ from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from app.trial.errors import Conflict
-from app.trial.schedule.calendar import Calendar, Point, Schedule, local_instant
+from app.trial.schedule.calendar import Calendar, local_instant
+from app.trial.schedule.points import Point, Schedule
 
 Status = Literal["active", "paused", "withdrawn"]
 StudyStatus = Literal["active", "paused", "closed"]

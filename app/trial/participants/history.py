@@ -1,29 +1,38 @@
 """One participant's past: what a new reward adds to it, and the situation that it leads to."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import reduce
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
 from app.trial.errors import Invalid
 from app.trial.protocol.keys import Protocol
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states.design import Report, State
-from app.trial.states.dosage import dosage, future_dosage, future_slow_dosage, slow_dosage
-from app.trial.states.state_rules import Facts, Given
+from app.trial.states.dosage import (
+    DOSAGE_POINTS,
+    dosage,
+    future_dosage,
+    future_slow_dosage,
+    slow_dosage,
+)
+from app.trial.states.state_rules import Facts, Given, RecentMessages
 
 # Up to so many rewards, their standard deviation comes from the values. Beyond that it comes from
 # running sums, so that long trials do not slow down. Stored rewards depend on it to the last bit.
 REWARDS_READ_WHOLE = 256
+
+_Value = TypeVar("_Value")
 
 
 class Reward(NamedTuple):
     decision_index: int
     reward: float | None  # None, like the rest, where it is retracted
     reward_sent: float | None = None  # where it was clipped
-    reward_sd: float | None = None
+    reward_sd: float | None = None  # None too in a component that does not learn
     engineered_reward: float | None = None
 
 
@@ -57,27 +66,53 @@ class History:
     It needs every reward while there are at most `REWARDS_READ_WHOLE`, and to correct one.
     """
 
-    protocol: Protocol
+    protocol: Protocol  # the whole study's
     actions: dict[int, int] = field(default_factory=dict)  # by decision point
-    rewards: dict[int, float] = field(default_factory=dict)  # by the point rewarded, in order
+    # The learning component's, by the point rewarded, in order; and their running sums.
+    rewards: dict[int, float] = field(default_factory=dict)
     spread: Spread = field(default_factory=Spread)
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
+    other_rewards: dict[int, float] = field(default_factory=dict)
+    start_date: date = A_MONDAY
+
+    def previous(self, index: int) -> int:
+        """Its component's last earlier point that was scheduled or decided. Below 1 if none was."""
+        if (schedule := self.protocol.schedule).is_plain:
+            return index - 1
+        component = schedule.component_of(index)
+        for at in range(index - 1, 0, -1):
+            if schedule.component_of(at) == component and (
+                at in self.actions or schedule.is_scheduled(at, self.start_date)
+            ):
+                return at
+        return 0
+
+    def reward_of(self, index: int) -> float | None:
+        return self.rewards.get(index, self.other_rewards.get(index))
+
+    def keys_at(self, index: int) -> Protocol:
+        """With the ranges of that point's component."""
+        return self.protocol.part(None, self.protocol.schedule.component_of(index))
 
     def add_report(self, index: int, report: Report) -> Reward | None:
         """Take the report at `index` as the reward of the point before, if that awaits one."""
-        rewarded, value = index - 1, report.reward()
-        if value is None or rewarded not in self.actions or rewarded in self.rewards:
+        rewarded, value = self.previous(index), report.reward()
+        if value is None or rewarded not in self.actions or self.reward_of(rewarded) is not None:
             return None
         return None if rewarded in self.retracted else self.add_reward(rewarded, value)
 
     def add_reward(self, index: int, sent: float | None) -> Reward:
         """For a decided point. It replaces the reward that the point has; None retracts that."""
         if sent is None:
-            self.rewards.pop(index, None)
+            self.other_rewards.pop(index, None)
             self.retracted.add(index)
-            self.spread = reduce(Spread.add, self.rewards.values(), Spread())
+            if self.rewards.pop(index, None) is not None:
+                self.spread = reduce(Spread.add, self.rewards.values(), Spread())
             return Reward(index, None)
-        protocol, value = self.protocol, self.protocol.reward.clip(sent)
+        protocol, value = self.protocol, self.keys_at(index).reward.clip(sent)
+        if protocol.schedule.component_of(index) != protocol.learning_component:
+            self.other_rewards[index] = value
+            return Reward(index, value, None if value == sent else sent, None, value)
         corrected, late = index in self.rewards, index < next(reversed(self.rewards), 0)
         self.rewards[index] = value
         if late:
@@ -90,28 +125,64 @@ class History:
         engineered = value - self.actions[index] * cost * sd
         return Reward(index, value, None if value == sent else sent, sd, engineered)
 
-    def situation(
-        self, point: Point, report: Report, start_date: date, attributes: State
-    ) -> Situation:
+    def situation(self, point: Point, report: Report, attributes: State) -> Situation:
+        protocol, index = self.protocol, point.index
         earlier = list(self.rewards.values())
-        if next(reversed(self.rewards), 0) >= point.index:  # only a lost point comes out of order
-            earlier = [reward for at, reward in self.rewards.items() if at < point.index]
-        reported = report.state(point.time_of_day, earlier)
-        state = reported
-        if report.given() or len(reported) < len(self.protocol.state):  # else it is whole
-            when = point.day, point.time_of_day, point.index, start_date
-            state = self._completed(reported, attributes, Facts(*when, self.actions, self.rewards))
-        points_left = self.protocol.last_index - point.index
-        quick = dosage(self.actions, point.index), future_dosage(points_left)
-        if not (wear := self.protocol.wear):
+        if next(reversed(self.rewards), 0) >= index:  # a lost point, or another component's
+            earlier = [reward for at, reward in self.rewards.items() if at < index]
+        state = reported = report.state(point.time_of_day, earlier)
+        step, steps, actions = self._in_its_component(point)
+        if report.given() or len(reported) < len(protocol.state):  # else it is whole
+            state = self._completed(reported, attributes, self._facts(point, step))
+        points_left = steps - step
+        quick = dosage(actions, step), future_dosage(max(points_left, 0))
+        if not (wear := protocol.wear) or point.component != protocol.learning_component:
             return Situation(state, *quick)
-        slow = slow_dosage(self.actions, point.index, wear.decay, wear.window)
+        slow = slow_dosage(actions, step, wear.decay, wear.window)
         to_come = future_slow_dosage(points_left, wear.decay, wear.window)
-        before_start = 1 - future_slow_dosage(point.index - 1, wear.decay, wear.window)
-        return Situation(state, *quick, slow, to_come, slow + before_start / 2, point.index)
+        before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
+        return Situation(state, *quick, slow, to_come, slow + before_start / 2, step)
 
-    def messages_before(self, point: Point, points: int) -> int:
-        return sum(self.actions.get(at, 0) for at in range(point.index - points, point.index))
+    def messages_at(self, indices: Iterable[int]) -> int:
+        return sum(self.actions.get(at, 0) for at in indices)
+
+    def _in_its_component(self, point: Point) -> tuple[int, int, Mapping[int, int]]:
+        """Counting only its scheduled points: its number, theirs in all, and the actions."""
+        if (whole := self.protocol.schedule).is_plain:
+            return point.index, whole.last_index, self.actions
+        own, wear = whole.only(point.component), self.protocol.wear
+        step = own.count(point.index - 1, self.start_date) + 1
+        window = max(DOSAGE_POINTS, wear.window if wear else 0)
+        actions = self._by_step(self.actions, point.component, point.index, step, window)
+        return step, own.count(whole.last_index, self.start_date), actions
+
+    def _facts(self, point: Point, step: int) -> Facts:
+        when, protocol = (point.day, point.time_of_day, step, self.start_date), self.protocol
+        if protocol.schedule.is_plain or not (window := protocol.longest_window):
+            return Facts(*when, self.actions, self.rewards)
+        back, learner = (point.index, step, window), protocol.learning_component
+        counted = {
+            rule.component for rule in protocol.state.values() if isinstance(rule, RecentMessages)
+        }
+        return Facts(
+            *when,
+            self._by_step(self.actions, learner, *back),
+            self._by_step(self.rewards, learner, *back),
+            {name: self._by_step(self.actions, name, *back) for name in counted if name},
+        )
+
+    def _by_step(
+        self,
+        values: Mapping[int, _Value],
+        component: str | None,
+        index: int,
+        step: int,
+        window: int,
+    ) -> dict[int, _Value]:
+        """Those of the component's last scheduled points, numbered backwards from `step`."""
+        own = self.protocol.schedule.only(component)
+        before = islice(own.scheduled(range(index - 1, 0, -1), self.start_date), window)
+        return {step - lag: values[at] for lag, at in enumerate(before, start=1) if at in values}
 
     def _completed(self, reported: State, attributes: State, facts: Facts) -> State:
         """With clipping, defaults and the computed values, in the protocol's order."""

@@ -6,21 +6,21 @@ from app.trial.states.design import Report
 
 def reward_notes(history: History, index: int, report: Report) -> list[str]:
     """Before the report at `index` is added to the history."""
-    protocol, rewarded, value = history.protocol, index - 1, report.reward()
-    if value is None or (index == 1 and protocol.design == "miwaves"):  # which always has one
+    protocol, rewarded, value = history.keys_at(index), history.previous(index), report.reward()
+    if value is None or (rewarded < 1 and protocol.design == "miwaves"):  # which always has one
         return []
     if rewarded not in history.actions:
         return [
             f"The report's reward belongs to no decision, since point {rewarded} has none. It is "
             "not learned from. To reward an earlier decision, use /decisions/{index}/reward."
         ]
-    if rewarded in history.retracted and rewarded not in history.rewards:
+    stored = history.reward_of(rewarded)
+    if stored is None and rewarded in history.retracted:
         return [
             f"The reward of point {rewarded} was retracted, so the report's is not used. Send a "
             "new one to /decisions/{index}/reward."
         ]
-    if history.rewards.get(rewarded, used := protocol.reward.clip(value)) != used:
-        stored = history.rewards[rewarded]
+    if stored is not None and stored != protocol.reward.clip(value):
         return [
             f"Point {rewarded} already has the reward {stored:g}. It stands, and not {value:g}."
         ]

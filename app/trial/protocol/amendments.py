@@ -7,6 +7,7 @@ from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol
+from app.trial.protocol.overlays import Overlay
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:
@@ -16,7 +17,10 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     whole = {
         name: changes[name] for name in changes if name in declared and declared[name].amended_whole
     }
-    new = check_protocol(merged(current.model_dump(), changes) | whole, "changes")
+    keys = merged(current.model_dump(), changes) | whole
+    for table in ("arms", "components"):
+        _replace_kinds(keys[table], changes.get(table))
+    new = check_protocol(keys, "changes")
     if fixed := [name for name in differences(current, new) if not declared[name].amendable]:
         raise _refusal(
             ", ".join(fixed),
@@ -24,8 +28,13 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
         )
     if _meanings(new) != _meanings(current):
         raise _refusal("state", "only ranges and defaults can be amended, not names or formulas")
-    learners = {version.policy for version in versions if version.learns}
-    if learners and new.policy not in ("fixed", *learners):
+    for table in ("arms", "components"):
+        if _fixed_parts(getattr(new, table)) != _fixed_parts(getattr(current, table)):
+            raise _refusal(table, f"these may be amended, but {declared[table].amendable}")
+    if lost := current.all_outcomes.keys() - new.all_outcomes.keys():
+        raise _refusal("components", f"the outcome {min(lost)} cannot be removed")
+    learners = {version.part().policy for version in versions if version.part().learns}
+    if learners and new.part().policy not in ("fixed", *learners):
         raise _refusal("policy", f"can only change between fixed and {learners.pop()}")
     return new
 
@@ -38,6 +47,19 @@ def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
         for key, value in after.items()
         if value != before[key]
     }
+
+
+def _replace_kinds(overlays: Any, changes: Any) -> None:
+    for name, own in changes.items() if isinstance(changes, Mapping) else ():
+        if isinstance(own, Mapping) and "messages" in own:
+            overlays[name] = {**overlays[name], "messages": own["messages"]}
+
+
+def _fixed_parts(overlays: Mapping[str, Overlay]) -> list[tuple[str, dict[str, Any]]]:
+    def fixed(own: Overlay) -> set[str]:
+        return {name for name, key in keys_of(type(own)).items() if not key.amendable}
+
+    return [(name, own.model_dump(include=fixed(own))) for name, own in overlays.items()]
 
 
 def _meanings(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:

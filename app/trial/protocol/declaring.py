@@ -31,8 +31,8 @@ class Key:
 
 
 def key(default: Any, meaning: str, topic: Topic | None = None, **facts: Any) -> Any:
-    """A field with its `Key`. The default `...` makes it required, and `dict` an empty table."""
-    given: Any = {"default_factory": dict} if default is dict else {"default": default}
+    """A field with its `Key`. The default `...` makes it required, and `dict` or `list` empty."""
+    given: Any = {"default_factory": default} if default in (dict, list) else {"default": default}
     field = Field(description=meaning, **given)
     field.metadata.append(Key(meaning, topic, **facts))
     return field

@@ -7,6 +7,8 @@ from app.trial.protocol.declaring import Key, Topic, keys_of
 from app.trial.protocol.keys import Protocol
 from app.trial.wording import plain
 
+_OF_A_LEARNER = ("allocation", "fallback_probability")
+
 
 def keys_by_topic() -> list[tuple[str, Key]]:
     return sorted(
@@ -17,9 +19,11 @@ def keys_by_topic() -> list[tuple[str, Key]]:
 def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
     """Pairs of a key and a sentence. The keys that this protocol does not use are left out."""
     for name, key in keys_by_topic():
-        value, matters = getattr(protocol, name), protocol.learns or key.topic != "learning"
-        if matters and value is not None and key.used(protocol):
-            said = key.words(protocol) if callable(key.words) else key.words.format(plain(value))
+        # What only a learning policy uses is told from the part that learns.
+        own = protocol.part() if key.topic == "learning" or name in _OF_A_LEARNER else protocol
+        value, matters = getattr(own, name), own.learns or key.topic != "learning"
+        if matters and value is not None and key.used(own):
+            said = key.words(own) if callable(key.words) else key.words.format(plain(value))
             yield from ((name, one) for one in ([said] if isinstance(said, str) else said) if one)
 
 

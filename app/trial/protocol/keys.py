@@ -5,7 +5,7 @@ follow from these declarations. Add a new key at the end, with `since` set to th
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import islice, product
 from typing import Annotated, Any, Literal
@@ -13,11 +13,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
-from app.trial.fields import WHOLE, ClockTime, Input, TimeZone
+from app.trial.fields import ClockTime, Input, TimeZone
 from app.trial.protocol.declaring import (
     LARGE,
     MAX_WEIGHTS,
-    MAX_WINDOW,
     Days,
     Name,
     Needed,
@@ -26,13 +25,26 @@ from app.trial.protocol.declaring import (
     Probability,
     key,
 )
+from app.trial.protocol.overlays import (
+    Arm,
+    Component,
+    DailyCap,
+    Gap,
+    Kinds,
+    OutcomeRanges,
+    Overlay,
+    PolicyName,
+    Send,
+    TimesOfDay,
+    Weekdays,
+)
 from app.trial.protocol.state_input import NewStateRule
 from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp, Wear
-from app.trial.schedule.calendar import Schedule
 from app.trial.schedule.nights import Nights
+from app.trial.schedule.points import WEEKDAYS, Schedule, Slot, Weekday
 from app.trial.states import custom, miwaves
 from app.trial.states.design import Design, Range, Report, State, indicator
-from app.trial.states.state_rules import Category, Given
+from app.trial.states.state_rules import Category, Given, RecentMessages, RecentRewards
 from app.trial.wording import plain, share, words
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
@@ -49,7 +61,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         "miwaves", "how a report becomes a state and a reward", "design", blinded=False,
         words=lambda p: DESIGNS[p.design].WORDS,
     )
-    policy: Literal["rebandit", "blr", "fixed"] = key(
+    policy: PolicyName = key(
         "rebandit", "`blr` has one model for everyone, and `fixed` does not learn", "messages",
         amendable="between `fixed` and one other",
         words=lambda p: {
@@ -63,9 +75,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         30, "each participant's days", "design", amendable=True, blinded=False,
         words="Each participant takes part for {} days.",
     )
-    times_of_day: Annotated[
-        list[Name], Field(min_length=1, max_length=24), Needed(min_length=1)
-    ] = key(
+    times_of_day: TimesOfDay = key(
         ..., "the names of a day's decision points, in order", "design", blinded=False,
         words="Each day has these decision points: {}.",
     )
@@ -179,12 +189,12 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         None, "a fixed probability at first; give `days`, `participants` or both", "messages",
         amendable=True, since=2, words=lambda p: p.warm_up.words(p.learns),
     )
-    max_messages_per_day: Annotated[int, Field(ge=0, le=24), WHOLE] | None = key(
+    max_messages_per_day: DailyCap | None = key(
         None, "once a participant has had this many, the rest of their day is unavailable",
         "messages", amendable=True, since=2,
         words="A participant's messages in a day are at most {}.",
     )
-    min_points_between_messages: Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE] | None = key(
+    min_points_between_messages: Gap | None = key(
         None, "with 2, the two points after each message are unavailable", "messages",
         amendable=True, since=2, used=lambda p: p.min_points_between_messages,
         words=lambda p: f"After a message, no other is sent for {p.min_points_between_messages} "
@@ -194,7 +204,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         1, "with 3, updates run on the nights 3, 6, 9, … days after `starts_at`", "learning",
         amendable=True, since=2,
     )
-    messages: Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)] | None = key(
+    messages: Kinds | None = key(
         None,
         "`{kind = share}`. When the action is 1, a second draw picks the kind, in proportion to "
         "the shares. The answer has `message`, and its `message_probability` given a message.",
@@ -228,7 +238,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         words=lambda p: "A report with an unknown field "
         + ("is refused." if p.extra_fields == "refuse" else "is kept; that field is not used."),
     )
-    outcomes: Annotated[dict[Name, RewardRange], Field(max_length=50)] = key(
+    outcomes: OutcomeRanges = key(
         dict, "`{name = {min, max}}`: further outcomes, which are never learned from", "design",
         amendable="ranges, and new ones", blinded=False, since=3,
         words=lambda p: (
@@ -236,11 +246,44 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
             for name, limits in p.outcomes.items()
         ),
     )
+    weekdays: Weekdays | None = key(
+        None, "such as `[\"sunday\"]`; on other days no point is due, and none is randomised",
+        "design", blinded=False, since=3, words="There are decision points only on {}.",
+    )
+    send: Send = key(
+        "randomised", "`never` and `always` give the probability 0 and 1, whatever the policy",
+        "messages", amendable=True, since=3, used=lambda p: p.send != "randomised",
+        words="Whatever the policy, a message is {} sent.",
+    )
+    arms: Annotated[dict[Name, Arm], Field(max_length=16)] = key(
+        dict, "`{name = {share, …}}`: [groups of people](arms.md#arms) with rules of their own",
+        "messages", amendable="not names, shares or `teaches`", since=3,
+        words=lambda p: (
+            f"The arm “{name}” has {share(arm.share, sum(a.share for a in p.arms.values()))} of "
+            f"the participants, and {arm.words()}." + " The model learns from it." * p.teaches(name)
+            for name, arm in p.arms.items()
+        ),
+    )
+    stratify_by: Annotated[list[Name], Field(max_length=8)] = key(
+        list, "attributes with `values`, within which the arms are balanced", "messages", since=3,
+        words="Arms are drawn in balanced blocks within each {}.", used=lambda p: p.stratify_by,
+    )
+    components: Annotated[dict[Name, Component], Field(max_length=12)] = key(
+        dict, "`{name = {times_of_day, …}}`: [interventions](arms.md#components) with points of "
+        "their own", "messages", amendable="not names, times or weekdays", since=3,
+        words=lambda p: (
+            f"The component “{name}” has {own.words()}." for name, own in p.components.items()
+        ),
+    )
+    learning_component: Name | None = key(
+        None, "the one component that may learn; by default the one that does, or else the first",
+        "learning", since=3, words="Only the component “{}” is learned from.",
+    )
     # fmt: on
 
     @property
     def learns(self) -> bool:
-        return self.policy in ("rebandit", "blr")
+        return self.policy != "fixed" and self.send == "randomised"
 
     @property
     def personalises(self) -> bool:
@@ -250,13 +293,70 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     def learns_cost(self) -> bool:
         return self.delayed_cost == "learned"
 
-    @property
+    @cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.days, self.times_of_day, self.late_hours)
+        """Of all components."""
+
+        def days(own: Sequence[Weekday] | None) -> frozenset[int]:
+            return frozenset(map(WEEKDAYS.index, own or self.weekdays or WEEKDAYS))
+
+        slots = [
+            Slot(time, name, days(own.weekdays))
+            for time in self.times_of_day
+            for name, own in sorted(self.components.items())
+            if time in own.times_of_day
+        ] or [Slot(time, None, days(None)) for time in self.times_of_day]
+        return Schedule(self.days, tuple(slots), self.late_hours)
 
     @property
     def last_index(self) -> int:
-        return self.days * len(self.times_of_day)
+        return self.schedule.last_index
+
+    def replaced(self, **keys: Any) -> "Protocol":
+        """Unchecked. Unlike `model_copy`, it keeps nothing that was derived from the old keys."""
+        own = {name: getattr(self, name) for name in type(self).model_fields}
+        return Protocol.model_construct(**own | keys)
+
+    def part(self, arm: str | None = None, component: str | None = None) -> "Protocol":
+        """The keys in force for that arm and component. Left out, each is one that learns."""
+        if not (self.arms or self.components) and self.send == "randomised":
+            return self
+        if (arm, component) not in self._parts:
+            name = component or self.learning_component
+            if arm is None and self.arms:
+                arms = (self.part(own, name) for own in self.arms)
+                found = max(arms, key=lambda own: (own.learns, own.send == "randomised"))
+            else:
+                found = self._under(self.arms.get(arm or ""), self.components.get(name or ""))
+            self._parts[arm, component] = found
+        return self._parts[arm, component]
+
+    def teaches(self, arm: str | None, component: str | None = None) -> bool:
+        is_learned = component in (None, self.learning_component)
+        return is_learned and (arm is None or bool(self.arms[arm].teaches))
+
+    @cached_property
+    def all_outcomes(self) -> dict[str, Range]:
+        """Of every component."""
+        parts = [self.part(None, name) for name in self.schedule.components]
+        return {name: limits for own in parts for name, limits in own.outcomes.items()}
+
+    @cached_property
+    def _parts(self) -> dict[tuple[str | None, str | None], "Protocol"]:
+        return {}
+
+    def _under(self, arm: Arm | None, component: Component | None) -> "Protocol":
+        keys = arm.own_keys(*Overlay.model_fields) if arm else {}
+        if component:
+            held = keys.get("send", self.send) != "randomised"
+            keys |= component.own_keys("policy", "fixed_probability", "messages", "reward")
+            keys |= {} if held else component.own_keys("send")
+            keys["outcomes"] = self.outcomes | (component.outcomes or {})
+        if (send := keys.get("send", self.send)) != "randomised":
+            keys |= {"policy": "fixed", "fixed_probability": float(send == "always")}
+        if keys.get("policy") == "fixed":
+            keys["warm_up"] = None
+        return self.replaced(**keys)
 
     @property
     def nights(self) -> Nights:
@@ -270,6 +370,12 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     @cached_property
     def attributes(self) -> dict[str, Given]:
         return {n: r for n, r in self.state.items() if isinstance(r, Given) and r.source}
+
+    @cached_property
+    def longest_window(self) -> int:
+        """How many points back the states look."""
+        recent = (r for r in self.state.values() if isinstance(r, RecentRewards | RecentMessages))
+        return max((rule.window for rule in recent), default=0)
 
     def curve(self, noise_variance: float | None) -> Allocation:
         """The allocation under a policy with this σ²."""

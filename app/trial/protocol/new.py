@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator
 from app.trial.fields import parse_value
 from app.trial.protocol.declaring import LARGE, MAX_WEIGHTS
 from app.trial.protocol.keys import DESIGNS, Protocol
+from app.trial.protocol.overlay_checks import check_overlays, completed, with_components_times
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.storage import read_keys
 from app.trial.states.design import factors
@@ -19,7 +20,10 @@ def _completed_by_design(given: Any) -> Any:
         return given
     if (name := str(given.get("design", "miwaves"))) not in DESIGNS:
         raise ValueError(f"design: must be {' or '.join(DESIGNS)}")
-    return DESIGNS[name].complete(given)
+    if not (isinstance(given.get("components"), dict) and given["components"]):
+        return DESIGNS[name].complete(given)
+    keys = DESIGNS[name].complete({key: given[key] for key in given if key != "times_of_day"})
+    return with_components_times(keys, given.get("times_of_day", keys.get("times_of_day")))
 
 
 def _workable(written: Protocol) -> Protocol:
@@ -34,12 +38,14 @@ def _workable(written: Protocol) -> Protocol:
         raise ValueError(f"state.{min(taken)}: that is the name of a category's column")
     _check_terms(written, "baseline")
     _check_terms(written, "advantage")
-    protocol = read_keys(
-        written.model_dump() if written.preset == "paper" else recommended(written)
-    )
+    check_overlays(written)
+    filled = completed(written)
+    learner = written.part(None, filled["learning_component"])
+    keys = written.model_dump() if written.preset == "paper" else recommended(written, learner)
+    protocol = read_keys(keys | filled)
     if protocol.wear and not protocol.learns_cost:
         raise ValueError('wear: it needs delayed_cost = "learned"')
-    _check_sizes(protocol)
+    _check_sizes(protocol.part())
     return protocol
 
 

@@ -12,7 +12,21 @@ _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made 
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
-    return zone_notes(protocol.timezone) + _scale_notes(protocol) + _hidden_cost_notes(protocol)
+    learner = protocol.part()
+    notes = zone_notes(protocol.timezone) + _scale_notes(learner) + _hidden_cost_notes(learner)
+    return notes + _unused_probability_notes(protocol)
+
+
+def _unused_probability_notes(protocol: Protocol) -> list[str]:
+    overlays = [
+        *((f"arms.{name}", own, (name, None)) for name, own in protocol.arms.items()),
+        *((f"components.{name}", own, (None, name)) for name, own in protocol.components.items()),
+    ]
+    return [
+        f'{key} has a fixed_probability, but learns. To use it, add policy = "fixed".'
+        for key, own, which in overlays
+        if own.fixed_probability is not None and protocol.part(*which).learns
+    ]
 
 
 def _hidden_cost_notes(protocol: Protocol) -> list[str]:

@@ -29,10 +29,13 @@ _VARIANCES = {"baseline": (0.18, 0.012, 0.0), "advantage": (0.15, 0.006, 0.0)}
 _DOSAGE_VARIANCE = 0.04
 
 
-def recommended(protocol: Protocol) -> dict[str, Any]:
-    """The protocol's keys, with the preset's value for each that was left out."""
+def recommended(protocol: Protocol, learner: Protocol) -> dict[str, Any]:
+    """The protocol's keys, with the preset's value for each that was left out.
+
+    `learner` is its part that learns, which gives the scale.
+    """
     written = protocol.model_dump(exclude_unset=True)
-    noise = written.get("noise_variance") or _starting_noise(protocol)
+    noise = written.get("noise_variance") or starting_noise(learner)
     sigma, keys = math.sqrt(noise), protocol.model_dump()
     filled = _SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)}
     keys |= {key: value for key, value in filled.items() if key not in written}
@@ -50,11 +53,11 @@ def recommended(protocol: Protocol) -> dict[str, Any]:
         _fill_variance(keys["dosage"], _DOSAGE_VARIANCE * noise)
         for block in ("baseline", "advantage"):
             for term, prior in keys[block].items():
-                _fill_variance(prior, _variance_share(protocol, block, term) * noise)
+                _fill_variance(prior, _variance_share(learner, block, term) * noise)
     return keys
 
 
-def _starting_noise(protocol: Protocol) -> float:
+def starting_noise(protocol: Protocol) -> float:
     noise = _NOISE_SHARE * (protocol.reward.max - protocol.reward.min) ** 2
     if noise < MIN_NOISE_VARIANCE:
         raise ValueError("reward: its range is too narrow for the preset; use smaller units")

@@ -21,7 +21,7 @@ _KEYS: dict[Source | None, dict[str, Any]] = {
     "weekend": {},
     "time_of_day": {"is": _REQUIRED},
     "reward": _RECENT | {"default": 0.0},
-    "action": _RECENT,
+    "action": _RECENT | {"component": None},
 }
 
 
@@ -44,6 +44,7 @@ class WrittenStateRule(Input):
     half_life: Positive | None = None
     window: Annotated[int, Field(ge=1, le=MAX_WINDOW), WHOLE] | None = None
     decay: Annotated[float, Field(ge=SMALL, le=1)] | None = None
+    component: Name | None = Field(default=None, description="Whose messages are counted.")
     time_of_day: str | None = Field(default=None, alias="is")
 
     @model_validator(mode="after")

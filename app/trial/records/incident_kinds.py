@@ -20,7 +20,7 @@ UNDONE_BY_A_RESTORE = (
     "erasures and exclusions",
     "revoked keys, which work again",
     "new tokens and keys, which no longer work",
-    "enrolments",
+    "enrolments, giving each the arm that they had, if the study has arms",
     "amendments, of participants (such as time zones) and of protocols",
     "corrected rewards",
 )

@@ -30,6 +30,7 @@ ENROLMENT = (
     "consent_end_date", "notification_times", "status", "status_since", "paused_until", "excluded",
     "erased",
 )  # fmt: skip
+ALLOCATION = ("arm", "stratum", "block", "place")  # in an enrolment that has an arm
 DELIVERY = (
     "participant_id", "index", "number", "status", "occurred_at", "detail", "received_at",
     "log_position",

@@ -1,45 +1,29 @@
-"""Decision points: their numbers, and when each can be decided or reported."""
+"""When each of a participant's decision points can be decided or reported."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from app.trial.errors import Conflict, Invalid
-
-
-@dataclass(frozen=True)
-class Point:
-    day: int
-    time_of_day: str
-    index: int
-
-
-class Schedule(NamedTuple):
-    """The points that each participant has."""
-
-    days: int
-    times_of_day: list[str]
-    late_hours: float
-
-    @property
-    def last_index(self) -> int:
-        return self.days * len(self.times_of_day)
-
-    def point_at(self, day: int, time_of_day: str) -> Point:
-        names = self.times_of_day
-        if time_of_day not in names:
-            raise Invalid("invalid_input", f"time_of_day: must be one of {', '.join(names)}")
-        return Point(day, time_of_day, len(names) * (day - 1) + names.index(time_of_day) + 1)
-
-    def point(self, index: int) -> Point:
-        days_before, position = divmod(index - 1, len(self.times_of_day))
-        return Point(days_before + 1, self.times_of_day[position], index)
+from app.trial.errors import Conflict
+from app.trial.schedule.points import Point, Schedule
 
 
 def local_instant(day: date, clock_time: time, timezone: str) -> datetime:
     """In UTC. A repeated time is its first occurrence; a skipped one moves on with the clocks."""
     return datetime.combine(day, clock_time, ZoneInfo(timezone)).astimezone(UTC)
+
+
+def hours_back(now: datetime, hours: float, weekdays: Collection[int], timezone: str) -> datetime:
+    """When it was so many hours ago, counting only those of these weekdays."""
+    left, day = timedelta(hours=hours), now.astimezone(ZoneInfo(timezone)).date()
+    while True:
+        midnight = local_instant(day, time(), timezone)
+        if day.weekday() in weekdays:
+            if now - midnight >= left:
+                return now - left
+            left -= now - midnight
+        now, day = midnight, day - timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -72,7 +56,7 @@ class Calendar:
 
     def check_report(self, point: Point, now: datetime, follows_a_decision: bool = False) -> None:
         """A decision can lie past the last day, if the trial was shortened. It gets its reward."""
-        closing = self.schedule.point(self.schedule.last_index + 1)
+        closing = self.schedule.closing(point.component)
         if point.index > closing.index and not follows_a_decision:
             raise Conflict(
                 "past_last_day", f"the last report is day {closing.day}, {closing.time_of_day}"
@@ -81,9 +65,12 @@ class Calendar:
 
     def was_open(self, point: Point, since: datetime, until: datetime) -> bool:
         """Whether it could be decided at some time between the two."""
-        if point.index > self.schedule.last_index:
+        if point.index > self.schedule.last_index or not self.is_scheduled(point):
             return False
         return self._midnight_before(point.day) <= until and since < self._closing_of(point.day)
+
+    def is_scheduled(self, point: Point) -> bool:
+        return self.schedule.is_scheduled(point.index, self.start_date)
 
     def day_at(self, now: datetime) -> int:
         """Below 1 before the start date."""

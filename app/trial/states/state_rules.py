@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from datetime import date, timedelta
+from types import MappingProxyType
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, model_serializer
@@ -25,6 +26,8 @@ class Facts(NamedTuple):
     start_date: date
     actions: Mapping[int, int]  # by point
     rewards: Mapping[int, float]
+    # Both of those are the learning component's. These are the actions of others, by component.
+    others: Mapping[str, Mapping[int, int]] = MappingProxyType({})
 
 
 class _Supplied(Frozen):
@@ -174,16 +177,20 @@ class RecentRewards(_Recent):
 
 class RecentMessages(_Recent):
     source: Literal["action"] = Field(alias="from")
+    component: str | None = Field(default=None, exclude_if=lambda name: name is None)
 
     def value(self, facts: Facts) -> float:
         lags = range(1, self.window + 1)
-        return self._average({lag: facts.actions.get(facts.point - lag, 0) for lag in lags})
+        actions = facts.others.get(self.component, {}) if self.component else facts.actions
+        return self._average({lag: actions.get(facts.point - lag, 0) for lag in lags})
 
     def limits(self, days: int, reward: Range) -> Range:
         return Range(min=0, max=1 / self.scale)
 
     def meaning(self) -> str:
-        return f"the share of messages {self._averaged()}"
+        return f"the share of messages {self._averaged()}" + f", of {self.component}" * bool(
+            self.component
+        )
 
 
 Given = Quantity | Category

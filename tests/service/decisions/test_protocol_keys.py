@@ -2,25 +2,18 @@
 
 import hmac
 import math
-from contextlib import closing
 from datetime import timedelta
 
 import pytest
 
-from tests.harness import ADMIN_KEY, SEED, expect, refusal, report
+from tests.designs import page
+from tests.harness import SEED, expect, refusal, report
 from tests.messy import assert_verifies
 from tests.sensing import PRIOR, SENSING, decide_all, sensed
-from tests.visitor import Visitor
 from tests.walking import example
 
 ALWAYS = {"policy": "fixed", "fixed_probability": 1}
 AGE = {"state": SENSING["state"] | {"age": {"from": "attribute", "min": 18, "max": 90}}}
-
-
-def page(study, path, **form):
-    visitor, path = Visitor(study.service.url, ADMIN_KEY), study.path.removeprefix("/v1") + path
-    with closing(visitor.http):
-        return (visitor.post(path, **form) if form else visitor.get(path)).raise_for_status().text
 
 
 def why(study, index):

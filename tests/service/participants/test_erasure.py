@@ -49,7 +49,8 @@ def test_a_dump_holds_nothing_that_they_reported(start_service, database, tmp_pa
 
     after = dump_of(database, tmp_path / "after.dump")
     assert [secret for secret in secrets if secret in after] == []
-    assert erased["deleted"] == {"reports": 4, "decisions": 4, "rewards": 3, "deliveries": 1}
+    counts = {"reports": 4, "decisions": 4, "rewards": 3, "deliveries": 1, "outcomes": 0}
+    assert erased["deleted"] == counts
     assert (erased["status"], erased["excluded"], erased["erased"]) == ("withdrawn", True, True)
     assert study.sql("SELECT DISTINCT participant_id FROM participant_posteriors") == [("p2",)]
     assert {row["participant_id"] for row in study.export(excluded=True)} == {"p2"}

@@ -49,7 +49,7 @@ def test_every_problem_is_listed_and_nobody_is_enrolled(study):
 
     response = upload(study, ROSTER + "\n".join(rows))
 
-    assert refusal(response, 422, "invalid_table").endswith("and 16 more")
+    assert "; and 16 more; to import the rest (1)" in refusal(response, 422, "invalid_table")
     found = [(problem["row"], problem["column"]) for problem in response.json()["problems"]]
     columns = ["id", "id", "start_date", "timezone", "id", *["start_date"] * 21]
     assert found == list(enumerate(columns, start=4))

@@ -125,12 +125,18 @@ def test_every_field_of_an_enrolment_is_read_and_its_column_named(study):
     assert_verifies(study)
 
 
-@pytest.mark.parametrize("kept", [(0, 1, 2, 3), (0, 3), (0, 1, 3), (1, 3)])
+@pytest.mark.parametrize("kept", [(0, 1, 2, 3), (0, 3), (0, 1, 3)])
 def test_a_surveys_own_start_date_is_never_day_1(kept):
     lines = content_of("qualtrics").splitlines()
 
     with pytest.raises(BadTable, match=r"when the survey was opened; .* start_date_column"):
         read(b"\n".join(lines[at] for at in kept))
+
+
+def test_a_surveys_labels_alone_say_which_is_day_1(study):
+    expect(upload(study, b"\n".join(content_of("qualtrics").splitlines()[1::2])), 200)
+
+    assert study.get("/participants/P1")["start_date"] == "2027-01-04"
 
 
 @pytest.mark.parametrize(
@@ -165,10 +171,6 @@ def test_what_is_wrong_is_named(content, cause):
         (content_of("last-years-date"), "P1: The start date, 2026-01-04, is before"),
         (b"id,start,tz\na,2027-01-04,est", "a: The time zone EST has no summer time"),
         (b"id,start,tz\na,2027-01-04,Etc/GMT-5", "5 hours ahead of UTC"),
-        (
-            b"id,start,Their zone at home\na,2027-01-04,Asia/Tokyo",
-            "'Their zone at home' was ignored",
-        ),
         (b"id,start\na,2027-01-04\na,2027-01-04", "1 rows repeat"),
     ],
 )

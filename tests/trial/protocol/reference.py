@@ -43,8 +43,10 @@ def _properties(table):
 
 def _row(table, name, shown, amend):
     field = table.model_fields[name]
-    if field.is_required() or field.default_factory:
+    if field.is_required() or name == "state":
         default = "by design"
+    elif field.default_factory:
+        default = "none"
     elif isinstance(field.default, BaseModel):
         default = ""
     else:

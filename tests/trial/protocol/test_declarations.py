@@ -14,7 +14,7 @@ from tests.trial.protocol import reference
 ROOT = Path(__file__).parents[3]
 
 DECLARATION = """
-    max_messages_in_all: Annotated[int, Field(ge=0, le=99), WHOLE] | None = key(
+    max_messages_in_all: Annotated[int, Field(ge=0, le=99)] | None = key(
         None, "the most for one person", "messages", amendable=True, since=3,
         words="Nobody gets more than {} messages.",
     )
@@ -22,7 +22,7 @@ DECLARATION = """
 """
 RULE = """
 CAPS["max_messages_in_all"] = Cap(
-    lambda most, _schedule, history, point: history.messages_before(point, point.index) >= most,
+    lambda most, _schedule, history, point: history.messages_at(range(point.index)) >= most,
     lambda _most, schedule: schedule.last_index,
     "They had had all their messages",
 )

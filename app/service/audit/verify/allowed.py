@@ -24,17 +24,17 @@ def check_allowed(
     row: Record,
     governance: Governance,
     settings: Timeline[ParticipantSettings] | None,
+    rules: Rules,
     history: History,
     last_reported: int,
     findings: Findings,
 ) -> None:
-    """`history` and `last_reported` are the participant's just before the record."""
+    """`history` and `last_reported`, which is of its component, are from just before the record."""
     place, position = Place(row.participant_id, row.index), row.log_position
     if position > governance.stored.log_length:
         findings.add(place, "staff log", f"it lacks entry {position}")
     if settings and not first_release.wrote(row):
         in_force = governance.timeline.at(position), settings.at(position)
-        rules = governance.study_at(position).rules
         objections = (
             _objection(row, rules, *in_force, history, last_reported, shift)
             for shift in _CLOCK_SHIFTS
@@ -57,19 +57,21 @@ def _objection(
     calendar = settings.calendar(rules.schedule)
     try:
         study.check_open()
+        follows_a_decision = history.previous(row.index) in history.actions
         if isinstance(row, StoredReward | StoredOutcome):
             if not (row.revision and row.corrected_by):
                 settings.check_takes_data(is_late=True)
         elif isinstance(row, StoredDecision):
             settings.check_not_withdrawn()
         else:
-            settings.check_takes_data(row.index - 1 in history.actions or row.index < last_reported)
-            calendar.check_report(point, row.received_at + shift, row.index - 1 in history.actions)
+            settings.check_takes_data(follows_a_decision or row.index < last_reported)
+            calendar.check_report(point, row.received_at + shift, follows_a_decision)
         if not isinstance(row, StoredDecision):
             return None
         now, cap = row.decided_at + shift, rules.cap_reached(history, point)
         calendar.check_decision(point, now, lost := study.has_lost(calendar, point))
-        reason = why_unavailable(lost, row.requested_available, study, settings, now, cap)
+        wanted = calendar.is_scheduled(point), row.requested_available
+        reason = why_unavailable(lost, *wanted, study, settings, now, cap)
     except Refusal as refusal:
         return refusal.code, f"it should have been refused: {refusal.detail}"
     except (ValueError, OverflowError, OSError, ZoneInfoNotFoundError):

@@ -22,8 +22,7 @@ def check_decisions(
         own = None if row.fallback else advantages.get(who, advantages.get(None))
         expected = assign(rules, policy._replace(advantage=own), occasion)._asdict()
         del expected["action"]  # the replay has checked it, against the stored probability
-        expected["features"] = rules.model.features(
-            rules.model.terms_of(situation), situation.dosage, row.action, row.probability
+        expected["features"], expected["carryover_features"] = rules.features(
+            rules.model.terms_of(situation), situation, row.action, row.probability
         )
-        expected["carryover_features"] = rules.model.carryover_features(situation, row.action)
         findings.compare(Place(who, row.index), vars(row), expected, TIGHT)

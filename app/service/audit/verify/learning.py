@@ -146,7 +146,8 @@ class LearningCheck:
                 findings.add(place, "reward", detail)
                 continue
             after_its_decision = first > (decision.policy_version or 0)
-            if not (decision.available and after_its_decision and first in possible):
+            teaches = decision.available and decision.features
+            if not (teaches and after_its_decision and first in possible):
                 detail = "that version cannot have used the reward"
                 findings.add(place, "first_policy_version", detail)
             if reward.reward is None:  # a retraction only ends the use of the value before it

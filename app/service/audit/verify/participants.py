@@ -18,7 +18,7 @@ def check_enrolment(
     seed: str, stored: SealedParticipant, changes: Sequence[Entry], findings: Findings
 ) -> Timeline[ParticipantSettings]:
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
-    findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, seals.ENROLMENT)
+    findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, stored.seal_inputs)
     findings.compare(Place(stored.id), vars(timeline.first), {"accept_late_data": False})
     return timeline
 

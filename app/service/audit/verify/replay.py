@@ -21,7 +21,7 @@ from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History, Situation, check_complete
 from app.trial.protocol import ranges
 from app.trial.records import seals
-from app.trial.schedule.calendar import Point
+from app.trial.schedule.points import Point
 from app.trial.states.design import Report, State
 from app.trial.states.state_rules import Given
 
@@ -39,6 +39,7 @@ class Replay:
         self,
         governance: Governance,
         settings: Timeline[ParticipantSettings] | None,  # None if the enrolment is lost
+        arm: str | None,
         attributes: Sequence[StoredAttributes],
         findings: Findings,
     ) -> None:
@@ -50,7 +51,9 @@ class Replay:
         self._from_reports: dict[tuple[int, int], StoredReward] = {}  # those not yet explained
         self._outcome_revisions: Counter[tuple[int, str]] = Counter()
         self._awaited: dict[tuple[int, str], float] = {}  # outcomes that a report has just brought
-        self._last_reported = 0
+        self._last_reported: Counter[str | None] = Counter()  # by component
+        self._rules, arms = self._study.rules, self._study.protocol.arms
+        self._arm = arm if arm in arms else next(iter(arms), None)  # a wrong one is named elsewhere
         self._decisions: list[Replayed] = []
         self.history, self.last_sequence = History(self._study.protocol), 0
 
@@ -72,7 +75,11 @@ class Replay:
             self.last_sequence = sequence
             self._study = self._governance.study_at(row.log_position)
             self.history.protocol = self._study.protocol
-            before = self.history, self._last_reported
+            point = self._study.protocol.schedule.point(row.index)
+            self._rules = self._study.parts[self._arm, point.component]
+            if self._settings:
+                self.history.start_date = self._settings.at(row.log_position).start_date
+            before = self._rules, self.history, self._last_reported[point.component]
             check_allowed(row, self._governance, self._settings, *before, self._findings)
             if isinstance(row, StoredOutcome):
                 self._outcome(place, row)
@@ -80,9 +87,9 @@ class Replay:
             if isinstance(row, StoredReward):
                 self._reward(place, row)
                 continue
-            point = self._study.rules.schedule.point(row.index)
             self._findings.compare(place, vars(row), vars(point))
             if isinstance(row, StoredReport):
+                self._last_reported[point.component] = max(before[-1], row.index)
                 self._report(place, row)
             else:
                 self._decision(place, row, point)
@@ -93,10 +100,9 @@ class Replay:
         return self._decisions
 
     def _report(self, place: Place, row: StoredReport) -> None:
-        findings, index, protocol = self._findings, row.index, self._study.protocol
+        findings, index, protocol = self._findings, row.index, self._rules.protocol
         inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "report", self._study.seed, row, inputs)
-        self._last_reported = max(self._last_reported, index)
         try:
             if not isinstance(row.report, dict):
                 raise Invalid("invalid_input", "report: must be an object")
@@ -105,9 +111,10 @@ class Replay:
         except Invalid as error:
             findings.add(place, "report", error.detail)
             return
+        before = self.history.previous(index)
         for name, value in ranges.outcomes_in(protocol, row.report).items():
-            if index - 1 in self.history.actions and not self._outcome_revisions[index - 1, name]:
-                self._awaited[index - 1, name] = value
+            if before in self.history.actions and not self._outcome_revisions[before, name]:
+                self._awaited[before, name] = value
         if reward := self.history.add_report(index, self._reports[index]):
             place = place._replace(point=reward.decision_index)
             if stored := self._from_reports.pop((reward.decision_index, 0), None):
@@ -128,7 +135,7 @@ class Replay:
 
     def _outcome(self, place: Place, row: StoredOutcome) -> None:
         self._findings.check_seal(place, "outcome", self._study.seed, row, seals.OUTCOME)
-        limits, which = self._study.protocol.outcomes.get(row.name), (row.index, row.name)
+        limits, which = self._rules.protocol.outcomes.get(row.name), (row.index, row.name)
         if limits is None or row.index not in self.history.actions:
             self._findings.add(place, "outcome", "it has no name in the protocol, or no decision")
             return
@@ -154,7 +161,7 @@ class Replay:
             "draw": draw.uniform,
             "action": int(draw.uniform < row.probability),
         }
-        kind = message_for(study.seed, row.participant_id, index, row.action, study.rules.factors)
+        kind = message_for(study.seed, row.participant_id, index, row.action, self._rules.factors)
         findings.compare(place, vars(row), expected | kind._asdict())
         self.history.actions[index] = row.action
         try:
@@ -166,7 +173,7 @@ class Replay:
         dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
         findings.compare(place, vars(row), dosages, TIGHT)
         occasion = Occasion(situation, row.available, draw, row.day)
-        self._decisions.append(Replayed(row, study.rules, occasion))
+        self._decisions.append(Replayed(row, self._rules, occasion))
 
     def _situation(self, row: StoredDecision, point: Point) -> Situation:
         if self._settings is None:
@@ -174,8 +181,8 @@ class Replay:
         settings = self._settings.at(row.log_position)
         attributes = self._attributes.get(settings.attributes_version, {})
         report = self._reports[row.index]
-        situation = self.history.situation(point, report, settings.start_date, attributes)
-        if row.available:
+        situation = self.history.situation(point, report, attributes)
+        if row.available and self._rules.needs_state:
             check_complete(self._study.protocol, situation.state)
         return situation
 

@@ -12,6 +12,7 @@ from app.postgres.definitions import CannotCompare, differences
 from app.postgres.engines import snapshot
 from app.service.audit.verify import first_release
 from app.service.audit.verify import participants as own_checks
+from app.service.audit.verify.arms import ArmsCheck
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.fingerprint import check_fingerprint
 from app.service.audit.verify.governance import Governance
@@ -44,12 +45,14 @@ def verify(
             check_fingerprint(db, study, fingerprint, findings)
         governance = Governance(db, study, findings)
         learning = LearningCheck(db, governance, findings)
+        arms = ArmsCheck(governance.study_at(0), findings)
         total = participants.count(db, study.id)
         for ids in id_ranges(db, study.id, snapshots.points_each(study.model)):
-            _check_range(db, governance, learning, ids, findings)
+            _check_range(db, governance, learning, arms, ids, findings)
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
         learning.finish()
+        arms.finish()
         findings.limits[:0] = [first_release.sealed_since(governance.stored), *_restores(db, study)]
 
 
@@ -72,6 +75,7 @@ def _check_range(
     db: Connection,
     governance: Governance,
     learning: LearningCheck,
+    arms: ArmsCheck,
     ids: IdRange,
     findings: Findings,
 ) -> None:
@@ -100,8 +104,15 @@ def _check_range(
         settings = (
             own_checks.check_enrolment(seed, stored, changes[who], findings) if stored else None
         )
-        replay = Replay(governance, settings, attributes[who], findings)
+        replay = Replay(
+            governance, settings, stored.arm if stored else None, attributes[who], findings
+        )
         replayed += replay.run(reports[who], decisions[who], rewards[who], outcomes[who])
+        if stored and settings:
+            first = next(
+                (row.attributes for row in attributes[who] if isinstance(row.attributes, dict)), {}
+            )
+            arms.add(stored, None if stored.erased else first, settings.first.excluded)
         if stored is None or settings is None:
             findings.add(Place(who), "enrolment", "the row is missing")
         elif not stored.erased:

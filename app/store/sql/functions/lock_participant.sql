@@ -1,5 +1,6 @@
 CREATE FUNCTION lock_participant(
-    study text, participant text, point integer, reach integer, read_whole integer
+    study text, participant text, point integer, of_component text, reach integer,
+    read_whole integer
 ) RETURNS TABLE (
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
@@ -8,7 +9,7 @@ CREATE FUNCTION lock_participant(
     lost_from timestamptz, lost_until timestamptz,
     reward_count integer, reward_mean float8, reward_squares float8,
     log_position integer, simulated_now timestamptz, real_now timestamptz, attributes jsonb,
-    last_sequence integer, last_reported integer, point_reported boolean,
+    arm text, last_sequence integer, last_reported integer, point_reported boolean,
     decided integer[], actions smallint[], rewarded integer[], rewards float8[],
     policy_version integer, participants_used integer, noise_variance float8, mean bytea,
     advantage_covariance bytea, policy_failure text
@@ -22,11 +23,11 @@ BEGIN
     SELECT p.start_date, p.timezone, p.consent_start_date, p.consent_end_date,
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
            p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
-           p.reward_squares, p.last_sequence
+           p.reward_squares, p.last_sequence, p.arm
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
          attributes_version, accept_late_data, reward_count, reward_mean,
-         reward_squares, last_sequence
+         reward_squares, last_sequence, arm
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;
@@ -45,7 +46,7 @@ BEGIN
     END IF;
     last_reported := coalesce((
         SELECT index FROM reports WHERE (study_id, participant_id) = (study, participant)
-        ORDER BY index DESC LIMIT 1
+        AND (of_component IS NULL OR component = of_component) ORDER BY index DESC LIMIT 1
     ), 0);
     point_reported := false;
     IF point <= last_reported THEN
@@ -55,17 +56,18 @@ BEGIN
     END IF;
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(action), '{}') INTO decided, actions
     FROM decisions WHERE (study_id, participant_id) = (study, participant)
-    AND index BETWEEN point - reach AND point;
-    -- Of the retracted rewards, only that of the point before matters: a report must not renew it.
+    AND index BETWEEN point - reach AND point + reach;
+    -- Those without a reward_sd are retracted, or of a component that does not learn.
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(reward), '{}') INTO rewarded, rewards
     FROM (
         SELECT * FROM (
-            SELECT DISTINCT ON (index) index, reward FROM rewards
+            SELECT DISTINCT ON (index) index, reward, reward_sd FROM rewards
             WHERE (study_id, participant_id) = (study, participant)
-              AND index <= CASE WHEN reward_count > read_whole THEN point ELSE last_reported END
+              AND index <= CASE WHEN reward_count > read_whole THEN point ELSE 2147483647 END
             ORDER BY index DESC, revision DESC
-        ) in_force WHERE reward IS NOT NULL OR index = point - 1 ORDER BY index DESC
-        LIMIT CASE WHEN reward_count > read_whole THEN reach + 2 ELSE reward_count + 1 END
+        ) in_force WHERE reward_sd IS NOT NULL OR index BETWEEN point - reach AND point
+        ORDER BY index DESC
+        LIMIT reach + 1 + CASE WHEN reward_count > read_whole THEN 3 ELSE reward_count END
     ) newest;
 
     -- A policy that cannot be read must not fail the transaction: the decision then falls back.
@@ -87,4 +89,4 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION lock_participant IS
     'Lock a participant until the transaction ends, and return what a record at the point depends '
-    'on: `reach` actions and rewards before it, or all rewards if there are at most `read_whole`.';
+    'on: the actions and rewards within `reach`, or all rewards if there are at most `read_whole`.';

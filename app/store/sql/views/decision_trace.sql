@@ -20,7 +20,9 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
                WHERE (o.study_id, o.participant_id, o.index) = (d.study_id, d.participant_id, d.index)
                ORDER BY name, revision DESC
            ) in_force WHERE value IS NOT NULL
-       ) AS outcomes
+       ) AS outcomes,
+       d.component,
+       (SELECT arm FROM participants p WHERE (p.study_id, p.id) = (d.study_id, d.participant_id)) AS arm
 FROM decisions d
 JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN LATERAL (

@@ -7,13 +7,14 @@ FROM (
     SELECT study_id, c.number, (c.after ->> 'lost_until')::timestamptz AS ended,
            (c.after ->> 'lost_from')::timestamptz
                - (s.protocol ->> 'late_hours')::float8 * interval '1 hour' AS open_since,
-           jsonb_array_length(s.protocol -> 'times_of_day') AS each_day,
+           (SELECT max(position) FROM audit.slots WHERE study_id = s.study_id) AS each_day,
            (s.protocol ->> 'days')::int AS days
     FROM audit.changes c JOIN audit.studies s USING (study_id)
     WHERE c.action = 'restored' AND c.after ? 'lost_until'
       AND NOT (s.status = 'closed' AND s.status_since <= (c.after ->> 'lost_from')::timestamptz)
     OFFSET 0  -- once for each loss, and not for each participant
 ) loss
+JOIN audit.slots slot USING (study_id)
 JOIN participants p USING (study_id)
 CROSS JOIN LATERAL (
     SELECT greatest(
@@ -28,15 +29,16 @@ CROSS JOIN LATERAL (
            ) - p.start_date + 1 AS last_day
 ) span
 CROSS JOIN generate_series(
-    greatest((span.first_day - 1) * loss.each_day + 1, (
-        SELECT max(index) FROM reports
-        WHERE (study_id, participant_id) = (p.study_id, p.id) AND log_position < loss.number
-    ), (
-        SELECT max(index) + 1 FROM decisions
-        WHERE (study_id, participant_id) = (p.study_id, p.id) AND log_position < loss.number
-    )),
-    span.last_day * loss.each_day
+    (span.first_day - 1) * loss.each_day + slot.position, span.last_day * loss.each_day, loss.each_day
 ) AS t (index)
-WHERE NOT p.erased;
+WHERE NOT p.erased
+  AND extract(isodow FROM p.start_date + (t.index - 1) / loss.each_day) = ANY (slot.weekdays)
+  AND NOT EXISTS (
+      SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id) AND index > t.index
+      AND component IS NOT DISTINCT FROM slot.component AND log_position < loss.number
+  ) AND NOT EXISTS (
+      SELECT FROM decisions WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index)
+      AND log_position < loss.number
+  );
 COMMENT ON VIEW audit.lost_points IS
     'The points between a backup and its restore after a loss. Nobody knows what was decided there.';

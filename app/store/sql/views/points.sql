@@ -3,10 +3,15 @@ CREATE VIEW audit.points AS
 WITH design AS MATERIALIZED (
     SELECT study_id, status = 'closed' AS closed, (protocol ->> 'days')::int AS days,
            CASE WHEN status = 'closed' THEN status_since ELSE study_time END AS study_time,
-           ARRAY(SELECT jsonb_array_elements_text(protocol -> 'times_of_day')) AS times,
+           times, components, weekdays,
            (protocol ->> 'late_hours')::float8 * interval '1 hour' AS grace,
            lost_until IS NOT NULL AS has_losses
-    FROM audit.studies
+    FROM audit.studies JOIN (
+        SELECT study_id, array_agg(time_of_day ORDER BY position) AS times,
+               array_agg(component ORDER BY position) AS components,
+               array_agg(array_to_string(weekdays, '') ORDER BY position) AS weekdays
+        FROM audit.slots GROUP BY study_id
+    ) slots USING (study_id)
 ), breaks AS MATERIALIZED (
     -- Times, now over, in which no decision was due: so their points were not missed.
     SELECT study_id, participant_id, before ->> 'status' AS status, 1 AS first_day,
@@ -19,6 +24,7 @@ WITH design AS MATERIALIZED (
 )
 SELECT p.study_id, p.id AS participant_id, t.index, n.day, slot.time_of_day, t.date,
        CASE
+           WHEN NOT t.scheduled THEN 'not_scheduled'
            WHEN d.unavailable_reason = 'lost' THEN 'lost'
            WHEN d.index IS NOT NULL THEN 'decided'
            WHEN t.index = ANY (last.lost) THEN 'lost'
@@ -28,15 +34,17 @@ SELECT p.study_id, p.id AS participant_id, t.index, n.day, slot.time_of_day, t.d
            WHEN t.date < p.consent_start_date OR t.date > p.consent_end_date THEN 'outside_consent'
            WHEN p.status = 'withdrawn' AND p.status_since < t.ends THEN 'withdrawn'
            WHEN n.day > s.days AND t.index > last.reported THEN 'not_scheduled'
-           WHEN s.study_time < t.ends + s.grace AND t.index > last.reported
-               THEN CASE WHEN s.closed THEN 'closed' ELSE 'pending' END
+           WHEN s.study_time < t.ends + s.grace AND (t.index > last.reported OR NOT EXISTS (
+               SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
+               AND index > t.index AND component IS NOT DISTINCT FROM slot.component
+           )) THEN CASE WHEN s.closed THEN 'closed' ELSE 'pending' END
            ELSE coalesce((
                SELECT min(b.status) FROM breaks b
                WHERE b.study_id = p.study_id AND coalesce(b.participant_id, p.id) = p.id
                  AND n.day >= b.first_day AND b.began < t.ends AND b.ended >= t.ends
            ), 'missed')
        END AS status,
-       p.excluded
+       p.excluded, slot.component, p.arm
 FROM participants p
 JOIN design s USING (study_id)
 CROSS JOIN LATERAL (
@@ -53,11 +61,13 @@ CROSS JOIN generate_series(1, greatest(last.day_decided, least(s.days, greatest(
     (s.study_time AT TIME ZONE (':' || p.timezone))::date - p.start_date + 1,
     (last.reported + cardinality(s.times) - 1) / cardinality(s.times)
 )))) AS n (day)
-CROSS JOIN unnest(s.times) WITH ORDINALITY AS slot (time_of_day, position)
+CROSS JOIN unnest(s.times, s.components, s.weekdays)
+    WITH ORDINALITY AS slot (time_of_day, component, weekdays, position)
 CROSS JOIN LATERAL (
     SELECT (n.day - 1) * cardinality(s.times) + slot.position::int AS index,
            p.start_date + n.day - 1 AS date,
-           (p.start_date + n.day)::timestamp AT TIME ZONE (':' || p.timezone) AS ends
+           (p.start_date + n.day)::timestamp AT TIME ZONE (':' || p.timezone) AS ends,
+           strpos(slot.weekdays, extract(isodow FROM p.start_date + n.day - 1)::text) > 0 AS scheduled
 ) t
 -- LIMIT makes these look-ups. As plain joins they would read the whole study for a few participants.
 LEFT JOIN LATERAL (
@@ -68,8 +78,9 @@ LEFT JOIN LATERAL (
     SELECT index, received_at FROM reports
     WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
 ) r ON true
-WHERE NOT p.erased;
+WHERE NOT p.erased AND (t.scheduled OR r.index IS NOT NULL);
 COMMENT ON VIEW audit.points IS
-    'Every decision point whose day has begun. status: decided, reported (but not decided), '
+    'Every scheduled or reported point whose day has begun. status: decided, reported (but not decided), '
     'pending (still open), missed, withdrawn, outside_consent, closed (the study was), '
-    'not_scheduled (past the last day of the protocol then in force) or lost (with the database).';
+    'not_scheduled (on another weekday, or past the last day of the protocol then in force) or '
+    'lost (with the database).';

@@ -7,10 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
+from app.analysis.arms import compare_arms
 from app.analysis.excursion import excursion_effect, value_under
 from app.analysis.long_table import Roles
 from app.analysis.observations import Question, read_observations
 from app.analysis.regression import Coefficient
+from app.cli.analysis.arms import print_comparison
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_groups
 from app.cli.shared.terminal import CommandError, print_table
@@ -37,6 +39,12 @@ def analyze(
     by_message: Annotated[
         bool, typer.Option("--by-message", help="Compare the kinds in the column `message`.")
     ] = False,
+    arms: Annotated[
+        bool, typer.Option("--arms", help="Compare the arms instead, with the person as the unit.")
+    ] = False,
+    strata: Annotated[
+        str, typer.Option(help="With --arms: columns such as a,b. Default: `stratum`, if there.")
+    ] = "",
     numerator: Annotated[
         float | None, typer.Option(help="The weights' numerator. Default: the mean probability.")
     ] = None,
@@ -57,6 +65,14 @@ def analyze(
     if plot:
         files.check_picture(plot)
     roles = Roles(*columns)
+    if arms:
+        if controls or moderators or relative_risk or lag or by_message or numerator or plot:
+            raise CommandError("--arms: it takes only --outcome, --component, --strata and --id")
+        with files.reading(table) as content:
+            print_comparison(compare_arms(content, roles, _names(strata), Stated(*form)), as_json)
+        return
+    if strata:
+        raise CommandError("--strata: it needs --arms")
     question = Question(roles, _names(controls), _names(moderators), lag, by_message, relative_risk)
     with files.reading(table) as content:
         selection = read_observations(content, question, Stated(*form))

@@ -1,0 +1,76 @@
+"""Arms and components. Each lays its own keys over the study's; a key left out is inherited."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from app.trial.fields import WHOLE, Input
+from app.trial.protocol.declaring import MAX_WINDOW, Name, Needed, Positive, Probability, key
+from app.trial.protocol.tables import RewardRange
+from app.trial.schedule.points import Weekday
+from app.trial.wording import plain, share
+
+# The kinds of value that a study shares with its overlays.
+PolicyName = Literal["rebandit", "blr", "fixed"]
+Send = Literal["randomised", "never", "always"]
+TimesOfDay = Annotated[list[Name], Field(min_length=1, max_length=24), Needed(min_length=1)]
+Weekdays = Annotated[list[Weekday], Field(min_length=1, max_length=7), Needed(min_length=1)]
+DailyCap = Annotated[int, Field(ge=0, le=24), WHOLE]
+Gap = Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE]
+Kinds = Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)]
+OutcomeRanges = Annotated[dict[Name, RewardRange], Field(max_length=50)]
+
+
+def _inherited(meaning: str = "as for a study", amendable: bool = True, **facts: Any) -> Any:
+    return key(None, meaning, since=3, amendable=amendable, **facts)
+
+
+class Overlay(Input):
+    send: Send | None = _inherited("an arm's `never` or `always` holds for all its components")
+    policy: PolicyName | None = _inherited()
+    fixed_probability: Probability | None = _inherited()
+    messages: Kinds | None = _inherited(amended_whole=True)
+    max_messages_per_day: DailyCap | None = _inherited("a component's own counts only its own")
+    min_points_between_messages: Gap | None = _inherited("the same")
+
+    def own_keys(self, *names: str) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def words(self) -> str:
+        policy = {"fixed": "a fixed probability", None: ""}.get(
+            self.policy, "a learned probability"
+        )
+        said = [
+            {"never": "never a message", "always": "always a message"}.get(self.send or "", policy),
+            self.fixed_probability is not None and f"a message at {share(self.fixed_probability)}",
+            self.messages and f"the kinds {plain(self.messages)}",
+            self.max_messages_per_day is not None
+            and f"at most {self.max_messages_per_day} messages a day",
+            self.min_points_between_messages
+            and f"{self.min_points_between_messages} points between messages",
+        ]
+        return "; ".join(str(part) for part in said if part) or "the study's settings"
+
+
+class Arm(Overlay):
+    share: Positive = key(1.0, "of the participants, relative to the other arms'", since=3)
+    teaches: bool | None = _inherited(
+        "whether the model learns from its people; by default, if its policy learns", False
+    )
+
+
+class Component(Overlay):
+    times_of_day: TimesOfDay = key(..., "its points in a day; by default the study's")
+    weekdays: Weekdays | None = _inherited(amendable=False)
+    reward: RewardRange | None = _inherited()
+    outcomes: OutcomeRanges | None = _inherited("beside the study's")
+
+    def words(self) -> str:
+        said = [
+            f"points at {plain(self.times_of_day)}",
+            self.weekdays and f"on {plain(self.weekdays)} only",
+            super().words(),
+            self.reward and f"a reward from {self.reward}",
+            self.outcomes and f"the further outcomes {plain(list(self.outcomes))}",
+        ]
+        return "; ".join(str(part) for part in said if part)

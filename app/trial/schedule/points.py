@@ -1,0 +1,172 @@
+"""The decision points that each participant has, and their numbers.
+
+A day has a slot for each component and time of day. Points are numbered through all slots of all
+days, scheduled or not. So a number never depends on a start date, and names one component.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from itertools import accumulate
+from typing import Literal, NamedTuple, get_args
+
+from app.trial.errors import Invalid
+
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+EVERY_DAY = frozenset(range(7))
+A_MONDAY = date(2027, 1, 4)
+# Usual names for times of day, in their order.
+USUAL_TIMES = (
+    "am", "morning", "noon", "midday", "lunch", "afternoon", "pm", "evening", "night", "bedtime",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Point:
+    day: int
+    time_of_day: str
+    index: int
+    component: str | None = None
+
+
+class Slot(NamedTuple):
+    time_of_day: str
+    component: str | None = None
+    weekdays: frozenset[int] = EVERY_DAY  # on which it is scheduled; 0 is Monday
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Where a method takes `start`, that is the participant's start date."""
+
+    days: int
+    slots: tuple[Slot, ...]  # by time of day, and then by the component's name
+    late_hours: float
+
+    @cached_property
+    def each_day(self) -> int:
+        return len(self.slots)
+
+    @cached_property
+    def last_index(self) -> int:
+        return self.days * self.each_day
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether every point is scheduled, and follows the one before."""
+        return all(slot[1:] == (None, EVERY_DAY) for slot in self.slots)
+
+    @cached_property
+    def times_of_day(self) -> list[str]:
+        return list(dict.fromkeys(slot.time_of_day for slot in self.slots if slot.weekdays))
+
+    @cached_property
+    def weekdays(self) -> frozenset[int]:
+        return frozenset().union(*(slot.weekdays for slot in self.slots))
+
+    @cached_property
+    def components(self) -> dict[str | None, "Schedule"]:
+        """Each with the same numbers, and only its own points scheduled."""
+        names = dict.fromkeys(slot.component for slot in self.slots if slot.weekdays)
+        return {name: self._only(name) if len(names) > 1 else self for name in names}
+
+    def only(self, component: str | None) -> "Schedule":
+        """With None, all of it."""
+        return self.components.get(component, self)
+
+    def check_component(self, name: str | None) -> None:
+        if name is not None and name not in self.components:
+            known = ", ".join(filter(None, self.components))
+            cause = f"must be one of {known}" if known else "the study has none"
+            raise Invalid("invalid_input", f"component: {cause}")
+
+    def point_at(self, day: int, time_of_day: str, component: str | None = None) -> Point:
+        """The component may be left out where the time of day belongs to only one."""
+        places = self._places.get((time_of_day, component), [])
+        if len(places) != 1:
+            raise self._why_no_point(time_of_day, component)
+        index = self.each_day * (day - 1) + places[0] + 1
+        return Point(day, time_of_day, index, self.slots[places[0]].component)
+
+    def point(self, index: int) -> Point:
+        days_before, place = divmod(index - 1, self.each_day)
+        time_of_day, component, _ = self.slots[place]
+        return Point(days_before + 1, time_of_day, index, component)
+
+    def component_of(self, index: int) -> str | None:
+        return self.slots[(index - 1) % self.each_day].component
+
+    def closing(self, component: str | None) -> Point:
+        """Its first point after the last day, whose report brings the last reward."""
+        return self.point_at(self.days + 1, self.only(component).times_of_day[0], component)
+
+    @cached_property
+    def week(self) -> list[bool]:
+        """Whether each point of a week is scheduled, from Monday on."""
+        return [day in slot.weekdays for day in range(7) for slot in self.slots]
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """How many of a week's first 0, 1, 2, … points are scheduled."""
+        return list(accumulate(self.week, initial=0))
+
+    def is_scheduled(self, index: int, start: date) -> bool:
+        return self.week[(start.weekday() * self.each_day + index - 1) % len(self.week)]
+
+    def count(self, index: int, start: date) -> int:
+        """How many points are scheduled up to this one, itself included."""
+        before = start.weekday() * self.each_day
+        weeks, rest = divmod(before + index, len(self.week))
+        return weeks * self.counts[-1] + self.counts[rest] - self.counts[before]
+
+    def scheduled(self, indices: range, start: date) -> Iterator[int]:
+        week, shift = self.week, start.weekday() * self.each_day - 1
+        return (at for at in indices if week[(shift + at) % len(week)])
+
+    def around(self, index: int, times: int, start: date) -> Iterator[int]:
+        """The scheduled points within so many times of day. Those that share one count once."""
+        for indices in (range(index - 1, 0, -1), range(index + 1, self.last_index + 1)):
+            passed = {self._moment(index)}
+            for at in self.scheduled(indices, start):
+                passed.add(self._moment(at))
+                if len(passed) > times + 1:
+                    break
+                yield at
+
+    def span(self, times: int) -> int:
+        """How far apart two points can be, with so many scheduled times of day from one on."""
+        if self.is_plain:
+            return times
+        fewest = min(len(own.times_of_day) for own in self.components.values())
+        days = -(-times // fewest)
+        rarest = min(len(own.weekdays) for own in self.components.values())
+        return self.each_day * (1 + (days if rarest == 7 else 7 * -(-days // rarest)))
+
+    def _moment(self, index: int) -> tuple[int, str]:
+        day, place = divmod(index - 1, self.each_day)
+        return day, self.slots[place].time_of_day
+
+    def _only(self, component: str | None) -> "Schedule":
+        own = (
+            s if s.component == component else s._replace(weekdays=frozenset()) for s in self.slots
+        )
+        return Schedule(self.days, tuple(own), self.late_hours)
+
+    @cached_property
+    def _places(self) -> dict[tuple[str, str | None], list[int]]:
+        places: dict[tuple[str, str | None], list[int]] = {}
+        for place, slot in enumerate(self.slots):
+            for component in {None, slot.component}:
+                places.setdefault((slot.time_of_day, component), []).append(place)
+        return places
+
+    def _why_no_point(self, time_of_day: str, component: str | None) -> Invalid:
+        self.check_component(component)
+        if time_of_day not in (times := self.only(component).times_of_day):
+            cause = f"time_of_day: must be one of {', '.join(times)}"
+        else:
+            sharing = (str(s.component) for s in self.slots if s.time_of_day == time_of_day)
+            cause = f"component: required, since {' and '.join(sharing)} both have {time_of_day}"
+        return Invalid("invalid_input", cause)

@@ -1,0 +1,57 @@
+"""A design with three arms and two components, and short ways to play it."""
+
+from contextlib import closing
+from datetime import timedelta
+from uuid import uuid4
+
+from app.trial.protocol.new import check_protocol
+from simulator.alone import alone
+from simulator.casting import cast
+from simulator.cli.population import load_population
+from simulator.client import ServiceClient
+from simulator.http_trial import HttpTrial
+from simulator.phones import Habits
+from simulator.worlds.modelled import Variation
+from tests.harness import ADMIN_KEY, START, Study, expect
+from tests.sensing import SENSING, sensed
+from tests.visitor import Visitor
+
+ARMS = {
+    "adaptive": {"share": 2},
+    "coin": {"policy": "fixed", "fixed_probability": 0.5},
+    "untreated": {"send": "never"},
+}
+COMPONENTS = {
+    "walk": {"times_of_day": ["morning", "evening"]},
+    "plan": {"times_of_day": ["evening"], "policy": "fixed", "fixed_probability": 0.5},
+}
+SITE = {"site": {"from": "attribute", "values": ["north", "south"], "default": "north"}}
+WITH_ARMS = SENSING | {"state": SENSING["state"] | SITE, "arms": ARMS, "stratify_by": ["site"]}
+WHOLE = WITH_ARMS | {"components": COMPONENTS}
+
+
+def on_day(study, day):
+    expect(study.set_clock(START + timedelta(days=day - 1, hours=13)), 200)
+
+
+def ask(study, day, time_of_day, component=None, reward=None, who="p1", route="decisions"):
+    body = {"day": day, "time_of_day": time_of_day, "component": component}
+    return study.post(f"/participants/{who}/{route}", body | {"report": sensed(reward)})
+
+
+def page(study, path="", key=ADMIN_KEY, **form):
+    visitor, path = Visitor(study.service.url, key), study.path.removeprefix("/v1") + path
+    with closing(visitor.http):
+        return (visitor.post(path, **form) if form else visitor.get(path)).raise_for_status().text
+
+
+def rehearse(service, keys, people, habits=None, seed=0):
+    """As `rebandit-sim run` does."""
+    study, protocol = Study(service, uuid4().hex), check_protocol(keys)
+    population = load_population(None, alone(protocol), Variation())
+    trial = cast(population, "minimal", people, protocol, seed)
+    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
+        player = HttpTrial(client, study.id, trial, habits or Habits())
+        player.create_study()
+        player.play(4, lambda: None)
+    return study

@@ -1,0 +1,186 @@
+"""Whole designs, played over HTTP, and then verified, shown and analysed."""
+
+import json
+import math
+from collections import defaultdict
+
+import pandas as pd
+import pytest
+import tomlkit
+
+from app.cli.shared.terminal import CommandError
+from simulator.phones import REALISTIC
+from tests.commands import rebandit, rebandit_sim
+from tests.designs import ARMS, COMPONENTS, WHOLE, page, rehearse
+from tests.harness import ADMIN_KEY, FORCE
+from tests.messy import assert_verifies
+from tests.service.test_blinding import all_that_is_read
+from tests.visitor import Visitor
+from tests.walking import EXAMPLES, example
+
+# As published: days to play; and by arm and component, a week's points and their probability.
+BARIFIT = [
+    f"{goal}_goal{rest}" for goal in ("variable", "percentile") for rest in ("", "_with_rest")
+]
+DESIGNS = {
+    "heartsteps-v1": (2, {("", "suggestion"): (35, 0.6), ("", "planning"): (7, 0.5)}),
+    "drink-less": (
+        4,
+        {
+            ("micro_randomised", ""): (7, 0.6),
+            ("standard", ""): (7, 1),
+            ("no_notification", ""): (7, 0),
+        },
+    ),
+    "barifit": (
+        2,
+        {
+            (arm, name): own
+            for arm in BARIFIT
+            for name, own in (("activity", (35, 0.3)), ("food_tracking", (7, 0.5)))
+        },
+    ),
+    "sara": (
+        2,
+        {
+            ("", "quotation"): (7, 0.5),
+            ("", "reminder"): (7, 1),
+            ("", "meme"): (7, 0.5),
+            ("", "life_insight"): (7, 0.5),
+        },
+    ),
+    "intern-health": (
+        7,
+        {
+            ("notifications", "week"): (1, 0.75),
+            ("notifications", "day"): (7, 0.5),
+            ("no_notifications", "week"): (1, 0),
+            ("no_notifications", "day"): (7, 0),
+        },
+    ),
+    "mars": (1, {("", ""): (42, 0.5)}),
+    "jool": (2, {("", ""): (7, 0.5)}),
+    "mybpmylife": (1, {("app", ""): (28, 0.25), ("control", ""): (28, 0)}),
+    "valentine": (
+        1,
+        {
+            ("messages", "walking"): (28, 0.25),
+            ("messages", "exercise"): (7, 0.5),
+            ("control", "walking"): (28, 0),
+            ("control", "exercise"): (7, 0),
+        },
+    ),
+}
+WEEKLY = WHOLE | {
+    "days": 9,
+    "preset": "recommended-2",
+    "max_messages_per_day": 2,
+    "state": WHOLE["state"]
+    | {"plans": {"from": "action", "component": "plan"}, "day": {"from": "day"}},
+    "advantage": {name: {"mean": 0.2, "sd": 1} for name in ("intercept", "plans", "day")},
+    "components": {
+        "walk": COMPONENTS["walk"] | {"weekdays": ["monday", "tuesday", "thursday", "friday"]},
+        "plan": COMPONENTS["plan"] | {"messages": {"short": 1, "long": 1}},
+    },
+}
+
+
+def test_every_example_has_its_design_here():
+    assert {path.stem for path in (EXAMPLES / "trials").iterdir()} == set(DESIGNS)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_published_design_runs_with_its_shares(service, name):
+    days, expected = DESIGNS[name]
+    study, parts = (
+        rehearse(service, example(f"trials/{name}.toml") | {"days": days}, 12),
+        defaultdict(list),
+    )
+
+    for row in study.export():
+        if row["status"] != "not_scheduled":
+            parts[row.get("arm", ""), row.get("component", "")].append(row)
+
+    assert parts.keys() == expected.keys()
+    for part, rows in parts.items():
+        (weekly, chance), people = expected[part], {row["participant_id"] for row in rows}
+        assert len(rows) == len(people) * weekly * days / 7
+        assert {(row["status"], float(row["probability"])) for row in rows} == {("decided", chance)}
+        assert all(row["reward"] for row in rows)
+        excess = sum(int(row["action"]) - chance for row in rows)
+        assert abs(excess) <= 3.3 * math.sqrt(len(rows) * chance * (1 - chance))
+    assert study.items("/incidents") == []
+    assert_verifies(study)
+
+
+@pytest.fixture(scope="module")
+def messy(service, tmp_path_factory):
+    study, folder = (
+        rehearse(service, WEEKLY, 20, REALISTIC.model_copy(update={"stagger_days": 3})),
+        tmp_path_factory.mktemp("design"),
+    )
+    (folder / "trial.csv").write_text(service.http.get(f"{study.path}/export.csv").text)
+    (folder / "protocol.toml").write_text(tomlkit.dumps(WEEKLY))
+    return study, folder
+
+
+def test_a_messy_design_verifies_is_shown_analysed_and_serves_as_a_pilot(messy, monkeypatch):
+    study, folder = messy
+    monkeypatch.chdir(folder)
+    assert_verifies(study)
+    assert study.get("/policies/latest")["rewards_used"] > 0
+
+    assert "People by arm" in page(study, "?arm=coin&component=plan&by=site")
+    assert "untreated</small>" not in page(study, "/participants?arm=coin")
+    assert ", walk<" not in page(study, "/participants/p001?component=plan")
+    assert "these arms: adaptive" in page(study, "/learning")
+    assert all(
+        name in page(study, "/report", closed="1", by="arm") for name in [*ARMS, *COMPONENTS]
+    )
+
+    with pytest.raises(CommandError, match="'plan', 'walk'; name one with --component"):
+        rebandit("analyze", "trial.csv")
+    for name in COMPONENTS:
+        found = json.loads(rebandit("analyze", "trial.csv", "--component", name, "--json").stdout)
+        shown = study.get(f"/results?component={name}")["marginal"]
+        assert found["effects"][0]["estimate"] == pytest.approx(shown["estimate"])
+    rows = pd.read_csv("trial.csv").query("component == 'walk' and step > 0")
+    rows["reward"] = rows.groupby("participant_id").reward.shift(-1)
+    rows.to_csv("shifted.csv")
+    lagged, shifted = (
+        json.loads(rebandit("analyze", *asked, "--component", "walk", "--json").stdout)["effects"]
+        for asked in (["trial.csv", "--lag", 1], ["shifted.csv"])
+    )
+    assert lagged[0] == pytest.approx(shifted[0])
+    assert (
+        "adjusted for stratum"
+        in rebandit("analyze", "trial.csv", "--arms", "--component", "walk").stdout
+    )
+
+    rebandit_sim("priors", "trial.csv", "--protocol", "protocol.toml", "--out", "next.toml")
+    rebandit_sim("build", "trial.csv", "--protocol", "next.toml", "--out", "models.json")
+    asked = "--protocol", "next.toml", "--user-models", "models.json", "--participants", 8
+    power = rebandit_sim("power", *asked, "--effect", 0.2, "--json")
+    assert json.loads(power.stdout)["enrolled"] == 11
+    rebandit_sim("experiment", *asked, "--trials", 1, "--jobs", 1, "--out", "rehearsal")
+    assert (folder / "rehearsal" / "report.html").exists()
+
+
+def test_changing_everyones_arm_changes_nothing_for_a_coordinator(start_service):
+    service = start_service()
+    study = rehearse(service, WHOLE | {"days": 2}, 4)
+    key = service.key("coordinator", study.id)
+    visitor, staff = Visitor(service.url, key), Visitor(service.url, ADMIN_KEY)
+    before, unblinded = all_that_is_read(study, key, visitor), staff.crawl()
+
+    study.sql(
+        FORCE
+        + "UPDATE participants SET arm = CASE arm WHEN 'coin' THEN 'untreated' ELSE 'coin' END;"
+        "UPDATE decisions SET action = 1 - action, probability = 1 - probability"
+    )
+
+    assert all_that_is_read(study, key, visitor) == before
+    assert not any(arm in "".join(before.values()) for arm in ARMS)
+    assert all(arm in "".join(unblinded.values()) for arm in ARMS)
+    for path in ("?arm=coin", "/participants?arm=coin", "?by=arm"):
+        assert visitor.get(f"/studies/{study.id}{path}").status_code in (403, 422)

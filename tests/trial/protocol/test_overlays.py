@@ -1,0 +1,87 @@
+from datetime import timedelta
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from app.trial.errors import Invalid
+from app.trial.protocol.amendments import amended
+from app.trial.protocol.new import check_protocol
+from app.trial.schedule.points import A_MONDAY, WEEKDAYS
+from tests.designs import ARMS, COMPONENTS, WHOLE
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (
+            {"components": COMPONENTS | {"more": {}}},
+            "components.more: it would learn, but only one",
+        ),
+        ({"components": {"walk": {"times_of_day": []}}}, "components.walk.times_of_day"),
+        ({"components": {"walk": {"weekdays": []}}}, "components.walk.weekdays"),
+        ({"components": {"walk": {"times_of_day": ["evening", "morning"]}}}, "order of the day"),
+        ({"weekdays": ["someday"]}, "weekdays.0"),
+        ({"stratify_by": ["steps"]}, "stratify_by: steps must be a category"),
+        ({"arms": {}}, "stratify_by: it needs `arms`"),
+        ({"arms": {"a": {}}}, "arms: give two or more"),
+        ({"arms": {"a": {"share": 0}, "b": {}}}, "arms.a.share"),
+        ({"arms": {"a": {"share": 0.123}, "b": {}}}, "a block of over 100"),
+        ({"arms": ARMS | {"pooled": {"policy": "blr"}}}, "need the same policy"),
+        ({"arms": {"a": {"teaches": False}, "b": {"send": "never"}}}, "none has teaches"),
+        ({"learning_component": "swim"}, "learning_component: must name"),
+        ({"state": WHOLE["state"] | {"x": {"from": "action", "component": "y"}}}, "state.x.comp"),
+    ],
+)
+def test_a_bad_design_is_refused_by_its_key(keys, cause):
+    with pytest.raises(Invalid, match=cause):
+        check_protocol(WHOLE | keys)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"arms": {"coin": {"share": 3}}},
+        {"arms": {"coin": {"teaches": True}}},
+        {"arms": {"new": {}}},
+        {"components": {"plan": {"weekdays": ["sunday"]}}},
+        {"components": {"plan": {"times_of_day": ["morning"]}}},
+        {"components": {"plan": {"policy": "rebandit"}}},
+        {"weekdays": ["monday"]},
+        {"stratify_by": []},
+    ],
+)
+def test_what_numbers_the_points_or_draws_the_arms_cannot_be_amended(changes):
+    with pytest.raises(Invalid, match=next(iter(changes))):
+        amended([check_protocol(WHOLE)], changes)
+
+
+def test_a_component_overlays_the_arm_but_cannot_make_it_send():
+    plan = COMPONENTS["plan"] | {"send": "always"}
+    protocol = check_protocol(WHOLE | {"components": COMPONENTS | {"plan": plan}})
+
+    chances = {
+        (arm, name): None if (own := protocol.part(arm, name)).learns else own.fixed_probability
+        for arm in ARMS
+        for name in COMPONENTS
+    }
+
+    assert list(chances.values()) == [None, 1, 0.5, 1, 0, 0]
+
+
+@given(st.sets(st.sampled_from(WEEKDAYS), min_size=1), st.integers(0, 6), st.integers(1, 60))
+def test_scheduled_points_are_counted_as_a_calendar_would(weekdays, shift, index):
+    plan = COMPONENTS["plan"] | {"weekdays": sorted(weekdays)}
+    schedule = check_protocol(WHOLE | {"components": COMPONENTS | {"plan": plan}}).schedule
+    start = A_MONDAY + timedelta(shift)
+
+    points = map(schedule.point, range(1, index + 1))
+    expected = [
+        point.index
+        for point in points
+        if point.component == "plan"
+        and WEEKDAYS[(start + timedelta(point.day - 1)).weekday()] in weekdays
+    ]
+
+    assert list(schedule.only("plan").scheduled(range(1, index + 1), start)) == expected
+    assert schedule.only("plan").count(index, start) == len(expected)
