@@ -15,12 +15,13 @@ from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, outside_transactions, parse_url
 from tests.harness import running_service
-from tests.head_starts import copy_new_clusters
+from tests.head_starts import copy_new_clusters, share_compiled_sql
 from tests.messy import play_messy_trial
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 copy_new_clusters()
+share_compiled_sql()
 
 
 def pytest_addoption(parser):

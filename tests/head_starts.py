@@ -1,7 +1,8 @@
-"""Two head starts, without which the tests spend a third of their time on starting programs.
+"""Three head starts, without which the tests spend a third of their time on starting programs.
 
-A command is forked from a process that has its libraries loaded, and a new PostgreSQL folder is
-a copy of one that `initdb` made. Both are real from then on. Their cold starts have own tests.
+A command is forked from a process that has its libraries loaded, a new PostgreSQL folder is a copy
+of one that `initdb` made, and a new engine has the SQL that others have compiled. All are real
+from then on. Their cold starts have own tests.
 """
 
 import multiprocessing
@@ -16,7 +17,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
-from app.postgres import embedded
+from sqlalchemy import create_engine
+
+from app.postgres import embedded, engines
 from app.postgres.embedded_account import run_program
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in children; idle ones spin, and slow the other tests
@@ -47,7 +50,24 @@ def copy_new_clusters(shelf=None):
     embedded.run_program = partial(_run_or_copy, shelf or Path(_shelf().name))
 
 
-def _become(program, arguments, env, outputs, shelf):
+class _Compiled(dict):
+    """SQLAlchemy's keys begin with the engine's own dialect, and ours are all alike."""
+
+    def get(self, key):
+        return super().get(key[1:])
+
+    def __setitem__(self, key, compiled):
+        super().__setitem__(key[1:], compiled)
+
+
+def share_compiled_sql():
+    engines.create_engine = partial(
+        create_engine, execution_options={"compiled_cache": _Compiled()}
+    )
+
+
+def _become(program, arguments, env, folder, outputs, shelf):
+    os.chdir(folder)
     for descriptor, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), descriptor)
     os.environ.clear()
@@ -64,7 +84,7 @@ class Forked:
     """A running command, with what the tests use of `subprocess.Popen`."""
 
     def __init__(self, command, env, stdout, stderr):
-        arguments = command[0].name, command[1:], env, (stdout.name, stderr.name)
+        arguments = command[0].name, command[1:], env, Path.cwd(), (stdout.name, stderr.name)
         self._process = _FORKS.Process(target=_become, args=(*arguments, Path(_shelf().name)))
         self._process.start()
         self.pid, self.kill = self._process.pid, self._process.kill

@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from app.cli.loading import loading_libraries
+from app.web.routing import routes_in
 
 with loading_libraries():
     for name in (
@@ -13,6 +14,13 @@ with loading_libraries():
         "scipy.optimize",
         "pandas",
         "formulaic",
+        "scipy.stats",
+        "joblib",
         "matplotlib.figure",
+        "matplotlib.backends.backend_svg",
+        "alembic.command",
+        "sqlalchemy.dialects.postgresql.psycopg2",
     ):
         import_module(name)
+    for package in ("app.api.routes", "app.console.pages"):
+        routes_in(import_module(package))

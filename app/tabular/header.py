@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 from unicodedata import normalize
@@ -17,6 +18,7 @@ _REDCAP_REPEATS = {
     for name in ("eventname", "repeatinstrument", "repeatinstance")
 }
 _WIDEST = 16_384  # a spreadsheet's width
+_LONGEST = 1_000  # characters of a heading
 
 
 class Column(NamedTuple):
@@ -131,6 +133,7 @@ def trimmed(cell: Cell) -> Cell:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # ="007"
 
 
+@lru_cache(4_096)
 def key(heading: str) -> str:
     return re.sub(r"[\W_]", "", normalize("NFKC", heading).casefold()) or heading
 
@@ -139,7 +142,7 @@ def _best_row(grid: Grid, required: Sequence[Column]) -> Header | BadTable:
     seen: list[Header] = []
     try:
         for number, row in enumerate(islice(grid.rows, _HEADER_WITHIN), start=1):
-            header = Header(grid, number, [str(trimmed(cell)) for cell in row[:_WIDEST]])
+            header = Header(grid, number, [str(trimmed(c))[:_LONGEST] for c in row[:_WIDEST]])
             if seen and seen[-1].row == number - 1:
                 seen[-1] = seen[-1]._replace(below=row)
             if header.is_survey or not header.lacking(required):

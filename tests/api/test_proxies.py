@@ -63,7 +63,11 @@ def test_the_api_its_docs_and_the_console_work(start_service, tmp_path, prefix, 
     with (
         nginx(tmp_path, service.url, prefix, *changes) as (url, tls),
         httpx.Client(
-            verify=tls, trust_env=False, follow_redirects=True, headers=bearer(ADMIN_KEY)
+            verify=tls,
+            timeout=60,
+            trust_env=False,
+            follow_redirects=True,
+            headers=bearer(ADMIN_KEY),
         ) as http,
     ):
         assert http.get(f"{url}/console").url == f"{url}/console/sign-in"

@@ -1,14 +1,13 @@
 import json
-import os
 import re
-import subprocess
+import shlex
 
 import pytest
 
 from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from tests.commands import rebandit_sim
-from tests.processes import BIN, environment
+from tests.processes import output, run
 from tests.walking import EXAMPLES
 
 
@@ -99,16 +98,16 @@ def test_a_question_with_no_answer_is_refused(power, options, cause):
         power(*options)
 
 
-def test_the_design_pages_commands_run_as_typed(tmp_path):
+def test_the_design_pages_commands_run_as_typed(tmp_path, monkeypatch):
     page = (EXAMPLES.parent / "docs" / "design.md").read_text()
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "")
     (tmp_path / "examples").symlink_to(EXAMPLES)
-    env = environment() | {"PATH": f"{BIN}:{os.environ['PATH']}"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv(
+        "LOKY_MAX_CPU_COUNT", "1"
+    )  # more workers would only load the libraries again
 
-    finished = subprocess.run(
-        ["bash", "-euc", script], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300
-    )
+    printed = "".join(output(run(*shlex.split(line))) for line in script.splitlines())
 
-    assert finished.returncode == 0, finished.stderr
     for step in ("Priors from a pilot", "gain over random", "type I error", "Effect of a message"):
-        assert step in finished.stdout
+        assert step in printed

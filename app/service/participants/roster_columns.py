@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from unicodedata import normalize
 
 from pydantic import Field
@@ -152,6 +152,7 @@ def _means_unless(ignored: set[str], field: str, heading: str) -> bool:
     return key(heading) not in ignored and _means(field, heading)
 
 
+@lru_cache(4_096)
 def _means(field: str, heading: str) -> bool:
     (ideas, extras), words = _MEANINGS[field], _words(without_remark(heading))
     allowed = "|".join([*ideas, extras, _FILLERS])
