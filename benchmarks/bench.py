@@ -25,6 +25,14 @@ from tests.harness import ADMIN_KEY, bearer
 from tests.processes import serving
 
 START = "2027-01-04T08:00:00Z"
+FACTORS = {
+    f"of_{size}": {
+        "shares": {f"l{level}": 1 for level in range(size)},
+        "learned": True,
+        "moderators": ["engaged", "evening"],
+    }
+    for size in (5, 4)
+}
 
 # Stored in order of time, as a real trial's are. Participants differ in their mean reward.
 _FILL = """
@@ -60,11 +68,17 @@ _CENTRED, _PLAIN = (
     ", ".join(f"{by}*{term}" for by in blocks for term in _TERMS)
     for blocks in (("1", "(a-p)", "p"), ("1", "a"))
 )
+_LEVELS = "".join(
+    f"a*((mod((draw * 1e6)::int, {size}) = {level})::int - {1 / size})*{term}, "
+    for size in (5, 4)
+    for level in range(size)
+    for term in "1ev"
+)
 # By preset, a decision's features and its carryover's.
 _FEATURES = {
     "paper": f"ARRAY[{_CENTRED}], NULL",
     "recommended": f"ARRAY[{_PLAIN}, q], NULL",
-    "recommended-2": f"ARRAY[{_PLAIN}, a*s, q], ARRAY[1, a, t / 28.0, q, s, a*s]",
+    "recommended-2": f"ARRAY[{_PLAIN}, {{levels}}a*s, q], ARRAY[1, a, t / 28.0, q, s, a*s]",
 }
 
 
@@ -77,9 +91,9 @@ class Bench:
             result = db.execute(text(statement), given)
             return result.all() if result.returns_rows else None
 
-    def study(self, study_id, participants=0, points=0, preset="paper"):
+    def study(self, study_id, participants=0, points=0, preset="paper", factors=False):
         """With so many synthetic participants, each with so many rewarded points."""
-        protocol = {"days": 31, "preset": preset}
+        protocol = {"days": 31, "preset": preset} | ({"factors": FACTORS} if factors else {})
         new = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
         study = create_study(self.runtime, Actor("benchmark"), parse(NewStudy, new))
         alike = {"study_id": study_id, "enrolled_at": study.starts_at, "log_position": 1}
@@ -96,7 +110,8 @@ class Bench:
         return study
 
     def add_points(self, study_id, indices):
-        features = _FEATURES[self.runtime.study(study_id).protocol.preset]
+        protocol = self.runtime.study(study_id).protocol
+        features = _FEATURES[protocol.preset].replace("{levels}", _LEVELS * bool(protocol.factors))
         for index in indices:
             fill = f"SELECT setseed({index / 100});" + _FILL.replace("{features}", features)
             self.sql(fill, study=study_id, start=START, t=index)

@@ -1,4 +1,4 @@
-"""The nightly job under each preset, for synthetic participants with 60 rewards each.
+"""The nightly job under each preset and with factors, for participants with 60 synthetic rewards.
 
 python -m benchmarks.presets [PARTICIPANTS ...]
 """
@@ -9,9 +9,9 @@ from benchmarks.bench import new_bench
 from benchmarks.scale import last_job_seconds, watch
 
 
-def nightly_seconds(participants, preset):
+def nightly_seconds(participants, preset, factors=False):
     with new_bench() as bench:
-        bench.study("large", participants, 58, preset)
+        bench.study("large", participants, 58, preset, factors)
         bench.settle()
         with bench.serving() as served:
             watch(served, "posterior")
@@ -24,7 +24,9 @@ def nightly_seconds(participants, preset):
 if __name__ == "__main__":
     for size in map(int, sys.argv[1:] or (1_000, 10_000, 100_000)):
         old, new = (nightly_seconds(size, preset) for preset in ("recommended", "recommended-2"))
+        factors = nightly_seconds(size, "recommended-2", factors=True)
         print(
-            f"{size:>8,} participants: {old:.2f} s, and {new:.2f} s: {new / old:.2f} times",
+            f"{size:>8,} participants: {old:.2f} s, and {new:.2f} s: {new / old:.2f} times; "
+            f"with factors, {factors:.2f} s",
             flush=True,
         )

@@ -11,7 +11,7 @@ from datetime import date, timedelta
 import numpy as np
 import psutil
 
-from benchmarks.bench import START, alternate, new_bench
+from benchmarks.bench import FACTORS, START, alternate, new_bench
 from benchmarks.load import decision_request, post_request, send_all
 from tests.harness import ADMIN_KEY, wait_for
 
@@ -50,6 +50,7 @@ def measure(report):
         )
 
         _against_plain(report, one, "three arms and two components", 1.15, _DESIGN)
+        _against_plain(report, one, "two learned factors", 1.25, {"factors": FACTORS})
         _long_history(report, one)
 
         with bench.serving(workers=2) as two:

@@ -33,7 +33,7 @@ def alone(protocol: Protocol, component: str | None = None, fewest: bool = False
     """
     protocol.schedule.check_component(component)
     if is_alone(protocol):
-        return protocol
+        return protocol.part()
     name = component or protocol.learning_component
     keys, schedule = protocol.part(None, name), protocol.schedule.only(name)
     own = protocol.components.get(name or "")
@@ -91,6 +91,7 @@ def _without_priors(keys: Protocol) -> Protocol:
         advantage=intercept(0.0, 0.0),
         noise_variance=noise,
         delayed_cost="fixed",
+        factors={},
         wear=None,
         preset="paper",
     )

@@ -60,8 +60,11 @@ class HttpTrial:
         pool = ThreadPoolExecutor(concurrency)
         try:
             list(pool.map(Phone.enrol, self._phones))
+            last = min(self._timetable)
             for now, due in self._timetable.items():
-                self._move_clock(now)
+                for days in range(1, (now - last).days):  # those without points have nights too
+                    self._move_clock(last + timedelta(days))
+                self._move_clock(last := now)
                 began = time.perf_counter()
                 phones, points = zip(*due, strict=True)
                 lived = pool.map(Phone.live_through, phones, points)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from app.bandit.model import Array, Statistics, summarise, summarise_stack
 from app.trial.assignment.assigning import Occasion, assign_all
-from app.trial.assignment.draw import draw_for
+from app.trial.assignment.levels import Drawn
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
@@ -25,6 +25,7 @@ class Course(NamedTuple):
     action_intercept: Array  # by slot: the population's posterior mean and variance
     available: NDArray[np.bool_]  # by participant and point
     rewarded: NDArray[np.bool_]  # whether the point's reward was reported
+    factors: list[list[dict[str, Drawn]]]  # by participant, of each message that has any
 
 
 def play_in_process(trial: Trial) -> Course:
@@ -57,6 +58,7 @@ class _Player:
             np.zeros((self.slots, 2)),
             np.zeros(shape, np.bool_),
             np.zeros(shape, np.bool_),
+            [[] for _ in trial.participants],
         )
 
     def decide(self, slot: int) -> None:
@@ -74,14 +76,16 @@ class _Player:
             point = self._points[step]
             situation = history.situation(point, turn.report, person.attributes)
             available = turn.available and not rules.cap_reached(history, point)
-            occasions.append(
-                Occasion(situation, available, draw_for(seed, person.id, step + 1), point.day)
-            )
+            occasions.append(Occasion.at(seed, person.id, point, situation, available))
         people, steps = np.array([turn[:2] for turn in turns]).T
         assigned = assign_all(rules, self._learner.belief(people), occasions)
         for (who, step, _), own in zip(turns, assigned, strict=True):
             self._histories[who].actions[step + 1] = own.action
-            if (reward := trial.participants[who].respond(own.action)) is not None:
+            levels = None
+            if own.factors:
+                course.factors[who].append(own.factors)
+                levels = {name: one["level"] for name, one in own.factors.items()}
+            if (reward := trial.participants[who].respond(own.action, levels)) is not None:
                 self._take_reward(who, step, reward)
         is_available = np.array([occasion.available for occasion in occasions])
         rows = (own.features + (own.carryover_features or []) for own in assigned)

@@ -145,7 +145,9 @@ class Phone:
         elif not self._happens(self._habits.missed):
             answer = self._back_online(lambda: self._decide(body, turn.available))
             self._decided.add(point.index)
-        reward = life.respond(answer.decision["action"] if answer else 0)
+        decision: dict[str, Any] = answer.decision if answer else {"action": 0}
+        levels = {name: own["level"] for name, own in decision.get("factors", {}).items()}
+        reward = life.respond(decision["action"], levels)
         if answer and reward is not None:
             self._send(f"decisions/{point.index}/reward", {"reward": reward})
         if self._retracts_at == previous and previous in self._decided:

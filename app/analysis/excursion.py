@@ -17,8 +17,11 @@ class Kinds(NamedTuple):
 
     names: list[str]
     sent: Array  # by row and kind: 0 or 1
-    shares: Array  # by kind, over the whole trial
+    shares: Array  # by kind, over the whole trial; for levels, by kind and row
     probabilities: Array  # by row: of the kind that was sent, given that one was
+    # Only for a factor's levels. Every row then has a message, and the first level is no kind.
+    first_level: str | None = None
+    weights: Array | None = None
 
 
 class Observations(NamedTuple):
@@ -34,6 +37,8 @@ class Observations(NamedTuple):
 
     def weights_for(self, probability: float) -> Array:
         """They make the trial look as if it had been randomised with this probability."""
+        if self.kinds and self.kinds.weights is not None:
+            return self.kinds.weights
         sent, own = self.actions == 1, self.probabilities
         weights = np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
         if self.kinds:
@@ -83,7 +88,9 @@ def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
     moderators = np.column_stack([ones, *data.moderators.values()])
     sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
     treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
-    centred = treated - np.hstack([numerator * share * moderators for share in shares])
+    centred = treated - np.hstack(
+        [numerator * np.reshape(share, (-1, 1)) * moderators for share in shares]
+    )
     design = np.column_stack([ones, *data.controls.values(), centred])
     return Rows(design, data.outcomes, data.weights_for(numerator), data.participants), treated
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.analysis.excursion import Kinds, Observations
+from app.analysis.levels import has_level, level_columns, levels_in
 from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, usable_rows
 from app.analysis.terms import Formula, Values, Variable
 from app.analysis.timing import timing_of
@@ -30,6 +31,7 @@ class Question(NamedTuple):
     lag: int = 0  # the outcome is that of so many decision points later
     by_message: bool = False
     yes_or_no: bool = False
+    factor: str | None = None  # whose levels are compared
 
 
 class Selection(NamedTuple):
@@ -48,7 +50,10 @@ def read_observations(
     formulas = [Formula(terms, file.header) for terms in (question.controls, question.moderators)]
     variables = [variable for formula in formulas for variable in formula.variables]
     required = [variable.heading for variable in variables] + [_MESSAGE] * question.by_message
-    long = file.read_long(required, ["policy", "excluded", "message_probability"])
+    needed, more = level_columns(question.factor) if question.factor else ([], [])
+    long = file.read_long(
+        [*required, *needed], ["policy", "excluded", "message_probability", *more]
+    )
     values = {variable: _values(long, variable) for variable in dict.fromkeys(variables)}
     if question.yes_or_no:
         is_binary = np.isin(long.outcomes, (0, 1)) | np.isnan(long.outcomes)
@@ -57,10 +62,15 @@ def read_observations(
 
     outcomes = _later(long, question.lag) if question.lag else long.outcomes
     chances = long.probabilities
+    unfit = {"probability 0 or 1": np.minimum(chances, 1.0 - chances) < SMALLEST_PROBABILITY}
+    if question.factor:
+        unfit = {"no message": long.actions != 1, f"no {question.factor}": ~has_level(long)}
+    elif (chances[long.available] == 1).any() and unfit["probability 0 or 1"].all():
+        raise BadTable("no row can be analysed: probability 0 or 1; try --factor or --arms")
     usable, left_out = usable_rows(
         {
             "not available": ~long.available,
-            "probability 0 or 1": np.minimum(chances, 1.0 - chances) < SMALLEST_PROBABILITY,
+            **unfit,
             f"no {long.table.called['--outcome']}": np.isnan(outcomes),
             **{f"no {v.heading}": own != own for v, own in values.items()},  # NaN, in either kind
         }
@@ -73,6 +83,7 @@ def read_observations(
         if not (np.abs(column) <= LARGEST).all():
             raise BadTable(f"the term {name!r} is too large; rescale its columns")
     kinds = _kinds(long, usable) if question.by_message else None
+    kinds = levels_in(long, usable) if question.factor else kinds
     randomised = long.people[usable], outcomes[usable], long.actions[usable], chances[usable]
     observations = Observations(*randomised, controls, moderators, kinds)
     warnings = long.warnings + _warnings(long, usable)

@@ -44,6 +44,10 @@ _KINDS = text(f"""
 SELECT message, count(*) FROM decisions
 WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} GROUP BY 1 ORDER BY 1
 """)
+_LEVELS = text(f"""
+SELECT key, value ->> 'level', count(*) FROM decisions, jsonb_each(factors)
+WHERE study_id = :study AND factors IS NOT NULL AND {_COUNTED} GROUP BY 1, 2 ORDER BY 1, 2
+""")
 _DELIVERIES = text(f"""
 SELECT status, count(*) FROM (
     SELECT DISTINCT ON (participant_id, index) status
@@ -135,6 +139,10 @@ def dose(db: Connection, study_id: str) -> Dose:
 
 def messages_by_kind(db: Connection, study_id: str) -> dict[str, int]:
     return {row[0]: row[1] for row in db.execute(_KINDS, {"study": study_id})}
+
+
+def messages_by_level(db: Connection, study_id: str) -> dict[tuple[str, str], int]:
+    return {(row[0], row[1]): row[2] for row in db.execute(_LEVELS, {"study": study_id})}
 
 
 def deliveries(db: Connection, study_id: str) -> dict[str, int]:

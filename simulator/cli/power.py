@@ -49,6 +49,9 @@ def power(
         bool,
         typer.Option("--arms", help="For a difference between arms, in sds of people's means."),
     ] = False,
+    factor: Annotated[
+        str | None, typer.Option(help="For a difference between two levels of this factor.")
+    ] = None,
     component: Annotated[str | None, typer.Option(help="Default: the one that learns.")] = None,
     days: options.Days = None,
     user_models: options.UserModels = None,
@@ -85,6 +88,7 @@ def power(
     from simulator.pilot.building import from_priors
     from simulator.power.arms import size_arms
     from simulator.power.closed_form import TERMS, Formula, effects_by_day
+    from simulator.power.levels import size_levels
     from simulator.power.simulation import Simulation
     from simulator.power.sizing import by_formula, by_simulation
     from simulator.worlds.modelled import varied
@@ -103,7 +107,7 @@ def power(
         raise CommandError("--simulate: an effect that changes must not average 0")
     whole = with_changes(options.load_protocol(protocol_file), days=days)
     if arms:
-        if simulate or out or user_models or component or availability or shape != "constant":
+        if any((simulate, out, user_models, component, factor, availability, shape != "constant")):
             raise CommandError(
                 "--arms: it takes only --effect, --participants, --power and --alpha"
             )
@@ -114,6 +118,16 @@ def power(
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
     share = 1.0 if availability is None else availability
     share = models.usable_share(availability) if models else share
+    if factor:
+        if simulate or out or shape != "constant":
+            raise CommandError("--factor: it takes neither --simulate, --out nor --shape")
+        asked = effect, share, control_terms, alpha, target, participants
+        figures, sentences = size_levels(protocol, factor, *asked)
+        _allow_for_the_design(whole, component, figures, sentences, factor)
+        _print(figures, sentences, as_json)
+        return
+    if protocol.send != "randomised":
+        raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
     formula = Formula(protocol, shape, effects, share, alpha, control_terms)
     answer = by_formula(formula, target, participants)
     if out:
@@ -136,10 +150,7 @@ def power(
         answer.sentences.append(
             f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
         )
-    if not is_alone(whole):
-        answer.sentences.append(description(whole, component))
-    if whole.arms:
-        _allow_for_other_arms(whole, component, answer.figures, answer.sentences)
+    _allow_for_the_design(whole, component, answer.figures, answer.sentences)
     if out:
         from simulator.power.report import write_report
 
@@ -153,13 +164,22 @@ def power(
         print(f"Wrote report.html in {out}.")
 
 
-def _allow_for_other_arms(
-    protocol: Protocol, component: str | None, figures: dict[str, Any], sentences: list[str]
+def _allow_for_the_design(
+    protocol: Protocol,
+    component: str | None,
+    figures: dict[str, Any],
+    sentences: list[str],
+    factor: str | None = None,
 ) -> None:
+    def counts(part: Protocol) -> bool:
+        return (
+            part.send != "never" and factor in part.factors if factor else part.send == "randomised"
+        )
+
+    if not is_alone(protocol):
+        sentences.append(description(protocol, component))
     shares = whole_shares(protocol)
-    randomised = sum(
-        n for arm, n in shares.items() if protocol.part(arm, component).send == "randomised"
-    )
+    randomised = sum(n for arm, n in shares.items() if counts(protocol.part(arm, component)))
     if 0 < randomised < sum(shares.values()):
         figures["enrolled"] = total = -(
             -figures["participants"] * sum(shares.values()) // randomised

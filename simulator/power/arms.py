@@ -4,20 +4,15 @@ from bisect import bisect_left
 from itertools import combinations
 from typing import Any
 
-from scipy.stats import f, ncf
-
 from app.trial.errors import Invalid
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlay_checks import whole_shares
-from simulator.power.closed_form import MAX_PARTICIPANTS
+from simulator.power.closed_form import MAX_PARTICIPANTS, power_of
 
 
 def pair_power(effect: float, first: float, second: float, alpha: float) -> float:
     """Of the two-sample t test, with so many people in the two arms."""
-    signal, freedom = effect**2 / (1 / first + 1 / second), first + second - 2
-    if signal < 1e-12:
-        return alpha
-    return float(ncf.sf(f.isf(alpha, 1, freedom), 1, freedom, min(signal, 1e8)))
+    return power_of(effect**2 / (1 / first + 1 / second), 1, first + second - 2, alpha)
 
 
 def size_arms(

@@ -16,6 +16,13 @@ TERMS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}
 MAX_PARTICIPANTS = 10_000_000
 
 
+def power_of(signal: float, terms: int, freedom: float, alpha: float) -> float:
+    """Of an F test with this non-centrality. For one term, that is the two-sided t test."""
+    if signal < 1e-12:
+        return alpha
+    return float(ncf.sf(f.isf(alpha, terms, freedom), terms, freedom, min(signal, 1e8)))
+
+
 def effects_by_day(shape: Shape, days: int, mean: float, initial: float, peak_day: int) -> Array:
     """They average `mean`. A line or parabola starts at `initial`."""
     if shape == "constant":
@@ -45,7 +52,7 @@ class Formula:
     def probabilities(self) -> tuple[float, float]:
         """The most and the least informative that the policy can keep to."""
         protocol = self.protocol
-        if not protocol.learns:
+        if not protocol.learns_sending:
             return protocol.fixed_probability, protocol.fixed_probability
         lower, upper = protocol.allocation.lower, protocol.allocation.upper
         return min(max(lower, 0.5), upper), max(lower, upper, key=lambda p: round(abs(p - 0.5), 9))
@@ -56,10 +63,7 @@ class Formula:
             chances[: warm_up.days] = warm_up.probability
         points = len(self.protocol.times_of_day) * self.availability
         signal = participants * points * float(chances * (1 - chances) @ self.effects**2)
-        terms, freedom = TERMS[self.shape], participants - self.fewest + 1
-        if signal < 1e-12:
-            return self.alpha
-        return float(ncf.sf(f.isf(self.alpha, terms, freedom), terms, freedom, min(signal, 1e8)))
+        return power_of(signal, TERMS[self.shape], participants - self.fewest + 1, self.alpha)
 
     def participants(self, power: float, probability: float) -> int | None:
         """The fewest that give this power; None if no number does."""

@@ -8,6 +8,8 @@ from typing import Protocol as Interface
 from app.trial.protocol.keys import Protocol
 from app.trial.states.design import Report, State
 
+Levels = Mapping[str, str]  # of a message, by factor
+
 
 class Turn(NamedTuple):
     """What the phone has to tell at a decision point."""
@@ -29,7 +31,7 @@ class Participant(Interface):
     def turn(self) -> Turn:
         """At the first point to which they have not yet responded."""
 
-    def respond(self, action: int) -> float | None:
+    def respond(self, action: int, levels: Levels | None = None) -> float | None:
         """Returns the reward if it is sent at once, and not with the next turn."""
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from app.trial.states.design import State, factors
 from app.trial.states.state_rules import Given
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
-from simulator.worlds.interface import Turn
+from simulator.worlds.interface import Levels, Turn
 from simulator.worlds.paper import miwaves_turn
 
 _HABIT_HALF_LIFE_DAYS = 7
@@ -61,6 +62,7 @@ class ModelledParticipant:
         self._residuals = _residuals(models, person, protocol.last_index, rng)
         self._habit, self._messages = 0.0, 0
         self._luck = rng.random(protocol.last_index).tolist()
+        self._tastes = _tastes(protocol, rng)
 
     def turn(self) -> Turn:
         step, presence = len(self.rewards), self._presence(len(self.rewards))
@@ -84,7 +86,7 @@ class ModelledParticipant:
             for name, own in self._asked.outcomes.items()
         }
 
-    def respond(self, action: int) -> None:
+    def respond(self, action: int, levels: Levels | None = None) -> None:
         step, own, response = len(self.rewards), self._models.protocol, self._response
         point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
         own_report = custom.Report(self._reported_state(), None)
@@ -93,9 +95,10 @@ class ModelledParticipant:
         given, dosage, *_ = self._history.situation(point, report, self._person.attributes)
         state = own.as_numbers(given)
         shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
+        taste = sum(self._tastes.get(own, 0.0) for own in levels.items()) if levels else 0.0
         moment = Moment(
             self._baseline(state) + response.dosage * dosage + self._residuals[step],
-            (shift + scale * self._advantage(state))
+            (shift + scale * (self._advantage(state) + taste))
             * (1 - response.slow_habituation * self._habit),
         )
         reward = self._as_outcome(moment.without + action * moment.effect, self._luck[step])
@@ -144,6 +147,18 @@ class ModelledParticipant:
                 limits.max if limits.min + luck * (limits.max - limits.min) < value else limits.min
             )
         return limits.clip(float(math.floor(value + luck))) if kind == "whole numbers" else value
+
+
+def _tastes(protocol: Protocol, rng: np.random.Generator) -> dict[tuple[str, str], float]:
+    """By factor and level, what it adds for this person: they differ as the priors say."""
+    tastes: dict[tuple[str, str], float] = {}
+    for name, factor in protocol.factors.items():
+        sd = math.sqrt(factor.random_effect_variance * protocol.noise_variance)
+        drawn = rng.spawn(1)[0].normal(0, sd, len(factor.shares))
+        tastes.update(
+            zip(product([name], factor.shares), (drawn - drawn.mean()).tolist(), strict=True)
+        )
+    return tastes
 
 
 def _as_allowed(values: State, rules: Mapping[str, Given]) -> State:

@@ -18,7 +18,7 @@ from app.trial.states.dosage import DOSAGES
 from simulator.testbed.cohort import BASELINE, DAYS, Cohort, Covariates, User, baseline_features
 from simulator.testbed.synthetic import stand_in_covariates
 from simulator.trial import FIRST_DAY
-from simulator.worlds.interface import Turn, participant_ids
+from simulator.worlds.interface import Levels, Turn, participant_ids
 
 _ACTION_INTERCEPT = len(BASELINE)
 _DOSAGE_ROW = {recent: row for row, recent in enumerate(DOSAGES)}
@@ -122,7 +122,7 @@ class Participant:
             return miwaves_turn(0, False)
         return miwaves_turn(self.rewards[-1], self._used_cannabis[len(self.rewards) - 1])
 
-    def respond(self, action: int) -> None:
+    def respond(self, action: int, levels: Levels | None = None) -> None:
         step = len(self.rewards)
         self.actions.append(action)
         if self._foretold:

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from app.trial.protocol.keys import Protocol
 from app.trial.states import custom
 from simulator.trial import FIRST_DAY
-from simulator.worlds.interface import Turn
+from simulator.worlds.interface import Levels, Turn
 
 
 class RomePopulation(BaseModel):
@@ -64,7 +64,7 @@ class Person:
         state = self.states[min(len(self.actions), len(self.states) - 1)]
         return Turn({"state": state}, custom.Report(state, None), None)
 
-    def respond(self, action: int) -> float:
+    def respond(self, action: int, levels: Levels | None = None) -> float:
         step = len(self.actions)
         self.actions.append(action)
         self.rewards.append(self.without_message[step] + action * self.effects[step])

@@ -5,7 +5,7 @@ from datetime import date
 
 from app.trial.states import custom
 from app.trial.states.design import State
-from simulator.worlds.interface import Turn
+from simulator.worlds.interface import Levels, Turn
 
 # It yields the state at a point with the outcome of the point before, and is sent the action.
 # A state of None says that the person is gone for good.
@@ -27,7 +27,7 @@ class Scripted:
             return _GONE
         return Turn({"state": self._state}, custom.Report(self._state, None), None)
 
-    def respond(self, action: int) -> float | None:
+    def respond(self, action: int, levels: Levels | None = None) -> float | None:
         outcome = None
         if self._state is not None:
             self._state, outcome = self._life.send(action)

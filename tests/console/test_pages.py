@@ -272,7 +272,7 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
             outcomes={"mood": {"min": 1, "max": 5}},
         )
         | keys_shown(**WHOLE, weekdays=["monday"])
-        | keys_shown(send="always")
+        | keys_shown(send="always", factors={"tone": {"shares": {"warm": 1}}})
     )
 
     assert paper - learned == {

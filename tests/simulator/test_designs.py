@@ -58,6 +58,13 @@ DESIGNS = {
             ("no_notifications", "day"): (7, 0),
         },
     ),
+    "diamante": (2, {("adaptive", ""): (7, 1), ("random", ""): (7, 1), ("control", ""): (7, 0)}),
+    "reinforce": (2, {("texts", ""): (7, 1), ("control", ""): (7, 0)}),
+    "pearl": (
+        2,
+        {(arm, ""): (7, arm != "control") for arm in ("control", "random", "fixed", "learned")},
+    ),
+    "ai-cbt-cp": (14, {("learned", ""): (1, 1), ("standard", ""): (1, 1)}),
     "mars": (1, {("", ""): (42, 0.5)}),
     "jool": (2, {("", ""): (7, 0.5)}),
     "mybpmylife": (1, {("app", ""): (28, 0.25), ("control", ""): (28, 0)}),
@@ -71,10 +78,20 @@ DESIGNS = {
         },
     ),
 }
+# By arm, each factor's number of levels. The arms that learn are marked.
+FACTORS = {
+    "diamante": {"adaptive*": [5, 4, 4], "random": [5, 4, 4]},
+    "reinforce": {"texts*": [3, 2, 2, 2, 2]},
+    "pearl": {"learned*": [6, 2], "random": [6, 2]},
+    "ai-cbt-cp": {"learned*": [3], "standard": [1]},
+}
 WEEKLY = WHOLE | {
     "days": 9,
     "preset": "recommended-2",
     "max_messages_per_day": 2,
+    "factors": {
+        "tone": {"shares": {"warm": 1, "plain": 2}, "learned": True, "moderators": ["site"]}
+    },
     "state": WHOLE["state"]
     | {"plans": {"from": "action", "component": "plan"}, "day": {"from": "day"}},
     "advantage": {name: {"mean": 0.2, "sd": 1} for name in ("intercept", "plans", "day")},
@@ -109,6 +126,16 @@ def test_a_published_design_runs_with_its_shares(service, name):
         assert all(row["reward"] for row in rows)
         excess = sum(int(row["action"]) - chance for row in rows)
         assert abs(excess) <= 3.3 * math.sqrt(len(rows) * chance * (1 - chance))
+    drawn = {}
+    for arm, factors in study.sql(
+        "SELECT arm, factors FROM audit.decision_trace "
+        "WHERE study_id = :study AND factors IS NOT NULL"
+    ):
+        learns = any(own["deviations"] for own in factors.values())
+        drawn[arm + "*" * learns] = sorted(
+            (len(own["probabilities"]) for own in factors.values()), reverse=True
+        )
+    assert drawn == FACTORS.get(name, {})
     assert study.items("/incidents") == []
     assert_verifies(study)
 

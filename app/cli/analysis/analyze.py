@@ -39,6 +39,9 @@ def analyze(
     by_message: Annotated[
         bool, typer.Option("--by-message", help="Compare the kinds in the column `message`.")
     ] = False,
+    factor: Annotated[
+        str | None, typer.Option(help="Compare each level of this factor with its first.")
+    ] = None,
     arms: Annotated[
         bool, typer.Option("--arms", help="Compare the arms instead, with the person as the unit.")
     ] = False,
@@ -66,18 +69,21 @@ def analyze(
         files.check_picture(plot)
     roles = Roles(*columns)
     if arms:
-        if controls or moderators or relative_risk or lag or by_message or numerator or plot:
+        if any((controls, moderators, relative_risk, lag, by_message, factor, numerator, plot)):
             raise CommandError("--arms: it takes only --outcome, --component, --strata and --id")
         with files.reading(table) as content:
             print_comparison(compare_arms(content, roles, _names(strata), Stated(*form)), as_json)
         return
     if strata:
         raise CommandError("--strata: it needs --arms")
-    question = Question(roles, _names(controls), _names(moderators), lag, by_message, relative_risk)
+    if factor and (by_message or numerator):
+        raise CommandError("--factor: it takes neither --by-message nor --numerator")
+    terms = _names(controls), _names(moderators)
+    question = Question(roles, *terms, lag, by_message, relative_risk, factor)
     with files.reading(table) as content:
         selection = read_observations(content, question, Stated(*form))
         data = selection.observations
-        numerator = numerator or float(data.probabilities.mean())
+        numerator = 1.0 if factor else numerator or float(data.probabilities.mean())
         result = excursion_effect(data, numerator, relative_risk)
         value = value_under(data, target_probability)
     scale = "log relative risk" if relative_risk else "difference"
@@ -102,6 +108,9 @@ def analyze(
         "degrees_of_freedom": result.of_effects.degrees_of_freedom,
         "warnings": selection.warnings,
     }
+    if factor and data.kinds:
+        del report["off_policy"], report["numerator"]
+        report |= {"factor": factor, "versus": data.kinds.first_level}
     if as_json:
         print(json.dumps(report, indent=2))
     else:
@@ -123,7 +132,7 @@ def _print(report: dict[str, Any]) -> None:
     used = long_table.rows_used(
         report["rows_used"], report["participants"], report["rows_left_out"]
     )
-    print(f"{used} Numerator: {report['numerator']:.4g}.")
+    print(used if "factor" in report else f"{used} Numerator: {report['numerator']:.4g}.")
     outcome = report["columns"]["outcome"] + (f" at lag {report['lag']}" if report["lag"] else "")
     as_what = "" if report["scale"] == "difference" else f", as a {report['scale']}"
     titles = {
@@ -131,16 +140,21 @@ def _print(report: dict[str, Any]) -> None:
         "differences": "Differences between the kinds",
         "controls": "Controls",
     }
+    if "factor" in report:
+        titles["effects"] = (
+            f"Effect on {outcome} of each level, against {report['versus']}{as_what}"
+        )
+        titles["differences"] = "Differences between the other levels"
     for key, title in titles.items():
         if rows := list(map(_row, report[key])):
             print(f"\n{title}")
             print_table(list(rows[0]), [list(row.values()) for row in rows])
-    value = report["off_policy"]
-    print(
-        f"\nMean {outcome} per decision at a fixed probability of {value['probability']:g}: "
-        f"{value['estimate']:.4g} ({value['ci_low']:.4g} to {value['ci_high']:.4g}). "
-        "This leaves out delayed effects."
-    )
+    if value := report.get("off_policy"):
+        print(
+            f"\nMean {outcome} per decision at a fixed probability of {value['probability']:g}: "
+            f"{value['estimate']:.4g} ({value['ci_low']:.4g} to {value['ci_high']:.4g}). "
+            "This leaves out delayed effects."
+        )
     for warning in report["warnings"]:
         print(f"\nNote: {warning}")
 

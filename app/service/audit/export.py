@@ -1,7 +1,7 @@
 """A study in long form: a row for each participant and decision point."""
 
 import json
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
 from itertools import compress
 from typing import Any
@@ -17,6 +17,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import IdRange, id_ranges
 from app.tabular.writer import csv_line
 from app.trial.assignment.arms import stratum_values
+from app.trial.assignment.levels import Drawn
 from app.trial.protocol.keys import Protocol
 from app.trial.states.state_rules import Category
 
@@ -68,6 +69,12 @@ _DESIGN_COLUMNS = {
     "stratum": "The attributes, as given at enrolment, within which arms were balanced.",
     "component": "The intervention that the point belongs to.",
     "step": "Counts the component's scheduled points, from 1. Empty at any other.",
+}
+# By what follows `factor_NAME`.
+_FACTOR_COLUMNS = {
+    "": "The factor's level, where a message was assigned.",
+    "_probability": "Of that level, given that a message was assigned.",
+    "_position": "That level's place in the protocol, from 1.",
 }
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
@@ -135,6 +142,9 @@ def column_meanings(study: Study) -> dict[str, str]:
         add(f"outcome_{name}", "rebandit_", meaning)
     for name in _design_columns(study.protocol):
         add(name, "rebandit_", _DESIGN_COLUMNS[name])
+    for name in study.protocol.factor_names:
+        for ending, meaning in _FACTOR_COLUMNS.items():
+            add(f"factor_{name}{ending}", "rebandit_", meaning)
     return meanings
 
 
@@ -168,9 +178,11 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
             if (who := point["participant_id"]) in people:
                 (number, one), version = people[who], point["protocol_version"]
                 then = runtime.study_in(db, study.id, version or study.protocol_version).protocol
+                keys = then.part(one.arm, point["component"])
                 row = dict(point) | {
                     "participant_number": number,
-                    "policy": then.part(one.arm, point["component"]).policy,
+                    "policy": keys.learner,
+                    "factors": _levels(keys, point["factors"] or {}),
                     "arm": one.arm,
                     "stratum": strata.get(who),
                     **{name: point[name] or 0 for name in ("available", "probability", "action")},
@@ -201,6 +213,19 @@ def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[obj
     yield from (closing.get(name) for name in _sent_states(protocol))
     yield from ((row["outcomes"] or {}).get(name) for name in protocol.all_outcomes)
     yield from (row[name] for name in _design_columns(protocol))
+    for name in protocol.factor_names:
+        yield from row["factors"].get(name, [None] * len(_FACTOR_COLUMNS))
+
+
+def _levels(keys: Protocol, drawn: Mapping[str, Drawn]) -> dict[str, tuple[str, float, int]]:
+    return {
+        name: (
+            own["level"],
+            own["probability"],
+            1 + list(keys.factors[name].shares).index(own["level"]),
+        )
+        for name, own in drawn.items()
+    }
 
 
 def _cell(value: object) -> object:

@@ -1,9 +1,10 @@
 """What phones are answered, and what auditors see of a decision."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from app.service.answers import Answer
 from app.store.decisions.records import DeliveryStatus
@@ -24,11 +25,28 @@ class Report(Point):
     received_at: datetime
 
 
+class Level(Answer):
+    level: str
+    probability: float = Field(description="Given that a message is sent.")
+
+
+class LevelRecord(Level):
+    draw: float = Field(description="It picks among the probabilities, in the protocol's order.")
+    probabilities: dict[str, float] = Field(description="Of each level that could be drawn.")
+    deviations: dict[str, float] | None = Field(description="The posterior means that gave them.")
+
+
+_OR_EMPTY = BeforeValidator(lambda stored: stored or {})
+
+
 class Decision(Point):
     action: int = Field(description="1: send a message. 0: do not.")
     probability: float
     message: str | None = Field(description="The kind to send, where the protocol has kinds.")
     message_probability: float | None = Field(description="Of that kind, given a message.")
+    factors: Annotated[Mapping[str, Level], _OR_EMPTY] = Field(
+        description="What the message is to be like. Empty without a message."
+    )
     seed: int
     policy_version: int | None = Field(description="Null if the policy could not be read.")
     state: dict[str, int | float | str] = Field(
@@ -82,6 +100,7 @@ class Delivery(Answer):
 
 class DecisionRecord(Decision):
     report: dict[str, Any] = Field(description="As received.")
+    factors: Annotated[Mapping[str, LevelRecord], _OR_EMPTY]
     arm: str | None
     requested_available: bool
     sequence: int = Field(description="Counts the participant's records together.")

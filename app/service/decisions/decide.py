@@ -18,7 +18,6 @@ from app.store.learning import beliefs
 from app.store.monitoring import incidents
 from app.trial.assignment.assigning import Occasion, assign
 from app.trial.assignment.availability import why_unavailable
-from app.trial.assignment.draw import draw_for, message_for
 from app.trial.errors import Conflict
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import check_complete
@@ -46,7 +45,7 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         belief = _read_belief(db, participant)
         decision = _randomise(participant, sent, new.available, reason, belief)
         if decision.fallback:
-            _record_fallback(db, study, decision.policy_version)
+            _record_fallback(db, study, decision)
         reports.store(db, participant, taken, decision)
     return Stored(reports.answer_of(decision, report), created=True)
 
@@ -111,14 +110,11 @@ def _randomise(
     situation = history.situation(point, sent.report, standing.attributes or {})
     if available and rules.needs_state:
         check_complete(rules.protocol, situation.state)
-    draw = draw_for(study.seed, who, point.index)
-    assigned = assign(rules, belief, Occasion(situation, available, draw, point.day))
-    message = message_for(study.seed, who, point.index, assigned.action, rules.factors)
+    occasion = Occasion.at(study.seed, who, point, situation, available)
     return StoredDecision(
         **participant.key._asdict(),
         **vars(point),
-        **assigned._asdict(),
-        **message._asdict(),
+        **assign(rules, belief, occasion)._asdict(),
         sequence=next(participant.sequence),
         requested_available=requested,
         available=available,
@@ -128,8 +124,8 @@ def _randomise(
         slow_dosage=situation.slow_dosage,
         send_rate=situation.send_rate,
         policy_version=belief.version,
-        seed=draw.seed,
-        draw=draw.uniform,
+        seed=occasion.draw.seed,
+        draw=occasion.draw.uniform,
         software_version=__version__,
         decided_at=participant.now,
         recorded_at=standing.real_now,
@@ -138,11 +134,13 @@ def _randomise(
     )
 
 
-def _record_fallback(db: Connection, study: Study, version: int | None) -> None:
+def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> None:
+    version = decision.policy_version
     cause = (
         "the policy could not be read"
         if version is None
         else f"policy version {version} gave no finite probability"
     )
-    detail = f"{cause}; decisions used the probability {study.protocol.fallback_probability}"
+    detail = f"{cause}; decisions used the probability {decision.probability}"
+    detail += ", and the factors' shares" * bool(study.model.levels.blocks)
     incidents.record(db, study.id, "fallback", detail)

@@ -1,7 +1,7 @@
 """What a study's policy has learned, in terms of messages rather than weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from app.service.runtime import Runtime, Study
 from app.store.learning import policies, posteriors
 from app.store.learning.policies import Policy
 from app.trial.learning.beliefs import later_costs
-from app.trial.learning.reward_model import Estimate
+from app.trial.learning.reward_model import Estimate, RewardModel
 from app.trial.participants.history import Situation
 from app.trial.protocol.keys import Protocol
 from app.trial.states.design import State, factors
@@ -40,6 +40,14 @@ class Wearing(NamedTuple):
     chance: float  # that there is any
 
 
+class LevelEffect(NamedTuple):
+    """Against the average level."""
+
+    level: str
+    effects: list[Estimate]  # where the moderators are 0; then what each adds, per unit
+    spread: float  # between participants
+
+
 class Insight(NamedTuple):
     latest: Policy
     effects: list[StateEffect]
@@ -47,6 +55,7 @@ class Insight(NamedTuple):
     message_cost: Estimate | None
     wearing: Wearing | None
     fits: list[Fitted]
+    levels: dict[str, list[LevelEffect]]  # by learned factor
 
 
 def insight(runtime: Runtime, study: Study) -> Insight:
@@ -71,7 +80,21 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         for policy in fitted
     ]
     cost = model.message_cost(latest.population, latest.carryover)
-    return Insight(latest, effects, own, cost, _wearing(latest), fits)
+    levels = {name: list(_level_effects(model, latest, name)) for name in model.levels.blocks}
+    return Insight(latest, effects, own, cost, _wearing(latest), fits, levels)
+
+
+def _level_effects(model: RewardModel, policy: Policy, name: str) -> Iterator[LevelEffect]:
+    blocks, places = model.levels.blocks, model.advantage_weights[model.level_weights]
+    nothing = {other: [0.0] * len(block.columns) for other, block in blocks.items()}
+    for level in blocks[name].levels:
+        directions = np.zeros((len(nothing[name]), model.size))
+        directions[:, places] = [
+            model.levels.features(nothing | {name: column}, {name: {level: 1.0}})
+            for column in np.eye(len(directions)).tolist()
+        ]
+        effects = [_effect(policy, f, 0.0, 0.0) for f in directions]
+        yield LevelEffect(level, effects, _spread(policy, directions[0]))
 
 
 def _later(policy: Policy, exposure: Array) -> tuple[float, float]:

@@ -167,7 +167,7 @@ def _out_of_bounds(check: Check) -> Problems:
         bounds = {
             "lower": lower,
             "upper": upper,
-            "fallback": protocol.fallback_probability,
+            "fallback": rules.fallback_probability,
             "warm_up": protocol.warm_up.probability if protocol.warm_up else -1,
         }
         window = check.last(_RATE_WINDOW_HOURS) | {"arm": arm, "component": component}

@@ -35,6 +35,7 @@ class StudyEvent(NamedTuple):
 class ClosedPart(NamedTuple):
     dose: Dose
     by_kind: dict[str, int]
+    by_level: dict[tuple[str, str], int]  # with its factor first
     deliveries: dict[str, int]
     amendments: list[Entry]
     effects: dict[str | None, Effects | str]  # by component; a text says why there are none
@@ -102,6 +103,7 @@ def _closed_part(db: Connection, study: Study, moment: Moment, changes: list[Ent
     return ClosedPart(
         results.dose(db, study.id),
         results.messages_by_kind(db, study.id),
+        results.messages_by_level(db, study.id),
         results.deliveries(db, study.id),
         [change for change in changes if change.action == "amend_protocol"],
         {name: _effects(db, study, name) for name in study.protocol.schedule.components},

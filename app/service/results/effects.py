@@ -79,6 +79,12 @@ def effects_in(
     db: Connection, study: Study, moderator: str | None, component: str | None
 ) -> Effects:
     numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component)
+    if numerator is None and study.protocol.part(None, component).send == "always":
+        raise Conflict(
+            "not_estimable",
+            "a message is always sent here, so there is no effect of sending one; to compare "
+            "messages, use `rebandit analyze --factor` on an export",
+        )
     if numerator is None:
         raise Conflict("not_estimable", "no randomised point has a reward yet")
     everyone, moderated = _Reader(db, study, None, component), None

@@ -64,6 +64,10 @@ _OWN_RECORDS = (
         "log_position, seal",
         f"outcomes WHERE {_THEIRS} AND {_EARLIER} ORDER BY index, name, revision",
     ),
+    (
+        "index, factors",
+        f"decisions WHERE {_THEIRS} AND {_EARLIER} AND factors IS NOT NULL ORDER BY index",
+    ),
 )
 _POSTERIORS = (
     "policy_version, rewards_used, mean, advantage_covariance",

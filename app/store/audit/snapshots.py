@@ -40,7 +40,7 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.advantage_mean, t.advantage_variance, t.fallback, t.delivery, t.protocol_version,
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
-       t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, p.component,
+       t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
        CASE WHEN p.index > :near_the_end THEN (
            SELECT report -> 'state' FROM audit.reports
            WHERE (study_id, participant_id) = (:study, p.participant_id) AND index > :last_index

@@ -12,6 +12,7 @@ from app.postgres.binary import as_text
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, outcomes, participants
+from app.trial.assignment.levels import Drawn
 from app.trial.participants.history import Spread
 from app.trial.records import seals
 from app.trial.states.design import State
@@ -100,6 +101,7 @@ class StoredDecision(PointRecord):
     message: str | None
     message_probability: float | None
     message_draw: float | None
+    factors: dict[str, Drawn] | None
     features: list[float]
     software_version: str
     decided_at: datetime

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, case, func, select, text
 from app.postgres.records import all_as
 from app.store.monitoring.incidents import Incident
 from app.store.tables import incidents
+from app.trial.assignment.levels import Drawn
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class TimelinePoint:
     action: int | None = None
     fallback: bool | None = None
     delivery: str | None = None
+    message: str | None = None
+    factors: dict[str, Drawn] | None = None
 
 
 class VitalSigns(NamedTuple):
@@ -43,7 +46,7 @@ class VitalSigns(NamedTuple):
 
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
-       t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component
+       t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component, t.message, t.factors
 FROM audit.points p
 LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (

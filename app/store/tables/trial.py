@@ -159,6 +159,7 @@ decisions = c.table(
     optional("wear_effect", sa.Double, "The part of delayed_effect from weaker later messages."),
     optional("carryover_features", c.VECTOR, "In the order of the terms in policies.carryover."),
     optional("component", sa.Text),
+    optional("factors", c.JSON, "For each, the level sent, its draw and all probabilities."),
     c.participant_key("index"),
     c.of_point("reports"),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),

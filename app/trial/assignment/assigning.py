@@ -1,14 +1,20 @@
-"""From a situation and the rules to a probability and an action."""
+"""From a situation and the rules to a probability, an action and the message's levels."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from app.trial.assignment.draw import Draw
+import numpy as np
+
+from app.trial.assignment.draw import Draw, draw_for, uniform_for
+from app.trial.assignment.levels import KINDS, Drawn, Odds, as_learned, by_shares, label_of
 from app.trial.assignment.policies import Chance
 from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import Terms
 from app.trial.participants.history import Situation
+from app.trial.schedule.points import Point
 
 
 class Occasion(NamedTuple):
@@ -18,6 +24,14 @@ class Occasion(NamedTuple):
     available: bool
     draw: Draw
     day: int = 1
+    further_draw: Callable[[str], float] = lambda _label: 0.0
+
+    @classmethod
+    def at(
+        cls, seed: str, who: str, point: Point, situation: Situation, available: bool
+    ) -> "Occasion":
+        further = partial(uniform_for, seed, who, point.index)
+        return cls(situation, available, draw_for(seed, who, point.index), point.day, further)
 
 
 class Assignment(NamedTuple):
@@ -28,6 +42,10 @@ class Assignment(NamedTuple):
     warm_up: bool
     features: list[float]
     carryover_features: list[float] | None
+    factors: dict[str, Drawn] | None
+    message: str | None
+    message_probability: float | None  # given that a message is sent
+    message_draw: float | None
     probability: float
     advantage_mean: float | None
     advantage_variance: float | None
@@ -42,16 +60,40 @@ def assign(rules: Rules, belief: Belief, occasion: Occasion) -> Assignment:
 def assign_all(rules: Rules, belief: Belief, occasions: Sequence[Occasion]) -> list[Assignment]:
     """`belief.advantage` is one that all occasions share, or a stack with one for each."""
     terms = [rules.model.terms_of(occasion.situation) for occasion in occasions]
+    odds = _odds(rules, belief, terms)
     chances: Sequence[Chance | None] = [None] * len(occasions)
     if any(occasion.available for occasion in occasions):
+        if rules.model.levels.blocks and rules.protocol.learns_sending:
+            mixes = [{name: one.probabilities for name, one in (own or {}).items()} for own in odds]
+            terms = list(map(rules.model.with_levels, terms, mixes))
         chances = rules.policy.chances(rules.protocol, belief, terms)
-    return [_assignment(rules, belief, *own) for own in zip(occasions, terms, chances, strict=True)]
+    each = zip(occasions, terms, chances, odds, strict=True)
+    return [_assignment(rules, belief, *own) for own in each]
+
+
+def _odds(rules: Rules, belief: Belief, terms: Sequence[Terms]) -> Sequence[dict[str, Odds] | None]:
+    """None where they should have been learned, and could not be."""
+    if not any(factor.learned for factor in rules.factors.values()):
+        return [by_shares(rules.factors)] * len(terms)
+    noise = belief.noise_variance
+    if belief.advantage is None or noise is None or not 0 < noise < math.inf:
+        return [None] * len(terms)
+    means = np.atleast_2d(belief.advantage.mean)[:, rules.model.level_weights].tolist()
+    return [
+        as_learned(rules.factors, rules.model, own, means[at % len(means)], math.sqrt(noise))
+        for at, own in enumerate(terms)
+    ]
 
 
 def _assignment(
-    rules: Rules, belief: Belief, occasion: Occasion, terms: Terms, chance: Chance | None
+    rules: Rules,
+    belief: Belief,
+    occasion: Occasion,
+    terms: Terms,
+    chance: Chance | None,
+    odds: Mapping[str, Odds] | None,
 ) -> Assignment:
-    protocol, (situation, available, draw, day) = rules.protocol, occasion
+    protocol, (situation, available, draw, day, further_draw) = rules.protocol, occasion
     fallback = warm_up = False
     if not available:
         chance = Chance(0.0)
@@ -59,8 +101,23 @@ def _assignment(
         day <= first.days or (protocol.learns and belief.rests_on_fewer_than(first.participants))
     ):
         chance, warm_up = Chance(first.probability), True
-    elif chance is None:
-        chance, fallback = Chance(protocol.fallback_probability), True
-    action = int(draw.uniform < chance.probability)
-    features, later = rules.features(terms, situation, action, chance.probability)
-    return Assignment(action, fallback, warm_up, features, later, *chance)
+    elif chance is None or odds is None:
+        chance, fallback = Chance(rules.fallback_probability), True
+    action, drawn = int(draw.uniform < chance.probability), {}
+    if action and rules.factors:
+        odds = by_shares(rules.factors) if odds is None or warm_up or fallback else odds
+        drawn = {name: own.drawn(further_draw(label_of(name))) for name, own in odds.items()}
+    kind = drawn.pop(KINDS, None)
+    features, carried = rules.features(terms, situation, action, chance.probability, drawn)
+    return Assignment(
+        action,
+        fallback,
+        warm_up,
+        features,
+        carried,
+        drawn or None,
+        kind["level"] if kind else None,
+        kind["probability"] if kind else None,
+        kind["draw"] if kind else None,
+        *chance,
+    )

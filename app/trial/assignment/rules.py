@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from itertools import product
 
 from app.trial.assignment.caps import CAPS
+from app.trial.assignment.levels import KINDS, Drawn
 from app.trial.assignment.policies import POLICIES, Policy
 from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.participants.history import History, Situation
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.keys import Protocol
 from app.trial.schedule.points import Point, Schedule
 from app.trial.states.dosage import DOSAGE_POINTS
@@ -21,10 +23,16 @@ class Rules:
     policy: Policy
     schedule: Schedule  # of all components
     caps: Sequence[tuple[str, int, Schedule]]  # each key that is set, and the points that it counts
-    factors: Mapping[str, Mapping[str, float]]  # what is drawn about a message, with its shares
+    factors: Mapping[str, Factor]  # what is drawn about a message
     reach: int  # how many points away a decision looks
     needs_state: bool  # alike in all arms, so that no refusal tells them apart
     teaches: bool  # whether the model learns from these decisions
+
+    @property
+    def fallback_probability(self) -> float:
+        """Where only the message's levels are learned, only they fall back, to their shares."""
+        keys = self.protocol
+        return keys.fallback_probability if keys.learns_sending else keys.fixed_probability
 
     def cap_reached(self, history: History, point: Point) -> str | None:
         for name, value, counted in self.caps:
@@ -33,12 +41,18 @@ class Rules:
         return None
 
     def features(
-        self, terms: Terms, situation: Situation, action: int, probability: float
+        self,
+        terms: Terms,
+        situation: Situation,
+        action: int,
+        probability: float,
+        drawn: Mapping[str, Drawn],
     ) -> tuple[list[float], list[float] | None]:
         """For the model and for its carryover. An update passes over a decision without any."""
         if not self.teaches:
             return [], None
-        own = self.model.features(terms, situation.dosage, action, probability)
+        sent = {name: {one["level"]: 1.0} for name, one in drawn.items()}
+        own = self.model.features(terms, situation.dosage, action, probability, sent)
         return own, self.model.carryover_features(situation, action)
 
 
@@ -67,11 +81,12 @@ def rules_for(protocol: Protocol, arm: str | None = None, component: str | None 
     ]
     return Rules(
         keys,
-        RewardModel(keys),
-        POLICIES[keys.policy],
+        RewardModel(keys, protocol),
+        POLICIES[keys.policy if keys.learns_sending else "fixed"],
         schedule,
         caps,
-        {"message": keys.messages} if keys.messages else {},
+        keys.factors
+        | ({KINDS: Factor.model_construct(shares=keys.messages)} if keys.messages else {}),
         max(reaches),
         is_learned,
         protocol.teaches(arm, component),

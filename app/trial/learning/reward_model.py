@@ -1,7 +1,10 @@
 """A protocol as arrays: the weights' names and priors, and the features of a situation."""
 
 import math
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from itertools import chain
+from types import MappingProxyType
 from typing import NamedTuple, SupportsFloat
 
 import numpy as np
@@ -11,6 +14,7 @@ from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 from app.bandit.posterior import Evidence
 from app.trial.learning import carryover
 from app.trial.learning.carryover import Carryover
+from app.trial.learning.levels import LevelWeights, Mixes
 from app.trial.participants.history import Situation
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.tables import TermPrior
@@ -41,17 +45,20 @@ class Terms(NamedTuple):
     known: bool  # False where an unavailable point lacks a value that they need
     slow_dosage: float | None = None
     exposure: list[float] | None = None  # times the carryover's costs, it gives the later effects
+    moderators: Mapping[str, list[float]] = MappingProxyType({})  # by learned factor, from 1 on
 
 
 class RewardModel:
     """Weights are [α, β, γ], for the features [g, (a − π)·f, π·f]; then δ, for a learned cost.
 
     Without action centering they are [α, β], for [g, a·f]. With `wear`, the weight of a times the
-    slow dosage comes before δ.
+    slow dosage comes before δ, and before that come the weights of learned factors.
     """
 
-    def __init__(self, protocol: Protocol) -> None:
-        self.protocol = protocol
+    def __init__(self, protocol: Protocol, study: Protocol | None = None) -> None:
+        """`study` is the whole, where `protocol` is one arm's or component's part of it."""
+        self.protocol, study = protocol, study or protocol
+        self.levels = LevelWeights(study.part(), dict(study.declared_as_learned()))
         self.personalised = protocol.personalises
         self._learns_cost, self._centred = protocol.learns_cost, protocol.action_centering
         self._known_terms = lru_cache(_STATES_KEPT)(self._terms)
@@ -64,6 +71,9 @@ class RewardModel:
         if protocol.action_centering:
             blocks["gamma"] = advantage
         priors = {f"{name}.{term}": block[term] for name, block in blocks.items() for term in block}
+        priors |= self.levels.priors
+        # Among the advantage weights.
+        self.level_weights = slice(len(advantage), len(advantage) + len(self.levels.priors))
         if wear := protocol.wear:
             sigma = math.sqrt(protocol.noise_variance)
             priors[_WEAR] = TermPrior.model_construct(
@@ -80,7 +90,7 @@ class RewardModel:
         self.width = self.size + len(carryover.TERMS) * bool(wear)  # with the carryover's features
         # The weights that decisions depend on.
         self.advantage_weights = [
-            at for at, term in enumerate(priors) if term.startswith(("beta.", "delta."))
+            at for at, term in enumerate(priors) if term.startswith(("beta.", "level.", "delta."))
         ]
         self.prior = Gaussian(
             np.array([prior.mean for prior in priors.values()]),
@@ -97,14 +107,30 @@ class RewardModel:
         if not wear:
             return terms
         slow = situation.slow_dosage or 0.0
-        net = np.array([*terms.advantage, slow, situation.future_dosage])
-        return Terms(*terms[:2], net, terms.known, slow, carryover.exposure(wear, situation))
+        net = np.array([*terms.net_advantage[:-1].tolist(), slow, situation.future_dosage])
+        exposure = carryover.exposure(wear, situation)
+        return Terms(*terms[:2], net, terms.known, slow, exposure, terms.moderators)
 
-    def features(self, terms: Terms, dosage: float, action: int, probability: float) -> list[float]:
+    def with_levels(self, terms: Terms, chances: Mixes) -> Terms:
+        """Its net advantage is then that of the message that would be sent, on average."""
+        net = terms.net_advantage.copy()
+        net[self.level_weights] = self.levels.features(terms.moderators, chances)
+        return terms._replace(net_advantage=net)
+
+    def features(
+        self,
+        terms: Terms,
+        dosage: float,
+        action: int,
+        probability: float,
+        sent: Mixes | None = None,
+    ) -> list[float]:
         if not terms.known:
             return []
         scales = (action - probability, probability) if self._centred else (float(action),)
         row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
+        if terms.moderators:
+            row += self.levels.features(terms.moderators, sent or {})
         if terms.slow_dosage is not None:
             row.append(action * terms.slow_dosage)
         return [*row, dosage] if self._learns_cost else row
@@ -143,13 +169,14 @@ class RewardModel:
 
     def _terms(self, future_dosage: float, /, **given: float | str) -> Terms:
         state = self.protocol.as_numbers(given)
-        baseline, advantage = (
-            [
-                math.prod((state.get(n, math.nan) for n in factors(term)), start=1.0)
-                for term in block
+
+        def values(terms: Iterable[str]) -> list[float]:
+            return [
+                math.prod((state.get(n, math.nan) for n in factors(t)), start=1.0) for t in terms
             ]
-            for block in self._blocks
-        )
-        net = [*advantage, future_dosage] if self._learns_cost else advantage
-        known = not any(map(math.isnan, baseline + advantage))
-        return Terms(baseline, advantage, np.array(net), known)
+
+        baseline, advantage = map(values, self._blocks)
+        moderators = {name: values(block.columns) for name, block in self.levels.blocks.items()}
+        net = advantage + [0.0] * len(self.levels.priors) + [future_dosage] * self._learns_cost
+        known = not any(map(math.isnan, chain(baseline, advantage, *moderators.values())))
+        return Terms(baseline, advantage, np.array(net), known, moderators=moderators)

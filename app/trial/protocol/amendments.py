@@ -33,8 +33,16 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             raise _refusal(table, f"these may be amended, but {declared[table].amendable}")
     if lost := current.all_outcomes.keys() - new.all_outcomes.keys():
         raise _refusal("components", f"the outcome {min(lost)} cannot be removed")
-    learners = {version.part().policy for version in versions if version.part().learns}
-    if learners and new.part().policy not in ("fixed", *learners):
+    if lost := set(current.factor_names) - set(new.factor_names):
+        raise _refusal("factors", f"{min(lost)} cannot be removed; a share of 0 retires a level")
+    if _weights(new) != _weights(current):
+        raise _refusal(
+            "factors",
+            "what is learned, with its levels, moderators and priors, must stay; a share of 0 "
+            "retires a level, and exploration = 1 draws by the shares alone",
+        )
+    learners = {version.part().learner for version in versions if version.part().learns}
+    if learners and new.part().learner not in ("fixed", *learners):
         raise _refusal("policy", f"can only change between fixed and {learners.pop()}")
     return new
 
@@ -60,6 +68,10 @@ def _fixed_parts(overlays: Mapping[str, Overlay]) -> list[tuple[str, dict[str, A
         return {name for name, key in keys_of(type(own)).items() if not key.amendable}
 
     return [(name, own.model_dump(include=fixed(own))) for name, own in overlays.items()]
+
+
+def _weights(protocol: Protocol) -> list[object]:
+    return [(name, own.weights()) for name, own in dict(protocol.declared_as_learned()).items()]
 
 
 def _meanings(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:

@@ -16,6 +16,7 @@ from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.fields import ClockTime, Input, TimeZone
 from app.trial.protocol.declaring import (
     LARGE,
+    MAX_FACTORS,
     MAX_WEIGHTS,
     Days,
     Name,
@@ -25,6 +26,7 @@ from app.trial.protocol.declaring import (
     Probability,
     key,
 )
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.overlays import (
     Arm,
     Component,
@@ -37,6 +39,8 @@ from app.trial.protocol.overlays import (
     Send,
     TimesOfDay,
     Weekdays,
+    factors_under,
+    keys_under,
 )
 from app.trial.protocol.state_input import NewStateRule
 from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp, Wear
@@ -63,12 +67,12 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     )
     policy: PolicyName = key(
         "rebandit", "`blr` has one model for everyone, and `fixed` does not learn", "messages",
-        amendable="between `fixed` and one other",
+        amendable="between `fixed` and one other", used=lambda p: p.send == "randomised",
         words=lambda p: {
             "rebandit": "It learns how much a message helps each participant, borrowing from the "
             "others.",
             "blr": "It learns how much a message helps, with one model for everyone.",
-            "fixed": "It does not learn: everyone has the same probability of a message.",
+            "fixed": "Everyone has the same probability of a message, which is not learned.",
         }[p.policy],
     )
     days: Days = key(
@@ -110,7 +114,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     )
     allocation: Allocation = key(
         Allocation(), "the curve from advantage to probability", "messages", amendable=True,
-        words=lambda p: p.allocation.words(), used=lambda p: p.learns,
+        words=lambda p: p.allocation.words(), used=lambda p: p.learns_sending,
     )
     baseline: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
         ..., "priors of the reward without a message: `{term = {mean, sd}}`", "learning"
@@ -150,12 +154,13 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         used=lambda p: p.personalises and p.shrinkage,
     )
     fixed_probability: Probability = key(
-        0.5, "for the `fixed` policy", "messages", amendable=True, used=lambda p: not p.learns,
+        0.5, "for the `fixed` policy", "messages", amendable=True,
+        used=lambda p: p.policy == "fixed" and p.send == "randomised",
         words=lambda p: f"That probability is {plain(100 * p.fixed_probability)}%.",
     )
     fallback_probability: Probability = key(
         0.5, "used when the policy cannot be read or gives no finite probability", "messages",
-        amendable=True, used=lambda p: p.learns,
+        amendable=True, used=lambda p: p.learns_sending,
         words=lambda p: f"If the policy fails, it is {share(p.fallback_probability)}.",
     )
     timezone: TimeZone = key(
@@ -279,15 +284,31 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         None, "the one component that may learn; by default the one that does, or else the first",
         "learning", since=3, words="Only the component “{}” is learned from.",
     )
+    factors: Annotated[dict[Name, Factor], Field(max_length=MAX_FACTORS)] = key(
+        dict, "`{name = {shares, …}}`: [what is drawn about a message](factors.md)", "messages",
+        amendable="shares, `exploration` and `steepness`; new fixed ones", since=3,
+        words=lambda p: (said for name, own in p.factors.items() for said in own.words(name)),
+    )
     # fmt: on
 
     @property
-    def learns(self) -> bool:
+    def learns_sending(self) -> bool:
         return self.policy != "fixed" and self.send == "randomised"
+
+    @cached_property
+    def learner(self) -> PolicyName:
+        """The policy that is updated, whether it learns when to send or only which message."""
+        if self.send != "never" and any(own.learned for own in self.factors.values()):
+            return "blr" if self.policy == "blr" else "rebandit"
+        return self.policy if self.learns_sending else "fixed"
+
+    @property
+    def learns(self) -> bool:
+        return self.learner != "fixed"
 
     @property
     def personalises(self) -> bool:
-        return self.policy == "rebandit"
+        return self.learner == "rebandit"
 
     @property
     def learns_cost(self) -> bool:
@@ -325,9 +346,13 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
             name = component or self.learning_component
             if arm is None and self.arms:
                 arms = (self.part(own, name) for own in self.arms)
-                found = max(arms, key=lambda own: (own.learns, own.send == "randomised"))
+                found = max(
+                    arms,
+                    key=lambda own: (own.learns, own.send == "randomised", own.send == "always"),
+                )
             else:
-                found = self._under(self.arms.get(arm or ""), self.components.get(name or ""))
+                overlays = self.arms.get(arm or ""), self.components.get(name or "")
+                found = self.replaced(**keys_under(dict(self), *overlays))
             self._parts[arm, component] = found
         return self._parts[arm, component]
 
@@ -345,18 +370,22 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     def _parts(self) -> dict[tuple[str | None, str | None], "Protocol"]:
         return {}
 
-    def _under(self, arm: Arm | None, component: Component | None) -> "Protocol":
-        keys = arm.own_keys(*Overlay.model_fields) if arm else {}
-        if component:
-            held = keys.get("send", self.send) != "randomised"
-            keys |= component.own_keys("policy", "fixed_probability", "messages", "reward")
-            keys |= {} if held else component.own_keys("send")
-            keys["outcomes"] = self.outcomes | (component.outcomes or {})
-        if (send := keys.get("send", self.send)) != "randomised":
-            keys |= {"policy": "fixed", "fixed_probability": float(send == "always")}
-        if keys.get("policy") == "fixed":
-            keys["warm_up"] = None
-        return self.replaced(**keys)
+    @cached_property
+    def factor_names(self) -> list[str]:
+        """Of every arm and component."""
+        overlays: list[Overlay] = [*self.arms.values(), *self.components.values()]
+        theirs = (name for own in overlays for name in own.factors or ())
+        return list(dict.fromkeys([*self.factors, *theirs]))
+
+    def declared_as_learned(self) -> list[tuple[str, Factor]]:
+        """In each arm. They have weights, whether or not they are learned just now."""
+        component = self.components.get(self.learning_component or "")
+        return [
+            (name, factor)
+            for arm in self.arms or [""]
+            for name, factor in factors_under(self.factors, self.arms.get(arm), component).items()
+            if factor.learned
+        ]
 
     @property
     def nights(self) -> Nights:

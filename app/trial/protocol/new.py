@@ -1,12 +1,15 @@
 """A protocol as users write it: completed, and checked as a whole. No stored one passes here."""
 
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, cast
 
 from pydantic import AfterValidator, BeforeValidator
 
 from app.trial.fields import parse_value
 from app.trial.protocol.declaring import LARGE, MAX_WEIGHTS
+from app.trial.protocol.factor_checks import check_factors
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.protocol.overlay_checks import check_overlays, completed, with_components_times
 from app.trial.protocol.presets import recommended
@@ -45,7 +48,8 @@ def _workable(written: Protocol) -> Protocol:
     protocol = read_keys(keys | filled)
     if protocol.wear and not protocol.learns_cost:
         raise ValueError('wear: it needs delayed_cost = "learned"')
-    _check_sizes(protocol.part())
+    check_factors(protocol)
+    _check_sizes(protocol.part(), dict(protocol.declared_as_learned()))
     return protocol
 
 
@@ -80,7 +84,7 @@ def _check_terms(protocol: Protocol, key: str) -> None:
             raise ValueError(f"{key}: it makes over {MAX_WEIGHTS} weights, and that is the most")
 
 
-def _check_sizes(protocol: Protocol) -> None:
+def _check_sizes(protocol: Protocol, learned: dict[str, Factor]) -> None:
     each = 2 if protocol.action_centering else 1
     weights = protocol.learns_cost + bool(protocol.wear)
     weights += len(protocol.priors("baseline")) + each * len(protocol.priors("advantage"))
@@ -90,8 +94,24 @@ def _check_sizes(protocol: Protocol) -> None:
             "with action centering, an advantage term takes two, and a category counts once "
             "for each value but the first"
         )
+    sizes = {
+        name: len(own.shares) * (1 + sum(len(protocol.columns_of(t)) for t in own.moderators))
+        for name, own in learned.items()
+    }
+    if (excess := weights + sum(sizes.values()) - MAX_WEIGHTS) > 0:
+        raise ValueError(
+            f"factors: with them the model has {MAX_WEIGHTS + excess} weights, so cut {excess}. A "
+            "learned factor takes its levels times one more than its moderators: "
+            + ", ".join(f"{name} {size}" for name, size in sizes.items())
+            + ". Drop a moderator or a level, or leave a factor fixed"
+        )
     ranges = {name: protocol.range_of(name) for name in (*protocol.state, *protocol.indicators)}
-    for key, terms in (("baseline", protocol.baseline), ("advantage", protocol.advantage)):
+    blocks: dict[str, Iterable[str]] = {
+        "baseline": protocol.baseline,
+        "advantage": protocol.advantage,
+    }
+    blocks |= {f"factors.{name}.moderators": own.moderators for name, own in learned.items()}
+    for key, terms in blocks.items():
         for term in terms:
             if math.prod(max(-ranges[n].min, ranges[n].max, 1.0) for n in factors(term)) > LARGE:
                 raise ValueError(f"{key}: {term[:60]!r} can exceed {LARGE:,.0f}; rescale its state")

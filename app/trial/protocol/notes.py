@@ -8,13 +8,35 @@ from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import factors
 from app.trial.states.state_rules import RecentMessages, RecentRewards
 
+_LEAST_EXPLORATION = 0.1
 _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made for
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
     learner = protocol.part()
     notes = zone_notes(protocol.timezone) + _scale_notes(learner) + _hidden_cost_notes(learner)
-    return notes + _unused_probability_notes(protocol)
+    return notes + _unused_probability_notes(protocol) + _factor_notes(protocol)
+
+
+def _factor_notes(protocol: Protocol) -> list[str]:
+    parts = [protocol.part(arm) for arm in protocol.arms] or [protocol.part()]
+    learned = {n: f for part in parts if part.learns for n, f in part.factors.items() if f.learned}
+    notes = [
+        f"factors.{name} is learned nowhere: it needs an arm and a component that send messages, "
+        'and do not say policy = "fixed".'
+        for name in dict(protocol.declared_as_learned())
+        if name not in learned
+    ]
+    notes += [
+        f"factors.{name} has moderators, but is not learned. To use them, add learned = true."
+        for name, own in protocol.factors.items()
+        if own.moderators and name not in dict(protocol.declared_as_learned())
+    ]
+    return notes + [
+        f"factors.{name} hardly explores, so its levels may be impossible to compare afterwards."
+        for name, own in learned.items()
+        if own.exploration < _LEAST_EXPLORATION
+    ]
 
 
 def _unused_probability_notes(protocol: Protocol) -> list[str]:
@@ -25,12 +47,12 @@ def _unused_probability_notes(protocol: Protocol) -> list[str]:
     return [
         f'{key} has a fixed_probability, but learns. To use it, add policy = "fixed".'
         for key, own, which in overlays
-        if own.fixed_probability is not None and protocol.part(*which).learns
+        if own.fixed_probability is not None and protocol.part(*which).learns_sending
     ]
 
 
 def _hidden_cost_notes(protocol: Protocol) -> list[str]:
-    if not (protocol.learns and protocol.learns_cost) or protocol.wear:
+    if not (protocol.learns_sending and protocol.learns_cost) or protocol.wear:
         return []
     used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
     return [
@@ -52,7 +74,7 @@ def _scale_notes(protocol: Protocol) -> list[str]:
     scaled = {
         "noise_variance": (True, 2),
         "random_effects_variance": (protocol.personalises and shares_variance, 2),
-        "allocation.b": (True, -1),
+        "allocation.b": (protocol.learns_sending, -1),
         "first_reward_sd": (not protocol.learns_cost and protocol.action_cost > 0, 1),
         "dosage.sd": (protocol.learns_cost, 1),
     }

@@ -57,7 +57,7 @@ def completed(written: Protocol) -> dict[str, Any]:
             f'{chosen}; give it policy = "fixed"'
         )
     parts = {name: written.part(name, chosen) for name in written.arms}
-    if len({own.policy for own in parts.values() if own.learns}) > 1:
+    if len({own.learner for own in parts.values() if own.learns}) > 1:
         raise ValueError("arms: those that learn share one model, so they need the same policy")
     none_learns = not any(own.learns for own in parts.values())
     filled = {}

@@ -1,11 +1,22 @@
 """Arms and components. Each lays its own keys over the study's; a key left out is inherited."""
 
+from collections.abc import Mapping
+from functools import reduce
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from app.trial.fields import WHOLE, Input
-from app.trial.protocol.declaring import MAX_WINDOW, Name, Needed, Positive, Probability, key
+from app.trial.protocol.declaring import (
+    MAX_FACTORS,
+    MAX_WINDOW,
+    Name,
+    Needed,
+    Positive,
+    Probability,
+    key,
+)
+from app.trial.protocol.factors import Factor, FactorKeys, overlaid
 from app.trial.protocol.tables import RewardRange
 from app.trial.schedule.points import Weekday
 from app.trial.wording import plain, share
@@ -30,11 +41,17 @@ class Overlay(Input):
     policy: PolicyName | None = _inherited()
     fixed_probability: Probability | None = _inherited()
     messages: Kinds | None = _inherited(amended_whole=True)
+    factors: Annotated[dict[Name, FactorKeys], Field(max_length=MAX_FACTORS)] | None = _inherited()
     max_messages_per_day: DailyCap | None = _inherited("a component's own counts only its own")
     min_points_between_messages: Gap | None = _inherited("the same")
 
     def own_keys(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def stops_learning(self, factor: str) -> bool:
+        """`policy = "fixed"` does, for a factor that it does not itself call learned."""
+        own = (self.factors or {}).get(factor)
+        return self.policy == "fixed" and not (own and own.learned)
 
     def words(self) -> str:
         policy = {"fixed": "a fixed probability", None: ""}.get(
@@ -44,6 +61,8 @@ class Overlay(Input):
             {"never": "never a message", "always": "always a message"}.get(self.send or "", policy),
             self.fixed_probability is not None and f"a message at {share(self.fixed_probability)}",
             self.messages and f"the kinds {plain(self.messages)}",
+            self.factors and f"its own settings for {plain(list(self.factors))}",
+            self.factors == {} and "no factors",
             self.max_messages_per_day is not None
             and f"at most {self.max_messages_per_day} messages a day",
             self.min_points_between_messages
@@ -74,3 +93,31 @@ class Component(Overlay):
             self.outcomes and f"the further outcomes {plain(list(self.outcomes))}",
         ]
         return "; ".join(str(part) for part in said if part)
+
+
+def factors_under(factors: Mapping[str, Factor], *overlays: Overlay | None) -> dict[str, Factor]:
+    return reduce(overlaid, (own.factors for own in overlays if own), dict(factors))
+
+
+def keys_under(
+    study: Mapping[str, Any], arm: Arm | None, component: Component | None
+) -> dict[str, Any]:
+    """The keys that differ from the study's."""
+    keys = arm.own_keys(*Overlay.model_fields) if arm else {}
+    if component:
+        held = keys.get("send", study["send"]) != "randomised"
+        keys |= component.own_keys("policy", "fixed_probability", "messages", "reward")
+        keys |= {} if held else component.own_keys("send")
+        keys["outcomes"] = study["outcomes"] | (component.outcomes or {})
+    keys["factors"] = factors = factors_under(study["factors"], arm, component)
+    for name in factors:
+        if any(own and own.stops_learning(name) for own in (arm, component)):
+            factors[name] = FactorKeys(learned=False).over(factors[name])
+    if keys.get("policy") == "fixed":
+        keys["warm_up"] = None
+    if (send := keys.get("send", study["send"])) != "randomised":
+        certain, warm_up = float(send == "always"), keys.get("warm_up", study["warm_up"])
+        keys |= {"fixed_probability": certain, "warm_up": None}
+        if warm_up and certain and any(own.learned for own in factors.values()):
+            keys["warm_up"] = warm_up.model_copy(update={"probability": certain})
+    return keys

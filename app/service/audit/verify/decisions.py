@@ -20,9 +20,28 @@ def check_decisions(
         who, situation = row.participant_id, occasion.situation
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
         own = None if row.fallback else advantages.get(who, advantages.get(None))
-        expected = assign(rules, policy._replace(advantage=own), occasion)._asdict()
+        assigned = assign(rules, policy._replace(advantage=own), occasion)
+        expected, place = assigned._asdict(), Place(who, row.index)
         del expected["action"]  # the replay has checked it, against the stored probability
+        exact = {
+            name: expected.pop(name) for name in ("message", "message_probability", "message_draw")
+        }
+        findings.compare(place, vars(row), exact)
+        stored, drawn = _flat(row.factors, "factors"), _flat(expected.pop("factors"), "factors")
+        absent = dict.fromkeys(stored | drawn)
+        findings.compare(place, absent | stored, absent | drawn, TIGHT)
         expected["features"], expected["carryover_features"] = rules.features(
-            rules.model.terms_of(situation), situation, row.action, row.probability
+            rules.model.terms_of(situation),
+            situation,
+            row.action,
+            row.probability,
+            assigned.factors or {},
         )
-        findings.compare(Place(who, row.index), vars(row), expected, TIGHT)
+        findings.compare(place, vars(row), expected, TIGHT)
+
+
+def _flat(value: object, path: str) -> dict[str, object]:
+    """Each value under its path, such as `factors:framing:level`."""
+    if not (isinstance(value, Mapping) and value):
+        return {path: value}
+    return {at: own for name in value for at, own in _flat(value[name], f"{path}:{name}").items()}

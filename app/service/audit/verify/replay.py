@@ -14,7 +14,7 @@ from app.service.audit.verify.timelines import Timeline
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.assigning import Occasion
-from app.trial.assignment.draw import draw_for, message_for
+from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
 from app.trial.participants.changes import ParticipantSettings
@@ -161,8 +161,7 @@ class Replay:
             "draw": draw.uniform,
             "action": int(draw.uniform < row.probability),
         }
-        kind = message_for(study.seed, row.participant_id, index, row.action, self._rules.factors)
-        findings.compare(place, vars(row), expected | kind._asdict())
+        findings.compare(place, vars(row), expected)
         self.history.actions[index] = row.action
         try:
             situation = self._situation(row, point)
@@ -172,7 +171,7 @@ class Replay:
         self._compare_state(place, row.state, situation.state)
         dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
         findings.compare(place, vars(row), dosages, TIGHT)
-        occasion = Occasion(situation, row.available, draw, row.day)
+        occasion = Occasion.at(study.seed, row.participant_id, point, situation, row.available)
         self._decisions.append(Replayed(row, self._rules, occasion))
 
     def _situation(self, row: StoredDecision, point: Point) -> Situation:

@@ -22,7 +22,8 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
            ) in_force WHERE value IS NOT NULL
        ) AS outcomes,
        d.component,
-       (SELECT arm FROM participants p WHERE (p.study_id, p.id) = (d.study_id, d.participant_id)) AS arm
+       (SELECT arm FROM participants p WHERE (p.study_id, p.id) = (d.study_id, d.participant_id)) AS arm,
+       d.factors
 FROM decisions d
 JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN LATERAL (

@@ -1,0 +1,36 @@
+"""Check that a new protocol's factors can be drawn and learned, in every arm and component."""
+
+from itertools import product
+
+from app.trial.protocol.keys import Protocol
+from app.trial.states.design import factors
+
+
+def check_factors(protocol: Protocol) -> None:
+    for arm, component in product(protocol.arms or [None], protocol.schedule.components):
+        where = "".join(f", in {name}" for name in (arm, component) if name)
+        for name, factor in protocol.part(arm, component).factors.items():
+            if not any(factor.shares.values()):
+                raise ValueError(f"factors.{name}.shares: a level needs a share above 0{where}")
+            if factor.learned and len(factor.shares) < 2:
+                raise ValueError(f"factors.{name}.shares: learning needs two levels{where}")
+    learned = protocol.declared_as_learned()
+    for name, factor in learned:
+        if factor.weights() != dict(learned)[name].weights():
+            raise ValueError(
+                f"factors.{name}: the arms that learn it share one model, so they need the same "
+                "levels, moderators and priors"
+            )
+        _check_moderators(protocol, name, factor.moderators)
+
+
+def _check_moderators(protocol: Protocol, name: str, terms: list[str]) -> None:
+    known = protocol.state.keys() | protocol.indicators.keys()
+    for term in terms:
+        if not set(term.split(":")) <= known:
+            raise ValueError(
+                f"factors.{name}.moderators: unknown term {term[:60]!r}; give names from `state`"
+            )
+    columns = [tuple(sorted(factors(one))) for term in terms for one in protocol.columns_of(term)]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"factors.{name}.moderators: must not list a term twice")

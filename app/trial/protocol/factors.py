@@ -1,0 +1,78 @@
+"""A factor: something about a message that is drawn when one is sent, such as its framing."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from app.trial.fields import Input
+from app.trial.protocol.declaring import Name, NonNegative, Positive, Probability, key
+from app.trial.wording import plain, share
+
+_Shares = Annotated[dict[Name, NonNegative], Field(min_length=1, max_length=100)]
+_Moderators = Annotated[list[str], Field(max_length=16)]
+
+
+class Factor(Input):
+    shares: _Shares = key(..., "`{level = share}`; 0 retires a level", amendable=True)
+    learned: bool = key(False, "true favours the levels that work best for each person")
+    moderators: _Moderators = key(list, "terms that may change which level is best")
+    exploration: Probability = key(
+        0.4, "the part of the probability that always follows the shares", amendable=True
+    )
+    steepness: Positive = key(70.0, "how firmly the rest goes to the best, in 1/σ", amendable=True)
+    sd: Positive = key(0.2, "the prior's, of each level's deviation, in σ")
+    random_effect_variance: NonNegative = key(0.03, "of a deviation between people, in σ²")
+
+    @cached_property
+    def chances(self) -> dict[str, float]:
+        """The shares of the levels that can be drawn, summing to 1."""
+        total = math.fsum(self.shares.values())
+        return {level: own / total for level, own in self.shares.items() if own}
+
+    def weights(self) -> tuple[object, ...]:
+        """All that the model's weights and their priors depend on."""
+        return list(self.shares), self.moderators, self.sd, self.random_effect_variance
+
+    def words(self, name: str) -> Iterator[str]:
+        shares = ", ".join(f"{level} {share(own)}" for level, own in self.chances.items())
+        if not self.learned:
+            yield f"A message's “{name}” is drawn at random: {shares}."
+            return
+        given = f", given {plain(self.moderators)}" * bool(self.moderators)
+        yield (
+            f"It learns which “{name}” works best{given}. {share(self.exploration)} of the "
+            f"probability always follows the shares: {shares}."
+        )
+
+
+class FactorKeys(Input):
+    """Those that an arm or a component lays over a factor's, or makes one of its own from."""
+
+    shares: _Shares | None = None
+    learned: bool | None = None
+    moderators: _Moderators | None = None
+    exploration: Probability | None = None
+    steepness: Positive | None = None
+    sd: Positive | None = None
+    random_effect_variance: NonNegative | None = None
+
+    def over(self, below: Factor | None) -> Factor:
+        """Unchecked. A level that is retired below stays so."""
+        keys: dict[str, Any] = dict(below or {"shares": {}})
+        retired = {level for level, own in keys["shares"].items() if not own}
+        keys |= {name: value for name, value in self if value is not None}
+        keys["shares"] = {at: own * (at not in retired) for at, own in keys["shares"].items()}
+        return Factor.model_construct(**keys)
+
+
+def overlaid(
+    factors: Mapping[str, Factor], own: Mapping[str, FactorKeys] | None
+) -> dict[str, Factor]:
+    """An empty table leaves none."""
+    if own is None:
+        return dict(factors)
+    changed = {name: keys.over(factors.get(name)) for name, keys in own.items()}
+    return {**factors, **changed} if own else {}
