@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 from app.service.audit.export import export
 from app.service.audit.verify.findings import Findings
 from app.service.audit.verify.study import verify
-from app.service.decisions import decide
+from app.service.decisions.randomising import new_decision
 from app.service.decisions.reports import Submission, take_report
 from app.service.learning import due, running
 from app.service.participants.locking import Locked
@@ -31,8 +31,8 @@ from app.service.results.board import board_report
 from app.service.runtime import Runtime
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import records, standings
-from app.store.learning import beliefs
 from app.store.participants import ParticipantKey
+from app.trial.assignment.availability import Asking
 from app.trial.participants.history import History
 from app.web.board_page import board_page
 from benchmarks.bench import new_bench
@@ -103,8 +103,7 @@ def _play(url, first):
             runtime.study("large"),
             [ParticipantKey("large", f"p{first + n + 1:06}") for n in range(AT_ONCE)],
         )
-        fresh = standings.lock(db, keys[0], 1, None, study.rules.reach, False)
-        prior = beliefs.current(db, study.id, fresh, study.model)
+        fresh = standings.lock(db, keys[0], 1, None, study.rules.reach, 0)
         for key in keys:
             history, sequence = History(study.protocol), count(1)
             for index in range(1, POINTS + 1):
@@ -115,7 +114,7 @@ def _play(url, first):
                 )
                 sent = Submission(study.rules.schedule.point(index), turn.body, turn.report)
                 _, (report, reward, _) = take_report(db, participant, sent)
-                decision = decide._randomise(participant, sent, True, None, prior)
+                decision = new_decision(db, participant, Asking(sent.point, now), sent.report)
                 history.actions[index] = decision.action
                 sealed = records.sealed_rows(study.seed, report, reward, decision)
                 for table, row in zip(("reports", "rewards", "decisions"), sealed, strict=True):

@@ -108,7 +108,9 @@ OTHERS = {
         sizes, len(people), rng, pooled=False
     ),
     "Vowpal Wabbit": lambda sizes, *_: Wabbit(sizes, ""),
-    "Vowpal Wabbit, tuned": lambda sizes, *_: Wabbit(sizes, "-l 0.1"),  # the best of five on other seeds
+    "Vowpal Wabbit, tuned": lambda sizes, *_: Wabbit(
+        sizes, "-l 0.1"
+    ),  # the best of five on other seeds
     "oracle": lambda _sizes, people, _rng: Oracle(people),
 }
 

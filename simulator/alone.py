@@ -9,7 +9,7 @@ from app.trial.assignment.caps import CAPS
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.presets import starting_noise
 from app.trial.protocol.tables import TermPrior
-from app.trial.schedule.points import A_MONDAY, EVERY_DAY, Schedule
+from app.trial.schedule.points import A_MONDAY, EVENT, EVERY_DAY, Schedule
 from app.trial.states.state_rules import (
     DayCount,
     Fading,
@@ -20,6 +20,8 @@ from app.trial.states.state_rules import (
     TimeOfDay,
     Weekend,
 )
+
+_USUAL_EVENTS = 6
 
 
 def is_alone(protocol: Protocol) -> bool:
@@ -38,18 +40,31 @@ def alone(protocol: Protocol, component: str | None = None, fewest: bool = False
     keys, schedule = protocol.part(None, name), protocol.schedule.only(name)
     own = protocol.components.get(name or "")
     points = [schedule.count(schedule.last_index, A_MONDAY + timedelta(n)) for n in range(7)]
+    times, each_day = schedule.times_of_day, len(schedule.times_of_day)
+    if name in schedule.triggered:
+        times = [f"{EVENT} {number + 1}" for number in range(usual_events(protocol, name))]
+        each_day = len(schedule.triggered[name])
     keys = keys.replaced(
-        days=max((min if fewest else max)(points) // len(schedule.times_of_day), 1),
-        times_of_day=schedule.times_of_day,
+        days=max((min if fewest else max)(points) // each_day, 1),
+        times_of_day=times,
+        triggered=False,
+        ahead_days=0 if name in schedule.triggered else keys.ahead_days,
         state={state: _state_alone(keys, state, name, schedule) for state in keys.state},
         weekdays=None,
         arms={},
         stratify_by=[],
         components={},
         learning_component=None,
-        **own.own_keys(*CAPS) if own else {},
+        **own.own_keys(*CAPS.keys() & Protocol.model_fields.keys()) if own else {},
     )
     return keys if name == protocol.learning_component else _without_priors(keys)
+
+
+def usual_events(protocol: Protocol, component: str | None) -> int:
+    """In a simulated day: as many as a budget expects, or else a few."""
+    budget = protocol.part(None, component).budget
+    usual = round(budget.expected_points) if budget else _USUAL_EVENTS
+    return min(usual, len(protocol.schedule.triggered[component]))
 
 
 def description(protocol: Protocol, component: str | None = None) -> str:
@@ -59,6 +74,8 @@ def description(protocol: Protocol, component: str | None = None) -> str:
         name and f"only the component {name}, with no other's messages",
         protocol.arms and "only people whose messages are randomised",
         protocol.schedule.only(name).weekdays != EVERY_DAY and "only the scheduled days",
+        name in protocol.schedule.triggered
+        and f"{usual_events(protocol, name)} events in each day",
     ]
     return f"This counts {'; '.join(str(part) for part in said if part)}."
 

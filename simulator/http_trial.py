@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from itertools import repeat
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
 
-from app.trial.schedule.points import Point
 from simulator.client import ServiceClient
+from simulator.days import Planned
 from simulator.phones import Answer, Habits, Phone
 from simulator.trial import Trial
 
@@ -42,7 +43,7 @@ class HttpTrial:
 
     def count_points(self) -> int:
         days = self._trial.protocol.days
-        return sum(point.day <= days for phone in self._phones for point in phone.points)
+        return sum(point.day <= days for phone in self._phones for point, _ in phone.points)
 
     def create_study(self) -> None:
         """An id that is taken is refused, so no existing study is ever written to."""
@@ -67,8 +68,8 @@ class HttpTrial:
                 self._move_clock(last := now)
                 began = time.perf_counter()
                 phones, points = zip(*due, strict=True)
-                lived = pool.map(Phone.live_through, phones, points)
-                for point, answer in zip(points, lived, strict=True):
+                lived = pool.map(Phone.live_through, phones, points, repeat(now))
+                for (point, _), answer in zip(points, lived, strict=True):
                     answers += [answer] if answer else []
                     if point.index <= self._trial.protocol.last_index:
                         on_point()
@@ -90,13 +91,13 @@ class HttpTrial:
             self._client.get(f"{self._study}/policies/latest"),
         )
 
-    def _make_timetable(self) -> dict[datetime, list[tuple[Phone, Point]]]:
+    def _make_timetable(self) -> dict[datetime, list[tuple[Phone, Planned]]]:
         timetable = defaultdict(list)
         for phone in self._phones:
             now = datetime.min.replace(tzinfo=UTC)
-            for point in phone.points:  # the closing reports too
+            for point, usual in zip(phone.points, phone.moments(), strict=True):
                 # After a long flight eastwards, a point's usual time can have passed already.
-                now = max(phone.moment_of(point), now + timedelta(minutes=1))
+                now = max(usual, now + timedelta(minutes=1))
                 timetable[now].append((phone, point))
         return {now: timetable[now] for now in sorted(timetable)}
 

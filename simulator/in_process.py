@@ -1,5 +1,6 @@
 """Play one trial in memory, by the very rules that the service applies."""
 
+from datetime import datetime
 from itertools import chain, compress
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ from numpy.typing import NDArray
 
 from app.bandit.model import Array, Statistics, summarise, summarise_stack
 from app.trial.assignment.assigning import Occasion, assign_all
+from app.trial.assignment.availability import Asking
 from app.trial.assignment.levels import Drawn
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
 from simulator.alone import is_alone
 from simulator.trial import FIRST_DAY, Trial, moment_of
-from simulator.worlds.interface import Turn
+from simulator.worlds.interface import Levels, Turn
 
 
 class Course(NamedTuple):
@@ -52,6 +54,8 @@ class _Player:
         self._points = [rules.schedule.point(step + 1) for step in range(shape[1])]
         self.slots = int(self._first_slots.max()) + shape[1]
         self._rewards = np.zeros(shape)
+        self._points_ahead = trial.protocol.ahead_days * rules.schedule.each_day
+        self._levels: dict[tuple[int, int], Levels] = {}  # of messages still to be shown
         self.course = Course(
             np.zeros(shape),
             np.zeros((*shape, rules.model.width)),
@@ -62,7 +66,7 @@ class _Player:
         )
 
     def decide(self, slot: int) -> None:
-        trial, rules, course, seed = self._trial, self._rules, self.course, self._trial.study_seed
+        trial, rules, course = self._trial, self._rules, self.course
         point = rules.schedule.point(slot + 1)
         now = moment_of(trial.protocol, point, FIRST_DAY, trial.protocol.timezone)
         self._learner.run_due_update(now, self._statistics)
@@ -70,23 +74,53 @@ class _Player:
         course.action_intercept[slot] = mean[at], covariance[at, at]
         if not (turns := self.take_turns(slot)):
             return
-        occasions = []
+        # With `ahead_days`, the phone asks for its point, and then fills its store of decisions.
+        for later in range(1 + self._points_ahead):
+            undecided = [
+                (who, step + later, turn)
+                for who, step, turn in turns
+                if step + later < len(self._points)
+                and step + later + 1 not in self._histories[who].actions
+            ]
+            if undecided:
+                self._assign(undecided, now, is_ahead=later > 0)
+        for who, step, turn in turns:
+            action, levels = (
+                self._histories[who].actions[step + 1],
+                self._levels.pop((who, step), None),
+            )
+            if (
+                reward := trial.participants[who].respond(action * turn.available, levels)
+            ) is not None:
+                self._take_reward(who, step, reward)
+
+    def _assign(self, turns: list[tuple[int, int, Turn]], now: datetime, is_ahead: bool) -> None:
+        trial, rules, course, seed = self._trial, self._rules, self.course, self._trial.study_seed
+        occasions, askings = [], []
         for who, step, turn in turns:
             person, history = trial.participants[who], self._histories[who]
             point = self._points[step]
+            at = (
+                moment_of(trial.protocol, point, person.start_date, trial.protocol.timezone)
+                if is_ahead
+                else None
+            )
+            askings.append(asking := Asking(point, now, at=at))
             situation = history.situation(point, turn.report, person.attributes)
-            available = turn.available and not rules.cap_reached(history, point)
-            occasions.append(Occasion.at(seed, person.id, point, situation, available))
+            available = (turn.available or is_ahead) and not rules.cap_reached(
+                history, point, asking.moment
+            )
+            occasions.append(
+                Occasion.of(seed, person.id, rules, history, asking, situation, available)
+            )
         people, steps = np.array([turn[:2] for turn in turns]).T
         assigned = assign_all(rules, self._learner.belief(people), occasions)
-        for (who, step, _), own in zip(turns, assigned, strict=True):
-            self._histories[who].actions[step + 1] = own.action
-            levels = None
+        for (who, step, _), asking, own in zip(turns, askings, assigned, strict=True):
+            paced = own.probability if own.budget or own.warm_up else None  # only a budget needs it
+            self._histories[who].add_decision(asking.point, asking.moment, own.action, paced)
             if own.factors:
                 course.factors[who].append(own.factors)
-                levels = {name: one["level"] for name, one in own.factors.items()}
-            if (reward := trial.participants[who].respond(own.action, levels)) is not None:
-                self._take_reward(who, step, reward)
+                self._levels[who, step] = {name: one["level"] for name, one in own.factors.items()}
         is_available = np.array([occasion.available for occasion in occasions])
         rows = (own.features + (own.carryover_features or []) for own in assigned)
         features = np.fromiter(chain.from_iterable(compress(rows, is_available)), np.float64)

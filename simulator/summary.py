@@ -30,7 +30,9 @@ def _of_decisions(played: Played) -> list[tuple[str, str]]:
     decisions = [answer.decision for answer in played.answers]
     probabilities = [d["probability"] for d in decisions if d["available"]] or [0.0]
     sent = sum(decision["action"] for decision in decisions)
-    p50, p95, p99 = np.percentile([1000 * a.seconds for a in played.answers], [50, 95, 99])
+    p50, p95, p99 = np.percentile(
+        [1000 * a.seconds for a in played.answers if a.seconds], [50, 95, 99]
+    )
     return [
         ("messages sent", f"{sent:,} ({sent / len(decisions):.1%})"),
         *_by_part(played),

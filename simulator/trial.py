@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time
 
 from app.trial.protocol.keys import Protocol
-from app.trial.schedule.calendar import local_instant
+from app.trial.schedule.calendar import Calendar, local_instant
 from app.trial.schedule.points import Point
 from simulator.worlds.interface import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
 _FIRST_MINUTE, _LAST_MINUTE = 8 * 60, 20 * 60
+_AFTER_A_LATE_START, _LONG_DAY = 4 * 60, 16 * 60 + 30  # so 04:00 gives 08:00 to 00:30
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,22 @@ class Trial:
         return sum(sum(p.rewards) for p in self.participants) / len(self.participants)
 
 
+def clock_time_of(protocol: Protocol, share: float) -> time:
+    """From 08:00 to 20:00. If days start later than midnight, they run until after the next."""
+    start = protocol.schedule.day_starts_at
+    first = (
+        60 * start.hour + start.minute + _AFTER_A_LATE_START if start != time() else _FIRST_MINUTE
+    )
+    length = _LONG_DAY if start != time() else _LAST_MINUTE - _FIRST_MINUTE
+    return time(*divmod((first + int(length * share + 1e-9)) % (24 * 60), 60))
+
+
+def usual_time(protocol: Protocol, time_of_day: str) -> time:
+    """A day's points are spread evenly. A single one comes at the first moment."""
+    times = protocol.times_of_day
+    return clock_time_of(protocol, times.index(time_of_day) / max(len(times) - 1, 1))
+
+
 def moment_of(protocol: Protocol, point: Point, start_date: date, timezone: str) -> datetime:
-    """A day's points are spread evenly from 08:00 to 20:00. A single one is at 08:00."""
-    gaps, position = len(protocol.times_of_day) - 1, protocol.times_of_day.index(point.time_of_day)
-    minute = _FIRST_MINUTE + (_LAST_MINUTE - _FIRST_MINUTE) * position // max(gaps, 1)
-    day = start_date + timedelta(days=point.day - 1)
-    return local_instant(day, time(*divmod(minute, 60)), timezone)
+    calendar = Calendar(protocol.schedule, start_date, timezone)
+    return calendar.moment_of(point.day, usual_time(protocol, point.time_of_day))

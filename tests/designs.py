@@ -45,11 +45,15 @@ def page(study, path="", key=ADMIN_KEY, **form):
         return (visitor.post(path, **form) if form else visitor.get(path)).raise_for_status().text
 
 
+def trial_of(keys, people, seed=0):
+    protocol = check_protocol(keys)
+    population = load_population(None, alone(protocol), Variation())
+    return cast(population, "minimal", people, protocol, seed)
+
+
 def rehearse(service, keys, people, habits=None, seed=0):
     """As `rebandit-sim run` does."""
-    study, protocol = Study(service, uuid4().hex), check_protocol(keys)
-    population = load_population(None, alone(protocol), Variation())
-    trial = cast(population, "minimal", people, protocol, seed)
+    study, trial = Study(service, uuid4().hex), trial_of(keys, people, seed)
     with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
         player = HttpTrial(client, study.id, trial, habits or Habits())
         player.create_study()

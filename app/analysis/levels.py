@@ -4,9 +4,10 @@ import numpy as np
 
 from app.analysis.excursion import Kinds
 from app.analysis.long_table import LongTable, Mask
+from app.analysis.terms import spelling_warnings
 from app.bandit.model import Array
 from app.tabular.header import Column
-from app.tabular.problems import BadTable
+from app.tabular.problems import BadTable, quoted
 
 LEVEL, _CHANCE, _POSITION = "--factor", "the level's probability", "the level's position"
 _PERIODS = ("protocol_version", "arm")  # between these, the levels that can be drawn may differ
@@ -43,6 +44,9 @@ def levels_in(long: LongTable, usable: Mask) -> Kinds:
     if not 2 <= len(names) <= _MOST_LEVELS:
         raise BadTable(f"--factor needs 2 to {_MOST_LEVELS} levels, and {len(names):,} were sent")
     sent = np.column_stack([labels == name for name in names]).astype(np.float64)
+    if len(lone := np.flatnonzero(sent.sum(axis=0) == 1)):
+        raise BadTable(f"the level {quoted(names[lone[0]])} is in only one row; is it misspelt?")
+    long.warnings += spelling_warnings(table.headings[LEVEL], names)
     shares = _shares_by_period(long, usable, sent)
     sending = long.probabilities[usable]
     weights = (sent * shares).sum(axis=1) / chances[usable] * sending.mean() / sending

@@ -8,12 +8,12 @@ import numpy as np
 from app.analysis.excursion import Kinds, Observations
 from app.analysis.levels import has_level, level_columns, levels_in
 from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, usable_rows
-from app.analysis.terms import Formula, Values, Variable
+from app.analysis.terms import Formula, Values, Variable, spelling_warnings
 from app.analysis.timing import timing_of
 from app.bandit.model import Array
 from app.tabular.grids import Labelled
 from app.tabular.header import Column
-from app.tabular.problems import BadTable, quoted
+from app.tabular.problems import BadTable
 from app.tabular.reader import Stated
 
 SMALLEST_PROBABILITY = 1e-12
@@ -102,10 +102,8 @@ def _values(long: LongTable, variable: Variable) -> Values:
         del table.problems[before:]  # words among the numbers are categories too
     elif not table.is_text(name):
         return long.measures(name)
-    texts, spellings = table.categories(name), dict[str, str]()
-    for text in sorted(filter(None, set(texts))):
-        if (first := spellings.setdefault(text.casefold().rstrip("."), text)) != text:
-            long.warnings.append(f"{name}: {quoted(first)} and {quoted(text)} are two categories.")
+    texts = table.categories(name)
+    long.warnings += spelling_warnings(name, filter(None, set(texts)))
     return np.array([np.nan if text is None else text for text in texts], object)
 
 
@@ -148,7 +146,7 @@ def _warnings(long: LongTable, usable: Mask) -> list[str]:
     policies = set(table.labels("policy")) if "policy" in table.columns else set()
     if policies & {"rebandit", "blr"}:
         return [POOLED_LEARNING, *warnings]
-    if "fixed" not in policies and chances.min() < chances.max():
+    if not policies & {"fixed", "budget"} and chances.min() < chances.max():
         unexplained = "The probabilities vary, and the table does not say why."
         return [f"{unexplained} {POOLED_LEARNING}", *warnings]
     return warnings

@@ -7,7 +7,7 @@ is given only names that we make up.
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from app.bandit.model import Array
 from app.tabular.header import Header
+from app.tabular.problems import quoted
 from app.trial.errors import Invalid
 
 Values = NDArray[Any]  # numbers, or categories as objects
@@ -133,3 +134,12 @@ def _shown(level: object) -> str:
 
 def _refusal(term: str, cause: str) -> Invalid:
     return Invalid("not_estimable", f"in the usable rows, the term {term!r} {cause}")
+
+
+def spelling_warnings(heading: str, categories: Iterable[str]) -> list[str]:
+    spellings: dict[str, str] = {}
+    return [
+        f"{heading}: {quoted(first)} and {quoted(text)} are two categories."
+        for text in sorted(categories)
+        if (first := spellings.setdefault(text.casefold().rstrip("."), text)) != text
+    ]

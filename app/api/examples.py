@@ -22,11 +22,14 @@ def _body(**value: object) -> Any:
     return Body(openapi_examples=only(value))
 
 
-STUDY = _body(id=STUDY_ID, clock="simulated", starts_at="2027-01-04T08:00:00Z", protocol={})
+STUDY = _body(
+    id=STUDY_ID, clock="simulated", starts_at="2027-01-04T08:00:00Z", protocol={"ahead_days": 1}
+)
 KEY = _body(name="study server", role="backend", study=STUDY_ID)
 PARTICIPANT = _body(id=PARTICIPANT_ID, start_date="2027-01-04", timezone="UTC")
 DECISION = _body(day=1, time_of_day="morning", available=True, report=_REPORT)
 REPORT = _body(day=1, time_of_day="evening", report=_REPORT)
+AHEAD = _body(days=1)
 REWARD = _body(reward=2)
 DELIVERY = _body(status="shown", occurred_at="2027-01-04T08:00:05Z")
 CLOCK = _body(now="2027-01-05T08:00:00Z")

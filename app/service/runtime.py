@@ -17,7 +17,7 @@ from app.postgres.writability import WriteFailures
 from app.service.access.rate_limits import Limits
 from app.store import studies
 from app.store.studies import StoredProtocol, StoredStudy
-from app.trial.assignment.rules import Rules, all_rules, rules_for
+from app.trial.assignment.rules import Reach, Rules, all_rules, rules_for
 from app.trial.errors import NotFound
 from app.trial.learning.reward_model import RewardModel
 from app.trial.protocol.keys import Protocol
@@ -45,10 +45,12 @@ class Study:
         return self.rules.protocol.learns
 
     @cached_property
-    def reaches(self) -> dict[str | None, int]:
+    def reaches(self) -> dict[str | None, Reach]:
         """By component, for any arm."""
-        by_reach = sorted(self.parts.items(), key=lambda part: part[1].reach)
-        return {component: rules.reach for (_, component), rules in by_reach}
+        found: dict[str | None, Reach] = {}
+        for (_, component), rules in self.parts.items():
+            found[component] = rules.reach.covering(found.get(component, Reach()))
+        return found
 
     @property
     def model(self) -> RewardModel:

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, text
 
+from app.store.cancelled import STANDS
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.rewards_in_force import IN_FORCE
 
 _COUNTED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
 )
-_RANDOMISED = """available AND least(probability, 1 - probability) >= :smallest
+_RANDOMISED = f"""{STANDS} AND available AND least(probability, 1 - probability) >= :smallest
 AND component IS NOT DISTINCT FROM :component"""
 _MEAN_PROBABILITY = text(f"""
-SELECT avg(probability) FROM decisions JOIN rewards w USING (study_id, participant_id, index)
+SELECT avg(probability) FROM decisions d JOIN rewards w USING (study_id, participant_id, index)
 WHERE study_id = :study AND {IN_FORCE} AND {_RANDOMISED} AND {_COUNTED}
 """)
 _OBSERVATIONS = text(f"""
@@ -37,16 +38,18 @@ FROM (
     SELECT sum(action) AS sent, count(*) FILTER (WHERE available) AS randomised,
            sum(probability) AS expected, count(*) FILTER (WHERE fallback) AS fallbacks,
            min(probability) FILTER (WHERE available) AS lowest, max(probability) AS highest
-    FROM decisions WHERE study_id = :study AND {_COUNTED} GROUP BY participant_id, day
+    FROM decisions d WHERE study_id = :study AND {_COUNTED} AND {STANDS}
+    GROUP BY participant_id, day
 ) days
 """)
 _KINDS = text(f"""
-SELECT message, count(*) FROM decisions
-WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} GROUP BY 1 ORDER BY 1
+SELECT message, count(*) FROM decisions d
+WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} AND {STANDS} GROUP BY 1 ORDER BY 1
 """)
 _LEVELS = text(f"""
-SELECT key, value ->> 'level', count(*) FROM decisions, jsonb_each(factors)
-WHERE study_id = :study AND factors IS NOT NULL AND {_COUNTED} GROUP BY 1, 2 ORDER BY 1, 2
+SELECT key, value ->> 'level', count(*) FROM decisions d, jsonb_each(factors)
+WHERE study_id = :study AND factors IS NOT NULL AND {_COUNTED} AND {STANDS}
+GROUP BY 1, 2 ORDER BY 1, 2
 """)
 _DELIVERIES = text(f"""
 SELECT status, count(*) FROM (

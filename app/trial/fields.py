@@ -110,13 +110,17 @@ def _date(value: object) -> date:
 
 
 def _instant(value: object) -> datetime:
+    return _local_instant(value).astimezone(UTC)
+
+
+def _local_instant(value: object) -> datetime:
     try:
         moment = datetime.fromisoformat(value.upper()) if isinstance(value, str) else value
     except ValueError:
         moment = None
     if not isinstance(moment, datetime) or moment.tzinfo is None:
         raise ValueError("must be a time with an offset, such as 2027-01-04T08:00:00Z")
-    return _in_range(moment).astimezone(UTC)
+    return _in_range(moment)
 
 
 def _clock_time(value: object) -> str:
@@ -158,5 +162,6 @@ Prose = Annotated[str, Field(min_length=1, max_length=2_000), AfterValidator(_pr
 TimeZone = Annotated[str, AfterValidator(_time_zone)]
 Date = Annotated[date, BeforeValidator(_date)]
 Instant = Annotated[datetime, BeforeValidator(_instant)]
+LocalInstant = Annotated[datetime, BeforeValidator(_local_instant)]  # it keeps its offset
 ClockTime = Annotated[str, BeforeValidator(_clock_time)]
 OptionalReason = Annotated[Prose | None, Field(description="For the log of staff actions.")]

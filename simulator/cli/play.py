@@ -48,6 +48,7 @@ class _Phones(NamedTuple):
     dropouts: Annotated[float | None, _share("participants who stop early")] = None
     travellers: Annotated[float | None, _share("participants who change time zone")] = None
     corrections: Annotated[float | None, _share("participants whose records need mending")] = None
+    offline: Annotated[float | None, _share("days on which a phone is offline")] = None
     retractions: Annotated[float | None, _share("participants who have a reward retracted")] = None
 
 

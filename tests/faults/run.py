@@ -1,5 +1,6 @@
 """A whole trial through crashes and cuts. It must come out exactly as it does undisturbed.
-A short one then loses its database, and goes on from a backup.
+So must a short one with events and offline phones. A third loses its database, and goes on from a
+backup.
 
 python -m tests.faults.run [--pooler] [FAULTS [PARTICIPANTS [DAYS [SEED]]]]
 """
@@ -24,7 +25,7 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.disks import WHY_NOT, can_mount
-from tests.faults import loss
+from tests.faults import loss, timed
 from tests.faults.rig import Rig
 from tests.harness import ADMIN_KEY
 from tests.processes import output, run
@@ -139,6 +140,14 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         nights = [job["night"] for job in played.jobs if job["status"] == "succeeded"]
         assert len(set(nights)) == len(played.jobs) == days + 2, "a night was lost or run twice"
         assert played.policy["version"] == days + 1
+        anytime = [kind for kind in kinds if kind != "kill_in_mid_update"]
+        by_the_clock = timed.timed_run(
+            rig,
+            client,
+            lambda points: Saboteur(rig, rng, anytime, faults // 4, points, 1, pool),
+            people=max(participants // 4, 3),
+            days=max(days // 5, 3),
+        )
         restored = loss.loss_run(rig, client, new_trial(loss.DAYS))
         output(run("rebandit", "verify", "faults", "--fingerprint", line, database_url=rig.url))
     return {
@@ -151,6 +160,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         "changes, each recorded once": changes,
         "nights, each with one update": len(nights),
         "alerts sent without the database": rig.outage_alerts() if can_mount() else WHY_NOT,
+        **by_the_clock,
         **restored,
         "verify": " ".join(verified.split()),
     }

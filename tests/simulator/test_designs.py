@@ -9,16 +9,28 @@ import pytest
 import tomlkit
 
 from app.cli.shared.terminal import CommandError
+from simulator.in_process import play_in_process
 from simulator.phones import REALISTIC
 from tests.commands import rebandit, rebandit_sim
-from tests.designs import ARMS, COMPONENTS, WHOLE, page, rehearse
+from tests.designs import ARMS, COMPONENTS, WHOLE, page, rehearse, trial_of
 from tests.harness import ADMIN_KEY, FORCE
 from tests.messy import assert_verifies
+from tests.sensing import SENSING
 from tests.service.test_blinding import all_that_is_read
+from tests.timed import BUDGET, TIMED
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES, example
 
 # As published: days to play; and by arm and component, a week's points and their probability.
+# Events have no number. A probability that varies has its bounds.
+LEARNED, BUDGETED = (0.2, 0.8), (0.005, 0.995)
+# Where a rule of the design makes some points unavailable.
+UNAVAILABLE = {
+    "intern-health": "only_after",
+    "m-bridge": "min_points_between_messages",
+    "heartsteps-v2": "min_minutes_between_messages",
+    "sense2stop": "min_minutes_between_messages",
+}
 BARIFIT = [
     f"{goal}_goal{rest}" for goal in ("variable", "percentile") for rest in ("", "_with_rest")
 ]
@@ -65,6 +77,19 @@ DESIGNS = {
         {(arm, ""): (7, arm != "control") for arm in ("control", "random", "fixed", "learned")},
     ),
     "ai-cbt-cp": (14, {("learned", ""): (1, 1), ("standard", ""): (1, 1)}),
+    "miwaves": (2, {("", ""): (14, LEARNED)}),
+    "m-bridge": (
+        14,
+        {("early_start", ""): (1, 1), ("late_start", ""): (1, 1), ("assessment_only", ""): (1, 0)},
+    ),
+    "adapts-hct": (
+        7,
+        {("", "patient"): (14, LEARNED), ("", "carer"): (7, 0.5), ("", "game"): (1, 0.5)},
+    ),
+    "oralytics": (2, {("", ""): (14, LEARNED)}),
+    "heartsteps-v2": (1, {("", "walking"): (35, 0.25), ("", "anti_sedentary"): (None, BUDGETED)}),
+    "sense2stop": (2, {("", "stress"): (None, BUDGETED), ("", "no_stress"): (None, BUDGETED)}),
+    "lowsalt4life-2": (1, {("notifications", ""): (None, 0.5), ("app_alone", ""): (None, 0)}),
     "mars": (1, {("", ""): (42, 0.5)}),
     "jool": (2, {("", ""): (7, 0.5)}),
     "mybpmylife": (1, {("app", ""): (28, 0.25), ("control", ""): (28, 0)}),
@@ -80,6 +105,8 @@ DESIGNS = {
 }
 # By arm, each factor's number of levels. The arms that learn are marked.
 FACTORS = {
+    "miwaves": {"": [3, 2]},
+    "m-bridge": {"early_start": [2], "late_start": [2]},
     "diamante": {"adaptive*": [5, 4, 4], "random": [5, 4, 4]},
     "reinforce": {"texts*": [3, 2, 2, 2, 2]},
     "pearl": {"learned*": [6, 2], "random": [6, 2]},
@@ -121,18 +148,23 @@ def test_a_published_design_runs_with_its_shares(service, name):
     assert parts.keys() == expected.keys()
     for part, rows in parts.items():
         (weekly, chance), people = expected[part], {row["participant_id"] for row in rows}
-        assert len(rows) == len(people) * weekly * days / 7
-        assert {(row["status"], float(row["probability"])) for row in rows} == {("decided", chance)}
-        assert all(row["reward"] for row in rows)
-        excess = sum(int(row["action"]) - chance for row in rows)
-        assert abs(excess) <= 3.3 * math.sqrt(len(rows) * chance * (1 - chance))
+        assert weekly is None or len(rows) == len(people) * weekly * days / 7
+        assert all(row["status"] == "decided" and row["reward"] for row in rows)
+        chances = [float(row["probability"]) for row in rows if row["available"] == "1"]
+        low, high = chance if isinstance(chance, tuple) else (chance, chance)
+        assert low <= min(chances) <= max(chances) <= high
+        assert (min(chances) < max(chances)) == (low < high)
+        excess = sum(int(row["action"]) for row in rows) - sum(chances)
+        assert abs(excess) <= 3.3 * math.sqrt(sum(p * (1 - p) for p in chances))
+    reasons = {row["unavailable_reason"] for rows in parts.values() for row in rows}
+    assert reasons == {"", UNAVAILABLE.get(name, "")}
     drawn = {}
     for arm, factors in study.sql(
         "SELECT arm, factors FROM audit.decision_trace "
         "WHERE study_id = :study AND factors IS NOT NULL"
     ):
         learns = any(own["deviations"] for own in factors.values())
-        drawn[arm + "*" * learns] = sorted(
+        drawn[(arm or "") + "*" * learns] = sorted(
             (len(own["probabilities"]) for own in factors.values()), reverse=True
         )
     assert drawn == FACTORS.get(name, {})
@@ -211,3 +243,31 @@ def test_changing_everyones_arm_changes_nothing_for_a_coordinator(start_service)
     assert all(arm in "".join(unblinded.values()) for arm in ARMS)
     for path in ("?arm=coin", "/participants?arm=coin", "?by=arm"):
         assert visitor.get(f"/studies/{study.id}{path}").status_code in (403, 422)
+
+
+def test_messy_phones_with_every_rule_of_time_verify_and_are_analysed(service, tmp_path):
+    habits = REALISTIC.model_copy(update={"stagger_days": 1, "offline": 0.3, "time_zones": []})
+    study = rehearse(service, TIMED | {"days": 4}, 10, habits)
+    (tmp_path / "trial.csv").write_text(service.http.get(f"{study.path}/export.csv").text)
+
+    rows = study.export()
+    assert {"stale", "min_minutes_between_messages"} <= {row["unavailable_reason"] for row in rows}
+    assert {"decided", "unconfirmed"} <= {row["status"] for row in rows}
+    assert_verifies(study)
+    assert page(study, "/report", closed="1")
+    for name in ("walk", "sit"):
+        asked = "analyze", tmp_path / "trial.csv", "--component", name, "--json"
+        (found,) = json.loads(rebandit(*asked).stdout)["effects"]
+        shown = study.get(f"/results?component={name}")["marginal"]
+        assert found["estimate"] == pytest.approx(shown["estimate"])
+
+
+@pytest.mark.parametrize("keys", [{"ahead_days": 2, "max_messages_per_week": 5}, BUDGET])
+def test_in_memory_the_rules_of_time_give_what_the_service_gives(service, keys):
+    keys = SENSING | {"days": 5} | keys
+    study = rehearse(service, keys, 3)
+
+    course = play_in_process(trial_of(keys, 3))
+
+    stored = [float(row["probability"]) for row in study.export()]
+    assert course.probabilities.ravel() == pytest.approx(stored)

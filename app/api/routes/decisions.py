@@ -15,6 +15,7 @@ from app.api.paging import ByIndex, Listing, listing
 from app.api.phones import Phone, PhoneOrStaff
 from app.api.roles import Auditor
 from app.service.decisions import answers, lookups
+from app.service.decisions.ahead import NewDecisionsAhead, decide_ahead
 from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
 from app.service.decisions.reports import NewReport, submit_report
@@ -32,6 +33,17 @@ async def request_decision(
     The decision is committed before it is answered. The same request is safe to repeat for ever.
     """
     return stored_answer(response, await phone.run(decide, new))
+
+
+@router.post(PARTICIPANT + "/decisions/ahead", **repeatable(answers.DecisionsAhead))
+async def request_decisions_ahead(
+    phone: Phone, new: Annotated[NewDecisionsAhead, examples.AHEAD], response: Response
+) -> answers.DecisionsAhead:
+    """For that participant or a backend: decide the coming points now, to go offline with them.
+
+    They are final. A later request for one of them returns it, and stores its report.
+    """
+    return stored_answer(response, await phone.run(decide_ahead, new))
 
 
 @router.post(PARTICIPANT + "/reports", **repeatable(answers.Report))

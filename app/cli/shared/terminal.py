@@ -1,5 +1,6 @@
 """Running a command for a person: one-line errors, and clean-up on SIGTERM."""
 
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -27,6 +28,8 @@ def command_group(description: str) -> typer.Typer:
 def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoReturn:
     """Run it, and turn the failures that a user can cause into one line on standard error."""
     expected += (CommandError, Refusal)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text, on a terminal that cannot show it
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     try:
         sys.exit(commands(prog_name=name, standalone_mode=False))

@@ -45,6 +45,10 @@ class _Point(Input):
     component: str | None = None
 
 
+class _Event(Input):
+    event: Annotated[int, pydantic.Field(ge=1, le=10**9)]
+
+
 def _change(
     kind: type[changes.Justified], *names: str
 ) -> Callable[[StudyVisit, Participant], None]:
@@ -100,10 +104,28 @@ def _component_field(visit: StudyVisit, required: bool) -> list[Field]:
 def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
     protocol = visit.study.protocol
     limits = "" if protocol.components else f"From {protocol.reward}."
-    return [
-        Field("Day", "day", type="number", required=True, hint="Of the decision that it followed."),
+    has_events = bool(protocol.schedule.triggered)
+    scheduled = [
+        Field(
+            "Day",
+            "day",
+            type="number",
+            required=not has_events,
+            hint="Of the decision that it followed.",
+        ),
         Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
         *_component_field(visit, required=True),
+    ]
+    event = Field(
+        "Event",
+        "event",
+        type="number",
+        required=not protocol.times_of_day,
+        hint="Its number in the timeline.",
+    )
+    return [
+        *[event] * has_events,
+        *scheduled * bool(protocol.times_of_day),
         Field("Reward", "reward", type="number", required=not protocol.all_outcomes, hint=limits),
         *(
             Field(words(name).capitalize(), f"outcome:{name}", type="number", hint=f"From {own}.")
@@ -113,8 +135,11 @@ def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
 
 
 def _correct_reward(visit: StudyVisit, one: Participant) -> None:
-    point = parse(_Point, visit.form.only(*_Point.model_fields), strict=False)
-    index = visit.study.rules.schedule.point_at(**dict(point)).index
+    if event := visit.form.only("event"):
+        index = parse(_Event, event, strict=False).event
+    else:
+        point = parse(_Point, visit.form.only(*_Point.model_fields), strict=False)
+        index = visit.study.rules.schedule.point_at(**dict(point)).index
     given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
     given["outcomes"] = visit.form.group("outcome:")
     sender = Sender(
@@ -129,9 +154,7 @@ def _correct_reward(visit: StudyVisit, one: Participant) -> None:
 def _retract(visit: StudyVisit, one: Participant) -> None:
     days = parse(_Days, visit.form.only("first_day", "last_day"), strict=False)
     schedule, component = visit.study.protocol.schedule, visit.form.fields.get("component")
-    every = range(
-        (days.first_day - 1) * schedule.each_day + 1, days.last_day * schedule.each_day + 1
-    )
+    every = schedule.on_days(days.first_day, days.last_day)
     points = [at for at in every if component in (None, schedule.component_of(at))]
     key = ParticipantKey(one.study_id, one.id)
     if not retract_rewards(visit.runtime, visit.actor, key, points, visit.form.reason()):

@@ -56,6 +56,7 @@ def participant_page(
         (p.index, p.probability, p.action)
         for p in reversed(story.points)
         if p.component == (only.component or visit.study.protocol.learning_component)
+        if p.status != "cancelled"
         if p.available and p.probability is not None and p.action is not None
     ]
     chores = on_offer(CHORES, visit, story.participant)

@@ -74,9 +74,8 @@ def _move_clock(visit: StudyVisit, _study: Study) -> None:
 
 def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
     protocol = visit.study.protocol
-    policies = (
-        ["rebandit", "blr", "fixed"] if protocol.policy == "fixed" else [protocol.policy, "fixed"]
-    )
+    learners = [protocol.policy] if protocol.policy in ("rebandit", "blr") else ["rebandit", "blr"]
+    policies = [*learners, "fixed", *["budget"] * bool(protocol.budget)]
     return [
         Field("Policy", "policy", protocol.policy, required=True, choices=policies),
         *(field._replace(value=attrgetter(field.name)(protocol)) for field in _AMENDABLE),

@@ -26,11 +26,13 @@ _POINT_FIELDS = (
     "reward",
     "outcomes",
     "component",
+    "at",
 )
 _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
     "restored", "disk_low", "disk_full", "database_failed", "stuck_reward", "extra_fields",
+    "wrong_clock",
 )  # fmt: skip
 
 

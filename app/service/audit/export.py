@@ -19,18 +19,21 @@ from app.tabular.writer import csv_line
 from app.trial.assignment.arms import stratum_values
 from app.trial.assignment.levels import Drawn
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.overlays import Overlay
+from app.trial.schedule.calendar import with_offset
 from app.trial.states.state_rules import Category
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
     "participant_number": "1, 2, … in the order of the ids in this file; safe to read as a number.",
-    "index": "The decision point t, from 1. Points whose day has not begun are left out.",
+    "index": "The decision point t, from 1. Future points are left out, unless decided ahead.",
     "day": "1 on the participant's start date.",
     "time_of_day": "The point's name within its day.",
     "date": "The participant's local date.",
     "status": "decided, reported (but not decided), pending, missed, withdrawn, outside_consent, "
     "closed (the study was), not_scheduled (on another weekday, or past the last day then in "
-    "force) or lost (with the database, so a message may or may not have been sent).",
+    "force) or lost (with the database, so a message may or may not have been sent). Of points "
+    "decided ahead: unconfirmed (the phone has not reported on it) or cancelled.",
     "decided_at": "In UTC, on the study's clock.",
     "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
     "probability": "Of action 1; 0 where available is 0.",
@@ -38,7 +41,7 @@ _COLUMNS = {
     "reward": "The outcome of this point, as last corrected. Empty if none, or retracted.",
     "engineered_reward": "The reward less the action's assumed cost, as the policy learned it.",
     "dosage": "A weighted average of the six actions before this point.",
-    "policy": "rebandit, blr or fixed, by the decision's protocol version or else the latest.",
+    "policy": "rebandit, blr, fixed or budget, by the point's protocol version, or the latest.",
     "policy_version": "The version that gave the probability.",
     "advantage_mean": "The policy's estimate of a message's net benefit.",
     "advantage_variance": "That estimate's posterior variance.",
@@ -49,7 +52,7 @@ _COLUMNS = {
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
     "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, lost, "
-    "not_scheduled, or a limit.",
+    "not_scheduled, stale, cancelled, or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
     "warm_up": "1 if the warm-up's probability was used.",
     "message": "The kind of message, where the protocol has kinds and one was assigned.",
@@ -63,12 +66,16 @@ _WEAR_COLUMNS = {
     "delayed_effect": "The part of advantage_mean that is a message's effect on later points.",
     "wear_effect": "The part of delayed_effect that comes from later messages working less well.",
 }
-# Each of these is there only where the protocol needs it.
+# Most of these are there only where the protocol needs them.
 _DESIGN_COLUMNS = {
     "arm": "The participant's arm.",
     "stratum": "The attributes, as given at enrolment, within which arms were balanced.",
     "component": "The intervention that the point belongs to.",
-    "step": "Counts the component's scheduled points, from 1. Empty at any other.",
+    "step": "Counts the component's scheduled points, or its events by their time, from 1.",
+    "at": "When the phone asked, on its clock, if it said; or the planned time, if unconfirmed.",
+    "decided_ahead": "1 if it was decided ahead, from the states that were known then.",
+    "budget_spent": "The sum of the day's earlier probabilities.",
+    "points_left": "How many more points the budget counted on that day.",
 }
 # By what follows `factor_NAME`.
 _FACTOR_COLUMNS = {
@@ -76,6 +83,10 @@ _FACTOR_COLUMNS = {
     "_probability": "Of that level, given that a message was assigned.",
     "_position": "That level's place in the protocol, from 1.",
 }
+# A cancelled point counts as unavailable. `audit.decision_trace` keeps what was drawn.
+_CANCELLED = {"unavailable_reason": "cancelled"} | dict.fromkeys(
+    ("available", "probability", "action", "message", "message_probability", "factors")
+)
 _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
     "after", "details", "old_values", "new_values",
@@ -149,11 +160,17 @@ def column_meanings(study: Study) -> dict[str, str]:
 
 
 def _design_columns(protocol: Protocol) -> list[str]:
+    overlays: list[Overlay] = [*protocol.arms.values(), *protocol.components.values()]
+    has_budget = protocol.budget or any(own.budget for own in overlays)
     needed = (
         protocol.arms,
         protocol.stratify_by,
         protocol.components,
         not protocol.schedule.is_plain,
+        True,
+        True,
+        has_budget,
+        has_budget,
     )
     return list(compress(_DESIGN_COLUMNS, needed))
 
@@ -179,13 +196,19 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
                 (number, one), version = people[who], point["protocol_version"]
                 then = runtime.study_in(db, study.id, version or study.protocol_version).protocol
                 keys = then.part(one.arm, point["component"])
-                row = dict(point) | {
+                row: dict[str, Any] = dict(point)
+                row |= _CANCELLED if point["status"] == "cancelled" else {}
+                budget = point["budget"] or {}
+                row |= {
                     "participant_number": number,
-                    "policy": keys.learner,
-                    "factors": _levels(keys, point["factors"] or {}),
+                    "policy": keys.learner if keys.learns else keys.allocator,
+                    "factors": _levels(keys, row["factors"] or {}),
+                    "at": _cell(with_offset(point["at"], point["utc_offset"])),
+                    "budget_spent": budget.get("spent"),
+                    "points_left": budget.get("points_left"),
                     "arm": one.arm,
                     "stratum": strata.get(who),
-                    **{name: point[name] or 0 for name in ("available", "probability", "action")},
+                    **{name: row[name] or 0 for name in ("available", "probability", "action")},
                 }
                 lines.append(csv_line(_cells(protocol, row, one.start_date)))
         yield "".join(lines)
@@ -203,6 +226,8 @@ def _strata(db: Connection, protocol: Protocol, ids: IdRange) -> dict[str, str]:
 def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[object]:
     own, index = protocol.schedule.only(row["component"]), row["index"]
     row["step"] = own.count(index, start) if own.is_scheduled(index, start) else None
+    if row["component"] in own.triggered:
+        row["step"] = row["event_number"]
     is_last = row["state_closing"] and row["step"] == own.count(own.last_index, start)
     closing = row["state_closing"] if is_last else {}
     yield from (_cell(row[name]) for name in _COLUMNS)

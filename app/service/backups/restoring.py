@@ -1,6 +1,6 @@
 """Restore a backup, and tell every study that it was."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from app.postgres import migrating
 from app.postgres.engines import job_engine
 from app.service.backups import dumps
-from app.service.runtime import system_time
+from app.service.runtime import study_under, system_time
 from app.store import studies
 from app.store.access import sign_ins
 from app.store.audit import snapshots, staff_actions
@@ -54,7 +54,11 @@ def _tell(db: Connection, study_id: str, asked: Restore, taken_at: datetime, now
         taken_at = now = study.simulated_now
         if asked.rehearsal_clock and study.status != "closed":
             studies.move_clock(db, study_id, now := max(now, asked.rehearsal_clock))
-    lost = {"lost_from": taken_at, "lost_until": now} if asked.after_loss else {}
+    protocol = study_under(
+        study, studies.protocol_of(db, study_id, study.protocol_version)
+    ).protocol
+    until = now + timedelta(days=protocol.ahead_days)  # phones may hold decisions that far ahead
+    lost = {"lost_from": taken_at, "lost_until": until} if asked.after_loss else {}
     before = {name: getattr(study, name) for name in lost}
     change = Change(to_jsonable_python(before), to_jsonable_python(lost), now)
     staff_actions.log(db, asked.actor, "restored", study_id, None, asked.reason, change, details)

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 from app.service.answers import Answer
 from app.store.decisions.records import DeliveryStatus
 from app.trial.assignment.availability import REASONS
+from app.trial.participants.pacing import Pacing
 
 _Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)})]
 
@@ -18,6 +19,7 @@ class Point(Answer):
     day: int
     time_of_day: str
     component: str | None = Field(description="Null in a study without components.")
+    at: datetime | None = Field(description="As sent; or, decided ahead, the notification time.")
     notes: list[str] = Field(description="What was clipped in the report, or could not be used.")
 
 
@@ -55,11 +57,29 @@ class Decision(Point):
     protocol_version: int
     available: bool = Field(description="If false, nothing was randomised.")
     unavailable_reason: _Reason | None = Field(
-        description="`requested`, a pause, a limit's key, `not_scheduled` or `lost`."
+        description="Such as `requested`, `paused`, `stale` or a limit's key."
     )
     fallback: bool
     warm_up: bool
     decided_at: datetime = Field(description="On the study's clock.")
+    decided_ahead: bool = False
+    cancelled: bool = Field(default=False, description="It was decided ahead: do not show it.")
+
+
+# What phones are told of a cancelled decision, so that no app can show it by mistake.
+CANCELLED: dict[str, object] = {
+    "cancelled": True,
+    "available": False,
+    "unavailable_reason": "cancelled",
+    "action": 0,
+    "probability": 0.0,
+    **dict.fromkeys(("message", "message_probability", "factors")),
+}
+
+
+class DecisionsAhead(Answer):
+    decisions: list[Decision] = Field(description="In their order.")
+    notes: list[str]
 
 
 class _RewardValue(Answer):
@@ -99,7 +119,9 @@ class Delivery(Answer):
 
 
 class DecisionRecord(Decision):
-    report: dict[str, Any] = Field(description="As received.")
+    report: dict[str, Any] | None = Field(description="As received. Null until it is, if ahead.")
+    assumed_report: dict[str, Any] | None = Field(description="What stood in for it, if ahead.")
+    budget: Pacing | None = Field(description="Under that policy, the inputs of the probability.")
     factors: Annotated[Mapping[str, LevelRecord], _OR_EMPTY]
     arm: str | None
     requested_available: bool

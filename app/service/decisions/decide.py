@@ -1,146 +1,90 @@
 """Make a decision: once per point, committed before anyone sees it."""
 
-import logging
-
 from pydantic import Field
 from sqlalchemy import Connection
 
-from app import __version__
 from app.service.access.senders import Sender
 from app.service.decisions import reports
 from app.service.decisions.answers import Decision
+from app.service.decisions.randomising import new_decision
 from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locking import Locked
-from app.service.runtime import Runtime, Stored, Study
+from app.service.runtime import Runtime, Stored
 from app.store.decisions import traces
-from app.store.decisions.records import StoredDecision, StoredReport
-from app.store.learning import beliefs
+from app.store.decisions.records import StoredReport
 from app.store.monitoring import incidents
-from app.trial.assignment.assigning import Occasion, assign
-from app.trial.assignment.availability import why_unavailable
+from app.trial.assignment.availability import Asking, why_not_at_all
 from app.trial.errors import Conflict
-from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import check_complete
-from app.trial.schedule.points import Point
-
-logger = logging.getLogger(__name__)
+from app.trial.schedule.clocks import clock_doubt
+from app.trial.schedule.points import MOST_EVENTS
 
 
 class NewDecision(reports.NewReport):
     available: bool = Field(default=True, description="False where no message may be sent.")
+    points_left: float | None = Field(
+        default=None,
+        ge=0,
+        le=MOST_EVENTS,
+        description="For a budget: how many more available points the app expects today.",
+    )
 
 
 def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decision]:
     noticing = noticing_refusals(runtime, sender, available=new.available)
     with noticing, runtime.decisions.begin() as db:
         participant, sent = reports.receive(runtime, db, sender, new)
-        study, history = participant.study, participant.history
         earlier = reports.repeated_report(db, participant, sent)
-        if earlier and sent.point.index in history.actions:
+        if sent.point.index in participant.history.actions:
             return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
-        report, taken = (
-            (earlier, reports.Taken()) if earlier else reports.take_report(db, participant, sent)
-        )
-        reason = _why_unavailable(participant, sent.point, new.available)
-        belief = _read_belief(db, participant)
-        decision = _randomise(participant, sent, new.available, reason, belief)
-        if decision.fallback:
-            _record_fallback(db, study, decision)
+        points_left = None if new.points_left is None else abs(new.points_left)  # never -0.0
+        asking = Asking(sent.point, participant.now, new.available, sent.at, False, points_left)
+        if earlier:
+            report, taken = earlier, reports.Taken()
+        else:
+            report, taken = reports.take_report(db, participant, sent, _notes(participant, asking))
+        participant.check_taking_records()
+        _check_order(participant, asking)
+        decision = new_decision(db, participant, asking, sent.report)
+        if doubt := clock_doubt(asking.at, asking.now):
+            incidents.record(db, participant.study.id, "wrong_clock", doubt, sender.claimed[1])
         reports.store(db, participant, taken, decision)
-    return Stored(reports.answer_of(decision, report), created=True)
+        return Stored(reports.answer_of(db, decision, report), created=True)
 
 
 def _stored_answer(
     db: Connection,
     participant: Locked,
     sent: reports.Submission,
-    report: StoredReport,
+    report: StoredReport | None,
     new: NewDecision,
 ) -> Decision:
+    """A point that was decided ahead gets its report now."""
     decision = traces.decision(db, participant.key, sent.point.index)
-    if decision is None or decision.requested_available != new.available:
-        answer = reports.answer_of(decision, report) if decision else None
+    assert decision, "it is in the history"
+    answer = reports.answer_of(db, decision, report or reports.add_report(db, participant, sent))
+    if decision.requested_available != new.available and not answer.decided_ahead:
         raise reports.conflicting(sent, "a different value of `available`", answer)
-    return reports.answer_of(decision, report)
+    return answer
 
 
-def _why_unavailable(participant: Locked, point: Point, requested: bool) -> str | None:
-    """It raises a refusal where the point may have no decision at all."""
-    participant.check_taking_records()
-    study, calendar, now = participant.standing.study, participant.calendar, participant.now
-    # A lost point's request repeats one that we no longer know, so it may come at any time.
-    lost = study.has_lost(calendar, point)
-    # A later report counts too: it would be the reward of a message that was not yet decided.
-    if point.index < (latest := participant.standing.last_reported) and not lost:
+def _notes(participant: Locked, asking: Asking) -> list[str]:
+    if doubt := clock_doubt(asking.at, asking.now):
+        return [f"{doubt}."]
+    if asking.at or participant.rules_at(asking.point).protocol.expires_after_minutes is None:
+        return []
+    return ["Without `at`, nobody can tell whether this request has expired."]
+
+
+def _check_order(participant: Locked, asking: Asking) -> None:
+    """A later report counts too: it would be the reward of a message that was not yet decided."""
+    point, standing = asking.point, participant.standing
+    if point.index >= (latest := standing.last_reported):
+        return
+    rules = participant.rules_at(point)
+    is_event = point.component in rules.schedule.triggered
+    if not (is_event or why_not_at_all(asking, rules, standing.study, standing.settings)):
         raise Conflict(
             "out_of_order",
             f"point {point.index} comes before point {latest}, which is already recorded; "
             "send the report to /reports",
         )
-    calendar.check_decision(point, now, lost)
-    cap = participant.rules_at(point).cap_reached(participant.history, point)
-    return why_unavailable(
-        lost, calendar.is_scheduled(point), requested, study, participant.settings, now, cap
-    )
-
-
-def _read_belief(db: Connection, participant: Locked) -> Belief:
-    study = participant.study
-    try:
-        return beliefs.current(db, study.id, participant.standing, study.model)
-    except ValueError as error:
-        logger.error("study %r: the policy cannot be read: %s", study.id, error)
-        return Belief()
-
-
-def _randomise(
-    participant: Locked,
-    sent: reports.Submission,
-    requested: bool,
-    reason: str | None,
-    belief: Belief,
-) -> StoredDecision:
-    study, standing, point = participant.study, participant.standing, sent.point
-    rules, history, who = (
-        participant.rules_at(point),
-        participant.history,
-        participant.key.participant_id,
-    )
-    available = reason is None
-    situation = history.situation(point, sent.report, standing.attributes or {})
-    if available and rules.needs_state:
-        check_complete(rules.protocol, situation.state)
-    occasion = Occasion.at(study.seed, who, point, situation, available)
-    return StoredDecision(
-        **participant.key._asdict(),
-        **vars(point),
-        **assign(rules, belief, occasion)._asdict(),
-        sequence=next(participant.sequence),
-        requested_available=requested,
-        available=available,
-        unavailable_reason=reason,
-        state=situation.state,
-        dosage=situation.dosage,
-        slow_dosage=situation.slow_dosage,
-        send_rate=situation.send_rate,
-        policy_version=belief.version,
-        seed=occasion.draw.seed,
-        draw=occasion.draw.uniform,
-        software_version=__version__,
-        decided_at=participant.now,
-        recorded_at=standing.real_now,
-        log_position=standing.log_position,
-        protocol_version=study.protocol_version,
-    )
-
-
-def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> None:
-    version = decision.policy_version
-    cause = (
-        "the policy could not be read"
-        if version is None
-        else f"policy version {version} gave no finite probability"
-    )
-    detail = f"{cause}; decisions used the probability {decision.probability}"
-    detail += ", and the factors' shares" * bool(study.model.levels.blocks)
-    incidents.record(db, study.id, "fallback", detail)

@@ -1,5 +1,10 @@
 """Read decisions, with all that belongs to them."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import Connection
+
 from app.postgres.paging import Page, PageRequest
 from app.service.decisions.answers import (
     DecisionRecord,
@@ -10,9 +15,10 @@ from app.service.decisions.answers import (
 from app.service.decisions.outcomes import in_force
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
-from app.store.decisions import traces
+from app.store.decisions import surroundings, traces
 from app.store.participants import ParticipantKey
 from app.trial.errors import NotFound
+from app.trial.schedule.calendar import with_offset
 
 
 def no_decision(index: int) -> NotFound:
@@ -31,7 +37,7 @@ def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int
         ]
         further = traces.outcomes_of(db, key, index)
         return DecisionTrace.of(
-            trace,
+            _completed(db, key, trace),
             deliveries=traces.deliveries_of(db, key, index),
             rewards=rewards,
             outcomes=in_force(further),
@@ -44,4 +50,17 @@ def list_decisions(
 ) -> Page[DecisionRecord]:
     get_participant(runtime, study, participant_id)
     key = ParticipantKey(study.id, participant_id)
-    return runtime.read(traces.page, key, request).map(DecisionRecord.of)
+    with runtime.requests.connect() as db:
+        page = traces.page(db, key, request)
+        return page.map(lambda trace: DecisionRecord.of(_completed(db, key, trace)))
+
+
+def _completed(db: Connection, key: ParticipantKey, trace: Mapping[Any, Any]) -> dict[str, object]:
+    """Auditors see what was drawn, also where it was cancelled."""
+    is_ahead = trace["assumed_report"] is not None
+    return dict(trace) | {
+        "at": with_offset(trace["at"], trace["utc_offset"]),
+        "notes": trace["notes"] or [],
+        "decided_ahead": is_ahead,
+        "cancelled": is_ahead and surroundings.is_cancelled(db, key, trace["index"]),
+    }

@@ -46,7 +46,8 @@ def from_report(
     if not sent:
         return [], []
     if (point := participant.history.previous(index)) not in participant.history.actions:
-        return [], [f"The report's outcomes belong to no decision, since point {point} has none."]
+        cause = f"point {point} has none" if point > 0 else "it follows none"
+        return [], [f"The report's outcomes belong to no decision, since {cause}."]
     stored = {one.name: one.as_sent for one in traces.outcomes_of(db, participant.key, point)}
     notes = [
         f"Point {point} already had an outcome {name}, so {value:g} is not used."

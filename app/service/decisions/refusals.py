@@ -52,7 +52,7 @@ def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None
 def _notice(
     runtime: Runtime, key: ParticipantKey, refusal: Refusal, context: Mapping[str, object]
 ) -> None:
-    if not (isinstance(refusal, Disagreement) or refusal.code in LIKELY_CAUSES):
+    if not (isinstance(refusal, Disagreement) or refusal.code in ("wrong_clock", *LIKELY_CAUSES)):
         return
     with runtime.decisions.begin() as db:
         participant = lock(runtime, db, key)  # or an erasure could miss what we keep
@@ -63,7 +63,11 @@ def _notice(
             what = refusal.code.removeprefix("conflicting_")
             detail = f"a {what} for point {refused['index']} was refused: {refusal.detail}"
             incidents.record(db, key.study_id, refusal.code, detail, key.participant_id, refused)
-        elif participant.settings.status != "withdrawn":
+        elif participant.settings.status == "withdrawn":
+            return
+        elif refusal.code == "wrong_clock":
+            incidents.record(db, key.study_id, refusal.code, refusal.detail, key.participant_id)
+        else:
             _count(db, participant, refusal)
 
 

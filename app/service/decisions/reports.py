@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
@@ -10,17 +11,20 @@ from sqlalchemy import Connection
 from app.service.access.senders import Sender
 from app.service.decisions import answers, outcomes
 from app.service.decisions.answers import Decision
+from app.service.decisions.locating import NamedPoint, locate
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Stored
-from app.store.decisions import records, traces
+from app.store.decisions import records, surroundings, traces
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.monitoring import incidents
-from app.trial.fields import Input, Whole
+from app.store.participants import ParticipantKey
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
 from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.records.seals import as_jsonb
+from app.trial.schedule.calendar import offset_of
+from app.trial.schedule.clocks import check_clock
 from app.trial.schedule.points import Point
 from app.trial.states.custom import CustomReport
 from app.trial.states.design import Report
@@ -29,10 +33,7 @@ from app.trial.states.miwaves import MiWavesReport
 _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_schema()]
 
 
-class NewReport(Input):
-    day: Whole = Field(ge=1, description="1 on the participant's start date.")
-    time_of_day: str = Field(description="`morning` or `evening`, or a custom design's own.")
-    component: str | None = Field(default=None, description="If several have that time of day.")
+class NewReport(NamedPoint):
     # Untyped here, so that it is stored as received; the study's design checks it.
     report: Annotated[dict[str, Any], WithJsonSchema({"anyOf": _REPORT_FORMS})] = Field(
         default_factory=dict
@@ -43,6 +44,7 @@ class Submission(NamedTuple):
     point: Point
     as_received: dict[str, Any]
     report: Report
+    at: datetime | None = None  # on the phone's clock
 
 
 class Taken(NamedTuple):
@@ -59,9 +61,11 @@ def receive(
     """Admit the sender, read the report, and lock its participant."""
     key, _ = sender.admit(runtime, db)
     first = runtime.study_in(db, key.study_id, version=1).protocol  # all versions read it alike
-    point = first.schedule.point_at(new.day, new.time_of_day, new.component)
-    sent = Submission(point, as_jsonb(new.report), ranges.read_strictly(first, new.report))
-    return lock(runtime, db, key, point.index), sent
+    point = locate(runtime, db, key, first.schedule, new)
+    report = ranges.read_strictly(first, new.report)
+    participant = lock(runtime, db, key, point.index)
+    at = new.at and participant.calendar.on_the_phone(new.at)
+    return participant, Submission(point, as_jsonb(new.report), report, at)
 
 
 def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[answers.Report]:
@@ -69,15 +73,32 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         participant, sent = receive(runtime, db, sender, new)
         if stored := repeated_report(db, participant, sent):
-            return Stored(answers.Report.of(stored), created=False)
-        report, taken = take_report(db, participant, sent)
-        history = participant.history
-        follows_a_decision = history.previous(sent.point.index) in history.actions
-        is_earlier = sent.point.index < participant.standing.last_reported
-        participant.check_taking_records(is_late=follows_a_decision or is_earlier)
-        participant.calendar.check_report(sent.point, participant.now, follows_a_decision)
-        store(db, participant, taken)
-    return Stored(answers.Report.of(report), created=True)
+            return Stored(answers.Report.of(stored, at=stored.local_at), created=False)
+        report = add_report(db, participant, sent)
+    return Stored(answers.Report.of(report, at=report.local_at), created=True)
+
+
+def add_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport:
+    """Its point's first, with no new decision."""
+    report, taken = take_report(db, participant, sent)
+    point, now, history = sent.point, participant.now, participant.history
+    follows_a_decision = (previous := history.previous(point.index)) in history.actions
+    is_earlier = point.index < participant.standing.last_reported
+    check_takes_data_of(db, participant, previous, is_late=follows_a_decision or is_earlier)
+    check_clock(sent.at, now, may_be_late=True)
+    calendar = participant.settings.calendar(history.protocol.schedule, sent.at)
+    calendar.check_report(point, max(now, sent.at or now), follows_a_decision)
+    store(db, participant, taken)
+    return report
+
+
+def check_takes_data_of(
+    db: Connection, participant: Locked, index: int, is_late: bool = True
+) -> None:
+    """Data is not late, but new, if a withdrawal cancelled its decision."""
+    if is_late and participant.settings.status == "withdrawn":
+        is_late = not surroundings.is_cancelled(db, participant.key, index)
+    participant.check_taking_records(is_late)
 
 
 def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
@@ -100,10 +121,12 @@ def repeated_report(db: Connection, participant: Locked, sent: Submission) -> St
     only_a_reward = earlier.reward() is not None and not earlier.given()
     other_reward = only_a_reward or earlier.reward() != sent.report.reward()
     if (protocol.design == "custom" and other_reward) or not same_outcomes:
-        route = f"/decisions/{participant.history.previous(sent.point.index)}/reward"
+        is_event = sent.point.component in participant.study.rules.schedule.triggered
+        rewarded = sent.point.index if is_event else participant.history.previous(sent.point.index)
+        route = f"/decisions/{rewarded}/reward"
         difference += f". Send a reward or outcome that is early, late or revised to {route}"
     decision = traces.decision(db, participant.key, sent.point.index)
-    raise conflicting(sent, difference, answer_of(decision, stored) if decision else None)
+    raise conflicting(sent, difference, answer_of(db, decision, stored) if decision else None)
 
 
 def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[object]:
@@ -119,12 +142,17 @@ def conflicting(sent: Submission, difference: str, answer: Decision | None) -> D
     return Disagreement("conflicting_report", detail, refused, answer)
 
 
-def answer_of(decision: StoredDecision, report: StoredReport) -> Decision:
-    return Decision.of(decision, notes=report.notes)
+def answer_of(db: Connection, decision: StoredDecision, report: StoredReport | None) -> Decision:
+    notes, at = report.notes if report else [], decision.local_at
+    if decision.assumed_report is None:
+        return Decision.of(decision, notes=notes, at=at)
+    key = ParticipantKey(decision.study_id, decision.participant_id)
+    changes = answers.CANCELLED if surroundings.is_cancelled(db, key, decision.index) else {}
+    return Decision.of(decision, notes=notes, at=at, decided_ahead=True, **changes)
 
 
 def take_report(
-    db: Connection, participant: Locked, sent: Submission
+    db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
 ) -> tuple[StoredReport, Taken]:
     """Add it to the participant's history."""
     protocol, history = participant.rules_at(sent.point).protocol, participant.history
@@ -140,7 +168,9 @@ def take_report(
         **vars(sent.point),
         sequence=sequence,
         report=sent.as_received,
-        notes=notes + unused,
+        notes=[*notes, *unused, *more_notes],
+        at=sent.at,
+        utc_offset=offset_of(sent.at),
         received_at=participant.now,
         log_position=position,
     )

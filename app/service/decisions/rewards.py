@@ -12,6 +12,7 @@ from app.service.decisions.answers import Reward
 from app.service.decisions.lookups import no_decision
 from app.service.decisions.outcomes import in_force, new_outcome
 from app.service.decisions.refusals import Disagreement, noticing_refusals
+from app.service.decisions.reports import check_takes_data_of
 from app.service.participants.locking import Locked, lock
 from app.service.runtime import Runtime, Stored
 from app.store.audit import staff_actions
@@ -83,7 +84,7 @@ def _add(db: Connection, participant: Locked, index: int, new: NewReward, actor:
     named = {name: value for name, value in fresh.items() if name is not None}
     ranges.check_outcomes(protocol, named, "outcomes")
     for name in fresh:
-        _check_open(participant, index, new, name, earlier[name])
+        _check_open(db, participant, index, new, name, earlier[name])
     by = actor.name if new.correction else None
     reward = None
     if None in fresh:
@@ -128,12 +129,18 @@ def _check_allowed(caller: Caller, new: NewReward) -> None:
 
 
 def _check_open(
-    participant: Locked, index: int, new: NewReward, name: str | None, earlier: traces.Revisions
+    db: Connection,
+    participant: Locked,
+    index: int,
+    new: NewReward,
+    name: str | None,
+    earlier: traces.Revisions,
 ) -> None:
     if earlier and new.correction:  # what is recorded can be corrected after a withdrawal
         participant.standing.study.check_open()
     elif not earlier or earlier[-1].as_sent is None:
-        participant.check_taking_records(is_late=True)
+        check_takes_data_of(db, participant, index)
+        _check_has_come(participant, index)
     else:
         participant.standing.study.check_open()
         detail = (
@@ -142,6 +149,13 @@ def _check_open(
         )
         sent = new.model_dump(include={"reward", "outcomes"}, exclude_none=True)
         raise Disagreement("conflicting_reward", detail, {"index": index, **sent})
+
+
+def _check_has_come(participant: Locked, index: int) -> None:
+    """A point that was decided ahead has no outcome before its day."""
+    if index > participant.standing.last_reported:
+        point = participant.study.rules.schedule.point(index)
+        participant.calendar.check_begun(point, participant.now)
 
 
 def _answer(db: Connection, participant: Locked, index: int, new: NewReward) -> Reward:

@@ -22,6 +22,8 @@ from app.trial.schedule.calendar import hours_back
 
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
+_STALE_HOURS = 48
+_TOO_MANY_FOR_NO_EVENT = 10  # participants
 _YEAR_HOURS = 365 * 24
 _SCHEDULE = ("update_time", "timezone", "update_every_days")
 
@@ -99,10 +101,12 @@ def _no_decisions(check: Check) -> Problems:
     hours = check.limits.no_decisions_hours
     if check.only_just_due(hours, "days") and not check.ongoing("no_decisions"):
         return {}
-    waiting = {
-        name: measures.waiting_in_vain(check.db, **check.last_scheduled(hours, name))
-        for name in check.study.protocol.schedule.components
-    }
+    protocol, waiting = check.study.protocol, {}
+    for name in protocol.schedule.components:
+        window = check.last_scheduled(hours, name) | {"ahead": protocol.ahead_days > 0}
+        people = measures.waiting_in_vain(check.db, **window)
+        may_be_quiet = name in protocol.schedule.triggered and people < _TOO_MANY_FOR_NO_EVENT
+        waiting[name] = 0 if may_be_quiet else people
     named = " or ".join(name for name in waiting if name and waiting[name])
     which, most = f" in {named}" * bool(named), max(waiting.values())
     detail = f"no decision{which} for {hours:g} hours, with {most:,} participants in the trial"
@@ -111,11 +115,20 @@ def _no_decisions(check: Check) -> Problems:
 
 def _silent(check: Check) -> Problems:
     hours = check.limits.silent_hours
+    if not check.study.protocol.times_of_day:  # no event is ever due
+        return {}
     silent = set(measures.silent(check.db, **check.last_scheduled(hours)))
     # An outage is one problem, not one for each participant.
     if check.ongoing("no_decisions") or check.only_just_due(hours, "days"):
         silent &= check.ongoing("silent_participant").keys()
     return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
+
+
+def _stale_requests(check: Check) -> Problems:
+    if all(rules.protocol.expires_after_minutes is None for rules in check.study.parts.values()):
+        return {}
+    late = measures.always_stale(check.db, **check.last(_STALE_HOURS))
+    return dict.fromkeys(late, f"every request of the last {_STALE_HOURS} hours was stale")
 
 
 def _no_rewards(check: Check) -> Problems:
@@ -208,6 +221,7 @@ def _refusals_go_on(check: Check) -> Problems:
 MONITORS: dict[str, Callable[[Check], Problems]] = {
     "no_decisions": _no_decisions,
     "silent_participant": _silent,
+    "stale_requests": _stale_requests,
     "no_rewards": _no_rewards,
     "stuck_reward": _stuck_rewards,
     "message_rate": _message_rate,

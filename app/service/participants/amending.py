@@ -62,7 +62,7 @@ class Amend(ParticipantChange):
 
     def wanted(self, db: Connection, participant: Locked) -> Wanted:
         settings = self._settings(participant)
-        started = participant.standing.last_reported > 0
+        started = participant.standing.last_sequence > 0
         if started and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
         check_settings(db, participant.study, settings)

@@ -65,6 +65,9 @@ class ParticipantStatus(_WithArm):
     last_recorded_by_component: dict[str, int] = Field(description="Each has its own order.")
     study_status: StudyStatus
     accept_late_data: bool = Field(description="Though withdrawn, send earlier points' data.")
+    cancelled: list[int] = Field(
+        description="Points from today on, decided ahead: do not show them."
+    )
 
 
 class Token(Answer):

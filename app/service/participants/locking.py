@@ -12,9 +12,9 @@ from app.service.runtime import Runtime, Study
 from app.store.decisions import standings
 from app.store.decisions.standings import Standing
 from app.store.participants import ParticipantKey
-from app.trial.assignment.rules import Rules
+from app.trial.assignment.rules import Reach, Rules
 from app.trial.participants.changes import ParticipantSettings
-from app.trial.participants.history import History
+from app.trial.participants.history import REWARDS_READ_WHOLE, History
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import Point
 
@@ -54,11 +54,18 @@ def lock(
 ) -> Locked:
     """`point` is the one that the caller may add a record to."""
     first = runtime.study_in(db, key.study_id, version=1)
-    component = first.protocol.schedule.component_of(point) if point else None
-    reach = first.reaches.get(component, 0)
-    while found := standings.lock(db, key, point, component, reach, every_reward):
+    schedule, learner = first.protocol.schedule, first.protocol.learning_component
+    component = schedule.component_of(point) if point else None
+    read_whole: int | None = standings.LARGEST if every_reward else REWARDS_READ_WHOLE
+    if point and component != learner and component in schedule.triggered:
+        read_whole = None  # its own rewards are many, and would all be passed over
+    reach = first.reaches.get(component, Reach())
+    while found := standings.lock(db, key, point, component, reach, read_whole):
         study = runtime.study_in(db, key.study_id, found.study.protocol_version)
-        if (needed := study.reaches.get(component, 0)) <= reach:
+        if (
+            study is first
+            or (needed := study.reaches.get(component, reach).covering(reach)) == reach
+        ):
             return _locked(runtime, key, study, found)
         reach = needed  # an amendment has lengthened it
     raise not_enrolled(key.participant_id)
@@ -67,6 +74,9 @@ def lock(
 def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing) -> Locked:
     protocol, actions = study.protocol, dict(zip(found.decided, found.actions, strict=True))
     history = History(protocol, actions, spread=found.spread, start_date=found.settings.start_date)
+    if found.sent and found.sent_at:
+        history.sent_at.update(zip(found.sent, found.sent_at, strict=True))
+        actions.update(dict.fromkeys(found.sent, 1))
     for at, reward in sorted(zip(found.rewarded, found.rewards, strict=True)):
         if reward is None:
             history.retracted.add(at)

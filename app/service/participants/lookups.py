@@ -10,9 +10,10 @@ from app.service.participants.answers import DescribedParticipant, ParticipantSt
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.audit.staff_actions import Actor
-from app.store.decisions import traces
+from app.store.decisions import surroundings, traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
+from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 
 
 def not_enrolled(participant_id: str) -> NotFound:
@@ -51,10 +52,14 @@ def get_status(
         now = runtime.study_time(db, study)
         participant = read_participant(db, key, now)
         last = traces.last_reported(db, key)
+        schedule = study.rules.schedule
+        today = participant.calendar(schedule).day_at(now)
+        coming = schedule.on_days(today, today + MOST_DAYS_AHEAD + 1)
         return ParticipantStatus.shown_to(
             actor,
             participant,
-            day=participant.calendar(study.rules.schedule).day_at(now),
+            day=today,
+            cancelled=surroundings.cancelled(db, key, coming),
             days=study.protocol.days,
             last_recorded_index=max(last.values(), default=None),
             last_recorded_by_component={name: at for name, at in last.items() if name},

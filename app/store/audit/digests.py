@@ -20,6 +20,7 @@ _VERSIONS_PER_READ = 30
 
 _THEIRS = "study_id = :study AND participant_id = ANY(:ids)"
 _EARLIER = "log_position < :number"
+_TIMED = "num_nonnulls(at, utc_offset) > 0"
 # The columns, and the rows in their order.
 _OWN_RECORDS = (
     (
@@ -67,6 +68,15 @@ _OWN_RECORDS = (
     (
         "index, factors",
         f"decisions WHERE {_THEIRS} AND {_EARLIER} AND factors IS NOT NULL ORDER BY index",
+    ),
+    (
+        "index, at, utc_offset",
+        f"reports WHERE {_THEIRS} AND {_EARLIER} AND {_TIMED} ORDER BY index",
+    ),
+    (
+        "index, at, utc_offset, assumed_report, budget",
+        f"decisions WHERE {_THEIRS} AND {_EARLIER} "
+        f"AND ({_TIMED} OR num_nonnulls(assumed_report, budget) > 0) ORDER BY index",
     ),
 )
 _POSTERIORS = (

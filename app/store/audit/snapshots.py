@@ -41,6 +41,9 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
+       p.at, p.utc_offset, p.decided_ahead, t.budget,
+       row_number() OVER (PARTITION BY p.participant_id, p.component ORDER BY p.at, p.index)
+           AS event_number,
        CASE WHEN p.index > :near_the_end THEN (
            SELECT report -> 'state' FROM audit.reports
            WHERE (study_id, participant_id) = (:study, p.participant_id) AND index > :last_index
@@ -76,7 +79,8 @@ def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowM
     """Those near the end have the state of their component's closing report."""
     ends = {
         "last_index": schedule.last_index,
-        "near_the_end": schedule.last_index - schedule.span(1),
+        "near_the_end": schedule.last_index
+        - (schedule.due.span(1) if schedule.due.components else 0),
     }
     return db.execute(_POINTS, ids.bounds | ends).mappings().all()
 

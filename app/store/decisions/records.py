@@ -14,7 +14,9 @@ from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, outcomes, participants
 from app.trial.assignment.levels import Drawn
 from app.trial.participants.history import Spread
+from app.trial.participants.pacing import Pacing
 from app.trial.records import seals
+from app.trial.schedule.calendar import with_offset
 from app.trial.states.design import State
 
 DeliveryStatus = Literal["shown", "opened", "failed"]
@@ -27,8 +29,18 @@ class PointRecord:
     index: int
 
 
+@dataclass(frozen=True, kw_only=True)
+class TimedRecord(PointRecord):
+    at: datetime | None = None
+    utc_offset: int | None = None
+
+    @property
+    def local_at(self) -> datetime | None:
+        return with_offset(self.at, self.utc_offset)
+
+
 @dataclass(frozen=True)
-class StoredReport(PointRecord):
+class StoredReport(TimedRecord):
     day: int
     time_of_day: str
     sequence: int
@@ -79,7 +91,7 @@ class StoredOutcome(PointRecord):
 
 
 @dataclass(frozen=True)
-class StoredDecision(PointRecord):
+class StoredDecision(TimedRecord):
     day: int
     time_of_day: str
     sequence: int
@@ -112,6 +124,8 @@ class StoredDecision(PointRecord):
     send_rate: float | None
     wear_effect: float | None
     carryover_features: list[float] | None
+    budget: Pacing | None
+    assumed_report: dict[str, Any] | None  # only if it was decided ahead
     component: str | None = None
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
@@ -180,4 +194,6 @@ def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> N
 
 
 def _sealed(study_seed: str, record: PointRecord, inputs: seals.Inputs) -> dict[str, object]:
-    return vars(record) | {"seal": as_text(seals.seal(study_seed, record, inputs))}
+    return vars(record) | {
+        "seal": as_text(seals.seal(study_seed, record, seals.with_timing(record, inputs)))
+    }

@@ -8,14 +8,15 @@ from sqlalchemy import Connection
 
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
+from app.trial.assignment.rules import Reach
 from app.trial.participants.changes import ParticipantSettings, StudySettings
-from app.trial.participants.history import REWARDS_READ_WHOLE, Spread
+from app.trial.participants.history import Spread
 from app.trial.states.design import State
 
 _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
 _REST_AT = _SPREAD_AT + len(Spread._fields)
-_LARGEST = 2**31 - 1
+LARGEST = 2**31 - 1
 
 
 class Standing(NamedTuple):
@@ -34,6 +35,8 @@ class Standing(NamedTuple):
     point_reported: bool
     decided: list[int]  # the points within reach that have a decision,
     actions: list[int]  # and their actions
+    sent: list[int] | None  # the messages that a cap may count,
+    sent_at: list[datetime] | None  # and their times
     rewarded: list[int]  # those that have a reward,
     rewards: list[float | None]  # and their newest rewards; None if that is retracted
     policy_version: int | None  # the latest
@@ -50,12 +53,14 @@ def lock(
     key: ParticipantKey,
     point: int,
     component: str | None,
-    reach: int,
-    every_reward: bool,
+    reach: Reach,
+    read_whole: int | None,
 ) -> Standing | None:
-    """Until the transaction ends. It reads what a `History` needs at that point."""
-    read_whole = _LARGEST if every_reward else REWARDS_READ_WHOLE
-    where = min(point, _LARGEST - reach), component, reach
+    """Until the transaction ends. It reads what a `History` needs at that point.
+
+    It reads all rewards if there are at most `read_whole`; with None, only those within reach.
+    """
+    where = min(point, LARGEST - max(reach)), component, reach.points, reach.messages
     row = call(db, "lock_participant", *key, *where, read_whole)
     if row is None:
         return None

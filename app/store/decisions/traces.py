@@ -58,7 +58,7 @@ _TRACE = (
         _NEWEST.c.first_used_by.label("reward_first_used_by"),
     )
     .select_from(decisions)
-    .join(reports, _same_point(reports))
+    .outerjoin(reports, _same_point(reports))
     .outerjoin(_NEWEST, true())
 )
 

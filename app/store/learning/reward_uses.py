@@ -9,12 +9,18 @@ from sqlalchemy import Connection, text
 
 from app.bandit.model import Array
 from app.postgres.binary import ARRAY_ELEMENT
+from app.store.cancelled import STANDS
 from app.store.decisions.records import PointRecord
 from app.store.id_ranges import IN_RANGE, IdRange
 
 _EXCLUDED = """
 SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 """
+# What a policy has used stays in use, even if the point is cancelled afterwards.
+_WAS_USED = """EXISTS (
+    SELECT FROM reward_uses u
+    WHERE (u.study_id, u.participant_id, u.index) = (d.study_id, d.participant_id, d.index) OFFSET 0
+)"""
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
 # A retraction is claimed too, and `string_agg` passes over its NULL.
@@ -25,8 +31,10 @@ WITH usable AS MATERIALIZED (
     SELECT participant_id, index, revision, d.features || d.carryover_features AS features,
            w.engineered_reward, u.index IS NULL AS fresh
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
-    JOIN (SELECT * FROM decisions WHERE {IN_RANGE} AND available AND features <> '{{}}') d
-        USING (participant_id, index)
+    JOIN (
+        SELECT * FROM decisions d WHERE {IN_RANGE} AND available AND features <> '{{}}'
+        AND ({STANDS} OR {_WAS_USED})
+    ) d USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)
     WHERE NOT EXISTS (
         SELECT FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND revision > 0) correction

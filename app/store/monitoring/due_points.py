@@ -12,7 +12,7 @@ from app.trial.schedule.points import A_MONDAY, Schedule
 _WEEKDAY = "CAST(extract(isodow FROM p.start_date) AS int)"
 _SHIFT, _WEEK = f"({_WEEKDAY} - 1) * :each", "(7 * :each)"
 _COUNTS = "(CAST(:counts AS int[]))"
-# Each component's first point. No outcome is due there.
+# Each component's first point. No outcome is due there. Without any, one before day 1.
 FIRSTS = f"(CAST(:firsts AS int[]))[{_WEEKDAY} : {_WEEKDAY}]"
 
 
@@ -33,6 +33,7 @@ def is_scheduled(index: str) -> str:
 
 
 def parameters(schedule: Schedule) -> dict[str, Any]:
+    schedule = schedule.due
     each, fortnight = schedule.each_day, 14 * schedule.each_day
     parts = schedule.components.values()
     gaps: list[int | None] = [None] * (7 * each)
@@ -43,9 +44,12 @@ def parameters(schedule: Schedule) -> dict[str, Any]:
     starts = [A_MONDAY + timedelta(days) for days in range(7)]
     return {
         "each": each,
+        "day_start": schedule.day_starts_at.isoformat(),
         "counts": schedule.counts,
         "gaps": gaps,
-        "longest_gap": max(filter(None, gaps)),
-        "firsts": [[next(p.scheduled(range(1, fortnight), s)) for p in parts] for s in starts],
+        "longest_gap": max(filter(None, gaps), default=0),
+        "firsts": [
+            [next(p.scheduled(range(1, fortnight), s)) for p in parts] or [-each] for s in starts
+        ],
         "by_weekday": [sum(schedule.week[day * each : (day + 1) * each]) for day in range(7)],
     }

@@ -28,7 +28,12 @@ _OF_COMPONENT = "component IS NOT DISTINCT FROM :component"
 _NO_DECISIONS = text(f"""
 SELECT count(*) {_EXPECTED} AND NOT EXISTS (
     SELECT FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}
-)
+) AND NOT (:ahead AND EXISTS (  -- nor does anyone hold decisions that they fetched earlier
+    SELECT FROM decisions d
+    JOIN participants own ON (own.study_id, own.id) = (:study, participant_id)
+    WHERE d.study_id = :study AND decided_at > :since - interval '15 days' AND {_OF_COMPONENT}
+      AND assumed_report IS NOT NULL AND own.start_date + d.day > :since
+))
 """)
 _SILENT = text(f"""
 SELECT p.id {_EXPECTED} AND :since >= greatest(
@@ -54,6 +59,12 @@ FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND avail
 LEFT JOIN rewards w USING (study_id, participant_id, index)
 GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
 """)
+# A phone that was offline sends its stale requests all at once. These came over half a day or more.
+_ALWAYS_STALE = text(f"""
+SELECT participant_id FROM decisions WHERE {_COUNTED} AND decided_at > :since GROUP BY 1
+HAVING bool_and(unavailable_reason IS NOT DISTINCT FROM 'stale')
+   AND max(decided_at) - min(decided_at) >= interval '12 hours' ORDER BY 1
+""")
 _DAILY_REWARDS = text(f"""
 SELECT participant_id, array_agg(low) AS lows, array_agg(high) AS highs FROM (
     SELECT participant_id, min(reward) AS low, max(reward) AS high
@@ -71,7 +82,7 @@ AND (:arm IS NULL OR participant_id IN (
 )) AND NOT CASE
     WHEN NOT available THEN probability = 0
     WHEN warm_up THEN probability = :warm_up
-    WHEN fallback THEN probability = :fallback
+    WHEN fallback AND :fallback IS NOT NULL THEN probability = :fallback
     ELSE probability BETWEEN :lower AND :upper
 END
 """)
@@ -121,6 +132,10 @@ def waiting_in_vain(db: Connection, **window: object) -> int:
 
 def silent(db: Connection, **window: object) -> list[str]:
     return list(db.scalars(_SILENT, window))
+
+
+def always_stale(db: Connection, **window: object) -> list[str]:
+    return list(db.scalars(_ALWAYS_STALE, window))
 
 
 def randomised(db: Connection, **window: object) -> list[Randomised]:

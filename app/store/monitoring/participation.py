@@ -6,12 +6,13 @@ none due. A point that was lost with the database is not due, nor is the outcome
 
 from collections import Counter
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, CursorResult, text
 
+from app.store.cancelled import STANDS
 from app.store.monitoring.due_points import FIRSTS, count_up_to, following, is_scheduled, parameters
 from app.store.rewards_in_force import IN_FORCE
 from app.trial.protocol.keys import Protocol
@@ -32,7 +33,8 @@ class Moment(NamedTuple):
 
     @property
     def today(self) -> date:
-        return self.now.astimezone(ZoneInfo(self.protocol.timezone)).date()
+        local = self.now.astimezone(ZoneInfo(self.protocol.timezone))
+        return local.date() - timedelta(local.time() < self.protocol.schedule.day_starts_at)
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,12 @@ _LOST_OR_NEXT = f"""audit.lost_points l CROSS JOIN LATERAL (
     VALUES (l.index, true), ({following("l.index")}, false)
 ) lost (index, is_point)"""
 _THEIRS = "(study_id, participant_id) = (p.study_id, p.id)"
+_DAY_START = "CAST(:day_start AS interval)"
+# The phone was in touch about the decision `d`: it asked for it, or has reported on it since.
+_CONTACT = """(d.assumed_report IS NULL OR EXISTS (
+    SELECT FROM reports r
+    WHERE (r.study_id, r.participant_id, r.index) = (d.study_id, d.participant_id, d.index) OFFSET 0
+))"""
 _ANY_LOST = "(SELECT lost_until IS NOT NULL FROM studies WHERE id = :study)"
 # Points are due up to yesterday, or the last report if that is later, within the consent dates.
 _STANDINGS = f"""
@@ -126,7 +134,7 @@ LEFT JOIN LATERAL (
     SELECT index, received_at FROM reports WHERE {_THEIRS} ORDER BY index DESC LIMIT 1
 ) last ON true
 CROSS JOIN LATERAL (
-    SELECT CAST(:now AT TIME ZONE (':' || p.timezone) AS date) AS today,
+    SELECT CAST(:now AT TIME ZONE (':' || p.timezone) - {_DAY_START} AS date) AS today,
            CASE WHEN p.status = 'withdrawn' THEN p.status_since END AS withdrawn_at,
            (SELECT status_since FROM studies WHERE id = :study AND status = 'closed') AS closed_at
 ) local
@@ -134,7 +142,8 @@ CROSS JOIN LATERAL (
     SELECT :each * greatest(p.consent_start_date - p.start_date, 0) AS skipped, least(
         :each * least(:days, p.consent_end_date - p.start_date + 1),
         greatest(last.index, :each * (CAST(
-            least(:now, withdrawn_at, closed_at) AT TIME ZONE (':' || p.timezone) AS date
+            least(:now, withdrawn_at, closed_at) AT TIME ZONE (':' || p.timezone) - {_DAY_START}
+            AS date
         ) - p.start_date))
     ) AS due
 ) span
@@ -164,7 +173,7 @@ WITH each AS MATERIALIZED (
     SELECT id, phase, arm, scheduled - cardinality(lost) AS points,
            cardinality(lost) AS lost, outcomes_due, outcomes,
            CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
-           (SELECT count(*) FROM decisions WHERE {_DUE_AND_THEIRS}) AS decisions,
+           (SELECT count(*) FROM decisions d WHERE {_DUE_AND_THEIRS} AND {_CONTACT}) AS decisions,
            (SELECT count(*) FROM reports WHERE {_DUE_AND_THEIRS}) AS reports
     FROM ({_STANDINGS} AND NOT p.excluded OFFSET 0) p
 )
@@ -177,8 +186,8 @@ FROM each LEFT JOIN LATERAL (
     SELECT attributes FROM attributes WHERE (study_id, participant_id) = (:study, each.id)
     ORDER BY version DESC LIMIT 1
 ) a ON true, LATERAL (
-    SELECT count(*) AS randomised, sum(action) AS sent FROM decisions
-    WHERE (study_id, participant_id) = (:study, each.id) AND available
+    SELECT count(*) AS randomised, sum(action) AS sent FROM decisions d
+    WHERE (study_id, participant_id) = (:study, each.id) AND available AND {STANDS}
     AND (:component IS NULL OR component = :component)
 ) dose
 GROUP BY 1
@@ -222,10 +231,14 @@ WITH dates AS (
            count(*) FILTER (WHERE has_outcome) AS outcomes
     FROM lost GROUP BY 1
 ), made AS (
-    SELECT p.start_date + d.day - 1 AS date, count(*) AS decisions, sum(action) AS sent,
-           count(*) FILTER (WHERE available) AS randomised, sum(probability) AS expected
+    SELECT p.start_date + d.day - 1 AS date,
+           count(*) FILTER (WHERE {is_scheduled("d.index")} AND {_CONTACT}) AS decisions,
+           sum(action) FILTER (WHERE {STANDS}) AS sent,
+           count(*) FILTER (WHERE available AND {STANDS}) AS randomised,
+           sum(probability) FILTER (WHERE {STANDS}) AS expected
     FROM recent p JOIN decisions d ON (d.study_id, d.participant_id) = (p.study_id, p.id)
-    WHERE d.study_id = :study AND d.index > p.before AND {is_scheduled("d.index")}
+    WHERE d.study_id = :study AND d.index > p.before
+      AND (:component IS NULL OR component = :component)
       AND unavailable_reason IS DISTINCT FROM 'lost'
     GROUP BY 1
 ), known AS (

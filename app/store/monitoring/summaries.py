@@ -1,7 +1,7 @@
 """Summaries for people. Each reads a bounded part of a study, so that large ones stay quick."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, case, func, select, text
@@ -23,6 +23,7 @@ class TimelinePoint:
     reward: float | None
     outcomes: dict[str, float] | None
     component: str | None
+    at: datetime | None  # on the phone's clock
     # The rest is None without a decision, and for blinded staff.
     available: bool | None = None
     probability: float | None = None
@@ -31,6 +32,7 @@ class TimelinePoint:
     delivery: str | None = None
     message: str | None = None
     factors: dict[str, Drawn] | None = None
+    decided_ahead: bool = False
 
 
 class VitalSigns(NamedTuple):
@@ -46,7 +48,8 @@ class VitalSigns(NamedTuple):
 
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
-       t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component, t.message, t.factors
+       t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component, t.message, t.factors,
+       p.at AT TIME ZONE 'UTC' + p.utc_offset * interval '1 second' AS at, p.decided_ahead
 FROM audit.points p
 LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (

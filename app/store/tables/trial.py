@@ -6,6 +6,7 @@ from app.store.tables import columns as c
 from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, optional, required
 
 _SEQUENCE = "Counts the participant's records together, from 1."
+_OFFSET = "Of the phone's clock at that time, in seconds."
 
 studies = c.table(
     "studies",
@@ -24,7 +25,7 @@ studies = c.table(
     required("sealed_since", TIME, "Its creation, or its upgrade from release 0.1.0."),
     c.seal(),
     optional("lost_from", TIME, "After a loss: the backup's time, on the study's clock."),
-    optional("lost_until", TIME, "After a loss: the restore's time, on the study's clock."),
+    optional("lost_until", TIME, "After a loss: the restore's time, plus any ahead_days."),
     c.one_of("status", "active", "paused", "closed"),
     c.one_of("clock", "live", "simulated"),
     sa.CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
@@ -114,8 +115,11 @@ reports = c.table(
     c.log_position(),
     required("notes", c.TEXTS, "What its sender was told."),
     optional("component", sa.Text),
+    optional("at", TIME, "When the phone made the request, if it said."),
+    optional("utc_offset", sa.Integer, _OFFSET),
     c.participant_key("index"),
     c.of_participant(),
+    c.index_where("reports_at_idx", "at IS NOT NULL", "at", "participant_id"),
 )
 
 decisions = c.table(
@@ -145,9 +149,7 @@ decisions = c.table(
     c.seal(),
     c.log_position(),
     required("protocol_version", sa.Integer),
-    optional(
-        "unavailable_reason", sa.Text, "lost, requested, study_paused, paused, or a limit's key."
-    ),
+    optional("unavailable_reason", sa.Text, "lost, stale, requested, a pause, or a limit's key."),
     required("warm_up", sa.Boolean, "The warm-up's probability was used."),
     optional("message", sa.Text, "Its kind, where the protocol has kinds."),
     optional("message_probability", sa.Double, "Of that kind, given a message."),
@@ -160,8 +162,13 @@ decisions = c.table(
     optional("carryover_features", c.VECTOR, "In the order of the terms in policies.carryover."),
     optional("component", sa.Text),
     optional("factors", c.JSON, "For each, the level sent, its draw and all probabilities."),
+    optional("at", TIME, "When the phone asked; or, decided ahead, the notification time."),
+    optional("utc_offset", sa.Integer, _OFFSET),
+    optional("assumed_report", JSON, "Only if it was decided ahead: what stood in for its report."),
+    optional("budget", JSON, "Under that policy, the inputs of the probability."),
     c.participant_key("index"),
-    c.of_point("reports"),
+    c.of_participant(),
+    c.index_where("decisions_messages_idx", "action = 1", "study_id", "participant_id", "index"),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),
     sa.CheckConstraint("action IN (0, 1)", name="action"),
     # Without study_id, or a planner with no statistics might prefer it to the primary key.

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.trial.assignment.availability import Asking
 from app.trial.assignment.draw import Draw, draw_for, uniform_for
 from app.trial.assignment.levels import KINDS, Drawn, Odds, as_learned, by_shares, label_of
 from app.trial.assignment.policies import Chance
 from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import Terms
-from app.trial.participants.history import Situation
-from app.trial.schedule.points import Point
+from app.trial.participants.history import History, Situation
+from app.trial.participants.pacing import Pacing
 
 
 class Occasion(NamedTuple):
@@ -25,17 +26,28 @@ class Occasion(NamedTuple):
     draw: Draw
     day: int = 1
     further_draw: Callable[[str], float] = lambda _label: 0.0
+    pacing: Pacing | None = None
 
     @classmethod
-    def at(
-        cls, seed: str, who: str, point: Point, situation: Situation, available: bool
+    def of(
+        cls,
+        seed: str,
+        who: str,
+        rules: Rules,
+        history: History,
+        asking: Asking,
+        situation: Situation,
+        available: bool,
     ) -> "Occasion":
-        further = partial(uniform_for, seed, who, point.index)
-        return cls(situation, available, draw_for(seed, who, point.index), point.day, further)
+        point, pacing = asking.point, None
+        if available and (budget := rules.budget):
+            pacing = history.pacing(point, asking.moment, budget, asking.points_left)
+        draws = draw_for(seed, who, point.index), partial(uniform_for, seed, who, point.index)
+        return cls(situation, available, draws[0], point.day, draws[1], pacing)
 
 
 class Assignment(NamedTuple):
-    """The fields are named as they are stored. The last five are its `Chance`."""
+    """The fields are named as they are stored. The last six are its `Chance`."""
 
     action: int
     fallback: bool
@@ -51,6 +63,7 @@ class Assignment(NamedTuple):
     advantage_variance: float | None
     delayed_effect: float | None
     wear_effect: float | None
+    budget: Pacing | None
 
 
 def assign(rules: Rules, belief: Belief, occasion: Occasion) -> Assignment:
@@ -66,7 +79,8 @@ def assign_all(rules: Rules, belief: Belief, occasions: Sequence[Occasion]) -> l
         if rules.model.levels.blocks and rules.protocol.learns_sending:
             mixes = [{name: one.probabilities for name, one in (own or {}).items()} for own in odds]
             terms = list(map(rules.model.with_levels, terms, mixes))
-        chances = rules.policy.chances(rules.protocol, belief, terms)
+        pacings = [occasion.pacing for occasion in occasions]
+        chances = rules.policy.chances(rules.protocol, belief, terms, pacings)
     each = zip(occasions, terms, chances, odds, strict=True)
     return [_assignment(rules, belief, *own) for own in each]
 
@@ -93,7 +107,7 @@ def _assignment(
     chance: Chance | None,
     odds: Mapping[str, Odds] | None,
 ) -> Assignment:
-    protocol, (situation, available, draw, day, further_draw) = rules.protocol, occasion
+    protocol, (situation, available, draw, day, further_draw, _) = rules.protocol, occasion
     fallback = warm_up = False
     if not available:
         chance = Chance(0.0)
@@ -102,7 +116,9 @@ def _assignment(
     ):
         chance, warm_up = Chance(first.probability), True
     elif chance is None or odds is None:
-        chance, fallback = Chance(rules.fallback_probability), True
+        if chance is None or protocol.learns_sending:  # otherwise only the levels fall back
+            chance = Chance(protocol.fallback_probability)
+        fallback = True
     action, drawn = int(draw.uniform < chance.probability), {}
     if action and rules.factors:
         odds = by_shares(rules.factors) if odds is None or warm_up or fallback else odds

@@ -9,7 +9,9 @@ import numpy as np
 from app.bandit import allocation
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import Terms
+from app.trial.participants.pacing import Pacing
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.tables import Budget
 
 
 class Chance(NamedTuple):
@@ -18,20 +20,45 @@ class Chance(NamedTuple):
     advantage_variance: float | None = None
     delayed_effect: float | None = None  # its part of the mean
     wear_effect: float | None = None  # of that, what comes from weaker later messages
+    budget: Pacing | None = None
+
+
+Pacings = Sequence[Pacing | None]
 
 
 class Policy(NamedTuple):
     # One for each situation, or None where it fails. Together, since that is many times quicker.
-    chances: Callable[[Protocol, Belief, Sequence[Terms]], Sequence[Chance | None]]
+    chances: Callable[[Protocol, Belief, Sequence[Terms], Pacings], Sequence[Chance | None]]
     bounds: Callable[[Protocol], tuple[float, float]]  # of what it can give
     words: Callable[[Protocol], str]  # they lead up to a decision's probability
 
 
-def _fixed(protocol: Protocol, _belief: Belief, terms: Sequence[Terms]) -> list[Chance | None]:
+def _fixed(
+    protocol: Protocol, _belief: Belief, terms: Sequence[Terms], _pacings: Pacings
+) -> list[Chance | None]:
     return [Chance(protocol.fixed_probability)] * len(terms)
 
 
-def _learned(protocol: Protocol, belief: Belief, terms: Sequence[Terms]) -> list[Chance | None]:
+def _budgeted(
+    protocol: Protocol, _belief: Belief, _terms: Sequence[Terms], pacings: Pacings
+) -> list[Chance | None]:
+    budget = _budget_of(protocol)
+
+    def chance(own: Pacing) -> Chance:
+        fair = (budget.messages_per_day - own["spent"]) / (1 + own["points_left"])
+        return Chance(min(max(fair, budget.lower), budget.upper), budget=own)
+
+    return [chance(own) if own else None for own in pacings]
+
+
+def _budget_of(protocol: Protocol) -> Budget:
+    assert protocol.budget, "the protocol's check asks for one"
+    return protocol.budget
+
+
+def _learned(
+    protocol: Protocol, belief: Belief, terms: Sequence[Terms], _pacings: Pacings
+) -> list[Chance | None]:
     if belief.advantage is None or (protocol.wear and belief.costs is None):
         return [None] * len(terms)
     net = np.array([own.net_advantage for own in terms])
@@ -75,6 +102,14 @@ _LEARNED = Policy(_learned, lambda p: (p.allocation.lower, p.allocation.upper), 
 POLICIES = {
     "rebandit": _LEARNED,
     "blr": _LEARNED,  # it differs in what is learned
+    "budget": Policy(
+        _budgeted,
+        lambda p: (_budget_of(p).lower, _budget_of(p).upper),
+        lambda p: (
+            "What was left, shared equally with those points, and held between "
+            f"{_budget_of(p).lower:.1%} and {_budget_of(p).upper:.1%}, gave"
+        ),
+    ),
     "fixed": Policy(
         _fixed,
         lambda p: (p.fixed_probability, p.fixed_probability),

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import product
+from typing import NamedTuple
 
 from app.trial.assignment.caps import CAPS
 from app.trial.assignment.levels import KINDS, Drawn
@@ -11,9 +13,21 @@ from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.participants.history import History, Situation
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import Point, Schedule
 from app.trial.states.dosage import DOSAGE_POINTS
 from app.trial.states.state_rules import RecentMessages, RecentRewards
+
+
+class Reach(NamedTuple):
+    """How much of a history a decision needs."""
+
+    points: int = 0  # the actions and rewards so many points away
+    messages: int = 0  # the messages so many points away
+    events: int = 0  # so many of each triggered component's last events
+
+    def covering(self, other: "Reach") -> "Reach":
+        return Reach(*map(max, self, other))
 
 
 @dataclass(frozen=True)
@@ -22,21 +36,24 @@ class Rules:
     model: RewardModel
     policy: Policy
     schedule: Schedule  # of all components
-    caps: Sequence[tuple[str, int, Schedule]]  # each key that is set, and the points that it counts
+    caps: Sequence[tuple[str, object, Schedule]]  # each key that is set, and the points it counts
     factors: Mapping[str, Factor]  # what is drawn about a message
-    reach: int  # how many points away a decision looks
+    reach: Reach
     needs_state: bool  # alike in all arms, so that no refusal tells them apart
     teaches: bool  # whether the model learns from these decisions
 
     @property
-    def fallback_probability(self) -> float:
+    def fallback_probability(self) -> float | None:
         """Where only the message's levels are learned, only they fall back, to their shares."""
-        keys = self.protocol
-        return keys.fallback_probability if keys.learns_sending else keys.fixed_probability
+        return self.protocol.fallback_probability if self.protocol.learns_sending else None
 
-    def cap_reached(self, history: History, point: Point) -> str | None:
+    @property
+    def budget(self) -> Budget | None:
+        return self.protocol.budget if self.protocol.allocator == "budget" else None
+
+    def cap_reached(self, history: History, point: Point, moment: datetime) -> str | None:
         for name, value, counted in self.caps:
-            if CAPS[name].forbids(value, counted, history, point):
+            if CAPS[name].forbids(value, counted, history, point, moment):
                 return name
         return None
 
@@ -68,26 +85,29 @@ def rules_for(protocol: Protocol, arm: str | None = None, component: str | None 
         for source, counted in sources
         if (value := getattr(source, name, None)) is not None
     ]
-    reaches = [
-        own.span(max(DOSAGE_POINTS, keys.wear.window if keys.wear and is_learned else 0)),
-        *(CAPS[name].reach(value, counted) for name, value, counted in caps),
+    windows = [
+        (component, max(DOSAGE_POINTS, keys.wear.window if keys.wear and is_learned else 0)),
         *(
-            schedule.only(getattr(rule, "component", None) or protocol.learning_component).span(
-                rule.window
-            )
+            (getattr(rule, "component", None) or protocol.learning_component, rule.window)
             for rule in protocol.state.values()
             if isinstance(rule, RecentRewards | RecentMessages)
         ),
     ]
+    events = schedule.triggered
+    reach = Reach(
+        max((schedule.only(of).span(size) for of, size in windows if of not in events), default=0),
+        max((CAPS[name].reach(value, counted) for name, value, counted in caps), default=0),
+        max((size for of, size in windows if of in events), default=0),
+    )
     return Rules(
         keys,
         RewardModel(keys, protocol),
-        POLICIES[keys.policy if keys.learns_sending else "fixed"],
+        POLICIES[keys.allocator],
         schedule,
         caps,
         keys.factors
         | ({KINDS: Factor.model_construct(shares=keys.messages)} if keys.messages else {}),
-        max(reaches),
+        reach,
         is_learned,
         protocol.teaches(arm, component),
     )

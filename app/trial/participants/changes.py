@@ -24,7 +24,7 @@ class StudySettings:
     status: StudyStatus = "active"
     status_since: datetime | None = None
     protocol_version: int = 1
-    # After a loss of the database: the times of its backup and of the restore.
+    # After a loss of the database: from its backup until the restore, and `ahead_days` more.
     lost_from: datetime | None = None
     lost_until: datetime | None = None
 
@@ -68,10 +68,11 @@ class ParticipantSettings:
             return self
         return replace(self, status="active", status_since=ends, paused_until=None)
 
-    def calendar(self, schedule: Schedule) -> Calendar:
-        return Calendar(
-            schedule, self.start_date, self.timezone, self.consent_start_date, self.consent_end_date
-        )
+    def calendar(self, schedule: Schedule, at: datetime | None = None) -> Calendar:
+        """With a phone's time, its offset counts and not the time zone on record."""
+        consent = self.consent_start_date, self.consent_end_date
+        phone_zone = at.tzinfo if at else None
+        return Calendar(schedule, self.start_date, self.timezone, *consent, phone_zone)
 
     def check_not_withdrawn(self) -> None:
         if self.status == "withdrawn":

@@ -1,17 +1,20 @@
 """One participant's past: what a new reward adds to it, and the situation that it leads to."""
 
 import math
+from bisect import bisect_right, insort
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime
 from functools import reduce
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple, TypeVar
 
 from app.trial.errors import Invalid
+from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
 from app.trial.protocol.keys import Protocol
+from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import A_MONDAY, Point
-from app.trial.states.design import Report, State
+from app.trial.states.design import REWARDS_IN_A_STATE, Report, State
 from app.trial.states.dosage import (
     DOSAGE_POINTS,
     dosage,
@@ -61,7 +64,7 @@ class Spread(NamedTuple):
 
 @dataclass
 class History:
-    """It needs only the last `Rules.reach` actions and rewards, with two exceptions.
+    """It needs only the actions and rewards within `Rules.reach`, with two exceptions.
 
     It needs every reward while there are at most `REWARDS_READ_WHOLE`, and to correct one.
     """
@@ -74,12 +77,49 @@ class History:
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
     other_rewards: dict[int, float] = field(default_factory=dict)
     start_date: date = A_MONDAY
+    sent_at: dict[int, datetime] = field(default_factory=dict)  # of each message
+    events: dict[str | None, list[int]] = field(default_factory=dict)  # decided, by component
+    # By component and day, for a budget: the available points' probabilities and places.
+    chances: dict[tuple[str | None, int], list[float]] = field(default_factory=dict)
+    places: dict[tuple[str | None, int], list[float]] = field(default_factory=dict)
+
+    def add_decision(
+        self, point: Point, moment: datetime, action: int, probability: float | None
+    ) -> None:
+        """Without a probability, it was unavailable."""
+        self.actions[point.index] = action
+        if action:
+            self.sent_at[point.index] = moment
+        if point.component in self.protocol.schedule.triggered:
+            insort(self.events.setdefault(point.component, []), point.index)
+        if probability is not None:
+            day = point.component, point.day
+            self.chances.setdefault(day, []).append(probability)
+            self.places.setdefault(day, []).append(self._place(point, moment))
+
+    def pacing(
+        self, point: Point, moment: datetime, budget: Budget, points_left: float | None
+    ) -> Pacing:
+        before = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
+        days = (self.places.get((point.component, day), ()) for day in before)
+        today, place = (
+            self.chances.get((point.component, point.day), ()),
+            self._place(point, moment),
+        )
+        return pacing(today, place, days, budget.expected_points, points_left)
+
+    def _place(self, point: Point, moment: datetime) -> int:
+        schedule = self.protocol.schedule
+        is_event = point.component in schedule.triggered
+        second = 3600 * moment.hour + 60 * moment.minute + moment.second
+        return schedule.place_in_day(second if is_event else point.index, is_event)
 
     def previous(self, index: int) -> int:
         """Its component's last earlier point that was scheduled or decided. Below 1 if none was."""
         if (schedule := self.protocol.schedule).is_plain:
             return index - 1
-        component = schedule.component_of(index)
+        if (component := schedule.component_of(index)) in schedule.triggered:
+            return 0  # events may arrive in any order, so a report rewards none
         for at in range(index - 1, 0, -1):
             if schedule.component_of(at) == component and (
                 at in self.actions or schedule.is_scheduled(at, self.start_date)
@@ -113,10 +153,11 @@ class History:
         if protocol.schedule.component_of(index) != protocol.learning_component:
             self.other_rewards[index] = value
             return Reward(index, value, None if value == sent else sent, None, value)
-        corrected, late = index in self.rewards, index < next(reversed(self.rewards), 0)
+        corrected = index in self.rewards
+        later = [] if corrected else list(takewhile(index.__lt__, reversed(self.rewards)))
         self.rewards[index] = value
-        if late:
-            self.rewards = dict(sorted(self.rewards.items()))
+        for at in reversed(later):  # to keep them in order
+            self.rewards[at] = self.rewards.pop(at)
         if corrected:  # afresh: taking a wild value out of the sums would leave its rounding
             self.spread = reduce(Spread.add, self.rewards.values(), Spread())
         else:
@@ -127,10 +168,10 @@ class History:
 
     def situation(self, point: Point, report: Report, attributes: State) -> Situation:
         protocol, index = self.protocol, point.index
-        earlier = list(self.rewards.values())
-        if next(reversed(self.rewards), 0) >= index:  # a lost point, or another component's
-            earlier = [reward for at, reward in self.rewards.items() if at < index]
-        state = reported = report.state(point.time_of_day, earlier)
+        latest = islice(filter(index.__gt__, reversed(self.rewards)), REWARDS_IN_A_STATE)
+        state = reported = report.state(
+            point.time_of_day, [self.rewards[at] for at in latest][::-1]
+        )
         step, steps, actions = self._in_its_component(point)
         if report.given() or len(reported) < len(protocol.state):  # else it is whole
             state = self._completed(reported, attributes, self._facts(point, step))
@@ -141,7 +182,8 @@ class History:
         slow = slow_dosage(actions, step, wear.decay, wear.window)
         to_come = future_slow_dosage(points_left, wear.decay, wear.window)
         before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
-        return Situation(state, *quick, slow, to_come, slow + before_start / 2, step)
+        progress = point.day if point.component in protocol.schedule.triggered else step
+        return Situation(state, *quick, slow, to_come, slow + before_start / 2, progress)
 
     def messages_at(self, indices: Iterable[int]) -> int:
         return sum(self.actions.get(at, 0) for at in indices)
@@ -151,10 +193,14 @@ class History:
         if (whole := self.protocol.schedule).is_plain:
             return point.index, whole.last_index, self.actions
         own, wear = whole.only(point.component), self.protocol.wear
-        step = own.count(point.index - 1, self.start_date) + 1
         window = max(DOSAGE_POINTS, wear.window if wear else 0)
-        actions = self._by_step(self.actions, point.component, point.index, step, window)
-        return step, own.count(whole.last_index, self.start_date), actions
+        if point.component in whole.triggered:  # nobody knows how many are left: take it as enough
+            step = len(self._last_points(point.component, point.index, window)) + 1
+            steps = step + window
+        else:
+            step = own.count(point.index - 1, self.start_date) + 1
+            steps = own.count(whole.last_index, self.start_date)
+        return step, steps, self._by_step(self.actions, point.component, point.index, step, window)
 
     def _facts(self, point: Point, step: int) -> Facts:
         when, protocol = (point.day, point.time_of_day, step, self.start_date), self.protocol
@@ -179,10 +225,18 @@ class History:
         step: int,
         window: int,
     ) -> dict[int, _Value]:
-        """Those of the component's last scheduled points, numbered backwards from `step`."""
-        own = self.protocol.schedule.only(component)
-        before = islice(own.scheduled(range(index - 1, 0, -1), self.start_date), window)
+        """Those of the component's last points, numbered backwards from `step`."""
+        before = self._last_points(component, index, window)
         return {step - lag: values[at] for lag, at in enumerate(before, start=1) if at in values}
+
+    def _last_points(self, component: str | None, index: int, most: int) -> list[int]:
+        """The latest first: those scheduled before that point, or the events up to its day."""
+        own = self.protocol.schedule.only(component)
+        if component in own.triggered:
+            events = self.events.get(component, [])
+            end = bisect_right(events, own.day_of(index) * own.each_day)
+            return events[max(end - most, 0) : end][::-1]
+        return list(islice(own.scheduled(range(index - 1, 0, -1), self.start_date), most))
 
     def _completed(self, reported: State, attributes: State, facts: Facts) -> State:
         """With clipping, defaults and the computed values, in the protocol's order."""
@@ -205,14 +259,16 @@ class History:
         return math.sqrt(max(squares, 0.0) / (count - 1))
 
 
-def check_complete(protocol: Protocol, state: State) -> None:
+def check_complete(protocol: Protocol, state: State, is_ahead: bool = False) -> None:
     """For an available point."""
-    if missing := [name for name in protocol.state if name not in state]:
-        raise Invalid(
-            "invalid_input",
-            f"report.state: a decision needs {', '.join(missing)}; if that is not known, "
-            "send available: false, or give it a default in the protocol",
+    if missing := ", ".join(name for name in protocol.state if name not in state):
+        cause = (
+            f"state: no report has given {missing} yet; send it here"
+            if is_ahead
+            else f"report.state: a decision needs {missing}; if that is not known, "
+            "send available: false"
         )
+        raise Invalid("invalid_input", f"{cause}, or give it a default in the protocol")
 
 
 def _sample_sd(values: Collection[float]) -> float:

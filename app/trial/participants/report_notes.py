@@ -9,6 +9,8 @@ def reward_notes(history: History, index: int, report: Report) -> list[str]:
     protocol, rewarded, value = history.keys_at(index), history.previous(index), report.reward()
     if value is None or (rewarded < 1 and protocol.design == "miwaves"):  # which always has one
         return []
+    if history.protocol.schedule.component_of(index) in history.protocol.schedule.triggered:
+        return ["An event's report rewards no decision. Use /decisions/{index}/reward."]
     if rewarded not in history.actions:
         return [
             f"The report's reward belongs to no decision, since point {rewarded} has none. It is "

@@ -11,6 +11,7 @@ from app.trial.fields import WHOLE
 # Far beyond any real study, and near enough that no product of them overflows.
 LARGE, SMALL = 1e6, 1e-6
 MAX_DAYS, MAX_WINDOW, MAX_WEIGHTS, MAX_FACTORS = 730, 1_000, 128, 12
+MOST_DAYS_AHEAD = 14
 
 Topic = Literal["design", "messages", "learning"]  # in the order in which people read of them
 

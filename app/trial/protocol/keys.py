@@ -4,6 +4,7 @@ Checks of input, storage, amendments, blinding, the console's words and the manu
 follow from these declarations. Add a new key at the end, with `since` set to the next format.
 """
 
+import datetime
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,11 +14,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
-from app.trial.fields import ClockTime, Input, TimeZone
+from app.trial.fields import WHOLE, ClockTime, Input, TimeZone
 from app.trial.protocol.declaring import (
     LARGE,
     MAX_FACTORS,
     MAX_WEIGHTS,
+    MOST_DAYS_AHEAD,
     Days,
     Name,
     Needed,
@@ -31,21 +33,32 @@ from app.trial.protocol.overlays import (
     Arm,
     Component,
     DailyCap,
+    EventCount,
     Gap,
     Kinds,
+    Minutes,
     OutcomeRanges,
     Overlay,
     PolicyName,
     Send,
     TimesOfDay,
     Weekdays,
+    WeeklyCap,
     factors_under,
     keys_under,
 )
 from app.trial.protocol.state_input import NewStateRule
-from app.trial.protocol.tables import Allocation, DosagePrior, RewardRange, TermPrior, WarmUp, Wear
+from app.trial.protocol.tables import (
+    Allocation,
+    Budget,
+    DosagePrior,
+    RewardRange,
+    TermPrior,
+    WarmUp,
+    Wear,
+)
 from app.trial.schedule.nights import Nights
-from app.trial.schedule.points import WEEKDAYS, Schedule, Slot, Weekday
+from app.trial.schedule.points import EVENT, MOST_EVENTS, WEEKDAYS, Schedule, Slot, Weekday
 from app.trial.states import custom, miwaves
 from app.trial.states.design import Design, Range, Report, State, indicator
 from app.trial.states.state_rules import Category, Given, RecentMessages, RecentRewards
@@ -66,13 +79,15 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         words=lambda p: DESIGNS[p.design].WORDS,
     )
     policy: PolicyName = key(
-        "rebandit", "`blr` has one model for everyone, and `fixed` does not learn", "messages",
-        amendable="between `fixed` and one other", used=lambda p: p.send == "randomised",
+        "rebandit", "`blr` has one model for everyone; `fixed` and `budget` do not learn",
+        "messages", amendable="not between the two that learn",
+        used=lambda p: p.send == "randomised",
         words=lambda p: {
             "rebandit": "It learns how much a message helps each participant, borrowing from the "
             "others.",
             "blr": "It learns how much a message helps, with one model for everyone.",
             "fixed": "Everyone has the same probability of a message, which is not learned.",
+            "budget": "A day's messages are spread over its points, however many those are.",
         }[p.policy],
     )
     days: Days = key(
@@ -81,7 +96,7 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
     )
     times_of_day: TimesOfDay = key(
         ..., "the names of a day's decision points, in order", "design", blinded=False,
-        words="Each day has these decision points: {}.",
+        words="Each day has these decision points: {}.", used=lambda p: p.times_of_day,
     )
     state: Annotated[dict[Name, NewStateRule], Field(max_length=MAX_WEIGHTS)] = key(
         dict, "the values that a decision sees, by name", "design", blinded=False,
@@ -178,9 +193,9 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         words="Every {} days it also estimates its variances anew.",
     )
     late_hours: Annotated[float, Field(ge=0, le=24)] = key(
-        6.0, "how long after local midnight a day's decisions are still taken", "design",
+        6.0, "how long after a day's end its decisions are still taken", "design",
         amendable=True, blinded=False,
-        words="A day's decisions can be asked for until {} hours after midnight.",
+        words="A day's decisions can be asked for until {} hours after its end.",
     )
     out_of_range: Literal["refuse", "clip"] = key(
         "refuse",
@@ -289,11 +304,47 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         amendable="shares, `exploration` and `steepness`; new fixed ones", since=3,
         words=lambda p: (said for name, own in p.factors.items() for said in own.words(name)),
     )
+    day_starts_at: ClockTime = key(
+        "00:00", "with 04:00, a point at 00:30 [belongs to the day before](time.md#which-day)",
+        "design", amendable=True, blinded=False, since=3, words="A day starts at {}.",
+        used=lambda p: p.day_starts_at != "00:00",
+    )
+    expires_after_minutes: Minutes | None = key(
+        None, "a request that arrives later after its `at` is recorded, and not randomised",
+        "messages", amendable=True, since=3,
+        words="A request that is over {} minutes old is not randomised.",
+    )
+    min_minutes_between_messages: Minutes | None = key(
+        None, "a point that is nearer to a message is unavailable", "messages", amendable=True,
+        since=3, words="Messages are at least {} minutes apart.",
+    )
+    max_messages_per_week: WeeklyCap | None = key(
+        None, "in any seven days running", "messages", amendable=True, since=3,
+        words="A participant's messages in any seven days are at most {}.",
+    )
+    triggered: bool = key(
+        False, "its points are [events](time.md#triggered-points), and it has no `times_of_day`",
+        "design", blinded=False, since=3, used=lambda p: p.triggered and not p.components,
+        words="Events trigger the decision points, so none is ever due or missed.",
+    )
+    max_points_per_day: EventCount = key(
+        MOST_EVENTS, "of each triggered component", "design", blinded=False, since=3,
+        words="A day takes at most {} events of a kind.", used=lambda p: p.schedule.triggered,
+    )
+    budget: Budget | None = key(
+        None, "for [that policy](time.md#budgets)", "messages", amendable=True, since=3,
+        words=lambda p: f"The budget is {p.budget}.",
+    )
+    ahead_days: Annotated[int, Field(ge=0, le=MOST_DAYS_AHEAD), WHOLE] = key(
+        0, "how many days a phone may [decide ahead](time.md#deciding-ahead)", "design",
+        amendable=True, blinded=False, since=3, used=lambda p: p.ahead_days,
+        words="A phone may fetch its decisions up to {} days ahead.",
+    )
     # fmt: on
 
     @property
     def learns_sending(self) -> bool:
-        return self.policy != "fixed" and self.send == "randomised"
+        return self.policy not in ("fixed", "budget") and self.send == "randomised"
 
     @cached_property
     def learner(self) -> PolicyName:
@@ -301,6 +352,11 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
         if self.send != "never" and any(own.learned for own in self.factors.values()):
             return "blr" if self.policy == "blr" else "rebandit"
         return self.policy if self.learns_sending else "fixed"
+
+    @property
+    def allocator(self) -> PolicyName:
+        """The policy that gives the probability of a message."""
+        return self.policy if self.send == "randomised" else "fixed"
 
     @property
     def learns(self) -> bool:
@@ -327,7 +383,12 @@ class Protocol(Input, json_schema_extra=_optional_in_schema):
             for name, own in sorted(self.components.items())
             if time in own.times_of_day
         ] or [Slot(time, None, days(None)) for time in self.times_of_day]
-        return Schedule(self.days, tuple(slots), self.late_hours)
+        for name, own in sorted(self.components.items()):
+            most = (own.max_points_per_day or self.max_points_per_day) * own.triggered
+            slots += [Slot(EVENT, name, days(own.weekdays), True)] * most
+        slots = slots or [Slot(EVENT, None, days(None), True)] * self.max_points_per_day
+        starts = datetime.time.fromisoformat(self.day_starts_at)
+        return Schedule(self.days, tuple(slots), self.late_hours, starts)
 
     @property
     def last_index(self) -> int:

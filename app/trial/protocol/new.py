@@ -14,6 +14,7 @@ from app.trial.protocol.keys import DESIGNS, Protocol
 from app.trial.protocol.overlay_checks import check_overlays, completed, with_components_times
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.storage import read_keys
+from app.trial.protocol.time_checks import check_points, check_time
 from app.trial.states.design import factors
 from app.trial.states.state_rules import Category, TimeOfDay
 
@@ -24,24 +25,29 @@ def _completed_by_design(given: Any) -> Any:
     if (name := str(given.get("design", "miwaves"))) not in DESIGNS:
         raise ValueError(f"design: must be {' or '.join(DESIGNS)}")
     if not (isinstance(given.get("components"), dict) and given["components"]):
-        return DESIGNS[name].complete(given)
+        no_times: dict[str, Any] = {"times_of_day": []} if given.get("triggered") is True else {}
+        return no_times | DESIGNS[name].complete(given)
     keys = DESIGNS[name].complete({key: given[key] for key in given if key != "times_of_day"})
     return with_components_times(keys, given.get("times_of_day", keys.get("times_of_day")))
 
 
 def _workable(written: Protocol) -> Protocol:
     """With what its preset fills in, and just as it will be read back."""
+    check_points(written)
     times = written.times_of_day
     if len(set(times)) < len(times):
         raise ValueError("times_of_day: must not list a name twice")
     for name, rule in written.state.items():
         if isinstance(rule, TimeOfDay) and rule.name not in times:
-            raise ValueError(f"state.{name}.is: must be one of {', '.join(times)}")
+            raise ValueError(
+                f"state.{name}.is: must be one of {', '.join(times) or 'times_of_day'}"
+            )
     if taken := written.state.keys() & written.indicators.keys():
         raise ValueError(f"state.{min(taken)}: that is the name of a category's column")
     _check_terms(written, "baseline")
     _check_terms(written, "advantage")
     check_overlays(written)
+    check_time(written)
     filled = completed(written)
     learner = written.part(None, filled["learning_component"])
     keys = written.model_dump() if written.preset == "paper" else recommended(written, learner)

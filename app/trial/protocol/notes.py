@@ -1,5 +1,6 @@
 """What is allowed in a protocol, but is probably a mistake."""
 
+from itertools import product
 from operator import attrgetter
 
 from app.trial.protocol.keys import Protocol
@@ -15,7 +16,21 @@ _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made 
 def protocol_notes(protocol: Protocol) -> list[str]:
     learner = protocol.part()
     notes = zone_notes(protocol.timezone) + _scale_notes(learner) + _hidden_cost_notes(learner)
-    return notes + _unused_probability_notes(protocol) + _factor_notes(protocol)
+    notes += _unused_probability_notes(protocol) + _factor_notes(protocol)
+    return notes + _budget_notes(protocol)
+
+
+def _budget_notes(protocol: Protocol) -> list[str]:
+    pairs = product(protocol.arms or [None], protocol.schedule.components)
+    parts = [protocol.part(*pair) for pair in pairs]
+    used = [own.budget for own in parts if own.budget and own.allocator == "budget"]
+    if not used and any(own.budget for own in parts):
+        return ['A budget is given, and not used. To use it, add policy = "budget".']
+    return [
+        f"A budget of {own} cannot be met. Widen `lower` and `upper`."
+        for own in dict.fromkeys(used)
+        if not own.lower <= own.messages_per_day / own.expected_points <= own.upper
+    ]
 
 
 def _factor_notes(protocol: Protocol) -> list[str]:

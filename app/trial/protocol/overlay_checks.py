@@ -14,7 +14,7 @@ _LARGEST_BLOCK, _MOST_SLOTS = 100, 48
 def with_components_times(given: dict[str, Any], inherited: Any) -> dict[str, Any]:
     """Unchecked keys, in which each component has its times, and the study has all of them."""
     components = {
-        name: {"times_of_day": inherited} | own if isinstance(own, dict) and inherited else own
+        name: _with_times(own, inherited, given.get("triggered") is True)
         for name, own in given["components"].items()
     }
     written = [c.get("times_of_day") for c in components.values() if isinstance(c, dict)]
@@ -28,7 +28,15 @@ def with_components_times(given: dict[str, Any], inherited: Any) -> dict[str, An
         if set(times) <= set(USUAL_TIMES):
             lists.append(sorted(times, key=USUAL_TIMES.index))
         times = _merged(lists, times)
-    return given | {"components": components, "times_of_day": times or ["none"]}
+    return given | {"components": components, "times_of_day": times}
+
+
+def _with_times(own: Any, inherited: Any, study_is_triggered: bool) -> Any:
+    if not isinstance(own, dict):
+        return own
+    if own.get("triggered", study_is_triggered and not own.get("times_of_day")) is True:
+        return {"times_of_day": [], "triggered": True} | own
+    return {"times_of_day": inherited} | own if inherited else own
 
 
 def _merged(orders: list[list[str]], times: list[str]) -> list[str]:
@@ -78,7 +86,7 @@ def check_overlays(written: Protocol) -> None:
                 f"components.{name}.times_of_day: must list each once, in the order of the day: "
                 + ", ".join(written.times_of_day)
             )
-    if written.schedule.each_day > _MOST_SLOTS:
+    if sum(len(own.times_of_day) for own in written.components.values()) > _MOST_SLOTS:
         raise ValueError(f"components: together they may have {_MOST_SLOTS} points in a day")
     for name, rule in written.state.items():
         if isinstance(rule, RecentMessages) and rule.component not in (None, *written.components):

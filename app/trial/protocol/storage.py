@@ -41,7 +41,7 @@ def protocol_hash(document: str) -> str:
 
 @cache
 def _reader() -> TypeAdapter[Protocol]:
-    stored: Any = Annotated[_as_stored(Protocol), AfterValidator(_terms_have_states)]
+    stored: Any = Annotated[_as_stored(Protocol), AfterValidator(_can_run)]
     return TypeAdapter(stored)
 
 
@@ -70,8 +70,10 @@ def _as_stored(kind: Any) -> Any:
     return Annotated[stored, AfterValidator(lambda read: kind.model_construct(**vars(read)))]
 
 
-def _terms_have_states(protocol: Protocol) -> Protocol:
+def _can_run(protocol: Protocol) -> Protocol:
     used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
     if not used <= protocol.state.keys() | protocol.indicators.keys():
         raise ValueError("a term names a state that the protocol does not have")
+    if not (protocol.times_of_day or protocol.triggered or protocol.components):
+        raise ValueError("it has no points")
     return protocol

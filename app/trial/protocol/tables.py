@@ -19,6 +19,7 @@ from app.trial.protocol.declaring import (
     key,
 )
 from app.trial.protocol.state_input import check_order
+from app.trial.schedule.points import MOST_EVENTS
 from app.trial.states.design import Range
 from app.trial.wording import plain, share
 
@@ -103,6 +104,28 @@ class Wear(Input):
         return (
             f"It learns whether the messages of the last {self.window} points lower the reward, or "
             f"weaken the next message. It counts such weakening {plain(self.caution)} times."
+        )
+
+
+class Budget(Input):
+    messages_per_day: Annotated[float, Field(ge=0.01, le=MOST_EVENTS)] = key(..., "on average")
+    expected_points: Annotated[float, Field(ge=1, le=MOST_EVENTS)] = key(
+        ..., "a day's available points, until a participant has days of their own"
+    )
+    lower: Probability = key(0.005, "the lowest probability")
+    upper: Probability = key(0.995, "the highest probability")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lower >= self.upper:
+            raise ValueError("lower must be below upper")
+        return self
+
+    def __str__(self) -> str:
+        return (
+            f"{plain(self.messages_per_day)} messages a day, over about "
+            f"{plain(self.expected_points)} points, each at {plain(100 * self.lower)}% to "
+            f"{plain(100 * self.upper)}%"
         )
 
 

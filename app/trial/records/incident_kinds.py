@@ -133,6 +133,16 @@ KINDS = {
         "A participant's requests keep being refused",
         "Their decisions are being lost. Amend the participant, or tell the app's developers.",
     ),
+    "wrong_clock": IncidentKind(
+        "yellow",
+        "A phone's clock seems to be wrong",
+        "Its decisions are being lost. Ask the participant to set its time to automatic.",
+    ),
+    "stale_requests": IncidentKind(
+        "yellow",
+        "All of a participant's requests arrive too late",
+        "None is randomised. The phone's clock may be slow, or the app sends its requests late.",
+    ),
     "silent_participant": IncidentKind(
         "yellow",
         "A participant has stopped reporting",
@@ -151,5 +161,5 @@ KINDS = {
 # These do not end by themselves, so resolving one ends it, and a repeat is a new incident.
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
-    "database_failed", "extra_fields",
+    "database_failed", "extra_fields", "wrong_clock",
 )  # fmt: skip

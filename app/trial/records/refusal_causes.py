@@ -13,6 +13,7 @@ LIKELY_CAUSES = {
     "past_last_day": "the start date is wrong, or the app goes on after the last day",
     "outside_consent": "the consent dates are wrong, or the app goes on outside them",
     "out_of_order": "the app was reinstalled or runs on two phones, and has lost count of its days",
+    "too_many_points": "the app triggers more points in a day than the protocol allows",
     "invalid_input": _BAD_INPUT,
     "invalid_json": _BAD_INPUT,
 }

@@ -23,6 +23,8 @@ DECISION = (
     *_POINT, "requested_available", "available", "policy_version", "fallback", "decided_at",
     "log_position", "software_version", "recorded_at",
 )  # fmt: skip
+# A report or a decision is also sealed with each of these that it has.
+TIMING = ("at", "utc_offset", "assumed_report", "budget")
 STUDY = ("id", "clock", "starts_at", "created_at", "sealed_since")
 PROTOCOL = ("version", "format", "document")
 ENROLMENT = (
@@ -56,6 +58,10 @@ POLICY = (
 
 def seal(study_seed: str, record: object, inputs: Inputs, *context: object) -> bytes:
     return seal_values(study_seed, [*(getattr(record, name) for name in inputs), *context])
+
+
+def with_timing(record: object, inputs: Inputs) -> Inputs:
+    return (*inputs, *(name for name in TIMING if getattr(record, name, None) is not None))
 
 
 def tally(study_seed: str, study_id: str, participant_id: str | None, count: int) -> bytes:

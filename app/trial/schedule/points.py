@@ -2,11 +2,12 @@
 
 A day has a slot for each component and time of day. Points are numbered through all slots of all
 days, scheduled or not. So a number never depends on a start date, and names one component.
+After those come the slots of each triggered component, which its events take as they arrive.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import date
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from datetime import date, time
 from functools import cached_property
 from itertools import accumulate
 from typing import Literal, NamedTuple, get_args
@@ -17,6 +18,7 @@ Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "satur
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 EVERY_DAY = frozenset(range(7))
 A_MONDAY = date(2027, 1, 4)
+EVENT, MOST_EVENTS = "event", 288  # a triggered point's `time_of_day`; how many a day can have
 # Usual names for times of day, in their order.
 USUAL_TIMES = (
     "am", "morning", "noon", "midday", "lunch", "afternoon", "pm", "evening", "night", "bedtime",
@@ -35,6 +37,7 @@ class Slot(NamedTuple):
     time_of_day: str
     component: str | None = None
     weekdays: frozenset[int] = EVERY_DAY  # on which it is scheduled; 0 is Monday
+    is_event: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Schedule:
     days: int
     slots: tuple[Slot, ...]  # by time of day, and then by the component's name
     late_hours: float
+    day_starts_at: time = time()
 
     @cached_property
     def each_day(self) -> int:
@@ -56,7 +60,47 @@ class Schedule:
     @cached_property
     def is_plain(self) -> bool:
         """Whether every point is scheduled, and follows the one before."""
-        return all(slot[1:] == (None, EVERY_DAY) for slot in self.slots)
+        return all(slot[1:] == (None, EVERY_DAY, False) for slot in self.slots)
+
+    @cached_property
+    def triggered(self) -> dict[str | None, range]:
+        """By triggered component, the numbers of its slots on day 1."""
+        found: dict[str | None, range] = {}
+        for index, slot in enumerate(self.slots, start=1):
+            if slot.is_event:
+                first = found[slot.component].start if slot.component in found else index
+                found[slot.component] = range(first, index + 1)
+        return found
+
+    @cached_property
+    def due(self) -> "Schedule":
+        """With the same numbers, and without the events, which are never due."""
+        return self._keeping(lambda slot: not slot.is_event) if self.triggered else self
+
+    def day_of(self, index: int) -> int:
+        return (index - 1) // self.each_day + 1
+
+    def place_in_day(self, mark: int, is_event: bool) -> int:
+        """It orders a day's points. `mark` is an event's second since midnight, or an index."""
+        if not is_event:
+            return (mark - 1) % self.each_day
+        return (mark - 3600 * self.day_starts_at.hour - 60 * self.day_starts_at.minute) % 86_400
+
+    def on_days(self, first: int, last: int) -> range:
+        return range((max(first, 1) - 1) * self.each_day + 1, last * self.each_day + 1)
+
+    def event_slots(self, day: int, component: str | None) -> range:
+        own, before = self.triggered[component], (day - 1) * self.each_day
+        return range(before + own.start, before + own.stop)
+
+    def triggered_component(self, name: str | None) -> str | None:
+        """Of a request without a time of day. It may be left out where only one is triggered."""
+        self.check_component(name)
+        found = [own for own in self.triggered if name in (None, own)]
+        if len(found) == 1:
+            return found[0]
+        cause = f"component: required, since {' and '.join(map(str, found))} are both triggered"
+        raise Invalid("invalid_input", cause if found else "time_of_day: required")
 
     @cached_property
     def times_of_day(self) -> list[str]:
@@ -70,7 +114,9 @@ class Schedule:
     def components(self) -> dict[str | None, "Schedule"]:
         """Each with the same numbers, and only its own points scheduled."""
         names = dict.fromkeys(slot.component for slot in self.slots if slot.weekdays)
-        return {name: self._only(name) if len(names) > 1 else self for name in names}
+        if len(names) == 1:
+            return dict.fromkeys(names, self)
+        return {name: self._only(name) for name in names}
 
     def only(self, component: str | None) -> "Schedule":
         """With None, all of it."""
@@ -92,7 +138,7 @@ class Schedule:
 
     def point(self, index: int) -> Point:
         days_before, place = divmod(index - 1, self.each_day)
-        time_of_day, component, _ = self.slots[place]
+        time_of_day, component, *_ = self.slots[place]
         return Point(days_before + 1, time_of_day, index, component)
 
     def component_of(self, index: int) -> str | None:
@@ -100,6 +146,8 @@ class Schedule:
 
     def closing(self, component: str | None) -> Point:
         """Its first point after the last day, whose report brings the last reward."""
+        if component in self.triggered:  # it has none, so this is its last
+            return self.point(self.event_slots(self.days, component)[-1])
         return self.point_at(self.days + 1, self.only(component).times_of_day[0], component)
 
     @cached_property
@@ -149,22 +197,27 @@ class Schedule:
         return day, self.slots[place].time_of_day
 
     def _only(self, component: str | None) -> "Schedule":
+        return self._keeping(lambda slot: slot.component == component)
+
+    def _keeping(self, is_kept: Callable[[Slot], bool]) -> "Schedule":
         own = (
-            s if s.component == component else s._replace(weekdays=frozenset()) for s in self.slots
+            slot if is_kept(slot) else slot._replace(weekdays=frozenset()) for slot in self.slots
         )
-        return Schedule(self.days, tuple(own), self.late_hours)
+        return replace(self, slots=tuple(own))
 
     @cached_property
     def _places(self) -> dict[tuple[str, str | None], list[int]]:
         places: dict[tuple[str, str | None], list[int]] = {}
         for place, slot in enumerate(self.slots):
-            for component in {None, slot.component}:
+            for component in () if slot.is_event else {None, slot.component}:
                 places.setdefault((slot.time_of_day, component), []).append(place)
         return places
 
     def _why_no_point(self, time_of_day: str, component: str | None) -> Invalid:
         self.check_component(component)
-        if time_of_day not in (times := self.only(component).times_of_day):
+        if not (times := self.only(component).due.times_of_day):
+            cause = "time_of_day: a triggered point has none; send `at` alone"
+        elif time_of_day not in times:
             cause = f"time_of_day: must be one of {', '.join(times)}"
         else:
             sharing = (str(s.component) for s in self.slots if s.time_of_day == time_of_day)

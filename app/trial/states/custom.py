@@ -53,5 +53,9 @@ def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> lis
     return unknown + [f"state.{name}" for name in state if name not in state_names]
 
 
+def assumed(reports: Sequence[Mapping[str, Any]], names: Collection[str]) -> dict[str, Any]:
+    return {"state": {n: v for sent in reports for n, v in read_report(sent, names).values.items()}}
+
+
 def doubts(sent: Mapping[str, Any]) -> list[str]:
     return []

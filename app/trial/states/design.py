@@ -9,6 +9,8 @@ from pydantic import Field
 from app.trial.fields import Frozen, Measure
 from app.trial.wording import plain
 
+REWARDS_IN_A_STATE = 3  # the most that a design's own states look back
+
 State = Mapping[str, float | str]  # text is a category's value
 Outcomes = Annotated[
     dict[str, Measure | None] | None, Field(description="The protocol's further outcomes, by name.")
@@ -33,7 +35,7 @@ class Report(Interface):
         """The reward of the previous point, if the report has one."""
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
-        """The values that it gives, from the rewards of earlier points in their order too."""
+        """The values that it gives, from the last few earlier rewards in their order too."""
 
     def given(self) -> State:
         """The state values that the app chose, and that may therefore be out of range."""
@@ -50,6 +52,11 @@ class Design(Interface):
 
     def unknown_fields(self, sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
         """Their paths, such as `state.battery`."""
+
+    def assumed(
+        self, reports: Sequence[Mapping[str, Any]], names: Collection[str]
+    ) -> dict[str, Any]:
+        """From the latest reports, oldest first, one that stands in at a point still to come."""
 
     def doubts(self, sent: Mapping[str, Any]) -> list[str]:
         """Notes on a well-formed report that may not mean what its sender thinks."""

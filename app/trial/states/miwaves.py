@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from app.trial.fields import Input, parse, whole
-from app.trial.states.design import Outcomes, State, factors
+from app.trial.states.design import REWARDS_IN_A_STATE, Outcomes, State, factors
 
 WORDS = "The app reports a survey twice a day, as in the MiWaves study."
 _FIXED: dict[str, Any] = {"times_of_day": ["morning", "evening"], "reward": {"min": 0, "max": 3}}
@@ -35,7 +35,6 @@ _RECOMMENDED_PRIORS = DEFAULT_PRIORS | {
     }
 }
 
-_ENGAGEMENT_WINDOW = 3
 _ENGAGED_REWARD = 2
 
 
@@ -90,7 +89,7 @@ class MiWavesReport(Input):
         return 1.0 if self.app_use_flag else 0.0
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
-        recent = earlier_rewards[-_ENGAGEMENT_WINDOW:]
+        recent = earlier_rewards[-REWARDS_IN_A_STATE:]
         return {
             "engaged": int(bool(recent) and sum(recent) >= _ENGAGED_REWARD * len(recent)),
             "evening": int(time_of_day == "evening"),
@@ -126,6 +125,11 @@ def read_report(sent: Mapping[str, Any], state_names: Collection[str]) -> MiWave
 
 def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
     return [name for name in sent if name not in MiWavesReport.model_fields]
+
+
+def assumed(reports: Sequence[Mapping[str, Any]], names: Collection[str]) -> dict[str, Any]:
+    last = reports[-1] if reports else {"finished_ema": False, "app_use_flag": False}
+    return {n: last[n] for n in ("finished_ema", "app_use_flag", "cannabis_use") if n in last}
 
 
 def doubts(sent: Mapping[str, Any]) -> list[str]:

@@ -201,7 +201,7 @@ def test_migrating_seals_what_the_first_release_stored(create_database, empty_da
 @pytest.mark.parametrize(
     ("skipped", "change", "field"),
     [
-        ("app.service.decisions.decide.why_unavailable", "pause", "unavailable_reason"),
+        ("app.service.decisions.randomising.why_unavailable", "pause", "unavailable_reason"),
         ("app.service.participants.locking.Locked.check_taking_records", "withdraw", "withdrawn"),
         ("app.trial.schedule.calendar.Calendar.check_decision", "resume", "too_early"),
     ],

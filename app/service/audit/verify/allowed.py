@@ -8,16 +8,27 @@ from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
-from app.trial.assignment.availability import why_unavailable
+from app.trial.assignment.availability import Asking, why_unavailable
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Refusal
 from app.trial.participants.changes import ParticipantSettings, StudySettings
 from app.trial.participants.history import History
+from app.trial.schedule.clocks import check_clock
+from app.trial.schedule.points import Point
 
 Record = StoredReport | StoredDecision | StoredReward | StoredOutcome
 
 # A country can move its clocks before the time zone data knows, and an audit has the newer data.
 _CLOCK_SHIFTS = [timedelta(hours=hours) for hours in (0, -1, 1)]
+
+
+def asking_of(row: StoredDecision, point: Point) -> Asking:
+    is_ahead, points_left = row.assumed_report is not None, None
+    if isinstance(row.budget, dict) and row.budget.get("source") == "request":
+        points_left = row.budget.get("points_left")
+    return Asking(
+        point, row.decided_at, row.requested_available, row.local_at, is_ahead, points_left
+    )
 
 
 def check_allowed(
@@ -54,7 +65,6 @@ def _objection(
 ) -> tuple[str, str] | None:
     """A field, and what is wrong with it."""
     point = rules.schedule.point(row.index)
-    calendar = settings.calendar(rules.schedule)
     try:
         study.check_open()
         follows_a_decision = history.previous(row.index) in history.actions
@@ -65,13 +75,16 @@ def _objection(
             settings.check_not_withdrawn()
         else:
             settings.check_takes_data(follows_a_decision or row.index < last_reported)
-            calendar.check_report(point, row.received_at + shift, follows_a_decision)
+            now, at = row.received_at + shift, row.local_at
+            check_clock(at, now, may_be_late=True)
+            calendar = settings.calendar(rules.schedule, at)
+            calendar.check_report(point, max(now, at or now), follows_a_decision)
         if not isinstance(row, StoredDecision):
             return None
-        now, cap = row.decided_at + shift, rules.cap_reached(history, point)
-        calendar.check_decision(point, now, lost := study.has_lost(calendar, point))
-        wanted = calendar.is_scheduled(point), row.requested_available
-        reason = why_unavailable(lost, *wanted, study, settings, now, cap)
+        asking = asking_of(row, point)
+        if not asking.at:  # which brings its own offset
+            asking = asking._replace(now=asking.now + shift)
+        reason = why_unavailable(asking, rules, study, settings, history)
     except Refusal as refusal:
         return refusal.code, f"it should have been refused: {refusal.detail}"
     except (ValueError, OverflowError, OSError, ZoneInfoNotFoundError):

@@ -27,9 +27,10 @@ def check_decisions(
             name: expected.pop(name) for name in ("message", "message_probability", "message_draw")
         }
         findings.compare(place, vars(row), exact)
-        stored, drawn = _flat(row.factors, "factors"), _flat(expected.pop("factors"), "factors")
-        absent = dict.fromkeys(stored | drawn)
-        findings.compare(place, absent | stored, absent | drawn, TIGHT)
+        for name in ("factors", "budget"):
+            stored, found = _flat(getattr(row, name), name), _flat(expected.pop(name), name)
+            absent = dict.fromkeys(stored | found)
+            findings.compare(place, absent | stored, absent | found, TIGHT)
         expected["features"], expected["carryover_features"] = rules.features(
             rules.model.terms_of(situation),
             situation,

@@ -19,7 +19,7 @@ def wrote(row: StoredReport | StoredDecision | StoredReward | StoredOutcome) -> 
 
 def seal_inputs(row: StoredReport | StoredDecision) -> seals.Inputs:
     inputs = seals.REPORT if isinstance(row, StoredReport) else seals.DECISION
-    return inputs[: inputs.index("log_position")] if wrote(row) else inputs
+    return seals.with_timing(row, inputs[: inputs.index("log_position")] if wrote(row) else inputs)
 
 
 def check_unsealed(

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from app.service.audit.verify import first_release
-from app.service.audit.verify.allowed import Record, check_allowed
+from app.service.audit.verify.allowed import Record, asking_of, check_allowed
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.timelines import Timeline
@@ -162,16 +162,23 @@ class Replay:
             "action": int(draw.uniform < row.probability),
         }
         findings.compare(place, vars(row), expected)
-        self.history.actions[index] = row.action
+        moment, history = row.decided_at, self.history
         try:
-            situation = self._situation(row, point)
-        except (LookupError, Invalid, TypeError, AttributeError, OverflowError):
+            asking, situation = asking_of(row, point), self._situation(row, point)
+            moment, who = asking.moment, row.participant_id
+            occasion = Occasion.of(
+                study.seed, who, self._rules, history, asking, situation, row.available
+            )
+        except (LookupError, Invalid, TypeError, ValueError, AttributeError, OverflowError):
             findings.add(place, "report", "it or the enrolment is missing, or gives no state")
             return
+        finally:
+            history.add_decision(
+                point, moment, row.action, row.probability if row.available else None
+            )
         self._compare_state(place, row.state, situation.state)
         dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
         findings.compare(place, vars(row), dosages, TIGHT)
-        occasion = Occasion.at(study.seed, row.participant_id, point, situation, row.available)
         self._decisions.append(Replayed(row, self._rules, occasion))
 
     def _situation(self, row: StoredDecision, point: Point) -> Situation:
@@ -179,7 +186,10 @@ class Replay:
             raise LookupError
         settings = self._settings.at(row.log_position)
         attributes = self._attributes.get(settings.attributes_version, {})
-        report = self._reports[row.index]
+        if row.assumed_report is None:
+            report = self._reports[row.index]
+        else:
+            report = self._study.protocol.read_report(row.assumed_report)
         situation = self.history.situation(point, report, attributes)
         if row.available and self._rules.needs_state:
             check_complete(self._study.protocol, situation.state)

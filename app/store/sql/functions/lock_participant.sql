@@ -1,6 +1,6 @@
 CREATE FUNCTION lock_participant(
     study text, participant text, point integer, of_component text, reach integer,
-    read_whole integer
+    message_reach integer, read_whole integer
 ) RETURNS TABLE (
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
@@ -10,7 +10,8 @@ CREATE FUNCTION lock_participant(
     reward_count integer, reward_mean float8, reward_squares float8,
     log_position integer, simulated_now timestamptz, real_now timestamptz, attributes jsonb,
     arm text, last_sequence integer, last_reported integer, point_reported boolean,
-    decided integer[], actions smallint[], rewarded integer[], rewards float8[],
+    decided integer[], actions smallint[], sent integer[], sent_at timestamptz[],
+    rewarded integer[], rewards float8[],
     policy_version integer, participants_used integer, noise_variance float8, mean bytea,
     advantage_covariance bytea, policy_failure text
 ) LANGUAGE plpgsql
@@ -57,12 +58,18 @@ BEGIN
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(action), '{}') INTO decided, actions
     FROM decisions WHERE (study_id, participant_id) = (study, participant)
     AND index BETWEEN point - reach AND point + reach;
+    IF message_reach > 0 THEN
+        SELECT array_agg(index), array_agg(coalesce(at, decided_at)) INTO sent, sent_at
+        FROM decisions WHERE (study_id, participant_id) = (study, participant) AND action = 1
+        AND index BETWEEN point - message_reach AND point + message_reach;
+    END IF;
     -- Those without a reward_sd are retracted, or of a component that does not learn.
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(reward), '{}') INTO rewarded, rewards
     FROM (
         SELECT * FROM (
             SELECT DISTINCT ON (index) index, reward, reward_sd FROM rewards
             WHERE (study_id, participant_id) = (study, participant)
+              AND index >= CASE WHEN read_whole IS NULL THEN point - reach ELSE 0 END
               AND index <= CASE WHEN reward_count > read_whole THEN point ELSE 2147483647 END
             ORDER BY index DESC, revision DESC
         ) in_force WHERE reward_sd IS NOT NULL OR index BETWEEN point - reach AND point
@@ -89,4 +96,5 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION lock_participant IS
     'Lock a participant until the transaction ends, and return what a record at the point depends '
-    'on: the actions and rewards within `reach`, or all rewards if there are at most `read_whole`.';
+    'on: the actions and rewards within `reach`, the messages within `message_reach`, and all '
+    'rewards if there are at most `read_whole`.';

@@ -23,9 +23,10 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
        ) AS outcomes,
        d.component,
        (SELECT arm FROM participants p WHERE (p.study_id, p.id) = (d.study_id, d.participant_id)) AS arm,
-       d.factors
+       d.factors, d.at, d.utc_offset, d.assumed_report IS NOT NULL AS decided_ahead, d.assumed_report,
+       d.budget
 FROM decisions d
-JOIN reports r USING (study_id, participant_id, index)
+LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN LATERAL (
     SELECT reward, reward_sent, reward_sd, engineered_reward, revision, first_policy_version
     FROM rewards LEFT JOIN reward_uses USING (study_id, participant_id, index, revision)

@@ -8,7 +8,8 @@ FROM (
            (c.after ->> 'lost_from')::timestamptz
                - (s.protocol ->> 'late_hours')::float8 * interval '1 hour' AS open_since,
            (SELECT max(position) FROM audit.slots WHERE study_id = s.study_id) AS each_day,
-           (s.protocol ->> 'days')::int AS days
+           (s.protocol ->> 'days')::int AS days,
+           coalesce(s.protocol ->> 'day_starts_at', '00:00')::interval AS day_start
     FROM audit.changes c JOIN audit.studies s USING (study_id)
     WHERE c.action = 'restored' AND c.after ? 'lost_until'
       AND NOT (s.status = 'closed' AND s.status_since <= (c.after ->> 'lost_from')::timestamptz)
@@ -18,11 +19,11 @@ JOIN audit.slots slot USING (study_id)
 JOIN participants p USING (study_id)
 CROSS JOIN LATERAL (
     SELECT greatest(
-               (loss.open_since AT TIME ZONE (':' || p.timezone))::date,
+               (loss.open_since AT TIME ZONE (':' || p.timezone) - loss.day_start)::date,
                p.consent_start_date, p.start_date
            ) - p.start_date + 1 AS first_day,
            least(
-               (loss.ended AT TIME ZONE (':' || p.timezone))::date,
+               (loss.ended AT TIME ZONE (':' || p.timezone) - loss.day_start)::date,
                p.consent_end_date, p.start_date + loss.days - 1,
                CASE WHEN p.status = 'withdrawn'
                     THEN (p.status_since AT TIME ZONE (':' || p.timezone))::date - 1 END
@@ -31,7 +32,7 @@ CROSS JOIN LATERAL (
 CROSS JOIN generate_series(
     (span.first_day - 1) * loss.each_day + slot.position, span.last_day * loss.each_day, loss.each_day
 ) AS t (index)
-WHERE NOT p.erased
+WHERE NOT p.erased AND NOT slot.triggered
   AND extract(isodow FROM p.start_date + (t.index - 1) / loss.each_day) = ANY (slot.weekdays)
   AND NOT EXISTS (
       SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id) AND index > t.index

@@ -1,7 +1,9 @@
 CREATE VIEW audit.slots AS
 SELECT study_id,
-       row_number() OVER (PARTITION BY study_id ORDER BY t.place, c.key COLLATE "C")::int AS position,
-       t.time_of_day, c.key AS component,
+       row_number() OVER (
+           PARTITION BY study_id ORDER BY own.place NULLS LAST, c.key COLLATE "C"
+       )::int AS position,
+       own.time_of_day, c.key AS component,
        ARRAY(
            SELECT number::int FROM unnest(
                '{monday,tuesday,wednesday,thursday,friday,saturday,sunday}'::text[]
@@ -10,10 +12,18 @@ SELECT study_id,
                nullif(c.value -> 'weekdays', 'null') ? name,
                nullif(protocol -> 'weekdays', 'null') ? name, true
            )
-       ) AS weekdays
+       ) AS weekdays,
+       own.place IS NULL AS triggered
 FROM audit.studies
-CROSS JOIN jsonb_array_elements_text(protocol -> 'times_of_day') WITH ORDINALITY AS t (time_of_day, place)
 LEFT JOIN jsonb_each(protocol -> 'components') c ON true
-WHERE c.key IS NULL OR c.value -> 'times_of_day' ? t.time_of_day;
+CROSS JOIN LATERAL (
+    SELECT * FROM jsonb_array_elements_text(protocol -> 'times_of_day') WITH ORDINALITY AS t (name, place)
+    WHERE c.key IS NULL OR c.value -> 'times_of_day' ? t.name
+    UNION ALL
+    SELECT 'event', NULL FROM generate_series(
+        1, coalesce(c.value ->> 'max_points_per_day', protocol ->> 'max_points_per_day')::int
+    ) WHERE coalesce(c.value, protocol) -> 'triggered' = 'true'
+) own (time_of_day, place);
 COMMENT ON VIEW audit.slots IS
-    'The points of a day, in the order of their numbers. Among the weekdays, 1 is Monday.';
+    'The points of a day, in the order of their numbers. Among the weekdays, 1 is Monday. '
+    'Events take the triggered ones as they arrive.';

@@ -1,0 +1,70 @@
+"""Which point a request is for: by its day and time of day, or by the phone's clock."""
+
+from datetime import datetime
+
+from pydantic import Field
+from sqlalchemy import Connection
+
+from app.service.participants.locking import Locked, lock
+from app.service.runtime import Runtime
+from app.store.decisions import surroundings
+from app.store.participants import ParticipantKey
+from app.trial.errors import Conflict, Invalid
+from app.trial.fields import Input, LocalInstant, Whole
+from app.trial.schedule.clocks import check_clock
+from app.trial.schedule.points import EVENT, Point, Schedule
+
+
+class NamedPoint(Input):
+    day: Whole | None = Field(
+        default=None, ge=1, description="1 on the participant's start date. `at` can replace it."
+    )
+    time_of_day: str | None = Field(
+        default=None, description="`morning` or `evening`, or a design's own. An event has none."
+    )
+    component: str | None = Field(default=None, description="Where more than one could be meant.")
+    at: LocalInstant | None = Field(
+        default=None, description="When the phone made the request, with its offset."
+    )
+
+
+def locate(
+    runtime: Runtime, db: Connection, key: ParticipantKey, schedule: Schedule, named: NamedPoint
+) -> Point:
+    """`schedule` may be any protocol version's: they all number the points alike."""
+    if named.time_of_day is None:
+        component, time_of_day = schedule.triggered_component(named.component), EVENT
+    else:
+        point = schedule.point_at(named.day or 1, named.time_of_day, named.component)
+        if named.day:
+            return point
+        component, time_of_day = point.component, point.time_of_day
+    if named.at is None:
+        cause = "day: required, or `at`" if named.time_of_day else "at: required for an event"
+        raise Invalid("invalid_input", cause)
+    participant = lock(runtime, db, key)  # first, or two events could take one slot
+    # A repeat is its first request's point, even if the time zone has changed since.
+    if index := surroundings.point_asked_at(db, key, component, time_of_day, named.at):
+        return schedule.point(index)
+    day = _day_of(participant, named.at)
+    if named.time_of_day:
+        return schedule.point_at(day, time_of_day, component)
+    if named.day not in (None, day):
+        raise Invalid(
+            "invalid_input", f"day: by its `at`, this event is on day {day}; leave it out"
+        )
+    slots = schedule.event_slots(min(day, participant.study.protocol.days + 1), component)
+    if (index := surroundings.first_free(db, key, slots)) is None:
+        detail = f"day {day} already has its {len(slots)} events, which is `max_points_per_day`"
+        raise Conflict("too_many_points", detail)
+    return schedule.point(index)
+
+
+def _day_of(participant: Locked, sent: datetime) -> int:
+    at, schedule = participant.calendar.on_the_phone(sent), participant.study.rules.schedule
+    calendar = participant.settings.calendar(schedule, at)
+    day = calendar.day_at(at)
+    check_clock(at, participant.now, may_be_late=day >= 1)
+    if day < 1:
+        raise Conflict("too_early", f"`at` lies before day 1, which is {calendar.start_date}")
+    return day

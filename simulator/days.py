@@ -1,0 +1,52 @@
+"""When a simulated participant's points come: at their usual times, or as events happen."""
+
+from datetime import date, time
+from typing import NamedTuple
+
+import numpy as np
+
+from app.trial.protocol.keys import Protocol
+from app.trial.schedule.points import Point
+from simulator.alone import alone, usual_events
+from simulator.trial import clock_time_of, usual_time
+
+_CHECKS_A_DAY = 145  # every five minutes from 08:00 to 20:00, so that phones share their moments
+
+
+class Planned(NamedTuple):
+    point: Point  # an event's number is a guess: the service gives it when it arrives
+    clock_time: time
+
+
+def plan(protocol: Protocol, start: date, rng: np.random.Generator) -> list[Planned]:
+    """In their order, and after them the closing reports."""
+    schedule, due = protocol.schedule, protocol.schedule.due
+    indices = [*due.scheduled(range(1, due.last_index + 1), start)]
+    indices += [schedule.closing(name).index for name in due.components]
+    planned = [
+        Planned(point, usual_time(protocol, point.time_of_day)) for point in map(due.point, indices)
+    ]
+    for name in schedule.triggered:
+        planned += _events(protocol, name, start, rng)
+
+    def order(one: Planned) -> tuple[int, bool, time, int]:
+        after_midnight = one.clock_time < schedule.day_starts_at
+        return one.point.day, after_midnight, one.clock_time, one.point.index
+
+    return sorted(planned, key=order)
+
+
+def _events(
+    protocol: Protocol, component: str | None, start: date, rng: np.random.Generator
+) -> list[Planned]:
+    """A day has from one to nearly twice the usual number, at random times."""
+    schedule, usual = protocol.schedule, usual_events(protocol, component)
+    events: list[Planned] = []
+    for day in range(1, schedule.days + 1):
+        slots = schedule.event_slots(day, component)
+        if schedule.is_scheduled(slots[0], start):
+            count = min(int(rng.integers(1, 2 * usual)), _CHECKS_A_DAY)
+            shares = np.sort(rng.choice(_CHECKS_A_DAY, count, replace=False)) / (_CHECKS_A_DAY - 1)
+            times = (clock_time_of(protocol, share) for share in shares)
+            events += map(Planned, map(schedule.point, slots), times)
+    return events[: alone(protocol, component).last_index]  # as many as a modelled life has
