@@ -73,8 +73,8 @@ def _last_day(served):
         requests = [_event("veteran", _DAYS, number)]
         if is_timed := number >= _A_DAY - 100:
             _enrol(served, f"new{number}", _DAYS)
-            warming = _event("veteran", _DAYS, 0)
-            requests = [warming, _event(f"new{number}", _DAYS, number), *requests]
+            _enrol(served, f"warm{number}", _DAYS)  # a connection's first request is slower
+            requests[:0] = [_event(f"{who}{number}", _DAYS, number) for who in ("warm", "new")]
         latencies, _ = send_all(served.url, requests, clients=1)
         pairs += [latencies[-2:]] * is_timed
     return pairs

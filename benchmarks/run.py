@@ -1,13 +1,14 @@
-"""python -m benchmarks.run [learning] [serving] [limits] [scale] [audits]"""
+"""python -m benchmarks.run [learning] [serving] [events] [limits] [scale] [audits]"""
 
 import sys
 
-from benchmarks import audits, learning, limits, scale, serving
+from benchmarks import audits, events, learning, limits, scale, serving
 from benchmarks.report import Report
 
 PARTS = {
     "learning": learning,
     "serving": serving,
+    "events": events,
     "limits": limits,
     "scale": scale,
     "audits": audits,

@@ -10,7 +10,7 @@ from app.trial.schedule.points import Point
 from simulator.alone import alone, usual_events
 from simulator.trial import clock_time_of, usual_time
 
-_CHECKS_A_DAY = 145  # every five minutes from 08:00 to 20:00, so that phones share their moments
+_FEWEST_CHECKS = 25  # events come at a day's evenly spread checks, so phones share their moments
 
 
 class Planned(NamedTuple):
@@ -42,11 +42,12 @@ def _events(
     """A day has from one to nearly twice the usual number, at random times."""
     schedule, usual = protocol.schedule, usual_events(protocol, component)
     events: list[Planned] = []
+    checks = max(2 * usual, _FEWEST_CHECKS)
     for day in range(1, schedule.days + 1):
         slots = schedule.event_slots(day, component)
         if schedule.is_scheduled(slots[0], start):
-            count = min(int(rng.integers(1, 2 * usual)), _CHECKS_A_DAY)
-            shares = np.sort(rng.choice(_CHECKS_A_DAY, count, replace=False)) / (_CHECKS_A_DAY - 1)
+            count = int(rng.integers(1, 2 * usual))
+            shares = np.sort(rng.choice(checks, count, replace=False)) / (checks - 1)
             times = (clock_time_of(protocol, share) for share in shares)
             events += map(Planned, map(schedule.point, slots), times)
     return events[: alone(protocol, component).last_index]  # as many as a modelled life has

@@ -58,6 +58,7 @@ WHO_MAY = {
     ("get", S + "/export.changes.csv"): READERS,
     ("post", P + "/decisions"): PHONES,
     ("post", P + "/reports"): PHONES,
+    ("post", P + "/decisions/ahead"): PHONES,
     ("post", P + "/decisions/{index}/delivery"): PHONES,
     ("post", P + "/decisions/{index}/reward"): PHONES | CARERS,
     ("get", P + "/decisions"): READERS,

@@ -11,6 +11,7 @@ from app.web.routing import routes_in
 from tests.designs import WHOLE
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for
 from tests.messy import play_messy_trial
+from tests.timed import BUDGET, EVENTS, TIMED
 from tests.visitor import Visitor
 from tests.walking import WALKING, post_point, walking_state
 
@@ -273,6 +274,8 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         )
         | keys_shown(**WHOLE, weekdays=["monday"])
         | keys_shown(send="always", factors={"tone": {"shares": {"warm": 1}}})
+        | keys_shown(**TIMED)
+        | keys_shown(**EVENTS, **BUDGET)
     )
 
     assert paper - learned == {

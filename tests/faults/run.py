@@ -140,6 +140,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
         nights = [job["night"] for job in played.jobs if job["status"] == "succeeded"]
         assert len(set(nights)) == len(played.jobs) == days + 2, "a night was lost or run twice"
         assert played.policy["version"] == days + 1
+        lost_answers, retried = rig.proxy.lost_answers, len(client.retries)
         anytime = [kind for kind in kinds if kind != "kill_in_mid_update"]
         by_the_clock = timed.timed_run(
             rig,
@@ -153,8 +154,8 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
     return {
         **saboteur.struck,
         "faults": saboteur.struck.total(),
-        "answers lost after their commit": rig.proxy.lost_answers,
-        "requests retried": len(client.retries),
+        "answers lost after their commit": lost_answers,
+        "requests retried": retried,
         "updates that were run again": sum(job["attempts"] > 1 for job in played.jobs),
         "decisions, all as in an undisturbed trial": len(stored),
         "changes, each recorded once": changes,
@@ -169,4 +170,4 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
 if __name__ == "__main__":
     numbers = [int(argument) for argument in sys.argv[1:] if argument != "--pooler"]
     for name, value in fault_run(*numbers, pooled="--pooler" in sys.argv).items():
-        print(f"{name.replace('_', ' '):44}{value}")
+        print(f"{name.replace('_', ' '):48}{value}")

@@ -33,5 +33,5 @@ def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
         phone = Phone(client, study.path, {None: person}, protocol, Habits(), rng)
         phone.enrol()
 
-        assert phone.live_through(protocol.schedule.point(1))
+        assert phone.live_through(phone.points[0], next(phone.moments()))
     assert study.count("decisions") == 1

@@ -83,8 +83,8 @@ DESIGNS = {
         {("early_start", ""): (1, 1), ("late_start", ""): (1, 1), ("assessment_only", ""): (1, 0)},
     ),
     "adapts-hct": (
-        7,
-        {("", "patient"): (14, LEARNED), ("", "carer"): (7, 0.5), ("", "game"): (1, 0.5)},
+        7,  # its warm-up lasts until the first update
+        {("", "patient"): (14, 0.5), ("", "carer"): (7, 0.5), ("", "game"): (1, 0.5)},
     ),
     "oralytics": (2, {("", ""): (14, LEARNED)}),
     "heartsteps-v2": (1, {("", "walking"): (35, 0.25), ("", "anti_sedentary"): (None, BUDGETED)}),
@@ -150,7 +150,7 @@ def test_a_published_design_runs_with_its_shares(service, name):
         (weekly, chance), people = expected[part], {row["participant_id"] for row in rows}
         assert weekly is None or len(rows) == len(people) * weekly * days / 7
         assert all(row["status"] == "decided" and row["reward"] for row in rows)
-        chances = [float(row["probability"]) for row in rows if row["available"] == "1"]
+        chances = [float(row["probability"]) for row in rows if row["available"] == "1"] or [0]
         low, high = chance if isinstance(chance, tuple) else (chance, chance)
         assert low <= min(chances) <= max(chances) <= high
         assert (min(chances) < max(chances)) == (low < high)

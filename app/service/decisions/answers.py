@@ -119,7 +119,8 @@ class Delivery(Answer):
 
 
 class DecisionRecord(Decision):
-    report: dict[str, Any] | None = Field(description="As received. Null until it is, if ahead.")
+    report: Annotated[dict[str, Any], _OR_EMPTY] = Field(description="As received.")
+    confirmed: bool = Field(description="False while a point that was decided ahead has no report.")
     assumed_report: dict[str, Any] | None = Field(description="What stood in for it, if ahead.")
     budget: Pacing | None = Field(description="Under that policy, the inputs of the probability.")
     factors: Annotated[Mapping[str, LevelRecord], _OR_EMPTY]

@@ -1,8 +1,9 @@
 """Which point a request is for: by its day and time of day, or by the phone's clock."""
 
 from datetime import datetime
+from typing import Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
 from app.service.participants.locking import Locked, lock
@@ -27,6 +28,16 @@ class NamedPoint(Input):
         default=None, description="When the phone made the request, with its offset."
     )
 
+    @model_validator(mode="after")
+    def _names_a_point(self) -> Self:
+        if self.at is None:
+            missing = [name for name in ("day", "time_of_day") if getattr(self, name) is None]
+            if missing:
+                raise ValueError(
+                    "; ".join(f"{name}: required, unless `at` tells it" for name in missing)
+                )
+        return self
+
 
 def locate(
     runtime: Runtime, db: Connection, key: ParticipantKey, schedule: Schedule, named: NamedPoint
@@ -39,9 +50,7 @@ def locate(
         if named.day:
             return point
         component, time_of_day = point.component, point.time_of_day
-    if named.at is None:
-        cause = "day: required, or `at`" if named.time_of_day else "at: required for an event"
-        raise Invalid("invalid_input", cause)
+    assert named.at, "without it, the request has a day and a time of day"
     participant = lock(runtime, db, key)  # first, or two events could take one slot
     # A repeat is its first request's point, even if the time zone has changed since.
     if index := surroundings.point_asked_at(db, key, component, time_of_day, named.at):

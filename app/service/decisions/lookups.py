@@ -61,6 +61,7 @@ def _completed(db: Connection, key: ParticipantKey, trace: Mapping[Any, Any]) ->
     return dict(trace) | {
         "at": with_offset(trace["at"], trace["utc_offset"]),
         "notes": trace["notes"] or [],
+        "confirmed": trace["report"] is not None,
         "decided_ahead": is_ahead,
         "cancelled": is_ahead and surroundings.is_cancelled(db, key, trace["index"]),
     }

@@ -69,7 +69,7 @@ def why_unavailable(
         calendar.check_ahead(point, now, rules.protocol.ahead_days)
     else:
         check_clock(at, now, may_be_late=void is not None)
-        calendar.check_decision(point, max(now, asking.moment), however_late=void is not None)
+        calendar.check_decision(point, max(now, asking.moment), void is not None)
     if void:
         return void
     if not calendar.is_scheduled(point):

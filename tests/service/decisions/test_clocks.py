@@ -70,7 +70,7 @@ def test_a_wrong_clock_is_named_and_staff_are_told(service, hours, more, side):
 def test_a_request_names_its_point_somehow(service):
     study, path = service.study(**SENSING), "/participants/p1/decisions"
     for body, cause in [
-        ({"time_of_day": "morning"}, "day: required, or `at`"),
+        ({"time_of_day": "morning"}, "day: required, unless `at`"),
         ({"day": 1}, "time_of_day: required"),
         ({"time_of_day": "morning", "at": "2027-01-04T08:00:00"}, "with an offset"),
     ]:

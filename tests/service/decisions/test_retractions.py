@@ -57,7 +57,7 @@ def test_no_repeat_brings_a_retracted_reward_back_but_a_new_value_does(service):
 
 def test_a_long_history_looks_past_retracted_rewards(service, monkeypatch):
     monkeypatch.setattr(history, "REWARDS_READ_WHOLE", 2)
-    monkeypatch.setattr("app.store.decisions.standings.REWARDS_READ_WHOLE", 2)
+    monkeypatch.setattr("app.service.participants.locking.REWARDS_READ_WHOLE", 2)
     study = service.study()
     study.play([3] * 5 + [0] * 10)
     for index in range(5, 15):

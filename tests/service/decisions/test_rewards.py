@@ -210,7 +210,7 @@ def test_a_reward_corrected_while_an_update_runs_is_used_once(start_service, hel
 
 
 def test_a_long_trial_reads_a_few_points_and_loses_nothing_by_it(start_service, monkeypatch):
-    for module in ("app.trial.participants.history", "app.store.decisions.standings"):
+    for module in ("app.trial.participants.history", "app.service.participants.locking"):
         monkeypatch.setattr(f"{module}.REWARDS_READ_WHOLE", 10)
     state = SENSING["state"] | {"recent": {"from": "reward", "window": 8}}
     study = start_service().study(**SENSING | {"state": state, "update_every_days": 30})
