@@ -2,12 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUNS := .venv/.runs
 READY := .venv/.installed
+TYPESCRIPT := app/client/typescript
 # Most of the libraries' modules are never imported, so they are not compiled ahead.
 INSTALL := $(BIN)/python -m pip install --no-compile --constraint requirements.lock --editable
 # The tests start many commands, and each would otherwise compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo serve test lint faults bench lock
+.PHONY: help install demo serve test lint client faults bench lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
@@ -41,6 +42,15 @@ lint: $(READY) ## Check style, types and the direction of imports
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+client: $(READY) $(TYPESCRIPT)/node_modules ## Generate, check and build the TypeScript client; needs Node
+	$(BIN)/python -m tests.clients.schema | npm --prefix $(TYPESCRIPT) run --silent types
+	npm --prefix $(TYPESCRIPT) run --silent page
+	npm --prefix $(TYPESCRIPT) run --silent lint
+
+$(TYPESCRIPT)/node_modules: $(TYPESCRIPT)/package-lock.json
+	npm --prefix $(TYPESCRIPT) ci --no-audit --no-fund
+	@touch $@
 
 faults: $(READY) ## Play a whole trial through 120 crashes and cuts, and check that nothing is lost
 	$(BIN)/python -m tests.faults.run $(ARGS)

@@ -42,24 +42,23 @@ def measure(report):
         with new_bench() as bench, bench.serving() as served:
             study = {"id": "long", "clock": "simulated", "starts_at": START, "protocol": keys}
             served.post("", json=study)
-            early, late = _live(served, bench)
+            early, late = _live(served, bench, learns=kind == "learned")
             first, last = 1_000 * np.median(_last_day(served), axis=0)
         detail = f"{last:.2f} against {first:.2f} ms"
         report.at_most(f"{kind}: the last events against the first", last / first, 1.2, detail)
-        jobs = ("verify", "the nightly job")[: 1 + (kind == "learned")]
-        for name, before, after in zip(jobs, early, late, strict=False):
+        for name, before, after in zip(("verify", "the nightly job"), early, late, strict=False):
             detail = f"{after:.2f} against {before:.2f} s"
             report.at_most(f"{kind}: {name}, for 10 times the points", after / before, 12, detail)
 
 
-def _live(served, bench):
+def _live(served, bench, learns):
     """Up to the last day. Returns the seconds of the two jobs, early and late."""
     seconds = []
     _enrol(served, "veteran", 1)
     for day in range(1, _DAYS + 1):
         served.post("/long/clock", json={"now": _moment(day, _A_DAY - 1)})
         if day in (_EARLY_DAYS + 1, _DAYS):
-            seconds.append((_verify_seconds(bench), last_job_seconds(bench)))
+            seconds.append([_verify_seconds(bench), *([last_job_seconds(bench)] if learns else [])])
         if day < _DAYS:
             send_all(served.url, [_event("veteran", day, n) for n in range(_A_DAY)], clients=1)
             send_all(served.url, [_reward(day, n) for n in range(_A_DAY)], clients=2)

@@ -1,7 +1,7 @@
-"""An HTTP client that retries as a phone should."""
+"""The simulator's connection to a service."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import httpx
@@ -58,7 +58,13 @@ class ServiceClient:
 
     def _send(self, method: str, path: str, key: str, attempts: int, **content: Any) -> Any:
         headers = {"Authorization": f"Bearer {key}"}
-        for attempt in range(1, attempts + 1):
+        return _read(self.request(method, path, headers, attempts, **content))
+
+    def request(
+        self, method: str, path: str, headers: Mapping[str, str], attempts: int = 0, **content: Any
+    ) -> httpx.Response:
+        """It waits out the service's faults, so that they change nothing in a simulated trial."""
+        for attempt in range(1, (attempts := attempts or self._attempts) + 1):
             wait = 0.1 * 2**attempt
             try:
                 response = self._http.request(method, path, headers=headers, **content)
@@ -66,7 +72,7 @@ class ServiceClient:
                 cause = f"no answer from {self._http.base_url.netloc.decode()}: {error}"
             else:
                 if response.status_code not in _RETRIED_STATUSES:
-                    return _read(response)
+                    return response
                 cause, asked = _describe(response), response.headers.get("Retry-After", "")
                 wait = int(asked) if asked.isdecimal() else wait
             if attempt < attempts:

@@ -35,7 +35,7 @@ class HttpTrial:
         # A stream for each, so that nothing depends on the order of threads.
         streams = np.random.default_rng([trial.seed, 2]).spawn(len(trial.participants))
         self._phones = [
-            Phone(client, self._study, trial.lives_of(number), trial.protocol, habits, rng)
+            Phone(client, study_id, trial.lives_of(number), trial.protocol, habits, rng)
             for number, rng in enumerate(streams)
         ]
         self._timetable = self._make_timetable()
@@ -74,6 +74,7 @@ class HttpTrial:
                     if point.index <= self._trial.protocol.last_index:
                         on_point()
                 deciding_seconds += time.perf_counter() - began
+            list(pool.map(Phone.finish, self._phones))
         finally:
             pool.shutdown(cancel_futures=True)
         self._move_clock(max(self._timetable) + timedelta(days=1))  # learn from the last rewards

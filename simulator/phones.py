@@ -1,25 +1,27 @@
 """A participant's phone: punctual, or as unreliable as real ones."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 from pydantic import Field
 
 from app.cli.shared.terminal import CommandError
+from app.client import Client, MemoryStorage, Notice
 from app.trial.fields import Input, TimeZone
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.keys import Protocol
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import clock_doubt, is_stale
-from app.trial.schedule.points import EVENT, Point
+from app.trial.schedule.points import Point
 from simulator.client import Conflicted, ServiceClient
 from simulator.days import Planned, plan
+from simulator.radio import Radio
 from simulator.trial import usual_time
-from simulator.worlds.interface import Participant, Turn
+from simulator.worlds.interface import Levels, Participant, Turn
 
 _Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -52,12 +54,14 @@ REALISTIC = Habits(
 )
 # What staff may get wrong in mid-trial, and what undoes it.
 _SLIPS = {"withdraw": "reinstate", "pause": "resume"}
+_PATIENCE = 3_600  # seconds; the connection gives up sooner
 
 
 class Answer(NamedTuple):
     participant_id: str
     decision: dict[str, Any]
-    seconds: float
+    seconds: float  # 0 if it was held
+    shown: Levels | None  # None without a message
 
 
 def _uses_time(protocol: Protocol) -> bool:
@@ -75,7 +79,7 @@ class Phone:
     def __init__(
         self,
         client: ServiceClient,
-        study_path: str,
+        study_id: str,
         lives: Mapping[str | None, Participant],  # by component
         protocol: Protocol,
         habits: Habits,
@@ -83,14 +87,14 @@ class Phone:
     ) -> None:
         self._client, self._lives, self._habits, self._rng = client, lives, habits, rng
         self._participant = participant = lives[protocol.learning_component]
-        self._roster = f"{study_path}/participants"
+        self._roster = f"/v1/studies/{quote(study_id, safe='')}/participants"
         self._path = f"{self._roster}/{participant.id}"
         self._protocol, self._token = protocol, ""
         self.arm: str | None = None
         self._previous: dict[str | None, int] = {}  # by component
         self._decided: set[int] = set()
-        self._held: dict[int, dict[str, Any]] = {}  # decided ahead, by point
-        self._unsent: list[tuple[str, dict[str, Any]]] = []  # each with its route
+        self._study_id = study_id
+        self._radio = Radio(client, lambda: self._happens(habits.retries))
         participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
         self.start_date = participant.start_date
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
@@ -136,6 +140,16 @@ class Phone:
                 f"{self._path}/token", again
             )
         self._token, self.arm = enrolled["token"], enrolled.get("arm")
+        self._app = Client(
+            "",  # the radio knows the address
+            self._study_id,
+            self._participant.id,
+            self._token,
+            MemoryStorage(),
+            on_notice=self._on_notice,
+            now=lambda: self._now,
+            http=self._radio,
+        )
         if typed != self.start_date:
             self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
@@ -147,35 +161,44 @@ class Phone:
         self._previous[point.component] = 0 if is_event else point.index
         if self._step >= self._stops_at:
             if self._step == self._stops_at and self._happens(0.5):  # the others just fall silent
+                self._connect()
                 self._change("withdraw", reason="a simulated dropout", accept_late_data=True)
                 self._send_last_reward(life, previous)
             return None
         self._meet_staff()
-        turn = life.turn()
-        body = self._naming(point) | {"report": _without_reward(turn) if is_event else turn.body}
+        turn, named = life.turn(), self._naming(point)
+        report = _without_reward(turn) if is_event else turn.body
         if point.day > self._protocol.days:
+            self._connect()
             if turn.reward is not None or not turn.silent:
-                self._unsent.append(("reports", body))
-            self._send_unsent()
+                self._app.report(report=report, **named)
             return None
         answer = None
         if turn.silent:
             self._send_last_reward(life, previous)
         elif point.day in self._offline_days or self._happens(self._habits.late):
-            answer = self._while_offline(point, body)
+            self._radio.is_on = False
+            answer = self._decide(named, report, turn.available)
         elif not self._happens(self._habits.missed):
-            answer = self._back_online(lambda: self._decide(body, turn.available))
-            self._fetch_ahead()
-        self._respond(life, answer, turn.available, is_event)
-        if (
-            self._retracts_at is not None
-            and self._step > self._retracts_at
-            and previous in self._decided
-        ):
-            body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
-            self._client.post(f"{self._path}/decisions/{previous}/reward", body)
-            self._retracts_at = None
+            self._connect()
+            willing = not self._happens(self._habits.unavailable) and turn.available
+            answer = self._decide(named, report, willing)
+            if self._protocol.ahead_days:
+                self._app.fetch_ahead(deadline=_PATIENCE)
+        self._respond(life, answer, is_event)
+        self._retract(previous)
         return answer
+
+    def finish(self) -> None:
+        """Send what is left."""
+        self._connect()
+
+    def _retract(self, index: int) -> None:
+        is_due = self._retracts_at is not None and self._step > self._retracts_at
+        if is_due and index in self._decided:
+            body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
+            self._client.post(f"{self._path}/decisions/{index}/reward", body)
+            self._retracts_at = None
 
     def _meet_staff(self) -> None:
         if self._step == self._moves_at:
@@ -186,28 +209,40 @@ class Phone:
             self._change(_SLIPS[slip], reason="it was the wrong person")
 
     def _naming(self, point: Point) -> dict[str, Any]:
-        """By its clock alone where it can, and as released where the protocol has no use for it."""
-        protocol, calendar = self._protocol, self._calendar(self._step)
-        named: dict[str, Any] = {"component": point.component} if point.component else {}
+        """By its clock alone where it can; by its day where the protocol has no use for that."""
+        calendar = self._calendar(self._step)
+        named: dict[str, Any] = {"component": point.component}
         if self._tells_time:
-            named["at"] = calendar.on_the_phone(self._now).isoformat()
-        if point.component not in protocol.schedule.triggered:
+            named["at"] = calendar.on_the_phone(self._now)
+        if point.component not in self._protocol.schedule.triggered:
             named["time_of_day"] = point.time_of_day
             if not self._tells_time or calendar.day_at(self._now) != point.day:
                 named["day"] = point.day
         return named
 
-    def _respond(
-        self, life: Participant, answer: Answer | None, willing: bool, is_event: bool
-    ) -> None:
-        decision: dict[str, Any] = answer.decision if answer else {"action": 0}
-        levels = {name: own["level"] for name, own in decision.get("factors", {}).items()}
-        reward = life.respond(decision["action"] * willing, levels)
+    def _decide(
+        self, named: dict[str, Any], report: Mapping[str, Any], willing: bool
+    ) -> Answer | None:
+        result = self._app.decide(
+            report=report, **named, available=willing, deadline=_PATIENCE, retry=False
+        )
+        if result.kind != "no_decision":
+            shown = result.factors if result.kind == "send" else None
+            return Answer(
+                self._participant.id, result.decision, self._radio.decision_seconds, shown
+            )
+        if self._radio.is_on:
+            raise CommandError(f"POST {self._path}/decisions got {result.reason}: {result.detail}")
+        return None
+
+    def _respond(self, life: Participant, answer: Answer | None, is_event: bool) -> None:
+        levels = answer.shown if answer else None
+        reward = life.respond(int(levels is not None), levels)
         if answer is None:
             return
-        self._decided.add(index := decision["index"])
+        self._decided.add(index := answer.decision["index"])
         if reward is not None:
-            self._send(f"decisions/{index}/reward", {"reward": reward})
+            self._app.reward(index, reward)
         elif is_event:
             self._send_last_reward(life, index)
 
@@ -215,41 +250,17 @@ class Phone:
         """By itself, since no report follows its decision."""
         turn = life.turn()
         if turn.reward is not None and index in self._decided:
-            body = {"reward": turn.reward, "outcomes": turn.body.get("outcomes")}
-            self._send(f"decisions/{index}/reward", body)
+            self._app.reward(index, turn.reward, turn.body.get("outcomes"))
 
-    def _while_offline(self, point: Point, body: dict[str, Any]) -> Answer | None:
-        held = None if point.time_of_day == EVENT else self._held.get(point.index)
-        self._unsent.append(("decisions" if held else "reports", body))
-        return Answer(self._participant.id, held, 0.0) if held else None
-
-    def _fetch_ahead(self) -> None:
-        if days := self._protocol.ahead_days:
-            fetched = self._client.post(
-                f"{self._path}/decisions/ahead", {"days": days}, self._token
-            )
-            self._held = {decision["index"]: decision for decision in fetched["decisions"]}
-
-    def _back_online(self, decide: Callable[[], Answer]) -> Answer:
-        if self._happens(0.5):  # apps should empty their queue first, and not all do
-            self._send_unsent()
-        answer = decide()
-        self._send_unsent()
-        return answer
-
-    def _decide(self, body: dict[str, Any], willing: bool) -> Answer:
-        available = not self._happens(self._habits.unavailable) and willing
-        decision, seconds = self._send("decisions", body | {"available": available})
-        return Answer(self._participant.id, decision, seconds)
-
-    def _send_unsent(self) -> None:
-        while self._unsent:
-            route, body = self._unsent.pop(0)
-            self._send("decisions" if self._has_expired(body) else route, body)
+    def _connect(self) -> None:
+        if not self._radio.is_on:
+            self._radio.is_on = True
+            self._radio.let_through(self._has_expired)
+            self._app.flush(_PATIENCE, retry=False)
 
     def _has_expired(self, body: dict[str, Any]) -> bool:
-        """Then it can be sent as it was, as a careless app would, and is recorded as stale."""
-        if "at" not in body or self._protocol.days < self._calendar(self._step).day_at(self._now):
+        """Then the service records it as stale."""
+        if "at" not in body:
             return False
         at, keys = (
             datetime.fromisoformat(body["at"]),
@@ -259,14 +270,9 @@ class Phone:
             at, self._now
         )
 
-    def _send(self, route: str, body: dict[str, Any]) -> tuple[dict[str, Any], float]:
-        path, began = f"{self._path}/{route}", time.perf_counter()
-        answer = self._client.post(path, body, self._token)
-        seconds = time.perf_counter() - began
-        repeated = self._happens(self._habits.retries)
-        if repeated and self._client.post(path, body, self._token) != answer:
-            raise CommandError(f"POST {path} gave another answer when it was repeated")
-        return answer, seconds
+    def _on_notice(self, notice: Notice) -> None:
+        if notice.code != "note":
+            raise CommandError(f"POST {self._path}{notice.path} got {notice.code}: {notice.detail}")
 
     def _change(self, route: str, token: str | None = None, **body: object) -> None:
         self._client.post(f"{self._path}/{route}", body, token)

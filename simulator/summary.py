@@ -45,7 +45,7 @@ def _of_decisions(played: Played) -> list[tuple[str, str]]:
 
 def _by_part(played: Played) -> list[tuple[str, str]]:
     actions: dict[str, list[int]] = {}
-    for who, decision, _ in played.answers:
+    for who, decision, *_ in played.answers:
         if part := ", ".join(filter(None, (played.arms[who], decision.get("component")))):
             actions.setdefault(part, []).append(decision["action"])
     return [

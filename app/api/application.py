@@ -1,13 +1,11 @@
 """Put the HTTP application together."""
 
-from typing import Any
-
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import Lifespan
 
 from app import __version__
-from app.api import problems, routes
+from app.api import openapi, problems, routes
 from app.web.observing import NO_TELEMETRY
 from app.web.routing import routes_in
 
@@ -34,22 +32,5 @@ def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
     )
     app.router.routes[:0] = routes_in(routes, first="decisions")  # the busiest are tried first
     problems.install(app)
-    _label_problems(app)
+    openapi.install(app)
     return app
-
-
-def _label_problems(app: FastAPI) -> None:
-    """FastAPI gives every response of a route the media type of its success."""
-    generate = app.openapi
-
-    def openapi() -> dict[str, Any]:
-        document = generate()
-        for operations in document["paths"].values():
-            for operation in operations.values():
-                for status, response in operation["responses"].items():
-                    if int(status) >= 400:
-                        (content,) = response["content"].values()
-                        response["content"] = {problems.MEDIA_TYPE: content}
-        return document
-
-    app.openapi = openapi  # type: ignore[method-assign]

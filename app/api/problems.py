@@ -6,17 +6,21 @@ from typing import Any
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, RootModel
 from starlette.exceptions import HTTPException
 
 from app.postgres.errors import DATABASE_FAILURES
 from app.service.decisions.answers import Decision
 from app.service.decisions.refusals import Disagreement, notice_bad_input
 from app.tabular.problems import BadTable
-from app.trial.errors import Invalid, Refusal, invalid_fields
+from app.trial.errors import Code, Invalid, Refusal, invalid_fields
 from app.web.statuses import database_refusal, status_of, title_of
 
 MEDIA_TYPE = "application/problem+json"
+
+
+class ErrorCode(RootModel[Code]):
+    """Stable: for programs. A later release may add more."""
 
 
 class RowProblem(BaseModel):
@@ -29,7 +33,7 @@ class Problem(BaseModel):
     type: str
     title: str
     status: int
-    code: str = Field(description="Stable: for programs.")
+    code: ErrorCode
     detail: str = Field(description="Names the field or the cause: for people.")
     decision: Decision | None = Field(
         default=None, description="With `conflicting_report`: the stored answer, if any."

@@ -34,7 +34,7 @@ WHO_MAY = {
     ("post", S + "/updates"): STAFF,
     ("post", S + "/clock"): STAFF,
     ("post", S + "/participants"): CARERS | {"backend"},
-    ("get", S + "/participants"): FOLLOWERS,
+    ("get", S + "/participants"): FOLLOWERS | {"backend"},
     ("get", P): FOLLOWERS,
     ("get", P + "/status"): FOLLOWERS | PHONES,
     ("get", P + "/changes"): FOLLOWERS,

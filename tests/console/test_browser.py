@@ -165,7 +165,7 @@ def test_a_study_from_creation_to_closing_with_no_terminal(start_service, page):
         if who == "p1":
             sees("They count as two people")
             press("Enrol all the same")
-    shown(page.get_by_role("img", name="The token as a QR code")).to_be_visible()
+    shown(page.get_by_role("img", name="The onboarding link as a QR code")).to_be_visible()
 
     people, rng = ["P1", "p1", "p2", "p3", "p4", "p5"], np.random.default_rng(0)
     for day in range(1, 5):

@@ -48,7 +48,12 @@ WHO_MAY = {
     **pages(set(), S, "alerts", ["POST"]),
     **pages(set(), P, "erase", BOTH),
 }
-OWN_TESTS = {("GET", "/sign-in"), ("POST", "/sign-in"), ("POST", "/sign-out")}
+OWN_TESTS = {
+    ("GET", "/sign-in"),
+    ("POST", "/sign-in"),
+    ("POST", "/sign-out"),
+    ("GET", S + "/phone"),
+}
 
 
 @pytest.fixture(scope="module")

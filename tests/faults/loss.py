@@ -21,11 +21,11 @@ class Remembering:
     def __getattr__(self, name):
         return getattr(self._client, name)
 
-    def post(self, path, body, token=None):
-        answer = self._client.post(path, body, token)
+    def request(self, method, path, headers, json):
+        response = self._client.request(method, path, headers, json=json)
         if path.endswith("/decisions"):
-            self.asked.append((path, body, token, answer))
-        return answer
+            self.asked.append((path, json, headers, response.json()))
+        return response
 
 
 def loss_run(rig, client, trial):
@@ -40,8 +40,8 @@ def loss_run(rig, client, trial):
             rebandit("db", "restore", backup, "--after-loss", "--rehearsal-clock", clock)
         assert client.get(STUDY)["status"] == "paused"
         client.post(f"{STUDY}/resume", {"reason": "nothing else was undone"})
-        for path, body, token, first in reversed(phones.asked.copy()):
-            again = phones.post(path, body, token)
+        for path, body, headers, first in reversed(phones.asked.copy()):
+            again = phones.request("POST", path, headers, body).json()
             if first["index"] <= BACKUP_AFTER:
                 assert again == first, "a decision in the backup has changed"
             else:

@@ -30,7 +30,7 @@ def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
     study.enrol(person.id)
 
     with closing(ServiceClient(study.service.url, ADMIN_KEY, 1)) as client:
-        phone = Phone(client, study.path, {None: person}, protocol, Habits(), rng)
+        phone = Phone(client, study.id, {None: person}, protocol, Habits(), rng)
         phone.enrol()
 
         assert phone.live_through(phone.points[0], next(phone.moments()))

@@ -19,8 +19,8 @@ def enrol(
 
 
 @router.get(STUDY + "/participants")
-def list_participants(call: roles.Follower, page: ByName) -> Listing[answers.Participant]:
-    """For an auditor or a coordinator."""
+def list_participants(call: roles.Lister, page: ByName) -> Listing[answers.Participant]:
+    """For an auditor, a coordinator or a backend."""
     return listing(lookups.list_participants(*call.acting, page))
 
 

@@ -34,6 +34,7 @@ class Permission(Enum):
     COORDINATE = ("admin", "staff", "coordinator")  # participants and incidents
     READ = ("admin", "staff", "auditor")  # unblinded
     FOLLOW = ("admin", "staff", "coordinator", "auditor")  # what the blinded may read too
+    LIST = ("admin", "staff", "coordinator", "auditor", "backend")  # participants
     ENROL = ("admin", "staff", "coordinator", "backend")
     CORRECT = ("admin", "staff", "coordinator", "backend", "participant")
     SEE_STATUS = ("admin", "staff", "coordinator", "auditor", "backend", "participant")

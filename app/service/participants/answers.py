@@ -7,6 +7,7 @@ from pydantic import Field
 
 from app.service.access import blinding
 from app.service.answers import Answer
+from app.service.participants.design import Design
 from app.store import participants
 from app.store.audit.staff_actions import Actor
 from app.trial.participants.changes import Status, StudyStatus
@@ -65,6 +66,8 @@ class ParticipantStatus(_WithArm):
     last_recorded_by_component: dict[str, int] = Field(description="Each has its own order.")
     study_status: StudyStatus
     accept_late_data: bool = Field(description="Though withdrawn, send earlier points' data.")
+    now: datetime = Field(description="On the study's clock.")
+    design: Design
     cancelled: list[int] = Field(
         description="Points from today on, decided ahead: do not show them."
     )

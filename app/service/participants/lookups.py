@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 from app.postgres.paging import Page, PageRequest
 from app.service.participants import answers
 from app.service.participants.answers import DescribedParticipant, ParticipantStatus
+from app.service.participants.design import design_of
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.audit.staff_actions import Actor
@@ -59,6 +60,8 @@ def get_status(
             actor,
             participant,
             day=today,
+            now=now,
+            design=design_of(study.protocol),
             cancelled=surroundings.cancelled(db, key, coming),
             days=study.protocol.days,
             last_recorded_index=max(last.values(), default=None),

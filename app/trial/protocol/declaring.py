@@ -44,6 +44,11 @@ def keys_of(kind: type[BaseModel]) -> dict[str, Key]:
     return {name: one for name, field in fields for one in field.metadata if isinstance(one, Key)}
 
 
+def nothing_required(schema: dict[str, Any]) -> None:
+    """For the API's schema of a table whose required keys a design or a study can fill in."""
+    del schema["required"]
+
+
 class Needed:
     """A bound without which no rule could run. Stored protocols are held to these alone."""
 

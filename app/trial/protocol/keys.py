@@ -27,6 +27,7 @@ from app.trial.protocol.declaring import (
     Positive,
     Probability,
     key,
+    nothing_required,
 )
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.overlays import (
@@ -67,11 +68,7 @@ from app.trial.wording import plain, share, words
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
 
 
-def _optional_in_schema(schema: dict[str, Any]) -> None:
-    del schema["required"]  # only a custom design needs them
-
-
-class Protocol(Input, json_schema_extra=_optional_in_schema):
+class Protocol(Input, json_schema_extra=nothing_required):
     # The formatter would give each argument a line, and the keys would no longer read as a table.
     # fmt: off
     design: Literal["miwaves", "custom"] = key(

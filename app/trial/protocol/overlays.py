@@ -15,6 +15,7 @@ from app.trial.protocol.declaring import (
     Positive,
     Probability,
     key,
+    nothing_required,
 )
 from app.trial.protocol.factors import Factor, FactorKeys, overlaid
 from app.trial.protocol.tables import Budget, RewardRange
@@ -92,7 +93,7 @@ class Arm(Overlay):
     )
 
 
-class Component(Overlay):
+class Component(Overlay, json_schema_extra=nothing_required):
     times_of_day: TimesOfDay = key(..., "its points in a day; by default the study's")
     weekdays: Weekdays | None = _inherited(amendable=False)
     reward: RewardRange | None = _inherited()

@@ -75,7 +75,7 @@ def test_every_key_is_declared_and_the_manual_says_what_is_declared():
 
 def test_a_new_key_takes_its_declaration_and_its_rule_and_nothing_else(pilot_copy, tmp_path):
     """On a copy of the source, and a database with a study from before the key."""
-    shutil.copytree(ROOT / "app", tmp_path / "app")
+    shutil.copytree(ROOT / "app", tmp_path / "app", ignore=shutil.ignore_patterns("typescript"))
     keys, caps = (
         tmp_path / "app/trial" / name for name in ("protocol/keys.py", "assignment/caps.py")
     )

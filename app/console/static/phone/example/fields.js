@@ -1,0 +1,48 @@
+export function choicesIn(design) {
+    const components = Object.entries(design.components);
+    return (components.length ? components : [[undefined, design]]).flatMap(([component, points]) => (points.triggered ? [undefined] : points.times_of_day).map((timeOfDay) => {
+        const label = [timeOfDay ?? "an event", component].filter(Boolean).join(", ");
+        return { label, component, timeOfDay, points };
+    }));
+}
+export function reportFields(design) {
+    if (design.name === "miwaves") {
+        return [tick("finished_ema", "I finished the survey"), tick("app_use_flag", "I used the app")];
+    }
+    return Object.entries(design.states).map(([name, { values, min, max }]) => {
+        if (!values)
+            return numberField(name, name, min ?? 0, max ?? 0);
+        const select = Object.assign(document.createElement("select"), { name });
+        select.append(...values.map((value) => new Option(value)));
+        return labelled(name, select);
+    });
+}
+export function reportIn(form, design) {
+    const values = valuesIn(form);
+    return design.name === "miwaves" ? values : { state: values };
+}
+export function outcomeFields({ reward, outcomes }) {
+    const further = Object.entries(outcomes).map(([name, o]) => numberField(name, name, o.min, o.max));
+    return [numberField("", "Reward", reward.min, reward.max), ...further];
+}
+export function valuesIn(form) {
+    const fields = [...form.querySelectorAll("input, select")];
+    const valueOf = ({ type, checked, value }) => type === "checkbox" ? checked : type === "number" ? Number(value) : value;
+    return Object.fromEntries(fields.filter((one) => one.value).map((one) => [one.name, valueOf(one)]));
+}
+function numberField(name, label, min, max) {
+    const input = document.createElement("input");
+    Object.assign(input, { type: "number", step: "any", name, min, max });
+    return labelled(`${label} (${min} to ${max})`, input);
+}
+function tick(name, words) {
+    const label = Object.assign(document.createElement("label"), { className: "tick" });
+    const box = Object.assign(document.createElement("input"), { type: "checkbox", name });
+    label.append(box, ` ${words}`);
+    return label;
+}
+function labelled(words, field) {
+    const label = document.createElement("label");
+    label.append(`${words} `, field);
+    return label;
+}

@@ -1,0 +1,167 @@
+import { deliveryPath, localTime, rememberedIn, } from "./memory.js";
+import { NOT_SHOWN, Outbox } from "./outbox.js";
+import { ServiceError, } from "./results.js";
+import { Reply, Wire } from "./wire.js";
+const PUSH_SECONDS = 5;
+const PAUSED = ["paused", "study_paused", "cancelled"];
+export class Client {
+    constructor(options) {
+        const { service, study, participant, token, storage, onNotice = warn } = options;
+        const path = `/v1/studies/${encodeURIComponent(study)}/participants/${encodeURIComponent(participant)}`;
+        const request = options.fetch ?? fetch;
+        this.now = options.now ?? (() => new Date());
+        this.maxDelay = options.maxDelay ?? 900;
+        this.wire = new Wire(service.replace(/\/+$/, "") + path, token, (...all) => request(...all));
+        this.remembered = rememberedIn(storage, `rebandit:${study}/${participant}`);
+        this.outbox = new Outbox(this.wire, this.remembered, () => this.now().getTime(), onNotice);
+    }
+    static fromLink(link, options) {
+        const pairs = (link.split("#")[1] ?? "").split("&").map((pair) => pair.split("="));
+        const part = (name) => {
+            const value = pairs.find(([key]) => key === name)?.[1];
+            if (!value)
+                throw new Error(`this is no onboarding link: it lacks ${name}`);
+            return decodeURIComponent(value);
+        };
+        const who = { study: part("study"), participant: part("participant"), token: part("token") };
+        return new Client({ ...options, ...who, service: part("service") });
+    }
+    async decide(asking = {}) {
+        const { available = true, deadline = 10, retry = true } = asking;
+        const [until, began, point] = [after(deadline), this.now(), this.named(asking)];
+        const moment = new Date(asking.at ?? began);
+        const inFlight = began.getTime() + 1000 * deadline;
+        const item = await this.remembered((m) => m.add("/reports", point, "unanswered", inFlight));
+        await this.outbox.send(until - 500 * deadline, false);
+        let reply = new Reply(0, { detail: "its moment has passed" });
+        if (!this.hasPassed(moment)) {
+            const body = { ...point, available, points_left: asking.pointsLeft };
+            reply = await this.wire.send("/decisions", body, until, retry);
+            await this.outbox.heed("/decisions", reply);
+        }
+        const decision = (reply.isSuccess ? reply.body : reply.body.decision);
+        const isLate = this.hasPassed(moment) ||
+            (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
+        return this.remembered((m) => conclude(m, item, point, reply, decision, available, isLate));
+    }
+    report(point) {
+        return this.post("/reports", this.named(point));
+    }
+    reward(index, reward, outcomes) {
+        return this.post(`/decisions/${index}/reward`, { reward, outcomes });
+    }
+    delivered(index, status = "shown", detail) {
+        return this.post(deliveryPath(index), { status, occurred_at: localTime(this.now()), detail });
+    }
+    async post(path, body) {
+        await this.remembered((memory) => memory.add(path, body));
+        await this.outbox.send(after(PUSH_SECONDS), false);
+    }
+    async flush({ deadline = 30, retry = true } = {}) {
+        const until = after(deadline);
+        const isDone = await this.outbox.send(until, retry);
+        if (await this.remembered((m) => m.held.length))
+            await this.readStatus(until, retry && isDone);
+        return isDone;
+    }
+    async fetchAhead(asked = {}) {
+        const { state, deadline = 10 } = asked;
+        const until = after(deadline);
+        await this.outbox.send(until - 500 * deadline, false);
+        const allowed = success(await this.readStatus(until)).design.ahead_days;
+        const body = { days: asked.days ?? Math.max(allowed, 1), state };
+        const reply = await this.wire.send("/decisions/ahead", body, until);
+        await this.outbox.heed("/decisions/ahead", reply);
+        const fetched = success(reply).decisions;
+        await this.remembered((memory) => {
+            const isOlder = (one) => !fetched.some(({ index }) => index === one.index);
+            memory.held = [...memory.held.filter(isOlder), ...fetched];
+        });
+        return fetched.length;
+    }
+    async status({ deadline = 10 } = {}) {
+        return success(await this.readStatus(after(deadline)));
+    }
+    waiting() {
+        return this.remembered((m) => m.outbox.filter((item) => item.role !== "not_shown").length);
+    }
+    setAside() {
+        return this.remembered((memory) => memory.aside);
+    }
+    restoreSetAside() {
+        return this.remembered((memory) => {
+            for (const { path, body } of memory.aside.splice(0))
+                memory.add(path, body);
+        });
+    }
+    named({ timeOfDay, day, component, at, report = {} }) {
+        const moment = at ?? (day ? undefined : this.now());
+        const written = moment instanceof Date ? localTime(moment) : moment;
+        return { time_of_day: timeOfDay, day, component, at: written, report };
+    }
+    hasPassed(moment) {
+        return this.now().getTime() - moment.getTime() > 1000 * this.maxDelay;
+    }
+    wasDecidedLongAgo(decision, reply) {
+        if (decision.decided_ahead || reply.status === 201)
+            return false;
+        if (decision.at === null && reply.isSuccess && reply.tries > 1)
+            return false;
+        return this.hasPassed(new Date(decision.at ?? decision.decided_at));
+    }
+    async readStatus(until, retry = true) {
+        const reply = await this.wire.send("/status", null, until, retry);
+        await this.outbox.heed("/status", reply);
+        if (reply.isSuccess) {
+            await this.remembered((memory) => {
+                const status = (memory.status = reply.body);
+                const coming = memory.held.filter((one) => one.day >= status.day - 1);
+                memory.held = coming.filter((one) => !status.cancelled.includes(one.index));
+            });
+        }
+        return reply;
+    }
+}
+function conclude(memory, itemId, point, reply, answered, available, isLate) {
+    const decision = answered ?? (reply.isRefusal ? undefined : memory.heldFor(point));
+    const item = memory.find(itemId);
+    if (reply.isSuccess) {
+        memory.remove(itemId);
+        if (PAUSED.includes(reply.body.unavailable_reason))
+            memory.held = [];
+    }
+    else if (item) {
+        item.notBefore = 0;
+        if (decision) {
+            item.role = "plain";
+            item.body.day = decision.day;
+        }
+    }
+    if (!decision) {
+        return { kind: "no_decision", reason: isLate ? "late" : reply.code, detail: reply.detail };
+    }
+    const { index, message } = decision;
+    const without = { kind: "dont_send", index, decision };
+    if (!decision.action)
+        return { ...without, reason: decision.unavailable_reason ?? "not_assigned" };
+    if (memory.shown.includes(index))
+        return { ...without, reason: "already_shown" };
+    if (isLate || !available) {
+        memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
+        return { ...without, reason: isLate ? "late" : "requested" };
+    }
+    memory.markShown(index);
+    const levels = Object.entries(decision.factors).map(([name, own]) => [name, own.level]);
+    return { kind: "send", index, message, factors: Object.fromEntries(levels), decision };
+}
+function success(reply) {
+    if (!reply.isSuccess)
+        throw new ServiceError(reply.code, reply.detail);
+    return reply.body;
+}
+function after(seconds) {
+    return performance.now() + 1000 * seconds;
+}
+function warn(notice) {
+    console.warn(`reBandit: ${notice.path}: ${notice.code}; pass onNotice to see the detail`);
+}

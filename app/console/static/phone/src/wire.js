@@ -1,0 +1,78 @@
+const LONGEST_TRY = 5000;
+const FIRST_PAUSE = 200;
+const LONGEST_PAUSE = 30000;
+export class Reply {
+    constructor(status, body) {
+        this.status = status;
+        this.body = body;
+        this.tries = 1;
+    }
+    get isSuccess() {
+        return this.status >= 200 && this.status < 300;
+    }
+    get isRefusal() {
+        return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
+    }
+    get code() {
+        if (!this.isRefusal)
+            return "no_answer";
+        return this.body.code ?? `http_${this.status}`;
+    }
+    get detail() {
+        return this.body.detail ?? `status ${this.status}`;
+    }
+}
+export class Wire {
+    constructor(url, token, request) {
+        this.url = url;
+        this.token = token;
+        this.request = request;
+        this.quietUntil = 0;
+    }
+    async send(path, body, until, retry = true) {
+        let reply = new Reply(0, { detail: "there was no time to ask" });
+        for (let tries = 1, pause = 0;; tries++) {
+            const wait = Math.max(pause, this.quietUntil - performance.now());
+            if (performance.now() + wait >= until)
+                return reply;
+            if (wait > 0)
+                await new Promise((resolve) => setTimeout(resolve, wait));
+            reply = await this.attempt(path, body, until - performance.now());
+            reply.tries = tries;
+            if (reply.isSuccess || reply.isRefusal || !retry)
+                return reply;
+            pause = (Math.min(FIRST_PAUSE * 2 ** (tries - 1), LONGEST_PAUSE) * (1 + Math.random())) / 2;
+        }
+    }
+    async attempt(path, body, milliseconds) {
+        const stop = new AbortController();
+        const timer = setTimeout(stop.abort.bind(stop), Math.min(milliseconds, LONGEST_TRY));
+        try {
+            const response = await this.request(this.url + path, {
+                headers: { Authorization: `Bearer ${this.token}` },
+                signal: stop.signal,
+                ...(body && { method: "POST", body: JSON.stringify(body) }),
+            });
+            const asked = response.headers.get("Retry-After") ?? "";
+            if (/^\d+$/.test(asked))
+                this.quietUntil = performance.now() + 1000 * Number(asked);
+            const answer = parsed(await response.text());
+            return new Reply(response.ok && !answer ? 0 : response.status, answer ?? {});
+        }
+        catch (error) {
+            return new Reply(0, { detail: `no answer: ${error.name}` });
+        }
+        finally {
+            clearTimeout(timer);
+        }
+    }
+}
+function parsed(text) {
+    try {
+        const value = JSON.parse(text);
+        return typeof value === "object" && !Array.isArray(value) ? value : null;
+    }
+    catch {
+        return null;
+    }
+}

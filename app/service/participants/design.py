@@ -1,0 +1,57 @@
+"""What an app needs to know of a study's design. It is the same in every arm."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from app.service.answers import Answer
+from app.trial.protocol.keys import Protocol
+from app.trial.schedule.points import WEEKDAYS, Weekday
+from app.trial.states.design import Range
+
+
+class StateToSend(Answer):
+    min: float | None = None
+    max: float | None = None
+    values: list[str] | None = Field(default=None, description="Of a category, which has no range.")
+    default: float | str | None = Field(description="Without one, a decision needs this state.")
+
+
+class Points(Answer):
+    times_of_day: list[str]
+    weekdays: list[Weekday]
+    triggered: bool = Field(description="Its points are events: send `at`, and no time of day.")
+    reward: Range
+    outcomes: dict[str, Range]
+
+
+class Design(Points):
+    name: Literal["miwaves", "custom"] = Field(description="Which form a report has.")
+    components: dict[str, Points]
+    states: dict[str, StateToSend] = Field(description="For a custom design's `report.state`.")
+    day_starts_at: str
+    ahead_days: int
+
+
+def design_of(protocol: Protocol) -> Design:
+    states = protocol.reported_states if protocol.design == "custom" else {}
+    return Design.of(
+        _points(protocol, None),
+        name=protocol.design,
+        components={name: _points(protocol, name) for name in protocol.components},
+        states=states,
+        day_starts_at=protocol.day_starts_at,
+        ahead_days=protocol.ahead_days,
+    )
+
+
+def _points(protocol: Protocol, component: str | None) -> Points:
+    schedule = protocol.schedule.only(component)
+    keys = protocol.part(None, component) if component else protocol
+    return Points(
+        times_of_day=schedule.due.times_of_day,
+        weekdays=[WEEKDAYS[day] for day in sorted(schedule.weekdays)],
+        triggered=not schedule.due.times_of_day,
+        reward=keys.reward,
+        outcomes=dict(keys.outcomes),
+    )

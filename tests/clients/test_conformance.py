@@ -1,0 +1,218 @@
+"""Both clients, held to one behaviour against the real service."""
+
+import random
+import shutil
+from collections import Counter
+from contextlib import ExitStack, closing
+from datetime import timedelta
+
+import pytest
+
+from tests.clients.apps import App, Killed, command_for, link_to
+from tests.clients.network import Network
+from tests.harness import expect
+from tests.messy import assert_verifies
+from tests.sensing import SENSING, sensed
+from tests.timed import minute
+
+ALWAYS = SENSING | {"send": "always", "ahead_days": 2}
+MORNING = {"time_of_day": "morning", "report": sensed()}
+FATES = ["arrives"] * 8 + ["dropped", "answer lost", "repeated", "held back", "slow", 503, 200]
+
+
+@pytest.fixture
+def network(service):
+    with closing(Network(service.url)) as running:
+        yield running
+
+
+@pytest.fixture(params=["python", "typescript"])
+def install(request, network, tmp_path):
+    if request.param == "typescript" and not shutil.which("node"):
+        pytest.skip("the TypeScript client needs Node")
+    with ExitStack() as stack:
+
+        def start(study, phone="phone", token=None):
+            link = link_to(network.url, study, token)
+            app = App(command_for(request.param, tmp_path), link, tmp_path / phone)
+            return stack.enter_context(closing(app))
+
+        yield start
+
+
+def move(study, app, moment):
+    expect(study.set_clock(moment), 200)
+    app.now = moment
+
+
+def traces(study):
+    query = "SELECT * FROM audit.decision_trace WHERE study_id = :study AND report IS NOT NULL"
+    return {row.index: row for row in study.sql(query)}
+
+
+def test_through_a_bad_network_and_kills_nothing_is_lost_or_doubled(service, network, install):
+    components = {"walk": {}, "sit": {"triggered": True, "policy": "fixed"}}
+    study = service.study(**SENSING, ahead_days=1, day_starts_at="04:00", components=components)
+    app, rng, luck = install(study), random.Random(1), random.Random(2)
+    shown, rewards, asked, results, kills = [], {}, 0, Counter(), Counter()
+
+    def surely(method, *given, **named):
+        """After a kill, the app takes up its work again."""
+        app.die_at_write = rng.choice([0] * 5 + [rng.randint(1, 5)])
+        try:
+            return getattr(app, method)(*given, **named)
+        except Killed:
+            kills[method] += 1
+            return getattr(app, method)(*given, **named)
+
+    for day in range(1, 8):
+        is_offline = day in (3, 4)
+        network.fate = lambda _, off=is_offline: "dropped" if off else luck.choice(FATES)
+        for minutes, name in [(0, "morning"), (90, None), (300, None), (990, "evening")]:
+            move(study, app, at := minute(minutes, day))
+            point = {"at": at.isoformat(), "report": sensed()} | (
+                {"time_of_day": name} if name else {}
+            )
+            result = surely("decide", **point, deadline=0.6, retry=not is_offline)
+            asked += 1
+            results[result["kind"], is_offline] += 1
+            if result["kind"] == "send":
+                shown.append(result["index"])
+                surely("delivered", result["index"])
+            if result["kind"] != "no_decision":
+                rewards[result["index"]] = asked % 9
+                surely("reward", result["index"], asked % 9)
+            if name == "evening" and not is_offline:
+                surely("fetch_ahead", deadline=5)
+            if rng.random() < 0.5:
+                network.release()
+    network.fate = lambda _: "arrives"
+    for minutes in (0, 10):
+        move(study, app, minute(minutes, 8))
+        assert app.flush()
+        network.release()
+
+    stored = traces(study)
+    assert (study.count("reports"), app.waiting(), app.set_aside()) == (asked, 0, [])
+    assert len(shown) == len(set(shown)) > 5
+    assert all(stored[index].action for index in shown)
+    assert {index for index, row in stored.items() if row.delivery == "shown"} == set(shown)
+    assert sum(row.action and not row.delivery for row in stored.values()) <= kills["decide"]
+    assert {i: row.reward for i, row in stored.items() if row.reward is not None} == rewards
+    assert network.fates.keys() == set(FATES)
+    assert kills.total() >= 4
+    assert results["no_decision", True] > 0 < results["send", True] + results["dont_send", True]
+    assert_verifies(study)
+
+
+@pytest.mark.parametrize("write", [1, 2, 3, 4])
+def test_a_kill_at_any_write_shows_no_message_twice(service, install, write):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    app.die_at_write = write
+
+    with pytest.raises(Killed):
+        app.decide(**MORNING)
+
+    assert [app.decide(**MORNING)["kind"] for _ in range(2)] == [
+        "dont_send" if write == 4 else "send",  # by then, it may have been shown
+        "dont_send",
+    ]
+    assert study.count("decisions") == 1
+
+
+def test_what_can_never_succeed_is_set_aside_and_holds_up_nothing(service, network, install):
+    study = service.study(**ALWAYS, extra_fields="keep", outcomes={"taken": {"min": 0, "max": 1}})
+    app = install(study)
+    assert (
+        app.decide(time_of_day="morning", report={"state": {"steps": True}, "x": 1})["index"] == 1
+    )
+    network.fate = lambda _: "dropped"
+    app.reward(1, 99)
+    app.post("/pause", {"reason": "a token may not"})
+    app.post("/reports", {"day": 1, "time_of_day": "evening", "report": {"x": "x" * 100_000}})
+    app.report(day=3, **MORNING)
+    app.reward(1, 4, {"taken": True})
+    network.fate = lambda _: "arrives"
+
+    assert not app.flush()
+
+    codes = ["invalid_input", "forbidden", "too_large"]
+    assert [one["code"] for one in app.set_aside()] == codes
+    assert [one["code"] for one in app.notices] == ["note", *codes]
+    assert (study.trace(1)["reward"], study.trace(1)["outcomes"], app.waiting()) == (
+        4,
+        {"taken": 1},
+        1,
+    )
+    move(study, app, minute(0, 3))
+    app.restore_set_aside()
+    assert app.flush()
+    assert (study.count("reports"), len(app.set_aside())) == (2, 3)
+
+
+def test_it_waits_as_long_as_it_is_asked_to(service, network, install):
+    app, fates = install(service.study(**ALWAYS)), iter([429, "arrives"])
+    network.fate = lambda _: next(fates)
+
+    assert app.decide(**MORNING)["kind"] == "send"
+    assert network.times[1] - network.times[0] >= 0.99
+
+
+def test_no_message_is_shown_late(service, network, install):
+    study = service.study(**ALWAYS)
+    app, reinstalled = install(study), install(study, "another")
+    network.fate = lambda _: "too slow"
+    assert app.decide(**MORNING, deadline=0.8)["reason"] == "no_answer"
+    network.fate = lambda _: "arrives"
+    assert app.flush()
+    assert traces(study)[1].delivery == "failed"
+    move(study, app, minute(60))
+    reinstalled.now = app.now
+
+    again = reinstalled.decide(**MORNING)
+    delayed = app.decide(time_of_day="evening", at=minute(30).isoformat(), report=sensed())
+
+    assert (again["kind"], again["reason"]) == ("dont_send", "late")
+    assert (delayed["kind"], delayed["reason"]) == ("no_decision", "late")
+    assert app.flush()
+    assert (study.count("decisions"), study.count("reports")) == (1, 2)
+
+
+def test_a_refusal_gives_its_reason_and_a_conflict_the_standing_decision(service, install):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    expect(study.decide(1, sensed(steps=1)), 201)
+
+    assert app.decide(**MORNING)["kind"] == "send"
+    assert app.decide(**MORNING)["reason"] == "already_shown"
+    assert app.decide(time_of_day="evening")["reason"] == "invalid_input"
+    assert app.flush()
+    assert study.count("reports") == 2
+    assert {one["code"] for one in app.set_aside()} == {"conflicting_report"}
+
+
+@pytest.mark.parametrize("stop", ["pause", "withdraw", "token"])
+def test_what_is_held_is_shown_offline_until_the_phone_hears_of_a_stop(
+    service, network, install, stop
+):
+    study = service.study(**ALWAYS)
+    study.enrol("other")
+    app = install(study)
+    assert app.fetch_ahead(state={"steps": 1}) == 4
+    network.fate = lambda _: "dropped"
+    assert app.decide(**MORNING, retry=False)["kind"] == "send"
+    assert app.decide(**MORNING, retry=False)["reason"] == "already_shown"
+    move(study, app, app.now + timedelta(hours=1))
+    token = expect(study.staff(stop), 200).get("token")
+
+    network.fate = lambda _: "arrives"
+    app.flush()
+    network.fate = lambda _: "dropped"
+
+    assert app.decide(time_of_day="evening", retry=False)["kind"] == "no_decision"
+    assert app.status(deadline=0.05) == {"error": "no_answer"}
+    if token:
+        network.fate = lambda _: "arrives"
+        assert install(study, token=token).flush()
+        assert study.count("reports") == 2
