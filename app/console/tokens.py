@@ -20,7 +20,7 @@ def token_page(
     link = f"{origin}{visit.url('phone')}#{urlencode(parts | {'token': token}, quote_via=quote)}"
     context = {"participant_id": participant_id, "token": token, "enrolled": enrolled, "arm": arm}
     codes = {"link_code": _qr_code(link), "token_code": _qr_code(token)}
-    return visit.page("token.html", 200, **context, **codes, link=link, service=service)
+    return visit.page("token.html", 200, **context, **codes, onboarding_link=link, service=service)
 
 
 def _qr_code(text: str) -> Markup | None:

@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import pytest
 
+from app.web.bodies import MAX_BODY_BYTES
 from tests.clients.apps import App, Killed, command_for, link_to
 from tests.clients.network import Network
 from tests.harness import expect
@@ -130,7 +131,9 @@ def test_what_can_never_succeed_is_set_aside_and_holds_up_nothing(service, netwo
     network.fate = lambda _: "dropped"
     app.reward(1, 99)
     app.post("/pause", {"reason": "a token may not"})
-    app.post("/reports", {"day": 1, "time_of_day": "evening", "report": {"x": "x" * 100_000}})
+    app.post(
+        "/reports", {"day": 1, "time_of_day": "evening", "report": {"x": "x" * MAX_BODY_BYTES}}
+    )
     app.report(day=3, **MORNING)
     app.reward(1, 4, {"taken": True})
     network.fate = lambda _: "arrives"

@@ -68,7 +68,7 @@ class Proxy(_Relay):
     def _loses(self, data):
         lost = data.startswith(b"HTTP/1.1 201") and self._to_lose.acquire(blocking=False)
         self.lost_answers += lost
-        return lost
+        return lost or self.down
 
 
 class DatabaseProxy(_Relay):
