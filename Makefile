@@ -4,7 +4,7 @@ RUNS := .venv/.runs
 READY := .venv/.installed
 TYPESCRIPT := app/client/typescript
 # Most of the libraries' modules are never imported, so they are not compiled ahead.
-INSTALL := $(BIN)/python -m pip install --no-compile --constraint requirements.lock --editable
+PIP := $(BIN)/python -m pip install --no-compile --constraint requirements.lock
 # The tests start many commands, and each would otherwise compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -19,13 +19,17 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
 
+# The demo and the service do without the libraries for plots and analyses.
 $(RUNS): pyproject.toml requirements.lock | $(BIN)/python
 	@echo 'Installing reBandit and its libraries into .venv. This happens once.'
-	$(INSTALL) .
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+	  | grep -Ev '^(formulaic|matplotlib|pandas|statsmodels)' > .venv/needed.txt
+	$(PIP) --requirement .venv/needed.txt
+	$(PIP) --no-deps --editable .
 	@touch $@
 
 $(READY): pyproject.toml requirements.lock | $(BIN)/python
-	$(INSTALL) '.[dev]'
+	$(PIP) --editable '.[dev]'
 	@touch $@ $(RUNS)
 
 demo: $(RUNS) ## Play a whole simulated trial, and open it in the console

@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from app.cli.shared.terminal import CommandError
 from simulator.client import ServiceClient
 from simulator.days import Planned
 from simulator.phones import Answer, Habits, Phone
@@ -19,6 +20,7 @@ from simulator.trial import Trial
 
 class Played(NamedTuple):
     answers: list[Answer]  # by time, then by participant
+    days: int
     changes: int  # to participants
     arms: dict[str, str | None]  # by participant
     deciding_seconds: float
@@ -29,7 +31,16 @@ class Played(NamedTuple):
 
 
 class HttpTrial:
-    def __init__(self, client: ServiceClient, study_id: str, trial: Trial, habits: Habits) -> None:
+    def __init__(
+        self,
+        client: ServiceClient,
+        study_id: str,
+        trial: Trial,
+        habits: Habits,
+        days: int | None = None,
+    ) -> None:
+        """With `days`, it stops after so many, in mid-trial."""
+        self._days = days if days and days < trial.protocol.days else None
         self._client, self._study_id, self._trial = client, study_id, trial
         self._study = f"/v1/studies/{quote(study_id, safe='')}"
         # A stream for each, so that nothing depends on the order of threads.
@@ -39,10 +50,12 @@ class HttpTrial:
             for number, rng in enumerate(streams)
         ]
         self._timetable = self._make_timetable()
+        if not self._timetable:
+            raise CommandError("those days have no decision point; play more of them")
         self._updating_seconds = 0.0
 
     def count_points(self) -> int:
-        days = self._trial.protocol.days
+        days = self._days or self._trial.protocol.days
         return sum(point.day <= days for phone in self._phones for point, _ in phone.points)
 
     def create_study(self) -> None:
@@ -77,9 +90,11 @@ class HttpTrial:
             list(pool.map(Phone.finish, self._phones))
         finally:
             pool.shutdown(cancel_futures=True)
-        self._move_clock(max(self._timetable) + timedelta(days=1))  # learn from the last rewards
+        # To learn from the last rewards. In mid-trial, it stops before anyone misses a point.
+        self._move_clock(max(self._timetable) + timedelta(hours=10 if self._days else 24))
         return Played(
             answers,
+            self._days or self._trial.protocol.days,
             sum(phone.changes for phone in self._phones),
             {
                 one.id: phone.arm
@@ -97,6 +112,8 @@ class HttpTrial:
         for phone in self._phones:
             now = datetime.min.replace(tzinfo=UTC)
             for point, usual in zip(phone.points, phone.moments(), strict=True):
+                if self._days and point.point.day > self._days:
+                    break
                 # After a long flight eastwards, a point's usual time can have passed already.
                 now = max(usual, now + timedelta(minutes=1))
                 timetable[now].append((phone, point))

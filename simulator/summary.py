@@ -12,7 +12,7 @@ def summary(study_id: str, trial: Trial, played: Played, retries: int) -> list[t
     updates = Counter(job["kind"] for job in played.jobs if job["policy_version"] is not None)
     return [
         ("study", study_id),
-        ("participants", f"{len(trial.participants):,} simulated, for {trial.protocol.days} days"),
+        ("participants", f"{len(trial.participants):,} simulated, for {played.days} days"),
         ("decisions", f"{len(played.answers):,}"),
         ("changes to participants", f"{played.changes:,}"),
         ("mean total reward", f"{trial.mean_total_reward():.2f}"),

@@ -10,6 +10,7 @@ from scipy.special import expit
 from app.service.results.effects import Effects
 from app.trial.learning.reward_model import Estimate
 from app.trial.protocol.tables import Allocation
+from app.trial.states.design import Range
 from app.trial.wording import plain, words
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 14, 10, 38
@@ -134,6 +135,16 @@ def timeline_chart(points: Sequence[tuple[int, float, int]]) -> Chart:
     chart.line("thread", indices, probabilities)
     for index, probability, action in points:
         chart.dot("sent" if action else "unsent", index, probability)
+    return chart
+
+
+def mean_reward_chart(means: Sequence[tuple[int, float, int]], limits: Range) -> Chart:
+    """Of (day, mean, count), in order."""
+    days, values, _ = zip(*means, strict=True)
+    span, y = (days[0] - 0.5, days[-1] + 0.5), (min(limits.min, *values), max(limits.max, *values))
+    chart = Chart("The mean reward by day", "day in the study", span, y, whole_x=True)
+    chart.line("line", days, values)
+    chart.dot("sent", days[-1], values[-1])
     return chart
 
 

@@ -21,7 +21,7 @@ from app.web.bodies import MAX_BODY_BYTES, read_body
 from app.web.lanes import in_lane, runtime_of
 
 SESSION_COOKIE = "rebandit_session"
-_MAX_FIELDS = 200  # an enrolment has one for each attribute and time of day
+_MAX_FIELDS = 10_000  # the design form has one for each key of each arm, component and state
 STUDY = "/studies/{study}"
 PARTICIPANT = STUDY + "/participants/{participant}"
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from app.postgres.errors import StoreError
+from app.postgres.programs import is_bundled
 
 _ACCOUNT = "rebandit-db"
 _PUBLIC_PROGRAMS = Path("/var/lib/rebandit")
@@ -33,7 +34,7 @@ def run_program(programs: Path, name: str, folder: Path, *arguments: str, log: P
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         _run(
-            [_public_copy(programs) / name, *arguments],
+            [(_public_copy(programs) if is_bundled(programs) else programs) / name, *arguments],
             Path(f"/proc/self/fd/{descriptor}"),
             log,
             user=account.pw_uid,

@@ -15,8 +15,8 @@ from typing import IO
 
 from app.postgres.archives import Archive, TableRows
 from app.postgres.drafts import DRAFT_PREFIX
-from app.postgres.embedded import bundled_programs
 from app.postgres.errors import StoreError
+from app.postgres.programs import bundled_programs
 
 MARK = b"PGDMP"
 

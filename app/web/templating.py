@@ -42,6 +42,8 @@ _ACTIONS = {
     "open_report": "made the board's open report",
     "fingerprint": "took a fingerprint",
     "export": "exported the data",
+    "simulate": "began to simulate",
+    "end_simulation": "ended the simulation",
     "sign_in": "signed in",
     "create_key": "made a key",
     "revoke_key": "revoked a key",

@@ -6,6 +6,7 @@ from simulator.cli import experiment, pilot, play, power
 commands = terminal.command_group("Play trials of simulated participants against reBandit.")
 commands.command()(play.demo)
 commands.command()(play.run)
+commands.command()(play.join)
 commands.command()(experiment.experiment)
 commands.command()(power.power)
 commands.command()(pilot.build)

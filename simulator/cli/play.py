@@ -4,17 +4,20 @@ import secrets
 import shlex
 import sys
 from contextlib import closing
+from datetime import datetime
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Annotated, NamedTuple
+from urllib.parse import quote
 
 import typer
 
 from app.cli.shared import terminal
 from app.cli.shared.groups import with_groups
 from app.trial.fields import Identifier, parse, parse_value
+from app.trial.protocol.storage import read_keys
 from simulator.alone import alone
-from simulator.casting import cast
+from simulator.casting import cast, joining
 from simulator.cli import options, population
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
@@ -24,6 +27,7 @@ from simulator.policies import PLAYABLE, with_changes
 from simulator.showing import show_until_interrupted
 from simulator.summary import summary
 from simulator.trial import Trial
+from simulator.worlds.modelled import Variation
 from simulator.worlds.paper import ENVIRONMENTS
 
 _PHONES = "Behave like real phones"
@@ -136,13 +140,40 @@ def run(
     _play(url, key, study_id, trial, habits, concurrency)
 
 
+def join(
+    url: Annotated[str, typer.Option(help="The service, such as http://127.0.0.1:8000.")],
+    key: Annotated[str, typer.Option(envvar="REBANDIT_KEY", help="A staff or admin key.")],
+    study: Annotated[str, typer.Option(help="The id of a rehearsal.")],
+    participants: options.Participants = 30,
+    days: options.Days = None,
+    seed: options.Seed = 0,
+) -> None:
+    """Enrol simulated people in a rehearsal that exists, and play their first days."""
+    path = f"/v1/studies/{quote(parse_value(Identifier, study, '--study'), safe='')}"
+    with closing(ServiceClient(url, key, _CONCURRENCY)) as client:
+        if (found := client.get(path))["clock"] != "simulated":
+            raise terminal.CommandError("--study: it is a live trial, and not a rehearsal")
+        protocol = read_keys(found["protocol"])
+        people = population.load_population(None, alone(protocol), Variation())
+        trial = cast(people, "minimal", participants, protocol, seed)
+        now, taken = datetime.fromisoformat(found["now"]), client.items(f"{path}/participants")
+        joining(trial, now, {one["id"] for one in taken})
+        _show(client, study, trial, HttpTrial(client, study, trial, Habits(), days), _CONCURRENCY)
+
+
 def _play(
     url: str, key: str, study_id: str, trial: Trial, habits: Habits, concurrency: int
 ) -> None:
     with closing(ServiceClient(url, key, concurrency)) as client:
         player = HttpTrial(client, parse_value(Identifier, study_id, "--study"), trial, habits)
         player.create_study()
-        with terminal.progress_bar() as progress:
-            task = progress.add_task("Decision points", total=player.count_points())
-            played = player.play(concurrency, lambda: progress.advance(task))
+        _show(client, study_id, trial, player, concurrency)
+
+
+def _show(
+    client: ServiceClient, study_id: str, trial: Trial, player: HttpTrial, concurrency: int
+) -> None:
+    with terminal.progress_bar() as progress:
+        task = progress.add_task("Decision points", total=player.count_points())
+        played = player.play(concurrency, lambda: progress.advance(task))
     terminal.print_table(["", ""], summary(study_id, trial, played, len(client.retries)))

@@ -19,7 +19,12 @@ _SIMULATION = "With --simulate"
 
 def power(
     effect: Annotated[
-        float, typer.Option(min=-10, max=10, help="The average effect, in sds of the reward.")
+        float,
+        typer.Option(
+            min=-10,
+            max=10,
+            help="The average effect, in sds of the reward; for one from 0 to 1, in its chance.",
+        ),
     ],
     protocol_file: options.ProtocolFile = None,
     participants: Annotated[
@@ -30,6 +35,16 @@ def power(
         float | None,
         typer.Option(min=0, max=1, help="The share of points. Default: the user models', or 1."),
     ] = None,
+    base_rate: Annotated[
+        float | None,
+        typer.Option(
+            min=0, max=1, help="Of a yes without a message. Default: the protocol's prior."
+        ),
+    ] = None,
+    standardised: Annotated[
+        bool,
+        typer.Option("--standardised", help="--effect is in sds, for a reward from 0 to 1 too."),
+    ] = False,
     shape: Annotated[
         Literal["constant", "linear", "quadratic"],
         typer.Option(help="The effect's course over the days."),
@@ -91,6 +106,7 @@ def power(
     from simulator.power.levels import size_levels
     from simulator.power.simulation import Simulation
     from simulator.power.sizing import by_formula, by_simulation
+    from simulator.power.units import units_of
     from simulator.worlds.modelled import varied
 
     if not 0 < alpha < target < 1:
@@ -115,6 +131,8 @@ def power(
         return
     protocol = alone(whole, component, fewest=True)
     models = population.models_of_people(user_models, protocol) if user_models else None
+    units = units_of(protocol, effect, base_rate, standardised)
+    effect, initial_effect = effect / units.sd, initial_effect / units.sd
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
     share = 1.0 if availability is None else availability
     share = models.usable_share(availability) if models else share
@@ -124,12 +142,13 @@ def power(
         asked = effect, share, control_terms, alpha, target, participants
         figures, sentences = size_levels(protocol, factor, *asked)
         _allow_for_the_design(whole, component, figures, sentences, factor)
-        _print(figures, sentences, as_json)
+        _print(figures, [units.assumption, *sentences], as_json)
         return
     if protocol.send != "randomised":
         raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
     formula = Formula(protocol, shape, effects, share, alpha, control_terms)
     answer = by_formula(formula, target, participants)
+    answer.sentences.insert(0, units.assumption)
     if out:
         out.mkdir(parents=True, exist_ok=True)
     if simulate:

@@ -57,7 +57,7 @@ def from_priors(protocol: Protocol) -> Models:
         noise = rng.normal(0, math.sqrt(protocol.noise_variance), points)
         people.append(_person(protocol, own, AVAILABLE * points, states, noise - noise.mean()))
     kind: OutcomeKind = "whole numbers" if protocol.design == "miwaves" else "any number"
-    kind = "yes or no" if (protocol.reward.min, protocol.reward.max) == (0, 1) else kind
+    kind = "yes or no" if protocol.has_yes_or_no_reward else kind
     source = "Synthetic: drawn from the protocol's priors."
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
 

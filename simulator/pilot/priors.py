@@ -14,6 +14,7 @@ from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.weak_priors import with_terms_as_tables
 from app.trial.states.design import factors
 from simulator.pilot.fitting import BLOCKS, Fitted, Weight, weights_of
 
@@ -23,6 +24,7 @@ _FEW_PEOPLE = 20
 
 def check_draft(keys: Mapping[str, Any]) -> Protocol:
     """A draft is a protocol in which a term's mean and sd may be left out."""
+    keys = with_terms_as_tables(keys) if keys.get("design") == "custom" else keys
     filled = {
         block: {t: {"mean": 0, "sd": 1} | p if isinstance(p, dict) else p for t, p in terms.items()}
         for block in BLOCKS
@@ -108,7 +110,8 @@ def _estimated(fitted: Fitted, at: int) -> tuple[dict[str, float], str, bool, bo
 
 def _drafted(draft: Mapping[str, Any], protocol: Protocol, weight: Weight) -> dict[str, float]:
     """What the draft says of the term that the weight belongs to."""
-    terms = draft.get(weight.block, {}).items() if weight.block in BLOCKS else ()
+    written = draft.get(weight.block) if weight.block in BLOCKS else None
+    terms = written.items() if isinstance(written, dict) else ()  # a list gives only their names
     return next((own for term, own in terms if weight.term in protocol.columns_of(term)), {})
 
 

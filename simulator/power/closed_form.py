@@ -52,6 +52,9 @@ class Formula:
     def probabilities(self) -> tuple[float, float]:
         """The most and the least informative that the policy can keep to."""
         protocol = self.protocol
+        if protocol.allocator == "budget" and (budget := protocol.budget):
+            even = budget.messages_per_day / (len(protocol.times_of_day) * self.availability or 1)
+            return (min(max(even, budget.lower), budget.upper),) * 2
         if not protocol.learns_sending:
             return protocol.fixed_probability, protocol.fixed_probability
         lower, upper = protocol.allocation.lower, protocol.allocation.upper

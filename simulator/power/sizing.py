@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from simulator.experiment.results import with_margin
 from simulator.power.closed_form import Formula
@@ -52,8 +53,7 @@ def by_formula(formula: Formula, target: float, participants: int | None) -> Ans
             f"{fewest:,} give {highest:.1%} at probability {best:g}. This policy learns, so the "
             "closed form can only give that range between its probability bounds."
         )
-    protocol = formula.protocol
-    if protocol.max_messages_per_day is not None or protocol.min_points_between_messages:
+    if rules_for(formula.protocol).caps:
         sentences.append(
             "The closed form leaves out the points that the protocol's limits take away."
         )
@@ -114,5 +114,6 @@ def _assumptions(formula: Formula) -> str:
     return (
         f"Closed form, for a {formula.shape} standardised effect that averages "
         f"{formula.effects.mean():.3g}: {protocol.last_index:,} decision points in {protocol.days} "
-        f"days, availability {formula.availability:.3g}, a two-sided test at {formula.alpha:g}."
+        f"days, availability {formula.availability:.3g}, a two-sided test at {formula.alpha:g}. "
+        "Everyone has the same effect, and nobody leaves."
     )

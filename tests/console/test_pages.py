@@ -30,7 +30,7 @@ def pages(who, base, names, methods=("GET",)):
 BOTH = ("GET", "POST")
 WHO_MAY = {
     **{("GET", path): FOLLOWERS for path in ["/", "/studies", S, P]},
-    **pages(set(), "", "new-study keys keys/{key_id}/revoke", BOTH),
+    **pages(set(), "", "new-study new-study/design keys keys/{key_id}/revoke", BOTH),
     **pages(FOLLOWERS, S, "participants incidents monitoring protocol"),
     **pages(FOLLOWERS, S, "report", BOTH),
     **pages(READERS, S, "learning jobs manage audit export/dictionary"),
@@ -42,6 +42,7 @@ WHO_MAY = {
     **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
     **pages(CARERS, P, "retract", BOTH),
     **pages(CARERS, P, "status/{status}", ["POST"]),
+    **pages(STAFF, S, "simulate", BOTH),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
     **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
     **pages(set(), S + "/manage", "amend close reopen", BOTH),
@@ -203,7 +204,7 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
             r"(\w+) active 3 (\d+%)", words_of(admin.get(f"{here}/participants?{query}"))
         )
 
-    figures = "Adherence 33% of the surveys were finished, in the 7 days before today Contact 67%"
+    figures = "received 33% of the surveys were finished, in the 7 days before today Contact 67%"
     assert figures in words_of(admin.get(here))
     assert listed("order=adherence&descending=true") == [
         ("keen", "100%"),
@@ -220,7 +221,7 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
     study.staff("exclude", "gone")
     assert figures in words_of(admin.get(here))
     study.go_to(6)  # the checks count again
-    assert "Adherence 50%" in words_of(admin.get(here))
+    assert "Outcomes received 50%" in words_of(admin.get(here))
     assert "counted ahead" in words_of(admin.get(here))
 
 

@@ -108,9 +108,10 @@ def test_an_embedded_database_moves_to_a_new_major_version(pilot_copy, tmp_path,
         EmbeddedPostgres(tmp_path / "new"),
         tmp_path / "d",
     )
+    monkeypatch.setenv("REBANDIT_POSTGRES_PROGRAMS", "bundled")
     dumps.back_up(pilot_copy, tmp_path / "pilot.dump")
     with monkeypatch.context() as earlier:
-        earlier.setattr("app.postgres.embedded.MAJOR_VERSION", 16)
+        earlier.setattr("app.postgres.programs.NEWEST", 16)
         with old.in_use() as url:
             load_backup(url, tmp_path / "pilot.dump")
 

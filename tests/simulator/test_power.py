@@ -111,3 +111,18 @@ def test_the_design_pages_commands_run_as_typed(tmp_path, monkeypatch):
 
     for step in ("Priors from a pilot", "gain over random", "type I error", "Effect of a message"):
         assert step in printed
+
+
+def test_a_yes_or_no_reward_is_sized_by_its_chance():
+    def power(*more):
+        asked = "--protocol", EXAMPLES / "medication.toml", "--json", "--effect", *more
+        return json.loads(rebandit_sim("power", *asked).stdout)
+
+    found = power(0.05)
+
+    in_sds = 0.05 / (0.625 * 0.375) ** 0.5
+    assert found["participants"] == power(in_sds, "--standardised")["participants"]
+    assert "from 60.0% (the protocol's prior, or --base-rate) to 65.0%" in found["notes"][0]
+    assert power(0.05, "--base-rate", 0.9)["participants"] < found["participants"] / 2
+    with pytest.raises(Invalid, match="its chance cannot go from"):
+        power(0.5)

@@ -13,7 +13,7 @@ from app import logs
 from app.cli.shared.database import DataDir, database, read_settings
 from app.cli.shared.terminal import CommandError, note
 from app.postgres import migrating
-from app.postgres.embedded import MAJOR_VERSION, EmbeddedPostgres
+from app.postgres.embedded import EmbeddedPostgres
 from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
 from app.settings import (
@@ -88,11 +88,6 @@ def _prepare(url: str, settings: Settings) -> None:
         admin = ensure_admin(runtime, configured)
     if not settings.database_url:
         print(f"Data folder: {settings.data_dir}")
-        if (major := EmbeddedPostgres(settings.data_dir).major_version()) < MAJOR_VERSION:
-            note(
-                f"this folder is for PostgreSQL {major}. To move to {MAJOR_VERSION}, back it up "
-                "and restore it into a new folder."
-            )
     if admin.generated_key:
         print(f"Admin key, shown only this once: {admin.generated_key}", flush=True)
     if admin.warning:

@@ -39,6 +39,8 @@ def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoRetur
         _fail(message and f"{message} (see --help)", error.exit_code)
     except typer.Abort:
         _fail("interrupted", 130)
+    except ModuleNotFoundError as error:  # `make demo` installs only what it needs
+        _fail(f"this needs {error.name}, which is not installed: run `make install`", 1)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except expected as error:

@@ -1,4 +1,4 @@
-"""Create a study, from a preset or a protocol file."""
+"""Create a study, from the design form, a protocol file or a preset."""
 
 import json
 from datetime import date, time
@@ -7,9 +7,11 @@ from typing import cast
 from fastapi import APIRouter, Response
 
 from app.console.rendering import address, redirect
+from app.console.starting_points import starting_points
 from app.console.visits import AnyAdmin, Form
 from app.service.studies.creation import NewStudy, create_study
 from app.tabular.toml_files import toml_keys
+from app.trial.assignment.outlook import outlooks
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Date, parse, parse_value
 from app.trial.protocol.describing import explained
@@ -25,7 +27,7 @@ router = APIRouter()
 
 @router.get("/new-study")
 def creation_page(visit: AnyAdmin) -> Response:
-    return visit.page("new_study.html", typed={})
+    return visit.page("new_study.html", typed={}, starts=starting_points())
 
 
 @router.post("/new-study")
@@ -45,12 +47,16 @@ def create(visit: AnyAdmin) -> Response:
             return redirect(address(visit.request, "studies", new.id))
     except (Invalid, Conflict) as refusal:
         status = status_of(refusal)[0]
-        return visit.page("new_study.html", status, typed=form.fields, error=refusal.detail)
+        page = {"typed": form.fields, "starts": starting_points()}
+        return visit.page("new_study.html", status, **page, error=refusal.detail)
+    expected = outlooks(protocol)
+    warnings = dict.fromkeys(one.warning for one in expected if one.warning)
     return visit.page(
         "new_study_preview.html",
         new=new,
         settings=explained(protocol),
-        doubts=protocol_notes(protocol),
+        doubts=[*protocol_notes(protocol), *warnings],
+        outlooks=expected,
         typed=form.only("id", "clock", "starts_on") | {"checked": protocol.model_dump_json()},
     )
 
@@ -66,10 +72,10 @@ def _protocol(form: Form) -> Protocol:
             return check_protocol(json.loads(typed["checked"]))
         except (ValueError, RecursionError):
             raise Invalid("invalid_input", "the form is damaged: start again") from None
-    if form.file is None:
+    if (content := typed["toml"].encode() if "toml" in typed else form.file) is None:
         return check_protocol(form.only("preset") | changes)
     try:
-        with toml_keys(form.file) as keys:
+        with toml_keys(content) as keys:
             return check_protocol(keys | changes)
     except Invalid as refusal:
         raise Invalid(refusal.code, f"In the protocol file, {refusal.detail}") from None

@@ -12,6 +12,7 @@ from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.access.senders import Sender
+from app.service.decisions.lookups import get_decision
 from app.service.decisions.rewards import NewReward, retract_rewards, submit_reward
 from app.service.participants import changes, erasure
 from app.service.participants.amending import Amend
@@ -134,7 +135,7 @@ def _reward_fields(visit: StudyVisit, _one: Participant) -> list[Field]:
     ]
 
 
-def _correct_reward(visit: StudyVisit, one: Participant) -> None:
+def _correction(visit: StudyVisit) -> tuple[int, NewReward]:
     if event := visit.form.only("event"):
         index = parse(_Event, event, strict=False).event
     else:
@@ -142,13 +143,28 @@ def _correct_reward(visit: StudyVisit, one: Participant) -> None:
         index = visit.study.rules.schedule.point_at(**dict(point)).index
     given = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
     given["outcomes"] = visit.form.group("outcome:")
+    return index, parse(NewReward, given, strict=False)
+
+
+def _preview_correction(visit: StudyVisit, one: Participant) -> Preview:
+    index, new = _correction(visit)
+    try:
+        stored = get_decision(visit.runtime, visit.study, one.id, index)
+    except NotFound as refusal:
+        raise Invalid(refusal.code, "there was no decision on that day at that time") from None
+    pairs = {
+        name or "reward": (stored.outcomes.get(name) if name else stored.reward_sent, value)
+        for name, value in new.values.items()
+    }
+    when = f"day {stored.day}, {stored.time_of_day}"
+    return Preview([f"{when}: {phrase}" for phrase in differences(pairs)], [])
+
+
+def _correct_reward(visit: StudyVisit, one: Participant) -> None:
     sender = Sender(
         None, "", ParticipantKey(one.study_id, one.id), Permission.COORDINATE, visit.caller
     )
-    try:
-        submit_reward(visit.runtime, sender, index, parse(NewReward, given, strict=False))
-    except NotFound as refusal:
-        raise Invalid(refusal.code, "there was no decision on that day at that time") from None
+    submit_reward(visit.runtime, sender, *_correction(visit))
 
 
 def _retract(visit: StudyVisit, one: Participant) -> None:
@@ -211,6 +227,7 @@ CHORES: dict[str, Chore[Participant]] = {
         _correct_reward,
         lambda one: not one.erased,
         _reward_fields,
+        _preview_correction,
     ),
     "retract": Chore(
         "Retract rewards",

@@ -1,5 +1,6 @@
 from fastapi import APIRouter, Response
 
+from app.console.charts import mean_reward_chart
 from app.console.rendering import address, redirect
 from app.console.visits import STUDY, Follower, Narrowed, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
@@ -32,7 +33,11 @@ def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
     alerts = get_monitoring(visit.runtime, visit.study)
     groups = by_attribute(*visit.acting, by, only) if by else None
     page = {"groups": groups, "groupings": groupings(visit.study.protocol, visit.actor.is_blinded)}
-    return visit.page("overview.html", 200, **page, view=view, alerts=alerts, only=only)
+    means, keys = view.counts.mean_rewards, visit.study.protocol.part(None, only.component)
+    chart = mean_reward_chart(means, keys.reward) if means else None
+    return visit.page(
+        "overview.html", 200, **page, chart=chart, view=view, alerts=alerts, only=only
+    )
 
 
 @router.get(STUDY + "/protocol")

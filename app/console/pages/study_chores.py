@@ -123,7 +123,8 @@ CHORES: dict[str, Chore[Study]] = {
         "Stop all messages",
         Permission.MANAGE,
         "From this moment nobody in the study is assigned a message, until someone resumes. "
-        "Reports are still taken. Messages that were already assigned are not called back.",
+        "Reports are still taken. Messages that were already assigned are not called back. "
+        "Those that were decided ahead are cancelled, once each phone connects.",
         _change("pause"),
         lambda study: study.status == "active",
         is_grave=True,

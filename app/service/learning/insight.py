@@ -1,16 +1,18 @@
 """What a study's policy has learned, in terms of messages rather than weights."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from app.bandit.model import Array
+from app.bandit.spread import Spread, spread_of
 from app.service.runtime import Runtime, Study
 from app.store.learning import policies, posteriors
 from app.store.learning.policies import Policy
+from app.store.learning.posteriors import StoredPosterior
 from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate, RewardModel
 from app.trial.participants.history import Situation
@@ -20,13 +22,14 @@ from app.trial.states.state_rules import Category, TimeOfDay
 
 _VERSIONS_SHOWN = 60
 _MOST_PANELS = 15
+_PEOPLE_READ, _NUMBERS_READ = 2_000, 500_000  # for the spread between them
 _USUAL_RATE = 0.5  # of messages, at which their wear is shown
 
 
 class StateEffect(NamedTuple):
     state: State  # only the values that are varied
     by_version: dict[int, Estimate]  # for the average participant
-    spread: float  # the standard deviation between participants, now
+    spread: Spread  # between participants, now
 
 
 class Fitted(NamedTuple):
@@ -45,13 +48,14 @@ class LevelEffect(NamedTuple):
 
     level: str
     effects: list[Estimate]  # where the moderators are 0; then what each adds, per unit
-    spread: float  # between participants
+    spread: Spread  # between participants
 
 
 class Insight(NamedTuple):
     latest: Policy
     effects: list[StateEffect]
     own_effects: list[float]  # each participant's, averaged over the states
+    spread: Spread  # of those
     message_cost: Estimate | None
     wearing: Wearing | None
     fits: list[Fitted]
@@ -67,24 +71,53 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         latest = policies.latest(db, study.id)
         sample = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
         own = posteriors.own_effects(db, study.id, latest.version, average)
+        most = min(_PEOPLE_READ, _NUMBERS_READ // len(model.advantage_weights) ** 2)
+        found_spread = _spreads(
+            model, latest, posteriors.sample(db, study.id, latest.version, most)
+        )
         fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
     exposure = np.array(model.terms_of(situations[0]).exposure or ())
     later = {policy.version: _later(policy, exposure) for policy in sample}
     effects = []
     for state, f in zip(shown, directions, strict=True):
         course = {one.version: _effect(one, f, *later[one.version]) for one in sample}
-        effects.append(StateEffect(state, course, _spread(latest, f)))
+        effects.append(StateEffect(state, course, found_spread(f)))
     own = [effect + later[latest.version][0] for effect in own]
     fits = [
         Fitted(policy, math.sqrt(policy.hyperparameters.noise_variance), _spread(policy, average))
         for policy in fitted
     ]
     cost = model.message_cost(latest.population, latest.carryover)
-    levels = {name: list(_level_effects(model, latest, name)) for name in model.levels.blocks}
-    return Insight(latest, effects, own, cost, _wearing(latest), fits, levels)
+    levels = {
+        name: list(_level_effects(model, latest, name, found_spread))
+        for name in model.levels.blocks
+    }
+    return Insight(
+        latest, effects, own, found_spread(average), cost, _wearing(latest), fits, levels
+    )
 
 
-def _level_effects(model: RewardModel, policy: Policy, name: str) -> Iterator[LevelEffect]:
+def _spreads(
+    model: RewardModel, policy: Policy, people: Sequence[StoredPosterior]
+) -> Callable[[Array], Spread]:
+    """A function of the direction in which the weights are combined."""
+    kept = model.advantage_weights
+    means = np.array([one.mean for one in people]).reshape(-1, model.size)
+    covariances = np.array([one.advantage_covariance for one in people]).reshape(
+        -1, len(kept), len(kept)
+    )
+
+    def along(f: Array) -> Spread:
+        (mean, covariance), assumed = policy.population, _spread(policy, f) ** 2
+        variances = covariances @ f[kept] @ f[kept]
+        return spread_of(means @ f, variances, float(f @ mean), float(f @ covariance @ f), assumed)
+
+    return along
+
+
+def _level_effects(
+    model: RewardModel, policy: Policy, name: str, found_spread: Callable[[Array], Spread]
+) -> Iterator[LevelEffect]:
     blocks, places = model.levels.blocks, model.advantage_weights[model.level_weights]
     nothing = {other: [0.0] * len(block.columns) for other, block in blocks.items()}
     for level in blocks[name].levels:
@@ -94,7 +127,7 @@ def _level_effects(model: RewardModel, policy: Policy, name: str) -> Iterator[Le
             for column in np.eye(len(directions)).tolist()
         ]
         effects = [_effect(policy, f, 0.0, 0.0) for f in directions]
-        yield LevelEffect(level, effects, _spread(policy, directions[0]))
+        yield LevelEffect(level, effects, found_spread(directions[0]))
 
 
 def _later(policy: Policy, exposure: Array) -> tuple[float, float]:

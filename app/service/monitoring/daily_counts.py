@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from app.service.runtime import Runtime, system_time
 from app.store import participants
 from app.store.monitoring import participation, study_settings
-from app.store.monitoring.participation import Day, Moment
+from app.store.monitoring.participation import Day, MeanReward, Moment
 
 COUNTED_AHEAD_FROM = 2_000  # participants
 _DAYS_BACK = 7
@@ -18,6 +18,7 @@ _GOOD_FOR = timedelta(minutes=20)  # a little longer than between two checks
 
 class DailyCounts(NamedTuple):
     days: list[Day]  # today first
+    mean_rewards: list[MeanReward]
     counted_at: datetime | None  # in real time; None if just now
 
 
@@ -26,10 +27,10 @@ _AS_JSON = TypeAdapter(DailyCounts)
 
 def daily_counts(runtime: Runtime, moment: Moment, enrolled: int) -> DailyCounts:
     if enrolled < COUNTED_AHEAD_FROM:
-        return DailyCounts(runtime.read(participation.by_date, moment, _DAYS_BACK), None)
+        return runtime.read(_count, moment)
     if moment.arm or moment.component:  # only the whole study's are kept
         with runtime.jobs.connect() as db:
-            return DailyCounts(participation.by_date(db, moment, _DAYS_BACK), None)
+            return _count(db, moment)
     stored = runtime.read(study_settings.read, moment.study_id).daily_counts
     if kept := _still_good(stored, moment.today):
         return kept
@@ -42,8 +43,13 @@ def count_ahead(db: Connection, moment: Moment) -> None:
         _count_and_keep(db, moment)
 
 
+def _count(db: Connection, moment: Moment) -> DailyCounts:
+    days = participation.by_date(db, moment, _DAYS_BACK)
+    return DailyCounts(days, participation.mean_rewards(db, moment), None)
+
+
 def _count_and_keep(db: Connection, moment: Moment) -> DailyCounts:
-    counts = DailyCounts(participation.by_date(db, moment, _DAYS_BACK), system_time())
+    counts = _count(db, moment)._replace(counted_at=system_time())
     study_settings.change(
         db, moment.study_id, daily_counts=_AS_JSON.dump_python(counts, mode="json")
     )

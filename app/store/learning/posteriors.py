@@ -7,7 +7,7 @@ from sqlalchemy import Connection, select
 
 from app.bandit.model import Array
 from app.postgres import binary
-from app.postgres.records import columns_of
+from app.postgres.records import all_as, columns_of
 from app.store.tables import participant_posteriors
 
 _PER_WRITE = 2_000
@@ -52,3 +52,10 @@ def own_effects(db: Connection, study_id: str, version: int, direction: Array) -
     first, *more = (mean[at + 1] * w for at, w in enumerate(direction.tolist()) if w or at == 0)
     query = select(sum(more, first)).filter_by(study_id=study_id, policy_version=version)
     return list(db.scalars(query))
+
+
+def sample(db: Connection, study_id: str, version: int, most: int) -> list[StoredPosterior]:
+    """The first by id."""
+    query = select(*columns_of(StoredPosterior, participant_posteriors))
+    query = query.filter_by(study_id=study_id, policy_version=version)
+    return all_as(StoredPosterior, db.execute(query.order_by("participant_id").limit(most)))

@@ -1,4 +1,5 @@
-"""Who takes part, and how fully. Contact counts decisions asked for; adherence counts outcomes.
+"""Who takes part, and how fully. Contact counts decisions asked for, and `adherence` counts the
+outcomes that were received, whatever their values.
 
 Only scheduled points are due. A point's outcome is due at its component's next, so the first has
 none due. A point that was lost with the database is not due, nor is the outcome before or after it.
@@ -76,6 +77,12 @@ class Totals:
     by_quarter: list[int]  # participants with an adherence below 25%, below 50%, below 75%, above
 
 
+class MeanReward(NamedTuple):
+    day: int  # of the participants' own
+    mean: float
+    rewards: int
+
+
 class GroupCounts(NamedTuple):
     """Of those in a group who are not excluded."""
 
@@ -93,6 +100,7 @@ _PHASE = """CASE
     WHEN erased THEN 'erased'
     WHEN excluded THEN 'excluded'
     WHEN status = 'withdrawn' THEN status
+    WHEN (SELECT status = 'closed' FROM studies WHERE id = :study) THEN 'finished'
     WHEN start_date > :today THEN 'not started'
     WHEN start_date + :days <= :today THEN 'finished'
     WHEN pause_end(p) <= :now THEN 'active'
@@ -216,6 +224,10 @@ WITH dates AS (
                WHERE (first - 1) / :each = date - start_date
            ) END) AS firsts
     FROM dates JOIN recent p ON (status <> 'withdrawn' OR status_since >= date)
+    AND date < coalesce((
+        SELECT CAST(status_since AT TIME ZONE (':' || :zone) AS date) FROM studies
+        WHERE id = :study AND status = 'closed'
+    ), 'infinity')
     AND date BETWEEN greatest(start_date, consent_start_date)
                  AND least(start_date + :days - 1, consent_end_date)
     GROUP BY 1
@@ -262,6 +274,16 @@ LEFT JOIN not_due USING (date), LATERAL (
 ) wanted
 ORDER BY date DESC
 """
+_MEAN_REWARDS = f"""
+SELECT (index - 1) / :each + 1, avg(reward), count(*)
+FROM rewards w JOIN participants p ON (p.study_id, p.id) = (w.study_id, w.participant_id)
+WHERE w.study_id = :study AND NOT excluded AND {_IN_ARM} AND {IN_FORCE}
+  AND (index - 1) % :each + 1 IN (
+      SELECT position FROM audit.slots
+      WHERE study_id = :study AND component IS NOT DISTINCT FROM :of
+  )
+GROUP BY 1 ORDER BY 1
+"""
 _FLOW = f"""
 SELECT arm, {_PHASE}, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
     SELECT FROM rewards w WHERE {_THEIRS} AND {IN_FORCE}
@@ -287,6 +309,12 @@ def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:
 def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
     """Today first."""
     return [Day(*row) for row in _run(db, _BY_DATE, moment, back=back)]
+
+
+def mean_rewards(db: Connection, moment: Moment) -> list[MeanReward]:
+    """Of the component that is asked for, or else of the one that learns."""
+    component = moment.component or moment.protocol.learning_component
+    return [MeanReward(*row) for row in _run(db, _MEAN_REWARDS, moment, of=component)]
 
 
 def totals(db: Connection, moment: Moment) -> Totals:
@@ -335,6 +363,7 @@ def _run(
 ) -> CursorResult[*tuple[Any, ...]]:
     study_id, protocol, now, arm, component = moment
     given = {"study": study_id, "now": now, "today": moment.today, "days": protocol.days}
+    given["zone"] = protocol.timezone
     given |= {"arm": arm, "component": component} | parameters(protocol.schedule.only(component))
     outcomes, due_at = _OUTCOMES[protocol.design]
     statement = text(query.replace("{outcomes}", outcomes).replace("{due_at}", due_at))

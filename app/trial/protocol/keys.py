@@ -129,10 +129,10 @@ class Protocol(Input, json_schema_extra=nothing_required):
         words=lambda p: p.allocation.words(), used=lambda p: p.learns_sending,
     )
     baseline: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
-        ..., "priors of the reward without a message: `{term = {mean, sd}}`", "learning"
+        ..., "the [terms](#terms-and-priors) of the reward without a message", "learning"
     )
     advantage: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
-        ..., "priors of what a message adds, in the same form", "learning"
+        ..., "the terms of what a message adds, in the same form", "learning"
     )
     dosage: DosagePrior = key(
         DosagePrior(), "the prior of a learned cost's weight δ", "learning",
@@ -362,6 +362,11 @@ class Protocol(Input, json_schema_extra=nothing_required):
     @property
     def personalises(self) -> bool:
         return self.learner == "rebandit"
+
+    @property
+    def has_yes_or_no_reward(self) -> bool:
+        """As simulations and sample sizes take a reward from 0 to 1."""
+        return (self.reward.min, self.reward.max) == (0, 1)
 
     @property
     def learns_cost(self) -> bool:

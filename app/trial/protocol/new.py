@@ -6,7 +6,9 @@ from typing import Annotated, Any, cast
 
 from pydantic import AfterValidator, BeforeValidator
 
+from app.trial.errors import Invalid
 from app.trial.fields import parse_value
+from app.trial.protocol import weak_priors
 from app.trial.protocol.declaring import LARGE, MAX_WEIGHTS
 from app.trial.protocol.factor_checks import check_factors
 from app.trial.protocol.factors import Factor
@@ -29,6 +31,21 @@ def _completed_by_design(given: Any) -> Any:
         return no_times | DESIGNS[name].complete(given)
     keys = DESIGNS[name].complete({key: given[key] for key in given if key != "times_of_day"})
     return with_components_times(keys, given.get("times_of_day", keys.get("times_of_day")))
+
+
+def _completed(given: Any) -> Any:
+    keys = _completed_by_design(given)
+    if not (isinstance(keys, dict) and keys.get("design") == "custom"):
+        return keys
+    keys = weak_priors.with_terms_as_tables(keys)
+    if not (terms := weak_priors.terms_without_priors(keys)):
+        return keys
+    standing_in = weak_priors.with_priors(keys, dict.fromkeys(terms, weak_priors.STAND_IN))
+    try:
+        learner = check_protocol(standing_in).part()
+    except Invalid:
+        return standing_in  # which is then refused for the same cause
+    return weak_priors.with_priors(keys, {at: weak_priors.weak_prior(learner, *at) for at in terms})
 
 
 def _workable(written: Protocol) -> Protocol:
@@ -59,7 +76,7 @@ def _workable(written: Protocol) -> Protocol:
     return protocol
 
 
-NewProtocol = Annotated[Protocol, BeforeValidator(_completed_by_design), AfterValidator(_workable)]
+NewProtocol = Annotated[Protocol, BeforeValidator(_completed), AfterValidator(_workable)]
 
 
 def check_protocol(given: object, within: str = "") -> Protocol:

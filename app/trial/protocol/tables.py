@@ -74,6 +74,9 @@ class TermPrior(Input):
     random_effect_variance: Annotated[Variance | None, Field(exclude_if=lambda v: v is None)] = key(
         None, _OWN_VARIANCE, since=2
     )
+    weak: Annotated[bool, Field(exclude_if=lambda is_weak: not is_weak)] = key(
+        False, "set by the service, where it chose the prior", since=3
+    )
 
 
 class DosagePrior(TermPrior):

@@ -1,0 +1,42 @@
+"""Fill a rehearsal with simulated participants."""
+
+from fastapi import APIRouter, Request, Response
+
+from app.console.rendering import redirect
+from app.console.visits import STUDY, Staff
+from app.service.studies import simulating
+from app.service.studies.simulating import NewSimulation
+from app.trial.errors import Conflict, Invalid
+from app.trial.fields import parse
+from app.web.statuses import status_of
+
+router = APIRouter()
+
+
+@router.get(STUDY + "/simulate")
+def simulation_page(visit: Staff) -> Response:
+    return _page(visit)
+
+
+@router.post(STUDY + "/simulate")
+def simulate(visit: Staff) -> Response:
+    try:
+        new = parse(NewSimulation, visit.form.only("people", "days"), strict=False)
+        simulating.start_simulation(*visit.acting, new, _own_address(visit.request))
+    except (Invalid, Conflict) as refusal:
+        return _page(visit, status_of(refusal)[0], refusal.detail)
+    return redirect(visit.url("simulate"))
+
+
+def _page(visit: Staff, status: int = 200, error: str | None = None) -> Response:
+    last = simulating.latest_simulation(visit.runtime, visit.study)
+    page = visit.page("simulation.html", status, last=last, typed=visit.form.fields, error=error)
+    if last and last.is_running and not error:
+        page.headers["Refresh"] = "2"
+    return page
+
+
+def _own_address(request: Request) -> str:
+    """Of the socket that took the request, so no header can send the key elsewhere."""
+    host, port = request.scope["server"]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

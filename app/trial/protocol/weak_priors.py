@@ -1,0 +1,54 @@
+"""Weak priors, from the reward's range, for the terms of a custom design that are given none."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from app.trial.protocol.declaring import LARGE, SMALL
+from app.trial.protocol.keys import Protocol
+from app.trial.states.design import factors
+
+BLOCKS = ("baseline", "advantage")
+STAND_IN = {"mean": 0, "sd": 1}
+# Standard deviations as shares of the range: of the intercept, and of a term at its largest. They
+# are about those that the paper found in its pilot.
+_SHARES = {"baseline": (1 / 4, 1 / 6), "advantage": (1 / 10, 1 / 30)}
+
+
+def with_terms_as_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Unchecked. Left out, the baseline has every state, and the advantage has none."""
+    states = list(keys["state"]) if isinstance(keys.get("state"), dict) else []
+    blocks = {"baseline": ["intercept", *states], "advantage": ["intercept"]}
+    tables = dict(keys)
+    for block, default in blocks.items():
+        terms = keys.get(block, default)
+        if isinstance(terms, list) and all(isinstance(term, str) for term in terms):
+            tables[block] = {term: {} for term in terms}
+    return tables
+
+
+def terms_without_priors(keys: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each with its block."""
+    return [
+        (block, term)
+        for block in BLOCKS
+        if isinstance(keys.get(block), dict)
+        for term, prior in keys[block].items()
+        if isinstance(prior, dict) and not prior.keys() & STAND_IN.keys()
+    ]
+
+
+def with_priors(keys: Mapping[str, Any], priors: Mapping[tuple[str, str], Any]) -> dict[str, Any]:
+    filled = dict(keys)
+    for (block, term), prior in priors.items():
+        filled[block] = filled[block] | {term: filled[block][term] | prior}
+    return filled
+
+
+def weak_prior(learner: Protocol, block: str, term: str) -> dict[str, Any]:
+    low, high = learner.reward.min, learner.reward.max
+    ranges = [learner.range_of(name) for name in factors(term)]
+    largest = max(math.prod(max(-own.min, own.max) for own in ranges), SMALL)
+    sd = _SHARES[block][bool(ranges)] * (high - low) / largest
+    mean = (low + high) / 2 if (block, term) == ("baseline", "intercept") else 0.0
+    return {"mean": mean, "sd": min(max(float(f"{sd:.2g}"), SMALL), LARGE), "weak": True}
