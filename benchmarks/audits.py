@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from app.service.audit.export import export
 from app.service.audit.verify.findings import Findings
-from app.service.audit.verify.study import verify
+from app.service.audit.verify.study import useful_workers, verify
 from app.service.decisions.randomising import new_decision
 from app.service.decisions.reports import Submission, take_report
 from app.service.learning import due, running
@@ -46,7 +46,14 @@ ACTOR = Actor("benchmark")
 
 def _verify(runtime, study):
     found = []
-    verify(runtime, study, Findings(found.append), lambda *_: None)
+    verify(
+        runtime,
+        study,
+        Findings(found.append),
+        lambda *_: None,
+        None,
+        useful_workers(runtime, study),
+    )
     assert not found, found[0]
 
 

@@ -111,6 +111,7 @@ def _console(report, bench, served):
         own,
         own + "/decisions/9",
         "/participants?order=adherence",
+        "/participants?order=day&status=active",
         "/learning",
     ]
     times = {
@@ -119,7 +120,7 @@ def _console(report, bench, served):
     }
     report.at_most("the Overview for 100,000: seconds", times.pop(""), 0.5, "")
     for page, seconds in times.items():
-        report.note(f"{page}: seconds", seconds, "")
+        report.at_most(f"{page}: seconds", seconds, 1, "")
 
 
 def _storage(report, bench):

@@ -41,7 +41,9 @@ def verify(
             bar.update(task, completed=done, total=total)
 
         with threadpool_limits(1):
-            audit.verify(runtime, study, findings, show, fingerprint)
+            audit.verify(
+                runtime, study, findings, show, fingerprint, audit.useful_workers(runtime, study)
+            )
     print("Checked", ", ".join(f"{n:,} {what}" for what, n in findings.checked.items()) + ".")
     print(*findings.limits, sep="\n")
     if findings.mismatches:

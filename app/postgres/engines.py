@@ -66,9 +66,13 @@ def request_engine(url: str, connections: int) -> Engine:
     )
 
 
-def job_engine(url: str) -> Engine:
-    """For long work. Unpooled, so that any amount of it leaves requests their connections."""
-    return _engine(url, _LONG_WORK + _ALWAYS, poolclass=NullPool)
+def job_engine(url: str, shared_snapshot: str | None = None) -> Engine:
+    """For long work. Unpooled, so that any amount of it leaves requests their connections.
+
+    With the name from `pg_export_snapshot`, its `snapshot` is that one.
+    """
+    joining = f"SET TRANSACTION SNAPSHOT '{shared_snapshot}';" if shared_snapshot else ""
+    return _engine(url, joining + _LONG_WORK + _ALWAYS, poolclass=NullPool)
 
 
 @contextmanager

@@ -13,7 +13,8 @@ def columns_of(kind: type[Any], table: Table) -> list[Column[Any]]:
 
 
 def all_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> list[_Record]:
-    return [kind(**row._asdict()) for row in result]
+    names = tuple(result.keys())  # once: `_asdict` would take most of the time
+    return [kind(**dict(zip(names, row, strict=True))) for row in result.all()]
 
 
 def one_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> _Record:

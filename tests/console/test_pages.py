@@ -223,6 +223,9 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
     study.go_to(6)  # the checks count again
     assert "Outcomes received 50%" in words_of(admin.get(here))
     assert "counted ahead" in words_of(admin.get(here))
+    study.enrol("late")
+    assert [who for who, _ in listed("order=adherence&descending=true")] == ["keen", "p1", "late"]
+    assert [who for who, _ in listed("order=day&status=active&search=e")] == ["keen", "late"]
 
 
 def test_in_a_custom_design_adherence_counts_outcomes(service, admin):

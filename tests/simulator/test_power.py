@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+import subprocess
 
 import pytest
 
@@ -111,6 +112,20 @@ def test_the_design_pages_commands_run_as_typed(tmp_path, monkeypatch):
 
     for step in ("Priors from a pilot", "gain over random", "type I error", "Effect of a message"):
         assert step in printed
+
+
+def test_the_tutorial_runs_as_typed(tmp_path, monkeypatch, database):
+    page = (EXAMPLES.parent / "docs" / "tutorial.md").read_text()
+    writing, *steps, real = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(["sh", "-c", writing], check=True)
+
+    printed = "".join(output(run(*shlex.split(line))) for line in "".join(steps).splitlines())
+    _, key = (output(run(*shlex.split(line), database_url=database)) for line in real.splitlines())
+
+    for step in ("from 60.0%", "participants give", "Everything matches", "Effect of a message"):
+        assert step in printed
+    assert "rbk_" in key
 
 
 def test_a_yes_or_no_reward_is_sized_by_its_chance():

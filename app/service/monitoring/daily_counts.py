@@ -41,6 +41,10 @@ def daily_counts(runtime: Runtime, moment: Moment, enrolled: int) -> DailyCounts
 def count_ahead(db: Connection, moment: Moment) -> None:
     if participants.count(db, moment.study_id) >= COUNTED_AHEAD_FROM:
         _count_and_keep(db, moment)
+        by_adherence, by_last_contact = participation.ranked(db, moment)
+        study_settings.change(
+            db, moment.study_id, by_adherence=by_adherence, by_last_contact=by_last_contact
+        )
 
 
 def _count(db: Connection, moment: Moment) -> DailyCounts:

@@ -20,7 +20,7 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
-from app.store.monitoring import participation, summaries
+from app.store.monitoring import participation, study_settings, summaries
 from app.store.monitoring.incidents import Incident
 from app.store.monitoring.participation import Moment, Order, Phase, Standing
 from app.store.monitoring.summaries import TimelinePoint
@@ -112,7 +112,11 @@ def roster(
     engine = runtime.requests if listing.order == "id" else runtime.jobs  # others read everyone
     with engine.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
-        found = participation.standings(db, moment, *listing)
+        # A large study's list is sorted with each check.
+        is_kept = listing.order != "id" and not only.component
+        is_ranked = is_kept and study_settings.has_ranks(db, study.id)
+        read = participation.standings_as_ranked if is_ranked else participation.standings
+        found = read(db, moment, *listing)
     return [replace(one, arm=blinding.arm(actor, one.arm)) for one in found]
 
 

@@ -352,6 +352,46 @@ def standings(
     return _standings(db, rest, moment, search=search, phase=phase, skip=skip, limit=limit)
 
 
+def ranked(db: Connection, moment: Moment) -> tuple[list[str], list[str]]:
+    """The ids by `adherence`, without those who have none; and by `last_contact`."""
+    share, contact = _ORDERS["adherence"], _ORDERS["last_contact"]
+    query = f"""
+    SELECT array_agg(id ORDER BY {share}, id) FILTER (WHERE outcomes_due <> 0),
+           array_agg(id ORDER BY {contact}, id)
+    FROM ({_STANDINGS} OFFSET 0) s"""
+    by_share, by_contact = _run(db, query, moment).one()
+    return by_share or [], by_contact or []
+
+
+def standings_as_ranked(
+    db: Connection,
+    moment: Moment,
+    search: str,
+    phase: Phase | None,
+    order: Order,
+    descending: bool,
+    skip: int,
+    limit: int,
+) -> list[Standing]:
+    """As `standings`, but in the order that was last kept, so that it reads only those shown."""
+    kept = {"adherence": "by_adherence", "last_contact": "by_last_contact"}.get(order)
+    ranks = f"(SELECT {kept} FROM monitoring WHERE study_id = :study)" if kept else "ARRAY['']"
+    by = "rank" if kept else "CAST(:today AS date) - start_date"
+    query = f"""
+    SET LOCAL enable_nestloop = off;
+    SELECT p.id FROM participants p
+    LEFT JOIN unnest({ranks}) WITH ORDINALITY AS kept (id, rank) ON kept.id COLLATE "C" = p.id
+    WHERE study_id = :study AND {_IN_ARM} AND (:phase IS NULL OR {_PHASE} = :phase)
+      AND strpos(lower(p.id), lower(:search COLLATE "C")) > 0
+    ORDER BY {by} {"DESC" if descending else "ASC"} NULLS LAST, p.id OFFSET :skip LIMIT :limit"""
+    ids = list(
+        _run(db, query, moment, search=search, phase=phase, skip=skip, limit=limit).scalars()
+    )
+    db.execute(text("SET LOCAL enable_nestloop = on"))
+    found = {one.id: one for one in _standings(db, "id = ANY(:ids)", moment, ids=ids)}
+    return [found[who] for who in ids]
+
+
 def _standings(db: Connection, condition: str, moment: Moment, **more: object) -> list[Standing]:
     columns = "id, phase, start_date, day, last_contact, outcomes_due, outcomes, arm"
     query = f"SELECT {columns} FROM ({_STANDINGS}) s WHERE {condition}"

@@ -115,6 +115,8 @@ monitoring = c.table(
     required("emails", c.TEXTS, server_default="{}"),
     optional("checked_at", TIME, c.STUDY_TIME),
     optional("daily_counts", JSON, "A large study's last days, as they were last counted."),
+    optional("by_adherence", c.TEXTS, "A large study's ids, in that order at the last check."),
+    optional("by_last_contact", c.TEXTS),
 )
 
 alerts = c.table(

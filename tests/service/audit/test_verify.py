@@ -2,7 +2,7 @@ import pytest
 from sqlalchemy.exc import DBAPIError
 
 from app.postgres.engines import job_engine
-from app.service.audit.verify import study as verifying
+from app.service.audit.verify import ranges
 from app.service.backups import dumps
 from app.store import id_ranges
 from tests.harness import FORCE, load_backup
@@ -122,13 +122,13 @@ def test_the_command_says_what_it_checked_and_fails_on_a_mismatch(pilot_copy):
 def test_it_runs_beside_a_live_trial(start_service, database, monkeypatch):
     study = start_service().study()
     study.play([2, 3, 1, 0])
-    check_range = verifying._check_range
+    check_range = ranges._check_range
 
     def after_more_has_happened(*arguments):
         study.play([3, 3, 2], first=5)
         check_range(*arguments)
 
-    monkeypatch.setattr(verifying, "_check_range", after_more_has_happened)
+    monkeypatch.setattr(ranges, "_check_range", after_more_has_happened)
 
     assert mismatches(database, study.id) == []
     assert study.count("decisions") == 7

@@ -8,13 +8,15 @@ from app.store.participants import SealedParticipant
 from app.trial.assignment.arms import Seat, seats, stratum_of
 from app.trial.states.design import State
 
+Seats = dict[str, list[tuple[Seat, str]]]  # by stratum, each with who has it
+
 
 class ArmsCheck:
     """Add each participant, and then finish."""
 
     def __init__(self, study: Study, findings: Findings) -> None:
         self._study, self._findings = study, findings
-        self._taken: dict[str, list[tuple[Seat, str]]] = defaultdict(list)
+        self._taken: Seats = defaultdict(list)
 
     def add(self, stored: SealedParticipant, attributes: State | None, excluded: bool) -> None:
         """Both are as they were at enrolment. The attributes are None once they are erased."""
@@ -27,6 +29,15 @@ class ArmsCheck:
             if attributes is not None:
                 stratum = stratum_of(study.id, study.seed, study.protocol, attributes, excluded)
                 self._findings.compare(place, vars(stored), {"stratum": stratum})
+
+    def take_seats(self) -> Seats:
+        """For `add_seats`, in another process."""
+        taken, self._taken = self._taken, defaultdict(list)
+        return taken
+
+    def add_seats(self, taken: Seats) -> None:
+        for stratum, own in taken.items():
+            self._taken[stratum] += own
 
     def finish(self) -> None:
         for stratum, taken in self._taken.items():

@@ -66,13 +66,14 @@ class Findings:
         tolerance: float = 0,
     ) -> None:
         for field, value in expected.items():
-            if difference := _difference(stored[field], value, tolerance):
+            found = stored[field]
+            if np.ndarray not in (type(found), type(value)) and found == value:
+                continue
+            if difference := _difference(found, value, tolerance):
                 self.add(place, field, difference)
 
 
 def _difference(stored: Any, expected: Any, tolerance: float) -> str | None:
-    if not any(isinstance(one, np.ndarray) for one in (stored, expected)) and stored == expected:
-        return None
     if not (tolerance and isinstance(expected, float | list | np.ndarray)) or stored is None:
         return f"stored {stored!r}, recomputed {expected!r}"
     try:

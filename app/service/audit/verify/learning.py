@@ -15,7 +15,7 @@ from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.replay import Replayed
 from app.service.audit.verify.timelines import Timeline
-from app.service.audit.verify.versions import VersionCheck
+from app.service.audit.verify.versions import Sums, VersionCheck
 from app.store.audit import snapshots
 from app.store.audit.staff_actions import Entry
 from app.store.decisions.records import StoredDecision, StoredReward
@@ -83,7 +83,7 @@ class LearningCheck:
             if not isinstance(first_use, int) or number < first_use:
                 continue
             if number not in left_out_of:
-                version.lacks_rewards |= erased
+                version.sums.lacks_rewards += erased
             elif number - 1 not in left_out_of and not version.restarted:
                 detail = "its hyperparameters still rest on this excluded participant"
                 self._findings.add(Place(who, policy_version=number), "restarted", detail)
@@ -112,6 +112,16 @@ class LearningCheck:
         for without_policy in by_version.values():
             check_decisions(without_policy, Belief(), {}, findings)
 
+    def take_sums(self) -> tuple[int, list[Sums]]:
+        """For `add_sums`, in another process."""
+        erased, self._erased = self._erased, 0
+        return erased, [version.take_sums() for version in self._versions.values()]
+
+    def add_sums(self, erased: int, sums: Sequence[Sums]) -> None:
+        self._erased += erased
+        for version, own in zip(self._versions.values(), sums, strict=True):
+            version.sums += own
+
     def finish(self) -> None:
         for version in self._versions.values():
             version.finish()
@@ -119,7 +129,7 @@ class LearningCheck:
         if not self._erased:
             return
         limit = f"Erased participants: {self._erased:,}. Their records cannot be recomputed."
-        if lacking := [n for n, version in self._versions.items() if version.lacks_rewards]:
+        if lacking := [n for n, version in self._versions.items() if version.sums.lacks_rewards]:
             limit += (
                 f" Nor can the pooled estimates of {len(lacking):,} policy versions, from "
                 f"{lacking[0]} to {lacking[-1]}, which used their rewards. Those have seals."

@@ -1,9 +1,8 @@
 """Check a whole study, from one snapshot and in bounded memory."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+import os
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import TypeVar
 
 import numpy as np
 from sqlalchemy import Connection
@@ -11,24 +10,19 @@ from sqlalchemy import Connection
 from app.postgres.definitions import CannotCompare, differences
 from app.postgres.engines import snapshot
 from app.service.audit.verify import first_release
-from app.service.audit.verify import participants as own_checks
-from app.service.audit.verify.arms import ArmsCheck
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.fingerprint import check_fingerprint
-from app.service.audit.verify.governance import Governance
-from app.service.audit.verify.learning import LearningCheck
-from app.service.audit.verify.replay import Replay, Replayed
+from app.service.audit.verify.ranges import Checks
+from app.service.audit.verify.workers import check_in_processes
 from app.service.runtime import Runtime, Study
 from app.store import participants, sql
-from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
-from app.store.decisions import records
 from app.store.id_ranges import IdRange, id_ranges
-from app.store.learning.reward_uses import RewardUse
 from app.store.tables import metadata
 from app.trial.records.restores import restore_in_words
 
-_Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes)
+_LARGE_STUDY_POINTS = 100_000
+_MOST_WORKERS = 16  # each takes a connection
 
 
 def verify(
@@ -37,23 +31,43 @@ def verify(
     findings: Findings,
     on_progress: Callable[[int, int], None],
     fingerprint: str | None = None,
+    workers: int = 1,
 ) -> None:
     """`on_progress` gets the number of participants done, and their total."""
     _check_definitions(runtime, findings)
     with snapshot(runtime.jobs) as db, np.errstate(all="ignore"):
         if fingerprint is not None:
             check_fingerprint(db, study, fingerprint, findings)
-        governance = Governance(db, study, findings)
-        learning = LearningCheck(db, governance, findings)
-        arms = ArmsCheck(governance.study_at(0), findings)
-        total = participants.count(db, study.id)
-        for ids in id_ranges(db, study.id, snapshots.points_each(study.model)):
-            _check_range(db, governance, learning, arms, ids, findings)
+        checks, total = Checks(db, study, findings), participants.count(db, study.id)
+        ranges = id_ranges(db, study.id, snapshots.points_each(study.model))
+        if workers > 1:
+            done = check_in_processes(
+                db, runtime.database_url, checks, findings, [*ranges], workers
+            )
+        else:
+            done = _check_here(checks, ranges)
+        for ids in done:
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
-        learning.finish()
-        arms.finish()
-        findings.limits[:0] = [first_release.sealed_since(governance.stored), *_restores(db, study)]
+        checks.learning.finish()
+        checks.arms.finish()
+        findings.limits[:0] = [
+            first_release.sealed_since(checks.governance.stored),
+            *_restores(db, study),
+        ]
+
+
+def useful_workers(runtime: Runtime, study: Study) -> int:
+    """One for each core, unless starting them would take longer than the work."""
+    people = runtime.read(participants.count, study.id)
+    is_large = people * study.protocol.last_index >= _LARGE_STUDY_POINTS
+    return min(os.cpu_count() or 1, _MOST_WORKERS) if is_large and people > 1 else 1
+
+
+def _check_here(checks: Checks, ranges: Iterable[IdRange]) -> Iterator[IdRange]:
+    for ids in ranges:
+        checks.check_range(ids)
+        yield ids
 
 
 def _check_definitions(runtime: Runtime, findings: Findings) -> None:
@@ -69,68 +83,3 @@ def _restores(db: Connection, study: Study) -> Iterator[str]:
     for entry in staff_actions.entries_named(db, study.id, "restored"):
         with suppress(KeyError, TypeError, ValueError):  # its broken seal is named
             yield f"The study was {restore_in_words(entry.details or {})}."
-
-
-def _check_range(
-    db: Connection,
-    governance: Governance,
-    learning: LearningCheck,
-    arms: ArmsCheck,
-    ids: IdRange,
-    findings: Findings,
-) -> None:
-    reports = _grouped(snapshots.records_in(db, records.StoredReport, ids))
-    decisions = _grouped(snapshots.records_in(db, records.StoredDecision, ids))
-    rewards = _grouped(snapshots.records_in(db, records.StoredReward, ids))
-    deliveries = _grouped(snapshots.records_in(db, records.StoredDelivery, ids))
-    outcomes = _grouped(snapshots.records_in(db, records.StoredOutcome, ids))
-    uses = _grouped(snapshots.records_in(db, RewardUse, ids))
-    attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
-    kinds: list[Mapping[str, Sized]] = [reports, decisions, rewards, deliveries]
-    for name, of in zip(("reports", "decisions", "rewards", "deliveries"), kinds, strict=True):
-        findings.checked[name] += sum(map(len, of.values()))
-    if outcomes:
-        findings.checked["outcomes"] += sum(map(len, outcomes.values()))
-    with_records = {*reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes}
-    enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
-    changes = defaultdict(list)
-    for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
-        changes[change.subject].append(change)
-
-    study, seed = governance.study_at(0), governance.stored.seed
-    replayed: list[Replayed] = []
-    for who in sorted(with_records | enrolled.keys()):
-        stored = enrolled.get(who)
-        settings = (
-            own_checks.check_enrolment(seed, stored, changes[who], findings) if stored else None
-        )
-        replay = Replay(
-            governance, settings, stored.arm if stored else None, attributes[who], findings
-        )
-        replayed += replay.run(reports[who], decisions[who], rewards[who], outcomes[who])
-        if stored and settings:
-            first = next(
-                (row.attributes for row in attributes[who] if isinstance(row.attributes, dict)), {}
-            )
-            arms.add(stored, None if stored.erased else first, settings.first.excluded)
-        if stored is None or settings is None:
-            findings.add(Place(who), "enrolment", "the row is missing")
-        elif not stored.erased:
-            first_version = settings.first.attributes_version
-            own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
-            first_release.check_unsealed(seed, stored, reports[who], decisions[who], findings)
-            own_checks.check_deliveries(seed, stored, deliveries[who], findings)
-            own_checks.check_running_sums(stored, replay, findings)
-        elif who in with_records:
-            findings.add(Place(who), "erased", "yet records of theirs are stored")
-        learning.add_participant(
-            who, settings, changes[who], decisions[who], rewards[who], uses[who]
-        )
-    learning.check_range(db, ids, replayed)
-
-
-def _grouped(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[row.participant_id].append(row)
-    return groups

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +21,26 @@ from app.trial.learning.update import objective
 _DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
 
+@dataclass
+class Sums:
+    """Over the participants so far."""
+
+    evidence: posterior.Evidence
+    evidence_before: posterior.Evidence  # at the hyperparameters from before a fit
+    of_carryover: posterior.Evidence
+    participants: int = 0
+    lacks_rewards: int = 0  # not 0 if the version used some that have been erased since
+    damaged: int = 0
+
+    @classmethod
+    def none(cls, size: int) -> "Sums":
+        none = posterior.Evidence.none
+        return cls(none(size), none(size), none(len(TERMS)))
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+
 class VersionCheck:
     """Participants are checked against the stored population, and that against them all."""
 
@@ -31,20 +52,23 @@ class VersionCheck:
         self._place = Place(policy_version=policy.version)
         findings.check_seal(self._place, "policy", study.seed, policy, policy.seal_inputs)
         self.log_position, self.restarted = policy.log_position, policy.restarted
-        self.participants_used, self._participants_found = policy.participants_used, 0
-        self.lacks_rewards = False  # it used some that have been erased since
+        self.participants_used = policy.participants_used
         self._rewards_used, self._fit = policy.rewards_used, policy.hyperparameter_fit
         self.hyperparameters = policy.hyperparameters
         self._population = policy.population
-        self._evidence = self._evidence_before = posterior.Evidence.none(model.size)
-        self._carryover, self._of_carryover = policy.carryover, posterior.Evidence.none(len(TERMS))
-        self._damaged = False
+        self._carryover = policy.carryover
+        self.sums = Sums.none(model.size)
+
+    def take_sums(self) -> Sums:
+        """To hand them to another process. Ours start again."""
+        taken, self.sums = self.sums, Sums.none(self._model.size)
+        return taken
 
     def add(
         self, ids: Sequence[str], data: Statistics, stored: Mapping[str, StoredPosterior]
     ) -> None:
         """`ids` are the participants whose rewards this version used; `data` has their sums."""
-        self._participants_found += len(ids)
+        self.sums.participants += len(ids)
         personal = ids if self._model.personalised else []
         for participant_id in sorted(stored.keys() ^ set(personal)):
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
@@ -52,15 +76,15 @@ class VersionCheck:
         try:
             if self._model.protocol.wear:
                 noise = self.hyperparameters.noise_variance
-                self._of_carryover += self._model.carryover_evidence(data, noise)
+                self.sums.of_carryover += self._model.carryover_evidence(data, noise)
                 data = self._model.own_part(data)
-            self._evidence += posterior.evidence(data, self.hyperparameters)
+            self.sums.evidence += posterior.evidence(data, self.hyperparameters)
             if self._fit:
-                self._evidence_before += posterior.evidence(data, self._before)
+                self.sums.evidence_before += posterior.evidence(data, self._before)
             kept = self._model.advantage_weights
             own = posterior.individuals(data, self.hyperparameters, self._population, kept)
         except _DAMAGE:
-            self._damaged = True
+            self.sums.damaged = True
             return
         for participant_id, count, mean, covariance in zip(
             personal, data.counts, *own, strict=False
@@ -89,26 +113,28 @@ class VersionCheck:
     def finish(self) -> None:
         """Once every participant has been added."""
         try:
-            if not self._damaged:
-                if not self.lacks_rewards:
+            if not self.sums.damaged:
+                if not self.sums.lacks_rewards:
                     self._check_population()
                 self._check_hyperparameters()
         except _DAMAGE:
-            self._damaged = True
-        if self._damaged:
+            self.sums.damaged = True
+        if self.sums.damaged:
             self._findings.add(self._place, "policy", "its stored values describe no posterior")
 
     def _check_population(self) -> None:
         counts = {"rewards_used": self._rewards_used, "participants_used": self.participants_used}
-        counted = dict(zip(counts, (self._evidence.rows, self._participants_found), strict=True))
+        counted = dict(zip(counts, (self.sums.evidence.rows, self.sums.participants), strict=True))
         self._findings.compare(self._place, counts, counted)
         fields = ("population_mean", "population_covariance")
-        recomputed = posterior.population(self._model.prior, self._evidence)
+        recomputed = posterior.population(self._model.prior, self.sums.evidence)
         stored, expected = (
             dict(zip(fields, v, strict=True)) for v in (self._population, recomputed)
         )
         self._findings.compare(self._place, stored, expected, LOOSE)
-        later = self._model.carryover_from(self._of_carryover, self.hyperparameters.noise_variance)
+        later = self._model.carryover_from(
+            self.sums.of_carryover, self.hyperparameters.noise_variance
+        )
         self._findings.compare(self._place, _named(self._carryover), _named(later), LOOSE)
 
     def _check_hyperparameters(self) -> None:
@@ -117,10 +143,10 @@ class VersionCheck:
             stored, carried_over = self.hyperparameters._asdict(), self._before._asdict()
             self._findings.compare(self._place, stored, carried_over, 1e-15)
             return
-        if self.lacks_rewards:
+        if self.sums.lacks_rewards:
             return
-        before = self._objective(self._evidence_before, self._before)
-        after = self._objective(self._evidence, self.hyperparameters)
+        before = self._objective(self.sums.evidence_before, self._before)
+        after = self._objective(self.sums.evidence, self.hyperparameters)
         expected = {"objective_before": before, "objective_after": after}
         self._findings.compare(self._place, self._fit, expected, LOOSE)
         if not after <= before + LOOSE * (1.0 + math.fabs(before)):
