@@ -6,8 +6,8 @@ Models of people, pilots and trials in memory know only such protocols.
 from datetime import timedelta
 
 from app.trial.assignment.caps import CAPS
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.presets import starting_noise
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
 from app.trial.schedule.points import A_MONDAY, EVENT, EVERY_DAY, Schedule
 from app.trial.states.state_rules import (

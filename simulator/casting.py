@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
 from simulator.alone import alone
 from simulator.pilot.building import from_priors

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import Point
-from simulator.alone import alone, usual_events
+from simulator.alone import usual_events
 from simulator.trial import clock_time_of, usual_time
 
 _FEWEST_CHECKS = 25  # events come at a day's evenly spread checks, so phones share their moments
@@ -39,15 +39,19 @@ def plan(protocol: Protocol, start: date, rng: np.random.Generator) -> list[Plan
 def _events(
     protocol: Protocol, component: str | None, start: date, rng: np.random.Generator
 ) -> list[Planned]:
-    """A day has from one to nearly twice the usual number, at random times."""
+    """A day has from one to nearly twice the usual number, at random times.
+
+    A modelled life has only so many points, so the days never run ahead of the usual number.
+    """
     schedule, usual = protocol.schedule, usual_events(protocol, component)
     events: list[Planned] = []
-    checks = max(2 * usual, _FEWEST_CHECKS)
+    checks, allowed = max(2 * usual, _FEWEST_CHECKS), 0
     for day in range(1, schedule.days + 1):
         slots = schedule.event_slots(day, component)
         if schedule.is_scheduled(slots[0], start):
-            count = int(rng.integers(1, 2 * usual))
+            allowed += usual
+            count = min(int(rng.integers(1, 2 * usual)), allowed - len(events))
             shares = np.sort(rng.choice(checks, count, replace=False)) / (checks - 1)
             times = (clock_time_of(protocol, share) for share in shares)
             events += map(Planned, map(schedule.point, slots), times)
-    return events[: alone(protocol, component).last_index]  # as many as a modelled life has
+    return events

@@ -13,7 +13,7 @@ from app.cli.shared.terminal import CommandError
 from app.client import Client, MemoryStorage, Notice
 from app.trial.fields import Input, TimeZone
 from app.trial.protocol.declaring import MAX_DAYS
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import clock_doubt, is_stale
 from app.trial.schedule.points import Point

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.protocol import Protocol
 
 POLICIES: dict[str, dict[str, Any]] = {
     "rebandit": {"policy": "rebandit", "delayed_cost": "fixed"},

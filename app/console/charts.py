@@ -127,11 +127,14 @@ def histogram(values: Sequence[float], description: str, x_label: str) -> Chart:
     return chart
 
 
-def timeline_chart(points: Sequence[tuple[int, float, int]]) -> Chart:
-    """Of (index, probability, action), in order."""
+def timeline_chart(points: Sequence[tuple[int, float, int]], are_events: bool) -> Chart:
+    """Of (index, probability, action), in order. Events' numbers have gaps, so they are counted."""
+    if are_events:
+        points = [(count, *point[1:]) for count, point in enumerate(points, start=1)]
+    label = "events, in the order of their arrival" if are_events else "decision point"
     indices, probabilities, _ = zip(*points, strict=True)
     description, span = "Probabilities and messages", (indices[0] - 0.5, indices[-1] + 0.5)
-    chart = Chart(description, "decision point", span, (0, 1), 760, 200, _PERCENT, whole_x=True)
+    chart = Chart(description, label, span, (0, 1), 760, 200, _PERCENT, whole_x=True)
     chart.line("thread", indices, probabilities)
     for index, probability, action in points:
         chart.dot("sent" if action else "unsent", index, probability)

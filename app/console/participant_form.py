@@ -5,7 +5,7 @@ from typing import Any
 
 from app.console.chores import Field
 from app.console.visits import Form
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.ranges import typed_attributes
 from app.trial.schedule.zones import spell_time_zone
 from app.trial.states.state_rules import Category, Given

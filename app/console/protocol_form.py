@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 import tomlkit
 
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.wording import plain
 
 Schema = Mapping[str, Any]

@@ -51,6 +51,7 @@ SET LOCAL tcp_keepalives_idle = 60;
 SET LOCAL tcp_keepalives_interval = 10;
 SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
+_JOINING = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET TRANSACTION SNAPSHOT '{}';"
 
 
 def request_engine(url: str, connections: int) -> Engine:
@@ -69,9 +70,9 @@ def request_engine(url: str, connections: int) -> Engine:
 def job_engine(url: str, shared_snapshot: str | None = None) -> Engine:
     """For long work. Unpooled, so that any amount of it leaves requests their connections.
 
-    With the name from `pg_export_snapshot`, its `snapshot` is that one.
+    With the name from `pg_export_snapshot`, every transaction sees that snapshot.
     """
-    joining = f"SET TRANSACTION SNAPSHOT '{shared_snapshot}';" if shared_snapshot else ""
+    joining = _JOINING.format(shared_snapshot) if shared_snapshot else ""
     return _engine(url, joining + _LONG_WORK + _ALWAYS, poolclass=NullPool)
 
 

@@ -20,7 +20,7 @@ from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.assignment.rules import Reach, Rules, all_rules, rules_for
 from app.trial.errors import NotFound
 from app.trial.learning.reward_model import RewardModel
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")

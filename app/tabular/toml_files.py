@@ -7,8 +7,8 @@ from typing import Any
 
 from app.tabular.decoding import decode
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlays import Arm, Component
+from app.trial.protocol.protocol import Protocol
 
 MAX_BYTES = 256 * 1024
 _OVERLAYS = {"arms": Arm.model_fields, "components": Component.model_fields}

@@ -9,8 +9,8 @@ import typer
 from app.cli.shared.protocol_file import read_protocol
 from app.cli.shared.terminal import CommandError, note
 from app.trial.protocol.declaring import MAX_DAYS
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.alone import alone, description, is_alone
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]

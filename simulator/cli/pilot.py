@@ -13,8 +13,8 @@ from app.cli.shared.protocol_file import protocol_keys, protocol_text
 from app.cli.shared.terminal import CommandError, note, print_table
 from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import Stated, TableFile
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.alone import alone
 from simulator.cli import options
 from simulator.pilot.building import from_pilot

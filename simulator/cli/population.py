@@ -8,7 +8,7 @@ import typer
 from app.cli.shared.files import reading
 from app.cli.shared.terminal import CommandError, note
 from app.trial.fields import parse
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.pilot.building import from_priors
 from simulator.pilot.models import Models
 from simulator.testbed.cohort import Cohort, read_json

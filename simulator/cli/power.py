@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from app.cli.shared.terminal import CommandError, print_table, progress_bar
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlay_checks import whole_shares
+from app.trial.protocol.protocol import Protocol
 from simulator.alone import alone, description, is_alone
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS

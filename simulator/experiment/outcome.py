@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.in_process import Course, play_in_process
 from simulator.policies import PLAYABLE, with_changes
 from simulator.trial import Trial

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.bandit.model import Array
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, Given
 from simulator.pilot.fitting import BLOCKS, Fitted, features, weights_of
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person

@@ -11,7 +11,7 @@ from app.bandit.linalg import thin_factor
 from app.bandit.model import Array, Gaussian, Hyperparameters, summarise
 from app.bandit.posterior import posterior, precisions
 from app.tabular.problems import BadTable
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import factors, indicator
 from app.trial.states.state_rules import Category

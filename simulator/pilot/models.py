@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from app.trial.errors import Invalid
 from app.trial.fields import Input
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import NewProtocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, StateRule
 
 AVAILABLE, UNAVAILABLE, SILENT = "a", "u", "-"

@@ -12,8 +12,8 @@ from tomlkit import TOMLDocument
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.weak_priors import with_terms_as_tables
 from app.trial.states.design import factors
 from simulator.pilot.fitting import BLOCKS, Fitted, Weight, weights_of

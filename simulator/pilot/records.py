@@ -18,7 +18,7 @@ from app.tabular.problems import BadTable
 from app.tabular.reader import Stated
 from app.trial.assignment.caps import CAPS
 from app.trial.protocol.declaring import MAX_DAYS
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import Range
 from app.trial.states.dosage import dosage
 from app.trial.states.state_rules import (

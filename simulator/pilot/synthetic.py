@@ -6,7 +6,7 @@ import numpy as np
 
 from app.tabular.writer import csv_line
 from app.trial.participants.history import History
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Given, Weekend
 from simulator.pilot.building import from_priors
 from simulator.worlds.modelled import ModelledPopulation, Variation

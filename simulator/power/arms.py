@@ -5,8 +5,8 @@ from itertools import combinations
 from typing import Any
 
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlay_checks import whole_shares
+from app.trial.protocol.protocol import Protocol
 from simulator.power.closed_form import MAX_PARTICIPANTS, power_of
 
 

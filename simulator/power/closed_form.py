@@ -9,7 +9,7 @@ from scipy.stats import f, ncf
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 
 Shape = Literal["constant", "linear", "quadratic"]
 TERMS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}

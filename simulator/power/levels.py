@@ -4,7 +4,7 @@ from bisect import bisect_left
 from typing import Any
 
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.power.closed_form import MAX_PARTICIPANTS, power_of
 
 

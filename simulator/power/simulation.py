@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from app.analysis.excursion import Observations, excursion_effect
 from app.analysis.observations import SMALLEST_PROBABILITY
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.experiment.outcome import play_on_one_thread
 from simulator.experiment.results import mean_and_margin
 from simulator.in_process import Course

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 
 
 class Units(NamedTuple):

@@ -5,7 +5,7 @@ from datetime import date
 from typing import Any, NamedTuple
 from typing import Protocol as Interface
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import Report, State
 
 Levels = Mapping[str, str]  # of a message, by factor

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, Person
 from simulator.worlds.interface import participant_ids
 from simulator.worlds.modelled_participant import ModelledParticipant, Response

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.trial.participants.history import History
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
 from app.trial.states.design import State, factors
 from app.trial.states.state_rules import Given

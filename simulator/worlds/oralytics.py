@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BaseModel
 from scipy.special import expit, ndtri, pdtrik
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import participant_ids
 from simulator.worlds.scripted import Life, Scripted

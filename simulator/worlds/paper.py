@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from app.bandit.model import Array
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states import miwaves
 from app.trial.states.design import State
 from app.trial.states.dosage import DOSAGES

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 from pydantic import BaseModel
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn

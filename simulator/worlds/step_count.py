@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, gammaincinv
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import participant_ids
 from simulator.worlds.scripted import Life, Scripted

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.bandit.model import Array
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
 from app.trial.states.design import State
 from simulator.trial import FIRST_DAY

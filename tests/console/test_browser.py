@@ -183,7 +183,7 @@ def test_a_study_from_creation_to_closing_with_no_terminal(start_service, page):
     chore("Pause", Messages_resume_on="2027-01-20")
     follow("Correct a reward")
     press("Review the change", Reason="a test", Day="1", Reward="0.5")
-    sees("Day 1, morning: reward: from 2 to 0.5")
+    sees("Day 1, morning: reward: from 3 to 0.5")
     press("Confirm")
     for name in ("Resume", "Withdraw", "Reinstate", "Exclude", "Include again"):
         chore(name)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import app.console.pages
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.web.routing import routes_in
 from tests.designs import WHOLE
 from tests.harness import ADMIN_KEY, FORCE, SEED, expect, report, wait_for

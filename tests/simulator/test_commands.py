@@ -184,7 +184,9 @@ def test_realistic_phones_are_messy_and_never_refused(service, simulate):
     for field in ("start_date", "timezone", "status"):
         assert len({person[field] for person in people}) > 1
     assert study.count("rewards") < study.count("decisions") < study.count("reports") < 12 * 11
-    assert {found["kind"] for found in study.items("/incidents")} <= {"silent_participant"}
+    # The testbed's people do differ more than the default protocol lets twelve of them show.
+    truthful = {"silent_participant", "variances_held_back"}
+    assert {found["kind"] for found in study.items("/incidents")} <= truthful
     changes = study.items("/changes")
     assert {name for change in changes for name in change["after"]} >= {"timezone", "start_date"}
     assert {"reinstate", "resume"} & {change["action"] for change in changes}

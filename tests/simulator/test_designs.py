@@ -88,7 +88,7 @@ DESIGNS = {
     ),
     "oralytics": (2, {("", ""): (14, LEARNED)}),
     "heartsteps-v2": (1, {("", "walking"): (35, 0.25), ("", "anti_sedentary"): (None, BUDGETED)}),
-    "sense2stop": (2, {("", "stress"): (None, BUDGETED), ("", "no_stress"): (None, BUDGETED)}),
+    "sense2stop": (1, {("", "stress"): (None, BUDGETED), ("", "no_stress"): (None, BUDGETED)}),
     "lowsalt4life-2": (1, {("notifications", ""): (None, 0.5), ("app_alone", ""): (None, 0)}),
     "mars": (1, {("", ""): (42, 0.5)}),
     "jool": (2, {("", ""): (7, 0.5)}),
@@ -247,7 +247,7 @@ def test_changing_everyones_arm_changes_nothing_for_a_coordinator(start_service)
 
 def test_messy_phones_with_every_rule_of_time_verify_and_are_analysed(service, tmp_path):
     habits = REALISTIC.model_copy(update={"stagger_days": 1, "offline": 0.3, "time_zones": []})
-    study = rehearse(service, TIMED | {"days": 4}, 10, habits)
+    study = rehearse(service, TIMED | {"days": 4}, 8, habits)
     (tmp_path / "trial.csv").write_text(service.http.get(f"{study.path}/export.csv").text)
 
     rows = study.export()

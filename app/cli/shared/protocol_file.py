@@ -7,8 +7,8 @@ from typing import Any
 
 from app.cli.shared.files import reading
 from app.tabular.toml_files import MAX_BYTES, toml_keys, toml_text
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol
+from app.trial.protocol.protocol import Protocol
 
 
 def read_protocol(path: Path) -> Protocol:

@@ -15,9 +15,9 @@ from app.trial.assignment.outlook import outlooks
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Date, parse, parse_value
 from app.trial.protocol.describing import explained
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import local_instant
 from app.trial.schedule.zones import spell_time_zone
 from app.web.statuses import status_of

@@ -62,7 +62,9 @@ def participant_page(
     chores = on_offer(CHORES, visit, story.participant)
     if study_status(visit.runtime, visit.study) == "closed":
         chores = {name: chore for name, chore in chores.items() if name == "erase"}
-    chart = charts.timeline_chart(drawn) if drawn else None
+    shown = only.component or visit.study.protocol.learning_component
+    are_events = shown in visit.study.protocol.schedule.triggered
+    chart = charts.timeline_chart(drawn, are_events) if drawn else None
     return visit.page(
         "participant.html",
         **story._asdict(),

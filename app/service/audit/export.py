@@ -18,8 +18,8 @@ from app.store.id_ranges import IdRange, id_ranges
 from app.tabular.writer import csv_line
 from app.trial.assignment.arms import stratum_values
 from app.trial.assignment.levels import Drawn
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlays import Overlay
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import with_offset
 from app.trial.states.state_rules import Category
 

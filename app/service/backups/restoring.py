@@ -54,11 +54,11 @@ def _tell(db: Connection, study_id: str, asked: Restore, taken_at: datetime, now
         taken_at = now = study.simulated_now
         if asked.rehearsal_clock and study.status != "closed":
             studies.move_clock(db, study_id, now := max(now, asked.rehearsal_clock))
-    protocol = study_under(
-        study, studies.protocol_of(db, study_id, study.protocol_version)
-    ).protocol
-    until = now + timedelta(days=protocol.ahead_days)  # phones may hold decisions that far ahead
-    lost = {"lost_from": taken_at, "lost_until": until} if asked.after_loss else {}
+    lost = {}
+    if asked.after_loss:  # phones may hold decisions for the days ahead too
+        stored = studies.protocol_of(db, study_id, study.protocol_version)
+        ahead = timedelta(days=study_under(study, stored).protocol.ahead_days)
+        lost = {"lost_from": taken_at, "lost_until": now + ahead}
     before = {name: getattr(study, name) for name in lost}
     change = Change(to_jsonable_python(before), to_jsonable_python(lost), now)
     staff_actions.log(db, asked.actor, "restored", study_id, None, asked.reason, change, details)

@@ -21,7 +21,8 @@ from app.store.monitoring import incidents
 from app.store.participants import ParticipantKey
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
-from app.trial.protocol.keys import DESIGNS, Protocol
+from app.trial.protocol.keys import DESIGNS
+from app.trial.protocol.protocol import Protocol
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.calendar import offset_of
 from app.trial.schedule.clocks import check_clock

@@ -16,7 +16,7 @@ from app.store.learning.posteriors import StoredPosterior
 from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate, RewardModel
 from app.trial.participants.history import Situation
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import State, factors
 from app.trial.states.state_rules import Category, TimeOfDay
 

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from app.store.monitoring import participation
 from app.store.monitoring.participation import GroupCounts, Moment
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, Quantity
 from app.trial.wording import plain
 

@@ -11,7 +11,7 @@ from app.store import participants
 from app.store.participants import Participant
 from app.trial.assignment.arms import Seat, seats, stratum_of
 from app.trial.errors import Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import State
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from app.service.answers import Answer
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import WEEKDAYS, Weekday
 from app.trial.states.design import Range
 

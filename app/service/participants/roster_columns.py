@@ -16,7 +16,7 @@ from app.tabular.problems import UnusedColumns, quoted
 from app.tabular.reader import Stated
 from app.tabular.table import Table
 from app.trial.fields import Input, Label, OptionalReason
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import known_zones, spell_time_zone
 
 NO_COLUMN = "(none)"

@@ -27,7 +27,7 @@ from app.trial.fields import (
     TimeZone,
     parse_value,
 )
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.ranges import check_state
 from app.trial.schedule.zones import spell_time_zone
 from app.trial.states.design import State

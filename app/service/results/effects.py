@@ -18,7 +18,7 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.trial.errors import Conflict, Invalid
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category
 
 LOOK = "view_results"  # its name in the staff log

@@ -17,7 +17,7 @@ from app.trial.errors import NotFound
 from app.trial.fields import Input, Prose
 from app.trial.participants.changes import change_to
 from app.trial.protocol.amendments import amended, differences
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 
 
 class NewAmendment(Input):

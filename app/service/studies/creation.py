@@ -16,8 +16,8 @@ from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
 from app.trial.learning.reward_model import RewardModel
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import NewProtocol, default_protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import CURRENT_FORMAT, document_of, protocol_hash
 
 

@@ -44,6 +44,7 @@ def parameters(schedule: Schedule) -> dict[str, Any]:
     starts = [A_MONDAY + timedelta(days) for days in range(7)]
     return {
         "each": each,
+        "timed": sum(not slot.is_event for slot in schedule.slots),  # events' slots follow them
         "day_start": schedule.day_starts_at.isoformat(),
         "counts": schedule.counts,
         "gaps": gaps,

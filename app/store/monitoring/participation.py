@@ -16,7 +16,7 @@ from sqlalchemy import Connection, CursorResult, text
 from app.store.cancelled import STANDS
 from app.store.monitoring.due_points import FIRSTS, count_up_to, following, is_scheduled, parameters
 from app.store.rewards_in_force import IN_FORCE
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 
 Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
 Order = Literal["id", "day", "adherence", "last_contact"]
@@ -50,6 +50,7 @@ class Day:
     sent: int | None
     expected: float | None
     lost: int
+    events: int  # decided, and not among `decisions`
 
 
 @dataclass(frozen=True)
@@ -245,6 +246,7 @@ WITH dates AS (
 ), made AS (
     SELECT p.start_date + d.day - 1 AS date,
            count(*) FILTER (WHERE {is_scheduled("d.index")} AND {_CONTACT}) AS decisions,
+           count(*) FILTER (WHERE (d.index - 1) % :each >= :timed) AS events,
            sum(action) FILTER (WHERE {STANDS}) AS sent,
            count(*) FILTER (WHERE available AND {STANDS}) AS randomised,
            sum(probability) FILTER (WHERE {STANDS}) AS expected
@@ -265,7 +267,7 @@ WITH dates AS (
 SELECT date, coalesce(participants, 0), wanted.points, coalesce(decisions, 0), wanted.outcomes,
        least(coalesce(known.outcomes, 0), wanted.outcomes),
        coalesce(randomised, 0), coalesce(sent, 0), coalesce(expected, 0),
-       coalesce(not_due.points, 0)
+       coalesce(not_due.points, 0), coalesce(events, 0)
 FROM dates LEFT JOIN due USING (date) LEFT JOIN made USING (date) LEFT JOIN known USING (date)
 LEFT JOIN not_due USING (date), LATERAL (
     SELECT greatest(due.points - coalesce(not_due.points, 0), 0) AS points,

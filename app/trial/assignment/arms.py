@@ -10,8 +10,8 @@ from itertools import count
 from typing import NamedTuple
 
 from app.trial.assignment.draw import keyed_hash
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlay_checks import whole_shares
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import State
 
 

@@ -9,7 +9,7 @@ from app.trial.assignment.availability import Asking
 from app.trial.assignment.rules import Rules, all_rules
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
 from app.trial.participants.history import History, Situation
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states import custom
 from app.trial.states.design import State

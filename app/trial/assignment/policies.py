@@ -10,7 +10,7 @@ from app.bandit import allocation
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import Terms
 from app.trial.participants.pacing import Pacing
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Budget
 
 

@@ -12,7 +12,7 @@ from app.trial.assignment.policies import POLICIES, Policy
 from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.participants.history import History, Situation
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import Point, Schedule
 from app.trial.states.dosage import DOSAGE_POINTS

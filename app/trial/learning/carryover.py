@@ -14,7 +14,7 @@ from app.bandit import posterior
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 from app.bandit.posterior import Evidence
 from app.trial.participants.history import Situation
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Wear
 
 TERMS = ("intercept", "message", "time", "dosage", "slow_dosage", "message:slow_dosage")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from app.trial.protocol.declaring import SMALL
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import factors
 

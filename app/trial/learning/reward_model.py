@@ -16,7 +16,7 @@ from app.trial.learning import carryover
 from app.trial.learning.carryover import Carryover
 from app.trial.learning.levels import LevelWeights, Mixes
 from app.trial.participants.history import Situation
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import factors
 

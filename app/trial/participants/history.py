@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from app.trial.errors import Invalid
 from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states.design import REWARDS_IN_A_STATE, Report, State

@@ -5,9 +5,9 @@ from typing import Any
 
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.overlays import Overlay
+from app.trial.protocol.protocol import Protocol
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, get_args
 
 from app.trial.protocol.declaring import Key, Topic, keys_of
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.wording import plain
 
 _OF_A_LEARNER = ("allocation", "fallback_probability")

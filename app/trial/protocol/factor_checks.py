@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import factors
 
 

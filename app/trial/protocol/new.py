@@ -12,9 +12,10 @@ from app.trial.protocol import weak_priors
 from app.trial.protocol.declaring import LARGE, MAX_WEIGHTS
 from app.trial.protocol.factor_checks import check_factors
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.keys import DESIGNS, Protocol
+from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.overlay_checks import check_overlays, completed, with_components_times
 from app.trial.protocol.presets import recommended
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import read_keys
 from app.trial.protocol.time_checks import check_points, check_time
 from app.trial.states.design import factors

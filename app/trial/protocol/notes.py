@@ -3,8 +3,8 @@
 from itertools import product
 from operator import attrgetter
 
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import default_protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import factors
 from app.trial.states.state_rules import RecentMessages, RecentRewards

@@ -4,7 +4,7 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import USUAL_TIMES
 from app.trial.states.state_rules import Category, RecentMessages
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Wear
 from app.trial.states.design import factors
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from app.trial.errors import Invalid
 from app.trial.fields import Input, parse
-from app.trial.protocol.keys import DESIGNS, Protocol
+from app.trial.protocol.keys import DESIGNS
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import Outcomes, Range, Report, State
 from app.trial.states.state_rules import Category, Given, Quantity
 

@@ -14,7 +14,7 @@ from pydantic import AfterValidator, TypeAdapter, create_model
 
 from app.trial.fields import Frozen, Input
 from app.trial.protocol.declaring import Needed, keys_of
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import factors
 
 CURRENT_FORMAT = max(key.since for key in keys_of(Protocol).values())

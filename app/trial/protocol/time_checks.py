@@ -2,8 +2,8 @@
 
 from itertools import product
 
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.overlays import Component
+from app.trial.protocol.protocol import Protocol
 
 _MOST_TRIGGERED = 4
 

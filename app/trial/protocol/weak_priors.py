@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from app.trial.protocol.declaring import LARGE, SMALL
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import factors
 
 BLOCKS = ("baseline", "advantage")

@@ -50,6 +50,7 @@ def test_no_event_is_due_and_only_its_index_rewards_it(service):
     first = live(study, minute(0))
     second = live(study, minute(5), report=sensed(3))
     expect(study.reward(first["index"], 7), 201)
+    assert '2</p>\n    <p class="muted">All at events' in page(study)
     for day in range(2, 8):
         study.set_clock(minute(0, day))
 

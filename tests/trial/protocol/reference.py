@@ -13,7 +13,7 @@ from pydantic import BaseModel, TypeAdapter
 
 from app.trial.protocol.declaring import LARGE, SMALL, keys_of
 from app.trial.protocol.describing import keys_by_topic
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 
 PAGE = Path(__file__).parents[3] / "docs" / "protocol.md"
 _TABLE = re.compile(r"^\| key \| default \| allowed \|.*?\n(?!\|)", re.MULTILINE | re.DOTALL)

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from app.trial.protocol.declaring import keys_of
-from app.trial.protocol.keys import Protocol
+from app.trial.protocol.protocol import Protocol
 from tests.processes import environment
 from tests.trial.protocol import reference
 

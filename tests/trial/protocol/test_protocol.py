@@ -9,8 +9,8 @@ from app.cli.shared.protocol_file import read_protocol
 from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from app.trial.learning.reward_model import RewardModel
-from app.trial.protocol.keys import Protocol
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import CURRENT_FORMAT, document_of, read_document
 from tests.walking import EXAMPLES, WALKING
 
