@@ -64,19 +64,16 @@ def _learned(
     net = np.array([own.net_advantage for own in terms])
     advantages = allocation.advantages(net, *belief.advantage)
     delayed = worn = [None] * len(terms)
-    with np.errstate(all="ignore"):
-        of_dosage = belief.advantage.mean[..., -1] * net[:, -1]
-        if belief.costs:
-            exposure = np.array([own.exposure for own in terms])
-            later = np.array(allocation.advantages(exposure, *belief.costs))
-            advantages = (advantages + later).tolist()
-            of_dosage, worn = (
-                of_dosage + later[:, 0],
-                (belief.costs.mean[-1] * exposure[:, -1]).tolist(),
-            )
     if protocol.learns_cost:
+        with np.errstate(all="ignore"):
+            of_dosage = belief.advantage.mean[..., -1] * net[:, -1]
+            if belief.costs:
+                exposure = np.array([own.exposure for own in terms])
+                later = np.array(allocation.advantages(exposure, *belief.costs))
+                advantages, of_dosage = (advantages + later).tolist(), of_dosage + later[:, 0]
+                worn = (belief.costs.mean[-1] * exposure[:, -1]).tolist()
         delayed = of_dosage.tolist()
-    curve = dict(protocol.curve(belief.noise_variance))
+    curve = vars(protocol.curve(belief.noise_variance)).copy()
     del curve["follows_noise"]  # it is in b by now
     chances = allocation.probabilities(advantages, **curve)
     return [
