@@ -19,6 +19,10 @@ KINDS = ("posterior", "hyperparameters")
 # Participants. Small studies run on both sides of the largest, so that drift hits all alike.
 ORDER = (1_000, 10_000, 1_000, 10_000, 100_000, 10_000, 1_000, 10_000, 1_000)
 
+_OTHER_PAGES = (
+    "learning results report incidents monitoring jobs audit protocol export manage enrol"
+)
+
 
 def measure(report):
     with ExitStack() as stack:
@@ -112,7 +116,8 @@ def _console(report, bench, served):
         own + "/decisions/9",
         "/participants?order=adherence",
         "/participants?order=day&status=active",
-        "/learning",
+        "/participants?order=last_contact&descending=true&skip=50000",
+        *(f"/{name}" for name in _OTHER_PAGES.split()),
     ]
     times = {
         page: median_seconds(lambda p=page: visitor.get(f"/studies/large{p}").raise_for_status(), 3)
@@ -121,6 +126,7 @@ def _console(report, bench, served):
     report.at_most("the Overview for 100,000: seconds", times.pop(""), 0.5, "")
     for page, seconds in times.items():
         report.at_most(f"{page}: seconds", seconds, 1, "")
+    assert not any("Refresh" in visitor.get(f"/studies/large{page}").headers for page in pages)
 
 
 def _storage(report, bench):

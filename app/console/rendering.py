@@ -34,3 +34,10 @@ def render(request: Request, template: str, status: int = 200, **context: object
 
 def redirect(url: str) -> Response:
     return RedirectResponse(url, 303, _HEADERS)
+
+
+def refreshing(page: Response, is_waiting: bool) -> Response:
+    """A page that waits for work in the background loads itself again."""
+    if is_waiting:
+        page.headers["Refresh"] = "2"
+    return page

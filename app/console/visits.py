@@ -11,6 +11,7 @@ from starlette.types import Message
 from app.console.rendering import address, render
 from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.access.sign_ins import signed_in
+from app.service.monitoring.counts import Later
 from app.service.monitoring.overview import Only
 from app.service.runtime import Runtime, Study
 from app.service.studies.lookups import study_status
@@ -69,6 +70,11 @@ class StudyVisit(Visit):
     def acting(self) -> tuple[Runtime, Actor, Study]:
         """The first arguments of a use case that is logged, or blinded."""
         return self.runtime, self.caller.actor, self.study
+
+    @property
+    def later(self) -> Later:
+        later: Later = self.request.app.state.scheduler.count_later
+        return later
 
     def url(self, *parts: object) -> str:
         return address(self.request, "studies", self.study.id, *parts)

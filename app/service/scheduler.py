@@ -24,7 +24,7 @@ from app.settings import Settings
 logger = logging.getLogger(__name__)
 
 _AT_ONCE = 4
-_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging")
+_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting")
 
 
 class _Lane:
@@ -96,6 +96,9 @@ class Scheduler:
     def wake(self, study_id: str) -> None:
         """Run the study's due updates now."""
         self._lanes["updates"].submit(study_id, partial(self._update, study_id), fresh=True)
+
+    def count_later(self, subject: object, work: Callable[[], object]) -> None:
+        self._lanes["counting"].submit(subject, work)
 
     def _tick(self) -> None:
         runtime, settings = self._runtime, self._settings

@@ -216,8 +216,8 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
     assert listed("status=paused") == []
     assert "Day 2, evening Tue 5 Jan 2027" in words_of(admin.get(f"{here}/participants/keen"))
 
-    monkeypatch.setattr("app.service.monitoring.daily_counts.COUNTED_AHEAD_FROM", 3)
-    assert figures in words_of(admin.get(here))
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+    wait_for(lambda: figures in words_of(admin.get(here)))
     study.staff("exclude", "gone")
     assert figures in words_of(admin.get(here))
     study.go_to(6)  # the checks count again

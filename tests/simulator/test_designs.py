@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections import defaultdict
 
 import pandas as pd
@@ -13,7 +14,7 @@ from simulator.in_process import play_in_process
 from simulator.phones import REALISTIC
 from tests.commands import rebandit, rebandit_sim
 from tests.designs import ARMS, COMPONENTS, WHOLE, page, rehearse, trial_of
-from tests.harness import ADMIN_KEY, FORCE
+from tests.harness import ADMIN_KEY, FORCE, wait_for
 from tests.messy import assert_verifies
 from tests.sensing import SENSING
 from tests.service.test_blinding import all_that_is_read
@@ -271,3 +272,41 @@ def test_in_memory_the_rules_of_time_give_what_the_service_gives(service, keys):
 
     stored = [float(row["probability"]) for row in study.export()]
     assert course.probabilities.ravel() == pytest.approx(stored)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "",
+        "?arm=coin&component=plan&by=site",
+        "?by=arm",
+        "/participants?order=adherence&arm=coin&component=walk",
+        "/participants?order=last_contact&component=plan",
+    ],
+)
+def test_a_large_studys_pages_are_counted_meanwhile_and_show_the_same(messy, monkeypatch, path):
+    study, _ = messy
+
+    def shown():
+        text = page(study, path)
+        return "being counted" not in text and re.findall(r"<td.*?</td>", text)
+
+    at_once = shown()
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+
+    assert "being counted" in page(study, path)
+    wait_for(shown)
+    assert shown() == at_once
+    assert "counted ahead" in page(study, path)
+    study.sql("DELETE FROM kept_counts WHERE study_id = :study")
+
+
+def test_blinded_staff_get_nothing_that_was_counted_for_others(service, messy, monkeypatch):
+    (study, _), blinded = messy, service.key("coordinator")
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+
+    for key, sees in ((ADMIN_KEY, True), (blinded, False)):
+        wait_for(lambda key=key: "being counted" not in page(study, "?by=site", key))
+        text = page(study, "?by=site", key)
+        assert ["untreated" in text, "Send rate" in text] == [sees, sees]
+    study.sql("DELETE FROM kept_counts WHERE study_id = :study")

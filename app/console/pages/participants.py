@@ -6,12 +6,14 @@ from app.console import charts
 from app.console.chores import on_offer
 from app.console.pages.participant_chores import CHORES
 from app.console.paging import LISTED, Skip, one_page
+from app.console.rendering import refreshing
 from app.console.visits import PARTICIPANT, STUDY, Follower, Narrowed, Reader
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
 from app.service.studies.lookups import study_status
-from app.store.monitoring.participation import Order, Phase
+from app.store.monitoring.listing import Listing, Order
+from app.store.monitoring.moments import Phase
 from app.trial.assignment.availability import REASONS
 from app.trial.fields import Identifier
 from app.trial.learning.reward_model import Estimate
@@ -33,13 +35,14 @@ def participant_list(
     descending: bool = False,
     skip: Skip = 0,
 ) -> Response:
-    listing = overview.Listing(search.strip(), status or None, order, descending, skip, LISTED + 1)
-    found = one_page(overview.roster(*visit.acting, listing, only), skip)
+    listing = Listing(search.strip(), status or None, order, descending, skip, LISTED + 1)
+    listed = overview.roster(*visit.acting, listing, only, visit.later)
+    found = one_page(listed.answer or [], skip)
     asked = {"search": search, "status": status, "order": order, "descending": descending}
     asked |= {name: value for name, value in only._asdict().items() if value}
-    return visit.page(
-        "participants.html", 200, **found, asked=asked, only=only, phases=get_args(Phase)
-    )
+    form = {"asked": asked, "only": only, "phases": get_args(Phase)}
+    page = visit.page("participants.html", 200, **found, **form, listed=listed)
+    return refreshing(page, listed.answer is None)
 
 
 @router.get(PARTICIPANT)

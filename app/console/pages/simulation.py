@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from app.console.rendering import redirect
+from app.console.rendering import redirect, refreshing
 from app.console.visits import STUDY, Staff
 from app.service.studies import simulating
 from app.service.studies.simulating import NewSimulation
@@ -31,9 +31,7 @@ def simulate(visit: Staff) -> Response:
 def _page(visit: Staff, status: int = 200, error: str | None = None) -> Response:
     last = simulating.latest_simulation(visit.runtime, visit.study)
     page = visit.page("simulation.html", status, last=last, typed=visit.form.fields, error=error)
-    if last and last.is_running and not error:
-        page.headers["Refresh"] = "2"
-    return page
+    return refreshing(page, bool(last and last.is_running and not error))
 
 
 def _own_address(request: Request) -> str:

@@ -1,7 +1,7 @@
 from fastapi import APIRouter, Response
 
 from app.console.charts import mean_reward_chart
-from app.console.rendering import address, redirect
+from app.console.rendering import address, redirect, refreshing
 from app.console.visits import STUDY, Follower, Narrowed, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
@@ -29,15 +29,21 @@ def study_list(visit: SignedIn) -> Response:
 
 @router.get(STUDY)
 def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
-    view = overview(*visit.acting, only)
-    alerts = get_monitoring(visit.runtime, visit.study)
-    groups = by_attribute(*visit.acting, by, only) if by else None
-    page = {"groups": groups, "groupings": groupings(visit.study.protocol, visit.actor.is_blinded)}
-    means, keys = view.counts.mean_rewards, visit.study.protocol.part(None, only.component)
-    chart = mean_reward_chart(means, keys.reward) if means else None
-    return visit.page(
-        "overview.html", 200, **page, chart=chart, view=view, alerts=alerts, only=only
+    view = overview(*visit.acting, only, visit.later)
+    groups = by_attribute(*visit.acting, by, only, visit.later) if by else None
+    daily, keys = view.counts.answer, visit.study.protocol.part(None, only.component)
+    page = visit.page(
+        "overview.html",
+        view=view,
+        daily=daily,
+        only=only,
+        by=by,
+        groups=groups,
+        groupings=groupings(visit.study.protocol, visit.actor.is_blinded),
+        chart=daily and daily.mean_rewards and mean_reward_chart(daily.mean_rewards, keys.reward),
+        alerts=get_monitoring(visit.runtime, visit.study),
     )
+    return refreshing(page, any(one and one.answer is None for one in (view.counts, groups)))
 
 
 @router.get(STUDY + "/protocol")

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.store.monitoring import participation
-from app.store.monitoring.participation import GroupCounts, Moment
+from app.store.monitoring.moments import Moment
+from app.store.monitoring.participation import GroupCounts
 from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, Quantity

@@ -1,6 +1,5 @@
 """How a study is doing, for its staff."""
 
-from collections import Counter
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
@@ -8,8 +7,9 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service.access import blinding
-from app.service.monitoring.daily_counts import DailyCounts, daily_counts
-from app.service.monitoring.groups import Groups, grouped
+from app.service.monitoring import counts
+from app.service.monitoring.counts import Counted, DailyCounts, Later
+from app.service.monitoring.groups import Groups, check_grouping
 from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.allocation import check_arm
 from app.service.participants.corrections import Corrected, corrected_by
@@ -20,9 +20,10 @@ from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
-from app.store.monitoring import participation, study_settings, summaries
+from app.store.monitoring import listing, participation, summaries
 from app.store.monitoring.incidents import Incident
-from app.store.monitoring.participation import Moment, Order, Phase, Standing
+from app.store.monitoring.listing import Listing, Standing
+from app.store.monitoring.moments import Moment, Phase
 from app.store.monitoring.summaries import TimelinePoint
 from app.store.participants import Participant, ParticipantKey
 from app.trial.states.design import State
@@ -37,19 +38,15 @@ class Only(NamedTuple):
     component: str | None = None
 
 
-EVERYONE = Only()
-
-
 class Overview(NamedTuple):
     now: datetime
     enrolment: dict[Phase, int]
-    counts: DailyCounts
+    counts: Counted[DailyCounts]
     policy: Policy | None
     next_update: datetime
     incident_counts: dict[str, int]
     incidents: list[Incident]
     lasting_red: list[str]
-    flow: dict[str, Counter[str]]  # by arm; empty for blinded staff
 
 
 class Story(NamedTuple):
@@ -62,62 +59,58 @@ class Story(NamedTuple):
     incidents: list[Incident]  # those that are not resolved
 
 
-class Listing(NamedTuple):
-    """Which participants to list, and how."""
-
-    search: str
-    phase: Phase | None
-    order: Order
-    descending: bool
-    skip: int
-    limit: int
-
-
-def overview(runtime: Runtime, actor: Actor, study: Study, only: Only = EVERYONE) -> Overview:
+def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: Later) -> Overview:
     with runtime.requests.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
-        flow = {} if actor.is_blinded else participation.flow_by_arm(db, moment)
         enrolment = participation.phases(db, moment)
         policy = None if actor.is_blinded else policies.find(db, study.id)
         last_night = jobs.last_night(db, study.id, "succeeded")
         open_incidents = summaries.incident_counts(db, study.id)
         lasting_red = summaries.lasting_red(db, study.id)
-    counts = daily_counts(runtime, moment, sum(enrolment.values()))
-    if actor.is_blinded:
-        days = [replace(day, randomised=None, sent=None, expected=None) for day in counts.days]
-        counts = counts._replace(days=days)
+    daily = counts.counted(runtime, moment, counts.DAILY, later)
+    if actor.is_blinded and daily.answer:
+        days = [replace(d, randomised=None, sent=None, expected=None) for d in daily.answer.days]
+        daily = replace(daily, answer=daily.answer._replace(days=days, flow={}))
     return Overview(
         moment.now,
         enrolment,
-        counts,
+        daily,
         policy,
         study.protocol.nights.next(study.starts_at, last_night),
         open_incidents,
         gravest_incidents(runtime, actor, study, False, 0, _INCIDENTS_SHOWN),
         lasting_red,
-        flow,
     )
 
 
-def by_attribute(runtime: Runtime, actor: Actor, study: Study, name: str, only: Only) -> Groups:
-    with runtime.limits.exports.one(), runtime.jobs.connect() as db:  # it reads everyone
-        return grouped(
-            db, _narrowed(moment_of(runtime, db, study), actor, only), name, actor.is_blinded
-        )
+def by_attribute(
+    runtime: Runtime, actor: Actor, study: Study, name: str, only: Only, later: Later
+) -> Counted[Groups]:
+    check_grouping(study.protocol, name, actor.is_blinded)
+    with runtime.requests.connect() as db:
+        moment = _narrowed(moment_of(runtime, db, study), actor, only)
+    return counts.counted(runtime, moment, counts.groups_by(name, actor.is_blinded), later)
 
 
 def roster(
-    runtime: Runtime, actor: Actor, study: Study, listing: Listing, only: Only
-) -> list[Standing]:
-    engine = runtime.requests if listing.order == "id" else runtime.jobs  # others read everyone
-    with engine.connect() as db:
+    runtime: Runtime, actor: Actor, study: Study, wanted: Listing, only: Only, later: Later
+) -> Counted[list[Standing]]:
+    with runtime.requests.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
-        # A large study's list is sorted with each check.
-        is_kept = listing.order != "id" and not only.component
-        is_ranked = is_kept and study_settings.has_ranks(db, study.id)
-        read = participation.standings_as_ranked if is_ranked else participation.standings
-        found = read(db, moment, *listing)
-    return [replace(one, arm=blinding.arm(actor, one.arm)) for one in found]
+        is_large = counts.is_large(db, study.id)
+    ranked, at = None, None
+    if is_large and wanted.order in ("adherence", "last_contact"):
+        ranks = counts.counted(runtime, moment._replace(arm=None), counts.RANKS, later)
+        if ranks.answer is None:
+            return Counted(None)
+        ranked, at = ranks.answer[wanted.order], ranks.at
+    with runtime.jobs.connect() as db:
+        found = (
+            listing.standings_as_ranked(db, moment, wanted, ranked)
+            if is_large
+            else listing.standings(db, moment, wanted)
+        )
+    return Counted([replace(one, arm=blinding.arm(actor, one.arm)) for one in found], at)
 
 
 def story(
@@ -140,7 +133,7 @@ def story(
             component=component,
         )
         entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
-        standing = participation.standing(db, moment_of(runtime, db, study), participant_id)
+        standing = listing.standing(db, moment_of(runtime, db, study), participant_id)
         theirs = [
             blinding.incident(actor, one)
             for one in summaries.open_incidents_of(db, study.id, participant_id)

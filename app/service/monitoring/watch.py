@@ -4,11 +4,11 @@ from datetime import timedelta
 from itertools import islice
 
 from app.service.monitoring.checks import MONITORS, Check, Thresholds
-from app.service.monitoring.daily_counts import count_ahead
+from app.service.monitoring.counts import count_ahead
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.monitoring import incidents, study_settings
-from app.store.monitoring.participation import Moment
+from app.store.monitoring.moments import Moment
 
 _INTERVAL = timedelta(minutes=15)
 _NEW_PER_CHECK = 500  # of each kind; the rest follow next time
@@ -36,5 +36,5 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
                 incidents.record(db, study.id, kind, found[who], who)
             if over := [number for who, number in known.items() if who not in found]:
                 incidents.end(db, study.id, kind, over)
-        count_ahead(db, Moment(study.id, study.protocol, now))
         study_settings.change(db, study.id, checked_at=now)
+    count_ahead(runtime, Moment(study.id, study.protocol, now))

@@ -15,7 +15,7 @@ from app.store.audit import digests, staff_actions
 from app.store.audit.digests import Mark
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import traces
-from app.store.monitoring import incidents
+from app.store.monitoring import incidents, kept_counts
 from app.store.participants import ParticipantKey
 from app.store.tables import metadata
 from app.trial.errors import Invalid
@@ -41,6 +41,7 @@ def erase(
         wanted = asked.wanted(db, participant)
         if not participant.settings.erased:
             incidents.erase(db, *key)
+            kept_counts.forget(db, study.id)
             keys.revoke_tokens(db, *key)
             details = {"digests": _digests(db, key)}
             studies.lock_log(db, study.id)  # so that no update publishes before we have deleted

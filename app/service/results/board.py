@@ -17,7 +17,8 @@ from app.store import results, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring import participation
-from app.store.monitoring.participation import Moment, Phase, Totals
+from app.store.monitoring.moments import Moment, Phase
+from app.store.monitoring.participation import Totals
 from app.store.results import Dose, IncidentCount, Reason
 from app.trial.errors import Conflict
 from app.trial.participants.changes import StudyStatus

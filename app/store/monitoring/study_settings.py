@@ -24,17 +24,11 @@ class MonitoringSettings(NamedTuple):
     webhook_url: str | None
     emails: list[str]
     checked_at: datetime | None
-    daily_counts: object
 
 
 def read(db: Connection, study_id: str, lock: bool = False) -> MonitoringSettings:
     query = select(*monitoring.c[MonitoringSettings._fields]).filter_by(study_id=study_id)
     return one_as(MonitoringSettings, db.execute(query.with_for_update() if lock else query))
-
-
-def has_ranks(db: Connection, study_id: str) -> bool:
-    query = select(monitoring.c.by_last_contact.is_not(None)).filter_by(study_id=study_id)
-    return bool(db.scalar(query))
 
 
 def change(db: Connection, study_id: str, **columns: Any) -> None:

@@ -114,9 +114,15 @@ monitoring = c.table(
     optional("webhook_url", sa.Text),
     required("emails", c.TEXTS, server_default="{}"),
     optional("checked_at", TIME, c.STUDY_TIME),
-    optional("daily_counts", JSON, "A large study's last days, as they were last counted."),
-    optional("by_adherence", c.TEXTS, "A large study's ids, in that order at the last check."),
-    optional("by_last_contact", c.TEXTS),
+)
+
+kept_counts = c.table(
+    "kept_counts",
+    "What a large study's pages show, as it was last counted. It can be counted anew.",
+    c.study(primary_key=True),
+    sa.Column("question", sa.Text, primary_key=True),
+    required("answer", sa.Text),
+    required("counted_at", TIME),
 )
 
 alerts = c.table(

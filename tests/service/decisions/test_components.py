@@ -179,8 +179,9 @@ def test_a_component_that_falls_silent_is_noticed_and_counted_apart(service):
     runtime = service.runtime
 
     def yesterday(component):
-        seen = overview(runtime, Actor("a test"), runtime.study(study.id), Only(None, component))
-        return seen.counts.days[1].points, seen.counts.days[1].decisions
+        only = Only(None, component)
+        seen = overview(runtime, Actor("a test"), runtime.study(study.id), only, None)
+        return seen.counts.answer.days[1].points, seen.counts.answer.days[1].decisions
 
     (incident,) = study.items("/incidents")
     assert (incident["kind"], "plan" in incident["detail"]) == ("no_decisions", True)

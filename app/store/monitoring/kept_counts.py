@@ -1,0 +1,26 @@
+"""Answers, as JSON, to questions that read a large study whole."""
+
+from datetime import datetime
+
+from sqlalchemy import Connection, Row, delete, select
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.tables import kept_counts
+
+
+def find(
+    db: Connection, study_id: str, question: str, since: datetime
+) -> Row[str, datetime] | None:
+    query = select(kept_counts.c.answer, kept_counts.c.counted_at)
+    query = query.filter_by(study_id=study_id, question=question)
+    return db.execute(query.where(kept_counts.c.counted_at > since)).first()
+
+
+def keep(db: Connection, study_id: str, question: str, answer: str, at: datetime) -> None:
+    new = {"answer": answer, "counted_at": at}
+    row = insert(kept_counts).values(study_id=study_id, question=question, **new)
+    db.execute(row.on_conflict_do_update(constraint=kept_counts.primary_key, set_=new))
+
+
+def forget(db: Connection, study_id: str) -> None:
+    db.execute(delete(kept_counts).filter_by(study_id=study_id))
