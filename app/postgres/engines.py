@@ -51,7 +51,7 @@ SET LOCAL tcp_keepalives_idle = 60;
 SET LOCAL tcp_keepalives_interval = 10;
 SELECT set_config('client_connection_check_interval', '5s', true) WHERE version() ~ 'linux';
 """
-_JOINING = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET TRANSACTION SNAPSHOT '{}';"
+_SNAPSHOT = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;"
 
 
 def request_engine(url: str, connections: int) -> Engine:
@@ -72,8 +72,10 @@ def job_engine(url: str, shared_snapshot: str | None = None) -> Engine:
 
     With the name from `pg_export_snapshot`, every transaction sees that snapshot.
     """
-    joining = _JOINING.format(shared_snapshot) if shared_snapshot else ""
-    return _engine(url, joining + _LONG_WORK + _ALWAYS, poolclass=NullPool)
+    if shared_snapshot is None:
+        return _engine(url, _LONG_WORK + _ALWAYS, poolclass=NullPool)
+    settings = f"SET TRANSACTION SNAPSHOT '{shared_snapshot}';" + _LONG_WORK + _ALWAYS
+    return _engine(url, _SNAPSHOT + settings, "REPEATABLE READ", poolclass=NullPool)
 
 
 @contextmanager
@@ -107,7 +109,9 @@ def libpq_url(url: URL) -> str:
     return address + (query and f"?{query}")
 
 
-def _engine(url: str, settings: str, **options: Any) -> Engine:
+def _engine(url: str, settings: str, isolation: str = "READ COMMITTED", **options: Any) -> Engine:
+    """By default, a statement sees what was committed while the one before waited for a lock."""
+
     class Cursor(_Cursor):
         transaction_settings = settings
 
@@ -116,8 +120,7 @@ def _engine(url: str, settings: str, **options: Any) -> Engine:
         parsed.set(
             drivername="postgresql+psycopg2", query={**_CONNECTION_DEFAULTS, **parsed.query}
         ),
-        # So that a statement sees what was committed while the one before waited for a lock.
-        isolation_level="READ COMMITTED",
+        isolation_level=isolation,
         connect_args={"cursor_factory": Cursor},
         use_native_hstore=False,  # unused, and looking for it costs each new connection a query
         hide_parameters=True,

@@ -14,6 +14,8 @@ def columns_of(kind: type[Any], table: Table) -> list[Column[Any]]:
 
 def all_as(kind: type[_Record], result: Result[*tuple[Any, ...]]) -> list[_Record]:
     names = tuple(result.keys())  # once: `_asdict` would take most of the time
+    if names == getattr(kind, "__match_args__", None):  # in the fields' order, which is quicker
+        return [kind(*row) for row in result.all()]
     return [kind(**dict(zip(names, row, strict=True))) for row in result.all()]
 
 

@@ -7,7 +7,7 @@ from tests.designs import WHOLE, rehearse
 from tests.harness import FORCE, expect
 
 
-def test_several_processes_find_what_one_finds_in_the_same_snapshot(service, monkeypatch):
+def test_several_processes_find_what_one_finds_in_the_same_snapshot(service, monkeypatch, capfd):
     study = rehearse(service, WHOLE | {"days": 3, "preset": "recommended-2"}, 8)
     expect(study.staff("erase", "p002", confirm="p002"), 200)
     study.sql(FORCE + "UPDATE decisions SET dosage = 2 WHERE study_id = :study AND index = 4")
@@ -29,4 +29,5 @@ def test_several_processes_find_what_one_finds_in_the_same_snapshot(service, mon
     alone = found(1)
 
     assert found(2, change_everything) == alone
+    assert "Traceback" not in capfd.readouterr().err
     assert len(alone[0]) == 7 + 2

@@ -82,7 +82,7 @@ def _objection(
         if not isinstance(row, StoredDecision):
             return None
         asking = asking_of(row, point)
-        if not asking.at:  # which brings its own offset
+        if shift and not asking.at:  # which brings its own offset
             asking = asking._replace(now=asking.now + shift)
         reason = why_unavailable(asking, rules, study, settings, history)
     except Refusal as refusal:

@@ -1,5 +1,7 @@
 """Check ranges of participants in several processes, all of which see the same snapshot."""
 
+import atexit
+import gc
 import signal
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,6 +24,7 @@ from app.service.runtime import study_under
 from app.store import studies
 from app.store.id_ranges import IdRange
 
+_OBJECTS_IN_A_RANGE = 1_000_000
 _UNTIL_THE_END = ExitStack()  # of a worker's process
 
 
@@ -70,6 +73,9 @@ def _check(url: str, shared: str, ids: IdRange) -> _Found:
 def _worker(url: str, shared: str, study_id: str) -> tuple[Checks, Findings, list[Mismatch]]:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process ends the others
     threadpool_limits(1)
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_IN_A_RANGE)  # they are freed together, so looking earlier finds none
+    atexit.register(_UNTIL_THE_END.close)
     db = _UNTIL_THE_END.enter_context(snapshot(job_engine(url, shared)))
     stored = studies.get(db, study_id)
     study = study_under(stored, studies.protocol_of(db, study_id, stored.protocol_version))
