@@ -84,10 +84,7 @@ def pace(
     }
     days = {row[0]: row[1] for row in db.execute(_PACE, asked)}
     today = days.pop(point.day)
-    return today, {
-        day: [schedule.place_in_day(int(mark), is_event) for mark in marks]
-        for day, marks in days.items()
-    }
+    return today, {day: schedule.places_in_day(marks, is_event) for day, marks in days.items()}
 
 
 def last_reports(db: Connection, key: ParticipantKey, most: int) -> Sequence[dict[str, Any]]:

@@ -108,11 +108,11 @@ class History:
         )
         return pacing(today, place, days, budget.expected_points, points_left)
 
-    def _place(self, point: Point, moment: datetime) -> int:
+    def _place(self, point: Point, moment: datetime) -> float:
         schedule = self.protocol.schedule
         is_event = point.component in schedule.triggered
         second = 3600 * moment.hour + 60 * moment.minute + moment.second
-        return schedule.place_in_day(second if is_event else point.index, is_event)
+        return schedule.places_in_day([second if is_event else point.index], is_event)[0]
 
     def previous(self, index: int) -> int:
         """Its component's last earlier point that was scheduled or decided. Below 1 if none was."""

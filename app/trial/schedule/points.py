@@ -5,7 +5,7 @@ days, scheduled or not. So a number never depends on a start date, and names one
 After those come the slots of each triggered component, which its events take as they arrive.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, time
 from functools import cached_property
@@ -80,11 +80,11 @@ class Schedule:
     def day_of(self, index: int) -> int:
         return (index - 1) // self.each_day + 1
 
-    def place_in_day(self, mark: int, is_event: bool) -> int:
-        """It orders a day's points. `mark` is an event's second since midnight, or an index."""
-        if not is_event:
-            return (mark - 1) % self.each_day
-        return (mark - 3600 * self.day_starts_at.hour - 60 * self.day_starts_at.minute) % 86_400
+    def places_in_day(self, marks: Iterable[float], are_events: bool) -> list[float]:
+        """They order a day's points. A mark is an event's second since midnight, or an index."""
+        start = 3600 * self.day_starts_at.hour + 60 * self.day_starts_at.minute
+        first, each_day = (start, 86_400) if are_events else (1, self.each_day)
+        return [(mark - first) % each_day for mark in marks]
 
     def on_days(self, first: int, last: int) -> range:
         return range((max(first, 1) - 1) * self.each_day + 1, last * self.each_day + 1)
