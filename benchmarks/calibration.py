@@ -1,6 +1,9 @@
 """The published facts that the synthetic cohort is calibrated on, under the random policy alone.
 
 python -m benchmarks.calibration [TRIALS [USER_MODELS.json]]
+
+The published models have smaller standardised effects on our synthetic covariates than the paper
+gives, although their gains match. Those covariates are calibrated on random's total alone.
 """
 
 import sys

@@ -1,4 +1,9 @@
-"""Choose σ² and Σu by minimising the penalised deviance."""
+"""Choose σ² and Σu by minimising the penalised deviance.
+
+The search starts from the values in force, and for many participants from the fit to every tenth of
+them, if that is better. Afterwards one Fisher scoring step without the penalty estimates each
+variance, to tell whether shrinkage is holding the fit far back.
+"""
 
 import math
 from dataclasses import dataclass, replace

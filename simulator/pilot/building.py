@@ -1,4 +1,8 @@
-"""Make models of people: those of a pilot, or synthetic ones that a protocol's priors describe."""
+"""Make models of people: those of a pilot, or synthetic ones that a protocol's priors describe.
+
+A pilot's people each get weights drawn once from their posterior. Outside an export, someone whose
+rows end before the median participant's counts as having dropped out.
+"""
 
 import math
 from dataclasses import replace

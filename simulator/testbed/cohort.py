@@ -1,4 +1,8 @@
-"""A cohort: each user's reward model, the covariates that drive it, and their JSON file."""
+"""A cohort: each user's reward model, the covariates that drive it, and their JSON file.
+
+There, each user has `classes`, a row of 12 `weights` for each class, and perhaps `covariates`;
+without those, each participant gets synthetic ones.
+"""
 
 import json
 from typing import Annotated, Literal, Self

@@ -1,4 +1,9 @@
-"""From cleaned diaries to a cohort: a multinomial model and a set of covariates per user."""
+"""From cleaned diaries to a cohort: a multinomial model and a set of covariates per user.
+
+Each user gets an L2 multinomial regression on their complete days, in which a reward that they
+never gave has probability 0. Unknown cannabis use is imputed by weekday, and mornings are drawn
+from the user's evenings.
+"""
 
 import warnings
 from typing import NamedTuple

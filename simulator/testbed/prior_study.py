@@ -1,4 +1,9 @@
-"""Read and clean a prior study's records: one row per user and day."""
+"""Read and clean a prior study's records: one row per user and day.
+
+Day 1 is a user's first, and days past 30 are not used. A weekday is a name, or a number from
+Monday. Grams may be `Unknown`, `Not sure` or empty, and the app's seconds are clipped at 700. As in
+the paper's appendix A, users with more than 20 undetermined days are dropped.
+"""
 
 import re
 from collections import defaultdict

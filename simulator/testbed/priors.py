@@ -1,4 +1,10 @@
-"""A protocol's priors from a prior study, by the paper's GEE procedure."""
+"""A protocol's priors from a prior study, by the paper's GEE procedure.
+
+A term that is significant in a pooled GEE gets that estimate as its mean, and the spread between
+users as its sd. Others get 0 and half that spread. Terms with `evening` get the average sd.
+Interactions are shrunk by 4, or by 8 for three factors, and no sd is below 0.1. States are formed
+by the service's rule, so unknown use counts as use.
+"""
 
 import warnings
 from statistics import fmean

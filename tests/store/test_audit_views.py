@@ -12,13 +12,15 @@ from app.store.tables import metadata
 from tests.harness import SEED
 from tests.processes import error_line, output, run
 
-PAGE = (Path(__file__).parents[2] / "docs" / "audit.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "audit.md").read_text(encoding="utf-8")
+QUESTIONS = (ROOT / "examples" / "audit.sql").read_text(encoding="utf-8")
 
 
 def test_an_auditor_can_ask_the_ten_questions_and_sees_no_secret(pilot_copy):
     role, questions = (
         f'Audit "{uuid4().hex}" 100%',
-        re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL),
+        re.findall(r"^SELECT.*?;", QUESTIONS, re.DOTALL | re.MULTILINE),
     )
     output(run("rebandit", "db", "grant-auditor", role, database_url=pilot_copy))
 

@@ -1,4 +1,9 @@
-"""The folder of nightly backups, which several databases may share."""
+"""The folder of nightly backups, which several databases may share.
+
+All but the first add an id of their own to the names. A restored database counts as a new one: it
+takes over its studies' older backups, and lets them expire, once their own database has made none
+for two nights.
+"""
 
 import re
 from collections import defaultdict
