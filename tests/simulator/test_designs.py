@@ -24,6 +24,7 @@ from tests.walking import EXAMPLES, example
 
 # As published: days to play; and by arm and component, a week's points and their probability.
 # Events have no number. A probability that varies has its bounds.
+# A budget's first day can be level, so it gets a second, which is forecast from the first.
 LEARNED, BUDGETED = (0.2, 0.8), (0.005, 0.995)
 # Where a rule of the design makes some points unavailable.
 UNAVAILABLE = {
@@ -88,8 +89,8 @@ DESIGNS = {
         {("", "patient"): (14, 0.5), ("", "carer"): (7, 0.5), ("", "game"): (1, 0.5)},
     ),
     "oralytics": (2, {("", ""): (14, LEARNED)}),
-    "heartsteps-v2": (1, {("", "walking"): (35, 0.25), ("", "anti_sedentary"): (None, BUDGETED)}),
-    "sense2stop": (1, {("", "stress"): (None, BUDGETED), ("", "no_stress"): (None, BUDGETED)}),
+    "heartsteps-v2": (2, {("", "walking"): (35, 0.25), ("", "anti_sedentary"): (None, BUDGETED)}),
+    "sense2stop": (2, {("", "stress"): (None, BUDGETED), ("", "no_stress"): (None, BUDGETED)}),
     "lowsalt4life-2": (1, {("notifications", ""): (None, 0.5), ("app_alone", ""): (None, 0)}),
     "mars": (1, {("", ""): (42, 0.5)}),
     "jool": (2, {("", ""): (7, 0.5)}),
@@ -154,7 +155,7 @@ def test_a_published_design_runs_with_its_shares(service, name):
         chances = [float(row["probability"]) for row in rows if row["available"] == "1"] or [0]
         low, high = chance if isinstance(chance, tuple) else (chance, chance)
         assert low <= min(chances) <= max(chances) <= high
-        assert (min(chances) < max(chances)) == (low < high)
+        assert (max(chances) - min(chances) > 1e-9) == (low < high)
         excess = sum(int(row["action"]) for row in rows) - sum(chances)
         assert abs(excess) <= 3.3 * math.sqrt(sum(p * (1 - p) for p in chances))
     reasons = {row["unavailable_reason"] for rows in parts.values() for row in rows}
