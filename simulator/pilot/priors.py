@@ -1,8 +1,8 @@
 """Write a pilot's estimates into a draft protocol, keeping the draft's own keys and comments.
 
-A term's random effect variance becomes that between people, but at least half its standard error; a
-0 in the draft stays. `allocation.b` and `first_reward_sd` become the defaults at the pilot's scale,
-unless the draft or its preset sets them.
+A term's random effect variance becomes the pilot's variance between people, but at least half that
+estimate's standard error; a 0 in the draft stays. `allocation.b` and `first_reward_sd` become the
+defaults at the pilot's scale, unless the draft or its preset sets them.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A cohort: each user's reward model, the covariates that drive it, and their JSON file.
 
-There, each user has `classes`, a row of 12 `weights` for each class, and perhaps `covariates`;
-without those, each participant gets synthetic ones.
+In the file, each user has `classes`, a row of 12 `weights` for each class, and perhaps
+`covariates`. Without covariates, each participant gets synthetic ones.
 """
 
 import json

@@ -22,9 +22,6 @@ from tests.timed import BUDGET, TIMED
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES, example
 
-# As published: days to play; and by arm and component, a week's points and their probability.
-# Events have no number. A probability that varies has its bounds.
-# A budget's first day can be level, so it gets a second, which is forecast from the first.
 LEARNED, BUDGETED = (0.2, 0.8), (0.005, 0.995)
 # Where a rule of the design makes some points unavailable.
 UNAVAILABLE = {
@@ -36,6 +33,9 @@ UNAVAILABLE = {
 BARIFIT = [
     f"{goal}_goal{rest}" for goal in ("variable", "percentile") for rest in ("", "_with_rest")
 ]
+# As published: days to play; and by arm and component, a week's points and their probability.
+# Events have no number. A probability that varies has its bounds.
+# A budget plays two days, since its probability may stay the same all through the first.
 DESIGNS = {
     "heartsteps-v1": (2, {("", "suggestion"): (35, 0.6), ("", "planning"): (7, 0.5)}),
     "drink-less": (

@@ -11,10 +11,10 @@ from app.postgres.engines import job_engine
 from app.store.tables import metadata
 from tests.harness import SEED
 from tests.processes import error_line, output, run
+from tests.walking import EXAMPLES
 
-ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "audit.md").read_text(encoding="utf-8")
-QUESTIONS = (ROOT / "examples" / "audit.sql").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "audit.md").read_text(encoding="utf-8")
+QUESTIONS = (EXAMPLES / "audit.sql").read_text(encoding="utf-8")
 
 
 def test_an_auditor_can_ask_the_ten_questions_and_sees_no_secret(pilot_copy):

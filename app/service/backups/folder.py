@@ -1,8 +1,8 @@
 """The folder of nightly backups, which several databases may share.
 
-All but the first add an id of their own to the names. A restored database counts as a new one: it
-takes over its studies' older backups, and lets them expire, once their own database has made none
-for two nights.
+Every database but the first to use it adds its id to its files' names. A restored database counts
+as a new one. Once the original has made no backup for two nights, the restored one takes over the
+older backups of its studies, and lets them expire.
 """
 
 import re
