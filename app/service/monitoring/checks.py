@@ -1,5 +1,6 @@
 """What is checked. Each monitor says who has its problem now; None stands for the whole study."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -143,12 +144,14 @@ def _no_rewards(check: Check) -> Problems:
 
 def _stuck_rewards(check: Check) -> Problems:
     hours = check.limits.stuck_reward_hours
+    days = math.ceil(hours / 24)
+    searched = 2 * hours  # since rewards can come late, or skip days
     return {
-        who: f"each reward{f' in {name}' * bool(name)} of the last {hours:g} hours is {value:g}, "
-        "while the others' rewards vary"
+        who: f"each reward{f' in {name}' * bool(name)} is {value:g} on the last {days} days that "
+        "have one, while the others' rewards vary"
         for name in check.study.protocol.schedule.components
         for who, value in stuck(
-            measures.daily_rewards(check.db, **check.last_scheduled(hours, name)), hours / 24
+            measures.daily_rewards(check.db, **check.last_scheduled(searched, name)), days
         ).items()
     }
 

@@ -66,8 +66,9 @@ HAVING bool_and(unavailable_reason IS NOT DISTINCT FROM 'stale')
    AND max(decided_at) - min(decided_at) >= interval '12 hours' ORDER BY 1
 """)
 _DAILY_REWARDS = text(f"""
-SELECT participant_id, array_agg(low) AS lows, array_agg(high) AS highs FROM (
-    SELECT participant_id, min(reward) AS low, max(reward) AS high
+SELECT participant_id, array_agg(low ORDER BY day) AS lows, array_agg(high ORDER BY day) AS highs
+FROM (
+    SELECT participant_id, day, min(reward) AS low, max(reward) AS high
     FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}) d
     JOIN rewards w USING (study_id, participant_id, index)
     WHERE {IN_FORCE} GROUP BY participant_id, day
@@ -112,7 +113,7 @@ class Randomised(NamedTuple):
 
 
 class DailyRewards(NamedTuple):
-    """Each day's lowest and highest."""
+    """Each day's lowest and highest, oldest first."""
 
     participant_id: str
     lows: list[float]

@@ -84,8 +84,10 @@ def test_it_loses_nothing_with_its_documented_ranges_and_rewards_a_day_late(star
     decided = [row for row in study.export() if row["status"] == "decided"]
     for name in ("recent_brushing", "recent_messages"):
         assert len({row[name] for row in decided}) > 100
-    assert {found["kind"] for found in study.items("/incidents")} <= {
-        "silent_participant",
-        "no_decisions",
-    }
+    # Participant 3 ends with twelve zeros over six days. Others' shorter runs raise nothing.
+    assert [
+        (found["kind"], found["participant_id"])
+        for found in study.items("/incidents")
+        if found["kind"] not in {"silent_participant", "no_decisions"}
+    ] == [("stuck_reward", "3")]
     assert_verifies(study)

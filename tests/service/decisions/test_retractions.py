@@ -100,6 +100,26 @@ def test_a_stuck_watch_is_flagged_until_its_days_are_retracted(service):
     assert_verifies(study)
 
 
+def test_late_rewards_must_be_the_same_for_as_many_days_as_prompt_ones(service):
+    study, rng = service.study(**SENSING, policy="fixed"), np.random.default_rng(0)
+    others = [f"q{number}" for number in range(5)]
+    for who in others:
+        study.enrol(who)
+    flagged = []
+    for day in range(1, 13):
+        index = 2 * day - 1
+        study.go_to(index)
+        flagged.append(any(one["kind"] == "stuck_reward" for one in study.items("/incidents")))
+        for who in ["p1", *others]:
+            expect(study.decide(index, sensed(), who), 201)
+            if day > 1:  # yesterday's reward
+                reward = 0 if who == "p1" and day > 4 else 9 * rng.random()
+                expect(study.reward(index - 2, reward, who), 201)
+
+    # The zeros begin with day 4's. The sixth comes on day 10, and the next check sees it.
+    assert flagged == [False] * 10 + [True] * 2
+
+
 def days_of(rewards):
     """From an array by person, day and point."""
     lows, highs = rewards.min(axis=2).tolist(), rewards.max(axis=2).tolist()
