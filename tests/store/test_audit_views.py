@@ -11,6 +11,7 @@ from app.postgres.engines import job_engine
 from app.store.tables import metadata
 from tests.harness import SEED
 from tests.processes import error_line, output, run
+from tests.timed import TIMED
 from tests.walking import EXAMPLES
 
 PAGE = (Path(__file__).parents[2] / "docs" / "audit.md").read_text(encoding="utf-8")
@@ -98,3 +99,14 @@ def test_staff_actions_say_who_and_why(service, study):
         "p1",
         "in hospital",
     ]
+
+
+def test_the_slots_weekdays_are_worked_out_once_for_each_component(start_service):
+    service = start_service()
+    service.study(**TIMED)
+
+    ((slots,),) = service.sql("SELECT count(*) FROM audit.slots")
+    plan = service.sql("EXPLAIN ANALYZE SELECT * FROM audit.slots")
+
+    (weeks,) = (row[0] for row in plan if "on unnest week" in row[0])
+    assert int(re.search(r"loops=(\d+)", weeks)[1]) == len(TIMED["components"]) < slots
