@@ -15,13 +15,16 @@ from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, outside_transactions, parse_url
 from tests.harness import running_service
-from tests.head_starts import copy_new_clusters, share_compiled_sql
+from tests.head_starts import compare_each_catalogue_once, copy_new_clusters, share_compiled_sql
 from tests.messy import play_messy_trial
+
+QUICK_SERVER = ("fsync = off", "full_page_writes = off", "default_statistics_target = 10")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 copy_new_clusters()
 share_compiled_sql()
+compare_each_catalogue_once()
 
 
 def pytest_addoption(parser):
@@ -42,6 +45,7 @@ def reference_file(request):
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     gc.freeze()  # the libraries: full collections would keep walking through them
+    gc.set_threshold(20_000)  # as a worker does
     with threadpool_limits(1):
         yield
 
@@ -60,15 +64,15 @@ def create_database(tmp_path_factory):
         server = outside_transactions(url)
         if not given:  # the tests that crash PostgreSQL have one of their own
             with server.connect() as db:
-                db.exec_driver_sql("ALTER SYSTEM SET fsync = off")
-                db.exec_driver_sql("ALTER SYSTEM SET full_page_writes = off")
+                for setting in QUICK_SERVER:
+                    db.exec_driver_sql(f"ALTER SYSTEM SET {setting}")
                 db.exec_driver_sql("SELECT pg_reload_conf()")
 
         @contextmanager
         def create(options=""):
             name = f"rebandit_test_{uuid4().hex}"
             with server.connect() as db:
-                db.exec_driver_sql(f"CREATE DATABASE {name} {options}")
+                db.exec_driver_sql(f"CREATE DATABASE {name} {options} STRATEGY FILE_COPY")
             try:
                 yield parse_url(url).set(database=name).render_as_string(hide_password=False)
             finally:

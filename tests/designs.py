@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from datetime import timedelta
+from unittest.mock import patch
 from uuid import uuid4
 
 from app.trial.protocol.new import check_protocol
@@ -51,10 +52,19 @@ def trial_of(keys, people, seed=0):
     return cast(population, "minimal", people, protocol, seed)
 
 
+def checked_daily():
+    """Not at each of a rehearsal's many clock moves. Every monitor looks back a day or more."""
+    return patch("app.service.monitoring.watch._INTERVAL", timedelta(days=1))
+
+
 def rehearse(service, keys, people, habits=None, seed=0):
+    return play_over_http(service, trial_of(keys, people, seed), habits)
+
+
+def play_over_http(service, trial, habits=None):
     """As `rebandit-sim run` does."""
-    study, trial = Study(service, uuid4().hex), trial_of(keys, people, seed)
-    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
+    study = Study(service, uuid4().hex)
+    with checked_daily(), closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
         player = HttpTrial(client, study.id, trial, habits or Habits())
         player.create_study()
         player.play(4, lambda: None)

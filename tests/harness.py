@@ -22,6 +22,7 @@ from app.service.backups import dumps
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.web.connections import CONNECTION_OPTIONS
+from tests.head_starts import kept_connections
 
 ADMIN_KEY = "an admin key that only tests use"
 START = datetime(2027, 1, 4, 8, tzinfo=UTC)
@@ -195,7 +196,7 @@ def running_service(database_url, live_time=system_time, **settings):
     runtime = Runtime(database_url, live_time, Limits(settings.get("rate_limit_scale", 100)))
     ensure_admin(runtime, ADMIN_KEY)
     config = uvicorn.Config(
-        create_app(runtime, Settings(**{"tick_seconds": 0.25} | settings)),
+        create_app(runtime, Settings(**{"tick_seconds": 1} | settings)),
         log_config=None,
         access_log=False,
         **CONNECTION_OPTIONS,
@@ -206,14 +207,15 @@ def running_service(database_url, live_time=system_time, **settings):
         service = Service(f"http://127.0.0.1:{listener.getsockname()[1]}", database_url)
         service.runtime = runtime
         thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
-        thread.start()
-        try:
-            wait_for(lambda: server.started)
-            yield service
-        finally:
-            service.http.close()
-            server.should_exit = True
-            thread.join()
+        with kept_connections(runtime.jobs), kept_connections(service.engine):
+            thread.start()
+            try:
+                wait_for(lambda: server.started)
+                yield service
+            finally:
+                service.http.close()
+                server.should_exit = True
+                thread.join()
 
 
 @contextmanager

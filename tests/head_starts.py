@@ -1,8 +1,9 @@
-"""Three head starts, without which the tests spend a third of their time on starting programs.
+"""Head starts, without which the tests spend half their time on work that others have done.
 
 A command is forked from a process that has its libraries loaded, a new PostgreSQL folder is a copy
-of one that `initdb` made, and a new engine has the SQL that others have compiled. All are real
-from then on. Their cold starts have own tests.
+of one that `initdb` made, a new engine has the SQL that others have compiled, a service keeps its
+jobs' connections, and definitions that were found right are not compared again. All are real from
+then on. Their cold starts have own tests.
 """
 
 import multiprocessing
@@ -10,17 +11,19 @@ import os
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
-from sqlalchemy import create_engine
+from sqlalchemy import QueuePool, create_engine
 
 from app.postgres import embedded, engines
+from app.postgres.definitions import differences
 from app.postgres.embedded_account import run_program
+from app.service.audit.verify import study
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in children; idle ones spin, and slow the other tests
 _FORKS = multiprocessing.get_context("forkserver")
@@ -64,6 +67,45 @@ def share_compiled_sql():
     engines.create_engine = partial(
         create_engine, execution_options={"compiled_cache": _Compiled()}
     )
+
+
+@contextmanager
+def kept_connections(engine):
+    """An engine for long work connects anew each time, which costs more than a small job."""
+    own = engine.pool
+    engine.pool = QueuePool(
+        own._creator, 3, -1, use_lifo=True, dialect=engine.dialect, _dispatch=own.dispatch
+    )
+    try:
+        yield engine
+    finally:
+        engine.dispose()
+        engine.pool = own
+
+
+_ROW_VERSIONS = " UNION ALL ".join(
+    f"SELECT concat(oid, ':', xmin) FROM pg_{name} WHERE oid >= 16384"  # the lower are built in
+    for name in ("class", "namespace", "proc", "rewrite", "trigger")
+)
+_CATALOGUE = f"""
+SELECT current_user, pg_is_in_recovery(), datacl::text, ARRAY({_ROW_VERSIONS} ORDER BY 1)::text
+FROM pg_database WHERE datname = current_database()
+"""
+
+
+def compare_each_catalogue_once():
+    """Copies of a database share their catalogue's row versions, until somebody changes one."""
+    clean = set()
+
+    def compare(engine, *arguments):
+        with engine.connect() as db:
+            catalogue = db.exec_driver_sql(_CATALOGUE).one()
+        if catalogue in clean or not (found := differences(engine, *arguments)):
+            clean.add(catalogue)
+            return []
+        return found
+
+    study.differences = compare
 
 
 def _become(program, arguments, env, folder, outputs, shelf):

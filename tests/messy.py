@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from copy import copy
 from datetime import timedelta
 from urllib.parse import quote
 
@@ -11,6 +12,7 @@ from app.service.audit.verify.findings import Findings
 from app.service.audit.verify.study import verify
 from app.service.runtime import Runtime
 from tests.harness import expect, report
+from tests.head_starts import kept_connections
 from tests.walking import walking_state
 
 PEOPLE = ["p001", "p002", "p003", "p004", "=1+1", "p1"]  # p001 is never late or missing
@@ -82,15 +84,25 @@ def unreadable_policies(service):
         service.sql("ALTER TABLE participant_posteriors RENAME COLUMN lost TO mean")
 
 
+@contextmanager
+def opened(database_url):
+    with closing(Runtime(database_url)) as runtime, kept_connections(runtime.jobs):
+        yield runtime
+
+
 def mismatches(database_url, study_id, fingerprint=None):
-    found = []
-    with closing(Runtime(database_url)) as runtime:
-        verify(
-            runtime, runtime.study(study_id), Findings(found.append), lambda *_: None, fingerprint
-        )
+    with opened(database_url) as runtime:
+        return mismatches_in(runtime, study_id, fingerprint)
+
+
+def mismatches_in(runtime, study_id, fingerprint=None):
+    """On that runtime's connections, but with nothing that it remembers."""
+    fresh, found = copy(runtime), []
+    fresh._studies = {}
+    verify(fresh, fresh.study(study_id), Findings(found.append), lambda *_: None, fingerprint)
     return found
 
 
 def assert_verifies(study, fingerprint=None):
-    found = mismatches(study.service.runtime.database_url, study.id, fingerprint)
+    found = mismatches_in(study.service.runtime, study.id, fingerprint)
     assert not found, "\n".join(map(str, found))

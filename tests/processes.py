@@ -56,7 +56,7 @@ class Serving(NamedTuple):
 def serving(*arguments, port=0, admin_key=ADMIN_KEY, log_path=None, cold=False, **settings):
     """A `cold` start is that of the installed program, which several workers need."""
     command = [BIN / "rebandit", "serve", "--port", str(port), *map(str, arguments)]
-    env = environment(admin_key=admin_key, **{"tick_seconds": 0.2} | settings)
+    env = environment(admin_key=admin_key, **{"tick_seconds": 1} | settings)
     start = subprocess.Popen if cold or "--workers" in arguments else Forked
     with (
         log_path.open("a+") if log_path else NamedTemporaryFile("a+") as log,

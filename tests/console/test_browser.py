@@ -14,14 +14,14 @@ from tests.service.participants.test_roster_files import ROSTERS
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES
 
+# The first is Chromium without its own windows and services, which halves its time.
+BROWSERS = ["chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"]
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
 @pytest.fixture
 def page():
-    program = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
     if program is None:
         pytest.skip("the browser tests need Chromium on the PATH")
     with sync_playwright() as playwright:

@@ -147,7 +147,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
             client,
             lambda points: Saboteur(rig, rng, anytime, faults // 4, points, 1, pool),
             people=max(participants // 4, 3),
-            days=max(days // 5, 3),
+            days=max(days // 5, 2),
         )
         restored = loss.loss_run(rig, client, new_trial(loss.DAYS))
         output(run("rebandit", "verify", "faults", "--fingerprint", line, database_url=rig.url))

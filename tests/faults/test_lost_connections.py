@@ -66,14 +66,14 @@ def test_a_cut_at_any_message_of_a_decision(proxied, database):
 def test_a_cut_at_any_message_of_a_clock_move_and_its_update(proxied, database, monkeypatch):
     monkeypatch.setattr(running, "_GRACE", timedelta(0))
     proxy, study = proxied
-    expect(study.decide(1), 201)
+
+    def prepare(day):
+        for index in (2 * day - 1, 2 * day):
+            expect(study.decide(index), 201)
+        study.service.runtime.jobs.dispose()  # so that a job's connecting is cut too
 
     days = cut_at_each_message(
-        proxy,
-        lambda day: [
-            expect(study.decide(index), 201) for index in (2 * day - 1, 2 * day) if index > 1
-        ],
-        lambda day: study.set_clock(START + timedelta(days=day)),
+        proxy, prepare, lambda day: study.set_clock(START + timedelta(days=day))
     )
 
     assert days > 80

@@ -2,27 +2,35 @@
 
 import pytest
 
+from app.postgres.engines import parse_url
 from app.store.monitoring import incidents
 from app.trial.records.incident_kinds import KINDS
 from tests.api.test_access import WHO_MAY
-from tests.harness import FORCE, bearer, expect, refusal
+from tests.harness import FORCE, Study, bearer, expect, refusal, running_service
 from tests.messy import play_messy_trial
 from tests.visitor import Visitor
 
 TELLING = ["message_rate", "unassigned_message", "failed_deliveries", "variances_held_back"]
 
 
+@pytest.fixture(scope="module")
+def template(create_database, migrated):
+    with create_database(migrated) as url:
+        with running_service(url) as service:
+            study = play_messy_trial(service, "blind", max_messages_per_day=1)
+            with service.engine.begin() as db:
+                for kind in TELLING:
+                    incidents.record(db, study.id, kind, "a secret", "p001", {"index": "a secret"})
+            for found in study.items("/incidents"):
+                if found["kind"] in TELLING:
+                    study.post(f"/incidents/{found['id']}/acknowledge", {"note": "a secret"})
+        yield parse_url(url).database
+
+
 @pytest.fixture
-def trial(start_service):
-    service = start_service()
-    study = play_messy_trial(service, "blind", max_messages_per_day=1)
-    with service.engine.begin() as db:
-        for kind in TELLING:
-            incidents.record(db, study.id, kind, "a secret", "p001", {"index": "a secret"})
-    for found in study.items("/incidents"):
-        if found["kind"] in TELLING:
-            study.post(f"/incidents/{found['id']}/acknowledge", {"note": "a secret"})
-    return study
+def trial(create_database, template):
+    with create_database(f"TEMPLATE {template}") as url, running_service(url) as service:
+        yield Study(service, "blind")
 
 
 def all_that_is_read(study, key, visitor):

@@ -4,7 +4,6 @@ import re
 import shlex
 import signal
 import subprocess
-from contextlib import closing
 from uuid import uuid4
 
 import httpx
@@ -12,16 +11,14 @@ import pytest
 
 from app.postgres.embedded import EmbeddedPostgres
 from app.trial.protocol.new import check_protocol, default_protocol
-from simulator.client import ServiceClient
-from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
-from simulator.phones import Habits
 from simulator.policies import POLICIES, with_changes
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
+from tests.designs import play_over_http
 from tests.harness import ADMIN_KEY, Study, wait_for
-from tests.messy import mismatches
+from tests.messy import assert_verifies
 from tests.processes import BIN, environment, error_line, output, run, serving
 from tests.visitor import Visitor
 
@@ -54,14 +51,14 @@ def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path
         assert "Rehearsal" in Visitor(again.url, key).get("/studies/demo").text
 
 
-def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path):
+def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path, user_models):
     opener, opened = tmp_path / "browser", tmp_path / "opened"
     opener.write_text(f'#!/bin/sh\necho "$1" > {opened}.part; mv {opened}.part {opened}')
     opener.chmod(0o700)
     command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path / "data"]
     ours, theirs = pty.openpty()
     with subprocess.Popen(
-        [*command, "--participants", "2", "--days", "1"],
+        [*command, "--participants", "2", "--days", "1", "--user-models", user_models],
         env=environment() | {"BROWSER": str(opener)},
         stdin=theirs,
         stdout=theirs,
@@ -83,8 +80,8 @@ def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path):
     assert not EmbeddedPostgres(tmp_path / "data").is_running()
 
 
-def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):
-    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path]
+def test_ctrl_c_stops_the_demo_and_its_database(tmp_path, user_models):
+    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path, "--user-models", user_models]
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as demo:
         wait_for(EmbeddedPostgres(tmp_path).is_running)
         demo.send_signal(signal.SIGINT)
@@ -139,16 +136,11 @@ def test_a_trial_is_the_same_over_http_and_in_process(service, policy, environme
 
 
 def assert_same_over_http_and_in_process(service, protocol, environment):
-    study = Study(service, uuid4().hex)
-
     def trial():
         everyone = draw_participants(default_cohort(), ENVIRONMENTS[environment], 5, 9, 7)
         return Trial(protocol, 7, everyone)
 
-    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
-        player = HttpTrial(client, study.id, trial(), Habits())
-        player.create_study()
-        player.play(4, lambda: None)
+    study = play_over_http(service, trial())
     course = play_in_process(local := trial())
 
     assert study.sql(
@@ -190,4 +182,4 @@ def test_realistic_phones_are_messy_and_never_refused(service, simulate):
     changes = study.items("/changes")
     assert {name for change in changes for name in change["after"]} >= {"timezone", "start_date"}
     assert {"reinstate", "resume"} & {change["action"] for change in changes}
-    assert mismatches(service.runtime.database_url, study.id) == []
+    assert_verifies(study)

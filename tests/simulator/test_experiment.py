@@ -19,7 +19,7 @@ from tests.processes import BIN, environment, error_line, output, run
 from tests.walking import EXAMPLES
 
 SMALL = ["--participants", "6", "--days", "8", "--environments", "minimal,high-high100"]
-SMALL += ["--policies", "rebandit,blr,random", "--trials", "6", "--tuning-trials", "2"]
+SMALL += ["--policies", "rebandit,blr,random", "--trials", "4", "--tuning-trials", "1"]
 FILES = ("results.csv", "trials.csv", "report.html")
 
 

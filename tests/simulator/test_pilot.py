@@ -2,7 +2,6 @@
 
 import json
 import tomllib
-from contextlib import closing
 from uuid import uuid4
 
 import numpy as np
@@ -15,17 +14,15 @@ from app.cli.shared.terminal import CommandError
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from simulator.cli.population import load_population
-from simulator.client import ServiceClient
-from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
-from simulator.phones import Habits
 from simulator.pilot.building import from_priors
 from simulator.policies import with_changes
 from simulator.trial import Trial
 from simulator.worlds.modelled import Variation, varied
 from tests.commands import rebandit, rebandit_sim
+from tests.designs import checked_daily, play_over_http
 from tests.harness import ADMIN_KEY, Study
-from tests.messy import mismatches
+from tests.messy import assert_verifies
 from tests.walking import EXAMPLES
 
 DRAFT = """
@@ -219,6 +216,7 @@ def test_an_effect_has_its_size_though_outcomes_are_yes_or_no():
 @pytest.mark.parametrize(
     "example", [None, "walking", "brushing", "daily-diary", "medication", "miwaves"]
 )
+@pytest.mark.usefixtures("rough_measures")
 def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, example):
     if example:
         protocol = with_changes(read_protocol(EXAMPLES / f"{example}.toml"), days=9)
@@ -226,13 +224,9 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
     else:  # with gaps, silent points and missing outcomes
         protocol = read_protocol(from_pilot("priors", planted(20, 14))[0])
         population = load_population(from_pilot("build", planted(20, 14))[0], protocol, Variation())
-    study = Study(service, uuid4().hex)
     remote, local = (Trial(protocol, 7, population.draw("low", 5, protocol, 7)) for _ in range(2))
 
-    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
-        player = HttpTrial(client, study.id, remote, Habits())
-        player.create_study()
-        player.play(4, lambda: None)
+    study = play_over_http(service, remote)
     course = play_in_process(local)
 
     stored = study.sql(
@@ -244,16 +238,18 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
     expected = np.stack([course.probabilities, rewards], axis=-1)[course.available]
     assert_allclose(np.array(stored, float), expected, atol=1e-6)
     assert 0 < course.available.mean() < 1
-    assert mismatches(service.runtime.database_url, study.id) == []
+    assert_verifies(study)
 
 
 @pytest.mark.parametrize("example", ["daily-diary", "medication", "miwaves"])
+@pytest.mark.usefixtures("rough_measures")
 def test_an_export_of_a_messy_trial_is_a_pilot_with_no_flags(service, tmp_path, example):
     study, given = Study(service, uuid4().hex), ["--protocol", EXAMPLES / f"{example}.toml"]
     trial = ["--study", study.id, "--participants", 12, "--days", 8, "--realistic", "--effect", 0.2]
-    rebandit_sim(
-        "run", "--url", service.url, "--key", ADMIN_KEY, *given, *trial, "--stagger-days", 1
-    )
+    with checked_daily():
+        rebandit_sim(
+            "run", "--url", service.url, "--key", ADMIN_KEY, *given, *trial, "--stagger-days", 1
+        )
     export, models = tmp_path / "export.csv", tmp_path / "models.json"
     export.write_bytes(service.http.get(f"{study.path}/export.csv").content)
     draft = given * (example != "miwaves")
@@ -311,7 +307,7 @@ def test_the_real_oralytics_pilot_goes_the_whole_way(service, reference_file, fr
     (effect,) = json.loads(rebandit("analyze", tmp_path / "export.csv", "--json").stdout)["effects"]
 
     assert "10 values of quality lie outside 0 to 180" in result.stderr
-    assert mismatches(service.runtime.database_url, study.id) == []
+    assert_verifies(study)
     assert effect["ci_low"] < 0.15 * pilot.quality.clip(0, 180).std() < effect["ci_high"]
 
 

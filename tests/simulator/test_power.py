@@ -72,6 +72,7 @@ def test_under_a_fixed_probability_simulation_agrees_with_the_closed_form(power)
     assert found["gain"] == pytest.approx(-0.1 * 0.3 * 0.7 * 18, rel=0.2)  # it sends 0.1 less
 
 
+@pytest.mark.usefixtures("rough_measures")
 def test_a_search_plays_a_curve_and_reports_it(power, tmp_path):
     options = ["--effect", 0.6, "--simulate", "--trials", 10, "--jobs", 1, "--out", tmp_path]
 

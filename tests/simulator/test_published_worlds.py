@@ -1,22 +1,18 @@
 """Worlds that other groups built: they match independent figures, and the preset wins in them."""
 
 import json
-from contextlib import closing
 from statistics import fmean
-from uuid import uuid4
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from app.trial.protocol.new import check_protocol
-from simulator.client import ServiceClient
-from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
-from simulator.phones import Habits
 from simulator.trial import Trial
 from simulator.worlds.published import FILE, STEP_COUNT, brushing_worlds
-from tests.harness import ADMIN_KEY, Study
+from tests.designs import play_over_http
+from tests.harness import ADMIN_KEY
 from tests.messy import assert_verifies
 from tests.visitor import Visitor
 
@@ -70,13 +66,9 @@ def test_where_messages_wear_off_the_new_preset_beats_the_coin_and_the_old_one_l
 
 
 def test_it_plays_alike_over_http_verifies_and_is_explained(service):
-    study = Study(service, uuid4().hex)
     remote, local = (trial(STEP_COUNT, 2, 20, days=36, preset="recommended-2") for _ in range(2))
 
-    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
-        player = HttpTrial(client, study.id, remote, Habits())
-        player.create_study()
-        player.play(4, lambda: None)
+    study = play_over_http(service, remote)
     course = play_in_process(local)
 
     stored = study.sql(

@@ -23,7 +23,7 @@ from app.trial.protocol.storage import protocol_hash
 from app.trial.records import seals
 from tests.commands import rebandit
 from tests.harness import FORCE, SEED, START, Study, expect, load_backup, running_service
-from tests.messy import assert_verifies, mismatches
+from tests.messy import assert_verifies, mismatches, mismatches_in, opened
 from tests.releases.surface import RELEASES
 
 PROTOCOL = {
@@ -106,19 +106,29 @@ def another_value(column):
     return f"coalesce({name}, 0) + {0.001 if kind.python_type is float else 100}"
 
 
-def is_noticed(url):
+@pytest.fixture
+def runtime(copy):
+    with opened(copy) as running:
+        yield running
+
+
+def is_noticed(runtime):
     try:
-        return bool(mismatches(url, "s"))
+        return bool(mismatches_in(runtime, "s"))
     except (StoreError, NotFound):  # the study cannot even be opened
         return True
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, row, monkeypatch):
+def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(runtime, row, monkeypatch):
+    def force(statement):
+        with runtime.jobs.begin() as db:
+            return db.execute(text(FORCE + statement)).rowcount
+
     monkeypatch.setattr("app.service.audit.verify.study.differences", lambda *_: [])  # rows alone
     table = row.partition(",")[0]
-    assert not is_noticed(copy)
-    force(copy, f"CREATE TABLE kept AS TABLE {table}")
+    assert not is_noticed(runtime)
+    force(f"CREATE TABLE kept AS TABLE {table}")
     edits = {
         column.name: f'UPDATE {table} SET "{column.name}" = {another_value(column)}'
         for column in tables.metadata.tables[table].columns
@@ -127,15 +137,15 @@ def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(copy, row, mon
     unnoticed = []
     for name, edit in (edits | {"the row": f"DELETE FROM {table}"}).items():
         try:
-            assert force(copy, f"{edit} WHERE {ROWS[row]}") == 1
+            assert force(f"{edit} WHERE {ROWS[row]}") == 1
         except IntegrityError:  # a constraint leaves it no other value
             continue
-        unnoticed += [] if is_noticed(copy) else [name]
+        unnoticed += [] if is_noticed(runtime) else [name]
         restore = f"INSERT INTO {table} OVERRIDING SYSTEM VALUE TABLE kept"
-        force(copy, f"DELETE FROM {table}; {restore}")
+        force(f"DELETE FROM {table}; {restore}")
 
     assert unnoticed == []
-    assert not is_noticed(copy)
+    assert not is_noticed(runtime)
 
 
 LAST_ENTRY = "DELETE FROM staff_actions WHERE number = (SELECT log_length FROM studies)"
