@@ -70,6 +70,7 @@ class Check:
     study: Study
     now: datetime
     limits: Thresholds
+    ongoing: incidents.Ongoing
 
     def last(self, hours: float) -> dict[str, object]:
         return self._since(self.now - timedelta(hours=hours))
@@ -94,13 +95,10 @@ class Check:
         changed = measures.last_fresh_start(self.db, self.study.id, list(protocol_keys))
         return changed is not None and changed > self.now - timedelta(hours=hours)
 
-    def ongoing(self, kind: str) -> dict[str | None, int]:
-        return incidents.ongoing(self.db, self.study.id, kind)
-
 
 def _no_decisions(check: Check) -> Problems:
     hours = check.limits.no_decisions_hours
-    if check.only_just_due(hours, "days") and not check.ongoing("no_decisions"):
+    if check.only_just_due(hours, "days") and not check.ongoing["no_decisions"]:
         return {}
     protocol, waiting = check.study.protocol, {}
     for name in protocol.schedule.components:
@@ -120,8 +118,8 @@ def _silent(check: Check) -> Problems:
         return {}
     silent = set(measures.silent(check.db, **check.last_scheduled(hours)))
     # An outage is one problem, not one for each participant.
-    if check.ongoing("no_decisions") or check.only_just_due(hours, "days"):
-        silent &= check.ongoing("silent_participant").keys()
+    if check.ongoing["no_decisions"] or check.only_just_due(hours, "days"):
+        silent &= check.ongoing["silent_participant"].keys()
     return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
 
 
@@ -208,7 +206,7 @@ def _update_overdue(check: Check) -> Problems:
     study, grace = check.study, timedelta(hours=check.limits.update_overdue_hours)
     last_done = jobs.last_night(check.db, study.id, "succeeded")
     due = study.protocol.nights.due(study.starts_at, last_done, check.now - grace)
-    if due is None or check.ongoing("update_failed"):
+    if due is None or check.ongoing["update_failed"]:
         return {}
     if check.only_just_due(check.limits.update_overdue_hours, *_SCHEDULE):
         return {}
@@ -218,7 +216,7 @@ def _update_overdue(check: Check) -> Problems:
 def _refusals_go_on(check: Check) -> Problems:
     """The refusals themselves open these incidents. This only lets them end."""
     recent = refusals.refused_since(check.db, check.study.id, check.now - refusal_causes.WITHIN)
-    return {who: "" for who in check.ongoing("repeated_refusals") if who in recent}
+    return {who: "" for who in check.ongoing["repeated_refusals"] if who in recent}
 
 
 MONITORS: dict[str, Callable[[Check], Problems]] = {

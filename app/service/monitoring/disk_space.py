@@ -34,7 +34,7 @@ class DiskWatch:
             for study_id in studies.open_ids(db):
                 if not low:
                     incidents.end(db, study_id, "disk_low")
-                elif not incidents.ongoing(db, study_id, "disk_low"):
+                elif not incidents.ongoing(db, study_id, "disk_low")["disk_low"]:
                     incidents.record(db, study_id, "disk_low", "; ".join(low))
         self._was_low = bool(low)
 

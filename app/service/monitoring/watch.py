@@ -28,13 +28,17 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
             return
         stored = studies.get(db, study.id)
         study = runtime.study_in(db, study.id, stored.protocol_version)
-        check = Check(runtime, db, study, now, Thresholds.stored(settings.thresholds))
+        # Read first, so that an incident which opens meanwhile is left as it is.
+        ongoing = incidents.ongoing(db, study.id, *MONITORS, "update_failed")
+        check = Check(runtime, db, study, now, Thresholds.stored(settings.thresholds), ongoing)
         for kind, monitor in MONITORS.items():
-            known = check.ongoing(kind)  # first, so that one which opens meanwhile is not ended
+            known = ongoing[kind]
             found = {} if stored.status == "closed" else monitor(check)
             for who in islice((who for who in found if who not in known), _NEW_PER_CHECK):
                 incidents.record(db, study.id, kind, found[who], who)
             if over := [number for who, number in known.items() if who not in found]:
                 incidents.end(db, study.id, kind, over)
+            if found.keys() != known.keys():  # a later check may depend on this one
+                ongoing.update(incidents.ongoing(db, study.id, kind))
         study_settings.change(db, study.id, checked_at=now)
     count_ahead(runtime, Moment(study.id, study.protocol, now))

@@ -17,6 +17,7 @@ from app.trial.records.incident_kinds import KINDS, Severity
 MAX_EVIDENCE = 100
 
 IncidentStatus = Literal["open", "acknowledged", "resolved"]
+Ongoing = dict[str, dict[str | None, int]]  # ids, by kind and participant; None is the whole study
 
 _ALREADY_KEPT = sa.literal_column(
     "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", sa.Boolean
@@ -84,10 +85,12 @@ def is_known(db: sa.Connection, study_id: str, kind: str, evidence: Mapping[str,
     return bool(db.scalar(sa.select(sa.exists().where(incidents.c.study_id == study_id, has_it))))
 
 
-def ongoing(db: sa.Connection, study_id: str, kind: str) -> dict[str | None, int]:
-    """Ids, by participant; None stands for the whole study."""
-    query = sa.select(incidents.c.participant_id, incidents.c.id).where(_of(study_id, kind))
-    return {row.participant_id: row.id for row in db.execute(query)}
+def ongoing(db: sa.Connection, study_id: str, *kinds: str) -> Ongoing:
+    query = sa.select(*incidents.c["kind", "participant_id", "id"]).where(_of(study_id, *kinds))
+    found: Ongoing = {kind: {} for kind in kinds}
+    for row in db.execute(query):
+        found[row.kind][row.participant_id] = row.id
+    return found
 
 
 def end(db: sa.Connection, study_id: str, kind: str, only: Sequence[int] | None = None) -> None:
@@ -128,5 +131,5 @@ def page(
     return fetch_page(db, query, incidents.c.id, request).map(Incident.model_validate)
 
 
-def _of(study_id: str, kind: str) -> sa.ColumnElement[bool]:
-    return (incidents.c.study_id == study_id) & (incidents.c.kind == kind) & _ONGOING
+def _of(study_id: str, *kinds: str) -> sa.ColumnElement[bool]:
+    return (incidents.c.study_id == study_id) & incidents.c.kind.in_(kinds) & _ONGOING

@@ -2,6 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from app.store.monitoring import refusals
 from tests.harness import expect, refusal, report
 
 
@@ -46,6 +47,23 @@ def test_the_third_refusal_names_its_likely_cause(study, send, cause):
     (incident,) = noticed(study)
     assert cause in incident["detail"]
     assert incident["evidence"] == [{"code": problem["code"], "detail": problem["detail"]}]
+
+
+def test_an_incident_that_opens_during_a_check_keeps_its_cause(study, monkeypatch):
+    def refused_meanwhile(db, study_id, since):
+        if study_id == study.id:
+            for _ in range(3):
+                study.send(99)
+        return refused_since(db, study_id, since)
+
+    refused_since = refusals.refused_since
+    monkeypatch.setattr(refusals, "refused_since", refused_meanwhile)
+
+    study.go_to(2)
+
+    (incident,) = noticed(study)
+    assert "after the last day" in incident["detail"]
+    assert (incident["occurrences"], incident["ended_at"]) == (1, None)
 
 
 def test_rare_refusals_and_those_of_strangers_raise_nothing(study):
