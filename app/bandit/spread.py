@@ -8,7 +8,6 @@ estimate is Paule and Mandel's, and the interval is Viechtbauer's (2007) Q-profi
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import chdtri
 
 from app.bandit.model import Array
@@ -28,6 +27,8 @@ def spread_of(
     means: Array, variances: Array, centre: float, centre_variance: float, assumed: float
 ) -> Spread:
     """From each one's posterior of the effect, the population's, and the variance `assumed`."""
+    from scipy.optimize import brentq  # 25 MB that most workers never need
+
     if assumed <= 0:
         return Spread()
     # A variance is assumed·w + centre_variance·w², where w is how far that person was shrunk.

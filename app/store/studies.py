@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 
-from sqlalchemy import JSON, Connection, cast, func, select, text, update
+from sqlalchemy import JSON, Connection, bindparam, cast, func, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.errors import StoreError
@@ -43,6 +43,8 @@ class StoredStudy(StudySettings):
 
 
 _STUDIES = select(*columns_of(StoredStudy, studies))
+_ONE = _STUDIES.where(studies.c.id == bindparam("id"))
+_LOCKED = _ONE.with_for_update(key_share=True)
 _PROTOCOLS = select(*columns_of(StoredProtocol, protocols))
 
 
@@ -66,12 +68,12 @@ def add_protocol(db: Connection, study: StoredStudy, protocol: StoredProtocol) -
 
 
 def find(db: Connection, study_id: str) -> StoredStudy | None:
-    return first_as(StoredStudy, db.execute(_STUDIES.where(studies.c.id == study_id)))
+    return first_as(StoredStudy, db.execute(_ONE, {"id": study_id}))
 
 
 def get(db: Connection, study_id: str) -> StoredStudy:
     """Of a study that is known to exist."""
-    return one_as(StoredStudy, db.execute(_STUDIES.where(studies.c.id == study_id)))
+    return one_as(StoredStudy, db.execute(_ONE, {"id": study_id}))
 
 
 def lock_log(db: Connection, study_id: str) -> StoredStudy:
@@ -79,8 +81,7 @@ def lock_log(db: Connection, study_id: str) -> StoredStudy:
 
     Take it after any lock on a participant or an incident, and hold it briefly.
     """
-    query = _STUDIES.where(studies.c.id == study_id).with_for_update(key_share=True)
-    return one_as(StoredStudy, db.execute(query))
+    return one_as(StoredStudy, db.execute(_LOCKED, {"id": study_id}))
 
 
 def share_gate(db: Connection, study_id: str) -> StoredStudy:

@@ -43,8 +43,9 @@ def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
 
 def finish_updates(runtime: Runtime, study: Study) -> Job | None:
     """Return once all that is due has been tried. Returns a job that failed, if one did."""
-    if has_work(runtime, study):
-        update_now(runtime, study, at_once=True)
+    if not has_work(runtime, study):
+        return None
+    update_now(runtime, study, at_once=True)
     unfinished = runtime.read(jobs.unfinished, study.id)
     return next((job for job in unfinished if job.status == "failed"), None)
 
