@@ -22,9 +22,9 @@ FROM audit.missing_points WHERE study_id = 'pilot' GROUP BY 1 ORDER BY 2 DESC LI
 SELECT decided_at::date AS day, count(*) AS fallbacks FROM audit.fallbacks
 WHERE study_id = 'pilot' GROUP BY 1 ORDER BY 1;
 
--- Which rewards was policy version 2 the first to learn from?
+-- Which rewards was policy version 1 the first to learn from?
 SELECT participant_id, index, reward, engineered_reward FROM audit.decision_trace
-WHERE study_id = 'pilot' AND reward_first_used_by = 2 ORDER BY 1, 2;
+WHERE study_id = 'pilot' AND reward_first_used_by = 1 ORDER BY 1, 2;
 
 -- How did the estimated effect of a message on one participant develop?
 SELECT policy_version, rewards_used, mean, sd FROM audit.participant_posteriors

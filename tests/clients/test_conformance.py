@@ -5,6 +5,7 @@ import shutil
 from collections import Counter
 from contextlib import ExitStack, closing
 from datetime import timedelta
+from itertools import cycle
 
 import pytest
 
@@ -56,10 +57,12 @@ def test_through_a_bad_network_and_kills_nothing_is_lost_or_doubled(service, net
     study = service.study(**SENSING, ahead_days=1, day_starts_at="04:00", components=components)
     app, rng, luck = install(study), random.Random(1), random.Random(2)
     shown, rewards, asked, results, kills = [], {}, 0, Counter(), Counter()
+    # Not drawn, since the calls depend on timing: a call's first two writes always come.
+    deaths = cycle([turn for write in range(1, 6) for turn in (write, 0, 0, 0, 0)])
 
     def surely(method, *given, **named):
         """After a kill, the app takes up its work again."""
-        app.die_at_write = rng.choice([0] * 5 + [rng.randint(1, 5)])
+        app.die_at_write = next(deaths)
         try:
             return getattr(app, method)(*given, **named)
         except Killed:
