@@ -1,6 +1,5 @@
 """Tests run on real PostgreSQL: an embedded one, or the server at REBANDIT_TEST_DATABASE_URL."""
 
-import gc
 import os
 import signal
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -14,17 +13,18 @@ from threadpoolctl import threadpool_limits
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, outside_transactions, parse_url
+from tests import head_starts
 from tests.harness import running_service
-from tests.head_starts import compare_each_catalogue_once, copy_new_clusters, share_compiled_sql
 from tests.messy import play_messy_trial
 
 QUICK_SERVER = ("fsync = off", "full_page_writes = off", "default_statistics_target = 10")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
-copy_new_clusters()
-share_compiled_sql()
-compare_each_catalogue_once()
+head_starts.copy_new_clusters()
+head_starts.share_compiled_sql()
+head_starts.share_certificates()
+head_starts.compare_each_catalogue_once()
 
 
 def pytest_addoption(parser):
@@ -44,8 +44,6 @@ def reference_file(request):
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
-    gc.freeze()  # the libraries: full collections would keep walking through them
-    gc.set_threshold(20_000)  # as a worker does
     with threadpool_limits(1):
         yield
 
@@ -79,7 +77,8 @@ def create_database(tmp_path_factory):
                 with server.connect() as db:
                     db.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
 
-        yield create
+        with head_starts.kept_connections(server):
+            yield create
 
 
 @pytest.fixture
@@ -105,7 +104,7 @@ def database(create_database, migrated):
 @pytest.fixture(scope="session")
 def service(create_database, migrated):
     """Shared: a test keeps to studies of its own, and breaks nothing else."""
-    with create_database(migrated) as url, running_service(url, tick_seconds=2) as running:
+    with create_database(migrated) as url, running_service(url, tick_seconds=5) as running:
         yield running
 
 

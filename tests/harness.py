@@ -14,6 +14,7 @@ import httpx
 import uvicorn
 from sqlalchemy import text
 
+from app.cli.serving.worker import let_threads_take_turns
 from app.postgres.engines import job_engine
 from app.server import create_app
 from app.service.access.keys import ensure_admin
@@ -202,11 +203,16 @@ def running_service(database_url, live_time=system_time, **settings):
         **CONNECTION_OPTIONS,
     )
     server = uvicorn.Server(config)
+
+    def serve():
+        let_threads_take_turns()
+        server.run([listener])
+
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         service = Service(f"http://127.0.0.1:{listener.getsockname()[1]}", database_url)
         service.runtime = runtime
-        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+        thread = threading.Thread(target=serve, daemon=True)
         with kept_connections(runtime.jobs), kept_connections(service.engine):
             thread.start()
             try:

@@ -1,9 +1,12 @@
 """Head starts, without which the tests spend half their time on work that others have done.
 
-A command is forked from a process that has its libraries loaded, a new PostgreSQL folder is a copy
-of one that `initdb` made, a new engine has the SQL that others have compiled, a service keeps its
-jobs' connections, and definitions that were found right are not compared again. All are real from
-then on. Their cold starts have own tests.
+- A command is forked from a process that has its libraries loaded.
+- A new PostgreSQL folder is a copy of one that `initdb` made.
+- A new engine has the SQL that others have compiled, and a service keeps its jobs' connections.
+- A new HTTP client has the certificates that others have loaded.
+- Definitions that were found right are not compared again.
+
+All are real from then on. Their cold starts have tests of their own.
 """
 
 import multiprocessing
@@ -18,6 +21,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
+import httpx
 from sqlalchemy import QueuePool, create_engine
 
 from app.postgres import embedded, engines
@@ -66,6 +70,14 @@ class _Compiled(dict):
 def share_compiled_sql():
     engines.create_engine = partial(
         create_engine, execution_options={"compiled_cache": _Compiled()}
+    )
+
+
+def share_certificates():
+    """Except where the environment may name others."""
+    shared = cache(load := httpx.create_ssl_context)
+    httpx._transports.default.create_ssl_context = lambda **options: (
+        load(**options) if options["trust_env"] else shared(**options)
     )
 
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from app.cli.loading import loading_libraries
+from app.trial.protocol.new import default_protocol
 from app.web.routing import routes_in
 
 with loading_libraries():
@@ -24,3 +25,4 @@ with loading_libraries():
         import_module(name)
     for package in ("app.api.routes", "app.console.pages"):
         routes_in(import_module(package))
+    default_protocol()  # the first builds the models that read them all

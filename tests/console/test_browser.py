@@ -112,7 +112,7 @@ def test_a_study_from_creation_to_closing_with_no_terminal(start_service, page):
         title = page.get_by_role("heading", level=1).inner_text()
         if title not in inspected:
             inspected.add(title)
-            found = axe.run(page)
+            found = axe.run(page, options={"reporter": "no-passes"})
             assert found.violations_count == 0, f"{title}: {found.generate_report()}"
             assert page.evaluate("document.documentElement.scrollWidth") == 375, title
 

@@ -18,7 +18,7 @@ from app.settings import DATABASE_URL_VARIABLE, EMBEDDED_DIR_VARIABLE, Settings
 
 
 def start_worker() -> ASGIApp:
-    _let_threads_take_turns()
+    let_threads_take_turns()
     threadpool_limits(1)  # the matrices are small, and requests need the other cores
     if multiprocessing.parent_process():
         Thread(target=_stop_with_supervisor, daemon=True).start()
@@ -33,7 +33,7 @@ def start_worker() -> ASGIApp:
     return app
 
 
-def _let_threads_take_turns() -> None:
+def let_threads_take_turns() -> None:
     """A thread that wakes mostly waits for Python's lock, so it should not interrupt PostgreSQL.
 
     Linux's batch policy does that, at the same priority. Threads that start later inherit it.
