@@ -15,6 +15,7 @@ from simulator.experiment.results import tabulate
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
 from tests.harness import wait_for
+from tests.commands import rebandit_sim
 from tests.processes import BIN, environment, error_line, output, run
 from tests.walking import EXAMPLES
 
@@ -122,11 +123,12 @@ def test_a_teams_protocol_runs_as_written(tmp_path, user_models):
     ("harm", "best"),
     [([], ["0.8"]), (["--slow-habituation", 4], ["0.2", "0.3"]), (["--drop-out", 0.1], ["0.2"])],
 )
+@pytest.mark.usefixtures("rough_measures")
 def test_the_best_constant_falls_where_messages_wear_off_or_drive_people_away(tmp_path, harm, best):
     options = ["--out", tmp_path, "--protocol", EXAMPLES / "brushing.toml", "--effect", 0.4, *harm]
     options += ["--policies", "random", "--days", 20, "--participants", 12, "--trials", 1]
 
-    output(run("rebandit-sim", "experiment", *options, "--jobs", 1))
+    rebandit_sim("experiment", *options, "--jobs", 1)
 
     coin, constant = rows_of(tmp_path)
     assert (coin["constant"], constant["policy"]) == ("0.5", "best-constant")
