@@ -14,8 +14,8 @@ from simulator.experiment.plan import ACTION_COSTS, Plan, carry_out
 from simulator.experiment.results import tabulate
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
-from tests.harness import wait_for
 from tests.commands import rebandit_sim
+from tests.harness import wait_for
 from tests.processes import BIN, environment, error_line, output, run
 from tests.walking import EXAMPLES
 
