@@ -103,8 +103,11 @@ def database(create_database, migrated):
 
 @pytest.fixture(scope="session")
 def service(create_database, migrated):
-    """Shared: a test keeps to studies of its own, and breaks nothing else."""
-    with create_database(migrated) as url, running_service(url, tick_seconds=5) as running:
+    """Shared: a test keeps to studies of its own, and breaks nothing else.
+
+    Its scheduler never wakes by itself, which would update a study behind a test's back.
+    """
+    with create_database(migrated) as url, running_service(url, tick_seconds=3_600) as running:
         yield running
 
 

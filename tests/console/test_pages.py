@@ -240,7 +240,9 @@ def test_in_a_custom_design_adherence_counts_outcomes(service, admin):
     assert "75% : 3 of 4 outcomes" in words_of(admin.get(f"/studies/{study.id}/participants/p1"))
 
 
-def test_the_overview_says_when_nobody_would_hear_an_alert(study, here, admin):
+def test_the_overview_says_when_nobody_would_hear_an_alert(start_service):
+    service = start_service()
+    here, admin = f"/studies/{service.study().id}", Visitor(service.url, ADMIN_KEY)
     assert "alerts have no address" in admin.get(here).text
 
     admin.post(f"{here}/alerts", emails="a@example.org", test="yes")  # no mail server is set

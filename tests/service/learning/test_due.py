@@ -101,10 +101,10 @@ def test_one_run_catches_up_after_downtime(database):
         assert study.get("/policies/latest")["hyperparameter_fit"]["accepted"]
 
 
-def test_the_scheduler_runs_on_the_system_clock(service):
+def test_the_scheduler_runs_on_the_system_clock(start_service):
     now = datetime.now(UTC)
     due = now - timedelta(hours=1)
-    study = service.study("live", now - timedelta(hours=2), update_time=f"{due:%H:%M}")
+    study = start_service().study("live", now - timedelta(hours=2), update_time=f"{due:%H:%M}")
 
     assert finished(study, 1) == [(due.date().isoformat(), "posterior", 1)]
 
