@@ -17,6 +17,7 @@ from tests.messy import unreadable_policies
 from tests.processes import output, run, serving
 from tests.releases import surface
 from tests.releases.eventful import play_eventful_trial
+from tests.releases.offline import play_offline_trial, repeats
 from tests.walking import WALKING, walking_state
 
 DAYS_PLAYED = 4
@@ -153,7 +154,8 @@ def record(folder):
         service = Service(started.url, command("db", "url").strip())
         trials, exchanges = play_until_the_backup(service), []
         eventful, fingerprints = play_eventful_trial(service)
-        for study in (*(trial.study for trial in trials), eventful):
+        offline, phone = play_offline_trial(service)
+        for study in (*(trial.study for trial in trials), eventful, offline):
             for name in ("export.csv", "export.dictionary.csv"):
                 exported = service.http.get(f"{study.path}/{name}").raise_for_status()
                 (folder / name.replace("export", study.id)).write_bytes(exported.content)
@@ -162,11 +164,13 @@ def record(folder):
             for trial in trials:
                 trial.exchanges = exchanges
                 step(trial)
+        exchanges += repeats(offline)
         documents = {
             "openapi": expect(service.http.get("/openapi.json"), 200),
             "commands": surface.commands(),
             "settings": surface.settings(),
             "fingerprints": {eventful.id: fingerprints},
+            "phone": phone,
         }
     for name, document in documents.items():
         (folder / f"{name}.json").write_text(json.dumps(document, indent=1) + "\n")

@@ -17,6 +17,7 @@ from tests.releases.test_stored_trials import as_released
 COMMITS = {
     "0.1.0": "838e5bcf80c7c50949e2065cf47c26836fa68954",
     "0.2.0": "c936563cc6ab18365697a64c66df1dedfc04ecd8",
+    "0.3.0": "4ef9aaad50a7e3e279b35bf59ce700138005885d",
 }
 REWARDS = [0, 3, 2, 1, 3, 3, 0]
 

@@ -6,6 +6,7 @@ import json
 
 import pytest
 
+from app.client import Send
 from app.postgres import migrating
 from app.postgres.engines import job_engine
 from app.trial.errors import Invalid
@@ -14,6 +15,7 @@ from app.trial.protocol.new import check_protocol
 from app.trial.protocol.storage import read_document
 from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches
+from tests.releases import offline
 from tests.releases.surface import RELEASES
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -73,6 +75,26 @@ def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restor
                 ] == []
 
 
+def test_a_released_clients_outbox_is_sent_whole_and_what_it_holds_is_used(release, restored):
+    if not (recorded := release / "phone.json").exists():
+        pytest.skip("this release had no client")
+    with running_service(restored, tick_seconds=3_600) as service:
+        study = Study(service, offline.STUDY_ID)
+        phone = offline.Phone(service.url, **json.loads(recorded.read_text()))
+        phone.now = offline.UPGRADED_AT
+        assert phone.client.waiting() == 6
+
+        assert phone.client.flush()
+
+        rows = [row for row in study.export() if row["participant_id"] == "away"]
+        rewards = [row["reward"] for row in rows if row["component"] == "walk"]
+        assert rewards[:6] == ["2.0", "3.0", "4.0", "5.0", "6.0", ""]
+        assert (phone.client.waiting(), phone.client.set_aside()) == (0, [])
+        away = offline.Phone("http://127.0.0.1:1", "no token", phone.memory())
+        assert isinstance(away.client.decide("morning", day=4, retry=False), Send)
+        assert mismatches(restored, study.id) == []
+
+
 def replay(service, exchanges):
     for sent in exchanges:
         response = service.http.request(
@@ -123,7 +145,7 @@ def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
 
     assert set(released) - set(audit_columns()) == set()
     after = read(released)
-    assert all(before.values())
+    assert all(rows for view, rows in before.items() if view != "lost_points")  # none had a loss
     assert {view: rows - after[view] for view, rows in before.items() if rows - after[view]} == {}
 
 
