@@ -26,7 +26,7 @@ from app.service.audit.verify.study import useful_workers, verify
 from app.service.decisions.randomising import new_decision
 from app.service.decisions.reports import Submission, take_report
 from app.service.learning import due, running
-from app.service.participants.locking import Locked
+from app.service.participants.locked import Locked
 from app.service.results.board import board_report
 from app.service.runtime import Runtime
 from app.store.audit.staff_actions import Actor

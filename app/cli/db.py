@@ -26,6 +26,7 @@ from app.service.backups.restoring import Restore
 from app.service.participants.erasure import finish_erasures
 from app.store.audit import roles, staff_actions
 from app.trial.fields import Instant, Label, parse_value
+from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 from app.trial.records.incident_kinds import UNDONE_BY_A_RESTORE
 
 commands = command_group("Look after the database.")
@@ -34,6 +35,10 @@ _ANYTHING_SINCE = "Did anything happen in the trial after this backup, such as a
 _IF_PHONES_WENT_ON = (
     "If phones went on after the backup, do not serve this database: they could be randomised "
     "twice. Restore into another one, with --after-loss."
+)
+_IF_AHEAD_DAYS_CAME_LATER = (
+    "If a study first got `ahead_days` after this backup, its phones hold decisions that are not "
+    "marked as lost. Restore into another database, with --ahead-days."
 )
 _OUT_OF_REACH = (
     "No command reaches backups, archived logs, replicas, earlier exports, or the disk's free "
@@ -98,6 +103,15 @@ def restore(
             "2027-01-08T08:00Z. Default: where the backup has them."
         ),
     ] = None,
+    ahead_days: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=MOST_DAYS_AHEAD,
+            help="With --after-loss: the highest `ahead_days` that any study had up to the loss. "
+            f"Default: {MOST_DAYS_AHEAD} for studies that decide ahead in the backup, and else 0.",
+        ),
+    ] = None,
     reason: Reason = None,
     data_dir: DataDir = None,
 ) -> None:
@@ -106,11 +120,14 @@ def restore(
     clock = parse_value(Instant | None, cast(datetime, rehearsal_clock), "--rehearsal-clock")
     if clock and not after_loss:
         raise CommandError("--rehearsal-clock is only for use with --after-loss")
+    if ahead_days is not None and not after_loss:
+        raise CommandError("--ahead-days is only for use with --after-loss")
     settings = read_settings(data_dir)
     if not after_loss and sys.stdin.isatty():
         after_loss = typer.confirm(_ANYTHING_SINCE, default=None)
     with database(settings) as url:
-        done = restoring.restore(url, file, Restore(operator(), reason, after_loss, clock))
+        asked = Restore(operator(), reason, after_loss, clock, ahead_days)
+        done = restoring.restore(url, file, asked)
     print(f"Restored, as of {done.backup_taken_at:%Y-%m-%d %H:%M} UTC. Each study's log says so.")
     print("Whatever happened after that is undone. Redo any:")
     print(*(f"  - {what}" for what in UNDONE_BY_A_RESTORE), sep="\n")
@@ -118,6 +135,8 @@ def restore(
         print(_IF_PHONES_WENT_ON)
     elif done.paused:
         print(f"Paused until you run `rebandit study resume`: {', '.join(done.paused)}.")
+    if after_loss and ahead_days is None:
+        print(_IF_AHEAD_DAYS_CAME_LATER)
     print("Check each study with `rebandit verify`. Run `rebandit db grant-auditor` again.")
 
 

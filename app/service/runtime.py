@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeVar
 from typing import Protocol as Interface
 
@@ -51,6 +51,11 @@ class Study:
         for (_, component), rules in self.parts.items():
             found[component] = rules.reach.covering(found.get(component, Reach()))
         return found
+
+    @cached_property
+    def reach(self) -> Reach:
+        """For any arm and component."""
+        return reduce(Reach.covering, self.reaches.values())
 
     @property
     def model(self) -> RewardModel:

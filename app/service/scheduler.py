@@ -18,13 +18,14 @@ from app.service.monitoring import alerts, watch
 from app.service.monitoring.disk_space import DiskWatch
 from app.service.monitoring.outages import OutageWatch
 from app.service.participants import roster
+from app.service.participants.catching_up import catch_up, studies_behind
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 _AT_ONCE = 4
-_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting")
+_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans")
 
 
 class _Lane:
@@ -112,6 +113,8 @@ class Scheduler:
             for channel in alerts.channels_with_work(runtime):
                 send = partial(alerts.send_due_alerts, runtime, settings, *channel)
                 self._lanes["alerts"].submit(channel, send)
+            for study_id in studies_behind(runtime):
+                self._lanes["plans"].submit(study_id, partial(catch_up, runtime, study_id))
             for study_id in roster.studies_with_reasons_to_log(runtime):
                 self._lanes["logging"].submit(
                     study_id, partial(roster.log_reasons, runtime, study_id)

@@ -1,7 +1,8 @@
-"""Which decisions stand. One that was decided ahead may have been cancelled since."""
+"""Which decisions stand. The draw of one that was decided ahead counts only if its plan says so."""
 
 # Of the row `d` of `decisions`.
-STANDS = """(d.assumed_report IS NULL OR NOT EXISTS (
-    SELECT FROM audit.cancelled_points c
-    WHERE (c.study_id, c.participant_id, c.index) = (d.study_id, d.participant_id, d.index) OFFSET 0
+STANDS = """(d.origin <> 'ahead' OR (
+    SELECT plan.unavailable_reason IS NULL FROM plans plan
+    WHERE (plan.study_id, plan.participant_id, plan.index) = (d.study_id, d.participant_id, d.index)
+    ORDER BY plan.number DESC LIMIT 1
 ))"""

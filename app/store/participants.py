@@ -54,6 +54,9 @@ class SealedParticipant(Participant):
     reward_count: int
     reward_mean: float
     reward_squares: float
+    plan_count: int | None
+    plans_reviewed: int | None
+    plans_seal: bytes | None
 
 
 _ALL = select(*columns_of(Participant, participants))

@@ -3,7 +3,7 @@
 import math
 import re
 from contextlib import suppress
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -109,11 +109,22 @@ def _date(value: object) -> date:
     return _in_range(date.fromisoformat(value))
 
 
+_LARGEST_OFFSET = timedelta(hours=16)  # no zone comes near it, and PostgreSQL refuses it
+
+
 def _instant(value: object) -> datetime:
-    return _local_instant(value).astimezone(UTC)
+    return _with_an_offset(value).astimezone(UTC)
 
 
 def _local_instant(value: object) -> datetime:
+    moment = _with_an_offset(value)
+    offset = moment.utcoffset() or timedelta()
+    if offset % timedelta(minutes=1) or abs(offset) >= _LARGEST_OFFSET:
+        raise ValueError("its offset must be in whole minutes, and less than 16 hours")
+    return moment
+
+
+def _with_an_offset(value: object) -> datetime:
     try:
         moment = datetime.fromisoformat(value.upper()) if isinstance(value, str) else value
     except ValueError:

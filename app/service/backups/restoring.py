@@ -1,5 +1,6 @@
 """Restore a backup, and tell every study that it was."""
 
+from contextlib import closing
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +11,16 @@ from sqlalchemy import Connection
 from app.postgres import migrating
 from app.postgres.engines import job_engine
 from app.service.backups import dumps
-from app.service.runtime import study_under, system_time
+from app.service.participants.catching_up import catch_up, studies_behind
+from app.service.runtime import Runtime, study_under, system_time
 from app.store import studies
 from app.store.access import sign_ins
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.monitoring import incidents
+from app.store.studies import StoredStudy
 from app.trial.participants.changes import Change, change_to
+from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 from app.trial.records.restores import restore_details, restore_in_words
 
 
@@ -25,6 +29,7 @@ class Restore(NamedTuple):
     reason: str | None
     after_loss: bool
     rehearsal_clock: datetime | None  # where simulated clocks stood at the loss
+    ahead_days: int | None = None  # the highest that any protocol had before the loss
 
 
 class Restored(NamedTuple):
@@ -43,6 +48,9 @@ def restore(url: str, path: Path, asked: Restore) -> Restored:
         if asked.after_loss:
             sign_ins.remove_all(db)
         paused = [one for one in studies.ids(db) if _tell(db, one, asked, taken_at, now)]
+    with closing(Runtime(url)) as runtime:
+        for study_id in studies_behind(runtime):
+            catch_up(runtime, study_id)
     return Restored(taken_at, paused)
 
 
@@ -56,8 +64,7 @@ def _tell(db: Connection, study_id: str, asked: Restore, taken_at: datetime, now
             studies.move_clock(db, study_id, now := max(now, asked.rehearsal_clock))
     lost = {}
     if asked.after_loss:  # phones may hold decisions for the days ahead too
-        stored = studies.protocol_of(db, study_id, study.protocol_version)
-        ahead = timedelta(days=study_under(study, stored).protocol.ahead_days)
+        ahead = timedelta(days=_days_held(db, study, asked.ahead_days))
         lost = {"lost_from": taken_at, "lost_until": now + ahead}
     before = {name: getattr(study, name) for name in lost}
     change = Change(to_jsonable_python(before), to_jsonable_python(lost), now)
@@ -69,3 +76,12 @@ def _tell(db: Connection, study_id: str, asked: Restore, taken_at: datetime, now
     pause, why = change_to(study.settings, {"status": "paused"}, now), "restored after a loss"
     staff_actions.log(db, asked.actor, "pause_study", study_id, None, why, pause)
     return True
+
+
+def _days_held(db: Connection, study: StoredStudy, stated: int | None) -> int:
+    """How many days' decisions phones may hold. An amendment that raised it may be lost too."""
+    versions = (study_under(study, stored) for stored in studies.protocol_versions(db, study.id))
+    known = max(version.protocol.ahead_days for version in versions)
+    if stated is not None:
+        return max(known, stated)
+    return MOST_DAYS_AHEAD if known else 0

@@ -1,23 +1,28 @@
 """Decide a participant's coming points now, for a phone that may be offline when they come."""
 
 from collections.abc import Iterator
-from datetime import datetime, time
+from datetime import datetime
 from typing import Any
 
 from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
-from app.service.decisions import reports
+from app.service.decisions.answering import answer_of
 from app.service.decisions.answers import DecisionsAhead
 from app.service.decisions.randomising import new_decision
+from app.service.decisions.recalling import recall
 from app.service.decisions.refusals import noticing_refusals
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
+from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Stored
-from app.store.decisions import surroundings, traces
+from app.store.decisions import records, surroundings, traces
+from app.store.decisions.records import StoredDecision
 from app.trial.assignment.availability import Asking
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input, StateValue, Whole
+from app.trial.participants.plans import PlannedPoint
 from app.trial.protocol import ranges
 from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 from app.trial.protocol.keys import DESIGNS
@@ -42,26 +47,56 @@ def decide_ahead(
     """All of them are stored, or none. Those that were decided ahead before come as they are."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
-        participant = lock(runtime, db, key)
+        participant = lock(runtime, db, key, every_reward=True)
         participant.check_taking_records()
         _check_days(participant, new.days)
         assumed, notes = _assumed_report(db, participant, new)
-        report = participant.study.protocol.read_report(assumed)
-        if is_paused := "paused" in (
-            participant.standing.study.status,
-            participant.settings.as_of(participant.now).status,
-        ):
+        plans = Plans(runtime, db, participant)
+        points = list(_coming_points(db, participant, new.days))
+        if not participant.standing.plan_count:
+            plans.recall()
+        indices = range(points[0].index, points[-1].index + 1) if points else range(0)
+        decisions = {known.index: known for known in traces.decisions_at(db, key, indices)}
+        undecided = [point for point in points if point.index not in decisions]
+        if participant.in_force.stop_at(participant.now) in ("paused", "study_paused"):
             notes.append("During a pause, nothing new is decided ahead.")
-        answers, created = [], False
-        for point, at in _coming_points(db, participant, new.days):
-            decision = traces.decision(db, key, point.index)
-            if decision is None and not is_paused:
-                at_point = lock(runtime, db, key, point.index)._replace(now=participant.now)
-                asking = Asking(point, participant.now, at=at, is_ahead=True)
-                decision, created = new_decision(db, at_point, asking, report, assumed), True
-                reports.store(db, at_point, reports.Taken(), decision)
-            answers += [reports.answer_of(db, decision, None)] if decision else []
-    return Stored(DecisionsAhead(decisions=answers, notes=notes), created)
+            undecided = []
+        if undecided:
+            decisions |= _decide(db, participant, plans, undecided, assumed)
+        answers = [
+            answer_of(db, participant, decisions[point.index], None)
+            for point in points
+            if point.index in decisions
+        ]
+        notes += _notes_on_times(participant, points)
+    return Stored(DecisionsAhead(decisions=answers, notes=notes), created=bool(undecided))
+
+
+def _decide(
+    db: Connection, participant: Locked, plans: Plans, points: list[Point], assumed: dict[str, Any]
+) -> dict[int, StoredDecision]:
+    """Draw each point as if it will be available, in time order, and give it its first plan."""
+    history, planner, study = participant.history, plans.planner, participant.study
+    report, decisions, recalled = study.protocol.read_report(assumed), {}, set()
+    first_plans = {point: planner.first_plan(point) for point in points}
+    for point in sorted(points, key=lambda p: history.order_of(p.index, first_plans[p].moment)):
+        plan = first_plans[point]
+        asking = Asking(point, participant.now, at=plan.at, origin="ahead")
+        if (point.day, point.component) not in recalled:
+            recall(db, participant, asking)
+            recalled.add((point.day, point.component))
+        decision = decisions[point.index] = new_decision(db, participant, asking, report, assumed)
+        planned = PlannedPoint(decision.action, decision.available, study.protocol_version, plan)
+        earlier = history.before(point.index, plan.moment, participant.now)
+        plan = planner.with_caps(point, planned, earlier)
+        probability = decision.probability if decision.available else None
+        history.add_decision(point, asking.moment, decision.action, probability)
+        history.set_plan(point.index, planned)
+        plans.change(point.index, plan, decision.sequence)
+    records.add_decisions(db, study.seed, list(decisions.values()))
+    plans.review()
+    plans.save()
+    return decisions
 
 
 def _check_days(participant: Locked, days: int) -> None:
@@ -84,33 +119,34 @@ def _assumed_report(
     return as_jsonb(DESIGNS[protocol.design].assumed(known, protocol.reported_states)), notes
 
 
-def _coming_points(
-    db: Connection, participant: Locked, days: int
-) -> Iterator[tuple[Point, datetime | None]]:
-    """So many days' worth from now on, each with its notification time if it has one."""
+def _coming_points(db: Connection, participant: Locked, days: int) -> Iterator[Point]:
+    """So many days' worth from now on."""
     calendar, now = participant.calendar, participant.now
     schedule, today = calendar.schedule.due, calendar.day_at(now)
     reported, end = traces.last_reported(db, participant.key), None
-    for index in schedule.on_days(today, min(today + days, schedule.days)):
+    first_open = max(today, participant.in_force.last_closed_day(now) + 1)
+    for index in schedule.on_days(first_open, min(today + days, schedule.days)):
         point = schedule.point(index)
-        at = _notification_time(participant, point)
-        if index <= reported.get(point.component, 0) or (at and at < now):
-            continue
         if point.component in schedule.triggered:
+            continue
+        at = calendar.notification_time(point)
+        if index <= reported.get(point.component, 0) or (at and at < now):
             continue
         if index >= (end := end or index + days * schedule.each_day):
             return
         if schedule.is_scheduled(index, calendar.start_date) and calendar.has_consent(point.day):
             _check_timed(participant, point, at)
-            yield point, at
+            yield point
 
 
-def _notification_time(participant: Locked, point: Point) -> datetime | None:
-    written, calendar = (participant.settings.notification_times or {}), participant.calendar
-    if point.time_of_day not in written:
-        return None
-    at = calendar.moment_of(point.day, time.fromisoformat(written[point.time_of_day]))
-    return calendar.on_the_phone(at)
+def _notes_on_times(participant: Locked, points: list[Point]) -> list[str]:
+    calendar = participant.calendar
+    if not calendar.schedule.triggered or all(map(calendar.notification_time, points)):
+        return []
+    return [
+        "Without notification_times, a point counts from the start of its day, so its message "
+        "can block that day's earlier events."
+    ]
 
 
 def _check_timed(participant: Locked, point: Point, at: datetime | None) -> None:

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from app.service.answers import Answer
 from app.store.decisions.records import DeliveryStatus
-from app.trial.assignment.availability import REASONS
+from app.trial.assignment.availability import REASONS, Origin
 from app.trial.participants.pacing import Pacing
 
 _Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)})]
@@ -64,17 +64,29 @@ class Decision(Point):
     decided_at: datetime = Field(description="On the study's clock.")
     decided_ahead: bool = False
     cancelled: bool = Field(default=False, description="It was decided ahead: do not show it.")
+    cancelled_by: str | None = Field(
+        default=None, description="A stop such as `paused`, a limit's key, or `moved`."
+    )
+    withheld: bool = Field(
+        default=False,
+        description="It counts as it was drawn, but a stop or a limit forbids showing it now.",
+    )
+    cancels: list[int] = Field(
+        default_factory=list, description="Later points, decided ahead, that this one cancelled."
+    )
 
 
-# What phones are told of a cancelled decision, so that no app can show it by mistake.
-CANCELLED: dict[str, object] = {
-    "cancelled": True,
-    "available": False,
-    "unavailable_reason": "cancelled",
-    "action": 0,
-    "probability": 0.0,
-    **dict.fromkeys(("message", "message_probability", "factors")),
-}
+def unavailable(reason: str) -> dict[str, object]:
+    """The fields that hide a draw made ahead, so that no app can show it by mistake."""
+    return {
+        "available": False,
+        "unavailable_reason": reason,
+        "action": 0,
+        "probability": 0.0,
+        "fallback": False,
+        "warm_up": False,
+        **dict.fromkeys(("message", "message_probability", "factors")),
+    }
 
 
 class DecisionsAhead(Answer):
@@ -120,6 +132,7 @@ class Delivery(Answer):
 
 class DecisionRecord(Decision):
     report: Annotated[dict[str, Any], _OR_EMPTY] = Field(description="As received.")
+    origin: Origin
     confirmed: bool = Field(description="False while a point that was decided ahead has no report.")
     assumed_report: dict[str, Any] | None = Field(description="What stood in for it, if ahead.")
     budget: Pacing | None = Field(description="Under that policy, the inputs of the probability.")

@@ -5,15 +5,20 @@ from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.decisions import reports
+from app.service.decisions.answering import answer_of
 from app.service.decisions.answers import Decision
+from app.service.decisions.confirming import confirm
 from app.service.decisions.randomising import new_decision
+from app.service.decisions.recalling import recall
 from app.service.decisions.refusals import noticing_refusals
-from app.service.participants.locking import Locked
+from app.service.participants.locked import Locked
+from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Stored
 from app.store.decisions import traces
-from app.store.decisions.records import StoredReport
+from app.store.decisions.records import StoredDecision, StoredReport
 from app.store.monitoring import incidents
-from app.trial.assignment.availability import Asking, why_not_at_all
+from app.trial.assignment.availability import Asking, lost_or_stale_reason
+from app.trial.assignment.caps import BURST_MINUTES, event_is_near
 from app.trial.errors import Conflict
 from app.trial.schedule.clocks import clock_doubt
 from app.trial.schedule.points import MOST_EVENTS
@@ -35,36 +40,80 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         participant, sent = reports.receive(runtime, db, sender, new)
         earlier = reports.repeated_report(db, participant, sent)
         if sent.point.index in participant.history.actions:
-            return Stored(_stored_answer(db, participant, sent, earlier, new), created=False)
+            answer = _stored_answer(runtime, db, participant, sent, earlier, new)
+            return Stored(answer, created=False)
         points_left = None if new.points_left is None else abs(new.points_left)  # never -0.0
-        asking = Asking(sent.point, participant.now, new.available, sent.at, False, points_left)
+        asking = Asking(sent.point, participant.now, new.available, sent.at, "asked", points_left)
         if earlier:
             report, taken = earlier, reports.Taken()
         else:
             report, taken = reports.take_report(db, participant, sent, _notes(participant, asking))
         participant.check_taking_records()
         _check_order(participant, asking)
+        recall(db, participant, asking)
         decision = new_decision(db, participant, asking, sent.report)
-        if doubt := clock_doubt(asking.at, asking.now):
-            incidents.record(db, participant.study.id, "wrong_clock", doubt, sender.claimed[1])
+        _notice_doubts(db, participant, asking, decision)
         reports.store(db, participant, taken, decision)
-        return Stored(reports.answer_of(db, decision, report), created=True)
+        if decision.action and participant.standing.plans_reviewed is not None:
+            _make_room(runtime, db, participant, asking)
+        return Stored(answer_of(db, participant, decision, report), created=True)
 
 
 def _stored_answer(
+    runtime: Runtime,
     db: Connection,
     participant: Locked,
     sent: reports.Submission,
     report: StoredReport | None,
     new: NewDecision,
 ) -> Decision:
-    """A point that was decided ahead gets its report now."""
+    """To a repeat, or to the first request for a point that was decided ahead."""
     decision = traces.decision(db, participant.key, sent.point.index)
     assert decision, "it is in the history"
-    answer = reports.answer_of(db, decision, report or reports.add_report(db, participant, sent))
-    if decision.requested_available != new.available and not answer.decided_ahead:
+    planned = participant.history.plans.get(sent.point.index)
+    if planned and planned.plan.stage != "asked":
+        report = report or _add_late_report(db, participant, sent, new)
+        participant.check_taking_records(is_late=True)
+        confirm(runtime, db, participant, sent.point, sent.at, new.available)
+        return answer_of(db, participant, decision, report)
+    answer = answer_of(db, participant, decision, report)
+    requested = planned.plan.requested_available if planned else decision.requested_available
+    if requested not in (None, new.available):
         raise reports.conflicting(sent, "a different value of `available`", answer)
     return answer
+
+
+def _add_late_report(
+    db: Connection, participant: Locked, sent: reports.Submission, new: NewDecision
+) -> StoredReport:
+    """Where an old `at` alone names the point, a slow clock looks just like an upload."""
+    doubt = None if new.day or new.sent_at else clock_doubt(sent.at, participant.now)
+    report = reports.add_report(db, participant, sent, [f"{doubt}."] if doubt else [])
+    if doubt:
+        study_id, who = participant.key
+        incidents.record(db, study_id, "wrong_clock", doubt, who)
+    return report
+
+
+def _make_room(runtime: Runtime, db: Connection, participant: Locked, asking: Asking) -> None:
+    """Cancel the later points decided ahead that the caps forbid after this new message."""
+    participant.history.add_decision(asking.point, asking.moment, 1, None)
+    plans = Plans(runtime, db, participant)
+    plans.review(caused_by=asking.point.index)
+    plans.save()
+
+
+def _notice_doubts(
+    db: Connection, participant: Locked, asking: Asking, decision: StoredDecision
+) -> None:
+    study_id, who = participant.key
+    if doubt := clock_doubt(asking.at, asking.now):
+        incidents.record(db, study_id, "wrong_clock", doubt, who)
+    is_guarded = participant.rules_at(asking.point).values_of("min_minutes_between_events")
+    is_near = event_is_near(BURST_MINUTES, participant.history, asking.point, asking.moment)
+    if decision.available and is_near and not is_guarded:
+        detail = f"events within {60 * BURST_MINUTES:.0f} seconds were each randomised"
+        incidents.record(db, study_id, "event_bursts", detail, who, {"index": decision.index})
 
 
 def _notes(participant: Locked, asking: Asking) -> list[str]:
@@ -82,7 +131,9 @@ def _check_order(participant: Locked, asking: Asking) -> None:
         return
     rules = participant.rules_at(point)
     is_event = point.component in rules.schedule.triggered
-    if not (is_event or why_not_at_all(asking, rules, standing.study, standing.settings)):
+    if not (
+        is_event or lost_or_stale_reason(asking, rules, standing.settings, participant.history)
+    ):
         raise Conflict(
             "out_of_order",
             f"point {point.index} comes before point {latest}, which is already recorded; "

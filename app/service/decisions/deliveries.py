@@ -1,15 +1,18 @@
 """Record what became of a message. Learning keeps the assigned action whatever is said here."""
 
 from pydantic import Field
+from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.decisions.answers import Delivery
 from app.service.decisions.lookups import no_decision
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Stored
-from app.store.decisions import records, traces
-from app.store.decisions.records import DeliveryStatus, StoredDelivery
+from app.store.decisions import plans, records, traces
+from app.store.decisions.records import DeliveryStatus, StoredDecision, StoredDelivery
 from app.store.monitoring import incidents
+from app.store.participants import ParticipantKey
+from app.trial.assignment.caps import CAPS
 from app.trial.errors import Conflict
 from app.trial.fields import Input, Instant, Prose
 
@@ -39,8 +42,7 @@ def record_delivery(
         participant.check_taking_records(is_late=True)
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
-        known_as_none = decision.action == 0 and decision.unavailable_reason != "lost"
-        if known_as_none and new.status != "failed":
+        if new.status != "failed" and _was_never_assigned(db, key, decision):
             detail = f"a message was {new.status} at point {index}, where none was assigned"
             evidence = {"index": index}
             incidents.record(db, study.id, "unassigned_message", detail, participant_id, evidence)
@@ -53,3 +55,11 @@ def record_delivery(
         )
         records.add_delivery(db, study.seed, delivery)
     return Stored(Delivery.of(delivery), created=True)
+
+
+def _was_never_assigned(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:
+    """An offline phone may rightly show a message that was lost or cancelled."""
+    if decision.action == 0:
+        return decision.unavailable_reason != "lost"
+    planned = plans.in_force(db, key, decision.index, decision.index).get(decision.index)
+    return planned is not None and planned.plan.unavailable_reason in CAPS

@@ -6,12 +6,13 @@ from typing import Self
 from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime
 from app.store.decisions import surroundings
 from app.store.participants import ParticipantKey
 from app.trial.errors import Conflict, Invalid
-from app.trial.fields import Input, LocalInstant, Whole
+from app.trial.fields import Input, Instant, LocalInstant, Whole
 from app.trial.schedule.clocks import check_clock
 from app.trial.schedule.points import EVENT, Point, Schedule
 
@@ -26,6 +27,9 @@ class NamedPoint(Input):
     component: str | None = Field(default=None, description="Where more than one could be meant.")
     at: LocalInstant | None = Field(
         default=None, description="When the phone made the request, with its offset."
+    )
+    sent_at: Instant | None = Field(
+        default=None, description="The phone's clock as it sends this, which shows a slow clock."
     )
 
     @model_validator(mode="after")

@@ -11,11 +11,12 @@ from app.service.decisions.answers import (
     DecisionTrace,
     OutcomeRevision,
     RewardRevision,
+    unavailable,
 )
 from app.service.decisions.outcomes import in_force
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
-from app.store.decisions import surroundings, traces
+from app.store.decisions import plans, traces
 from app.store.participants import ParticipantKey
 from app.trial.errors import NotFound
 from app.trial.schedule.calendar import with_offset
@@ -57,11 +58,21 @@ def list_decisions(
 
 def _completed(db: Connection, key: ParticipantKey, trace: Mapping[Any, Any]) -> dict[str, object]:
     """Auditors see what was drawn, also where it was cancelled."""
-    is_ahead = trace["assumed_report"] is not None
-    return dict(trace) | {
+    index, report = trace["index"], trace["report"]
+    record = dict(trace) | {
         "at": with_offset(trace["at"], trace["utc_offset"]),
         "notes": trace["notes"] or [],
-        "confirmed": trace["report"] is not None,
-        "decided_ahead": is_ahead,
-        "cancelled": is_ahead and surroundings.is_cancelled(db, key, trace["index"]),
+        "confirmed": report is not None,
+        "cancels": plans.cancelled_by(db, key, index, first=1) if report is not None else [],
     }
+    if trace["origin"] != "ahead":
+        return record
+    plan = plans.in_force(db, key, index, index)[index].plan
+    record |= {"decided_ahead": True, "at": plan.at, "withheld": plan.withheld}
+    if plan.requested_available is not None:
+        record["requested_available"] = plan.requested_available
+    if plan.is_cancelled:
+        return record | {"cancelled": True, "cancelled_by": plan.cause}
+    if plan.unavailable_reason:
+        return record | unavailable(plan.unavailable_reason) | {"message_draw": None}
+    return record

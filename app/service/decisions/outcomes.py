@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
-from app.service.participants.locking import Locked
+from app.service.participants.locked import Locked
 from app.store.decisions import traces
 from app.store.decisions.records import StoredOutcome
 

@@ -6,19 +6,16 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app import __version__
-from app.service.participants.locking import Locked
+from app.service.participants.locked import Locked
 from app.service.runtime import Study
-from app.store.decisions import surroundings
 from app.store.decisions.records import StoredDecision
 from app.store.learning import beliefs
 from app.store.monitoring import incidents
 from app.trial.assignment.assigning import Occasion, assign
 from app.trial.assignment.availability import Asking, why_unavailable
-from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import check_complete
 from app.trial.schedule.calendar import offset_of
-from app.trial.schedule.points import Point
 from app.trial.states.design import Report
 
 logger = logging.getLogger(__name__)
@@ -33,10 +30,10 @@ def new_decision(
 ) -> StoredDecision:
     """Not yet stored. It raises a refusal where the point may have no decision at all."""
     study, standing, point = participant.study, participant.standing, asking.point
-    rules, history = participant.rules_at(point), participant.history
-    reason = why_unavailable(asking, rules, standing.study, standing.settings, history)
+    rules = participant.rules_at(point)
+    history = asking.earlier_part_of(participant.history, rules, standing.settings)
+    reason = why_unavailable(asking, rules, participant.in_force, history)
     available, belief = reason is None, _read_belief(db, participant)
-    _recall(db, participant, rules, point, available)
     situation = history.situation(point, report, standing.attributes or {})
     if available and rules.needs_state:
         check_complete(rules.protocol, situation.state, asking.is_ahead)
@@ -65,29 +62,11 @@ def new_decision(
         at=asking.at,
         utc_offset=offset_of(asking.at),
         assumed_report=assumed_report,
+        origin=asking.origin,
     )
     if decision.fallback:
         _record_fallback(db, study, decision)
     return decision
-
-
-def _recall(
-    db: Connection, participant: Locked, rules: Rules, point: Point, available: bool
-) -> None:
-    """Add what events and a budget need to the history."""
-    history, key, schedule = participant.history, participant.key, rules.schedule
-    for component in schedule.triggered if rules.reach.events else ():
-        last = point.day * schedule.each_day
-        events = surroundings.last_events(db, key, component, last, rules.reach.events)
-        history.events[component] = [event.number for event in events]
-        history.actions.update((event.number, event.action) for event in events)
-        if component == history.protocol.learning_component:
-            known = {event.number: event.reward for event in events if event.reward is not None}
-            history.rewards = dict(sorted((history.rewards | known).items()))
-    if available and rules.budget:
-        today, earlier = surroundings.pace(db, key, schedule, point)
-        history.chances[point.component, point.day] = today
-        history.places.update(((point.component, day), own) for day, own in earlier.items())
 
 
 def _read_belief(db: Connection, participant: Locked) -> Belief:

@@ -8,7 +8,8 @@ from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.decisions.answers import Decision
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime
 from app.store.monitoring import incidents, refusals
 from app.store.participants import ParticipantKey

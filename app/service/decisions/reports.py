@@ -10,22 +10,24 @@ from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.decisions import answers, outcomes
+from app.service.decisions.answering import answer_of
 from app.service.decisions.answers import Decision
+from app.service.decisions.confirming import confirm
 from app.service.decisions.locating import NamedPoint, locate
 from app.service.decisions.refusals import Disagreement, noticing_refusals
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Stored
-from app.store.decisions import records, surroundings, traces
+from app.store.decisions import plans, records, traces
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.monitoring import incidents
-from app.store.participants import ParticipantKey
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
 from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.protocol import Protocol
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.calendar import offset_of
-from app.trial.schedule.clocks import check_clock
+from app.trial.schedule.clocks import check_clock, check_sending_clock
 from app.trial.schedule.points import Point
 from app.trial.states.custom import CustomReport
 from app.trial.states.design import Report
@@ -65,6 +67,8 @@ def receive(
     point = locate(runtime, db, key, first.schedule, new)
     report = ranges.read_strictly(first, new.report)
     participant = lock(runtime, db, key, point.index)
+    if not participant.standing.point_reported:  # a repeat gets its stored answer
+        check_sending_clock(new.at, new.sent_at, participant.now)
     at = new.at and participant.calendar.on_the_phone(new.at)
     return participant, Submission(point, as_jsonb(new.report), report, at)
 
@@ -76,12 +80,16 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
         if stored := repeated_report(db, participant, sent):
             return Stored(answers.Report.of(stored, at=stored.local_at), created=False)
         report = add_report(db, participant, sent)
+        if sent.point.index in participant.history.plans:
+            confirm(runtime, db, participant, sent.point, sent.at)
     return Stored(answers.Report.of(report, at=report.local_at), created=True)
 
 
-def add_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport:
+def add_report(
+    db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
+) -> StoredReport:
     """Its point's first, with no new decision."""
-    report, taken = take_report(db, participant, sent)
+    report, taken = take_report(db, participant, sent, more_notes)
     point, now, history = sent.point, participant.now, participant.history
     follows_a_decision = (previous := history.previous(point.index)) in history.actions
     is_earlier = point.index < participant.standing.last_reported
@@ -98,7 +106,8 @@ def check_takes_data_of(
 ) -> None:
     """Data is not late, but new, if a withdrawal cancelled its decision."""
     if is_late and participant.settings.status == "withdrawn":
-        is_late = not surroundings.is_cancelled(db, participant.key, index)
+        planned = plans.in_force(db, participant.key, index, index).get(index)
+        is_late = not (planned and planned.plan.is_cancelled)
     participant.check_taking_records(is_late)
 
 
@@ -127,7 +136,8 @@ def repeated_report(db: Connection, participant: Locked, sent: Submission) -> St
         route = f"/decisions/{rewarded}/reward"
         difference += f". Send a reward or outcome that is early, late or revised to {route}"
     decision = traces.decision(db, participant.key, sent.point.index)
-    raise conflicting(sent, difference, answer_of(db, decision, stored) if decision else None)
+    answer = answer_of(db, participant, decision, stored) if decision else None
+    raise conflicting(sent, difference, answer)
 
 
 def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[object]:
@@ -141,15 +151,6 @@ def conflicting(sent: Submission, difference: str, answer: Decision | None) -> D
     refused = {**point, "report": sent.as_received}
     detail = f"this point is already stored with {difference}"
     return Disagreement("conflicting_report", detail, refused, answer)
-
-
-def answer_of(db: Connection, decision: StoredDecision, report: StoredReport | None) -> Decision:
-    notes, at = report.notes if report else [], decision.local_at
-    if decision.assumed_report is None:
-        return Decision.of(decision, notes=notes, at=at)
-    key = ParticipantKey(decision.study_id, decision.participant_id)
-    changes = answers.CANCELLED if surroundings.is_cancelled(db, key, decision.index) else {}
-    return Decision.of(decision, notes=notes, at=at, decided_ahead=True, **changes)
 
 
 def take_report(

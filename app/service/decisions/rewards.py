@@ -13,7 +13,8 @@ from app.service.decisions.lookups import no_decision
 from app.service.decisions.outcomes import in_force, new_outcome
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.decisions.reports import check_takes_data_of
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.runtime import Runtime, Stored
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor

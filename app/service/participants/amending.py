@@ -1,6 +1,7 @@
 """Amend a participant: their dates, time zone, notification times or attributes."""
 
 from dataclasses import replace
+from datetime import date
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -9,7 +10,7 @@ from sqlalchemy import Connection
 from app.service.access.callers import Forbidden
 from app.service.participants.changes import ParticipantChange, Wanted
 from app.service.participants.enrolment import check_settings
-from app.service.participants.locking import Locked
+from app.service.participants.locked import Locked
 from app.store import attributes
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Actor
@@ -67,6 +68,8 @@ class Amend(ParticipantChange):
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
         check_settings(db, participant.study, settings)
         wanted = {name: getattr(settings, name) for name in self.given.keys() - {"attributes"}}
+        if closed_through := _closed_through(participant, settings):
+            wanted["closed_through"] = closed_through
         if self._attributes(participant) != (participant.standing.attributes or {}):
             check_attributes(participant.study.protocol, self._attributes(participant))
             wanted["attributes_version"] = settings.attributes_version + 1
@@ -97,3 +100,11 @@ class Amend(ParticipantChange):
 
     def _attributes(self, participant: Locked) -> State:
         return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}
+
+
+def _closed_through(participant: Locked, settings: ParticipantSettings) -> date | None:
+    """The date of their last closed day, if a new time zone would open that day again."""
+    before, now = participant.in_force, participant.now
+    day = before.last_closed_day(now)
+    moved = before._replace(participant=replace(participant.settings, timezone=settings.timezone))
+    return None if day < 1 or moved.has_closed(day, now) else before.calendar.date_of(day)

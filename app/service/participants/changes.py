@@ -9,8 +9,10 @@ from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
 from app.service.participants.answers import ChangedParticipant
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
+from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
@@ -18,7 +20,7 @@ from app.store.learning import jobs
 from app.store.participants import ParticipantKey
 from app.trial.errors import Invalid
 from app.trial.fields import Date, Input, Prose
-from app.trial.participants.changes import change_to
+from app.trial.participants.changes import Change, ParticipantSettings, change_to
 
 Wanted = dict[str, Any]
 
@@ -55,7 +57,7 @@ class Pause(Justified):
         participant.settings.check_not_withdrawn()
         wanted: Wanted = {"status": "paused", "paused_until": self.until}
         paused = replace(participant.settings, **wanted)
-        if paused != participant.settings and paused.as_of(participant.now).status != "paused":
+        if paused != participant.settings and not _is_paused(participant, paused):
             raise Invalid("invalid_input", "until: must be after the participant's date today")
         return wanted
 
@@ -88,8 +90,8 @@ class Reinstate(Justified):
         if participant.settings.status != "withdrawn":
             return {}
         was_paused = staff_actions.last_of(db, *participant.key, "pause", "resume") == "pause"
-        paused = replace(participant.settings, status="paused").as_of(participant.now)
-        status = {"status": "paused"} if was_paused and paused.status == "paused" else _ACTIVE
+        paused = replace(participant.settings, status="paused")
+        status = {"status": "paused"} if was_paused and _is_paused(participant, paused) else _ACTIVE
         return {**status, "accept_late_data": False}
 
 
@@ -107,6 +109,15 @@ class Include(Justified):
         return {"excluded": False}
 
 
+def _is_paused(participant: Locked, settings: ParticipantSettings) -> bool:
+    """Whether they would be paused now, with those settings."""
+    return settings.as_of(participant.now, participant.day_starts_at).status == "paused"
+
+
+def _change_to(participant: Locked, wanted: Wanted) -> Change | None:
+    return change_to(participant.settings, wanted, participant.now, participant.day_starts_at)
+
+
 def change_participant(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: ParticipantChange
 ) -> ChangedParticipant:
@@ -115,12 +126,18 @@ def change_participant(
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         wanted = asked.wanted(db, participant)
-        if change_to(participant.settings, wanted, participant.now):
+        if _change_to(participant, wanted):
             participant.standing.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
             record_change(db, actor, participant, asked, wanted)
-        changed = read_participant(db, participant.key, participant.now)
+            if participant.standing.plans_reviewed is not None:
+                plans = Plans(
+                    runtime, db, lock(runtime, db, participant.key)._replace(now=participant.now)
+                )
+                plans.review()
+                plans.save()
+        changed = read_participant(db, participant.study, participant_id, participant.now)
     return ChangedParticipant.shown_to(actor, changed, notes=asked.notes(participant))
 
 
@@ -143,7 +160,7 @@ def record_change(
     details: Mapping[str, Any] | None = None,
 ) -> None:
     participant.settings.check_not_erased()
-    change = change_to(participant.settings, wanted, participant.now)
+    change = _change_to(participant, wanted)
     asked.store(db, participant, wanted)
     staff_actions.log(db, actor, asked.action, *participant.key, asked.reason, change, details)
     if change and "excluded" in change.after and participant.standing.study.status != "closed":

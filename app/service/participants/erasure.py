@@ -6,7 +6,8 @@ from sqlalchemy import Connection
 from app.postgres import scrubbing
 from app.service.participants.answers import ErasedParticipant
 from app.service.participants.changes import Justified, Wanted, record_change
-from app.service.participants.locking import Locked, lock
+from app.service.participants.locked import Locked
+from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
 from app.store import studies
@@ -47,7 +48,7 @@ def erase(
             studies.lock_log(db, study.id)  # so that no update publishes before we have deleted
             record_change(db, actor, participant, asked, wanted, details | traces.summary(db, key))
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
-        erased = read_participant(db, key, participant.now)
+        erased = read_participant(db, study, participant_id, participant.now)
     return ErasedParticipant.shown_to(actor, erased, deleted=(erasure.details or {})["deleted"])
 
 

@@ -1,48 +1,19 @@
 """A participant's lock, which puts all that happens to them in one order."""
 
-from collections.abc import Iterator
-from datetime import datetime
 from itertools import count
-from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service.participants.locked import Locked
 from app.service.participants.lookups import not_enrolled
+from app.service.participants.losses import recall_losses
+from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Study
 from app.store.decisions import standings
 from app.store.decisions.standings import Standing
 from app.store.participants import ParticipantKey
-from app.trial.assignment.rules import Reach, Rules
-from app.trial.participants.changes import ParticipantSettings
+from app.trial.assignment.rules import Reach
 from app.trial.participants.history import REWARDS_READ_WHOLE, History
-from app.trial.schedule.calendar import Calendar
-from app.trial.schedule.points import Point
-
-
-class Locked(NamedTuple):
-    """A participant whom no other transaction can touch until ours ends."""
-
-    key: ParticipantKey
-    study: Study  # under the protocol in force, which cannot change meanwhile either
-    standing: Standing
-    now: datetime  # on the study's clock
-    history: History  # as much of it as the point that was named needs
-    sequence: Iterator[int]  # numbers their next records
-
-    @property
-    def settings(self) -> ParticipantSettings:
-        return self.standing.settings
-
-    @property
-    def calendar(self) -> Calendar:
-        return self.settings.calendar(self.study.rules.schedule)
-
-    def rules_at(self, point: Point) -> Rules:
-        return self.study.parts[self.standing.arm, point.component]
-
-    def check_taking_records(self, is_late: bool = False) -> None:
-        self.standing.study.check_open()
-        self.settings.check_takes_data(is_late)
 
 
 def lock(
@@ -66,7 +37,12 @@ def lock(
             study is first
             or (needed := study.reaches.get(component, reach).covering(reach)) == reach
         ):
-            return _locked(runtime, key, study, found)
+            participant = _locked(runtime, key, study, found)
+            if found.study.lost_until:
+                recall_losses(db, participant)
+            if found.plan_count:
+                Plans(runtime, db, participant).recall(point)
+            return participant
         reach = needed  # an amendment has lengthened it
     raise not_enrolled(key.participant_id)
 

@@ -11,10 +11,10 @@ from app.service.participants.design import design_of
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.audit.staff_actions import Actor
-from app.store.decisions import surroundings, traces
+from app.store.decisions import plans, traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
-from app.trial.protocol.declaring import MOST_DAYS_AHEAD
+from app.trial.participants.stops import InForce
 
 
 def not_enrolled(participant_id: str) -> NotFound:
@@ -23,9 +23,7 @@ def not_enrolled(participant_id: str) -> NotFound:
 
 def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Participant:
     with runtime.requests.connect() as db:
-        return read_participant(
-            db, ParticipantKey(study.id, participant_id), runtime.study_time(db, study)
-        )
+        return read_participant(db, study, participant_id, runtime.study_time(db, study))
 
 
 def describe_participant(
@@ -37,11 +35,13 @@ def describe_participant(
     return DescribedParticipant.shown_to(actor, found, attributes=values)
 
 
-def read_participant(db: Connection, key: ParticipantKey, now: datetime) -> Participant:
-    found = participants.find(db, key)
+def read_participant(
+    db: Connection, study: Study, participant_id: str, now: datetime
+) -> Participant:
+    found = participants.find(db, ParticipantKey(study.id, participant_id))
     if found is None:
-        raise not_enrolled(key.participant_id)
-    return found.as_of(now)
+        raise not_enrolled(participant_id)
+    return found.as_of(now, study.rules.schedule.day_starts_at)
 
 
 def get_status(
@@ -51,22 +51,27 @@ def get_status(
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         now = runtime.study_time(db, study)
-        participant = read_participant(db, key, now)
+        participant = read_participant(db, study, participant_id, now)
         last = traces.last_reported(db, key)
         schedule = study.rules.schedule
         today = participant.calendar(schedule).day_at(now)
-        coming = schedule.on_days(today, today + MOST_DAYS_AHEAD + 1)
+        in_force = InForce(studies.get(db, study.id).settings, participant, schedule)
+        planned = plans.in_force(db, key, schedule.on_days(today, today).start)
         return ParticipantStatus.shown_to(
             actor,
             participant,
             day=today,
             now=now,
             design=design_of(study.protocol),
-            cancelled=surroundings.cancelled(db, key, coming),
+            cancelled=[
+                index
+                for index, point in planned.items()
+                if point.plan.is_cancelled or in_force.holds_back(point.plan, now)
+            ],
             days=study.protocol.days,
             last_recorded_index=max(last.values(), default=None),
             last_recorded_by_component={name: at for name, at in last.items() if name},
-            study_status=studies.get(db, study.id).status,
+            study_status=in_force.study.status,
         )
 
 
@@ -75,4 +80,6 @@ def list_participants(
 ) -> Page[answers.Participant]:
     with runtime.requests.connect() as db:
         now, found = runtime.study_time(db, study), participants.page(db, study.id, request)
-    return found.map(lambda row: answers.Participant.shown_to(actor, Participant(**row).as_of(now)))
+    day_starts_at = study.rules.schedule.day_starts_at
+    people = found.map(lambda row: Participant(**row).as_of(now, day_starts_at))
+    return people.map(lambda participant: answers.Participant.shown_to(actor, participant))

@@ -6,6 +6,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
+from app.service.participants.catching_up import BRIEFLY, catch_up
 from app.service.runtime import Runtime, Stored, Study
 from app.service.studies.answers import ProtocolVersion
 from app.service.studies.creation import stored_protocol
@@ -16,6 +17,7 @@ from app.store.learning import jobs
 from app.trial.errors import NotFound
 from app.trial.fields import Input, Prose
 from app.trial.participants.changes import change_to
+from app.trial.participants.stops import closed_before
 from app.trial.protocol.amendments import amended, differences
 from app.trial.protocol.protocol import Protocol
 
@@ -41,13 +43,19 @@ def amend_protocol(
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)
-        change = change_to(stored.settings, {"protocol_version": latest + 1}, now)
+        wanted: dict[str, object] = {"protocol_version": latest + 1}
+        old, settings = versions[-1].schedule, stored.settings
+        if latest_end := closed_before(old, protocol.schedule, settings.closed_before, now):
+            wanted["closed_before"] = latest_end
+        change = change_to(settings, wanted, now)
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
         if protocol.part().learns and not versions[-1].part().learns:
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
-        return Stored(_version(db, study, latest + 1), created=True)
+        version = _version(db, study, latest + 1)
+    catch_up(runtime, study.id, BRIEFLY)
+    return Stored(version, created=True)
 
 
 def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:

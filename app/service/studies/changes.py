@@ -1,5 +1,6 @@
 """Pause, resume, close or reopen a study. It holds on every instance once the call returns."""
 
+import math
 from typing import Literal
 
 from sqlalchemy import Connection
@@ -8,6 +9,7 @@ from app.postgres.preempting import preempting
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.learning.own_process import finish_updates
 from app.service.monitoring.watch import run_monitors
+from app.service.participants.catching_up import BRIEFLY, catch_up
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import staff_actions
@@ -36,6 +38,7 @@ def change_study(
             # Closing learns from the last rewards. Reopening drops anyone who was erased since.
             if asked in ("close", "reopen"):
                 jobs.add(db, study.id, "posterior", reason=f"after a change: {asked}")
+    catch_up(runtime, study.id, math.inf if asked == "close" else BRIEFLY)
 
 
 def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> str:

@@ -78,6 +78,12 @@ _OWN_RECORDS = (
         f"decisions WHERE {_THEIRS} AND {_EARLIER} "
         f"AND ({_TIMED} OR num_nonnulls(assumed_report, budget) > 0) ORDER BY index",
     ),
+    (
+        "index, number, moment, at, utc_offset, unavailable_reason, cause, stage, "
+        "requested_available, withheld, told_at, caused_by, changed_at, last_sequence, "
+        "log_position, seal",
+        f"plans WHERE {_THEIRS} AND {_EARLIER} ORDER BY number",
+    ),
 )
 _POSTERIORS = (
     "policy_version, rewards_used, mean, advantage_covariance",
@@ -131,7 +137,7 @@ _ANY_LATER = text(
 )
 _ERASABLE = (
     "reports", "decisions", "rewards", "attributes", "deliveries", "reward_uses",
-    "participant_posteriors", "outcomes",
+    "participant_posteriors", "outcomes", "plans",
 )  # fmt: skip
 _IS_GONE = text(
     "SELECT erased"

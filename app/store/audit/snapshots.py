@@ -9,6 +9,7 @@ from sqlalchemy import Connection, RowMapping, Table, func, select, text
 from app.postgres.records import all_as, columns_of
 from app.store import tables
 from app.store.attributes import StoredAttributes
+from app.store.decisions.plans import StoredPlan
 from app.store.decisions.records import (
     StoredDecision,
     StoredDelivery,
@@ -28,6 +29,7 @@ _TABLES: dict[type, Table] = {
     StoredAttributes: tables.attributes,
     StoredReport: tables.reports,
     StoredDecision: tables.decisions,
+    StoredPlan: tables.plans,
     StoredReward: tables.rewards,
     StoredOutcome: tables.outcomes,
     StoredDelivery: tables.deliveries,

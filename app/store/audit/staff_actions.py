@@ -139,11 +139,14 @@ def changes_and_corrections(db: Connection, study_id: str) -> Iterator[Entry]:
     return entries(db, study_id, _IS_CHANGE | staff_actions.c.action.in_(CORRECTIONS))
 
 
-def changes_to(db: Connection, study_id: str, participant_ids: Sequence[str] | None) -> list[Entry]:
-    """To these participants or, with None, to the study itself."""
+def changes_to(
+    db: Connection, study_id: str, participant_ids: Sequence[str] | None, after: int | None = None
+) -> list[Entry]:
+    """To these participants or, with None, to the study itself. `after` is an entry's number."""
     subject = staff_actions.c.subject
     theirs = subject.is_(None) if participant_ids is None else subject.in_(participant_ids)
     query = _ENTRIES.filter_by(study_id=study_id).where(_IS_CHANGE, theirs)
+    query = query.where(staff_actions.c.number > after) if after else query
     return all_as(Entry, db.execute(query))
 
 

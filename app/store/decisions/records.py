@@ -6,12 +6,13 @@ from datetime import datetime
 from typing import Any, Literal
 
 from pydantic_core import to_json
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, insert, select, text, update
 
 from app.postgres.binary import as_text
 from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, outcomes, participants
+from app.trial.assignment.availability import Origin
 from app.trial.assignment.levels import Drawn
 from app.trial.participants.history import Spread
 from app.trial.participants.pacing import Pacing
@@ -20,6 +21,11 @@ from app.trial.schedule.calendar import with_offset
 from app.trial.states.design import State
 
 DeliveryStatus = Literal["shown", "opened", "failed"]
+
+_ADD_DECISIONS = text("""
+INSERT INTO decisions SELECT * FROM json_populate_recordset(NULL::decisions, :rows);
+UPDATE participants SET last_sequence = :sequence WHERE (study_id, id) = (:study, :who)
+""")
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,7 @@ class StoredDecision(TimedRecord):
     carryover_features: list[float] | None
     budget: Pacing | None
     assumed_report: dict[str, Any] | None  # only if it was decided ahead
+    origin: Origin
     component: str | None = None
     seal: bytes | None = None  # `add` makes it, so only a record that was read has one
 
@@ -164,6 +171,14 @@ def add(
     if further:
         rows = [vars(one) | {"seal": seals.seal(study_seed, one, seals.OUTCOME)} for one in further]
         db.execute(insert(outcomes), rows)
+
+
+def add_decisions(db: Connection, study_seed: str, decisions: Sequence[StoredDecision]) -> None:
+    """Several of one participant's, in their order and without reports."""
+    rows = [_sealed(study_seed, decision, seals.DECISION) for decision in decisions]
+    last = decisions[-1]
+    theirs = {"study": last.study_id, "who": last.participant_id, "sequence": last.sequence}
+    db.execute(_ADD_DECISIONS, theirs | {"rows": to_json(rows).decode()})
 
 
 def sealed_rows(

@@ -29,6 +29,8 @@ class Standing(NamedTuple):
     simulated_now: datetime | None
     real_now: datetime  # by the database's clock, which all instances share
     attributes: State | None
+    plan_count: int | None  # None if nothing was ever decided ahead for them
+    plans_reviewed: int | None  # the log position that their coming points heed, if they have any
     arm: str | None
     last_sequence: int
     last_reported: int  # the component's latest point that has a report, or 0

@@ -73,6 +73,12 @@ def decision(db: Connection, key: ParticipantKey, index: int) -> StoredDecision 
     return first_as(StoredDecision, db.execute(query))
 
 
+def decisions_at(db: Connection, key: ParticipantKey, indices: range) -> list[StoredDecision]:
+    query = select(*columns_of(StoredDecision, decisions)).where(_at(decisions, key))
+    query = query.where(decisions.c["index"].between(indices.start, indices.stop - 1))
+    return all_as(StoredDecision, db.execute(query))
+
+
 def trace(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
     """A decision with its report and its reward."""
     return db.execute(_TRACE.where(_at(decisions, key, index))).mappings().one_or_none()

@@ -26,6 +26,7 @@ studies = c.table(
     c.seal(),
     optional("lost_from", TIME, "After a loss: the backup's time, on the study's clock."),
     optional("lost_until", TIME, "After a loss: the restore's time, plus any ahead_days."),
+    optional("closed_before", TIME, "Days that ended by then stay closed for decisions."),
     c.one_of("status", "active", "paused", "closed"),
     c.one_of("clock", "live", "simulated"),
     sa.CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
@@ -81,6 +82,11 @@ participants = c.table(
     ),
     optional("block", sa.Integer),
     optional("place", sa.Integer, "Within that block."),
+    optional("closed_through", sa.Date, "Days up to this date stay closed for decisions."),
+    optional("plan_count", sa.Integer, "How many rows they have in plans, if any."),
+    optional("plans_reviewed", sa.Integer, "The log position that their coming points heed."),
+    optional("plans_seal", sa.LargeBinary, "A keyed hash of those two."),
+    c.index_where("participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"),
     c.index_where(
         "participants_seat_key", "stratum IS NOT NULL", "stratum", "block", "place", unique=True
     ),
@@ -166,6 +172,8 @@ decisions = c.table(
     optional("utc_offset", sa.Integer, _OFFSET),
     optional("assumed_report", JSON, "Only if it was decided ahead: what stood in for its report."),
     optional("budget", JSON, "Under that policy, the inputs of the probability."),
+    required("origin", sa.Text, "For a point decided ahead, plans says whether its draw stands."),
+    c.one_of("origin", "asked", "ahead", "dispatched"),
     c.participant_key("index"),
     c.of_participant(),
     c.index_where("decisions_messages_idx", "action = 1", "study_id", "participant_id", "index"),
@@ -173,6 +181,30 @@ decisions = c.table(
     sa.CheckConstraint("action IN (0, 1)", name="action"),
     # Without study_id, or a planner with no statistics might prefer it to the primary key.
     sa.Index(None, "decided_at"),
+)
+
+plans = c.table(
+    "plans",
+    "What is to become of each point decided ahead. Its highest number is in force. Append-only.",
+    *c.point(),
+    required("number", sa.Integer, "Counts the participant's plans, from 1."),
+    required("moment", TIME, "What happened before it settles whether the point counts."),
+    optional("at", TIME, "The notification time."),
+    optional("utc_offset", sa.Integer, _OFFSET),
+    optional("unavailable_reason", sa.Text, "cancelled, requested or a cap. NULL if it stands."),
+    optional("cause", sa.Text, "Of a cancellation: a stop, a cap or moved."),
+    required("stage", sa.Text, "Whether the phone has reported on the point, or asked for it."),
+    optional("requested_available", sa.Boolean, "What the phone said, when it asked."),
+    required("withheld", sa.Boolean, "It stands, but the phone was told to show nothing."),
+    optional("told_at", TIME, "When the phone asked, which is its message's time for the caps."),
+    optional("caused_by", sa.Integer, "The point whose message cancelled it."),
+    required("changed_at", TIME, STUDY_TIME),
+    required("last_sequence", sa.Integer, "Of the participant's latest record at the time."),
+    c.log_position(),
+    c.seal(),
+    c.participant_key("index", "number"),
+    c.of_point("decisions"),
+    c.one_of("stage", "open", "reported", "asked"),
 )
 
 rewards = c.table(

@@ -1,15 +1,18 @@
 """Whether a point is randomised, and if not, why."""
 
 from datetime import datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from app.trial.assignment.caps import CAPS
 from app.trial.assignment.rules import Rules
-from app.trial.participants.changes import ParticipantSettings, StudySettings
+from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
+from app.trial.participants.stops import InForce
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import check_clock, is_stale
 from app.trial.schedule.points import Point
+
+Origin = Literal["asked", "ahead", "dispatched"]
 
 # By `unavailable_reason`, its words for staff.
 REASONS = {
@@ -20,7 +23,8 @@ REASONS = {
     "study_paused": "The whole study was paused",
     "paused": "The participant was paused",
     "stale": "The request arrived too long after the phone had made it",
-    "cancelled": "It was decided ahead, and then a pause or the end of their part cancelled it",
+    "ended": "It was asked for after the participant's last day, or the end of their consent",
+    "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",
     **{name: cap.words for name, cap in CAPS.items()},
 }
 
@@ -32,8 +36,12 @@ class Asking(NamedTuple):
     now: datetime
     available: bool = True
     at: datetime | None = None  # on the phone's clock; ahead, the participant's notification time
-    is_ahead: bool = False
+    origin: Origin = "asked"
     points_left: float | None = None
+
+    @property
+    def is_ahead(self) -> bool:
+        return self.origin == "ahead"
 
     @property
     def moment(self) -> datetime:
@@ -43,41 +51,57 @@ class Asking(NamedTuple):
     def calendar(self, rules: Rules, participant: ParticipantSettings) -> Calendar:
         return participant.calendar(rules.schedule, None if self.is_ahead else self.at)
 
+    def earlier_part_of(
+        self, history: History, rules: Rules, participant: ParticipantSettings
+    ) -> History:
+        """Without the messages that are still to come, which must not bear on this point."""
+        moment = max(self.moment, self.now)
+        if self.is_ahead:
+            moment = self.at or self.calendar(rules, participant).start_of(self.point.day)
+        return history.before(self.point.index, moment, self.now)
 
-def why_not_at_all(
-    asking: Asking, rules: Rules, study: StudySettings, participant: ParticipantSettings
+
+def lost_or_stale_reason(
+    asking: Asking, rules: Rules, participant: ParticipantSettings, history: History
 ) -> str | None:
     """A request that is `lost` or `stale` is recorded however late it comes."""
-    if study.has_lost(asking.calendar(rules, participant), asking.point):
+    if any(
+        loss.covers(asking.point, asking.calendar(rules, participant)) for loss in history.losses
+    ):
         return "lost"
     expiry = None if asking.is_ahead else rules.protocol.expires_after_minutes
     return "stale" if is_stale(asking.at, asking.now, expiry) else None
 
 
-def why_unavailable(
-    asking: Asking,
-    rules: Rules,
-    study: StudySettings,
-    participant: ParticipantSettings,
-    history: History,
-) -> str | None:
-    """None where the point is randomised. It raises a refusal where it may have no decision."""
-    point, now, at = asking.point, asking.now, asking.at
-    calendar = asking.calendar(rules, participant)
-    void = why_not_at_all(asking, rules, study, participant)
+def check_decidable(
+    asking: Asking, rules: Rules, participant: ParticipantSettings, however_late: bool
+) -> None:
+    """Refuse the request if the calendar allows its point no decision."""
+    calendar, now = asking.calendar(rules, participant), asking.now
     if asking.is_ahead:
-        calendar.check_ahead(point, now, rules.protocol.ahead_days)
+        calendar.check_ahead(asking.point, now, rules.protocol.ahead_days)
     else:
-        check_clock(at, now, may_be_late=void is not None)
-        calendar.check_decision(point, max(now, asking.moment), void is not None)
-    if void:
-        return void
-    if not calendar.is_scheduled(point):
+        check_clock(asking.at, now, may_be_late=however_late)
+        calendar.check_decision(asking.point, max(now, asking.moment), however_late)
+
+
+def why_unavailable(
+    asking: Asking, rules: Rules, in_force: InForce, history: History
+) -> str | None:
+    """None where the point is drawn. It raises a refusal where the point may have no decision.
+
+    For a point decided ahead, its plan has the say on stops and caps, until its moment comes.
+    """
+    point, participant = asking.point, in_force.participant
+    lost_or_stale = lost_or_stale_reason(asking, rules, participant, history)
+    check_decidable(asking, rules, participant, however_late=lost_or_stale is not None)
+    if lost_or_stale:
+        return lost_or_stale
+    in_force.check_not_closed(point.day, asking.now)
+    if not rules.schedule.is_scheduled(point.index, participant.start_date):
         return "not_scheduled"
+    if asking.is_ahead:
+        return None
     if not asking.available:
         return "requested"
-    if study.status == "paused":
-        return "study_paused"
-    if participant.as_of(now).status == "paused":
-        return "paused"
-    return rules.cap_reached(history, point, asking.moment)
+    return in_force.stop_of(point, asking.now) or rules.cap_reached(history, point, asking.moment)

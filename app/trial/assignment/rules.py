@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from app.trial.assignment.caps import CAPS
 from app.trial.assignment.levels import KINDS, Drawn
@@ -33,7 +34,7 @@ class Reach(NamedTuple):
 @dataclass(frozen=True)
 class Rules:
     protocol: Protocol  # the keys in force
-    model: RewardModel
+    whole: Protocol  # the study's, with all arms and components
     policy: Policy
     schedule: Schedule  # of all components
     caps: Sequence[tuple[str, object, Schedule]]  # each key that is set, and the points it counts
@@ -41,6 +42,11 @@ class Rules:
     reach: Reach
     needs_state: bool  # alike in all arms, so that no refusal tells them apart
     teaches: bool  # whether the model learns from these decisions
+
+    @cached_property
+    def model(self) -> RewardModel:
+        """Made when first used, since each holds matrices and most rules are never used."""
+        return RewardModel(self.protocol, self.whole)
 
     @property
     def fallback_probability(self) -> float | None:
@@ -50,6 +56,15 @@ class Rules:
     @property
     def budget(self) -> Budget | None:
         return self.protocol.budget if self.protocol.allocator == "budget" else None
+
+    @property
+    def counts_minutes(self) -> bool:
+        """Whether a cap needs the time of a scheduled point's message."""
+        return bool(self.values_of("min_minutes_between_messages"))
+
+    def values_of(self, cap: str) -> list[Any]:
+        """The study's value for that cap, and the component's own, where they are set."""
+        return [value for name, value, _ in self.caps if name == cap]
 
     def cap_reached(self, history: History, point: Point, moment: datetime) -> str | None:
         for name, value, counted in self.caps:
@@ -101,7 +116,7 @@ def rules_for(protocol: Protocol, arm: str | None = None, component: str | None 
     )
     return Rules(
         keys,
-        RewardModel(keys, protocol),
+        protocol,
         POLICIES[keys.allocator],
         schedule,
         caps,

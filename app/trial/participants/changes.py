@@ -11,7 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from app.trial.errors import Conflict
 from app.trial.schedule.calendar import Calendar, local_instant
-from app.trial.schedule.points import Point, Schedule
+from app.trial.schedule.points import Schedule
 
 Status = Literal["active", "paused", "withdrawn"]
 StudyStatus = Literal["active", "paused", "closed"]
@@ -27,15 +27,11 @@ class StudySettings:
     # After a loss of the database: from its backup until the restore, and `ahead_days` more.
     lost_from: datetime | None = None
     lost_until: datetime | None = None
+    # Days that ended by then stay closed, though an amendment has moved their closing time.
+    closed_before: datetime | None = None
 
-    def as_of(self, now: datetime) -> Self:
+    def as_of(self, now: datetime, day_starts_at: time) -> Self:
         return self
-
-    def has_lost(self, calendar: Calendar, point: Point) -> bool:
-        """Whether the point may have had a decision that was lost with the database."""
-        if self.lost_from is None or self.lost_until is None:
-            return False
-        return calendar.was_open(point, self.lost_from, self.lost_until)
 
     def check_open(self) -> None:
         if self.status == "closed":
@@ -58,12 +54,13 @@ class ParticipantSettings:
     erased: bool = False
     attributes_version: int = 0  # the values are kept apart, so that an erasure can delete them
     accept_late_data: bool = False  # though they have withdrawn
+    closed_through: date | None = None  # days up to it stay closed, though they moved westwards
 
-    def as_of(self, now: datetime) -> Self:
-        """A pause ends by itself as its `until` date begins, with no record of its own."""
+    def as_of(self, now: datetime, day_starts_at: time) -> Self:
+        """A pause ends by itself as the day of its `until` begins, with no record of its own."""
         if self.status != "paused" or self.paused_until is None:
             return self
-        ends = local_instant(self.paused_until, time(), self.timezone)
+        ends = local_instant(self.paused_until, day_starts_at, self.timezone)
         if now < ends:
             return self
         return replace(self, status="active", status_since=ends, paused_until=None)
@@ -72,7 +69,9 @@ class ParticipantSettings:
         """With a phone's time, its offset counts and not the time zone on record."""
         consent = self.consent_start_date, self.consent_end_date
         phone_zone = at.tzinfo if at else None
-        return Calendar(schedule, self.start_date, self.timezone, *consent, phone_zone)
+        return Calendar(
+            schedule, self.start_date, self.timezone, *consent, phone_zone, self.notification_times
+        )
 
     def check_not_withdrawn(self) -> None:
         if self.status == "withdrawn":
@@ -100,9 +99,11 @@ class Change(NamedTuple):
     changed_at: datetime  # on the study's clock
 
 
-def change_to(settings: Settings, wanted: Mapping[str, Any], now: datetime) -> Change | None:
+def change_to(
+    settings: Settings, wanted: Mapping[str, Any], now: datetime, day_starts_at: time = time()
+) -> Change | None:
     """None if things already are as wanted, as they are when a request is repeated."""
-    stored, in_force = vars(settings), vars(settings.as_of(now))
+    stored, in_force = vars(settings), vars(settings.as_of(now, day_starts_at))
     if wanted.items() <= stored.items() or wanted.items() <= in_force.items():
         return None
     after = {name: value for name, value in wanted.items() if value != stored[name]}

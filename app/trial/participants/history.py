@@ -2,17 +2,20 @@
 
 import math
 from bisect import bisect_right, insort
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import reduce
 from itertools import islice, takewhile
 from typing import NamedTuple, TypeVar
 
 from app.trial.errors import Invalid
+from app.trial.participants.losses import Loss
 from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
+from app.trial.participants.plans import PlannedPoint
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import Budget
+from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states.design import REWARDS_IN_A_STATE, Report, State
 from app.trial.states.dosage import (
@@ -70,43 +73,114 @@ class History:
     """
 
     protocol: Protocol  # the whole study's
-    actions: dict[int, int] = field(default_factory=dict)  # by decision point
+    actions: dict[int, int] = field(default_factory=dict)  # by point; 0 where it does not stand
     # The learning component's, by the point rewarded, in order; and their running sums.
     rewards: dict[int, float] = field(default_factory=dict)
     spread: Spread = field(default_factory=Spread)
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
     other_rewards: dict[int, float] = field(default_factory=dict)
     start_date: date = A_MONDAY
-    sent_at: dict[int, datetime] = field(default_factory=dict)  # of each message
+    calendar: Calendar | None = None  # only `only_after` needs it, for an event
+    moments: dict[int, datetime] = field(default_factory=dict)  # of each decided point
+    sent_at: dict[int, datetime] = field(default_factory=dict)  # of each message that stands
     events: dict[str | None, list[int]] = field(default_factory=dict)  # decided, by component
-    # By component and day, for a budget: the available points' probabilities and places.
-    chances: dict[tuple[str | None, int], list[float]] = field(default_factory=dict)
-    places: dict[tuple[str | None, int], list[float]] = field(default_factory=dict)
+    # By component, the times of its available events, in order.
+    event_times: dict[str | None, list[datetime]] = field(default_factory=dict)
+    # By component and day, and then by point, for a budget: the available points' probabilities
+    # and places.
+    chances: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
+    places: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
+    plans: dict[int, PlannedPoint] = field(default_factory=dict)  # of the points decided ahead
+    left_out: set[int] = field(default_factory=set)  # those that do not stand, or are to come
+    losses: Sequence[Loss] = ()
+    lost_at: dict[int, datetime] = field(default_factory=dict)  # of each message that may be lost
 
     def add_decision(
         self, point: Point, moment: datetime, action: int, probability: float | None
     ) -> None:
         """Without a probability, it was unavailable."""
-        self.actions[point.index] = action
+        self.actions[point.index], self.moments[point.index] = action, moment
         if action:
             self.sent_at[point.index] = moment
         if point.component in self.protocol.schedule.triggered:
             insort(self.events.setdefault(point.component, []), point.index)
+            if probability is not None:
+                insort(self.event_times.setdefault(point.component, []), moment)
         if probability is not None:
             day = point.component, point.day
-            self.chances.setdefault(day, []).append(probability)
-            self.places.setdefault(day, []).append(self._place(point, moment))
+            self.chances.setdefault(day, {})[point.index] = probability
+            self.places.setdefault(day, {})[point.index] = self._place(point, moment)
+
+    def set_plan(self, index: int, planned: PlannedPoint) -> None:
+        """From now on, the point counts as its plan says."""
+        self.plans[index] = planned
+        self._leave_out(index)
+        if planned.plan.stands:
+            self.left_out.remove(index)
+            self.actions[index] = planned.action
+            if planned.action:
+                self.sent_at[index] = planned.plan.shown_at
+
+    def order_of(self, index: int, moment: datetime) -> tuple[datetime, int, int, int]:
+        """It sorts points by time. At a shared time, a component precedes its followers."""
+        schedule = self.protocol.schedule
+        leaders = self.protocol.leaders.get(schedule.component_of(index), 0)
+        return moment, schedule.last_sharing(index), leaders, index
+
+    def before(self, index: int, moment: datetime, now: datetime) -> "History":
+        """Without the points decided ahead that are still to come after that one."""
+        if not self.plans:
+            return self
+        place = self.order_of(index, moment)
+        return self.without(
+            later
+            for later, planned in self.plans.items()
+            if planned.plan.is_to_come(now) and self.order_of(later, planned.plan.moment) > place
+        )
+
+    def without(self, indices: Iterable[int]) -> "History":
+        """A copy in which these points decided ahead do not count."""
+        copy = replace(
+            self,
+            actions=dict(self.actions),
+            sent_at=dict(self.sent_at),
+            plans=dict(self.plans),
+            left_out=set(self.left_out),
+        )
+        for index in indices:
+            copy._leave_out(index)
+        return copy
+
+    def _leave_out(self, index: int) -> None:
+        self.left_out.add(index)
+        self.actions[index] = 0
+        self.sent_at.pop(index, None)
+
+    def has_come(self, index: int, event: Point, moment: datetime) -> bool:
+        """Whether a scheduled point is known to lie before an event at that moment."""
+        point, planned = self.protocol.schedule.point(index), self.plans.get(index)
+        if planned and (planned.plan.at or planned.plan.stage != "open"):
+            return planned.plan.moment <= moment
+        if planned is None and index in self.moments:
+            return self.moments[index] <= moment
+        due = self.calendar and self.calendar.notification_time(point)
+        return due < moment if due else point.day < event.day
+
+    def had_message(self, index: int) -> bool:
+        """Whether its message stands, and was not withheld from the phone."""
+        planned = self.plans.get(index)
+        return bool(self.actions.get(index)) and not (planned and planned.plan.withheld)
 
     def pacing(
         self, point: Point, moment: datetime, budget: Budget, points_left: float | None
     ) -> Pacing:
+        def counted(values: Mapping[int, float]) -> list[float]:
+            return [value for index, value in values.items() if index not in self.left_out]
+
         before = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
-        days = (self.places.get((point.component, day), ()) for day in before)
-        today, place = (
-            self.chances.get((point.component, point.day), ()),
-            self._place(point, moment),
-        )
-        return pacing(today, place, days, budget.expected_points, points_left)
+        days = (counted(self.places.get((point.component, day), {})) for day in before)
+        today = counted(self.chances.get((point.component, point.day), {}))
+        return pacing(today, self._place(point, moment), days, budget.expected_points, points_left)
 
     def _place(self, point: Point, moment: datetime) -> float:
         schedule = self.protocol.schedule
@@ -185,8 +259,10 @@ class History:
         progress = point.day if point.component in protocol.schedule.triggered else step
         return Situation(state, *quick, slow, to_come, slow + before_start / 2, progress)
 
-    def messages_at(self, indices: Iterable[int]) -> int:
-        return sum(self.actions.get(at, 0) for at in indices)
+    def messages_in(self, indices: Iterable[int]) -> dict[int, datetime]:
+        """The times of those points' messages, as the caps count them: a lost point had one."""
+        messages = self.sent_at | self.lost_at if self.lost_at else self.sent_at
+        return {index: messages[index] for index in messages.keys() & indices}
 
     def _in_its_component(self, point: Point) -> tuple[int, int, Mapping[int, int]]:
         """Counting only its scheduled points: its number, theirs in all, and the actions."""

@@ -327,4 +327,9 @@ class Keys(Input):
         amendable=True, blinded=False, since=3, used=lambda p: p.ahead_days,
         words="A phone may fetch its decisions up to {} days ahead.",
     )
+    min_minutes_between_events: Minutes | None = key(
+        None, "an event that is nearer to its component's last randomised one is unavailable",
+        "messages", amendable=True, since=4, used=lambda p: p.schedule.triggered,
+        words="Events of a kind are randomised only if they are at least {} minutes apart.",
+    )
     # fmt: on

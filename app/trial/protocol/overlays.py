@@ -52,6 +52,9 @@ class Overlay(Input):
     max_messages_per_week: WeeklyCap | None = _inherited("the same")
     expires_after_minutes: Minutes | None = _inherited()
     budget: Budget | None = _inherited()
+    min_minutes_between_events: Minutes | None = key(
+        None, "a component's own holds beside the study's", since=4, amendable=True
+    )
 
     def own_keys(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
@@ -82,6 +85,8 @@ class Overlay(Input):
             self.expires_after_minutes is not None
             and f"requests that expire after {plain(self.expires_after_minutes)} minutes",
             self.budget,
+            self.min_minutes_between_events
+            and f"{plain(self.min_minutes_between_events)} minutes between events",
         ]
         return "; ".join(str(part) for part in said if part) or "the study's settings"
 

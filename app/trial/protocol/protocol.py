@@ -110,6 +110,18 @@ class Protocol(Keys, json_schema_extra=nothing_required):
             self._parts[arm, component] = found
         return self._parts[arm, component]
 
+    @cached_property
+    def leaders(self) -> dict[str | None, int]:
+        """By component, how many others it follows through `only_after`."""
+        counts: dict[str | None, int] = {}
+        for name, component in self.components.items():
+            followed = {name}
+            while (leader := component.only_after) and leader not in followed:
+                followed.add(leader)
+                component = self.components[leader]
+            counts[name] = len(followed) - 1
+        return counts
+
     def teaches(self, arm: str | None, component: str | None = None) -> bool:
         is_learned = component in (None, self.learning_component)
         return is_learned and (arm is None or bool(self.arms[arm].teaches))

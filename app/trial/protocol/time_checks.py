@@ -22,6 +22,8 @@ def check_points(written: Protocol) -> None:
             raise ValueError(f"{path}times_of_day: give at least one, or triggered = true")
         if path and own.max_points_per_day and not own.triggered:
             raise ValueError(f"{path}max_points_per_day: it needs triggered = true")
+        if path and own.min_minutes_between_events and not own.triggered:
+            raise ValueError(f"{path}min_minutes_between_events: it needs triggered = true")
     if len(written.schedule.triggered) > _MOST_TRIGGERED:
         raise ValueError(f"components: at most {_MOST_TRIGGERED} can be triggered")
 

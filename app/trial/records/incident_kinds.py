@@ -138,6 +138,12 @@ KINDS = {
         "A phone's clock seems to be wrong",
         "Its decisions are being lost. Ask the participant to set its time to automatic.",
     ),
+    "event_bursts": IncidentKind(
+        "yellow",
+        "A trigger seems to fire several times for one event",
+        "Each firing is randomised, which raises the chance of a message. Tell the app's "
+        "developers, and amend the protocol's `min_minutes_between_events`.",
+    ),
     "stale_requests": IncidentKind(
         "yellow",
         "All of a participant's requests arrive too late",
@@ -161,5 +167,5 @@ KINDS = {
 # These do not end by themselves, so resolving one ends it, and a repeat is a new incident.
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
-    "database_failed", "extra_fields", "wrong_clock",
+    "database_failed", "extra_fields", "wrong_clock", "event_bursts",
 )  # fmt: skip

@@ -45,6 +45,11 @@ OUTCOME = (
     *_POINT, "name", "revision", "value", "value_sent", "received_at", "corrected_by", "reason",
     "log_position",
 )  # fmt: skip
+PLAN = (
+    "participant_id", "index", "number", "moment", "at", "utc_offset", "unavailable_reason",
+    "cause", "stage", "requested_available", "withheld", "told_at", "caused_by", "changed_at",
+    "last_sequence", "log_position",
+)  # fmt: skip
 ATTRIBUTES = ("participant_id", "version", "attributes", "log_position")
 LOG_ENTRY = (
     "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",
@@ -71,6 +76,11 @@ def tally(study_seed: str, study_id: str, participant_id: str | None, count: int
     found, so a forged tally still shows after the next has replaced it.
     """
     return seal_values(study_seed, ["tally", study_id, participant_id, count])
+
+
+def plans_tally(study_seed: str, participant_id: str, count: int, reviewed: int | None) -> bytes:
+    """Seals how many plans a participant has, so that no cancellation can be removed unseen."""
+    return seal_values(study_seed, ["plans", participant_id, count, reviewed])
 
 
 def seal_values(study_seed: str, values: Sequence[object]) -> bytes:

@@ -1,6 +1,6 @@
 """When each of a participant's decision points can be decided or reported."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -46,6 +46,21 @@ class Calendar:
     consent_start_date: date | None = None
     consent_end_date: date | None = None
     phone_zone: tzinfo | None = None  # where a request shows it, it counts and not `timezone`
+    notification_times: Mapping[str, str] | None = None
+
+    @property
+    def last_day(self) -> int:
+        """The protocol's last day, or the last day of consent if that comes first."""
+        if self.consent_end_date is None:
+            return self.schedule.days
+        return min(self.schedule.days, (self.consent_end_date - self.start_date).days + 1)
+
+    def notification_time(self, point: Point) -> datetime | None:
+        """When the participant's phone is to show the point's message, if that is known."""
+        written = (self.notification_times or {}).get(point.time_of_day)
+        if written is None or point.component in self.schedule.triggered:
+            return None
+        return self.on_the_phone(self.moment_of(point.day, time.fromisoformat(written)))
 
     def on_the_phone(self, at: datetime) -> datetime:
         """With the phone's offset. A time in UTC may not be local, so it gets that on record."""
@@ -55,7 +70,7 @@ class Calendar:
 
     def moment_of(self, day: int, clock_time: time) -> datetime:
         """A time before `day_starts_at` lies on the next date."""
-        on = self._date_of(day + (clock_time < self.schedule.day_starts_at))
+        on = self.date_of(day + (clock_time < self.schedule.day_starts_at))
         return datetime.combine(on, clock_time, self._zone).astimezone(UTC)
 
     def check_decision(self, point: Point, now: datetime, however_late: bool = False) -> None:
@@ -66,20 +81,20 @@ class Calendar:
                 "the closing report goes to /reports",
             )
         self.check_begun(point, now)
-        if now >= (closes := self._closing_of(point.day)) and not however_late:
+        if now >= (closes := self.closing_of(point.day)) and not however_late:
             raise Conflict(
                 "too_late",
                 f"decisions for day {point.day} closed at {closes.isoformat()}; "
                 "send the report to /reports",
             )
         if not self.has_consent(point.day):
-            day = self._date_of(point.day)
+            day = self.date_of(point.day)
             raise Conflict("outside_consent", f"{day} is outside the participant's consent dates")
 
     def check_ahead(self, point: Point, now: datetime, ahead_days: int) -> None:
         if not (ahead_days and 0 <= point.day - self.day_at(now) <= ahead_days):
             raise Conflict("too_early", f"day {point.day} is not within {ahead_days} days from now")
-        self.check_decision(point, self._start_of(point.day))
+        self.check_decision(point, self.start_of(point.day))
 
     def check_report(self, point: Point, now: datetime, follows_a_decision: bool = False) -> None:
         """A decision can lie past the last day, if the trial was shortened. It gets its reward."""
@@ -94,7 +109,7 @@ class Calendar:
         """Whether it could be decided at some time between the two."""
         if point.index > self.schedule.last_index or not self.is_scheduled(point):
             return False
-        return self._start_of(point.day) <= until and since < self._closing_of(point.day)
+        return self.start_of(point.day) <= until and since < self.closing_of(point.day)
 
     def is_scheduled(self, point: Point) -> bool:
         return self.schedule.is_scheduled(point.index, self.start_date)
@@ -105,11 +120,11 @@ class Calendar:
         return (local.date() - self.start_date).days + (local.time() >= self.schedule.day_starts_at)
 
     def has_consent(self, day: int) -> bool:
-        on = self._date_of(day)
+        on = self.date_of(day)
         return (self.consent_start_date or on) <= on <= (self.consent_end_date or on)
 
     def check_begun(self, point: Point, now: datetime) -> None:
-        opens = self._start_of(point.day)
+        opens = self.start_of(point.day)
         if now < opens:
             raise Conflict(
                 "too_early",
@@ -117,13 +132,13 @@ class Calendar:
                 f"and the study's clock reads {now.isoformat(timespec='seconds')}",
             )
 
-    def _closing_of(self, day: int) -> datetime:
-        return self._start_of(day + 1) + timedelta(hours=self.schedule.late_hours)
+    def closing_of(self, day: int) -> datetime:
+        return self.start_of(day + 1) + timedelta(hours=self.schedule.late_hours)
 
-    def _date_of(self, day: int) -> date:
+    def date_of(self, day: int) -> date:
         return self.start_date + timedelta(days=day - 1)
 
-    def _start_of(self, day: int) -> datetime:
+    def start_of(self, day: int) -> datetime:
         return self.moment_of(day, self.schedule.day_starts_at)
 
     @property

@@ -26,6 +26,17 @@ def check_clock(at: datetime | None, now: datetime, may_be_late: bool = False) -
         raise Conflict("wrong_clock", doubt)
 
 
+def check_sending_clock(at: datetime | None, sent_at: datetime | None, now: datetime) -> None:
+    """An old `at` may be an offline phone's. Only the time of sending shows a slow clock."""
+    if at and sent_at and at <= sent_at and now - sent_at > _MOST_SLOW:
+        hours = (now - sent_at) / timedelta(hours=1)
+        raise Conflict(
+            "wrong_clock",
+            f"`sent_at` is {hours:,.1f} hours behind the study's clock, which reads "
+            f"{now.isoformat(timespec='seconds')}: the phone's clock is wrong",
+        )
+
+
 def is_stale(at: datetime | None, now: datetime, expires_after_minutes: float | None) -> bool:
     if at is None or expires_after_minutes is None:
         return False

@@ -144,6 +144,16 @@ class Schedule:
     def component_of(self, index: int) -> str | None:
         return self.slots[(index - 1) % self.each_day].component
 
+    def last_sharing(self, index: int) -> int:
+        """The last point of the same day and time of day. Components can share one."""
+        day, place = divmod(index - 1, self.each_day)
+        return day * self.each_day + self._last_places[self.slots[place].time_of_day] + 1
+
+    @cached_property
+    def _last_places(self) -> dict[str, int]:
+        timed = ((slot.time_of_day, at) for at, slot in enumerate(self.slots) if not slot.is_event)
+        return {EVENT: self.each_day - 1} | dict(timed)
+
     def closing(self, component: str | None) -> Point:
         """Its first point after the last day, whose report brings the last reward."""
         if component in self.triggered:  # it has none, so this is its last

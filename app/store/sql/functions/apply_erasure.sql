@@ -3,13 +3,14 @@ DECLARE
     name text;
 BEGIN
     FOREACH name IN ARRAY ARRAY[
-        'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'outcomes', 'decisions',
-        'reports'
+        'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'outcomes', 'plans',
+        'decisions', 'reports'
     ] LOOP
         EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
         USING NEW.study_id, NEW.subject;
     END LOOP;
-    UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0)
+    UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0),
+        (plan_count, plans_reviewed, plans_seal) = (NULL, NULL, NULL)
     WHERE study_id = NEW.study_id AND id = NEW.subject;
     -- Naming the versions lets it use the primary key.
     DELETE FROM participant_posteriors

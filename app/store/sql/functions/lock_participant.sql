@@ -5,10 +5,12 @@ CREATE FUNCTION lock_participant(
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
     excluded boolean, erased boolean, attributes_version integer, accept_late_data boolean,
+    closed_through date,
     study_status text, study_status_since timestamptz, protocol_version integer,
-    lost_from timestamptz, lost_until timestamptz,
+    lost_from timestamptz, lost_until timestamptz, closed_before timestamptz,
     reward_count integer, reward_mean float8, reward_squares float8,
     log_position integer, simulated_now timestamptz, real_now timestamptz, attributes jsonb,
+    plan_count integer, plans_reviewed integer,
     arm text, last_sequence integer, last_reported integer, point_reported boolean,
     decided integer[], actions smallint[], sent integer[], sent_at timestamptz[],
     rewarded integer[], rewards float8[],
@@ -24,11 +26,13 @@ BEGIN
     SELECT p.start_date, p.timezone, p.consent_start_date, p.consent_end_date,
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
            p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
-           p.reward_squares, p.last_sequence, p.arm
+           p.reward_squares, p.last_sequence, p.arm, p.closed_through, p.plan_count,
+           p.plans_reviewed
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
          attributes_version, accept_late_data, reward_count, reward_mean,
-         reward_squares, last_sequence, arm
+         reward_squares, last_sequence, arm, closed_through, plan_count,
+         plans_reviewed
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;
@@ -36,9 +40,9 @@ BEGIN
 
     -- Each later statement sees what was committed while the first two waited for their locks.
     SELECT s.status, s.status_since, s.protocol_version, s.lost_from, s.lost_until, s.log_length,
-           s.simulated_now
+           s.simulated_now, s.closed_before
     INTO study_status, study_status_since, protocol_version, lost_from, lost_until, log_position,
-         simulated_now
+         simulated_now, closed_before
     FROM studies s WHERE s.id = study;
     real_now := clock_timestamp();
     IF attributes_version > 0 THEN

@@ -22,14 +22,16 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON participant_po
 EXECUTE FUNCTION refuse_change('DELETE');
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON reward_uses
 EXECUTE FUNCTION refuse_change('DELETE');
+CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON plans
+EXECUTE FUNCTION refuse_change('DELETE');
 
 -- Their other columns are counts and sums, which each new record updates.
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF
     id, clock, starts_at, seed, created_at, status, status_since, protocol_version, lost_from,
-    lost_until, sealed_since, seal
+    lost_until, sealed_since, seal, closed_before
 ON studies EXECUTE FUNCTION refuse_change('UPDATE');
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version, accept_late_data, arm, stratum, block, place
+    upgrade_seal, attributes_version, accept_late_data, arm, stratum, block, place, closed_through
 ON participants EXECUTE FUNCTION refuse_change('UPDATE');

@@ -1,0 +1,27 @@
+"""A phone reports on a point that was decided ahead, or asks for it. That settles its plan."""
+
+from datetime import datetime
+
+from sqlalchemy import Connection
+
+from app.service.participants.locked import Locked
+from app.service.participants.plans import Plans
+from app.service.runtime import Runtime
+from app.trial.assignment.planning import Contact
+from app.trial.schedule.points import Point
+
+
+def confirm(
+    runtime: Runtime,
+    db: Connection,
+    participant: Locked,
+    point: Point,
+    at: datetime | None,
+    available: bool | None = None,
+) -> None:
+    """`available` is what a first request says. It is None for a report alone."""
+    plans, plan = Plans(runtime, db, participant), participant.history.plans[point.index].plan
+    stop_then = plans.stop_at(at) if at and plan.at is None else None
+    plans.change(point.index, plans.planner.after_contact(point, Contact(at, available, stop_then)))
+    plans.review(caused_by=point.index)
+    plans.save()

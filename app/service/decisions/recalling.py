@@ -1,0 +1,58 @@
+"""Add to a history what only some protocols need for a decision."""
+
+from datetime import timedelta
+
+from sqlalchemy import Connection
+
+from app.service.participants.locked import Locked
+from app.store.decisions import surroundings
+from app.trial.assignment.availability import Asking
+from app.trial.assignment.caps import BURST_MINUTES
+from app.trial.assignment.rules import Rules
+from app.trial.schedule.points import Point
+
+_LEADER_DAYS = 8  # within so many, every component has a point
+
+
+def recall(db: Connection, participant: Locked, asking: Asking) -> None:
+    """For the points of that day and component."""
+    rules, point = participant.rules_at(asking.point), asking.point
+    if rules.reach.events:
+        _recall_last_events(db, participant, rules, point)
+    if rules.budget:
+        _recall_pace(db, participant, rules, asking)
+    if point.component in rules.schedule.triggered:
+        _recall_around_event(db, participant, rules, asking)
+
+
+def _recall_last_events(db: Connection, participant: Locked, rules: Rules, point: Point) -> None:
+    history, last = participant.history, point.day * rules.schedule.each_day
+    for component in rules.schedule.triggered:
+        events = surroundings.last_events(db, participant.key, component, last, rules.reach.events)
+        numbers = {event.number for event in events}
+        history.events[component] = sorted(numbers.union(history.events.get(component, ())))
+        history.actions.update((event.number, event.action) for event in events)
+        if component == history.protocol.learning_component:
+            known = {event.number: event.reward for event in events if event.reward is not None}
+            history.rewards = dict(sorted((history.rewards | known).items()))
+
+
+def _recall_pace(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
+    history, point = participant.history, asking.point
+    left_out = asking.earlier_part_of(history, rules, participant.settings).left_out
+    today, earlier = surroundings.pace(db, participant.key, rules.schedule, point, left_out)
+    history.chances.setdefault((point.component, point.day), {}).update(today)
+    for day, places in earlier.items():
+        history.places.setdefault((point.component, day), {}).update(places)
+
+
+def _recall_around_event(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
+    history, key, event = participant.history, participant.key, asking.point
+    gaps = rules.values_of("min_minutes_between_events") or [BURST_MINUTES]
+    history.event_times[event.component] = surroundings.event_times(
+        db, key, rules.schedule, event, asking.moment, timedelta(minutes=max(gaps))
+    )
+    for leader in rules.values_of("only_after"):
+        days = rules.schedule.on_days(event.day - _LEADER_DAYS, event.day)
+        history.moments.update(surroundings.moments(db, key, leader, days))
+        history.calendar = participant.calendar

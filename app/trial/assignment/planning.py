@@ -1,0 +1,129 @@
+"""Keep the plans of points decided ahead true to all that happens before them.
+
+No function here reads the action that a point drew in order to say what becomes of that point.
+"""
+
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from app.trial.assignment.rules import Rules
+from app.trial.participants.history import History
+from app.trial.participants.plans import Plan, PlannedPoint
+from app.trial.participants.stops import InForce
+from app.trial.schedule.points import Point
+
+
+class Contact(NamedTuple):
+    """A phone's report on a point that was decided ahead, or its request for that point."""
+
+    at: datetime | None
+    available: bool | None = None  # None for a report alone
+    stop_then: str | None = None  # the stop that was in force at `at`
+
+
+class Planner(NamedTuple):
+    """One participant's plans, under the settings that are in force at `now`."""
+
+    history: History
+    in_force: InForce
+    now: datetime
+    protocol_version: int
+    rules_of: Callable[[int, str | None], Rules]  # by protocol version and component
+
+    def first_plan(self, point: Point) -> Plan:
+        """Of a point that is about to be decided ahead."""
+        calendar = self.in_force.calendar
+        at = calendar.notification_time(point)
+        return Plan(at or calendar.start_of(point.day), at)
+
+    def with_caps(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
+        """Its plan, given the messages that stand before it."""
+        plan = planned.plan
+        cap = self._cap_reached(point, planned, plan.moment, earlier)
+        if cap is None:
+            return plan._replace(unavailable_reason=None, cause=None)
+        was_offered = point.index in self.history.plans and (plan.stands or plan.is_cancelled)
+        return plan.cancelled(cap) if was_offered else plan._replace(unavailable_reason=cap)
+
+    def review(self) -> Iterator[tuple[int, Plan]]:
+        """Examine each point that is still to come, in time order. Yields the plans that change."""
+        history, schedule = self.history, self.in_force.schedule
+        coming = [
+            (point := schedule.point(index), planned._replace(plan=self._moved(point, planned)))
+            for index, planned in history.plans.items()
+            if planned.plan.is_to_come(self.now)
+        ]
+        coming.sort(key=lambda pair: history.order_of(pair[0].index, pair[1].plan.moment))
+        earlier = history.without(point.index for point, _ in coming)
+        for point, planned in coming:
+            plan = self._examined(point, planned, earlier)
+            earlier.set_plan(point.index, planned._replace(plan=plan))
+            if plan != history.plans[point.index].plan:
+                yield point.index, plan
+
+    def after_contact(self, point: Point, contact: Contact) -> Plan:
+        """Its plan, once the phone has first reported on it or first asked for it."""
+        planned, is_request = self.history.plans[point.index], contact.available is not None
+        plan, told_at = planned.plan, self._told_at(point, contact)
+        is_early = plan.is_to_come(self.now) and plan.moment > self.now
+        if plan.stage == "open" and plan.at is None and contact.at:  # the moment is known at last
+            plan = plan._replace(moment=contact.at)
+            if plan.stands and contact.stop_then:
+                plan = plan.cancelled(contact.stop_then)
+        elif is_early:
+            plan = plan._replace(moment=min(plan.moment, max(contact.at or self.now, self.now)))
+        plan = plan._replace(
+            stage="asked" if is_request else "reported", requested_available=contact.available
+        )
+        if plan.is_cancelled or not planned.available:
+            return plan
+        if contact.available is False:
+            return plan._replace(unavailable_reason="requested")
+        if not plan.stands:
+            return plan
+        shown_at = told_at or plan.shown_at
+        earlier = self.history.before(point.index, max(shown_at, self.now), self.now)
+        obstacle = self._cap_reached(point, planned, shown_at, earlier.without([point.index]))
+        if is_request or is_early:
+            obstacle = self.in_force.stop_at(self.now) or obstacle
+        if obstacle is None:
+            return plan._replace(told_at=shown_at)
+        return plan.cancelled(obstacle) if is_early else plan._replace(withheld=is_request)
+
+    def _told_at(self, point: Point, contact: Contact) -> datetime | None:
+        """Without `at`, a request on a later day is taken for an offline phone's upload."""
+        is_its_day = self.in_force.calendar.day_at(self.now) <= point.day
+        is_live = contact.available is not None and is_its_day
+        return contact.at or (self.now if is_live else None)
+
+    def _moved(self, point: Point, planned: PlannedPoint) -> Plan:
+        """At the time that the participant's zone and notification times now give it."""
+        moment, at, *_ = self.first_plan(point)
+        return planned.plan._replace(moment=moment if at else max(moment, self.now), at=at)
+
+    def _examined(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
+        plan = planned.plan
+        if stop := self.in_force.stop_of(point, max(plan.moment, self.now)):
+            return plan.cancelled(stop)
+        has_lost_its_time = plan.at is None and any(
+            rules.counts_minutes for rules in self._rules(point, planned)
+        )
+        if plan.moment < self.now or has_lost_its_time:
+            return plan.cancelled("moved")
+        return self.with_caps(point, planned, earlier)
+
+    def _cap_reached(
+        self, point: Point, planned: PlannedPoint, moment: datetime, earlier: History
+    ) -> str | None:
+        if not planned.available:
+            return None
+        reached = (
+            rules.cap_reached(earlier, point, moment) for rules in self._rules(point, planned)
+        )
+        return next(filter(None, reached), None)
+
+    def _rules(self, point: Point, planned: PlannedPoint) -> list[Rules]:
+        """A message is held to the caps that it was drawn under, and to today's."""
+        versions = dict.fromkeys([planned.protocol_version, self.protocol_version])
+        return [self.rules_of(version, point.component) for version in versions]
