@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --no-compile --constraint requirements.lock
 # The tests start many commands, and each would otherwise compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo serve test lint client faults bench lock
+.PHONY: help install demo serve test lint client faults soak bench lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
@@ -58,6 +58,9 @@ $(TYPESCRIPT)/node_modules: $(TYPESCRIPT)/package-lock.json
 
 faults: $(READY) ## Play a whole trial through 120 crashes and cuts, and check that nothing is lost
 	$(BIN)/python -m tests.faults.run $(ARGS)
+
+soak: $(READY) ## Judge 500 generated trials by the rules that always hold
+	$(BIN)/python -m tests.generated.soak $(ARGS)
 
 bench: $(READY) ## Measure speed against baselines
 	$(BIN)/python -m benchmarks.run $(ARGS)

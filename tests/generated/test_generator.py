@@ -1,0 +1,85 @@
+"""The generator reaches all that a study can have, and the model stands apart from the service."""
+
+import ast
+import sys
+from pathlib import Path
+from typing import get_args, get_origin
+
+import pytest
+from pydantic import BaseModel
+
+from app.trial.protocol.declaring import keys_of
+from app.trial.protocol.keys import Keys
+from app.trial.protocol.new import check_protocol
+from app.trial.protocol.overlays import Arm, Component
+from tests.generated.histories import generate_trial
+from tests.generated.model.world import CHANGES
+
+SOAKED = range(500)
+
+
+@pytest.fixture(scope="module")
+def trials():
+    return [generate_trial(seed) for seed in SOAKED]
+
+
+def declared(kind, path=()):
+    """The path of each key, through tables too. An arm's or component's name is `*`."""
+    for name in keys_of(kind):
+        yield (*path, name)
+        annotation = kind.model_fields[name].annotation
+        for inner in (annotation, *get_args(annotation)):
+            if inner in (Arm, Component):
+                yield from ((name, "*", own) for own in keys_of(inner))
+            elif isinstance(inner, type) and issubclass(inner, BaseModel):
+                is_named = get_origin(annotation) is dict
+                yield from declared(inner, (*path, name, *"*" * is_named))
+
+
+def written(keys, path=()):
+    for name, value in keys.items() if isinstance(keys, dict) else ():
+        for step in (name, "*"):
+            yield (*path, step)
+            yield from written(value, (*path, step))
+
+
+def test_every_declared_key_is_generated(trials):
+    generated = {path for trial in trials for path in written(trial["protocol"])}
+    assert set(declared(Keys)) - generated == set()
+
+
+def test_every_amendable_key_is_amended(trials):
+    steps = [step for trial in trials for step in trial["steps"] if step["do"] == "amend_study"]
+    amended = {path for step in steps for path in written(step["body"]["changes"])}
+    tables = {(): Keys, ("arms", "*"): Arm, ("components", "*"): Component}
+    amendable = {
+        (*path, name)
+        for path, kind in tables.items()
+        for name, key in keys_of(kind).items()
+        if key.amendable
+    }
+    assert amendable - amended == set()
+
+
+def test_every_change_is_made(trials):
+    assert CHANGES | {"token", "restore"} <= {step["do"] for own in trials for step in own["steps"]}
+
+
+def test_every_protocol_is_accepted(trials):
+    for trial in trials:
+        check_protocol(trial["protocol"])
+
+
+def test_a_seed_gives_one_trial(trials):
+    assert generate_trial(7) == trials[7]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("model/*.py")), ids=lambda path: path.name
+)
+def test_the_model_imports_nothing_of_the_service(path):
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    imported += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
+    foreign = [name for name in imported if name.partition(".")[0] not in sys.stdlib_module_names]
+    assert [name for name in foreign if not name.startswith("tests.generated.model")] == []
