@@ -24,12 +24,14 @@ class Mismatch(NamedTuple):
     place: Place
     field: str
     detail: str
+    release: str | None = None  # an earlier one, whose record is intact but breaks a rule
 
     def __str__(self) -> str:
         names = ("participant", "point", "policy version", "protocol version", "log entry")
         named = zip(names, self.place, strict=True)
         where = [f"{name} {value!r}" for name, value in named if value is not None]
-        return f"{', '.join([*where, self.field])}: {self.detail}"
+        made_by = f" (made by release {self.release})" if self.release else ""
+        return f"{', '.join([*where, self.field])}: {self.detail}{made_by}"
 
 
 class Findings:
@@ -39,6 +41,7 @@ class Findings:
         self._on_mismatch = on_mismatch
         self.checked: Counter[str] = Counter()
         self.mismatches = 0
+        self.earlier_breaches = 0  # of the rules, by earlier releases; they are no mismatches
         self.limits: list[str] = []  # sentences on what could not be checked
         self.is_whole = True  # False if a whole check could not run
 
@@ -48,9 +51,12 @@ class Findings:
             return "Something does not match"
         return "Everything matches" if self.is_whole else "What could be checked matches"
 
-    def add(self, place: Place, field: str, detail: str) -> None:
-        self.mismatches += 1
-        self._on_mismatch(Mismatch(place, field, detail))
+    def add(self, place: Place, field: str, detail: str, release: str | None = None) -> None:
+        if release:
+            self.earlier_breaches += 1
+        else:
+            self.mismatches += 1
+        self._on_mismatch(Mismatch(place, field, detail, release))
 
     def check_seal(
         self, place: Place, name: str, seed: str, record: Any, inputs: Inputs, *context: object

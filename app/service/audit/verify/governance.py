@@ -30,8 +30,10 @@ class Governance:
         self._check_log(db)
 
     def study_at(self, log_position: int) -> Study:
-        version = self.timeline.at(log_position).protocol_version
-        return self._versions.get(version, self._latest)  # a lost one is named already
+        return self.study_under(self.timeline.at(log_position).protocol_version)
+
+    def study_under(self, protocol_version: int) -> Study:
+        return self._versions.get(protocol_version, self._latest)  # a lost one is named already
 
     def _read_protocols(self, db: Connection) -> dict[int, Study]:
         study, findings, versions = self.stored, self._findings, {}

@@ -13,13 +13,15 @@ from app.store.participants import SealedParticipant
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.records import seals
 
+_AT_ENROLMENT = {"accept_late_data": False, "closed_through": None}  # which its seal leaves out
+
 
 def check_enrolment(
     seed: str, stored: SealedParticipant, changes: Sequence[Entry], findings: Findings
 ) -> Timeline[ParticipantSettings]:
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
     findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, stored.seal_inputs)
-    findings.compare(Place(stored.id), vars(timeline.first), {"accept_late_data": False})
+    findings.compare(Place(stored.id), vars(timeline.first), _AT_ENROLMENT)
     return timeline
 
 

@@ -9,14 +9,19 @@ from sqlalchemy import Connection
 from app.service.audit.verify import first_release
 from app.service.audit.verify import participants as own_checks
 from app.service.audit.verify.arms import ArmsCheck
+from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.learning import LearningCheck
+from app.service.audit.verify.messages import check_messages
+from app.service.audit.verify.plans import check_plan_seals
+from app.service.audit.verify.records import Records
 from app.service.audit.verify.replay import Replay, Replayed
 from app.service.runtime import Study
 from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.decisions import records
+from app.store.decisions.plans import StoredPlan
 from app.store.id_ranges import IdRange
 from app.store.learning.reward_uses import RewardUse
 
@@ -51,12 +56,17 @@ def _check_range(
     outcomes = _grouped(snapshots.records_in(db, records.StoredOutcome, ids))
     uses = _grouped(snapshots.records_in(db, RewardUse, ids))
     attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
+    plans = _grouped(snapshots.records_in(db, StoredPlan, ids))
     kinds: list[Mapping[str, Sized]] = [reports, decisions, rewards, deliveries]
     for name, of in zip(("reports", "decisions", "rewards", "deliveries"), kinds, strict=True):
         findings.checked[name] += sum(map(len, of.values()))
     if outcomes:
         findings.checked["outcomes"] += sum(map(len, outcomes.values()))
-    with_records = {*reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes}
+    if plans:
+        findings.checked["plans"] += sum(map(len, plans.values()))
+    with_records = {
+        *reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes, *plans
+    }  # fmt: skip
     enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
     changes = defaultdict(list)
     for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
@@ -65,29 +75,30 @@ def _check_range(
     study, seed = governance.study_at(0), governance.stored.seed
     replayed: list[Replayed] = []
     for who in sorted(with_records | enrolled.keys()):
-        stored = enrolled.get(who)
-        settings = (
-            own_checks.check_enrolment(seed, stored, changes[who], findings) if stored else None
-        )
-        replay = Replay(
-            governance, settings, stored.arm if stored else None, attributes[who], findings
-        )
-        replayed += replay.run(reports[who], decisions[who], rewards[who], outcomes[who])
-        if stored and settings:
+        stored, settings = enrolled.get(who), None
+        theirs = Records(reports[who], decisions[who], rewards[who], outcomes[who], plans[who])
+        if stored is None:
+            findings.add(Place(who), "enrolment", "the row is missing")
+        else:
+            settings = own_checks.check_enrolment(seed, stored, changes[who], findings)
+            circumstances = Circumstances(governance, settings, stored.arm)
+            replay = Replay(circumstances, theirs, attributes[who], findings)
+            replayed += replay.run()
             first = next(
                 (row.attributes for row in attributes[who] if isinstance(row.attributes, dict)), {}
             )
             arms.add(stored, None if stored.erased else first, settings.first.excluded)
-        if stored is None or settings is None:
-            findings.add(Place(who), "enrolment", "the row is missing")
-        elif not stored.erased:
-            first_version = settings.first.attributes_version
-            own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
-            first_release.check_unsealed(seed, stored, reports[who], decisions[who], findings)
-            own_checks.check_deliveries(seed, stored, deliveries[who], findings)
-            own_checks.check_running_sums(stored, replay, findings)
-        elif who in with_records:
-            findings.add(Place(who), "erased", "yet records of theirs are stored")
+            if not stored.erased:
+                first_version = settings.first.attributes_version
+                own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
+                first_release.check_unsealed(seed, stored, reports[who], decisions[who], findings)
+                own_checks.check_deliveries(seed, stored, deliveries[who], findings)
+                own_checks.check_running_sums(stored, replay, findings)
+                check_plan_seals(seed, stored, plans[who], findings)
+                heeded = stored.plans_reviewed or governance.stored.log_length
+                check_messages(theirs, circumstances, heeded, findings)
+            elif who in with_records:
+                findings.add(Place(who), "erased", "yet records of theirs are stored")
         learning.add_participant(
             who, settings, changes[who], decisions[who], rewards[who], uses[who]
         )

@@ -6,18 +6,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from app.service.audit.verify import first_release
+from app.service.audit.verify import earlier_rules, first_release
 from app.service.audit.verify.allowed import Record, asking_of, check_allowed
+from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import TIGHT, Findings, Place
-from app.service.audit.verify.governance import Governance
-from app.service.audit.verify.timelines import Timeline
+from app.service.audit.verify.plans import PlanReplay
+from app.service.audit.verify.records import Records
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.assigning import Occasion
+from app.trial.assignment.availability import Asking
+from app.trial.assignment.caps import CAPS
 from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
-from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History, Situation, check_complete
 from app.trial.protocol import ranges
 from app.trial.records import seals
@@ -37,67 +39,69 @@ class Replayed(NamedTuple):
 class Replay:
     def __init__(
         self,
-        governance: Governance,
-        settings: Timeline[ParticipantSettings] | None,  # None if the enrolment is lost
-        arm: str | None,
+        circumstances: Circumstances,
+        records: Records,
         attributes: Sequence[StoredAttributes],
         findings: Findings,
     ) -> None:
-        self._governance, self._settings, self._findings = governance, settings, findings
+        self._circumstances, self._records, self._findings = circumstances, records, findings
         self._attributes = {row.version: row.attributes for row in attributes}
-        self._study = governance.study_at(0)
+        self._study = circumstances.governance.study_at(0)
+        self._rules = self._study.rules
         self._reports: dict[int, Report] = {}
         self._revisions: Counter[int] = Counter()
-        self._from_reports: dict[tuple[int, int], StoredReward] = {}  # those not yet explained
+        # The rewards that came with a report, until that report explains them.
+        self._from_reports = {
+            (row.index, row.revision): row for row in records.rewards if row.sequence is None
+        }
         self._outcome_revisions: Counter[tuple[int, str]] = Counter()
         self._awaited: dict[tuple[int, str], float] = {}  # outcomes that a report has just brought
         self._last_reported: Counter[str | None] = Counter()  # by component
-        self._rules, arms = self._study.rules, self._study.protocol.arms
-        self._arm = arm if arm in arms else next(iter(arms), None)  # a wrong one is named elsewhere
         self._decisions: list[Replayed] = []
         self.history, self.last_sequence = History(self._study.protocol), 0
+        self._plans = PlanReplay(records, circumstances, self.history, findings)
 
-    def run(
-        self,
-        reports: Sequence[StoredReport],
-        decisions: Sequence[StoredDecision],
-        rewards: Sequence[StoredReward],
-        outcomes: Sequence[StoredOutcome],
-    ) -> list[Replayed]:
-        self._from_reports = {(r.index, r.revision): r for r in rewards if r.sequence is None}
+    def run(self) -> list[Replayed]:
+        reports, decisions, rewards, outcomes, _ = self._records
         recorded: list[Record] = [*reports, *decisions, *rewards, *outcomes]
         numbered = [(row.sequence, row) for row in recorded if row.sequence is not None]
         for sequence, row in sorted(numbered, key=lambda pair: pair[0]):
-            place, last = Place(row.participant_id, row.index), self.last_sequence
-            if sequence != last + 1:
-                detail = f"record {sequence} follows record {last}: one is missing or moved"
-                self._findings.add(place, "sequence", detail)
-            self.last_sequence = sequence
-            self._study = self._governance.study_at(row.log_position)
-            self.history.protocol = self._study.protocol
-            point = self._study.protocol.schedule.point(row.index)
-            self._rules = self._study.parts[self._arm, point.component]
-            if self._settings:
-                self.history.start_date = self._settings.at(row.log_position).start_date
-            before = self._rules, self.history, self._last_reported[point.component]
-            check_allowed(row, self._governance, self._settings, *before, self._findings)
-            if isinstance(row, StoredOutcome):
-                self._outcome(place, row)
-                continue
-            if isinstance(row, StoredReward):
-                self._reward(place, row)
-                continue
-            self._findings.compare(place, vars(row), vars(point))
-            if isinstance(row, StoredReport):
-                self._last_reported[point.component] = max(before[-1], row.index)
-                self._report(place, row)
-            else:
-                self._decision(place, row, point)
+            self._plans.apply_through(sequence - 1)
+            self._replay(sequence, row)
+        self._plans.finish()
         for row in self._from_reports.values():
             self._findings.add(Place(row.participant_id, row.index), "reward", "no report gives it")
         for index, name in self._awaited:
             self._findings.add(Place(reports[0].participant_id, index), name, "the row is missing")
         return self._decisions
+
+    def _replay(self, sequence: int, row: Record) -> None:
+        circumstances, findings = self._circumstances, self._findings
+        place, position = Place(row.participant_id, row.index), row.log_position
+        if sequence != self.last_sequence + 1:
+            detail = f"record {sequence} follows record {self.last_sequence}"
+            findings.add(place, "sequence", f"{detail}: one is missing or moved")
+        if position > circumstances.governance.stored.log_length:
+            findings.add(place, "staff log", f"it lacks entry {position}")
+        self.last_sequence = sequence
+        self._study = circumstances.governance.study_at(position)
+        self.history.protocol = self._study.protocol
+        self.history.start_date = circumstances.settings.at(position).start_date
+        point = self._study.protocol.schedule.point(row.index)
+        self._rules = circumstances.rules_of(self._study.protocol_version, point.component)
+        last_reported = self._last_reported[point.component]
+        if isinstance(row, StoredDecision):
+            self._decision(place, row, point, last_reported)
+            return
+        check_allowed(row, circumstances, self._rules, self.history, last_reported, findings)
+        if isinstance(row, StoredOutcome):
+            self._outcome(place, row)
+        elif isinstance(row, StoredReward):
+            self._reward(place, row)
+        else:
+            findings.compare(place, vars(row), vars(point))
+            self._last_reported[point.component] = max(last_reported, row.index)
+            self._report(place, row)
 
     def _report(self, place: Place, row: StoredReport) -> None:
         findings, index, protocol = self._findings, row.index, self._rules.protocol
@@ -149,48 +153,78 @@ class Replay:
         self._revisions[stored.index] += 1
         self._findings.compare(place, vars(stored), vars(expected), TIGHT)
 
-    def _decision(self, place: Place, row: StoredDecision, point: Point) -> None:
-        findings, index, study = self._findings, row.index, self._study
-        inputs = first_release.seal_inputs(row)
-        findings.check_seal(place, "decision", study.seed, row, inputs)
-        draw = draw_for(study.seed, row.participant_id, index)
-        expected = {
-            "protocol_version": study.protocol_version,
-            "available": row.unavailable_reason is None,
-            "seed": draw.seed,
-            "draw": draw.uniform,
-            "action": int(draw.uniform < row.probability),
-        }
-        findings.compare(place, vars(row), expected)
-        moment, history = row.decided_at, self.history
+    def _decision(
+        self, place: Place, row: StoredDecision, point: Point, last_reported: int
+    ) -> None:
+        findings, study, rules = self._findings, self._study, self._rules
+        self._check_draw(place, row, point)
+        moment = row.decided_at
         try:
-            asking, situation = asking_of(row, point), self._situation(row, point)
-            moment, who = asking.moment, row.participant_id
+            asking = asking_of(row, point)
+            moment, earlier = asking.moment, self._history_before(row, asking)
+            check_allowed(row, self._circumstances, rules, earlier, last_reported, findings)
+            self._check_earlier_block(place, row, asking)
+            situation = self._situation(row, point, earlier)
             occasion = Occasion.of(
-                study.seed, who, self._rules, history, asking, situation, row.available
+                study.seed, row.participant_id, rules, earlier, asking, situation, row.available
             )
         except (LookupError, Invalid, TypeError, ValueError, AttributeError, OverflowError):
             findings.add(place, "report", "it or the enrolment is missing, or gives no state")
             return
         finally:
-            history.add_decision(
-                point, moment, row.action, row.probability if row.available else None
-            )
+            probability = row.probability if row.available else None
+            self.history.add_decision(point, moment, row.action, probability)
         self._compare_state(place, row.state, situation.state)
         dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
         findings.compare(place, vars(row), dosages, TIGHT)
-        self._decisions.append(Replayed(row, self._rules, occasion))
+        self._decisions.append(Replayed(row, rules, occasion))
 
-    def _situation(self, row: StoredDecision, point: Point) -> Situation:
-        if self._settings is None:
-            raise LookupError
-        settings = self._settings.at(row.log_position)
+    def _check_draw(self, place: Place, row: StoredDecision, point: Point) -> None:
+        findings, study = self._findings, self._study
+        findings.compare(place, vars(row), vars(point))
+        findings.check_seal(place, "decision", study.seed, row, first_release.seal_inputs(row))
+        draw = draw_for(study.seed, row.participant_id, row.index)
+        expected = {
+            "protocol_version": study.protocol_version,
+            "available": row.unavailable_reason is None,
+            "origin": "asked" if row.assumed_report is None else "ahead",
+            "seed": draw.seed,
+            "draw": draw.uniform,
+            "action": int(draw.uniform < row.probability),
+        }
+        findings.compare(place, vars(row), expected)
+
+    def _history_before(self, row: StoredDecision, asking: Asking) -> History:
+        """The history as this decision saw it."""
+        history, circumstances = self.history, self._circumstances
+        if earlier_rules.release_of(row):
+            return history
+        in_force = circumstances.in_force(row.log_position)
+        if in_force.study.lost_until:
+            reports, decisions, *_ = self._records
+            circumstances.recall_losses(history, row.log_position, reports, decisions)
+        if asking.point.component in in_force.schedule.triggered:
+            history.calendar = in_force.calendar
+        if not history.plans:
+            return history
+        return asking.earlier_part_of(history, self._rules, in_force.participant)
+
+    def _check_earlier_block(self, place: Place, row: StoredDecision, asking: Asking) -> None:
+        release, plans = earlier_rules.release_of(row), self._plans.from_upgrade
+        if not (release and plans and row.unavailable_reason in CAPS):
+            return
+        if earlier_rules.was_blocked_wrongly(asking, self._rules, self.history, plans):
+            detail = "a message that was cancelled, or still to come, kept it from being randomised"
+            self._findings.add(place, row.unavailable_reason, detail, release)
+
+    def _situation(self, row: StoredDecision, point: Point, history: History) -> Situation:
+        settings = self._circumstances.settings.at(row.log_position)
         attributes = self._attributes.get(settings.attributes_version, {})
         if row.assumed_report is None:
             report = self._reports[row.index]
         else:
             report = self._study.protocol.read_report(row.assumed_report)
-        situation = self.history.situation(point, report, attributes)
+        situation = history.situation(point, report, attributes)
         if row.available and self._rules.needs_state:
             check_complete(self._study.protocol, situation.state)
         return situation

@@ -55,6 +55,11 @@ def verify(
             first_release.sealed_since(checks.governance.stored),
             *_restores(db, study),
         ]
+    if findings.earlier_breaches:
+        findings.limits.append(
+            f"Breaches of a rule by an earlier release: {findings.earlier_breaches:,}. Those "
+            "records are intact. The upgrade notes say which analyses they may affect."
+        )
 
 
 def useful_workers(runtime: Runtime, study: Study) -> int:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Generic
 
 from app.service.audit.verify.findings import Findings, Place
@@ -13,6 +14,7 @@ class Timeline(Generic[Settings]):
     """It starts from the stored settings and undoes each change, checking it on the way."""
 
     def __init__(self, stored: Settings, changes: Sequence[Entry], findings: Findings) -> None:
+        self._changes = changes
         self._numbers = [change.number for change in changes]
         self._settings: list[Settings] = [stored]
         for change in reversed(changes):
@@ -31,5 +33,12 @@ class Timeline(Generic[Settings]):
     def first(self) -> Settings:
         return self._settings[0]
 
-    def at(self, log_position: int) -> Settings:
-        return self._settings[bisect_right(self._numbers, log_position)]
+    def at(self, log_position: int, by: datetime | None = None) -> Settings:
+        """With `by`, the changes that were made after that time are left out."""
+        count = bisect_right(self._numbers, log_position)
+        while by and count and (self._changes[count - 1].changed_at or by) > by:
+            count -= 1
+        return self._settings[count]
+
+    def changes_up_to(self, log_position: int) -> Sequence[Entry]:
+        return self._changes[: bisect_right(self._numbers, log_position)]

@@ -1,0 +1,15 @@
+"""All that is stored of one participant's points."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from app.store.decisions.plans import StoredPlan
+from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
+
+
+class Records(NamedTuple):
+    reports: Sequence[StoredReport]
+    decisions: Sequence[StoredDecision]
+    rewards: Sequence[StoredReward]
+    outcomes: Sequence[StoredOutcome]
+    plans: Sequence[StoredPlan]
