@@ -96,6 +96,10 @@ def mismatches(database_url, study_id, fingerprint=None):
 
 
 def mismatches_in(runtime, study_id, fingerprint=None):
+    return [found for found in findings_in(runtime, study_id, fingerprint) if not found.release]
+
+
+def findings_in(runtime, study_id, fingerprint=None):
     """On that runtime's connections, but with nothing that it remembers."""
     fresh, found = copy(runtime), []
     fresh._studies = {}

@@ -146,7 +146,11 @@ def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
     assert set(released) - set(audit_columns()) == set()
     after = read(released)
     assert all(rows for view, rows in before.items() if view != "lost_points")  # none had a loss
-    assert {view: rows - after[view] for view, rows in before.items() if rows - after[view]} == {}
+    changed = {view: rows - after[view] for view, rows in before.items() if rows - after[view]}
+    # Release 0.3.0 counted these people's cancelled messages as sent.
+    recounted = changed.pop("sent_against_expected", ())
+    assert {row.split(", ")[1] for row in recounted} <= {"'ended'", "'paused'", "'withdrawn'"}
+    assert changed == {}
 
 
 def test_a_released_protocol_is_still_accepted_and_means_the_same(release, restored):

@@ -23,7 +23,7 @@ CREATE TRIGGER theirs BEFORE UPDATE ON jobs FOR EACH ROW
 EXECUTE FUNCTION suppress_redundant_updates_trigger()
 """
 EDITS = {
-    REWRITE.format(view="decision_trace", old="d.action,", new="(1 - d.action)::int2 AS action,"):
+    REWRITE.format(view="decision_trace", old="d.draw,", new="1 - d.draw AS draw,"):
         "view audit.decision_trace",
     REWRITE.format(view="points", old="LIMIT 1", new="LIMIT 2"): "view audit.points",
     "DROP VIEW audit.fallbacks": "view audit.fallbacks",

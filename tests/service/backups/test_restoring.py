@@ -232,14 +232,23 @@ def test_a_terminal_is_asked_whether_anything_happened(backup, empty_database, t
         assert db.exec_driver_sql("SELECT status FROM studies WHERE id = 's'").scalar() == status
 
 
-def test_what_phones_may_hold_ahead_is_lost_too(start_service, database, empty_database, tmp_path):
-    start_service().study(study_id="s", ahead_days=2)
+@pytest.mark.parametrize(
+    ("in_the_backup", "flags", "lost_days"),
+    [(2, ["--ahead-days", "2"], 3), (0, ["--ahead-days", "3"], 4), (2, [], 15)],
+    ids=["as it was", "raised since the backup", "unknown"],
+)
+def test_what_phones_may_hold_ahead_is_lost_too(
+    start_service, database, empty_database, tmp_path, in_the_backup, flags, lost_days
+):
+    start_service().study(study_id="s", ahead_days=in_the_backup)
     rebandit("db", "backup", tmp_path / "dump", database_url=database)
-    rebandit("db", "restore", tmp_path / "dump", "--after-loss", database_url=empty_database)
+    rebandit(
+        "db", "restore", tmp_path / "dump", "--after-loss", *flags, database_url=empty_database
+    )
 
     with running_service(empty_database) as service:
         study = Study(service, "s")
         expect(study.change("resume"), 200)
-        reasons = [answer["unavailable_reason"] for answer in study.play([2] * 7)]
-        assert reasons == ["lost"] * 6 + [None]
+        reasons = [answer["unavailable_reason"] for answer in study.play([2] * (2 * lost_days + 1))]
+        assert reasons == ["lost"] * 2 * lost_days + [None]
         assert mismatches(empty_database, "s") == []

@@ -39,10 +39,7 @@ def test_a_phone_goes_offline_and_its_upload_teaches_the_model(service):
     for index in range(2, 9):
         study.go_to(index)
 
-    uploaded = [
-        expect(study.decide(index, sensed(index, steps=1), available=index != 3), 200)
-        for index in (2, 3, 5, 4)
-    ]
+    uploaded = [expect(study.decide(index, sensed(index, steps=1)), 200) for index in (2, 3, 5, 4)]
     study.go_to(9)
 
     assert sorted(uploaded, key=lambda one: one["index"]) == held[:4]
@@ -82,11 +79,13 @@ def test_caps_hold_within_what_is_decided_ahead_and_against_later_events(service
     expect(study.staff("amend", notification_times=TIMES), 200)
 
     held = fetch(study, **body)
-    events = [expect(ask_at(study, minute(n)), 201)["unavailable_reason"] for n in (0, -60, -200)]
+    events = [expect(ask_at(study, minute(n)), 201) for n in (0, -30, -200)]
 
     assert [one["at"][8:16] for one in held] == ["04T08:30", "04T20:00", "05T08:30", "05T20:00"]
-    assert events == ["min_minutes_between_messages", None, "max_messages_per_week"]
-    assert [one["action"] for one in fetch(study, 7)] == [1] * 4 + [0] * 10
+    reasons = [event["unavailable_reason"] for event in events]
+    assert reasons == [None, "min_minutes_between_messages", None]
+    assert [event["cancels"] for event in events] == [[held[0]["index"]], [], []]
+    assert [one["action"] for one in fetch(study, 7)] == [0] + [1] * 3 + [0] * 10
     refusal(study.staff("amend", start_date="2027-01-05"), 409, "already_started")
     assert_verifies(study)
 
@@ -117,7 +116,8 @@ def test_a_point_stays_cancelled_only_if_it_fell_in_the_pause(held):
 
     assert (paused["action"], paused["unavailable_reason"]) == (0, "cancelled")
     assert expect(held.decide(3, sensed()), 200) == paused
-    assert statuses(held)[:7] == ["decided", "cancelled", "cancelled"] + ["unconfirmed"] * 4
+    # Without notification times, a point's moment is the start of its day.
+    assert statuses(held)[1:7] == ["unconfirmed", "cancelled", "cancelled"] + ["unconfirmed"] * 3
     expect(held.staff("pause", until="2027-01-07"), 200)
     assert held.get("/participants/p1/status")["cancelled"] == [3, 4, 5, 6]
     assert_verifies(held)
@@ -132,7 +132,7 @@ def test_a_cancelled_point_teaches_nothing_and_an_offline_one_before_the_pause_d
 
     for index, (name, at) in enumerate({"morning": 0, "evening": 720}.items(), start=1):
         answer = expect(ask_at(study, minute(at), time_of_day=name), 200)
-        assert answer["cancelled"] == (index == 2)
+        assert (answer["action"], answer["cancelled"], answer["withheld"]) == (0, True, index == 1)
         expect(study.reward(index, 5), 201)
     study.go_to(3)
 

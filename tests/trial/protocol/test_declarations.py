@@ -22,7 +22,7 @@ DECLARATION = """
 """
 RULE = """
 CAPS["max_messages_in_all"] = Cap(
-    lambda most, _schedule, history, point, _at: history.messages_at(range(point.index)) >= most,
+    lambda most, _schedule, history, point, _at: len(history.sent_at) >= most,
     lambda _most, schedule: schedule.last_index,
     "They had had all their messages",
 )

@@ -1,11 +1,10 @@
 """Check that a record was allowed, by the statuses, calendar and limits then in force."""
 
 from datetime import timedelta, timezone
-from zoneinfo import ZoneInfoNotFoundError
 
 from app.service.audit.verify import earlier_rules, first_release
 from app.service.audit.verify.circumstances import Circumstances
-from app.service.audit.verify.findings import Findings, Place
+from app.service.audit.verify.findings import CALENDAR_ERRORS, MALFORMED_CALENDAR, Findings, Place
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.availability import Asking, why_unavailable
 from app.trial.assignment.rules import Rules
@@ -76,8 +75,8 @@ def _objection(
             settings.check_takes_data(is_late=True)
     except Refusal as refusal:
         return refusal.code, f"it should have been refused: {refusal.detail}"
-    except (ValueError, OverflowError, OSError, ZoneInfoNotFoundError):
-        return "calendar", "its dates or time zone are malformed"
+    except CALENDAR_ERRORS:
+        return MALFORMED_CALENDAR
     return None
 
 

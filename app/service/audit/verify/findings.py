@@ -1,8 +1,10 @@
 """What an audit finds."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from app.trial.records.seals import Inputs, seal
 
 # Another processor or BLAS rounds differently, and a posterior magnifies that.
 TIGHT, LOOSE = 1e-9, 1e-6
+CALENDAR_ERRORS = (ValueError, OverflowError, OSError, ZoneInfoNotFoundError)
+MALFORMED_CALENDAR = "calendar", "its dates or time zone are malformed"
 
 
 class Place(NamedTuple):
@@ -57,6 +61,14 @@ class Findings:
         else:
             self.mismatches += 1
         self._on_mismatch(Mismatch(place, field, detail, release))
+
+    @contextmanager
+    def reading_calendars(self, place: Place) -> Iterator[None]:
+        """Name a date or zone that was changed into nonsense, and go on with the audit."""
+        try:
+            yield
+        except CALENDAR_ERRORS:
+            self.add(place, *MALFORMED_CALENDAR)
 
     def check_seal(
         self, place: Place, name: str, seed: str, record: Any, inputs: Inputs, *context: object

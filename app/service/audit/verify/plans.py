@@ -44,7 +44,8 @@ class PlanReplay:
             )
             self._apply(row)
             if self._ends_a_review(row) and not is_from_upgrade:
-                self._check_review(row)
+                with self._findings.reading_calendars(Place(row.participant_id, row.index)):
+                    self._check_review(row)
 
     def finish(self) -> None:
         self.apply_through(float("inf"))

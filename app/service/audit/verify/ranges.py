@@ -96,7 +96,8 @@ def _check_range(
                 own_checks.check_running_sums(stored, replay, findings)
                 check_plan_seals(seed, stored, plans[who], findings)
                 heeded = stored.plans_reviewed or governance.stored.log_length
-                check_messages(theirs, circumstances, heeded, findings)
+                with findings.reading_calendars(Place(who)):
+                    check_messages(theirs, circumstances, heeded, findings)
             elif who in with_records:
                 findings.add(Place(who), "erased", "yet records of theirs are stored")
         learning.add_participant(
