@@ -25,7 +25,6 @@ from app.client.wire import Http, Reply, Wire
 logger = logging.getLogger(__name__)
 
 _PUSH_SECONDS = 5.0
-_PAUSED = ("paused", "study_paused", "cancelled")
 _LINK = ("service", "study", "participant", "token")
 
 
@@ -50,7 +49,7 @@ class Client:
     ) -> None:
         """`token` may be a backend's key. After `max_delay` seconds, a message is too late."""
         path = f"/v1/studies/{quote(study, safe='')}/participants/{quote(participant, safe='')}"
-        self._wire = Wire(service.rstrip("/") + path, token, http)
+        self._wire = Wire(service.rstrip("/") + path, token, http, now)
         self._remembered = Remembered(storage, f"rebandit:{study}/{participant}")
         self._outbox = Outbox(self._wire, self._remembered, lambda: now().timestamp(), on_notice)
         self._now, self._max_delay = now, max_delay
@@ -85,7 +84,10 @@ class Client:
         point = self._point(time_of_day, report, day, component, at)
         # Saved first: if no answer ever comes, the report still counts.
         in_flight = began.timestamp() + deadline
-        item = self._remembered(lambda m: m.add("/reports", point, "unanswered", in_flight))
+        saved = ("/reports", point, "unanswered")
+        if not available:  # a point that was decided ahead must learn of it, however late
+            saved = ("/decisions", point | {"available": False}, "unavailable")
+        item = self._remembered(lambda memory: memory.add(*saved, in_flight))
         self._outbox.send(until - deadline / 2, retry=False)  # so that its state sees the rewards
         reply = Reply(0, {"detail": "its moment has passed"})
         if not (is_late := self._has_passed(at or began)):
@@ -232,12 +234,13 @@ def _conclude(
         decision = memory.held_for(point)
     if reply.is_success:
         memory.remove(item_id)
-        if reply.body["unavailable_reason"] in _PAUSED:
-            memory.held.clear()
-    elif item := memory.find(item_id):
+        memory.hear(reply.body)
+    elif (item := memory.find(item_id)) and reply.code == "wrong_clock":
+        memory.set_aside(item, reply.code, reply.detail)  # later, it would pass for an upload
+    elif item:
         item["not_before"] = 0
         if decision:  # so that the service cannot take the report for another day's
-            item["role"] = "plain"
+            item["role"] = "plain" if available else "unavailable"
             item["body"] |= {"day": decision["day"]}
     if decision is None:
         return NoDecision("late" if is_late else reply.code, reply.detail)
@@ -247,7 +250,8 @@ def _conclude(
     if index in memory.shown:
         return DontSend(index, "already_shown", decision)
     if is_late or not available:
-        memory.add(delivery_path(index), NOT_SHOWN, "not_shown")
+        if available or reply.is_refusal:  # otherwise the point becomes unavailable
+            memory.add(delivery_path(index), NOT_SHOWN, "not_shown")
         return DontSend(index, "late" if is_late else "requested", decision)
     memory.mark_shown(index)
     levels = {name: own["level"] for name, own in decision["factors"].items()}

@@ -12,6 +12,7 @@ from app.client.storage import Storage
 
 _Result = TypeVar("_Result")
 _SHOWN_KEPT = 2_000
+_STOPS = ("paused", "withdrawn", "ended", "study_paused", "study_closed")
 
 
 class Item(TypedDict):
@@ -20,7 +21,8 @@ class Item(TypedDict):
     body: Json
     not_before: float  # seconds since 1970, on the client's clock
     # unanswered: the report of a request that may have been decided without our hearing of it.
-    # not_shown: the delivery that follows it. plain: all others.
+    # not_shown: the delivery that follows it. unavailable: a request with `available: false`,
+    # which becomes a report if it is too late for a decision. plain: all others.
     role: str
 
 
@@ -45,6 +47,20 @@ class Memory:
 
     def remove(self, item_id: int) -> None:
         self.outbox = [item for item in self.outbox if item["id"] != item_id]
+
+    def set_aside(self, item: Item, code: str, detail: str) -> None:
+        self.remove(item["id"])
+        self.aside.append(
+            {"path": item["path"], "body": item["body"], "code": code, "detail": detail}
+        )
+
+    def hear(self, decision: Json) -> None:
+        """Bring what is held up to date with the service's answer for one point."""
+        if _tells_of_a_stop(decision):
+            self.held = []
+        cancelled = decision.get("cancels", ())
+        standing = (held for held in self.held if held["index"] not in cancelled)
+        self.held = [decision if held["index"] == decision["index"] else held for held in standing]
 
     def mark_shown(self, index: int) -> None:
         self.shown = [*self.shown, index][-_SHOWN_KEPT:]
@@ -83,6 +99,12 @@ class Remembered:
 
 def delivery_path(index: int) -> str:
     return f"/decisions/{index}/delivery"
+
+
+def _tells_of_a_stop(decision: Json) -> bool:
+    if decision["unavailable_reason"] == "cancelled":  # unless a limit or a move cancelled it
+        return decision.get("cancelled_by") in (None, *_STOPS)
+    return decision["unavailable_reason"] in _STOPS
 
 
 def _day_of(at: datetime, status: Json) -> int:

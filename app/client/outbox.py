@@ -57,7 +57,11 @@ class Outbox:
 
     def _settle(self, memory: Memory, item: Item, reply: Reply) -> bool:
         """True if it is set aside."""
-        if memory.find(item["id"]) is None:  # another thread was quicker
+        if (waiting := memory.find(item["id"])) is None:  # another thread was quicker
+            return False
+        if item["role"] == "unavailable" and reply.is_refusal:
+            del waiting["body"]["available"]
+            waiting.update({"path": "/reports", "role": "plain"})
             return False
         memory.remove(item["id"])
         if item["role"] == "not_shown" and reply.code == "decision_not_found":
@@ -70,6 +74,5 @@ class Outbox:
             if index is not None and index not in memory.shown:
                 memory.add(delivery_path(index), NOT_SHOWN, "not_shown")
         if reply.is_refusal:
-            refused = {"code": reply.code, "detail": reply.detail}
-            memory.aside.append({"path": item["path"], "body": item["body"], **refused})
+            memory.set_aside(item, reply.code, reply.detail)
         return reply.is_refusal

@@ -2,8 +2,9 @@
 
 import random
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -46,8 +47,10 @@ class Reply(NamedTuple):
 
 
 class Wire:
-    def __init__(self, url: str, token: str, http: Http | None) -> None:
-        self._url, self._http = url, http or _shared_http()
+    def __init__(
+        self, url: str, token: str, http: Http | None, now: Callable[[], datetime]
+    ) -> None:
+        self._url, self._http, self._now = url, http or _shared_http(), now
         self._headers = {"Authorization": f"Bearer {token}"}
         self._quiet_until = 0.0  # as the service asked, with Retry-After
 
@@ -64,6 +67,8 @@ class Wire:
         return reply
 
     def _try(self, path: str, body: Json | None, seconds: float) -> Reply:
+        if body and "at" in body:  # so that the service can tell a slow clock from a late upload
+            body = body | {"sent_at": self._now().isoformat()}
         try:
             response = self._http.request(
                 "GET" if body is None else "POST",

@@ -222,3 +222,54 @@ def test_what_is_held_is_shown_offline_until_the_phone_hears_of_a_stop(
         network.fate = lambda _: "arrives"
         assert install(study, token=token).flush()
         assert study.count("reports") == 2
+
+
+@pytest.mark.parametrize("is_held", [True, False])
+def test_being_unavailable_offline_is_recorded_however_late(service, network, install, is_held):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    if is_held:
+        app.fetch_ahead(state={"steps": 1})
+    network.fate = lambda _: "dropped"
+    assert app.decide(**MORNING, available=False, retry=False)["kind"] != "send"
+    move(study, app, minute(0, 4))
+    network.fate = lambda _: "arrives"
+
+    assert app.flush()
+
+    first = study.export()[0]
+    expected = ("decided", "0", "requested") if is_held else ("reported", "0", "")
+    assert (first["status"], first["available"], first["unavailable_reason"]) == expected
+    assert (study.count("deliveries"), app.set_aside()) == (0, [])
+
+
+def test_a_held_message_that_an_event_cancelled_is_not_shown(service, network, install):
+    components = {"walk": {"times_of_day": ["evening"]}, "sit": {"triggered": True}}
+    study = service.study(**ALWAYS, components=components, max_messages_per_day=1)
+    expect(study.staff("amend", notification_times={"evening": "20:00"}), 200)
+    app = install(study)
+    app.fetch_ahead(state={"steps": 1})
+    assert app.decide(component="sit", report=sensed())["kind"] == "send"
+    network.fate = lambda _: "dropped"
+
+    evenings = []
+    for day in (1, 2):
+        move(study, app, minute(720, day))
+        evenings.append(app.decide(time_of_day="evening", retry=False)["kind"])
+
+    assert evenings == ["no_decision", "send"]
+
+
+def test_a_report_by_a_slow_clock_is_set_aside_even_once_the_clock_is_right(service, install):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    assert app.decide(**MORNING)["kind"] == "send"
+    expect(study.set_clock(minute(720, 4)), 200)
+    app.now = minute(720)
+
+    assert app.decide(time_of_day="evening", report=sensed(7))["reason"] == "wrong_clock"
+    app.now = minute(720, 4)
+    assert app.flush()
+
+    assert study.count("rewards") == 0
+    assert [item["code"] for item in app.set_aside()] == ["wrong_clock"]

@@ -56,7 +56,6 @@ export interface Asking extends Point {
 type Linked = "service" | "study" | "participant" | "token";
 
 const PUSH_SECONDS = 5;
-const PAUSED: unknown[] = ["paused", "study_paused", "cancelled"];
 
 export class Client {
   private readonly wire: Wire;
@@ -71,7 +70,8 @@ export class Client {
     const request = options.fetch ?? fetch;
     this.now = options.now ?? (() => new Date());
     this.maxDelay = options.maxDelay ?? 900;
-    this.wire = new Wire(service.replace(/\/+$/, "") + path, token, (...all) => request(...all));
+    const url = service.replace(/\/+$/, "") + path;
+    this.wire = new Wire(url, token, (...all) => request(...all), this.now);
     this.remembered = rememberedIn(storage, `rebandit:${study}/${participant}`);
     this.outbox = new Outbox(this.wire, this.remembered, () => this.now().getTime(), onNotice);
   }
@@ -96,7 +96,12 @@ export class Client {
     const moment = new Date(asking.at ?? began);
     // Saved first: if no answer ever comes, the report still counts.
     const inFlight = began.getTime() + 1000 * deadline;
-    const item = await this.remembered((m) => m.add("/reports", point, "unanswered", inFlight));
+    const item = await this.remembered((memory) =>
+      available
+        ? memory.add("/reports", point, "unanswered", inFlight)
+        : // A point that was decided ahead must learn of it, however late.
+          memory.add("/decisions", { ...point, available }, "unavailable", inFlight),
+    );
     await this.outbox.send(until - 500 * deadline, false); // so that its state sees the rewards
     let reply = new Reply(0, { detail: "its moment has passed" });
     if (!this.hasPassed(moment)) {
@@ -230,11 +235,13 @@ function conclude(
   const item = memory.find(itemId);
   if (reply.isSuccess) {
     memory.remove(itemId);
-    if (PAUSED.includes(reply.body.unavailable_reason)) memory.held = [];
+    memory.hear(reply.body as Decision);
+  } else if (item && reply.code === "wrong_clock") {
+    memory.setAside(item, reply.code, reply.detail); // later, it would pass for an upload
   } else if (item) {
     item.notBefore = 0;
     if (decision) {
-      item.role = "plain";
+      item.role = available ? "plain" : "unavailable";
       item.body.day = decision.day; // so that the service cannot take it for another day's
     }
   }
@@ -246,7 +253,8 @@ function conclude(
   if (!decision.action) return { ...without, reason: decision.unavailable_reason ?? "not_assigned" };
   if (memory.shown.includes(index)) return { ...without, reason: "already_shown" };
   if (isLate || !available) {
-    memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
+    // Otherwise the point becomes unavailable.
+    if (available || reply.isRefusal) memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
     return { ...without, reason: isLate ? "late" : "requested" };
   }
   memory.markShown(index);

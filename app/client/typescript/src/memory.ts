@@ -16,9 +16,10 @@ export interface Item {
   notBefore: number;
   /**
    * unanswered: the report of a request that may have been decided without our hearing of it.
-   * not_shown: the delivery that follows it.
+   * not_shown: the delivery that follows it. unavailable: a request with `available: false`,
+   * which becomes a report if it is too late for a decision.
    */
-  role: "plain" | "unanswered" | "not_shown";
+  role: "plain" | "unanswered" | "not_shown" | "unavailable";
 }
 
 export interface NamedPoint extends Body {
@@ -29,6 +30,7 @@ export interface NamedPoint extends Body {
 }
 
 const SHOWN_KEPT = 2000;
+const STOPS: unknown[] = ["paused", "withdrawn", "ended", "study_paused", "study_closed"];
 const MINUTE = 60_000;
 const DAY = 24 * 60 * MINUTE;
 
@@ -54,6 +56,18 @@ export class Memory {
 
   remove(id: number): void {
     this.outbox = this.outbox.filter((item) => item.id !== id);
+  }
+
+  setAside(item: Item, code: SetAside["code"], detail: string): void {
+    this.remove(item.id);
+    this.aside.push({ path: item.path, body: item.body, code, detail });
+  }
+
+  /** Bring what is held up to date with the service's answer for one point. */
+  hear(decision: Decision): void {
+    if (tellsOfAStop(decision)) this.held = [];
+    const standing = this.held.filter((held) => !decision.cancels?.includes(held.index));
+    this.held = standing.map((held) => (held.index === decision.index ? decision : held));
   }
 
   markShown(index: number): void {
@@ -111,6 +125,11 @@ export function localTime(moment: Date): string {
   const wall = new Date(moment.getTime() + minutes * MINUTE).toISOString().slice(0, -1);
   const offset = new Date(Math.abs(minutes) * MINUTE).toISOString().slice(11, 16);
   return `${wall}${minutes < 0 ? "-" : "+"}${offset}`;
+}
+
+function tellsOfAStop({ unavailable_reason: reason, cancelled_by: cause }: Decision): boolean {
+  // A limit or a move may have cancelled this point alone.
+  return reason === "cancelled" ? !cause || STOPS.includes(cause) : STOPS.includes(reason);
 }
 
 /** As the service works it out. */

@@ -49,7 +49,13 @@ export class Outbox {
 
   /** True if it is set aside. */
   private settle(memory: Memory, item: Item, reply: Reply): boolean {
-    if (!memory.find(item.id)) return false; // another call was quicker
+    const waiting = memory.find(item.id);
+    if (!waiting) return false; // another call was quicker
+    if (item.role === "unavailable" && reply.isRefusal) {
+      delete waiting.body.available;
+      Object.assign(waiting, { path: "/reports", role: "plain" });
+      return false;
+    }
     memory.remove(item.id);
     if (item.role === "not_shown" && reply.code === "decision_not_found") {
       const again = this.clock() + STRAGGLER_MILLISECONDS;
@@ -62,9 +68,7 @@ export class Outbox {
         memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
       }
     }
-    if (reply.isRefusal) {
-      memory.aside.push({ path: item.path, body: item.body, code: reply.code, detail: reply.detail });
-    }
+    if (reply.isRefusal) memory.setAside(item, reply.code, reply.detail);
     return reply.isRefusal;
   }
 }

@@ -106,7 +106,7 @@ export interface components {
              * Unavailable Reason
              * @description Such as `requested`, `paused`, `stale` or a limit's key.
              */
-            unavailable_reason: ("lost" | "not_scheduled" | "requested" | "study_paused" | "paused" | "stale" | "cancelled" | "max_messages_per_day" | "min_points_between_messages" | "min_minutes_between_messages" | "max_messages_per_week" | "only_after") | null;
+            unavailable_reason: ("lost" | "not_scheduled" | "requested" | "study_paused" | "paused" | "stale" | "ended" | "cancelled" | "max_messages_per_day" | "min_points_between_messages" | "min_minutes_between_messages" | "max_messages_per_week" | "only_after" | "min_minutes_between_events") | null;
             /** Fallback */
             fallback: boolean;
             /** Warm Up */
@@ -128,6 +128,22 @@ export interface components {
              * @default false
              */
             cancelled?: boolean;
+            /**
+             * Cancelled By
+             * @description A stop such as `paused`, a limit's key, or `moved`.
+             */
+            cancelled_by?: string | null;
+            /**
+             * Withheld
+             * @description It counts as it was drawn, but a stop or a limit forbids showing it now.
+             * @default false
+             */
+            withheld?: boolean;
+            /**
+             * Cancels
+             * @description Later points, decided ahead, that this one cancelled.
+             */
+            cancels?: number[];
         };
         /** DecisionsAhead */
         DecisionsAhead: {
@@ -249,6 +265,11 @@ export interface components {
              * @description When the phone made the request, with its offset.
              */
             at?: string | null;
+            /**
+             * Sent At
+             * @description The phone's clock as it sends this, which shows a slow clock.
+             */
+            sent_at?: string | null;
             /** Report */
             report?: components["schemas"]["AnyReport"];
             /**
@@ -303,6 +324,11 @@ export interface components {
              * @description When the phone made the request, with its offset.
              */
             at?: string | null;
+            /**
+             * Sent At
+             * @description The phone's clock as it sends this, which shows a slow clock.
+             */
+            sent_at?: string | null;
             /** Report */
             report?: components["schemas"]["AnyReport"];
         };

@@ -42,6 +42,7 @@ export class Wire {
     private readonly url: string,
     private readonly token: string,
     private readonly request: typeof fetch,
+    private readonly now: () => Date,
   ) {}
 
   /** Without a body, a GET. `until` is on the clock of `performance.now`. */
@@ -59,6 +60,8 @@ export class Wire {
   }
 
   private async attempt(path: string, body: Body | null, milliseconds: number): Promise<Reply> {
+    // So that the service can tell a slow clock from a late upload.
+    if (body?.at) body = { ...body, sent_at: this.now().toISOString() };
     const stop = new AbortController();
     const timer = setTimeout(stop.abort.bind(stop), Math.min(milliseconds, LONGEST_TRY));
     try {

@@ -68,9 +68,9 @@ def _during_stops(
         if first_release.wrote(row):
             continue
         occasions = [(row.log_position, row.decided_at)]
-        if plans:
+        if plans and plans[-1].moment >= row.decided_at:
             settled = (plan.log_position for plan in plans if plan.stage != "open")
-            occasions = [(next(settled, heeded_position), max(plans[-1].moment, row.decided_at))]
+            occasions = [(next(settled, heeded_position), plans[-1].moment)]
         if plans and plans[-1].requested_available and not plans[-1].withheld:
             occasions.append((plans[-1].log_position, plans[-1].changed_at))  # the phone was told
         stops = (circumstances.in_force(*occasion).stop_at(occasion[1]) for occasion in occasions)

@@ -3,7 +3,6 @@ import { NOT_SHOWN, Outbox } from "./outbox.js";
 import { ServiceError, } from "./results.js";
 import { Reply, Wire } from "./wire.js";
 const PUSH_SECONDS = 5;
-const PAUSED = ["paused", "study_paused", "cancelled"];
 export class Client {
     constructor(options) {
         const { service, study, participant, token, storage, onNotice = warn } = options;
@@ -11,7 +10,8 @@ export class Client {
         const request = options.fetch ?? fetch;
         this.now = options.now ?? (() => new Date());
         this.maxDelay = options.maxDelay ?? 900;
-        this.wire = new Wire(service.replace(/\/+$/, "") + path, token, (...all) => request(...all));
+        const url = service.replace(/\/+$/, "") + path;
+        this.wire = new Wire(url, token, (...all) => request(...all), this.now);
         this.remembered = rememberedIn(storage, `rebandit:${study}/${participant}`);
         this.outbox = new Outbox(this.wire, this.remembered, () => this.now().getTime(), onNotice);
     }
@@ -31,7 +31,10 @@ export class Client {
         const [until, began, point] = [after(deadline), this.now(), this.named(asking)];
         const moment = new Date(asking.at ?? began);
         const inFlight = began.getTime() + 1000 * deadline;
-        const item = await this.remembered((m) => m.add("/reports", point, "unanswered", inFlight));
+        const item = await this.remembered((memory) => available
+            ? memory.add("/reports", point, "unanswered", inFlight)
+            :
+                memory.add("/decisions", { ...point, available }, "unavailable", inFlight));
         await this.outbox.send(until - 500 * deadline, false);
         let reply = new Reply(0, { detail: "its moment has passed" });
         if (!this.hasPassed(moment)) {
@@ -127,13 +130,15 @@ function conclude(memory, itemId, point, reply, answered, available, isLate) {
     const item = memory.find(itemId);
     if (reply.isSuccess) {
         memory.remove(itemId);
-        if (PAUSED.includes(reply.body.unavailable_reason))
-            memory.held = [];
+        memory.hear(reply.body);
+    }
+    else if (item && reply.code === "wrong_clock") {
+        memory.setAside(item, reply.code, reply.detail);
     }
     else if (item) {
         item.notBefore = 0;
         if (decision) {
-            item.role = "plain";
+            item.role = available ? "plain" : "unavailable";
             item.body.day = decision.day;
         }
     }
@@ -147,7 +152,8 @@ function conclude(memory, itemId, point, reply, answered, available, isLate) {
     if (memory.shown.includes(index))
         return { ...without, reason: "already_shown" };
     if (isLate || !available) {
-        memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
+        if (available || reply.isRefusal)
+            memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
         return { ...without, reason: isLate ? "late" : "requested" };
     }
     memory.markShown(index);

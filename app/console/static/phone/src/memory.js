@@ -1,4 +1,5 @@
 const SHOWN_KEPT = 2000;
+const STOPS = ["paused", "withdrawn", "ended", "study_paused", "study_closed"];
 const MINUTE = 60000;
 const DAY = 24 * 60 * MINUTE;
 export class Memory {
@@ -19,6 +20,16 @@ export class Memory {
     }
     remove(id) {
         this.outbox = this.outbox.filter((item) => item.id !== id);
+    }
+    setAside(item, code, detail) {
+        this.remove(item.id);
+        this.aside.push({ path: item.path, body: item.body, code, detail });
+    }
+    hear(decision) {
+        if (tellsOfAStop(decision))
+            this.held = [];
+        const standing = this.held.filter((held) => !decision.cancels?.includes(held.index));
+        this.held = standing.map((held) => (held.index === decision.index ? decision : held));
     }
     markShown(index) {
         this.shown = [...this.shown, index].slice(-SHOWN_KEPT);
@@ -61,6 +72,9 @@ export function localTime(moment) {
     const wall = new Date(moment.getTime() + minutes * MINUTE).toISOString().slice(0, -1);
     const offset = new Date(Math.abs(minutes) * MINUTE).toISOString().slice(11, 16);
     return `${wall}${minutes < 0 ? "-" : "+"}${offset}`;
+}
+function tellsOfAStop({ unavailable_reason: reason, cancelled_by: cause }) {
+    return reason === "cancelled" ? !cause || STOPS.includes(cause) : STOPS.includes(reason);
 }
 function dayOf(at, status) {
     const isUtc = /(Z|[+-]00:00)$/.test(at);

@@ -40,8 +40,14 @@ export class Outbox {
             await this.remembered((memory) => (memory.held = []));
     }
     settle(memory, item, reply) {
-        if (!memory.find(item.id))
+        const waiting = memory.find(item.id);
+        if (!waiting)
             return false;
+        if (item.role === "unavailable" && reply.isRefusal) {
+            delete waiting.body.available;
+            Object.assign(waiting, { path: "/reports", role: "plain" });
+            return false;
+        }
         memory.remove(item.id);
         if (item.role === "not_shown" && reply.code === "decision_not_found") {
             const again = this.clock() + STRAGGLER_MILLISECONDS;
@@ -55,9 +61,8 @@ export class Outbox {
                 memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
             }
         }
-        if (reply.isRefusal) {
-            memory.aside.push({ path: item.path, body: item.body, code: reply.code, detail: reply.detail });
-        }
+        if (reply.isRefusal)
+            memory.setAside(item, reply.code, reply.detail);
         return reply.isRefusal;
     }
 }

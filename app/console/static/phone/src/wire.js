@@ -23,10 +23,11 @@ export class Reply {
     }
 }
 export class Wire {
-    constructor(url, token, request) {
+    constructor(url, token, request, now) {
         this.url = url;
         this.token = token;
         this.request = request;
+        this.now = now;
         this.quietUntil = 0;
     }
     async send(path, body, until, retry = true) {
@@ -45,6 +46,8 @@ export class Wire {
         }
     }
     async attempt(path, body, milliseconds) {
+        if (body?.at)
+            body = { ...body, sent_at: this.now().toISOString() };
         const stop = new AbortController();
         const timer = setTimeout(stop.abort.bind(stop), Math.min(milliseconds, LONGEST_TRY));
         try {
