@@ -25,6 +25,7 @@ from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")
 _Given = ParamSpec("_Given")
+_VERSIONS_KEPT = 6
 
 
 @dataclass(frozen=True)
@@ -122,11 +123,17 @@ class Runtime:
 
     def study_in(self, db: Connection, study_id: str, version: int | None = None) -> Study:
         key = study_id, version or _stored_study(db, study_id).protocol_version
-        if key not in self._studies:
-            self._studies[key] = study_under(
-                _stored_study(db, study_id), studies.protocol_of(db, *key)
-            )
-        return self._studies[key]
+        if (study := self._studies.get(key)) is None:
+            study = study_under(_stored_study(db, study_id), studies.protocol_of(db, *key))
+            self._remember(study)
+        return study
+
+    def _remember(self, study: Study) -> None:
+        """Keep a study's first version, which every request reads, and the last few loaded."""
+        self._studies[study.id, study.protocol_version] = study
+        amended = [key for key in list(self._studies) if key[0] == study.id and key[1] > 1]
+        for key in amended[:-_VERSIONS_KEPT]:
+            self._studies.pop(key, None)
 
     def now_in(self, study: HasClock) -> datetime:
         """The time on a study's clock, from any row that has just been read with it."""

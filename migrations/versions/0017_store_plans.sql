@@ -35,7 +35,7 @@ CREATE TABLE plans (
     seal BYTEA NOT NULL,
     CONSTRAINT plans_pkey PRIMARY KEY (study_id, participant_id, index, number),
     CONSTRAINT plans_study_id_participant_id_index_fkey FOREIGN KEY(study_id, participant_id, index) REFERENCES decisions (study_id, participant_id, index),
-    CONSTRAINT plans_stage_check CHECK (stage IN ('open', 'reported', 'asked'))
+    CONSTRAINT plans_stage_check CHECK (stage IN ('open', 'passed', 'reported', 'asked'))
 );
 COMMENT ON TABLE plans IS 'What is to become of each point decided ahead. Its highest number is in force. Append-only.';
 COMMENT ON COLUMN plans.index IS 'The decision point t, from 1.';
@@ -45,7 +45,7 @@ COMMENT ON COLUMN plans.at IS 'The notification time.';
 COMMENT ON COLUMN plans.utc_offset IS 'Of the phone''s clock at that time, in seconds.';
 COMMENT ON COLUMN plans.unavailable_reason IS 'cancelled, requested or a cap. NULL if it stands.';
 COMMENT ON COLUMN plans.cause IS 'Of a cancellation: a stop, a cap or moved.';
-COMMENT ON COLUMN plans.stage IS 'Whether the phone has reported on the point, or asked for it.';
+COMMENT ON COLUMN plans.stage IS 'open, passed (the phone has named a later point), reported or asked.';
 COMMENT ON COLUMN plans.requested_available IS 'What the phone said, when it asked.';
 COMMENT ON COLUMN plans.withheld IS 'It stands, but the phone was told to show nothing.';
 COMMENT ON COLUMN plans.told_at IS 'When the phone asked, which is its message''s time for the caps.';

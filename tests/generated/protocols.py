@@ -100,6 +100,9 @@ def generate_protocol(rng):
         protocol |= _arms(rng)
     if learns:
         _add_learning(rng, protocol)
+    for keys in protocol.get("components", {}).values():
+        if not keys.get("triggered"):
+            keys.pop("min_minutes_between_events", None)
     if has_events(protocol):
         for keys in (protocol, *protocol.get("arms", {}).values()):
             keys.pop("min_points_between_messages", None)

@@ -13,6 +13,7 @@ from app.trial.errors import Invalid
 from app.trial.protocol import new
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.storage import read_document
+from tests.commands import rebandit
 from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches
 from tests.releases import offline
@@ -168,3 +169,15 @@ def test_tighter_limits_on_input_leave_stored_trials_alone(release, restored, mo
     with pytest.raises(Invalid, match="weights"):
         check_protocol({})
     assert mismatches(restored, "miwaves-rebandit") == []
+
+
+def test_a_released_breach_of_a_rule_is_named_and_is_no_mismatch(release, restored):
+    if release.name != "0.3.0":
+        pytest.skip("this release's recorded trials break no rule")
+
+    lines = rebandit("verify", offline.STUDY_ID, database_url=restored).output.splitlines()
+
+    named = [line for line in lines if line.endswith("(made by release 0.3.0)")]
+    assert "participant 'ended', point 15, stop: its message falls in a stop" in "".join(named)
+    assert f"Breaches of a rule by an earlier release: {len(named)}." in lines[-2]
+    assert lines[-1] == "Everything matches."

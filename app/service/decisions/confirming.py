@@ -23,5 +23,6 @@ def confirm(
     plans, plan = Plans(runtime, db, participant), participant.history.plans[point.index].plan
     stop_then = plans.stop_at(at) if at and plan.at is None else None
     plans.change(point.index, plans.planner.after_contact(point, Contact(at, available, stop_then)))
+    plans.pass_those_before(point.index, at)
     plans.review(caused_by=point.index)
     plans.save()

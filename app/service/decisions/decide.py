@@ -54,8 +54,8 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         decision = new_decision(db, participant, asking, sent.report)
         _notice_doubts(db, participant, asking, decision)
         reports.store(db, participant, taken, decision)
-        if decision.action and participant.standing.plans_reviewed is not None:
-            _make_room(runtime, db, participant, asking)
+        if participant.standing.plans_reviewed is not None:
+            _update_plans(runtime, db, participant, asking, decision.action)
         return Stored(answer_of(db, participant, decision, report), created=True)
 
 
@@ -95,12 +95,15 @@ def _add_late_report(
     return report
 
 
-def _make_room(runtime: Runtime, db: Connection, participant: Locked, asking: Asking) -> None:
-    """Cancel the later points decided ahead that the caps forbid after this new message."""
-    participant.history.add_decision(asking.point, asking.moment, 1, None)
+def _update_plans(
+    runtime: Runtime, db: Connection, participant: Locked, asking: Asking, action: int
+) -> None:
+    """Settle the points decided ahead before this one, and cancel later ones that it rules out."""
+    participant.history.add_decision(asking.point, asking.moment, action, None)
     plans = Plans(runtime, db, participant)
-    plans.review(caused_by=asking.point.index)
-    plans.save()
+    if plans.pass_those_before(asking.point.index, asking.at) or action:
+        plans.review(caused_by=asking.point.index)
+        plans.save()
 
 
 def _notice_doubts(

@@ -52,6 +52,13 @@ class Plans:
     def change(self, index: int, plan: Plan, last_sequence: int | None = None) -> None:
         self._change(NewPlan(index, plan, self._participant.now, last_sequence))
 
+    def pass_those_before(self, index: int, at: datetime | None) -> bool:
+        """For a point that the phone names now. Returns whether that has settled any."""
+        passed = list(self.planner.passed_by(index, at))
+        for earlier, plan in passed:
+            self.change(earlier, plan)
+        return bool(passed)
+
     def review(self, caused_by: int | None = None) -> list[int]:
         """Examine the coming points anew. Returns those that this has cancelled."""
         return self._review(self.planner, caused_by)

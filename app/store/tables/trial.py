@@ -193,7 +193,9 @@ plans = c.table(
     optional("utc_offset", sa.Integer, _OFFSET),
     optional("unavailable_reason", sa.Text, "cancelled, requested or a cap. NULL if it stands."),
     optional("cause", sa.Text, "Of a cancellation: a stop, a cap or moved."),
-    required("stage", sa.Text, "Whether the phone has reported on the point, or asked for it."),
+    required(
+        "stage", sa.Text, "open, passed (the phone has named a later point), reported or asked."
+    ),
     optional("requested_available", sa.Boolean, "What the phone said, when it asked."),
     required("withheld", sa.Boolean, "It stands, but the phone was told to show nothing."),
     optional("told_at", TIME, "When the phone asked, which is its message's time for the caps."),
@@ -204,7 +206,7 @@ plans = c.table(
     c.seal(),
     c.participant_key("index", "number"),
     c.of_point("decisions"),
-    c.one_of("stage", "open", "reported", "asked"),
+    c.one_of("stage", "open", "passed", "reported", "asked"),
 )
 
 rewards = c.table(

@@ -62,18 +62,22 @@ class Planner(NamedTuple):
             if plan != history.plans[point.index].plan:
                 yield point.index, plan
 
+    def passed_by(self, index: int, at: datetime | None) -> Iterator[tuple[int, Plan]]:
+        """Settle the coming points that precede one which the phone names now, at its time `at`.
+
+        That point takes their draws into account, so it must not cancel them in its turn.
+        """
+        history = self.history
+        place = history.order_of(index, max(at or self.now, self.now))
+        for other, (*_, plan) in history.plans.items():
+            is_earlier = other != index and history.order_of(other, plan.moment) < place
+            if plan.is_to_come(self.now) and is_earlier:
+                yield other, plan._replace(stage="passed")
+
     def after_contact(self, point: Point, contact: Contact) -> Plan:
         """Its plan, once the phone has first reported on it or first asked for it."""
         planned, is_request = self.history.plans[point.index], contact.available is not None
-        plan, told_at = planned.plan, self._told_at(point, contact)
-        is_early = plan.is_to_come(self.now) and plan.moment > self.now
-        if plan.stage == "open" and plan.at is None and contact.at:  # the moment is known at last
-            plan = plan._replace(moment=contact.at)
-            if plan.stands and contact.stop_then:
-                plan = plan.cancelled(contact.stop_then)
-        elif is_early:
-            plan = plan._replace(moment=min(plan.moment, max(contact.at or self.now, self.now)))
-        plan = plan._replace(
+        plan = self._at_its_real_moment(point, planned, contact)._replace(
             stage="asked" if is_request else "reported", requested_available=contact.available
         )
         if plan.is_cancelled or not planned.available:
@@ -82,14 +86,29 @@ class Planner(NamedTuple):
             return plan._replace(unavailable_reason="requested")
         if not plan.stands:
             return plan
-        shown_at = told_at or plan.shown_at
-        earlier = self.history.before(point.index, max(shown_at, self.now), self.now)
-        obstacle = self._cap_reached(point, planned, shown_at, earlier.without([point.index]))
-        if is_request or is_early:
+        shown_at = self._told_at(point, contact) or plan.shown_at
+        obstacle = self._cap_reached(point, planned, shown_at, self._before(point, shown_at))
+        if is_request:
             obstacle = self.in_force.stop_at(self.now) or obstacle
-        if obstacle is None:
-            return plan._replace(told_at=shown_at)
-        return plan.cancelled(obstacle) if is_early else plan._replace(withheld=is_request)
+        return plan._replace(withheld=is_request) if obstacle else plan._replace(told_at=shown_at)
+
+    def _at_its_real_moment(self, point: Point, planned: PlannedPoint, contact: Contact) -> Plan:
+        """A contact tells a moment that was unknown, and brings forward one that was to come."""
+        plan = planned.plan
+        if plan.at is None and contact.at and not plan.has_had_contact:
+            plan = plan._replace(moment=contact.at)
+            return plan.cancelled(contact.stop_then) if plan.stands and contact.stop_then else plan
+        if not (plan.is_to_come(self.now) and plan.moment > self.now):
+            return plan
+        plan = plan._replace(moment=min(plan.moment, max(contact.at or self.now, self.now)))
+        if stop := self.in_force.stop_at(self.now) or self.in_force.stop_of(point, plan.moment):
+            return plan.cancelled(stop)
+        # The points that it has overtaken no longer bear on it.
+        return self.with_caps(point, planned._replace(plan=plan), self._before(point, plan.moment))
+
+    def _before(self, point: Point, moment: datetime) -> History:
+        earlier = self.history.before(point.index, max(moment, self.now), self.now)
+        return earlier.without([point.index])
 
     def _told_at(self, point: Point, contact: Contact) -> datetime | None:
         """Without `at`, a request on a later day is taken for an offline phone's upload."""

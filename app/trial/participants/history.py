@@ -129,14 +129,14 @@ class History:
 
     def before(self, index: int, moment: datetime, now: datetime) -> "History":
         """Without the points decided ahead that are still to come after that one."""
-        if not self.plans:
-            return self
-        place = self.order_of(index, moment)
-        return self.without(
-            later
-            for later, planned in self.plans.items()
-            if planned.plan.is_to_come(now) and self.order_of(later, planned.plan.moment) > place
-        )
+        later = [
+            other
+            for other, (*_, plan) in self.plans.items()
+            if plan.moment >= moment
+            and plan.is_to_come(now)
+            and self.order_of(other, plan.moment) > self.order_of(index, moment)
+        ]
+        return self.without(later) if later else self
 
     def without(self, indices: Iterable[int]) -> "History":
         """A copy in which these points decided ahead do not count."""
@@ -159,7 +159,7 @@ class History:
     def has_come(self, index: int, event: Point, moment: datetime) -> bool:
         """Whether a scheduled point is known to lie before an event at that moment."""
         point, planned = self.protocol.schedule.point(index), self.plans.get(index)
-        if planned and (planned.plan.at or planned.plan.stage != "open"):
+        if planned and (planned.plan.at or planned.plan.has_had_contact):
             return planned.plan.moment <= moment
         if planned is None and index in self.moments:
             return self.moments[index] <= moment

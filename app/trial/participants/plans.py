@@ -6,7 +6,8 @@ Its draw is made once, as if it will be available. Its plan says whether it is, 
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-Stage = Literal["open", "reported", "asked"]
+# In their order. A point is `passed` once the phone has named a later one, whatever our clock says.
+Stage = Literal["open", "passed", "reported", "asked"]
 CANCELLED = "cancelled"
 
 
@@ -16,7 +17,7 @@ class Plan(NamedTuple):
     # None where it stands. Otherwise `cancelled`, `requested`, or the cap that it never passed.
     unavailable_reason: str | None = None
     cause: str | None = None  # of a cancellation: a stop, a cap's key or `moved`
-    stage: Stage = "open"  # whether the phone has reported on the point, or asked for it
+    stage: Stage = "open"
     requested_available: bool | None = None  # in the first request
     withheld: bool = False  # it stands, but the phone was told to show nothing
     told_at: datetime | None = None  # when the phone asked, which may be later than planned
@@ -28,6 +29,11 @@ class Plan(NamedTuple):
     @property
     def is_cancelled(self) -> bool:
         return self.unavailable_reason == CANCELLED
+
+    @property
+    def has_had_contact(self) -> bool:
+        """Whether the phone has reported on the point, or asked for it."""
+        return self.stage in ("reported", "asked")
 
     @property
     def shown_at(self) -> datetime:

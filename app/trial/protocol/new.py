@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Annotated, Any, cast
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BaseModel, BeforeValidator
 
 from app.trial.errors import Invalid
 from app.trial.fields import parse_value
@@ -14,6 +14,7 @@ from app.trial.protocol.factor_checks import check_factors
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.overlay_checks import check_overlays, completed, with_components_times
+from app.trial.protocol.overlays import Component
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import read_keys
@@ -34,10 +35,27 @@ def _completed_by_design(given: Any) -> Any:
     return with_components_times(keys, given.get("times_of_day", keys.get("times_of_day")))
 
 
+def _check_lengths(table: type[BaseModel], given: Any, path: str = "") -> None:
+    """Refuse a list or table that is too long, before any work is done on its entries."""
+    for name, field in table.model_fields.items() if isinstance(given, dict) else ():
+        limits = [bound.max_length for bound in field.metadata if hasattr(bound, "max_length")]
+        if isinstance(value := given.get(name), list | dict) and limits and len(value) > limits[0]:
+            raise ValueError(
+                f"{path}{name}: may have at most {limits[0]} entries, not {len(value)}"
+            )
+
+
 def _completed(given: Any) -> Any:
+    _check_lengths(Protocol, given)
+    if isinstance(given, dict) and isinstance(given.get("components"), dict):
+        for name, component in given["components"].items():
+            _check_lengths(Component, component, f"components.{name[:48]}.")
     keys = _completed_by_design(given)
     if not (isinstance(keys, dict) and keys.get("design") == "custom"):
         return keys
+    for block in weak_priors.BLOCKS:
+        if isinstance(keys.get(block), list | dict) and len(keys[block]) > MAX_WEIGHTS:
+            raise ValueError(f"{block}: it makes over {MAX_WEIGHTS} weights, and that is the most")
     keys = weak_priors.with_terms_as_tables(keys)
     if not (terms := weak_priors.terms_without_priors(keys)):
         return keys

@@ -33,6 +33,7 @@ class Point:
     has_time: bool = True  # false while its moment is only the start of its day
     pending: bool = False  # decided ahead, and still open to changes
     settled_at: datetime = None
+    may_be_passed: bool = False  # the phone has named another point at this very moment
     asked: bool = False
     reported: bool = False
     told_at: datetime = None  # when a first request was told to show it
@@ -96,6 +97,15 @@ class Ledger:
         worlds = [world for ended, world in self.earlier_worlds if ended == instant]
         later = [world for ended, world in self.earlier_worlds if ended > instant]
         return [*worlds, later[0] if later else self.world]
+
+    def pass_points_before(self, point, at):
+        """By the phone's clock, their moment has come."""
+        moment = max(at or self.now, self.now)
+        for other in self.points_of(point.who):
+            if other.pending and other is not point and other.moment < moment:
+                other.settle(self.now)
+            elif other.pending and other.moment == moment:
+                other.may_be_passed = True
 
     def move_to(self, now, step):
         self.now, self.step, self.exceptions = now, step, {}

@@ -54,6 +54,10 @@ def judge_status(ledger, step, answer):
 
 
 def note_first_report(ledger, point, at):
+    ledger.pass_points_before(point, at)
+    if point.pending and point.moment > ledger.now:  # it may overtake the point that blocked it
+        point.moment = min(point.moment, max(at or ledger.now, ledger.now))
+        ledger.exceptions[point.who, point.index] = None
     point.settle(ledger.now)
     point.reported = True
     if point.has_time or at is None:
@@ -97,6 +101,7 @@ def judge_cancels(ledger, point, answer):
 
 def judge_pending(ledger, points, rows):
     """Move each point to its time under today's settings, and see whether it rightly stands."""
+    points = [point for point in points if not point.may_be_passed]
     for point in points:
         planned, has_time = _planned_moment(ledger, point.who, point.day, point.time_of_day)
         point.moment, point.has_time = planned, has_time

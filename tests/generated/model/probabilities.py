@@ -30,7 +30,10 @@ def check_inputs(ledger, point, row):
         expected["budget_spent"] = sum(
             other.probability
             for other in ledger.points_of(point.who, point.component)
-            if other.day == point.day and other.index < point.index and other.available
+            if other.day == point.day
+            and other is not point
+            and other.available
+            and _is_known_to(ledger, point, other)
         )
     for name, counted in _states_of_messages(ledger.world.protocol):
         if counted == point.component:
@@ -42,6 +45,11 @@ def check_inputs(ledger, point, row):
             what = name if name in ("dosage", "budget_spent") else "a state"
             detail = f"{point}: {name} is {row[name]}, not {value:.6g}"
             yield Finding(4, f"{what} does not count the messages that stand", detail)
+
+
+def _is_known_to(ledger, point, other):
+    """Notification times need not be in the order of the protocol's times of day."""
+    return not other.pending or (other.moment, other.index) < (point.moment, point.index)
 
 
 def _states_of_messages(protocol):
@@ -71,7 +79,11 @@ def _earlier_actions(ledger, point):
         events = [other for other in own if world.is_scheduled(person, point.component, other.day)]
         return [other.is_message for other in events if other.index < point.index]
     schedule = world.schedule(person, [point.component], point.day)
-    messages = {(other.day, other.time_of_day) for other in own if other.is_message}
+    messages = {
+        (other.day, other.time_of_day)
+        for other in own
+        if other.is_message and _is_known_to(ledger, point, other)
+    }
     earlier = schedule[: schedule.index((point.day, point.time_of_day))]
     return [place in messages for place in reversed(earlier)]
 

@@ -77,6 +77,7 @@ def _judge_new_request(ledger, step, answer):
         yield from plans.judge_first_request(ledger, point, body, answer)
     else:
         point = _new_point(ledger, who, body, answer)
+        ledger.pass_points_before(point, point.moment)
         yield from _check_availability(ledger, point, body, answer)
         yield from check_probability(ledger, point, answer)
         yield from losses.check_not_drawn_again(ledger, point)

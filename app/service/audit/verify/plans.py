@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from datetime import timedelta
+from typing import get_args
 
 from app.service.audit.verify import earlier_rules
 from app.service.audit.verify.circumstances import Circumstances
@@ -12,10 +13,10 @@ from app.store.decisions.plans import StoredPlan
 from app.store.participants import SealedParticipant
 from app.trial.assignment.planning import Planner
 from app.trial.participants.history import History
-from app.trial.participants.plans import Plan, PlannedPoint
+from app.trial.participants.plans import Plan, PlannedPoint, Stage
 from app.trial.records import seals
 
-_STAGES = ("open", "reported", "asked")
+_STAGES = get_args(Stage)
 
 
 class PlanReplay:
@@ -59,8 +60,8 @@ class PlanReplay:
             self._findings.add(place, "plan", "its point was not decided ahead")
             return
         if earlier := self._history.plans.get(row.index):
-            is_contact = _STAGES.index(row.stage) > _STAGES.index(earlier.plan.stage)
-            if not (is_contact or earlier.plan.is_to_come(row.changed_at)):
+            has_advanced = _STAGES.index(row.stage) > _STAGES.index(earlier.plan.stage)
+            if not (has_advanced or earlier.plan.is_to_come(row.changed_at)):
                 self._findings.add(place, "plan", f"plan {row.number} changed a past point")
         drawn = decision.action, decision.available, decision.protocol_version
         self._history.set_plan(row.index, PlannedPoint(*drawn, row.plan))
