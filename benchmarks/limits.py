@@ -1,6 +1,7 @@
 """Input past each limit: how soon it is refused, and what memory that takes."""
 
 import io
+import json
 import re
 import time
 import zipfile
@@ -33,6 +34,32 @@ def _roster(rows):
     return _HEADER + b"".join(b"p%d,2027-01-04\n" % number for number in range(rows))
 
 
+def _many_components():
+    components = {f"c{number}": {"times_of_day": [f"t{number}"]} for number in range(3_000)}
+    return json.dumps({"id": "c", "protocol": {"design": "custom", "components": components}})
+
+
+def _fetch_in_decisions(served):
+    """The seconds to decide the most points ahead, and those of one decision in the same study."""
+    times = {f"t{hour:02}": f"{hour:02}:30" for hour in range(24)}
+    protocol = {"design": "custom", "reward": {"min": 0, "max": 1}, "times_of_day": list(times)}
+    protocol |= {"ahead_days": 14, "max_messages_per_week": 50, "min_minutes_between_messages": 30}
+    protocol["components"] = {"learned": {}, "fixed": {"policy": "fixed"}}
+    study = {"id": "ahead", "clock": "simulated", "starts_at": "2027-01-04T00:00Z"}
+    served.post("", json=study | {"protocol": protocol})
+    for who in ("offline", "online"):
+        person = {"id": who, "start_date": "2027-01-04", "notification_times": times}
+        served.post("/ahead/participants", json=person)
+    began = time.perf_counter()
+    for name in times:
+        point = {"day": 1, "time_of_day": name, "component": "learned"}
+        served.post("/ahead/participants/online/decisions", json=point)
+    between = time.perf_counter()
+    fetched = served.post("/ahead/participants/offline/decisions/ahead", json={"days": 14})
+    assert len(fetched["decisions"]) == 14 * 48
+    return time.perf_counter() - between, (between - began) / len(times)
+
+
 def _stops_during_a_roster(served):
     """The import's seconds, and each pause's."""
     served.post("", json={"id": "stopped"})
@@ -55,6 +82,7 @@ def measure(report):
     cases = {
         "JSON of 100 MB, chunked": ("", lambda: iter([b" " * 2**20] * 100), 413),
         "JSON nested 100,000 deep": ("", lambda: b"[" * 100_000, 422),
+        "a protocol of 3,000 components": ("", _many_components, 422),
         "a roster of 100 MB, chunked": (roster, lambda: iter([b"a" * 2**20] * 100), 413),
         "a roster of 200,001 rows": (roster, lambda: _roster(200_001), 422),
         "a roster of 20 million blank lines": (roster, lambda: _HEADER + b"\n" * 20_000_000, 422),
@@ -91,6 +119,11 @@ def measure(report):
         assert served.post(roster, content=content)["enrolled"] == 200_000
         allowed = time.perf_counter() - began
         importing, stops = _stops_during_a_roster(served)
+        fetching, deciding = _fetch_in_decisions(served)
+    detail = f"{fetching:.2f} s against {1000 * deciding:.1f} ms"
+    report.at_most(
+        "14 days of 48 points ahead: times one decision", fetching / deciding, 200, detail
+    )
     detail = f"the slowest of {len(stops)} took {max(stops):.2f} s; the import, {importing:.0f} s"
     report.at_most(
         "a pause during a roster with reasons: share", max(stops) / importing, 0.05, detail

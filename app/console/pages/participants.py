@@ -14,7 +14,7 @@ from app.service.monitoring import overview
 from app.service.studies.lookups import study_status
 from app.store.monitoring.listing import Listing, Order
 from app.store.monitoring.moments import Phase
-from app.trial.assignment.availability import REASONS
+from app.trial.assignment.availability import CANCELLATIONS, REASONS
 from app.trial.fields import Identifier
 from app.trial.learning.reward_model import Estimate
 
@@ -91,6 +91,7 @@ def decision_page(
         policy = get_policy(visit.runtime, study, decision.policy_version)
         benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy.noise_variance)
         chart = charts.allocation_chart(curve, mean, variance, decision.probability)
-    page = {"study": study, "who": participant, "d": decision, "reasons": REASONS}
+    page = {"study": study, "who": participant, "d": decision}
+    page |= {"reasons": REASONS, "causes": CANCELLATIONS}
     rules = study.parts[decision.arm, decision.component]
     return visit.page("decision.html", 200, **page, rules=rules, benefit=benefit, chart=chart)

@@ -124,7 +124,7 @@ CHORES: dict[str, Chore[Study]] = {
         Permission.MANAGE,
         "From this moment nobody in the study is assigned a message, until someone resumes. "
         "Reports are still taken. Messages that were already assigned are not called back. "
-        "Those that were decided ahead are cancelled, once each phone connects.",
+        "Those decided ahead are cancelled, but an offline phone shows them until it connects.",
         _change("pause"),
         lambda study: study.status == "active",
         is_grave=True,

@@ -27,6 +27,15 @@ REASONS = {
     "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",
     **{name: cap.words for name, cap in CAPS.items()},
 }
+# By a plan's `cause`, why its point was cancelled.
+CANCELLATIONS = {
+    **REASONS,
+    "study_closed": "The study was closed",
+    "withdrawn": "The participant had withdrawn",
+    "ended": "It fell after the participant's last day, or the end of their consent",
+    "outside_consent": "It fell before the participant's consent began",
+    "moved": "A new time zone or new notification times left it no time that was still to come",
+}
 
 
 class Asking(NamedTuple):

@@ -102,7 +102,9 @@ def test_a_pause_or_withdrawal_cancels_what_is_still_to_come(held, stop):
     assert statuses(held)[:7] == ["decided"] * 2 + ["cancelled"] * 5
     assert [row["action"] for row in held.export()[:7]] == ["1"] * 2 + ["0"] * 5
     assert (held.trace(3)["action"], held.trace(3)["cancelled"]) == (1, True)
-    assert "was cancelled" in page(held, "/participants/p1/decisions/3")
+    explained = page(held, "/participants/p1/decisions/3")
+    assert "was cancelled" in explained
+    assert ("had withdrawn" if stop == "withdraw" else "was paused") in explained
     assert_verifies(held)
 
 
