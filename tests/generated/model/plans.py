@@ -93,7 +93,8 @@ def judge_cancels(ledger, point, answer):
     """The export that follows shows whether they were rightly cancelled."""
     for index in answer.get("cancels") or ():
         cancelled = ledger.points.get((point.who, index))
-        if not (cancelled and cancelled.pending and answer["action"]):
+        # A point decided ahead can also give up its place to one that cancels a third.
+        if not (cancelled and cancelled.pending and (answer["action"] or point.ahead)):
             yield Finding(3, "an answer cancels what it cannot", f"{point} cancels {index}")
         else:
             cancelled.held = False
@@ -139,7 +140,13 @@ def _causes(ledger, point, is_new):
         "moved_into_the_past": point.moment < ledger.now and not is_new,
     }
     causes |= sure(*(name for name in holds if holds[name]))
+    caps = [
+        name
+        for version in {point.version, world.version}
+        for name, *_ in world.caps(person, point.component, version)
+    ]
     perhaps = {
+        "its_time_is_unknown": not point.has_time and "min_minutes_between_messages" in caps,
         "lost": losses.is_lost(ledger, point.who, point.day, False)[1]
         and point.decided_at >= ledger.loss.restored_at,
         "already_past": point.moment < ledger.now

@@ -49,7 +49,8 @@ def check_inputs(ledger, point, row):
 
 def _is_known_to(ledger, point, other):
     """Notification times need not be in the order of the protocol's times of day."""
-    return not other.pending or (other.moment, other.index) < (point.moment, point.index)
+    is_settled = not other.pending and other.decided_in_step < point.decided_in_step
+    return is_settled or (other.moment, other.index) < (point.moment, point.index)
 
 
 def _states_of_messages(protocol):
@@ -76,8 +77,7 @@ def _earlier_actions(ledger, point):
     world, person = ledger.world, ledger.world.people[point.who]
     own = sorted(ledger.points_of(point.who, point.component), key=lambda other: -other.index)
     if point.is_event:
-        events = [other for other in own if world.is_scheduled(person, point.component, other.day)]
-        return [other.is_message for other in events if other.index < point.index]
+        return [other.is_message for other in own if other.index < point.index]
     schedule = world.schedule(person, [point.component], point.day)
     messages = {
         (other.day, other.time_of_day)
