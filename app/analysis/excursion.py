@@ -1,7 +1,6 @@
 """The causal excursion effect (Boruvka et al. 2018), and the reward under a fixed probability."""
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +12,18 @@ from app.bandit.model import Array
 
 
 class Kinds(NamedTuple):
-    """The kinds of message, where they are compared."""
+    """The kinds of message, or a factor's levels, where they are compared."""
 
     names: list[str]
     sent: Array  # by row and kind: 0 or 1
-    shares: Array  # by kind, over the whole trial; for levels, by kind and row
+    shares: Array  # by row and kind: of the messages in the row's period
     probabilities: Array  # by row: of the kind that was sent, given that one was
-    # Only for a factor's levels. Every row then has a message, and the first level is no kind.
-    first_level: str | None = None
-    weights: Array | None = None
+    periods: NDArray[np.intp]  # by row
+    are_levels: bool = False  # then every row has a message, and the first is the reference
+
+    @property
+    def with_effects(self) -> slice:
+        return slice(1 if self.are_levels else 0, None)
 
 
 class Observations(NamedTuple):
@@ -37,13 +39,13 @@ class Observations(NamedTuple):
 
     def weights_for(self, probability: float) -> Array:
         """They make the trial look as if it had been randomised with this probability."""
-        if self.kinds and self.kinds.weights is not None:
-            return self.kinds.weights
         sent, own = self.actions == 1, self.probabilities
-        weights = np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
-        if self.kinds:
-            weights[sent] *= (self.kinds.sent @ self.kinds.shares)[sent]
-            weights[sent] /= self.kinds.probabilities[sent]
+        with np.errstate(divide="ignore", invalid="ignore"):  # a level's message may be certain
+            weights = np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
+        if kinds := self.kinds:
+            weights[sent] *= (kinds.sent * kinds.shares).sum(axis=1)[sent] / kinds.probabilities[
+                sent
+            ]
         return weights
 
 
@@ -51,7 +53,7 @@ class Excursion(NamedTuple):
     effects: list[Coefficient]  # the intercept, then the moderators; so for each kind of message
     controls: list[Coefficient]
     of_effects: Regression
-    differences: list[Coefficient]  # between each two kinds
+    by_kind: dict[str, Regression]  # each kind's part of that; without kinds, all of it under ""
 
 
 def excursion_effect(data: Observations, numerator: float, relative: bool = False) -> Excursion:
@@ -86,7 +88,9 @@ def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
     """With the controls and the centred effects as the design; and those effects uncentred."""
     ones, kinds = np.ones(len(data.outcomes)), data.kinds
     moderators = np.column_stack([ones, *data.moderators.values()])
-    sent, shares = (kinds.sent.T, kinds.shares) if kinds else ([data.actions], np.ones(1))
+    sent, shares = data.actions[np.newaxis], ones[np.newaxis]
+    if kinds:
+        sent, shares = kinds.sent.T[kinds.with_effects], kinds.shares.T[kinds.with_effects]
     treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
     centred = treated - np.hstack(
         [numerator * np.reshape(share, (-1, 1)) * moderators for share in shares]
@@ -97,7 +101,7 @@ def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
 
 def _terms(data: Observations) -> list[str]:
     products = ["", *(f" × {name}" for name in data.moderators)]
-    kinds = data.kinds.names if data.kinds else ["action"]
+    kinds = data.kinds.names[data.kinds.with_effects] if data.kinds else ["action"]
     return ["intercept", *data.controls, *(kind + by for kind in kinds for by in products)]
 
 
@@ -108,17 +112,7 @@ def _read(fitted: Regression, data: Observations) -> Excursion:
     of_effects = fitted._replace(
         estimates=fitted.estimates[first:], covariance=fitted.covariance[first:, first:]
     )
-    differences = _differences(of_effects, data.kinds.names, terms) if data.kinds else []
-    return Excursion(coefficients[first:], coefficients[:first], of_effects, differences)
-
-
-def _differences(of_effects: Regression, kinds: list[str], terms: list[str]) -> list[Coefficient]:
-    picks = np.eye(len(of_effects.estimates)).reshape(len(kinds), len(terms), -1)
-    return [
-        of_effects.combination(
-            f"{kinds[second]} against {kinds[first]}" + (f" × {term}" if at else ""),
-            picks[second, at] - picks[first, at],
-        )
-        for first, second in combinations(range(len(kinds)), 2)
-        for at, term in enumerate(terms)
-    ]
+    kinds = data.kinds.names[data.kinds.with_effects] if data.kinds else [""]
+    picks = np.split(np.eye(len(of_effects.estimates)), len(kinds))
+    by_kind = dict(zip(kinds, map(of_effects.combinations, picks), strict=True))
+    return Excursion(coefficients[first:], coefficients[:first], of_effects, by_kind)

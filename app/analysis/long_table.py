@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.components import STEP, design_columns, keep_component
+from app.analysis.trial_file import STEP, TrialFile, keep_component
 from app.bandit.model import Array
 from app.tabular.far_values import far_values_note
-from app.tabular.grids import Cell
+from app.tabular.grids import Cell, Labelled
 from app.tabular.header import Column
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import Stated, TableFile, Wanted
+from app.tabular.reader import Stated, Wanted
 from app.tabular.table import Table, is_missing
 
 Mask = NDArray[np.bool_]
 
 LARGEST = 1e100  # so that squares and their sums stay finite
+_NAME_THE_TREATED = "if another value means a message, name it with --treated"
+_ZERO_OR_ONE = f"must be 0 or 1; {_NAME_THE_TREATED}"
 _MANY_ROWS = 5
 _UNLIKELY = 4.0  # standard deviations
 
@@ -38,6 +40,7 @@ class Roles(NamedTuple):
     day: str | None = None
     time_of_day: str | None = None
     component: str | None = None  # no heading, but the one whose rows are read
+    treated: str | None = None  # the action's value that means a message, if that is not 1
 
 
 _USUAL = {
@@ -56,6 +59,7 @@ _WHEN = {
     "day": ("day", "study_day", "day_in_study"),
     "time_of_day": ("time_of_day", "time_slot", "slot"),
 }
+TIMING_HEADINGS = (*_WHEN["point"], *_WHEN["day"], "date", "week", "visit")
 _NUMBER, WRITTEN_ID = "participant_number", "--id as written"
 
 
@@ -86,7 +90,7 @@ class LongTable:
         _insist(self.table, column, holds, cause)
 
 
-class LongFile(TableFile):
+class LongFile(TrialFile):
     def __init__(self, content: bytes, roles: Roles, stated: Stated | None = None) -> None:
         self._roles, self._constant = roles, _constant(roles.probability)
         needed = ["id", "outcome", "action"] + ["probability"] * (self._constant is None)
@@ -104,7 +108,7 @@ class LongFile(TableFile):
             role_column(self._roles, "available"),
             *id_columns(self._roles),
             *(_when(r, next(filter(self.header.has, own), own[0])) for r, own in _WHEN.items()),
-            *design_columns(self.header, self._roles.component, "step"),
+            *self.component_columns(self._roles.component, "step"),
         ]
         table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
         if table.has_repeats:
@@ -115,16 +119,16 @@ class LongFile(TableFile):
         served = {role: table.headings.get(f"--{role}", "") for role in _USUAL}
         served["probability"] = served["probability"] or f"{self._constant} in every row"
         served["available"] = served["available"] or "no column, so every row is"
-        outcomes, actions = numbers_in(table, "--outcome"), numbers_in(table, "--action")
+        people, warnings = people_in(table)
+        outcomes, actions = outcomes_in(table, warnings), _actions(table, self._roles.treated)
         chances = numbers_in(table, "--probability", self._constant or 0.0)
         flags = numbers_in(table, "--available", 1.0)
-        available, (people, warnings) = flags == 1, people_in(table)
+        available = flags == 1
         _insist(table, "--available", np.isin(flags, (0, 1)), "must be 0 or 1")
-        _insist(table, "--action", ~available | np.isin(actions, (0, 1)), "must be 0 or 1")
+        _insist(table, "--action", ~available | np.isin(actions, (0, 1)), _ZERO_OR_ONE)
         between = (chances >= 0) & (chances <= 1)
         _insist(table, "--probability", ~available | between, "must be 0 to 1")
         if not table.problems:
-            warnings += far_values_note(served["outcome"], outcomes)
             warnings += _doubts(actions, chances, available) + _strays(table, people)
         if (further := f"outcome_{served['outcome']}") in table.ignored:
             warnings.append(f"The outcome is {served['outcome']}, and not {further}.")
@@ -191,6 +195,50 @@ def _constant(probability: str) -> float | None:
     if value is not None and not 0 < value < 1:
         raise BadTable("--probability: a constant must lie between 0 and 1")
     return value
+
+
+def _actions(table: Table, treated: str | None) -> Array:
+    """1 for a message, 0 for none, and NaN for a blank."""
+    if treated is None:
+        before = len(table.problems)
+        actions = numbers_in(table, "--action")
+        table.problems[before:] = (
+            problem._replace(cause=f"{problem.cause}; {_NAME_THE_TREATED}")
+            for problem in table.problems[before:]
+        )
+        return actions
+    texts, wanted = table.categories("--action"), treated.strip().casefold()
+    spellings = zip(texts, table.labels("--action"), strict=True)  # a label, and its code
+    is_treated = [wanted in (str(text).casefold(), code.casefold()) for text, code in spellings]
+    others = {
+        text.casefold() for text, is_so in zip(texts, is_treated, strict=True) if text and not is_so
+    }
+    if len(others) > 1 or not any(is_treated):
+        found = ", ".join(map(quoted, sorted(set(filter(None, texts)))[:10]))
+        raise BadTable(
+            f"--treated: {table.headings['--action']} must hold {quoted(treated)} and one other "
+            f"value, and it holds {found}"
+        )
+    return np.array(
+        [is_so if text else np.nan for text, is_so in zip(texts, is_treated, strict=True)],
+        np.float64,
+    )
+
+
+def outcomes_in(table: Table, warnings: list[str]) -> Array:
+    """NaN where there is none. It adds its doubts to `warnings`."""
+    outcomes, heading = numbers_in(table, "--outcome"), table.headings["--outcome"]
+    warnings += far_values_note(heading, outcomes)
+    cells = (cell for cell in table.columns["--outcome"] if isinstance(cell, Labelled))
+    codes = {float(cell): cell.label for cell in cells if cell.yes_or_no is None}
+    values = set(outcomes[np.isfinite(outcomes)].tolist())
+    if meanings := [f"{code:g} = {codes[code]}" for code in sorted(values & codes.keys())]:
+        warnings.append(f"{heading} was analysed by its codes: {', '.join(meanings[:10])}.")
+    elif values == {1, 2} and not table.exact_blanks:
+        warnings.append(
+            f"{heading} is always 1 or 2. If 1 means yes, the effect's sign is reversed."
+        )
+    return outcomes
 
 
 def numbers_in(table: Table, column: str, otherwise: float = np.nan) -> Array:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.analysis.excursion import Kinds, Observations
-from app.analysis.levels import has_level, level_columns, levels_in
-from app.analysis.long_table import LARGEST, LongFile, LongTable, Mask, Roles, usable_rows
-from app.analysis.terms import Formula, Values, Variable, spelling_warnings
+from app.analysis import kinds, outcome_checks
+from app.analysis.excursion import Observations
+from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
+from app.analysis.outcome_checks import Missing, Responses
+from app.analysis.terms import Formula, Values, Variable
 from app.analysis.timing import timing_of
+from app.analysis.variables import design_of, values_of
 from app.bandit.model import Array
-from app.tabular.grids import Labelled
-from app.tabular.header import Column
-from app.tabular.problems import BadTable
+from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import Stated
 
 SMALLEST_PROBABILITY = 1e-12
@@ -21,7 +21,6 @@ POOLED_LEARNING = (
     "Probabilities that were learned from all participants together can make these intervals too "
     "narrow (Zhang et al. 2022); docs/analysis.md has the coverage measured in simulation."
 )
-_MESSAGE = Column("--message", "message", ("message_type", "message_kind", "kind"))
 
 
 class Question(NamedTuple):
@@ -41,6 +40,7 @@ class Selection(NamedTuple):
     warnings: list[str]
     moderators: Formula
     values: dict[Variable, Values]  # in the usable rows
+    missing: Missing
 
 
 def read_observations(
@@ -48,63 +48,104 @@ def read_observations(
 ) -> Selection:
     file = LongFile(content, question.roles, stated)
     formulas = [Formula(terms, file.header) for terms in (question.controls, question.moderators)]
-    variables = [variable for formula in formulas for variable in formula.variables]
-    required = [variable.heading for variable in variables] + [_MESSAGE] * question.by_message
-    needed, more = level_columns(question.factor) if question.factor else ([], [])
-    long = file.read_long(
-        [*required, *needed], ["policy", "excluded", "message_probability", *more]
-    )
-    values = {variable: _values(long, variable) for variable in dict.fromkeys(variables)}
+    variables = list(dict.fromkeys(v for formula in formulas for v in formula.variables))
+    long = _read(file, question, variables)
+    values = {variable: values_of(long.table, variable, long.warnings) for variable in variables}
     if question.yes_or_no:
         is_binary = np.isin(long.outcomes, (0, 1)) | np.isnan(long.outcomes)
         long.insist("--outcome", is_binary, "must be 0 or 1 for a relative risk")
     long.table.raise_problems()
 
     outcomes = _later(long, question.lag) if question.lag else long.outcomes
-    chances = long.probabilities
-    unfit = {"probability 0 or 1": np.minimum(chances, 1.0 - chances) < SMALLEST_PROBABILITY}
-    if question.factor:
-        unfit = {"no message": long.actions != 1, f"no {question.factor}": ~has_level(long)}
-    elif (chances[long.available] == 1).any() and unfit["probability 0 or 1"].all():
-        raise BadTable("no row can be analysed: probability 0 or 1; try --factor or --arms")
-    usable, left_out = usable_rows(
-        {
-            "not available": ~long.available,
-            **unfit,
-            f"no {long.table.called['--outcome']}": np.isnan(outcomes),
-            **{f"no {v.heading}": own != own for v, own in values.items()},  # NaN, in either kind
-        }
-    )
+    not_drawn = _rows_not_drawn(long, question)
+    lacking = {f"no {long.table.called['--outcome']}": np.isnan(outcomes)}
+    lacking |= {f"no {v.heading}": own != own for v, own in values.items()}  # NaN, in either kind
+    usable, left_out = usable_rows(not_drawn | lacking)
+    missing = _check_outcomes(long, question, outcomes, usable_rows(not_drawn)[0])
     values = {variable: own[usable] for variable, own in values.items()}
-    for formula in formulas:
-        formula.learn_levels(values)
-    controls, moderators = (formula.columns(values) for formula in formulas)
-    for name, column in (controls | moderators).items():
-        if not (np.abs(column) <= LARGEST).all():
-            raise BadTable(f"the term {name!r} is too large; rescale its columns")
-    kinds = _kinds(long, usable) if question.by_message else None
-    kinds = levels_in(long, usable) if question.factor else kinds
-    randomised = long.people[usable], outcomes[usable], long.actions[usable], chances[usable]
-    observations = Observations(*randomised, controls, moderators, kinds)
-    warnings = long.warnings + _warnings(long, usable)
-    return Selection(observations, left_out, long.served, warnings, formulas[1], values)
+    observations = Observations(
+        long.people[usable],
+        outcomes[usable],
+        long.actions[usable],
+        long.probabilities[usable],
+        design_of(formulas[0], values),
+        design_of(formulas[1], values),
+    )
+    if question.factor or question.by_message:
+        read_kinds = kinds.levels_in if question.factor else kinds.messages_in
+        observations = observations._replace(kinds=read_kinds(long, usable))
+    warnings = list(dict.fromkeys(long.warnings + _warnings(long, usable)))
+    return Selection(observations, left_out, long.served, warnings, formulas[1], values, missing)
 
 
-def _values(long: LongTable, variable: Variable) -> Values:
-    """Categories are objects. What is missing is NaN."""
-    table, name = long.table, variable.heading
-    if variable.as_category:
-        before = len(table.problems)
-        numbers = long.numbers(name)
-        is_labelled = any(isinstance(cell, Labelled) for cell in table.columns[name])
-        if len(table.problems) == before and not is_labelled:
-            return numbers.astype(object)
-        del table.problems[before:]  # words among the numbers are categories too
-    elif not table.is_text(name):
-        return long.measures(name)
-    texts = table.categories(name)
-    long.warnings += spelling_warnings(name, filter(None, set(texts)))
-    return np.array([np.nan if text is None else text for text in texts], object)
+def _read(file: LongFile, question: Question, variables: list[Variable]) -> LongTable:
+    required, optional = kinds.message_columns(file) if question.by_message else ([], [])
+    if question.factor:
+        required, optional = kinds.level_columns(file, question.factor)
+    return file.read_long(
+        [*(variable.heading for variable in variables), *required],
+        [*optional, "policy", *file.design_columns("excluded")],
+    )
+
+
+def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
+    """By cause, the rows in which chance did not decide what is compared."""
+    chances, causes = long.probabilities, {"not available": ~long.available}
+    if question.factor:
+        has_level = kinds.has_level(long)
+        return causes | {"no message": long.actions != 1, f"no {question.factor}": ~has_level}
+    is_certain = np.minimum(chances, 1.0 - chances) < SMALLEST_PROBABILITY
+    if (chances[long.available] == 1).any() and is_certain.all():
+        raise BadTable("no row can be analysed: probability 0 or 1; try --factor or --arms")
+    return causes | {"probability 0 or 1": is_certain}
+
+
+def _check_outcomes(long: LongTable, question: Question, outcomes: Array, drawn: Mask) -> Missing:
+    """Warn if the way that outcomes go missing, or come about, could explain an effect."""
+    rows = long.available if question.factor else drawn
+    actions = long.actions[rows]
+    tallies = outcome_checks.tallies_by_action(
+        long.people[rows], outcomes[rows], actions, long.probabilities[rows]
+    )
+    missing = outcome_checks.missing_by_action(tallies)
+    if question.factor or question.by_message:
+        _check_missing_by_kind(long, question, outcomes, drawn)
+    if question.factor:
+        return missing
+    responses = Responses.among(outcomes[rows], actions)
+    if missing.without_message == 1 and responses.need_a_message:
+        raise BadTable(
+            "no point without a message has an outcome, so there is nothing to compare; an "
+            "outcome that can only happen after a message, such as a reply, shows no effect"
+        )
+    long.warnings += missing.warnings()
+    if responses.need_a_message:
+        long.warnings.append(outcome_checks.NEEDS_A_MESSAGE)
+    return missing
+
+
+def _check_missing_by_kind(
+    long: LongTable, question: Question, outcomes: Array, drawn: Mask
+) -> None:
+    """Each kind against the others. A row that has no outcome need not name its kind."""
+    column = kinds.LEVEL if question.factor else "--message"
+    labels = np.array(long.table.categories(column), object)
+    rows = drawn & (long.actions == 1) & labels.astype(bool)
+    people, is_missing, labels = long.people[rows], np.isnan(outcomes[rows]) * 1.0, labels[rows]
+    names = sorted(set(labels))
+    for name in names[:1] if len(names) == 2 else names:
+        its, others = (
+            outcome_checks.tally_missing(people, side * 1.0, is_missing, np.ones(len(people)))
+            for side in (labels == name, labels != name)
+        )
+        if outcome_checks.missing_shares_differ(its, others, len(names)):
+            shares = map(outcome_checks.missing_share, (its, others))
+            long.warnings.append(
+                "Outcomes are missing after {:.0%} of the messages of the kind {name}, and after "
+                "{:.0%} of the others. That alone can make a difference between them.".format(
+                    *shares, name=quoted(name)
+                )
+            )
 
 
 def _later(long: LongTable, lag: int) -> Array:
@@ -115,33 +156,9 @@ def _later(long: LongTable, lag: int) -> Array:
     return np.array([known.get((person, point + lag), np.nan) for person, point in places])
 
 
-def _kinds(long: LongTable, usable: Mask) -> Kinds:
-    table, sent = long.table, usable & (long.actions == 1)
-    long.served["message"] = table.headings[_MESSAGE.name]
-    labels = np.array([text or "" for text in table.categories(_MESSAGE.name)], object)
-    long.insist(_MESSAGE.name, ~sent | (labels != ""), "must name the kind that was sent")
-    stated = long.numbers("message_probability")
-    if is_stated := "message_probability" in table.columns:
-        long.insist("message_probability", ~sent | ((stated > 0) & (stated <= 1)), "must be 0 to 1")
-    table.raise_problems()
-    names = sorted(set(labels[sent]))
-    if not names:
-        raise BadTable("no message was sent in the usable rows")
-    chosen = [sent & (labels == name) for name in names]
-    shares = np.array([stated[rows].mean() if is_stated else rows.sum() for rows in chosen])
-    shares = shares / shares.sum()
-    if is_stated and any(np.ptp(stated[rows]) > SMALLEST_PROBABILITY for rows in chosen):
-        long.warnings.append(
-            "The kinds' shares changed during the trial. The weights allow for that only if every "
-            "kind could be sent throughout."
-        )
-    indicators = np.column_stack(chosen)[usable].astype(np.float64)
-    return Kinds(names, indicators, shares, stated[usable] if is_stated else indicators @ shares)
-
-
 def _warnings(long: LongTable, usable: Mask) -> list[str]:
     table, chances, warnings = long.table, long.probabilities[usable], []
-    if "excluded" in table.columns and "1" in np.array(table.labels("excluded"))[usable]:
+    if "--excluded" in table.columns and "1" in np.array(table.labels("--excluded"))[usable]:
         warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
     policies = set(table.labels("policy")) if "policy" in table.columns else set()
     if policies & {"rebandit", "blr"}:

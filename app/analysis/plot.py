@@ -38,10 +38,9 @@ def plot_effects(
 
 def _along_moderator(axes: Axes, selection: Selection, result: Excursion, along: Variable) -> None:
     grid, settings = selection.moderators.settings(selection.values, along)
-    kinds = selection.observations.kinds
-    names = kinds.names if kinds else [""]
-    for number, (name, pick) in enumerate(zip(names, np.eye(len(names)), strict=True)):
-        effects = [result.of_effects.combination(name, np.kron(pick, row)) for row in settings]
+    names = list(result.by_kind)
+    for number, (name, fitted) in enumerate(result.by_kind.items()):
+        effects = [fitted.combination(name, row) for row in settings]
         _, estimates, _, lows, highs, _ = zip(*effects, strict=True)
         colour = _COLOURS[number % len(_COLOURS)]
         if grid.dtype == np.float64:
@@ -53,5 +52,5 @@ def _along_moderator(axes: Axes, selection: Selection, result: Excursion, along:
             axes.errorbar(places, estimates, margins, fmt="o", color=colour, capsize=4, label=name)
             axes.set_xticks(range(len(grid)), grid)
     axes.axhline(0, color="black", linewidth=0.8)
-    if kinds:
+    if selection.observations.kinds:
         axes.legend(frameon=False)

@@ -26,7 +26,7 @@ class Coefficient(NamedTuple):
 class Regression(NamedTuple):
     estimates: Array
     covariance: Array
-    degrees_of_freedom: int
+    degrees_of_freedom: float
 
     def combination(self, term: str, weights: Array) -> Coefficient:
         """A weighted sum of the coefficients, with its 95% t interval."""
@@ -36,6 +36,11 @@ class Regression(NamedTuple):
         t = abs(estimate) / error if error else np.inf if estimate else 0.0
         p_value = float(2.0 * stdtr(self.degrees_of_freedom, -t))
         return Coefficient(term, estimate, error, estimate - margin, estimate + margin, p_value)
+
+    def combinations(self, weights: Array) -> "Regression":
+        """Several weighted sums of the coefficients, one for each row of `weights`."""
+        covariance = weights @ self.covariance @ weights.T
+        return Regression(weights @ self.estimates, covariance, self.degrees_of_freedom)
 
     def coefficients(self, terms: list[str]) -> list[Coefficient]:
         return list(map(self.combination, terms, np.eye(len(terms))))

@@ -33,7 +33,8 @@ class Formula:
     """A sum of terms. Within a term, `:` multiplies, and `*` also adds the parts alone."""
 
     def __init__(self, written: Sequence[str], header: Header) -> None:
-        self._terms = [term for piece in written for term in _terms(piece, header)]
+        pieces = [piece for text in written for piece in listed_names(text, header)]
+        self._terms = [term for piece in pieces for term in _terms(piece, header)]
         parts = (part for term in self._terms for part in term)
         self.variables = list(dict.fromkeys(p for p in parts if isinstance(p, Variable)))
         self._levels: dict[Variable, list[Any]] = {}
@@ -108,16 +109,38 @@ class Formula:
         return pd.Categorical([codes[value] for value in values], list(codes.values()))
 
 
+def listed_names(text: str, header: Header) -> list[str]:
+    """Split a list at its commas, but for those within a heading."""
+    parts, names = text.split(","), []
+    while parts:
+        joined = [",".join(parts[:count]).strip() for count in range(len(parts), 0, -1)]
+        name = next((name for name in joined if _exact_variable(name, header)), joined[-1])
+        del parts[: name.count(",") + 1]
+        names += [name] if name else []
+    return names
+
+
+def _exact_variable(written: str, header: Header) -> Variable | None:
+    """If this is exactly a heading, or C() of one."""
+    if written and written in header.cells:
+        return Variable(written)
+    wrapped = _AS_CATEGORY.fullmatch(written)
+    return (
+        Variable(wrapped[1], as_category=True) if wrapped and wrapped[1] in header.cells else None
+    )
+
+
 def _terms(piece: str, header: Header) -> list[list[Variable | str]]:
     """Each is variables with operators between them. A heading may itself hold an operator."""
+    if variable := _exact_variable(piece, header):
+        return [[variable]]
     terms = [
         [part if part in (":", "*") else _variable(part, header) for part in parts]
         for term in piece.removeprefix("~").split("+")
         if (parts := re.split("([:*])", term.strip())) != ["1"]
     ]
     known = all(header.has(p.heading) for term in terms for p in term if isinstance(p, Variable))
-    is_heading = piece in header.cells or (not known and header.has(piece))
-    return [[Variable(piece)]] if is_heading else terms
+    return [[Variable(piece)]] if not known and header.has(piece) else terms
 
 
 def _variable(written: str, header: Header) -> Variable:

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, datetime
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.components import STEP
 from app.analysis.long_table import ROW_ORDER, LongTable
-from app.tabular.dates import clock_time
+from app.analysis.trial_file import STEP
+from app.tabular.dates import clock_time, unix_time
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
 from app.trial.schedule.points import USUAL_TIMES, Schedule
@@ -19,6 +20,7 @@ Whole = NDArray[np.intp]
 
 _DAY, _TIME, _POINT = "--day", "--time-of-day", "--point"
 _LARGEST = 1_000_000
+_SECONDS_A_DAY, _MOST_POINTS_A_DAY = 86_400, 48
 _ADVICE = (
     f"say which point each row is with {_DAY} and {_TIME}, or with {_POINT}; or, if no point is "
     f"missing and the rows are in order, give {_POINT} '{ROW_ORDER}'"
@@ -56,6 +58,8 @@ def timing_of(long: LongTable, schedule: Schedule | None = None) -> Timing:
     long.served["point"] = long.table.headings.get(_POINT, "the order of the rows")
     if _POINT not in columns:
         return _by_order(long, schedule)
+    if instants := _unix_times(long, _POINT):
+        return _by_time(long, instants)
     points = _distinct(long, _POINT, _whole_numbers(long, _POINT))
     points += points.min() == 0
     return Timing(points) if is_numbered else _by_usual_heading(long, points, schedule)
@@ -121,10 +125,15 @@ def _number(text: str) -> float:
 def _days(long: LongTable) -> tuple[Whole, dict[int, date] | None]:
     """From 1. Where they are dates, a person's first is their day 1."""
     table = long.table
-    if all(read_number(text, "point") is not None for text in table.labels(_DAY)[:1]):
+    dates: Sequence[date | None]
+    if instants := _unix_times(long, _DAY):
+        long.warnings.append(f"{table.headings[_DAY]} was read as Unix times, and as dates in UTC.")
+        dates = [instant.date() for instant in instants]
+    elif all(read_number(text, "point") is not None for text in table.labels(_DAY)[:1]):
         days = _whole_numbers(long, _DAY)
         return days + (days.min() == 0), None
-    dates = table.dates(_DAY)
+    else:
+        dates = table.dates(_DAY)
     long.insist(_DAY, np.array(list(map(bool, dates))), "must be a day's number or its date")
     table.raise_problems()
     ordinals = np.array([day.toordinal() for day in dates if day])
@@ -132,6 +141,30 @@ def _days(long: LongTable) -> tuple[Whole, dict[int, date] | None]:
     np.minimum.at(firsts, long.people, ordinals)
     long.warnings.append("Each participant's first date was taken for their day 1.")
     return ordinals - firsts[long.people] + 1, dict(enumerate(map(date.fromordinal, firsts)))
+
+
+def _unix_times(long: LongTable, column: str) -> list[datetime]:
+    """Empty unless every cell of the column is one."""
+    instants = list(takewhile(bool, map(unix_time, long.table.labels(column))))
+    return list(filter(None, instants)) if len(instants) == len(long.people) else []
+
+
+def _by_time(long: LongTable, instants: list[datetime]) -> Timing:
+    """Each person's rows in order of time. None is skipped if each comes again a day later."""
+    seconds = np.array([instant.timestamp() for instant in instants])
+    _distinct(long, _POINT, np.unique(seconds, return_inverse=True)[1])
+    order = np.lexsort((seconds, long.people))
+    people, days = long.people[order], seconds[order] / _SECONDS_A_DAY
+    points = np.empty_like(order)
+    points[order] = np.arange(len(order)) - np.searchsorted(people, people) + 1
+
+    def recurs_after(rows: int) -> bool:
+        gaps = (days[rows:] - days[:-rows])[people[rows:] == people[:-rows]]
+        return len(gaps) > 0 and bool((abs(gaps - 1) < 1 / (2 * rows + 1)).all())
+
+    long.warnings.append(f"{long.served['point']} was read as Unix times.")
+    is_whole = any(map(recurs_after, range(1, _MOST_POINTS_A_DAY + 1)))
+    return Timing(points, knows_gaps=is_whole, knows_times=is_whole and recurs_after(1))
 
 
 def _by_usual_heading(long: LongTable, points: Whole, schedule: Schedule | None) -> Timing:

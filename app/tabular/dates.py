@@ -1,7 +1,7 @@
 """Dates in their common spellings. One text may have a reading for each order of its parts."""
 
 import re
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Literal
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -23,6 +23,7 @@ _GAP = r"(?:\s+of\s+|[-/.,\s年月년월]+)"
 _THREE_PARTS = re.compile(rf"{_PART}{_GAP}{_PART}{_GAP}{_PART}[.日일]?")
 _JOINED = re.compile(r"([0-9]{1,2})([a-z]{3})([0-9]{2}|[0-9]{4})")  # 04JAN2027, from SAS or Stata
 _CLOCK = re.compile(r"([0-9]{1,2})(?::([0-5][0-9])(?::00)?)?\s?(?:([ap])\.?m\.?)?")
+_UNIX_TIME = re.compile(r"[1-3][0-9]{9}(?P<milliseconds>[0-9]{3})?(?:\.[0-9]+)?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 _LONGEST = 64
 
@@ -32,6 +33,8 @@ def readings(text: str) -> dict[DateOrder, date]:
     text = _without_time(_WEEKDAY.sub("", text.lower())) if len(text) <= _LONGEST else ""
     if re.fullmatch(r"[0-9]{5}(?:\.0+)?", text):  # a spreadsheet's date that lost its format
         return dict.fromkeys(ORDERS, _SPREADSHEET_EPOCH + timedelta(days=int(text[:5])))
+    if unix_time(text):
+        raise ValueError("is a Unix time, whose local date may differ; give the date alone")
     found = re.fullmatch("([0-9]{4})([0-9]{2})([0-9]{2})", text) or _THREE_PARTS.fullmatch(text)
     found = found or _JOINED.fullmatch(text)
     parts = found.groups() if found else ()
@@ -42,6 +45,13 @@ def readings(text: str) -> dict[DateOrder, date]:
     if len(parts[0]) == 4 or named:
         return dict.fromkeys(ORDERS, next(iter(possible.values())))
     return possible
+
+
+def unix_time(text: str) -> datetime | None:
+    """Seconds or milliseconds since 1970, if the text is such a time from 2001 to 2096."""
+    if not (found := _UNIX_TIME.fullmatch(text)):
+        return None
+    return datetime.fromtimestamp(float(text) / (1_000 if found["milliseconds"] else 1), UTC)
 
 
 def clock_time(cell: object) -> str:

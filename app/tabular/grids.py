@@ -10,6 +10,7 @@ from datetime import datetime
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
+from app.tabular.numbers import YES_OR_NO
 from app.tabular.problems import BadTable, CellProblem
 
 MAX_INFLATED_BYTES = 64 * 1024 * 1024
@@ -33,6 +34,11 @@ class Labelled(float):
         cell = super().__new__(cls, value)
         cell.label = label
         return cell
+
+    @property
+    def yes_or_no(self) -> float | None:
+        """1 or 0 if its label says yes or no, as "1. Yes" does, whatever its code."""
+        return YES_OR_NO.get(re.sub(r"^[\W\d]+|[\W\d]+$", "", self.label).lower())
 
 
 class Grid(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Literal
 DecimalMark = Literal["point", "comma"]
 
 _SIGNS = str.maketrans("−–", "--")
-_WORDS = dict.fromkeys(("true", "yes", "y", "checked"), 1.0)
-_WORDS |= dict.fromkeys(("false", "no", "n", "unchecked"), 0.0)
+YES_OR_NO = dict.fromkeys(("true", "yes", "y", "checked"), 1.0)
+YES_OR_NO |= dict.fromkeys(("false", "no", "n", "unchecked"), 0.0)
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -30,7 +30,7 @@ def read_number(text: str, mark: DecimalMark) -> float | None:
         return float(text)
     found = _PATTERNS[mark].fullmatch(text.translate(_SIGNS))
     if not found:
-        return _WORDS.get(text.lower())
+        return YES_OR_NO.get(text.lower())
     sign, whole, fraction, exponent, percent = found.groups("")
     digits = re.sub("[^0-9]", "", whole)
     value = float(f"{sign}{digits}.{fraction}0e{int(exponent or 0) - 2 * len(percent)}")

@@ -34,7 +34,8 @@ class TableFile:
     def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
         self._stated, self._guessed = stated or Stated(), False
         self._required, self._workbook = _columns(required), is_workbook(content)
-        if kind := format_of(content):
+        self._statistics_format = kind = format_of(content)
+        if kind:
             grids = [statistics_grid(content, kind, self._stated.encoding)]
         elif self._workbook:
             sheet = self._stated.sheet
@@ -83,6 +84,7 @@ class TableFile:
             self._stated.missing or (),
             notes=list(self._notes),
             headings={name: header.cells[at] for name, at in places.items()},
+            has_typed_dates=bool(self._statistics_format),
             has_repeats=bool(header.repeat_places),
         )
         for name, found in table.headings.items():

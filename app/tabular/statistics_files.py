@@ -6,18 +6,21 @@ That is written in C, so it runs in a process of its own: a damaged upload canno
 import io
 import json
 import math
-import resource
+import re
 import subprocess
 import sys
-from datetime import date, datetime
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from app.tabular.grids import Cell, Grid, Labelled
 from app.tabular.problems import BadTable
 
 _SECONDS, _MEMORY_BYTES, _MAX_CELLS = 120, 4 * 2**30, 20_000_000
 _STATA_VERSIONS = range(104, 116)  # before they began with a tag
+_STATA_TIME = re.compile("%-?(?:(?P<days>t?d)|t[cC])")  # how a date's or a time's format begins
+_STATA_EPOCH = datetime.fromisoformat("1960-01-01")
 
 
 def format_of(content: bytes) -> str | None:
@@ -36,7 +39,8 @@ def statistics_grid(content: bytes, kind: str, encoding: str | None) -> Grid:
             "this is an SPSS, Stata or SAS file: install reBandit with its extra, as "
             "`rebandit[stats]`, or save the table as CSV"
         )
-    command = [sys.executable, "-m", __name__, kind, encoding or ""]
+    # With -P, an `app.py` in the current folder is not taken for this package.
+    command = [sys.executable, "-P", "-m", __name__, kind, encoding or ""]
     try:
         done = subprocess.run(
             command, input=content, capture_output=True, timeout=_SECONDS, check=True
@@ -65,15 +69,33 @@ def _as_json(value: Any, labels: dict[Any, str]) -> object:
     return {"value": value, "label": labels[value]} if value in labels else value
 
 
+def _stata_time(value: object, unit: timedelta) -> object:
+    """The library converts only the plainest formats, and REDCap's %dM_d,_CY is none of them."""
+    is_number = isinstance(value, int | float) and math.isfinite(value)
+    return _STATA_EPOCH + cast(float, value) * unit if is_number else value
+
+
+def _limit_memory() -> None:
+    """Windows has no such limit, and macOS refuses it. There, the limits on time and cells hold."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES, _MEMORY_BYTES))
+
+
 def _write_rows(kind: str, encoding: str) -> None:
     """From standard input, as lines of JSON."""
     import pyreadstat
 
-    resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES, _MEMORY_BYTES))
+    _limit_memory()
     read, source = getattr(pyreadstat, f"read_{kind}"), io.BytesIO(sys.stdin.buffer.read())
     columns, about = read(source, encoding=encoding or None, output_format="dict")
     if sum(map(len, columns.values())) > _MAX_CELLS:
         sys.exit(1)
+    for name, written in about.original_variable_types.items() if kind == "dta" else ():
+        if found := _STATA_TIME.match(written or ""):
+            unit = timedelta(days=1) if found["days"] else timedelta(milliseconds=1)
+            columns[name] = [_stata_time(value, unit) for value in columns[name]]
     labels = [about.variable_value_labels.get(name, {}) for name in columns]
     print(json.dumps(list(columns)))
     for row in zip(*columns.values(), strict=True):

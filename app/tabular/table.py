@@ -14,7 +14,7 @@ from unicodedata import normalize
 
 from app.tabular.dates import ORDERS, DateOrder, readings
 from app.tabular.decoding import looks_western
-from app.tabular.grids import Cell
+from app.tabular.grids import Cell, Labelled
 from app.tabular.numbers import DecimalMark, read_number, settle_mark
 from app.tabular.problems import BadTable, CellProblem, quoted
 
@@ -38,6 +38,8 @@ class Table:
     stated_mark: DecimalMark | None = None
     missing_codes: Collection[str] = ()
     has_repeats: bool = False  # it is REDCap's, with several rows for a person
+    has_typed_dates: bool = False  # it is a statistics program's, where no plain number is a date
+    exact_blanks: Collection[str] = ()  # if there are any, no other word is a missing category
     problems: list[CellProblem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # assumptions that the user should see
     headings: dict[str, str] = field(default_factory=dict)  # as the file writes them
@@ -76,6 +78,12 @@ class Table:
 
     def categories(self, column: str) -> list[str | None]:
         """None for a blank or an NA. "none" and "-" can be categories."""
+        if self.exact_blanks:
+            cells = self.columns[column]
+            return [
+                None if _text(c) in self.exact_blanks or self._is_code(c) else _text(c)
+                for c in cells
+            ]
         return [
             None
             if _text(cell).lower() in _NO_CATEGORY or self._is_code(cell)
@@ -110,6 +118,12 @@ class Table:
 
     def is_text(self, column: str) -> bool:
         """Whether it has words and no digits alone. A column with both has a typing mistake."""
+        if self.exact_blanks:  # there, no word is a mistake
+            names = set(filter(None, self.categories(column)))
+            values = [read_number(name, self._mark or "point") for name in names]
+            return None in values or (
+                len(set(values)) < len(values) and any(map(str.isalpha, names))
+            )
         cells = set(self.columns[column])
         texts = {_text(cell) for cell in cells if not (is_missing(cell) or self._is_code(cell))}
         numbers = {t for t in texts if read_number(t, "point") is not None}
@@ -132,13 +146,17 @@ class Table:
     ) -> list[float | None]:
         """None for a blank, an NA, or one of the lower-case words `missing`.
 
-        A column that is `coded` may also hold the user's codes for a missing value.
+        A column that is `coded` may also hold the user's codes for a missing value. One whose
+        labels are yes and no is read by those, since its codes may be 1 and 2.
         """
+        is_yes_or_no = _is_yes_or_no(set(self.columns[column]))
 
         @cache
         def read(cell: Cell) -> float | None:
             if coded and self._is_code(cell):
                 return None
+            if is_yes_or_no and isinstance(cell, float):
+                return _by_its_label(cell)
             if isinstance(cell, float):
                 return cell
             text = _text(cell)
@@ -153,7 +171,13 @@ class Table:
     ) -> list[date | None]:
         """None for a blank. Unless it is stated, the order of day and month is settled from the
         whole column and the date columns `alongside` it."""
-        found = self.convert(column, cache(_date_readings))
+
+        def read(cell: Cell) -> dict[DateOrder, date]:
+            if self.has_typed_dates and isinstance(cell, float) and len(_text(cell)) == 5:
+                raise ValueError("is a number of days since an unknown date; give it a date format")
+            return _date_readings(cell)
+
+        found = self.convert(column, cache(read))
         cells = [cell for name in {column, *alongside} for cell in self.columns[name]]
         orders = [order] if order else _likeliest_orders(Counter(cells))
         named = [f"{_ORDER_NAMES[o]} ({o})" for o in orders]
@@ -210,6 +234,22 @@ class Table:
 
 def is_missing(cell: Cell) -> bool:
     return _text(cell).lower() in _MISSING
+
+
+def _is_yes_or_no(cells: set[Cell]) -> bool:
+    """Whether its labels say both, and it is no scale that rises from no to yes."""
+    labelled = [cell for cell in cells if isinstance(cell, Labelled)]
+    codes = {cell.yes_or_no: cell for cell in labelled}
+    return codes.keys() >= {0, 1} and not any(codes[0] < cell < codes[1] for cell in labelled)
+
+
+def _by_its_label(cell: float) -> float:
+    if isinstance(cell, Labelled) and cell.yes_or_no is not None:
+        return cell.yes_or_no
+    label = f" but {quoted(cell.label)}" if isinstance(cell, Labelled) else ""
+    raise ValueError(
+        f"is neither yes nor no{label}; if it stands for missing, add --missing {cell:g}"
+    )
 
 
 def _whole(text: str) -> str:

@@ -10,6 +10,11 @@ def csv_line(cells: Iterable[object]) -> str:
     return ",".join(map(_cell, cells)) + "\n"
 
 
+def without_text_mark(text: str) -> str:
+    """The text as it was before `csv_line` wrote it."""
+    return text.removeprefix("'")
+
+
 def _cell(value: object) -> str:
     if value is None:
         return ""

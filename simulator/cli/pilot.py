@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from app.analysis.components import design_columns
 from app.analysis.long_table import LongFile, Roles
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_groups
@@ -148,7 +147,7 @@ def _is_prior_study(content: bytes, stated: Stated) -> bool:
 
 def _read(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
     learner = protocol.learning_component
-    if not roles.component and design_columns(LongFile(content, roles, stated).header, None):
+    if not roles.component and LongFile(content, roles, stated).component_columns(None):
         roles = roles._replace(component=learner)
     pilot = read_pilot(content, alone(protocol), roles, stated)
     used = [int(rows.sum()) for rows in pilot.usable if rows.any()]

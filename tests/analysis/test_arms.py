@@ -1,15 +1,19 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.stats import ttest_ind
 from statsmodels.stats.power import TTestIndPower
 
 from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from tests.commands import rebandit, rebandit_sim
 from tests.walking import EXAMPLES
+
+FILES = Path(__file__).parents[1] / "data/files"
 
 
 @pytest.fixture
@@ -40,8 +44,8 @@ def test_differences_are_those_of_statsmodels(trial, tmp_path, heading):
     tests = fitted.t_test("arm[T.b], arm[T.c], arm[T.c] - arm[T.b]")
     ours = pd.DataFrame(found["differences"])
     assert ours[["arm", "versus"]].to_numpy().tolist() == [["b", "a"], ["c", "a"], ["c", "b"]]
-    assert ours[["estimate", "se", "lower", "upper", "p_value"]].to_numpy() == pytest.approx(
-        np.column_stack([tests.effect, tests.sd, tests.conf_int(), tests.pvalue])
+    assert ours[["estimate", "se"]].to_numpy() == pytest.approx(
+        np.column_stack([tests.effect, tests.sd])
     )
     assert pd.DataFrame(found["arms"])[["participants", "mean", "se"]].to_numpy() == pytest.approx(
         people.groupby("arm").reward.agg(["size", "mean", "sem"]).to_numpy()
@@ -88,3 +92,88 @@ def test_the_power_between_arms_is_that_of_statsmodels():
     assert power(0.4, 99, 0.05) < 0.8 < found["power"]
     with pytest.raises(Invalid, match="the protocol has none"):
         rebandit_sim(*asked)
+
+
+def unequal_arms(seed=0):
+    """Synthetic: 15 people against 5, who vary more."""
+    rng, arm = np.random.default_rng(seed), np.array(["a"] * 15 + ["b"] * 5)
+    reward = rng.normal(size=20) * np.where(arm == "a", 1, 3)
+    return pd.DataFrame({"id": range(20), "arm": arm, "reward": reward, "age": rng.random(20)})
+
+
+def test_two_arms_alone_get_welchs_test(tmp_path):
+    people = unequal_arms()
+
+    (ours,) = compared(people, tmp_path)["differences"]
+
+    welch = ttest_ind(people.reward[15:], people.reward[:15], equal_var=False)
+    assert [ours[name] for name in ("degrees_of_freedom", "p_value", "lower", "upper")] == (
+        pytest.approx([welch.df, welch.pvalue, *welch.confidence_interval()])
+    )
+
+
+def test_with_a_control_the_degrees_of_freedom_follow_their_definition(tmp_path):
+    people = unequal_arms()
+
+    (ours,) = compared(people, tmp_path, "--controls", "age")["differences"]
+
+    design = np.column_stack([people.arm == "b", np.ones(20), people.age])
+    residual_maker = np.eye(20) - design @ np.linalg.pinv(design)
+    squares = (residual_maker @ people.reward) ** 2 / np.diag(residual_maker)
+    variances = np.diag(pd.Series(squares).groupby(people.arm).transform("mean"))
+    shares = np.diag(np.linalg.pinv(design)[0] ** 2 / np.diag(residual_maker))
+    form = residual_maker @ shares @ residual_maker @ variances
+    assert ours["degrees_of_freedom"] == pytest.approx(np.trace(form) ** 2 / np.trace(form @ form))
+
+
+def test_a_baseline_value_is_a_control_and_the_arm_may_have_any_heading():
+    options = "--arm", "allocated", "--outcome", "sbp12", "--controls", "sbp0", "--json"
+
+    (found,) = json.loads(rebandit("analyze", FILES / "people.csv", *options).stdout)["differences"]
+
+    assert (found["arm"], found["versus"]) == ("Usual", "Texts")
+    assert (found["estimate"], found["se"]) == pytest.approx((5.85418, 1.72496), abs=1e-5)
+
+
+def test_a_measurement_given_as_strata_is_pointed_to_controls():
+    options = "--arm", "allocated", "--outcome", "sbp12", "--strata", "sbp0"
+
+    said = rebandit("analyze", FILES / "people.csv", *options).stdout
+
+    assert "give --controls sbp0" in said
+    assert "22 participants are alone in their stratum" in said
+    assert "adjusted for" not in said
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [([], "use --arms or --arm COLUMN"), (["--arms", "--outcome", "sbp12"], "column with --arm$")],
+)
+def test_a_table_of_people_is_pointed_to_the_options_that_read_it(options, advice):
+    with pytest.raises(CommandError, match=advice):
+        rebandit("analyze", FILES / "people.csv", *options)
+
+
+def test_someone_without_a_control_is_left_out_with_a_warning(tmp_path):
+    people = unequal_arms()
+
+    found = compared(
+        people.assign(age=people.age.mask(people.id == 3)), tmp_path, "--controls", "age"
+    )
+
+    expected = compared(people[people.id != 3], tmp_path, "--controls", "age")
+    assert found["differences"] == expected["differences"]
+    assert found["warnings"] == ["1 participants have no age, and are left out."]
+
+
+def test_two_people_under_one_id_are_not_merged(tmp_path):
+    people = unequal_arms().replace({"id": {7: 3}})
+
+    with pytest.raises(CommandError, match="row 9, column id: row 5 has this id too"):
+        compared(people, tmp_path)
+
+
+def test_an_outcome_labelled_yes_and_no_is_read_by_its_labels():
+    found = json.loads(rebandit("analyze", FILES / "arms-labelled.dta", "--arms", "--json").stdout)
+
+    assert found["differences"][0]["estimate"] == pytest.approx(-0.5)

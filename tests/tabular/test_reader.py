@@ -4,6 +4,8 @@ from contextlib import suppress
 from datetime import date, datetime
 
 import openpyxl
+import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -163,3 +165,26 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(content, data):
         assert cause.encode()
     else:
         assert len(ids) == len(days) == len(doses) > 0
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "value"),
+    [
+        ("%dM_d,_CY", 24_475),
+        ("%tdCCYY-NN-DD", 24_475),
+        ("%tcMonth_dd,_CCYY_HH:MM", 24_475.5 * 864e5),
+    ],
+)
+def test_statas_dates_count_from_1960_in_any_format(tmp_path, shown_as, value):
+    days = pd.DataFrame({"start": [float(value)]})
+    pyreadstat.write_dta(days, path := tmp_path / "days.dta", variable_format={"start": shown_as})
+
+    assert read_table(path.read_bytes(), ["start"]).dates("start") == [date(2027, 1, 4)]
+
+
+def test_a_statistics_files_plain_number_is_not_taken_for_a_spreadsheets_date(tmp_path):
+    pyreadstat.write_dta(pd.DataFrame({"start": [24_475.0]}), path := tmp_path / "days.dta")
+    table = read_table(path.read_bytes(), ["start"])
+
+    assert table.dates("start") == [None]
+    assert "give it a date format" in table.problems[0].cause

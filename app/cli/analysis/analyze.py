@@ -9,13 +9,16 @@ import typer
 
 from app.analysis.arms import compare_arms
 from app.analysis.excursion import excursion_effect, value_under
+from app.analysis.kind_comparisons import KindComparison, compare_kinds
 from app.analysis.long_table import Roles
-from app.analysis.observations import Question, read_observations
+from app.analysis.observations import Question, Selection, read_observations
+from app.analysis.people import ArmsQuestion, read_people
 from app.analysis.regression import Coefficient
 from app.cli.analysis.arms import print_comparison
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_groups
 from app.cli.shared.terminal import CommandError, print_table
+from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import Stated
 
 _LARGEST_LOG = 700.0
@@ -45,8 +48,11 @@ def analyze(
     arms: Annotated[
         bool, typer.Option("--arms", help="Compare the arms instead, with the person as the unit.")
     ] = False,
+    arm: Annotated[
+        str | None, typer.Option(help="The arm's column, if that is not `arm`. It implies --arms.")
+    ] = None,
     strata: Annotated[
-        str, typer.Option(help="With --arms: columns such as a,b. Default: `stratum`, if there.")
+        str, typer.Option(help="With --arms: categories such as a,b. Default: `stratum`, if there.")
     ] = "",
     numerator: Annotated[
         float | None, typer.Option(help="The weights' numerator. Default: the mean probability.")
@@ -68,23 +74,31 @@ def analyze(
     if plot:
         files.check_picture(plot)
     roles = Roles(*columns)
-    if arms:
-        if any((controls, moderators, relative_risk, lag, by_message, factor, numerator, plot)):
-            raise CommandError("--arms: it takes only --outcome, --component, --strata and --id")
+    if arms or arm:
+        if any((moderators, relative_risk, lag, by_message, factor, numerator, plot)):
+            raise CommandError(
+                "--arms: it takes only --outcome, --arm, --controls, --strata, --component and --id"
+            )
         with files.reading(table) as content:
-            print_comparison(compare_arms(content, roles, _names(strata), Stated(*form)), as_json)
+            people = read_people(
+                content, ArmsQuestion(roles, arm, [strata], [controls]), Stated(*form)
+            )
+            print_comparison(compare_arms(people), as_json)
         return
     if strata:
         raise CommandError("--strata: it needs --arms")
     if factor and (by_message or numerator):
         raise CommandError("--factor: it takes neither --by-message nor --numerator")
-    terms = _names(controls), _names(moderators)
-    question = Question(roles, *terms, lag, by_message, relative_risk, factor)
+    question = Question(roles, [controls], [moderators], lag, by_message, relative_risk, factor)
     with files.reading(table) as content:
-        selection = read_observations(content, question, Stated(*form))
+        selection = _read_pointing_to_arms(content, question, Stated(*form))
         data = selection.observations
         numerator = 1.0 if factor else numerator or float(data.probabilities.mean())
-        result = excursion_effect(data, numerator, relative_risk)
+        result, differences, doubts = (
+            compare_kinds(data, numerator, relative_risk)
+            if data.kinds
+            else KindComparison(excursion_effect(data, numerator, relative_risk), [], [])
+        )
         value = value_under(data, target_probability)
     scale = "log relative risk" if relative_risk else "difference"
     if plot:
@@ -95,7 +109,7 @@ def analyze(
     off_policy = {"probability": target_probability} | value._asdict()
     report = {
         "effects": [_described(effect, relative_risk) for effect in result.effects],
-        "differences": [_described(one, relative_risk) for one in result.differences],
+        "differences": [_described(one, relative_risk) for one in differences],
         "controls": [control._asdict() for control in result.controls],
         "scale": scale,
         "lag": lag,
@@ -106,19 +120,29 @@ def analyze(
         "rows_used": len(data.outcomes),
         "rows_left_out": selection.left_out,
         "degrees_of_freedom": result.of_effects.degrees_of_freedom,
-        "warnings": selection.warnings,
+        "warnings": selection.warnings + doubts,
+        "missing": {
+            "with_message": selection.missing.with_message,
+            "without_message": selection.missing.without_message,
+        },
     }
     if factor and data.kinds:
         del report["off_policy"], report["numerator"]
-        report |= {"factor": factor, "versus": data.kinds.first_level}
+        report |= {"factor": factor, "versus": data.kinds.names[0]}
     if as_json:
         print(json.dumps(report, indent=2))
     else:
-        _print(report)
+        _print(report, selection.missing.words())
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+def _read_pointing_to_arms(content: bytes, question: Question, stated: Stated) -> Selection:
+    try:
+        return read_observations(content, question, stated)
+    except UnclearColumn as unclear:
+        if "--action" not in unclear.detail and "--outcome" not in unclear.detail:
+            raise
+        advice = "for a table with a row for each person, use --arms or --arm COLUMN"
+        raise BadTable(f"{unclear.detail}; {advice}") from None
 
 
 def _described(found: Coefficient, is_log: bool) -> dict[str, Any]:
@@ -127,12 +151,13 @@ def _described(found: Coefficient, is_log: bool) -> dict[str, Any]:
     return found._asdict() | (risks if is_log else {})
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print(report: dict[str, Any], missing: str) -> None:
     print(long_table.columns_used(report["columns"]))
     used = long_table.rows_used(
         report["rows_used"], report["participants"], report["rows_left_out"]
     )
     print(used if "factor" in report else f"{used} Numerator: {report['numerator']:.4g}.")
+    print(missing)
     outcome = report["columns"]["outcome"] + (f" at lag {report['lag']}" if report["lag"] else "")
     as_what = "" if report["scale"] == "difference" else f", as a {report['scale']}"
     titles = {

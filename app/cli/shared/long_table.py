@@ -28,6 +28,7 @@ class Columns(NamedTuple):
     day: Annotated[str | None, _column("The participant's day, or its date.")] = None
     time_of_day: Annotated[str | None, _column("The point's name within that day.")] = None
     component: Annotated[str | None, typer.Option(help="Read only its rows.")] = None
+    treated: Annotated[str | None, _column("The action's value that means a message.")] = None
 
 
 def columns_used(served: Mapping[str, str]) -> str:

@@ -1,0 +1,107 @@
+"""A file with a trial's table. If it is one of our exports, every name in it is read as written."""
+
+import re
+import sys
+from collections.abc import Collection
+
+from app.tabular.grids import Cell
+from app.tabular.header import Column
+from app.tabular.problems import BadTable, quoted
+from app.tabular.reader import Stated, TableFile, Wanted
+from app.tabular.table import Table, is_missing
+from app.tabular.writer import without_text_mark
+
+COMPONENT, STEP = "--component", "--step"
+# Every export has these after its states, in this order.
+_AFTER_THE_STATES = [
+    "protocol_version", "unavailable_reason", "excluded", "warm_up", "message",
+    "message_probability", "reward_sent", "reward_revision",
+]  # fmt: skip
+_FACTOR_ENDINGS = ("", "_probability", "_position")
+_PREFIXES = re.compile("^(rebandit_)*")  # an export adds them where a state has taken a name
+
+
+class TrialFile(TableFile):
+    def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
+        super().__init__(content, required, stated)
+        self._unprefixed = [_PREFIXES.sub("", cell) for cell in self.header.cells]
+        self._states_end = self._last_place_of(_AFTER_THE_STATES)
+        self.is_export = self._states_end is not None
+        if self.is_export:
+            self.header = self.header._replace(cells=[*map(without_text_mark, self.header.cells)])
+            self._required = list(map(self._further_outcome_for, self._required))
+
+    def design_column(self, column: Column) -> list[Column]:
+        """An export's own column of that heading, if it has one, and never a state of that name."""
+        if self._states_end is None:
+            return [column]
+        places = range(self._states_end, len(self._unprefixed))
+        found = [at for at in places if self._unprefixed[at] == column.heading]
+        return [Column(column.name, self.header.cells[at]) for at in found[:1]]
+
+    def design_columns(self, *headings: str) -> list[Column]:
+        """Each is read under its heading with two dashes in front, as "--arm" is."""
+        wanted = (Column(f"--{heading}", heading) for heading in headings)
+        return [found for column in wanted for found in self.design_column(column)]
+
+    def component_columns(self, component: str | None, *more: str) -> list[Column]:
+        """Another table's column `component` counts only if a component is asked for."""
+        if self.is_export:
+            return self.design_columns("component", *more)
+        return self.design_columns("component") if component else []
+
+    def factor_headings(self, factor: str) -> list[str]:
+        """The headings of a factor's level, of its probability and of its position."""
+        usual = [f"factor_{factor}{ending}" for ending in _FACTOR_ENDINGS]
+        first = self._last_place_of(usual) if self.is_export else None
+        return usual if first is None else self.header.cells[first : first + len(usual)]
+
+    def read(
+        self,
+        also_required: Wanted = (),
+        optional: Wanted = (),
+        max_rows: int = sys.maxsize,
+        untrimmed: Collection[str] = (),
+    ) -> Table:
+        if not self.is_export:
+            return super().read(also_required, optional, max_rows, untrimmed)
+        numbers = self.design_columns("reward_revision", "message_probability")
+        table = super().read(also_required, [*optional, *numbers], max_rows, untrimmed)
+        # A program that saved the export again may have written NA or the like in its empty cells.
+        cells = {cell for column in numbers for cell in table.columns[column.name]}
+        table.exact_blanks = {"", *(str(cell) for cell in cells if is_missing(cell))}
+        table.stated_mark = table.stated_mark or ("point" if table.comma_separated else None)
+        for name in table.columns.keys() - untrimmed:
+            table.columns[name] = list(map(_unmarked, table.columns[name]))
+        return table
+
+    def _further_outcome_for(self, column: Column) -> Column:
+        """`--outcome mood` means the further outcome, unless a column has exactly that heading."""
+        if column.name != "--outcome" or column.heading in self.header.cells:
+            return column
+        further = self.design_column(Column(column.name, f"outcome_{column.heading}"))
+        return further[0] if further else column
+
+    def _last_place_of(self, headings: list[str]) -> int | None:
+        places = reversed(range(len(self._unprefixed)))
+        size = len(headings)
+        return next((at for at in places if self._unprefixed[at : at + size] == headings), None)
+
+
+def _unmarked(cell: Cell) -> Cell:
+    return without_text_mark(cell) if isinstance(cell, str) else cell
+
+
+def keep_component(table: Table, name: str | None) -> None:
+    if COMPONENT not in table.columns:
+        if name:
+            raise BadTable("--component: the table has no column `component`")
+        return
+    labels = table.labels(COMPONENT)
+    found = sorted(set(labels))
+    known = ", ".join(map(quoted, found[:20]))
+    if name is None and len(found) > 1:
+        raise BadTable(f"the table has the components {known}; name one with --component")
+    if name not in (None, *found):
+        raise BadTable(f"--component: must be one of {known}")
+    table.keep_rows([at for at, label in enumerate(labels) if name in (None, label)])
