@@ -11,7 +11,7 @@ from simulator.alone import alone
 from simulator.pilot.building import from_priors
 from simulator.trial import Trial, clock_time_of
 from simulator.worlds.interface import Participant, Population
-from simulator.worlds.modelled import ModelledPopulation
+from simulator.worlds.modelled import ModelledPopulation, Variation
 
 
 def cast(people: Population, environment: str, count: int, protocol: Protocol, seed: int) -> Trial:
@@ -20,8 +20,10 @@ def cast(people: Population, environment: str, count: int, protocol: Protocol, s
     def asked(component: str | None) -> Protocol:
         return alone(protocol, component).replaced(state=protocol.state)
 
+    is_null = isinstance(people, ModelledPopulation) and people.variation.effect == 0
+    variation = Variation(effect=0.0, heterogeneity=0.0) if is_null else Variation()
     others: dict[str | None, Sequence[Participant]] = {
-        name: ModelledPopulation(from_priors(alone(protocol, name))).draw(
+        name: ModelledPopulation(from_priors(alone(protocol, name)), variation).draw(
             "minimal", count, asked(name), seed + (number << 53)
         )
         for number, name in enumerate(sorted(protocol.components), start=1)

@@ -1,6 +1,7 @@
 """The `power` command."""
 
 import json
+import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -44,6 +45,12 @@ def power(
     standardised: Annotated[
         bool,
         typer.Option("--standardised", help="--effect is in sds, for a reward from 0 to 1 too."),
+    ] = False,
+    relative_risk: Annotated[
+        bool,
+        typer.Option(
+            "--relative-risk", help="For a yes or no: size that test, not the difference's."
+        ),
     ] = False,
     shape: Annotated[
         Literal["constant", "linear", "quadratic"],
@@ -102,11 +109,12 @@ def power(
     from simulator.experiment.workers import workers
     from simulator.pilot.building import from_priors
     from simulator.power.arms import size_arms
-    from simulator.power.closed_form import TERMS, Formula, effects_by_day
-    from simulator.power.levels import size_levels
-    from simulator.power.simulation import Simulation
+    from simulator.power.chances import chances_at_the_bounds
+    from simulator.power.closed_form import TERMS, Formula, Goal, effects_by_day
+    from simulator.power.levels import Levels, size_levels
+    from simulator.power.simulation import Analysis, Simulation
     from simulator.power.sizing import by_formula, by_simulation
-    from simulator.power.units import units_of
+    from simulator.power.units import Test, units_of
     from simulator.worlds.modelled import varied
 
     if not 0 < alpha < target < 1:
@@ -123,7 +131,18 @@ def power(
         raise CommandError("--simulate: an effect that changes must not average 0")
     whole = with_changes(options.load_protocol(protocol_file), days=days)
     if arms:
-        if any((simulate, out, user_models, component, factor, availability, shape != "constant")):
+        if any(
+            (
+                simulate,
+                out,
+                user_models,
+                component,
+                factor,
+                availability,
+                relative_risk,
+                shape != "constant",
+            )
+        ):
             raise CommandError(
                 "--arms: it takes only --effect, --participants, --power and --alpha"
             )
@@ -131,45 +150,59 @@ def power(
         return
     protocol = alone(whole, component, fewest=True)
     models = population.models_of_people(user_models, protocol) if user_models else None
-    units = units_of(protocol, effect, base_rate, standardised)
-    effect, initial_effect = effect / units.sd, initial_effect / units.sd
+    test: Test = "relative risk" if relative_risk else "difference"
+    units = units_of(protocol, effect, base_rate, standardised, test)
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
     share = 1.0 if availability is None else availability
     share = models.usable_share(availability) if models else share
+    goal, counted = (
+        Goal(target, participants, alpha, control_terms),
+        _arms_that_count(whole, component, factor),
+    )
     if factor:
         if simulate or out or shape != "constant":
             raise CommandError("--factor: it takes neither --simulate, --out nor --shape")
-        asked = effect, share, control_terms, alpha, target, participants
-        figures, sentences = size_levels(protocol, factor, *asked)
-        _allow_for_the_design(whole, component, figures, sentences, factor)
+        levels = Levels.named(whole.part(None, component), factor)
+        chances = chances_at_the_bounds(whole, component, counted, share)
+        figures, sentences = size_levels(levels, chances.values(), units, effect, goal)
+        _allow_for_other_arms(whole, counted, figures, sentences)
         _print(figures, [units.assumption, *sentences], as_json)
         return
     if protocol.send != "randomised":
         raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
-    formula = Formula(protocol, shape, effects, share, alpha, control_terms)
-    answer = by_formula(formula, target, participants)
+    chances = chances_at_the_bounds(whole, component, counted, share)
+    formula = Formula(protocol, shape, effects, units, chances, goal)
+    answer = by_formula(formula)
     answer.sentences.insert(0, units.assumption)
     if out:
         out.mkdir(parents=True, exist_ok=True)
     if simulate:
         spread = float(bool(models)) if heterogeneity is None else heterogeneity
         course = tuple((effects / effect).tolist()) if effect else None
-        variation = population.Varying(effect, spread, fading, habituation).variation()
+        sd = units.sd(effect)
+        variation = population.Varying(effect / sd, spread, fading, habituation).variation()
         variation = variation._replace(availability=availability, shape=course)
-        people = varied(models or from_priors(protocol), variation, protocol)
+        if units.base_rate is not None:
+            variation = variation._replace(reward_sd=sd)
+        people = varied(
+            models or from_priors(_with_base_rate(protocol, base_rate)), variation, protocol
+        )
         whole_curve, first = bool(out or not participants), 2 * MAX_TRIALS * seed
         rounds = 2 + (len(answer.sizes) if whole_curve else 1) + (not participants)
         with workers(jobs, scheduler), progress_bar() as progress:
             task = progress.add_task("Trials", total=rounds * trials)
             seeds = range(first, first + trials)
+            analysis = Analysis(TERMS[shape], relative_risk, alpha)
             simulation = Simulation(
-                people, protocol, TERMS[shape], alpha, seeds, lambda n: progress.advance(task, n)
+                people, protocol, analysis, seeds, lambda n: progress.advance(task, n)
             )
             answer = by_simulation(answer, simulation, target, participants, whole_curve)
         answer.sentences.append(
             f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
         )
-    _allow_for_the_design(whole, component, answer.figures, answer.sentences)
+        if not is_alone(whole):
+            answer.sentences.append(f"For the simulation: {description(whole, component)}")
+    _allow_for_other_arms(whole, counted, answer.figures, answer.sentences)
     if out:
         from simulator.power.report import write_report
 
@@ -183,27 +216,43 @@ def power(
         print(f"Wrote report.html in {out}.")
 
 
-def _allow_for_the_design(
+def _arms_that_count(
+    protocol: Protocol, component: str | None, factor: str | None
+) -> dict[str | None, int]:
+    """With their shares: those in which chance decides the message, or the factor's level."""
+
+    def counts(keys: Protocol) -> bool:
+        if factor:
+            return keys.send != "never" and factor in keys.factors
+        return keys.send == "randomised"
+
+    shares: dict[str | None, int] = {None: 1}
+    if protocol.arms:
+        shares = dict(whole_shares(protocol).items())
+    return {arm: share for arm, share in shares.items() if counts(protocol.part(arm, component))}
+
+
+def _allow_for_other_arms(
     protocol: Protocol,
-    component: str | None,
+    counted: dict[str | None, int],
     figures: dict[str, Any],
     sentences: list[str],
-    factor: str | None = None,
 ) -> None:
-    def counts(part: Protocol) -> bool:
-        return (
-            part.send != "never" and factor in part.factors if factor else part.send == "randomised"
+    everyone = sum(whole_shares(protocol).values())
+    if 0 < sum(counted.values()) < everyone:
+        figures["enrolled"] = math.ceil(figures["participants"] * everyone / sum(counted.values()))
+        sentences.append(
+            f"That counts only the people in {', '.join(map(str, counted))}. With the other arms, "
+            f"enrol {figures['enrolled']:,}."
         )
 
-    if not is_alone(protocol):
-        sentences.append(description(protocol, component))
-    shares = whole_shares(protocol)
-    randomised = sum(n for arm, n in shares.items() if counts(protocol.part(arm, component)))
-    if 0 < randomised < sum(shares.values()):
-        figures["enrolled"] = total = -(
-            -figures["participants"] * sum(shares.values()) // randomised
-        )
-        sentences.append(f"With the other arms, enrol {total:,}.")
+
+def _with_base_rate(protocol: Protocol, base_rate: float | None) -> Protocol:
+    """For simulated people: with that chance of a yes, whatever their state."""
+    if base_rate is None or "intercept" not in protocol.baseline:
+        return protocol
+    intercept = protocol.baseline["intercept"].model_copy(update={"mean": base_rate})
+    return protocol.replaced(baseline={"intercept": intercept})
 
 
 def _print(figures: dict[str, Any], sentences: list[str], as_json: bool) -> None:

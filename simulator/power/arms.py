@@ -11,8 +11,10 @@ from simulator.power.closed_form import MAX_PARTICIPANTS, power_of
 
 
 def pair_power(effect: float, first: float, second: float, alpha: float) -> float:
-    """Of the two-sample t test, with so many people in the two arms."""
-    return power_of(effect**2 / (1 / first + 1 / second), 1, first + second - 2, alpha)
+    """Of Welch's t test, with so many people in the two arms, who vary alike."""
+    variance = 1 / first + 1 / second
+    freedom = variance**2 / sum(1 / (size**2 * (size - 1)) for size in (first, second))
+    return power_of(effect**2 / variance, 1, freedom, alpha)
 
 
 def size_arms(
@@ -48,8 +50,8 @@ def size_arms(
     }
     return figures, [
         f"Closed form, for a difference of {effect:g} standard deviations of people's mean "
-        f"outcomes: a two-sided t test at {alpha:g} for each pair of arms. It allows for neither "
-        "drop-out nor several comparisons.",
+        f"outcomes: Welch's two-sided t test at {alpha:g} for each pair of arms. It allows for "
+        "neither drop-out nor several comparisons.",
         f"{participants:,} participants: "
         + ", ".join(f"{size:,.6g} in {name}" for name, size in split.items())
         + ".",

@@ -1,8 +1,10 @@
 """The power of a micro-randomised trial, by the formula of Liao et al. (2016)."""
 
 from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.stats import f, ncf
@@ -10,6 +12,8 @@ from scipy.stats import f, ncf
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
+from simulator.power.chances import Chances
+from simulator.power.units import Units
 
 Shape = Literal["constant", "linear", "quadratic"]
 TERMS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}
@@ -36,40 +40,54 @@ def effects_by_day(shape: Shape, days: int, mean: float, initial: float, peak_da
     return np.asarray(initial + (mean - initial) * rise / rise.mean())
 
 
-@dataclass(frozen=True)
-class Formula:
-    protocol: Protocol
-    shape: Shape
-    effects: Array  # standardised, by day
-    availability: float
+class Goal(NamedTuple):
+    """What is asked: the participants that reach a power, or else the power of so many."""
+
+    power: float
+    participants: int | None
     alpha: float
     control_terms: int
 
+
+@dataclass(frozen=True)
+class Formula:
+    """For the test of `analyze`, whose weights make uneven probabilities cost power."""
+
+    protocol: Protocol
+    shape: Shape
+    effects: Array  # by day, in the units of `--effect`
+    units: Units
+    chances: Mapping[float | None, Chances]  # by the probability that a learning policy keeps to
+    goal: Goal
+
     @property
     def fewest(self) -> int:
-        return self.control_terms + TERMS[self.shape] + 1
+        return self.goal.control_terms + TERMS[self.shape] + 1
 
-    def probabilities(self) -> tuple[float, float]:
-        """The most and the least informative that the policy can keep to."""
-        protocol = self.protocol
-        if protocol.allocator == "budget" and (budget := protocol.budget):
-            even = budget.messages_per_day / (len(protocol.times_of_day) * self.availability or 1)
-            return (min(max(even, budget.lower), budget.upper),) * 2
-        if not protocol.learns_sending:
-            return protocol.fixed_probability, protocol.fixed_probability
-        lower, upper = protocol.allocation.lower, protocol.allocation.upper
-        return min(max(lower, 0.5), upper), max(lower, upper, key=lambda p: round(abs(p - 0.5), 9))
+    @cached_property
+    def signals(self) -> dict[float | None, float]:
+        """One participant's part of the test's non-centrality, for each of the `chances`."""
+        return {learned: self._signal(own.randomised) for learned, own in self.chances.items()}
 
-    def power(self, participants: int, probability: float) -> float:
-        chances, warm_up = np.full(self.protocol.days, probability), self.protocol.warm_up
-        if warm_up:
-            chances[: warm_up.days] = warm_up.probability
-        points = len(self.protocol.times_of_day) * self.availability
-        signal = participants * points * float(chances * (1 - chances) @ self.effects**2)
-        return power_of(signal, TERMS[self.shape], participants - self.fewest + 1, self.alpha)
+    def probabilities(self) -> tuple[float | None, float | None]:
+        """The most and the least informative that a learning policy can keep to."""
+        rounded = {learned: float(f"{signal:.9g}") for learned, signal in self.signals.items()}
+        return max(rounded, key=rounded.__getitem__), min(rounded, key=rounded.__getitem__)
 
-    def participants(self, power: float, probability: float) -> int | None:
-        """The fewest that give this power; None if no number does."""
+    def power(self, participants: int, learned: float | None) -> float:
+        signal, freedom = participants * self.signals[learned], participants - self.fewest + 1
+        return power_of(signal, TERMS[self.shape], freedom, self.goal.alpha)
+
+    def _signal(self, chances: Chances) -> float:
+        days, probabilities, weights = chances
+        effects, with_message, without = (own[days] for own in self.units.contrast(self.effects))
+        terms = np.vander(days / len(self.effects), TERMS[self.shape])
+        noise = weights * (with_message / probabilities + without / (1 - probabilities))
+        seen = (weights * effects) @ terms
+        return float(seen @ np.linalg.pinv(terms.T * noise @ terms) @ seen)
+
+    def participants(self, learned: float | None) -> int | None:
+        """The fewest that give the goal's power; None if no number does."""
         sizes = range(self.fewest, MAX_PARTICIPANTS + 1)
-        at = bisect_left(sizes, power, key=lambda size: self.power(size, probability))
+        at = bisect_left(sizes, self.goal.power, key=lambda size: self.power(size, learned))
         return sizes[at] if at < len(sizes) else None

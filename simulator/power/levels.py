@@ -1,51 +1,70 @@
 """The power to tell each of a factor's levels from its first."""
 
 from bisect import bisect_left
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from app.trial.errors import Invalid
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.protocol import Protocol
-from simulator.power.closed_form import MAX_PARTICIPANTS, power_of
+from simulator.power.chances import Chances
+from simulator.power.closed_form import MAX_PARTICIPANTS, Goal, power_of
+from simulator.power.units import Units
+
+
+class Levels(NamedTuple):
+    name: str
+    factor: Factor
+
+    @classmethod
+    def named(cls, keys: Protocol, name: str) -> "Levels":
+        comparable = {name: own for name, own in keys.factors.items() if len(own.chances) > 1}
+        if name not in comparable:
+            known = ", ".join(comparable) or "none"
+            raise Invalid("invalid_input", f"--factor: those with levels to compare are: {known}")
+        return cls(name, comparable[name])
+
+
+def effective_messages(chances: Chances) -> float:
+    """As many evenly weighted messages as would tell the same. `analyze` weights by 1/p."""
+    _, probabilities, weights = chances.where(chances.probabilities > 0)
+    return float(weights.sum() ** 2 / (weights @ (1 / probabilities))) if weights.any() else 0.0
 
 
 def size_levels(
-    protocol: Protocol,
-    name: str,
-    effect: float,
-    availability: float,
-    control_terms: int,
-    alpha: float,
-    target: float,
-    participants: int | None,
+    levels: Levels, possible: Iterable[Chances], units: Units, effect: float, goal: Goal
 ) -> tuple[dict[str, Any], list[str]]:
-    """Figures and sentences, for the rarest level, at the lowest probabilities that can occur."""
-    if (factor := protocol.factors.get(name)) is None or len(factor.chances) < 2:
-        known = ", ".join(n for n, own in protocol.factors.items() if len(own.chances) > 1)
-        raise Invalid(
-            "invalid_input", f"--factor: those with levels to compare are: {known or 'none'}"
-        )
+    """Figures and sentences, for the rarest level, at the fewest messages that can occur."""
+    chances, factor = min(possible, key=effective_messages), levels.factor
     first, *others = factor.chances.values()
-    sending = protocol.allocation.lower if protocol.learns_sending else protocol.fixed_probability
-    information = protocol.last_index * availability * sending / (1 / first + 1 / min(others))
-    terms, floor = control_terms + len(others), factor.exploration if factor.learned else 1.0
+    (difference,), (of_other,), (of_first,) = units.contrast(np.array([effect]))
+    variance = of_first / first + of_other / min(others)
+    signal = effective_messages(chances) * difference**2 / variance
+    terms, floor = goal.control_terms + len(others), factor.exploration if factor.learned else 1.0
 
     def power(size: int, part: float) -> float:
-        return power_of(size * information * part * effect**2, 1, size - terms, alpha)
+        return power_of(size * part * signal, 1, size - terms, goal.alpha)
 
     def size(part: float) -> int:
         sizes = range(terms + 1, MAX_PARTICIPANTS + 1)
-        if (at := bisect_left(sizes, target, key=lambda own: power(own, part))) == len(sizes):
+        if (at := bisect_left(sizes, goal.power, key=lambda n: power(n, part))) == len(sizes):
             raise Invalid("invalid_input", "no number of participants finds that difference")
         return sizes[at]
 
-    if participants is not None and participants <= terms:
+    if goal.participants is not None and goal.participants <= terms:
         raise Invalid("invalid_input", f"--participants: the analysis needs {terms + 1} or more")
-    most, fewest = participants or size(floor), participants or size(1.0)
-    figures: dict[str, Any] = {"participants": most, "power": power(most, floor)}
+    most, fewest = goal.participants or size(floor), goal.participants or size(1.0)
+    figures: dict[str, Any] = {
+        "participants": most,
+        "power": power(most, floor),
+        "test": units.test,
+    }
     sentences = [
-        f"Closed form, for a standardised difference of {effect:g} between a level of {name} and "
-        f"its first, the same for everyone: {protocol.last_index:,} decision points, availability "
-        f"{availability:.3g}, a message at {sending:.0%} of those, a two-sided test at {alpha:g}.",
+        f"Closed form, for a difference of {effect:g} between a level of {levels.name} and its "
+        f"first, the same for everyone. It sizes {units.test_in_words()}, two-sided at "
+        f"{goal.alpha:g}. By the protocol's rules, {chances.words()}.",
         f"{most:,} participants give {power(most, floor):.1%} power.",
     ]
     if floor < 1:

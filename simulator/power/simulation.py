@@ -26,6 +26,14 @@ class Played(NamedTuple):
     mean_total_reward: float
 
 
+class Analysis(NamedTuple):
+    """How each trial is tested."""
+
+    terms: int  # of the polynomial in the day
+    relative: bool
+    alpha: float
+
+
 class Share(NamedTuple):
     value: float
     margin: float  # half the width of its 95% interval, by Agresti and Coull's rule
@@ -41,13 +49,12 @@ class Simulation:
         self,
         population: ModelledPopulation,
         protocol: Protocol,
-        terms: int,
-        alpha: float,
+        analysis: Analysis,
         seeds: range,
         on_trials: Callable[[int], None],
     ) -> None:
-        self._population, self._protocol, self._terms = population, protocol, terms
-        self._alpha, self._seeds, self._on_trials = alpha, seeds, on_trials
+        self._population, self._protocol, self._analysis = population, protocol, analysis
+        self._seeds, self._on_trials = seeds, on_trials
         self._with_effect: dict[int, list[Played]] = {}
 
     def power(self, participants: int) -> Share:
@@ -81,7 +88,7 @@ class Simulation:
     def _play(self, population: ModelledPopulation, protocol: Protocol, count: int) -> list[Played]:
         batches = (self._seeds[at : at + _BATCH] for at in range(0, len(self._seeds), _BATCH))
         tasks = (
-            delayed(_play_all)(population, protocol, count, self._terms, own) for own in batches
+            delayed(_play_all)(population, protocol, count, self._analysis, own) for own in batches
         )
         played = []
         for batch in Parallel(return_as="generator", batch_size=1)(tasks):
@@ -90,7 +97,7 @@ class Simulation:
         return played
 
     def _rejected(self, played: list[Played]) -> Share:
-        rejected = sum(one.p_value < self._alpha for one in played)
+        rejected = sum(one.p_value < self._analysis.alpha for one in played)
         centre = (rejected + 2) / (len(played) + 4)
         return Share(
             rejected / len(played), 1.96 * math.sqrt(centre * (1 - centre) / (len(played) + 4))
@@ -98,17 +105,17 @@ class Simulation:
 
 
 def _play_all(
-    population: ModelledPopulation, protocol: Protocol, count: int, terms: int, seeds: range
+    population: ModelledPopulation, protocol: Protocol, count: int, analysis: Analysis, seeds: range
 ) -> list[Played]:
     trials = (
         Trial(protocol, seed, population.draw("minimal", count, protocol, seed)) for seed in seeds
     )
     return [
-        Played(_p_value(t, play_on_one_thread(t), terms), t.mean_total_reward()) for t in trials
+        Played(_p_value(t, play_on_one_thread(t), analysis), t.mean_total_reward()) for t in trials
     ]
 
 
-def _p_value(trial: Trial, course: Course, terms: int) -> float:
+def _p_value(trial: Trial, course: Course, analysis: Analysis) -> float:
     """Of `analyze`, with a polynomial in the day as both controls and moderators."""
     chances, protocol = course.probabilities, trial.protocol
     is_random = np.minimum(chances, 1 - chances) > SMALLEST_PROBABILITY
@@ -117,11 +124,12 @@ def _p_value(trial: Trial, course: Course, terms: int) -> float:
         return 1.0
     people, steps = np.nonzero(usable)
     days = steps // len(protocol.times_of_day) / protocol.days
-    powers = {f"day^{power}": days**power for power in range(1, terms)}
+    powers = {f"day^{power}": days**power for power in range(1, analysis.terms)}
     rewards = np.array([one.rewards for one in trial.participants])[usable]
     actions = np.array([one.actions for one in trial.participants], np.float64)[usable]
     data = Observations(people, rewards, actions, chances[usable], powers, powers)
     try:
-        return excursion_effect(data, float(data.probabilities.mean())).of_effects.joint_p_value()
+        found = excursion_effect(data, float(data.probabilities.mean()), analysis.relative)
+        return found.of_effects.joint_p_value()
     except Invalid:  # a trial that cannot be analysed finds nothing
         return 1.0

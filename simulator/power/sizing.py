@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from simulator.experiment.results import with_margin
+from simulator.power.chances import Chances
 from simulator.power.closed_form import Formula
 from simulator.power.simulation import Share, Simulation
 
@@ -23,39 +23,37 @@ class Answer:
     curve: dict[int, Share] = field(default_factory=dict)
 
 
-def by_formula(formula: Formula, target: float, participants: int | None) -> Answer:
+def by_formula(formula: Formula) -> Answer:
     """For a learning policy, the headline is the range's cautious end."""
+    participants = formula.goal.participants
     if participants is not None and participants < formula.fewest:
         raise Invalid(
             "invalid_input", f"--participants: the analysis needs {formula.fewest} or more"
         )
     best, worst = formula.probabilities()
-    fewest, most = (participants or formula.participants(target, p) for p in (best, worst))
+    fewest, most = (participants or formula.participants(learned) for learned in (best, worst))
     if fewest is None or most is None:
         raise Invalid(
             "invalid_input",
-            f"no number of participants gives that power to find this effect at probability "
-            f"{worst:g}; give --participants to see what a number gives",
+            f"no number of participants gives that power to find this effect, where "
+            f"{formula.chances[worst].words()}; give --participants to see what a number gives",
         )
     highest, lowest = formula.power(fewest, best), formula.power(most, worst)
     sentences = [
-        _assumptions(formula),
-        f"{most:,} participants give {lowest:.1%} power at probability {worst:g}.",
+        _assumptions(formula, formula.chances[worst]),
+        f"{most:,} participants give {lowest:.1%} power{_where(formula, worst)}.",
     ]
-    figures: dict[str, Any] = {"participants": most, "power": lowest}
+    figures: dict[str, Any] = {"participants": most, "power": lowest, "test": formula.units.test}
     if best != worst:
         figures["range"] = {
             "probability": [best, worst],
             "participants": [fewest, most],
             "power": [highest, lowest],
         }
+        learner = "This policy" if formula.protocol.learns_sending else "That component"
         sentences.append(
-            f"{fewest:,} give {highest:.1%} at probability {best:g}. This policy learns, so the "
+            f"{fewest:,} give {highest:.1%}{_where(formula, best)}. {learner} learns, so the "
             "closed form can only give that range between its probability bounds."
-        )
-    if rules_for(formula.protocol).caps:
-        sentences.append(
-            "The closed form leaves out the points that the protocol's limits take away."
         )
     sizes = (
         np.geomspace(max(_SMALLEST * fewest, formula.fewest), _LARGEST * most, _SIZES)
@@ -109,11 +107,19 @@ def _crossing(curve: dict[int, Share], target: float) -> int:
     return int(np.ceil(np.interp(target, powers[between], sizes[between])))
 
 
-def _assumptions(formula: Formula) -> str:
-    protocol = formula.protocol
+def _where(formula: Formula, learned: float | None) -> str:
+    if formula.protocol.learns_sending:
+        return f" at probability {learned:g}"
+    if len(set(formula.probabilities())) > 1:
+        return f" if the component that learns keeps to probability {learned:g}"
+    probabilities = set(formula.chances[learned].randomised.probabilities.tolist())
+    return f" at probability {probabilities.pop():g}" if len(probabilities) == 1 else ""
+
+
+def _assumptions(formula: Formula, chances: Chances) -> str:
+    kind = "standardised effect" if formula.units.base_rate is None else "effect"
     return (
-        f"Closed form, for a {formula.shape} standardised effect that averages "
-        f"{formula.effects.mean():.3g}: {protocol.last_index:,} decision points in {protocol.days} "
-        f"days, availability {formula.availability:.3g}, a two-sided test at {formula.alpha:g}. "
-        "Everyone has the same effect, and nobody leaves."
+        f"Closed form, for a {formula.shape} {kind} that averages {formula.effects.mean():.3g}. It "
+        f"sizes {formula.units.test_in_words()}, two-sided at {formula.goal.alpha:g}. By the "
+        f"protocol's rules, {chances.words()}. Everyone has the same effect, and nobody leaves."
     )

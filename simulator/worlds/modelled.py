@@ -31,6 +31,7 @@ class Variation(NamedTuple):
     shape: tuple[float, ...] | None = None  # by day: the effect over its average
     slow_habituation: float = 0.0  # the share of the effect that a full habit takes
     drop_out: float = 0.0  # the chance that a message is the last that someone stays for
+    reward_sd: float | None = None  # the unit of the sizes, where it is not to be measured
 
     def description(self) -> str:
         sentences = {
@@ -81,9 +82,12 @@ class ModelledPopulation:
     ) -> list[ModelledParticipant]:
         world, variation, people = ENVIRONMENTS[environment], self.variation, self.models.people
         terms = self.models.protocol.priors("advantage")
+        has_effect = variation.effect != 0  # otherwise a message has no later effect either
         own = np.array([[person.advantage[term] for term in terms] for person in people])
         kept = own.mean(axis=0) * (variation.effect is None)
         advantages = kept + variation.heterogeneity * (own - own.mean(axis=0))
+        delayed = np.array([person.dosage for person in people])
+        delayed = delayed.mean() * has_effect + variation.heterogeneity * (delayed - delayed.mean())
         fading, shape = _by_day(variation, protocol.days)
         size = world.effect or 1.0
         by_day = (size * self.shift * shape).tolist(), (size * fading).tolist()
@@ -91,13 +95,20 @@ class ModelledPopulation:
         for number, (name, at) in enumerate(zip(participant_ids(len(chosen)), chosen, strict=True)):
             habituates = number < round(world.habituated_share * len(chosen))
             cost = variation.habituation + habituates * _STRONG_HABITUATION / world.tolerance
-            dosage = people[at].dosage - cost * self.reward_sd
+            dosage = float(delayed[at]) - cost * self.reward_sd
             # From a stream of its own, so that everyone's other luck stays as it is.
             patience = (
                 rng.spawn(1)[0].geometric(variation.drop_out) if variation.drop_out else math.inf
             )
             weary = variation.slow_habituation, patience
-            response = Response(advantages[at].tolist(), dosage, *by_day, *weary)
+            response = Response(
+                advantages[at].tolist(),
+                dosage,
+                *by_day,
+                *weary,
+                variation.heterogeneity,
+                has_effect,
+            )
             person = _as_available(people[at], variation.availability, rng)
             participants.append(
                 ModelledParticipant(name, self.models, person, response, protocol, rng)
@@ -122,7 +133,9 @@ def varied(models: Models, variation: Variation, protocol: Protocol) -> Modelled
             participant.respond(coin * int(available[number, step]))
     if not available.any():
         raise Invalid("invalid_input", "the models' people are never available")
-    reward_sd = float(np.array([one.rewards for one in everyone])[available].std())
+    reward_sd = variation.reward_sd or float(
+        np.array([one.rewards for one in everyone])[available].std()
+    )
     population = replace(plain, variation=variation, reward_sd=reward_sd)
     if variation.effect is None:
         return population

@@ -11,7 +11,7 @@ from app.trial.participants.history import History
 from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
 from app.trial.states.design import State, factors
-from app.trial.states.state_rules import Given
+from app.trial.states.state_rules import Given, RecentMessages
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn
@@ -30,6 +30,8 @@ class Response(NamedTuple):
     slow_habituation: float = 0.0  # the share of the effect that a full habit takes
     # After so many messages they leave, and their rewards are the lowest.
     patience: float = math.inf
+    tastes: float = 1.0  # it multiplies what each level of a factor adds for them
+    heeds_recent_messages: bool = True  # through the states that count them
 
 
 class Moment(NamedTuple):
@@ -94,11 +96,13 @@ class ModelledParticipant:
         self._history.start_date = self.start_date
         given, dosage, *_ = self._history.situation(point, report, self._person.attributes)
         state = own.as_numbers(given)
+        if not response.heeds_recent_messages:
+            state |= {n: 0.0 for n, rule in own.state.items() if isinstance(rule, RecentMessages)}
         shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
         taste = sum(self._tastes.get(own, 0.0) for own in levels.items()) if levels else 0.0
         moment = Moment(
             self._baseline(state) + response.dosage * dosage + self._residuals[step],
-            (shift + scale * (self._advantage(state) + taste))
+            (shift + scale * (self._advantage(state) + response.tastes * taste))
             * (1 - response.slow_habituation * self._habit),
         )
         reward = self._as_outcome(moment.without + action * moment.effect, self._luck[step])

@@ -86,8 +86,10 @@ def test_the_power_between_arms_is_that_of_statsmodels():
 
     power = TTestIndPower().power
     assert found["arms"] == {"micro_randomised": 300, "standard": 100, "no_notification": 100}
+    welchs_freedom = (1 / 300 + 1 / 100) ** 2 / (1 / (300**2 * 299) + 1 / (100**2 * 99))
+    unequal = power(0.4, 100, 0.05, 3, df=welchs_freedom)
     assert [one["power"] for one in found["differences"]] == pytest.approx(
-        [power(0.4, 100, 0.05, ratio) for ratio in (3, 3, 1)]
+        [unequal, unequal, power(0.4, 100, 0.05)]
     )
     assert power(0.4, 99, 0.05) < 0.8 < found["power"]
     with pytest.raises(Invalid, match="the protocol has none"):
@@ -142,7 +144,7 @@ def test_a_measurement_given_as_strata_is_pointed_to_controls():
 
     assert "give --controls sbp0" in said
     assert "22 participants are alone in their stratum" in said
-    assert "adjusted for" not in said
+    assert "adjusted for sbp0 (as categories)" in said
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,11 @@ import pytest
 
 from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
+from app.trial.protocol.new import check_protocol
+from benchmarks import power_grid
+from simulator.alone import alone
+from simulator.casting import cast
+from simulator.cli.population import Varying, load_population
 from tests.commands import rebandit_sim
 from tests.processes import output, run
 from tests.walking import EXAMPLES
@@ -15,9 +20,11 @@ from tests.walking import EXAMPLES
 @pytest.fixture
 def power(tmp_path):
     def run(*options, days=42, points=5, keys='policy = "fixed"\nfixed_probability = 0.4'):
+        limits = "{min = 0, max = 1}" if "--base-rate" in options else "{min = -9, max = 9}"
         (tmp_path / "p.toml").write_text(
             f'design = "custom"\ndays = {days}\ntimes_of_day = {list("abcde"[:points])}\n{keys}\n'
-            "reward = {min = -9, max = 9}\nbaseline.intercept = {mean = 0, sd = 1}\n"
+            f"reward = {limits}\n"
+            "baseline.intercept = {mean = 0, sd = 1, random_effect_variance = 1e-6}\n"
             "advantage.intercept = {mean = 0, sd = 1}"
         )
         result = rebandit_sim("power", "--protocol", tmp_path / "p.toml", "--json", *options)
@@ -137,8 +144,99 @@ def test_a_yes_or_no_reward_is_sized_by_its_chance():
     found = power(0.05)
 
     in_sds = 0.05 / (0.625 * 0.375) ** 0.5
-    assert found["participants"] == power(in_sds, "--standardised")["participants"]
+    assert found["participants"] == pytest.approx(
+        power(in_sds, "--standardised")["participants"], rel=0.05
+    )
     assert "from 60.0% (the protocol's prior, or --base-rate) to 65.0%" in found["notes"][0]
     assert power(0.05, "--base-rate", 0.9)["participants"] < found["participants"] / 2
     with pytest.raises(Invalid, match="its chance cannot go from"):
         power(0.5)
+
+
+@pytest.mark.parametrize(
+    ("probability", "for_the_relative_risk", "for_the_difference"),
+    [(0.2, 40, 56), (0.5, 33, 31), (0.8, 60, 39)],
+)
+def test_each_test_of_a_yes_or_no_is_sized_and_named(
+    power, probability, for_the_relative_risk, for_the_difference
+):
+    """The sizes for the relative risk are those of R's MRTSampleSizeBinary."""
+    design = {
+        "days": 30,
+        "points": 1,
+        "keys": f'policy = "fixed"\nfixed_probability = {probability}',
+    }
+    options = "--effect", 0.05, "--base-rate", 0.05
+
+    found = [power(*options, *more, **design) for more in (["--relative-risk"], [])]
+
+    assert [(answer["test"], answer["participants"]) for answer in found] == [
+        ("relative risk", for_the_relative_risk),
+        ("difference", for_the_difference),
+    ]
+
+
+def test_a_simulated_yes_or_no_has_the_chances_that_were_asked_for(power):
+    options = "--effect", 0.1, "--base-rate", 0.1, "--participants", 10
+    keys = 'policy = "fixed"\nfixed_probability = 0.9'
+
+    found = power(*options, "--simulate", "--trials", 40, "--jobs", 1, days=25, points=2, keys=keys)
+
+    assert found["gain"] == pytest.approx((0.9 - 0.5) * 0.1 * 50, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "design", ["three a week", "levels, under a budget", "5% to 10% at 0.5, relative risk"]
+)
+def test_a_closed_form_agrees_with_simulated_trials(monkeypatch, design):
+    monkeypatch.setattr(power_grid, "_PLAYED", 300)
+
+    _, by_formula, simulated = power_grid.compare(power_grid.GRID[design], trials=600)
+
+    assert simulated == pytest.approx(by_formula, abs=0.06)
+
+
+def test_another_components_messages_take_from_a_shared_limit(power):
+    components = """policy = "fixed"
+components.early = {times_of_day = ["a"], fixed_probability = 0.75}
+components.late = {times_of_day = ["b"]}
+"""
+    asked = "--effect", 0.2, "--component", "late", "--participants", 20
+
+    capped = power(*asked, days=40, points=2, keys=components + "max_messages_per_day = 1")
+
+    quarter = power(*asked, "--availability", 0.25, days=40, points=2, keys=components)
+    assert capped["power"] == pytest.approx(quarter["power"], abs=0.02)
+
+
+@pytest.mark.usefixtures("rough_measures")
+def test_in_a_null_world_no_message_changes_any_reward():
+    protocol = check_protocol(
+        {
+            "design": "custom",
+            "preset": "recommended-2",
+            "days": 10,
+            "reward": {"min": -9, "max": 9},
+            "state": {"recent": {"from": "action", "window": 3}},
+            "baseline": {"intercept": {"mean": 0, "sd": 1}, "recent": {"mean": 2, "sd": 1}},
+            "advantage": {"intercept": {"mean": 1, "sd": 1}},
+            "dosage": {"mean": -2, "sd": 1, "random_effect_variance": 1},
+            "factors": {"tone": {"shares": {"warm": 1, "dry": 1}, "learned": True}},
+            "components": {
+                "walk": {"times_of_day": ["morning"]},
+                "plan": {"times_of_day": ["evening"], "policy": "fixed"},
+            },
+        }
+    )
+    null = Varying(effect=0, heterogeneity=0).variation()
+    people = load_population(None, alone(protocol), null)
+
+    def rewards(action, tone):
+        trial = cast(people, "high", 5, protocol, seed=1)
+        lives = [life for number in range(5) for life in trial.lives_of(number).values()]
+        for life in lives:
+            for _ in range(10):
+                life.respond(action, {"tone": tone} if action else None)
+        return [life.rewards for life in lives]
+
+    assert rewards(0, None) == rewards(1, "warm") == rewards(1, "dry")

@@ -21,10 +21,10 @@ def print_comparison(found: Comparison, as_json: bool) -> None:
             for a in found.arms
         ],
     )
-    strata = [name for name in found.adjusted_for if name not in found.controls]
-    within = f", within each category of {', '.join(strata)}" if strata else ""
-    adjusted = f", adjusted for {', '.join(found.controls)}" if found.controls else ""
-    print(f"\nDifferences{within}{adjusted}")
+    terms = [
+        name if name in found.controls else f"{name} (as categories)" for name in found.adjusted_for
+    ]
+    print(f"\nDifferences, adjusted for {', '.join(terms)}" if terms else "\nDifferences")
     print_table(
         ["arm", "versus", "estimate", "standard error", "95% interval", "p"],
         [
