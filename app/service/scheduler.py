@@ -19,6 +19,7 @@ from app.service.monitoring.disk_space import DiskWatch
 from app.service.monitoring.outages import OutageWatch
 from app.service.participants import roster
 from app.service.participants.catching_up import catch_up, studies_behind
+from app.service.participants.local_days import refresh_local_days
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 
@@ -86,6 +87,7 @@ class Scheduler:
         )
 
     def start(self) -> None:
+        self._lanes["counting"].submit("local days", partial(refresh_local_days, self._runtime))
         self._ticker.start()
 
     def stop(self) -> None:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 from sqlalchemy import Connection, bindparam, func, select, text
-from sqlalchemy.exc import DataError
 
 from app.postgres.binary import as_text
 from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as
+from app.store import local_days
 from app.store.tables import participants
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.enrolment_notes import plain_id
@@ -80,6 +80,8 @@ WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) 
 
 def add(db: Connection, study_seed: str, new: Sequence[Participant]) -> int:
     """Returns how many ids were still free."""
+    for study_id in {one.study_id for one in new}:
+        local_days.add_for(db, study_id, new)
     added = 0
     for first in range(0, len(new), _PER_WRITE):
         rows = [_sealed(study_seed, one) for one in new[first : first + _PER_WRITE]]
@@ -116,16 +118,6 @@ def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str
     """For each of these that someone has, one such participant's id."""
     found = db.execute(_LOOKALIKES, {"study": study_id, "plain": plain_ids})
     return {row[0]: row[1] for row in found}
-
-
-def knows_time_zone(db: Connection, name: str) -> bool:
-    """The server has its own list, and one unknown name would fail the views for a whole study."""
-    try:
-        with db.begin_nested():
-            db.execute(select(func.timezone(name, func.now())))
-    except DataError:
-        return False
-    return True
 
 
 def _sealed(study_seed: str, new: Participant) -> dict[str, object]:

@@ -1,13 +1,17 @@
 """What a study's results and its board's report are made from. The excluded are left out."""
 
 from collections.abc import Sequence
+from datetime import datetime, time, timedelta
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, Row, text
 
 from app.store.cancelled import STANDS
 from app.store.id_ranges import IN_RANGE, IdRange
+from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
+from app.trial.schedule.calendar import local_instant
 
 _COUNTED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
@@ -32,12 +36,15 @@ WHERE reward IS NOT NULL AND {_RANDOMISED} AND participant_id NOT IN (
 """)
 _DOSE = text(f"""
 SELECT count(*), CAST(coalesce(sum(sent), 0) AS bigint), coalesce(max(sent), 0),
-       CAST(coalesce(sum(randomised), 0) AS bigint), coalesce(sum(expected), 0),
+       CAST(coalesce(sum(randomised), 0) AS bigint),
+       CAST(coalesce(sum(randomised_sent), 0) AS bigint), coalesce(sum(expected), 0),
        CAST(coalesce(sum(fallbacks), 0) AS bigint), min(lowest), max(highest)
 FROM (
-    SELECT sum(action) AS sent, count(*) FILTER (WHERE available) AS randomised,
+    SELECT sum(action) AS sent, count(*) FILTER (WHERE {RANDOMISED}) AS randomised,
+           sum(action) FILTER (WHERE {RANDOMISED}) AS randomised_sent,
            sum(probability) AS expected, count(*) FILTER (WHERE fallback) AS fallbacks,
-           min(probability) FILTER (WHERE available) AS lowest, max(probability) AS highest
+           min(probability) FILTER (WHERE {RANDOMISED}) AS lowest,
+           max(probability) FILTER (WHERE {RANDOMISED}) AS highest
     FROM decisions d WHERE study_id = :study AND {_COUNTED} AND {STANDS}
     GROUP BY participant_id, day
 ) days
@@ -54,13 +61,16 @@ GROUP BY 1, 2 ORDER BY 1, 2
 _DELIVERIES = text(f"""
 SELECT status, count(*) FROM (
     SELECT DISTINCT ON (participant_id, index) status
-    FROM deliveries JOIN decisions USING (study_id, participant_id, index)
-    WHERE study_id = :study AND {_COUNTED} AND (action = 1 OR status <> 'failed')
+    FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
+    WHERE study_id = :study AND {_COUNTED} AND (action = 1 AND {STANDS} OR status <> 'failed')
     ORDER BY participant_id, index, array_position(ARRAY['opened', 'shown', 'failed'], status)
 ) furthest GROUP BY 1 ORDER BY 1
 """)
+_ENROLMENT_SPAN = text("""
+SELECT min(enrolled_at), max(enrolled_at) FROM participants WHERE study_id = :study
+""")
 _BY_MONTH = text("""
-SELECT to_char(enrolled_at AT TIME ZONE (':' || :zone), 'YYYY-MM'), count(*) FROM participants
+SELECT width_bucket(enrolled_at, CAST(:starts AS timestamptz[])), count(*) FROM participants
 WHERE study_id = :study GROUP BY 1 ORDER BY 1
 """)
 # Each one's latest reason for where they stand.
@@ -88,12 +98,13 @@ ORDER BY array_position(ARRAY['red', 'yellow'], severity), 1
 
 class Dose(NamedTuple):
     days: int  # of a participant, with a decision
-    messages: int
+    messages: int  # also those that are always sent
     most_in_a_day: int
     randomised: int
+    randomised_sent: int
     expected: float
     fallbacks: int
-    lowest_probability: float | None
+    lowest_probability: float | None  # of the randomised points
     highest_probability: float | None
 
 
@@ -153,7 +164,21 @@ def deliveries(db: Connection, study_id: str) -> dict[str, int]:
 
 
 def enrolled_by_month(db: Connection, study_id: str, zone: str) -> dict[str, int]:
-    return {row[0]: row[1] for row in db.execute(_BY_MONTH, {"study": study_id, "zone": zone})}
+    earliest, latest = db.execute(_ENROLMENT_SPAN, {"study": study_id}).one()
+    starts = _month_starts(earliest, latest, zone) if earliest else {}
+    counts = db.execute(_BY_MONTH, {"study": study_id, "starts": list(starts.values())})
+    months = list(starts)
+    return {months[number - 1]: count for number, count in counts}
+
+
+def _month_starts(earliest: datetime, latest: datetime, zone: str) -> dict[str, datetime]:
+    """When each local month begins, from that of one instant to that of the other."""
+    starts = {}
+    first = earliest.astimezone(ZoneInfo(zone)).date().replace(day=1)
+    while (begins := local_instant(first, time(), zone)) <= latest:
+        starts[f"{first:%Y-%m}"] = begins
+        first = (first + timedelta(days=31)).replace(day=1)
+    return starts
 
 
 def reasons(db: Connection, study_id: str, limit: int) -> list[Reason]:

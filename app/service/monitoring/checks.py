@@ -83,8 +83,8 @@ class Check:
         return self._since(since) | {"component": component}
 
     def _since(self, since: datetime) -> dict[str, object]:
-        days = self.study.protocol.days
-        return {"study": self.study.id, "since": since, "now": self.now, "days": days}
+        day_start = self.study.protocol.schedule.day_starts_at
+        return {"study": self.study.id, "since": since, "now": self.now, "day_start": day_start}
 
     @cached_property
     def last_day(self) -> measures.RecentCounts:
@@ -174,8 +174,9 @@ def _message_rate(check: Check) -> Problems:
 
 def _out_of_bounds(check: Check) -> Problems:
     """Each decision is held to the bounds of its own protocol version, arm and component."""
-    versions = range(1, check.study.protocol_version + 1)
-    for version, (arm, component) in product(versions, check.study.parts):
+    used = measures.rules_used(check.db, **check.last(_RATE_WINDOW_HOURS))
+    arms = dict.fromkeys(arm for arm, _ in check.study.parts)
+    for (version, component), arm in product(used, arms):
         rules = check.runtime.study_in(check.db, check.study.id, version).parts[arm, component]
         protocol, (lower, upper) = rules.protocol, rules.policy.bounds(rules.protocol)
         bounds = {

@@ -50,7 +50,7 @@ def grouped(db: Connection, moment: Moment, name: str, blinded: bool) -> Groups:
     for value, counts in sorted(used, key=lambda pair: (pair[0] is None, pair[0] or 0)):
         members[label(value) if isinstance(value, float | int) else plain(value)].append(counts)
     sums = {group: _sum(own) for group, own in members.items()}
-    hidden = {"randomised": 0, "sent": 0} if blinded else {}
+    hidden = {"randomised": 0, "randomised_sent": 0, "sent": 0} if blinded else {}
     return Groups(name, {group: counts._replace(**hidden) for group, counts in sums.items()})
 
 

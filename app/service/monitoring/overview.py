@@ -69,7 +69,7 @@ def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: La
         lasting_red = summaries.lasting_red(db, study.id)
     daily = counts.counted(runtime, moment, counts.DAILY, later)
     if actor.is_blinded and daily.answer:
-        days = [replace(d, randomised=None, sent=None, expected=None) for d in daily.answer.days]
+        days = [replace(day, messages=None) for day in daily.answer.days]
         daily = replace(daily, answer=daily.answer._replace(days=days, flow={}))
     return Overview(
         moment.now,
@@ -106,9 +106,9 @@ def roster(
         ranked, at = ranks.answer[wanted.order], ranks.at
     with runtime.jobs.connect() as db:
         found = (
-            listing.standings_as_ranked(db, moment, wanted, ranked)
-            if is_large
-            else listing.standings(db, moment, wanted)
+            listing.standings(db, moment, wanted)
+            if ranked is None
+            else listing.standings_as_ranked(db, moment, wanted, ranked)
         )
     return Counted([replace(one, arm=blinding.arm(actor, one.arm)) for one in found], at)
 

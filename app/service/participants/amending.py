@@ -66,7 +66,7 @@ class Amend(ParticipantChange):
         started = participant.standing.last_sequence > 0
         if started and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
-        check_settings(db, participant.study, settings)
+        check_settings(participant.study, settings)
         wanted = {name: getattr(settings, name) for name in self.given.keys() - {"attributes"}}
         if closed_through := _closed_through(participant, settings):
             wanted["closed_through"] = closed_through

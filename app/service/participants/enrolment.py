@@ -33,8 +33,6 @@ from app.trial.participants.enrolment_notes import calendar_notes, lookalike_not
 from app.trial.protocol.ranges import check_attributes
 from app.trial.states.design import State
 
-UNKNOWN_TO_SERVER = "PostgreSQL does not know this name; use a nearby city's"
-
 
 class NewParticipant(Input):
     id: Identifier
@@ -81,7 +79,7 @@ def _checked(
     given = new.model_dump(exclude={"reason", "attributes"})
     given["timezone"] = new.timezone or study.protocol.timezone
     participant = new_participant(study, stored, runtime.study_time(db, study), **given)
-    check_settings(db, study, participant)
+    check_settings(study, participant)
     check_arm(study.protocol, new.arm)
     stored.check_open()
     notes = check_attributes(study.protocol, new.attributes)
@@ -114,15 +112,13 @@ def add_all(
     return new
 
 
-def check_settings(db: Connection, study: Study, settings: ParticipantSettings) -> None:
+def check_settings(study: Study, settings: ParticipantSettings) -> None:
     first, last = settings.consent_start_date, settings.consent_end_date
     if first and last and last < first:
         raise Invalid("invalid_input", "consent_end_date: must not be before consent_start_date")
     if not set(settings.notification_times or ()) <= set(study.protocol.times_of_day):
         names = ", ".join(study.protocol.times_of_day)
         raise Invalid("invalid_input", f"notification_times: the keys must be among {names}")
-    if not participants.knows_time_zone(db, settings.timezone):
-        raise Invalid("invalid_input", f"timezone: {UNKNOWN_TO_SERVER}")
 
 
 def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterator[tuple[str, str]]:

@@ -11,11 +11,11 @@ from sqlalchemy import Connection
 from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens
-from app.service.participants.enrolment import UNKNOWN_TO_SERVER, add_all, new_participant, notes_on
+from app.service.participants.enrolment import add_all, new_participant, notes_on
 from app.service.participants.roster_columns import RosterOptions
 from app.service.participants.roster_file import Entry, Roster, read_roster
 from app.service.runtime import Runtime, Study
-from app.store import participants, studies
+from app.store import local_days, participants, studies
 from app.store.audit import roster_reasons, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
@@ -79,12 +79,17 @@ def import_roster(
         imported = Imported(new, sound - len(new), {}, _first(doubts), roster.sources, left_out)
         if options.dry_run or not new:
             return imported
+        with runtime.jobs.begin() as apart:  # or enrolments would wait for a long import's days
+            local_days.add_for(apart, study.id, people)
         if not add_all(db, study, people, [entry.attributes for entry in new]):
             raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
         imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
         roster_reasons.queue(db, actor, study.id, {e.id: e.reason for e in new if e.reason})
         before_commit(imported)
-        studies.lock_log(db, study.id).check_open()  # not sooner: it would hold up a pause
+        latest = studies.lock_log(db, study.id)  # not sooner: it would hold up a pause
+        latest.check_open()
+        if latest.protocol_version != stored.protocol_version:
+            local_days.add_for(db, study.id, people)
         staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
     with suppress(*DATABASE_FAILURES):  # they are enrolled, and the scheduler logs what is left
         log_reasons(runtime, study.id)
@@ -135,15 +140,11 @@ def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster
     enrolled = participants.among(db, study.id, list(ids))
     for entry in entries:
         entry.id = written[entry.position] if written[entry.position] in enrolled else entry.id
-    zones = {entry.timezone for entry in entries}
-    unknown = {zone for zone in zones if not participants.knows_time_zone(db, zone)}
     differing = [e for e in entries if _calendar(enrolled.get(e.id, e)) != _calendar(e)]
     wrong = _never_true(db, study, differing, enrolled)
     for entry in entries:
         known = enrolled.get(entry.id)
-        if entry.timezone in unknown:
-            table.complain(entry.position, "timezone", UNKNOWN_TO_SERVER)
-        elif known and entry.id in wrong:
+        if known and entry.id in wrong:
             column = "start_date" if known.start_date != entry.start_date else "timezone"
             cause = f"already enrolled, from {known.start_date} in {known.timezone}"
             table.complain(entry.position, column, cause)

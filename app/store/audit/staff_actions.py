@@ -13,7 +13,7 @@ from sqlalchemy import ColumnElement, Connection, func, insert, select, update
 
 from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of
-from app.store import studies, tables
+from app.store import local_days, studies, tables
 from app.store.tables import staff_actions
 from app.trial.participants.changes import Change
 from app.trial.records import seals
@@ -82,6 +82,9 @@ def log(
 
 def log_all(db: Connection, study_id: str, deeds: Sequence[Deed]) -> None:
     """Every change to the study waits meanwhile, so add no more than some hundreds at once."""
+    for deed in deeds:
+        if deed.change:
+            local_days.add_for_change(db, study_id, deed.subject, deed.change.after)
     study = studies.lock_log(db, study_id)
     numbers = range(study.log_length + 1, study.log_length + len(deeds) + 1)
     tallies = [study.log_seal, *(seals.tally(study.seed, study_id, None, n) for n in numbers)]

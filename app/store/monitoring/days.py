@@ -1,37 +1,47 @@
 """A study's last days in numbers, and its mean reward on each day."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from app.store.cancelled import STANDS
-from app.store.monitoring.due_points import FIRSTS, is_scheduled
 from app.store.monitoring.moments import (
-    ANY_LOST,
-    CONTACT,
     IN_ARM,
-    LOST_OR_NEXT,
+    IN_COMPONENT,
+    PEOPLE,
+    THEIR_POINTS,
+    THEIRS,
     Moment,
     run,
 )
+from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
+from app.trial.schedule.points import EVERY_DAY
+
+
+@dataclass(frozen=True)
+class Messages:
+    sent: int  # also those that are always sent
+    expected: float
+    randomised: int
+    randomised_sent: int
 
 
 @dataclass(frozen=True)
 class Day:
+    """One date, in each participant's own zone. It counts what is due by the end of it."""
+
     date: date
     participants: int
     points: int
     decisions: int
-    outcomes_due: int
-    outcomes: int
-    randomised: int | None  # these three are None for blinded staff
-    sent: int | None
-    expected: float | None
     lost: int
     events: int  # decided, and not among `decisions`
+    outcomes_due: int
+    outcomes: int
+    messages: Messages | None  # None for blinded staff
 
 
 class MeanReward(NamedTuple):
@@ -40,72 +50,54 @@ class MeanReward(NamedTuple):
     rewards: int
 
 
-_BY_DATE = f"""
-WITH dates AS (
-    SELECT CAST(:today AS date) - back AS date FROM generate_series(0, :back) AS back
-), recent AS (
-    SELECT *, :each * (CAST(:today AS date) - :back - start_date) AS before FROM participants
-    WHERE study_id = :study AND NOT excluded AND {IN_ARM}
-      AND start_date + :days > CAST(:today AS date) - :back
-), due AS (
-    SELECT date, count(*) AS participants,
-           count(*) * (CAST(:by_weekday AS int[]))[CAST(extract(isodow FROM date) AS int)]
-               AS points,
-           sum(CASE WHEN date - start_date >= 7 THEN 0 ELSE (
-               SELECT count(*) FROM unnest({FIRSTS}) first
-               WHERE (first - 1) / :each = date - start_date
-           ) END) AS firsts
-    FROM dates JOIN recent p ON (status <> 'withdrawn' OR status_since >= date)
-    AND date < coalesce((
-        SELECT CAST(status_since AT TIME ZONE (':' || :zone) AS date) FROM studies
-        WHERE id = :study AND status = 'closed'
-    ), 'infinity')
-    AND date BETWEEN greatest(start_date, consent_start_date)
-                 AND least(start_date + :days - 1, consent_end_date)
-    GROUP BY 1
-), lost AS (
-    SELECT participant_id, lost.index, bool_or(is_point) AS is_point,
-           bool_and(lost.index <> ALL ({FIRSTS})) AS has_outcome,
-           p.start_date + (lost.index - 1) / :each AS date
-    FROM recent p, {LOST_OR_NEXT}
-    WHERE {ANY_LOST} AND (p.study_id, p.id) = (l.study_id, l.participant_id)
-      AND {is_scheduled("l.index")} AND lost.index <= :each * :days GROUP BY 1, 2, 5
-), not_due AS (
-    SELECT date, count(*) FILTER (WHERE is_point) AS points,
-           count(*) FILTER (WHERE has_outcome) AS outcomes
-    FROM lost GROUP BY 1
-), made AS (
-    SELECT p.start_date + d.day - 1 AS date,
-           count(*) FILTER (WHERE {is_scheduled("d.index")} AND {CONTACT}) AS decisions,
-           count(*) FILTER (WHERE (d.index - 1) % :each >= :timed) AS events,
-           sum(action) FILTER (WHERE {STANDS}) AS sent,
-           count(*) FILTER (WHERE available AND {STANDS}) AS randomised,
-           sum(probability) FILTER (WHERE {STANDS}) AS expected
-    FROM recent p JOIN decisions d ON (d.study_id, d.participant_id) = (p.study_id, p.id)
-    WHERE d.study_id = :study AND d.index > p.before
-      AND (:component IS NULL OR component = :component)
-      AND unavailable_reason IS DISTINCT FROM 'lost'
-    GROUP BY 1
-), known AS (
-    SELECT p.start_date + (due.index - 1) / :each AS date, count(*) AS outcomes
-    FROM recent p JOIN ({{outcomes}}) o ON (o.study_id, o.participant_id) = (p.study_id, p.id),
-         LATERAL (SELECT {{due_at}}) due (index)
-    WHERE o.study_id = :study AND o.index > p.before - :longest_gap
-      AND due.index > p.before AND due.index <= :each * :days
-      AND NOT EXISTS (SELECT FROM lost WHERE (participant_id, index) = (p.id, due.index))
-    GROUP BY 1
+# Those who can have a point from the date :since on. The trial may once have been longer.
+_RECENT = """NOT excluded AND start_date > CAST(:since AS date) - (
+    SELECT max(CAST(CAST(document AS jsonb) ->> 'days' AS int)) FROM protocols
+    WHERE study_id = :study
+)"""
+_PARTICIPANTS = f"""
+SELECT date, CAST(sum(people) AS bigint) FROM (
+    SELECT timezone, greatest(start_date, consent_start_date) AS first_date,
+           least(start_date + :days - 1, consent_end_date) AS last_date,
+           CASE WHEN status = 'withdrawn' THEN status_since END AS withdrawn_at, count(*) AS people
+    FROM participants WHERE study_id = :study AND NOT excluded AND {IN_ARM} GROUP BY 1, 2, 3, 4
+) alike JOIN local_days USING (timezone)
+WHERE day_starts_at = :day_start AND date >= :since AND date BETWEEN first_date AND last_date
+  AND begins <= least(:now, withdrawn_at, (
+      SELECT status_since FROM studies WHERE id = :study AND status = 'closed'
+  ))
+GROUP BY 1
+"""
+_POINTS = f"""
+WITH counted AS (
+    SELECT date, outcome_date, count(contact) AS points,
+           count(*) FILTER (WHERE contact = 'made') AS decisions,
+           count(*) FILTER (WHERE point.status = 'lost') AS lost,
+           count(*) FILTER (WHERE triggered AND point.status = 'decided') AS events,
+           count(outcome) AS outcomes_due, count(*) FILTER (WHERE outcome = 'received') AS outcomes
+    FROM (SELECT participant_id, start_date FROM {PEOPLE} WHERE {_RECENT}) p, LATERAL (
+        SELECT * FROM {THEIR_POINTS}
+        AND week > (CAST(:since AS date) - p.start_date) / 7 AND date >= :since OFFSET 0
+    ) point
+    GROUP BY 1, 2
 )
-SELECT date, coalesce(participants, 0), wanted.points, coalesce(decisions, 0), wanted.outcomes,
-       least(coalesce(known.outcomes, 0), wanted.outcomes),
-       coalesce(randomised, 0), coalesce(sent, 0), coalesce(expected, 0),
-       coalesce(not_due.points, 0), coalesce(events, 0)
-FROM dates LEFT JOIN due USING (date) LEFT JOIN made USING (date) LEFT JOIN known USING (date)
-LEFT JOIN not_due USING (date), LATERAL (
-    SELECT greatest(due.points - coalesce(not_due.points, 0), 0) AS points,
-           CAST(greatest(due.points - firsts - coalesce(not_due.outcomes, 0), 0) AS bigint)
-               AS outcomes
-) wanted
-ORDER BY date DESC
+SELECT date, CAST(ARRAY[sum(points), sum(decisions), sum(lost), sum(events), sum(outcomes_due),
+                        sum(outcomes)] AS bigint[])
+FROM (
+    SELECT date, points, decisions, lost, events, 0 AS outcomes_due, 0 AS outcomes FROM counted
+    UNION ALL
+    SELECT outcome_date, 0, 0, 0, 0, outcomes_due, outcomes FROM counted
+) each GROUP BY 1
+"""
+_MESSAGES = f"""
+SELECT start_date + d.day - 1, sum(action), sum(probability), count(*) FILTER (WHERE {RANDOMISED}),
+       count(*) FILTER (WHERE {RANDOMISED} AND action = 1)
+FROM (SELECT participant_id, start_date FROM {PEOPLE} WHERE {_RECENT}) p, LATERAL (
+    SELECT * FROM decisions d
+    WHERE {THEIRS} AND index > :each * (CAST(:since AS date) - start_date)
+      AND {IN_COMPONENT} AND {STANDS} OFFSET 0
+) d
+GROUP BY 1
 """
 _MEAN_REWARDS = f"""
 SELECT (index - 1) / :each + 1, avg(reward), count(*)
@@ -120,11 +112,30 @@ GROUP BY 1 ORDER BY 1
 
 
 def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
-    """Today first."""
-    return [Day(*row) for row in run(db, _BY_DATE, moment, back=back)]
+    """The study's today, and then so many dates before it."""
+    schedule = moment.protocol.schedule
+    dates = [moment.today - timedelta(days) for days in range(back + 1)]
+    design = {"days": schedule.days, "day_start": schedule.day_starts_at, "now": moment.now}
+    people = {row[0]: row[1] for row in run(db, _PARTICIPANTS, moment, since=dates[-1], **design)}
+    # The first date has the outcomes of the points before it.
+    is_daily = all(slot.weekdays == EVERY_DAY for slot in schedule.slots)
+    since = dates[-1] - timedelta(1 if is_daily else 7)
+    points = {row[0]: row[1] for row in run(db, _POINTS, moment, since=since)}
+    sent = run(db, _MESSAGES, moment, since=dates[-1], each=schedule.each_day)
+    messages = {row[0]: Messages(*row[1:]) for row in sent}
+    return [
+        Day(
+            day,
+            people.get(day, 0),
+            *points.get(day, [0] * 6),
+            messages=messages.get(day, Messages(0, 0, 0, 0)),
+        )
+        for day in dates
+    ]
 
 
 def mean_rewards(db: Connection, moment: Moment) -> list[MeanReward]:
     """Of the component that is asked for, or else of the one that learns."""
     component = moment.component or moment.protocol.learning_component
-    return [MeanReward(*row) for row in run(db, _MEAN_REWARDS, moment, of=component)]
+    rows = run(db, _MEAN_REWARDS, moment, of=component, each=moment.protocol.schedule.each_day)
+    return [MeanReward(*row) for row in rows]

@@ -6,18 +6,16 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from app.postgres.records import all_as, one_as
+from app.store.cancelled import STANDS
+from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
 # Those from whom a report was due all the time between :since and :now.
-# The colon keeps PostgreSQL from reading CET or EET as a fixed offset.
 _EXPECTED = """
-FROM participants p
-WHERE p.study_id = :study AND NOT p.excluded AND p.enrolled_at <= :since
-  AND (p.status = 'active' OR pause_end(p) <= :since)
-  AND greatest(p.start_date, p.consent_start_date)::timestamp
-      AT TIME ZONE (':' || p.timezone) <= :since
-  AND least(p.start_date + :days, p.consent_end_date + 1)::timestamp
-      AT TIME ZONE (':' || p.timezone) > :now
+FROM audit.participants p
+WHERE p.study_id = :study AND NOT p.excluded AND p.status = 'active'
+  AND greatest(p.enrolled_at, p.status_since, p.takes_part_from) <= :since
+  AND p.takes_part_until > :now
 """
 _COUNTED = """
 study_id = :study
@@ -31,22 +29,22 @@ SELECT count(*) {_EXPECTED} AND NOT EXISTS (
 ) AND NOT (:ahead AND EXISTS (  -- nor does anyone hold decisions that they fetched earlier
     SELECT FROM decisions d
     JOIN participants own ON (own.study_id, own.id) = (:study, participant_id)
+    JOIN local_days its ON (its.timezone, its.day_starts_at, its.date)
+        = (own.timezone, :day_start, own.start_date + d.day - 1)
     WHERE d.study_id = :study AND decided_at > :since - interval '15 days' AND {_OF_COMPONENT}
-      AND assumed_report IS NOT NULL AND own.start_date + d.day > :since
+      AND assumed_report IS NOT NULL AND its.ends > :since
 ))
 """)
 _SILENT = text(f"""
-SELECT p.id {_EXPECTED} AND :since >= greatest(
-    p.enrolled_at, p.status_since, (
-        SELECT received_at FROM reports r WHERE (r.study_id, r.participant_id) = (p.study_id, p.id)
-        ORDER BY index DESC LIMIT 1
-    )
-)
-ORDER BY p.id
+SELECT p.participant_id {_EXPECTED} AND :since >= coalesce((
+    SELECT received_at FROM reports
+    WHERE (study_id, participant_id) = (:study, p.participant_id) ORDER BY index DESC LIMIT 1
+), '-infinity')
+ORDER BY 1
 """)
 _RANDOMISED = text(f"""
 SELECT participant_id, count(*) AS points, sum(action) AS sent, sum(probability) AS expected
-FROM decisions WHERE {_COUNTED} AND decided_at > :since AND available GROUP BY 1
+FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND {RANDOMISED} AND {STANDS} GROUP BY 1
 """)
 # Those whose decisions have gone on from before :due until after it, and whether none has a reward.
 # Rewards that arrive for older decisions show that a slow upload still works.
@@ -55,13 +53,16 @@ SELECT participant_id, CASE WHEN count(w.index) > 0 THEN false ELSE NOT EXISTS (
     SELECT FROM rewards late WHERE late.study_id = :study
     AND late.participant_id = d.participant_id AND late.received_at > :due
 ) END
-FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND available) d
+FROM (
+    SELECT * FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND available AND {STANDS}
+) d
 LEFT JOIN rewards w USING (study_id, participant_id, index)
 GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
 """)
 # A phone that was offline sends its stale requests all at once. These came over half a day or more.
 _ALWAYS_STALE = text(f"""
-SELECT participant_id FROM decisions WHERE {_COUNTED} AND decided_at > :since GROUP BY 1
+SELECT participant_id FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND {STANDS}
+GROUP BY 1
 HAVING bool_and(unavailable_reason IS NOT DISTINCT FROM 'stale')
    AND max(decided_at) - min(decided_at) >= interval '12 hours' ORDER BY 1
 """)
@@ -75,12 +76,16 @@ FROM (
 ) days GROUP BY 1 ORDER BY 1
 """)
 
+_RULES_USED = text("""
+SELECT DISTINCT protocol_version, component FROM decisions
+WHERE study_id = :study AND decided_at > :since ORDER BY 1, 2
+""")
 _OUT_OF_BOUNDS = text(f"""
-SELECT count(*) FROM decisions
+SELECT count(*) FROM decisions d
 WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND {_OF_COMPONENT}
 AND (:arm IS NULL OR participant_id IN (
     SELECT id FROM participants WHERE study_id = :study AND arm = :arm
-)) AND NOT CASE
+)) AND {STANDS} AND NOT CASE
     WHEN NOT available THEN probability = 0
     WHEN warm_up THEN probability = :warm_up
     WHEN fallback AND :fallback IS NOT NULL THEN probability = :fallback
@@ -91,12 +96,12 @@ _RECENT = text(f"""
 SELECT count(*) FILTER (WHERE fallback) AS fallbacks,
        coalesce(sum(action) FILTER (WHERE {_COUNTED}), 0) AS sent, (
     SELECT count(*) FROM (
-        SELECT FROM deliveries JOIN decisions USING (study_id, participant_id, index)
-        WHERE {_COUNTED} AND received_at > :since AND action = 1
+        SELECT FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
+        WHERE {_COUNTED} AND received_at > :since AND action = 1 AND {STANDS}
         GROUP BY participant_id, index HAVING bool_and(status = 'failed')
     ) undelivered
 ) AS failed
-FROM decisions WHERE study_id = :study AND decided_at > :since
+FROM decisions d WHERE study_id = :study AND decided_at > :since AND {STANDS}
 """)
 _LAST_FRESH_START = text("""
 SELECT max(changed_at) FROM staff_actions WHERE study_id = :study AND after IS NOT NULL
@@ -149,6 +154,11 @@ def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
 
 def daily_rewards(db: Connection, **window: object) -> list[DailyRewards]:
     return all_as(DailyRewards, db.execute(_DAILY_REWARDS, window))
+
+
+def rules_used(db: Connection, **window: object) -> list[tuple[int, str | None]]:
+    """The pairs of a protocol version and a component that have a decision in the window."""
+    return [(row[0], row[1]) for row in db.execute(_RULES_USED, window)]
 
 
 def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:

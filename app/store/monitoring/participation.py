@@ -7,17 +7,16 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.store.cancelled import STANDS
-from app.store.monitoring.due_points import is_scheduled
-from app.store.monitoring.listing import STANDINGS
 from app.store.monitoring.moments import (
-    CONTACT,
-    IN_ARM,
-    PHASE,
+    IN_COMPONENT,
+    PEOPLE,
+    THEIR_COUNTS,
     THEIRS,
     Moment,
     Phase,
     run,
 )
+from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
 
@@ -44,36 +43,30 @@ class GroupCounts(NamedTuple):
     outcomes_due: int
     outcomes: int
     randomised: int
-    sent: int
+    randomised_sent: int
+    sent: int  # also those that are always sent
 
 
-_DUE_AND_THEIRS = f"""(study_id, participant_id) = (:study, p.id) AND {is_scheduled("index")}
-AND index > skipped AND index <= due AND index <> ALL (lost)"""
-_EACH = f"""
-WITH each AS MATERIALIZED (
-    SELECT id, phase, arm, scheduled - cardinality(lost) AS points,
-           cardinality(lost) AS lost, outcomes_due, outcomes,
-           CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter,
-           (SELECT count(*) FROM decisions d WHERE {_DUE_AND_THEIRS} AND {CONTACT}) AS decisions,
-           (SELECT count(*) FROM reports WHERE {_DUE_AND_THEIRS}) AS reports
-    FROM ({STANDINGS} AND NOT p.excluded OFFSET 0) p
-)
-"""
-_BY_ATTRIBUTE = f"""{_EACH}
+_BY_ATTRIBUTE = f"""
 SELECT coalesce(a.attributes -> :name, CASE WHEN :name IS NULL THEN to_jsonb(arm) END), count(*),
-       count(*) FILTER (WHERE phase = 'withdrawn'), sum(points),
-       sum(decisions), sum(outcomes_due), sum(outcomes), sum(randomised), coalesce(sum(sent), 0)
-FROM each LEFT JOIN LATERAL (
-    SELECT attributes FROM attributes WHERE (study_id, participant_id) = (:study, each.id)
-    ORDER BY version DESC LIMIT 1
-) a ON true, LATERAL (
-    SELECT count(*) AS randomised, sum(action) AS sent FROM decisions d
-    WHERE (study_id, participant_id) = (:study, each.id) AND available AND {STANDS}
-    AND (:component IS NULL OR component = :component)
+       count(*) FILTER (WHERE status = 'withdrawn'), sum(points), sum(decisions),
+       sum(outcomes_due), sum(outcomes), sum(randomised), sum(randomised_sent), sum(sent)
+FROM {PEOPLE} LEFT JOIN LATERAL (
+    SELECT attributes FROM attributes WHERE {THEIRS} ORDER BY version DESC LIMIT 1
+) a ON true, {THEIR_COUNTS}, LATERAL (
+    SELECT count(*) FILTER (WHERE {RANDOMISED}) AS randomised,
+           count(*) FILTER (WHERE {RANDOMISED} AND action = 1) AS randomised_sent,
+           count(*) FILTER (WHERE action = 1) AS sent
+    FROM decisions d WHERE {THEIRS} AND {IN_COMPONENT} AND {STANDS}
 ) dose
-GROUP BY 1
+WHERE NOT excluded GROUP BY 1
 """
-_TOTALS = f"""{_EACH}
+_TOTALS = f"""
+WITH each AS MATERIALIZED (
+    SELECT counts.*,
+           CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter
+    FROM {PEOPLE}, {THEIR_COUNTS} WHERE NOT excluded
+)
 SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS bigint),
        CAST(coalesce(sum(decisions), 0) AS bigint),
        CAST(coalesce(sum(reports), 0) AS bigint), CAST(coalesce(sum(outcomes_due), 0) AS bigint),
@@ -82,17 +75,16 @@ SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS 
 FROM each
 """
 _FLOW = f"""
-SELECT arm, {PHASE}, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
+SELECT arm, phase, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
     SELECT FROM rewards w WHERE {THEIRS} AND {IN_FORCE}
 ))
-FROM participants p WHERE study_id = :study GROUP BY 1, 2
+FROM audit.participants p WHERE study_id = :study GROUP BY 1, 2
 """
+_PHASES = f"SELECT phase, count(*) FROM {PEOPLE} GROUP BY 1"
 
 
 def phases(db: Connection, moment: Moment) -> dict[Phase, int]:
-    query = f"SELECT {PHASE}, count(*) FROM participants p WHERE study_id = :study"
-    query += f" AND {IN_ARM} GROUP BY 1"
-    return {row[0]: row[1] for row in run(db, query, moment)}
+    return {row[0]: row[1] for row in run(db, _PHASES, moment)}
 
 
 def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:

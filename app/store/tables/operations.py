@@ -125,6 +125,18 @@ kept_counts = c.table(
     required("counted_at", TIME),
 )
 
+local_days = c.table(
+    "local_days",
+    "When participants' days begin and end, by the service's time-zone data.",
+    sa.Column("timezone", sa.Text, primary_key=True),
+    sa.Column("day_starts_at", sa.Time, primary_key=True),
+    sa.Column("date", sa.Date, primary_key=True),
+    required("begins", TIME),
+    required("ends", TIME),
+    sa.Index("local_days_zone_idx", "timezone", "day_starts_at", "ends"),
+    sa.Index(None, "ends"),
+)
+
 alerts = c.table(
     "alerts",
     "The outbox: an incident's alerts stay here until they are delivered.",

@@ -12,6 +12,7 @@ from app.postgres.engines import snapshot
 from app.service.audit.verify import first_release
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.fingerprint import check_fingerprint
+from app.service.audit.verify.local_days import check_local_days
 from app.service.audit.verify.ranges import Checks
 from app.service.audit.verify.workers import check_in_processes
 from app.service.runtime import Runtime, Study
@@ -51,6 +52,7 @@ def verify(
             on_progress(findings.checked["participants"], total)
         checks.learning.finish()
         checks.arms.finish()
+        check_local_days(db, study.id, findings)
         findings.limits[:0] = [
             first_release.sealed_since(checks.governance.stored),
             *_restores(db, study),

@@ -9,7 +9,7 @@ FROM (
                - (s.protocol ->> 'late_hours')::float8 * interval '1 hour' AS open_since,
            (SELECT max(position) FROM audit.slots WHERE study_id = s.study_id) AS each_day,
            (s.protocol ->> 'days')::int AS days,
-           coalesce(s.protocol ->> 'day_starts_at', '00:00')::interval AS day_start
+           coalesce(s.protocol ->> 'day_starts_at', '00:00')::time AS day_start
     FROM audit.changes c JOIN audit.studies s USING (study_id)
     WHERE c.action = 'restored' AND c.after ? 'lost_until'
       AND NOT (s.status = 'closed' AND s.status_since <= (c.after ->> 'lost_from')::timestamptz)
@@ -17,17 +17,23 @@ FROM (
 ) loss
 JOIN audit.slots slot USING (study_id)
 JOIN participants p USING (study_id)
+-- The local date of an instant is that of the first day to end after it.
 CROSS JOIN LATERAL (
-    SELECT greatest(
-               (loss.open_since AT TIME ZONE (':' || p.timezone) - loss.day_start)::date,
-               p.consent_start_date, p.start_date
-           ) - p.start_date + 1 AS first_day,
-           least(
-               (loss.ended AT TIME ZONE (':' || p.timezone) - loss.day_start)::date,
-               p.consent_end_date, p.start_date + loss.days - 1,
-               CASE WHEN p.status = 'withdrawn'
-                    THEN (p.status_since AT TIME ZONE (':' || p.timezone))::date - 1 END
-           ) - p.start_date + 1 AS last_day
+    SELECT greatest(p.consent_start_date, p.start_date, coalesce((
+               SELECT date FROM local_days
+               WHERE (timezone, day_starts_at) = (p.timezone, loss.day_start)
+                 AND ends > loss.open_since ORDER BY ends LIMIT 1
+           ), p.start_date + loss.days)) - p.start_date + 1 AS first_day,
+           least(p.consent_end_date, p.start_date + loss.days - 1, (
+               SELECT date FROM local_days
+               WHERE (timezone, day_starts_at) = (p.timezone, loss.day_start)
+                 AND ends > loss.ended ORDER BY ends LIMIT 1
+           ), (
+               SELECT date - 1 FROM local_days
+               WHERE (timezone, day_starts_at) = (p.timezone, loss.day_start)
+                 AND p.status = 'withdrawn' AND ends > p.status_since ORDER BY ends LIMIT 1
+           )) - p.start_date + 1 AS last_day
+    OFFSET 0
 ) span
 CROSS JOIN generate_series(
     (span.first_day - 1) * loss.each_day + slot.position, span.last_day * loss.each_day, loss.each_day

@@ -1,19 +1,37 @@
--- A colon before a time zone keeps PostgreSQL from reading CET or EET as a fixed offset.
+-- The rules are those of app/trial/participants/point_status.py, and a test holds the view to them.
+-- Every count reads this view, so it looks records up a week at a time, and not for each point.
+-- A condition on `week` therefore saves more than one on `date`.
+-- OFFSET 0 keeps PostgreSQL from working a value out again wherever it is used.
 CREATE VIEW audit.points AS
-WITH design AS MATERIALIZED (
+WITH slots AS (
+    SELECT *, count(*) OVER (PARTITION BY study_id)::int AS each_day,
+           min(position) OVER own AS first_position, lead(position) OVER own AS next_position
+    FROM audit.slots WINDOW own AS (PARTITION BY study_id, component ORDER BY position)
+), design AS MATERIALIZED (
     SELECT study_id, status = 'closed' AS closed, (protocol ->> 'days')::int AS days,
            CASE WHEN status = 'closed' THEN status_since ELSE study_time END AS study_time,
-           times, components, weekdays, each_day, fixed,
-           coalesce(protocol ->> 'day_starts_at', '00:00')::interval AS day_start,
+           coalesce(protocol ->> 'day_starts_at', '00:00')::time AS day_start,
            (protocol ->> 'late_hours')::float8 * interval '1 hour' AS grace,
-           lost_until IS NOT NULL AS has_losses
+           NULL::timestamptz AS closed_before,
+           protocol ->> 'design' = 'miwaves' AS has_surveys, lost_until IS NOT NULL AS has_losses,
+           times, components, each_day, fixed, steps, (SELECT max(step) FROM unnest(steps) step) AS longest_step
     FROM audit.studies JOIN (
         SELECT study_id, array_agg(time_of_day ORDER BY position) AS times,
                array_agg(component ORDER BY position) AS components,
-               array_agg(array_to_string(weekdays, '') ORDER BY position) AS weekdays,
                count(*)::int AS each_day, count(*) FILTER (WHERE NOT triggered)::int AS fixed
-        FROM audit.slots GROUP BY study_id
-    ) slots USING (study_id)
+        FROM slots GROUP BY study_id
+    ) day USING (study_id) JOIN (
+        -- For each point of a week, from Monday on: how far off its component's next point is.
+        -- It is -1 where the point is not scheduled, and 0 for an event, which has no next.
+        SELECT study_id, array_agg(CASE
+            WHEN weekday <> ALL (weekdays) THEN -1
+            WHEN triggered THEN 0
+            ELSE coalesce(next_position, first_position + each_day * (
+                SELECT min((later - weekday + 6) % 7 + 1) FROM unnest(weekdays) later
+            )) - position
+        END ORDER BY weekday, position) AS steps
+        FROM slots, generate_series(1, 7) weekday GROUP BY study_id
+    ) week USING (study_id)
 ), breaks AS MATERIALIZED (
     -- Times, now over, in which no decision was due: so their points were not missed.
     SELECT study_id, participant_id, before ->> 'status' AS status, 1 AS first_day,
@@ -24,82 +42,186 @@ WITH design AS MATERIALIZED (
            changed_at
     FROM audit.changes WHERE action = 'amend_protocol' AND details ? 'days'
 )
-SELECT p.study_id, p.id AS participant_id, t.index, n.day, t.time_of_day, t.date,
+SELECT p.study_id, p.id AS participant_id, t.index, t.day, s.times[t.position] AS time_of_day, t.date,
        CASE
-           WHEN NOT t.scheduled THEN 'not_scheduled'
-           WHEN d.unavailable_reason = 'lost' THEN 'lost'
-           WHEN d.is_ahead AND EXISTS (
-               SELECT FROM audit.cancelled_points c
-               WHERE (c.study_id, c.participant_id, c.index) = (p.study_id, p.id, t.index) OFFSET 0
-           ) THEN 'cancelled'
-           WHEN d.is_ahead AND r.index IS NULL THEN 'unconfirmed'
-           WHEN d.index IS NOT NULL THEN 'decided'
-           WHEN t.index = ANY (last.lost) THEN 'lost'
-           WHEN p.accept_late_data AND p.status_since < t.ends AND p.status_since <= r.received_at
-               THEN 'withdrawn'  -- the report came afterwards, to bring the last reward
-           WHEN r.index IS NOT NULL THEN 'reported'
-           WHEN t.date < p.consent_start_date OR t.date > p.consent_end_date THEN 'outside_consent'
-           WHEN p.status = 'withdrawn' AND p.status_since < t.ends THEN 'withdrawn'
-           WHEN n.day > s.days AND t.index > last.reported THEN 'not_scheduled'
-           WHEN s.study_time < t.ends + s.grace AND (t.index > last.reported OR NOT EXISTS (
-               SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
-               AND index > t.index AND component IS NOT DISTINCT FROM t.component
-           )) THEN CASE WHEN s.closed THEN 'closed' ELSE 'pending' END
-           ELSE coalesce((
-               SELECT min(b.status) FROM breaks b
-               WHERE b.study_id = p.study_id AND coalesce(b.participant_id, p.id) = p.id
-                 AND n.day >= b.first_day AND b.began < t.ends AND b.ended >= t.ends
-           ), 'missed')
+           WHEN t.step < 0 THEN 'not_scheduled'
+           WHEN t.is_lost THEN 'lost'
+           WHEN t.is_cancelled THEN 'cancelled'
+           WHEN t.is_ahead AND NOT t.is_reported THEN 'unconfirmed'
+           WHEN t.is_decided THEN 'decided'
+           ELSE undecided.status
        END AS status,
-       p.excluded, t.component, p.arm, coalesce(r.at, d.at) AS at,
-       coalesce(r.utc_offset, d.utc_offset) AS utc_offset, coalesce(d.is_ahead, false) AS decided_ahead
+       p.excluded, s.components[t.position] AS component, p.arm, seen.at, seen.utc_offset,
+       t.is_ahead AS decided_ahead, w.week, t.position > s.fixed AS triggered,
+       coalesce(asked.contact <> 'awaited', false) AS due, asked.contact,
+       CASE
+           WHEN t.is_lost THEN NULL
+           WHEN t.index = ANY (own.rewarded) THEN 'received'
+           WHEN t.step > 0 AND t.index + t.step = ANY (own.surveys)
+                AND (t.is_decided OR asked.contact IS NOT NULL) THEN 'received'
+           WHEN asked.contact IS NULL AND NOT (t.step = 0 AND t.is_decided) THEN NULL
+           WHEN t.index + t.step = ANY (their.lost) THEN NULL
+           WHEN t.step > 0 AND t.index + t.step = ANY (own.reported) THEN 'missing'
+           WHEN outcome.day >= their.stopped_day THEN NULL
+           WHEN outcome.day < their.today THEN 'missing'
+           ELSE 'awaited'
+       END AS outcome,
+       p.start_date + outcome.day - 1 AS outcome_date
 FROM participants p
 JOIN design s USING (study_id)
 CROSS JOIN LATERAL (
-    SELECT coalesce(max(index), 0) AS reported, (
-        SELECT day FROM decisions WHERE (study_id, participant_id) = (p.study_id, p.id)
-        ORDER BY index DESC LIMIT 1
-    ) AS day_decided, CASE WHEN s.has_losses THEN ARRAY(
-        SELECT index FROM audit.lost_points WHERE (study_id, participant_id) = (p.study_id, p.id)
-    ) END AS lost
-    FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
-) last
--- What is recorded stays in view, also after a move westwards or a shortening of the trial.
-CROSS JOIN generate_series(1, greatest(last.day_decided, least(s.days, greatest(
-    (s.study_time AT TIME ZONE (':' || p.timezone) - s.day_start)::date - p.start_date + 1,
-    (last.reported + s.each_day - 1) / s.each_day
-)))) AS n (day)
--- The day's slots that have a time of day, and those that events have taken.
+    SELECT today, withdrawn_day, last_reported,
+           greatest(first_open_day, closed_day + 1) AS first_open_day,
+           least(withdrawn_day, CASE WHEN s.closed THEN today END) AS stopped_day,
+           greatest(1, p.consent_start_date - p.start_date + 1) AS first_day,
+           least(s.days, p.consent_end_date - p.start_date + 1) AS last_day,
+           -- What is recorded stays in view, also after a move westwards or a shortening of the trial.
+           greatest((last_decided + s.each_day - 1) / s.each_day, least(s.days, greatest(
+               today, closed_day, (last_reported + s.each_day - 1) / s.each_day
+           ))) AS days_in_view,
+           EXISTS (
+               SELECT FROM breaks WHERE study_id = p.study_id AND coalesce(participant_id, p.id) = p.id
+           ) AS has_breaks,
+           CASE WHEN s.has_losses THEN ARRAY(
+               SELECT index FROM decisions
+               WHERE (study_id, participant_id) = (p.study_id, p.id) AND unavailable_reason = 'lost'
+               UNION ALL
+               SELECT index FROM audit.lost_points l
+               WHERE (study_id, participant_id) = (p.study_id, p.id) AND NOT EXISTS (
+                   SELECT FROM decisions
+                   WHERE (study_id, participant_id, index) = (p.study_id, p.id, l.index) OFFSET 0
+               )
+           ) ELSE '{}' END AS lost
+    FROM (
+        -- Their day at an instant is the first to end after it. If none does, all theirs are over.
+        SELECT coalesce((
+                   SELECT date FROM local_days
+                   WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
+                     AND ends > s.study_time ORDER BY ends LIMIT 1
+               ), '9999-01-01') - p.start_date + 1 AS today,
+               coalesce((
+                   SELECT date FROM local_days
+                   WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
+                     AND ends > greatest(s.study_time - s.grace, s.closed_before) ORDER BY ends LIMIT 1
+               ), '9999-01-01') - p.start_date + 1 AS first_open_day,
+               CASE WHEN p.status = 'withdrawn' THEN (
+                   SELECT date FROM local_days
+                   WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
+                     AND ends > p.status_since ORDER BY ends LIMIT 1
+               ) END - p.start_date + 1 AS withdrawn_day,
+               NULL::date - p.start_date + 1 AS closed_day,
+               coalesce((
+                   SELECT index FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
+                   ORDER BY index DESC LIMIT 1
+               ), 0) AS last_reported,
+               coalesce((
+                   SELECT index FROM decisions WHERE (study_id, participant_id) = (p.study_id, p.id)
+                   ORDER BY index DESC LIMIT 1
+               ), 0) AS last_decided
+        OFFSET 0
+    ) found
+    OFFSET 0
+) their
 CROSS JOIN LATERAL (
-    SELECT generate_series(1, s.fixed)
-    UNION ALL
-    SELECT index - (n.day - 1) * s.each_day FROM reports
-    WHERE s.each_day > s.fixed AND (study_id, participant_id) = (p.study_id, p.id)
-      AND index BETWEEN (n.day - 1) * s.each_day + s.fixed + 1 AND n.day * s.each_day
-) slot (position)
+    SELECT week, (week - 1) * 7 * s.each_day + 1 AS first,
+           least(week * 7, their.days_in_view) * s.each_day AS last
+    FROM generate_series(1, (their.days_in_view + 6) / 7) week
+) w
+-- The numbers of the week's points that have each kind of record. Reports go on to the next point.
 CROSS JOIN LATERAL (
-    SELECT (n.day - 1) * s.each_day + slot.position AS index,
-           s.times[slot.position] AS time_of_day, s.components[slot.position] AS component,
-           p.start_date + n.day - 1 AS date,
-           (p.start_date + n.day + s.day_start) AT TIME ZONE (':' || p.timezone) AS ends,
-           strpos(
-               s.weekdays[slot.position], extract(isodow FROM p.start_date + n.day - 1)::text
-           ) > 0 AS scheduled
+    SELECT reports.*, ahead.*, ARRAY(
+        SELECT index FROM decisions
+        WHERE (study_id, participant_id) = (p.study_id, p.id) AND index BETWEEN w.first AND w.last
+    ) AS decided, CASE WHEN NOT s.has_surveys THEN ARRAY(
+        SELECT index FROM (
+            SELECT DISTINCT ON (index) index, reward FROM rewards
+            WHERE (study_id, participant_id) = (p.study_id, p.id) AND index BETWEEN w.first AND w.last
+            ORDER BY index DESC, revision DESC
+        ) newest WHERE reward IS NOT NULL
+    ) END AS rewarded
+    FROM (
+        SELECT coalesce(array_agg(index), '{}') AS reported,
+               array_agg(index) FILTER (WHERE s.has_surveys AND report -> 'finished_ema' = 'true')
+                   AS surveys
+        FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
+        AND index BETWEEN w.first AND w.last + s.longest_step
+    ) reports, (
+        SELECT '{}'::int[] AS ahead, '{}'::int[] AS cancelled
+    ) ahead
+    OFFSET 0
+) own
+-- The slots that have a time of day, and those that events have taken.
+CROSS JOIN LATERAL (
+    SELECT index, day, position, p.start_date + day - 1 AS date,
+           s.steps[(p.start_date + day - 1 - '1900-01-01') % 7 * s.each_day + position] AS step,
+           index = ANY (own.reported) AS is_reported, index = ANY (own.decided) AS is_decided,
+           index = ANY (own.ahead) AS is_ahead, index = ANY (own.cancelled) AS is_cancelled,
+           index = ANY (their.lost) AS is_lost
+    FROM (
+        SELECT index, (index - 1) / s.each_day + 1 AS day, (index - 1) % s.each_day + 1 AS position
+        FROM (SELECT generate_series(w.first, w.last) AS index) every
+    ) numbered
+    WHERE position <= s.fixed OR index = ANY (own.reported)
+    OFFSET 0
 ) t
--- LIMIT makes these look-ups. As plain joins they would read the whole study for a few participants.
+-- What would have become of the point without a decision.
+CROSS JOIN LATERAL (
+    SELECT CASE
+        WHEN t.is_reported THEN CASE
+            -- The report came after the withdrawal, to bring the last reward.
+            WHEN p.accept_late_data AND t.day >= their.withdrawn_day AND p.status_since <= (
+                SELECT received_at FROM reports
+                WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index)
+            ) THEN 'withdrawn'
+            ELSE 'reported'
+        END
+        WHEN t.date < p.consent_start_date OR t.date > p.consent_end_date THEN 'outside_consent'
+        WHEN t.day >= their.withdrawn_day THEN 'withdrawn'
+        WHEN t.day > s.days AND t.index > their.last_reported THEN 'not_scheduled'
+        WHEN t.day >= their.first_open_day AND (t.index > their.last_reported OR NOT EXISTS (
+            SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
+            AND index > t.index AND component IS NOT DISTINCT FROM s.components[t.position]
+        )) THEN CASE WHEN s.closed THEN 'closed' ELSE 'pending' END
+        WHEN their.has_breaks THEN coalesce((
+            SELECT min(b.status) FROM breaks b, local_days l
+            WHERE b.study_id = p.study_id AND coalesce(b.participant_id, p.id) = p.id
+              AND (l.timezone, l.day_starts_at, l.date) = (p.timezone, s.day_start, t.date)
+              AND t.day >= b.first_day AND b.began < l.ends AND b.ended >= l.ends
+        ), 'missed')
+        ELSE 'missed'
+    END AS status
+) undecided
+CROSS JOIN LATERAL (
+    SELECT CASE
+        WHEN t.step <= 0 OR t.is_lost THEN NULL
+        WHEN t.is_decided AND NOT t.is_cancelled AND (t.is_reported OR NOT t.is_ahead) THEN 'made'
+        WHEN t.day NOT BETWEEN their.first_day AND their.last_day THEN NULL
+        ELSE CASE undecided.status
+            WHEN 'reported' THEN CASE WHEN t.is_decided THEN 'made' ELSE 'report_only' END
+            WHEN 'missed' THEN 'missing'
+            WHEN 'pending' THEN CASE WHEN t.day < their.today THEN 'missing' ELSE 'awaited' END
+        END
+    END AS contact
+    OFFSET 0
+) asked
+-- An outcome comes at the component's next point. The last one is due with the last day.
+CROSS JOIN LATERAL (
+    SELECT greatest(t.day, least((t.index + t.step - 1) / s.each_day + 1, their.last_day)) AS day
+) outcome
+-- Being an aggregate, it has just one row, so a query that does not use it leaves it out.
 LEFT JOIN LATERAL (
-    SELECT index, unavailable_reason, assumed_report IS NOT NULL AS is_ahead, at, utc_offset
-    FROM decisions
-    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
-) d ON true
-LEFT JOIN LATERAL (
-    SELECT index, received_at, at, utc_offset FROM reports
-    WHERE (study_id, participant_id, index) = (p.study_id, p.id, t.index) LIMIT 1
-) r ON true
-WHERE NOT p.erased AND (t.scheduled OR r.index IS NOT NULL);
+    SELECT coalesce(min(r.at), min(d.at)) AS at,
+           coalesce(min(r.utc_offset), min(d.utc_offset)) AS utc_offset
+    FROM (SELECT) one
+    LEFT JOIN reports r ON (r.study_id, r.participant_id, r.index) = (p.study_id, p.id, t.index)
+    LEFT JOIN decisions d ON (d.study_id, d.participant_id, d.index) = (p.study_id, p.id, t.index)
+) seen ON true
+WHERE NOT p.erased AND (t.step >= 0 OR t.is_reported);
 COMMENT ON VIEW audit.points IS
     'Every scheduled or reported point whose day has begun, or that is decided ahead. status: decided, '
     'reported (but not decided), unconfirmed (decided ahead, and not yet reported), cancelled, '
     'pending (still open), missed, withdrawn, outside_consent, closed (the study was), '
     'not_scheduled (on another weekday, or past the last day of the protocol then in force) or '
-    'lost (with the database).';
+    'lost (with the database). contact: made, report_only or missing if the point is due; awaited '
+    'if it will be; otherwise NULL. outcome: received or missing if it is due; awaited if it will '
+    'be, on outcome_date; otherwise NULL.';

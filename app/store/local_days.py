@@ -1,0 +1,106 @@
+"""The instants at which participants' days begin and end, for SQL to compare with.
+
+Whatever gives a participant other dates, or a study other days, first adds the months that are then
+needed. Studies share the rows, and none is ever removed.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from datetime import date, datetime, time
+from typing import Any
+
+from pydantic_core import to_json
+from sqlalchemy import Connection, text
+
+from app.trial.participants.changes import ParticipantSettings
+from app.trial.schedule.local_days import Dates, LocalDay, LocalMonth
+
+# Points that were decided before a trial was shortened stay, so the longest version counts.
+_DESIGN = text("""
+SELECT max(CAST(protocol ->> 'days' AS int)),
+       CAST((array_agg(
+           coalesce(protocol ->> 'day_starts_at', '00:00') ORDER BY version DESC
+       ))[1] AS time)
+FROM (
+    SELECT version, CAST(document AS jsonb) AS protocol FROM protocols
+    WHERE study_id = :study OFFSET 0
+) versions
+""")
+_DATES = "SELECT DISTINCT timezone, start_date, paused_until FROM participants"
+_EVERYONES_DATES = text(f"{_DATES} WHERE study_id = :study")
+_OWN_DATES = text(f"{_DATES} WHERE study_id = :study AND id = :id")
+_MONTHS = """json_to_recordset(:months) AS month (timezone text, day_starts_at time, first date)"""
+_IN_MONTH = """(d.timezone, d.day_starts_at) = (month.timezone, month.day_starts_at)
+AND d.date >= month.first AND d.date < CAST(month.first + interval '1 month' AS date)"""
+_COUNTS = text(f"SELECT *, (SELECT count(*) FROM local_days d WHERE {_IN_MONTH}) FROM {_MONTHS}")
+_STORED = text(f"SELECT d.* FROM {_MONTHS} JOIN local_days d ON {_IN_MONTH}")
+_GIVEN = "json_populate_recordset(NULL::local_days, :days)"
+_ADD = text(f"INSERT INTO local_days SELECT * FROM {_GIVEN} ON CONFLICT DO NOTHING")
+_UNFINISHED = text("SELECT * FROM local_days WHERE ends > :now ORDER BY 1, 2, 3")
+_MOVE = text(f"""
+UPDATE local_days d SET begins = given.begins, ends = given.ends FROM {_GIVEN} given
+WHERE (d.timezone, d.day_starts_at, d.date) = (given.timezone, given.day_starts_at, given.date)
+""")
+
+
+def add_for(db: Connection, study_id: str, people: Iterable[ParticipantSettings]) -> None:
+    """Add the days that these participants need."""
+    dates = {Dates(person.timezone, person.start_date, person.paused_until) for person in people}
+    add_months(db, _months_of(db, study_id, dates))
+
+
+def add_for_change(
+    db: Connection, study_id: str, participant_id: str | None, after: Mapping[str, Any]
+) -> None:
+    """Add the days that are needed once this change to a participant, or the study, is made."""
+    if "protocol_version" in after:
+        add_months(db, needed_months(db, study_id))
+    elif any(after.get(name) for name in Dates._fields):
+        stored = db.execute(_OWN_DATES, {"study": study_id, "id": participant_id}).one()
+        zone, start, until = (after.get(name, value) for name, value in stored._asdict().items())
+        dates = Dates(zone, _as_date(start), until and _as_date(until))
+        add_months(db, _months_of(db, study_id, [dates]))
+
+
+def needed_months(db: Connection, study_id: str) -> set[LocalMonth]:
+    """The months that the study's participants need now."""
+    rows = db.execute(_EVERYONES_DATES, {"study": study_id})
+    return _months_of(db, study_id, [Dates(*row) for row in rows])
+
+
+def add_months(db: Connection, months: Collection[LocalMonth]) -> None:
+    """Days that are there already stay as they are."""
+    counts = db.execute(_COUNTS, {"months": _as_json(months)})
+    found = {LocalMonth(zone, start, first): count for zone, start, first, count in counts}
+    # In one order, so that two transactions cannot each wait for the other's rows.
+    lacking = sorted(month for month in months if found[month] < month.length)
+    if lacking:
+        db.execute(_ADD, {"days": _as_json(day for month in lacking for day in month.days())})
+
+
+def days_in(db: Connection, months: Collection[LocalMonth]) -> list[LocalDay]:
+    """The stored days of these months."""
+    return [LocalDay(*row) for row in db.execute(_STORED, {"months": _as_json(months)})]
+
+
+def unfinished_days(db: Connection, now: datetime) -> list[LocalDay]:
+    return [LocalDay(*row) for row in db.execute(_UNFINISHED, {"now": now})]
+
+
+def move(db: Connection, days: Collection[LocalDay]) -> None:
+    """Give stored days these instants."""
+    db.execute(_MOVE, {"days": _as_json(days)})
+
+
+def _months_of(db: Connection, study_id: str, dates: Iterable[Dates]) -> set[LocalMonth]:
+    days: int
+    day_starts_at: time
+    days, day_starts_at = db.execute(_DESIGN, {"study": study_id}).one()
+    return {month for own in dates for month in own.months(days, day_starts_at)}
+
+
+def _as_date(value: date | str) -> date:
+    return date.fromisoformat(value) if isinstance(value, str) else value
+
+
+def _as_json(rows: Iterable[LocalDay | LocalMonth]) -> str:
+    return to_json([row._asdict() for row in rows]).decode()
