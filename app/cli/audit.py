@@ -90,7 +90,7 @@ def export(
             dictionary, changes = (
                 out.with_name(f"{out.stem}.{part}.csv") for part in ("dictionary", "changes")
             )
-            dictionary.write_text(exports.data_dictionary(study), encoding="utf-8")
+            dictionary.write_text(exports.data_dictionary(runtime, study), encoding="utf-8")
             _write(changes, exports.export_changes(runtime, study))
             print(f"Wrote {out}, {dictionary} and {changes}.")
 

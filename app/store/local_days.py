@@ -1,11 +1,13 @@
 """The instants at which participants' days begin and end, for SQL to compare with.
 
 Whatever gives a participant other dates, or a study other days, first adds the months that are then
-needed. Studies share the rows, and none is ever removed.
+needed. Studies share the rows, and none is ever removed. Former zones and former starts of the day
+stay needed, since the days that were lost with the database go by those too.
 """
 
 from collections.abc import Collection, Iterable, Mapping
 from datetime import date, datetime, time
+from itertools import product
 from typing import Any
 
 from pydantic_core import to_json
@@ -17,17 +19,21 @@ from app.trial.schedule.local_days import Dates, LocalDay, LocalMonth
 # Points that were decided before a trial was shortened stay, so the longest version counts.
 _DESIGN = text("""
 SELECT max(CAST(protocol ->> 'days' AS int)),
-       CAST((array_agg(
-           coalesce(protocol ->> 'day_starts_at', '00:00') ORDER BY version DESC
-       ))[1] AS time)
+       array_agg(DISTINCT CAST(coalesce(protocol ->> 'day_starts_at', '00:00') AS time))
 FROM (
     SELECT version, CAST(document AS jsonb) AS protocol FROM protocols
     WHERE study_id = :study OFFSET 0
 ) versions
 """)
-_DATES = "SELECT DISTINCT timezone, start_date, paused_until FROM participants"
-_EVERYONES_DATES = text(f"{_DATES} WHERE study_id = :study")
-_OWN_DATES = text(f"{_DATES} WHERE study_id = :study AND id = :id")
+_DATES = """
+SELECT timezone, start_date, paused_until FROM participants p WHERE {whose}
+UNION
+SELECT before ->> 'timezone', start_date, paused_until
+FROM participants p JOIN staff_actions a ON (a.study_id, a.subject) = (p.study_id, p.id)
+WHERE {whose} AND after IS NOT NULL AND before ->> 'timezone' IS NOT NULL
+"""
+_EVERYONES_DATES = text(_DATES.format(whose="p.study_id = :study"))
+_OWN_DATES = text(_DATES.format(whose="p.study_id = :study AND p.id = :id"))
 _MONTHS = """json_to_recordset(:months) AS month (timezone text, day_starts_at time, first date)"""
 _IN_MONTH = """(d.timezone, d.day_starts_at) = (month.timezone, month.day_starts_at)
 AND d.date >= month.first AND d.date < CAST(month.first + interval '1 month' AS date)"""
@@ -55,10 +61,12 @@ def add_for_change(
     if "protocol_version" in after:
         add_months(db, needed_months(db, study_id))
     elif any(after.get(name) for name in Dates._fields):
-        stored = db.execute(_OWN_DATES, {"study": study_id, "id": participant_id}).one()
-        zone, start, until = (after.get(name, value) for name, value in stored._asdict().items())
-        dates = Dates(zone, _as_date(start), until and _as_date(until))
-        add_months(db, _months_of(db, study_id, [dates]))
+        stored = db.execute(_OWN_DATES, {"study": study_id, "id": participant_id}).all()
+        start = _as_date(after.get("start_date", stored[0].start_date))
+        until = after.get("paused_until", stored[0].paused_until)
+        zones = {row.timezone for row in stored} | {after.get("timezone", stored[0].timezone)}
+        dates = [Dates(zone, start, until and _as_date(until)) for zone in zones]
+        add_months(db, _months_of(db, study_id, dates))
 
 
 def needed_months(db: Connection, study_id: str) -> set[LocalMonth]:
@@ -93,9 +101,10 @@ def move(db: Connection, days: Collection[LocalDay]) -> None:
 
 def _months_of(db: Connection, study_id: str, dates: Iterable[Dates]) -> set[LocalMonth]:
     days: int
-    day_starts_at: time
-    days, day_starts_at = db.execute(_DESIGN, {"study": study_id}).one()
-    return {month for own in dates for month in own.months(days, day_starts_at)}
+    day_starts: list[time]
+    days, day_starts = db.execute(_DESIGN, {"study": study_id}).one()
+    pairs = product(dates, day_starts)
+    return {month for theirs, day_start in pairs for month in theirs.months(days, day_start)}
 
 
 def _as_date(value: date | str) -> date:

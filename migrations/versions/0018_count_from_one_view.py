@@ -9,25 +9,33 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "0018"
-down_revision = "0016"
+down_revision = "0017"
 
-# The months around everyone's days in their trial, and around the end of their pause.
+# The months around everyone's days in their trial, and around the end of their pause: in each zone
+# that they have had, and with each start of the day that their study has had.
 _MONTHS = """
 WITH design AS (
     SELECT study_id, max((document::jsonb ->> 'days')::int) AS days,
-           (array_agg(
-               coalesce(document::jsonb ->> 'day_starts_at', '00:00') ORDER BY version DESC
-           ))[1]::time AS day_starts_at
+           array_agg(DISTINCT coalesce(document::jsonb ->> 'day_starts_at', '00:00')::time) AS starts
     FROM protocols GROUP BY study_id
+), dates AS (
+    SELECT study_id, timezone, start_date, paused_until FROM participants
+    UNION
+    SELECT p.study_id, before ->> 'timezone', start_date, paused_until
+    FROM participants p JOIN staff_actions a ON (a.study_id, a.subject) = (p.study_id, p.id)
+    WHERE after IS NOT NULL AND before ->> 'timezone' IS NOT NULL
 ), spans AS (
-    SELECT DISTINCT timezone, day_starts_at, span.* FROM participants JOIN design USING (study_id),
+    SELECT DISTINCT timezone, day_starts_at, span.*
+    FROM dates JOIN design USING (study_id), unnest(starts) AS day_starts_at,
     LATERAL (VALUES (start_date, start_date + days), (paused_until, paused_until)) span (first, last)
 )
 SELECT DISTINCT timezone, day_starts_at, month::date FROM spans, generate_series(
     date_trunc('month', (first - 2)::timestamp), (last + 2)::timestamp, interval '1 month'
 ) month
 """
-_ADD = sa.text("INSERT INTO local_days SELECT * FROM json_populate_recordset(NULL::local_days, :days)")
+_ADD = sa.text(
+    "INSERT INTO local_days SELECT * FROM json_populate_recordset(NULL::local_days, :days)"
+)
 
 
 def upgrade() -> None:

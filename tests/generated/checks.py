@@ -6,6 +6,7 @@ Each takes the `Player`, and yields findings. `player.study.sql(...)` reads the 
 
 from tests.generated.model.ledger import Finding
 from tests.generated.player import STUDY
+from tests.statuses import disagreements, statuses
 
 
 def verify_finds_no_mismatch(player):
@@ -14,6 +15,11 @@ def verify_finds_no_mismatch(player):
         yield Finding(7, "verify finds a mismatch", verified["body"])
 
 
+def the_view_follows_point_status(player):
+    if found := disagreements(*statuses(player.study.service.engine, STUDY)):
+        yield Finding(7, "audit.points differs from point_status", str(found))
+
+
 FOR_EVERY_RELEASE = [verify_finds_no_mismatch]
 # These may import `app`, and so are not run on a released commit's database.
-FOR_THE_WORKING_TREE = []
+FOR_THE_WORKING_TREE = [the_view_follows_point_status]

@@ -30,7 +30,8 @@ def export_study_changes(call: Auditor) -> Response:
 @router.get(STUDY + "/export.dictionary.csv", response_class=CsvResponse)
 def export_dictionary(call: Auditor) -> Response:
     """For an auditor: what each column of the export means."""
-    return CsvResponse(data_dictionary(call.study), headers=attachment("export.dictionary.csv"))
+    dictionary = data_dictionary(call.runtime, call.study)
+    return CsvResponse(dictionary, headers=attachment("export.dictionary.csv"))
 
 
 @router.get(STUDY + "/actions")

@@ -55,7 +55,7 @@ def protocol(visit: Follower) -> Response:
 
 @router.get(STUDY + "/export")
 def export_page(visit: Reader) -> Response:
-    return visit.page("export.html", columns=column_meanings(visit.study))
+    return visit.page("export.html", columns=column_meanings(visit.runtime, visit.study))
 
 
 @router.post(STUDY + "/export")
@@ -66,7 +66,8 @@ def download_export(visit: Reader) -> Response:
 
 @router.get(STUDY + "/export/dictionary")
 def download_dictionary(visit: Reader) -> Response:
-    return CsvResponse(data_dictionary(visit.study), headers=attachment("export.dictionary.csv"))
+    dictionary = data_dictionary(visit.runtime, visit.study)
+    return CsvResponse(dictionary, headers=attachment("export.dictionary.csv"))
 
 
 def _studies(visit: SignedIn) -> list[tuple[Study, str]]:

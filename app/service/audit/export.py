@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app.postgres.engines import snapshot
+from app.service.participants.catching_up import catch_up
 from app.service.participants.corrections import corrected_by
 from app.service.runtime import Runtime, Study
 from app.store.attributes import StoredAttributes
@@ -35,7 +36,8 @@ _COLUMNS = {
     "force) or lost (with the database, so a message may or may not have been sent). Of points "
     "decided ahead: unconfirmed (the phone has not reported on it) or cancelled.",
     "decided_at": "In UTC, on the study's clock.",
-    "available": "1 if the point was randomised; 0 if it was unavailable or has no decision.",
+    "available": "1 if the point was available; 0 if it was not, or has no decision. It was "
+    "randomised only if its probability is also strictly between 0 and 1.",
     "probability": "Of action 1; 0 where available is 0.",
     "action": "1 if a message was assigned; 0 where available is 0.",
     "reward": "The outcome of this point, as last corrected. Empty if none, or retracted.",
@@ -51,7 +53,7 @@ _COLUMNS = {
 # These follow the states, so that no released column moves or loses its name.
 _LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
-    "unavailable_reason": "Why it was not randomised: requested, paused, study_paused, lost, "
+    "unavailable_reason": "Why it was not available: requested, paused, study_paused, ended, lost, "
     "not_scheduled, stale, cancelled, or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
     "warm_up": "1 if the warm-up's probability was used.",
@@ -83,6 +85,11 @@ _FACTOR_COLUMNS = {
     "_probability": "Of that level, given that a message was assigned.",
     "_position": "That level's place in the protocol, from 1.",
 }
+# It is the very last, and only there if some version of the protocol decides ahead.
+_WITHHELD = (
+    "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
+    "asked only after a stop had begun, or too near to another message."
+)
 # A cancelled point counts as unavailable. `audit.decision_trace` keeps what was drawn.
 _CANCELLED = {"unavailable_reason": "cancelled"} | dict.fromkeys(
     ("available", "probability", "action", "message", "message_probability", "factors")
@@ -101,6 +108,7 @@ def export(
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
+        catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         with snapshot(runtime.jobs) as db:
             yield from _pieces(runtime, db, study, excluded)
 
@@ -116,12 +124,18 @@ def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
             yield csv_line(_cell(row[name]) for name in _CHANGE_COLUMNS)
 
 
-def data_dictionary(study: Study) -> str:
-    return "".join(map(csv_line, [("column", "meaning"), *column_meanings(study).items()]))
+def data_dictionary(runtime: Runtime, study: Study) -> str:
+    meanings = column_meanings(runtime, study)
+    return "".join(map(csv_line, [("column", "meaning"), *meanings.items()]))
 
 
-def column_meanings(study: Study) -> dict[str, str]:
-    """In the order of the columns. A name that is taken gets a prefix."""
+def column_meanings(runtime: Runtime, study: Study) -> dict[str, str]:
+    """What each of the export's columns means, in their order."""
+    return _meanings(study, runtime.read(snapshots.ever_decides_ahead, study.id))
+
+
+def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
+    """A column whose name is already taken gets a prefix."""
     meanings = dict(_COLUMNS)
 
     def add(name: str, prefix: str, meaning: str) -> None:
@@ -156,6 +170,8 @@ def column_meanings(study: Study) -> dict[str, str]:
     for name in study.protocol.factor_names:
         for ending, meaning in _FACTOR_COLUMNS.items():
             add(f"factor_{name}{ending}", "rebandit_", meaning)
+    if decides_ahead:
+        add("withheld", "rebandit_", _WITHHELD)
     return meanings
 
 
@@ -180,7 +196,8 @@ def _sent_states(protocol: Protocol) -> Iterable[str]:
 
 
 def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
-    yield csv_line(column_meanings(study))
+    decides_ahead = snapshots.ever_decides_ahead(db, study.id)
+    yield csv_line(_meanings(study, decides_ahead))
     before, protocol = 0, study.protocol
     for ids in id_ranges(db, study.id, protocol.last_index):
         shown = [
@@ -210,7 +227,8 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
                     "stratum": strata.get(who),
                     **{name: row[name] or 0 for name in ("available", "probability", "action")},
                 }
-                lines.append(csv_line(_cells(protocol, row, one.start_date)))
+                withheld = [bool(row["withheld"])] if decides_ahead else []
+                lines.append(csv_line([*_cells(protocol, row, one.start_date), *withheld]))
         yield "".join(lines)
 
 

@@ -43,7 +43,7 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
-       p.at, p.utc_offset, p.decided_ahead, t.budget,
+       p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld,
        row_number() OVER (PARTITION BY p.participant_id, p.component ORDER BY p.at, p.index)
            AS event_number,
        CASE WHEN p.index > :near_the_end THEN (
@@ -56,6 +56,16 @@ LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (partici
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
 ORDER BY p.participant_id, p.index
 """)
+_EVER_AHEAD = text("""
+SELECT EXISTS (
+    SELECT FROM protocols
+    WHERE study_id = :study AND CAST(CAST(document AS jsonb) ->> 'ahead_days' AS int) > 0
+)""")
+
+
+def ever_decides_ahead(db: Connection, study_id: str) -> bool:
+    """Whether any version of the study's protocol has `ahead_days`."""
+    return bool(db.scalar(_EVER_AHEAD, {"study": study_id}))
 
 
 def points_each(model: RewardModel) -> int:

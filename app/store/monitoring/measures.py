@@ -32,7 +32,7 @@ SELECT count(*) {_EXPECTED} AND NOT EXISTS (
     JOIN local_days its ON (its.timezone, its.day_starts_at, its.date)
         = (own.timezone, :day_start, own.start_date + d.day - 1)
     WHERE d.study_id = :study AND decided_at > :since - interval '15 days' AND {_OF_COMPONENT}
-      AND assumed_report IS NOT NULL AND its.ends > :since
+      AND origin = 'ahead' AND its.ends > :since
 ))
 """)
 _SILENT = text(f"""

@@ -12,7 +12,7 @@ WITH slots AS (
            CASE WHEN status = 'closed' THEN status_since ELSE study_time END AS study_time,
            coalesce(protocol ->> 'day_starts_at', '00:00')::time AS day_start,
            (protocol ->> 'late_hours')::float8 * interval '1 hour' AS grace,
-           NULL::timestamptz AS closed_before,
+           (SELECT closed_before FROM studies WHERE id = study_id) AS closed_before,
            protocol ->> 'design' = 'miwaves' AS has_surveys, lost_until IS NOT NULL AS has_losses,
            times, components, each_day, fixed, steps, (SELECT max(step) FROM unnest(steps) step) AS longest_step
     FROM audit.studies JOIN (
@@ -55,10 +55,10 @@ SELECT p.study_id, p.id AS participant_id, t.index, t.day, s.times[t.position] A
        t.is_ahead AS decided_ahead, w.week, t.position > s.fixed AS triggered,
        coalesce(asked.contact <> 'awaited', false) AS due, asked.contact,
        CASE
-           WHEN t.is_lost THEN NULL
            WHEN t.index = ANY (own.rewarded) THEN 'received'
            WHEN t.step > 0 AND t.index + t.step = ANY (own.surveys)
                 AND (t.is_decided OR asked.contact IS NOT NULL) THEN 'received'
+           WHEN t.is_lost THEN NULL
            WHEN asked.contact IS NULL AND NOT (t.step = 0 AND t.is_decided) THEN NULL
            WHEN t.index + t.step = ANY (their.lost) THEN NULL
            WHEN t.step > 0 AND t.index + t.step = ANY (own.reported) THEN 'missing'
@@ -77,7 +77,7 @@ CROSS JOIN LATERAL (
            least(s.days, p.consent_end_date - p.start_date + 1) AS last_day,
            -- What is recorded stays in view, also after a move westwards or a shortening of the trial.
            greatest((last_decided + s.each_day - 1) / s.each_day, least(s.days, greatest(
-               today, closed_day, (last_reported + s.each_day - 1) / s.each_day
+               today, first_open_day - 1, closed_day, (last_reported + s.each_day - 1) / s.each_day
            ))) AS days_in_view,
            EXISTS (
                SELECT FROM breaks WHERE study_id = p.study_id AND coalesce(participant_id, p.id) = p.id
@@ -109,7 +109,7 @@ CROSS JOIN LATERAL (
                    WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
                      AND ends > p.status_since ORDER BY ends LIMIT 1
                ) END - p.start_date + 1 AS withdrawn_day,
-               NULL::date - p.start_date + 1 AS closed_day,
+               p.closed_through - p.start_date + 1 AS closed_day,
                coalesce((
                    SELECT index FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
                    ORDER BY index DESC LIMIT 1
@@ -146,7 +146,16 @@ CROSS JOIN LATERAL (
         FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id)
         AND index BETWEEN w.first AND w.last + s.longest_step
     ) reports, (
-        SELECT '{}'::int[] AS ahead, '{}'::int[] AS cancelled
+        -- A decision has a plan if, and only if, its origin is 'ahead'.
+        SELECT coalesce(array_agg(index), '{}') AS ahead,
+               coalesce(array_agg(index) FILTER (WHERE unavailable_reason = 'cancelled'), '{}')
+                   AS cancelled
+        FROM (
+            SELECT DISTINCT ON (index) index, unavailable_reason FROM plans
+            WHERE p.plan_count > 0 AND (study_id, participant_id) = (p.study_id, p.id)
+              AND index BETWEEN w.first AND w.last
+            ORDER BY index DESC, number DESC
+        ) newest
     ) ahead
     OFFSET 0
 ) own
@@ -210,11 +219,19 @@ CROSS JOIN LATERAL (
 ) outcome
 -- Being an aggregate, it has just one row, so a query that does not use it leaves it out.
 LEFT JOIN LATERAL (
-    SELECT coalesce(min(r.at), min(d.at)) AS at,
-           coalesce(min(r.utc_offset), min(d.utc_offset)) AS utc_offset
+    SELECT coalesce(min(r.at), min(plan.at), min(d.at)) AS at,
+           coalesce(min(r.utc_offset), min(plan.utc_offset), min(d.utc_offset)) AS utc_offset
     FROM (SELECT) one
     LEFT JOIN reports r ON (r.study_id, r.participant_id, r.index) = (p.study_id, p.id, t.index)
-    LEFT JOIN decisions d ON (d.study_id, d.participant_id, d.index) = (p.study_id, p.id, t.index)
+    LEFT JOIN (
+        SELECT at, utc_offset FROM audit.planned_points
+        WHERE t.is_ahead AND (study_id, participant_id, index) = (p.study_id, p.id, t.index) OFFSET 0
+    ) plan ON true
+    LEFT JOIN (
+        SELECT at, utc_offset FROM decisions
+        WHERE t.is_decided AND NOT t.is_ahead
+          AND (study_id, participant_id, index) = (p.study_id, p.id, t.index) OFFSET 0
+    ) d ON true
 ) seen ON true
 WHERE NOT p.erased AND (t.step >= 0 OR t.is_reported);
 COMMENT ON VIEW audit.points IS
