@@ -11,6 +11,7 @@ from app.service.access.blinding import check_unblinded
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.monitoring.groups import Groups, check_grouping, grouped
 from app.service.monitoring.overview import moment_of
+from app.service.participants.catching_up import catch_up
 from app.service.results.effects import LOOK, Effects, effects_in
 from app.service.runtime import Runtime, Study
 from app.store import results, studies
@@ -75,6 +76,7 @@ def board_report(
         with runtime.requests.begin() as db:
             action, subject = (LOOK, "a closed report") if closed else ("open_report", None)
             staff_actions.log(db, actor, action, study.id, subject, reason)
+        catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         fingerprint = take_fingerprint(runtime, actor, study, "for the board's report")
         with snapshot(runtime.jobs) as db:
             moment = moment_of(runtime, db, study)

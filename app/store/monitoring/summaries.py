@@ -33,6 +33,7 @@ class TimelinePoint:
     message: str | None = None
     factors: dict[str, Drawn] | None = None
     decided_ahead: bool = False
+    withheld: bool | None = None
 
 
 class VitalSigns(NamedTuple):
@@ -49,7 +50,8 @@ class VitalSigns(NamedTuple):
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
        t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component, t.message, t.factors,
-       p.at AT TIME ZONE 'UTC' + p.utc_offset * interval '1 second' AS at, p.decided_ahead
+       p.at AT TIME ZONE 'UTC' + p.utc_offset * interval '1 second' AS at, p.decided_ahead,
+       t.withheld
 FROM audit.points p
 LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (

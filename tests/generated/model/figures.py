@@ -120,19 +120,28 @@ def _phase(ledger, person):
 
 
 def _check_outcomes(ledger, board, rows):
-    """Once the last day is well over, every outcome is due."""
+    """Every reward counts. Once the last day is well over, every point's outcome is due."""
     world = ledger.world
+    if world.protocol.get("design") != "custom":
+        return
+    received, due = re.search(r"Outcomes received</th><td>(\d+)</td><td>(\d+)", board).groups()
+    rewarded = [row for row in rows if row["reward"]]
+    yield from _differs("the board's outcomes received", int(received), len(rewarded))
     is_over = all(
         world.day_at(person, ledger.now) > world.protocol["days"] + 1
         for person in world.people.values()
     )
-    if not is_over or world.protocol.get("design") != "custom" or world.closed:
-        return
-    due = [row for row in _due(rows) if row["reward"]]
-    stopped = any(person.withdrawn or person.consent_end_date for person in world.people.values())
-    shown = int(_cell(board, "Outcomes received"))
-    if shown > len(due) or not (stopped or ledger.loss):
-        yield from _differs("the board's outcomes received", shown, len(due))
+    if is_over and not ledger.loss and not any(_may_be_excused(world, row) for row in rows):
+        decided = [row for row in rows if row["status"] == "decided"]  # events too
+        expected = by_point([*_due(rows), *decided, *rewarded])
+        yield from _differs("the board's outcomes due", int(due), len(expected))
+
+
+def _may_be_excused(world, row):
+    """Whether the point may lie after the person's part in the trial, whatever its status."""
+    person, day = world.people[row["participant_id"]], int(row["day"])
+    is_within = person.has_consent(day) and day <= world.protocol["days"]
+    return person.withdrawn or world.closed or not is_within
 
 
 def _check_overview(ledger, overview, rows):
@@ -145,10 +154,10 @@ def _check_overview(ledger, overview, rows):
     )
     if begun:  # or else the export does not list all of today's points yet
         due = _due(row for row in rows if row["date"] == today.isoformat())
-        shown = re.search(r"of (\d+) due by tonight", overview)
-        yield from _differs(
-            "the Overview's points due today", int(shown[1]) if shown else 0, len(due)
-        )
+        surely = [r for r in due if r["status"] == "decided" or not _may_be_excused(world, r)]
+        found = re.search(r"of (\d+) due by tonight", overview)
+        if not len(surely) <= (shown := int(found[1]) if found else 0) <= len(due):
+            yield from _differs("the Overview's points due today", shown, len(due))
     week = {(today - timedelta(days=back)).isoformat() for back in range(1, 8)}
     randomised = _randomised(row for row in rows if row["date"] in week)
     shown = re.search(r'Send rate</h2>\s*<p class="figure">([^<]*)', overview)[1]

@@ -146,7 +146,7 @@ def test_the_gap_is_lost_and_counts_against_nobody(after_loss):
     visitor = Visitor(study.service.url, ADMIN_KEY)
     page = visitor.get("/studies/s/participants/p1").text
     assert (page.count(">lost with"), "missed" in page) == (5, False)
-    assert "<strong>100%</strong>: 6 of 6" in page
+    assert "<strong>100%</strong>: 7 of 7" in page  # point 7 is lost, but its outcome came
     assert "lost with the database" in visitor.get("/studies/s/participants/p1/decisions/7").text
     assert "4 points lost" in visitor.get("/studies/s").text
     board = study.service.http.get(f"{study.path}/report.html").text
