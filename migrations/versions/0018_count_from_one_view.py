@@ -16,7 +16,8 @@ down_revision = "0017"
 _MONTHS = """
 WITH design AS (
     SELECT study_id, max((document::jsonb ->> 'days')::int) AS days,
-           array_agg(DISTINCT coalesce(document::jsonb ->> 'day_starts_at', '00:00')::time) AS starts
+           array_agg(DISTINCT coalesce(document::jsonb ->> 'day_starts_at', '00:00')::time)
+               AS starts
     FROM protocols GROUP BY study_id
 ), dates AS (
     SELECT study_id, timezone, start_date, paused_until FROM participants
@@ -27,7 +28,8 @@ WITH design AS (
 ), spans AS (
     SELECT DISTINCT timezone, day_starts_at, span.*
     FROM dates JOIN design USING (study_id), unnest(starts) AS day_starts_at,
-    LATERAL (VALUES (start_date, start_date + days), (paused_until, paused_until)) span (first, last)
+    LATERAL (VALUES (start_date, start_date + days), (paused_until, paused_until))
+        AS span (first, last)
 )
 SELECT DISTINCT timezone, day_starts_at, month::date FROM spans, generate_series(
     date_trunc('month', (first - 2)::timestamp), (last + 2)::timestamp, interval '1 month'
