@@ -286,7 +286,7 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         | keys_shown(**WHOLE, weekdays=["monday"])
         | keys_shown(send="always", factors={"tone": {"shares": {"warm": 1}}})
         | keys_shown(**TIMED)
-        | keys_shown(**EVENTS, **BUDGET)
+        | keys_shown(**EVENTS, **BUDGET, min_minutes_between_events=1)
     )
 
     assert paper - learned == {

@@ -35,13 +35,13 @@ class Day:
 
     date: date
     participants: int
-    points: int
-    decisions: int
-    lost: int
-    events: int  # decided, and not among `decisions`
-    outcomes_due: int
-    outcomes: int
     messages: Messages | None  # None for blinded staff
+    points: int = 0
+    decisions: int = 0
+    lost: int = 0
+    events: int = 0  # decided, and not among `decisions`
+    outcomes_due: int = 0
+    outcomes: int = 0
 
 
 class MeanReward(NamedTuple):
@@ -124,12 +124,7 @@ def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
     sent = run(db, _MESSAGES, moment, since=dates[-1], each=schedule.each_day)
     messages = {row[0]: Messages(*row[1:]) for row in sent}
     return [
-        Day(
-            day,
-            people.get(day, 0),
-            *points.get(day, [0] * 6),
-            messages=messages.get(day, Messages(0, 0, 0, 0)),
-        )
+        Day(day, people.get(day, 0), messages.get(day, Messages(0, 0, 0, 0)), *points.get(day, ()))
         for day in dates
     ]
 

@@ -9,6 +9,8 @@ from app.trial.schedule.calendar import local_instant
 # No clock is this far from UTC. So where a zone's today is not kept, any date near it will do.
 _MARGIN = timedelta(days=2)
 
+DayKey = tuple[str, time, date]
+
 
 class LocalDay(NamedTuple):
     timezone: str
@@ -16,6 +18,10 @@ class LocalDay(NamedTuple):
     date: date
     begins: datetime
     ends: datetime
+
+    @property
+    def key(self) -> DayKey:
+        return self.timezone, self.day_starts_at, self.date
 
 
 class LocalMonth(NamedTuple):

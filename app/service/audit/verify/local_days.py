@@ -1,5 +1,6 @@
 """Check the stored local days, by which the views and the export tell what became of a point."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from zoneinfo import ZoneInfoNotFoundError
 
@@ -8,7 +9,7 @@ from sqlalchemy.exc import DataError
 
 from app.service.audit.verify.findings import Findings, Place
 from app.store import local_days
-from app.trial.schedule.local_days import LocalDay, LocalMonth
+from app.trial.schedule.local_days import DayKey, LocalDay, LocalMonth
 
 _LEEWAY = timedelta(hours=1)  # zones' rules get corrected, and a past day stays as it was
 
@@ -20,7 +21,7 @@ def check_local_days(db: Connection, study_id: str, findings: Findings) -> None:
             months = local_days.needed_months(db, study_id)
     except (DataError, TypeError):  # a damaged protocol is named already
         return
-    stored = {day[:3]: day for day in local_days.days_in(db, months)}
+    stored = {day.key: day for day in local_days.days_in(db, months)}
     shifted = sum(_check_month(month, stored, findings) for month in sorted(months))
     if shifted:
         findings.limits.append(
@@ -29,9 +30,7 @@ def check_local_days(db: Connection, study_id: str, findings: Findings) -> None:
         )
 
 
-def _check_month(
-    month: LocalMonth, stored: dict[tuple[object, ...], LocalDay], findings: Findings
-) -> int:
+def _check_month(month: LocalMonth, stored: Mapping[DayKey, LocalDay], findings: Findings) -> int:
     """Returns how many of its days are off by no more than the leeway."""
     field = f"local days of {month.first:%Y-%m} in {month.timezone}"
     try:
@@ -42,7 +41,7 @@ def _check_month(
     errors = {
         day.date: max(abs(found.begins - day.begins), abs(found.ends - day.ends))
         for day in expected
-        if (found := stored.get(day[:3]))
+        if (found := stored.get(day.key))
     }
     if missing := month.length - len(errors):
         findings.add(Place(), field, f"{missing} missing; starting the service adds them")
