@@ -137,15 +137,17 @@ def test_a_simulation_that_cannot_run_says_why(service):
     wait_for(lambda: "those days have no decision point" in text_of(study, "/simulate"))
 
 
-def test_a_closed_study_has_nobody_active_and_nothing_due(service):
+def test_a_closed_study_has_nobody_active_and_nothing_more_due(service):
     study = service.study(**SENSING)
     expect(study.decide(1, sensed()), 201)
     expect(study.reward(1, 3), 201)
-    assert all(words in text_of(study) for words in ("1 active", "due by tonight", "<strong>3<"))
+    assert all(
+        words in text_of(study) for words in ("1 active", "of 2 due by tonight", "<strong>3<")
+    )
 
     expect(study.change("close"), 200)
 
-    assert all(words in text_of(study) for words in ("1 finished", "None is due today"))
+    assert all(words in text_of(study) for words in ("1 finished", "of 1 due by tonight"))
 
 
 @pytest.mark.parametrize("true_sd", [0.0, 0.5])

@@ -1,6 +1,8 @@
 """The stored instants at which days begin and end, which SQL uses in place of time zones."""
 
+import zoneinfo
 from datetime import UTC, date, datetime, time, timedelta
+from importlib.resources import files
 
 import pytest
 
@@ -49,6 +51,22 @@ def test_every_change_adds_the_days_that_it_needs(study):
     assert found_by_verify(study) == []
     expect(study.amend(days=90, day_starts_at="04:00"), 201)
     assert found_by_verify(study) == []
+
+
+def test_days_go_by_the_services_zone_data_whatever_postgresql_has(
+    study, tmp_path, monkeypatch, request
+):
+    (tmp_path / "Mars").mkdir()
+    (tmp_path / "Mars/Olympus").write_bytes((files("tzdata") / "zoneinfo/Asia/Tokyo").read_bytes())
+    zoneinfo.reset_tzpath([tmp_path])
+    request.addfinalizer(lambda: zoneinfo.reset_tzpath([]))
+    monkeypatch.setattr("app.trial.schedule.zones.known_zones", lambda: {"Mars/Olympus"})
+    study.enrol("martian", timezone="Mars/Olympus")
+
+    expect(study.set_clock("2027-01-04T15:00:00Z"), 200)  # midnight there
+
+    days = [row["day"] for row in study.export() if row["participant_id"] == "martian"]
+    assert days == ["1", "1", "2", "2"]
 
 
 def test_verify_names_a_missing_day_and_a_worker_that_starts_adds_it(study):

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
+from functools import cache
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
@@ -98,6 +99,13 @@ _CHANGE_COLUMNS = (
     "number", "participant_id", "action", "changed_at", "recorded_at", "actor", "reason", "before",
     "after", "details", "old_values", "new_values",
 )  # fmt: skip
+
+
+class _Design(NamedTuple):
+    """What a row needs of the protocol under which its point was decided."""
+
+    policy: str
+    levels: dict[str, list[str]]  # by factor, in the protocol's order
 
 
 def export(
@@ -199,6 +207,13 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
     decides_ahead = snapshots.ever_decides_ahead(db, study.id)
     yield csv_line(_meanings(study, decides_ahead))
     before, protocol = 0, study.protocol
+
+    @cache  # the runtime keeps only a few versions, and each participant may pass through them all
+    def design_of(version: int, arm: str | None, component: str | None) -> _Design:
+        keys = runtime.study_in(db, study.id, version).protocol.part(arm, component)
+        levels = {name: list(factor.shares) for name, factor in keys.factors.items()}
+        return _Design(keys.learner if keys.learns else keys.allocator, levels)
+
     for ids in id_ranges(db, study.id, protocol.last_index):
         shown = [
             one
@@ -211,15 +226,14 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
         for point in snapshots.points_in(db, ids, protocol.schedule):
             if (who := point["participant_id"]) in people:
                 (number, one), version = people[who], point["protocol_version"]
-                then = runtime.study_in(db, study.id, version or study.protocol_version).protocol
-                keys = then.part(one.arm, point["component"])
+                design = design_of(version or study.protocol_version, one.arm, point["component"])
                 row: dict[str, Any] = dict(point)
                 row |= _CANCELLED if point["status"] == "cancelled" else {}
                 budget = point["budget"] or {}
                 row |= {
                     "participant_number": number,
-                    "policy": keys.learner if keys.learns else keys.allocator,
-                    "factors": _levels(keys, row["factors"] or {}),
+                    "policy": design.policy,
+                    "factors": _levels(design, row["factors"] or {}),
                     "at": _cell(with_offset(point["at"], point["utc_offset"])),
                     "budget_spent": budget.get("spent"),
                     "points_left": budget.get("points_left"),
@@ -260,12 +274,12 @@ def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[obj
         yield from row["factors"].get(name, [None] * len(_FACTOR_COLUMNS))
 
 
-def _levels(keys: Protocol, drawn: Mapping[str, Drawn]) -> dict[str, tuple[str, float, int]]:
+def _levels(design: _Design, drawn: Mapping[str, Drawn]) -> dict[str, tuple[str, float, int]]:
     return {
         name: (
             own["level"],
             own["probability"],
-            1 + list(keys.factors[name].shares).index(own["level"]),
+            1 + design.levels[name].index(own["level"]),
         )
         for name, own in drawn.items()
     }

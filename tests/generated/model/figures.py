@@ -133,8 +133,11 @@ def _check_outcomes(ledger, board, rows):
     )
     if is_over and not ledger.loss and not any(_may_be_excused(world, row) for row in rows):
         decided = [row for row in rows if row["status"] == "decided"]  # events too
-        expected = by_point([*_due(rows), *decided, *rewarded])
-        yield from _differs("the board's outcomes due", int(due), len(expected))
+        # A point that was held ahead may have fallen in a withdrawal or a closing, since undone.
+        not_held = [row for row in _due(rows) if row["status"] not in ("unconfirmed", "cancelled")]
+        fewest, most = (len(by_point([*r, *decided, *rewarded])) for r in (not_held, _due(rows)))
+        if not fewest <= int(due) <= most:
+            yield from _differs("the board's outcomes due", int(due), most)
 
 
 def _may_be_excused(world, row):

@@ -97,12 +97,3 @@ def test_the_command_saves_the_tokens_or_enrols_nobody(start_service, database, 
     assert study.count("participants") == 1
     assert "2 are newly enrolled" in output(import_into(tokens))
     assert (tokens.read_text().count("rbp_"), tokens.stat().st_mode & 0o777) == (2, 0o600)
-
-
-def test_a_time_zone_that_the_server_lacks_is_refused(study, monkeypatch):
-    monkeypatch.setattr("app.trial.schedule.zones.known_zones", lambda: {"Mars/Olympus"})
-    one = {"id": "a", "start_date": "2027-01-04", "timezone": "Mars/Olympus"}
-
-    assert "PostgreSQL" in refusal(study.post("/participants", one), 422, "invalid_input")
-    roster = f"{','.join(one)}\n{','.join(one.values())}"
-    assert "PostgreSQL" in refusal(upload(study, roster), 422, "invalid_table")
