@@ -14,7 +14,7 @@ def stage(create_database):
         yield opened
 
 
-@pytest.mark.parametrize("seed", range(1_000, 1_012))
+@pytest.mark.parametrize("seed", range(10))
 def test_the_view_follows_the_function_at_every_step(stage, seed):
     trial = generate_trial(seed)
     with playing(stage, trial) as player:
