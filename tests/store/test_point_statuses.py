@@ -77,6 +77,21 @@ def test_a_day_closes_by_the_services_zone_rules_as_the_clocks_change(service):
     assert listed(study) == ["decided", "missed", "pending", "pending"]
 
 
+def test_days_that_ended_during_a_closing_or_a_withdrawal_were_not_missed(service):
+    study = service.study(**SENSING, late_hours=0)
+    expect(study.staff("withdraw"), 200)
+    expect(study.set_clock(minute(0, day=2)), 200)
+    expect(study.staff("reinstate"), 200)
+    expect(study.set_clock(minute(0, day=3)), 200)
+    before = ["withdrawn"] * 2 + ["missed"] * 2
+
+    expect(study.change("close"), 200)
+    study.sql("UPDATE studies SET simulated_now = :now WHERE id = :study", now=minute(0, day=4))
+    assert listed(study) == before + ["closed"] * 2
+    expect(study.change("reopen"), 200)
+    assert listed(study) == before + ["closed"] * 2 + ["pending"] * 2
+
+
 def test_no_view_applies_postgresqls_own_zone_rules(service):
     converting = service.sql(r"""
         SELECT viewname FROM pg_views

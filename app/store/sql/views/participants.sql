@@ -1,17 +1,9 @@
 CREATE VIEW audit.participants AS
 WITH design AS MATERIALIZED (
-    SELECT s.*, (
-        -- By zone, how many days its date is ahead of UTC's.
-        SELECT jsonb_object_agg(timezone, date - s.utc_date) FROM local_days
-        WHERE day_starts_at = s.day_start AND begins <= s.study_time
-          AND ends > s.study_time AND ends < s.study_time + interval '2 days'
-    ) AS days_ahead
-    FROM (
-        SELECT study_id, status = 'closed' AS closed, study_time, (protocol ->> 'days')::int AS days,
-               coalesce(protocol ->> 'day_starts_at', '00:00')::time AS day_start,
-               (study_time AT TIME ZONE 'UTC')::date AS utc_date
-        FROM audit.studies OFFSET 0
-    ) s
+    SELECT study_id, status = 'closed' AS closed, study_time, (protocol ->> 'days')::int AS days,
+           coalesce(protocol ->> 'day_starts_at', '00:00')::time AS day_start,
+           (study_time AT TIME ZONE 'UTC')::date AS utc_date
+    FROM audit.studies
 )
 SELECT study_id, p.id AS participant_id, start_date, timezone, standing.status,
        CASE WHEN pause.over THEN (
@@ -38,9 +30,15 @@ SELECT study_id, p.id AS participant_id, start_date, timezone, standing.status,
            SELECT ends FROM local_days WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
            AND date = span.last_date AND date >= span.first_date
        ) AS takes_part_until
-FROM participants p JOIN design s USING (study_id),
+FROM participants p JOIN design s USING (study_id)
+LEFT JOIN (
+    SELECT study_id, timezone, max(date) AS today FROM design JOIN local_days
+    ON day_starts_at = day_start AND begins <= study_time
+       AND ends > study_time AND ends < study_time + interval '2 days'
+    GROUP BY study_id, timezone
+) zone USING (study_id, timezone),
 -- Where local_days lacks their today, it is days from any date of theirs, and UTC's date will do.
-LATERAL (SELECT s.utc_date + coalesce((s.days_ahead -> p.timezone)::int, 0) AS today) local,
+LATERAL (SELECT coalesce(zone.today, s.utc_date) AS today) local,
 LATERAL (SELECT CASE WHEN p.status = 'paused' THEN p.paused_until <= local.today END AS over) pause,
 LATERAL (SELECT CASE WHEN pause.over THEN 'active' ELSE p.status END AS status) standing,
 LATERAL (
