@@ -26,13 +26,31 @@ _OBSERVATIONS = text(f"""
 SELECT dense_rank() OVER (ORDER BY participant_id), reward, action, probability, index,
        CASE WHEN jsonb_typeof(state -> :state) = 'number' THEN CAST(state ->> :state AS float8)
             ELSE array_position(CAST(:values AS text[]), state ->> :state) - 1 END
-FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d JOIN (
+FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d LEFT JOIN (
     SELECT DISTINCT ON (participant_id, index) participant_id, index, reward FROM rewards
     WHERE {IN_RANGE} ORDER BY participant_id, index, revision DESC
 ) w USING (participant_id, index)
-WHERE reward IS NOT NULL AND {_RANDOMISED} AND participant_id NOT IN (
+WHERE {_RANDOMISED} AND participant_id NOT IN (
     SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 )
+""")
+_RESPONSES = text(f"""
+WITH seen AS (
+    SELECT action, reward, count(*) AS points FROM decisions d
+    LEFT JOIN (SELECT * FROM rewards w WHERE study_id = :study AND {IN_FORCE}) w
+        USING (study_id, participant_id, index)
+    WHERE study_id = :study AND {RANDOMISED} AND {STANDS} AND {_COUNTED}
+      AND component IS NOT DISTINCT FROM :component AND decided_at > :since
+    GROUP BY 1, 2
+), marked AS (
+    SELECT action, points, reward IS NOT NULL AND reward IS DISTINCT FROM (
+        SELECT reward FROM seen WHERE action = 0 AND reward IS NOT NULL
+        ORDER BY points DESC, reward LIMIT 1
+    ) AS responds FROM seen
+)
+SELECT sum(points) FILTER (WHERE action = 1), sum(points) FILTER (WHERE action = 1 AND responds),
+       sum(points) FILTER (WHERE action = 0), sum(points) FILTER (WHERE action = 0 AND responds)
+FROM marked
 """)
 _DOSE = text(f"""
 SELECT count(*), CAST(coalesce(sum(sent), 0) AS bigint), coalesce(max(sent), 0),
@@ -124,7 +142,7 @@ class IncidentCount(NamedTuple):
 def mean_probability(
     db: Connection, study_id: str, smallest: float, component: str | None
 ) -> float | None:
-    """Of the rows that `observations` gives; None if there are none."""
+    """Of the randomised points that have a reward; None if there are none."""
     mean: float | None = db.scalar(
         _MEAN_PROBABILITY, {"study": study_id, "smallest": smallest, "component": component}
     )
@@ -139,12 +157,23 @@ def observations(
     state: str | None,
     values: list[str] | None,
 ) -> Sequence[Row[*tuple[Any, ...]]]:
-    """A number for the participant; the reward, action, probability and point; that state.
+    """A number for the participant; any reward, the action, probability and point; that state.
 
     A category is given by its place among the `values`.
     """
     given = {"smallest": smallest, "component": component, "state": state, "values": values}
     return db.execute(_OBSERVATIONS, ids.bounds | given).all()
+
+
+def responses(
+    db: Connection, study_id: str, component: str | None, since: datetime | None = None
+) -> list[int]:
+    """The randomised points with a message, and the responses among them; then those without.
+
+    A response is any reward but the one that is commonest without a message.
+    """
+    asked = {"study": study_id, "component": component, "since": since or "-infinity"}
+    return [int(count or 0) for count in db.execute(_RESPONSES, asked).one()]
 
 
 def dose(db: Connection, study_id: str) -> Dose:

@@ -211,3 +211,5 @@ def _add_learning(rng, protocol):
     if rng.random() < 0.3:
         learner = protocol.get("components", {}).get(protocol.get("learning_component"), protocol)
         learner["factors"] = {"framing": _LEARNED_FACTOR}
+        if "arms" in protocol:  # an arm with a budget learns its levels, and only by this policy
+            protocol["policy"] = "rebandit"

@@ -1,12 +1,18 @@
 import json
 import re
+from random import Random
 
 import pytest
 
+from app.analysis.observations import Question, read_observations
+from app.service.monitoring.watch import run_monitors
 from tests.commands import rebandit
+from tests.designs import page
 from tests.harness import expect, refusal
 from tests.messy import assert_verifies, play_messy_trial
 from tests.processes import output, run
+from tests.sensing import SENSING, sensed
+from tests.timed import incidents
 
 
 @pytest.fixture
@@ -88,3 +94,35 @@ def test_the_boards_report_counts_what_happened(trial, database, tmp_path):
     assert not re.search(r"0\.7|Messages assigned|Closed part|p00\d", opened)
     assert not re.search(r"<script|<link|src=|href=", closed)
     assert_verifies(trial, re.search(r"rebandit-1/[^<]+", closed)[0])
+
+
+def test_missing_rewards_and_rewards_that_need_a_message_are_warned_of(service):
+    """Synthetic: people reply to half of the messages, and skip half of the other points."""
+    study, rng = service.study(**SENSING, policy="fixed"), Random(0)
+    people = [f"q{number}" for number in range(8)]
+    for who in people:
+        study.enrol(who)
+    for index in range(1, 11):
+        study.go_to(index)
+        for who in people:
+            if expect(study.decide(index, sensed(), who), 201)["action"]:
+                expect(study.reward(index, rng.randrange(2), who), 201)
+            elif rng.random() < 0.5:
+                expect(study.reward(index, 0, who), 201)
+    run_monitors(service.runtime, service.runtime.study(study.id))
+
+    shown = study.get("/results")
+
+    export = service.http.get(f"{study.path}/export.csv").content
+    analysed = read_observations(export, Question())
+    assert shown["missing"] == {
+        "with_message": 0,
+        "without_message": analysed.missing.without_message,
+    }
+    assert shown["warnings"] == analysed.warnings
+    assert len(shown["warnings"]) == 2
+    closed = service.http.get(f"{study.path}/report.html?closed=true").text
+    for text in (closed, page(study, "/results", moderator="")):
+        assert all(warning in text for warning in shown["warnings"])
+        assert "at 0% of the points with a message" in text
+    assert "reward_needs_a_message" in incidents(study)

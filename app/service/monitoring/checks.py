@@ -13,8 +13,10 @@ from pydantic import Field
 from scipy.special import bdtr, bdtrc
 from sqlalchemy import Connection
 
+from app.analysis.outcome_checks import Responses
 from app.service.monitoring.stuck_rewards import stuck
 from app.service.runtime import Runtime, Study
+from app.store import results
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
 from app.trial.fields import Input, Whole
@@ -154,6 +156,15 @@ def _stuck_rewards(check: Check) -> Problems:
     }
 
 
+def _rewards_need_a_message(check: Check) -> Problems:
+    since = check.now - timedelta(hours=_RATE_WINDOW_HOURS)
+    for name in check.study.protocol.schedule.components:
+        if Responses(*results.responses(check.db, check.study.id, name, since)).need_a_message:
+            which = f" in {name}" if name else ""
+            return {None: f"for 14 days, the rewards{which} have hardly varied without a message"}
+    return {}
+
+
 def _message_rate(check: Check) -> Problems:
     rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
     if not rows:
@@ -226,6 +237,7 @@ MONITORS: dict[str, Callable[[Check], Problems]] = {
     "stale_requests": _stale_requests,
     "no_rewards": _no_rewards,
     "stuck_reward": _stuck_rewards,
+    "reward_needs_a_message": _rewards_need_a_message,
     "message_rate": _message_rate,
     "probability_out_of_bounds": _out_of_bounds,
     "failed_deliveries": _failed_deliveries,

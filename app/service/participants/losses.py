@@ -47,15 +47,23 @@ def losses_in(
 
 
 def _calendars_through(changes: Sequence[Entry], calendar: Calendar) -> list[Calendar]:
-    """With each zone and each start of the day that these changes replaced."""
+    """With each zone and each start of the day that these changes replaced.
+
+    All have the longest `late_hours` since, so that no amendment makes a lost point a missed one.
+    """
+    late_hours = calendar.schedule.late_hours
     zones, day_starts = [calendar.timezone], [calendar.schedule.day_starts_at]
     for change in changes:
         if change.subject and change.before and "timezone" in change.before:
             zones.append(change.before["timezone"])
         if change.action == "amend_protocol" and "day_starts_at" in (keys := change.details or {}):
             day_starts.append(time.fromisoformat(keys["day_starts_at"]["before"]))
-    schedules = [calendar.schedule]
-    schedules += (replace(calendar.schedule, day_starts_at=start) for start in day_starts[1:])
+        if change.action == "amend_protocol" and "late_hours" in (keys := change.details or {}):
+            late_hours = max(late_hours, keys["late_hours"]["before"])
+    schedules = [
+        replace(calendar.schedule, day_starts_at=start, late_hours=late_hours)
+        for start in dict.fromkeys(day_starts)
+    ]
     return [
         replace(calendar, timezone=zone, schedule=schedule)
         for zone, schedule in product(dict.fromkeys(zones), schedules)

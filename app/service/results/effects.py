@@ -6,8 +6,10 @@ import numpy as np
 from pydantic import Field
 from sqlalchemy import Connection
 
+from app.analysis import outcome_checks
 from app.analysis.excursion import Observations, excursion_effect_in_parts
 from app.analysis.observations import SMALLEST_PROBABILITY
+from app.analysis.outcome_checks import Responses
 from app.bandit.model import Array
 from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
@@ -40,12 +42,21 @@ class Moderated(Answer):
     p_value: float = Field(description="Of the test that the effect does not depend on it.")
 
 
+class MissingShares(Answer):
+    """Of the randomised points, those that have no reward, or none yet."""
+
+    with_message: float | None
+    without_message: float | None
+
+
 class Effects(Answer):
     component: str | None
     participants: int
     points: int
     marginal: Effect
     moderated: Moderated | None
+    missing: MissingShares
+    warnings: list[str] = Field(description="Signs that the effect may not be the message's.")
 
 
 def moderators_of(protocol: Protocol) -> list[str]:
@@ -94,7 +105,12 @@ def effects_in(
             moderated = _moderated(_Reader(db, study, moderator, component), moderator, numerator)
     except Invalid as refusal:
         raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
-    return Effects.of(everyone, marginal=marginal, moderated=moderated)
+    missing = outcome_checks.missing_by_action(np.concatenate(everyone.missing_tallies))
+    responses = Responses(*results.responses(db, study.id, component))
+    warnings = missing.warnings() + [outcome_checks.NEEDS_A_MESSAGE] * responses.need_a_message
+    return Effects.of(
+        everyone, marginal=marginal, moderated=moderated, missing=missing, warnings=warnings
+    )
 
 
 class _Reader:
@@ -111,19 +127,24 @@ class _Reader:
         if moderator == "time_of_day" and not self._is_state:
             self.categories = self._schedule.times_of_day
         self.participants = self.points = 0
+        self.missing_tallies: list[Array] = []  # each range's
         self.extremes: set[float] = set()  # each range's two lowest values, and its highest
 
     def __iter__(self) -> Iterator[Observations]:
         self.participants = self.points = 0
+        self.missing_tallies = []
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
             asked = SMALLEST_PROBABILITY, self.component, self._moderator, self.categories
             rows = results.observations(self._db, ids, *asked)
-            if rows:
-                people, rewards, actions, chances, indices, states = np.array(
-                    list(map(tuple, rows)), float
-                ).T
-                self.participants += int(people.max())
-                self.points += len(rows)
+            table = np.array(list(map(tuple, rows)), float).reshape(-1, 6)
+            people, rewards, actions, chances, *_ = table.T
+            self.missing_tallies.append(
+                outcome_checks.tallies_by_action(people.astype(np.intp), rewards, actions, chances)
+            )
+            if len(usable := table[~np.isnan(rewards)]):
+                people, rewards, actions, chances, indices, states = usable.T
+                self.participants += len(np.unique(people))
+                self.points += len(usable)
                 terms = self._terms(indices, states)
                 yield Observations(people.astype(np.intp), rewards, actions, chances, terms, terms)
 

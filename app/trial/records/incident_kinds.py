@@ -138,6 +138,13 @@ KINDS = {
         "A phone's clock seems to be wrong",
         "Its decisions are being lost. Ask the participant to set its time to automatic.",
     ),
+    "reward_needs_a_message": IncidentKind(
+        "red",
+        "The reward seems to happen only after a message",
+        "If it is something like a reply, which nobody can give without a message, then every "
+        "message looks good: the policy sends as many as it may, and the estimated effect is not "
+        "real. Tell the statistician. A reward must be measured alike with and without a message.",
+    ),
     "event_bursts": IncidentKind(
         "yellow",
         "A trigger seems to fire several times for one event",

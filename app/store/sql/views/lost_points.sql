@@ -1,12 +1,17 @@
 -- A point is lost if it could be decided between a backup and its restore after a loss: its day was
 -- open, and it had no decision and no later report. Phones may also hold the days ahead, but no
--- event of those. The day counts by each zone and each start of the day that has held since.
+-- event of those. The day counts by each zone, start of the day and late_hours that has held since.
 CREATE VIEW audit.lost_points AS
 WITH losses AS MATERIALIZED (
     SELECT study_id, c.number, c.changed_at AS restored_at,
            (c.after ->> 'lost_until')::timestamptz AS held_until,
-           (c.after ->> 'lost_from')::timestamptz
-               - (s.protocol ->> 'late_hours')::float8 * interval '1 hour' AS open_since,
+           (c.after ->> 'lost_from')::timestamptz - interval '1 hour' * (
+               SELECT greatest(
+                   (s.protocol ->> 'late_hours')::float8,
+                   max((details #>> '{late_hours,before}')::float8)
+               ) FROM audit.changes
+               WHERE study_id = s.study_id AND action = 'amend_protocol' AND number > c.number
+           ) AS open_since,
            (s.protocol ->> 'days')::int AS days, today.day_start, slots.*, ARRAY(
                SELECT today.day_start
                UNION
