@@ -11,6 +11,8 @@ from simulator.client import ServiceClient
 
 
 class Radio:
+    is_simulated = True  # so the client waits for it, and a slow service changes no trial
+
     def __init__(self, service: ServiceClient, repeats: Callable[[], bool]) -> None:
         self._service, self._repeats = service, repeats
         self.is_on = True

@@ -1,14 +1,16 @@
 """One participant's client. It is safe to use from several threads."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 from urllib.parse import parse_qsl, quote, urlsplit
 
-from app.client.memory import Memory, Remembered, delivery_path
+from app.client.memory import Memory, Page, delivery_path
 from app.client.outbox import NOT_SHOWN, Outbox
+from app.client.remembered import Remembered
 from app.client.results import (
     DontSend,
     Json,
@@ -49,9 +51,13 @@ class Client:
     ) -> None:
         """`token` may be a backend's key. After `max_delay` seconds, a message is too late."""
         path = f"/v1/studies/{quote(study, safe='')}/participants/{quote(participant, safe='')}"
-        self._wire = Wire(service.rstrip("/") + path, token, http, now)
-        self._remembered = Remembered(storage, f"rebandit:{study}/{participant}")
-        self._outbox = Outbox(self._wire, self._remembered, lambda: now().timestamp(), on_notice)
+        self._wire = Wire(service.rstrip("/") + path, participant, token, http, now)
+
+        def clock() -> float:
+            return now().timestamp()
+
+        self._remembered = Remembered(storage, f"rebandit:{study}/{participant}", clock)
+        self._outbox = Outbox(self._wire, self._remembered, clock, on_notice)
         self._now, self._max_delay = now, max_delay
 
     @classmethod
@@ -131,7 +137,7 @@ class Client:
 
     def post(self, path: str, body: Json) -> None:
         """Save a request that is safe to repeat, such as to `/amend`, and try once to send it."""
-        self._remembered(lambda memory: memory.add(path, body))
+        self._remembered(lambda memory: memory.add(path, _as_json(body)))
         self._outbox.send(time.monotonic() + _PUSH_SECONDS, retry=False)
 
     def flush(self, deadline: float = 30, retry: bool = True) -> bool:
@@ -167,20 +173,17 @@ class Client:
 
     def waiting(self) -> int:
         """How many of the app's items are still to be sent."""
-        return self._remembered(lambda m: sum(item["role"] != "not_shown" for item in m.outbox))
+        return self._remembered(lambda memory: memory.waiting)
 
     def set_aside(self) -> list[SetAside]:
-        return [SetAside(**one) for one in self._remembered(lambda memory: memory.aside)]
+        found: list[Json] = []
+        for entry in self._remembered(lambda memory: memory.aside):
+            found += self._remembered.read(cast(Page, entry)) if "page" in entry else [entry]
+        return [SetAside(**entry) for entry in found]
 
     def restore_set_aside(self) -> None:
         """Put them back in the outbox, as after staff have undone a withdrawal."""
-
-        def restore(memory: Memory) -> None:
-            for one in memory.aside:
-                memory.add(one["path"], one["body"])
-            memory.aside.clear()
-
-        self._remembered(restore)
+        self._remembered(Memory.restore_aside)
 
     def _point(
         self,
@@ -265,4 +268,15 @@ def _success(reply: Reply) -> Json:
 
 
 def _given(**values: object) -> Json:
-    return {name: value for name, value in values.items() if value is not None}
+    return _as_json({name: value for name, value in values.items() if value is not None})
+
+
+def _as_json(body: Json) -> Json:
+    """With NumPy's numbers and arrays, and the like, as plain ones."""
+
+    def plain(value: object) -> object:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        raise TypeError(f"a {type(value).__name__} cannot be sent as JSON")
+
+    return dict(json.loads(json.dumps(body, default=plain, allow_nan=False)))

@@ -1,20 +1,18 @@
-"""All that a client remembers of one participant: one document, so that each change is whole."""
+"""All that a client remembers of one participant."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Container
 from dataclasses import dataclass, field
 from datetime import date, datetime, time
-from typing import TypedDict, TypeVar
+from typing import TypedDict, cast, final
 from zoneinfo import ZoneInfo
 
 from app.client.results import Json
-from app.client.storage import Storage
 
-_Result = TypeVar("_Result")
 _SHOWN_KEPT = 2_000
 _STOPS = ("paused", "withdrawn", "ended", "study_paused", "study_closed")
 
 
+@final
 class Item(TypedDict):
     id: int
     path: str
@@ -26,27 +24,80 @@ class Item(TypedDict):
     role: str
 
 
+@final
+class Page(TypedDict):
+    """It stands for a run of items that are kept in a document of their own."""
+
+    page: int
+    count: int  # of the app's own items in it
+    not_before: float  # when the last of them is due
+
+
 @dataclass
 class Memory:
-    outbox: list[Item] = field(default_factory=list)
-    aside: list[Json] = field(default_factory=list)
+    outbox: list[Item | Page] = field(default_factory=list)
+    aside: list[Json] = field(default_factory=list)  # it can hold pages too
     shown: list[int] = field(default_factory=list)  # points whose message the app was given
     held: list[Json] = field(default_factory=list)  # decided ahead
     status: Json | None = None  # the last that was read
     last_id: int = 0
 
-    def add(self, path: str, body: Json, role: str = "plain", not_before: float = 0) -> int:
+    @property
+    def items(self) -> list[Item]:
+        """Those of the outbox that are not in pages."""
+        return [entry for entry in self.outbox if "page" not in entry]
+
+    @property
+    def waiting(self) -> int:
+        in_pages = sum(entry["count"] for entry in self.outbox if "page" in entry)
+        return in_pages + sum(item["role"] != "not_shown" for item in self.items)
+
+    def new_id(self) -> int:
         self.last_id += 1
-        self.outbox.append(
-            Item(id=self.last_id, path=path, body=body, not_before=not_before, role=role)
-        )
         return self.last_id
 
+    def add(self, path: str, body: Json, role: str = "plain", not_before: float = 0) -> int:
+        item = Item(id=self.new_id(), path=path, body=body, not_before=not_before, role=role)
+        self.outbox.append(item)
+        return item["id"]
+
     def find(self, item_id: int) -> Item | None:
-        return next((item for item in self.outbox if item["id"] == item_id), None)
+        return next((item for item in self.items if item["id"] == item_id), None)
 
     def remove(self, item_id: int) -> None:
-        self.outbox = [item for item in self.outbox if item["id"] != item_id]
+        self.outbox = [entry for entry in self.outbox if entry.get("id") != item_id]
+
+    def first_due(self, now: float, passed_over: Container[object]) -> Item | Page | None:
+        for entry in self.outbox:
+            if entry["not_before"] <= now and entry.get("id") not in passed_over:
+                return entry
+        return None
+
+    def replace_page(self, page: Page, entries: list[Json]) -> None:
+        """Its entries may be ones that were set aside, which have no id or role."""
+        if page not in self.outbox:  # another thread was quicker
+            return
+        shown = set(map(delivery_path, self.shown))
+        place = self.outbox.index(page)
+        self.outbox[place : place + 1] = [
+            Item(
+                id=entry.get("id") or self.new_id(),
+                path=entry["path"],
+                body=entry["body"],
+                not_before=entry.get("not_before", 0),
+                role=entry.get("role", "plain"),
+            )
+            for entry in entries
+            if not (entry.get("role") == "not_shown" and entry["path"] in shown)
+        ]
+
+    def restore_aside(self) -> None:
+        for entry in self.aside:
+            if "page" in entry:
+                self.outbox.append(cast(Page, entry))
+            else:
+                self.add(entry["path"], entry["body"])
+        self.aside = []
 
     def set_aside(self, item: Item, code: str, detail: str) -> None:
         self.remove(item["id"])
@@ -64,8 +115,9 @@ class Memory:
 
     def mark_shown(self, index: int) -> None:
         self.shown = [*self.shown, index][-_SHOWN_KEPT:]
-        path = delivery_path(index)
-        self.outbox = [i for i in self.outbox if (i["role"], i["path"]) != ("not_shown", path)]
+        for item in self.items:
+            if (item["role"], item["path"]) == ("not_shown", delivery_path(index)):
+                self.remove(item["id"])
 
     def held_for(self, point: Json) -> Json | None:
         if not (self.held and self.status and "time_of_day" in point):
@@ -78,23 +130,6 @@ class Memory:
             and point.get("component") in (None, one["component"])
         ]
         return found[0] if len(found) == 1 else None
-
-
-class Remembered:
-    def __init__(self, storage: Storage, key: str) -> None:
-        self._storage, self._key = storage, key
-
-    def __call__(self, use: Callable[[Memory], _Result]) -> _Result:
-        """What `use` changes is saved before this returns."""
-        results = []
-
-        def change(text: str | None) -> str:
-            memory = Memory(**json.loads(text or "{}"))
-            results.append(use(memory))
-            return json.dumps(vars(memory), allow_nan=False)
-
-        self._storage.update(self._key, change)
-        return results[-1]
 
 
 def delivery_path(index: int) -> str:

@@ -14,12 +14,13 @@ function countWrite() {
 }
 
 // Each write has two moments to die at: before it takes the old one's place, and after.
+const fileOf = (key) => `${file}.${encodeURIComponent(key)}`;
 const storage = {
-  getItem: () => (existsSync(file) ? readFileSync(file, "utf8") : null),
-  setItem(_key, value) {
-    writeFileSync(`${file}.new`, value);
+  getItem: (key) => (existsSync(fileOf(key)) ? readFileSync(fileOf(key), "utf8") : null),
+  setItem(key, value) {
+    writeFileSync(`${file}-new`, value);
     countWrite();
-    renameSync(`${file}.new`, file);
+    renameSync(`${file}-new`, fileOf(key));
     countWrite();
   },
 };

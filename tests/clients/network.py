@@ -1,5 +1,6 @@
 """A bad network on loopback, between a client and the service."""
 
+import json
 import threading
 import time
 from collections import Counter
@@ -17,6 +18,7 @@ class Network(ThreadingHTTPServer):
         self.url, self.fate = f"http://127.0.0.1:{self.server_port}", lambda _path: "arrives"
         self.service = httpx.Client(base_url=service_url, trust_env=False)
         self.fates, self.held_back, self.times = Counter(), [], []
+        self.closed = threading.Event()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
     def release(self):
@@ -25,6 +27,7 @@ class Network(ThreadingHTTPServer):
             self.service.send(self.held_back.pop())
 
     def close(self):
+        self.closed.set()
         self.shutdown()
         self.server_close()
         self.service.close()
@@ -41,6 +44,11 @@ class _Handler(BaseHTTPRequestHandler):
             network.held_back.append(request)
         elif isinstance(fate, int):
             self._answer(fate, b"<html>Not the service</html>", wait=fate == 429)
+        elif fate == "trickles":
+            self._trickle()
+        elif fate == "misdirected":
+            answer = network.service.send(request).json() | {"participant_id": "another"}
+            self._answer(200, json.dumps(answer).encode())
         elif fate != "dropped":
             for _ in range(1 + (fate == "repeated")):
                 response = network.service.send(request)
@@ -50,6 +58,16 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         self.do_POST()
+
+    def _trickle(self):
+        """A byte at a time, until the client gives up or the test ends."""
+        with suppress(OSError):
+            self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Length: 6000\r\n\r\n")
+            for _ in range(6_000):
+                self.wfile.write(b" ")
+                if self.server.closed.wait(0.01):
+                    return
+            self.server.fates["trickled to its end"] += 1
 
     def _answer(self, status, content, wait=False):
         with suppress(OSError):  # it has given up

@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import sqlite3
 from collections import Counter
 from contextlib import ExitStack, closing
 from datetime import timedelta
@@ -12,7 +13,7 @@ import pytest
 from app.web.bodies import MAX_BODY_BYTES
 from tests.clients.apps import App, Killed, command_for, link_to
 from tests.clients.network import Network
-from tests.harness import expect
+from tests.harness import expect, point
 from tests.messy import assert_verifies
 from tests.sensing import SENSING, sensed
 from tests.timed import minute
@@ -273,3 +274,98 @@ def test_a_report_by_a_slow_clock_is_set_aside_even_once_the_clock_is_right(serv
 
     assert study.count("rewards") == 0
     assert [item["code"] for item in app.set_aside()] == ["wrong_clock"]
+
+
+@pytest.mark.parametrize("status", [400, 403, 404])
+def test_a_proxys_bare_refusal_loses_nothing(service, network, install, status):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    assert app.decide(**MORNING)["kind"] == "send"
+    network.fate = lambda _: status
+    app.reward(1, 4)
+
+    assert app.decide(time_of_day="evening", retry=False)["reason"] == f"http_{status}"
+    assert not app.flush(retry=False)
+
+    network.fate = lambda _: "arrives"
+    assert app.flush()
+    assert (study.trace(1)["reward"], study.count("reports"), app.set_aside()) == (4, 2, [])
+
+
+def test_an_answer_for_another_participant_is_no_answer(service, network, install):
+    app = install(service.study(**ALWAYS))
+    network.fate = lambda _: "misdirected"
+
+    result = app.decide(**MORNING, retry=False)
+
+    assert (result["kind"], app.waiting()) == ("no_decision", 1)
+    assert "another participant" in result["detail"]
+
+
+def test_an_answer_that_trickles_in_is_given_up_at_the_deadline(service, network, install):
+    app = install(service.study(**ALWAYS))
+    network.fate = lambda _: "trickles"
+
+    assert app.decide(**MORNING, deadline=0.3)["reason"] == "no_answer"
+    assert "trickled to its end" not in network.fates
+
+
+@pytest.mark.parametrize(("send", "deliveries"), [("never", 0), ("always", 1)])
+def test_a_lost_answer_is_a_failed_delivery_only_if_it_had_a_message(
+    service, network, install, send, deliveries
+):
+    study = service.study(**ALWAYS | {"send": send})
+    app = install(study)
+    network.fate = lambda _: "answer lost"
+    assert app.decide(**MORNING, retry=False)["kind"] == "no_decision"
+    network.fate = lambda _: "arrives"
+
+    assert app.flush()
+
+    assert (study.count("deliveries"), app.set_aside(), app.notices) == (deliveries, [], [])
+
+
+def stored_sizes(folder):
+    """Of each document that either client has stored."""
+    if not (folder / "phone").exists():
+        return [path.stat().st_size for path in folder.glob("phone.*")]
+    with closing(sqlite3.connect(folder / "phone")) as db:
+        return [size for (size,) in db.execute("SELECT length(value) FROM rebandit")]
+
+
+def test_a_long_outbox_is_kept_in_small_documents_through_kills(
+    service, network, install, tmp_path
+):
+    study = service.study(**SENSING, days=100, extra_fields="keep")
+    expect(study.set_clock(minute(0, 101)), 200)
+    app, deaths = install(study), Counter()
+
+    def surely(method, write, **named):
+        app.die_at_write = write
+        try:
+            return getattr(app, method)(**named)
+        except Killed:
+            deaths[method] += 1
+
+    network.fate = lambda _: "dropped"
+    for index in range(1, 161):
+        report = sensed() | {"diary": "x" * 15_000}
+        # A report is saved by its first two moments of writing. The later ones move pages.
+        surely("report", index % 40 == 20 and 3 + index // 40, **point(index), report=report)
+    assert app.waiting() == 160
+    assert max(stored_sizes(tmp_path)) < 500_000 < sum(stored_sizes(tmp_path)) / 4
+    expect(study.staff("withdraw"), 200)
+    network.fate = lambda _: "arrives"
+    assert app.flush()
+    assert max(stored_sizes(tmp_path)) < 500_000
+    assert [item["body"]["day"] for item in app.set_aside()] == sorted([*range(1, 81)] * 2)
+
+    expect(study.staff("reinstate"), 200)
+    app.restore_set_aside()
+    for write in range(1, 7):
+        surely("flush", write)
+    assert app.flush()
+
+    in_order = "SELECT index FROM reports WHERE study_id = :study ORDER BY sequence"
+    assert [index for (index,) in study.sql(in_order)] == list(range(1, 161))
+    assert (app.waiting(), app.set_aside(), deaths["flush"]) == (0, [], 6)

@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import UTC, datetime
@@ -21,13 +22,17 @@ from tests.clients.apps import ROOT, link_to
 from tests.console.test_browser import page as page
 from tests.designs import WHOLE
 from tests.designs import page as console_page
-from tests.harness import START, bearer, expect
+from tests.harness import START, bearer, expect, wait_for
 from tests.messy import assert_verifies
 from tests.sensing import SENSING, sensed
 from tests.timed import EVENTS, minute
 
 TYPESCRIPT = ROOT / "app/client/typescript"
 MANUAL = (ROOT / "docs/apps.md").read_text(encoding="utf-8")
+STORED = """async (key) => {
+    const { IndexedDbStorage } = await import("/console/static/phone/src/index.js");
+    return (await new IndexedDbStorage().getItem(key)) ?? "";
+}"""
 
 
 def onboarding_link(study, who="p1"):
@@ -71,9 +76,11 @@ def test_the_packed_package_runs_the_manuals_sample_and_has_no_dependency(live, 
     (tmp_path / "package.json").write_text('{"type": "module"}')
     run("npm", "install", "--offline", "--no-audit", *tmp_path.glob("*.tgz"))
     given = f"""const link = {json.dumps(link_to(live.service.url, live))}, kept = new Map();
-    const localStorage = {{getItem: (k) => kept.get(k) ?? null, setItem: (k, v) => kept.set(k, v)}};
+    const AsyncStorage = {{getItem: (k) => kept.get(k) ?? null, setItem: (k, v) => kept.set(k, v)}};
     const showMessage = () => console.log("shown");"""
-    (tmp_path / "app.js").write_text(given + sample("ts"))
+    (tmp_path / "app.js").write_text(
+        given + sample("ts").replace("new IndexedDbStorage()", "AsyncStorage")
+    )
 
     assert run(shutil.which("node"), "app.js") == "shown\n"
     assert live.trace(2)["reward"] == 7
@@ -159,9 +166,7 @@ def test_a_researcher_can_be_a_participant_who_goes_offline(service, page):
     report("morning")
     shown(page.get_by_role("status")).to_have_text("A message for you · <b>tip")
     shown(page.get_by_text("Day 1 of 30")).to_be_visible()
-    page.wait_for_function(
-        "() => localStorage.getItem(localStorage.key(0)).includes('\"index\":3')"
-    )
+    wait_for(lambda: '"index":3' in page.evaluate(STORED, f"rebandit:{study.id}/p1"))
     assert Axe().run(page).violations_count == 0
 
     page.get_by_label("Go offline").check()
@@ -188,3 +193,85 @@ def test_a_live_study_has_no_phone_page(service, live):
 
     assert (real.status_code, real.text) == (404, unknown.text)
     assert "Be this participant" not in console_page(live, "/participants/p1/token", reason="new")
+
+
+FORKING = """
+import json, multiprocessing, sys
+from datetime import datetime
+import numpy
+from app.client import Client, SqliteStorage
+
+url, study, key, now, file = sys.argv[1:]
+storage = SqliteStorage(file)
+
+def ask(number):
+    client = Client(url, study, f"q{number}", key, storage, now=lambda: datetime.fromisoformat(now))
+    report = {"state": {"steps": numpy.float32(number / 64)}}
+    result = client.decide("morning", report, day=numpy.int64(1), retry=False)
+    client.reward(numpy.int64(result.index), numpy.int64(number % 9))
+    return result.decision["state"]["steps"] * 64
+
+ask(0)  # so that the parent has a connection to hand down
+with multiprocessing.get_context("fork").Pool(4) as pool:
+    print(json.dumps(pool.map(ask, range(1, 25), chunksize=1)))
+"""
+
+
+def test_forked_processes_each_get_their_own_answers_and_may_send_numpys_numbers(service, tmp_path):
+    study = service.study(**SENSING)
+    for number in range(25):
+        study.enrol(f"q{number}")
+    given = (
+        service.url,
+        study.id,
+        service.key("backend", study.id),
+        START.isoformat(),
+        tmp_path / "a",
+    )
+
+    done = subprocess.run([sys.executable, "-c", FORKING, *given], capture_output=True, timeout=120)
+
+    assert json.loads(done.stdout or "null") == list(range(1, 25)), done.stderr
+    assert study.count("rewards") == 25
+
+
+IN_A_TAB = """async ([link, tab, begin]) => {
+    const { Client, IndexedDbStorage } = await import("/console/static/phone/src/index.js");
+    const now = () => new Date(begin);
+    const storage = new IndexedDbStorage();
+    const fetch = () => Promise.reject(new Error());
+    const offline = Client.fromLink(link, { storage, now, fetch });
+    const work = async () => {
+        const shown = [];
+        for (let day = 1; day <= 10; day++) {
+            const result = await offline.decide({ timeOfDay: "morning", day, retry: false });
+            if (result.kind === "send") shown.push(day);
+            for (let n = 0; n < 9; n++) await offline.post("/amend", { tab, day, n });
+        }
+        return shown;
+    };
+    window.waiting = () => offline.waiting();
+    window.shown = new Promise((done) => {
+        new BroadcastChannel("go").onmessage = () => done(work());
+    });
+    if (tab) await Client.fromLink(link, { storage, now }).fetchAhead({ state: { steps: 1 } });
+}"""
+
+
+def test_two_tabs_lose_nothing_show_nothing_twice_and_take_over_local_storage(service, page):
+    study = service.study(**SENSING, send="always", ahead_days=10)
+    link, key = link_to(service.url, study), f"rebandit:{study.id}/p1"
+    earlier = {"shown": [1], "aside": [], "outbox": [], "held": [], "status": None, "lastId": 7}
+    tabs = [page, page.context.new_page()]
+    for tab in tabs:
+        tab.goto(f"{service.url}/console")
+    page.evaluate("([key, text]) => localStorage.setItem(key, text)", [key, json.dumps(earlier)])
+    wait_for(lambda: tabs[1].evaluate("(key) => localStorage.getItem(key)", key))
+    for number, tab in enumerate(tabs):
+        tab.evaluate(IN_A_TAB, [link, number, START.isoformat()])
+
+    page.evaluate("() => new BroadcastChannel('go').postMessage('')")
+
+    assert sorted(day for tab in tabs for day in tab.evaluate("() => shown")) == list(range(2, 11))
+    assert page.evaluate("() => waiting()") == 2 * 10 * 10
+    assert page.evaluate("(key) => localStorage.getItem(key)", key) is None

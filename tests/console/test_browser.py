@@ -26,7 +26,7 @@ def page():
         pytest.skip("the browser tests need Chromium on the PATH")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program)
-        yield browser.new_page(viewport={"width": 375, "height": 700})
+        yield browser.new_context(viewport={"width": 375, "height": 700}).new_page()
         browser.close()
 
 

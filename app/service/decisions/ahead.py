@@ -69,7 +69,8 @@ def decide_ahead(
             if point.index in decisions
         ]
         notes += _notes_on_times(participant, points)
-    return Stored(DecisionsAhead(decisions=answers, notes=notes), created=bool(undecided))
+    answer = DecisionsAhead(participant_id=key.participant_id, decisions=answers, notes=notes)
+    return Stored(answer, created=bool(undecided))
 
 
 def _decide(

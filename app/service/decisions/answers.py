@@ -14,7 +14,11 @@ from app.trial.participants.pacing import Pacing
 _Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)})]
 
 
-class Point(Answer):
+class _ForParticipant(Answer):
+    participant_id: str = Field(description="Whom this answer is for. A client should check it.")
+
+
+class Point(_ForParticipant):
     index: int = Field(description="The decision point t, from 1.")
     day: int
     time_of_day: str
@@ -89,7 +93,7 @@ def unavailable(reason: str) -> dict[str, object]:
     }
 
 
-class DecisionsAhead(Answer):
+class DecisionsAhead(_ForParticipant):
     decisions: list[Decision] = Field(description="In their order.")
     notes: list[str]
 
@@ -101,7 +105,7 @@ class _RewardValue(Answer):
     revision: int = Field(description="0 for the first value; then its corrections.")
 
 
-class Reward(_RewardValue):
+class Reward(_RewardValue, _ForParticipant):
     outcomes: dict[str, float] = Field(description="Those that were sent, as they now stand.")
     notes: list[str]
 
@@ -122,7 +126,7 @@ class OutcomeRevision(Answer):
     reason: str | None
 
 
-class Delivery(Answer):
+class Delivery(_ForParticipant):
     index: int
     status: DeliveryStatus
     occurred_at: datetime | None

@@ -23,6 +23,10 @@ class NewDelivery(Input):
     status: DeliveryStatus
     occurred_at: Instant | None = Field(default=None, description="When, by the phone's clock.")
     detail: Prose | None = Field(default=None, description="Why it failed, for example.")
+    only_if_assigned: bool = Field(
+        default=False,
+        description="For a phone that never heard the decision: without a message, store nothing.",
+    )
 
 
 def record_delivery(
@@ -35,6 +39,8 @@ def record_delivery(
         decision = traces.decision(db, participant.key, index)
         if decision is None:
             raise no_decision(index)
+        if new.only_if_assigned and not _has_a_message(db, key, decision):
+            raise Conflict("no_message", f"point {index} has no message, so nothing was stored")
         events = traces.deliveries_of(db, participant.key, index)
         for earlier in events:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
@@ -49,12 +55,17 @@ def record_delivery(
         delivery = StoredDelivery(
             *participant.key,
             index,
-            **dict(new),
+            **new.model_dump(exclude={"only_if_assigned"}),
             received_at=participant.now,
             log_position=participant.standing.log_position,
         )
         records.add_delivery(db, study.seed, delivery)
     return Stored(Delivery.of(delivery), created=True)
+
+
+def _has_a_message(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:
+    planned = plans.in_force(db, key, decision.index, decision.index).get(decision.index)
+    return bool(decision.action) and (planned is None or planned.plan.stands)
 
 
 def _was_never_assigned(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:

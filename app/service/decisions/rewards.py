@@ -167,6 +167,7 @@ def _answer(db: Connection, participant: Locked, index: int, new: NewReward) -> 
     newest = {f"outcomes.{one.name}": (one.value_sent, one.value) for one in further}
     clipped = {"reward": (own[-1].reward_sent, own[-1].reward)} | newest if own else newest
     return Reward(
+        participant_id=participant.key.participant_id,
         index=index,
         reward=own[-1].reward if own else None,
         reward_sent=own[-1].as_sent if own else None,

@@ -55,6 +55,7 @@ class ErasedParticipant(Participant):
 
 
 class ParticipantStatus(_WithArm):
+    participant_id: str
     status: Status
     paused_until: date | None
     start_date: date

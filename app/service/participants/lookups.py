@@ -60,6 +60,7 @@ def get_status(
         return ParticipantStatus.shown_to(
             actor,
             participant,
+            participant_id=participant_id,
             day=today,
             now=now,
             design=design_of(study.protocol),

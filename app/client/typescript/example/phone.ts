@@ -1,6 +1,6 @@
 /** A whole app on the client: the console's phone page. Import from "rebandit-client" in yours. */
 
-import { Client, ServiceError, type Result, type Status } from "../src/index.js";
+import { Client, IndexedDbStorage, ServiceError, type Result, type Status } from "../src/index.js";
 import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fields.js";
 
 const element = (id: string) => document.getElementById(id) as HTMLInputElement;
@@ -15,7 +15,7 @@ function notify(words: string): void {
 
 function start(): Client {
   return Client.fromLink(location.href, {
-    storage: localStorage,
+    storage: new IndexedDbStorage(),
     onNotice: ({ code, detail }) => {
       notify(code === "note" ? detail : `Set aside: ${detail}`);
     },

@@ -1,15 +1,8 @@
 /** One participant's client. All its times are in seconds, as the Python client's are. */
 
-import {
-  deliveryPath,
-  localTime,
-  rememberedIn,
-  type Memory,
-  type NamedPoint,
-  type Remembered,
-  type Storage,
-} from "./memory.js";
+import { deliveryPath, isPage, localTime, type Memory, type NamedPoint } from "./memory.js";
 import { NOT_SHOWN, Outbox } from "./outbox.js";
+import { Remembered } from "./remembered.js";
 import {
   ServiceError,
   type Body,
@@ -20,6 +13,7 @@ import {
   type SetAside,
   type Status,
 } from "./results.js";
+import type { Storage } from "./storage.js";
 import { Reply, Wire } from "./wire.js";
 
 export interface Options {
@@ -71,9 +65,10 @@ export class Client {
     this.now = options.now ?? (() => new Date());
     this.maxDelay = options.maxDelay ?? 900;
     const url = service.replace(/\/+$/, "") + path;
-    this.wire = new Wire(url, token, (...all) => request(...all), this.now);
-    this.remembered = rememberedIn(storage, `rebandit:${study}/${participant}`);
-    this.outbox = new Outbox(this.wire, this.remembered, () => this.now().getTime(), onNotice);
+    this.wire = new Wire(url, participant, token, (...all) => request(...all), this.now);
+    const clock = () => this.now().getTime();
+    this.remembered = new Remembered(storage, `rebandit:${study}/${participant}`, clock);
+    this.outbox = new Outbox(this.wire, this.remembered, clock, onNotice);
   }
 
   /** From the text of an onboarding QR code. */
@@ -96,7 +91,7 @@ export class Client {
     const moment = new Date(asking.at ?? began);
     // Saved first: if no answer ever comes, the report still counts.
     const inFlight = began.getTime() + 1000 * deadline;
-    const item = await this.remembered((memory) =>
+    const item = await this.remembered.use((memory) =>
       available
         ? memory.add("/reports", point, "unanswered", inFlight)
         : // A point that was decided ahead must learn of it, however late.
@@ -113,7 +108,7 @@ export class Client {
     const isLate =
       this.hasPassed(moment) ||
       (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-    return this.remembered((m) => conclude(m, item, point, reply, decision, available, isLate));
+    return this.remembered.use((m) => conclude(m, item, point, reply, decision, available, isLate));
   }
 
   /** Without a decision, as the closing report is. */
@@ -139,7 +134,7 @@ export class Client {
 
   /** Save a request that is safe to repeat, such as to `/amend`, and try once to send it. */
   async post(path: string, body: Body): Promise<void> {
-    await this.remembered((memory) => memory.add(path, body));
+    await this.remembered.use((memory) => memory.add(path, body));
     await this.outbox.send(after(PUSH_SECONDS), false);
   }
 
@@ -148,7 +143,7 @@ export class Client {
     const until = after(deadline);
     const isDone = await this.outbox.send(until, retry);
     // Some of what is held may have been cancelled.
-    if (await this.remembered((m) => m.held.length)) await this.readStatus(until, retry && isDone);
+    if (await this.remembered.use((m) => m.held.length)) await this.readStatus(until, retry && isDone);
     return isDone;
   }
 
@@ -162,7 +157,7 @@ export class Client {
     const reply = await this.wire.send("/decisions/ahead", body, until);
     await this.outbox.heed("/decisions/ahead", reply);
     const fetched = success(reply).decisions as Decision[];
-    await this.remembered((memory) => {
+    await this.remembered.use((memory) => {
       const isOlder = (one: Decision) => !fetched.some(({ index }) => index === one.index);
       memory.held = [...memory.held.filter(isOlder), ...fetched];
     });
@@ -176,17 +171,21 @@ export class Client {
 
   /** How many of the app's items are still to be sent. */
   waiting(): Promise<number> {
-    return this.remembered((m) => m.outbox.filter((item) => item.role !== "not_shown").length);
+    return this.remembered.use((memory) => memory.waiting());
   }
 
-  setAside(): Promise<SetAside[]> {
-    return this.remembered((memory) => memory.aside);
+  async setAside(): Promise<SetAside[]> {
+    const found: SetAside[] = [];
+    for (const entry of await this.remembered.use((memory) => memory.aside)) {
+      found.push(...(isPage(entry) ? ((await this.remembered.read(entry)) as SetAside[]) : [entry]));
+    }
+    return found;
   }
 
   /** Put them back in the outbox, as after staff have undone a withdrawal. */
   restoreSetAside(): Promise<void> {
-    return this.remembered((memory) => {
-      for (const { path, body } of memory.aside.splice(0)) memory.add(path, body);
+    return this.remembered.use((memory) => {
+      memory.restoreAside();
     });
   }
 
@@ -211,7 +210,7 @@ export class Client {
     const reply = await this.wire.send("/status", null, until, retry);
     await this.outbox.heed("/status", reply);
     if (reply.isSuccess) {
-      await this.remembered((memory) => {
+      await this.remembered.use((memory) => {
         const status = (memory.status = reply.body as Status);
         const coming = memory.held.filter((one) => one.day >= status.day - 1);
         memory.held = coming.filter((one) => !status.cancelled.includes(one.index));

@@ -1,3 +1,3 @@
 export { Client, type Asking, type Options, type Point } from "./client.js";
-export type { Storage } from "./memory.js";
+export { IndexedDbStorage, type Storage } from "./storage.js";
 export * from "./results.js";

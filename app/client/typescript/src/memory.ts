@@ -1,12 +1,6 @@
-/** All that a client remembers of one participant: one document, so that each change is whole. */
+/** All that a client remembers of one participant. */
 
 import type { Body, Decision, SetAside, Status } from "./results.js";
-
-/** `localStorage` and React Native's `AsyncStorage` fit. `setItem` must be all or nothing. */
-export interface Storage {
-  getItem(key: string): string | null | Promise<string | null>;
-  setItem(key: string, value: string): void | Promise<void>;
-}
 
 export interface Item {
   id: number;
@@ -22,6 +16,15 @@ export interface Item {
   role: "plain" | "unanswered" | "not_shown" | "unavailable";
 }
 
+/** It stands for a run of items that are kept in a document of their own. */
+export interface Page {
+  page: number;
+  /** Of the app's own items in it. */
+  count: number;
+  /** When the last of them is due. */
+  notBefore: number;
+}
+
 export interface NamedPoint extends Body {
   time_of_day?: string;
   day?: number;
@@ -35,8 +38,8 @@ const MINUTE = 60_000;
 const DAY = 24 * 60 * MINUTE;
 
 export class Memory {
-  outbox: Item[] = [];
-  aside: SetAside[] = [];
+  outbox: (Item | Page)[] = [];
+  aside: (SetAside | Page)[] = [];
   /** The points whose message the app was given. */
   shown: number[] = [];
   /** Decided ahead. */
@@ -45,17 +48,53 @@ export class Memory {
   status: Status | null = null;
   lastId = 0;
 
+  /** Those of the outbox that are not in pages. */
+  items(): Item[] {
+    return this.outbox.filter((entry): entry is Item => !isPage(entry));
+  }
+
+  waiting(): number {
+    const inPages = this.outbox.filter(isPage).reduce((sum, { count }) => sum + count, 0);
+    return inPages + this.items().filter((item) => item.role !== "not_shown").length;
+  }
+
   add(path: string, body: Body, role: Item["role"] = "plain", notBefore = 0): number {
     this.outbox.push({ id: ++this.lastId, path, body, notBefore, role });
     return this.lastId;
   }
 
   find(id: number): Item | undefined {
-    return this.outbox.find((item) => item.id === id);
+    return this.items().find((item) => item.id === id);
   }
 
   remove(id: number): void {
-    this.outbox = this.outbox.filter((item) => item.id !== id);
+    this.outbox = this.outbox.filter((entry) => isPage(entry) || entry.id !== id);
+  }
+
+  firstDue(now: number, passedOver: Set<number>): Item | Page | undefined {
+    return this.outbox.find(
+      (entry) => entry.notBefore <= now && (isPage(entry) || !passedOver.has(entry.id)),
+    );
+  }
+
+  /** Its entries may be ones that were set aside, which have no id or role. */
+  replacePage({ page }: Page, entries: (Item | SetAside)[]): void {
+    const place = this.outbox.findIndex((entry) => isPage(entry) && entry.page === page);
+    if (place < 0) return; // another call was quicker
+    const shown = new Set(this.shown.map(deliveryPath));
+    const items = entries.map((entry): Item => {
+      if ("id" in entry) return entry;
+      return { id: ++this.lastId, path: entry.path, body: entry.body, notBefore: 0, role: "plain" };
+    });
+    const stillTrue = items.filter(({ role, path }) => role !== "not_shown" || !shown.has(path));
+    this.outbox.splice(place, 1, ...stillTrue);
+  }
+
+  restoreAside(): void {
+    for (const entry of this.aside.splice(0)) {
+      if (isPage(entry)) this.outbox.push(entry);
+      else this.add(entry.path, entry.body);
+    }
   }
 
   setAside(item: Item, code: SetAside["code"], detail: string): void {
@@ -72,8 +111,9 @@ export class Memory {
 
   markShown(index: number): void {
     this.shown = [...this.shown, index].slice(-SHOWN_KEPT);
-    const path = deliveryPath(index);
-    this.outbox = this.outbox.filter((item) => item.role !== "not_shown" || item.path !== path);
+    for (const { id, role, path } of this.items()) {
+      if (role === "not_shown" && path === deliveryPath(index)) this.remove(id);
+    }
   }
 
   heldFor(point: NamedPoint): Decision | undefined {
@@ -89,30 +129,8 @@ export class Memory {
   }
 }
 
-/** What `use` changes is saved before the promise resolves. */
-export type Remembered = <T>(use: (memory: Memory) => T) => Promise<T>;
-
-let lastChange: Promise<unknown> = Promise.resolve();
-
-export function rememberedIn(storage: Storage, key: string): Remembered {
-  async function change<T>(use: (memory: Memory) => T): Promise<T> {
-    const before = await storage.getItem(key);
-    const memory = Object.assign(new Memory(), JSON.parse(before ?? "{}") as Partial<Memory>);
-    const result = use(memory);
-    const after = JSON.stringify(memory, finiteOnly);
-    if (after !== before) await storage.setItem(key, after);
-    return result;
-  }
-
-  // One change at a time: within this program and, where there are Web Locks, among tabs too.
-  const locks = (globalThis as { navigator?: { locks?: LockManager } }).navigator?.locks;
-  return <T>(use: (memory: Memory) => T) => {
-    const done = lastChange.then(async () =>
-      locks ? await locks.request(key, () => change(use)) : await change(use),
-    );
-    lastChange = done.catch(() => undefined);
-    return done;
-  };
+export function isPage(entry: object): entry is Page {
+  return "page" in entry;
 }
 
 export function deliveryPath(index: number): string {
@@ -139,11 +157,4 @@ function dayOf(at: string, status: Status): number {
   const wall = isUtc ? new Date(at).toLocaleString("sv-SE", { timeZone: status.timezone }) : at;
   const hasBegun = wall.slice(11, 16) >= status.design.day_starts_at;
   return (Date.parse(wall.slice(0, 10)) - Date.parse(status.start_date)) / DAY + Number(hasBegun);
-}
-
-function finiteOnly(name: string, value: unknown): unknown {
-  if (typeof value === "number" && !Number.isFinite(value)) {
-    throw new RangeError(`${name}: must be a finite number`);
-  }
-  return value;
 }

@@ -1,6 +1,7 @@
 /** Send what is waiting, in its order. An item leaves only by an answer from the service. */
 
-import { deliveryPath, type Item, type Memory, type Remembered } from "./memory.js";
+import { deliveryPath, isPage, type Item, type Memory } from "./memory.js";
+import type { Remembered } from "./remembered.js";
 import type { Body, Notice } from "./results.js";
 import type { Reply, Wire } from "./wire.js";
 
@@ -9,6 +10,10 @@ export const NOT_SHOWN = { status: "failed", detail: "it was not shown" };
 const ENDINGS = ["withdrawn", "erased", "study_closed", "unauthenticated"];
 /** A request that we gave up on may still be on its way. By then it has arrived, or never will. */
 const STRAGGLER_MILLISECONDS = 300_000;
+/** Such an item may never pass, and must not hold up the rest. */
+const FAILING_ALONE = [413, 500];
+/** With more, the fault is not theirs. */
+const MOST_PASSED_OVER = 50;
 
 export class Outbox {
   constructor(
@@ -21,33 +26,49 @@ export class Outbox {
   /** True if nothing is left that could be sent now. */
   async send(until: number, retry: boolean): Promise<boolean> {
     const passedOver = new Set<number>();
-    const isDue = (item: Item) => item.notBefore <= this.clock() && !passedOver.has(item.id);
-    for (;;) {
-      const item = await this.remembered((memory) => memory.outbox.find(isDue));
-      if (!item) return passedOver.size === 0;
-      let reply = await this.wire.send(item.path, item.body, until, false);
-      if (retry && !(reply.isSuccess || reply.isRefusal || reply.status === 500)) {
-        reply = await this.wire.send(item.path, item.body, until);
-      }
+    while (passedOver.size < MOST_PASSED_OVER) {
+      const item = await this.next(passedOver);
+      if (!item) break;
+      const reply = await this.sendItem(item, until, retry);
       await this.heed(item.path, reply);
-      if (reply.status === 500 || reply.code === "too_early") {
-        passedOver.add(item.id); // it must not hold up the rest
-      } else if (reply.status === 401 || !(reply.isSuccess || reply.isRefusal)) {
+      const isAnswered = reply.isSuccess || (reply.isRefusal && reply.status !== 401);
+      if (isAnswered && reply.code !== "too_early") {
+        const isSetAside = await this.remembered.use((memory) => this.settle(memory, item, reply));
+        if (isSetAside) this.onNotice({ code: reply.code, path: item.path, detail: reply.detail });
+      } else if (isAnswered || FAILING_ALONE.includes(reply.status)) {
+        passedOver.add(item.id);
+      } else {
         return false;
-      } else if (await this.remembered((memory) => this.settle(memory, item, reply))) {
-        this.onNotice({ code: reply.code, path: item.path, detail: reply.detail });
       }
     }
+    return passedOver.size === 0;
   }
 
   /** What any answer may tell, whatever was asked. */
   async heed(path: string, reply: Reply): Promise<void> {
     const notes = reply.isSuccess ? (reply.body.notes as string[] | undefined) : [];
     for (const detail of notes ?? []) this.onNotice({ code: "note", path, detail });
-    if (ENDINGS.includes(reply.code)) await this.remembered((memory) => (memory.held = []));
+    if (ENDINGS.includes(reply.code)) await this.remembered.use((memory) => (memory.held = []));
   }
 
-  /** True if it is set aside. */
+  private async next(passedOver: Set<number>): Promise<Item | undefined> {
+    await this.remembered.makeRoom();
+    for (;;) {
+      const entry = await this.remembered.use((m) => m.firstDue(this.clock(), passedOver));
+      if (!entry || !isPage(entry)) return entry;
+      await this.remembered.takeBack(entry);
+    }
+  }
+
+  private async sendItem({ path, body, role }: Item, until: number, retry: boolean): Promise<Reply> {
+    // We may not know what the point's decision was. Without a message, nothing has failed.
+    if (role === "not_shown") body = { ...body, only_if_assigned: true };
+    const reply = await this.wire.send(path, body, until, false);
+    const isFinal = reply.isSuccess || reply.isRefusal || FAILING_ALONE.includes(reply.status);
+    return retry && !isFinal ? this.wire.send(path, body, until) : reply;
+  }
+
+  /** Take an answered item out of the outbox. Gives whether it was set aside. */
   private settle(memory: Memory, item: Item, reply: Reply): boolean {
     const waiting = memory.find(item.id);
     if (!waiting) return false; // another call was quicker
@@ -57,6 +78,7 @@ export class Outbox {
       return false;
     }
     memory.remove(item.id);
+    if (item.role === "not_shown" && reply.code === "no_message") return false;
     if (item.role === "not_shown" && reply.code === "decision_not_found") {
       const again = this.clock() + STRAGGLER_MILLISECONDS;
       if (!item.notBefore) memory.add(item.path, item.body, "not_shown", again);

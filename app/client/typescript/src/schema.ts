@@ -34,6 +34,11 @@ export interface components {
         /** Decision */
         Decision: {
             /**
+             * Participant Id
+             * @description Whom this answer is for. A client should check it.
+             */
+            participant_id: string;
+            /**
              * Index
              * @description The decision point t, from 1.
              */
@@ -148,6 +153,11 @@ export interface components {
         /** DecisionsAhead */
         DecisionsAhead: {
             /**
+             * Participant Id
+             * @description Whom this answer is for. A client should check it.
+             */
+            participant_id: string;
+            /**
              * Decisions
              * @description In their order.
              */
@@ -198,7 +208,7 @@ export interface components {
          * @description Stable: for programs. A later release may add more.
          * @enum {string}
          */
-        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "policy_not_found" | "protocol_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock";
+        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "policy_not_found" | "protocol_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock";
         /** HoursOfUse */
         HoursOfUse: number[] | number | boolean | "NA";
         /** Level */
@@ -301,6 +311,12 @@ export interface components {
              * @description Why it failed, for example.
              */
             detail?: string | null;
+            /**
+             * Only If Assigned
+             * @description For a phone that never heard the decision: without a message, store nothing.
+             * @default false
+             */
+            only_if_assigned?: boolean;
         };
         /** NewReport */
         NewReport: {
@@ -365,6 +381,8 @@ export interface components {
              * @description Never for blinded staff, or for the participant's token.
              */
             arm?: string | null;
+            /** Participant Id */
+            participant_id: string;
             /**
              * Status
              * @enum {string}

@@ -19,14 +19,19 @@ export class Reply {
     return this.status >= 200 && this.status < 300;
   }
 
-  /** The same request would get it again. */
+  /** Whether the service itself refused, and would do so again. A proxy's 404 may pass. */
   get isRefusal(): boolean {
-    return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
+    const isOurs = typeof this.body.code === "string" && this.body.status === this.status;
+    return isOurs && this.blamesTheRequest;
   }
 
   get code(): Failure {
-    if (!this.isRefusal) return "no_answer";
-    return (this.body.code as ErrorCode | undefined) ?? (`http_${this.status}` as Failure);
+    if (this.isRefusal) return this.body.code as ErrorCode;
+    return this.blamesTheRequest ? (`http_${this.status}` as Failure) : "no_answer";
+  }
+
+  private get blamesTheRequest(): boolean {
+    return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
   }
 
   get detail(): string {
@@ -40,6 +45,7 @@ export class Wire {
 
   constructor(
     private readonly url: string,
+    private readonly participant: string,
     private readonly token: string,
     private readonly request: typeof fetch,
     private readonly now: () => Date,
@@ -64,22 +70,37 @@ export class Wire {
     if (body?.at) body = { ...body, sent_at: this.now().toISOString() };
     const stop = new AbortController();
     const timer = setTimeout(stop.abort.bind(stop), Math.min(milliseconds, LONGEST_TRY));
-    try {
-      const response = await this.request(this.url + path, {
-        headers: { Authorization: `Bearer ${this.token}` },
-        signal: stop.signal,
-        ...(body && { method: "POST", body: JSON.stringify(body) }),
+    // Some platforms' `fetch` ignores the signal, so it is not waited for.
+    const timedOut = new Promise<Reply>((resolve) => {
+      stop.signal.addEventListener("abort", () => {
+        resolve(new Reply(0, { detail: "no answer: TimeoutError" }));
       });
-      const asked = response.headers.get("Retry-After") ?? "";
-      if (/^\d+$/.test(asked)) this.quietUntil = performance.now() + 1000 * Number(asked);
-      const answer = parsed(await response.text());
-      // A network's sign-in page says 200 too.
-      return new Reply(response.ok && !answer ? 0 : response.status, answer ?? {});
+    });
+    try {
+      return await Promise.race([timedOut, this.ask(path, body, stop.signal)]);
     } catch (error) {
       return new Reply(0, { detail: `no answer: ${(error as Error).name}` });
     } finally {
       clearTimeout(timer);
     }
+  }
+
+  private async ask(path: string, body: Body | null, signal: AbortSignal): Promise<Reply> {
+    const response = await this.request(this.url + path, {
+      headers: { Authorization: `Bearer ${this.token}` },
+      signal,
+      ...(body && { method: "POST", body: JSON.stringify(body) }),
+    });
+    const asked = response.headers.get("Retry-After") ?? "";
+    if (/^\d+$/.test(asked)) this.quietUntil = performance.now() + 1000 * Number(asked);
+    const answer = parsed(await response.text()) ?? {};
+    const named = ((answer.decision as Body | null) ?? answer).participant_id ?? this.participant;
+    if (named !== this.participant) {
+      return new Reply(0, { detail: "the answer was meant for another participant" });
+    }
+    // A network's sign-in page says 200 too.
+    const isUsable = Object.keys(answer).length > 0 || !response.ok;
+    return new Reply(isUsable ? response.status : 0, answer);
   }
 }
 

@@ -1,4 +1,4 @@
-import { Client, ServiceError } from "../src/index.js";
+import { Client, IndexedDbStorage, ServiceError } from "../src/index.js";
 import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fields.js";
 const element = (id) => document.getElementById(id);
 const offline = element("offline");
@@ -10,7 +10,7 @@ function notify(words) {
 }
 function start() {
     return Client.fromLink(location.href, {
-        storage: localStorage,
+        storage: new IndexedDbStorage(),
         onNotice: ({ code, detail }) => {
             notify(code === "note" ? detail : `Set aside: ${detail}`);
         },

@@ -1,5 +1,6 @@
-import { deliveryPath, localTime, rememberedIn, } from "./memory.js";
+import { deliveryPath, isPage, localTime } from "./memory.js";
 import { NOT_SHOWN, Outbox } from "./outbox.js";
+import { Remembered } from "./remembered.js";
 import { ServiceError, } from "./results.js";
 import { Reply, Wire } from "./wire.js";
 const PUSH_SECONDS = 5;
@@ -11,9 +12,10 @@ export class Client {
         this.now = options.now ?? (() => new Date());
         this.maxDelay = options.maxDelay ?? 900;
         const url = service.replace(/\/+$/, "") + path;
-        this.wire = new Wire(url, token, (...all) => request(...all), this.now);
-        this.remembered = rememberedIn(storage, `rebandit:${study}/${participant}`);
-        this.outbox = new Outbox(this.wire, this.remembered, () => this.now().getTime(), onNotice);
+        this.wire = new Wire(url, participant, token, (...all) => request(...all), this.now);
+        const clock = () => this.now().getTime();
+        this.remembered = new Remembered(storage, `rebandit:${study}/${participant}`, clock);
+        this.outbox = new Outbox(this.wire, this.remembered, clock, onNotice);
     }
     static fromLink(link, options) {
         const pairs = (link.split("#")[1] ?? "").split("&").map((pair) => pair.split("="));
@@ -31,7 +33,7 @@ export class Client {
         const [until, began, point] = [after(deadline), this.now(), this.named(asking)];
         const moment = new Date(asking.at ?? began);
         const inFlight = began.getTime() + 1000 * deadline;
-        const item = await this.remembered((memory) => available
+        const item = await this.remembered.use((memory) => available
             ? memory.add("/reports", point, "unanswered", inFlight)
             :
                 memory.add("/decisions", { ...point, available }, "unavailable", inFlight));
@@ -45,7 +47,7 @@ export class Client {
         const decision = (reply.isSuccess ? reply.body : reply.body.decision);
         const isLate = this.hasPassed(moment) ||
             (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-        return this.remembered((m) => conclude(m, item, point, reply, decision, available, isLate));
+        return this.remembered.use((m) => conclude(m, item, point, reply, decision, available, isLate));
     }
     report(point) {
         return this.post("/reports", this.named(point));
@@ -57,13 +59,13 @@ export class Client {
         return this.post(deliveryPath(index), { status, occurred_at: localTime(this.now()), detail });
     }
     async post(path, body) {
-        await this.remembered((memory) => memory.add(path, body));
+        await this.remembered.use((memory) => memory.add(path, body));
         await this.outbox.send(after(PUSH_SECONDS), false);
     }
     async flush({ deadline = 30, retry = true } = {}) {
         const until = after(deadline);
         const isDone = await this.outbox.send(until, retry);
-        if (await this.remembered((m) => m.held.length))
+        if (await this.remembered.use((m) => m.held.length))
             await this.readStatus(until, retry && isDone);
         return isDone;
     }
@@ -76,7 +78,7 @@ export class Client {
         const reply = await this.wire.send("/decisions/ahead", body, until);
         await this.outbox.heed("/decisions/ahead", reply);
         const fetched = success(reply).decisions;
-        await this.remembered((memory) => {
+        await this.remembered.use((memory) => {
             const isOlder = (one) => !fetched.some(({ index }) => index === one.index);
             memory.held = [...memory.held.filter(isOlder), ...fetched];
         });
@@ -86,15 +88,18 @@ export class Client {
         return success(await this.readStatus(after(deadline)));
     }
     waiting() {
-        return this.remembered((m) => m.outbox.filter((item) => item.role !== "not_shown").length);
+        return this.remembered.use((memory) => memory.waiting());
     }
-    setAside() {
-        return this.remembered((memory) => memory.aside);
+    async setAside() {
+        const found = [];
+        for (const entry of await this.remembered.use((memory) => memory.aside)) {
+            found.push(...(isPage(entry) ? (await this.remembered.read(entry)) : [entry]));
+        }
+        return found;
     }
     restoreSetAside() {
-        return this.remembered((memory) => {
-            for (const { path, body } of memory.aside.splice(0))
-                memory.add(path, body);
+        return this.remembered.use((memory) => {
+            memory.restoreAside();
         });
     }
     named({ timeOfDay, day, component, at, report = {} }) {
@@ -116,7 +121,7 @@ export class Client {
         const reply = await this.wire.send("/status", null, until, retry);
         await this.outbox.heed("/status", reply);
         if (reply.isSuccess) {
-            await this.remembered((memory) => {
+            await this.remembered.use((memory) => {
                 const status = (memory.status = reply.body);
                 const coming = memory.held.filter((one) => one.day >= status.day - 1);
                 memory.held = coming.filter((one) => !status.cancelled.includes(one.index));

@@ -1,2 +1,3 @@
 export { Client } from "./client.js";
+export { IndexedDbStorage } from "./storage.js";
 export * from "./results.js";

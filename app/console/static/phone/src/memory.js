@@ -11,15 +11,46 @@ export class Memory {
         this.status = null;
         this.lastId = 0;
     }
+    items() {
+        return this.outbox.filter((entry) => !isPage(entry));
+    }
+    waiting() {
+        const inPages = this.outbox.filter(isPage).reduce((sum, { count }) => sum + count, 0);
+        return inPages + this.items().filter((item) => item.role !== "not_shown").length;
+    }
     add(path, body, role = "plain", notBefore = 0) {
         this.outbox.push({ id: ++this.lastId, path, body, notBefore, role });
         return this.lastId;
     }
     find(id) {
-        return this.outbox.find((item) => item.id === id);
+        return this.items().find((item) => item.id === id);
     }
     remove(id) {
-        this.outbox = this.outbox.filter((item) => item.id !== id);
+        this.outbox = this.outbox.filter((entry) => isPage(entry) || entry.id !== id);
+    }
+    firstDue(now, passedOver) {
+        return this.outbox.find((entry) => entry.notBefore <= now && (isPage(entry) || !passedOver.has(entry.id)));
+    }
+    replacePage({ page }, entries) {
+        const place = this.outbox.findIndex((entry) => isPage(entry) && entry.page === page);
+        if (place < 0)
+            return;
+        const shown = new Set(this.shown.map(deliveryPath));
+        const items = entries.map((entry) => {
+            if ("id" in entry)
+                return entry;
+            return { id: ++this.lastId, path: entry.path, body: entry.body, notBefore: 0, role: "plain" };
+        });
+        const stillTrue = items.filter(({ role, path }) => role !== "not_shown" || !shown.has(path));
+        this.outbox.splice(place, 1, ...stillTrue);
+    }
+    restoreAside() {
+        for (const entry of this.aside.splice(0)) {
+            if (isPage(entry))
+                this.outbox.push(entry);
+            else
+                this.add(entry.path, entry.body);
+        }
     }
     setAside(item, code, detail) {
         this.remove(item.id);
@@ -33,8 +64,10 @@ export class Memory {
     }
     markShown(index) {
         this.shown = [...this.shown, index].slice(-SHOWN_KEPT);
-        const path = deliveryPath(index);
-        this.outbox = this.outbox.filter((item) => item.role !== "not_shown" || item.path !== path);
+        for (const { id, role, path } of this.items()) {
+            if (role === "not_shown" && path === deliveryPath(index))
+                this.remove(id);
+        }
     }
     heldFor(point) {
         if (!this.held.length || !this.status)
@@ -46,23 +79,8 @@ export class Memory {
         return found.length === 1 ? found[0] : undefined;
     }
 }
-let lastChange = Promise.resolve();
-export function rememberedIn(storage, key) {
-    async function change(use) {
-        const before = await storage.getItem(key);
-        const memory = Object.assign(new Memory(), JSON.parse(before ?? "{}"));
-        const result = use(memory);
-        const after = JSON.stringify(memory, finiteOnly);
-        if (after !== before)
-            await storage.setItem(key, after);
-        return result;
-    }
-    const locks = globalThis.navigator?.locks;
-    return (use) => {
-        const done = lastChange.then(async () => locks ? await locks.request(key, () => change(use)) : await change(use));
-        lastChange = done.catch(() => undefined);
-        return done;
-    };
+export function isPage(entry) {
+    return "page" in entry;
 }
 export function deliveryPath(index) {
     return `/decisions/${index}/delivery`;
@@ -81,10 +99,4 @@ function dayOf(at, status) {
     const wall = isUtc ? new Date(at).toLocaleString("sv-SE", { timeZone: status.timezone }) : at;
     const hasBegun = wall.slice(11, 16) >= status.design.day_starts_at;
     return (Date.parse(wall.slice(0, 10)) - Date.parse(status.start_date)) / DAY + Number(hasBegun);
-}
-function finiteOnly(name, value) {
-    if (typeof value === "number" && !Number.isFinite(value)) {
-        throw new RangeError(`${name}: must be a finite number`);
-    }
-    return value;
 }

@@ -1,7 +1,9 @@
-import { deliveryPath } from "./memory.js";
+import { deliveryPath, isPage } from "./memory.js";
 export const NOT_SHOWN = { status: "failed", detail: "it was not shown" };
 const ENDINGS = ["withdrawn", "erased", "study_closed", "unauthenticated"];
 const STRAGGLER_MILLISECONDS = 300000;
+const FAILING_ALONE = [413, 500];
+const MOST_PASSED_OVER = 50;
 export class Outbox {
     constructor(wire, remembered, clock, onNotice) {
         this.wire = wire;
@@ -11,33 +13,49 @@ export class Outbox {
     }
     async send(until, retry) {
         const passedOver = new Set();
-        const isDue = (item) => item.notBefore <= this.clock() && !passedOver.has(item.id);
-        for (;;) {
-            const item = await this.remembered((memory) => memory.outbox.find(isDue));
+        while (passedOver.size < MOST_PASSED_OVER) {
+            const item = await this.next(passedOver);
             if (!item)
-                return passedOver.size === 0;
-            let reply = await this.wire.send(item.path, item.body, until, false);
-            if (retry && !(reply.isSuccess || reply.isRefusal || reply.status === 500)) {
-                reply = await this.wire.send(item.path, item.body, until);
-            }
+                break;
+            const reply = await this.sendItem(item, until, retry);
             await this.heed(item.path, reply);
-            if (reply.status === 500 || reply.code === "too_early") {
+            const isAnswered = reply.isSuccess || (reply.isRefusal && reply.status !== 401);
+            if (isAnswered && reply.code !== "too_early") {
+                const isSetAside = await this.remembered.use((memory) => this.settle(memory, item, reply));
+                if (isSetAside)
+                    this.onNotice({ code: reply.code, path: item.path, detail: reply.detail });
+            }
+            else if (isAnswered || FAILING_ALONE.includes(reply.status)) {
                 passedOver.add(item.id);
             }
-            else if (reply.status === 401 || !(reply.isSuccess || reply.isRefusal)) {
+            else {
                 return false;
             }
-            else if (await this.remembered((memory) => this.settle(memory, item, reply))) {
-                this.onNotice({ code: reply.code, path: item.path, detail: reply.detail });
-            }
         }
+        return passedOver.size === 0;
     }
     async heed(path, reply) {
         const notes = reply.isSuccess ? reply.body.notes : [];
         for (const detail of notes ?? [])
             this.onNotice({ code: "note", path, detail });
         if (ENDINGS.includes(reply.code))
-            await this.remembered((memory) => (memory.held = []));
+            await this.remembered.use((memory) => (memory.held = []));
+    }
+    async next(passedOver) {
+        await this.remembered.makeRoom();
+        for (;;) {
+            const entry = await this.remembered.use((m) => m.firstDue(this.clock(), passedOver));
+            if (!entry || !isPage(entry))
+                return entry;
+            await this.remembered.takeBack(entry);
+        }
+    }
+    async sendItem({ path, body, role }, until, retry) {
+        if (role === "not_shown")
+            body = { ...body, only_if_assigned: true };
+        const reply = await this.wire.send(path, body, until, false);
+        const isFinal = reply.isSuccess || reply.isRefusal || FAILING_ALONE.includes(reply.status);
+        return retry && !isFinal ? this.wire.send(path, body, until) : reply;
     }
     settle(memory, item, reply) {
         const waiting = memory.find(item.id);
@@ -49,6 +67,8 @@ export class Outbox {
             return false;
         }
         memory.remove(item.id);
+        if (item.role === "not_shown" && reply.code === "no_message")
+            return false;
         if (item.role === "not_shown" && reply.code === "decision_not_found") {
             const again = this.clock() + STRAGGLER_MILLISECONDS;
             if (!item.notBefore)

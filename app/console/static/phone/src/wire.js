@@ -11,20 +11,25 @@ export class Reply {
         return this.status >= 200 && this.status < 300;
     }
     get isRefusal() {
-        return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
+        const isOurs = typeof this.body.code === "string" && this.body.status === this.status;
+        return isOurs && this.blamesTheRequest;
     }
     get code() {
-        if (!this.isRefusal)
-            return "no_answer";
-        return this.body.code ?? `http_${this.status}`;
+        if (this.isRefusal)
+            return this.body.code;
+        return this.blamesTheRequest ? `http_${this.status}` : "no_answer";
+    }
+    get blamesTheRequest() {
+        return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
     }
     get detail() {
         return this.body.detail ?? `status ${this.status}`;
     }
 }
 export class Wire {
-    constructor(url, token, request, now) {
+    constructor(url, participant, token, request, now) {
         this.url = url;
+        this.participant = participant;
         this.token = token;
         this.request = request;
         this.now = now;
@@ -50,17 +55,13 @@ export class Wire {
             body = { ...body, sent_at: this.now().toISOString() };
         const stop = new AbortController();
         const timer = setTimeout(stop.abort.bind(stop), Math.min(milliseconds, LONGEST_TRY));
-        try {
-            const response = await this.request(this.url + path, {
-                headers: { Authorization: `Bearer ${this.token}` },
-                signal: stop.signal,
-                ...(body && { method: "POST", body: JSON.stringify(body) }),
+        const timedOut = new Promise((resolve) => {
+            stop.signal.addEventListener("abort", () => {
+                resolve(new Reply(0, { detail: "no answer: TimeoutError" }));
             });
-            const asked = response.headers.get("Retry-After") ?? "";
-            if (/^\d+$/.test(asked))
-                this.quietUntil = performance.now() + 1000 * Number(asked);
-            const answer = parsed(await response.text());
-            return new Reply(response.ok && !answer ? 0 : response.status, answer ?? {});
+        });
+        try {
+            return await Promise.race([timedOut, this.ask(path, body, stop.signal)]);
         }
         catch (error) {
             return new Reply(0, { detail: `no answer: ${error.name}` });
@@ -68,6 +69,23 @@ export class Wire {
         finally {
             clearTimeout(timer);
         }
+    }
+    async ask(path, body, signal) {
+        const response = await this.request(this.url + path, {
+            headers: { Authorization: `Bearer ${this.token}` },
+            signal,
+            ...(body && { method: "POST", body: JSON.stringify(body) }),
+        });
+        const asked = response.headers.get("Retry-After") ?? "";
+        if (/^\d+$/.test(asked))
+            this.quietUntil = performance.now() + 1000 * Number(asked);
+        const answer = parsed(await response.text()) ?? {};
+        const named = (answer.decision ?? answer).participant_id ?? this.participant;
+        if (named !== this.participant) {
+            return new Reply(0, { detail: "the answer was meant for another participant" });
+        }
+        const isUsable = Object.keys(answer).length > 0 || !response.ok;
+        return new Reply(isUsable ? response.status : 0, answer);
     }
 }
 function parsed(text) {
