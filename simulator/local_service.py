@@ -11,7 +11,7 @@ from tempfile import TemporaryFile
 from typing import NamedTuple
 
 from app.cli.serving.serve import LISTENING
-from app.cli.shared.terminal import CommandError
+from app.cli.shared.terminal import CommandError, require_unix
 from app.settings import ENV_PREFIX
 
 
@@ -22,6 +22,7 @@ class LocalService(NamedTuple):
 
 @contextmanager
 def local_service(data_dir: Path) -> Iterator[LocalService]:
+    require_unix()
     key = secrets.token_urlsafe(32)
     # None of the user's settings: they may name a real trial's database.
     environment = {

@@ -1,6 +1,5 @@
 """Write a secret file whole or not at all, and clear away what killed writers left."""
 
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +8,9 @@ from tempfile import NamedTemporaryFile
 from typing import IO
 
 from app.postgres.errors import StoreError
+
+with suppress(ImportError):  # Windows lacks it, and runs no command that gets this far
+    import fcntl
 
 DRAFT_PREFIX = ".rebandit-draft-"
 

@@ -6,7 +6,6 @@ server whose user was killed.
 """
 
 import errno
-import fcntl
 import hashlib
 import logging
 import os
@@ -26,6 +25,9 @@ import psycopg2
 from app.postgres import programs
 from app.postgres.embedded_account import run_program
 from app.postgres.errors import StoreError, describe
+
+with suppress(ImportError):  # Windows lacks it, and runs no command that gets this far
+    import fcntl
 
 logger = logging.getLogger(__name__)
 

@@ -5,12 +5,11 @@ programs or the data, and opening those would expose everything else in them. So
 of the programs in a public place, and its data folder as a descriptor that is already open.
 """
 
-import fcntl
 import os
-import pwd
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -18,6 +17,10 @@ from typing import Any
 
 from app.postgres.errors import StoreError
 from app.postgres.programs import is_bundled
+
+with suppress(ImportError):  # Windows lacks them, and runs no command that gets this far
+    import fcntl
+    import pwd
 
 _ACCOUNT = "rebandit-db"
 _PUBLIC_PROGRAMS = Path("/var/lib/rebandit")
@@ -73,7 +76,7 @@ def _require_named_user() -> None:
         ) from None
 
 
-def _system_account() -> pwd.struct_passwd:
+def _system_account() -> "pwd.struct_passwd":
     if account := _find_account() or _add_account():
         return account
     raise StoreError(
@@ -82,14 +85,14 @@ def _system_account() -> pwd.struct_passwd:
     )
 
 
-def _find_account() -> pwd.struct_passwd | None:
+def _find_account() -> "pwd.struct_passwd | None":
     try:
         return pwd.getpwnam(_ACCOUNT)
     except KeyError:
         return None
 
 
-def _add_account() -> pwd.struct_passwd | None:
+def _add_account() -> "pwd.struct_passwd | None":
     """One process at a time: of two `useradd`s at once, the second gives the account another id."""
     if not (useradd := shutil.which("useradd", path="/usr/sbin:/sbin:/usr/bin")):
         return None

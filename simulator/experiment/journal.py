@@ -1,12 +1,13 @@
 """Each finished trial, written down at once, so that an experiment can be resumed."""
 
-import fcntl
 import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from filelock import FileLock, Timeout
 
 from app import __version__
 from app.cli.shared.terminal import CommandError
@@ -29,11 +30,11 @@ def open_journal(folder: Path, setup: Setup) -> Iterator[Journal]:
     """Its first line describes the setup, so that trials of different setups are never mixed."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "journal.jsonl"
-    with path.open("a+b") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CommandError(f"another experiment is running in {folder}") from None
+    try:
+        held = FileLock(folder / "journal.lock").acquire(blocking=False)
+    except Timeout:
+        raise CommandError(f"another experiment is running in {folder}") from None
+    with held, path.open("a+b") as file:
         file.seek(0)
         whole, newline, _cut_off = file.read().rpartition(b"\n")
         description, journal = _description(setup), Journal(file)

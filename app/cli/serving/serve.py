@@ -14,6 +14,7 @@ from app.cli.shared.database import DataDir, database, read_settings
 from app.cli.shared.terminal import CommandError, note
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
+from app.postgres.preempting import missing_grant
 from app.service.access.keys import ensure_admin
 from app.service.runtime import Runtime
 from app.settings import (
@@ -86,6 +87,12 @@ def _prepare(url: str, settings: Settings) -> None:
     with closing(Runtime(url)) as runtime:
         migrating.upgrade(runtime.jobs)
         admin = ensure_admin(runtime, configured)
+        grant = runtime.read(missing_grant)
+    if grant:
+        note(
+            "another role's open transaction could hold up the emergency stop, since the service "
+            f"may not end it. As a superuser, run: {grant}"
+        )
     if not settings.database_url:
         print(f"Data folder: {settings.data_dir}")
     if admin.generated_key:

@@ -12,7 +12,7 @@ import typer
 from pydantic import ValidationError
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.cli.shared.terminal import CommandError
+from app.cli.shared.terminal import CommandError, require_unix
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.errors import describe
@@ -33,6 +33,7 @@ DataDir = Annotated[
 
 
 def read_settings(data_dir: Path | None) -> Settings:
+    require_unix()
     try:
         settings = Settings(data_dir=data_dir) if data_dir else Settings()
     except ValidationError as error:

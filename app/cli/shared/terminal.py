@@ -47,6 +47,16 @@ def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoRetur
         _fail(str(error), 1)
 
 
+def require_unix() -> None:
+    """For the commands that run or use the database."""
+    try:
+        import fcntl  # noqa: F401
+    except ImportError:
+        raise CommandError(
+            "this command needs Linux or macOS; on Windows, run it in WSL or Docker"
+        ) from None
+
+
 def note(sentence: str) -> None:
     print(f"note: {sentence}", file=sys.stderr)
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from app.postgres.preempting import preempting
+from app.postgres.preempting import HeldUp, preempting
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.learning.own_process import finish_updates
 from app.service.monitoring.watch import run_monitors
@@ -27,9 +27,8 @@ def change_study(
 ) -> None:
     """A repeat changes and records nothing. `close_study` also finishes what closing begins."""
     with runtime.requests.begin() as db:
-        if asked == "pause":  # the emergency stop
-            with preempting(db, runtime.jobs):
-                stored = studies.lock_everyone(db, study.id, patience_seconds=4)
+        if asked == "pause":
+            stored = _lock_for_an_emergency(runtime, db, study)
         else:
             stored = studies.lock_everyone(db, study.id)
         now = runtime.now_in(stored)
@@ -49,6 +48,15 @@ def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> st
         raise Unavailable("update_failed", detail)
     run_monitors(runtime, study)
     return take_fingerprint(runtime, actor, study, reason)
+
+
+def _lock_for_an_emergency(runtime: Runtime, db: Connection, study: Study) -> StoredStudy:
+    try:
+        with preempting(db, runtime.jobs):
+            return studies.lock_everyone(db, study.id, patience_seconds=4)
+    except HeldUp as cause:
+        detail = f"the study is NOT paused: {cause}, and then pause again"
+        raise Unavailable("database_unavailable", detail) from None
 
 
 def _wanted(db: Connection, study: StoredStudy, asked: StudyChange) -> StudyStatus:

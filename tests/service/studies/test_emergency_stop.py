@@ -5,8 +5,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.harness import ADMIN_KEY, expect, held_inserts, refusal, wait_for
+from app.postgres.engines import job_engine, parse_url
+from tests.harness import ADMIN_KEY, Service, expect, held_inserts, refusal, wait_for
 from tests.messy import assert_verifies
+from tests.processes import serving
+from tests.roles import role_in
 from tests.visitor import Visitor
 
 PEOPLE = 1_200
@@ -88,3 +91,29 @@ def test_it_needs_none_of_the_threads_and_connections_of_other_requests(start_se
         assert not any(request.done() for request in waiting)
 
     assert study.get()["status"] == "paused"
+
+
+@pytest.mark.parametrize("is_granted", [True, False])
+def test_another_roles_transaction_is_ended_or_the_missing_grant_is_named(
+    empty_database, is_granted
+):
+    grants = [f"ALTER DATABASE {parse_url(empty_database).database} OWNER TO {{role}}"]
+    grants += ["GRANT pg_signal_backend TO {role}"] * is_granted
+    with (
+        role_in(empty_database, *grants) as (ours, url),
+        role_in(empty_database, "GRANT pg_read_all_data, pg_write_all_data TO {role}") as theirs,
+        serving(database_url=url) as served,
+    ):
+        study = Service(served.url, url).study()
+        forgotten = job_engine(theirs[1]).raw_connection()
+        forgotten.cursor().execute("SELECT FROM studies FOR NO KEY UPDATE")
+
+        answer = study.change("pause")
+
+        assert (f"GRANT pg_signal_backend TO {ours}" in served.log()) != is_granted
+        if is_granted:
+            assert expect(answer, 200)["status"] == "paused"
+        else:
+            detail = refusal(answer, 503, "database_unavailable")
+            assert f"NOT paused: a database session of the role {theirs[0]}" in detail
+        forgotten.invalidate()
