@@ -16,7 +16,7 @@ from tests.walking import EXAMPLES
 # Each is run as every Python process starts.
 WINDOWS = """
 import os, select, sys
-import filelock, psutil, subprocess  # these have code of their own for Windows
+import filelock, platformdirs, psutil, subprocess  # these have code of their own for Windows
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "uvloop"]))
 del os.geteuid, os.getuid, os.nice, select.poll
 """
