@@ -137,6 +137,8 @@ class Player:
         restored = self.command("db", "restore", path, *options)
         assert restored["status"] == 0, restored["body"]
         self._serve(self.database_url)
+        # A restore leaves a closed study as it was, and that includes its clock.
+        expect(self.study.set_clock(self._now), 200)
         return _as_http(restored) | {"options": options}
 
     def _look(self, _step):
