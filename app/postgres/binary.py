@@ -12,45 +12,53 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
+# One element of a float8 array: its length in bytes, and then its value.
 ARRAY_ELEMENT = np.dtype([("bytes", ">i4"), ("value", ">f8")])
 
-_FLOAT8 = 701  # the type's number
-_COPY_START, _COPY_END = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
+_FLOAT8_OID = 701
+_COPY_START = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+_COPY_END = b"\xff\xff"
 
 
 def copy_into(
     db: Connection, table: str, columns: Sequence[str], rows: Iterable[Iterable[bytes]]
 ) -> None:
-    """Each row holds a value for each column, from the functions below."""
-    width = struct.pack(">h", len(columns))
-    content = b"".join([_COPY_START, *(width + b"".join(row) for row in rows), _COPY_END])
+    """Insert rows by binary COPY. Their values come from `text`, `integer` or `arrays`."""
+    column_count = struct.pack(">h", len(columns))
+    content = b"".join([_COPY_START, *(column_count + b"".join(row) for row in rows), _COPY_END])
     statement = f"COPY {table} ({', '.join(columns)}) FROM STDIN BINARY"
     with closing(db.connection.cursor()) as cursor:
         cursor.copy_expert(statement, io.BytesIO(content), 2**18)
 
 
 def text(value: str) -> bytes:
+    """Encode a text value for `copy_into`."""
     encoded = value.encode()
     return struct.pack(">i", len(encoded)) + encoded
 
 
 def integer(value: int) -> bytes:
+    """Encode a four-byte integer for `copy_into`."""
     return struct.pack(">ii", 4, value)
 
 
 def arrays(stack: NDArray[np.float64]) -> Iterator[bytes]:
-    """One for each entry along the first axis."""
+    """Encode each entry along the stack's first axis as a float8 array for `copy_into`."""
     shape = stack.shape[1:]
     elements = np.empty(stack.shape, ARRAY_ELEMENT)
-    elements["bytes"], elements["value"] = 8, stack
-    header = struct.pack(">iii", len(shape), 0, _FLOAT8)
+    elements["bytes"] = 8
+    elements["value"] = stack
+    header = struct.pack(">iii", len(shape), 0, _FLOAT8_OID)
     header += b"".join(struct.pack(">ii", length, 1) for length in shape)
     start = struct.pack(">i", len(header) + elements[0].nbytes) + header
-    return (start + own.tobytes() for own in elements)
+    return (start + entry.tobytes() for entry in elements)
 
 
 def read_array(packed: memoryview) -> NDArray[np.float64]:
-    """What `array_send` makes of a float8 array. ValueError if it is empty or holds a NULL."""
+    """Decode what `array_send` makes of a float8 array.
+
+    An array that is empty or holds a NULL raises ValueError.
+    """
     dimensions, has_null = struct.unpack_from(">ii", packed)
     if has_null or not dimensions:
         raise ValueError("the array is empty or holds a NULL")
@@ -60,5 +68,5 @@ def read_array(packed: memoryview) -> NDArray[np.float64]:
 
 
 def as_text(value: bytes) -> str:
-    """A bytea, for a row that travels as JSON."""
+    """Return bytes as a bytea literal, for a row that travels as JSON."""
     return f"\\x{value.hex()}"

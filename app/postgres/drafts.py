@@ -17,9 +17,12 @@ DRAFT_PREFIX = ".rebandit-draft-"
 
 @contextmanager
 def new_file(path: Path) -> Iterator[IO[bytes]]:
-    """It is private to its owner, and never replaces another."""
+    """Yield a draft to write to, which becomes `path` if the block ends without an error.
+
+    The file is private to its owner, and never replaces another.
+    """
     if path.exists():
-        raise _taken(path)
+        raise _exists_error(path)
     if not path.parent.is_dir():
         raise StoreError(f"there is no folder {path.parent}")
     clear_drafts(path.parent)
@@ -40,6 +43,7 @@ def new_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 def clear_drafts(folder: Path) -> None:
+    """Delete the folder's drafts that no living writer has locked."""
     for draft in folder.glob(f"{DRAFT_PREFIX}*"):
         with suppress(OSError):  # it is in use, gone, or another user's
             if draft.is_file() and draft.stat().st_size:  # an empty one may be about to be locked
@@ -49,13 +53,15 @@ def clear_drafts(folder: Path) -> None:
 
 
 def _publish(draft: Path, path: Path) -> None:
+    """Give the finished draft its final name, or raise StoreError if that name is taken."""
     try:
         path.hardlink_to(draft)  # unlike a rename, it fails if another was quicker
     except OSError:
         if path.exists():
-            raise _taken(path) from None
+            raise _exists_error(path) from None
         draft.rename(path)  # a file system without links
 
 
-def _taken(path: Path) -> StoreError:
+def _exists_error(path: Path) -> StoreError:
+    """Return the error that refuses to overwrite this file."""
     return StoreError(f"{path} exists, and a backup never overwrites a file")

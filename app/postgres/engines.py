@@ -28,7 +28,7 @@ _CONNECTION_DEFAULTS = {
 
 # Whatever the server's defaults: times come back in UTC, floats come back exactly, and a commit is
 # on disk when it is answered.
-_ALWAYS = """
+_COMMON_SETTINGS = """
 SET LOCAL TimeZone = 'UTC';
 SET LOCAL DateStyle = ISO;
 SET LOCAL extra_float_digits = 3;
@@ -43,7 +43,7 @@ SET LOCAL idle_in_transaction_session_timeout = '30s';
 """
 # An update computes for minutes in the middle of its transaction, so it has no time limit. The
 # server must then notice by itself that a client has gone, and free its locks.
-_LONG_WORK = """
+_JOB_SETTINGS = """
 SET LOCAL statement_timeout = 0;
 SET LOCAL idle_in_transaction_session_timeout = 0;
 SET LOCAL work_mem = '32MB';
@@ -55,10 +55,10 @@ _SNAPSHOT = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;"
 
 
 def request_engine(url: str, connections: int) -> Engine:
-    """Pooled, for short transactions that should fail rather than wait."""
+    """Return a pooled engine, for short transactions that should fail rather than wait."""
     return _engine(
         url,
-        _REQUEST_LIMITS + _ALWAYS,
+        _REQUEST_LIMITS + _COMMON_SETTINGS,
         pool_size=connections,
         max_overflow=0,
         pool_timeout=4,
@@ -68,31 +68,33 @@ def request_engine(url: str, connections: int) -> Engine:
 
 
 def job_engine(url: str, shared_snapshot: str | None = None) -> Engine:
-    """For long work. Unpooled, so that any amount of it leaves requests their connections.
+    """Return an engine for long work, without time limits.
 
-    With the name from `pg_export_snapshot`, every transaction sees that snapshot.
+    It has no pool, so that any amount of such work leaves requests their connections. Given a name
+    from `pg_export_snapshot`, every transaction sees that snapshot.
     """
     if shared_snapshot is None:
-        return _engine(url, _LONG_WORK + _ALWAYS, poolclass=NullPool)
-    settings = f"SET TRANSACTION SNAPSHOT '{shared_snapshot}';" + _LONG_WORK + _ALWAYS
+        return _engine(url, _JOB_SETTINGS + _COMMON_SETTINGS, poolclass=NullPool)
+    settings = f"SET TRANSACTION SNAPSHOT '{shared_snapshot}';" + _JOB_SETTINGS + _COMMON_SETTINGS
     return _engine(url, _SNAPSHOT + settings, "REPEATABLE READ", poolclass=NullPool)
 
 
 @contextmanager
 def snapshot(engine: Engine) -> Iterator[Connection]:
-    """Sees nothing that is committed later, and blocks nobody."""
+    """Yield a read-only transaction that sees nothing committed later, and blocks nobody."""
     options = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
     with engine.connect() as db, db.execution_options(**options).begin():
         yield db
 
 
 def outside_transactions(url: str) -> Engine:
-    """For VACUUM and the like, which the other engines would put in a transaction."""
+    """Return an autocommit engine, for VACUUM and the like, which cannot run in a transaction."""
     address = parse_url(url).set(drivername="postgresql+psycopg2")
     return create_engine(address, isolation_level="AUTOCOMMIT", poolclass=NullPool)
 
 
 def parse_url(url: str) -> URL:
+    """Parse a database URL, or raise StoreError if it is not PostgreSQL's."""
     try:
         parsed = make_url(url)
     except (ArgumentError, ValueError):
@@ -103,16 +105,23 @@ def parse_url(url: str) -> URL:
 
 
 def libpq_url(url: URL) -> str:
-    """libpq, unlike SQLAlchemy, does not read "+" as a space."""
+    """Write out the URL, with its password, in the form that libpq reads.
+
+    Spaces become %20, since libpq, unlike SQLAlchemy, does not read "+" as a space.
+    """
     query = urlencode(url.query, doseq=True, quote_via=quote)
     address = url.set(query={}).render_as_string(hide_password=False).replace(" ", "%20")
-    return address + (query and f"?{query}")
+    return f"{address}?{query}" if query else address
 
 
 def _engine(url: str, settings: str, isolation: str = "READ COMMITTED", **options: Any) -> Engine:
-    """By default, a statement sees what was committed while the one before waited for a lock."""
+    """Create an engine that runs the SQL in `settings` at the start of every transaction.
 
-    class Cursor(_Cursor):
+    At the default isolation, a statement sees what was committed while the one before it waited for
+    a lock.
+    """
+
+    class Cursor(_CursorWithSettings):
         transaction_settings = settings
 
     parsed = parse_url(url)
@@ -129,13 +138,17 @@ def _engine(url: str, settings: str, isolation: str = "READ COMMITTED", **option
     )
 
 
-class _Cursor(cursor):
-    """Statements all pass here, so no transaction can go without its settings."""
+class _CursorWithSettings(cursor):
+    """A cursor that sends the settings along with each transaction's first statement.
+
+    All statements pass through it, so no transaction can go without its settings.
+    """
 
     transaction_settings: str
 
     def execute(self, query: Any, parameters: Any = None) -> None:
-        if self.connection.status == STATUS_READY:  # none is open, so this statement opens one
+        """Run the query, preceded by the settings if it opens a transaction."""
+        if self.connection.status == STATUS_READY:  # this statement opens a transaction
             query = self.transaction_settings + query  # at no extra round trip
         try:
             super().execute(query, parameters)

@@ -14,7 +14,10 @@ DATABASE_FAILURES = (SQLAlchemyError, psycopg2.Error, StoreError)
 
 
 def describe(error: BaseException) -> str:
-    """One line. PostgreSQL's further lines can quote a row, and so a report."""
+    """Return the error's type and the first line of its message, which are safe to log.
+
+    PostgreSQL's further lines can quote a row, and so a participant's report.
+    """
     cause = error.orig if isinstance(error, DBAPIError) and error.orig else error
     first_line = str(cause).strip().partition("\n")[0]
     return f"{type(cause).__name__}: {first_line[:300]}"

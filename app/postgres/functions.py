@@ -7,13 +7,14 @@ from sqlalchemy import Connection
 
 
 def call(db: Connection, function: str, *arguments: object) -> tuple[Any, ...] | None:
-    """Its one row, if any.
+    """Call a database function, and return its one row, or None if it returns none.
 
-    It uses the driver's cursor, since SQLAlchemy's results would take longer than these calls do.
+    This uses the driver's cursor, since SQLAlchemy's results would take longer than the call does.
     """
     if not db.in_transaction():
         db.begin()  # as `db.execute` would, so that closing `db` ends it
-    cursor, placeholders = db.connection.cursor(), ", ".join(["%s"] * len(arguments))
+    cursor = db.connection.cursor()
+    placeholders = ", ".join(["%s"] * len(arguments))
     try:
         cursor.execute(f"SELECT * FROM {function}({placeholders})", arguments)
     except psycopg2.Error:

@@ -12,10 +12,8 @@ from sqlalchemy import Connection, text
 
 _POLL_SECONDS = 0.05
 _DECLARE = text("INSERT INTO rebandit_locks.names VALUES (:name) ON CONFLICT DO NOTHING")
-_ATTEMPT = text("SELECT true FROM rebandit_locks.names WHERE name = :name FOR UPDATE SKIP LOCKED")
-
-
-_WAIT = text("SELECT FROM rebandit_locks.names WHERE name = :name FOR UPDATE")
+_TRY_LOCK = text("SELECT true FROM rebandit_locks.names WHERE name = :name FOR UPDATE SKIP LOCKED")
+_WAIT_FOR_LOCK = text("SELECT FROM rebandit_locks.names WHERE name = :name FOR UPDATE")
 
 
 class Busy(Exception):
@@ -24,14 +22,17 @@ class Busy(Exception):
 
 @contextmanager
 def locked_transaction(db: Connection, name: str, wait: bool) -> Iterator[None]:
-    """A transaction that is the only holder of this name. Unless it may `wait`, it raises Busy."""
+    """Run the block in a transaction that holds the named lock.
+
+    If another transaction holds the lock, wait for it if `wait` is true, or else raise Busy.
+    """
     declared = False
     while True:
         with db.begin():
-            if db.scalar(_ATTEMPT, {"name": name}):
+            if db.scalar(_TRY_LOCK, {"name": name}):
                 yield
                 return
-            if not declared:  # it may be new, and not held
+            if not declared:  # the lock's row may be missing, rather than held
                 db.execute(_DECLARE, {"name": name})
                 declared = True
                 continue
@@ -42,12 +43,13 @@ def locked_transaction(db: Connection, name: str, wait: bool) -> Iterator[None]:
 
 
 def queue_for(db: Connection, name: str) -> None:
-    """Hold it until the caller's transaction ends. It waits as that does for any row."""
+    """Take the named lock until the caller's transaction ends, waiting as for any row's lock."""
     db.execute(_DECLARE, {"name": name})
-    db.execute(_WAIT, {"name": name})
+    db.execute(_WAIT_FOR_LOCK, {"name": name})
 
 
 def is_locked(db: Connection, name: str) -> bool:
+    """Return whether another transaction holds the named lock now."""
     try:
         with locked_transaction(db, name, wait=False):
             return False

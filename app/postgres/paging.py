@@ -6,10 +6,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from sqlalchemy import Column, Connection, Label, Select
 
 _Row = TypeVar("_Row")
-_Other = TypeVar("_Other")
+_Converted = TypeVar("_Converted")
 
 
 class PageRequest(NamedTuple):
+    """A request for at most `limit` rows whose keys come after `after`."""
+
     limit: int
     after: str | int | None = None
 
@@ -18,10 +20,13 @@ EVERYTHING = PageRequest(limit=2**31)
 
 
 class Page(NamedTuple, Generic[_Row]):
+    """One page of rows, and the key after which the next page begins."""
+
     rows: Sequence[_Row]
     last_key: str | int | None  # None on the last page
 
-    def map(self, convert: Callable[[_Row], _Other]) -> "Page[_Other]":
+    def map(self, convert: Callable[[_Row], _Converted]) -> "Page[_Converted]":
+        """Return the same page with each row converted."""
         return Page(list(map(convert, self.rows)), self.last_key)
 
 
@@ -34,6 +39,7 @@ def fetch_page(
     key: Column[Any] | Label[Any],
     request: PageRequest,
 ) -> RowPage:
+    """Run the query in the order of `key`, and return the requested page of its rows."""
     if request.after is not None:
         query = query.where(key > request.after)
     rows = db.execute(query.order_by(key).limit(request.limit + 1)).mappings().all()

@@ -1,4 +1,4 @@
-"""For a transaction that must not wait: it ends the sessions that stay in its way.
+"""Let an urgent transaction end the database sessions that stay in its way.
 
 All our work is safe to repeat, so whoever is ended loses only time.
 """
@@ -14,17 +14,22 @@ from app.postgres.errors import DATABASE_FAILURES, describe
 
 logger = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS, _THEN_EVERY_SECONDS = 1.5, 0.2
-_NAME = "rebandit, urgent"  # such transactions leave each other alone
-_BEGIN = text(f"SELECT pg_backend_pid(), set_config('application_name', '{_NAME}', true)")
+_PATIENCE_SECONDS = 1.5
+_THEN_EVERY_SECONDS = 0.2
+_URGENT_NAME = "rebandit, urgent"  # transactions with this name leave each other alone
+_MARK_URGENT = text(
+    f"SELECT pg_backend_pid(), set_config('application_name', '{_URGENT_NAME}', true)"
+)
+# The sessions that block the urgent one, unless they are urgent too.
 _BLOCKERS = text(f"""
 SELECT pid, usename FROM pg_stat_activity
-WHERE application_name <> '{_NAME}' AND pid IN (
+WHERE application_name <> '{_URGENT_NAME}' AND pid IN (
     SELECT unnest(pg_blocking_pids(pid)) FROM pg_stat_activity
-    WHERE pid = :ours AND application_name = '{_NAME}'  -- by now it could serve someone else
+    -- The name is checked too, since by now the session could serve someone else.
+    WHERE pid = :urgent_pid AND application_name = '{_URGENT_NAME}'
 )
 """)
-_END = text("SELECT pg_terminate_backend(:pid)")
+_END_SESSION = text("SELECT pg_terminate_backend(:pid)")
 _ROLE_WITHOUT_THE_RIGHT = text(
     "SELECT quote_ident(current_user) WHERE NOT pg_has_role('pg_signal_backend', 'USAGE')"
 )
@@ -35,22 +40,28 @@ class HeldUp(Exception):
 
 
 def missing_grant(db: Connection) -> str | None:
-    """The statement that would let us end other roles' sessions, if we cannot."""
+    """Return the GRANT that would let us end other roles' sessions, or None if we can already."""
     role = db.scalar(_ROLE_WITHOUT_THE_RIGHT)
     return f"GRANT pg_signal_backend TO {role}" if role else None
 
 
 @contextmanager
 def preempting(db: Connection, helper: Engine) -> Iterator[None]:
-    """Take `db`'s locks within it. `helper` gives the second connection that it may need."""
-    ours, done = db.scalar(_BEGIN), Event()
-    survivors: dict[int, str] = {}  # each session's role
+    """End any session that keeps `db` waiting for a lock too long during the block.
+
+    `helper` gives the second connection that this needs. If the block fails while a session that we
+    may not end is in the way, HeldUp is raised.
+    """
+    urgent_pid = db.scalar(_MARK_URGENT)
+    done = Event()
+    survivors: dict[int, str] = {}  # the role of each session that could not be ended, by pid
 
     def clear_the_way() -> None:
+        """Wait a little, and then keep ending blockers until the block is done."""
         done.wait(_PATIENCE_SECONDS - _THEN_EVERY_SECONDS)
         while not done.wait(_THEN_EVERY_SECONDS):
             try:
-                survivors.update(_end_blockers(helper, ours))
+                survivors.update(_end_blockers(helper, urgent_pid))
             except DATABASE_FAILURES as error:
                 logger.error("cannot see what holds up urgent work: %s", describe(error))
 
@@ -69,13 +80,16 @@ def preempting(db: Connection, helper: Engine) -> Iterator[None]:
         done.set()
 
 
-def _end_blockers(helper: Engine, ours: int) -> dict[int, str]:
-    """Returns those that could not be ended. Each is tried alone, so that one spares no other."""
+def _end_blockers(helper: Engine, urgent_pid: int) -> dict[int, str]:
+    """End the sessions that block the urgent one, and return the survivors' roles by pid.
+
+    Each is tried alone, so that a failure to end one spares no other.
+    """
     survivors = {}
     with helper.connect() as db:
-        for pid, role in db.execute(_BLOCKERS, {"ours": ours}).all():
+        for pid, role in db.execute(_BLOCKERS, {"urgent_pid": urgent_pid}).all():
             try:
-                db.execute(_END, {"pid": pid})
+                db.execute(_END_SESSION, {"pid": pid})
                 logger.warning("ended database session %d: it held up urgent work", pid)
             except DATABASE_FAILURES as error:
                 db.rollback()

@@ -16,10 +16,12 @@ from app.postgres.archives import Archive, TableRows
 from app.postgres.backup import FORMAT, MANIFEST, copy_target
 from app.postgres.errors import StoreError
 
+# Each foreign key of these tables: its table, its name and its definition.
 _FOREIGN_KEYS = text("""
 SELECT conrelid::regclass::text, quote_ident(conname), pg_get_constraintdef(oid) FROM pg_constraint
 WHERE contype = 'f' AND conrelid = ANY (CAST(:tables AS regclass[]))
 """)
+# Each column of these tables that a sequence numbers: its table, its name and the sequence.
 _SEQUENCES = text("""
 SELECT attrelid::regclass::text, quote_ident(attname), sequence
 FROM pg_attribute, pg_get_serial_sequence(attrelid::regclass::text, attname) AS sequence
@@ -28,13 +30,17 @@ WHERE attrelid = ANY (CAST(:tables AS regclass[])) AND NOT attisdropped AND sequ
 
 
 def check_archive(path: Path) -> None:
+    """Raise StoreError unless the file begins as a zip file or a pg_dump archive does."""
     with path.open("rb") as file:
-        if not file.read(5).startswith((b"PK\x03\x04", old_backups.MARK)):
+        if not file.read(5).startswith((b"PK\x03\x04", old_backups.MAGIC_BYTES)):
             raise StoreError(f"{path} is not a backup from `rebandit db backup`")
 
 
 def load(db: Connection, path: Path, tables: Collection[str]) -> datetime | None:
-    """At the backup's revision. Returns when the backup was taken, if it says."""
+    """Create the schema at the backup's revision in an empty database, and load the rows.
+
+    Return when the backup was taken, or None if it does not say.
+    """
     check_archive(path)
     with opened(path, tables) as archive:
         if any(map(inspect(db).has_table, ["alembic_version", *tables])):
@@ -43,9 +49,9 @@ def load(db: Connection, path: Path, tables: Collection[str]) -> datetime | None
                 "name a new --data-dir, or a new database in REBANDIT_DATABASE_URL"
             )
         migrating.upgrade_in(db, archive.revision)
-        with _unguarded(db, list(archive.tables)):
-            for table, read in archive.tables.items():
-                with read() as (columns, rows):
+        with _without_triggers_or_foreign_keys(db, list(archive.tables)):
+            for table, open_table in archive.tables.items():
+                with open_table() as (columns, rows):
                     statement = f"COPY {copy_target(db, table, columns)} FROM STDIN"
                     db.connection.cursor().copy_expert(statement, rows, 2**20)
         db.exec_driver_sql(f"ANALYZE {', '.join(archive.tables)}")
@@ -54,14 +60,19 @@ def load(db: Connection, path: Path, tables: Collection[str]) -> datetime | None
 
 @contextmanager
 def opened(path: Path, known: Collection[str]) -> Iterator[Archive]:
-    if old_backups.is_one(path):
+    """Open a backup of either format for reading. `known` names this release's tables.
+
+    A damaged file, or one from a later release, raises StoreError.
+    """
+    if old_backups.is_pg_dump(path):
         yield old_backups.read(path, known)
         return
     try:
         with zipfile.ZipFile(path) as archive:
 
             @contextmanager
-            def read(table: str) -> Iterator[TableRows]:
+            def open_table(table: str) -> Iterator[TableRows]:
+                """Yield the columns and rows of one table in the zip file."""
                 with archive.open(table) as rows:
                     yield TableRows(manifest["tables"][table], rows)
 
@@ -70,7 +81,7 @@ def opened(path: Path, known: Collection[str]) -> Iterator[Archive]:
             manifest = json.loads(archive.read(MANIFEST))
             if manifest["format"] != FORMAT or not manifest["tables"].keys() <= set(known):
                 raise StoreError(f"{path} is from a later release of rebandit")
-            readers = {table: partial(read, table) for table in manifest["tables"]}
+            readers = {table: partial(open_table, table) for table in manifest["tables"]}
             taken_at = manifest.get("taken_at")
             yield Archive(
                 manifest["revision"], readers, taken_at and datetime.fromisoformat(taken_at)
@@ -80,8 +91,12 @@ def opened(path: Path, known: Collection[str]) -> Iterator[Archive]:
 
 
 @contextmanager
-def _unguarded(db: Connection, tables: list[str]) -> Iterator[None]:
-    """Triggers would apply each change again. Foreign keys are checked at the end, all at once."""
+def _without_triggers_or_foreign_keys(db: Connection, tables: list[str]) -> Iterator[None]:
+    """Suspend the tables' triggers and foreign keys while the block loads rows.
+
+    Triggers would apply each change again. Afterwards the foreign keys are checked all at once, and
+    each sequence is moved up to its column's highest value.
+    """
     keys = db.execute(_FOREIGN_KEYS, {"tables": tables}).all()
     for table, name, _ in keys:
         db.exec_driver_sql(f"ALTER TABLE {table} DROP CONSTRAINT {name}")

@@ -25,19 +25,22 @@ class WriteFailures:
         self._full_at = -inf
 
     def note(self, error: BaseException) -> None:
+        """Remember the time of this error, if it says that the disk is full."""
         if is_disk_full(error):
             self._full_at = time.monotonic()
 
     def check(self) -> None:
+        """Raise DiskFull if a request found the disk full in the last few seconds."""
         if time.monotonic() - self._full_at < _REMEMBERED_SECONDS:
             raise DiskFull("a request has just found no room")
 
 
 def probe(engine: Engine) -> None:
-    """It raises the database's failure, and leaves nothing behind."""
+    """Try a write that leaves nothing behind, and raise the database's error if it fails."""
     with engine.begin() as db:
         db.execute(_PROBE)
 
 
 def is_disk_full(error: BaseException) -> bool:
+    """Return whether this is PostgreSQL's error for a full disk, bare or wrapped by SQLAlchemy."""
     return isinstance(error.orig if isinstance(error, DBAPIError) else error, DiskFull)
