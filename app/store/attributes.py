@@ -13,28 +13,33 @@ from app.trial.states.design import State
 
 @dataclass(frozen=True)
 class StoredAttributes:
+    """One version of a participant's attributes."""
+
     study_id: str
     participant_id: str
     version: int
     attributes: State
     log_position: int
-    seal: bytes | None = None  # `add` makes it
+    seal: bytes | None = None  # set by `add`
 
 
 def add(db: Connection, study_seed: str, new: Sequence[StoredAttributes]) -> None:
+    """Seal and store these versions of participants' attributes."""
     rows = []
-    for given in new:
-        row = replace(given, attributes=seals.as_jsonb(given.attributes))
+    for record in new:
+        row = replace(record, attributes=seals.as_jsonb(record.attributes))
         rows.append(vars(row) | {"seal": seals.seal(study_seed, row, seals.ATTRIBUTES)})
     if rows:
         db.execute(insert(attributes), rows)
 
 
 def of_version(db: Connection, key: ParticipantKey, version: int) -> State:
+    """Return that version of the participant's attributes, or {} if it does not exist."""
     query = select(attributes.c.attributes).filter_by(**key._asdict(), version=version)
     return db.scalar(query) or {}
 
 
 def latest(db: Connection, key: ParticipantKey) -> State:
+    """Return the participant's newest attributes, or {} if they have none."""
     query = select(attributes.c.attributes).filter_by(**key._asdict())
     return db.scalar(query.order_by(attributes.c.version.desc()).limit(1)) or {}

@@ -12,10 +12,12 @@ _PAST_EVERY_ID = "\U0010ffff"  # not printable, so in no id
 
 
 class IdRange(NamedTuple):
+    """The participant ids above `after`, up to and including `last`, in one study."""
+
     study_id: str
     after: str
     last: str
-    enrolled: list[str]
+    enrolled: list[str]  # the ids in the range that have a row in `participants`
 
     @property
     def bounds(self) -> dict[str, str]:
@@ -27,9 +29,13 @@ IN_RANGE = "study_id = :study AND participant_id > :after AND participant_id <= 
 
 
 def id_ranges(db: Connection, study_id: str, points_each: int) -> Iterator[IdRange]:
-    """They leave no gap, so they also cover the records of someone whose enrolment is gone."""
+    """Yield ranges of ids with a bounded number of points, at `points_each` a participant.
+
+    The ranges leave no gap, so they also cover the records of someone whose enrolment is gone.
+    """
     everyone = select(participants.c.id).filter_by(study_id=study_id).order_by(participants.c.id)
-    after, size = "", _POINTS_AT_ONCE // points_each + 1
+    after = ""
+    size = _POINTS_AT_ONCE // points_each + 1
     while after != _PAST_EVERY_ID:
         ids: list[str] = list(db.scalars(everyone.where(participants.c.id > after).limit(size)))
         last = ids[-1] if len(ids) == size else _PAST_EVERY_ID

@@ -18,35 +18,42 @@ from app.trial.participants.enrolment_notes import plain_id
 from app.trial.records import seals
 
 _PER_WRITE = 5_000
-_COUNTS = ("deliveries", "last_sequence", "reward_count", "reward_mean", "reward_squares")
+_COUNTER_COLUMNS = ("deliveries", "last_sequence", "reward_count", "reward_mean", "reward_squares")
 
 
 class ParticipantKey(NamedTuple):
+    """The two ids that identify a participant."""
+
     study_id: str
     participant_id: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Participant(ParticipantSettings):
+    """An enrolled participant, with their current settings."""
+
     study_id: str
     id: str
     enrolled_at: datetime
     log_position: int
     arm: str | None = None
-    # Where the arm was drawn.
+    # Their seat in the block randomisation. None unless the arm was drawn.
     stratum: str | None = None
     block: int | None = None
     place: int | None = None
 
     @property
     def seal_inputs(self) -> seals.Inputs:
+        """The names of the fields that the enrolment's seal covers."""
         is_allocated = any(getattr(self, name) is not None for name in seals.ALLOCATION)
-        return seals.ENROLMENT + seals.ALLOCATION * is_allocated
+        return seals.ENROLMENT + seals.ALLOCATION if is_allocated else seals.ENROLMENT
 
 
 @dataclass(frozen=True, kw_only=True)
 class SealedParticipant(Participant):
-    seal: bytes  # of the enrolment, before any change
+    """A participant with the seals and running counts of their row, which an audit checks."""
+
+    seal: bytes  # covers the enrolment, before any change
     upgrade_seal: bytes | None
     deliveries: int
     deliveries_seal: bytes
@@ -79,51 +86,62 @@ WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) 
 
 
 def add(db: Connection, study_seed: str, new: Sequence[Participant]) -> int:
-    """Returns how many ids were still free."""
-    for study_id in {one.study_id for one in new}:
+    """Enrol these participants, skipping ids that are taken, and return how many were added."""
+    for study_id in {participant.study_id for participant in new}:
         local_days.add_for(db, study_id, new)
     added = 0
     for first in range(0, len(new), _PER_WRITE):
-        rows = [_sealed(study_seed, one) for one in new[first : first + _PER_WRITE]]
+        rows = [
+            _enrolment_row(study_seed, participant)
+            for participant in new[first : first + _PER_WRITE]
+        ]
         added += db.execute(_ADD, {"rows": to_json(rows).decode()}).rowcount
     return added
 
 
 def find(db: Connection, key: ParticipantKey) -> Participant | None:
+    """Return the participant, or None if they are not enrolled."""
     return first_as(Participant, db.execute(_ONE, key._asdict()))
 
 
 def count(db: Connection, study_id: str) -> int:
+    """Return how many participants the study has ever enrolled."""
     return db.scalar(select(func.count()).where(participants.c.study_id == study_id)) or 0
 
 
 def page(db: Connection, study_id: str, request: PageRequest) -> RowPage:
+    """Return one page of the study's participants, in the order of their ids."""
     return fetch_page(db, _ALL.filter_by(study_id=study_id), participants.c.id, request)
 
 
 def among(db: Connection, study_id: str, ids: list[str]) -> dict[str, Participant]:
-    found = all_as(Participant, db.execute(_AMONG, {"study_id": study_id, "ids": ids}))
-    return {one.id: one for one in found}
+    """Return the enrolled participants among these ids, by id."""
+    enrolled = all_as(Participant, db.execute(_AMONG, {"study_id": study_id, "ids": ids}))
+    return {participant.id: participant for participant in enrolled}
 
 
 def last_seat(db: Connection, stratum: str) -> tuple[int, int] | None:
-    """Its block and place."""
-    own = participants.c
-    query = select(own.block, own.place).where(own.stratum == stratum)
-    row = db.execute(query.order_by(own.block.desc(), own.place.desc()).limit(1)).first()
+    """Return the block and place of the stratum's last allocation, or None if it has none."""
+    columns = participants.c
+    query = select(columns.block, columns.place).where(columns.stratum == stratum)
+    row = db.execute(query.order_by(columns.block.desc(), columns.place.desc()).limit(1)).first()
     return (row.block, row.place) if row else None
 
 
 def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str, str]:
-    """For each of these that someone has, one such participant's id."""
-    found = db.execute(_LOOKALIKES, {"study": study_id, "plain": plain_ids})
-    return {row[0]: row[1] for row in found}
+    """Map each of these plain ids that is in use to the id of one participant who has it.
+
+    A plain id ignores case, outer spaces and leading zeros.
+    """
+    rows = db.execute(_LOOKALIKES, {"study": study_id, "plain": plain_ids})
+    return {row[0]: row[1] for row in rows}
 
 
-def _sealed(study_seed: str, new: Participant) -> dict[str, object]:
+def _enrolment_row(study_seed: str, new: Participant) -> dict[str, object]:
+    """Return a new participant's row, with its seals and with its counters at zero."""
     return vars(new) | {
         "plain_id": plain_id(new.id),
         "seal": as_text(seals.seal(study_seed, new, new.seal_inputs)),
-        **dict.fromkeys(_COUNTS, 0),
+        **dict.fromkeys(_COUNTER_COLUMNS, 0),
         "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),
     }

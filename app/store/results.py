@@ -7,21 +7,23 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, Row, text
 
-from app.store.cancelled import STANDS
+from app.store.cancelled import NOT_CANCELLED
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 from app.trial.schedule.calendar import local_instant
 
-_COUNTED = (
+_NOT_EXCLUDED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
 )
-_RANDOMISED = f"""{STANDS} AND available AND least(probability, 1 - probability) >= :smallest
+# The component's decisions whose probability is far enough from 0 and 1 to be analysed.
+_ANALYSED = f"""{NOT_CANCELLED} AND available AND least(probability, 1 - probability) >= :smallest
 AND component IS NOT DISTINCT FROM :component"""
 _MEAN_PROBABILITY = text(f"""
 SELECT avg(probability) FROM decisions d JOIN rewards w USING (study_id, participant_id, index)
-WHERE study_id = :study AND {IN_FORCE} AND {_RANDOMISED} AND {_COUNTED}
+WHERE study_id = :study AND {IN_FORCE} AND {_ANALYSED} AND {_NOT_EXCLUDED}
 """)
+# One row for each analysed point; `observations` names the columns.
 _OBSERVATIONS = text(f"""
 SELECT dense_rank() OVER (ORDER BY participant_id), reward, action, probability, index,
        CASE WHEN jsonb_typeof(state -> :state) = 'number' THEN CAST(state ->> :state AS float8)
@@ -30,16 +32,17 @@ FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d LEFT JOIN (
     SELECT DISTINCT ON (participant_id, index) participant_id, index, reward FROM rewards
     WHERE {IN_RANGE} ORDER BY participant_id, index, revision DESC
 ) w USING (participant_id, index)
-WHERE {_RANDOMISED} AND participant_id NOT IN (
+WHERE {_ANALYSED} AND participant_id NOT IN (
     SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 )
 """)
+# The four counts that `responses` returns.
 _RESPONSES = text(f"""
 WITH seen AS (
     SELECT action, reward, count(*) AS points FROM decisions d
     LEFT JOIN (SELECT * FROM rewards w WHERE study_id = :study AND {IN_FORCE}) w
         USING (study_id, participant_id, index)
-    WHERE study_id = :study AND {RANDOMISED} AND {STANDS} AND {_COUNTED}
+    WHERE study_id = :study AND {RANDOMISED} AND {NOT_CANCELLED} AND {_NOT_EXCLUDED}
       AND component IS NOT DISTINCT FROM :component AND decided_at > :since
     GROUP BY 1, 2
 ), marked AS (
@@ -52,6 +55,7 @@ SELECT sum(points) FILTER (WHERE action = 1), sum(points) FILTER (WHERE action =
        sum(points) FILTER (WHERE action = 0), sum(points) FILTER (WHERE action = 0 AND responds)
 FROM marked
 """)
+# The fields of `Dose`, summed over each participant's days.
 _DOSE = text(f"""
 SELECT count(*), CAST(coalesce(sum(sent), 0) AS bigint), coalesce(max(sent), 0),
        CAST(coalesce(sum(randomised), 0) AS bigint),
@@ -63,35 +67,39 @@ FROM (
            sum(probability) AS expected, count(*) FILTER (WHERE fallback) AS fallbacks,
            min(probability) FILTER (WHERE {RANDOMISED}) AS lowest,
            max(probability) FILTER (WHERE {RANDOMISED}) AS highest
-    FROM decisions d WHERE study_id = :study AND {_COUNTED} AND {STANDS}
+    FROM decisions d WHERE study_id = :study AND {_NOT_EXCLUDED} AND {NOT_CANCELLED}
     GROUP BY participant_id, day
 ) days
 """)
 _KINDS = text(f"""
 SELECT message, count(*) FROM decisions d
-WHERE study_id = :study AND message IS NOT NULL AND {_COUNTED} AND {STANDS} GROUP BY 1 ORDER BY 1
+WHERE study_id = :study AND message IS NOT NULL AND {_NOT_EXCLUDED} AND {NOT_CANCELLED}
+GROUP BY 1 ORDER BY 1
 """)
 _LEVELS = text(f"""
 SELECT key, value ->> 'level', count(*) FROM decisions d, jsonb_each(factors)
-WHERE study_id = :study AND factors IS NOT NULL AND {_COUNTED} AND {STANDS}
+WHERE study_id = :study AND factors IS NOT NULL AND {_NOT_EXCLUDED} AND {NOT_CANCELLED}
 GROUP BY 1, 2 ORDER BY 1, 2
 """)
+# How many messages got each status, counting only the furthest that each one reached.
 _DELIVERIES = text(f"""
 SELECT status, count(*) FROM (
     SELECT DISTINCT ON (participant_id, index) status
     FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
-    WHERE study_id = :study AND {_COUNTED} AND (action = 1 AND {STANDS} OR status <> 'failed')
+    WHERE study_id = :study AND {_NOT_EXCLUDED}
+      AND (action = 1 AND {NOT_CANCELLED} OR status <> 'failed')
     ORDER BY participant_id, index, array_position(ARRAY['opened', 'shown', 'failed'], status)
 ) furthest GROUP BY 1 ORDER BY 1
 """)
 _ENROLMENT_SPAN = text("""
 SELECT min(enrolled_at), max(enrolled_at) FROM participants WHERE study_id = :study
 """)
+# Enrolments by the number, from 1, of the month in :starts that they fall in.
 _BY_MONTH = text("""
 SELECT width_bucket(enrolled_at, CAST(:starts AS timestamptz[])), count(*) FROM participants
 WHERE study_id = :study GROUP BY 1 ORDER BY 1
 """)
-# Each one's latest reason for where they stand.
+# How many participants are erased, excluded or withdrawn, by the latest reason logged for it.
 _REASONS = text("""
 SELECT standing, reason, count(*) FROM (
     SELECT standing, (
@@ -104,7 +112,7 @@ SELECT standing, reason, count(*) FROM (
     ) s (standing, action, otherwise)
     ON standing = CASE WHEN erased THEN 'erased' WHEN excluded THEN 'excluded' ELSE status END
     WHERE study_id = :study
-) each GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2 LIMIT :limit
+) latest_reasons GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2 LIMIT :limit
 """)
 _ACTIONS = text("SELECT action, count(*) FROM staff_actions WHERE study_id = :study GROUP BY 1")
 _INCIDENTS = text("""
@@ -115,24 +123,30 @@ ORDER BY array_position(ARRAY['red', 'yellow'], severity), 1
 
 
 class Dose(NamedTuple):
-    days: int  # of a participant, with a decision
-    messages: int  # also those that are always sent
+    """How many messages a study's participants were sent, and how likely those were."""
+
+    days: int  # participant-days with a decision
+    messages: int  # including messages that are always sent
     most_in_a_day: int
     randomised: int
     randomised_sent: int
-    expected: float
+    expected: float  # the sum of the probabilities
     fallbacks: int
-    lowest_probability: float | None  # of the randomised points
+    lowest_probability: float | None  # among the randomised points
     highest_probability: float | None
 
 
 class Reason(NamedTuple):
+    """How many participants are withdrawn, excluded or erased for one reason."""
+
     standing: str
     reason: str | None
     participants: int
 
 
 class IncidentCount(NamedTuple):
+    """How many incidents of one kind and severity a study has had."""
+
     kind: str
     severity: str
     in_all: int
@@ -142,7 +156,10 @@ class IncidentCount(NamedTuple):
 def mean_probability(
     db: Connection, study_id: str, smallest: float, component: str | None
 ) -> float | None:
-    """Of the randomised points that have a reward; None if there are none."""
+    """Return the mean probability of the component's rewarded randomised points, or None.
+
+    A point whose probability is closer than `smallest` to 0 or 1 is left out.
+    """
     mean: float | None = db.scalar(
         _MEAN_PROBABILITY, {"study": study_id, "smallest": smallest, "component": component}
     )
@@ -157,42 +174,51 @@ def observations(
     state: str | None,
     values: list[str] | None,
 ) -> Sequence[Row[*tuple[Any, ...]]]:
-    """A number for the participant; any reward, the action, probability and point; that state.
+    """Return a row for each randomised point of the component, for estimating its effect.
 
-    A category is given by its place among the `values`.
+    The columns are a number for the participant within this range, the reward if any, the action,
+    the probability, the point's index, and the value of the state named by `state`. A category is
+    given by its place among `values`. A point whose probability is closer than `smallest` to 0 or 1
+    is left out.
     """
-    given = {"smallest": smallest, "component": component, "state": state, "values": values}
-    return db.execute(_OBSERVATIONS, ids.bounds | given).all()
+    parameters = {"smallest": smallest, "component": component, "state": state, "values": values}
+    return db.execute(_OBSERVATIONS, ids.bounds | parameters).all()
 
 
 def responses(
     db: Connection, study_id: str, component: str | None, since: datetime | None = None
 ) -> list[int]:
-    """The randomised points with a message, and the responses among them; then those without.
+    """Count the component's randomised points, and the responses, with and without a message.
 
-    A response is any reward but the one that is commonest without a message.
+    The four counts are: points with a message, responses among them, points without, and responses
+    among those. A response is any reward but the one that is commonest without a message.
     """
-    asked = {"study": study_id, "component": component, "since": since or "-infinity"}
-    return [int(count or 0) for count in db.execute(_RESPONSES, asked).one()]
+    parameters = {"study": study_id, "component": component, "since": since or "-infinity"}
+    return [int(count or 0) for count in db.execute(_RESPONSES, parameters).one()]
 
 
 def dose(db: Connection, study_id: str) -> Dose:
+    """Return the totals of the messages that the study has sent."""
     return Dose(*db.execute(_DOSE, {"study": study_id}).one())
 
 
 def messages_by_kind(db: Connection, study_id: str) -> dict[str, int]:
+    """Return how many messages of each kind were sent."""
     return {row[0]: row[1] for row in db.execute(_KINDS, {"study": study_id})}
 
 
 def messages_by_level(db: Connection, study_id: str) -> dict[tuple[str, str], int]:
+    """Return how many messages were sent with each factor's level, by (factor, level)."""
     return {(row[0], row[1]): row[2] for row in db.execute(_LEVELS, {"study": study_id})}
 
 
 def deliveries(db: Connection, study_id: str) -> dict[str, int]:
+    """Return how many messages were opened, only shown, or only reported as failed."""
     return {row[0]: row[1] for row in db.execute(_DELIVERIES, {"study": study_id})}
 
 
 def enrolled_by_month(db: Connection, study_id: str, zone: str) -> dict[str, int]:
+    """Return the number of enrolments in each month that has any, by "YYYY-MM" in this zone."""
     earliest, latest = db.execute(_ENROLMENT_SPAN, {"study": study_id}).one()
     starts = _month_starts(earliest, latest, zone) if earliest else {}
     counts = db.execute(_BY_MONTH, {"study": study_id, "starts": list(starts.values())})
@@ -201,7 +227,7 @@ def enrolled_by_month(db: Connection, study_id: str, zone: str) -> dict[str, int
 
 
 def _month_starts(earliest: datetime, latest: datetime, zone: str) -> dict[str, datetime]:
-    """When each local month begins, from that of one instant to that of the other."""
+    """Return when each local month begins, by "YYYY-MM", from `earliest`'s to `latest`'s."""
     starts = {}
     first = earliest.astimezone(ZoneInfo(zone)).date().replace(day=1)
     while (begins := local_instant(first, time(), zone)) <= latest:
@@ -211,13 +237,15 @@ def _month_starts(earliest: datetime, latest: datetime, zone: str) -> dict[str, 
 
 
 def reasons(db: Connection, study_id: str, limit: int) -> list[Reason]:
-    """Why people are withdrawn, excluded or erased. The commonest come first."""
+    """Return why people are withdrawn, excluded or erased, the commonest reasons first."""
     return [Reason(*row) for row in db.execute(_REASONS, {"study": study_id, "limit": limit})]
 
 
 def action_counts(db: Connection, study_id: str) -> dict[str, int]:
+    """Return how often each action appears in the study's staff log."""
     return {row[0]: row[1] for row in db.execute(_ACTIONS, {"study": study_id})}
 
 
 def incident_counts(db: Connection, study_id: str) -> list[IncidentCount]:
+    """Return the study's incident counts by kind, the gravest first."""
     return [IncidentCount(*row) for row in db.execute(_INCIDENTS, {"study": study_id})]

@@ -16,16 +16,20 @@ from app.trial.records import seals
 
 @dataclass(frozen=True)
 class StoredProtocol:
+    """One version of a study's protocol, as the text that was hashed."""
+
     version: int
     document: str
     format: int
     sha256: str
     terms: list[str]
-    seal: bytes | None = None  # only a record that was read has its seals
+    seal: bytes | None = None  # set only on a record that was read from the database
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredStudy(StudySettings):
+    """A study's row: its identity, seed and clock, its current settings and its log's length."""
+
     id: str
     clock: str
     starts_at: datetime
@@ -39,7 +43,8 @@ class StoredStudy(StudySettings):
 
     @property
     def settings(self) -> StudySettings:
-        return StudySettings(*(getattr(self, one.name) for one in fields(StudySettings)))
+        """Only the fields that a change to the study can set."""
+        return StudySettings(*(getattr(self, setting.name) for setting in fields(StudySettings)))
 
 
 _STUDIES = select(*columns_of(StoredStudy, studies))
@@ -49,7 +54,7 @@ _PROTOCOLS = select(*columns_of(StoredProtocol, protocols))
 
 
 def add(db: Connection, study: StoredStudy, protocol: StoredProtocol) -> bool:
-    """False if the id is taken."""
+    """Store a new study with its first protocol. Return False if its id is taken."""
     sealed = vars(study) | {
         "seal": seals.seal(study.seed, study, seals.STUDY),
         "log_seal": seals.tally(study.seed, study.id, None, 0),
@@ -63,58 +68,71 @@ def add(db: Connection, study: StoredStudy, protocol: StoredProtocol) -> bool:
 
 
 def add_protocol(db: Connection, study: StoredStudy, protocol: StoredProtocol) -> None:
+    """Seal and store a version of the study's protocol, without putting it in force."""
     sealed = vars(protocol) | {"seal": seals.seal(study.seed, protocol, seals.PROTOCOL)}
     db.execute(insert(protocols).values(study_id=study.id, **sealed))
 
 
 def find(db: Connection, study_id: str) -> StoredStudy | None:
+    """Return the study, or None if there is none with this id."""
     return first_as(StoredStudy, db.execute(_ONE, {"id": study_id}))
 
 
 def get(db: Connection, study_id: str) -> StoredStudy:
-    """Of a study that is known to exist."""
+    """Return a study that is known to exist."""
     return one_as(StoredStudy, db.execute(_ONE, {"id": study_id}))
 
 
 def lock_log(db: Connection, study_id: str) -> StoredStudy:
-    """Until the transaction ends, nobody else adds to the study's log, or changes anything.
+    """Lock the study's row until the transaction ends, and return the study.
 
-    Take it after any lock on a participant or an incident, and hold it briefly.
+    Meanwhile nobody else adds to the study's log, or changes anything. Take this lock after any on
+    a participant or an incident, and hold it briefly.
     """
     return one_as(StoredStudy, db.execute(_LOCKED, {"id": study_id}))
 
 
 def share_gate(db: Connection, study_id: str) -> StoredStudy:
-    """Until the transaction ends, `lock_everyone` waits. Take it before any other lock."""
+    """Keep `lock_everyone` waiting until the transaction ends, and return the study.
+
+    Take this lock before any other.
+    """
     db.execute(select(func.lock_gate(study_id, False)))
     return get(db, study_id)
 
 
 def lock_everyone(db: Connection, study_id: str, patience_seconds: int = 2) -> StoredStudy:
-    """As `lock_log`. It also waits for reports and enrolments, and holds back new ones."""
+    """Lock the whole study until the transaction ends, and return the study.
+
+    This does what `lock_log` does. It also waits for reports and enrolments that are under way, at
+    most `patience_seconds` for each lock, and holds back new ones.
+    """
     db.execute(text(f"SET LOCAL lock_timeout = '{patience_seconds}s'"))  # phones queue behind us
     db.execute(select(func.lock_gate(study_id, True)))
     return lock_log(db, study_id)
 
 
 def protocol_of(db: Connection, study_id: str, version: int) -> StoredProtocol:
+    """Return that version of the study's protocol, or raise StoreError if it is missing."""
     query = _PROTOCOLS.filter_by(study_id=study_id, version=version)
-    found = first_as(StoredProtocol, db.execute(query))
-    if found is None:
+    protocol = first_as(StoredProtocol, db.execute(query))
+    if protocol is None:
         raise StoreError(f"the study {study_id!r} has lost version {version} of its protocol")
-    return found
+    return protocol
 
 
 def protocol_versions(db: Connection, study_id: str) -> list[StoredProtocol]:
+    """Return every version of the study's protocol, oldest first."""
     query = _PROTOCOLS.filter_by(study_id=study_id).order_by(protocols.c.version)
     return all_as(StoredProtocol, db.execute(query))
 
 
 def page_of_versions(db: Connection, study_id: str, request: PageRequest) -> RowPage:
-    """Each protocol version, with the amendment that made it."""
-    entry, version = staff_actions.c, protocols.c.version.label("protocol_version")
-    made_it = (entry.study_id == study_id) & (entry.action == "amend_protocol")
-    made_it &= entry.after.contains(
+    """Return one page of the protocol's versions, each with the amendment that made it."""
+    entry = staff_actions.c
+    version = protocols.c.version.label("protocol_version")
+    is_its_amendment = (entry.study_id == study_id) & (entry.action == "amend_protocol")
+    is_its_amendment &= entry.after.contains(
         func.jsonb_build_object("protocol_version", protocols.c.version)
     )
     query = select(
@@ -124,32 +142,35 @@ def page_of_versions(db: Connection, study_id: str, request: PageRequest) -> Row
         entry.details.label("changes"),
         *entry["changed_at", "actor", "reason"],
     )
-    query = query.outerjoin(staff_actions, made_it).where(protocols.c.study_id == study_id)
+    query = query.outerjoin(staff_actions, is_its_amendment).where(protocols.c.study_id == study_id)
     return fetch_page(db, query, version, request)
 
 
 def ids(db: Connection) -> list[str]:
+    """Return the ids of all studies, in order."""
     return list(db.scalars(select(studies.c.id).order_by(studies.c.id)))
 
 
 def open_ids(db: Connection) -> list[str]:
+    """Return the ids of the studies that are not closed, in order."""
     return list(db.scalars(select(studies.c.id).where(studies.c.status != "closed").order_by("id")))
 
 
 def creation_times(db: Connection) -> set[datetime]:
+    """Return when each study was created, which tells it from any other of the same name."""
     return set(db.scalars(select(studies.c.created_at)))
 
 
 def page(db: Connection, only: str | None, request: PageRequest) -> RowPage:
-    """With the protocol in force."""
+    """Return one page of studies, each with the protocol in force. `only` names a single study."""
     query = _STUDIES.add_columns(protocols.c.document, protocols.c.sha256).join(protocols)
     query = query.where(protocols.c.version == studies.c.protocol_version)
-    return fetch_page(
-        db, query if only is None else query.where(studies.c.id == only), studies.c.id, request
-    )
+    if only is not None:
+        query = query.where(studies.c.id == only)
+    return fetch_page(db, query, studies.c.id, request)
 
 
 def move_clock(db: Connection, study_id: str, now: datetime) -> bool:
-    """False if that would be backwards."""
+    """Set a simulated study's clock. Return False, and leave it, if that would be backwards."""
     statement = update(studies).where(studies.c.id == study_id, studies.c.simulated_now <= now)
     return db.execute(statement.values(simulated_now=now)).rowcount == 1

@@ -13,6 +13,8 @@ from app.store.tables import keys
 
 @dataclass(frozen=True)
 class Key:
+    """An API key or a participant's token, without its secret."""
+
     id: int
     name: str
     role: str
@@ -28,11 +30,13 @@ _NOT_TOKEN = keys.c.role != "participant"
 
 
 def add(db: Connection, sha256: bytes, name: str, role: str, study_id: str | None = None) -> Key:
+    """Store a new key by its hash, and return it. Without `study_id`, it reaches every study."""
     statement = insert(keys).values(sha256=sha256, name=name, role=role, study_id=study_id)
     return one_as(Key, db.execute(statement.returning(*KEY_COLUMNS)))
 
 
 def add_tokens(db: Connection, study_id: str, hashes: dict[str, bytes]) -> None:
+    """Store participants' tokens. `hashes` has each token's hash, by participant id."""
     statement = text(
         "INSERT INTO keys (name, role, study_id, participant_id, sha256) "
         "SELECT 'token', 'participant', :study, * FROM unnest(:ids, :hashes)"
@@ -41,26 +45,35 @@ def add_tokens(db: Connection, study_id: str, hashes: dict[str, bytes]) -> None:
 
 
 def find(db: Connection, sha256: bytes) -> Key | None:
+    """Return the key or token with this hash, revoked or not, or None if there is none."""
     row = call(db, "find_key", sha256.hex())
     return None if row is None else Key(*row)
 
 
 def page(db: Connection, request: PageRequest) -> RowPage:
+    """Return one page of the keys, without participants' tokens."""
     return fetch_page(db, select(*KEY_COLUMNS).where(_NOT_TOKEN), keys.c.id, request)
 
 
 def revoke(db: Connection, key_id: int) -> Key | None:
+    """Revoke a key and return it, or None if there is none. A repeat keeps the first time."""
     statement = update(keys).where(keys.c.id == key_id, _NOT_TOKEN).returning(*KEY_COLUMNS)
-    since = func.coalesce(keys.c.revoked_at, func.now())
-    return first_as(Key, db.execute(statement.values(revoked_at=since)))
+    revoked_at = func.coalesce(keys.c.revoked_at, func.now())
+    return first_as(Key, db.execute(statement.values(revoked_at=revoked_at)))
 
 
 def revoke_tokens(db: Connection, study_id: str, participant_id: str) -> None:
-    theirs = (keys.c.study_id == study_id) & (keys.c.participant_id == participant_id)
+    """Revoke every token of the participant that still works."""
+    is_participants_token = (keys.c.study_id == study_id) & (
+        keys.c.participant_id == participant_id
+    )
     db.execute(
-        update(keys).where(theirs, keys.c.revoked_at.is_(None)).values(revoked_at=func.now())
+        update(keys)
+        .where(is_participants_token, keys.c.revoked_at.is_(None))
+        .values(revoked_at=func.now())
     )
 
 
 def ever_had_admin(db: Connection) -> bool:
+    """Return whether an admin key was ever made, even one that is now revoked."""
     return bool(db.scalar(select(exists().where(keys.c.role == "admin"))))

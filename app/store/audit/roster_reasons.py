@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from sqlalchemy import Connection, select, text
 
 from app.store.audit import staff_actions
-from app.store.audit.staff_actions import Actor, Deed
+from app.store.audit.staff_actions import Actor, NewEntry
 from app.store.tables import roster_reasons
 
 _AT_ONCE = 500
@@ -18,6 +18,7 @@ _ADD = text("""
 INSERT INTO roster_reasons (study_id, actor, key_id, participant_id, reason)
 SELECT :study, :actor, :key, * FROM unnest(:ids, :reasons)
 """)
+# Removes the oldest batch of the study's queued reasons, and returns it in order.
 _TAKE = text(f"""
 WITH taken AS (
     DELETE FROM roster_reasons WHERE id = ANY (ARRAY(
@@ -30,22 +31,23 @@ SELECT actor, key_id, participant_id, reason FROM taken ORDER BY id
 
 
 def queue(db: Connection, actor: Actor, study_id: str, reasons: Mapping[str, str]) -> None:
-    """`reasons` are by participant."""
+    """Queue each participant's reason for enrolment, to be logged later in the actor's name."""
     if reasons:
-        given = {"study": study_id, "actor": actor.name, "key": actor.key_id}
-        db.execute(_ADD, given | {"ids": list(reasons), "reasons": list(reasons.values())})
+        parameters = {"study": study_id, "actor": actor.name, "key": actor.key_id}
+        db.execute(_ADD, parameters | {"ids": list(reasons), "reasons": list(reasons.values())})
 
 
 def log_some(db: Connection, study_id: str) -> bool:
-    """False if none was left."""
-    deeds = [
-        Deed(Actor(name, key_id), "enrol", who, reason, details=_ON_ROSTER)
-        for name, key_id, who, reason in db.execute(_TAKE, {"study": study_id})
+    """Move one batch of the study's queued reasons into its log. Return False if none was left."""
+    new_entries = [
+        NewEntry(Actor(name, key_id), "enrol", participant_id, reason, details=_ON_ROSTER)
+        for name, key_id, participant_id, reason in db.execute(_TAKE, {"study": study_id})
     ]
-    if deeds:
-        staff_actions.log_all(db, study_id, deeds)
-    return bool(deeds)
+    if new_entries:
+        staff_actions.log_all(db, study_id, new_entries)
+    return bool(new_entries)
 
 
 def studies_with_any(db: Connection) -> list[str]:
+    """Return the ids of the studies that have reasons waiting to be logged."""
     return list(db.scalars(select(roster_reasons.c.study_id).distinct()))

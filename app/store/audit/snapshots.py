@@ -36,6 +36,7 @@ _TABLES: dict[type, Table] = {
     RewardUse: tables.reward_uses,
     StoredPosterior: tables.participant_posteriors,
 }
+# The export's rows: each point of a range of participants, with its decision if it has one.
 _POINTS = text(f"""
 SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.decided_at, t.available,
        t.probability, t.action, t.state, t.dosage, t.reward, t.engineered_reward, t.policy_version,
@@ -64,16 +65,17 @@ SELECT EXISTS (
 
 
 def ever_decides_ahead(db: Connection, study_id: str) -> bool:
-    """Whether any version of the study's protocol has `ahead_days`."""
+    """Return whether any version of the study's protocol has `ahead_days`."""
     return bool(db.scalar(_EVER_AHEAD, {"study": study_id}))
 
 
 def points_each(model: RewardModel) -> int:
-    """What one participant counts for in `id_ranges`, where their matrices are read too."""
+    """Return how many points a participant counts for in `id_ranges`, if matrices are read too."""
     return max(model.protocol.last_index, model.width**2 // 16)
 
 
 def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) -> list[_Record]:
+    """Return the range's records of type `kind` in key order, filtered by the `equal` columns."""
     table = _TABLES[kind]
     query = select(*columns_of(kind, table)).filter_by(study_id=ids.study_id, **equal)
     query = query.where(table.c.participant_id > ids.after, table.c.participant_id <= ids.last)
@@ -81,32 +83,41 @@ def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) 
 
 
 def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
-    own = tables.participants.c
-    query = select(*columns_of(SealedParticipant, tables.participants)).order_by(own.id)
-    query = query.where(own.study_id == ids.study_id, own.id > ids.after, own.id <= ids.last)
+    """Return the range's participants with their seals, in the order of their ids."""
+    columns = tables.participants.c
+    query = select(*columns_of(SealedParticipant, tables.participants)).order_by(columns.id)
+    query = query.where(
+        columns.study_id == ids.study_id, columns.id > ids.after, columns.id <= ids.last
+    )
     return all_as(SealedParticipant, db.execute(query))
 
 
 def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowMapping]:
-    """Those near the end have the state of their component's closing report."""
-    ends = {
-        "last_index": schedule.last_index,
-        "near_the_end": schedule.last_index
-        - (schedule.due.span(1) if schedule.due.components else 0),
-    }
+    """Return a row for each decision point of the range's participants, in order, for the export.
+
+    The points near the trial's end also have the state of their component's closing report.
+    """
+    closing_span = schedule.due.span(1) if schedule.due.components else 0
+    ends = {"last_index": schedule.last_index, "near_the_end": schedule.last_index - closing_span}
     return db.execute(_POINTS, ids.bounds | ends).mappings().all()
 
 
 def last_published(db: Connection, study_id: str) -> int:
-    """The last policy version, as the jobs tell it."""
-    return (
-        db.scalar(select(func.max(tables.jobs.c.policy_version)).filter_by(study_id=study_id)) or 0
-    )
+    """Return the last policy version that a job says it published, or 0."""
+    query = select(func.max(tables.jobs.c.policy_version)).filter_by(study_id=study_id)
+    return db.scalar(query) or 0
 
 
 def last_record_time(db: Connection) -> datetime | None:
-    """In real time, of any study. A backup that does not say its time was taken no sooner."""
-    logs = tables.decisions.c.recorded_at, tables.staff_actions.c.recorded_at
-    latest = (select(func.max(c)).scalar_subquery() for c in (*logs, tables.jobs.c.finished_at))
+    """Return the real time of the latest decision, log entry or finished job, in any study.
+
+    A backup that does not say its time was taken no sooner.
+    """
+    time_columns = (
+        tables.decisions.c.recorded_at,
+        tables.staff_actions.c.recorded_at,
+        tables.jobs.c.finished_at,
+    )
+    latest = (select(func.max(column)).scalar_subquery() for column in time_columns)
     moment: datetime | None = db.scalar(select(func.greatest(*latest)))
     return moment

@@ -16,22 +16,24 @@ from app.trial.participants.plans import Plan, PlannedPoint, Stage
 from app.trial.records import seals
 from app.trial.schedule.calendar import offset_of, with_offset
 
-_THEIRS = "(study_id, participant_id) = (:study_id, :participant_id)"
+_OF_PARTICIPANT = "(study_id, participant_id) = (:study_id, :participant_id)"
 _ADD = text("INSERT INTO plans SELECT * FROM json_populate_recordset(NULL::plans, :rows)")
+# Each point in the range that was decided ahead: its draw, and its latest plan.
 _PLANNED = text(f"""
 SELECT DISTINCT ON (index) index, action, available, protocol_version, p.utc_offset, moment, p.at,
        p.unavailable_reason, cause, stage, p.requested_available, withheld, told_at
 FROM plans p JOIN decisions USING (study_id, participant_id, index)
-WHERE {_THEIRS} AND index BETWEEN :first AND :last ORDER BY index, number DESC
+WHERE {_OF_PARTICIPANT} AND index BETWEEN :first AND :last ORDER BY index, number DESC
 """)
 _ASKED_MESSAGES = text(f"""
 SELECT index, coalesce(at, decided_at) FROM decisions
-WHERE {_THEIRS} AND index >= :first AND action = 1 AND origin <> 'ahead'
+WHERE {_OF_PARTICIPANT} AND index >= :first AND action = 1 AND origin <> 'ahead'
 """)
 _CANCELLED_BY = text(f"""
-SELECT DISTINCT index FROM plans WHERE {_THEIRS} AND index >= :first AND caused_by = :index
+SELECT DISTINCT index FROM plans WHERE {_OF_PARTICIPANT} AND index >= :first AND caused_by = :index
 ORDER BY index
 """)
+# A condition that a participant's coming points do not yet heed the latest change to the study.
 _BEHIND = """plans_reviewed IS NOT NULL AND plans_reviewed < (
     SELECT max(number) FROM staff_actions
     WHERE study_id = {study} AND subject IS NULL AND after IS NOT NULL
@@ -48,6 +50,8 @@ _LAST_INDEX = 2**31 - 1
 
 @dataclass(frozen=True, kw_only=True)
 class StoredPlan(TimedRecord):
+    """One row of `plans`: what was to become of a point decided ahead, from `changed_at` on."""
+
     moment: datetime
     unavailable_reason: str | None
     cause: str | None
@@ -60,20 +64,23 @@ class StoredPlan(TimedRecord):
     last_sequence: int
     log_position: int
     number: int
-    seal: bytes | None = None  # `add` makes it
+    seal: bytes | None = None  # set by `add`
 
     @property
     def plan(self) -> Plan:
+        """The plan alone, with its notification time on the participant's clock."""
         stored = {name: getattr(self, name) for name in Plan._fields}
         return Plan(**stored)._replace(at=self.local_at)
 
 
 class NewPlan(NamedTuple):
+    """A plan for one point that is yet to be stored."""
+
     point_index: int
     plan: Plan
     changed_at: datetime
-    last_sequence: int | None = None  # by default, that of the latest stored record
-    caused_by: int | None = None
+    last_sequence: int | None = None  # by default, the sequence of the latest stored record
+    caused_by: int | None = None  # the point whose message cancelled this one
 
 
 def add(
@@ -84,61 +91,68 @@ def add(
     log_position: int,
     has_coming_points: bool,
 ) -> None:
-    """It also notes that the participant's coming points heed the log up to that position."""
-    (study_id, who), columns = key, participants.c
-    theirs = (columns.study_id == study_id) & (columns.id == who)
-    counted = select(*columns["plan_count", "plans_reviewed", "plans_seal", "last_sequence"])
-    count, reviewed, tally, last_sequence = db.execute(counted.where(theirs)).one()
+    """Number, seal and store the participant's new plans, and update their sealed count.
+
+    If they have coming points, this also notes that those heed the log up to `log_position`.
+    """
+    study_id, participant_id = key
+    columns = participants.c
+    is_participant = (columns.study_id == study_id) & (columns.id == participant_id)
+    counters = select(*columns["plan_count", "plans_reviewed", "plans_seal", "last_sequence"])
+    count, reviewed, tally, last_sequence = db.execute(counters.where(is_participant)).one()
     rows = []
-    for number, change in enumerate(new, start=(count or 0) + 1):
-        record = _stored(key, change, number, last_sequence, log_position)
+    for number, new_plan in enumerate(new, start=(count or 0) + 1):
+        record = _stored_plan(key, new_plan, number, last_sequence, log_position)
         rows.append(vars(record) | {"seal": as_text(seals.seal(study_seed, record, seals.PLAN))})
     if rows:
         db.execute(_ADD, {"rows": to_json(rows).decode()})
+
+    new_count = (count or 0) + len(rows)
+    now_reviewed = log_position if has_coming_points else None
     # A broken tally stays broken, or the next plan would hide the removal of an earlier one.
-    was_intact = count is None or tally == seals.plans_tally(study_seed, who, count, reviewed)
-    count, reviewed = (count or 0) + len(rows), log_position if has_coming_points else None
-    if was_intact:
-        tally = seals.plans_tally(study_seed, who, count, reviewed)
-    values = {"plan_count": count, "plans_reviewed": reviewed, "plans_seal": tally}
-    db.execute(update(participants).where(theirs).values(values))
+    if count is None or tally == seals.plans_tally(study_seed, participant_id, count, reviewed):
+        tally = seals.plans_tally(study_seed, participant_id, new_count, now_reviewed)
+    values = {"plan_count": new_count, "plans_reviewed": now_reviewed, "plans_seal": tally}
+    db.execute(update(participants).where(is_participant).values(values))
 
 
 def in_force(
     db: Connection, key: ParticipantKey, first: int, last: int = _LAST_INDEX
 ) -> dict[int, PlannedPoint]:
-    """The points decided ahead between those two, by index."""
-    found = {}
+    """Return the points from `first` to `last` that were decided ahead, with their latest plans."""
+    points = {}
     rows = db.execute(_PLANNED, key._asdict() | {"first": first, "last": last})
     for index, action, available, version, offset, moment, at, *rest in rows:
         plan = Plan(moment, with_offset(at, offset), *rest)
-        found[index] = PlannedPoint(action, available, version, plan)
-    return found
+        points[index] = PlannedPoint(action, available, version, plan)
+    return points
 
 
 def asked_messages(db: Connection, key: ParticipantKey, first: int) -> dict[int, datetime]:
-    """The times of the messages from that point on that were not decided ahead."""
+    """Return the time of each message from point `first` on that was not decided ahead."""
     rows = db.execute(_ASKED_MESSAGES, key._asdict() | {"first": first})
     return {row[0]: row[1] for row in rows}
 
 
 def cancelled_by(db: Connection, key: ParticipantKey, index: int, first: int) -> list[int]:
-    """The points from `first` on that the message at `index` cancelled."""
+    """Return the points from `first` on that the message at `index` cancelled."""
     return list(db.scalars(_CANCELLED_BY, key._asdict() | {"index": index, "first": first}))
 
 
 def participants_behind(db: Connection, study_id: str) -> list[str]:
-    """Those whose coming points do not yet heed the latest change to the study."""
+    """Return the ids of those whose coming points do not yet heed the study's latest change."""
     return list(db.scalars(_PARTICIPANTS_BEHIND, {"study": study_id}))
 
 
 def studies_behind(db: Connection) -> list[str]:
+    """Return the ids of the studies in which someone's plans do not yet heed the latest change."""
     return list(db.scalars(_STUDIES_BEHIND))
 
 
-def _stored(
+def _stored_plan(
     key: ParticipantKey, new: NewPlan, number: int, last_sequence: int, log_position: int
 ) -> StoredPlan:
+    """Return the row, still unsealed, that stores a new plan under this number."""
     return StoredPlan(
         *key,
         new.point_index,

@@ -24,12 +24,14 @@ DeliveryStatus = Literal["shown", "opened", "failed"]
 
 _ADD_DECISIONS = text("""
 INSERT INTO decisions SELECT * FROM json_populate_recordset(NULL::decisions, :rows);
-UPDATE participants SET last_sequence = :sequence WHERE (study_id, id) = (:study, :who)
+UPDATE participants SET last_sequence = :sequence WHERE (study_id, id) = (:study, :participant)
 """)
 
 
 @dataclass(frozen=True)
 class PointRecord:
+    """A record that belongs to one decision point of one participant."""
+
     study_id: str
     participant_id: str
     index: int
@@ -37,16 +39,21 @@ class PointRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class TimedRecord(PointRecord):
+    """A point's record that may carry a time on the phone's clock."""
+
     at: datetime | None = None
     utc_offset: int | None = None
 
     @property
     def local_at(self) -> datetime | None:
+        """The time `at` with the phone's own UTC offset, or None if there is no time."""
         return with_offset(self.at, self.utc_offset)
 
 
 @dataclass(frozen=True)
 class StoredReport(TimedRecord):
+    """What a phone reported at a decision point."""
+
     day: int
     time_of_day: str
     sequence: int
@@ -55,13 +62,15 @@ class StoredReport(TimedRecord):
     received_at: datetime
     log_position: int
     component: str | None = None
-    seal: bytes | None = None  # `add` makes it, so only a record that was read has one
+    seal: bytes | None = None  # set only on a record that was read from the database
 
 
 @dataclass(frozen=True)
 class StoredReward(PointRecord):
+    """One revision of a decision's reward: the first value, a correction or a retraction."""
+
     reward: float | None  # None, like the next three, for a retraction
-    reward_sent: float | None  # where it was clipped
+    reward_sent: float | None  # the value that was sent; None unless it was clipped
     reward_sd: float | None
     engineered_reward: float | None
     log_position: int
@@ -75,29 +84,35 @@ class StoredReward(PointRecord):
 
     @property
     def as_sent(self) -> float | None:
+        """The reward as it was sent, before any clipping."""
         return self.reward if self.reward_sent is None else self.reward_sent
 
 
 @dataclass(frozen=True)
 class StoredOutcome(PointRecord):
+    """One revision of a decision's further outcome, which is recorded beside its reward."""
+
     name: str
     revision: int
     value: float | None  # None for a retraction
-    value_sent: float | None  # where it was clipped
+    value_sent: float | None  # the value that was sent; None unless it was clipped
     sequence: int
     received_at: datetime
     log_position: int
     corrected_by: str | None = None
     reason: str | None = None
-    seal: bytes | None = None  # `add` makes it
+    seal: bytes | None = None  # set by `add`
 
     @property
     def as_sent(self) -> float | None:
+        """The value as it was sent, before any clipping."""
         return self.value if self.value_sent is None else self.value_sent
 
 
 @dataclass(frozen=True)
 class StoredDecision(TimedRecord):
+    """A decision, with every input and intermediate value that is needed to verify it."""
+
     day: int
     time_of_day: str
     sequence: int
@@ -131,20 +146,22 @@ class StoredDecision(TimedRecord):
     wear_effect: float | None
     carryover_features: list[float] | None
     budget: Pacing | None
-    assumed_report: dict[str, Any] | None  # only if it was decided ahead
+    assumed_report: dict[str, Any] | None  # stands in for the report of a point decided ahead
     origin: Origin
     component: str | None = None
-    seal: bytes | None = None  # `add` makes it, so only a record that was read has one
+    seal: bytes | None = None  # set only on a record that was read from the database
 
 
 @dataclass(frozen=True)
 class StoredDelivery(PointRecord):
+    """A phone's word that a message was shown, was opened, or failed."""
+
     status: DeliveryStatus
     occurred_at: datetime | None
     detail: str | None
     received_at: datetime
     log_position: int
-    number: int = 0  # `add_delivery` gives it its number and its seal
+    number: int = 0  # this and the seal are set by `add_delivery`
     seal: bytes | None = None
 
 
@@ -158,27 +175,41 @@ def add(
     decision: StoredDecision | None = None,
     further: Sequence[StoredOutcome] = (),
 ) -> None:
-    """With their seals; in one round trip, unless there are `further` outcomes.
+    """Seal and store a participant's report, reward, decision and further outcomes, as given.
 
-    `spread` is of the rewards with this one.
+    `spread` is the participant's running sums with this reward included, which are stored too. It
+    takes one round trip, unless there are `further` outcomes.
     """
-    names = ("study", "participant", "report", "reward", "decision")
-    added = dict(
-        zip(names, (*key, *sealed_rows(study_seed, report, reward, decision)), strict=True)
-    )
-    last = max(record.sequence or 0 for record in (report, reward, decision, *further) if record)
-    call(db, "record_point", to_json(added).decode(), last, *spread)
+    study_id, participant_id = key
+    report_row, reward_row, decision_row = sealed_rows(study_seed, report, reward, decision)
+    added = {
+        "study": study_id,
+        "participant": participant_id,
+        "report": report_row,
+        "reward": reward_row,
+        "decision": decision_row,
+    }
+    records = (report, reward, decision, *further)
+    last_sequence = max(record.sequence or 0 for record in records if record)
+    call(db, "record_point", to_json(added).decode(), last_sequence, *spread)
     if further:
-        rows = [vars(one) | {"seal": seals.seal(study_seed, one, seals.OUTCOME)} for one in further]
+        rows = [
+            vars(outcome) | {"seal": seals.seal(study_seed, outcome, seals.OUTCOME)}
+            for outcome in further
+        ]
         db.execute(insert(outcomes), rows)
 
 
 def add_decisions(db: Connection, study_seed: str, decisions: Sequence[StoredDecision]) -> None:
-    """Several of one participant's, in their order and without reports."""
-    rows = [_sealed(study_seed, decision, seals.DECISION) for decision in decisions]
+    """Seal and store several decisions of one participant, given in order and without reports."""
+    rows = [_sealed_row(study_seed, decision, seals.DECISION) for decision in decisions]
     last = decisions[-1]
-    theirs = {"study": last.study_id, "who": last.participant_id, "sequence": last.sequence}
-    db.execute(_ADD_DECISIONS, theirs | {"rows": to_json(rows).decode()})
+    parameters = {
+        "study": last.study_id,
+        "participant": last.participant_id,
+        "sequence": last.sequence,
+    }
+    db.execute(_ADD_DECISIONS, parameters | {"rows": to_json(rows).decode()})
 
 
 def sealed_rows(
@@ -187,28 +218,39 @@ def sealed_rows(
     reward: StoredReward | None,
     decision: StoredDecision | None,
 ) -> tuple[dict[str, object] | None, ...]:
-    report_row = _sealed(study_seed, report, seals.REPORT) if report else None
-    decision_row = _sealed(study_seed, decision, seals.DECISION) if decision else None
+    """Return the rows that store the report, the reward and the decision, or None for each absent.
+
+    A reward that came with a report gets no seal of its own, since the report's seal covers it.
+    """
+    report_row = _sealed_row(study_seed, report, seals.REPORT) if report else None
+    decision_row = _sealed_row(study_seed, decision, seals.DECISION) if decision else None
     if reward and reward.sequence:
-        return report_row, _sealed(study_seed, reward, seals.REWARD), decision_row
+        return report_row, _sealed_row(study_seed, reward, seals.REWARD), decision_row
     return report_row, vars(reward) if reward else None, decision_row
 
 
 def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> None:
-    study_id, who = delivery.study_id, delivery.participant_id
-    theirs = (participants.c.study_id == study_id) & (participants.c.id == who)
-    counted = select(participants.c.deliveries, participants.c.deliveries_seal).where(theirs)
-    count, tally = db.execute(counted.with_for_update(key_share=True)).one()
+    """Number, seal and store a delivery, and update the participant's sealed count of them."""
+    study_id = delivery.study_id
+    participant_id = delivery.participant_id
+    is_participant = (participants.c.study_id == study_id) & (participants.c.id == participant_id)
+    counters = select(participants.c.deliveries, participants.c.deliveries_seal).where(
+        is_participant
+    )
+    count, tally = db.execute(counters.with_for_update(key_share=True)).one()
     delivery = replace(delivery, number=count + 1)
     seal = seals.seal(study_seed, delivery, seals.DELIVERY, tally)
     db.execute(insert(deliveries), vars(delivery) | {"seal": seal})
-    tally = seals.tally(study_seed, study_id, who, count + 1)
+    tally = seals.tally(study_seed, study_id, participant_id, count + 1)
     db.execute(
-        update(participants).where(theirs).values(deliveries=count + 1, deliveries_seal=tally)
+        update(participants)
+        .where(is_participant)
+        .values(deliveries=count + 1, deliveries_seal=tally)
     )
 
 
-def _sealed(study_seed: str, record: PointRecord, inputs: seals.Inputs) -> dict[str, object]:
+def _sealed_row(study_seed: str, record: PointRecord, inputs: seals.Inputs) -> dict[str, object]:
+    """Return the record as a row for JSON, with a seal over `inputs` and any timing fields."""
     return vars(record) | {
         "seal": as_text(seals.seal(study_seed, record, seals.with_timing(record, inputs)))
     }

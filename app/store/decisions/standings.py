@@ -13,14 +13,18 @@ from app.trial.participants.changes import ParticipantSettings, StudySettings
 from app.trial.participants.history import Spread
 from app.trial.states.design import State
 
+# The column at which each group of fields begins, in a row from `lock_participant`.
 _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
 _REST_AT = _SPREAD_AT + len(Spread._fields)
-LARGEST = 2**31 - 1
+LARGEST = 2**31 - 1  # PostgreSQL's largest integer, and so the highest index of a point
 
 
 class Standing(NamedTuple):
-    """The columns of the function `lock_participant`, in its order."""
+    """All that a locked participant's next record depends on.
+
+    The fields are the columns of the function `lock_participant`, in its order.
+    """
 
     settings: ParticipantSettings
     study: StudySettings
@@ -39,12 +43,12 @@ class Standing(NamedTuple):
     actions: list[int]  # and their actions
     sent: list[int] | None  # the messages that a cap may count,
     sent_at: list[datetime] | None  # and their times
-    rewarded: list[int]  # those that have a reward,
-    rewards: list[float | None]  # and their newest rewards; None if that is retracted
-    policy_version: int | None  # the latest
+    rewarded: list[int]  # the points that have a reward,
+    rewards: list[float | None]  # and each one's newest reward; None if that is retracted
+    policy_version: int | None  # the study's latest
     participants_used: int | None
     noise_variance: float | None
-    # Their own posterior in that version, if they have one, in the binary format.
+    # The participant's posterior in that version, if they have one, in the binary format.
     mean: memoryview | None
     advantage_covariance: memoryview | None
     policy_failure: str | None  # why the policy could not be read
@@ -58,12 +62,22 @@ def lock(
     reach: Reach,
     read_whole: int | None,
 ) -> Standing | None:
-    """Until the transaction ends. It reads what a `History` needs at that point.
+    """Lock the participant until the transaction ends, and read their history around `point`.
 
-    It reads all rewards if there are at most `read_whole`; with None, only those within reach.
+    Return None if they are not enrolled. All their rewards are read if there are at most
+    `read_whole`; with None, only the rewards within reach are.
     """
-    where = min(point, LARGEST - max(reach)), component, reach.points, reach.messages
-    row = call(db, "lock_participant", *key, *where, read_whole)
+    safe_point = min(point, LARGEST - max(reach))  # adding the reach must not overflow
+    row = call(
+        db,
+        "lock_participant",
+        *key,
+        safe_point,
+        component,
+        reach.points,
+        reach.messages,
+        read_whole,
+    )
     if row is None:
         return None
     return Standing(

@@ -1,4 +1,4 @@
-"""What a decision needs beyond its participant's standing, where a protocol asks for it."""
+"""The further history that some protocols need for a decision, beyond what the lock reads."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
@@ -10,33 +10,37 @@ from app.store.participants import ParticipantKey
 from app.trial.participants.pacing import FORECAST_DAYS, FORECAST_POINTS
 from app.trial.schedule.points import Point, Schedule
 
-_THEIRS = "(study_id, participant_id) = (:study_id, :participant_id)"
-_OF_COMPONENT = f"{_THEIRS} AND component IS NOT DISTINCT FROM :component"
+_OF_PARTICIPANT = "(study_id, participant_id) = (:study_id, :participant_id)"
+_OF_COMPONENT = f"{_OF_PARTICIPANT} AND component IS NOT DISTINCT FROM :component"
 _ASKED_AT = text(f"""
 SELECT min(index) FROM reports WHERE {_OF_COMPONENT} AND at = :at AND time_of_day = :time_of_day
 """)
 _LAST_TAKEN = text(
-    f"SELECT max(index) FROM reports WHERE {_THEIRS} AND index BETWEEN :first AND :last"
+    f"SELECT max(index) FROM reports WHERE {_OF_PARTICIPANT} AND index BETWEEN :first AND :last"
 )
 _LAST_EVENTS = text(f"""
 SELECT index, action, (
-    SELECT reward FROM rewards WHERE {_THEIRS} AND index = d.index ORDER BY revision DESC LIMIT 1
+    SELECT reward FROM rewards WHERE {_OF_PARTICIPANT} AND index = d.index
+    ORDER BY revision DESC LIMIT 1
 ) FROM decisions d WHERE {_OF_COMPONENT} AND index <= :last ORDER BY index DESC LIMIT :most
 """)
-_AVAILABLE = f"FROM decisions WHERE {_OF_COMPONENT} AND available"
-_COUNTED = f"{_AVAILABLE} AND index <> ALL (CAST(:left_out AS int[]))"
+_FROM_AVAILABLE = f"FROM decisions WHERE {_OF_COMPONENT} AND available"
+_FROM_PACED = f"{_FROM_AVAILABLE} AND index <> ALL (CAST(:left_out AS int[]))"
+# One row for today, with its points' indices and probabilities. Then one for each earlier day, with
+# its points' indices and marks: an event's second since midnight, or else the index.
 _PACE = text(f"""
-SELECT :day, array_agg(index), array_agg(probability) {_COUNTED} AND index BETWEEN :first AND :last
+SELECT :day, array_agg(index), array_agg(probability)
+{_FROM_PACED} AND index BETWEEN :first AND :last
 UNION ALL
 SELECT day, array_agg(index), array_agg(CAST(mark AS float8)) FROM (
     SELECT day, index, CASE WHEN :is_event THEN (
         CAST(floor(date_part('epoch', at)) AS bigint) + utc_offset
     ) % 86400 ELSE index END AS mark
-    {_COUNTED} AND index >= :week_ago AND index < :first ORDER BY index DESC LIMIT :most
+    {_FROM_PACED} AND index >= :week_ago AND index < :first ORDER BY index DESC LIMIT :most
 ) earlier GROUP BY day
 """)
 _EVENT_TIMES = text(f"""
-SELECT at {_AVAILABLE} AND index BETWEEN :first AND :last AND at BETWEEN :since AND :until
+SELECT at {_FROM_AVAILABLE} AND index BETWEEN :first AND :last AND at BETWEEN :since AND :until
 ORDER BY at
 """)
 _MOMENTS = text(f"""
@@ -45,15 +49,21 @@ WHERE {_OF_COMPONENT} AND index BETWEEN :first AND :last
 """)
 _RECORDED_BEFORE = text(f"""
 SELECT ARRAY(
-    SELECT index FROM decisions WHERE {_THEIRS} AND index >= :first AND log_position < :number
-    AND unavailable_reason IS DISTINCT FROM 'lost'
-), ARRAY(SELECT index FROM reports WHERE {_THEIRS} AND index >= :first AND log_position < :number)
+    SELECT index FROM decisions WHERE {_OF_PARTICIPANT} AND index >= :first
+    AND log_position < :number AND unavailable_reason IS DISTINCT FROM 'lost'
+), ARRAY(
+    SELECT index FROM reports WHERE {_OF_PARTICIPANT} AND index >= :first AND log_position < :number
+)
 """)
-_LAST_REPORTS = text(f"SELECT report FROM reports WHERE {_THEIRS} ORDER BY index DESC LIMIT :most")
+_LAST_REPORTS = text(
+    f"SELECT report FROM reports WHERE {_OF_PARTICIPANT} ORDER BY index DESC LIMIT :most"
+)
 
 
 class Event(NamedTuple):
-    number: int
+    """A decided point of a triggered component, with its action and its newest reward."""
+
+    number: int  # the point's index
     action: int
     reward: float | None
 
@@ -61,21 +71,23 @@ class Event(NamedTuple):
 def point_asked_at(
     db: Connection, key: ParticipantKey, component: str | None, time_of_day: str, at: datetime
 ) -> int | None:
-    asked = {"component": component, "time_of_day": time_of_day, "at": at}
-    index: int | None = db.scalar(_ASKED_AT, key._asdict() | asked)
+    """Return the index of the point that was already reported with this very time, if any."""
+    parameters = {"component": component, "time_of_day": time_of_day, "at": at}
+    index: int | None = db.scalar(_ASKED_AT, key._asdict() | parameters)
     return index
 
 
 def first_free(db: Connection, key: ParticipantKey, slots: range) -> int | None:
-    """Events take them in order."""
-    taken = db.scalar(_LAST_TAKEN, key._asdict() | _ends(slots))
-    return free if (free := taken + 1 if taken else slots[0]) in slots else None
+    """Return the next of a day's event slots, which are taken in order; None if all are taken."""
+    taken = db.scalar(_LAST_TAKEN, key._asdict() | _first_and_last(slots))
+    free = taken + 1 if taken else slots[0]
+    return free if free in slots else None
 
 
 def last_events(
     db: Connection, key: ParticipantKey, component: str | None, last: int, most: int
 ) -> list[Event]:
-    """Those that are decided, oldest first."""
+    """Return the component's last `most` decided points up to the index `last`, oldest first."""
     rows = db.execute(
         _LAST_EVENTS, key._asdict() | {"component": component, "last": last, "most": most}
     )
@@ -85,17 +97,22 @@ def last_events(
 def pace(
     db: Connection, key: ParticipantKey, schedule: Schedule, point: Point, left_out: Collection[int]
 ) -> tuple[dict[int, float], dict[int, dict[int, float]]]:
-    """By index, of its component's available points: today's probabilities, other days' places."""
+    """Return what a daily budget needs to know of the component's available points.
+
+    The first result has today's probabilities, by index. The second has, by recent day and then by
+    index, each point's place within its day. The indices in `left_out` are skipped.
+    """
     is_event = point.component in schedule.triggered
-    asked = key._asdict() | _ends(schedule.on_days(point.day, point.day))
-    asked |= {"component": point.component, "day": point.day, "is_event": is_event}
-    asked |= {
+    parameters = key._asdict() | _first_and_last(schedule.on_days(point.day, point.day))
+    parameters |= {"component": point.component, "day": point.day, "is_event": is_event}
+    parameters |= {
         "week_ago": schedule.on_days(point.day - FORECAST_DAYS, 1).start,
         "most": FORECAST_POINTS,
         "left_out": list(left_out),
     }
-    today, earlier = {}, {}
-    for day, indices, values in db.execute(_PACE, asked):
+    today = {}
+    earlier = {}
+    for day, indices, values in db.execute(_PACE, parameters):
         if day == point.day:
             today = dict(zip(indices or (), values or (), strict=True))
         else:
@@ -111,34 +128,40 @@ def event_times(
     at: datetime,
     within: timedelta,
 ) -> list[datetime]:
-    """Of its component's available events that are so near to `at`, in order."""
+    """Return the times of the component's available events `within` reach of `at`, in order."""
     days = within.days + 2  # a phone's offset can put the same time on another day
-    asked = key._asdict() | _ends(schedule.on_days(event.day - days, event.day + days))
-    asked |= {"component": event.component, "since": at - within, "until": at + within}
-    return list(db.scalars(_EVENT_TIMES, asked))
+    parameters = key._asdict() | _first_and_last(
+        schedule.on_days(event.day - days, event.day + days)
+    )
+    parameters |= {"component": event.component, "since": at - within, "until": at + within}
+    return list(db.scalars(_EVENT_TIMES, parameters))
 
 
 def moments(
     db: Connection, key: ParticipantKey, component: str, points: range
 ) -> dict[int, datetime]:
-    """When each of the component's decided points among these was asked for."""
-    rows = db.execute(_MOMENTS, key._asdict() | _ends(points) | {"component": component})
+    """Return when each of the component's decided points among these was asked for, by index."""
+    rows = db.execute(_MOMENTS, key._asdict() | _first_and_last(points) | {"component": component})
     return {row[0]: row[1] for row in rows}
 
 
 def recorded_before(
     db: Connection, key: ParticipantKey, first: int, log_number: int
 ) -> tuple[set[int], set[int]]:
-    """The points from `first` on that had a known decision before that entry; and a report."""
-    asked = key._asdict() | {"first": first, "number": log_number}
-    decided, reported = db.execute(_RECORDED_BEFORE, asked).one()
+    """Return the points from `first` on that were decided, and those reported, before a log entry.
+
+    A decision that only marks its point as lost does not count.
+    """
+    parameters = key._asdict() | {"first": first, "number": log_number}
+    decided, reported = db.execute(_RECORDED_BEFORE, parameters).one()
     return set(decided), set(reported)
 
 
 def last_reports(db: Connection, key: ParticipantKey, most: int) -> Sequence[dict[str, Any]]:
-    """Oldest first."""
+    """Return the participant's last `most` reports as they were received, oldest first."""
     return db.scalars(_LAST_REPORTS, key._asdict() | {"most": most}).all()[::-1]
 
 
-def _ends(points: range) -> dict[str, Any]:
+def _first_and_last(points: range) -> dict[str, Any]:
+    """Return the range's ends as the SQL parameters :first and :last, both inclusive."""
     return {"first": points.start, "last": points.stop - 1}

@@ -28,22 +28,32 @@ Revisions = list[StoredReward] | list[StoredOutcome]
 
 
 def _same_point(other: FromClause, table: FromClause = decisions) -> ColumnElement[bool]:
-    return and_(*(table.c[n] == other.c[n] for n in ("study_id", "participant_id", "index")))
+    """Return the SQL condition that rows of the two tables belong to the same decision point."""
+    return and_(
+        *(table.c[name] == other.c[name] for name in ("study_id", "participant_id", "index"))
+    )
 
 
-def _at(table: FromClause, key: ParticipantKey, index: int | None = None) -> ColumnElement[bool]:
-    theirs = (table.c.study_id == key.study_id) & (table.c.participant_id == key.participant_id)
-    return theirs if index is None else theirs & (table.c["index"] == index)
+def _rows_of(
+    table: FromClause, key: ParticipantKey, index: int | None = None
+) -> ColumnElement[bool]:
+    """Return the SQL condition for the participant's rows in the table, or those of one point."""
+    of_participant = (table.c.study_id == key.study_id) & (
+        table.c.participant_id == key.participant_id
+    )
+    return of_participant if index is None else of_participant & (table.c["index"] == index)
 
 
+# Each revision of a reward, with the first policy version that learned from it.
 _REWARDS = select(
     *columns_of(StoredReward, rewards), reward_uses.c.first_policy_version.label("first_used_by")
 ).outerjoin(
     reward_uses, _same_point(reward_uses, rewards) & (reward_uses.c.revision == rewards.c.revision)
 )
-_NEWEST = (
+_NEWEST_REWARD = (
     _REWARDS.where(_same_point(rewards)).order_by(rewards.c.revision.desc()).limit(1).lateral()
 )
+# Each decision, with its report, its participant's arm and its newest reward.
 _TRACE = (
     select(
         decisions,
@@ -52,81 +62,87 @@ _TRACE = (
         .filter_by(study_id=decisions.c.study_id, id=decisions.c.participant_id)
         .scalar_subquery()
         .label("arm"),
-        *_NEWEST.c["reward", "reward_sd", "engineered_reward"],
-        func.coalesce(_NEWEST.c.reward_sent, _NEWEST.c.reward).label("reward_sent"),
-        _NEWEST.c.revision.label("reward_revision"),
-        _NEWEST.c.first_used_by.label("reward_first_used_by"),
+        *_NEWEST_REWARD.c["reward", "reward_sd", "engineered_reward"],
+        func.coalesce(_NEWEST_REWARD.c.reward_sent, _NEWEST_REWARD.c.reward).label("reward_sent"),
+        _NEWEST_REWARD.c.revision.label("reward_revision"),
+        _NEWEST_REWARD.c.first_used_by.label("reward_first_used_by"),
     )
     .select_from(decisions)
     .outerjoin(reports, _same_point(reports))
-    .outerjoin(_NEWEST, true())
+    .outerjoin(_NEWEST_REWARD, true())
 )
 
 
 def report(db: Connection, key: ParticipantKey, index: int) -> StoredReport:
-    query = select(*columns_of(StoredReport, reports)).where(_at(reports, key, index))
+    """Return the report at this point, which must exist."""
+    query = select(*columns_of(StoredReport, reports)).where(_rows_of(reports, key, index))
     return one_as(StoredReport, db.execute(query))
 
 
 def decision(db: Connection, key: ParticipantKey, index: int) -> StoredDecision | None:
-    query = select(*columns_of(StoredDecision, decisions)).where(_at(decisions, key, index))
+    """Return the decision at this point, or None if there is none."""
+    query = select(*columns_of(StoredDecision, decisions)).where(_rows_of(decisions, key, index))
     return first_as(StoredDecision, db.execute(query))
 
 
 def decisions_at(db: Connection, key: ParticipantKey, indices: range) -> list[StoredDecision]:
-    query = select(*columns_of(StoredDecision, decisions)).where(_at(decisions, key))
+    """Return the participant's decisions at these points, in no particular order."""
+    query = select(*columns_of(StoredDecision, decisions)).where(_rows_of(decisions, key))
     query = query.where(decisions.c["index"].between(indices.start, indices.stop - 1))
     return all_as(StoredDecision, db.execute(query))
 
 
 def trace(db: Connection, key: ParticipantKey, index: int) -> RowMapping | None:
-    """A decision with its report and its reward."""
-    return db.execute(_TRACE.where(_at(decisions, key, index))).mappings().one_or_none()
+    """Return the decision at this point with its report and newest reward, or None."""
+    return db.execute(_TRACE.where(_rows_of(decisions, key, index))).mappings().one_or_none()
 
 
 def page(db: Connection, key: ParticipantKey, request: PageRequest) -> RowPage:
-    return fetch_page(db, _TRACE.where(_at(decisions, key)), decisions.c["index"], request)
+    """Return one page of the participant's decisions, each with its report and newest reward."""
+    return fetch_page(db, _TRACE.where(_rows_of(decisions, key)), decisions.c["index"], request)
 
 
 def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
-    """What an erasure leaves: the records' counts, and the first policy that learned from them."""
+    """Return what an erasure keeps: the records' counts, and the first policy that used them."""
     counts = {
-        table.name: db.scalar(select(func.count()).where(_at(table, key)))
+        table.name: db.scalar(select(func.count()).where(_rows_of(table, key)))
         for table in (reports, decisions, rewards, deliveries, outcomes)
     }
-    first = select(func.min(reward_uses.c.first_policy_version)).where(_at(reward_uses, key))
+    first = select(func.min(reward_uses.c.first_policy_version)).where(_rows_of(reward_uses, key))
     return {"deleted": counts, "first_policy_version": db.scalar(first)}
 
 
 def last_reported(db: Connection, key: ParticipantKey) -> dict[str | None, int]:
-    """By component."""
-    query = select(reports.c.component, func.max(reports.c["index"])).where(_at(reports, key))
+    """Return the index of the participant's last reported point in each component."""
+    query = select(reports.c.component, func.max(reports.c["index"])).where(_rows_of(reports, key))
     return {row[0]: row[1] for row in db.execute(query.group_by(reports.c.component))}
 
 
 def rewards_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredReward]:
-    """The first reward, and then its corrections."""
-    query = select(*columns_of(StoredReward, rewards)).where(_at(rewards, key, index))
+    """Return the point's first reward, and then its corrections."""
+    query = select(*columns_of(StoredReward, rewards)).where(_rows_of(rewards, key, index))
     return all_as(StoredReward, db.execute(query.order_by(rewards.c.revision)))
 
 
 def rewarded_points(db: Connection, key: ParticipantKey) -> set[int]:
-    return set(db.scalars(select(rewards.c["index"]).where(_at(rewards, key))))
+    """Return the indices of the participant's points that ever had a reward, even if retracted."""
+    return set(db.scalars(select(rewards.c["index"]).where(_rows_of(rewards, key))))
 
 
 def outcomes_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredOutcome]:
-    """By name: the first value, and then its corrections."""
-    query = select(*columns_of(StoredOutcome, outcomes)).where(_at(outcomes, key, index))
+    """Return the point's outcomes in the order of their names, each followed by its corrections."""
+    query = select(*columns_of(StoredOutcome, outcomes)).where(_rows_of(outcomes, key, index))
     return all_as(StoredOutcome, db.execute(query.order_by(*outcomes.primary_key)))
 
 
 def revisions_of(db: Connection, key: ParticipantKey, index: int, name: str | None) -> Revisions:
-    """Of that outcome or, with None, of the reward."""
+    """Return every revision of the point's named outcome, or of its reward if `name` is None."""
     if name is None:
         return rewards_of(db, key, index)
-    return [one for one in outcomes_of(db, key, index) if one.name == name]
+    return [outcome for outcome in outcomes_of(db, key, index) if outcome.name == name]
 
 
 def deliveries_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredDelivery]:
-    query = select(*columns_of(StoredDelivery, deliveries)).where(_at(deliveries, key, index))
+    """Return the deliveries that were reported for this point, oldest first."""
+    query = select(*columns_of(StoredDelivery, deliveries)).where(_rows_of(deliveries, key, index))
     return all_as(StoredDelivery, db.execute(query.order_by(deliveries.c.id)))

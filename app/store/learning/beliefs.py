@@ -12,37 +12,46 @@ from app.store.learning.policies import Policy
 from app.trial.learning.beliefs import Belief, later_costs, own_belief, shared_belief
 from app.trial.learning.reward_model import RewardModel
 
-_SHARED_KEPT = 64
+_CACHE_SIZE = 64
 
 
 def current(db: Connection, study_id: str, standing: Standing, model: RewardModel) -> Belief:
-    """ValueError if the policy is malformed or cannot be read. The transaction can then go on."""
+    """Return the participant's belief under the latest policy: their own, or a newcomer's.
+
+    A policy that is malformed or cannot be read raises ValueError. The transaction can then go on.
+    """
     version = standing.policy_version
-    of_policy = version, standing.participants_used, standing.noise_variance
+    policy_fields = version, standing.participants_used, standing.noise_variance
     if standing.policy_failure:
         raise ValueError(standing.policy_failure)
     if not (standing.mean and standing.advantage_covariance):
-        return Belief(*of_policy, *_shared(db, study_id, version, model))
-    mean, covariance = read_array(standing.mean), read_array(standing.advantage_covariance)
-    costs = _shared(db, study_id, version, model)[1] if model.protocol.wear else None
-    return Belief(*of_policy, own_belief(mean, covariance, model), costs)
+        return Belief(*policy_fields, *_shared_beliefs(db, study_id, version, model))
+    mean = read_array(standing.mean)
+    covariance = read_array(standing.advantage_covariance)
+    costs = _shared_beliefs(db, study_id, version, model)[1] if model.protocol.wear else None
+    return Belief(*policy_fields, own_belief(mean, covariance, model), costs)
 
 
-def _shared(
+def _shared_beliefs(
     db: Connection, study_id: str, version: int | None, model: RewardModel
 ) -> tuple[Gaussian, Gaussian | None]:
-    """A version never changes, and reading one takes longer than the rest of a decision."""
-    kept: dict[object, tuple[Gaussian, Gaussian | None]] = db.info.setdefault("shared beliefs", {})
-    if (study_id, version) not in kept:
-        if len(kept) >= _SHARED_KEPT:
-            kept.clear()
+    """Return a policy version's belief about a newcomer's advantage, and about later costs.
+
+    They are cached on the connection: a version never changes, and reading one takes longer than
+    the rest of a decision.
+    """
+    cache: dict[object, tuple[Gaussian, Gaussian | None]] = db.info.setdefault("shared beliefs", {})
+    if (study_id, version) not in cache:
+        if len(cache) >= _CACHE_SIZE:
+            cache.clear()
         policy = _read_policy(db, study_id, version)
         advantage = shared_belief(policy.population, policy.hyperparameters, model)
-        kept[study_id, version] = advantage, later_costs(policy.population, policy.carryover)
-    return kept[study_id, version]
+        cache[study_id, version] = advantage, later_costs(policy.population, policy.carryover)
+    return cache[study_id, version]
 
 
 def _read_policy(db: Connection, study_id: str, version: int | None) -> Policy:
+    """Read the policy in a savepoint, so that a failure is a ValueError and ends no transaction."""
     try:
         with db.begin_nested():
             policy = policies.find(db, study_id, version)

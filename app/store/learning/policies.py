@@ -18,6 +18,8 @@ from app.trial.records import seals
 
 
 class HyperparameterFit(TypedDict):
+    """How a fit of the hyperparameters went, and whether its result was accepted."""
+
     accepted: bool
     converged: bool
     evaluations: int
@@ -27,6 +29,8 @@ class HyperparameterFit(TypedDict):
 
 @dataclass(frozen=True)
 class Policy:
+    """One version of a study's policy: the population's posterior, and its hyperparameters."""
+
     study_id: str
     version: int
     job_id: int | None
@@ -34,31 +38,37 @@ class Policy:
     participants_used: int
     population: Gaussian
     hyperparameters: Hyperparameters
-    hyperparameter_fit: HyperparameterFit | None  # None where they were carried over
+    hyperparameter_fit: HyperparameterFit | None  # None if they were carried over, not fitted
     software_version: str
     published_at: datetime
-    log_position: int  # it says who was excluded, and which protocol version was in force
-    restarted: bool = False  # from the protocol's hyperparameters, not the last version's
+    log_position: int  # tells who was excluded, and which protocol version was in force
+    restarted: bool = False  # began from the protocol's hyperparameters, not the last version's
     carryover: Carryover | None = None
-    seal: bytes | None = None  # `add` makes it
+    seal: bytes | None = None  # set by `add`
 
     @property
     def seal_inputs(self) -> seals.Inputs:
-        return seals.POLICY + ("carryover",) * (self.carryover is not None)
+        """The names of the fields that the policy's seal covers."""
+        return seals.POLICY if self.carryover is None else (*seals.POLICY, "carryover")
 
     @property
     def sealed_fit(self) -> object:
-        """JSONB returns 1e20 as a whole number, so the seal takes every number as a float."""
+        """The hyperparameter fit as the seal takes it, with every number as a float.
+
+        JSONB would otherwise break the seal, since it returns 1e20 as a whole number.
+        """
         return json.loads(json.dumps(self.hyperparameter_fit), parse_int=float)
 
 
 def add(db: Connection, study_seed: str, policy: Policy) -> None:
-    (mean, covariance), (noise, random_effects) = policy.population, policy.hyperparameters
+    """Seal and store a new policy version."""
+    mean, covariance = policy.population
+    noise, random_effects = policy.hyperparameters
     row = {name: value for name, value in vars(policy).items() if name in policies.c} | {
-        "population_mean": _literal(mean),
-        "population_covariance": _literal(covariance),
+        "population_mean": _array_literal(mean),
+        "population_covariance": _array_literal(covariance),
         "noise_variance": float(noise),
-        "random_effects_covariance": _literal(random_effects),
+        "random_effects_covariance": _array_literal(random_effects),
         "carryover": policy.carryover.as_json() if policy.carryover else None,
         "seal": seals.seal(study_seed, policy, policy.seal_inputs),
     }
@@ -66,12 +76,14 @@ def add(db: Connection, study_seed: str, policy: Policy) -> None:
 
 
 def find(db: Connection, study_id: str, version: int | None = None) -> Policy | None:
-    """That version, or the latest."""
-    wanted = [] if version is None else [policies.c.version == version]
-    return next(iter(_newest(db, study_id, 1, *wanted)), None)
+    """Return that version of the study's policy, by default the latest; None if it is missing."""
+    conditions = [] if version is None else [policies.c.version == version]
+    newest = _newest(db, study_id, 1, *conditions)
+    return newest[0] if newest else None
 
 
 def latest(db: Connection, study_id: str) -> Policy:
+    """Return the study's latest policy, or raise StoreError if it has none."""
     policy = find(db, study_id)
     if policy is None:
         raise StoreError("the study has lost its policies")
@@ -79,39 +91,48 @@ def latest(db: Connection, study_id: str) -> Policy:
 
 
 def sample(db: Connection, study_id: str, last: int, about: int) -> list[Policy]:
-    """Evenly spaced versions in order, with the first and the last."""
-    wanted = (policies.c.version % (last // about + 1) == 0) | (policies.c.version == last)
-    return _newest(db, study_id, None, wanted)[::-1]
+    """Return roughly `about` evenly spaced versions in order, including 0 and `last`."""
+    step = last // about + 1
+    is_sampled = (policies.c.version % step == 0) | (policies.c.version == last)
+    return _newest(db, study_id, None, is_sampled)[::-1]
 
 
 def fitted(db: Connection, study_id: str, limit: int) -> list[Policy]:
-    """The prior, and the versions that fitted hyperparameters; the newest first."""
-    wanted = policies.c.hyperparameter_fit.is_not(None) | (policies.c.version == 0)
-    return _newest(db, study_id, limit, wanted)
+    """Return the versions that fitted hyperparameters, and the prior, newest first."""
+    is_fit_or_prior = policies.c.hyperparameter_fit.is_not(None) | (policies.c.version == 0)
+    return _newest(db, study_id, limit, is_fit_or_prior)
 
 
 def _newest(
-    db: Connection, study_id: str, limit: int | None, *wanted: ColumnElement[bool]
+    db: Connection, study_id: str, limit: int | None, *conditions: ColumnElement[bool]
 ) -> list[Policy]:
-    query = select(policies).where(policies.c.study_id == study_id, *wanted)
-    return list(map(_policy, db.execute(query.order_by(policies.c.version.desc()).limit(limit))))
-
-
-def _policy(row: Row[*tuple[Any, ...]]) -> Policy:
-    own = row._asdict()
-    if own["carryover"] is not None:
-        own["carryover"] = Carryover.from_json(own["carryover"])
-    population = Gaussian(*(_array(own.pop(f"population_{part}")) for part in Gaussian._fields))
-    noise, random_effects = own.pop("noise_variance"), _array(own.pop("random_effects_covariance"))
-    return Policy(
-        **own, population=population, hyperparameters=Hyperparameters(noise, random_effects)
+    """Return at most `limit` of the study's policies that meet the conditions, newest first."""
+    query = select(policies).where(policies.c.study_id == study_id, *conditions)
+    return list(
+        map(_policy_from_row, db.execute(query.order_by(policies.c.version.desc()).limit(limit)))
     )
 
 
-def _literal(values: Array) -> ColumnElement[Any]:
-    """As one text, which PostgreSQL reads far quicker than an expression of many numbers."""
+def _policy_from_row(row: Row[*tuple[Any, ...]]) -> Policy:
+    """Build a `Policy`, with NumPy arrays, from a row of `policies`."""
+    values = row._asdict()
+    if values["carryover"] is not None:
+        values["carryover"] = Carryover.from_json(values["carryover"])
+    mean = _float_array(values.pop("population_mean"))
+    covariance = _float_array(values.pop("population_covariance"))
+    noise = values.pop("noise_variance")
+    random_effects = _float_array(values.pop("random_effects_covariance"))
+    return Policy(
+        **values,
+        population=Gaussian(mean, covariance),
+        hyperparameters=Hyperparameters(noise, random_effects),
+    )
+
+
+def _array_literal(values: Array) -> ColumnElement[Any]:
+    """Return the array as one SQL text, which is read far quicker than many separate numbers."""
     return cast(literal(str(values.tolist()).replace("[", "{").replace("]", "}")), VECTOR)
 
 
-def _array(values: object) -> Array:
+def _float_array(values: object) -> Array:
     return np.array(values, dtype=np.float64)

@@ -15,6 +15,8 @@ _PER_WRITE = 2_000
 
 @dataclass(frozen=True)
 class StoredPosterior:
+    """One participant's posterior in one policy version."""
+
     study_id: str
     policy_version: int
     participant_id: str
@@ -31,31 +33,45 @@ def add(
     means: Array,
     advantage_covariances: Array,
 ) -> None:
-    """`rewards_used` names the participants, in the order of the arrays."""
+    """Store the participants' posteriors in this policy version, in bulk.
+
+    `rewards_used` has each participant's id and number of rewards, in the order of the arrays.
+    """
     columns = [column.name for column in columns_of(StoredPosterior, participant_posteriors)]
-    shared = binary.text(study_id), binary.integer(version)
+    study_and_version = binary.text(study_id), binary.integer(version)
     for first in range(0, len(means), _PER_WRITE):
-        part = slice(first, first + _PER_WRITE)
-        arrays = binary.arrays(means[part]), binary.arrays(advantage_covariances[part])
+        batch = slice(first, first + _PER_WRITE)
+        arrays = binary.arrays(means[batch]), binary.arrays(advantage_covariances[batch])
         rows = (
-            (*shared, binary.text(participant_id), binary.integer(count), mean, covariance)
+            (
+                *study_and_version,
+                binary.text(participant_id),
+                binary.integer(count),
+                mean,
+                covariance,
+            )
             for (participant_id, count), mean, covariance in zip(
-                rewards_used[part], *arrays, strict=True
+                rewards_used[batch], *arrays, strict=True
             )
         )
         binary.copy_into(db, participant_posteriors.name, columns, rows)
 
 
 def own_effects(db: Connection, study_id: str, version: int, direction: Array) -> list[float]:
-    """directionᵀ·mean for each participant."""
+    """Return directionᵀ·mean for each participant's posterior in this version, in no order."""
     mean = participant_posteriors.c.mean
-    first, *more = (mean[at + 1] * w for at, w in enumerate(direction.tolist()) if w or at == 0)
+    # SQL's arrays count from 1. Zero weights are skipped, except the first, so a term is left.
+    first, *more = (
+        mean[index + 1] * weight
+        for index, weight in enumerate(direction.tolist())
+        if weight or index == 0
+    )
     query = select(sum(more, first)).filter_by(study_id=study_id, policy_version=version)
     return list(db.scalars(query))
 
 
 def sample(db: Connection, study_id: str, version: int, most: int) -> list[StoredPosterior]:
-    """The first by id."""
+    """Return the posteriors in this version of the first `most` participants by id."""
     query = select(*columns_of(StoredPosterior, participant_posteriors))
     query = query.filter_by(study_id=study_id, policy_version=version)
     return all_as(StoredPosterior, db.execute(query.order_by("participant_id").limit(most)))

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, text
 
 from app.bandit.model import Array
 from app.postgres.binary import ARRAY_ELEMENT
-from app.store.cancelled import STANDS
+from app.store.cancelled import NOT_CANCELLED
 from app.store.decisions.records import PointRecord
 from app.store.id_ranges import IN_RANGE, IdRange
 
@@ -21,6 +21,7 @@ _WAS_USED = """EXISTS (
     SELECT FROM reward_uses u
     WHERE (u.study_id, u.participant_id, u.index) = (d.study_id, d.participant_id, d.index) OFFSET 0
 )"""
+# For each participant: how many rewards are new, and every usable reward and its features, packed.
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
 # A retraction is claimed too, and `string_agg` passes over its NULL.
@@ -33,7 +34,7 @@ WITH usable AS MATERIALIZED (
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
     JOIN (
         SELECT * FROM decisions d WHERE {IN_RANGE} AND available AND features <> '{{}}'
-        AND ({STANDS} OR {_WAS_USED})
+        AND ({NOT_CANCELLED} OR {_WAS_USED})
     ) d USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)
     WHERE NOT EXISTS (
@@ -51,7 +52,7 @@ SELECT participant_id, count(*) FILTER (WHERE fresh),
 FROM usable GROUP BY participant_id ORDER BY participant_id
 """)
 
-_LEFT_OUT_SINCE = text("""
+_USED_AND_EXCLUDED_SINCE = text("""
 SELECT EXISTS (
     SELECT FROM staff_actions c
     WHERE study_id = :study AND number > :position AND after @> '{"excluded": true}' AND (
@@ -73,38 +74,45 @@ SELECT EXISTS (
 
 @dataclass(frozen=True)
 class RewardUse(PointRecord):
+    """The record of which policy version first learned from one revision of a reward."""
+
     revision: int
     first_policy_version: int
 
 
 class RewardRows(NamedTuple):
+    """One participant's usable rewards, with a row of features for each."""
+
     participant_id: str
-    fresh: int  # how many no earlier version has used
+    fresh: int  # how many of the rewards no earlier version has used
     features: Array
     rewards: Array
 
 
 def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Iterator[RewardRows]:
-    """The newest value of every reward that the model can use, in a repeatable order."""
+    """Yield each participant's usable rewards, and record the new ones as used by `version`.
+
+    Each reward has its newest value, and the order is repeatable. `size` is the number of features.
+    """
     layout = np.dtype(
         [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", ARRAY_ELEMENT, size)]
     )
-    for participant_id, fresh, packed in db.execute(
-        _CLAIM_AND_READ, ids.bounds | {"version": version}
-    ):
+    result = db.execute(_CLAIM_AND_READ, ids.bounds | {"version": version})
+    for participant_id, fresh, packed in result:
         rows = np.frombuffer(packed or b"", layout)
         order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
-        features, rewards = rows["features"]["value"][order], rows["reward"][order]
+        features = rows["features"]["value"][order]
+        rewards = rows["reward"][order]
         yield RewardRows(
             participant_id, fresh, features.astype(np.float64), rewards.astype(np.float64)
         )
 
 
 def any_excluded_since(db: Connection, study_id: str, log_position: int) -> bool:
-    """Whether someone was excluded since, whose rewards a policy has used."""
-    return bool(db.scalar(_LEFT_OUT_SINCE, {"study": study_id, "position": log_position}))
+    """Return whether someone whose rewards a policy has used was excluded after that entry."""
+    return bool(db.scalar(_USED_AND_EXCLUDED_SINCE, {"study": study_id, "position": log_position}))
 
 
 def basis_changed_since(db: Connection, study_id: str, log_position: int) -> bool:
-    """Whether a change since bears on which rewards are learned from, or how."""
+    """Return whether a change after that entry bears on which rewards are learned from, or how."""
     return bool(db.scalar(_BASIS_CHANGED_SINCE, {"study": study_id, "position": log_position}))

@@ -20,6 +20,8 @@ _AT_ONCE = 200
 
 
 class DueAlert(NamedTuple):
+    """An alert that should be sent now, with the kind and the time of its incident."""
+
     id: int
     incident_id: int
     attempts: int
@@ -29,33 +31,37 @@ class DueAlert(NamedTuple):
 
 
 class UnsentAlerts(BaseModel):
+    """How many of a channel's alerts are waiting, and an error that held one up."""
+
     channel: Literal["webhook", "email"]
     waiting: int
     last_error: str | None
 
 
 def queue(db: Connection, study_id: str, incident_id: int) -> None:
+    """Queue an alert about the incident on each channel that the study has an address for."""
     for channel, has_address in _HAS_ADDRESS.items():
-        wanted = select(literal(incident_id), literal(channel))
-        wanted = wanted.where(monitoring.c.study_id == study_id, has_address)
-        db.execute(insert(alerts).from_select(["incident_id", "channel"], wanted))
+        new_alert = select(literal(incident_id), literal(channel))
+        new_alert = new_alert.where(monitoring.c.study_id == study_id, has_address)
+        db.execute(insert(alerts).from_select(["incident_id", "channel"], new_alert))
 
 
 def due_channels(db: Connection) -> list[tuple[str, str]]:
-    """Pairs of a study and a channel."""
+    """Return each (study id, channel) that has an address and an alert that is due."""
     query = select(incidents.c.study_id, alerts.c.channel).join_from(alerts, incidents)
     query = query.join(monitoring, monitoring.c.study_id == incidents.c.study_id).distinct()
-    return [
-        (study_id, channel)
-        for name, has_address in _HAS_ADDRESS.items()
-        for study_id, channel in db.execute(
-            query.where(_DUE, alerts.c.channel == name, has_address)
-        )
-    ]
+    due: list[tuple[str, str]] = []
+    for channel, has_address in _HAS_ADDRESS.items():
+        rows = db.execute(query.where(_DUE, alerts.c.channel == channel, has_address))
+        due += [(row.study_id, row.channel) for row in rows]
+    return due
 
 
 def claim_due(db: Connection, study_id: str, channel: str) -> list[DueAlert]:
-    """Locked until the transaction ends, so that no other worker sends them too."""
+    """Return a batch of the study's due alerts on this channel.
+
+    They stay locked until the transaction ends, so that no other worker sends them too.
+    """
     query = (
         select(*alerts.c["id", "incident_id", "attempts", "delivered_to"])
         .add_columns(incidents.c.kind, incidents.c.first_seen_at)
@@ -75,11 +81,13 @@ def claim_due(db: Connection, study_id: str, channel: str) -> list[DueAlert]:
 
 
 def add_delivered(db: Connection, ids: Sequence[int], addresses: list[str]) -> None:
+    """Record that these email addresses have now received these alerts."""
     statement = update(alerts).where(alerts.c.id.in_(ids))
     db.execute(statement.values(delivered_to=alerts.c.delivered_to.concat(addresses)))
 
 
 def mark(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) -> None:
+    """Record an attempt to send the alert: it is sent or, after an error, due in `retry_in`."""
     now = func.clock_timestamp()
     outcome = {"due_at": now + retry_in} if error else {"sent_at": now}
     statement = update(alerts).filter_by(id=alert_id)
@@ -87,7 +95,7 @@ def mark(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) 
 
 
 def unsent(db: Connection, study_id: str) -> list[UnsentAlerts]:
-    """By channel: how many are waiting, and why."""
+    """Return, for each channel, how many of the study's alerts are waiting, and why."""
     query = (
         select(alerts.c.channel, func.count().label("waiting"))
         .add_columns(func.max(alerts.c.last_error).label("last_error"))

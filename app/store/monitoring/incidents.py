@@ -17,8 +17,10 @@ from app.trial.records.incident_kinds import KINDS, Severity
 MAX_EVIDENCE = 100
 
 IncidentStatus = Literal["open", "acknowledged", "resolved"]
-Ongoing = dict[str, dict[str | None, int]]  # ids, by kind and participant; None is the whole study
+# Incidents' ids, by kind and then by participant. The participant None is the whole study.
+Ongoing = dict[str, dict[str | None, int]]
 
+# In an upsert: whether the incident already has the evidence that is offered.
 _ALREADY_KEPT = sa.literal_column(
     "(excluded.evidence -> 0 IN (SELECT jsonb_array_elements(incidents.evidence)))", sa.Boolean
 )
@@ -26,6 +28,8 @@ _ONGOING = incidents.c.ended_at.is_(None)
 
 
 class Incident(BaseModel):
+    """A problem in a study, and what staff have done about it."""
+
     id: int
     kind: str
     severity: Severity
@@ -51,7 +55,10 @@ def record(
     evidence: Mapping[str, object] | None = None,
     already_told: bool = False,
 ) -> None:
-    """Open an incident and queue its alerts; or count a repeat, and keep evidence that is new."""
+    """Open an incident and queue its alerts; or count a repeat, and keep evidence that is new.
+
+    No alert is queued for a green incident, or if staff were `already_told` in another way.
+    """
     statement = insert(incidents).values(
         study_id=study_id,
         kind=kind,
@@ -60,41 +67,48 @@ def record(
         participant_id=participant_id,
         evidence=[evidence] if evidence else [],
     )
-    kept, offered = incidents.c.evidence, statement.excluded.evidence
-    enough = _ALREADY_KEPT | (sa.func.jsonb_array_length(kept) >= MAX_EVIDENCE)
-    counted = statement.on_conflict_do_update(
+    kept = incidents.c.evidence
+    offered = statement.excluded.evidence
+    adds_nothing = _ALREADY_KEPT | (sa.func.jsonb_array_length(kept) >= MAX_EVIDENCE)
+    upsert = statement.on_conflict_do_update(
         index_elements=["study_id", "kind", "participant_id"],
         index_where=_ONGOING,
         set_={
             "occurrences": incidents.c.occurrences + 1,
             "last_seen_at": sa.func.now(),
             "detail": detail,
-            "evidence": sa.case((enough, kept), else_=kept.concat(offered)),
+            "evidence": sa.case((adds_nothing, kept), else_=kept.concat(offered)),
         },
     )
     incident_id, occurrences = db.execute(
-        counted.returning(incidents.c.id, incidents.c.occurrences)
+        upsert.returning(incidents.c.id, incidents.c.occurrences)
     ).one()
     if occurrences == 1 and KINDS[kind].severity != "green" and not already_told:
         alerts.queue(db, study_id, incident_id)
 
 
 def is_known(db: sa.Connection, study_id: str, kind: str, evidence: Mapping[str, object]) -> bool:
-    """Whether an incident of that kind has it, ended or not. It takes no lock."""
-    has_it = (incidents.c.kind == kind) & incidents.c.evidence.contains([evidence])
-    return bool(db.scalar(sa.select(sa.exists().where(incidents.c.study_id == study_id, has_it))))
+    """Return whether an incident of that kind, ended or not, has this evidence. Take no lock."""
+    matches = (incidents.c.kind == kind) & incidents.c.evidence.contains([evidence])
+    return bool(db.scalar(sa.select(sa.exists().where(incidents.c.study_id == study_id, matches))))
 
 
 def ongoing(db: sa.Connection, study_id: str, *kinds: str) -> Ongoing:
-    query = sa.select(*incidents.c["kind", "participant_id", "id"]).where(_of(study_id, *kinds))
-    found: Ongoing = {kind: {} for kind in kinds}
+    """Return the ids of the ongoing incidents of these kinds, by kind and participant."""
+    query = sa.select(*incidents.c["kind", "participant_id", "id"]).where(
+        _is_ongoing(study_id, *kinds)
+    )
+    ids: Ongoing = {kind: {} for kind in kinds}
     for row in db.execute(query):
-        found[row.kind][row.participant_id] = row.id
-    return found
+        ids[row.kind][row.participant_id] = row.id
+    return ids
 
 
 def end(db: sa.Connection, study_id: str, kind: str, only: Sequence[int] | None = None) -> None:
-    statement = sa.update(incidents).where(_of(study_id, kind)).values(ended_at=sa.func.now())
+    """Mark the ongoing incidents of this kind as ended: all of them, or `only` these ids."""
+    statement = (
+        sa.update(incidents).where(_is_ongoing(study_id, kind)).values(ended_at=sa.func.now())
+    )
     db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
 
 
@@ -110,12 +124,14 @@ def erase(db: sa.Connection, study_id: str, participant_id: str) -> None:
 
 
 def find(db: sa.Connection, study_id: str, incident_id: int, lock: bool = False) -> Incident | None:
+    """Return the incident, or None. With `lock`, hold its row until the transaction ends."""
     query = sa.select(incidents).filter_by(study_id=study_id, id=incident_id)
     query = query.with_for_update(key_share=True) if lock else query
     return first_as(Incident, db.execute(query))
 
 
 def handle(db: sa.Connection, incident_id: int, **columns: Any) -> Incident:
+    """Set these columns of the incident, mark it as handled now, and return it."""
     statement = (
         sa.update(incidents).filter_by(id=incident_id).values(handled_at=sa.func.now(), **columns)
     )
@@ -125,11 +141,13 @@ def handle(db: sa.Connection, incident_id: int, **columns: Any) -> Incident:
 def page(
     db: sa.Connection, study_id: str, request: PageRequest, status: str | None = None
 ) -> Page[Incident]:
-    query = sa.select(incidents).filter_by(
-        study_id=study_id, **({"status": status} if status else {})
-    )
+    """Return one page of the study's incidents, oldest first, optionally of one status."""
+    query = sa.select(incidents).filter_by(study_id=study_id)
+    if status:
+        query = query.filter_by(status=status)
     return fetch_page(db, query, incidents.c.id, request).map(Incident.model_validate)
 
 
-def _of(study_id: str, *kinds: str) -> sa.ColumnElement[bool]:
+def _is_ongoing(study_id: str, *kinds: str) -> sa.ColumnElement[bool]:
+    """Return the SQL condition for the study's ongoing incidents of these kinds."""
     return (incidents.c.study_id == study_id) & incidents.c.kind.in_(kinds) & _ONGOING

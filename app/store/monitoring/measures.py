@@ -1,4 +1,8 @@
-"""What the monitors look at."""
+"""The queries behind the monitors.
+
+Each function's `window` holds its query's parameters: `study`, `since` and `now`, and any others
+that its docstring names.
+"""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -6,62 +10,66 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from app.postgres.records import all_as, one_as
-from app.store.cancelled import STANDS
+from app.store.cancelled import NOT_CANCELLED
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
-# Those from whom a report was due all the time between :since and :now.
-_EXPECTED = """
+# The participants from whom a report was due all the time between :since and :now.
+_FROM_EXPECTED_TO_REPORT = """
 FROM audit.participants p
 WHERE p.study_id = :study AND NOT p.excluded AND p.status = 'active'
   AND greatest(p.enrolled_at, p.status_since, p.takes_part_from) <= :since
   AND p.takes_part_until > :now
 """
-_COUNTED = """
+_NOT_EXCLUDED = """
 study_id = :study
 AND participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)
 """
 _OF_COMPONENT = "component IS NOT DISTINCT FROM :component"
 
 _NO_DECISIONS = text(f"""
-SELECT count(*) {_EXPECTED} AND NOT EXISTS (
-    SELECT FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}
+SELECT count(*) {_FROM_EXPECTED_TO_REPORT} AND NOT EXISTS (
+    SELECT FROM decisions WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {_OF_COMPONENT}
 ) AND NOT (:ahead AND EXISTS (  -- nor does anyone hold decisions that they fetched earlier
     SELECT FROM decisions d
-    JOIN participants own ON (own.study_id, own.id) = (:study, participant_id)
-    JOIN local_days its ON (its.timezone, its.day_starts_at, its.date)
-        = (own.timezone, :day_start, own.start_date + d.day - 1)
+    JOIN participants person ON (person.study_id, person.id) = (:study, participant_id)
+    JOIN local_days local_day ON (local_day.timezone, local_day.day_starts_at, local_day.date)
+        = (person.timezone, :day_start, person.start_date + d.day - 1)
     WHERE d.study_id = :study AND decided_at > :since - interval '15 days' AND {_OF_COMPONENT}
-      AND origin = 'ahead' AND its.ends > :since
+      AND origin = 'ahead' AND local_day.ends > :since
 ))
 """)
 _SILENT = text(f"""
-SELECT p.participant_id {_EXPECTED} AND :since >= coalesce((
+SELECT p.participant_id {_FROM_EXPECTED_TO_REPORT} AND :since >= coalesce((
     SELECT received_at FROM reports
     WHERE (study_id, participant_id) = (:study, p.participant_id) ORDER BY index DESC LIMIT 1
 ), '-infinity')
 ORDER BY 1
 """)
-_RANDOMISED = text(f"""
+_RANDOMISED_COUNTS = text(f"""
 SELECT participant_id, count(*) AS points, sum(action) AS sent, sum(probability) AS expected
-FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND {RANDOMISED} AND {STANDS} GROUP BY 1
+FROM decisions d
+WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {RANDOMISED} AND {NOT_CANCELLED} GROUP BY 1
 """)
-# Those whose decisions have gone on from before :due until after it, and whether none has a reward.
-# Rewards that arrive for older decisions show that a slow upload still works.
+# Each participant whose decisions have gone on from before :due until after it, and whether none
+# has a reward. Rewards that arrive for older decisions show that a slow upload still works.
 _UNREWARDED = text(f"""
 SELECT participant_id, CASE WHEN count(w.index) > 0 THEN false ELSE NOT EXISTS (
     SELECT FROM rewards late WHERE late.study_id = :study
     AND late.participant_id = d.participant_id AND late.received_at > :due
 ) END
 FROM (
-    SELECT * FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND available AND {STANDS}
+    SELECT * FROM decisions d
+    WHERE {_NOT_EXCLUDED} AND decided_at > :since AND available AND {NOT_CANCELLED}
 ) d
 LEFT JOIN rewards w USING (study_id, participant_id, index)
 GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
 """)
-# A phone that was offline sends its stale requests all at once. These came over half a day or more.
+# A phone that was offline sends its stale requests all at once, so only requests that came over
+# half a day or more count.
 _ALWAYS_STALE = text(f"""
-SELECT participant_id FROM decisions d WHERE {_COUNTED} AND decided_at > :since AND {STANDS}
+SELECT participant_id FROM decisions d
+WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {NOT_CANCELLED}
 GROUP BY 1
 HAVING bool_and(unavailable_reason IS NOT DISTINCT FROM 'stale')
    AND max(decided_at) - min(decided_at) >= interval '12 hours' ORDER BY 1
@@ -70,7 +78,9 @@ _DAILY_REWARDS = text(f"""
 SELECT participant_id, array_agg(low ORDER BY day) AS lows, array_agg(high ORDER BY day) AS highs
 FROM (
     SELECT participant_id, day, min(reward) AS low, max(reward) AS high
-    FROM (SELECT * FROM decisions WHERE {_COUNTED} AND decided_at > :since AND {_OF_COMPONENT}) d
+    FROM (
+        SELECT * FROM decisions WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {_OF_COMPONENT}
+    ) d
     JOIN rewards w USING (study_id, participant_id, index)
     WHERE {IN_FORCE} GROUP BY participant_id, day
 ) days GROUP BY 1 ORDER BY 1
@@ -85,7 +95,7 @@ SELECT count(*) FROM decisions d
 WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND {_OF_COMPONENT}
 AND (:arm IS NULL OR participant_id IN (
     SELECT id FROM participants WHERE study_id = :study AND arm = :arm
-)) AND {STANDS} AND NOT CASE
+)) AND {NOT_CANCELLED} AND NOT CASE
     WHEN NOT available THEN probability = 0
     WHEN warm_up THEN probability = :warm_up
     WHEN fallback AND :fallback IS NOT NULL THEN probability = :fallback
@@ -94,14 +104,14 @@ END
 """)
 _RECENT = text(f"""
 SELECT count(*) FILTER (WHERE fallback) AS fallbacks,
-       coalesce(sum(action) FILTER (WHERE {_COUNTED}), 0) AS sent, (
+       coalesce(sum(action) FILTER (WHERE {_NOT_EXCLUDED}), 0) AS sent, (
     SELECT count(*) FROM (
         SELECT FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
-        WHERE {_COUNTED} AND received_at > :since AND action = 1 AND {STANDS}
+        WHERE {_NOT_EXCLUDED} AND received_at > :since AND action = 1 AND {NOT_CANCELLED}
         GROUP BY participant_id, index HAVING bool_and(status = 'failed')
     ) undelivered
 ) AS failed
-FROM decisions d WHERE study_id = :study AND decided_at > :since AND {STANDS}
+FROM decisions d WHERE study_id = :study AND decided_at > :since AND {NOT_CANCELLED}
 """)
 _LAST_FRESH_START = text("""
 SELECT max(changed_at) FROM staff_actions WHERE study_id = :study AND after IS NOT NULL
@@ -111,6 +121,8 @@ AND (action = 'reopen_study' OR after ? 'lost_until'
 
 
 class Randomised(NamedTuple):
+    """One participant's randomised points, and the messages sent and expected at them."""
+
     participant_id: str
     points: int
     sent: int
@@ -118,7 +130,7 @@ class Randomised(NamedTuple):
 
 
 class DailyRewards(NamedTuple):
-    """Each day's lowest and highest, oldest first."""
+    """One participant's lowest and highest reward on each day, oldest first."""
 
     participant_id: str
     lows: list[float]
@@ -126,50 +138,69 @@ class DailyRewards(NamedTuple):
 
 
 class RecentCounts(NamedTuple):
+    """How many decisions fell back, how many messages were sent, and how many only failed."""
+
     fallbacks: int
     sent: int
     failed: int
 
 
 def waiting_in_vain(db: Connection, **window: object) -> int:
-    """How many participants should have had decisions, if nobody had one; otherwise 0."""
+    """Return how many participants should have had decisions, if nobody had one; otherwise 0.
+
+    The window also has `component`, `day_start`, and `ahead`: whether the study decides ahead.
+    """
     return int(db.scalar(_NO_DECISIONS, window))
 
 
 def silent(db: Connection, **window: object) -> list[str]:
+    """Return the ids of the participants who should have reported in the window, and did not."""
     return list(db.scalars(_SILENT, window))
 
 
 def always_stale(db: Connection, **window: object) -> list[str]:
+    """Return the ids of the participants whose every request, over half a day, was stale."""
     return list(db.scalars(_ALWAYS_STALE, window))
 
 
 def randomised(db: Connection, **window: object) -> list[Randomised]:
-    return all_as(Randomised, db.execute(_RANDOMISED, window))
+    """Return the counts of each participant's randomised points in the window."""
+    return all_as(Randomised, db.execute(_RANDOMISED_COUNTS, window))
 
 
 def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
+    """Return, by participant, whether their decisions in the window have gone without rewards.
+
+    The window also has `due`. Only participants with decisions before and after it are listed.
+    """
     return {row[0]: row[1] for row in db.execute(_UNREWARDED, window)}
 
 
 def daily_rewards(db: Connection, **window: object) -> list[DailyRewards]:
+    """Return each participant's daily range of rewards, in the window's `component`."""
     return all_as(DailyRewards, db.execute(_DAILY_REWARDS, window))
 
 
 def rules_used(db: Connection, **window: object) -> list[tuple[int, str | None]]:
-    """The pairs of a protocol version and a component that have a decision in the window."""
+    """Return each (protocol version, component) that has a decision in the window."""
     return [(row[0], row[1]) for row in db.execute(_RULES_USED, window)]
 
 
 def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:
+    """Count the decisions in the window whose probability their protocol does not allow.
+
+    `version`, `arm` and `component` choose the decisions. `lower`, `upper`, `warm_up` and
+    `fallback` are the probabilities that are allowed.
+    """
     return int(db.scalar(_OUT_OF_BOUNDS, window_and_bounds))
 
 
 def recent_counts(db: Connection, **window: object) -> RecentCounts:
+    """Return the numbers of fallbacks, messages and failed deliveries in the window."""
     return one_as(RecentCounts, db.execute(_RECENT, window))
 
 
 def last_fresh_start(db: Connection, study_id: str, keys: list[str]) -> datetime | None:
-    """When the study was last reopened, restored after a loss, or amended in one of these keys."""
+    """Return when the study was last reopened, restored after a loss, or amended in these keys."""
     moment: datetime | None = db.scalar(_LAST_FRESH_START, {"study": study_id, "keys": keys})
     return moment

@@ -21,7 +21,7 @@ class Moment(NamedTuple):
     study_id: str
     protocol: Protocol
     now: datetime
-    # To count only these.
+    # If set, only this arm and this component are counted.
     arm: str | None = None
     component: str | None = None
 
@@ -29,28 +29,32 @@ class Moment(NamedTuple):
     def today(self) -> date:
         """The date in the study's own time zone. A participant's may differ."""
         local = self.now.astimezone(ZoneInfo(self.protocol.timezone))
-        return local.date() - timedelta(local.time() < self.protocol.schedule.day_starts_at)
+        if local.time() < self.protocol.schedule.day_starts_at:
+            return local.date() - timedelta(days=1)
+        return local.date()
 
 
 IN_ARM = "(:arm IS NULL OR arm = :arm)"
 IN_COMPONENT = "(:component IS NULL OR component = :component)"
 # The study's participants, as rows `p`.
-PEOPLE = f"(SELECT * FROM audit.participants WHERE study_id = :study AND {IN_ARM}) p"
-THEIRS = "(study_id, participant_id) = (:study, p.participant_id)"
-THEIR_POINTS = f"audit.points WHERE {THEIRS} AND {IN_COMPONENT}"
-# Joined to `p`, it counts their points. PostgreSQL leaves out the counts that are not used.
-THEIR_COUNTS = f"""LATERAL (
+PARTICIPANTS = f"(SELECT * FROM audit.participants WHERE study_id = :study AND {IN_ARM}) p"
+# A condition that a record belongs to the participant `p`.
+OF_PARTICIPANT = "(study_id, participant_id) = (:study, p.participant_id)"
+PARTICIPANT_POINTS = f"audit.points WHERE {OF_PARTICIPANT} AND {IN_COMPONENT}"
+# A join that counts the points of each `p`. PostgreSQL leaves out the counts that are not used.
+PARTICIPANT_COUNTS = f"""LATERAL (
     SELECT count(*) FILTER (WHERE due) AS points, count(*) FILTER (WHERE status = 'lost') AS lost,
            count(*) FILTER (WHERE contact = 'made') AS decisions,
            count(*) FILTER (WHERE contact IN ('made', 'report_only')) AS reports,
            count(*) FILTER (WHERE outcome <> 'awaited') AS outcomes_due,
            count(*) FILTER (WHERE outcome = 'received') AS outcomes
-    FROM {THEIR_POINTS}
+    FROM {PARTICIPANT_POINTS}
 ) counts"""
 
 
-def run(
-    db: Connection, query: str, moment: Moment, **more: object
+def execute_for(
+    db: Connection, query: str, moment: Moment, **parameters: object
 ) -> CursorResult[*tuple[Any, ...]]:
-    given = {"study": moment.study_id, "arm": moment.arm, "component": moment.component}
-    return db.execute(text(query), given | more)
+    """Run the query with :study, :arm and :component bound, and any further parameters."""
+    scope = {"study": moment.study_id, "arm": moment.arm, "component": moment.component}
+    return db.execute(text(query), scope | parameters)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.store.cancelled import STANDS
+from app.store.cancelled import NOT_CANCELLED
 from app.store.monitoring.moments import (
     IN_COMPONENT,
-    PEOPLE,
-    THEIR_COUNTS,
-    THEIRS,
+    OF_PARTICIPANT,
+    PARTICIPANT_COUNTS,
+    PARTICIPANTS,
     Moment,
     Phase,
-    run,
+    execute_for,
 )
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
@@ -22,7 +22,7 @@ from app.store.rewards_in_force import IN_FORCE
 
 @dataclass(frozen=True)
 class Totals:
-    """Over everyone who is not excluded."""
+    """The counts of points and outcomes, over everyone who is not excluded."""
 
     points: int
     lost: int
@@ -34,7 +34,7 @@ class Totals:
 
 
 class GroupCounts(NamedTuple):
-    """Of those in a group who are not excluded."""
+    """The counts of one group of participants, without its excluded members."""
 
     enrolled: int
     withdrawn: int
@@ -44,64 +44,75 @@ class GroupCounts(NamedTuple):
     outcomes: int
     randomised: int
     randomised_sent: int
-    sent: int  # also those that are always sent
+    sent: int  # including messages that are always sent
 
 
+# Each value of the attribute :name, or each arm if that is NULL, and the fields of `GroupCounts`.
 _BY_ATTRIBUTE = f"""
 SELECT coalesce(a.attributes -> :name, CASE WHEN :name IS NULL THEN to_jsonb(arm) END), count(*),
        count(*) FILTER (WHERE status = 'withdrawn'), sum(points), sum(decisions),
        sum(outcomes_due), sum(outcomes), sum(randomised), sum(randomised_sent), sum(sent)
-FROM {PEOPLE} LEFT JOIN LATERAL (
-    SELECT attributes FROM attributes WHERE {THEIRS} ORDER BY version DESC LIMIT 1
-) a ON true, {THEIR_COUNTS}, LATERAL (
+FROM {PARTICIPANTS} LEFT JOIN LATERAL (
+    SELECT attributes FROM attributes WHERE {OF_PARTICIPANT} ORDER BY version DESC LIMIT 1
+) a ON true, {PARTICIPANT_COUNTS}, LATERAL (
     SELECT count(*) FILTER (WHERE {RANDOMISED}) AS randomised,
            count(*) FILTER (WHERE {RANDOMISED} AND action = 1) AS randomised_sent,
            count(*) FILTER (WHERE action = 1) AS sent
-    FROM decisions d WHERE {THEIRS} AND {IN_COMPONENT} AND {STANDS}
+    FROM decisions d WHERE {OF_PARTICIPANT} AND {IN_COMPONENT} AND {NOT_CANCELLED}
 ) dose
 WHERE NOT excluded GROUP BY 1
 """
 _TOTALS = f"""
-WITH each AS MATERIALIZED (
+WITH per_person AS MATERIALIZED (
     SELECT counts.*,
            CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter
-    FROM {PEOPLE}, {THEIR_COUNTS} WHERE NOT excluded
+    FROM {PARTICIPANTS}, {PARTICIPANT_COUNTS} WHERE NOT excluded
 )
 SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS bigint),
        CAST(coalesce(sum(decisions), 0) AS bigint),
        CAST(coalesce(sum(reports), 0) AS bigint), CAST(coalesce(sum(outcomes_due), 0) AS bigint),
        CAST(coalesce(sum(outcomes), 0) AS bigint),
-       ARRAY(SELECT (SELECT count(*) FROM each WHERE quarter = n) FROM generate_series(0, 3) n)
-FROM each
+       ARRAY(
+           SELECT (SELECT count(*) FROM per_person WHERE quarter = n) FROM generate_series(0, 3) n
+       )
+FROM per_person
 """
+# Each arm and phase, its participants, and how many of them are not excluded and have a reward.
 _FLOW = f"""
 SELECT arm, phase, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
-    SELECT FROM rewards w WHERE {THEIRS} AND {IN_FORCE}
+    SELECT FROM rewards w WHERE {OF_PARTICIPANT} AND {IN_FORCE}
 ))
 FROM audit.participants p WHERE study_id = :study GROUP BY 1, 2
 """
-_PHASES = f"SELECT phase, count(*) FROM {PEOPLE} GROUP BY 1"
+_PHASES = f"SELECT phase, count(*) FROM {PARTICIPANTS} GROUP BY 1"
 
 
 def phases(db: Connection, moment: Moment) -> dict[Phase, int]:
-    return {row[0]: row[1] for row in run(db, _PHASES, moment)}
+    """Return how many participants are in each phase."""
+    return {row[0]: row[1] for row in execute_for(db, _PHASES, moment)}
 
 
 def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:
-    """How many are `allocated`, in each phase, and not excluded and `with a reward`."""
+    """Count each arm's participants: all `allocated`, by phase, and those `with a reward`.
+
+    The last count leaves out the excluded. A study without arms gives {}.
+    """
     flow = {arm: Counter[str]() for arm in moment.protocol.arms}
-    for arm, phase, people, rewarded in run(db, _FLOW, moment) if flow else ():
+    if not flow:
+        return flow
+    for arm, phase, people, rewarded in execute_for(db, _FLOW, moment):
         flow[arm].update({"allocated": people, phase: people, "with a reward": rewarded})
     return flow
 
 
 def totals(db: Connection, moment: Moment) -> Totals:
-    return Totals(*run(db, _TOTALS, moment).one())
+    """Return the counts of the points and outcomes that were due so far, and that came."""
+    return Totals(*execute_for(db, _TOTALS, moment).one())
 
 
 def by_attribute(
     db: Connection, moment: Moment, name: str | None
 ) -> list[tuple[float | str | None, GroupCounts]]:
-    """For each value as it was given; or, with None, for each arm."""
-    rows = run(db, _BY_ATTRIBUTE, moment, name=name)
+    """Return the counts for each value of the attribute as given, or each arm if `name` is None."""
+    rows = execute_for(db, _BY_ATTRIBUTE, moment, name=name)
     return [(row[0], GroupCounts(*map(int, row[1:]))) for row in rows]

@@ -14,6 +14,8 @@ from app.trial.assignment.levels import Drawn
 
 @dataclass(frozen=True)
 class TimelinePoint:
+    """One decision point on a participant's timeline: its report, decision and reward."""
+
     index: int
     day: int
     time_of_day: str
@@ -37,6 +39,8 @@ class TimelinePoint:
 
 
 class VitalSigns(NamedTuple):
+    """One study's figures for /metrics."""
+
     id: str
     participants: int
     policy_version: int | None
@@ -65,8 +69,8 @@ _VITAL_SIGNS = text("""
 SELECT s.id,
        (SELECT count(*) FROM participants WHERE study_id = s.id) AS participants,
        (SELECT max(version) FROM policies WHERE study_id = s.id) AS policy_version, j.*, i.*,
-       (SELECT count(*) FROM alerts a JOIN incidents own ON own.id = a.incident_id
-        WHERE own.study_id = s.id AND sent_at IS NULL) AS unsent_alerts
+       (SELECT count(*) FROM alerts a JOIN incidents incident ON incident.id = a.incident_id
+        WHERE incident.study_id = s.id AND sent_at IS NULL) AS unsent_alerts
 FROM studies s, LATERAL (
     SELECT date_part('epoch', max(finished_at) FILTER (WHERE status = 'succeeded'))
                AS last_update_timestamp_seconds,
@@ -79,19 +83,24 @@ FROM studies s, LATERAL (
 ) i
 WHERE s.id = coalesce(:only, s.id)
 """)
-_GRAVITY = case({"red": 0, "yellow": 1}, value=incidents.c.severity, else_=2)
+_SEVERITY_RANK = case({"red": 0, "yellow": 1}, value=incidents.c.severity, else_=2)
 
 
 def vital_signs(db: Connection, only: str | None) -> list[VitalSigns]:
+    """Return the figures of every study, or of `only` that one."""
     return all_as(VitalSigns, db.execute(_VITAL_SIGNS, {"only": only}))
 
 
-def timeline(db: Connection, **given: object) -> list[TimelinePoint]:
-    return all_as(TimelinePoint, db.execute(_TIMELINE, given))
+def timeline(db: Connection, **parameters: object) -> list[TimelinePoint]:
+    """Return a participant's last `limit` points below the index `before`, newest first.
+
+    The other parameters are `study`, `participant`, and `component`, which is None for all.
+    """
+    return all_as(TimelinePoint, db.execute(_TIMELINE, parameters))
 
 
 def incident_counts(db: Connection, study_id: str) -> dict[str, int]:
-    """By severity, of those that staff have not resolved."""
+    """Return how many of the study's incidents are unresolved, by severity."""
     query = select(incidents.c.severity, func.count()).filter_by(study_id=study_id)
     query = query.where(incidents.c.status != "resolved").group_by(incidents.c.severity)
     return {row[0]: row[1] for row in db.execute(query)}
@@ -100,20 +109,24 @@ def incident_counts(db: Connection, study_id: str) -> dict[str, int]:
 def incident_list(
     db: Connection, study_id: str, resolved: bool, skip: int, limit: int
 ) -> list[Incident]:
-    """The gravest first, then the newest."""
+    """Return a page of the study's resolved incidents, or else of its unresolved ones.
+
+    The resolved come last handled first. The unresolved come gravest first, and then newest first.
+    """
     query = select(incidents).filter_by(study_id=study_id)
     query = query.where((incidents.c.status == "resolved") == resolved)
-    order = [incidents.c.handled_at.desc()] if resolved else [_GRAVITY, incidents.c.id.desc()]
+    order = [incidents.c.handled_at.desc()] if resolved else [_SEVERITY_RANK, incidents.c.id.desc()]
     return all_as(Incident, db.execute(query.order_by(*order).offset(skip).limit(limit)))
 
 
 def open_incidents_of(db: Connection, study_id: str, participant_id: str) -> list[Incident]:
+    """Return the participant's 20 newest incidents that are not resolved."""
     query = select(incidents).filter_by(study_id=study_id, participant_id=participant_id)
     query = query.where(incidents.c.status != "resolved").order_by(incidents.c.id.desc())
     return all_as(Incident, db.execute(query.limit(20)))
 
 
 def lasting_red(db: Connection, study_id: str) -> list[str]:
-    """The kinds of red problem that staff have resolved, and that still go on."""
+    """Return the kinds of red problem that staff have resolved, but that still go on."""
     query = select(incidents.c.kind).filter_by(study_id=study_id, severity="red", status="resolved")
     return list(db.scalars(query.where(incidents.c.ended_at.is_(None)).distinct()))

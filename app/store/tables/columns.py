@@ -28,65 +28,81 @@ STUDY_TIME = "On the study's clock."
 
 
 def table(name: str, comment: str, *parts: SchemaItem) -> sa.Table:
+    """Declare a table in our metadata, with its comment in the database."""
     return sa.Table(name, metadata, *parts, comment=comment)
 
 
 def required(name: str, kind: Any, comment: str | None = None, **options: Any) -> sa.Column[Any]:
+    """Return a NOT NULL column of the SQL type `kind`."""
     return sa.Column(name, kind, nullable=False, comment=comment, **options)
 
 
 def optional(name: str, kind: Any, comment: str | None = None) -> sa.Column[Any]:
+    """Return a nullable column of the SQL type `kind`."""
     return sa.Column(name, kind, comment=comment)
 
 
-def serial() -> sa.Column[int]:
+def serial_id() -> sa.Column[int]:
+    """Return the primary key `id`, which the database numbers."""
     return sa.Column("id", sa.BigInteger, sa.Identity(always=True), primary_key=True)
 
 
-def stamp(name: str) -> sa.Column[Any]:
-    """Real time, also in a simulated study."""
+def timestamp_now(name: str) -> sa.Column[Any]:
+    """Return a time column whose default is the real time, also in a simulated study."""
     return required(name, TIME, server_default=sa.func.now())
 
 
 def log_position() -> sa.Column[Any]:
-    """It says which changes were in force for the row: the log's entries up to that number."""
+    """Return the column that says which of the log's changes were in force for the row.
+
+    Those are the entries up to that number.
+    """
     return required("log_position", sa.Integer, "The length of the study's staff log at the time.")
 
 
 def seal() -> sa.Column[Any]:
+    """Return the column that holds the row's seal, by which tampering shows."""
     return required("seal", sa.LargeBinary, "A keyed hash of what cannot be recomputed.")
 
 
-def study(**options: Any) -> sa.Column[Any]:
+def study_column(**options: Any) -> sa.Column[Any]:
+    """Return the column `study_id`, which refers to `studies` and is required by default."""
     return sa.Column("study_id", ID, sa.ForeignKey("studies.id"), **{"nullable": False, **options})
 
 
-def participant() -> list[sa.Column[Any]]:
+def participant_columns() -> list[sa.Column[Any]]:
+    """Return the two columns that identify a participant."""
     return [required("study_id", ID), required("participant_id", ID)]
 
 
-def point() -> list[sa.Column[Any]]:
-    return [*participant(), required("index", sa.Integer, "The decision point t, from 1.")]
+def point_columns() -> list[sa.Column[Any]]:
+    """Return the three columns that identify a participant's decision point."""
+    return [*participant_columns(), required("index", sa.Integer, "The decision point t, from 1.")]
 
 
-def participant_key(*more: str) -> sa.PrimaryKeyConstraint:
+def participant_primary_key(*more: str) -> sa.PrimaryKeyConstraint:
+    """Return a primary key on the study, the participant and these further columns."""
     return sa.PrimaryKeyConstraint("study_id", "participant_id", *more)
 
 
-def index_where(name: str, condition: str, *columns: str, **options: Any) -> sa.Index:
+def partial_index(name: str, condition: str, *columns: str, **options: Any) -> sa.Index:
+    """Return an index on these columns of only the rows that meet the SQL condition."""
     return sa.Index(name, *columns, postgresql_where=sa.text(condition), **options)
 
 
-def of_participant() -> sa.ForeignKeyConstraint:
+def participant_foreign_key() -> sa.ForeignKeyConstraint:
+    """Return the foreign key from a row to its participant."""
     return sa.ForeignKeyConstraint(
         ["study_id", "participant_id"], ["participants.study_id", "participants.id"]
     )
 
 
-def of_point(table: str) -> sa.ForeignKeyConstraint:
+def point_foreign_key(table: str) -> sa.ForeignKeyConstraint:
+    """Return the foreign key from a row to the same decision point's row in `table`."""
     names = ["study_id", "participant_id", "index"]
     return sa.ForeignKeyConstraint(names, [f"{table}.{name}" for name in names])
 
 
 def one_of(column: str, *values: str) -> sa.CheckConstraint:
+    """Return a constraint that the column holds one of these values."""
     return sa.CheckConstraint(f"{column} IN {values!r}", name=column)

@@ -2,14 +2,14 @@
 
 import sqlalchemy as sa
 
-from app.store.tables import columns as c
+from app.store.tables import columns
 from app.store.tables.columns import JSON, MATRIX, TIME, VECTOR, optional, required
 
-jobs = c.table(
+jobs = columns.table(
     "jobs",
     "The queue and the record of policy updates.",
-    c.serial(),
-    c.study(),
+    columns.serial_id(),
+    columns.study_column(),
     required("kind", sa.Text),
     optional("night", sa.Date, "NULL where staff asked for the update."),
     optional("reason", sa.Text),
@@ -17,20 +17,22 @@ jobs = c.table(
     required("attempts", sa.Integer, server_default="0"),
     optional("policy_version", sa.Integer, "The version that it published, if any."),
     optional("detail", sa.Text),
-    c.stamp("created_at"),
+    columns.timestamp_now("created_at"),
     optional("started_at", TIME),
     optional("finished_at", TIME),
     optional("retry_at", TIME),
     sa.UniqueConstraint("study_id", "night"),
-    c.one_of("kind", "posterior", "hyperparameters"),
-    c.one_of("status", "queued", "running", "succeeded", "failed", "superseded"),
-    c.index_where("jobs_unfinished_idx", "status IN ('queued', 'running', 'failed')", "study_id"),
+    columns.one_of("kind", "posterior", "hyperparameters"),
+    columns.one_of("status", "queued", "running", "succeeded", "failed", "superseded"),
+    columns.partial_index(
+        "jobs_unfinished_idx", "status IN ('queued', 'running', 'failed')", "study_id"
+    ),
 )
 
-policies = c.table(
+policies = columns.table(
     "policies",
     "Each version of a study's policy. Version 0 is the prior. Append-only.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
     sa.Column("job_id", sa.BigInteger, sa.ForeignKey("jobs.id"), unique=True),
     required("rewards_used", sa.Integer),
@@ -40,20 +42,20 @@ policies = c.table(
     required("population_covariance", MATRIX),
     optional("hyperparameter_fit", JSON, "NULL where the hyperparameters were carried over."),
     required("software_version", sa.Text),
-    required("published_at", TIME, c.STUDY_TIME),
+    required("published_at", TIME, columns.STUDY_TIME),
     required("restarted", sa.Boolean, "It began from the protocol's hyperparameters."),
-    c.seal(),
-    c.log_position(),
+    columns.seal(),
+    columns.log_position(),
     required("participants_used", sa.Integer, "How many people its rewards came from."),
     optional("carryover", JSON, "The regression without states. NULL without the key `wear`."),
 )
 
 # These two have no foreign keys: an update writes them in bulk, with their policy, and checking
 # each row would take longer than learning. `rebandit verify` checks the references.
-participant_posteriors = c.table(
+participant_posteriors = columns.table(
     "participant_posteriors",
     "The posterior of each participant with rewards, in each version. Append-only.",
-    *c.participant(),
+    *columns.participant_columns(),
     required("policy_version", sa.Integer),
     required("rewards_used", sa.Integer),
     required("mean", VECTOR, "In the order of protocols.terms."),
@@ -61,19 +63,19 @@ participant_posteriors = c.table(
     sa.PrimaryKeyConstraint("study_id", "policy_version", "participant_id"),
 )
 
-reward_uses = c.table(
+reward_uses = columns.table(
     "reward_uses",
     "A policy used the rewards listed up to its version, less the excluded. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     required("first_policy_version", sa.Integer),
     required("revision", sa.Integer, "It replaces the earlier revisions of that reward."),
-    c.participant_key("index", "revision"),
+    columns.participant_primary_key("index", "revision"),
 )
 
-update_marks = c.table(
+update_marks = columns.table(
     "update_marks",
     "What each study held when an update last read its rewards.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     required("rewards", sa.BigInteger, "With their corrections."),
     required("log_position", sa.Integer),
 )

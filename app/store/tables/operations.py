@@ -2,27 +2,27 @@
 
 import sqlalchemy as sa
 
-from app.store.tables import columns as c
+from app.store.tables import columns
 from app.store.tables.columns import ID, JSON, TIME, optional, required
 
-keys = c.table(
+keys = columns.table(
     "keys",
     "Keys and participants' tokens, as hashes.",
-    c.serial(),
+    columns.serial_id(),
     required("sha256", sa.LargeBinary, unique=True),
     required("name", sa.Text),
     required("role", sa.Text),
-    c.study(nullable=True),
+    columns.study_column(nullable=True),
     optional("participant_id", ID),
-    c.stamp("created_at"),
+    columns.timestamp_now("created_at"),
     optional("revoked_at", TIME),
-    c.of_participant(),
-    c.one_of("role", "admin", "staff", "coordinator", "auditor", "backend", "participant"),
+    columns.participant_foreign_key(),
+    columns.one_of("role", "admin", "staff", "coordinator", "auditor", "backend", "participant"),
     sa.CheckConstraint("(role = 'participant') = (participant_id IS NOT NULL)", name="participant"),
     sa.Index(None, "study_id", "participant_id"),
 )
 
-sessions = c.table(
+sessions = columns.table(
     "sessions",
     "Sign-ins to the console, as hashes of their cookies.",
     sa.Column("sha256", sa.LargeBinary, primary_key=True),
@@ -30,11 +30,11 @@ sessions = c.table(
     required("expires_at", TIME),
 )
 
-staff_actions = c.table(
+staff_actions = columns.table(
     "staff_actions",
     "Who did what, when and why. Append-only.",
-    c.serial(),
-    c.study(nullable=True),
+    columns.serial_id(),
+    columns.study_column(nullable=True),
     sa.Column(
         "key_id", sa.BigInteger, sa.ForeignKey("keys.id"), comment="NULL on the command line."
     ),
@@ -42,50 +42,50 @@ staff_actions = c.table(
     required("action", sa.Text),
     optional("subject", sa.Text),
     optional("reason", sa.Text),
-    c.stamp("recorded_at"),
+    columns.timestamp_now("recorded_at"),
     optional("number", sa.Integer, "Counts a study's entries, from 1."),
-    optional("changed_at", TIME, c.STUDY_TIME),
+    optional("changed_at", TIME, columns.STUDY_TIME),
     optional("before", JSON, "The settings that a change replaced."),
     optional("after", JSON, "What it set, for the participant in `subject` or else the study."),
     optional("details", JSON),
     optional("seal", sa.LargeBinary, "NULL outside a study, where there is no seed to key it."),
     sa.UniqueConstraint("study_id", "number"),
     sa.Index(None, "study_id", "subject"),
-    c.index_where("staff_actions_changes_idx", "after IS NOT NULL", "study_id", "action"),
+    columns.partial_index("staff_actions_changes_idx", "after IS NOT NULL", "study_id", "action"),
 )
 
-roster_reasons = c.table(
+roster_reasons = columns.table(
     "roster_reasons",
     "The reasons on a roster, until they are in staff_actions.",
-    c.serial(),
-    c.study(),
+    columns.serial_id(),
+    columns.study_column(),
     optional("key_id", sa.BigInteger),
     required("actor", sa.Text),
     required("participant_id", ID),
     required("reason", sa.Text),
 )
 
-incidents = c.table(
+incidents = columns.table(
     "incidents",
     "One row for each problem, however often it shows.",
-    c.serial(),
-    c.study(),
+    columns.serial_id(),
+    columns.study_column(),
     required("kind", sa.Text),
     required("severity", sa.Text),
     optional("participant_id", ID),
     required("detail", sa.Text),
     required("evidence", JSON, "The refused reports, for example.", server_default="[]"),
     required("occurrences", sa.BigInteger, server_default="1"),
-    c.stamp("first_seen_at"),
-    c.stamp("last_seen_at"),
+    columns.timestamp_now("first_seen_at"),
+    columns.timestamp_now("last_seen_at"),
     optional("ended_at", TIME, "When the problem stopped. Its return is a new incident."),
     required("status", sa.Text, "What staff have done about it.", server_default="open"),
     optional("handled_by", sa.Text),
     optional("handled_at", TIME),
     optional("note", sa.Text, "The latest; staff_actions has them all."),
-    c.one_of("severity", "red", "yellow", "green"),
-    c.one_of("status", "open", "acknowledged", "resolved"),
-    c.index_where(
+    columns.one_of("severity", "red", "yellow", "green"),
+    columns.one_of("status", "open", "acknowledged", "resolved"),
+    columns.partial_index(
         "incidents_ongoing_key",
         "ended_at IS NULL",
         "study_id",
@@ -97,35 +97,35 @@ incidents = c.table(
     sa.Index(None, "study_id", "id"),
 )
 
-refusals = c.table(
+refusals = columns.table(
     "refusals",
     "When each participant's last few requests were refused.",
-    *c.participant(),
+    *columns.participant_columns(),
     required("times", sa.ARRAY(TIME, dimensions=1), "The latest first, on the study's clock."),
-    c.participant_key(),
-    c.of_participant(),
+    columns.participant_primary_key(),
+    columns.participant_foreign_key(),
 )
 
-monitoring = c.table(
+monitoring = columns.table(
     "monitoring",
     "Each study's monitoring thresholds, and where its alerts go.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     required("thresholds", JSON, server_default="{}"),
     optional("webhook_url", sa.Text),
-    required("emails", c.TEXTS, server_default="{}"),
-    optional("checked_at", TIME, c.STUDY_TIME),
+    required("emails", columns.TEXTS, server_default="{}"),
+    optional("checked_at", TIME, columns.STUDY_TIME),
 )
 
-kept_counts = c.table(
+kept_counts = columns.table(
     "kept_counts",
     "What a large study's pages show, as it was last counted. It can be counted anew.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     sa.Column("question", sa.Text, primary_key=True),
     required("answer", sa.Text),
     required("counted_at", TIME),
 )
 
-local_days = c.table(
+local_days = columns.table(
     "local_days",
     "When participants' days begin and end, by the service's time-zone data.",
     sa.Column("timezone", sa.Text, primary_key=True),
@@ -137,35 +137,38 @@ local_days = c.table(
     sa.Index(None, "ends"),
 )
 
-alerts = c.table(
+alerts = columns.table(
     "alerts",
     "The outbox: an incident's alerts stay here until they are delivered.",
-    c.serial(),
+    columns.serial_id(),
     sa.Column("incident_id", sa.BigInteger, sa.ForeignKey("incidents.id"), nullable=False),
     required("channel", sa.Text),
     required("attempts", sa.Integer, server_default="0"),
-    c.stamp("due_at"),
+    columns.timestamp_now("due_at"),
     optional("sent_at", TIME),
     optional("last_error", sa.Text),
     required(
-        "delivered_to", c.TEXTS, "The email addresses that have it already.", server_default="{}"
+        "delivered_to",
+        columns.TEXTS,
+        "The email addresses that have it already.",
+        server_default="{}",
     ),
     sa.UniqueConstraint("incident_id", "channel"),
-    c.one_of("channel", "webhook", "email"),
-    c.index_where("alerts_unsent_idx", "sent_at IS NULL", "due_at"),
+    columns.one_of("channel", "webhook", "email"),
+    columns.partial_index("alerts_unsent_idx", "sent_at IS NULL", "due_at"),
 )
 
-backups = c.table(
+backups = columns.table(
     "backups",
     "The nightly backups.",
     sa.Column("night", sa.Date, primary_key=True),
     required("attempts", sa.Integer),
-    c.stamp("attempted_at"),
+    columns.timestamp_now("attempted_at"),
     optional("finished_at", TIME),
     optional("last_error", sa.Text),
 )
 
-installation = c.table(
+installation = columns.table(
     "installation",
     "One row, which tells this database from others. A backup leaves it out.",
     sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.text("gen_random_uuid()")),

@@ -2,13 +2,13 @@
 
 import sqlalchemy as sa
 
-from app.store.tables import columns as c
+from app.store.tables import columns
 from app.store.tables.columns import ID, JSON, STUDY_TIME, TIME, optional, required
 
 _SEQUENCE = "Counts the participant's records together, from 1."
 _OFFSET = "Of the phone's clock at that time, in seconds."
 
-studies = c.table(
+studies = columns.table(
     "studies",
     "One row per study. Its status and protocol version follow staff_actions.",
     sa.Column("id", ID, primary_key=True),
@@ -16,38 +16,38 @@ studies = c.table(
     required("starts_at", TIME),
     required("seed", sa.Text, "Secret: it foretells every draw."),
     optional("simulated_now", TIME),
-    c.stamp("created_at"),
+    columns.timestamp_now("created_at"),
     required("status", sa.Text),
     optional("status_since", TIME, STUDY_TIME),
     required("protocol_version", sa.Integer, "The version in force."),
     required("log_length", sa.Integer, "How many entries it has in staff_actions."),
     required("log_seal", sa.LargeBinary, "A keyed hash of log_length."),
     required("sealed_since", TIME, "Its creation, or its upgrade from release 0.1.0."),
-    c.seal(),
+    columns.seal(),
     optional("lost_from", TIME, "After a loss: the backup's time, on the study's clock."),
     optional("lost_until", TIME, "After a loss: the restore's time, plus any ahead_days."),
     optional("closed_before", TIME, "Days that ended by then stay closed for decisions."),
-    c.one_of("status", "active", "paused", "closed"),
-    c.one_of("clock", "live", "simulated"),
+    columns.one_of("status", "active", "paused", "closed"),
+    columns.one_of("clock", "live", "simulated"),
     sa.CheckConstraint("(clock = 'simulated') = (simulated_now IS NOT NULL)", name="simulated_now"),
 )
 
-protocols = c.table(
+protocols = columns.table(
     "protocols",
     "Each version of a study's protocol, from 1. Append-only.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     required("document", sa.Text, "JSON, as the very text that was hashed."),
     required("sha256", sa.Text),
-    required("terms", c.TEXTS, "The weights' names, in the order of all arrays."),
+    required("terms", columns.TEXTS, "The weights' names, in the order of all arrays."),
     required("format", sa.SmallInteger, "The rules by which the document is read."),
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
-    c.seal(),
+    columns.seal(),
 )
 
-participants = c.table(
+participants = columns.table(
     "participants",
     "Everyone enrolled, as the changes in staff_actions have left them.",
-    c.study(primary_key=True),
+    columns.study_column(primary_key=True),
     sa.Column("id", ID, primary_key=True),
     required("start_date", sa.Date, "The local date of day 1."),
     required("timezone", sa.Text),
@@ -64,8 +64,8 @@ participants = c.table(
     required("deliveries", sa.Integer, "How many they have had."),
     required("deliveries_seal", sa.LargeBinary, "A keyed hash of that count."),
     optional("upgrade_seal", sa.LargeBinary, "For what 0.1.0 left unsealed in their decisions."),
-    c.seal(),
-    c.log_position(),
+    columns.seal(),
+    columns.log_position(),
     required("attributes_version", sa.Integer, "0 where the protocol has no attributes."),
     required("last_sequence", sa.Integer, "Of their latest record."),
     required(
@@ -86,52 +86,54 @@ participants = c.table(
     optional("plan_count", sa.Integer, "How many rows they have in plans, if any."),
     optional("plans_reviewed", sa.Integer, "The log position that their coming points heed."),
     optional("plans_seal", sa.LargeBinary, "A keyed hash of those two."),
-    c.index_where("participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"),
-    c.index_where(
+    columns.partial_index(
+        "participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"
+    ),
+    columns.partial_index(
         "participants_seat_key", "stratum IS NOT NULL", "stratum", "block", "place", unique=True
     ),
-    c.one_of("status", "active", "paused", "withdrawn"),
+    columns.one_of("status", "active", "paused", "withdrawn"),
     # Without study_id. While a study is too new for the planner's statistics, it could take an
     # index that begins so for the primary key, and read the whole roster for each decision.
     sa.Index(None, "plain_id"),
 )
 
-attributes = c.table(
+attributes = columns.table(
     "attributes",
     "The facts about a participant that their states use. Append-only.",
-    *c.participant(),
+    *columns.participant_columns(),
     required("version", sa.Integer, "1 at enrolment, and one more with each amendment."),
     required("attributes", JSON, "As received."),
-    c.seal(),
-    c.log_position(),
-    c.participant_key("version"),
-    c.of_participant(),
+    columns.seal(),
+    columns.log_position(),
+    columns.participant_primary_key("version"),
+    columns.participant_foreign_key(),
 )
 
-reports = c.table(
+reports = columns.table(
     "reports",
     "What phones reported: this point's state, the previous one's reward. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     required("day", sa.Integer),
     required("time_of_day", sa.Text),
     required("report", JSON, "As received."),
     required("sequence", sa.Integer, _SEQUENCE),
     required("received_at", TIME, STUDY_TIME),
-    c.seal(),
-    c.log_position(),
-    required("notes", c.TEXTS, "What its sender was told."),
+    columns.seal(),
+    columns.log_position(),
+    required("notes", columns.TEXTS, "What its sender was told."),
     optional("component", sa.Text),
     optional("at", TIME, "When the phone made the request, if it said."),
     optional("utc_offset", sa.Integer, _OFFSET),
-    c.participant_key("index"),
-    c.of_participant(),
-    c.index_where("reports_at_idx", "at IS NOT NULL", "at", "participant_id"),
+    columns.participant_primary_key("index"),
+    columns.participant_foreign_key(),
+    columns.partial_index("reports_at_idx", "at IS NOT NULL", "at", "participant_id"),
 )
 
-decisions = c.table(
+decisions = columns.table(
     "decisions",
     "Every decision, with its intermediate values. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     required("day", sa.Integer),
     required("time_of_day", sa.Text),
     required("sequence", sa.Integer, _SEQUENCE),
@@ -148,12 +150,12 @@ decisions = c.table(
     required("seed", sa.BigInteger, "This draw's 53 random bits."),
     required("draw", sa.Double, "seed / 2^53"),
     required("action", sa.SmallInteger, "1, to send a message, if draw < probability."),
-    required("features", c.VECTOR, "In the order of protocols.terms."),
+    required("features", columns.VECTOR, "In the order of protocols.terms."),
     required("software_version", sa.Text),
     required("decided_at", TIME, STUDY_TIME),
-    c.stamp("recorded_at"),
-    c.seal(),
-    c.log_position(),
+    columns.timestamp_now("recorded_at"),
+    columns.seal(),
+    columns.log_position(),
     required("protocol_version", sa.Integer),
     optional("unavailable_reason", sa.Text, "lost, stale, requested, a pause, or a limit's key."),
     required("warm_up", sa.Boolean, "The warm-up's probability was used."),
@@ -165,28 +167,32 @@ decisions = c.table(
         "send_rate", sa.Double, "The share of later points that are expected to get a message."
     ),
     optional("wear_effect", sa.Double, "The part of delayed_effect from weaker later messages."),
-    optional("carryover_features", c.VECTOR, "In the order of the terms in policies.carryover."),
+    optional(
+        "carryover_features", columns.VECTOR, "In the order of the terms in policies.carryover."
+    ),
     optional("component", sa.Text),
-    optional("factors", c.JSON, "For each, the level sent, its draw and all probabilities."),
+    optional("factors", columns.JSON, "For each, the level sent, its draw and all probabilities."),
     optional("at", TIME, "When the phone asked; or, decided ahead, the notification time."),
     optional("utc_offset", sa.Integer, _OFFSET),
     optional("assumed_report", JSON, "Only if it was decided ahead: what stood in for its report."),
     optional("budget", JSON, "Under that policy, the inputs of the probability."),
     required("origin", sa.Text, "For a point decided ahead, plans says whether its draw stands."),
-    c.one_of("origin", "asked", "ahead", "dispatched"),
-    c.participant_key("index"),
-    c.of_participant(),
-    c.index_where("decisions_messages_idx", "action = 1", "study_id", "participant_id", "index"),
+    columns.one_of("origin", "asked", "ahead", "dispatched"),
+    columns.participant_primary_key("index"),
+    columns.participant_foreign_key(),
+    columns.partial_index(
+        "decisions_messages_idx", "action = 1", "study_id", "participant_id", "index"
+    ),
     sa.CheckConstraint("probability BETWEEN 0 AND 1", name="probability"),
     sa.CheckConstraint("action IN (0, 1)", name="action"),
     # Without study_id, or a planner with no statistics might prefer it to the primary key.
     sa.Index(None, "decided_at"),
 )
 
-plans = c.table(
+plans = columns.table(
     "plans",
     "What is to become of each point decided ahead. Its highest number is in force. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     required("number", sa.Integer, "Counts the participant's plans, from 1."),
     required("moment", TIME, "What happened before it settles whether the point counts."),
     optional("at", TIME, "The notification time."),
@@ -202,23 +208,23 @@ plans = c.table(
     optional("caused_by", sa.Integer, "The point whose message cancelled it."),
     required("changed_at", TIME, STUDY_TIME),
     required("last_sequence", sa.Integer, "Of the participant's latest record at the time."),
-    c.log_position(),
-    c.seal(),
-    c.participant_key("index", "number"),
-    c.of_point("decisions"),
-    c.one_of("stage", "open", "passed", "reported", "asked"),
+    columns.log_position(),
+    columns.seal(),
+    columns.participant_primary_key("index", "number"),
+    columns.point_foreign_key("decisions"),
+    columns.one_of("stage", "open", "passed", "reported", "asked"),
 )
 
-rewards = c.table(
+rewards = columns.table(
     "rewards",
     "Each decision's reward. Its highest revision is the one in force. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     optional("reward", sa.Double, "As it is learned from, before any cost. NULL retracts it."),
     optional("reward_sd", sa.Double, "Of the participant's rewards so far, this one included."),
     optional("engineered_reward", sa.Double, "reward - action * cost * reward_sd"),
     required("revision", sa.Integer, "0 for a decision's first reward; then its corrections."),
     optional("reward_sent", sa.Double, "NULL unless it was clipped."),
-    c.log_position(),
+    columns.log_position(),
     optional(
         "sequence", sa.Integer, "This and the rest are NULL where the next report brought it."
     ),
@@ -226,15 +232,15 @@ rewards = c.table(
     optional("corrected_by", sa.Text),
     optional("reason", sa.Text),
     optional("seal", sa.LargeBinary),
-    c.participant_key("index", "revision"),
-    c.of_point("decisions"),
-    c.index_where("rewards_corrections_idx", "revision > 0", "study_id", "participant_id"),
+    columns.participant_primary_key("index", "revision"),
+    columns.point_foreign_key("decisions"),
+    columns.partial_index("rewards_corrections_idx", "revision > 0", "study_id", "participant_id"),
 )
 
-outcomes = c.table(
+outcomes = columns.table(
     "outcomes",
     "Each decision's further outcomes. The highest revision is the one in force. Append-only.",
-    *c.point(),
+    *columns.point_columns(),
     required("name", ID),
     required("revision", sa.Integer, "0 for the first value; then its corrections."),
     optional("value", sa.Double, "NULL retracts it."),
@@ -243,26 +249,26 @@ outcomes = c.table(
     required("received_at", TIME, STUDY_TIME),
     optional("corrected_by", sa.Text),
     optional("reason", sa.Text),
-    c.seal(),
-    c.log_position(),
-    c.participant_key("index", "name", "revision"),
-    c.of_point("decisions"),
+    columns.seal(),
+    columns.log_position(),
+    columns.participant_primary_key("index", "name", "revision"),
+    columns.point_foreign_key("decisions"),
 )
 
-deliveries = c.table(
+deliveries = columns.table(
     "deliveries",
     "What became of messages. Learning ignores it. Append-only.",
-    c.serial(),
-    *c.point(),
+    columns.serial_id(),
+    *columns.point_columns(),
     required("status", sa.Text),
     optional("occurred_at", TIME, "On the phone's clock."),
     optional("detail", sa.Text),
     required("received_at", TIME, STUDY_TIME),
     required("number", sa.Integer, "Counts the participant's deliveries, from 1."),
-    c.seal(),
-    c.log_position(),
-    c.of_point("decisions"),
-    c.one_of("status", "shown", "opened", "failed"),
+    columns.seal(),
+    columns.log_position(),
+    columns.point_foreign_key("decisions"),
+    columns.one_of("status", "shown", "opened", "failed"),
     sa.UniqueConstraint(
         *("study_id", "participant_id", "index", "status", "occurred_at"),
         name="deliveries_event_key",
