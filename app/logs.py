@@ -14,13 +14,17 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
 def info(logger: logging.Logger, message: str, **fields: object) -> None:
-    """For the line of every request: it spares `logger.info`'s record and handlers."""
+    """Write an INFO line with these fields straight to standard error.
+
+    Every request logs one, so this skips the record and the handlers of `logger.info`.
+    """
     if logger.isEnabledFor(logging.INFO):
         with suppress(OSError, ValueError):  # as in `logging`: a full disk must not fail a request
             sys.stderr.write(json.dumps(_entry("INFO", logger.name, message) | fields) + "\n")
 
 
 def _entry(level: str, logger: str, message: str) -> dict[str, object]:
+    """Return the fields that every log line has."""
     return {
         "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "level": level,
@@ -31,10 +35,12 @@ def _entry(level: str, logger: str, message: str) -> dict[str, object]:
 
 
 class JsonFormatter(logging.Formatter):
+    """Formats a log record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         entry = _entry(record.levelname, record.name, record.getMessage().strip())
         if record.exc_info and record.exc_info[0]:
-            # Its type and place, but not its message, which may quote the data that caused it.
+            # The exception's message is left out, since it may quote the data that caused it.
             entry["exception"] = record.exc_info[0].__name__
             frames = traceback.extract_tb(record.exc_info[2])
             entry["stack"] = [f"{frame.filename}:{frame.lineno} {frame.name}" for frame in frames]
@@ -42,6 +48,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def configuration(level: str = "INFO") -> dict[str, Any]:
+    """Return the settings for `logging.config.dictConfig`, with the service's logs at `level`."""
     return {
         "version": 1,
         "disable_existing_loggers": False,
@@ -57,5 +64,6 @@ def configuration(level: str = "INFO") -> dict[str, Any]:
 
 
 def configure() -> None:
+    """Send this process's logs, and any uncaught exception, to standard error as JSON."""
     logging.config.dictConfig(configuration())
     sys.excepthook = lambda *error: logging.getLogger("app").error("crashed", exc_info=error)

@@ -13,12 +13,14 @@ from app.trial.fields import ClockTime, Label
 
 ENV_PREFIX = "REBANDIT_"
 DATABASE_URL_VARIABLE = f"{ENV_PREFIX}DATABASE_URL"
-EMBEDDED_DIR_VARIABLE = f"_{ENV_PREFIX}EMBEDDED_DIR"  # from `serve` to its workers
+EMBEDDED_DIR_VARIABLE = f"_{ENV_PREFIX}EMBEDDED_DIR"  # `serve` sets it for its workers
 SHARED_METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _MIN_KEY_LENGTH = 24
 
 
 class Settings(BaseSettings):
+    """The service's settings. Each field is read from the variable REBANDIT_<FIELD>."""
+
     model_config = SettingsConfigDict(
         env_prefix=ENV_PREFIX, env_ignore_empty=True, hide_input_in_errors=True
     )
@@ -40,19 +42,22 @@ class Settings(BaseSettings):
     smtp_from: Label = "rebandit@localhost"
 
     def url_for_backups(self, database_url: str) -> str:
-        direct = self.backup_database_url
-        return direct.get_secret_value() if direct else database_url
+        """Return the URL that backups read from: their own if one is set, else `database_url`."""
+        backup_url = self.backup_database_url
+        return backup_url.get_secret_value() if backup_url else database_url
 
     @field_validator("smtp_url")
     @classmethod
-    def _mail_server(cls, url: SecretStr | None) -> SecretStr | None:
+    def _check_smtp_url(cls, url: SecretStr | None) -> SecretStr | None:
+        """Refuse a mail server's URL that cannot be parsed."""
         if url is not None:
             read_mail_server(url.get_secret_value())
         return url
 
     @field_validator("root_path")
     @classmethod
-    def _prefix(cls, path: str) -> str:
+    def _check_root_path(cls, path: str) -> str:
+        """Drop trailing slashes, and refuse a prefix that is malformed or clashes with a route."""
         path = path.rstrip("/")
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII):
             raise ValueError("must be a path, such as /trials/rebandit")
@@ -62,7 +67,8 @@ class Settings(BaseSettings):
 
     @field_validator("admin_key")
     @classmethod
-    def _usable_key(cls, key: SecretStr | None) -> SecretStr | None:
+    def _check_admin_key(cls, key: SecretStr | None) -> SecretStr | None:
+        """Refuse a key that is too short, or that an HTTP header could not carry unchanged."""
         if key is not None:
             text = key.get_secret_value()
             if len(text) < _MIN_KEY_LENGTH:

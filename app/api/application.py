@@ -20,6 +20,7 @@ A coordinator may do all that staff may with participants and incidents.
 
 
 def create_api(lifespan: Lifespan[FastAPI]) -> FastAPI:
+    """Build the API's application, with its routes, error handlers and offline /docs page."""
     app = FastAPIOffline(
         title="reBandit",
         version=__version__,

@@ -19,6 +19,7 @@ _Record = TypeVar("_Record")
 
 
 def _path(example: object, **limits: Any) -> Any:
+    """Declare a path parameter with its example for /docs, and any limits."""
     return Path(openapi_examples=examples.only(example), **limits)
 
 
@@ -29,17 +30,21 @@ SerialId = Annotated[int, Path(ge=0, le=2**63 - 1)]
 
 
 class Reason(Input):
+    """Why you take this action, for the staff log."""
+
     reason: Prose
 
 
-Why = Annotated[Reason, examples.REASON]
+ReasonBody = Annotated[Reason, examples.REASON]
 
 
 def operation_id(route: APIRoute) -> str:
+    """Return the route's plain name as its OpenAPI id, so generated clients have short names."""
     return route.name
 
 
 def keyed_router(tag: str) -> APIRouter:
+    """Return a router for routes that need a key, with their usual errors documented."""
     responses = documented(401, 403, 404, 409, 413, 422, 429, 503)
     return APIRouter(
         tags=[tag],
@@ -51,12 +56,12 @@ def keyed_router(tag: str) -> APIRouter:
 
 
 def repeatable(model: type[BaseModel]) -> dict[str, Any]:
-    """Options for a route that answers 201, and 200 to a repeat."""
+    """Return the options of a route that answers 201, and 200 to a repeat."""
     repeat = {"model": model, "description": "A repeat: the stored answer."}
     return {"status_code": 201, "responses": {200: repeat}}
 
 
 def stored_answer(response: Response, stored: Stored[_Record]) -> _Record:
-    """For a `repeatable` route."""
+    """Return a `repeatable` route's record, and set the status: 201 if it is new, else 200."""
     response.status_code = 201 if stored.created else 200
     return stored.record

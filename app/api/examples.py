@@ -4,7 +4,8 @@ from typing import Any
 
 from fastapi import Body
 
-STUDY_ID, PARTICIPANT_ID = "rehearsal", "p001"
+STUDY_ID = "rehearsal"
+PARTICIPANT_ID = "p001"
 
 _REPORT = {
     "finished_ema": True,
@@ -15,10 +16,12 @@ _REPORT = {
 
 
 def only(value: object) -> dict[str, Any]:
+    """Return the `openapi_examples` that show this one value."""
     return {"example": {"value": value}}
 
 
 def _body(**value: object) -> Any:
+    """Declare a request's body, with these fields as its example."""
     return Body(openapi_examples=only(value))
 
 

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 
 from app.api import problems
 
-# By the types of their members. Generators would make up a name at each use.
+# A name for each union, by the types of its members. Generators would make one up at each use.
 _UNIONS = {
     ("number", "boolean"): "Measure",
     ("number", "boolean", "string"): "SentValue",
@@ -20,20 +20,26 @@ _UNIONS = {
 
 
 def install(app: FastAPI) -> None:
+    """Make the application mend its OpenAPI document when that is first generated."""
     generate = app.openapi
 
     def openapi() -> dict[str, Any]:
+        """Return the mended document."""
         if app.openapi_schema is None:
-            _label_problems(document := generate())
+            document = generate()
+            _label_problems(document)
             schemas = document["components"]["schemas"]
             _name_unions(list(schemas.values()), schemas)
-        return generate()  # FastAPI keeps it
+        return generate()  # FastAPI caches the document, which was mended in place
 
     app.openapi = openapi  # type: ignore[method-assign]
 
 
 def _label_problems(document: dict[str, Any]) -> None:
-    """FastAPI gives every response of a route the media type of its success."""
+    """Give every error response the media type of a problem document.
+
+    FastAPI gives each response of a route the media type of its success.
+    """
     for operations in document["paths"].values():
         for operation in operations.values():
             for status, response in operation["responses"].items():
@@ -43,21 +49,30 @@ def _label_problems(document: dict[str, Any]) -> None:
 
 
 def _name_unions(node: object, schemas: dict[str, Any]) -> None:
-    """Move each union, and each model within one, to `schemas`."""
-    for part in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        _name_unions(part, schemas)
-    if not (isinstance(node, dict) and "anyOf" in node):
+    """Move each known union under `node`, and each model within one, to `schemas`."""
+    if isinstance(node, list):
+        for child in node:
+            _name_unions(child, schemas)
+    if not isinstance(node, dict):
+        return
+    for child in node.values():
+        _name_unions(child, schemas)
+    if "anyOf" not in node:
         return
     nulls = [form for form in node["anyOf"] if form.get("type") == "null"]
     members = [form for form in node["anyOf"] if form not in nulls]
     if name := _UNIONS.get(tuple(form.get("type") for form in members)):
-        named = [_moved(own["title"], own, schemas) if "title" in own else own for own in members]
-        reference = _moved(name, {"title": name, "anyOf": named}, schemas)
+        named = [
+            _move_to_schemas(member["title"], member, schemas) if "title" in member else member
+            for member in members
+        ]
+        reference = _move_to_schemas(name, {"title": name, "anyOf": named}, schemas)
         del node["anyOf"]
         node |= {"anyOf": [reference, *nulls]} if nulls else reference
 
 
-def _moved(name: str, schema: dict[str, Any], schemas: dict[str, Any]) -> dict[str, str]:
+def _move_to_schemas(name: str, schema: dict[str, Any], schemas: dict[str, Any]) -> dict[str, str]:
+    """Store the schema under this name, and return a reference to it."""
     if schemas.setdefault(name, schema) != schema:
         raise ValueError(f"two different schemas are called {name}")
     return {"$ref": f"#/components/schemas/{name}"}

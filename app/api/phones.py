@@ -15,7 +15,8 @@ from app.store.participants import ParticipantKey
 from app.web.bodies import address_of
 from app.web.lanes import in_threads
 
-# Their own, so that slow exports and pages cannot take them all. They start only when needed.
+# Phones have their own threads, so that slow exports and pages cannot take them all. A thread
+# starts only when it is needed.
 _THREADS = ThreadPoolExecutor(40, thread_name_prefix="phones")
 
 _Arguments = TypeVarTuple("_Arguments")
@@ -23,12 +24,16 @@ _Result = TypeVar("_Result")
 
 
 class PhoneCall:
+    """A request from a phone or a backend, whose key has not been checked yet."""
+
     def __init__(self, request: Request, sender: Sender) -> None:
-        self._request, self._sender = request, sender
+        self._request = request
+        self._sender = sender
 
     async def run(
         self, use_case: Callable[[Runtime, Sender, *_Arguments], _Result], *arguments: *_Arguments
     ) -> _Result:
+        """Run the use case in a phones' thread, with the runtime, sender and these arguments."""
         runtime = self._request.app.state.runtime
         try:
             return await in_threads(_THREADS, use_case, runtime, self._sender, *arguments)
@@ -37,7 +42,10 @@ class PhoneCall:
 
 
 class _PhoneBearer(HTTPBearer):
-    """The security scheme is itself the dependency, since each further one slows every decision."""
+    """The dependency that turns a request's bearer key and path into a `PhoneCall`.
+
+    The security scheme is itself the dependency, since each further one slows every decision.
+    """
 
     def __init__(self, permission: Permission) -> None:
         super().__init__(scheme_name="HTTPBearer", auto_error=False)
@@ -46,6 +54,7 @@ class _PhoneBearer(HTTPBearer):
     async def __call__(  # type: ignore[override]
         self, request: Request, study: StudyId, participant: ParticipantId
     ) -> PhoneCall:
+        """Return the request as a `PhoneCall`, without checking its key."""
         bearer = await super().__call__(request)
         key = bearer.credentials if bearer else None
         sender = Sender(

@@ -1,4 +1,4 @@
-"""Who may call a route. Each admits the caller, and gives the runtime and the study."""
+"""Who may call a route. Each role is a dependency that admits the caller, or refuses them."""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -16,11 +16,15 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto
 
 
 class Call(NamedTuple):
+    """An admitted request: the runtime that serves it, and who made it."""
+
     runtime: Runtime
     caller: Caller
 
 
 class StudyCall(NamedTuple):
+    """An admitted request about one study."""
+
     runtime: Runtime
     caller: Caller
     study: Study
@@ -32,40 +36,50 @@ class StudyCall(NamedTuple):
 
 
 def _admit(request: Request, bearer: _Bearer, permission: Permission) -> Call:
-    runtime, path = runtime_of(request), request.path_params
+    """Identify the caller by their key, and refuse them unless they have the permission here."""
+    runtime = runtime_of(request)
+    path = request.path_params
     key = bearer.credentials if bearer else None
-    request.state.caller = caller = authenticate(runtime, key, address_of(request))
+    caller = authenticate(runtime, key, address_of(request))
+    request.state.caller = caller  # for the log and the rate limit
     authorise(caller, permission, path.get("study"), path.get("participant"))
     return Call(runtime, caller)
 
 
-def _anywhere(permission: Permission) -> Any:
+def _requires(permission: Permission) -> Any:
+    """Return the dependency that admits a caller with this permission, on a path with no study."""
+
     def admitted(request: Request, bearer: _Bearer) -> Call:
+        """Admit the caller, or refuse the request."""
         return _admit(request, bearer, permission)
 
     return Depends(admitted)
 
 
-def _in_study(permission: Permission) -> Any:
+def _requires_in_study(permission: Permission) -> Any:
+    """Return the dependency that admits a caller with this permission to the path's study."""
+
     def admit(request: Request, bearer: _Bearer, study: str) -> StudyCall:
+        """Admit the caller, and load the study."""
         runtime, caller = _admit(request, bearer, permission)
         return StudyCall(runtime, caller, runtime.study(study))
 
     async def admitted(request: Request, bearer: _Bearer, study: StudyId) -> StudyCall:
+        """Run `admit` in the request's lane, so that the emergency stop waits for no thread."""
         return await in_lane(request, admit, request, bearer, study)
 
     return Depends(admitted)
 
 
-Admin = Annotated[Call, _anywhere(Permission.ADMINISTER)]
-AnyAuditor = Annotated[Call, _anywhere(Permission.READ)]
-Auditor = Annotated[StudyCall, _in_study(Permission.READ)]
-AnyFollower = Annotated[Call, _anywhere(Permission.FOLLOW)]
-Follower = Annotated[StudyCall, _in_study(Permission.FOLLOW)]
-Lister = Annotated[StudyCall, _in_study(Permission.LIST)]
-Coordinator = Annotated[StudyCall, _in_study(Permission.COORDINATE)]
-Staff = Annotated[StudyCall, _in_study(Permission.MANAGE)]
-Enroller = Annotated[StudyCall, _in_study(Permission.ENROL)]
-Amender = Annotated[StudyCall, _in_study(Permission.CORRECT)]
-StatusReader = Annotated[StudyCall, _in_study(Permission.SEE_STATUS)]
-StudyAdmin = Annotated[StudyCall, _in_study(Permission.ADMINISTER)]
+Admin = Annotated[Call, _requires(Permission.ADMINISTER)]
+AnyAuditor = Annotated[Call, _requires(Permission.READ)]
+Auditor = Annotated[StudyCall, _requires_in_study(Permission.READ)]
+AnyFollower = Annotated[Call, _requires(Permission.FOLLOW)]
+Follower = Annotated[StudyCall, _requires_in_study(Permission.FOLLOW)]
+Lister = Annotated[StudyCall, _requires_in_study(Permission.LIST)]
+Coordinator = Annotated[StudyCall, _requires_in_study(Permission.COORDINATE)]
+Staff = Annotated[StudyCall, _requires_in_study(Permission.MANAGE)]
+Enroller = Annotated[StudyCall, _requires_in_study(Permission.ENROL)]
+Amender = Annotated[StudyCall, _requires_in_study(Permission.CORRECT)]
+StatusReader = Annotated[StudyCall, _requires_in_study(Permission.SEE_STATUS)]
+StudyAdmin = Annotated[StudyCall, _requires_in_study(Permission.ADMINISTER)]

@@ -16,8 +16,10 @@ _HEADERS = {
 
 
 def board_page(report: BoardReport) -> str:
+    """Render the report as a self-contained HTML page."""
     return _TEMPLATES.get_template("board.html").render(report._asdict(), version=__version__)
 
 
 def board_response(report: BoardReport) -> HTMLResponse:
+    """Return the report's page, with headers that forbid scripts, framing and caching."""
     return HTMLResponse(board_page(report), headers=_HEADERS)

@@ -16,14 +16,17 @@ class BoundedHttp(HttpToolsProtocol):
     _head_bytes: int | None = None  # None outside a request's head
 
     def on_message_begin(self) -> None:
+        """Start counting the bytes of a new request's head."""
         self._head_bytes = 0
         super().on_message_begin()
 
     def on_headers_complete(self) -> None:
+        """Stop counting, since the request's head has ended."""
         self._head_bytes = None
         super().on_headers_complete()
 
     def data_received(self, data: bytes) -> None:
+        """Parse the bytes, and answer 400 if the request's head has grown past the limit."""
         if self._head_bytes is not None:
             self._head_bytes += len(data)
         super().data_received(data)

@@ -9,24 +9,29 @@ from starlette.types import Receive, Scope, Send
 
 
 class CsvResponse(Response):
+    """A CSV file that is sent whole."""
+
     media_type = "text/csv"
 
 
 class CsvStream(StreamingResponse):
+    """A CSV download named `name` that is sent piece by piece, as it is generated."""
+
     media_type = "text/csv"
 
     def __init__(self, pieces: Generator[str], name: str) -> None:
         self._pieces = pieces
-        # The first is made now, while a failure can still be answered with its status.
+        # The first piece is made now, while a failure can still be answered with its status.
         super().__init__(chain([next(pieces)], pieces), headers=attachment(name))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Send the pieces, and close their generator however the response ends."""
         try:
             await super().__call__(scope, receive, send)
         finally:
-            self._pieces.close()  # frees its snapshot, also if the client has gone
+            self._pieces.close()  # frees the export's snapshot, also if the client has gone
 
 
 def attachment(name: str) -> dict[str, str]:
-    """`name` is ours, never a user's text."""
+    """Return the headers of a download. `name` is not escaped, so it must not be a user's text."""
     return {"Content-Disposition": f'attachment; filename="{name}"', "Cache-Control": "no-store"}

@@ -20,14 +20,16 @@ _Result = TypeVar("_Result")
 
 
 def runtime_of(request: Request) -> Runtime:
+    """Return the request's runtime, which for the emergency stop has reserved connections."""
     runtime: Runtime = request.app.state.runtime
-    return runtime.reserved() if _is_urgent(request) else runtime
+    return runtime.reserved() if _is_emergency_stop(request) else runtime
 
 
 async def in_lane(
     request: Request, work: Callable[[*_Arguments], _Result], *arguments: *_Arguments
 ) -> _Result:
-    if _is_urgent(request):
+    """Run blocking work in a thread: a reserved one for the emergency stop, else a shared one."""
+    if _is_emergency_stop(request):
         return await in_threads(_RESERVED_THREADS, work, *arguments)
     return await run_in_threadpool(lambda: work(*arguments))
 
@@ -35,9 +37,10 @@ async def in_lane(
 async def in_threads(
     threads: ThreadPoolExecutor, work: Callable[[*_Arguments], _Result], *arguments: *_Arguments
 ) -> _Result:
+    """Run blocking work in this pool of threads, and return its result."""
     context = copy_context()  # for the request's id in the log
     return await asyncio.wrap_future(threads.submit(context.run, lambda: work(*arguments)))
 
 
-def _is_urgent(request: Request) -> bool:
+def _is_emergency_stop(request: Request) -> bool:
     return getattr(request.scope.get("route"), "name", None) == EMERGENCY_STOP

@@ -24,12 +24,14 @@ NO_TELEMETRY: TelemetryConfig = {
     "auto_configure": False,
 }
 
-_GIVEN_ID = re.compile(rb"[\w.-]{1,64}")
+_VALID_REQUEST_ID = re.compile(rb"[\w.-]{1,64}")
 _PROBES = ("/healthz", "/readyz")
 _METHODS = ("GET", "POST", "HEAD", "OPTIONS")
 
 
 class RequestMetrics:
+    """Prometheus's count and duration of requests, by method and route."""
+
     def __init__(self) -> None:
         self._registry = CollectorRegistry()
         labels = ["method", "route"]
@@ -42,10 +44,11 @@ class RequestMetrics:
         self.series = cache(self._series)
 
     def _series(self, method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+        """Return the counter and the histogram for these labels. `series` is the cached form."""
         return self._count.labels(method, route, status), self._seconds.labels(method, route)
 
     def text(self) -> bytes:
-        """Of all this instance's workers."""
+        """Return the metrics of all this instance's workers, in Prometheus's text format."""
         if SHARED_METRICS_VARIABLE not in os.environ:
             return generate_latest(self._registry)
         shared = CollectorRegistry()
@@ -53,19 +56,28 @@ class RequestMetrics:
         return generate_latest(shared)
 
 
-class Observing:
+class ObservabilityMiddleware:
+    """Gives each request an id, and logs and measures it once it is answered."""
+
     def __init__(self, app: ASGIApp, metrics: RequestMetrics, prefix: str) -> None:
-        self._app, self._metrics, self._prefix = app, metrics, prefix
+        self._app = app
+        self._metrics = metrics
+        self._prefix = prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Serve the request under the id that its sender gave, if valid, or else a random one."""
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        given = next((value for name, value in scope["headers"] if name == b"x-request-id"), b"")
-        request_id = given.decode() if _GIVEN_ID.fullmatch(given) else random.randbytes(8).hex()
+        sent_id = next((value for name, value in scope["headers"] if name == b"x-request-id"), b"")
+        request_id = (
+            sent_id.decode() if _VALID_REQUEST_ID.fullmatch(sent_id) else random.randbytes(8).hex()
+        )
         logs.request_id.set(request_id)
-        began, status = time.perf_counter(), 500
+        began = time.perf_counter()
+        status = 500  # unless a response starts
 
         async def send_with_id(message: Message) -> None:
+            """Send the message on, noting the response's status and adding X-Request-ID."""
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -78,6 +90,10 @@ class Observing:
             self._record(scope, status, time.perf_counter() - began)
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
+        """Count, time and log a finished request. Successful health probes are not logged.
+
+        A request that created something also earns its caller tokens in the rate limit.
+        """
         # The route's pattern, never its path: that holds ids, and strangers can invent paths.
         pattern = getattr(scope.get("route"), "path", None)
         mount = scope.get("root_path", "").removeprefix(self._prefix)

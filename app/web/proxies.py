@@ -7,22 +7,29 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 _ORIGIN = re.compile(rb"^https?://[^/]*/+")
 
 
-class BehindProxy:
+class ProxyMiddleware:
+    """Serves the app under a proxy's path prefix, and keeps our host name out of redirects."""
+
     def __init__(self, app: ASGIApp, prefix: str) -> None:
-        self._app, self._prefix = app, prefix
+        self._app = app
+        self._prefix = prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Serve the request with the prefix on its path, whether or not the proxy took it off."""
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        if prefix := self._prefix:  # the proxy may pass it on, or take it off
+        if prefix := self._prefix:
             scope["root_path"] = prefix
             if not f"{scope['path']}/".startswith(f"{prefix}/"):
                 scope["path"] = prefix + scope["path"]
                 scope["raw_path"] = prefix.encode() + scope["raw_path"]
 
         async def send_without_host(message: Message) -> None:
-            """The framework adds or drops a last slash by a redirect to the host that it sees."""
+            """Send the message on, with the scheme and host cut from a 307 redirect's location.
+
+            The framework adds or drops a last slash by a redirect to the host that it sees.
+            """
             if message.get("status") == 307:
                 message["headers"] = [
                     (name, _ORIGIN.sub(b"/", value) if name == b"location" else value)

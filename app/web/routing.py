@@ -8,7 +8,11 @@ from starlette.routing import BaseRoute
 
 
 def routes_in(package: ModuleType, first: str = "") -> list[BaseRoute]:
-    """Of each module's `router`. `include_router` would build each again, and try it twice."""
-    names = sorted((found.name for found in iter_modules(package.__path__)), key=first.__ne__)
+    """Return the routes of each module's `router` in the package, with the module `first` first.
+
+    `include_router` is not used, since it would build each route again, and try it twice.
+    """
+    names = [module.name for module in iter_modules(package.__path__)]
+    names.sort(key=lambda name: name != first)
     modules = (import_module(f"{package.__name__}.{name}") for name in names)
     return [route for module in modules for route in module.router.routes]

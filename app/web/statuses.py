@@ -26,16 +26,18 @@ _STATUSES: dict[type[Refusal], int] = {
     TooManyRequests: 429,
     Unavailable: 503,
 }
-# As released. Python 3.13 renamed them.
+# The titles that earlier releases gave. Python 3.13 renamed these two.
 _TITLES = {413: "Request Entity Too Large", 422: "Unprocessable Entity"}
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
 
 
 def title_of(status: int) -> str:
+    """Return the status's standard phrase, the same in every version of Python."""
     return _TITLES.get(status, HTTPStatus(status).phrase)
 
 
 def status_of(error: Refusal) -> tuple[int, dict[str, str]]:
+    """Return the HTTP status and the headers that answer this refusal."""
     status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
     if isinstance(error, TooManyRequests):
         return status, {"Retry-After": str(error.retry_seconds)}
@@ -43,8 +45,12 @@ def status_of(error: Refusal) -> tuple[int, dict[str, str]]:
 
 
 def database_refusal(error: Exception) -> Refusal:
+    """Log a failure of the database, and return the refusal that tells the client to retry."""
     # What the driver did not raise may be a mistake of ours, so it gets its stack.
     stack = None if isinstance(error, DBAPIError | psycopg2.Error | PoolTimeout) else error
     logger.error("the database failed a request: %s", describe(error), exc_info=stack)
-    cause = "'s disk is full" if is_disk_full(error) else " did not confirm the request"
-    return Unavailable("database_unavailable", f"the database{cause}; send the same request again")
+    if is_disk_full(error):
+        cause = "the database's disk is full"
+    else:
+        cause = "the database did not confirm the request"
+    return Unavailable("database_unavailable", f"{cause}; send the same request again")

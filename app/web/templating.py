@@ -16,7 +16,7 @@ from app.trial.records.incident_kinds import KINDS
 from app.trial.records.restores import restore_in_words
 from app.trial.wording import plain, share, words
 
-_ACTIONS = {
+_ACTION_PHRASES = {
     "replace_token": "gave a new token",
     "enrol": "enrolled",
     "amend": "amended",
@@ -48,50 +48,56 @@ _ACTIONS = {
     "create_key": "made a key",
     "revoke_key": "revoked a key",
 }
+# The rows of the participants' flow, in the order that they are shown.
 _STAGES = (
     "allocated", "not started", "active", "paused", "finished", "withdrawn", "excluded", "erased",
     "with a reward",
 )  # fmt: skip
+# Settings that only go along with a change, and are not shown as part of it.
 _BOOKKEEPING = ("status_since", "attributes_version")
 
 
 def templates_of(package: str) -> Environment:
+    """Return a Jinja environment for the package's templates, with the shared filters."""
     templates = Environment(
         loader=PackageLoader(package), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     templates.globals |= {"kinds": KINDS, "stages": _STAGES}
     templates.filters |= {
-        "when": _when,
+        "when": _format_time,
         "day": lambda day: f"{day:%a} {day.day} {day:%b %Y}",
         "share": share,
         "plain": plain,
         "words": words,
         "sentence": sentence,
-        "deed": lambda action: _ACTIONS.get(action) or words(action),
-        "changed": _changed,
+        "deed": lambda action: _ACTION_PHRASES.get(action) or words(action),
+        "changed": _change_phrases,
         "commas": "{:,}".format,
         "signed": lambda value, digits=2: f"{value:+z.{digits}f}".replace("-", "−"),
-        "digits": _digits,
+        "digits": _decimals_for,
         "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {value:.2g}",
     }
     return templates
 
 
 def sentence(detail: str) -> str:
-    """A refusal for a person: "start_date: must lie…" becomes "Start date must lie…"."""
+    """Reword a refusal for a person: "start_date: must lie…" becomes "Start date must lie…"."""
 
-    def named(found: re.Match[str]) -> str:
-        name = words(found[2].removeprefix("attributes.")).replace("timezone", "time zone")
-        return found[1] + name + {"must": " must", "required": " is required"}.get(found[3], ": ")
+    def field_in_words(match: re.Match[str]) -> str:
+        """Reword one "field: must" or "field: required" as the start of a clause."""
+        separator, field, verb = match.groups()
+        name = words(field.removeprefix("attributes.")).replace("timezone", "time zone")
+        return separator + name + {"must": " must", "required": " is required"}.get(verb, ": ")
 
-    text = re.sub(r"(^|; )((?:attributes\.)?[a-z_]+): (must|required|)", named, detail)
-    text = re.sub(r"(?<=before )consent_start_date", lambda found: words(found[0]), text)
+    text = re.sub(r"(^|; )((?:attributes\.)?[a-z_]+): (must|required|)", field_in_words, detail)
+    text = re.sub(r"(?<=before )consent_start_date", lambda date_field: words(date_field[0]), text)
     text = text.replace("Input should be", "it must be")
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 
 @pass_context
-def _when(context: Context, moment: datetime | None) -> str:
+def _format_time(context: Context, moment: datetime | None) -> str:
+    """Write a time in the zone of the page's study, or in UTC on a page without a study."""
     if moment is None:
         return "–"
     study = context.get("study")
@@ -99,27 +105,40 @@ def _when(context: Context, moment: datetime | None) -> str:
     return f"{local.day} {local:%b %Y, %H:%M}"
 
 
-def _digits(error: float) -> int:
-    """How many decimals show an estimate that has this standard error."""
+def _decimals_for(error: float) -> int:
+    """Return how many decimals to show of an estimate that has this standard error."""
     return min(max(1 - math.floor(math.log10(error)), 0), 8) if error > 0 else 2
 
 
-def _changed(entry: Entry, corrected: Corrected | None = None) -> list[str]:
-    """What a staff log's entry changed, as phrases."""
-    before, after, details = entry.before or {}, entry.after or {}, entry.details or {}
+def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[str]:
+    """Return what an entry of the staff log changed, as phrases.
+
+    `corrected` has the old and new values of any attributes, reward or outcome that it replaced.
+    """
+    before = entry.before or {}
+    after = entry.after or {}
+    details = entry.details or {}
     if entry.action == "restored":
         return [restore_in_words(details)]
     pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
     if entry.action == "amend_protocol":
-        pairs = {key: (to["before"], to["after"]) for key, to in details.items()}
+        pairs = {key: (change["before"], change["after"]) for key, change in details.items()}
     if corrected and corrected.new_values:
-        pairs |= {name: (corrected.old_values[name], v) for name, v in corrected.new_values.items()}
+        pairs |= {
+            name: (corrected.old_values[name], new) for name, new in corrected.new_values.items()
+        }
         return differences(pairs)
-    return differences(pairs) + ["attributes"] * ("attributes_version" in after)
+    phrases = differences(pairs)
+    if "attributes_version" in after:
+        phrases.append("attributes")
+    return phrases
 
 
 def differences(pairs: Mapping[str, tuple[Any, Any]]) -> list[str]:
-    """From each name's old and new value. Within a table, only what differs is named."""
+    """Return "name: from old to new" for each name whose (old, new) values differ.
+
+    Within a nested table, only what differs is named.
+    """
     phrases = []
     for name, (old, new) in pairs.items():
         if isinstance(old, dict) and isinstance(new, dict):

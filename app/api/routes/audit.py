@@ -1,3 +1,5 @@
+"""Routes for a study's exports and its staff log."""
+
 from fastapi import Response
 
 from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, keyed_router
@@ -50,5 +52,5 @@ def list_changes(call: Auditor, page: ByIndex) -> Listing[Change]:
 def list_participant_changes(
     call: Follower, participant: ParticipantId, page: ByIndex
 ) -> Listing[Change]:
-    """For an auditor or a coordinator."""
+    """For an auditor or a coordinator: each change to this participant, with before and after."""
     return listing(staff_log.list_changes(*call.acting, page, participant))

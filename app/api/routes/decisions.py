@@ -1,3 +1,5 @@
+"""Routes for what phones send at decision points, and for reading decisions back."""
+
 from typing import Annotated
 
 from fastapi import Response
@@ -75,7 +77,10 @@ async def report_delivery(
     new: Annotated[NewDelivery, examples.DELIVERY],
     response: Response,
 ) -> answers.Delivery:
-    """For that participant or a backend. Learning keeps the assigned action."""
+    """For that participant or a backend: say whether a message was shown, was opened or failed.
+
+    Learning keeps the assigned action.
+    """
     return stored_answer(response, await phone.run(record_delivery, index, new))
 
 
@@ -83,7 +88,7 @@ async def report_delivery(
 def list_decisions(
     call: Auditor, participant: ParticipantId, page: ByIndex
 ) -> Listing[answers.DecisionRecord]:
-    """For an auditor."""
+    """For an auditor: this participant's decisions, in order."""
     return listing(lookups.list_decisions(call.runtime, call.study, participant, page))
 
 
@@ -91,5 +96,5 @@ def list_decisions(
 def get_decision(
     call: Auditor, participant: ParticipantId, index: PointIndex
 ) -> answers.DecisionTrace:
-    """For an auditor: every input and intermediate value."""
+    """For an auditor: one decision, with every input and intermediate value."""
     return lookups.get_decision(call.runtime, call.study, participant, index)

@@ -1,3 +1,5 @@
+"""The route that Prometheus scrapes."""
+
 from fastapi import Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
@@ -22,16 +24,20 @@ _GAUGES = {
 }
 
 
-class _Studies(Collector):
+class _StudyCollector(Collector):
+    """Offers the studies' vital signs to Prometheus."""
+
     def __init__(self, rows: list[VitalSigns]) -> None:
         self._rows = rows
 
     def collect(self) -> list[GaugeMetricFamily]:
+        """Return one gauge for each vital sign, with a value for each study."""
         gauges = []
         for name, meaning in _GAUGES.items():
-            gauges.append(GaugeMetricFamily(f"rebandit_{name}", meaning, labels=["study"]))
+            gauge = GaugeMetricFamily(f"rebandit_{name}", meaning, labels=["study"])
             for row in self._rows:
-                gauges[-1].add_metric([row.id], getattr(row, name) or 0)
+                gauge.add_metric([row.id], getattr(row, name) or 0)
+            gauges.append(gauge)
         return gauges
 
 
@@ -39,6 +45,6 @@ class _Studies(Collector):
 def metrics(call: AnyAuditor, request: Request) -> Response:
     """For an auditor: this instance's requests, and the studies that the key reaches."""
     registry = CollectorRegistry()
-    registry.register(_Studies(vital_signs(call.runtime, call.caller.study_id)))
+    registry.register(_StudyCollector(vital_signs(call.runtime, call.caller.study_id)))
     content = request.app.state.metrics.text() + generate_latest(registry)
     return Response(content, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,7 +1,9 @@
+"""Routes that enrol, read, change and erase participants."""
+
 from typing import Annotated, Any
 
 from app.api import examples, roles
-from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, Why, keyed_router
+from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, ReasonBody, keyed_router
 from app.api.paging import ByName, Listing, listing
 from app.service.participants import answers, changes, enrolment, erasure, lookups
 from app.service.participants.amending import Amend
@@ -14,13 +16,16 @@ router = keyed_router("participants")
 def enrol(
     call: roles.Enroller, new: Annotated[NewParticipant, examples.PARTICIPANT]
 ) -> answers.EnrolledParticipant:
-    """For staff or a backend. The token reaches this participant alone, and is shown once."""
+    """For staff or a backend: enrol a participant.
+
+    The token reaches this participant alone, and is shown once.
+    """
     return enrolment.enrol(*call.acting, new)
 
 
 @router.get(STUDY + "/participants")
 def list_participants(call: roles.Lister, page: ByName) -> Listing[answers.Participant]:
-    """For an auditor, a coordinator or a backend."""
+    """For an auditor, a coordinator or a backend: the study's participants, by id."""
     return listing(lookups.list_participants(*call.acting, page))
 
 
@@ -28,7 +33,7 @@ def list_participants(call: roles.Lister, page: ByName) -> Listing[answers.Parti
 def get_participant(
     call: roles.Follower, participant: ParticipantId
 ) -> answers.DescribedParticipant:
-    """For an auditor or a coordinator."""
+    """For an auditor or a coordinator: one participant's details."""
     return lookups.describe_participant(*call.acting, participant)
 
 
@@ -40,53 +45,68 @@ def get_status(call: roles.StatusReader, participant: ParticipantId) -> answers.
 
 @router.post(PARTICIPANT + "/amend")
 def amend(
-    call: roles.Amender, participant: ParticipantId, asked: Annotated[Amend, examples.MOVE]
+    call: roles.Amender, participant: ParticipantId, change: Annotated[Amend, examples.MOVE]
 ) -> answers.ChangedParticipant:
-    """For staff or a backend. That participant may set the time zone and the times."""
-    return _change(call, participant, asked)
+    """For staff or a backend: change a participant's settings.
+
+    That participant may set the time zone and the times.
+    """
+    return _apply_change(call, participant, change)
 
 
 @router.post(PARTICIPANT + "/pause")
 def pause(
     call: roles.Enroller,
     participant: ParticipantId,
-    asked: Annotated[changes.Pause, examples.PAUSE],
+    change: Annotated[changes.Pause, examples.PAUSE],
 ) -> answers.Participant:
-    """For staff or a backend. Reports are still taken; every point is unavailable."""
-    return _change(call, participant, asked)
+    """For staff or a backend: pause a participant.
+
+    Reports are still taken; every point is unavailable.
+    """
+    return _apply_change(call, participant, change)
 
 
 @router.post(PARTICIPANT + "/withdraw")
 def withdraw(
     call: roles.Enroller,
     participant: ParticipantId,
-    asked: Annotated[changes.Withdraw, examples.REASON],
+    change: Annotated[changes.Withdraw, examples.REASON],
 ) -> answers.Participant:
-    """For staff or a backend. No more decisions; what is recorded is still learned from."""
-    return _change(call, participant, asked)
+    """For staff or a backend: withdraw a participant.
+
+    They get no more decisions; what is recorded is still learned from.
+    """
+    return _apply_change(call, participant, change)
 
 
-def _add_route(kind: Any, role: Any, description: str) -> None:
-    """For a change that takes nothing but its reason."""
+def _add_change_route(kind: Any, role: Any, description: str) -> None:
+    """Add the route for a kind of change that takes nothing but its reason."""
 
     @router.post(f"{PARTICIPANT}/{kind.action}", name=kind.action, description=description)
     def route(
-        call: role, participant: ParticipantId, asked: Annotated[kind, examples.REASON]
+        call: role, participant: ParticipantId, change: Annotated[kind, examples.REASON]
     ) -> answers.Participant:
-        return _change(call, participant, asked)
+        """Apply the change to the participant. /docs shows `description` instead of this."""
+        return _apply_change(call, participant, change)
 
 
 _REINSTATE = "For staff: undo a withdrawal. Someone who was paused is paused again."
-_EXCLUDE = "For staff. They still get decisions, but learning, exports and rates leave them out."
-_add_route(changes.Resume, roles.Enroller, "For staff or a backend.")
-_add_route(changes.Reinstate, roles.Coordinator, _REINSTATE)
-_add_route(changes.Exclude, roles.Coordinator, _EXCLUDE)
-_add_route(changes.Include, roles.Coordinator, "For staff: undo an exclusion.")
+_EXCLUDE = (
+    "For staff: exclude a participant. They still get decisions, but learning, exports and rates "
+    "leave them out."
+)
+_add_change_route(changes.Resume, roles.Enroller, "For staff or a backend: end a pause.")
+_add_change_route(changes.Reinstate, roles.Coordinator, _REINSTATE)
+_add_change_route(changes.Exclude, roles.Coordinator, _EXCLUDE)
+_add_change_route(changes.Include, roles.Coordinator, "For staff: undo an exclusion.")
 
 
 @router.post(PARTICIPANT + "/token")
-def replace_token(call: roles.Enroller, participant: ParticipantId, why: Why) -> answers.Token:
-    """For staff or a backend. The old token stops working at once."""
+def replace_token(
+    call: roles.Enroller, participant: ParticipantId, why: ReasonBody
+) -> answers.Token:
+    """For staff or a backend: give the participant a new token. The old one stops at once."""
     token = changes.replace_token(*call.acting, participant, why.reason)
     return answers.Token(token=token)
 
@@ -95,13 +115,14 @@ def replace_token(call: roles.Enroller, participant: ParticipantId, why: Why) ->
 def erase(
     call: roles.StudyAdmin,
     participant: ParticipantId,
-    asked: Annotated[erasure.Erase, examples.ERASURE],
+    confirmation: Annotated[erasure.Erase, examples.ERASURE],
 ) -> answers.ErasedParticipant:
     """For an admin, and final: exclude and withdraw them, and delete their records."""
-    return erasure.erase(*call.acting, participant, asked)
+    return erasure.erase(*call.acting, participant, confirmation)
 
 
-def _change(
-    call: roles.StudyCall, participant: str, asked: changes.ParticipantChange
+def _apply_change(
+    call: roles.StudyCall, participant: str, change: changes.ParticipantChange
 ) -> answers.ChangedParticipant:
-    return changes.change_participant(*call.acting, participant, asked)
+    """Make the change in the caller's name, and return the participant as they now are."""
+    return changes.change_participant(*call.acting, participant, change)

@@ -1,3 +1,5 @@
+"""Routes for a study's interim results and its board's report."""
+
 from typing import Annotated
 
 from fastapi import Query, Response

@@ -1,3 +1,5 @@
+"""The route that enrols a whole roster from a file."""
+
 from typing import Annotated
 
 from fastapi import Query, Request
@@ -21,20 +23,27 @@ _FILE = {
 }
 
 
+# The options as query parameters, which arrive as text and so cannot be parsed strictly.
 class RosterQuery(RosterOptions, frozen=True, strict=False):
     pass
 
 
 class NewToken(BaseModel):
+    """A newly enrolled participant's id and token."""
+
     id: str
     token: str
 
 
 class LeftOutRow(RowProblem):
+    """A problem in a row that was left out."""
+
     id: str | None
 
 
 class ImportedRoster(BaseModel):
+    """What the import did or, in a dry run, would do."""
+
     enrolled: int = Field(description="0 in a dry run.")
     new: int = Field(description="Those who are, or in a dry run would be, newly enrolled.")
     already_enrolled: int
@@ -53,22 +62,25 @@ class ImportedRoster(BaseModel):
 async def import_participants(
     call: Coordinator, options: Annotated[RosterQuery, Query()], request: Request
 ) -> ImportedRoster | CsvResponse:
-    """For staff. The body is a CSV or xlsx file, with
+    """For staff: enrol a roster. The body is a CSV or xlsx file, with
     `id`, `start_date` and any other field of an enrolment.
 
     Every row is enrolled or none, unless you `leave_out` those with a problem. With
     `Accept: text/csv` the answer is the new tokens' file.
     """
     content = await read_body(request, MAX_ROSTER_BYTES)
-    done = await run_in_threadpool(import_roster, *call.acting, content, options)
+    result = await run_in_threadpool(import_roster, *call.acting, content, options)
     if request.headers.get("accept") == "text/csv":
-        return CsvResponse(done.tokens_csv(), headers=attachment("tokens.csv"))
+        return CsvResponse(result.tokens_csv(), headers=attachment("tokens.csv"))
     return ImportedRoster(
-        enrolled=len(done.tokens),
-        new=len(done.new),
-        already_enrolled=done.already_enrolled,
+        enrolled=len(result.tokens),
+        new=len(result.new),
+        already_enrolled=result.already_enrolled,
         dry_run=options.dry_run,
-        notes=done.notes,
-        tokens=[NewToken(id=who, token=token) for who, token in done.tokens.items()],
-        left_out=[LeftOutRow(**one._asdict()) for one in done.left_out],
+        notes=result.notes,
+        tokens=[
+            NewToken(id=participant_id, token=token)
+            for participant_id, token in result.tokens.items()
+        ],
+        left_out=[LeftOutRow(**problem._asdict()) for problem in result.left_out],
     )

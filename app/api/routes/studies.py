@@ -1,9 +1,11 @@
+"""Routes that create, read, stop, close and amend studies."""
+
 from typing import Annotated
 
 from fastapi import Path, Request, Response
 
 from app.api import examples
-from app.api.dependencies import STUDY, Why, keyed_router, repeatable, stored_answer
+from app.api.dependencies import STUDY, ReasonBody, keyed_router, repeatable, stored_answer
 from app.api.paging import ByIndex, ByName, Listing, listing
 from app.api.roles import Admin, AnyFollower, Auditor, Follower, Staff, StudyAdmin, StudyCall
 from app.service.studies import amendments, changes, creation, lookups
@@ -16,7 +18,7 @@ router = keyed_router("studies")
 
 @router.post("/v1/studies", status_code=201)
 def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY]) -> CreatedStudy:
-    """For an admin. From here on, only a recorded amendment changes the protocol."""
+    """For an admin: create a study. After this, only a recorded amendment changes its protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
     described = lookups.describe_study(call.runtime, call.caller.actor, study, with_seed=True)
     return CreatedStudy.of(described, notes=protocol_notes(study.protocol))
@@ -25,40 +27,46 @@ def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY])
 @router.get("/v1/studies")
 def list_studies(call: AnyFollower, page: ByName) -> Listing[Study]:
     """For an auditor or a coordinator: the studies that the key reaches."""
-    actor, only = call.caller.actor, call.caller.study_id
-    return listing(lookups.list_studies(call.runtime, actor, only, page))
+    caller = call.caller
+    return listing(lookups.list_studies(call.runtime, caller.actor, caller.study_id, page))
 
 
 @router.get(STUDY)
 def get_study(call: Follower) -> Study:
-    """For an auditor. Only an admin sees the seed, and a coordinator only the protocol's timing."""
+    """For an auditor: the study and its protocol.
+
+    Only an admin sees the seed, and a coordinator only the protocol's timing.
+    """
     return lookups.describe_study(*call.acting, call.caller.role == "admin")
 
 
 @router.post(STUDY + "/pause")
-async def pause_study(call: Staff, why: Why, request: Request) -> Study:
+async def pause_study(call: Staff, why: ReasonBody, request: Request) -> Study:
     """For staff: stop all messages. Once it is answered, no instance randomises a point."""
-    return await in_lane(request, _change, call, "pause", why.reason)
+    return await in_lane(request, _apply_change, call, "pause", why.reason)
 
 
 @router.post(STUDY + "/resume")
-def resume_study(call: Staff, why: Why) -> Study:
-    """For staff. Participants who were paused singly stay paused."""
-    return _change(call, "resume", why.reason)
+def resume_study(call: Staff, why: ReasonBody) -> Study:
+    """For staff: let messages be sent again. Participants who were paused singly stay paused."""
+    return _apply_change(call, "resume", why.reason)
 
 
 @router.post(STUDY + "/close")
-def close_study(call: StudyAdmin, why: Why) -> ClosedStudy:
-    """For an admin. Nothing more is recorded or scheduled. It answers after a last update."""
+def close_study(call: StudyAdmin, why: ReasonBody) -> ClosedStudy:
+    """For an admin: close the study.
+
+    Nothing more is recorded or scheduled. The answer comes after a last update.
+    """
     fingerprint = changes.close_study(*call.acting, why.reason)
     described = lookups.describe_study(*call.acting)
     return ClosedStudy.of(described, fingerprint=fingerprint)
 
 
 @router.post(STUDY + "/reopen")
-def reopen_study(call: StudyAdmin, why: Why) -> Study:
-    """For an admin. A study that was paused is paused again."""
-    return _change(call, "reopen", why.reason)
+def reopen_study(call: StudyAdmin, why: ReasonBody) -> Study:
+    """For an admin: reopen a closed study. A study that was paused is paused again."""
+    return _apply_change(call, "reopen", why.reason)
 
 
 @router.post(STUDY + "/amendments", **repeatable(ProtocolVersion))
@@ -67,13 +75,16 @@ def amend_protocol(
     new: Annotated[amendments.NewAmendment, examples.AMENDMENT],
     response: Response,
 ) -> ProtocolVersion:
-    """For an admin. The new version holds from the next request on, and alters no stored record."""
+    """For an admin: amend the protocol.
+
+    The new version holds from the next request on, and alters no stored record.
+    """
     return stored_answer(response, amendments.amend_protocol(*call.acting, new))
 
 
 @router.get(STUDY + "/amendments")
 def list_amendments(call: Auditor, page: ByIndex) -> Listing[ProtocolVersion]:
-    """For an auditor."""
+    """For an auditor: each version of the protocol, with the amendment that made it."""
     return listing(amendments.list_amendments(call.runtime, call.study, page))
 
 
@@ -81,10 +92,11 @@ def list_amendments(call: Auditor, page: ByIndex) -> Listing[ProtocolVersion]:
 def get_protocol_version(
     call: Auditor, version: Annotated[int, Path(ge=0, openapi_examples=examples.only(1))]
 ) -> ProtocolVersion:
-    """For an auditor. Version 1 is the protocol that the study was created with."""
+    """For an auditor: one version of the protocol. The study was created with version 1."""
     return amendments.get_protocol_version(call.runtime, call.study, version)
 
 
-def _change(call: StudyCall, asked: changes.StudyChange, reason: str) -> Study:
-    changes.change_study(*call.acting, asked, reason)
+def _apply_change(call: StudyCall, change: changes.StudyChange, reason: str) -> Study:
+    """Change the study's status in the caller's name, and return the study as it now is."""
+    changes.change_study(*call.acting, change, reason)
     return lookups.describe_study(*call.acting)

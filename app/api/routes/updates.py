@@ -1,3 +1,5 @@
+"""Routes for policies, the updates that make them, and a rehearsal's clock."""
+
 from typing import Annotated
 from urllib.parse import quote
 
@@ -23,18 +25,22 @@ Version = Annotated[
 
 
 class NewUpdate(Input):
+    """Which kind of update to run, and why."""
+
     kind: UpdateKind
     reason: Prose
 
 
 class NewTime(Input):
+    """The time to move a simulated study's clock to."""
+
     now: Instant
     reason: OptionalReason = None
 
 
 @router.get(STUDY + "/policies/{version}")
 def get_policy(call: Auditor, version: Version) -> Policy:
-    """For an auditor. Version 0 is the prior."""
+    """For an auditor: one version of the policy, or the `latest`. Version 0 is the prior."""
     number = None if version == "latest" else int(version)
     return lookups.get_policy(call.runtime, call.study, number)
 
@@ -43,7 +49,10 @@ def get_policy(call: Auditor, version: Version) -> Policy:
 def request_update(
     call: Staff, new: Annotated[NewUpdate, examples.UPDATE], request: Request, response: Response
 ) -> Job:
-    """For staff. Poll the job at `Location`. A hyperparameter update renews the posterior too."""
+    """For staff: queue an update of the policy.
+
+    Poll the job at `Location`. A hyperparameter update renews the posterior too.
+    """
     job = due.request_update(*call.acting, new.kind, new.reason)
     request.app.state.scheduler.wake(call.study.id)
     study_path = request.scope["root_path"] + STUDY.format(study=quote(call.study.id))
@@ -53,7 +62,10 @@ def request_update(
 
 @router.post(STUDY + "/clock")
 def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> ClockReading:
-    """For staff, in a simulated study. Answers once the updates then due have finished."""
+    """For staff: move a simulated study's clock forward.
+
+    The answer comes once the updates then due have finished.
+    """
     clock.advance_clock(*call.acting, new.now, new.reason)
     version = lookups.get_policy(call.runtime, call.study, None).version
     return ClockReading(now=new.now, policy_version=version)
@@ -61,11 +73,11 @@ def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> Clock
 
 @router.get(STUDY + "/jobs")
 def list_jobs(call: Auditor, page: BySerial) -> Listing[Job]:
-    """For an auditor."""
+    """For an auditor: the study's updates, oldest first."""
     return listing(lookups.list_jobs(call.runtime, call.study, page))
 
 
 @router.get(STUDY + "/jobs/{job_id}")
 def get_job(call: Auditor, job_id: SerialId) -> Job:
-    """For an auditor."""
+    """For an auditor: one update, with its status and result."""
     return lookups.get_job(call.runtime, call.study, job_id)
