@@ -23,6 +23,7 @@ from app.analysis.excursion import Kinds, Observations, excursion_effect
 from app.analysis.people import ArmsQuestion, read_people
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
+from simulator.alone import alone
 from simulator.cli.commands import commands
 from simulator.experiment.outcome import play_on_one_thread
 from simulator.pilot.building import from_priors
@@ -93,7 +94,7 @@ def closed_form(design):
 
 def _played(design):
     """By person and point: the probability, which is 0 where unavailable, and the action."""
-    protocol = check_protocol(_STUDY | design.keys).part()
+    protocol = alone(check_protocol(_STUDY | design.keys))
     population = ModelledPopulation(
         from_priors(protocol), Variation(availability=design.availability)
     )

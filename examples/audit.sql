@@ -1,5 +1,8 @@
 -- Ten questions that an auditor's role can ask, here of the study 'pilot'.
 
+-- Where phones decide ahead, decision_trace also has the draws that were cancelled afterwards. To
+-- count messages there, add `AND NOT cancelled`.
+
 -- Why did this participant get this message?
 SELECT report, state, policy_version, advantage_mean, advantage_variance, probability, draw, action
 FROM audit.decision_trace WHERE study_id = 'pilot' AND participant_id = 'p001' AND index = 6;

@@ -6,6 +6,7 @@ Models of people, pilots and trials in memory know only such protocols.
 from datetime import timedelta
 
 from app.trial.assignment.caps import CAPS
+from app.trial.protocol.keys import Keys
 from app.trial.protocol.presets import starting_noise
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
@@ -34,11 +35,13 @@ def alone(protocol: Protocol, component: str | None = None, fewest: bool = False
     Its days are the scheduled ones, with no gaps: the most that a start date gives, or the fewest.
     """
     protocol.schedule.check_component(component)
-    if is_alone(protocol):
-        return protocol.part()
     name = component or protocol.learning_component
-    keys, schedule = protocol.part(None, name), protocol.schedule.only(name)
-    own = protocol.components.get(name or "")
+    resolved = protocol.keys_for(None, name)
+    keys = protocol.replaced(**{key: getattr(resolved, key) for key in Keys.model_fields})
+    if is_alone(protocol):
+        return protocol if protocol.send == "randomised" else keys
+    schedule = protocol.schedule.only(name)
+    overrides = protocol.components[name].overrides if name else {}
     points = [schedule.count(schedule.last_index, A_MONDAY + timedelta(n)) for n in range(7)]
     times, each_day = schedule.times_of_day, len(schedule.times_of_day)
     if name in schedule.triggered:
@@ -55,14 +58,14 @@ def alone(protocol: Protocol, component: str | None = None, fewest: bool = False
         stratify_by=[],
         components={},
         learning_component=None,
-        **own.own_keys(*CAPS.keys() & Protocol.model_fields.keys()) if own else {},
+        **{cap: overrides[cap] for cap in CAPS if cap in overrides},
     )
     return keys if name == protocol.learning_component else _without_priors(keys)
 
 
 def usual_events(protocol: Protocol, component: str | None) -> int:
     """In a simulated day: as many as a budget expects, or else a few."""
-    budget = protocol.part(None, component).budget
+    budget = protocol.keys_for(None, component).budget
     usual = round(budget.expected_points) if budget else _USUAL_EVENTS
     return min(usual, len(protocol.schedule.triggered[component]))
 

@@ -264,7 +264,7 @@ class Phone:
             return False
         at, keys = (
             datetime.fromisoformat(body["at"]),
-            self._protocol.part(self.arm, body.get("component")),
+            self._protocol.keys_for(self.arm, body.get("component")),
         )
         return is_stale(at, self._now, keys.expires_after_minutes) and not clock_doubt(
             at, self._now

@@ -55,4 +55,4 @@ def _without(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
 
 
 def uses_action_cost(protocol: Protocol) -> bool:
-    return protocol.learns_sending and not protocol.learns_cost
+    return protocol.keys_for().learns_sending and not protocol.learns_cost

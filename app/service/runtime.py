@@ -43,7 +43,7 @@ class Study:
 
     @property
     def learns(self) -> bool:
-        return self.rules.protocol.learns
+        return self.rules.keys.learns
 
     @cached_property
     def reaches(self) -> dict[str | None, Reach]:

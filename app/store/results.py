@@ -83,8 +83,9 @@ GROUP BY 1, 2 ORDER BY 1, 2
 """)
 # How many messages got each status, counting only the furthest that each one reached.
 _DELIVERIES = text(f"""
-SELECT status, count(*) FROM (
-    SELECT DISTINCT ON (participant_id, index) status
+SELECT CASE WHEN stands THEN status ELSE 'shown, though cancelled or not assigned' END, count(*)
+FROM (
+    SELECT DISTINCT ON (participant_id, index) status, action = 1 AND {NOT_CANCELLED} AS stands
     FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
     WHERE study_id = :study AND {_NOT_EXCLUDED}
       AND (action = 1 AND {NOT_CANCELLED} OR status <> 'failed')
@@ -213,7 +214,10 @@ def messages_by_level(db: Connection, study_id: str) -> dict[tuple[str, str], in
 
 
 def deliveries(db: Connection, study_id: str) -> dict[str, int]:
-    """Return how many messages were opened, only shown, or only reported as failed."""
+    """Return how many messages were opened, only shown, or only reported as failed.
+
+    Those that were shown without being assigned, or after being cancelled, are counted apart.
+    """
     return {row[0]: row[1] for row in db.execute(_DELIVERIES, {"study": study_id})}
 
 

@@ -10,6 +10,7 @@ import typer
 from app.cli.shared.terminal import CommandError, print_table, progress_bar
 from app.trial.protocol.overlay_checks import whole_shares
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from simulator.alone import alone, description, is_alone
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
@@ -162,7 +163,7 @@ def power(
     if factor:
         if simulate or out or shape != "constant":
             raise CommandError("--factor: it takes neither --simulate, --out nor --shape")
-        levels = Levels.named(whole.part(None, component), factor)
+        levels = Levels.named(whole.keys_for(None, component), factor)
         chances = chances_at_the_bounds(whole, component, counted, share)
         figures, sentences = size_levels(levels, chances.values(), units, effect, goal)
         _allow_for_other_arms(whole, counted, figures, sentences)
@@ -221,7 +222,7 @@ def _arms_that_count(
 ) -> dict[str | None, int]:
     """With their shares: those in which chance decides the message, or the factor's level."""
 
-    def counts(keys: Protocol) -> bool:
+    def counts(keys: ResolvedKeys) -> bool:
         if factor:
             return keys.send != "never" and factor in keys.factors
         return keys.send == "randomised"
@@ -229,7 +230,9 @@ def _arms_that_count(
     shares: dict[str | None, int] = {None: 1}
     if protocol.arms:
         shares = dict(whole_shares(protocol).items())
-    return {arm: share for arm, share in shares.items() if counts(protocol.part(arm, component))}
+    return {
+        arm: share for arm, share in shares.items() if counts(protocol.keys_for(arm, component))
+    }
 
 
 def _allow_for_other_arms(

@@ -52,7 +52,7 @@ def chances_at_the_bounds(
 
     Where nothing learns, the only key is None. `arms` has the shares of those that count.
     """
-    learner, component = protocol.part(), component or protocol.learning_component
+    learner, component = protocol.keys_for(), component or protocol.learning_component
     kept_to: list[float | None] = [None]
     if learner.learns_sending:
         lower, upper = learner.allocation.lower, learner.allocation.upper
@@ -108,7 +108,7 @@ def _play(
 
 
 def _probability(rules: Rules, day: int, pacing: Pacing | None, learned: float | None) -> float:
-    keys = rules.protocol
+    keys = rules.keys
     if keys.warm_up and day <= keys.warm_up.days:
         return keys.warm_up.probability
     if pacing and (chance := rules.policy.chances(keys, Belief(), [], [pacing])[0]):

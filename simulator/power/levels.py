@@ -8,7 +8,7 @@ import numpy as np
 
 from app.trial.errors import Invalid
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from simulator.power.chances import Chances
 from simulator.power.closed_form import MAX_PARTICIPANTS, Goal, power_of
 from simulator.power.units import Units
@@ -19,7 +19,7 @@ class Levels(NamedTuple):
     factor: Factor
 
     @classmethod
-    def named(cls, keys: Protocol, name: str) -> "Levels":
+    def named(cls, keys: ResolvedKeys, name: str) -> "Levels":
         comparable = {name: own for name, own in keys.factors.items() if len(own.chances) > 1}
         if name not in comparable:
             known = ", ".join(comparable) or "none"

@@ -50,7 +50,7 @@ def by_formula(formula: Formula) -> Answer:
             "participants": [fewest, most],
             "power": [highest, lowest],
         }
-        learner = "This policy" if formula.protocol.learns_sending else "That component"
+        learner = "This policy" if formula.protocol.keys_for().learns_sending else "That component"
         sentences.append(
             f"{fewest:,} give {highest:.1%}{_where(formula, best)}. {learner} learns, so the "
             "closed form can only give that range between its probability bounds."
@@ -108,7 +108,7 @@ def _crossing(curve: dict[int, Share], target: float) -> int:
 
 
 def _where(formula: Formula, learned: float | None) -> str:
-    if formula.protocol.learns_sending:
+    if formula.protocol.keys_for().learns_sending:
         return f" at probability {learned:g}"
     if len(set(formula.probabilities())) > 1:
         return f" if the component that learns keeps to probability {learned:g}"

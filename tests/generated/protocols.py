@@ -144,7 +144,7 @@ def _some(rng, table, scale=1.0):
 
 
 def _overlay_change(rng):
-    if rng.random() < 0.1:
+    if rng.random() < 0.2:
         return _policy(rng, ["fixed", "budget"])
     caps = [name for name in _OVERLAID if name.startswith(("max_", "min_"))]
     name = rng.choice(caps + list(_OVERLAID))

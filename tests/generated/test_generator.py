@@ -9,9 +9,9 @@ import pytest
 from pydantic import BaseModel
 
 from app.trial.protocol.declaring import keys_of
-from app.trial.protocol.keys import Keys
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.overlays import Arm, Component
+from app.trial.protocol.protocol import Protocol
 from tests.generated.histories import generate_trial
 from tests.generated.model.world import CHANGES
 
@@ -45,13 +45,13 @@ def written(keys, path=()):
 
 def test_every_declared_key_is_generated(trials):
     generated = {path for trial in trials for path in written(trial["protocol"])}
-    assert set(declared(Keys)) - generated == set()
+    assert set(declared(Protocol)) - generated == set()
 
 
 def test_every_amendable_key_is_amended(trials):
     steps = [step for trial in trials for step in trial["steps"] if step["do"] == "amend_study"]
     amended = {path for step in steps for path in written(step["body"]["changes"])}
-    tables = {(): Keys, ("arms", "*"): Arm, ("components", "*"): Component}
+    tables = {(): Protocol, ("arms", "*"): Arm, ("components", "*"): Component}
     amendable = {
         (*path, name)
         for path, kind in tables.items()

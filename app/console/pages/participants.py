@@ -85,13 +85,14 @@ def decision_page(
 ) -> Response:
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
     study = visit.runtime.study(visit.study.id, decision.protocol_version)
+    rules = study.parts[decision.arm, decision.component]
     benefit = chart = None
     mean, variance = decision.advantage_mean, decision.advantage_variance
     if mean is not None and variance is not None:
         policy = get_policy(visit.runtime, study, decision.policy_version)
-        benefit, curve = Estimate.of(mean, variance), study.protocol.curve(policy.noise_variance)
+        benefit = Estimate.of(mean, variance)
+        curve = rules.keys.curve(policy.noise_variance)
         chart = charts.allocation_chart(curve, mean, variance, decision.probability)
     page = {"study": study, "who": participant, "d": decision}
     page |= {"reasons": REASONS, "causes": CANCELLATIONS}
-    rules = study.parts[decision.arm, decision.component]
     return visit.page("decision.html", 200, **page, rules=rules, benefit=benefit, chart=chart)

@@ -31,7 +31,7 @@ def study_list(visit: SignedIn) -> Response:
 def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
     view = overview(*visit.acting, only, visit.later)
     groups = by_attribute(*visit.acting, by, only, visit.later) if by else None
-    daily, keys = view.counts.answer, visit.study.protocol.part(None, only.component)
+    daily, keys = view.counts.answer, visit.study.protocol.keys_for(None, only.component)
     page = visit.page(
         "overview.html",
         view=view,

@@ -22,6 +22,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import Instant, parse_value
 from app.trial.protocol import amendments as rules
 from app.trial.protocol.notes import protocol_notes
+from app.trial.protocol.policy_kinds import LEARNING_POLICIES
 from app.trial.schedule.zones import spell_time_zone
 from app.web.lanes import in_lane
 from app.web.templating import differences
@@ -74,7 +75,7 @@ def _move_clock(visit: StudyVisit, _study: Study) -> None:
 
 def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
     protocol = visit.study.protocol
-    learners = [protocol.policy] if protocol.policy in ("rebandit", "blr") else ["rebandit", "blr"]
+    learners = [protocol.policy] if protocol.policy in LEARNING_POLICIES else LEARNING_POLICIES
     policies = [*learners, "fixed", *["budget"] * bool(protocol.budget)]
     return [
         Field("Policy", "policy", protocol.policy, required=True, choices=policies),

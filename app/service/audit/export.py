@@ -20,7 +20,6 @@ from app.store.id_ranges import IdRange, id_ranges
 from app.tabular.writer import csv_line
 from app.trial.assignment.arms import stratum_values
 from app.trial.assignment.levels import Drawn
-from app.trial.protocol.overlays import Overlay
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import with_offset
 from app.trial.states.state_rules import Category
@@ -87,6 +86,7 @@ _FACTOR_COLUMNS = {
     "_position": "That level's place in the protocol, from 1.",
 }
 # It is the very last, and only there if some version of the protocol decides ahead.
+_CANCELLED_BY = "For a cancelled point, the stop or the limit that cancelled it, or `moved`."
 _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
     "asked only after a stop had begun, or too near to another message."
@@ -154,7 +154,7 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
     design = _design_columns(study.protocol)
     latest = " in the latest protocol version" if study.protocol_version > 1 else ""
     for name, rule in study.protocol.state.items():
-        allowed = study.rules.protocol.range_of(name)
+        allowed = study.rules.keys.range_of(name)
         limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
         limits = f"which is {rule}" if isinstance(rule, Category) else limits
         add(
@@ -179,13 +179,13 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
         for ending, meaning in _FACTOR_COLUMNS.items():
             add(f"factor_{name}{ending}", "rebandit_", meaning)
     if decides_ahead:
+        add("cancelled_by", "rebandit_", _CANCELLED_BY)
         add("withheld", "rebandit_", _WITHHELD)
     return meanings
 
 
 def _design_columns(protocol: Protocol) -> list[str]:
-    overlays: list[Overlay] = [*protocol.arms.values(), *protocol.components.values()]
-    has_budget = protocol.budget or any(own.budget for own in overlays)
+    has_budget = protocol.budget or any("budget" in o.overrides for o in protocol.overlays)
     needed = (
         protocol.arms,
         protocol.stratify_by,
@@ -210,7 +210,7 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
 
     @cache  # the runtime keeps only a few versions, and each participant may pass through them all
     def design_of(version: int, arm: str | None, component: str | None) -> _Design:
-        keys = runtime.study_in(db, study.id, version).protocol.part(arm, component)
+        keys = runtime.study_in(db, study.id, version).protocol.keys_for(arm, component)
         levels = {name: list(factor.shares) for name, factor in keys.factors.items()}
         return _Design(keys.learner if keys.learns else keys.allocator, levels)
 
@@ -241,8 +241,8 @@ def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> I
                     "stratum": strata.get(who),
                     **{name: row[name] or 0 for name in ("available", "probability", "action")},
                 }
-                withheld = [bool(row["withheld"])] if decides_ahead else []
-                lines.append(csv_line([*_cells(protocol, row, one.start_date), *withheld]))
+                of_plans = [row["cancelled_by"], bool(row["withheld"])] if decides_ahead else []
+                lines.append(csv_line([*_cells(protocol, row, one.start_date), *of_plans]))
         yield "".join(lines)
 
 

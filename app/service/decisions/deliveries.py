@@ -35,7 +35,6 @@ def record_delivery(
     with runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
         participant = lock(runtime, db, key)
-        study, participant_id = participant.study, key.participant_id
         decision = traces.decision(db, participant.key, index)
         if decision is None:
             raise no_decision(index)
@@ -48,10 +47,8 @@ def record_delivery(
         participant.check_taking_records(is_late=True)
         if len(events) >= _MOST_EVENTS:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
-        if new.status != "failed" and _was_never_assigned(db, key, decision):
-            detail = f"a message was {new.status} at point {index}, where none was assigned"
-            evidence = {"index": index}
-            incidents.record(db, study.id, "unassigned_message", detail, participant_id, evidence)
+        if new.status != "failed":
+            _raise_incident_unless_assigned(db, key, decision, new.status)
         delivery = StoredDelivery(
             *participant.key,
             index,
@@ -59,18 +56,33 @@ def record_delivery(
             received_at=participant.now,
             log_position=participant.standing.log_position,
         )
-        records.add_delivery(db, study.seed, delivery)
+        records.add_delivery(db, participant.study.seed, delivery)
     return Stored(Delivery.of(delivery), created=True)
 
 
 def _has_a_message(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:
-    planned = plans.in_force(db, key, decision.index, decision.index).get(decision.index)
-    return bool(decision.action) and (planned is None or planned.plan.stands)
+    """Whether the decision assigned a message that has not been cancelled."""
+    return bool(decision.action) and _cancellation(db, key, decision) is None
 
 
-def _was_never_assigned(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:
-    """An offline phone may rightly show a message that was lost or cancelled."""
-    if decision.action == 0:
-        return decision.unavailable_reason != "lost"
+def _cancellation(db: Connection, key: ParticipantKey, decision: StoredDecision) -> str | None:
+    """Return why a point that was decided ahead no longer stands, or None if it does."""
     planned = plans.in_force(db, key, decision.index, decision.index).get(decision.index)
-    return planned is not None and planned.plan.unavailable_reason in CAPS
+    return planned.plan.unavailable_reason if planned else None
+
+
+def _raise_incident_unless_assigned(
+    db: Connection, key: ParticipantKey, decision: StoredDecision, status: DeliveryStatus
+) -> None:
+    """Tell staff of a shown message that was never assigned, or that had been cancelled."""
+    if decision.unavailable_reason == "lost":  # the phone may rightly hold a message for it
+        return
+    cancellation = _cancellation(db, key, decision)
+    if not decision.action or cancellation in CAPS:
+        kind, circumstance = "unassigned_message", "where none was assigned"
+    elif cancellation == "cancelled":
+        kind, circumstance = "cancelled_message_shown", "which had been cancelled"
+    else:
+        return
+    detail = f"a message was {status} at point {decision.index}, {circumstance}"
+    incidents.record(db, key.study_id, kind, detail, key.participant_id, {"index": decision.index})

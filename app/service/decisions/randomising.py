@@ -36,7 +36,7 @@ def new_decision(
     available, belief = reason is None, _read_belief(db, participant)
     situation = history.situation(point, report, standing.attributes or {})
     if available and rules.needs_state:
-        check_complete(rules.protocol, situation.state, asking.is_ahead)
+        check_complete(rules.keys, situation.state, asking.is_ahead)
     who = participant.key.participant_id
     occasion = Occasion.of(study.seed, who, rules, history, asking, situation, available)
     decision = StoredDecision(

@@ -16,7 +16,7 @@ from app.store.learning.posteriors import StoredPosterior
 from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate, RewardModel
 from app.trial.participants.history import Situation
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.states.design import State, factors
 from app.trial.states.state_rules import Category, TimeOfDay
 
@@ -63,7 +63,7 @@ class Insight(NamedTuple):
 
 
 def insight(runtime: Runtime, study: Study) -> Insight:
-    model, (shown, situations) = study.model, _typical_states(study.rules.protocol)
+    model, (shown, situations) = study.model, _typical_states(study.rules.keys)
     directions = np.zeros((len(situations), model.size))
     directions[:, model.advantage_weights] = [model.terms_of(s).net_advantage for s in situations]
     average = directions.mean(axis=0)
@@ -150,19 +150,19 @@ def _wearing(policy: Policy) -> Wearing | None:
     return Wearing(effect, float(policy.carryover.presence[-1]))
 
 
-def _typical_states(protocol: Protocol) -> tuple[list[State], list[Situation]]:
+def _typical_states(keys: ResolvedKeys) -> tuple[list[State], list[Situation]]:
     """The first few states that change the effect, at each extreme or value; the rest typical."""
-    relevant = {protocol.state_of(name) for term in protocol.advantage for name in factors(term)}
+    relevant = {keys.state_of(name) for term in keys.advantage for name in factors(term)}
     middle: dict[str, float | str] = {}
     varied: dict[str, Sequence[float | str]] = {}
-    for name, rule in protocol.state.items():
-        limits = protocol.range_of(name)
+    for name, rule in keys.state.items():
+        limits = keys.range_of(name)
         values = rule.values if isinstance(rule, Category) else (limits.min, limits.max)
         middle[name] = values[0] if isinstance(rule, Category) else (limits.min + limits.max) / 2
         panels = math.prod(map(len, varied.values())) * len(values)
         if name in relevant and (not varied or panels <= _MOST_PANELS):
             varied[name] = values
-    times = {n: r.name for n, r in protocol.state.items() if isinstance(r, TimeOfDay)}
+    times = {n: r.name for n, r in keys.state.items() if isinstance(r, TimeOfDay)}
     every = (dict(zip(varied, values, strict=True)) for values in product(*varied.values()))
     corners = [own for own in every if len({times[n] for n in times if own.get(n)}) <= 1]
     midway = _USUAL_RATE, 1.0, _USUAL_RATE, 1.0, _USUAL_RATE  # with all its effects still to come

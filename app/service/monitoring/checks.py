@@ -126,7 +126,7 @@ def _silent(check: Check) -> Problems:
 
 
 def _stale_requests(check: Check) -> Problems:
-    if all(rules.protocol.expires_after_minutes is None for rules in check.study.parts.values()):
+    if all(rules.keys.expires_after_minutes is None for rules in check.study.parts.values()):
         return {}
     late = measures.always_stale(check.db, **check.last(_STALE_HOURS))
     return dict.fromkeys(late, f"every request of the last {_STALE_HOURS} hours was stale")
@@ -189,7 +189,7 @@ def _out_of_bounds(check: Check) -> Problems:
     arms = dict.fromkeys(arm for arm, _ in check.study.parts)
     for (version, component), arm in product(used, arms):
         rules = check.runtime.study_in(check.db, check.study.id, version).parts[arm, component]
-        protocol, (lower, upper) = rules.protocol, rules.policy.bounds(rules.protocol)
+        protocol, (lower, upper) = rules.keys, rules.policy.bounds(rules.keys)
         bounds = {
             "lower": lower,
             "upper": upper,

@@ -47,7 +47,7 @@ def design_of(protocol: Protocol) -> Design:
 
 def _points(protocol: Protocol, component: str | None) -> Points:
     schedule = protocol.schedule.only(component)
-    keys = protocol.part(None, component) if component else protocol
+    keys = protocol.keys_for(None, component) if component else protocol
     return Points(
         times_of_day=schedule.due.times_of_day,
         weekdays=[WEEKDAYS[day] for day in sorted(schedule.weekdays)],

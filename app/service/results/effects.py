@@ -90,7 +90,7 @@ def effects_in(
     db: Connection, study: Study, moderator: str | None, component: str | None
 ) -> Effects:
     numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component)
-    if numerator is None and study.protocol.part(None, component).send == "always":
+    if numerator is None and study.protocol.keys_for(None, component).send == "always":
         raise Conflict(
             "not_estimable",
             "a message is always sent here, so there is no effect of sending one; to compare "

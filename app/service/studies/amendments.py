@@ -51,7 +51,7 @@ def amend_protocol(
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
-        if protocol.part().learns and not versions[-1].part().learns:
+        if protocol.keys_for().learns and not versions[-1].keys_for().learns:
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
         version = _version(db, study, latest + 1)
     catch_up(runtime, study.id, BRIEFLY)

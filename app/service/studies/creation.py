@@ -33,7 +33,7 @@ class NewStudy(Input):
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     """Store the protocol as its version 1, and publish its prior as policy version 0."""
     starts_at, protocol = new.starts_at or runtime.live_time(), new.protocol
-    model, created_at = RewardModel(protocol.part(), protocol), system_time()
+    model, created_at = RewardModel(protocol), system_time()
     seed = new.seed or secrets.token_hex(32)
     study = StoredStudy(
         id=new.id,
@@ -67,5 +67,5 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
 
 
 def stored_protocol(protocol: Protocol, version: int) -> StoredProtocol:
-    document, terms = document_of(protocol), RewardModel(protocol.part(), protocol).terms
+    document, terms = document_of(protocol), RewardModel(protocol).terms
     return StoredProtocol(version, document, CURRENT_FORMAT, protocol_hash(document), terms)

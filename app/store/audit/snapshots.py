@@ -45,6 +45,10 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
        p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld,
+       CASE WHEN p.status = 'cancelled' THEN (
+           SELECT cause FROM audit.cancelled_points
+           WHERE (study_id, participant_id, index) = (:study, p.participant_id, p.index)
+       ) END AS cancelled_by,
        row_number() OVER (PARTITION BY p.participant_id, p.component ORDER BY p.at, p.index)
            AS event_number,
        CASE WHEN p.index > :near_the_end THEN (

@@ -76,11 +76,11 @@ def assign_all(rules: Rules, belief: Belief, occasions: Sequence[Occasion]) -> l
     odds = _odds(rules, belief, terms)
     chances: Sequence[Chance | None] = [None] * len(occasions)
     if any(occasion.available for occasion in occasions):
-        if rules.model.levels.blocks and rules.protocol.learns_sending:
+        if rules.model.levels.blocks and rules.keys.learns_sending:
             mixes = [{name: one.probabilities for name, one in (own or {}).items()} for own in odds]
             terms = list(map(rules.model.with_levels, terms, mixes))
         pacings = [occasion.pacing for occasion in occasions]
-        chances = rules.policy.chances(rules.protocol, belief, terms, pacings)
+        chances = rules.policy.chances(rules.keys, belief, terms, pacings)
     each = zip(occasions, terms, chances, odds, strict=True)
     return [_assignment(rules, belief, *own) for own in each]
 
@@ -107,7 +107,7 @@ def _assignment(
     chance: Chance | None,
     odds: Mapping[str, Odds] | None,
 ) -> Assignment:
-    protocol, (situation, available, draw, day, further_draw, _) = rules.protocol, occasion
+    protocol, (situation, available, draw, day, further_draw, _) = rules.keys, occasion
     fallback = warm_up = False
     if not available:
         chance = Chance(0.0)

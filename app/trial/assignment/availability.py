@@ -78,7 +78,7 @@ def lost_or_stale_reason(
         loss.covers(asking.point, asking.calendar(rules, participant)) for loss in history.losses
     ):
         return "lost"
-    expiry = None if asking.is_ahead else rules.protocol.expires_after_minutes
+    expiry = None if asking.is_ahead else rules.keys.expires_after_minutes
     return "stale" if is_stale(asking.at, asking.now, expiry) else None
 
 
@@ -88,7 +88,7 @@ def check_decidable(
     """Refuse the request if the calendar allows its point no decision."""
     calendar, now = asking.calendar(rules, participant), asking.now
     if asking.is_ahead:
-        calendar.check_ahead(asking.point, now, rules.protocol.ahead_days)
+        calendar.check_ahead(asking.point, now, rules.keys.ahead_days)
     else:
         check_clock(asking.at, now, may_be_late=however_late)
         calendar.check_decision(asking.point, max(now, asking.moment), however_late)

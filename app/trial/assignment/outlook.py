@@ -77,7 +77,7 @@ def _play(
 
 
 def _prior(rules: Rules) -> Belief:
-    model, noise = rules.model, rules.protocol.noise_variance
+    model, noise = rules.model, rules.keys.noise_variance
     costs = later_costs(model.prior, model.carryover_from(None, noise))
     return Belief(0, 0, noise, shared_belief(model.prior, model.initial, model), costs)
 
@@ -92,7 +92,7 @@ def _middling(history: History, point: Point) -> Situation:
 
 
 def _warning(rules: Rules, probability: float) -> str | None:
-    keys = rules.protocol
+    keys = rules.keys
     (lower, upper), prior = rules.policy.bounds(keys), keys.advantage.get("intercept")
     is_at_a_bound = min(probability - lower, upper - probability) < _NEAR_A_BOUND * (upper - lower)
     is_weak = prior is None or abs(prior.mean) < 2 * prior.sd

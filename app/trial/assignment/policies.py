@@ -11,6 +11,7 @@ from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import Terms
 from app.trial.participants.pacing import Pacing
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 
 
@@ -28,21 +29,22 @@ Pacings = Sequence[Pacing | None]
 
 class Policy(NamedTuple):
     # One for each situation, or None where it fails. Together, since that is many times quicker.
-    chances: Callable[[Protocol, Belief, Sequence[Terms], Pacings], Sequence[Chance | None]]
-    bounds: Callable[[Protocol], tuple[float, float]]  # of what it can give
-    words: Callable[[Protocol], str]  # they lead up to a decision's probability
+    chances: Callable[[ResolvedKeys, Belief, Sequence[Terms], Pacings], Sequence[Chance | None]]
+    bounds: Callable[[ResolvedKeys], tuple[float, float]]  # of what it can give
+    # The words that lead up to a decision's probability, on its page in the console.
+    words: Callable[[ResolvedKeys, Protocol], str]
 
 
 def _fixed(
-    protocol: Protocol, _belief: Belief, terms: Sequence[Terms], _pacings: Pacings
+    keys: ResolvedKeys, _belief: Belief, terms: Sequence[Terms], _pacings: Pacings
 ) -> list[Chance | None]:
-    return [Chance(protocol.fixed_probability)] * len(terms)
+    return [Chance(keys.fixed_probability)] * len(terms)
 
 
 def _budgeted(
-    protocol: Protocol, _belief: Belief, _terms: Sequence[Terms], pacings: Pacings
+    keys: ResolvedKeys, _belief: Belief, _terms: Sequence[Terms], pacings: Pacings
 ) -> list[Chance | None]:
-    budget = _budget_of(protocol)
+    budget = _budget_of(keys)
 
     def chance(own: Pacing) -> Chance:
         fair = (budget.messages_per_day - own["spent"]) / (1 + own["points_left"])
@@ -51,20 +53,20 @@ def _budgeted(
     return [chance(own) if own else None for own in pacings]
 
 
-def _budget_of(protocol: Protocol) -> Budget:
-    assert protocol.budget, "the protocol's check asks for one"
-    return protocol.budget
+def _budget_of(keys: ResolvedKeys) -> Budget:
+    assert keys.budget, "the protocol's check asks for one"
+    return keys.budget
 
 
 def _learned(
-    protocol: Protocol, belief: Belief, terms: Sequence[Terms], _pacings: Pacings
+    keys: ResolvedKeys, belief: Belief, terms: Sequence[Terms], _pacings: Pacings
 ) -> list[Chance | None]:
-    if belief.advantage is None or (protocol.wear and belief.costs is None):
+    if belief.advantage is None or (keys.wear and belief.costs is None):
         return [None] * len(terms)
     net = np.array([own.net_advantage for own in terms])
     advantages = allocation.advantages(net, *belief.advantage)
     delayed = worn = [None] * len(terms)
-    if protocol.learns_cost:
+    if keys.learns_cost:
         with np.errstate(all="ignore"):
             of_dosage = belief.advantage.mean[..., -1] * net[:, -1]
             if belief.costs:
@@ -73,7 +75,7 @@ def _learned(
                 advantages, of_dosage = (advantages + later).tolist(), of_dosage + later[:, 0]
                 worn = (belief.costs.mean[-1] * exposure[:, -1]).tolist()
         delayed = of_dosage.tolist()
-    curve = vars(protocol.curve(belief.noise_variance)).copy()
+    curve = vars(keys.curve(belief.noise_variance)).copy()
     del curve["follows_noise"]  # it is in b by now
     chances = allocation.probabilities(advantages, **curve)
     return [
@@ -82,8 +84,8 @@ def _learned(
     ]
 
 
-def _along_the_curve(protocol: Protocol) -> str:
-    curve = protocol.allocation
+def _along_the_curve(keys: ResolvedKeys, _protocol: Protocol) -> str:
+    curve = keys.allocation
     basis = (
         "Averaged over what the benefit might be"
         if curve.uncertainty
@@ -102,7 +104,7 @@ POLICIES = {
     "budget": Policy(
         _budgeted,
         lambda p: (_budget_of(p).lower, _budget_of(p).upper),
-        lambda p: (
+        lambda p, _protocol: (
             "What was left, shared equally with those points, and held between "
             f"{_budget_of(p).lower:.1%} and {_budget_of(p).upper:.1%}, gave"
         ),
@@ -110,9 +112,9 @@ POLICIES = {
     "fixed": Policy(
         _fixed,
         lambda p: (p.fixed_probability, p.fixed_probability),
-        lambda p: (
+        lambda _keys, protocol: (
             "The protocol fixes the probability here:"
-            if p.arms or p.components
+            if protocol.arms or protocol.components
             else "This study gives everyone the same probability:"
         ),
     ),

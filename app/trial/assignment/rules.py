@@ -14,6 +14,7 @@ from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.participants.history import History, Situation
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import Point, Schedule
 from app.trial.states.dosage import DOSAGE_POINTS
@@ -21,23 +22,34 @@ from app.trial.states.state_rules import RecentMessages, RecentRewards
 
 
 class Reach(NamedTuple):
-    """How much of a history a decision needs."""
+    """How much of a participant's history a decision needs."""
 
     points: int = 0  # the actions and rewards so many points away
     messages: int = 0  # the messages so many points away
     events: int = 0  # so many of each triggered component's last events
 
     def covering(self, other: "Reach") -> "Reach":
+        """Return the smallest reach that holds both."""
         return Reach(*map(max, self, other))
+
+
+class CapInForce(NamedTuple):
+    """A limit on messages that a protocol sets."""
+
+    name: str  # of its key, and of its entry in `CAPS`
+    value: Any
+    counted: Schedule  # the points whose messages it counts
 
 
 @dataclass(frozen=True)
 class Rules:
-    protocol: Protocol  # the keys in force
-    whole: Protocol  # the study's, with all arms and components
+    """All that the protocol says about the decisions of one arm and one component."""
+
+    keys: ResolvedKeys
+    protocol: Protocol  # the study's, with all arms and components
     policy: Policy
     schedule: Schedule  # of all components
-    caps: Sequence[tuple[str, object, Schedule]]  # each key that is set, and the points it counts
+    caps: Sequence[CapInForce]
     factors: Mapping[str, Factor]  # what is drawn about a message
     reach: Reach
     needs_state: bool  # alike in all arms, so that no refusal tells them apart
@@ -45,31 +57,33 @@ class Rules:
 
     @cached_property
     def model(self) -> RewardModel:
-        """Made when first used, since each holds matrices and most rules are never used."""
-        return RewardModel(self.protocol, self.whole)
+        """The reward model. It holds matrices and most rules never need it, so it is made late."""
+        return RewardModel(self.protocol, self.keys)
 
     @property
     def fallback_probability(self) -> float | None:
-        """Where only the message's levels are learned, only they fall back, to their shares."""
-        return self.protocol.fallback_probability if self.protocol.learns_sending else None
+        """The probability if the policy fails. None where only levels are learned."""
+        return self.keys.fallback_probability if self.keys.learns_sending else None
 
     @property
     def budget(self) -> Budget | None:
-        return self.protocol.budget if self.protocol.allocator == "budget" else None
+        """The daily budget, if that is what gives the probability."""
+        return self.keys.budget if self.keys.allocator == "budget" else None
 
     @property
     def counts_minutes(self) -> bool:
         """Whether a cap needs the time of a scheduled point's message."""
         return bool(self.values_of("min_minutes_between_messages"))
 
-    def values_of(self, cap: str) -> list[Any]:
-        """The study's value for that cap, and the component's own, where they are set."""
-        return [value for name, value, _ in self.caps if name == cap]
+    def values_of(self, cap_name: str) -> list[Any]:
+        """Return the study's value for that cap, and the component's own, where they are set."""
+        return [cap.value for cap in self.caps if cap.name == cap_name]
 
     def cap_reached(self, history: History, point: Point, moment: datetime) -> str | None:
-        for name, value, counted in self.caps:
-            if CAPS[name].forbids(value, counted, history, point, moment):
-                return name
+        """Return the name of the first cap that forbids a message at this point, if any does."""
+        for cap in self.caps:
+            if CAPS[cap.name].forbids(cap.value, cap.counted, history, point, moment):
+                return cap.name
         return None
 
     def features(
@@ -80,55 +94,75 @@ class Rules:
         probability: float,
         drawn: Mapping[str, Drawn],
     ) -> tuple[list[float], list[float] | None]:
-        """For the model and for its carryover. An update passes over a decision without any."""
+        """Return a decision's features for the reward model, and those for the carryover model.
+
+        They are empty if the model does not learn from it, and an update then passes over it.
+        """
         if not self.teaches:
             return [], None
-        sent = {name: {one["level"]: 1.0} for name, one in drawn.items()}
-        own = self.model.features(terms, situation.dosage, action, probability, sent)
-        return own, self.model.carryover_features(situation, action)
+        levels_sent = {name: {draw["level"]: 1.0} for name, draw in drawn.items()}
+        features = self.model.features(terms, situation.dosage, action, probability, levels_sent)
+        return features, self.model.carryover_features(situation, action)
 
 
 def rules_for(protocol: Protocol, arm: str | None = None, component: str | None = None) -> Rules:
-    """Left out, the arm and the component are those that learn."""
+    """Return the rules of an arm and a component. Left out, each is one that learns."""
     component = component or protocol.learning_component
-    keys, schedule = protocol.part(arm, component), protocol.schedule
-    own, is_learned = schedule.only(component), component == protocol.learning_component
-    sources = [(keys, schedule), (protocol.components.get(component or ""), own)]
-    caps = [
-        (name, value, counted)
+    keys = protocol.keys_for(arm, component)
+    caps = _caps_in_force(protocol, keys, component)
+    factors = dict(keys.factors)
+    if keys.messages:
+        factors[KINDS] = Factor.model_construct(shares=keys.messages)
+    return Rules(
+        keys=keys,
+        protocol=protocol,
+        policy=POLICIES[keys.allocator],
+        schedule=protocol.schedule,
+        caps=caps,
+        factors=factors,
+        reach=_reach(protocol, component, caps),
+        needs_state=component == protocol.learning_component,
+        teaches=protocol.teaches(arm, component),
+    )
+
+
+def _caps_in_force(
+    protocol: Protocol, keys: ResolvedKeys, component: str | None
+) -> list[CapInForce]:
+    """Return the study's or arm's caps, which count all components, and the component's own."""
+    sources = [
+        (keys, protocol.schedule),
+        (protocol.components.get(component or ""), protocol.schedule.only(component)),
+    ]
+    return [
+        CapInForce(name, value, counted)
         for name in CAPS
         for source, counted in sources
         if (value := getattr(source, name, None)) is not None
     ]
-    windows = [
-        (component, max(DOSAGE_POINTS, keys.wear.window if keys.wear and is_learned else 0)),
-        *(
-            (getattr(rule, "component", None) or protocol.learning_component, rule.window)
-            for rule in protocol.state.values()
-            if isinstance(rule, RecentRewards | RecentMessages)
-        ),
-    ]
-    events = schedule.triggered
-    reach = Reach(
-        max((schedule.only(of).span(size) for of, size in windows if of not in events), default=0),
-        max((CAPS[name].reach(value, counted) for name, value, counted in caps), default=0),
-        max((size for of, size in windows if of in events), default=0),
-    )
-    return Rules(
-        keys,
-        protocol,
-        POLICIES[keys.allocator],
-        schedule,
-        caps,
-        keys.factors
-        | ({KINDS: Factor.model_construct(shares=keys.messages)} if keys.messages else {}),
-        reach,
-        is_learned,
-        protocol.teaches(arm, component),
+
+
+def _reach(protocol: Protocol, component: str | None, caps: Sequence[CapInForce]) -> Reach:
+    """Work out how much history the dosage, the states and the caps of a component look at."""
+    schedule = protocol.schedule
+    dosage_window = DOSAGE_POINTS
+    if protocol.wear and component == protocol.learning_component:
+        dosage_window = max(dosage_window, protocol.wear.window)
+    windows = [(component, dosage_window)]  # each with the component whose points it counts
+    for rule in protocol.state.values():
+        if isinstance(rule, RecentRewards | RecentMessages):
+            counted = getattr(rule, "component", None) or protocol.learning_component
+            windows.append((counted, rule.window))
+    triggered = schedule.triggered
+    spans = [schedule.only(name).span(size) for name, size in windows if name not in triggered]
+    return Reach(
+        points=max(spans, default=0),
+        messages=max((CAPS[cap.name].reach(cap.value, cap.counted) for cap in caps), default=0),
+        events=max((size for name, size in windows if name in triggered), default=0),
     )
 
 
 def all_rules(protocol: Protocol) -> dict[tuple[str | None, str | None], Rules]:
-    """By arm and component; None where the study has none."""
+    """Return the rules by arm and component, with None where the study has no such thing."""
     pairs = product(protocol.arms or [None], protocol.schedule.components)
-    return {pair: rules_for(protocol, *pair) for pair in pairs}
+    return {(arm, component): rules_for(protocol, arm, component) for arm, component in pairs}

@@ -14,7 +14,7 @@ from app.bandit import posterior
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 from app.bandit.posterior import Evidence
 from app.trial.participants.history import Situation
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Wear
 
 TERMS = ("intercept", "message", "time", "dosage", "slow_dosage", "message:slow_dosage")
@@ -70,8 +70,8 @@ def evidence(data: Statistics, noise_variance: float) -> Evidence:
     return posterior.evidence(data, Hyperparameters(noise_variance, between))
 
 
-def estimate(protocol: Protocol, wear: Wear, total: Evidence, noise_variance: float) -> Carryover:
-    sigma, middle = math.sqrt(noise_variance), (protocol.reward.min + protocol.reward.max) / 2
+def estimate(keys: ResolvedKeys, wear: Wear, total: Evidence, noise_variance: float) -> Carryover:
+    sigma, middle = math.sqrt(noise_variance), (keys.reward.min + keys.reward.max) / 2
     means = np.array([middle, 0.0, 0.0, 0.0, 0.0, wear.mean * sigma])
     sds = sigma * np.array([*_FIRST_SDS, wear.dosage_sd, wear.dosage_sd, wear.sd])
     mean, covariance = posterior.population(Gaussian(means, np.diag(sds**2)), total)

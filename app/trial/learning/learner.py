@@ -27,7 +27,7 @@ class Learner:
         if not (due := model.protocol.nights.due(self._starts_at, self._last_night, now)):
             return
         self._last_night = due.night
-        if not model.protocol.learns or (data := read_rewards()) is None:
+        if not model.keys.learns or (data := read_rewards()) is None:
             return
         learned = learn(model, data, self.hyperparameters, refit=due.kind == "hyperparameters")
         self._version, self._participants_used = self._version + 1, int((data.counts > 0).sum())

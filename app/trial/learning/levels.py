@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from app.trial.protocol.declaring import SMALL
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import factors
 
@@ -26,16 +26,16 @@ class Block(NamedTuple):
 
 
 class LevelWeights:
-    def __init__(self, protocol: Protocol, learned: Mapping[str, Factor]) -> None:
+    def __init__(self, keys: ResolvedKeys, learned: Mapping[str, Factor]) -> None:
         self.blocks: dict[str, Block] = {}
         self.priors: dict[str, TermPrior] = {}
         for name, factor in learned.items():
-            moderators = [one for term in factor.moderators for one in protocol.columns_of(term)]
+            moderators = [one for term in factor.moderators for one in keys.columns_of(term)]
             block = Block(list(factor.shares), ["intercept", *moderators], len(self.priors))
             self.blocks[name] = block
             for level in block.levels:
                 for column in block.columns:
-                    self.priors[f"level.{name}:{level}:{column}"] = _prior(protocol, factor, column)
+                    self.priors[f"level.{name}:{level}:{column}"] = _prior(keys, factor, column)
 
     def features(self, moderators: Mapping[str, list[float]], mixes: Mixes) -> list[float]:
         """0 for a factor that was not drawn, or whose level has no weights."""
@@ -57,10 +57,10 @@ class LevelWeights:
         }
 
 
-def _prior(protocol: Protocol, factor: Factor, column: str) -> TermPrior:
+def _prior(keys: ResolvedKeys, factor: Factor, column: str) -> TermPrior:
     """A moderator's holds where it is largest, and is the same for everyone."""
-    limits = map(protocol.range_of, factors(column))
+    limits = map(keys.range_of, factors(column))
     largest = math.prod(max(-own.min, own.max, SMALL) for own in limits)
-    sd, noise = factor.sd * math.sqrt(protocol.noise_variance), protocol.noise_variance
+    sd, noise = factor.sd * math.sqrt(keys.noise_variance), keys.noise_variance
     variance = factor.random_effect_variance * noise * (column == "intercept")
     return TermPrior.model_construct(mean=0.0, sd=sd / largest, random_effect_variance=variance)

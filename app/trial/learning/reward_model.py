@@ -17,6 +17,7 @@ from app.trial.learning.carryover import Carryover
 from app.trial.learning.levels import LevelWeights, Mixes
 from app.trial.participants.history import Situation
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import factors
 
@@ -55,34 +56,35 @@ class RewardModel:
     slow dosage comes before δ, and before that come the weights of learned factors.
     """
 
-    def __init__(self, protocol: Protocol, study: Protocol | None = None) -> None:
-        """`study` is the whole, where `protocol` is one arm's or component's part of it."""
-        self.protocol, study = protocol, study or protocol
-        self.levels = LevelWeights(study.part(), dict(study.declared_as_learned()))
-        self.personalised = protocol.personalises
-        self._learns_cost, self._centred = protocol.learns_cost, protocol.action_centering
+    def __init__(self, protocol: Protocol, keys: ResolvedKeys | None = None) -> None:
+        """`keys` are those of one arm and component; by default, of the ones that learn."""
+        self.protocol = protocol
+        self.keys = keys = keys or protocol.keys_for()
+        self.levels = LevelWeights(protocol.keys_for(), dict(protocol.declared_as_learned()))
+        self.personalised = keys.personalises
+        self._learns_cost, self._centred = keys.learns_cost, keys.action_centering
         self._known_terms = lru_cache(_STATES_KEPT)(self._terms)
 
         self._blocks = baseline, advantage = (
-            protocol.priors("baseline"),
-            protocol.priors("advantage"),
+            keys.priors("baseline"),
+            keys.priors("advantage"),
         )
         blocks = {"alpha": baseline, "beta": advantage}
-        if protocol.action_centering:
+        if keys.action_centering:
             blocks["gamma"] = advantage
         priors = {f"{name}.{term}": block[term] for name, block in blocks.items() for term in block}
         priors |= self.levels.priors
         # Among the advantage weights.
         self.level_weights = slice(len(advantage), len(advantage) + len(self.levels.priors))
-        if wear := protocol.wear:
-            sigma = math.sqrt(protocol.noise_variance)
+        if wear := keys.wear:
+            sigma = math.sqrt(keys.noise_variance)
             priors[_WEAR] = TermPrior.model_construct(
                 mean=wear.mean * sigma, sd=wear.sd * sigma, random_effect_variance=0.0
             )
         if self._learns_cost:
-            priors[_DOSAGE] = protocol.dosage
+            priors[_DOSAGE] = keys.dosage
         variances = [
-            protocol.random_effects_variance if own is None else own
+            keys.random_effects_variance if own is None else own
             for own in (prior.random_effect_variance for prior in priors.values())
         ]
         self.terms = list(priors)
@@ -97,12 +99,12 @@ class RewardModel:
             np.diag([prior.sd**2 for prior in priors.values()]),
         )
         random_effects = np.diag(variances) * self.personalised
-        self.initial = Hyperparameters(protocol.noise_variance, random_effects)
+        self.initial = Hyperparameters(keys.noise_variance, random_effects)
 
     def terms_of(self, situation: Situation) -> Terms:
         terms, wear = (
             self._known_terms(situation.future_dosage, **situation.state),
-            self.protocol.wear,
+            self.keys.wear,
         )
         if not wear:
             return terms
@@ -140,7 +142,7 @@ class RewardModel:
         return data.columns(slice(self.size))
 
     def carryover_features(self, situation: Situation, action: int) -> list[float] | None:
-        wear = self.protocol.wear
+        wear = self.keys.wear
         return carryover.features(wear, situation, action) if wear else None
 
     def carryover_evidence(self, data: Statistics, noise_variance: float) -> Evidence:
@@ -149,10 +151,10 @@ class RewardModel:
 
     def carryover_from(self, total: Evidence | None, noise_variance: float) -> Carryover | None:
         """Without evidence, its prior. None where the protocol has no `wear`."""
-        if not (wear := self.protocol.wear):
+        if not (wear := self.keys.wear):
             return None
         total = total or Evidence.none(len(carryover.TERMS))
-        return carryover.estimate(self.protocol, wear, total, noise_variance)
+        return carryover.estimate(self.keys, wear, total, noise_variance)
 
     def advantage_part(self, weights: Gaussian) -> Gaussian:
         part = self.advantage_weights
@@ -168,7 +170,7 @@ class RewardModel:
         return Estimate.of(-weights.mean[-1], weights.covariance[-1, -1])
 
     def _terms(self, future_dosage: float, /, **given: float | str) -> Terms:
-        state = self.protocol.as_numbers(given)
+        state = self.keys.as_numbers(given)
 
         def values(terms: Iterable[str]) -> list[float]:
             return [

@@ -13,7 +13,9 @@ from app.trial.errors import Invalid
 from app.trial.participants.losses import Loss
 from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
 from app.trial.participants.plans import PlannedPoint
+from app.trial.protocol.keys import Keys
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import A_MONDAY, Point
@@ -204,9 +206,9 @@ class History:
     def reward_of(self, index: int) -> float | None:
         return self.rewards.get(index, self.other_rewards.get(index))
 
-    def keys_at(self, index: int) -> Protocol:
+    def keys_at(self, index: int) -> ResolvedKeys:
         """With the ranges of that point's component."""
-        return self.protocol.part(None, self.protocol.schedule.component_of(index))
+        return self.protocol.keys_for(None, self.protocol.schedule.component_of(index))
 
     def add_report(self, index: int, report: Report) -> Reward | None:
         """Take the report at `index` as the reward of the point before, if that awaits one."""
@@ -335,9 +337,9 @@ class History:
         return math.sqrt(max(squares, 0.0) / (count - 1))
 
 
-def check_complete(protocol: Protocol, state: State, is_ahead: bool = False) -> None:
+def check_complete(keys: Keys, state: State, is_ahead: bool = False) -> None:
     """For an available point."""
-    if missing := ", ".join(name for name in protocol.state if name not in state):
+    if missing := ", ".join(name for name in keys.state if name not in state):
         cause = (
             f"state: no report has given {missing} yet; send it here"
             if is_ahead

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pydantic import BaseModel
+
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.new import check_protocol
-from app.trial.protocol.overlays import Overlay
+from app.trial.protocol.overlays import Arm, Component, Overlay
 from app.trial.protocol.protocol import Protocol
 
 
@@ -14,12 +16,12 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     """The last of a study's protocol versions, with these changes. A table keeps its other keys."""
     current = versions[-1]
     declared = keys_of(Protocol)
-    whole = {
-        name: changes[name] for name in changes if name in declared and declared[name].amended_whole
-    }
-    keys = merged(current.model_dump(), changes) | whole
-    for table in ("arms", "components"):
-        _replace_kinds(keys[table], changes.get(table))
+    keys = merged(current.model_dump(), changes) | _replaced_whole(Protocol, changes)
+    for table, overlay_type in (("arms", Arm), ("components", Component)):
+        if isinstance(changes.get(table), Mapping):
+            for name, overlay_changes in changes[table].items():
+                if replaced := _replaced_whole(overlay_type, overlay_changes):
+                    keys[table][name] = {**keys[table][name], **replaced}
     new = check_protocol(keys, "changes")
     if fixed := [name for name in differences(current, new) if not declared[name].amendable]:
         raise _refusal(
@@ -41,8 +43,8 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             "what is learned, with its levels, moderators and priors, must stay; a share of 0 "
             "retires a level, and exploration = 1 draws by the shares alone",
         )
-    learners = {version.part().learner for version in versions if version.part().learns}
-    if learners and new.part().learner not in ("fixed", *learners):
+    learners = {version.keys_for().learner for version in versions if version.keys_for().learns}
+    if learners and new.keys_for().learner not in ("fixed", *learners):
         raise _refusal("policy", f"can only change between fixed and {learners.pop()}")
     return new
 
@@ -57,10 +59,12 @@ def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
     }
 
 
-def _replace_kinds(overlays: Any, changes: Any) -> None:
-    for name, own in changes.items() if isinstance(changes, Mapping) else ():
-        if isinstance(own, Mapping) and "messages" in own:
-            overlays[name] = {**overlays[name], "messages": own["messages"]}
+def _replaced_whole(table: type[BaseModel], changes: object) -> dict[str, Any]:
+    """Return those of the unchecked changes that replace a table, and do not merge into it."""
+    if not isinstance(changes, Mapping):
+        return {}
+    names = [name for name, key in keys_of(table).items() if key.amended_whole]
+    return {name: changes[name] for name in names if name in changes}
 
 
 def _fixed_parts(overlays: Mapping[str, Overlay]) -> list[tuple[str, dict[str, Any]]]:

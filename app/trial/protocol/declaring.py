@@ -2,50 +2,89 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, Field
 
 from app.trial.fields import WHOLE
 
 # Far beyond any real study, and near enough that no product of them overflows.
-LARGE, SMALL = 1e6, 1e-6
-MAX_DAYS, MAX_WINDOW, MAX_WEIGHTS, MAX_FACTORS = 730, 1_000, 128, 12
+LARGE = 1e6
+SMALL = 1e-6
+MAX_DAYS = 730
+MAX_WINDOW = 1_000
+MAX_WEIGHTS = 128
+MAX_FACTORS = 12
 MOST_DAYS_AHEAD = 14
 
-Topic = Literal["design", "messages", "learning"]  # in the order in which people read of them
+Topic = Literal["design", "messages", "learning"]  # in the order in which staff read of them
+
+
+class Merge(NamedTuple):
+    """How the value that an arm or a component gives a key combines with the one it inherits."""
+
+    combine: Callable[[Any, Any], Any]  # from the inherited value and the overriding one
+    meaning: str  # for the API's schema and the console's form
+    written_as: Any = None  # the overriding value's type, where that is not the key's own
+
+
+REPLACES = Merge(lambda _inherited, override: override, "as for a study")
+ADDS_ENTRIES = Merge(lambda inherited, override: inherited | override, "beside the study's")
+# The inherited limit stays in force, and `rules_for` adds the component's as a second one.
+LIMITS_AS_WELL = Merge(
+    lambda inherited, _override: inherited,
+    "it counts only this component's points, and the study's holds as well",
+)
 
 
 @dataclass(frozen=True)
 class Key:
-    meaning: str  # for the manual's table and the API's
-    topic: Topic | None = None  # None within a table
-    # For staff: what this protocol's value means. In a text, {} stands for the value.
+    """All that is known of a key, beside its type and its default."""
+
+    meaning: str  # for the manual's table and the API's schema
+    topic: Topic | None = None  # None for a key within a table
+    # What a protocol's value means, for staff. In a text, {} stands for the value.
     words: str | Callable[[Any], str | Iterable[str]] = ""
-    used: Callable[[Any], object] = lambda _protocol: True  # or else staff are not told of it
+    # Whether the key has any effect in a protocol. If not, staff are not told of it.
+    used: Callable[[Any], object] = lambda _protocol: True
     amendable: bool | str = False  # a text says how far, and `amendments` holds it to that
     amended_whole: bool = False  # otherwise a table keeps the keys that an amendment leaves out
-    blinded: bool = True
+    blinded: bool = True  # hidden from blinded staff
     # The stored format that added it. Older protocols lack it and get its default, so the default
     # must be what those studies did.
     since: int = 1
+    # How an arm's or a component's value merges. With None, that overlay refuses the key.
+    in_arm: Merge | None = None
+    in_component: Merge | None = None
+    # An overriding value, as part of the sentence about its arm or component.
+    phrase: str | Callable[[Any], str] = ""
 
 
 def key(default: Any, meaning: str, topic: Topic | None = None, **facts: Any) -> Any:
-    """A field with its `Key`. The default `...` makes it required, and `dict` or `list` empty."""
-    given: Any = {"default_factory": default} if default in (dict, list) else {"default": default}
-    field = Field(description=meaning, **given)
+    """Declare a key: return a pydantic field that carries a `Key` with these facts.
+
+    The default `...` makes the key required, and `dict` or `list` makes it empty.
+    """
+    if default in (dict, list):
+        field = Field(description=meaning, default_factory=default)
+    else:
+        field = Field(description=meaning, default=default)
     field.metadata.append(Key(meaning, topic, **facts))
     return field
 
 
-def keys_of(kind: type[BaseModel]) -> dict[str, Key]:
-    fields = kind.model_fields.items()
-    return {name: one for name, field in fields for one in field.metadata if isinstance(one, Key)}
+def keys_of(table: type[BaseModel]) -> dict[str, Key]:
+    """Return the declarations of a table's keys, by name."""
+    return {
+        name: declaration
+        for name, field in table.model_fields.items()
+        for declaration in field.metadata
+        if isinstance(declaration, Key)
+    }
 
 
 def nothing_required(schema: dict[str, Any]) -> None:
-    """For the API's schema of a table whose required keys a design or a study can fill in."""
+    """Mark every key as optional in a table's schema, since a design or a study fills them in."""
     del schema["required"]
 
 
@@ -56,13 +95,14 @@ class Needed:
         self.field = Field(**bounds)
 
 
-def _plain_name(name: str) -> str:
+def _check_name(name: str) -> str:
+    """Refuse a name that could be mistaken for a term, or that would not show as it is."""
     if not name.isprintable() or name != name.strip() or ":" in name or name == "intercept":
         raise ValueError("must be printable, with no ':' or outer space, and not 'intercept'")
     return name
 
 
-Name = Annotated[str, Field(min_length=1, max_length=48), AfterValidator(_plain_name)]
+Name = Annotated[str, Field(min_length=1, max_length=48), AfterValidator(_check_name)]
 Number = Annotated[float, Field(ge=-LARGE, le=LARGE)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGE)]
 Positive = Annotated[float, Field(ge=SMALL, le=LARGE), Needed(gt=0)]

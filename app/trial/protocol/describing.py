@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, get_args
 
 from app.trial.protocol.declaring import Key, Topic, keys_of
+from app.trial.protocol.keys import Keys
 from app.trial.protocol.protocol import Protocol
 from app.trial.wording import plain
 
@@ -18,13 +19,17 @@ def keys_by_topic() -> list[tuple[str, Key]]:
 
 def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
     """Pairs of a key and a sentence. The keys that this protocol does not use are left out."""
+    learning_keys = protocol.keys_for()
     for name, key in keys_by_topic():
-        # What only a learning policy uses is told from the part that learns.
-        own = protocol.part() if key.topic == "learning" or name in _OF_A_LEARNER else protocol
-        value, matters = getattr(own, name), own.learns or key.topic != "learning"
-        if matters and value is not None and key.used(own):
-            said = key.words(own) if callable(key.words) else key.words.format(plain(value))
-            yield from ((name, one) for one in ([said] if isinstance(said, str) else said) if one)
+        # What only a learning policy uses is told from the arm and component that learn.
+        is_a_learners = key.topic == "learning" or name in _OF_A_LEARNER
+        keys = learning_keys if is_a_learners and name in Keys.model_fields else protocol
+        value = getattr(keys, name)
+        matters = learning_keys.learns or key.topic != "learning"
+        if matters and value is not None and key.used(keys):
+            words = key.words(keys) if callable(key.words) else key.words.format(plain(value))
+            sentences = [words] if isinstance(words, str) else words
+            yield from ((name, sentence) for sentence in sentences if sentence)
 
 
 def open_to_the_blinded(keys: Mapping[str, Any]) -> dict[str, Any]:

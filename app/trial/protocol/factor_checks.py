@@ -9,7 +9,7 @@ from app.trial.states.design import factors
 def check_factors(protocol: Protocol) -> None:
     for arm, component in product(protocol.arms or [None], protocol.schedule.components):
         where = "".join(f", in {name}" for name in (arm, component) if name)
-        for name, factor in protocol.part(arm, component).factors.items():
+        for name, factor in protocol.keys_for(arm, component).factors.items():
             if not any(factor.shares.values()):
                 raise ValueError(f"factors.{name}.shares: a level needs a share above 0{where}")
             if factor.learned and len(factor.shares) < 2:

@@ -69,10 +69,11 @@ class FactorKeys(Input):
 
 
 def overlaid(
-    factors: Mapping[str, Factor], own: Mapping[str, FactorKeys] | None
+    factors: Mapping[str, Factor], overrides: Mapping[str, FactorKeys]
 ) -> dict[str, Factor]:
-    """An empty table leaves none."""
-    if own is None:
-        return dict(factors)
-    changed = {name: keys.over(factors.get(name)) for name, keys in own.items()}
-    return {**factors, **changed} if own else {}
+    """Return the factors with an arm's or a component's keys laid over them.
+
+    An empty table of overrides leaves no factors at all.
+    """
+    changed = {name: keys.over(factors.get(name)) for name, keys in overrides.items()}
+    return {**factors, **changed} if overrides else {}

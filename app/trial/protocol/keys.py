@@ -1,7 +1,9 @@
 """The protocol's keys: every choice that a study makes, each declared once.
 
-Checks of input, storage, amendments, blinding, the console's words and the manual's table all
-follow from these declarations. Add a new key at the end, with `since` set to the next format.
+Checks of input, storage, amendments, blinding, what arms and components may override, the console's
+words and the manual's table all follow from these declarations. Add a new key at the end, with
+`since` set to the next format. In `words` and `used`, `p` is the whole protocol; for a key that
+only a learning policy reads, it is the keys in force where that policy learns.
 """
 
 from typing import Annotated, Literal
@@ -11,11 +13,16 @@ from pydantic import Field
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.fields import WHOLE, ClockTime, Input, TimeZone
 from app.trial.protocol.declaring import (
+    ADDS_ENTRIES,
     LARGE,
+    LIMITS_AS_WELL,
     MAX_FACTORS,
     MAX_WEIGHTS,
+    MAX_WINDOW,
     MOST_DAYS_AHEAD,
+    REPLACES,
     Days,
+    Merge,
     Name,
     Needed,
     NonNegative,
@@ -23,22 +30,8 @@ from app.trial.protocol.declaring import (
     Probability,
     key,
 )
-from app.trial.protocol.factors import Factor
-from app.trial.protocol.overlays import (
-    Arm,
-    Component,
-    DailyCap,
-    EventCount,
-    Gap,
-    Kinds,
-    Minutes,
-    OutcomeRanges,
-    PolicyName,
-    Send,
-    TimesOfDay,
-    Weekdays,
-    WeeklyCap,
-)
+from app.trial.protocol.factors import Factor, FactorKeys, overlaid
+from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
 from app.trial.protocol.state_input import NewStateRule
 from app.trial.protocol.tables import (
     Allocation,
@@ -49,7 +42,7 @@ from app.trial.protocol.tables import (
     WarmUp,
     Wear,
 )
-from app.trial.schedule.points import MOST_EVENTS
+from app.trial.schedule.points import MOST_EVENTS, Weekday
 from app.trial.states import custom, miwaves
 from app.trial.states.design import Design
 from app.trial.states.state_rules import Category
@@ -57,8 +50,30 @@ from app.trial.wording import plain, share, words
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
 
+TimesOfDay = Annotated[list[Name], Field(max_length=24)]
+Weekdays = Annotated[list[Weekday], Field(min_length=1, max_length=7), Needed(min_length=1)]
+DailyCap = Annotated[int, Field(ge=0, le=MOST_EVENTS), WHOLE]
+WeeklyCap = Annotated[int, Field(ge=0, le=7 * MOST_EVENTS), WHOLE]
+Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
+EventCount = Annotated[int, Field(ge=1, le=MOST_EVENTS), WHOLE, Needed(gt=0)]
+Gap = Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE]
+Kinds = Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)]
+OutcomeRanges = Annotated[dict[Name, RewardRange], Field(max_length=50)]
+
+_UNLESS_CERTAIN = Merge(
+    lambda inherited, override: override if inherited == "randomised" else inherited,
+    "an arm's or a study's `never` or `always` holds for all its components",
+)
+_KEY_BY_KEY = Merge(
+    overlaid,
+    "laid over the study's, key by key; an empty table leaves none",
+    written_as=Annotated[dict[Name, FactorKeys], Field(max_length=MAX_FACTORS)],
+)
+
 
 class Keys(Input):
+    """The keys that have one value for an arm and a component."""
+
     # The formatter would give each argument a line, and the keys would no longer read as a table.
     # fmt: off
     design: Literal["miwaves", "custom"] = key(
@@ -69,13 +84,8 @@ class Keys(Input):
         "rebandit", "`blr` has one model for everyone; `fixed` and `budget` do not learn",
         "messages", amendable="not between the two that learn",
         used=lambda p: p.send == "randomised",
-        words=lambda p: {
-            "rebandit": "It learns how much a message helps each participant, borrowing from the "
-            "others.",
-            "blr": "It learns how much a message helps, with one model for everyone.",
-            "fixed": "Everyone has the same probability of a message, which is not learned.",
-            "budget": "A day's messages are spread over its points, however many those are.",
-        }[p.policy],
+        words=lambda p: POLICY_KINDS[p.policy].sentence,
+        in_arm=REPLACES, in_component=REPLACES, phrase=lambda name: POLICY_KINDS[name].phrase,
     )
     days: Days = key(
         30, "each participant's days", "design", amendable=True, blinded=False,
@@ -98,6 +108,7 @@ class Keys(Input):
     reward: RewardRange = key(
         ..., "`{min, max}`", "design", amendable=True, blinded=False,
         words="The reward, which is the outcome of a point, runs from {}.",
+        in_component=REPLACES, phrase=lambda limits: f"a reward from {limits}",
     )
     action_cost: NonNegative = key(
         0.1, "λ, the assumed delayed cost of a message", "learning", amendable=True,
@@ -159,6 +170,7 @@ class Keys(Input):
         0.5, "for the `fixed` policy", "messages", amendable=True,
         used=lambda p: p.policy == "fixed" and p.send == "randomised",
         words=lambda p: f"That probability is {plain(100 * p.fixed_probability)}%.",
+        in_arm=REPLACES, in_component=REPLACES, phrase=lambda value: f"a message at {share(value)}",
     )
     fallback_probability: Probability = key(
         0.5, "used when the policy cannot be read or gives no finite probability", "messages",
@@ -194,18 +206,20 @@ class Keys(Input):
     )
     warm_up: WarmUp | None = key(
         None, "a fixed probability at first; give `days`, `participants` or both", "messages",
-        amendable=True, since=2, words=lambda p: p.warm_up.words(p.learns),
+        amendable=True, since=2, words=lambda p: p.warm_up.words(p.keys_for().learns),
     )
     max_messages_per_day: DailyCap | None = key(
         None, "once a participant has had this many, the rest of their day is unavailable",
         "messages", amendable=True, since=2,
         words="A participant's messages in a day are at most {}.",
+        in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="at most {} messages a day",
     )
     min_points_between_messages: Gap | None = key(
         None, "with 2, the two points after each message are unavailable", "messages",
         amendable=True, since=2, used=lambda p: p.min_points_between_messages,
         words=lambda p: f"After a message, no other is sent for {p.min_points_between_messages} "
         f"point{'s' * (p.min_points_between_messages > 1)}.",
+        in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} points between messages",
     )
     update_every_days: Days = key(
         1, "with 3, updates run on the nights 3, 6, 9, … days after `starts_at`", "learning",
@@ -219,6 +233,7 @@ class Keys(Input):
         words=lambda p: "A message's kind is drawn at random: " + ", ".join(
             f"{kind} {share(part, sum(p.messages.values()))}" for kind, part in p.messages.items()
         ) + ".",
+        in_arm=REPLACES, in_component=REPLACES, phrase="the kinds {}",
     )
     action_centering: bool = key(
         True, "false drops the γ weights", "learning", since=2, used=lambda p: p.action_centering,
@@ -252,44 +267,29 @@ class Keys(Input):
             f"The further outcome “{words(name)}” runs from {limits}. It is not learned from."
             for name, limits in p.outcomes.items()
         ),
+        in_component=ADDS_ENTRIES,
+        phrase=lambda outcomes: f"the further outcomes {plain(list(outcomes))}" if outcomes else "",
     )
     weekdays: Weekdays | None = key(
         None, "such as `[\"sunday\"]`; on other days no point is due, and none is randomised",
         "design", blinded=False, since=3, words="There are decision points only on {}.",
+        in_component=REPLACES, phrase="points on {} only",
     )
-    send: Send = key(
+    send: Literal["randomised", "never", "always"] = key(
         "randomised", "`never` and `always` give the probability 0 and 1, whatever the policy",
         "messages", amendable=True, since=3, used=lambda p: p.send != "randomised",
         words="Whatever the policy, a message is {} sent.",
-    )
-    arms: Annotated[dict[Name, Arm], Field(max_length=16)] = key(
-        dict, "`{name = {share, …}}`: [groups of people](arms.md#arms) with rules of their own",
-        "messages", amendable="not names, shares or `teaches`", since=3,
-        words=lambda p: (
-            f"The arm “{name}” has {share(arm.share, sum(a.share for a in p.arms.values()))} of "
-            f"the participants, and {arm.words()}." + " The model learns from it." * p.teaches(name)
-            for name, arm in p.arms.items()
-        ),
-    )
-    stratify_by: Annotated[list[Name], Field(max_length=8)] = key(
-        list, "attributes with `values`, within which the arms are balanced", "messages", since=3,
-        words="Arms are drawn in balanced blocks within each {}.", used=lambda p: p.stratify_by,
-    )
-    components: Annotated[dict[Name, Component], Field(max_length=12)] = key(
-        dict, "`{name = {times_of_day, …}}`: [interventions](arms.md#components) with points of "
-        "their own", "messages", amendable="not names, times or weekdays", since=3,
-        words=lambda p: (
-            f"The component “{name}” has {own.words()}." for name, own in p.components.items()
-        ),
-    )
-    learning_component: Name | None = key(
-        None, "the one component that may learn; by default the one that does, or else the first",
-        "learning", since=3, words="Only the component “{}” is learned from.",
+        in_arm=REPLACES, in_component=_UNLESS_CERTAIN,
+        phrase=lambda send: "" if send == "randomised" else f"{send} a message",
     )
     factors: Annotated[dict[Name, Factor], Field(max_length=MAX_FACTORS)] = key(
         dict, "`{name = {shares, …}}`: [what is drawn about a message](factors.md)", "messages",
         amendable="shares, `exploration` and `steepness`; new fixed ones", since=3,
-        words=lambda p: (said for name, own in p.factors.items() for said in own.words(name)),
+        words=lambda p: (
+            sentence for name, factor in p.factors.items() for sentence in factor.words(name)
+        ),
+        in_arm=_KEY_BY_KEY, in_component=_KEY_BY_KEY,
+        phrase=lambda names: f"its own settings for {plain([*names])}" if names else "no factors",
     )
     day_starts_at: ClockTime = key(
         "00:00", "with 04:00, a point at 00:30 [belongs to the day before](time.md#which-day)",
@@ -300,14 +300,17 @@ class Keys(Input):
         None, "a request that arrives later after its `at` is recorded, and not randomised",
         "messages", amendable=True, since=3,
         words="A request that is over {} minutes old is not randomised.",
+        in_arm=REPLACES, in_component=REPLACES, phrase="requests that expire after {} minutes",
     )
     min_minutes_between_messages: Minutes | None = key(
         None, "a point that is nearer to a message is unavailable", "messages", amendable=True,
         since=3, words="Messages are at least {} minutes apart.",
+        in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} minutes between messages",
     )
     max_messages_per_week: WeeklyCap | None = key(
         None, "in any seven days running", "messages", amendable=True, since=3,
         words="A participant's messages in any seven days are at most {}.",
+        in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="at most {} messages a week",
     )
     triggered: bool = key(
         False, "its points are [events](time.md#triggered-points), and it has no `times_of_day`",
@@ -317,10 +320,12 @@ class Keys(Input):
     max_points_per_day: EventCount = key(
         MOST_EVENTS, "of each triggered component", "design", blinded=False, since=3,
         words="A day takes at most {} events of a kind.", used=lambda p: p.schedule.triggered,
+        in_component=REPLACES, phrase="at most {} events a day",
     )
     budget: Budget | None = key(
         None, "for [that policy](time.md#budgets)", "messages", amendable=True, since=3,
         words=lambda p: f"The budget is {p.budget}.",
+        in_arm=REPLACES, in_component=REPLACES, phrase=str,
     )
     ahead_days: Annotated[int, Field(ge=0, le=MOST_DAYS_AHEAD), WHOLE] = key(
         0, "how many days a phone may [decide ahead](time.md#deciding-ahead)", "design",
@@ -331,5 +336,6 @@ class Keys(Input):
         None, "an event that is nearer to its component's last randomised one is unavailable",
         "messages", amendable=True, since=4, used=lambda p: p.schedule.triggered,
         words="Events of a kind are randomised only if they are at least {} minutes apart.",
+        in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} minutes between events",
     )
     # fmt: on

@@ -17,6 +17,7 @@ from app.trial.protocol.overlay_checks import check_overlays, completed, with_co
 from app.trial.protocol.overlays import Component
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.storage import read_keys
 from app.trial.protocol.time_checks import check_points, check_time
 from app.trial.states.design import factors
@@ -61,7 +62,7 @@ def _completed(given: Any) -> Any:
         return keys
     standing_in = weak_priors.with_priors(keys, dict.fromkeys(terms, weak_priors.STAND_IN))
     try:
-        learner = check_protocol(standing_in).part()
+        learner = check_protocol(standing_in).keys_for()
     except Invalid:
         return standing_in  # which is then refused for the same cause
     return weak_priors.with_priors(keys, {at: weak_priors.weak_prior(learner, *at) for at in terms})
@@ -85,13 +86,13 @@ def _workable(written: Protocol) -> Protocol:
     check_overlays(written)
     check_time(written)
     filled = completed(written)
-    learner = written.part(None, filled["learning_component"])
+    learner = written.keys_for(None, filled["learning_component"])
     keys = written.model_dump() if written.preset == "paper" else recommended(written, learner)
     protocol = read_keys(keys | filled)
     if protocol.wear and not protocol.learns_cost:
         raise ValueError('wear: it needs delayed_cost = "learned"')
     check_factors(protocol)
-    _check_sizes(protocol.part(), dict(protocol.declared_as_learned()))
+    _check_sizes(protocol.keys_for(), dict(protocol.declared_as_learned()))
     return protocol
 
 
@@ -126,10 +127,10 @@ def _check_terms(protocol: Protocol, key: str) -> None:
             raise ValueError(f"{key}: it makes over {MAX_WEIGHTS} weights, and that is the most")
 
 
-def _check_sizes(protocol: Protocol, learned: dict[str, Factor]) -> None:
-    each = 2 if protocol.action_centering else 1
-    weights = protocol.learns_cost + bool(protocol.wear)
-    weights += len(protocol.priors("baseline")) + each * len(protocol.priors("advantage"))
+def _check_sizes(keys: ResolvedKeys, learned: dict[str, Factor]) -> None:
+    each = 2 if keys.action_centering else 1
+    weights = keys.learns_cost + bool(keys.wear)
+    weights += len(keys.priors("baseline")) + each * len(keys.priors("advantage"))
     if weights > MAX_WEIGHTS:
         raise ValueError(
             f"baseline, advantage: they make {weights} weights, and {MAX_WEIGHTS} is the most; "
@@ -137,7 +138,7 @@ def _check_sizes(protocol: Protocol, learned: dict[str, Factor]) -> None:
             "for each value but the first"
         )
     sizes = {
-        name: len(own.shares) * (1 + sum(len(protocol.columns_of(t)) for t in own.moderators))
+        name: len(own.shares) * (1 + sum(len(keys.columns_of(t)) for t in own.moderators))
         for name, own in learned.items()
     }
     if (excess := weights + sum(sizes.values()) - MAX_WEIGHTS) > 0:
@@ -147,10 +148,10 @@ def _check_sizes(protocol: Protocol, learned: dict[str, Factor]) -> None:
             + ", ".join(f"{name} {size}" for name, size in sizes.items())
             + ". Drop a moderator or a level, or leave a factor fixed"
         )
-    ranges = {name: protocol.range_of(name) for name in (*protocol.state, *protocol.indicators)}
+    ranges = {name: keys.range_of(name) for name in (*keys.state, *keys.indicators)}
     blocks: dict[str, Iterable[str]] = {
-        "baseline": protocol.baseline,
-        "advantage": protocol.advantage,
+        "baseline": keys.baseline,
+        "advantage": keys.advantage,
     }
     blocks |= {f"factors.{name}.moderators": own.moderators for name, own in learned.items()}
     for key, terms in blocks.items():

@@ -5,6 +5,7 @@ from operator import attrgetter
 
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import factors
 from app.trial.states.state_rules import RecentMessages, RecentRewards
@@ -14,7 +15,7 @@ _NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made 
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
-    learner = protocol.part()
+    learner = protocol.keys_for()
     notes = zone_notes(protocol.timezone) + _scale_notes(learner) + _hidden_cost_notes(learner)
     notes += _unused_probability_notes(protocol) + _factor_notes(protocol)
     return notes + _budget_notes(protocol)
@@ -22,7 +23,7 @@ def protocol_notes(protocol: Protocol) -> list[str]:
 
 def _budget_notes(protocol: Protocol) -> list[str]:
     pairs = product(protocol.arms or [None], protocol.schedule.components)
-    parts = [protocol.part(*pair) for pair in pairs]
+    parts = [protocol.keys_for(*pair) for pair in pairs]
     used = [own.budget for own in parts if own.budget and own.allocator == "budget"]
     if not used and any(own.budget for own in parts):
         return ['A budget is given, and not used. To use it, add policy = "budget".']
@@ -34,7 +35,7 @@ def _budget_notes(protocol: Protocol) -> list[str]:
 
 
 def _factor_notes(protocol: Protocol) -> list[str]:
-    parts = [protocol.part(arm) for arm in protocol.arms] or [protocol.part()]
+    parts = [protocol.keys_for(arm) for arm in protocol.arms] or [protocol.keys_for()]
     learned = {n: f for part in parts if part.learns for n, f in part.factors.items() if f.learned}
     notes = [
         f"factors.{name} is learned nowhere: it needs an arm and a component that send messages, "
@@ -62,40 +63,40 @@ def _unused_probability_notes(protocol: Protocol) -> list[str]:
     return [
         f'{key} has a fixed_probability, but learns. To use it, add policy = "fixed".'
         for key, own, which in overlays
-        if own.fixed_probability is not None and protocol.part(*which).learns_sending
+        if "fixed_probability" in own.overrides and protocol.keys_for(*which).learns_sending
     ]
 
 
-def _hidden_cost_notes(protocol: Protocol) -> list[str]:
-    if not (protocol.learns_sending and protocol.learns_cost) or protocol.wear:
+def _hidden_cost_notes(keys: ResolvedKeys) -> list[str]:
+    if not (keys.learns_sending and keys.learns_cost) or keys.wear:
         return []
-    used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
+    used = {name for term in (*keys.baseline, *keys.advantage) for name in factors(term)}
     return [
         f"state.{name} follows earlier messages, so it can hide what they cost, and too many may "
         'be sent. Use preset = "recommended-2", which learns that cost without the states.'
-        for name, rule in protocol.state.items()
+        for name, rule in keys.state.items()
         if name in used and isinstance(rule, RecentMessages | RecentRewards)
     ]
 
 
-def _scale_notes(protocol: Protocol) -> list[str]:
-    paper, (low, high) = default_protocol(), (protocol.reward.min, protocol.reward.max)
+def _scale_notes(keys: ResolvedKeys) -> list[str]:
+    paper, (low, high) = default_protocol(), (keys.reward.min, keys.reward.max)
     ratio = (high - low) / (paper.reward.max - paper.reward.min)
-    if not protocol.learns or _NARROWEST <= ratio <= _WIDEST:
+    if not keys.learns or _NARROWEST <= ratio <= _WIDEST:
         return []
-    priors = [*protocol.baseline.values(), *protocol.advantage.values()]
+    priors = [*keys.baseline.values(), *keys.advantage.values()]
     shares_variance = any(prior.random_effect_variance is None for prior in priors)
     # By key: whether it is used, and the power of the rewards' scale that it goes with.
     scaled = {
         "noise_variance": (True, 2),
-        "random_effects_variance": (protocol.personalises and shares_variance, 2),
-        "allocation.b": (protocol.learns_sending, -1),
-        "first_reward_sd": (not protocol.learns_cost and protocol.action_cost > 0, 1),
-        "dosage.sd": (protocol.learns_cost, 1),
+        "random_effects_variance": (keys.personalises and shares_variance, 2),
+        "allocation.b": (keys.learns_sending, -1),
+        "first_reward_sd": (not keys.learns_cost and keys.action_cost > 0, 1),
+        "dosage.sd": (keys.learns_cost, 1),
     }
     return [
         f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. For {low:g} to "
         f'{high:g}, set it to about {default * ratio**power:.2g}, or use preset = "recommended-2".'
         for key, (used, power) in scaled.items()
-        if used and attrgetter(key)(protocol) == (default := attrgetter(key)(paper))
+        if used and attrgetter(key)(keys) == (default := attrgetter(key)(paper))
     ]

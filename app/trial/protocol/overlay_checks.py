@@ -55,7 +55,7 @@ def completed(written: Protocol) -> dict[str, Any]:
     """The keys that say who learns and who teaches, which no amendment may then change."""
     arms: list[str | None] = [*written.arms] or [None]
     names = list(written.components)
-    learning = [n for n in names if any(written.part(arm, n).learns for arm in arms)]
+    learning = [n for n in names if any(written.keys_for(arm, n).learns for arm in arms)]
     if written.learning_component not in (None, *names):
         raise ValueError("learning_component: must name one of the components")
     chosen = written.learning_component or next(iter(learning + names), None)
@@ -64,13 +64,14 @@ def completed(written: Protocol) -> dict[str, Any]:
             f"components.{others[0]}: it would learn, but only one component may, and that is "
             f'{chosen}; give it policy = "fixed"'
         )
-    parts = {name: written.part(name, chosen) for name in written.arms}
+    parts = {name: written.keys_for(name, chosen) for name in written.arms}
     if len({own.learner for own in parts.values() if own.learns}) > 1:
         raise ValueError("arms: those that learn share one model, so they need the same policy")
     none_learns = not any(own.learns for own in parts.values())
     filled = {}
     for name, arm in written.arms.items():
-        may_learn = none_learns and arm.policy is None and arm.send in (None, "randomised")
+        is_randomised = arm.overrides.get("send", "randomised") == "randomised"
+        may_learn = none_learns and "policy" not in arm.overrides and is_randomised
         teaches = parts[name].learns or may_learn if arm.teaches is None else arm.teaches
         filled[name] = arm.model_dump() | {"teaches": teaches}
     if not none_learns and not any(arm["teaches"] for arm in filled.values()):

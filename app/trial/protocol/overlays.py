@@ -1,153 +1,137 @@
-"""Arms and components. Each lays its own keys over the study's; a key left out is inherited."""
+"""Arms and components. Each overrides some of the study's keys, and inherits the rest.
 
-from collections.abc import Mapping
-from functools import reduce
-from typing import Annotated, Any, Literal
+Which keys they take, and how the values merge, follows from the declarations in `keys.py`.
+"""
 
-from pydantic import Field
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeVar, cast, get_type_hints
 
-from app.trial.fields import WHOLE, Input
+from pydantic import create_model
+
+from app.trial.fields import Input
 from app.trial.protocol.declaring import (
-    MAX_FACTORS,
-    MAX_WINDOW,
+    Key,
+    Merge,
     Name,
-    Needed,
     Positive,
-    Probability,
     key,
+    keys_of,
     nothing_required,
 )
-from app.trial.protocol.factors import Factor, FactorKeys, overlaid
-from app.trial.protocol.tables import Budget, RewardRange
-from app.trial.schedule.points import MOST_EVENTS, Weekday
-from app.trial.wording import plain, share
+from app.trial.protocol.keys import Keys, TimesOfDay
+from app.trial.wording import plain
 
-# The kinds of value that a study shares with its overlays.
-PolicyName = Literal["rebandit", "blr", "fixed", "budget"]
-Send = Literal["randomised", "never", "always"]
-TimesOfDay = Annotated[list[Name], Field(max_length=24)]
-Weekdays = Annotated[list[Weekday], Field(min_length=1, max_length=7), Needed(min_length=1)]
-DailyCap = Annotated[int, Field(ge=0, le=MOST_EVENTS), WHOLE]
-WeeklyCap = Annotated[int, Field(ge=0, le=7 * MOST_EVENTS), WHOLE]
-Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
-EventCount = Annotated[int, Field(ge=1, le=MOST_EVENTS), WHOLE, Needed(gt=0)]
-Gap = Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE]
-Kinds = Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)]
-OutcomeRanges = Annotated[dict[Name, RewardRange], Field(max_length=50)]
-
-
-def _inherited(meaning: str = "as for a study", amendable: bool = True, **facts: Any) -> Any:
-    return key(None, meaning, since=3, amendable=amendable, **facts)
+_FIRST_FORMAT_WITH_OVERLAYS = 3
 
 
 class Overlay(Input):
-    send: Send | None = _inherited("an arm's `never` or `always` holds for all its components")
-    policy: PolicyName | None = _inherited()
-    fixed_probability: Probability | None = _inherited()
-    messages: Kinds | None = _inherited(amended_whole=True)
-    factors: Annotated[dict[Name, FactorKeys], Field(max_length=MAX_FACTORS)] | None = _inherited()
-    max_messages_per_day: DailyCap | None = _inherited("a component's own counts only its own")
-    min_points_between_messages: Gap | None = _inherited("the same")
-    min_minutes_between_messages: Minutes | None = _inherited("the same")
-    max_messages_per_week: WeeklyCap | None = _inherited("the same")
-    expires_after_minutes: Minutes | None = _inherited()
-    budget: Budget | None = _inherited()
-    min_minutes_between_events: Minutes | None = key(
-        None, "a component's own holds beside the study's", since=4, amendable=True
-    )
+    """What an arm and a component have in common."""
 
-    def own_keys(self, *names: str) -> dict[str, Any]:
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+    merges: ClassVar[Mapping[str, Merge]]  # by the name of each key that it may override
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The study's keys to which this arm or component gives a value, by name."""
+        values = {name: getattr(self, name) for name in self.merges}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def laid_over(self, inherited: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the inherited keys, with each of the overrides merged in."""
+        merged = {
+            name: self.merges[name].combine(inherited[name], override)
+            for name, override in self.overrides.items()
+        }
+        return {**inherited, **merged}
 
     def stops_learning(self, factor: str) -> bool:
-        """`policy = "fixed"` does, for a factor that it does not itself call learned."""
-        own = (self.factors or {}).get(factor)
-        return self.policy == "fixed" and not (own and own.learned)
+        """Whether `policy = "fixed"` here makes a factor follow its shares.
+
+        It does, unless this same arm or component calls the factor learned.
+        """
+        factor_keys = self.overrides.get("factors", {}).get(factor)
+        return self.overrides.get("policy") == "fixed" and not (factor_keys and factor_keys.learned)
 
     def words(self) -> str:
-        policy = {"fixed": "a fixed probability", "budget": "a budget", None: ""}.get(
-            self.policy, "a learned probability"
+        """Describe the overrides for staff, in a phrase that can follow "it has"."""
+        overrides = self.overrides
+        if overrides.get("send", "randomised") != "randomised":
+            overrides.pop("policy", None)  # it has no say then
+        phrases = (_phrase(name, value) for name, value in overrides.items())
+        return "; ".join(filter(None, phrases)) or "the study's settings"
+
+
+def _phrase(name: str, value: object) -> str:
+    """Describe one override as its key's declaration says, or else by the key's name."""
+    phrase = keys_of(Keys)[name].phrase or name + " = {}"
+    return phrase(value) if callable(phrase) else phrase.format(plain(value))
+
+
+_OverlayType = TypeVar("_OverlayType", bound=type[Overlay])
+
+
+def _with_overridable_keys(
+    merge_of: Callable[[Key], Merge | None],
+) -> Callable[[_OverlayType], _OverlayType]:
+    """Make a decorator that adds an optional field for each key that has such a merge."""
+    types = get_type_hints(Keys, include_extras=True)
+    declarations = keys_of(Keys)
+    merges = {name: merge for name in declarations if (merge := merge_of(declarations[name]))}
+
+    def field_for(name: str) -> Any:
+        declared, merge = declarations[name], merges[name]
+        field = key(
+            None,
+            merge.meaning,
+            amendable=declared.amendable,
+            amended_whole=declared.amended_whole,
+            since=max(declared.since, _FIRST_FORMAT_WITH_OVERLAYS),
         )
-        said = [
-            {"never": "never a message", "always": "always a message"}.get(self.send or "", policy),
-            self.fixed_probability is not None and f"a message at {share(self.fixed_probability)}",
-            self.messages and f"the kinds {plain(self.messages)}",
-            self.factors and f"its own settings for {plain(list(self.factors))}",
-            self.factors == {} and "no factors",
-            self.max_messages_per_day is not None
-            and f"at most {self.max_messages_per_day} messages a day",
-            self.min_points_between_messages
-            and f"{self.min_points_between_messages} points between messages",
-            self.min_minutes_between_messages
-            and f"{plain(self.min_minutes_between_messages)} minutes between messages",
-            self.max_messages_per_week is not None
-            and f"at most {self.max_messages_per_week} messages a week",
-            self.expires_after_minutes is not None
-            and f"requests that expire after {plain(self.expires_after_minutes)} minutes",
-            self.budget,
-            self.min_minutes_between_events
-            and f"{plain(self.min_minutes_between_events)} minutes between events",
-        ]
-        return "; ".join(str(part) for part in said if part) or "the study's settings"
+        return (merge.written_as or types[name]) | None, field
+
+    def decorate(overlay: _OverlayType) -> _OverlayType:
+        overlay.merges = merges
+        fields = {name: field_for(name) for name in merges}
+        complete = create_model(
+            overlay.__name__,
+            __base__=overlay,
+            __module__=overlay.__module__,
+            __doc__=overlay.__doc__,
+            **fields,
+        )
+        return cast(_OverlayType, complete)
+
+    return decorate
 
 
+@_with_overridable_keys(lambda declared: declared.in_arm)
 class Arm(Overlay):
+    """A group of participants with rules of its own."""
+
     share: Positive = key(1.0, "of the participants, relative to the other arms'", since=3)
-    teaches: bool | None = _inherited(
-        "whether the model learns from its people; by default, if its policy learns", False
+    teaches: bool | None = key(
+        None, "whether the model learns from its people; by default, if its policy learns", since=3
     )
 
 
+@_with_overridable_keys(lambda declared: declared.in_component)
 class Component(Overlay, json_schema_extra=nothing_required):
+    """An intervention with decision points of its own."""
+
     times_of_day: TimesOfDay = key(..., "its points in a day; by default the study's")
-    weekdays: Weekdays | None = _inherited(amendable=False)
-    reward: RewardRange | None = _inherited()
-    outcomes: OutcomeRanges | None = _inherited("beside the study's")
     triggered: bool = key(False, "by default the study's, unless it has `times_of_day`", since=3)
-    max_points_per_day: EventCount | None = _inherited(amendable=False)
-    only_after: Name | None = _inherited(
-        "another component; it is unavailable unless that one's latest point had a message"
+    only_after: Name | None = key(
+        None,
+        "another component; it is unavailable unless that one's latest point had a message",
+        amendable=True,
+        since=3,
     )
 
     def words(self) -> str:
-        said = [
-            "points that events trigger"
-            if self.triggered
-            else f"points at {plain(self.times_of_day)}",
-            self.only_after and f"messages only after one of “{self.only_after}”",
-            self.weekdays and f"on {plain(self.weekdays)} only",
-            super().words(),
-            self.reward and f"a reward from {self.reward}",
-            self.outcomes and f"the further outcomes {plain(list(self.outcomes))}",
-        ]
-        return "; ".join(str(part) for part in said if part)
-
-
-def factors_under(factors: Mapping[str, Factor], *overlays: Overlay | None) -> dict[str, Factor]:
-    return reduce(overlaid, (own.factors for own in overlays if own), dict(factors))
-
-
-def keys_under(
-    study: Mapping[str, Any], arm: Arm | None, component: Component | None
-) -> dict[str, Any]:
-    """The keys that differ from the study's."""
-    keys = arm.own_keys(*Overlay.model_fields) if arm else {}
-    if component:
-        held = keys.get("send", study["send"]) != "randomised"
-        keys |= component.own_keys(
-            "policy", "fixed_probability", "budget", "messages", "reward", "expires_after_minutes"
-        )
-        keys |= {} if held else component.own_keys("send")
-        keys["outcomes"] = study["outcomes"] | (component.outcomes or {})
-    keys["factors"] = factors = factors_under(study["factors"], arm, component)
-    for name in factors:
-        if any(own and own.stops_learning(name) for own in (arm, component)):
-            factors[name] = FactorKeys(learned=False).over(factors[name])
-    if keys.get("policy") in ("fixed", "budget"):
-        keys["warm_up"] = None
-    if (send := keys.get("send", study["send"])) != "randomised":
-        certain, warm_up = float(send == "always"), keys.get("warm_up", study["warm_up"])
-        keys |= {"fixed_probability": certain, "warm_up": None}
-        if warm_up and certain and any(own.learned for own in factors.values()):
-            keys["warm_up"] = warm_up.model_copy(update={"probability": certain})
-    return keys
+        """Describe its points and its overrides for staff."""
+        if self.triggered:
+            phrases = ["points that events trigger"]
+        else:
+            phrases = [f"points at {plain(self.times_of_day)}"]
+        if self.only_after:
+            phrases.append(f"messages only after one of “{self.only_after}”")
+        return "; ".join([*phrases, super().words()])

@@ -9,6 +9,8 @@ from typing import Any
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
+from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Wear
 from app.trial.states.design import factors
 
@@ -29,7 +31,7 @@ _VARIANCES = {"baseline": (0.18, 0.012, 0.0), "advantage": (0.15, 0.006, 0.0)}
 _DOSAGE_VARIANCE = 0.04
 
 
-def recommended(protocol: Protocol, learner: Protocol) -> dict[str, Any]:
+def recommended(protocol: Protocol, learner: ResolvedKeys) -> dict[str, Any]:
     """The protocol's keys, with the preset's value for each that was left out.
 
     `learner` is its part that learns, which gives the scale.
@@ -57,15 +59,15 @@ def recommended(protocol: Protocol, learner: Protocol) -> dict[str, Any]:
     return keys
 
 
-def starting_noise(protocol: Protocol) -> float:
-    noise = _NOISE_SHARE * (protocol.reward.max - protocol.reward.min) ** 2
+def starting_noise(keys: KeysWithColumns) -> float:
+    noise = _NOISE_SHARE * (keys.reward.max - keys.reward.min) ** 2
     if noise < MIN_NOISE_VARIANCE:
         raise ValueError("reward: its range is too narrow for the preset; use smaller units")
     return noise
 
 
-def _variance_share(protocol: Protocol, block: str, term: str) -> float:
-    ranges = [protocol.range_of(name) for name in factors(term)]
+def _variance_share(keys: KeysWithColumns, block: str, term: str) -> float:
+    ranges = [keys.range_of(name) for name in factors(term)]
     largest = math.prod(max(-own.min, own.max) for own in ranges)
     return _VARIANCES[block][min(len(ranges), 2)] / max(largest, SMALL) ** 2
 

@@ -1,114 +1,137 @@
-"""A protocol: its keys, and what follows from them."""
+"""A study's whole protocol: its keys, its arms and components, and the schedule that they give."""
 
 import datetime
-import math
-from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import islice, product
-from typing import Any
+from typing import Annotated, Any
 
-from app.trial.protocol.declaring import (
-    MAX_WEIGHTS,
-    nothing_required,
-)
+from pydantic import Field
+
+from app.trial.protocol.declaring import Name, key, nothing_required
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.keys import DESIGNS, Keys
-from app.trial.protocol.overlays import (
-    Overlay,
-    PolicyName,
-    factors_under,
-    keys_under,
-)
-from app.trial.protocol.tables import (
-    Allocation,
-    TermPrior,
-)
+from app.trial.protocol.overlays import Arm, Component, Overlay
+from app.trial.protocol.resolved import ResolvedKeys, merged_keys, resolve
+from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.schedule.nights import Nights
-from app.trial.schedule.points import EVENT, WEEKDAYS, Schedule, Slot, Weekday
-from app.trial.states.design import Range, Report, State, indicator
-from app.trial.states.state_rules import Category, Given, RecentMessages, RecentRewards
+from app.trial.schedule.points import EVENT, WEEKDAYS, Schedule, Slot
+from app.trial.states.design import Range
+from app.trial.wording import share
 
 
-class Protocol(Keys, json_schema_extra=nothing_required):
-    @property
-    def learns_sending(self) -> bool:
-        return self.policy not in ("fixed", "budget") and self.send == "randomised"
+class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
+    """Every choice that a study makes."""
+
+    # The other keys are declared in `keys.py`. These are apart, since overlays are made of those.
+    # fmt: off
+    arms: Annotated[dict[Name, Arm], Field(max_length=16)] = key(
+        dict, "`{name = {share, …}}`: [groups of people](arms.md#arms) with rules of their own",
+        "messages", amendable="not names, shares or `teaches`", since=3,
+        words=lambda p: (
+            f"The arm “{name}” has {share(arm.share, sum(a.share for a in p.arms.values()))} of "
+            f"the participants, and {arm.words()}."
+            + (" The model learns from it." if p.teaches(name) else "")
+            for name, arm in p.arms.items()
+        ),
+    )
+    stratify_by: Annotated[list[Name], Field(max_length=8)] = key(
+        list, "attributes with `values`, within which the arms are balanced", "messages", since=3,
+        words="Arms are drawn in balanced blocks within each {}.", used=lambda p: p.stratify_by,
+    )
+    components: Annotated[dict[Name, Component], Field(max_length=12)] = key(
+        dict, "`{name = {times_of_day, …}}`: [interventions](arms.md#components) with points of "
+        "their own", "messages", amendable="not names, times or weekdays", since=3,
+        words=lambda p: (
+            f"The component “{name}” has {component.words()}."
+            for name, component in p.components.items()
+        ),
+    )
+    learning_component: Name | None = key(
+        None, "the one component that may learn; by default the one that does, or else the first",
+        "learning", since=3, words="Only the component “{}” is learned from.",
+    )
+    # fmt: on
+
+    def keys_for(self, arm: str | None = None, component: str | None = None) -> ResolvedKeys:
+        """Return the keys in force for an arm and a component. Left out, each is one that learns.
+
+        If no arm learns, one that randomises is taken, or else one that always sends.
+        """
+        if (arm, component) not in self._resolved:
+            component_name = component or self.learning_component
+            if arm is None and self.arms:
+                keys = max(
+                    (self.keys_for(arm_name, component_name) for arm_name in self.arms),
+                    key=lambda keys: (
+                        keys.learns,
+                        keys.send == "randomised",
+                        keys.send == "always",
+                    ),
+                )
+            else:
+                keys = resolve(self, self._overlays_of(arm, component_name))
+            self._resolved[arm, component] = keys
+        return self._resolved[arm, component]
 
     @cached_property
-    def learner(self) -> PolicyName:
-        """The policy that is updated, whether it learns when to send or only which message."""
-        if self.send != "never" and any(own.learned for own in self.factors.values()):
-            return "blr" if self.policy == "blr" else "rebandit"
-        return self.policy if self.learns_sending else "fixed"
+    def _resolved(self) -> dict[tuple[str | None, str | None], ResolvedKeys]:
+        """What `keys_for` has returned, by arm and component."""
+        return {}
+
+    def _overlays_of(self, arm: str | None, component: str | None) -> list[Overlay]:
+        """Return that arm and that component, in the order in which they override."""
+        overlays = self.arms.get(arm or ""), self.components.get(component or "")
+        return [overlay for overlay in overlays if overlay]
 
     @property
-    def allocator(self) -> PolicyName:
-        """The policy that gives the probability of a message."""
-        return self.policy if self.send == "randomised" else "fixed"
-
-    @property
-    def learns(self) -> bool:
-        return self.learner != "fixed"
-
-    @property
-    def personalises(self) -> bool:
-        return self.learner == "rebandit"
-
-    @property
-    def has_yes_or_no_reward(self) -> bool:
-        """As simulations and sample sizes take a reward from 0 to 1."""
-        return (self.reward.min, self.reward.max) == (0, 1)
-
-    @property
-    def learns_cost(self) -> bool:
-        return self.delayed_cost == "learned"
+    def overlays(self) -> list[Overlay]:
+        """All arms and components."""
+        return [*self.arms.values(), *self.components.values()]
 
     @cached_property
     def schedule(self) -> Schedule:
-        """Of all components."""
-
-        def days(own: Sequence[Weekday] | None) -> frozenset[int]:
-            return frozenset(map(WEEKDAYS.index, own or self.weekdays or WEEKDAYS))
-
-        slots = [
-            Slot(time, name, days(own.weekdays))
+        """The points of all components: in a day, first the scheduled ones and then the events."""
+        scheduled = [
+            self._slot(time, name)
             for time in self.times_of_day
-            for name, own in sorted(self.components.items())
-            if time in own.times_of_day
-        ] or [Slot(time, None, days(None)) for time in self.times_of_day]
-        for name, own in sorted(self.components.items()):
-            most = (own.max_points_per_day or self.max_points_per_day) * own.triggered
-            slots += [Slot(EVENT, name, days(own.weekdays), True)] * most
-        slots = slots or [Slot(EVENT, None, days(None), True)] * self.max_points_per_day
-        starts = datetime.time.fromisoformat(self.day_starts_at)
-        return Schedule(self.days, tuple(slots), self.late_hours, starts)
+            for name in sorted(self.components)
+            if time in self.components[name].times_of_day
+        ]
+        slots = scheduled or [self._slot(time, None) for time in self.times_of_day]
+        for name in sorted(self.components):
+            if self.components[name].triggered:
+                slots += self._event_slots(name)
+        day_starts_at = datetime.time.fromisoformat(self.day_starts_at)
+        all_slots = tuple(slots or self._event_slots(None))
+        return Schedule(self.days, all_slots, self.late_hours, day_starts_at)
+
+    def _slot(self, time_of_day: str, component: str | None, triggered: bool = False) -> Slot:
+        """Return a component's slot in the day, with the weekdays on which it has a point."""
+        weekdays = self._component_value(component, "weekdays") or WEEKDAYS
+        return Slot(time_of_day, component, frozenset(map(WEEKDAYS.index, weekdays)), triggered)
+
+    def _event_slots(self, component: str | None) -> list[Slot]:
+        """Return a slot for each event that a triggered component can have in a day."""
+        count: int = self._component_value(component, "max_points_per_day")
+        return [self._slot(EVENT, component, triggered=True)] * count
+
+    def _component_value(self, component: str | None, name: str) -> Any:
+        """Return a key's value in a component, for a key that no arm may override."""
+        return merged_keys(self, self._overlays_of(None, component))[name]
 
     @property
     def last_index(self) -> int:
+        """The number of a participant's last point."""
         return self.schedule.last_index
 
-    def replaced(self, **keys: Any) -> "Protocol":
-        """Unchecked. Unlike `model_copy`, it keeps nothing that was derived from the old keys."""
-        own = {name: getattr(self, name) for name in type(self).model_fields}
-        return Protocol.model_construct(**own | keys)
+    @property
+    def nights(self) -> Nights:
+        """When the policy's updates are due."""
+        every = self.update_every_days, self.hyperparameter_every_days
+        return Nights(self.timezone, self.update_time, *every)
 
-    def part(self, arm: str | None = None, component: str | None = None) -> "Protocol":
-        """The keys in force for that arm and component. Left out, each is one that learns."""
-        if not (self.arms or self.components) and self.send == "randomised":
-            return self
-        if (arm, component) not in self._parts:
-            name = component or self.learning_component
-            if arm is None and self.arms:
-                arms = (self.part(own, name) for own in self.arms)
-                found = max(
-                    arms,
-                    key=lambda own: (own.learns, own.send == "randomised", own.send == "always"),
-                )
-            else:
-                overlays = self.arms.get(arm or ""), self.components.get(name or "")
-                found = self.replaced(**keys_under(dict(self), *overlays))
-            self._parts[arm, component] = found
-        return self._parts[arm, component]
+    def replaced(self, **changes: Any) -> "Protocol":
+        """Return an unchecked copy with these keys changed, and with nothing cached."""
+        keys = {name: getattr(self, name) for name in Protocol.model_fields}
+        return Protocol.model_construct(**keys | changes)
 
     @cached_property
     def leaders(self) -> dict[str | None, int]:
@@ -123,99 +146,37 @@ class Protocol(Keys, json_schema_extra=nothing_required):
         return counts
 
     def teaches(self, arm: str | None, component: str | None = None) -> bool:
+        """Whether the model learns from the decisions of that arm and component."""
         is_learned = component in (None, self.learning_component)
         return is_learned and (arm is None or bool(self.arms[arm].teaches))
 
     @cached_property
     def all_outcomes(self) -> dict[str, Range]:
-        """Of every component."""
-        parts = [self.part(None, name) for name in self.schedule.components]
-        return {name: limits for own in parts for name, limits in own.outcomes.items()}
-
-    @cached_property
-    def _parts(self) -> dict[tuple[str | None, str | None], "Protocol"]:
-        return {}
+        """The further outcomes of every component, with their ranges."""
+        return {
+            name: limits
+            for component in self.schedule.components
+            for name, limits in self.keys_for(None, component).outcomes.items()
+        }
 
     @cached_property
     def factor_names(self) -> list[str]:
-        """Of every arm and component."""
-        overlays: list[Overlay] = [*self.arms.values(), *self.components.values()]
-        theirs = (name for own in overlays for name in own.factors or ())
-        return list(dict.fromkeys([*self.factors, *theirs]))
+        """The names of the factors of the study, and of every arm and component."""
+        added = (name for overlay in self.overlays for name in overlay.overrides.get("factors", ()))
+        return list(dict.fromkeys([*self.factors, *added]))
 
     def declared_as_learned(self) -> list[tuple[str, Factor]]:
-        """In each arm. They have weights, whether or not they are learned just now."""
-        component = self.components.get(self.learning_component or "")
+        """Return each arm's factors with `learned = true`, so a name can come several times.
+
+        These have weights in the model, even where `policy = "fixed"` stops their learning.
+        """
+        keys_by_arm = (
+            merged_keys(self, self._overlays_of(arm, self.learning_component))
+            for arm in self.arms or [""]
+        )
         return [
             (name, factor)
-            for arm in self.arms or [""]
-            for name, factor in factors_under(self.factors, self.arms.get(arm), component).items()
+            for keys in keys_by_arm
+            for name, factor in keys["factors"].items()
             if factor.learned
         ]
-
-    @property
-    def nights(self) -> Nights:
-        every = self.update_every_days, self.hyperparameter_every_days
-        return Nights(self.timezone, self.update_time, *every)
-
-    @cached_property
-    def reported_states(self) -> dict[str, Given]:
-        return {n: r for n, r in self.state.items() if isinstance(r, Given) and not r.source}
-
-    @cached_property
-    def attributes(self) -> dict[str, Given]:
-        return {n: r for n, r in self.state.items() if isinstance(r, Given) and r.source}
-
-    @cached_property
-    def longest_window(self) -> int:
-        """How many points back the states look."""
-        recent = (r for r in self.state.values() if isinstance(r, RecentRewards | RecentMessages))
-        return max((rule.window for rule in recent), default=0)
-
-    def curve(self, noise_variance: float | None) -> Allocation:
-        """The allocation under a policy with this σ²."""
-        curve = self.allocation
-        if not curve.follows_noise or noise_variance is None or noise_variance <= 0:
-            return curve
-        b = curve.b * math.sqrt(self.noise_variance / noise_variance)
-        return curve.model_copy(update={"b": b})
-
-    def range_of(self, factor: str) -> Range:
-        """Of a state, or of a category's 0/1 column."""
-        return self.state[self.state_of(factor)].limits(self.days, self.reward)
-
-    @cached_property
-    def indicators(self) -> dict[str, tuple[str, str]]:
-        """The 0/1 columns, each with its category and value."""
-        categories = {n: rule for n, rule in self.state.items() if isinstance(rule, Category)}
-        return {indicator(n, v): (n, v) for n, rule in categories.items() for v in rule.values[1:]}
-
-    def state_of(self, factor: str) -> str:
-        return self.indicators[factor][0] if factor in self.indicators else factor
-
-    def as_numbers(self, state: State) -> dict[str, float]:
-        """By factor: each category is replaced by its 0/1 columns."""
-        numbers = {name: value for name, value in state.items() if not isinstance(value, str)}
-        for column, (name, value) in self.indicators.items():
-            if name in state:
-                numbers[column] = float(state[name] == value)
-        return numbers
-
-    def columns_of(self, term: str) -> list[str]:
-        """The terms that it stands for: `place:day` is `place[work]:day` and `place[gym]:day`."""
-        choices = [
-            [column for column, (of, _) in self.indicators.items() if of == name] or [name]
-            for name in term.split(":")
-        ]
-        return [":".join(names) for names in islice(product(*choices), MAX_WEIGHTS + 1)]
-
-    def priors(self, block: str) -> dict[str, TermPrior]:
-        """Of `baseline` or `advantage`, with one entry for each weight."""
-        written: dict[str, TermPrior] = getattr(self, block)
-        return {
-            column: prior for term, prior in written.items() for column in self.columns_of(term)
-        }
-
-    def read_report(self, sent: Mapping[str, Any]) -> Report:
-        """Without its outcomes and unknown fields, so every protocol version reads it alike."""
-        return DESIGNS[self.design].read_report(sent, self.reported_states)

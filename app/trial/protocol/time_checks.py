@@ -20,10 +20,9 @@ def check_points(written: Protocol) -> None:
             raise ValueError(f"{path}times_of_day: triggered points have none")
         if not (own.triggered or own.times_of_day):
             raise ValueError(f"{path}times_of_day: give at least one, or triggered = true")
-        if path and own.max_points_per_day and not own.triggered:
-            raise ValueError(f"{path}max_points_per_day: it needs triggered = true")
-        if path and own.min_minutes_between_events and not own.triggered:
-            raise ValueError(f"{path}min_minutes_between_events: it needs triggered = true")
+        for name in ("max_points_per_day", "min_minutes_between_events"):
+            if isinstance(own, Component) and own.overrides.get(name) and not own.triggered:
+                raise ValueError(f"{path}{name}: it needs triggered = true")
     if len(written.schedule.triggered) > _MOST_TRIGGERED:
         raise ValueError(f"components: at most {_MOST_TRIGGERED} can be triggered")
 
@@ -31,11 +30,11 @@ def check_points(written: Protocol) -> None:
 def check_time(written: Protocol) -> None:
     schedule = written.schedule
     for arm, component in product(written.arms or [None], schedule.components):
-        keys, own = written.part(arm, component), written.components.get(component or "")
+        keys, own = written.keys_for(arm, component), written.components.get(component or "")
         if keys.allocator == "budget" and not keys.budget:
             raise ValueError('budget: policy = "budget" needs {messages_per_day, expected_points}')
-        gap = keys.min_points_between_messages or (own and own.min_points_between_messages)
-        if gap and component in schedule.triggered:
+        own_gap = own and own.overrides.get("min_points_between_messages")
+        if (keys.min_points_between_messages or own_gap) and component in schedule.triggered:
             raise ValueError(
                 "min_points_between_messages: it cannot count triggered points; use "
                 "min_minutes_between_messages"

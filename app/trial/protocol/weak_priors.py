@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from app.trial.protocol.declaring import LARGE, SMALL
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.states.design import factors
 
 BLOCKS = ("baseline", "advantage")
@@ -45,7 +45,7 @@ def with_priors(keys: Mapping[str, Any], priors: Mapping[tuple[str, str], Any]) 
     return filled
 
 
-def weak_prior(learner: Protocol, block: str, term: str) -> dict[str, Any]:
+def weak_prior(learner: ResolvedKeys, block: str, term: str) -> dict[str, Any]:
     low, high = learner.reward.min, learner.reward.max
     ranges = [learner.range_of(name) for name in factors(term)]
     largest = max(math.prod(max(-own.min, own.max) for own in ranges), SMALL)

@@ -46,6 +46,12 @@ KINDS = {
         "The app showed a message that was not assigned",
         "Tell the app's developers: it must show a message only when the action is 1.",
     ),
+    "cancelled_message_shown": IncidentKind(
+        "red",
+        "A phone showed a message that had been cancelled",
+        "It was decided ahead, and the phone had not heard of the stop or the change. Consider "
+        "whether to report it as a deviation. Fewer days ahead make this rarer.",
+    ),
     "failed_deliveries": IncidentKind(
         "red",
         "Many messages are not reaching participants",
@@ -174,5 +180,5 @@ KINDS = {
 # These do not end by themselves, so resolving one ends it, and a repeat is a new incident.
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
-    "database_failed", "extra_fields", "wrong_clock", "event_bursts",
+    "database_failed", "extra_fields", "wrong_clock", "event_bursts", "cancelled_message_shown",
 )  # fmt: skip

@@ -201,8 +201,28 @@ def test_a_point_asked_for_after_a_later_pause_stands_and_is_marked_withheld(ser
 
     rows = [(row["status"], row["action"], row["withheld"]) for row in study.export()]
     assert rows == [("decided", "1", "1"), ("cancelled", "0", "0")]
+    assert [row["cancelled_by"] for row in study.export()] == ["", "paused"]
     assert board(study)["Messages assigned"] == ["1"]
     assert "<strong>withheld</strong>" in page(study, "/participants/p1")
+
+
+def test_a_cancelled_message_that_a_phone_showed_is_an_incident_and_is_counted_apart(service):
+    study = service.study(**SENSING, ahead_days=2, send="always")
+    expect(study.staff("amend", notification_times={"morning": "09:00", "evening": "20:00"}), 200)
+    expect(study.post("/participants/p1/decisions/ahead", ONE_DAY), 201)
+    expect(study.set_clock(minute(120)), 200)
+    expect(study.staff("pause"), 200)
+    expect(study.set_clock(minute(13 * 60)), 200)
+
+    for index in (1, 2):
+        expect(study.post(f"/participants/p1/decisions/{index}/delivery", {"status": "shown"}), 201)
+
+    assert [incident["kind"] for incident in study.items("/incidents")] == [
+        "cancelled_message_shown"
+    ]
+    reported = "Messages that the app reported as shown"
+    assert board(study)[reported] == ["1"]
+    assert board(study)[f"{reported}, though cancelled or not assigned"] == ["1"]
 
 
 @pytest.mark.parametrize(

@@ -91,11 +91,11 @@ def test_a_fixed_policy_in_an_arm_stops_only_what_it_inherits():
 
     found = protocol(TWO, arms=arms)
 
-    assert [arm for arm in arms if found.part(arm).learns] == ["adaptive", "insisting"]
+    assert [arm for arm in arms if found.keys_for(arm).learns] == ["adaptive", "insisting"]
     assert [arm for arm in arms if found.teaches(arm)] == ["adaptive", "insisting"]
     assert len({tuple(rules_for(found, arm).model.terms) for arm in arms}) == 1
-    assert protocol(TWO, policy="fixed", send="randomised").personalises
-    assert not protocol(TWO, policy="blr").personalises
+    assert protocol(TWO, policy="fixed", send="randomised").keys_for().personalises
+    assert not protocol(TWO, policy="blr").keys_for().personalises
 
 
 @pytest.mark.parametrize(

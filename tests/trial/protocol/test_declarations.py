@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[3]
 
 DECLARATION = """
     max_messages_in_all: Annotated[int, Field(ge=0, le=99)] | None = key(
-        None, "the most for one person", "messages", amendable=True, since=3,
+        None, "the most for one person", "messages", amendable=True, since=99,
         words="Nobody gets more than {} messages.",
     )
     # fmt: on
@@ -95,7 +95,7 @@ def test_a_new_key_takes_its_declaration_and_its_rule_and_nothing_else(pilot_cop
         "actions": [1, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0],
         "reason": "max_messages_in_all",
         "refused": "changes.max_messages_in_all: Input should be less than or equal to 99",
-        "formats": [3, 3],
+        "formats": [99, 99],
         "older": True,
         "mismatches": [],
         "simulated": 2,

@@ -4,9 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from app.trial.protocol.amendments import amended
+from app.trial.protocol.factors import Factor, FactorKeys
 from app.trial.protocol.new import check_protocol
+from app.trial.protocol.overlays import Arm, Component
 from app.trial.schedule.points import A_MONDAY, WEEKDAYS
 from tests.designs import ARMS, COMPONENTS, WHOLE
 
@@ -61,7 +64,7 @@ def test_a_component_overlays_the_arm_but_cannot_make_it_send():
     protocol = check_protocol(WHOLE | {"components": COMPONENTS | {"plan": plan}})
 
     chances = {
-        (arm, name): None if (own := protocol.part(arm, name)).learns else own.fixed_probability
+        (arm, name): None if (own := protocol.keys_for(arm, name)).learns else own.fixed_probability
         for arm in ARMS
         for name in COMPONENTS
     }
@@ -85,3 +88,57 @@ def test_scheduled_points_are_counted_as_a_calendar_would(weekdays, shift, index
 
     assert list(schedule.only("plan").scheduled(range(1, index + 1), start)) == expected
     assert schedule.only("plan").count(index, start) == len(expected)
+
+
+FOR_EVENTS = ("max_points_per_day", "min_minutes_between_events")
+OVERRIDES = {
+    "policy": "blr",
+    "reward": {"min": 0, "max": 5},
+    "fixed_probability": 0.1,
+    "max_messages_per_day": 1,
+    "min_points_between_messages": 1,
+    "messages": {"tip": 1},
+    "outcomes": {"mood": {"min": 0, "max": 5}},
+    "weekdays": ["monday"],
+    "send": "always",
+    "factors": {"tone": {"shares": {"warm": 1}}},
+    "expires_after_minutes": 5,
+    "min_minutes_between_messages": 5,
+    "max_messages_per_week": 1,
+    "max_points_per_day": 2,
+    "budget": {"messages_per_day": 1, "expected_points": 2},
+    "min_minutes_between_events": 5,
+}
+
+
+@pytest.mark.parametrize(
+    ("table", "name"),
+    [("arms", name) for name in Arm.merges] + [("components", name) for name in Component.merges],
+)
+def test_every_override_that_is_accepted_reaches_the_rules_and_the_words(table, name):
+    def in_force(overrides):
+        overlays = {
+            "arms": {"a": overrides, "b": {"send": "never"}},
+            "components": {"a": overrides},
+        }
+        protocol = check_protocol(
+            {"design": "custom", "reward": {"min": 0, "max": 9}, table: overlays[table]}
+            | ({"triggered": True} if name in FOR_EVENTS else {"times_of_day": ["noon"]})
+        )
+        rules = rules_for(protocol, *(["a", None] if table == "arms" else [None, "a"]))
+        caps = [cap.value for cap in rules.caps if cap.name == name]
+        return (getattr(rules.keys, name), caps), getattr(protocol, table)["a"].words()
+
+    (value, words), (usual, usual_words) = in_force({name: OVERRIDES[name]}), in_force({})
+
+    assert value != usual
+    assert words != usual_words
+
+
+def test_a_key_that_is_not_declared_overridable_is_refused():
+    with pytest.raises(Invalid, match=r"components\.a\.fallback_probability: unknown key"):
+        check_protocol({"components": {"a": {"fallback_probability": 0.1}}})
+
+
+def test_an_overlay_can_set_every_key_of_a_factor():
+    assert list(FactorKeys.model_fields) == list(Factor.model_fields)

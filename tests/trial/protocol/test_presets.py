@@ -87,7 +87,7 @@ def test_a_range_that_is_far_too_wide_is_made_up_for_by_the_fit():
     def fitted(width):
         model = RewardModel(scaled(width=width, dosage=PRIOR, **RECOMMENDED))
         noise, random_effects = learn(model, some_data(model), model.initial, True).hyperparameters
-        return [noise, *np.diagonal(random_effects), model.protocol.curve(noise).b]
+        return [noise, *np.diagonal(random_effects), model.keys.curve(noise).b]
 
     assert fitted(9_000) == pytest.approx(fitted(9), rel=0.01)
 

@@ -30,7 +30,7 @@ def why_unavailable(
     study, participant, point = in_force.study, in_force.participant, asking.point
     calendar, since, until = asking.calendar(rules, participant), study.lost_from, study.lost_until
     is_lost = bool(since and until and calendar.was_open(point, since, until))
-    expiry = None if asking.is_ahead else rules.protocol.expires_after_minutes
+    expiry = None if asking.is_ahead else rules.keys.expires_after_minutes
     is_void = is_lost or is_stale(asking.at, asking.now, expiry)
     check_decidable(asking, rules, participant, however_late=is_void)
     if is_void:

@@ -104,7 +104,7 @@ class Replay:
             self._report(place, row)
 
     def _report(self, place: Place, row: StoredReport) -> None:
-        findings, index, protocol = self._findings, row.index, self._rules.protocol
+        findings, index, protocol = self._findings, row.index, self._rules.keys
         inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "report", self._study.seed, row, inputs)
         try:
@@ -139,7 +139,7 @@ class Replay:
 
     def _outcome(self, place: Place, row: StoredOutcome) -> None:
         self._findings.check_seal(place, "outcome", self._study.seed, row, seals.OUTCOME)
-        limits, which = self._rules.protocol.outcomes.get(row.name), (row.index, row.name)
+        limits, which = self._rules.keys.outcomes.get(row.name), (row.index, row.name)
         if limits is None or row.index not in self.history.actions:
             self._findings.add(place, "outcome", "it has no name in the protocol, or no decision")
             return

@@ -1,0 +1,88 @@
+"""The keys in force for one arm and one component, and what follows only from those."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from app.trial.protocol.factors import FactorKeys
+from app.trial.protocol.keys import Keys
+from app.trial.protocol.overlays import Overlay
+from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
+from app.trial.protocol.state_columns import KeysWithColumns
+from app.trial.protocol.tables import Allocation
+
+
+class ResolvedKeys(KeysWithColumns):
+    """A study's keys, with an arm's and then a component's overrides merged in."""
+
+    @property
+    def learns_sending(self) -> bool:
+        """Whether the probability of a message is learned."""
+        return POLICY_KINDS[self.policy].learns and self.send == "randomised"
+
+    @cached_property
+    def learner(self) -> PolicyName:
+        """The policy that is updated, whether it learns when to send or only which message."""
+        if self.send != "never" and any(factor.learned for factor in self.factors.values()):
+            return self.policy if POLICY_KINDS[self.policy].learns else "rebandit"
+        return self.policy if self.learns_sending else "fixed"
+
+    @property
+    def allocator(self) -> PolicyName:
+        """The policy that gives the probability of a message."""
+        return self.policy if self.send == "randomised" else "fixed"
+
+    @property
+    def learns(self) -> bool:
+        """Whether anything is learned: when to send, or which message."""
+        return POLICY_KINDS[self.learner].learns
+
+    @property
+    def personalises(self) -> bool:
+        """Whether each participant has weights of their own."""
+        return POLICY_KINDS[self.learner].personalises
+
+    def curve(self, noise_variance: float | None) -> Allocation:
+        """Return the allocation curve under a policy whose fitted σ² is `noise_variance`."""
+        curve = self.allocation
+        if not curve.follows_noise or noise_variance is None or noise_variance <= 0:
+            return curve
+        steepness = curve.b * math.sqrt(self.noise_variance / noise_variance)
+        return curve.model_copy(update={"b": steepness})
+
+
+def merged_keys(study: Keys, overlays: list[Overlay]) -> dict[str, Any]:
+    """Return every key's value, with each overlay laid over the study's in turn."""
+    keys = {name: getattr(study, name) for name in Keys.model_fields}
+    for overlay in overlays:
+        keys = overlay.laid_over(keys)
+    return keys
+
+
+def resolve(study: Keys, overlays: list[Overlay]) -> ResolvedKeys:
+    """Merge the overlays into the study's keys, and settle the keys that depend on others."""
+    keys = merged_keys(study, overlays)
+    keys["factors"] = {
+        name: FactorKeys(learned=False).over(factor)
+        if any(overlay.stops_learning(name) for overlay in overlays)
+        else factor
+        for name, factor in keys["factors"].items()
+    }
+    overrides_policy = any("policy" in overlay.overrides for overlay in overlays)
+    if overrides_policy and not POLICY_KINDS[keys["policy"]].learns:
+        keys["warm_up"] = None  # the study's warm-up is meant for its own policy
+    if keys["send"] != "randomised":
+        keys |= _keys_for_a_certain_action(keys)
+    return ResolvedKeys.model_construct(**keys)
+
+
+def _keys_for_a_certain_action(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the probability and the warm-up that go with `send = "always"` or `"never"`.
+
+    A warm-up stays only where it holds learned factors to their shares.
+    """
+    probability = float(keys["send"] == "always")
+    warm_up = None
+    if keys["warm_up"] and probability and any(f.learned for f in keys["factors"].values()):
+        warm_up = keys["warm_up"].model_copy(update={"probability": probability})
+    return {"fixed_probability": probability, "warm_up": warm_up}
