@@ -1,1 +1,1 @@
-"""Tables as people save them: CSV in any dialect, and xlsx. Bytes in, checked columns out."""
+"""Reading tables as people save them, such as CSV in any dialect or xlsx, into checked columns."""

@@ -16,11 +16,11 @@ from app.tabular.problems import BadTable, CellProblem
 MAX_INFLATED_BYTES = 64 * 1024 * 1024
 _MAX_SHEET_CELLS = 20_000_000  # counting empty ones, which a few bytes can describe
 _MAX_SHEET_ROWS = 1_048_576
-_MAX_PIECE = 2 * 1024 * 1024
+_MAX_PIECE = 2 * 1024 * 1024  # bytes of a workbook's XML that are parsed at once
 _PIECE_END = re.compile(rb"row>|si>")
 _NEVER_READ = re.compile("^xl/(media|pivotCache|drawings|embeddings|calcChain)")
 _MAX_LINE = 1_000_000
-_END = "\x00"  # decoding lets no NUL through
+_END = "\x00"  # marks the end of a text, which is safe because decoding lets no NUL through
 
 Cell = str | float | datetime
 
@@ -37,22 +37,26 @@ class Labelled(float):
 
     @property
     def yes_or_no(self) -> float | None:
-        """1 or 0 if its label says yes or no, as "1. Yes" does, whatever its code."""
+        """The value 1 or 0 if the label says yes or no, as "1. Yes" does, whatever the code."""
         return YES_OR_NO.get(re.sub(r"^[\W\d]+|[\W\d]+$", "", self.label).lower())
 
 
 class Grid(NamedTuple):
+    """A file's rows of cells, as one separator splits them or as one sheet holds them."""
+
     name: str  # the separator, or the sheet's name
     rows: Iterator[list[Cell]]
 
 
 def text_grids(text: str) -> list[Grid]:
-    stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's own hint
-    separators = stated[1] if stated and stated[1] != '"' else ",;\t| "
+    """Return a grid for each usual separator, or only for the one that the first line names."""
+    hint = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's own hint
+    separators = hint[1] if hint and hint[1] != '"' else ",;\t| "
     return [Grid(separator, _text_rows(text, separator)) for separator in separators]
 
 
 def is_workbook(content: bytes) -> bool:
+    """Whether the file is an xlsx workbook. Refuse an .xls, a gzip file or a PDF."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise BadTable("this is an .xls or a password-protected workbook: save it as .xlsx or CSV")
     if content.startswith((b"\x1f\x8b", b"%PDF")):
@@ -61,6 +65,7 @@ def is_workbook(content: bytes) -> bool:
 
 
 def sheet_grids(content: bytes) -> list[Grid]:
+    """Return a grid for each visible sheet of an xlsx workbook."""
     import openpyxl  # slow to load, and few files need it
 
     try:
@@ -77,38 +82,46 @@ def sheet_grids(content: bytes) -> list[Grid]:
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:
-    # Reading stops at the size that a part declares, so the declarations can be trusted.
-    if sum(part.file_size for part in archive.infolist()) > MAX_INFLATED_BYTES:
+    """Refuse a workbook that would take too much memory to unpack or to parse."""
+    # Reading stops at the size that a member declares, so the declarations can be trusted.
+    if sum(member.file_size for member in archive.infolist()) > MAX_INFLATED_BYTES:
         raise BadTable(
             f"the workbook unpacks to more than {MAX_INFLATED_BYTES // 2**20} MiB: "
             "save the table as CSV"
         )
     # Rows and strings are read one at a time; all else at once, at many times its size.
-    for part in archive.infolist():
-        if part.file_size > _MAX_PIECE and not _NEVER_READ.search(part.filename):
-            ends = [found.end() for found in _PIECE_END.finditer(archive.read(part))]
-            if max(b - a for a, b in pairwise([0, *ends, part.file_size])) > _MAX_PIECE:
+    for member in archive.infolist():
+        if member.file_size > _MAX_PIECE and not _NEVER_READ.search(member.filename):
+            ends = [match.end() for match in _PIECE_END.finditer(archive.read(member))]
+            if (
+                max(end - start for start, end in pairwise([0, *ends, member.file_size]))
+                > _MAX_PIECE
+            ):
                 raise BadTable("a part of the workbook is too large: save the table as CSV")
 
 
 def _text_rows(text: str, separator: str) -> Iterator[list[Cell]]:
+    """Yield the rows of separated text. Refuse an unclosed quote or a huge cell."""
     # The reader lets an unclosed quote swallow the rest of the file, and so our last line too.
     lines = chain(_lines(text), [_END])
-    number = 0
+    row_number = 0
     try:
         for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-            number += 1
+            row_number += 1
             if row == [_END]:
                 return
             if row and row[-1].endswith(_END):
                 break
             yield list(row)
     except csv.Error:
-        number += 1
-    raise BadTable.listing([CellProblem(number, None, "a quote is not closed, or a cell is huge")])
+        row_number += 1
+    raise BadTable.listing(
+        [CellProblem(row_number, None, "a quote is not closed, or a cell is huge")]
+    )
 
 
 def _lines(text: str) -> Iterator[str]:
+    """Yield the text's lines with their line ends. Raise `csv.Error` at one that is too long."""
     for line in re.finditer(r"[^\n]*\n|[^\n]+", text):
         if line.end() - line.start() > _MAX_LINE:
             raise csv.Error
@@ -116,21 +129,23 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _sheet_rows(sheet: Any) -> Iterator[list[Cell]]:
+    """Yield a worksheet's rows. Refuse a sheet that is damaged or too large."""
     sheet.reset_dimensions()  # some programs state them wrongly
-    cells = 0
+    cell_count = 0
     try:
-        for number, row in enumerate(sheet.iter_rows(), start=1):
-            cells += len(row)
-            if number > _MAX_SHEET_ROWS or cells > _MAX_SHEET_CELLS:
+        for row_number, row in enumerate(sheet.iter_rows(), start=1):
+            cell_count += len(row)
+            if row_number > _MAX_SHEET_ROWS or cell_count > _MAX_SHEET_CELLS:
                 raise BadTable("the sheet is too large: save the table alone, or as CSV")
-            yield ["" if cell.value is None else _shown(cell) for cell in row]
+            yield ["" if cell.value is None else _cell_value(cell) for cell in row]
     except BadTable:
         raise
     except Exception:
         raise BadTable("the workbook is damaged: save it again as .xlsx or CSV") from None
 
 
-def _shown(cell: Any) -> Cell:
+def _cell_value(cell: Any) -> Cell:
+    """Return a worksheet cell as a number, date or text, keeping zeros that its format adds."""
     value = cell.value
     if type(value) is int and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))  # 7, formatted to look like the id 007

@@ -20,7 +20,7 @@ Wanted = Sequence[Column | str]  # a string is a column's name and its only head
 
 
 class Stated(NamedTuple):
-    """What the user says of a file that is ambiguous."""
+    """The user's answers to what a file may leave ambiguous."""
 
     encoding: str | None = None
     decimal: DecimalMark | None = None
@@ -32,35 +32,44 @@ class TableFile:
     """A file whose header has been found. The rows below it can be read once."""
 
     def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
-        self._stated, self._guessed = stated or Stated(), False
-        self._required, self._workbook = _columns(required), is_workbook(content)
-        self._statistics_format = kind = format_of(content)
-        if kind:
-            grids = [statistics_grid(content, kind, self._stated.encoding)]
-        elif self._workbook:
+        """Find the header row that has the `required` columns, or refuse the file."""
+        self._stated = stated or Stated()
+        self._guessed_encoding = False
+        self._required = _as_columns(required)
+        self._is_workbook = is_workbook(content)
+        self._statistics_format = format_of(content)
+        if self._statistics_format:
+            grids = [statistics_grid(content, self._statistics_format, self._stated.encoding)]
+        elif self._is_workbook:
             sheet = self._stated.sheet
             grids = [grid for grid in sheet_grids(content) if sheet in (None, grid.name)]
             if not grids:
                 raise BadTable(f"the workbook has no visible sheet {quoted(sheet or '')}")
         else:
-            text, self._guessed = decode(content, self._stated.encoding)
+            text, self._guessed_encoding = decode(content, self._stated.encoding)
             grids = text_grids(text)
-        self.header = find_header(grids, self._required, self._workbook)
+        self.header = find_header(grids, self._required, self._is_workbook)
         self._notes = []
-        if not self._workbook and self._take_row_names():
+        if not self._is_workbook and self._skip_row_numbers():
             self._notes.append("Each row begins with a number that has no heading. It was skipped.")
 
-    def _take_row_names(self) -> bool:
-        """R's write.table numbers its rows in a first column, and gives that no heading."""
+    def _skip_row_numbers(self) -> bool:
+        """Give a column of row numbers a blank heading, and return whether there is one.
+
+        R's write.table numbers its rows in a first column, and gives that no heading.
+        """
         header = self.header
-        first = list(islice(header.grid.rows, _ROWS_SAMPLED))
-        grid = header.grid._replace(rows=chain(first, header.grid.rows))
-        rows = [row for row in first if row]
-        names = {row[0] for row in rows if len(row) == len(header.cells) + 1}
-        are_numbers = len(names) == len(rows) and all(str(name).isdigit() for name in names)
-        has_names = are_numbers and not _blank([row[-1] for row in rows])
-        self.header = header._replace(grid=grid, cells=[""] * has_names + header.cells)
-        return has_names
+        sample = list(islice(header.grid.rows, _ROWS_SAMPLED))
+        grid = header.grid._replace(rows=chain(sample, header.grid.rows))
+        rows = [row for row in sample if row]
+        first_cells = {row[0] for row in rows if len(row) == len(header.cells) + 1}
+        are_numbers = len(first_cells) == len(rows) and all(
+            str(cell).isdigit() for cell in first_cells
+        )
+        has_row_numbers = are_numbers and not _are_blank([row[-1] for row in rows])
+        cells = ["", *header.cells] if has_row_numbers else header.cells
+        self.header = header._replace(grid=grid, cells=cells)
+        return has_row_numbers
 
     def read(
         self,
@@ -69,31 +78,48 @@ class TableFile:
         max_rows: int = sys.maxsize,
         untrimmed: Collection[str] = (),
     ) -> Table:
-        """The columns named in `untrimmed` keep the spaces around their cells."""
-        header, required = self.header, self._required + _columns(also_required)
+        """Read the required columns, and those of the `optional` ones that the file has.
+
+        The columns named in `untrimmed` keep the spaces around their cells.
+        """
+        header = self.header
+        required = self._required + _as_columns(also_required)
         header.require(required)
-        wanted = {column.name: column for column in required}
-        wanted |= {c.name: c for c in _columns(optional) if c.name not in wanted}
-        places = {name: at for name in wanted if (at := header.place(wanted[name])) is not None}
+        columns = {column.name: column for column in required}
+        columns |= {
+            column.name: column for column in _as_columns(optional) if column.name not in columns
+        }
+        indices = {}
+        for name, column in columns.items():
+            if (index := header.place(column)) is not None:
+                indices[name] = index
         table = Table(
-            [],
-            {name: [] for name in places},
-            header.grid.name == ",",
-            self._guessed,
-            self._stated.decimal,
-            self._stated.missing or (),
+            rows=[],
+            columns={name: [] for name in indices},
+            comma_separated=header.grid.name == ",",
+            guessed_encoding=self._guessed_encoding,
+            stated_mark=self._stated.decimal,
+            missing_codes=self._stated.missing or (),
             notes=list(self._notes),
-            headings={name: header.cells[at] for name, at in places.items()},
+            headings={name: header.cells[index] for name, index in indices.items()},
             has_typed_dates=bool(self._statistics_format),
             has_repeats=bool(header.repeat_places),
         )
-        for name, found in table.headings.items():
-            asked = wanted[name].heading
-            table.called[name] = asked if key(asked) == key(found) else found
+        for name, in_file in table.headings.items():
+            expected = columns[name].heading
+            table.called[name] = expected if key(expected) == key(in_file) else in_file
         # A sheet leaves out a row's empty last cells. In text, a short row was cut off.
-        shortest = 0 if self._workbook else max(places[c.name] for c in required) + 1
-        ids = [name for name in places if wanted[name].identifies]
-        _fill(table, header, places, shortest, max_rows, untrimmed, ids)
+        min_cells = 0 if self._is_workbook else max(indices[column.name] for column in required) + 1
+        id_columns = [name for name in indices if columns[name].identifies]
+        _read_rows(
+            table,
+            header,
+            indices,
+            min_cells=min_cells,
+            max_rows=max_rows,
+            untrimmed=untrimmed,
+            id_columns=id_columns,
+        )
         if not table.rows:
             table.raise_problems()
             raise BadTable(f"there are no rows below the header in row {header.row}")
@@ -107,54 +133,71 @@ def read_table(
     stated: Stated | None = None,
     max_rows: int = sys.maxsize,
 ) -> Table:
-    """Other columns are ignored."""
+    """Read the required and the optional columns of a file's table, and ignore the others."""
     return TableFile(content, required, stated).read((), optional, max_rows)
 
 
-def _columns(wanted: Wanted) -> list[Column]:
-    return [Column(one, one) if isinstance(one, str) else one for one in wanted]
+def _as_columns(columns: Wanted) -> list[Column]:
+    """Turn each plain string into a `Column` with that name and heading."""
+    return [Column(column, column) if isinstance(column, str) else column for column in columns]
 
 
-def _fill(
+def _read_rows(
     table: Table,
     header: Header,
-    places: dict[str, int],
-    shortest: int,
+    indices: dict[str, int],
+    *,
+    min_cells: int,
     max_rows: int,
     untrimmed: Collection[str],
-    ids: list[str],
+    id_columns: list[str],
 ) -> None:
-    others = {at: c for at, c in enumerate(header.cells) if c and at not in places.values()}
-    table.ignored, repeats = {heading: [] for heading in others.values()}, header.repeat_places
-    width, names = len(header.cells), [header.cells[at] for at in places.values()]
-    kept = [(table.columns[name], at, name in untrimmed) for name, at in places.items()]
+    """Fill the table with the rows below the header, taking each column from its index.
+
+    A row that is cut off or too long becomes a problem, unless `min_cells` is 0. In REDCap's
+    repeating rows, a blank id is taken from the row above. More than `max_rows` rows are refused.
+    """
+    ignored_headings = {
+        index: heading
+        for index, heading in enumerate(header.cells)
+        if heading and index not in indices.values()
+    }
+    table.ignored = {heading: [] for heading in ignored_headings.values()}
+    repeat_indices = header.repeat_places
+    width = len(header.cells)
+    headings = [header.cells[index] for index in indices.values()]
+    targets = [(table.columns[name], index, name in untrimmed) for name, index in indices.items()]
     for number, row in enumerate(header.grid.rows, start=header.row + 1):
         if len(table.rows) + len(table.problems) > max_rows or number > max_rows + _BLANK_ROWS:
             break
-        cells = [trimmed(row[at]) if at < len(row) else "" for at in places.values()]
-        if cells == names or (cells.count("") == len(cells) and _blank(row)):
+        cells = [trimmed(row[index]) if index < len(row) else "" for index in indices.values()]
+        if cells == headings or (cells.count("") == len(cells) and _are_blank(row)):
             continue  # joined files repeat their header
         if not table.rows and header.is_repeated_in(row):
             continue
-        if len(row) < shortest or (shortest and not _blank(row[width:])):
+        if len(row) < min_cells or (min_cells and not _are_blank(row[width:])):
             cause = f"it has {len(row)} cells, and the header has {width}"
             table.problems.append(CellProblem(number, None, cause))
             continue
         table.rows.append(number)
-        for (column, at, as_written), cell in zip(kept, cells, strict=True):
-            column.append(row[at] if as_written and cell else cell)
-        if len(table.rows) > 1 and not _blank([row[at] for at in repeats if at < len(row)]):
-            for column in (table.columns[name] for name in ids):
-                column[-1] = column[-2] if column[-1] == "" else column[-1]
+        for (column, index, as_written), cell in zip(targets, cells, strict=True):
+            column.append(row[index] if as_written and cell else cell)
+        repeat_cells = [row[index] for index in repeat_indices if index < len(row)]
+        if len(table.rows) > 1 and not _are_blank(repeat_cells):
+            for name in id_columns:
+                ids = table.columns[name]
+                if ids[-1] == "":
+                    ids[-1] = ids[-2]
         if len(table.rows) <= _ROWS_SAMPLED:
-            for at, cell in enumerate(row):
-                if at in others and not is_missing(cell := trimmed(cell)):
-                    table.ignored[others[at]].append(cell)
+            for index, cell in enumerate(row):
+                if index in ignored_headings and not is_missing(trimmed(cell)):
+                    table.ignored[ignored_headings[index]].append(trimmed(cell))
     else:
         if len(table.rows) <= max_rows:
             return
     raise BadTable(f"the table has more than {max_rows:,} rows")
 
 
-def _blank(cells: Sequence[Cell]) -> bool:
+def _are_blank(cells: Sequence[Cell]) -> bool:
+    """Whether every cell is empty, or holds only spaces."""
     return all(trimmed(cell) == "" for cell in cells)

@@ -20,8 +20,8 @@ from app.tabular.problems import BadTable, CellProblem, quoted
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "\\n", "#null!"})
 _MISSING |= {f".{letter}" for letter in ascii_lowercase + "_"}  # Stata's and SAS's kinds of missing
-_DECIMAL_ID = re.compile(r"([0-9]+)[.,](0+)")
-_NO_CATEGORY = _MISSING - {"none", "-"}
+_DECIMAL_ID = re.compile(r"(?P<whole>[0-9]+)[.,](?P<zeros>0+)")
+_MISSING_CATEGORY = _MISSING - {"none", "-"}  # these two can be the names of categories
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EXACT_DIGITS = 1e15  # a spreadsheet rounds longer numbers
 
@@ -31,34 +31,44 @@ _Id = TypeVar("_Id", str, str | None)
 
 @dataclass
 class Table:
-    rows: list[int]  # their numbers in the file
+    """The columns that were read from a file, with the problems and notes found in them so far.
+
+    A position is an index into `rows` and into every column.
+    """
+
+    rows: list[int]  # each row's number in the file
     columns: dict[str, list[Cell]]  # by the names that were asked for
     comma_separated: bool = False
     guessed_encoding: bool = False
     stated_mark: DecimalMark | None = None
     missing_codes: Collection[str] = ()
-    has_repeats: bool = False  # it is REDCap's, with several rows for a person
-    has_typed_dates: bool = False  # it is a statistics program's, where no plain number is a date
-    exact_blanks: Collection[str] = ()  # if there are any, no other word is a missing category
+    has_repeats: bool = False  # a REDCap export, with several rows for a person
+    has_typed_dates: bool = False  # a statistics file, in which no plain number is a date
+    exact_blanks: Collection[str] = ()  # if any are given, only these mean a missing category
     problems: list[CellProblem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # assumptions that the user should see
-    headings: dict[str, str] = field(default_factory=dict)  # as the file writes them
-    called: dict[str, str] = field(default_factory=dict)  # as problems name them
+    headings: dict[str, str] = field(default_factory=dict)  # by column, its heading in the file
+    called: dict[str, str] = field(default_factory=dict)  # by column, what problems call it
     ignored: dict[str, list[Cell]] = field(default_factory=dict)  # other columns' first cells
 
     def complain(self, position: int, column: str, cause: str) -> None:
+        """Record a problem with the cell at this position of the column."""
         self.problems.append(
             CellProblem(self.rows[position], self.called.get(column, column), cause)
         )
 
     def raise_problems(self) -> None:
+        """Refuse the table if any problem was recorded, listing the first one of each cell."""
         if self.problems:
             # A cell's first problem is the cause of any others.
-            first = {problem[:2]: problem for problem in reversed(self.problems)}
+            first = {(problem.row, problem.column): problem for problem in reversed(self.problems)}
             raise BadTable.listing(list(reversed(first.values())))
 
     def convert(self, column: str, read: Callable[[Cell], _Value]) -> list[_Value | None]:
-        """None where `read` raises ValueError, whose words follow the cell's in the problem."""
+        """Apply `read` to each cell of a column.
+
+        A ValueError gives None, and is recorded as a problem in which its words follow the cell's.
+        """
         values: list[_Value | None] = []
         for position, cell in enumerate(self.columns[column]):
             try:
@@ -69,69 +79,92 @@ class Table:
         return values
 
     def keep_rows(self, positions: Sequence[int]) -> None:
-        self.rows = [self.rows[at] for at in positions]
-        self.columns = {name: [own[at] for at in positions] for name, own in self.columns.items()}
+        """Drop every row but those at these positions."""
+        self.rows = [self.rows[position] for position in positions]
+        self.columns = {
+            name: [cells[position] for position in positions]
+            for name, cells in self.columns.items()
+        }
 
     def labels(self, column: str) -> list[str]:
-        """Text that only has to tell rows apart, so a wrongly guessed code page does no harm."""
+        """Return a column as text that only has to tell rows apart.
+
+        A wrongly guessed code page does no harm there, so it is not checked.
+        """
         return [_text(cell) for cell in self.columns[column]]
 
     def categories(self, column: str) -> list[str | None]:
-        """None for a blank or an NA. "none" and "-" can be categories."""
+        """Return a column as categories, with None for a blank, an NA or a missing code.
+
+        "none" and "-" can be categories.
+        """
         if self.exact_blanks:
             cells = self.columns[column]
             return [
-                None if _text(c) in self.exact_blanks or self._is_code(c) else _text(c)
-                for c in cells
+                None
+                if _text(cell) in self.exact_blanks or self._is_missing_code(cell)
+                else _text(cell)
+                for cell in cells
             ]
         return [
             None
-            if _text(cell).lower() in _NO_CATEGORY or self._is_code(cell)
+            if _text(cell).lower() in _MISSING_CATEGORY or self._is_missing_code(cell)
             else normalize("NFC", getattr(cell, "label", _text(cell)))
             for cell in self.columns[column]
         ]
 
     def choices(self, column: str, spell: Callable[[str], str]) -> list[str | None]:
-        """`spell` gives the choice that a word or code means, or raises ValueError."""
+        """Return a column as choices from a fixed set, with None where one is missing.
+
+        `spell` gives the choice that a word or code means, or raises ValueError.
+        """
 
         def read(cell: Cell) -> str | None:
+            """Return the choice that the cell's label means, or else that its text means."""
             for text in (getattr(cell, "label", ""), _text(cell)):
                 with suppress(ValueError):
-                    return spell(_whole(text))
-            return None if is_missing(cell) or self._is_code(cell) else spell(_text(cell))
+                    return spell(_without_zero_decimals(text))
+            return None if is_missing(cell) or self._is_missing_code(cell) else spell(_text(cell))
 
         return self.convert(column, read)
 
     def whole_ids(self, ids: list[_Id]) -> list[_Id]:
-        """Without the decimals in `101.00`, if every id is a whole number."""
-        found = [one for text in set(ids) if text and (one := _DECIMAL_ID.fullmatch(text))]
-        if not (found and all(_whole(text).isdigit() for text in set(ids) if text)):
+        """Return the ids without decimals such as those of `101.00`, if all are whole numbers."""
+        distinct = {text for text in ids if text}
+        matches = list(filter(None, map(_DECIMAL_ID.fullmatch, distinct)))
+        if not (matches and all(_without_zero_decimals(text).isdigit() for text in distinct)):
             return ids
-        first = min(one[0] for one in found)
-        if all(len(one[2]) == 3 and len(one[1]) <= 3 for one in found):
+        first = min(match[0] for match in matches)
+        if all(len(match["zeros"]) == 3 and len(match["whole"]) <= 3 for match in matches):
             self.notes.append(
                 f"The id {quoted(first)} may have decimals or thousands. It was kept."
             )
             return ids
-        self.notes.append(f"The ids have decimals. {quoted(first)} was read as {_whole(first)}.")
-        return [text and _whole(text) for text in ids]
+        whole = _without_zero_decimals(first)
+        self.notes.append(f"The ids have decimals. {quoted(first)} was read as {whole}.")
+        return [text and _without_zero_decimals(text) for text in ids]
 
     def is_text(self, column: str) -> bool:
-        """Whether it has words and no digits alone. A column with both has a typing mistake."""
-        if self.exact_blanks:  # there, no word is a mistake
+        """Whether a column holds words and no numerals. A column with both has a typing mistake."""
+        if self.exact_blanks:  # in an export, no word is a typing mistake
             names = set(filter(None, self.categories(column)))
-            values = [read_number(name, self._mark or "point") for name in names]
+            values = [read_number(name, self._decimal_mark or "point") for name in names]
             return None in values or (
                 len(set(values)) < len(values) and any(map(str.isalpha, names))
             )
         cells = set(self.columns[column])
-        texts = {_text(cell) for cell in cells if not (is_missing(cell) or self._is_code(cell))}
-        numbers = {t for t in texts if read_number(t, "point") is not None}
-        numbers |= {t for t in texts if read_number(t, "comma") is not None}
+        texts = {
+            _text(cell) for cell in cells if not (is_missing(cell) or self._is_missing_code(cell))
+        }
+        numbers = {text for text in texts if read_number(text, "point") is not None}
+        numbers |= {text for text in texts if read_number(text, "comma") is not None}
         return numbers != texts and all(text.isalpha() for text in numbers)  # such as "yes"
 
     def exact_texts(self, column: str) -> list[str | None]:
-        """Text that is stored, and must be what its author meant."""
+        """Return a column of text that will be stored, and so must be what its author meant.
+
+        A cell that a spreadsheet or a guessed encoding may have changed gives a problem or a note.
+        """
         texts = self.convert(column, self._exact_text)
         accented = next((text for text in texts if text and not text.isascii()), None)
         if self.guessed_encoding and accented:
@@ -144,51 +177,61 @@ class Table:
     def numbers(
         self, column: str, missing: Collection[str] = (), coded: bool = True
     ) -> list[float | None]:
-        """None for a blank, an NA, or one of the lower-case words `missing`.
+        """Return a column as numbers, with None for a blank, an NA or a word in `missing`.
 
-        A column that is `coded` may also hold the user's codes for a missing value. One whose
-        labels are yes and no is read by those, since its codes may be 1 and 2.
+        The words in `missing` are in lower case. A column that is `coded` may also hold the user's
+        codes for a missing value. One whose labels are yes and no is read by those, since its codes
+        may be 1 and 2.
         """
         is_yes_or_no = _is_yes_or_no(set(self.columns[column]))
 
         @cache
         def read(cell: Cell) -> float | None:
-            if coded and self._is_code(cell):
+            """Return one cell's number, or None if it is missing."""
+            if coded and self._is_missing_code(cell):
                 return None
             if is_yes_or_no and isinstance(cell, float):
-                return _by_its_label(cell)
+                return _yes_or_no_by_label(cell)
             if isinstance(cell, float):
                 return cell
             text = _text(cell)
-            return (
-                None if text.lower() in _MISSING or text.lower() in missing else self._number(text)
-            )
+            if text.lower() in _MISSING or text.lower() in missing:
+                return None
+            return self._number(text)
 
         return self.convert(column, read)
 
     def dates(
         self, column: str, order: DateOrder | None = None, alongside: Collection[str] = ()
     ) -> list[date | None]:
-        """None for a blank. Unless it is stated, the order of day and month is settled from the
-        whole column and the date columns `alongside` it."""
+        """Return a column as dates, with None for a blank.
+
+        Unless it is stated, the order of day and month is settled from the whole column and the
+        date columns `alongside` it.
+        """
 
         def read(cell: Cell) -> dict[DateOrder, date]:
+            """Return one cell's date under each order of day and month that allows it."""
             if self.has_typed_dates and isinstance(cell, float) and len(_text(cell)) == 5:
                 raise ValueError("is a number of days since an unknown date; give it a date format")
             return _date_readings(cell)
 
-        found = self.convert(column, cache(read))
+        readings_by_row = self.convert(column, cache(read))
         cells = [cell for name in {column, *alongside} for cell in self.columns[name]]
         orders = [order] if order else _likeliest_orders(Counter(cells))
-        named = [f"{_ORDER_NAMES[o]} ({o})" for o in orders]
+        order_names = [f"{_ORDER_NAMES[likely]} ({likely})" for likely in orders]
         days: list[date | None] = []
-        for position, options in enumerate(found):
-            meanings = sorted({options[o] for o in orders if o in options}) if options else []
+        for position, options in enumerate(readings_by_row):
+            meanings = (
+                sorted({options[likely] for likely in orders if likely in options})
+                if options
+                else []
+            )
             days.append(meanings[0] if len(meanings) == 1 else None)
             if options and len(meanings) != 1:
                 cause = (
                     f"could be {' or '.join(map(str, meanings))}, and the column does not settle "
-                    f"it; state the date order, {' or '.join(named)}"
+                    f"it; state the date order, {' or '.join(order_names)}"
                     if meanings
                     else f"is no date with the {_ORDER_NAMES[orders[0]]}, as the column has it"
                 )
@@ -196,23 +239,26 @@ class Table:
         return days
 
     @cached_property
-    def _mark(self) -> DecimalMark | None:
+    def _decimal_mark(self) -> DecimalMark | None:
+        """The decimal mark that the user stated, or else the one that the table's numbers show."""
         texts = (cell for cell in chain(*self.columns.values()) if isinstance(cell, str))
         return self.stated_mark or settle_mark(texts)
 
-    def _is_code(self, cell: Cell) -> bool:
+    def _is_missing_code(self, cell: Cell) -> bool:
+        """Whether the cell is one of the user's codes for a missing value, as text or a number."""
         if not self.missing_codes:
             return False
         text = _text(cell).lower()
-        number = read_number(text, self._mark or "point")
+        number = read_number(text, self._decimal_mark or "point")
         return any(
             text == code.lower() or (number is not None and number == read_number(code, "point"))
             for code in self.missing_codes
         )
 
     def _number(self, text: str) -> float:
-        plain = self.comma_separated and "," not in text
-        mark = self._mark or ("point" if plain else None)
+        """Read a number by the table's decimal mark. Raise ValueError if it is none or unclear."""
+        implies_point = self.comma_separated and "," not in text
+        mark = self._decimal_mark or ("point" if implies_point else None)
         value = read_number(text, mark or "point")
         if mark is None and value != read_number(text, "comma"):
             raise ValueError("has a decimal mark or a thousands mark; state the decimal mark")
@@ -221,6 +267,7 @@ class Table:
         return value
 
     def _exact_text(self, cell: Cell) -> str:
+        """Return the cell's text. Raise ValueError if a spreadsheet or a code page spoilt it."""
         text = _text(cell)
         if isinstance(cell, datetime):
             raise ValueError("was made a date by a spreadsheet; format the column as text")
@@ -233,17 +280,19 @@ class Table:
 
 
 def is_missing(cell: Cell) -> bool:
+    """Whether the cell is blank, or a usual word for a missing value such as NA."""
     return _text(cell).lower() in _MISSING
 
 
 def _is_yes_or_no(cells: set[Cell]) -> bool:
-    """Whether its labels say both, and it is no scale that rises from no to yes."""
+    """Whether the cells' labels include yes and no, and are no scale that rises from no to yes."""
     labelled = [cell for cell in cells if isinstance(cell, Labelled)]
     codes = {cell.yes_or_no: cell for cell in labelled}
     return codes.keys() >= {0, 1} and not any(codes[0] < cell < codes[1] for cell in labelled)
 
 
-def _by_its_label(cell: float) -> float:
+def _yes_or_no_by_label(cell: float) -> float:
+    """Return 1 or 0 as the cell's label says yes or no. Raise ValueError if it says neither."""
     if isinstance(cell, Labelled) and cell.yes_or_no is not None:
         return cell.yes_or_no
     label = f" but {quoted(cell.label)}" if isinstance(cell, Labelled) else ""
@@ -252,24 +301,29 @@ def _by_its_label(cell: float) -> float:
     )
 
 
-def _whole(text: str) -> str:
+def _without_zero_decimals(text: str) -> str:
+    """Cut decimals that are all zeros off a number's text, so that "101.00" becomes "101"."""
     return re.sub(r"(?<=[0-9])[.,]0+$", "", text)
 
 
 def _text(cell: Cell) -> str:
+    """Return a cell as text, with no ".0" after a whole number."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def _date_readings(cell: Cell) -> dict[DateOrder, date]:
+    """Return the date that a cell means under each possible order; none for a missing cell."""
     if isinstance(cell, datetime):
         return dict.fromkeys(ORDERS, cell.date())
     return {} if is_missing(cell) else readings(_text(cell))
 
 
 def _likeliest_orders(cells: Counter[Cell]) -> list[DateOrder]:
+    """Return the orders of day, month and year under which the most cells are valid dates."""
     # A two-digit year comes first only between dashes, as in 27-01-31.
     dashed = any(re.match("[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])", _text(cell)) for cell in cells)
-    considered, fits = ORDERS if dashed else ORDERS[:2], Counter[DateOrder]()
+    considered = ORDERS if dashed else ORDERS[:2]
+    fits = Counter[DateOrder]()
     for cell, count in cells.items():
         with suppress(ValueError):
             fits.update(dict.fromkeys(_date_readings(cell), count))

@@ -15,26 +15,34 @@ _OVERLAYS = {"arms": Arm.model_fields, "components": Component.model_fields}
 
 
 def toml_text(content: bytes) -> str:
+    """Decode a TOML file, with plain spaces in place of non-breaking ones."""
     return decode(content).text.replace("\u00a0", " ").replace("\r\n", "\n")
 
 
 @contextmanager
 def toml_keys(content: bytes) -> Iterator[dict[str, Any]]:
-    """The keys, unchecked. If the block refuses one that is in the wrong section, it says so."""
-    keys = _read(content)
-    misplaced = list(_misplaced(keys))
+    """Yield a TOML file's keys, unchecked.
+
+    If the block refuses a key that is typed in the wrong section, the refusal says to move it.
+    """
+    keys = _parse(content)
+    misplaced = list(_misplaced_keys(keys))
     for section, name in misplaced:
         if section == "messages":  # it would pass as a kind of message
-            raise Invalid("invalid_input", _advice(section, name))
+            raise Invalid("invalid_input", _advice_to_move(section, name))
     try:
         yield keys
     except Invalid as refusal:
-        if advice := [_advice(*place) for place in misplaced if place[1] in refusal.detail]:
+        advice = [
+            _advice_to_move(section, name) for section, name in misplaced if name in refusal.detail
+        ]
+        if advice:
             raise Invalid(refusal.code, "; ".join(advice)) from None
         raise
 
 
-def _read(content: bytes) -> dict[str, Any]:
+def _parse(content: bytes) -> dict[str, Any]:
+    """Parse a TOML file. Refuse one that is empty, invalid, or has values in a guessed encoding."""
     if not (text := toml_text(content)).strip():  # as a failed download leaves
         raise Invalid("invalid_input", "the file is empty")
     try:
@@ -46,8 +54,8 @@ def _read(content: bytes) -> dict[str, Any]:
     return keys
 
 
-def _misplaced(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Pairs of a section and a name in it that is a key of the protocol itself."""
+def _misplaced_keys(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield (section, name) for each top-level key of the protocol that is typed in a section."""
     tables = {name: table for name, table in keys.items() if isinstance(table, dict)}
     tables |= {
         f"{section}.{name}": inner
@@ -69,10 +77,15 @@ def _misplaced(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _has_term(keys: Mapping[str, Any], name: str) -> bool:
-    return all(isinstance(keys.get(k), dict) and name in keys[k] for k in ("state", "baseline"))
+    """Whether the protocol has both a state and a baseline term of this name."""
+    return all(
+        isinstance(keys.get(section), dict) and name in keys[section]
+        for section in ("state", "baseline")
+    )
 
 
-def _advice(section: str, name: str) -> str:
+def _advice_to_move(section: str, name: str) -> str:
+    """Return the message that tells the user to move a key out of a section."""
     return (
         f"{name} is typed below [{section}], so it counts as part of that section; move it to the "
         "top of the file, above the first [section]"

@@ -7,15 +7,17 @@ _FORMULA_STARTS = (*"=+-@＝＋－＠\t\r\n ", "'")
 
 
 def csv_line(cells: Iterable[object]) -> str:
-    return ",".join(map(_cell, cells)) + "\n"
+    """Return the cells as one line of CSV, with its line end."""
+    return ",".join(map(_csv_cell, cells)) + "\n"
 
 
 def without_text_mark(text: str) -> str:
-    """The text as it was before `csv_line` wrote it."""
+    """Remove the apostrophe by which `csv_line` keeps text from being taken for a formula."""
     return text.removeprefix("'")
 
 
-def _cell(value: object) -> str:
+def _csv_cell(value: object) -> str:
+    """Format one value for CSV. Text that a spreadsheet would run gets a leading apostrophe."""
     if value is None:
         return ""
     if not isinstance(value, str):
