@@ -1,1 +1,1 @@
-"""The mathematics: arrays in, arrays out, any number of features."""
+"""The mathematics of the bandit, as functions of arrays, for any number of features."""

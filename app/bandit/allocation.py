@@ -19,22 +19,26 @@ _NORMAL_WEIGHTS = _STEP * np.exp(-(_NORMAL_NODES**2) / 2.0) / math.sqrt(2.0 * ma
 _LOGISTIC_NODES = _STEP * np.arange(-95, 96)
 _LOGISTIC_WEIGHTS = _STEP * expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # a variance that is negative by less than this counts as 0
 
 Moments = tuple[float, float]  # a mean and a variance
 
 
 def advantages(features: Array, mean: Array, covariance: Array) -> list[Moments]:
-    """Of featuresᵀ·weights, for each row of features. The weights are shared, or stacked by row.
+    """Return the mean and variance of featuresᵀ·weights, for each row of features.
 
-    A variance that is truly negative stays so.
+    The weights' mean and covariance are shared, or stacked by row. A variance that is truly
+    negative stays so.
     """
     # BLAS rounds by memory layout, and stored weights must give the bits that computed ones give.
     mean, covariance = np.ascontiguousarray(mean), np.ascontiguousarray(covariance)
     with np.errstate(all="ignore"):
         means = np.vecdot(features, mean).tolist()
         variances = np.vecdot(features, np.matvec(covariance, features)).tolist()
-    return [(m, 0.0 if -_ROUNDING < v < 0.0 else v) for m, v in zip(means, variances, strict=True)]
+    return [
+        (row_mean, 0.0 if -_ROUNDING < variance < 0.0 else variance)
+        for row_mean, variance in zip(means, variances, strict=True)
+    ]
 
 
 def probabilities(
@@ -46,35 +50,42 @@ def probabilities(
     c: float,
     uncertainty: float = 1.0,
 ) -> list[float]:
-    """E[lower + (upper − lower) / (1 + c·exp(−b·X))] for each X ~ N(mean, uncertainty·variance).
+    """Return the probability of acting for each (mean, variance) of the advantage.
 
+    It is E[lower + (upper − lower) / (1 + c·exp(−b·X))] for X ~ N(mean, uncertainty·variance), and
     NaN where that is no Gaussian.
     """
     # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables keeps
     # the integrand smooth at the fixed step, however steep the curve or wide Y.
     narrow: dict[int, tuple[float, float]] = {}
     wide: dict[int, tuple[float, float]] = {}
-    for at, (mean, variance) in enumerate(cases):
+    for index, (mean, variance) in enumerate(cases):
         if math.isfinite(mean) and 0.0 <= variance < math.inf:
-            centre, spread = b * mean - math.log(c), b * math.sqrt(uncertainty * variance)
-            (narrow if spread <= 1.0 else wide)[at] = centre, spread
-    found = [math.nan] * len(cases)
+            centre = b * mean - math.log(c)
+            spread = b * math.sqrt(uncertainty * variance)
+            group = narrow if spread <= 1.0 else wide
+            group[index] = centre, spread
+    results = [math.nan] * len(cases)
     over_narrow = _over_normal if uncertainty else _at_centre
     for group, integral in ((narrow, over_narrow), (wide, _over_logistic)):
         if group:
             rows = np.array(list(group.values()))
-            for at, share in zip(group, integral(rows[:, :1], rows[:, 1:]).tolist(), strict=True):
-                found[at] = min(lower + (upper - lower) * share, upper)
-    return found
+            shares = integral(rows[:, :1], rows[:, 1:]).tolist()
+            for index, share in zip(group, shares, strict=True):
+                results[index] = min(lower + (upper - lower) * share, upper)
+    return results
 
 
 def _at_centre(centre: Array, spread: Array) -> Array:
+    """Return sigmoid(centre), which is E[sigmoid(Y)] where Y has no spread."""
     return np.asarray(expit(centre[:, 0]))
 
 
 def _over_normal(centre: Array, spread: Array) -> Array:
+    """Return E[sigmoid(Y)] for Y ~ N(centre, spread²), integrating over Y. It suits a narrow Y."""
     return np.asarray(np.vecdot(expit(centre + spread * _NORMAL_NODES), _NORMAL_WEIGHTS))
 
 
 def _over_logistic(centre: Array, spread: Array) -> Array:
+    """Return E[sigmoid(Y)] for a wide Y ~ N(centre, spread²), integrating over the logistic."""
     return np.asarray(np.vecdot(ndtr((centre - _LOGISTIC_NODES) / spread), _LOGISTIC_WEIGHTS))

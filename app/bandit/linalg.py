@@ -8,7 +8,7 @@ from app.bandit.model import Array
 
 
 def lower_factor(covariance: Array) -> Array:
-    """A lower-triangular L with LLᵀ = covariance, which may be singular."""
+    """Return a lower-triangular L with LLᵀ = covariance, even if the covariance is singular."""
     try:
         return np.asarray(np.linalg.cholesky(covariance), dtype=np.float64)
     except np.linalg.LinAlgError:
@@ -18,17 +18,18 @@ def lower_factor(covariance: Array) -> Array:
 
 
 def varying(covariance: Array) -> NDArray[np.intp]:
-    """The weights that have a variance; or all, if none has."""
-    found = np.flatnonzero(np.diagonal(covariance))
-    return found if len(found) else np.arange(len(covariance))
+    """Return the indices of the weights that have a variance, or all indices if none has."""
+    indices = np.flatnonzero(np.diagonal(covariance))
+    return indices if len(indices) else np.arange(len(covariance))
 
 
 def block(matrices: Array, kept: NDArray[np.intp]) -> Array:
+    """Return the `kept` rows and columns of a matrix, or of each matrix in a stack."""
     return np.ascontiguousarray(matrices[..., kept[:, np.newaxis], kept])
 
 
 def thin_factor(covariance: Array) -> Array:
-    """An L with LLᵀ = covariance, and a column only for each weight that varies."""
+    """Return an L with LLᵀ = covariance that has a column only for each weight that varies."""
     kept = varying(covariance)
     factor = np.zeros((len(covariance), len(kept)))
     factor[kept] = lower_factor(block(covariance, kept))
@@ -36,7 +37,7 @@ def thin_factor(covariance: Array) -> Array:
 
 
 def inverse_roots(matrices: Array) -> tuple[Array, float]:
-    """For each positive definite M of a stack, an R with RᵀR = M⁻¹; and the sum of log|M|."""
+    """Return an R with RᵀR = M⁻¹ for each positive definite M of a stack, and the sum of log|M|."""
     roots = np.ascontiguousarray(np.linalg.cholesky(matrices), dtype=np.float64)
     # LAPACK's triangular inverse, in place, beats NumPy's batched general one. The transpose is
     # in the memory order that it takes without a copy.
@@ -46,10 +47,11 @@ def inverse_roots(matrices: Array) -> tuple[Array, float]:
 
 
 def invert(matrix: Array) -> tuple[Array, float]:
-    """The inverse and the log-determinant of one positive definite matrix."""
+    """Return the inverse and the log-determinant of one positive definite matrix."""
     (root,), log_determinant = inverse_roots(matrix[np.newaxis])
     return root.T @ root, log_determinant
 
 
 def symmetric(matrices: Array) -> Array:
+    """Average each matrix with its transpose, which removes the asymmetry that rounding leaves."""
     return (matrices + matrices.mT) / 2.0

@@ -12,11 +12,15 @@ _CHUNK_ENTRIES = 2**15  # so that a chunk's matrices stay in the processor's cac
 
 
 class Gaussian(NamedTuple):
+    """A multivariate normal distribution, such as a prior or a posterior of the weights."""
+
     mean: Array
     covariance: Array
 
 
 class Hyperparameters(NamedTuple):
+    """The mixed model's variances: of a reward's noise, and of the weights between participants."""
+
     noise_variance: float  # σ²
     random_effects_covariance: Array  # Σu
 
@@ -29,29 +33,42 @@ class Statistics(NamedTuple):
     squares: Array  # c = ΣR²
     counts: NDArray[np.int64]  # n
 
-    def rows(self, part: slice) -> "Statistics":
-        return Statistics(self.gram[part], self.moment[part], self.squares[part], self.counts[part])
+    def rows(self, participants: slice) -> "Statistics":
+        """Return the statistics of only these participants."""
+        return Statistics(
+            self.gram[participants],
+            self.moment[participants],
+            self.squares[participants],
+            self.counts[participants],
+        )
 
-    def columns(self, part: slice) -> "Statistics":
-        """Of a regression on only these features."""
-        gram, moment = map(np.ascontiguousarray, (self.gram[:, part, part], self.moment[:, part]))
+    def columns(self, features: slice) -> "Statistics":
+        """Return the statistics of a regression on only these features."""
+        gram = np.ascontiguousarray(self.gram[:, features, features])
+        moment = np.ascontiguousarray(self.moment[:, features])
         return self._replace(gram=gram, moment=moment)
 
     def chunks(self) -> Iterator["Statistics"]:
-        """At least one, which may be empty."""
-        everyone, size = self.moment.shape
+        """Split the participants into chunks that fit the cache. There is one even for nobody."""
+        participant_count, size = self.moment.shape
         step = _CHUNK_ENTRIES // size**2 + 1
-        return (self.rows(slice(at, at + step)) for at in range(0, max(everyone, 1), step))
+        return (
+            self.rows(slice(start, start + step))
+            for start in range(0, max(participant_count, 1), step)
+        )
 
     def pooled(self) -> "Statistics":
-        """Everyone as one participant, which loses nothing where Σu = 0."""
-        return Statistics(*(part.sum(axis=0, keepdims=True) for part in self))
+        """Sum everyone's statistics as if of one participant, which loses nothing where Σu = 0."""
+        return Statistics(*(statistic.sum(axis=0, keepdims=True) for statistic in self))
 
 
 def summarise(histories: Iterable[tuple[Array, Array]], size: int) -> Statistics:
     """Reduce each participant's (features, rewards) to statistics over `size` weights."""
     # Buffers that grow in place: a list of matrices and its copy would take twice the memory.
-    grams, moments, squares, counts = bytearray(), bytearray(), [], []
+    grams = bytearray()
+    moments = bytearray()
+    squares = []
+    counts = []
     for features, rewards in histories:
         grams += (features.T @ features).astype(np.float64, copy=False).data
         moments += (features.T @ rewards).astype(np.float64, copy=False).data
@@ -66,8 +83,8 @@ def summarise(histories: Iterable[tuple[Array, Array]], size: int) -> Statistics
 
 
 def summarise_stack(features: Array, rewards: Array) -> Statistics:
-    """The same at one stroke, where every participant has as many rows."""
-    everyone, rows = rewards.shape
+    """Reduce stacked features and rewards to statistics, where everyone has equally many rows."""
+    participant_count, rows = rewards.shape
     moments = np.matvec(features.mT, rewards)
-    counts = np.full(everyone, rows, dtype=np.int64)
+    counts = np.full(participant_count, rows, dtype=np.int64)
     return Statistics(features.mT @ features, moments, np.vecdot(rewards, rewards), counts)
