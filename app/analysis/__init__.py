@@ -1,1 +1,1 @@
-"""Estimators for after the study."""
+"""The estimators for after a study, and the reading of the tables that they analyse."""

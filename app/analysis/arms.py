@@ -10,25 +10,30 @@ from numpy.typing import NDArray
 from app.analysis.long_table import Mask
 from app.analysis.people import People
 from app.analysis.regression import Regression
-from app.analysis.terms import Values
+from app.analysis.terms import Values, is_nan
 from app.analysis.variables import design_of
 from app.bandit.model import Array
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
 
-_MOST_ARMS, _MOST_STRATA = 50, 1_000
+_MOST_ARMS = 50
+_MOST_STRATA = 1_000
 _MOST_NUMBERED_STRATA = 10  # a column of numbers with more values is probably a measurement
 
 
 class Arm(NamedTuple):
+    """One arm's unadjusted mean outcome, with its standard error."""
+
     name: str
     participants: int
-    mean: float  # of its people's mean outcomes
+    mean: float  # the mean of each person's mean outcome
     se: float
-    without_outcome: int  # people who are left out
+    without_outcome: int  # the number of people who are left out for having no outcome
 
 
 class Difference(NamedTuple):
+    """One arm's mean less another's, adjusted, with its 95% interval."""
+
     arm: str
     versus: str
     estimate: float
@@ -40,6 +45,8 @@ class Difference(NamedTuple):
 
 
 class Comparison(NamedTuple):
+    """The result of comparing the arms: each one's mean, and the difference of each pair."""
+
     arms: list[Arm]
     differences: list[Difference]
     outcome: str
@@ -50,43 +57,51 @@ class Comparison(NamedTuple):
 
 
 def compare_arms(people: People) -> Comparison:
-    """By least squares on the arms, the strata and the controls, with HC2 errors."""
-    warnings, used = list(people.warnings), np.isfinite(people.means)
+    """Compare each pair of arms by least squares on the strata and controls, with HC2 errors."""
+    warnings = list(people.warnings)
+    used = np.isfinite(people.means)
     if lacking := int((~used).sum()):
         warnings.append(
             f"{lacking:,} participants have no outcome, and are left out. That can bias the "
             "comparison, if it has to do with their arm."
         )
     for variable, values in people.values.items():
-        if lacking := int((used & (values != values)).sum()):
+        if lacking := int((used & is_nan(values)).sum()):
             warnings.append(
                 f"{lacking:,} participants have no {variable.heading}, and are left out."
             )
-        used &= values == values
-    summaries = _summaries(people, used)
+        used &= ~is_nan(values)
+    summaries = _summarise_arms(people, used)
     strata = _stratum_numbers(people.strata, used, warnings)
     used &= strata >= 0
-    controls = design_of(people.controls, {v: own[used] for v, own in people.values.items()})
+    used_values = {variable: values[used] for variable, values in people.values.items()}
+    controls = design_of(people.controls, used_values)
     names = [arm.name for arm in summaries]
     arms = np.array(list(map(names.index, people.arms[used])), np.intp)
-    fit = _Fit(people.means[used], arms, len(names), strata[used], controls)
+    fit = _ArmsRegression(people.means[used], arms, names, strata[used], controls)
     differences = [
-        Difference(names[second], names[first], *fit.difference(first, second))
-        for first, second in combinations(range(len(names)), 2)
+        fit.difference(first, second) for first, second in combinations(range(len(names)), 2)
     ]
-    adjusted_for = [*people.strata, *controls]
     return Comparison(
-        summaries, differences, people.outcome, adjusted_for, [*controls], fit.freedom, warnings
+        arms=summaries,
+        differences=differences,
+        outcome=people.outcome,
+        adjusted_for=[*people.strata, *controls],
+        controls=list(controls),
+        degrees_of_freedom=fit.degrees_of_freedom,
+        warnings=warnings,
     )
 
 
-def _summaries(people: People, used: Mask) -> list[Arm]:
+def _summarise_arms(people: People, used: Mask) -> list[Arm]:
+    """Return each arm's mean over its `used` people. Refuse too few or many arms, or a tiny one."""
     names = sorted(set(people.arms))
     if not 2 <= len(names) <= _MOST_ARMS:
         raise BadTable(f"--arms needs 2 to {_MOST_ARMS} arms, and the table has {len(names):,}")
     summaries = []
     for name in names:
-        if len(means := people.means[used & (people.arms == name)]) < 2:
+        means = people.means[used & (people.arms == name)]
+        if len(means) < 2:
             raise BadTable(f"the arm {quoted(name)} needs two people or more with an outcome")
         error = float(means.std(ddof=1) / np.sqrt(len(means)))
         lacking = int(np.isnan(people.means[people.arms == name]).sum())
@@ -97,7 +112,10 @@ def _summaries(people: People, used: Mask) -> list[Arm]:
 def _stratum_numbers(
     strata: dict[str, Values], used: Mask, warnings: list[str]
 ) -> NDArray[np.intp]:
-    """By person. It is -1 for someone alone in a stratum, who tells nothing of a difference."""
+    """Number each person's combination of strata from 0, and add any doubts to `warnings`.
+
+    Someone who is alone in a stratum tells nothing of a difference, and gets -1.
+    """
     for heading, values in strata.items():
         distinct = set(values[used])
         are_numbers = all(read_number(text, "point") is not None for text in distinct)
@@ -108,7 +126,8 @@ def _stratum_numbers(
             )
     cells = list(zip(*strata.values(), strict=True)) or [()] * len(used)
     sizes = Counter(cell for cell, is_used in zip(cells, used, strict=True) if is_used)
-    numbers = {cell: n for n, cell in enumerate(cell for cell in sizes if sizes[cell] > 1)}
+    shared_cells = [cell for cell in sizes if sizes[cell] > 1]
+    numbers = {cell: number for number, cell in enumerate(shared_cells)}
     if len(numbers) > _MOST_STRATA:
         raise BadTable(f"there are over {_MOST_STRATA:,} strata; for a measurement, use --controls")
     if alone := len(sizes) - len(numbers):
@@ -118,43 +137,59 @@ def _stratum_numbers(
     return np.array([numbers.get(cell, -1) for cell in cells], np.intp)
 
 
-class _Fit:
+class _ArmsRegression:
+    """The least-squares fit of people's mean outcomes on their arms, strata and controls."""
+
     def __init__(
         self,
         means: Array,
         arms: NDArray[np.intp],
-        arm_count: int,
+        names: list[str],
         strata: NDArray[np.intp],
         controls: dict[str, Array],
     ) -> None:
+        self._names = names
+        arm_count = len(names)
         columns = [arms == number for number in range(1, arm_count)]
         columns += [strata == number for number in np.unique(strata)]
-        design = _checked(np.column_stack(columns) * 1.0, controls)
-        self.freedom = len(design) - design.shape[1]
+        design = _with_controls(np.column_stack(columns).astype(np.float64), controls)
+        self.degrees_of_freedom: int = len(design) - design.shape[1]
         self._basis = np.linalg.qr(design).Q
-        self._left = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-9)  # 1 less the leverage
+        self._one_minus_leverage = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-9)
         # By arm, each person's weight in its difference from the first arm.
         self._weights = np.vstack([np.zeros(len(means)), np.linalg.pinv(design)[: arm_count - 1]])
         residuals = means - self._basis @ (self._basis.T @ means)
-        self._means, self._squares = means, residuals**2 / self._left
-        self._variances = (np.bincount(arms, self._squares) / np.bincount(arms))[arms]
+        self._means = means
+        self._squared_residuals = residuals**2 / self._one_minus_leverage  # as HC2 inflates them
+        self._variances = (np.bincount(arms, self._squared_residuals) / np.bincount(arms))[arms]
 
-    def difference(
-        self, first: int, second: int
-    ) -> tuple[float, float, float, float, float, float]:
-        """Its estimate, standard error, interval, p-value and degrees of freedom."""
+    def difference(self, first: int, second: int) -> Difference:
+        """Estimate the mean of the arm numbered `second` less that of the arm numbered `first`."""
         weights = self._weights[second] - self._weights[first]
-        freedom = self._satterthwaite(weights**2 / self._left)
-        estimate, variance = weights @ self._means, weights**2 @ self._squares
+        freedom = self._satterthwaite(weights**2 / self._one_minus_leverage)
+        estimate = weights @ self._means
+        variance = weights**2 @ self._squared_residuals
         fitted = Regression(np.array([estimate]), np.array([[variance]]), freedom)
-        return *fitted.coefficients([""])[0][1:], freedom
+        (coefficient,) = fitted.coefficients([""])
+        return Difference(
+            arm=self._names[second],
+            versus=self._names[first],
+            estimate=coefficient.estimate,
+            se=coefficient.standard_error,
+            lower=coefficient.ci_low,
+            upper=coefficient.ci_high,
+            p_value=coefficient.p_value,
+            degrees_of_freedom=freedom,
+        )
 
     def _satterthwaite(self, shares: Array) -> float:
-        """For the variance Σ shares·residual², if each arm has a variance of its own.
+        """Return Satterthwaite's degrees of freedom for the variance Σ shares·residual².
 
-        With no strata and no controls, these are the degrees of freedom of Welch's test.
+        Each arm has a variance of its own. With no strata and no controls, these are the degrees of
+        freedom of Welch's test.
         """
-        basis, variances = self._basis, self._variances
+        basis = self._basis
+        variances = self._variances
         # The residuals' covariance is diag(variances) + sides·middle·sidesᵀ, which is never formed.
         sides = np.hstack([basis, variances[:, np.newaxis] * basis])
         identity = np.eye(basis.shape[1])
@@ -163,11 +198,13 @@ class _Fit:
         product = middle @ (sides.T * shares @ sides)
         spread = shares**2 @ (variances * (variances + 2 * diagonal)) + (product * product.T).sum()
         mean = shares @ (variances + diagonal)
-        return float(np.clip(mean**2 / spread, 1, self.freedom)) if spread > 0 else self.freedom
+        if spread > 0:
+            return float(np.clip(mean**2 / spread, 1, self.degrees_of_freedom))
+        return self.degrees_of_freedom
 
 
-def _checked(design: Array, controls: dict[str, Array]) -> Array:
-    """The design with the controls added, if all its terms can be told apart."""
+def _with_controls(design: Array, controls: dict[str, Array]) -> Array:
+    """Add the standardised controls to the design. Refuse terms that cannot be told apart."""
     if len(design) <= design.shape[1] or np.linalg.matrix_rank(design) < design.shape[1]:
         raise BadTable(
             "the strata leave too few people to tell the arms apart; for a measurement, such as "

@@ -15,14 +15,15 @@ class Kinds(NamedTuple):
     """The kinds of message, or a factor's levels, where they are compared."""
 
     names: list[str]
-    sent: Array  # by row and kind: 0 or 1
-    shares: Array  # by row and kind: of the messages in the row's period
-    probabilities: Array  # by row: of the kind that was sent, given that one was
-    periods: NDArray[np.intp]  # by row
+    sent: Array  # by row and kind: 1 if that kind was sent, otherwise 0
+    shares: Array  # by row and kind: that kind's share of the messages in the row's period
+    probabilities: Array  # by row: the probability of the kind that was sent, given a message
+    periods: NDArray[np.intp]  # by row: the number of its arm and protocol version
     are_levels: bool = False  # then every row has a message, and the first is the reference
 
     @property
     def with_effects(self) -> slice:
+        """The slice of the kinds that get an effect: all but a factor's reference level."""
         return slice(1 if self.are_levels else 0, None)
 
 
@@ -38,60 +39,77 @@ class Observations(NamedTuple):
     kinds: Kinds | None = None
 
     def weights_for(self, probability: float) -> Array:
-        """They make the trial look as if it had been randomised with this probability."""
-        sent, own = self.actions == 1, self.probabilities
+        """Return row weights that make the trial look as if randomised with this probability."""
+        sent = self.actions == 1
+        actual = self.probabilities
         with np.errstate(divide="ignore", invalid="ignore"):  # a level's message may be certain
-            weights = np.where(sent, probability / own, (1.0 - probability) / (1.0 - own))
+            weights = np.where(sent, probability / actual, (1.0 - probability) / (1.0 - actual))
         if kinds := self.kinds:
-            weights[sent] *= (kinds.sent * kinds.shares).sum(axis=1)[sent] / kinds.probabilities[
-                sent
-            ]
+            share_of_kind_sent = (kinds.sent * kinds.shares).sum(axis=1)
+            weights[sent] *= share_of_kind_sent[sent] / kinds.probabilities[sent]
         return weights
 
 
 class Excursion(NamedTuple):
-    effects: list[Coefficient]  # the intercept, then the moderators; so for each kind of message
+    """The estimated effects of a message, and the coefficients of the controls."""
+
+    effects: list[Coefficient]  # the intercept, then the moderators, for each kind in turn
     controls: list[Coefficient]
-    of_effects: Regression
-    by_kind: dict[str, Regression]  # each kind's part of that; without kinds, all of it under ""
+    of_effects: Regression  # the effects' estimates and covariance, without the controls
+    by_kind: dict[str, Regression]  # the same for each kind alone; without kinds, under ""
 
 
 def excursion_effect(data: Observations, numerator: float, relative: bool = False) -> Excursion:
-    """By weighted and centred least squares; or, if `relative`, as logs of relative risks."""
-    (rows, treated), terms = _rows(data, numerator), _terms(data)
+    """Estimate the causal excursion effect by weighted and centred least squares.
+
+    `numerator` is the probability that the rows are weighted to. If `relative`, the effects are
+    logs of relative risks.
+    """
+    rows, treated = _regression_rows(data, numerator)
+    terms = _term_names(data)
     fitted = log_relative_risks(rows, terms, treated) if relative else regress([rows], terms)
-    return _read(fitted, data)
+    return _split_coefficients(fitted, data)
 
 
 def excursion_effect_in_parts(parts: Iterable[Observations], numerator: float) -> Excursion:
-    """The same least squares in bounded memory, from parts that can be gone through repeatedly.
+    """Estimate the excursion effect by least squares in bounded memory, a part at a time.
 
-    There is at least one, and each holds all the rows of its participants.
+    `parts` is iterated several times. There is at least one part, and each holds all the rows of
+    its participants.
     """
 
     class Designs:
+        """Each part's regression rows, built anew on every pass so that none is kept."""
+
         def __iter__(self) -> Iterator[Rows]:
-            return (_rows(part, numerator)[0] for part in parts)
+            return (_regression_rows(part, numerator)[0] for part in parts)
 
     first = next(iter(parts))
-    return _read(regress(Designs(), _terms(first)), first)
+    return _split_coefficients(regress(Designs(), _term_names(first)), first)
 
 
 def value_under(data: Observations, probability: float) -> Coefficient:
-    """The mean outcome of a point, had it alone been randomised with this probability."""
-    ones, weights = np.ones((len(data.outcomes), 1)), data.weights_for(probability)
+    """Estimate a point's mean outcome, had it alone been randomised with this probability."""
+    ones = np.ones((len(data.outcomes), 1))
+    weights = data.weights_for(probability)
     fitted = regress([Rows(ones, data.outcomes, weights, data.participants)], ["mean"])
     return fitted.coefficients(["mean"])[0]
 
 
-def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
-    """With the controls and the centred effects as the design; and those effects uncentred."""
-    ones, kinds = np.ones(len(data.outcomes)), data.kinds
+def _regression_rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
+    """Return the weighted rows to regress, and the effects' columns before centring.
+
+    The design is the intercept, the controls, and then the effects' columns, centred.
+    """
+    ones = np.ones(len(data.outcomes))
+    kinds = data.kinds
     moderators = np.column_stack([ones, *data.moderators.values()])
-    sent, shares = data.actions[np.newaxis], ones[np.newaxis]
+    sent = data.actions[np.newaxis]
+    shares = ones[np.newaxis]
     if kinds:
-        sent, shares = kinds.sent.T[kinds.with_effects], kinds.shares.T[kinds.with_effects]
-    treated = np.hstack([own[:, np.newaxis] * moderators for own in sent])
+        sent = kinds.sent.T[kinds.with_effects]
+        shares = kinds.shares.T[kinds.with_effects]
+    treated = np.hstack([kind_sent[:, np.newaxis] * moderators for kind_sent in sent])
     centred = treated - np.hstack(
         [numerator * np.reshape(share, (-1, 1)) * moderators for share in shares]
     )
@@ -99,20 +117,24 @@ def _rows(data: Observations, numerator: float) -> tuple[Rows, Array]:
     return Rows(design, data.outcomes, data.weights_for(numerator), data.participants), treated
 
 
-def _terms(data: Observations) -> list[str]:
-    products = ["", *(f" × {name}" for name in data.moderators)]
+def _term_names(data: Observations) -> list[str]:
+    """Return the names of the design's columns, in their order."""
+    suffixes = ["", *(f" × {name}" for name in data.moderators)]
     kinds = data.kinds.names[data.kinds.with_effects] if data.kinds else ["action"]
-    return ["intercept", *data.controls, *(kind + by for kind in kinds for by in products)]
+    return ["intercept", *data.controls, *(kind + suffix for kind in kinds for suffix in suffixes)]
 
 
-def _read(fitted: Regression, data: Observations) -> Excursion:
-    controls, terms = ["intercept", *data.controls], ["intercept", *data.moderators]
-    coefficients = fitted.coefficients(_terms(data) if data.kinds else controls + terms)
-    first = len(controls)
+def _split_coefficients(fitted: Regression, data: Observations) -> Excursion:
+    """Split a fit into the controls' coefficients and the effects, and those by kind."""
+    controls = ["intercept", *data.controls]
+    terms = ["intercept", *data.moderators]
+    coefficients = fitted.coefficients(_term_names(data) if data.kinds else controls + terms)
+    first_effect = len(controls)
     of_effects = fitted._replace(
-        estimates=fitted.estimates[first:], covariance=fitted.covariance[first:, first:]
+        estimates=fitted.estimates[first_effect:],
+        covariance=fitted.covariance[first_effect:, first_effect:],
     )
     kinds = data.kinds.names[data.kinds.with_effects] if data.kinds else [""]
-    picks = np.split(np.eye(len(of_effects.estimates)), len(kinds))
-    by_kind = dict(zip(kinds, map(of_effects.combinations, picks), strict=True))
-    return Excursion(coefficients[first:], coefficients[:first], of_effects, by_kind)
+    selectors = np.split(np.eye(len(of_effects.estimates)), len(kinds))
+    by_kind = dict(zip(kinds, map(of_effects.combinations, selectors), strict=True))
+    return Excursion(coefficients[first_effect:], coefficients[:first_effect], of_effects, by_kind)

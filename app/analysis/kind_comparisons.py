@@ -13,96 +13,116 @@ from app.bandit.model import Array
 from app.tabular.problems import quoted
 from app.trial.errors import Invalid
 
-PERIOD = "the period's mean"
+PERIOD = "the period's mean"  # the name of the control that stands for all periods
 
 
 class KindComparison(NamedTuple):
+    """Each kind's or level's effect, and the differences between pairs of them."""
+
     excursion: Excursion
     differences: list[Coefficient]
     warnings: list[str]
 
 
 def compare_kinds(data: Observations, numerator: float, relative: bool) -> KindComparison:
-    """Each kind against no message, or each level against the first; and then the other pairs."""
+    """Compare each kind with no message, or each level with the first; then the other pairs."""
     assert data.kinds, "the caller has asked for them"
-    kinds, fits = data.kinds, _Fits(data, data.kinds, numerator, relative)
+    kinds = data.kinds
+    fits = _PeriodFits(data, kinds, numerator, relative)
     is_possible = dict(zip(kinds.names, (kinds.shares > 0).T, strict=True))
     main = fits.on(
         is_possible[kinds.names[0]] if kinds.are_levels else np.ones_like(data.actions, bool)
     )
-    contrasts, warnings = {}, []
+    contrasts = {}
+    warnings = []
     for first, second in combinations(kinds.names, 2):
         pair = f"{quoted(first)} and {quoted(second)}"
-        if not (shared := is_possible[first] & is_possible[second]).any():
+        both_possible = is_possible[first] & is_possible[second]
+        if not both_possible.any():
             warnings.append(
                 f"{pair} were never sent in the same arm under the same protocol version. They "
                 "are not compared, since any difference could be one between those periods."
             )
             continue
         try:
-            contrasts[first, second] = _contrast(fits.on(shared), first, second)
+            contrasts[first, second] = _contrast(fits.on(both_possible), first, second)
         except Invalid as refusal:
             warnings.append(f"{pair} are not compared: where both were sent, {refusal.detail}.")
-    terms = ["", *(f" × {name}" for name in data.moderators)]
+    suffixes = ["", *(f" × {name}" for name in data.moderators)]
     if kinds.are_levels:
         against_first = [pair for pair in contrasts if pair[0] == kinds.names[0]]
         by_kind = {pair[1]: contrasts.pop(pair) for pair in against_first}
-        effects = [c for name, fit in by_kind.items() for c in _named(fit, name, terms)]
+        effects = [
+            effect
+            for name, fit in by_kind.items()
+            for effect in _named_coefficients(fit, name, suffixes)
+        ]
         main = main._replace(effects=effects, by_kind=by_kind)
     differences = [
         coefficient
         for (first, second), fit in contrasts.items()
-        for coefficient in _named(fit, f"{second} against {first}", terms)
+        for coefficient in _named_coefficients(fit, f"{second} against {first}", suffixes)
     ]
     return KindComparison(main, differences, warnings)
 
 
-class _Fits:
-    """The model on the rows of some periods. Most pairs share all, and so share one fit."""
+class _PeriodFits:
+    """A cache of the model's fits to sets of periods. Most pairs share all, and so one fit."""
 
     def __init__(self, data: Observations, kinds: Kinds, numerator: float, relative: bool) -> None:
-        self._data, self._kinds, self._settings = data, kinds, (numerator, relative)
-        self._known: dict[bytes, Excursion] = {}
+        self._data = data
+        self._kinds = kinds
+        self._numerator = numerator
+        self._relative = relative
+        self._by_periods: dict[bytes, Excursion] = {}
 
     def on(self, rows: Mask) -> Excursion:
+        """Return the fit to these rows, which must make up whole periods."""
         key = np.unique(self._kinds.periods[rows]).tobytes()
-        if key not in self._known:
-            self._known[key] = self._fit(self._data if rows.all() else self._within(rows), rows)
-        return self._known[key]
+        if key not in self._by_periods:
+            data = self._data if rows.all() else self._subset(rows)
+            self._by_periods[key] = self._fit_with_period_control(data, rows)
+        return self._by_periods[key]
 
-    def _fit(self, data: Observations, rows: Mask) -> Excursion:
-        """One control stands for all periods, so that many amendments cost no more freedom."""
+    def _fit_with_period_control(self, data: Observations, rows: Mask) -> Excursion:
+        """Fit `data`, which holds these `rows`, controlling for each period's mean outcome.
+
+        One control stands for all periods, so that many amendments cost no more degrees of freedom.
+        """
         periods = np.unique(self._kinds.periods[rows], return_inverse=True)[1]
         if periods.any():
             means = np.bincount(periods, data.outcomes) / np.bincount(periods)
             controlled = data._replace(controls=data.controls | {PERIOD: means[periods]})
             with suppress(Invalid):  # as where the user's own controls already hold the period
-                return excursion_effect(controlled, *self._settings)
-        return excursion_effect(data, *self._settings)
+                return excursion_effect(controlled, self._numerator, self._relative)
+        return excursion_effect(data, self._numerator, self._relative)
 
-    def _within(self, rows: Mask) -> Observations:
-        data, kinds = self._data, self._kinds
+    def _subset(self, rows: Mask) -> Observations:
+        """Return the observations in these rows, less the kinds and controls that say nothing."""
+        data = self._data
+        kinds = self._kinds
         kept = kinds.sent[rows].sum(axis=0) > 0
+        controls = {name: values[rows] for name, values in data.controls.items()}
         return Observations(
-            data.participants[rows],
-            data.outcomes[rows],
-            data.actions[rows],
-            data.probabilities[rows],
-            _independent({name: values[rows] for name, values in data.controls.items()}),
-            {name: values[rows] for name, values in data.moderators.items()},
-            Kinds(
-                [name for name, is_kept in zip(kinds.names, kept, strict=True) if is_kept],
-                kinds.sent[rows][:, kept],
-                kinds.shares[rows][:, kept],
-                kinds.probabilities[rows],
-                kinds.periods[rows],
-                kinds.are_levels,
+            participants=data.participants[rows],
+            outcomes=data.outcomes[rows],
+            actions=data.actions[rows],
+            probabilities=data.probabilities[rows],
+            controls=_independent_controls(controls),
+            moderators={name: values[rows] for name, values in data.moderators.items()},
+            kinds=Kinds(
+                names=[name for name, is_kept in zip(kinds.names, kept, strict=True) if is_kept],
+                sent=kinds.sent[rows][:, kept],
+                shares=kinds.shares[rows][:, kept],
+                probabilities=kinds.probabilities[rows],
+                periods=kinds.periods[rows],
+                are_levels=kinds.are_levels,
             ),
         )
 
 
-def _independent(controls: dict[str, Array]) -> dict[str, Array]:
-    """Without those that are constant in these rows, or follow from the earlier ones."""
+def _independent_controls(controls: dict[str, Array]) -> dict[str, Array]:
+    """Drop the controls that are constant, or that follow from the earlier ones."""
     kept: dict[str, Array] = {}
     for name, values in controls.items():
         design = np.column_stack([np.ones_like(values), *kept.values(), values])
@@ -112,11 +132,12 @@ def _independent(controls: dict[str, Array]) -> dict[str, Array]:
 
 
 def _contrast(fit: Excursion, first: str, second: str) -> Regression:
-    """The second's terms less the first's. A fit's first level has none of its own."""
+    """Return the second kind's effects less the first's. A reference level's effects are 0."""
     signs = [(name == second) - (name == first) for name in fit.by_kind]
-    terms = len(fit.of_effects.estimates) // len(signs)
-    return fit.of_effects.combinations(np.hstack([sign * np.eye(terms) for sign in signs]))
+    terms_per_kind = len(fit.of_effects.estimates) // len(signs)
+    return fit.of_effects.combinations(np.hstack([sign * np.eye(terms_per_kind) for sign in signs]))
 
 
-def _named(fit: Regression, name: str, terms: list[str]) -> list[Coefficient]:
-    return fit.coefficients([name + term for term in terms])
+def _named_coefficients(fit: Regression, name: str, suffixes: list[str]) -> list[Coefficient]:
+    """Return the fit's coefficients, each called `name` followed by its suffix."""
+    return fit.coefficients([name + suffix for suffix in suffixes])

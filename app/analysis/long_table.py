@@ -1,7 +1,7 @@
 """A trial as a long table: which column is what, whose each row is, and what was randomised."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,12 +23,15 @@ Mask = NDArray[np.bool_]
 LARGEST = 1e100  # so that squares and their sums stay finite
 _NAME_THE_TREATED = "if another value means a message, name it with --treated"
 _ZERO_OR_ONE = f"must be 0 or 1; {_NAME_THE_TREATED}"
-_MANY_ROWS = 5
-_UNLIKELY = 4.0  # standard deviations
+_MANY_ROWS = 5  # where the median person has so many rows, an id with one is suspect
+_UNLIKELY = 4.0  # standard deviations between the messages sent and those expected
 
 
 class Roles(NamedTuple):
-    """Each column's heading. A default, which is an export's, stands for the usual others too."""
+    """The heading of the column that has each role.
+
+    A default, which is an export's heading, stands for the usual other headings too.
+    """
 
     id: str = "participant_id"
     outcome: str = "reward"
@@ -39,11 +42,11 @@ class Roles(NamedTuple):
     point: str | None = None  # or ROW_ORDER
     day: str | None = None
     time_of_day: str | None = None
-    component: str | None = None  # no heading, but the one whose rows are read
+    component: str | None = None  # not a heading: the component whose rows are read
     treated: str | None = None  # the action's value that means a message, if that is not 1
 
 
-_USUAL = {
+_USUAL_HEADINGS = {
     "id": (
         "id", "user_id", "user", "participant", "subject", "subject_id", "record_id", "person_id",
         "pid", "participant_number",
@@ -53,22 +56,32 @@ _USUAL = {
     "probability": ("rand_prob", "prob", "prob_a", "randomization_probability", "propensity"),
     "available": ("avail", "availability", "is_available"),
 }  # fmt: skip
-ROW_ORDER = "(rows)"
-_WHEN = {
+ROW_ORDER = "(rows)"  # in place of a heading: a person's rows are their points, in order
+_USUAL_TIMING_HEADINGS = {
     "point": ("index", "decision_point", "decision_index", "decision", "point", "time", "t"),
     "day": ("day", "study_day", "day_in_study"),
     "time_of_day": ("time_of_day", "time_slot", "slot"),
 }
-TIMING_HEADINGS = (*_WHEN["point"], *_WHEN["day"], "date", "week", "visit")
-_NUMBER, WRITTEN_ID = "participant_number", "--id as written"
+TIMING_HEADINGS = (
+    *_USUAL_TIMING_HEADINGS["point"],
+    *_USUAL_TIMING_HEADINGS["day"],
+    "date",
+    "week",
+    "visit",
+)
+_PARTICIPANT_NUMBER = "participant_number"
+WRITTEN_ID = "--id as written"  # the name under which the ids are read again, with their spaces
 
 
 @dataclass
 class LongTable:
-    """The columns with a role are in `table` under their option's name, such as "--id"."""
+    """A trial's table with a row for each person and point, and its main columns as arrays.
+
+    The columns with a role are in `table` under their option's name, such as "--id".
+    """
 
     table: Table
-    people: NDArray[np.intp]  # from 0, in the order of their first rows
+    people: NDArray[np.intp]  # each row's person, numbered from 0 in order of appearance
     outcomes: Array  # NaN where there is none
     actions: Array
     probabilities: Array
@@ -78,36 +91,51 @@ class LongTable:
     warnings: list[str] = field(default_factory=list)
 
     def numbers(self, column: str) -> Array:
+        """Return a column as numbers, with NaN where one is missing or the column is absent."""
         return numbers_in(self.table, column)
 
     def measures(self, column: str) -> Array:
-        """Numbers, with a warning if some look like codes for a missing value."""
+        """Return a column as numbers, and warn if some look like codes for a missing value."""
         values = self.numbers(column)
         self.warnings += far_values_note(self.table.headings[column], values)
         return values
 
     def insist(self, column: str, holds: Mask, cause: str) -> None:
+        """Record `cause` as a problem with the column in each row where `holds` is false."""
         _insist(self.table, column, holds, cause)
 
 
 class LongFile(TrialFile):
+    """A file with a long table, whose header has the columns that the roles require."""
+
     def __init__(self, content: bytes, roles: Roles, stated: Stated | None = None) -> None:
-        self._roles, self._constant = roles, _constant(roles.probability)
-        needed = ["id", "outcome", "action"] + ["probability"] * (self._constant is None)
-        needed += ["available"] * bool(roles.available)
-        named = [role for role in _WHEN if getattr(roles, role) not in (None, ROW_ORDER)]
-        required = [
-            *(role_column(roles, role) for role in needed),
-            *(_when(r, getattr(roles, r)) for r in named),
-        ]
+        self._roles = roles
+        self._constant_probability = _read_constant(roles.probability)
+        needed = ["id", "outcome", "action"]
+        if self._constant_probability is None:
+            needed.append("probability")
+        if roles.available:
+            needed.append("available")
+        required = [role_column(roles, role) for role in needed]
+        for role in _USUAL_TIMING_HEADINGS:
+            heading = getattr(roles, role)
+            if heading not in (None, ROW_ORDER):
+                required.append(_timing_column(role, heading))
         super().__init__(content, required, stated)
 
     def read_long(self, required: Wanted = (), optional: Wanted = ()) -> LongTable:
-        """It has noted its problems in `table`, so that the caller's can be raised with them."""
+        """Read and check the columns that have a role, and read these further ones.
+
+        Problems are only recorded in the table, so that the caller can raise its own with them.
+        """
+        timing_columns = [
+            _timing_column(role, next(filter(self.header.has, headings), headings[0]))
+            for role, headings in _USUAL_TIMING_HEADINGS.items()
+        ]
         others: list[Column | str] = [
             role_column(self._roles, "available"),
             *id_columns(self._roles),
-            *(_when(r, next(filter(self.header.has, own), own[0])) for r, own in _WHEN.items()),
+            *timing_columns,
             *self.component_columns(self._roles.component, "step"),
         ]
         table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
@@ -115,70 +143,103 @@ class LongFile(TrialFile):
             _fold_in_other_forms(table)
         keep_component(table, self._roles.component)
         if STEP in table.columns:
-            table.keep_rows([at for at, step in enumerate(table.labels(STEP)) if step])
-        served = {role: table.headings.get(f"--{role}", "") for role in _USUAL}
-        served["probability"] = served["probability"] or f"{self._constant} in every row"
+            table.keep_rows([position for position, step in enumerate(table.labels(STEP)) if step])
+        served = {role: table.headings.get(f"--{role}", "") for role in _USUAL_HEADINGS}
+        served["probability"] = (
+            served["probability"] or f"{self._constant_probability} in every row"
+        )
         served["available"] = served["available"] or "no column, so every row is"
         people, warnings = people_in(table)
-        outcomes, actions = outcomes_in(table, warnings), _actions(table, self._roles.treated)
-        chances = numbers_in(table, "--probability", self._constant or 0.0)
+        outcomes = outcomes_in(table, warnings)
+        actions = _read_actions(table, self._roles.treated)
+        probabilities = numbers_in(table, "--probability", self._constant_probability or 0.0)
         flags = numbers_in(table, "--available", 1.0)
         available = flags == 1
         _insist(table, "--available", np.isin(flags, (0, 1)), "must be 0 or 1")
         _insist(table, "--action", ~available | np.isin(actions, (0, 1)), _ZERO_OR_ONE)
-        between = (chances >= 0) & (chances <= 1)
-        _insist(table, "--probability", ~available | between, "must be 0 to 1")
+        is_probability = (probabilities >= 0) & (probabilities <= 1)
+        _insist(table, "--probability", ~available | is_probability, "must be 0 to 1")
         if not table.problems:
-            warnings += _doubts(actions, chances, available) + _strays(table, people)
-        if (further := f"outcome_{served['outcome']}") in table.ignored:
-            warnings.append(f"The outcome is {served['outcome']}, and not {further}.")
-        randomised = people, outcomes, actions, chances, available
-        return LongTable(table, *randomised, self._roles, served, table.notes + warnings)
+            warnings += _action_warnings(actions, probabilities, available)
+            warnings += _lone_row_warnings(table, people)
+        further_outcome = f"outcome_{served['outcome']}"
+        if further_outcome in table.ignored:
+            warnings.append(f"The outcome is {served['outcome']}, and not {further_outcome}.")
+        return LongTable(
+            table=table,
+            people=people,
+            outcomes=outcomes,
+            actions=actions,
+            probabilities=probabilities,
+            available=available,
+            roles=self._roles,
+            served=served,
+            warnings=table.notes + warnings,
+        )
 
 
 def role_column(roles: Roles, role: str) -> Column:
-    heading, option = getattr(roles, role), f"--{role}"
-    is_default = heading == getattr(Roles(), role)
-    further = [f"outcome_{heading}"] * (role == "outcome")  # as an export calls it
-    others = _USUAL[role] if is_default else further
+    """Return the column to look for in a role such as "id", under its option's name."""
+    heading = getattr(roles, role)
+    option = f"--{role}"
+    others: Sequence[str] = []
+    if heading == getattr(Roles(), role):
+        others = _USUAL_HEADINGS[role]
+    elif role == "outcome":
+        others = [f"outcome_{heading}"]  # as an export calls a further outcome
     return Column(option, heading or role, others, option, identifies=role == "id")
 
 
 def id_columns(roles: Roles) -> list[Column | str]:
-    """Those that `people_in` reads, beside the ids' own."""
+    """Return the columns that `people_in` reads in addition to "--id"."""
     written = role_column(roles, "id")._replace(name=WRITTEN_ID)
-    return [written, _NUMBER] if roles.id == Roles().id else [written]
+    return [written, _PARTICIPANT_NUMBER] if roles.id == Roles().id else [written]
 
 
-def _when(role: str, heading: str) -> Column:
+def _timing_column(role: str, heading: str) -> Column:
+    """Return the column to look for in the role "point", "day" or "time_of_day"."""
     option = "--" + role.replace("_", "-")
     return Column(option, heading, option=option)
 
 
 def _fold_in_other_forms(table: Table) -> None:
-    """REDCap gives each form a row. Those without a decision only tell facts about the person."""
-    telling = [table.columns.get(f"--{role}") for role in ("action", "outcome", "available")]
-    cells = zip(*filter(None, telling), strict=True)
-    decides = [not all(map(is_missing, own)) for own in cells]
-    if all(decides) or not any(decides):
+    """Drop the rows of REDCap's other forms, and copy their facts to the person's decisions.
+
+    REDCap gives each form a row. A row without a decision only tells facts about the person.
+    """
+    decision_columns = [
+        table.columns.get(f"--{role}") for role in ("action", "outcome", "available")
+    ]
+    rows = zip(*filter(None, decision_columns), strict=True)
+    holds_decision = [not all(map(is_missing, row)) for row in rows]
+    if all(holds_decision) or not any(holds_decision):
         return
     ids = table.labels("--id")
     for name, column in table.columns.items():
         facts: dict[str, set[Cell]] = defaultdict(set)
-        for who, cell, is_decision in zip(ids, column, decides, strict=True):
+        for person, cell, is_decision in zip(ids, column, holds_decision, strict=True):
             if not is_missing(cell):
-                facts[who].add("" if is_decision else cell)
-        if not name.startswith("--"):
-            for at, who in enumerate(ids):
-                if len(facts[who]) == 1 and is_missing(column[at]):
-                    (column[at],) = facts[who]
-    table.keep_rows([at for at, is_decision in enumerate(decides) if is_decision])
-    table.notes.append(f"{decides.count(False):,} rows of other REDCap forms hold no decision.")
+                # A decision's own value counts as blank, so that it is copied to no other row.
+                facts[person].add("" if is_decision else cell)
+        if not name.startswith("--"):  # a column without a role, such as a control
+            for position, person in enumerate(ids):
+                if len(facts[person]) == 1 and is_missing(column[position]):
+                    (column[position],) = facts[person]
+    table.keep_rows(
+        [position for position, is_decision in enumerate(holds_decision) if is_decision]
+    )
+    table.notes.append(
+        f"{holds_decision.count(False):,} rows of other REDCap forms hold no decision."
+    )
 
 
 def usable_rows(causes: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
-    """The rows that no cause leaves out; and the others' number, by their first cause."""
-    usable, left_out = np.ones_like(next(iter(causes.values()))), {}
+    """Return the rows that no cause leaves out, and count the others by their first cause.
+
+    If no row is left, the table is refused.
+    """
+    usable = np.ones_like(next(iter(causes.values())))
+    left_out = {}
     for cause, excluded in causes.items():
         if count := int((usable & excluded).sum()):
             left_out[cause] = count
@@ -188,7 +249,8 @@ def usable_rows(causes: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
     return usable, left_out
 
 
-def _constant(probability: str) -> float | None:
+def _read_constant(probability: str) -> float | None:
+    """Return the number that `--probability` gives, or None if it gives a heading."""
     if probability.isalpha():  # "y" reads as yes
         return None
     value = read_number(probability.replace(",", "."), "point")
@@ -197,37 +259,49 @@ def _constant(probability: str) -> float | None:
     return value
 
 
-def _actions(table: Table, treated: str | None) -> Array:
-    """1 for a message, 0 for none, and NaN for a blank."""
+def _read_actions(table: Table, treated: str | None) -> Array:
+    """Return each row's action: 1 for a message, 0 for none, and NaN for a blank.
+
+    `treated` is the value that means a message, if the column does not hold 0 and 1.
+    """
     if treated is None:
-        before = len(table.problems)
+        first_new_problem = len(table.problems)
         actions = numbers_in(table, "--action")
-        table.problems[before:] = (
+        table.problems[first_new_problem:] = (
             problem._replace(cause=f"{problem.cause}; {_NAME_THE_TREATED}")
-            for problem in table.problems[before:]
+            for problem in table.problems[first_new_problem:]
         )
         return actions
-    texts, wanted = table.categories("--action"), treated.strip().casefold()
+    texts = table.categories("--action")
+    treated_key = treated.strip().casefold()
     spellings = zip(texts, table.labels("--action"), strict=True)  # a label, and its code
-    is_treated = [wanted in (str(text).casefold(), code.casefold()) for text, code in spellings]
-    others = {
-        text.casefold() for text, is_so in zip(texts, is_treated, strict=True) if text and not is_so
+    is_treated = [
+        treated_key in (str(text).casefold(), code.casefold()) for text, code in spellings
+    ]
+    untreated = {
+        text.casefold()
+        for text, is_message in zip(texts, is_treated, strict=True)
+        if text and not is_message
     }
-    if len(others) > 1 or not any(is_treated):
-        found = ", ".join(map(quoted, sorted(set(filter(None, texts)))[:10]))
+    if len(untreated) > 1 or not any(is_treated):
+        listing = ", ".join(map(quoted, sorted(set(filter(None, texts)))[:10]))
         raise BadTable(
             f"--treated: {table.headings['--action']} must hold {quoted(treated)} and one other "
-            f"value, and it holds {found}"
+            f"value, and it holds {listing}"
         )
     return np.array(
-        [is_so if text else np.nan for text, is_so in zip(texts, is_treated, strict=True)],
+        [
+            is_message if text else np.nan
+            for text, is_message in zip(texts, is_treated, strict=True)
+        ],
         np.float64,
     )
 
 
 def outcomes_in(table: Table, warnings: list[str]) -> Array:
-    """NaN where there is none. It adds its doubts to `warnings`."""
-    outcomes, heading = numbers_in(table, "--outcome"), table.headings["--outcome"]
+    """Return each row's outcome, or NaN. Add any doubts about their coding to `warnings`."""
+    outcomes = numbers_in(table, "--outcome")
+    heading = table.headings["--outcome"]
     warnings += far_values_note(heading, outcomes)
     cells = (cell for cell in table.columns["--outcome"] if isinstance(cell, Labelled))
     codes = {float(cell): cell.label for cell in cells if cell.yes_or_no is None}
@@ -242,6 +316,7 @@ def outcomes_in(table: Table, warnings: list[str]) -> Array:
 
 
 def numbers_in(table: Table, column: str, otherwise: float = np.nan) -> Array:
+    """Return a column as numbers, with NaN for a missing one; or `otherwise` if it is absent."""
     if column not in table.columns:
         return np.full(len(table.rows), otherwise)
     values = np.array(table.numbers(column), dtype=np.float64)
@@ -250,46 +325,64 @@ def numbers_in(table: Table, column: str, otherwise: float = np.nan) -> Array:
 
 
 def _insist(table: Table, column: str, holds: Mask, cause: str) -> None:
+    """Record `cause` as a problem with the column in each row where `holds` is false."""
     for position in np.flatnonzero(~holds):
         table.complain(int(position), column, cause)
 
 
 def people_in(table: Table) -> tuple[NDArray[np.intp], list[str]]:
-    """An export's numbers tell ids apart that differ in a space, or that a spreadsheet changed."""
+    """Return each row's person, numbered from 0, and a warning if ids differ only in spaces.
+
+    An export's participant numbers tell apart ids that differ in a space, or that a spreadsheet
+    changed.
+    """
     ids = table.whole_ids(table.labels("--id"))
     _insist(table, "--id", np.array(list(map(bool, ids))), "must not be empty")
-    numbers = table.labels(_NUMBER) if _NUMBER in table.columns else [""] * len(ids)
-    found: dict[tuple[str, str], int] = {}
-    people = [found.setdefault(person, len(found)) for person in zip(ids, numbers, strict=True)]
-    first: dict[int, str] = {}
+    numbers = (
+        table.labels(_PARTICIPANT_NUMBER)
+        if _PARTICIPANT_NUMBER in table.columns
+        else [""] * len(ids)
+    )
+    numbering: dict[tuple[str, str], int] = {}
+    people = [
+        numbering.setdefault(person, len(numbering)) for person in zip(ids, numbers, strict=True)
+    ]
+    first_spelling: dict[int, str] = {}
     for person, written in zip(people, table.labels(WRITTEN_ID), strict=True):
-        if (
-            first.setdefault(person, written) != written
-            and written.strip() == first[person].strip()
-        ):
-            both = f"{quoted(first[person])} and {quoted(written)}"
+        earlier = first_spelling.setdefault(person, written)
+        if earlier != written and earlier.strip() == written.strip():
+            both = f"{quoted(earlier)} and {quoted(written)}"
             return np.array(people), [f"Ids that differ only in spaces are one person: {both}."]
     return np.array(people), []
 
 
-def _strays(table: Table, people: NDArray[np.intp]) -> list[str]:
-    rows = np.bincount(people)
-    alone = np.flatnonzero((rows[people] == 1) & (np.median(rows) >= _MANY_ROWS))
+def _lone_row_warnings(table: Table, people: NDArray[np.intp]) -> list[str]:
+    """Warn of up to three ids that have only one row, where most people have many."""
+    ids = table.columns["--id"]
+    row_counts = np.bincount(people)
+    alone = np.flatnonzero((row_counts[people] == 1) & (np.median(row_counts) >= _MANY_ROWS))
     return [
-        f"Row {table.rows[at]} is the only one of {quoted(table.columns['--id'][at])}. Is that a "
+        f"Row {table.rows[position]} is the only one of {quoted(ids[position])}. Is that a "
         "typing mistake?"
-        for at in alone[:3]
+        for position in alone[:3]
     ]
 
 
-def _doubts(actions: Array, chances: Array, available: Mask) -> list[str]:
-    """A column that was missed or mistaken shows as actions that their probabilities belie."""
-    doubts, sent, own = [], actions[available], chances[available]
-    if abs((sent - own).sum()) > _UNLIKELY * np.sqrt(own @ (1.0 - own)):
-        doubts.append(
+def _action_warnings(actions: Array, probabilities: Array, available: Mask) -> list[str]:
+    """Warn of actions that their probabilities or availability belie.
+
+    That is how a column that was missed or mistaken shows.
+    """
+    warnings = []
+    sent = actions[available]
+    expected = probabilities[available]
+    if abs((sent - expected).sum()) > _UNLIKELY * np.sqrt(expected @ (1.0 - expected)):
+        warnings.append(
             f"The action is 1 in {sent.mean():.1%} of the available rows, but their probabilities "
-            f"average {own.mean():.1%}. Check --available, --action and --probability."
+            f"average {expected.mean():.1%}. Check --available, --action and --probability."
         )
-    if strays := int((actions[~available] == 1).sum()):
-        doubts.append(f"{strays:,} rows have the action 1 though they are not available.")
-    return doubts
+    if sent_unavailable := int((actions[~available] == 1).sum()):
+        warnings.append(
+            f"{sent_unavailable:,} rows have the action 1 though they are not available."
+        )
+    return warnings

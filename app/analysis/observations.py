@@ -1,4 +1,4 @@
-"""From a table in long form to the rows that can be analysed."""
+"""Reading a long table into the rows that can be analysed, with warnings about them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from app.analysis import kinds, outcome_checks
 from app.analysis.excursion import Observations
 from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
 from app.analysis.outcome_checks import Missing, Responses
-from app.analysis.terms import Formula, Values, Variable
+from app.analysis.terms import Formula, Values, Variable, is_nan
 from app.analysis.timing import timing_of
 from app.analysis.variables import design_of, values_of
 from app.bandit.model import Array
@@ -24,61 +24,77 @@ POOLED_LEARNING = (
 
 
 class Question(NamedTuple):
+    """What the user asks of a long table: which columns, which terms, and which effect."""
+
     roles: Roles = Roles()
     controls: Sequence[str] = ()
     moderators: Sequence[str] = ()
     lag: int = 0  # the outcome is that of so many decision points later
-    by_message: bool = False
-    yes_or_no: bool = False
-    factor: str | None = None  # whose levels are compared
+    by_message: bool = False  # the kinds of message are compared
+    yes_or_no: bool = False  # the outcome must be 0 or 1, as for a relative risk
+    factor: str | None = None  # the factor whose levels are compared
 
 
 class Selection(NamedTuple):
+    """The rows that can be analysed, with what a report says about them and the other rows."""
+
     observations: Observations
-    left_out: dict[str, int]  # rows, by cause
-    served: dict[str, str]  # by role, its column
+    left_out: dict[str, int]  # the number of rows, by cause
+    served: dict[str, str]  # by role, the heading of the column that was used
     warnings: list[str]
     moderators: Formula
-    values: dict[Variable, Values]  # in the usable rows
+    values: dict[Variable, Values]  # each control's and moderator's values in the usable rows
     missing: Missing
 
 
 def read_observations(
     content: bytes, question: Question, stated: Stated | None = None
 ) -> Selection:
+    """Read a long table, and select the randomised rows that have all that the question needs."""
     file = LongFile(content, question.roles, stated)
-    formulas = [Formula(terms, file.header) for terms in (question.controls, question.moderators)]
-    variables = list(dict.fromkeys(v for formula in formulas for v in formula.variables))
-    long = _read(file, question, variables)
+    controls = Formula(question.controls, file.header)
+    moderators = Formula(question.moderators, file.header)
+    variables = list(dict.fromkeys(controls.variables + moderators.variables))
+    long = _read_long_table(file, question, variables)
     values = {variable: values_of(long.table, variable, long.warnings) for variable in variables}
     if question.yes_or_no:
         is_binary = np.isin(long.outcomes, (0, 1)) | np.isnan(long.outcomes)
         long.insist("--outcome", is_binary, "must be 0 or 1 for a relative risk")
     long.table.raise_problems()
 
-    outcomes = _later(long, question.lag) if question.lag else long.outcomes
+    outcomes = _lagged_outcomes(long, question.lag) if question.lag else long.outcomes
     not_drawn = _rows_not_drawn(long, question)
     lacking = {f"no {long.table.called['--outcome']}": np.isnan(outcomes)}
-    lacking |= {f"no {v.heading}": own != own for v, own in values.items()}  # NaN, in either kind
+    lacking |= {f"no {variable.heading}": is_nan(column) for variable, column in values.items()}
     usable, left_out = usable_rows(not_drawn | lacking)
-    missing = _check_outcomes(long, question, outcomes, usable_rows(not_drawn)[0])
-    values = {variable: own[usable] for variable, own in values.items()}
+    drawn, _ = usable_rows(not_drawn)
+    missing = _check_outcomes(long, question, outcomes, drawn)
+    values = {variable: column[usable] for variable, column in values.items()}
     observations = Observations(
-        long.people[usable],
-        outcomes[usable],
-        long.actions[usable],
-        long.probabilities[usable],
-        design_of(formulas[0], values),
-        design_of(formulas[1], values),
+        participants=long.people[usable],
+        outcomes=outcomes[usable],
+        actions=long.actions[usable],
+        probabilities=long.probabilities[usable],
+        controls=design_of(controls, values),
+        moderators=design_of(moderators, values),
     )
     if question.factor or question.by_message:
         read_kinds = kinds.levels_in if question.factor else kinds.messages_in
         observations = observations._replace(kinds=read_kinds(long, usable))
-    warnings = list(dict.fromkeys(long.warnings + _warnings(long, usable)))
-    return Selection(observations, left_out, long.served, warnings, formulas[1], values, missing)
+    warnings = list(dict.fromkeys(long.warnings + _design_warnings(long, usable)))
+    return Selection(
+        observations=observations,
+        left_out=left_out,
+        served=long.served,
+        warnings=warnings,
+        moderators=moderators,
+        values=values,
+        missing=missing,
+    )
 
 
-def _read(file: LongFile, question: Question, variables: list[Variable]) -> LongTable:
+def _read_long_table(file: LongFile, question: Question, variables: list[Variable]) -> LongTable:
+    """Read the table with the columns that the question and its variables need."""
     required, optional = kinds.message_columns(file) if question.by_message else ([], [])
     if question.factor:
         required, optional = kinds.level_columns(file, question.factor)
@@ -89,8 +105,9 @@ def _read(file: LongFile, question: Question, variables: list[Variable]) -> Long
 
 
 def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
-    """By cause, the rows in which chance did not decide what is compared."""
-    chances, causes = long.probabilities, {"not available": ~long.available}
+    """Return, by cause, the rows in which chance did not decide what is compared."""
+    chances = long.probabilities
+    causes = {"not available": ~long.available}
     if question.factor:
         has_level = kinds.has_level(long)
         return causes | {"no message": long.actions != 1, f"no {question.factor}": ~has_level}
@@ -101,7 +118,10 @@ def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
 
 
 def _check_outcomes(long: LongTable, question: Question, outcomes: Array, drawn: Mask) -> Missing:
-    """Warn if the way that outcomes go missing, or come about, could explain an effect."""
+    """Return the shares of missing outcomes, and warn if their collection could fake an effect.
+
+    The table is refused if only points with a message have an outcome.
+    """
     rows = long.available if question.factor else drawn
     actions = long.actions[rows]
     tallies = outcome_checks.tallies_by_action(
@@ -127,37 +147,49 @@ def _check_outcomes(long: LongTable, question: Question, outcomes: Array, drawn:
 def _check_missing_by_kind(
     long: LongTable, question: Question, outcomes: Array, drawn: Mask
 ) -> None:
-    """Each kind against the others. A row that has no outcome need not name its kind."""
+    """Warn of each kind or level whose share of missing outcomes differs from the others'.
+
+    A row that has no outcome need not name its kind.
+    """
     column = kinds.LEVEL if question.factor else "--message"
     labels = np.array(long.table.categories(column), object)
     rows = drawn & (long.actions == 1) & labels.astype(bool)
-    people, is_missing, labels = long.people[rows], np.isnan(outcomes[rows]) * 1.0, labels[rows]
+    people = long.people[rows]
+    is_missing = np.isnan(outcomes[rows]).astype(np.float64)
+    labels = labels[rows]
     names = sorted(set(labels))
-    for name in names[:1] if len(names) == 2 else names:
-        its, others = (
-            outcome_checks.tally_missing(people, side * 1.0, is_missing, np.ones(len(people)))
+    compared = names[:1] if len(names) == 2 else names  # two kinds make only one comparison
+    for name in compared:
+        tally, others_tally = (
+            outcome_checks.tally_missing(
+                people, side.astype(np.float64), is_missing, np.ones(len(people))
+            )
             for side in (labels == name, labels != name)
         )
-        if outcome_checks.missing_shares_differ(its, others, len(names)):
-            shares = map(outcome_checks.missing_share, (its, others))
+        if outcome_checks.missing_shares_differ(tally, others_tally, len(names)):
+            share = outcome_checks.missing_share(tally)
+            others_share = outcome_checks.missing_share(others_tally)
             long.warnings.append(
-                "Outcomes are missing after {:.0%} of the messages of the kind {name}, and after "
-                "{:.0%} of the others. That alone can make a difference between them.".format(
-                    *shares, name=quoted(name)
-                )
+                f"Outcomes are missing after {share:.0%} of the messages of the kind "
+                f"{quoted(name)}, and after {others_share:.0%} of the others. That alone can make "
+                "a difference between them."
             )
 
 
-def _later(long: LongTable, lag: int) -> Array:
+def _lagged_outcomes(long: LongTable, lag: int) -> Array:
+    """Return for each row the same person's outcome `lag` decision points later, or NaN."""
     timing = timing_of(long)
     timing.require(times=False, purpose="--lag counts them")
     places = list(zip(long.people.tolist(), timing.points.tolist(), strict=True))
-    known = dict(zip(places, long.outcomes.tolist(), strict=True))
-    return np.array([known.get((person, point + lag), np.nan) for person, point in places])
+    outcome_at = dict(zip(places, long.outcomes.tolist(), strict=True))
+    return np.array([outcome_at.get((person, point + lag), np.nan) for person, point in places])
 
 
-def _warnings(long: LongTable, usable: Mask) -> list[str]:
-    table, chances, warnings = long.table, long.probabilities[usable], []
+def _design_warnings(long: LongTable, usable: Mask) -> list[str]:
+    """Warn of probabilities that may be learned from everyone, and of excluded people's rows."""
+    table = long.table
+    chances = long.probabilities[usable]
+    warnings = []
     if "--excluded" in table.columns and "1" in np.array(table.labels("--excluded"))[usable]:
         warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
     policies = set(table.labels("policy")) if "policy" in table.columns else set()

@@ -8,8 +8,9 @@ from scipy.special import bdtr, stdtr
 
 from app.bandit.model import Array
 
-_LEVEL = 0.05  # of the test that the missing shares are equal
-_MOST_TIMES_AS_OFTEN, _BY_CHANCE = 20, 1e-3
+_SIGNIFICANCE = 0.05  # of the test that the missing shares are equal
+_MOST_TIMES_AS_OFTEN = 20  # no real effect makes a response so many times as common
+_BY_CHANCE = 1e-3  # the p-value below which so few responses without a message are no accident
 
 NEEDS_A_MESSAGE = (
     "Without a message, the outcome is nearly always the same, or missing. If it can only happen "
@@ -23,14 +24,16 @@ class Missing(NamedTuple):
 
     with_message: float | None
     without_message: float | None
-    differs: bool
+    differs: bool  # by more than chance explains
 
     def words(self) -> str:
+        """Return a sentence that gives the two shares."""
         shares = {"with a message": self.with_message, "without one": self.without_message}
-        said = [f"{share:.0%} {where}" for where, share in shares.items() if share is not None]
-        return f"Outcomes missing: {', '.join(said)}."
+        phrases = [f"{share:.0%} {where}" for where, share in shares.items() if share is not None]
+        return f"Outcomes missing: {', '.join(phrases)}."
 
     def warnings(self) -> list[str]:
+        """Return a warning if the two shares differ, and otherwise an empty list."""
         if not self.differs:
             return []
         return [
@@ -43,9 +46,10 @@ class Missing(NamedTuple):
 def tally_missing(
     people: NDArray[np.intp], rows: Array, is_missing: Array, chances: Array
 ) -> Array:
-    """For each person: how many of these rows they have, how many miss, and both weighted.
+    """Return a row for each person: their rows, their missing outcomes, and both weighted.
 
-    `rows` is 1 in the rows of one action or level, and `chances` is each row's chance of that.
+    Only the rows of one action or level count, and `rows` is 1 in those. Each is weighted by the
+    inverse of `chances`, its chance of that action or level.
     """
     weights = rows / np.where(rows > 0, chances, 1.0)
     amounts = rows, rows * is_missing, weights, weights * is_missing
@@ -55,61 +59,83 @@ def tally_missing(
 def tallies_by_action(
     people: NDArray[np.intp], outcomes: Array, actions: Array, chances: Array
 ) -> Array:
-    """By person, and then with a message and without one. NaN is a missing outcome."""
-    is_missing = np.isnan(outcomes) * 1.0
-    sides = (actions, chances), (1 - actions, 1 - chances)
-    return np.stack([tally_missing(people, rows, is_missing, chance) for rows, chance in sides], 1)
+    """Return each person's `tally_missing` with a message and without one, on the second axis.
+
+    NaN is a missing outcome.
+    """
+    is_missing = np.isnan(outcomes).astype(np.float64)
+    with_message = tally_missing(people, actions, is_missing, chances)
+    without_message = tally_missing(people, 1 - actions, is_missing, 1 - chances)
+    return np.stack([with_message, without_message], axis=1)
 
 
 def missing_by_action(tallies: Array) -> Missing:
-    """From everyone's `tallies_by_action`."""
+    """Compare the missing shares with and without a message, from `tallies_by_action`."""
     sides = tallies[:, 0], tallies[:, 1]
     with_message, without_message = map(missing_share, sides)
     return Missing(with_message, without_message, missing_shares_differ(*sides))
 
 
 def missing_share(tally: Array) -> float | None:
+    """Return the share of a tally's rows that have no outcome, or None if it has no rows."""
     rows, missing, *_ = tally.sum(axis=0)
     return float(missing / rows) if rows else None
 
 
 def missing_shares_differ(first: Array, second: Array, comparisons: int = 1) -> bool:
-    """By a t test on the weighted shares, with errors clustered by person."""
-    count = int((first[:, 0] + second[:, 0] > 0).sum())
-    if count < 2 or not (first[:, 0].any() and second[:, 0].any()):
+    """Whether two tallies' missing shares differ by more than chance explains.
+
+    It is a t test on the weighted shares, with errors clustered by person, and Bonferroni's
+    correction for so many `comparisons`.
+    """
+    people = int((first[:, 0] + second[:, 0] > 0).sum())
+    if people < 2 or not (first[:, 0].any() and second[:, 0].any()):
         return False
-    shares, influences = [], []
+    shares = []
+    influences = []
     for _, _, weights, missing in (first.T, second.T):
         shares.append(missing.sum() / weights.sum())
         influences.append((missing - shares[-1] * weights) / weights.sum())
-    error = np.sqrt(count / (count - 1) * np.sum((influences[0] - influences[1]) ** 2))
+    error = np.sqrt(people / (people - 1) * np.sum((influences[0] - influences[1]) ** 2))
     t = abs(shares[0] - shares[1]) / max(error, 1e-9)
-    return bool(2 * stdtr(count - 1, -t) < _LEVEL / comparisons)
+    return bool(2 * stdtr(people - 1, -t) < _SIGNIFICANCE / comparisons)
 
 
 class Responses(NamedTuple):
-    """Of randomised points. A response is any outcome but the commonest without a message."""
+    """Counts of randomised points and of their responses, with and without a message.
 
-    messages: int
-    after_a_message: int
-    without_message: int
-    without_one: int
+    A response is any outcome but the one that is commonest without a message.
+    """
+
+    points_with_message: int
+    responses_with_message: int
+    points_without_message: int
+    responses_without_message: int
 
     @classmethod
     def among(cls, outcomes: Array, actions: Array) -> "Responses":
-        is_sent, is_known = actions == 1, ~np.isnan(outcomes)
+        """Count the points and the responses in these rows. NaN is a missing outcome."""
+        is_sent = actions == 1
+        is_known = ~np.isnan(outcomes)
         values, counts = np.unique(outcomes[is_known & ~is_sent], return_counts=True)
-        responds = is_known & (outcomes != (values[counts.argmax()] if len(values) else np.nan))
-        sides = is_sent, is_sent & responds, ~is_sent, ~is_sent & responds
-        return cls(*(int(rows.sum()) for rows in sides))
+        commonest = values[counts.argmax()] if len(values) else np.nan
+        responds = is_known & (outcomes != commonest)
+        return cls(
+            points_with_message=int(is_sent.sum()),
+            responses_with_message=int((is_sent & responds).sum()),
+            points_without_message=int((~is_sent).sum()),
+            responses_without_message=int((~is_sent & responds).sum()),
+        )
 
     @property
     def need_a_message(self) -> bool:
-        """Whether they are far rarer without a message than any real effect would make them."""
-        if not (self.messages and self.without_message):
+        """Whether responses are far rarer without a message than a real effect would explain."""
+        if not (self.points_with_message and self.points_without_message):
             return False
-        rate_with = self.after_a_message / self.messages
-        rate_without = self.without_one / self.without_message
-        share = self.without_message / (self.messages + self.without_message)
-        chance = bdtr(self.without_one, self.without_one + self.after_a_message, share)
-        return bool(_MOST_TIMES_AS_OFTEN * rate_without <= rate_with and chance < _BY_CHANCE)
+        rate_with = self.responses_with_message / self.points_with_message
+        rate_without = self.responses_without_message / self.points_without_message
+        points = self.points_with_message + self.points_without_message
+        responses = self.responses_with_message + self.responses_without_message
+        share_without = self.points_without_message / points
+        p_value = bdtr(self.responses_without_message, responses, share_without)
+        return bool(_MOST_TIMES_AS_OFTEN * rate_without <= rate_with and p_value < _BY_CHANCE)

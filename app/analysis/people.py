@@ -1,4 +1,4 @@
-"""From any table to one row for each person: their mean outcome, arm, strata and controls."""
+"""Reading a table into one row per person: their mean outcome, arm, strata and controls."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from app.analysis.long_table import (
     people_in,
     role_column,
 )
-from app.analysis.terms import Formula, Values, Variable, listed_names
+from app.analysis.terms import Formula, Values, Variable, is_nan, listed_names
 from app.analysis.trial_file import TrialFile, keep_component
 from app.analysis.variables import values_of
 from app.bandit.model import Array
@@ -25,27 +25,32 @@ from app.tabular.reader import Stated
 from app.tabular.table import Table
 
 _ARM = Column("--arm", "arm", ("study arm", "trial arm", "treatment arm", "group"), "--arm")
-_ONE_ROW_EACH = 2 / 3  # where more of the ids than this have one row, each should
+_ONE_ROW_EACH = 2 / 3  # if more than this share of the ids have one row, all should
 
 
 class ArmsQuestion(NamedTuple):
+    """Which columns the user wants the arms compared on, and adjusted for."""
+
     roles: Roles = Roles()
-    arm: str | None = None  # its column's heading, if that is not a usual one
-    strata: Sequence[str] = ()  # by default, an export's own
+    arm: str | None = None  # the heading of the arm's column, if that is not a usual one
+    strata: Sequence[str] = ()  # by default, the column `stratum` if there is one
     controls: Sequence[str] = ()
 
 
 class People(NamedTuple):
-    outcome: str  # its column's heading
+    """The data for comparing arms. Each array has one entry for each person."""
+
+    outcome: str  # the heading of the outcome's column
     means: Array  # NaN for someone without an outcome
     arms: Values
     strata: dict[str, Values]  # by heading
     controls: Formula
-    values: dict[Variable, Values]  # of the controls; NaN where they are missing
+    values: dict[Variable, Values]  # each control's values, with NaN where one is missing
     warnings: list[str]
 
 
 def read_people(content: bytes, question: ArmsQuestion, stated: Stated | None = None) -> People:
+    """Read a table with one or many rows for each person, and average each one's outcomes."""
     roles = question.roles
     file = TrialFile(content, [role_column(roles, "id"), role_column(roles, "outcome")], stated)
     strata = [name for text in question.strata for name in listed_names(text, file.header)]
@@ -67,10 +72,14 @@ def read_people(content: bytes, question: ArmsQuestion, stated: Stated | None = 
     outcomes = outcomes_in(table, warnings)
     if not (table.has_repeats or any(map(file.header.has, TIMING_HEADINGS))):
         _check_one_row_each(table, people)
-    strata = strata or ["--stratum"] * ("--stratum" in table.columns)
-    arms, *levels = (_category_of_each(table, people, name) for name in (_ARM.name, *strata))
+    if not strata and "--stratum" in table.columns:
+        strata = ["--stratum"]
+    arms = _category_by_person(table, people, _ARM.name)
+    strata_by_heading = {
+        name.removeprefix("--"): _category_by_person(table, people, name) for name in strata
+    }
     values = {
-        variable: _value_of_each(
+        variable: _value_by_person(
             table, people, variable.heading, values_of(table, variable, warnings)
         )
         for variable in controls.variables
@@ -78,41 +87,60 @@ def read_people(content: bytes, question: ArmsQuestion, stated: Stated | None = 
     table.raise_problems()
     if "--excluded" in table.columns and "1" in table.labels("--excluded"):
         warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
-    known = np.isfinite(outcomes)
+    has_outcome = np.isfinite(outcomes)
     with np.errstate(invalid="ignore"):
-        means = np.bincount(people, np.where(known, outcomes, 0.0)) / np.bincount(people, known)
-    by_heading = {name.removeprefix("--"): own for name, own in zip(strata, levels, strict=True)}
-    outcome = table.headings["--outcome"]
-    return People(outcome, means, arms, by_heading, controls, values, warnings + table.notes)
+        means = np.bincount(people, np.where(has_outcome, outcomes, 0.0)) / np.bincount(
+            people, has_outcome
+        )
+    return People(
+        outcome=table.headings["--outcome"],
+        means=means,
+        arms=arms,
+        strata=strata_by_heading,
+        controls=controls,
+        values=values,
+        warnings=warnings + table.notes,
+    )
 
 
 def _check_one_row_each(table: Table, people: NDArray[np.intp]) -> None:
-    """In a table with a row for each person, an id that comes twice is probably two people."""
+    """Record a problem for each repeated id, if most people have one row.
+
+    In such a table, an id that comes twice is probably two people.
+    """
     if (np.bincount(people) == 1).mean() <= _ONE_ROW_EACH:
         return
     first_row: dict[int, int] = {}
     for position, person in enumerate(people.tolist()):
-        if (first := first_row.setdefault(person, position)) != position:
+        first = first_row.setdefault(person, position)
+        if first != position:
             cause = f"row {table.rows[first]} has this id too, though most people have one row"
             table.complain(position, "--id", f"{cause}; give each person an id of their own")
 
 
-def _category_of_each(table: Table, people: NDArray[np.intp], column: str) -> Values:
-    """One of a person's rows must give it."""
+def _category_by_person(table: Table, people: NDArray[np.intp], column: str) -> Values:
+    """Return each person's category in a column. It is a problem if none of their rows has one."""
     texts = np.array([text or np.nan for text in table.categories(column)], object)
-    found = _value_of_each(table, people, column, texts)
-    for position in np.unique(people, return_index=True)[1][found != found]:
+    by_person = _value_by_person(table, people, column, texts)
+    _, first_rows = np.unique(people, return_index=True)
+    for position in first_rows[is_nan(by_person)]:
         table.complain(int(position), column, "must not be empty")
-    return found
+    return by_person
 
 
-def _value_of_each(table: Table, people: NDArray[np.intp], column: str, values: Values) -> Values:
-    """NaN where none of a person's rows gives it. No two of their rows may differ."""
-    found = np.full(people.max() + 1, np.nan, values.dtype)
-    for position in np.flatnonzero(values == values).tolist():
+def _value_by_person(table: Table, people: NDArray[np.intp], column: str, values: Values) -> Values:
+    """Reduce a column's values by row to one for each person, or NaN if their rows have none.
+
+    It is a problem if two of a person's rows differ.
+    """
+    by_person = np.full(people.max() + 1, np.nan, values.dtype)
+    seen = set()
+    for position in np.flatnonzero(~is_nan(values)).tolist():
         person = people[position]
-        if found[person] != found[person]:
-            found[person] = values[position]
-        elif found[person] != values[position]:
-            table.complain(position, column, f"this participant also has {quoted(found[person])}")
-    return found
+        if person not in seen:
+            seen.add(person)
+            by_person[person] = values[position]
+        elif by_person[person] != values[position]:
+            cause = f"this participant also has {quoted(by_person[person])}"
+            table.complain(position, column, cause)
+    return by_person

@@ -17,31 +17,38 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 def plot_effects(
     selection: Selection, result: Excursion, scale: str, path: Path, file_format: str
 ) -> None:
-    """The coefficients; then the effect along each moderator, with the others typical."""
+    """Save a figure of the effects' intervals, and of the effect along each moderator."""
     with matplotlib.rc_context({"text.parse_math": False}):  # a "$" in a name is no formula
         variables = selection.moderators.variables
         panels = 1 + len(variables)
         figure = Figure(figsize=(7, 2.8 * panels), layout="constrained")
-        first, *others = figure.subplots(panels, squeeze=False).ravel()
-        terms, estimates, _, lows, _, _ = zip(*result.effects, strict=True)
-        margins, places = np.subtract(estimates, lows), range(len(terms))
-        first.errorbar(estimates, places, xerr=margins, fmt="o", color=_COLOURS[0], capsize=4)
-        first.set_yticks(places, terms)
-        first.set_ylim(len(terms) - 0.5, -0.5)
-        first.axvline(0, color="black", linewidth=0.8)
-        first.set(title="Causal excursion effect, with 95% intervals", xlabel=scale)
-        for variable, axes in zip(variables, others, strict=True):
-            _along_moderator(axes, selection, result, variable)
+        top, *moderator_axes = figure.subplots(panels, squeeze=False).ravel()
+        terms = [effect.term for effect in result.effects]
+        estimates = [effect.estimate for effect in result.effects]
+        margins = [effect.estimate - effect.ci_low for effect in result.effects]
+        places = range(len(terms))
+        top.errorbar(estimates, places, xerr=margins, fmt="o", color=_COLOURS[0], capsize=4)
+        top.set_yticks(places, terms)
+        top.set_ylim(len(terms) - 0.5, -0.5)
+        top.axvline(0, color="black", linewidth=0.8)
+        top.set(title="Causal excursion effect, with 95% intervals", xlabel=scale)
+        for variable, axes in zip(variables, moderator_axes, strict=True):
+            _plot_along_moderator(axes, selection, result, variable)
             axes.set(xlabel=variable.heading, ylabel=scale)
         figure.savefig(path, format=file_format, dpi=150)
 
 
-def _along_moderator(axes: Axes, selection: Selection, result: Excursion, along: Variable) -> None:
-    grid, settings = selection.moderators.settings(selection.values, along)
+def _plot_along_moderator(
+    axes: Axes, selection: Selection, result: Excursion, along: Variable
+) -> None:
+    """Draw each kind's effect over one moderator's values, with the other moderators typical."""
+    grid, design = selection.moderators.design_along(selection.values, along)
     names = list(result.by_kind)
     for number, (name, fitted) in enumerate(result.by_kind.items()):
-        effects = [fitted.combination(name, row) for row in settings]
-        _, estimates, _, lows, highs, _ = zip(*effects, strict=True)
+        effects = [fitted.combination(name, row) for row in design]
+        estimates = [effect.estimate for effect in effects]
+        lows = [effect.ci_low for effect in effects]
+        highs = [effect.ci_high for effect in effects]
         colour = _COLOURS[number % len(_COLOURS)]
         if grid.dtype == np.float64:
             axes.fill_between(grid, lows, highs, color=colour, alpha=0.2, linewidth=0)

@@ -15,6 +15,8 @@ _SMALLEST_EIGENVALUE = 1e-11  # of a cross-product matrix scaled to a unit diago
 
 
 class Coefficient(NamedTuple):
+    """One term's estimate, with its 95% interval and its two-sided p-value."""
+
     term: str
     estimate: float
     standard_error: float
@@ -24,35 +26,43 @@ class Coefficient(NamedTuple):
 
 
 class Regression(NamedTuple):
+    """A fit's estimates and their covariance, with the degrees of freedom for t tests."""
+
     estimates: Array
     covariance: Array
     degrees_of_freedom: float
 
     def combination(self, term: str, weights: Array) -> Coefficient:
-        """A weighted sum of the coefficients, with its 95% t interval."""
+        """Return a weighted sum of the coefficients, named `term`, with its 95% t interval."""
         estimate = float(weights @ self.estimates)
         error = math.sqrt(max(float(weights @ self.covariance @ weights), 0.0))
         margin = float(stdtrit(self.degrees_of_freedom, 0.975)) * error
-        t = abs(estimate) / error if error else np.inf if estimate else 0.0
+        t = math.inf if estimate else 0.0  # its limit as the error goes to 0
+        if error:
+            t = abs(estimate) / error
         p_value = float(2.0 * stdtr(self.degrees_of_freedom, -t))
         return Coefficient(term, estimate, error, estimate - margin, estimate + margin, p_value)
 
     def combinations(self, weights: Array) -> "Regression":
-        """Several weighted sums of the coefficients, one for each row of `weights`."""
+        """Return several weighted sums of the coefficients, one for each row of `weights`."""
         covariance = weights @ self.covariance @ weights.T
         return Regression(weights @ self.estimates, covariance, self.degrees_of_freedom)
 
     def coefficients(self, terms: list[str]) -> list[Coefficient]:
+        """Return each estimate with its interval, under these names in order."""
         return list(map(self.combination, terms, np.eye(len(terms))))
 
     def joint_p_value(self) -> float:
-        """Of Hotelling's test that all these coefficients are 0. For one, it is the t test."""
-        size, freedom = len(self.estimates), self.degrees_of_freedom
+        """Return the p-value of Hotelling's test that all coefficients are 0; for one, a t test."""
+        size = len(self.estimates)
+        freedom = self.degrees_of_freedom
         wald = self.estimates @ np.linalg.pinv(self.covariance) @ self.estimates
         return float(fdtrc(size, freedom, wald * freedom / (size * (freedom + size - 1))))
 
 
 class Rows(NamedTuple):
+    """The data of a weighted regression. A row's cluster is its participant."""
+
     design: Array
     outcomes: Array
     weights: Array
@@ -60,60 +70,70 @@ class Rows(NamedTuple):
 
 
 def regress(parts: Iterable[Rows], terms: list[str]) -> Regression:
-    """The sandwich covariance, with Mancl and DeRouen's correction for few clusters.
+    """Fit weighted least squares, with a sandwich covariance clustered by participant.
 
-    It goes through the parts twice, and keeps none. Each holds all the rows of its clusters.
+    The covariance has Mancl and DeRouen's correction for few clusters. `parts` is iterated twice,
+    and no part is kept. Each holds all the rows of its clusters.
     """
-    factor, count = np.zeros((0, len(terms) + 1)), 0  # it has the cross products of all the rows
+    factor = np.zeros((0, len(terms) + 1))  # QR's R, which has the cross products of all rows
+    participants = 0
     for design, outcomes, weights, clusters in parts:
         weighted = np.column_stack([design, outcomes]) * np.sqrt(weights)[:, np.newaxis]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, weighted]), mode="r"))
-        count += len(np.unique(clusters))
-    if count <= len(terms):
+        participants += len(np.unique(clusters))
+    if participants <= len(terms):
         raise Invalid(
             "not_estimable",
             f"{len(terms)} coefficients need more than {len(terms)} participants with usable rows; "
-            f"there are {count}",
+            f"there are {participants}",
         )
     scale = np.linalg.norm(factor[:, :-1], axis=0)
     scale[scale == 0] = 1.0
     root = factor[:, :-1] / scale
-    total, covariance = root.T @ root, np.zeros((len(terms), len(terms)))
-    _check_identified(total, terms, "is constant, or follows from the other terms")
+    bread = root.T @ root
+    covariance = np.zeros((len(terms), len(terms)))
+    _check_identified(bread, terms, "is constant, or follows from the other terms")
     estimates = np.linalg.lstsq(root, factor[:, -1])[0]
     for design, outcomes, weights, clusters in parts:
-        scaled, members = design / scale, rows_by_cluster(clusters)
+        scaled = design / scale
+        members = rows_by_cluster(clusters)
         weighted = scaled * weights[:, np.newaxis]
-        without = total - sums_by_cluster(weighted, scaled, members)
-        weakest = without[np.linalg.eigvalsh(without)[:, 0].argmin()]
+        breads_without = bread - sums_by_cluster(weighted, scaled, members)
+        weakest = breads_without[np.linalg.eigvalsh(breads_without)[:, 0].argmin()]
         _check_identified(weakest, terms, "rests on one participant alone")
-        covariance += sandwich(without, weighted, outcomes - scaled @ estimates, members)
-    return Regression(estimates / scale, covariance / np.outer(scale, scale), count - len(terms))
+        covariance += sandwich(breads_without, weighted, outcomes - scaled @ estimates, members)
+    return Regression(
+        estimates / scale, covariance / np.outer(scale, scale), participants - len(terms)
+    )
 
 
 def rows_by_cluster(clusters: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    """Return the indices of each cluster's rows, in the order of the clusters' numbers."""
     order = np.argsort(clusters, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1) if len(order) else []
 
 
 def sums_by_cluster(left: Array, right: Array, members: list[NDArray[np.intp]]) -> Array:
+    """Return leftᵀ·right over each cluster's rows, whose indices are in `members`."""
     return np.array([left[rows].T @ right[rows] for rows in members])
 
 
 def sandwich(
-    without: Array, weighted: Array, residuals: Array, members: list[NDArray[np.intp]]
+    breads_without: Array, weighted: Array, residuals: Array, members: list[NDArray[np.intp]]
 ) -> Array:
-    """For the equations weightedᵀ·residuals = 0. `without` is the bread less each cluster's part.
+    """Return the sandwich covariance of the solution to weightedᵀ·residuals = 0.
 
-    Inflating a cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread, which
-    needs no matrix as large as the cluster.
+    `breads_without` has, for each cluster, the bread less that cluster's part. Inflating a
+    cluster's residuals by (I − H)⁻¹ is the same as leaving it out of the bread, which needs no
+    matrix as large as the cluster.
     """
     scores = sums_by_cluster(weighted, residuals[:, np.newaxis], members)
-    influences = np.linalg.solve(without, scores)[..., 0]
+    influences = np.linalg.solve(breads_without, scores)[..., 0]
     return influences.T @ influences
 
 
 def _check_identified(cross_products: Array, terms: list[str], cause: str) -> None:
+    """Refuse, for this cause, the first term that makes the cross-product matrix singular."""
     for size, term in enumerate(terms, start=1):
         if np.linalg.eigvalsh(cross_products[:size, :size])[0] < _SMALLEST_EIGENVALUE:
             raise Invalid("not_estimable", f"in the usable rows, the term {term!r} {cause}")

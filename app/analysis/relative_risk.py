@@ -6,37 +6,45 @@ from app.analysis import regression
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 
-_STEPS, _ACCURACY = 100, 1e-10
-_LONGEST_STEP = 1.0  # in any row's log risk
+_MOST_STEPS = 100
+_ACCURACY = 1e-10  # the search ends when no row's log risk moves by this much
+_LONGEST_STEP = 1.0  # the most that one step may change any row's log risk
 
 
 def log_relative_risks(
     rows: regression.Rows, terms: list[str], treated: Array
 ) -> regression.Regression:
-    """Solve Σ w·(Y·exp(−treated·β) − exp(controls·α))·design = 0 by Newton's method.
+    """Estimate the controls' coefficients α, followed by the log relative risks β.
 
-    `design` is the controls followed by `treated` centred.
+    Newton's method solves Σ w·(Y·exp(−treated·β) − exp(controls·α))·design = 0, where `design` is
+    the controls followed by `treated` centred.
     """
-    freedom = regression.regress(
-        [rows], terms
-    ).degrees_of_freedom  # it refuses terms that cannot be estimated
+    # Least squares comes first, since it refuses terms that cannot be estimated.
+    freedom = regression.regress([rows], terms).degrees_of_freedom
     design, outcomes, weights, clusters = rows
-    members, scale = regression.rows_by_cluster(clusters), np.sqrt(weights @ design**2)
-    first = design.shape[1] - treated.shape[1]
-    linear = np.hstack([design[:, :first], treated]) / scale  # gives the log risk
+    members = regression.rows_by_cluster(clusters)
+    scale = np.sqrt(weights @ design**2)
+    first_effect = design.shape[1] - treated.shape[1]
+    linear = (
+        np.hstack([design[:, :first_effect], treated]) / scale
+    )  # times the estimates: log risks
     weighted = design / scale * weights[:, np.newaxis]
     estimates = np.zeros(len(terms))
-    for _ in range(_STEPS):
-        untreated = np.exp(linear[:, :first] @ estimates[:first])
-        undone = outcomes * np.exp(-linear[:, first:] @ estimates[first:])
-        factors = np.where(np.arange(len(terms)) < first, untreated[:, None], undone[:, None])
-        bread, residuals = weighted.T @ (linear * factors), undone - untreated
+    for _ in range(_MOST_STEPS):
+        untreated = np.exp(linear[:, :first_effect] @ estimates[:first_effect])
+        effect_removed = outcomes * np.exp(-linear[:, first_effect:] @ estimates[first_effect:])
+        factors = np.where(
+            np.arange(len(terms)) < first_effect, untreated[:, None], effect_removed[:, None]
+        )
+        bread = weighted.T @ (linear * factors)
+        residuals = effect_removed - untreated
         try:
             step = np.linalg.solve(bread, weighted.T @ residuals)
-            if (length := np.abs(linear @ step).max()) < _ACCURACY:
+            length = np.abs(linear @ step).max()
+            if length < _ACCURACY:
                 slopes = linear * untreated[:, np.newaxis]
-                without = bread - regression.sums_by_cluster(weighted, slopes, members)
-                covariance = regression.sandwich(without, weighted, residuals, members)
+                breads_without = bread - regression.sums_by_cluster(weighted, slopes, members)
+                covariance = regression.sandwich(breads_without, weighted, residuals, members)
                 return regression.Regression(
                     estimates / scale, covariance / np.outer(scale, scale), freedom
                 )

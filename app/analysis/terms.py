@@ -25,8 +25,15 @@ _AS_CATEGORY = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
 
 
 class Variable(NamedTuple):
+    """A column that a term names."""
+
     heading: str
-    as_category: bool = False  # though its values may be numbers
+    as_category: bool = False  # written as C(heading), so its numbers are categories too
+
+
+def is_nan(values: Values) -> NDArray[np.bool_]:
+    """Return where the values are missing. Unlike `np.isnan`, this takes categories too."""
+    return np.asarray(values != values)
 
 
 class Formula:
@@ -34,36 +41,50 @@ class Formula:
 
     def __init__(self, written: Sequence[str], header: Header) -> None:
         pieces = [piece for text in written for piece in listed_names(text, header)]
-        self._terms = [term for piece in pieces for term in _terms(piece, header)]
+        self._terms = [term for piece in pieces for term in _parse_terms(piece, header)]
         parts = (part for term in self._terms for part in term)
-        self.variables = list(dict.fromkeys(p for p in parts if isinstance(p, Variable)))
+        self.variables = list(dict.fromkeys(part for part in parts if isinstance(part, Variable)))
         self._levels: dict[Variable, list[Any]] = {}
 
     def learn_levels(self, values: Mapping[Variable, Values]) -> None:
-        """In sorted order, as in R. The first is the reference."""
+        """Record each category's levels, and refuse a constant one or a term with too many.
+
+        The levels are in sorted order, as in R. The first is the reference.
+        """
         for variable in self.variables:
             if values[variable].dtype == object:
-                self._levels[variable] = levels = sorted(set(values[variable]))
+                levels = sorted(set(values[variable]))
+                self._levels[variable] = levels
                 if len(levels) == 1:
-                    raise _refusal(variable.heading, "is constant")
+                    raise _not_estimable(variable.heading, "is constant")
         for term in self._terms:
-            own = [part for part in term if isinstance(part, Variable)]
-            if math.prod(len(self._levels.get(part, "..")) for part in own) > _MAX_COLUMNS:
-                raise _refusal(":".join(part.heading for part in own), "has too many categories")
+            variables = [part for part in term if isinstance(part, Variable)]
+            # A number counts twice, since `*` gives columns with it and without it.
+            sizes = [len(self._levels[part]) if part in self._levels else 2 for part in variables]
+            if math.prod(sizes) > _MAX_COLUMNS:
+                raise _not_estimable(
+                    ":".join(part.heading for part in variables), "has too many categories"
+                )
 
     def columns(self, values: Mapping[Variable, Values]) -> dict[str, Array]:
-        """By name, without the intercept."""
+        """Return the design's columns by name, without the intercept. Call `learn_levels` first."""
         if not self._terms:
             return {}
         import pandas as pd  # these two are slow to load
         from formulaic import model_matrix
 
-        text, named = self._with_made_up_names()
-        frame = pd.DataFrame({name: self._coded(v, values[v]) for name, v in named.items()})
+        text, by_name = self._with_made_up_names()
+        frame = pd.DataFrame(
+            {
+                name: self._as_formula_column(variable, values[variable])
+                for name, variable in by_name.items()
+            }
+        )
 
-        def as_written(found: re.Match[str]) -> str:
-            variable = named[found[1]]
-            level = _shown(self._levels[variable][int(found[2])]) if found[2] else None
+        def as_written(match: re.Match[str]) -> str:
+            """Turn a made-up name and a level's code back into the heading and the level."""
+            variable = by_name[match[1]]
+            level = _level_as_text(self._levels[variable][int(match[2])]) if match[2] else None
             return variable.heading + ("" if level is None else f"[{level}]")
 
         with np.errstate(all="ignore"):  # too large a product is refused later
@@ -73,34 +94,51 @@ class Formula:
             for name, column in list(matrix.items())[1:]
         }
 
-    def settings(self, values: Mapping[Variable, Values], along: Variable) -> tuple[Values, Array]:
-        """A variable's range, and a row of the design for each value, with the others typical."""
-        own, levels = values[along], self._levels.get(along)
-        grid = np.array(levels, object) if levels else np.linspace(own.min(), own.max(), 50)
-        typical = {
-            v: np.full(len(grid), Counter(values[v]).most_common(1)[0][0], object)
-            if v in self._levels
-            else np.full(len(grid), values[v].mean())
-            for v in self.variables
-        }
+    def design_along(
+        self, values: Mapping[Variable, Values], along: Variable
+    ) -> tuple[Values, Array]:
+        """Return a grid over one variable's values, and a row of the design for each of them.
+
+        The other variables are held at their means, or at their commonest categories.
+        """
+        levels = self._levels.get(along)
+        if levels:
+            grid = np.array(levels, object)
+        else:
+            grid = np.linspace(values[along].min(), values[along].max(), 50)
+        typical: dict[Variable, Values] = {}
+        for variable in self.variables:
+            if variable in self._levels:
+                [(commonest, _)] = Counter(values[variable]).most_common(1)
+                typical[variable] = np.full(len(grid), commonest, object)
+            else:
+                typical[variable] = np.full(len(grid), values[variable].mean())
         design = [np.ones(len(grid)), *self.columns(typical | {along: grid}).values()]
-        return np.array(list(map(_shown, grid))) if levels else grid, np.column_stack(design)
+        shown = np.array(list(map(_level_as_text, grid))) if levels else grid
+        return shown, np.column_stack(design)
 
     def _with_made_up_names(self) -> tuple[str, dict[str, Variable]]:
-        """A number that comes twice in a term gets two names, so that `day:day` is its square."""
-        named, written = {}, ["1"]
+        """Return the formula's text with safe names, and the variable that each name stands for.
+
+        A number that comes twice in a term gets two names, so that `day:day` is its square.
+        """
+        by_name = {}
+        written = ["1"]
         for term in self._terms:
             text = ""
-            for at, part in enumerate(term):
+            for position, part in enumerate(term):
                 if isinstance(part, Variable):
-                    repeat = 0 if part in self._levels else term[:at].count(part)
+                    repeat = 0 if part in self._levels else term[:position].count(part)
                     name = f"v{self.variables.index(part)}_{repeat}"
-                    named[name] = part
-                text += name if isinstance(part, Variable) else part
+                    by_name[name] = part
+                    text += name
+                else:
+                    text += part
             written.append(text)
-        return " + ".join(written), named
+        return " + ".join(written), by_name
 
-    def _coded(self, variable: Variable, values: Values) -> object:
+    def _as_formula_column(self, variable: Variable, values: Values) -> object:
+        """Return numbers as they are, and categories as a pandas column of their levels' codes."""
         import pandas as pd
 
         if variable not in self._levels:
@@ -111,39 +149,48 @@ class Formula:
 
 def listed_names(text: str, header: Header) -> list[str]:
     """Split a list at its commas, but for those within a heading."""
-    parts, names = text.split(","), []
+    parts = text.split(",")
+    names = []
     while parts:
         joined = [",".join(parts[:count]).strip() for count in range(len(parts), 0, -1)]
         name = next((name for name in joined if _exact_variable(name, header)), joined[-1])
         del parts[: name.count(",") + 1]
-        names += [name] if name else []
+        if name:
+            names.append(name)
     return names
 
 
 def _exact_variable(written: str, header: Header) -> Variable | None:
-    """If this is exactly a heading, or C() of one."""
+    """Return the variable if the text is exactly a heading, or C() of one; otherwise None."""
     if written and written in header.cells:
         return Variable(written)
     wrapped = _AS_CATEGORY.fullmatch(written)
-    return (
-        Variable(wrapped[1], as_category=True) if wrapped and wrapped[1] in header.cells else None
-    )
+    if wrapped and wrapped[1] in header.cells:
+        return Variable(wrapped[1], as_category=True)
+    return None
 
 
-def _terms(piece: str, header: Header) -> list[list[Variable | str]]:
-    """Each is variables with operators between them. A heading may itself hold an operator."""
+def _parse_terms(piece: str, header: Header) -> list[list[Variable | str]]:
+    """Split text such as `a + b:c` into terms, each a list of variables and their operators.
+
+    A heading that itself holds an operator stays one variable.
+    """
     if variable := _exact_variable(piece, header):
         return [[variable]]
-    terms = [
-        [part if part in (":", "*") else _variable(part, header) for part in parts]
-        for term in piece.removeprefix("~").split("+")
-        if (parts := re.split("([:*])", term.strip())) != ["1"]
-    ]
-    known = all(header.has(p.heading) for term in terms for p in term if isinstance(p, Variable))
-    return [[Variable(piece)]] if not known and header.has(piece) else terms
+    terms: list[list[Variable | str]] = []
+    for written in piece.removeprefix("~").split("+"):
+        parts = re.split("([:*])", written.strip())
+        if parts != ["1"]:  # the intercept is always there
+            terms.append(
+                [part if part in (":", "*") else _parse_variable(part, header) for part in parts]
+            )
+    variables = [part for term in terms for part in term if isinstance(part, Variable)]
+    all_are_columns = all(header.has(variable.heading) for variable in variables)
+    return [[Variable(piece)]] if not all_are_columns and header.has(piece) else terms
 
 
-def _variable(written: str, header: Header) -> Variable:
+def _parse_variable(written: str, header: Header) -> Variable:
+    """Read one operand of a term, such as `age` or `C(site)`. Refuse an empty one."""
     name = written.strip()
     if not name:
         raise Invalid("invalid_input", "a term must name a column on each side of +, : and *")
@@ -151,18 +198,22 @@ def _variable(written: str, header: Header) -> Variable:
     return Variable(wrapped[1].strip(), as_category=True) if wrapped else Variable(name)
 
 
-def _shown(level: object) -> str:
+def _level_as_text(level: object) -> str:
+    """Return a category as text, with no needless decimals if it is a number."""
     return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
-def _refusal(term: str, cause: str) -> Invalid:
+def _not_estimable(term: str, cause: str) -> Invalid:
+    """Build the refusal of a term that cannot be estimated, for this cause."""
     return Invalid("not_estimable", f"in the usable rows, the term {term!r} {cause}")
 
 
 def spelling_warnings(heading: str, categories: Iterable[str]) -> list[str]:
-    spellings: dict[str, str] = {}
-    return [
-        f"{heading}: {quoted(first)} and {quoted(text)} are two categories."
-        for text in sorted(categories)
-        if (first := spellings.setdefault(text.casefold().rstrip("."), text)) != text
-    ]
+    """Warn of categories that differ only in case or in a final full stop."""
+    first_spellings: dict[str, str] = {}
+    warnings = []
+    for text in sorted(categories):
+        first = first_spellings.setdefault(text.casefold().rstrip("."), text)
+        if first != text:
+            warnings.append(f"{heading}: {quoted(first)} and {quoted(text)} are two categories.")
+    return warnings

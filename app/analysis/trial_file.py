@@ -11,7 +11,8 @@ from app.tabular.reader import Stated, TableFile, Wanted
 from app.tabular.table import Table, is_missing
 from app.tabular.writer import without_text_mark
 
-COMPONENT, STEP = "--component", "--step"
+COMPONENT = "--component"
+STEP = "--step"
 # Every export has these after its states, in this order.
 _AFTER_THE_STATES = [
     "protocol_version", "unavailable_reason", "excluded", "warm_up", "message",
@@ -22,6 +23,11 @@ _PREFIXES = re.compile("^(rebandit_)*")  # an export adds them where a state has
 
 
 class TrialFile(TableFile):
+    """A table's file that knows whether it is an export, and then which columns are whose.
+
+    In an export, a study's state may have taken the name of one of the export's own columns.
+    """
+
     def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
         super().__init__(content, required, stated)
         self._unprefixed = [_PREFIXES.sub("", cell) for cell in self.header.cells]
@@ -32,26 +38,33 @@ class TrialFile(TableFile):
             self._required = list(map(self._further_outcome_for, self._required))
 
     def design_column(self, column: Column) -> list[Column]:
-        """An export's own column of that heading, if it has one, and never a state of that name."""
+        """Return a list of the column to read for a fact of the design, such as the arm.
+
+        In an export, that is the export's own column of that heading, and never a state of that
+        name. The list is empty if the export has none.
+        """
         if self._states_end is None:
             return [column]
-        places = range(self._states_end, len(self._unprefixed))
-        found = [at for at in places if self._unprefixed[at] == column.heading]
-        return [Column(column.name, self.header.cells[at]) for at in found[:1]]
+        after_states = range(self._states_end, len(self._unprefixed))
+        matches = [index for index in after_states if self._unprefixed[index] == column.heading]
+        return [Column(column.name, self.header.cells[index]) for index in matches[:1]]
 
     def design_columns(self, *headings: str) -> list[Column]:
-        """Each is read under its heading with two dashes in front, as "--arm" is."""
-        wanted = (Column(f"--{heading}", heading) for heading in headings)
-        return [found for column in wanted for found in self.design_column(column)]
+        """Return `design_column` for each heading, named with two dashes in front, like "--arm"."""
+        columns = (Column(f"--{heading}", heading) for heading in headings)
+        return [match for column in columns for match in self.design_column(column)]
 
     def component_columns(self, component: str | None, *more: str) -> list[Column]:
-        """Another table's column `component` counts only if a component is asked for."""
+        """Return the component's column to read; for an export, also the design columns `more`.
+
+        Another table's column `component` counts only if a component is asked for.
+        """
         if self.is_export:
             return self.design_columns("component", *more)
         return self.design_columns("component") if component else []
 
     def factor_headings(self, factor: str) -> list[str]:
-        """The headings of a factor's level, of its probability and of its position."""
+        """Return the headings of a factor's level, of its probability and of its position."""
         usual = [f"factor_{factor}{ending}" for ending in _FACTOR_ENDINGS]
         first = self._last_place_of(usual) if self.is_export else None
         return usual if first is None else self.header.cells[first : first + len(usual)]
@@ -63,6 +76,7 @@ class TrialFile(TableFile):
         max_rows: int = sys.maxsize,
         untrimmed: Collection[str] = (),
     ) -> Table:
+        """Read the columns. An export's text loses its apostrophes, and is taken exactly."""
         if not self.is_export:
             return super().read(also_required, optional, max_rows, untrimmed)
         numbers = self.design_columns("reward_revision", "message_probability")
@@ -76,32 +90,40 @@ class TrialFile(TableFile):
         return table
 
     def _further_outcome_for(self, column: Column) -> Column:
-        """`--outcome mood` means the further outcome, unless a column has exactly that heading."""
+        """Return the export's `outcome_mood` for `--outcome mood`, and any other column unchanged.
+
+        A column with exactly the heading `mood` comes first.
+        """
         if column.name != "--outcome" or column.heading in self.header.cells:
             return column
         further = self.design_column(Column(column.name, f"outcome_{column.heading}"))
         return further[0] if further else column
 
     def _last_place_of(self, headings: list[str]) -> int | None:
-        places = reversed(range(len(self._unprefixed)))
+        """Return the index at which these headings last stand side by side, or None."""
+        starts = reversed(range(len(self._unprefixed)))
         size = len(headings)
-        return next((at for at in places if self._unprefixed[at : at + size] == headings), None)
+        return next(
+            (start for start in starts if self._unprefixed[start : start + size] == headings), None
+        )
 
 
 def _unmarked(cell: Cell) -> Cell:
+    """Remove the apostrophe that an export puts before text that looks like a formula."""
     return without_text_mark(cell) if isinstance(cell, str) else cell
 
 
 def keep_component(table: Table, name: str | None) -> None:
+    """Keep only the rows of this component. Refuse an unknown name, or none among several."""
     if COMPONENT not in table.columns:
         if name:
             raise BadTable("--component: the table has no column `component`")
         return
     labels = table.labels(COMPONENT)
-    found = sorted(set(labels))
-    known = ", ".join(map(quoted, found[:20]))
-    if name is None and len(found) > 1:
-        raise BadTable(f"the table has the components {known}; name one with --component")
-    if name not in (None, *found):
-        raise BadTable(f"--component: must be one of {known}")
-    table.keep_rows([at for at, label in enumerate(labels) if name in (None, label)])
+    components = sorted(set(labels))
+    listing = ", ".join(map(quoted, components[:20]))
+    if name is None and len(components) > 1:
+        raise BadTable(f"the table has the components {listing}; name one with --component")
+    if name not in (None, *components):
+        raise BadTable(f"--component: must be one of {listing}")
+    table.keep_rows([position for position, label in enumerate(labels) if name in (None, label)])

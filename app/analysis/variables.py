@@ -14,16 +14,19 @@ from app.tabular.table import Table
 
 
 def values_of(table: Table, variable: Variable, warnings: list[str]) -> Values:
-    """Categories are objects, and what is missing is NaN. It adds its doubts to `warnings`."""
+    """Return a variable's values by row: floats, or objects if they are categories.
+
+    A missing value is NaN in both. Any doubts about the column are added to `warnings`.
+    """
     name = variable.heading
     is_text = table.is_text(name)
     if variable.as_category and not (is_text and table.exact_blanks):
-        before = len(table.problems)
+        first_new_problem = len(table.problems)
         numbers = numbers_in(table, name)
         is_labelled = any(isinstance(cell, Labelled) for cell in table.columns[name])
-        if len(table.problems) == before and not is_labelled:
+        if len(table.problems) == first_new_problem and not is_labelled:
             return numbers.astype(object)
-        del table.problems[before:]  # words among the numbers are categories too
+        del table.problems[first_new_problem:]  # words among the numbers are categories too
     elif not is_text:
         numbers = numbers_in(table, name)
         warnings += far_values_note(table.headings[name], numbers)
@@ -34,7 +37,7 @@ def values_of(table: Table, variable: Variable, warnings: list[str]) -> Values:
 
 
 def design_of(formula: Formula, values: Mapping[Variable, Values]) -> dict[str, Array]:
-    """The formula's columns, by name, for rows in which no value is missing."""
+    """Return the formula's columns by name, from values of which none is missing."""
     formula.learn_levels(values)
     columns = formula.columns(values)
     for name, column in columns.items():
