@@ -37,14 +37,15 @@ def verify(
     with open_study(data_dir, study_id) as (runtime, study), progress_bar() as bar:
         task = bar.add_task("Participants", total=None)
 
-        def show(done: int, total: int) -> None:
+        def show_progress(done: int, total: int) -> None:
             bar.update(task, completed=done, total=total)
 
         with threadpool_limits(1):
-            audit.verify(
-                runtime, study, findings, show, fingerprint, audit.useful_workers(runtime, study)
-            )
-    print("Checked", ", ".join(f"{n:,} {what}" for what, n in findings.checked.items()) + ".")
+            workers = audit.useful_workers(runtime, study)
+            audit.verify(runtime, study, findings, show_progress, fingerprint, workers)
+    print(
+        "Checked", ", ".join(f"{count:,} {what}" for what, count in findings.checked.items()) + "."
+    )
     print(*findings.limits, sep="\n")
     if findings.mismatches:
         raise CommandError(f"{findings.mismatches:,} stored values do not match")
@@ -86,17 +87,17 @@ def export(
     """Write a row for each participant and point, with a dictionary and the changes beside it."""
     out = out / "export.csv" if out.is_dir() else out
     with open_study(data_dir, study_id) as (runtime, study):
-        if _write(out, exports.export(runtime, operator(), study, reason, excluded)):
-            dictionary, changes = (
-                out.with_name(f"{out.stem}.{part}.csv") for part in ("dictionary", "changes")
-            )
+        is_file = _write_private(out, exports.export(runtime, operator(), study, reason, excluded))
+        if is_file:  # a pipe has no place beside it for the other two
+            dictionary = out.with_name(f"{out.stem}.dictionary.csv")
+            changes = out.with_name(f"{out.stem}.changes.csv")
             dictionary.write_text(exports.data_dictionary(runtime, study), encoding="utf-8")
-            _write(changes, exports.export_changes(runtime, study))
+            _write_private(changes, exports.export_changes(runtime, study))
             print(f"Wrote {out}, {dictionary} and {changes}.")
 
 
-def _write(path: Path, pieces: Iterable[str]) -> bool:
-    """False if it is a pipe, which has no place beside it."""
+def _write_private(path: Path, pieces: Iterable[str]) -> bool:
+    """Write text to a file that only its owner can read. Return False if `path` is a pipe."""
     with replacing(path, 0o600) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         file.writelines(pieces)
     return draft != path

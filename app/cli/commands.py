@@ -25,8 +25,9 @@ commands.add_typer(keys.commands, name="keys")
 commands.add_typer(db.commands, name="db")
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(is_requested: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
+    if is_requested:
         print(__version__)
         raise typer.Exit
 

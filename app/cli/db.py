@@ -80,8 +80,10 @@ def backup(
     settings = read_settings(data_dir)
     require_existing(settings)
     with database(settings) as url:  # whatever its schema: this comes before an upgrade
-        held = dumps.back_up(url, path, settings.url_for_backups(url)).rows
-    counts = (f"{held[table]:,} {table}" for table in ("studies", "participants", "decisions"))
+        row_counts = dumps.back_up(url, path, settings.url_for_backups(url)).rows
+    counts = (
+        f"{row_counts[table]:,} {table}" for table in ("studies", "participants", "decisions")
+    )
     print(f"Wrote {path}.\nRead back, it holds {', '.join(counts)}.")
 
 
@@ -126,15 +128,17 @@ def restore(
     if not after_loss and sys.stdin.isatty():
         after_loss = typer.confirm(_ANYTHING_SINCE, default=None)
     with database(settings) as url:
-        asked = Restore(operator(), reason, after_loss, clock, ahead_days)
-        done = restoring.restore(url, file, asked)
-    print(f"Restored, as of {done.backup_taken_at:%Y-%m-%d %H:%M} UTC. Each study's log says so.")
+        request = Restore(operator(), reason, after_loss, clock, ahead_days)
+        restored = restoring.restore(url, file, request)
+    print(
+        f"Restored, as of {restored.backup_taken_at:%Y-%m-%d %H:%M} UTC. Each study's log says so."
+    )
     print("Whatever happened after that is undone. Redo any:")
     print(*(f"  - {what}" for what in UNDONE_BY_A_RESTORE), sep="\n")
     if not after_loss:
         print(_IF_PHONES_WENT_ON)
-    elif done.paused:
-        print(f"Paused until you run `rebandit study resume`: {', '.join(done.paused)}.")
+    elif restored.paused:
+        print(f"Paused until you run `rebandit study resume`: {', '.join(restored.paused)}.")
     if after_loss and ahead_days is None:
         print(_IF_AHEAD_DAYS_CAME_LATER)
     print("Check each study with `rebandit verify`. Run `rebandit db grant-auditor` again.")

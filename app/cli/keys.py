@@ -36,15 +36,13 @@ def create(
 def list_keys(data_dir: DataDir = None) -> None:
     """List the keys, without their secrets."""
     with open_runtime(data_dir) as runtime:
-        found = keys.list_keys(runtime, EVERYTHING).rows
-    print_table(
-        ["id", "name", "role", "study", "created", "revoked"],
-        [
-            [key.id, key.name, key.role, key.study]
-            + [time and f"{time:%Y-%m-%d %H:%M}" for time in (key.created_at, key.revoked_at)]
-            for key in found
-        ],
-    )
+        all_keys = keys.list_keys(runtime, EVERYTHING).rows
+    rows = []
+    for key in all_keys:
+        created = f"{key.created_at:%Y-%m-%d %H:%M}"
+        revoked = f"{key.revoked_at:%Y-%m-%d %H:%M}" if key.revoked_at else None
+        rows.append([key.id, key.name, key.role, key.study, created, revoked])
+    print_table(["id", "name", "role", "study", "created", "revoked"], rows)
 
 
 @commands.command()

@@ -7,7 +7,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def loading_libraries() -> Iterator[None]:
-    """What is made within lives as long as the process, so no later collection looks at it."""
+    """Pause the garbage collector for the block, and exempt what it made from later collections.
+
+    Imported modules live as long as the process, so looking at them again would be wasted.
+    """
     gc.disable()
     try:
         yield

@@ -4,6 +4,7 @@ from app.cli.loading import loading_libraries
 
 
 def main() -> None:
+    """Run the `rebandit` command, and exit with its status."""
     with loading_libraries():
         from app.cli.commands import commands
         from app.cli.shared.terminal import run

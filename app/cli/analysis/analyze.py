@@ -21,7 +21,7 @@ from app.cli.shared.terminal import CommandError, print_table
 from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import Stated
 
-_LARGEST_LOG = 700.0
+_LARGEST_LOG = 700.0  # the exponential of much more would overflow
 
 
 @with_groups
@@ -64,7 +64,7 @@ def analyze(
     plot: Annotated[Path | None, typer.Option(help="Write a .png, .svg or .pdf.")] = None,
     *,
     columns: long_table.Columns,
-    form: files.TableFormat,
+    table_format: files.TableFormat,
 ) -> None:
     """Estimate the causal excursion effect of a message. An export needs no column options."""
     if numerator is not None and not 0 < numerator < 1:
@@ -80,25 +80,33 @@ def analyze(
                 "--arms: it takes only --outcome, --arm, --controls, --strata, --component and --id"
             )
         with files.reading(table) as content:
-            people = read_people(
-                content, ArmsQuestion(roles, arm, [strata], [controls]), Stated(*form)
-            )
+            arms_question = ArmsQuestion(roles, arm=arm, strata=[strata], controls=[controls])
+            people = read_people(content, arms_question, Stated(*table_format))
             print_comparison(compare_arms(people), as_json)
         return
     if strata:
         raise CommandError("--strata: it needs --arms")
     if factor and (by_message or numerator):
         raise CommandError("--factor: it takes neither --by-message nor --numerator")
-    question = Question(roles, [controls], [moderators], lag, by_message, relative_risk, factor)
+    question = Question(
+        roles=roles,
+        controls=[controls],
+        moderators=[moderators],
+        lag=lag,
+        by_message=by_message,
+        yes_or_no=relative_risk,
+        factor=factor,
+    )
     with files.reading(table) as content:
-        selection = _read_pointing_to_arms(content, question, Stated(*form))
+        selection = _read_or_suggest_arms(content, question, Stated(*table_format))
         data = selection.observations
         numerator = 1.0 if factor else numerator or float(data.probabilities.mean())
-        result, differences, doubts = (
-            compare_kinds(data, numerator, relative_risk)
-            if data.kinds
-            else KindComparison(excursion_effect(data, numerator, relative_risk), [], [])
-        )
+        if data.kinds:
+            comparison = compare_kinds(data, numerator, relative_risk)
+        else:
+            excursion = excursion_effect(data, numerator, relative_risk)
+            comparison = KindComparison(excursion, differences=[], warnings=[])
+        result = comparison.excursion
         value = value_under(data, target_probability)
     scale = "log relative risk" if relative_risk else "difference"
     if plot:
@@ -107,20 +115,23 @@ def analyze(
         with files.replacing(plot) as draft:
             plot_effects(selection, result, scale, draft, plot.suffix[1:].lower())
     off_policy = {"probability": target_probability} | value._asdict()
+    del off_policy["term"], off_policy["p_value"]
     report = {
-        "effects": [_described(effect, relative_risk) for effect in result.effects],
-        "differences": [_described(one, relative_risk) for one in differences],
+        "effects": [_coefficient_as_json(effect, relative_risk) for effect in result.effects],
+        "differences": [
+            _coefficient_as_json(difference, relative_risk) for difference in comparison.differences
+        ],
         "controls": [control._asdict() for control in result.controls],
         "scale": scale,
         "lag": lag,
-        "off_policy": {k: v for k, v in off_policy.items() if k not in ("term", "p_value")},
+        "off_policy": off_policy,
         "numerator": numerator,
         "columns": selection.served,
         "participants": len(set(data.participants.tolist())),
         "rows_used": len(data.outcomes),
         "rows_left_out": selection.left_out,
         "degrees_of_freedom": result.of_effects.degrees_of_freedom,
-        "warnings": selection.warnings + doubts,
+        "warnings": selection.warnings + comparison.warnings,
         "missing": {
             "with_message": selection.missing.with_message,
             "without_message": selection.missing.without_message,
@@ -132,10 +143,11 @@ def analyze(
     if as_json:
         print(json.dumps(report, indent=2))
     else:
-        _print(report, selection.missing.words())
+        _print_report(report, selection.missing.words())
 
 
-def _read_pointing_to_arms(content: bytes, question: Question, stated: Stated) -> Selection:
+def _read_or_suggest_arms(content: bytes, question: Question, stated: Stated) -> Selection:
+    """Read the observations. If the action or the outcome is not found, suggest `--arms` too."""
     try:
         return read_observations(content, question, stated)
     except UnclearColumn as unclear:
@@ -145,33 +157,38 @@ def _read_pointing_to_arms(content: bytes, question: Question, stated: Stated) -
         raise BadTable(f"{unclear.detail}; {advice}") from None
 
 
-def _described(found: Coefficient, is_log: bool) -> dict[str, Any]:
-    logs = {"": found.estimate, "_ci_low": found.ci_low, "_ci_high": found.ci_high}
-    risks = {f"relative_risk{end}": math.exp(min(log, _LARGEST_LOG)) for end, log in logs.items()}
-    return found._asdict() | (risks if is_log else {})
+def _coefficient_as_json(coefficient: Coefficient, is_log: bool) -> dict[str, Any]:
+    """Return a coefficient's fields for the report. A log gets its relative risk added."""
+    fields = coefficient._asdict()
+    if is_log:
+        fields["relative_risk"] = math.exp(min(coefficient.estimate, _LARGEST_LOG))
+        fields["relative_risk_ci_low"] = math.exp(min(coefficient.ci_low, _LARGEST_LOG))
+        fields["relative_risk_ci_high"] = math.exp(min(coefficient.ci_high, _LARGEST_LOG))
+    return fields
 
 
-def _print(report: dict[str, Any], missing: str) -> None:
+def _print_report(report: dict[str, Any], missing_sentence: str) -> None:
+    """Print as text and tables the report that `--json` would print whole."""
     print(long_table.columns_used(report["columns"]))
     used = long_table.rows_used(
         report["rows_used"], report["participants"], report["rows_left_out"]
     )
     print(used if "factor" in report else f"{used} Numerator: {report['numerator']:.4g}.")
-    print(missing)
+    print(missing_sentence)
     outcome = report["columns"]["outcome"] + (f" at lag {report['lag']}" if report["lag"] else "")
-    as_what = "" if report["scale"] == "difference" else f", as a {report['scale']}"
+    scale_phrase = "" if report["scale"] == "difference" else f", as a {report['scale']}"
     titles = {
-        "effects": f"Effect of a message on {outcome}{as_what}",
+        "effects": f"Effect of a message on {outcome}{scale_phrase}",
         "differences": "Differences between the kinds",
         "controls": "Controls",
     }
     if "factor" in report:
         titles["effects"] = (
-            f"Effect on {outcome} of each level, against {report['versus']}{as_what}"
+            f"Effect on {outcome} of each level, against {report['versus']}{scale_phrase}"
         )
         titles["differences"] = "Differences between the other levels"
     for key, title in titles.items():
-        if rows := list(map(_row, report[key])):
+        if rows := list(map(_table_row, report[key])):
             print(f"\n{title}")
             print_table(list(rows[0]), [list(row.values()) for row in rows])
     if value := report.get("off_policy"):
@@ -184,7 +201,8 @@ def _print(report: dict[str, Any], missing: str) -> None:
         print(f"\nNote: {warning}")
 
 
-def _row(found: dict[str, Any]) -> dict[str, str]:
+def _table_row(coefficient: dict[str, Any]) -> dict[str, str]:
+    """Format one of the report's coefficients as a table's cells, by heading."""
     formats = {
         "term": "{term}",
         "estimate": "{estimate:.7g}",
@@ -192,7 +210,7 @@ def _row(found: dict[str, Any]) -> dict[str, str]:
         "95% interval": "{ci_low:.4g} to {ci_high:.4g}",
         "p": "{p_value:.2g}",
     }
-    if "relative_risk" in found:
+    if "relative_risk" in coefficient:
         interval = "{relative_risk_ci_low:.4g} to {relative_risk_ci_high:.4g}"
         formats["relative risk"] = f"{{relative_risk:.4g}} ({interval})"
-    return {heading: form.format_map(found) for heading, form in formats.items()}
+    return {heading: template.format_map(coefficient) for heading, template in formats.items()}

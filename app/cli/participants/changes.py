@@ -16,7 +16,7 @@ from app.trial.protocol.ranges import typed_attributes
 
 commands = command_group("")
 
-_CLEAR = "none"
+_CLEAR = "none"  # typed as an option's value, it removes what is stored
 _Consent = Annotated[str | None, typer.Option(help=f"A date, or `{_CLEAR}`.")]
 
 
@@ -24,8 +24,8 @@ _Consent = Annotated[str | None, typer.Option(help=f"A date, or `{_CLEAR}`.")]
 def status(study_id: StudyId, who: ParticipantId, data_dir: DataDir = None) -> None:
     """Print where a participant stands, as JSON."""
     with open_study(data_dir, study_id) as (runtime, study):
-        found = lookups.get_status(runtime, operator(), study, who)
-    print(found.model_dump_json(indent=2))
+        participant_status = lookups.get_status(runtime, operator(), study, who)
+    print(participant_status.model_dump_json(indent=2))
 
 
 @commands.command()
@@ -44,23 +44,28 @@ def amend(
     data_dir: DataDir = None,
 ) -> None:
     """Correct a participant's dates, time zone, notification times or attributes."""
-    has_times = notification_times and notification_times != _CLEAR
+    times: object = notification_times
+    if notification_times and notification_times != _CLEAR:
+        times = _parse_pairs(notification_times, "--notification-times")
     typed: dict[str, object] = {
         "start_date": start_date,
         "timezone": timezone,
         "consent_start_date": consent_start_date,
         "consent_end_date": consent_end_date,
-        "notification_times": _pairs(str(notification_times), "--notification-times")
-        if has_times
-        else notification_times,
+        "notification_times": times,
     }
-    given = {name: None if v == _CLEAR else v for name, v in typed.items() if v is not None}
+    fields = {
+        name: None if value == _CLEAR else value
+        for name, value in typed.items()
+        if value is not None
+    }
     if attributes is not None:
         with open_study(data_dir, study_id) as (_, study):
-            given["attributes"] = typed_attributes(
-                study.protocol, _pairs(attributes, "--attributes")
+            fields["attributes"] = typed_attributes(
+                study.protocol, _parse_pairs(attributes, "--attributes")
             )
-    _change(data_dir, study_id, who, parse(Amend, given | {"reason": reason}, strict=False))
+    amendment = parse(Amend, fields | {"reason": reason}, strict=False)
+    _apply_and_print(data_dir, study_id, who, amendment)
 
 
 @commands.command()
@@ -74,7 +79,8 @@ def pause(
     data_dir: DataDir = None,
 ) -> None:
     """Stop a participant's messages. Their reports are still taken."""
-    _change(data_dir, study_id, who, parse(changes.Pause, {"until": until, "reason": reason}))
+    change = parse(changes.Pause, {"until": until, "reason": reason})
+    _apply_and_print(data_dir, study_id, who, change)
 
 
 @commands.command()
@@ -88,16 +94,18 @@ def withdraw(
     data_dir: DataDir = None,
 ) -> None:
     """End a participant's decisions. What is recorded stays."""
-    asked = changes.Withdraw(reason=reason, accept_late_data=accept_late_data)
-    _change(data_dir, study_id, who, asked)
+    withdrawal = changes.Withdraw(reason=reason, accept_late_data=accept_late_data)
+    _apply_and_print(data_dir, study_id, who, withdrawal)
 
 
 def _add_command(kind: type[changes.Justified], description: str) -> None:
+    """Add the command for a kind of change that takes nothing but a reason."""
+
     @commands.command(kind.action, help=description)
     def command(
         study_id: StudyId, who: ParticipantId, reason: Why, data_dir: DataDir = None
     ) -> None:
-        _change(data_dir, study_id, who, kind(reason=reason))
+        _apply_and_print(data_dir, study_id, who, kind(reason=reason))
 
 
 _add_command(changes.Resume, "End a participant's pause.")
@@ -123,8 +131,8 @@ def erase(
 ) -> None:
     """Delete a participant's records for good, and exclude and withdraw them."""
     with open_study(data_dir, study_id) as (runtime, study):
-        asked = erasure.Erase(reason=reason, confirm=confirm)
-        erased = erasure.erase(runtime, operator(), study, who, asked)
+        request = erasure.Erase(reason=reason, confirm=confirm)
+        erased = erasure.erase(runtime, operator(), study, who, request)
     print(erased.model_dump_json(indent=2))
     note(
         "PostgreSQL's files hold traces of their records until `rebandit db finish-erasure`. "
@@ -132,17 +140,19 @@ def erase(
     )
 
 
-def _change(
-    data_dir: Path | None, study_id: str, who: str, asked: changes.ParticipantChange
+def _apply_and_print(
+    data_dir: Path | None, study_id: str, participant_id: str, change: changes.ParticipantChange
 ) -> None:
+    """Make a change to a participant, and print the result as JSON and its notes on stderr."""
     with open_study(data_dir, study_id) as (runtime, study):
-        changed = changes.change_participant(runtime, operator(), study, who, asked)
+        changed = changes.change_participant(runtime, operator(), study, participant_id, change)
     print(changed.model_dump_json(indent=2, exclude={"notes"}))
     for sentence in changed.notes:
         note(sentence)
 
 
-def _pairs(typed: str, option: str) -> Mapping[str, str]:
+def _parse_pairs(typed: str, option: str) -> Mapping[str, str]:
+    """Read an option's NAME=VALUE,NAME=VALUE into a mapping."""
     pairs = [pair.rpartition("=") for pair in typed.split(",")]
     if not all(name for name, _, _ in pairs):
         raise CommandError(f"{option}: write them as NAME=VALUE,NAME=VALUE")

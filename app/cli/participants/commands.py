@@ -31,6 +31,8 @@ _Heading = Annotated[str | None, typer.Option(help="Its heading.", rich_help_pan
 
 
 class _Columns(NamedTuple):
+    """The options that say which column of a roster is which, and how its dates are written."""
+
     id_column: _Heading = None
     start_date_column: _Heading = None
     timezone_column: _Heading = None
@@ -63,41 +65,48 @@ def import_file(
     data_dir: DataDir = None,
     *,
     columns: _Columns,
-    form: files.TableFormat,
+    table_format: files.TableFormat,
 ) -> None:
     """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
-    given = {"dry_run": dry_run, "reason": reason, **columns._asdict(), **form._asdict()}
-    options = parse(RosterOptions, given | {"leave_out": leave_out})
+    fields = {"dry_run": dry_run, "reason": reason, **columns._asdict(), **table_format._asdict()}
+    options = parse(RosterOptions, fields | {"leave_out": leave_out})
     path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
     with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
         runtime, study = opened
-        run = partial(import_roster, runtime, operator(), study, content)
+        run_import = partial(import_roster, runtime, operator(), study, content)
         try:
             if sys.stdin.isatty() and not (yes or dry_run):
-                options = _confirmed(run, options)
-            done = run(options, partial(_save, path))
+                options = _confirm_after_dry_run(run_import, options)
+            imported = run_import(options, partial(_save_tokens, path))
         except BadTable as error:
-            raise CommandError(f"{file}: {_in_short(error)}") from None
+            raise CommandError(f"{file}: {_summarise_refusal(error)}") from None
     verb = "would be" if dry_run else "are newly"
-    print(f"{len(done.new):,} {verb} enrolled; {done.already_enrolled:,} were already.")
-    if done.new:
-        days = [entry.start_date for entry in done.new]
+    print(f"{len(imported.new):,} {verb} enrolled; {imported.already_enrolled:,} were already.")
+    if imported.new:
+        days = [entry.start_date for entry in imported.new]
         print(f"They start from {min(days)} to {max(days)}.")
-    print(*done.notes, sep="\n", end="\n" if done.notes else "")
-    for one in done.left_out:
-        print(f"Left out: {one}.")
-    if done.tokens:
+    for sentence in imported.notes:
+        print(sentence)
+    for problem in imported.left_out:
+        print(f"Left out: {problem}.")
+    if imported.tokens:
         print(f"Their tokens are in {path}, and cannot be shown again.")
 
 
-def _confirmed(run: Callable[[RosterOptions], Imported], options: RosterOptions) -> RosterOptions:
+def _confirm_after_dry_run(
+    run_import: Callable[[RosterOptions], Imported], options: RosterOptions
+) -> RosterOptions:
+    """Try the import as a dry run, and ask the user about bad rows and likely mistakes.
+
+    Return the options to import with, or fail if the user declines.
+    """
     try:
-        checked = run(options.model_copy(update={"dry_run": True}))
+        checked = run_import(options.model_copy(update={"dry_run": True}))
     except SomeRowsBad as refusal:
         print(*refusal.problems, sep="\n")
         if not typer.confirm(f"Leave these out, and enrol the other {refusal.others:,}?"):
             raise CommandError("nobody is enrolled") from None
-        return _confirmed(run, options.model_copy(update={"leave_out": True}))
+        return _confirm_after_dry_run(run_import, options.model_copy(update={"leave_out": True}))
     if checked.new and checked.doubts:
         print(*checked.doubts, sep="\n")
         if not typer.confirm(f"Enrol {len(checked.new):,} all the same?"):
@@ -105,18 +114,22 @@ def _confirmed(run: Callable[[RosterOptions], Imported], options: RosterOptions)
     return options
 
 
-def _in_short(error: BadTable) -> str:
-    """It lists several problems on lines of their own, and names options as they are typed."""
+def _summarise_refusal(error: BadTable) -> str:
+    """Return a refusal as one line, with its options spelt as they are typed.
+
+    Several problems are first printed on lines of their own.
+    """
     cause = str(error)
     if len(error.problems) > 1:
         print(*error.problems, sep="\n", file=sys.stderr)
         offer = f"; {error.offer}" if isinstance(error, SomeRowsBad) else ""
         cause = f"{len(error.problems):,} problems; nobody is enrolled{offer}"
-    options = r"(?<=with )\w+_column\b|(?<=use )leave_out$"
-    return re.sub(options, lambda name: "--" + name[0].replace("_", "-"), cause)
+    option_names = r"(?<=with )\w+_column\b|(?<=use )leave_out$"
+    return re.sub(option_names, lambda match: "--" + match[0].replace("_", "-"), cause)
 
 
-def _save(path: Path, imported: Imported) -> None:
+def _save_tokens(path: Path, imported: Imported) -> None:
+    """Write the new tokens through to disk, in a new file that only its owner can read."""
     with open(path, "x", encoding="utf-8", opener=partial(os.open, mode=0o600)) as file:
         file.write(imported.tokens_csv())
         file.flush()

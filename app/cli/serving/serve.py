@@ -25,7 +25,7 @@ from app.settings import (
 )
 from app.web.connections import CONNECTION_OPTIONS
 
-LISTENING = "Listening on "
+LISTENING = "Listening on "  # a program that starts the service waits for this line
 
 
 def serve(
@@ -40,7 +40,7 @@ def serve(
     """
     settings = read_settings(data_dir)
     with _bind(host, port) as listener, database(settings) as url, ExitStack() as stack:
-        _prepare(url, settings)
+        _prepare_database(url, settings)
         if not settings.database_url:
             stack.enter_context(EmbeddedPostgres(settings.data_dir).kept_running())
             os.environ[EMBEDDED_DIR_VARIABLE] = str(settings.data_dir.expanduser())
@@ -69,7 +69,10 @@ def serve(
 
 
 def _bind(host: str, port: int) -> socket.socket:
-    """Before the database starts, so that a taken port fails at once."""
+    """Return a socket bound to the address.
+
+    This comes before the database starts, so that a taken port fails at once.
+    """
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -82,7 +85,8 @@ def _bind(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _prepare(url: str, settings: Settings) -> None:
+def _prepare_database(url: str, settings: Settings) -> None:
+    """Upgrade the schema, see that there is an admin key, and print what the operator must know."""
     configured = settings.admin_key.get_secret_value() if settings.admin_key else None
     with closing(Runtime(url)) as runtime:
         migrating.upgrade(runtime.jobs)

@@ -33,12 +33,16 @@ DataDir = Annotated[
 
 
 def read_settings(data_dir: Path | None) -> Settings:
+    """Read the settings from the environment and `--data-dir`. Refuse any that conflict."""
     require_unix()
     try:
         settings = Settings(data_dir=data_dir) if data_dir else Settings()
     except ValidationError as error:
-        named = [{**e, "loc": [f"{ENV_PREFIX}{e['loc'][0]}".upper()]} for e in error.errors()]
-        raise invalid_fields(named) from None
+        by_variable = [
+            {**problem, "loc": [f"{ENV_PREFIX}{problem['loc'][0]}".upper()]}
+            for problem in error.errors()
+        ]
+        raise invalid_fields(by_variable) from None
     if data_dir and settings.database_url:
         raise CommandError("--data-dir and REBANDIT_DATABASE_URL name two databases: drop one")
     if settings.backup_database_url and not settings.database_url:  # it would back up another one
@@ -50,12 +54,15 @@ def read_settings(data_dir: Path | None) -> Settings:
 
 @contextmanager
 def database(settings: Settings) -> Iterator[str]:
-    """The URL of the configured server, or of the embedded one, kept running meanwhile."""
-    given = settings.database_url
+    """Yield the URL of the configured server, or of the embedded one, kept running meanwhile.
+
+    A database error within the block becomes a one-line `CommandError`.
+    """
+    configured_url = settings.database_url
     try:
         with (
-            nullcontext(given.get_secret_value())
-            if given
+            nullcontext(configured_url.get_secret_value())
+            if configured_url
             else EmbeddedPostgres(settings.data_dir).in_use()
         ) as url:
             yield url
@@ -65,6 +72,10 @@ def database(settings: Settings) -> Iterator[str]:
 
 @contextmanager
 def open_runtime(data_dir: Path | None, create: bool = False) -> Iterator[Runtime]:
+    """Yield a runtime on a database whose schema is current.
+
+    A missing embedded database is refused, unless `create` is set.
+    """
     settings = read_settings(data_dir)
     if not create:
         require_existing(settings)
@@ -75,12 +86,14 @@ def open_runtime(data_dir: Path | None, create: bool = False) -> Iterator[Runtim
 
 @contextmanager
 def open_study(data_dir: Path | None, study_id: str) -> Iterator[tuple[Runtime, Study]]:
+    """Yield a runtime and the study that a command names."""
     study_id = parse_value(Identifier, study_id, "STUDY")
     with open_runtime(data_dir) as runtime:
         yield runtime, runtime.study(study_id)
 
 
 def operator() -> Actor:
+    """Return who is running the command, as the log of staff actions names them."""
     try:
         user = getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
@@ -89,6 +102,7 @@ def operator() -> Actor:
 
 
 def require_existing(settings: Settings) -> None:
+    """Refuse if the settings point to an embedded database that does not exist."""
     if not settings.database_url and not EmbeddedPostgres(settings.data_dir).exists():
         raise CommandError(
             f"there is no database in {settings.data_dir}: check --data-dir, REBANDIT_DATA_DIR "

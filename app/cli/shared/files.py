@@ -12,14 +12,17 @@ from app.cli.shared.terminal import CommandError
 from app.tabular.numbers import DecimalMark
 from app.trial.errors import Invalid
 
-AMBIGUOUS = "If the table is ambiguous"
+AMBIGUOUS = "If the table is ambiguous"  # the title of a panel in --help
 
 
 def _if_ambiguous(meaning: str) -> object:
+    """Declare an option in the help's panel for ambiguous tables."""
     return typer.Option(help=meaning, rich_help_panel=AMBIGUOUS)
 
 
 class TableFormat(NamedTuple):
+    """The options that settle an ambiguous table, in the order of the reader's `Stated`."""
+
     encoding: Annotated[str | None, _if_ambiguous("Its encoding, such as cp1251.")] = None
     decimal: Annotated[DecimalMark | None, _if_ambiguous("Its decimal mark.")] = None
     sheet: Annotated[str | None, _if_ambiguous("The sheet's name.")] = None
@@ -30,7 +33,10 @@ class TableFormat(NamedTuple):
 
 @contextmanager
 def reading(path: Path, limit: int | None = None) -> Iterator[bytes]:
-    """The file's content. A refusal of it is reported under its name."""
+    """Yield a file's content, and report the block's refusal of it under the file's name.
+
+    A file of more than `limit` bytes is refused.
+    """
     with path.open("rb") as file:
         content = file.read(limit + 1 if limit else -1)
     if limit and len(content) > limit:
@@ -43,7 +49,10 @@ def reading(path: Path, limit: int | None = None) -> Iterator[bytes]:
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
-    """A draft that becomes `path` once it is whole, so that a failure leaves no half a file."""
+    """Yield a draft that replaces `path` when the block ends, so a failure leaves no half file.
+
+    A pipe or a device is yielded itself.
+    """
     if path.exists() and not (path.is_file() or path.is_dir()):  # such as /dev/stdout
         yield path
         return
@@ -59,15 +68,18 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
 
 
 def check_picture(path: Path) -> None:
+    """Refuse a name for `--plot` whose ending is not a picture format."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise CommandError("--plot: the name must end in .png, .svg or .pdf")
 
 
 def check_distinct(source: Path, target: Path) -> None:
+    """Refuse an output that is the same file as the input."""
     if target.exists() and target.samefile(source):
         raise CommandError(f"{target}: the output would overwrite the input")
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file, whole or not at all."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -7,16 +7,26 @@ from typing import Any
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer sees each field of a NamedTuple parameter as an option. The command gets the tuple."""
-    own = signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in own if hasattr(p.annotation, "_fields")}
-    options = [p for p in own if p.name not in groups]
-    options += [p for group in groups.values() for p in signature(group).parameters.values()]
+    """Decorate a command so that Typer sees each field of a NamedTuple parameter as an option.
+
+    The command itself still gets the tuple.
+    """
+    groups = {}
+    options = []
+    for parameter in signature(command).parameters.values():
+        if hasattr(parameter.annotation, "_fields"):
+            groups[parameter.name] = parameter.annotation
+        else:
+            options.append(parameter)
+    for group in groups.values():
+        options.extend(signature(group).parameters.values())
 
     @wraps(command)
-    def regrouped(**given: Any) -> None:
-        grouped = {name: group(*map(given.pop, group._fields)) for name, group in groups.items()}
-        command(**given, **grouped)
+    def regrouped(**arguments: Any) -> None:
+        grouped = {}
+        for name, group in groups.items():
+            grouped[name] = group(*(arguments.pop(field) for field in group._fields))
+        command(**arguments, **grouped)
 
     regrouped.__annotations__ = {option.name: option.annotation for option in options}
     regrouped.__signature__ = signature(command).replace(  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""The options that name a long table's columns, and what is said of them afterwards."""
+"""The options that name a long table's columns, and the lines that report what was read."""
 
 from collections.abc import Mapping
 from typing import Annotated, NamedTuple
@@ -7,15 +7,16 @@ import typer
 
 from app.analysis.long_table import ROW_ORDER, Roles
 
-_EXPORT = Roles()
+_EXPORT = Roles()  # the headings of an export, which are the defaults
 
 
 def _column(meaning: str, *names: str) -> object:
+    """Declare an option in the help's panel for columns with unusual names."""
     return typer.Option(*names, help=meaning, rich_help_panel="If a column has an unusual name")
 
 
 class Columns(NamedTuple):
-    """In the order of `Roles`."""
+    """The options that name a long table's columns, in the order of the fields of `Roles`."""
 
     id_column: Annotated[str, _column("The participant's.", "--id")] = _EXPORT.id
     outcome: Annotated[str, _column("The outcome's.")] = _EXPORT.outcome
@@ -32,9 +33,11 @@ class Columns(NamedTuple):
 
 
 def columns_used(served: Mapping[str, str]) -> str:
+    """Return the line that tells which column was used in each role."""
     return "Columns: " + "; ".join(f"{role} = {column}" for role, column in served.items()) + "."
 
 
 def rows_used(rows: int, participants: int, left_out: Mapping[str, int]) -> str:
+    """Return the line that tells how many rows were used, and why others were left out."""
     causes = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items())
     return f"{rows:,} rows of {participants:,} participants. Left out: {causes or 'none'}."

@@ -12,17 +12,19 @@ from app.trial.protocol.protocol import Protocol
 
 
 def read_protocol(path: Path) -> Protocol:
+    """Read and check a protocol's TOML file."""
     with protocol_keys(path) as document:
         return check_protocol(document)
 
 
 @contextmanager
 def protocol_keys(path: Path) -> Iterator[dict[str, Any]]:
-    """The file's keys, unchecked. A refusal of them is reported under its name."""
+    """Yield a TOML file's keys, unchecked. A refusal of them is reported under the file's name."""
     with reading(path, MAX_BYTES) as content, toml_keys(content) as keys:
         yield keys
 
 
 def protocol_text(path: Path) -> str:
+    """Return a protocol file's decoded text, without parsing it."""
     with reading(path, MAX_BYTES) as content:
         return toml_text(content)

@@ -16,17 +16,21 @@ from app.trial.errors import Refusal
 
 
 class CommandError(Exception):
-    """The message is all that the user needs."""
+    """A command's failure whose one-line message is all that the user needs."""
 
 
 def command_group(description: str) -> typer.Typer:
+    """Return a group of commands that shows its help when it is called bare."""
     return typer.Typer(
         help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
 
 
 def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoReturn:
-    """Run it, and turn the failures that a user can cause into one line on standard error."""
+    """Run the command line and exit. A failure that a user can cause is one line on stderr.
+
+    `expected` are further types of exception that count as such failures.
+    """
     expected += (CommandError, Refusal)
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text, on a terminal that cannot show it
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -48,7 +52,7 @@ def run(commands: typer.Typer, name: str, *expected: type[Exception]) -> NoRetur
 
 
 def require_unix() -> None:
-    """For the commands that run or use the database."""
+    """Refuse to go on under Windows, as commands that run or use the database must."""
     try:
         import fcntl  # noqa: F401
     except ImportError:
@@ -58,10 +62,12 @@ def require_unix() -> None:
 
 
 def note(sentence: str) -> None:
+    """Print a remark on standard error, so that it stays out of piped results."""
     print(f"note: {sentence}", file=sys.stderr)
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print aligned columns, with "-" for None. Piped output is not wrapped to a terminal."""
     table = Table(box=None, pad_edge=False, show_header=any(headings))
     for heading in headings:
         table.add_column(heading, overflow="fold")
@@ -72,7 +78,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> No
 
 
 def progress_bar() -> Progress:
-    """On standard error, so that results can be piped."""
+    """Return a progress bar that is drawn on standard error, so that results can be piped."""
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     return Progress(
         *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
@@ -80,6 +86,7 @@ def progress_bar() -> Progress:
 
 
 def _fail(message: str, status: int) -> NoReturn:
+    """Print the message, if there is one, as a single line of error, and exit with `status`."""
     if message:
         print(f"error: {' '.join(message.split())}", file=sys.stderr)
     sys.exit(status)

@@ -22,11 +22,13 @@ from app.trial.records.restores import restore_in_words
 commands = command_group("")
 
 
-def _add_command(asked: changes.StudyChange, description: str) -> None:
-    @commands.command(asked, help=description)
+def _add_command(change: changes.StudyChange, description: str) -> None:
+    """Add the command for a change to a study that takes nothing but a reason."""
+
+    @commands.command(change, help=description)
     def command(study_id: StudyId, reason: Why, data_dir: DataDir = None) -> None:
         with open_study(data_dir, study_id) as (runtime, study):
-            changes.change_study(runtime, operator(), study, asked, reason)
+            changes.change_study(runtime, operator(), study, change, reason)
             print(f"The study is {lookups.study_status(runtime, study)}.")
 
 
@@ -61,7 +63,7 @@ def amend(
         raise CommandError("give either --set KEY=VALUE or --changes FILE")
     with (
         open_study(data_dir, study_id) as (runtime, study),
-        protocol_keys(file) if file else nullcontext(_keys(settings or [])) as keys,
+        protocol_keys(file) if file else nullcontext(_parse_settings(settings or [])) as keys,
     ):
         new = parse(amendments.NewAmendment, {"changes": keys, "reason": reason})
         version, _ = amendments.amend_protocol(runtime, operator(), study, new)
@@ -77,35 +79,44 @@ def list_changes(
     """List the changes to a study and its participants, amendments included."""
     participant = parse_value(Identifier | None, participant, "--participant")
     with open_study(data_dir, study_id) as (runtime, study):
-        found = staff_log.list_changes(runtime, operator(), study, EVERYTHING, participant).rows
+        rows = staff_log.list_changes(runtime, operator(), study, EVERYTHING, participant).rows
     print_table(
         ["when", "who", "action", "participant", "change", "reason"],
         [
             [
                 f"{row.changed_at:%Y-%m-%d %H:%M}Z",
-                *(row.actor, row.action, row.participant_id),
-                _in_words(row),
+                row.actor,
+                row.action,
+                row.participant_id,
+                _describe_change(row),
                 row.reason,
             ]
-            for row in found
+            for row in rows
         ],
     )
 
 
-def _in_words(change: Change) -> str:
+def _describe_change(change: Change) -> str:
+    """Return a logged change in words, as in `days: 30 to 44`."""
     if change.action == "restored":
         return restore_in_words(change.details or {})
     pairs = {name: (change.before[name], new) for name, new in change.after.items()}
     if change.action == "amend_protocol":
-        pairs |= {key: (to["before"], to["after"]) for key, to in (change.details or {}).items()}
+        pairs |= {
+            key: (values["before"], values["after"])
+            for key, values in (change.details or {}).items()
+        }
     pairs.pop("status_since", None)
     return "; ".join(
         f"{name}: {json.dumps(old)} to {json.dumps(new)}" for name, (old, new) in pairs.items()
     )
 
 
-def _keys(settings: list[str]) -> dict[str, Any]:
-    """Each is a line of TOML, except that text needs no quotes, and that `null` removes a key."""
+def _parse_settings(settings: list[str]) -> dict[str, Any]:
+    """Read the `--set` options into protocol keys.
+
+    Each is a line of TOML, except that text needs no quotes, and that `null` removes a key.
+    """
     lines = []
     for setting in settings:
         key, _, value = setting.partition("=")

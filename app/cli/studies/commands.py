@@ -47,10 +47,10 @@ def create(
     """Create a study with its protocol. Prints the study as JSON."""
     rules = read_protocol(protocol) if protocol else default_protocol()
     start = None if starts_at is None else _read_time(starts_at, rules.timezone)
-    given = {"id": study_id, "clock": clock, "starts_at": start, "seed": seed, "reason": reason}
-    new = parse(creation.NewStudy, given | {"protocol": rules.model_dump()})
+    fields = {"id": study_id, "clock": clock, "starts_at": start, "seed": seed, "reason": reason}
+    new = parse(creation.NewStudy, fields | {"protocol": rules.model_dump()})
     with open_runtime(data_dir, create=True) as runtime:
-        _print(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
+        _print_study(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
     for sentence in protocol_notes(rules):
         note(sentence)
 
@@ -59,12 +59,19 @@ def create(
 def list_studies(data_dir: DataDir = None) -> None:
     """List the studies."""
     with open_runtime(data_dir) as runtime:
-        found = lookups.list_studies(runtime, operator(), None, EVERYTHING).rows
+        studies = lookups.list_studies(runtime, operator(), None, EVERYTHING).rows
     print_table(
         ["id", "clock", "policy", "days", "starts at", "status"],
         [
-            [s.id, s.clock, s.protocol["policy"], s.protocol["days"], s.starts_at, s.status]
-            for s in found
+            [
+                study.id,
+                study.clock,
+                study.protocol["policy"],
+                study.protocol["days"],
+                study.starts_at,
+                study.status,
+            ]
+            for study in studies
         ],
     )
 
@@ -79,15 +86,17 @@ def show(
 ) -> None:
     """Print a study and its whole protocol as JSON."""
     with open_study(data_dir, study_id) as (runtime, study):
-        _print(runtime, study, with_seed)
+        _print_study(runtime, study, with_seed)
 
 
-def _print(runtime: Runtime, study: Study, with_seed: bool) -> None:
+def _print_study(runtime: Runtime, study: Study, with_seed: bool) -> None:
+    """Print a study and its whole protocol as JSON, with the seed if that is asked for."""
     description = lookups.describe_study(runtime, operator(), study, with_seed)
     print(description.model_dump_json(indent=2))
 
 
 def _read_time(text: str, timezone: str) -> datetime:
+    """Read `--starts-at`. A time without an offset is in this time zone."""
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
