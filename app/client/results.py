@@ -11,8 +11,8 @@ class Send:
     """Show the message now. No point gives this twice."""
 
     index: int
-    message: str | None  # its kind
-    factors: dict[str, str]  # each one's level
+    message: str | None  # the kind of message, where the protocol has kinds
+    factors: dict[str, str]  # each factor's level
     decision: Json  # the service's whole answer
     kind: Literal["send"] = "send"
 
@@ -59,6 +59,9 @@ class SetAside:
 
 
 class ServiceError(Exception):
+    """The service refused a request, or did not answer it. `code` says which."""
+
     def __init__(self, code: str, detail: str) -> None:
         super().__init__(f"{code}: {detail}")
-        self.code, self.detail = code, detail
+        self.code = code
+        self.detail = detail

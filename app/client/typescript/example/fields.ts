@@ -4,6 +4,7 @@ import type { Report, Status } from "../src/index.js";
 
 type Design = Status["design"];
 export type Points = Design["components"][string];
+/** A kind of decision point that the user can ask about. */
 export interface Choice {
   label: string;
   component?: string;
@@ -11,6 +12,7 @@ export interface Choice {
   points: Points;
 }
 
+/** Return a choice for each component's times of day, or for its events. */
 export function choicesIn(design: Design): Choice[] {
   const components: [string | undefined, Points][] = Object.entries(design.components);
   return (components.length ? components : [[undefined, design] as const]).flatMap(
@@ -22,9 +24,13 @@ export function choicesIn(design: Design): Choice[] {
   );
 }
 
+/** Return a form field for each thing that the app reports. */
 export function reportFields(design: Design): HTMLElement[] {
   if (design.name === "miwaves") {
-    return [tick("finished_ema", "I finished the survey"), tick("app_use_flag", "I used the app")];
+    return [
+      checkbox("finished_ema", "I finished the survey"),
+      checkbox("app_use_flag", "I used the app"),
+    ];
   }
   return Object.entries(design.states).map(([name, { values, min, max }]) => {
     if (!values) return numberField(name, name, min ?? 0, max ?? 0);
@@ -34,22 +40,27 @@ export function reportFields(design: Design): HTMLElement[] {
   });
 }
 
+/** Read the form's fields into a report. */
 export function reportIn(form: HTMLElement, design: Design): Report {
   const values = valuesIn(form);
   return design.name === "miwaves" ? values : { state: values };
 }
 
-/** The reward's field has no name, so no outcome's can clash with it. */
+/** Return the reward's and the outcomes' fields. The reward's has no name, so none can clash. */
 export function outcomeFields({ reward, outcomes }: Points): HTMLElement[] {
-  const further = Object.entries(outcomes).map(([name, o]) => numberField(name, name, o.min, o.max));
+  const further = Object.entries(outcomes).map(([name, { min, max }]) =>
+    numberField(name, name, min, max),
+  );
   return [numberField("", "Reward", reward.min, reward.max), ...further];
 }
 
+/** Return the values of the form's fields that are filled in, by name. */
 export function valuesIn(form: HTMLElement): Record<string, number | string | boolean> {
   const fields = [...form.querySelectorAll<HTMLInputElement>("input, select")];
   const valueOf = ({ type, checked, value }: HTMLInputElement) =>
     type === "checkbox" ? checked : type === "number" ? Number(value) : value;
-  return Object.fromEntries(fields.filter((one) => one.value).map((one) => [one.name, valueOf(one)]));
+  const filled = fields.filter((field) => field.value);
+  return Object.fromEntries(filled.map((field) => [field.name, valueOf(field)]));
 }
 
 function numberField(name: string, label: string, min: number, max: number): HTMLElement {
@@ -58,7 +69,7 @@ function numberField(name: string, label: string, min: number, max: number): HTM
   return labelled(`${label} (${min} to ${max})`, input);
 }
 
-function tick(name: string, words: string): HTMLElement {
+function checkbox(name: string, words: string): HTMLElement {
   const label = Object.assign(document.createElement("label"), { className: "tick" });
   const box = Object.assign(document.createElement("input"), { type: "checkbox", name });
   label.append(box, ` ${words}`);

@@ -6,14 +6,16 @@ import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fi
 const element = (id: string) => document.getElementById(id) as HTMLInputElement;
 const offline = element("offline");
 let status: Status | undefined;
-let rewarded = 0; // the point that the next outcome belongs to
-let events = 0;
+let rewardIndex = 0; // the point that the next outcome belongs to
+let events = 0; // added to `at` as milliseconds, so that each request is a new point
 
+/** Add a line to the top of the page's notices. */
 function notify(words: string): void {
   element("notices").prepend(Object.assign(document.createElement("li"), { textContent: words }));
 }
 
-function start(): Client {
+/** Make the client from the participant's link, which is this page's address. */
+function createClient(): Client {
   return Client.fromLink(location.href, {
     storage: new IndexedDbStorage(),
     onNotice: ({ code, detail }) => {
@@ -25,18 +27,18 @@ function start(): Client {
   });
 }
 
-/** Whenever the app opens, or the network is back. */
+/** Read the status, send what waits and fetch ahead, when the app opens or the network is back. */
 async function catchUp(client: Client): Promise<void> {
   try {
     const isFirst = !status;
     if (!offline.checked) {
       status = await client.status({ deadline: 3 });
-      if (isFirst) build(status);
+      if (isFirst) buildForm(status);
       await client.flush();
-      if (status.design.ahead_days) await client.fetchAhead().catch(explain);
+      if (status.design.ahead_days) await client.fetchAhead().catch(showError);
     }
   } catch (error) {
-    explain(error);
+    showError(error);
   }
   if (status) {
     const { day, days, now, timezone: timeZone } = status;
@@ -46,17 +48,20 @@ async function catchUp(client: Client): Promise<void> {
   element("outbox").textContent = `Waiting to be sent: ${await client.waiting()}`;
 }
 
-function explain(error: unknown): void {
+/** Show the service's refusal, ignore a lack of answer, and throw any other error. */
+function showError(error: unknown): void {
   if (!(error instanceof ServiceError)) throw error;
   if (error.code !== "no_answer") notify(error.detail);
 }
 
-function build({ design }: Status): void {
+/** Fill in the page's form from the study's design. */
+function buildForm({ design }: Status): void {
   element("point").append(...choicesIn(design).map(({ label }, at) => new Option(label, `${at}`)));
   element("fields").append(...reportFields(design));
   element("ask").hidden = false;
 }
 
+/** Ask for a decision with what the form holds, and show the result. */
 async function ask(client: Client): Promise<void> {
   if (!offline.checked) status = await client.status({ deadline: 1 }).catch(() => status);
   const choice = status && choicesIn(status.design)[Number(element("point").value)];
@@ -71,14 +76,14 @@ async function ask(client: Client): Promise<void> {
     deadline: 3,
     retry: !offline.checked,
   });
-  Object.assign(element("screen"), { hidden: false, textContent: inWords(result) });
+  Object.assign(element("screen"), { hidden: false, textContent: describeResult(result) });
   if (result.kind === "send") await client.delivered(result.index, "shown");
   element("reward").hidden = result.kind === "no_decision" || status.design.name === "miwaves";
   element("outcomes").replaceChildren(...outcomeFields(choice.points));
-  if (result.kind !== "no_decision") rewarded = result.index;
+  if (result.kind !== "no_decision") rewardIndex = result.index;
 }
 
-function inWords(result: Result): string {
+function describeResult(result: Result): string {
   switch (result.kind) {
     case "send":
       return ["A message for you", result.message, ...Object.values(result.factors)]
@@ -91,14 +96,15 @@ function inWords(result: Result): string {
   }
 }
 
+/** Send the reward and the outcomes that the form holds, for the last decided point. */
 async function sendOutcome(client: Client): Promise<void> {
   const { "": reward, ...outcomes } = valuesIn(element("outcomes")) as Record<string, number>;
   element("reward").hidden = true;
-  await client.reward(rewarded, reward, outcomes);
+  await client.reward(rewardIndex, reward, outcomes);
 }
 
 try {
-  const client = start();
+  const client = createClient();
   for (const [id, act] of Object.entries({ ask, reward: sendOutcome })) {
     element(id).addEventListener("submit", (event) => {
       event.preventDefault();

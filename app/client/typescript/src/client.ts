@@ -16,6 +16,7 @@ import {
 import type { Storage } from "./storage.js";
 import { Reply, Wire } from "./wire.js";
 
+/** What a client is made from. */
 export interface Options {
   service: string;
   study: string;
@@ -29,8 +30,9 @@ export interface Options {
   fetch?: typeof fetch;
 }
 
+/** A decision point, and the app's report for it. */
 export interface Point {
-  /** An event has none. Give it its own `at`, so that asking twice is one point. */
+  /** An event has no time of day. Give it its own `at`, so that asking twice is one point. */
   timeOfDay?: string;
   report?: Report;
   day?: number;
@@ -39,18 +41,22 @@ export interface Point {
   at?: Date | string;
 }
 
+/** A request for a decision. */
 export interface Asking extends Point {
   available?: boolean;
   pointsLeft?: number;
-  /** In seconds. Default: 10. */
+  /** How many seconds to wait for the decision. Default: 10. */
   deadline?: number;
   retry?: boolean;
 }
 
+/** The options that an onboarding link holds. */
 type Linked = "service" | "study" | "participant" | "token";
 
+/** How long `post` tries to send what is waiting. */
 const PUSH_SECONDS = 5;
 
+/** One participant's connection to the service, which keeps what it cannot send yet. */
 export class Client {
   private readonly wire: Wire;
   private readonly remembered: Remembered;
@@ -71,9 +77,9 @@ export class Client {
     this.outbox = new Outbox(this.wire, this.remembered, clock, onNotice);
   }
 
-  /** From the text of an onboarding QR code. */
+  /** Make a client from the link in an onboarding QR code. */
   static fromLink(link: string, options: Omit<Options, Linked>): Client {
-    // React Native's URLSearchParams cannot read.
+    // React Native's URLSearchParams cannot read values, so the link is split by hand.
     const pairs = (link.split("#")[1] ?? "").split("&").map((pair) => pair.split("="));
     const part = (name: Linked): string => {
       const value = pairs.find(([key]) => key === name)?.[1];
@@ -84,38 +90,43 @@ export class Client {
     return new Client({ ...options, ...who, service: part("service") });
   }
 
-  /** Report, and learn within the deadline whether to show a message. */
+  /** Report a point's state, and learn within the deadline whether to show a message. */
   async decide(asking: Asking = {}): Promise<Result> {
     const { available = true, deadline = 10, retry = true } = asking;
-    const [until, began, point] = [after(deadline), this.now(), this.named(asking)];
+    const until = deadlineAfter(deadline);
+    const began = this.now();
+    const point = this.pointBody(asking);
     const moment = new Date(asking.at ?? began);
     // Saved first: if no answer ever comes, the report still counts.
-    const inFlight = began.getTime() + 1000 * deadline;
-    const item = await this.remembered.use((memory) =>
+    const inFlightUntil = began.getTime() + 1000 * deadline;
+    const itemId = await this.remembered.use((memory) =>
       available
-        ? memory.add("/reports", point, "unanswered", inFlight)
-        : // A point that was decided ahead must learn of it, however late.
-          memory.add("/decisions", { ...point, available }, "unavailable", inFlight),
+        ? memory.add("/reports", point, "unanswered", inFlightUntil)
+        : // A point that was decided ahead must learn that it is unavailable, however late.
+          memory.add("/decisions", { ...point, available }, "unavailable", inFlightUntil),
     );
-    await this.outbox.send(until - 500 * deadline, false); // so that its state sees the rewards
+    await this.outbox.send(until - 500 * deadline, false); // the state depends on earlier rewards
     let reply = new Reply(0, { detail: "its moment has passed" });
-    if (!this.hasPassed(moment)) {
+    if (!this.isTooLate(moment)) {
       const body = { ...point, available, points_left: asking.pointsLeft };
       reply = await this.wire.send("/decisions", body, until, retry);
-      await this.outbox.heed("/decisions", reply);
+      await this.outbox.actOnReply("/decisions", reply);
     }
     const decision = (reply.isSuccess ? reply.body : reply.body.decision) as Decision | undefined;
     const isLate =
-      this.hasPassed(moment) ||
+      this.isTooLate(moment) ||
       (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-    return this.remembered.use((m) => conclude(m, item, point, reply, decision, available, isLate));
+    return this.remembered.use((memory) =>
+      conclude(memory, itemId, point, reply, decision, available, isLate),
+    );
   }
 
-  /** Without a decision, as the closing report is. */
+  /** Send a report that asks for no decision, such as the closing report. */
   report(point: Point): Promise<void> {
-    return this.post("/reports", this.named(point));
+    return this.post("/reports", this.pointBody(point));
   }
 
+  /** Send the reward and any further outcomes of the decision point `index`. */
   reward(
     index: number,
     reward?: number | boolean,
@@ -124,6 +135,7 @@ export class Client {
     return this.post(`/decisions/${index}/reward`, { reward, outcomes });
   }
 
+  /** Tell the service what became of the message of the decision point `index`. */
   delivered(
     index: number,
     status: "shown" | "opened" | "failed" = "shown",
@@ -135,92 +147,105 @@ export class Client {
   /** Save a request that is safe to repeat, such as to `/amend`, and try once to send it. */
   async post(path: string, body: Body): Promise<void> {
     await this.remembered.use((memory) => memory.add(path, body));
-    await this.outbox.send(after(PUSH_SECONDS), false);
+    await this.outbox.send(deadlineAfter(PUSH_SECONDS), false);
   }
 
-  /** Call it when the network is back. True if nothing is left that could be sent now. */
+  /** Send what is waiting, as when the network is back. True if nothing more could be sent now. */
   async flush({ deadline = 30, retry = true } = {}): Promise<boolean> {
-    const until = after(deadline);
+    const until = deadlineAfter(deadline);
     const isDone = await this.outbox.send(until, retry);
     // Some of what is held may have been cancelled.
-    if (await this.remembered.use((m) => m.held.length)) await this.readStatus(until, retry && isDone);
+    const heldCount = await this.remembered.use((memory) => memory.held.length);
+    if (heldCount) await this.readStatus(until, retry && isDone);
     return isDone;
   }
 
-  /** Hold the coming decisions, by default as many days as allowed. Gives their number. */
-  async fetchAhead(asked: { days?: number; state?: Body; deadline?: number } = {}): Promise<number> {
-    const { state, deadline = 10 } = asked;
-    const until = after(deadline);
+  /** Keep the coming decisions, by default as many days as allowedDays, and return their number. */
+  async fetchAhead(
+    options: { days?: number; state?: Body; deadline?: number } = {},
+  ): Promise<number> {
+    const { state, deadline = 10 } = options;
+    const until = deadlineAfter(deadline);
     await this.outbox.send(until - 500 * deadline, false);
-    const allowed = (success(await this.readStatus(until)) as Status).design.ahead_days;
-    const body = { days: asked.days ?? Math.max(allowed, 1), state };
+    const allowedDays = (bodyOrThrow(await this.readStatus(until)) as Status).design.ahead_days;
+    const body = { days: options.days ?? Math.max(allowedDays, 1), state };
     const reply = await this.wire.send("/decisions/ahead", body, until);
-    await this.outbox.heed("/decisions/ahead", reply);
-    const fetched = success(reply).decisions as Decision[];
+    await this.outbox.actOnReply("/decisions/ahead", reply);
+    const fetched = bodyOrThrow(reply).decisions as Decision[];
     await this.remembered.use((memory) => {
-      const isOlder = (one: Decision) => !fetched.some(({ index }) => index === one.index);
+      const isOlder = (held: Decision) => !fetched.some(({ index }) => index === held.index);
       memory.held = [...memory.held.filter(isOlder), ...fetched];
     });
     return fetched.length;
   }
 
-  /** Where the participant stands, and the study's `design`. It throws a `ServiceError`. */
+  /** Fetch where the participant stands, and the study's `design`; or throw a `ServiceError`. */
   async status({ deadline = 10 } = {}): Promise<Status> {
-    return success(await this.readStatus(after(deadline))) as Status;
+    return bodyOrThrow(await this.readStatus(deadlineAfter(deadline))) as Status;
   }
 
-  /** How many of the app's items are still to be sent. */
+  /** Return how many of the app's items are still to be sent. */
   waiting(): Promise<number> {
     return this.remembered.use((memory) => memory.waiting());
   }
 
+  /** Return the items that the service refused for good. */
   async setAside(): Promise<SetAside[]> {
-    const found: SetAside[] = [];
+    const items: SetAside[] = [];
     for (const entry of await this.remembered.use((memory) => memory.aside)) {
-      found.push(...(isPage(entry) ? ((await this.remembered.read(entry)) as SetAside[]) : [entry]));
+      if (isPage(entry)) items.push(...((await this.remembered.read(entry)) as SetAside[]));
+      else items.push(entry);
     }
-    return found;
+    return items;
   }
 
-  /** Put them back in the outbox, as after staff have undone a withdrawal. */
+  /** Put the set-aside items back in the outbox, as after staff have undone a withdrawal. */
   restoreSetAside(): Promise<void> {
     return this.remembered.use((memory) => {
       memory.restoreAside();
     });
   }
 
-  private named({ timeOfDay, day, component, at, report = {} }: Point): NamedPoint {
+  /** Return the request body that names a point. With neither `day` nor `at`, it is now. */
+  private pointBody({ timeOfDay, day, component, at, report = {} }: Point): NamedPoint {
     const moment = at ?? (day ? undefined : this.now());
     const written = moment instanceof Date ? localTime(moment) : moment;
     return { time_of_day: timeOfDay, day, component, at: written, report };
   }
 
-  private hasPassed(moment: Date): boolean {
+  /** Whether more than `maxDelay` seconds have passed since this moment. */
+  private isTooLate(moment: Date): boolean {
     return this.now().getTime() - moment.getTime() > 1000 * this.maxDelay;
   }
 
-  /** As when an app is reinstalled, or a second phone asks. */
+  /** Whether the reply repeats a decision too old to show, as to a reinstalled or second app. */
   private wasDecidedLongAgo(decision: Decision, reply: Reply): boolean {
     if (decision.decided_ahead || reply.status === 201) return false;
-    if (decision.at === null && reply.isSuccess && reply.tries > 1) return false; // our own
-    return this.hasPassed(new Date(decision.at ?? decision.decided_at));
+    // The answer to our own earlier attempt was lost.
+    if (decision.at === null && reply.isSuccess && reply.tries > 1) return false;
+    return this.isTooLate(new Date(decision.at ?? decision.decided_at));
   }
 
+  /** Fetch and remember the status, and drop held decisions that are past or cancelled. */
   private async readStatus(until: number, retry = true): Promise<Reply> {
     const reply = await this.wire.send("/status", null, until, retry);
-    await this.outbox.heed("/status", reply);
+    await this.outbox.actOnReply("/status", reply);
     if (reply.isSuccess) {
       await this.remembered.use((memory) => {
-        const status = (memory.status = reply.body as Status);
-        const coming = memory.held.filter((one) => one.day >= status.day - 1);
-        memory.held = coming.filter((one) => !status.cancelled.includes(one.index));
+        const status = reply.body as Status;
+        memory.status = status;
+        const coming = memory.held.filter((held) => held.day >= status.day - 1);
+        memory.held = coming.filter((held) => !status.cancelled.includes(held.index));
       });
     }
     return reply;
   }
 }
 
-/** One change to the memory, so that a crash leaves the point either open or concluded. */
+/**
+ * Record how a request for a decision ended, and return what the app should do.
+ * It is one change to the memory, so that a crash leaves the point either open or concluded.
+ */
 function conclude(
   memory: Memory,
   itemId: number,
@@ -234,7 +259,7 @@ function conclude(
   const item = memory.find(itemId);
   if (reply.isSuccess) {
     memory.remove(itemId);
-    memory.hear(reply.body as Decision);
+    memory.updateHeld(reply.body as Decision);
   } else if (item && reply.code === "wrong_clock") {
     memory.setAside(item, reply.code, reply.detail); // later, it would pass for an upload
   } else if (item) {
@@ -248,29 +273,35 @@ function conclude(
     return { kind: "no_decision", reason: isLate ? "late" : reply.code, detail: reply.detail };
   }
   const { index, message } = decision;
-  const without = { kind: "dont_send", index, decision } as const;
-  if (!decision.action) return { ...without, reason: decision.unavailable_reason ?? "not_assigned" };
-  if (memory.shown.includes(index)) return { ...without, reason: "already_shown" };
+  const dontSend = { kind: "dont_send", index, decision } as const;
+  if (!decision.action) {
+    return { ...dontSend, reason: decision.unavailable_reason ?? "not_assigned" };
+  }
+  if (memory.shown.includes(index)) return { ...dontSend, reason: "already_shown" };
   if (isLate || !available) {
     // Otherwise the point becomes unavailable.
     if (available || reply.isRefusal) memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
-    return { ...without, reason: isLate ? "late" : "requested" };
+    return { ...dontSend, reason: isLate ? "late" : "requested" };
   }
   memory.markShown(index);
-  const levels = Object.entries(decision.factors).map(([name, own]) => [name, own.level] as const);
+  const levels = Object.entries(decision.factors).map(
+    ([name, { level }]) => [name, level] as const,
+  );
   return { kind: "send", index, message, factors: Object.fromEntries(levels), decision };
 }
 
-function success(reply: Reply): Body {
+/** Return a successful reply's body, and throw a `ServiceError` for any other. */
+function bodyOrThrow(reply: Reply): Body {
   if (!reply.isSuccess) throw new ServiceError(reply.code, reply.detail);
   return reply.body;
 }
 
-function after(seconds: number): number {
+/** Return the time of `performance.now` that is so many seconds from now. */
+function deadlineAfter(seconds: number): number {
   return performance.now() + 1000 * seconds;
 }
 
-/** Without the detail, which may quote a participant's data. */
+/** Log a notice without its detail, which may quote a participant's data. */
 function warn(notice: Notice): void {
   console.warn(`reBandit: ${notice.path}: ${notice.code}; pass onNotice to see the detail`);
 }

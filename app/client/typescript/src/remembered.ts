@@ -17,6 +17,7 @@ const PAGE_CHARACTERS = 100_000;
 /** So many pages' worth stays in the main document before any of it is moved. */
 const PAGES_INLINE = 3;
 
+/** A participant's `Memory` in a storage. */
 export class Remembered {
   private isCrowded = false;
 
@@ -26,7 +27,7 @@ export class Remembered {
     private readonly clock: () => number,
   ) {}
 
-  /** What `use` changes is saved before the promise resolves. */
+  /** Run `use` on the stored memory, save what it changed, and then resolve to its result. */
   async use<T>(use: (memory: Memory) => T): Promise<T> {
     let result!: T;
     await update(this.storage, this.key, (text) => {
@@ -39,7 +40,10 @@ export class Remembered {
     return result;
   }
 
-  /** Each page is written before the document names it, so a crash loses nothing. */
+  /**
+   * Move items out to pages, if the main document has grown too large.
+   * Each page is written before the document names it, so a crash loses nothing.
+   */
   async makeRoom(): Promise<void> {
     if (!this.isCrowded) return;
     const pages = await this.use((memory) => {
@@ -52,7 +56,7 @@ export class Remembered {
     }
   }
 
-  /** Empty if another call or tab has taken the page back meanwhile. */
+  /** Return a page's items; none if another call or tab has taken the page back meanwhile. */
   async read({ page }: Page): Promise<Entry[]> {
     const text = await this.storage.getItem(`${this.key}#${page}`);
     return text ? (JSON.parse(text) as Entry[]) : [];
@@ -67,23 +71,26 @@ export class Remembered {
     await this.write(page.page, "");
   }
 
+  /** Store the text of the page with this number. An empty text deletes the page. */
   private write(number: number, text: string): Promise<void> {
     return update(this.storage, `${this.key}#${number}`, () => text);
   }
 }
 
+/** Whether the main document, which is so many characters long, should move items to pages. */
 function isCrowded(memory: Memory, characters: number): boolean {
   const items = [...memory.outbox, ...memory.aside].filter((entry) => !isPage(entry));
-  const most = PAGES_INLINE * PAGE_CHARACTERS;
-  const isLong = characters > most && JSON.stringify(items).length > most;
+  const mostCharacters = PAGES_INLINE * PAGE_CHARACTERS;
+  const isLong = characters > mostCharacters && JSON.stringify(items).length > mostCharacters;
   return isLong || items.length > PAGES_INLINE * PAGE_ITEMS;
 }
 
-/** Neighbouring items that fill a page, and that are either all due or all not yet. */
+/** Return runs of neighbouring items that fit a page, and are either all due or all not yet. */
 function runs(entries: (Entry | Page)[], now: number): Entry[][] {
-  const found: Entry[][] = [];
+  const allRuns: Entry[][] = [];
   let run: Entry[] | undefined;
-  let [characters, runIsDue] = [0, true];
+  let characters = 0;
+  let runIsDue = true;
   for (const entry of entries) {
     const isDue = notBefore(entry) <= now;
     const isInFlight = !isDue && "role" in entry && entry.role !== "not_shown"; // `decide` needs it
@@ -92,16 +99,21 @@ function runs(entries: (Entry | Page)[], now: number): Entry[][] {
       continue;
     }
     if (!run || isDue !== runIsDue || run.length === PAGE_ITEMS || characters > PAGE_CHARACTERS) {
-      found.push((run = []));
-      [characters, runIsDue] = [0, isDue];
+      run = [];
+      allRuns.push(run);
+      characters = 0;
+      runIsDue = isDue;
     }
     run.push(entry);
     characters += JSON.stringify(entry).length;
   }
-  return found;
+  return allRuns;
 }
 
-/** Gives the pages that are of no use, since another call has changed their items. */
+/**
+ * Replace each run of items in the memory by its page's placeholder.
+ * Return the numbers of the pages that are of no use, since another call has changed their items.
+ */
 function moveToPages(memory: Memory, pages: Map<number, Entry[]>): number[] {
   const unused = [];
   for (const [page, items] of pages) {
@@ -121,10 +133,12 @@ function moveToPages(memory: Memory, pages: Map<number, Entry[]>): number[] {
   return unused;
 }
 
+/** Return when an entry is due. One that was set aside is due at once. */
 function notBefore(entry: Entry | Page): number {
   return "notBefore" in entry ? entry.notBefore : 0;
 }
 
+/** A replacer for `JSON.stringify` that refuses NaN and infinities, which would become null. */
 function finiteOnly(name: string, value: unknown): unknown {
   if (typeof value === "number" && !Number.isFinite(value)) {
     throw new RangeError(`${name}: must be a finite number`);

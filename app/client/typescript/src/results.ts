@@ -8,14 +8,14 @@ export type Status = Schemas["ParticipantStatus"];
 export type Report = Schemas["AnyReport"];
 export type ErrorCode = Schemas["ErrorCode"];
 export type Body = Record<string, unknown>;
-/** A proxy's refusal has only its status. */
+/** Why a request failed. A proxy's refusal has only its status. */
 export type Failure = ErrorCode | "no_answer" | `http_${number}`;
 
 /** Show the message now. No point gives this twice. */
 export interface Send {
   kind: "send";
   index: number;
-  /** Its kind, where the protocol has kinds. */
+  /** The kind of message, where the protocol has kinds. */
   message: string | null;
   /** Each factor's level. */
   factors: Record<string, string>;
@@ -55,6 +55,7 @@ export interface SetAside {
   detail: string;
 }
 
+/** The service refused a request, or did not answer it. `code` says which. */
 export class ServiceError extends Error {
   constructor(
     readonly code: Failure,

@@ -1,6 +1,7 @@
 /** Where a client keeps what it must not lose. One storage can serve many participants. */
 
 /**
+ * A durable store of text by key.
  * In a browser or Capacitor, use `IndexedDbStorage`. React Native's `AsyncStorage` fits too.
  * `setItem` must be all or nothing.
  */
@@ -15,7 +16,8 @@ export interface Storage {
 const STORE = "memories";
 
 /**
- * Safe among tabs, which `localStorage` is not: they do not see each other's writes at once.
+ * A storage in the browser's IndexedDB.
+ * It is safe among tabs, which `localStorage` is not: they do not see each other's writes at once.
  * It takes over whatever a client has left in `localStorage`.
  */
 export class IndexedDbStorage implements Storage {
@@ -24,9 +26,9 @@ export class IndexedDbStorage implements Storage {
   constructor(private readonly name = "rebandit") {}
 
   async getItem(key: string): Promise<string | null> {
-    let found: string | null = null;
-    await this.updateItem(key, (text) => (found = text) ?? "");
-    return found;
+    let stored: string | null = null;
+    await this.updateItem(key, (text) => (stored = text) ?? "");
+    return stored;
   }
 
   setItem(key: string, value: string): Promise<void> {
@@ -34,15 +36,15 @@ export class IndexedDbStorage implements Storage {
   }
 
   async updateItem(key: string, change: (text: string | null) => string): Promise<void> {
-    const earlier = (globalThis as { localStorage?: Storage }).localStorage;
-    const left = (await earlier?.getItem(key)) ?? null;
+    const oldStorage = (globalThis as { localStorage?: Storage }).localStorage;
+    const leftOver = (await oldStorage?.getItem(key)) ?? null;
     const transaction = (await this.open()).transaction(STORE, "readwrite", { durability: "strict" });
     const store = transaction.objectStore(STORE);
     const reading = store.get(key) as IDBRequest<string | undefined>;
     await new Promise((resolve, reject) => {
       reading.onsuccess = () => {
         try {
-          const text = change(reading.result ?? left);
+          const text = change(reading.result ?? leftOver);
           if (!text) store.delete(key);
           else if (text !== reading.result) store.put(text, key);
         } catch (error) {
@@ -55,9 +57,10 @@ export class IndexedDbStorage implements Storage {
         reject(transaction.error ?? new Error("IndexedDB gave up the change"));
       };
     });
-    if (left !== null && reading.result === undefined) await earlier?.removeItem?.(key);
+    if (leftOver !== null && reading.result === undefined) await oldStorage?.removeItem?.(key);
   }
 
+  /** Return the database, opening it on first use and again after the browser has closed it. */
   private open(): Promise<IDBDatabase> {
     this.opened ??= new Promise((resolve, reject) => {
       const opening = indexedDB.open(this.name, 1);

@@ -2,10 +2,12 @@
 
 import type { Body, ErrorCode, Failure } from "./results.js";
 
+// In milliseconds: the time-out of one attempt, and the pauses between attempts.
 const LONGEST_TRY = 5000;
 const FIRST_PAUSE = 200;
 const LONGEST_PAUSE = 30_000;
 
+/** The service's answer to a request, or the lack of one. */
 export class Reply {
   tries = 1;
 
@@ -25,11 +27,13 @@ export class Reply {
     return isOurs && this.blamesTheRequest;
   }
 
+  /** The service's error code; `http_404` or the like for a proxy's; or else `no_answer`. */
   get code(): Failure {
     if (this.isRefusal) return this.body.code as ErrorCode;
     return this.blamesTheRequest ? (`http_${this.status}` as Failure) : "no_answer";
   }
 
+  /** Whether the status is a 4xx other than a time-out or a rate limit. */
   private get blamesTheRequest(): boolean {
     return this.status >= 400 && this.status < 500 && ![408, 429].includes(this.status);
   }
@@ -39,8 +43,9 @@ export class Reply {
   }
 }
 
+/** The sender of one participant's HTTP requests, which retries them until a deadline. */
 export class Wire {
-  /** As the service asked, with Retry-After. */
+  /** No request is made before this time of `performance.now`, as Retry-After asked. */
   private quietUntil = 0;
 
   constructor(
@@ -51,7 +56,10 @@ export class Wire {
     private readonly now: () => Date,
   ) {}
 
-  /** Without a body, a GET. `until` is on the clock of `performance.now`. */
+  /**
+   * POST the body, or GET if it is null, and return the last reply. With `retry`, try again until
+   * the service accepts or refuses the request, or `performance.now` reaches `until`.
+   */
   async send(path: string, body: Body | null, until: number, retry = true): Promise<Reply> {
     let reply = new Reply(0, { detail: "there was no time to ask" });
     for (let tries = 1, pause = 0; ; tries++) {
@@ -65,6 +73,7 @@ export class Wire {
     }
   }
 
+  /** Make the request once, and give up after so many milliseconds. */
   private async attempt(path: string, body: Body | null, milliseconds: number): Promise<Reply> {
     // So that the service can tell a slow clock from a late upload.
     if (body?.at) body = { ...body, sent_at: this.now().toISOString() };
@@ -77,7 +86,7 @@ export class Wire {
       });
     });
     try {
-      return await Promise.race([timedOut, this.ask(path, body, stop.signal)]);
+      return await Promise.race([timedOut, this.fetchReply(path, body, stop.signal)]);
     } catch (error) {
       return new Reply(0, { detail: `no answer: ${(error as Error).name}` });
     } finally {
@@ -85,15 +94,16 @@ export class Wire {
     }
   }
 
-  private async ask(path: string, body: Body | null, signal: AbortSignal): Promise<Reply> {
+  /** Fetch and parse an answer. A success without JSON, or another participant's, is none. */
+  private async fetchReply(path: string, body: Body | null, signal: AbortSignal): Promise<Reply> {
     const response = await this.request(this.url + path, {
       headers: { Authorization: `Bearer ${this.token}` },
       signal,
       ...(body && { method: "POST", body: JSON.stringify(body) }),
     });
-    const asked = response.headers.get("Retry-After") ?? "";
-    if (/^\d+$/.test(asked)) this.quietUntil = performance.now() + 1000 * Number(asked);
-    const answer = parsed(await response.text()) ?? {};
+    const retryAfter = response.headers.get("Retry-After") ?? "";
+    if (/^\d+$/.test(retryAfter)) this.quietUntil = performance.now() + 1000 * Number(retryAfter);
+    const answer = parseObject(await response.text()) ?? {};
     const named = ((answer.decision as Body | null) ?? answer).participant_id ?? this.participant;
     if (named !== this.participant) {
       return new Reply(0, { detail: "the answer was meant for another participant" });
@@ -104,7 +114,8 @@ export class Wire {
   }
 }
 
-function parsed(text: string): Body | null {
+/** Return the JSON object in the text, or null if it holds anything else. */
+function parseObject(text: string): Body | null {
   try {
     const value: unknown = JSON.parse(text);
     return typeof value === "object" && !Array.isArray(value) ? (value as Body | null) : null;

@@ -7,7 +7,10 @@ export function choicesIn(design) {
 }
 export function reportFields(design) {
     if (design.name === "miwaves") {
-        return [tick("finished_ema", "I finished the survey"), tick("app_use_flag", "I used the app")];
+        return [
+            checkbox("finished_ema", "I finished the survey"),
+            checkbox("app_use_flag", "I used the app"),
+        ];
     }
     return Object.entries(design.states).map(([name, { values, min, max }]) => {
         if (!values)
@@ -22,20 +25,21 @@ export function reportIn(form, design) {
     return design.name === "miwaves" ? values : { state: values };
 }
 export function outcomeFields({ reward, outcomes }) {
-    const further = Object.entries(outcomes).map(([name, o]) => numberField(name, name, o.min, o.max));
+    const further = Object.entries(outcomes).map(([name, { min, max }]) => numberField(name, name, min, max));
     return [numberField("", "Reward", reward.min, reward.max), ...further];
 }
 export function valuesIn(form) {
     const fields = [...form.querySelectorAll("input, select")];
     const valueOf = ({ type, checked, value }) => type === "checkbox" ? checked : type === "number" ? Number(value) : value;
-    return Object.fromEntries(fields.filter((one) => one.value).map((one) => [one.name, valueOf(one)]));
+    const filled = fields.filter((field) => field.value);
+    return Object.fromEntries(filled.map((field) => [field.name, valueOf(field)]));
 }
 function numberField(name, label, min, max) {
     const input = document.createElement("input");
     Object.assign(input, { type: "number", step: "any", name, min, max });
     return labelled(`${label} (${min} to ${max})`, input);
 }
-function tick(name, words) {
+function checkbox(name, words) {
     const label = Object.assign(document.createElement("label"), { className: "tick" });
     const box = Object.assign(document.createElement("input"), { type: "checkbox", name });
     label.append(box, ` ${words}`);

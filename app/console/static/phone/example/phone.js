@@ -3,12 +3,12 @@ import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fi
 const element = (id) => document.getElementById(id);
 const offline = element("offline");
 let status;
-let rewarded = 0;
+let rewardIndex = 0;
 let events = 0;
 function notify(words) {
     element("notices").prepend(Object.assign(document.createElement("li"), { textContent: words }));
 }
-function start() {
+function createClient() {
     return Client.fromLink(location.href, {
         storage: new IndexedDbStorage(),
         onNotice: ({ code, detail }) => {
@@ -24,14 +24,14 @@ async function catchUp(client) {
         if (!offline.checked) {
             status = await client.status({ deadline: 3 });
             if (isFirst)
-                build(status);
+                buildForm(status);
             await client.flush();
             if (status.design.ahead_days)
-                await client.fetchAhead().catch(explain);
+                await client.fetchAhead().catch(showError);
         }
     }
     catch (error) {
-        explain(error);
+        showError(error);
     }
     if (status) {
         const { day, days, now, timezone: timeZone } = status;
@@ -40,13 +40,13 @@ async function catchUp(client) {
     }
     element("outbox").textContent = `Waiting to be sent: ${await client.waiting()}`;
 }
-function explain(error) {
+function showError(error) {
     if (!(error instanceof ServiceError))
         throw error;
     if (error.code !== "no_answer")
         notify(error.detail);
 }
-function build({ design }) {
+function buildForm({ design }) {
     element("point").append(...choicesIn(design).map(({ label }, at) => new Option(label, `${at}`)));
     element("fields").append(...reportFields(design));
     element("ask").hidden = false;
@@ -66,15 +66,15 @@ async function ask(client) {
         deadline: 3,
         retry: !offline.checked,
     });
-    Object.assign(element("screen"), { hidden: false, textContent: inWords(result) });
+    Object.assign(element("screen"), { hidden: false, textContent: describeResult(result) });
     if (result.kind === "send")
         await client.delivered(result.index, "shown");
     element("reward").hidden = result.kind === "no_decision" || status.design.name === "miwaves";
     element("outcomes").replaceChildren(...outcomeFields(choice.points));
     if (result.kind !== "no_decision")
-        rewarded = result.index;
+        rewardIndex = result.index;
 }
-function inWords(result) {
+function describeResult(result) {
     switch (result.kind) {
         case "send":
             return ["A message for you", result.message, ...Object.values(result.factors)]
@@ -89,10 +89,10 @@ function inWords(result) {
 async function sendOutcome(client) {
     const { "": reward, ...outcomes } = valuesIn(element("outcomes"));
     element("reward").hidden = true;
-    await client.reward(rewarded, reward, outcomes);
+    await client.reward(rewardIndex, reward, outcomes);
 }
 try {
-    const client = start();
+    const client = createClient();
     for (const [id, act] of Object.entries({ ask, reward: sendOutcome })) {
         element(id).addEventListener("submit", (event) => {
             event.preventDefault();

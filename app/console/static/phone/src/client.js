@@ -30,27 +30,29 @@ export class Client {
     }
     async decide(asking = {}) {
         const { available = true, deadline = 10, retry = true } = asking;
-        const [until, began, point] = [after(deadline), this.now(), this.named(asking)];
+        const until = deadlineAfter(deadline);
+        const began = this.now();
+        const point = this.pointBody(asking);
         const moment = new Date(asking.at ?? began);
-        const inFlight = began.getTime() + 1000 * deadline;
-        const item = await this.remembered.use((memory) => available
-            ? memory.add("/reports", point, "unanswered", inFlight)
+        const inFlightUntil = began.getTime() + 1000 * deadline;
+        const itemId = await this.remembered.use((memory) => available
+            ? memory.add("/reports", point, "unanswered", inFlightUntil)
             :
-                memory.add("/decisions", { ...point, available }, "unavailable", inFlight));
+                memory.add("/decisions", { ...point, available }, "unavailable", inFlightUntil));
         await this.outbox.send(until - 500 * deadline, false);
         let reply = new Reply(0, { detail: "its moment has passed" });
-        if (!this.hasPassed(moment)) {
+        if (!this.isTooLate(moment)) {
             const body = { ...point, available, points_left: asking.pointsLeft };
             reply = await this.wire.send("/decisions", body, until, retry);
-            await this.outbox.heed("/decisions", reply);
+            await this.outbox.actOnReply("/decisions", reply);
         }
         const decision = (reply.isSuccess ? reply.body : reply.body.decision);
-        const isLate = this.hasPassed(moment) ||
+        const isLate = this.isTooLate(moment) ||
             (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-        return this.remembered.use((m) => conclude(m, item, point, reply, decision, available, isLate));
+        return this.remembered.use((memory) => conclude(memory, itemId, point, reply, decision, available, isLate));
     }
     report(point) {
-        return this.post("/reports", this.named(point));
+        return this.post("/reports", this.pointBody(point));
     }
     reward(index, reward, outcomes) {
         return this.post(`/decisions/${index}/reward`, { reward, outcomes });
@@ -60,54 +62,58 @@ export class Client {
     }
     async post(path, body) {
         await this.remembered.use((memory) => memory.add(path, body));
-        await this.outbox.send(after(PUSH_SECONDS), false);
+        await this.outbox.send(deadlineAfter(PUSH_SECONDS), false);
     }
     async flush({ deadline = 30, retry = true } = {}) {
-        const until = after(deadline);
+        const until = deadlineAfter(deadline);
         const isDone = await this.outbox.send(until, retry);
-        if (await this.remembered.use((m) => m.held.length))
+        const heldCount = await this.remembered.use((memory) => memory.held.length);
+        if (heldCount)
             await this.readStatus(until, retry && isDone);
         return isDone;
     }
-    async fetchAhead(asked = {}) {
-        const { state, deadline = 10 } = asked;
-        const until = after(deadline);
+    async fetchAhead(options = {}) {
+        const { state, deadline = 10 } = options;
+        const until = deadlineAfter(deadline);
         await this.outbox.send(until - 500 * deadline, false);
-        const allowed = success(await this.readStatus(until)).design.ahead_days;
-        const body = { days: asked.days ?? Math.max(allowed, 1), state };
+        const allowedDays = bodyOrThrow(await this.readStatus(until)).design.ahead_days;
+        const body = { days: options.days ?? Math.max(allowedDays, 1), state };
         const reply = await this.wire.send("/decisions/ahead", body, until);
-        await this.outbox.heed("/decisions/ahead", reply);
-        const fetched = success(reply).decisions;
+        await this.outbox.actOnReply("/decisions/ahead", reply);
+        const fetched = bodyOrThrow(reply).decisions;
         await this.remembered.use((memory) => {
-            const isOlder = (one) => !fetched.some(({ index }) => index === one.index);
+            const isOlder = (held) => !fetched.some(({ index }) => index === held.index);
             memory.held = [...memory.held.filter(isOlder), ...fetched];
         });
         return fetched.length;
     }
     async status({ deadline = 10 } = {}) {
-        return success(await this.readStatus(after(deadline)));
+        return bodyOrThrow(await this.readStatus(deadlineAfter(deadline)));
     }
     waiting() {
         return this.remembered.use((memory) => memory.waiting());
     }
     async setAside() {
-        const found = [];
+        const items = [];
         for (const entry of await this.remembered.use((memory) => memory.aside)) {
-            found.push(...(isPage(entry) ? (await this.remembered.read(entry)) : [entry]));
+            if (isPage(entry))
+                items.push(...(await this.remembered.read(entry)));
+            else
+                items.push(entry);
         }
-        return found;
+        return items;
     }
     restoreSetAside() {
         return this.remembered.use((memory) => {
             memory.restoreAside();
         });
     }
-    named({ timeOfDay, day, component, at, report = {} }) {
+    pointBody({ timeOfDay, day, component, at, report = {} }) {
         const moment = at ?? (day ? undefined : this.now());
         const written = moment instanceof Date ? localTime(moment) : moment;
         return { time_of_day: timeOfDay, day, component, at: written, report };
     }
-    hasPassed(moment) {
+    isTooLate(moment) {
         return this.now().getTime() - moment.getTime() > 1000 * this.maxDelay;
     }
     wasDecidedLongAgo(decision, reply) {
@@ -115,16 +121,17 @@ export class Client {
             return false;
         if (decision.at === null && reply.isSuccess && reply.tries > 1)
             return false;
-        return this.hasPassed(new Date(decision.at ?? decision.decided_at));
+        return this.isTooLate(new Date(decision.at ?? decision.decided_at));
     }
     async readStatus(until, retry = true) {
         const reply = await this.wire.send("/status", null, until, retry);
-        await this.outbox.heed("/status", reply);
+        await this.outbox.actOnReply("/status", reply);
         if (reply.isSuccess) {
             await this.remembered.use((memory) => {
-                const status = (memory.status = reply.body);
-                const coming = memory.held.filter((one) => one.day >= status.day - 1);
-                memory.held = coming.filter((one) => !status.cancelled.includes(one.index));
+                const status = reply.body;
+                memory.status = status;
+                const coming = memory.held.filter((held) => held.day >= status.day - 1);
+                memory.held = coming.filter((held) => !status.cancelled.includes(held.index));
             });
         }
         return reply;
@@ -135,7 +142,7 @@ function conclude(memory, itemId, point, reply, answered, available, isLate) {
     const item = memory.find(itemId);
     if (reply.isSuccess) {
         memory.remove(itemId);
-        memory.hear(reply.body);
+        memory.updateHeld(reply.body);
     }
     else if (item && reply.code === "wrong_clock") {
         memory.setAside(item, reply.code, reply.detail);
@@ -151,26 +158,27 @@ function conclude(memory, itemId, point, reply, answered, available, isLate) {
         return { kind: "no_decision", reason: isLate ? "late" : reply.code, detail: reply.detail };
     }
     const { index, message } = decision;
-    const without = { kind: "dont_send", index, decision };
-    if (!decision.action)
-        return { ...without, reason: decision.unavailable_reason ?? "not_assigned" };
+    const dontSend = { kind: "dont_send", index, decision };
+    if (!decision.action) {
+        return { ...dontSend, reason: decision.unavailable_reason ?? "not_assigned" };
+    }
     if (memory.shown.includes(index))
-        return { ...without, reason: "already_shown" };
+        return { ...dontSend, reason: "already_shown" };
     if (isLate || !available) {
         if (available || reply.isRefusal)
             memory.add(deliveryPath(index), NOT_SHOWN, "not_shown");
-        return { ...without, reason: isLate ? "late" : "requested" };
+        return { ...dontSend, reason: isLate ? "late" : "requested" };
     }
     memory.markShown(index);
-    const levels = Object.entries(decision.factors).map(([name, own]) => [name, own.level]);
+    const levels = Object.entries(decision.factors).map(([name, { level }]) => [name, level]);
     return { kind: "send", index, message, factors: Object.fromEntries(levels), decision };
 }
-function success(reply) {
+function bodyOrThrow(reply) {
     if (!reply.isSuccess)
         throw new ServiceError(reply.code, reply.detail);
     return reply.body;
 }
-function after(seconds) {
+function deadlineAfter(seconds) {
     return performance.now() + 1000 * seconds;
 }
 function warn(notice) {

@@ -56,7 +56,7 @@ export class Memory {
         this.remove(item.id);
         this.aside.push({ path: item.path, body: item.body, code, detail });
     }
-    hear(decision) {
+    updateHeld(decision) {
         if (tellsOfAStop(decision))
             this.held = [];
         const standing = this.held.filter((held) => !decision.cancels?.includes(held.index));
@@ -73,10 +73,10 @@ export class Memory {
         if (!this.held.length || !this.status)
             return undefined;
         const day = point.day ?? dayOf(point.at ?? "", this.status);
-        const found = this.held.filter((one) => one.day === day &&
-            one.time_of_day === point.time_of_day &&
-            (point.component ?? one.component) === one.component);
-        return found.length === 1 ? found[0] : undefined;
+        const matches = this.held.filter((held) => held.day === day &&
+            held.time_of_day === point.time_of_day &&
+            (point.component ?? held.component) === held.component);
+        return matches.length === 1 ? matches[0] : undefined;
     }
 }
 export function isPage(entry) {

@@ -14,11 +14,11 @@ export class Outbox {
     async send(until, retry) {
         const passedOver = new Set();
         while (passedOver.size < MOST_PASSED_OVER) {
-            const item = await this.next(passedOver);
+            const item = await this.nextDue(passedOver);
             if (!item)
                 break;
             const reply = await this.sendItem(item, until, retry);
-            await this.heed(item.path, reply);
+            await this.actOnReply(item.path, reply);
             const isAnswered = reply.isSuccess || (reply.isRefusal && reply.status !== 401);
             if (isAnswered && reply.code !== "too_early") {
                 const isSetAside = await this.remembered.use((memory) => this.settle(memory, item, reply));
@@ -34,17 +34,17 @@ export class Outbox {
         }
         return passedOver.size === 0;
     }
-    async heed(path, reply) {
+    async actOnReply(path, reply) {
         const notes = reply.isSuccess ? reply.body.notes : [];
         for (const detail of notes ?? [])
             this.onNotice({ code: "note", path, detail });
         if (ENDINGS.includes(reply.code))
             await this.remembered.use((memory) => (memory.held = []));
     }
-    async next(passedOver) {
+    async nextDue(passedOver) {
         await this.remembered.makeRoom();
         for (;;) {
-            const entry = await this.remembered.use((m) => m.firstDue(this.clock(), passedOver));
+            const entry = await this.remembered.use((memory) => memory.firstDue(this.clock(), passedOver));
             if (!entry || !isPage(entry))
                 return entry;
             await this.remembered.takeBack(entry);
@@ -70,9 +70,9 @@ export class Outbox {
         if (item.role === "not_shown" && reply.code === "no_message")
             return false;
         if (item.role === "not_shown" && reply.code === "decision_not_found") {
-            const again = this.clock() + STRAGGLER_MILLISECONDS;
+            const retryAt = this.clock() + STRAGGLER_MILLISECONDS;
             if (!item.notBefore)
-                memory.add(item.path, item.body, "not_shown", again);
+                memory.add(item.path, item.body, "not_shown", retryAt);
             return false;
         }
         if (item.role === "unanswered") {

@@ -51,14 +51,15 @@ export class Remembered {
 }
 function isCrowded(memory, characters) {
     const items = [...memory.outbox, ...memory.aside].filter((entry) => !isPage(entry));
-    const most = PAGES_INLINE * PAGE_CHARACTERS;
-    const isLong = characters > most && JSON.stringify(items).length > most;
+    const mostCharacters = PAGES_INLINE * PAGE_CHARACTERS;
+    const isLong = characters > mostCharacters && JSON.stringify(items).length > mostCharacters;
     return isLong || items.length > PAGES_INLINE * PAGE_ITEMS;
 }
 function runs(entries, now) {
-    const found = [];
+    const allRuns = [];
     let run;
-    let [characters, runIsDue] = [0, true];
+    let characters = 0;
+    let runIsDue = true;
     for (const entry of entries) {
         const isDue = notBefore(entry) <= now;
         const isInFlight = !isDue && "role" in entry && entry.role !== "not_shown";
@@ -67,13 +68,15 @@ function runs(entries, now) {
             continue;
         }
         if (!run || isDue !== runIsDue || run.length === PAGE_ITEMS || characters > PAGE_CHARACTERS) {
-            found.push((run = []));
-            [characters, runIsDue] = [0, isDue];
+            run = [];
+            allRuns.push(run);
+            characters = 0;
+            runIsDue = isDue;
         }
         run.push(entry);
         characters += JSON.stringify(entry).length;
     }
-    return found;
+    return allRuns;
 }
 function moveToPages(memory, pages) {
     const unused = [];

@@ -4,23 +4,23 @@ export class IndexedDbStorage {
         this.name = name;
     }
     async getItem(key) {
-        let found = null;
-        await this.updateItem(key, (text) => (found = text) ?? "");
-        return found;
+        let stored = null;
+        await this.updateItem(key, (text) => (stored = text) ?? "");
+        return stored;
     }
     setItem(key, value) {
         return this.updateItem(key, () => value);
     }
     async updateItem(key, change) {
-        const earlier = globalThis.localStorage;
-        const left = (await earlier?.getItem(key)) ?? null;
+        const oldStorage = globalThis.localStorage;
+        const leftOver = (await oldStorage?.getItem(key)) ?? null;
         const transaction = (await this.open()).transaction(STORE, "readwrite", { durability: "strict" });
         const store = transaction.objectStore(STORE);
         const reading = store.get(key);
         await new Promise((resolve, reject) => {
             reading.onsuccess = () => {
                 try {
-                    const text = change(reading.result ?? left);
+                    const text = change(reading.result ?? leftOver);
                     if (!text)
                         store.delete(key);
                     else if (text !== reading.result)
@@ -36,8 +36,8 @@ export class IndexedDbStorage {
                 reject(transaction.error ?? new Error("IndexedDB gave up the change"));
             };
         });
-        if (left !== null && reading.result === undefined)
-            await earlier?.removeItem?.(key);
+        if (leftOver !== null && reading.result === undefined)
+            await oldStorage?.removeItem?.(key);
     }
     open() {
         this.opened ?? (this.opened = new Promise((resolve, reject) => {

@@ -61,7 +61,7 @@ export class Wire {
             });
         });
         try {
-            return await Promise.race([timedOut, this.ask(path, body, stop.signal)]);
+            return await Promise.race([timedOut, this.fetchReply(path, body, stop.signal)]);
         }
         catch (error) {
             return new Reply(0, { detail: `no answer: ${error.name}` });
@@ -70,16 +70,16 @@ export class Wire {
             clearTimeout(timer);
         }
     }
-    async ask(path, body, signal) {
+    async fetchReply(path, body, signal) {
         const response = await this.request(this.url + path, {
             headers: { Authorization: `Bearer ${this.token}` },
             signal,
             ...(body && { method: "POST", body: JSON.stringify(body) }),
         });
-        const asked = response.headers.get("Retry-After") ?? "";
-        if (/^\d+$/.test(asked))
-            this.quietUntil = performance.now() + 1000 * Number(asked);
-        const answer = parsed(await response.text()) ?? {};
+        const retryAfter = response.headers.get("Retry-After") ?? "";
+        if (/^\d+$/.test(retryAfter))
+            this.quietUntil = performance.now() + 1000 * Number(retryAfter);
+        const answer = parseObject(await response.text()) ?? {};
         const named = (answer.decision ?? answer).participant_id ?? this.participant;
         if (named !== this.participant) {
             return new Reply(0, { detail: "the answer was meant for another participant" });
@@ -88,7 +88,7 @@ export class Wire {
         return new Reply(isUsable ? response.status : 0, answer);
     }
 }
-function parsed(text) {
+function parseObject(text) {
     try {
         const value = JSON.parse(text);
         return typeof value === "object" && !Array.isArray(value) ? value : null;
