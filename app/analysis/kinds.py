@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from app.analysis.excursion import Kinds
 from app.analysis.long_table import LongFile, LongTable, Mask
+from app.analysis.regression import rows_by_cluster
 from app.analysis.terms import spelling_warnings
 from app.bandit.model import Array
 from app.tabular.header import Column
@@ -23,6 +24,8 @@ _MESSAGE = Column("--message", "message", ("message_type", "message_kind", "kind
 _MESSAGE_PROBABILITY = "--message_probability"
 _PERIOD_HEADINGS = ("protocol_version", "arm")
 _MOST_LEVELS = 100
+_STRETCH = 0.1  # the share of each person's rows that counts as the trial's start, or its end
+_SURELY_EXPECTED = 10  # a kind that is expected so often is hardly ever absent by chance
 
 
 class ColumnsToRead(NamedTuple):
@@ -79,6 +82,7 @@ def messages_in(long: LongTable, usable: Mask) -> Kinds:
     is_kind = np.column_stack([has_message & (labels == name) for name in names])
     sent = is_kind[usable].astype(np.float64)
     periods = _period_numbers(long, usable)
+    long.warnings += _unmarked_period_warnings(long, usable, names, sent)
     chances = np.nan_to_num(stated[usable])
     counts = _sums_by_period(sent, periods)
     if not is_stated:
@@ -115,6 +119,7 @@ def levels_in(long: LongTable, usable: Mask) -> Kinds:
         raise BadTable(f"the level {quoted(names[lone[0]])} is in only one row; is it misspelt?")
     long.warnings += spelling_warnings(table.headings[LEVEL], names)
     periods = _period_numbers(long, usable)
+    long.warnings += _unmarked_period_warnings(long, usable, names, sent)
     shares = _as_shares(_sums_by_period(sent, periods))[periods]
     return Kinds(names, sent, shares, chances[usable], periods, are_levels=True)
 
@@ -126,6 +131,32 @@ def _period_numbers(long: LongTable, usable: Mask) -> NDArray[np.intp]:
     if not labels:
         return np.zeros(usable.sum(), np.intp)
     return np.unique(np.array(labels).T[usable], axis=0, return_inverse=True)[1]
+
+
+def _unmarked_period_warnings(
+    long: LongTable, usable: Mask, names: list[str], sent: Array
+) -> list[str]:
+    """Warn of a kind that is missing from the start or the end of a table that marks no periods.
+
+    It goes by the order of each person's rows, which is nearly always that of time.
+    """
+    if "--protocol_version" in long.table.columns:
+        return []
+    people = long.people[usable]
+    progress = np.empty(len(people))  # from 0 at a person's first usable row to 1 after their last
+    for rows in rows_by_cluster(people):
+        progress[np.sort(rows)] = np.arange(len(rows)) / len(rows)
+    shares = sent.sum(axis=0) / sent.sum()
+    for stretch in (progress < _STRETCH, progress >= 1 - _STRETCH):
+        counts = sent[stretch].sum(axis=0)
+        is_absent = (counts == 0) & (shares * counts.sum() >= _SURELY_EXPECTED)
+        if is_absent.any():
+            return [
+                f"{quoted(names[is_absent.argmax()])} was sent in only a part of the trial, so a "
+                "drift in the outcome would look like its effect. Add a column `protocol_version` "
+                "that says which kinds could be sent when."
+            ]
+    return []
 
 
 def _sums_by_period(values: Array, periods: NDArray[np.intp]) -> Array:

@@ -77,7 +77,9 @@ def regress(parts: Iterable[Rows], terms: list[str]) -> Regression:
     """
     factor = np.zeros((0, len(terms) + 1))  # QR's R, which has the cross products of all rows
     participants = 0
+    extremes: set[float] = set()  # each part's lowest and highest outcome
     for design, outcomes, weights, clusters in parts:
+        extremes.update((outcomes.min(), outcomes.max()) if len(outcomes) else ())
         weighted = np.column_stack([design, outcomes]) * np.sqrt(weights)[:, np.newaxis]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, weighted]), mode="r"))
         participants += len(np.unique(clusters))
@@ -87,6 +89,8 @@ def regress(parts: Iterable[Rows], terms: list[str]) -> Regression:
             f"{len(terms)} coefficients need more than {len(terms)} participants with usable rows; "
             f"there are {participants}",
         )
+    if len(extremes) == 1:
+        raise Invalid("not_estimable", f"the outcome is {min(extremes):g} at every usable point")
     scale = np.linalg.norm(factor[:, :-1], axis=0)
     scale[scale == 0] = 1.0
     root = factor[:, :-1] / scale

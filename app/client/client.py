@@ -27,6 +27,7 @@ from app.client.wire import Http, Reply, Wire
 logger = logging.getLogger(__name__)
 
 _PUSH_SECONDS = 5.0  # how long `post` tries to send what is waiting
+_CHECK_SECONDS = 2.0  # the most that a message waits while the held decisions are checked
 _LINK_FIELDS = ("service", "study", "participant", "token")
 
 
@@ -116,11 +117,14 @@ class Client:
         is_late = self._is_too_late(at or began)
         if decision is not None and not is_late:
             is_late = time.monotonic() > until or self._was_decided_long_ago(decision, reply)
-        return self._remembered(
+        result = self._remembered(
             lambda memory: _conclude(
                 memory, item_id, point, reply, decision, available=available, is_late=is_late
             )
         )
+        if reply.is_success or reply.is_refusal:
+            self._drop_cancelled(min(until, time.monotonic() + _CHECK_SECONDS), retry=False)
+        return result
 
     def report(
         self,
@@ -154,7 +158,9 @@ class Client:
     def post(self, path: str, body: Json) -> None:
         """Save a request that is safe to repeat, such as to `/amend`, and try once to send it."""
         self._remembered(lambda memory: memory.add(path, _as_json(body)))
-        self._outbox.send(time.monotonic() + _PUSH_SECONDS, retry=False)
+        until = time.monotonic() + _PUSH_SECONDS
+        self._outbox.send(until, retry=False)
+        self._drop_cancelled(until, retry=False)
 
     def flush(self, deadline: float = 30, retry: bool = True) -> bool:
         """Send what is waiting. Call this when the network is back.
@@ -163,8 +169,7 @@ class Client:
         """
         until = time.monotonic() + deadline
         is_done = self._outbox.send(until, retry)
-        if self._remembered(lambda memory: bool(memory.held)):  # some may have been cancelled
-            self._read_status(until, retry and is_done)
+        self._drop_cancelled(until, retry and is_done)
         return is_done
 
     def fetch_ahead(
@@ -241,6 +246,11 @@ class Client:
         if decision["at"] is None and reply.is_success and reply.tries > 1:  # our own lost answer
             return False
         return self._is_too_late(datetime.fromisoformat(decision["at"] or decision["decided_at"]))
+
+    def _drop_cancelled(self, until: float, retry: bool) -> None:
+        """Ask which held decisions were cancelled, so that any contact brings word of a stop."""
+        if self._remembered(lambda memory: bool(memory.held)):
+            self._read_status(until, retry)
 
     def _read_status(self, until: float, retry: bool = True) -> Reply:
         """Fetch and remember the status, and drop held decisions that are past or cancelled."""

@@ -11,6 +11,7 @@ import pytest
 from app.analysis.observations import Question, read_observations
 from app.cli.shared.terminal import CommandError
 from tests.commands import rebandit
+from tests.processes import error_line, run
 
 FILES = Path(__file__).parents[1] / "data/files"
 
@@ -57,6 +58,22 @@ def test_kinds_that_were_never_possible_together_are_not_compared(analyse, optio
     assert "'new' and 'old' were never sent in the same arm" in " ".join(found["warnings"])
     assert len(compared) == (5 if "--by-message" in options else 2)
     assert all(abs(row["estimate"]) < 3 * row["standard_error"] < 0.45 for row in compared)
+
+
+@pytest.mark.parametrize("options", [["--by-message"], ["--factor", "tone"]])
+@pytest.mark.parametrize("later_kind", ["old", "new"])
+def test_a_replaced_kind_is_noticed_in_a_table_that_marks_no_periods(analyse, options, later_kind):
+    rows = amended(["fact", "old"], ["fact", later_kind]).drop(columns="protocol_version")
+
+    warnings = " ".join(analyse(rows, *options)["warnings"])
+
+    assert ("in only a part of the trial" in warnings) == (later_kind == "new")
+
+
+def test_an_outcome_that_never_varies_is_refused(tmp_path):
+    null_trial().assign(reward=5).to_csv(path := tmp_path / "trial.csv", index=False)
+
+    assert "the outcome is 5 at every usable point" in error_line(run("rebandit", "analyze", path))
 
 
 def test_a_pair_is_compared_only_in_the_periods_that_had_both(analyse):

@@ -225,6 +225,24 @@ def test_what_is_held_is_shown_offline_until_the_phone_hears_of_a_stop(
         assert study.count("reports") == 2
 
 
+@pytest.mark.parametrize("contact", ["decide", "reward"])
+def test_any_contact_brings_word_of_an_end_that_is_still_to_come(
+    service, network, install, contact
+):
+    study = service.study(**ALWAYS)
+    app = install(study)
+    app.fetch_ahead(state={"steps": 1})
+    if contact == "reward":
+        app.decide(**MORNING)
+    expect(study.staff("amend", consent_end_date="2027-01-04"), 200)
+
+    app.decide(**MORNING) if contact == "decide" else app.reward(1, 1)
+
+    network.fate = lambda _: "dropped"
+    move(study, app, minute(0, 2))
+    assert app.decide(**MORNING, retry=False)["kind"] == "no_decision"
+
+
 @pytest.mark.parametrize("is_held", [True, False])
 def test_being_unavailable_offline_is_recorded_however_late(service, network, install, is_held):
     study = service.study(**ALWAYS)

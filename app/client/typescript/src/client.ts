@@ -55,6 +55,7 @@ type Linked = "service" | "study" | "participant" | "token";
 
 /** How long `post` tries to send what is waiting. */
 const PUSH_SECONDS = 5;
+const CHECK_SECONDS = 2; // the most that a message waits while the held decisions are checked
 
 /** One participant's connection to the service, which keeps what it cannot send yet. */
 export class Client {
@@ -116,9 +117,13 @@ export class Client {
     const isLate =
       this.isTooLate(moment) ||
       (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-    return this.remembered.use((memory) =>
+    const result = await this.remembered.use((memory) =>
       conclude(memory, itemId, point, reply, decision, available, isLate),
     );
+    if (reply.isSuccess || reply.isRefusal) {
+      await this.dropCancelled(Math.min(until, deadlineAfter(CHECK_SECONDS)), false);
+    }
+    return result;
   }
 
   /** Send a report that asks for no decision, such as the closing report. */
@@ -147,20 +152,26 @@ export class Client {
   /** Save a request that is safe to repeat, such as to `/amend`, and try once to send it. */
   async post(path: string, body: Body): Promise<void> {
     await this.remembered.use((memory) => memory.add(path, body));
-    await this.outbox.send(deadlineAfter(PUSH_SECONDS), false);
+    const until = deadlineAfter(PUSH_SECONDS);
+    await this.outbox.send(until, false);
+    await this.dropCancelled(until, false);
   }
 
   /** Send what is waiting, as when the network is back. True if nothing more could be sent now. */
   async flush({ deadline = 30, retry = true } = {}): Promise<boolean> {
     const until = deadlineAfter(deadline);
     const isDone = await this.outbox.send(until, retry);
-    // Some of what is held may have been cancelled.
-    const heldCount = await this.remembered.use((memory) => memory.held.length);
-    if (heldCount) await this.readStatus(until, retry && isDone);
+    await this.dropCancelled(until, retry && isDone);
     return isDone;
   }
 
-  /** Keep the coming decisions, by default as many days as allowedDays, and return their number. */
+  /** Ask which held decisions were cancelled, so that any contact brings word of a stop. */
+  private async dropCancelled(until: number, retry: boolean): Promise<void> {
+    const heldCount = await this.remembered.use((memory) => memory.held.length);
+    if (heldCount) await this.readStatus(until, retry);
+  }
+
+  /** Keep the coming decisions, by default as many days as allowed, and return their number. */
   async fetchAhead(
     options: { days?: number; state?: Body; deadline?: number } = {},
   ): Promise<number> {

@@ -4,6 +4,7 @@ import { Remembered } from "./remembered.js";
 import { ServiceError, } from "./results.js";
 import { Reply, Wire } from "./wire.js";
 const PUSH_SECONDS = 5;
+const CHECK_SECONDS = 2;
 export class Client {
     constructor(options) {
         const { service, study, participant, token, storage, onNotice = warn } = options;
@@ -49,7 +50,11 @@ export class Client {
         const decision = (reply.isSuccess ? reply.body : reply.body.decision);
         const isLate = this.isTooLate(moment) ||
             (!!decision && (performance.now() > until || this.wasDecidedLongAgo(decision, reply)));
-        return this.remembered.use((memory) => conclude(memory, itemId, point, reply, decision, available, isLate));
+        const result = await this.remembered.use((memory) => conclude(memory, itemId, point, reply, decision, available, isLate));
+        if (reply.isSuccess || reply.isRefusal) {
+            await this.dropCancelled(Math.min(until, deadlineAfter(CHECK_SECONDS)), false);
+        }
+        return result;
     }
     report(point) {
         return this.post("/reports", this.pointBody(point));
@@ -62,15 +67,20 @@ export class Client {
     }
     async post(path, body) {
         await this.remembered.use((memory) => memory.add(path, body));
-        await this.outbox.send(deadlineAfter(PUSH_SECONDS), false);
+        const until = deadlineAfter(PUSH_SECONDS);
+        await this.outbox.send(until, false);
+        await this.dropCancelled(until, false);
     }
     async flush({ deadline = 30, retry = true } = {}) {
         const until = deadlineAfter(deadline);
         const isDone = await this.outbox.send(until, retry);
+        await this.dropCancelled(until, retry && isDone);
+        return isDone;
+    }
+    async dropCancelled(until, retry) {
         const heldCount = await this.remembered.use((memory) => memory.held.length);
         if (heldCount)
-            await this.readStatus(until, retry && isDone);
-        return isDone;
+            await this.readStatus(until, retry);
     }
     async fetchAhead(options = {}) {
         const { state, deadline = 10 } = options;
