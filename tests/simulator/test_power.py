@@ -108,7 +108,7 @@ def test_a_question_with_no_answer_is_refused(power, options, cause):
 
 
 def test_the_design_pages_commands_run_as_typed(tmp_path, monkeypatch):
-    page = (EXAMPLES.parent / "docs" / "design.md").read_text()
+    page = (EXAMPLES.parent / "docs" / "sizing-a-study.md").read_text()
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "")
     (tmp_path / "examples").symlink_to(EXAMPLES)
     monkeypatch.chdir(tmp_path)
