@@ -56,7 +56,10 @@ def test_it_loses_nothing_and_the_service_knows_what_was_shown(service, tmp_path
     assert study.count("reports") == POINTS > len(rows)
     assert rows.keys() == answered.keys() | lost
     assert proxy.lost_answers > len(lost) > 3
-    assert {rows[index].delivery for index in lost} == {"failed"}
+    assert {(rows[index].action, rows[index].delivery) for index in lost} == {
+        (1, "failed"),
+        (0, None),
+    }
     for index, action in answered.items():
         assert rows[index][1:] == (action, 4 * index, "shown" if action else None)
     assert "repeated_refusals" not in {found["kind"] for found in study.items("/incidents")}

@@ -248,7 +248,8 @@ def test_changing_everyones_arm_changes_nothing_for_a_coordinator(start_service)
 
 
 def test_messy_phones_with_every_rule_of_time_verify_and_are_analysed(service, tmp_path):
-    habits = REALISTIC.model_copy(update={"stagger_days": 1, "offline": 0.3, "time_zones": []})
+    unreliable = {"stagger_days": 1, "offline": 0.3, "missed": 0.2, "time_zones": []}
+    habits = REALISTIC.model_copy(update=unreliable)
     study = rehearse(service, TIMED | {"days": 4}, 6, habits)
     (tmp_path / "trial.csv").write_text(service.http.get(f"{study.path}/export.csv").text)
 

@@ -77,7 +77,7 @@ def test_other_settings_verify(start_service, database, protocol):
             None,
             "population_mean",
         ),
-        (f"UPDATE policies SET noise_variance = 2 {FITTED}", None, None, "objective_after"),
+        (f"UPDATE policies SET noise_variance = 50 {FITTED}", None, None, "objective_after"),
         (
             f"UPDATE policies SET random_effects_covariance = '{{{{1}}}}' {FITTED}",
             None,
