@@ -24,8 +24,8 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")
-_Given = ParamSpec("_Given")
-_VERSIONS_KEPT = 6
+_Params = ParamSpec("_Params")
+_VERSIONS_KEPT = 6  # amended protocol versions that are cached for each study
 
 
 @dataclass(frozen=True)
@@ -38,48 +38,55 @@ class Study:
     seed: str = field(repr=False)
     protocol_version: int
     protocol: Protocol
-    rules: Rules  # of the arm and the component that learn
-    parts: Mapping[tuple[str | None, str | None], Rules]  # by arm and component
+    rules: Rules  # those of the arm and the component that learn
+    parts: Mapping[tuple[str | None, str | None], Rules]  # all rules, by arm and component
 
     @property
     def learns(self) -> bool:
+        """Whether the study's policy learns from rewards."""
         return self.rules.keys.learns
 
     @cached_property
     def reaches(self) -> dict[str | None, Reach]:
-        """By component, for any arm."""
-        found: dict[str | None, Reach] = {}
+        """How much history a decision needs, by component; enough for any arm."""
+        by_component: dict[str | None, Reach] = {}
         for (_, component), rules in self.parts.items():
-            found[component] = rules.reach.covering(found.get(component, Reach()))
-        return found
+            by_component[component] = rules.reach.covering(by_component.get(component, Reach()))
+        return by_component
 
     @cached_property
     def reach(self) -> Reach:
-        """For any arm and component."""
+        """How much history a decision needs; enough for any arm and component."""
         return reduce(Reach.covering, self.reaches.values())
 
     @property
     def model(self) -> RewardModel:
+        """The reward model of the arm and the component that learn."""
         return self.rules.model
 
 
 class HasClock(Interface):
+    """Any row that carries a study's simulated time, which is None in a live study."""
+
     @property
     def simulated_now(self) -> datetime | None: ...
 
 
 class Stored(NamedTuple, Generic[_Record]):
-    """The answer of a use case that is safe to repeat."""
+    """The result of a use case that is safe to repeat, and whether it stored anything new."""
 
     record: _Record
     created: bool  # False where the request was a repeat
 
 
 def system_time() -> datetime:
+    """Return the real time now, in UTC."""
     return datetime.now(UTC)
 
 
 class Runtime:
+    """One worker's connection pools, clock, rate limits and cache of protocols."""
+
     def __init__(
         self,
         database_url: str,
@@ -99,29 +106,30 @@ class Runtime:
         self._studies: dict[tuple[str, int], Study] = {}
 
     def reserved(self) -> Self:
-        """The same, with connections that other requests cannot use up."""
+        """Return a copy of this runtime, with connections that other requests cannot use up."""
         urgent = copy(self)
         urgent.requests = self._reserve
         return urgent
 
     def read(
         self,
-        query: Callable[Concatenate[Connection, _Given], _Record],
+        query: Callable[Concatenate[Connection, _Params], _Record],
         /,
-        *args: _Given.args,
-        **named: _Given.kwargs,
+        *args: _Params.args,
+        **kwargs: _Params.kwargs,
     ) -> _Record:
-        """One query of the store, on a connection of its own."""
+        """Call one of the store's queries on a connection of its own, and return its result."""
         with self.requests.connect() as db:
-            return query(db, *args, **named)
+            return query(db, *args, **kwargs)
 
     def study(self, study_id: str, version: int | None = None) -> Study:
-        """Under that version of its protocol, or else under the one in force."""
-        if version and (known := self._studies.get((study_id, version))):
-            return known
+        """Return the study under this version of its protocol, or else under the one in force."""
+        if version and (cached := self._studies.get((study_id, version))):
+            return cached
         return self.read(self.study_in, study_id, version)
 
     def study_in(self, db: Connection, study_id: str, version: int | None = None) -> Study:
+        """Return the study as `study` does, but read through `db` what is not cached."""
         key = study_id, version or _stored_study(db, study_id).protocol_version
         if (study := self._studies.get(key)) is None:
             study = study_under(_stored_study(db, study_id), studies.protocol_of(db, *key))
@@ -129,36 +137,48 @@ class Runtime:
         return study
 
     def _remember(self, study: Study) -> None:
-        """Keep a study's first version, which every request reads, and the last few loaded."""
+        """Cache the study. Its first version, which every request reads, and the last few stay."""
         self._studies[study.id, study.protocol_version] = study
         amended = [key for key in list(self._studies) if key[0] == study.id and key[1] > 1]
         for key in amended[:-_VERSIONS_KEPT]:
             self._studies.pop(key, None)
 
     def now_in(self, study: HasClock) -> datetime:
-        """The time on a study's clock, from any row that has just been read with it."""
+        """Return the time on a study's clock, from any row that has just been read with it."""
         return study.simulated_now or self.live_time()
 
     def study_time(self, db: Connection, study: Study) -> datetime:
+        """Read the time on the study's clock: a rehearsal's simulated time, or else real time."""
         return self.now_in(studies.get(db, study.id))
 
     def close(self) -> None:
+        """Stop the watchdog, and close the pooled connections."""
         self._watchdog.stop()
         for engine in (self.decisions, self.requests, self._reserve):
             engine.dispose()
 
 
 def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
+    """Build a `Study` from its row and one stored protocol version; fail if that is damaged."""
     try:
         protocol = read_document(stored.document, stored.format)
     except ValueError:
         raise StoreError(f"the stored protocol of study {study.id!r} is damaged") from None
-    own = study.id, study.clock == "simulated", study.starts_at, study.seed, stored.version
-    return Study(*own, protocol, rules_for(protocol), all_rules(protocol))
+    return Study(
+        id=study.id,
+        simulated=study.clock == "simulated",
+        starts_at=study.starts_at,
+        seed=study.seed,
+        protocol_version=stored.version,
+        protocol=protocol,
+        rules=rules_for(protocol),
+        parts=all_rules(protocol),
+    )
 
 
 def _stored_study(db: Connection, study_id: str) -> StoredStudy:
-    found = studies.find(db, study_id)
-    if found is None:
+    """Return the study's row, or refuse the request if there is no such study."""
+    stored = studies.find(db, study_id)
+    if stored is None:
         raise NotFound("study_not_found", f"there is no study {study_id!r}")
-    return found
+    return stored

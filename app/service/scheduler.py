@@ -25,8 +25,8 @@ from app.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-_AT_ONCE = 4
-_KINDS = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans")
+_THREADS_PER_LANE = 4
+_LANES = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans")
 
 
 class _Lane:
@@ -38,41 +38,51 @@ class _Lane:
 
     def __init__(self, kind: str) -> None:
         self._kind = kind
-        self._threads = ThreadPoolExecutor(_AT_ONCE, thread_name_prefix=kind)
+        self._threads = ThreadPoolExecutor(_THREADS_PER_LANE, thread_name_prefix=kind)
         self._running: set[object] = set()
-        self._wanted_again: set[object] = set()
+        self._to_rerun: set[object] = set()
         self._lock = Lock()
 
-    def submit(self, subject: object, work: Callable[[], object], fresh: bool = False) -> None:
-        """Unless this worker is already at it. `fresh` work follows that run."""
+    def submit(
+        self, subject: object, work: Callable[[], object], rerun_if_busy: bool = False
+    ) -> None:
+        """Run the work in a thread, unless this lane is already working on the subject.
+
+        In that case, `rerun_if_busy` has the running work done once more after it ends.
+        """
         with self._lock:
             if subject not in self._running:
                 self._threads.submit(self._run, subject, work)
                 self._running.add(subject)
-            elif fresh:
-                self._wanted_again.add(subject)
+            elif rerun_if_busy:
+                self._to_rerun.add(subject)
 
     def stop(self) -> None:
+        """Drop the work that has not begun, and wait for the rest to finish."""
         self._threads.shutdown(cancel_futures=True)
 
     def _run(self, subject: object, work: Callable[[], object]) -> None:
+        """Do the work and log any failure; repeat it if it was asked for again meanwhile."""
         while True:
             try:
                 work()
             except Exception as error:
                 logger.error("cannot run the %s of %r: %s", self._kind, subject, describe(error))
             with self._lock:
-                if subject not in self._wanted_again:
+                if subject not in self._to_rerun:
                     self._running.remove(subject)
                     return
-                self._wanted_again.remove(subject)
+                self._to_rerun.remove(subject)
 
 
 class Scheduler:
+    """One worker's background work: updates, monitors, alerts, backups and health checks."""
+
     def __init__(self, runtime: Runtime, settings: Settings, data_dir: Path | None) -> None:
-        """`data_dir` is the embedded PostgreSQL's, if the service runs on that."""
-        self._runtime, self._settings = runtime, settings
-        self._lanes = {kind: _Lane(kind) for kind in _KINDS}
+        """Set up the ticker. `data_dir` is the embedded PostgreSQL's folder, if that is in use."""
+        self._runtime = runtime
+        self._settings = settings
+        self._lanes = {kind: _Lane(kind) for kind in _LANES}
         backup_dir = settings.backup_dir and settings.backup_dir.expanduser()
         self._outages = OutageWatch(runtime, settings, data_dir)
         self._disks = DiskWatch(runtime, {"the database": data_dir, "the backups": backup_dir})
@@ -87,24 +97,28 @@ class Scheduler:
         )
 
     def start(self) -> None:
+        """Refresh the stored local days in the background, and begin to tick."""
         self._lanes["counting"].submit("local days", partial(refresh_local_days, self._runtime))
         self._ticker.start()
 
     def stop(self) -> None:
-        """Returns when the running work has finished."""
+        """Stop ticking, and return when the running work has finished."""
         self._ticker.shutdown()
         for lane in self._lanes.values():
             lane.stop()
 
     def wake(self, study_id: str) -> None:
-        """Run the study's due updates now."""
-        self._lanes["updates"].submit(study_id, partial(self._update, study_id), fresh=True)
+        """Start the study's due updates now, without waiting for the next tick."""
+        self._lanes["updates"].submit(study_id, partial(self._update, study_id), rerun_if_busy=True)
 
     def count_later(self, subject: object, work: Callable[[], object]) -> None:
+        """Do a slow count in the background, unless one for this subject is under way."""
         self._lanes["counting"].submit(subject, work)
 
     def _tick(self) -> None:
-        runtime, settings = self._runtime, self._settings
+        """Ask the database what work is due, and hand each piece to its lane."""
+        runtime = self._runtime
+        settings = self._settings
         self._lanes["health"].submit("the database", self._outages.look)
         self._lanes["health"].submit("the disks", self._disks.look)
         try:
@@ -125,13 +139,17 @@ class Scheduler:
             logger.error("cannot look for due work: %s", describe(error))
             return
         if settings.backup_dir:
-            at = time.fromisoformat(settings.backup_time)
+            backup_time = time.fromisoformat(settings.backup_time)
             url = settings.url_for_backups(runtime.database_url)
-            plan = BackupPlan(url, settings.backup_dir.expanduser(), settings.backup_keep, at)
+            plan = BackupPlan(
+                url, settings.backup_dir.expanduser(), settings.backup_keep, backup_time
+            )
             self._lanes["backup"].submit("tonight", partial(run_due_backup, runtime, plan))
 
     def _update(self, study_id: str) -> None:
+        """Run the study's due policy updates."""
         update_now(self._runtime, self._runtime.study(study_id))
 
     def _monitor(self, study_id: str) -> None:
+        """Run the study's monitors, if they are due."""
         watch.run_monitors(self._runtime, self._runtime.study(study_id), only_if_due=True)

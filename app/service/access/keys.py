@@ -21,7 +21,17 @@ from app.trial.fields import Identifier, Input, Label, OptionalReason
 Role = Literal["admin", "staff", "coordinator", "auditor", "backend"]
 
 
+_UNUSABLE_KEY_WARNING = (
+    "REBANDIT_ADMIN_KEY is revoked or has another role, so it gives no admin access"
+)
+_ADDED_KEY_WARNING = (
+    "REBANDIT_ADMIN_KEY is new; earlier admin keys work until `rebandit keys revoke`"
+)
+
+
 class Key(Answer):
+    """An API key, without its secret."""
+
     id: int
     name: str
     role: Role
@@ -31,10 +41,14 @@ class Key(Answer):
 
 
 class IssuedKey(Key):
+    """A new API key, with its secret."""
+
     key: str = Field(description="Shown only this once.")
 
 
 class NewKey(Input):
+    """A request for an API key."""
+
     name: Label = Field(description="Who or what holds the key.")
     role: Role
     study: Identifier | None = Field(default=None, description="Limit the key to this study.")
@@ -42,20 +56,23 @@ class NewKey(Input):
 
     @model_validator(mode="after")
     def _admins_are_unlimited(self) -> Self:
+        """Refuse an admin key that is limited to one study."""
         if self.role == "admin" and self.study is not None:
             raise ValueError("study: an admin key cannot be limited to a study")
         return self
 
 
 class FirstAdmin(NamedTuple):
+    """What to tell the operator about the admin key as the service starts."""
+
     generated_key: str | None = None
     warning: str | None = None
 
 
 def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> IssuedKey:
-    """The only time that the key itself can be seen."""
+    """Store a new API key, and return it. This is the only time that its secret can be seen."""
     if new.study is not None:
-        runtime.study(new.study)
+        runtime.study(new.study)  # refuses an unknown study
     key = random_key("rbk")
     with runtime.requests.begin() as db:
         row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
@@ -64,21 +81,25 @@ def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> IssuedKey:
 
 
 def list_keys(runtime: Runtime, request: PageRequest) -> Page[Key]:
+    """Return a page of the API keys, without their secrets."""
     return runtime.read(keys.page, request).map(Key.of)
 
 
 def get_key(runtime: Runtime, key_id: int) -> Key:
-    found = list_keys(runtime, PageRequest(1, after=key_id - 1)).rows
-    if not found or found[0].id != key_id:
+    """Return the API key with this id, or refuse the request if there is none."""
+    rows = list_keys(runtime, PageRequest(1, after=key_id - 1)).rows
+    if not rows or rows[0].id != key_id:
         raise _no_key(key_id)
-    return found[0]
+    return rows[0]
 
 
 def _no_key(key_id: int) -> NotFound:
+    """Return the refusal for an unknown key id."""
     return NotFound("key_not_found", f"there is no key {key_id}")
 
 
 def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> Key:
+    """Revoke an API key, log that, and return the key as it now stands."""
     with runtime.requests.begin() as db:
         row = keys.revoke(db, key_id)
         if row is None:
@@ -88,15 +109,17 @@ def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) 
 
 
 def issue_token(db: Connection, participant: ParticipantKey) -> str:
-    """A participant has one token at a time."""
+    """Return a new token for the participant, and revoke the old: they have one at a time."""
     keys.revoke_tokens(db, *participant)
     study_id, participant_id = participant
     return issue_first_tokens(db, study_id, [participant_id])[participant_id]
 
 
 def issue_first_tokens(db: Connection, study_id: str, ids: list[str]) -> dict[str, str]:
+    """Store a new token for each of these participants, and return the tokens by id."""
     tokens = {participant_id: random_key("rbp") for participant_id in ids}
-    keys.add_tokens(db, study_id, {who: key_hash(token) for who, token in tokens.items()})
+    hashes = {participant_id: key_hash(token) for participant_id, token in tokens.items()}
+    keys.add_tokens(db, study_id, hashes)
     return tokens
 
 
@@ -107,14 +130,12 @@ def ensure_admin(runtime: Runtime, configured: str | None) -> FirstAdmin:
         if configured is None and had_admin:
             return FirstAdmin()
         key = configured or random_key("rbk")
-        if known := keys.find(db, key_hash(key)):
-            usable = known.role == "admin" and not known.revoked_at
-            return FirstAdmin(warning=None if usable else _UNUSABLE)
+        if stored_key := keys.find(db, key_hash(key)):
+            usable = stored_key.role == "admin" and not stored_key.revoked_at
+            return FirstAdmin(warning=None if usable else _UNUSABLE_KEY_WARNING)
         name = "configured admin key" if configured else "first admin key"
         row = keys.add(db, sha256=key_hash(key), name=name, role="admin")
         staff_actions.log(db, Actor("service start"), "create_key", None, str(row.id))
-    return FirstAdmin(None if configured else key, _ADDED if had_admin else None)
-
-
-_UNUSABLE = "REBANDIT_ADMIN_KEY is revoked or has another role, so it gives no admin access"
-_ADDED = "REBANDIT_ADMIN_KEY is new; earlier admin keys work until `rebandit keys revoke`"
+    return FirstAdmin(
+        generated_key=None if configured else key, warning=_ADDED_KEY_WARNING if had_admin else None
+    )

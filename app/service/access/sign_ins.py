@@ -12,7 +12,9 @@ _LIFETIME = timedelta(hours=12)
 
 
 def sign_in(runtime: Runtime, key: str, address: str) -> str:
-    caller, secret = callers.authenticate(runtime, key, address), secrets.token_urlsafe(32)
+    """Start a console session for a person's key, and return the secret for its cookie."""
+    caller = callers.authenticate(runtime, key, address)
+    secret = secrets.token_urlsafe(32)
     if caller.role not in callers.Permission.FOLLOW.value:
         raise callers.Forbidden(
             "forbidden", "this key is for an app; the console needs a person's key"
@@ -24,10 +26,11 @@ def sign_in(runtime: Runtime, key: str, address: str) -> str:
 
 
 def signed_in(runtime: Runtime, secret: str) -> callers.Caller:
-    """Revoking the key ends its sign-ins too."""
+    """Return the caller whose cookie has this secret. Revoking a key ends its sign-ins too."""
     return callers.caller_of(runtime, runtime.read(sign_ins.key_of, callers.key_hash(secret)))
 
 
 def sign_out(runtime: Runtime, secret: str) -> None:
+    """End the console session whose cookie has this secret."""
     with runtime.requests.begin() as db:
         sign_ins.remove(db, callers.key_hash(secret))
