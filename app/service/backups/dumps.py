@@ -1,4 +1,4 @@
-"""What a backup holds."""
+"""Write and read the backup files, which hold all tables but the installation's own."""
 
 from datetime import datetime
 from functools import partial
@@ -14,18 +14,25 @@ _TABLES = [table for table in metadata.tables if table != installation.name]
 
 
 def back_up(url: str, path: Path, source: str | None = None) -> Census:
-    """`source` is another URL of the same database, to read it through."""
+    """Write a backup of the database to `path`, and return a census of what it holds.
+
+    `source` is another URL of the same database, to read it through.
+    """
     return backup.back_up(url, path, _TABLES, source)
 
 
 def load(db: Connection, path: Path) -> datetime | None:
-    """Exactly as it was, with its schema. Returns when it was taken, if it says."""
+    """Load a backup exactly as it was, with its schema. Return when it was taken, if it says."""
     return restore.load(db, path, _TABLES)
 
 
 def creation_times(path: Path) -> set[datetime]:
-    """Of its studies. To the microsecond, they tell a study from any other of the same name."""
+    """Return when each study in a backup file was created.
+
+    To the microsecond, those times tell a study from any other of the same name.
+    """
     with restore.opened(path, _TABLES) as archive, archive.tables["studies"]() as (columns, rows):
-        lines = b"".join(iter(partial(rows.read, 2**20), b"")).splitlines()
-    at = columns.index("created_at")
-    return {datetime.fromisoformat(line.split(b"\t")[at].decode()) for line in lines}
+        chunks = iter(partial(rows.read, 2**20), b"")
+        lines = b"".join(chunks).splitlines()
+    column = columns.index("created_at")
+    return {datetime.fromisoformat(line.split(b"\t")[column].decode()) for line in lines}

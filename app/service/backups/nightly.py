@@ -1,4 +1,4 @@
-"""The nightly backup."""
+"""Make the nightly backup when it is due, and record how it went."""
 
 import errno
 import logging
@@ -22,14 +22,19 @@ logger = logging.getLogger(__name__)
 
 
 class BackupPlan(NamedTuple):
+    """Where the nightly backup reads from and writes to, when it runs, and how many stay."""
+
     source_url: str
     folder: Path
-    keep: int
+    keep: int  # nights
     at: time  # in UTC
 
 
 def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
-    """Once a night among all workers. A failure is an incident in each study, and is retried."""
+    """Make tonight's backup if it is due, once among all workers.
+
+    A failure is an incident in each study, and is retried.
+    """
     night = (runtime.live_time() - timedelta(hours=plan.at.hour, minutes=plan.at.minute)).date()
     with runtime.requests.connect() as db:
         if not backup_log.is_due(db, night):
@@ -37,18 +42,23 @@ def run_due_backup(runtime: Runtime, plan: BackupPlan) -> None:
     with suppress(Busy), runtime.jobs.connect() as db, locked_transaction(db, "backup", wait=False):
         if not backup_log.is_due(db, night):
             return
-        ours = database_id(db), studies.creation_times(db)
+        our_id = database_id(db)
+        creation_times = studies.creation_times(db)
         try:
-            _write(runtime.database_url, plan, BackupFolder(plan.folder, *ours, night))
+            folder = BackupFolder(plan.folder, our_id, creation_times, night)
+            _write_backup(runtime.database_url, plan, folder)
             failure = None
         except Exception as error:
             failure = describe(error)
             logger.error("the nightly backup failed: %s", failure)
-        _record(db, night, failure)
+        _record_outcome(db, night, failure)
 
 
-def _write(url: str, plan: BackupPlan, folder: BackupFolder) -> None:
-    """No file counts as tonight's backup unless we have just written it."""
+def _write_backup(url: str, plan: BackupPlan, folder: BackupFolder) -> None:
+    """Write tonight's backup to a new file, and delete those that have expired.
+
+    No file counts as tonight's backup unless we have just written it.
+    """
     try:
         dumps.back_up(url, folder.new_file(), plan.source_url)
     except OSError as error:
@@ -59,7 +69,8 @@ def _write(url: str, plan: BackupPlan, folder: BackupFolder) -> None:
     folder.prune(plan.keep)
 
 
-def _record(db: Connection, night: date, failure: str | None) -> None:
+def _record_outcome(db: Connection, night: date, failure: str | None) -> None:
+    """Log the backup's outcome, and open or end each study's `backup_failed` incident."""
     backup_log.record(db, night, failure)
     for study_id in studies.ids(db):
         if failure:

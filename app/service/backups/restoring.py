@@ -1,4 +1,4 @@
-"""Restore a backup, and tell every study that it was."""
+"""Restore a backup, and record the restore in every study."""
 
 from contextlib import closing
 from datetime import datetime, timedelta
@@ -25,63 +25,86 @@ from app.trial.records.restores import restore_details, restore_in_words
 
 
 class Restore(NamedTuple):
+    """An operator's request to restore a backup."""
+
     actor: Actor
     reason: str | None
-    after_loss: bool
+    after_loss: bool  # whether records from after the backup were lost
     rehearsal_clock: datetime | None  # where simulated clocks stood at the loss
-    ahead_days: int | None = None  # the highest that any protocol had before the loss
+    ahead_days: int | None = None  # the highest value that any protocol had before the loss
 
 
 class Restored(NamedTuple):
+    """The outcome of a restore."""
+
     backup_taken_at: datetime
-    paused: list[str]  # studies
+    paused: list[str]  # the ids of the studies that the restore paused
 
 
-def restore(url: str, path: Path, asked: Restore) -> Restored:
-    """In one transaction, so that no restored study is ever live without knowing it."""
+def restore(url: str, path: Path, request: Restore) -> Restored:
+    """Load a backup into the database, upgrade it, and record the restore in every study.
+
+    That is one transaction, so that no restored study is ever live without knowing it.
+    """
     with job_engine(url).begin() as db:
-        stated = dumps.load(db, path)
+        backup_time = dumps.load(db, path)
         migrating.upgrade_in(db, "head")
         now = system_time()
-        taken_at = stated or snapshots.last_record_time(db) or now
-        staff_actions.log(db, asked.actor, "restore", None, ascii(path.name), asked.reason)
-        if asked.after_loss:
+        taken_at = backup_time or snapshots.last_record_time(db) or now
+        staff_actions.log(db, request.actor, "restore", None, ascii(path.name), request.reason)
+        if request.after_loss:
             sign_ins.remove_all(db)
-        paused = [one for one in studies.ids(db) if _tell(db, one, asked, taken_at, now)]
+        paused = []
+        for study_id in studies.ids(db):
+            if _record_restore(db, study_id, request, taken_at, now):
+                paused.append(study_id)
     with closing(Runtime(url)) as runtime:
         for study_id in studies_behind(runtime):
             catch_up(runtime, study_id)
     return Restored(taken_at, paused)
 
 
-def _tell(db: Connection, study_id: str, asked: Restore, taken_at: datetime, now: datetime) -> bool:
-    """True if the study comes back paused by it."""
+def _record_restore(
+    db: Connection, study_id: str, request: Restore, taken_at: datetime, now: datetime
+) -> bool:
+    """Record the restore in one study's log and incidents; return whether that paused the study.
+
+    After a loss, the study also gets the span of time whose points were lost.
+    """
     study = studies.get(db, study_id)
-    details = restore_details(taken_at, now, asked.after_loss)
+    details = restore_details(taken_at, now, request.after_loss)
     if study.simulated_now:  # its clock was restored too
         taken_at = now = study.simulated_now
-        if asked.rehearsal_clock and study.status != "closed":
-            studies.move_clock(db, study_id, now := max(now, asked.rehearsal_clock))
+        if request.rehearsal_clock and study.status != "closed":
+            now = max(now, request.rehearsal_clock)
+            studies.move_clock(db, study_id, now)
     lost = {}
-    if asked.after_loss:  # phones may hold decisions for the days ahead too
-        ahead = timedelta(days=_days_held(db, study, asked.ahead_days))
+    if request.after_loss:  # phones may hold decisions for the days ahead too
+        ahead = timedelta(days=_days_held(db, study, request.ahead_days))
         lost = {"lost_from": taken_at, "lost_until": now + ahead}
     before = {name: getattr(study, name) for name in lost}
     change = Change(to_jsonable_python(before), to_jsonable_python(lost), now)
-    staff_actions.log(db, asked.actor, "restored", study_id, None, asked.reason, change, details)
+    staff_actions.log(
+        db, request.actor, "restored", study_id, None, request.reason, change, details
+    )
     incidents.end(db, study_id, "restored")  # an earlier one would swallow this one's alert
     incidents.record(db, study_id, "restored", f"the study was {restore_in_words(details)}")
-    if not (asked.after_loss and study.status == "active"):
+    if not (request.after_loss and study.status == "active"):
         return False
-    pause, why = change_to(study.settings, {"status": "paused"}, now), "restored after a loss"
-    staff_actions.log(db, asked.actor, "pause_study", study_id, None, why, pause)
+    pause = change_to(study.settings, {"status": "paused"}, now)
+    reason = "restored after a loss"
+    staff_actions.log(db, request.actor, "pause_study", study_id, None, reason, pause)
     return True
 
 
 def _days_held(db: Connection, study: StoredStudy, stated: int | None) -> int:
-    """How many days' decisions phones may hold. An amendment that raised it may be lost too."""
+    """Return for how many days ahead phones may hold decisions.
+
+    An amendment that raised `ahead_days` may be lost too. So unless the operator has `stated` the
+    number, a study that ever decided ahead gets the largest that is allowed.
+    """
     versions = (study_under(study, stored) for stored in studies.protocol_versions(db, study.id))
-    known = max(version.protocol.ahead_days for version in versions)
+    highest_stored = max(version.protocol.ahead_days for version in versions)
     if stated is not None:
-        return max(known, stated)
-    return MOST_DAYS_AHEAD if known else 0
+        return max(highest_stored, stated)
+    return MOST_DAYS_AHEAD if highest_stored else 0
