@@ -16,6 +16,7 @@ from app.trial.states.design import State
 
 
 def check_arm(protocol: Protocol, arm: str | None) -> None:
+    """Refuse the request if it names an arm that the protocol does not have."""
     if arm is not None and arm not in protocol.arms:
         cause = (
             f"must be one of {', '.join(protocol.arms)}" if protocol.arms else "the study has none"
@@ -23,20 +24,27 @@ def check_arm(protocol: Protocol, arm: str | None) -> None:
         raise Invalid("invalid_input", f"arm: {cause}")
 
 
-def allocated(
+def allocate_arms(
     db: Connection, study: Study, new: Sequence[Participant], attributes: Sequence[State]
 ) -> list[Participant]:
-    """An arm is drawn for each who has none. A seat is taken only if the transaction commits."""
+    """Return the new participants, with an arm drawn for each who has none.
+
+    A seat in a stratum's blocks is taken only if the transaction commits.
+    """
     if not study.protocol.arms:
         return list(new)
     queue_for(db, f"arms {study.id}")
-    free: dict[str, Iterator[Seat]] = {}
+    free_seats: dict[str, Iterator[Seat]] = {}  # by stratum
 
-    def seated(one: Participant, own: State) -> Participant:
-        stratum = stratum_of(study.id, study.seed, study.protocol, own, one.excluded)
-        if stratum not in free:
-            last = participants.last_seat(db, stratum) or (1, 0)
-            free[stratum] = seats(study.seed, study.protocol, stratum, last)
-        return replace(one, **next(free[stratum])._asdict())
+    def seated(participant: Participant, values: State) -> Participant:
+        """Return the participant with the next free seat of their stratum, and so its arm."""
+        stratum = stratum_of(study.id, study.seed, study.protocol, values, participant.excluded)
+        if stratum not in free_seats:
+            last_seat = participants.last_seat(db, stratum) or (1, 0)
+            free_seats[stratum] = seats(study.seed, study.protocol, stratum, last_seat)
+        return replace(participant, **next(free_seats[stratum])._asdict())
 
-    return [one if one.arm else seated(one, own) for one, own in zip(new, attributes, strict=True)]
+    return [
+        participant if participant.arm else seated(participant, values)
+        for participant, values in zip(new, attributes, strict=True)
+    ]

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
 from app.service.access.callers import Forbidden
-from app.service.participants.changes import ParticipantChange, Wanted
+from app.service.participants.changes import NewSettings, ParticipantChange
 from app.service.participants.enrolment import check_settings
 from app.service.participants.locked import Locked
 from app.store import attributes
@@ -27,7 +27,10 @@ _TOKEN_MAY_SET = {"timezone", "notification_times"}
 
 
 class Amend(ParticipantChange):
-    """What is left out stays as it is. Null clears a consent date or the times."""
+    """New values for a participant. What is left out stays as it is.
+
+    Null clears a consent date or the notification times.
+    """
 
     action = "amend"
     start_date: Date | None = Field(default=None, description="Only while nothing is recorded.")
@@ -39,11 +42,13 @@ class Amend(ParticipantChange):
     reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
 
     @property
-    def given(self) -> Wanted:
+    def given(self) -> NewSettings:
+        """The fields that the request sets, apart from its reason."""
         return self.model_dump(exclude_unset=True, exclude={"reason"})
 
     @model_validator(mode="after")
     def _sets_something(self) -> Self:
+        """Refuse an amendment that sets nothing, or that clears the start date or the zone."""
         if not self.given:
             raise ValueError(
                 "give start_date, timezone, consent_start_date, consent_end_date, "
@@ -55,38 +60,48 @@ class Amend(ParticipantChange):
         return self
 
     def check_allowed(self, actor: Actor) -> None:
+        """Refuse staff who give no reason, and a token that sets more than it may."""
         if not actor.is_participant:
             if self.reason is None:
                 raise Invalid("invalid_input", "reason: required")
-        elif others := sorted(self.given.keys() - _TOKEN_MAY_SET):
-            raise Forbidden("forbidden", f"a participant's token may not set {', '.join(others)}")
+        elif forbidden := sorted(self.given.keys() - _TOKEN_MAY_SET):
+            raise Forbidden(
+                "forbidden", f"a participant's token may not set {', '.join(forbidden)}"
+            )
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        settings = self._settings(participant)
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the settings to change, or refuse if the amended participant would be invalid."""
+        settings = self._amended_settings(participant)
         started = participant.standing.last_sequence > 0
         if started and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
         check_settings(participant.study, settings)
-        wanted = {name: getattr(settings, name) for name in self.given.keys() - {"attributes"}}
+        new_settings = {
+            name: getattr(settings, name) for name in self.given.keys() - {"attributes"}
+        }
         if closed_through := _closed_through(participant, settings):
-            wanted["closed_through"] = closed_through
-        if self._attributes(participant) != (participant.standing.attributes or {}):
-            check_attributes(participant.study.protocol, self._attributes(participant))
-            wanted["attributes_version"] = settings.attributes_version + 1
-        return wanted
+            new_settings["closed_through"] = closed_through
+        if self._amended_attributes(participant) != (participant.standing.attributes or {}):
+            check_attributes(participant.study.protocol, self._amended_attributes(participant))
+            new_settings["attributes_version"] = settings.attributes_version + 1
+        return new_settings
 
-    def store(self, db: Connection, participant: Locked, wanted: Wanted) -> None:
-        if version := wanted.get("attributes_version"):
-            values, position = self._attributes(participant), participant.standing.log_position
+    def store(self, db: Connection, participant: Locked, new_settings: NewSettings) -> None:
+        """Store the participant's attributes as a new version, if they have changed."""
+        if version := new_settings.get("attributes_version"):
+            values = self._amended_attributes(participant)
+            position = participant.standing.log_position
             row = StoredAttributes(*participant.key, version, values, position)
             attributes.add(db, participant.study.seed, [row])
 
     def notes(self, participant: Locked) -> list[str]:
-        study, notes = participant.study, []
+        """Return warnings about clipped attributes, and about a doubtful date or time zone."""
+        study = participant.study
+        notes = []
         if self.attributes and study.protocol.out_of_range == "clip":
-            notes += check_attributes(study.protocol, self._attributes(participant))
+            notes += check_attributes(study.protocol, self._amended_attributes(participant))
         if any(name.endswith("_date") for name in self.given):
-            calendar = self._settings(participant).calendar(study.rules.schedule)
+            calendar = self._amended_settings(participant).calendar(study.rules.schedule)
             notes += calendar_notes(
                 calendar, study.protocol.timezone, study.starts_at, participant.now
             )
@@ -94,17 +109,20 @@ class Amend(ParticipantChange):
             notes += zone_notes(self.timezone)
         return notes
 
-    def _settings(self, participant: Locked) -> ParticipantSettings:
-        given = {name: value for name, value in self.given.items() if name != "attributes"}
-        return replace(participant.settings, **given)
+    def _amended_settings(self, participant: Locked) -> ParticipantSettings:
+        """Return the participant's settings with this amendment applied."""
+        changes = {name: value for name, value in self.given.items() if name != "attributes"}
+        return replace(participant.settings, **changes)
 
-    def _attributes(self, participant: Locked) -> State:
+    def _amended_attributes(self, participant: Locked) -> State:
+        """Return the participant's attributes with this amendment applied."""
         return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}
 
 
 def _closed_through(participant: Locked, settings: ParticipantSettings) -> date | None:
-    """The date of their last closed day, if a new time zone would open that day again."""
-    before, now = participant.in_force, participant.now
+    """Return the date of the last closed day, if the new time zone would open that day again."""
+    before = participant.in_force
+    now = participant.now
     day = before.last_closed_day(now)
     moved = before._replace(participant=replace(participant.settings, timezone=settings.timezone))
     return None if day < 1 or moved.has_closed(day, now) else before.calendar.date_of(day)

@@ -1,4 +1,4 @@
-"""Participants, as they are shown."""
+"""The response bodies that describe a participant."""
 
 from datetime import date, datetime
 from typing import Self
@@ -14,6 +14,8 @@ from app.trial.participants.changes import Status, StudyStatus
 
 
 class _WithArm(Answer):
+    """An answer that has the participant's arm, for those who may see it."""
+
     # Under another name, so that `of` cannot take it from a record. Only `shown_to` gives it.
     arm: str | None = Field(
         None,
@@ -23,11 +25,16 @@ class _WithArm(Answer):
     )
 
     @classmethod
-    def shown_to(cls, actor: Actor, participant: participants.Participant, **more: object) -> Self:
-        return cls.of(participant, shown_arm=blinding.arm(actor, participant.arm), **more)
+    def shown_to(
+        cls, actor: Actor, participant: participants.Participant, **extra_fields: object
+    ) -> Self:
+        """Build the answer from a participant's row, with the arm only if the actor may see it."""
+        return cls.of(participant, shown_arm=blinding.arm(actor, participant.arm), **extra_fields)
 
 
 class Participant(_WithArm):
+    """An enrolled participant."""
+
     id: str
     start_date: date
     timezone: str
@@ -43,18 +50,26 @@ class Participant(_WithArm):
 
 
 class DescribedParticipant(Participant):
+    """A participant, with their attributes."""
+
     attributes: dict[str, float | str]
 
 
 class ChangedParticipant(Participant):
+    """A participant after a change, with any warnings about it."""
+
     notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
 
 
 class ErasedParticipant(Participant):
+    """A participant whose data has been erased."""
+
     deleted: dict[str, int] = Field(description="How many records of each kind.")
 
 
 class ParticipantStatus(_WithArm):
+    """Where a participant stands in the study, for an app that has lost track."""
+
     participant_id: str
     status: Status
     paused_until: date | None
@@ -75,8 +90,10 @@ class ParticipantStatus(_WithArm):
 
 
 class Token(Answer):
+    """The secret with which a participant's app acts for them."""
+
     token: str = Field(description="Shown only this once.")
 
 
 class EnrolledParticipant(Token, ChangedParticipant, DescribedParticipant):
-    pass
+    """A newly enrolled participant, with their token."""

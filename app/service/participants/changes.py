@@ -1,4 +1,4 @@
-"""Change a participant. Each kind of change says what it wants, and one function makes it."""
+"""Change a participant. Each kind of change gives new settings, and one function stores them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,70 +22,86 @@ from app.trial.errors import Invalid
 from app.trial.fields import Date, Input, Prose
 from app.trial.participants.changes import Change, ParticipantSettings, change_to
 
-Wanted = dict[str, Any]
+NewSettings = dict[str, Any]  # by the name of a field of `ParticipantSettings`
 
 _ACTIVE = {"status": "active", "paused_until": None}
 
 
 class ParticipantChange(Input):
+    """A request to change a participant. Each kind of change is a subclass."""
+
     action: ClassVar[str]  # its name in the staff log
     reason: Prose | None
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        """The settings to reach. It raises a refusal if they may not be."""
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the settings that the participant is to have, or refuse the change."""
         raise NotImplementedError
 
     def check_allowed(self, actor: Actor) -> None:
-        """Where that depends on what is asked, and not only on the route."""
+        """Refuse an actor who may use the route, but may not ask for this particular change."""
 
-    def store(self, db: Connection, participant: Locked, wanted: Wanted) -> None:
-        """Add what the new settings refer to, where that is kept outside the log."""
+    def store(self, db: Connection, participant: Locked, new_settings: NewSettings) -> None:
+        """Store whatever the new settings refer to that is kept outside the staff log."""
 
     def notes(self, participant: Locked) -> list[str]:
+        """Return warnings about what is allowed, but is probably a mistake."""
         return []
 
 
 class Justified(ParticipantChange):
+    """A change to a participant that needs a reason."""
+
     reason: Prose
 
 
 class Pause(Justified):
+    """Stop a participant's messages, until a date or until they are resumed."""
+
     action = "pause"
     until: Date | None = Field(default=None, description="The local date on which messages resume.")
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the paused status. Refuse after a withdrawal, or if `until` has already come."""
         participant.settings.check_not_withdrawn()
-        wanted: Wanted = {"status": "paused", "paused_until": self.until}
-        paused = replace(participant.settings, **wanted)
+        new_settings: NewSettings = {"status": "paused", "paused_until": self.until}
+        paused = replace(participant.settings, **new_settings)
         if paused != participant.settings and not _is_paused(participant, paused):
             raise Invalid("invalid_input", "until: must be after the participant's date today")
-        return wanted
+        return new_settings
 
 
 class Resume(Justified):
+    """End a participant's pause."""
+
     action = "resume"
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the active status, or refuse if the participant has withdrawn."""
         participant.settings.check_not_withdrawn()
         return _ACTIVE
 
 
 class Withdraw(Justified):
+    """Take a participant out of the trial. Their records stay."""
+
     action = "withdraw"
 
     accept_late_data: bool = Field(
         default=False, description="Still take earlier points' rewards, outcomes and deliveries."
     )
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the withdrawn status, and whether late data is still taken."""
         return {"status": "withdrawn", "accept_late_data": self.accept_late_data}
 
 
 class Reinstate(Justified):
+    """Undo a participant's withdrawal."""
+
     action = "reinstate"
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
-        """A pause that the withdrawal interrupted goes on."""
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the status from before the withdrawal: a pause that it interrupted goes on."""
         participant.settings.check_not_erased()
         if participant.settings.status != "withdrawn":
             return {}
@@ -96,80 +112,96 @@ class Reinstate(Justified):
 
 
 class Exclude(Justified):
+    """Leave a participant's data out of learning and, by default, out of the export."""
+
     action = "exclude"
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the setting that marks the participant as excluded."""
         return {"excluded": True}
 
 
 class Include(Justified):
+    """Undo a participant's exclusion."""
+
     action = "include"
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return the setting that marks the participant as not excluded."""
         return {"excluded": False}
 
 
 def _is_paused(participant: Locked, settings: ParticipantSettings) -> bool:
-    """Whether they would be paused now, with those settings."""
+    """Return whether the participant would be paused now, if they had these settings."""
     return settings.as_of(participant.now, participant.day_starts_at).status == "paused"
 
 
-def _change_to(participant: Locked, wanted: Wanted) -> Change | None:
-    return change_to(participant.settings, wanted, participant.now, participant.day_starts_at)
+def _change_to(participant: Locked, new_settings: NewSettings) -> Change | None:
+    """Return what the new settings would change, for the staff log; None if nothing."""
+    return change_to(participant.settings, new_settings, participant.now, participant.day_starts_at)
 
 
 def change_participant(
-    runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: ParticipantChange
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str, request: ParticipantChange
 ) -> ChangedParticipant:
-    """A repeat changes and records nothing."""
-    asked.check_allowed(actor)
+    """Make a change, review the points decided ahead, and return the changed participant.
+
+    A repeat changes and records nothing.
+    """
+    request.check_allowed(actor)
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
-        wanted = asked.wanted(db, participant)
-        if _change_to(participant, wanted):
+        new_settings = request.new_settings(db, participant)
+        if _change_to(participant, new_settings):
             participant.standing.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
-            record_change(db, actor, participant, asked, wanted)
+            record_change(db, actor, participant, request, new_settings)
             if participant.standing.plans_reviewed is not None:
-                plans = Plans(
-                    runtime, db, lock(runtime, db, participant.key)._replace(now=participant.now)
+                changed_participant = lock(runtime, db, participant.key)._replace(
+                    now=participant.now
                 )
+                plans = Plans(runtime, db, changed_participant)
                 plans.review()
                 plans.save()
-        changed = read_participant(db, participant.study, participant_id, participant.now)
-    return ChangedParticipant.shown_to(actor, changed, notes=asked.notes(participant))
+        row = read_participant(db, participant.study, participant_id, participant.now)
+    return ChangedParticipant.shown_to(actor, row, notes=request.notes(participant))
 
 
 def doubts_about(
-    runtime: Runtime, study: Study, participant_id: str, asked: ParticipantChange
+    runtime: Runtime, study: Study, participant_id: str, request: ParticipantChange
 ) -> list[str]:
-    """The notes that the change would give, or its refusal. Nothing is stored."""
+    """Return the warnings that the change would give, or raise its refusal. Nothing is stored."""
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
-        asked.wanted(db, participant)
-    return asked.notes(participant)
+        request.new_settings(db, participant)
+    return request.notes(participant)
 
 
 def record_change(
     db: Connection,
     actor: Actor,
     participant: Locked,
-    asked: ParticipantChange,
-    wanted: Wanted,
+    request: ParticipantChange,
+    new_settings: NewSettings,
     details: Mapping[str, Any] | None = None,
 ) -> None:
+    """Write the change to the staff log, which applies it to the participant.
+
+    If it excludes or includes them, an update of the policy is queued too.
+    """
     participant.settings.check_not_erased()
-    change = _change_to(participant, wanted)
-    asked.store(db, participant, wanted)
-    staff_actions.log(db, actor, asked.action, *participant.key, asked.reason, change, details)
+    change = _change_to(participant, new_settings)
+    request.store(db, participant, new_settings)
+    staff_actions.log(db, actor, request.action, *participant.key, request.reason, change, details)
     if change and "excluded" in change.after and participant.standing.study.status != "closed":
-        jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {asked.action}")
+        jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {request.action}")
 
 
 def replace_token(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str, reason: str
 ) -> str:
+    """Revoke the participant's token, log that, and return a new one."""
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         participant.settings.check_not_erased()

@@ -11,6 +11,8 @@ from app.trial.states.design import Range
 
 
 class StateToSend(Answer):
+    """A state that the app reports, and the values that it may have."""
+
     min: float | None = None
     max: float | None = None
     values: list[str] | None = Field(default=None, description="Of a category, which has no range.")
@@ -18,6 +20,8 @@ class StateToSend(Answer):
 
 
 class Points(Answer):
+    """When decision points fall, and what is measured after each."""
+
     times_of_day: list[str]
     weekdays: list[Weekday]
     triggered: bool = Field(description="Its points are events: send `at`, and no time of day.")
@@ -26,6 +30,8 @@ class Points(Answer):
 
 
 class Design(Points):
+    """What an app needs to know of the study's design. It is the same in every arm."""
+
     name: Literal["miwaves", "custom"] = Field(description="Which form a report has.")
     components: dict[str, Points]
     states: dict[str, StateToSend] = Field(description="For a custom design's `report.state`.")
@@ -34,18 +40,20 @@ class Design(Points):
 
 
 def design_of(protocol: Protocol) -> Design:
+    """Return the part of the protocol that an app needs to know."""
     states = protocol.reported_states if protocol.design == "custom" else {}
     return Design.of(
-        _points(protocol, None),
+        _describe_points(protocol, None),
         name=protocol.design,
-        components={name: _points(protocol, name) for name in protocol.components},
+        components={name: _describe_points(protocol, name) for name in protocol.components},
         states=states,
         day_starts_at=protocol.day_starts_at,
         ahead_days=protocol.ahead_days,
     )
 
 
-def _points(protocol: Protocol, component: str | None) -> Points:
+def _describe_points(protocol: Protocol, component: str | None) -> Points:
+    """Describe one component's decision points, or the whole study's if it is None."""
     schedule = protocol.schedule.only(component)
     keys = protocol.keys_for(None, component) if component else protocol
     return Points(

@@ -8,7 +8,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
-from app.service.participants.allocation import allocated, check_arm
+from app.service.participants.allocation import allocate_arms, check_arm
 from app.service.participants.answers import EnrolledParticipant
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
@@ -35,6 +35,8 @@ from app.trial.states.design import State
 
 
 class NewParticipant(Input):
+    """A participant to enrol."""
+
     id: Identifier
     start_date: Date = Field(description="The local date of day 1.")
     timezone: TimeZone | None = Field(default=None, description="The protocol's, unless given.")
@@ -52,15 +54,18 @@ class NewParticipant(Input):
 
 
 def doubts_about(runtime: Runtime, study: Study, new: NewParticipant) -> list[str]:
-    """The notes that enrolling would give. Nothing is stored."""
+    """Return the warnings that enrolling would give, or raise its refusal. Nothing is stored."""
     with runtime.requests.connect() as db:
-        return _checked(runtime, db, study, studies.get(db, study.id), new)[1]
+        _, notes = _validated_participant(runtime, db, study, studies.get(db, study.id), new)
+        return notes
 
 
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> EnrolledParticipant:
-    """The only time that this token can be seen."""
+    """Enrol a participant, and return them with their token, which can be seen only this once."""
     with runtime.requests.begin() as db:
-        participant, notes = _checked(runtime, db, study, studies.share_gate(db, study.id), new)
+        participant, notes = _validated_participant(
+            runtime, db, study, studies.share_gate(db, study.id), new
+        )
         if not (added := add_all(db, study, [participant], [new.attributes])):
             raise Conflict(
                 "participant_exists",
@@ -69,16 +74,18 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
             )
         token = issue_token(db, ParticipantKey(study.id, new.id))
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
-    more = {"attributes": new.attributes, "token": token, "notes": notes}
-    return EnrolledParticipant.shown_to(actor, added[0], **more)
+    return EnrolledParticipant.shown_to(
+        actor, added[0], attributes=new.attributes, token=token, notes=notes
+    )
 
 
-def _checked(
+def _validated_participant(
     runtime: Runtime, db: Connection, study: Study, stored: StoredStudy, new: NewParticipant
 ) -> tuple[Participant, list[str]]:
-    given = new.model_dump(exclude={"reason", "attributes"})
-    given["timezone"] = new.timezone or study.protocol.timezone
-    participant = new_participant(study, stored, runtime.study_time(db, study), **given)
+    """Return the row to store for an enrolment, and warnings about it; or refuse the enrolment."""
+    fields = new.model_dump(exclude={"reason", "attributes"})
+    fields["timezone"] = new.timezone or study.protocol.timezone
+    participant = new_participant(study, stored, runtime.study_time(db, study), **fields)
     check_settings(study, participant)
     check_arm(study.protocol, new.arm)
     stored.check_open()
@@ -86,34 +93,46 @@ def _checked(
     return participant, notes + [note for _, note in notes_on(db, study, [participant])]
 
 
-def new_participant(study: Study, stored: StoredStudy, now: datetime, **given: Any) -> Participant:
+def new_participant(study: Study, stored: StoredStudy, now: datetime, **fields: Any) -> Participant:
+    """Return the row, not yet stored, of a participant who is enrolled now with these fields."""
     return Participant(
         study_id=study.id,
         enrolled_at=now,
         log_position=stored.log_length,
         attributes_version=int(bool(study.protocol.attributes)),
-        **given,
+        **fields,
     )
 
 
 def add_all(
-    db: Connection, study: Study, new: Sequence[Participant], values: Sequence[State]
+    db: Connection, study: Study, new: Sequence[Participant], attribute_values: Sequence[State]
 ) -> list[Participant]:
-    """With their arms and attributes. Nobody if an id is taken: the caller must then roll back."""
-    new = allocated(db, study, new, values)
+    """Store new participants with their arms and attributes, and return them.
+
+    If an id is taken, the list is empty, and the caller must roll back.
+    """
+    new = allocate_arms(db, study, new, attribute_values)
     if participants.add(db, study.seed, new) != len(new):
         return []
     rows = [
-        StoredAttributes(study.id, one.id, one.attributes_version, own, one.log_position)
-        for one, own in zip(new, values, strict=True)
-        if one.attributes_version
+        StoredAttributes(
+            study.id,
+            participant.id,
+            participant.attributes_version,
+            their_attributes,
+            participant.log_position,
+        )
+        for participant, their_attributes in zip(new, attribute_values, strict=True)
+        if participant.attributes_version
     ]
     attributes.add(db, study.seed, rows)
     return new
 
 
 def check_settings(study: Study, settings: ParticipantSettings) -> None:
-    first, last = settings.consent_start_date, settings.consent_end_date
+    """Refuse consent dates in the wrong order, and notification times for unknown times of day."""
+    first = settings.consent_start_date
+    last = settings.consent_end_date
     if first and last and last < first:
         raise Invalid("invalid_input", "consent_end_date: must not be before consent_start_date")
     if not set(settings.notification_times or ()) <= set(study.protocol.times_of_day):
@@ -122,14 +141,15 @@ def check_settings(study: Study, settings: ParticipantSettings) -> None:
 
 
 def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterator[tuple[str, str]]:
-    """What is probably a mistake in enrolling these, as pairs of an id and a sentence."""
-    plain_ids = [plain_id(one.id) for one in new]
+    """Yield what is probably a mistake in enrolling these people, as an id and a sentence."""
+    plain_ids = [plain_id(participant.id) for participant in new]
     taken = participants.by_plain_id(db, study.id, plain_ids)
-    for one, plain in zip(new, plain_ids, strict=True):
-        if (other := taken.setdefault(plain, one.id)) != one.id:
-            yield one.id, lookalike_note(one.id, other)
-        calendar = one.calendar(study.rules.schedule)
+    for participant, plain in zip(new, plain_ids, strict=True):
+        first_with_this_id = taken.setdefault(plain, participant.id)
+        if first_with_this_id != participant.id:
+            yield participant.id, lookalike_note(participant.id, first_with_this_id)
+        calendar = participant.calendar(study.rules.schedule)
         for note in calendar_notes(
-            calendar, study.protocol.timezone, study.starts_at, one.enrolled_at
+            calendar, study.protocol.timezone, study.starts_at, participant.enrolled_at
         ):
-            yield one.id, note
+            yield participant.id, note

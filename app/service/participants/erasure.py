@@ -5,7 +5,7 @@ from sqlalchemy import Connection
 
 from app.postgres import scrubbing
 from app.service.participants.answers import ErasedParticipant
-from app.service.participants.changes import Justified, Wanted, record_change
+from app.service.participants.changes import Justified, NewSettings, record_change
 from app.service.participants.locked import Locked
 from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
@@ -23,45 +23,56 @@ from app.trial.errors import Invalid
 
 
 class Erase(Justified):
+    """Delete a participant's data for good. They are also withdrawn and excluded."""
+
     action = "erase"
     confirm: str = Field(description="The participant's id again, since this cannot be undone.")
 
-    def wanted(self, db: Connection, participant: Locked) -> Wanted:
+    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+        """Return an erased participant's settings, or refuse if `confirm` is not their id."""
         if self.confirm != participant.key.participant_id:
             raise Invalid("invalid_input", "confirm: must be the participant's id")
         return {"status": "withdrawn", "excluded": True, "erased": True, "accept_late_data": False}
 
 
 def erase(
-    runtime: Runtime, actor: Actor, study: Study, participant_id: str, asked: Erase
+    runtime: Runtime, actor: Actor, study: Study, participant_id: str, request: Erase
 ) -> ErasedParticipant:
-    """It works in a closed study too."""
+    """Delete a participant's records, and return how many went. A closed study allows it too."""
     key = ParticipantKey(study.id, participant_id)
     with runtime.jobs.begin() as db:
         participant = lock(runtime, db, key)
-        wanted = asked.wanted(db, participant)
+        new_settings = request.new_settings(db, participant)
         if not participant.settings.erased:
             incidents.erase(db, *key)
             kept_counts.forget(db, study.id)
             keys.revoke_tokens(db, *key)
-            details = {"digests": _digests(db, key)}
+            details = {"digests": _fingerprint_digests(db, key)}
             studies.lock_log(db, study.id)  # so that no update publishes before we have deleted
-            record_change(db, actor, participant, asked, wanted, details | traces.summary(db, key))
+            record_change(
+                db, actor, participant, request, new_settings, details | traces.summary(db, key)
+            )
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
         erased = read_participant(db, study, participant_id, participant.now)
     return ErasedParticipant.shown_to(actor, erased, deleted=(erasure.details or {})["deleted"])
 
 
 def finish_erasures(runtime: Runtime, actor: Actor, reason: str | None) -> list[str]:
-    """Clear the server's files of all that was erased so far. Returns what is still there."""
+    """Clear the server's files of all that was erased so far, and return what is still there."""
     remains = scrubbing.scrub(runtime.database_url, list(metadata.tables))
     with runtime.requests.begin() as db:
         staff_actions.log(db, actor, "finish_erasure", None, "in part" if remains else None, reason)
     return remains
 
 
-def _digests(db: Connection, key: ParticipantKey) -> dict[str, str]:
-    """What each fingerprint so far took from the records, so that it verifies without them."""
-    study_id, who = key
+def _fingerprint_digests(db: Connection, key: ParticipantKey) -> dict[str, str]:
+    """Return the digest of the participant's records in each fingerprint so far, by its number.
+
+    The log keeps them, so that those fingerprints verify without the records.
+    """
+    study_id, participant_id = key
     marks = map(Mark.of, staff_actions.entries_named(db, study_id, "fingerprint"))
-    return {str(mark.number): digests.own_digests(db, mark, [who])[who] for mark in marks}
+    return {
+        str(mark.number): digests.own_digests(db, mark, [participant_id])[participant_id]
+        for mark in marks
+    }

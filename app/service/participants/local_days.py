@@ -9,11 +9,16 @@ from app.trial.schedule.local_days import LocalDay
 
 
 def refresh_local_days(runtime: Runtime) -> None:
-    """Move the days that are still to come to where this worker has them, and add any missing."""
+    """Move unfinished days to where this worker's time-zone data has them, and add any missing."""
     now = runtime.live_time()
     with runtime.jobs.begin() as db:
         unfinished = local_days.unfinished_days(db, now)
-        if moved := [new for day in unfinished if (new := _refreshed(day, now)) != day]:
+        moved = []
+        for day in unfinished:
+            refreshed = _refreshed(day, now)
+            if refreshed != day:
+                moved.append(refreshed)
+        if moved:
             local_days.move(db, moved)
     with runtime.jobs.connect() as db:
         for study_id in studies.ids(db):
@@ -22,9 +27,10 @@ def refresh_local_days(runtime: Runtime) -> None:
 
 
 def _refreshed(day: LocalDay, now: datetime) -> LocalDay:
-    """An instant that has passed stays, so that no past point changes."""
-    begins, ends = (
-        local_instant(on, day.day_starts_at, day.timezone)
-        for on in (day.date, day.date + timedelta(days=1))
-    )
+    """Return the day with its start and end worked out again.
+
+    A start that has passed stays, so that no past point changes.
+    """
+    begins = local_instant(day.date, day.day_starts_at, day.timezone)
+    ends = local_instant(day.date + timedelta(days=1), day.day_starts_at, day.timezone)
     return day._replace(begins=begins if day.begins > now else day.begins, ends=ends)

@@ -1,4 +1,4 @@
-"""A participant while they are locked."""
+"""All that a use case knows of a participant while it holds their lock."""
 
 from collections.abc import Iterator
 from datetime import datetime, time
@@ -20,10 +20,10 @@ class Locked(NamedTuple):
 
     key: ParticipantKey
     study: Study  # under the protocol in force, which cannot change meanwhile either
-    standing: Standing
+    standing: Standing  # what was read as the lock was taken
     now: datetime  # on the study's clock
-    history: History  # as much of it as the point that was named needs
-    sequence: Iterator[int]  # numbers their next records
+    history: History  # as much as is needed at the point that they were locked for
+    sequence: Iterator[int]  # yields the numbers of their next records
 
     @property
     def settings(self) -> ParticipantSettings:
@@ -31,19 +31,27 @@ class Locked(NamedTuple):
 
     @property
     def calendar(self) -> Calendar:
+        """The participant's calendar, which maps times to their study days."""
         return self.settings.calendar(self.study.rules.schedule)
 
     @property
     def day_starts_at(self) -> time:
+        """The local time at which a study day begins."""
         return self.study.rules.schedule.day_starts_at
 
     @property
     def in_force(self) -> InForce:
+        """The study's and the participant's present settings, which tell whether a stop holds."""
         return InForce(self.standing.study, self.settings, self.study.rules.schedule)
 
     def rules_at(self, point: Point) -> Rules:
+        """Return the rules for the participant's arm and this point's component."""
         return self.study.parts[self.standing.arm, point.component]
 
     def check_taking_records(self, is_late: bool = False) -> None:
+        """Refuse a new record if the study is closed, or the participant has withdrawn.
+
+        Data that `is_late`, for an earlier point, is still taken if their withdrawal allows it.
+        """
         self.standing.study.check_open()
         self.settings.check_takes_data(is_late)

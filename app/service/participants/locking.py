@@ -23,45 +23,57 @@ def lock(
     point: int = 0,
     every_reward: bool = False,
 ) -> Locked:
-    """`point` is the one that the caller may add a record to."""
-    first = runtime.study_in(db, key.study_id, version=1)
-    schedule, learner = first.protocol.schedule, first.protocol.learning_component
+    """Lock a participant until the transaction ends, and return them with their history.
+
+    `point` is the index of the one that the caller may add a record to, or 0. `every_reward` reads
+    all their rewards, however many. Their plans catch up with any change to the study. Refuse the
+    request if they are not enrolled.
+    """
+    first_version = runtime.study_in(db, key.study_id, version=1)
+    schedule = first_version.protocol.schedule
+    learning_component = first_version.protocol.learning_component
     component = schedule.component_of(point) if point else None
     read_whole: int | None = standings.LARGEST if every_reward else REWARDS_READ_WHOLE
-    if point and component != learner and component in schedule.triggered:
-        read_whole = None  # its own rewards are many, and would all be passed over
-    reach = first.reaches.get(component, Reach())
-    while found := standings.lock(db, key, point, component, reach, read_whole):
-        study = runtime.study_in(db, key.study_id, found.study.protocol_version)
-        if (
-            study is first
-            or (needed := study.reaches.get(component, reach).covering(reach)) == reach
-        ):
-            participant = _locked(runtime, key, study, found)
-            if found.study.lost_until:
-                recall_losses(db, participant)
-            if found.plan_count:
-                Plans(runtime, db, participant).recall(point)
-            return participant
-        reach = needed  # an amendment has lengthened it
+    if point and component != learning_component and component in schedule.triggered:
+        read_whole = None  # this component's rewards are many, and would all be passed over
+    reach = first_version.reaches.get(component, Reach())
+    while standing := standings.lock(db, key, point, component, reach, read_whole):
+        study = runtime.study_in(db, key.study_id, standing.study.protocol_version)
+        if study is not first_version:
+            needed = study.reaches.get(component, reach).covering(reach)
+            if needed != reach:  # an amendment needs more history, so read again
+                reach = needed
+                continue
+        participant = _participant_from(runtime, key, study, standing)
+        if standing.study.lost_until:
+            recall_losses(db, participant)
+        if standing.plan_count:
+            Plans(runtime, db, participant).recall(point)
+        return participant
     raise not_enrolled(key.participant_id)
 
 
-def _locked(runtime: Runtime, key: ParticipantKey, study: Study, found: Standing) -> Locked:
-    protocol, actions = study.protocol, dict(zip(found.decided, found.actions, strict=True))
-    history = History(protocol, actions, spread=found.spread, start_date=found.settings.start_date)
-    if found.sent and found.sent_at:
-        history.sent_at.update(zip(found.sent, found.sent_at, strict=True))
-        actions.update(dict.fromkeys(found.sent, 1))
-    for at, reward in sorted(zip(found.rewarded, found.rewards, strict=True)):
+def _participant_from(
+    runtime: Runtime, key: ParticipantKey, study: Study, standing: Standing
+) -> Locked:
+    """Build the locked participant, with their history, from the row that the lock read."""
+    protocol = study.protocol
+    actions = dict(zip(standing.decided, standing.actions, strict=True))
+    history = History(
+        protocol, actions, spread=standing.spread, start_date=standing.settings.start_date
+    )
+    if standing.sent and standing.sent_at:
+        history.sent_at.update(zip(standing.sent, standing.sent_at, strict=True))
+        actions.update(dict.fromkeys(standing.sent, 1))
+    for index, reward in sorted(zip(standing.rewarded, standing.rewards, strict=True)):
         if reward is None:
-            history.retracted.add(at)
+            history.retracted.add(index)
         elif (
             not protocol.components
-            or protocol.schedule.component_of(at) == protocol.learning_component
+            or protocol.schedule.component_of(index) == protocol.learning_component
         ):
-            history.rewards[at] = reward
+            history.rewards[index] = reward
         else:
-            history.other_rewards[at] = reward
-    now = runtime.now_in(found)
-    return Locked(key, study, found, now, history, count(found.last_sequence + 1))
+            history.other_rewards[index] = reward
+    now = runtime.now_in(standing)
+    return Locked(key, study, standing, now, history, count(standing.last_sequence + 1))

@@ -18,10 +18,12 @@ from app.trial.participants.stops import InForce
 
 
 def not_enrolled(participant_id: str) -> NotFound:
+    """Return the refusal for an unknown participant."""
     return NotFound("participant_not_found", f"{participant_id!r} is not enrolled")
 
 
 def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Participant:
+    """Return the participant as they stand now, or refuse the request if they are not enrolled."""
     with runtime.requests.connect() as db:
         return read_participant(db, study, participant_id, runtime.study_time(db, study))
 
@@ -29,30 +31,31 @@ def get_participant(runtime: Runtime, study: Study, participant_id: str) -> Part
 def describe_participant(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str
 ) -> DescribedParticipant:
-    """With their attributes."""
-    found = get_participant(runtime, study, participant_id)
+    """Return the participant with their attributes, as this actor may see them."""
+    participant = get_participant(runtime, study, participant_id)
     values = runtime.read(attributes.latest, ParticipantKey(study.id, participant_id))
-    return DescribedParticipant.shown_to(actor, found, attributes=values)
+    return DescribedParticipant.shown_to(actor, participant, attributes=values)
 
 
 def read_participant(
     db: Connection, study: Study, participant_id: str, now: datetime
 ) -> Participant:
-    found = participants.find(db, ParticipantKey(study.id, participant_id))
-    if found is None:
+    """Return the participant as of `now`, when a pause may have run out; refuse an unknown id."""
+    participant = participants.find(db, ParticipantKey(study.id, participant_id))
+    if participant is None:
         raise not_enrolled(participant_id)
-    return found.as_of(now, study.rules.schedule.day_starts_at)
+    return participant.as_of(now, study.rules.schedule.day_starts_at)
 
 
 def get_status(
     runtime: Runtime, actor: Actor, study: Study, participant_id: str
 ) -> ParticipantStatus:
-    """Where a participant stands, for an app that has lost track."""
+    """Return where a participant stands, for an app that has lost track."""
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         now = runtime.study_time(db, study)
         participant = read_participant(db, study, participant_id, now)
-        last = traces.last_reported(db, key)
+        last_reported = traces.last_reported(db, key)
         schedule = study.rules.schedule
         today = participant.calendar(schedule).day_at(now)
         in_force = InForce(studies.get(db, study.id).settings, participant, schedule)
@@ -70,8 +73,10 @@ def get_status(
                 if point.plan.is_cancelled or in_force.holds_back(point.plan, now)
             ],
             days=study.protocol.days,
-            last_recorded_index=max(last.values(), default=None),
-            last_recorded_by_component={name: at for name, at in last.items() if name},
+            last_recorded_index=max(last_reported.values(), default=None),
+            last_recorded_by_component={
+                name: index for name, index in last_reported.items() if name
+            },
             study_status=in_force.study.status,
         )
 
@@ -79,8 +84,10 @@ def get_status(
 def list_participants(
     runtime: Runtime, actor: Actor, study: Study, request: PageRequest
 ) -> Page[answers.Participant]:
+    """Return a page of the study's participants as they stand now, as this actor may see them."""
     with runtime.requests.connect() as db:
-        now, found = runtime.study_time(db, study), participants.page(db, study.id, request)
+        now = runtime.study_time(db, study)
+        rows = participants.page(db, study.id, request)
     day_starts_at = study.rules.schedule.day_starts_at
-    people = found.map(lambda row: Participant(**row).as_of(now, day_starts_at))
+    people = rows.map(lambda row: Participant(**row).as_of(now, day_starts_at))
     return people.map(lambda participant: answers.Participant.shown_to(actor, participant))

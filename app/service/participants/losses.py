@@ -16,30 +16,38 @@ from app.trial.schedule.calendar import Calendar
 
 
 def recall_losses(db: Connection, participant: Locked) -> None:
-    """Add the losses to their history, and the messages that those may have held."""
-    (study_id, who), history = participant.key, participant.history
+    """Add the losses to the participant's history, with the messages that they may have held."""
+    study_id, participant_id = participant.key
+    history = participant.history
     study_changes = staff_actions.changes_to(db, study_id, None)
-    their_changes = staff_actions.changes_to(db, study_id, [who])
-    history.losses = losses_in(study_changes, their_changes, participant.calendar)
-    for loss in history.losses if participant.study.reach.messages else ():
-        first = loss.indices.start
-        recorded = surroundings.recorded_before(db, participant.key, first, loss.log_number)
-        history.lost_at.update(loss.messages(*recorded))
+    participant_changes = staff_actions.changes_to(db, study_id, [participant_id])
+    history.losses = losses_in(study_changes, participant_changes, participant.calendar)
+    if not participant.study.reach.messages:  # no limit counts messages
+        return
+    for loss in history.losses:
+        decided, reported = surroundings.recorded_before(
+            db, participant.key, loss.indices.start, loss.log_number
+        )
+        history.lost_at.update(loss.messages(decided, reported))
 
 
 def losses_in(
-    study_changes: Sequence[Entry], their_changes: Sequence[Entry], calendar: Calendar
+    study_changes: Sequence[Entry], participant_changes: Sequence[Entry], calendar: Calendar
 ) -> list[Loss]:
-    """`calendar` is the participant's after all these changes."""
+    """Return a `Loss` for each restore after a loss among the study's changes.
+
+    `calendar` is the participant's after all these changes.
+    """
     losses = []
     for restore in study_changes:
         if not (restore.changed_at and restore.after and "lost_until" in restore.after):
             continue
-        since, until = (
-            datetime.fromisoformat(restore.after[name]) for name in ("lost_from", "lost_until")
-        )
+        since = datetime.fromisoformat(restore.after["lost_from"])
+        until = datetime.fromisoformat(restore.after["lost_until"])
         later = [
-            entry for entry in (*study_changes, *their_changes) if entry.number > restore.number
+            entry
+            for entry in (*study_changes, *participant_changes)
+            if entry.number > restore.number
         ]
         calendars = _calendars_through(later, calendar)
         losses.append(Loss(restore.number, since, restore.changed_at, until, calendars))
@@ -47,19 +55,22 @@ def losses_in(
 
 
 def _calendars_through(changes: Sequence[Entry], calendar: Calendar) -> list[Calendar]:
-    """With each zone and each start of the day that these changes replaced.
+    """Return the calendar in each time zone and with each day start that held during the changes.
 
     All have the longest `late_hours` since, so that no amendment makes a lost point a missed one.
     """
     late_hours = calendar.schedule.late_hours
-    zones, day_starts = [calendar.timezone], [calendar.schedule.day_starts_at]
+    zones = [calendar.timezone]
+    day_starts = [calendar.schedule.day_starts_at]
     for change in changes:
         if change.subject and change.before and "timezone" in change.before:
             zones.append(change.before["timezone"])
-        if change.action == "amend_protocol" and "day_starts_at" in (keys := change.details or {}):
-            day_starts.append(time.fromisoformat(keys["day_starts_at"]["before"]))
-        if change.action == "amend_protocol" and "late_hours" in (keys := change.details or {}):
-            late_hours = max(late_hours, keys["late_hours"]["before"])
+        if change.action == "amend_protocol":
+            amended = change.details or {}
+            if "day_starts_at" in amended:
+                day_starts.append(time.fromisoformat(amended["day_starts_at"]["before"]))
+            if "late_hours" in amended:
+                late_hours = max(late_hours, amended["late_hours"]["before"])
     schedules = [
         replace(calendar.schedule, day_starts_at=start, late_hours=late_hours)
         for start in dict.fromkeys(day_starts)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
-from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -27,28 +26,34 @@ _DOUBTS_SHOWN = 20
 
 
 class LeftOut(NamedTuple):
+    """A problem for which a roster's row was not enrolled."""
+
     id: str | None  # None if the row has none that can be read
     row: int
     column: str | None
     cause: str
 
     def __str__(self) -> str:
-        return f"{self.id or 'No id'}, {CellProblem(*self[1:])}"
+        return f"{self.id or 'No id'}, {CellProblem(self.row, self.column, self.cause)}"
 
 
 class Imported(NamedTuple):
+    """What the import of a roster did or, in a dry run, would do."""
+
     new: list[Entry]  # in a dry run, those who would be enrolled
     already_enrolled: int
-    tokens: dict[str, str]
+    tokens: dict[str, str]  # by participant
     doubts: list[str]  # likely mistakes
-    sources: list[str]  # which column gave what
+    sources: list[str]  # sentences on which column gave what
     left_out: list[LeftOut]
 
     @property
     def notes(self) -> list[str]:
+        """All the sentences to show to the user, with the likely mistakes first."""
         return self.doubts + self.sources
 
     def tokens_csv(self) -> str:
+        """Return a CSV file of the new participants' ids and tokens."""
         return "".join(map(csv_line, [("id", "token"), *self.tokens.items()]))
 
 
@@ -60,31 +65,53 @@ def import_roster(
     options: RosterOptions,
     before_commit: Callable[[Imported], None] = lambda _: None,
 ) -> Imported:
-    """`before_commit` can save the tokens: if it fails, nobody is enrolled."""
+    """Enrol everyone in a roster file who is not yet enrolled, in one transaction.
+
+    `before_commit` can save the tokens: if it fails, nobody is enrolled.
+    """
     roster = read_roster(content, study.protocol, options)
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
-        stored, now = studies.get(db, study.id), runtime.study_time(db, study)
+        stored = studies.get(db, study.id)
+        now = runtime.study_time(db, study)
         stored.check_open()
-        unknown = _not_yet_enrolled(db, actor, study, roster)
-        left_out = _left_out(roster, options.leave_out)
-        faulty = {one.id for one in left_out}
-        sound = sum(entry.id not in faulty for entry in roster.entries)
-        new = [entry for entry in unknown if entry.id not in faulty]
-        enrolled = partial(new_participant, study, stored, now)
+        not_enrolled = _not_yet_enrolled(db, actor, study, roster)
+        left_out = _rows_left_out(roster, options.leave_out)
+        faulty_ids = {problem.id for problem in left_out}
+        sound_count = sum(entry.id not in faulty_ids for entry in roster.entries)
+        new = [entry for entry in not_enrolled if entry.id not in faulty_ids]
         people = [
-            enrolled(id=e.id, start_date=e.start_date, timezone=e.timezone, **e.settings)
-            for e in new
+            new_participant(
+                study,
+                stored,
+                now,
+                id=entry.id,
+                start_date=entry.start_date,
+                timezone=entry.timezone,
+                **entry.settings,
+            )
+            for entry in new
         ]
-        doubts = chain(roster.doubts, (f"{who}: {n}" for who, n in notes_on(db, study, people)))
-        imported = Imported(new, sound - len(new), {}, _first(doubts), roster.sources, left_out)
+        notes = (
+            f"{participant_id}: {note}" for participant_id, note in notes_on(db, study, people)
+        )
+        imported = Imported(
+            new=new,
+            already_enrolled=sound_count - len(new),
+            tokens={},
+            doubts=_first_doubts(chain(roster.doubts, notes)),
+            sources=roster.sources,
+            left_out=left_out,
+        )
         if options.dry_run or not new:
             return imported
-        with runtime.jobs.begin() as apart:  # or enrolments would wait for a long import's days
-            local_days.add_for(apart, study.id, people)
+        # A transaction of its own, or other enrolments would wait for a long import's days.
+        with runtime.jobs.begin() as separate_db:
+            local_days.add_for(separate_db, study.id, people)
         if not add_all(db, study, people, [entry.attributes for entry in new]):
             raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
         imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
-        roster_reasons.queue(db, actor, study.id, {e.id: e.reason for e in new if e.reason})
+        reasons = {entry.id: entry.reason for entry in new if entry.reason}
+        roster_reasons.queue(db, actor, study.id, reasons)
         before_commit(imported)
         latest = studies.lock_log(db, study.id)  # not sooner: it would hold up a pause
         latest.check_open()
@@ -97,84 +124,110 @@ def import_roster(
 
 
 def log_reasons(runtime: Runtime, study_id: str) -> None:
+    """Move the reasons that a roster gave for its rows into the staff log, a batch at a time."""
     with runtime.jobs.connect() as db:
         while roster_reasons.log_some(db, study_id):
             db.commit()
 
 
 def studies_with_reasons_to_log(runtime: Runtime) -> list[str]:
+    """Return the ids of the studies in which a roster's reasons still wait to be logged."""
     return runtime.read(roster_reasons.studies_with_any)
 
 
 def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[None]:
-    """A transaction during which no other imports a roster into the study."""
+    """Begin a transaction during which no other imports a roster into the study."""
     return locked_transaction(db, f"roster {study_id}", wait=True)
 
 
-def _left_out(roster: Roster, is_allowed: bool) -> list[LeftOut]:
-    """Where that is not allowed, the refusal offers it."""
+def _rows_left_out(roster: Roster, is_allowed: bool) -> list[LeftOut]:
+    """Return the problems of the rows to leave out, or refuse the roster.
+
+    It is refused if no row is sound, or if leaving rows out is not allowed. In that case the
+    refusal offers it.
+    """
     try:
         roster.table.raise_problems()
     except BadTable as refusal:
-        found = [LeftOut(roster.ids.get(problem.row), *problem) for problem in refusal.problems]
-        others = len({entry.id for entry in roster.entries} - {one.id for one in found})
-        if not others:
+        left_out = [LeftOut(roster.ids.get(problem.row), *problem) for problem in refusal.problems]
+        sound_count = len({entry.id for entry in roster.entries} - {row.id for row in left_out})
+        if not sound_count:
             raise
         if not is_allowed:
-            raise SomeRowsBad(refusal, others) from None
-        return found
+            raise SomeRowsBad(refusal, sound_count) from None
+        return left_out
     return []
 
 
-def _first(doubts: Iterator[str]) -> list[str]:
-    shown, more = list(islice(doubts, _DOUBTS_SHOWN)), sum(1 for _ in doubts)
+def _first_doubts(doubts: Iterator[str]) -> list[str]:
+    """Return the first few doubts, and a sentence that counts the rest."""
+    shown = list(islice(doubts, _DOUBTS_SHOWN))
+    more = sum(1 for _ in doubts)
     return [*shown, f"There are {more:,} more notes like these."] if more else shown
 
 
 def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster) -> list[Entry]:
-    """It adds to the roster's problems and doubts what contradicts those who are enrolled."""
-    table, entries = roster.table, roster.entries
+    """Return the roster's entries for the people who are not yet enrolled.
+
+    Where an entry contradicts an enrolled participant, add a problem or a doubt to the roster.
+    """
+    table = roster.table
+    entries = roster.entries
     # An earlier import may have kept the decimals of an id such as 101.00.
     written = table.labels("id")
     ids = {text for entry in entries for text in (entry.id, written[entry.position])}
     enrolled = participants.among(db, study.id, list(ids))
     for entry in entries:
-        entry.id = written[entry.position] if written[entry.position] in enrolled else entry.id
-    differing = [e for e in entries if _calendar(enrolled.get(e.id, e)) != _calendar(e)]
-    wrong = _never_true(db, study, differing, enrolled)
+        if written[entry.position] in enrolled:
+            entry.id = written[entry.position]
+    differing = [
+        entry
+        for entry in entries
+        if entry.id in enrolled and _start_and_zone(enrolled[entry.id]) != _start_and_zone(entry)
+    ]
+    wrong_ids = _ids_never_true(db, study, differing, enrolled)
     for entry in entries:
-        known = enrolled.get(entry.id)
-        if known and entry.id in wrong:
-            column = "start_date" if known.start_date != entry.start_date else "timezone"
-            cause = f"already enrolled, from {known.start_date} in {known.timezone}"
+        participant = enrolled.get(entry.id)
+        if participant and entry.id in wrong_ids:
+            column = "start_date" if participant.start_date != entry.start_date else "timezone"
+            cause = f"already enrolled, from {participant.start_date} in {participant.timezone}"
             table.complain(entry.position, column, cause)
-        elif known and (other := _differing(actor, entry, known)):
+        elif participant and (fields := _differing_settings(actor, entry, participant)):
             advice = (
-                "An arm never changes." if "arm" in other else "Amend them if the roster is right."
+                "An arm never changes." if "arm" in fields else "Amend them if the roster is right."
             )
             roster.doubts.append(
-                f"{entry.id}: Already enrolled, with another {' and '.join(other)}. A roster "
+                f"{entry.id}: Already enrolled, with another {' and '.join(fields)}. A roster "
                 f"changes nobody. {advice}"
             )
     return [entry for entry in entries if entry.id not in enrolled]
 
 
-def _differing(actor: Actor, entry: Entry, known: Participant) -> list[str]:
-    """Blinded staff must not be able to test a guess at an arm."""
+def _differing_settings(actor: Actor, entry: Entry, participant: Participant) -> list[str]:
+    """Return the names of the settings in which the entry differs from the enrolled participant.
+
+    For blinded staff the arm is skipped, since they must not be able to test a guess at it.
+    """
     names = [name for name in entry.settings if name != "arm" or not actor.is_blinded]
-    return [name for name in names if getattr(known, name) != entry.settings[name]]
+    return [name for name in names if getattr(participant, name) != entry.settings[name]]
 
 
-def _calendar(one: Entry | Participant) -> set[str]:
-    return {str(one.start_date), one.timezone}
+def _start_and_zone(person: Entry | Participant) -> set[str]:
+    """Return the start date and the time zone, as a set of two texts."""
+    return {str(person.start_date), person.timezone}
 
 
-def _never_true(
+def _ids_never_true(
     db: Connection, study: Study, entries: list[Entry], enrolled: dict[str, Participant]
 ) -> set[str]:
-    """A row that was once true is passed: a traveller must not make the study's roster unsound."""
-    once_true = {entry.id: _calendar(enrolled[entry.id]) for entry in entries}
+    """Return the ids of the entries with a start date or zone that the participant never had.
+
+    A row that was once true is passed: a traveller must not make the study's roster unsound.
+    """
+    once_true = {entry.id: _start_and_zone(enrolled[entry.id]) for entry in entries}
     for change in staff_actions.changes_to(db, study.id, list(once_true)):
         before = change.before or {}
-        once_true[str(change.subject)] |= {before.get(n, "") for n in ("start_date", "timezone")}
-    return {entry.id for entry in entries if not _calendar(entry) <= once_true[entry.id]}
+        once_true[str(change.subject)] |= {
+            before.get(name, "") for name in ("start_date", "timezone")
+        }
+    return {entry.id for entry in entries if not _start_and_zone(entry) <= once_true[entry.id]}

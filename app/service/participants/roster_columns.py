@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
+from typing import NamedTuple
 from unicodedata import normalize
 
 from pydantic import Field
@@ -21,7 +22,8 @@ from app.trial.schedule.zones import known_zones, spell_time_zone
 
 NO_COLUMN = "(none)"
 
-_USUAL = {
+# By field: its usual headings, besides its own name.
+_USUAL_HEADINGS = {
     "id": (
         "record id", "record", "participant id", "participant", "participant code", "subject",
         "subject id", "study id", "study code", "user id", "pid", "usubjid",
@@ -35,24 +37,38 @@ _USUAL = {
     "reason": (),
 }  # fmt: skip
 
-# A heading means a field if it has each of the field's ideas, and no word but those and these.
-# So "Participant's time zone" is one, and "Coordinator's time zone" is not.
+
+class _Meaning(NamedTuple):
+    """The words by which a heading names a field, as regular expressions."""
+
+    required: list[str]  # each must match one of the heading's words
+    optional: str
+
+
+# A heading means a field if it has the required words, and no others but optional ones and fillers.
+# So "Participant's time zone" means the time zone, and "Coordinator's time zone" does not.
 _PERSON = "participant|subject|subj|patient|person|respondent|user|ppt|pt"
 _FILLERS = f"{_PERSON}|study|trial|s|of|the|for|in|on|at|is|what|which|when|your|their|does"
-_CONSENT, _DATE = "consent|icf", "date|dt|day|valid|informed|period"
+_CONSENT = "consent|icf"
+_DATE = "date|dt|day|valid|informed|period"
+_END = "end|ends|until|expir[a-z]+|stop|through"
 _MEANINGS = {
-    "id": ([f"{_PERSON}|study|record", "id|identifier|code|number|no|nr|num"], "unique"),
-    "start_date": (["start|starts|starting|begins?|first"], "date|dt|day|planned|intervention"),
-    "timezone": (
+    "id": _Meaning([f"{_PERSON}|study|record", "id|identifier|code|number|no|nr|num"], "unique"),
+    "start_date": _Meaning(
+        ["start|starts|starting|begins?|first"], "date|dt|day|planned|intervention"
+    ),
+    "timezone": _Meaning(
         ["timezone|tz|zone"],
         "time|home|local|current|iana|olson|name|id|residence|primary|preferred|phone|device",
     ),
-    "consent_start_date": ([_CONSENT, "start|starts|begins?|from|effective"], _DATE),
-    "consent_end_date": ([_CONSENT, "end|ends|until|expir[a-z]+|stop|through"], _DATE),
+    "consent_start_date": _Meaning([_CONSENT, "start|starts|begins?|from|effective"], _DATE),
+    "consent_end_date": _Meaning([_CONSENT, _END], _DATE),
 }
 
 
 class RosterOptions(Input):
+    """How to read a roster file, where that cannot be told from the file itself."""
+
     dry_run: bool = False
     id_column: Label | None = Field(default=None, description="If its heading is unusual.")
     start_date_column: Label | None = None
@@ -72,51 +88,67 @@ class RosterOptions(Input):
 
     @property
     def stated(self) -> Stated:
+        """What the user has stated about the file's format, for the table reader."""
         return Stated(self.encoding, self.decimal, self.sheet, self.missing)
 
     def chosen(self, field: str) -> str | None:
+        """Return the heading that the user has named for this field, if any."""
         return getattr(self, f"{field}_column", None)
 
 
 def column_for(field: str, options: RosterOptions) -> Column:
-    option, is_id = f"{field}_column" * (field in _MEANINGS), field == "id"
+    """Describe how the table reader finds a field's column: as the user named it, or by meaning."""
+    option = f"{field}_column" if field in _MEANINGS else ""
+    is_id = field == "id"
     if chosen := options.chosen(field):
         return Column(field, chosen, (), option, identifies=is_id)
     ignored = set(map(key, options.ignore_column or ()))
-    others = [heading for heading in _USUAL[field] if key(heading) not in ignored]
-    means = partial(_means_unless, ignored, field) if option else None
-    return Column(field, field, others, option, means, is_id)
+    usual_headings = [heading for heading in _USUAL_HEADINGS[field] if key(heading) not in ignored]
+    means = partial(_means_unless_ignored, ignored, field) if option else None
+    return Column(field, field, usual_headings, option, means, is_id)
 
 
 def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column], list[Column]]:
-    """Those that are required, and the others."""
-    required, optional = list[Column](), list[Column]()
-    for field in _USUAL:
-        if (chosen := options.chosen(field)) != NO_COLUMN or field in ("id", "start_date"):
-            is_required = chosen or field in ("id", "start_date")
-            (required if is_required else optional).append(column_for(field, options))
+    """Return the columns that a roster for this protocol must have, and those that it may have."""
+    required: list[Column] = []
+    optional: list[Column] = []
+    for field in _USUAL_HEADINGS:
+        chosen = options.chosen(field)
+        if field in ("id", "start_date"):
+            required.append(column_for(field, options))
+        elif not chosen:
+            optional.append(column_for(field, options))
+        elif chosen != NO_COLUMN:
+            required.append(column_for(field, options))
     for time in protocol.times_of_day:
-        others = (f"notification time {time}", f"{time} notification time", f"{time} time")
-        optional.append(Column(f"time:{time}", f"notification_times.{time}", others))
+        usual_headings = (f"notification time {time}", f"{time} notification time", f"{time} time")
+        optional.append(Column(f"time:{time}", f"notification_times.{time}", usual_headings))
     if protocol.arms:
         optional.append(Column("arm", "arm", ("study arm", "trial arm", "treatment arm")))
     for name, rule in protocol.attributes.items():
         column = Column(f"attribute:{name}", name, (f"attributes.{name}",))
-        (required if rule.default is None else optional).append(column)
+        if rule.default is None:
+            required.append(column)
+        else:
+            optional.append(column)
     return required, optional
 
 
 def check_unused(table: Table, options: RosterOptions) -> None:
-    """Refuse if a column that is not read looks as if it should be. Naming another settles it."""
+    """Refuse the roster if a column that is not read looks as if it should be.
+
+    The user settles that by ignoring the column, or by naming one for its field.
+    """
     ignored = set(map(key, options.ignore_column or ()))
-    suspects = {
-        heading: field
-        for heading, cells in table.ignored.items()
-        if key(heading) not in ignored
-        and (field := _looks_like(heading, cells))
-        and not options.chosen(field)
-        and cells != table.columns.get(field, [])[: len(cells)]
-    }
+    suspects = {}
+    for heading, cells in table.ignored.items():
+        if key(heading) in ignored:
+            continue
+        field = _looks_like(heading, cells)
+        if not field or options.chosen(field):
+            continue
+        if cells != table.columns.get(field, [])[: len(cells)]:  # a mere copy does no harm
+            suspects[heading] = field
     if suspects:
         kinds = {"id": "ids", "timezone": "time zones"}
         causes = [
@@ -124,23 +156,31 @@ def check_unused(table: Table, options: RosterOptions) -> None:
             f"is not read: name it with {field}_column, or with ignore_column"
             for heading, field in list(suspects.items())[:10]
         ]
-        raise UnusedColumns("; ".join(causes), [" ".join(one.split()) for one in suspects])
+        raise UnusedColumns("; ".join(causes), [" ".join(heading.split()) for heading in suspects])
 
 
 def _looks_like(heading: str, cells: Sequence[Cell]) -> str | None:
+    """Return the field that a column seems to hold (id, time zone or a consent date), or None."""
     words = _words(heading)
-    if _means("id", heading) or key(heading) in map(key, _USUAL["id"]):
+    if _means("id", heading) or key(heading) in map(key, _USUAL_HEADINGS["id"]):
         return "id"
-    zones = sum("/" in str(cell) and spell_time_zone(str(cell)) in known_zones() for cell in cells)
-    if 2 * zones > len(cells) or {"timezone", "tz"} & set(words) or "time zone" in " ".join(words):
+    zone_count = sum(
+        "/" in str(cell) and spell_time_zone(str(cell)) in known_zones() for cell in cells
+    )
+    if (
+        2 * zone_count > len(cells)
+        or {"timezone", "tz"} & set(words)
+        or "time zone" in " ".join(words)
+    ):
         return "timezone"
-    if any(re.match(_CONSENT, word) for word in words) and 2 * _dates_in(cells) > len(cells):
-        ends = any(re.fullmatch(_MEANINGS["consent_end_date"][0][1], word) for word in words)
-        return "consent_end_date" if ends else "consent_start_date"
+    if any(re.match(_CONSENT, word) for word in words) and 2 * _count_dates(cells) > len(cells):
+        is_end = any(re.fullmatch(_END, word) for word in words)
+        return "consent_end_date" if is_end else "consent_start_date"
     return None
 
 
-def _dates_in(cells: Sequence[Cell]) -> int:
+def _count_dates(cells: Sequence[Cell]) -> int:
+    """Return how many of the cells can be read as a date."""
     count = 0
     for cell in cells:
         with suppress(ValueError):
@@ -148,18 +188,24 @@ def _dates_in(cells: Sequence[Cell]) -> int:
     return count
 
 
-def _means_unless(ignored: set[str], field: str, heading: str) -> bool:
+def _means_unless_ignored(ignored: set[str], field: str, heading: str) -> bool:
+    """Return whether the heading means the field, and is not one that the user ignores."""
     return key(heading) not in ignored and _means(field, heading)
 
 
 @lru_cache(4_096)
 def _means(field: str, heading: str) -> bool:
-    (ideas, extras), words = _MEANINGS[field], _words(without_remark(heading))
-    allowed = "|".join([*ideas, extras, _FILLERS])
-    has_each = all(any(re.fullmatch(idea, word) for word in words) for idea in ideas)
-    return has_each and all(re.fullmatch(allowed, word) for word in words)
+    """Return whether the heading's words name this field, and nothing else."""
+    meaning = _MEANINGS[field]
+    words = _words(without_remark(heading))
+    allowed = "|".join([*meaning.required, meaning.optional, _FILLERS])
+    has_required = all(
+        any(re.fullmatch(pattern, word) for word in words) for pattern in meaning.required
+    )
+    return has_required and all(re.fullmatch(allowed, word) for word in words)
 
 
 def _words(heading: str) -> list[str]:
+    """Split a heading into lower-case words, at punctuation and within camelCase."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", normalize("NFKC", heading[:300]))
     return re.findall(r"[^\W_]+", spaced.casefold())

@@ -36,14 +36,14 @@ from app.trial.states.state_rules import Category
 MAX_ROSTER_BYTES = 20 * 1024 * 1024
 MAX_ROSTER_ROWS = 200_000
 _DATES = ("start_date", "consent_start_date", "consent_end_date")
-_NAMED_AT_MOST = 20
+_MOST_IGNORED_NAMED = 20
 
 
 @dataclass(slots=True)
 class Entry:
-    """One person, from all their rows."""
+    """One person to enrol, merged from all their rows."""
 
-    position: int  # of their first row in the table
+    position: int  # the position of their first row in the table
     id: str
     start_date: date
     timezone: str
@@ -54,26 +54,32 @@ class Entry:
 
 @dataclass
 class Roster:
-    table: Table  # with the problems so far
-    ids: dict[int, str | None]  # by row
+    """A roster file as it was read: its people, and what is wrong or doubtful in it."""
+
+    table: Table  # it collects the problems that are found
+    ids: dict[int, str | None]  # by row number; None where the id cannot be read
     sources: list[str]  # sentences on which column gave what
-    entries: list[Entry] = field(default_factory=list)  # the sound ones
+    entries: list[Entry] = field(default_factory=list)  # the people whose rows have no problem
     doubts: list[str] = field(default_factory=list)  # likely mistakes
 
 
 def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> Roster:
+    """Read a roster file into one entry for each person. Bad cells become its table's problems."""
     table = read_table(content, *columns_of(protocol, options), options.stated, MAX_ROSTER_ROWS)
     check_unused(table, options)
     written = table.exact_texts("id")
-    ids = _checked(table, "id", Identifier, list(table.whole_ids(written)))
+    ids = _parse_column(table, "id", Identifier, list(table.whole_ids(written)))
     roster = Roster(table, dict(zip(table.rows, ids, strict=True)), _sources(table, protocol))
-    fields = _fields(table, protocol, options.date_order)
-    faulty = {roster.ids.get(problem.row) for problem in table.problems}
-    for who, (position, values) in _merged(table, ids, fields).items():
-        if who not in faulty and (entry := _entry(roster, protocol, position, who, values)):
+    fields = _parse_fields(table, protocol, options.date_order)
+    faulty_ids = {roster.ids.get(problem.row) for problem in table.problems}
+    for participant_id, (position, values) in _merge_rows(table, ids, fields).items():
+        if participant_id in faulty_ids:
+            continue
+        if entry := _build_entry(roster, protocol, position, participant_id, values):
             roster.entries.append(entry)
-    roster.doubts[:0] = table.notes
-    if (repeats := len(ids) - len(set(ids))) and not table.has_repeats:
+    roster.doubts = [*table.notes, *roster.doubts]
+    repeats = len(ids) - len(set(ids))
+    if repeats and not table.has_repeats:
         roster.doubts.append(
             f"{repeats:,} rows repeat an earlier row's id, and were merged with it."
         )
@@ -81,7 +87,7 @@ def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> R
 
 
 def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
-    """Each heading, with the cell below it. Empty if the file cannot be read that far."""
+    """Return each heading with the cell below it; nothing if the file cannot be read that far."""
     required = [column_for(name, options) for name in ("id", "start_date")]
     try:
         return TableFile(content, required, options.stated).header.choices
@@ -91,14 +97,19 @@ def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
         return {}
 
 
-def _fields(table: Table, protocol: Protocol, order: DateOrder | None) -> dict[str, list[Any]]:
-    """By column and row. None where a cell is blank or has a problem."""
-    dated = [name for name in _DATES if name in table.columns]
-    fields = {name: _checked(table, name, Date, table.dates(name, order, dated)) for name in dated}
+def _parse_fields(
+    table: Table, protocol: Protocol, order: DateOrder | None
+) -> dict[str, list[Any]]:
+    """Return the parsed values by column and then row; None for a blank or faulty cell."""
+    date_columns = [name for name in _DATES if name in table.columns]
+    fields = {
+        name: _parse_column(table, name, Date, table.dates(name, order, date_columns))
+        for name in date_columns
+    }
     readers: dict[str, Callable[[Cell], object]] = {
-        "timezone": lambda cell: _valid(TimeZone, spell_time_zone(str(cell))),
-        "reason": lambda cell: _valid(Prose, str(cell)),
-        "notification_times": lambda cell: _times(str(cell), protocol),
+        "timezone": lambda cell: _parse_as(TimeZone, spell_time_zone(str(cell))),
+        "reason": lambda cell: _parse_as(Prose, str(cell)),
+        "notification_times": lambda cell: _parse_times(str(cell), protocol),
         **{f"time:{time}": clock_time for time in protocol.times_of_day},
     }
     for name in table.columns:
@@ -114,58 +125,84 @@ def _fields(table: Table, protocol: Protocol, order: DateOrder | None) -> dict[s
         elif name == "arm":
             fields[name] = table.choices(name, Category(values=list(protocol.arms)).spelled)
         elif name == "excluded":
-            fields[name] = _checked(table, name, bool, table.numbers(name))
+            fields[name] = _parse_column(table, name, bool, table.numbers(name))
     return fields
 
 
-def _merged(
+def _merge_rows(
     table: Table, ids: list[str | None], fields: dict[str, list[Any]]
 ) -> dict[str, tuple[int, dict[str, Any]]]:
-    """By id, the first row's position, and what all the rows give. They must not disagree."""
+    """Return, by id, the position of a person's first row and the values from all their rows.
+
+    Rows of one person that disagree are a problem.
+    """
     people: dict[str, tuple[int, dict[str, Any]]] = {}
-    for position, who in enumerate(ids):
-        if who is None:
+    for position, participant_id in enumerate(ids):
+        if participant_id is None:
             continue
-        first, values = people.setdefault(who, (position, {}))
+        first, values = people.setdefault(participant_id, (position, {}))
         for name, column in fields.items():
             value = column[position]
             if value is not None and values.setdefault(name, value) != value:
-                told = next(
-                    at for at in range(first, position) if ids[at] == who and column[at] is not None
+                earlier_position = next(
+                    earlier
+                    for earlier in range(first, position)
+                    if ids[earlier] == participant_id and column[earlier] is not None
                 )
-                cause = f"it is also in row {table.rows[told]}, with another {table.called[name]}"
+                earlier_row = table.rows[earlier_position]
+                cause = f"it is also in row {earlier_row}, with another {table.called[name]}"
                 table.complain(position, "id", cause)
     return people
 
 
-def _entry(
-    roster: Roster, protocol: Protocol, position: int, who: str, values: dict[str, Any]
+def _build_entry(
+    roster: Roster, protocol: Protocol, position: int, participant_id: str, values: dict[str, Any]
 ) -> Entry | None:
-    table, before = roster.table, len(roster.table.problems)
+    """Return one person's entry; or None, after adding its problems to the roster's table."""
+    table = roster.table
+    problems_before = len(roster.table.problems)
     if "start_date" not in values:
         table.complain(position, "start_date", "must not be empty")
     if values.get("consent_end_date", date.max) < values.get("consent_start_date", date.min):
         table.complain(position, "consent_end_date", "must not be before the consent's start")
     attributes = {}
     for name, rule in protocol.attributes.items():
-        if (value := values.pop(column := f"attribute:{name}", None)) is not None:
+        column = f"attribute:{name}"
+        value = values.pop(column, None)
+        if value is not None:
             attributes[name] = value
         elif rule.default is None:
             table.complain(position, column, "required")
         try:
-            roster.doubts += [f"{who}: {note}" for note in check_state(protocol, name, value, rule)]
+            roster.doubts += [
+                f"{participant_id}: {note}" for note in check_state(protocol, name, value, rule)
+            ]
         except Invalid as refusal:
             table.complain(position, column, refusal.detail.removeprefix(f"{name}: "))
-    if len(table.problems) > before:
+    if len(table.problems) > problems_before:
         return None
-    times = {time: at for time in protocol.times_of_day if (at := values.pop(f"time:{time}", None))}
+    times = {}
+    for time_of_day in protocol.times_of_day:
+        if notification_time := values.pop(f"time:{time_of_day}", None):
+            times[time_of_day] = notification_time
     if times:
         values["notification_times"] = values.get("notification_times", {}) | times
-    start, zone = values.pop("start_date"), values.pop("timezone", protocol.timezone)
-    return Entry(position, who, start, zone, values, attributes, values.pop("reason", None))
+    start_date = values.pop("start_date")
+    timezone = values.pop("timezone", protocol.timezone)
+    reason = values.pop("reason", None)
+    return Entry(
+        position=position,
+        id=participant_id,
+        start_date=start_date,
+        timezone=timezone,
+        settings=values,
+        attributes=attributes,
+        reason=reason,
+    )
 
 
 def _sources(table: Table, protocol: Protocol) -> list[str]:
+    """Return sentences that say which column gave which field, and which columns were ignored."""
     fields = {
         name.replace("time:", "notification_times.").replace("attribute:", ""): heading
         for name, heading in table.headings.items()
@@ -174,28 +211,31 @@ def _sources(table: Table, protocol: Protocol) -> list[str]:
     sources = [f"Read: {read}."]
     if "timezone" not in fields:
         sources.append(f"No column gives a time zone, so everyone gets {protocol.timezone}.")
-    if ignored := list(map(quoted, list(table.ignored)[:_NAMED_AT_MOST])):
+    if ignored := list(map(quoted, list(table.ignored)[:_MOST_IGNORED_NAMED])):
         more = len(table.ignored) - len(ignored)
-        sources.append(f"Ignored: {', '.join(ignored)}{f' and {more:,} more' if more else ''}.")
+        rest = f" and {more:,} more" if more else ""
+        sources.append(f"Ignored: {', '.join(ignored)}{rest}.")
     return sources
 
 
-def _times(text: str, protocol: Protocol) -> dict[str, str]:
-    """As JSON, or as `morning=08:00; evening=20:00`."""
+def _parse_times(text: str, protocol: Protocol) -> dict[str, str]:
+    """Parse a cell of notification times, written as JSON or as `morning=08:00; evening=20:00`."""
     try:
-        given = json.loads(text)
+        times = json.loads(text)
     except (ValueError, RecursionError):
-        given = dict(re.findall(r"\s*([^=:;,]+?)\s*[=:]\s*([^;,]+)", text[:2_000]))
-    if not (isinstance(given, dict) and given and given.keys() <= set(protocol.times_of_day)):
+        times = dict(re.findall(r"\s*([^=:;,]+?)\s*[=:]\s*([^;,]+)", text[:2_000]))
+    if not (isinstance(times, dict) and times and times.keys() <= set(protocol.times_of_day)):
         raise ValueError(f"must name its times of day, as in {protocol.times_of_day[0]}=08:00")
-    return {name: clock_time(str(time)) for name, time in given.items()}
+    return {name: clock_time(str(time)) for name, time in times.items()}
 
 
 def _unless_blank(read: Callable[[Cell], object]) -> Callable[[Cell], object]:
+    """Wrap a cell's parser so that a blank cell gives None, and equal cells are parsed once."""
     return cache(lambda cell: None if is_missing(cell) else read(cell))
 
 
-def _valid(kind: Any, value: object) -> Any:
+def _parse_as(kind: Any, value: object) -> Any:
+    """Return the value parsed as this type, or raise a ValueError that says what is wrong."""
     try:
         return parse_value(kind, value, "")
     except Invalid as refusal:
@@ -203,8 +243,9 @@ def _valid(kind: Any, value: object) -> Any:
         raise ValueError("must not be empty" if value == "" else cause) from None
 
 
-def _checked(table: Table, column: str, kind: Any, values: list[Any]) -> list[Any]:
-    valid = cache(lambda value: _valid(kind, value))
+def _parse_column(table: Table, column: str, kind: Any, values: list[Any]) -> list[Any]:
+    """Parse a column's values as this type, in place. A bad one becomes a problem, and None."""
+    valid = cache(lambda value: _parse_as(kind, value))
     for position, value in enumerate(values):
         try:
             values[position] = None if value is None else valid(value)

@@ -6,7 +6,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
-from app.service.participants.catching_up import BRIEFLY, catch_up
+from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
 from app.service.runtime import Runtime, Stored, Study
 from app.service.studies.answers import ProtocolVersion
 from app.service.studies.creation import stored_protocol
@@ -23,6 +23,8 @@ from app.trial.protocol.protocol import Protocol
 
 
 class NewAmendment(Input):
+    """Changes to a study's protocol."""
+
     changes: dict[str, Any] = Field(
         min_length=1, description="Protocol keys. Within a table, the keys left out stay."
     )
@@ -32,51 +34,62 @@ class NewAmendment(Input):
 def amend_protocol(
     runtime: Runtime, actor: Actor, study: Study, new: NewAmendment
 ) -> Stored[ProtocolVersion]:
-    """Returns the version in force afterwards. If nothing would differ, none is added."""
+    """Store the amended protocol as a new version, and return the version then in force.
+
+    If nothing would differ, no version is added.
+    """
     with runtime.requests.begin() as db:
         stored = studies.lock_everyone(db, study.id)
         latest = stored.protocol_version
-        versions = [runtime.study_in(db, study.id, n).protocol for n in range(1, latest + 1)]
+        versions = [
+            runtime.study_in(db, study.id, number).protocol for number in range(1, latest + 1)
+        ]
         protocol = amended(versions, new.changes)
-        if not (differing := differences(versions[-1], protocol)):
-            return Stored(_version(db, study, latest), created=False)
+        differing = differences(versions[-1], protocol)
+        if not differing:
+            return Stored(_read_version(db, study, latest), created=False)
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)
-        wanted: dict[str, object] = {"protocol_version": latest + 1}
-        old, settings = versions[-1].schedule, stored.settings
-        if latest_end := closed_before(old, protocol.schedule, settings.closed_before, now):
-            wanted["closed_before"] = latest_end
-        change = change_to(settings, wanted, now)
+        new_settings: dict[str, object] = {"protocol_version": latest + 1}
+        old_schedule = versions[-1].schedule
+        settings = stored.settings
+        if latest_end := closed_before(
+            old_schedule, protocol.schedule, settings.closed_before, now
+        ):
+            new_settings["closed_before"] = latest_end
+        change = change_to(settings, new_settings, now)
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
         if protocol.keys_for().learns and not versions[-1].keys_for().learns:
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
-        version = _version(db, study, latest + 1)
-    catch_up(runtime, study.id, BRIEFLY)
+        version = _read_version(db, study, latest + 1)
+    catch_up(runtime, study.id, BRIEF_WAIT_SECONDS)
     return Stored(version, created=True)
 
 
 def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:
-    """What the amendment would make of the protocol. Nothing is stored."""
+    """Return the protocol as the amendment would make it. Nothing is stored."""
     numbers = range(1, study.protocol_version + 1)
     return amended([runtime.study(study.id, number).protocol for number in numbers], new.changes)
 
 
 def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Page[ProtocolVersion]:
-    """The versions after the first."""
+    """Return a page of the protocol's versions after the first."""
     with runtime.requests.connect() as db:
         later = request._replace(after=request.after or 1)
         return studies.page_of_versions(db, study.id, later).map(ProtocolVersion.of)
 
 
 def get_protocol_version(runtime: Runtime, study: Study, version: int) -> ProtocolVersion:
+    """Return one version of the protocol, or refuse the request if there is no such version."""
     if not 1 <= version <= study.protocol_version:
         raise NotFound("protocol_not_found", f"there is no protocol version {version}")
-    return runtime.read(_version, study, version)
+    return runtime.read(_read_version, study, version)
 
 
-def _version(db: Connection, study: Study, version: int) -> ProtocolVersion:
+def _read_version(db: Connection, study: Study, version: int) -> ProtocolVersion:
+    """Read a version of the protocol that is known to exist, with the amendment that made it."""
     (row,) = studies.page_of_versions(db, study.id, PageRequest(1, after=version - 1)).rows
     return ProtocolVersion.of(row)

@@ -1,4 +1,4 @@
-"""Studies and their protocols, as they are shown."""
+"""The response bodies that describe a study and its protocol."""
 
 from datetime import datetime
 from typing import Any, Literal
@@ -12,6 +12,8 @@ Clock = Literal["live", "simulated"]
 
 
 class Study(Answer):
+    """A study, with the protocol that is in force."""
+
     id: str
     clock: Clock
     starts_at: datetime
@@ -22,19 +24,28 @@ class Study(Answer):
     protocol_hash: str = Field(description="For a coordinator, of the part that they see.")
     protocol_version: int
     sealed_since: datetime = Field(description="Its creation, or its upgrade from release 0.1.0.")
-    seed: str | None = Field(None, description="For an admin only.", exclude_if=lambda v: v is None)
+    seed: str | None = Field(
+        None, description="For an admin only.", exclude_if=lambda seed: seed is None
+    )
 
 
 class CreatedStudy(Study):
+    """A new study, with any warnings about its protocol."""
+
     notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
 
 
 class ClosedStudy(Study):
+    """A study that has been closed, with the fingerprint of its records."""
+
     fingerprint: str = Field(description="Keep it elsewhere, for `rebandit verify --fingerprint`.")
 
 
 class ProtocolVersion(Answer):
-    """The last four fields describe the amendment that made it, and are null for version 1."""
+    """One version of a study's protocol.
+
+    The last four fields describe the amendment that made it, and are null for version 1.
+    """
 
     protocol_version: int
     protocol: dict[str, Any]
@@ -46,5 +57,7 @@ class ProtocolVersion(Answer):
 
 
 class ClockReading(Answer):
+    """A rehearsal's time, and the policy version that is in force then."""
+
     now: datetime
     policy_version: int

@@ -9,7 +9,7 @@ from app.postgres.preempting import HeldUp, preempting
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.learning.own_process import finish_updates
 from app.service.monitoring.watch import run_monitors
-from app.service.participants.catching_up import BRIEFLY, catch_up
+from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import staff_actions
@@ -23,25 +23,29 @@ StudyChange = Literal["pause", "resume", "close", "reopen"]
 
 
 def change_study(
-    runtime: Runtime, actor: Actor, study: Study, asked: StudyChange, reason: str
+    runtime: Runtime, actor: Actor, study: Study, action: StudyChange, reason: str
 ) -> None:
-    """A repeat changes and records nothing. `close_study` also finishes what closing begins."""
+    """Pause, resume, close or reopen the study, and review the points that were decided ahead.
+
+    A repeat changes and records nothing. `close_study` also finishes what closing begins.
+    """
     with runtime.requests.begin() as db:
-        if asked == "pause":
+        if action == "pause":
             stored = _lock_for_an_emergency(runtime, db, study)
         else:
             stored = studies.lock_everyone(db, study.id)
         now = runtime.now_in(stored)
-        if change := change_to(stored.settings, {"status": _wanted(db, stored, asked)}, now):
-            staff_actions.log(db, actor, f"{asked}_study", study.id, None, reason, change)
+        status = _status_after(db, stored, action)
+        if change := change_to(stored.settings, {"status": status}, now):
+            staff_actions.log(db, actor, f"{action}_study", study.id, None, reason, change)
             # Closing learns from the last rewards. Reopening drops anyone who was erased since.
-            if asked in ("close", "reopen"):
-                jobs.add(db, study.id, "posterior", reason=f"after a change: {asked}")
-    catch_up(runtime, study.id, math.inf if asked == "close" else BRIEFLY)
+            if action in ("close", "reopen"):
+                jobs.add(db, study.id, "posterior", reason=f"after a change: {action}")
+    catch_up(runtime, study.id, math.inf if action == "close" else BRIEF_WAIT_SECONDS)
 
 
 def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> str:
-    """Returns the study's fingerprint, once its last update has finished."""
+    """Close the study, wait for its last update, and return its fingerprint."""
     change_study(runtime, actor, study, "close", reason)
     if failed := finish_updates(runtime, study):
         detail = f"the study is closed, but its last update failed: {failed.detail}; close it again"
@@ -51,6 +55,10 @@ def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> st
 
 
 def _lock_for_an_emergency(runtime: Runtime, db: Connection, study: Study) -> StoredStudy:
+    """Lock the whole study for a pause, pushing aside the transactions that hold it up.
+
+    If that fails within a few seconds, the refusal says that the study is not paused.
+    """
     try:
         with preempting(db, runtime.jobs):
             return studies.lock_everyone(db, study.id, patience_seconds=4)
@@ -59,11 +67,12 @@ def _lock_for_an_emergency(runtime: Runtime, db: Connection, study: Study) -> St
         raise Unavailable("database_unavailable", detail) from None
 
 
-def _wanted(db: Connection, study: StoredStudy, asked: StudyChange) -> StudyStatus:
-    if asked == "close":
+def _status_after(db: Connection, study: StoredStudy, action: StudyChange) -> StudyStatus:
+    """Return the status that the action leads to. Refuse to pause or resume a closed study."""
+    if action == "close":
         return "closed"
-    if asked == "reopen":  # a pause that the closing interrupted goes on
+    if action == "reopen":  # a pause that the closing interrupted goes on
         last = staff_actions.last_of(db, study.id, None, "pause_study", "resume_study")
         return "paused" if last == "pause_study" else "active"
     study.check_open()
-    return "paused" if asked == "pause" else "active"
+    return "paused" if action == "pause" else "active"

@@ -22,6 +22,8 @@ from app.trial.protocol.storage import CURRENT_FORMAT, document_of, protocol_has
 
 
 class NewStudy(Input):
+    """A study to create."""
+
     id: Identifier
     clock: Clock = "live"
     starts_at: Instant | None = Field(default=None, description="Now, unless given.")
@@ -32,8 +34,10 @@ class NewStudy(Input):
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     """Store the protocol as its version 1, and publish its prior as policy version 0."""
-    starts_at, protocol = new.starts_at or runtime.live_time(), new.protocol
-    model, created_at = RewardModel(protocol), system_time()
+    starts_at = new.starts_at or runtime.live_time()
+    protocol = new.protocol
+    model = RewardModel(protocol)
+    created_at = system_time()
     seed = new.seed or secrets.token_hex(32)
     study = StoredStudy(
         id=new.id,
@@ -67,5 +71,7 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
 
 
 def stored_protocol(protocol: Protocol, version: int) -> StoredProtocol:
-    document, terms = document_of(protocol), RewardModel(protocol).terms
+    """Return the row under which a protocol is stored as this version."""
+    document = document_of(protocol)
+    terms = RewardModel(protocol).terms
     return StoredProtocol(version, document, CURRENT_FORMAT, protocol_hash(document), terms)

@@ -16,6 +16,7 @@ from app.trial.participants.changes import StudyStatus
 def describe_study(
     runtime: Runtime, actor: Actor, study: Study, with_seed: bool = False
 ) -> answers.Study:
+    """Return the study as this actor may see it; with its seed only if that is asked for."""
     (shown,) = list_studies(runtime, actor, study.id, PageRequest(1)).rows
     return shown.model_copy(update={"seed": study.seed}) if with_seed else shown
 
@@ -23,11 +24,15 @@ def describe_study(
 def list_studies(
     runtime: Runtime, actor: Actor, only: str | None, request: PageRequest
 ) -> Page[answers.Study]:
+    """Return a page of all studies, or of `only` that one, as this actor may see them."""
+
     def shown(row: dict[str, Any]) -> answers.Study:
-        keys, whole = json.loads(row.pop("document")), row.pop("sha256")
+        """Turn a study's row into its answer, without the seed or what blinding hides."""
+        keys = json.loads(row.pop("document"))
+        full_hash = row.pop("sha256")
         now = runtime.now_in(StoredStudy(**row))
         del row["seed"]
-        digest = blinding.protocol_hash(actor, row["protocol_version"], keys, whole)
+        digest = blinding.protocol_hash(actor, row["protocol_version"], keys, full_hash)
         return answers.Study.of(
             row, now=now, protocol=blinding.protocol(actor, keys), protocol_hash=digest
         )
@@ -36,4 +41,5 @@ def list_studies(
 
 
 def study_status(runtime: Runtime, study: Study) -> StudyStatus:
+    """Read whether the study is now active, paused or closed."""
     return runtime.read(studies.get, study.id).status

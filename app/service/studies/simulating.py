@@ -22,16 +22,23 @@ from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input
 
 MOST_PEOPLE = 500
-_BEGAN, _ENDED = "simulate", "end_simulation"
-_SILENT_IF_DEAD = timedelta(minutes=5)  # as after a restart of the service
+# The actions' names in the staff log.
+_BEGAN = "simulate"
+_ENDED = "end_simulation"
+# A simulation that logs nothing for so long has died, as after a restart of the service.
+_DEAD_AFTER = timedelta(minutes=5)
 
 
 class NewSimulation(Input):
+    """How many simulated people to play, and for how many days."""
+
     people: Annotated[int, Field(ge=1, le=MOST_PEOPLE)]
     days: Annotated[int, Field(ge=1)]
 
 
 class Simulation(NamedTuple):
+    """How far a rehearsal's simulation has got."""
+
     people: int
     days: int
     days_done: int
@@ -42,6 +49,7 @@ class Simulation(NamedTuple):
 def start_simulation(
     runtime: Runtime, actor: Actor, study: Study, new: NewSimulation, service_url: str
 ) -> None:
+    """Start `rebandit-sim` on a rehearsal in the background, with a key of its own."""
     if not study.simulated:
         raise Conflict("clock_is_live", "only a rehearsal can have simulated participants")
     if new.days > study.protocol.days:
@@ -51,7 +59,8 @@ def start_simulation(
     with runtime.requests.begin() as db:
         stored = studies.lock_log(db, study.id)
         studies.get(db, study.id).check_open()
-        if (last := _latest(runtime, db, study)) and last.is_running:
+        last = _read_latest(runtime, db, study)
+        if last and last.is_running:
             raise Conflict("already_started", "a simulation is still running")
         details = dict(new) | {"from": runtime.study_time(db, study).isoformat()}
         subject = f"{new.people} people for {new.days} days"
@@ -60,38 +69,54 @@ def start_simulation(
     options = {"url": service_url, "study": study.id, "participants": new.people, "days": new.days}
     command = [sys.executable, "-P", "-m", "simulator", "join", f"--seed={stored.log_length}"]
     command += [f"--{name}={value}" for name, value in options.items()]
-    Thread(target=_run, args=[runtime, actor, study, command, key], daemon=True).start()
+    Thread(target=_run_simulator, args=[runtime, actor, study, command, key], daemon=True).start()
 
 
 def latest_simulation(runtime: Runtime, study: Study) -> Simulation | None:
+    """Return the progress of the study's latest simulation, or None if it has had none."""
     with runtime.requests.connect() as db:
-        return _latest(runtime, db, study)
+        return _read_latest(runtime, db, study)
 
 
-def _run(runtime: Runtime, actor: Actor, study: Study, command: list[str], key: IssuedKey) -> None:
+def _run_simulator(
+    runtime: Runtime, actor: Actor, study: Study, command: list[str], key: IssuedKey
+) -> None:
+    """Run the simulator to its end, revoke its key, and log the end with any failure."""
     # The key goes by a variable, since other users can read a command line.
     environment = os.environ | {"REBANDIT_KEY": key.key}
-    ended = subprocess.run(command, env=environment, capture_output=True, text=True)
-    cause = (
-        (ended.stderr.strip().splitlines() or ["it was killed"])[-1] if ended.returncode else None
-    )
+    process = subprocess.run(command, env=environment, capture_output=True, text=True)
+    cause = None
+    if process.returncode:
+        error_lines = process.stderr.strip().splitlines()
+        cause = error_lines[-1] if error_lines else "it was killed"
     revoke_key(runtime, actor, key.id, "the simulation has ended")
     with runtime.requests.begin() as db:
         staff_actions.log(db, actor, _ENDED, study.id, None, cause)
 
 
-def _latest(runtime: Runtime, db: Connection, study: Study) -> Simulation | None:
-    if not (found := staff_actions.latest(db, study.id, 0, 1, action=_BEGAN)):
+def _read_latest(runtime: Runtime, db: Connection, study: Study) -> Simulation | None:
+    """Work out the latest simulation's progress from the staff log and the study's clock."""
+    starts = staff_actions.latest(db, study.id, 0, 1, action=_BEGAN)
+    if not starts:
         return None
-    asked = found[0].details or {}
+    details = starts[0].details or {}
     ends = [
-        e
-        for e in staff_actions.latest(db, study.id, 0, 1, action=_ENDED)
-        if e.number > found[0].number
+        entry
+        for entry in staff_actions.latest(db, study.id, 0, 1, action=_ENDED)
+        if entry.number > starts[0].number
     ]
     (newest,) = staff_actions.latest(db, study.id, 0, 1)
-    is_dead = not ends and system_time() - newest.recorded_at > _SILENT_IF_DEAD
-    failure = ends[0].reason if ends else "it was interrupted" if is_dead else None
-    passed = runtime.study_time(db, study) - datetime.fromisoformat(asked["from"])
-    done = min(passed.days, asked["days"])
-    return Simulation(asked["people"], asked["days"], done, not (ends or is_dead), failure)
+    is_dead = not ends and system_time() - newest.recorded_at > _DEAD_AFTER
+    failure = None
+    if ends:
+        failure = ends[0].reason
+    elif is_dead:
+        failure = "it was interrupted"
+    elapsed = runtime.study_time(db, study) - datetime.fromisoformat(details["from"])
+    return Simulation(
+        people=details["people"],
+        days=details["days"],
+        days_done=min(elapsed.days, details["days"]),
+        is_running=not (ends or is_dead),
+        failure=failure,
+    )
