@@ -1,1 +1,1 @@
-"""What phones send, and what they are answered."""
+"""Take what phones send (reports, rewards and deliveries), and answer with decisions."""

@@ -11,7 +11,7 @@ from app.service.access.senders import Sender
 from app.service.decisions.answering import answer_of
 from app.service.decisions.answers import DecisionsAhead
 from app.service.decisions.randomising import new_decision
-from app.service.decisions.recalling import recall
+from app.service.decisions.recalling import recall_further_history
 from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locked import Locked
 from app.service.participants.locking import lock
@@ -29,10 +29,12 @@ from app.trial.protocol.keys import DESIGNS
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.points import Point
 
-_REPORTS_SEARCHED = 50  # for each state's last value
+_REPORTS_SEARCHED = 50  # how many recent reports are searched for each state's last value
 
 
 class NewDecisionsAhead(Input):
+    """A request to decide the coming days' points now, for a phone that may be offline."""
+
     days: Whole = Field(
         ge=1, le=MOST_DAYS_AHEAD, description="At most the protocol's `ahead_days`."
     )
@@ -44,7 +46,10 @@ class NewDecisionsAhead(Input):
 def decide_ahead(
     runtime: Runtime, sender: Sender, new: NewDecisionsAhead
 ) -> Stored[DecisionsAhead]:
-    """All of them are stored, or none. Those that were decided ahead before come as they are."""
+    """Decide the participant's points of the coming days, and return their decisions.
+
+    All of them are stored, or none. Those that were decided ahead before come as they are.
+    """
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
         participant = lock(runtime, db, key, every_reward=True)
@@ -56,13 +61,13 @@ def decide_ahead(
         if not participant.standing.plan_count:
             plans.recall()
         indices = range(points[0].index, points[-1].index + 1) if points else range(0)
-        decisions = {known.index: known for known in traces.decisions_at(db, key, indices)}
+        decisions = {decision.index: decision for decision in traces.decisions_at(db, key, indices)}
         undecided = [point for point in points if point.index not in decisions]
         if participant.in_force.stop_at(participant.now) in ("paused", "study_paused"):
             notes.append("During a pause, nothing new is decided ahead.")
             undecided = []
         if undecided:
-            decisions |= _decide(db, participant, plans, undecided, assumed)
+            decisions |= _decide_points(db, participant, plans, undecided, assumed)
         answers = [
             answer_of(db, participant, decisions[point.index], None)
             for point in points
@@ -73,20 +78,31 @@ def decide_ahead(
     return Stored(answer, created=bool(undecided))
 
 
-def _decide(
+def _decide_points(
     db: Connection, participant: Locked, plans: Plans, points: list[Point], assumed: dict[str, Any]
 ) -> dict[int, StoredDecision]:
-    """Draw each point as if it will be available, in time order, and give it its first plan."""
-    history, planner, study = participant.history, plans.planner, participant.study
-    report, decisions, recalled = study.protocol.read_report(assumed), {}, set()
+    """Draw each point as if it will be available, in time order, and give it its first plan.
+
+    The decisions are stored, and returned by index.
+    """
+    history = participant.history
+    planner = plans.planner
+    study = participant.study
+    report = study.protocol.read_report(assumed)
+    decisions = {}
+    recalled = set()
     first_plans = {point: planner.first_plan(point) for point in points}
-    for point in sorted(points, key=lambda p: history.order_of(p.index, first_plans[p].moment)):
+    in_time_order = sorted(
+        points, key=lambda point: history.order_of(point.index, first_plans[point].moment)
+    )
+    for point in in_time_order:
         plan = first_plans[point]
         asking = Asking(point, participant.now, at=plan.at, origin="ahead")
         if (point.day, point.component) not in recalled:
-            recall(db, participant, asking)
+            recall_further_history(db, participant, asking)
             recalled.add((point.day, point.component))
-        decision = decisions[point.index] = new_decision(db, participant, asking, report, assumed)
+        decision = new_decision(db, participant, asking, report, assumed)
+        decisions[point.index] = decision
         planned = PlannedPoint(decision.action, decision.available, study.protocol_version, plan)
         earlier = history.before(point.index, plan.moment, participant.now)
         plan = planner.with_caps(point, planned, earlier)
@@ -101,7 +117,9 @@ def _decide(
 
 
 def _check_days(participant: Locked, days: int) -> None:
-    if not (most := participant.study.protocol.ahead_days):
+    """Refuse the request unless the protocol allows deciding so many days ahead."""
+    most = participant.study.protocol.ahead_days
+    if not most:
         raise Conflict("not_ahead", "the protocol has no `ahead_days`, so nothing is decided ahead")
     if days > most:
         raise Invalid("invalid_input", f"days: must be at most {most}, the protocol's `ahead_days`")
@@ -110,37 +128,51 @@ def _check_days(participant: Locked, days: int) -> None:
 def _assumed_report(
     db: Connection, participant: Locked, new: NewDecisionsAhead
 ) -> tuple[dict[str, Any], list[str]]:
-    protocol, notes = participant.study.protocol, []
-    known = [*surroundings.last_reports(db, participant.key, _REPORTS_SEARCHED)]
+    """Return the report that stands in at the coming points, and notes on the state that was sent.
+
+    It is made from the participant's last reports, and any newer state in the request.
+    """
+    protocol = participant.study.protocol
+    notes = []
+    reports = [*surroundings.last_reports(db, participant.key, _REPORTS_SEARCHED)]
     if new.state:
         if protocol.design != "custom":
             raise Invalid("invalid_input", "state: this design takes it from the last report")
-        known.append(sent := {"state": new.state})
+        sent = {"state": new.state}
+        reports.append(sent)
         notes = ranges.check_report(protocol, sent, protocol.read_report(sent))
-    return as_jsonb(DESIGNS[protocol.design].assumed(known, protocol.reported_states)), notes
+    return as_jsonb(DESIGNS[protocol.design].assumed(reports, protocol.reported_states)), notes
 
 
 def _coming_points(db: Connection, participant: Locked, days: int) -> Iterator[Point]:
-    """So many days' worth from now on."""
-    calendar, now = participant.calendar, participant.now
-    schedule, today = calendar.schedule.due, calendar.day_at(now)
-    reported, end = traces.last_reported(db, participant.key), None
+    """Yield the scheduled points of the next `days` days that can still be decided ahead.
+
+    The days count from the first point that is neither past nor reported. Events are left out.
+    """
+    calendar = participant.calendar
+    now = participant.now
+    schedule = calendar.schedule.due
+    today = calendar.day_at(now)
+    last_reported = traces.last_reported(db, participant.key)
+    end_index = None
     first_open = max(today, participant.in_force.last_closed_day(now) + 1)
     for index in schedule.on_days(first_open, min(today + days, schedule.days)):
         point = schedule.point(index)
         if point.component in schedule.triggered:
             continue
         at = calendar.notification_time(point)
-        if index <= reported.get(point.component, 0) or (at and at < now):
+        if index <= last_reported.get(point.component, 0) or (at and at < now):
             continue
-        if index >= (end := end or index + days * schedule.each_day):
+        end_index = end_index or index + days * schedule.each_day
+        if index >= end_index:
             return
         if schedule.is_scheduled(index, calendar.start_date) and calendar.has_consent(point.day):
-            _check_timed(participant, point, at)
+            _check_has_time(participant, point, at)
             yield point
 
 
 def _notes_on_times(participant: Locked, points: list[Point]) -> list[str]:
+    """Return a warning if a point with no notification time could block that day's events."""
     calendar = participant.calendar
     if not calendar.schedule.triggered or all(map(calendar.notification_time, points)):
         return []
@@ -150,7 +182,8 @@ def _notes_on_times(participant: Locked, points: list[Point]) -> list[str]:
     ]
 
 
-def _check_timed(participant: Locked, point: Point, at: datetime | None) -> None:
+def _check_has_time(participant: Locked, point: Point, at: datetime | None) -> None:
+    """Refuse the request if a minimum gap between messages needs a time that the point lacks."""
     caps = participant.rules_at(point).caps
     if at is None and any(name == "min_minutes_between_messages" for name, *_ in caps):
         raise Conflict(

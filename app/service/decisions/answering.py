@@ -12,20 +12,25 @@ from app.trial.participants.plans import CANCELLED
 def answer_of(
     db: Connection, participant: Locked, decision: StoredDecision, report: StoredReport | None
 ) -> Decision:
-    """Once the phone has asked for the point, it never changes."""
+    """Return what the phone is told of a stored decision, given the point's plan and report.
+
+    Once the phone has asked for the point, the answer never changes.
+    """
     cancels = []
     if report and participant.standing.plan_count:
-        first = participant.study.rules.schedule.on_days(decision.day - 2, decision.day).start
-        cancels = plans.cancelled_by(db, participant.key, decision.index, first)
+        first_index = participant.study.rules.schedule.on_days(decision.day - 2, decision.day).start
+        cancels = plans.cancelled_by(db, participant.key, decision.index, first_index)
     answer: dict[str, object] = {"at": decision.local_at, "cancels": cancels}
     answer["notes"] = report.notes if report else []
     if decision.origin == "ahead":
-        answer |= _as_planned(participant, decision.index)
+        answer |= _fields_from_plan(participant, decision.index)
     return Decision.of(decision, **answer)
 
 
-def _as_planned(participant: Locked, index: int) -> dict[str, object]:
-    plan, now = participant.history.plans[index].plan, participant.now
+def _fields_from_plan(participant: Locked, index: int) -> dict[str, object]:
+    """Return the answer's fields that follow from the plan of a point that was decided ahead."""
+    plan = participant.history.plans[index].plan
+    now = participant.now
     answer: dict[str, object] = {"decided_ahead": True, "at": plan.at}
     if plan.is_cancelled:
         return answer | unavailable(CANCELLED) | {"cancelled": True, "cancelled_by": plan.cause}

@@ -1,4 +1,4 @@
-"""What phones are answered, and what auditors see of a decision."""
+"""The response bodies for phones, and the fuller records of a decision that auditors see."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -15,10 +15,14 @@ _Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)
 
 
 class _ForParticipant(Answer):
+    """An answer that names the participant whom it is for."""
+
     participant_id: str = Field(description="Whom this answer is for. A client should check it.")
 
 
 class Point(_ForParticipant):
+    """One of a participant's decision points."""
+
     index: int = Field(description="The decision point t, from 1.")
     day: int
     time_of_day: str
@@ -28,15 +32,21 @@ class Point(_ForParticipant):
 
 
 class Report(Point):
+    """The receipt for a report that was stored without a decision."""
+
     received_at: datetime
 
 
 class Level(Answer):
+    """The level that was drawn for one factor of a message."""
+
     level: str
     probability: float = Field(description="Given that a message is sent.")
 
 
 class LevelRecord(Level):
+    """A factor's level, with the draw and the probabilities that gave it."""
+
     draw: float = Field(description="It picks among the probabilities, in the protocol's order.")
     probabilities: dict[str, float] = Field(description="Of each level that could be drawn.")
     deviations: dict[str, float] | None = Field(description="The posterior means that gave them.")
@@ -46,6 +56,8 @@ _OR_EMPTY = BeforeValidator(lambda stored: stored or {})
 
 
 class Decision(Point):
+    """Whether to send a message at a decision point, and with what probability that was drawn."""
+
     action: int = Field(description="1: send a message. 0: do not.")
     probability: float
     message: str | None = Field(description="The kind to send, where the protocol has kinds.")
@@ -81,7 +93,7 @@ class Decision(Point):
 
 
 def unavailable(reason: str) -> dict[str, object]:
-    """The fields that hide a draw made ahead, so that no app can show it by mistake."""
+    """Return the fields that hide a draw made ahead, so that no app can show it by mistake."""
     return {
         "available": False,
         "unavailable_reason": reason,
@@ -94,11 +106,15 @@ def unavailable(reason: str) -> dict[str, object]:
 
 
 class DecisionsAhead(_ForParticipant):
+    """The decisions for a participant's coming points."""
+
     decisions: list[Decision] = Field(description="In their order.")
     notes: list[str]
 
 
 class _RewardValue(Answer):
+    """One value of a decision's reward."""
+
     index: int
     reward: float | None = Field(description="As it is learned from. Null if it is retracted.")
     reward_sent: float | None = Field(description="Before any clipping.")
@@ -106,17 +122,23 @@ class _RewardValue(Answer):
 
 
 class Reward(_RewardValue, _ForParticipant):
+    """A decision's reward and further outcomes, as they are stored."""
+
     outcomes: dict[str, float] = Field(description="Those that were sent, as they now stand.")
     notes: list[str]
 
 
 class RewardRevision(_RewardValue):
+    """A decision's first reward, or a correction of it."""
+
     received_at: datetime | None = Field(description="Null if the next report brought it.")
     corrected_by: str | None
     reason: str | None
 
 
 class OutcomeRevision(Answer):
+    """The first value of a further outcome, or a correction of it."""
+
     name: str
     value: float | None = Field(description="Null for a retraction.")
     value_sent: float | None = Field(description="Before any clipping.")
@@ -127,6 +149,8 @@ class OutcomeRevision(Answer):
 
 
 class Delivery(_ForParticipant):
+    """What became of a message on the phone."""
+
     index: int
     status: DeliveryStatus
     occurred_at: datetime | None
@@ -135,6 +159,8 @@ class Delivery(_ForParticipant):
 
 
 class DecisionRecord(Decision):
+    """A decision with all that went into it, for an auditor."""
+
     report: Annotated[dict[str, Any], _OR_EMPTY] = Field(description="As received.")
     origin: Origin
     confirmed: bool = Field(description="False while a point that was decided ahead has no report.")
@@ -166,6 +192,8 @@ class DecisionRecord(Decision):
 
 
 class DecisionTrace(DecisionRecord):
+    """A decision's full record, with its deliveries and every revision of its outcomes."""
+
     deliveries: list[Delivery]
     rewards: list[RewardRevision] = Field(description="The first reward, and each correction.")
     outcomes: dict[str, float] = Field(description="The further outcomes, as last corrected.")

@@ -19,10 +19,15 @@ def confirm(
     at: datetime | None,
     available: bool | None = None,
 ) -> None:
-    """`available` is what a first request says. It is None for a report alone."""
-    plans, plan = Plans(runtime, db, participant), participant.history.plans[point.index].plan
+    """Settle the plan of a point decided ahead that the phone now names, and review the others.
+
+    `at` is the phone's time. `available` is what a first request says; None for a report alone.
+    """
+    plans = Plans(runtime, db, participant)
+    plan = participant.history.plans[point.index].plan
     stop_then = plans.stop_at(at) if at and plan.at is None else None
-    plans.change(point.index, plans.planner.after_contact(point, Contact(at, available, stop_then)))
+    contact = Contact(at, available, stop_then)
+    plans.change(point.index, plans.planner.after_contact(point, contact))
     plans.pass_those_before(point.index, at)
     plans.review(caused_by=point.index)
     plans.save()

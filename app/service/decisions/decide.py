@@ -9,7 +9,7 @@ from app.service.decisions.answering import answer_of
 from app.service.decisions.answers import Decision
 from app.service.decisions.confirming import confirm
 from app.service.decisions.randomising import new_decision
-from app.service.decisions.recalling import recall
+from app.service.decisions.recalling import recall_further_history
 from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locked import Locked
 from app.service.participants.plans import Plans
@@ -25,6 +25,8 @@ from app.trial.schedule.points import MOST_EVENTS
 
 
 class NewDecision(reports.NewReport):
+    """A request for one decision point's decision, with the report on that point."""
+
     available: bool = Field(default=True, description="False where no message may be sent.")
     points_left: float | None = Field(
         default=None,
@@ -35,26 +37,41 @@ class NewDecision(reports.NewReport):
 
 
 def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decision]:
+    """Store a point's report and decision in one transaction, and return the decision.
+
+    A point that already has a decision gets that one, and is never drawn again.
+    """
     noticing = noticing_refusals(runtime, sender, available=new.available)
     with noticing, runtime.decisions.begin() as db:
         participant, sent = reports.receive(runtime, db, sender, new)
-        earlier = reports.repeated_report(db, participant, sent)
+        stored_report = reports.repeated_report(db, participant, sent)
         if sent.point.index in participant.history.actions:
-            answer = _stored_answer(runtime, db, participant, sent, earlier, new)
+            answer = _stored_answer(runtime, db, participant, sent, stored_report, new)
             return Stored(answer, created=False)
+
         points_left = None if new.points_left is None else abs(new.points_left)  # never -0.0
-        asking = Asking(sent.point, participant.now, new.available, sent.at, "asked", points_left)
-        if earlier:
-            report, taken = earlier, reports.Taken()
+        asking = Asking(
+            sent.point,
+            participant.now,
+            available=new.available,
+            at=sent.at,
+            origin="asked",
+            points_left=points_left,
+        )
+        if stored_report:
+            report = stored_report
+            new_records = reports.ReportRecords()
         else:
-            report, taken = reports.take_report(db, participant, sent, _notes(participant, asking))
+            notes = _notes_on_clock(participant, asking)
+            report, new_records = reports.take_report(db, participant, sent, notes)
         participant.check_taking_records()
         _check_order(participant, asking)
-        recall(db, participant, asking)
+
+        recall_further_history(db, participant, asking)
         decision = new_decision(db, participant, asking, sent.report)
-        _notice_doubts(db, participant, asking, decision)
-        reports.store(db, participant, taken, decision)
-        if participant.standing.plans_reviewed is not None:
+        _raise_incidents(db, participant, asking, decision)
+        reports.store(db, participant, new_records, decision)
+        if participant.standing.plans_reviewed is not None:  # they have points decided ahead
             _update_plans(runtime, db, participant, asking, decision.action)
         return Stored(answer_of(db, participant, decision, report), created=True)
 
@@ -67,7 +84,10 @@ def _stored_answer(
     report: StoredReport | None,
     new: NewDecision,
 ) -> Decision:
-    """To a repeat, or to the first request for a point that was decided ahead."""
+    """Answer a repeat, or the first request for a point that was decided ahead.
+
+    A first request settles the point's plan. A repeat is refused if its `available` differs.
+    """
     decision = traces.decision(db, participant.key, sent.point.index)
     assert decision, "it is in the history"
     planned = participant.history.plans.get(sent.point.index)
@@ -86,12 +106,16 @@ def _stored_answer(
 def _add_late_report(
     db: Connection, participant: Locked, sent: reports.Submission, new: NewDecision
 ) -> StoredReport:
-    """Where an old `at` alone names the point, a slow clock looks just like an upload."""
+    """Store the first report on a point that was decided ahead, and return it.
+
+    If an old `at` alone names the point, a slow clock looks just like a late upload, so that raises
+    a `wrong_clock` incident.
+    """
     doubt = None if new.day or new.sent_at else clock_doubt(sent.at, participant.now)
     report = reports.add_report(db, participant, sent, [f"{doubt}."] if doubt else [])
     if doubt:
-        study_id, who = participant.key
-        incidents.record(db, study_id, "wrong_clock", doubt, who)
+        study_id, participant_id = participant.key
+        incidents.record(db, study_id, "wrong_clock", doubt, participant_id)
     return report
 
 
@@ -106,20 +130,24 @@ def _update_plans(
         plans.save()
 
 
-def _notice_doubts(
+def _raise_incidents(
     db: Connection, participant: Locked, asking: Asking, decision: StoredDecision
 ) -> None:
-    study_id, who = participant.key
+    """Raise an incident if the phone's clock looks wrong, or if events come in a burst."""
+    study_id, participant_id = participant.key
     if doubt := clock_doubt(asking.at, asking.now):
-        incidents.record(db, study_id, "wrong_clock", doubt, who)
-    is_guarded = participant.rules_at(asking.point).values_of("min_minutes_between_events")
+        incidents.record(db, study_id, "wrong_clock", doubt, participant_id)
+    has_minimum_gap = participant.rules_at(asking.point).values_of("min_minutes_between_events")
     is_near = event_is_near(BURST_MINUTES, participant.history, asking.point, asking.moment)
-    if decision.available and is_near and not is_guarded:
+    if decision.available and is_near and not has_minimum_gap:
         detail = f"events within {60 * BURST_MINUTES:.0f} seconds were each randomised"
-        incidents.record(db, study_id, "event_bursts", detail, who, {"index": decision.index})
+        incidents.record(
+            db, study_id, "event_bursts", detail, participant_id, {"index": decision.index}
+        )
 
 
-def _notes(participant: Locked, asking: Asking) -> list[str]:
+def _notes_on_clock(participant: Locked, asking: Asking) -> list[str]:
+    """Return a note for the answer if the request's `at` is doubtful, or is needed and missing."""
     if doubt := clock_doubt(asking.at, asking.now):
         return [f"{doubt}."]
     if asking.at or participant.rules_at(asking.point).protocol.expires_after_minutes is None:
@@ -128,9 +156,15 @@ def _notes(participant: Locked, asking: Asking) -> list[str]:
 
 
 def _check_order(participant: Locked, asking: Asking) -> None:
-    """A later report counts too: it would be the reward of a message that was not yet decided."""
-    point, standing = asking.point, participant.standing
-    if point.index >= (latest := standing.last_reported):
+    """Refuse a point that comes before the latest reported one, unless an event, lost or stale.
+
+    A later report counts even without a decision: it would be the reward of a message that was not
+    yet decided.
+    """
+    point = asking.point
+    standing = participant.standing
+    latest = standing.last_reported
+    if point.index >= latest:
         return
     rules = participant.rules_at(point)
     is_event = point.component in rules.schedule.triggered

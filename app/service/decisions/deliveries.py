@@ -16,10 +16,12 @@ from app.trial.assignment.caps import CAPS
 from app.trial.errors import Conflict
 from app.trial.fields import Input, Instant, Prose
 
-_MOST_EVENTS = 20
+_MOST_DELIVERIES = 20  # for one decision
 
 
 class NewDelivery(Input):
+    """A phone's word that a message was shown, was opened, or failed."""
+
     status: DeliveryStatus
     occurred_at: Instant | None = Field(default=None, description="When, by the phone's clock.")
     detail: Prose | None = Field(default=None, description="Why it failed, for example.")
@@ -32,6 +34,7 @@ class NewDelivery(Input):
 def record_delivery(
     runtime: Runtime, sender: Sender, index: int, new: NewDelivery
 ) -> Stored[Delivery]:
+    """Store what became of the message at this point. A repeat gets the stored record."""
     with runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
         participant = lock(runtime, db, key)
@@ -40,13 +43,13 @@ def record_delivery(
             raise no_decision(index)
         if new.only_if_assigned and not _has_a_message(db, key, decision):
             raise Conflict("no_message", f"point {index} has no message, so nothing was stored")
-        events = traces.deliveries_of(db, participant.key, index)
-        for earlier in events:
+        deliveries = traces.deliveries_of(db, participant.key, index)
+        for earlier in deliveries:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
                 return Stored(Delivery.of(earlier), created=False)
         participant.check_taking_records(is_late=True)
-        if len(events) >= _MOST_EVENTS:
-            raise Conflict("too_many_deliveries", f"a decision takes {_MOST_EVENTS} of these")
+        if len(deliveries) >= _MOST_DELIVERIES:
+            raise Conflict("too_many_deliveries", f"a decision takes {_MOST_DELIVERIES} of these")
         if new.status != "failed":
             _raise_incident_unless_assigned(db, key, decision, new.status)
         delivery = StoredDelivery(
@@ -61,7 +64,7 @@ def record_delivery(
 
 
 def _has_a_message(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:
-    """Whether the decision assigned a message that has not been cancelled."""
+    """Return whether the decision assigned a message that has not been cancelled."""
     return bool(decision.action) and _cancellation(db, key, decision) is None
 
 
@@ -79,9 +82,11 @@ def _raise_incident_unless_assigned(
         return
     cancellation = _cancellation(db, key, decision)
     if not decision.action or cancellation in CAPS:
-        kind, circumstance = "unassigned_message", "where none was assigned"
+        kind = "unassigned_message"
+        circumstance = "where none was assigned"
     elif cancellation == "cancelled":
-        kind, circumstance = "cancelled_message_shown", "which had been cancelled"
+        kind = "cancelled_message_shown"
+        circumstance = "which had been cancelled"
     else:
         return
     detail = f"a message was {status} at point {decision.index}, {circumstance}"

@@ -1,4 +1,4 @@
-"""Which point a request is for: by its day and time of day, or by the phone's clock."""
+"""Find which point a request is for: by its day and time of day, or by the phone's clock."""
 
 from datetime import datetime
 from typing import Self
@@ -18,6 +18,8 @@ from app.trial.schedule.points import EVENT, Point, Schedule
 
 
 class NamedPoint(Input):
+    """The fields by which a request names its decision point."""
+
     day: Whole | None = Field(
         default=None, ge=1, description="1 on the participant's start date. `at` can replace it."
     )
@@ -34,6 +36,7 @@ class NamedPoint(Input):
 
     @model_validator(mode="after")
     def _names_a_point(self) -> Self:
+        """Refuse a request that has neither `at`, nor both a day and a time of day."""
         if self.at is None:
             missing = [name for name in ("day", "time_of_day") if getattr(self, name) is None]
             if missing:
@@ -46,14 +49,20 @@ class NamedPoint(Input):
 def locate(
     runtime: Runtime, db: Connection, key: ParticipantKey, schedule: Schedule, named: NamedPoint
 ) -> Point:
-    """`schedule` may be any protocol version's: they all number the points alike."""
+    """Return the point that the request names. A new event gets its day's next free slot.
+
+    `schedule` may be any protocol version's: they all number the points alike. If the point depends
+    on `at`, the participant is locked.
+    """
     if named.time_of_day is None:
-        component, time_of_day = schedule.triggered_component(named.component), EVENT
+        component = schedule.triggered_component(named.component)
+        time_of_day = EVENT
     else:
         point = schedule.point_at(named.day or 1, named.time_of_day, named.component)
         if named.day:
             return point
-        component, time_of_day = point.component, point.time_of_day
+        component = point.component
+        time_of_day = point.time_of_day
     assert named.at, "without it, the request has a day and a time of day"
     participant = lock(runtime, db, key)  # first, or two events could take one slot
     # A repeat is its first request's point, even if the time zone has changed since.
@@ -67,14 +76,17 @@ def locate(
             "invalid_input", f"day: by its `at`, this event is on day {day}; leave it out"
         )
     slots = schedule.event_slots(min(day, participant.study.protocol.days + 1), component)
-    if (index := surroundings.first_free(db, key, slots)) is None:
+    index = surroundings.first_free(db, key, slots)
+    if index is None:
         detail = f"day {day} already has its {len(slots)} events, which is `max_points_per_day`"
         raise Conflict("too_many_points", detail)
     return schedule.point(index)
 
 
-def _day_of(participant: Locked, sent: datetime) -> int:
-    at, schedule = participant.calendar.on_the_phone(sent), participant.study.rules.schedule
+def _day_of(participant: Locked, phone_time: datetime) -> int:
+    """Return the study day of a phone's time. Refuse a wrong clock, or a time before day 1."""
+    at = participant.calendar.on_the_phone(phone_time)
+    schedule = participant.study.rules.schedule
     calendar = participant.settings.calendar(schedule, at)
     day = calendar.day_at(at)
     check_clock(at, participant.now, may_be_late=day >= 1)

@@ -13,7 +13,7 @@ from app.service.decisions.answers import (
     RewardRevision,
     unavailable,
 )
-from app.service.decisions.outcomes import in_force
+from app.service.decisions.outcomes import current_values
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.decisions import plans, traces
@@ -23,10 +23,12 @@ from app.trial.schedule.calendar import with_offset
 
 
 def no_decision(index: int) -> NotFound:
+    """Return the refusal for a point that has no decision."""
     return NotFound("decision_not_found", f"the participant has no decision at point {index}")
 
 
 def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int) -> DecisionTrace:
+    """Return one decision's full record, with its deliveries, rewards and outcomes."""
     get_participant(runtime, study, participant_id)
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
@@ -34,31 +36,41 @@ def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int
         if trace is None:
             raise no_decision(index)
         rewards = [
-            RewardRevision.of(r, reward_sent=r.as_sent) for r in traces.rewards_of(db, key, index)
+            RewardRevision.of(reward, reward_sent=reward.as_sent)
+            for reward in traces.rewards_of(db, key, index)
         ]
-        further = traces.outcomes_of(db, key, index)
+        outcomes = traces.outcomes_of(db, key, index)
         return DecisionTrace.of(
-            _completed(db, key, trace),
+            _record_fields(db, key, trace),
             deliveries=traces.deliveries_of(db, key, index),
             rewards=rewards,
-            outcomes=in_force(further),
-            outcome_revisions=[OutcomeRevision.of(one, value_sent=one.as_sent) for one in further],
+            outcomes=current_values(outcomes),
+            outcome_revisions=[
+                OutcomeRevision.of(outcome, value_sent=outcome.as_sent) for outcome in outcomes
+            ],
         )
 
 
 def list_decisions(
     runtime: Runtime, study: Study, participant_id: str, request: PageRequest
 ) -> Page[DecisionRecord]:
+    """Return a page of the participant's decisions, as auditors see them."""
     get_participant(runtime, study, participant_id)
     key = ParticipantKey(study.id, participant_id)
     with runtime.requests.connect() as db:
         page = traces.page(db, key, request)
-        return page.map(lambda trace: DecisionRecord.of(_completed(db, key, trace)))
+        return page.map(lambda trace: DecisionRecord.of(_record_fields(db, key, trace)))
 
 
-def _completed(db: Connection, key: ParticipantKey, trace: Mapping[Any, Any]) -> dict[str, object]:
-    """Auditors see what was drawn, also where it was cancelled."""
-    index, report = trace["index"], trace["report"]
+def _record_fields(
+    db: Connection, key: ParticipantKey, trace: Mapping[Any, Any]
+) -> dict[str, object]:
+    """Return the fields of a `DecisionRecord`: the stored trace, and what the point's plan adds.
+
+    Auditors see what was drawn, also where it was cancelled.
+    """
+    index = trace["index"]
+    report = trace["report"]
     record = dict(trace) | {
         "at": with_offset(trace["at"], trace["utc_offset"]),
         "notes": trace["notes"] or [],

@@ -1,4 +1,4 @@
-"""The protocol's further outcomes. They come with a reward or in its place, and teach nothing."""
+"""The protocol's further outcomes, which come with or without a reward and teach nothing."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,37 +18,48 @@ def new_outcome(
     corrected_by: str | None = None,
     reason: str | None = None,
 ) -> StoredOutcome:
+    """Return the row, not yet stored, of one outcome's value, clipped to its range.
+
+    A `sent` of None retracts the outcome.
+    """
     value = None if sent is None else participant.history.keys_at(index).outcomes[name].clip(sent)
     return StoredOutcome(
         *participant.key,
-        index,
-        name,
-        revision,
-        value,
-        None if value == sent else sent,
-        next(participant.sequence),
-        participant.now,
-        participant.standing.log_position,
-        corrected_by,
-        reason,
+        index=index,
+        name=name,
+        revision=revision,
+        value=value,
+        value_sent=None if value == sent else sent,
+        sequence=next(participant.sequence),
+        received_at=participant.now,
+        log_position=participant.standing.log_position,
+        corrected_by=corrected_by,
+        reason=reason,
     )
 
 
-def in_force(stored: Sequence[StoredOutcome]) -> dict[str, float]:
-    newest = {one.name: one.value for one in stored}
+def current_values(stored: Sequence[StoredOutcome]) -> dict[str, float]:
+    """Return each outcome's newest value by name, leaving out those that are retracted."""
+    newest = {outcome.name: outcome.value for outcome in stored}
     return {name: value for name, value in newest.items() if value is not None}
 
 
 def from_report(
     db: Connection, participant: Locked, index: int, sent: Mapping[str, float]
 ) -> tuple[list[StoredOutcome], list[str]]:
-    """What the report at `index` adds to the point before, and notes on what it does not."""
+    """Return the outcomes that the report at `index` adds to the point before it.
+
+    The second result has notes on the values that are not used.
+    """
     if not sent:
         return [], []
-    if (point := participant.history.previous(index)) not in participant.history.actions:
+    point = participant.history.previous(index)
+    if point not in participant.history.actions:
         cause = f"point {point} has none" if point > 0 else "it follows none"
         return [], [f"The report's outcomes belong to no decision, since {cause}."]
-    stored = {one.name: one.as_sent for one in traces.outcomes_of(db, participant.key, point)}
+    stored = {
+        outcome.name: outcome.as_sent for outcome in traces.outcomes_of(db, participant.key, point)
+    }
     notes = [
         f"Point {point} already had an outcome {name}, so {value:g} is not used."
         for name, value in sent.items()

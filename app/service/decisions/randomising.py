@@ -28,17 +28,23 @@ def new_decision(
     report: Report,
     assumed_report: dict[str, Any] | None = None,
 ) -> StoredDecision:
-    """Not yet stored. It raises a refusal where the point may have no decision at all."""
-    study, standing, point = participant.study, participant.standing, asking.point
+    """Work out whether the point is available, draw its action, and return the row to store.
+
+    Refuse the request where the point may have no decision at all.
+    """
+    study = participant.study
+    standing = participant.standing
+    point = asking.point
     rules = participant.rules_at(point)
     history = asking.earlier_part_of(participant.history, rules, standing.settings)
     reason = why_unavailable(asking, rules, participant.in_force, history)
-    available, belief = reason is None, _read_belief(db, participant)
+    available = reason is None
+    belief = _read_belief(db, participant)
     situation = history.situation(point, report, standing.attributes or {})
     if available and rules.needs_state:
         check_complete(rules.keys, situation.state, asking.is_ahead)
-    who = participant.key.participant_id
-    occasion = Occasion.of(study.seed, who, rules, history, asking, situation, available)
+    participant_id = participant.key.participant_id
+    occasion = Occasion.of(study.seed, participant_id, rules, history, asking, situation, available)
     decision = StoredDecision(
         **participant.key._asdict(),
         **vars(point),
@@ -70,6 +76,7 @@ def new_decision(
 
 
 def _read_belief(db: Connection, participant: Locked) -> Belief:
+    """Return the latest policy's belief about the participant; an empty one if it is damaged."""
     study = participant.study
     try:
         return beliefs.current(db, study.id, participant.standing, study.model)
@@ -79,6 +86,7 @@ def _read_belief(db: Connection, participant: Locked) -> Belief:
 
 
 def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> None:
+    """Raise an incident because this decision had to use the fallback probability."""
     version = decision.policy_version
     cause = (
         "the policy could not be read"
@@ -86,5 +94,6 @@ def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> 
         else f"policy version {version} gave no finite probability"
     )
     detail = f"{cause}; decisions used the probability {decision.probability}"
-    detail += ", and the factors' shares" * bool(study.model.levels.blocks)
+    if study.model.levels.blocks:
+        detail += ", and the factors' shares"
     incidents.record(db, study.id, "fallback", detail)

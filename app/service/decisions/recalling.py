@@ -1,4 +1,4 @@
-"""Add to a history what only some protocols need for a decision."""
+"""Load the further history that only some protocols need for a decision."""
 
 from datetime import timedelta
 
@@ -11,12 +11,13 @@ from app.trial.assignment.caps import BURST_MINUTES
 from app.trial.assignment.rules import Rules
 from app.trial.schedule.points import Point
 
-_LEADER_DAYS = 8  # within so many, every component has a point
+_LEADER_DAYS = 8  # every component has a point within so many days
 
 
-def recall(db: Connection, participant: Locked, asking: Asking) -> None:
-    """For the points of that day and component."""
-    rules, point = participant.rules_at(asking.point), asking.point
+def recall_further_history(db: Connection, participant: Locked, asking: Asking) -> None:
+    """Add to the participant's history what the rules need for this point's day and component."""
+    rules = participant.rules_at(asking.point)
+    point = asking.point
     if rules.reach.events:
         _recall_last_events(db, participant, rules, point)
     if rules.budget:
@@ -26,19 +27,25 @@ def recall(db: Connection, participant: Locked, asking: Asking) -> None:
 
 
 def _recall_last_events(db: Connection, participant: Locked, rules: Rules, point: Point) -> None:
-    history, last = participant.history, point.day * rules.schedule.each_day
+    """Add each triggered component's last events, with actions and rewards, to the history."""
+    history = participant.history
+    last_index = point.day * rules.schedule.each_day
     for component in rules.schedule.triggered:
-        events = surroundings.last_events(db, participant.key, component, last, rules.reach.events)
-        numbers = {event.number for event in events}
-        history.events[component] = sorted(numbers.union(history.events.get(component, ())))
+        events = surroundings.last_events(
+            db, participant.key, component, last_index, rules.reach.events
+        )
+        indices = {event.number for event in events}
+        history.events[component] = sorted(indices.union(history.events.get(component, ())))
         history.actions.update((event.number, event.action) for event in events)
         if component == history.protocol.learning_component:
-            known = {event.number: event.reward for event in events if event.reward is not None}
-            history.rewards = dict(sorted((history.rewards | known).items()))
+            rewards = {event.number: event.reward for event in events if event.reward is not None}
+            history.rewards = dict(sorted((history.rewards | rewards).items()))
 
 
 def _recall_pace(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
-    history, point = participant.history, asking.point
+    """Add what a daily budget needs: today's probabilities, and when recent days' points fell."""
+    history = participant.history
+    point = asking.point
     left_out = asking.earlier_part_of(history, rules, participant.settings).left_out
     today, earlier = surroundings.pace(db, participant.key, rules.schedule, point, left_out)
     history.chances.setdefault((point.component, point.day), {}).update(today)
@@ -47,7 +54,10 @@ def _recall_pace(db: Connection, participant: Locked, rules: Rules, asking: Aski
 
 
 def _recall_around_event(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
-    history, key, event = participant.history, participant.key, asking.point
+    """Add the times of the events near this one, and of the points that `only_after` refers to."""
+    history = participant.history
+    key = participant.key
+    event = asking.point
     gaps = rules.values_of("min_minutes_between_events") or [BURST_MINUTES]
     history.event_times[event.component] = surroundings.event_times(
         db, key, rules.schedule, event, asking.moment, timedelta(minutes=max(gaps))

@@ -18,7 +18,10 @@ from app.trial.records.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
 
 
 class Disagreement(Conflict):
-    """What was sent differs from what is stored. An incident of the same name keeps it."""
+    """The refusal of a report or reward that differs from the stored one.
+
+    An incident of the same name as its code keeps what was `refused`.
+    """
 
     def __init__(
         self,
@@ -28,31 +31,36 @@ class Disagreement(Conflict):
         decision: Decision | None = None,  # the point's stored answer
     ) -> None:
         super().__init__(code, detail)
-        self.refused, self.decision = refused, decision
+        self.refused = refused
+        self.decision = decision
 
 
 @contextmanager
 def noticing_refusals(runtime: Runtime, sender: Sender, **context: object) -> Iterator[None]:
-    """`context` is kept with a conflicting report."""
+    """Record any refusal that the block raises, for staff to see, and raise it again.
+
+    Enter this before the transaction. `context` is kept with a conflicting report.
+    """
     try:
         yield
     except (Conflict, Invalid) as refusal:  # neither is raised before the sender is admitted
-        _notice(runtime, sender.claimed, refusal, context)
+        _record_refusal(runtime, sender.claimed, refusal, context)
         raise
 
 
 def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None:
-    """For a request that is too malformed to reach its use case."""
+    """Record the refusal of a request that is too malformed to reach its use case."""
     with runtime.decisions.connect() as db:
         key, _ = sender.admit(runtime, db)
-        runtime.study_in(db, key.study_id)
+        runtime.study_in(db, key.study_id)  # refuses an unknown study
     with suppress(NotFound):
-        _notice(runtime, key, refusal, {})
+        _record_refusal(runtime, key, refusal, {})
 
 
-def _notice(
+def _record_refusal(
     runtime: Runtime, key: ParticipantKey, refusal: Refusal, context: Mapping[str, object]
 ) -> None:
+    """Raise an incident for a conflict or a wrong clock, or count a refusal that may recur."""
     if not (isinstance(refusal, Disagreement) or refusal.code in ("wrong_clock", *LIKELY_CAUSES)):
         return
     with runtime.decisions.begin() as db:
@@ -61,21 +69,22 @@ def _notice(
             return
         if isinstance(refusal, Disagreement):
             refused = {**refusal.refused, **context}
-            what = refusal.code.removeprefix("conflicting_")
-            detail = f"a {what} for point {refused['index']} was refused: {refusal.detail}"
+            record_kind = refusal.code.removeprefix("conflicting_")
+            detail = f"a {record_kind} for point {refused['index']} was refused: {refusal.detail}"
             incidents.record(db, key.study_id, refusal.code, detail, key.participant_id, refused)
         elif participant.settings.status == "withdrawn":
             return
         elif refusal.code == "wrong_clock":
             incidents.record(db, key.study_id, refusal.code, refusal.detail, key.participant_id)
         else:
-            _count(db, participant, refusal)
+            _count_refusal(db, participant, refusal)
 
 
-def _count(db: Connection, participant: Locked, refusal: Refusal) -> None:
+def _count_refusal(db: Connection, participant: Locked, refusal: Refusal) -> None:
+    """Count this refusal, and raise an incident if the participant has had several lately."""
     times = refusals.add(db, participant.key, participant.now, REPEATS)
     if len(times) == REPEATS and participant.now - times[-1] <= WITHIN:
-        study_id, who = participant.key
+        study_id, participant_id = participant.key
         detail = f"requests keep getting {refusal.code}; probably {LIKELY_CAUSES[refusal.code]}"
         evidence = {"code": refusal.code, "detail": refusal.detail}
-        incidents.record(db, study_id, "repeated_refusals", detail, who, evidence)
+        incidents.record(db, study_id, "repeated_refusals", detail, participant_id, evidence)

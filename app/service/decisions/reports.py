@@ -1,6 +1,5 @@
 """Record a report and the reward that it carries. A point has one report, for ever."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Annotated, Any, NamedTuple
@@ -37,6 +36,8 @@ _REPORT_FORMS = [MiWavesReport.model_json_schema(), CustomReport.model_json_sche
 
 
 class NewReport(NamedPoint):
+    """What the app reports at one decision point."""
+
     # Untyped here, so that it is stored as received; the study's design checks it.
     report: Annotated[dict[str, Any], WithJsonSchema({"anyOf": _REPORT_FORMS})] = Field(
         default_factory=dict
@@ -44,14 +45,16 @@ class NewReport(NamedPoint):
 
 
 class Submission(NamedTuple):
+    """A report that has been parsed, and the point that it is for."""
+
     point: Point
     as_received: dict[str, Any]
     report: Report
     at: datetime | None = None  # on the phone's clock
 
 
-class Taken(NamedTuple):
-    """What there is to store of a report."""
+class ReportRecords(NamedTuple):
+    """The new rows that a report brings: itself, and the previous point's reward and outcomes."""
 
     report: StoredReport | None = None
     reward: StoredReward | None = None
@@ -61,11 +64,12 @@ class Taken(NamedTuple):
 def receive(
     runtime: Runtime, db: Connection, sender: Sender, new: NewReport
 ) -> tuple[Locked, Submission]:
-    """Admit the sender, read the report, and lock its participant."""
+    """Admit the sender, find the point, parse the report, and lock its participant."""
     key, _ = sender.admit(runtime, db)
-    first = runtime.study_in(db, key.study_id, version=1).protocol  # all versions read it alike
-    point = locate(runtime, db, key, first.schedule, new)
-    report = ranges.read_strictly(first, new.report)
+    # All versions of a protocol number the points, and read a report, alike.
+    first_protocol = runtime.study_in(db, key.study_id, version=1).protocol
+    point = locate(runtime, db, key, first_protocol.schedule, new)
+    report = ranges.read_strictly(first_protocol, new.report)
     participant = lock(runtime, db, key, point.index)
     if not participant.standing.point_reported:  # a repeat gets its stored answer
         check_sending_clock(new.at, new.sent_at, participant.now)
@@ -74,7 +78,7 @@ def receive(
 
 
 def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[answers.Report]:
-    """A report without a decision: the closing one, or one that comes late."""
+    """Store a report without a decision: the closing one, or one that comes late."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         participant, sent = receive(runtime, db, sender, new)
         if stored := repeated_report(db, participant, sent):
@@ -88,23 +92,29 @@ def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[an
 def add_report(
     db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
 ) -> StoredReport:
-    """Its point's first, with no new decision."""
-    report, taken = take_report(db, participant, sent, more_notes)
-    point, now, history = sent.point, participant.now, participant.history
-    follows_a_decision = (previous := history.previous(point.index)) in history.actions
+    """Check and store a point's first report, with no new decision, and return it."""
+    report, new_records = take_report(db, participant, sent, more_notes)
+    point = sent.point
+    now = participant.now
+    history = participant.history
+    previous = history.previous(point.index)
+    follows_a_decision = previous in history.actions
     is_earlier = point.index < participant.standing.last_reported
     check_takes_data_of(db, participant, previous, is_late=follows_a_decision or is_earlier)
     check_clock(sent.at, now, may_be_late=True)
     calendar = participant.settings.calendar(history.protocol.schedule, sent.at)
     calendar.check_report(point, max(now, sent.at or now), follows_a_decision)
-    store(db, participant, taken)
+    store(db, participant, new_records)
     return report
 
 
 def check_takes_data_of(
     db: Connection, participant: Locked, index: int, is_late: bool = True
 ) -> None:
-    """Data is not late, but new, if a withdrawal cancelled its decision."""
+    """Refuse data about the point at `index` if the study or the participant takes no more.
+
+    The data counts as new, and not as late, if a withdrawal cancelled the point's decision.
+    """
     if is_late and participant.settings.status == "withdrawn":
         planned = plans.in_force(db, participant.key, index, index).get(index)
         is_late = not (planned and planned.plan.is_cancelled)
@@ -112,25 +122,28 @@ def check_takes_data_of(
 
 
 def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
-    """The stored report that it repeats, or None if it is its point's first.
+    """Return the stored report that this one repeats, or None if it is its point's first.
 
-    A repeat is not held to the ranges, which may have been amended since. Unknown fields that are
-    kept, such as a battery level, may differ.
+    A report that differs is refused. A repeat is not held to the ranges, which may have been
+    amended since. Unknown fields that are kept, such as a battery level, may differ.
     """
     if not participant.standing.point_reported:
         return None
     protocol = participant.rules_at(sent.point).protocol
     stored = traces.report(db, participant.key, sent.point.index)
-    earlier, both = protocol.read_report(stored.report), (stored.report, sent.as_received)
-    same_outcomes = operator.eq(*(_outcomes_as_sent(protocol, one) for one in both))
-    had, has = (set(ranges.unknown_fields(protocol, one)) for one in both)
-    if earlier == sent.report and same_outcomes and (protocol.extra_fields == "keep" or has <= had):
+    earlier = protocol.read_report(stored.report)
+    stored_outcomes = _outcomes_as_sent(protocol, stored.report)
+    same_outcomes = stored_outcomes == _outcomes_as_sent(protocol, sent.as_received)
+    stored_unknown = set(ranges.unknown_fields(protocol, stored.report))
+    sent_unknown = set(ranges.unknown_fields(protocol, sent.as_received))
+    unknown_allowed = protocol.extra_fields == "keep" or sent_unknown <= stored_unknown
+    if earlier == sent.report and same_outcomes and unknown_allowed:
         return stored
     ranges.check_report(protocol, sent.as_received, sent.report)
     difference = "a different report"
     only_a_reward = earlier.reward() is not None and not earlier.given()
-    other_reward = only_a_reward or earlier.reward() != sent.report.reward()
-    if (protocol.design == "custom" and other_reward) or not same_outcomes:
+    reward_differs = only_a_reward or earlier.reward() != sent.report.reward()
+    if (protocol.design == "custom" and reward_differs) or not same_outcomes:
         is_event = sent.point.component in participant.study.rules.schedule.triggered
         rewarded = sent.point.index if is_event else participant.history.previous(sent.point.index)
         route = f"/decisions/{rewarded}/reward"
@@ -141,12 +154,16 @@ def repeated_report(db: Connection, participant: Locked, sent: Submission) -> St
 
 
 def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[object]:
-    """Unchecked, since an outcome may be newer than the stored report that has its name."""
-    given = report["outcomes"] if isinstance(report.get("outcomes"), dict) else {}
-    return [given.get(name) for name in protocol.outcomes]
+    """Return the report's raw value for each of the protocol's outcomes, or None for it.
+
+    They are not checked, since an outcome may be newer than a stored report that has its name.
+    """
+    values = report["outcomes"] if isinstance(report.get("outcomes"), dict) else {}
+    return [values.get(name) for name in protocol.outcomes]
 
 
 def conflicting(sent: Submission, difference: str, answer: Decision | None) -> Disagreement:
+    """Return the refusal of a request that differs from what its point has stored."""
     point = {name: value for name, value in vars(sent.point).items() if value is not None}
     refused = {**point, "report": sent.as_received}
     detail = f"this point is already stored with {difference}"
@@ -155,42 +172,53 @@ def conflicting(sent: Submission, difference: str, answer: Decision | None) -> D
 
 def take_report(
     db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
-) -> tuple[StoredReport, Taken]:
-    """Add it to the participant's history."""
-    protocol, history = participant.rules_at(sent.point).protocol, participant.history
+) -> tuple[StoredReport, ReportRecords]:
+    """Check a new report, add it to the participant's history, and return the rows to store.
+
+    The first result is the report's own row, which the second holds too.
+    """
+    protocol = participant.rules_at(sent.point).protocol
+    history = participant.history
     index = sent.point.index
-    position, sequence = participant.standing.log_position, next(participant.sequence)
+    position = participant.standing.log_position
+    sequence = next(participant.sequence)
     notes = ranges.check_report(protocol, sent.as_received, sent.report)
     notes += DESIGNS[protocol.design].doubts(sent.as_received)
     notes += reward_notes(history, index, sent.report)
-    given = ranges.outcomes_in(protocol, sent.as_received)
-    further, unused = outcomes.from_report(db, participant, index, given)
+    sent_outcomes = ranges.outcomes_in(protocol, sent.as_received)
+    new_outcomes, notes_on_unused = outcomes.from_report(db, participant, index, sent_outcomes)
     report = StoredReport(
         *participant.key,
         **vars(sent.point),
         sequence=sequence,
         report=sent.as_received,
-        notes=[*notes, *unused, *more_notes],
+        notes=[*notes, *notes_on_unused, *more_notes],
         at=sent.at,
         utc_offset=offset_of(sent.at),
         received_at=participant.now,
         log_position=position,
     )
     reward = history.add_report(index, sent.report)
-    study_id, who = participant.key
-    stored_reward = StoredReward(study_id, who, *reward, position) if reward else None
-    return report, Taken(report, stored_reward, further)
+    study_id, participant_id = participant.key
+    stored_reward = StoredReward(study_id, participant_id, *reward, position) if reward else None
+    return report, ReportRecords(report, stored_reward, new_outcomes)
 
 
 def store(
-    db: Connection, participant: Locked, taken: Taken, decision: StoredDecision | None = None
+    db: Connection,
+    participant: Locked,
+    new_records: ReportRecords,
+    decision: StoredDecision | None = None,
 ) -> None:
-    study, (report, reward, further) = participant.study, taken
+    """Store a report's rows and any decision, and tell staff of each new unknown field."""
+    study = participant.study
+    report, reward, new_outcomes = new_records
     spread = participant.history.spread
-    records.add(db, study.seed, participant.key, spread, report, reward, decision, further)
+    records.add(db, study.seed, participant.key, spread, report, reward, decision, new_outcomes)
     if report and report.notes:
         for path in ranges.unknown_fields(participant.history.keys_at(report.index), report.report):
             # Told once: if every report counted, all phones would queue for the incident's row.
-            if not incidents.is_known(db, study.id, "extra_fields", evidence := {"field": path}):
+            evidence = {"field": path}
+            if not incidents.is_known(db, study.id, "extra_fields", evidence):
                 detail = f"reports have a field {path!r}, which is stored and not used"
                 incidents.record(db, study.id, "extra_fields", detail, evidence=evidence)

@@ -10,7 +10,7 @@ from app.service.access.callers import Caller, Forbidden, Permission
 from app.service.access.senders import Sender
 from app.service.decisions.answers import Reward
 from app.service.decisions.lookups import no_decision
-from app.service.decisions.outcomes import in_force, new_outcome
+from app.service.decisions.outcomes import current_values, new_outcome
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.decisions.reports import check_takes_data_of
 from app.service.participants.locked import Locked
@@ -27,6 +27,8 @@ from app.trial.states.design import Outcomes
 
 
 class NewReward(Input):
+    """A decision's reward or further outcomes, or a correction of them."""
+
     reward: Measure | None = Field(default=None, description="In a correction, null retracts it.")
     outcomes: Outcomes = None
     correction: bool = Field(default=False, description="For a backend or staff: replace them.")
@@ -34,13 +36,19 @@ class NewReward(Input):
 
     @property
     def values(self) -> dict[str | None, float | None]:
-        """By outcome, and under None the reward. Only a correction means anything by a null."""
-        given = [(None, self.reward)] * ("reward" in self.model_fields_set)
-        both = [*given, *(self.outcomes or {}).items()]
-        return {name: value for name, value in both if self.correction or value is not None}
+        """The values that were sent, by outcome; the reward is under the key None.
+
+        A null is left out, except in a correction, where it retracts a value.
+        """
+        sent: list[tuple[str | None, float | None]] = []
+        if "reward" in self.model_fields_set:
+            sent.append((None, self.reward))
+        sent.extend((self.outcomes or {}).items())
+        return {name: value for name, value in sent if self.correction or value is not None}
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def _is_complete(self) -> Self:
+        """Refuse a request that has no value, and a correction that has no reason."""
         if not self.values:
             raise ValueError("reward: required, or `outcomes`; only a correction takes null")
         if self.correction and self.reason is None:
@@ -49,87 +57,99 @@ class NewReward(Input):
 
 
 def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) -> Stored[Reward]:
-    """All that it brings is stored, or nothing."""
+    """Store or correct a decision's reward and outcomes: all that were sent, or none."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, caller = sender.admit(runtime, db)
         _check_allowed(caller, new)
         participant = lock(runtime, db, key, index, every_reward=new.correction)
         if index not in participant.history.actions:
             raise no_decision(index)
-        created = _add(db, participant, index, new, caller.actor)
+        created = _store_values(db, participant, index, new, caller.actor)
         return Stored(_answer(db, participant, index, new), created)
 
 
 def retract_rewards(
     runtime: Runtime, actor: Actor, key: ParticipantKey, points: Iterable[int], reason: str
 ) -> int:
-    """Those of a stretch of points, at one stroke. Returns how many there were."""
+    """Retract the rewards of these points in one transaction, and return how many there were."""
     retraction = NewReward(reward=None, correction=True, reason=reason)
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, key, every_reward=True)
         rewarded = sorted(traces.rewarded_points(db, key).intersection(points))
-        return sum(_add(db, participant, index, retraction, actor) for index in rewarded)
+        return sum(_store_values(db, participant, index, retraction, actor) for index in rewarded)
 
 
-def _add(db: Connection, participant: Locked, index: int, new: NewReward, actor: Actor) -> bool:
-    """False if it only repeats what is stored."""
-    study, key, history = participant.study, participant.key, participant.history
-    earlier = {name: traces.revisions_of(db, key, index, name) for name in new.values}
-    fresh = {
-        name: value for name, value in new.values.items() if not _repeats(new, value, earlier[name])
+def _store_values(
+    db: Connection, participant: Locked, index: int, new: NewReward, actor: Actor
+) -> bool:
+    """Check and store the request's new values; return False if it only repeats what is stored."""
+    study = participant.study
+    key = participant.key
+    history = participant.history
+    revisions = {name: traces.revisions_of(db, key, index, name) for name in new.values}
+    new_values = {
+        name: value
+        for name, value in new.values.items()
+        if not _is_repeat(new, value, revisions[name])
     }
-    if not fresh:
+    if not new_values:
         return False
     protocol = history.keys_at(index)
-    ranges.check_number(protocol, "reward", fresh.get(None), protocol.reward)
-    named = {name: value for name, value in fresh.items() if name is not None}
-    ranges.check_outcomes(protocol, named, "outcomes")
-    for name in fresh:
-        _check_open(db, participant, index, new, name, earlier[name])
-    by = actor.name if new.correction else None
+    ranges.check_number(protocol, "reward", new_values.get(None), protocol.reward)
+    outcome_values = {name: value for name, value in new_values.items() if name is not None}
+    ranges.check_outcomes(protocol, outcome_values, "outcomes")
+    for name in new_values:
+        _check_may_store(db, participant, index, new, name, revisions[name])
+    corrected_by = actor.name if new.correction else None
     reward = None
-    if None in fresh:
+    if None in new_values:
         reward = StoredReward(
             key.study_id,
             key.participant_id,
-            *history.add_reward(index, fresh[None]),
+            *history.add_reward(index, new_values[None]),
             participant.standing.log_position,
-            revision=len(earlier[None]),
+            revision=len(revisions[None]),
             sequence=next(participant.sequence),
             received_at=participant.now,
-            corrected_by=by,
+            corrected_by=corrected_by,
             reason=new.reason,
         )
-    further = [
-        new_outcome(participant, index, name, value, len(earlier[name]), by, new.reason)
-        for name, value in named.items()
+    outcomes = [
+        new_outcome(participant, index, name, value, len(revisions[name]), corrected_by, new.reason)
+        for name, value in outcome_values.items()
     ]
-    records.add(db, study.seed, key, history.spread, reward=reward, further=further)
-    for name in fresh if new.correction else ():
-        # Without the values, which an erasure must be able to delete.
-        details = {"index": index, "revision": len(earlier[name])} | (
-            {"name": name} if name else {}
-        )
-        action = "correct_outcome" if name else "correct_reward"
-        staff_actions.log(db, actor, action, *key, new.reason, details=details)
+    records.add(db, study.seed, key, history.spread, reward=reward, further=outcomes)
+    if new.correction:
+        for name in new_values:
+            # Without the values, which an erasure must be able to delete.
+            details: dict[str, object] = {"index": index, "revision": len(revisions[name])}
+            if name:
+                details["name"] = name
+            action = "correct_outcome" if name else "correct_reward"
+            staff_actions.log(db, actor, action, *key, new.reason, details=details)
     return True
 
 
-def _repeats(new: NewReward, value: float | None, earlier: traces.Revisions) -> bool:
-    """A late repeat of the first value is neither refused nor taken because it was corrected."""
+def _is_repeat(new: NewReward, value: float | None, earlier: traces.Revisions) -> bool:
+    """Return whether the value is already stored: as the newest revision, if it is a correction.
+
+    Otherwise any revision counts, so a late repeat of a value that has since been corrected is
+    neither refused nor stored again.
+    """
     if new.correction:
         return value == (earlier[-1].as_sent if earlier else None)
     return any(stored.as_sent == value for stored in earlier)
 
 
 def _check_allowed(caller: Caller, new: NewReward) -> None:
+    """Refuse a correction from a participant's token, and anything but a correction from staff."""
     if new.correction and caller.role == "participant":
         raise Forbidden("forbidden", "only a backend or staff may correct a reward")
     if not new.correction and caller.role not in Permission.REPORT.value:
         raise Forbidden("forbidden", "staff may only send a reward as a correction, with a reason")
 
 
-def _check_open(
+def _check_may_store(
     db: Connection,
     participant: Locked,
     index: int,
@@ -137,6 +157,10 @@ def _check_open(
     name: str | None,
     earlier: traces.Revisions,
 ) -> None:
+    """Refuse a new value for the named outcome, or with None the reward, if it may not be stored.
+
+    Only a correction may replace a value that stands.
+    """
     if earlier and new.correction:  # what is recorded can be corrected after a withdrawal
         participant.standing.study.check_open()
     elif not earlier or earlier[-1].as_sent is None:
@@ -144,8 +168,9 @@ def _check_open(
         _check_has_come(participant, index)
     else:
         participant.standing.study.check_open()
+        label = f"outcome {name}" if name else "reward"
         detail = (
-            f"this decision already has another {f'outcome {name}' if name else 'reward'}; a "
+            f"this decision already has another {label}; a "
             "backend or staff can replace it, with `correction: true` and a `reason`"
         )
         sent = new.model_dump(include={"reward", "outcomes"}, exclude_none=True)
@@ -153,29 +178,38 @@ def _check_open(
 
 
 def _check_has_come(participant: Locked, index: int) -> None:
-    """A point that was decided ahead has no outcome before its day."""
+    """Refuse an outcome for a point that was decided ahead, if its day has not begun."""
     if index > participant.standing.last_reported:
         point = participant.study.rules.schedule.point(index)
         participant.calendar.check_begun(point, participant.now)
 
 
 def _answer(db: Connection, participant: Locked, index: int, new: NewReward) -> Reward:
-    """With the reward that it sent, even if that has been corrected since; or else the newest."""
+    """Return the answer to a request that has been stored, with notes on what was clipped.
+
+    It has the reward that was sent, even if that has been corrected since; or else the newest.
+    """
     stored = traces.rewards_of(db, participant.key, index)
-    own = [one for one in stored if None in new.values and one.as_sent == new.reward] or stored
-    further = traces.outcomes_of(db, participant.key, index) if new.outcomes else []
-    newest = {f"outcomes.{one.name}": (one.value_sent, one.value) for one in further}
-    clipped = {"reward": (own[-1].reward_sent, own[-1].reward)} | newest if own else newest
+    matching = [row for row in stored if None in new.values and row.as_sent == new.reward]
+    revisions = matching or stored
+    reward = revisions[-1] if revisions else None
+    outcomes = traces.outcomes_of(db, participant.key, index) if new.outcomes else []
+    # The first of each pair is None unless the value was clipped.
+    sent_and_used = {"reward": (reward.reward_sent, reward.reward)} if reward else {}
+    for outcome in outcomes:
+        sent_and_used[f"outcomes.{outcome.name}"] = (outcome.value_sent, outcome.value)
     return Reward(
         participant_id=participant.key.participant_id,
         index=index,
-        reward=own[-1].reward if own else None,
-        reward_sent=own[-1].as_sent if own else None,
-        revision=own[-1].revision if own else 0,
-        outcomes={name: v for name, v in in_force(further).items() if name in new.values},
+        reward=reward.reward if reward else None,
+        reward_sent=reward.as_sent if reward else None,
+        revision=reward.revision if reward else 0,
+        outcomes={
+            name: value for name, value in current_values(outcomes).items() if name in new.values
+        },
         notes=[
             f"{name}: {sent:g} is out of range, so it counts as {used:g}."
-            for name, (sent, used) in clipped.items()
+            for name, (sent, used) in sent_and_used.items()
             if sent is not None
         ],
     )
