@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 def request_update(
     runtime: Runtime, actor: Actor, study: Study, kind: UpdateKind, reason: str
 ) -> Job:
+    """Queue an update of the policy that staff have asked for, and return its job."""
     with runtime.requests.begin() as db:
         studies.lock_log(db, study.id).check_open()
         job = jobs.add(db, study.id, kind, reason=reason)
@@ -29,20 +30,25 @@ def request_update(
 
 
 def has_work(runtime: Runtime, study: Study) -> bool:
-    """Whether a night is due or a job is unfinished, even one that waits to be tried again."""
+    """Return whether a night is due or a job is unfinished, even one that waits for a retry."""
     with runtime.requests.connect() as db:
-        last_done, now = jobs.last_night(db, study.id, "succeeded"), runtime.study_time(db, study)
+        last_done = jobs.last_night(db, study.id, "succeeded")
+        now = runtime.study_time(db, study)
         due = study.protocol.nights.due(study.starts_at, last_done, now)
         return bool(due or jobs.unfinished(db, study.id))
 
 
 def studies_with_work(runtime: Runtime) -> list[str]:
-    """A cheap first look, without locks; `run_due` has the last word."""
+    """Return the ids of the studies that seem to have an update due.
+
+    This is a cheap first look, without locks; `run_due` has the last word.
+    """
     queues = runtime.read(jobs.queues)
     return [queue.study_id for queue in queues if queue.waiting or _night_is_due(runtime, queue)]
 
 
 def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
+    """Return whether an open study has a nightly update due that its queue lacks."""
     if queue.status == "closed":
         return False
     try:
@@ -56,6 +62,10 @@ def _night_is_due(runtime: Runtime, queue: Queue) -> bool:
 
 
 def queue_night(runtime: Runtime, db: Connection, study_id: str) -> None:
+    """Queue the nightly update that is due, if any, in place of earlier nights' unfinished ones.
+
+    If it makes up for nights that were missed, an incident says so.
+    """
     stored = studies.get(db, study_id)
     if stored.status == "closed":
         return
@@ -67,8 +77,9 @@ def queue_night(runtime: Runtime, db: Connection, study_id: str) -> None:
     if due and (last_queued is None or due.night > last_queued):
         jobs.supersede_nights(db, study.id)
         jobs.add(db, study.id, due.kind, due.night)
-        every = study.protocol.update_every_days
-        if last_queued and (missed := (due.night - last_queued).days // every - 1) > 0:
+        interval_days = study.protocol.update_every_days
+        missed = (due.night - last_queued).days // interval_days - 1 if last_queued else 0
+        if missed > 0:
             detail = f"the update of {due.night} also covers the {missed} nights before it"
             incidents.record(db, study.id, "caught_up", detail)
             incidents.end(db, study.id, "caught_up")

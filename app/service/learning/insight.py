@@ -22,29 +22,37 @@ from app.trial.states.state_rules import Category, TimeOfDay
 
 _VERSIONS_SHOWN = 60
 _MOST_PANELS = 15
-_PEOPLE_READ, _NUMBERS_READ = 2_000, 500_000  # for the spread between them
-_USUAL_RATE = 0.5  # of messages, at which their wear is shown
+# Limits on the sample of posteriors from which the spread between participants is estimated.
+_PEOPLE_READ = 2_000
+_NUMBERS_READ = 500_000
+_USUAL_RATE = 0.5  # the rate of messages at which their wear is shown
 
 
 class StateEffect(NamedTuple):
+    """A message's effect in one state, as each policy version estimated it."""
+
     state: State  # only the values that are varied
     by_version: dict[int, Estimate]  # for the average participant
     spread: Spread  # between participants, now
 
 
 class Fitted(NamedTuple):
+    """What one fit of the hyperparameters found."""
+
     policy: Policy
     noise_sd: float
-    spread: float  # of the effect between participants, averaged over the states
+    spread: float  # the sd between participants of the effect, averaged over the states
 
 
 class Wearing(NamedTuple):
-    effect: Estimate  # of one message on those after it, together, at the usual rate
-    chance: float  # that there is any
+    """How much a message weakens later messages."""
+
+    effect: Estimate  # one message's total effect on those after it, at the usual rate
+    chance: float  # the probability that there is any wear
 
 
 class LevelEffect(NamedTuple):
-    """Against the average level."""
+    """The effect of one level of a factor, compared with the average level."""
 
     level: str
     effects: list[Estimate]  # where the moderators are 0; then what each adds, per unit
@@ -52,10 +60,12 @@ class LevelEffect(NamedTuple):
 
 
 class Insight(NamedTuple):
+    """All that the console shows of what a policy has learned."""
+
     latest: Policy
     effects: list[StateEffect]
-    own_effects: list[float]  # each participant's, averaged over the states
-    spread: Spread  # of those
+    own_effects: list[float]  # each participant's effect, averaged over the states
+    spread: Spread  # how much those effects differ between participants
     message_cost: Estimate | None
     wearing: Wearing | None
     fits: list[Fitted]
@@ -63,86 +73,120 @@ class Insight(NamedTuple):
 
 
 def insight(runtime: Runtime, study: Study) -> Insight:
-    model, (shown, situations) = study.model, _typical_states(study.rules.keys)
+    """Return a message's estimated effect by state, participant and level, and over time."""
+    model = study.model
+    states, situations = _typical_states(study.rules.keys)
+    # Each row combines the weights into a message's net effect in one state.
     directions = np.zeros((len(situations), model.size))
-    directions[:, model.advantage_weights] = [model.terms_of(s).net_advantage for s in situations]
+    directions[:, model.advantage_weights] = [
+        model.terms_of(situation).net_advantage for situation in situations
+    ]
     average = directions.mean(axis=0)
     with runtime.requests.connect() as db:
         latest = policies.latest(db, study.id)
-        sample = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
-        own = posteriors.own_effects(db, study.id, latest.version, average)
-        most = min(_PEOPLE_READ, _NUMBERS_READ // len(model.advantage_weights) ** 2)
-        found_spread = _spreads(
-            model, latest, posteriors.sample(db, study.id, latest.version, most)
-        )
+        versions = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
+        participant_effects = posteriors.own_effects(db, study.id, latest.version, average)
+        sample_size = min(_PEOPLE_READ, _NUMBERS_READ // len(model.advantage_weights) ** 2)
+        people = posteriors.sample(db, study.id, latest.version, sample_size)
+        spread_along = _spread_estimator(model, latest, people)
         fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
     exposure = np.array(model.terms_of(situations[0]).exposure or ())
-    later = {policy.version: _later(policy, exposure) for policy in sample}
+    delayed = {policy.version: _delayed_effect(policy, exposure) for policy in versions}
     effects = []
-    for state, f in zip(shown, directions, strict=True):
-        course = {one.version: _effect(one, f, *later[one.version]) for one in sample}
-        effects.append(StateEffect(state, course, found_spread(f)))
-    own = [effect + later[latest.version][0] for effect in own]
+    for state, direction in zip(states, directions, strict=True):
+        by_version = {
+            policy.version: _effect(policy, direction, *delayed[policy.version])
+            for policy in versions
+        }
+        effects.append(StateEffect(state, by_version, spread_along(direction)))
+    participant_effects = [effect + delayed[latest.version][0] for effect in participant_effects]
     fits = [
-        Fitted(policy, math.sqrt(policy.hyperparameters.noise_variance), _spread(policy, average))
+        Fitted(
+            policy,
+            math.sqrt(policy.hyperparameters.noise_variance),
+            _random_effects_sd(policy, average),
+        )
         for policy in fitted
     ]
     cost = model.message_cost(latest.population, latest.carryover)
     levels = {
-        name: list(_level_effects(model, latest, name, found_spread))
+        name: list(_level_effects(model, latest, name, spread_along))
         for name in model.levels.blocks
     }
     return Insight(
-        latest, effects, own, found_spread(average), cost, _wearing(latest), fits, levels
+        latest=latest,
+        effects=effects,
+        own_effects=participant_effects,
+        spread=spread_along(average),
+        message_cost=cost,
+        wearing=_wearing(latest),
+        fits=fits,
+        levels=levels,
     )
 
 
-def _spreads(
+def _spread_estimator(
     model: RewardModel, policy: Policy, people: Sequence[StoredPosterior]
 ) -> Callable[[Array], Spread]:
-    """A function of the direction in which the weights are combined."""
+    """Return a function that estimates how much a combination of weights differs between people."""
     kept = model.advantage_weights
-    means = np.array([one.mean for one in people]).reshape(-1, model.size)
-    covariances = np.array([one.advantage_covariance for one in people]).reshape(
+    means = np.array([person.mean for person in people]).reshape(-1, model.size)
+    covariances = np.array([person.advantage_covariance for person in people]).reshape(
         -1, len(kept), len(kept)
     )
 
-    def along(f: Array) -> Spread:
-        (mean, covariance), assumed = policy.population, _spread(policy, f) ** 2
-        variances = covariances @ f[kept] @ f[kept]
-        return spread_of(means @ f, variances, float(f @ mean), float(f @ covariance @ f), assumed)
+    def along(direction: Array) -> Spread:
+        """Return the spread between participants of the weights combined in this direction."""
+        mean, covariance = policy.population
+        assumed_variance = _random_effects_sd(policy, direction) ** 2
+        variances = covariances @ direction[kept] @ direction[kept]
+        return spread_of(
+            means @ direction,
+            variances,
+            float(direction @ mean),
+            float(direction @ covariance @ direction),
+            assumed_variance,
+        )
 
     return along
 
 
 def _level_effects(
-    model: RewardModel, policy: Policy, name: str, found_spread: Callable[[Array], Spread]
+    model: RewardModel, policy: Policy, name: str, spread_along: Callable[[Array], Spread]
 ) -> Iterator[LevelEffect]:
-    blocks, places = model.levels.blocks, model.advantage_weights[model.level_weights]
-    nothing = {other: [0.0] * len(block.columns) for other, block in blocks.items()}
+    """Yield the effect of each level of the named factor, with its spread between participants."""
+    blocks = model.levels.blocks
+    weights = model.advantage_weights[model.level_weights]
+    zeros = {factor: [0.0] * len(block.columns) for factor, block in blocks.items()}
     for level in blocks[name].levels:
-        directions = np.zeros((len(nothing[name]), model.size))
-        directions[:, places] = [
-            model.levels.features(nothing | {name: column}, {name: {level: 1.0}})
+        directions = np.zeros((len(zeros[name]), model.size))
+        directions[:, weights] = [
+            model.levels.features(zeros | {name: column}, {name: {level: 1.0}})
             for column in np.eye(len(directions)).tolist()
         ]
-        effects = [_effect(policy, f, 0.0, 0.0) for f in directions]
-        yield LevelEffect(level, effects, found_spread(directions[0]))
+        effects = [_effect(policy, direction, 0.0, 0.0) for direction in directions]
+        yield LevelEffect(level, effects, spread_along(directions[0]))
 
 
-def _later(policy: Policy, exposure: Array) -> tuple[float, float]:
-    """The mean and variance that the carryover adds to a message's effect."""
+def _delayed_effect(policy: Policy, exposure: Array) -> tuple[float, float]:
+    """Return the mean and variance that the carryover adds to a message's effect."""
     if not (costs := later_costs(policy.population, policy.carryover)):
         return 0.0, 0.0
     return float(exposure @ costs.mean), float(exposure @ costs.covariance @ exposure)
 
 
-def _effect(policy: Policy, f: Array, later_mean: float, later_variance: float) -> Estimate:
+def _effect(
+    policy: Policy, direction: Array, delayed_mean: float, delayed_variance: float
+) -> Estimate:
+    """Return the population's effect in this direction, with the delayed effect added."""
     mean, covariance = policy.population
-    return Estimate.of(f @ mean + later_mean, f @ covariance @ f + later_variance)
+    return Estimate.of(
+        direction @ mean + delayed_mean, direction @ covariance @ direction + delayed_variance
+    )
 
 
 def _wearing(policy: Policy) -> Wearing | None:
+    """Return the policy's estimate of wear, or None if the protocol does not learn it."""
     if policy.carryover is None:
         return None
     mean, covariance = policy.carryover.costs()
@@ -151,7 +195,11 @@ def _wearing(policy: Policy) -> Wearing | None:
 
 
 def _typical_states(keys: ResolvedKeys) -> tuple[list[State], list[Situation]]:
-    """The first few states that change the effect, at each extreme or value; the rest typical."""
+    """Return the states at which a message's effect is shown, and a full situation for each.
+
+    The first few states that change the effect are varied, over their extremes or categories. The
+    rest are held at a typical value.
+    """
     relevant = {keys.state_of(name) for term in keys.advantage for name in factors(term)}
     middle: dict[str, float | str] = {}
     varied: dict[str, Sequence[float | str]] = {}
@@ -162,13 +210,29 @@ def _typical_states(keys: ResolvedKeys) -> tuple[list[State], list[Situation]]:
         panels = math.prod(map(len, varied.values())) * len(values)
         if name in relevant and (not varied or panels <= _MOST_PANELS):
             varied[name] = values
-    times = {n: r.name for n, r in keys.state.items() if isinstance(r, TimeOfDay)}
-    every = (dict(zip(varied, values, strict=True)) for values in product(*varied.values()))
-    corners = [own for own in every if len({times[n] for n in times if own.get(n)}) <= 1]
-    midway = _USUAL_RATE, 1.0, _USUAL_RATE, 1.0, _USUAL_RATE  # with all its effects still to come
-    return list(corners), [Situation(middle | corner, *midway) for corner in corners]
+    times = {name: rule.name for name, rule in keys.state.items() if isinstance(rule, TimeOfDay)}
+    corners = []
+    for combination in product(*varied.values()):
+        corner = dict(zip(varied, combination, strict=True))
+        times_at_once = {time for name, time in times.items() if corner.get(name)}
+        if len(times_at_once) <= 1:  # a point has only one time of day
+            corners.append(corner)
+    situations = [
+        # Midway through a study, with all of a message's later effects still to come.
+        Situation(
+            middle | corner,
+            dosage=_USUAL_RATE,
+            future_dosage=1.0,
+            slow_dosage=_USUAL_RATE,
+            future_slow_dosage=1.0,
+            send_rate=_USUAL_RATE,
+        )
+        for corner in corners
+    ]
+    return list(corners), situations
 
 
-def _spread(policy: Policy, direction: Array) -> float:
+def _random_effects_sd(policy: Policy, direction: Array) -> float:
+    """Return the standard deviation of the policy's random effects in this direction."""
     random_effects = policy.hyperparameters.random_effects_covariance
     return math.sqrt(max(float(direction @ random_effects @ direction), 0.0))

@@ -33,6 +33,8 @@ class Carryover(Answer):
 
 
 class Policy(Answer):
+    """One version of the learned policy: the population's posterior, and the hyperparameters."""
+
     version: int
     terms: list[str] = Field(description="The weights' names, in the order of the arrays.")
     rewards_used: int
@@ -54,6 +56,7 @@ class Policy(Answer):
 
 
 def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
+    """Return this version of the policy, or with None the latest; refuse an unknown version."""
     policy = runtime.read(policies.find, study.id, version)
     if policy is None:
         raise NotFound("policy_not_found", f"there is no policy version {version}")
@@ -70,6 +73,7 @@ def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
 
 
 def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
+    """Return one of the study's update jobs, or refuse the request if there is no such job."""
     row = runtime.read(jobs.find, study.id, job_id)
     if row is None:
         raise NotFound("job_not_found", f"the study has no job {job_id}")
@@ -77,4 +81,5 @@ def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
 
 
 def list_jobs(runtime: Runtime, study: Study, request: PageRequest) -> Page[Job]:
+    """Return a page of the study's update jobs, oldest first."""
     return runtime.read(jobs.page, study.id, request)

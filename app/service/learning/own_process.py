@@ -1,4 +1,4 @@
-"""Where a study's updates run. A large study's get a process of their own.
+"""Run a small study's updates in this process, and a large study's in a process of their own.
 
 In a thread they would keep the interpreter from decisions, and running out of memory would take
 the service with them. For a small study, starting a process would cost more than the update.
@@ -26,23 +26,26 @@ _LARGE_STUDY_POINTS = 100_000
 
 
 def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
-    """As `run_due`."""
-    everyone = runtime.read(participants.count, study.id)
-    if everyone * study.protocol.last_index < _LARGE_STUDY_POINTS:
+    """Run the study's due updates, in a new process if the study is large.
+
+    `at_once` waits for any other worker that is at it, and retries a failed job without delay.
+    """
+    participant_count = runtime.read(participants.count, study.id)
+    if participant_count * study.protocol.last_index < _LARGE_STUDY_POINTS:
         run_due(runtime, study, at_once)
     elif at_once or not is_being_updated(runtime, study):
-        # By its input, since other users can read a command line, and the URL holds a password.
-        order = [runtime.database_url, study.id, at_once, runtime.live_time().isoformat()]
+        # On standard input, since other users can read a command line, and the URL has a password.
+        arguments = [runtime.database_url, study.id, at_once, runtime.live_time().isoformat()]
         command = [sys.executable, "-P", "-m", __name__]
-        ended = subprocess.run(command, input=json.dumps(order), text=True, process_group=0)
-        if ended.returncode:  # the job's next run records it as an incident
+        process = subprocess.run(command, input=json.dumps(arguments), text=True, process_group=0)
+        if process.returncode:  # the job's next run records it as an incident
             raise Unavailable(
-                "update_failed", f"the update's process ended with {ended.returncode}"
+                "update_failed", f"the update's process ended with {process.returncode}"
             )
 
 
 def finish_updates(runtime: Runtime, study: Study) -> Job | None:
-    """Return once all that is due has been tried. Returns a job that failed, if one did."""
+    """Wait until every due update has been tried, and return a job that failed, if one did."""
     if not has_work(runtime, study):
         return None
     update_now(runtime, study, at_once=True)
@@ -51,6 +54,7 @@ def finish_updates(runtime: Runtime, study: Study) -> Job | None:
 
 
 def _main() -> None:
+    """Run the due updates of the study that standard input names, at a low priority."""
     url, study_id, at_once, now = json.load(sys.stdin)
     os.nice(10)
     logs.configure()

@@ -20,6 +20,8 @@ from app.trial.learning.update import learn, objective
 
 
 class Outcome(NamedTuple):
+    """What an update did: the version that it published, if any, and a sentence for its job."""
+
     policy_version: int | None
     detail: str
 
@@ -28,28 +30,35 @@ _NOTHING_NEW = Outcome(None, "nothing new to learn from")
 
 
 class _Rewards(NamedTuple):
+    """The rewards that an update learns from, summed up for each participant."""
+
     counts: list[tuple[str, int]]  # by participant, in the order of the statistics
-    fresh: int
+    new_count: int  # how many of them no earlier version has used
     statistics: Statistics
 
 
-def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) -> Outcome:
-    """Under the protocol and the exclusions of `log`, the study as the caller has just read it.
+def update_policy(runtime: Runtime, db: Connection, job: Job, stored: StoredStudy) -> Outcome:
+    """Learn and store the next policy version, unless there is nothing new to learn from.
 
-    The caller holds the study's update lock, so nobody else claims rewards or versions.
+    `stored` is the study as the caller has just read it, whose protocol and exclusions apply. The
+    caller holds the study's update lock, so nobody else claims rewards or versions.
     """
-    study = runtime.study_in(db, log.id, log.protocol_version)
+    study = runtime.study_in(db, stored.id, stored.protocol_version)
     if not study.learns:
         return Outcome(None, "the fixed policy does not learn")
-    now, current = runtime.study_time(db, study), policies.latest(db, study.id)
-    version, restart = current.version + 1, _must_restart(runtime, db, study, current)
+    now = runtime.study_time(db, study)
+    current = policies.latest(db, study.id)
+    version = current.version + 1
+    restart = _must_restart(runtime, db, study, current)
     wants_fit = job.kind == "hyperparameters" and _awaits_fit(current)
-    if not (_note_what_came_in(db, log) or restart or wants_fit):
+    if not (_mark_and_check_for_news(db, stored) or restart or wants_fit):
         return _NOTHING_NEW
-    counts, fresh, data = _claim_rewards(db, study, version)
+    counts, new_count, data = _claim_rewards(db, study, version)
     used = int(data.counts.sum())
     refit = used > 0 and (job.kind == "hyperparameters" or (restart and _ever_fitted(db, study)))
-    if not (fresh or restart or used != current.rewards_used or (refit and _awaits_fit(current))):
+    if not (
+        new_count or restart or used != current.rewards_used or (refit and _awaits_fit(current))
+    ):
         return _NOTHING_NEW
 
     start = study.model.initial if restart else current.hyperparameters
@@ -63,10 +72,10 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
         participants_used=len(counts),
         population=population,
         hyperparameters=learned.hyperparameters,
-        hyperparameter_fit=_summary(learned.fit) if learned.fit else None,
+        hyperparameter_fit=_fit_summary(learned.fit) if learned.fit else None,
         software_version=__version__,
         published_at=now,
-        log_position=log.log_length,
+        log_position=stored.log_length,
         restarted=restart,
         carryover=learned.carryover,
     )
@@ -78,40 +87,46 @@ def update_policy(runtime: Runtime, db: Connection, job: Job, log: StoredStudy) 
     elif learned.fit:
         incidents.end(db, study.id, "hyperparameters_rejected")
         _check_shrinkage(db, study, data, policy)
-    return Outcome(version, f"learned from {policy.rewards_used} rewards, {fresh} of them new")
+    return Outcome(version, f"learned from {policy.rewards_used} rewards, {new_count} of them new")
 
 
-def _note_what_came_in(db: Connection, log: StoredStudy) -> bool:
-    """Whether anything did, since the last reading.
+def _mark_and_check_for_news(db: Connection, stored: StoredStudy) -> bool:
+    """Mark how far the study has got, and return whether anything came in since the last mark.
 
-    The count comes before the reading, so a reward that arrives in between causes one more.
+    That means a reward, or a change that bears on learning. Rewards are counted before they are
+    read, so one that arrives in between causes one more reading.
     """
-    last, rewards = marks.last(db, log.id), marks.count_rewards(db, log.id)
-    marks.put(db, log.id, marks.Mark(rewards, log.log_length))
-    if last is None or last.rewards != rewards:
+    last = marks.last(db, stored.id)
+    reward_count = marks.count_rewards(db, stored.id)
+    marks.put(db, stored.id, marks.Mark(reward_count, stored.log_length))
+    if last is None or last.rewards != reward_count:
         return True
-    return reward_uses.basis_changed_since(db, log.id, last.log_position)
+    return reward_uses.basis_changed_since(db, stored.id, last.log_position)
 
 
 def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Policy) -> None:
-    wanted = held_back(objective(study.model, study.model.own_part(data)), policy.hyperparameters)
-    if not wanted:
+    """Open or end the incident that shrinkage holds a variance far below what the data suggest."""
+    suggested = held_back(
+        objective(study.model, study.model.own_part(data)), policy.hyperparameters
+    )
+    if not suggested:
         incidents.end(db, study.id, "variances_held_back")
         return
     fitted = policy.hyperparameters.random_effects_covariance
-    at = max(wanted, key=lambda weight: wanted[weight] / fitted[weight, weight])
+    worst = max(suggested, key=lambda weight: suggested[weight] / fitted[weight, weight])
     detail = (
         f"in policy version {policy.version}, shrinkage holds the variance of "
-        f"{study.model.terms[at]} at {fitted[at, at]:.2g}; the data suggest about {wanted[at]:.2g}"
+        f"{study.model.terms[worst]} at {fitted[worst, worst]:.2g}; "
+        f"the data suggest about {suggested[worst]:.2g}"
     )
     incidents.record(db, study.id, "variances_held_back", detail)
 
 
 def _must_restart(runtime: Runtime, db: Connection, study: Study, current: Policy) -> bool:
-    """Whether the current hyperparameters are no place to start from.
+    """Return whether the update must start again from the protocol's hyperparameters.
 
-    They may rest on someone who is now excluded. Or they are the prior of a study that began with
-    the fixed policy, which has no random effects.
+    The current ones may rest on someone who is now excluded. Or they are the prior of a study that
+    began with the fixed policy, which has no random effects.
     """
     if current.version == 0:
         return runtime.study_in(db, study.id, 1).model.personalised != study.model.personalised
@@ -119,32 +134,40 @@ def _must_restart(runtime: Runtime, db: Connection, study: Study, current: Polic
 
 
 def _ever_fitted(db: Connection, study: Study) -> bool:
+    """Return whether any policy version after the prior has fitted the hyperparameters."""
     (last,) = policies.fitted(db, study.id, limit=1)
     return last.version > 0
 
 
 def _awaits_fit(policy: Policy) -> bool:
+    """Return whether the policy has learned from rewards, but has no accepted fit of its own."""
     fit = policy.hyperparameter_fit
     return policy.rewards_used > 0 and not (fit and fit["accepted"])
 
 
 def _claim_rewards(db: Connection, study: Study, version: int) -> _Rewards:
-    """Sums are made afresh each night: kept ones would be one more thing to audit."""
-    counts, fresh = [], []
+    """Mark the new rewards as first used by this version, and sum up all that it learns from.
+
+    The sums are made afresh each night: kept ones would be one more thing to audit.
+    """
+    counts = []
+    new_counts = []
 
     def histories() -> Iterator[tuple[Array, Array]]:
+        """Yield each participant's features and rewards, and count them on the way."""
         for ids in id_ranges(db, study.id, study.protocol.last_index):
-            for own in reward_uses.claim_and_read(db, ids, version, study.model.width):
-                fresh.append(own.fresh)
-                if len(own.rewards):  # they may all be retracted
-                    counts.append((own.participant_id, len(own.rewards)))
-                    yield own.features, own.rewards
+            for claimed in reward_uses.claim_and_read(db, ids, version, study.model.width):
+                new_counts.append(claimed.fresh)
+                if len(claimed.rewards):  # they may all be retracted
+                    counts.append((claimed.participant_id, len(claimed.rewards)))
+                    yield claimed.features, claimed.rewards
 
     statistics = summarise(histories(), study.model.width)
-    return _Rewards(counts, sum(fresh), statistics)
+    return _Rewards(counts, sum(new_counts), statistics)
 
 
-def _summary(fit: Fit) -> HyperparameterFit:
+def _fit_summary(fit: Fit) -> HyperparameterFit:
+    """Return what is stored of a hyperparameter fit. An objective that is not finite is None."""
     before, after = (
         value if math.isfinite(value) else None
         for value in (fit.objective_before, fit.objective_after)

@@ -29,6 +29,7 @@ _GRACE = timedelta(seconds=3)
 
 
 def is_being_updated(runtime: Runtime, study: Study) -> bool:
+    """Return whether some worker holds the study's update lock just now."""
     with runtime.jobs.connect() as db:
         return is_locked(db, _lock_name(study))
 
@@ -44,18 +45,23 @@ def run_due(runtime: Runtime, study: Study, at_once: bool = False) -> None:
             with locked_transaction(db, _lock_name(study), wait=True):
                 if jobs.find(db, study.id, job.id) != job:  # we were taken for dead
                     continue
-                outcome = _run(runtime, db, study, job)
+                outcome = _run_job(runtime, db, study, job)
             logger.info("study %r: %s job %d: %s", study.id, job.kind, job.id, outcome)
             last_tried = job.id
 
 
 def _lock_name(study: Study) -> str:
+    """Return the name of the lock under which the study's updates run."""
     return f"update {study.id}"
 
 
 def _start_next(
     runtime: Runtime, db: Connection, study: Study, after: int, at_once: bool
 ) -> Job | None:
+    """Mark the next due job with an id above `after` as running, and return it, or None.
+
+    If another worker has only just started a job, return None, or with `at_once` wait for it.
+    """
     while True:
         with locked_transaction(db, _lock_name(study), wait=at_once):
             if not jobs.any_just_started(db, study.id, _GRACE):
@@ -69,27 +75,30 @@ def _start_next(
 
 
 def _fail_interrupted(db: Connection, study: Study) -> None:
+    """Fail the jobs that a dead worker left marked as running. The caller holds the lock."""
     for job in jobs.unfinished(db, study.id):
         if job.status == "running":  # yet we hold the lock, so its worker is gone
-            _fail(db, job, "the worker stopped before the update had finished")
+            _fail_job(db, job, "the worker stopped before the update had finished")
 
 
-def _run(runtime: Runtime, db: Connection, study: Study, job: Job) -> str:
+def _run_job(runtime: Runtime, db: Connection, study: Study, job: Job) -> str:
+    """Run a job until it succeeds or fails, record which, and return a sentence for the log."""
     try:
         while not (outcome := _attempt(runtime, db, study, job)):
             logger.info("study %r: it was changed, so job %d begins again", study.id, job.id)
     except Exception as error:
         if db.invalidated:  # the lock went with the connection; its next holder records this
             raise
-        _fail(db, job, describe(error))
+        _fail_job(db, job, describe(error))
         return "failed"
     return outcome.detail
 
 
 def _attempt(runtime: Runtime, db: Connection, study: Study, job: Job) -> Outcome | None:
-    """None, with nothing published, if an exclusion, erasure or amendment came in between.
+    """Try the update once; return None if an exclusion, erasure or amendment came in between.
 
-    So changes never wait for an update, and no policy is published that ignores one.
+    Nothing is published then. So changes never wait for an update, and no policy is published that
+    ignores one.
     """
     with db.begin_nested() as attempt:
         before = studies.get(db, study.id)
@@ -103,7 +112,8 @@ def _attempt(runtime: Runtime, db: Connection, study: Study, job: Job) -> Outcom
     return outcome
 
 
-def _fail(db: Connection, job: Job, cause: str) -> None:
+def _fail_job(db: Connection, job: Job, cause: str) -> None:
+    """Mark the job as failed, to be retried later, and raise an incident."""
     detail = f"{job.kind} job {job.id} failed, and the last policy stays in force: {cause}"
     logger.error("study %r: %s", job.study_id, detail)
     incidents.record(db, job.study_id, "update_failed", detail)
