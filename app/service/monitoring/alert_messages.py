@@ -9,21 +9,27 @@ from app.trial.records.incident_kinds import KINDS
 
 
 class Problem(NamedTuple):
+    """One incident, as an alert names it."""
+
     incident_id: int | None  # None if the database could not record it
     kind: str
     first_seen_at: datetime
 
     @property
     def headline(self) -> str:
+        """The problem's severity and title, on one line."""
         return f"{KINDS[self.kind].severity.upper()}: {KINDS[self.kind].title}"
 
 
 class Message(NamedTuple):
+    """One alert, which tells of one or more problems in a study."""
+
     study_id: str
     is_rehearsal: bool
     problems: Sequence[Problem]
 
     def for_webhook(self) -> dict[str, Any]:
+        """Return the JSON body to post to a webhook."""
         listed = [
             {
                 "id": problem.incident_id,
@@ -43,16 +49,20 @@ class Message(NamedTuple):
         }
 
     def for_email(self) -> tuple[str, str]:
-        """Its subject and text. The study's id stays out of a header, where "=?" is special."""
-        mark = "[reBandit rehearsal]" if self.is_rehearsal else "[reBandit]"
+        """Return the email's subject and text.
+
+        The study's id stays out of the subject, since "=?" is special in a header.
+        """
+        prefix = "[reBandit rehearsal]" if self.is_rehearsal else "[reBandit]"
         first = self.problems[0]
-        more = "The console has more." if first.incident_id else KINDS[first.kind].advice
-        return f"{mark} {first.headline}", f"{self._text(self.study_id)}\n\n{more}\n"
+        advice = "The console has more." if first.incident_id else KINDS[first.kind].advice
+        return f"{prefix} {first.headline}", f"{self._text(self.study_id)}\n\n{advice}\n"
 
     def _text(self, study_id: str) -> str:
-        kind = " (a rehearsal, not a live trial)" if self.is_rehearsal else ""
+        """Return the alert as text: a line for the study, and one for each problem."""
+        remark = " (a rehearsal, not a live trial)" if self.is_rehearsal else ""
         lines = (
-            one.headline + (f" (incident {one.incident_id})" if one.incident_id else "")
-            for one in self.problems
+            problem.headline + (f" (incident {problem.incident_id})" if problem.incident_id else "")
+            for problem in self.problems
         )
-        return "\n".join([f"Study: {study_id}{kind}", *lines])
+        return "\n".join([f"Study: {study_id}{remark}", *lines])

@@ -18,11 +18,15 @@ logger = logging.getLogger(__name__)
 
 
 def channels_with_work(runtime: Runtime) -> list[tuple[str, str]]:
+    """Return each pair of a study's id and a channel that has an alert due."""
     return runtime.read(alerts.due_channels)
 
 
 def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel: str) -> None:
-    """Everything that is due goes in one message, so that an outage floods nobody."""
+    """Send the study's due alerts on one channel, and record which of them failed.
+
+    Everything that is due goes in one message, so that an outage floods nobody.
+    """
     with runtime.jobs.begin() as db:
         due = alerts.claim_due(db, study_id, channel)
         if not due:
@@ -43,19 +47,24 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
 def _mail(
     db: Connection, settings: Settings, routes: Routes, due: list[DueAlert]
 ) -> dict[int, str]:
-    """Each address gets what it still lacks. Returns the failures, by alert."""
-    by_lacking, failures = defaultdict(list), dict[int, str]()
+    """Email each address the alerts that it still lacks, and return the failures by alert id."""
+    by_lacking = defaultdict(list)  # the addresses, by the ids of the alerts that they lack
+    failures: dict[int, str] = {}
     for address in dict.fromkeys(routes.emails):
-        if lacking := tuple(a.id for a in due if address not in a.delivered_to):
+        if lacking := tuple(alert.id for alert in due if address not in alert.delivered_to):
             by_lacking[lacking].append(address)
     for ids, recipients in by_lacking.items():
-        own = [alert for alert in due if alert.id in ids]
-        reached, failure = channels.mail(settings, recipients, *_message(routes, own).for_email())
+        lacked = [alert for alert in due if alert.id in ids]
+        reached, failure = channels.mail(
+            settings, recipients, *_message(routes, lacked).for_email()
+        )
         alerts.add_delivered(db, ids, reached)
-        failures |= dict.fromkeys(ids, failure) if failure else {}
+        if failure:
+            failures |= dict.fromkeys(ids, failure)
     return failures
 
 
 def _message(routes: Routes, due: list[DueAlert]) -> Message:
-    problems = [Problem(one.incident_id, one.kind, one.first_seen_at) for one in due]
+    """Return one message that tells of all these alerts."""
+    problems = [Problem(alert.incident_id, alert.kind, alert.first_seen_at) for alert in due]
     return Message(routes.study_id, routes.is_rehearsal, problems)

@@ -1,4 +1,4 @@
-"""What is checked. Each monitor says who has its problem now; None stands for the whole study."""
+"""The monitors. Each returns who has its problem now; None stands for the whole study."""
 
 import math
 from collections.abc import Callable
@@ -26,14 +26,16 @@ from app.trial.schedule.calendar import hours_back
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
 _STALE_HOURS = 48
-_TOO_MANY_FOR_NO_EVENT = 10  # participants
+_TOO_MANY_FOR_NO_EVENT = 10  # with fewer participants, a time without any event is no problem
 _YEAR_HOURS = 365 * 24
-_SCHEDULE = ("update_time", "timezone", "update_every_days")
+_UPDATE_SCHEDULE_KEYS = ("update_time", "timezone", "update_every_days")
 
-Problems = dict[str | None, str]
+Problems = dict[str | None, str]  # the incident's detail, by participant id or None
 
 
 class Thresholds(Input):
+    """The limits at which the study's monitors raise an incident."""
+
     no_decisions_hours: float = Field(
         default=26, ge=1, le=_YEAR_HOURS, description="Hours without a decision for anyone."
     )
@@ -61,12 +63,14 @@ class Thresholds(Input):
 
     @classmethod
     def stored(cls, values: dict[str, Any]) -> "Thresholds":
-        """They were checked when they were set, by the limits of that release."""
+        """Return stored thresholds unvalidated: the release that stored them has checked them."""
         return cls.model_construct(**values)
 
 
 @dataclass(frozen=True)
 class Check:
+    """What each monitor is given, in one round of checks on a study."""
+
     runtime: Runtime
     db: Connection
     study: Study
@@ -75,57 +79,71 @@ class Check:
     ongoing: incidents.Ongoing
 
     def last(self, hours: float) -> dict[str, object]:
+        """Return the query parameters for the window of the last so many hours."""
         return self._since(self.now - timedelta(hours=hours))
 
     def last_scheduled(self, hours: float, component: str | None = None) -> dict[str, object]:
-        """Only the hours of days with a point count, so that a weekend off is no silence."""
+        """Return the query parameters for the last so many hours on the component's weekdays.
+
+        Only the hours of days with a point count, so that a weekend off is no silence.
+        """
         protocol = self.study.protocol
         weekdays = protocol.schedule.only(component).weekdays
         since = hours_back(self.now, hours, weekdays, protocol.timezone)
         return self._since(since) | {"component": component}
 
     def _since(self, since: datetime) -> dict[str, object]:
+        """Return the query parameters for the window from this time until now."""
         day_start = self.study.protocol.schedule.day_starts_at
         return {"study": self.study.id, "since": since, "now": self.now, "day_start": day_start}
 
     @cached_property
     def last_day(self) -> measures.RecentCounts:
+        """The counts of messages, failed deliveries and fallbacks in the last 24 hours."""
         return measures.recent_counts(self.db, **self.last(24))
 
-    def only_just_due(self, hours: float, *protocol_keys: str) -> bool:
-        """Whether a reopening, a loss or an amendment of these keys is too recent for results."""
+    def restarted_within(self, hours: float, *protocol_keys: str) -> bool:
+        """Return whether a reopening, a loss or an amendment of these keys lies within `hours`.
+
+        That is too recent for the results that a monitor looks for.
+        """
         changed = measures.last_fresh_start(self.db, self.study.id, list(protocol_keys))
         return changed is not None and changed > self.now - timedelta(hours=hours)
 
 
 def _no_decisions(check: Check) -> Problems:
+    """Find a component in which nobody has had a decision for too long."""
     hours = check.limits.no_decisions_hours
-    if check.only_just_due(hours, "days") and not check.ongoing["no_decisions"]:
+    if check.restarted_within(hours, "days") and not check.ongoing["no_decisions"]:
         return {}
-    protocol, waiting = check.study.protocol, {}
+    protocol = check.study.protocol
+    waiting = {}
     for name in protocol.schedule.components:
         window = check.last_scheduled(hours, name) | {"ahead": protocol.ahead_days > 0}
         people = measures.waiting_in_vain(check.db, **window)
         may_be_quiet = name in protocol.schedule.triggered and people < _TOO_MANY_FOR_NO_EVENT
         waiting[name] = 0 if may_be_quiet else people
     named = " or ".join(name for name in waiting if name and waiting[name])
-    which, most = f" in {named}" * bool(named), max(waiting.values())
+    which = f" in {named}" if named else ""
+    most = max(waiting.values())
     detail = f"no decision{which} for {hours:g} hours, with {most:,} participants in the trial"
     return {None: detail} if most else {}
 
 
 def _silent(check: Check) -> Problems:
+    """Find the participants who should have reported lately, and have not."""
     hours = check.limits.silent_hours
     if not check.study.protocol.times_of_day:  # no event is ever due
         return {}
     silent = set(measures.silent(check.db, **check.last_scheduled(hours)))
     # An outage is one problem, not one for each participant.
-    if check.ongoing["no_decisions"] or check.only_just_due(hours, "days"):
+    if check.ongoing["no_decisions"] or check.restarted_within(hours, "days"):
         silent &= check.ongoing["silent_participant"].keys()
     return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
 
 
 def _stale_requests(check: Check) -> Problems:
+    """Find the participants whose recent requests all came too late to be randomised."""
     if all(rules.keys.expires_after_minutes is None for rules in check.study.parts.values()):
         return {}
     late = measures.always_stale(check.db, **check.last(_STALE_HOURS))
@@ -133,30 +151,40 @@ def _stale_requests(check: Check) -> Problems:
 
 
 def _no_rewards(check: Check) -> Problems:
+    """Find the participants whose decisions get no rewards; or the study, if that is everyone."""
     hours = check.limits.no_rewards_hours
-    due, window = check.last_scheduled(hours)["since"], hours + _REWARD_MARGIN_HOURS
+    due = check.last_scheduled(hours)["since"]
+    window = hours + _REWARD_MARGIN_HOURS
     deciding = measures.unrewarded(check.db, **check.last_scheduled(window), due=due)
-    starved: list[str | None] = [who for who, without in deciding.items() if without]
-    if len(starved) == len(deciding) > 1:  # a failed upload is one problem
-        starved = [None]
-    return dict.fromkeys(starved, f"decisions have had no reward for {hours:g} hours or more")
+    unrewarded: list[str | None] = [
+        participant_id for participant_id, is_unrewarded in deciding.items() if is_unrewarded
+    ]
+    if len(unrewarded) == len(deciding) > 1:  # a failed upload is one problem
+        unrewarded = [None]
+    return dict.fromkeys(unrewarded, f"decisions have had no reward for {hours:g} hours or more")
 
 
 def _stuck_rewards(check: Check) -> Problems:
+    """Find the participants whose reward stays at one value, while the others' rewards vary."""
     hours = check.limits.stuck_reward_hours
     days = math.ceil(hours / 24)
-    searched = 2 * hours  # since rewards can come late, or skip days
-    return {
-        who: f"each reward{f' in {name}' * bool(name)} is {value:g} on the last {days} days that "
-        "have one, while the others' rewards vary"
-        for name in check.study.protocol.schedule.components
-        for who, value in stuck(
-            measures.daily_rewards(check.db, **check.last_scheduled(searched, name)), days
-        ).items()
-    }
+    searched_hours = 2 * hours  # since rewards can come late, or skip days
+    problems: Problems = {}
+    for name in check.study.protocol.schedule.components:
+        daily_rewards = measures.daily_rewards(
+            check.db, **check.last_scheduled(searched_hours, name)
+        )
+        which = f" in {name}" if name else ""
+        for participant_id, value in stuck(daily_rewards, days).items():
+            problems[participant_id] = (
+                f"each reward{which} is {value:g} on the last {days} days that "
+                "have one, while the others' rewards vary"
+            )
+    return problems
 
 
 def _rewards_need_a_message(check: Check) -> Problems:
+    """Find a component whose reward hardly varies at the points that have no message."""
     since = check.now - timedelta(hours=_RATE_WINDOW_HOURS)
     for name in check.study.protocol.schedule.components:
         if Responses(*results.responses(check.db, check.study.id, name, since)).need_a_message:
@@ -166,35 +194,50 @@ def _rewards_need_a_message(check: Check) -> Problems:
 
 
 def _message_rate(check: Check) -> Problems:
+    """Find who has had far more or far fewer messages than their probabilities imply.
+
+    If the study's total is off, only that is reported.
+    """
     rows = measures.randomised(check.db, **check.last(_RATE_WINDOW_HOURS))
     if not rows:
         return {}
-    own = np.array([[row.sent, row.points, row.expected] for row in rows], dtype=np.float64)
-    sent, points, expected = np.vstack([own.sum(axis=0), own]).T
+    counts = np.array([[row.sent, row.points, row.expected] for row in rows], dtype=np.float64)
+    # The whole study comes first, and then each participant.
+    sent, points, expected = np.vstack([counts.sum(axis=0), counts]).T
     # A binomial at the mean probability has the wider tails (Hoeffding 1956), so this errs safe.
-    trials, share = points.astype(np.int64), np.minimum(expected / points, 1.0)
+    trials = points.astype(np.int64)
+    share = np.minimum(expected / points, 1.0)
     chances = np.minimum(bdtr(sent, trials, share), bdtrc(sent - 1, trials, share))
     chances[1:] *= len(rows)  # so many participants are so many tries
-    who = [None, *(row.participant_id for row in rows)]
-    found = np.flatnonzero(chances < check.limits.message_rate_chance).tolist()
+    subjects = [None, *(row.participant_id for row in rows)]
+    unlikely = np.flatnonzero(chances < check.limits.message_rate_chance).tolist()
+    if 0 in unlikely:
+        unlikely = [0]
     return {
-        who[at]: f"{sent[at]:,.0f} messages in 14 days, where {expected[at]:,.1f} were expected"
-        for at in (found[:1] if 0 in found else found)
+        subjects[position]: (
+            f"{sent[position]:,.0f} messages in 14 days, "
+            f"where {expected[position]:,.1f} were expected"
+        )
+        for position in unlikely
     }
 
 
 def _out_of_bounds(check: Check) -> Problems:
-    """Each decision is held to the bounds of its own protocol version, arm and component."""
+    """Find recent decisions whose probability lies outside the policy's bounds.
+
+    Each decision is held to the bounds of its own protocol version, arm and component.
+    """
     used = measures.rules_used(check.db, **check.last(_RATE_WINDOW_HOURS))
     arms = dict.fromkeys(arm for arm, _ in check.study.parts)
     for (version, component), arm in product(used, arms):
         rules = check.runtime.study_in(check.db, check.study.id, version).parts[arm, component]
-        protocol, (lower, upper) = rules.keys, rules.policy.bounds(rules.keys)
+        keys = rules.keys
+        lower, upper = rules.policy.bounds(rules.keys)
         bounds = {
             "lower": lower,
             "upper": upper,
             "fallback": rules.fallback_probability,
-            "warm_up": protocol.warm_up.probability if protocol.warm_up else -1,
+            "warm_up": keys.warm_up.probability if keys.warm_up else -1,
         }
         window = check.last(_RATE_WINDOW_HOURS) | {"arm": arm, "component": component}
         if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
@@ -203,32 +246,44 @@ def _out_of_bounds(check: Check) -> Problems:
 
 
 def _failed_deliveries(check: Check) -> Problems:
-    day, limits = check.last_day, check.limits
+    """Report the study if too many of the last 24 hours' messages failed to be delivered."""
+    day = check.last_day
+    limits = check.limits
     if day.failed < max(limits.failed_delivery_count, limits.failed_delivery_share * day.sent):
         return {}
     return {None: f"{day.failed:,} deliveries failed in 24 hours, of {day.sent:,} messages"}
 
 
 def _fallbacks(check: Check) -> Problems:
+    """Report the study if any decision of the last 24 hours used the fallback probability."""
     count = check.last_day.fallbacks
     return {None: f"{count:,} decisions in 24 hours used the fallback probability"} if count else {}
 
 
 def _update_overdue(check: Check) -> Problems:
-    study, grace = check.study, timedelta(hours=check.limits.update_overdue_hours)
+    """Report the study if a nightly update is late, unless it is already known to have failed."""
+    study = check.study
+    grace = timedelta(hours=check.limits.update_overdue_hours)
     last_done = jobs.last_night(check.db, study.id, "succeeded")
     due = study.protocol.nights.due(study.starts_at, last_done, check.now - grace)
     if due is None or check.ongoing["update_failed"]:
         return {}
-    if check.only_just_due(check.limits.update_overdue_hours, *_SCHEDULE):
+    if check.restarted_within(check.limits.update_overdue_hours, *_UPDATE_SCHEDULE_KEYS):
         return {}
     return {None: f"the update of {due.night} has not finished"}
 
 
 def _refusals_go_on(check: Check) -> Problems:
-    """The refusals themselves open these incidents. This only lets them end."""
+    """Find the participants with a `repeated_refusals` incident who are still being refused.
+
+    The refusals themselves open these incidents. This only lets them end.
+    """
     recent = refusals.refused_since(check.db, check.study.id, check.now - refusal_causes.WITHIN)
-    return {who: "" for who in check.ongoing["repeated_refusals"] if who in recent}
+    return {
+        participant_id: ""
+        for participant_id in check.ongoing["repeated_refusals"]
+        if participant_id in recent
+    }
 
 
 MONITORS: dict[str, Callable[[Check], Problems]] = {

@@ -18,7 +18,10 @@ Handling = Literal["acknowledged", "resolved"]
 def handle_incident(
     runtime: Runtime, actor: Actor, study: Study, incident_id: int, status: Handling, note: str
 ) -> Incident:
-    """A resolved problem that still goes on stays quiet until it has ended and come back."""
+    """Acknowledge or resolve an incident, log that, and return the incident.
+
+    A resolved problem that still goes on stays quiet until it has ended and come back.
+    """
     with runtime.requests.begin() as db:
         incident = incidents.find(db, study.id, incident_id, lock=True)
         if incident is None:
@@ -36,12 +39,14 @@ def handle_incident(
 def list_incidents(
     runtime: Runtime, actor: Actor, study: Study, request: PageRequest, status: str | None
 ) -> Page[Incident]:
-    found = runtime.read(incidents.page, study.id, request, status)
-    return found.map(lambda row: blinding.incident(actor, row))
+    """Return a page of the study's incidents, of one status or all, as this actor may see them."""
+    page = runtime.read(incidents.page, study.id, request, status)
+    return page.map(lambda row: blinding.incident(actor, row))
 
 
 def gravest_incidents(
     runtime: Runtime, actor: Actor, study: Study, resolved: bool, skip: int, limit: int
 ) -> list[Incident]:
-    found = runtime.read(summaries.incident_list, study.id, resolved, skip, limit)
-    return [blinding.incident(actor, row) for row in found]
+    """Return resolved or unresolved incidents, gravest first, as this actor may see them."""
+    rows = runtime.read(summaries.incident_list, study.id, resolved, skip, limit)
+    return [blinding.incident(actor, row) for row in rows]

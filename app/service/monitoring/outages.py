@@ -30,29 +30,37 @@ _REMINDER_SECONDS = 3_600
 
 @dataclass
 class _Outage:
+    """What one worker knows of a time during which the database takes no writes."""
+
     since: datetime = field(default_factory=system_time)
-    began: float = field(default_factory=time.monotonic)
-    kind: str | None = None  # until it is worth telling
+    began: float = field(default_factory=time.monotonic)  # the same, on the monotonic clock
+    kind: str | None = None  # the kind of incident; None until the outage is worth an alert
     cause: str = ""
-    told: dict[tuple[str, str], float] = field(default_factory=dict)  # by study and address
+    # When an alert was last sent, by study and address.
+    told: dict[tuple[str, str], float] = field(default_factory=dict)
     attempts: int = 0
     next_attempt: float = -inf
 
 
 class OutageWatch:
+    """Probes the database, and alerts every study's staff while it takes no writes."""
+
     def __init__(self, runtime: Runtime, settings: Settings, data_dir: Path | None = None) -> None:
-        """`data_dir` is the embedded PostgreSQL's."""
-        self._runtime, self._settings, self._data_dir = runtime.reserved(), settings, data_dir
+        """Set up the watch. `data_dir` is the embedded PostgreSQL's folder, if that is in use."""
+        self._runtime = runtime.reserved()
+        self._settings = settings
+        self._data_dir = data_dir
         self._routes: list[Routes] = []
         self._outage: _Outage | None = None
 
     def look(self) -> None:
+        """Probe the database once. Alert staff of an outage, or record one that has just ended."""
         try:
             with self._runtime.requests.connect() as db:
                 self._routes = study_settings.routes(db)
             check_ready(self._runtime)
             if self._outage and self._outage.kind:
-                self._record(self._outage, self._outage.kind)
+                self._record_incidents(self._outage, self._outage.kind)
             self._outage = None
         except DATABASE_FAILURES as error:
             self._outage = outage = self._outage or _Outage()
@@ -63,9 +71,10 @@ class OutageWatch:
             elif not outage.kind and time.monotonic() - outage.began >= _PATIENCE_SECONDS:
                 outage.kind = "database_failed"
             if outage.kind and time.monotonic() >= outage.next_attempt:
-                self._tell(outage, Problem(None, outage.kind, outage.since))
+                self._send_alerts(outage, Problem(None, outage.kind, outage.since))
 
-    def _tell(self, outage: _Outage, problem: Problem) -> None:
+    def _send_alerts(self, outage: _Outage, problem: Problem) -> None:
+        """Alert each address that has not been told within the hour, and set the next attempt."""
         now = time.monotonic()
         for routes in self._routes:
             message = Message(routes.study_id, routes.is_rehearsal, [problem])
@@ -84,14 +93,18 @@ class OutageWatch:
         outage.next_attempt = time.monotonic() + wait_after(outage.attempts).total_seconds()
         outage.attempts += 1
 
-    def _record(self, outage: _Outage, kind: str) -> None:
+    def _record_incidents(self, outage: _Outage, kind: str) -> None:
+        """Record an outage that has ended as an incident in each study."""
         span = f"from {outage.since:%Y-%m-%d %H:%M:%S} to {system_time():%Y-%m-%d %H:%M:%S} UTC"
         detail = f"nothing could be stored {span}: {outage.cause}"
         with self._runtime.requests.begin() as db:
             for routes in self._routes:
-                told = all((routes.study_id, one) in outage.told for one in _addresses(routes))
+                told = all(
+                    (routes.study_id, address) in outage.told for address in _addresses(routes)
+                )
                 incidents.record(db, routes.study_id, kind, detail, already_told=told)
 
 
 def _addresses(routes: Routes) -> list[str]:
+    """Return the study's webhook URL, if it has one, and its email addresses."""
     return [address for address in (routes.webhook_url, *routes.emails) if address]

@@ -28,17 +28,20 @@ from app.store.monitoring.summaries import TimelinePoint
 from app.store.participants import Participant, ParticipantKey
 from app.trial.states.design import State
 
-_INCIDENTS_SHOWN, _ENTRIES_SHOWN = 5, 50
+_INCIDENTS_SHOWN = 5
+_ENTRIES_SHOWN = 50
 
 
 class Only(NamedTuple):
-    """What a page is narrowed to."""
+    """The arm and the component that a page is narrowed to. None means all."""
 
     arm: str | None = None
     component: str | None = None
 
 
 class Overview(NamedTuple):
+    """All that a study's Overview page shows."""
+
     now: datetime
     enrolment: dict[Phase, int]
     counts: Counted[DailyCounts]
@@ -46,20 +49,23 @@ class Overview(NamedTuple):
     next_update: datetime
     incident_counts: dict[str, int]
     incidents: list[Incident]
-    lasting_red: list[str]
+    lasting_red: list[str]  # the kinds of red incident that are resolved, but still go on
 
 
 class Story(NamedTuple):
+    """All that a participant's page shows."""
+
     participant: Participant
     standing: Standing
     points: list[TimelinePoint]  # the latest first
     actions: list[Entry]
     corrected: dict[int, Corrected]  # by the number of the entry
     attributes: State
-    incidents: list[Incident]  # those that are not resolved
+    incidents: list[Incident]  # only the unresolved ones
 
 
 def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: Later) -> Overview:
+    """Gather the study's Overview. Blinded staff get no policy, messages or flow by arm."""
     with runtime.requests.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
         enrolment = participation.phases(db, moment)
@@ -72,20 +78,23 @@ def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: La
         days = [replace(day, messages=None) for day in daily.answer.days]
         daily = replace(daily, answer=daily.answer._replace(days=days, flow={}))
     return Overview(
-        moment.now,
-        enrolment,
-        daily,
-        policy,
-        study.protocol.nights.next(study.starts_at, last_night),
-        open_incidents,
-        gravest_incidents(runtime, actor, study, False, 0, _INCIDENTS_SHOWN),
-        lasting_red,
+        now=moment.now,
+        enrolment=enrolment,
+        counts=daily,
+        policy=policy,
+        next_update=study.protocol.nights.next(study.starts_at, last_night),
+        incident_counts=open_incidents,
+        incidents=gravest_incidents(
+            runtime, actor, study, resolved=False, skip=0, limit=_INCIDENTS_SHOWN
+        ),
+        lasting_red=lasting_red,
     )
 
 
 def by_attribute(
     runtime: Runtime, actor: Actor, study: Study, name: str, only: Only, later: Later
 ) -> Counted[Groups]:
+    """Return the study's counts in groups, by the named attribute or by arm."""
     check_grouping(study.protocol, name, actor.is_blinded)
     with runtime.requests.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
@@ -93,24 +102,30 @@ def by_attribute(
 
 
 def roster(
-    runtime: Runtime, actor: Actor, study: Study, wanted: Listing, only: Only, later: Later
+    runtime: Runtime, actor: Actor, study: Study, request: Listing, only: Only, later: Later
 ) -> Counted[list[Standing]]:
+    """Return a page of the list of participants, each with their progress.
+
+    Where a large study is ordered by adherence or last contact, a kept ranking is used.
+    """
     with runtime.requests.connect() as db:
         moment = _narrowed(moment_of(runtime, db, study), actor, only)
         is_large = counts.is_large(db, study.id)
-    ranked, at = None, None
-    if is_large and wanted.order in ("adherence", "last_contact"):
+    ranked = None
+    counted_at = None
+    if is_large and request.order in ("adherence", "last_contact"):
         ranks = counts.counted(runtime, moment._replace(arm=None), counts.RANKS, later)
         if ranks.answer is None:
             return Counted(None)
-        ranked, at = ranks.answer[wanted.order], ranks.at
+        ranked = ranks.answer[request.order]
+        counted_at = ranks.at
     with runtime.jobs.connect() as db:
-        found = (
-            listing.standings(db, moment, wanted)
+        rows = (
+            listing.standings(db, moment, request)
             if ranked is None
-            else listing.standings_as_ranked(db, moment, wanted, ranked)
+            else listing.standings_as_ranked(db, moment, request, ranked)
         )
-    return Counted([replace(one, arm=blinding.arm(actor, one.arm)) for one in found], at)
+    return Counted([replace(row, arm=blinding.arm(actor, row.arm)) for row in rows], counted_at)
 
 
 def story(
@@ -122,6 +137,7 @@ def story(
     limit: int,
     component: str | None,
 ) -> Story:
+    """Gather a participant's page, with up to `limit` of their points before the index `before`."""
     participant = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
         points = summaries.timeline(
@@ -134,26 +150,29 @@ def story(
         )
         entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
         standing = listing.standing(db, moment_of(runtime, db, study), participant_id)
-        theirs = [
-            blinding.incident(actor, one)
-            for one in summaries.open_incidents_of(db, study.id, participant_id)
+        incidents = [
+            blinding.incident(actor, incident)
+            for incident in summaries.open_incidents_of(db, study.id, participant_id)
         ]
         return Story(
-            replace(participant, arm=None, stratum=None, block=None, place=None),
-            replace(standing, arm=blinding.arm(actor, standing.arm)),
-            [blinding.point(actor, point) for point in points],
-            [blinding.change(actor, entry) for entry in entries],
-            {entry.number: corrected_by(db, entry) for entry in entries},
-            attributes.latest(db, ParticipantKey(study.id, participant_id)),
-            [one for one in theirs if one.participant_id],
+            participant=replace(participant, arm=None, stratum=None, block=None, place=None),
+            standing=replace(standing, arm=blinding.arm(actor, standing.arm)),
+            points=[blinding.point(actor, point) for point in points],
+            actions=[blinding.change(actor, entry) for entry in entries],
+            corrected={entry.number: corrected_by(db, entry) for entry in entries},
+            attributes=attributes.latest(db, ParticipantKey(study.id, participant_id)),
+            # An incident that blinding has hidden no longer names its participant.
+            incidents=[incident for incident in incidents if incident.participant_id],
         )
 
 
 def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> list[jobs.Job]:
+    """Return the study's update jobs, newest first, after skipping so many."""
     return runtime.read(jobs.latest, study.id, skip, limit)
 
 
 def _narrowed(moment: Moment, actor: Actor, only: Only) -> Moment:
+    """Narrow the counts to an arm and a component. Refuse unknown ones, and arms if blinded."""
     if only.arm:
         blinding.check_unblinded(actor)
     check_arm(moment.protocol, only.arm)
@@ -162,4 +181,5 @@ def _narrowed(moment: Moment, actor: Actor, only: Only) -> Moment:
 
 
 def moment_of(runtime: Runtime, db: Connection, study: Study) -> Moment:
+    """Return what the store needs to count the whole study as of now, on the study's clock."""
     return Moment(study.id, study.protocol, runtime.study_time(db, study))

@@ -19,6 +19,7 @@ from app.trial.fields import Input, OptionalReason
 
 
 def _web_address(text: str) -> str:
+    """Return the text if it is a usable http or https URL; otherwise raise a ValueError."""
     address = urlsplit(text)
     usable = address.scheme in ("http", "https") and address.hostname and address.port != 0
     if not (usable and re.fullmatch("[!-~]+", text)):
@@ -27,12 +28,15 @@ def _web_address(text: str) -> str:
 
 
 def _mail_address(text: str) -> str:
+    """Return the text if it is a plain email address; otherwise raise a ValueError."""
     if not re.fullmatch(r"[\w.+'%=-]+@[\w-]+(\.[\w-]+)*", text, re.ASCII):
         raise ValueError("must be a plain address, such as name@example.org")
     return text
 
 
 class AlertRoutes(Input):
+    """Where to send the study's alerts. It replaces what was set before."""
+
     webhook_url: Annotated[str, Field(max_length=2_000), AfterValidator(_web_address)] | None = None
     emails: list[Annotated[str, Field(max_length=254), AfterValidator(_mail_address)]] = Field(
         default_factory=list, max_length=50
@@ -41,12 +45,14 @@ class AlertRoutes(Input):
 
 
 class NewThresholds(Thresholds):
-    """What is left out stays as it is."""
+    """New thresholds for the study's monitors. What is left out stays as it is."""
 
     reason: OptionalReason = None
 
 
 class Monitoring(Answer):
+    """The study's thresholds, when it was last checked, and how its alerts fare."""
+
     thresholds: Thresholds
     checked_at: datetime | None = Field(description="On the study's clock.")
     sends_alerts: bool
@@ -54,13 +60,17 @@ class Monitoring(Answer):
 
 
 class Alerts(Answer):
+    """Where the study's alerts are sent."""
+
     webhook_url: str | None
     emails: list[str]
 
 
 def get_monitoring(runtime: Runtime, study: Study) -> Monitoring:
+    """Return the study's thresholds, the time of its last check, and its unsent alerts."""
     with runtime.requests.connect() as db:
-        settings, unsent = study_settings.read(db, study.id), alerts.unsent(db, study.id)
+        settings = study_settings.read(db, study.id)
+        unsent = alerts.unsent(db, study.id)
     return Monitoring(
         thresholds=Thresholds.stored(settings.thresholds),
         checked_at=settings.checked_at,
@@ -70,10 +80,12 @@ def get_monitoring(runtime: Runtime, study: Study) -> Monitoring:
 
 
 def get_alert_routes(runtime: Runtime, study: Study) -> Alerts:
+    """Return the webhook and the email addresses that the study's alerts go to."""
     return Alerts.model_validate(runtime.read(study_settings.read, study.id))
 
 
 def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresholds) -> None:
+    """Change the thresholds that were sent, log that, and run the monitors under them."""
     changes = new.model_dump(exclude_unset=True, exclude={"reason"})
     with runtime.requests.begin() as db:
         earlier = study_settings.read(db, study.id, lock=True).thresholds
@@ -84,13 +96,15 @@ def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresho
 
 
 def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> None:
+    """Replace the webhook and the email addresses that the study's alerts go to."""
     with runtime.requests.begin() as db:
         study_settings.change(db, study.id, webhook_url=new.webhook_url, emails=new.emails)
-        # Not the addresses: a webhook's is often its password.
+        # The addresses are not logged: a webhook's URL is often its password.
         staff_actions.log(db, actor, "set_alert_routes", study.id, reason=new.reason)
 
 
 def raise_test_alert(runtime: Runtime, actor: Actor, study: Study, reason: str) -> None:
+    """Open and at once end a harmless incident, so that an alert is sent."""
     with runtime.requests.begin() as db:
         incidents.record(db, study.id, "test_alert", "an admin asked for a test")
         incidents.end(db, study.id, "test_alert")

@@ -11,20 +11,28 @@ from app.store.monitoring import incidents, study_settings
 from app.store.monitoring.moments import Moment
 
 _INTERVAL = timedelta(minutes=15)
-_NEW_PER_CHECK = 500  # of each kind; the rest follow next time
+_NEW_PER_CHECK = 500  # the most new incidents of each kind; the rest follow next time
 
 
 def studies_to_check(runtime: Runtime) -> list[str]:
-    """A simulated study is checked when its clock moves."""
+    """Return the ids of the live studies whose monitors are due.
+
+    A simulated study is checked when its clock moves.
+    """
     since = runtime.live_time() - _INTERVAL
     return runtime.read(study_settings.live_studies_unchecked_since, since)
 
 
 def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> None:
+    """Run every monitor on the study, open incidents for new problems, and end those that are over.
+
+    A large study's counts for the console are then made afresh.
+    """
     with runtime.jobs.begin() as db:
         settings = study_settings.read(db, study.id, lock=True)  # one check at a time
-        now, last = runtime.study_time(db, study), settings.checked_at
-        if only_if_due and last and now - last < _INTERVAL:
+        now = runtime.study_time(db, study)
+        last_checked = settings.checked_at
+        if only_if_due and last_checked and now - last_checked < _INTERVAL:
             return
         stored = studies.get(db, study.id)
         study = runtime.study_in(db, study.id, stored.protocol_version)
@@ -32,13 +40,20 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
         ongoing = incidents.ongoing(db, study.id, *MONITORS, "update_failed")
         check = Check(runtime, db, study, now, Thresholds.stored(settings.thresholds), ongoing)
         for kind, monitor in MONITORS.items():
-            known = ongoing[kind]
-            found = {} if stored.status == "closed" else monitor(check)
-            for who in islice((who for who in found if who not in known), _NEW_PER_CHECK):
-                incidents.record(db, study.id, kind, found[who], who)
-            if over := [number for who, number in known.items() if who not in found]:
-                incidents.end(db, study.id, kind, over)
-            if found.keys() != known.keys():  # a later check may depend on this one
+            open_incidents = ongoing[kind]
+            problems = {} if stored.status == "closed" else monitor(check)
+            # A subject is a participant's id, or None for the whole study.
+            new_subjects = (subject for subject in problems if subject not in open_incidents)
+            for subject in islice(new_subjects, _NEW_PER_CHECK):
+                incidents.record(db, study.id, kind, problems[subject], subject)
+            ended_ids = [
+                incident_id
+                for subject, incident_id in open_incidents.items()
+                if subject not in problems
+            ]
+            if ended_ids:
+                incidents.end(db, study.id, kind, ended_ids)
+            if problems.keys() != open_incidents.keys():  # a later check may depend on this one
                 ongoing.update(incidents.ongoing(db, study.id, kind))
         study_settings.change(db, study.id, checked_at=now)
     count_ahead(runtime, Moment(study.id, study.protocol, now))
