@@ -28,16 +28,20 @@ _REASONS_SHOWN = 100
 
 
 class StudyEvent(NamedTuple):
+    """A change to the whole study, as the open part of the report lists it."""
+
     at: datetime | None
     action: str
-    keys: list[str]  # of an amendment; their values are in the closed part
+    keys: list[str]  # the keys that an amendment changed; their values are in the closed part
     reason: str | None
 
 
 class ClosedPart(NamedTuple):
+    """The part of the report that unblinds its reader: messages, arms and effects."""
+
     dose: Dose
     by_kind: dict[str, int]
-    by_level: dict[tuple[str, str], int]  # with its factor first
+    by_level: dict[tuple[str, str], int]  # by factor and level
     deliveries: dict[str, int]
     amendments: list[Entry]
     effects: dict[str | None, Effects | str]  # by component; a text says why there are none
@@ -45,11 +49,13 @@ class ClosedPart(NamedTuple):
 
 
 class BoardReport(NamedTuple):
+    """All that the board's report shows. `closed` is None in an open report."""
+
     study: Study
     status: StudyStatus
     now: datetime
     fingerprint: str
-    by_month: dict[str, int]
+    by_month: dict[str, int]  # enrolments
     phases: dict[Phase, int]
     reasons: list[Reason]
     totals: Totals
@@ -68,7 +74,10 @@ def board_report(
     reason: str | None,
     by: str | None = None,
 ) -> BoardReport:
-    """The closed part unblinds its reader, so it is logged as a look at the results."""
+    """Gather the board's report from one snapshot, grouped `by` an attribute or arm if given.
+
+    The closed part unblinds its reader, so it is logged as a look at the results.
+    """
     check_grouping(study.protocol, by, blinded=not closed)
     if closed:
         check_unblinded(actor)
@@ -82,39 +91,49 @@ def board_report(
             moment = moment_of(runtime, db, study)
             changes = staff_actions.changes_to(db, study.id, None)
             return BoardReport(
-                study,
-                studies.get(db, study.id).status,
-                moment.now,
-                fingerprint,
-                results.enrolled_by_month(db, study.id, study.protocol.timezone),
-                participation.phases(db, moment),
-                results.reasons(db, study.id, _REASONS_SHOWN),
-                participation.totals(db, moment),
-                results.action_counts(db, study.id),
-                [StudyEvent(c.changed_at, c.action, _amended_keys(c), c.reason) for c in changes],
-                results.incident_counts(db, study.id),
-                _closed_part(db, study, moment, changes) if closed else None,
-                grouped(db, moment, by, blinded=not closed) if by else None,
+                study=study,
+                status=studies.get(db, study.id).status,
+                now=moment.now,
+                fingerprint=fingerprint,
+                by_month=results.enrolled_by_month(db, study.id, study.protocol.timezone),
+                phases=participation.phases(db, moment),
+                reasons=results.reasons(db, study.id, _REASONS_SHOWN),
+                totals=participation.totals(db, moment),
+                actions=results.action_counts(db, study.id),
+                events=[
+                    StudyEvent(
+                        change.changed_at, change.action, _amended_keys(change), change.reason
+                    )
+                    for change in changes
+                ],
+                incidents=results.incident_counts(db, study.id),
+                closed=_closed_part(db, study, moment, changes) if closed else None,
+                groups=grouped(db, moment, by, blinded=not closed) if by else None,
             )
 
 
 def _amended_keys(change: Entry) -> list[str]:
+    """Return the protocol keys that a change amended; none if it is no amendment."""
     return list(change.details or ()) if change.action == "amend_protocol" else []
 
 
 def _closed_part(db: Connection, study: Study, moment: Moment, changes: list[Entry]) -> ClosedPart:
+    """Gather the part of the report that only unblinded readers may see."""
     return ClosedPart(
-        results.dose(db, study.id),
-        results.messages_by_kind(db, study.id),
-        results.messages_by_level(db, study.id),
-        results.deliveries(db, study.id),
-        [change for change in changes if change.action == "amend_protocol"],
-        {name: _effects(db, study, name) for name in study.protocol.schedule.components},
-        participation.flow_by_arm(db, moment),
+        dose=results.dose(db, study.id),
+        by_kind=results.messages_by_kind(db, study.id),
+        by_level=results.messages_by_level(db, study.id),
+        deliveries=results.deliveries(db, study.id),
+        amendments=[change for change in changes if change.action == "amend_protocol"],
+        effects={
+            name: _effects_or_reason(db, study, name) for name in study.protocol.schedule.components
+        },
+        flow=participation.flow_by_arm(db, moment),
     )
 
 
-def _effects(db: Connection, study: Study, component: str | None) -> Effects | str:
+def _effects_or_reason(db: Connection, study: Study, component: str | None) -> Effects | str:
+    """Return a component's effect by day, or else on average, or else why there is no estimate."""
     for moderator in ("day", None):  # early on, there may be enough for the average alone
         try:
             return effects_in(db, study, moderator, component)

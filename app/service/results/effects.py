@@ -23,11 +23,13 @@ from app.trial.errors import Conflict, Invalid
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category
 
-LOOK = "view_results"  # its name in the staff log
-_STEPS = 21  # along a moderator with many values
+LOOK = "view_results"  # the staff log's name for a look at the results
+_STEPS = 21  # at how many values of a continuous moderator the effect is given
 
 
 class Effect(Answer):
+    """An estimate of a message's effect, with its 95% confidence interval."""
+
     estimate: float
     standard_error: float
     ci_low: float
@@ -36,6 +38,8 @@ class Effect(Answer):
 
 
 class Moderated(Answer):
+    """How a message's effect depends on a moderator."""
+
     moderator: str
     values: list[float] | list[str]
     effects: list[Effect] = Field(description="At each of the values.")
@@ -43,13 +47,15 @@ class Moderated(Answer):
 
 
 class MissingShares(Answer):
-    """Of the randomised points, those that have no reward, or none yet."""
+    """The shares of the randomised points that have no reward, or none yet."""
 
     with_message: float | None
     without_message: float | None
 
 
 class Effects(Answer):
+    """The causal excursion effect of a message, from the trial's data so far."""
+
     component: str | None
     participants: int
     points: int
@@ -60,8 +66,11 @@ class Effects(Answer):
 
 
 def moderators_of(protocol: Protocol) -> list[str]:
-    """A state of the same name comes before the last two."""
-    times = ["time_of_day"] * (len(protocol.times_of_day) > 1)
+    """Return the names that may moderate the effect: the states, `day` and `time_of_day`.
+
+    A state that has one of the last two names takes its place.
+    """
+    times = ["time_of_day"] if len(protocol.times_of_day) > 1 else []
     return list(dict.fromkeys([*protocol.state, "day", *times]))
 
 
@@ -73,22 +82,27 @@ def look_at_results(
     reason: str | None,
     component: str | None = None,
 ) -> Effects:
-    """The look is logged before anything is shown."""
+    """Estimate a message's effect for unblinded staff. The look is logged before it is shown."""
     check_unblinded(actor)
     study.protocol.schedule.check_component(component)
-    if moderator not in (None, *(known := moderators_of(study.protocol))):
-        raise Invalid("invalid_input", f"moderator: must be one of {', '.join(known)}")
+    allowed = moderators_of(study.protocol)
+    if moderator is not None and moderator not in allowed:
+        raise Invalid("invalid_input", f"moderator: must be one of {', '.join(allowed)}")
     with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
-        found = effects_in(db, study, moderator, component or study.protocol.learning_component)
+        effects = effects_in(db, study, moderator, component or study.protocol.learning_component)
     with runtime.requests.begin() as db:
         subject = " ".join(filter(None, [component, moderator and f"by {moderator}"])) or None
         staff_actions.log(db, actor, LOOK, study.id, subject, reason)
-    return found
+    return effects
 
 
 def effects_in(
     db: Connection, study: Study, moderator: str | None, component: str | None
 ) -> Effects:
+    """Estimate a component's average effect and, with a moderator, how it varies.
+
+    Refuse with `not_estimable` if the data so far do not allow that.
+    """
     numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component)
     if numerator is None and study.protocol.keys_for(None, component).send == "always":
         raise Conflict(
@@ -98,57 +112,76 @@ def effects_in(
         )
     if numerator is None:
         raise Conflict("not_estimable", "no randomised point has a reward yet")
-    everyone, moderated = _Reader(db, study, None, component), None
+    reader = _Reader(db, study, None, component)
+    moderated = None
     try:
-        (marginal,) = excursion_effect_in_parts(everyone, numerator).effects
+        (marginal,) = excursion_effect_in_parts(reader, numerator).effects
         if moderator:
             moderated = _moderated(_Reader(db, study, moderator, component), moderator, numerator)
     except Invalid as refusal:
         raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
-    missing = outcome_checks.missing_by_action(np.concatenate(everyone.missing_tallies))
+    missing = outcome_checks.missing_by_action(np.concatenate(reader.missing_tallies))
     responses = Responses(*results.responses(db, study.id, component))
-    warnings = missing.warnings() + [outcome_checks.NEEDS_A_MESSAGE] * responses.need_a_message
+    warnings = list(missing.warnings())
+    if responses.need_a_message:
+        warnings.append(outcome_checks.NEEDS_A_MESSAGE)
     return Effects.of(
-        everyone, marginal=marginal, moderated=moderated, missing=missing, warnings=warnings
+        reader, marginal=marginal, moderated=moderated, missing=missing, warnings=warnings
     )
 
 
 class _Reader:
-    """A study's usable rows, a range of participants at a time. It counts what it has given."""
+    """Yields a study's usable rows, a range of participants at a time, and counts them."""
 
     def __init__(
         self, db: Connection, study: Study, moderator: str | None, component: str | None
     ) -> None:
-        self.component, self._schedule = component, study.protocol.schedule.only(component)
-        self._db, self._study, self._moderator = db, study, moderator
+        self.component = component
+        self._schedule = study.protocol.schedule.only(component)
+        self._db = db
+        self._study = study
+        self._moderator = moderator
         self._is_state = moderator in study.protocol.state
         rule = study.protocol.state.get(moderator or "")
         self.categories = rule.values if isinstance(rule, Category) else None
         if moderator == "time_of_day" and not self._is_state:
             self.categories = self._schedule.times_of_day
         self.participants = self.points = 0
-        self.missing_tallies: list[Array] = []  # each range's
-        self.extremes: set[float] = set()  # each range's two lowest values, and its highest
+        self.missing_tallies: list[Array] = []  # for each range, the missing rewards by action
+        self.extremes: set[float] = set()  # each range's two lowest moderator values, and highest
 
     def __iter__(self) -> Iterator[Observations]:
+        """Yield each range's randomised points that have a reward. The counts start again."""
         self.participants = self.points = 0
         self.missing_tallies = []
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
-            asked = SMALLEST_PROBABILITY, self.component, self._moderator, self.categories
-            rows = results.observations(self._db, ids, *asked)
-            table = np.array(list(map(tuple, rows)), float).reshape(-1, 6)
-            people, rewards, actions, chances, *_ = table.T
-            self.missing_tallies.append(
-                outcome_checks.tallies_by_action(people.astype(np.intp), rewards, actions, chances)
+            rows = results.observations(
+                self._db,
+                ids,
+                SMALLEST_PROBABILITY,
+                self.component,
+                self._moderator,
+                self.categories,
             )
-            if len(usable := table[~np.isnan(rewards)]):
-                people, rewards, actions, chances, indices, states = usable.T
+            table = np.array(list(map(tuple, rows)), float).reshape(-1, 6)
+            people, rewards, actions, probabilities, *_ = table.T
+            self.missing_tallies.append(
+                outcome_checks.tallies_by_action(
+                    people.astype(np.intp), rewards, actions, probabilities
+                )
+            )
+            usable = table[~np.isnan(rewards)]
+            if len(usable):
+                people, rewards, actions, probabilities, indices, states = usable.T
                 self.participants += len(np.unique(people))
                 self.points += len(usable)
                 terms = self._terms(indices, states)
-                yield Observations(people.astype(np.intp), rewards, actions, chances, terms, terms)
+                yield Observations(
+                    people.astype(np.intp), rewards, actions, probabilities, terms, terms
+                )
 
     def _terms(self, indices: Array, states: Array) -> dict[str, Array]:
+        """Return the moderator's values, or an indicator for each category but the first."""
         if self._moderator is None:
             return {}
         days, positions = np.divmod(indices - 1, self._schedule.each_day)
@@ -156,10 +189,12 @@ class _Reader:
             if self._is_state:
                 _require_known(self._moderator, states)
             names = (
-                self.categories if self._is_state else [s.time_of_day for s in self._schedule.slots]
+                self.categories
+                if self._is_state
+                else [slot.time_of_day for slot in self._schedule.slots]
             )
-            own = np.array(names)[(states if self._is_state else positions).astype(np.intp)]
-            return {name: 1.0 * (own == name) for name in self.categories[1:]}
+            labels = np.array(names)[(states if self._is_state else positions).astype(np.intp)]
+            return {name: 1.0 * (labels == name) for name in self.categories[1:]}
         values = states if self._is_state else days + 1
         _require_known(self._moderator, values)
         distinct = np.unique(values).tolist()
@@ -168,25 +203,28 @@ class _Reader:
 
 
 def _require_known(moderator: str, values: Array) -> None:
+    """Refuse the estimate if some points have no value of the moderator."""
     if np.isnan(values).any():
         raise Conflict("not_estimable", f"some of this component's points lack {moderator}")
 
 
 def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
+    """Estimate the effect at each value of the moderator, and test whether it depends on it."""
     fitted = excursion_effect_in_parts(reader, numerator).of_effects
     values: list[float] | list[str]
     if len(reader.categories or ()) == 1:
         raise Conflict("not_estimable", "this component has only one time of day")
     if reader.categories:
-        values, settings = reader.categories, np.eye(len(reader.categories))
+        values = reader.categories
+        contrasts = np.eye(len(reader.categories))
     else:
         seen = sorted(reader.extremes)
         values = np.linspace(seen[0], seen[-1], 2 if len(seen) == 2 else _STEPS).tolist()
-        settings = np.column_stack([values, values])
-    settings[:, 0] = 1.0
+        contrasts = np.column_stack([values, values])
+    contrasts[:, 0] = 1.0
     slopes = fitted._replace(estimates=fitted.estimates[1:], covariance=fitted.covariance[1:, 1:])
     effects = [
-        Effect.model_validate(fitted.combination(moderator, setting)) for setting in settings
+        Effect.model_validate(fitted.combination(moderator, contrast)) for contrast in contrasts
     ]
     return Moderated(
         moderator=moderator, values=values, effects=effects, p_value=slopes.joint_p_value()
