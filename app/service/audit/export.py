@@ -4,7 +4,6 @@ import json
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
 from functools import cache
-from itertools import compress
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
@@ -79,13 +78,13 @@ _DESIGN_COLUMNS = {
     "budget_spent": "The sum of the day's earlier probabilities.",
     "points_left": "How many more points the budget counted on that day.",
 }
-# By what follows `factor_NAME`.
+# Each factor has these three columns. The keys are what follows `factor_NAME`.
 _FACTOR_COLUMNS = {
     "": "The factor's level, where a message was assigned.",
     "_probability": "Of that level, given that a message was assigned.",
     "_position": "That level's place in the protocol, from 1.",
 }
-# It is the very last, and only there if some version of the protocol decides ahead.
+# These two are the very last, and only there if some version of the protocol decides ahead.
 _CANCELLED_BY = "For a cancelled point, the stop or the limit that cancelled it, or `moved`."
 _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
@@ -111,51 +110,63 @@ class _Design(NamedTuple):
 def export(
     runtime: Runtime, actor: Actor, study: Study, reason: str | None, excluded: bool = False
 ) -> Generator[str]:
-    """CSV, in pieces, from one snapshot. It is logged before the first piece."""
+    """Yield the study's CSV in pieces, from one snapshot. It is logged before the first piece.
+
+    `excluded` adds the participants who are excluded, unless they are erased.
+    """
     with runtime.limits.exports.one():
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
         catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         with snapshot(runtime.jobs) as db:
-            yield from _pieces(runtime, db, study, excluded)
+            yield from _csv_pieces(runtime, db, study, excluded)
 
 
 def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
-    """CSV, in pieces: a row for each change to the study or to anyone in it, corrections too."""
+    """Yield a CSV in pieces, with a row for each change or correction in the study."""
     with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
         yield csv_line(_CHANGE_COLUMNS)
         for change in staff_actions.changes_and_corrections(db, study.id):
-            old, new, _, at = corrected_by(db, change)
-            row = vars(change) | {"old_values": old or None, "new_values": new or None}
-            row |= {"participant_id": change.subject, "changed_at": change.changed_at or at}
+            corrected = corrected_by(db, change)
+            row = vars(change) | {
+                "old_values": corrected.old_values or None,
+                "new_values": corrected.new_values or None,
+                "participant_id": change.subject,
+                "changed_at": change.changed_at or corrected.at,
+            }
             yield csv_line(_cell(row[name]) for name in _CHANGE_COLUMNS)
 
 
 def data_dictionary(runtime: Runtime, study: Study) -> str:
+    """Return a CSV that says what each of the export's columns means."""
     meanings = column_meanings(runtime, study)
     return "".join(map(csv_line, [("column", "meaning"), *meanings.items()]))
 
 
 def column_meanings(runtime: Runtime, study: Study) -> dict[str, str]:
-    """What each of the export's columns means, in their order."""
+    """Return what each of the export's columns means, in their order."""
     return _meanings(study, runtime.read(snapshots.ever_decides_ahead, study.id))
 
 
 def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
-    """A column whose name is already taken gets a prefix."""
+    """Return the meaning of each of the export's columns, by name and in their order.
+
+    A column whose name is already taken gets a prefix.
+    """
     meanings = dict(_COLUMNS)
 
     def add(name: str, prefix: str, meaning: str) -> None:
+        """Add a column, with the prefix repeated until its name is free."""
         while name in meanings:
             name = prefix + name
         meanings[name] = meaning
 
     design = _design_columns(study.protocol)
-    latest = " in the latest protocol version" if study.protocol_version > 1 else ""
+    version_remark = " in the latest protocol version" if study.protocol_version > 1 else ""
     for name, rule in study.protocol.state.items():
         allowed = study.rules.keys.range_of(name)
-        limits = f"from {allowed.min:g} to {allowed.max:g}{latest}"
+        limits = f"from {allowed.min:g} to {allowed.max:g}{version_remark}"
         limits = f"which is {rule}" if isinstance(rule, Category) else limits
         add(
             f"state_{name}" if name in design else name,
@@ -171,7 +182,9 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
     for name in _sent_states(study.protocol):
         add(f"{name}_closing", "rebandit_", f"At the last point: {name} in the closing report.")
     for name, allowed in study.protocol.all_outcomes.items():
-        meaning = f"A further outcome of this point, from {allowed}{latest}, as last corrected."
+        meaning = (
+            f"A further outcome of this point, from {allowed}{version_remark}, as last corrected."
+        )
         add(f"outcome_{name}", "rebandit_", meaning)
     for name in _design_columns(study.protocol):
         add(name, "rebandit_", _DESIGN_COLUMNS[name])
@@ -185,68 +198,84 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
 
 
 def _design_columns(protocol: Protocol) -> list[str]:
-    has_budget = protocol.budget or any("budget" in o.overrides for o in protocol.overlays)
-    needed = (
-        protocol.arms,
-        protocol.stratify_by,
-        protocol.components,
-        not protocol.schedule.is_plain,
-        True,
-        True,
-        has_budget,
-        has_budget,
+    """Return the names of the columns on the design that this protocol's export has."""
+    has_budget = protocol.budget or any(
+        "budget" in overlay.overrides for overlay in protocol.overlays
     )
-    return list(compress(_DESIGN_COLUMNS, needed))
+    is_needed = {
+        "arm": protocol.arms,
+        "stratum": protocol.stratify_by,
+        "component": protocol.components,
+        "step": not protocol.schedule.is_plain,
+        "at": True,
+        "decided_ahead": True,
+        "budget_spent": has_budget,
+        "points_left": has_budget,
+    }
+    return [name for name in _DESIGN_COLUMNS if is_needed[name]]
 
 
 def _sent_states(protocol: Protocol) -> Iterable[str]:
+    """Return the names of the states that the app sends as they are; a custom design has those."""
     return protocol.reported_states if protocol.design == "custom" else ()
 
 
-def _pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
+def _csv_pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
+    """Yield the export's header, and then the lines of each range of participants."""
     decides_ahead = snapshots.ever_decides_ahead(db, study.id)
     yield csv_line(_meanings(study, decides_ahead))
-    before, protocol = 0, study.protocol
+    people_so_far = 0
+    protocol = study.protocol
 
     @cache  # the runtime keeps only a few versions, and each participant may pass through them all
     def design_of(version: int, arm: str | None, component: str | None) -> _Design:
+        """Return the policy's name and the factors' levels, by version, arm and component."""
         keys = runtime.study_in(db, study.id, version).protocol.keys_for(arm, component)
         levels = {name: list(factor.shares) for name, factor in keys.factors.items()}
         return _Design(keys.learner if keys.learns else keys.allocator, levels)
 
     for ids in id_ranges(db, study.id, protocol.last_index):
         shown = [
-            one
-            for one in snapshots.participants_in(db, ids)
-            if not one.excluded or (excluded and not one.erased)
+            participant
+            for participant in snapshots.participants_in(db, ids)
+            if not participant.excluded or (excluded and not participant.erased)
         ]
-        people = {one.id: (number, one) for number, one in enumerate(shown, start=before + 1)}
-        before += len(people)
-        strata, lines = _strata(db, protocol, ids), []
+        people = {
+            participant.id: (number, participant)
+            for number, participant in enumerate(shown, start=people_so_far + 1)
+        }
+        people_so_far += len(people)
+        strata = _strata(db, protocol, ids)
+        lines = []
         for point in snapshots.points_in(db, ids, protocol.schedule):
-            if (who := point["participant_id"]) in people:
-                (number, one), version = people[who], point["protocol_version"]
-                design = design_of(version or study.protocol_version, one.arm, point["component"])
-                row: dict[str, Any] = dict(point)
-                row |= _CANCELLED if point["status"] == "cancelled" else {}
-                budget = point["budget"] or {}
-                row |= {
-                    "participant_number": number,
-                    "policy": design.policy,
-                    "factors": _levels(design, row["factors"] or {}),
-                    "at": _cell(with_offset(point["at"], point["utc_offset"])),
-                    "budget_spent": budget.get("spent"),
-                    "points_left": budget.get("points_left"),
-                    "arm": one.arm,
-                    "stratum": strata.get(who),
-                    **{name: row[name] or 0 for name in ("available", "probability", "action")},
-                }
-                of_plans = [row["cancelled_by"], bool(row["withheld"])] if decides_ahead else []
-                lines.append(csv_line([*_cells(protocol, row, one.start_date), *of_plans]))
+            participant_id = point["participant_id"]
+            if participant_id not in people:
+                continue
+            number, participant = people[participant_id]
+            version = point["protocol_version"] or study.protocol_version
+            design = design_of(version, participant.arm, point["component"])
+            row: dict[str, Any] = dict(point)
+            if point["status"] == "cancelled":
+                row |= _CANCELLED
+            budget = point["budget"] or {}
+            row |= {
+                "participant_number": number,
+                "policy": design.policy,
+                "factors": _factor_cells(design, row["factors"] or {}),
+                "at": _cell(with_offset(point["at"], point["utc_offset"])),
+                "budget_spent": budget.get("spent"),
+                "points_left": budget.get("points_left"),
+                "arm": participant.arm,
+                "stratum": strata.get(participant_id),
+                **{name: row[name] or 0 for name in ("available", "probability", "action")},
+            }
+            plan_cells = [row["cancelled_by"], bool(row["withheld"])] if decides_ahead else []
+            lines.append(csv_line([*_cells(protocol, row, participant.start_date), *plan_cells]))
         yield "".join(lines)
 
 
 def _strata(db: Connection, protocol: Protocol, ids: IdRange) -> dict[str, str]:
+    """Return each participant's stratum as text, from their attributes at enrolment."""
     rows = (
         snapshots.records_in(db, StoredAttributes, ids, version=1) if protocol.stratify_by else []
     )
@@ -256,11 +285,16 @@ def _strata(db: Connection, protocol: Protocol, ids: IdRange) -> dict[str, str]:
 
 
 def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[object]:
-    own, index = protocol.schedule.only(row["component"]), row["index"]
-    row["step"] = own.count(index, start) if own.is_scheduled(index, start) else None
-    if row["component"] in own.triggered:
+    """Yield one point's cells in the order of the columns, up to those of the factors.
+
+    `start` is the participant's start date. The row's `step` is filled in on the way.
+    """
+    schedule = protocol.schedule.only(row["component"])
+    index = row["index"]
+    row["step"] = schedule.count(index, start) if schedule.is_scheduled(index, start) else None
+    if row["component"] in schedule.triggered:
         row["step"] = row["event_number"]
-    is_last = row["state_closing"] and row["step"] == own.count(own.last_index, start)
+    is_last = row["state_closing"] and row["step"] == schedule.count(schedule.last_index, start)
     closing = row["state_closing"] if is_last else {}
     yield from (_cell(row[name]) for name in _COLUMNS)
     yield from ((row["state"] or {}).get(name) for name in protocol.state)
@@ -274,18 +308,20 @@ def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[obj
         yield from row["factors"].get(name, [None] * len(_FACTOR_COLUMNS))
 
 
-def _levels(design: _Design, drawn: Mapping[str, Drawn]) -> dict[str, tuple[str, float, int]]:
+def _factor_cells(design: _Design, drawn: Mapping[str, Drawn]) -> dict[str, tuple[str, float, int]]:
+    """Return, by factor, the level that was drawn, its probability, and its position from 1."""
     return {
         name: (
-            own["level"],
-            own["probability"],
-            1 + design.levels[name].index(own["level"]),
+            draw["level"],
+            draw["probability"],
+            1 + design.levels[name].index(draw["level"]),
         )
-        for name, own in drawn.items()
+        for name, draw in drawn.items()
     }
 
 
 def _cell(value: object) -> object:
+    """Return a value as the CSV has it: a dict as JSON, and a date or time in ISO format."""
     if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
     return value.isoformat() if isinstance(value, date) else value

@@ -26,11 +26,14 @@ _LINE = re.compile(r"rebandit-1/([^/\s]+)/[0-9]{8}T[0-9]{6}Z/([0-9]{1,10})/[0-9a
 
 
 def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str | None) -> str:
-    """While nothing new is recorded, it gives the same line."""
+    """Return the line that stands for all that the study has recorded, and log that it was taken.
+
+    While nothing new is recorded, the line stays the same.
+    """
     with snapshot(runtime.jobs) as db:
         taken = staff_actions.entries_named(db, study.id, "fingerprint")
         if taken and not digests.anything_after(db, Mark.of(taken[-1])):
-            return _line(db, study, taken[-1], {})
+            return _fingerprint_line(db, study, taken[-1], {})
     # Nothing may be under way that began before the entry and commits after it.
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         reached = {
@@ -47,36 +50,57 @@ def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str |
             for erasure in erasures
             if erasure.number > entry.number
         }
-        return _line(db, study, entry, erased_since)
+        return _fingerprint_line(db, study, entry, erased_since)
 
 
 def read_line(study: Study, typed: str) -> tuple[str, int]:
-    """The line without the white space that mail or paper added, and its entry's number."""
-    found = _LINE.fullmatch("".join(typed.split()))
-    if found is None:
+    """Return a typed fingerprint without the white space that it gained, and its entry's number.
+
+    Refuse one that is malformed, or is of another study.
+    """
+    match = _LINE.fullmatch("".join(typed.split()))
+    if match is None:
         raise Invalid("invalid_input", "fingerprint: give the whole line, from `rebandit-1/` on")
-    if found[1] != quote(study.id, safe=""):
-        raise Invalid("invalid_input", f"fingerprint: it is of another study, {found[1]}")
-    return found[0], int(found[2])
+    if match[1] != quote(study.id, safe=""):
+        raise Invalid("invalid_input", f"fingerprint: it is of another study, {match[1]}")
+    return match[0], int(match[2])
 
 
 def recomputed_line(
     db: Connection, study: Study, number: int, erased_since: Mapping[str, str]
 ) -> str | None:
-    """None if the log has no fingerprint of that number. `erased_since` has people's digests."""
+    """Work out again the fingerprint of this log entry; None if the entry is no fingerprint.
+
+    `erased_since` has the digests that stand in for the people who were erased after it.
+    """
     taken = staff_actions.entries_named(db, study.id, "fingerprint")
     return next(
-        (_line(db, study, one, erased_since) for one in taken if one.number == number), None
+        (
+            _fingerprint_line(db, study, entry, erased_since)
+            for entry in taken
+            if entry.number == number
+        ),
+        None,
     )
 
 
-def _line(db: Connection, study: Study, entry: Entry, erased_since: Mapping[str, str]) -> str:
-    mark, whole = Mark.of(entry), hashlib.sha256()
+def _fingerprint_line(
+    db: Connection, study: Study, entry: Entry, erased_since: Mapping[str, str]
+) -> str:
+    """Hash all that was recorded up to a fingerprint's log entry, and return its line.
+
+    `erased_since` has the digests that stand in for the people who were erased after it.
+    """
+    mark = Mark.of(entry)
+    sha256 = hashlib.sha256()
     for row in digests.study_records(db, mark):
-        whole.update(row)
+        sha256.update(row)
     for ids in id_ranges(db, study.id, snapshots.points_each(study.model)):
-        own = digests.own_digests(db, mark, ids.enrolled)
-        for who, enrolment in digests.enrolments(db, mark, ids.enrolled).items():
-            whole.update(enrolment + erased_since.get(who, own[who]).encode())
+        by_participant = digests.own_digests(db, mark, ids.enrolled)
+        for participant_id, enrolment in digests.enrolments(db, mark, ids.enrolled).items():
+            sha256.update(
+                enrolment
+                + erased_since.get(participant_id, by_participant[participant_id]).encode()
+            )
     when = f"{entry.recorded_at.astimezone(UTC):%Y%m%dT%H%M%SZ}"
-    return f"rebandit-1/{quote(study.id, safe='')}/{when}/{mark.number}/{whole.hexdigest()}"
+    return f"rebandit-1/{quote(study.id, safe='')}/{when}/{mark.number}/{sha256.hexdigest()}"

@@ -1,4 +1,4 @@
-"""Who did what, when and why."""
+"""Read the staff log: who did what, when and why."""
 
 from datetime import datetime
 from typing import Any
@@ -16,6 +16,8 @@ from app.store.audit.staff_actions import Actor, Entry
 
 
 class StaffAction(Answer):
+    """One entry of the staff log."""
+
     id: int
     actor: str
     key_id: int | None = Field(description="Null on the command line.")
@@ -26,6 +28,8 @@ class StaffAction(Answer):
 
 
 class Change(Answer):
+    """A change to the study or to a participant, with the values before and after it."""
+
     number: int = Field(description="Its place in the study's staff log.")
     participant_id: str | None = Field(validation_alias="subject", description="Null: the study.")
     action: str
@@ -44,16 +48,19 @@ class Change(Answer):
 
 
 def list_staff_actions(runtime: Runtime, study: Study, request: PageRequest) -> Page[StaffAction]:
+    """Return a page of the study's staff log."""
     return runtime.read(staff_actions.page, study.id, request).map(StaffAction.of)
 
 
 def latest_staff_actions(
     runtime: Runtime, study: Study, skip: int, limit: int, **equal: str
 ) -> list[Entry]:
+    """Return entries of the staff log, newest first, whose columns have the values in `equal`."""
     return runtime.read(staff_actions.latest, study.id, skip, limit, **equal)
 
 
 def changes_to_study(runtime: Runtime, study: Study) -> list[Entry]:
+    """Return the log's changes to the study itself, and not to its participants."""
     return runtime.read(staff_actions.changes_to, study.id, None)
 
 
@@ -64,11 +71,14 @@ def list_changes(
     request: PageRequest,
     participant_id: str | None = None,
 ) -> Page[Change]:
-    """To one participant, or else to the study and everyone in it."""
+    """Return a page of the changes to one participant, or else to the study and everyone in it."""
     if participant_id is not None:
         get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
-        found = staff_actions.page_of_changes(db, study.id, request, participant_id)
-        return found.map(lambda row: Entry(**row)).map(
-            lambda one: Change.of(blinding.change(actor, one), **corrected_by(db, one)._asdict())
+        rows = staff_actions.page_of_changes(db, study.id, request, participant_id)
+        entries = rows.map(lambda row: Entry(**row))
+        return entries.map(
+            lambda entry: Change.of(
+                blinding.change(actor, entry), **corrected_by(db, entry)._asdict()
+            )
         )

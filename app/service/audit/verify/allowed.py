@@ -22,6 +22,7 @@ _CLOCK_SHIFTS = [timedelta(hours=hours) for hours in (0, -1, 1)]
 
 
 def asking_of(row: StoredDecision, point: Point) -> Asking:
+    """Rebuild, from a stored decision, the request that it answered."""
     points_left = None
     if isinstance(row.budget, dict) and row.budget.get("source") == "request":
         points_left = row.budget.get("points_left")
@@ -38,14 +39,19 @@ def check_allowed(
     last_reported: int,
     findings: Findings,
 ) -> None:
-    """`history` and `last_reported`, which is of its component, are from just before the record."""
+    """Report a record that the service should have refused, or whose availability is wrong.
+
+    `history` and `last_reported`, which is of its component, are from just before the record. A
+    record passes if it is right with the clocks an hour either way.
+    """
     if first_release.wrote(row):
         return
     in_force = circumstances.in_force(row.log_position)
     objections = (
         _objection(row, rules, in_force, history, last_reported, shift) for shift in _CLOCK_SHIFTS
     )
-    if (first := next(objections)) and all(objections):
+    first = next(objections)
+    if first and all(objections):
         findings.add(Place(row.participant_id, row.index), *first)
 
 
@@ -57,8 +63,12 @@ def _objection(
     last_reported: int,
     shift: timedelta,
 ) -> tuple[str, str] | None:
-    """A field, and what is wrong with it."""
-    point, settings = rules.schedule.point(row.index), in_force.participant
+    """Return a field and what is wrong with it, or None if the record was allowed.
+
+    The participant's time zone is taken to be `shift` further east.
+    """
+    point = rules.schedule.point(row.index)
+    settings = in_force.participant
     try:
         in_force.study.check_open()
         if isinstance(row, StoredDecision):
@@ -67,7 +77,8 @@ def _objection(
         if isinstance(row, StoredReport):
             follows_a_decision = history.previous(row.index) in history.actions
             settings.check_takes_data(follows_a_decision or row.index < last_reported)
-            now, at = row.received_at + shift, row.local_at
+            now = row.received_at + shift
+            at = row.local_at
             check_clock(at, now, may_be_late=True)
             calendar = settings.calendar(rules.schedule, at)
             calendar.check_report(point, max(now, at or now), follows_a_decision)
@@ -88,6 +99,7 @@ def _objection_to_decision(
     last_reported: int,
     shift: timedelta,
 ) -> tuple[str, str] | None:
+    """Return a field and its fault if the decision's availability or order is wrong, or None."""
     point = rules.schedule.point(row.index)
     asking = _shifted(asking_of(row, point), shift)
     rule = earlier_rules.why_unavailable if earlier_rules.release_of(row) else why_unavailable
@@ -101,7 +113,10 @@ def _objection_to_decision(
 
 
 def _shifted(asking: Asking, shift: timedelta) -> Asking:
-    """As if the zone on record were so much further east. The phone's clock reads the same."""
+    """Return the request as if the zone on record were so much further east.
+
+    The phone's clock reads the same.
+    """
     if not shift:
         return asking
     offset = timedelta(seconds=offset_of(asking.at) or 0)

@@ -8,19 +8,24 @@ from app.store.participants import SealedParticipant
 from app.trial.assignment.arms import Seat, seats, stratum_of
 from app.trial.states.design import State
 
-Seats = dict[str, list[tuple[Seat, str]]]  # by stratum, each with who has it
+Seats = dict[str, list[tuple[Seat, str]]]  # by stratum: each seat, with its participant's id
 
 
 class ArmsCheck:
-    """Add each participant, and then finish."""
+    """Checks that the arms were drawn from the seed. Add each participant, and then finish."""
 
     def __init__(self, study: Study, findings: Findings) -> None:
-        self._study, self._findings = study, findings
+        self._study = study
+        self._findings = findings
         self._taken: Seats = defaultdict(list)
 
     def add(self, stored: SealedParticipant, attributes: State | None, excluded: bool) -> None:
-        """Both are as they were at enrolment. The attributes are None once they are erased."""
-        study, place = self._study, Place(stored.id)
+        """Check a participant's arm and stratum, and keep their seat for `finish`.
+
+        `attributes` and `excluded` are as at enrolment. The attributes are None once erased.
+        """
+        study = self._study
+        place = Place(stored.id)
         if stored.arm not in (study.protocol.arms or [None]):
             self._findings.add(place, "arm", f"{stored.arm!r} is not among the protocol's")
         elif stored.arm and stored.stratum:
@@ -31,20 +36,24 @@ class ArmsCheck:
                 self._findings.compare(place, vars(stored), {"stratum": stratum})
 
     def take_seats(self) -> Seats:
-        """For `add_seats`, in another process."""
-        taken, self._taken = self._taken, defaultdict(list)
+        """Return the seats so far and forget them, for `add_seats` in another process."""
+        taken = self._taken
+        self._taken = defaultdict(list)
         return taken
 
     def add_seats(self, taken: Seats) -> None:
-        for stratum, own in taken.items():
-            self._taken[stratum] += own
+        """Add the seats that another process has collected."""
+        for stratum, stratum_seats in taken.items():
+            self._taken[stratum] += stratum_seats
 
     def finish(self) -> None:
+        """Draw each stratum's seats again, and compare them in order with those that are stored."""
         for stratum, taken in self._taken.items():
-            taken.sort(key=lambda own: (own[0].block, own[0].place))
+            taken.sort(key=lambda pair: (pair[0].block, pair[0].place))
             drawn = seats(self._study.seed, self._study.protocol, stratum)
-            for (seat, who), expected in zip(taken, drawn, strict=False):
-                self._findings.compare(Place(who), seat._asdict(), expected._asdict())
+            for (seat, participant_id), expected in zip(taken, drawn, strict=False):
+                self._findings.compare(Place(participant_id), seat._asdict(), expected._asdict())
                 self._findings.checked["drawn arms"] += 1
-                if seat[2:] != expected[2:]:  # all later ones would differ too
+                if (seat.block, seat.place) != (expected.block, expected.place):
+                    # All later seats would differ too.
                     break

@@ -14,18 +14,25 @@ from app.trial.participants.stops import InForce
 
 
 class Circumstances:
+    """The protocol and the settings that applied to one participant, over the whole study."""
+
     def __init__(
         self, governance: Governance, settings: Timeline[ParticipantSettings], arm: str | None
     ) -> None:
-        self.governance, self.settings = governance, settings
+        self.governance = governance
+        self.settings = settings
         arms = governance.study_at(0).protocol.arms
         self._arm = arm if arm in arms else next(iter(arms), None)  # a wrong one is named elsewhere
 
     def rules_of(self, protocol_version: int, component: str | None) -> Rules:
+        """Return the rules for the participant's arm, by protocol version and component."""
         return self.governance.study_under(protocol_version).parts[self._arm, component]
 
     def in_force(self, log_position: int, by: datetime | None = None) -> InForce:
-        """The settings at that position. With `by`, the changes after that time are left out."""
+        """Return the study's and the participant's settings at that position of the log.
+
+        With `by`, the changes after that time are left out.
+        """
         study = self.governance.timeline.at(log_position, by)
         schedule = self.governance.study_under(study.protocol_version).rules.schedule
         return InForce(study, self.settings.at(log_position, by), schedule)

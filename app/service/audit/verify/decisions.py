@@ -11,7 +11,7 @@ from app.service.audit.verify.replay import Replayed
 from app.trial.assignment.assigning import Assignment, assign, assign_all
 from app.trial.learning.beliefs import Belief
 
-_AT_ONCE = 200
+_AT_ONCE = 200  # decisions that are recomputed together
 
 
 def check_decisions(
@@ -20,19 +20,25 @@ def check_decisions(
     advantages: Mapping[str | None, Gaussian],
     findings: Findings,
 ) -> None:
-    """`advantages` are by participant, and under None for the others."""
-    for (row, rules, occasion), assigned in _assigned(replayed, policy, advantages):
-        who, situation = row.participant_id, occasion.situation
-        expected, place = assigned._asdict(), Place(who, row.index)
+    """Recompute each decision's probability, message and features, and report what differs.
+
+    `advantages` has each participant's posterior, and under None that of all who have none.
+    """
+    for (row, rules, occasion), assigned in _recomputed_assignments(replayed, policy, advantages):
+        participant_id = row.participant_id
+        situation = occasion.situation
+        expected = assigned._asdict()
+        place = Place(participant_id, row.index)
         del expected["action"]  # the replay has checked it, against the stored probability
         exact = {
             name: expected.pop(name) for name in ("message", "message_probability", "message_draw")
         }
         findings.compare(place, vars(row), exact)
         for name in ("factors", "budget"):
-            stored, found = _flat(getattr(row, name), name), _flat(expected.pop(name), name)
-            absent = dict.fromkeys(stored | found)
-            findings.compare(place, absent | stored, absent | found, TIGHT)
+            stored = _flatten(getattr(row, name), name)
+            recomputed = _flatten(expected.pop(name), name)
+            absent = dict.fromkeys(stored | recomputed)
+            findings.compare(place, absent | stored, absent | recomputed, TIGHT)
         expected["features"], expected["carryover_features"] = rules.features(
             rules.model.terms_of(situation),
             situation,
@@ -43,30 +49,41 @@ def check_decisions(
         findings.compare(place, vars(row), expected, TIGHT)
 
 
-def _assigned(
+def _recomputed_assignments(
     replayed: Sequence[Replayed], policy: Belief, advantages: Mapping[str | None, Gaussian]
 ) -> Iterator[tuple[Replayed, Assignment]]:
-    """Those under the same rules together, which is many times quicker."""
+    """Yield each decision with its recomputed assignment.
+
+    Those under the same rules are worked out together, which is many times quicker.
+    """
     groups: dict[int, list[tuple[Replayed, Gaussian]]] = defaultdict(list)
-    for one in replayed:
+    for decision in replayed:
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
-        own = advantages.get(one.row.participant_id, advantages.get(None))
-        if one.row.fallback or own is None:
-            yield one, assign(one.rules, policy._replace(advantage=None), one.occasion)
+        advantage = advantages.get(decision.row.participant_id, advantages.get(None))
+        if decision.row.fallback or advantage is None:
+            yield (
+                decision,
+                assign(decision.rules, policy._replace(advantage=None), decision.occasion),
+            )
         else:
-            groups[id(one.rules)].append((one, own))
+            groups[id(decision.rules)].append((decision, advantage))
     for group in groups.values():
         for first in range(0, len(group), _AT_ONCE):
-            some, beliefs = zip(*group[first : first + _AT_ONCE], strict=True)
+            batch, beliefs = zip(*group[first : first + _AT_ONCE], strict=True)
             stacked = policy._replace(
                 advantage=Gaussian(*map(np.array, zip(*beliefs, strict=True)))
             )
-            found = assign_all(some[0].rules, stacked, [one.occasion for one in some])
-            yield from zip(some, found, strict=True)
+            assignments = assign_all(
+                batch[0].rules, stacked, [decision.occasion for decision in batch]
+            )
+            yield from zip(batch, assignments, strict=True)
 
 
-def _flat(value: object, path: str) -> dict[str, object]:
-    """Each value under its path, such as `factors:framing:level`."""
+def _flatten(value: object, path: str) -> dict[str, object]:
+    """Flatten nested mappings: each value goes under its path, such as `factors:framing:level`."""
     if not (isinstance(value, Mapping) and value):
         return {path: value}
-    return {at: own for name in value for at, own in _flat(value[name], f"{path}:{name}").items()}
+    flat: dict[str, object] = {}
+    for name, inner in value.items():
+        flat |= _flatten(inner, f"{path}:{name}")
+    return flat

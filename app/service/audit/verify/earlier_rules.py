@@ -19,16 +19,20 @@ _RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 
 
 def release_of(row: StoredDecision) -> str | None:
-    """The earlier release that made this decision, or None if it was made under today's rules."""
+    """Return the earlier release that made this decision; None if today's rules made it."""
     return row.software_version if row.software_version in _RELEASES else None
 
 
 def why_unavailable(
     asking: Asking, rules: Rules, in_force: InForce, history: History
 ) -> str | None:
-    """The reason that those releases recorded, or None where they randomised the point."""
-    study, participant, point = in_force.study, in_force.participant, asking.point
-    calendar, since, until = asking.calendar(rules, participant), study.lost_from, study.lost_until
+    """Return the reason that those releases recorded, or None where they randomised the point."""
+    study = in_force.study
+    participant = in_force.participant
+    point = asking.point
+    calendar = asking.calendar(rules, participant)
+    since = study.lost_from
+    until = study.lost_until
     is_lost = bool(since and until and calendar.was_open(point, since, until))
     expiry = None if asking.is_ahead else rules.keys.expires_after_minutes
     is_void = is_lost or is_stale(asking.at, asking.now, expiry)
@@ -49,7 +53,7 @@ def why_unavailable(
 def was_blocked_wrongly(
     asking: Asking, rules: Rules, history: History, plans: Mapping[int, Plan]
 ) -> bool:
-    """Whether only messages that were cancelled, or still to come, kept this point from its draw.
+    """Return whether only cancelled messages, or ones still to come, kept the point from its draw.
 
     `plans` are those that the upgrade wrote for the points decided ahead.
     """
@@ -63,11 +67,12 @@ def was_blocked_wrongly(
 
 
 def _cap_reached(asking: Asking, rules: Rules, history: History) -> str | None:
+    """Return the name of the first limit that forbade a message in those releases, or None."""
     for name, value, counted in rules.caps:
         if name == "only_after":
             before = range(asking.point.index - 1, 0, -1)  # by index, and not by time
-            led = rules.schedule.only(str(value)).scheduled(before, history.start_date)
-            if not history.actions.get(next(led, 0)):
+            leader_points = rules.schedule.only(str(value)).scheduled(before, history.start_date)
+            if not history.actions.get(next(leader_points, 0)):
                 return name
         elif CAPS[name].forbids(value, counted, history, asking.point, asking.moment):
             return name

@@ -1,4 +1,4 @@
-"""What an audit finds."""
+"""The mismatches that an audit finds, and the comparisons that find them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -10,13 +10,16 @@ import numpy as np
 
 from app.trial.records.seals import Inputs, seal
 
-# Another processor or BLAS rounds differently, and a posterior magnifies that.
-TIGHT, LOOSE = 1e-9, 1e-6
+# Tolerances. Another processor or BLAS rounds differently, and a posterior magnifies that.
+TIGHT = 1e-9
+LOOSE = 1e-6
 CALENDAR_ERRORS = (ValueError, OverflowError, OSError, ZoneInfoNotFoundError)
 MALFORMED_CALENDAR = "calendar", "its dates or time zone are malformed"
 
 
 class Place(NamedTuple):
+    """Where in a study's records a mismatch is. What does not apply is None."""
+
     participant_id: str | None = None
     point: int | None = None
     policy_version: int | None = None
@@ -25,10 +28,12 @@ class Place(NamedTuple):
 
 
 class Mismatch(NamedTuple):
+    """A stored value that is not what it should be."""
+
     place: Place
     field: str
     detail: str
-    release: str | None = None  # an earlier one, whose record is intact but breaks a rule
+    release: str | None = None  # set if an earlier release's record is intact but breaks a rule
 
     def __str__(self) -> str:
         names = ("participant", "point", "policy version", "protocol version", "log entry")
@@ -39,23 +44,25 @@ class Mismatch(NamedTuple):
 
 
 class Findings:
-    """Hands each mismatch on at once, and keeps only counts."""
+    """An audit's results. It hands each mismatch on at once, and keeps only counts."""
 
     def __init__(self, on_mismatch: Callable[[Mismatch], None]) -> None:
         self._on_mismatch = on_mismatch
-        self.checked: Counter[str] = Counter()
+        self.checked: Counter[str] = Counter()  # by kind of record
         self.mismatches = 0
-        self.earlier_breaches = 0  # of the rules, by earlier releases; they are no mismatches
+        self.earlier_breaches = 0  # rules that earlier releases broke; these are no mismatches
         self.limits: list[str] = []  # sentences on what could not be checked
         self.is_whole = True  # False if a whole check could not run
 
     @property
     def verdict(self) -> str:
+        """The audit's result, in a few words."""
         if self.mismatches:
             return "Something does not match"
         return "Everything matches" if self.is_whole else "What could be checked matches"
 
     def add(self, place: Place, field: str, detail: str, release: str | None = None) -> None:
+        """Count and hand on a mismatch; or, with `release`, that release's breach of a rule."""
         if release:
             self.earlier_breaches += 1
         else:
@@ -73,6 +80,7 @@ class Findings:
     def check_seal(
         self, place: Place, name: str, seed: str, record: Any, inputs: Inputs, *context: object
     ) -> None:
+        """Report the record if its seal does not match its `inputs` fields and the context."""
         if record.seal != seal(seed, record, inputs, *context):
             self.add(place, name, f"its seal is broken: one of {', '.join(inputs)} has changed")
 
@@ -83,26 +91,31 @@ class Findings:
         expected: Mapping[str, Any],
         tolerance: float = 0,
     ) -> None:
+        """Report each expected field whose stored value differs by more than `tolerance`."""
         for field, value in expected.items():
-            found = stored[field]
-            if np.ndarray not in (type(found), type(value)) and found == value:
+            stored_value = stored[field]
+            if np.ndarray not in (type(stored_value), type(value)) and stored_value == value:
                 continue
-            if difference := _difference(found, value, tolerance):
+            if difference := _difference(stored_value, value, tolerance):
                 self.add(place, field, difference)
 
 
 def _difference(stored: Any, expected: Any, tolerance: float) -> str | None:
+    """Describe how a stored value differs from the expected one; None if within the tolerance."""
     if not (tolerance and isinstance(expected, float | list | np.ndarray)) or stored is None:
         return f"stored {stored!r}, recomputed {expected!r}"
     try:
-        found, wanted = np.array(stored, dtype=np.float64), np.asarray(expected)
+        stored_array = np.array(stored, dtype=np.float64)
+        expected_array = np.asarray(expected)
     except (TypeError, ValueError):
         return f"stored {stored!r}, which is no number"
-    if found.shape != wanted.shape:
-        return f"stored with the shape {found.shape}, recomputed with {wanted.shape}"
-    wrong = ~(np.abs(found - wanted) <= tolerance * (1.0 + np.abs(wanted)))
+    if stored_array.shape != expected_array.shape:
+        return f"stored with the shape {stored_array.shape}, recomputed with {expected_array.shape}"
+    wrong = ~(np.abs(stored_array - expected_array) <= tolerance * (1.0 + np.abs(expected_array)))
     if not wrong.any():
         return None
-    at = np.unravel_index(wrong.argmax(), wrong.shape)
-    entry = "".join(f"[{position + 1}]" for position in at)  # as SQL counts
-    return f"{entry} stored {found[at].item()!r}, recomputed {wanted[at].item()!r}".lstrip()
+    first_wrong = np.unravel_index(wrong.argmax(), wrong.shape)
+    entry = "".join(f"[{position + 1}]" for position in first_wrong)  # as SQL counts
+    stored_number = stored_array[first_wrong].item()
+    expected_number = expected_array[first_wrong].item()
+    return f"{entry} stored {stored_number!r}, recomputed {expected_number!r}".lstrip()

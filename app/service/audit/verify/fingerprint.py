@@ -13,10 +13,11 @@ from app.store.audit.staff_actions import Entry
 
 
 def check_fingerprint(db: Connection, study: Study, typed: str, findings: Findings) -> None:
+    """Work out a fingerprint again from today's records, and report it if it differs."""
     line, number = fingerprints.read_line(study, typed)
     excused = {}
     for erasure in staff_actions.entries_named(db, study.id, "erase"):
-        if erasure.number > number and (digest := _excuse(db, erasure, number, findings)):
+        if erasure.number > number and (digest := _digest_of_erased(db, erasure, number, findings)):
             excused[str(erasure.subject)] = digest
     try:
         recomputed = fingerprints.recomputed_line(db, study, number, excused)
@@ -31,18 +32,22 @@ def check_fingerprint(db: Connection, study: Study, typed: str, findings: Findin
     findings.checked["fingerprint"] = 1
 
 
-def _excuse(db: Connection, erasure: Entry, number: int, findings: Findings) -> str | None:
-    """The digest that stands in for the erased records, if they are really gone.
+def _digest_of_erased(
+    db: Connection, erasure: Entry, number: int, findings: Findings
+) -> str | None:
+    """Return the digest that stands in for erased records, if they are really gone.
 
-    Whoever has the database's password can write such an entry, so each is named to the auditor.
+    `number` is the fingerprint's log entry. Whoever has the database's password can write an
+    erasure's entry, so each is named to the auditor.
     """
-    who = str(erasure.subject)
-    if not digests.is_gone(db, erasure.study_id, who):
+    participant_id = str(erasure.subject)
+    if not digests.is_gone(db, erasure.study_id, participant_id):
         detail = "the log says that they were erased, and they are not"
-        findings.add(Place(who, log_entry=erasure.number), "erasure", detail)
+        findings.add(Place(participant_id, log_entry=erasure.number), "erasure", detail)
         return None
     findings.limits.append(
-        f"Erased since the fingerprint, which no longer vouches for their records: {who!r}, by "
+        "Erased since the fingerprint, which no longer vouches for their records: "
+        f"{participant_id!r}, by "
         f"{erasure.actor!r} on {erasure.recorded_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC, for the "
         f"reason {erasure.reason!r}."
     )

@@ -14,10 +14,12 @@ from app.trial.records import seals
 
 
 def wrote(row: StoredReport | StoredDecision | StoredReward | StoredOutcome) -> bool:
+    """Return whether release 0.1.0 wrote this record."""
     return not row.log_position
 
 
 def seal_inputs(row: StoredReport | StoredDecision) -> seals.Inputs:
+    """Return the names of the fields that this record's seal covers, which are fewer in 0.1.0."""
     inputs = seals.REPORT if isinstance(row, StoredReport) else seals.DECISION
     return seals.with_timing(row, inputs[: inputs.index("log_position")] if wrote(row) else inputs)
 
@@ -29,7 +31,10 @@ def check_unsealed(
     decisions: Sequence[StoredDecision],
     findings: Findings,
 ) -> None:
-    """What its seals left out must be as the upgrade filled it in, or as the upgrade sealed it."""
+    """Check the fields that release 0.1.0 left out of its seals.
+
+    They must be as the upgrade filled them in, or as the upgrade sealed them.
+    """
     for report in filter(wrote, reports):
         findings.compare(Place(stored.id, report.index), vars(report), {"notes": []})
     stamps = []
@@ -44,6 +49,7 @@ def check_unsealed(
 
 
 def sealed_since(study: StoredStudy) -> str:
+    """Return a sentence for the auditor on since when the study's seals hold."""
     when = f"{study.sealed_since:%Y-%m-%d %H:%M} UTC"
     if study.sealed_since == study.created_at:
         return f"The seals hold since the study was created, on {when}."

@@ -17,10 +17,14 @@ from app.trial.records import seals
 
 
 class Governance:
-    """Checks them as it is made. It then says what was in force at each position of the log."""
+    """Which protocol and settings a study had at each position of its staff log.
+
+    Making one checks the study's row, its protocol versions and its log.
+    """
 
     def __init__(self, db: Connection, study: Study, findings: Findings) -> None:
-        self._findings, self._latest = findings, study
+        self._findings = findings
+        self._latest = study
         self.stored = stored = studies.get(db, study.id)
         findings.check_seal(Place(), "study", stored.seed, stored, seals.STUDY)
         changes = staff_actions.changes_to(db, study.id, None)
@@ -30,13 +34,18 @@ class Governance:
         self._check_log(db)
 
     def study_at(self, log_position: int) -> Study:
+        """Return the study under the protocol that was in force at this position of the log."""
         return self.study_under(self.timeline.at(log_position).protocol_version)
 
     def study_under(self, protocol_version: int) -> Study:
-        return self._versions.get(protocol_version, self._latest)  # a lost one is named already
+        """Return the study under this protocol version, or under the latest if that one is lost."""
+        return self._versions.get(protocol_version, self._latest)  # a loss is already reported
 
     def _read_protocols(self, db: Connection) -> dict[int, Study]:
-        study, findings, versions = self.stored, self._findings, {}
+        """Check each stored protocol version, and return the study under each readable one."""
+        study = self.stored
+        findings = self._findings
+        versions = {}
         unread = {row.version: row for row in studies.protocol_versions(db, study.id)}
         for number in range(1, study.protocol_version + 1):
             place = Place(protocol_version=number)
@@ -47,7 +56,8 @@ class Governance:
                 findings.add(place, "protocol", "it is missing or damaged")
                 continue
             findings.check_seal(place, "protocol", study.seed, row, seals.PROTOCOL)
-            sha256, terms = protocol_hash(row.document), versions[number].model.terms
+            sha256 = protocol_hash(row.document)
+            terms = versions[number].model.terms
             findings.compare(place, vars(row), {"sha256": sha256, "terms": terms})
         for number in unread:
             findings.add(Place(protocol_version=number), "protocol", "no amendment made it")
@@ -55,26 +65,37 @@ class Governance:
         return versions
 
     def _check_log(self, db: Connection) -> None:
-        study, findings = self.stored, self._findings
-        last = enrolled = 0
+        """Check the log's numbers and seals, and that it enrols as many people as are stored."""
+        study = self.stored
+        findings = self._findings
+        last_number = enrolled = 0
         for entry in staff_actions.entries(db, study.id):
             place = Place(log_entry=entry.number)
-            if entry.number != last + 1:
-                findings.add(place, "staff log", f"it follows entry {last}: some are missing")
-            last, enrolled = entry.number, enrolled + _enrols(entry)
+            if entry.number != last_number + 1:
+                findings.add(
+                    place, "staff log", f"it follows entry {last_number}: some are missing"
+                )
+            last_number = entry.number
+            enrolled = enrolled + _count_enrolled(entry)
             tally = seals.tally(study.seed, study.id, None, entry.number - 1)
             findings.check_seal(place, "staff log", study.seed, entry, seals.LOG_ENTRY, tally)
             findings.checked["log entries"] += 1
-        tally = seals.tally(study.seed, study.id, None, last)
-        if (study.log_length, study.log_seal) != (last, tally):
-            findings.add(Place(), "staff log", f"it ends at entry {last}: later ones are missing")
+        tally = seals.tally(study.seed, study.id, None, last_number)
+        if (study.log_length, study.log_seal) != (last_number, tally):
+            findings.add(
+                Place(), "staff log", f"it ends at entry {last_number}: later ones are missing"
+            )
         if unnumbered := staff_actions.unnumbered(db, study.id):
             findings.add(Place(), "staff log", f"{unnumbered:,} entries have no number")
-        if (found := participants.count(db, study.id)) != enrolled:
-            findings.add(Place(), "participants", f"{found:,} are stored; the log has {enrolled:,}")
+        stored_count = participants.count(db, study.id)
+        if stored_count != enrolled:
+            findings.add(
+                Place(), "participants", f"{stored_count:,} are stored; the log has {enrolled:,}"
+            )
 
 
-def _enrols(entry: Entry) -> int:
+def _count_enrolled(entry: Entry) -> int:
+    """Return how many participants this log entry enrolled."""
     if entry.action == "import_roster" and (new := re.match("[0-9]+", entry.subject or "")):
-        return int(new[0])  # of "120 new"
+        return int(new[0])  # the subject reads like "120 new"
     return entry.action == "enrol" and "on_roster" not in (entry.details or ())

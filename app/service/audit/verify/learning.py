@@ -27,52 +27,68 @@ from app.trial.learning.beliefs import Belief
 from app.trial.participants.changes import ParticipantSettings
 
 
-class _Used(NamedTuple):
+class _UsedRewards(NamedTuple):
     """One participant's rewards that were learned from."""
 
-    versions: Array  # the first to use each
-    replaced_in: Array  # the first to use a correction of it instead
+    versions: Array  # for each reward, the first policy version to use it
+    replaced_in: Array  # the first version to use a correction instead; infinite if none
     features: Array
     rewards: Array
     left_out_of: set[int]  # the versions that were learned while they were excluded
 
-    def by(self, version: int) -> NDArray[np.bool_]:
+    def used_by(self, version: int) -> NDArray[np.bool_]:
+        """Return a mask of the rewards that this policy version learned from."""
         return (self.versions <= version) & (version < self.replaced_in)
 
 
 class LearningCheck:
-    """Add a range's participants and check that range, for each range. Then finish."""
+    """Checks every policy version, and the decisions that it made.
+
+    For each range, add its participants and then check the range. At the end, finish.
+    """
 
     def __init__(self, db: Connection, governance: Governance, findings: Findings) -> None:
-        first, self._findings = governance.study_at(0), findings
-        self._size, self._erased = first.model.width, 0
-        self._used: dict[str, _Used] = {}
+        first_study = governance.study_at(0)
+        self._findings = findings
+        self._size = first_study.model.width
+        self._erased = 0
+        self._used: dict[str, _UsedRewards] = {}
         self._versions: dict[int, VersionCheck] = {}
-        latest, before = policies.find(db, first.id), first.model.initial
-        last = max(latest.version if latest else 0, snapshots.last_published(db, first.id))
-        for number in range(last + 1):
-            if row := policies.find(db, first.id, number):
+        latest = policies.find(db, first_study.id)
+        previous_hyperparameters = first_study.model.initial
+        last_version = max(
+            latest.version if latest else 0, snapshots.last_published(db, first_study.id)
+        )
+        for number in range(last_version + 1):
+            if row := policies.find(db, first_study.id, number):
                 study = governance.study_at(row.log_position)
-                self._versions[number] = VersionCheck(study, row, before, findings)
-                before = row.hyperparameters
+                self._versions[number] = VersionCheck(
+                    study, row, previous_hyperparameters, findings
+                )
+                previous_hyperparameters = row.hyperparameters
             else:
                 findings.add(Place(policy_version=number), "policy", "the row is missing")
 
     def add_participant(
         self,
-        who: str,
+        participant_id: str,
         settings: Timeline[ParticipantSettings] | None,
         changes: Sequence[Entry],
         decisions: Sequence[StoredDecision],
         rewards: Sequence[StoredReward],
         uses: Sequence[RewardUse],
     ) -> None:
+        """Collect the rewards that were learned from one participant, for `check_range`.
+
+        Also note the versions that used rewards since erased, and report any version that should
+        have restarted after this participant's exclusion.
+        """
         left_out_of = {
             number
             for number, version in self._versions.items()
             if settings and settings.at(version.log_position).excluded
         }
-        self._used[who] = self._used_rewards(decisions, rewards, uses, left_out_of)
+        self._used[participant_id] = self._used_rewards(decisions, rewards, uses, left_out_of)
         first_use = min((use.first_policy_version for use in uses), default=None)
         erased = any(change.action == "erase" for change in changes)
         if erased:
@@ -86,10 +102,15 @@ class LearningCheck:
                 version.sums.lacks_rewards += erased
             elif number - 1 not in left_out_of and not version.restarted:
                 detail = "its hyperparameters still rest on this excluded participant"
-                self._findings.add(Place(who, policy_version=number), "restarted", detail)
+                self._findings.add(
+                    Place(participant_id, policy_version=number), "restarted", detail
+                )
 
     def check_range(self, db: Connection, ids: IdRange, decisions: Sequence[Replayed]) -> None:
-        used, self._used, findings = self._used, {}, self._findings
+        """Check the added participants' posteriors and decisions, under each policy version."""
+        used = self._used
+        self._used = {}
+        findings = self._findings
         by_version: dict[int | None, list[Replayed]] = defaultdict(list)
         for decision in decisions:
             by_version[decision.row.policy_version].append(decision)
@@ -97,39 +118,49 @@ class LearningCheck:
             rows = snapshots.records_in(db, StoredPosterior, ids, policy_version=number)
             stored = {row.participant_id: row for row in rows}
             findings.checked["posteriors"] += len(stored)
-            known = {
-                who: own
-                for who, theirs in used.items()
-                if number not in theirs.left_out_of and (own := theirs.by(number)).any()
-            }
+            masks = {}  # by participant: which of their rewards this version used
+            for participant_id, rewards in used.items():
+                if number not in rewards.left_out_of:
+                    mask = rewards.used_by(number)
+                    if mask.any():
+                        masks[participant_id] = mask
             histories = (
-                (used[who].features[own], used[who].rewards[own]) for who, own in known.items()
+                (used[participant_id].features[mask], used[participant_id].rewards[mask])
+                for participant_id, mask in masks.items()
             )
-            version.add(list(known), summarise(histories, self._size), stored)
+            version.add(list(masks), summarise(histories, self._size), stored)
             noise = version.hyperparameters.noise_variance
-            policy = Belief(number, version.participants_used, noise, None, version.costs())
+            policy = Belief(
+                number, version.participants_used, noise, advantage=None, costs=version.costs()
+            )
             check_decisions(by_version.pop(number, []), policy, version.beliefs(stored), findings)
         for without_policy in by_version.values():
             check_decisions(without_policy, Belief(), {}, findings)
 
     def take_sums(self) -> tuple[int, list[Sums]]:
-        """For `add_sums`, in another process."""
-        erased, self._erased = self._erased, 0
+        """Return and reset the count of the erased and each version's sums, for another process."""
+        erased = self._erased
+        self._erased = 0
         return erased, [version.take_sums() for version in self._versions.values()]
 
     def add_sums(self, erased: int, sums: Sequence[Sums]) -> None:
+        """Add what `take_sums` gave in another process."""
         self._erased += erased
-        for version, own in zip(self._versions.values(), sums, strict=True):
-            version.sums += own
+        for version, version_sums in zip(self._versions.values(), sums, strict=True):
+            version.sums += version_sums
 
     def finish(self) -> None:
+        """Check each version's pooled estimates, and say what erasures have left uncheckable."""
         for version in self._versions.values():
             version.finish()
         self._findings.checked["policy versions"] = len(self._versions)
         if not self._erased:
             return
         limit = f"Erased participants: {self._erased:,}. Their records cannot be recomputed."
-        if lacking := [n for n, version in self._versions.items() if version.sums.lacks_rewards]:
+        lacking = [
+            number for number, version in self._versions.items() if version.sums.lacks_rewards
+        ]
+        if lacking:
             limit += (
                 f" Nor can the pooled estimates of {len(lacking):,} policy versions, from "
                 f"{lacking[0]} to {lacking[-1]}, which used their rewards. Those have seals."
@@ -142,32 +173,41 @@ class LearningCheck:
         rewards: Sequence[StoredReward],
         uses: Sequence[RewardUse],
         left_out_of: set[int],
-    ) -> _Used:
+    ) -> _UsedRewards:
+        """Return a participant's rewards that were learned from, and report any impossible use."""
         decided = {decision.index: decision for decision in decisions}
         rewarded = {(reward.index, reward.revision): reward for reward in rewards}
-        findings, possible = self._findings, self._versions.keys() - left_out_of
-        firsts, ends, features, values = [], [], [], []
+        findings = self._findings
+        possible_versions = self._versions.keys() - left_out_of
+        first_versions = []
+        replaced_in = []
+        features = []
+        values = []
         for use, following in zip_longest(uses, uses[1:]):  # by point, and then by revision
-            index, first = use.index, use.first_policy_version
-            place, decision = Place(use.participant_id, index, first), decided.get(index)
+            index = use.index
+            first_version = use.first_policy_version
+            place = Place(use.participant_id, index, first_version)
+            decision = decided.get(index)
             reward = rewarded.get((index, use.revision))
             if decision is None or reward is None:
                 detail = "it was learned from, but it or its decision is missing"
                 findings.add(place, "reward", detail)
                 continue
-            after_its_decision = first > (decision.policy_version or 0)
+            after_its_decision = first_version > (decision.policy_version or 0)
             teaches = decision.available and decision.features
-            if not (teaches and after_its_decision and first in possible):
+            if not (teaches and after_its_decision and first_version in possible_versions):
                 detail = "that version cannot have used the reward"
                 findings.add(place, "first_policy_version", detail)
             if reward.reward is None:  # a retraction only ends the use of the value before it
                 continue
             row = [*decision.features, *(decision.carryover_features or ())]
-            if np.shape(np.array(row, object)) == (self._size,):  # otherwise named elsewhere
-                firsts.append(first)
+            if np.shape(np.array(row, object)) == (self._size,):  # otherwise reported elsewhere
+                first_versions.append(first_version)
                 corrected = following and following.index == index
-                ends.append(following.first_policy_version if corrected else np.inf)
+                replaced_in.append(following.first_policy_version if corrected else np.inf)
                 features.append(row)
                 values.append(reward.engineered_reward)
         matrix = np.array(features, dtype=np.float64).reshape(-1, self._size)
-        return _Used(np.array(firsts), np.array(ends), matrix, np.array(values), left_out_of)
+        return _UsedRewards(
+            np.array(first_versions), np.array(replaced_in), matrix, np.array(values), left_out_of
+        )

@@ -15,11 +15,11 @@ _LEEWAY = timedelta(hours=1)  # zones' rules get corrected, and a past day stays
 
 
 def check_local_days(db: Connection, study_id: str, findings: Findings) -> None:
-    """Every day that the study needs must be there, and where this machine's zone data has it."""
+    """Check that each day that the study needs is stored, where this machine's zone data has it."""
     try:
         with db.begin_nested():
             months = local_days.needed_months(db, study_id)
-    except (DataError, TypeError):  # a damaged protocol is named already
+    except (DataError, TypeError):  # a damaged protocol is already reported
         return
     stored = {day.key: day for day in local_days.days_in(db, months)}
     shifted = sum(_check_month(month, stored, findings) for month in sorted(months))
@@ -31,7 +31,7 @@ def check_local_days(db: Connection, study_id: str, findings: Findings) -> None:
 
 
 def _check_month(month: LocalMonth, stored: Mapping[DayKey, LocalDay], findings: Findings) -> int:
-    """Returns how many of its days are off by no more than the leeway."""
+    """Report a month's missing and misplaced days, and return how many are only slightly off."""
     field = f"local days of {month.first:%Y-%m} in {month.timezone}"
     try:
         expected = month.days()
@@ -39,9 +39,9 @@ def _check_month(month: LocalMonth, stored: Mapping[DayKey, LocalDay], findings:
         findings.add(Place(), field, "this machine does not know the time zone")
         return 0
     errors = {
-        day.date: max(abs(found.begins - day.begins), abs(found.ends - day.ends))
+        day.date: max(abs(stored_day.begins - day.begins), abs(stored_day.ends - day.ends))
         for day in expected
-        if (found := stored.get(day.key))
+        if (stored_day := stored.get(day.key))
     }
     if missing := month.length - len(errors):
         findings.add(Place(), field, f"{missing} missing; starting the service adds them")

@@ -22,18 +22,29 @@ _CAPS_ON_MESSAGES = CAPS.keys() - {"only_after", "min_minutes_between_events"}
 
 
 class _Message(NamedTuple):
-    """A message that stands."""
+    """A message that stands: one that was assigned, and has not been cancelled."""
 
     row: StoredDecision
     shown_at: datetime
     counts_from: datetime  # from then on, the service had to count it for other points
-    plans: Sequence[StoredPlan] = ()
+    plans: Sequence[StoredPlan] = ()  # oldest first, if it was decided ahead
+
+
+class _Breach(NamedTuple):
+    """A message that breaks a rule."""
+
+    row: StoredDecision
+    rule: str
+    detail: str
 
 
 def check_messages(
     records: Records, circumstances: Circumstances, heeded_position: int, findings: Findings
 ) -> None:
-    """The participant's plans have caught up with the staff log as far as `heeded_position`."""
+    """Report each message that falls in a stop, breaks a limit, or ignores `only_after`.
+
+    The participant's plans have caught up with the staff log as far as `heeded_position`.
+    """
     messages = list(_standing_messages(records))
     breaches = [
         *_during_stops(messages, circumstances, heeded_position),
@@ -47,6 +58,7 @@ def check_messages(
 
 
 def _standing_messages(records: Records) -> Iterator[_Message]:
+    """Yield the participant's messages that were assigned, and have not been cancelled."""
     plans_of = defaultdict(list)
     for plan in sorted(records.plans, key=lambda plan: plan.number):
         plans_of[plan.index].append(plan)
@@ -63,7 +75,8 @@ def _standing_messages(records: Records) -> Iterator[_Message]:
 
 def _during_stops(
     messages: Sequence[_Message], circumstances: Circumstances, heeded_position: int
-) -> Iterator[tuple[StoredDecision, str, str]]:
+) -> Iterator[_Breach]:
+    """Yield a breach for each message that fell, or that the phone was told of, during a stop."""
     for row, _, _, plans in messages:
         if first_release.wrote(row):
             continue
@@ -73,15 +86,18 @@ def _during_stops(
             occasions = [(next(settled, heeded_position), plans[-1].moment)]
         if plans and plans[-1].requested_available and not plans[-1].withheld:
             occasions.append((plans[-1].log_position, plans[-1].changed_at))  # the phone was told
-        stops = (circumstances.in_force(*occasion).stop_at(occasion[1]) for occasion in occasions)
+        stops = (
+            circumstances.in_force(position, time).stop_at(time) for position, time in occasions
+        )
         if stop := next(filter(None, stops), None):
-            yield row, "stop", f"its message falls in a stop: {stop}"
+            yield _Breach(row, "stop", f"its message falls in a stop: {stop}")
 
 
-def _beyond_caps(
-    messages: Sequence[_Message], circumstances: Circumstances
-) -> Iterator[tuple[StoredDecision, str, str]]:
-    """Each message is held to its own protocol version's caps, among the messages before it."""
+def _beyond_caps(messages: Sequence[_Message], circumstances: Circumstances) -> Iterator[_Breach]:
+    """Yield a breach for each message that exceeds a limit.
+
+    Each message is held to its own protocol version's caps, among the messages before it.
+    """
     shown = [message for message in messages if not (message.plans and message.plans[-1].withheld)]
     shown.sort(key=lambda message: (message.counts_from, bool(message.plans)))
     for version in sorted({message.row.protocol_version for message in shown}):
@@ -94,10 +110,10 @@ def _beyond_caps(
             earlier.start_date = circumstances.settings.at(row.log_position).start_date
             if row.protocol_version == version:
                 for name, value, counted in circumstances.rules_of(version, point.component).caps:
-                    if name in _CAPS_ON_MESSAGES and CAPS[name].forbids(
-                        value, counted, earlier, point, shown_at
-                    ):
-                        yield row, name, f"its message breaks the limit of {value:g}"
+                    if name not in _CAPS_ON_MESSAGES:
+                        continue
+                    if CAPS[name].forbids(value, counted, earlier, point, shown_at):
+                        yield _Breach(row, name, f"its message breaks the limit of {value:g}")
             has_known_time = not plans or plans[-1].at or plans[-1].told_at
             if row.protocol_version == version or (
                 row.protocol_version < version and has_known_time
@@ -107,19 +123,23 @@ def _beyond_caps(
 
 def _without_a_leader(
     messages: Sequence[_Message], records: Records, circumstances: Circumstances
-) -> Iterator[tuple[StoredDecision, str, str]]:
-    """Only for scheduled points. Which point an event follows depends on what was known then."""
+) -> Iterator[_Breach]:
+    """Yield a breach for each message whose `only_after` component had none at its latest point.
+
+    Only scheduled points are checked. Which point an event follows depends on what was known then.
+    """
     if not circumstances.governance.study_at(0).protocol.components:
         return
     drew_a_message = {row.index for row in records.decisions if row.action}
     for row, *_ in messages:
         schedule = circumstances.governance.study_under(row.protocol_version).rules.schedule
-        if (component := schedule.component_of(row.index)) in schedule.triggered:
+        component = schedule.component_of(row.index)
+        if component in schedule.triggered:
             continue
         start_date = circumstances.settings.at(row.log_position).start_date
         so_far = range(schedule.last_sharing(row.index), 0, -1)
-        for leader in circumstances.rules_of(row.protocol_version, component).values_of(
-            "only_after"
-        ):
-            if next(schedule.only(leader).scheduled(so_far, start_date), 0) not in drew_a_message:
-                yield row, "only_after", f"{leader} had no message at its latest point"
+        rules = circumstances.rules_of(row.protocol_version, component)
+        for leader in rules.values_of("only_after"):
+            latest_point = next(schedule.only(leader).scheduled(so_far, start_date), 0)
+            if latest_point not in drew_a_message:
+                yield _Breach(row, "only_after", f"{leader} had no message at its latest point")

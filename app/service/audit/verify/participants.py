@@ -13,12 +13,14 @@ from app.store.participants import SealedParticipant
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.records import seals
 
-_AT_ENROLMENT = {"accept_late_data": False, "closed_through": None}  # which its seal leaves out
+# The settings that an enrolment's seal leaves out, with the values that they always start at.
+_AT_ENROLMENT = {"accept_late_data": False, "closed_through": None}
 
 
 def check_enrolment(
     seed: str, stored: SealedParticipant, changes: Sequence[Entry], findings: Findings
 ) -> Timeline[ParticipantSettings]:
+    """Undo the participant's changes, check the enrolment's seal, and return their timeline."""
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
     findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, stored.seal_inputs)
     findings.compare(Place(stored.id), vars(timeline.first), _AT_ENROLMENT)
@@ -32,6 +34,7 @@ def check_attributes(
     first_version: int,
     findings: Findings,
 ) -> None:
+    """Check the seal of each version of the attributes, and that none is missing or extra."""
     place = Place(stored.id)
     for row in rows:
         findings.check_seal(place, "attributes", study.seed, row, seals.ATTRIBUTES)
@@ -41,7 +44,7 @@ def check_attributes(
 
 
 def check_running_sums(stored: SealedParticipant, replay: Replay, findings: Findings) -> None:
-    """Their next record will start from these."""
+    """Check the stored sequence and reward sums that the participant's next record builds on."""
     count, mean, squares = replay.history.spread
     expected = {
         "last_sequence": replay.last_sequence,
@@ -55,8 +58,10 @@ def check_running_sums(stored: SealedParticipant, replay: Replay, findings: Find
 def check_deliveries(
     seed: str, stored: SealedParticipant, deliveries: Sequence[StoredDelivery], findings: Findings
 ) -> None:
+    """Check that none of the participant's deliveries was changed, added, removed or reordered."""
     for row in deliveries:
-        place, tally = Place(stored.id, row.index), _tally(seed, stored, row.number - 1)
+        place = Place(stored.id, row.index)
+        tally = _tally(seed, stored, row.number - 1)
         findings.check_seal(place, "delivery", seed, row, seals.DELIVERY, tally)
     count = len(deliveries)
     numbered = [row.number for row in deliveries] == list(range(1, count + 1))
@@ -67,4 +72,5 @@ def check_deliveries(
 
 
 def _tally(seed: str, participant: SealedParticipant, count: int) -> bytes:
+    """Return the seal that vouches for the participant's having `count` deliveries."""
     return seals.tally(seed, participant.study_id, participant.id, count)

@@ -25,19 +25,20 @@ class PlanReplay:
     def __init__(
         self, records: Records, circumstances: Circumstances, history: History, findings: Findings
     ) -> None:
-        self._records, self._circumstances = records, circumstances
-        self._history, self._findings = history, findings
+        self._records = records
+        self._circumstances = circumstances
+        self._history = history
+        self._findings = findings
         self._waiting = deque(sorted(records.plans, key=lambda row: row.number))
         self._decisions = {row.index: row for row in records.decisions if row.origin == "ahead"}
         self.from_upgrade: dict[int, Plan] = {}  # the first plan of each earlier release's point
         for row in self._waiting:
-            if row.index in self._decisions and earlier_rules.release_of(
-                self._decisions[row.index]
-            ):
+            decision = self._decisions.get(row.index)
+            if decision and earlier_rules.release_of(decision):
                 self.from_upgrade.setdefault(row.index, row.plan)
 
     def apply_through(self, sequence: float) -> None:
-        """Apply the plans that were made before the record after this one."""
+        """Apply and check the plans that were made up to the record with this sequence number."""
         while self._waiting and self._waiting[0].last_sequence <= sequence:
             row = self._waiting.popleft()
             is_from_upgrade = (
@@ -49,13 +50,16 @@ class PlanReplay:
                     self._check_review(row)
 
     def finish(self) -> None:
+        """Apply the remaining plans, and report any point that was decided ahead and has none."""
         self.apply_through(float("inf"))
         for index in sorted(self._decisions.keys() - self._history.plans.keys()):
             place = Place(self._decisions[index].participant_id, index)
             self._findings.add(place, "plan", "it was decided ahead, and has no plan")
 
     def _apply(self, row: StoredPlan) -> None:
-        place, decision = Place(row.participant_id, row.index), self._decisions.get(row.index)
+        """Put a plan into the history; report it if its point is past, or was not decided ahead."""
+        place = Place(row.participant_id, row.index)
+        decision = self._decisions.get(row.index)
         if decision is None:
             self._findings.add(place, "plan", "its point was not decided ahead")
             return
@@ -63,24 +67,32 @@ class PlanReplay:
             has_advanced = _STAGES.index(row.stage) > _STAGES.index(earlier.plan.stage)
             if not (has_advanced or earlier.plan.is_to_come(row.changed_at)):
                 self._findings.add(place, "plan", f"plan {row.number} changed a past point")
-        drawn = decision.action, decision.available, decision.protocol_version
-        self._history.set_plan(row.index, PlannedPoint(*drawn, row.plan))
+        planned = PlannedPoint(
+            decision.action, decision.available, decision.protocol_version, row.plan
+        )
+        self._history.set_plan(row.index, planned)
 
     def _ends_a_review(self, row: StoredPlan) -> bool:
+        """Return whether this is the last of the plans that were stored together."""
         following = self._waiting[0] if self._waiting else None
         made = row.changed_at, row.log_position
         return following is None or (following.changed_at, following.log_position) != made
 
     def _check_review(self, row: StoredPlan) -> None:
-        """Once a review is stored, another at the same time must find nothing to change."""
-        circumstances, history, records = self._circumstances, self._history, self._records
+        """Repeat the review that this plan ended, and report what it would still change."""
+        circumstances = self._circumstances
+        history = self._history
+        records = self._records
         in_force = circumstances.in_force(row.log_position, by=row.changed_at)
         version = in_force.study.protocol_version
         history.protocol = circumstances.governance.study_at(row.log_position).protocol
         circumstances.recall_losses(history, row.log_position, records.reports, records.decisions)
         planner = Planner(history, in_force, row.changed_at, version, circumstances.rules_of)
         differing = dict(planner.review())
-        if any(_has_other_zone_rules(history.plans[at].plan, new) for at, new in differing.items()):
+        if any(
+            _has_other_zone_rules(history.plans[index].plan, new)
+            for index, new in differing.items()
+        ):
             return
         for index, expected in differing.items():
             stored = history.plans[index].plan
@@ -107,5 +119,5 @@ def check_plan_seals(
 
 
 def _has_other_zone_rules(stored: Plan, recomputed: Plan) -> bool:
-    """Whether the two differ as they would after a correction of the time-zone data."""
+    """Return whether two plans differ as they would after a correction of the time-zone data."""
     return abs(stored.moment - recomputed.moment) == timedelta(hours=1)

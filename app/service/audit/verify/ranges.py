@@ -7,7 +7,7 @@ from typing import TypeVar
 from sqlalchemy import Connection
 
 from app.service.audit.verify import first_release
-from app.service.audit.verify import participants as own_checks
+from app.service.audit.verify import participants as participant_checks
 from app.service.audit.verify.arms import ArmsCheck
 from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import Findings, Place
@@ -29,15 +29,17 @@ _Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes)
 
 
 class Checks:
-    """Those that last through all ranges. Making them checks the study's own records."""
+    """The checks that last through all ranges. Making them checks the study's own records."""
 
     def __init__(self, db: Connection, study: Study, findings: Findings) -> None:
-        self._db, self._findings = db, findings
+        self._db = db
+        self._findings = findings
         self.governance = Governance(db, study, findings)
         self.learning = LearningCheck(db, self.governance, findings)
         self.arms = ArmsCheck(self.governance.study_at(0), findings)
 
     def check_range(self, ids: IdRange) -> None:
+        """Check all the records of the participants in this range."""
         _check_range(self._db, self.governance, self.learning, self.arms, ids, self._findings)
 
 
@@ -49,17 +51,23 @@ def _check_range(
     ids: IdRange,
     findings: Findings,
 ) -> None:
-    reports = _grouped(snapshots.records_in(db, records.StoredReport, ids))
-    decisions = _grouped(snapshots.records_in(db, records.StoredDecision, ids))
-    rewards = _grouped(snapshots.records_in(db, records.StoredReward, ids))
-    deliveries = _grouped(snapshots.records_in(db, records.StoredDelivery, ids))
-    outcomes = _grouped(snapshots.records_in(db, records.StoredOutcome, ids))
-    uses = _grouped(snapshots.records_in(db, RewardUse, ids))
-    attributes = _grouped(snapshots.records_in(db, StoredAttributes, ids))
-    plans = _grouped(snapshots.records_in(db, StoredPlan, ids))
-    kinds: list[Mapping[str, Sized]] = [reports, decisions, rewards, deliveries]
-    for name, of in zip(("reports", "decisions", "rewards", "deliveries"), kinds, strict=True):
-        findings.checked[name] += sum(map(len, of.values()))
+    """Read a range's records, check each participant's, and then what was learned from them."""
+    reports = _by_participant(snapshots.records_in(db, records.StoredReport, ids))
+    decisions = _by_participant(snapshots.records_in(db, records.StoredDecision, ids))
+    rewards = _by_participant(snapshots.records_in(db, records.StoredReward, ids))
+    deliveries = _by_participant(snapshots.records_in(db, records.StoredDelivery, ids))
+    outcomes = _by_participant(snapshots.records_in(db, records.StoredOutcome, ids))
+    uses = _by_participant(snapshots.records_in(db, RewardUse, ids))
+    attributes = _by_participant(snapshots.records_in(db, StoredAttributes, ids))
+    plans = _by_participant(snapshots.records_in(db, StoredPlan, ids))
+    kinds: dict[str, Mapping[str, Sized]] = {
+        "reports": reports,
+        "decisions": decisions,
+        "rewards": rewards,
+        "deliveries": deliveries,
+    }
+    for name, by_participant in kinds.items():
+        findings.checked[name] += sum(map(len, by_participant.values()))
     if outcomes:
         findings.checked["outcomes"] += sum(map(len, outcomes.values()))
     if plans:
@@ -72,41 +80,68 @@ def _check_range(
     for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
         changes[change.subject].append(change)
 
-    study, seed = governance.study_at(0), governance.stored.seed
+    study = governance.study_at(0)
+    seed = governance.stored.seed
     replayed: list[Replayed] = []
-    for who in sorted(with_records | enrolled.keys()):
-        stored, settings = enrolled.get(who), None
-        theirs = Records(reports[who], decisions[who], rewards[who], outcomes[who], plans[who])
+    for participant_id in sorted(with_records | enrolled.keys()):
+        stored = enrolled.get(participant_id)
+        settings = None
+        point_records = Records(
+            reports[participant_id],
+            decisions[participant_id],
+            rewards[participant_id],
+            outcomes[participant_id],
+            plans[participant_id],
+        )
         if stored is None:
-            findings.add(Place(who), "enrolment", "the row is missing")
+            findings.add(Place(participant_id), "enrolment", "the row is missing")
         else:
-            settings = own_checks.check_enrolment(seed, stored, changes[who], findings)
-            circumstances = Circumstances(governance, settings, stored.arm)
-            replay = Replay(circumstances, theirs, attributes[who], findings)
-            replayed += replay.run()
-            first = next(
-                (row.attributes for row in attributes[who] if isinstance(row.attributes, dict)), {}
+            settings = participant_checks.check_enrolment(
+                seed, stored, changes[participant_id], findings
             )
-            arms.add(stored, None if stored.erased else first, settings.first.excluded)
+            circumstances = Circumstances(governance, settings, stored.arm)
+            replay = Replay(circumstances, point_records, attributes[participant_id], findings)
+            replayed += replay.run()
+            first_attributes = next(
+                (
+                    row.attributes
+                    for row in attributes[participant_id]
+                    if isinstance(row.attributes, dict)
+                ),
+                {},
+            )
+            arms.add(stored, None if stored.erased else first_attributes, settings.first.excluded)
             if not stored.erased:
                 first_version = settings.first.attributes_version
-                own_checks.check_attributes(study, stored, attributes[who], first_version, findings)
-                first_release.check_unsealed(seed, stored, reports[who], decisions[who], findings)
-                own_checks.check_deliveries(seed, stored, deliveries[who], findings)
-                own_checks.check_running_sums(stored, replay, findings)
-                check_plan_seals(seed, stored, plans[who], findings)
-                heeded = stored.plans_reviewed or governance.stored.log_length
-                with findings.reading_calendars(Place(who)):
-                    check_messages(theirs, circumstances, heeded, findings)
-            elif who in with_records:
-                findings.add(Place(who), "erased", "yet records of theirs are stored")
+                participant_checks.check_attributes(
+                    study, stored, attributes[participant_id], first_version, findings
+                )
+                first_release.check_unsealed(
+                    seed, stored, reports[participant_id], decisions[participant_id], findings
+                )
+                participant_checks.check_deliveries(
+                    seed, stored, deliveries[participant_id], findings
+                )
+                participant_checks.check_running_sums(stored, replay, findings)
+                check_plan_seals(seed, stored, plans[participant_id], findings)
+                heeded_position = stored.plans_reviewed or governance.stored.log_length
+                with findings.reading_calendars(Place(participant_id)):
+                    check_messages(point_records, circumstances, heeded_position, findings)
+            elif participant_id in with_records:
+                findings.add(Place(participant_id), "erased", "yet records of theirs are stored")
         learning.add_participant(
-            who, settings, changes[who], decisions[who], rewards[who], uses[who]
+            participant_id,
+            settings,
+            changes[participant_id],
+            decisions[participant_id],
+            rewards[participant_id],
+            uses[participant_id],
         )
     learning.check_range(db, ids, replayed)
 
 
-def _grouped(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
+def _by_participant(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
+    """Group the rows by participant id. An id without rows gives an empty list."""
     groups = defaultdict(list)
     for row in rows:
         groups[row.participant_id].append(row)

@@ -8,6 +8,8 @@ from app.store.decisions.records import StoredDecision, StoredOutcome, StoredRep
 
 
 class Records(NamedTuple):
+    """One participant's stored records, by kind."""
+
     reports: Sequence[StoredReport]
     decisions: Sequence[StoredDecision]
     rewards: Sequence[StoredReward]

@@ -37,6 +37,8 @@ class Replayed(NamedTuple):
 
 
 class Replay:
+    """Rebuilds one participant's history record by record, and checks each against it."""
+
     def __init__(
         self,
         circumstances: Circumstances,
@@ -44,24 +46,30 @@ class Replay:
         attributes: Sequence[StoredAttributes],
         findings: Findings,
     ) -> None:
-        self._circumstances, self._records, self._findings = circumstances, records, findings
+        self._circumstances = circumstances
+        self._records = records
+        self._findings = findings
         self._attributes = {row.version: row.attributes for row in attributes}
         self._study = circumstances.governance.study_at(0)
         self._rules = self._study.rules
         self._reports: dict[int, Report] = {}
-        self._revisions: Counter[int] = Counter()
+        self._revisions: Counter[int] = Counter()  # how many rewards each point has had
         # The rewards that came with a report, until that report explains them.
-        self._from_reports = {
+        self._rewards_from_reports = {
             (row.index, row.revision): row for row in records.rewards if row.sequence is None
         }
         self._outcome_revisions: Counter[tuple[int, str]] = Counter()
-        self._awaited: dict[tuple[int, str], float] = {}  # outcomes that a report has just brought
+        self._awaited_outcomes: dict[
+            tuple[int, str], float
+        ] = {}  # outcomes that a report has just brought
         self._last_reported: Counter[str | None] = Counter()  # by component
         self._decisions: list[Replayed] = []
-        self.history, self.last_sequence = History(self._study.protocol), 0
+        self.history = History(self._study.protocol)
+        self.last_sequence = 0
         self._plans = PlanReplay(records, circumstances, self.history, findings)
 
     def run(self) -> list[Replayed]:
+        """Replay all the records, and return the decisions whose probabilities remain to check."""
         reports, decisions, rewards, outcomes, _ = self._records
         recorded: list[Record] = [*reports, *decisions, *rewards, *outcomes]
         numbered = [(row.sequence, row) for row in recorded if row.sequence is not None]
@@ -69,15 +77,18 @@ class Replay:
             self._plans.apply_through(sequence - 1)
             self._replay(sequence, row)
         self._plans.finish()
-        for row in self._from_reports.values():
+        for row in self._rewards_from_reports.values():
             self._findings.add(Place(row.participant_id, row.index), "reward", "no report gives it")
-        for index, name in self._awaited:
+        for index, name in self._awaited_outcomes:
             self._findings.add(Place(reports[0].participant_id, index), name, "the row is missing")
         return self._decisions
 
     def _replay(self, sequence: int, row: Record) -> None:
-        circumstances, findings = self._circumstances, self._findings
-        place, position = Place(row.participant_id, row.index), row.log_position
+        """Check one record's place in the sequence, and replay it under the rules of its time."""
+        circumstances = self._circumstances
+        findings = self._findings
+        place = Place(row.participant_id, row.index)
+        position = row.log_position
         if sequence != self.last_sequence + 1:
             detail = f"record {sequence} follows record {self.last_sequence}"
             findings.add(place, "sequence", f"{detail}: one is missing or moved")
@@ -91,43 +102,47 @@ class Replay:
         self._rules = circumstances.rules_of(self._study.protocol_version, point.component)
         last_reported = self._last_reported[point.component]
         if isinstance(row, StoredDecision):
-            self._decision(place, row, point, last_reported)
+            self._replay_decision(place, row, point, last_reported)
             return
         check_allowed(row, circumstances, self._rules, self.history, last_reported, findings)
         if isinstance(row, StoredOutcome):
-            self._outcome(place, row)
+            self._replay_outcome(place, row)
         elif isinstance(row, StoredReward):
-            self._reward(place, row)
+            self._replay_reward(place, row)
         else:
             findings.compare(place, vars(row), vars(point))
             self._last_reported[point.component] = max(last_reported, row.index)
-            self._report(place, row)
+            self._replay_report(place, row)
 
-    def _report(self, place: Place, row: StoredReport) -> None:
-        findings, index, protocol = self._findings, row.index, self._rules.keys
+    def _replay_report(self, place: Place, row: StoredReport) -> None:
+        """Check a report, add it to the history, and check the reward that it brought."""
+        findings = self._findings
+        index = row.index
+        keys = self._rules.keys
         inputs = first_release.seal_inputs(row)
         findings.check_seal(place, "report", self._study.seed, row, inputs)
         try:
             if not isinstance(row.report, dict):
                 raise Invalid("invalid_input", "report: must be an object")
-            self._reports[index] = protocol.read_report(row.report)
-            ranges.check_report(protocol, row.report, self._reports[index])
+            self._reports[index] = keys.read_report(row.report)
+            ranges.check_report(keys, row.report, self._reports[index])
         except Invalid as error:
             findings.add(place, "report", error.detail)
             return
-        before = self.history.previous(index)
-        for name, value in ranges.outcomes_in(protocol, row.report).items():
-            if before in self.history.actions and not self._outcome_revisions[before, name]:
-                self._awaited[before, name] = value
+        previous = self.history.previous(index)
+        for name, value in ranges.outcomes_in(keys, row.report).items():
+            if previous in self.history.actions and not self._outcome_revisions[previous, name]:
+                self._awaited_outcomes[previous, name] = value
         if reward := self.history.add_report(index, self._reports[index]):
             place = place._replace(point=reward.decision_index)
-            if stored := self._from_reports.pop((reward.decision_index, 0), None):
+            if stored := self._rewards_from_reports.pop((reward.decision_index, 0), None):
                 expected = StoredReward(row.study_id, row.participant_id, *reward, row.log_position)
                 self._compare_reward(place, stored, expected)
             else:
                 findings.add(place, "reward", "the row is missing")
 
-    def _reward(self, place: Place, row: StoredReward) -> None:
+    def _replay_reward(self, place: Place, row: StoredReward) -> None:
+        """Check a reward or correction that came apart from a report, and add it to the history."""
         self._findings.check_seal(place, "reward", self._study.seed, row, seals.REWARD)
         if row.index not in self.history.actions or not math.isfinite(row.as_sent or 0):
             self._findings.add(place, "reward", "it is no number, or no decision comes before it")
@@ -137,31 +152,41 @@ class Replay:
         expected = replace(row, **recomputed, revision=self._revisions[row.index])
         self._compare_reward(place, row, expected)
 
-    def _outcome(self, place: Place, row: StoredOutcome) -> None:
+    def _replay_outcome(self, place: Place, row: StoredOutcome) -> None:
+        """Check a further outcome's seal, its clipped value and its revision."""
         self._findings.check_seal(place, "outcome", self._study.seed, row, seals.OUTCOME)
-        limits, which = self._rules.keys.outcomes.get(row.name), (row.index, row.name)
+        limits = self._rules.keys.outcomes.get(row.name)
+        key = (row.index, row.name)
         if limits is None or row.index not in self.history.actions:
             self._findings.add(place, "outcome", "it has no name in the protocol, or no decision")
             return
-        sent = self._awaited.pop(which, row.as_sent)
+        sent = self._awaited_outcomes.pop(key, row.as_sent)
         value = None if sent is None else limits.clip(sent)
-        expected = {"value": value, "revision": self._outcome_revisions[which]}
+        expected = {"value": value, "revision": self._outcome_revisions[key]}
         self._findings.compare(place, vars(row), expected)
-        self._outcome_revisions[which] += 1
+        self._outcome_revisions[key] += 1
 
     def _compare_reward(self, place: Place, stored: StoredReward, expected: StoredReward) -> None:
+        """Compare a stored reward with the recomputed one, and count it as a revision."""
         self._revisions[stored.index] += 1
         self._findings.compare(place, vars(stored), vars(expected), TIGHT)
 
-    def _decision(
+    def _replay_decision(
         self, place: Place, row: StoredDecision, point: Point, last_reported: int
     ) -> None:
-        findings, study, rules = self._findings, self._study, self._rules
+        """Check a decision's draw, availability and state, and add it to the history.
+
+        Its probability is checked later, with the policy version that gave it.
+        """
+        findings = self._findings
+        study = self._study
+        rules = self._rules
         self._check_draw(place, row, point)
         moment = row.decided_at
         try:
             asking = asking_of(row, point)
-            moment, earlier = asking.moment, self._history_before(row, asking)
+            moment = asking.moment
+            earlier = self._history_before(row, asking)
             check_allowed(row, self._circumstances, rules, earlier, last_reported, findings)
             self._check_earlier_block(place, row, asking)
             situation = self._situation(row, point, earlier)
@@ -175,12 +200,16 @@ class Replay:
             probability = row.probability if row.available else None
             self.history.add_decision(point, moment, row.action, probability)
         self._compare_state(place, row.state, situation.state)
-        dosages = {n: getattr(situation, n) for n in ("dosage", "slow_dosage", "send_rate")}
+        dosages = {
+            name: getattr(situation, name) for name in ("dosage", "slow_dosage", "send_rate")
+        }
         findings.compare(place, vars(row), dosages, TIGHT)
         self._decisions.append(Replayed(row, rules, occasion))
 
     def _check_draw(self, place: Place, row: StoredDecision, point: Point) -> None:
-        findings, study = self._findings, self._study
+        """Check a decision's seal, its random draw, and that its action follows from that draw."""
+        findings = self._findings
+        study = self._study
         findings.compare(place, vars(row), vars(point))
         findings.check_seal(place, "decision", study.seed, row, first_release.seal_inputs(row))
         draw = draw_for(study.seed, row.participant_id, row.index)
@@ -195,8 +224,9 @@ class Replay:
         findings.compare(place, vars(row), expected)
 
     def _history_before(self, row: StoredDecision, asking: Asking) -> History:
-        """The history as this decision saw it."""
-        history, circumstances = self.history, self._circumstances
+        """Return the history as this decision saw it."""
+        history = self.history
+        circumstances = self._circumstances
         if earlier_rules.release_of(row):
             return history
         in_force = circumstances.in_force(row.log_position)
@@ -210,7 +240,9 @@ class Replay:
         return asking.earlier_part_of(history, self._rules, in_force.participant)
 
     def _check_earlier_block(self, place: Place, row: StoredDecision, asking: Asking) -> None:
-        release, plans = earlier_rules.release_of(row), self._plans.from_upgrade
+        """Report a point that an earlier release blocked for a message that should not count."""
+        release = earlier_rules.release_of(row)
+        plans = self._plans.from_upgrade
         if not (release and plans and row.unavailable_reason in CAPS):
             return
         if earlier_rules.was_blocked_wrongly(asking, self._rules, self.history, plans):
@@ -218,6 +250,7 @@ class Replay:
             self._findings.add(place, row.unavailable_reason, detail, release)
 
     def _situation(self, row: StoredDecision, point: Point, history: History) -> Situation:
+        """Recompute a decision's state and dosage from its report and the history before it."""
         settings = self._circumstances.settings.at(row.log_position)
         attributes = self._attributes.get(settings.attributes_version, {})
         if row.assumed_report is None:
@@ -230,7 +263,10 @@ class Replay:
         return situation
 
     def _compare_state(self, place: Place, stored: State, expected: State) -> None:
-        """A computed value takes powers, which another machine may round differently."""
+        """Compare a stored state with the recomputed one; only reported values must match exactly.
+
+        A computed value takes powers, which another machine may round differently.
+        """
         if stored == expected:
             return
         rules = self._study.protocol.state

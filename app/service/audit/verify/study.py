@@ -34,12 +34,16 @@ def verify(
     fingerprint: str | None = None,
     workers: int = 1,
 ) -> None:
-    """`on_progress` gets the number of participants done, and their total."""
+    """Check all of a study's records, and any fingerprint, and put the results in `findings`.
+
+    `on_progress` gets the number of participants done, and their total.
+    """
     _check_definitions(runtime, findings)
     with snapshot(runtime.jobs) as db, np.errstate(all="ignore"):
         if fingerprint is not None:
             check_fingerprint(db, study, fingerprint, findings)
-        checks, total = Checks(db, study, findings), participants.count(db, study.id)
+        checks = Checks(db, study, findings)
+        total = participants.count(db, study.id)
         ranges = id_ranges(db, study.id, snapshots.points_each(study.model))
         if workers > 1:
             done = check_in_processes(
@@ -53,7 +57,7 @@ def verify(
         checks.learning.finish()
         checks.arms.finish()
         check_local_days(db, study.id, findings)
-        findings.limits[:0] = [
+        findings.limits[:0] = [  # these come before all other limits
             first_release.sealed_since(checks.governance.stored),
             *_restores(db, study),
         ]
@@ -65,28 +69,36 @@ def verify(
 
 
 def useful_workers(runtime: Runtime, study: Study) -> int:
-    """One for each core, unless starting them would take longer than the work."""
+    """Return how many processes to verify with: one for each core, or one for a small study.
+
+    For a small study, starting them would take longer than the work.
+    """
     people = runtime.read(participants.count, study.id)
     is_large = people * study.protocol.last_index >= _LARGE_STUDY_POINTS
     return min(os.cpu_count() or 1, _MOST_WORKERS) if is_large and people > 1 else 1
 
 
 def _check_here(checks: Checks, ranges: Iterable[IdRange]) -> Iterator[IdRange]:
+    """Check the ranges in this process, and yield each once it is done."""
     for ids in ranges:
         checks.check_range(ids)
         yield ids
 
 
 def _check_definitions(runtime: Runtime, findings: Findings) -> None:
+    """Report the database's views, triggers and functions that differ from this release's."""
     try:
-        for what, how in differences(runtime.jobs, sql.FOLDER, "audit", list(metadata.tables)):
-            findings.add(Place(), what, how)
+        for name, difference in differences(
+            runtime.jobs, sql.FOLDER, "audit", list(metadata.tables)
+        ):
+            findings.add(Place(), name, difference)
     except CannotCompare as cause:
         findings.limits.append(f"The views, triggers and functions were not checked: {cause}.")
         findings.is_whole = False
 
 
 def _restores(db: Connection, study: Study) -> Iterator[str]:
+    """Yield a sentence for the auditor on each time that the study was restored."""
     for entry in staff_actions.entries_named(db, study.id, "restored"):
-        with suppress(KeyError, TypeError, ValueError):  # its broken seal is named
+        with suppress(KeyError, TypeError, ValueError):  # its broken seal is already reported
             yield f"The study was {restore_in_words(entry.details or {})}."

@@ -18,129 +18,158 @@ from app.trial.learning.beliefs import later_costs, own_belief, shared_belief
 from app.trial.learning.carryover import TERMS, Carryover
 from app.trial.learning.update import objective
 
-_DAMAGE = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
+# What a computation raises when the stored values that it is given are malformed.
+_DAMAGE_ERRORS = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
 
 @dataclass
 class Sums:
-    """Over the participants so far."""
+    """What the participants so far add up to, for checking one policy version."""
 
     evidence: posterior.Evidence
     evidence_before: posterior.Evidence  # at the hyperparameters from before a fit
-    of_carryover: posterior.Evidence
+    carryover_evidence: posterior.Evidence
     participants: int = 0
-    lacks_rewards: int = 0  # not 0 if the version used some that have been erased since
-    damaged: int = 0
+    lacks_rewards: int = 0  # not 0 if the version used rewards that have been erased since
+    damaged: int = 0  # not 0 if the version's stored values could not be computed with
 
     @classmethod
     def none(cls, size: int) -> "Sums":
+        """Return the sums over no participants, for a model with `size` weights."""
         none = posterior.Evidence.none
         return cls(none(size), none(size), none(len(TERMS)))
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+        return Sums(*(value + vars(other)[name] for name, value in vars(self).items()))
 
 
 class VersionCheck:
-    """Participants are checked against the stored population, and that against them all."""
+    """Checks one policy version.
+
+    Each participant's posterior is checked against the stored population, and that against all the
+    participants' rewards.
+    """
 
     def __init__(
         self, study: Study, policy: Policy, before: Hyperparameters, findings: Findings
     ) -> None:
-        self._model, self._findings = (model := study.model), findings
+        model = study.model
+        self._model = model
+        self._findings = findings
         self._before = model.initial if policy.restarted else before
         self._place = Place(policy_version=policy.version)
         findings.check_seal(self._place, "policy", study.seed, policy, policy.seal_inputs)
-        self.log_position, self.restarted = policy.log_position, policy.restarted
+        self.log_position = policy.log_position
+        self.restarted = policy.restarted
         self.participants_used = policy.participants_used
-        self._rewards_used, self._fit = policy.rewards_used, policy.hyperparameter_fit
+        self._rewards_used = policy.rewards_used
+        self._fit = policy.hyperparameter_fit
         self.hyperparameters = policy.hyperparameters
         self._population = policy.population
         self._carryover = policy.carryover
         self.sums = Sums.none(model.size)
 
     def take_sums(self) -> Sums:
-        """To hand them to another process. Ours start again."""
-        taken, self.sums = self.sums, Sums.none(self._model.size)
+        """Return the sums so far, to hand them to another process, and start again from none."""
+        taken = self.sums
+        self.sums = Sums.none(self._model.size)
         return taken
 
     def add(
         self, ids: Sequence[str], data: Statistics, stored: Mapping[str, StoredPosterior]
     ) -> None:
-        """`ids` are the participants whose rewards this version used; `data` has their sums."""
+        """Check some participants' stored posteriors, and add their evidence to the sums.
+
+        `ids` are the participants whose rewards this version used; `data` has their sums.
+        """
         self.sums.participants += len(ids)
         personal = ids if self._model.personalised else []
         for participant_id in sorted(stored.keys() ^ set(personal)):
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
-            self._findings.add(self._of(participant_id), "posterior", cause)
+            self._findings.add(self._place_of(participant_id), "posterior", cause)
         try:
             if self._model.protocol.wear:
                 noise = self.hyperparameters.noise_variance
-                self.sums.of_carryover += self._model.carryover_evidence(data, noise)
+                self.sums.carryover_evidence += self._model.carryover_evidence(data, noise)
                 data = self._model.own_part(data)
             self.sums.evidence += posterior.evidence(data, self.hyperparameters)
             if self._fit:
                 self.sums.evidence_before += posterior.evidence(data, self._before)
             kept = self._model.advantage_weights
-            own = posterior.individuals(data, self.hyperparameters, self._population, kept)
-        except _DAMAGE:
+            individuals = posterior.individuals(data, self.hyperparameters, self._population, kept)
+        except _DAMAGE_ERRORS:
             self.sums.damaged = True
             return
         for participant_id, count, mean, covariance in zip(
-            personal, data.counts, *own, strict=False
+            personal, data.counts, *individuals, strict=False
         ):
             if row := stored.get(participant_id):
-                place = self._of(participant_id)
+                place = self._place_of(participant_id)
                 self._findings.compare(place, vars(row), {"rewards_used": int(count)})
                 expected = {"mean": mean, "advantage_covariance": covariance}
                 self._findings.compare(place, vars(row), expected, LOOSE)
 
     def beliefs(self, stored: Mapping[str, StoredPosterior]) -> dict[str | None, Gaussian]:
-        """What its decisions read, less whatever is malformed."""
-        found: dict[str | None, Gaussian] = {}
-        with suppress(*_DAMAGE):
-            found[None] = shared_belief(self._population, self.hyperparameters, self._model)
+        """Return the posteriors that this version's decisions read, less any that is malformed.
+
+        They are by participant, and under None is the one for people who have none of their own.
+        """
+        beliefs: dict[str | None, Gaussian] = {}
+        with suppress(*_DAMAGE_ERRORS):
+            beliefs[None] = shared_belief(self._population, self.hyperparameters, self._model)
         for participant_id, row in stored.items():
-            with suppress(*_DAMAGE):
-                found[participant_id] = own_belief(row.mean, row.advantage_covariance, self._model)
-        return found
+            with suppress(*_DAMAGE_ERRORS):
+                beliefs[participant_id] = own_belief(
+                    row.mean, row.advantage_covariance, self._model
+                )
+        return beliefs
 
     def costs(self) -> Gaussian | None:
-        with suppress(*_DAMAGE):
+        """Return the version's belief of a message's later costs; None if absent or malformed."""
+        with suppress(*_DAMAGE_ERRORS):
             return later_costs(self._population, self._carryover)
         return None
 
     def finish(self) -> None:
-        """Once every participant has been added."""
+        """Check the population and the hyperparameters, once every participant has been added."""
         try:
             if not self.sums.damaged:
                 if not self.sums.lacks_rewards:
                     self._check_population()
                 self._check_hyperparameters()
-        except _DAMAGE:
+        except _DAMAGE_ERRORS:
             self.sums.damaged = True
         if self.sums.damaged:
             self._findings.add(self._place, "policy", "its stored values describe no posterior")
 
     def _check_population(self) -> None:
+        """Recompute the counts, the population's posterior and the carryover from the sums."""
         counts = {"rewards_used": self._rewards_used, "participants_used": self.participants_used}
-        counted = dict(zip(counts, (self.sums.evidence.rows, self.sums.participants), strict=True))
+        counted = {
+            "rewards_used": self.sums.evidence.rows,
+            "participants_used": self.sums.participants,
+        }
         self._findings.compare(self._place, counts, counted)
         fields = ("population_mean", "population_covariance")
         recomputed = posterior.population(self._model.prior, self.sums.evidence)
-        stored, expected = (
-            dict(zip(fields, v, strict=True)) for v in (self._population, recomputed)
-        )
+        stored = dict(zip(fields, self._population, strict=True))
+        expected = dict(zip(fields, recomputed, strict=True))
         self._findings.compare(self._place, stored, expected, LOOSE)
-        later = self._model.carryover_from(
-            self.sums.of_carryover, self.hyperparameters.noise_variance
+        carryover = self._model.carryover_from(
+            self.sums.carryover_evidence, self.hyperparameters.noise_variance
         )
-        self._findings.compare(self._place, _named(self._carryover), _named(later), LOOSE)
+        self._findings.compare(
+            self._place, _carryover_fields(self._carryover), _carryover_fields(carryover), LOOSE
+        )
 
     def _check_hyperparameters(self) -> None:
-        """By their objective: a search on another machine would stop at another point."""
+        """Check that the hyperparameters were carried over, or that their fit is as it says.
+
+        A fit is checked by its objective: a search on another machine would stop at another point.
+        """
         if not (self._fit and self._fit["accepted"]):
-            stored, carried_over = self.hyperparameters._asdict(), self._before._asdict()
+            stored = self.hyperparameters._asdict()
+            carried_over = self._before._asdict()
             self._findings.compare(self._place, stored, carried_over, 1e-15)
             return
         if self.sums.lacks_rewards:
@@ -152,16 +181,19 @@ class VersionCheck:
         if not after <= before + LOOSE * (1.0 + math.fabs(before)):
             self._findings.add(self._place, "hyperparameter_fit", "it is worse than its start")
 
-    def _objective(self, evidence: posterior.Evidence, at: Hyperparameters) -> float:
+    def _objective(self, evidence: posterior.Evidence, hyperparameters: Hyperparameters) -> float:
+        """Return the penalised deviance that a fit minimises, at these hyperparameters."""
         model = self._model
-        value = posterior.deviance_of(model.prior, evidence, at.noise_variance)
-        factor = thin_factor(np.asarray(at.random_effects_covariance))
+        value = posterior.deviance_of(model.prior, evidence, hyperparameters.noise_variance)
+        factor = thin_factor(np.asarray(hyperparameters.random_effects_covariance))
         without_data = objective(model, summarise([], model.size))
-        return value + without_data.penalty(factor, at.noise_variance)[0]
+        return value + without_data.penalty(factor, hyperparameters.noise_variance)[0]
 
-    def _of(self, participant_id: str) -> Place:
+    def _place_of(self, participant_id: str) -> Place:
+        """Return the place of one participant's posterior in this version."""
         return self._place._replace(participant_id=participant_id)
 
 
-def _named(carryover: Carryover | None) -> dict[str, Array | None]:
+def _carryover_fields(carryover: Carryover | None) -> dict[str, Array | None]:
+    """Return the carryover's arrays by their names in a mismatch; all None without a carryover."""
     return {f"carryover.{name}": getattr(carryover, name, None) for name in Carryover._fields}

@@ -25,13 +25,15 @@ from app.store import studies
 from app.store.id_ranges import IdRange
 
 _OBJECTS_IN_A_RANGE = 1_000_000
-_UNTIL_THE_END = ExitStack()  # of a worker's process
+_UNTIL_EXIT = ExitStack()  # holds a worker's snapshot open until its process ends
 
 
-class _Found(NamedTuple):
+class _RangeResult(NamedTuple):
+    """What a worker hands back for one range."""
+
     mismatches: list[Mismatch]
     checked: Counter[str]
-    learning: tuple[int, list[Sums]]
+    learning: tuple[int, list[Sums]]  # from `LearningCheck.take_sums`
     seats: Seats
 
 
@@ -43,40 +45,49 @@ def check_in_processes(
     ranges: Sequence[IdRange],
     workers: int,
 ) -> Iterator[IdRange]:
-    """As `checks.check_range` for each. It yields each range once that is done."""
-    shared = db.scalar(text("SELECT pg_export_snapshot()"))
+    """Check the ranges in `workers` processes, and yield each range once it is done.
+
+    The results go into `checks` and `findings`, just as `checks.check_range` would put them.
+    """
+    snapshot_id = db.scalar(text("SELECT pg_export_snapshot()"))
     pool = ProcessPoolExecutor(workers, get_context("spawn"))
     try:
-        for ids, found in zip(ranges, pool.map(partial(_check, url, shared), ranges), strict=True):
-            for mismatch in found.mismatches:
+        for ids, result in zip(
+            ranges, pool.map(partial(_check_in_worker, url, snapshot_id), ranges), strict=True
+        ):
+            for mismatch in result.mismatches:
                 findings.add(*mismatch)
-            findings.checked.update(found.checked)
-            checks.learning.add_sums(*found.learning)
-            checks.arms.add_seats(found.seats)
+            findings.checked.update(result.checked)
+            checks.learning.add_sums(*result.learning)
+            checks.arms.add_seats(result.seats)
             yield ids
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _check(url: str, shared: str, ids: IdRange) -> _Found:
-    checks, findings, mismatches = _worker(url, shared, ids.study_id)
-    mismatches.clear()  # at first, those of the study's own records, which are told already
+def _check_in_worker(url: str, snapshot_id: str, ids: IdRange) -> _RangeResult:
+    """Check one range in a worker's process, and return what was found."""
+    checks, findings, mismatches = _set_up_worker(url, snapshot_id, ids.study_id)
+    mismatches.clear()  # at first it has the study's own, which are already reported
     findings.checked.clear()
     with np.errstate(all="ignore"):
         checks.check_range(ids)
-    return _Found(
+    return _RangeResult(
         mismatches, findings.checked, checks.learning.take_sums(), checks.arms.take_seats()
     )
 
 
 @cache
-def _worker(url: str, shared: str, study_id: str) -> tuple[Checks, Findings, list[Mismatch]]:
+def _set_up_worker(
+    url: str, snapshot_id: str, study_id: str
+) -> tuple[Checks, Findings, list[Mismatch]]:
+    """Set up this worker's process, once, and return its checks, findings and mismatches."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process ends the others
     threadpool_limits(1)
     gc.freeze()
     gc.set_threshold(_OBJECTS_IN_A_RANGE)  # they are freed together, so looking earlier finds none
-    atexit.register(_UNTIL_THE_END.close)
-    db = _UNTIL_THE_END.enter_context(snapshot(job_engine(url, shared)))
+    atexit.register(_UNTIL_EXIT.close)
+    db = _UNTIL_EXIT.enter_context(snapshot(job_engine(url, snapshot_id)))
     stored = studies.get(db, study_id)
     study = study_under(stored, studies.protocol_of(db, study_id, stored.protocol_version))
     mismatches: list[Mismatch] = []
