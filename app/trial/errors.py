@@ -3,8 +3,16 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-_PROBLEMS_SHOWN = 10
-_NAME_SHOWN = 60
+_MAX_PROBLEMS_SHOWN = 10
+_MAX_NAME_LENGTH = 60
+# Our words for some types of pydantic's errors.
+_REWORDED = {
+    "extra_forbidden": "unknown key",
+    "missing": "required",
+    "model_type": "must be an object",
+    "model_attributes_type": "must be an object",
+}
+# What was expected, by the type of error that text gives in place of a number or a boolean.
 _UNQUOTED = {"int_type": "a whole number", "float_type": "a number", "bool_type": "true or false"}
 
 Code = Literal[
@@ -21,6 +29,8 @@ Code = Literal[
 
 
 class Refusal(Exception):
+    """A request that is turned down, with a `code` for programs and a `detail` for people."""
+
     def __init__(self, code: Code, detail: str) -> None:
         super().__init__(detail)
         self.code = code
@@ -36,7 +46,7 @@ class Conflict(Refusal):
 
 
 class NotFound(Refusal):
-    pass
+    """The request names something that does not exist."""
 
 
 class Unavailable(Refusal):
@@ -44,21 +54,22 @@ class Unavailable(Refusal):
 
 
 def invalid_fields(problems: Iterable[Mapping[str, Any]], within: str = "") -> Invalid:
-    """One refusal that names each field in pydantic's list of errors, and repeats no value."""
+    """Return one refusal that names each field in pydantic's errors, and repeats no value.
+
+    `within` is the path of the value that was checked, and is put before each field's name.
+    """
     sentences = [_describe(problem, within) for problem in problems]
-    if len(sentences) > _PROBLEMS_SHOWN:
-        sentences[_PROBLEMS_SHOWN:] = [f"and {len(sentences) - _PROBLEMS_SHOWN} more"]
+    if len(sentences) > _MAX_PROBLEMS_SHOWN:
+        sentences[_MAX_PROBLEMS_SHOWN:] = [f"and {len(sentences) - _MAX_PROBLEMS_SHOWN} more"]
     return Invalid("invalid_input", "; ".join(sentences))
 
 
 def _describe(problem: Mapping[str, Any], within: str) -> str:
-    path = ".".join(str(part)[:_NAME_SHOWN] for part in (within, *problem["loc"]) if part != "")
-    message = {
-        "extra_forbidden": "unknown key",
-        "missing": "required",
-        "model_type": "must be an object",
-        "model_attributes_type": "must be an object",
-    }.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+    """Word one of pydantic's errors as "path.of.field: what is wrong"."""
+    path = ".".join(
+        str(step)[:_MAX_NAME_LENGTH] for step in (within, *problem["loc"]) if step != ""
+    )
+    message = _REWORDED.get(problem["type"], problem["msg"].removeprefix("Value error, "))
     if isinstance(problem.get("input"), str) and problem["type"] in _UNQUOTED:
         message = f"must be {_UNQUOTED[problem['type']]}, written without quotes"
     return f"{path}: {message}" if path else message

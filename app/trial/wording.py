@@ -4,11 +4,12 @@ import numpy as np
 
 
 def share(part: float | None, whole: float = 1, digits: int = 0) -> str:
+    """Write `part / whole` as a percentage, or as a dash if there is no such ratio."""
     return "–" if part is None or not whole else f"{part / whole:.{digits}%}"
 
 
 def plain(value: object) -> str:
-    """A value of a report or a protocol, as a person would write it."""
+    """Write a value of a report or a protocol as a person would, with no quotes or exponent."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, dict):
@@ -21,4 +22,5 @@ def plain(value: object) -> str:
 
 
 def words(name: str) -> str:
+    """Write a name with spaces in place of its underscores."""
     return name.replace("_", " ")

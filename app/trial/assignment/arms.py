@@ -16,15 +16,16 @@ from app.trial.states.design import State
 
 
 class Seat(NamedTuple):
-    """The fields are named as they are stored. Both numbers count from 1."""
+    """One position in a stratum's sequence of arms. The fields are named as they are stored."""
 
     arm: str
     stratum: str
-    block: int
-    place: int
+    block: int  # counted from 1
+    place: int  # within the block, counted from 1
 
 
 def stratum_values(protocol: Protocol, attributes: State) -> list[str]:
+    """Return a participant's value of each attribute in `stratify_by`, or its default."""
     rules = protocol.attributes
     return [str(rules[name].as_used(attributes.get(name))) for name in protocol.stratify_by]
 
@@ -32,22 +33,25 @@ def stratum_values(protocol: Protocol, attributes: State) -> list[str]:
 def stratum_of(
     study_id: str, seed: str, protocol: Protocol, attributes: State, excluded: bool
 ) -> str:
-    """A keyed hash, since it outlasts an erasure. Test phones take no real participant's seat."""
-    named = json.dumps([study_id, excluded, *stratum_values(protocol, attributes)])
-    return keyed_hash(seed, f"stratum {named}.").hex()[:32]
+    """Return the id of a participant's stratum: a keyed hash, since it outlasts an erasure.
+
+    The excluded have strata of their own, so that test phones take no real participant's seat.
+    """
+    description = json.dumps([study_id, excluded, *stratum_values(protocol, attributes)])
+    return keyed_hash(seed, f"stratum {description}.").hex()[:32]
 
 
 def seats(
     seed: str, protocol: Protocol, stratum: str, after: tuple[int, int] = (1, 0)
 ) -> Iterator[Seat]:
-    """Without end, from the one after that block and place."""
-    smallest = [arm for arm, share in whole_shares(protocol).items() for _ in range(share)]
-    multiples = (2, 3, 4) if len(smallest) == 2 else (1, 2, 3)
+    """Yield a stratum's seats without end, from the one that follows the (block, place) `after`."""
+    smallest_block = [arm for arm, share in whole_shares(protocol).items() for _ in range(share)]
+    multiples = (2, 3, 4) if len(smallest_block) == 2 else (1, 2, 3)
     for block in count(after[0]):
         label = f"arms {stratum} {block}"
-        size = multiples[int.from_bytes(keyed_hash(seed, f"{label} size")) % len(multiples)]
-        arms = smallest * size
-        order = sorted(range(len(arms)), key=lambda at: keyed_hash(seed, f"{label} {at}."))
-        for place, at in enumerate(order, start=1):
+        multiple = multiples[int.from_bytes(keyed_hash(seed, f"{label} size")) % len(multiples)]
+        arms = smallest_block * multiple
+        shuffled = sorted(range(len(arms)), key=lambda index: keyed_hash(seed, f"{label} {index}."))
+        for place, index in enumerate(shuffled, start=1):
             if (block, place) > after:
-                yield Seat(arms[at], stratum, block, place)
+                yield Seat(arms[index], stratum, block, place)

@@ -9,24 +9,32 @@ import numpy as np
 
 from app.trial.assignment.availability import Asking
 from app.trial.assignment.draw import Draw, draw_for, uniform_for
-from app.trial.assignment.levels import KINDS, Drawn, Odds, as_learned, by_shares, label_of
-from app.trial.assignment.policies import Chance
+from app.trial.assignment.levels import (
+    KINDS,
+    Drawn,
+    LevelProbabilities,
+    as_learned,
+    by_shares,
+    draw_label,
+)
+from app.trial.assignment.policies import ExplainedProbability
 from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
+from app.trial.learning.levels import Mixes
 from app.trial.learning.reward_model import Terms
 from app.trial.participants.history import History, Situation
 from app.trial.participants.pacing import Pacing
 
 
 class Occasion(NamedTuple):
-    """One participant at one decision point."""
+    """All that one decision depends on, beside the rules and the policy's belief."""
 
     situation: Situation
     available: bool
-    draw: Draw
+    draw: Draw  # decides whether a message is sent
     day: int = 1
-    further_draw: Callable[[str], float] = lambda _label: 0.0
-    pacing: Pacing | None = None
+    further_draw: Callable[[str], float] = lambda _label: 0.0  # a uniform number for each label
+    pacing: Pacing | None = None  # only for an available point under a budget
 
     @classmethod
     def of(
@@ -39,15 +47,27 @@ class Occasion(NamedTuple):
         situation: Situation,
         available: bool,
     ) -> "Occasion":
-        point, pacing = asking.point, None
-        if available and (budget := rules.budget):
+        """Gather a request's inputs, with draws from the study's seed and the participant's id."""
+        point = asking.point
+        budget = rules.budget
+        pacing = None
+        if available and budget:
             pacing = history.pacing(point, asking.moment, budget, asking.points_left)
-        draws = draw_for(seed, who, point.index), partial(uniform_for, seed, who, point.index)
-        return cls(situation, available, draws[0], point.day, draws[1], pacing)
+        return cls(
+            situation=situation,
+            available=available,
+            draw=draw_for(seed, who, point.index),
+            day=point.day,
+            further_draw=partial(uniform_for, seed, who, point.index),
+            pacing=pacing,
+        )
 
 
 class Assignment(NamedTuple):
-    """The fields are named as they are stored. The last six are its `Chance`."""
+    """What was decided at a point, and why. The fields are named as they are stored.
+
+    The last six are those of an `ExplainedProbability`.
+    """
 
     action: int
     fallback: bool
@@ -66,74 +86,108 @@ class Assignment(NamedTuple):
     budget: Pacing | None
 
 
-def assign(rules: Rules, belief: Belief, occasion: Occasion) -> Assignment:
-    return assign_all(rules, belief, [occasion])[0]
+def assign(rules: Rules, belief: Belief, inputs: Occasion) -> Assignment:
+    """Make one decision: work out the probability, and draw the action and the levels."""
+    return assign_all(rules, belief, [inputs])[0]
 
 
-def assign_all(rules: Rules, belief: Belief, occasions: Sequence[Occasion]) -> list[Assignment]:
-    """`belief.advantage` is one that all occasions share, or a stack with one for each."""
-    terms = [rules.model.terms_of(occasion.situation) for occasion in occasions]
-    odds = _odds(rules, belief, terms)
-    chances: Sequence[Chance | None] = [None] * len(occasions)
-    if any(occasion.available for occasion in occasions):
+def assign_all(rules: Rules, belief: Belief, batch: Sequence[Occasion]) -> list[Assignment]:
+    """Make several decisions at once, which is quicker than one by one.
+
+    `belief.advantage` is either shared by all of them, or a stack with a posterior for each.
+    """
+    terms = [rules.model.terms_of(inputs.situation) for inputs in batch]
+    levels = _level_probabilities(rules, belief, terms)
+    probabilities: Sequence[ExplainedProbability | None] = [None] * len(batch)
+    if any(inputs.available for inputs in batch):
         if rules.model.levels.blocks and rules.keys.learns_sending:
-            mixes = [{name: one.probabilities for name, one in (own or {}).items()} for own in odds]
-            terms = list(map(rules.model.with_levels, terms, mixes))
-        pacings = [occasion.pacing for occasion in occasions]
-        chances = rules.policy.chances(rules.keys, belief, terms, pacings)
-    each = zip(occasions, terms, chances, odds, strict=True)
-    return [_assignment(rules, belief, *own) for own in each]
+            terms = list(map(rules.model.with_levels, terms, map(_as_mixes, levels)))
+        pacings = [inputs.pacing for inputs in batch]
+        probabilities = rules.policy.chances(rules.keys, belief, terms, pacings)
+    decisions = zip(batch, terms, probabilities, levels, strict=True)
+    return [_draw_assignment(rules, belief, *decision) for decision in decisions]
 
 
-def _odds(rules: Rules, belief: Belief, terms: Sequence[Terms]) -> Sequence[dict[str, Odds] | None]:
-    """None where they should have been learned, and could not be."""
+def _as_mixes(levels: Mapping[str, LevelProbabilities] | None) -> Mixes:
+    """Return the bare probabilities by factor and level, as the reward model takes them."""
+    return {name: factor.probabilities for name, factor in (levels or {}).items()}
+
+
+def _level_probabilities(
+    rules: Rules, belief: Belief, terms: Sequence[Terms]
+) -> Sequence[dict[str, LevelProbabilities] | None]:
+    """Return each situation's level probabilities, by factor.
+
+    A situation gets None where they should have been learned, and could not be.
+    """
     if not any(factor.learned for factor in rules.factors.values()):
         return [by_shares(rules.factors)] * len(terms)
     noise = belief.noise_variance
     if belief.advantage is None or noise is None or not 0 < noise < math.inf:
         return [None] * len(terms)
+    sigma = math.sqrt(noise)
+    # There is one row that all situations share, or else a row for each.
     means = np.atleast_2d(belief.advantage.mean)[:, rules.model.level_weights].tolist()
     return [
-        as_learned(rules.factors, rules.model, own, means[at % len(means)], math.sqrt(noise))
-        for at, own in enumerate(terms)
+        as_learned(rules.factors, rules.model, situation, means[row % len(means)], sigma)
+        for row, situation in enumerate(terms)
     ]
 
 
-def _assignment(
+def _draw_assignment(
     rules: Rules,
     belief: Belief,
-    occasion: Occasion,
+    inputs: Occasion,
     terms: Terms,
-    chance: Chance | None,
-    odds: Mapping[str, Odds] | None,
+    explained: ExplainedProbability | None,
+    levels: Mapping[str, LevelProbabilities] | None,
 ) -> Assignment:
-    protocol, (situation, available, draw, day, further_draw, _) = rules.keys, occasion
-    fallback = warm_up = False
-    if not available:
-        chance = Chance(0.0)
-    elif (first := protocol.warm_up) and (
-        day <= first.days or (protocol.learns and belief.rests_on_fewer_than(first.participants))
+    """Settle one decision's probability, and then draw its action and its message's levels.
+
+    `explained` and `levels` are what the policy gave, or None where it failed. An unavailable
+    point, a warm-up and a fallback each override them.
+    """
+    keys = rules.keys
+    fallback = False
+    warm_up = False
+    if not inputs.available:
+        explained = ExplainedProbability(0.0)
+    elif keys.warm_up and (
+        inputs.day <= keys.warm_up.days
+        or (keys.learns and belief.rests_on_fewer_than(keys.warm_up.participants))
     ):
-        chance, warm_up = Chance(first.probability), True
-    elif chance is None or odds is None:
-        if chance is None or protocol.learns_sending:  # otherwise only the levels fall back
-            chance = Chance(protocol.fallback_probability)
+        explained = ExplainedProbability(keys.warm_up.probability)
+        warm_up = True
+    elif explained is None or levels is None:
+        if explained is None or keys.learns_sending:  # otherwise only the levels fall back
+            explained = ExplainedProbability(keys.fallback_probability)
         fallback = True
-    action, drawn = int(draw.uniform < chance.probability), {}
+
+    action = int(inputs.draw.uniform < explained.probability)
+    drawn: dict[str, Drawn] = {}
     if action and rules.factors:
-        odds = by_shares(rules.factors) if odds is None or warm_up or fallback else odds
-        drawn = {name: own.drawn(further_draw(label_of(name))) for name, own in odds.items()}
+        if levels is None or warm_up or fallback:
+            levels = by_shares(rules.factors)
+        for name, probabilities in levels.items():
+            drawn[name] = probabilities.draw(inputs.further_draw(draw_label(name)))
     kind = drawn.pop(KINDS, None)
-    features, carried = rules.features(terms, situation, action, chance.probability, drawn)
+    features, carryover_features = rules.features(
+        terms, inputs.situation, action, explained.probability, drawn
+    )
     return Assignment(
-        action,
-        fallback,
-        warm_up,
-        features,
-        carried,
-        drawn or None,
-        kind["level"] if kind else None,
-        kind["probability"] if kind else None,
-        kind["draw"] if kind else None,
-        *chance,
+        action=action,
+        fallback=fallback,
+        warm_up=warm_up,
+        features=features,
+        carryover_features=carryover_features,
+        factors=drawn or None,
+        message=kind["level"] if kind else None,
+        message_probability=kind["probability"] if kind else None,
+        message_draw=kind["draw"] if kind else None,
+        probability=explained.probability,
+        advantage_mean=explained.advantage_mean,
+        advantage_variance=explained.advantage_variance,
+        delayed_effect=explained.delayed_effect,
+        wear_effect=explained.wear_effect,
+        budget=explained.budget,
     )

@@ -14,7 +14,7 @@ from app.trial.schedule.points import Point
 
 Origin = Literal["asked", "ahead", "dispatched"]
 
-# By `unavailable_reason`, its words for staff.
+# What staff are told of each `unavailable_reason`.
 REASONS = {
     "lost": "The study was restored from a backup. Any earlier answer for this point, perhaps a "
     "message, was lost with the database, and nobody is randomised twice",
@@ -27,7 +27,7 @@ REASONS = {
     "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",
     **{name: cap.words for name, cap in CAPS.items()},
 }
-# By a plan's `cause`, why its point was cancelled.
+# What staff are told of each `cause` for which a point decided ahead was cancelled.
 CANCELLATIONS = {
     **REASONS,
     "study_closed": "The study was closed",
@@ -42,28 +42,31 @@ class Asking(NamedTuple):
     """A request for one point's decision."""
 
     point: Point
-    now: datetime
-    available: bool = True
-    at: datetime | None = None  # on the phone's clock; ahead, the participant's notification time
+    now: datetime  # on the study's clock
+    available: bool = True  # as the phone says
+    # The time on the phone's clock or, when deciding ahead, the participant's notification time.
+    at: datetime | None = None
     origin: Origin = "asked"
-    points_left: float | None = None
+    points_left: float | None = None  # how many more the app expects today, for a budget
 
     @property
     def is_ahead(self) -> bool:
+        """Whether the point is being decided ahead of its time."""
         return self.origin == "ahead"
 
     @property
     def moment(self) -> datetime:
-        """When its message would be shown."""
+        """When the point's message would be shown."""
         return self.at or self.now
 
     def calendar(self, rules: Rules, participant: ParticipantSettings) -> Calendar:
+        """Return the participant's calendar, by the phone's offset if the request shows one."""
         return participant.calendar(rules.schedule, None if self.is_ahead else self.at)
 
     def earlier_part_of(
         self, history: History, rules: Rules, participant: ParticipantSettings
     ) -> History:
-        """Without the messages that are still to come, which must not bear on this point."""
+        """Return the history without later points decided ahead, which must not affect this one."""
         moment = max(self.moment, self.now)
         if self.is_ahead:
             moment = self.at or self.calendar(rules, participant).start_of(self.point.day)
@@ -71,46 +74,51 @@ class Asking(NamedTuple):
 
 
 def lost_or_stale_reason(
-    asking: Asking, rules: Rules, participant: ParticipantSettings, history: History
+    request: Asking, rules: Rules, participant: ParticipantSettings, history: History
 ) -> str | None:
-    """A request that is `lost` or `stale` is recorded however late it comes."""
-    if any(
-        loss.covers(asking.point, asking.calendar(rules, participant)) for loss in history.losses
-    ):
-        return "lost"
-    expiry = None if asking.is_ahead else rules.keys.expires_after_minutes
-    return "stale" if is_stale(asking.at, asking.now, expiry) else None
+    """Return "lost" if a restore may have lost the point, or "stale" if the request has expired.
+
+    Such a request is recorded however late it comes. Any other gives None.
+    """
+    for loss in history.losses:
+        if loss.covers(request.point, request.calendar(rules, participant)):
+            return "lost"
+    expiry = None if request.is_ahead else rules.keys.expires_after_minutes
+    return "stale" if is_stale(request.at, request.now, expiry) else None
 
 
 def check_decidable(
-    asking: Asking, rules: Rules, participant: ParticipantSettings, however_late: bool
+    request: Asking, rules: Rules, participant: ParticipantSettings, however_late: bool
 ) -> None:
     """Refuse the request if the calendar allows its point no decision."""
-    calendar, now = asking.calendar(rules, participant), asking.now
-    if asking.is_ahead:
-        calendar.check_ahead(asking.point, now, rules.keys.ahead_days)
+    calendar = request.calendar(rules, participant)
+    now = request.now
+    if request.is_ahead:
+        calendar.check_ahead(request.point, now, rules.keys.ahead_days)
     else:
-        check_clock(asking.at, now, may_be_late=however_late)
-        calendar.check_decision(asking.point, max(now, asking.moment), however_late)
+        check_clock(request.at, now, may_be_late=however_late)
+        calendar.check_decision(request.point, max(now, request.moment), however_late)
 
 
 def why_unavailable(
-    asking: Asking, rules: Rules, in_force: InForce, history: History
+    request: Asking, rules: Rules, in_force: InForce, history: History
 ) -> str | None:
-    """None where the point is drawn. It raises a refusal where the point may have no decision.
+    """Return the reason why the point is not randomised, or None if it is.
 
-    For a point decided ahead, its plan has the say on stops and caps, until its moment comes.
+    The request is refused if the point may have no decision at all. For a point decided ahead, its
+    plan has the say on stops and caps, until its moment comes.
     """
-    point, participant = asking.point, in_force.participant
-    lost_or_stale = lost_or_stale_reason(asking, rules, participant, history)
-    check_decidable(asking, rules, participant, however_late=lost_or_stale is not None)
+    point = request.point
+    participant = in_force.participant
+    lost_or_stale = lost_or_stale_reason(request, rules, participant, history)
+    check_decidable(request, rules, participant, however_late=lost_or_stale is not None)
     if lost_or_stale:
         return lost_or_stale
-    in_force.check_not_closed(point.day, asking.now)
+    in_force.check_not_closed(point.day, request.now)
     if not rules.schedule.is_scheduled(point.index, participant.start_date):
         return "not_scheduled"
-    if asking.is_ahead:
+    if request.is_ahead:
         return None
-    if not asking.available:
+    if not request.available:
         return "requested"
-    return in_force.stop_of(point, asking.now) or rules.cap_reached(history, point, asking.moment)
+    return in_force.stop_of(point, request.now) or rules.cap_reached(history, point, request.moment)

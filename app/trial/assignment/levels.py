@@ -11,11 +11,12 @@ from typing_extensions import TypedDict
 from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.protocol.factors import Factor
 
-KINDS = ":message"  # the key `messages`, as a factor; no user's name has a colon
+# The name under which the key `messages` is drawn as a factor. No user's name has a colon.
+KINDS = ":message"
 
 
 class Drawn(TypedDict):
-    """As it is stored. The probabilities are given that a message is sent."""
+    """One factor's draw, as it is stored. The probabilities are given that a message is sent."""
 
     level: str
     probability: float
@@ -24,13 +25,16 @@ class Drawn(TypedDict):
     deviations: Mapping[str, float] | None  # the posterior means that gave them, if any did
 
 
-class Odds(NamedTuple):
-    probabilities: Mapping[str, float]  # of the levels that can be drawn
-    deviations: Mapping[str, float] | None = None
+class LevelProbabilities(NamedTuple):
+    """The probability of each of one factor's levels, given that a message is sent."""
 
-    def drawn(self, uniform: float) -> Drawn:
-        possible = [level for level, own in self.probabilities.items() if own > 0]
-        bounds = list(accumulate(map(self.probabilities.__getitem__, possible)))
+    probabilities: Mapping[str, float]  # only the levels that can be drawn
+    deviations: Mapping[str, float] | None = None  # the levels' posterior means, if learned
+
+    def draw(self, uniform: float) -> Drawn:
+        """Pick the level in whose part of the interval from 0 to 1 the uniform number falls."""
+        possible = [level for level, probability in self.probabilities.items() if probability > 0]
+        bounds = list(accumulate(self.probabilities[level] for level in possible))
         level = possible[bisect_right(bounds[:-1], uniform)]  # the last takes whatever is left
         return {
             "level": level,
@@ -41,13 +45,14 @@ class Odds(NamedTuple):
         }
 
 
-def label_of(factor: str) -> str:
-    """Of its draw."""
+def draw_label(factor: str) -> str:
+    """Return the label that is hashed for this factor's draw."""
     return "message" if factor == KINDS else f"factor:{factor}"
 
 
-def by_shares(factors: Mapping[str, Factor]) -> dict[str, Odds]:
-    return {name: Odds(factor.chances) for name, factor in factors.items()}
+def by_shares(factors: Mapping[str, Factor]) -> dict[str, LevelProbabilities]:
+    """Return each factor's level probabilities as the protocol's shares alone give them."""
+    return {name: LevelProbabilities(factor.chances) for name, factor in factors.items()}
 
 
 def as_learned(
@@ -56,24 +61,33 @@ def as_learned(
     terms: Terms,
     means: list[float],
     sigma: float,
-) -> dict[str, Odds] | None:
-    """`means` are of the model's level weights. None if they give no finite probabilities."""
-    odds = by_shares(factors)
+) -> dict[str, LevelProbabilities] | None:
+    """Return each factor's level probabilities, in which a learned factor favours its best level.
+
+    `means` are the posterior means of the model's level weights, and `sigma` is the noise's
+    standard deviation. The result is None if a level's deviation is not finite.
+    """
+    by_factor = by_shares(factors)
     for name, factor in factors.items():
         if factor.learned:
-            every = model.levels.deviations(name, terms.moderators[name], means)
-            if not all(map(math.isfinite, every.values())):
+            deviations = model.levels.deviations(name, terms.moderators[name], means)
+            if not all(map(math.isfinite, deviations.values())):
                 return None
-            odds[name] = _mixed(factor, {level: every[level] for level in factor.chances}, sigma)
-    return odds
+            not_retired = {level: deviations[level] for level in factor.chances}
+            by_factor[name] = _softmax_with_exploration(factor, not_retired, sigma)
+    return by_factor
 
 
-def _mixed(factor: Factor, deviations: dict[str, float], sigma: float) -> Odds:
-    best, steepness = max(deviations.values()), factor.steepness / sigma
-    powers = [math.exp(steepness * (own - best)) for own in deviations.values()]
-    rest = (1 - factor.exploration) / math.fsum(powers)
+def _softmax_with_exploration(
+    factor: Factor, deviations: dict[str, float], sigma: float
+) -> LevelProbabilities:
+    """Give the part `exploration` by the shares, and the rest by a softmax of the deviations."""
+    best = max(deviations.values())
+    steepness = factor.steepness / sigma
+    powers = [math.exp(steepness * (deviation - best)) for deviation in deviations.values()]
+    scale = (1 - factor.exploration) / math.fsum(powers)
     probabilities = {
-        level: min(factor.exploration * share + rest * power, 1.0)
+        level: min(factor.exploration * share + scale * power, 1.0)
         for (level, share), power in zip(factor.chances.items(), powers, strict=True)
     }
-    return Odds(probabilities, deviations)
+    return LevelProbabilities(probabilities, deviations)

@@ -16,12 +16,12 @@ from app.trial.states.design import State
 from app.trial.states.state_rules import Category
 
 _POINTS_PLAYED = 3_000  # in all, so that a large design takes no longer
-_NEAR_A_BOUND = 0.1  # of the width between the two
-_UNKNOWN_EVENTS = 1
+_NEAR_A_BOUND = 0.1  # as a share of the width between the lower and the upper bound
+_EVENTS_A_DAY = 1  # assumed where no budget says how many to expect
 
 
 class Outlook(NamedTuple):
-    """For someone who is always available, in a middling state."""
+    """The first week of one arm and component, for someone always available in a middling state."""
 
     arm: str | None
     component: str | None
@@ -31,58 +31,78 @@ class Outlook(NamedTuple):
 
 
 def outlooks(protocol: Protocol) -> list[Outlook]:
-    parts, found = all_rules(protocol), []
+    """Play the first week many times on the priors, and summarise each arm and component."""
+    study_rules = all_rules(protocol)
+    summaries = []
     for arm in protocol.arms or [None]:
-        own = {component: rules for (of, component), rules in parts.items() if of == arm}
-        week = list(_week(protocol, own))
-        runs = range(max(_POINTS_PLAYED // (len(week) * max(len(protocol.arms), 1)), 1))
-        played = [chance for run in runs for chance in _play(protocol, own, week, f"run {run}")]
-        for component, rules in own.items():
-            chances = [chance for of, chance in played if of == component]
-            first = next(filter(None, chances), 0.0)
-            is_known = rules.budget or component not in protocol.schedule.triggered
-            weekly = sum(chances) / len(runs) if is_known else None
-            found.append(Outlook(arm, component, first, weekly, _warning(rules, first)))
-    return found
+        arm_rules = {name: study_rules[arm, name] for name in protocol.schedule.components}
+        week = list(_first_week(protocol, arm_rules))
+        run_count = max(_POINTS_PLAYED // (len(week) * max(len(protocol.arms), 1)), 1)
+        played: list[tuple[str | None, float]] = []
+        for run in range(run_count):
+            played += _play(protocol, arm_rules, week, participant_id=f"run {run}")
+        for component, rules in arm_rules.items():
+            probabilities = [probability for name, probability in played if name == component]
+            first = next(filter(None, probabilities), 0.0)
+            knows_points = rules.budget or component not in protocol.schedule.triggered
+            weekly = sum(probabilities) / run_count if knows_points else None
+            summaries.append(Outlook(arm, component, first, weekly, _warning(rules, first)))
+    return summaries
 
 
-def _week(protocol: Protocol, parts: dict[str | None, Rules]) -> Iterator[Asking]:
-    """From a Monday, with each component's points spread from 08:00 to 20:00."""
+def _first_week(protocol: Protocol, arm_rules: dict[str | None, Rules]) -> Iterator[Asking]:
+    """Yield a week's requests from a Monday, each component's spread from 08:00 to 20:00."""
     schedule = protocol.schedule
     for day in range(1, 8):
-        morning, asked = datetime.combine(A_MONDAY + timedelta(day - 1), time(8), UTC), []
-        for name, rules in parts.items():
-            points = list(schedule.only(name).scheduled(schedule.on_days(day, day), A_MONDAY))
+        morning = datetime.combine(A_MONDAY + timedelta(day - 1), time(8), UTC)
+        requests = []
+        for name, rules in arm_rules.items():
+            indices = list(schedule.only(name).scheduled(schedule.on_days(day, day), A_MONDAY))
             if name in schedule.triggered:
-                points = points[
-                    : round(rules.budget.expected_points) if rules.budget else _UNKNOWN_EVENTS
-                ]
-            step = timedelta(hours=12) / max(len(points) - 1, 1)
-            asked += [Asking(schedule.point(at), morning + n * step) for n, at in enumerate(points)]
-        yield from sorted(asked, key=lambda asking: (asking.now, asking.point.index))
+                event_count = round(rules.budget.expected_points) if rules.budget else _EVENTS_A_DAY
+                indices = indices[:event_count]
+            step = timedelta(hours=12) / max(len(indices) - 1, 1)
+            for position, index in enumerate(indices):
+                requests.append(Asking(schedule.point(index), morning + position * step))
+        yield from sorted(requests, key=lambda request: (request.now, request.point.index))
 
 
 def _play(
-    protocol: Protocol, parts: dict[str | None, Rules], week: list[Asking], who: str
+    protocol: Protocol, arm_rules: dict[str | None, Rules], week: list[Asking], participant_id: str
 ) -> Iterator[tuple[str | None, float]]:
-    history, beliefs = History(protocol), {name: _prior(rules) for name, rules in parts.items()}
-    for asking in week:
-        point, rules = asking.point, parts[asking.point.component]
-        available = not rules.cap_reached(history, point, asking.now)
-        situation = _middling(history, point)
-        occasion = Occasion.of("outlook", who, rules, history, asking, situation, available)
-        own = assign(rules, beliefs[point.component], occasion)
-        history.add_decision(point, asking.now, own.action, own.probability if available else None)
-        yield point.component, own.probability
+    """Decide one made-up participant's week, and yield each point's component and probability."""
+    history = History(protocol)
+    beliefs = {name: _prior_belief(rules) for name, rules in arm_rules.items()}
+    for request in week:
+        point = request.point
+        rules = arm_rules[point.component]
+        available = not rules.cap_reached(history, point, request.now)
+        situation = _middling_situation(history, point)
+        inputs = Occasion.of(
+            "outlook", participant_id, rules, history, request, situation, available
+        )
+        decision = assign(rules, beliefs[point.component], inputs)
+        probability = decision.probability if available else None
+        history.add_decision(point, request.now, decision.action, probability)
+        yield point.component, decision.probability
 
 
-def _prior(rules: Rules) -> Belief:
-    model, noise = rules.model, rules.keys.noise_variance
+def _prior_belief(rules: Rules) -> Belief:
+    """Return the belief of policy version 0, which has learned from nobody."""
+    model = rules.model
+    noise = rules.keys.noise_variance
     costs = later_costs(model.prior, model.carryover_from(None, noise))
-    return Belief(0, 0, noise, shared_belief(model.prior, model.initial, model), costs)
+    return Belief(
+        version=0,
+        participants_used=0,
+        noise_variance=noise,
+        advantage=shared_belief(model.prior, model.initial, model),
+        costs=costs,
+    )
 
 
-def _middling(history: History, point: Point) -> Situation:
+def _middling_situation(history: History, point: Point) -> Situation:
+    """Return a situation with each number at mid-range, and each category at its first value."""
     protocol = history.protocol
     state: State = {
         name: rule.values[0] if isinstance(rule, Category) else (rule.min + rule.max) / 2
@@ -92,8 +112,10 @@ def _middling(history: History, point: Point) -> Situation:
 
 
 def _warning(rules: Rules, probability: float) -> str | None:
+    """Warn if the first probability is near a bound, on a weak prior and with no warm-up."""
     keys = rules.keys
-    (lower, upper), prior = rules.policy.bounds(keys), keys.advantage.get("intercept")
+    lower, upper = rules.policy.bounds(keys)
+    prior = keys.advantage.get("intercept")
     is_at_a_bound = min(probability - lower, upper - probability) < _NEAR_A_BOUND * (upper - lower)
     is_weak = prior is None or abs(prior.mean) < 2 * prior.sd
     if not (keys.learns_sending and is_at_a_bound and is_weak) or keys.warm_up:

@@ -23,7 +23,7 @@ class Contact(NamedTuple):
 
 
 class Planner(NamedTuple):
-    """One participant's plans, under the settings that are in force at `now`."""
+    """Works out one participant's plans, under the settings that are in force at `now`."""
 
     history: History
     in_force: InForce
@@ -32,13 +32,17 @@ class Planner(NamedTuple):
     rules_of: Callable[[int, str | None], Rules]  # by protocol version and component
 
     def first_plan(self, point: Point) -> Plan:
-        """Of a point that is about to be decided ahead."""
+        """Plan a point for its notification time, or else for the start of its day."""
         calendar = self.in_force.calendar
         at = calendar.notification_time(point)
         return Plan(at or calendar.start_of(point.day), at)
 
     def with_caps(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
-        """Its plan, given the messages that stand before it."""
+        """Return the point's plan, as the caps leave it given the `earlier` messages.
+
+        If a cap forbids a message, a point that a phone may already hold is cancelled. Any other
+        gets the cap as its reason for being unavailable.
+        """
         plan = planned.plan
         cap = self._cap_reached(point, planned, plan.moment, earlier)
         if cap is None:
@@ -47,13 +51,13 @@ class Planner(NamedTuple):
         return plan.cancelled(cap) if was_offered else plan._replace(unavailable_reason=cap)
 
     def review(self) -> Iterator[tuple[int, Plan]]:
-        """Examine each point that is still to come, in time order. Yields the plans that change."""
-        history, schedule = self.history, self.in_force.schedule
-        coming = [
-            (point := schedule.point(index), planned._replace(plan=self._moved(point, planned)))
-            for index, planned in history.plans.items()
-            if planned.plan.is_to_come(self.now)
-        ]
+        """Examine the points still to come in time order, and yield each changed plan by index."""
+        history = self.history
+        coming = []
+        for index, planned in history.plans.items():
+            if planned.plan.is_to_come(self.now):
+                point = self.in_force.schedule.point(index)
+                coming.append((point, planned._replace(plan=self._rescheduled(point, planned))))
         coming.sort(key=lambda pair: history.order_of(pair[0].index, pair[1].plan.moment))
         earlier = history.without(point.index for point, _ in coming)
         for point, planned in coming:
@@ -63,20 +67,24 @@ class Planner(NamedTuple):
                 yield point.index, plan
 
     def passed_by(self, index: int, at: datetime | None) -> Iterator[tuple[int, Plan]]:
-        """Settle the coming points that precede one which the phone names now, at its time `at`.
+        """Yield plans that mark as passed the coming points before one that the phone names now.
 
-        That point takes their draws into account, so it must not cancel them in its turn.
+        `at` is the phone's time for the named point. That point takes their draws into account,
+        so it must not cancel them in its turn.
         """
         history = self.history
-        place = history.order_of(index, max(at or self.now, self.now))
-        for other, (*_, plan) in history.plans.items():
-            is_earlier = other != index and history.order_of(other, plan.moment) < place
-            if plan.is_to_come(self.now) and is_earlier:
-                yield other, plan._replace(stage="passed")
+        named_order = history.order_of(index, max(at or self.now, self.now))
+        for planned_index, planned in history.plans.items():
+            plan = planned.plan
+            if planned_index == index or not plan.is_to_come(self.now):
+                continue
+            if history.order_of(planned_index, plan.moment) < named_order:
+                yield planned_index, plan._replace(stage="passed")
 
     def after_contact(self, point: Point, contact: Contact) -> Plan:
-        """Its plan, once the phone has first reported on it or first asked for it."""
-        planned, is_request = self.history.plans[point.index], contact.available is not None
+        """Return the point's plan, once the phone has first reported on it or asked for it."""
+        planned = self.history.plans[point.index]
+        is_request = contact.available is not None
         plan = self._at_its_real_moment(point, planned, contact)._replace(
             stage="asked" if is_request else "reported", requested_available=contact.available
         )
@@ -87,13 +95,18 @@ class Planner(NamedTuple):
         if not plan.stands:
             return plan
         shown_at = self._told_at(point, contact) or plan.shown_at
-        obstacle = self._cap_reached(point, planned, shown_at, self._before(point, shown_at))
+        obstacle = self._cap_reached(
+            point, planned, shown_at, self._history_before(point, shown_at)
+        )
         if is_request:
             obstacle = self.in_force.stop_at(self.now) or obstacle
         return plan._replace(withheld=is_request) if obstacle else plan._replace(told_at=shown_at)
 
     def _at_its_real_moment(self, point: Point, planned: PlannedPoint, contact: Contact) -> Plan:
-        """A contact tells a moment that was unknown, and brings forward one that was to come."""
+        """Return the plan at the moment that a contact shows, with stops and caps as of then.
+
+        A contact tells a moment that was unknown, and brings forward one that was still to come.
+        """
         plan = planned.plan
         if plan.at is None and contact.at and not plan.has_had_contact:
             plan = plan._replace(moment=contact.at)
@@ -104,29 +117,37 @@ class Planner(NamedTuple):
         if stop := self.in_force.stop_at(self.now) or self.in_force.stop_of(point, plan.moment):
             return plan.cancelled(stop)
         # The points that it has overtaken no longer bear on it.
-        return self.with_caps(point, planned._replace(plan=plan), self._before(point, plan.moment))
+        return self.with_caps(
+            point, planned._replace(plan=plan), self._history_before(point, plan.moment)
+        )
 
-    def _before(self, point: Point, moment: datetime) -> History:
+    def _history_before(self, point: Point, moment: datetime) -> History:
+        """Return the history as it bears on the point at that moment, without the point itself."""
         earlier = self.history.before(point.index, max(moment, self.now), self.now)
         return earlier.without([point.index])
 
     def _told_at(self, point: Point, contact: Contact) -> datetime | None:
-        """Without `at`, a request on a later day is taken for an offline phone's upload."""
+        """Return when the phone was told of the point's message, or None if that is unknown.
+
+        Without `at`, a request on a later day is taken for an offline phone's upload.
+        """
         is_its_day = self.in_force.calendar.day_at(self.now) <= point.day
         is_live = contact.available is not None and is_its_day
         return contact.at or (self.now if is_live else None)
 
-    def _moved(self, point: Point, planned: PlannedPoint) -> Plan:
-        """At the time that the participant's zone and notification times now give it."""
-        moment, at, *_ = self.first_plan(point)
-        return planned.plan._replace(moment=moment if at else max(moment, self.now), at=at)
+    def _rescheduled(self, point: Point, planned: PlannedPoint) -> Plan:
+        """Return the plan at the time that the zone and the notification times now give it."""
+        fresh = self.first_plan(point)
+        moment = fresh.moment if fresh.at else max(fresh.moment, self.now)
+        return planned.plan._replace(moment=moment, at=fresh.at)
 
     def _examined(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
+        """Return a coming point's plan, after any stop, move or cap that now bears on it."""
         plan = planned.plan
         if stop := self.in_force.stop_of(point, max(plan.moment, self.now)):
             return plan.cancelled(stop)
         has_lost_its_time = plan.at is None and any(
-            rules.counts_minutes for rules in self._rules(point, planned)
+            rules.counts_minutes for rules in self._rules_then_and_now(point, planned)
         )
         if plan.moment < self.now or has_lost_its_time:
             return plan.cancelled("moved")
@@ -135,14 +156,16 @@ class Planner(NamedTuple):
     def _cap_reached(
         self, point: Point, planned: PlannedPoint, moment: datetime, earlier: History
     ) -> str | None:
+        """Return the first cap that forbids a message then. None too if the point had no draw."""
         if not planned.available:
             return None
         reached = (
-            rules.cap_reached(earlier, point, moment) for rules in self._rules(point, planned)
+            rules.cap_reached(earlier, point, moment)
+            for rules in self._rules_then_and_now(point, planned)
         )
         return next(filter(None, reached), None)
 
-    def _rules(self, point: Point, planned: PlannedPoint) -> list[Rules]:
-        """A message is held to the caps that it was drawn under, and to today's."""
+    def _rules_then_and_now(self, point: Point, planned: PlannedPoint) -> list[Rules]:
+        """Return the rules that the point was drawn under, and today's: the caps of both hold."""
         versions = dict.fromkeys([planned.protocol_version, self.protocol_version])
         return [self.rules_of(version, point.component) for version in versions]

@@ -15,12 +15,14 @@ from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 
 
-class Chance(NamedTuple):
+class ExplainedProbability(NamedTuple):
+    """The probability of a message, with the numbers that the policy worked it out from."""
+
     probability: float
     advantage_mean: float | None = None  # net of the delayed effect, where that is learned
     advantage_variance: float | None = None
-    delayed_effect: float | None = None  # its part of the mean
-    wear_effect: float | None = None  # of that, what comes from weaker later messages
+    delayed_effect: float | None = None  # the part of the mean that falls on later points
+    wear_effect: float | None = None  # the part of the delayed effect from weaker later messages
     budget: Pacing | None = None
 
 
@@ -28,63 +30,82 @@ Pacings = Sequence[Pacing | None]
 
 
 class Policy(NamedTuple):
-    # One for each situation, or None where it fails. Together, since that is many times quicker.
-    chances: Callable[[ResolvedKeys, Belief, Sequence[Terms], Pacings], Sequence[Chance | None]]
-    bounds: Callable[[ResolvedKeys], tuple[float, float]]  # of what it can give
-    # The words that lead up to a decision's probability, on its page in the console.
+    """A rule that gives the probability of a message, as three functions of the keys in force."""
+
+    # Gives a probability for each situation, or None where it fails. It takes many situations at
+    # once, since that is many times quicker.
+    chances: Callable[
+        [ResolvedKeys, Belief, Sequence[Terms], Pacings], Sequence[ExplainedProbability | None]
+    ]
+    # Gives the lowest and the highest probability that the policy can give.
+    bounds: Callable[[ResolvedKeys], tuple[float, float]]
+    # Gives the words that lead up to a decision's probability, on its page in the console.
     words: Callable[[ResolvedKeys, Protocol], str]
 
 
-def _fixed(
+def _fixed_probabilities(
     keys: ResolvedKeys, _belief: Belief, terms: Sequence[Terms], _pacings: Pacings
-) -> list[Chance | None]:
-    return [Chance(keys.fixed_probability)] * len(terms)
+) -> list[ExplainedProbability | None]:
+    """Return the protocol's fixed probability for each situation."""
+    return [ExplainedProbability(keys.fixed_probability)] * len(terms)
 
 
-def _budgeted(
+def _budget_probabilities(
     keys: ResolvedKeys, _belief: Belief, _terms: Sequence[Terms], pacings: Pacings
-) -> list[Chance | None]:
+) -> list[ExplainedProbability | None]:
+    """Share what is left of each day's budget equally between this point and those to come."""
     budget = _budget_of(keys)
 
-    def chance(own: Pacing) -> Chance:
-        fair = (budget.messages_per_day - own["spent"]) / (1 + own["points_left"])
-        return Chance(min(max(fair, budget.lower), budget.upper), budget=own)
+    def equal_share(pacing: Pacing) -> ExplainedProbability:
+        share = (budget.messages_per_day - pacing["spent"]) / (1 + pacing["points_left"])
+        return ExplainedProbability(min(max(share, budget.lower), budget.upper), budget=pacing)
 
-    return [chance(own) if own else None for own in pacings]
+    return [equal_share(pacing) if pacing else None for pacing in pacings]
 
 
 def _budget_of(keys: ResolvedKeys) -> Budget:
+    """Return the budget of keys whose policy is `budget`, and which must therefore have one."""
     assert keys.budget, "the protocol's check asks for one"
     return keys.budget
 
 
-def _learned(
+def _learned_probabilities(
     keys: ResolvedKeys, belief: Belief, terms: Sequence[Terms], _pacings: Pacings
-) -> list[Chance | None]:
+) -> list[ExplainedProbability | None]:
+    """Pass the posterior of each situation's net advantage through the allocation curve.
+
+    A situation gets None if the belief could not be read, or gives it no finite probability.
+    """
     if belief.advantage is None or (keys.wear and belief.costs is None):
         return [None] * len(terms)
-    net = np.array([own.net_advantage for own in terms])
-    advantages = allocation.advantages(net, *belief.advantage)
-    delayed = worn = [None] * len(terms)
+    features = np.array([situation.net_advantage for situation in terms])
+    advantages = allocation.advantages(features, *belief.advantage)
+    delayed_effects = [None] * len(terms)
+    wear_effects = [None] * len(terms)
     if keys.learns_cost:
         with np.errstate(all="ignore"):
-            of_dosage = belief.advantage.mean[..., -1] * net[:, -1]
+            delayed = belief.advantage.mean[..., -1] * features[:, -1]  # δ is the last weight
             if belief.costs:
-                exposure = np.array([own.exposure for own in terms])
-                later = np.array(allocation.advantages(exposure, *belief.costs))
-                advantages, of_dosage = (advantages + later).tolist(), of_dosage + later[:, 0]
-                worn = (belief.costs.mean[-1] * exposure[:, -1]).tolist()
-        delayed = of_dosage.tolist()
+                exposure = np.array([situation.exposure for situation in terms])
+                later_moments = np.array(allocation.advantages(exposure, *belief.costs))
+                advantages = (advantages + later_moments).tolist()
+                delayed = delayed + later_moments[:, 0]
+                wear_effects = (belief.costs.mean[-1] * exposure[:, -1]).tolist()
+        delayed_effects = delayed.tolist()
     curve = vars(keys.curve(belief.noise_variance)).copy()
-    del curve["follows_noise"]  # it is in b by now
-    chances = allocation.probabilities(advantages, **curve)
+    del curve["follows_noise"]  # `keys.curve` has already applied it to b
+    probabilities = allocation.probabilities(advantages, **curve)
+    rows = zip(probabilities, advantages, delayed_effects, wear_effects, strict=True)
     return [
-        None if math.isnan(chance) else Chance(chance, *moments, *parts)
-        for chance, moments, *parts in zip(chances, advantages, delayed, worn, strict=True)
+        None
+        if math.isnan(probability)
+        else ExplainedProbability(probability, mean, variance, delayed_effect, wear_effect)
+        for probability, (mean, variance), delayed_effect, wear_effect in rows
     ]
 
 
-def _along_the_curve(keys: ResolvedKeys, _protocol: Protocol) -> str:
+def _curve_in_words(keys: ResolvedKeys, _protocol: Protocol) -> str:
+    """Tell staff how the curve gave a probability, in words that end just before the number."""
     curve = keys.allocation
     basis = (
         "Averaged over what the benefit might be"
@@ -97,22 +118,26 @@ def _along_the_curve(keys: ResolvedKeys, _protocol: Protocol) -> str:
     )
 
 
-_LEARNED = Policy(_learned, lambda p: (p.allocation.lower, p.allocation.upper), _along_the_curve)
+_LEARNED = Policy(
+    chances=_learned_probabilities,
+    bounds=lambda keys: (keys.allocation.lower, keys.allocation.upper),
+    words=_curve_in_words,
+)
 POLICIES = {
     "rebandit": _LEARNED,
-    "blr": _LEARNED,  # it differs in what is learned
+    "blr": _LEARNED,  # it differs from `rebandit` only in the model that is learned
     "budget": Policy(
-        _budgeted,
-        lambda p: (_budget_of(p).lower, _budget_of(p).upper),
-        lambda p, _protocol: (
+        chances=_budget_probabilities,
+        bounds=lambda keys: (_budget_of(keys).lower, _budget_of(keys).upper),
+        words=lambda keys, _protocol: (
             "What was left, shared equally with those points, and held between "
-            f"{_budget_of(p).lower:.1%} and {_budget_of(p).upper:.1%}, gave"
+            f"{_budget_of(keys).lower:.1%} and {_budget_of(keys).upper:.1%}, gave"
         ),
     ),
     "fixed": Policy(
-        _fixed,
-        lambda p: (p.fixed_probability, p.fixed_probability),
-        lambda _keys, protocol: (
+        chances=_fixed_probabilities,
+        bounds=lambda keys: (keys.fixed_probability, keys.fixed_probability),
+        words=lambda _keys, protocol: (
             "The protocol fixes the probability here:"
             if protocol.arms or protocol.components
             else "This study gives everyone the same probability:"

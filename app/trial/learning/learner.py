@@ -13,35 +13,61 @@ from app.trial.learning.update import learn
 
 
 class Learner:
+    """A study's current policy, held in memory and updated on the protocol's nights."""
+
     def __init__(self, model: RewardModel, starts_at: datetime) -> None:
-        self._model, self._starts_at = model, starts_at
+        """Start at policy version 0, which has only the priors."""
+        self._model = model
+        self._starts_at = starts_at
         self._last_night: date | None = None
-        self._version = self._participants_used = 0
-        self.hyperparameters, self.population = model.initial, model.prior
+        self._version = 0
+        self._participants_used = 0
+        self.hyperparameters = model.initial
+        self.population = model.prior
         self._shared = shared_belief(model.prior, model.initial, model)
-        self._costs = later_costs(model.prior, model.carryover_from(None, model.initial[0]))
-        self._own: Gaussian | None = None  # a stack, with the shared one last
+        prior_carryover = model.carryover_from(None, model.initial.noise_variance)
+        self._costs = later_costs(model.prior, prior_carryover)
+        # A stack of each participant's posterior, with the shared belief last.
+        self._by_participant: Gaussian | None = None
 
     def run_due_update(self, now: datetime, read_rewards: Callable[[], Statistics | None]) -> None:
+        """Make a new policy version, if an update is due and there are rewards to learn from."""
         model = self._model
-        if not (due := model.protocol.nights.due(self._starts_at, self._last_night, now)):
+        due = model.protocol.nights.due(self._starts_at, self._last_night, now)
+        if not due:
             return
         self._last_night = due.night
-        if not model.keys.learns or (data := read_rewards()) is None:
+        data = read_rewards() if model.keys.learns else None
+        if data is None:
             return
         learned = learn(model, data, self.hyperparameters, refit=due.kind == "hyperparameters")
-        self._version, self._participants_used = self._version + 1, int((data.counts > 0).sum())
-        self.hyperparameters, (self.population, means, covariances) = learned[:2]
+        self._version += 1
+        self._participants_used = int((data.counts > 0).sum())
+        self.hyperparameters = learned.hyperparameters
+        self.population, means, covariances = learned.posterior
         self._shared = shared_belief(self.population, self.hyperparameters, model)
         self._costs = later_costs(self.population, learned.carryover)
         if model.personalised:
-            own = zip((means[:, model.advantage_weights], covariances), self._shared, strict=True)
-            self._own = Gaussian(*(np.concatenate([stack, [last]]) for stack, last in own))
+            self._by_participant = Gaussian(
+                np.concatenate([means[:, model.advantage_weights], [self._shared.mean]]),
+                np.concatenate([covariances, [self._shared.covariance]]),
+            )
 
     def belief(self, people: NDArray[np.intp]) -> Belief:
-        """People are numbered as in the statistics. Those beyond them get the shared belief."""
+        """Return the current belief about these people, who are numbered as in the statistics.
+
+        Anyone whose number lies beyond the statistics gets the shared belief.
+        """
         advantage = self._shared
-        if self._own:
-            advantage = Gaussian(*(part.take(people, axis=0, mode="clip") for part in self._own))
-        noise = self.hyperparameters.noise_variance
-        return Belief(self._version, self._participants_used, noise, advantage, self._costs)
+        if self._by_participant:
+            advantage = Gaussian(
+                self._by_participant.mean.take(people, axis=0, mode="clip"),
+                self._by_participant.covariance.take(people, axis=0, mode="clip"),
+            )
+        return Belief(
+            version=self._version,
+            participants_used=self._participants_used,
+            noise_variance=self.hyperparameters.noise_variance,
+            advantage=advantage,
+            costs=self._costs,
+        )

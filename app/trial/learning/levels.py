@@ -22,15 +22,18 @@ class Block(NamedTuple):
 
     levels: list[str]
     columns: list[str]  # the intercept and the moderators
-    first: int  # its place among the weights of all factors
+    first: int  # the position of its first weight, among the weights of all factors
 
 
 class LevelWeights:
+    """The layout and the priors of all learned factors' weights."""
+
     def __init__(self, keys: ResolvedKeys, learned: Mapping[str, Factor]) -> None:
+        """Give each learned factor a block, with a weight for each of its levels and columns."""
         self.blocks: dict[str, Block] = {}
         self.priors: dict[str, TermPrior] = {}
         for name, factor in learned.items():
-            moderators = [one for term in factor.moderators for one in keys.columns_of(term)]
+            moderators = [column for term in factor.moderators for column in keys.columns_of(term)]
             block = Block(list(factor.shares), ["intercept", *moderators], len(self.priors))
             self.blocks[name] = block
             for level in block.levels:
@@ -38,29 +41,38 @@ class LevelWeights:
                     self.priors[f"level.{name}:{level}:{column}"] = _prior(keys, factor, column)
 
     def features(self, moderators: Mapping[str, list[float]], mixes: Mixes) -> list[float]:
-        """0 for a factor that was not drawn, or whose level has no weights."""
+        """Return the features of all the level weights, for a message with this mix of levels.
+
+        They are 0 for a factor that was not drawn, or whose level has no weights.
+        """
         row: list[float] = []
-        for name, (levels, _, _) in self.blocks.items():
+        for name, block in self.blocks.items():
             mix = mixes.get(name, {})
-            parts = [mix.get(level, 0.0) for level in levels]
-            average = math.fsum(parts) / len(parts)
-            row += [(part - average) * value for part in parts for value in moderators[name]]
+            shares = [mix.get(level, 0.0) for level in block.levels]
+            average = math.fsum(shares) / len(shares)
+            row += [(share - average) * value for share in shares for value in moderators[name]]
         return row
 
     def deviations(self, name: str, values: list[float], means: list[float]) -> dict[str, float]:
-        """By level, where the moderators have these values. `means` are of all factors' weights."""
+        """Return what each of a factor's levels adds to the reward, at these moderator values.
+
+        `means` are the posterior means of all factors' weights.
+        """
         levels, columns, first = self.blocks[name]
-        places = range(first, first + len(levels) * len(columns), len(columns))
+        starts = range(first, first + len(levels) * len(columns), len(columns))
         return {
-            level: sum(map(float.__mul__, values, means[at : at + len(columns)]))
-            for level, at in zip(levels, places, strict=True)
+            level: sum(map(float.__mul__, values, means[start : start + len(columns)]))
+            for level, start in zip(levels, starts, strict=True)
         }
 
 
 def _prior(keys: ResolvedKeys, factor: Factor, column: str) -> TermPrior:
-    """A moderator's holds where it is largest, and is the same for everyone."""
-    limits = map(keys.range_of, factors(column))
-    largest = math.prod(max(-own.min, own.max, SMALL) for own in limits)
-    sd, noise = factor.sd * math.sqrt(keys.noise_variance), keys.noise_variance
-    variance = factor.random_effect_variance * noise * (column == "intercept")
+    """Return the prior of a level's weight for the intercept or for a moderator.
+
+    A moderator's is scaled to where the moderator is largest, and has no random effect.
+    """
+    ranges = map(keys.range_of, factors(column))
+    largest = math.prod(max(-limits.min, limits.max, SMALL) for limits in ranges)
+    sd = factor.sd * math.sqrt(keys.noise_variance)
+    variance = factor.random_effect_variance * keys.noise_variance if column == "intercept" else 0.0
     return TermPrior.model_construct(mean=0.0, sd=sd / largest, random_effect_variance=variance)

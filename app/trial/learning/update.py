@@ -13,14 +13,22 @@ from app.trial.learning.reward_model import RewardModel
 
 
 class Learned(NamedTuple):
+    """The result of one update."""
+
     hyperparameters: Hyperparameters
-    # Its covariances are the advantage weights'. It has no participants where they share a policy.
+    # The participants' covariances cover only the advantage weights. Where everyone shares one
+    # model, it has no participants.
     posterior: Posterior
-    fit: Fit | None
-    carryover: Carryover | None
+    fit: Fit | None  # None unless the hyperparameters were fitted
+    carryover: Carryover | None  # None unless the protocol has `wear`
 
 
 def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refit: bool) -> Learned:
+    """Compute the posterior, after fitting the hyperparameters anew if `refit` is set.
+
+    `whole` has the statistics of all features, with the carryover's, and `in_force` the
+    hyperparameters so far. It raises FloatingPointError if the result is not finite.
+    """
     data = model.own_part(whole)
     if not model.personalised:
         data = data.pooled()
@@ -32,23 +40,25 @@ def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refi
         )
         noise = hyperparameters.noise_variance
         evidence = model.carryover_evidence(whole, noise) if model.protocol.wear else None
-        later = model.carryover_from(evidence, noise)
-    if not all(
-        np.isfinite(part).all() for part in (*population, means, covariances, *(later or ()))
-    ):
+        carryover = model.carryover_from(evidence, noise)
+    arrays = (*population, means, covariances, *(carryover or ()))
+    if not all(np.isfinite(array).all() for array in arrays):
         raise FloatingPointError("the posterior is not finite")
-    kept = slice(None if model.personalised else 0)
-    return Learned(
-        hyperparameters, Posterior(population, means[kept], covariances[kept]), fit, later
-    )
+    if not model.personalised:  # the one pooled row is no participant's
+        means = means[:0]
+        covariances = covariances[:0]
+    return Learned(hyperparameters, Posterior(population, means, covariances), fit, carryover)
 
 
 def objective(model: RewardModel, data: Statistics) -> Objective:
+    """Return what a fit of the hyperparameters minimises, with the protocol's shrinkage."""
+    protocol = model.protocol
+    starting_covariance = model.initial.random_effects_covariance
     return Objective(
-        data,
-        model.prior,
-        model.protocol.covariance if model.initial.random_effects_covariance.any() else "none",
-        model.protocol.shrinkage,
-        model.initial.random_effects_covariance,
-        model.protocol.noise_variance if model.protocol.shrinkage_follows_noise else None,
+        data=data,
+        prior=model.prior,
+        structure=protocol.covariance if starting_covariance.any() else "none",
+        shrinkage=protocol.shrinkage,
+        target=starting_covariance,
+        target_noise=protocol.noise_variance if protocol.shrinkage_follows_noise else None,
     )

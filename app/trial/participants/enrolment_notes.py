@@ -12,21 +12,24 @@ _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
 
 
 def plain_id(participant_id: str) -> str:
-    """The same for ids that differ only by case, outer spaces or leading zeros."""
+    """Return a form that is the same for ids that differ by case, outer spaces or leading zeros."""
     return _LEADING_ZEROS.sub("", participant_id.strip().casefold())
 
 
-def lookalike_note(participant_id: str, other: str) -> str:
+def lookalike_note(participant_id: str, similar_id: str) -> str:
+    """Return the warning that two ids look alike, and yet count as two people."""
     return (
-        f"The id {participant_id!r} differs from {other!r} only by case, outer spaces or leading "
-        "zeros. They count as two people."
+        f"The id {participant_id!r} differs from {similar_id!r} only by case, outer spaces or "
+        "leading zeros. They count as two people."
     )
 
 
 def calendar_notes(
     calendar: Calendar, study_zone: str, study_starts_at: datetime, now: datetime
 ) -> list[str]:
-    start, today = calendar.start_date, now.astimezone(ZoneInfo(calendar.timezone)).date()
+    """Return warnings about a new participant's start date, consent dates and time zone."""
+    start = calendar.start_date
+    today = now.astimezone(ZoneInfo(calendar.timezone)).date()
     zones = calendar.timezone, study_zone
     study_start = min(study_starts_at.astimezone(ZoneInfo(zone)).date() for zone in zones)
     notes = []
@@ -38,5 +41,6 @@ def calendar_notes(
         notes.append(f"The start date, {start}, is {(start - today).days:,} days ahead.")
     if not calendar.has_consent(1):
         notes.append(f"The consent dates leave out day 1, {start}, so it gets no decision.")
-    is_own = calendar.timezone != study_zone
-    return notes + (zone_notes(calendar.timezone) if is_own else [])
+    if calendar.timezone != study_zone:
+        notes += zone_notes(calendar.timezone)
+    return notes

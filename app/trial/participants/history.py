@@ -37,14 +37,19 @@ _Value = TypeVar("_Value")
 
 
 class Reward(NamedTuple):
+    """A decision's reward as it is stored. If it is retracted, all but the index are None."""
+
     decision_index: int
-    reward: float | None  # None, like the rest, where it is retracted
-    reward_sent: float | None = None  # where it was clipped
-    reward_sd: float | None = None  # None too in a component that does not learn
-    engineered_reward: float | None = None
+    reward: float | None  # clipped to the protocol's range
+    reward_sent: float | None = None  # the value before clipping, if that differs
+    # The standard deviation of the participant's rewards. None in a component that does not learn.
+    reward_sd: float | None = None
+    engineered_reward: float | None = None  # the reward, less any assumed cost of the message
 
 
 class Situation(NamedTuple):
+    """What the model sees at a point: the state, and the dosage of earlier messages."""
+
     state: State  # an unavailable point may lack values
     dosage: float = 0.0
     future_dosage: float = 0.0  # what a message now would add, summed over the points left
@@ -52,56 +57,60 @@ class Situation(NamedTuple):
     slow_dosage: float | None = None
     future_slow_dosage: float = 0.0
     send_rate: float | None = None  # the slow dosage, as if a coin had decided before the study
-    point: int = 1
+    point: int = 1  # the point's number within its component, or an event's day
 
 
 class Spread(NamedTuple):
-    """Running sums of rewards, by Welford's method."""
+    """The running mean and sum of squares of a participant's rewards, by Welford's method."""
 
-    rewards: int = 0
+    rewards: int = 0  # how many there are
     mean: float = 0.0
-    squares: float = 0.0  # of the deviations from the mean
+    squares: float = 0.0  # the sum of the squared deviations from the mean
 
     def add(self, value: float) -> "Spread":
+        """Return the running sums with one more reward."""
         mean = self.mean + (value - self.mean) / (self.rewards + 1)
         return Spread(self.rewards + 1, mean, self.squares + (value - self.mean) * (value - mean))
 
 
 @dataclass
 class History:
-    """It needs only the actions and rewards within `Rules.reach`, with two exceptions.
+    """One participant's decisions, rewards and plans, each under the index of its point.
 
-    It needs every reward while there are at most `REWARDS_READ_WHOLE`, and to correct one.
+    It needs only the actions and rewards within `Rules.reach`, with two exceptions. It needs every
+    reward while there are at most `REWARDS_READ_WHOLE`, and in order to correct one.
     """
 
     protocol: Protocol  # the whole study's
-    actions: dict[int, int] = field(default_factory=dict)  # by point; 0 where it does not stand
-    # The learning component's, by the point rewarded, in order; and their running sums.
+    actions: dict[int, int] = field(default_factory=dict)  # 0 where a plan does not stand
+    # The learning component's rewards, in the order of their points, and their running sums.
     rewards: dict[int, float] = field(default_factory=dict)
     spread: Spread = field(default_factory=Spread)
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
-    other_rewards: dict[int, float] = field(default_factory=dict)
+    other_rewards: dict[int, float] = field(default_factory=dict)  # of the other components
     start_date: date = A_MONDAY
     calendar: Calendar | None = None  # only `only_after` needs it, for an event
     moments: dict[int, datetime] = field(default_factory=dict)  # of each decided point
     sent_at: dict[int, datetime] = field(default_factory=dict)  # of each message that stands
-    events: dict[str | None, list[int]] = field(default_factory=dict)  # decided, by component
-    # By component, the times of its available events, in order.
+    # By component, the indices of its decided events, and the times of its available ones, sorted.
+    events: dict[str | None, list[int]] = field(default_factory=dict)
     event_times: dict[str | None, list[datetime]] = field(default_factory=dict)
-    # By component and day, and then by point, for a budget: the available points' probabilities
-    # and places.
+    # For a budget, each available point's probability, and its place in the day. Both are by
+    # component and day, and then by point.
     chances: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
     places: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
     plans: dict[int, PlannedPoint] = field(default_factory=dict)  # of the points decided ahead
-    left_out: set[int] = field(default_factory=set)  # those that do not stand, or are to come
+    # The points decided ahead that do not count, since they do not stand or are still to come.
+    left_out: set[int] = field(default_factory=set)
     losses: Sequence[Loss] = ()
     lost_at: dict[int, datetime] = field(default_factory=dict)  # of each message that may be lost
 
     def add_decision(
         self, point: Point, moment: datetime, action: int, probability: float | None
     ) -> None:
-        """Without a probability, it was unavailable."""
-        self.actions[point.index], self.moments[point.index] = action, moment
+        """Record a decision. The probability is None if the point was unavailable."""
+        self.actions[point.index] = action
+        self.moments[point.index] = moment
         if action:
             self.sent_at[point.index] = moment
         if point.component in self.protocol.schedule.triggered:
@@ -111,10 +120,10 @@ class History:
         if probability is not None:
             day = point.component, point.day
             self.chances.setdefault(day, {})[point.index] = probability
-            self.places.setdefault(day, {})[point.index] = self._place(point, moment)
+            self.places.setdefault(day, {})[point.index] = self._place_in_day(point, moment)
 
     def set_plan(self, index: int, planned: PlannedPoint) -> None:
-        """From now on, the point counts as its plan says."""
+        """Record the plan of a point decided ahead. Its action counts only if the plan stands."""
         self.plans[index] = planned
         self._leave_out(index)
         if planned.plan.stands:
@@ -124,24 +133,24 @@ class History:
                 self.sent_at[index] = planned.plan.shown_at
 
     def order_of(self, index: int, moment: datetime) -> tuple[datetime, int, int, int]:
-        """It sorts points by time. At a shared time, a component precedes its followers."""
+        """Return a key that sorts points by time, and then a component before its followers."""
         schedule = self.protocol.schedule
         leaders = self.protocol.leaders.get(schedule.component_of(index), 0)
         return moment, schedule.last_sharing(index), leaders, index
 
     def before(self, index: int, moment: datetime, now: datetime) -> "History":
-        """Without the points decided ahead that are still to come after that one."""
+        """Return the history without the points decided ahead that are to come after this one."""
         later = [
-            other
-            for other, (*_, plan) in self.plans.items()
-            if plan.moment >= moment
-            and plan.is_to_come(now)
-            and self.order_of(other, plan.moment) > self.order_of(index, moment)
+            planned_index
+            for planned_index, planned in self.plans.items()
+            if planned.plan.moment >= moment
+            and planned.plan.is_to_come(now)
+            and self.order_of(planned_index, planned.plan.moment) > self.order_of(index, moment)
         ]
         return self.without(later) if later else self
 
     def without(self, indices: Iterable[int]) -> "History":
-        """A copy in which these points decided ahead do not count."""
+        """Return a copy in which these points decided ahead do not count."""
         copy = replace(
             self,
             actions=dict(self.actions),
@@ -154,13 +163,15 @@ class History:
         return copy
 
     def _leave_out(self, index: int) -> None:
+        """Count a point decided ahead as having had no message."""
         self.left_out.add(index)
         self.actions[index] = 0
         self.sent_at.pop(index, None)
 
     def has_come(self, index: int, event: Point, moment: datetime) -> bool:
         """Whether a scheduled point is known to lie before an event at that moment."""
-        point, planned = self.protocol.schedule.point(index), self.plans.get(index)
+        point = self.protocol.schedule.point(index)
+        planned = self.plans.get(index)
         if planned and (planned.plan.at or planned.plan.has_had_contact):
             return planned.plan.moment <= moment
         if planned is None and index in self.moments:
@@ -169,130 +180,186 @@ class History:
         return due < moment if due else point.day < event.day
 
     def had_message(self, index: int) -> bool:
-        """Whether its message stands, and was not withheld from the phone."""
+        """Whether the point has a message that stands, and was not withheld from the phone."""
         planned = self.plans.get(index)
         return bool(self.actions.get(index)) and not (planned and planned.plan.withheld)
 
     def pacing(
         self, point: Point, moment: datetime, budget: Budget, points_left: float | None
     ) -> Pacing:
-        def counted(values: Mapping[int, float]) -> list[float]:
+        """Return how much of the day's budget is spent before a point, and how many follow it.
+
+        `points_left` is the app's own forecast, if it sent one.
+        """
+
+        def without_left_out(values: Mapping[int, float]) -> list[float]:
             return [value for index, value in values.items() if index not in self.left_out]
 
-        before = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
-        days = (counted(self.places.get((point.component, day), {})) for day in before)
-        today = counted(self.chances.get((point.component, point.day), {}))
-        return pacing(today, self._place(point, moment), days, budget.expected_points, points_left)
+        earlier_days = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
+        earlier_places = (
+            without_left_out(self.places.get((point.component, day), {})) for day in earlier_days
+        )
+        today = without_left_out(self.chances.get((point.component, point.day), {}))
+        place = self._place_in_day(point, moment)
+        return pacing(today, place, earlier_places, budget.expected_points, points_left)
 
-    def _place(self, point: Point, moment: datetime) -> float:
+    def _place_in_day(self, point: Point, moment: datetime) -> float:
+        """Return a number that orders the point in its day: by time for an event, else by slot."""
         schedule = self.protocol.schedule
         is_event = point.component in schedule.triggered
         second = 3600 * moment.hour + 60 * moment.minute + moment.second
         return schedule.places_in_day([second if is_event else point.index], is_event)[0]
 
     def previous(self, index: int) -> int:
-        """Its component's last earlier point that was scheduled or decided. Below 1 if none was."""
-        if (schedule := self.protocol.schedule).is_plain:
+        """Return the point that a report at `index` rewards, or a number below 1 if there is none.
+
+        That is the last earlier point of the same component that was scheduled or decided.
+        """
+        schedule = self.protocol.schedule
+        if schedule.is_plain:
             return index - 1
-        if (component := schedule.component_of(index)) in schedule.triggered:
+        component = schedule.component_of(index)
+        if component in schedule.triggered:
             return 0  # events may arrive in any order, so a report rewards none
-        for at in range(index - 1, 0, -1):
-            if schedule.component_of(at) == component and (
-                at in self.actions or schedule.is_scheduled(at, self.start_date)
+        for earlier in range(index - 1, 0, -1):
+            if schedule.component_of(earlier) == component and (
+                earlier in self.actions or schedule.is_scheduled(earlier, self.start_date)
             ):
-                return at
+                return earlier
         return 0
 
     def reward_of(self, index: int) -> float | None:
+        """Return the point's reward, whatever its component, or None if it has none."""
         return self.rewards.get(index, self.other_rewards.get(index))
 
     def keys_at(self, index: int) -> ResolvedKeys:
-        """With the ranges of that point's component."""
+        """Return the keys in force for the point's component, which hold its ranges."""
         return self.protocol.keys_for(None, self.protocol.schedule.component_of(index))
 
     def add_report(self, index: int, report: Report) -> Reward | None:
         """Take the report at `index` as the reward of the point before, if that awaits one."""
-        rewarded, value = self.previous(index), report.reward()
+        rewarded = self.previous(index)
+        value = report.reward()
         if value is None or rewarded not in self.actions or self.reward_of(rewarded) is not None:
             return None
         return None if rewarded in self.retracted else self.add_reward(rewarded, value)
 
     def add_reward(self, index: int, sent: float | None) -> Reward:
-        """For a decided point. It replaces the reward that the point has; None retracts that."""
+        """Set or replace a decided point's reward, and return what to store. None retracts it."""
         if sent is None:
             self.other_rewards.pop(index, None)
             self.retracted.add(index)
             if self.rewards.pop(index, None) is not None:
-                self.spread = reduce(Spread.add, self.rewards.values(), Spread())
+                self._recompute_spread()
             return Reward(index, None)
-        protocol, value = self.protocol, self.keys_at(index).reward.clip(sent)
+        protocol = self.protocol
+        value = self.keys_at(index).reward.clip(sent)
+        unclipped = None if value == sent else sent
         if protocol.schedule.component_of(index) != protocol.learning_component:
             self.other_rewards[index] = value
-            return Reward(index, value, None if value == sent else sent, None, value)
-        corrected = index in self.rewards
-        later = [] if corrected else list(takewhile(index.__lt__, reversed(self.rewards)))
-        self.rewards[index] = value
-        for at in reversed(later):  # to keep them in order
-            self.rewards[at] = self.rewards.pop(at)
-        if corrected:  # afresh: taking a wild value out of the sums would leave its rounding
-            self.spread = reduce(Spread.add, self.rewards.values(), Spread())
+            return Reward(index, value, unclipped, engineered_reward=value)
+        if index in self.rewards:
+            self.rewards[index] = value
+            self._recompute_spread()
         else:
+            self._insert_reward(index, value)
             self.spread = self.spread.add(value)
-        sd, cost = self._reward_sd(), 0.0 if protocol.learns_cost else protocol.action_cost
+        sd = self._reward_sd()
+        cost = 0.0 if protocol.learns_cost else protocol.action_cost
         engineered = value - self.actions[index] * cost * sd
-        return Reward(index, value, None if value == sent else sent, sd, engineered)
+        return Reward(index, value, unclipped, reward_sd=sd, engineered_reward=engineered)
+
+    def _insert_reward(self, index: int, value: float) -> None:
+        """Add a point's first reward, and keep `rewards` in the order of the points."""
+        later_points = list(takewhile(lambda rewarded: rewarded > index, reversed(self.rewards)))
+        self.rewards[index] = value
+        for later in reversed(later_points):
+            self.rewards[later] = self.rewards.pop(later)
+
+    def _recompute_spread(self) -> None:
+        """Sum the rewards afresh, since taking a wild value out would leave its rounding error."""
+        self.spread = reduce(Spread.add, self.rewards.values(), Spread())
 
     def situation(self, point: Point, report: Report, attributes: State) -> Situation:
-        protocol, index = self.protocol, point.index
-        latest = islice(filter(index.__gt__, reversed(self.rewards)), REWARDS_IN_A_STATE)
-        state = reported = report.state(
-            point.time_of_day, [self.rewards[at] for at in latest][::-1]
-        )
-        step, steps, actions = self._in_its_component(point)
-        if report.given() or len(reported) < len(protocol.state):  # else it is whole
-            state = self._completed(reported, attributes, self._facts(point, step))
-        points_left = steps - step
-        quick = dosage(actions, step), future_dosage(max(points_left, 0))
-        if not (wear := protocol.wear) or point.component != protocol.learning_component:
-            return Situation(state, *quick)
+        """Work out a point's state and dosages, from its report and the participant's past."""
+        protocol = self.protocol
+        earlier_points = (index for index in reversed(self.rewards) if index < point.index)
+        recent_rewards = [
+            self.rewards[index] for index in islice(earlier_points, REWARDS_IN_A_STATE)
+        ]
+        recent_rewards.reverse()
+        state = report.state(point.time_of_day, recent_rewards)
+        step, step_count, actions = self._steps_in_component(point)
+        if report.given() or len(state) < len(protocol.state):  # otherwise it is already complete
+            state = self._completed_state(state, attributes, self._facts(point, step))
+        points_left = step_count - step
+        dosage_now = dosage(actions, step)
+        dosage_to_come = future_dosage(max(points_left, 0))
+        wear = protocol.wear
+        if not wear or point.component != protocol.learning_component:
+            return Situation(state, dosage_now, dosage_to_come)
         slow = slow_dosage(actions, step, wear.decay, wear.window)
-        to_come = future_slow_dosage(points_left, wear.decay, wear.window)
-        before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
-        progress = point.day if point.component in protocol.schedule.triggered else step
-        return Situation(state, *quick, slow, to_come, slow + before_start / 2, progress)
+        weight_before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
+        return Situation(
+            state=state,
+            dosage=dosage_now,
+            future_dosage=dosage_to_come,
+            slow_dosage=slow,
+            future_slow_dosage=future_slow_dosage(points_left, wear.decay, wear.window),
+            send_rate=slow + weight_before_start / 2,
+            point=point.day if point.component in protocol.schedule.triggered else step,
+        )
 
     def messages_in(self, indices: Iterable[int]) -> dict[int, datetime]:
-        """The times of those points' messages, as the caps count them: a lost point had one."""
+        """Return the times of these points' messages. As for the caps, a lost point had one."""
         messages = self.sent_at | self.lost_at if self.lost_at else self.sent_at
         return {index: messages[index] for index in messages.keys() & indices}
 
-    def _in_its_component(self, point: Point) -> tuple[int, int, Mapping[int, int]]:
-        """Counting only its scheduled points: its number, theirs in all, and the actions."""
-        if (whole := self.protocol.schedule).is_plain:
-            return point.index, whole.last_index, self.actions
-        own, wear = whole.only(point.component), self.protocol.wear
+    def _steps_in_component(self, point: Point) -> tuple[int, int, Mapping[int, int]]:
+        """Return the point's step, how many steps there are, and the recent actions by step.
+
+        Steps number the scheduled points of one component, from 1 and with no gaps.
+        """
+        schedule = self.protocol.schedule
+        if schedule.is_plain:
+            return point.index, schedule.last_index, self.actions
+        wear = self.protocol.wear
         window = max(DOSAGE_POINTS, wear.window if wear else 0)
-        if point.component in whole.triggered:  # nobody knows how many are left: take it as enough
+        if point.component in schedule.triggered:
             step = len(self._last_points(point.component, point.index, window)) + 1
-            steps = step + window
+            step_count = step + window  # nobody knows how many are left, so assume a full window
         else:
-            step = own.count(point.index - 1, self.start_date) + 1
-            steps = own.count(whole.last_index, self.start_date)
-        return step, steps, self._by_step(self.actions, point.component, point.index, step, window)
+            component_schedule = schedule.only(point.component)
+            step = component_schedule.count(point.index - 1, self.start_date) + 1
+            step_count = component_schedule.count(schedule.last_index, self.start_date)
+        actions = self._by_step(self.actions, point.component, point.index, step, window)
+        return step, step_count, actions
 
     def _facts(self, point: Point, step: int) -> Facts:
-        when, protocol = (point.day, point.time_of_day, step, self.start_date), self.protocol
-        if protocol.schedule.is_plain or not (window := protocol.longest_window):
-            return Facts(*when, self.actions, self.rewards)
-        back, learner = (point.index, step, window), protocol.learning_component
-        counted = {
+        """Gather what the computed states depend on, with actions and rewards numbered by step."""
+        protocol = self.protocol
+        facts = Facts(
+            day=point.day,
+            time_of_day=point.time_of_day,
+            point=step,
+            start_date=self.start_date,
+            actions=self.actions,
+            rewards=self.rewards,
+        )
+        window = protocol.longest_window
+        if protocol.schedule.is_plain or not window:
+            return facts
+
+        def by_step(values: Mapping[int, _Value], component: str | None) -> dict[int, _Value]:
+            return self._by_step(values, component, point.index, step, window)
+
+        counted_components = {
             rule.component for rule in protocol.state.values() if isinstance(rule, RecentMessages)
         }
-        return Facts(
-            *when,
-            self._by_step(self.actions, learner, *back),
-            self._by_step(self.rewards, learner, *back),
-            {name: self._by_step(self.actions, name, *back) for name in counted if name},
+        return facts._replace(
+            actions=by_step(self.actions, protocol.learning_component),
+            rewards=by_step(self.rewards, protocol.learning_component),
+            others={name: by_step(self.actions, name) for name in counted_components if name},
         )
 
     def _by_step(
@@ -303,32 +370,45 @@ class History:
         step: int,
         window: int,
     ) -> dict[int, _Value]:
-        """Those of the component's last points, numbered backwards from `step`."""
-        before = self._last_points(component, index, window)
-        return {step - lag: values[at] for lag, at in enumerate(before, start=1) if at in values}
+        """Return the values at a component's last `window` points before `index`, by step.
 
-    def _last_points(self, component: str | None, index: int, most: int) -> list[int]:
-        """The latest first: those scheduled before that point, or the events up to its day."""
-        own = self.protocol.schedule.only(component)
-        if component in own.triggered:
+        The latest of those points gets the number `step - 1`, the one before it `step - 2`, and so
+        on.
+        """
+        latest_first = self._last_points(component, index, window)
+        return {
+            step - lag: values[earlier]
+            for lag, earlier in enumerate(latest_first, start=1)
+            if earlier in values
+        }
+
+    def _last_points(self, component: str | None, index: int, limit: int) -> list[int]:
+        """Return up to `limit` of a component's points before `index`, the latest first.
+
+        For a triggered component, they are its events up to the end of that point's day.
+        """
+        schedule = self.protocol.schedule.only(component)
+        if component in schedule.triggered:
             events = self.events.get(component, [])
-            end = bisect_right(events, own.day_of(index) * own.each_day)
-            return events[max(end - most, 0) : end][::-1]
-        return list(islice(own.scheduled(range(index - 1, 0, -1), self.start_date), most))
+            end = bisect_right(events, schedule.day_of(index) * schedule.each_day)
+            return events[max(end - limit, 0) : end][::-1]
+        return list(islice(schedule.scheduled(range(index - 1, 0, -1), self.start_date), limit))
 
-    def _completed(self, reported: State, attributes: State, facts: Facts) -> State:
-        """With clipping, defaults and the computed values, in the protocol's order."""
+    def _completed_state(self, reported: State, attributes: State, facts: Facts) -> State:
+        """Return the state in the protocol's order, with clipping, defaults and computed values."""
         state: dict[str, float | str] = {}
         for name, rule in self.protocol.state.items():
-            if not isinstance(rule, Given):
+            if isinstance(rule, Given):
+                supplied = attributes if rule.source else reported
+                value = rule.as_used(supplied.get(name))
+                if value is not None:
+                    state[name] = value
+            else:
                 state[name] = rule.value(facts)
-            elif (
-                used := rule.as_used((attributes if rule.source else reported).get(name))
-            ) is not None:
-                state[name] = used
         return state
 
     def _reward_sd(self) -> float:
+        """Return the rewards' sample standard deviation, or the protocol's if there is only one."""
         count, _, squares = self.spread
         if count == 1:
             return self.protocol.first_reward_sd
@@ -338,7 +418,7 @@ class History:
 
 
 def check_complete(keys: Keys, state: State, is_ahead: bool = False) -> None:
-    """For an available point."""
+    """Refuse the request for an available point if one of the protocol's states is missing."""
     if missing := ", ".join(name for name in keys.state if name not in state):
         cause = (
             f"state: no report has given {missing} yet; send it here"
@@ -350,5 +430,6 @@ def check_complete(keys: Keys, state: State, is_ahead: bool = False) -> None:
 
 
 def _sample_sd(values: Collection[float]) -> float:
+    """Return the sample standard deviation of two values or more."""
     count = len(values)
     return math.dist(tuple(values), (math.fsum(values) / count,) * count) / math.sqrt(count - 1)

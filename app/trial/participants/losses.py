@@ -15,7 +15,9 @@ class Loss(NamedTuple):
     since: datetime  # when the backup was taken
     restored_at: datetime
     until: datetime  # later than the restore, where phones may hold decisions
-    calendars: Sequence[Calendar]  # each that the participant has had since, today's first
+    calendars: Sequence[
+        Calendar
+    ]  # all that the participant has had since the backup, today's first
 
     def covers(self, point: Point, phone_calendar: Calendar | None = None) -> bool:
         """Whether the point could be decided in the time that was lost."""
@@ -26,7 +28,7 @@ class Loss(NamedTuple):
 
     @property
     def indices(self) -> range:
-        """They include all the points that it covers."""
+        """A range of indices that includes every point which the loss covers."""
         first = min(calendar.day_at(self.since) for calendar in self.calendars) - 1
         last = max(calendar.day_at(self.until) for calendar in self.calendars)
         return self.calendars[0].schedule.on_days(first, last)
@@ -34,7 +36,7 @@ class Loss(NamedTuple):
     def messages(
         self, decided: Collection[int], reported: Collection[int]
     ) -> Iterator[tuple[int, datetime]]:
-        """Each point that may have had a message, and the latest time for that message.
+        """Yield each point that may have had a lost message, and the latest time for that message.
 
         `decided` and `reported` are the points that the backup has a decision or a report for.
         """

@@ -8,14 +8,17 @@ from typing import Literal
 from typing_extensions import TypedDict
 
 # A forecast reads the last week's days, the latest first, while they have fewer points than this.
-FORECAST_DAYS, FORECAST_POINTS = 7, 300
-_USUAL_PACE = 2  # it counts for so many of today's points
+FORECAST_DAYS = 7
+FORECAST_POINTS = 300
+_USUAL_PACE_WEIGHT = 2  # the earlier days' pace counts for as much as so many of today's points
 
 
 class Pacing(TypedDict):
+    """How much of a day's budget is spent, and how many points are left to spread the rest over."""
+
     spent: float  # the sum of today's earlier probabilities
-    points_left: float  # after this one
-    source: Literal["request", "earlier_days", "expected_points"]
+    points_left: float  # today's available points after this one
+    source: Literal["request", "earlier_days", "expected_points"]  # of `points_left`
 
 
 def pacing(
@@ -25,13 +28,20 @@ def pacing(
     expected_points: float,
     points_left: float | None,
 ) -> Pacing:
-    """`today` has the probabilities so far. Each earlier day has its available points' places."""
+    """Return the budget spent today, and a forecast of the points left after `place`.
+
+    `today` has the probabilities so far, and each earlier day has its available points' places. The
+    forecast is the request's `points_left`, or else comes from the earlier days, or else from the
+    protocol's `expected_points`.
+    """
     spent = math.fsum(today)
     if points_left is not None:
         return Pacing(spent=spent, points_left=points_left, source="request")
-    days, points = [], 0
+    days = []
+    point_count = 0
     for day in filter(None, earlier_days):
-        if (points := points + len(day)) >= FORECAST_POINTS:
+        point_count += len(day)
+        if point_count >= FORECAST_POINTS:
             break
         days.append(sorted(day))
     if not days:
@@ -43,11 +53,20 @@ def pacing(
 
 
 def _forecast(days: Sequence[Sequence[float]], place: float, so_far: int) -> float:
-    """As many as those days had after this place, times today's pace against theirs."""
-    before = sum(bisect_left(day, place) for day in days) / len(days)
+    """Forecast the points left: those days' mean after this place, scaled by today's pace.
+
+    Each day has its points' places in order, and `so_far` is how many points today has had.
+    """
+    mean_before = sum(bisect_left(day, place) for day in days) / len(days)
     counts = [len(day) - bisect_right(day, place) for day in days]
-    if not (after := sum(counts) / len(days)):
+    mean_after = sum(counts) / len(days)
+    if not mean_after:
         return 0.0
     # What a day leaves unspent is lost. So where days differ, count on up to one point fewer.
-    doubt = min(math.fsum((count - after) ** 2 for count in counts) / len(days) / after, 1.0)
-    return max(after * (so_far + _USUAL_PACE) / (before + _USUAL_PACE) - doubt, 0.0)
+    margin = min(
+        math.fsum((count - mean_after) ** 2 for count in counts) / len(days) / mean_after, 1.0
+    )
+    return max(
+        mean_after * (so_far + _USUAL_PACE_WEIGHT) / (mean_before + _USUAL_PACE_WEIGHT) - margin,
+        0.0,
+    )

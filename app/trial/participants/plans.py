@@ -6,28 +6,33 @@ Its draw is made once, as if it will be available. Its plan says whether it is, 
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-# In their order. A point is `passed` once the phone has named a later one, whatever our clock says.
+# A plan goes through these in order. A point is `passed` once the phone has named a later one,
+# whatever our clock says.
 Stage = Literal["open", "passed", "reported", "asked"]
 CANCELLED = "cancelled"
 
 
 class Plan(NamedTuple):
-    moment: datetime  # all that happened before it settles whether the point counts
-    at: datetime | None = None  # its notification time, on the participant's clock
-    # None where it stands. Otherwise `cancelled`, `requested`, or the cap that it never passed.
+    """When a point that was decided ahead falls, and whether its draw still counts."""
+
+    moment: datetime  # what happens before this time settles whether the point counts
+    at: datetime | None = None  # the notification time, on the participant's clock
+    # None where the draw stands. Otherwise `cancelled`, `requested`, or a cap that it never passed.
     unavailable_reason: str | None = None
     cause: str | None = None  # of a cancellation: a stop, a cap's key or `moved`
     stage: Stage = "open"
     requested_available: bool | None = None  # in the first request
-    withheld: bool = False  # it stands, but the phone was told to show nothing
+    withheld: bool = False  # the draw stands, but the phone was told to show nothing
     told_at: datetime | None = None  # when the phone asked, which may be later than planned
 
     @property
     def stands(self) -> bool:
+        """Whether the point counts as available, so that its draw holds."""
         return self.unavailable_reason is None
 
     @property
     def is_cancelled(self) -> bool:
+        """Whether a stop, a move or a cap cancelled the point after it was decided."""
         return self.unavailable_reason == CANCELLED
 
     @property
@@ -37,14 +42,15 @@ class Plan(NamedTuple):
 
     @property
     def shown_at(self) -> datetime:
-        """The time of its message, for the caps."""
+        """The time of the point's message, as the caps count it."""
         return self.told_at or self.moment
 
     def is_to_come(self, now: datetime) -> bool:
-        """Whether a change can still cancel or move it."""
+        """Whether the point is still to come, so that a change can cancel or move it."""
         return self.stage == "open" and self.moment >= now
 
     def cancelled(self, cause: str) -> "Plan":
+        """Return a copy of the plan that is cancelled for this cause."""
         return self._replace(unavailable_reason=CANCELLED, cause=cause)
 
 

@@ -19,11 +19,15 @@ PointStatus = Literal[
 
 
 class ReportFacts(NamedTuple):
+    """When a report came: by the study's clock, and by its position in the study's log."""
+
     received_at: datetime
     log_position: int
 
 
 class DecisionFacts(NamedTuple):
+    """What a point's status needs to know of its decision."""
+
     is_ahead: bool = False
     is_cancelled: bool = False
     is_lost: bool = False
@@ -51,30 +55,33 @@ class Participation:
 
     @property
     def now(self) -> datetime:
-        """No more days begin or close once the study is closed."""
+        """The study's time, or when it was closed, since no day begins or closes after that."""
         return self.study_closed_at or self.study_time
 
     @property
     def study_closed_at(self) -> datetime | None:
+        """When the study was closed, or None if it is open."""
         study = self.in_force.study
         return study.status_since if study.status == "closed" else None
 
     @property
     def withdrawn_at(self) -> datetime | None:
+        """When the participant withdrew, or None if they are not withdrawn."""
         participant = self.in_force.participant
         return participant.status_since if participant.status == "withdrawn" else None
 
     @property
     def last_reported(self) -> int:
+        """The highest index of a point with a report, or 0 if there is none."""
         return max(self.reports, default=0)
 
     def had_withdrawn_by(self, day: int) -> bool:
-        """Whether they withdrew before that day ended."""
+        """Whether the participant withdrew before that day ended."""
         ends = self.in_force.calendar.start_of(day + 1)
         return self.withdrawn_at is not None and self.withdrawn_at < ends
 
     def reports_after(self, point: Point) -> list[ReportFacts]:
-        """The reports on later points of its component. Any of them rules out deciding it."""
+        """Return the reports on the component's later points, which rule out deciding this one."""
         schedule = self.in_force.schedule
         if point.component in schedule.triggered:  # events may arrive in any order
             return []
@@ -86,9 +93,11 @@ class Participation:
 
 
 def listed_points(participation: Participation) -> Iterator[Point]:
-    """The points that have a status: those of the days so far, and of the days decided ahead."""
-    in_force, now = participation.in_force, participation.now
-    schedule, calendar = in_force.schedule, in_force.calendar
+    """Yield the points that have a status: those of the days so far, and of days decided ahead."""
+    in_force = participation.in_force
+    now = participation.now
+    schedule = in_force.schedule
+    calendar = in_force.calendar
     if in_force.participant.erased:
         return
     # What is recorded or missed stays, also after a move westwards or a shortening of the trial.
@@ -103,7 +112,7 @@ def listed_points(participation: Participation) -> Iterator[Point]:
 
 
 def point_status(point: Point, participation: Participation) -> PointStatus:
-    """The first status that applies to a listed point."""
+    """Return the first status that applies to a listed point."""
     if not participation.in_force.calendar.is_scheduled(point):
         return "not_scheduled"
     if (decision := participation.decisions.get(point.index)) is not None:
@@ -116,6 +125,7 @@ def point_status(point: Point, participation: Participation) -> PointStatus:
 
 
 def _status_of_decided(decision: DecisionFacts, is_reported: bool) -> PointStatus:
+    """Return the status of a point that has a decision."""
     if decision.is_lost:
         return "lost"
     if decision.is_cancelled:
@@ -124,14 +134,15 @@ def _status_of_decided(decision: DecisionFacts, is_reported: bool) -> PointStatu
 
 
 def _is_lost(point: Point, participation: Participation, loss: Loss) -> bool:
-    """Whether a phone may have had an answer for it that the restored backup does not hold."""
-    closed_at, later = participation.study_closed_at, participation.reports_after(point)
+    """Whether a phone may have had an answer for the point that the restored backup lacks."""
+    closed_at = participation.study_closed_at
+    later_reports = participation.reports_after(point)
     return (
         loss.covers(point)
         and participation.in_force.calendar.has_consent(point.day)
         and not participation.had_withdrawn_by(point.day)
         and not (closed_at and closed_at <= loss.since)
-        and not any(report.log_position < loss.log_number for report in later)
+        and not any(report.log_position < loss.log_number for report in later_reports)
     )
 
 
@@ -147,6 +158,7 @@ def _is_late_data(point: Point, participation: Participation, report: ReportFact
 
 
 def _status_without_records(point: Point, participation: Participation) -> PointStatus:
+    """Return the status of a point that has neither a decision nor a report."""
     in_force = participation.in_force
     if not in_force.calendar.has_consent(point.day):
         return "outside_consent"
@@ -158,10 +170,10 @@ def _status_without_records(point: Point, participation: Participation) -> Point
         in_force.has_closed(point.day, participation.now) or participation.reports_after(point)
     ):
         return "closed" if participation.study_closed_at else "pending"
-    ends = in_force.calendar.start_of(point.day + 1)
+    day_end = in_force.calendar.start_of(point.day + 1)
     excuses: list[PointStatus] = [
         status
         for status, began, ended, first_day in participation.interruptions
-        if point.day >= first_day and (began is None or began < ends) and ends <= ended
+        if point.day >= first_day and (began is None or began < day_end) and day_end <= ended
     ]
     return min(excuses, default="missed")

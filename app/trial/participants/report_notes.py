@@ -5,9 +5,15 @@ from app.trial.states.design import Report
 
 
 def reward_notes(history: History, index: int, report: Report) -> list[str]:
-    """Before the report at `index` is added to the history."""
-    protocol, rewarded, value = history.keys_at(index), history.previous(index), report.reward()
-    if value is None or (rewarded < 1 and protocol.design == "miwaves"):  # which always has one
+    """Return a note if the reward in the report at `index` will not be used, and say why.
+
+    Call it before the report is added to the history.
+    """
+    keys = history.keys_at(index)
+    rewarded = history.previous(index)
+    value = report.reward()
+    # Every MiWaves report has a reward, so one in the first report is no mistake.
+    if value is None or (rewarded < 1 and keys.design == "miwaves"):
         return []
     if history.protocol.schedule.component_of(index) in history.protocol.schedule.triggered:
         return ["An event's report rewards no decision. Use /decisions/{index}/reward."]
@@ -22,7 +28,7 @@ def reward_notes(history: History, index: int, report: Report) -> list[str]:
             f"The reward of point {rewarded} was retracted, so the report's is not used. Send a "
             "new one to /decisions/{index}/reward."
         ]
-    if stored is not None and stored != protocol.reward.clip(value):
+    if stored is not None and stored != keys.reward.clip(value):
         return [
             f"Point {rewarded} already has the reward {stored:g}. It stands, and not {value:g}."
         ]

@@ -19,10 +19,11 @@ class InForce(NamedTuple):
 
     @property
     def calendar(self) -> Calendar:
+        """The participant's calendar, in the time zone on record."""
         return self.participant.calendar(self.schedule)
 
     def stop_at(self, moment: datetime) -> str | None:
-        """The name of the stop that is in force at that moment, unless the settings change."""
+        """Return the name of the stop in force at that moment, if any, by today's settings."""
         if self.study.status != "active":
             return f"study_{self.study.status}"
         status = self.participant.as_of(moment, self.schedule.day_starts_at).status
@@ -32,10 +33,14 @@ class InForce(NamedTuple):
         return "ended" if calendar.day_at(moment) > calendar.last_day else None
 
     def stop_of(self, point: Point, moment: datetime) -> str | None:
-        """As `stop_at`. A point also stays stopped with its day, whenever it is asked for."""
+        """Return the stop in force at that moment, or else the one that covers the point's day.
+
+        So a point stays stopped with its day, whenever it is asked for.
+        """
         if stop := self.stop_at(moment):
             return stop
-        calendar, until = self.calendar, self.participant.paused_until
+        calendar = self.calendar
+        until = self.participant.paused_until
         if self.participant.status == "paused" and until and calendar.date_of(point.day) < until:
             return "paused"
         if point.day > calendar.last_day:
@@ -51,21 +56,23 @@ class InForce(NamedTuple):
     def has_closed(self, day: int, now: datetime) -> bool:
         """Whether the day's undecided points are missed. No later change opens them again."""
         calendar = self.calendar
-        through, before = self.participant.closed_through, self.study.closed_before
+        last_closed_date = self.participant.closed_through
+        latest_closed_end = self.study.closed_before
         return (
             now >= calendar.closing_of(day)
-            or (through is not None and calendar.date_of(day) <= through)
-            or (before is not None and calendar.start_of(day + 1) <= before)
+            or (last_closed_date is not None and calendar.date_of(day) <= last_closed_date)
+            or (latest_closed_end is not None and calendar.start_of(day + 1) <= latest_closed_end)
         )
 
     def last_closed_day(self, now: datetime) -> int:
-        """Below 1 if no day has closed."""
+        """Return the last day that has closed, or a number below 1 if none has."""
         day = self.calendar.day_at(now) + 2  # a move westwards can repeat so many dates
         while not self.has_closed(day, now):
             day -= 1
         return day
 
     def check_not_closed(self, day: int, now: datetime) -> None:
+        """Refuse a decision for a day that has closed."""
         if self.has_closed(day, now):
             raise Conflict(
                 "too_late",
@@ -77,12 +84,20 @@ class InForce(NamedTuple):
 def closed_before(
     old: Schedule, new: Schedule, stored: datetime | None, now: datetime
 ) -> datetime | None:
-    """The study's `closed_before` after an amendment, or None where none is needed."""
+    """Return the study's `closed_before` after an amendment, or None where none is needed.
 
-    def day_start(schedule: Schedule) -> timedelta:
+    Days that ended by then stay closed, though the new schedule would close them later. `stored` is
+    the setting's value before the amendment.
+    """
+
+    def start_after_midnight(schedule: Schedule) -> timedelta:
         return timedelta(hours=schedule.day_starts_at.hour, minutes=schedule.day_starts_at.minute)
 
     latest_end = now - timedelta(hours=old.late_hours)
-    latest_end = max(latest_end, stored or latest_end) + day_start(new) - day_start(old)
+    latest_end = (
+        max(latest_end, stored or latest_end)
+        + start_after_midnight(new)
+        - start_after_midnight(old)
+    )
     would_reopen = latest_end + timedelta(hours=new.late_hours) > now
     return latest_end if would_reopen or (stored and stored > latest_end) else None

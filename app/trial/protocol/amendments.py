@@ -13,7 +13,10 @@ from app.trial.protocol.protocol import Protocol
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:
-    """The last of a study's protocol versions, with these changes. A table keeps its other keys."""
+    """Return the last of a study's protocol versions with these changes, or refuse them.
+
+    A table keeps the keys that the changes leave out.
+    """
     current = versions[-1]
     declared = keys_of(Protocol)
     keys = merged(current.model_dump(), changes) | _replaced_whole(Protocol, changes)
@@ -28,7 +31,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             ", ".join(fixed),
             "cannot be amended: the weights, their priors and the numbering of points must stay",
         )
-    if _meanings(new) != _meanings(current):
+    if _state_definitions(new) != _state_definitions(current):
         raise _refusal("state", "only ranges and defaults can be amended, not names or formulas")
     for table in ("arms", "components"):
         if _fixed_parts(getattr(new, table)) != _fixed_parts(getattr(current, table)):
@@ -37,7 +40,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
         raise _refusal("components", f"the outcome {min(lost)} cannot be removed")
     if lost := set(current.factor_names) - set(new.factor_names):
         raise _refusal("factors", f"{min(lost)} cannot be removed; a share of 0 retires a level")
-    if _weights(new) != _weights(current):
+    if _factor_weights(new) != _factor_weights(current):
         raise _refusal(
             "factors",
             "what is learned, with its levels, moderators and priors, must stay; a share of 0 "
@@ -50,7 +53,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
 
 
 def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
-    """By key, its value before and after."""
+    """Return each key that differs between two protocols, with its value before and after."""
     before, after = old.model_dump(mode="json"), new.model_dump(mode="json")
     return {
         key: {"before": before[key], "after": value}
@@ -68,26 +71,37 @@ def _replaced_whole(table: type[BaseModel], changes: object) -> dict[str, Any]:
 
 
 def _fixed_parts(overlays: Mapping[str, Overlay]) -> list[tuple[str, dict[str, Any]]]:
-    def fixed(own: Overlay) -> set[str]:
-        return {name for name, key in keys_of(type(own)).items() if not key.amendable}
+    """Return each arm's or component's name, with its keys that cannot be amended."""
 
-    return [(name, own.model_dump(include=fixed(own))) for name, own in overlays.items()]
+    def fixed_keys(overlay: Overlay) -> set[str]:
+        return {name for name, key in keys_of(type(overlay)).items() if not key.amendable}
+
+    return [
+        (name, overlay.model_dump(include=fixed_keys(overlay)))
+        for name, overlay in overlays.items()
+    ]
 
 
-def _weights(protocol: Protocol) -> list[object]:
-    return [(name, own.weights()) for name, own in dict(protocol.declared_as_learned()).items()]
+def _factor_weights(protocol: Protocol) -> list[object]:
+    """Return each learned factor's name, with all that its weights in the model depend on."""
+    return [
+        (name, factor.weights()) for name, factor in dict(protocol.declared_as_learned()).items()
+    ]
 
 
-def _meanings(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
+def _state_definitions(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
+    """Return each state's name and rule, without the range and default, which may be amended."""
     limits = {"min", "max", "default"}
     return [(name, rule.model_dump(exclude=limits)) for name, rule in protocol.state.items()]
 
 
 def merged(current: Any, changes: Any) -> Any:
+    """Merge changes into nested tables, key by key. Any other value is replaced."""
     if not (isinstance(current, dict) and isinstance(changes, Mapping)):
         return changes
     return current | {key: merged(current.get(key), value) for key, value in changes.items()}
 
 
 def _refusal(key: str, cause: str) -> Invalid:
+    """Return the refusal of an amendment to this key."""
     return Invalid("invalid_input", f"changes.{key}: {cause}")

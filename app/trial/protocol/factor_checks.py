@@ -7,6 +7,7 @@ from app.trial.states.design import factors
 
 
 def check_factors(protocol: Protocol) -> None:
+    """Raise ValueError if a factor cannot be drawn, or cannot be learned as it is declared."""
     for arm, component in product(protocol.arms or [None], protocol.schedule.components):
         where = "".join(f", in {name}" for name in (arm, component) if name)
         for name, factor in protocol.keys_for(arm, component).factors.items():
@@ -25,12 +26,15 @@ def check_factors(protocol: Protocol) -> None:
 
 
 def _check_moderators(protocol: Protocol, name: str, terms: list[str]) -> None:
-    known = protocol.state.keys() | protocol.indicators.keys()
+    """Raise ValueError if a moderator of the factor names an unknown state, or comes twice."""
+    state_names = protocol.state.keys() | protocol.indicators.keys()
     for term in terms:
-        if not set(term.split(":")) <= known:
+        if not set(term.split(":")) <= state_names:
             raise ValueError(
                 f"factors.{name}.moderators: unknown term {term[:60]!r}; give names from `state`"
             )
-    columns = [tuple(sorted(factors(one))) for term in terms for one in protocol.columns_of(term)]
+    columns = [
+        tuple(sorted(factors(column))) for term in terms for column in protocol.columns_of(term)
+    ]
     if len(set(columns)) < len(columns):
         raise ValueError(f"factors.{name}.moderators: must not list a term twice")

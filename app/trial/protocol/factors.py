@@ -16,6 +16,8 @@ _Moderators = Annotated[list[str], Field(max_length=16)]
 
 
 class Factor(Input):
+    """Something about a message that is drawn from several levels, by shares or as learned."""
+
     shares: _Shares = key(..., "`{level = share}`; 0 retires a level", amendable=True)
     learned: bool = key(False, "true favours the levels that work best for each person")
     moderators: _Moderators = key(list, "terms that may change which level is best")
@@ -30,26 +32,27 @@ class Factor(Input):
     def chances(self) -> dict[str, float]:
         """The shares of the levels that can be drawn, summing to 1."""
         total = math.fsum(self.shares.values())
-        return {level: own / total for level, own in self.shares.items() if own}
+        return {level: weight / total for level, weight in self.shares.items() if weight}
 
     def weights(self) -> tuple[object, ...]:
-        """All that the model's weights and their priors depend on."""
+        """Return all that the model's weights and their priors depend on, to compare factors by."""
         return list(self.shares), self.moderators, self.sd, self.random_effect_variance
 
     def words(self, name: str) -> Iterator[str]:
-        shares = ", ".join(f"{level} {share(own)}" for level, own in self.chances.items())
+        """Yield the sentence that describes the factor for staff."""
+        shares = ", ".join(f"{level} {share(chance)}" for level, chance in self.chances.items())
         if not self.learned:
             yield f"A message's “{name}” is drawn at random: {shares}."
             return
-        given = f", given {plain(self.moderators)}" * bool(self.moderators)
+        moderators = f", given {plain(self.moderators)}" if self.moderators else ""
         yield (
-            f"It learns which “{name}” works best{given}. {share(self.exploration)} of the "
+            f"It learns which “{name}” works best{moderators}. {share(self.exploration)} of the "
             f"probability always follows the shares: {shares}."
         )
 
 
 class FactorKeys(Input):
-    """Those that an arm or a component lays over a factor's, or makes one of its own from."""
+    """The keys with which an arm or a component changes a factor, or adds one of its own."""
 
     shares: _Shares | None = None
     learned: bool | None = None
@@ -59,12 +62,17 @@ class FactorKeys(Input):
     sd: Positive | None = None
     random_effect_variance: NonNegative | None = None
 
-    def over(self, below: Factor | None) -> Factor:
-        """Unchecked. A level that is retired below stays so."""
-        keys: dict[str, Any] = dict(below or {"shares": {}})
-        retired = {level for level, own in keys["shares"].items() if not own}
+    def over(self, inherited: Factor | None) -> Factor:
+        """Return the inherited factor, if any, with these keys laid over it, and unchecked.
+
+        A level that the inherited factor has retired stays retired.
+        """
+        keys: dict[str, Any] = dict(inherited or {"shares": {}})
+        retired = {level for level, weight in keys["shares"].items() if not weight}
         keys |= {name: value for name, value in self if value is not None}
-        keys["shares"] = {at: own * (at not in retired) for at, own in keys["shares"].items()}
+        keys["shares"] = {
+            level: 0.0 if level in retired else weight for level, weight in keys["shares"].items()
+        }
         return Factor.model_construct(**keys)
 
 

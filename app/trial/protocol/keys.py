@@ -60,6 +60,7 @@ Gap = Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE]
 Kinds = Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)]
 OutcomeRanges = Annotated[dict[Name, RewardRange], Field(max_length=50)]
 
+# How a component's `send`, and an arm's or a component's `factors`, merge with what they inherit.
 _UNLESS_CERTAIN = Merge(
     lambda inherited, override: override if inherited == "randomised" else inherited,
     "an arm's or a study's `never` or `always` holds for all its components",
@@ -151,7 +152,9 @@ class Keys(Input):
         words="People are first assumed to differ in a term with a variance of {}.",
         used=lambda p: p.personalises and any(
             prior.random_effect_variance is None
-            for prior in (*p.baseline.values(), *p.advantage.values(), *[p.dosage] * p.learns_cost)
+            for prior in (
+                *p.baseline.values(), *p.advantage.values(), *([p.dosage] if p.learns_cost else []),
+            )
         ),
     )
     covariance: Literal["full", "diagonal"] = key(
@@ -162,7 +165,7 @@ class Keys(Input):
     shrinkage: NonNegative = key(
         10.0, "ν, which holds Σu near its start; 0 is the paper's objective", "learning",
         words=lambda p: "Those variances are held near their start"
-        + ", scaled by the fitted noise" * p.shrinkage_follows_noise
+        + (", scaled by the fitted noise" if p.shrinkage_follows_noise else "")
         + f", as firmly as {plain(p.shrinkage)} more participants would.",
         used=lambda p: p.personalises and p.shrinkage,
     )
@@ -218,7 +221,7 @@ class Keys(Input):
         None, "with 2, the two points after each message are unavailable", "messages",
         amendable=True, since=2, used=lambda p: p.min_points_between_messages,
         words=lambda p: f"After a message, no other is sent for {p.min_points_between_messages} "
-        f"point{'s' * (p.min_points_between_messages > 1)}.",
+        f"point{'s' if p.min_points_between_messages > 1 else ''}.",
         in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} points between messages",
     )
     update_every_days: Days = key(
@@ -231,7 +234,8 @@ class Keys(Input):
         "the shares. The answer has `message`, and its `message_probability` given a message.",
         "messages", amendable=True, amended_whole=True, since=2,
         words=lambda p: "A message's kind is drawn at random: " + ", ".join(
-            f"{kind} {share(part, sum(p.messages.values()))}" for kind, part in p.messages.items()
+            f"{kind} {share(weight, sum(p.messages.values()))}"
+            for kind, weight in p.messages.items()
         ) + ".",
         in_arm=REPLACES, in_component=REPLACES, phrase="the kinds {}",
     )

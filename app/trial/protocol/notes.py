@@ -11,32 +11,47 @@ from app.trial.states.design import factors
 from app.trial.states.state_rules import RecentMessages, RecentRewards
 
 _LEAST_EXPLORATION = 0.1
-_NARROWEST, _WIDEST = 0.5, 4.0  # against the range that the defaults were made for
+# The widths of a reward's range that the defaults suit, as multiples of the paper's.
+_NARROWEST = 0.5
+_WIDEST = 4.0
 
 
 def protocol_notes(protocol: Protocol) -> list[str]:
+    """Return a warning for each thing in the protocol that is probably a mistake."""
     learner = protocol.keys_for()
-    notes = zone_notes(protocol.timezone) + _scale_notes(learner) + _hidden_cost_notes(learner)
-    notes += _unused_probability_notes(protocol) + _factor_notes(protocol)
-    return notes + _budget_notes(protocol)
+    return [
+        *zone_notes(protocol.timezone),
+        *_scale_notes(learner),
+        *_hidden_cost_notes(learner),
+        *_unused_probability_notes(protocol),
+        *_factor_notes(protocol),
+        *_budget_notes(protocol),
+    ]
 
 
 def _budget_notes(protocol: Protocol) -> list[str]:
+    """Warn of a budget that no policy uses, or that its own bounds make impossible to meet."""
     pairs = product(protocol.arms or [None], protocol.schedule.components)
-    parts = [protocol.keys_for(*pair) for pair in pairs]
-    used = [own.budget for own in parts if own.budget and own.allocator == "budget"]
-    if not used and any(own.budget for own in parts):
+    all_keys = [protocol.keys_for(arm, component) for arm, component in pairs]
+    used = [keys.budget for keys in all_keys if keys.budget and keys.allocator == "budget"]
+    if not used and any(keys.budget for keys in all_keys):
         return ['A budget is given, and not used. To use it, add policy = "budget".']
     return [
-        f"A budget of {own} cannot be met. Widen `lower` and `upper`."
-        for own in dict.fromkeys(used)
-        if not own.lower <= own.messages_per_day / own.expected_points <= own.upper
+        f"A budget of {budget} cannot be met. Widen `lower` and `upper`."
+        for budget in dict.fromkeys(used)
+        if not budget.lower <= budget.messages_per_day / budget.expected_points <= budget.upper
     ]
 
 
 def _factor_notes(protocol: Protocol) -> list[str]:
-    parts = [protocol.keys_for(arm) for arm in protocol.arms] or [protocol.keys_for()]
-    learned = {n: f for part in parts if part.learns for n, f in part.factors.items() if f.learned}
+    """Warn of factors that are learned nowhere, have unused moderators, or hardly explore."""
+    learned = {}
+    for arm in protocol.arms or [None]:
+        keys = protocol.keys_for(arm)
+        if keys.learns:
+            learned.update(
+                {name: factor for name, factor in keys.factors.items() if factor.learned}
+            )
     notes = [
         f"factors.{name} is learned nowhere: it needs an arm and a component that send messages, "
         'and do not say policy = "fixed".'
@@ -45,29 +60,37 @@ def _factor_notes(protocol: Protocol) -> list[str]:
     ]
     notes += [
         f"factors.{name} has moderators, but is not learned. To use them, add learned = true."
-        for name, own in protocol.factors.items()
-        if own.moderators and name not in dict(protocol.declared_as_learned())
+        for name, factor in protocol.factors.items()
+        if factor.moderators and name not in dict(protocol.declared_as_learned())
     ]
     return notes + [
         f"factors.{name} hardly explores, so its levels may be impossible to compare afterwards."
-        for name, own in learned.items()
-        if own.exploration < _LEAST_EXPLORATION
+        for name, factor in learned.items()
+        if factor.exploration < _LEAST_EXPLORATION
     ]
 
 
 def _unused_probability_notes(protocol: Protocol) -> list[str]:
-    overlays = [
-        *((f"arms.{name}", own, (name, None)) for name, own in protocol.arms.items()),
-        *((f"components.{name}", own, (None, name)) for name, own in protocol.components.items()),
+    """Warn of each arm or component that sets a fixed probability, and yet learns its own."""
+    paths = [
+        f"arms.{name}"
+        for name, arm in protocol.arms.items()
+        if "fixed_probability" in arm.overrides and protocol.keys_for(name).learns_sending
+    ]
+    paths += [
+        f"components.{name}"
+        for name, component in protocol.components.items()
+        if "fixed_probability" in component.overrides
+        and protocol.keys_for(None, name).learns_sending
     ]
     return [
-        f'{key} has a fixed_probability, but learns. To use it, add policy = "fixed".'
-        for key, own, which in overlays
-        if "fixed_probability" in own.overrides and protocol.keys_for(*which).learns_sending
+        f'{path} has a fixed_probability, but learns. To use it, add policy = "fixed".'
+        for path in paths
     ]
 
 
 def _hidden_cost_notes(keys: ResolvedKeys) -> list[str]:
+    """Warn of states that follow earlier messages, and so can hide a learned cost."""
     if not (keys.learns_sending and keys.learns_cost) or keys.wear:
         return []
     used = {name for term in (*keys.baseline, *keys.advantage) for name in factors(term)}
@@ -80,7 +103,9 @@ def _hidden_cost_notes(keys: ResolvedKeys) -> list[str]:
 
 
 def _scale_notes(keys: ResolvedKeys) -> list[str]:
-    paper, (low, high) = default_protocol(), (keys.reward.min, keys.reward.max)
+    """Warn of defaults that were made for rewards from 0 to 3, if this range is far from that."""
+    paper = default_protocol()
+    low, high = keys.reward.min, keys.reward.max
     ratio = (high - low) / (paper.reward.max - paper.reward.min)
     if not keys.learns or _NARROWEST <= ratio <= _WIDEST:
         return []
@@ -94,9 +119,13 @@ def _scale_notes(keys: ResolvedKeys) -> list[str]:
         "first_reward_sd": (not keys.learns_cost and keys.action_cost > 0, 1),
         "dosage.sd": (keys.learns_cost, 1),
     }
-    return [
-        f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. For {low:g} to "
-        f'{high:g}, set it to about {default * ratio**power:.2g}, or use preset = "recommended-2".'
-        for key, (used, power) in scaled.items()
-        if used and attrgetter(key)(keys) == (default := attrgetter(key)(paper))
-    ]
+    notes = []
+    for key, (used, power) in scaled.items():
+        default = attrgetter(key)(paper)
+        if used and attrgetter(key)(keys) == default:
+            notes.append(
+                f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. "
+                f"For {low:g} to {high:g}, set it to about {default * ratio**power:.2g}, "
+                'or use preset = "recommended-2".'
+            )
+    return notes

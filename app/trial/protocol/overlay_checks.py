@@ -8,54 +8,74 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import USUAL_TIMES
 from app.trial.states.state_rules import Category, RecentMessages
 
-_LARGEST_BLOCK, _MOST_SLOTS = 100, 48
+_LARGEST_BLOCK = 100  # people, in the smallest block that holds every arm in its share
+_MOST_SLOTS = 48  # scheduled points in a day, of all components together
 
 
-def with_components_times(given: dict[str, Any], inherited: Any) -> dict[str, Any]:
-    """Unchecked keys, in which each component has its times, and the study has all of them."""
+def with_components_times(keys: dict[str, Any], study_times: Any) -> dict[str, Any]:
+    """Return unchecked keys in which each component has its times, and the study has them all."""
     components = {
-        name: _with_times(own, inherited, given.get("triggered") is True)
-        for name, own in given["components"].items()
+        name: _with_times(component, study_times, keys.get("triggered") is True)
+        for name, component in keys["components"].items()
     }
-    written = [c.get("times_of_day") for c in components.values() if isinstance(c, dict)]
-    lists = [
-        own
-        for own in (inherited, *written)
-        if isinstance(own, list) and all(isinstance(t, str) for t in own)
+    component_times = [
+        component.get("times_of_day")
+        for component in components.values()
+        if isinstance(component, dict)
     ]
-    times = list(dict.fromkeys(time for own in lists for time in own))
-    if times != inherited:
+    orders = [
+        order
+        for order in (study_times, *component_times)
+        if isinstance(order, list) and all(isinstance(time, str) for time in order)
+    ]
+    times = list(dict.fromkeys(time for order in orders for time in order))
+    if times != study_times:
         if set(times) <= set(USUAL_TIMES):
-            lists.append(sorted(times, key=USUAL_TIMES.index))
-        times = _merged(lists, times)
-    return given | {"components": components, "times_of_day": times}
+            orders.append(sorted(times, key=USUAL_TIMES.index))
+        times = _in_merged_order(orders, times)
+    return keys | {"components": components, "times_of_day": times}
 
 
-def _with_times(own: Any, inherited: Any, study_is_triggered: bool) -> Any:
-    if not isinstance(own, dict):
-        return own
-    if own.get("triggered", study_is_triggered and not own.get("times_of_day")) is True:
-        return {"times_of_day": [], "triggered": True} | own
-    return {"times_of_day": inherited} | own if inherited else own
+def _with_times(component: Any, study_times: Any, study_is_triggered: bool) -> Any:
+    """Fill in an unchecked component's `times_of_day` and `triggered` from the study's."""
+    if not isinstance(component, dict):
+        return component
+    if component.get("triggered", study_is_triggered and not component.get("times_of_day")) is True:
+        return {"times_of_day": [], "triggered": True} | component
+    return {"times_of_day": study_times} | component if study_times else component
 
 
-def _merged(orders: list[list[str]], times: list[str]) -> list[str]:
-    """Each time as early as all the orders allow. Where they disagree, the last one gives way."""
+def _in_merged_order(orders: list[list[str]], times: list[str]) -> list[str]:
+    """Sort the times so that each is as early as all the orders allow.
+
+    Where the orders disagree, the last one gives way.
+    """
     merged: list[str] = []
-    while left := [time for time in times if time not in merged]:
-        waiting = {time for own in orders for time in [t for t in own if t in left][1:]}
-        if free := [time for time in left if time not in waiting]:
+    while remaining := [time for time in times if time not in merged]:
+        waiting: set[str] = set()  # the times that some order puts after another remaining one
+        for order in orders:
+            waiting.update([time for time in order if time in remaining][1:])
+        if free := [time for time in remaining if time not in waiting]:
             merged.append(free[0])
         else:
             orders = orders[:-1]
     return merged
 
 
-def completed(written: Protocol) -> dict[str, Any]:
-    """The keys that say who learns and who teaches, which no amendment may then change."""
+def learning_keys(written: Protocol) -> dict[str, Any]:
+    """Return `learning_component`, and `arms` with each `teaches` filled in.
+
+    They are settled when a study is made, so that no amendment can change them.
+    """
+    component = _learning_component(written)
+    return {"arms": _arms_with_teaches(written, component), "learning_component": component}
+
+
+def _learning_component(written: Protocol) -> str | None:
+    """Return the component that is named, learns or comes first. ValueError if another learns."""
     arms: list[str | None] = [*written.arms] or [None]
     names = list(written.components)
-    learning = [n for n in names if any(written.keys_for(arm, n).learns for arm in arms)]
+    learning = [name for name in names if any(written.keys_for(arm, name).learns for arm in arms)]
     if written.learning_component not in (None, *names):
         raise ValueError("learning_component: must name one of the components")
     chosen = written.learning_component or next(iter(learning + names), None)
@@ -64,30 +84,44 @@ def completed(written: Protocol) -> dict[str, Any]:
             f"components.{others[0]}: it would learn, but only one component may, and that is "
             f'{chosen}; give it policy = "fixed"'
         )
-    parts = {name: written.keys_for(name, chosen) for name in written.arms}
-    if len({own.learner for own in parts.values() if own.learns}) > 1:
+    return chosen
+
+
+def _arms_with_teaches(written: Protocol, component: str | None) -> dict[str, dict[str, Any]]:
+    """Return each arm's keys, with whether the model learns from it in the learning component.
+
+    By default an arm teaches if it learns. If none learns, those teach that would learn after an
+    amendment of the study's policy.
+    """
+    keys_by_arm = {name: written.keys_for(name, component) for name in written.arms}
+    if len({keys.learner for keys in keys_by_arm.values() if keys.learns}) > 1:
         raise ValueError("arms: those that learn share one model, so they need the same policy")
-    none_learns = not any(own.learns for own in parts.values())
+    none_learns = not any(keys.learns for keys in keys_by_arm.values())
     filled = {}
     for name, arm in written.arms.items():
-        is_randomised = arm.overrides.get("send", "randomised") == "randomised"
-        may_learn = none_learns and "policy" not in arm.overrides and is_randomised
-        teaches = parts[name].learns or may_learn if arm.teaches is None else arm.teaches
+        teaches = arm.teaches
+        if teaches is None:
+            is_randomised = arm.overrides.get("send", "randomised") == "randomised"
+            may_learn = none_learns and "policy" not in arm.overrides and is_randomised
+            teaches = keys_by_arm[name].learns or may_learn
         filled[name] = arm.model_dump() | {"teaches": teaches}
     if not none_learns and not any(arm["teaches"] for arm in filled.values()):
         raise ValueError("arms: one of them learns, and none has teaches = true")
-    return {"arms": filled, "learning_component": chosen}
+    return filled
 
 
 def check_overlays(written: Protocol) -> None:
+    """Raise ValueError for unworkable arms, components' times, or a state's `component`."""
     _check_arms(written)
-    for name, own in written.components.items():
-        if own.times_of_day != [time for time in written.times_of_day if time in own.times_of_day]:
+    for name, component in written.components.items():
+        in_order = [time for time in written.times_of_day if time in component.times_of_day]
+        if component.times_of_day != in_order:
             raise ValueError(
                 f"components.{name}.times_of_day: must list each once, in the order of the day: "
                 + ", ".join(written.times_of_day)
             )
-    if sum(len(own.times_of_day) for own in written.components.values()) > _MOST_SLOTS:
+    slot_count = sum(len(component.times_of_day) for component in written.components.values())
+    if slot_count > _MOST_SLOTS:
         raise ValueError(f"components: together they may have {_MOST_SLOTS} points in a day")
     for name, rule in written.state.items():
         if isinstance(rule, RecentMessages) and rule.component not in (None, *written.components):
@@ -95,6 +129,7 @@ def check_overlays(written: Protocol) -> None:
 
 
 def _check_arms(written: Protocol) -> None:
+    """Raise ValueError for a single arm, unusable strata, or shares that need too large a block."""
     if len(written.arms) == 1:
         raise ValueError("arms: give two or more")
     if written.stratify_by and not written.arms:
@@ -111,7 +146,7 @@ def _check_arms(written: Protocol) -> None:
 
 
 def whole_shares(protocol: Protocol) -> dict[str, int]:
-    """The smallest whole numbers in their proportions: 0.6 and 0.4 give 3 and 2."""
+    """Return the arms' shares as the smallest whole numbers: 0.6 and 0.4 give 3 and 2."""
     exact = {name: Fraction(repr(arm.share)) for name, arm in protocol.arms.items()}
     scale = math.lcm(*(share.denominator for share in exact.values()))
     common = math.gcd(*(int(share * scale) for share in exact.values()))

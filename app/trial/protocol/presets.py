@@ -32,19 +32,22 @@ _DOSAGE_VARIANCE = 0.04
 
 
 def recommended(protocol: Protocol, learner: ResolvedKeys) -> dict[str, Any]:
-    """The protocol's keys, with the preset's value for each that was left out.
+    """Return the protocol's keys, with the preset's value for each that was left out.
 
-    `learner` is its part that learns, which gives the scale.
+    `learner` has the keys of the arm and component that learn, which give the scale.
     """
     written = protocol.model_dump(exclude_unset=True)
     noise = written.get("noise_variance") or starting_noise(learner)
-    sigma, keys = math.sqrt(noise), protocol.model_dump()
-    filled = _SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)}
-    keys |= {key: value for key, value in filled.items() if key not in written}
+    sigma = math.sqrt(noise)
+    keys = protocol.model_dump()
 
+    def fill_in(defaults: dict[str, Any]) -> None:
+        keys.update({key: value for key, value in defaults.items() if key not in written})
+
+    fill_in(_SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)})
     if protocol.preset == "recommended-2":
         wear = Wear().model_dump() if keys["delayed_cost"] == "learned" else None
-        keys |= {k: v for k, v in (("wear", wear), ("extra_fields", "keep")) if k not in written}
+        fill_in({"wear": wear, "extra_fields": "keep"})
     curve = written.get("allocation", {})
     steepness = {} if "b" in curve else {"b": _STEEPNESS / sigma, "follows_noise": True}
     keys["allocation"] |= _CURVE | steepness | curve
@@ -60,6 +63,7 @@ def recommended(protocol: Protocol, learner: ResolvedKeys) -> dict[str, Any]:
 
 
 def starting_noise(keys: KeysWithColumns) -> float:
+    """Return the paper's σ², scaled to this reward's range. ValueError if that is too narrow."""
     noise = _NOISE_SHARE * (keys.reward.max - keys.reward.min) ** 2
     if noise < MIN_NOISE_VARIANCE:
         raise ValueError("reward: its range is too narrow for the preset; use smaller units")
@@ -67,11 +71,13 @@ def starting_noise(keys: KeysWithColumns) -> float:
 
 
 def _variance_share(keys: KeysWithColumns, block: str, term: str) -> float:
+    """Return the preset's random-effect variance for a term, as a multiple of σ²."""
     ranges = [keys.range_of(name) for name in factors(term)]
-    largest = math.prod(max(-own.min, own.max) for own in ranges)
+    largest = math.prod(max(-limits.min, limits.max) for limits in ranges)
     return _VARIANCES[block][min(len(ranges), 2)] / max(largest, SMALL) ** 2
 
 
 def _fill_variance(prior: dict[str, Any], variance: float) -> None:
+    """Give a prior this random-effect variance, in place, unless it has one."""
     if prior.get("random_effect_variance") is None:
         prior["random_effect_variance"] = min(variance, LARGE**2)

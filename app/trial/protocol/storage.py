@@ -21,56 +21,71 @@ CURRENT_FORMAT = max(key.since for key in keys_of(Protocol).values())
 
 
 def document_of(protocol: Protocol) -> str:
+    """Return the compact JSON in which a protocol is stored."""
     return json.dumps(protocol.model_dump(mode="json"), separators=(",", ":"))
 
 
 def read_document(document: str, format_number: int) -> Protocol:
-    """ValueError if it is no protocol."""
+    """Read a stored protocol. ValueError if it is no protocol, or its format is unknown."""
     if not 1 <= format_number <= CURRENT_FORMAT:
         raise ValueError(f"there is no format {format_number}")
     return read_keys(json.loads(document))
 
 
 def read_keys(keys: object) -> Protocol:
+    """Read a protocol from its stored keys, without the limits that a new one must meet."""
     return _reader().validate_python(keys)
 
 
 def protocol_hash(document: str) -> str:
+    """Return the SHA-256 of a stored protocol's JSON, in hexadecimal."""
     return hashlib.sha256(document.encode()).hexdigest()
 
 
 @cache
 def _reader() -> TypeAdapter[Protocol]:
-    stored: Any = Annotated[_as_stored(Protocol), AfterValidator(_can_run)]
+    """Return the validator of stored protocols, which is slow to build and so is cached."""
+    stored: Any = Annotated[_as_stored(Protocol), AfterValidator(_check_can_run)]
     return TypeAdapter(stored)
 
 
 def _as_stored(kind: Any) -> Any:
-    """A declared type without its limits: `list[Annotated[int, Field(le=9)]]` gives `list[int]`."""
-    origin, parts = get_origin(kind), get_args(kind)
+    """Return a declared type without its limits, but for those that are marked `Needed`.
+
+    So `list[Annotated[int, Field(le=9)]]` gives `list[int]`.
+    """
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin is Annotated:
-        needed = [part.field for part in parts if isinstance(part, Needed)]
-        return Annotated[_as_stored(parts[0]), *needed] if needed else _as_stored(parts[0])
+        bare = _as_stored(arguments[0])
+        needed = [marker.field for marker in arguments if isinstance(marker, Needed)]
+        return Annotated[bare, *needed] if needed else bare
     if origin in (Union, UnionType):
-        return reduce(or_, map(_as_stored, parts))
+        return reduce(or_, map(_as_stored, arguments))
     if origin not in (None, Literal):
-        return origin[tuple(map(_as_stored, parts))]
-    if not (isinstance(kind, type) and issubclass(kind, Input)):
-        return kind
-    declared = get_type_hints(kind, include_extras=True)
-    later = {name for name, key in keys_of(kind).items() if key.since > 1}
+        return origin[tuple(map(_as_stored, arguments))]
+    if isinstance(kind, type) and issubclass(kind, Input):
+        return _table_as_stored(kind)
+    return kind
+
+
+def _table_as_stored(table: type[Input]) -> Any:
+    """Return a type that reads a stored table, in which only keys after format 1 may be missing."""
+    declared = get_type_hints(table, include_extras=True)
+    added_later = {name for name, key in keys_of(table).items() if key.since > 1}
     fields: dict[str, Any] = {
         name: (
             _as_stored(declared[name]),
-            field.get_default(call_default_factory=True) if name in later else ...,
+            field.get_default(call_default_factory=True) if name in added_later else ...,
         )
-        for name, field in kind.model_fields.items()
+        for name, field in table.model_fields.items()
     }
-    stored = create_model(kind.__name__, __base__=Frozen, **fields)
-    return Annotated[stored, AfterValidator(lambda read: kind.model_construct(**vars(read)))]
+    stored = create_model(table.__name__, __base__=Frozen, **fields)
+    return Annotated[stored, AfterValidator(lambda read: table.model_construct(**vars(read)))]
 
 
-def _can_run(protocol: Protocol) -> Protocol:
+def _check_can_run(protocol: Protocol) -> Protocol:
+    """Refuse a stored protocol that has no points, or whose terms name a state that it lacks."""
     used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
     if not used <= protocol.state.keys() | protocol.indicators.keys():
         raise ValueError("a term names a state that the protocol does not have")

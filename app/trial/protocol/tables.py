@@ -25,17 +25,23 @@ from app.trial.wording import plain, share
 
 
 class RewardRange(Input, Range):
+    """The lowest and the highest value of a reward or an outcome."""
+
     min: Number
     max: Number
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_order(self) -> Self:
+        """Refuse a range whose `min` is not below its `max`."""
         check_order(self.min, self.max)
         return self
 
 
 class Allocation(Input):
-    """ρ(x) = lower + (upper − lower) / (1 + c·exp(−b·x))"""
+    """The curve that turns a message's advantage x into its probability.
+
+    ρ(x) = lower + (upper − lower) / (1 + c·exp(−b·x))
+    """
 
     lower: Probability = key(0.2, "the lowest probability")
     upper: Probability = key(0.8, "the highest probability")
@@ -47,12 +53,14 @@ class Allocation(Input):
     follows_noise: bool = key(False, "true scales `b` by the starting σ over the fitted σ", since=2)
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_order(self) -> Self:
+        """Refuse a curve whose `lower` is not below its `upper`."""
         if self.lower >= self.upper:
             raise ValueError("lower must be below upper")
         return self
 
     def words(self) -> Iterator[str]:
+        """Yield the sentences that describe the curve for staff."""
         bounds = f"{plain(100 * self.lower)}% and {plain(100 * self.upper)}%"
         yield f"The probability of a message stays between {bounds}."
         basis = "the estimated benefit alone"
@@ -65,28 +73,37 @@ class Allocation(Input):
         )
 
 
-_OWN_VARIANCE = "between people; 0 makes it the same for all; `random_effects_variance` if left out"
+_VARIANCE_MEANING = (
+    "between people; 0 makes it the same for all; `random_effects_variance` if left out"
+)
 
 
 class TermPrior(Input):
+    """The normal prior of a term's weight, and how much that weight differs between people."""
+
     mean: Number
     sd: Positive
-    random_effect_variance: Annotated[Variance | None, Field(exclude_if=lambda v: v is None)] = key(
-        None, _OWN_VARIANCE, since=2
-    )
+    random_effect_variance: Annotated[
+        Variance | None, Field(exclude_if=lambda variance: variance is None)
+    ] = key(None, _VARIANCE_MEANING, since=2)
     weak: Annotated[bool, Field(exclude_if=lambda is_weak: not is_weak)] = key(
         False, "set by the service, where it chose the prior", since=3
     )
 
 
 class DosagePrior(TermPrior):
+    """The prior of δ, the weight of the dosage, where a message's delayed cost is learned."""
+
     mean: Number = key(0.0, "its mean")
     sd: Positive = key(0.3, "its standard deviation")
-    random_effect_variance: Variance | None = key(None, f"its variance {_OWN_VARIANCE}")
+    random_effect_variance: Variance | None = key(None, f"its variance {_VARIANCE_MEANING}")
 
 
 class Wear(Input):
-    """Its priors are in standard deviations of the noise."""
+    """Settings for learning how messages wear off.
+
+    The priors are in standard deviations of the noise.
+    """
 
     window: Annotated[int, Field(ge=2, le=MAX_WINDOW), WHOLE, Needed(gt=0)] = key(
         28, "the points that the slow dosage averages"
@@ -104,6 +121,7 @@ class Wear(Input):
     )
 
     def words(self) -> str:
+        """Describe these settings for staff."""
         return (
             f"It learns whether the messages of the last {self.window} points lower the reward, or "
             f"weaken the next message. It counts such weakening {plain(self.caution)} times."
@@ -111,6 +129,8 @@ class Wear(Input):
 
 
 class Budget(Input):
+    """A number of messages a day, which the `budget` policy spreads over the day's points."""
+
     messages_per_day: Annotated[float, Field(ge=0.01, le=MOST_EVENTS)] = key(..., "on average")
     expected_points: Annotated[float, Field(ge=1, le=MOST_EVENTS)] = key(
         ..., "a day's available points, until a participant has days of their own"
@@ -119,7 +139,8 @@ class Budget(Input):
     upper: Probability = key(0.995, "the highest probability")
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_order(self) -> Self:
+        """Refuse a budget whose `lower` is not below its `upper`."""
         if self.lower >= self.upper:
             raise ValueError("lower must be below upper")
         return self
@@ -133,6 +154,8 @@ class Budget(Input):
 
 
 class WarmUp(Input):
+    """A first period in which messages have a fixed probability, whatever the policy."""
+
     days: Annotated[int, Field(ge=0, le=MAX_DAYS), WHOLE] = key(
         0, "it lasts each participant's first days"
     )
@@ -142,13 +165,22 @@ class WarmUp(Input):
     probability: Probability = key(0.5, "of a message meanwhile")
 
     @model_validator(mode="after")
-    def _has_a_length(self) -> Self:
+    def _check_length(self) -> Self:
+        """Refuse a warm-up that gives neither `days` nor `participants`."""
         if not self.model_fields_set & {"days", "participants"}:
             raise ValueError("give days, participants or both")
         return self
 
     def words(self, learns: bool) -> str:
-        times = [f"in each participant's first {self.days} days"] * bool(self.days)
+        """Describe the warm-up for staff, or return "" if it never applies.
+
+        `participants` counts only in a study that learns.
+        """
+        periods = []
+        if self.days:
+            periods.append(f"in each participant's first {self.days} days")
         if self.participants and learns:
-            times.append(f"until the policy has learned from {self.participants:,} people")
-        return f"The probability is {share(self.probability)} {', and '.join(times)}." * bool(times)
+            periods.append(f"until the policy has learned from {self.participants:,} people")
+        if not periods:
+            return ""
+        return f"The probability is {share(self.probability)} {', and '.join(periods)}."

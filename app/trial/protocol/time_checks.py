@@ -9,37 +9,43 @@ _MOST_TRIGGERED = 4
 
 
 def check_points(written: Protocol) -> None:
-    """Before its schedule is used."""
-    parts: dict[str, Protocol | Component] = {
-        f"components.{name}.": own for name, own in written.components.items()
+    """Raise ValueError unless the study, or each component, has either times of day or events.
+
+    Call it before the protocol's schedule is used. It also limits what can be triggered.
+    """
+    tables: dict[str, Protocol | Component] = {
+        f"components.{name}.": table for name, table in written.components.items()
     }
-    for path, own in (parts or {"": written}).items():
-        if own.triggered and written.design != "custom":
+    for path, table in (tables or {"": written}).items():
+        if table.triggered and written.design != "custom":
             raise ValueError(f'{path}triggered: it needs design = "custom"')
-        if own.triggered and own.times_of_day:
+        if table.triggered and table.times_of_day:
             raise ValueError(f"{path}times_of_day: triggered points have none")
-        if not (own.triggered or own.times_of_day):
+        if not (table.triggered or table.times_of_day):
             raise ValueError(f"{path}times_of_day: give at least one, or triggered = true")
         for name in ("max_points_per_day", "min_minutes_between_events"):
-            if isinstance(own, Component) and own.overrides.get(name) and not own.triggered:
+            if isinstance(table, Component) and table.overrides.get(name) and not table.triggered:
                 raise ValueError(f"{path}{name}: it needs triggered = true")
     if len(written.schedule.triggered) > _MOST_TRIGGERED:
         raise ValueError(f"components: at most {_MOST_TRIGGERED} can be triggered")
 
 
-def check_time(written: Protocol) -> None:
+def check_timing(written: Protocol) -> None:
+    """Raise ValueError if a budget, a gap, `only_after` or `ahead_days` cannot work as given."""
     schedule = written.schedule
     for arm, component in product(written.arms or [None], schedule.components):
-        keys, own = written.keys_for(arm, component), written.components.get(component or "")
+        keys = written.keys_for(arm, component)
+        overlay = written.components.get(component or "")
         if keys.allocator == "budget" and not keys.budget:
             raise ValueError('budget: policy = "budget" needs {messages_per_day, expected_points}')
-        own_gap = own and own.overrides.get("min_points_between_messages")
-        if (keys.min_points_between_messages or own_gap) and component in schedule.triggered:
+        component_gap = overlay and overlay.overrides.get("min_points_between_messages")
+        if (keys.min_points_between_messages or component_gap) and component in schedule.triggered:
             raise ValueError(
                 "min_points_between_messages: it cannot count triggered points; use "
                 "min_minutes_between_messages"
             )
-        if own and own.only_after not in (None, *schedule.due.components.keys() - {component}):
+        possible_leaders = schedule.due.components.keys() - {component}
+        if overlay and overlay.only_after not in (None, *possible_leaders):
             raise ValueError(
                 f"components.{component}.only_after: must name another component, with times of day"
             )

@@ -9,6 +9,8 @@ Severity = Literal["red", "yellow", "green"]
 
 
 class IncidentKind(NamedTuple):
+    """How grave a kind of incident is, what it is called, and what staff should do about it."""
+
     severity: Severity
     title: str  # alerts carry it, so it says nothing of any participant
     advice: str

@@ -2,11 +2,14 @@
 
 from datetime import timedelta
 
-# Successes between them do not count against it: a wrong time zone loses only every other point.
-REPEATS, WITHIN = 3, timedelta(hours=72)
+# So many refusals within this time raise an incident. Successes in between do not reset the count,
+# since a wrong time zone loses only every other point.
+REPEATS = 3
+WITHIN = timedelta(hours=72)
 
 _BAD_INPUT = "the app sends values that the protocol does not allow"
 
+# By the refusal's code.
 LIKELY_CAUSES = {
     "too_early": "they are in another time zone than the one on record, or the start date is wrong",
     "too_late": "the start date or the time zone is wrong, or the app asks for past points",

@@ -15,7 +15,7 @@ import numpy as np
 
 from app.trial.assignment.draw import keyed_hash
 
-Inputs = tuple[str, ...]
+Inputs = tuple[str, ...]  # the names of the fields that a seal covers, in order
 
 _POINT = ("participant_id", "index", "sequence")
 REPORT = (*_POINT, "report", "received_at", "log_position", "notes")
@@ -62,35 +62,44 @@ POLICY = (
 
 
 def seal(study_seed: str, record: object, inputs: Inputs, *context: object) -> bytes:
+    """Return the seal of a record's fields that `inputs` names, followed by any `context`."""
     return seal_values(study_seed, [*(getattr(record, name) for name in inputs), *context])
 
 
 def with_timing(record: object, inputs: Inputs) -> Inputs:
+    """Return the inputs, followed by each of the `TIMING` fields that the record has set."""
     return (*inputs, *(name for name in TIMING if getattr(record, name, None) is not None))
 
 
 def tally(study_seed: str, study_id: str, participant_id: str | None, count: int) -> bytes:
-    """Seals how many deliveries a participant has or, with None, how long the study's log is.
+    """Seal how many deliveries a participant has or, with None, how long the study's log is.
 
-    So the last of them cannot be removed unseen. Each one's own seal covers the tally that it
-    found, so a forged tally still shows after the next has replaced it.
+    So the last delivery or log entry cannot be removed unseen. Each record's own seal covers the
+    tally before it, so a forged tally still shows after the next has replaced it.
     """
     return seal_values(study_seed, ["tally", study_id, participant_id, count])
 
 
 def plans_tally(study_seed: str, participant_id: str, count: int, reviewed: int | None) -> bytes:
-    """Seals how many plans a participant has, so that no cancellation can be removed unseen."""
+    """Seal how many plans a participant has, so that no cancellation can be removed unseen.
+
+    `reviewed` is the log position at their last review, or None if no point was still to come.
+    """
     return seal_values(study_seed, ["plans", participant_id, count, reviewed])
 
 
 def seal_values(study_seed: str, values: Sequence[object]) -> bytes:
+    """Return the first 16 bytes of the keyed hash of these values, written as compact JSON."""
     text = _NEGATIVE_ZERO.sub("", _encode(list(values)))  # as JSONB does
     # The text ends in "]" and a draw's message never does, so no seal gives a draw away.
     return keyed_hash(study_seed, text)[:16]
 
 
 def as_jsonb(value: Any) -> Any:
-    """As JSONB will return it, so that its seal holds: 1e20 is a whole number, and -0.0 is 0.0."""
+    """Return a JSON value as PostgreSQL's JSONB will give it back, so that its seal holds.
+
+    There, 1e20 is a whole number, and -0.0 is 0.0.
+    """
     if isinstance(value, dict):
         return {name: as_jsonb(item) for name, item in value.items()}
     if isinstance(value, list):
@@ -103,6 +112,7 @@ def as_jsonb(value: Any) -> Any:
 
 
 def _as_json(value: Any) -> object:
+    """Convert a time, date, array or bytes, which JSON lacks, to the form in which it is sealed."""
     if isinstance(value, datetime):
         return value.timestamp()
     if isinstance(value, date):

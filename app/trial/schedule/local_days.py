@@ -13,6 +13,8 @@ DayKey = tuple[str, time, date]
 
 
 class LocalDay(NamedTuple):
+    """When one date begins and ends in a time zone, for days that start at a given time."""
+
     timezone: str
     day_starts_at: time
     date: date
@@ -21,21 +23,24 @@ class LocalDay(NamedTuple):
 
     @property
     def key(self) -> DayKey:
+        """The zone, the starting time and the date, which together identify this day."""
         return self.timezone, self.day_starts_at, self.date
 
 
 class LocalMonth(NamedTuple):
-    """Days are kept by the month, so that most enrolments find theirs already there."""
+    """A month of local days. They are kept by the month, so most enrolments add none."""
 
     timezone: str
     day_starts_at: time
-    first: date
+    first: date  # the first of the month
 
     @property
     def length(self) -> int:
+        """How many days the month has."""
         return monthrange(self.first.year, self.first.month)[1]
 
     def days(self) -> list[LocalDay]:
+        """Work out when each day of the month begins and ends."""
         dates = [self.first + timedelta(days=number) for number in range(self.length + 1)]
         starts = [local_instant(day, self.day_starts_at, self.timezone) for day in dates]
         return [
@@ -52,7 +57,7 @@ class Dates(NamedTuple):
     paused_until: date | None
 
     def months(self, days: int, day_starts_at: time) -> set[LocalMonth]:
-        """The months around their days in the trial, and around the end of their pause."""
+        """Return the months around the participant's days in the trial, and their pause's end."""
         firsts = _firsts_around(self.start_date, self.start_date + timedelta(days=days))
         if self.paused_until:
             firsts += _firsts_around(self.paused_until, self.paused_until)
@@ -60,5 +65,11 @@ class Dates(NamedTuple):
 
 
 def _firsts_around(earliest: date, latest: date) -> list[date]:
-    first, last = (12 * day.year + day.month - 1 for day in (earliest - _MARGIN, latest + _MARGIN))
-    return [date(month // 12, month % 12 + 1, 1) for month in range(first, last + 1)]
+    """Return the first of each month from shortly before `earliest` to shortly after `latest`."""
+    months = range(_month_number(earliest - _MARGIN), _month_number(latest + _MARGIN) + 1)
+    return [date(month // 12, month % 12 + 1, 1) for month in months]
+
+
+def _month_number(day: date) -> int:
+    """Count the months from January of the year 0 to this date's month."""
+    return 12 * day.year + day.month - 1

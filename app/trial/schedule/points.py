@@ -5,6 +5,7 @@ days, scheduled or not. So a number never depends on a start date, and names one
 After those come the slots of each triggered component, which its events take as they arrive.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, time
@@ -17,8 +18,9 @@ from app.trial.errors import Invalid
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 EVERY_DAY = frozenset(range(7))
-A_MONDAY = date(2027, 1, 4)
-EVENT, MOST_EVENTS = "event", 288  # a triggered point's `time_of_day`; how many a day can have
+A_MONDAY = date(2027, 1, 4)  # a start date, for where there is no real participant
+EVENT = "event"  # a triggered point's `time_of_day`
+MOST_EVENTS = 288  # of one component in a day
 # Usual names for times of day, in their order.
 USUAL_TIMES = (
     "am", "morning", "noon", "midday", "lunch", "afternoon", "pm", "evening", "night", "bedtime",
@@ -27,6 +29,8 @@ USUAL_TIMES = (
 
 @dataclass(frozen=True)
 class Point:
+    """One decision point. Its day and its index both count from 1."""
+
     day: int
     time_of_day: str
     index: int
@@ -34,15 +38,20 @@ class Point:
 
 
 class Slot(NamedTuple):
+    """A position in each day that one component's point can take."""
+
     time_of_day: str
     component: str | None = None
-    weekdays: frozenset[int] = EVERY_DAY  # on which it is scheduled; 0 is Monday
+    weekdays: frozenset[int] = EVERY_DAY  # on which the point is scheduled; 0 is Monday
     is_event: bool = False
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Where a method takes `start`, that is the participant's start date."""
+    """The slots of each day of a study, and the numbering of their points.
+
+    Where a method takes `start`, that is the participant's start date.
+    """
 
     days: int
     slots: tuple[Slot, ...]  # by time of day, and then by the component's name
@@ -51,112 +60,139 @@ class Schedule:
 
     @cached_property
     def each_day(self) -> int:
+        """How many slots a day has, scheduled or not."""
         return len(self.slots)
 
     @cached_property
     def last_index(self) -> int:
+        """The index of the last slot of the last day."""
         return self.days * self.each_day
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether every point is scheduled, and follows the one before."""
-        return all(slot[1:] == (None, EVERY_DAY, False) for slot in self.slots)
+        """Whether there are no components, events or days off, so each point follows the last."""
+        return all(
+            slot.component is None and slot.weekdays == EVERY_DAY and not slot.is_event
+            for slot in self.slots
+        )
 
     @cached_property
     def triggered(self) -> dict[str | None, range]:
-        """By triggered component, the numbers of its slots on day 1."""
-        found: dict[str | None, range] = {}
+        """The triggered components, each with the indices of its slots on day 1."""
+        indices: dict[str | None, range] = {}
         for index, slot in enumerate(self.slots, start=1):
             if slot.is_event:
-                first = found[slot.component].start if slot.component in found else index
-                found[slot.component] = range(first, index + 1)
-        return found
+                first = indices[slot.component].start if slot.component in indices else index
+                indices[slot.component] = range(first, index + 1)
+        return indices
 
     @cached_property
     def due(self) -> "Schedule":
-        """With the same numbers, and without the events, which are never due."""
+        """This schedule with the same indices, but without the events, which are never due."""
         return self._keeping(lambda slot: not slot.is_event) if self.triggered else self
 
     def day_of(self, index: int) -> int:
+        """Return the study day of the point with this index."""
         return (index - 1) // self.each_day + 1
 
     def places_in_day(self, marks: Iterable[float], are_events: bool) -> list[float]:
-        """They order a day's points. A mark is an event's second since midnight, or an index."""
-        start = 3600 * self.day_starts_at.hour + 60 * self.day_starts_at.minute
-        first, each_day = (start, 86_400) if are_events else (1, self.each_day)
-        return [(mark - first) % each_day for mark in marks]
+        """Return how far into the study day each mark lies, so that they order a day's points.
+
+        A mark is an event's second since midnight, or a scheduled point's index.
+        """
+        if are_events:
+            start = 3600 * self.day_starts_at.hour + 60 * self.day_starts_at.minute
+            return [(second - start) % 86_400 for second in marks]
+        return [(index - 1) % self.each_day for index in marks]
 
     def on_days(self, first: int, last: int) -> range:
+        """Return the indices of all slots from the day `first` to the day `last`, inclusive."""
         return range((max(first, 1) - 1) * self.each_day + 1, last * self.each_day + 1)
 
     def event_slots(self, day: int, component: str | None) -> range:
-        own, before = self.triggered[component], (day - 1) * self.each_day
-        return range(before + own.start, before + own.stop)
+        """Return the indices that a triggered component's events can take on a day."""
+        on_day_one = self.triggered[component]
+        shift = (day - 1) * self.each_day
+        return range(shift + on_day_one.start, shift + on_day_one.stop)
 
     def triggered_component(self, name: str | None) -> str | None:
-        """Of a request without a time of day. It may be left out where only one is triggered."""
+        """Return the component that a request without a time of day means, or refuse it.
+
+        The name may be left out where only one component is triggered.
+        """
         self.check_component(name)
-        found = [own for own in self.triggered if name in (None, own)]
-        if len(found) == 1:
-            return found[0]
-        cause = f"component: required, since {' and '.join(map(str, found))} are both triggered"
-        raise Invalid("invalid_input", cause if found else "time_of_day: required")
+        matches = [component for component in self.triggered if name in (None, component)]
+        if len(matches) == 1:
+            return matches[0]
+        cause = f"component: required, since {' and '.join(map(str, matches))} are both triggered"
+        raise Invalid("invalid_input", cause if matches else "time_of_day: required")
 
     @cached_property
     def times_of_day(self) -> list[str]:
+        """The times of day that have a scheduled slot, in order and each once."""
         return list(dict.fromkeys(slot.time_of_day for slot in self.slots if slot.weekdays))
 
     @cached_property
     def weekdays(self) -> frozenset[int]:
+        """The weekdays on which any point is scheduled, where 0 is Monday."""
         return frozenset().union(*(slot.weekdays for slot in self.slots))
 
     @cached_property
     def components(self) -> dict[str | None, "Schedule"]:
-        """Each with the same numbers, and only its own points scheduled."""
+        """Each component's schedule: the same indices, with only its own points scheduled."""
         names = dict.fromkeys(slot.component for slot in self.slots if slot.weekdays)
         if len(names) == 1:
             return dict.fromkeys(names, self)
-        return {name: self._only(name) for name in names}
+        return {name: self._component_schedule(name) for name in names}
 
     def only(self, component: str | None) -> "Schedule":
-        """With None, all of it."""
+        """Return one component's schedule, or the whole schedule if it is None."""
         return self.components.get(component, self)
 
     def check_component(self, name: str | None) -> None:
+        """Refuse the request if it names a component that the study does not have."""
         if name is not None and name not in self.components:
-            known = ", ".join(filter(None, self.components))
-            cause = f"must be one of {known}" if known else "the study has none"
+            names = ", ".join(filter(None, self.components))
+            cause = f"must be one of {names}" if names else "the study has none"
             raise Invalid("invalid_input", f"component: {cause}")
 
     def point_at(self, day: int, time_of_day: str, component: str | None = None) -> Point:
-        """The component may be left out where the time of day belongs to only one."""
+        """Return the point at a day and a time of day, or refuse if there is not exactly one.
+
+        The component may be left out where the time of day belongs to only one.
+        """
         places = self._places.get((time_of_day, component), [])
         if len(places) != 1:
-            raise self._why_no_point(time_of_day, component)
+            raise self._no_point_refusal(time_of_day, component)
         index = self.each_day * (day - 1) + places[0] + 1
         return Point(day, time_of_day, index, self.slots[places[0]].component)
 
     def point(self, index: int) -> Point:
+        """Return the point with this index."""
         days_before, place = divmod(index - 1, self.each_day)
-        time_of_day, component, *_ = self.slots[place]
-        return Point(days_before + 1, time_of_day, index, component)
+        slot = self.slots[place]
+        return Point(days_before + 1, slot.time_of_day, index, slot.component)
 
     def component_of(self, index: int) -> str | None:
+        """Return the component of the point with this index."""
         return self.slots[(index - 1) % self.each_day].component
 
     def last_sharing(self, index: int) -> int:
-        """The last point of the same day and time of day. Components can share one."""
+        """Return the last index with this point's day and time of day, which components share."""
         day, place = divmod(index - 1, self.each_day)
         return day * self.each_day + self._last_places[self.slots[place].time_of_day] + 1
 
     @cached_property
     def _last_places(self) -> dict[str, int]:
-        timed = ((slot.time_of_day, at) for at, slot in enumerate(self.slots) if not slot.is_event)
+        """By time of day, the position in `slots` of the last slot that has it."""
+        timed = (
+            (slot.time_of_day, place) for place, slot in enumerate(self.slots) if not slot.is_event
+        )
         return {EVENT: self.each_day - 1} | dict(timed)
 
     def closing(self, component: str | None) -> Point:
-        """Its first point after the last day, whose report brings the last reward."""
-        if component in self.triggered:  # it has none, so this is its last
+        """Return a component's first point after the last day, whose report is the last reward."""
+        if component in self.triggered:  # events have no closing report, so take the last slot
             return self.point(self.event_slots(self.days, component)[-1])
         return self.point_at(self.days + 1, self.only(component).times_of_day[0], component)
 
@@ -171,65 +207,86 @@ class Schedule:
         return list(accumulate(self.week, initial=0))
 
     def is_scheduled(self, index: int, start: date) -> bool:
+        """Whether the point is scheduled on the weekday on which it falls."""
         return self.week[(start.weekday() * self.each_day + index - 1) % len(self.week)]
 
     def count(self, index: int, start: date) -> int:
-        """How many points are scheduled up to this one, itself included."""
+        """Count the scheduled points up to this index, itself included."""
         before = start.weekday() * self.each_day
         weeks, rest = divmod(before + index, len(self.week))
         return weeks * self.counts[-1] + self.counts[rest] - self.counts[before]
 
     def scheduled(self, indices: range, start: date) -> Iterator[int]:
-        week, shift = self.week, start.weekday() * self.each_day - 1
-        return (at for at in indices if week[(shift + at) % len(week)])
+        """Yield those of these indices whose points are scheduled, in the same order."""
+        week = self.week
+        shift = start.weekday() * self.each_day - 1
+        return (index for index in indices if week[(shift + index) % len(week)])
 
     def around(self, index: int, times: int, start: date) -> Iterator[int]:
-        """The scheduled points within so many times of day. Those that share one count once."""
+        """Yield the scheduled points within so many times of day before and after this one.
+
+        Points that share a time of day count as one.
+        """
         for indices in (range(index - 1, 0, -1), range(index + 1, self.last_index + 1)):
-            passed = {self._moment(index)}
-            for at in self.scheduled(indices, start):
-                passed.add(self._moment(at))
+            passed = {self._day_and_time(index)}
+            for neighbour in self.scheduled(indices, start):
+                passed.add(self._day_and_time(neighbour))
                 if len(passed) > times + 1:
                     break
-                yield at
+                yield neighbour
 
     def span(self, times: int) -> int:
-        """How far apart two points can be, with so many scheduled times of day from one on."""
+        """Return how many indices apart two points can be, if so many times of day part them.
+
+        It is an upper bound for every component, and counts only scheduled times of day.
+        """
         if self.is_plain:
             return times
-        fewest = min(len(own.times_of_day) for own in self.components.values())
-        days = -(-times // fewest)
-        rarest = min(len(own.weekdays) for own in self.components.values())
-        return self.each_day * (1 + (days if rarest == 7 else 7 * -(-days // rarest)))
+        schedules = self.components.values()
+        fewest_times = min(len(schedule.times_of_day) for schedule in schedules)
+        fewest_weekdays = min(len(schedule.weekdays) for schedule in schedules)
+        days = math.ceil(times / fewest_times)
+        if fewest_weekdays < 7:
+            days = 7 * math.ceil(days / fewest_weekdays)
+        return self.each_day * (1 + days)
 
-    def _moment(self, index: int) -> tuple[int, str]:
+    def _day_and_time(self, index: int) -> tuple[int, str]:
+        """Return a key that is equal for the points of one day and one time of day."""
         day, place = divmod(index - 1, self.each_day)
         return day, self.slots[place].time_of_day
 
-    def _only(self, component: str | None) -> "Schedule":
+    def _component_schedule(self, component: str | None) -> "Schedule":
+        """Make the schedule in which only this component's points are scheduled."""
         return self._keeping(lambda slot: slot.component == component)
 
     def _keeping(self, is_kept: Callable[[Slot], bool]) -> "Schedule":
-        own = (
+        """Return a copy in which the slots that are not kept are scheduled on no weekday."""
+        slots = (
             slot if is_kept(slot) else slot._replace(weekdays=frozenset()) for slot in self.slots
         )
-        return replace(self, slots=tuple(own))
+        return replace(self, slots=tuple(slots))
 
     @cached_property
     def _places(self) -> dict[tuple[str, str | None], list[int]]:
+        """The positions in `slots`, by time of day and component. None stands for any one."""
         places: dict[tuple[str, str | None], list[int]] = {}
         for place, slot in enumerate(self.slots):
-            for component in () if slot.is_event else {None, slot.component}:
+            if slot.is_event:
+                continue
+            for component in {None, slot.component}:
                 places.setdefault((slot.time_of_day, component), []).append(place)
         return places
 
-    def _why_no_point(self, time_of_day: str, component: str | None) -> Invalid:
+    def _no_point_refusal(self, time_of_day: str, component: str | None) -> Invalid:
+        """Return the refusal for a time of day and a component that name no single point."""
         self.check_component(component)
         if not (times := self.only(component).due.times_of_day):
             cause = "time_of_day: a triggered point has none; send `at` alone"
         elif time_of_day not in times:
             cause = f"time_of_day: must be one of {', '.join(times)}"
         else:
-            sharing = (str(s.component) for s in self.slots if s.time_of_day == time_of_day)
+            sharing = (
+                str(slot.component) for slot in self.slots if slot.time_of_day == time_of_day
+            )
             cause = f"component: required, since {' and '.join(sharing)} both have {time_of_day}"
         return Invalid("invalid_input", cause)

@@ -39,53 +39,64 @@ _RENAMED = {
     "America/Indianapolis": "America/Indiana/Indianapolis",
 }
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+])\s*0?([0-9]{1,2}?)(?::?00|:?(30|45))?")
-_BACKWARDS = re.compile(r"Etc/GMT([-+])([1-9][0-9]?)")
+# In these names the sign is the opposite of the usual one.
+_ETC_GMT = re.compile(r"Etc/GMT([-+])([1-9][0-9]?)")
 
 
 @cache
 def known_zones() -> frozenset[str]:
-    return frozenset(available_timezones() - {"Factory"})  # a placeholder, and no place
+    """Return the names of all IANA time zones."""
+    return frozenset(available_timezones() - {"Factory"})  # that one is only a placeholder
 
 
 @cache
 def _by_spelling() -> dict[str, str]:
+    """Return the IANA zone for each normalised spelling of an IANA or a Windows name."""
     windows = {name: _RENAMED.get(zone, zone) for name, zone in win_tz.items() if "UTC" not in name}
     names = windows | {name: name for name in known_zones()}
-    return {_plain(name): zone for name, zone in names.items()}
+    return {_normalised(name): zone for name, zone in names.items()}
 
 
 def spell_time_zone(typed: str) -> str:
-    """The IANA name for "america/new york" or "Eastern Standard Time". Others stay as they are."""
-    return _by_spelling().get(_plain(typed), typed)
+    """Return the IANA name for "america/new york" or "Eastern Standard Time".
+
+    A name that is not recognised is returned as it is.
+    """
+    return _by_spelling().get(_normalised(typed), typed)
 
 
 @lru_cache(maxsize=1_000)
 def likely_zone(typed: str) -> str | None:
-    """For a name that is no IANA zone."""
-    text = re.sub(r"^\((?:utc|gmt)[^)]*\)\s*", "", typed[:100].lower().replace("−", "-").strip())
+    """Guess which IANA zone was meant by an offset, a nickname, a city or a misspelling."""
+    text = typed[:100].lower().replace("−", "-").strip()
+    text = re.sub(r"^\((?:utc|gmt)[^)]*\)\s*", "", text)  # Windows puts "(UTC-05:00)" first
     if offset := _OFFSET.fullmatch(text):
         return _BY_NICKNAME.get("".join(offset.groups("")))
-    spellings, plain = _by_spelling(), _plain(text)
+    spellings = _by_spelling()
+    spelling = _normalised(text)
     cities = {name.rpartition("/")[2]: zone for name, zone in sorted(spellings.items())}
-    nickname = _BY_NICKNAME.get(re.sub(r"(_(standard|daylight))?(_time.*)?$", "", plain))
-    if found := spellings.get(plain) or nickname or cities.get(plain.rpartition("/")[2]):
-        return found
-    near = get_close_matches(plain, cities | spellings, n=1, cutoff=0.85)
-    return (cities | spellings)[near[0]] if near else None
+    by_nickname = _BY_NICKNAME.get(re.sub(r"(_(standard|daylight))?(_time.*)?$", "", spelling))
+    by_city = cities.get(spelling.rpartition("/")[2])
+    if exact := spellings.get(spelling) or by_nickname or by_city:
+        return exact
+    candidates = cities | spellings
+    near = get_close_matches(spelling, candidates, n=1, cutoff=0.85)
+    return candidates[near[0]] if near else None
 
 
 def zone_notes(zone: str) -> list[str]:
-    """For IANA names that seldom mean what the person who typed them thinks."""
+    """Return a warning if this IANA name seldom means what the person who typed it thinks."""
     if zone in ("EST", "MST", "GMT"):
         return [
             f"The time zone {zone} has no summer time, so it is an hour off in summer where the "
             f"clocks change. {_BY_NICKNAME[zone.lower()]} follows them."
         ]
-    if found := _BACKWARDS.fullmatch(zone):
-        side = "behind" if found[1] == "+" else "ahead of"
-        return [f"The time zone {zone} is {found[2]} hours {side} UTC, with no summer time."]
+    if match := _ETC_GMT.fullmatch(zone):
+        side = "behind" if match[1] == "+" else "ahead of"
+        return [f"The time zone {zone} is {match[2]} hours {side} UTC, with no summer time."]
     return []
 
 
-def _plain(name: str) -> str:
+def _normalised(name: str) -> str:
+    """Write a zone's name in lower case, with underscores for spaces and none around a slash."""
     return "_".join(re.sub(r"\s*/\s*", "/", name.lower()).split())

@@ -13,6 +13,8 @@ WORDS = "The study names its own states and reward."
 
 
 class CustomReport(Input):
+    """What the app reports at a decision point of a study with a custom design."""
+
     state: dict[str, StateValue | None] | None = Field(
         default=None, description="An available point needs each value that has no default."
     )
@@ -22,40 +24,54 @@ class CustomReport(Input):
 
 @dataclass(frozen=True)
 class Report:
-    values: State  # only those that were given
+    """A custom design's report, once it is read."""
+
+    values: State  # only the states for which the app sent a value
     previous_reward: float | None
 
     def reward(self) -> float | None:
+        """Return the reward of the previous point, if the app sent one."""
         return self.previous_reward
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
+        """Return the state values as sent. This design derives none."""
         return self.values
 
     def given(self) -> State:
+        """Return the state values that the app sent."""
         return self.values
 
 
 def complete(protocol: dict[str, Any]) -> dict[str, Any]:
+    """Return the unchecked protocol as it is, since this design fixes nothing."""
     return protocol
 
 
 def read_report(sent: Mapping[str, Any], state_names: Collection[str]) -> Report:
-    known = {name: sent[name] for name in ("state", "reward") if name in sent}
-    if isinstance(state := known.get("state"), dict):
-        known["state"] = {name: value for name, value in state.items() if name in state_names}
-    given = parse(CustomReport, known, "report")
-    return Report({n: v for n, v in (given.state or {}).items() if v is not None}, given.reward)
+    """Read a report's reward and its values for these states, or refuse it as malformed."""
+    fields = {name: sent[name] for name in ("state", "reward") if name in sent}
+    if isinstance(state := fields.get("state"), dict):
+        fields["state"] = {name: value for name, value in state.items() if name in state_names}
+    report = parse(CustomReport, fields, "report")
+    values = {name: value for name, value in (report.state or {}).items() if value is not None}
+    return Report(values, report.reward)
 
 
 def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
+    """Return the paths of a report's unknown fields, and of its states that are not named."""
     state = sent["state"] if isinstance(sent.get("state"), dict) else ()
     unknown = [name for name in sent if name not in CustomReport.model_fields]
     return unknown + [f"state.{name}" for name in state if name not in state_names]
 
 
 def assumed(reports: Sequence[Mapping[str, Any]], names: Collection[str]) -> dict[str, Any]:
-    return {"state": {n: v for sent in reports for n, v in read_report(sent, names).values.items()}}
+    """Make a report with each named state's latest value in these reports, oldest first."""
+    state: dict[str, float | str] = {}
+    for sent in reports:
+        state.update(read_report(sent, names).values)
+    return {"state": state}
 
 
 def doubts(sent: Mapping[str, Any]) -> list[str]:
+    """Return no notes, since a custom report can be read in only one way."""
     return []

@@ -18,6 +18,8 @@ Outcomes = Annotated[
 
 
 class Range(Frozen):
+    """The lowest and the highest value that something may have."""
+
     min: float
     max: float
 
@@ -25,6 +27,7 @@ class Range(Frozen):
         return f"{plain(self.min)} to {plain(self.max)}"
 
     def clip(self, value: float) -> float:
+        """Return the value, or the nearest bound if it lies outside the range."""
         return self.min if value < self.min else self.max if value > self.max else value
 
 
@@ -32,41 +35,46 @@ class Report(Interface):
     """A well-formed report, with its values as sent. Two that mean the same compare equal."""
 
     def reward(self) -> float | None:
-        """The reward of the previous point, if the report has one."""
+        """Return the reward of the previous point, if the report has one."""
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
-        """The values that it gives, from the last few earlier rewards in their order too."""
+        """Return the state values that follow from the report and the last few rewards.
+
+        The rewards are in the order of their points.
+        """
 
     def given(self) -> State:
-        """The state values that the app chose, and that may therefore be out of range."""
+        """Return the state values that the app chose, and that may therefore be out of range."""
 
 
 class Design(Interface):
-    WORDS: str  # for staff
+    """What a design's module must provide, as `custom` and `miwaves` do."""
+
+    WORDS: str  # a sentence that describes the design for staff
 
     def complete(self, protocol: dict[str, Any]) -> dict[str, Any]:
-        """An unchecked protocol, with what the design fixes or defaults filled in."""
+        """Return an unchecked protocol, with what the design fixes or defaults filled in."""
 
     def read_report(self, sent: Mapping[str, Any], state_names: Collection[str]) -> Report:
-        """It passes over the fields that `unknown_fields` names, and the outcomes."""
+        """Read a report or refuse it, passing over its unknown fields and its outcomes."""
 
     def unknown_fields(self, sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
-        """Their paths, such as `state.battery`."""
+        """Return the paths of a report's fields that nothing reads, such as `state.battery`."""
 
     def assumed(
         self, reports: Sequence[Mapping[str, Any]], names: Collection[str]
     ) -> dict[str, Any]:
-        """From the latest reports, oldest first, one that stands in at a point still to come."""
+        """Make a report for a point still to come, from the latest reports, oldest first."""
 
     def doubts(self, sent: Mapping[str, Any]) -> list[str]:
-        """Notes on a well-formed report that may not mean what its sender thinks."""
+        """Return notes on a well-formed report that may not mean what its sender thinks."""
 
 
 def factors(term: str) -> list[str]:
-    """The state values whose product is the term."""
+    """Split a term into the names of the states whose product it is. The intercept has none."""
     return [] if term == "intercept" else term.split(":")
 
 
 def indicator(category: str, value: str) -> str:
-    """The name of the 0/1 column for one value of a category."""
+    """Return the name of the 0/1 column for one value of a category."""
     return f"{category}[{value}]"

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from app.trial.fields import Input, parse, whole
+from app.trial.fields import Input, int_if_whole, parse
 from app.trial.states.design import REWARDS_IN_A_STATE, Outcomes, State, factors
 
 WORDS = "The app reports a survey twice a day, as in the MiWaves study."
@@ -35,10 +35,11 @@ _RECOMMENDED_PRIORS = DEFAULT_PRIORS | {
     }
 }
 
-_ENGAGED_REWARD = 2
+_ENGAGED_REWARD = 2  # the mean of the recent rewards from which a participant is engaged
 
 
-def _answer(value: object) -> bool | None:
+def _read_answer(value: object) -> bool | None:
+    """Read a survey's yes or no. An unanswered question, null or "NA", gives None."""
     if value is None or value == "NA":
         return None
     if not isinstance(value, bool):
@@ -46,12 +47,13 @@ def _answer(value: object) -> bool | None:
     return value
 
 
-def _use(value: object) -> frozenset[int] | bool | None:
+def _read_cannabis_use(value: object) -> frozenset[int] | bool | None:
+    """Read `cannabis_use` as a set of hours, true, false (as for no hours), or None if unknown."""
     if value is None or value == "NA":
         return None
     if isinstance(value, bool):
         return value
-    hours: list[Any] = list(map(whole, value if isinstance(value, list) else [value]))
+    hours: list[Any] = list(map(int_if_whole, value if isinstance(value, list) else [value]))
     if all(hour in (0, 1) for hour in hours) and len(set(hours)) < len(hours):
         raise ValueError("hours are expected, such as [14, 15], and not a 0 or 1 for each hour")
     if any(type(hour) is not int or hour not in range(24) for hour in hours):
@@ -70,25 +72,30 @@ class MiWavesReport(Input):
     finished_ema: bool = Field(description="The participant finished the survey.")
     app_use_flag: bool = Field(description="The participant used the app.")
     activity_question_response: Annotated[
-        bool | None, PlainValidator(_answer, json_schema_input_type=bool | Literal["NA"] | None)
+        bool | None,
+        PlainValidator(_read_answer, json_schema_input_type=bool | Literal["NA"] | None),
     ] = None
     cannabis_use: Annotated[
         frozenset[int] | bool | None,
         PlainValidator(
-            _use, json_schema_input_type=list[_Hour] | _Hour | bool | Literal["NA"] | None
+            _read_cannabis_use,
+            json_schema_input_type=list[_Hour] | _Hour | bool | Literal["NA"] | None,
         ),
     ] = Field(default=None, description="The distinct hours of use; empty for none.")
     outcomes: Outcomes = None
 
     def given(self) -> State:
+        """Return no values, since this design derives all its states."""
         return {}
 
     def reward(self) -> float:
+        """Score the engagement: 1 for using the app, 2 for the survey, 3 with a yes in it."""
         if self.finished_ema:
             return 3.0 if self.activity_question_response else 2.0
         return 1.0 if self.app_use_flag else 0.0
 
     def state(self, time_of_day: str, earlier_rewards: Sequence[float]) -> State:
+        """Derive the three 0/1 states from the survey, the time of day and the last rewards."""
         recent = earlier_rewards[-REWARDS_IN_A_STATE:]
         return {
             "engaged": int(bool(recent) and sum(recent) >= _ENGAGED_REWARD * len(recent)),
@@ -98,7 +105,11 @@ class MiWavesReport(Input):
 
 
 def complete(protocol: dict[str, Any]) -> dict[str, Any]:
-    """A study may add states that the service computes, and terms that use them."""
+    """Return an unchecked protocol, with the design's times, reward, states and priors.
+
+    It raises ValueError if the protocol changes what the design fixes. A study may add states that
+    the service computes, and terms that use them.
+    """
     state = protocol.get("state", {})
     computed = {
         name: rule
@@ -106,48 +117,62 @@ def complete(protocol: dict[str, Any]) -> dict[str, Any]:
         if isinstance(rule, dict) and "from" in rule and name not in _STATE
     }
     fixed = _FIXED | {"state": _STATE | computed}
-    given = protocol | {"state": _STATE | state if isinstance(state, dict) else state}
+    written = protocol | {"state": _STATE | state if isinstance(state, dict) else state}
     for key, value in fixed.items():
-        if given.get(key, value) != value:
+        if written.get(key, value) != value:
             raise ValueError(f'{key}: the MiWaves design fixes it; set design = "custom"')
     defaults = DEFAULT_PRIORS if protocol.get("preset", "paper") == "paper" else _RECOMMENDED_PRIORS
     priors = {
-        key: _with_defaults(key, own, protocol.get(key, {}), computed)
-        for key, own in defaults.items()
+        key: _priors_with_defaults(key, default_priors, protocol.get(key, {}), computed)
+        for key, default_priors in defaults.items()
     }
     return protocol | fixed | priors
 
 
 def read_report(sent: Mapping[str, Any], state_names: Collection[str]) -> MiWavesReport:
-    known = MiWavesReport.model_fields.keys() - {"outcomes"}
-    return parse(MiWavesReport, {name: sent[name] for name in sent if name in known}, "report")
+    """Read a report's survey fields, or refuse it as malformed."""
+    field_names = MiWavesReport.model_fields.keys() - {"outcomes"}
+    return parse(
+        MiWavesReport, {name: sent[name] for name in sent if name in field_names}, "report"
+    )
 
 
 def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> list[str]:
+    """Return the names of a report's fields that a MiWaves report does not have."""
     return [name for name in sent if name not in MiWavesReport.model_fields]
 
 
 def assumed(reports: Sequence[Mapping[str, Any]], names: Collection[str]) -> dict[str, Any]:
+    """Make a report that repeats the last one's answers, or that shows no activity if none came."""
     last = reports[-1] if reports else {"finished_ema": False, "app_use_flag": False}
-    return {n: last[n] for n in ("finished_ema", "app_use_flag", "cannabis_use") if n in last}
+    return {
+        name: last[name]
+        for name in ("finished_ema", "app_use_flag", "cannabis_use")
+        if name in last
+    }
 
 
 def doubts(sent: Mapping[str, Any]) -> list[str]:
+    """Return a note if `cannabis_use` is 0 or 1, which is read as an hour and not as no or yes."""
     use = sent.get("cannabis_use")
     if isinstance(use, bool) or use not in (0, 1):
         return []
     return [f"cannabis_use: {use} was read as use at {use:02.0f}:00. For no use, send false or []."]
 
 
-def _with_defaults(
-    key: str, defaults: Mapping[str, Any], given: object, computed: Collection[str]
+def _priors_with_defaults(
+    key: str, defaults: Mapping[str, Any], written: object, computed: Collection[str]
 ) -> object:
-    if not isinstance(given, dict):
-        return given  # the protocol's own check names the problem
+    """Lay the priors written for `baseline` or `advantage` over the design's defaults.
+
+    A term that the design lacks raises ValueError, unless it uses one of the `computed` states.
+    """
+    if not isinstance(written, dict):
+        return written  # the protocol's own check names the problem
     filled: dict[str, Any] = dict(defaults)
-    for term, prior in given.items():
+    for term, prior in written.items():
         if term not in filled and not any(
-            n.partition("[")[0] in computed or n in computed for n in factors(term)
+            name.partition("[")[0] in computed or name in computed for name in factors(term)
         ):
             raise ValueError(
                 f"{key}: unknown term {term[:60]!r}; the terms are {', '.join(_PRIORS)}, "

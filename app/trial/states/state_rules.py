@@ -22,11 +22,11 @@ class Facts(NamedTuple):
 
     day: int
     time_of_day: str
-    point: int
+    point: int  # its number within its component, as the three mappings below count
     start_date: date
-    actions: Mapping[int, int]  # by point
-    rewards: Mapping[int, float]
-    # Both of those are the learning component's. These are the actions of others, by component.
+    actions: Mapping[int, int]  # the learning component's
+    rewards: Mapping[int, float]  # the learning component's
+    # The actions of each component that a state names.
     others: Mapping[str, Mapping[int, int]] = MappingProxyType({})
 
 
@@ -37,27 +37,38 @@ class _Supplied(Frozen):
 
     @model_serializer(mode="wrap")
     def _as_written(self, dump: Callable[["_Supplied"], dict[str, Any]]) -> dict[str, Any]:
+        """Serialise the rule without the keys that are None."""
         return {key: value for key, value in dump(self).items() if value is not None}
 
 
 class Quantity(Range, _Supplied):
+    """A numeric state that the app or an enrolment supplies, with its range."""
+
     model_config = ConfigDict(serialize_by_alias=True)
 
     source: Literal["attribute"] | None = Field(default=None, alias="from")
     default: float | None = None
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the range that the protocol gives this state."""
         return self
 
     def as_used(self, given: float | str | None) -> float | None:
+        """Return a supplied value clipped to the range, or the default if there is no value."""
         return self.default if given is None else self.clip(float(given))
 
     def meaning(self) -> str:
-        return _supplier(self.source, None if self.default is None else f"{self.default:g}")
+        """Say where the value comes from, in words that can follow "It is"."""
+        return _supplier_in_words(
+            self.source, None if self.default is None else f"{self.default:g}"
+        )
 
 
 class Category(_Supplied):
-    """In a term, it stands for a 0/1 column for each value but the first."""
+    """A state that has one of several named values.
+
+    In a term, it stands for a 0/1 column for each value but the first.
+    """
 
     values: Annotated[list[str], Field(min_length=2)]
     source: Literal["attribute"] | None = Field(default=None, alias="from")
@@ -67,131 +78,172 @@ class Category(_Supplied):
         return f"{', '.join(self.values[:-1])} or {self.values[-1]}"
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the range of each of the category's 0/1 columns."""
         return ZERO_TO_ONE
 
     def as_used(self, given: float | str | None) -> str | None:
+        """Return a supplied value if the category has it, or else the default."""
         return str(given) if given in self.values else self.default
 
     def spelled(self, typed: str) -> str:
-        """The value that a file means, whatever its case. ValueError if there is none."""
+        """Return the value that was typed, whatever its case. ValueError if there is none."""
         for value in self.values:
             if value.casefold() == typed.casefold():
                 return value
         raise ValueError(f"is not {self}")
 
     def meaning(self) -> str:
-        return _supplier(self.source, self.default)
+        """Say where the value comes from, in words that can follow "It is"."""
+        return _supplier_in_words(self.source, self.default)
 
 
-def _supplier(source: str | None, default: str | None) -> str:
-    given = "given at enrolment" if source else "reported by the app"
-    return given if default is None else f"{given}, or {default} if left out"
+def _supplier_in_words(source: str | None, default: str | None) -> str:
+    """Say whether an enrolment or the app supplies a value, and what its default is."""
+    origin = "given at enrolment" if source else "reported by the app"
+    return origin if default is None else f"{origin}, or {default} if left out"
 
 
 class _Computed(Frozen):
+    """A state that the service computes. Each kind has a `value` and a `meaning`."""
+
     model_config = ConfigDict(serialize_by_alias=True)
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the state's range, in a study with so many days and this range of rewards."""
         return ZERO_TO_ONE
 
 
 class DayCount(_Computed):
+    """A state that grows with the participant's days in the study."""
+
     source: Literal["day"] = Field(alias="from")
     scale: PositiveFloat
 
     def value(self, facts: Facts) -> float:
+        """Return the days since day 1, divided by `scale`."""
         return (facts.day - 1) / self.scale
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the range from the first day's value to the last day's."""
         return Range(min=0, max=(days - 1) / self.scale)
 
     def meaning(self) -> str:
+        """Describe the value, in words that can follow "It is"."""
         return f"the days since day 1, divided by {self.scale:g}"
 
 
 class Fading(_Computed):
+    """A state that fades over the participant's days, as novelty does."""
+
     source: Literal["day"] = Field(alias="from")
     half_life: PositiveFloat
 
     def value(self, facts: Facts) -> float:
+        """Return 1 on day 1, halved for each `half_life` days since."""
         return math.pow(0.5, (facts.day - 1) / self.half_life)
 
     def meaning(self) -> str:
+        """Describe the value, in words that can follow "It is"."""
         return f"1 on day 1, halving every {self.half_life:g} days"
 
 
 class Weekend(_Computed):
+    """A 0/1 state that marks the weekend."""
+
     source: Literal["weekend"] = Field(alias="from")
 
     def value(self, facts: Facts) -> float:
+        """Return 1 if the point's day is a Saturday or a Sunday, and otherwise 0."""
         return int((facts.start_date + timedelta(days=facts.day - 1)).weekday() >= _SATURDAY)
 
     def meaning(self) -> str:
+        """Describe the value, in words that can follow "It is"."""
         return "1 on a Saturday or Sunday"
 
 
 class TimeOfDay(_Computed):
+    """A 0/1 state that marks one time of day."""
+
     source: Literal["time_of_day"] = Field(alias="from")
     name: str = Field(alias="is")
 
     def value(self, facts: Facts) -> float:
+        """Return 1 at the named time of day, and otherwise 0."""
         return int(facts.time_of_day == self.name)
 
     def meaning(self) -> str:
+        """Describe the value, in words that can follow "It is"."""
         return f"1 at the point called {self.name}"
 
 
 class _Recent(_Computed):
+    """A weighted average over the last `window` points, each weighing `decay` of the next."""
+
     window: PositiveInt
     decay: Annotated[float, Field(gt=0, le=1)]
     scale: PositiveFloat
 
     def _average(self, by_lag: Mapping[int, float]) -> float:
-        nearest = min(by_lag)  # weights relative to it, or they could all round to 0
+        """Return the weighted average of values by how many points ago they were, over `scale`."""
+        nearest = min(by_lag)  # weights are relative to this lag, or they could all round to 0
         weights = {lag: self.decay ** (lag - nearest) for lag in by_lag}
         total = math.fsum(weights[lag] * value for lag, value in by_lag.items())
         return total / math.fsum(weights.values()) / self.scale
 
-    def _averaged(self) -> str:
+    def _window_in_words(self) -> str:
+        """Describe the window, and any decay and scale, as part of the state's meaning."""
         weighted = f", each weighing {self.decay:g} of the next" if self.decay != 1 else ""
         scaled = f", divided by {self.scale:g}" if self.scale != 1 else ""
         return f"in the last {self.window} points{weighted}{scaled}"
 
 
 class RecentRewards(_Recent):
+    """A state that averages the participant's recent rewards."""
+
     source: Literal["reward"] = Field(alias="from")
     default: float
 
     def value(self, facts: Facts) -> float:
-        lags, rewards = range(1, self.window + 1), facts.rewards
-        known = {lag: rewards[at] for lag in lags if (at := facts.point - lag) in rewards}
-        return self._average(known) if known else self.default
+        """Return the average of the rewards known in the window, or the default if none is."""
+        by_lag = {
+            lag: facts.rewards[facts.point - lag]
+            for lag in range(1, self.window + 1)
+            if facts.point - lag in facts.rewards
+        }
+        return self._average(by_lag) if by_lag else self.default
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the reward's range over `scale`, widened to hold the default."""
         low, high = reward.min / self.scale, reward.max / self.scale
         return Range(min=min(low, self.default), max=max(high, self.default))
 
     def meaning(self) -> str:
-        return f"the average known reward {self._averaged()}, or {self.default:g} if none is known"
+        """Describe the value, in words that can follow "It is"."""
+        window = self._window_in_words()
+        return f"the average known reward {window}, or {self.default:g} if none is known"
 
 
 class RecentMessages(_Recent):
+    """A state that averages the recent actions of a component, by default the learning one."""
+
     source: Literal["action"] = Field(alias="from")
     component: str | None = Field(default=None, exclude_if=lambda name: name is None)
 
     def value(self, facts: Facts) -> float:
+        """Return the weighted share of the window's points that had a message, over `scale`."""
         lags = range(1, self.window + 1)
         actions = facts.others.get(self.component, {}) if self.component else facts.actions
         return self._average({lag: actions.get(facts.point - lag, 0) for lag in lags})
 
     def limits(self, days: int, reward: Range) -> Range:
+        """Return the range from no messages to a message at every point."""
         return Range(min=0, max=1 / self.scale)
 
     def meaning(self) -> str:
-        return f"the share of messages {self._averaged()}" + f", of {self.component}" * bool(
-            self.component
-        )
+        """Describe the value, in words that can follow "It is"."""
+        of_component = f", of {self.component}" if self.component else ""
+        return f"the share of messages {self._window_in_words()}{of_component}"
 
 
-Given = Quantity | Category
+Given = Quantity | Category  # supplied by the app or an enrolment, and not computed
 StateRule = Given | DayCount | Fading | Weekend | TimeOfDay | RecentRewards | RecentMessages
