@@ -18,24 +18,31 @@ from app.web.statuses import database_refusal, status_of, title_of
 
 
 def create_console() -> FastAPI:
+    """Return the console's application, with its pages, static files and error pages."""
     console = FastAPI(openapi_url=None, telemetry=NO_TELEMETRY)
     console.router.routes += routes_in(pages)
     console.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     for kind in (Refusal, RequestValidationError, HTTPException, *DATABASE_FAILURES):
-        console.add_exception_handler(kind, _failed)
+        console.add_exception_handler(kind, _error_response)
     return console
 
 
-def _failed(request: Request, error: Exception) -> Response:
+def _error_response(request: Request, error: Exception) -> Response:
+    """Answer a failed request with the error page, or with sign-in if nobody is signed in."""
     if isinstance(error, Unauthenticated):
         return redirect(address(request, "sign-in"))
     if isinstance(error, HTTPException):
-        status, headers, detail = error.status_code, dict(error.headers or {}), error.detail
+        status = error.status_code
+        headers = dict(error.headers or {})
+        detail = error.detail
     else:
         if isinstance(error, RequestValidationError):
-            error = invalid_fields(found | {"loc": found["loc"][1:]} for found in error.errors())
+            # A location starts with "query" or "path", which means nothing to staff.
+            problems = [problem | {"loc": problem["loc"][1:]} for problem in error.errors()]
+            error = invalid_fields(problems)
         refusal = error if isinstance(error, Refusal) else database_refusal(error)
-        (status, headers), detail = status_of(refusal), refusal.detail
+        status, headers = status_of(refusal)
+        detail = refusal.detail
     page = render(request, "error.html", status, title=title_of(status), detail=detail)
     page.headers.update(headers)
     return page

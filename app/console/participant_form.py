@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from app.console.chores import Field
+from app.console.staff_actions import Field
 from app.console.visits import Form
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.ranges import typed_attributes
@@ -15,27 +15,33 @@ _START_HINT = "Their day 1. It can be corrected until a point is recorded."
 _DATES = ("start_date", "consent_start_date", "consent_end_date")
 
 
-def settings_fields(protocol: Protocol, now: Mapping[str, Any]) -> list[Field]:
-    """`now` has the values to show, named as in an enrolment."""
-    times, attributes = now.get("notification_times") or {}, now.get("attributes") or {}
-    start, zone = now.get("start_date"), now.get("timezone", protocol.timezone)
+def settings_fields(protocol: Protocol, current: Mapping[str, Any]) -> list[Field]:
+    """Return the fields for a participant's dates, zone, notification times and attributes.
+
+    `current` has the values to show, named as in an enrolment.
+    """
+    times = current.get("notification_times") or {}
+    attributes = current.get("attributes") or {}
+    start = current.get("start_date")
+    zone = current.get("timezone", protocol.timezone)
     return [
-        Field("Start date", "start_date", start, "date", True, _START_HINT),
+        Field("Start date", "start_date", start, type="date", required=True, hint=_START_HINT),
         Field("Time zone", "timezone", zone, required=True, hint="Such as America/Detroit."),
-        Field("Consent begins", "consent_start_date", now.get("consent_start_date"), "date"),
-        Field("Consent ends", "consent_end_date", now.get("consent_end_date"), "date"),
+        Field("Consent begins", "consent_start_date", current.get("consent_start_date"), "date"),
+        Field("Consent ends", "consent_end_date", current.get("consent_end_date"), "date"),
         *(
             Field(f"Notification time: {name}", f"time:{name}", times.get(name), "time")
             for name in protocol.times_of_day
         ),
         *(
-            _attribute(name, rule, attributes.get(name))
+            _attribute_field(name, rule, attributes.get(name))
             for name, rule in protocol.attributes.items()
         ),
     ]
 
 
-def _attribute(name: str, rule: Given, value: float | str | None) -> Field:
+def _attribute_field(name: str, rule: Given, value: float | str | None) -> Field:
+    """Return an attribute's field: a list of choices for a category, or else a box for a number."""
     field = Field(words(name).capitalize(), f"attribute:{name}", required=rule.default is None)
     if isinstance(rule, Category):
         return field._replace(value=value, choices=["", *rule.values])
@@ -46,7 +52,10 @@ def _attribute(name: str, rule: Given, value: float | str | None) -> Field:
 
 
 def typed_settings(protocol: Protocol, form: Form) -> dict[str, Any]:
-    """As text, named as in an enrolment. A blank date or time is None."""
+    """Return the unchecked settings in a form, named as in an enrolment.
+
+    Dates and times stay text, and a blank one is None or left out.
+    """
     typed = form.fields
     return {
         **{name: typed.get(name) for name in _DATES},

@@ -21,23 +21,28 @@ _HEADERS = {
 _TEMPLATES = templates_of("app.console")
 
 
-def address(request: Request, *parts: object) -> str:
-    """A path in the console, under whatever prefix a proxy serves it."""
-    return "/".join([request.scope["root_path"], *(quote(str(part), safe="") for part in parts)])
+def address(request: Request, *segments: object) -> str:
+    """Return a path in the console, under whatever prefix a proxy serves it."""
+    return "/".join(
+        [request.scope["root_path"], *(quote(str(segment), safe="") for segment in segments)]
+    )
 
 
 def render(request: Request, template: str, status: int = 200, **context: object) -> Response:
-    known = {"visitor": None, "study": None, "error": None, "prefix": address(request)}
-    known |= getattr(request.state, "page", {})
-    return HTMLResponse(_TEMPLATES.get_template(template).render(known | context), status, _HEADERS)
+    """Render a template with this context, and with what is known of the visitor and the study."""
+    common = {"visitor": None, "study": None, "error": None, "prefix": address(request)}
+    common |= getattr(request.state, "page", {})
+    html = _TEMPLATES.get_template(template).render(common | context)
+    return HTMLResponse(html, status, _HEADERS)
 
 
 def redirect(url: str) -> Response:
+    """Send the browser on to another page, which it fetches with GET."""
     return RedirectResponse(url, 303, _HEADERS)
 
 
 def refreshing(page: Response, is_waiting: bool) -> Response:
-    """A page that waits for work in the background loads itself again."""
+    """Return the page, set to load itself again if it is waiting for work in the background."""
     if is_waiting:
         page.headers["Refresh"] = "2"
     return page

@@ -13,18 +13,38 @@ from app.console.visits import StudyVisit
 def token_page(
     visit: StudyVisit, participant_id: str, token: str, enrolled: bool, arm: str | None = None
 ) -> Response:
+    """Show a new token, with its onboarding link and a QR code of each.
+
+    `enrolled` is true after an enrolment, and false where the token replaces another.
+    """
     origin = f"{visit.request.url.scheme}://{visit.request.url.netloc}"
     service = origin + address(visit.request).removesuffix(PREFIX)
-    parts = {"service": service, "study": visit.study.id, "participant": participant_id}
-    # After the #, so that no server is sent the token, and none logs it.
-    link = f"{origin}{visit.url('phone')}#{urlencode(parts | {'token': token}, quote_via=quote)}"
-    context = {"participant_id": participant_id, "token": token, "enrolled": enrolled, "arm": arm}
-    codes = {"link_code": _qr_code(link), "token_code": _qr_code(token)}
-    return visit.page("token.html", 200, **context, **codes, onboarding_link=link, service=service)
+    settings = {
+        "service": service,
+        "study": visit.study.id,
+        "participant": participant_id,
+        "token": token,
+    }
+    # They go after the #, so that no server is sent the token, and none logs it.
+    link = f"{origin}{visit.url('phone')}#{urlencode(settings, quote_via=quote)}"
+    return visit.page(
+        "token.html",
+        participant_id=participant_id,
+        token=token,
+        enrolled=enrolled,
+        arm=arm,
+        link_code=_qr_code(link),
+        token_code=_qr_code(token),
+        onboarding_link=link,
+        service=service,
+    )
 
 
 def _qr_code(text: str) -> Markup | None:
-    """None if it is too long for one, as only the longest ids in other scripts make it."""
+    """Return the text's QR code as SVG, or None if the text is too long for one.
+
+    Only the longest ids in other scripts make it so long.
+    """
     try:
         return Markup(segno.make(text, micro=False).svg_inline(omitsize=True, light="#fff"))
     except segno.DataOverflowError:

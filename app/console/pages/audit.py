@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Response
 
-from app.console.paging import LISTED, Skip, one_page
+from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.visits import STUDY, Reader
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.staff_log import latest_staff_actions
@@ -15,29 +15,38 @@ router = APIRouter()
 
 @router.get(STUDY + "/audit")
 def audit_page(visit: Reader, skip: Skip = 0) -> Response:
+    """Show the forms that verify the study and take its fingerprint, and the staff log."""
     return _page(visit, skip)
 
 
 @router.post(STUDY + "/audit/verify")
 def run_verify(visit: Reader) -> Response:
+    """Verify the study, against a fingerprint if one was typed, and show the first mismatches."""
     shown: list[Mismatch] = []
-    findings = Findings(lambda found: shown.append(found) if len(shown) < LISTED else None)
+
+    def keep_the_first(mismatch: Mismatch) -> None:
+        if len(shown) < PAGE_SIZE:
+            shown.append(mismatch)
+
+    findings = Findings(keep_the_first)
     try:
         with visit.runtime.limits.exports.one():
             line = visit.form.fields.get("fingerprint")
-            verify(visit.runtime, visit.study, findings, lambda _done, _of: None, line)
+            verify(visit.runtime, visit.study, findings, lambda _done, _total: None, line)
     except Invalid as refusal:
-        return _page(visit, 0, 422, refusal.detail)
+        return _page(visit, skip=0, status=422, error=refusal.detail)
     return visit.page("verified.html", findings=findings, mismatches=shown)
 
 
 @router.post(STUDY + "/audit/fingerprint")
 def fingerprint(visit: Reader) -> Response:
+    """Take the study's fingerprint, and show it."""
     with visit.runtime.limits.exports.one():
         line = take_fingerprint(*visit.acting, None)
     return visit.page("fingerprint.html", line=line)
 
 
 def _page(visit: Reader, skip: int, status: int = 200, error: str | None = None) -> Response:
-    found = latest_staff_actions(visit.runtime, visit.study, skip, LISTED + 1)
-    return visit.page("audit.html", status, **one_page(found, skip), error=error)
+    """Render the audit page, with one page of the staff log."""
+    rows = latest_staff_actions(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
+    return visit.page("audit.html", status, **one_page(rows, skip), error=error)

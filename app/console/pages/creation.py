@@ -27,21 +27,25 @@ router = APIRouter()
 
 @router.get("/new-study")
 def creation_page(visit: AnyAdmin) -> Response:
+    """Show the ways to start a new study."""
     return visit.page("new_study.html", typed={}, starts=starting_points())
 
 
 @router.post("/new-study")
 def create(visit: AnyAdmin) -> Response:
-    """The first form only leads to a preview. That holds the whole protocol, and creates it."""
+    """Preview the study in the form or, if the preview itself is posted, create the study.
+
+    The preview holds the whole protocol, in its field `checked`.
+    """
     form = visit.form
     try:
-        protocol = _protocol(form)
-        given = dict[str, object](form.only("id", "clock"))
-        given["protocol"] = protocol.model_dump(mode="json")
+        protocol = _protocol_in(form)
+        fields = dict[str, object](form.only("id", "clock"))
+        fields["protocol"] = protocol.model_dump(mode="json")
         if "starts_on" in form.fields:
             day = parse_value(Date, cast(date, form.fields["starts_on"]), "first_day")
-            given["starts_at"] = local_instant(day, time(), protocol.timezone)
-        new = parse(NewStudy, given)
+            fields["starts_at"] = local_instant(day, time(), protocol.timezone)
+        new = parse(NewStudy, fields)
         if "checked" in form.fields:
             create_study(visit.runtime, visit.actor, new)
             return redirect(address(visit.request, "studies", new.id))
@@ -50,7 +54,7 @@ def create(visit: AnyAdmin) -> Response:
         page = {"typed": form.fields, "starts": starting_points()}
         return visit.page("new_study.html", status, **page, error=refusal.detail)
     expected = outlooks(protocol)
-    warnings = dict.fromkeys(one.warning for one in expected if one.warning)
+    warnings = dict.fromkeys(outlook.warning for outlook in expected if outlook.warning)
     return visit.page(
         "new_study_preview.html",
         new=new,
@@ -61,8 +65,13 @@ def create(visit: AnyAdmin) -> Response:
     )
 
 
-def _protocol(form: Form) -> Protocol:
-    typed, changes = form.fields, dict[str, object]()
+def _protocol_in(form: Form) -> Protocol:
+    """Return the checked protocol from a preview, from TOML that was sent, or from a preset.
+
+    The form's `days` and `timezone` override those of the TOML or the preset.
+    """
+    typed = form.fields
+    changes: dict[str, object] = {}
     if "days" in typed:
         changes["days"] = parse_value(int, typed["days"], "days")
     if "timezone" in typed:
@@ -72,7 +81,8 @@ def _protocol(form: Form) -> Protocol:
             return check_protocol(json.loads(typed["checked"]))
         except (ValueError, RecursionError):
             raise Invalid("invalid_input", "the form is damaged: start again") from None
-    if (content := typed["toml"].encode() if "toml" in typed else form.file) is None:
+    content = typed["toml"].encode() if "toml" in typed else form.file
+    if content is None:
         return check_protocol(form.only("preset") | changes)
     try:
         with toml_keys(content) as keys:

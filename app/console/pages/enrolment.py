@@ -1,3 +1,5 @@
+"""Enrol one participant with a form, or many from a roster file."""
+
 import base64
 from typing import Annotated
 
@@ -24,46 +26,56 @@ router = APIRouter()
 Uploader = Annotated[
     StudyVisit, in_study(Permission.COORDINATE, roster_file.MAX_ROSTER_BYTES * 3 // 2)
 ]
-_STATED = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
-_LISTS = ("ignore_column", "missing")  # a line for each
+# The options for reading a roster that its form can set.
+_FORM_OPTIONS = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
+_LIST_OPTIONS = ("ignore_column", "missing")  # options that are typed with one entry on each line
 _CHOICES_SHOWN = 300
 
 
 @router.get(STUDY + "/enrol")
 def enrol_page(visit: Coordinator) -> Response:
-    return _form(visit)
+    """Show the forms for enrolling one participant and for uploading a roster."""
+    return _form_page(visit)
 
 
 @router.post(STUDY + "/enrol")
 def enrol_one(visit: Coordinator) -> Response:
-    form, study = visit.form, visit.study
+    """Enrol the participant in the form and show their token. Any doubts are confirmed first."""
+    form = visit.form
+    study = visit.study
     if "revise" in form.fields:
-        return _form(visit)
+        return _form_page(visit)
     try:
-        given = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
-        new = parse(NewParticipant, given, strict=False)
-        if "confirmed" not in form.fields and (doubts := doubts_about(visit.runtime, study, new)):
+        fields = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
+        new = parse(NewParticipant, fields, strict=False)
+        doubts = [] if "confirmed" in form.fields else doubts_about(visit.runtime, study, new)
+        if doubts:
             return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
-        done = enrol(visit.runtime, visit.actor, study, new)
+        enrolment = enrol(visit.runtime, visit.actor, study, new)
     except (Invalid, Conflict) as refusal:
-        return _form(visit, refusal)
-    return token_page(visit, new.id, done.token, enrolled=True, arm=done.arm)
+        return _form_page(visit, refusal)
+    return token_page(visit, new.id, enrolment.token, enrolled=True, arm=enrolment.arm)
 
 
 @router.post(STUDY + "/roster")
 def upload_roster(visit: Uploader) -> Response:
-    """An upload is only checked. The answer holds the file, to confirm or to read another way."""
-    form, content = visit.form, _content(visit)
-    stated, confirmed = form.only(*_STATED), "checked" in form.fields and "again" not in form.fields
-    held = base64.urlsafe_b64encode(content).decode()
-    page = {"stated": stated, "file": held, "no_column": NO_COLUMN}
-    lists = {name: stated[name].splitlines() for name in _LISTS if name in stated}
+    """Check an uploaded roster or, once it is confirmed, enrol it and download the tokens.
+
+    The page that shows the check holds the file, to confirm it or to read it another way.
+    """
+    form = visit.form
+    content = _roster_bytes(visit)
+    stated = form.only(*_FORM_OPTIONS)
+    confirmed = "checked" in form.fields and "again" not in form.fields
+    encoded = base64.urlsafe_b64encode(content).decode()
+    page = {"stated": stated, "file": encoded, "no_column": NO_COLUMN}
+    lists = {name: stated[name].splitlines() for name in _LIST_OPTIONS if name in stated}
     options = parse(RosterOptions, {**stated, **lists, "dry_run": True}, strict=False)
     try:
-        found = import_roster(*visit.acting, content, options)
-        if confirmed and found.new and ("sure" in form.fields or not found.doubts):
+        roster = import_roster(*visit.acting, content, options)
+        if confirmed and roster.new and ("sure" in form.fields or not roster.doubts):
             options = options.model_copy(update={"dry_run": False})
-            found = import_roster(*visit.acting, content, options)
+            roster = import_roster(*visit.acting, content, options)
     except BadTable as refusal:
         problem = {
             "refusal": refusal,
@@ -71,14 +83,17 @@ def upload_roster(visit: Uploader) -> Response:
             "unused": refusal.headings if isinstance(refusal, UnusedColumns) else None,
             "others": refusal.others if isinstance(refusal, SomeRowsBad) else None,
         }
-        choices = _choices(content, options)
+        choices = _column_choices(content, options)
         return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)
-    if found.tokens:
-        return CsvResponse(found.tokens_csv(), headers=attachment("tokens.csv"))
-    return visit.page("roster.html", 200, **page, roster=found, choices=_choices(content, options))
+    if roster.tokens:
+        return CsvResponse(roster.tokens_csv(), headers=attachment("tokens.csv"))
+    return visit.page(
+        "roster.html", 200, **page, roster=roster, choices=_column_choices(content, options)
+    )
 
 
-def _content(visit: StudyVisit) -> bytes:
+def _roster_bytes(visit: StudyVisit) -> bytes:
+    """Return the roster's bytes, from the form that confirms it or else from the upload."""
     checked = visit.form.fields.get("checked")
     try:
         content = base64.urlsafe_b64decode(checked) if checked else visit.form.file or b""
@@ -91,14 +106,16 @@ def _content(visit: StudyVisit) -> bytes:
     return content
 
 
-def _choices(content: bytes, options: RosterOptions) -> list[tuple[str, str]]:
-    """For a picker: each heading, and how to show it."""
-    found = list(roster_file.headings_of(content, options).items())[:_CHOICES_SHOWN]
-    return [(name, f"{name} ({below[:40]})" if below else name) for name, below in found]
+def _column_choices(content: bytes, options: RosterOptions) -> list[tuple[str, str]]:
+    """Return the roster's headings for a list of choices, each with a label that shows a value."""
+    headings = list(roster_file.headings_of(content, options).items())[:_CHOICES_SHOWN]
+    return [(name, f"{name} ({example[:40]})" if example else name) for name, example in headings]
 
 
-def _form(visit: StudyVisit, refusal: Invalid | Conflict | None = None) -> Response:
-    typed, fields = visit.form.fields, settings_fields(visit.study.protocol, {})
+def _form_page(visit: StudyVisit, refusal: Invalid | Conflict | None = None) -> Response:
+    """Render the enrolment page, with what was typed and any refusal of it."""
+    typed = visit.form.fields
+    fields = settings_fields(visit.study.protocol, {})
     return visit.page(
         "enrol.html",
         status_of(refusal)[0] if refusal else 200,

@@ -1,3 +1,5 @@
+"""The page that shows what a study's policy has learned."""
+
 from fastapi import APIRouter, Response
 
 from app.console import charts
@@ -9,13 +11,20 @@ router = APIRouter()
 
 @router.get(STUDY + "/learning")
 def learning_page(visit: Reader) -> Response:
+    """Show the estimated effects over the policy's versions, and how participants differ."""
     learned = insight(visit.runtime, visit.study)
     # The first versions' wide intervals run off the chart, or they would flatten the rest.
-    settled = learned.latest.version // 5
-    estimates = [item for effect in learned.effects for item in effect.by_version.items()]
-    values = [v for at, found in estimates for v in (found if at >= settled else found[:1])]
+    first_settled = learned.latest.version // 5
+    values = []
+    for effect in learned.effects:
+        for version, estimate in effect.by_version.items():
+            values.append(estimate.estimate)
+            if version >= first_settled:
+                values += [estimate.ci_low, estimate.ci_high]
     shared_scale = min(0.0, *values), max(0.0, *values)
-    panels = [(e, charts.effect_chart(e.by_version, shared_scale)) for e in learned.effects]
+    panels = [
+        (effect, charts.effect_chart(effect.by_version, shared_scale)) for effect in learned.effects
+    ]
     spread = learned.own_effects and charts.histogram(
         learned.own_effects, "Participants by their own effect", "effect of a message"
     )

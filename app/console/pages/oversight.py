@@ -1,8 +1,10 @@
+"""A study's incidents, its updates' jobs, and the thresholds and destinations of its alerts."""
+
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Response
 
-from app.console.paging import LISTED, Skip, one_page
+from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.rendering import redirect
 from app.console.visits import STUDY, Admin, Coordinator, Follower, Reader, Staff
 from app.service.learning import due
@@ -18,14 +20,16 @@ router = APIRouter()
 
 @router.get(STUDY + "/incidents")
 def incident_list(visit: Follower, resolved: bool = False, skip: Skip = 0) -> Response:
-    found = incidents.gravest_incidents(*visit.acting, resolved, skip, LISTED + 1)
-    return visit.page("incidents.html", **one_page(found, skip), resolved=resolved)
+    """List the open incidents, or the resolved ones, with the gravest first."""
+    rows = incidents.gravest_incidents(*visit.acting, resolved, skip, PAGE_SIZE + 1)
+    return visit.page("incidents.html", **one_page(rows, skip), resolved=resolved)
 
 
 @router.post(STUDY + "/incidents/{incident_id}/{status}")
 def handle_incident(
     visit: Coordinator, incident_id: Annotated[int, Path(ge=0, lt=2**63)], status: Handling
 ) -> Response:
+    """Give an incident the status in the path, with the form's note."""
     note = visit.form.reason("note")
     incidents.handle_incident(*visit.acting, incident_id, status, note)
     return redirect(visit.url("incidents"))
@@ -33,12 +37,14 @@ def handle_incident(
 
 @router.get(STUDY + "/jobs")
 def job_list(visit: Reader, skip: Skip = 0) -> Response:
-    found = overview.latest_jobs(visit.runtime, visit.study, skip, LISTED + 1)
-    return visit.page("jobs.html", **one_page(found, skip))
+    """List the jobs that update the study's policy, with the latest first."""
+    rows = overview.latest_jobs(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
+    return visit.page("jobs.html", **one_page(rows, skip))
 
 
 @router.post(STUDY + "/jobs/{kind}")
 def run_now(visit: Staff, kind: UpdateKind) -> Response:
+    """Queue an update of this kind, without waiting for the night."""
     reason = visit.form.reason()
     due.request_update(*visit.acting, kind, reason)
     visit.request.app.state.scheduler.wake(visit.study.id)
@@ -47,13 +53,16 @@ def run_now(visit: Staff, kind: UpdateKind) -> Response:
 
 @router.get(STUDY + "/monitoring")
 def monitoring_page(visit: Follower, saved: bool = False) -> Response:
+    """Show the forms for the checks' thresholds, and for where alerts go."""
     current = settings.get_monitoring(visit.runtime, visit.study)
-    routes, fields = settings.get_alert_routes(visit.runtime, visit.study), Thresholds.model_fields
+    routes = settings.get_alert_routes(visit.runtime, visit.study)
+    fields = Thresholds.model_fields
     return visit.page("monitoring.html", current=current, routes=routes, fields=fields, saved=saved)
 
 
 @router.post(STUDY + "/monitoring")
 def set_thresholds(visit: Staff) -> Response:
+    """Save the thresholds at which the checks raise incidents."""
     new = parse(NewThresholds, visit.form.only(*NewThresholds.model_fields), strict=False)
     settings.set_thresholds(*visit.acting, new)
     return redirect(visit.url("monitoring") + "?saved=true")
@@ -61,6 +70,7 @@ def set_thresholds(visit: Staff) -> Response:
 
 @router.post(STUDY + "/alerts")
 def set_alert_routes(visit: Admin) -> Response:
+    """Save the webhook and the addresses that alerts go to, and send a test if asked."""
     emails = visit.form.fields.get("emails", "").replace(",", " ").split()
     new = parse(AlertRoutes, {**visit.form.only("webhook_url", "reason"), "emails": emails})
     settings.set_alert_routes(*visit.acting, new)

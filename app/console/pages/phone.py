@@ -15,7 +15,10 @@ router = APIRouter()
 
 @router.get(STUDY + "/phone")
 def phone_page(request: Request, study: Identifier) -> Response:
-    """It needs no sign-in, since it holds nothing: its script uses the token in the link."""
+    """Show a rehearsal's stand-in phone. For any other study, tell the visitor to use the app.
+
+    It needs no sign-in, since the page holds nothing: its script uses the token in the link.
+    """
     with suppress(NotFound):
         if runtime_of(request).study(study, version=1).simulated:
             page = render(request, "phone.html")

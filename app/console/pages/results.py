@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Response
 
 from app.console import charts
-from app.console.paging import LISTED
+from app.console.paging import PAGE_SIZE
 from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
 from app.service.monitoring.groups import groupings
@@ -18,22 +18,25 @@ router = APIRouter()
 
 @router.get(STUDY + "/results")
 def results_page(visit: Reader) -> Response:
-    """Only the form shows them, so that no stray click unblinds anyone."""
-    return _results(visit, None, None)
+    """Show the form that asks for the results, but not them, so that no stray click unblinds."""
+    return _page(visit, None, None)
 
 
 @router.post(STUDY + "/results")
 def look(visit: Reader) -> Response:
-    moderator, reason = visit.form.fields.get("moderator"), visit.form.optional_reason()
+    """Estimate the effects and show them, or say why it is too early. The look is logged."""
+    moderator = visit.form.fields.get("moderator")
+    component = visit.form.fields.get("component")
+    reason = visit.form.optional_reason()
     try:
-        component = visit.form.fields.get("component")
-        return _results(visit, look_at_results(*visit.acting, moderator, reason, component), None)
+        return _page(visit, look_at_results(*visit.acting, moderator, reason, component), None)
     except Conflict as refusal:
-        return _results(visit, None, refusal.detail)
+        return _page(visit, None, refusal.detail)
 
 
 @router.get(STUDY + "/report")
 def report_page(visit: Follower) -> Response:
+    """Show the form that makes a report for the trial's board."""
     return visit.page(
         "report.html", groupings=groupings(visit.study.protocol, visit.actor.is_blinded)
     )
@@ -41,7 +44,9 @@ def report_page(visit: Follower) -> Response:
 
 @router.post(STUDY + "/report")
 def make_report(visit: Follower) -> Response:
-    closed, reason = "closed" in visit.form.fields, visit.form.optional_reason()
+    """Show or download the board's report: the open one, or the closed one if it is ticked."""
+    closed = "closed" in visit.form.fields
+    reason = visit.form.optional_reason()
     by = visit.form.fields.get("by")
     response = board_response(board_report(*visit.acting, closed, reason, by))
     if "download" in visit.form.fields:
@@ -49,7 +54,8 @@ def make_report(visit: Follower) -> Response:
     return response
 
 
-def _results(visit: Reader, effects: Effects | None, too_early: str | None) -> Response:
+def _page(visit: Reader, effects: Effects | None, too_early: str | None) -> Response:
+    """Render the results page with any effects, or the reason for none, and the earlier looks."""
     return visit.page(
         "results.html",
         effects=effects,
@@ -57,5 +63,5 @@ def _results(visit: Reader, effects: Effects | None, too_early: str | None) -> R
         too_early=too_early,
         moderators=moderators_of(visit.study.protocol),
         chosen=visit.form.fields.get("moderator"),
-        looks=latest_staff_actions(visit.runtime, visit.study, 0, LISTED, action=LOOK),
+        looks=latest_staff_actions(visit.runtime, visit.study, 0, PAGE_SIZE, action=LOOK),
     )

@@ -1,3 +1,5 @@
+"""Sign in to the console with a key, and sign out."""
+
 import secrets
 
 from fastapi import APIRouter, Request, Response
@@ -16,11 +18,13 @@ _FORM_COOKIE = "rebandit_sign_in"  # so that another site cannot sign a visitor 
 
 @router.get("/sign-in")
 def sign_in_page(request: Request) -> Response:
+    """Show the form that asks for a key."""
     return _page(request, 200, None)
 
 
 @router.post("/sign-in")
 async def sign_in(request: Request) -> Response:
+    """Start a session for the key in the form and set its cookie, or show why not."""
     form = await read_form(request, request.cookies.get(_FORM_COOKIE, ""))
     try:
         key = form.fields.get("key", "blank")
@@ -34,6 +38,7 @@ async def sign_in(request: Request) -> Response:
 
 @router.post("/sign-out")
 def sign_out(visit: SignedIn) -> Response:
+    """End the visitor's session, and delete its cookie."""
     sign_ins.sign_out(visit.runtime, visit.request.cookies[SESSION_COOKIE])
     response = redirect(address(visit.request, "sign-in"))
     response.delete_cookie(SESSION_COOKIE, path=address(visit.request))
@@ -41,6 +46,7 @@ def sign_out(visit: SignedIn) -> Response:
 
 
 def _page(request: Request, status: int, error: str | None) -> Response:
+    """Render the sign-in form, with the cookie that its CSRF token is made from."""
     cookie = request.cookies.get(_FORM_COOKIE, "")
     cookie = cookie if cookie.isascii() and cookie.isalnum() else secrets.token_hex(16)
     page = render(request, "sign_in.html", status, csrf=csrf_token(cookie), error=error)
@@ -48,6 +54,7 @@ def _page(request: Request, status: int, error: str | None) -> Response:
 
 
 def _with_cookie(request: Request, response: Response, name: str, value: str) -> Response:
+    """Return the response with a cookie that only the console gets, and no script can read."""
     secure = request.url.scheme == "https"
     response.set_cookie(
         name, value, path=address(request), secure=secure, httponly=True, samesite="strict"

@@ -15,11 +15,13 @@ router = APIRouter()
 
 @router.get(STUDY + "/simulate")
 def simulation_page(visit: Staff) -> Response:
+    """Show the form that starts a simulation, and how the last one is going."""
     return _page(visit)
 
 
 @router.post(STUDY + "/simulate")
 def simulate(visit: Staff) -> Response:
+    """Start a simulation with the form's people and days, or show why it cannot start."""
     try:
         new = parse(NewSimulation, visit.form.only("people", "days"), strict=False)
         simulating.start_simulation(*visit.acting, new, _own_address(visit.request))
@@ -29,12 +31,16 @@ def simulate(visit: Staff) -> Response:
 
 
 def _page(visit: Staff, status: int = 200, error: str | None = None) -> Response:
+    """Render the simulation page, which reloads itself while a simulation runs."""
     last = simulating.latest_simulation(visit.runtime, visit.study)
     page = visit.page("simulation.html", status, last=last, typed=visit.form.fields, error=error)
     return refreshing(page, bool(last and last.is_running and not error))
 
 
 def _own_address(request: Request) -> str:
-    """Of the socket that took the request, so no header can send the key elsewhere."""
+    """Return this service's URL, from the socket that took the request.
+
+    It does not come from a header, so no header can send the simulation's key elsewhere.
+    """
     host, port = request.scope["server"]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

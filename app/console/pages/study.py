@@ -1,8 +1,10 @@
+"""The list of studies, and a study's overview, protocol and export."""
+
 from fastapi import APIRouter, Response
 
 from app.console.charts import mean_reward_chart
 from app.console.rendering import address, redirect, refreshing
-from app.console.visits import STUDY, Follower, Narrowed, Reader, SignedIn
+from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
 from app.service.monitoring.groups import groupings
@@ -18,20 +20,27 @@ router = APIRouter()
 
 @router.get("/")
 def home(visit: SignedIn) -> Response:
-    found = _studies(visit)
-    return redirect(found[0][1]) if len(found) == 1 else study_list(visit)
+    """Go to the visitor's study if they have only one, and otherwise list their studies."""
+    studies = _studies(visit)
+    if len(studies) != 1:
+        return study_list(visit)
+    _, url = studies[0]
+    return redirect(url)
 
 
 @router.get("/studies")
 def study_list(visit: SignedIn) -> Response:
+    """List the studies that the visitor may see."""
     return visit.page("studies.html", studies=_studies(visit))
 
 
 @router.get(STUDY)
-def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
+def study_overview(visit: Follower, only: ArmAndComponentFilter, by: str = "") -> Response:
+    """Show how the study is going and, with `by`, how each group of that attribute is."""
     view = overview(*visit.acting, only, visit.later)
     groups = by_attribute(*visit.acting, by, only, visit.later) if by else None
-    daily, keys = view.counts.answer, visit.study.protocol.keys_for(None, only.component)
+    daily = view.counts.answer
+    keys = visit.study.protocol.keys_for(None, only.component)
     page = visit.page(
         "overview.html",
         view=view,
@@ -43,34 +52,45 @@ def study_overview(visit: Follower, only: Narrowed, by: str = "") -> Response:
         chart=daily and daily.mean_rewards and mean_reward_chart(daily.mean_rewards, keys.reward),
         alerts=get_monitoring(visit.runtime, visit.study),
     )
-    return refreshing(page, any(one and one.answer is None for one in (view.counts, groups)))
+    is_counting = any(counted and counted.answer is None for counted in (view.counts, groups))
+    return refreshing(page, is_counting)
 
 
 @router.get(STUDY + "/protocol")
 def protocol(visit: Follower) -> Response:
-    frozen = lookups.describe_study(*visit.acting)
-    settings = [pair for pair in explained(visit.study.protocol) if pair[0] in frozen.protocol]
-    return visit.page("protocol.html", frozen=frozen, settings=settings)
+    """Show the protocol in sentences, with only the keys that the visitor may see."""
+    described = lookups.describe_study(*visit.acting)
+    settings = [
+        (key, sentence)
+        for key, sentence in explained(visit.study.protocol)
+        if key in described.protocol
+    ]
+    return visit.page("protocol.html", frozen=described, settings=settings)
 
 
 @router.get(STUDY + "/export")
 def export_page(visit: Reader) -> Response:
+    """Show the form that downloads the export, and what each of its columns means."""
     return visit.page("export.html", columns=column_meanings(visit.runtime, visit.study))
 
 
 @router.post(STUDY + "/export")
 def download_export(visit: Reader) -> Response:
+    """Stream the study's export as CSV."""
     reason = visit.form.optional_reason()
     return CsvStream(export(*visit.acting, reason), "export.csv")
 
 
 @router.get(STUDY + "/export/dictionary")
 def download_dictionary(visit: Reader) -> Response:
+    """Download the export's data dictionary as CSV."""
     dictionary = data_dictionary(visit.runtime, visit.study)
     return CsvResponse(dictionary, headers=attachment("export.dictionary.csv"))
 
 
 def _studies(visit: SignedIn) -> list[tuple[Study, str]]:
-    """Each with its address."""
-    found = lookups.list_studies(visit.runtime, visit.actor, visit.caller.study_id, EVERYTHING).rows
-    return [(study, address(visit.request, "studies", study.id)) for study in found]
+    """Return the studies that the visitor may see, each with the address of its page."""
+    studies = lookups.list_studies(
+        visit.runtime, visit.actor, visit.caller.study_id, EVERYTHING
+    ).rows
+    return [(study, address(visit.request, "studies", study.id)) for study in studies]

@@ -1,0 +1,379 @@
+"""The changes that staff can make to one participant, with a page for each."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import pydantic
+from fastapi import APIRouter, Response
+
+from app.console.participant_form import settings_fields, typed_settings
+from app.console.staff_actions import Field, Preview, StaffAction, handle_action
+from app.console.tokens import token_page
+from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
+from app.service.access.callers import Permission
+from app.service.access.senders import Sender
+from app.service.decisions.lookups import get_decision
+from app.service.decisions.rewards import NewReward, retract_rewards, submit_reward
+from app.service.participants import changes, erasure
+from app.service.participants.amending import Amend
+from app.service.participants.lookups import describe_participant, get_participant
+from app.store.participants import Participant, ParticipantKey
+from app.trial.errors import Invalid, NotFound
+from app.trial.fields import Identifier, Input, parse
+from app.trial.participants.changes import Status
+from app.trial.protocol.declaring import MAX_DAYS
+from app.trial.wording import words
+from app.web.templating import differences
+
+router = APIRouter()
+
+
+_LATE_DATA = (
+    "They agree that late rewards, outcomes and deliveries of earlier points are still taken"
+)
+
+_Day = Annotated[int, pydantic.Field(ge=1, le=MAX_DAYS)]
+
+
+class _Days(Input):
+    """The form's range of study days, with both ends included."""
+
+    first_day: _Day
+    last_day: _Day
+
+
+class _Point(Input):
+    """The form's fields that name a scheduled point."""
+
+    day: _Day
+    time_of_day: str
+    component: str | None = None
+
+
+class _Event(Input):
+    """The form's field that names an event, by its index."""
+
+    event: Annotated[int, pydantic.Field(ge=1, le=10**9)]
+
+
+def _run_change(
+    kind: type[changes.Justified], *names: str
+) -> Callable[[StudyVisit, Participant], None]:
+    """Return a `run` that makes this kind of change, from the named fields and the reason."""
+
+    def run(visit: StudyVisit, participant: Participant) -> None:
+        fields = visit.form.only(*names) | {"reason": visit.form.reason()}
+        changes.change_participant(*visit.acting, participant.id, parse(kind, fields, strict=False))
+
+    return run
+
+
+def _current_settings(visit: StudyVisit, participant: Participant) -> dict[str, Any]:
+    """Return the participant's current settings and attributes, by name."""
+    return vars(describe_participant(*visit.acting, participant.id))
+
+
+def _amendment(
+    visit: StudyVisit, participant: Participant
+) -> tuple[Amend, dict[str, tuple[Any, Any]]]:
+    """Return an amendment of the settings that the form changes, and their old and new values."""
+    reason = {"reason": visit.form.reason()}
+    current = _current_settings(visit, participant)
+    fields = typed_settings(visit.study.protocol, visit.form) | reason
+    typed = parse(Amend, fields, strict=False).given
+    typed["attributes"] = current["attributes"] | typed["attributes"]
+    differing = {name: value for name, value in typed.items() if value != current[name]}
+    if not differing:
+        raise Invalid("invalid_input", "nothing would change")
+    old_and_new = {name: (current[name], typed[name]) for name in differing}
+    return parse(Amend, differing | reason), old_and_new
+
+
+def _preview_amendment(visit: StudyVisit, participant: Participant) -> Preview:
+    """Say which of the participant's settings the form would change, with any warnings."""
+    amendment, old_and_new = _amendment(visit, participant)
+    return Preview(
+        differences(old_and_new),
+        changes.doubts_about(visit.runtime, visit.study, participant.id, amendment),
+    )
+
+
+def _amend(visit: StudyVisit, participant: Participant) -> None:
+    """Give the participant the settings in the form."""
+    amendment, _ = _amendment(visit, participant)
+    changes.change_participant(*visit.acting, participant.id, amendment)
+
+
+def _replace_token(visit: StudyVisit, participant: Participant) -> Response:
+    """Give the participant a new token, and show it."""
+    token = changes.replace_token(*visit.acting, participant.id, visit.form.reason())
+    return token_page(visit, participant.id, token, enrolled=False)
+
+
+def _component_field(visit: StudyVisit, required: bool) -> list[Field]:
+    """Return a field that chooses a component, or no field if the study has no components."""
+    names = list(visit.study.protocol.components)
+    if not names:
+        return []
+    choices = names if required else ["", *names]
+    return [Field("Component", "component", required=required, choices=choices)]
+
+
+def _reward_fields(visit: StudyVisit, _participant: Participant) -> list[Field]:
+    """Return the fields that name an event or a scheduled point, and its reward and outcomes."""
+    protocol = visit.study.protocol
+    has_events = bool(protocol.schedule.triggered)
+    fields = []
+    if has_events:
+        fields.append(
+            Field(
+                "Event",
+                "event",
+                type="number",
+                required=not protocol.times_of_day,
+                hint="Its number in the timeline.",
+            )
+        )
+    if protocol.times_of_day:
+        fields += [
+            Field(
+                "Day",
+                "day",
+                type="number",
+                required=not has_events,
+                hint="Of the decision that it followed.",
+            ),
+            Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
+            *_component_field(visit, required=True),
+        ]
+    hint = "" if protocol.components else f"From {protocol.reward}."
+    fields.append(
+        Field("Reward", "reward", type="number", required=not protocol.all_outcomes, hint=hint)
+    )
+    for name, limits in protocol.all_outcomes.items():
+        label = words(name).capitalize()
+        fields.append(Field(label, f"outcome:{name}", type="number", hint=f"From {limits}."))
+    return fields
+
+
+def _correction(visit: StudyVisit) -> tuple[int, NewReward]:
+    """Return the index of the point that the form names, and its corrected reward and outcomes."""
+    if event := visit.form.only("event"):
+        index = parse(_Event, event, strict=False).event
+    else:
+        point = parse(_Point, visit.form.only(*_Point.model_fields), strict=False)
+        index = visit.study.rules.schedule.point_at(**dict(point)).index
+    fields = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
+    fields["outcomes"] = visit.form.group("outcome:")
+    return index, parse(NewReward, fields, strict=False)
+
+
+def _preview_correction(visit: StudyVisit, participant: Participant) -> Preview:
+    """Say which stored values the correction would replace, or refuse it if nothing was decided."""
+    index, new = _correction(visit)
+    try:
+        stored = get_decision(visit.runtime, visit.study, participant.id, index)
+    except NotFound as refusal:
+        raise Invalid(refusal.code, "there was no decision on that day at that time") from None
+    old_and_new = {
+        name or "reward": (stored.outcomes.get(name) if name else stored.reward_sent, value)
+        for name, value in new.values.items()
+    }
+    when = f"day {stored.day}, {stored.time_of_day}"
+    return Preview([f"{when}: {phrase}" for phrase in differences(old_and_new)], [])
+
+
+def _correct_reward(visit: StudyVisit, participant: Participant) -> None:
+    """Submit the form's reward and outcomes as a correction, in the visitor's name."""
+    sender = Sender(
+        key=None,
+        address="",
+        claimed=ParticipantKey(participant.study_id, participant.id),
+        permission=Permission.COORDINATE,
+        caller=visit.caller,
+    )
+    submit_reward(visit.runtime, sender, *_correction(visit))
+
+
+def _retract(visit: StudyVisit, participant: Participant) -> None:
+    """Retract the participant's rewards on the form's days, in one component or in all."""
+    days = parse(_Days, visit.form.only("first_day", "last_day"), strict=False)
+    schedule = visit.study.protocol.schedule
+    component = visit.form.fields.get("component")
+    indices = schedule.on_days(days.first_day, days.last_day)
+    points = [index for index in indices if component in (None, schedule.component_of(index))]
+    key = ParticipantKey(participant.study_id, participant.id)
+    if not retract_rewards(visit.runtime, visit.actor, key, points, visit.form.reason()):
+        raise Invalid("invalid_input", "they have no reward on those days")
+
+
+def _erase(visit: StudyVisit, participant: Participant) -> None:
+    """Erase the participant's data, if the form has their id typed again."""
+    # The form trims what is typed, and an id may end in a space.
+    typed = visit.form.fields.get("confirm", "")
+    request = erasure.Erase(
+        reason=visit.form.reason(),
+        confirm=participant.id if typed == participant.id.strip() else "",
+    )
+    erasure.erase(*visit.acting, participant.id, request)
+
+
+PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
+    "amend": StaffAction(
+        label="Amend",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "This holds from now on, and changes no earlier decision. After a move to another time "
+            "zone, each study day keeps its date."
+        ),
+        run=_amend,
+        offered=lambda participant: not participant.erased,
+        fields=lambda visit, participant: settings_fields(
+            visit.study.protocol, _current_settings(visit, participant)
+        ),
+        preview=_preview_amendment,
+    ),
+    "pause": StaffAction(
+        label="Pause",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "They get no message until the pause ends. Their reports are still taken, and their "
+            "study days go on."
+        ),
+        run=_run_change(changes.Pause, "until"),
+        offered=lambda participant: participant.status == "active",
+        fields=lambda _visit, _participant: [Field("Messages resume on", "until", type="date")],
+    ),
+    "resume": StaffAction(
+        label="Resume",
+        permission=Permission.COORDINATE,
+        consequence="They can get messages again, from their next decision point.",
+        run=_run_change(changes.Resume),
+        offered=lambda participant: participant.status == "paused",
+    ),
+    "token": StaffAction(
+        label="New token",
+        permission=Permission.COORDINATE,
+        consequence="This is for a new or lost phone. The old token stops working at once.",
+        run=_replace_token,
+        offered=lambda participant: not participant.erased,
+    ),
+    "reward": StaffAction(
+        label="Correct a reward",
+        permission=Permission.COORDINATE,
+        consequence="Later updates and exports use the new value. The old one is kept beside it.",
+        run=_correct_reward,
+        offered=lambda participant: not participant.erased,
+        fields=_reward_fields,
+        preview=_preview_correction,
+    ),
+    "retract": StaffAction(
+        label="Retract rewards",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "This is for rewards that are not real, as from a watch that was not worn. Those of "
+            "these days count as missing, and the next update unlearns them. The old values stay "
+            "in the history, and a correction brings one back."
+        ),
+        run=_retract,
+        offered=lambda participant: not participant.erased,
+        fields=lambda visit, _participant: [
+            *_component_field(visit, required=False),
+            Field("From their day", "first_day", type="number", required=True),
+            Field("To their day", "last_day", type="number", required=True, hint="It is included."),
+        ],
+    ),
+    "exclude": StaffAction(
+        label="Exclude",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "This is for test phones and ineligible people. They still get messages, but learning, "
+            "results, rates and exports leave them out. It can be undone."
+        ),
+        run=_run_change(changes.Exclude),
+        offered=lambda participant: not participant.excluded,
+    ),
+    "include": StaffAction(
+        label="Include again",
+        permission=Permission.COORDINATE,
+        consequence="All their records count again, in learning, results, rates and exports.",
+        run=_run_change(changes.Include),
+        offered=lambda participant: participant.excluded and not participant.erased,
+    ),
+    "withdraw": StaffAction(
+        label="Withdraw",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "They get no more messages, and nothing new is taken from them unless you tick the "
+            "box. What is recorded stays, and is learned from. It can be undone."
+        ),
+        run=_run_change(changes.Withdraw, "accept_late_data"),
+        offered=lambda participant: participant.status != "withdrawn",
+        fields=lambda _visit, _participant: [Field(_LATE_DATA, "accept_late_data", type="tick")],
+        is_grave=True,
+    ),
+    "reinstate": StaffAction(
+        label="Reinstate",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "Their withdrawal is undone, and their phone works again. If they were paused, they "
+            "stay so."
+        ),
+        run=_run_change(changes.Reinstate),
+        offered=lambda participant: participant.status == "withdrawn" and not participant.erased,
+    ),
+    "erase": StaffAction(
+        label="Erase",
+        permission=Permission.ADMINISTER,
+        consequence=(
+            "All their reports, decisions and rewards are deleted for good. This cannot be undone. "
+            "Their id, their enrolment's dates and the staff's reasons stay, and so do earlier "
+            "backups. Afterwards, ask whoever runs the server for “rebandit db finish-erasure”, "
+            "which clears the traces in the database's files."
+        ),
+        run=_erase,
+        offered=lambda participant: not participant.erased,
+        fields=lambda _visit, _participant: [
+            Field("Their id, typed again", "confirm", required=True)
+        ],
+        is_grave=True,
+    ),
+}
+_ACTION_BY_STATUS: dict[Status, str] = {
+    "active": "resume",
+    "paused": "pause",
+    "withdrawn": "withdraw",
+}
+
+
+def _handle(action: StaffAction[Participant], visit: StudyVisit, participant_id: str) -> Response:
+    """Look the participant up, and then show the action's form or act on it."""
+    participant = get_participant(visit.runtime, visit.study, participant_id)
+    return handle_action(
+        action,
+        visit,
+        participant,
+        title=f"{action.label}: participant {participant.id}",
+        back=visit.url("participants", participant.id),
+        section="participants",
+    )
+
+
+def _add_page(name: str, action: StaffAction[Participant]) -> None:
+    """Add the route that shows and takes an action's form, for those with its permission."""
+
+    @router.api_route(f"{PARTICIPANT}/{name}", methods=["GET", "POST"])
+    def page(
+        visit: Annotated[StudyVisit, in_study(action.permission)], participant: Identifier
+    ) -> Response:
+        return _handle(action, visit, participant)
+
+
+for _name, _action in PARTICIPANT_ACTIONS.items():
+    _add_page(_name, _action)
+
+
+@router.post(PARTICIPANT + "/status/{status}")
+def change_status(visit: Coordinator, participant: Identifier, status: Status) -> Response:
+    """Pause, resume or withdraw a participant, at the address that release 0.1.0 had for it."""
+    return _handle(PARTICIPANT_ACTIONS[_ACTION_BY_STATUS[status]], visit, participant)
