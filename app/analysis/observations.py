@@ -19,7 +19,7 @@ from app.tabular.reader import Stated
 SMALLEST_PROBABILITY = 1e-12
 POOLED_LEARNING = (
     "Probabilities that were learned from all participants together can make these intervals too "
-    "narrow (Zhang et al. 2022); docs/analysis.md has the coverage measured in simulation."
+    "narrow (Zhang et al. 2022); docs/simulation-results.md has the coverage in simulation."
 )
 
 

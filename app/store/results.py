@@ -36,12 +36,15 @@ WHERE {_ANALYSED} AND participant_id NOT IN (
     SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 )
 """)
-# The four counts that `responses` returns.
+# The four counts that `responses` returns. Each reward is looked up by its key: a join takes
+# quadratic time when the planner's statistics do not know the study yet.
 _RESPONSES = text(f"""
 WITH seen AS (
-    SELECT action, reward, count(*) AS points FROM decisions d
-    LEFT JOIN (SELECT * FROM rewards w WHERE study_id = :study AND {IN_FORCE}) w
-        USING (study_id, participant_id, index)
+    SELECT action, (
+        SELECT reward FROM rewards w
+        WHERE (w.study_id, w.participant_id, w.index) = (d.study_id, d.participant_id, d.index)
+        ORDER BY revision DESC LIMIT 1
+    ) AS reward, count(*) AS points FROM decisions d
     WHERE study_id = :study AND {RANDOMISED} AND {NOT_CANCELLED} AND {_NOT_EXCLUDED}
       AND component IS NOT DISTINCT FROM :component AND decided_at > :since
     GROUP BY 1, 2

@@ -82,8 +82,9 @@ class Keys(Input):
         words=lambda p: DESIGNS[p.design].WORDS,
     )
     policy: PolicyName = key(
-        "rebandit", "`blr` has one model for everyone; `fixed` and `budget` do not learn",
-        "messages", amendable="not between the two that learn",
+        "rebandit", "`rebandit` learns for each participant, and `blr` one model for everyone; "
+        "`fixed` and `budget` do not learn",
+        "messages", amendable="yes, but not between `rebandit` and `blr`",
         used=lambda p: p.send == "randomised",
         words=lambda p: POLICY_KINDS[p.policy].sentence,
         in_arm=REPLACES, in_component=REPLACES, phrase=lambda name: POLICY_KINDS[name].phrase,
@@ -107,7 +108,7 @@ class Keys(Input):
         ),
     )
     reward: RewardRange = key(
-        ..., "`{min, max}`", "design", amendable=True, blinded=False,
+        ..., "its range, as `{min, max}`", "design", amendable=True, blinded=False,
         words="The reward, which is the outcome of a point, runs from {}.",
         in_component=REPLACES, phrase=lambda limits: f"a reward from {limits}",
     )
@@ -137,7 +138,7 @@ class Keys(Input):
         ..., "the terms of what a message adds, in the same form", "learning"
     )
     dosage: DosagePrior = key(
-        DosagePrior(), "the prior of a learned cost's weight δ", "learning",
+        DosagePrior(), "the prior of δ, the effect of recent messages on the reward", "learning",
         words=lambda p: "It learns what a message does to later rewards, starting from "
         f"{p.dosage.mean:.3g} with a standard deviation of {p.dosage.sd:.3g}.",
         used=lambda p: p.learns_cost,
@@ -158,12 +159,14 @@ class Keys(Input):
         ),
     )
     covariance: Literal["full", "diagonal"] = key(
-        "full", "the form of Σu", "learning", used=lambda p: p.personalises,
+        "full", "whether a participant's random effects may be correlated (`full`) or not",
+        "learning", used=lambda p: p.personalises,
         words=lambda p: "A person's differences in the terms "
         + ("may go together." if p.covariance == "full" else "are taken as unrelated."),
     )
     shrinkage: NonNegative = key(
-        10.0, "ν, which holds Σu near its start; 0 is the paper's objective", "learning",
+        10.0, "ν, how strongly the variances between participants are held near their starting "
+        "values; 0 is the paper's objective", "learning",
         words=lambda p: "Those variances are held near their start"
         + (", scaled by the fitted noise" if p.shrinkage_follows_noise else "")
         + f", as firmly as {plain(p.shrinkage)} more participants would.",
@@ -181,8 +184,9 @@ class Keys(Input):
         words=lambda p: f"If the policy fails, it is {share(p.fallback_probability)}.",
     )
     timezone: TimeZone = key(
-        "UTC", "of the nightly update, and the participants' default", "design", amendable=True,
-        blinded=False, words="The study's clock, and participants' by default, is in {}.",
+        "UTC", "the time zone of the nightly update, and the default for participants", "design",
+        amendable=True, blinded=False,
+        words="The study's clock, and participants' by default, is in {}.",
     )
     update_time: ClockTime = key(
         "04:00", "when the nightly update is due", "learning", amendable=True,
@@ -240,7 +244,8 @@ class Keys(Input):
         in_arm=REPLACES, in_component=REPLACES, phrase="the kinds {}",
     )
     action_centering: bool = key(
-        True, "false drops the γ weights", "learning", since=2, used=lambda p: p.action_centering,
+        True, "true subtracts the probability from the action in the model, as the paper does",
+        "learning", since=2, used=lambda p: p.action_centering,
         words="Actions are centred on their probability, which guards against a wrong baseline.",
     )
     shrinkage_follows_noise: bool = key(
@@ -301,33 +306,37 @@ class Keys(Input):
         used=lambda p: p.day_starts_at != "00:00",
     )
     expires_after_minutes: Minutes | None = key(
-        None, "a request that arrives later after its `at` is recorded, and not randomised",
+        None, "a request that arrives more than this long after its `at` is recorded, but not "
+        "randomised",
         "messages", amendable=True, since=3,
         words="A request that is over {} minutes old is not randomised.",
         in_arm=REPLACES, in_component=REPLACES, phrase="requests that expire after {} minutes",
     )
     min_minutes_between_messages: Minutes | None = key(
-        None, "a point that is nearer to a message is unavailable", "messages", amendable=True,
-        since=3, words="Messages are at least {} minutes apart.",
+        None, "a point is unavailable if a message is nearer than this", "messages",
+        amendable=True, since=3, words="Messages are at least {} minutes apart.",
         in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} minutes between messages",
     )
     max_messages_per_week: WeeklyCap | None = key(
-        None, "in any seven days running", "messages", amendable=True, since=3,
+        None, "the most messages in any seven consecutive days", "messages", amendable=True,
+        since=3,
         words="A participant's messages in any seven days are at most {}.",
         in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="at most {} messages a week",
     )
     triggered: bool = key(
-        False, "its points are [events](time.md#triggered-points), and it has no `times_of_day`",
+        False, "true makes the points [events](time.md#triggered-points), in place of times of day",
         "design", blinded=False, since=3, used=lambda p: p.triggered and not p.components,
         words="Events trigger the decision points, so none is ever due or missed.",
     )
     max_points_per_day: EventCount = key(
-        MOST_EVENTS, "of each triggered component", "design", blinded=False, since=3,
+        MOST_EVENTS, "the most events in a day, for each triggered component", "design",
+        blinded=False, since=3,
         words="A day takes at most {} events of a kind.", used=lambda p: p.schedule.triggered,
         in_component=REPLACES, phrase="at most {} events a day",
     )
     budget: Budget | None = key(
-        None, "for [that policy](time.md#budgets)", "messages", amendable=True, since=3,
+        None, "the settings of [the policy `budget`](time.md#budgets)", "messages", amendable=True,
+        since=3,
         words=lambda p: f"The budget is {p.budget}.",
         in_arm=REPLACES, in_component=REPLACES, phrase=str,
     )
@@ -337,7 +346,8 @@ class Keys(Input):
         words="A phone may fetch its decisions up to {} days ahead.",
     )
     min_minutes_between_events: Minutes | None = key(
-        None, "an event that is nearer to its component's last randomised one is unavailable",
+        None, "an event is unavailable if another available event of its component, earlier or "
+        "later, is nearer than this",
         "messages", amendable=True, since=4, used=lambda p: p.schedule.triggered,
         words="Events of a kind are randomised only if they are at least {} minutes apart.",
         in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} minutes between events",

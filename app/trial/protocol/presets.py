@@ -1,6 +1,6 @@
 """The recommended preset: settings that need no tuning, in units of the protocol's own scale.
 
-docs/results.md says how they were chosen, and what they gain and cost.
+docs/simulation-results.md says how they were chosen, and what they gain and cost.
 """
 
 import math

@@ -46,9 +46,15 @@ class Allocation(Input):
     lower: Probability = key(0.2, "the lowest probability")
     upper: Probability = key(0.8, "the highest probability")
     b: Positive = key(21.053, "the curve's steepness")
-    c: Positive = key(5.0, "with 1, no advantage gives the middle probability; more gives less")
+    c: Positive = key(
+        5.0,
+        "the curve's offset: with 1, an advantage of 0 gives the probability midway between the "
+        "bounds; a larger value gives less",
+    )
     uncertainty: NonNegative = key(
-        1.0, "κ, which multiplies the advantage's variance; 0 allocates on its mean", since=2
+        1.0,
+        "κ, how much the advantage's uncertainty counts; with 0, only its mean is used",
+        since=2,
     )
     follows_noise: bool = key(False, "true scales `b` by the starting σ over the fitted σ", since=2)
 
@@ -109,13 +115,15 @@ class Wear(Input):
         28, "the points that the slow dosage averages"
     )
     decay: Annotated[float, Field(ge=SMALL, le=1), Needed(gt=0)] = key(
-        0.93, "each of them weighs this much of the next"
+        0.93, "each point in the slow dosage weighs this many times the next"
     )
     mean: Number = key(
-        -0.2, "the prior of what a full slow dosage adds to a message's effect, in σ"
+        -0.2, "the prior mean of how much a message at every point changes a message's effect, in σ"
     )
     sd: Positive = key(1.0, "that prior's standard deviation, in σ")
-    dosage_sd: Positive = key(0.5, "that of either dosage's effect on the reward, in σ")
+    dosage_sd: Positive = key(
+        0.5, "the prior sd of the effect on the reward of the dosage, and of the slow dosage, in σ"
+    )
     caution: NonNegative = key(
         1.5, "it multiplies the cost of weaker later messages, for harm that rewards do not show"
     )
@@ -131,7 +139,9 @@ class Wear(Input):
 class Budget(Input):
     """A number of messages a day, which the `budget` policy spreads over the day's points."""
 
-    messages_per_day: Annotated[float, Field(ge=0.01, le=MOST_EVENTS)] = key(..., "on average")
+    messages_per_day: Annotated[float, Field(ge=0.01, le=MOST_EVENTS)] = key(
+        ..., "the average number of messages a day to aim at"
+    )
     expected_points: Annotated[float, Field(ge=1, le=MOST_EVENTS)] = key(
         ..., "a day's available points, until a participant has days of their own"
     )
@@ -157,12 +167,12 @@ class WarmUp(Input):
     """A first period in which messages have a fixed probability, whatever the policy."""
 
     days: Annotated[int, Field(ge=0, le=MAX_DAYS), WHOLE] = key(
-        0, "it lasts each participant's first days"
+        0, "the warm-up covers this many of each participant's first days"
     )
     participants: Annotated[int, Field(ge=0, le=10**9), WHOLE] = key(
-        0, "and for everyone, until the policy has learned from so many people"
+        0, "it also covers everyone, until the policy has learned from this many participants"
     )
-    probability: Probability = key(0.5, "of a message meanwhile")
+    probability: Probability = key(0.5, "the probability of a message during the warm-up")
 
     @model_validator(mode="after")
     def _check_length(self) -> Self:

@@ -44,7 +44,7 @@ def _properties(table):
 def _row(table, name, shown, amend):
     field = table.model_fields[name]
     if field.is_required() or name == "state":
-        default = "by design"
+        default = "by design" if table is Protocol else "required"
     elif field.default_factory:
         default = "none"
     elif isinstance(field.default, BaseModel):
