@@ -18,23 +18,32 @@ from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 
 
-def total_reward(keys, environment, seed):
+def mean_total_reward(protocol_keys, environment, seed):
+    """Play one trial of 120 people for 30 days, and return its mean total reward."""
     people = draw_participants(default_cohort(), ENVIRONMENTS[environment], 120, 30, seed)
-    play_on_one_thread(trial := Trial(check_protocol(keys), seed, people))
+    trial = Trial(check_protocol(protocol_keys), seed, people)
+    play_on_one_thread(trial)
     return trial.mean_total_reward()
 
 
-def totals(keys, environment, seeds):
-    return np.array(Parallel(-1)(delayed(total_reward)(keys, environment, s) for s in seeds))
+def rewards_by_seed(protocol_keys, environment, seeds):
+    """Play a trial for each seed, in parallel, and return their mean total rewards."""
+    tasks = (delayed(mean_total_reward)(protocol_keys, environment, seed) for seed in seeds)
+    return np.array(Parallel(n_jobs=-1)(tasks))
+
+
+def main(trials="24"):
+    """Print a table row for each environment: the gain over a coin, by the days decided ahead."""
+    seeds = range(int(trials))
+    for environment in ("minimal", "high", "minimal-high100"):
+        coin_rewards = rewards_by_seed({"policy": "fixed"}, environment, seeds)
+        cells = []
+        for days in (0, 1, 3, 7, 14):
+            protocol_keys = {"preset": "recommended-2", "ahead_days": days}
+            gains = rewards_by_seed(protocol_keys, environment, seeds) - coin_rewards
+            cells.append(with_margin(*mean_and_margin(gains)))
+        print(f"| `{environment}` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 24)
-    for environment in ("minimal", "high", "minimal-high100"):
-        coin = totals({"policy": "fixed"}, environment, seeds)
-        gains = (
-            totals({"preset": "recommended-2", "ahead_days": days}, environment, seeds) - coin
-            for days in (0, 1, 3, 7, 14)
-        )
-        cells = " | ".join(with_margin(*mean_and_margin(own)) for own in gains)
-        print(f"| `{environment}` | {cells} |", flush=True)
+    main(*sys.argv[1:2])

@@ -15,7 +15,7 @@ from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
 from simulator.experiment.plan import Plan, carry_out
 from simulator.experiment.results import tabulate
-from simulator.experiment.workers import play_missing, workers
+from simulator.experiment.workers import parallel_workers, play_missing
 from simulator.policies import BEST_CONSTANT
 from simulator.worlds.modelled import Variation
 from simulator.worlds.published import FILE, STEP_COUNT, World, brushing_worlds
@@ -26,8 +26,8 @@ HEADINGS = ["world", "the coin", "best constant", "the paper's", "`recommended`"
 TUNING_TRIALS = 8
 
 
-def at_the_worlds_scale(keys):
-    """The paper's settings, which are for rewards from 0 to 3."""
+def with_scaled_paper_settings(keys):
+    """Add the paper's settings, which are for rewards from 0 to 3, scaled to these keys' reward."""
     paper = default_protocol()
     ratio = (keys["reward"]["max"] - keys["reward"]["min"]) / 3 if keys else 1
     return keys | {
@@ -38,30 +38,51 @@ def at_the_worlds_scale(keys):
     }
 
 
-def results(world, environment, keys, policies, folder, given):
+def run_experiment(world, environment, keys, policies, folder, arguments):
+    """Compare these policies in one world, or resume doing so, and return a result for each."""
     setup = Setup(world.population, check_protocol(keys), world.participants)
-    cost = setup.protocol.action_cost
-    plan = Plan(setup, [environment], policies, given.trials, TUNING_TRIALS, given.seed, cost)
+    plan = Plan(
+        setup=setup,
+        environments=[environment],
+        policies=policies,
+        trials=arguments.trials,
+        tuning_trials=TUNING_TRIALS,
+        seed=arguments.seed,
+        action_cost=setup.protocol.action_cost,
+    )
     with open_journal(folder, setup) as journal, progress_bar() as progress:
         return tabulate(plan, carry_out(plan, partial(play_missing, setup, journal, progress)))
 
 
-def row(name, world, given):
-    folder, per = given.out / name, world.points_per_score
-    scaled, plain = at_the_worlds_scale(world.protocol), ["random", BEST_CONSTANT, "rebandit"]
-    coin, *others = results(world, name, scaled, plain, folder / "plain", given)
-    others += results(world, name, world.protocol, PRESETS, folder / "presets", given)
-    digits = 0 if coin.mean_total_reward / per > 1_000 else 2
-    cells = [
-        f"{one.gain_over_random / per:+z.{digits}f} ± {(one.gain_ci95 or 0) / per:.{digits}f}"
-        for one in others
+def table_row(name, world, arguments):
+    """Play every policy in one world, and return the cells of its row, in the order of HEADINGS."""
+    folder = arguments.out / name
+    scaled_keys = with_scaled_paper_settings(world.protocol)
+    plain_policies = ["random", BEST_CONSTANT, "rebandit"]
+    coin, best_constant, paper = run_experiment(
+        world, name, scaled_keys, plain_policies, folder / "plain", arguments
+    )
+    presets = run_experiment(world, name, world.protocol, PRESETS, folder / "presets", arguments)
+    coin_score = coin.mean_total_reward / world.points_per_score
+    digits = 0 if coin_score > 1_000 else 2
+
+    def gain_cell(result):
+        """Format a policy's gain over the coin, on the scale of the world's score."""
+        gain = result.gain_over_random / world.points_per_score
+        margin = (result.gain_ci95 or 0) / world.points_per_score
+        return f"{gain:+z.{digits}f} ± {margin:.{digits}f}".replace("-", "−")
+
+    return [
+        f"`{name}`",
+        f"{coin_score:,.{digits}f}",
+        f"{gain_cell(best_constant)} at {best_constant.constant}",
+        gain_cell(paper),
+        *map(gain_cell, presets),
     ]
-    cells[0] += f" at {others[0].constant}"
-    cells = [cell.replace("-", "−") for cell in cells]
-    return [f"`{name}`", f"{coin.mean_total_reward / per:,.{digits}f}", *cells]
 
 
 def main():
+    """Print the Markdown table, with a row for each world whose parameters are at hand."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--reference-data", type=Path, help="Without it, only step_count is played."
@@ -69,21 +90,22 @@ def main():
     parser.add_argument("--trials", type=int, default=24)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="It keeps the trials, so that a run can go on.")
-    given, worlds = parser.parse_args(), {"step_count": STEP_COUNT}
-    given.out = given.out or Path(mkdtemp(prefix="rebandit-worlds-"))
-    if data := given.reference_data:
-        models = load_population(data / "sara_user_models.json", default_protocol(), Variation())
-        worlds |= brushing_worlds(data / FILE) | dict.fromkeys(
-            ENVIRONMENTS, World(models, {}, 120, 1)
-        )
+    arguments = parser.parse_args()
+    arguments.out = arguments.out or Path(mkdtemp(prefix="rebandit-worlds-"))
+    worlds = {"step_count": STEP_COUNT}
+    if folder := arguments.reference_data:
+        testbed = load_population(folder / "sara_user_models.json", default_protocol(), Variation())
+        paper_world = World(testbed, protocol={}, participants=120, points_per_score=1)
+        worlds |= brushing_worlds(folder / FILE)
+        worlds |= dict.fromkeys(ENVIRONMENTS, paper_world)
     else:
         print(
             "The other worlds' parameters belong to others: give their folder as --reference-data."
         )
     print("|", " | ".join(HEADINGS), "|\n|" + " --- |" * len(HEADINGS))
-    with workers(None, None):
+    with parallel_workers(jobs=None, scheduler=None):
         for name, world in worlds.items():
-            print("|", " | ".join(row(name, world, given)), "|", flush=True)
+            print("|", " | ".join(table_row(name, world, arguments)), "|", flush=True)
 
 
 if __name__ == "__main__":

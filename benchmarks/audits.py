@@ -4,14 +4,13 @@ The records are made by the service's own rules and seals, so that they verify. 
 four decisions, and there is one update.
 """
 
-import re
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack, closing
 from datetime import timedelta
 from itertools import count, pairwise
-from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -36,115 +35,144 @@ from app.trial.assignment.availability import Asking
 from app.trial.participants.history import History
 from app.web.board_page import board_page
 from benchmarks.bench import new_bench
+from benchmarks.report import peak_megabytes
 from simulator.worlds.paper import miwaves_turn
 
-SIZES, POINTS, AT_ONCE = (1_000, 10_000, 100_000), 4, 1_000
+SIZES = (1_000, 10_000, 100_000)
+POINTS = 4  # for each participant
+BATCH_SIZE = 1_000  # participants whose records one task makes
 # The smaller studies run on both sides of the largest, so that drift hits all alike.
-ORDER = (1_000, 10_000, 1_000, 100_000, 10_000, 1_000)
+RUN_ORDER = (1_000, 10_000, 1_000, 100_000, 10_000, 1_000)
 ACTOR = Actor("benchmark")
 
 
 def _verify(runtime, study):
-    found = []
+    """Verify the study, and fail on any mismatch."""
+    mismatches = []
     verify(
         runtime,
         study,
-        Findings(found.append),
-        lambda *_: None,
-        None,
-        useful_workers(runtime, study),
+        Findings(mismatches.append),
+        on_progress=lambda *_: None,
+        fingerprint=None,
+        workers=useful_workers(runtime, study),
     )
-    assert not found, found[0]
+    assert not mismatches, mismatches[0]
 
 
-WORK = {
-    "verify": _verify,
-    "export": lambda runtime, study: sum(map(len, export(runtime, ACTOR, study, None))),
-    "report": lambda runtime, study: board_page(board_report(runtime, ACTOR, study, True, None)),
-}
+def _export(runtime, study):
+    """Produce the study's whole export without keeping it, and return its length."""
+    return sum(map(len, export(runtime, ACTOR, study, reason=None)))
+
+
+def _closed_report(runtime, study):
+    """Return the page of the board's closed report."""
+    return board_page(board_report(runtime, ACTOR, study, closed=True, reason=None))
+
+
+TASKS = {"verify": _verify, "export": _export, "report": _closed_report}
 
 
 def measure(report):
+    """Report how each task's time and peak memory grow with the number of participants."""
     with ExitStack() as stack:
-        urls = {size: _filled(stack.enter_context(new_bench()), size) for size in SIZES}
-        for name in WORK:
-            runs = [(size, *_in_a_process(name, urls[size])) for size in ORDER]
-            seconds, peak = (
-                {size: median(run[at] for run in runs if run[0] == size) for size in SIZES}
-                for at in (1, 2)
-            )
+        urls = {}
+        for size in SIZES:
+            bench = stack.enter_context(new_bench())
+            _fill_study(bench, size)
+            urls[size] = bench.url
+        for task in TASKS:
+            all_seconds = defaultdict(list)
+            all_peaks = defaultdict(list)
+            for size in RUN_ORDER:
+                run_seconds, run_peak = _measure_in_a_new_process(task, urls[size])
+                all_seconds[size].append(run_seconds)
+                all_peaks[size].append(run_peak)
+            seconds = {size: median(all_seconds[size]) for size in SIZES}
+            peak = {size: median(all_peaks[size]) for size in SIZES}
             for small, large in pairwise(SIZES):
-                growth, label = seconds[large] / seconds[small], f"{name}, {small:,} to {large:,}"
+                label = f"{task}, {small:,} to {large:,}"
                 detail = f"{seconds[small]:.2f} s, then {seconds[large]:.2f} s"
-                report.at_most(f"{label}: times", growth, 15, detail)
+                report.at_most(f"{label}: times", seconds[large] / seconds[small], 15, detail)
+            # Memory is compared only between the last pair of sizes.
             detail = ", ".join(f"{megabytes:.0f}" for megabytes in peak.values()) + " MB"
             report.at_most(f"{label}: times the memory", peak[large] / peak[small], 1.25, detail)
 
 
-def _in_a_process(name, url):
-    """Its seconds, and its peak memory in MB."""
-    command = [sys.executable, "-m", __name__, name, url]
-    return map(float, subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.split())
+def _measure_in_a_new_process(task, database_url):
+    """Run a task in a process of its own, and return its seconds and its peak memory in MB."""
+    command = [sys.executable, "-m", __name__, task, database_url]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    seconds, megabytes = output.split()
+    return float(seconds), float(megabytes)
 
 
-def _filled(bench, size):
-    study = bench.study("large", size)
-    Parallel(2)(delayed(_play)(bench.url, first) for first in range(0, size, AT_ONCE))
+def _fill_study(bench, size):
+    """Create the study "large" with so many participants, their sealed records, and one update."""
+    study = bench.add_study("large", size)
+    batch_starts = range(0, size, BATCH_SIZE)
+    Parallel(n_jobs=2)(delayed(_insert_batch)(bench.url, start) for start in batch_starts)
     bench.sql("UPDATE studies SET simulated_now = starts_at + interval '37 hours'")
-    bench.settle()
+    bench.vacuum_and_checkpoint()
     due.request_update(bench.runtime, ACTOR, study, "posterior", "a benchmark")
     running.run_due(bench.runtime, study)
-    bench.settle()
-    return bench.url
+    bench.vacuum_and_checkpoint()
 
 
-def _play(url, first):
-    """What `decide` would store for these participants, without its round trips."""
-    rng, rows, sums = (
-        np.random.default_rng(first),
-        {"reports": [], "decisions": [], "rewards": []},
-        [],
-    )
-    with closing(Runtime(url)) as runtime, runtime.jobs.begin() as db:
-        study, keys = (
-            runtime.study("large"),
-            [ParticipantKey("large", f"p{first + n + 1:06}") for n in range(AT_ONCE)],
-        )
-        fresh = standings.lock(db, keys[0], 1, None, study.rules.reach, 0)
+def _insert_batch(database_url, start):
+    """Store what `decide` would for a batch of participants, without its round trips.
+
+    The batch begins after the first `start` participants.
+    """
+    rng = np.random.default_rng(start)
+    rows_by_table = {"reports": [], "decisions": [], "rewards": []}
+    participant_totals = []
+    keys = [ParticipantKey("large", f"p{start + number + 1:06}") for number in range(BATCH_SIZE)]
+    with closing(Runtime(database_url)) as runtime, runtime.jobs.begin() as db:
+        study = runtime.study("large")
+        # Nobody has a record yet, so the first participant's row serves for all.
+        participant_row = standings.lock(db, keys[0], 1, None, study.rules.reach, 0)
         for key in keys:
-            history, sequence = History(study.protocol), count(1)
+            history = History(study.protocol)
+            sequence = count(1)
             for index in range(1, POINTS + 1):
                 now = study.starts_at + timedelta(hours=12 * (index - 1))
-                participant, turn = (
-                    Locked(key, study, fresh, now, history, sequence),
-                    miwaves_turn(int(rng.integers(4)), False),
-                )
-                sent = Submission(study.rules.schedule.point(index), turn.body, turn.report)
-                _, (report, reward, _) = take_report(db, participant, sent)
-                decision = new_decision(db, participant, Asking(sent.point, now), sent.report)
+                participant = Locked(key, study, participant_row, now, history, sequence)
+                point = study.rules.schedule.point(index)
+                turn = miwaves_turn(int(rng.integers(4)), False)
+                submission = Submission(point, turn.body, turn.report)
+                _, (report, reward, _) = take_report(db, participant, submission)
+                decision = new_decision(db, participant, Asking(point, now), turn.report)
                 history.actions[index] = decision.action
                 sealed = records.sealed_rows(study.seed, report, reward, decision)
                 for table, row in zip(("reports", "rewards", "decisions"), sealed, strict=True):
-                    rows[table] += [row] if row else []
-            sums.append([key.participant_id, decision.sequence, *history.spread])
-        for table, own in rows.items():
+                    if row:
+                        rows_by_table[table].append(row)
+            participant_totals.append([key.participant_id, decision.sequence, *history.spread])
+        for table, rows in rows_by_table.items():
             insert = (
                 f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, :rows)"
             )
-            db.execute(text(insert), {"rows": to_json(own).decode()})
+            db.execute(text(insert), {"rows": to_json(rows).decode()})
         db.execute(
             text("""
             UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares)
                 = ((s ->> 1)::int, (s ->> 2)::int, (s ->> 3)::float8, (s ->> 4)::float8)
             FROM json_array_elements(:sums) s WHERE (study_id, id) = ('large', s ->> 0)
             """),
-            {"sums": to_json(sums).decode()},
+            {"sums": to_json(participant_totals).decode()},
         )
 
 
+def _run_task(task, database_url):
+    """Run one task on the study "large", and print its seconds and this process's peak MB."""
+    with closing(Runtime(database_url)) as runtime, threadpool_limits(1):
+        study = runtime.study("large")
+        began = time.perf_counter()
+        TASKS[task](runtime, study)
+    megabytes = peak_megabytes()
+    print(time.perf_counter() - began, megabytes)
+
+
 if __name__ == "__main__":
-    with closing(Runtime(sys.argv[2])) as opened, threadpool_limits(1):
-        large, began = opened.study("large"), time.perf_counter()
-        WORK[sys.argv[1]](opened, large)
-    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    print(time.perf_counter() - began, int(kilobytes) / 1000)
+    _run_task(*sys.argv[1:])

@@ -11,16 +11,21 @@ rows = Table("bare", MetaData(), Column("id", Integer, primary_key=True), Column
 
 
 class Body(BaseModel):
+    """The one field of a decision's request that the bare route reads."""
+
     time_of_day: str
 
 
 def main():
+    """Serve the route on $PORT, with the database at $URL."""
     url = make_url(os.environ["URL"]).set(drivername="postgresql+psycopg2")
-    engine, app = create_engine(url, pool_size=10), FastAPI()
+    engine = create_engine(url, pool_size=10)
+    app = FastAPI()
     rows.create(engine, checkfirst=True)
 
     @app.post("/{anything:path}", status_code=201)
-    def add(body: Body):
+    def insert_row(body: Body):
+        """Commit one row, whatever the path."""
         with engine.begin() as db:
             db.execute(insert(rows), {"value": body.time_of_day})
         return {"action": 0}

@@ -1,13 +1,14 @@
 """A database and a service to measure, and synthetic studies to fill them with."""
 
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import httpx
 import numpy as np
+import psutil
 from sqlalchemy import text
 
 from app.postgres import migrating
@@ -20,7 +21,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
 from app.store.participants import add as add_participants
 from app.trial.fields import parse
-from benchmarks.load import decision_request, send_all
+from benchmarks.load import Timings, decision_request, send_all
 from tests.harness import ADMIN_KEY, bearer
 from tests.processes import serving
 
@@ -34,8 +35,11 @@ FACTORS = {
     for size in (5, 4)
 }
 
-# Stored in order of time, as a real trial's are. Participants differ in their mean reward.
-_FILL = """
+# Adds a report, a decision and a reward at point :t for every participant, so rows are stored in
+# order of time, as a real trial's are. Participants differ in their mean reward.
+# e, v and n are the states engaged, evening and no_cannabis; p is the probability, and a the
+# action; q and s are random numbers that stand in for the features of dosage and wear.
+_INSERT_POINT = """
 SET LOCAL session_replication_role = replica;
 CREATE TEMP TABLE made ON COMMIT DROP AS
 SELECT id, :t AS t, CAST(:start AS timestamptz) + (:t - 1) * interval '12 hours' AS at,
@@ -64,42 +68,58 @@ UPDATE participants SET last_sequence = 2 * :t, reward_count = :t, reward_mean =
     reward_squares = :t - 1 WHERE study_id = :study;
 """
 _TERMS = ["1", "e", "v", "n", "e*v", "v*n", "e*n", "e*v*n"]
-_CENTRED, _PLAIN = (
-    ", ".join(f"{by}*{term}" for by in blocks for term in _TERMS)
-    for blocks in (("1", "(a-p)", "p"), ("1", "a"))
-)
-_LEVELS = "".join(
-    f"a*((mod((draw * 1e6)::int, {size}) = {level})::int - {1 / size})*{term}, "
-    for size in (5, 4)
-    for level in range(size)
-    for term in "1ev"
-)
-# By preset, a decision's features and its carryover's.
+_CENTRED_FEATURES = ", ".join(f"{block}*{term}" for block in ("1", "(a-p)", "p") for term in _TERMS)
+_PLAIN_FEATURES = ", ".join(f"{block}*{term}" for block in ("1", "a") for term in _TERMS)
+# By preset, the SQL for a decision's features and for its carryover features.
 _FEATURES = {
-    "paper": f"ARRAY[{_CENTRED}], NULL",
-    "recommended": f"ARRAY[{_PLAIN}, q], NULL",
-    "recommended-2": f"ARRAY[{_PLAIN}, {{levels}}a*s, q], ARRAY[1, a, t / 28.0, q, s, a*s]",
+    "paper": f"ARRAY[{_CENTRED_FEATURES}], NULL",
+    "recommended": f"ARRAY[{_PLAIN_FEATURES}, q], NULL",
+    "recommended-2": (
+        f"ARRAY[{_PLAIN_FEATURES}, {{levels}}a*s, q], ARRAY[1, a, t / 28.0, q, s, a*s]"
+    ),
 }
 
 
-class Bench:
-    def __init__(self, url, runtime):
-        self.url, self.runtime = url, runtime
+def _level_features():
+    """Return the SQL for the features of FACTORS: each level, alone and with each moderator."""
+    features = []
+    for size in (5, 4):
+        for level in range(size):
+            centred = f"((mod((draw * 1e6)::int, {size}) = {level})::int - {1 / size})"
+            features += [f"a*{centred}*{term}, " for term in ("1", "e", "v")]
+    return "".join(features)
 
-    def sql(self, statement, **given):
+
+class Bench:
+    """A temporary database, with ways to fill it and to start a service on it."""
+
+    def __init__(self, url, runtime):
+        self.url = url
+        self.runtime = runtime
+
+    def sql(self, statement, **parameters):
+        """Run a statement in a transaction of its own, and return its rows if it has any."""
         with self.runtime.jobs.begin() as db:
-            result = db.execute(text(statement), given)
+            result = db.execute(text(statement), parameters)
             return result.all() if result.returns_rows else None
 
-    def study(self, study_id, participants=0, points=0, preset="paper", factors=False):
-        """With so many synthetic participants, each with so many rewarded points."""
-        protocol = {"days": 31, "preset": preset} | ({"factors": FACTORS} if factors else {})
-        new = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
-        study = create_study(self.runtime, Actor("benchmark"), parse(NewStudy, new))
-        alike = {"study_id": study_id, "enrolled_at": study.starts_at, "log_position": 1}
+    def add_study(self, study_id, participants=0, points=0, preset="paper", factors=False):
+        """Create and return a study of synthetic participants, with `points` rewards each."""
+        protocol = {"days": 31, "preset": preset}
+        if factors:
+            protocol["factors"] = FACTORS
+        body = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
+        study = create_study(self.runtime, Actor("benchmark"), parse(NewStudy, body))
         people = [
-            Participant(study.starts_at.date(), "UTC", id=f"p{n + 1:06}", **alike)
-            for n in range(participants)
+            Participant(
+                study.starts_at.date(),
+                "UTC",
+                id=f"p{number + 1:06}",
+                study_id=study_id,
+                enrolled_at=study.starts_at,
+                log_position=1,
+            )
+            for number in range(participants)
         ]
         with self.runtime.jobs.begin() as db:
             add_participants(db, study.seed, people)
@@ -110,83 +130,139 @@ class Bench:
         return study
 
     def add_points(self, study_id, indices):
+        """Insert everyone's synthetic records at these points. Their seals are not valid."""
         protocol = self.runtime.study(study_id).protocol
-        features = _FEATURES[protocol.preset].replace("{levels}", _LEVELS * bool(protocol.factors))
+        level_features = _level_features() if protocol.factors else ""
+        features = _FEATURES[protocol.preset].replace("{levels}", level_features)
+        insert = _INSERT_POINT.replace("{features}", features)
         for index in indices:
-            fill = f"SELECT setseed({index / 100});" + _FILL.replace("{features}", features)
-            self.sql(fill, study=study_id, start=START, t=index)
+            self.sql(
+                f"SELECT setseed({index / 100});{insert}", study=study_id, start=START, t=index
+            )
 
-    def settle(self):
-        """As autovacuum and the checkpointer would have, over a trial's weeks."""
+    def vacuum_and_checkpoint(self):
+        """Leave the database as autovacuum and the checkpointer would, over a trial's weeks."""
         with outside_transactions(self.url).connect() as db:
             db.exec_driver_sql("VACUUM ANALYZE")
             db.exec_driver_sql("CHECKPOINT")
 
+    def last_job_seconds(self):
+        """Return how long the latest job that published a policy took."""
+        return self.sql(
+            "SELECT date_part('epoch', finished_at - started_at) FROM jobs "
+            "WHERE policy_version IS NOT NULL ORDER BY id DESC LIMIT 1"
+        )[0][0]
+
     @contextmanager
     def serving(self, workers=1):
+        """Run `rebandit serve` on this database, with a scheduler that all but never wakes."""
         with (
             serving("--workers", workers, database_url=self.url, tick_seconds=3_600) as started,
             httpx.Client(
                 base_url=started.url, headers=bearer(ADMIN_KEY), timeout=900, trust_env=False
             ) as http,
         ):
-            yield Served(started, http)
+            yield RunningService(started.url, started.process, http)
 
 
-class Served:
-    def __init__(self, started, http):
-        self.url, self.process, self.http = started.url, started.process, http
+class RunningService:
+    """A service's process, with an HTTP client that has its admin key."""
+
+    def __init__(self, url, process, http):
+        self.url = url
+        self.process = process
+        self.http = http
 
     def post(self, path, **content):
+        """Post to a path below /v1/studies, and return the JSON. A refusal raises."""
         return self.http.post(f"/v1/studies{path}", **content).raise_for_status().json()
 
     def new_trial(self, study_id, participants=120, **protocol):
-        """Returns a function from a point to everyone's requests for it."""
+        """Create a study, and enrol its participants.
+
+        Return a function that moves the clock to the point with a given index, and returns
+        everyone's raw requests for its decision.
+        """
         study = {"id": study_id, "clock": "simulated", "starts_at": START, "protocol": protocol}
         self.post("", json=study)
-        roster = "id,start_date\n" + "".join(f"p{n},2027-01-04\n" for n in range(participants))
-        tokens = self.post(f"/{study_id}/participants/import", content=roster)["tokens"]
+        rows = "".join(f"p{number},2027-01-04\n" for number in range(participants))
+        imported = self.post(f"/{study_id}/participants/import", content=f"id,start_date\n{rows}")
         rng = np.random.default_rng(0)
 
-        def requests(index):
+        def requests_at(index):
+            """Move the clock to this point, and return everyone's raw request for it."""
             now = datetime.fromisoformat(START) + timedelta(hours=12 * (index - 1))
             self.post(f"/{study_id}/clock", json={"now": now.isoformat()})
-            point = (index + 1) // 2, "morning" if index % 2 else "evening"
             return [
-                decision_request(study_id, own["id"], own["token"], *point, int(rng.integers(4)))
-                for own in tokens
+                decision_request(
+                    study_id,
+                    participant["id"],
+                    participant["token"],
+                    day=(index + 1) // 2,
+                    time_of_day="morning" if index % 2 else "evening",
+                    reward=int(rng.integers(4)),
+                )
+                for participant in imported["tokens"]
             ]
 
-        return requests
+        return requests_at
 
-    def update(self, study_id, kind):
-        """Returns a function that tells, at most five times a second, whether it is over."""
-        job = self.post(f"/{study_id}/updates", json={"kind": kind, "reason": "a benchmark"})["id"]
-        state = {"looked": 0.0, "status": "queued"}
+    def start_update(self, study_id, kind):
+        """Queue an update, and return a function that tells whether it has finished.
 
-        def finished():
-            if time.monotonic() - state["looked"] > 0.2 and state["status"] != "succeeded":
-                state.update(self.http.get(f"/v1/studies/{study_id}/jobs/{job}").json())
-                state["looked"] = time.monotonic()
-                assert state["status"] != "failed", state["detail"]
-            return state["status"] == "succeeded"
+        That function asks the service at most five times a second.
+        """
+        job = self.post(f"/{study_id}/updates", json={"kind": kind, "reason": "a benchmark"})
+        status = "queued"
+        last_polled = 0.0
 
-        return finished
+        def has_finished():
+            """Return whether the job has succeeded. Fail if it has failed."""
+            nonlocal status, last_polled
+            if time.monotonic() - last_polled > 0.2 and status != "succeeded":
+                latest = self.http.get(f"/v1/studies/{study_id}/jobs/{job['id']}").json()
+                status = latest["status"]
+                last_polled = time.monotonic()
+                assert status != "failed", latest["detail"]
+            return status == "succeeded"
+
+        return has_finished
+
+    def run_update(self, study_id, kind):
+        """Run an update to its end, and return the most MB that any of the processes held."""
+        has_finished = self.start_update(study_id, kind)
+        parent = psutil.Process(self.process.pid)
+        peak_bytes = 0
+        while not has_finished():
+            for process in (parent, *parent.children()):
+                with suppress(psutil.NoSuchProcess):
+                    peak_bytes = max(peak_bytes, process.memory_info().rss)
+            time.sleep(0.05)
+        return peak_bytes / 1e6
 
 
-def alternate(contenders, points=60):
-    """Send each point's requests to each (url, requests) in turn, so that drift hits all alike."""
-    found = [
-        [send_all(url, requests(t)) for url, requests in contenders] for t in range(1, points + 1)
+def send_alternately(contenders, points=60):
+    """Send each point's requests to each contender in turn, so that drift hits all alike.
+
+    A contender is a URL, and a function from a point's index to its requests. Return each one's
+    timings over all the points.
+    """
+    by_point = [
+        [send_all(url, requests_at(index)) for url, requests_at in contenders]
+        for index in range(1, points + 1)
     ]
     return [
-        (np.concatenate([latencies for latencies, _ in own]), sum(seconds for _, seconds in own))
-        for own in zip(*found, strict=True)
+        Timings(
+            latencies=np.concatenate([timings.latencies for timings in contender_timings]),
+            seconds=sum(timings.seconds for timings in contender_timings),
+        )
+        for contender_timings in zip(*by_point, strict=True)
     ]
 
 
 @contextmanager
 def new_bench():
+    """Start an empty, migrated database on embedded PostgreSQL, and delete it on leaving."""
     with (
         TemporaryDirectory() as folder,
         EmbeddedPostgres(Path(folder)).in_use() as url,

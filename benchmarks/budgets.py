@@ -17,7 +17,9 @@ from app.trial.participants.history import History, Situation
 from app.trial.protocol.new import check_protocol
 from simulator.trial import Trial
 
-MESSAGES, DAYS, _PRIOR = 1.5, 30, {"intercept": {"mean": 0, "sd": 1}}
+MESSAGES = 1.5  # the budget for a day
+DAYS = 30
+_PRIOR = {"intercept": {"mean": 0, "sd": 1}}
 PROTOCOL = check_protocol(
     {
         "design": "custom",
@@ -29,7 +31,7 @@ PROTOCOL = check_protocol(
         "advantage": _PRIOR,
     }
 )
-# Each gives one person's numbers of points.
+# Each function draws one person's number of points on each day.
 POPULATIONS = {
     "2 to 40, anew each day": lambda rng: rng.integers(2, 41, DAYS),
     "2 to 40, around each person's own number": lambda rng: np.clip(
@@ -44,28 +46,37 @@ POPULATIONS = {
 
 
 def spending(population, people, seed):
-    """The messages in a day; and for each third of it, its messages over its share of points."""
-    rng, rules = np.random.default_rng(seed), rules_for(PROTOCOL)
-    morning = Trial(PROTOCOL, seed, []).starts_at + timedelta(hours=8)
-    sent, points = np.zeros(3), np.zeros(3)
+    """Play the budget for so many people of the named population.
+
+    Return the mean messages in a day, and for each third of the day, its share of the messages
+    divided by its share of the points.
+    """
+    rng = np.random.default_rng(seed)
+    rules = rules_for(PROTOCOL)
+    first_morning = Trial(PROTOCOL, seed, []).starts_at + timedelta(hours=8)
+    messages_by_third = np.zeros(3)
+    points_by_third = np.zeros(3)
     for person in range(people):
         history = History(PROTOCOL)
         for day, count in enumerate(POPULATIONS[population](rng), start=1):
             slots = rules.schedule.event_slots(day, None)
-            for index, share in zip(slots, np.sort(rng.random(int(count))), strict=False):
-                now = morning + timedelta(days=day - 1, hours=12 * share)
-                asking = Asking(rules.schedule.point(index), now)
+            for index, share_of_day in zip(slots, np.sort(rng.random(int(count))), strict=False):
+                now = first_morning + timedelta(days=day - 1, hours=12 * share_of_day)
+                request = Asking(rules.schedule.point(index), now)
                 occasion = Occasion.of(
-                    str(seed), str(person), rules, history, asking, Situation({}), True
+                    str(seed), str(person), rules, history, request, Situation({}), available=True
                 )
-                own = assign(rules, Belief(), occasion)
-                history.add_decision(asking.point, now, own.action, own.probability)
-                sent[int(3 * share)] += own.action
-                points[int(3 * share)] += 1
-    return sent.sum() / (people * DAYS), sent / sent.sum() / (points / points.sum())
+                assignment = assign(rules, Belief(), occasion)
+                history.add_decision(request.point, now, assignment.action, assignment.probability)
+                third = int(3 * share_of_day)
+                messages_by_third[third] += assignment.action
+                points_by_third[third] += 1
+    message_shares = messages_by_third / messages_by_third.sum()
+    point_shares = points_by_third / points_by_third.sum()
+    return messages_by_third.sum() / (people * DAYS), message_shares / point_shares
 
 
 if __name__ == "__main__":
     for name in POPULATIONS:
-        mean, thirds = spending(name, people=400, seed=0)
-        print(f"| {name} | {mean:.2f} |", " | ".join(f"{own:.2f}" for own in thirds), "|")
+        mean, ratios = spending(name, people=400, seed=0)
+        print(f"| {name} | {mean:.2f} |", " | ".join(f"{ratio:.2f}" for ratio in ratios), "|")

@@ -20,26 +20,32 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 
-FIRST_SEED = 900_000  # no reported trial uses these
+FIRST_SEED = 900_000  # no reported trial uses the seeds from here on
+_TERMS = 8  # the number of the MiWaves baseline's terms, which are the first features
 
 
-def random_trial(cohort, environment, seed):
-    """The mean total reward, and the action intercept over the rewards' standard deviation."""
+def random_trial_figures(cohort, environment, seed):
+    """Play one trial under a fair coin, and return its mean total reward and standardised effect.
+
+    That effect is a regression's action intercept, divided by the rewards' standard deviation.
+    """
     participants = draw_participants(cohort, ENVIRONMENTS[environment], 120, 30, seed)
     trial = Trial(with_changes(default_protocol(), **POLICIES["random"]), seed, participants)
-    terms = play_in_process(trial).features[:, :, :8].reshape(-1, 8)
-    actions = np.ravel([p.actions for p in participants])
-    rewards = np.ravel([p.rewards for p in participants])
+    terms = play_in_process(trial).features[:, :, :_TERMS].reshape(-1, _TERMS)
+    actions = np.ravel([participant.actions for participant in participants])
+    rewards = np.ravel([participant.rewards for participant in participants])
     weights = np.linalg.lstsq(np.hstack([terms, actions[:, None] * terms]), rewards)[0]
-    return trial.mean_total_reward(), weights[8] / rewards.std(ddof=1)
+    return trial.mean_total_reward(), weights[_TERMS] / rewards.std(ddof=1)
 
 
 def facts(cohort, environment, trials):
+    """Return the mean total reward and the standardised effect, averaged over random trials."""
     seeds = range(FIRST_SEED, FIRST_SEED + trials)
-    return np.mean([random_trial(cohort, environment, seed) for seed in seeds], axis=0)
+    return np.mean([random_trial_figures(cohort, environment, seed) for seed in seeds], axis=0)
 
 
 def main(trials="100", path=None):
+    """Print the figures of the cohort in this file, or of the default one."""
     cohort = read_cohort(Path(path).read_bytes()) if path else default_cohort()
     print(len(cohort.users), "users:", dict(Counter(str(user.classes) for user in cohort.users)))
     rows = np.vstack([user.weights for user in cohort.users])

@@ -11,11 +11,13 @@ from app.service.audit.verify.study import verify
 from app.service.runtime import Runtime
 from benchmarks.bench import START, new_bench
 from benchmarks.load import post_request, send_all
-from benchmarks.scale import last_job_seconds
 from tests.harness import ADMIN_KEY
 
-_DAYS, _EARLY_DAYS, _A_DAY, _PRIOR = 90, 9, 288, {"intercept": {"mean": 0, "sd": 1}}
-_EVENTS = {
+_DAYS = 90
+_EARLY_DAYS = 9
+_EVENTS_PER_DAY = 288
+_PRIOR = {"intercept": {"mean": 0, "sd": 1}}
+_LEARNED = {
     "design": "custom",
     "preset": "recommended-2",
     "days": _DAYS,
@@ -24,89 +26,107 @@ _EVENTS = {
     "baseline": _PRIOR,
     "advantage": _PRIOR,
 }
-_KINDS = {
-    "learned": _EVENTS,
-    "budget": _EVENTS
-    | {
-        "policy": "budget",
-        "budget": {"messages_per_day": 3, "expected_points": _A_DAY},
-        "min_minutes_between_messages": 30,
-        "max_messages_per_week": 30,
-    },
+_BUDGETED = _LEARNED | {
+    "policy": "budget",
+    "budget": {"messages_per_day": 3, "expected_points": _EVENTS_PER_DAY},
+    "min_minutes_between_messages": 30,
+    "max_messages_per_week": 30,
 }
+_PROTOCOLS = {"learned": _LEARNED, "budget": _BUDGETED}
 _FIRST_DAY = date.fromisoformat(START[:10])
 
 
 def measure(report):
-    for kind, keys in _KINDS.items():
-        with new_bench() as bench, bench.serving() as served:
+    """Report how much a long history slows down decisions, `verify` and the nightly job."""
+    for kind, keys in _PROTOCOLS.items():
+        with new_bench() as bench, bench.serving() as service:
             study = {"id": "long", "clock": "simulated", "starts_at": START, "protocol": keys}
-            served.post("", json=study)
-            early, late = _live(served, bench, learns=kind == "learned")
-            first, last = 1_000 * np.median(_last_day(served), axis=0)
+            service.post("", json=study)
+            early, late = _play_until_the_last_day(service, bench, learns=kind == "learned")
+            first, last = 1_000 * np.median(_last_day_latencies(service), axis=0)
         detail = f"{last:.2f} against {first:.2f} ms"
         report.at_most(f"{kind}: the last events against the first", last / first, 1.2, detail)
-        for name, before, after in zip(("verify", "the nightly job"), early, late, strict=False):
-            detail = f"{after:.2f} against {before:.2f} s"
-            report.at_most(f"{kind}: {name}, for 10 times the points", after / before, 12, detail)
+        for job in early:
+            detail = f"{late[job]:.2f} against {early[job]:.2f} s"
+            growth = late[job] / early[job]
+            report.at_most(f"{kind}: {job}, for 10 times the points", growth, 12, detail)
 
 
-def _live(served, bench, learns):
-    """Up to the last day. Returns the seconds of the two jobs, early and late."""
-    seconds = []
-    _enrol(served, "veteran", 1)
+def _play_until_the_last_day(service, bench, learns):
+    """Send one participant's events and rewards for every day but the last.
+
+    Return the seconds of each job, by its name, after the early days and again at the end.
+    """
+    measurements = []
+    _enrol(service, "veteran", 1)
+    numbers = range(_EVENTS_PER_DAY)
     for day in range(1, _DAYS + 1):
-        served.post("/long/clock", json={"now": _moment(day, _A_DAY - 1)})
+        service.post("/long/clock", json={"now": _event_time(day, _EVENTS_PER_DAY - 1)})
         if day in (_EARLY_DAYS + 1, _DAYS):
-            seconds.append([_verify_seconds(bench), *([last_job_seconds(bench)] if learns else [])])
+            seconds = {"verify": _verify_seconds(bench)}
+            if learns:
+                seconds["the nightly job"] = bench.last_job_seconds()
+            measurements.append(seconds)
         if day < _DAYS:
-            send_all(served.url, [_event("veteran", day, n) for n in range(_A_DAY)], clients=1)
-            send_all(served.url, [_reward(day, n) for n in range(_A_DAY)], clients=2)
-    return seconds
+            events = [_event_request("veteran", day, number) for number in numbers]
+            send_all(service.url, events, clients=1)
+            send_all(service.url, [_reward_request(day, number) for number in numbers], clients=2)
+    return measurements
 
 
-def _last_day(served):
-    """Each of its last 100 events, in turn with a newcomer's first."""
+def _last_day_latencies(service):
+    """Play the veteran's last day, and time its last 100 events in turn with newcomers' first.
+
+    Return pairs of latencies: a newcomer's, and then the veteran's.
+    """
     pairs = []
-    for number in range(_A_DAY):
-        requests = [_event("veteran", _DAYS, number)]
-        if is_timed := number >= _A_DAY - 100:
-            _enrol(served, f"new{number}", _DAYS)
-            _enrol(served, f"warm{number}", _DAYS)  # a connection's first request is slower
-            requests[:0] = [_event(f"{who}{number}", _DAYS, number) for who in ("warm", "new")]
-        latencies, _ = send_all(served.url, requests, clients=1)
-        pairs += [latencies[-2:]] * is_timed
+    for number in range(_EVENTS_PER_DAY):
+        is_timed = number >= _EVENTS_PER_DAY - 100
+        senders = ["veteran"]
+        if is_timed:
+            _enrol(service, f"new{number}", _DAYS)
+            _enrol(service, f"warm{number}", _DAYS)  # a connection's first request is slower
+            senders = [f"warm{number}", f"new{number}", "veteran"]
+        requests = [_event_request(participant_id, _DAYS, number) for participant_id in senders]
+        latencies = send_all(service.url, requests, clients=1).latencies
+        if is_timed:
+            pairs.append(latencies[-2:])
     return pairs
 
 
 def _verify_seconds(bench):
+    """Verify the study with a fresh runtime, and return how long that took."""
     with closing(Runtime(bench.url)) as runtime:
-        findings, began = Findings(_fail), time.perf_counter()
-        verify(runtime, runtime.study("long"), findings, lambda *_: None)
+        findings = Findings(_fail_on_mismatch)
+        began = time.perf_counter()
+        verify(runtime, runtime.study("long"), findings, on_progress=lambda *_: None)
         return time.perf_counter() - began
 
 
-def _fail(mismatch):
+def _fail_on_mismatch(mismatch):
     raise AssertionError(mismatch)
 
 
-def _enrol(served, who, day):
-    served.post(
-        "/long/participants", json={"id": who, "start_date": str(_FIRST_DAY + timedelta(day - 1))}
-    )
+def _enrol(service, participant_id, day):
+    """Enrol a participant who starts on this day of the study."""
+    start_date = _FIRST_DAY + timedelta(days=day - 1)
+    service.post("/long/participants", json={"id": participant_id, "start_date": str(start_date)})
 
 
-def _moment(day, number):
+def _event_time(day, number):
+    """Return the ISO time of a day's event. Events count from 0, and are five minutes apart."""
     midnight = datetime.fromisoformat(f"{_FIRST_DAY}T00:00:00Z")
     return (midnight + timedelta(days=day - 1, minutes=5 * number)).isoformat()
 
 
-def _event(who, day, number):
-    path = f"/v1/studies/long/participants/{who}/decisions"
-    return post_request(path, ADMIN_KEY, {"at": _moment(day, number)})
+def _event_request(participant_id, day, number):
+    """Return the raw request for a decision at this event of this day."""
+    path = f"/v1/studies/long/participants/{participant_id}/decisions"
+    return post_request(path, ADMIN_KEY, {"at": _event_time(day, number)})
 
 
-def _reward(day, number):
-    index = (day - 1) * _A_DAY + number + 1
+def _reward_request(day, number):
+    """Return the raw request that gives the veteran's event an arbitrary reward."""
+    index = (day - 1) * _EVENTS_PER_DAY + number + 1
     path = f"/v1/studies/long/participants/veteran/decisions/{index}/reward"
     return post_request(path, ADMIN_KEY, {"reward": index * 0.37 % 9})

@@ -2,7 +2,10 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,56 +25,82 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation, draw_participants
 
-TURNS = 11
+ROUNDS = 11
+
+
+class _Contender(NamedTuple):
+    """Something that is timed against the dense update."""
+
+    name: str
+    target: float  # how many times faster it must be
+    seconds: Callable[[int], float]  # takes the round's number, and measures once
 
 
 def measure(report):
-    protocol, cohort = default_protocol(), default_cohort()
-    model, people = (
-        RewardModel(protocol),
-        draw_participants(cohort, ENVIRONMENTS["minimal"], 120, 30, 0),
-    )
+    """Report how many times faster than one dense update our updates and whole trials are."""
+    protocol = default_protocol()
+    cohort = default_cohort()
+    model = RewardModel(protocol)
+    people = draw_participants(cohort, ENVIRONMENTS["minimal"], 120, 30, 0)
     features = play_in_process(Trial(protocol, 0, people)).features
-    data = summarise(zip(features, np.array([p.rewards for p in people], float), strict=True), 24)
-    ours = learn(model, data, model.initial, refit=False).posterior.means.ravel()
-    assert np.abs(ours - dense_posterior(data, model.prior, model.initial)[0]).max() < 1e-9
+    rewards = np.array([person.rewards for person in people], float)
+    data = summarise(zip(features, rewards, strict=True), 24)
 
-    def trial(policy, seed):
-        run = Run("minimal", policy, None, seed)
-        return median_seconds(lambda: play(Setup(PaperPopulation(cohort), protocol, 120), run), 1)
+    def our_update():
+        """Compute the posterior as the service does, without refitting."""
+        return learn(model, data, model.initial, refit=False)
+
+    def dense_update():
+        """Compute the same posterior by the paper's dense equations."""
+        return dense_posterior(data, model.prior, model.initial)
+
+    def trial_seconds(policy, seed):
+        """Return how long one whole trial of 120 people takes under this policy."""
+        setup = Setup(PaperPopulation(cohort), protocol, 120)
+        return median_seconds(lambda: play(setup, Run("minimal", policy, None, seed)), runs=1)
+
+    our_means = our_update().posterior.means.ravel()
+    dense_means, _ = dense_update()
+    assert np.abs(our_means - dense_means).max() < 1e-9
 
     with new_bench() as bench:
-        nightly, weekly = _before_the_last_night(bench, "n"), _before_the_last_night(bench, "w")
-        contenders = {
-            ("posterior in memory", 500): lambda _: median_seconds(
-                lambda: learn(model, data, model.initial, False), 30
+        nightly_studies = _studies_before_the_last_night(bench, "n")
+        weekly_studies = _studies_before_the_last_night(bench, "w")
+        contenders = [
+            _Contender("posterior in memory", 500, lambda _: median_seconds(our_update, runs=30)),
+            _Contender(
+                "nightly job",
+                20,
+                lambda number: _job_seconds(bench, nightly_studies[number], "posterior"),
             ),
-            ("nightly job", 20): lambda turn: _job_seconds(bench, nightly[turn], "posterior"),
-            ("weekly job, converged", 4): lambda turn: _job_seconds(
-                bench, weekly[turn], "hyperparameters"
+            _Contender(
+                "weekly job, converged",
+                4,
+                lambda number: _job_seconds(bench, weekly_studies[number], "hyperparameters"),
             ),
-            ("whole trial in process", 3): lambda turn: trial("rebandit", turn),
-            ("the same, under the preset", 8): lambda turn: trial("rebandit-recommended", turn),
-        }
-        baseline, times = [], defaultdict(list)
-        for turn in range(TURNS):  # in turns, because a shared machine's speed drifts
-            baseline.append(
-                median_seconds(lambda: dense_posterior(data, model.prior, model.initial), 1)
-            )
+            _Contender("whole trial in process", 3, partial(trial_seconds, "rebandit")),
+            _Contender(
+                "the same, under the preset", 8, partial(trial_seconds, "rebandit-recommended")
+            ),
+        ]
+        dense_times = []
+        times = defaultdict(list)
+        for number in range(ROUNDS):  # they take turns, because a shared machine's speed drifts
+            dense_times.append(median_seconds(dense_update, runs=1))
             with threadpool_limits(1):  # as in the service
-                for goal, seconds in contenders.items():
-                    times[goal].append(seconds(turn))
+                for contender in contenders:
+                    times[contender.name].append(contender.seconds(number))
 
-    dense = median(baseline)
-    report.note("the dense update, on all cores: seconds", dense, "")
-    for (name, target), found in times.items():
-        seconds = median(found)
-        report.at_least(
-            f"{name}: times faster", dense / seconds, target, f"{1000 * seconds:.1f} ms"
-        )
+    dense_seconds = median(dense_times)
+    report.note("the dense update, on all cores: seconds", dense_seconds, "")
+    for name, target, _ in contenders:
+        seconds = median(times[name])
+        detail = f"{1000 * seconds:.1f} ms"
+        report.at_least(f"{name}: times faster", dense_seconds / seconds, target, detail)
 
 
 def _job_seconds(bench, study, kind):
+    """Run an update of this kind, and return how long it took. A refit must converge."""
     job = due.request_update(bench.runtime, Actor("benchmark"), study, kind, "a benchmark")
     began = time.perf_counter()
     running.run_due(bench.runtime, study)
@@ -81,11 +110,17 @@ def _job_seconds(bench, study, kind):
     return seconds
 
 
-def _before_the_last_night(bench, prefix):
-    """A study for each turn: 60 rewards each, two of them new. Its fit starts from the prior."""
-    studies = [bench.study(f"{prefix}{turn}", 120, 58) for turn in range(TURNS)]
+def _studies_before_the_last_night(bench, id_prefix):
+    """Return a study for each round, with 60 rewards for each participant, two of them new.
+
+    No hyperparameters have been fitted yet, so a fit starts from the prior.
+    """
+    studies = [
+        bench.add_study(f"{id_prefix}{number}", participants=120, points=58)
+        for number in range(ROUNDS)
+    ]
     for study in studies:
         _job_seconds(bench, study, "posterior")
         bench.add_points(study.id, (59, 60))
-    bench.settle()
+    bench.vacuum_and_checkpoint()
     return studies

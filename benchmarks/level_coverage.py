@@ -16,36 +16,47 @@ from simulator.experiment.outcome import play_on_one_thread
 from simulator.trial import Trial
 from simulator.worlds.tastes import TastesPopulation, protocol_keys
 
-# People, τ and exploration.
+# Each case is a number of people, the sd τ of their tastes, and the factor's exploration.
 CASES = [(120, 0, 0.4), (120, 0.3, 0.4), (20, 0.3, 0.4), (120, 0.3, 0.05)]
 
 
-def covered(people, spread, exploration, seed):
-    """For each later level. The truth is that of the population, in which tastes average 0."""
+def intervals_cover(people, personal_sd, exploration, seed):
+    """Play a trial, and return for each level but the first whether its interval holds the truth.
+
+    The truth is that of the population, in which tastes average 0.
+    """
     keys = protocol_keys(4)
     keys["factors"]["f0"]["exploration"] = exploration
     protocol = check_protocol(keys)
-    played, (typical,) = (
-        TastesPopulation(own).draw("", people, protocol, seed)[:count]
-        for own, count in ((spread, people), (0, 1))
-    )
-    course = play_on_one_thread(Trial(protocol, seed, played))
+    participants = TastesPopulation(personal_sd).draw("", people, protocol, seed)
+    average_person = TastesPopulation(0).draw("", people, protocol, seed)[0]
+    record = play_on_one_thread(Trial(protocol, seed, participants))
     rows = pd.DataFrame(
         (person.id, 1, 1, reward, drawn["f0"]["level"], drawn["f0"]["probability"])
-        for person, own in zip(played, course.factors, strict=True)
-        for reward, drawn in zip(person.rewards, own, strict=True)
+        for person, messages in zip(participants, record.factors, strict=True)
+        for reward, drawn in zip(person.rewards, messages, strict=True)
     )
     headings = ["id", "action", "probability", "reward", "f0", "f0_probability"]
     table = rows.to_csv(header=headings, index=False).encode()
-    found = excursion_effect(read_observations(table, Question(factor="f0")).observations, 1.0)
-    first, *others = (own.mean() for own in typical.effects["f0"].values())
+    fit = excursion_effect(read_observations(table, Question(factor="f0")).observations, 1.0)
+    reference, *true_effects = (
+        by_state.mean() for by_state in average_person.effects["f0"].values()
+    )
     return [
-        e.ci_low <= own - first <= e.ci_high for e, own in zip(found.effects, others, strict=True)
+        estimate.ci_low <= true_effect - reference <= estimate.ci_high
+        for estimate, true_effect in zip(fit.effects, true_effects, strict=True)
     ]
 
 
+def main(trials="200"):
+    """Print a table row for each case, with the share of its intervals that cover."""
+    for people, personal_sd, exploration in CASES:
+        covered = Parallel(n_jobs=-1)(
+            delayed(intervals_cover)(people, personal_sd, exploration, seed)
+            for seed in range(int(trials))
+        )
+        print(f"| {people} | {personal_sd} | {exploration} | {np.mean(covered):.1%} |", flush=True)
+
+
 if __name__ == "__main__":
-    trials = int(sys.argv[1]) if sys.argv[1:] else 200
-    for case in CASES:
-        hits = Parallel(-1)(delayed(covered)(*case, seed) for seed in range(trials))
-        print("| {} | {} | {} |".format(*case), f"{np.mean(hits):.1%} |", flush=True)
+    main(*sys.argv[1:2])

@@ -30,7 +30,7 @@ from simulator.pilot.building import from_priors
 from simulator.trial import Trial
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
-_PLAYED = 2_000  # people
+_PLAYED = 2_000  # how many people the one large play has
 _ALPHA = 0.05
 _STUDY = {
     "design": "custom",
@@ -46,15 +46,19 @@ _FACTOR = {"factors": {"tone": {"shares": {"plain": 2, "warm": 1}}}}
 
 
 class Design(NamedTuple):
-    keys: dict
+    """One case of the grid: a protocol, and the options that `power` gets for it."""
+
+    keys: dict  # the protocol's keys, on top of the common ones
     effect: float
     availability: float = 1.0
     base_rate: float | None = None
-    relative: bool = False
+    relative_risk: bool = False
 
 
-def _yes_or_no(probability, relative, base_rate=0.05, effect=0.05):
-    return Design(_YES_OR_NO | {"fixed_probability": probability}, effect, 1, base_rate, relative)
+def _yes_or_no_design(probability, relative_risk, base_rate=0.05, effect=0.05):
+    """Return a design with a yes-or-no reward, and messages sent with this probability."""
+    keys = _YES_OR_NO | {"fixed_probability": probability}
+    return Design(keys, effect, availability=1, base_rate=base_rate, relative_risk=relative_risk)
 
 
 GRID = {
@@ -69,83 +73,120 @@ GRID = {
     "levels, always sent": Design(_FACTOR | {"send": "always"}, 0.2),
     "levels, three a week": Design(_FACTOR | {"max_messages_per_week": 3}, 0.4),
     "levels, under a budget": Design(_FACTOR | _BOUNDED, 0.4, 0.6),
-    **{f"5% to 10% at {p}, difference": _yes_or_no(p, False) for p in (0.2, 0.5, 0.8)},
-    **{f"5% to 10% at {p}, relative risk": _yes_or_no(p, True) for p in (0.2, 0.5, 0.8)},
-    "40% to 50% at 0.3, relative risk": _yes_or_no(0.3, True, 0.4, 0.1),
+    **{f"5% to 10% at {p}, difference": _yes_or_no_design(p, False) for p in (0.2, 0.5, 0.8)},
+    **{f"5% to 10% at {p}, relative risk": _yes_or_no_design(p, True) for p in (0.2, 0.5, 0.8)},
+    "40% to 50% at 0.3, relative risk": _yes_or_no_design(0.3, True, base_rate=0.4, effect=0.1),
     "arms 1:1": Design({"arms": {"a": {}, "b": {"send": "never"}}}, 0.8),
     "arms 3:1": Design({"arms": {"a": {"share": 3}, "b": {"send": "never"}}}, 1.5),
 }
 
 
 def closed_form(design):
+    """Run `rebandit-sim power --json` for the design, and return its figures."""
     options = ["--effect", design.effect, "--json"]
     if "arms" in design.keys:
         options += ["--arms"]
     else:
         options += ["--availability", design.availability, "--control-terms", 1]
-    options += ["--factor", "tone"] * ("factors" in design.keys)
-    options += ["--base-rate", design.base_rate] * bool(design.base_rate)
-    options += ["--relative-risk"] * design.relative
+    if "factors" in design.keys:
+        options += ["--factor", "tone"]
+    if design.base_rate:
+        options += ["--base-rate", design.base_rate]
+    if design.relative_risk:
+        options += ["--relative-risk"]
     with TemporaryDirectory() as folder:
-        (path := Path(folder) / "protocol.toml").write_text(tomlkit.dumps(_STUDY | design.keys))
-        asked = list(map(str, ["power", "--protocol", path, *options]))
-        return json.loads(CliRunner().invoke(commands, asked, catch_exceptions=False).stdout)
+        path = Path(folder) / "protocol.toml"
+        path.write_text(tomlkit.dumps(_STUDY | design.keys))
+        arguments = list(map(str, ["power", "--protocol", path, *options]))
+        return json.loads(CliRunner().invoke(commands, arguments, catch_exceptions=False).stdout)
 
 
-def _played(design):
-    """By person and point: the probability, which is 0 where unavailable, and the action."""
+def _play_messages(design):
+    """Play the design once for many people, and return their probabilities and their actions.
+
+    Both are by person and point. An unavailable point has the probability 0.
+    """
     protocol = alone(check_protocol(_STUDY | design.keys))
     population = ModelledPopulation(
         from_priors(protocol), Variation(availability=design.availability)
     )
     people = population.draw("minimal", _PLAYED, protocol, 1)
-    course = play_on_one_thread(Trial(protocol, 1, people))
-    return course.probabilities, np.array([person.actions for person in people], float)
+    record = play_on_one_thread(Trial(protocol, 1, people))
+    return record.probabilities, np.array([person.actions for person in people], float)
 
 
-def _p_value(design, chances, actions, rng):
+def _simulate_p_value(design, probabilities, actions, rng):
+    """Give these people new outcomes under the design's effect, and return the analysis's p-value.
+
+    With a factor, the effect is that of its second level, which is drawn here for each message.
+    """
     has_levels = "factors" in design.keys
-    people, points = np.nonzero(actions if has_levels else (chances > 0) & (chances < 1))
-    chances, actions, kinds = chances[people, points], actions[people, points], None
-    treated = (rng.random(len(people)) < 1 / 3) * 1.0 if has_levels else actions
+    is_analysed = actions if has_levels else (probabilities > 0) & (probabilities < 1)
+    people, points = np.nonzero(is_analysed)
+    probabilities = probabilities[people, points]
+    actions = actions[people, points]
+    treated = actions
+    kinds = None
     if has_levels:
+        treated = (rng.random(len(people)) < 1 / 3).astype(float)
         sent = np.column_stack([1 - treated, treated])
-        shares = np.broadcast_to(sent.mean(axis=0), sent.shape)
-        kinds = Kinds(["plain", "warm"], sent, shares, sent @ [2 / 3, 1 / 3], 0 * people, True)
+        kinds = Kinds(
+            names=["plain", "warm"],
+            sent=sent,
+            shares=np.broadcast_to(sent.mean(axis=0), sent.shape),
+            probabilities=sent @ [2 / 3, 1 / 3],
+            periods=np.zeros_like(people),
+            are_levels=True,
+        )
     outcomes = design.effect * treated + rng.normal(size=len(people))
     if design.base_rate:
-        outcomes = (rng.random(len(people)) < design.base_rate + design.effect * treated) * 1.0
-    data = Observations(people, outcomes, actions, chances, {}, {}, kinds)
+        chance_of_yes = design.base_rate + design.effect * treated
+        outcomes = (rng.random(len(people)) < chance_of_yes).astype(float)
+    data = Observations(
+        people, outcomes, actions, probabilities, controls={}, moderators={}, kinds=kinds
+    )
+    numerator = 1.0 if has_levels else probabilities.mean()
     try:
-        found = excursion_effect(data, 1.0 if has_levels else chances.mean(), design.relative)
+        fit = excursion_effect(data, numerator, design.relative_risk)
     except Invalid:
         return 1.0
-    return found.effects[0].p_value
+    return fit.effects[0].p_value
 
 
-def _arms_p_value(design, sizes, rng):
-    arms = [name for name, size in sizes.items() for _ in range(round(size))]
-    rows = (f"{n},{arm},{rng.normal(design.effect * (arm == 'b'))}" for n, arm in enumerate(arms))
-    table = "\n".join(["id,arm,reward", *rows]).encode()
+def _simulate_arms_p_value(design, arm_sizes, rng):
+    """Draw an outcome for each person, with the effect in arm b, and return the arms' p-value."""
+    arms = [arm for arm, size in arm_sizes.items() for _ in range(round(size))]
+    lines = ["id,arm,reward"]
+    for number, arm in enumerate(arms):
+        outcome = rng.normal(design.effect if arm == "b" else 0.0)
+        lines.append(f"{number},{arm},{outcome}")
+    table = "\n".join(lines).encode()
     return compare_arms(read_people(table, ArmsQuestion())).differences[0].p_value
 
 
 def compare(design, trials):
-    """The size that the closed form asks for, its power by that form, and by simulation."""
-    found, rng = closed_form(design), np.random.default_rng(2)
+    """Return the size that the closed form asks for, and its power by that form and simulated."""
+    figures = closed_form(design)
+    rng = np.random.default_rng(2)
     if "arms" in design.keys:
-        p_values = [_arms_p_value(design, found["arms"], rng) for _ in range(trials)]
+        p_values = [_simulate_arms_p_value(design, figures["arms"], rng) for _ in range(trials)]
     else:
-        chances, actions = _played(design)
-        draws = (rng.integers(_PLAYED, size=found["participants"]) for _ in range(trials))
-        p_values = [_p_value(design, chances[who], actions[who], rng) for who in draws]
-    return found["participants"], found["power"], np.mean(np.array(p_values) < _ALPHA)
+        probabilities, actions = _play_messages(design)
+        p_values = []
+        for _ in range(trials):
+            sample = rng.integers(_PLAYED, size=figures["participants"])
+            p_values.append(_simulate_p_value(design, probabilities[sample], actions[sample], rng))
+    return figures["participants"], figures["power"], np.mean(np.array(p_values) < _ALPHA)
 
 
-if __name__ == "__main__":
-    trials = int(sys.argv[1]) if sys.argv[1:] else 4_000
-    results = Parallel(-1, return_as="generator")(
-        delayed(compare)(d, trials) for d in GRID.values()
+def main(trials="4000"):
+    """Print a table row for each design: its size, and its power by formula and by simulation."""
+    results = Parallel(n_jobs=-1, return_as="generator")(
+        delayed(compare)(design, int(trials)) for design in GRID.values()
     )
     for name, (size, formula, simulated) in zip(GRID, results, strict=True):
         print(f"| {name} | {size} | {formula:.1%} | {simulated:.1%} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])

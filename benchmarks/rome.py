@@ -21,33 +21,37 @@ from simulator.worlds.rome import RomePopulation
 
 
 def regret(protocol, world, seed, participants=100):
+    """Play one trial in this world, and return a participant's mean total regret."""
     people = world.draw("", participants, protocol, seed)
-    play_in_process(Trial(protocol, seed, people, "rome"))
+    play_in_process(Trial(protocol, seed, people, name="rome"))
     return fmean(person.regret() for person in people)
 
 
 def main():
+    """Print our mean regret in each environment, beside the published ones."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reference-data", type=Path, help="The folder that holds rome.json.")
     parser.add_argument("--protocol", type=Path, default=Path(__file__).with_suffix(".toml"))
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--learn-cost", action="store_true", help="As recommended-2 does.")
-    given = parser.parse_args()
-    if not (given.reference_data and (given.reference_data / "rome.json").exists()):
+    arguments = parser.parse_args()
+    if not (arguments.reference_data and (arguments.reference_data / "rome.json").exists()):
         print("Skipped: rome.json belongs to others; give its folder as --reference-data.")
         return
-    published = json.loads((given.reference_data / "rome.json").read_text(encoding="utf-8"))
-    with protocol_keys(given.protocol) as keys:
-        learning = {"preset": "recommended-2", "delayed_cost": "learned"}
-        protocol = check_protocol(keys | (learning if given.learn_cost else {}))
-    seeds = range(given.first_seed, given.first_seed + given.trials)
+    published = json.loads((arguments.reference_data / "rome.json").read_text(encoding="utf-8"))
+    with protocol_keys(arguments.protocol) as keys:
+        learned_cost = {"preset": "recommended-2", "delayed_cost": "learned"}
+        protocol = check_protocol(keys | (learned_cost if arguments.learn_cost else {}))
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.trials)
     for name, values in published["environments"].items():
         world = RomePopulation(**values | {"effect": published["effect"]})
-        found = np.array(Parallel(-1)(delayed(regret)(protocol, world, seed) for seed in seeds))
-        mean, margin = mean_and_margin(found)
-        others = ", ".join(f"{who} {value}" for who, value in values["published_regret"].items())
-        print(f"{name:15}{with_margin(mean, margin):>13}   published: {others}", flush=True)
+        regrets = Parallel(n_jobs=-1)(delayed(regret)(protocol, world, seed) for seed in seeds)
+        mean, margin = mean_and_margin(np.array(regrets))
+        rivals = ", ".join(
+            f"{rival} {value}" for rival, value in values["published_regret"].items()
+        )
+        print(f"{name:15}{with_margin(mean, margin):>13}   published: {rivals}", flush=True)
 
 
 if __name__ == "__main__":

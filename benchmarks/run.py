@@ -1,11 +1,14 @@
-"""python -m benchmarks.run [learning] [serving] [events] [limits] [scale] [audits]"""
+"""Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
+
+python -m benchmarks.run [learning] [serving] [events] [limits] [scale] [audits]
+"""
 
 import sys
 
 from benchmarks import audits, events, learning, limits, scale, serving
 from benchmarks.report import Report
 
-PARTS = {
+BENCHMARKS = {
     "learning": learning,
     "serving": serving,
     "events": events,
@@ -16,6 +19,6 @@ PARTS = {
 
 if __name__ == "__main__":
     report = Report()
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name].measure(report)
+    for name in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[name].measure(report)
     sys.exit(report.missed > 0)

@@ -11,95 +11,117 @@ from datetime import date, timedelta
 import numpy as np
 import psutil
 
-from benchmarks.bench import FACTORS, START, alternate, new_bench
+from benchmarks.bench import FACTORS, START, new_bench, send_alternately
 from benchmarks.load import decision_request, post_request, send_all
 from tests.harness import ADMIN_KEY, wait_for
 
-_A_DAY, _PRIOR = 24, {"mean": 0, "sd": 1}
+_POINTS_PER_DAY = 24
+_PRIOR = {"mean": 0, "sd": 1}
 _HOURLY = {
     "design": "custom",
     "days": 140,
-    "times_of_day": [f"h{hour}" for hour in range(_A_DAY)],
+    "times_of_day": [f"h{hour}" for hour in range(_POINTS_PER_DAY)],
     "state": {"rewards": {"from": "reward"}, "messages": {"from": "action"}},
     "reward": {"min": 0, "max": 9},
     "baseline": {"intercept": _PRIOR, "rewards": _PRIOR},
     "advantage": {"intercept": _PRIOR, "messages": _PRIOR},
-    "update_every_days": 200,  # so that both decide by the same policy
+    "update_every_days": 200,  # so the veteran and newcomers are decided by the same policy
 }
-# The dearest case: every request is of an arm and a component that learn.
-_DESIGN = {
+# The costliest case: every request is for an arm and a component that learn.
+_ARMS_AND_COMPONENTS = {
     "arms": {"a": {}, "b": {}, "c": {}},
     "components": {"survey": {}, "plan": {"times_of_day": ["night"], "policy": "fixed"}},
 }
 
 
 def measure(report):
-    with new_bench() as bench, bench.serving() as one, _bare_route(bench.url) as bare_url:
-        bare = [decision_request("s", "p", "key", 1, "morning", 2)] * 120
-        contenders = [(one.url, one.new_trial("one")), (bare_url, lambda _: bare)]
-        ours, theirs = (len(found) / seconds for found, seconds in alternate(contenders))
-        detail = f"{ours:.0f} against {theirs:.0f} a second"
-        report.at_least("decisions a second: share of the bare route's", ours / theirs, 0.4, detail)
-        memory = psutil.Process(one.process.pid).memory_info().rss / 1e6
-        report.at_most("a serving worker: MB", memory, 200, "resident, after the trial")
+    """Report the speed of decisions in several designs and set-ups, and a worker's memory."""
+    with new_bench() as bench, bench.serving() as service, _bare_route(bench.url) as bare_url:
+        bare_requests = [decision_request("s", "p", "key", 1, "morning", 2)] * 120
+        bare_contender = bare_url, lambda _index: bare_requests
+        ours, bare = _throughputs([(service.url, service.new_trial("one")), bare_contender])
+        detail = f"{ours:.0f} against {bare:.0f} a second"
+        report.at_least("decisions a second: share of the bare route's", ours / bare, 0.4, detail)
+        megabytes = psutil.Process(service.process.pid).memory_info().rss / 1e6
+        report.at_most("a serving worker: MB", megabytes, 200, "resident, after the trial")
 
-        before = time.process_time()
-        ((_, seconds),) = alternate(contenders[1:], 30)
-        report.note(
-            "the load generator: share of one core", (time.process_time() - before) / seconds, ""
+        cpu_before = time.process_time()
+        (timings,) = send_alternately([bare_contender], points=30)
+        cpu_seconds = time.process_time() - cpu_before
+        report.note("the load generator: share of one core", cpu_seconds / timings.seconds, "")
+
+        _report_against_plain(
+            report, service, "three arms and two components", 1.15, _ARMS_AND_COMPONENTS
         )
+        _report_against_plain(report, service, "two learned factors", 1.25, {"factors": FACTORS})
+        _report_long_history(report, service)
 
-        _against_plain(report, one, "three arms and two components", 1.15, _DESIGN)
-        _against_plain(report, one, "two learned factors", 1.25, {"factors": FACTORS})
-        _long_history(report, one)
-
-        with bench.serving(workers=2) as two:
-            wait_for(lambda: two.http.get("/readyz").is_success)
-            contenders = [(s.url, s.new_trial(name)) for s, name in ((one, "again"), (two, "two"))]
-            single, double = (len(found) / seconds for found, seconds in alternate(contenders))
+        with bench.serving(workers=2) as two_workers:
+            wait_for(lambda: two_workers.http.get("/readyz").is_success)
+            contenders = [
+                (service.url, service.new_trial("again")),
+                (two_workers.url, two_workers.new_trial("two")),
+            ]
+            single, double = _throughputs(contenders)
         report.note(
             "two workers against one", double / single, f"{double:.0f} against {single:.0f}"
         )
 
 
-def _against_plain(report, served, name, most, keys):
-    trials = (
-        served.new_trial(f"beside {name}".replace(" ", "-")),
-        served.new_trial(name.replace(" ", "-"), **keys),
-    )
-    plain, own = (len(found) / s for found, s in alternate([(served.url, t) for t in trials]))
-    detail = f"{own:.0f} against {plain:.0f} a second"
-    report.at_most(f"a decision with {name}, against a plain one", plain / own, most, detail)
+def _throughputs(contenders):
+    """Play a trial's requests against the contenders in turn. Return each one's rate a second."""
+    return [timings.per_second for timings in send_alternately(contenders)]
 
 
-def _long_history(report, served, points=3_000, samples=150):
-    """One person's decisions around point 3,000, in turn with newcomers' at point 10."""
-    served.post(
+def _report_against_plain(report, service, name, target_ratio, protocol_keys):
+    """Report how many times longer a decision takes with these keys than in the default design."""
+    study_id = name.replace(" ", "-")
+    contenders = [
+        (service.url, service.new_trial(f"beside-{study_id}")),
+        (service.url, service.new_trial(study_id, **protocol_keys)),
+    ]
+    plain, with_keys = _throughputs(contenders)
+    label = f"a decision with {name}, against a plain one"
+    detail = f"{with_keys:.0f} against {plain:.0f} a second"
+    report.at_most(label, plain / with_keys, target_ratio, detail)
+
+
+def _report_long_history(report, service, points=3_000, samples=150):
+    """Report one person's latency around point 3,000, timed in turn with newcomers' at point 10."""
+    service.post(
         "", json={"id": "long", "clock": "simulated", "starts_at": START, "protocol": _HOURLY}
     )
-    start, last_day = date.fromisoformat(START[:10]), (points + samples) // _A_DAY + 1
+    first_date = date.fromisoformat(START[:10])
+    last_day = (points + samples) // _POINTS_PER_DAY + 1
 
-    def request(who, index):
-        body = {"day": (index - 1) // _A_DAY + 1, "time_of_day": f"h{(index - 1) % _A_DAY}"}
-        path = f"/v1/studies/long/participants/{who}/decisions"
-        return post_request(path, ADMIN_KEY, body | {"report": {"reward": index * 0.37 % 9}})
+    def request(participant_id, index):
+        """Return the raw request for this participant's decision at this point."""
+        days_before, hour = divmod(index - 1, _POINTS_PER_DAY)
+        reward = index * 0.37 % 9  # arbitrary, within the range
+        body = {"day": days_before + 1, "time_of_day": f"h{hour}", "report": {"reward": reward}}
+        path = f"/v1/studies/long/participants/{participant_id}/decisions"
+        return post_request(path, ADMIN_KEY, body)
 
-    def enrol(who, day):
-        served.post(
-            "/long/participants", json={"id": who, "start_date": str(start + timedelta(day - 1))}
-        )
+    def enrol(participant_id, start_date):
+        body = {"id": participant_id, "start_date": str(start_date)}
+        service.post("/long/participants", json=body)
 
-    enrol("veteran", 1)
-    pairs = []
+    enrol("veteran", first_date)
+    pairs = []  # of latencies: a newcomer's, and then the veteran's
     for day in range(1, last_day + 1):
-        served.post("/long/clock", json={"now": f"{start + timedelta(day - 1)}T12:00:00Z"})
-        for index in range((day - 1) * _A_DAY + 1, day * _A_DAY + 1):
-            requests = [request("veteran", index)]
-            if index >= points:
-                enrol(who := f"new{index}", day)
-                requests = [*(request(who, early) for early in range(1, 11)), *requests]
-            latencies, _ = send_all(served.url, requests, clients=1)
-            pairs += [latencies[-2:]] if index >= points else []
+        today = first_date + timedelta(days=day - 1)
+        service.post("/long/clock", json={"now": f"{today}T12:00:00Z"})
+        for index in range((day - 1) * _POINTS_PER_DAY + 1, day * _POINTS_PER_DAY + 1):
+            is_timed = index >= points
+            requests = []
+            if is_timed:
+                newcomer = f"new{index}"
+                enrol(newcomer, today)
+                requests += [request(newcomer, early_index) for early_index in range(1, 11)]
+            requests.append(request("veteran", index))
+            latencies = send_all(service.url, requests, clients=1).latencies
+            if is_timed:
+                pairs.append(latencies[-2:])
     early, late = 1_000 * np.median(pairs, axis=0)
     detail = f"{late:.2f} against {early:.2f} ms"
     report.at_most("a decision at point 3,000 against point 10", late / early, 1.15, detail)
@@ -107,17 +129,18 @@ def _long_history(report, served, points=3_000, samples=150):
 
 @contextmanager
 def _bare_route(database_url):
+    """Serve the bare route from a child process on a free port, and yield its URL."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
 
-    def listening():
+    def is_listening():
         with socket.socket() as client:
             return client.connect_ex(("127.0.0.1", port)) == 0
 
     environment = os.environ | {"URL": database_url, "PORT": str(port)}
     with subprocess.Popen([sys.executable, "-m", "benchmarks.bare"], env=environment) as process:
         try:
-            wait_for(listening)
+            wait_for(is_listening)
             yield f"http://127.0.0.1:{port}"
         finally:
             process.terminate()

@@ -1,3 +1,5 @@
+"""Run `rebandit-sim` as `python -m simulator`."""
+
 from simulator.cli.main import main
 
 main()

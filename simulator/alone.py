@@ -1,6 +1,6 @@
-"""One component of a design, under the arm that learns, as a plain protocol of its own.
+"""Reduce a whole design to a single-component protocol: one component, in the arm that learns.
 
-Models of people, pilots and trials in memory know only such protocols.
+Models of people, pilots and in-memory trials work only with such protocols.
 """
 
 from datetime import timedelta
@@ -22,37 +22,48 @@ from app.trial.states.state_rules import (
     Weekend,
 )
 
-_USUAL_EVENTS = 6
+_DEFAULT_EVENTS_PER_DAY = 6
 
 
-def is_alone(protocol: Protocol) -> bool:
+def is_single_component(protocol: Protocol) -> bool:
+    """Return whether the protocol has no arms or components, and the same points every day."""
     return protocol.schedule.is_plain and not protocol.arms
 
 
-def alone(protocol: Protocol, component: str | None = None, fewest: bool = False) -> Protocol:
-    """By default the component that learns.
+def alone(protocol: Protocol, component: str | None = None, fewest_days: bool = False) -> Protocol:
+    """Return one component, by default the one that learns, as a protocol of its own.
 
-    Its days are the scheduled ones, with no gaps: the most that a start date gives, or the fewest.
+    Its days are the scheduled ones, with no gaps. Their number depends on the starting weekday:
+    the largest is taken, or with `fewest_days` the smallest. Events become times of day.
     """
     protocol.schedule.check_component(component)
     name = component or protocol.learning_component
-    resolved = protocol.keys_for(None, name)
-    keys = protocol.replaced(**{key: getattr(resolved, key) for key in Keys.model_fields})
-    if is_alone(protocol):
-        return protocol if protocol.send == "randomised" else keys
+    keys = protocol.keys_for(None, name)
+    resolved = protocol.replaced(**{key: getattr(keys, key) for key in Keys.model_fields})
+    if is_single_component(protocol):
+        return protocol if protocol.send == "randomised" else resolved
+
     schedule = protocol.schedule.only(name)
+    is_triggered = name in schedule.triggered
+    if is_triggered:
+        events = usual_events_per_day(protocol, name)
+        times_of_day = [f"{EVENT} {number + 1}" for number in range(events)]
+        points_per_day = len(schedule.triggered[name])
+    else:
+        times_of_day = schedule.times_of_day
+        points_per_day = len(schedule.times_of_day)
+    start_dates = [A_MONDAY + timedelta(days=weekday) for weekday in range(7)]
+    point_counts = [schedule.count(schedule.last_index, start) for start in start_dates]
+    point_count = min(point_counts) if fewest_days else max(point_counts)
     overrides = protocol.components[name].overrides if name else {}
-    points = [schedule.count(schedule.last_index, A_MONDAY + timedelta(n)) for n in range(7)]
-    times, each_day = schedule.times_of_day, len(schedule.times_of_day)
-    if name in schedule.triggered:
-        times = [f"{EVENT} {number + 1}" for number in range(usual_events(protocol, name))]
-        each_day = len(schedule.triggered[name])
-    keys = keys.replaced(
-        days=max((min if fewest else max)(points) // each_day, 1),
-        times_of_day=times,
+    reduced = resolved.replaced(
+        days=max(point_count // points_per_day, 1),
+        times_of_day=times_of_day,
         triggered=False,
-        ahead_days=0 if name in schedule.triggered else keys.ahead_days,
-        state={state: _state_alone(keys, state, name, schedule) for state in keys.state},
+        ahead_days=0 if is_triggered else resolved.ahead_days,
+        state={
+            state: _reduced_state_rule(resolved, state, name, schedule) for state in resolved.state
+        },
         weekdays=None,
         arms={},
         stratify_by=[],
@@ -60,56 +71,70 @@ def alone(protocol: Protocol, component: str | None = None, fewest: bool = False
         learning_component=None,
         **{cap: overrides[cap] for cap in CAPS if cap in overrides},
     )
-    return keys if name == protocol.learning_component else _without_priors(keys)
+    return reduced if name == protocol.learning_component else _with_neutral_priors(reduced)
 
 
-def usual_events(protocol: Protocol, component: str | None) -> int:
-    """In a simulated day: as many as a budget expects, or else a few."""
+def usual_events_per_day(protocol: Protocol, component: str | None) -> int:
+    """Return a triggered component's events in a simulated day: its budget's number, or a few."""
     budget = protocol.keys_for(None, component).budget
-    usual = round(budget.expected_points) if budget else _USUAL_EVENTS
+    usual = round(budget.expected_points) if budget else _DEFAULT_EVENTS_PER_DAY
     return min(usual, len(protocol.schedule.triggered[component]))
 
 
-def description(protocol: Protocol, component: str | None = None) -> str:
-    """What `alone` leaves of a design."""
+def describe_reduction(protocol: Protocol, component: str | None = None) -> str:
+    """Return a sentence on what is left of the design when it is reduced to one component."""
     name = component or protocol.learning_component
-    said = [
-        name and f"only the component {name}, with no other's messages",
-        protocol.arms and "only people whose messages are randomised",
-        protocol.schedule.only(name).weekdays != EVERY_DAY and "only the scheduled days",
-        name in protocol.schedule.triggered
-        and f"{usual_events(protocol, name)} events in each day",
-    ]
-    return f"This counts {'; '.join(str(part) for part in said if part)}."
+    clauses = []
+    if name:
+        clauses.append(f"only the component {name}, with no other's messages")
+    if protocol.arms:
+        clauses.append("only people whose messages are randomised")
+    if protocol.schedule.only(name).weekdays != EVERY_DAY:
+        clauses.append("only the scheduled days")
+    if name in protocol.schedule.triggered:
+        clauses.append(f"{usual_events_per_day(protocol, name)} events in each day")
+    return f"This counts {'; '.join(clauses)}."
 
 
-def _state_alone(keys: Protocol, name: str, component: str | None, own: Schedule) -> StateRule:
-    """What cannot be worked out from the component's own points is taken as reported."""
-    rule, limits = keys.state[name], keys.range_of(name)
+def _reduced_state_rule(
+    protocol: Protocol, state: str, component: str | None, component_schedule: Schedule
+) -> StateRule:
+    """Return a state's rule for the single-component protocol.
+
+    A state that cannot be computed from the component's own points becomes a reported one.
+    """
+    rule = protocol.state[state]
+    limits = protocol.range_of(state)
     if isinstance(rule, RecentMessages) and rule.component in (None, component):
         return rule.model_copy(update={"component": None})
+    skips_days = component_schedule.weekdays != EVERY_DAY
     if (
         isinstance(rule, RecentMessages)
-        or (isinstance(rule, TimeOfDay) and rule.name not in own.times_of_day)
-        or (isinstance(rule, DayCount | Fading | Weekend) and own.weekdays != EVERY_DAY)
+        or (isinstance(rule, TimeOfDay) and rule.name not in component_schedule.times_of_day)
+        or (isinstance(rule, DayCount | Fading | Weekend) and skips_days)
     ):
         return Quantity(min=limits.min, max=limits.max, default=limits.min)
     return rule
 
 
-def _without_priors(keys: Protocol) -> Protocol:
-    """They describe another component. Here, rewards lie mid-range and messages do nothing."""
-    noise, middle = starting_noise(keys), (keys.reward.min + keys.reward.max) / 2
+def _with_neutral_priors(protocol: Protocol) -> Protocol:
+    """Return the protocol with priors by which rewards lie mid-range and messages do nothing.
 
-    def intercept(mean: float, variance: float) -> dict[str, TermPrior]:
+    This is for a component that does not learn, since the written priors describe another one.
+    """
+    noise_variance = starting_noise(protocol)
+    middle_reward = (protocol.reward.min + protocol.reward.max) / 2
+
+    def intercept_only(mean: float, variance: float) -> dict[str, TermPrior]:
+        """Return a table of priors with just an intercept, of this variance between people."""
         prior = TermPrior.model_construct(mean=mean, sd=1.0, random_effect_variance=variance)
         return {"intercept": prior}
 
-    return keys.replaced(
-        state={name: rule for name, rule in keys.state.items() if isinstance(rule, Given)},
-        baseline=intercept(middle, noise / 5),
-        advantage=intercept(0.0, 0.0),
-        noise_variance=noise,
+    return protocol.replaced(
+        state={name: rule for name, rule in protocol.state.items() if isinstance(rule, Given)},
+        baseline=intercept_only(middle_reward, noise_variance / 5),
+        advantage=intercept_only(0.0, 0.0),
+        noise_variance=noise_variance,
         delayed_cost="fixed",
         factors={},
         wear=None,

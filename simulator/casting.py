@@ -1,4 +1,4 @@
-"""Draw the people of a trial, with a life in each of its components."""
+"""Draw a trial's participants, and simulate each of them in every component of the design."""
 
 import itertools
 from collections.abc import Container, Sequence
@@ -14,34 +14,47 @@ from simulator.worlds.interface import Participant, Population
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
 
-def cast(people: Population, environment: str, count: int, protocol: Protocol, seed: int) -> Trial:
-    """`people` are of the component that learns. In the others, they are synthetic."""
+def cast(
+    population: Population, environment: str, count: int, protocol: Protocol, seed: int
+) -> Trial:
+    """Return a trial of `count` newly drawn participants.
 
-    def asked(component: str | None) -> Protocol:
+    `population` supplies their behaviour in the component that learns. In every other component
+    it is synthetic, and messages have no effect there if they have none in `population`.
+    """
+
+    def protocol_to_report_to(component: str | None) -> Protocol:
+        """Return the component's protocol, with the states that the whole design asks for."""
         return alone(protocol, component).replaced(state=protocol.state)
 
-    is_null = isinstance(people, ModelledPopulation) and people.variation.effect == 0
-    variation = Variation(effect=0.0, heterogeneity=0.0) if is_null else Variation()
-    others: dict[str | None, Sequence[Participant]] = {
-        name: ModelledPopulation(from_priors(alone(protocol, name)), variation).draw(
-            "minimal", count, asked(name), seed + (number << 53)
-        )
-        for number, name in enumerate(sorted(protocol.components), start=1)
-        if name != protocol.learning_component
-    }
-    learners = people.draw(environment, count, asked(None), seed)
-    return Trial(protocol, seed, learners, others=others)
+    has_no_effect = isinstance(population, ModelledPopulation) and population.variation.effect == 0
+    variation = Variation(effect=0.0, heterogeneity=0.0) if has_no_effect else Variation()
+    other_components: dict[str | None, Sequence[Participant]] = {}
+    for number, name in enumerate(sorted(protocol.components), start=1):
+        if name != protocol.learning_component:
+            synthetic = ModelledPopulation(from_priors(alone(protocol, name)), variation)
+            component_seed = seed + (number << 53)  # beyond the range of --seed
+            other_components[name] = synthetic.draw(
+                "minimal", count, protocol_to_report_to(name), component_seed
+            )
+    participants = population.draw(environment, count, protocol_to_report_to(None), seed)
+    return Trial(protocol, seed, participants, other_components=other_components)
 
 
-def joining(trial: Trial, now: datetime, taken: Container[str]) -> None:
-    """Give its people ids that are free, and the first start date whose points are all to come."""
+def assign_ids_and_start_dates(trial: Trial, now: datetime, taken_ids: Container[str]) -> None:
+    """Prepare the trial's participants to join a study that is already running.
+
+    Each gets an unused id, and the first start date whose points are all still to come.
+    """
     protocol = trial.protocol
     today = now.astimezone(ZoneInfo(protocol.timezone)).date()
-    first = Calendar(protocol.schedule, today, protocol.timezone).moment_of(
-        1, clock_time_of(protocol, 0)
-    )
+    calendar = Calendar(protocol.schedule, today, protocol.timezone)
+    first_moment_today = calendar.moment_of(1, clock_time_of(protocol, 0))
+    start_date = today + timedelta(days=1) if first_moment_today < now else today
     ids = (f"sim{number:03}" for number in itertools.count(1))
+    free_ids = (participant_id for participant_id in ids if participant_id not in taken_ids)
     for number in range(len(trial.participants)):
-        free = next(who for who in ids if who not in taken)
-        for life in trial.lives_of(number).values():
-            life.id, life.start_date = free, today + timedelta(days=first < now)
+        participant_id = next(free_ids)
+        for participant in trial.lives_of(number).values():
+            participant.id = participant_id
+            participant.start_date = start_date

@@ -1,4 +1,4 @@
-"""The simulator's connection to a service."""
+"""The simulator's HTTP connection to a service."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -13,12 +13,15 @@ _RETRIED_STATUSES = (429, 502, 503, 504)
 _LONGEST_WAIT_SECONDS = 5.0
 
 
-class Conflicted(CommandError):
+class ConflictError(CommandError):
     """The service answered 409."""
 
 
 class ServiceClient:
+    """An HTTP client for the service's API, which retries after temporary faults."""
+
     def __init__(self, url: str, key: str, connections: int, attempts: int = 10) -> None:
+        """Refuse a malformed URL or key. `connections` is how many are kept alive."""
         try:
             address = httpx.URL(url)
         except httpx.InvalidURL:
@@ -27,8 +30,9 @@ class ServiceClient:
             raise CommandError("--url must look like http://127.0.0.1:8000")
         if not (key and key.isascii() and key.isprintable() and key == key.strip()):
             raise CommandError("--key must be printable ASCII with no space at either end")
-        self.retries: list[str] = []  # their causes
-        self._key, self._attempts = key, attempts
+        self.retries: list[str] = []  # the cause of each retry so far
+        self._key = key
+        self._attempts = attempts
         self._http = httpx.Client(
             base_url=address,
             timeout=httpx.Timeout(600.0, connect=5.0),  # moving the clock waits for updates
@@ -40,32 +44,47 @@ class ServiceClient:
         self._http.close()
 
     def get(self, path: str, **query: str) -> Any:
-        return self._send("GET", path, self._key, self._attempts, params=query)
+        """Send a GET request, and return the JSON of its response."""
+        return self._request_json("GET", path, self._key, self._attempts, params=query)
 
     def items(self, path: str) -> Iterator[Any]:
-        page = {"next": ""}
-        while page["next"] is not None:
-            page = self.get(path, cursor=page["next"])
+        """Yield the items of a paginated list, from all its pages."""
+        cursor = ""
+        while cursor is not None:
+            page = self.get(path, cursor=cursor)
             yield from page["items"]
+            cursor = page["next"]
 
     def post(self, path: str, body: object, token: str | None = None) -> Any:
-        """For requests that are safe to repeat."""
-        return self._send("POST", path, token or self._key, self._attempts, json=body)
+        """Send a POST request that is safe to repeat, and return the JSON of its response.
+
+        A participant's `token` is used in place of the client's key.
+        """
+        return self._request_json("POST", path, token or self._key, self._attempts, json=body)
 
     def create(self, path: str, body: object) -> Any:
-        """Sent once: a repeat could not tell our own first try from someone else's work."""
-        return self._send("POST", path, self._key, 1, json=body)
+        """Send a POST request only once, and return the JSON of its response.
 
-    def _send(self, method: str, path: str, key: str, attempts: int, **content: Any) -> Any:
+        A retry could not tell what our first attempt had created from someone else's work.
+        """
+        return self._request_json("POST", path, self._key, attempts=1, json=body)
+
+    def _request_json(self, method: str, path: str, key: str, attempts: int, **content: Any) -> Any:
+        """Send a request with this bearer key. Return its JSON, or raise if it failed."""
         headers = {"Authorization": f"Bearer {key}"}
-        return _read(self.request(method, path, headers, attempts, **content))
+        return _json_or_raise(self.request(method, path, headers, attempts, **content))
 
     def request(
         self, method: str, path: str, headers: Mapping[str, str], attempts: int = 0, **content: Any
     ) -> httpx.Response:
-        """It waits out the service's faults, so that they change nothing in a simulated trial."""
-        for attempt in range(1, (attempts := attempts or self._attempts) + 1):
-            wait = 0.1 * 2**attempt
+        """Send a request, and return the first response that is not a temporary fault.
+
+        Faults are waited out, so that they change nothing in a simulated trial. An `attempts` of
+        0 means the client's default. Once they are used up, this raises CommandError.
+        """
+        attempts = attempts or self._attempts
+        for attempt in range(1, attempts + 1):
+            wait_seconds = 0.1 * 2**attempt
             try:
                 response = self._http.request(method, path, headers=headers, **content)
             except httpx.TransportError as error:
@@ -73,21 +92,27 @@ class ServiceClient:
             else:
                 if response.status_code not in _RETRIED_STATUSES:
                     return response
-                cause, asked = _describe(response), response.headers.get("Retry-After", "")
-                wait = int(asked) if asked.isdecimal() else wait
+                cause = _describe_failure(response)
+                retry_after = response.headers.get("Retry-After", "")
+                if retry_after.isdecimal():
+                    wait_seconds = int(retry_after)
             if attempt < attempts:
                 self.retries.append(cause)
-                time.sleep(min(wait, _LONGEST_WAIT_SECONDS))
+                time.sleep(min(wait_seconds, _LONGEST_WAIT_SECONDS))
         raise CommandError(cause)
 
 
-def _read(response: httpx.Response) -> Any:
+def _json_or_raise(response: httpx.Response) -> Any:
+    """Return a successful response's JSON. Raise CommandError for any other response."""
     if response.is_success and "json" in response.headers.get("Content-Type", ""):
         return response.json()
-    raise (Conflicted if response.status_code == 409 else CommandError)(_describe(response))
+    if response.status_code == 409:
+        raise ConflictError(_describe_failure(response))
+    raise CommandError(_describe_failure(response))
 
 
-def _describe(response: httpx.Response) -> str:
+def _describe_failure(response: httpx.Response) -> str:
+    """Return one line that names the request, its status and the service's explanation."""
     if response.headers.get("Content-Type") == "application/problem+json":
         cause = response.json().get("detail")
     else:

@@ -1,4 +1,4 @@
-"""Play one trial against a service, over HTTP alone, in a simulated-clock study of its own."""
+"""Play one trial against a service, over HTTP only, in a study with a simulated clock."""
 
 import time
 from collections import defaultdict
@@ -13,24 +13,28 @@ import numpy as np
 
 from app.cli.shared.terminal import CommandError
 from simulator.client import ServiceClient
-from simulator.days import Planned
 from simulator.phones import Answer, Habits, Phone
+from simulator.planned_points import PlannedPoint
 from simulator.trial import Trial
 
 
-class Played(NamedTuple):
-    answers: list[Answer]  # by time, then by participant
+class HttpTrialResult(NamedTuple):
+    """What the service answered and recorded during a trial, and how long that took."""
+
+    answers: list[Answer]  # in order of time, then of participant
     days: int
-    changes: int  # to participants
-    arms: dict[str, str | None]  # by participant
+    changes: int  # the number of changes to participants, such as withdrawals
+    arms: dict[str, str | None]  # by participant id
     deciding_seconds: float
     updating_seconds: float
     jobs: list[dict[str, Any]]
     incidents: list[dict[str, Any]]
-    policy: dict[str, Any]
+    policy: dict[str, Any]  # the latest one
 
 
 class HttpTrial:
+    """A trial's phones, and the timetable by which they call the service."""
+
     def __init__(
         self,
         client: ServiceClient,
@@ -39,11 +43,14 @@ class HttpTrial:
         habits: Habits,
         days: int | None = None,
     ) -> None:
-        """With `days`, it stops after so many, in mid-trial."""
-        self._days = days if days and days < trial.protocol.days else None
-        self._client, self._study_id, self._trial = client, study_id, trial
-        self._study = f"/v1/studies/{quote(study_id, safe='')}"
-        # A stream for each, so that nothing depends on the order of threads.
+        """Give each participant a phone. With `days`, play stops in mid-trial after so many."""
+        self._stop_after_days = days if days and days < trial.protocol.days else None
+        self._days_to_play = self._stop_after_days or trial.protocol.days
+        self._client = client
+        self._study_id = study_id
+        self._trial = trial
+        self._study_path = f"/v1/studies/{quote(study_id, safe='')}"
+        # Each phone has its own random stream, so that nothing depends on the order of threads.
         streams = np.random.default_rng([trial.seed, 2]).spawn(len(trial.participants))
         self._phones = [
             Phone(client, study_id, trial.lives_of(number), trial.protocol, habits, rng)
@@ -55,11 +62,15 @@ class HttpTrial:
         self._updating_seconds = 0.0
 
     def count_points(self) -> int:
-        days = self._days or self._trial.protocol.days
-        return sum(point.day <= days for phone in self._phones for point, _ in phone.points)
+        """Return how many decision points will be played, over all participants."""
+        return sum(
+            planned.point.day <= self._days_to_play
+            for phone in self._phones
+            for planned in phone.points
+        )
 
     def create_study(self) -> None:
-        """An id that is taken is refused, so no existing study is ever written to."""
+        """Create the study. A taken id is refused, so no existing study is ever written to."""
         study = {
             "id": self._study_id,
             "clock": "simulated",
@@ -69,57 +80,66 @@ class HttpTrial:
         }
         self._client.create("/v1/studies", study)
 
-    def play(self, concurrency: int, on_point: Callable[[], None]) -> Played:
-        answers, deciding_seconds = [], 0.0
+    def play(self, concurrency: int, on_point: Callable[[], None]) -> HttpTrialResult:
+        """Enrol everyone, and play the timetable with `concurrency` phones at a time.
+
+        `on_point` is called after each participant's decision point.
+        """
+        answers = []
+        deciding_seconds = 0.0
         pool = ThreadPoolExecutor(concurrency)
         try:
             list(pool.map(Phone.enrol, self._phones))
-            last = min(self._timetable)
+            previous = min(self._timetable)
             for now, due in self._timetable.items():
-                for days in range(1, (now - last).days):  # those without points have nights too
-                    self._move_clock(last + timedelta(days))
-                self._move_clock(last := now)
+                # Days without points have their nightly updates too.
+                for days in range(1, (now - previous).days):
+                    self._move_clock(previous + timedelta(days=days))
+                self._move_clock(now)
+                previous = now
                 began = time.perf_counter()
-                phones, points = zip(*due, strict=True)
-                lived = pool.map(Phone.live_through, phones, points, repeat(now))
-                for (point, _), answer in zip(points, lived, strict=True):
-                    answers += [answer] if answer else []
-                    if point.index <= self._trial.protocol.last_index:
+                phones, planned_points = zip(*due, strict=True)
+                new_answers = pool.map(Phone.live_through, phones, planned_points, repeat(now))
+                for planned, answer in zip(planned_points, new_answers, strict=True):
+                    if answer:
+                        answers.append(answer)
+                    if planned.point.index <= self._trial.protocol.last_index:
                         on_point()
                 deciding_seconds += time.perf_counter() - began
             list(pool.map(Phone.finish, self._phones))
         finally:
             pool.shutdown(cancel_futures=True)
-        # To learn from the last rewards. In mid-trial, it stops before anyone misses a point.
-        self._move_clock(max(self._timetable) + timedelta(hours=10 if self._days else 24))
-        return Played(
-            answers,
-            self._days or self._trial.protocol.days,
-            sum(phone.changes for phone in self._phones),
-            {
-                one.id: phone.arm
-                for one, phone in zip(self._trial.participants, self._phones, strict=True)
-            },
-            deciding_seconds,
-            self._updating_seconds,
-            list(self._client.items(f"{self._study}/jobs")),
-            list(self._client.items(f"{self._study}/incidents")),
-            self._client.get(f"{self._study}/policies/latest"),
+        # One more night learns from the last rewards. In mid-trial, stop before a point is missed.
+        last_night = timedelta(hours=10 if self._stop_after_days else 24)
+        self._move_clock(max(self._timetable) + last_night)
+        with_phones = zip(self._trial.participants, self._phones, strict=True)
+        return HttpTrialResult(
+            answers=answers,
+            days=self._days_to_play,
+            changes=sum(phone.changes for phone in self._phones),
+            arms={participant.id: phone.arm for participant, phone in with_phones},
+            deciding_seconds=deciding_seconds,
+            updating_seconds=self._updating_seconds,
+            jobs=list(self._client.items(f"{self._study_path}/jobs")),
+            incidents=list(self._client.items(f"{self._study_path}/incidents")),
+            policy=self._client.get(f"{self._study_path}/policies/latest"),
         )
 
-    def _make_timetable(self) -> dict[datetime, list[tuple[Phone, Planned]]]:
+    def _make_timetable(self) -> dict[datetime, list[tuple[Phone, PlannedPoint]]]:
+        """Return the phones and points that are due at each moment, in order of time."""
         timetable = defaultdict(list)
         for phone in self._phones:
             now = datetime.min.replace(tzinfo=UTC)
-            for point, usual in zip(phone.points, phone.moments(), strict=True):
-                if self._days and point.point.day > self._days:
+            for planned, usual_moment in zip(phone.points, phone.moments(), strict=True):
+                if self._stop_after_days and planned.point.day > self._stop_after_days:
                     break
                 # After a long flight eastwards, a point's usual time can have passed already.
-                now = max(usual, now + timedelta(minutes=1))
-                timetable[now].append((phone, point))
+                now = max(usual_moment, now + timedelta(minutes=1))
+                timetable[now].append((phone, planned))
         return {now: timetable[now] for now in sorted(timetable)}
 
     def _move_clock(self, now: datetime) -> None:
+        """Set the study's clock, and count the time that this waits for updates that fall due."""
         began = time.perf_counter()
-        self._client.post(f"{self._study}/clock", {"now": now.isoformat()})
+        self._client.post(f"{self._study_path}/clock", {"now": now.isoformat()})
         self._updating_seconds += time.perf_counter() - began

@@ -1,4 +1,8 @@
-"""Play one trial in memory, by the very rules that the service applies."""
+"""Play one trial in memory, by the very rules that the service applies.
+
+Time passes in slots: one for each time of day, from the study's first day on. A participant's step
+counts their own points from 0, so a late starter's steps lag behind the slots.
+"""
 
 from datetime import datetime
 from itertools import chain, compress
@@ -14,149 +18,184 @@ from app.trial.assignment.levels import Drawn
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
-from simulator.alone import is_alone
+from simulator.alone import is_single_component
 from simulator.trial import FIRST_DAY, Trial, moment_of
 from simulator.worlds.interface import Levels, Turn
 
+# A participant's number, their step, and their turn. It is a plain tuple for speed.
+_DuePoint = tuple[int, int, Turn]
 
-class Course(NamedTuple):
-    """How the trial went. The actions and rewards stay with its participants."""
+
+class TrialRecord(NamedTuple):
+    """What was recorded of a trial in memory. Actions and rewards stay with its participants."""
 
     probabilities: Array  # by participant and point
     features: Array  # by participant, point and weight; 0 at an unavailable point
     action_intercept: Array  # by slot: the population's posterior mean and variance
     available: NDArray[np.bool_]  # by participant and point
-    rewarded: NDArray[np.bool_]  # whether the point's reward was reported
-    factors: list[list[dict[str, Drawn]]]  # by participant, of each message that has any
+    rewarded: NDArray[np.bool_]  # by participant and point: whether the reward was reported
+    factors: list[list[dict[str, Drawn]]]  # by participant and message: the levels that were drawn
 
 
-def play_in_process(trial: Trial) -> Course:
-    """Time passes in slots: one for each time of day, from the study's first day on."""
-    if not is_alone(trial.protocol):
+def play_in_process(trial: Trial) -> TrialRecord:
+    """Play a single-component trial from start to end, with no service and no database."""
+    if not is_single_component(trial.protocol):
         raise ValueError("in memory, a design is played `alone`")
     player = _Player(trial)
-    for slot in range(player.slots):
-        player.decide(slot)
-    player.take_turns(player.slots)
-    return player.course
+    for slot in range(player.slot_count):
+        player.play_slot(slot)
+    player.collect_reports(player.slot_count)  # the closing reports bring the last rewards
+    return player.record
 
 
 class _Player:
+    """A trial in progress in memory: its learner, its participants' histories, and its record."""
+
     def __init__(self, trial: Trial) -> None:
-        self._trial, self._rules = trial, (rules := rules_for(trial.protocol))
+        """Set up a learner at its prior, empty histories and an empty record."""
+        rules = rules_for(trial.protocol)
+        participants = trial.participants
+        point_count = rules.schedule.last_index
+        shape = (len(participants), point_count)
+        days_late = np.array([(person.start_date - FIRST_DAY).days for person in participants])
+        self._trial = trial
+        self._rules = rules
         self._learner = Learner(rules.model, trial.starts_at)
         self._histories = [
-            History(trial.protocol, start_date=one.start_date) for one in trial.participants
+            History(trial.protocol, start_date=person.start_date) for person in participants
         ]
-        days_late = np.array([(one.start_date - FIRST_DAY).days for one in trial.participants])
         self._first_slots = days_late * len(rules.schedule.times_of_day)
-        shape = (len(trial.participants), rules.schedule.last_index)
-        self._points = [rules.schedule.point(step + 1) for step in range(shape[1])]
-        self.slots = int(self._first_slots.max()) + shape[1]
+        self._points = [rules.schedule.point(step + 1) for step in range(point_count)]
+        self.slot_count = int(self._first_slots.max()) + point_count
         self._rewards = np.zeros(shape)
         self._points_ahead = trial.protocol.ahead_days * rules.schedule.each_day
-        self._levels: dict[tuple[int, int], Levels] = {}  # of messages still to be shown
-        self.course = Course(
-            np.zeros(shape),
-            np.zeros((*shape, rules.model.width)),
-            np.zeros((self.slots, 2)),
-            np.zeros(shape, np.bool_),
-            np.zeros(shape, np.bool_),
-            [[] for _ in trial.participants],
+        # By participant and step, the levels of messages that are decided but not yet shown.
+        self._levels: dict[tuple[int, int], Levels] = {}
+        self.record = TrialRecord(
+            probabilities=np.zeros(shape),
+            features=np.zeros((*shape, rules.model.width)),
+            action_intercept=np.zeros((self.slot_count, 2)),
+            available=np.zeros(shape, np.bool_),
+            rewarded=np.zeros(shape, np.bool_),
+            factors=[[] for _ in participants],
         )
 
-    def decide(self, slot: int) -> None:
-        trial, rules, course = self._trial, self._rules, self.course
-        point = rules.schedule.point(slot + 1)
-        now = moment_of(trial.protocol, point, FIRST_DAY, trial.protocol.timezone)
-        self._learner.run_due_update(now, self._statistics)
-        (mean, covariance), at = self._learner.population, rules.model.advantage_weights[0]
-        course.action_intercept[slot] = mean[at], covariance[at, at]
-        if not (turns := self.take_turns(slot)):
+    def play_slot(self, slot: int) -> None:
+        """Run any update that is due, decide the slot's points, and let participants respond."""
+        protocol = self._trial.protocol
+        point = self._rules.schedule.point(slot + 1)
+        now = moment_of(protocol, point, FIRST_DAY, protocol.timezone)
+        self._learner.run_due_update(now, self._sufficient_statistics)
+        mean, covariance = self._learner.population
+        intercept = self._rules.model.advantage_weights[0]
+        self.record.action_intercept[slot] = mean[intercept], covariance[intercept, intercept]
+        due = self.collect_reports(slot)
+        if not due:
             return
         # With `ahead_days`, the phone asks for its point, and then fills its store of decisions.
-        for later in range(1 + self._points_ahead):
+        for ahead in range(1 + self._points_ahead):
             undecided = [
-                (who, step + later, turn)
-                for who, step, turn in turns
-                if step + later < len(self._points)
-                and step + later + 1 not in self._histories[who].actions
+                (person, step + ahead, turn)
+                for person, step, turn in due
+                if step + ahead < len(self._points)
+                and step + ahead + 1 not in self._histories[person].actions
             ]
             if undecided:
-                self._assign(undecided, now, is_ahead=later > 0)
-        for who, step, turn in turns:
-            action, levels = (
-                self._histories[who].actions[step + 1],
-                self._levels.pop((who, step), None),
-            )
-            if (
-                reward := trial.participants[who].respond(action * turn.available, levels)
-            ) is not None:
-                self._take_reward(who, step, reward)
+                self._decide(undecided, now, is_ahead=ahead > 0)
+        for person, step, turn in due:
+            action = self._histories[person].actions[step + 1]
+            levels = self._levels.pop((person, step), None)
+            shown = action if turn.available else 0
+            reward = self._trial.participants[person].respond(shown, levels)
+            if reward is not None:
+                self._record_reward(person, step, reward)
 
-    def _assign(self, turns: list[tuple[int, int, Turn]], now: datetime, is_ahead: bool) -> None:
-        trial, rules, course, seed = self._trial, self._rules, self.course, self._trial.study_seed
-        occasions, askings = [], []
-        for who, step, turn in turns:
-            person, history = trial.participants[who], self._histories[who]
+    def _decide(self, due: list[_DuePoint], now: datetime, is_ahead: bool) -> None:
+        """Decide these points in one batch, and add them to the histories and the record."""
+        protocol = self._trial.protocol
+        seed = self._trial.study_seed
+        rules = self._rules
+        record = self.record
+        requests = []
+        occasions = []
+        for person, step, turn in due:
+            participant = self._trial.participants[person]
+            history = self._histories[person]
             point = self._points[step]
-            at = (
-                moment_of(trial.protocol, point, person.start_date, trial.protocol.timezone)
-                if is_ahead
-                else None
-            )
-            askings.append(asking := Asking(point, now, at=at))
-            situation = history.situation(point, turn.report, person.attributes)
-            available = (turn.available or is_ahead) and not rules.cap_reached(
-                history, point, asking.moment
-            )
+            shown_at = None
+            if is_ahead:
+                shown_at = moment_of(protocol, point, participant.start_date, protocol.timezone)
+            request = Asking(point, now, at=shown_at)
+            situation = history.situation(point, turn.report, participant.attributes)
+            willing = turn.available or is_ahead
+            available = willing and not rules.cap_reached(history, point, request.moment)
+            requests.append(request)
             occasions.append(
-                Occasion.of(seed, person.id, rules, history, asking, situation, available)
+                Occasion.of(seed, participant.id, rules, history, request, situation, available)
             )
-        people, steps = np.array([turn[:2] for turn in turns]).T
-        assigned = assign_all(rules, self._learner.belief(people), occasions)
-        for (who, step, _), asking, own in zip(turns, askings, assigned, strict=True):
-            paced = own.probability if own.budget or own.warm_up else None  # only a budget needs it
-            self._histories[who].add_decision(asking.point, asking.moment, own.action, paced)
-            if own.factors:
-                course.factors[who].append(own.factors)
-                self._levels[who, step] = {name: one["level"] for name, one in own.factors.items()}
+
+        people, steps = np.array([(person, step) for person, step, _ in due]).T
+        assignments = assign_all(rules, self._learner.belief(people), occasions)
+        for (person, step, _), request, assignment in zip(due, requests, assignments, strict=True):
+            # Only a budget reads earlier probabilities from the history.
+            probability = (
+                assignment.probability if assignment.budget or assignment.warm_up else None
+            )
+            history = self._histories[person]
+            history.add_decision(request.point, request.moment, assignment.action, probability)
+            if assignment.factors:
+                record.factors[person].append(assignment.factors)
+                self._levels[person, step] = {
+                    factor: drawn["level"] for factor, drawn in assignment.factors.items()
+                }
+
         is_available = np.array([occasion.available for occasion in occasions])
-        rows = (own.features + (own.carryover_features or []) for own in assigned)
+        rows = (
+            assignment.features + (assignment.carryover_features or [])
+            for assignment in assignments
+        )
         features = np.fromiter(chain.from_iterable(compress(rows, is_available)), np.float64)
-        places = people[is_available], steps[is_available]
-        course.features[places] = features.reshape(-1, rules.model.width)
-        course.probabilities[people, steps] = [own.probability for own in assigned]
-        course.available[people, steps] = is_available
+        available_points = people[is_available], steps[is_available]
+        record.features[available_points] = features.reshape(-1, rules.model.width)
+        record.probabilities[people, steps] = [assignment.probability for assignment in assignments]
+        record.available[people, steps] = is_available
 
-    def take_turns(self, slot: int) -> list[tuple[int, int, Turn]]:
-        """Returns who has a decision to come, how many points they have had, and their turn."""
-        turns = []
-        for who, step in enumerate((slot - self._first_slots).tolist()):
-            if 0 <= step <= len(self._points):  # the closing report too
-                turn = self._trial.participants[who].turn()
+    def collect_reports(self, slot: int) -> list[_DuePoint]:
+        """Take each active participant's report, with any reward. Return the points to decide."""
+        due = []
+        for person, step in enumerate((slot - self._first_slots).tolist()):
+            if 0 <= step <= len(self._points):  # the step after the last is the closing report
+                turn = self._trial.participants[person].turn()
                 if step and turn.reward is not None:
-                    self._take_reward(who, step - 1, turn.reward)
+                    self._record_reward(person, step - 1, turn.reward)
                 if step < len(self._points):
-                    turns.append((who, step, turn))
-        return turns
+                    due.append((person, step, turn))
+        return due
 
-    def _take_reward(self, who: int, step: int, reward: float) -> None:
-        history = self._histories[who]
-        if history.protocol.delayed_cost == "learned":  # no cost is taken off: no spread is needed
-            self._rewards[who, step] = history.rewards[step + 1] = reward
+    def _record_reward(self, person: int, step: int, reward: float) -> None:
+        """Add a reward to the participant's history, and keep the value that updates learn from."""
+        history = self._histories[person]
+        if history.protocol.delayed_cost == "learned":
+            # No cost is taken off, so the history need not track the rewards' spread.
+            history.rewards[step + 1] = reward
+            self._rewards[person, step] = reward
         else:
-            self._rewards[who, step] = history.add_reward(step + 1, reward).engineered_reward
-        self.course.rewarded[who, step] = True
+            self._rewards[person, step] = history.add_reward(step + 1, reward).engineered_reward
+        self.record.rewarded[person, step] = True
 
-    def _statistics(self) -> Statistics | None:
-        """Of everyone up to the last who has a reward."""
-        usable = self.course.available & self.course.rewarded
+    def _sufficient_statistics(self) -> Statistics | None:
+        """Return an update's data, for everyone up to the last with a reward; None without any."""
+        usable = self.record.available & self.record.rewarded
         if not usable.any():
             return None
-        part = tuple(slice(np.flatnonzero(usable.any(axis))[-1] + 1) for axis in (1, 0))
-        features, rewards, usable = self.course.features[part], self._rewards[part], usable[part]
+        people = np.flatnonzero(usable.any(axis=1))[-1] + 1
+        steps = np.flatnonzero(usable.any(axis=0))[-1] + 1
+        features = self.record.features[:people, :steps]
+        rewards = self._rewards[:people, :steps]
+        usable = usable[:people, :steps]
         if usable.all():
             return summarise_stack(features, rewards)
-        rows = zip(features, rewards, usable, strict=True)
-        return summarise(((row[own], value[own]) for row, value, own in rows), features.shape[-1])
+        by_person = (
+            (features[person][rows], rewards[person][rows]) for person, rows in enumerate(usable)
+        )
+        return summarise(by_person, features.shape[-1])

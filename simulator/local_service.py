@@ -1,4 +1,4 @@
-"""A `rebandit serve` of our own, on embedded PostgreSQL and a free port."""
+"""Run `rebandit serve` as a child process, on embedded PostgreSQL and a free port."""
 
 import os
 import secrets
@@ -16,15 +16,18 @@ from app.settings import ENV_PREFIX
 
 
 class LocalService(NamedTuple):
+    """The address and the admin key of a service that we started."""
+
     url: str
     admin_key: str
 
 
 @contextmanager
 def local_service(data_dir: Path) -> Iterator[LocalService]:
+    """Start a service with a new admin key, wait until it listens, and stop it on leaving."""
     require_unix()
     key = secrets.token_urlsafe(32)
-    # None of the user's settings: they may name a real trial's database.
+    # Pass on none of the user's settings: they may name a real trial's database.
     environment = {
         name: value for name, value in os.environ.items() if not name.upper().startswith(ENV_PREFIX)
     }
@@ -37,15 +40,17 @@ def local_service(data_dir: Path) -> Iterator[LocalService]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
-            process_group=0,  # Ctrl-C reaches us alone, and we stop it in order
+            process_group=0,  # Ctrl-C reaches only us, and we then stop the service cleanly
         ) as service:
             try:
-                address = next((s for s in service.stdout or () if s.startswith(LISTENING)), None)
-                if address is None:
+                output = service.stdout or ()
+                announcement = next((line for line in output if line.startswith(LISTENING)), None)
+                if announcement is None:
                     log.seek(0)
-                    cause = log.read().strip().rpartition("\n")[2].removeprefix("error: ")
+                    last_line = log.read().strip().rpartition("\n")[2]
+                    cause = last_line.removeprefix("error: ")
                     raise CommandError(f"the service did not start: {cause}")
-                yield LocalService(address.removeprefix(LISTENING).strip(), key)
+                yield LocalService(announcement.removeprefix(LISTENING).strip(), key)
             finally:
                 service.terminate()
                 service.wait()

@@ -1,4 +1,4 @@
-"""A participant's phone: punctual, or as unreliable as real ones."""
+"""A simulated participant's phone, which is punctual or as unreliable as real ones."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,9 +17,9 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import clock_doubt, is_stale
 from app.trial.schedule.points import Point
-from simulator.client import Conflicted, ServiceClient
-from simulator.days import Planned, plan
-from simulator.radio import Radio
+from simulator.client import ConflictError, ServiceClient
+from simulator.phone_network import PhoneNetwork
+from simulator.planned_points import PlannedPoint, plan_points
 from simulator.trial import usual_time
 from simulator.worlds.interface import Levels, Participant, Turn
 
@@ -27,17 +27,19 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Habits(Input):
-    stagger_days: int = Field(default=0, ge=0, le=MAX_DAYS)
-    time_zones: list[TimeZone] = Field(default_factory=list)
-    missed: _Share = 0.0
-    late: _Share = 0.0
-    unavailable: _Share = 0.0
-    retries: _Share = 0.0
-    dropouts: _Share = 0.0
-    travellers: _Share = 0.0
-    corrections: _Share = 0.0
-    retractions: _Share = 0.0
-    offline: _Share = 0.0
+    """How often phones, participants and staff depart from the ideal. By default they never do."""
+
+    stagger_days: int = Field(default=0, ge=0, le=MAX_DAYS)  # entry is spread over so many days
+    time_zones: list[TimeZone] = Field(default_factory=list)  # if empty, the protocol's
+    missed: _Share = 0.0  # points that are never reported
+    late: _Share = 0.0  # points that are reported late, undecided
+    unavailable: _Share = 0.0  # points at which no message may be sent
+    retries: _Share = 0.0  # requests that are sent twice
+    dropouts: _Share = 0.0  # participants who stop early
+    travellers: _Share = 0.0  # participants who change time zone
+    corrections: _Share = 0.0  # participants whose records staff get wrong, and then mend
+    retractions: _Share = 0.0  # participants who have a reward retracted
+    offline: _Share = 0.0  # days on which a phone is offline
 
 
 REALISTIC = Habits(
@@ -52,236 +54,297 @@ REALISTIC = Habits(
     corrections=0.1,
     retractions=0.1,
 )
-# What staff may get wrong in mid-trial, and what undoes it.
-_SLIPS = {"withdraw": "reinstate", "pause": "resume"}
-_PATIENCE = 3_600  # seconds; the connection gives up sooner
+# Each action that staff may take by mistake in mid-trial, and the action that undoes it.
+_STAFF_MISTAKES = {"withdraw": "reinstate", "pause": "resume"}
+_DEADLINE_SECONDS = 3_600  # never reached: the connection gives up sooner
 
 
 class Answer(NamedTuple):
+    """A decision that a phone received."""
+
     participant_id: str
     decision: dict[str, Any]
-    seconds: float  # 0 if it was held
-    shown: Levels | None  # None without a message
+    seconds: float  # the request's latency; 0 if the phone already held the decision
+    shown: Levels | None  # the message's levels; None without a message
 
 
-def _uses_time(protocol: Protocol) -> bool:
-    parts = [protocol, *protocol.arms.values(), *protocol.components.values()]
+def _needs_phone_clock(protocol: Protocol) -> bool:
+    """Return whether any of the protocol's rules depends on the time that a phone reports."""
+    sections = [protocol, *protocol.arms.values(), *protocol.components.values()]
     keys = ("expires_after_minutes", "min_minutes_between_messages", "ahead_days", "triggered")
-    is_timed = any(getattr(own, name, None) for own in parts for name in keys)
+    is_timed = any(getattr(section, key, None) for section in sections for key in keys)
     return is_timed or protocol.day_starts_at != "00:00"
 
 
-def _without_reward(turn: Turn) -> dict[str, Any]:
+def _report_without_reward(turn: Turn) -> dict[str, Any]:
+    """Return the turn's report without the previous point's reward and outcomes."""
     return {name: value for name, value in turn.body.items() if name not in ("reward", "outcomes")}
 
 
 class Phone:
+    """One participant's phone, which calls the service through the real Python client.
+
+    It also plays what staff do to its participant. A step is a position in `points`.
+    """
+
     def __init__(
         self,
         client: ServiceClient,
         study_id: str,
-        lives: Mapping[str | None, Participant],  # by component
+        by_component: Mapping[str | None, Participant],
         protocol: Protocol,
         habits: Habits,
         rng: np.random.Generator,
     ) -> None:
-        self._client, self._lives, self._habits, self._rng = client, lives, habits, rng
-        self._participant = participant = lives[protocol.learning_component]
-        self._roster = f"/v1/studies/{quote(study_id, safe='')}/participants"
-        self._path = f"{self._roster}/{participant.id}"
-        self._protocol, self._token = protocol, ""
-        self.arm: str | None = None
-        self._previous: dict[str | None, int] = {}  # by component
-        self._decided: set[int] = set()
+        """Draw the participant's start date, time zone, points and mishaps.
+
+        `by_component` has the same person, as they are simulated in each component.
+        """
+        self._client = client
         self._study_id = study_id
-        self._radio = Radio(client, lambda: self._happens(habits.retries))
-        participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
-        self.start_date = participant.start_date
+        self._by_component = by_component
+        self._participant = by_component[protocol.learning_component]
+        self._protocol = protocol
+        self._habits = habits
+        self._rng = rng
+        self._roster_path = f"/v1/studies/{quote(study_id, safe='')}/participants"
+        self._path = f"{self._roster_path}/{self._participant.id}"
+        self._network = PhoneNetwork(client, lambda: self._happens(habits.retries))
+        self._sends_clock_time = _needs_phone_clock(protocol)
+
+        self._token = ""
+        self.arm: str | None = None
+        self.changes = 0  # how many changes to the participant the service has acknowledged
+        self._step = -1
+        self._now = datetime.min.replace(tzinfo=UTC)
+        self._previous_index: dict[str | None, int] = {}  # by component
+        self._decided_indices: set[int] = set()
+
+        # A seed's trial depends on the order of the draws below.
+        self._participant.start_date += timedelta(days=int(rng.integers(habits.stagger_days + 1)))
+        self.start_date = self._participant.start_date
         self.timezone = str(rng.choice(habits.time_zones or [protocol.timezone]))
-        self.points = plan(protocol, self.start_date, rng)
-        self._due, self._step = sum(point.day <= protocol.days for point, _ in self.points), -1
-        early = min(int(rng.integers(1, max(self._due, 1) + 1)), self._due)
-        self._stops_at = early if self._happens(habits.dropouts) else math.inf
-        self._moves_at, self._slips_at = map(
-            self._some_point, (habits.travellers, habits.corrections)
-        )
+        self.points = plan_points(protocol, self.start_date, rng)
+        self._decision_count = sum(planned.point.day <= protocol.days for planned in self.points)
+        early_step = int(rng.integers(1, max(self._decision_count, 1) + 1))
+        early_step = min(early_step, self._decision_count)
+        self._dropout_step = early_step if self._happens(habits.dropouts) else math.inf
+        self._travel_step = self._draw_step(habits.travellers)
+        self._mistake_step = self._draw_step(habits.corrections)
         zones = habits.time_zones if len(set(habits.time_zones)) > 1 else REALISTIC.time_zones
         self._destination = str(rng.choice([zone for zone in zones if zone != self.timezone]))
-        self._retracts_at = self._some_point(habits.retractions) if habits.retractions else None
-        days = range(2, protocol.days + 1) if habits.offline else ()
-        self._offline_days = {day for day in days if self._happens(habits.offline)}
-        self._now, self._tells_time = datetime.min.replace(tzinfo=UTC), _uses_time(protocol)
-        self.changes = 0  # how many the service has acknowledged
+        self._retraction_step = self._draw_step(habits.retractions) if habits.retractions else None
+        later_days = range(2, protocol.days + 1) if habits.offline else ()
+        self._offline_days = {day for day in later_days if self._happens(habits.offline)}
 
     def moments(self) -> Iterator[datetime]:
-        """Of its `points`."""
+        """Yield the moment of each of `points`, in the time zone that the phone is then in."""
         for step, (point, clock_time) in enumerate(self.points):
             yield self._calendar(step).moment_of(point.day, clock_time)
 
     def _calendar(self, step: int) -> Calendar:
-        abroad = self._moves_at is not None and step >= self._moves_at
+        """Return the participant's calendar in the time zone that they are in at this step."""
+        abroad = self._travel_step is not None and step >= self._travel_step
         zone = self._destination if abroad else self.timezone
         return Calendar(self._protocol.schedule, self.start_date, zone)
 
     def enrol(self) -> None:
-        """Where staff slip, they also type last year's date first."""
-        typed = self.start_date - timedelta(days=365 if self._slips_at else 0)
-        body = {"id": self._participant.id, "start_date": str(typed), "timezone": self.timezone}
-        attributes = self._participant.attributes
-        given: dict[str, object] = {"attributes": attributes} if attributes else {}
-        if (protocol := self._protocol).ahead_days:
-            times = {name: f"{usual_time(protocol, name):%H:%M}" for name in protocol.times_of_day}
-            given["notification_times"] = times
+        """Enrol the participant, and set up the app with their token.
+
+        Staff who will make a mistake later also type last year's start date, and then amend it.
+        """
+        protocol = self._protocol
+        typed_date = self.start_date - timedelta(days=365 if self._mistake_step else 0)
+        body: dict[str, object] = {
+            "id": self._participant.id,
+            "start_date": str(typed_date),
+            "timezone": self.timezone,
+        }
+        if self._participant.attributes:
+            body["attributes"] = self._participant.attributes
+        if protocol.ahead_days:
+            body["notification_times"] = {
+                name: f"{usual_time(protocol, name):%H:%M}" for name in protocol.times_of_day
+            }
         try:
-            enrolled = self._client.post(self._roster, body | given)
-        except Conflicted:  # the study is our own, so this was a repeat whose first answer was lost
-            again = {"reason": "the enrolment's answer was lost"}
-            enrolled = self._client.get(self._path) | self._client.post(
-                f"{self._path}/token", again
-            )
-        self._token, self.arm = enrolled["token"], enrolled.get("arm")
+            enrolled = self._client.post(self._roster_path, body)
+        except ConflictError:
+            # The study is our own, so this was a retry whose first answer was lost.
+            enrolled = self._client.get(self._path)
+            reason = {"reason": "the enrolment's answer was lost"}
+            enrolled |= self._client.post(f"{self._path}/token", reason)
+        self._token = enrolled["token"]
+        self.arm = enrolled.get("arm")
         self._app = Client(
-            "",  # the radio knows the address
+            "",  # the network knows the service's address
             self._study_id,
             self._participant.id,
             self._token,
             MemoryStorage(),
-            on_notice=self._on_notice,
+            on_notice=self._fail_on_notice,
             now=lambda: self._now,
-            http=self._radio,
+            http=self._network,
         )
-        if typed != self.start_date:
-            self._change("amend", start_date=str(self.start_date), reason="a simulated typo")
+        if typed_date != self.start_date:
+            self._post_change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
-    def live_through(self, planned: Planned, now: datetime) -> Answer | None:
-        """Its next point. The participant goes on living whether or not the phone reports."""
-        point, self._step, self._now = planned.point, self._step + 1, now
-        life, previous = self._lives[point.component], self._previous.get(point.component, 0)
+    def live_through(self, planned: PlannedPoint, now: datetime) -> Answer | None:
+        """Play the phone's next point, and return the decision if it got one.
+
+        The participant responds, and so earns a reward, whether or not the phone reports.
+        """
+        point = planned.point
+        self._step += 1
+        self._now = now
+        participant = self._by_component[point.component]
+        previous_index = self._previous_index.get(point.component, 0)
         is_event = point.component in self._protocol.schedule.triggered
-        self._previous[point.component] = 0 if is_event else point.index
-        if self._step >= self._stops_at:
-            if self._step == self._stops_at and self._happens(0.5):  # the others just fall silent
-                self._connect()
-                self._change("withdraw", reason="a simulated dropout", accept_late_data=True)
-                self._send_last_reward(life, previous)
+        self._previous_index[point.component] = 0 if is_event else point.index
+        if self._step >= self._dropout_step:
+            # Half of the dropouts withdraw. The others just fall silent.
+            if self._step == self._dropout_step and self._happens(0.5):
+                self._go_online()
+                self._post_change("withdraw", reason="a simulated dropout", accept_late_data=True)
+                self._send_reward_separately(participant, previous_index)
             return None
-        self._meet_staff()
-        turn, named = life.turn(), self._naming(point)
-        report = _without_reward(turn) if is_event else turn.body
-        if point.day > self._protocol.days:
-            self._connect()
+
+        self._make_due_changes()
+        turn = participant.turn()
+        point_fields = self._point_fields(point)
+        report = _report_without_reward(turn) if is_event else turn.body
+        is_closing_report = point.day > self._protocol.days
+        if is_closing_report:
+            self._go_online()
             if turn.reward is not None or not turn.silent:
-                self._app.report(report=report, **named)
+                self._app.report(report=report, **point_fields)
             return None
+
         answer = None
         if turn.silent:
-            self._send_last_reward(life, previous)
+            self._send_reward_separately(participant, previous_index)
         elif point.day in self._offline_days or self._happens(self._habits.late):
-            self._radio.is_on = False
-            answer = self._decide(named, report, turn.available)
+            self._network.is_on = False
+            answer = self._request_decision(point_fields, report, turn.available)
         elif not self._happens(self._habits.missed):
-            self._connect()
-            willing = not self._happens(self._habits.unavailable) and turn.available
-            answer = self._decide(named, report, willing)
+            self._go_online()
+            available = not self._happens(self._habits.unavailable) and turn.available
+            answer = self._request_decision(point_fields, report, available)
             if self._protocol.ahead_days:
-                self._app.fetch_ahead(deadline=_PATIENCE)
-        self._respond(life, answer, is_event)
-        self._retract(previous)
+                self._app.fetch_ahead(deadline=_DEADLINE_SECONDS)
+        self._respond(participant, answer, is_event)
+        self._retract_reward_if_due(previous_index)
         return answer
 
     def finish(self) -> None:
-        """Send what is left."""
-        self._connect()
+        """Send whatever the phone still holds at the end of the trial."""
+        self._go_online()
 
-    def _retract(self, index: int) -> None:
-        is_due = self._retracts_at is not None and self._step > self._retracts_at
-        if is_due and index in self._decided:
+    def _retract_reward_if_due(self, index: int) -> None:
+        """Retract this decision's reward, if the participant's one retraction has fallen due."""
+        is_due = self._retraction_step is not None and self._step > self._retraction_step
+        if is_due and index in self._decided_indices:
             body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
             self._client.post(f"{self._path}/decisions/{index}/reward", body)
-            self._retracts_at = None
+            self._retraction_step = None
 
-    def _meet_staff(self) -> None:
-        if self._step == self._moves_at:
-            self._change("amend", self._token, timezone=self._destination)
-        if self._step == self._slips_at:
-            slip = str(self._rng.choice(list(_SLIPS)))
-            self._change(slip, reason="a simulated slip")
-            self._change(_SLIPS[slip], reason="it was the wrong person")
+    def _make_due_changes(self) -> None:
+        """Change time zone, or make and undo a staff mistake, if either falls on this step."""
+        if self._step == self._travel_step:
+            self._post_change("amend", self._token, timezone=self._destination)
+        if self._step == self._mistake_step:
+            mistake = str(self._rng.choice(list(_STAFF_MISTAKES)))
+            self._post_change(mistake, reason="a simulated slip")
+            self._post_change(_STAFF_MISTAKES[mistake], reason="it was the wrong person")
 
-    def _naming(self, point: Point) -> dict[str, Any]:
-        """By its clock alone where it can; by its day where the protocol has no use for that."""
+    def _point_fields(self, point: Point) -> dict[str, Any]:
+        """Return the request's fields that tell the service which point it is about.
+
+        The phone's clock stands for the day, unless the protocol has no use for that clock or it
+        shows another day.
+        """
         calendar = self._calendar(self._step)
-        named: dict[str, Any] = {"component": point.component}
-        if self._tells_time:
-            named["at"] = calendar.on_the_phone(self._now)
+        fields: dict[str, Any] = {"component": point.component}
+        if self._sends_clock_time:
+            fields["at"] = calendar.on_the_phone(self._now)
         if point.component not in self._protocol.schedule.triggered:
-            named["time_of_day"] = point.time_of_day
-            if not self._tells_time or calendar.day_at(self._now) != point.day:
-                named["day"] = point.day
-        return named
+            fields["time_of_day"] = point.time_of_day
+            if not self._sends_clock_time or calendar.day_at(self._now) != point.day:
+                fields["day"] = point.day
+        return fields
 
-    def _decide(
-        self, named: dict[str, Any], report: Mapping[str, Any], willing: bool
+    def _request_decision(
+        self, point_fields: dict[str, Any], report: Mapping[str, Any], available: bool
     ) -> Answer | None:
+        """Ask the app for a decision. Getting none gives None offline, and is an error online."""
         result = self._app.decide(
-            report=report, **named, available=willing, deadline=_PATIENCE, retry=False
+            report=report,
+            **point_fields,
+            available=available,
+            deadline=_DEADLINE_SECONDS,
+            retry=False,
         )
         if result.kind != "no_decision":
-            shown = result.factors if result.kind == "send" else None
             return Answer(
-                self._participant.id, result.decision, self._radio.decision_seconds, shown
+                participant_id=self._participant.id,
+                decision=result.decision,
+                seconds=self._network.decision_seconds,
+                shown=result.factors if result.kind == "send" else None,
             )
-        if self._radio.is_on:
+        if self._network.is_on:
             raise CommandError(f"POST {self._path}/decisions got {result.reason}: {result.detail}")
         return None
 
-    def _respond(self, life: Participant, answer: Answer | None, is_event: bool) -> None:
+    def _respond(self, participant: Participant, answer: Answer | None, is_event: bool) -> None:
+        """Let the participant respond to what was shown, and send any reward that is due now."""
         levels = answer.shown if answer else None
-        reward = life.respond(int(levels is not None), levels)
+        action = int(levels is not None)
+        reward = participant.respond(action, levels)
         if answer is None:
             return
-        self._decided.add(index := answer.decision["index"])
+        index = answer.decision["index"]
+        self._decided_indices.add(index)
         if reward is not None:
             self._app.reward(index, reward)
         elif is_event:
-            self._send_last_reward(life, index)
+            self._send_reward_separately(participant, index)
 
-    def _send_last_reward(self, life: Participant, index: int) -> None:
-        """By itself, since no report follows its decision."""
-        turn = life.turn()
-        if turn.reward is not None and index in self._decided:
+    def _send_reward_separately(self, participant: Participant, index: int) -> None:
+        """Send the participant's latest reward for a decision that no report will follow."""
+        turn = participant.turn()
+        if turn.reward is not None and index in self._decided_indices:
             self._app.reward(index, turn.reward, turn.body.get("outcomes"))
 
-    def _connect(self) -> None:
-        if not self._radio.is_on:
-            self._radio.is_on = True
-            self._radio.let_through(self._has_expired)
-            self._app.flush(_PATIENCE, retry=False)
+    def _go_online(self) -> None:
+        """Turn the network on if it is off, and send what has piled up meanwhile."""
+        if not self._network.is_on:
+            self._network.is_on = True
+            self._network.deliver_held_requests(self._has_expired)
+            self._app.flush(_DEADLINE_SECONDS, retry=False)
 
     def _has_expired(self, body: dict[str, Any]) -> bool:
-        """Then the service records it as stale."""
+        """Return whether the service would now record this request for a decision as stale."""
         if "at" not in body:
             return False
-        at, keys = (
-            datetime.fromisoformat(body["at"]),
-            self._protocol.keys_for(self.arm, body.get("component")),
-        )
-        return is_stale(at, self._now, keys.expires_after_minutes) and not clock_doubt(
-            at, self._now
-        )
+        asked_at = datetime.fromisoformat(body["at"])
+        keys = self._protocol.keys_for(self.arm, body.get("component"))
+        is_too_old = is_stale(asked_at, self._now, keys.expires_after_minutes)
+        return is_too_old and not clock_doubt(asked_at, self._now)
 
-    def _on_notice(self, notice: Notice) -> None:
+    def _fail_on_notice(self, notice: Notice) -> None:
+        """Stop the trial if the app reports anything worse than a note."""
         if notice.code != "note":
             raise CommandError(f"POST {self._path}{notice.path} got {notice.code}: {notice.detail}")
 
-    def _change(self, route: str, token: str | None = None, **body: object) -> None:
+    def _post_change(self, route: str, token: str | None = None, **body: object) -> None:
+        """Post a change to the participant, as staff unless a token is given, and count it."""
         self._client.post(f"{self._path}/{route}", body, token)
         self.changes += 1
 
-    def _some_point(self, share: float) -> int | None:
-        """A place among the decision points, for that share of the participants."""
-        step = int(self._rng.integers(max(self._due, 1)))
-        return step if self._happens(share) else None
+    def _draw_step(self, probability: float) -> int | None:
+        """Return a random decision point's step with this probability, and otherwise None."""
+        step = int(self._rng.integers(max(self._decision_count, 1)))
+        return step if self._happens(probability) else None
 
-    def _happens(self, share: float) -> bool:
-        return self._rng.random() < share
+    def _happens(self, probability: float) -> bool:
+        """Return True with this probability, from the phone's own random stream."""
+        return self._rng.random() < probability

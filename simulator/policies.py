@@ -17,14 +17,18 @@ POLICIES: dict[str, dict[str, Any]] = {
     "rebandit-recommended-2": {"policy": "rebandit", "preset": "recommended-2"},
     "blr": {"policy": "blr", "delayed_cost": "fixed"},
     "random": {"policy": "fixed", "fixed_probability": 0.5},
-    "protocol": {},  # as the team wrote it
+    "protocol": {},  # the protocol as the team wrote it
 }
-# By policy, its probability. In an experiment, `BEST_CONSTANT` is whichever of them does best.
-CONSTANTS = {"random" if n == 5 else f"constant-0.{n}": n / 10 for n in range(2, 9)}
-BEST_CONSTANT = "best-constant"
-_FIXED = {name: {"policy": "fixed", "fixed_probability": p} for name, p in CONSTANTS.items()}
-PLAYABLE = POLICIES | _FIXED
-# By design, the keys that must be given whole.
+# The policies that always send with one probability, and that probability.
+CONSTANT_PROBABILITIES = {
+    "random" if tenths == 5 else f"constant-0.{tenths}": tenths / 10 for tenths in range(2, 9)
+}
+BEST_CONSTANT = "best-constant"  # in an experiment, whichever constant policy does best
+PLAYABLE_POLICIES = POLICIES | {
+    name: {"policy": "fixed", "fixed_probability": probability}
+    for name, probability in CONSTANT_PROBABILITIES.items()
+}
+# By design, the keys that must be given whole, even where they equal their defaults.
 _DESIGN_KEYS = {
     "miwaves": {"state", "reward"},
     "custom": {"state", "reward", "times_of_day", "baseline", "advantage"},
@@ -32,27 +36,31 @@ _DESIGN_KEYS = {
 
 
 def with_changes(protocol: Protocol, **changes: object) -> Protocol:
-    """A change to None is no change."""
-    given = {key: value for key, value in changes.items() if value is not None}
+    """Return a validated copy of the protocol with these keys changed. None changes nothing.
+
+    A new preset fills in every key that was at its default.
+    """
+    changes = {key: value for key, value in changes.items() if value is not None}
     keys = protocol.model_dump()
-    if given.get("preset", protocol.preset) != protocol.preset:
+    if changes.get("preset", protocol.preset) != protocol.preset:
         defaults = default_protocol().model_dump(exclude=_DESIGN_KEYS[protocol.design])
-        keys = _without(keys, defaults)  # so that the preset fills them in
-    if given.get("delayed_cost") == "fixed" or given.get("preset") == "recommended":
+        keys = _without_defaults(keys, defaults)
+    if changes.get("delayed_cost") == "fixed" or changes.get("preset") == "recommended":
         keys.pop("wear", None)
-    return check_protocol(keys | given)
+    return check_protocol(keys | changes)
 
 
-def _without(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """The keys, within tables too, that differ from their defaults."""
+def _without_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys that differ from their defaults, within nested tables too."""
     kept = {}
     for key, value in keys.items():
         if isinstance(value, dict) and isinstance(defaults.get(key), dict):
-            kept[key] = _without(value, defaults[key])
+            kept[key] = _without_defaults(value, defaults[key])
         elif key not in defaults or value != defaults[key]:
             kept[key] = value
     return kept
 
 
 def uses_action_cost(protocol: Protocol) -> bool:
+    """Return whether λ matters: the policy learns when to send, but not what a message costs."""
     return protocol.keys_for().learns_sending and not protocol.learns_cost

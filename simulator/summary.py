@@ -1,53 +1,62 @@
-"""What a played trial came to, as lines for a person."""
+"""The table that is printed after a trial has been played over HTTP."""
 
 from collections import Counter
 
 import numpy as np
 
-from simulator.http_trial import Played
+from simulator.http_trial import HttpTrialResult
 from simulator.trial import Trial
 
 
-def summary(study_id: str, trial: Trial, played: Played, retries: int) -> list[tuple[str, str]]:
-    updates = Counter(job["kind"] for job in played.jobs if job["policy_version"] is not None)
+def summary_rows(
+    study_id: str, trial: Trial, result: HttpTrialResult, retries: int
+) -> list[tuple[str, str]]:
+    """Return the trial's main figures, each as a label and a formatted value."""
+    updates = Counter(job["kind"] for job in result.jobs if job["policy_version"] is not None)
     return [
         ("study", study_id),
-        ("participants", f"{len(trial.participants):,} simulated, for {played.days} days"),
-        ("decisions", f"{len(played.answers):,}"),
-        ("changes to participants", f"{played.changes:,}"),
+        ("participants", f"{len(trial.participants):,} simulated, for {result.days} days"),
+        ("decisions", f"{len(result.answers):,}"),
+        ("changes to participants", f"{result.changes:,}"),
         ("mean total reward", f"{trial.mean_total_reward():.2f}"),
         ("posterior updates", str(updates.total())),
         ("hyperparameter updates", str(updates["hyperparameters"])),
-        ("rewards learned from", f"{played.policy['rewards_used']:,}"),
-        ("incidents", str(len(played.incidents))),
-        *(_of_decisions(played) if played.answers else []),
+        ("rewards learned from", f"{result.policy['rewards_used']:,}"),
+        ("incidents", str(len(result.incidents))),
+        *(_decision_rows(result) if result.answers else []),
         ("retried requests", str(retries)),
-        ("time in updates", f"{played.updating_seconds:.1f} s"),
+        ("time in updates", f"{result.updating_seconds:.1f} s"),
     ]
 
 
-def _of_decisions(played: Played) -> list[tuple[str, str]]:
-    decisions = [answer.decision for answer in played.answers]
-    probabilities = [d["probability"] for d in decisions if d["available"]] or [0.0]
+def _decision_rows(result: HttpTrialResult) -> list[tuple[str, str]]:
+    """Return the rows on messages, probabilities and speed. There must be a decision."""
+    decisions = [answer.decision for answer in result.answers]
+    probabilities = [decision["probability"] for decision in decisions if decision["available"]]
+    lowest = min(probabilities, default=0.0)
+    highest = max(probabilities, default=0.0)
     sent = sum(decision["action"] for decision in decisions)
-    p50, p95, p99 = np.percentile(
-        [1000 * a.seconds for a in played.answers if a.seconds], [50, 95, 99]
-    )
+    milliseconds = [1000 * answer.seconds for answer in result.answers if answer.seconds]
+    p50, p95, p99 = np.percentile(milliseconds, [50, 95, 99])
     return [
         ("messages sent", f"{sent:,} ({sent / len(decisions):.1%})"),
-        *_by_part(played),
-        ("probabilities", f"{min(probabilities):.3f} to {max(probabilities):.3f}"),
+        *_messages_by_arm_and_component(result),
+        ("probabilities", f"{lowest:.3f} to {highest:.3f}"),
         ("fallbacks", str(sum(decision["fallback"] for decision in decisions))),
-        ("throughput", f"{len(decisions) / played.deciding_seconds:,.0f} decisions a second"),
+        ("throughput", f"{len(decisions) / result.deciding_seconds:,.0f} decisions a second"),
         ("latency", f"p50 {p50:.1f} ms, p95 {p95:.1f} ms, p99 {p99:.1f} ms"),
     ]
 
 
-def _by_part(played: Played) -> list[tuple[str, str]]:
-    actions: dict[str, list[int]] = {}
-    for who, decision, *_ in played.answers:
-        if part := ", ".join(filter(None, (played.arms[who], decision.get("component")))):
-            actions.setdefault(part, []).append(decision["action"])
+def _messages_by_arm_and_component(result: HttpTrialResult) -> list[tuple[str, str]]:
+    """Return an indented row of messages sent for each arm and component, if there are any."""
+    actions_by_group: dict[str, list[int]] = {}
+    for answer in result.answers:
+        names = result.arms[answer.participant_id], answer.decision.get("component")
+        group = ", ".join(name for name in names if name)
+        if group:
+            actions_by_group.setdefault(group, []).append(answer.decision["action"])
     return [
-        (f"  {part}", f"{sum(own):,} ({np.mean(own):.1%})") for part, own in sorted(actions.items())
+        (f"  {group}", f"{sum(actions):,} ({np.mean(actions):.1%})")
+        for group, actions in sorted(actions_by_group.items())
     ]

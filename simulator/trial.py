@@ -1,4 +1,4 @@
-"""What one simulated trial consists of, wherever it is played."""
+"""What one simulated trial consists of, wherever it is played, and when its points fall."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,51 +10,75 @@ from app.trial.schedule.points import Point
 from simulator.worlds.interface import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
-_FIRST_MINUTE, _LAST_MINUTE = 8 * 60, 20 * 60
-_AFTER_A_LATE_START, _LONG_DAY = 4 * 60, 16 * 60 + 30  # so 04:00 gives 08:00 to 00:30
+# If days start at midnight, people are awake from 08:00 to 20:00.
+_FIRST_MINUTE = 8 * 60
+_LAST_MINUTE = 20 * 60
+# If days start later, people stay up past midnight: a start at 04:00 gives 08:00 to 00:30.
+_MINUTES_ASLEEP_AFTER_A_LATE_START = 4 * 60
+_MINUTES_AWAKE_AFTER_A_LATE_START = 16 * 60 + 30
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A protocol, a seed and the participants who play it. Playing it changes the participants."""
+
     protocol: Protocol
     seed: int
-    participants: Sequence[Participant]
-    name: str = "simulation"  # with the seed, it decides the draws
-    # `participants` live through the component that learns. These are their lives in the others.
-    others: Mapping[str | None, Sequence[Participant]] = field(default_factory=dict)
+    participants: Sequence[Participant]  # as simulated in the component that learns
+    name: str = "simulation"  # with the seed, the name decides the study's random draws
+    # The same people in the same order, as simulated in each of the other components.
+    other_components: Mapping[str | None, Sequence[Participant]] = field(default_factory=dict)
 
     def lives_of(self, number: int) -> dict[str | None, Participant]:
-        others = {name: lives[number] for name, lives in self.others.items()}
-        return {self.protocol.learning_component: self.participants[number], **others}
+        """Return the participant at this position, as they are simulated in each component."""
+        by_component = {self.protocol.learning_component: self.participants[number]}
+        for component, participants in self.other_components.items():
+            by_component[component] = participants[number]
+        return by_component
 
     @property
     def study_seed(self) -> str:
+        """The seed from which the study draws its actions."""
         return f"{self.name} {self.seed}"
 
     @property
     def starts_at(self) -> datetime:
+        """The midnight that begins the first day, in the protocol's time zone."""
         return local_instant(FIRST_DAY, time(), self.protocol.timezone)
 
     def mean_total_reward(self) -> float:
-        return sum(sum(p.rewards) for p in self.participants) / len(self.participants)
+        """Return the sum of a participant's rewards so far, averaged over the participants."""
+        total = sum(sum(participant.rewards) for participant in self.participants)
+        return total / len(self.participants)
 
 
-def clock_time_of(protocol: Protocol, share: float) -> time:
-    """From 08:00 to 20:00. If days start later than midnight, they run until after the next."""
+def clock_time_of(protocol: Protocol, share_of_day: float) -> time:
+    """Return the local time that lies this far, from 0 to 1, through a simulated waking day.
+
+    That day runs from 08:00 to 20:00, or until after midnight if the protocol's days start later.
+    """
     start = protocol.schedule.day_starts_at
-    first = (
-        60 * start.hour + start.minute + _AFTER_A_LATE_START if start != time() else _FIRST_MINUTE
-    )
-    length = _LONG_DAY if start != time() else _LAST_MINUTE - _FIRST_MINUTE
-    return time(*divmod((first + int(length * share + 1e-9)) % (24 * 60), 60))
+    if start == time():
+        first_minute = _FIRST_MINUTE
+        minutes_awake = _LAST_MINUTE - _FIRST_MINUTE
+    else:
+        first_minute = 60 * start.hour + start.minute + _MINUTES_ASLEEP_AFTER_A_LATE_START
+        minutes_awake = _MINUTES_AWAKE_AFTER_A_LATE_START
+    minute_of_day = (first_minute + int(minutes_awake * share_of_day + 1e-9)) % (24 * 60)
+    hour, minute = divmod(minute_of_day, 60)
+    return time(hour, minute)
 
 
 def usual_time(protocol: Protocol, time_of_day: str) -> time:
-    """A day's points are spread evenly. A single one comes at the first moment."""
+    """Return the local time at which a named time of day is simulated.
+
+    The times of day are spread evenly over the waking day. A single one comes at its start.
+    """
     times = protocol.times_of_day
     return clock_time_of(protocol, times.index(time_of_day) / max(len(times) - 1, 1))
 
 
 def moment_of(protocol: Protocol, point: Point, start_date: date, timezone: str) -> datetime:
+    """Return when a participant with this start date and time zone reaches a scheduled point."""
     calendar = Calendar(protocol.schedule, start_date, timezone)
     return calendar.moment_of(point.day, usual_time(protocol, point.time_of_day))

@@ -18,8 +18,8 @@ from simulator.experiment.results import Result, tabulate, with_margin, write_ta
 from simulator.policies import BEST_CONSTANT, POLICIES, with_changes
 from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation
 
-_USUAL_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
-_KNOWN = [*POLICIES, BEST_CONSTANT]
+_DEFAULT_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommended,blr,random"
+_POLICY_NAMES = [*POLICIES, BEST_CONSTANT]
 
 
 @with_groups
@@ -35,8 +35,8 @@ def experiment(
     policies: Annotated[
         str | None,
         typer.Option(
-            help=f"A,B,… of {', '.join(_KNOWN)}. Default: {_USUAL_POLICIES}; with --protocol, that "
-            "as written and blr, and always random and best-constant."
+            help=f"A,B,… of {', '.join(_POLICY_NAMES)}. Default: {_DEFAULT_POLICIES}; with "
+            "--protocol, that as written and blr, and always random and best-constant."
         ),
     ] = None,
     trials: Annotated[int, typer.Option(min=1, max=MAX_TRIALS, help="For each cell.")] = 500,
@@ -59,28 +59,31 @@ def experiment(
 ) -> None:
     """Compare policies in paired trials, without a service. Run it again to resume or extend it."""
     from simulator.experiment.report import write_report
-    from simulator.experiment.workers import play_missing, workers
+    from simulator.experiment.workers import parallel_workers, play_missing
 
     protocol = options.load_protocol(protocol_file)
     if action_cost is None and protocol_file:
         with protocol_keys(protocol_file) as written:
             action_cost = protocol.action_cost if "action_cost" in written else None
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
-    usual = "protocol,blr,random" if protocol_file else _USUAL_POLICIES
-    protocol = options.alone_and_noted(with_changes(protocol, days=days))
+    protocol = options.reduce_with_note(with_changes(protocol, days=days))
     people = population.load_population(user_models, protocol, varying.variation())
-    worlds = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
-    compared = (policies or usual) + f",random,{BEST_CONSTANT}" * bool(protocol_file)
+    if not environments:
+        environments = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
+    if not policies:
+        policies = "protocol,blr,random" if protocol_file else _DEFAULT_POLICIES
+    if protocol_file:
+        policies += f",random,{BEST_CONSTANT}"
     plan = Plan(
-        Setup(people, protocol, participants),
-        options.split_names("--environments", environments or worlds, ENVIRONMENTS),
-        options.split_names("--policies", compared, _KNOWN),
-        trials,
-        tuning_trials or min(trials, 24),
-        seed,
-        action_cost,
+        setup=Setup(people, protocol, participants),
+        environments=options.split_names("--environments", environments, ENVIRONMENTS),
+        policies=options.split_names("--policies", policies, _POLICY_NAMES),
+        trials=trials,
+        tuning_trials=tuning_trials or min(trials, 24),
+        seed=seed,
+        action_cost=action_cost,
     )
-    with workers(jobs, scheduler), open_journal(out, plan.setup) as journal:
+    with parallel_workers(jobs, scheduler), open_journal(out, plan.setup) as journal:
         try:
             with progress_bar() as progress:
                 outcomes = carry_out(plan, partial(play_missing, plan.setup, journal, progress))
@@ -92,12 +95,15 @@ def experiment(
         write_tables(out, results, outcomes)
         write_report(out / "report.html", plan, results, outcomes)
     headings = ["environment", "policy", "λ", "total reward", "gain over random", "wins over BLR"]
-    print_table(headings, [_shown(result) for result in results])
+    print_table(headings, [_table_row(result) for result in results])
     print(f"Wrote results.csv, trials.csv and report.html in {out}.")
 
 
-def _shown(result: Result) -> list[object]:
+def _table_row(result: Result) -> list[object]:
+    """Return the cells that the terminal's table shows for one result."""
     total = with_margin(result.mean_total_reward, result.ci95)
     gain = with_margin(result.gain_over_random, result.gain_ci95, "+")
-    policy = result.policy + f" ({result.constant})" * (result.policy == BEST_CONSTANT)
+    policy = result.policy
+    if policy == BEST_CONSTANT:
+        policy += f" ({result.constant})"
     return [result.environment, policy, result.action_cost, total, gain, result.wins_over_blr]

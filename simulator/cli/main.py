@@ -4,6 +4,7 @@ from app.cli.loading import loading_libraries
 
 
 def main() -> None:
+    """Load the commands, and run the one that the command line names."""
     with loading_libraries():
         from app.cli.shared.terminal import run
         from simulator.cli.commands import commands

@@ -11,7 +11,7 @@ from app.cli.shared.terminal import CommandError, note
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
-from simulator.alone import alone, description, is_alone
+from simulator.alone import alone, describe_reduction, is_single_component
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[
@@ -30,21 +30,25 @@ ENVIRONMENT_NAMES = "minimal, low or high, alone or with -low50, -low100, -high5
 
 
 def load_protocol(path: Path | None) -> Protocol:
+    """Read the protocol in this file. Without a file, return the default MiWaves design."""
     return read_protocol(path) if path else default_protocol()
 
 
-def alone_and_noted(protocol: Protocol) -> Protocol:
-    if not is_alone(protocol):
-        note(f"{description(protocol)} `run` and `demo` play the whole design.")
+def reduce_with_note(protocol: Protocol) -> Protocol:
+    """Reduce a design to the component that learns, and tell the user what that leaves out."""
+    if not is_single_component(protocol):
+        note(f"{describe_reduction(protocol)} `run` and `demo` play the whole design.")
     return alone(protocol)
 
 
-def check_name(option: str, name: str, known: Collection[str]) -> str:
-    if name not in known:
-        raise CommandError(f"{option}: {name!r} is not one of {', '.join(known)}")
+def check_name(option: str, name: str, choices: Collection[str]) -> str:
+    """Return an option's value, or refuse it if it is not one of the choices."""
+    if name not in choices:
+        raise CommandError(f"{option}: {name!r} is not one of {', '.join(choices)}")
     return name
 
 
-def split_names(option: str, text: str, known: Collection[str]) -> list[str]:
+def split_names(option: str, text: str, choices: Collection[str]) -> list[str]:
+    """Return an option's comma-separated values without repeats. Each must be among the choices."""
     names = dict.fromkeys(name.strip() for name in text.split(","))
-    return [check_name(option, name, known) for name in names]
+    return [check_name(option, name, choices) for name in names]

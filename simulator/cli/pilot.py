@@ -1,4 +1,4 @@
-"""The commands that start from a pilot."""
+"""The commands that read or write a pilot: `priors`, `build` and `synthetic`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -44,18 +44,20 @@ def priors(
     form: files.TableFormat,
 ) -> None:
     """Estimate priors and variances from a pilot, and write them into a copy of the protocol."""
-    stated, whole = Stated(*form), _draft(protocol_file, records, out)
-    protocol, roles = options.alone_and_noted(whole), Roles(*columns)
+    stated = Stated(*form)
+    roles = Roles(*columns)
+    design = _load_draft(protocol_file, records, out)
+    protocol = options.reduce_with_note(design)
     with files.reading(records) as content:
         if protocol_file is None and _is_prior_study(content, stated):
-            from simulator.cli.prior_study import cleaned
+            from simulator.cli.prior_study import read_diaries
             from simulator.testbed.priors import as_toml, estimate_priors
 
-            text = as_toml(estimate_priors(cleaned(content, seed, stated)))
+            text = as_toml(estimate_priors(read_diaries(content, seed, stated)))
         else:
-            fitted = fit_pilot(_read(content, whole, roles, stated), protocol)
+            fit = fit_pilot(_read_and_describe_pilot(content, design, roles, stated), protocol)
             draft = protocol_text(protocol_file) if protocol_file else ""
-            text = with_priors(draft, protocol, fitted)
+            text = with_priors(draft, protocol, fit)
     files.write_text(out, text)
     print(text, end="")
 
@@ -77,27 +79,31 @@ def build(
     form: files.TableFormat,
 ) -> None:
     """Fit a model to each person of a pilot, and write them as JSON for --user-models."""
-    from simulator.pilot.comparison import compare, plot_comparison
+    from simulator.pilot.comparison import plot_comparison, real_and_simulated
 
-    stated, whole = Stated(*form), _draft(protocol_file, records, out)
-    protocol, roles = options.alone_and_noted(whole), Roles(*columns)
+    stated = Stated(*form)
+    roles = Roles(*columns)
+    design = _load_draft(protocol_file, records, out)
+    protocol = options.reduce_with_note(design)
     picture = plot or out.with_name(f"{out.name.removesuffix('.json')}.png")
     files.check_picture(picture)
     with files.reading(records) as content:
         if protocol_file is None and _is_prior_study(content, stated):
-            from simulator.cli.prior_study import cleaned, cohort_json
+            from simulator.cli.prior_study import fit_cohort_as_json, read_diaries
 
             if plot:
                 raise CommandError("--plot: it needs --protocol, and a pilot as a long table")
-            files.write_text(out, cohort_json(cleaned(content, seed, stated), seed, compare_mlp))
+            diaries = read_diaries(content, seed, stated)
+            files.write_text(out, fit_cohort_as_json(diaries, seed, compare_mlp))
             return
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
-        pilot = _read(content, whole, roles, stated)
+        pilot = _read_and_describe_pilot(content, design, roles, stated)
         models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol, seed))
     files.write_text(out, models.model_dump_json() + "\n")
-    samples = compare(pilot.diaries, models, seed)
-    real, simulated = (sample.figures() for sample in samples.values())
+    samples = real_and_simulated(pilot.diaries, models, seed)
+    real = samples["real"].statistics()
+    simulated = samples["simulated"].statistics()
     rows = [(name, f"{float(real[name]):.3g}", f"{float(simulated[name]):.3g}") for name in real]
     print_table(["", *samples], rows)
     with files.replacing(picture) as draft:
@@ -118,11 +124,12 @@ def synthetic(
         files.write_text(out, synthetic_records())
         return
     files.check_distinct(protocol_file, out)
-    protocol = options.alone_and_noted(options.load_protocol(protocol_file))
+    protocol = options.reduce_with_note(options.load_protocol(protocol_file))
     files.write_text(out, "".join(synthetic_pilot(protocol, participants, seed)))
 
 
-def _draft(path: Path | None, records: Path, out: Path) -> Protocol:
+def _load_draft(path: Path | None, records: Path, out: Path) -> Protocol:
+    """Return the draft protocol, or the default. Refuse an `out` that would overwrite an input."""
     files.check_distinct(records, out)
     if path is None:
         return default_protocol()
@@ -132,27 +139,35 @@ def _draft(path: Path | None, records: Path, out: Path) -> Protocol:
 
 
 def _is_prior_study(content: bytes, stated: Stated) -> bool:
-    """Without a protocol, a table is that or has the MiWaves design's states."""
-    for telling in ("cannabis_grams", "app_seconds", "no_cannabis"):
+    """Return True for a prior study in the paper's form, and False for a MiWaves pilot.
+
+    A table that has the columns of neither is refused.
+    """
+    for column in ("cannabis_grams", "app_seconds", "no_cannabis"):
         try:
-            TableFile(content, [telling], stated)
+            TableFile(content, [column], stated)
         except UnclearColumn:
             continue
-        return telling != "no_cannabis"
+        return column != "no_cannabis"
     raise BadTable(
         "it has neither the MiWaves states nor a prior study's cannabis_grams; for another "
         "design, give its --protocol"
     )
 
 
-def _read(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
-    learner = protocol.learning_component
+def _read_and_describe_pilot(
+    content: bytes, design: Protocol, roles: Roles, stated: Stated
+) -> Pilot:
+    """Read a pilot, and print which of its columns and rows were used.
+
+    In a table with components, it reads the one that learns unless --component names another.
+    """
     if not roles.component and LongFile(content, roles, stated).component_columns(None):
-        roles = roles._replace(component=learner)
-    pilot = read_pilot(content, alone(protocol), roles, stated)
-    used = [int(rows.sum()) for rows in pilot.usable if rows.any()]
-    print(long_table.columns_used(pilot.served))
-    print(long_table.rows_used(sum(used), len(used), pilot.left_out))
+        roles = roles._replace(component=design.learning_component)
+    pilot = read_pilot(content, alone(design), roles, stated)
+    rows_per_person = [int(rows.sum()) for rows in pilot.usable if rows.any()]
+    print(long_table.columns_used(pilot.columns_by_role))
+    print(long_table.rows_used(sum(rows_per_person), len(rows_per_person), pilot.left_out))
     for sentence in pilot.notes:
         note(sentence)
     return pilot

@@ -1,4 +1,4 @@
-"""The commands that play one trial over HTTP."""
+"""The commands that play one trial over HTTP: `demo`, `run` and `join`."""
 
 import secrets
 import shlex
@@ -17,43 +17,55 @@ from app.cli.shared.groups import with_groups
 from app.trial.fields import Identifier, parse, parse_value
 from app.trial.protocol.storage import read_keys
 from simulator.alone import alone
-from simulator.casting import cast, joining
+from simulator.casting import assign_ids_and_start_dates, cast
 from simulator.cli import options, population
 from simulator.client import ServiceClient
+from simulator.demo_console import show_console_until_interrupted
 from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
 from simulator.phones import REALISTIC, Habits
-from simulator.policies import PLAYABLE, with_changes
-from simulator.showing import show_until_interrupted
-from simulator.summary import summary
+from simulator.policies import PLAYABLE_POLICIES, with_changes
+from simulator.summary import summary_rows
 from simulator.trial import Trial
 from simulator.worlds.modelled import Variation
 from simulator.worlds.paper import ENVIRONMENTS
 
-_PHONES = "Behave like real phones"
+_PHONES_PANEL = "Behave like real phones"
 _CONCURRENCY = 8
 
 
-def _share(meaning: str) -> object:
-    return typer.Option(min=0, max=1, help=f"The share of {meaning}.", rich_help_panel=_PHONES)
+def _share_option(meaning: str) -> object:
+    """Return an option from 0 to 1, whose help says what it is a share of."""
+    return typer.Option(
+        min=0, max=1, help=f"The share of {meaning}.", rich_help_panel=_PHONES_PANEL
+    )
 
 
-class _Phones(NamedTuple):
+class _PhoneOptions(NamedTuple):
+    """The options that make phones behave like real ones. None leaves a setting as it is."""
+
     stagger_days: Annotated[
-        int | None, typer.Option(help="Spread entry over this many days.", rich_help_panel=_PHONES)
+        int | None,
+        typer.Option(help="Spread entry over this many days.", rich_help_panel=_PHONES_PANEL),
     ] = None
     time_zones: Annotated[
-        str | None, typer.Option(help="A,B,… to draw from.", rich_help_panel=_PHONES)
+        str | None, typer.Option(help="A,B,… to draw from.", rich_help_panel=_PHONES_PANEL)
     ] = None
-    missed: Annotated[float | None, _share("points that are never reported")] = None
-    late: Annotated[float | None, _share("points that are reported late, undecided")] = None
-    unavailable: Annotated[float | None, _share("points at which no message may be sent")] = None
-    retries: Annotated[float | None, _share("requests that are sent twice")] = None
-    dropouts: Annotated[float | None, _share("participants who stop early")] = None
-    travellers: Annotated[float | None, _share("participants who change time zone")] = None
-    corrections: Annotated[float | None, _share("participants whose records need mending")] = None
-    offline: Annotated[float | None, _share("days on which a phone is offline")] = None
-    retractions: Annotated[float | None, _share("participants who have a reward retracted")] = None
+    missed: Annotated[float | None, _share_option("points that are never reported")] = None
+    late: Annotated[float | None, _share_option("points that are reported late, undecided")] = None
+    unavailable: Annotated[
+        float | None, _share_option("points at which no message may be sent")
+    ] = None
+    retries: Annotated[float | None, _share_option("requests that are sent twice")] = None
+    dropouts: Annotated[float | None, _share_option("participants who stop early")] = None
+    travellers: Annotated[float | None, _share_option("participants who change time zone")] = None
+    corrections: Annotated[
+        float | None, _share_option("participants whose records need mending")
+    ] = None
+    offline: Annotated[float | None, _share_option("days on which a phone is offline")] = None
+    retractions: Annotated[
+        float | None, _share_option("participants who have a reward retracted")
+    ] = None
 
 
 @with_groups
@@ -83,11 +95,15 @@ def demo(
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
     with local_service(folder) as service:
-        _play(*service, "demo", trial, Habits(), _CONCURRENCY)
-        if sys.stdin.isatty() and sys.stdout.isatty() if stay_open is None else stay_open:
-            show_until_interrupted(service, "demo")
-    beside_us = Path(sys.argv[0]).with_name("rebandit")
-    program = str(beside_us) if beside_us.exists() else "rebandit"
+        _create_study_and_play(
+            service.url, service.admin_key, "demo", trial, Habits(), _CONCURRENCY
+        )
+        if stay_open is None:
+            stay_open = sys.stdin.isatty() and sys.stdout.isatty()
+        if stay_open:
+            show_console_until_interrupted(service, "demo")
+    sibling_script = Path(sys.argv[0]).with_name("rebandit")
+    program = str(sibling_script) if sibling_script.exists() else "rebandit"
     print(
         "\nThe service has stopped. To see this trial in the console, run\n\n"
         f"    {shlex.join([program, 'serve', '--data-dir', str(folder)])}\n\n"
@@ -109,7 +125,9 @@ def run(
     environment: Annotated[str, typer.Option(help=options.ENVIRONMENT_NAMES)] = "minimal",
     policy: Annotated[
         str | None,
-        typer.Option(help=f"One of {', '.join(PLAYABLE)}. Default: the protocol's, or rebandit."),
+        typer.Option(
+            help=f"One of {', '.join(PLAYABLE_POLICIES)}. Default: the protocol's, or rebandit."
+        ),
     ] = None,
     action_cost: Annotated[float | None, typer.Option(help="λ. Default: the protocol's.")] = None,
     protocol_file: options.ProtocolFile = None,
@@ -119,25 +137,27 @@ def run(
         int, typer.Option(min=1, max=256, help="Requests at a time.")
     ] = _CONCURRENCY,
     realistic: Annotated[
-        bool, typer.Option("--realistic", help="Some of each below.", rich_help_panel=_PHONES)
+        bool, typer.Option("--realistic", help="Some of each below.", rich_help_panel=_PHONES_PANEL)
     ] = False,
     *,
-    phones: _Phones,
+    phones: _PhoneOptions,
     varying: population.Varying,
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
     options.check_name("--environment", environment, ENVIRONMENTS)
-    changes = PLAYABLE[options.check_name("--policy", policy or "protocol", PLAYABLE)]
+    changes = PLAYABLE_POLICIES[
+        options.check_name("--policy", policy or "protocol", PLAYABLE_POLICIES)
+    ]
     protocol = options.load_protocol(protocol_file)
     protocol = with_changes(protocol, **changes, days=days, action_cost=action_cost)
-    given = {name: value for name, value in phones._asdict().items() if value is not None}
+    overrides = {name: value for name, value in phones._asdict().items() if value is not None}
     if phones.time_zones is not None:
-        given["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
-    habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | given)
+        overrides["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
+    habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | overrides)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
     people = population.load_population(user_models, alone(protocol), varying.variation())
     trial = cast(people, environment, participants, protocol, seed)
-    _play(url, key, study_id, trial, habits, concurrency)
+    _create_study_and_play(url, key, study_id, trial, habits, concurrency)
 
 
 def join(
@@ -151,29 +171,34 @@ def join(
     """Enrol simulated people in a rehearsal that exists, and play their first days."""
     path = f"/v1/studies/{quote(parse_value(Identifier, study, '--study'), safe='')}"
     with closing(ServiceClient(url, key, _CONCURRENCY)) as client:
-        if (found := client.get(path))["clock"] != "simulated":
+        rehearsal = client.get(path)
+        if rehearsal["clock"] != "simulated":
             raise terminal.CommandError("--study: it is a live trial, and not a rehearsal")
-        protocol = read_keys(found["protocol"])
+        protocol = read_keys(rehearsal["protocol"])
         people = population.load_population(None, alone(protocol), Variation())
         trial = cast(people, "minimal", participants, protocol, seed)
-        now, taken = datetime.fromisoformat(found["now"]), client.items(f"{path}/participants")
-        joining(trial, now, {one["id"] for one in taken})
-        _show(client, study, trial, HttpTrial(client, study, trial, Habits(), days), _CONCURRENCY)
+        now = datetime.fromisoformat(rehearsal["now"])
+        taken_ids = {participant["id"] for participant in client.items(f"{path}/participants")}
+        assign_ids_and_start_dates(trial, now, taken_ids)
+        player = HttpTrial(client, study, trial, Habits(), days)
+        _play_and_print_summary(client, study, trial, player, _CONCURRENCY)
 
 
-def _play(
+def _create_study_and_play(
     url: str, key: str, study_id: str, trial: Trial, habits: Habits, concurrency: int
 ) -> None:
+    """Create a rehearsal on the service at `url`, play the trial in it, and print a summary."""
     with closing(ServiceClient(url, key, concurrency)) as client:
         player = HttpTrial(client, parse_value(Identifier, study_id, "--study"), trial, habits)
         player.create_study()
-        _show(client, study_id, trial, player, concurrency)
+        _play_and_print_summary(client, study_id, trial, player, concurrency)
 
 
-def _show(
+def _play_and_print_summary(
     client: ServiceClient, study_id: str, trial: Trial, player: HttpTrial, concurrency: int
 ) -> None:
+    """Play the trial under a progress bar, and then print a table of its figures."""
     with terminal.progress_bar() as progress:
         task = progress.add_task("Decision points", total=player.count_points())
-        played = player.play(concurrency, lambda: progress.advance(task))
-    terminal.print_table(["", ""], summary(study_id, trial, played, len(client.retries)))
+        result = player.play(concurrency, lambda: progress.advance(task))
+    terminal.print_table(["", ""], summary_rows(study_id, trial, result, len(client.retries)))

@@ -18,74 +18,96 @@ from simulator.worlds.modelled import Variation, varied
 from simulator.worlds.paper import PaperPopulation
 
 
-def _option(meaning: str, low: float, high: float) -> object:
+def _variation_option(meaning: str, low: float, high: float) -> object:
+    """Return a bounded option for the help's panel on varying the participants."""
     return typer.Option(min=low, max=high, help=meaning, rich_help_panel="Vary the participants")
 
 
-Fading = Annotated[float | None, _option("The effect's half-life, in days.", 0.1, 1e6)]
+Fading = Annotated[float | None, _variation_option("The effect's half-life, in days.", 0.1, 1e6)]
 Habituation = Annotated[
-    float | None, _option("What a message takes from later rewards, in sds.", -10, 10)
+    float | None, _variation_option("What a message takes from later rewards, in sds.", -10, 10)
 ]
 
 
 class Varying(NamedTuple):
+    """The options that vary the participants. None means that an option was left out."""
+
     effect: Annotated[
-        float | None, _option("The average effect, in sds of the reward.", -10, 10)
+        float | None, _variation_option("The average effect, in sds of the reward.", -10, 10)
     ] = None
     heterogeneity: Annotated[
-        float | None, _option("It multiplies the differences between people's effects.", 0, 100)
+        float | None,
+        _variation_option("It multiplies the differences between people's effects.", 0, 100),
     ] = None
     fading: Fading = None
     habituation: Habituation = None
     slow_habituation: Annotated[
         float | None,
-        _option("The share of the effect that is lost after weeks of messages.", 0, 100),
+        _variation_option("The share of the effect that is lost after weeks of messages.", 0, 100),
     ] = None
     drop_out: Annotated[
-        float | None, _option("The chance that a message makes someone leave.", 0, 1)
+        float | None, _variation_option("The chance that a message makes someone leave.", 0, 1)
     ] = None
 
     def variation(self) -> Variation:
-        spread = 1.0 if self.heterogeneity is None else self.heterogeneity
-        return Variation(self.effect, spread, self.fading, self.habituation or 0.0)._replace(
-            slow_habituation=self.slow_habituation or 0.0, drop_out=self.drop_out or 0.0
+        """Return these options as a variation, with defaults for those that were left out."""
+        return Variation(
+            effect=self.effect,
+            heterogeneity=1.0 if self.heterogeneity is None else self.heterogeneity,
+            fading=self.fading,
+            habituation=self.habituation or 0.0,
+            slow_habituation=self.slow_habituation or 0.0,
+            drop_out=self.drop_out or 0.0,
         )
 
 
 def load_population(path: Path | None, protocol: Protocol, variation: Variation) -> Population:
-    """Without a file: the paper's testbed where it can serve, and else the protocol's priors."""
-    obstacle = _why_not_the_testbed(protocol, variation)
-    if path is None and obstacle is None:
+    """Return the population in a file of user models.
+
+    Without a file, that is the paper's testbed where it can serve, and otherwise synthetic people
+    from the protocol's priors.
+    """
+    reason = _reason_testbed_cannot_serve(protocol, variation)
+    if path is None and reason is None:
         return PaperPopulation(default_cohort())
     if path is None:
         note("the participants are synthetic, drawn from the protocol's priors.")
         return varied(from_priors(protocol), variation, protocol)
-    if isinstance(models := _read(path, protocol), Models):
+    models = _read_user_models(path, protocol)
+    if isinstance(models, Models):
         return varied(models, variation, protocol)
-    if obstacle:
-        raise CommandError(f"{path}: the testbed's participants {obstacle}")
+    if reason:
+        raise CommandError(f"{path}: the testbed's participants {reason}")
     return PaperPopulation(models)
 
 
-def models_of_people(path: Path, protocol: Protocol) -> Models:
-    if isinstance(models := _read(path, protocol), Models):
+def load_pilot_models(path: Path, protocol: Protocol) -> Models:
+    """Read models of a pilot's people. Refuse a cohort of the testbed, whose effects are fixed."""
+    models = _read_user_models(path, protocol)
+    if isinstance(models, Models):
         return models
     raise CommandError(f"{path}: the testbed's effects cannot be set; use `build` with --protocol")
 
 
-def _read(path: Path, protocol: Protocol) -> Models | Cohort:
+def _read_user_models(path: Path, protocol: Protocol) -> Models | Cohort:
+    """Read either a cohort of the testbed, or models of people who can report to the protocol."""
     with reading(path) as content:
         document = read_json(content)
         if not isinstance(document, dict) or "users" in document or "people" not in document:
             return parse(Cohort, document)
         models = parse(Models, document)
-        models.check_serves(protocol)
+        models.check_compatible(protocol)
         return models
 
 
-def _why_not_the_testbed(protocol: Protocol, variation: Variation) -> str | None:
+def _reason_testbed_cannot_serve(protocol: Protocol, variation: Variation) -> str | None:
+    """Return why the paper's testbed cannot play this trial, or None if it can.
+
+    The words continue a sentence that begins "the testbed's participants".
+    """
     if protocol.design != "miwaves" or len(protocol.times_of_day) != 2:
         return "know only the MiWaves design; use `build` with --protocol"
-    if unknown := [name for name, rule in protocol.attributes.items() if rule.default is None]:
-        return f"have no {unknown[0]}; give it a default"
+    for name, rule in protocol.attributes.items():
+        if rule.default is None:
+            return f"have no {name}; give it a default"
     return None if variation == Variation() else "vary only by environment"

@@ -1,22 +1,20 @@
 """The `power` command."""
 
 import json
-import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from app.cli.shared.terminal import CommandError, print_table, progress_bar
-from app.trial.protocol.overlay_checks import whole_shares
 from app.trial.protocol.protocol import Protocol
-from app.trial.protocol.resolved import ResolvedKeys
-from simulator.alone import alone, description, is_alone
+from simulator.alone import alone, describe_reduction, is_single_component
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
 from simulator.policies import with_changes
+from simulator.power.answer import PowerAnswer
 
-_SIMULATION = "With --simulate"
+_SIMULATION_PANEL = "With --simulate"
 
 
 def power(
@@ -88,7 +86,9 @@ def power(
     ] = False,
     trials: Annotated[
         int,
-        typer.Option(min=1, max=MAX_TRIALS, help="For each figure.", rich_help_panel=_SIMULATION),
+        typer.Option(
+            min=1, max=MAX_TRIALS, help="For each figure.", rich_help_panel=_SIMULATION_PANEL
+        ),
     ] = 200,
     heterogeneity: Annotated[
         float | None,
@@ -97,7 +97,7 @@ def power(
             max=100,
             help="It multiplies the differences between people's effects. "
             "Default: 1 with --user-models, else 0.",
-            rich_help_panel=_SIMULATION,
+            rich_help_panel=_SIMULATION_PANEL,
         ),
     ] = None,
     fading: population.Fading = None,
@@ -107,16 +107,16 @@ def power(
     scheduler: options.Scheduler = None,
 ) -> None:
     """How many participants a protocol needs to find an effect, or the power that some give."""
-    from simulator.experiment.workers import workers
+    from simulator.experiment.workers import parallel_workers
     from simulator.pilot.building import from_priors
-    from simulator.power.arms import size_arms
-    from simulator.power.chances import chances_at_the_bounds
-    from simulator.power.closed_form import TERMS, Formula, Goal, effects_by_day
-    from simulator.power.levels import Levels, size_levels
+    from simulator.power.arms import add_total_enrolment, randomised_arms, size_arms
+    from simulator.power.closed_form import TERM_COUNTS, Formula, Goal, effects_by_day
+    from simulator.power.levels import comparable_factor, size_levels
+    from simulator.power.probabilities import points_by_learned_probability
     from simulator.power.simulation import Analysis, Simulation
-    from simulator.power.sizing import by_formula, by_simulation
-    from simulator.power.units import Test, units_of
-    from simulator.worlds.modelled import varied
+    from simulator.power.sizing import size_by_formula, size_by_simulation
+    from simulator.power.units import Test, effect_units
+    from simulator.worlds.modelled import Variation, varied
 
     if not 0 < alpha < target < 1:
         raise CommandError(
@@ -130,133 +130,112 @@ def power(
         raise CommandError("--heterogeneity, --fading and --habituation need --simulate")
     if simulate and initial_effect and not effect:
         raise CommandError("--simulate: an effect that changes must not average 0")
-    whole = with_changes(options.load_protocol(protocol_file), days=days)
+    design = with_changes(options.load_protocol(protocol_file), days=days)
+
     if arms:
-        if any(
-            (
-                simulate,
-                out,
-                user_models,
-                component,
-                factor,
-                availability,
-                relative_risk,
-                shape != "constant",
-            )
-        ):
+        other_options = simulate, out, user_models, component, factor, availability, relative_risk
+        if any(other_options) or shape != "constant":
             raise CommandError(
                 "--arms: it takes only --effect, --participants, --power and --alpha"
             )
-        _print(*size_arms(whole, effect, alpha, target, participants), as_json)
+        _print_answer(size_arms(design, effect, alpha, target, participants), as_json)
         return
-    protocol = alone(whole, component, fewest=True)
-    models = population.models_of_people(user_models, protocol) if user_models else None
+
+    protocol = alone(design, component, fewest_days=True)
+    models = population.load_pilot_models(user_models, protocol) if user_models else None
     test: Test = "relative risk" if relative_risk else "difference"
-    units = units_of(protocol, effect, base_rate, standardised, test)
+    units = effect_units(protocol, effect, base_rate, standardised, test)
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
-    share = 1.0 if availability is None else availability
-    share = models.usable_share(availability) if models else share
-    goal, counted = (
-        Goal(target, participants, alpha, control_terms),
-        _arms_that_count(whole, component, factor),
-    )
+    if models:
+        usable_share = models.usable_share(availability)
+    else:
+        usable_share = 1.0 if availability is None else availability
+    goal = Goal(power=target, participants=participants, alpha=alpha, control_terms=control_terms)
+    counted_arms = randomised_arms(design, component, factor)
+
     if factor:
         if simulate or out or shape != "constant":
             raise CommandError("--factor: it takes neither --simulate, --out nor --shape")
-        levels = Levels.named(whole.keys_for(None, component), factor)
-        chances = chances_at_the_bounds(whole, component, counted, share)
-        figures, sentences = size_levels(levels, chances.values(), units, effect, goal)
-        _allow_for_other_arms(whole, counted, figures, sentences)
-        _print(figures, [units.assumption, *sentences], as_json)
+        factor_keys = comparable_factor(design.keys_for(None, component), factor)
+        points = points_by_learned_probability(design, component, counted_arms, usable_share)
+        answer = size_levels(factor, factor_keys, points.values(), units, effect, goal)
+        answer.sentences.insert(0, units.assumption)
+        add_total_enrolment(answer, design, counted_arms)
+        _print_answer(answer, as_json)
         return
+
     if protocol.send != "randomised":
         raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
-    chances = chances_at_the_bounds(whole, component, counted, share)
-    formula = Formula(protocol, shape, effects, units, chances, goal)
-    answer = by_formula(formula)
+    points = points_by_learned_probability(design, component, counted_arms, usable_share)
+    formula = Formula(protocol, shape, effects, units, points, goal)
+    answer = size_by_formula(formula)
     answer.sentences.insert(0, units.assumption)
     if out:
         out.mkdir(parents=True, exist_ok=True)
+
     if simulate:
-        spread = float(bool(models)) if heterogeneity is None else heterogeneity
-        course = tuple((effects / effect).tolist()) if effect else None
-        sd = units.sd(effect)
-        variation = population.Varying(effect / sd, spread, fading, habituation).variation()
-        variation = variation._replace(availability=availability, shape=course)
-        if units.base_rate is not None:
-            variation = variation._replace(reward_sd=sd)
-        people = varied(
-            models or from_priors(_with_base_rate(protocol, base_rate)), variation, protocol
+        if heterogeneity is None:
+            heterogeneity = 1.0 if models else 0.0
+        reward_sd = units.reward_sd(effect)
+        variation = Variation(
+            effect=effect / reward_sd,
+            heterogeneity=heterogeneity,
+            fading=fading,
+            habituation=habituation or 0.0,
+            availability=availability,
+            shape=tuple((effects / effect).tolist()) if effect else None,
+            reward_sd=None if units.base_rate is None else reward_sd,
         )
-        whole_curve, first = bool(out or not participants), 2 * MAX_TRIALS * seed
-        rounds = 2 + (len(answer.sizes) if whole_curve else 1) + (not participants)
-        with workers(jobs, scheduler), progress_bar() as progress:
+        models = models or from_priors(_with_base_rate(protocol, base_rate))
+        people = varied(models, variation, protocol)
+        whole_curve = bool(out or not participants)
+        sizes_to_play = len(answer.sizes) if whole_curve else 1
+        if not participants:
+            sizes_to_play += 1  # the size that is read off the curve
+        rounds = sizes_to_play + 2  # one more for the type I error, and one for the coin
+        first_seed = 2 * MAX_TRIALS * seed
+        with parallel_workers(jobs, scheduler), progress_bar() as progress:
             task = progress.add_task("Trials", total=rounds * trials)
-            seeds = range(first, first + trials)
-            analysis = Analysis(TERMS[shape], relative_risk, alpha)
             simulation = Simulation(
-                people, protocol, analysis, seeds, lambda n: progress.advance(task, n)
+                population=people,
+                protocol=protocol,
+                analysis=Analysis(TERM_COUNTS[shape], relative_risk, alpha),
+                seeds=range(first_seed, first_seed + trials),
+                on_progress=lambda finished: progress.advance(task, finished),
             )
-            answer = by_simulation(answer, simulation, target, participants, whole_curve)
+            answer = size_by_simulation(answer, simulation, target, participants, whole_curve)
         answer.sentences.append(
             f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
         )
-        if not is_alone(whole):
-            answer.sentences.append(f"For the simulation: {description(whole, component)}")
-    _allow_for_other_arms(whole, counted, answer.figures, answer.sentences)
+        if not is_single_component(design):
+            answer.sentences.append(f"For the simulation: {describe_reduction(design, component)}")
+
+    add_total_enrolment(answer, design, counted_arms)
     if out:
         from simulator.power.report import write_report
 
-        write_report(
-            out / "report.html", formula, target, answer.sizes, answer.curve, answer.sentences
-        )
-    _print(answer.figures, answer.sentences, as_json)
+        write_report(out / "report.html", formula, answer)
+    _print_answer(answer, as_json)
     if len(answer.curve) > 1 and not as_json:
         print_table(["participants", "simulated power"], list(answer.curve.items()))
     if out and not as_json:
         print(f"Wrote report.html in {out}.")
 
 
-def _arms_that_count(
-    protocol: Protocol, component: str | None, factor: str | None
-) -> dict[str | None, int]:
-    """With their shares: those in which chance decides the message, or the factor's level."""
-
-    def counts(keys: ResolvedKeys) -> bool:
-        if factor:
-            return keys.send != "never" and factor in keys.factors
-        return keys.send == "randomised"
-
-    shares: dict[str | None, int] = {None: 1}
-    if protocol.arms:
-        shares = dict(whole_shares(protocol).items())
-    return {
-        arm: share for arm, share in shares.items() if counts(protocol.keys_for(arm, component))
-    }
-
-
-def _allow_for_other_arms(
-    protocol: Protocol,
-    counted: dict[str | None, int],
-    figures: dict[str, Any],
-    sentences: list[str],
-) -> None:
-    everyone = sum(whole_shares(protocol).values())
-    if 0 < sum(counted.values()) < everyone:
-        figures["enrolled"] = math.ceil(figures["participants"] * everyone / sum(counted.values()))
-        sentences.append(
-            f"That counts only the people in {', '.join(map(str, counted))}. With the other arms, "
-            f"enrol {figures['enrolled']:,}."
-        )
-
-
 def _with_base_rate(protocol: Protocol, base_rate: float | None) -> Protocol:
-    """For simulated people: with that chance of a yes, whatever their state."""
+    """Return the protocol with a baseline that gives simulated people this chance of a yes.
+
+    That chance is the same in every state. Without a base rate, the protocol stays as it is.
+    """
     if base_rate is None or "intercept" not in protocol.baseline:
         return protocol
     intercept = protocol.baseline["intercept"].model_copy(update={"mean": base_rate})
     return protocol.replaced(baseline={"intercept": intercept})
 
 
-def _print(figures: dict[str, Any], sentences: list[str], as_json: bool) -> None:
-    print(json.dumps(figures | {"notes": sentences}, indent=2) if as_json else "\n".join(sentences))
+def _print_answer(answer: PowerAnswer, as_json: bool) -> None:
+    """Print the answer's sentences, or its figures as JSON with the sentences as `notes`."""
+    if as_json:
+        print(json.dumps(answer.figures | {"notes": answer.sentences}, indent=2))
+    else:
+        print("\n".join(answer.sentences))

@@ -1,4 +1,4 @@
-"""One trial of an experiment: what names it, and what is kept of it."""
+"""One trial of an experiment: what identifies it, how it is played, and what is kept of it."""
 
 import gc
 from functools import cache
@@ -7,8 +7,8 @@ from typing import NamedTuple
 from threadpoolctl import ThreadpoolController
 
 from app.trial.protocol.protocol import Protocol
-from simulator.in_process import Course, play_in_process
-from simulator.policies import PLAYABLE, with_changes
+from simulator.in_process import TrialRecord, play_in_process
+from simulator.policies import PLAYABLE_POLICIES, with_changes
 from simulator.trial import Trial
 from simulator.worlds.interface import Population
 
@@ -22,6 +22,8 @@ class Setup(NamedTuple):
 
 
 class Run(NamedTuple):
+    """What identifies one trial within an experiment."""
+
     environment: str
     policy: str
     action_cost: float | None  # None where the policy has no use for one
@@ -29,21 +31,25 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The measurements that are kept of one finished trial."""
+
     run: Run
     mean_total_reward: float
     send_rate: float
-    # By decision point.
-    probability: list[float]  # among the available
-    intercept_mean: list[float]
-    intercept_variance: list[float]
+    # The rest are by decision point.
+    probability: list[float]  # the mean over the available participants
+    intercept_mean: list[float]  # the posterior mean of the advantage's first term
+    intercept_variance: list[float]  # that term's posterior variance
 
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # finding them takes a tenth of a trial's time
+    """Return the numerical libraries' thread pools. Finding them takes a tenth of a trial."""
+    return ThreadpoolController()
 
 
-def play_on_one_thread(trial: Trial) -> Course:
+def play_on_one_thread(trial: Trial) -> TrialRecord:
+    """Play a trial in memory, with the numerical libraries held to one thread."""
     gc.disable()  # a trial leaves no cycles, so looking for them only takes time
     try:
         with _thread_pools().limit(limits=1):  # or sums would depend on the number of jobs
@@ -53,17 +59,20 @@ def play_on_one_thread(trial: Trial) -> Course:
 
 
 def play(setup: Setup, run: Run) -> Outcome:
-    protocol = with_changes(setup.protocol, **PLAYABLE[run.policy], action_cost=run.action_cost)
+    """Draw a run's participants, play its trial in memory, and return its measurements."""
+    changes = PLAYABLE_POLICIES[run.policy]
+    protocol = with_changes(setup.protocol, **changes, action_cost=run.action_cost)
     participants = setup.population.draw(run.environment, setup.participants, protocol, run.seed)
     trial = Trial(protocol, run.seed, participants)
-    course = play_on_one_thread(trial)
+    record = play_on_one_thread(trial)
     sent = sum(sum(participant.actions) for participant in participants)
-    means, variances = course.action_intercept.T
+    mean_probabilities = record.probabilities.sum(axis=0) / record.available.sum(axis=0).clip(1)
+    means, variances = record.action_intercept.T
     return Outcome(
-        run,
-        trial.mean_total_reward(),
-        sent / course.probabilities.size,
-        (course.probabilities.sum(axis=0) / course.available.sum(axis=0).clip(1)).round(4).tolist(),
-        means.round(4).tolist(),
-        variances.round(6).tolist(),
+        run=run,
+        mean_total_reward=trial.mean_total_reward(),
+        send_rate=sent / record.probabilities.size,
+        probability=mean_probabilities.round(4).tolist(),
+        intercept_mean=means.round(4).tolist(),
+        intercept_variance=variances.round(6).tolist(),
     )

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from statistics import fmean
+from typing import NamedTuple
 
 from simulator.experiment.outcome import Outcome, Run, Setup
 from simulator.policies import (
     BEST_CONSTANT,
-    CONSTANTS,
-    PLAYABLE,
+    CONSTANT_PROBABILITIES,
+    PLAYABLE_POLICIES,
     uses_action_cost,
     with_changes,
 )
@@ -17,73 +18,109 @@ ACTION_COSTS = (0.0, 0.05, 0.1, 0.2, 0.5, 1.0, 1.5, 2.0, 3.0)
 MAX_TRIALS = 500_000
 _FINALISTS = 3
 
-# Plays the runs that are not yet known, under a label for the progress bar.
+# Takes a label for the progress bar and some runs, and plays those that have no outcome yet.
 PlayAll = Callable[[str, list[Run]], Mapping[Run, Outcome]]
-Cell = tuple[str, str]  # an environment and a policy
-Choice = tuple[str, float | None]  # what may be played for a cell: a policy, and its λ
+Cell = tuple[str, str]  # an environment and a policy: one cell of the results' table
+
+
+class _Candidate(NamedTuple):
+    """A policy and its λ, which tuning may choose to play for a cell."""
+
+    policy: str
+    action_cost: float | None
+
+    def run(self, cell: Cell, seed: int) -> Run:
+        """Return the run that plays this candidate in the cell's environment."""
+        environment, _ = cell
+        return Run(environment, self.policy, self.action_cost, seed)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What an experiment compares, and with how many trials."""
+
     setup: Setup
     environments: list[str]
     policies: list[str]
-    trials: int
-    tuning_trials: int
+    trials: int  # for each cell
+    tuning_trials: int  # for each finalist
     seed: int
-    action_cost: float | None  # None: tune it
+    action_cost: float | None  # None has λ tuned
 
     @property
     def reported_seeds(self) -> range:
+        """The seeds of the trials that the results are computed from."""
         first = 2 * MAX_TRIALS * self.seed
         return range(first, first + self.trials)
 
     @property
     def tuning_seeds(self) -> range:
+        """The seeds of the trials that choose λ or the best constant. None of them is reported."""
         first = 2 * MAX_TRIALS * self.seed + MAX_TRIALS
         return range(first, first + self.tuning_trials)
 
 
 def carry_out(plan: Plan, play_all: PlayAll) -> dict[Cell, list[Outcome]]:
-    """Gains need `random`, so it is played whether or not it was asked for."""
+    """Tune each cell, play its reported trials, and return their outcomes.
+
+    Gains are measured against `random`, so it is played whether or not it was asked for.
+    """
     policies = dict.fromkeys([*plan.policies, "random"])
-    choices = {(e, p): _choices(plan, p) for e in plan.environments for p in policies}
-    # Most values are plainly worse, so only the best few get all the tuning trials.
+    candidates = {
+        (environment, policy): _candidates(plan, policy)
+        for environment in plan.environments
+        for policy in policies
+    }
+    # Most candidates are plainly worse, so only the best few get all the tuning trials.
     first_round = plan.tuning_seeds[: max(plan.tuning_trials // 4, 1)]
-    choices = _keep_best(_FINALISTS, choices, first_round, "Tuning", play_all)
-    choices = _keep_best(1, choices, plan.tuning_seeds, "Tuning, finalists", play_all)
+    finalists = _keep_best(_FINALISTS, candidates, first_round, "Tuning", play_all)
+    winners = _keep_best(1, finalists, plan.tuning_seeds, "Tuning, finalists", play_all)
 
     seeds = plan.reported_seeds
-    runs = [Run(cell[0], *best, seed) for seed in seeds for cell, (best,) in choices.items()]
+    runs = [winner.run(cell, seed) for seed in seeds for cell, (winner,) in winners.items()]
     outcomes = play_all("Trials", list(dict.fromkeys(runs)))
     return {
-        cell: [outcomes[Run(cell[0], *best, seed)] for seed in seeds]
-        for cell, (best,) in choices.items()
+        cell: [outcomes[winner.run(cell, seed)] for seed in seeds]
+        for cell, (winner,) in winners.items()
     }
 
 
-def _choices(plan: Plan, policy: str) -> list[Choice]:
+def _candidates(plan: Plan, policy: str) -> list[_Candidate]:
+    """Return what tuning chooses among for this policy. With one candidate, nothing is tuned."""
     if policy == BEST_CONSTANT:
-        return [(name, None) for name in CONSTANTS]
-    protocol = with_changes(plan.setup.protocol, **PLAYABLE[policy])
+        return [_Candidate(name, None) for name in CONSTANT_PROBABILITIES]
+    protocol = with_changes(plan.setup.protocol, **PLAYABLE_POLICIES[policy])
     if not uses_action_cost(protocol):
-        return [(policy, None)]
+        return [_Candidate(policy, None)]
     if plan.action_cost is not None:
-        return [(policy, plan.action_cost)]
-    return [(policy, c) for c in ([protocol.action_cost] if policy == "protocol" else ACTION_COSTS)]
+        return [_Candidate(policy, plan.action_cost)]
+    if policy == "protocol":
+        return [_Candidate(policy, protocol.action_cost)]
+    return [_Candidate(policy, action_cost) for action_cost in ACTION_COSTS]
 
 
 def _keep_best(
-    count: int, choices: dict[Cell, list[Choice]], seeds: range, label: str, play_all: PlayAll
-) -> dict[Cell, list[Choice]]:
-    undecided = {cell: own for cell, own in choices.items() if len(own) > count}
-    runs = [Run(e, *c, seed) for (e, _), own in undecided.items() for c in own for seed in seeds]
+    count: int,
+    candidates: dict[Cell, list[_Candidate]],
+    seeds: range,
+    label: str,
+    play_all: PlayAll,
+) -> dict[Cell, list[_Candidate]]:
+    """Narrow each cell to the `count` candidates with the highest mean reward on these seeds."""
+    undecided = [cell for cell in candidates if len(candidates[cell]) > count]
+    runs = []
+    for cell in undecided:
+        for candidate in candidates[cell]:
+            runs += [candidate.run(cell, seed) for seed in seeds]
     outcomes = play_all(label, runs)
 
-    def best(cell: Cell) -> list[Choice]:
-        def reward(choice: Choice) -> float:
-            return fmean(outcomes[Run(cell[0], *choice, seed)].mean_total_reward for seed in seeds)
+    def best_candidates(cell: Cell) -> list[_Candidate]:
+        """Return the cell's `count` best candidates, the best first."""
 
-        return sorted(undecided[cell], key=reward, reverse=True)[:count]
+        def mean_reward(candidate: _Candidate) -> float:
+            """Return the candidate's mean total reward in this cell, over the seeds."""
+            return fmean(outcomes[candidate.run(cell, seed)].mean_total_reward for seed in seeds)
 
-    return choices | {cell: best(cell) for cell in undecided}
+        return sorted(candidates[cell], key=mean_reward, reverse=True)[:count]
+
+    return candidates | {cell: best_candidates(cell) for cell in undecided}

@@ -3,32 +3,50 @@
 from functools import partial
 from pathlib import Path
 
-from simulator.experiment import plots
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan
+from simulator.experiment.plots import plot_gains, plot_over_time
 from simulator.experiment.results import Result, with_margin
+from simulator.html_report import write_page
 
 
 def write_report(
     path: Path, plan: Plan, results: list[Result], outcomes: dict[Cell, list[Outcome]]
 ) -> None:
-    over_time = partial(plots.over_time, plan, outcomes)
+    """Write the table of results and the plots to `path`, as one HTML page."""
+    over_time = partial(plot_over_time, plan, outcomes)
     images = {
-        "gains": plots.gains(plan, results),
-        "probabilities": over_time(lambda o: o.probability, "probability of a message"),
-        "means": over_time(lambda o: o.intercept_mean, "posterior mean", one_scale=False),
-        "variances": over_time(lambda o: o.intercept_variance, "posterior variance", True),
+        "gains": plot_gains(plan, results),
+        "probabilities": over_time(lambda outcome: outcome.probability, "probability of a message"),
+        "means": over_time(
+            lambda outcome: outcome.intercept_mean, "posterior mean", shared_scale=False
+        ),
+        "variances": over_time(
+            lambda outcome: outcome.intercept_variance, "posterior variance", logarithmic=True
+        ),
     }
     by_cell = {(result.environment, result.policy): result for result in results}
-    standings = {
-        cell: _standing(own, by_cell.get((cell[0], "blr"))) for cell, own in by_cell.items()
+    grades = {
+        cell: _grade_against_blr(result, by_cell.get((result.environment, "blr")))
+        for cell, result in by_cell.items()
     }
-    page = {"plan": plan, "results": by_cell, "standings": standings, "with_margin": with_margin}
-    plots.write_page(path, __package__, images, **page)
+    write_page(
+        path,
+        __package__,
+        images,
+        plan=plan,
+        results=by_cell,
+        grades=grades,
+        with_margin=with_margin,
+    )
 
 
-def _standing(result: Result, blr: Result | None) -> str:
-    """The paper's three grades against BLR."""
+def _grade_against_blr(result: Result, blr: Result | None) -> str:
+    """Return the paper's grade, as a CSS class; it is empty where there is nothing to compare.
+
+    "clear" is ahead of BLR with no overlap of intervals, "mostly" is ahead in most trials, and
+    "behind" is neither.
+    """
     if blr is None or result.wins_over_blr is None or result.policy == "random":
         return ""
     lead = result.mean_total_reward - blr.mean_total_reward

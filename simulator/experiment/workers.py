@@ -15,11 +15,15 @@ from simulator.experiment.outcome import Outcome, Run, Setup, play
 
 
 @contextmanager
-def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
+def parallel_workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
+    """Make joblib use local processes within this block, or the Dask scheduler at this address.
+
+    Without a number of `jobs`, it uses every core.
+    """
     if scheduler is None:
         # Ctrl-C reaches every process; only ours should act on it.
-        deaf = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
-        with parallel_config("loky", n_jobs=jobs or -1, initializer=deaf):
+        ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+        with parallel_config("loky", n_jobs=jobs or -1, initializer=ignore_ctrl_c):
             yield
         return
     try:
@@ -37,12 +41,13 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
 def play_missing(
     setup: Setup, journal: Journal, progress: Progress, label: str, runs: list[Run]
 ) -> Mapping[Run, Outcome]:
+    """Play the runs that the journal lacks, in parallel, and return all the journal's outcomes."""
     missing = [run for run in runs if run not in journal.outcomes]
     if missing:
         task = progress.add_task(label, total=len(runs), completed=len(runs) - len(missing))
         parallel = Parallel(return_as="generator_unordered", batch_size=1)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*tasks .* cancelled")  # by Ctrl-C
+            warnings.filterwarnings("ignore", ".*tasks .* cancelled")  # joblib warns after Ctrl-C
             for outcome in parallel(delayed(play)(setup, run) for run in missing):
                 journal.add(outcome)
                 progress.advance(task)

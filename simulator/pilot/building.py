@@ -12,105 +12,144 @@ import numpy as np
 from app.bandit.model import Array
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, Given
-from simulator.pilot.fitting import BLOCKS, Fitted, features, weights_of
+from simulator.pilot.fitting import BLOCKS, PilotFit, design_matrix, model_weights
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person
 from simulator.pilot.records import Diary, Pilot
 
-_SYNTHETIC_PEOPLE, _SYNTHETIC_DAYS, _SEED = 100, 56, 0
-_DIGITS = 6
+_SYNTHETIC_PEOPLE = 100
+_SYNTHETIC_DAYS = 56
+_SEED = 0
+_SIGNIFICANT_DIGITS = 6
 
 
-def from_pilot(pilot: Pilot, protocol: Protocol, fitted: Fitted) -> Models:
-    middles = {
-        name: _middle(rule, np.concatenate([diary.states[name] for diary in pilot.diaries]))
+def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit) -> Models:
+    """Return a model of each of the pilot's people: their weights, states, gaps and residuals."""
+    typical_values = {
+        name: _typical_value(rule, np.concatenate([diary.states[name] for diary in pilot.diaries]))
         for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
     people = []
-    for diary, own, drawn in zip(pilot.diaries, fitted.own, fitted.drawn, strict=True):
-        states = {n: _filled(diary.states[n], middles.get(n, 0.0)) for n in protocol.state}
-        residuals = diary.outcomes - features(replace(diary, states=states), protocol) @ own
+    for diary, mean_weights, drawn_weights in zip(
+        pilot.diaries, fit.person_means, fit.person_draws, strict=True
+    ):
+        states = {
+            name: _forward_filled(diary.states[name], typical_values.get(name, 0.0))
+            for name in protocol.state
+        }
+        predictions = design_matrix(replace(diary, states=states), protocol) @ mean_weights
+        residuals = diary.outcomes - predictions
         if np.isfinite(residuals).any():
             residuals -= np.nanmean(residuals)  # the drawn weights already allow for their mean
         presence = np.where(diary.present, np.where(diary.willing, AVAILABLE, UNAVAILABLE), SILENT)
-        people.append(_person(protocol, drawn, "".join(presence), states, residuals))
+        people.append(_make_person(protocol, drawn_weights, "".join(presence), states, residuals))
     source = f"Fitted to a pilot of {len(people):,} participants by `rebandit-sim build`."
     kind = _outcome_kind(protocol, pilot.diaries)
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
 
 
 def from_priors(protocol: Protocol) -> Models:
-    """The priors' means are the population's weights. States are uniform over their ranges."""
-    rng, priors = np.random.default_rng(_SEED), [weight.prior for weight in weights_of(protocol)]
+    """Return models of synthetic people, whose weights average the means of the protocol's priors.
+
+    They differ by its random effects' variances. They are always available, their states are
+    uniform over their ranges, and their noise is normal.
+    """
+    rng = np.random.default_rng(_SEED)
+    priors = [weight.prior for weight in model_weights(protocol)]
     variances = [
-        protocol.random_effects_variance if own is None else own
-        for own in (prior.random_effect_variance for prior in priors)
+        protocol.random_effects_variance
+        if prior.random_effect_variance is None
+        else prior.random_effect_variance
+        for prior in priors
     ]
     drawn = rng.normal(size=(_SYNTHETIC_PEOPLE, len(priors)))
-    standard = (drawn - drawn.mean(axis=0)) / drawn.std(axis=0)
-    weights = np.array([prior.mean for prior in priors]) + standard * np.sqrt(variances)
-    weights[:, -1] *= protocol.learns_cost
-    points, people = _SYNTHETIC_DAYS * len(protocol.times_of_day), []
-    for own in weights:
+    standardised = (drawn - drawn.mean(axis=0)) / drawn.std(axis=0)
+    weights = np.array([prior.mean for prior in priors]) + standardised * np.sqrt(variances)
+    if not protocol.learns_cost:
+        weights[:, -1] *= 0.0  # the dosage then has no effect
+    points = _SYNTHETIC_DAYS * len(protocol.times_of_day)
+    people = []
+    for person_weights in weights:
         states = {
-            name: rng.integers(len(rule.values), size=points).astype(np.float64)
-            if isinstance(rule, Category)
-            else rng.uniform(rule.min, rule.max, points)
+            name: _draw_uniform_values(rule, points, rng)
             for name, rule in protocol.state.items()
             if isinstance(rule, Given)
         }
         noise = rng.normal(0, math.sqrt(protocol.noise_variance), points)
-        people.append(_person(protocol, own, AVAILABLE * points, states, noise - noise.mean()))
-    kind: OutcomeKind = "whole numbers" if protocol.design == "miwaves" else "any number"
-    kind = "yes or no" if protocol.has_yes_or_no_reward else kind
+        residuals = noise - noise.mean()
+        people.append(_make_person(protocol, person_weights, AVAILABLE * points, states, residuals))
+    kind: OutcomeKind
+    if protocol.has_yes_or_no_reward:
+        kind = "yes or no"
+    elif protocol.design == "miwaves":
+        kind = "whole numbers"
+    else:
+        kind = "any number"
     source = "Synthetic: drawn from the protocol's priors."
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
 
 
-def _middle(rule: Given, values: Array) -> float:
-    """The median; or a category's commonest value."""
+def _draw_uniform_values(rule: Given, count: int, rng: np.random.Generator) -> Array:
+    """Draw a state's values uniformly. A category's are positions in its list of values."""
+    if isinstance(rule, Category):
+        return rng.integers(len(rule.values), size=count).astype(np.float64)
+    return rng.uniform(rule.min, rule.max, count)
+
+
+def _typical_value(rule: Given, values: Array) -> float:
+    """Return a state's median, or a category's commonest value."""
     if isinstance(rule, Category):
         return float(np.bincount(values[np.isfinite(values)].astype(np.intp)).argmax())
     return float(np.nanmedian(values))
 
 
-def _filled(values: Array, otherwise: float) -> Array:
-    """A gap keeps the last value that is known."""
-    known = np.isfinite(values)
-    last = np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))
-    return np.nan_to_num(values[last], nan=otherwise)
+def _forward_filled(values: Array, default: float) -> Array:
+    """Fill each gap with the last known value, or at the start with the first known one.
+
+    If no value is known, all become `default`.
+    """
+    is_known = np.isfinite(values)
+    first_known = is_known.argmax()
+    last_known = np.maximum.accumulate(np.where(is_known, np.arange(len(values)), first_known))
+    return np.nan_to_num(values[last_known], nan=default)
 
 
-def _person(
+def _make_person(
     protocol: Protocol, weights: Array, presence: str, states: dict[str, Array], residuals: Array
 ) -> Person:
-    """A last day that is not whole is completed from the first."""
-    day = len(protocol.times_of_day)
-    places = np.arange(math.ceil(len(presence) / day) * day)
-    places = np.where(places < len(presence), places, places % day % len(presence))
-    terms = [protocol.priors(block) for block in BLOCKS]
-    baseline, advantage = np.split(weights[:-1], [len(terms[0])])
-    given = {
-        name: [rule.values[int(place)] for place in states[name][places]]
+    """Return one person's model, from their weights and their sequences by point.
+
+    A last day that is not whole is completed from the first day.
+    """
+    points_per_day = len(protocol.times_of_day)
+    recorded = len(presence)
+    steps = np.arange(math.ceil(recorded / points_per_day) * points_per_day)
+    steps = np.where(steps < recorded, steps, steps % points_per_day % recorded)
+    baseline_terms, advantage_terms = (protocol.priors(block) for block in BLOCKS)
+    baseline, advantage = np.split(weights[:-1], [len(baseline_terms)])
+    values = {
+        name: [rule.values[int(position)] for position in states[name][steps]]
         if isinstance(rule, Category)
-        else _short(states[name][places])
+        else _rounded(states[name][steps])
         for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
     return Person(
-        baseline=dict(zip(terms[0], baseline.tolist(), strict=True)),
-        advantage=dict(zip(terms[1], advantage.tolist(), strict=True)),
+        baseline=dict(zip(baseline_terms, baseline.tolist(), strict=True)),
+        advantage=dict(zip(advantage_terms, advantage.tolist(), strict=True)),
         dosage=float(weights[-1]),
-        attributes={name: given[name][0] for name in protocol.attributes},
-        presence="".join(presence[at] for at in places),
-        states={name: given[name] for name in protocol.reported_states},
-        residuals=[None if math.isnan(value) else value for value in _short(residuals[places])],
+        attributes={name: values[name][0] for name in protocol.attributes},
+        presence="".join(presence[step] for step in steps),
+        states={name: values[name] for name in protocol.reported_states},
+        residuals=[None if math.isnan(value) else value for value in _rounded(residuals[steps])],
     )
 
 
-def _short(values: Array) -> list[float]:
-    return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]
+def _rounded(values: Array) -> list[float]:
+    """Round to a few significant digits, which keeps the models' file small."""
+    return [float(f"{value:.{_SIGNIFICANT_DIGITS}g}") for value in values.tolist()]
 
 
 def _outcome_kind(protocol: Protocol, diaries: list[Diary]) -> OutcomeKind:
+    """Return whether the pilot's outcomes are all yes or no, all whole numbers, or any number."""
     values = np.concatenate([diary.outcomes for diary in diaries])
     values = values[np.isfinite(values)]
     if np.isin(values, (protocol.reward.min, protocol.reward.max)).all():

@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomlkit
 from scipy.special import stdtrit
@@ -21,125 +21,177 @@ from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.weak_priors import with_terms_as_tables
 from app.trial.states.design import factors
-from simulator.pilot.fitting import BLOCKS, Fitted, Weight, weights_of
+from simulator.pilot.fitting import BLOCKS, PilotFit, Weight, model_weights
 
-_WIDENING = 2.0  # the next trial's people are not the pilot's
+_SD_PER_STANDARD_ERROR = 2.0  # the next trial's people are not the pilot's
 _FEW_PEOPLE = 20
 
 
+class _EstimatedPrior(NamedTuple):
+    """A term's prior from the pilot, and how clear the pilot is about that term."""
+
+    keys: dict[str, float]  # as they are written in the protocol
+    remark: str
+    differs_from_zero: bool
+    differs_between_people: bool
+
+
 def check_draft(keys: Mapping[str, Any]) -> Protocol:
-    """A draft is a protocol in which a term's mean and sd may be left out."""
-    keys = with_terms_as_tables(keys) if keys.get("design") == "custom" else keys
-    filled = {
-        block: {t: {"mean": 0, "sd": 1} | p if isinstance(p, dict) else p for t, p in terms.items()}
-        for block in BLOCKS
-        if isinstance(terms := keys.get(block), dict)
-    }
-    return check_protocol({**keys} | filled)
+    """Validate a draft: a protocol in which a term's mean and sd may be left out."""
+    if keys.get("design") == "custom":
+        keys = with_terms_as_tables(keys)
+    filled = dict(keys)
+    for block in BLOCKS:
+        terms = keys.get(block)
+        if isinstance(terms, dict):
+            filled[block] = {
+                term: {"mean": 0, "sd": 1} | prior if isinstance(prior, dict) else prior
+                for term, prior in terms.items()
+            }
+    return check_protocol(filled)
 
 
-def with_priors(draft: str, protocol: Protocol, fitted: Fitted) -> str:
+def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
+    """Return the draft's TOML with the pilot's estimates as its priors, under a heading of notes.
+
+    `protocol` is the draft, validated and reduced to the component that learns.
+    """
+    document = tomlkit.parse(draft)
+    draft_keys = document.unwrap()
     # New keys go first: at the end, they would part a table from the comment above it.
-    document, added = tomlkit.parse(draft), tomlkit.document()
-    drafted, tables = document.unwrap(), {block: tomlkit.table() for block in BLOCKS}
-    _set_scale(document, added, protocol, fitted)
-    unseen, unsure, alike = [], [], []
-    for at, weight in enumerate(weights_of(protocol)):
-        if weight.block == "dosage" and not protocol.learns_cost:
+    new_keys = tomlkit.document()
+    tables = {block: tomlkit.table() for block in BLOCKS}
+    _write_noise_and_scale(document, new_keys, protocol, fit)
+    not_estimable = []
+    unclear_sign = []
+    unclear_variance = []
+    for position, weight in enumerate(model_weights(protocol)):
+        is_dosage = weight.block == "dosage"
+        if is_dosage and not protocol.learns_cost:
             continue
-        name = "dosage" if weight.block == "dosage" else f"{weight.block}.{weight.term}"
-        if fitted.seen[at]:
-            keys, remark, is_clear, differ = _estimated(fitted, at)
-            unsure += [name] * (weight.block != "baseline" and not is_clear)
-            alike += [name] * (not differ)
+        name = "dosage" if is_dosage else f"{weight.block}.{weight.term}"
+        if fit.is_estimable[position]:
+            estimate = _estimated_prior(fit, position)
+            keys = estimate.keys
+            remark = estimate.remark
+            if weight.block != "baseline" and not estimate.differs_from_zero:
+                unclear_sign.append(name)
+            if not estimate.differs_between_people:
+                unclear_variance.append(name)
         else:
-            keys = _open_prior(protocol, weight, fitted) | _drafted(drafted, protocol, weight)
+            keys = _weak_prior(protocol, weight, fit) | _drafted_prior(draft_keys, protocol, weight)
             remark = "not estimated: in the pilot it is constant, or follows from other terms"
-            unseen.append(name)
+            not_estimable.append(name)
         entry = tomlkit.inline_table()
         entry.update({key: _rounded(value) for key, value in keys.items()})
-        if weight.block == "dosage":
-            _put(document if "dosage" in document else added, "dosage", entry, remark)
+        if is_dosage:
+            _set_key(document if "dosage" in document else new_keys, "dosage", entry, remark)
         else:
-            _put(tables[weight.block], weight.term, entry, remark)
+            _set_key(tables[weight.block], weight.term, entry, remark)
     for block, table in tables.items():
         document.pop(block, None)
         document[block] = table
-    notes = _notes(fitted.people, unseen, unsure, alike)
-    heading = [
-        f"Priors from a pilot of {fitted.people:,} participants, by `rebandit-sim priors`.",
+
+    sentences = [
+        f"Priors from a pilot of {fit.people:,} participants, by `rebandit-sim priors`.",
         "A mean is the pilot's estimate, and an sd is twice its standard error.",
-        *notes,
+        *_caveats(fit.people, not_estimable, unclear_sign, unclear_variance),
     ]
-    comment = "\n".join(
-        textwrap.fill(s, 100, initial_indent="# ", subsequent_indent="#   ") for s in heading
+    heading = "\n".join(
+        textwrap.fill(sentence, 100, initial_indent="# ", subsequent_indent="#   ")
+        for sentence in sentences
     )
-    parts = comment, tomlkit.dumps(added).strip(), tomlkit.dumps(document).strip()
-    text = re.sub("\n{3,}", "\n\n", "\n\n".join(parts)) + "\n"
+    sections = heading, tomlkit.dumps(new_keys).strip(), tomlkit.dumps(document).strip()
+    text = re.sub("\n{3,}", "\n\n", "\n\n".join(sections)) + "\n"
     check_protocol(tomlkit.parse(text).unwrap())
     return text
 
 
-def _set_scale(
-    document: TOMLDocument, added: TOMLDocument, protocol: Protocol, fitted: Fitted
+def _write_noise_and_scale(
+    document: TOMLDocument, new_keys: TOMLDocument, protocol: Protocol, fit: PilotFit
 ) -> None:
-    """The noise, and what goes with it where neither the draft nor its preset has said."""
-    noise, paper = max(fitted.noise_variance, MIN_NOISE_VARIANCE), default_protocol()
-    home = document if "noise_variance" in document else added
-    _put(home, "noise_variance", _rounded(noise), "what the terms leave unexplained")
+    """Write the noise variance, and scale the defaults that go with it to the pilot's outcome.
+
+    What the draft or its preset sets is not scaled. A key that the draft lacks goes in `new_keys`.
+    """
+    noise_variance = max(fit.noise_variance, MIN_NOISE_VARIANCE)
+    section = document if "noise_variance" in document else new_keys
+    remark = "what the terms leave unexplained"
+    _set_key(section, "noise_variance", _rounded(noise_variance), remark)
     if protocol.design == "miwaves" or protocol.preset != "paper":
         return
-    ratio, remark = math.sqrt(noise / paper.noise_variance), "the default, at the pilot's scale"
+    paper = default_protocol()
+    sd_ratio = math.sqrt(noise_variance / paper.noise_variance)
     if "first_reward_sd" not in document:
-        _put(added, "first_reward_sd", _rounded(paper.first_reward_sd * ratio), remark)
-    home = document if "allocation" in document else added
-    allocation = home.setdefault("allocation", tomlkit.inline_table())
+        remark = "the default, at the pilot's scale"
+        _set_key(new_keys, "first_reward_sd", _rounded(paper.first_reward_sd * sd_ratio), remark)
+    section = document if "allocation" in document else new_keys
+    allocation = section.setdefault("allocation", tomlkit.inline_table())
     if "b" not in allocation:
-        allocation["b"] = _rounded(max(paper.allocation.b / ratio, SMALL))
+        allocation["b"] = _rounded(max(paper.allocation.b / sd_ratio, SMALL))
 
 
-def _estimated(fitted: Fitted, at: int) -> tuple[dict[str, float], str, bool, bool]:
-    """Its keys and a remark; and whether its sign, and differences between people, are clear."""
-    mean, error = fitted.means[at], fitted.errors[at]
-    variance, variance_error = fitted.variances[at], fitted.variance_errors[at]
-    margin = float(stdtrit(fitted.people - 1, 0.975)) * error
-    keys = {
-        "mean": mean,
-        "sd": min(max(_WIDENING * error, SMALL), LARGE),
-        # Not 0, which would stop the trial from ever learning that people differ.
-        "random_effect_variance": max(variance, variance_error / 2),
-    }
-    remark = f"95%: {mean - margin:.3g} to {mean + margin:.3g}"
-    return keys, remark, abs(mean) > margin, variance >= 2 * variance_error
+def _estimated_prior(fit: PilotFit, position: int) -> _EstimatedPrior:
+    """Return the prior that the pilot gives to the weight at this position."""
+    mean = fit.means[position]
+    standard_error = fit.standard_errors[position]
+    variance = fit.variances[position]
+    variance_error = fit.variance_standard_errors[position]
+    margin = float(stdtrit(fit.people - 1, 0.975)) * standard_error
+    return _EstimatedPrior(
+        keys={
+            "mean": mean,
+            "sd": min(max(_SD_PER_STANDARD_ERROR * standard_error, SMALL), LARGE),
+            # A variance of 0 would stop the trial from ever learning that people differ.
+            "random_effect_variance": max(variance, variance_error / 2),
+        },
+        remark=f"95%: {mean - margin:.3g} to {mean + margin:.3g}",
+        differs_from_zero=abs(mean) > margin,
+        differs_between_people=variance >= 2 * variance_error,
+    )
 
 
-def _drafted(draft: Mapping[str, Any], protocol: Protocol, weight: Weight) -> dict[str, float]:
-    """What the draft says of the term that the weight belongs to."""
-    written = draft.get(weight.block) if weight.block in BLOCKS else None
-    terms = written.items() if isinstance(written, dict) else ()  # a list gives only their names
-    return next((own for term, own in terms if weight.term in protocol.columns_of(term)), {})
+def _drafted_prior(
+    draft_keys: Mapping[str, Any], protocol: Protocol, weight: Weight
+) -> dict[str, float]:
+    """Return what the draft itself says of the prior of the term that this weight belongs to."""
+    terms = draft_keys.get(weight.block) if weight.block in BLOCKS else None
+    if not isinstance(terms, dict):  # a list gives only the terms' names
+        return {}
+    matching = (prior for term, prior in terms.items() if weight.term in protocol.columns_of(term))
+    return next(matching, {})
 
 
-def _open_prior(protocol: Protocol, weight: Weight, fitted: Fitted) -> dict[str, float]:
-    """It allows the term, at its largest, about one σ of effect."""
+def _weak_prior(protocol: Protocol, weight: Weight, fit: PilotFit) -> dict[str, float]:
+    """Return a prior that allows the term, at its largest value, about one σ of effect."""
     names = [] if weight.block == "dosage" else factors(weight.term)
-    largest = math.prod(max(-own.min, own.max, SMALL) for own in map(protocol.range_of, names))
-    sd = min(max(math.sqrt(fitted.noise_variance) / largest, SMALL), LARGE)
+    ranges = [protocol.range_of(name) for name in names]
+    largest_value = math.prod(max(-limits.min, limits.max, SMALL) for limits in ranges)
+    sd = min(max(math.sqrt(fit.noise_variance) / largest_value, SMALL), LARGE)
     return {"mean": 0.0, "sd": sd, "random_effect_variance": (sd / 10) ** 2}
 
 
-def _notes(people: int, unseen: list[str], unsure: list[str], alike: list[str]) -> list[str]:
-    causes = {
-        "The pilot says nothing of": unseen,
-        "The pilot is too small to tell these from 0:": unsure,
-        "The pilot is too small to tell whether people differ in": alike,
+def _caveats(
+    people: int, not_estimable: list[str], unclear_sign: list[str], unclear_variance: list[str]
+) -> list[str]:
+    """Return sentences on what the pilot cannot tell, from the names of the terms concerned."""
+    terms_by_opening = {
+        "The pilot says nothing of": not_estimable,
+        "The pilot is too small to tell these from 0:": unclear_sign,
+        "The pilot is too small to tell whether people differ in": unclear_variance,
     }
-    few = f"With only {people} participants, take every random_effect_variance as a rough guess."
-    listed = [f"{cause} {', '.join(names)}." for cause, names in causes.items() if names]
-    return listed + [few] * (people < _FEW_PEOPLE)
+    sentences = [
+        f"{opening} {', '.join(terms)}." for opening, terms in terms_by_opening.items() if terms
+    ]
+    if people < _FEW_PEOPLE:
+        sentences.append(
+            f"With only {people} participants, take every random_effect_variance as a rough guess."
+        )
+    return sentences
 
 
-def _put(table: Any, key: str, value: object, remark: str) -> None:
+def _set_key(table: Any, key: str, value: object, remark: str) -> None:
+    """Set a key of a TOML table or document, with the remark as its trailing comment."""
     item = tomlkit.item(value)
     item.comment(remark)
     if key in table and isinstance(table[key], tomlkit.items.Table):
@@ -148,4 +200,5 @@ def _put(table: Any, key: str, value: object, remark: str) -> None:
 
 
 def _rounded(value: float) -> float:
+    """Round to four significant digits."""
     return float(f"{value:.4g}")

@@ -33,9 +33,10 @@ from app.trial.states.state_rules import (
 )
 from simulator.trial import FIRST_DAY
 
-_IN_AN_EXPORT = ["status", "unavailable_reason", "excluded"]
-_UNDECIDED = ("reported", "missed", "withdrawn", "outside_consent")
-_NOT_YET = ("pending", "closed", "not_scheduled")
+_EXPORT_COLUMNS = ["status", "unavailable_reason", "excluded"]  # read if the table has them
+# An export's statuses of points that passed without a decision, and of points that never came.
+_UNDECIDED_STATUSES = ("reported", "missed", "withdrawn", "outside_consent")
+_UNREACHED_STATUSES = ("pending", "closed", "not_scheduled")
 
 
 @dataclass
@@ -43,25 +44,28 @@ class Diary:
     """One person's points, from their first to their last. NaN marks what is not known."""
 
     present: Mask  # a decision was asked for
-    willing: Mask  # a message could be sent, but for the pilot's own limits
+    willing: Mask  # a message could have been sent, but for the pilot's own caps
     randomised: Mask
     actions: Array
     probabilities: Array
     outcomes: Array
     dosages: Array
-    states: dict[str, Array]  # a category is given by its place among the values
+    states: dict[str, Array]  # a category is given by its position among the values
     start_date: date | None
 
 
 class Pilot(NamedTuple):
+    """A pilot's diaries, with an account of how its table was read."""
+
     diaries: list[Diary]
-    usable: list[Mask]  # for each diary
-    left_out: dict[str, int]
-    served: dict[str, str]
+    usable: list[Mask]  # by diary: the points that the model can be fitted to
+    left_out: dict[str, int]  # the number of other points, by cause
+    columns_by_role: dict[str, str]
     notes: list[str]
 
 
 def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
+    """Read a long table or an export into diaries that have every state of the protocol."""
     file = LongFile(content, roles, stated)
     # An export calls a state `state_day` where it has a `day` of its own.
     columns = {
@@ -73,162 +77,206 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated)
         for name, rule in protocol.state.items()
         if isinstance(rule, Given) and rule.default is None
     ]
-    long = file.read_long(required, [*columns.values(), *_IN_AN_EXPORT])
-    table = long.table
-    found = {name: column.name for name, column in columns.items() if column.name in table.columns}
-    states = {name: _state(long, column, protocol.state[name]) for name, column in found.items()}
-    table.raise_problems()
-    long.outcomes = _within(long, "--outcome", long.outcomes, protocol.reward, "reward")
-    for name, column in found.items():
-        if isinstance(rule := protocol.state[name], Quantity):
-            states[name] = _within(long, column, states[name], rule, f"state.{name}")
+    long = file.read_long(required, [*columns.values(), *_EXPORT_COLUMNS])
+    column_by_state = {
+        name: column.name for name, column in columns.items() if column.name in long.table.columns
+    }
+    states = {
+        name: _read_state(long, column, protocol.state[name])
+        for name, column in column_by_state.items()
+    }
+    long.table.raise_problems()
+    long.outcomes = _clip_to_range(long, "--outcome", long.outcomes, protocol.reward, "reward")
+    for name, column in column_by_state.items():
+        rule = protocol.state[name]
+        if isinstance(rule, Quantity):
+            states[name] = _clip_to_range(long, column, states[name], rule, f"state.{name}")
     timing = timing_of(long, protocol.schedule)
-    computed = _computable(protocol, timing, found)
-    diaries = list(_diaries(long, protocol, timing, states))
+    computable = _computable_states(protocol, timing, column_by_state)
+    diaries = list(_split_into_diaries(long, protocol, timing, states))
     if len(diaries) < 2:
         raise BadTable("a pilot needs two participants or more")
-    long.warnings += _compute_states(diaries, protocol, computed)
-    usable, left_out = _usable(diaries)
-    return Pilot(diaries, usable, left_out, long.served, long.warnings)
+    long.warnings += _complete_states(diaries, protocol, computable)
+    usable, left_out = _usable_points(diaries)
+    return Pilot(
+        diaries=diaries,
+        usable=usable,
+        left_out=left_out,
+        columns_by_role=long.served,
+        notes=long.warnings,
+    )
 
 
-def _state(long: LongTable, column: str, rule: StateRule) -> Array:
+def _read_state(long: LongTable, column: str, rule: StateRule) -> Array:
+    """Return a state's column as numbers. A category's are positions in its list of values."""
+    if isinstance(rule, Quantity):
+        return long.measures(column)
     if not isinstance(rule, Category):
-        return long.measures(column) if isinstance(rule, Quantity) else long.numbers(column)
+        return long.numbers(column)
     values = long.table.choices(column, rule.spelled)
     return np.array([np.nan if value is None else rule.values.index(value) for value in values])
 
 
-def _computable(protocol: Protocol, timing: Timing, with_columns: Collection[str]) -> set[str]:
-    """The states that follow from what is known of the rows' times. The rest need a column."""
+def _computable_states(
+    protocol: Protocol, timing: Timing, states_with_columns: Collection[str]
+) -> set[str]:
+    """Return the derived states that can be computed from what is known of the rows' times.
+
+    The table is refused if any other derived state, except a weekend, has no column.
+    """
     if protocol.learns_cost:
         timing.require(times=False, purpose="the cost of a message depends on the points before")
-    computed = set()
+    computable = set()
     for name, rule in protocol.state.items():
         if isinstance(rule, Weekend):
-            computed |= {name} if timing.first_dates and name not in with_columns else set()
+            if timing.first_dates and name not in states_with_columns:
+                computable.add(name)
         elif not isinstance(rule, Given):
             needs_time = not isinstance(rule, RecentRewards | RecentMessages)
-            if name not in with_columns:
+            if name not in states_with_columns:
                 timing.require(needs_time, f"state.{name} depends on which point a row is")
-            computed |= {name} if timing.knows(needs_time) else set()
-    return computed
+            if timing.knows(needs_time):
+                computable.add(name)
+    return computable
 
 
-def _within(long: LongTable, column: str, values: Array, limits: Range, key: str) -> Array:
-    outside, heading = (
-        int(((values < limits.min) | (values > limits.max)).sum()),
-        long.table.called[column],
-    )
-    lie = f"{outside:,} values of {heading} lie outside {limits.min:g} to {limits.max:g}"
+def _clip_to_range(
+    long: LongTable, column: str, values: Array, limits: Range, protocol_key: str
+) -> Array:
+    """Clip a column's values to their range, with a warning. Refuse them if most lie outside."""
+    outside = int(((values < limits.min) | (values > limits.max)).sum())
+    heading = long.table.called[column]
+    finding = f"{outside:,} values of {heading} lie outside {limits.min:g} to {limits.max:g}"
     if 2 * outside > np.isfinite(values).sum():
         raise BadTable(
-            f"{lie}, which the protocol's {key} allows; are the units the same, "
+            f"{finding}, which the protocol's {protocol_key} allows; are the units the same, "
             "or is one a code for --missing?"
         )
     if outside:
         long.warnings.append(
-            f'{lie}, and were clipped. The service does so only with out_of_range = "clip".'
+            f'{finding}, and were clipped. The service does so only with out_of_range = "clip".'
         )
     return values.clip(limits.min, limits.max)
 
 
-def _labels(long: LongTable, column: str) -> NDArray[np.str_]:
-    present = column in long.table.columns
-    return np.array(long.table.labels(column) if present else [""] * len(long.people))
+def _optional_labels(long: LongTable, column: str) -> NDArray[np.str_]:
+    """Return a column's texts, or empty ones if the table does not have it."""
+    has_column = column in long.table.columns
+    return np.array(long.table.labels(column) if has_column else [""] * len(long.people))
 
 
-def _diaries(
+def _split_into_diaries(
     long: LongTable, protocol: Protocol, timing: Timing, states: dict[str, Array]
 ) -> Iterator[Diary]:
-    points, status = timing.points, _labels(long, "status")
+    """Yield each person's diary, in which a point without a row is one without a decision."""
+    points = timing.points
+    statuses = _optional_labels(long, "status")
     if points.max() > (MAX_DAYS + 1) * len(protocol.times_of_day):
         raise BadTable(
             f"the decision points run past {MAX_DAYS} days; is --point the right column?"
         )
-    excluded, present = _labels(long, "excluded") == "1", ~np.isin(status, _UNDECIDED)
+    excluded = _optional_labels(long, "excluded") == "1"
     if excluded.any():
         long.warnings.append(f"{excluded.sum():,} rows with excluded = 1 were not used.")
-    kept = np.flatnonzero(~np.isin(status, _NOT_YET) & ~excluded)
-    everyone = [kept[rows] for rows in rows_by_cluster(long.people[kept])]
-    willing = long.available | np.isin(_labels(long, "unavailable_reason"), list(CAPS))
+    kept = np.flatnonzero(~np.isin(statuses, _UNREACHED_STATUSES) & ~excluded)
+    rows_by_person = [kept[rows] for rows in rows_by_cluster(long.people[kept])]
+    present = ~np.isin(statuses, _UNDECIDED_STATUSES)
+    capped = np.isin(_optional_labels(long, "unavailable_reason"), list(CAPS))
+    willing = long.available | capped
+    last_points = [int(points[rows].max()) for rows in rows_by_person]
     # An export has a row for a missed point. Elsewhere, those who end early have dropped out.
-    lasts = [int(points[rows].max()) for rows in everyone]
-    usual = 0 if "decided" in status or not lasts else int(np.median(lasts))
-    for rows, last in zip(everyone, lasts, strict=True):
-        spread = partial(_by_point, rows, points, max(last, usual))
-        actions = spread(np.where(long.available, long.actions, 0.0), 0.0)
-        sent = dict(enumerate(actions.astype(int).tolist(), start=1))
+    is_export = "decided" in statuses
+    shortest_length = 0 if is_export or not last_points else int(np.median(last_points))
+    for rows, last_point in zip(rows_by_person, last_points, strict=True):
+        by_point = partial(_arrange_by_point, rows, points, max(last_point, shortest_length))
+        actions = by_point(np.where(long.available, long.actions, 0.0), gap=0.0)
+        action_by_index = dict(enumerate(actions.astype(int).tolist(), start=1))
         yield Diary(
-            spread(present) == 1,
-            spread(willing) == 1,
-            spread(long.available) == 1,
-            actions,
-            spread(long.probabilities),
-            spread(long.outcomes),
-            np.array([dosage(sent, index) for index in sent]),
-            {name: spread(values) for name, values in states.items()},
-            (timing.first_dates or {}).get(int(long.people[rows[0]])),
+            present=by_point(present) == 1,
+            willing=by_point(willing) == 1,
+            randomised=by_point(long.available) == 1,
+            actions=actions,
+            probabilities=by_point(long.probabilities),
+            outcomes=by_point(long.outcomes),
+            dosages=np.array([dosage(action_by_index, index) for index in action_by_index]),
+            states={name: by_point(values) for name, values in states.items()},
+            start_date=(timing.first_dates or {}).get(int(long.people[rows[0]])),
         )
 
 
-def _by_point(
+def _arrange_by_point(
     rows: NDArray[np.intp],
     points: NDArray[np.intp],
     length: int,
     values: Array | Mask,
     gap: float = np.nan,
 ) -> Array:
-    spread = np.full(length, gap)
-    spread[points[rows] - 1] = values[rows]
-    return spread
+    """Return these rows' values in an array by point, with `gap` at points without a row.
+
+    `points` and `values` cover the whole table.
+    """
+    by_point = np.full(length, gap)
+    by_point[points[rows] - 1] = values[rows]
+    return by_point
 
 
-def _compute_states(diaries: list[Diary], protocol: Protocol, computed: set[str]) -> list[str]:
-    """Give the diaries every state of the protocol. The result is notes."""
-    unknown, differing = set(), set()
+def _complete_states(diaries: list[Diary], protocol: Protocol, computable: set[str]) -> list[str]:
+    """Give the diaries every state of the protocol, and return warnings about the derived ones."""
+    unknown = set()
+    differing = set()
     for diary in diaries:
-        facts = list(_facts(diary, protocol))
+        facts = list(_facts_by_point(diary, protocol))
         for name, rule in protocol.state.items():
-            given = diary.states.get(name, np.full(len(facts), np.nan))
+            recorded = diary.states.get(name, np.full(len(facts), np.nan))
             if isinstance(rule, Given):
-                if rule.source and np.isfinite(given).any():  # one row may give an attribute
-                    given = np.full(len(facts), given[np.isfinite(given)][0])
-                diary.states[name] = np.where(np.isnan(given), _default(rule), given)
-            elif name in computed:
-                diary.states[name] = np.array([rule.value(own) for own in facts], np.float64)
-                if (np.abs(given - diary.states[name]) > 0.01).any():
+                if rule.source and np.isfinite(recorded).any():  # one row may give an attribute
+                    recorded = np.full(len(facts), recorded[np.isfinite(recorded)][0])
+                diary.states[name] = np.where(np.isnan(recorded), _default_number(rule), recorded)
+            elif name in computable:
+                diary.states[name] = np.array([rule.value(point) for point in facts], np.float64)
+                if (np.abs(recorded - diary.states[name]) > 0.01).any():
                     differing.add(name)
             elif name not in diary.states:
                 diary.states[name] = np.zeros(len(facts))
                 unknown.add(name)
-    return [
+    warnings = [
         f"There is no column {name}, and --day gives no dates, so its effect is not estimated."
         for name in sorted(unknown)
-    ] + [
+    ]
+    warnings += [
         f"{name} was computed by the protocol's rule. The pilot's column of that name differs."
         for name in sorted(differing)
     ]
+    return warnings
 
 
-def _default(rule: Given) -> float:
+def _default_number(rule: Given) -> float:
+    """Return a state's default as a diary stores it, or NaN if it has none."""
     if rule.default is None:
         return np.nan
     return rule.values.index(rule.default) if isinstance(rule, Category) else rule.default
 
 
-def _facts(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
-    """The rules look only backwards, so every point can be given the whole diary."""
+def _facts_by_point(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
+    """Yield what derived states are computed from, at each of the diary's points.
+
+    The rules look only backwards, so every point can be given the whole diary.
+    """
     actions = dict(enumerate(diary.actions.astype(int).tolist(), start=1))
-    rewards = {at: y for at, y in enumerate(diary.outcomes.tolist(), start=1) if not np.isnan(y)}
-    start = diary.start_date or FIRST_DAY
+    rewards = {
+        index: outcome
+        for index, outcome in enumerate(diary.outcomes.tolist(), start=1)
+        if not np.isnan(outcome)
+    }
+    start_date = diary.start_date or FIRST_DAY
     for index in actions:
         point = protocol.schedule.point(index)
-        yield Facts(point.day, point.time_of_day, index, start, actions, rewards)
+        yield Facts(point.day, point.time_of_day, index, start_date, actions, rewards)
 
 
-def _usable(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:
-    causes = [
+def _usable_points(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:
+    """Return each diary's points that the model can be fitted to, and count the rest by cause."""
+    causes_by_diary = [
         {
             "without a decision": ~diary.present,
             "not available": ~diary.randomised,
@@ -237,7 +285,10 @@ def _usable(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:
         }
         for diary in diaries
     ]
-    usable, left_out = usable_rows(
-        {c: np.concatenate([own[c] for own in causes]) for c in causes[0]}
-    )
-    return np.split(usable, np.cumsum([len(diary.actions) for diary in diaries[:-1]])), left_out
+    pooled_causes = {
+        cause: np.concatenate([causes[cause] for causes in causes_by_diary])
+        for cause in causes_by_diary[0]
+    }
+    usable, left_out = usable_rows(pooled_causes)
+    diary_ends = np.cumsum([len(diary.actions) for diary in diaries[:-1]])
+    return np.split(usable, diary_ends), left_out

@@ -11,12 +11,14 @@ from app.trial.states.state_rules import Given, Weekend
 from simulator.pilot.building import from_priors
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
-_AVAILABILITY, _MISSING, _PROBABILITY = 0.8, 0.05, 0.5
+_AVAILABILITY = 0.8
+_MISSING_SHARE = 0.05  # of the rewards
+_SEND_PROBABILITY = 0.5
 _COLUMNS = ("participant_id", "day", "time_of_day", "available", "probability", "action", "reward")
 
 
 def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
-    """As CSV: people from the priors, who get messages by the toss of a coin."""
+    """Yield the CSV lines of a pilot whose people follow the priors, and get messages by a coin."""
     population = ModelledPopulation(from_priors(protocol), Variation(availability=_AVAILABILITY))
     names = [name for name, rule in protocol.state.items() if isinstance(rule, Given | Weekend)]
     rng = np.random.default_rng([seed, 1])
@@ -24,11 +26,14 @@ def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
     for person in population.draw("minimal", count, protocol, seed):
         history = History(protocol, start_date=person.start_date)
         for index in range(1, protocol.last_index + 1):
-            point, turn = protocol.schedule.point(index), person.turn()
+            point = protocol.schedule.point(index)
+            turn = person.turn()
             state = history.situation(point, turn.report, person.attributes).state
-            chance = _PROBABILITY * turn.available
-            person.respond(action := int(rng.random() < chance))
+            probability = _SEND_PROBABILITY if turn.available else 0.0
+            action = int(rng.random() < probability)
+            person.respond(action)
             history.rewards[index] = person.rewards[-1]
-            reward = None if rng.random() < _MISSING else float(f"{person.rewards[-1]:.5g}")
-            cells = point.day, point.time_of_day, turn.available, chance, action, reward
+            is_missing = rng.random() < _MISSING_SHARE
+            reward = None if is_missing else float(f"{person.rewards[-1]:.5g}")
+            cells = point.day, point.time_of_day, turn.available, probability, action, reward
             yield csv_line([f"synthetic-{person.id}", *cells, *(state[name] for name in names)])

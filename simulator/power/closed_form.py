@@ -12,36 +12,40 @@ from scipy.stats import f, ncf
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
-from simulator.power.chances import Chances
-from simulator.power.units import Units
+from simulator.power.probabilities import ExpectedPoints
+from simulator.power.units import EffectUnits
 
 Shape = Literal["constant", "linear", "quadratic"]
-TERMS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}
+# By the effect's shape over the days, the number of terms in its polynomial.
+TERM_COUNTS: dict[Shape, int] = {"constant": 1, "linear": 2, "quadratic": 3}
 MAX_PARTICIPANTS = 10_000_000
 
 
-def power_of(signal: float, terms: int, freedom: float, alpha: float) -> float:
-    """Of an F test with this non-centrality. For one term, that is the two-sided t test."""
-    if signal < 1e-12:
+def f_test_power(
+    noncentrality: float, terms: int, degrees_of_freedom: float, alpha: float
+) -> float:
+    """Return the power of an F test of so many terms. For one, that is the two-sided t test."""
+    if noncentrality < 1e-12:
         return alpha
-    return float(ncf.sf(f.isf(alpha, terms, freedom), terms, freedom, min(signal, 1e8)))
+    critical_value = f.isf(alpha, terms, degrees_of_freedom)
+    return float(ncf.sf(critical_value, terms, degrees_of_freedom, min(noncentrality, 1e8)))
 
 
 def effects_by_day(shape: Shape, days: int, mean: float, initial: float, peak_day: int) -> Array:
-    """They average `mean`. A line or parabola starts at `initial`."""
+    """Return each day's effect, with this mean. A line or a parabola starts at `initial`."""
     if shape == "constant":
         return np.full(days, mean)
-    before = np.arange(days, dtype=np.float64)
-    rise = before if shape == "linear" else before * (2 * (peak_day - 1) - before)
-    if days < TERMS[shape]:
-        raise Invalid("invalid_input", f"--shape {shape} needs {TERMS[shape]} days or more")
+    days_before = np.arange(days, dtype=np.float64)
+    rise = days_before if shape == "linear" else days_before * (2 * (peak_day - 1) - days_before)
+    if days < TERM_COUNTS[shape]:
+        raise Invalid("invalid_input", f"--shape {shape} needs {TERM_COUNTS[shape]} days or more")
     if abs(rise.mean()) < 1e-9:
         raise Invalid("invalid_input", "--peak-day: no such parabola has that average effect")
     return np.asarray(initial + (mean - initial) * rise / rise.mean())
 
 
 class Goal(NamedTuple):
-    """What is asked: the participants that reach a power, or else the power of so many."""
+    """What is asked: the sample size that reaches `power`, or the power of given `participants`."""
 
     power: float
     participants: int | None
@@ -51,43 +55,67 @@ class Goal(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """For the test of `analyze`, whose weights make uneven probabilities cost power."""
+    """The power formula for one design and effect.
+
+    It is for the test of `analyze`, whose weights make uneven probabilities cost power. A learned
+    probability is one that a learning policy is assumed to keep to; it is None if nothing learns.
+    """
 
     protocol: Protocol
     shape: Shape
     effects: Array  # by day, in the units of `--effect`
-    units: Units
-    chances: Mapping[float | None, Chances]  # by the probability that a learning policy keeps to
+    units: EffectUnits
+    points: Mapping[float | None, ExpectedPoints]  # by learned probability
     goal: Goal
 
     @property
-    def fewest(self) -> int:
-        return self.goal.control_terms + TERMS[self.shape] + 1
+    def min_participants(self) -> int:
+        """The smallest sample that leaves the test a degree of freedom."""
+        return self.goal.control_terms + TERM_COUNTS[self.shape] + 1
 
     @cached_property
-    def signals(self) -> dict[float | None, float]:
-        """One participant's part of the test's non-centrality, for each of the `chances`."""
-        return {learned: self._signal(own.randomised) for learned, own in self.chances.items()}
+    def noncentralities(self) -> dict[float | None, float]:
+        """What each participant adds to the test's non-centrality, by learned probability."""
+        return {
+            learned: self._noncentrality(points.randomised)
+            for learned, points in self.points.items()
+        }
 
-    def probabilities(self) -> tuple[float | None, float | None]:
-        """The most and the least informative that a learning policy can keep to."""
-        rounded = {learned: float(f"{signal:.9g}") for learned, signal in self.signals.items()}
+    def best_and_worst_probabilities(self) -> tuple[float | None, float | None]:
+        """Return the learned probabilities that give the most power and the least."""
+        # Rounding keeps floating-point noise from deciding a tie.
+        rounded = {
+            learned: float(f"{noncentrality:.9g}")
+            for learned, noncentrality in self.noncentralities.items()
+        }
         return max(rounded, key=rounded.__getitem__), min(rounded, key=rounded.__getitem__)
 
-    def power(self, participants: int, learned: float | None) -> float:
-        signal, freedom = participants * self.signals[learned], participants - self.fewest + 1
-        return power_of(signal, TERMS[self.shape], freedom, self.goal.alpha)
+    def power(self, participants: int, learned_probability: float | None) -> float:
+        """Return the power of so many participants, if the policy keeps to this probability."""
+        return f_test_power(
+            noncentrality=participants * self.noncentralities[learned_probability],
+            terms=TERM_COUNTS[self.shape],
+            degrees_of_freedom=participants - self.min_participants + 1,
+            alpha=self.goal.alpha,
+        )
 
-    def _signal(self, chances: Chances) -> float:
-        days, probabilities, weights = chances
-        effects, with_message, without = (own[days] for own in self.units.contrast(self.effects))
-        terms = np.vander(days / len(self.effects), TERMS[self.shape])
-        noise = weights * (with_message / probabilities + without / (1 - probabilities))
-        seen = (weights * effects) @ terms
-        return float(seen @ np.linalg.pinv(terms.T * noise @ terms) @ seen)
+    def _noncentrality(self, points: ExpectedPoints) -> float:
+        """Return what one participant with these randomised points adds to the non-centrality."""
+        days, probabilities, weights = points
+        contrast = self.units.contrast(self.effects)
+        terms = np.vander(days / len(self.effects), TERM_COUNTS[self.shape])
+        variances = weights * (
+            contrast.variance_with_message[days] / probabilities
+            + contrast.variance_without_message[days] / (1 - probabilities)
+        )
+        expected_score = (weights * contrast.effects[days]) @ terms
+        score_covariance = terms.T * variances @ terms
+        return float(expected_score @ np.linalg.pinv(score_covariance) @ expected_score)
 
-    def participants(self, learned: float | None) -> int | None:
-        """The fewest that give the goal's power; None if no number does."""
-        sizes = range(self.fewest, MAX_PARTICIPANTS + 1)
-        at = bisect_left(sizes, self.goal.power, key=lambda size: self.power(size, learned))
-        return sizes[at] if at < len(sizes) else None
+    def participants_needed(self, learned_probability: float | None) -> int | None:
+        """Return the fewest participants who give the goal's power, or None if no number does."""
+        sizes = range(self.min_participants, MAX_PARTICIPANTS + 1)
+        position = bisect_left(
+            sizes, self.goal.power, key=lambda size: self.power(size, learned_probability)
+        )
+        return sizes[position] if position < len(sizes) else None

@@ -2,78 +2,97 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from app.trial.errors import Invalid
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.resolved import ResolvedKeys
-from simulator.power.chances import Chances
-from simulator.power.closed_form import MAX_PARTICIPANTS, Goal, power_of
-from simulator.power.units import Units
+from simulator.power.answer import PowerAnswer
+from simulator.power.closed_form import MAX_PARTICIPANTS, Goal, f_test_power
+from simulator.power.probabilities import ExpectedPoints
+from simulator.power.units import EffectUnits
 
 
-class Levels(NamedTuple):
-    name: str
-    factor: Factor
-
-    @classmethod
-    def named(cls, keys: ResolvedKeys, name: str) -> "Levels":
-        comparable = {name: own for name, own in keys.factors.items() if len(own.chances) > 1}
-        if name not in comparable:
-            known = ", ".join(comparable) or "none"
-            raise Invalid("invalid_input", f"--factor: those with levels to compare are: {known}")
-        return cls(name, comparable[name])
+def comparable_factor(keys: ResolvedKeys, name: str) -> Factor:
+    """Return the factor with this name. Refuse the name unless two of its levels can be drawn."""
+    comparable = [key for key, factor in keys.factors.items() if len(factor.chances) > 1]
+    if name not in comparable:
+        names = ", ".join(comparable) or "none"
+        raise Invalid("invalid_input", f"--factor: those with levels to compare are: {names}")
+    return keys.factors[name]
 
 
-def effective_messages(chances: Chances) -> float:
-    """As many evenly weighted messages as would tell the same. `analyze` weights by 1/p."""
-    _, probabilities, weights = chances.where(chances.probabilities > 0)
-    return float(weights.sum() ** 2 / (weights @ (1 / probabilities))) if weights.any() else 0.0
+def effective_messages(points: ExpectedPoints) -> float:
+    """Return how many evenly weighted messages would be as informative as these points' messages.
+
+    That is fewer than are sent where probabilities differ, since `analyze` weights them by 1/p.
+    """
+    _, probabilities, weights = points.where(points.probabilities > 0)
+    if not weights.any():
+        return 0.0
+    return float(weights.sum() ** 2 / (weights @ (1 / probabilities)))
 
 
 def size_levels(
-    levels: Levels, possible: Iterable[Chances], units: Units, effect: float, goal: Goal
-) -> tuple[dict[str, Any], list[str]]:
-    """Figures and sentences, for the rarest level, at the fewest messages that can occur."""
-    chances, factor = min(possible, key=effective_messages), levels.factor
-    first, *others = factor.chances.values()
-    (difference,), (of_other,), (of_first,) = units.contrast(np.array([effect]))
-    variance = of_first / first + of_other / min(others)
-    signal = effective_messages(chances) * difference**2 / variance
-    terms, floor = goal.control_terms + len(others), factor.exploration if factor.learned else 1.0
+    name: str,
+    factor: Factor,
+    possible_points: Iterable[ExpectedPoints],
+    units: EffectUnits,
+    effect: float,
+    goal: Goal,
+) -> PowerAnswer:
+    """Return the size and power for telling the factor's rarest level from its first.
 
-    def power(size: int, part: float) -> float:
-        return power_of(size * part * signal, 1, size - terms, goal.alpha)
+    It is cautious: it takes the fewest messages that can occur, and for a learned factor only the
+    share of them that explores.
+    """
+    points = min(possible_points, key=effective_messages)
+    first_share, *other_shares = factor.chances.values()
+    (difference,), (other_variance,), (first_variance,) = units.contrast(np.array([effect]))
+    variance = first_variance / first_share + other_variance / min(other_shares)
+    noncentrality = effective_messages(points) * difference**2 / variance
+    terms = goal.control_terms + len(other_shares)
+    exploration = factor.exploration if factor.learned else 1.0
 
-    def size(part: float) -> int:
+    def power(participants: int, share_exploring: float) -> float:
+        """Return the power if only this share of the messages has its level drawn at random."""
+        return f_test_power(
+            noncentrality=participants * share_exploring * noncentrality,
+            terms=1,
+            degrees_of_freedom=participants - terms,
+            alpha=goal.alpha,
+        )
+
+    def participants_needed(share_exploring: float) -> int:
+        """Return the fewest participants who reach the goal's power. Refuse if no number does."""
         sizes = range(terms + 1, MAX_PARTICIPANTS + 1)
-        if (at := bisect_left(sizes, goal.power, key=lambda n: power(n, part))) == len(sizes):
+        position = bisect_left(sizes, goal.power, key=lambda size: power(size, share_exploring))
+        if position == len(sizes):
             raise Invalid("invalid_input", "no number of participants finds that difference")
-        return sizes[at]
+        return sizes[position]
 
     if goal.participants is not None and goal.participants <= terms:
         raise Invalid("invalid_input", f"--participants: the analysis needs {terms + 1} or more")
-    most, fewest = goal.participants or size(floor), goal.participants or size(1.0)
-    figures: dict[str, Any] = {
-        "participants": most,
-        "power": power(most, floor),
-        "test": units.test,
-    }
+    worst_size = goal.participants or participants_needed(exploration)
+    best_size = goal.participants or participants_needed(1.0)
+    worst_power = power(worst_size, exploration)
+    best_power = power(best_size, 1.0)
+    figures: dict[str, Any] = {"participants": worst_size, "power": worst_power, "test": units.test}
     sentences = [
-        f"Closed form, for a difference of {effect:g} between a level of {levels.name} and its "
+        f"Closed form, for a difference of {effect:g} between a level of {name} and its "
         f"first, the same for everyone. It sizes {units.test_in_words()}, two-sided at "
-        f"{goal.alpha:g}. By the protocol's rules, {chances.words()}.",
-        f"{most:,} participants give {power(most, floor):.1%} power.",
+        f"{goal.alpha:g}. By the protocol's rules, {points.in_words()}.",
+        f"{worst_size:,} participants give {worst_power:.1%} power.",
     ]
-    if floor < 1:
+    if exploration < 1:
         figures["range"] = {
-            "participants": [fewest, most],
-            "power": [power(fewest, 1.0), power(most, floor)],
+            "participants": [best_size, worst_size],
+            "power": [best_power, worst_power],
         }
         sentences.append(
             "That is where learning leaves both levels only their exploration. Drawn by the "
-            f"shares, {fewest:,} would give {power(fewest, 1.0):.1%}."
+            f"shares, {best_size:,} would give {best_power:.1%}."
         )
-    return figures, sentences
+    return PowerAnswer(figures, sentences)

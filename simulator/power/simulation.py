@@ -13,15 +13,18 @@ from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
 from simulator.experiment.outcome import play_on_one_thread
 from simulator.experiment.results import mean_and_margin
-from simulator.in_process import Course
+from simulator.in_process import TrialRecord
 from simulator.policies import POLICIES, with_changes
+from simulator.power.answer import Proportion
 from simulator.trial import Trial
 from simulator.worlds.modelled import ModelledPopulation, varied
 
-_BATCH = 10  # trials to a task, so that sending the models costs little
+_TRIALS_PER_TASK = 10  # so that sending the models to a worker costs little
 
 
-class Played(NamedTuple):
+class _TrialResult(NamedTuple):
+    """What is kept of one simulated and analysed trial."""
+
     p_value: float
     mean_total_reward: float
 
@@ -29,21 +32,16 @@ class Played(NamedTuple):
 class Analysis(NamedTuple):
     """How each trial is tested."""
 
-    terms: int  # of the polynomial in the day
-    relative: bool
+    terms: int  # the number of terms of the effect's polynomial in the day
+    relative_risk: bool
     alpha: float
 
 
-class Share(NamedTuple):
-    value: float
-    margin: float  # half the width of its 95% interval, by Agresti and Coull's rule
-
-    def __str__(self) -> str:
-        return f"{self.value:.1%} ± {self.margin:.1%}"
-
-
 class Simulation:
-    """Trial k has the same seed at every size, with or without an effect, and under a coin."""
+    """Repeated trials of one protocol, played in parallel.
+
+    Trial k has the same seed at every size, with or without an effect, and under a coin.
+    """
 
     def __init__(
         self,
@@ -51,85 +49,111 @@ class Simulation:
         protocol: Protocol,
         analysis: Analysis,
         seeds: range,
-        on_trials: Callable[[int], None],
+        on_progress: Callable[[int], None],
     ) -> None:
-        self._population, self._protocol, self._analysis = population, protocol, analysis
-        self._seeds, self._on_trials = seeds, on_trials
-        self._with_effect: dict[int, list[Played]] = {}
+        """Prepare a trial for each seed. `on_progress` is told how many have just finished."""
+        self._population = population
+        self._protocol = protocol
+        self._analysis = analysis
+        self._seeds = seeds
+        self._on_progress = on_progress
+        self._results_by_size: dict[int, list[_TrialResult]] = {}
 
-    def power(self, participants: int) -> Share:
-        return self._rejected(self._as_written(participants))
+    def power(self, participants: int) -> Proportion:
+        """Return the share of trials of this size that find the effect."""
+        return self._rejection_rate(self._results_with_effect(participants))
 
-    def type_one_error(self, participants: int) -> Share:
-        """Where no message has any effect on anyone's reward at that point."""
-        none = self._population.variation._replace(effect=0.0, heterogeneity=0.0)
-        population = varied(self._population.models, none, self._protocol)
-        return self._rejected(self._play(population, self._protocol, participants))
+    def type_one_error(self, participants: int) -> Proportion:
+        """Return the share of trials that find an effect where no message has any on anyone."""
+        no_effect = self._population.variation._replace(effect=0.0, heterogeneity=0.0)
+        population = varied(self._population.models, no_effect, self._protocol)
+        return self._rejection_rate(self._play_trials(population, self._protocol, participants))
 
     def gain(self, participants: int) -> tuple[float, float | None]:
-        """In total reward per participant, over a fair coin; with half its 95% interval."""
-        coin = with_changes(self._protocol, **POLICIES["random"])
-        ours, theirs = (
-            self._as_written(participants),
-            self._play(self._population, coin, participants),
-        )
+        """Return a participant's gain in total reward over a fair coin, and its 95% margin."""
+        coin_protocol = with_changes(self._protocol, **POLICIES["random"])
+        results = self._results_with_effect(participants)
+        coin_results = self._play_trials(self._population, coin_protocol, participants)
         gains = [
-            a.mean_total_reward - b.mean_total_reward for a, b in zip(ours, theirs, strict=True)
+            result.mean_total_reward - coin_result.mean_total_reward
+            for result, coin_result in zip(results, coin_results, strict=True)
         ]
         return mean_and_margin(np.array(gains))
 
-    def _as_written(self, participants: int) -> list[Played]:
-        if participants not in self._with_effect:
-            self._with_effect[participants] = self._play(
-                self._population, self._protocol, participants
-            )
-        return self._with_effect[participants]
+    def _results_with_effect(self, participants: int) -> list[_TrialResult]:
+        """Return the results of the protocol as it is written. Each size is played only once."""
+        if participants not in self._results_by_size:
+            results = self._play_trials(self._population, self._protocol, participants)
+            self._results_by_size[participants] = results
+        return self._results_by_size[participants]
 
-    def _play(self, population: ModelledPopulation, protocol: Protocol, count: int) -> list[Played]:
-        batches = (self._seeds[at : at + _BATCH] for at in range(0, len(self._seeds), _BATCH))
+    def _play_trials(
+        self, population: ModelledPopulation, protocol: Protocol, participants: int
+    ) -> list[_TrialResult]:
+        """Play and analyse a trial for each seed, in parallel, and keep the seeds' order."""
+        batches = (
+            self._seeds[start : start + _TRIALS_PER_TASK]
+            for start in range(0, len(self._seeds), _TRIALS_PER_TASK)
+        )
         tasks = (
-            delayed(_play_all)(population, protocol, count, self._analysis, own) for own in batches
+            delayed(_play_batch)(population, protocol, participants, self._analysis, seeds)
+            for seeds in batches
         )
-        played = []
-        for batch in Parallel(return_as="generator", batch_size=1)(tasks):
-            played += batch
-            self._on_trials(len(batch))
-        return played
+        results = []
+        for batch_results in Parallel(return_as="generator", batch_size=1)(tasks):
+            results += batch_results
+            self._on_progress(len(batch_results))
+        return results
 
-    def _rejected(self, played: list[Played]) -> Share:
-        rejected = sum(one.p_value < self._analysis.alpha for one in played)
-        centre = (rejected + 2) / (len(played) + 4)
-        return Share(
-            rejected / len(played), 1.96 * math.sqrt(centre * (1 - centre) / (len(played) + 4))
-        )
-
-
-def _play_all(
-    population: ModelledPopulation, protocol: Protocol, count: int, analysis: Analysis, seeds: range
-) -> list[Played]:
-    trials = (
-        Trial(protocol, seed, population.draw("minimal", count, protocol, seed)) for seed in seeds
-    )
-    return [
-        Played(_p_value(t, play_on_one_thread(t), analysis), t.mean_total_reward()) for t in trials
-    ]
+    def _rejection_rate(self, results: list[_TrialResult]) -> Proportion:
+        """Return the share of these trials whose p-value is below alpha, with its margin."""
+        rejected = sum(result.p_value < self._analysis.alpha for result in results)
+        adjusted_count = len(results) + 4
+        adjusted_rate = (rejected + 2) / adjusted_count
+        margin = 1.96 * math.sqrt(adjusted_rate * (1 - adjusted_rate) / adjusted_count)
+        return Proportion(rejected / len(results), margin)
 
 
-def _p_value(trial: Trial, course: Course, analysis: Analysis) -> float:
-    """Of `analyze`, with a polynomial in the day as both controls and moderators."""
-    chances, protocol = course.probabilities, trial.protocol
-    is_random = np.minimum(chances, 1 - chances) > SMALLEST_PROBABILITY
-    usable = course.available & course.rewarded & is_random
+def _play_batch(
+    population: ModelledPopulation,
+    protocol: Protocol,
+    participants: int,
+    analysis: Analysis,
+    seeds: range,
+) -> list[_TrialResult]:
+    """Play and analyse a trial for each of these seeds, as one worker's task."""
+    results = []
+    for seed in seeds:
+        trial = Trial(protocol, seed, population.draw("minimal", participants, protocol, seed))
+        record = play_on_one_thread(trial)
+        results.append(_TrialResult(_p_value(trial, record, analysis), trial.mean_total_reward()))
+    return results
+
+
+def _p_value(trial: Trial, record: TrialRecord, analysis: Analysis) -> float:
+    """Return the p-value of `analyze`, with a polynomial in the day as controls and moderators.
+
+    A trial that cannot be analysed finds nothing, so its p-value is 1.
+    """
+    protocol = trial.protocol
+    probabilities = record.probabilities
+    is_randomised = np.minimum(probabilities, 1 - probabilities) > SMALLEST_PROBABILITY
+    usable = record.available & record.rewarded & is_randomised
     if not usable.any():
         return 1.0
     people, steps = np.nonzero(usable)
     days = steps // len(protocol.times_of_day) / protocol.days
-    powers = {f"day^{power}": days**power for power in range(1, analysis.terms)}
-    rewards = np.array([one.rewards for one in trial.participants])[usable]
-    actions = np.array([one.actions for one in trial.participants], np.float64)[usable]
-    data = Observations(people, rewards, actions, chances[usable], powers, powers)
+    polynomial = {f"day^{power}": days**power for power in range(1, analysis.terms)}
+    data = Observations(
+        participants=people,
+        outcomes=np.array([person.rewards for person in trial.participants])[usable],
+        actions=np.array([person.actions for person in trial.participants], np.float64)[usable],
+        probabilities=probabilities[usable],
+        controls=polynomial,
+        moderators=polynomial,
+    )
     try:
-        found = excursion_effect(data, float(data.probabilities.mean()), analysis.relative)
-        return found.of_effects.joint_p_value()
-    except Invalid:  # a trial that cannot be analysed finds nothing
+        fit = excursion_effect(data, float(data.probabilities.mean()), analysis.relative_risk)
+        return fit.of_effects.joint_p_value()
+    except Invalid:
         return 1.0

@@ -1,125 +1,144 @@
-"""The answer to "how many participants?", as figures and as sentences."""
+"""Answer "how many participants find the effect of a message?", by formula or by simulation."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from app.trial.errors import Invalid
 from simulator.experiment.results import with_margin
-from simulator.power.chances import Chances
+from simulator.power.answer import PowerAnswer, Proportion
 from simulator.power.closed_form import Formula
-from simulator.power.simulation import Share, Simulation
+from simulator.power.probabilities import ExpectedPoints
+from simulator.power.simulation import Simulation
 
-_SIZES = 5  # on a curve
-_SMALLEST, _LARGEST = 0.6, 1.4  # times the closed form's sizes
-
-
-@dataclass
-class Answer:
-    figures: dict[str, Any]
-    sentences: list[str]
-    sizes: list[int]  # for a curve
-    curve: dict[int, Share] = field(default_factory=dict)
+_SIZES_ON_A_CURVE = 5
+# A curve runs between these multiples of the closed form's smallest and largest sizes.
+_CURVE_START, _CURVE_END = 0.6, 1.4
 
 
-def by_formula(formula: Formula) -> Answer:
-    """For a learning policy, the headline is the range's cautious end."""
+def size_by_formula(formula: Formula) -> PowerAnswer:
+    """Return the closed form's sample size and power, and the sizes for a curve around them.
+
+    A learning policy gives a range, whose cautious end is the headline.
+    """
     participants = formula.goal.participants
-    if participants is not None and participants < formula.fewest:
+    if participants is not None and participants < formula.min_participants:
         raise Invalid(
-            "invalid_input", f"--participants: the analysis needs {formula.fewest} or more"
+            "invalid_input",
+            f"--participants: the analysis needs {formula.min_participants} or more",
         )
-    best, worst = formula.probabilities()
-    fewest, most = (participants or formula.participants(learned) for learned in (best, worst))
-    if fewest is None or most is None:
+    best, worst = formula.best_and_worst_probabilities()
+    best_size = participants or formula.participants_needed(best)
+    worst_size = participants or formula.participants_needed(worst)
+    if best_size is None or worst_size is None:
         raise Invalid(
             "invalid_input",
             f"no number of participants gives that power to find this effect, where "
-            f"{formula.chances[worst].words()}; give --participants to see what a number gives",
+            f"{formula.points[worst].in_words()}; give --participants to see what a number gives",
         )
-    highest, lowest = formula.power(fewest, best), formula.power(most, worst)
+    best_power = formula.power(best_size, best)
+    worst_power = formula.power(worst_size, worst)
     sentences = [
-        _assumptions(formula, formula.chances[worst]),
-        f"{most:,} participants give {lowest:.1%} power{_where(formula, worst)}.",
+        _describe_assumptions(formula, formula.points[worst]),
+        f"{worst_size:,} participants give {worst_power:.1%} power"
+        f"{_probability_clause(formula, worst)}.",
     ]
-    figures: dict[str, Any] = {"participants": most, "power": lowest, "test": formula.units.test}
+    figures: dict[str, Any] = {
+        "participants": worst_size,
+        "power": worst_power,
+        "test": formula.units.test,
+    }
     if best != worst:
         figures["range"] = {
             "probability": [best, worst],
-            "participants": [fewest, most],
-            "power": [highest, lowest],
+            "participants": [best_size, worst_size],
+            "power": [best_power, worst_power],
         }
         learner = "This policy" if formula.protocol.keys_for().learns_sending else "That component"
         sentences.append(
-            f"{fewest:,} give {highest:.1%}{_where(formula, best)}. {learner} learns, so the "
-            "closed form can only give that range between its probability bounds."
+            f"{best_size:,} give {best_power:.1%}{_probability_clause(formula, best)}. {learner} "
+            "learns, so the closed form can only give that range between its probability bounds."
         )
-    sizes = (
-        np.geomspace(max(_SMALLEST * fewest, formula.fewest), _LARGEST * most, _SIZES)
-        .round()
-        .astype(int)
-    )
-    return Answer(
-        figures, sentences, sorted({*sizes.tolist(), *([participants] if participants else [])})
-    )
+    smallest = max(_CURVE_START * best_size, formula.min_participants)
+    spaced = np.geomspace(smallest, _CURVE_END * worst_size, _SIZES_ON_A_CURVE)
+    sizes = set(spaced.round().astype(int).tolist())
+    if participants:
+        sizes.add(participants)
+    return PowerAnswer(figures, sentences, sorted(sizes))
 
 
-def by_simulation(
-    closed: Answer,
+def size_by_simulation(
+    closed_form: PowerAnswer,
     simulation: Simulation,
-    target: float,
+    target_power: float,
     participants: int | None,
     whole_curve: bool,
-) -> Answer:
-    curve = {size: simulation.power(size) for size in closed.sizes if whole_curve}
-    size = participants or _crossing(curve, target)
-    curve = dict(sorted((curve | {size: simulation.power(size)}).items()))
-    error, (gain, margin) = simulation.type_one_error(size), simulation.gain(size)
+) -> PowerAnswer:
+    """Extend the closed form's answer by the simulated power, type I error and gain.
+
+    With `whole_curve`, all its sizes are simulated. Without `participants`, the size is read off
+    that curve.
+    """
+    curve = {size: simulation.power(size) for size in closed_form.sizes} if whole_curve else {}
+    chosen_size = participants or _interpolate_size(curve, target_power)
+    power = simulation.power(chosen_size)
+    curve[chosen_size] = power
+    curve = dict(sorted(curve.items()))
+    type_one_error = simulation.type_one_error(chosen_size)
+    gain, gain_margin = simulation.gain(chosen_size)
     figures = {
-        "participants": size,
-        "power": curve[size].value,
-        "power_ci95": curve[size].margin,
-        "type_one_error": error.value,
-        "type_one_error_ci95": error.margin,
+        "participants": chosen_size,
+        "power": power.value,
+        "power_ci95": power.margin,
+        "type_one_error": type_one_error.value,
+        "type_one_error_ci95": type_one_error.margin,
         "gain": gain,
-        "gain_ci95": margin,
-        "curve": [{"participants": n, "power": own.value} for n, own in curve.items()],
-        "closed_form": closed.figures,
+        "gain_ci95": gain_margin,
+        "curve": [{"participants": size, "power": curve[size].value} for size in curve],
+        "closed_form": closed_form.figures,
     }
     sentences = [
-        f"Simulated: {size:,} participants give {curve[size]} power. Under no effect, the type I "
-        f"error is {error}. Each participant's total reward is {with_margin(gain, margin, '+')} "
-        "against a fair coin."
+        f"Simulated: {chosen_size:,} participants give {power} power. Under no effect, the type I "
+        f"error is {type_one_error}. Each participant's total reward is "
+        f"{with_margin(gain, gain_margin, '+')} against a fair coin."
     ]
-    if not participants and max(own.value for own in curve.values()) < target:
+    if not participants and max(point.value for point in curve.values()) < target_power:
         sentences.append("No size that was tried has the power asked for. Try more --participants.")
-    return Answer(figures, closed.sentences + sentences, list(curve), curve)
+    return PowerAnswer(figures, closed_form.sentences + sentences, sizes=list(curve), curve=curve)
 
 
-def _crossing(curve: dict[int, Share], target: float) -> int:
-    """Where a line through the simulated powers reaches the target."""
-    powers, sizes = np.maximum.accumulate([own.value for own in curve.values()]), list(curve)
-    above = int(np.searchsorted(powers, target))
-    if above in (0, len(sizes)):
-        return sizes[min(above, len(sizes) - 1)]
-    between = slice(above - 1, above + 1)
-    return int(np.ceil(np.interp(target, powers[between], sizes[between])))
+def _interpolate_size(curve: dict[int, Proportion], target_power: float) -> int:
+    """Return the size at which a line through the simulated powers reaches the target.
+
+    If the target lies beyond either end of the curve, return that end's size.
+    """
+    sizes = list(curve)
+    powers = np.maximum.accumulate([point.value for point in curve.values()])
+    first_enough = int(np.searchsorted(powers, target_power))
+    if first_enough == 0:
+        return sizes[0]
+    if first_enough == len(sizes):
+        return sizes[-1]
+    neighbours = slice(first_enough - 1, first_enough + 1)
+    return int(np.ceil(np.interp(target_power, powers[neighbours], sizes[neighbours])))
 
 
-def _where(formula: Formula, learned: float | None) -> str:
+def _probability_clause(formula: Formula, learned_probability: float | None) -> str:
+    """Return words such as " at probability 0.5" for a power, or none if the probability varies."""
     if formula.protocol.keys_for().learns_sending:
-        return f" at probability {learned:g}"
-    if len(set(formula.probabilities())) > 1:
-        return f" if the component that learns keeps to probability {learned:g}"
-    probabilities = set(formula.chances[learned].randomised.probabilities.tolist())
+        return f" at probability {learned_probability:g}"
+    best, worst = formula.best_and_worst_probabilities()
+    if best != worst:
+        return f" if the component that learns keeps to probability {learned_probability:g}"
+    probabilities = set(formula.points[learned_probability].randomised.probabilities.tolist())
     return f" at probability {probabilities.pop():g}" if len(probabilities) == 1 else ""
 
 
-def _assumptions(formula: Formula, chances: Chances) -> str:
+def _describe_assumptions(formula: Formula, points: ExpectedPoints) -> str:
+    """Return sentences on the effect, the test and the points that the closed form assumes."""
     kind = "standardised effect" if formula.units.base_rate is None else "effect"
     return (
         f"Closed form, for a {formula.shape} {kind} that averages {formula.effects.mean():.3g}. It "
         f"sizes {formula.units.test_in_words()}, two-sided at {formula.goal.alpha:g}. By the "
-        f"protocol's rules, {chances.words()}. Everyone has the same effect, and nobody leaves."
+        f"protocol's rules, {points.in_words()}. Everyone has the same effect, and nobody leaves."
     )

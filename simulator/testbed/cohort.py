@@ -21,7 +21,8 @@ BASELINE = ["intercept", "survey_completed", "app_use", "cannabis_use", "weekend
 FEATURES = BASELINE + [f"action:{name}" for name in BASELINE]
 
 # The next trial's participants use half as much again, and two thirds of it in the evening.
-MORNING_USE, EVENING_USE = 0.33 * 1.5, 0.67 * 1.5
+MORNING_USE = 0.33 * 1.5
+EVENING_USE = 0.67 * 1.5
 _SATURDAY = 5
 
 _Number = Annotated[float, Field(ge=-1e4, le=1e4)]
@@ -30,7 +31,7 @@ _ByPoint = Annotated[list[_Number], Field(min_length=2 * DAYS, max_length=2 * DA
 
 
 class Covariates(Input):
-    """An entry for each morning and evening of 30 days."""
+    """What drives a user's rewards, with an entry for each morning and evening of 30 days."""
 
     survey_completed: _ByPoint
     app_seconds: _ByPoint
@@ -38,6 +39,8 @@ class Covariates(Input):
 
 
 class User(Input):
+    """One user's multinomial logistic model of their reward."""
+
     model_config = ConfigDict(extra="ignore")
 
     classes: list[Literal[0, 1, 2, 3]] = Field(min_length=1)  # the rewards that they can give
@@ -45,7 +48,8 @@ class User(Input):
     covariates: Covariates | None = None
 
     @model_validator(mode="after")
-    def _shaped(self) -> Self:
+    def _check_shape(self) -> Self:
+        """Refuse classes that do not ascend, or weights without a full row for each class."""
         if self.classes != sorted(set(self.classes)):
             raise ValueError("classes must ascend")
         if [len(row) for row in self.weights] != [len(FEATURES)] * len(self.classes):
@@ -54,6 +58,8 @@ class User(Input):
 
 
 class Cohort(Input):
+    """The user models that the testbed draws its participants from."""
+
     model_config = ConfigDict(extra="ignore")
 
     source: str = "Not stated."
@@ -61,17 +67,20 @@ class Cohort(Input):
     users: list[User] = Field(min_length=1)
 
     @model_validator(mode="after")
-    def _known_features(self) -> Self:
+    def _check_features(self) -> Self:
+        """Refuse a file whose weights are for other features than the testbed's."""
         if self.features != FEATURES:
             raise ValueError(f"features: must be {', '.join(FEATURES)}")
         return self
 
 
 def read_cohort(content: bytes) -> Cohort:
+    """Parse and validate a cohort's JSON file."""
     return parse(Cohort, read_json(content))
 
 
 def read_json(content: bytes) -> object:
+    """Parse JSON in any common text encoding, and refuse it if it is not valid."""
     try:
         return json.loads(decode(content).text)
     except (ValueError, RecursionError) as error:
@@ -81,7 +90,7 @@ def read_json(content: bytes) -> object:
 def baseline_features(
     surveys: Array, app_seconds: Array, grams: Array, weekdays: Array, days: Array
 ) -> Array:
-    """The first six features, normalised as in the paper."""
+    """Return a row of the six baseline features for each point, normalised as in the paper."""
     return np.column_stack(
         [
             np.ones(len(days)),
@@ -95,7 +104,10 @@ def baseline_features(
 
 
 def make_covariates(surveys: Array, app_seconds: Array, daily_grams: Array) -> Covariates:
-    """The first two have a row per day, with the morning's value and the evening's."""
+    """Return a user's covariates, with each day's grams split between morning and evening.
+
+    `surveys` and `app_seconds` have a row per day, with the morning's value and the evening's.
+    """
     return Covariates(
         survey_completed=surveys.astype(float).ravel().tolist(),
         app_seconds=app_seconds.ravel().tolist(),

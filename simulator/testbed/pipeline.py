@@ -1,4 +1,4 @@
-"""From cleaned diaries to a cohort: a multinomial model and a set of covariates per user.
+"""Fit a cohort to cleaned diaries: a multinomial model and a set of covariates per user.
 
 Each user gets an L2 multinomial regression on their complete days, in which a reward that they
 never gave has probability 0. Unknown cannabis use is imputed by weekday, and mornings are drawn
@@ -21,14 +21,14 @@ from simulator.testbed.prior_study import Diary
 
 
 class LogLosses(NamedTuple):
-    """On the rows that both were fitted to, as in the paper."""
+    """Two models' log losses for one user, on the rows that they were fitted to as in the paper."""
 
     multinomial: float
     perceptron: float
 
 
 def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
-    """A user without one complete day can have no model, and is left out."""
+    """Fit each user's model. A user without one complete day can have none, and is left out."""
     rng = np.random.default_rng([seed, 1])
     users = []
     for diary in diaries:
@@ -38,7 +38,7 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
                 cohort.User(
                     classes=np.unique(rewards).astype(int).tolist(),
                     weights=fit_weights(features, rewards).round(8).tolist(),
-                    covariates=_covariates(diary, rng),
+                    covariates=_draw_covariates(diary, rng),
                 )
             )
     if not users:
@@ -47,13 +47,13 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
 
 
 def evening_set(diary: Diary) -> tuple[Array, Array]:
-    """The features and rewards of the days on which nothing is missing."""
+    """Return a user's training data: the features and rewards of days with nothing missing."""
     baseline = cohort.baseline_features(
-        diary.surveys,
-        diary.app_seconds,
-        diary.cannabis_grams * cohort.EVENING_USE,
-        diary.weekdays,
-        np.arange(1.0, cohort.DAYS + 1),
+        surveys=diary.surveys,
+        app_seconds=diary.app_seconds,
+        grams=diary.cannabis_grams * cohort.EVENING_USE,
+        weekdays=diary.weekdays,
+        days=np.arange(1.0, cohort.DAYS + 1),
     )
     features = np.hstack([baseline, diary.actions[:, np.newaxis] * baseline])
     complete = ~np.isnan(features).any(axis=1)
@@ -61,48 +61,53 @@ def evening_set(diary: Diary) -> tuple[Array, Array]:
 
 
 def fit_weights(features: Array, rewards: Array) -> Array:
-    """The multinomial model with the penalty ½‖β‖²: a row for each class that occurs."""
-    classes = len(np.unique(rewards))
-    if classes == 1:
+    """Fit a multinomial model with the penalty ½‖β‖². Return a row for each class that occurs."""
+    class_count = len(np.unique(rewards))
+    if class_count == 1:
         return np.zeros((1, len(cohort.FEATURES)))
     # For two classes scikit-learn fits the rows' difference, on which that penalty is half as big.
-    strength = 2.0 if classes == 2 else 1.0
-    model = LogisticRegression(C=strength, fit_intercept=False, max_iter=1_000, tol=1e-8)
+    inverse_penalty = 2.0 if class_count == 2 else 1.0
+    model = LogisticRegression(C=inverse_penalty, fit_intercept=False, max_iter=1_000, tol=1e-8)
     weights = np.asarray(model.fit(features, rewards).coef_, dtype=np.float64)
-    return np.vstack([-weights, weights]) / 2.0 if classes == 2 else weights
+    return np.vstack([-weights, weights]) / 2.0 if class_count == 2 else weights
 
 
 def compare_with_perceptron(diaries: list[Diary], seed: int) -> list[LogLosses]:
-    """For each user who gave more than one reward."""
+    """Return both models' log losses for each user who gave more than one class of reward."""
     losses = []
     for features, rewards in map(evening_set, diaries):
         classes, labels = np.unique(rewards, return_inverse=True)
         if len(classes) > 1:
-            network = MLPClassifier((7,), "logistic", max_iter=500, random_state=seed % 2**32)
+            network = MLPClassifier(
+                hidden_layer_sizes=(7,),
+                activation="logistic",
+                max_iter=500,
+                random_state=seed % 2**32,
+            )
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 network.fit(features, labels)  # the paper stops it at 500 steps too
-            logs = (
-                log_softmax(features @ fit_weights(features, rewards).T, axis=1),
-                network.predict_log_proba(features),
-            )
-            losses.append(LogLosses(*(-log[np.arange(len(labels)), labels].mean() for log in logs)))
+            multinomial = log_softmax(features @ fit_weights(features, rewards).T, axis=1)
+            perceptron = network.predict_log_proba(features)
+            observed = np.arange(len(labels)), labels
+            losses.append(LogLosses(-multinomial[observed].mean(), -perceptron[observed].mean()))
     return losses
 
 
-def _covariates(diary: Diary, rng: np.random.Generator) -> cohort.Covariates:
-    """Mornings were not observed, so they and any absent days are drawn from the evenings."""
+def _draw_covariates(diary: Diary, rng: np.random.Generator) -> cohort.Covariates:
+    """Return a user's covariates. Mornings and absent days are drawn from the observed evenings."""
     recorded = ~np.isnan(diary.surveys)
-    surveys, app = (
-        rng.choice(v[recorded], (cohort.DAYS, 2)) for v in (diary.surveys, diary.app_seconds)
-    )
-    surveys[recorded, 1], app[recorded, 1] = diary.surveys[recorded], diary.app_seconds[recorded]
-    return cohort.make_covariates(surveys, app, _imputed_grams(diary))
+    surveys = rng.choice(diary.surveys[recorded], (cohort.DAYS, 2))
+    app_seconds = rng.choice(diary.app_seconds[recorded], (cohort.DAYS, 2))
+    surveys[recorded, 1] = diary.surveys[recorded]
+    app_seconds[recorded, 1] = diary.app_seconds[recorded]
+    return cohort.make_covariates(surveys, app_seconds, _imputed_grams(diary))
 
 
 def _imputed_grams(diary: Diary) -> Array:
-    """The user's mean on that weekday, or their overall mean where that is unknown too."""
-    grams, known = diary.cannabis_grams.copy(), ~np.isnan(diary.cannabis_grams)
-    for day in np.flatnonzero(~known):
-        alike = known & (diary.weekdays == diary.weekdays[day])
-        grams[day] = grams[alike if alike.any() else known].mean()
+    """Return each day's grams. A gap gets the user's mean on that weekday, or else overall."""
+    grams = diary.cannabis_grams.copy()
+    observed = ~np.isnan(grams)
+    for day in np.flatnonzero(~observed):
+        same_weekday = observed & (diary.weekdays == diary.weekdays[day])
+        grams[day] = grams[same_weekday if same_weekday.any() else observed].mean()
     return grams

@@ -17,59 +17,80 @@ from simulator.testbed.prior_study import COLUMNS, WEEKDAYS, read_prior_study
 
 SOURCE = "Synthetic: made by a seeded generator, and fitted like a prior study's records."
 
-_USERS, _SEED = 70, 237
-_COMPLETION = (4.8, 1.15)  # Beta, of a user's share of finished surveys
-_MESSAGE_EFFECT = (0.7, 0.3)  # normal, on the log odds of finishing
-_BROWSERS, _BROWSING = 0.5, 0.4  # who opens the app without finishing a survey, and how often
-_DILIGENT, _WEEKLY_ANSWERS = 0.6, (0.9, 0.1)  # who answers the weekly cannabis survey, how often
-_STAND_IN_COMPLETION = (4.8, 1.9)
+_USERS = 70
+_SEED = 237
+_COMPLETION_BETA = (4.8, 1.15)  # the Beta distribution of a user's share of finished surveys
+_STAND_IN_COMPLETION_BETA = (4.8, 1.9)  # the same, for stand-in covariates
+_MESSAGE_EFFECT = (0.7, 0.3)  # the mean and sd of a user's effect on the log odds of finishing
+_BROWSER_SHARE = 0.5  # the share of users who open the app without finishing a survey
+_BROWSING_RATE = 0.4  # the share of days on which they do so
+_DILIGENT_SHARE = 0.6  # the share of users who mostly answer the weekly cannabis survey
+_DILIGENT_ANSWER_RATE = 0.9
+_OTHERS_ANSWER_RATE = 0.1
 
 
 @cache
 def default_cohort() -> Cohort:
+    """Return the cohort that is fitted to the synthetic prior study."""
     from simulator.testbed.pipeline import build_cohort  # scikit-learn is slow to load
 
-    return build_cohort(
-        read_prior_study(synthetic_records().encode(), _SEED).diaries, _SEED, SOURCE
-    )
+    study = read_prior_study(synthetic_records().encode(), _SEED)
+    return build_cohort(study.diaries, _SEED, SOURCE)
 
 
 def synthetic_records() -> str:
-    """A prior study of 70 users, as CSV."""
-    rng, text = np.random.default_rng(_SEED), io.StringIO()
+    """Return a synthetic prior study of 70 users as CSV. It is the same every time."""
+    rng = np.random.default_rng(_SEED)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(COLUMNS)
     for number in range(1, _USERS + 1):
-        writer.writerows((f"synthetic-{number:02}", *row) for row in _records(rng))
+        writer.writerows((f"synthetic-{number:02}", *row) for row in _draw_user_rows(rng))
     return text.getvalue()
 
 
 def stand_in_covariates(always_finishes: bool, rng: np.random.Generator) -> Covariates:
-    """For a user model that comes without covariates."""
-    completion = rng.beta(*_STAND_IN_COMPLETION)
+    """Draw covariates for a user model that comes without any.
+
+    `always_finishes` is for a user whose rewards show that they finish every survey.
+    """
+    completion = rng.beta(*_STAND_IN_COMPLETION_BETA)
     surveys = rng.random((DAYS, 2)) < (1.0 if always_finishes else completion)
-    app = rng.lognormal(4.8, 0.8, (DAYS, 2)) * (surveys | (rng.random((DAYS, 2)) < 0.1))
-    return make_covariates(
-        surveys.astype(float), np.minimum(app, MAX_APP_SECONDS), _daily_grams(rng)
-    )
+    session_seconds = rng.lognormal(4.8, 0.8, (DAYS, 2))
+    browsing = rng.random((DAYS, 2)) < 0.1
+    app_seconds = np.minimum(session_seconds * (surveys | browsing), MAX_APP_SECONDS)
+    return make_covariates(surveys.astype(float), app_seconds, _draw_daily_grams(rng))
 
 
-def _records(rng: np.random.Generator) -> Iterator[tuple[object, ...]]:
+def _draw_user_rows(rng: np.random.Generator) -> Iterator[tuple[object, ...]]:
+    """Yield one synthetic user's row for each day, in the order of COLUMNS after the id."""
     calendar_days = rng.integers(7) + np.arange(DAYS)
     actions = rng.integers(2, size=DAYS)
-    odds = logit(rng.beta(*_COMPLETION)) + rng.normal(*_MESSAGE_EFFECT) * (actions - 0.5)
-    surveys = rng.random(DAYS) < expit(odds)
-    browsing = rng.random(DAYS) < _BROWSING * (rng.random() < _BROWSERS)
-    app = rng.lognormal(4.8, 0.8, DAYS) * (surveys | browsing)
-    grams = _daily_grams(rng)
-    answered = rng.random(DAYS // 7 + 2) < _WEEKLY_ANSWERS[rng.random() >= _DILIGENT]
-    for day, unsure in enumerate(rng.random(DAYS) < 0.03):
+    log_odds = logit(rng.beta(*_COMPLETION_BETA)) + rng.normal(*_MESSAGE_EFFECT) * (actions - 0.5)
+    surveys = rng.random(DAYS) < expit(log_odds)
+    would_browse = rng.random(DAYS) < _BROWSING_RATE
+    is_browser = rng.random() < _BROWSER_SHARE
+    app_seconds = rng.lognormal(4.8, 0.8, DAYS) * (surveys | (would_browse & is_browser))
+    grams = _draw_daily_grams(rng)
+    weekly_uniforms = rng.random(DAYS // 7 + 2)
+    is_diligent = rng.random() < _DILIGENT_SHARE
+    answered = weekly_uniforms < (_DILIGENT_ANSWER_RATE if is_diligent else _OTHERS_ANSWER_RATE)
+    unsure = rng.random(DAYS) < 0.03
+    for day in range(DAYS):
         week, weekday = divmod(calendar_days[day], 7)
-        use = "Unknown" if not answered[week] else "Not sure" if unsure else f"{grams[day]:g}"
+        if not answered[week]:
+            use = "Unknown"
+        elif unsure[day]:
+            use = "Not sure"
+        else:
+            use = f"{grams[day]:g}"
         action = actions[day] if day else ""  # the first day was not randomised
-        yield day + 1, WEEKDAYS[weekday].title(), use, round(app[day]), int(surveys[day]), action
+        weekday_name = WEEKDAYS[weekday].title()
+        yield day + 1, weekday_name, use, round(app_seconds[day]), int(surveys[day]), action
 
 
-def _daily_grams(rng: np.random.Generator) -> Array:
+def _draw_daily_grams(rng: np.random.Generator) -> Array:
+    """Draw one user's grams of cannabis on each day, with 0 on the days without use."""
     amounts = rng.choice([0.25, 0.5, 1, 1.5, 2, 2.5], DAYS, p=[0.4, 0.28, 0.2, 0.06, 0.03, 0.03])
-    return np.asarray(amounts * (rng.random(DAYS) < rng.beta(0.6, 1.3)), dtype=np.float64)
+    used = rng.random(DAYS) < rng.beta(0.6, 1.3)
+    return np.asarray(amounts * used, dtype=np.float64)

@@ -1,1 +1,1 @@
-"""Simulated populations: a module for each, behind `interface`."""
+"""Simulated populations. Each has a module, and provides what `interface` describes."""

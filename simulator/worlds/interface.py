@@ -1,4 +1,4 @@
-"""What a trial needs of a world: a population to draw from, and its participants."""
+"""What a trial needs of a simulated world: a population to draw from, and its participants."""
 
 from collections.abc import Mapping, Sequence
 from datetime import date
@@ -8,49 +8,57 @@ from typing import Protocol as Interface
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.design import Report, State
 
-Levels = Mapping[str, str]  # of a message, by factor
+Levels = Mapping[str, str]  # a message's level of each factor
 
 
 class Turn(NamedTuple):
-    """What the phone has to tell at a decision point."""
+    """What a participant's phone has to report at a decision point."""
 
     body: Mapping[str, Any]  # the report, as it is sent
-    report: Report  # as the service reads it
-    reward: float | None  # of the point before, if that is known
+    report: Report  # the same report, as the service parses it
+    reward: float | None  # the previous point's reward, if it is reported
     available: bool = True
     silent: bool = False  # the phone sends no report, and is not available
 
 
 class Participant(Interface):
+    """A simulated person, who reports at each decision point and then responds to its action."""
+
     id: str
     start_date: date
     attributes: State
     actions: list[int]
-    rewards: list[float]  # the unreported ones too
+    rewards: list[float]  # including those that are never reported
 
     def turn(self) -> Turn:
-        """At the first point to which they have not yet responded."""
+        """Return their report at the first point to which they have not yet responded."""
 
     def respond(self, action: int, levels: Levels | None = None) -> float | None:
-        """Returns the reward if it is sent at once, and not with the next turn."""
+        """Take the current point's action, earn its reward, and move on to the next point.
+
+        Return the reward if it is sent at once, or None if it comes with the next turn.
+        """
 
 
 class Population(Interface):
-    """Where participants come from."""
+    """A source of simulated participants."""
 
     def draw(
         self, environment: str, count: int, protocol: Protocol, seed: int
     ) -> Sequence[Participant]:
-        """A seed fixes who they are and their luck, so that policies compare in pairs."""
+        """Return `count` new participants.
+
+        The seed fixes who they are and their random draws, so that policies compare in pairs.
+        """
 
     def description(self) -> str:
-        """For a report."""
+        """Return the sentences by which a report says who the participants are."""
 
     def identity(self) -> str:
-        """It differs wherever the participants would."""
+        """Return a text that differs between any two populations whose participants would."""
 
 
 def participant_ids(count: int) -> list[str]:
-    """They have one length, so that they sort as the service sorts them."""
+    """Return p001, p002 and so on, all of one length so that they sort as in the service."""
     width = max(len(str(count)), 3)
     return [f"p{number:0{width}}" for number in range(1, count + 1)]

@@ -1,4 +1,4 @@
-"""Participants drawn from models of people, with the effect of a message varied."""
+"""A population that is drawn from models of people, with the effect of a message varied."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -12,29 +12,30 @@ from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, Person
 from simulator.worlds.interface import participant_ids
-from simulator.worlds.modelled_participant import ModelledParticipant, Response
+from simulator.worlds.modelled_participant import MessageResponse, ModelledParticipant
 from simulator.worlds.paper import ENVIRONMENTS
 
 _STRONG_HABITUATION = 0.3  # in the environments that end in -high50 and -high100
-_MEASURED_POINTS = 20_000
+_MEASURED_POINTS = 20_000  # how many points are played to measure the reward's sd
 _MEASURING_SEED = 2**60  # above every seed that a trial can have
 
 
 class Variation(NamedTuple):
-    """Sizes are in standard deviations of the reward."""
+    """How participants are to differ from their models. Sizes are in sds of the reward."""
 
-    effect: float | None = None  # the average; None leaves the models' own effects
-    heterogeneity: float = 1.0  # it multiplies the differences between people's effects
+    effect: float | None = None  # the average effect; None keeps the models' effects
+    heterogeneity: float = 1.0  # multiplies the differences between people's effects
     fading: float | None = None  # the effect's half-life in days
     habituation: float = 0.0  # what a message takes from the six points after it, together
-    availability: float | None = None  # None leaves the models' own
-    shape: tuple[float, ...] | None = None  # by day: the effect over its average
-    slow_habituation: float = 0.0  # the share of the effect that a full habit takes
-    drop_out: float = 0.0  # the chance that a message is the last that someone stays for
-    reward_sd: float | None = None  # the unit of the sizes, where it is not to be measured
+    availability: float | None = None  # the share of available points; None keeps the models'
+    shape: tuple[float, ...] | None = None  # by day: the effect divided by its average
+    slow_habituation: float = 0.0  # the share of the effect that a full habit takes away
+    drop_out: float = 0.0  # the chance that someone leaves after a message
+    reward_sd: float | None = None  # the unit of these sizes; None has it measured
 
     def description(self) -> str:
-        sentences = {
+        """Return a sentence for each setting that is not at its default."""
+        templates = {
             "effect": "A message's standardised effect averages {:g}.",
             "heterogeneity": "People's effects differ {:g} times as much as in the models.",
             "fading": "The effect halves every {:g} days.",
@@ -43,131 +44,180 @@ class Variation(NamedTuple):
             "slow_habituation": "A full habit takes {:g} of a message's effect.",
             "drop_out": "After a message, a person leaves with the chance {:g}.",
         }
-        own, usual = self._asdict(), self._field_defaults
+        values = self._asdict()
         return " ".join(
-            s.format(own[key]) for key, s in sentences.items() if own[key] != usual[key]
+            template.format(values[name])
+            for name, template in templates.items()
+            if values[name] != self._field_defaults[name]
         )
 
 
 @dataclass(frozen=True)
 class ModelledPopulation:
+    """Participants who each follow the model of one person, changed by a variation.
+
+    The last two fields come from calibration, which a given effect or habituation needs.
+    """
+
     models: Models
     variation: Variation = field(default_factory=Variation)
-    reward_sd: float = 1.0  # these two are set by `varied`
-    shift: float = 0.0  # in the reward's units; it gives the effect that was asked for
+    reward_sd: float = 1.0
+    effect_shift: float = 0.0  # in the reward's units: added to reach the variation's effect
 
     def draw(
         self, environment: str, count: int, protocol: Protocol, seed: int
     ) -> list[ModelledParticipant]:
-        """With replacement."""
+        """Draw `count` participants from the modelled people, with replacement."""
         rng = np.random.default_rng(seed)
-        chosen = rng.integers(len(self.models.people), size=count).tolist()
-        return self._participants(chosen, environment, protocol, rng)
+        person_indices = rng.integers(len(self.models.people), size=count).tolist()
+        return self._make_participants(person_indices, environment, protocol, rng)
 
-    def each_alike(self, points: int, protocol: Protocol, seed: int) -> list[ModelledParticipant]:
-        """Everyone equally often, and enough of them to live through so many points."""
-        people = list(range(len(self.models.people)))
-        copies = math.ceil(points / (len(people) * protocol.last_index))
-        return self._participants(people * copies, "minimal", protocol, np.random.default_rng(seed))
+    def copies_of_everyone(
+        self, points: int, protocol: Protocol, seed: int
+    ) -> list[ModelledParticipant]:
+        """Return every modelled person equally often, in enough copies to play so many points."""
+        everyone = list(range(len(self.models.people)))
+        copies = math.ceil(points / (len(everyone) * protocol.last_index))
+        rng = np.random.default_rng(seed)
+        return self._make_participants(everyone * copies, "minimal", protocol, rng)
 
     def description(self) -> str:
+        """Return sentences on the models' number, source and variation, for a report."""
         drawn = f"They are drawn from models of {len(self.models.people):,} people."
         return f"{drawn} {self.models.source} {self.variation.description()}".strip()
 
     def identity(self) -> str:
+        """Return the models and the variation as text, to tell populations apart."""
         return self.models.model_dump_json() + repr(self.variation)
 
-    def _participants(
-        self, chosen: list[int], environment: str, protocol: Protocol, rng: np.random.Generator
+    def _make_participants(
+        self,
+        person_indices: list[int],
+        environment_name: str,
+        protocol: Protocol,
+        rng: np.random.Generator,
     ) -> list[ModelledParticipant]:
-        world, variation, people = ENVIRONMENTS[environment], self.variation, self.models.people
-        terms = self.models.protocol.priors("advantage")
+        """Return a participant for each of these people, under the variation and environment."""
+        environment = ENVIRONMENTS[environment_name]
+        variation = self.variation
+        people = self.models.people
         has_effect = variation.effect != 0  # otherwise a message has no later effect either
-        own = np.array([[person.advantage[term] for term in terms] for person in people])
-        kept = own.mean(axis=0) * (variation.effect is None)
-        advantages = kept + variation.heterogeneity * (own - own.mean(axis=0))
-        delayed = np.array([person.dosage for person in people])
-        delayed = delayed.mean() * has_effect + variation.heterogeneity * (delayed - delayed.mean())
-        fading, shape = _by_day(variation, protocol.days)
-        size = world.effect or 1.0
-        by_day = (size * self.shift * shape).tolist(), (size * fading).tolist()
+
+        terms = self.models.protocol.priors("advantage")
+        fitted_advantages = np.array(
+            [[person.advantage[term] for term in terms] for person in people]
+        )
+        mean_advantage = fitted_advantages.mean(axis=0)
+        advantages = variation.heterogeneity * (fitted_advantages - mean_advantage)
+        if variation.effect is None:  # otherwise `effect_shift` stands in for the mean
+            advantages += mean_advantage
+        fitted_dosage_weights = np.array([person.dosage for person in people])
+        mean_dosage_weight = fitted_dosage_weights.mean()
+        dosage_weights = variation.heterogeneity * (fitted_dosage_weights - mean_dosage_weight)
+        if has_effect:
+            dosage_weights += mean_dosage_weight
+
+        effect_multiplier = environment.effect or 1.0
+        shifts = effect_multiplier * self.effect_shift * _shape_by_day(variation, protocol.days)
+        scales = effect_multiplier * _fading_by_day(variation, protocol.days)
+        habituated_count = round(environment.habituated_share * len(person_indices))
+        ids = participant_ids(len(person_indices))
         participants = []
-        for number, (name, at) in enumerate(zip(participant_ids(len(chosen)), chosen, strict=True)):
-            habituates = number < round(world.habituated_share * len(chosen))
-            cost = variation.habituation + habituates * _STRONG_HABITUATION / world.tolerance
-            dosage = float(delayed[at]) - cost * self.reward_sd
-            # From a stream of its own, so that everyone's other luck stays as it is.
-            patience = (
-                rng.spawn(1)[0].geometric(variation.drop_out) if variation.drop_out else math.inf
+        for number, index in enumerate(person_indices):
+            habituation = variation.habituation
+            if number < habituated_count:
+                habituation += _STRONG_HABITUATION / environment.tolerance
+            messages_until_leaving = math.inf
+            if variation.drop_out:
+                # A stream of its own leaves all the other random draws as they are.
+                messages_until_leaving = rng.spawn(1)[0].geometric(variation.drop_out)
+            response = MessageResponse(
+                advantage_weights=advantages[index].tolist(),
+                dosage_weight=float(dosage_weights[index]) - habituation * self.reward_sd,
+                shifts=shifts.tolist(),
+                scales=scales.tolist(),
+                slow_habituation=variation.slow_habituation,
+                messages_until_leaving=messages_until_leaving,
+                level_effect_scale=variation.heterogeneity,
+                heeds_recent_messages=has_effect,
             )
-            weary = variation.slow_habituation, patience
-            response = Response(
-                advantages[at].tolist(),
-                dosage,
-                *by_day,
-                *weary,
-                variation.heterogeneity,
-                has_effect,
-            )
-            person = _as_available(people[at], variation.availability, rng)
+            person = _with_availability(people[index], variation.availability, rng)
             participants.append(
-                ModelledParticipant(name, self.models, person, response, protocol, rng)
+                ModelledParticipant(ids[number], self.models, person, response, protocol, rng)
             )
         return participants
 
 
 def varied(models: Models, variation: Variation, protocol: Protocol) -> ModelledPopulation:
-    """It measures the reward's sd, and finds the shift that gives the effect within its range."""
-    fresh = variation._replace(habituation=0.0, slow_habituation=0.0, drop_out=0.0)
-    plain = ModelledPopulation(models, fresh._replace(availability=None))
+    """Return a population of these models that is calibrated to the variation.
+
+    Playing them under a fair coin measures the reward's sd. The effect's shift is then chosen so
+    that the average effect has the size asked for, after rewards are clipped to their range.
+    """
     if variation.effect is None and not variation.habituation:
-        return replace(plain, variation=variation)
-    everyone = plain.each_alike(_MEASURED_POINTS, protocol, _MEASURING_SEED)
-    coins = np.random.default_rng(_MEASURING_SEED).integers(
-        2, size=(len(everyone), protocol.last_index)
+        return ModelledPopulation(models, variation)
+    for_measuring = variation._replace(
+        habituation=0.0, slow_habituation=0.0, drop_out=0.0, availability=None
     )
+    participants = ModelledPopulation(models, for_measuring).copies_of_everyone(
+        _MEASURED_POINTS, protocol, _MEASURING_SEED
+    )
+    rng = np.random.default_rng(_MEASURING_SEED)
+    coins = rng.integers(2, size=(len(participants), protocol.last_index))
     available = np.zeros(coins.shape, np.bool_)
-    for number, participant in enumerate(everyone):
+    for number, participant in enumerate(participants):
         for step, coin in enumerate(coins[number].tolist()):
             available[number, step] = participant.turn().available
-            participant.respond(coin * int(available[number, step]))
+            participant.respond(coin if available[number, step] else 0)
     if not available.any():
         raise Invalid("invalid_input", "the models' people are never available")
-    reward_sd = variation.reward_sd or float(
-        np.array([one.rewards for one in everyone])[available].std()
-    )
-    population = replace(plain, variation=variation, reward_sd=reward_sd)
+    rewards = np.array([participant.rewards for participant in participants])[available]
+    reward_sd = variation.reward_sd or float(rewards.std())
+    population = ModelledPopulation(models, variation, reward_sd)
     if variation.effect is None:
         return population
-    without, effects = np.array([one.moments for one in everyone])[available].T
-    by_point = np.repeat(_by_day(variation, protocol.days)[1], len(protocol.times_of_day))
-    shape = np.broadcast_to(by_point, coins.shape)[available]
-    low, high, wanted = protocol.reward.min, protocol.reward.max, variation.effect * reward_sd
 
-    def excess(shift: float) -> float:
-        sent = (without + effects + shift * shape).clip(low, high)
-        return float((sent - without.clip(low, high)).mean()) - wanted
+    reward_parts = np.array([participant.reward_parts for participant in participants])
+    without_message, effects = reward_parts[available].T
+    shape_by_point = np.repeat(_shape_by_day(variation, protocol.days), len(protocol.times_of_day))
+    shape = np.broadcast_to(shape_by_point, coins.shape)[available]
+    low, high = protocol.reward.min, protocol.reward.max
+    target_effect = variation.effect * reward_sd
 
-    reach = 10 * (high - low)
-    if excess(-reach) * excess(reach) >= 0:
+    def excess_effect(shift: float) -> float:
+        """Return by how much the average effect, with this shift, exceeds the target."""
+        with_message = (without_message + effects + shift * shape).clip(low, high)
+        return float((with_message - without_message.clip(low, high)).mean()) - target_effect
+
+    largest_shift = 10 * (high - low)
+    if excess_effect(-largest_shift) * excess_effect(largest_shift) >= 0:
         raise Invalid("invalid_input", "--effect: the reward's range leaves no room for it")
-    is_none = not (wanted or effects.any())
-    return replace(population, shift=0.0 if is_none else brentq(excess, -reach, reach))
+    if not target_effect and not effects.any():
+        return population  # the shift is exactly 0, which a root finder would only approach
+    return replace(population, effect_shift=brentq(excess_effect, -largest_shift, largest_shift))
 
 
-def _by_day(variation: Variation, days: int) -> tuple[Array, Array]:
-    """How much of an effect is left; and the shape of one that is asked for, with mean 1."""
-    fading = 0.5 ** (np.arange(days) / (variation.fading or np.inf))
-    shape = fading * (variation.shape or 1.0)
-    return fading, shape / shape.mean()
+def _fading_by_day(variation: Variation, days: int) -> Array:
+    """Return the share of a message's effect that is left on each day."""
+    return 0.5 ** (np.arange(days) / (variation.fading or np.inf))
 
 
-def _as_available(person: Person, share: float | None, rng: np.random.Generator) -> Person:
+def _shape_by_day(variation: Variation, days: int) -> Array:
+    """Return the requested effect on each day, with its fading, scaled to a mean of 1."""
+    shape = _fading_by_day(variation, days) * (variation.shape or 1.0)
+    return np.asarray(shape / shape.mean())
+
+
+def _with_availability(person: Person, share: float | None, rng: np.random.Generator) -> Person:
+    """Return the person with availability redrawn at this rate, or as they are if it is None.
+
+    Silent points stay silent.
+    """
     if share is None:
         return person
     drawn = np.where(rng.random(len(person.presence)) < share, AVAILABLE, UNAVAILABLE)
     presence = (
-        own if own == SILENT else new
-        for own, new in zip(person.presence, drawn.tolist(), strict=True)
+        SILENT if old == SILENT else new
+        for old, new in zip(person.presence, drawn.tolist(), strict=True)
     )
     return person.model_copy(update={"presence": "".join(presence)})

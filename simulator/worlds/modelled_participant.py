@@ -1,8 +1,7 @@
-"""A participant who lives a modelled person's days again, and answers messages by their model."""
+"""A participant who replays a modelled person's days, and responds to messages by their model."""
 
 import math
 from collections.abc import Callable, Mapping
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from app.trial.participants.history import History
 from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
-from app.trial.states.design import State, factors
+from app.trial.states.design import Report, State, factors
 from app.trial.states.state_rules import Given, RecentMessages
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
@@ -20,169 +19,241 @@ from simulator.worlds.paper import miwaves_turn
 _HABIT_HALF_LIFE_DAYS = 7
 
 
-class Response(NamedTuple):
-    """How someone answers messages, where an experiment changes that."""
+class MessageResponse(NamedTuple):
+    """How one participant responds to messages, after an experiment has varied their model."""
 
-    advantage: list[float]  # the weights of the terms
-    dosage: float
+    advantage_weights: list[float]  # in the order of the advantage's terms
+    dosage_weight: float
     shifts: list[float]  # by day: added to a message's effect
-    scales: list[float]  # by day: it multiplies the rest of the effect
-    slow_habituation: float = 0.0  # the share of the effect that a full habit takes
-    # After so many messages they leave, and their rewards are the lowest.
-    patience: float = math.inf
-    tastes: float = 1.0  # it multiplies what each level of a factor adds for them
-    heeds_recent_messages: bool = True  # through the states that count them
+    scales: list[float]  # by day: multiplies the rest of the effect
+    slow_habituation: float = 0.0  # the share of the effect that a full habit takes away
+    messages_until_leaving: float = math.inf  # after leaving, every reward is the lowest
+    level_effect_scale: float = 1.0  # multiplies what each level of a factor adds
+    heeds_recent_messages: bool = True  # if False, states that count messages are taken as 0
 
 
-class Moment(NamedTuple):
-    """What a point's reward is made of, before it is held within its range."""
+class RewardParts(NamedTuple):
+    """What a point's reward is made of, before it is clipped to its range."""
 
-    without: float  # with no message
-    effect: float
+    without_message: float
+    message_effect: float
 
 
 class ModelledParticipant:
+    """A participant whose states, gaps and residuals are those of one modelled person."""
+
     def __init__(
         self,
         participant_id: str,
         models: Models,
         person: Person,
-        response: Response,
-        protocol: Protocol,
+        response: MessageResponse,
+        trial_protocol: Protocol,
         rng: np.random.Generator,
     ) -> None:
-        """`protocol` is the trial's. The person's own terms are those of the models' protocol."""
-        self.id, self.start_date = participant_id, FIRST_DAY
-        self.attributes = _as_allowed(person.attributes, protocol.attributes)
+        """Make all the participant's random draws in advance.
+
+        They report what `trial_protocol` asks for, but their rewards follow the terms of the
+        models' own protocol.
+        """
+        self.id = participant_id
+        self.start_date = FIRST_DAY
+        self.attributes = _accepted_values(person.attributes, trial_protocol.attributes)
         self.actions: list[int] = []
         self.rewards: list[float] = []
-        self.moments: list[Moment] = []
-        self._models, self._person, self._response, self._asked = models, person, response, protocol
+        self.reward_parts: list[RewardParts] = []
+        self._models = models
+        self._person = person
+        self._response = response
+        self._trial_protocol = trial_protocol
         self._history = History(models.protocol)
-        self._baseline = _linear(list(person.baseline), list(person.baseline.values()))
-        self._advantage = _linear(list(models.protocol.priors("advantage")), response.advantage)
-        self._residuals = _residuals(models, person, protocol.last_index, rng)
-        self._habit, self._messages = 0.0, 0
-        self._luck = rng.random(protocol.last_index).tolist()
-        self._tastes = _tastes(protocol, rng)
+        self._baseline = _linear_predictor(list(person.baseline), list(person.baseline.values()))
+        advantage_terms = list(models.protocol.priors("advantage"))
+        self._advantage = _linear_predictor(advantage_terms, response.advantage_weights)
+        self._habit = 0.0  # from 0 to 1: a moving average of the actions
+        self._message_count = 0
+        self._residuals = _draw_residuals(models, person, trial_protocol.last_index, rng)
+        self._uniforms = rng.random(trial_protocol.last_index).tolist()  # one for each point
+        self._level_effects = _draw_level_effects(trial_protocol, rng)
 
     def turn(self) -> Turn:
-        step, presence = len(self.rewards), self._presence(len(self.rewards))
-        flags = presence == AVAILABLE, presence == SILENT
+        """Return their report at the current point, with the previous reward if it is reported."""
+        step = len(self.rewards)
+        presence = self._presence(step)
         reward = self._history.rewards.get(step)
-        if self._asked.design == "miwaves":
-            body, report, *_ = self._miwaves_turn()
+        if self._trial_protocol.design == "miwaves":
+            miwaves = self._miwaves_turn()
+            body = miwaves.body
+            report = miwaves.report
         else:
-            sent = _as_allowed(self._reported_state(), self._asked.reported_states)
-            body, report = {"state": sent, "reward": reward}, custom.Report(sent, reward)
-        if self._asked.outcomes and reward is not None:
-            body = {**body, "outcomes": self._outcomes(reward, self._luck[step - 1])}
-        return Turn(body, report, reward, *flags)
+            state = _accepted_values(self._reported_state(), self._trial_protocol.reported_states)
+            body = {"state": state, "reward": reward}
+            report = custom.Report(state, reward)
+        if self._trial_protocol.outcomes and reward is not None:
+            body = {**body, "outcomes": self._secondary_outcomes(reward, self._uniforms[step - 1])}
+        return Turn(
+            body, report, reward, available=presence == AVAILABLE, silent=presence == SILENT
+        )
 
-    def _outcomes(self, reward: float, luck: float) -> dict[str, float]:
-        """Synthetic: each lies midway between the reward's place in its range and a random one."""
-        scale = self._models.protocol.reward
-        place = ((reward - scale.min) / (scale.max - scale.min) + luck) / 2
+    def _secondary_outcomes(self, reward: float, uniform: float) -> dict[str, float]:
+        """Return a synthetic value for each of the protocol's further outcomes.
+
+        Its position in its range is midway between the reward's position and the uniform draw.
+        """
+        reward_range = self._models.protocol.reward
+        reward_position = (reward - reward_range.min) / (reward_range.max - reward_range.min)
+        position = (reward_position + uniform) / 2
         return {
-            name: own.clip(round(own.min + place * (own.max - own.min), 4))
-            for name, own in self._asked.outcomes.items()
+            name: limits.clip(round(limits.min + position * (limits.max - limits.min), 4))
+            for name, limits in self._trial_protocol.outcomes.items()
         }
 
     def respond(self, action: int, levels: Levels | None = None) -> None:
-        step, own, response = len(self.rewards), self._models.protocol, self._response
-        point, is_miwaves = own.schedule.point(step + 1), own.design == "miwaves"
-        own_report = custom.Report(self._reported_state(), None)
-        report = self._miwaves_turn().report if is_miwaves else own_report
-        self._history.start_date = self.start_date
-        given, dosage, *_ = self._history.situation(point, report, self._person.attributes)
-        state = own.as_numbers(given)
-        if not response.heeds_recent_messages:
-            state |= {n: 0.0 for n, rule in own.state.items() if isinstance(rule, RecentMessages)}
-        shift, scale = response.shifts[point.day - 1], response.scales[point.day - 1]
-        taste = sum(self._tastes.get(own, 0.0) for own in levels.items()) if levels else 0.0
-        moment = Moment(
-            self._baseline(state) + response.dosage * dosage + self._residuals[step],
-            (shift + scale * (self._advantage(state) + response.tastes * taste))
-            * (1 - response.slow_habituation * self._habit),
+        """Earn the current point's reward under this action. It is reported with the next turn."""
+        step = len(self.rewards)
+        index = step + 1
+        model_protocol = self._models.protocol
+        parts = self._current_reward_parts(levels)
+        reward = self._clip_and_round(
+            parts.without_message + action * parts.message_effect, self._uniforms[step]
         )
-        reward = self._as_outcome(moment.without + action * moment.effect, self._luck[step])
-        if self._messages >= response.patience:
-            reward = own.reward.min
-        self.moments.append(moment)
+        if self._message_count >= self._response.messages_until_leaving:
+            reward = model_protocol.reward.min
+        self.reward_parts.append(parts)
         self.actions.append(action)
         self.rewards.append(reward)
-        self._history.actions[point.index] = action
-        if self._is_reported(step):
-            self._history.rewards[point.index] = reward
-        kept = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(own.times_of_day)))
-        self._habit, self._messages = (
-            kept * self._habit + (1 - kept) * action,
-            self._messages + action,
-        )
+        self._history.actions[index] = action
+        if self._is_reward_reported(step):
+            self._history.rewards[index] = reward
+        decay = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(model_protocol.times_of_day)))
+        self._habit = decay * self._habit + (1 - decay) * action
+        self._message_count += action
+
+    def _current_reward_parts(self, levels: Levels | None) -> RewardParts:
+        """Return this point's reward without a message, and what one with these levels adds."""
+        step = len(self.rewards)
+        model_protocol = self._models.protocol
+        response = self._response
+        point = model_protocol.schedule.point(step + 1)
+        report: Report
+        if model_protocol.design == "miwaves":
+            report = self._miwaves_turn().report
+        else:
+            report = custom.Report(self._reported_state(), None)
+        self._history.start_date = self.start_date  # a phone may have moved it
+        situation = self._history.situation(point, report, self._person.attributes)
+        state = model_protocol.as_numbers(situation.state)
+        if not response.heeds_recent_messages:
+            for name, rule in model_protocol.state.items():
+                if isinstance(rule, RecentMessages):
+                    state[name] = 0.0
+
+        delayed_effect = response.dosage_weight * situation.dosage
+        without_message = self._baseline(state) + delayed_effect + self._residuals[step]
+        level_effect = 0.0
+        if levels:
+            level_effect = sum(self._level_effects.get(level, 0.0) for level in levels.items())
+        advantage = self._advantage(state) + response.level_effect_scale * level_effect
+        effect = response.shifts[point.day - 1] + response.scales[point.day - 1] * advantage
+        return RewardParts(without_message, effect * (1 - response.slow_habituation * self._habit))
 
     def _presence(self, step: int) -> str:
-        if self._messages >= self._response.patience:
+        """Return AVAILABLE, UNAVAILABLE or SILENT for this step. Whoever has left is silent."""
+        if self._message_count >= self._response.messages_until_leaving:
             return SILENT
         return self._person.presence[step % len(self._person.presence)]
 
     def _reported_state(self) -> State:
-        at = len(self.rewards) % len(self._person.presence)
-        return {name: values[at] for name, values in self._person.states.items()}
+        """Return the person's reported states at the current point. Their days repeat."""
+        position = len(self.rewards) % len(self._person.presence)
+        return {name: values[position] for name, values in self._person.states.items()}
 
     def _miwaves_turn(self) -> Turn:
+        """Return the MiWaves report that conveys the last reward and the current cannabis use."""
         used_cannabis = float(self._reported_state()["no_cannabis"]) < 0.5
         return miwaves_turn(self.rewards[-1] if self.rewards else 0, used_cannabis)
 
-    def _is_reported(self, step: int) -> bool:
-        """Only a decided point has a reward. A MiWaves report cannot leave one out."""
-        known = self._person.residuals[step % len(self._person.presence)] is not None
-        is_last = step + 1 == self._asked.last_index
-        implied = self._asked.design == "miwaves" and (
+    def _is_reward_reported(self, step: int) -> bool:
+        """Return whether the service gets this step's reward.
+
+        Only a decided point has a reward. The person may have a gap there, but a MiWaves report
+        cannot leave a reward out.
+        """
+        has_outcome = self._person.residuals[step % len(self._person.presence)] is not None
+        is_last = step + 1 == self._trial_protocol.last_index
+        next_report_tells = self._trial_protocol.design == "miwaves" and (
             is_last or self._presence(step + 1) != SILENT
         )
-        return self._presence(step) != SILENT and (known or implied)
+        return self._presence(step) != SILENT and (has_outcome or next_report_tells)
 
-    def _as_outcome(self, value: float, luck: float) -> float:
-        """Rounded up or down at random, which keeps the mean."""
-        limits, kind = self._models.protocol.reward, self._models.outcomes
+    def _clip_and_round(self, value: float, uniform: float) -> float:
+        """Return the value as a reward of the models' kind, within the reward's range.
+
+        The uniform draw decides whether it is rounded up or down, which keeps the mean.
+        """
+        limits = self._models.protocol.reward
         value = limits.clip(value)
-        if kind == "yes or no":
-            return (
-                limits.max if limits.min + luck * (limits.max - limits.min) < value else limits.min
-            )
-        return limits.clip(float(math.floor(value + luck))) if kind == "whole numbers" else value
+        if self._models.outcomes == "yes or no":
+            threshold = limits.min + uniform * (limits.max - limits.min)
+            return limits.max if threshold < value else limits.min
+        if self._models.outcomes == "whole numbers":
+            return limits.clip(float(math.floor(value + uniform)))
+        return value
 
 
-def _tastes(protocol: Protocol, rng: np.random.Generator) -> dict[tuple[str, str], float]:
-    """By factor and level, what it adds for this person: they differ as the priors say."""
-    tastes: dict[tuple[str, str], float] = {}
+def _draw_level_effects(
+    protocol: Protocol, rng: np.random.Generator
+) -> dict[tuple[str, str], float]:
+    """Draw what each (factor, level) adds for one person, with the spread that the priors give.
+
+    A factor's effects average 0.
+    """
+    effects = {}
     for name, factor in protocol.factors.items():
         sd = math.sqrt(factor.random_effect_variance * protocol.noise_variance)
         drawn = rng.spawn(1)[0].normal(0, sd, len(factor.shares))
-        tastes.update(
-            zip(product([name], factor.shares), (drawn - drawn.mean()).tolist(), strict=True)
-        )
-    return tastes
+        centred = (drawn - drawn.mean()).tolist()
+        for level, effect in zip(factor.shares, centred, strict=True):
+            effects[name, level] = effect
+    return effects
 
 
-def _as_allowed(values: State, rules: Mapping[str, Given]) -> State:
+def _accepted_values(values: State, rules: Mapping[str, Given]) -> State:
+    """Return the values that these rules ask for, clipped or defaulted as the service would."""
     used = {name: rule.as_used(values[name]) for name, rule in rules.items() if name in values}
     return {name: value for name, value in used.items() if value is not None}
 
 
-def _linear(terms: list[str], weights: list[float]) -> Callable[[Mapping[str, float]], float]:
-    parts = list(zip(map(factors, terms), weights, strict=True))
-    return lambda state: sum(
-        math.prod(map(state.__getitem__, names), start=w) for names, w in parts
-    )
+def _linear_predictor(
+    terms: list[str], weights: list[float]
+) -> Callable[[Mapping[str, float]], float]:
+    """Return the function that gives the weighted sum of these terms in a state."""
+    weighted_terms = list(zip(map(factors, terms), weights, strict=True))
+
+    def predict(state: Mapping[str, float]) -> float:
+        """Return the sum over the terms of each weight times its states' product."""
+        return sum(
+            math.prod(map(state.__getitem__, names), start=weight)
+            for names, weight in weighted_terms
+        )
+
+    return predict
 
 
-def _residuals(models: Models, person: Person, count: int, rng: np.random.Generator) -> list[float]:
-    """The person's own, in their order, from a day chosen at random. A gap gets another of them."""
-    own = np.array(person.residuals, np.float64)
-    known, day = own[np.isfinite(own)], len(models.protocol.times_of_day)
-    if models.outcomes == "yes or no" or not len(known):
+def _draw_residuals(
+    models: Models, person: Person, count: int, rng: np.random.Generator
+) -> list[float]:
+    """Return `count` of the person's residuals, in their order, from a day chosen at random.
+
+    A gap gets another of their residuals. A yes-or-no reward gets zeros: rounding is its noise.
+    """
+    residuals = np.array(person.residuals, np.float64)
+    observed = residuals[np.isfinite(residuals)]
+    if models.outcomes == "yes or no" or not len(observed):
         return [0.0] * count
-    repeated = np.resize(np.roll(own, day * rng.integers(len(own) // day)), count)
-    filled: list[float] = np.where(np.isnan(repeated), rng.choice(known, count), repeated).tolist()
+    points_per_day = len(models.protocol.times_of_day)
+    days_shifted = rng.integers(len(residuals) // points_per_day)
+    repeated = np.resize(np.roll(residuals, points_per_day * days_shifted), count)
+    substitutes = rng.choice(observed, count)
+    filled: list[float] = np.where(np.isnan(repeated), substitutes, repeated).tolist()
     return filled

@@ -1,4 +1,4 @@
-"""The paper's fifteen environments, and the participants who live in them."""
+"""The paper's fifteen environments, and the participants of its testbed."""
 
 import math
 from bisect import bisect_right
@@ -20,16 +20,23 @@ from simulator.testbed.synthetic import stand_in_covariates
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn, participant_ids
 
-_ACTION_INTERCEPT = len(BASELINE)
-_DOSAGE_ROW = {recent: row for row, recent in enumerate(DOSAGES)}
+_ACTION_INTERCEPT = len(BASELINE)  # its column among a user's weights
+_DOSAGE_ROW = {recent_actions: row for row, recent_actions in enumerate(DOSAGES)}
 
 
 class Environment(NamedTuple):
+    """One of the paper's variants of the testbed: how strong messages are, and who habituates."""
+
     effect: float | None  # multiplies the action intercept; None leaves it as fitted
     tolerance: float = math.inf  # η: the lower, the stronger the habituation
     habituated_share: float = 0.0
 
     def weights(self, user: User) -> Array:
+        """Return the user's weights, by reward class and feature, with this environment's effect.
+
+        Before the action intercepts are multiplied, the smallest is swapped to reward 0, and those
+        of rewards 2 and 3 are averaged.
+        """
         weights = np.array(user.weights)
         if self.effect is not None:
             intercepts = weights[:, _ACTION_INTERCEPT]
@@ -42,25 +49,32 @@ class Environment(NamedTuple):
         return weights
 
     def dosage_weights(self, user: User) -> Array:
+        """Return the dosage's weight for each reward class: its baseline weights' sum over η.
+
+        The sign is chosen so that dosage favours the lowest class.
+        """
         sums: Array = np.array(user.weights)[:, :_ACTION_INTERCEPT].sum(axis=1)
         return (-sums if sums[0] < 0 else sums) / self.tolerance
 
 
+_EFFECTS = {"minimal": None, "low": 0.7, "high": 2.5}
+# By the suffix of an environment's name: η, and the share of participants who habituate.
+_HABITUATIONS = {
+    "": (math.inf, 0.0),
+    "-low50": (6.0, 0.5),
+    "-low100": (6.0, 1.0),
+    "-high50": (1.0, 0.5),
+    "-high100": (1.0, 1.0),
+}
 ENVIRONMENTS = {
-    effect_name + suffix: Environment(effect, *habituation)
-    for effect_name, effect in {"minimal": None, "low": 0.7, "high": 2.5}.items()
-    for suffix, habituation in {
-        "": (math.inf, 0.0),
-        "-low50": (6.0, 0.5),
-        "-low100": (6.0, 1.0),
-        "-high50": (1.0, 0.5),
-        "-high100": (1.0, 1.0),
-    }.items()
+    effect_name + suffix: Environment(effect, tolerance, habituated_share)
+    for effect_name, effect in _EFFECTS.items()
+    for suffix, (tolerance, habituated_share) in _HABITUATIONS.items()
 }
 
 
-def report_of(reward: int, used_cannabis: bool | None) -> dict[str, Any]:
-    """The MiWaves report that earns this reward. Only a finished survey tells of cannabis."""
+def miwaves_report(reward: int, used_cannabis: bool | None) -> dict[str, Any]:
+    """Return the MiWaves report that earns this reward. Only a finished survey tells of use."""
     report: dict[str, Any] = {"finished_ema": reward >= 2, "app_use_flag": reward >= 1}
     if reward >= 2:
         report |= {"activity_question_response": reward == 3, "cannabis_use": used_cannabis}
@@ -69,112 +83,146 @@ def report_of(reward: int, used_cannabis: bool | None) -> dict[str, Any]:
 
 @cache
 def miwaves_turn(reward: float, used_cannabis: bool) -> Turn:
-    body = report_of(int(reward), used_cannabis)
+    """Return the turn whose MiWaves report gives the previous point this reward."""
+    body = miwaves_report(int(reward), used_cannabis)
     return Turn(body, miwaves.read_report(body, ()), float(reward))
 
 
 class Habits(NamedTuple):
-    """What follows from a user model and its covariates, before any luck."""
+    """The distribution of a user's reward at every point, before anything is drawn."""
 
-    classes: Sequence[int]
-    odds: Array  # by action, point and class
-    tilts: Array  # by dosage and class
-    used_cannabis: list[bool]
+    classes: Sequence[int]  # the rewards that the user can give
+    probabilities: Array  # by action, point and class, at a dosage of 0
+    dosage_multipliers: Array  # by dosage and class: they multiply the probabilities
+    used_cannabis: list[bool]  # by point
 
     @classmethod
-    def of(cls, user: User, known: Covariates, environment: Environment, days: int) -> "Habits":
-        # A trial starts on a Monday. One that outlasts the covariates repeats them.
+    def of(
+        cls, user: User, covariates: Covariates, environment: Environment, days: int
+    ) -> "Habits":
+        """Work out the distribution for a trial of so many days, which starts on a Monday.
+
+        A trial that outlasts the covariates repeats them.
+        """
+        points = 2 * days
         days_before = np.arange(2.0 * days) // 2
-        surveys, app, grams = (
-            np.resize(values, 2 * days)
-            for values in (known.survey_completed, known.app_seconds, known.cannabis_grams)
+        grams = np.resize(covariates.cannabis_grams, points)
+        features = baseline_features(
+            surveys=np.resize(covariates.survey_completed, points),
+            app_seconds=np.resize(covariates.app_seconds, points),
+            grams=grams,
+            weekdays=days_before % 7,
+            days=np.minimum(days_before + 1, DAYS),
         )
-        day = np.minimum(days_before + 1, DAYS)
-        features = baseline_features(surveys, app, grams, days_before % 7, day)
         baseline, advantage = np.hsplit(environment.weights(user), 2)
         logits = np.array([features @ baseline.T, features @ (baseline + advantage).T])
-        tilts = np.exp(np.outer(list(DOSAGES.values()), environment.dosage_weights(user)))
-        return cls(user.classes, softmax(logits, axis=-1), tilts, (grams > 0).tolist())
+        dosage_logits = np.outer(list(DOSAGES.values()), environment.dosage_weights(user))
+        return cls(
+            classes=user.classes,
+            probabilities=softmax(logits, axis=-1),
+            dosage_multipliers=np.exp(dosage_logits),
+            used_cannabis=(grams > 0).tolist(),
+        )
 
 
 class Participant:
-    """One draw from the cohort. Its luck is fixed in advance, so policies compare in pairs."""
+    """A participant of the paper's testbed, who follows one user's multinomial reward model."""
 
-    def __init__(self, participant_id: str, habits: Habits, luck: Array) -> None:
+    def __init__(self, participant_id: str, distribution: Habits, uniforms: Array) -> None:
+        """Take a uniform draw for each point in advance, so that policies compare in pairs."""
         self.id = participant_id
         self.actions: list[int] = []
         self.rewards: list[float] = []
         self.start_date = FIRST_DAY
         self.attributes: State = {}
-        self._classes, self._odds, self._tilts, self._used_cannabis = habits
-        self._recent: tuple[int, ...] = next(iter(DOSAGES))
-        self._luck = luck.tolist()
+        self._classes = distribution.classes
+        self._probabilities = distribution.probabilities
+        self._dosage_multipliers = distribution.dosage_multipliers
+        self._used_cannabis = distribution.used_cannabis
+        self._recent_actions: tuple[int, ...] = next(iter(DOSAGES))  # the latest first; all 0
+        self._uniforms = uniforms.tolist()
         # Without habituation, each action's reward can be worked out now, for all points at once.
-        self._foretold: list[list[int]] | None = None
-        if (habits.tilts == 1).all():
-            sums = self._odds.cumsum(axis=-1)
-            passed = sums[..., :-1] <= (luck * sums[..., -1])[..., np.newaxis]
-            self._foretold = np.array(habits.classes)[passed.sum(axis=-1)].tolist()
+        self._rewards_by_action: list[list[int]] | None = None
+        if (self._dosage_multipliers == 1).all():
+            cumulative = self._probabilities.cumsum(axis=-1)
+            passed = cumulative[..., :-1] <= (uniforms * cumulative[..., -1])[..., np.newaxis]
+            self._rewards_by_action = np.array(self._classes)[passed.sum(axis=-1)].tolist()
 
     def turn(self) -> Turn:
-        """The first report is empty."""
+        """Return the MiWaves report on the previous point. The first report is empty."""
         if not self.rewards:
             return miwaves_turn(0, False)
         return miwaves_turn(self.rewards[-1], self._used_cannabis[len(self.rewards) - 1])
 
     def respond(self, action: int, levels: Levels | None = None) -> None:
+        """Earn the current point's reward under this action. It is reported with the next turn."""
         step = len(self.rewards)
         self.actions.append(action)
-        if self._foretold:
-            self.rewards.append(self._foretold[action][step])
+        if self._rewards_by_action:
+            self.rewards.append(self._rewards_by_action[action][step])
             return
-        odds = self._odds[action, step] * self._tilts[_DOSAGE_ROW[self._recent]]
-        *thresholds, total = accumulate(odds.tolist())
-        self._recent = (action, *self._recent[:-1])
-        self.rewards.append(self._classes[bisect_right(thresholds, self._luck[step] * total)])
+        multipliers = self._dosage_multipliers[_DOSAGE_ROW[self._recent_actions]]
+        unnormalised = self._probabilities[action, step] * multipliers
+        *thresholds, total = accumulate(unnormalised.tolist())
+        self._recent_actions = (action, *self._recent_actions[:-1])
+        self.rewards.append(self._classes[bisect_right(thresholds, self._uniforms[step] * total)])
 
     def true_effects(self) -> Array:
-        """At each point so far, what a message would have added to the expected reward."""
-        padded = [0] * len(self._recent) + self.actions
-        rows = [
-            _DOSAGE_ROW[tuple(reversed(padded[step : step + len(self._recent)]))]
+        """Return what a message would have added to the expected reward, at each point so far."""
+        window = len(self._recent_actions)
+        padded_actions = [0] * window + self.actions
+        dosage_rows = [
+            _DOSAGE_ROW[tuple(reversed(padded_actions[step : step + window]))]
             for step in range(len(self.actions))
         ]
-        odds = self._odds[:, : len(rows)] * self._tilts[rows]
-        without, sent = odds @ self._classes / odds.sum(axis=-1)
-        return np.asarray(sent - without)
+        multipliers = self._dosage_multipliers[dosage_rows]
+        unnormalised = self._probabilities[:, : len(dosage_rows)] * multipliers
+        without_message, with_message = unnormalised @ self._classes / unnormalised.sum(axis=-1)
+        return np.asarray(with_message - without_message)
 
 
 def draw_participants(
     cohort: Cohort, environment: Environment, count: int, days: int, seed: int
 ) -> list[Participant]:
-    """With replacement."""
-    rng, unaffected = np.random.default_rng(seed), Environment(environment.effect)
-    chosen = zip(participant_ids(count), rng.integers(len(cohort.users), size=count), strict=True)
-    habits: dict[tuple[int, Environment], Habits] = {}
+    """Draw `count` participants from the cohort, with replacement. The first ones habituate."""
+    rng = np.random.default_rng(seed)
+    user_indices = rng.integers(len(cohort.users), size=count)
+    habituated_count = round(environment.habituated_share * count)
+    without_habituation = Environment(environment.effect)
+    distributions: dict[tuple[int, Environment], Habits] = {}  # a cache, by user and environment
     participants = []
-    for number, (name, at) in enumerate(chosen):
-        user = cohort.users[at]
-        own = environment if number < round(environment.habituated_share * count) else unaffected
-        if (at, own) not in habits or not user.covariates:  # stand-ins are drawn for each
-            known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
-            habits[at, own] = Habits.of(user, known, own, days)
-        participants.append(Participant(name, habits[at, own], rng.random(2 * days)))
+    for number, participant_id in enumerate(participant_ids(count)):
+        user = cohort.users[user_indices[number]]
+        user_environment = environment if number < habituated_count else without_habituation
+        key = user_indices[number], user_environment
+        # Stand-in covariates are drawn anew for each participant.
+        if key not in distributions or not user.covariates:
+            always_finishes = user.classes[0] >= 2
+            covariates = user.covariates or stand_in_covariates(always_finishes, rng)
+            distributions[key] = Habits.of(user, covariates, user_environment, days)
+        participants.append(Participant(participant_id, distributions[key], rng.random(2 * days)))
     return participants
 
 
 class PaperPopulation(NamedTuple):
+    """The paper's testbed, with a cohort of user models to draw from."""
+
     cohort: Cohort
 
     def draw(
         self, environment: str, count: int, protocol: Protocol, seed: int
     ) -> list[Participant]:
+        """Draw `count` participants from the cohort, in the environment with this name."""
         return draw_participants(self.cohort, ENVIRONMENTS[environment], count, protocol.days, seed)
 
     def description(self) -> str:
-        users, source = self.cohort.users, self.cohort.source
-        stand_ins = "" if all(u.covariates for u in users) else " Their covariates are synthetic."
-        return f"They are drawn from {len(users)} user models. Their source: {source}{stand_ins}"
+        """Return sentences on the cohort's size and source, for a report."""
+        users = self.cohort.users
+        text = f"They are drawn from {len(users)} user models. Their source: {self.cohort.source}"
+        if not all(user.covariates for user in users):
+            text += " Their covariates are synthetic."
+        return text
 
     def identity(self) -> str:
+        """Return the user models as JSON, to tell populations apart."""
         return self.cohort.model_dump_json(include={"users"})

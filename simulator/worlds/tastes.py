@@ -13,14 +13,18 @@ from app.trial.states.design import State
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn, participant_ids
 
-PEOPLE = 120
-# Standard deviations: of the noise, of people's own levels, of a level's effect, and of what the
-# state adds to that.
-NOISE, BETWEEN_PEOPLE, OF_LEVELS, BY_STATE = 1.0, 0.5, 0.12, 0.06
+PARTICIPANTS = 120
+NOISE_SD = 1.0
+BASELINE_SD = 0.5  # between people, in their mean reward
+LEVEL_EFFECT_SD = 0.12  # between a factor's levels, in their average effect
+STATE_INTERACTION_SD = 0.06  # between a factor's levels, in what being busy adds to their effect
 
 
-def protocol_keys(*sizes: int) -> dict[str, Any]:
-    """With a learned factor of each size, at its defaults."""
+def protocol_keys(*level_counts: int) -> dict[str, Any]:
+    """Return this world's protocol, with a learned factor for each of these numbers of levels.
+
+    The factors are named f0, f1 and so on, and their levels l0, l1 and so on.
+    """
     return {
         "design": "custom",
         "preset": "recommended-2",
@@ -29,70 +33,89 @@ def protocol_keys(*sizes: int) -> dict[str, Any]:
         "send": "always",
         "state": {"busy": {"min": 0, "max": 1}},
         "reward": {"min": -10, "max": 10},
-        "noise_variance": NOISE**2,
+        "noise_variance": NOISE_SD**2,
         "baseline": {"intercept": {"mean": 0, "sd": 1}, "busy": {"mean": 0, "sd": 0.3}},
         "advantage": {"intercept": {"mean": 0, "sd": 0.3}},
         "factors": {
             f"f{number}": {
-                "shares": {f"l{level}": 1 for level in range(size)},
+                "shares": {f"l{level}": 1 for level in range(level_count)},
                 "learned": True,
                 "moderators": ["busy"],
             }
-            for number, size in enumerate(sizes)
+            for number, level_count in enumerate(level_counts)
         },
     }
 
 
 @dataclass
-class Taster:
+class TastesParticipant:
+    """A participant on whom each level of each factor has an effect of its own."""
+
     id: str
     busy: list[int]  # by point
-    without_message: list[float]
-    effects: dict[str, dict[str, Array]]  # by factor and level, and then by the state
+    without_message: list[float]  # by point: the reward, with its noise
+    effects: dict[str, dict[str, Array]]  # by factor, level and the value of `busy`
     start_date: date = FIRST_DAY
     attributes: State = field(default_factory=dict)
     actions: list[int] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
-    gain: float = 0.0  # what their messages added, over levels drawn uniformly
+    gain: float = 0.0  # what their messages have added, beyond levels drawn uniformly
 
     def turn(self) -> Turn:
+        """Return whether the participant is busy at the current point."""
         state = {"busy": self.busy[len(self.actions) % len(self.busy)]}
         return Turn({"state": state}, custom.Report(state, None), None)
 
     def respond(self, action: int, levels: Levels | None = None) -> float:
-        step, added = len(self.actions), 0.0
-        for name, level in (levels or {}).items():
-            effects = {other: own[self.busy[step]] for other, own in self.effects[name].items()}
-            added += effects[level]
-            self.gain += effects[level] - sum(effects.values()) / len(effects)
+        """Return the current point's reward for a message with these levels, and update `gain`."""
+        step = len(self.actions)
+        message_effect = 0.0
+        for factor, sent_level in (levels or {}).items():
+            effects = {
+                level: by_state[self.busy[step]] for level, by_state in self.effects[factor].items()
+            }
+            message_effect += effects[sent_level]
+            self.gain += effects[sent_level] - sum(effects.values()) / len(effects)
         self.actions.append(action)
-        self.rewards.append(float(self.without_message[step] + added))
+        self.rewards.append(float(self.without_message[step] + message_effect))
         return self.rewards[-1]
 
 
 class TastesPopulation(NamedTuple):
-    personal_sd: float  # τ
+    """People whose effect of each level is normal around an average that they all share."""
 
-    def draw(self, environment: str, count: int, protocol: Protocol, seed: int) -> list[Taster]:
-        rng, points = np.random.default_rng(seed), protocol.last_index
-        people = [
-            Taster(
-                who,
-                rng.integers(2, size=points).tolist(),
-                (rng.normal(0, BETWEEN_PEOPLE) + rng.normal(0, NOISE, points)).tolist(),
-                {name: {} for name in protocol.factors},
+    personal_sd: float  # τ: the sd between people of a level's effect
+
+    def draw(
+        self, environment: str, count: int, protocol: Protocol, seed: int
+    ) -> list[TastesParticipant]:
+        """Draw `count` participants, and the levels' average effects that they share."""
+        rng = np.random.default_rng(seed)
+        points = protocol.last_index
+        participants = []
+        for participant_id in participant_ids(count):
+            busy = rng.integers(2, size=points)
+            without_message = rng.normal(0, BASELINE_SD) + rng.normal(0, NOISE_SD, points)
+            participants.append(
+                TastesParticipant(
+                    id=participant_id,
+                    busy=busy.tolist(),
+                    without_message=without_message.tolist(),
+                    effects={name: {} for name in protocol.factors},
+                )
             )
-            for who in participant_ids(count)
-        ]
         for name, factor in protocol.factors.items():
             for level in factor.shares:
-                shared = rng.normal(0, OF_LEVELS) + rng.normal(0, BY_STATE) * np.arange(2)
-                for person in people:
-                    person.effects[name][level] = shared + self.personal_sd * rng.normal()
-        return people
+                level_effect = rng.normal(0, LEVEL_EFFECT_SD)
+                by_state = level_effect + rng.normal(0, STATE_INTERACTION_SD) * np.arange(2)
+                for participant in participants:
+                    participant.effects[name][level] = by_state + self.personal_sd * rng.normal()
+        return participants
 
     def description(self) -> str:
+        """Return a sentence on how much the participants differ, for a report."""
         return f"They are synthetic, and differ in a level's effect by {self.personal_sd:g}."
 
     def identity(self) -> str:
+        """Return the population's repr, which holds its only parameter."""
         return repr(self)

@@ -1,0 +1,68 @@
+"""When a simulated participant's points come: at their usual times, or as events happen."""
+
+from datetime import date, time
+from typing import NamedTuple
+
+import numpy as np
+
+from app.trial.protocol.protocol import Protocol
+from app.trial.schedule.points import Point
+from simulator.alone import usual_events_per_day
+from simulator.trial import clock_time_of, usual_time
+
+# Events come only at a day's evenly spread sensor checks, so that phones share their moments.
+_FEWEST_CHECKS_PER_DAY = 25
+
+
+class PlannedPoint(NamedTuple):
+    """A point, and the local time at which the participant will reach it."""
+
+    point: Point  # an event's index is a guess: the service numbers events as they arrive
+    clock_time: time
+
+
+def plan_points(protocol: Protocol, start: date, rng: np.random.Generator) -> list[PlannedPoint]:
+    """Return one participant's decision points in order of time, and then the closing reports.
+
+    A closing report comes after the last day, and brings a component's last reward.
+    """
+    schedule = protocol.schedule
+    without_events = schedule.due
+    indices = list(without_events.scheduled(range(1, without_events.last_index + 1), start))
+    indices += [schedule.closing(name).index for name in without_events.components]
+    points = [without_events.point(index) for index in indices]
+    planned = [PlannedPoint(point, usual_time(protocol, point.time_of_day)) for point in points]
+    for component in schedule.triggered:
+        planned += _draw_events(protocol, component, start, rng)
+
+    def time_order(entry: PlannedPoint) -> tuple[int, bool, time, int]:
+        """Return a sort key that puts times after midnight at the end of their study day."""
+        after_midnight = entry.clock_time < schedule.day_starts_at
+        return entry.point.day, after_midnight, entry.clock_time, entry.point.index
+
+    return sorted(planned, key=time_order)
+
+
+def _draw_events(
+    protocol: Protocol, component: str | None, start: date, rng: np.random.Generator
+) -> list[PlannedPoint]:
+    """Draw a triggered component's events: each day, from one to nearly twice the usual number.
+
+    A modelled participant has only so many points, so the running total never exceeds what the
+    usual number a day would give.
+    """
+    schedule = protocol.schedule
+    usual = usual_events_per_day(protocol, component)
+    checks = max(2 * usual, _FEWEST_CHECKS_PER_DAY)
+    events: list[PlannedPoint] = []
+    allowed_so_far = 0
+    for day in range(1, schedule.days + 1):
+        slots = schedule.event_slots(day, component)
+        if not schedule.is_scheduled(slots[0], start):
+            continue
+        allowed_so_far += usual
+        count = min(int(rng.integers(1, 2 * usual)), allowed_so_far - len(events))
+        shares_of_day = np.sort(rng.choice(checks, count, replace=False)) / (checks - 1)
+        for index, share in zip(slots, shares_of_day, strict=False):
+            events.append(PlannedPoint(schedule.point(index), clock_time_of(protocol, share)))
+    return events

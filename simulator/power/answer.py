@@ -1,0 +1,24 @@
+"""The answer that `rebandit-sim power` gives, however it was worked out."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Proportion(NamedTuple):
+    """A share of simulated trials, with its margin of error."""
+
+    value: float
+    margin: float  # half the width of the 95% interval, by Agresti and Coull's rule
+
+    def __str__(self) -> str:
+        return f"{self.value:.1%} ± {self.margin:.1%}"
+
+
+@dataclass
+class PowerAnswer:
+    """A sample size and its power, as figures for `--json` and as sentences for a person."""
+
+    figures: dict[str, Any]
+    sentences: list[str]
+    sizes: list[int] = field(default_factory=list)  # the sample sizes on a power curve
+    curve: dict[int, Proportion] = field(default_factory=dict)  # simulated power, by sample size
