@@ -1,1 +1,1 @@
-"""Speed and memory as ratios within one run, and the measurements behind docs/results.md."""
+"""Speed and memory as ratios within one run, and the simulations that the manual reports."""

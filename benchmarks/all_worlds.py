@@ -13,12 +13,12 @@ from app.trial.protocol.new import check_protocol, default_protocol
 from simulator.cli.population import load_population
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
-from simulator.experiment.plan import Plan, carry_out
+from simulator.experiment.plan import Plan, run_plan
 from simulator.experiment.results import tabulate
 from simulator.experiment.workers import parallel_workers, play_missing
 from simulator.policies import BEST_CONSTANT
 from simulator.worlds.modelled import Variation
-from simulator.worlds.published import FILE, STEP_COUNT, World, brushing_worlds
+from simulator.worlds.published import OTHER_TESTBEDS_FILE, STEP_COUNT, World, brushing_worlds
 
 ENVIRONMENTS = ["minimal", "low", "high", "low-high50", "minimal-high100"]
 PRESETS = ["rebandit-recommended", "rebandit-recommended-2"]
@@ -51,7 +51,7 @@ def run_experiment(world, environment, keys, policies, folder, arguments):
         action_cost=setup.protocol.action_cost,
     )
     with open_journal(folder, setup) as journal, progress_bar() as progress:
-        return tabulate(plan, carry_out(plan, partial(play_missing, setup, journal, progress)))
+        return tabulate(plan, run_plan(plan, partial(play_missing, setup, journal, progress)))
 
 
 def table_row(name, world, arguments):
@@ -96,7 +96,7 @@ def main():
     if folder := arguments.reference_data:
         testbed = load_population(folder / "sara_user_models.json", default_protocol(), Variation())
         paper_world = World(testbed, protocol={}, participants=120, points_per_score=1)
-        worlds |= brushing_worlds(folder / FILE)
+        worlds |= brushing_worlds(folder / OTHER_TESTBEDS_FILE)
         worlds |= dict.fromkeys(ENVIRONMENTS, paper_world)
     else:
         print(

@@ -23,15 +23,15 @@ from app.service.audit.export import export
 from app.service.audit.verify.findings import Findings
 from app.service.audit.verify.study import useful_workers, verify
 from app.service.decisions.randomising import new_decision
-from app.service.decisions.reports import Submission, take_report
+from app.service.decisions.reports import Submission, prepare_report
 from app.service.learning import due, running
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.results.board import board_report
 from app.service.runtime import Runtime
 from app.store.audit.staff_actions import Actor
-from app.store.decisions import records, standings
+from app.store.decisions import participant_lock, records
 from app.store.participants import ParticipantKey
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.participants.history import History
 from app.web.board_page import board_page
 from benchmarks.bench import new_bench
@@ -131,18 +131,18 @@ def _insert_batch(database_url, start):
     with closing(Runtime(database_url)) as runtime, runtime.jobs.begin() as db:
         study = runtime.study("large")
         # Nobody has a record yet, so the first participant's row serves for all.
-        participant_row = standings.lock(db, keys[0], 1, None, study.rules.reach, 0)
+        participant_row = participant_lock.lock(db, keys[0], 1, None, study.rules.reach, 0)
         for key in keys:
             history = History(study.protocol)
             sequence = count(1)
             for index in range(1, POINTS + 1):
                 now = study.starts_at + timedelta(hours=12 * (index - 1))
-                participant = Locked(key, study, participant_row, now, history, sequence)
+                participant = LockedParticipant(key, study, participant_row, now, history, sequence)
                 point = study.rules.schedule.point(index)
                 turn = miwaves_turn(int(rng.integers(4)), False)
                 submission = Submission(point, turn.body, turn.report)
-                _, (report, reward, _) = take_report(db, participant, submission)
-                decision = new_decision(db, participant, Asking(point, now), turn.report)
+                _, (report, reward, _) = prepare_report(db, participant, submission)
+                decision = new_decision(db, participant, DecisionRequest(point, now), turn.report)
                 history.actions[index] = decision.action
                 sealed = records.sealed_rows(study.seed, report, reward, decision)
                 for table, row in zip(("reports", "rewards", "decisions"), sealed, strict=True):

@@ -13,7 +13,7 @@ from sqlalchemy import text
 
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
-from app.postgres.engines import outside_transactions
+from app.postgres.engines import autocommit_engine
 from app.service.runtime import Runtime
 from app.service.studies.creation import NewStudy, create_study
 from app.store.audit import staff_actions
@@ -55,10 +55,10 @@ INSERT INTO decisions (study_id, participant_id, index, day, time_of_day, sequen
     requested_available, available, state, dosage, policy_version, advantage_mean,
     advantage_variance, probability, fallback, seed, draw, action, features, carryover_features,
     software_version,
-    decided_at, seal, log_position, protocol_version, warm_up)
+    decided_at, seal, log_position, protocol_version, warm_up, origin)
 SELECT :study, id, t, (t + 1) / 2, (ARRAY['morning', 'evening'])[v + 1], 2 * t, true, true,
        jsonb_build_object('engaged', e, 'evening', v, 'no_cannabis', n), 0.5, 0, 0, 0.1, p, false,
-       0, draw, a, {features}, 'synthetic', at, decode(md5(id), 'hex'), 1, 1, false
+       0, draw, a, {features}, 'synthetic', at, decode(md5(id), 'hex'), 1, 1, false, 'asked'
 FROM made, LATERAL (SELECT (draw < p)::int AS a) action;
 INSERT INTO rewards
 SELECT :study, id, t, r, 1, r, 0, NULL, 1 FROM (
@@ -142,7 +142,7 @@ class Bench:
 
     def vacuum_and_checkpoint(self):
         """Leave the database as autovacuum and the checkpointer would, over a trial's weeks."""
-        with outside_transactions(self.url).connect() as db:
+        with autocommit_engine(self.url).connect() as db:
             db.exec_driver_sql("VACUUM ANALYZE")
             db.exec_driver_sql("CHECKPOINT")
 

@@ -9,8 +9,8 @@ from datetime import timedelta
 
 import numpy as np
 
-from app.trial.assignment.assigning import Occasion, assign
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.assigning import DecisionInputs, assign
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import History, Situation
@@ -62,8 +62,8 @@ def spending(population, people, seed):
             slots = rules.schedule.event_slots(day, None)
             for index, share_of_day in zip(slots, np.sort(rng.random(int(count))), strict=False):
                 now = first_morning + timedelta(days=day - 1, hours=12 * share_of_day)
-                request = Asking(rules.schedule.point(index), now)
-                occasion = Occasion.of(
+                request = DecisionRequest(rules.schedule.point(index), now)
+                occasion = DecisionInputs.of(
                     str(seed), str(person), rules, history, request, Situation({}), available=True
                 )
                 assignment = assign(rules, Belief(), occasion)

@@ -38,7 +38,7 @@ def random_trial_figures(cohort, environment, seed):
     return trial.mean_total_reward(), weights[_TERMS] / rewards.std(ddof=1)
 
 
-def facts(cohort, environment, trials):
+def mean_reward_and_effect(cohort, environment, trials):
     """Return the mean total reward and the standardised effect, averaged over random trials."""
     seeds = range(FIRST_SEED, FIRST_SEED + trials)
     return np.mean([random_trial_figures(cohort, environment, seed) for seed in seeds], axis=0)
@@ -51,7 +51,7 @@ def main(trials="100", path=None):
     rows = np.vstack([user.weights for user in cohort.users])
     print("sd of each weight:", rows.std(axis=0).round(2))
     for environment in ("minimal", "low", "high"):
-        total, effect = facts(cohort, environment, int(trials))
+        total, effect = mean_reward_and_effect(cohort, environment, int(trials))
         print(f"{environment:8} random total {total:.2f}, standardised effect {effect:.3f}")
 
 

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from app.analysis.excursion import Observations, excursion_effect, value_under
+from app.analysis.excursion import Observations, excursion_effect, mean_outcome_under
 from app.trial.protocol.new import default_protocol
 from simulator.in_process import play_in_process
 from simulator.policies import POLICIES, with_changes
@@ -39,7 +39,11 @@ def analyse_one_trial(cohort, environment, policy, seed):
             moderators={},
         )
         effect = excursion_effect(data, probabilities.mean()).effects[0]
-    return effect, value_under(data, 0.5), np.mean([person.true_effects() for person in people])
+    return (
+        effect,
+        mean_outcome_under(data, 0.5),
+        np.mean([person.true_effects() for person in people]),
+    )
 
 
 def true_value_at_half(cohort):

@@ -23,14 +23,14 @@ from app.analysis.excursion import Kinds, Observations, excursion_effect
 from app.analysis.people import ArmsQuestion, read_people
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
-from simulator.alone import alone
 from simulator.cli.commands import commands
 from simulator.experiment.outcome import play_on_one_thread
 from simulator.pilot.building import from_priors
+from simulator.single_component import single_component_protocol
 from simulator.trial import Trial
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
-_PLAYED = 2_000  # how many people the one large play has
+_PEOPLE_PLAYED = 2_000  # how many people the one large play has
 _ALPHA = 0.05
 _STUDY = {
     "design": "custom",
@@ -106,11 +106,11 @@ def _play_messages(design):
 
     Both are by person and point. An unavailable point has the probability 0.
     """
-    protocol = alone(check_protocol(_STUDY | design.keys))
+    protocol = single_component_protocol(check_protocol(_STUDY | design.keys))
     population = ModelledPopulation(
         from_priors(protocol), Variation(availability=design.availability)
     )
-    people = population.draw("minimal", _PLAYED, protocol, 1)
+    people = population.draw("minimal", _PEOPLE_PLAYED, protocol, 1)
     record = play_on_one_thread(Trial(protocol, 1, people))
     return record.probabilities, np.array([person.actions for person in people], float)
 
@@ -174,7 +174,7 @@ def compare(design, trials):
         probabilities, actions = _play_messages(design)
         p_values = []
         for _ in range(trials):
-            sample = rng.integers(_PLAYED, size=figures["participants"])
+            sample = rng.integers(_PEOPLE_PLAYED, size=figures["participants"])
             p_values.append(_simulate_p_value(design, probabilities[sample], actions[sample], rng))
     return figures["participants"], figures["power"], np.mean(np.array(p_values) < _ALPHA)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from app.cli.shared.terminal import CommandError
 from simulator.client import ServiceClient
-from simulator.phones import Answer, Habits, Phone
+from simulator.phones import Answer, Mishaps, Phone
 from simulator.planned_points import PlannedPoint
 from simulator.trial import Trial
 
@@ -40,7 +40,7 @@ class HttpTrial:
         client: ServiceClient,
         study_id: str,
         trial: Trial,
-        habits: Habits,
+        habits: Mishaps,
         days: int | None = None,
     ) -> None:
         """Give each participant a phone. With `days`, play stops in mid-trial after so many."""
@@ -53,7 +53,14 @@ class HttpTrial:
         # Each phone has its own random stream, so that nothing depends on the order of threads.
         streams = np.random.default_rng([trial.seed, 2]).spawn(len(trial.participants))
         self._phones = [
-            Phone(client, study_id, trial.lives_of(number), trial.protocol, habits, rng)
+            Phone(
+                client,
+                study_id,
+                trial.participant_by_component(number),
+                trial.protocol,
+                habits,
+                rng,
+            )
             for number, rng in enumerate(streams)
         ]
         self._timetable = self._make_timetable()
@@ -99,7 +106,7 @@ class HttpTrial:
                 previous = now
                 began = time.perf_counter()
                 phones, planned_points = zip(*due, strict=True)
-                new_answers = pool.map(Phone.live_through, phones, planned_points, repeat(now))
+                new_answers = pool.map(Phone.play_point, phones, planned_points, repeat(now))
                 for planned, answer in zip(planned_points, new_answers, strict=True):
                     if answer:
                         answers.append(answer)

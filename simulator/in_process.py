@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.bandit.model import Array, Statistics, summarise, summarise_stack
-from app.trial.assignment.assigning import Occasion, assign_all
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.assigning import DecisionInputs, assign_all
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.levels import Drawn
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
-from simulator.alone import is_single_component
+from simulator.single_component import is_single_component
 from simulator.trial import FIRST_DAY, Trial, moment_of
 from simulator.worlds.interface import Levels, Turn
 
@@ -40,7 +40,7 @@ class TrialRecord(NamedTuple):
 def play_in_process(trial: Trial) -> TrialRecord:
     """Play a single-component trial from start to end, with no service and no database."""
     if not is_single_component(trial.protocol):
-        raise ValueError("in memory, a design is played `alone`")
+        raise ValueError("in memory, a design is played as a `single_component_protocol`")
     player = _Player(trial)
     for slot in range(player.slot_count):
         player.play_slot(slot)
@@ -68,7 +68,7 @@ class _Player:
         self._points = [rules.schedule.point(step + 1) for step in range(point_count)]
         self.slot_count = int(self._first_slots.max()) + point_count
         self._rewards = np.zeros(shape)
-        self._points_ahead = trial.protocol.ahead_days * rules.schedule.each_day
+        self._points_ahead = trial.protocol.ahead_days * rules.schedule.slots_per_day
         # By participant and step, the levels of messages that are decided but not yet shown.
         self._levels: dict[tuple[int, int], Levels] = {}
         self.record = TrialRecord(
@@ -125,13 +125,15 @@ class _Player:
             shown_at = None
             if is_ahead:
                 shown_at = moment_of(protocol, point, participant.start_date, protocol.timezone)
-            request = Asking(point, now, at=shown_at)
+            request = DecisionRequest(point, now, at=shown_at)
             situation = history.situation(point, turn.report, participant.attributes)
             willing = turn.available or is_ahead
             available = willing and not rules.cap_reached(history, point, request.moment)
             requests.append(request)
             occasions.append(
-                Occasion.of(seed, participant.id, rules, history, request, situation, available)
+                DecisionInputs.of(
+                    seed, participant.id, rules, history, request, situation, available
+                )
             )
 
         people, steps = np.array([(person, step) for person, step, _ in due]).T

@@ -26,7 +26,7 @@ from simulator.worlds.interface import Levels, Participant, Turn
 _Share = Annotated[float, Field(ge=0, le=1)]
 
 
-class Habits(Input):
+class Mishaps(Input):
     """How often phones, participants and staff depart from the ideal. By default they never do."""
 
     stagger_days: int = Field(default=0, ge=0, le=MAX_DAYS)  # entry is spread over so many days
@@ -42,7 +42,7 @@ class Habits(Input):
     offline: _Share = 0.0  # days on which a phone is offline
 
 
-REALISTIC = Habits(
+REALISTIC = Mishaps(
     stagger_days=7,
     time_zones=["America/Detroit", "America/Los_Angeles", "Europe/Berlin", "Asia/Kolkata"],
     missed=0.05,
@@ -93,7 +93,7 @@ class Phone:
         study_id: str,
         by_component: Mapping[str | None, Participant],
         protocol: Protocol,
-        habits: Habits,
+        habits: Mishaps,
         rng: np.random.Generator,
     ) -> None:
         """Draw the participant's start date, time zone, points and mishaps.
@@ -188,7 +188,7 @@ class Phone:
         if typed_date != self.start_date:
             self._post_change("amend", start_date=str(self.start_date), reason="a simulated typo")
 
-    def live_through(self, planned: PlannedPoint, now: datetime) -> Answer | None:
+    def play_point(self, planned: PlannedPoint, now: datetime) -> Answer | None:
         """Play the phone's next point, and return the decision if it got one.
 
         The participant responds, and so earns a reward, whether or not the phone reports.
@@ -290,7 +290,9 @@ class Phone:
                 seconds=self._network.decision_seconds,
                 shown=result.factors if result.kind == "send" else None,
             )
-        if self._network.is_on:
+        # After a move west, the day may already have closed in the zone that they left.
+        has_travelled = self._travel_step is not None and self._step >= self._travel_step
+        if self._network.is_on and not (has_travelled and result.reason == "too_late"):
             raise CommandError(f"POST {self._path}/decisions got {result.reason}: {result.detail}")
         return None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import Point
-from simulator.alone import usual_events_per_day
+from simulator.single_component import usual_events_per_day
 from simulator.trial import clock_time_of, usual_time
 
 # Events come only at a day's evenly spread sensor checks, so that phones share their moments.

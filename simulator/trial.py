@@ -29,7 +29,7 @@ class Trial:
     # The same people in the same order, as simulated in each of the other components.
     other_components: Mapping[str | None, Sequence[Participant]] = field(default_factory=dict)
 
-    def lives_of(self, number: int) -> dict[str | None, Participant]:
+    def participant_by_component(self, number: int) -> dict[str | None, Participant]:
         """Return the participant at this position, as they are simulated in each component."""
         by_component = {self.protocol.learning_component: self.participants[number]}
         for component, participants in self.other_components.items():

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
-from app.postgres.engines import job_engine, outside_transactions, parse_url
+from app.postgres.engines import autocommit_engine, job_engine, parse_url
 from tests import head_starts
 from tests.harness import running_service
 from tests.messy import play_messy_trial
@@ -22,9 +22,6 @@ QUICK_SERVER = ("fsync = off", "full_page_writes = off", "default_statistics_tar
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 head_starts.copy_new_clusters()
-head_starts.share_compiled_sql()
-head_starts.share_certificates()
-head_starts.compare_each_catalogue_once()
 
 
 def pytest_addoption(parser):
@@ -59,7 +56,7 @@ def create_database(tmp_path_factory):
     given = os.environ.get("REBANDIT_TEST_DATABASE_URL")
     embedded = EmbeddedPostgres(tmp_path_factory.mktemp("server"))
     with nullcontext(given) if given else embedded.in_use() as url:
-        server = outside_transactions(url)
+        server = autocommit_engine(url)
         if not given:  # the tests that crash PostgreSQL have one of their own
             with server.connect() as db:
                 for setting in QUICK_SERVER:
@@ -77,8 +74,7 @@ def create_database(tmp_path_factory):
                 with server.connect() as db:
                     db.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
 
-        with head_starts.kept_connections(server):
-            yield create
+        yield create
 
 
 @pytest.fixture

@@ -6,12 +6,12 @@ from unittest.mock import patch
 from uuid import uuid4
 
 from app.trial.protocol.new import check_protocol
-from simulator.alone import alone
-from simulator.casting import cast
 from simulator.cli.population import load_population
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
-from simulator.phones import Habits
+from simulator.phones import Mishaps
+from simulator.recruitment import draw_trial
+from simulator.single_component import single_component_protocol
 from simulator.worlds.modelled import Variation
 from tests.harness import ADMIN_KEY, START, Study, expect
 from tests.sensing import SENSING, sensed
@@ -48,8 +48,8 @@ def page(study, path="", key=ADMIN_KEY, **form):
 
 def trial_of(keys, people, seed=0):
     protocol = check_protocol(keys)
-    population = load_population(None, alone(protocol), Variation())
-    return cast(population, "minimal", people, protocol, seed)
+    population = load_population(None, single_component_protocol(protocol), Variation())
+    return draw_trial(population, "minimal", people, protocol, seed)
 
 
 def checked_daily():
@@ -65,7 +65,7 @@ def play_over_http(service, trial, habits=None):
     """As `rebandit-sim run` does."""
     study = Study(service, uuid4().hex)
     with checked_daily(), closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
-        player = HttpTrial(client, study.id, trial, habits or Habits())
+        player = HttpTrial(client, study.id, trial, habits or Mishaps())
         player.create_study()
         player.play(4, lambda: None)
     return study

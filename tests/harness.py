@@ -14,7 +14,6 @@ import httpx
 import uvicorn
 from sqlalchemy import text
 
-from app.cli.serving.worker import let_threads_take_turns
 from app.postgres.engines import job_engine
 from app.server import create_app
 from app.service.access.keys import ensure_admin
@@ -23,7 +22,6 @@ from app.service.backups import dumps
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.web.connections import CONNECTION_OPTIONS
-from tests.head_starts import kept_connections
 
 ADMIN_KEY = "an admin key that only tests use"
 START = datetime(2027, 1, 4, 8, tzinfo=UTC)
@@ -204,24 +202,19 @@ def running_service(database_url, live_time=system_time, **settings):
     )
     server = uvicorn.Server(config)
 
-    def serve():
-        let_threads_take_turns()
-        server.run([listener])
-
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         service = Service(f"http://127.0.0.1:{listener.getsockname()[1]}", database_url)
         service.runtime = runtime
-        thread = threading.Thread(target=serve, daemon=True)
-        with kept_connections(runtime.jobs), kept_connections(service.engine):
-            thread.start()
-            try:
-                wait_for(lambda: server.started)
-                yield service
-            finally:
-                service.http.close()
-                server.should_exit = True
-                thread.join()
+        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+        thread.start()
+        try:
+            wait_for(lambda: server.started)
+            yield service
+        finally:
+            service.http.close()
+            server.should_exit = True
+            thread.join()
 
 
 @contextmanager

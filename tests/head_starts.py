@@ -1,12 +1,9 @@
-"""Head starts, without which the tests spend half their time on work that others have done.
+"""Two head starts, without which the tests spend half their time waiting for programs to start.
 
 - A command is forked from a process that has its libraries loaded.
 - A new PostgreSQL folder is a copy of one that `initdb` made.
-- A new engine has the SQL that others have compiled, and a service keeps its jobs' connections.
-- A new HTTP client has the certificates that others have loaded.
-- Definitions that were found right are not compared again.
 
-All are real from then on. Their cold starts have tests of their own.
+Both are real from then on. Their cold starts have tests of their own.
 """
 
 import multiprocessing
@@ -14,20 +11,15 @@ import os
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache, partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
-import httpx
-from sqlalchemy import QueuePool, create_engine
-
-from app.postgres import embedded, engines
-from app.postgres.definitions import differences
+from app.postgres import embedded
 from app.postgres.embedded_account import run_program
-from app.service.audit.verify import study
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in children; idle ones spin, and slow the other tests
 _FORKS = multiprocessing.get_context("forkserver")
@@ -55,69 +47,6 @@ def _run_or_copy(shelf, programs, name, folder, *arguments, log):
 
 def copy_new_clusters(shelf=None):
     embedded.run_program = partial(_run_or_copy, shelf or Path(_shelf().name))
-
-
-class _Compiled(dict):
-    """SQLAlchemy's keys begin with the engine's own dialect, and ours are all alike."""
-
-    def get(self, key):
-        return super().get(key[1:])
-
-    def __setitem__(self, key, compiled):
-        super().__setitem__(key[1:], compiled)
-
-
-def share_compiled_sql():
-    engines.create_engine = partial(
-        create_engine, execution_options={"compiled_cache": _Compiled()}
-    )
-
-
-def share_certificates():
-    """Except where the environment may name others."""
-    shared = cache(load := httpx.create_ssl_context)
-    httpx._transports.default.create_ssl_context = lambda **options: (
-        load(**options) if options["trust_env"] else shared(**options)
-    )
-
-
-@contextmanager
-def kept_connections(engine):
-    """An engine for long work connects anew each time, which costs more than a small job."""
-    own = engine.pool
-    engine.pool = QueuePool(
-        own._creator, 3, -1, use_lifo=True, dialect=engine.dialect, _dispatch=own.dispatch
-    )
-    try:
-        yield engine
-    finally:
-        engine.dispose()
-        engine.pool = own
-
-
-_ROW_VERSIONS = " UNION ALL ".join(
-    f"SELECT concat(oid, ':', xmin) FROM pg_{name} WHERE oid >= 16384"  # the lower are built in
-    for name in ("class", "namespace", "proc", "rewrite", "trigger")
-)
-_CATALOGUE = f"""
-SELECT current_user, pg_is_in_recovery(), datacl::text, ARRAY({_ROW_VERSIONS} ORDER BY 1)::text
-FROM pg_database WHERE datname = current_database()
-"""
-
-
-def compare_each_catalogue_once():
-    """Copies of a database share their catalogue's row versions, until somebody changes one."""
-    clean = set()
-
-    def compare(engine, *arguments):
-        with engine.connect() as db:
-            catalogue = db.exec_driver_sql(_CATALOGUE).one()
-        if catalogue in clean or not (found := differences(engine, *arguments)):
-            clean.add(catalogue)
-            return []
-        return found
-
-    study.differences = compare
 
 
 def _become(program, arguments, env, folder, outputs, shelf):

@@ -12,7 +12,6 @@ from app.service.audit.verify.findings import Findings
 from app.service.audit.verify.study import verify
 from app.service.runtime import Runtime
 from tests.harness import expect, report
-from tests.head_starts import kept_connections
 from tests.walking import walking_state
 
 PEOPLE = ["p001", "p002", "p003", "p004", "=1+1", "p1"]  # p001 is never late or missing
@@ -86,7 +85,7 @@ def unreadable_policies(service):
 
 @contextmanager
 def opened(database_url):
-    with closing(Runtime(database_url)) as runtime, kept_connections(runtime.jobs):
+    with closing(Runtime(database_url)) as runtime:
         yield runtime
 
 

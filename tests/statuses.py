@@ -18,7 +18,7 @@ from app.trial.participants.point_status import (
     listed_points,
     point_status,
 )
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 
 _THEIRS = "(study_id, participant_id) = (:study_id, :participant_id)"
 _REPORTS = text(f"SELECT index, received_at, log_position FROM reports WHERE {_THEIRS}")
@@ -56,7 +56,7 @@ def disagreements(viewed, defined):
 
 def _participation(db, study, schedule, who):
     key = ParticipantKey(study.id, who)
-    in_force = InForce(study.settings, participants.find(db, key), schedule)
+    in_force = SettingsInForce(study.settings, participants.find(db, key), schedule)
     study_changes = staff_actions.changes_to(db, study.id, None)
     their_changes = staff_actions.changes_to(db, study.id, [who])
     return Participation(

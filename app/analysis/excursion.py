@@ -55,7 +55,7 @@ class Excursion(NamedTuple):
 
     effects: list[Coefficient]  # the intercept, then the moderators, for each kind in turn
     controls: list[Coefficient]
-    of_effects: Regression  # the effects' estimates and covariance, without the controls
+    effects_fit: Regression  # the effects' estimates and covariance, without the controls
     by_kind: dict[str, Regression]  # the same for each kind alone; without kinds, under ""
 
 
@@ -88,7 +88,7 @@ def excursion_effect_in_parts(parts: Iterable[Observations], numerator: float) -
     return _split_coefficients(regress(Designs(), _term_names(first)), first)
 
 
-def value_under(data: Observations, probability: float) -> Coefficient:
+def mean_outcome_under(data: Observations, probability: float) -> Coefficient:
     """Estimate a point's mean outcome, had it alone been randomised with this probability."""
     ones = np.ones((len(data.outcomes), 1))
     weights = data.weights_for(probability)

@@ -134,8 +134,10 @@ def _independent_controls(controls: dict[str, Array]) -> dict[str, Array]:
 def _contrast(fit: Excursion, first: str, second: str) -> Regression:
     """Return the second kind's effects less the first's. A reference level's effects are 0."""
     signs = [(name == second) - (name == first) for name in fit.by_kind]
-    terms_per_kind = len(fit.of_effects.estimates) // len(signs)
-    return fit.of_effects.combinations(np.hstack([sign * np.eye(terms_per_kind) for sign in signs]))
+    terms_per_kind = len(fit.effects_fit.estimates) // len(signs)
+    return fit.effects_fit.combinations(
+        np.hstack([sign * np.eye(terms_per_kind) for sign in signs])
+    )
 
 
 def _named_coefficients(fit: Regression, name: str, suffixes: list[str]) -> list[Coefficient]:

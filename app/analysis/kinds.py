@@ -47,7 +47,7 @@ def level_columns(file: LongFile, factor: str) -> ColumnsToRead:
     """Return the columns that are needed to compare this factor's levels."""
     names = LEVEL, _LEVEL_PROBABILITY, _LEVEL_POSITION
     level, probability, position = (
-        Column(name, heading, others=[heading.removeprefix("factor_")])
+        Column(name, heading, other_headings=[heading.removeprefix("factor_")])
         for name, heading in zip(names, file.factor_headings(factor), strict=True)
     )
     return ColumnsToRead(
@@ -67,7 +67,7 @@ def messages_in(long: LongTable, usable: Mask) -> Kinds:
     """
     table = long.table
     has_message = usable & (long.actions == 1)
-    long.served["message"] = table.headings[_MESSAGE.name]
+    long.columns_used["message"] = table.headings[_MESSAGE.name]
     labels = np.array([text or "" for text in table.categories(_MESSAGE.name)], object)
     long.insist(_MESSAGE.name, ~has_message | (labels != ""), "must name the kind that was sent")
     stated = long.numbers(_MESSAGE_PROBABILITY)
@@ -104,7 +104,7 @@ def levels_in(long: LongTable, usable: Mask) -> Kinds:
     """
     table = long.table
     chances = long.numbers(_LEVEL_PROBABILITY)
-    long.served["level"] = table.headings[LEVEL]
+    long.columns_used["level"] = table.headings[LEVEL]
     long.insist(_LEVEL_PROBABILITY, ~usable | ((chances > 0) & (chances <= 1)), "must be 0 to 1")
     long.insist("--probability", ~usable | (long.probabilities > 0), "must be above 0")
     positions = np.nan_to_num(long.numbers(_LEVEL_POSITION))[usable].tolist()

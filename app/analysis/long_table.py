@@ -15,7 +15,7 @@ from app.tabular.grids import Cell, Labelled
 from app.tabular.header import Column
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import Stated, Wanted
+from app.tabular.reader import ReadOptions, Wanted
 from app.tabular.table import Table, is_missing
 
 Mask = NDArray[np.bool_]
@@ -87,14 +87,14 @@ class LongTable:
     probabilities: Array
     available: Mask
     roles: Roles
-    served: dict[str, str]  # by role: its column, or what stands in for one
+    columns_used: dict[str, str]  # by role: its column, or what stands in for one
     warnings: list[str] = field(default_factory=list)
 
     def numbers(self, column: str) -> Array:
         """Return a column as numbers, with NaN where one is missing or the column is absent."""
         return numbers_in(self.table, column)
 
-    def measures(self, column: str) -> Array:
+    def numbers_with_code_warning(self, column: str) -> Array:
         """Return a column as numbers, and warn if some look like codes for a missing value."""
         values = self.numbers(column)
         self.warnings += far_values_note(self.table.headings[column], values)
@@ -108,7 +108,7 @@ class LongTable:
 class LongFile(TrialFile):
     """A file with a long table, whose header has the columns that the roles require."""
 
-    def __init__(self, content: bytes, roles: Roles, stated: Stated | None = None) -> None:
+    def __init__(self, content: bytes, roles: Roles, stated: ReadOptions | None = None) -> None:
         self._roles = roles
         self._constant_probability = _read_constant(roles.probability)
         needed = ["id", "outcome", "action"]
@@ -173,7 +173,7 @@ class LongFile(TrialFile):
             probabilities=probabilities,
             available=available,
             roles=self._roles,
-            served=served,
+            columns_used=served,
             warnings=table.notes + warnings,
         )
 
@@ -327,7 +327,7 @@ def numbers_in(table: Table, column: str, otherwise: float = np.nan) -> Array:
 def _insist(table: Table, column: str, holds: Mask, cause: str) -> None:
     """Record `cause` as a problem with the column in each row where `holds` is false."""
     for position in np.flatnonzero(~holds):
-        table.complain(int(position), column, cause)
+        table.add_problem(int(position), column, cause)
 
 
 def people_in(table: Table) -> tuple[NDArray[np.intp], list[str]]:

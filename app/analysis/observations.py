@@ -14,7 +14,7 @@ from app.analysis.timing import timing_of
 from app.analysis.variables import design_of, values_of
 from app.bandit.model import Array
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 
 SMALLEST_PROBABILITY = 1e-12
 POOLED_LEARNING = (
@@ -40,7 +40,7 @@ class Selection(NamedTuple):
 
     observations: Observations
     left_out: dict[str, int]  # the number of rows, by cause
-    served: dict[str, str]  # by role, the heading of the column that was used
+    columns_used: dict[str, str]  # by role, the heading of the column that was used
     warnings: list[str]
     moderators: Formula
     values: dict[Variable, Values]  # each control's and moderator's values in the usable rows
@@ -48,7 +48,7 @@ class Selection(NamedTuple):
 
 
 def read_observations(
-    content: bytes, question: Question, stated: Stated | None = None
+    content: bytes, question: Question, stated: ReadOptions | None = None
 ) -> Selection:
     """Read a long table, and select the randomised rows that have all that the question needs."""
     file = LongFile(content, question.roles, stated)
@@ -64,7 +64,7 @@ def read_observations(
 
     outcomes = _lagged_outcomes(long, question.lag) if question.lag else long.outcomes
     not_drawn = _rows_not_drawn(long, question)
-    lacking = {f"no {long.table.called['--outcome']}": np.isnan(outcomes)}
+    lacking = {f"no {long.table.display_names['--outcome']}": np.isnan(outcomes)}
     lacking |= {f"no {variable.heading}": is_nan(column) for variable, column in values.items()}
     usable, left_out = usable_rows(not_drawn | lacking)
     drawn, _ = usable_rows(not_drawn)
@@ -85,7 +85,7 @@ def read_observations(
     return Selection(
         observations=observations,
         left_out=left_out,
-        served=long.served,
+        columns_used=long.columns_used,
         warnings=warnings,
         moderators=moderators,
         values=values,

@@ -21,7 +21,7 @@ from app.analysis.variables import values_of
 from app.bandit.model import Array
 from app.tabular.header import Column
 from app.tabular.problems import quoted
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
 
 _ARM = Column("--arm", "arm", ("study arm", "trial arm", "treatment arm", "group"), "--arm")
@@ -49,7 +49,9 @@ class People(NamedTuple):
     warnings: list[str]
 
 
-def read_people(content: bytes, question: ArmsQuestion, stated: Stated | None = None) -> People:
+def read_people(
+    content: bytes, question: ArmsQuestion, stated: ReadOptions | None = None
+) -> People:
     """Read a table with one or many rows for each person, and average each one's outcomes."""
     roles = question.roles
     file = TrialFile(content, [role_column(roles, "id"), role_column(roles, "outcome")], stated)
@@ -115,7 +117,7 @@ def _check_one_row_each(table: Table, people: NDArray[np.intp]) -> None:
         first = first_row.setdefault(person, position)
         if first != position:
             cause = f"row {table.rows[first]} has this id too, though most people have one row"
-            table.complain(position, "--id", f"{cause}; give each person an id of their own")
+            table.add_problem(position, "--id", f"{cause}; give each person an id of their own")
 
 
 def _category_by_person(table: Table, people: NDArray[np.intp], column: str) -> Values:
@@ -124,7 +126,7 @@ def _category_by_person(table: Table, people: NDArray[np.intp], column: str) -> 
     by_person = _value_by_person(table, people, column, texts)
     _, first_rows = np.unique(people, return_index=True)
     for position in first_rows[is_nan(by_person)]:
-        table.complain(int(position), column, "must not be empty")
+        table.add_problem(int(position), column, "must not be empty")
     return by_person
 
 
@@ -142,5 +144,5 @@ def _value_by_person(table: Table, people: NDArray[np.intp], column: str, values
             by_person[person] = values[position]
         elif by_person[person] != values[position]:
             cause = f"this participant also has {quoted(by_person[person])}"
-            table.complain(position, column, cause)
+            table.add_problem(position, column, cause)
     return by_person

@@ -57,17 +57,17 @@ def timing_of(long: LongTable, schedule: Schedule | None = None) -> Timing:
     roles = long.roles
     columns = long.table.columns
     if roles.point == ROW_ORDER:
-        long.served["point"] = "the order of the rows"
+        long.columns_used["point"] = "the order of the rows"
         return Timing(_row_numbers(long))
     if STEP in columns and not (roles.point or roles.day or roles.time_of_day):
-        long.served["point"] = "step"
+        long.columns_used["point"] = "step"
         return Timing(_refuse_repeats(long, STEP, _whole_numbers(long, STEP)))
     is_numbered = roles.point or (schedule is None and long.table.headings.get(_POINT) == "index")
     if roles.day or roles.time_of_day or not is_numbered:
         timing = _by_day_and_time(long, schedule)
         if timing:
             return timing
-    long.served["point"] = long.table.headings.get(_POINT, "the order of the rows")
+    long.columns_used["point"] = long.table.headings.get(_POINT, "the order of the rows")
     if _POINT not in columns:
         return _by_row_order(long, schedule)
     if instants := _unix_times(long, _POINT):
@@ -100,7 +100,7 @@ def _by_day_and_time(long: LongTable, schedule: Schedule | None) -> Timing | Non
         table.problems.clear()
         return None
     used = [_DAY, _TIME] if needs_time else [_DAY]
-    long.served["point"] = " and ".join(table.headings[column] for column in used)
+    long.columns_used["point"] = " and ".join(table.headings[column] for column in used)
     points = per_day * (days - 1) + places + 1
     return Timing(_refuse_repeats(long, _DAY, points), first_dates=first_dates)
 
@@ -198,7 +198,7 @@ def _by_unix_time(long: LongTable, instants: list[datetime]) -> Timing:
         gaps = (days[rows:] - days[:-rows])[people[rows:] == people[:-rows]]
         return len(gaps) > 0 and bool((abs(gaps - 1) < 1 / (2 * rows + 1)).all())
 
-    long.warnings.append(f"{long.served['point']} was read as Unix times.")
+    long.warnings.append(f"{long.columns_used['point']} was read as Unix times.")
     is_complete = any(map(recurs_after, range(1, _MOST_POINTS_A_DAY + 1)))
     return Timing(points, knows_gaps=is_complete, knows_times=is_complete and recurs_after(1))
 
@@ -216,7 +216,7 @@ def _by_usual_heading(long: LongTable, points: Integers, schedule: Schedule | No
     if has_gaps or (len(row_counts) == 1 and min(row_counts) % per_day == 0):
         return Timing(points)
     long.warnings.append(
-        f"{long.served['point']} has no gaps, so it was taken that nobody skipped a point."
+        f"{long.columns_used['point']} has no gaps, so it was taken that nobody skipped a point."
     )
     return Timing(points, knows_times=per_day == 1)
 
@@ -276,6 +276,6 @@ def _refuse_repeats(long: LongTable, column: str, points: Integers) -> Integers:
         earlier = first_positions.setdefault(place, position)
         if earlier != position:
             cause = f"the participant has this decision point in row {long.table.rows[earlier]}"
-            long.table.complain(position, column, cause)
+            long.table.add_problem(position, column, cause)
     long.table.raise_problems()
     return points

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from app.tabular.grids import Cell
 from app.tabular.header import Column
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import Stated, TableFile, Wanted
+from app.tabular.reader import ReadOptions, TableFile, Wanted
 from app.tabular.table import Table, is_missing
 from app.tabular.writer import without_text_mark
 
@@ -28,7 +28,7 @@ class TrialFile(TableFile):
     In an export, a study's state may have taken the name of one of the export's own columns.
     """
 
-    def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
+    def __init__(self, content: bytes, required: Wanted, stated: ReadOptions | None = None) -> None:
         super().__init__(content, required, stated)
         self._unprefixed = [_PREFIXES.sub("", cell) for cell in self.header.cells]
         self._states_end = self._last_place_of(_AFTER_THE_STATES)

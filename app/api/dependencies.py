@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from app.api import examples
 from app.api.problems import documented
-from app.service.runtime import Stored
+from app.service.runtime import StoreResult
 from app.trial.fields import Identifier, Input, Prose
 from app.web.bodies import JsonRoute
 
@@ -61,7 +61,7 @@ def repeatable(model: type[BaseModel]) -> dict[str, Any]:
     return {"status_code": 201, "responses": {200: repeat}}
 
 
-def stored_answer(response: Response, stored: Stored[_Record]) -> _Record:
+def stored_answer(response: Response, stored: StoreResult[_Record]) -> _Record:
     """Return a `repeatable` route's record, and set the status: 201 if it is new, else 200."""
     response.status_code = 201 if stored.created else 200
     return stored.record

@@ -222,7 +222,7 @@ def fit(objective: Objective, start: Hyperparameters) -> Fit:
     return Fit(start, before, after, result.nfev, converged=False, declined=reason)
 
 
-def held_back(objective: Objective, fitted: Hyperparameters) -> dict[int, float]:
+def overshrunk_variances(objective: Objective, fitted: Hyperparameters) -> dict[int, float]:
     """Return, by weight, the variance that the data ask for where shrinkage holds it far lower.
 
     The estimate is one scoring step from the fit, without the penalty.
@@ -252,7 +252,7 @@ def _head_start(objective: Objective, start: Hyperparameters, before: float) -> 
     """
     if len(objective.data.counts) < _HEAD_START_FROM:
         return start
-    tenth = replace(objective, data=objective.data.rows(slice(None, None, 10)))
+    tenth = replace(objective, data=objective.data.for_participants(slice(None, None, 10)))
     nearer = fit(tenth, start).hyperparameters
     return nearer if objective.at(nearer) < before else start
 
@@ -264,7 +264,9 @@ def _basis_and_curvature(objective: Objective, start: Hyperparameters) -> tuple[
     """
     noise, random_effects = start
     participant_count = len(objective.data.counts)
-    sample = objective.data.rows(slice(None, None, participant_count // _CURVATURE_SAMPLE + 1))
+    sample = objective.data.for_participants(
+        slice(None, None, participant_count // _CURVATURE_SAMPLE + 1)
+    )
     kept = varying(objective.target)
     target = objective.target * objective.growth(noise)
     basis = lower_factor(block(random_effects + 0.1 * target, kept))  # Σu alone may be singular

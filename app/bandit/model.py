@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
     squares: Array  # c = ΣR²
     counts: NDArray[np.int64]  # n
 
-    def rows(self, participants: slice) -> "Statistics":
+    def for_participants(self, participants: slice) -> "Statistics":
         """Return the statistics of only these participants."""
         return Statistics(
             self.gram[participants],
@@ -42,7 +42,7 @@ class Statistics(NamedTuple):
             self.counts[participants],
         )
 
-    def columns(self, features: slice) -> "Statistics":
+    def for_features(self, features: slice) -> "Statistics":
         """Return the statistics of a regression on only these features."""
         gram = np.ascontiguousarray(self.gram[:, features, features])
         moment = np.ascontiguousarray(self.moment[:, features])
@@ -53,7 +53,7 @@ class Statistics(NamedTuple):
         participant_count, size = self.moment.shape
         step = _CHUNK_ENTRIES // size**2 + 1
         return (
-            self.rows(slice(start, start + step))
+            self.for_participants(slice(start, start + step))
             for start in range(0, max(participant_count, 1), step)
         )
 

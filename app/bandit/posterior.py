@@ -131,7 +131,7 @@ def population(prior: Gaussian, total: Evidence) -> Gaussian:
     return Gaussian(covariance @ (prior_precision @ prior.mean + total.score), covariance)
 
 
-def individuals(
+def individual_posteriors(
     data: Statistics, hyperparameters: Hyperparameters, shared: Gaussian, kept: Sequence[int]
 ) -> Gaussian:
     """Return these participants' posteriors, given the population's posterior `shared`.
@@ -142,12 +142,12 @@ def individuals(
     return _marginals(conditionals, shared, kept)
 
 
-def newcomer(shared: Gaussian, random_effects_covariance: Array) -> Gaussian:
+def newcomer_posterior(shared: Gaussian, random_effects_covariance: Array) -> Gaussian:
     """Return the posterior of a participant who has no rows, from the population's `shared`."""
     return Gaussian(shared.mean, shared.covariance + random_effects_covariance)
 
 
-def deviance_of(prior: Gaussian, total: Evidence, noise: float) -> float:
+def deviance_from_evidence(prior: Gaussian, total: Evidence, noise: float) -> float:
     """Return the deviance alone, without its gradient, from everyone's evidence at σ² = noise."""
     return _deviance_at(prior, total, noise, population(prior, total))
 

@@ -22,7 +22,7 @@ from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import job_engine, libpq_url, parse_url
 from app.postgres.restore import check_archive
 from app.service.backups import dumps, restoring
-from app.service.backups.restoring import Restore
+from app.service.backups.restoring import RestoreRequest
 from app.service.participants.erasure import finish_erasures
 from app.store.audit import roles, staff_actions
 from app.trial.fields import Instant, Label, parse_value
@@ -128,7 +128,7 @@ def restore(
     if not after_loss and sys.stdin.isatty():
         after_loss = typer.confirm(_ANYTHING_SINCE, default=None)
     with database(settings) as url:
-        request = Restore(operator(), reason, after_loss, clock, ahead_days)
+        request = RestoreRequest(operator(), reason, after_loss, clock, ahead_days)
         restored = restoring.restore(url, file, request)
     print(
         f"Restored, as of {restored.backup_taken_at:%Y-%m-%d %H:%M} UTC. Each study's log says so."

@@ -8,7 +8,7 @@ from app.console.visits import Form
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.ranges import typed_attributes
 from app.trial.schedule.zones import spell_time_zone
-from app.trial.states.state_rules import Category, Given
+from app.trial.states.state_rules import Category, SuppliedState
 from app.trial.wording import plain, words
 
 _START_HINT = "Their day 1. It can be corrected until a point is recorded."
@@ -40,7 +40,7 @@ def settings_fields(protocol: Protocol, current: Mapping[str, Any]) -> list[Fiel
     ]
 
 
-def _attribute_field(name: str, rule: Given, value: float | str | None) -> Field:
+def _attribute_field(name: str, rule: SuppliedState, value: float | str | None) -> Field:
     """Return an attribute's field: a list of choices for a category, or else a box for a number."""
     field = Field(words(name).capitalize(), f"attribute:{name}", required=rule.default is None)
     if isinstance(rule, Category):

@@ -11,8 +11,8 @@ from starlette.types import Message
 from app.console.rendering import address, render
 from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.access.sign_ins import signed_in
-from app.service.monitoring.counts import Later
-from app.service.monitoring.overview import Only
+from app.service.monitoring.counts import RunInBackground
+from app.service.monitoring.overview import PageFilter
 from app.service.runtime import Runtime, Study
 from app.service.studies.lookups import study_status
 from app.store.audit.staff_actions import Actor
@@ -88,9 +88,9 @@ class StudyVisit(Visit):
         return self.runtime, self.caller.actor, self.study
 
     @property
-    def later(self) -> Later:
+    def later(self) -> RunInBackground:
         """The function that has a slow count done in the background."""
-        later: Later = self.request.app.state.scheduler.count_later
+        later: RunInBackground = self.request.app.state.scheduler.count_later
         return later
 
     def url(self, *parts: object) -> str:
@@ -98,12 +98,12 @@ class StudyVisit(Visit):
         return address(self.request, "studies", self.study.id, *parts)
 
 
-def _read_filter(arm: str = "", component: str = "") -> Only:
+def _read_filter(arm: str = "", component: str = "") -> PageFilter:
     """Read the query's `arm` and `component`, to which a page is narrowed. Blank means all."""
-    return Only(arm or None, component or None)
+    return PageFilter(arm or None, component or None)
 
 
-ArmAndComponentFilter = Annotated[Only, Depends(_read_filter)]
+ArmAndComponentFilter = Annotated[PageFilter, Depends(_read_filter)]
 
 
 def csrf_token(cookie: str) -> str:

@@ -166,7 +166,9 @@ class EmbeddedPostgres:
         """Run the pg_ctl of the cluster's own version, and wait for it to finish."""
         options = ("--silent", "--wait", f"--timeout={_RECOVERY_SECONDS}", *arguments)
         made_by = self._programs_file.read_text() if self._programs_file.exists() else ""
-        bin_folder = programs.for_a_folder(self.major_version(), Path(made_by) if made_by else None)
+        bin_folder = programs.for_an_existing_folder(
+            self.major_version(), Path(made_by) if made_by else None
+        )
         run_program(bin_folder, "pg_ctl", self._cluster, *options, log=self._log)
 
     def _clear_stale_locks(self) -> None:

@@ -87,7 +87,7 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
         yield db
 
 
-def outside_transactions(url: str) -> Engine:
+def autocommit_engine(url: str) -> Engine:
     """Return an autocommit engine, for VACUUM and the like, which cannot run in a transaction."""
     address = parse_url(url).set(drivername="postgresql+psycopg2")
     return create_engine(address, isolation_level="AUTOCOMMIT", poolclass=NullPool)

@@ -42,7 +42,7 @@ def locked_transaction(db: Connection, name: str, wait: bool) -> Iterator[None]:
         time.sleep(_POLL_SECONDS)
 
 
-def queue_for(db: Connection, name: str) -> None:
+def wait_for_lock(db: Connection, name: str) -> None:
     """Take the named lock until the caller's transaction ends, waiting as for any row's lock."""
     db.execute(_DECLARE, {"name": name})
     db.execute(_WAIT_FOR_LOCK, {"name": name})

@@ -41,7 +41,7 @@ def for_a_new_folder() -> Path | None:
     return Path(chosen).absolute() if chosen else max(fitting, key=_major_version, default=None)
 
 
-def for_a_folder(major: int, made_by: Path | None) -> Path:
+def for_an_existing_folder(major: int, made_by: Path | None) -> Path:
     """Return the folder of the programs that run an existing cluster of this major version.
 
     `made_by` is the folder of the programs that made the cluster, or None for the bundled ones. If

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from sqlalchemy import Connection, text
 
-from app.postgres.engines import outside_transactions
+from app.postgres.engines import autocommit_engine
 from app.postgres.errors import StoreError
 
 _PATIENCE_SECONDS = 30.0
@@ -39,7 +39,7 @@ def scrub(url: str, tables: Collection[str]) -> list[str]:
 
     Each table is locked while it is written anew.
     """
-    with outside_transactions(url).connect() as db:
+    with autocommit_engine(url).connect() as db:
         _wait_for_older_readers(db)
         for table in tables:
             _rewrite(db, table)

@@ -39,7 +39,9 @@ class Study:
     protocol_version: int
     protocol: Protocol
     rules: Rules  # those of the arm and the component that learn
-    parts: Mapping[tuple[str | None, str | None], Rules]  # all rules, by arm and component
+    rules_by_arm_and_component: Mapping[
+        tuple[str | None, str | None], Rules
+    ]  # all rules, by arm and component
 
     @property
     def learns(self) -> bool:
@@ -50,7 +52,7 @@ class Study:
     def reaches(self) -> dict[str | None, Reach]:
         """How much history a decision needs, by component; enough for any arm."""
         by_component: dict[str | None, Reach] = {}
-        for (_, component), rules in self.parts.items():
+        for (_, component), rules in self.rules_by_arm_and_component.items():
             by_component[component] = rules.reach.covering(by_component.get(component, Reach()))
         return by_component
 
@@ -72,7 +74,7 @@ class HasClock(Interface):
     def simulated_now(self) -> datetime | None: ...
 
 
-class Stored(NamedTuple, Generic[_Record]):
+class StoreResult(NamedTuple, Generic[_Record]):
     """The result of a use case that is safe to repeat, and whether it stored anything new."""
 
     record: _Record
@@ -172,7 +174,7 @@ def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
         protocol_version=stored.version,
         protocol=protocol,
         rules=rules_for(protocol),
-        parts=all_rules(protocol),
+        rules_by_arm_and_component=all_rules(protocol),
     )
 
 

@@ -13,7 +13,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from app.postgres.errors import describe
 from app.service.backups.nightly import BackupPlan, run_due_backup
 from app.service.learning.due import studies_with_work
-from app.service.learning.own_process import update_now
+from app.service.learning.update_process import update_now
 from app.service.monitoring import alerts, watch
 from app.service.monitoring.disk_space import DiskWatch
 from app.service.monitoring.outages import OutageWatch

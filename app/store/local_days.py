@@ -14,7 +14,7 @@ from pydantic_core import to_json
 from sqlalchemy import Connection, text
 
 from app.trial.participants.changes import ParticipantSettings
-from app.trial.schedule.local_days import Dates, LocalDay, LocalMonth
+from app.trial.schedule.local_days import LocalDay, LocalMonth, ParticipantDates
 
 # The study's length in days, and every start of the day that its protocol has had. Points that were
 # decided before a trial was shortened stay, so the longest version counts.
@@ -54,7 +54,10 @@ WHERE (d.timezone, d.day_starts_at, d.date) = (moved.timezone, moved.day_starts_
 
 def add_for(db: Connection, study_id: str, people: Iterable[ParticipantSettings]) -> None:
     """Add the days that these participants need."""
-    dates = {Dates(person.timezone, person.start_date, person.paused_until) for person in people}
+    dates = {
+        ParticipantDates(person.timezone, person.start_date, person.paused_until)
+        for person in people
+    }
     add_months(db, _months_of(db, study_id, dates))
 
 
@@ -64,21 +67,21 @@ def add_for_change(
     """Add the days that are needed once this change to a participant, or the study, is made."""
     if "protocol_version" in after:
         add_months(db, needed_months(db, study_id))
-    elif any(after.get(name) for name in Dates._fields):
+    elif any(after.get(name) for name in ParticipantDates._fields):
         stored = db.execute(
             _ONE_PARTICIPANTS_DATES, {"study": study_id, "id": participant_id}
         ).all()
         start = _as_date(after.get("start_date", stored[0].start_date))
         until = after.get("paused_until", stored[0].paused_until)
         zones = {row.timezone for row in stored} | {after.get("timezone", stored[0].timezone)}
-        dates = [Dates(zone, start, until and _as_date(until)) for zone in zones]
+        dates = [ParticipantDates(zone, start, until and _as_date(until)) for zone in zones]
         add_months(db, _months_of(db, study_id, dates))
 
 
 def needed_months(db: Connection, study_id: str) -> set[LocalMonth]:
     """Return the months that the study's participants need now."""
     rows = db.execute(_EVERYONES_DATES, {"study": study_id})
-    return _months_of(db, study_id, [Dates(*row) for row in rows])
+    return _months_of(db, study_id, [ParticipantDates(*row) for row in rows])
 
 
 def add_months(db: Connection, months: Collection[LocalMonth]) -> None:
@@ -106,7 +109,7 @@ def move(db: Connection, days: Collection[LocalDay]) -> None:
     db.execute(_MOVE, {"days": _as_json(days)})
 
 
-def _months_of(db: Connection, study_id: str, dates: Iterable[Dates]) -> set[LocalMonth]:
+def _months_of(db: Connection, study_id: str, dates: Iterable[ParticipantDates]) -> set[LocalMonth]:
     """Return the months that these dates need, for each start of the day the study has had."""
     days: int
     day_starts: list[time]

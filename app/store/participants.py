@@ -14,7 +14,7 @@ from app.postgres.records import all_as, columns_of, first_as
 from app.store import local_days
 from app.store.tables import participants
 from app.trial.participants.changes import ParticipantSettings
-from app.trial.participants.enrolment_notes import plain_id
+from app.trial.participants.enrolment_notes import normalised_id
 from app.trial.records import seals
 
 _PER_WRITE = 5_000
@@ -43,7 +43,7 @@ class Participant(ParticipantSettings):
     place: int | None = None
 
     @property
-    def seal_inputs(self) -> seals.Inputs:
+    def seal_inputs(self) -> seals.SealedFields:
         """The names of the fields that the enrolment's seal covers."""
         is_allocated = any(getattr(self, name) is not None for name in seals.ALLOCATION)
         return seals.ENROLMENT + seals.ALLOCATION if is_allocated else seals.ENROLMENT
@@ -140,7 +140,7 @@ def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str
 def _enrolment_row(study_seed: str, new: Participant) -> dict[str, object]:
     """Return a new participant's row, with its seals and with its counters at zero."""
     return vars(new) | {
-        "plain_id": plain_id(new.id),
+        "plain_id": normalised_id(new.id),
         "seal": as_text(seals.seal(study_seed, new, new.seal_inputs)),
         **dict.fromkeys(_COUNTER_COLUMNS, 0),
         "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),

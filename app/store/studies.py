@@ -93,7 +93,7 @@ def lock_log(db: Connection, study_id: str) -> StoredStudy:
 
 
 def share_gate(db: Connection, study_id: str) -> StoredStudy:
-    """Keep `lock_everyone` waiting until the transaction ends, and return the study.
+    """Keep `lock_whole_study` waiting until the transaction ends, and return the study.
 
     Take this lock before any other.
     """
@@ -101,7 +101,7 @@ def share_gate(db: Connection, study_id: str) -> StoredStudy:
     return get(db, study_id)
 
 
-def lock_everyone(db: Connection, study_id: str, patience_seconds: int = 2) -> StoredStudy:
+def lock_whole_study(db: Connection, study_id: str, patience_seconds: int = 2) -> StoredStudy:
     """Lock the whole study until the transaction ends, and return the study.
 
     This does what `lock_log` does. It also waits for reports and enrolments that are under way, at

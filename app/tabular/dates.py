@@ -31,7 +31,7 @@ _SPREADSHEET_EPOCH = date(1899, 12, 30)
 _MAX_DATE_LENGTH = 64
 
 
-def readings(text: str) -> dict[DateOrder, date]:
+def date_readings(text: str) -> dict[DateOrder, date]:
     """Return the date that the text means under each order of its parts that allows it.
 
     If it is no date, a ValueError says why.

@@ -26,9 +26,13 @@ class Column(NamedTuple):
 
     name: str  # its key in the table that is read
     heading: str
-    others: Sequence[str] = ()  # other usual headings, which count only if `heading` is absent
+    other_headings: Sequence[
+        str
+    ] = ()  # other usual headings, which count only if `heading` is absent
     option: str = ""  # the option by which the user can name the column
-    means: Callable[[str], bool] | None = None  # recognises further headings by their words
+    matches_heading: Callable[[str], bool] | None = (
+        None  # recognises further headings by their words
+    )
     identifies: bool = False  # REDCap may leave it blank in a person's repeating rows
 
 
@@ -46,18 +50,22 @@ class Header(NamedTuple):
 
         Its own StartDate is among them.
         """
-        keys = set(map(key, self.cells[:_SURVEY_COLUMNS]))
+        keys = set(map(normalised_heading, self.cells[:_SURVEY_COLUMNS]))
         return {"startdate", "enddate"} <= keys and bool(keys & {"responseid", "recordeddate"})
 
     @property
     def repeat_places(self) -> list[int]:
         """The indices of the columns by which REDCap tells a person's rows apart."""
-        return [index for index, cell in enumerate(self.cells) if key(cell) in _REDCAP_REPEATS]
+        return [
+            index
+            for index, cell in enumerate(self.cells)
+            if normalised_heading(cell) in _REDCAP_REPEATS
+        ]
 
     def is_repeated_in(self, row: Sequence[Cell]) -> bool:
         """Whether the row is one of a survey's two further header rows, of labels and of ids."""
         return self.is_survey and any(
-            key(str(cell)) == "enddate" or str(cell).startswith('{"ImportId"')
+            normalised_heading(str(cell)) == "enddate" or str(cell).startswith('{"ImportId"')
             for cell in row[:_SURVEY_COLUMNS]
         )
 
@@ -71,21 +79,35 @@ class Header(NamedTuple):
         An exact match comes first, then a loose one, then a usual heading, then `column.means`.
         """
         cells = list(enumerate(self.cells))
-        heading_key = key(column.heading)
-        if column.others and heading_key == "startdate" and self.is_survey:
-            del cells[list(map(key, self.cells)).index(heading_key)]  # the survey's own StartDate
-        usual = {heading_key, *map(key, column.others)} if column.others else set()
+        heading_key = normalised_heading(column.heading)
+        if column.other_headings and heading_key == "startdate" and self.is_survey:
+            del cells[
+                list(map(normalised_heading, self.cells)).index(heading_key)
+            ]  # the survey's own StartDate
+        usual = (
+            {heading_key, *map(normalised_heading, column.other_headings)}
+            if column.other_headings
+            else set()
+        )
         return (
             [index for index, cell in cells if cell == column.heading]
-            or [index for index, cell in cells if key(cell) == heading_key]
-            or [index for index, cell in cells if usual and key(without_remark(cell)) in usual]
-            or [index for index, cell in cells if column.means and column.means(cell)]
+            or [index for index, cell in cells if normalised_heading(cell) == heading_key]
+            or [
+                index
+                for index, cell in cells
+                if usual and normalised_heading(without_remark(cell)) in usual
+            ]
+            or [
+                index
+                for index, cell in cells
+                if column.matches_heading and column.matches_heading(cell)
+            ]
         )
 
     def place(self, column: Column) -> int | None:
         """Return the column's index, or None if it is absent. Refuse if several headings match."""
         places = self.places(column)
-        if len({key(self.cells[index]) for index in places}) > 1:
+        if len({normalised_heading(self.cells[index]) for index in places}) > 1:
             candidates = " and ".join(quoted(self.cells[index]) for index in places)
             raise self.unclear(column, f"{candidates} could each be the {column.heading}")
         if len(places) > 1:
@@ -155,7 +177,7 @@ def trimmed(cell: Cell) -> Cell:
 
 
 @lru_cache(4_096)
-def key(heading: str) -> str:
+def normalised_heading(heading: str) -> str:
     """Return the form in which headings are compared: no case, spaces or punctuation."""
     return re.sub(r"[\W_]", "", normalize("NFKC", heading).casefold()) or heading
 

@@ -55,7 +55,7 @@ class SomeRowsBad(BadTable):
     """A refusal of some rows, which offers to import the other rows without them."""
 
     def __init__(self, whole: BadTable, others: int) -> None:
-        self.others = others  # the number of good rows
+        self.good_row_count = others  # the number of good rows
         self.offer = f"to import the rest ({others:,}) and leave these out, use leave_out"
         super().__init__(f"{whole.detail}; {self.offer}", whole.problems)
 

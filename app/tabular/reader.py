@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from app.tabular.decoding import decode
 from app.tabular.grids import Cell, is_workbook, sheet_grids, text_grids
-from app.tabular.header import Column, Header, find_header, key, trimmed
+from app.tabular.header import Column, Header, find_header, normalised_heading, trimmed
 from app.tabular.numbers import DecimalMark
 from app.tabular.problems import BadTable, CellProblem, quoted
 from app.tabular.statistics_files import format_of, statistics_grid
@@ -19,7 +19,7 @@ _BLANK_ROWS = 1_048_576  # a spreadsheet's height, which some write out in full
 Wanted = Sequence[Column | str]  # a string is a column's name and its only heading
 
 
-class Stated(NamedTuple):
+class ReadOptions(NamedTuple):
     """The user's answers to what a file may leave ambiguous."""
 
     encoding: str | None = None
@@ -31,9 +31,9 @@ class Stated(NamedTuple):
 class TableFile:
     """A file whose header has been found. The rows below it can be read once."""
 
-    def __init__(self, content: bytes, required: Wanted, stated: Stated | None = None) -> None:
+    def __init__(self, content: bytes, required: Wanted, stated: ReadOptions | None = None) -> None:
         """Find the header row that has the `required` columns, or refuse the file."""
-        self._stated = stated or Stated()
+        self._stated = stated or ReadOptions()
         self._guessed_encoding = False
         self._required = _as_columns(required)
         self._is_workbook = is_workbook(content)
@@ -107,7 +107,9 @@ class TableFile:
         )
         for name, in_file in table.headings.items():
             expected = columns[name].heading
-            table.called[name] = expected if key(expected) == key(in_file) else in_file
+            table.display_names[name] = (
+                expected if normalised_heading(expected) == normalised_heading(in_file) else in_file
+            )
         # A sheet leaves out a row's empty last cells. In text, a short row was cut off.
         min_cells = 0 if self._is_workbook else max(indices[column.name] for column in required) + 1
         id_columns = [name for name in indices if columns[name].identifies]
@@ -130,7 +132,7 @@ def read_table(
     content: bytes,
     required: Wanted,
     optional: Wanted = (),
-    stated: Stated | None = None,
+    stated: ReadOptions | None = None,
     max_rows: int = sys.maxsize,
 ) -> Table:
     """Read the required and the optional columns of a file's table, and ignore the others."""

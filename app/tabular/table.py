@@ -12,7 +12,7 @@ from string import ascii_lowercase
 from typing import TypeVar
 from unicodedata import normalize
 
-from app.tabular.dates import ORDERS, DateOrder, readings
+from app.tabular.dates import ORDERS, DateOrder, date_readings
 from app.tabular.decoding import looks_western
 from app.tabular.grids import Cell, Labelled
 from app.tabular.numbers import DecimalMark, read_number, settle_mark
@@ -48,13 +48,13 @@ class Table:
     problems: list[CellProblem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # assumptions that the user should see
     headings: dict[str, str] = field(default_factory=dict)  # by column, its heading in the file
-    called: dict[str, str] = field(default_factory=dict)  # by column, what problems call it
+    display_names: dict[str, str] = field(default_factory=dict)  # by column, what problems call it
     ignored: dict[str, list[Cell]] = field(default_factory=dict)  # other columns' first cells
 
-    def complain(self, position: int, column: str, cause: str) -> None:
+    def add_problem(self, position: int, column: str, cause: str) -> None:
         """Record a problem with the cell at this position of the column."""
         self.problems.append(
-            CellProblem(self.rows[position], self.called.get(column, column), cause)
+            CellProblem(self.rows[position], self.display_names.get(column, column), cause)
         )
 
     def raise_problems(self) -> None:
@@ -74,7 +74,7 @@ class Table:
             try:
                 values.append(read(cell))
             except ValueError as error:
-                self.complain(position, column, f"{quoted(_text(cell))} {error}")
+                self.add_problem(position, column, f"{quoted(_text(cell))} {error}")
                 values.append(None)
         return values
 
@@ -235,7 +235,9 @@ class Table:
                     if meanings
                     else f"is no date with the {_ORDER_NAMES[orders[0]]}, as the column has it"
                 )
-                self.complain(position, column, f"{quoted(self.columns[column][position])} {cause}")
+                self.add_problem(
+                    position, column, f"{quoted(self.columns[column][position])} {cause}"
+                )
         return days
 
     @cached_property
@@ -315,7 +317,7 @@ def _date_readings(cell: Cell) -> dict[DateOrder, date]:
     """Return the date that a cell means under each possible order; none for a missing cell."""
     if isinstance(cell, datetime):
         return dict.fromkeys(ORDERS, cell.date())
-    return {} if is_missing(cell) else readings(_text(cell))
+    return {} if is_missing(cell) else date_readings(_text(cell))
 
 
 def _likeliest_orders(cells: Counter[Cell]) -> list[DateOrder]:

@@ -104,7 +104,7 @@ class ObservabilityMiddleware:
         durations.observe(seconds)
         caller = scope.get("state", {}).get("caller")
         if caller and status == 201:
-            caller.allowance.reward(caller.actor.key_id)
+            caller.rate_limit.refund(caller.actor.key_id)
         if route not in _PROBES or status != 200:
             fields = {"method": method, "route": route, "status": status}
             fields |= {"ms": round(1000 * seconds, 1), "key_id": caller and caller.actor.key_id}

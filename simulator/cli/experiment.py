@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from app.cli.shared.groups import with_groups
+from app.cli.shared.groups import with_option_groups
 from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import print_table, progress_bar
 from simulator.cli import options, population
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Setup
-from simulator.experiment.plan import MAX_TRIALS, Plan, carry_out
+from simulator.experiment.plan import MAX_TRIALS, Plan, run_plan
 from simulator.experiment.results import Result, tabulate, with_margin, write_tables
 from simulator.policies import BEST_CONSTANT, POLICIES, with_changes
 from simulator.worlds.paper import ENVIRONMENTS, PaperPopulation
@@ -22,7 +22,7 @@ _DEFAULT_POLICIES = "rebandit,rebandit-paper,rebandit-learned,rebandit-recommend
 _POLICY_NAMES = [*POLICIES, BEST_CONSTANT]
 
 
-@with_groups
+@with_option_groups
 def experiment(
     out: Annotated[Path, typer.Option(file_okay=False, help="The folder for the results.")],
     environments: Annotated[
@@ -55,7 +55,7 @@ def experiment(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     *,
-    varying: population.Varying,
+    varying: population.VariationOptions,
 ) -> None:
     """Compare policies in paired trials, without a service. Run it again to resume or extend it."""
     from simulator.experiment.report import write_report
@@ -86,7 +86,7 @@ def experiment(
     with parallel_workers(jobs, scheduler), open_journal(out, plan.setup) as journal:
         try:
             with progress_bar() as progress:
-                outcomes = carry_out(plan, partial(play_missing, plan.setup, journal, progress))
+                outcomes = run_plan(plan, partial(play_missing, plan.setup, journal, progress))
         except KeyboardInterrupt:
             kept = len(journal.outcomes)
             print(f"{kept:,} trials are kept. The same command goes on.", file=sys.stderr)

@@ -1,12 +1,9 @@
 """The `rebandit-sim` command's entry point."""
 
-from app.cli.loading import loading_libraries
+from app.cli.shared.terminal import run
+from simulator.cli.commands import commands
 
 
 def main() -> None:
-    """Load the commands, and run the one that the command line names."""
-    with loading_libraries():
-        from app.cli.shared.terminal import run
-        from simulator.cli.commands import commands
-
+    """Run the `rebandit-sim` command, and exit with its status."""
     run(commands, "rebandit-sim")

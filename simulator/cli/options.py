@@ -11,7 +11,11 @@ from app.cli.shared.terminal import CommandError, note
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
-from simulator.alone import alone, describe_reduction, is_single_component
+from simulator.single_component import (
+    describe_reduction,
+    is_single_component,
+    single_component_protocol,
+)
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[
@@ -38,7 +42,7 @@ def reduce_with_note(protocol: Protocol) -> Protocol:
     """Reduce a design to the component that learns, and tell the user what that leaves out."""
     if not is_single_component(protocol):
         note(f"{describe_reduction(protocol)} `run` and `demo` play the whole design.")
-    return alone(protocol)
+    return single_component_protocol(protocol)
 
 
 def check_name(option: str, name: str, choices: Collection[str]) -> str:

@@ -7,20 +7,20 @@ import typer
 
 from app.analysis.long_table import LongFile, Roles
 from app.cli.shared import files, long_table
-from app.cli.shared.groups import with_groups
+from app.cli.shared.groups import with_option_groups
 from app.cli.shared.protocol_file import protocol_keys, protocol_text
 from app.cli.shared.terminal import CommandError, note, print_table
 from app.tabular.problems import BadTable, UnclearColumn
-from app.tabular.reader import Stated, TableFile
+from app.tabular.reader import ReadOptions, TableFile
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
-from simulator.alone import alone
 from simulator.cli import options
 from simulator.pilot.building import from_pilot
 from simulator.pilot.fitting import fit_pilot
 from simulator.pilot.priors import check_draft, with_priors
 from simulator.pilot.records import Pilot, read_pilot
 from simulator.pilot.synthetic import synthetic_pilot
+from simulator.single_component import single_component_protocol
 from simulator.testbed.synthetic import synthetic_records
 
 Records = Annotated[
@@ -33,7 +33,7 @@ Draft = Annotated[
 ]
 
 
-@with_groups
+@with_option_groups
 def priors(
     records: Records,
     out: Out,
@@ -44,7 +44,7 @@ def priors(
     form: files.TableFormat,
 ) -> None:
     """Estimate priors and variances from a pilot, and write them into a copy of the protocol."""
-    stated = Stated(*form)
+    stated = ReadOptions(*form)
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
     protocol = options.reduce_with_note(design)
@@ -62,7 +62,7 @@ def priors(
     print(text, end="")
 
 
-@with_groups
+@with_option_groups
 def build(
     records: Records,
     out: Out,
@@ -81,7 +81,7 @@ def build(
     """Fit a model to each person of a pilot, and write them as JSON for --user-models."""
     from simulator.pilot.comparison import plot_comparison, real_and_simulated
 
-    stated = Stated(*form)
+    stated = ReadOptions(*form)
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
     protocol = options.reduce_with_note(design)
@@ -138,7 +138,7 @@ def _load_draft(path: Path | None, records: Path, out: Path) -> Protocol:
         return check_draft(keys)
 
 
-def _is_prior_study(content: bytes, stated: Stated) -> bool:
+def _is_prior_study(content: bytes, stated: ReadOptions) -> bool:
     """Return True for a prior study in the paper's form, and False for a MiWaves pilot.
 
     A table that has the columns of neither is refused.
@@ -156,7 +156,7 @@ def _is_prior_study(content: bytes, stated: Stated) -> bool:
 
 
 def _read_and_describe_pilot(
-    content: bytes, design: Protocol, roles: Roles, stated: Stated
+    content: bytes, design: Protocol, roles: Roles, stated: ReadOptions
 ) -> Pilot:
     """Read a pilot, and print which of its columns and rows were used.
 
@@ -164,7 +164,7 @@ def _read_and_describe_pilot(
     """
     if not roles.component and LongFile(content, roles, stated).component_columns(None):
         roles = roles._replace(component=design.learning_component)
-    pilot = read_pilot(content, alone(design), roles, stated)
+    pilot = read_pilot(content, single_component_protocol(design), roles, stated)
     rows_per_person = [int(rows.sum()) for rows in pilot.usable if rows.any()]
     print(long_table.columns_used(pilot.columns_by_role))
     print(long_table.rows_used(sum(rows_per_person), len(rows_per_person), pilot.left_out))

@@ -13,18 +13,18 @@ from urllib.parse import quote
 import typer
 
 from app.cli.shared import terminal
-from app.cli.shared.groups import with_groups
+from app.cli.shared.groups import with_option_groups
 from app.trial.fields import Identifier, parse, parse_value
 from app.trial.protocol.storage import read_keys
-from simulator.alone import alone
-from simulator.casting import assign_ids_and_start_dates, cast
 from simulator.cli import options, population
 from simulator.client import ServiceClient
 from simulator.demo_console import show_console_until_interrupted
 from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
-from simulator.phones import REALISTIC, Habits
+from simulator.phones import REALISTIC, Mishaps
 from simulator.policies import PLAYABLE_POLICIES, with_changes
+from simulator.recruitment import assign_ids_and_start_dates, draw_trial
+from simulator.single_component import single_component_protocol
 from simulator.summary import summary_rows
 from simulator.trial import Trial
 from simulator.worlds.modelled import Variation
@@ -68,7 +68,7 @@ class _PhoneOptions(NamedTuple):
     ] = None
 
 
-@with_groups
+@with_option_groups
 def demo(
     participants: options.Participants = 120,
     days: options.Days = None,
@@ -84,19 +84,21 @@ def demo(
     protocol_file: options.ProtocolFile = None,
     user_models: options.UserModels = None,
     *,
-    varying: population.Varying,
+    varying: population.VariationOptions,
 ) -> None:
     """Start a service on embedded PostgreSQL, play one trial, and show it in the console."""
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
-    people = population.load_population(user_models, alone(protocol), varying.variation())
-    trial = cast(people, "minimal", participants, protocol, seed)
+    people = population.load_population(
+        user_models, single_component_protocol(protocol), varying.variation()
+    )
+    trial = draw_trial(people, "minimal", participants, protocol, seed)
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
     with local_service(folder) as service:
         _create_study_and_play(
-            service.url, service.admin_key, "demo", trial, Habits(), _CONCURRENCY
+            service.url, service.admin_key, "demo", trial, Mishaps(), _CONCURRENCY
         )
         if stay_open is None:
             stay_open = sys.stdin.isatty() and sys.stdout.isatty()
@@ -113,7 +115,7 @@ def demo(
     )
 
 
-@with_groups
+@with_option_groups
 def run(
     url: Annotated[str, typer.Option(help="The service, such as http://127.0.0.1:8000.")],
     key: Annotated[str, typer.Option(envvar="REBANDIT_ADMIN_KEY", help="An admin key.")],
@@ -141,7 +143,7 @@ def run(
     ] = False,
     *,
     phones: _PhoneOptions,
-    varying: population.Varying,
+    varying: population.VariationOptions,
 ) -> None:
     """Play one trial against a running service, in a new study with a simulated clock."""
     options.check_name("--environment", environment, ENVIRONMENTS)
@@ -153,10 +155,12 @@ def run(
     overrides = {name: value for name, value in phones._asdict().items() if value is not None}
     if phones.time_zones is not None:
         overrides["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
-    habits = parse(Habits, (REALISTIC.model_dump() if realistic else {}) | overrides)
+    habits = parse(Mishaps, (REALISTIC.model_dump() if realistic else {}) | overrides)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
-    people = population.load_population(user_models, alone(protocol), varying.variation())
-    trial = cast(people, environment, participants, protocol, seed)
+    people = population.load_population(
+        user_models, single_component_protocol(protocol), varying.variation()
+    )
+    trial = draw_trial(people, environment, participants, protocol, seed)
     _create_study_and_play(url, key, study_id, trial, habits, concurrency)
 
 
@@ -175,17 +179,17 @@ def join(
         if rehearsal["clock"] != "simulated":
             raise terminal.CommandError("--study: it is a live trial, and not a rehearsal")
         protocol = read_keys(rehearsal["protocol"])
-        people = population.load_population(None, alone(protocol), Variation())
-        trial = cast(people, "minimal", participants, protocol, seed)
+        people = population.load_population(None, single_component_protocol(protocol), Variation())
+        trial = draw_trial(people, "minimal", participants, protocol, seed)
         now = datetime.fromisoformat(rehearsal["now"])
         taken_ids = {participant["id"] for participant in client.items(f"{path}/participants")}
         assign_ids_and_start_dates(trial, now, taken_ids)
-        player = HttpTrial(client, study, trial, Habits(), days)
+        player = HttpTrial(client, study, trial, Mishaps(), days)
         _play_and_print_summary(client, study, trial, player, _CONCURRENCY)
 
 
 def _create_study_and_play(
-    url: str, key: str, study_id: str, trial: Trial, habits: Habits, concurrency: int
+    url: str, key: str, study_id: str, trial: Trial, habits: Mishaps, concurrency: int
 ) -> None:
     """Create a rehearsal on the service at `url`, play the trial in it, and print a summary."""
     with closing(ServiceClient(url, key, concurrency)) as client:

@@ -14,7 +14,7 @@ from simulator.pilot.models import Models
 from simulator.testbed.cohort import Cohort, read_json
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.interface import Population
-from simulator.worlds.modelled import Variation, varied
+from simulator.worlds.modelled import Variation, calibrated_population
 from simulator.worlds.paper import PaperPopulation
 
 
@@ -29,7 +29,7 @@ Habituation = Annotated[
 ]
 
 
-class Varying(NamedTuple):
+class VariationOptions(NamedTuple):
     """The options that vary the participants. None means that an option was left out."""
 
     effect: Annotated[
@@ -72,10 +72,10 @@ def load_population(path: Path | None, protocol: Protocol, variation: Variation)
         return PaperPopulation(default_cohort())
     if path is None:
         note("the participants are synthetic, drawn from the protocol's priors.")
-        return varied(from_priors(protocol), variation, protocol)
+        return calibrated_population(from_priors(protocol), variation, protocol)
     models = _read_user_models(path, protocol)
     if isinstance(models, Models):
-        return varied(models, variation, protocol)
+        return calibrated_population(models, variation, protocol)
     if reason:
         raise CommandError(f"{path}: the testbed's participants {reason}")
     return PaperPopulation(models)

@@ -8,11 +8,15 @@ import typer
 
 from app.cli.shared.terminal import CommandError, print_table, progress_bar
 from app.trial.protocol.protocol import Protocol
-from simulator.alone import alone, describe_reduction, is_single_component
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
 from simulator.policies import with_changes
 from simulator.power.answer import PowerAnswer
+from simulator.single_component import (
+    describe_reduction,
+    is_single_component,
+    single_component_protocol,
+)
 
 _SIMULATION_PANEL = "With --simulate"
 
@@ -116,7 +120,7 @@ def power(
     from simulator.power.simulation import Analysis, Simulation
     from simulator.power.sizing import size_by_formula, size_by_simulation
     from simulator.power.units import Test, effect_units
-    from simulator.worlds.modelled import Variation, varied
+    from simulator.worlds.modelled import Variation, calibrated_population
 
     if not 0 < alpha < target < 1:
         raise CommandError(
@@ -141,7 +145,7 @@ def power(
         _print_answer(size_arms(design, effect, alpha, target, participants), as_json)
         return
 
-    protocol = alone(design, component, fewest_days=True)
+    protocol = single_component_protocol(design, component, fewest_days=True)
     models = population.load_pilot_models(user_models, protocol) if user_models else None
     test: Test = "relative risk" if relative_risk else "difference"
     units = effect_units(protocol, effect, base_rate, standardised, test)
@@ -187,7 +191,7 @@ def power(
             reward_sd=None if units.base_rate is None else reward_sd,
         )
         models = models or from_priors(_with_base_rate(protocol, base_rate))
-        people = varied(models, variation, protocol)
+        people = calibrated_population(models, variation, protocol)
         whole_curve = bool(out or not participants)
         sizes_to_play = len(answer.sizes) if whole_curve else 1
         if not participants:

@@ -3,7 +3,7 @@
 from collections import Counter
 from statistics import fmean
 
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 from simulator.testbed.cohort import DAYS
 from simulator.testbed.pipeline import build_cohort, compare_with_perceptron
 from simulator.testbed.prior_study import MAX_UNDETERMINED_DAYS, Diary, read_prior_study
@@ -33,7 +33,7 @@ def fit_cohort_as_json(diaries: list[Diary], seed: int, compare_mlp: bool) -> st
     return cohort.model_dump_json() + "\n"
 
 
-def read_diaries(content: bytes, seed: int, stated: Stated) -> list[Diary]:
+def read_diaries(content: bytes, seed: int, stated: ReadOptions) -> list[Diary]:
     """Read and clean a prior study, print what was dropped, and return the kept users' diaries."""
     study = read_prior_study(content, seed, stated)
     print(

@@ -1,6 +1,5 @@
 """One trial of an experiment: what identifies it, how it is played, and what is kept of it."""
 
-import gc
 from functools import cache
 from typing import NamedTuple
 
@@ -50,12 +49,8 @@ def _thread_pools() -> ThreadpoolController:
 
 def play_on_one_thread(trial: Trial) -> TrialRecord:
     """Play a trial in memory, with the numerical libraries held to one thread."""
-    gc.disable()  # a trial leaves no cycles, so looking for them only takes time
-    try:
-        with _thread_pools().limit(limits=1):  # or sums would depend on the number of jobs
-            return play_in_process(trial)
-    finally:
-        gc.enable()
+    with _thread_pools().limit(limits=1):  # or sums would depend on the number of jobs
+        return play_in_process(trial)
 
 
 def play(setup: Setup, run: Run) -> Outcome:

@@ -60,7 +60,7 @@ class Plan:
         return range(first, first + self.tuning_trials)
 
 
-def carry_out(plan: Plan, play_all: PlayAll) -> dict[Cell, list[Outcome]]:
+def run_plan(plan: Plan, play_all: PlayAll) -> dict[Cell, list[Outcome]]:
     """Tune each cell, play its reported trials, and return their outcomes.
 
     Gains are measured against `random`, so it is played whether or not it was asked for.

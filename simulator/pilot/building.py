@@ -11,7 +11,7 @@ import numpy as np
 
 from app.bandit.model import Array
 from app.trial.protocol.protocol import Protocol
-from app.trial.states.state_rules import Category, Given
+from app.trial.states.state_rules import Category, SuppliedState
 from simulator.pilot.fitting import BLOCKS, PilotFit, design_matrix, model_weights
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, OutcomeKind, Person
 from simulator.pilot.records import Diary, Pilot
@@ -72,7 +72,7 @@ def from_priors(protocol: Protocol) -> Models:
         states = {
             name: _draw_uniform_values(rule, points, rng)
             for name, rule in protocol.state.items()
-            if isinstance(rule, Given)
+            if isinstance(rule, SuppliedState)
         }
         noise = rng.normal(0, math.sqrt(protocol.noise_variance), points)
         residuals = noise - noise.mean()
@@ -88,14 +88,14 @@ def from_priors(protocol: Protocol) -> Models:
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
 
 
-def _draw_uniform_values(rule: Given, count: int, rng: np.random.Generator) -> Array:
+def _draw_uniform_values(rule: SuppliedState, count: int, rng: np.random.Generator) -> Array:
     """Draw a state's values uniformly. A category's are positions in its list of values."""
     if isinstance(rule, Category):
         return rng.integers(len(rule.values), size=count).astype(np.float64)
     return rng.uniform(rule.min, rule.max, count)
 
 
-def _typical_value(rule: Given, values: Array) -> float:
+def _typical_value(rule: SuppliedState, values: Array) -> float:
     """Return a state's median, or a category's commonest value."""
     if isinstance(rule, Category):
         return float(np.bincount(values[np.isfinite(values)].astype(np.intp)).argmax())

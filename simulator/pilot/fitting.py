@@ -13,7 +13,7 @@ from app.bandit.posterior import posterior, precisions
 from app.tabular.problems import BadTable
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import factors, indicator
+from app.trial.states.design import indicator, states_in_term
 from app.trial.states.state_rules import Category
 from simulator.pilot.records import Diary, Pilot
 
@@ -165,7 +165,9 @@ def _term_values(diary: Diary, protocol: Protocol) -> tuple[Array, Array]:
 
     def product(term: str) -> Array:
         """Return the product of the term's states at each point; 1 for the intercept."""
-        return np.asarray(np.prod([ones, *(columns[name] for name in factors(term))], axis=0))
+        return np.asarray(
+            np.prod([ones, *(columns[name] for name in states_in_term(term))], axis=0)
+        )
 
     baseline = np.column_stack([product(term) for term in protocol.priors("baseline")])
     advantage = np.column_stack([product(term) for term in protocol.priors("advantage")])

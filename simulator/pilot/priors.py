@@ -20,7 +20,7 @@ from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.weak_priors import with_terms_as_tables
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 from simulator.pilot.fitting import BLOCKS, PilotFit, Weight, model_weights
 
 _SD_PER_STANDARD_ERROR = 2.0  # the next trial's people are not the pilot's
@@ -164,7 +164,7 @@ def _drafted_prior(
 
 def _weak_prior(protocol: Protocol, weight: Weight, fit: PilotFit) -> dict[str, float]:
     """Return a prior that allows the term, at its largest value, about one σ of effect."""
-    names = [] if weight.block == "dosage" else factors(weight.term)
+    names = [] if weight.block == "dosage" else states_in_term(weight.term)
     ranges = [protocol.range_of(name) for name in names]
     largest_value = math.prod(max(-limits.min, limits.max, SMALL) for limits in ranges)
     sd = min(max(math.sqrt(fit.noise_variance) / largest_value, SMALL), LARGE)

@@ -15,7 +15,7 @@ from app.analysis.timing import Timing, timing_of
 from app.bandit.model import Array
 from app.tabular.header import Column
 from app.tabular.problems import BadTable
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 from app.trial.assignment.caps import CAPS
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.protocol import Protocol
@@ -24,11 +24,11 @@ from app.trial.states.dosage import dosage
 from app.trial.states.state_rules import (
     Category,
     Facts,
-    Given,
     Quantity,
     RecentMessages,
     RecentRewards,
     StateRule,
+    SuppliedState,
     Weekend,
 )
 from simulator.trial import FIRST_DAY
@@ -64,7 +64,7 @@ class Pilot(NamedTuple):
     notes: list[str]
 
 
-def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated) -> Pilot:
+def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: ReadOptions) -> Pilot:
     """Read a long table or an export into diaries that have every state of the protocol."""
     file = LongFile(content, roles, stated)
     # An export calls a state `state_day` where it has a `day` of its own.
@@ -75,7 +75,7 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated)
     required = [
         columns[name]
         for name, rule in protocol.state.items()
-        if isinstance(rule, Given) and rule.default is None
+        if isinstance(rule, SuppliedState) and rule.default is None
     ]
     long = file.read_long(required, [*columns.values(), *_EXPORT_COLUMNS])
     column_by_state = {
@@ -102,7 +102,7 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated)
         diaries=diaries,
         usable=usable,
         left_out=left_out,
-        columns_by_role=long.served,
+        columns_by_role=long.columns_used,
         notes=long.warnings,
     )
 
@@ -110,7 +110,7 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: Stated)
 def _read_state(long: LongTable, column: str, rule: StateRule) -> Array:
     """Return a state's column as numbers. A category's are positions in its list of values."""
     if isinstance(rule, Quantity):
-        return long.measures(column)
+        return long.numbers_with_code_warning(column)
     if not isinstance(rule, Category):
         return long.numbers(column)
     values = long.table.choices(column, rule.spelled)
@@ -131,7 +131,7 @@ def _computable_states(
         if isinstance(rule, Weekend):
             if timing.first_dates and name not in states_with_columns:
                 computable.add(name)
-        elif not isinstance(rule, Given):
+        elif not isinstance(rule, SuppliedState):
             needs_time = not isinstance(rule, RecentRewards | RecentMessages)
             if name not in states_with_columns:
                 timing.require(needs_time, f"state.{name} depends on which point a row is")
@@ -145,7 +145,7 @@ def _clip_to_range(
 ) -> Array:
     """Clip a column's values to their range, with a warning. Refuse them if most lie outside."""
     outside = int(((values < limits.min) | (values > limits.max)).sum())
-    heading = long.table.called[column]
+    heading = long.table.display_names[column]
     finding = f"{outside:,} values of {heading} lie outside {limits.min:g} to {limits.max:g}"
     if 2 * outside > np.isfinite(values).sum():
         raise BadTable(
@@ -228,7 +228,7 @@ def _complete_states(diaries: list[Diary], protocol: Protocol, computable: set[s
         facts = list(_facts_by_point(diary, protocol))
         for name, rule in protocol.state.items():
             recorded = diary.states.get(name, np.full(len(facts), np.nan))
-            if isinstance(rule, Given):
+            if isinstance(rule, SuppliedState):
                 if rule.source and np.isfinite(recorded).any():  # one row may give an attribute
                     recorded = np.full(len(facts), recorded[np.isfinite(recorded)][0])
                 diary.states[name] = np.where(np.isnan(recorded), _default_number(rule), recorded)
@@ -250,7 +250,7 @@ def _complete_states(diaries: list[Diary], protocol: Protocol, computable: set[s
     return warnings
 
 
-def _default_number(rule: Given) -> float:
+def _default_number(rule: SuppliedState) -> float:
     """Return a state's default as a diary stores it, or NaN if it has none."""
     if rule.default is None:
         return np.nan

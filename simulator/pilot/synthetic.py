@@ -7,7 +7,7 @@ import numpy as np
 from app.tabular.writer import csv_line
 from app.trial.participants.history import History
 from app.trial.protocol.protocol import Protocol
-from app.trial.states.state_rules import Given, Weekend
+from app.trial.states.state_rules import SuppliedState, Weekend
 from simulator.pilot.building import from_priors
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
@@ -20,7 +20,9 @@ _COLUMNS = ("participant_id", "day", "time_of_day", "available", "probability", 
 def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
     """Yield the CSV lines of a pilot whose people follow the priors, and get messages by a coin."""
     population = ModelledPopulation(from_priors(protocol), Variation(availability=_AVAILABILITY))
-    names = [name for name, rule in protocol.state.items() if isinstance(rule, Given | Weekend)]
+    names = [
+        name for name, rule in protocol.state.items() if isinstance(rule, SuppliedState | Weekend)
+    ]
     rng = np.random.default_rng([seed, 1])
     yield csv_line([*_COLUMNS, *(f"state_{name}" if name in _COLUMNS else name for name in names)])
     for person in population.draw("minimal", count, protocol, seed):

@@ -17,7 +17,7 @@ from simulator.power.units import EffectUnits
 
 def comparable_factor(keys: ResolvedKeys, name: str) -> Factor:
     """Return the factor with this name. Refuse the name unless two of its levels can be drawn."""
-    comparable = [key for key, factor in keys.factors.items() if len(factor.chances) > 1]
+    comparable = [key for key, factor in keys.factors.items() if len(factor.normalised_shares) > 1]
     if name not in comparable:
         names = ", ".join(comparable) or "none"
         raise Invalid("invalid_input", f"--factor: those with levels to compare are: {names}")
@@ -49,7 +49,7 @@ def size_levels(
     share of them that explores.
     """
     points = min(possible_points, key=effective_messages)
-    first_share, *other_shares = factor.chances.values()
+    first_share, *other_shares = factor.normalised_shares.values()
     (difference,), (other_variance,), (first_variance,) = units.contrast(np.array([effect]))
     variance = first_variance / first_share + other_variance / min(other_shares)
     noncentrality = effective_messages(points) * difference**2 / variance

@@ -143,7 +143,7 @@ def _send_probability(
     if keys.warm_up and day <= keys.warm_up.days:
         return keys.warm_up.probability
     if pacing:
-        chance = rules.policy.chances(keys, Belief(), [], [pacing])[0]
+        chance = rules.policy.probabilities(keys, Belief(), [], [pacing])[0]
         if chance:
             return chance.probability
     if keys.learns_sending and learned_probability is not None:

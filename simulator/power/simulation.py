@@ -17,7 +17,7 @@ from simulator.in_process import TrialRecord
 from simulator.policies import POLICIES, with_changes
 from simulator.power.answer import Proportion
 from simulator.trial import Trial
-from simulator.worlds.modelled import ModelledPopulation, varied
+from simulator.worlds.modelled import ModelledPopulation, calibrated_population
 
 _TRIALS_PER_TASK = 10  # so that sending the models to a worker costs little
 
@@ -66,7 +66,7 @@ class Simulation:
     def type_one_error(self, participants: int) -> Proportion:
         """Return the share of trials that find an effect where no message has any on anyone."""
         no_effect = self._population.variation._replace(effect=0.0, heterogeneity=0.0)
-        population = varied(self._population.models, no_effect, self._protocol)
+        population = calibrated_population(self._population.models, no_effect, self._protocol)
         return self._rejection_rate(self._play_trials(population, self._protocol, participants))
 
     def gain(self, participants: int) -> tuple[float, float | None]:
@@ -154,6 +154,6 @@ def _p_value(trial: Trial, record: TrialRecord, analysis: Analysis) -> float:
     )
     try:
         fit = excursion_effect(data, float(data.probabilities.mean()), analysis.relative_risk)
-        return fit.of_effects.joint_p_value()
+        return fit.effects_fit.joint_p_value()
     except Invalid:
         return 1.0

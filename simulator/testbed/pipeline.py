@@ -32,7 +32,7 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
     rng = np.random.default_rng([seed, 1])
     users = []
     for diary in diaries:
-        features, rewards = evening_set(diary)
+        features, rewards = training_data(diary)
         if len(rewards):
             users.append(
                 cohort.User(
@@ -46,7 +46,7 @@ def build_cohort(diaries: list[Diary], seed: int, source: str) -> cohort.Cohort:
     return cohort.Cohort(source=source, users=users)
 
 
-def evening_set(diary: Diary) -> tuple[Array, Array]:
+def training_data(diary: Diary) -> tuple[Array, Array]:
     """Return a user's training data: the features and rewards of days with nothing missing."""
     baseline = cohort.baseline_features(
         surveys=diary.surveys,
@@ -75,7 +75,7 @@ def fit_weights(features: Array, rewards: Array) -> Array:
 def compare_with_perceptron(diaries: list[Diary], seed: int) -> list[LogLosses]:
     """Return both models' log losses for each user who gave more than one class of reward."""
     losses = []
-    for features, rewards in map(evening_set, diaries):
+    for features, rewards in map(training_data, diaries):
         classes, labels = np.unique(rewards, return_inverse=True)
         if len(classes) > 1:
             network = MLPClassifier(

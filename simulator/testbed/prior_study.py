@@ -14,7 +14,7 @@ import numpy as np
 from app.bandit.model import Array
 from app.tabular.grids import Cell
 from app.tabular.problems import BadTable
-from app.tabular.reader import Stated, read_table
+from app.tabular.reader import ReadOptions, read_table
 from app.tabular.table import Table
 from simulator.testbed.cohort import DAYS, MAX_APP_SECONDS
 
@@ -50,7 +50,7 @@ class PriorStudy(NamedTuple):
     rows_past_last_day: int
 
 
-def read_prior_study(content: bytes, seed: int, stated: Stated | None = None) -> PriorStudy:
+def read_prior_study(content: bytes, seed: int, stated: ReadOptions | None = None) -> PriorStudy:
     """Read, check and clean a prior study's table. The seed decides between rewards 2 and 3."""
     table = read_table(content, COLUMNS, stated=stated)
     values = _checked_values(table)
@@ -63,10 +63,10 @@ def read_prior_study(content: bytes, seed: int, stated: Stated | None = None) ->
         weekday_drift = (weekdays[position] - days[position]) - (weekdays[first] - days[first])
         if day in positions:
             cause = f"the user has this day in row {table.rows[positions[day]]}"
-            table.complain(position, "day", cause)
+            table.add_problem(position, "day", cause)
         elif weekday_drift % 7:
             cause = f"it does not follow from the user's day and weekday in row {table.rows[first]}"
-            table.complain(position, "weekday", cause)
+            table.add_problem(position, "weekday", cause)
         positions[day] = position
     table.raise_problems()
 
@@ -115,7 +115,7 @@ def _checked_values(table: Table) -> Array:
     }
     for column, (valid, cause) in rules.items():
         for position in np.flatnonzero(~valid):
-            table.complain(int(position), column, cause)
+            table.add_problem(int(position), column, cause)
     weekdays = _read_weekdays(table)
     table.raise_problems()
     return np.column_stack([day, weekdays, grams, app_seconds, survey, action])

@@ -17,7 +17,7 @@ from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.bandit.model import Array
 from app.tabular.problems import BadTable
 from app.trial.protocol.new import default_protocol
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 from simulator.testbed.prior_study import Diary
 from simulator.worlds.paper import miwaves_report
 
@@ -112,7 +112,7 @@ def _regression_data(diary: Diary) -> tuple[Array, Array]:
         report = protocol.read_report(miwaves_report(int(earlier_rewards[-1]), used_cannabis))
         state = protocol.as_numbers(report.state("morning", earlier_rewards))
         terms = np.array(
-            [np.prod([state[name] for name in factors(term)]) for term in _OBSERVED_TERMS]
+            [np.prod([state[name] for name in states_in_term(term)]) for term in _OBSERVED_TERMS]
         )
         rows.append(np.append(terms, diary.actions[day] * terms))
         rewards.append(diary.rewards[day])
@@ -126,6 +126,6 @@ def _priors_for_all_terms(observed: list[Prior]) -> dict[str, Prior]:
     priors = {}
     for term in default_protocol().baseline:
         prior = observed_by_term.get(term, unobserved)
-        sd = max(prior.sd / _SHRINKAGE[len(factors(term))], _SMALLEST_SD)
+        sd = max(prior.sd / _SHRINKAGE[len(states_in_term(term))], _SMALLEST_SD)
         priors[term] = prior._replace(sd=sd)
     return priors

@@ -1,6 +1,7 @@
 """Synthetic stand-ins for the SARA records, which are not public.
 
-The constants are calibrated on published facts and the random policy alone: see docs/results.md.
+The constants are calibrated on published facts and the random policy alone: see
+docs/simulation-results.md.
 """
 
 import csv

@@ -148,7 +148,9 @@ class ModelledPopulation:
         return participants
 
 
-def varied(models: Models, variation: Variation, protocol: Protocol) -> ModelledPopulation:
+def calibrated_population(
+    models: Models, variation: Variation, protocol: Protocol
+) -> ModelledPopulation:
     """Return a population of these models that is calibrated to the variation.
 
     Playing them under a fair coin measures the reward's sd. The effect's shift is then chosen so

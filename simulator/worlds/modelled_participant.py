@@ -9,8 +9,8 @@ import numpy as np
 from app.trial.participants.history import History
 from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
-from app.trial.states.design import Report, State, factors
-from app.trial.states.state_rules import Given, RecentMessages
+from app.trial.states.design import Report, State, states_in_term
+from app.trial.states.state_rules import RecentMessages, SuppliedState
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn
@@ -218,7 +218,7 @@ def _draw_level_effects(
     return effects
 
 
-def _accepted_values(values: State, rules: Mapping[str, Given]) -> State:
+def _accepted_values(values: State, rules: Mapping[str, SuppliedState]) -> State:
     """Return the values that these rules ask for, clipped or defaulted as the service would."""
     used = {name: rule.as_used(values[name]) for name, rule in rules.items() if name in values}
     return {name: value for name, value in used.items() if value is not None}
@@ -228,7 +228,7 @@ def _linear_predictor(
     terms: list[str], weights: list[float]
 ) -> Callable[[Mapping[str, float]], float]:
     """Return the function that gives the weighted sum of these terms in a state."""
-    weighted_terms = list(zip(map(factors, terms), weights, strict=True))
+    weighted_terms = list(zip(map(states_in_term, terms), weights, strict=True))
 
     def predict(state: Mapping[str, float]) -> float:
         """Return the sum over the terms of each weight times its states' product."""

@@ -88,7 +88,7 @@ def miwaves_turn(reward: float, used_cannabis: bool) -> Turn:
     return Turn(body, miwaves.read_report(body, ()), float(reward))
 
 
-class Habits(NamedTuple):
+class RewardDistribution(NamedTuple):
     """The distribution of a user's reward at every point, before anything is drawn."""
 
     classes: Sequence[int]  # the rewards that the user can give
@@ -99,7 +99,7 @@ class Habits(NamedTuple):
     @classmethod
     def of(
         cls, user: User, covariates: Covariates, environment: Environment, days: int
-    ) -> "Habits":
+    ) -> "RewardDistribution":
         """Work out the distribution for a trial of so many days, which starts on a Monday.
 
         A trial that outlasts the covariates repeats them.
@@ -125,10 +125,12 @@ class Habits(NamedTuple):
         )
 
 
-class Participant:
+class PaperParticipant:
     """A participant of the paper's testbed, who follows one user's multinomial reward model."""
 
-    def __init__(self, participant_id: str, distribution: Habits, uniforms: Array) -> None:
+    def __init__(
+        self, participant_id: str, distribution: RewardDistribution, uniforms: Array
+    ) -> None:
         """Take a uniform draw for each point in advance, so that policies compare in pairs."""
         self.id = participant_id
         self.actions: list[int] = []
@@ -183,13 +185,15 @@ class Participant:
 
 def draw_participants(
     cohort: Cohort, environment: Environment, count: int, days: int, seed: int
-) -> list[Participant]:
+) -> list[PaperParticipant]:
     """Draw `count` participants from the cohort, with replacement. The first ones habituate."""
     rng = np.random.default_rng(seed)
     user_indices = rng.integers(len(cohort.users), size=count)
     habituated_count = round(environment.habituated_share * count)
     without_habituation = Environment(environment.effect)
-    distributions: dict[tuple[int, Environment], Habits] = {}  # a cache, by user and environment
+    distributions: dict[
+        tuple[int, Environment], RewardDistribution
+    ] = {}  # a cache, by user and environment
     participants = []
     for number, participant_id in enumerate(participant_ids(count)):
         user = cohort.users[user_indices[number]]
@@ -199,8 +203,10 @@ def draw_participants(
         if key not in distributions or not user.covariates:
             always_finishes = user.classes[0] >= 2
             covariates = user.covariates or stand_in_covariates(always_finishes, rng)
-            distributions[key] = Habits.of(user, covariates, user_environment, days)
-        participants.append(Participant(participant_id, distributions[key], rng.random(2 * days)))
+            distributions[key] = RewardDistribution.of(user, covariates, user_environment, days)
+        participants.append(
+            PaperParticipant(participant_id, distributions[key], rng.random(2 * days))
+        )
     return participants
 
 
@@ -211,7 +217,7 @@ class PaperPopulation(NamedTuple):
 
     def draw(
         self, environment: str, count: int, protocol: Protocol, seed: int
-    ) -> list[Participant]:
+    ) -> list[PaperParticipant]:
         """Draw `count` participants from the cohort, in the environment with this name."""
         return draw_participants(self.cohort, ENVIRONMENTS[environment], count, protocol.days, seed)
 

@@ -8,7 +8,7 @@ from simulator.worlds import step_count
 from simulator.worlds.interface import Population
 from simulator.worlds.oralytics import V2_PARTICIPANTS, OralyticsPopulation
 
-FILE = "other_testbeds.json"
+OTHER_TESTBEDS_FILE = "other_testbeds.json"
 
 
 class World(NamedTuple):

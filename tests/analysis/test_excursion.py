@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import f
 
-from app.analysis.excursion import Observations, excursion_effect, value_under
+from app.analysis.excursion import Observations, excursion_effect, mean_outcome_under
 from app.analysis.observations import Question, read_observations
 from app.analysis.regression import Regression, Rows, regress
 from app.tabular.problems import BadTable
@@ -33,7 +33,7 @@ def test_it_recovers_planted_effects_despite_adaptive_probabilities():
     (marginal,) = excursion_effect(data, 0.4).effects
     moderated = excursion_effect(data._replace(controls={"z": z}, moderators={"z": z}), 0.5).effects
 
-    found = [marginal, *moderated, value_under(data, 0.1)]
+    found = [marginal, *moderated, mean_outcome_under(data, 0.1)]
     for coefficient, truth in zip(found, [0.45, 0.2, 0.5, 1.5 + 0.1 * 0.45], strict=True):
         assert abs(coefficient.estimate - truth) < 3 * coefficient.standard_error < 0.1
 
@@ -64,7 +64,7 @@ def test_the_joint_test_is_hotellings_and_for_one_coefficient_the_t_test():
     one = excursion_effect(confounded(9)[0], 0.5)
 
     assert Regression(mean, covariance, 10).joint_p_value() == pytest.approx(textbook)
-    assert one.of_effects.joint_p_value() == pytest.approx(one.effects[0].p_value)
+    assert one.effects_fit.joint_p_value() == pytest.approx(one.effects[0].p_value)
 
 
 @pytest.mark.parametrize(

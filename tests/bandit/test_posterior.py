@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from app.bandit.allocation import advantages, probabilities
 from app.bandit.linalg import lower_factor
 from app.bandit.model import Gaussian, Hyperparameters, summarise
-from app.bandit.posterior import deviance, newcomer, posterior
+from app.bandit.posterior import deviance, newcomer_posterior, posterior
 from benchmarks.dense import dense_deviance, dense_posterior
 from tests.bandit.problems import problems
 from tests.golden import CURVE, DATA, GOLDEN, HISTORIES, MODEL, in_state
@@ -27,7 +27,7 @@ def test_matches_golden(case):
         deviance(DATA, MODEL.prior, lower_factor(random_effects), noise).value, case["deviance"]
     )
     beliefs = dict(zip(HISTORIES, map(Gaussian, result.means, result.covariances), strict=True))
-    beliefs["newcomer"] = newcomer(result.population, random_effects)
+    beliefs["newcomer"] = newcomer_posterior(result.population, random_effects)
     for name, expected in case["participants"].items():
         assert_close(beliefs[name].mean, expected["mean"])
         for row in expected["advantages"]:
@@ -65,7 +65,9 @@ def test_a_participant_without_rows_is_a_newcomer(problem):
     data = summarise([*problem.histories, (np.empty((0, size)), np.empty(0))], size)
     result = posterior(data, problem.prior, problem.hyperparameters)
 
-    expected = newcomer(result.population, problem.hyperparameters.random_effects_covariance)
+    expected = newcomer_posterior(
+        result.population, problem.hyperparameters.random_effects_covariance
+    )
     assert_close(result.means[-1], expected.mean)
     assert_close(result.covariances[-1], expected.covariance)
 

@@ -216,7 +216,7 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
     assert listed("status=paused") == []
     assert "Day 2, evening Tue 5 Jan 2027" in words_of(admin.get(f"{here}/participants/keen"))
 
-    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_STUDY_PARTICIPANTS", 3)
     wait_for(lambda: figures in words_of(admin.get(here)))
     study.staff("exclude", "gone")
     assert figures in words_of(admin.get(here))

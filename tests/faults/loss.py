@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from simulator.http_trial import HttpTrial
-from simulator.phones import Habits
+from simulator.phones import Mishaps
 from tests.processes import output, run
 
 STUDY = "/v1/studies/loss"
@@ -55,7 +55,7 @@ def loss_run(rig, client, trial):
             lose_and_restore()
 
     with TemporaryDirectory() as folder:
-        backup, player = Path(folder) / "trial.dump", HttpTrial(phones, "loss", trial, Habits())
+        backup, player = Path(folder) / "trial.dump", HttpTrial(phones, "loss", trial, Mishaps())
         player.create_study()
         player.play(8, on_point)
 

@@ -19,7 +19,7 @@ from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
-from simulator.phones import Habits
+from simulator.phones import Mishaps
 from simulator.policies import with_changes
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
@@ -43,7 +43,7 @@ FAULTS = (
 POOLED_FAULTS = (*FAULTS, "kill_the_pooler")
 STUDY = "/v1/studies/faults"
 # Changes that leave every decision as it is: both zones have their day between two updates.
-HABITS = Habits(time_zones=["UTC", "Europe/Berlin"], travellers=0.5, corrections=0.5)
+HABITS = Mishaps(time_zones=["UTC", "Europe/Berlin"], travellers=0.5, corrections=0.5)
 
 
 class Safety:

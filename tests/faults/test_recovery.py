@@ -14,7 +14,7 @@ import pytest
 
 from app.postgres import migrating
 from app.postgres.locks import locked_transaction
-from app.service.learning import own_process
+from app.service.learning import update_process
 from tests.faults.rig import Database, logs_kept_on_failure
 from tests.faults.run import FAULTS, POOLED_FAULTS, fault_run
 from tests.harness import (
@@ -197,7 +197,7 @@ def test_a_stuck_or_broken_study_holds_up_no_other(start_service):
 
 
 def test_a_large_studys_update_can_be_killed_without_harm(start_service, database, monkeypatch):
-    monkeypatch.setattr(own_process, "_LARGE_STUDY_POINTS", 0)
+    monkeypatch.setattr(update_process, "_LARGE_STUDY_POINTS", 0)
     study = start_service().study()
     study.play([2, 3])
 
@@ -205,7 +205,7 @@ def test_a_large_studys_update_can_be_killed_without_harm(start_service, databas
         job = study.request_update()
         held()
         ours = psutil.Process().children()
-        (process,) = [child for child in ours if own_process.__name__ in child.cmdline()]
+        (process,) = [child for child in ours if update_process.__name__ in child.cmdline()]
         process.kill()  # as the kernel does when memory runs out
 
     assert study.job_when(job, "succeeded")["attempts"] == 2

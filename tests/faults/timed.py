@@ -1,12 +1,12 @@
 """A trial with events, a budget and offline phones, played twice: calmly, and through faults."""
 
 from simulator.http_trial import HttpTrial
-from simulator.phones import Habits
+from simulator.phones import Mishaps
 from tests.designs import trial_of
 from tests.processes import output, run
 from tests.timed import TIMED
 
-_HABITS = Habits(offline=0.3, late=0.1, retries=0.1)
+_HABITS = Mishaps(offline=0.3, late=0.1, retries=0.1)
 _STORED = """
 SELECT participant_id, index, at, decided_ahead, unavailable_reason, probability, action, reward
 FROM audit.decision_trace WHERE study_id = '{}' ORDER BY 1, 2

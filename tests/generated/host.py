@@ -13,7 +13,6 @@ from typer.testing import CliRunner
 import app
 from app.cli.commands import commands
 from app.trial.assignment import draw
-from tests import head_starts
 from tests.harness import running_service
 
 _HONEST_DRAW = draw._draw
@@ -57,9 +56,6 @@ def free_draws():
 
 
 if __name__ == "__main__":
-    head_starts.share_compiled_sql()
-    head_starts.share_certificates()
-    head_starts.compare_each_catalogue_once()
     with threadpool_limits(1), _running:
         for line in sys.stdin:
             name, *arguments = json.loads(line)

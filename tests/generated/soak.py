@@ -15,7 +15,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from app.postgres.embedded import EmbeddedPostgres
-from app.postgres.engines import outside_transactions
+from app.postgres.engines import autocommit_engine
 from tests.conftest import QUICK_SERVER
 from tests.generated.histories import generate_trial
 from tests.generated.model.ledger import Finding
@@ -59,7 +59,7 @@ def _options():
 @contextmanager
 def _server():
     with TemporaryDirectory() as folder, EmbeddedPostgres(Path(folder) / "data").in_use() as url:
-        with outside_transactions(url).connect() as db:
+        with autocommit_engine(url).connect() as db:
             for setting in QUICK_SERVER:
                 db.exec_driver_sql(f"ALTER SYSTEM SET {setting}")
             db.exec_driver_sql("SELECT pg_reload_conf()")

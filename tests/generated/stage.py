@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
-from app.postgres.engines import outside_transactions, parse_url
+from app.postgres.engines import autocommit_engine, parse_url
 
 ROOT = Path(__file__).parents[2]
 # By released commit: the protocol keys, request fields and options that came after it.
@@ -48,7 +48,7 @@ class Stage:
             self._execute(f"DROP DATABASE {name} WITH (FORCE)")
 
     def _execute(self, statement):
-        with outside_transactions(self._server_url).connect() as db:
+        with autocommit_engine(self._server_url).connect() as db:
             db.exec_driver_sql(statement)
 
 

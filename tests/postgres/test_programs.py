@@ -21,8 +21,8 @@ def test_a_new_folder_takes_the_machines_newest_that_fits_and_an_old_one_keeps_i
     monkeypatch.delenv(programs.CHOICE_VARIABLE, raising=False)
 
     assert programs.for_a_new_folder() == tmp_path / "17.1"
-    assert programs.for_a_folder(15, tmp_path / "gone") == tmp_path / "15.2"
-    assert programs.is_bundled(programs.for_a_folder(18, None))
+    assert programs.for_an_existing_folder(15, tmp_path / "gone") == tmp_path / "15.2"
+    assert programs.is_bundled(programs.for_an_existing_folder(18, None))
     monkeypatch.setenv(programs.CHOICE_VARIABLE, "bundled")
     assert programs.for_a_new_folder() is None
     monkeypatch.setenv(programs.CHOICE_VARIABLE, str(tmp_path / "14.9"))

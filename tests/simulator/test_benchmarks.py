@@ -14,7 +14,7 @@ from simulator.in_process import play_in_process
 from simulator.policies import with_changes
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
-from simulator.worlds.paper import ENVIRONMENTS, Habits, Participant
+from simulator.worlds.paper import ENVIRONMENTS, PaperParticipant, RewardDistribution
 from simulator.worlds.rome import RomePopulation
 from tests.harness import ADMIN_KEY
 from tests.walking import EXAMPLES
@@ -23,8 +23,8 @@ from tests.walking import EXAMPLES
 def test_a_participants_true_effect_is_the_difference_that_a_message_makes():
     def after(actions, seed):
         user, rng = default_cohort().users[3], np.random.default_rng(seed)
-        habits = Habits.of(user, user.covariates, ENVIRONMENTS["high-high100"], 2)
-        person = Participant("p", habits, rng.random(4))
+        habits = RewardDistribution.of(user, user.covariates, ENVIRONMENTS["high-high100"], 2)
+        person = PaperParticipant("p", habits, rng.random(4))
         for action in actions:
             person.respond(action)
         return person
@@ -55,7 +55,7 @@ def test_staggered_entry_and_rewards_sent_at_once_play_the_same_over_http(servic
     protocol, world = small_rome(days=3)
     local, served = (Trial(protocol, 0, world.draw("", 3, protocol, 0)) for _ in range(2))
     with closing(ServiceClient(service.url, ADMIN_KEY, 2)) as client:
-        player = HttpTrial(client, "rome", served, phones.Habits())
+        player = HttpTrial(client, "rome", served, phones.Mishaps())
         player.create_study()
         answers = sorted(player.play(2, lambda: None).answers, key=lambda one: one.participant_id)
 

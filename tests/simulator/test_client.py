@@ -5,7 +5,7 @@ import numpy as np
 
 from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
-from simulator.phones import Habits, Phone
+from simulator.phones import Mishaps, Phone
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
 from tests.harness import ADMIN_KEY, failing_inserts, point, report, wait_for
@@ -30,8 +30,8 @@ def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
     study.enrol(person.id)
 
     with closing(ServiceClient(study.service.url, ADMIN_KEY, 1)) as client:
-        phone = Phone(client, study.id, {None: person}, protocol, Habits(), rng)
+        phone = Phone(client, study.id, {None: person}, protocol, Mishaps(), rng)
         phone.enrol()
 
-        assert phone.live_through(phone.points[0], next(phone.moments()))
+        assert phone.play_point(phone.points[0], next(phone.moments()))
     assert study.count("decisions") == 1

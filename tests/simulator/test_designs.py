@@ -294,7 +294,7 @@ def test_a_large_studys_pages_are_counted_meanwhile_and_show_the_same(messy, mon
         return "being counted" not in text and re.findall(r"<td.*?</td>", text)
 
     at_once = shown()
-    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_STUDY_PARTICIPANTS", 3)
 
     assert "being counted" in page(study, path)
     wait_for(shown)
@@ -305,7 +305,7 @@ def test_a_large_studys_pages_are_counted_meanwhile_and_show_the_same(messy, mon
 
 def test_blinded_staff_get_nothing_that_was_counted_for_others(service, messy, monkeypatch):
     (study, _), blinded = messy, service.key("coordinator")
-    monkeypatch.setattr("app.service.monitoring.counts.LARGE_FROM", 3)
+    monkeypatch.setattr("app.service.monitoring.counts.LARGE_STUDY_PARTICIPANTS", 3)
 
     for key, sees in ((ADMIN_KEY, True), (blinded, False)):
         wait_for(lambda key=key: "being counted" not in page(study, "?by=site", key))

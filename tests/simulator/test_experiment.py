@@ -10,7 +10,7 @@ from app.cli.shared.terminal import CommandError
 from app.trial.protocol.new import default_protocol
 from simulator.experiment.journal import open_journal
 from simulator.experiment.outcome import Outcome, Run, Setup, play
-from simulator.experiment.plan import ACTION_COSTS, Plan, carry_out
+from simulator.experiment.plan import ACTION_COSTS, Plan, run_plan
 from simulator.experiment.results import tabulate
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
@@ -75,7 +75,7 @@ def test_lambda_is_tuned_on_seeds_that_are_not_reported(setup):
         return {r: Outcome(r, -abs((r.action_cost or 0) - 0.5), 0, [], [], []) for r in runs}
 
     plan = Plan(setup, ["minimal"], ["rebandit", "blr"], 30, 8, 3, None)
-    results = tabulate(plan, carry_out(plan, play_all))
+    results = tabulate(plan, run_plan(plan, play_all))
 
     assert [(r.action_cost, r.gain_over_random) for r in results] == [(0.5, 0.5)] * 2
     assert [r.wins_over_blr for r in results] == [0, None]

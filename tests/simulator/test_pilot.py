@@ -18,7 +18,7 @@ from simulator.in_process import play_in_process
 from simulator.pilot.building import from_priors
 from simulator.policies import with_changes
 from simulator.trial import Trial
-from simulator.worlds.modelled import Variation, varied
+from simulator.worlds.modelled import Variation, calibrated_population
 from tests.commands import rebandit, rebandit_sim
 from tests.designs import checked_daily, play_over_http
 from tests.harness import ADMIN_KEY, Study
@@ -169,7 +169,7 @@ def test_simulated_people_are_like_the_pilots(from_pilot):
 
 def effects_by_person_and_day(protocol, variation, environment="minimal"):
     """The same people live twice: with no message, and with one at each day's only point."""
-    population = varied(from_priors(protocol), variation, protocol)
+    population = calibrated_population(from_priors(protocol), variation, protocol)
     lives = [population.draw(environment, 300, protocol, 1) for _ in range(2)]
     for action, people in enumerate(lives):
         for person in people * protocol.days:
@@ -220,7 +220,9 @@ def test_an_effect_has_its_size_though_outcomes_are_yes_or_no():
 def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, example):
     if example:
         protocol = with_changes(read_protocol(EXAMPLES / f"{example}.toml"), days=9)
-        population = varied(from_priors(protocol), Variation(availability=0.8), protocol)
+        population = calibrated_population(
+            from_priors(protocol), Variation(availability=0.8), protocol
+        )
     else:  # with gaps, silent points and missing outcomes
         protocol = read_protocol(from_pilot("priors", planted(20, 14))[0])
         population = load_population(from_pilot("build", planted(20, 14))[0], protocol, Variation())

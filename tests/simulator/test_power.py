@@ -9,9 +9,9 @@ from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from benchmarks import power_grid
-from simulator.alone import alone
-from simulator.casting import cast
-from simulator.cli.population import Varying, load_population
+from simulator.cli.population import VariationOptions, load_population
+from simulator.recruitment import draw_trial
+from simulator.single_component import single_component_protocol
 from tests.commands import rebandit_sim
 from tests.processes import output, run
 from tests.walking import EXAMPLES
@@ -189,7 +189,7 @@ def test_a_simulated_yes_or_no_has_the_chances_that_were_asked_for(power):
     "design", ["three a week", "levels, under a budget", "5% to 10% at 0.5, relative risk"]
 )
 def test_a_closed_form_agrees_with_simulated_trials(monkeypatch, design):
-    monkeypatch.setattr(power_grid, "_PLAYED", 300)
+    monkeypatch.setattr(power_grid, "_PEOPLE_PLAYED", 300)
 
     _, by_formula, simulated = power_grid.compare(power_grid.GRID[design], trials=600)
 
@@ -228,12 +228,14 @@ def test_in_a_null_world_no_message_changes_any_reward():
             },
         }
     )
-    null = Varying(effect=0, heterogeneity=0).variation()
-    people = load_population(None, alone(protocol), null)
+    null = VariationOptions(effect=0, heterogeneity=0).variation()
+    people = load_population(None, single_component_protocol(protocol), null)
 
     def rewards(action, tone):
-        trial = cast(people, "high", 5, protocol, seed=1)
-        lives = [life for number in range(5) for life in trial.lives_of(number).values()]
+        trial = draw_trial(people, "high", 5, protocol, seed=1)
+        lives = [
+            life for number in range(5) for life in trial.participant_by_component(number).values()
+        ]
         for life in lives:
             for _ in range(10):
                 life.respond(action, {"tone": tone} if action else None)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from app.trial.protocol.new import check_protocol
 from simulator.in_process import play_in_process
 from simulator.trial import Trial
-from simulator.worlds.published import FILE, STEP_COUNT, brushing_worlds
+from simulator.worlds.published import OTHER_TESTBEDS_FILE, STEP_COUNT, brushing_worlds
 from tests.designs import play_over_http
 from tests.harness import ADMIN_KEY
 from tests.messy import assert_verifies
@@ -45,7 +45,7 @@ def test_step_count_scores_as_an_independent_build_does():
 
 @pytest.mark.parametrize("name", ["v4", "v2_strong", "v2_mild"])
 def test_the_brushing_worlds_do_too(reference_file, name):
-    path = reference_file(FILE)
+    path = reference_file(OTHER_TESTBEDS_FILE)
     published = json.loads(path.read_text())
 
     check_scores(brushing_worlds(path)[name], published["checks"][name], 7_200, 0.3)

@@ -12,13 +12,18 @@ from scipy.special import softmax
 
 from app.tabular.problems import BadTable
 from app.trial.errors import Invalid
-from benchmarks.calibration import facts
+from benchmarks.calibration import mean_reward_and_effect
 from simulator.testbed.cohort import User, read_cohort
-from simulator.testbed.pipeline import build_cohort, evening_set, fit_weights
+from simulator.testbed.pipeline import build_cohort, fit_weights, training_data
 from simulator.testbed.prior_study import COLUMNS, read_prior_study
 from simulator.testbed.priors import as_toml, estimate_priors
 from simulator.testbed.synthetic import default_cohort, stand_in_covariates, synthetic_records
-from simulator.worlds.paper import ENVIRONMENTS, Habits, Participant, draw_participants
+from simulator.worlds.paper import (
+    ENVIRONMENTS,
+    PaperParticipant,
+    RewardDistribution,
+    draw_participants,
+)
 from tests.processes import error_line, output, run
 
 
@@ -50,7 +55,7 @@ def test_cleaning_rewards_and_normalisation():
     study = read_prior_study(records(undetermined(20), undetermined(21)), 0)
 
     (diary,) = study.diaries
-    features, rewards = evening_set(diary)
+    features, rewards = training_data(diary)
     assert (study.dropped_users, len(rewards)) == (1, 10)
     assert [set(diary.rewards[start::3]) for start in range(3)] == [{1}, {0}, {2, 3}]
     day_22 = [1, 0, 1, (2.5 * 0.67 * 1.5 - 1.3) / 1.35, 1, 6.5 / 14.5]  # a Saturday
@@ -116,8 +121,8 @@ def test_habituation_favours_the_lowest_class():
 
     def share_of_threes(environment, action):
         known = user.covariates or stand_in_covariates(user.classes[0] >= 2, rng)
-        habits = Habits.of(user, known, ENVIRONMENTS[environment], days)
-        participant = Participant("p", habits, rng.random(2 * days))
+        habits = RewardDistribution.of(user, known, ENVIRONMENTS[environment], days)
+        participant = PaperParticipant("p", habits, rng.random(2 * days))
         for _ in range(2 * days):
             participant.respond(action)
         return np.mean(participant.rewards) / 3
@@ -145,14 +150,14 @@ def test_the_default_cohort_is_near_the_published_facts():
 
     assert len(cohort.users) == 42
     assert [p for p, _ in patterns.most_common()] == [(0, 2, 3), (0, 1, 2, 3), (2, 3), (1, 2, 3)]
-    assert facts(cohort, "minimal", 10)[0] == pytest.approx(127.8, abs=2)
-    assert facts(cohort, "high", 10)[1] == pytest.approx(0.3, abs=0.1)
+    assert mean_reward_and_effect(cohort, "minimal", 10)[0] == pytest.approx(127.8, abs=2)
+    assert mean_reward_and_effect(cohort, "high", 10)[1] == pytest.approx(0.3, abs=0.1)
 
 
 def test_the_authors_models_give_the_papers_random_total(reference_file):
     cohort = read_cohort(reference_file("sara_user_models.json").read_bytes())
 
-    assert facts(cohort, "minimal", 20)[0] == pytest.approx(127.8, abs=1)
+    assert mean_reward_and_effect(cohort, "minimal", 20)[0] == pytest.approx(127.8, abs=1)
 
 
 def test_bad_user_models_are_refused_by_place():

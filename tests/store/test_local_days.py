@@ -7,7 +7,7 @@ from importlib.resources import files
 import pytest
 
 from app.service.participants.local_days import refresh_local_days
-from app.trial.schedule.local_days import Dates, LocalMonth
+from app.trial.schedule.local_days import LocalMonth, ParticipantDates
 from tests.harness import START, expect
 from tests.messy import mismatches
 
@@ -37,7 +37,7 @@ def test_a_month_has_days_that_meet_and_a_short_one_when_the_clocks_go_forward()
 
 
 def test_the_months_reach_past_both_ends_of_the_trial_and_to_the_end_of_a_pause():
-    months = Dates("UTC", date(2027, 1, 1), date(2027, 6, 15)).months(30, time())
+    months = ParticipantDates("UTC", date(2027, 1, 1), date(2027, 6, 15)).months(30, time())
 
     firsts = sorted(f"{month.first:%Y-%m}" for month in months)
     assert firsts == ["2026-12", "2027-01", "2027-02", "2027-06"]

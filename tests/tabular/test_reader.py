@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.tabular.problems import BadTable
-from app.tabular.reader import Stated, read_table
+from app.tabular.reader import ReadOptions, read_table
 
 NAMES = ["id", "start_date", "dose"]
 CLEAN = "id,start_date,dose\n007,2027-01-04,1.5\nZoë,2027-01-25,1200.25\n"
@@ -20,7 +20,7 @@ EXPECTED = (["007", "Zoë"], [date(2027, 1, 4), date(2027, 1, 25)], [1.5, 1200.2
 
 def read(content, order=None, **stated):
     content = content.encode() if isinstance(content, str) else content
-    table = read_table(content, NAMES, stated=Stated(**stated), max_rows=1_000)
+    table = read_table(content, NAMES, stated=ReadOptions(**stated), max_rows=1_000)
     columns = table.exact_texts("id"), table.dates("start_date", order), table.numbers("dose")
     table.raise_problems()
     return columns

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from app.analysis.arms import compare_arms
-from app.analysis.excursion import excursion_effect, value_under
+from app.analysis.excursion import excursion_effect, mean_outcome_under
 from app.analysis.kind_comparisons import KindComparison, compare_kinds
 from app.analysis.long_table import Roles
 from app.analysis.observations import Question, Selection, read_observations
@@ -16,15 +16,15 @@ from app.analysis.people import ArmsQuestion, read_people
 from app.analysis.regression import Coefficient
 from app.cli.analysis.arms import print_comparison
 from app.cli.shared import files, long_table
-from app.cli.shared.groups import with_groups
+from app.cli.shared.groups import with_option_groups
 from app.cli.shared.terminal import CommandError, print_table
 from app.tabular.problems import BadTable, UnclearColumn
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 
 _LARGEST_LOG = 700.0  # the exponential of much more would overflow
 
 
-@with_groups
+@with_option_groups
 def analyze(
     table: Annotated[
         Path, typer.Argument(metavar="CSV", help="Long form: CSV, xlsx, sav, dta or xpt.")
@@ -81,7 +81,7 @@ def analyze(
             )
         with files.reading(table) as content:
             arms_question = ArmsQuestion(roles, arm=arm, strata=[strata], controls=[controls])
-            people = read_people(content, arms_question, Stated(*table_format))
+            people = read_people(content, arms_question, ReadOptions(*table_format))
             print_comparison(compare_arms(people), as_json)
         return
     if strata:
@@ -98,7 +98,7 @@ def analyze(
         factor=factor,
     )
     with files.reading(table) as content:
-        selection = _read_or_suggest_arms(content, question, Stated(*table_format))
+        selection = _read_or_suggest_arms(content, question, ReadOptions(*table_format))
         data = selection.observations
         numerator = 1.0 if factor else numerator or float(data.probabilities.mean())
         if data.kinds:
@@ -107,7 +107,7 @@ def analyze(
             excursion = excursion_effect(data, numerator, relative_risk)
             comparison = KindComparison(excursion, differences=[], warnings=[])
         result = comparison.excursion
-        value = value_under(data, target_probability)
+        value = mean_outcome_under(data, target_probability)
     scale = "log relative risk" if relative_risk else "difference"
     if plot:
         from app.analysis.plot import plot_effects  # Matplotlib is slow to load
@@ -126,11 +126,11 @@ def analyze(
         "lag": lag,
         "off_policy": off_policy,
         "numerator": numerator,
-        "columns": selection.served,
+        "columns": selection.columns_used,
         "participants": len(set(data.participants.tolist())),
         "rows_used": len(data.outcomes),
         "rows_left_out": selection.left_out,
-        "degrees_of_freedom": result.of_effects.degrees_of_freedom,
+        "degrees_of_freedom": result.effects_fit.degrees_of_freedom,
         "warnings": selection.warnings + comparison.warnings,
         "missing": {
             "with_message": selection.missing.with_message,
@@ -146,7 +146,7 @@ def analyze(
         _print_report(report, selection.missing.words())
 
 
-def _read_or_suggest_arms(content: bytes, question: Question, stated: Stated) -> Selection:
+def _read_or_suggest_arms(content: bytes, question: Question, stated: ReadOptions) -> Selection:
     """Read the observations. If the action or the outcome is not found, suggest `--arms` too."""
     try:
         return read_observations(content, question, stated)

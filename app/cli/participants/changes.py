@@ -98,7 +98,7 @@ def withdraw(
     _apply_and_print(data_dir, study_id, who, withdrawal)
 
 
-def _add_command(kind: type[changes.Justified], description: str) -> None:
+def _add_command(kind: type[changes.ChangeWithReason], description: str) -> None:
     """Add the command for a kind of change that takes nothing but a reason."""
 
     @commands.command(kind.action, help=description)

@@ -14,7 +14,7 @@ import typer
 from app.cli.participants import changes
 from app.cli.shared import files
 from app.cli.shared.database import DataDir, open_study, operator
-from app.cli.shared.groups import with_groups
+from app.cli.shared.groups import with_option_groups
 from app.cli.shared.options import Reason, StudyId
 from app.cli.shared.terminal import CommandError, command_group
 from app.service.participants.roster import Imported, import_roster
@@ -49,7 +49,7 @@ class _Columns(NamedTuple):
 
 
 @commands.command("import")
-@with_groups
+@with_option_groups
 def import_file(
     study_id: StudyId,
     file: Annotated[Path, typer.Argument(help="CSV or xlsx: id, start_date, and optional others.")],
@@ -104,7 +104,7 @@ def _confirm_after_dry_run(
         checked = run_import(options.model_copy(update={"dry_run": True}))
     except SomeRowsBad as refusal:
         print(*refusal.problems, sep="\n")
-        if not typer.confirm(f"Leave these out, and enrol the other {refusal.others:,}?"):
+        if not typer.confirm(f"Leave these out, and enrol the other {refusal.good_row_count:,}?"):
             raise CommandError("nobody is enrolled") from None
         return _confirm_after_dry_run(run_import, options.model_copy(update={"leave_out": True}))
     if checked.new and checked.doubts:

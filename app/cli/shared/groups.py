@@ -6,7 +6,7 @@ from inspect import signature
 from typing import Any
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Decorate a command so that Typer sees each field of a NamedTuple parameter as an option.
 
     The command itself still gets the tuple.

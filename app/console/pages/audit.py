@@ -30,7 +30,7 @@ def run_verify(visit: Reader) -> Response:
 
     findings = Findings(keep_the_first)
     try:
-        with visit.runtime.limits.exports.one():
+        with visit.runtime.limits.exports.slot():
             line = visit.form.fields.get("fingerprint")
             verify(visit.runtime, visit.study, findings, lambda _done, _total: None, line)
     except Invalid as refusal:
@@ -41,7 +41,7 @@ def run_verify(visit: Reader) -> Response:
 @router.post(STUDY + "/audit/fingerprint")
 def fingerprint(visit: Reader) -> Response:
     """Take the study's fingerprint, and show it."""
-    with visit.runtime.limits.exports.one():
+    with visit.runtime.limits.exports.slot():
         line = take_fingerprint(*visit.acting, None)
     return visit.page("fingerprint.html", line=line)
 

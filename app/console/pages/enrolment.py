@@ -10,7 +10,7 @@ from app.console.tokens import token_page
 from app.console.visits import STUDY, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.participants import roster_file
-from app.service.participants.enrolment import NewParticipant, doubts_about, enrol
+from app.service.participants.enrolment import NewParticipant, enrol, preview_enrolment
 from app.service.participants.roster import import_roster
 from app.service.participants.roster_columns import NO_COLUMN, RosterOptions
 from app.tabular.problems import BadTable, SomeRowsBad, UnclearColumn, UnusedColumns
@@ -48,7 +48,7 @@ def enrol_one(visit: Coordinator) -> Response:
     try:
         fields = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
         new = parse(NewParticipant, fields, strict=False)
-        doubts = [] if "confirmed" in form.fields else doubts_about(visit.runtime, study, new)
+        doubts = [] if "confirmed" in form.fields else preview_enrolment(visit.runtime, study, new)
         if doubts:
             return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
         enrolment = enrol(visit.runtime, visit.actor, study, new)
@@ -81,7 +81,7 @@ def upload_roster(visit: Uploader) -> Response:
             "refusal": refusal,
             "is_unclear": isinstance(refusal, UnclearColumn | UnusedColumns),
             "unused": refusal.headings if isinstance(refusal, UnusedColumns) else None,
-            "others": refusal.others if isinstance(refusal, SomeRowsBad) else None,
+            "others": refusal.good_row_count if isinstance(refusal, SomeRowsBad) else None,
         }
         choices = _column_choices(content, options)
         return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)

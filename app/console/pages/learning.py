@@ -25,7 +25,7 @@ def learning_page(visit: Reader) -> Response:
     panels = [
         (effect, charts.effect_chart(effect.by_version, shared_scale)) for effect in learned.effects
     ]
-    spread = learned.own_effects and charts.histogram(
-        learned.own_effects, "Participants by their own effect", "effect of a message"
+    spread = learned.participant_effects and charts.histogram(
+        learned.participant_effects, "Participants by their own effect", "effect of a message"
     )
     return visit.page("learning.html", learned=learned, panels=panels, spread=spread)

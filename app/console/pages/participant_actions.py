@@ -57,7 +57,7 @@ class _Event(Input):
 
 
 def _run_change(
-    kind: type[changes.Justified], *names: str
+    kind: type[changes.ChangeWithReason], *names: str
 ) -> Callable[[StudyVisit, Participant], None]:
     """Return a `run` that makes this kind of change, from the named fields and the reason."""
 
@@ -80,7 +80,7 @@ def _amendment(
     reason = {"reason": visit.form.reason()}
     current = _current_settings(visit, participant)
     fields = typed_settings(visit.study.protocol, visit.form) | reason
-    typed = parse(Amend, fields, strict=False).given
+    typed = parse(Amend, fields, strict=False).fields_to_set
     typed["attributes"] = current["attributes"] | typed["attributes"]
     differing = {name: value for name, value in typed.items() if value != current[name]}
     if not differing:
@@ -94,7 +94,7 @@ def _preview_amendment(visit: StudyVisit, participant: Participant) -> Preview:
     amendment, old_and_new = _amendment(visit, participant)
     return Preview(
         differences(old_and_new),
-        changes.doubts_about(visit.runtime, visit.study, participant.id, amendment),
+        changes.preview_change(visit.runtime, visit.study, participant.id, amendment),
     )
 
 

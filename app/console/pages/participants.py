@@ -14,8 +14,8 @@ from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
 from app.service.studies.lookups import study_status
-from app.store.monitoring.listing import Listing, Order
-from app.store.monitoring.moments import Phase
+from app.store.monitoring.count_scope import Phase
+from app.store.monitoring.listing import ListRequest, Order
 from app.trial.assignment.availability import CANCELLATIONS, REASONS
 from app.trial.fields import Identifier
 from app.trial.learning.reward_model import Estimate
@@ -39,7 +39,7 @@ def participant_list(
     skip: Skip = 0,
 ) -> Response:
     """List one page of the participants who match the search and the filters."""
-    listing = Listing(
+    listing = ListRequest(
         search=search.strip(),
         phase=status or None,
         order=order,
@@ -47,7 +47,7 @@ def participant_list(
         skip=skip,
         limit=PAGE_SIZE + 1,
     )
-    listed = overview.roster(*visit.acting, listing, only, visit.later)
+    listed = overview.list_progress(*visit.acting, listing, only, visit.later)
     paging = one_page(listed.answer or [], skip)
     query = {"search": search, "status": status, "order": order, "descending": descending}
     query |= {name: value for name, value in only._asdict().items() if value}
@@ -66,7 +66,9 @@ def participant_page(
 ) -> Response:
     """Show a participant, with their latest points before the index `before`, and a chart."""
     visit.study.protocol.schedule.check_component(only.component)
-    story = overview.story(*visit.acting, participant, before, _POINTS_SHOWN, only.component)
+    story = overview.participant_details(
+        *visit.acting, participant, before, _POINTS_SHOWN, only.component
+    )
     charted_component = only.component or visit.study.protocol.learning_component
     drawn = [
         (point.index, point.probability, point.action)
@@ -98,7 +100,7 @@ def decision_page(
     """Explain one decision, by the version of the protocol that it was made under."""
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
     study = visit.runtime.study(visit.study.id, decision.protocol_version)
-    rules = study.parts[decision.arm, decision.component]
+    rules = study.rules_by_arm_and_component[decision.arm, decision.component]
     benefit = None
     chart = None
     mean, variance = decision.advantage_mean, decision.advantage_variance

@@ -8,7 +8,7 @@ from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
 from app.service.monitoring.groups import groupings
 from app.service.results.board import board_report
-from app.service.results.effects import LOOK, Effects, look_at_results, moderators_of
+from app.service.results.effects import VIEW_RESULTS_ACTION, Effects, look_at_results, moderators_of
 from app.trial.errors import Conflict
 from app.web.board_page import board_response
 from app.web.downloads import attachment
@@ -63,5 +63,7 @@ def _page(visit: Reader, effects: Effects | None, too_early: str | None) -> Resp
         too_early=too_early,
         moderators=moderators_of(visit.study.protocol),
         chosen=visit.form.fields.get("moderator"),
-        looks=latest_staff_actions(visit.runtime, visit.study, 0, PAGE_SIZE, action=LOOK),
+        looks=latest_staff_actions(
+            visit.runtime, visit.study, 0, PAGE_SIZE, action=VIEW_RESULTS_ACTION
+        ),
     )

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from sqlalchemy import Connection
 
-from app.service.access.rate_limits import Allowance
+from app.service.access.rate_limits import TokenBucket
 from app.service.runtime import Runtime
 from app.store.access import keys
 from app.store.access.keys import Key
@@ -48,7 +48,7 @@ class Caller(NamedTuple):
     role: str
     study_id: str | None  # set if the key is limited to one study
     participant_id: str | None  # set for a participant's token
-    allowance: Allowance  # the rate limit that their requests count against
+    rate_limit: TokenBucket  # the rate limit that their requests count against
 
 
 def random_key(prefix: Literal["rbk", "rbp"]) -> str:

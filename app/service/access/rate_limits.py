@@ -24,7 +24,7 @@ class TooManyRequests(Refusal):
         self.retry_seconds = retry_seconds
 
 
-class Allowance:
+class TokenBucket:
     """A token bucket for each holder, such as a key or an address, which refills steadily.
 
     The least recently used buckets are forgotten.
@@ -46,7 +46,7 @@ class Allowance:
         """Refuse the request if the holder's bucket is empty, but take nothing."""
         self._refuse_below_one(self._change(holder, 0))
 
-    def reward(self, holder: Hashable) -> None:
+    def refund(self, holder: Hashable) -> None:
         """Put two tokens back, for a request that stored something new."""
         self._change(holder, 2)
 
@@ -70,7 +70,7 @@ class Allowance:
             raise TooManyRequests(self._refusal, math.ceil((1 - level) / self._per_second))
 
 
-class Places:
+class ConcurrencyLimit:
     """A limit on how many pieces of long work may run at once.
 
     Each holds a connection of its own, and enough must be left for decisions.
@@ -81,7 +81,7 @@ class Places:
         self._refusal = refusal
 
     @contextmanager
-    def one(self) -> Iterator[None]:
+    def slot(self) -> Iterator[None]:
         """Hold one of the slots during the block, or refuse the request if all are taken."""
         if not self._free.acquire(blocking=False):
             raise TooManyRequests(self._refusal, retry_seconds=5)
@@ -95,20 +95,20 @@ class Limits:
     """All of one worker's rate limits. `scale` multiplies their rates and bursts."""
 
     def __init__(self, scale: float = 1.0) -> None:
-        self.tokens = Allowance(
+        self.tokens = TokenBucket(
             per_second=2 * scale, burst=200 * scale, refusal="this token has sent too many requests"
         )
-        self.keys = Allowance(
+        self.keys = TokenBucket(
             per_second=100 * scale,
             burst=3_000 * scale,
             refusal="this key has sent too many requests",
         )
-        self.guesses = Allowance(
+        self.guesses = TokenBucket(
             per_second=0.2 * scale,
             burst=60 * scale,
             refusal="too many wrong keys from this address",
         )
-        self.exports = Places(
+        self.exports = ConcurrencyLimit(
             4, "four exports, reports or audits are under way; wait for one to end"
         )
         # Hashes of hand-chosen keys that have worked. Whether they still do is always looked up.

@@ -114,7 +114,7 @@ def export(
 
     `excluded` adds the participants who are excluded, unless they are erased.
     """
-    with runtime.limits.exports.one():
+    with runtime.limits.exports.slot():
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
@@ -125,7 +125,7 @@ def export(
 
 def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
     """Yield a CSV in pieces, with a row for each change or correction in the study."""
-    with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
+    with runtime.limits.exports.slot(), snapshot(runtime.jobs) as db:
         yield csv_line(_CHANGE_COLUMNS)
         for change in staff_actions.changes_and_corrections(db, study.id):
             corrected = corrected_by(db, change)

@@ -16,7 +16,7 @@ from app.service.participants.roster import holding_rosters
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import digests, snapshots, staff_actions
-from app.store.audit.digests import Mark
+from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.id_ranges import id_ranges
 from app.store.learning import policies
@@ -32,12 +32,12 @@ def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str |
     """
     with snapshot(runtime.jobs) as db:
         taken = staff_actions.entries_named(db, study.id, "fingerprint")
-        if taken and not digests.anything_after(db, Mark.of(taken[-1])):
+        if taken and not digests.anything_after(db, FingerprintMark.of(taken[-1])):
             return _fingerprint_line(db, study, taken[-1], {})
     # Nothing may be under way that began before the entry and commits after it.
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         reached = {
-            "protocol_version": studies.lock_everyone(db, study.id).protocol_version,
+            "protocol_version": studies.lock_whole_study(db, study.id).protocol_version,
             "policy_version": policies.latest(db, study.id).version,
         }
         staff_actions.log(db, actor, "fingerprint", study.id, reason=reason, details=reached)
@@ -91,12 +91,12 @@ def _fingerprint_line(
 
     `erased_since` has the digests that stand in for the people who were erased after it.
     """
-    mark = Mark.of(entry)
+    mark = FingerprintMark.of(entry)
     sha256 = hashlib.sha256()
     for row in digests.study_records(db, mark):
         sha256.update(row)
-    for ids in id_ranges(db, study.id, snapshots.points_each(study.model)):
-        by_participant = digests.own_digests(db, mark, ids.enrolled)
+    for ids in id_ranges(db, study.id, snapshots.points_per_participant(study.model)):
+        by_participant = digests.participant_digests(db, mark, ids.enrolled)
         for participant_id, enrolment in digests.enrolments(db, mark, ids.enrolled).items():
             sha256.update(
                 enrolment

@@ -24,7 +24,7 @@ from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 from app.trial.records.restores import restore_details, restore_in_words
 
 
-class Restore(NamedTuple):
+class RestoreRequest(NamedTuple):
     """An operator's request to restore a backup."""
 
     actor: Actor
@@ -41,7 +41,7 @@ class Restored(NamedTuple):
     paused: list[str]  # the ids of the studies that the restore paused
 
 
-def restore(url: str, path: Path, request: Restore) -> Restored:
+def restore(url: str, path: Path, request: RestoreRequest) -> Restored:
     """Load a backup into the database, upgrade it, and record the restore in every study.
 
     That is one transaction, so that no restored study is ever live without knowing it.
@@ -65,7 +65,7 @@ def restore(url: str, path: Path, request: Restore) -> Restored:
 
 
 def _record_restore(
-    db: Connection, study_id: str, request: Restore, taken_at: datetime, now: datetime
+    db: Connection, study_id: str, request: RestoreRequest, taken_at: datetime, now: datetime
 ) -> bool:
     """Record the restore in one study's log and incidents; return whether that paused the study.
 

@@ -13,13 +13,13 @@ from app.service.decisions.answers import DecisionsAhead
 from app.service.decisions.randomising import new_decision
 from app.service.decisions.recalling import recall_further_history
 from app.service.decisions.refusals import noticing_refusals
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.plans import Plans
-from app.service.runtime import Runtime, Stored
-from app.store.decisions import records, surroundings, traces
+from app.service.runtime import Runtime, StoreResult
+from app.store.decisions import further_history, records, traces
 from app.store.decisions.records import StoredDecision
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input, StateValue, Whole
 from app.trial.participants.plans import PlannedPoint
@@ -45,7 +45,7 @@ class NewDecisionsAhead(Input):
 
 def decide_ahead(
     runtime: Runtime, sender: Sender, new: NewDecisionsAhead
-) -> Stored[DecisionsAhead]:
+) -> StoreResult[DecisionsAhead]:
     """Decide the participant's points of the coming days, and return their decisions.
 
     All of them are stored, or none. Those that were decided ahead before come as they are.
@@ -58,7 +58,7 @@ def decide_ahead(
         assumed, notes = _assumed_report(db, participant, new)
         plans = Plans(runtime, db, participant)
         points = list(_coming_points(db, participant, new.days))
-        if not participant.standing.plan_count:
+        if not participant.row.plan_count:
             plans.recall()
         indices = range(points[0].index, points[-1].index + 1) if points else range(0)
         decisions = {decision.index: decision for decision in traces.decisions_at(db, key, indices)}
@@ -75,11 +75,15 @@ def decide_ahead(
         ]
         notes += _notes_on_times(participant, points)
     answer = DecisionsAhead(participant_id=key.participant_id, decisions=answers, notes=notes)
-    return Stored(answer, created=bool(undecided))
+    return StoreResult(answer, created=bool(undecided))
 
 
 def _decide_points(
-    db: Connection, participant: Locked, plans: Plans, points: list[Point], assumed: dict[str, Any]
+    db: Connection,
+    participant: LockedParticipant,
+    plans: Plans,
+    points: list[Point],
+    assumed: dict[str, Any],
 ) -> dict[int, StoredDecision]:
     """Draw each point as if it will be available, in time order, and give it its first plan.
 
@@ -97,7 +101,7 @@ def _decide_points(
     )
     for point in in_time_order:
         plan = first_plans[point]
-        asking = Asking(point, participant.now, at=plan.at, origin="ahead")
+        asking = DecisionRequest(point, participant.now, at=plan.at, origin="ahead")
         if (point.day, point.component) not in recalled:
             recall_further_history(db, participant, asking)
             recalled.add((point.day, point.component))
@@ -116,7 +120,7 @@ def _decide_points(
     return decisions
 
 
-def _check_days(participant: Locked, days: int) -> None:
+def _check_days(participant: LockedParticipant, days: int) -> None:
     """Refuse the request unless the protocol allows deciding so many days ahead."""
     most = participant.study.protocol.ahead_days
     if not most:
@@ -126,7 +130,7 @@ def _check_days(participant: Locked, days: int) -> None:
 
 
 def _assumed_report(
-    db: Connection, participant: Locked, new: NewDecisionsAhead
+    db: Connection, participant: LockedParticipant, new: NewDecisionsAhead
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the report that stands in at the coming points, and notes on the state that was sent.
 
@@ -134,7 +138,7 @@ def _assumed_report(
     """
     protocol = participant.study.protocol
     notes = []
-    reports = [*surroundings.last_reports(db, participant.key, _REPORTS_SEARCHED)]
+    reports = [*further_history.last_reports(db, participant.key, _REPORTS_SEARCHED)]
     if new.state:
         if protocol.design != "custom":
             raise Invalid("invalid_input", "state: this design takes it from the last report")
@@ -144,7 +148,7 @@ def _assumed_report(
     return as_jsonb(DESIGNS[protocol.design].assumed(reports, protocol.reported_states)), notes
 
 
-def _coming_points(db: Connection, participant: Locked, days: int) -> Iterator[Point]:
+def _coming_points(db: Connection, participant: LockedParticipant, days: int) -> Iterator[Point]:
     """Yield the scheduled points of the next `days` days that can still be decided ahead.
 
     The days count from the first point that is neither past nor reported. Events are left out.
@@ -163,7 +167,7 @@ def _coming_points(db: Connection, participant: Locked, days: int) -> Iterator[P
         at = calendar.notification_time(point)
         if index <= last_reported.get(point.component, 0) or (at and at < now):
             continue
-        end_index = end_index or index + days * schedule.each_day
+        end_index = end_index or index + days * schedule.slots_per_day
         if index >= end_index:
             return
         if schedule.is_scheduled(index, calendar.start_date) and calendar.has_consent(point.day):
@@ -171,7 +175,7 @@ def _coming_points(db: Connection, participant: Locked, days: int) -> Iterator[P
             yield point
 
 
-def _notes_on_times(participant: Locked, points: list[Point]) -> list[str]:
+def _notes_on_times(participant: LockedParticipant, points: list[Point]) -> list[str]:
     """Return a warning if a point with no notification time could block that day's events."""
     calendar = participant.calendar
     if not calendar.schedule.triggered or all(map(calendar.notification_time, points)):
@@ -182,7 +186,7 @@ def _notes_on_times(participant: Locked, points: list[Point]) -> list[str]:
     ]
 
 
-def _check_has_time(participant: Locked, point: Point, at: datetime | None) -> None:
+def _check_has_time(participant: LockedParticipant, point: Point, at: datetime | None) -> None:
     """Refuse the request if a minimum gap between messages needs a time that the point lacks."""
     caps = participant.rules_at(point).caps
     if at is None and any(name == "min_minutes_between_messages" for name, *_ in caps):

@@ -3,21 +3,24 @@
 from sqlalchemy import Connection
 
 from app.service.decisions.answers import Decision, unavailable
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.store.decisions import plans
 from app.store.decisions.records import StoredDecision, StoredReport
 from app.trial.participants.plans import CANCELLED
 
 
 def answer_of(
-    db: Connection, participant: Locked, decision: StoredDecision, report: StoredReport | None
+    db: Connection,
+    participant: LockedParticipant,
+    decision: StoredDecision,
+    report: StoredReport | None,
 ) -> Decision:
     """Return what the phone is told of a stored decision, given the point's plan and report.
 
     Once the phone has asked for the point, the answer never changes.
     """
     cancels = []
-    if report and participant.standing.plan_count:
+    if report and participant.row.plan_count:
         first_index = participant.study.rules.schedule.on_days(decision.day - 2, decision.day).start
         cancels = plans.cancelled_by(db, participant.key, decision.index, first_index)
     answer: dict[str, object] = {"at": decision.local_at, "cancels": cancels}
@@ -27,7 +30,7 @@ def answer_of(
     return Decision.of(decision, **answer)
 
 
-def _fields_from_plan(participant: Locked, index: int) -> dict[str, object]:
+def _fields_from_plan(participant: LockedParticipant, index: int) -> dict[str, object]:
     """Return the answer's fields that follow from the plan of a point that was decided ahead."""
     plan = participant.history.plans[index].plan
     now = participant.now

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.plans import Plans
 from app.service.runtime import Runtime
 from app.trial.assignment.planning import Contact
@@ -14,7 +14,7 @@ from app.trial.schedule.points import Point
 def confirm(
     runtime: Runtime,
     db: Connection,
-    participant: Locked,
+    participant: LockedParticipant,
     point: Point,
     at: datetime | None,
     available: bool | None = None,

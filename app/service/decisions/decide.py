@@ -11,13 +11,13 @@ from app.service.decisions.confirming import confirm
 from app.service.decisions.randomising import new_decision
 from app.service.decisions.recalling import recall_further_history
 from app.service.decisions.refusals import noticing_refusals
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.plans import Plans
-from app.service.runtime import Runtime, Stored
+from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import traces
 from app.store.decisions.records import StoredDecision, StoredReport
 from app.store.monitoring import incidents
-from app.trial.assignment.availability import Asking, lost_or_stale_reason
+from app.trial.assignment.availability import DecisionRequest, lost_or_stale_reason
 from app.trial.assignment.caps import BURST_MINUTES, event_is_near
 from app.trial.errors import Conflict
 from app.trial.schedule.clocks import clock_doubt
@@ -36,7 +36,7 @@ class NewDecision(reports.NewReport):
     )
 
 
-def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decision]:
+def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> StoreResult[Decision]:
     """Store a point's report and decision in one transaction, and return the decision.
 
     A point that already has a decision gets that one, and is never drawn again.
@@ -47,10 +47,10 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         stored_report = reports.repeated_report(db, participant, sent)
         if sent.point.index in participant.history.actions:
             answer = _stored_answer(runtime, db, participant, sent, stored_report, new)
-            return Stored(answer, created=False)
+            return StoreResult(answer, created=False)
 
         points_left = None if new.points_left is None else abs(new.points_left)  # never -0.0
-        asking = Asking(
+        asking = DecisionRequest(
             sent.point,
             participant.now,
             available=new.available,
@@ -63,7 +63,7 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
             new_records = reports.ReportRecords()
         else:
             notes = _notes_on_clock(participant, asking)
-            report, new_records = reports.take_report(db, participant, sent, notes)
+            report, new_records = reports.prepare_report(db, participant, sent, notes)
         participant.check_taking_records()
         _check_order(participant, asking)
 
@@ -71,15 +71,15 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> Stored[Decisio
         decision = new_decision(db, participant, asking, sent.report)
         _raise_incidents(db, participant, asking, decision)
         reports.store(db, participant, new_records, decision)
-        if participant.standing.plans_reviewed is not None:  # they have points decided ahead
+        if participant.row.plans_reviewed is not None:  # they have points decided ahead
             _update_plans(runtime, db, participant, asking, decision.action)
-        return Stored(answer_of(db, participant, decision, report), created=True)
+        return StoreResult(answer_of(db, participant, decision, report), created=True)
 
 
 def _stored_answer(
     runtime: Runtime,
     db: Connection,
-    participant: Locked,
+    participant: LockedParticipant,
     sent: reports.Submission,
     report: StoredReport | None,
     new: NewDecision,
@@ -104,7 +104,7 @@ def _stored_answer(
 
 
 def _add_late_report(
-    db: Connection, participant: Locked, sent: reports.Submission, new: NewDecision
+    db: Connection, participant: LockedParticipant, sent: reports.Submission, new: NewDecision
 ) -> StoredReport:
     """Store the first report on a point that was decided ahead, and return it.
 
@@ -120,7 +120,11 @@ def _add_late_report(
 
 
 def _update_plans(
-    runtime: Runtime, db: Connection, participant: Locked, asking: Asking, action: int
+    runtime: Runtime,
+    db: Connection,
+    participant: LockedParticipant,
+    asking: DecisionRequest,
+    action: int,
 ) -> None:
     """Settle the points decided ahead before this one, and cancel later ones that it rules out."""
     participant.history.add_decision(asking.point, asking.moment, action, None)
@@ -131,7 +135,10 @@ def _update_plans(
 
 
 def _raise_incidents(
-    db: Connection, participant: Locked, asking: Asking, decision: StoredDecision
+    db: Connection,
+    participant: LockedParticipant,
+    asking: DecisionRequest,
+    decision: StoredDecision,
 ) -> None:
     """Raise an incident if the phone's clock looks wrong, or if events come in a burst."""
     study_id, participant_id = participant.key
@@ -146,7 +153,7 @@ def _raise_incidents(
         )
 
 
-def _notes_on_clock(participant: Locked, asking: Asking) -> list[str]:
+def _notes_on_clock(participant: LockedParticipant, asking: DecisionRequest) -> list[str]:
     """Return a note for the answer if the request's `at` is doubtful, or is needed and missing."""
     if doubt := clock_doubt(asking.at, asking.now):
         return [f"{doubt}."]
@@ -155,14 +162,14 @@ def _notes_on_clock(participant: Locked, asking: Asking) -> list[str]:
     return ["Without `at`, nobody can tell whether this request has expired."]
 
 
-def _check_order(participant: Locked, asking: Asking) -> None:
+def _check_order(participant: LockedParticipant, asking: DecisionRequest) -> None:
     """Refuse a point that comes before the latest reported one, unless an event, lost or stale.
 
     A later report counts even without a decision: it would be the reward of a message that was not
     yet decided.
     """
     point = asking.point
-    standing = participant.standing
+    standing = participant.row
     latest = standing.last_reported
     if point.index >= latest:
         return

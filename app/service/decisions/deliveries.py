@@ -7,7 +7,7 @@ from app.service.access.senders import Sender
 from app.service.decisions.answers import Delivery
 from app.service.decisions.lookups import no_decision
 from app.service.participants.locking import lock
-from app.service.runtime import Runtime, Stored
+from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import plans, records, traces
 from app.store.decisions.records import DeliveryStatus, StoredDecision, StoredDelivery
 from app.store.monitoring import incidents
@@ -33,7 +33,7 @@ class NewDelivery(Input):
 
 def record_delivery(
     runtime: Runtime, sender: Sender, index: int, new: NewDelivery
-) -> Stored[Delivery]:
+) -> StoreResult[Delivery]:
     """Store what became of the message at this point. A repeat gets the stored record."""
     with runtime.decisions.begin() as db:
         key, _ = sender.admit(runtime, db)
@@ -46,7 +46,7 @@ def record_delivery(
         deliveries = traces.deliveries_of(db, participant.key, index)
         for earlier in deliveries:
             if (earlier.status, earlier.occurred_at) == (new.status, new.occurred_at):
-                return Stored(Delivery.of(earlier), created=False)
+                return StoreResult(Delivery.of(earlier), created=False)
         participant.check_taking_records(is_late=True)
         if len(deliveries) >= _MOST_DELIVERIES:
             raise Conflict("too_many_deliveries", f"a decision takes {_MOST_DELIVERIES} of these")
@@ -57,10 +57,10 @@ def record_delivery(
             index,
             **new.model_dump(exclude={"only_if_assigned"}),
             received_at=participant.now,
-            log_position=participant.standing.log_position,
+            log_position=participant.row.log_position,
         )
         records.add_delivery(db, participant.study.seed, delivery)
-    return Stored(Delivery.of(delivery), created=True)
+    return StoreResult(Delivery.of(delivery), created=True)
 
 
 def _has_a_message(db: Connection, key: ParticipantKey, decision: StoredDecision) -> bool:

@@ -6,10 +6,10 @@ from typing import Self
 from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime
-from app.store.decisions import surroundings
+from app.store.decisions import further_history
 from app.store.participants import ParticipantKey
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input, Instant, LocalInstant, Whole
@@ -66,7 +66,7 @@ def locate(
     assert named.at, "without it, the request has a day and a time of day"
     participant = lock(runtime, db, key)  # first, or two events could take one slot
     # A repeat is its first request's point, even if the time zone has changed since.
-    if index := surroundings.point_asked_at(db, key, component, time_of_day, named.at):
+    if index := further_history.point_asked_at(db, key, component, time_of_day, named.at):
         return schedule.point(index)
     day = _day_of(participant, named.at)
     if named.time_of_day:
@@ -76,14 +76,14 @@ def locate(
             "invalid_input", f"day: by its `at`, this event is on day {day}; leave it out"
         )
     slots = schedule.event_slots(min(day, participant.study.protocol.days + 1), component)
-    index = surroundings.first_free(db, key, slots)
+    index = further_history.first_free_slot(db, key, slots)
     if index is None:
         detail = f"day {day} already has its {len(slots)} events, which is `max_points_per_day`"
         raise Conflict("too_many_points", detail)
     return schedule.point(index)
 
 
-def _day_of(participant: Locked, phone_time: datetime) -> int:
+def _day_of(participant: LockedParticipant, phone_time: datetime) -> int:
     """Return the study day of a phone's time. Refuse a wrong clock, or a time before day 1."""
     at = participant.calendar.on_the_phone(phone_time)
     schedule = participant.study.rules.schedule

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.store.decisions import traces
 from app.store.decisions.records import StoredOutcome
 
 
 def new_outcome(
-    participant: Locked,
+    participant: LockedParticipant,
     index: int,
     name: str,
     sent: float | None,
@@ -32,7 +32,7 @@ def new_outcome(
         value_sent=None if value == sent else sent,
         sequence=next(participant.sequence),
         received_at=participant.now,
-        log_position=participant.standing.log_position,
+        log_position=participant.row.log_position,
         corrected_by=corrected_by,
         reason=reason,
     )
@@ -45,7 +45,7 @@ def current_values(stored: Sequence[StoredOutcome]) -> dict[str, float]:
 
 
 def from_report(
-    db: Connection, participant: Locked, index: int, sent: Mapping[str, float]
+    db: Connection, participant: LockedParticipant, index: int, sent: Mapping[str, float]
 ) -> tuple[list[StoredOutcome], list[str]]:
     """Return the outcomes that the report at `index` adds to the point before it.
 

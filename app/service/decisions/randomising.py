@@ -6,13 +6,13 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app import __version__
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.runtime import Study
 from app.store.decisions.records import StoredDecision
 from app.store.learning import beliefs
 from app.store.monitoring import incidents
-from app.trial.assignment.assigning import Occasion, assign
-from app.trial.assignment.availability import Asking, why_unavailable
+from app.trial.assignment.assigning import DecisionInputs, assign
+from app.trial.assignment.availability import DecisionRequest, unavailable_reason_for
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import check_complete
 from app.trial.schedule.calendar import offset_of
@@ -23,8 +23,8 @@ logger = logging.getLogger(__name__)
 
 def new_decision(
     db: Connection,
-    participant: Locked,
-    asking: Asking,
+    participant: LockedParticipant,
+    asking: DecisionRequest,
     report: Report,
     assumed_report: dict[str, Any] | None = None,
 ) -> StoredDecision:
@@ -33,18 +33,20 @@ def new_decision(
     Refuse the request where the point may have no decision at all.
     """
     study = participant.study
-    standing = participant.standing
+    standing = participant.row
     point = asking.point
     rules = participant.rules_at(point)
-    history = asking.earlier_part_of(participant.history, rules, standing.settings)
-    reason = why_unavailable(asking, rules, participant.in_force, history)
+    history = asking.history_before(participant.history, rules, standing.settings)
+    reason = unavailable_reason_for(asking, rules, participant.in_force, history)
     available = reason is None
     belief = _read_belief(db, participant)
     situation = history.situation(point, report, standing.attributes or {})
     if available and rules.needs_state:
         check_complete(rules.keys, situation.state, asking.is_ahead)
     participant_id = participant.key.participant_id
-    occasion = Occasion.of(study.seed, participant_id, rules, history, asking, situation, available)
+    occasion = DecisionInputs.of(
+        study.seed, participant_id, rules, history, asking, situation, available
+    )
     decision = StoredDecision(
         **participant.key._asdict(),
         **vars(point),
@@ -75,11 +77,11 @@ def new_decision(
     return decision
 
 
-def _read_belief(db: Connection, participant: Locked) -> Belief:
+def _read_belief(db: Connection, participant: LockedParticipant) -> Belief:
     """Return the latest policy's belief about the participant; an empty one if it is damaged."""
     study = participant.study
     try:
-        return beliefs.current(db, study.id, participant.standing, study.model)
+        return beliefs.current(db, study.id, participant.row, study.model)
     except ValueError as error:
         logger.error("study %r: the policy cannot be read: %s", study.id, error)
         return Belief()

@@ -4,9 +4,9 @@ from datetime import timedelta
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
-from app.store.decisions import surroundings
-from app.trial.assignment.availability import Asking
+from app.service.participants.locked import LockedParticipant
+from app.store.decisions import further_history
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.caps import BURST_MINUTES
 from app.trial.assignment.rules import Rules
 from app.trial.schedule.points import Point
@@ -14,7 +14,9 @@ from app.trial.schedule.points import Point
 _LEADER_DAYS = 8  # every component has a point within so many days
 
 
-def recall_further_history(db: Connection, participant: Locked, asking: Asking) -> None:
+def recall_further_history(
+    db: Connection, participant: LockedParticipant, asking: DecisionRequest
+) -> None:
     """Add to the participant's history what the rules need for this point's day and component."""
     rules = participant.rules_at(asking.point)
     point = asking.point
@@ -26,12 +28,14 @@ def recall_further_history(db: Connection, participant: Locked, asking: Asking) 
         _recall_around_event(db, participant, rules, asking)
 
 
-def _recall_last_events(db: Connection, participant: Locked, rules: Rules, point: Point) -> None:
+def _recall_last_events(
+    db: Connection, participant: LockedParticipant, rules: Rules, point: Point
+) -> None:
     """Add each triggered component's last events, with actions and rewards, to the history."""
     history = participant.history
-    last_index = point.day * rules.schedule.each_day
+    last_index = point.day * rules.schedule.slots_per_day
     for component in rules.schedule.triggered:
-        events = surroundings.last_events(
+        events = further_history.last_events(
             db, participant.key, component, last_index, rules.reach.events
         )
         indices = {event.number for event in events}
@@ -42,27 +46,33 @@ def _recall_last_events(db: Connection, participant: Locked, rules: Rules, point
             history.rewards = dict(sorted((history.rewards | rewards).items()))
 
 
-def _recall_pace(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
+def _recall_pace(
+    db: Connection, participant: LockedParticipant, rules: Rules, asking: DecisionRequest
+) -> None:
     """Add what a daily budget needs: today's probabilities, and when recent days' points fell."""
     history = participant.history
     point = asking.point
-    left_out = asking.earlier_part_of(history, rules, participant.settings).left_out
-    today, earlier = surroundings.pace(db, participant.key, rules.schedule, point, left_out)
-    history.chances.setdefault((point.component, point.day), {}).update(today)
+    left_out = asking.history_before(history, rules, participant.settings).left_out
+    today, earlier = further_history.pacing_history(
+        db, participant.key, rules.schedule, point, left_out
+    )
+    history.probabilities_by_day.setdefault((point.component, point.day), {}).update(today)
     for day, places in earlier.items():
-        history.places.setdefault((point.component, day), {}).update(places)
+        history.places_by_day.setdefault((point.component, day), {}).update(places)
 
 
-def _recall_around_event(db: Connection, participant: Locked, rules: Rules, asking: Asking) -> None:
+def _recall_around_event(
+    db: Connection, participant: LockedParticipant, rules: Rules, asking: DecisionRequest
+) -> None:
     """Add the times of the events near this one, and of the points that `only_after` refers to."""
     history = participant.history
     key = participant.key
     event = asking.point
     gaps = rules.values_of("min_minutes_between_events") or [BURST_MINUTES]
-    history.event_times[event.component] = surroundings.event_times(
+    history.event_times[event.component] = further_history.event_times(
         db, key, rules.schedule, event, asking.moment, timedelta(minutes=max(gaps))
     )
     for leader in rules.values_of("only_after"):
         days = rules.schedule.on_days(event.day - _LEADER_DAYS, event.day)
-        history.moments.update(surroundings.moments(db, key, leader, days))
+        history.moments.update(further_history.decision_times(db, key, leader, days))
         history.calendar = participant.calendar

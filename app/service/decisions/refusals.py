@@ -8,13 +8,13 @@ from sqlalchemy import Connection
 
 from app.service.access.senders import Sender
 from app.service.decisions.answers import Decision
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime
 from app.store.monitoring import incidents, refusals
 from app.store.participants import ParticipantKey
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal
-from app.trial.records.refusal_causes import LIKELY_CAUSES, REPEATS, WITHIN
+from app.trial.records.refusal_causes import LIKELY_CAUSES, REFUSAL_WINDOW, REFUSALS_FOR_AN_INCIDENT
 
 
 class Disagreement(Conflict):
@@ -65,7 +65,7 @@ def _record_refusal(
         return
     with runtime.decisions.begin() as db:
         participant = lock(runtime, db, key)  # or an erasure could miss what we keep
-        if participant.settings.erased or participant.standing.study.status == "closed":
+        if participant.settings.erased or participant.row.study.status == "closed":
             return
         if isinstance(refusal, Disagreement):
             refused = {**refusal.refused, **context}
@@ -80,10 +80,10 @@ def _record_refusal(
             _count_refusal(db, participant, refusal)
 
 
-def _count_refusal(db: Connection, participant: Locked, refusal: Refusal) -> None:
+def _count_refusal(db: Connection, participant: LockedParticipant, refusal: Refusal) -> None:
     """Count this refusal, and raise an incident if the participant has had several lately."""
-    times = refusals.add(db, participant.key, participant.now, REPEATS)
-    if len(times) == REPEATS and participant.now - times[-1] <= WITHIN:
+    times = refusals.add(db, participant.key, participant.now, REFUSALS_FOR_AN_INCIDENT)
+    if len(times) == REFUSALS_FOR_AN_INCIDENT and participant.now - times[-1] <= REFUSAL_WINDOW:
         study_id, participant_id = participant.key
         detail = f"requests keep getting {refusal.code}; probably {LIKELY_CAUSES[refusal.code]}"
         evidence = {"code": refusal.code, "detail": refusal.detail}

@@ -14,9 +14,9 @@ from app.service.decisions.answers import Decision
 from app.service.decisions.confirming import confirm
 from app.service.decisions.locating import NamedPoint, locate
 from app.service.decisions.refusals import Disagreement, noticing_refusals
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
-from app.service.runtime import Runtime, Stored
+from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import plans, records, traces
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.monitoring import incidents
@@ -63,7 +63,7 @@ class ReportRecords(NamedTuple):
 
 def receive(
     runtime: Runtime, db: Connection, sender: Sender, new: NewReport
-) -> tuple[Locked, Submission]:
+) -> tuple[LockedParticipant, Submission]:
     """Admit the sender, find the point, parse the report, and lock its participant."""
     key, _ = sender.admit(runtime, db)
     # All versions of a protocol number the points, and read a report, alike.
@@ -71,35 +71,35 @@ def receive(
     point = locate(runtime, db, key, first_protocol.schedule, new)
     report = ranges.read_strictly(first_protocol, new.report)
     participant = lock(runtime, db, key, point.index)
-    if not participant.standing.point_reported:  # a repeat gets its stored answer
+    if not participant.row.point_reported:  # a repeat gets its stored answer
         check_sending_clock(new.at, new.sent_at, participant.now)
     at = new.at and participant.calendar.on_the_phone(new.at)
     return participant, Submission(point, as_jsonb(new.report), report, at)
 
 
-def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> Stored[answers.Report]:
+def submit_report(runtime: Runtime, sender: Sender, new: NewReport) -> StoreResult[answers.Report]:
     """Store a report without a decision: the closing one, or one that comes late."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         participant, sent = receive(runtime, db, sender, new)
         if stored := repeated_report(db, participant, sent):
-            return Stored(answers.Report.of(stored, at=stored.local_at), created=False)
+            return StoreResult(answers.Report.of(stored, at=stored.local_at), created=False)
         report = add_report(db, participant, sent)
         if sent.point.index in participant.history.plans:
             confirm(runtime, db, participant, sent.point, sent.at)
-    return Stored(answers.Report.of(report, at=report.local_at), created=True)
+    return StoreResult(answers.Report.of(report, at=report.local_at), created=True)
 
 
 def add_report(
-    db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
+    db: Connection, participant: LockedParticipant, sent: Submission, more_notes: Sequence[str] = ()
 ) -> StoredReport:
     """Check and store a point's first report, with no new decision, and return it."""
-    report, new_records = take_report(db, participant, sent, more_notes)
+    report, new_records = prepare_report(db, participant, sent, more_notes)
     point = sent.point
     now = participant.now
     history = participant.history
     previous = history.previous(point.index)
     follows_a_decision = previous in history.actions
-    is_earlier = point.index < participant.standing.last_reported
+    is_earlier = point.index < participant.row.last_reported
     check_takes_data_of(db, participant, previous, is_late=follows_a_decision or is_earlier)
     check_clock(sent.at, now, may_be_late=True)
     calendar = participant.settings.calendar(history.protocol.schedule, sent.at)
@@ -109,7 +109,7 @@ def add_report(
 
 
 def check_takes_data_of(
-    db: Connection, participant: Locked, index: int, is_late: bool = True
+    db: Connection, participant: LockedParticipant, index: int, is_late: bool = True
 ) -> None:
     """Refuse data about the point at `index` if the study or the participant takes no more.
 
@@ -121,13 +121,15 @@ def check_takes_data_of(
     participant.check_taking_records(is_late)
 
 
-def repeated_report(db: Connection, participant: Locked, sent: Submission) -> StoredReport | None:
+def repeated_report(
+    db: Connection, participant: LockedParticipant, sent: Submission
+) -> StoredReport | None:
     """Return the stored report that this one repeats, or None if it is its point's first.
 
     A report that differs is refused. A repeat is not held to the ranges, which may have been
     amended since. Unknown fields that are kept, such as a battery level, may differ.
     """
-    if not participant.standing.point_reported:
+    if not participant.row.point_reported:
         return None
     protocol = participant.rules_at(sent.point).protocol
     stored = traces.report(db, participant.key, sent.point.index)
@@ -170,8 +172,8 @@ def conflicting(sent: Submission, difference: str, answer: Decision | None) -> D
     return Disagreement("conflicting_report", detail, refused, answer)
 
 
-def take_report(
-    db: Connection, participant: Locked, sent: Submission, more_notes: Sequence[str] = ()
+def prepare_report(
+    db: Connection, participant: LockedParticipant, sent: Submission, more_notes: Sequence[str] = ()
 ) -> tuple[StoredReport, ReportRecords]:
     """Check a new report, add it to the participant's history, and return the rows to store.
 
@@ -180,7 +182,7 @@ def take_report(
     protocol = participant.rules_at(sent.point).protocol
     history = participant.history
     index = sent.point.index
-    position = participant.standing.log_position
+    position = participant.row.log_position
     sequence = next(participant.sequence)
     notes = ranges.check_report(protocol, sent.as_received, sent.report)
     notes += DESIGNS[protocol.design].doubts(sent.as_received)
@@ -206,7 +208,7 @@ def take_report(
 
 def store(
     db: Connection,
-    participant: Locked,
+    participant: LockedParticipant,
     new_records: ReportRecords,
     decision: StoredDecision | None = None,
 ) -> None:

@@ -13,9 +13,9 @@ from app.service.decisions.lookups import no_decision
 from app.service.decisions.outcomes import current_values, new_outcome
 from app.service.decisions.refusals import Disagreement, noticing_refusals
 from app.service.decisions.reports import check_takes_data_of
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
-from app.service.runtime import Runtime, Stored
+from app.service.runtime import Runtime, StoreResult
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import records, traces
@@ -56,7 +56,9 @@ class NewReward(Input):
         return self
 
 
-def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) -> Stored[Reward]:
+def submit_reward(
+    runtime: Runtime, sender: Sender, index: int, new: NewReward
+) -> StoreResult[Reward]:
     """Store or correct a decision's reward and outcomes: all that were sent, or none."""
     with noticing_refusals(runtime, sender), runtime.decisions.begin() as db:
         key, caller = sender.admit(runtime, db)
@@ -65,7 +67,7 @@ def submit_reward(runtime: Runtime, sender: Sender, index: int, new: NewReward) 
         if index not in participant.history.actions:
             raise no_decision(index)
         created = _store_values(db, participant, index, new, caller.actor)
-        return Stored(_answer(db, participant, index, new), created)
+        return StoreResult(_answer(db, participant, index, new), created)
 
 
 def retract_rewards(
@@ -80,7 +82,7 @@ def retract_rewards(
 
 
 def _store_values(
-    db: Connection, participant: Locked, index: int, new: NewReward, actor: Actor
+    db: Connection, participant: LockedParticipant, index: int, new: NewReward, actor: Actor
 ) -> bool:
     """Check and store the request's new values; return False if it only repeats what is stored."""
     study = participant.study
@@ -107,7 +109,7 @@ def _store_values(
             key.study_id,
             key.participant_id,
             *history.add_reward(index, new_values[None]),
-            participant.standing.log_position,
+            participant.row.log_position,
             revision=len(revisions[None]),
             sequence=next(participant.sequence),
             received_at=participant.now,
@@ -151,7 +153,7 @@ def _check_allowed(caller: Caller, new: NewReward) -> None:
 
 def _check_may_store(
     db: Connection,
-    participant: Locked,
+    participant: LockedParticipant,
     index: int,
     new: NewReward,
     name: str | None,
@@ -162,12 +164,12 @@ def _check_may_store(
     Only a correction may replace a value that stands.
     """
     if earlier and new.correction:  # what is recorded can be corrected after a withdrawal
-        participant.standing.study.check_open()
+        participant.row.study.check_open()
     elif not earlier or earlier[-1].as_sent is None:
         check_takes_data_of(db, participant, index)
         _check_has_come(participant, index)
     else:
-        participant.standing.study.check_open()
+        participant.row.study.check_open()
         label = f"outcome {name}" if name else "reward"
         detail = (
             f"this decision already has another {label}; a "
@@ -177,14 +179,14 @@ def _check_may_store(
         raise Disagreement("conflicting_reward", detail, {"index": index, **sent})
 
 
-def _check_has_come(participant: Locked, index: int) -> None:
+def _check_has_come(participant: LockedParticipant, index: int) -> None:
     """Refuse an outcome for a point that was decided ahead, if its day has not begun."""
-    if index > participant.standing.last_reported:
+    if index > participant.row.last_reported:
         point = participant.study.rules.schedule.point(index)
         participant.calendar.check_begun(point, participant.now)
 
 
-def _answer(db: Connection, participant: Locked, index: int, new: NewReward) -> Reward:
+def _answer(db: Connection, participant: LockedParticipant, index: int, new: NewReward) -> Reward:
     """Return the answer to a request that has been stored, with notes on what was clipped.
 
     It has the reward that was sent, even if that has been corrected since; or else the newest.

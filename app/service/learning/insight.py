@@ -17,7 +17,7 @@ from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate, RewardModel
 from app.trial.participants.history import Situation
 from app.trial.protocol.resolved import ResolvedKeys
-from app.trial.states.design import State, factors
+from app.trial.states.design import State, states_in_term
 from app.trial.states.state_rules import Category, TimeOfDay
 
 _VERSIONS_SHOWN = 60
@@ -64,7 +64,7 @@ class Insight(NamedTuple):
 
     latest: Policy
     effects: list[StateEffect]
-    own_effects: list[float]  # each participant's effect, averaged over the states
+    participant_effects: list[float]  # each participant's effect, averaged over the states
     spread: Spread  # how much those effects differ between participants
     message_cost: Estimate | None
     wearing: Wearing | None
@@ -85,7 +85,7 @@ def insight(runtime: Runtime, study: Study) -> Insight:
     with runtime.requests.connect() as db:
         latest = policies.latest(db, study.id)
         versions = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
-        participant_effects = posteriors.own_effects(db, study.id, latest.version, average)
+        participant_effects = posteriors.participant_effects(db, study.id, latest.version, average)
         sample_size = min(_PEOPLE_READ, _NUMBERS_READ // len(model.advantage_weights) ** 2)
         people = posteriors.sample(db, study.id, latest.version, sample_size)
         spread_along = _spread_estimator(model, latest, people)
@@ -116,7 +116,7 @@ def insight(runtime: Runtime, study: Study) -> Insight:
     return Insight(
         latest=latest,
         effects=effects,
-        own_effects=participant_effects,
+        participant_effects=participant_effects,
         spread=spread_along(average),
         message_cost=cost,
         wearing=_wearing(latest),
@@ -200,7 +200,7 @@ def _typical_states(keys: ResolvedKeys) -> tuple[list[State], list[Situation]]:
     The first few states that change the effect are varied, over their extremes or categories. The
     rest are held at a typical value.
     """
-    relevant = {keys.state_of(name) for term in keys.advantage for name in factors(term)}
+    relevant = {keys.state_of(name) for term in keys.advantage for name in states_in_term(term)}
     middle: dict[str, float | str] = {}
     varied: dict[str, Sequence[float | str]] = {}
     for name, rule in keys.state.items():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app import __version__
-from app.bandit.empirical_bayes import Fit, held_back
+from app.bandit.empirical_bayes import Fit, overshrunk_variances
 from app.bandit.model import Array, Statistics, summarise
 from app.service.runtime import Runtime, Study
 from app.store.id_ranges import id_ranges
@@ -98,7 +98,7 @@ def _mark_and_check_for_news(db: Connection, stored: StoredStudy) -> bool:
     """
     last = marks.last(db, stored.id)
     reward_count = marks.count_rewards(db, stored.id)
-    marks.put(db, stored.id, marks.Mark(reward_count, stored.log_length))
+    marks.put(db, stored.id, marks.UpdateMark(reward_count, stored.log_length))
     if last is None or last.rewards != reward_count:
         return True
     return reward_uses.basis_changed_since(db, stored.id, last.log_position)
@@ -106,8 +106,8 @@ def _mark_and_check_for_news(db: Connection, stored: StoredStudy) -> bool:
 
 def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Policy) -> None:
     """Open or end the incident that shrinkage holds a variance far below what the data suggest."""
-    suggested = held_back(
-        objective(study.model, study.model.own_part(data)), policy.hyperparameters
+    suggested = overshrunk_variances(
+        objective(study.model, study.model.without_carryover(data)), policy.hyperparameters
     )
     if not suggested:
         incidents.end(db, study.id, "variances_held_back")

@@ -12,7 +12,7 @@ from app.service.runtime import Runtime
 from app.settings import Settings
 from app.store.monitoring import alerts, study_settings
 from app.store.monitoring.alerts import DueAlert
-from app.store.monitoring.study_settings import Routes
+from app.store.monitoring.study_settings import AlertDestinations
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
         due = alerts.claim_due(db, study_id, channel)
         if not due:
             return
-        (routes,) = study_settings.routes(db, study_id)
+        (routes,) = study_settings.alert_destinations(db, study_id)
         if channel == "webhook":
             failure = channels.post(str(routes.webhook_url), _message(routes, due).for_webhook())
             failures = {alert.id: failure for alert in due if failure}
@@ -39,13 +39,13 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
             failures = _mail(db, settings, routes, due)
         wait = wait_after(min(alert.attempts for alert in due))
         for alert in due:
-            alerts.mark(db, alert.id, failures.get(alert.id), wait)
+            alerts.record_attempt(db, alert.id, failures.get(alert.id), wait)
     for failure in set(failures.values()):
         logger.warning("study %r: an alert by %s failed: %s", study_id, channel, failure)
 
 
 def _mail(
-    db: Connection, settings: Settings, routes: Routes, due: list[DueAlert]
+    db: Connection, settings: Settings, routes: AlertDestinations, due: list[DueAlert]
 ) -> dict[int, str]:
     """Email each address the alerts that it still lacks, and return the failures by alert id."""
     by_lacking = defaultdict(list)  # the addresses, by the ids of the alerts that they lack
@@ -64,7 +64,7 @@ def _mail(
     return failures
 
 
-def _message(routes: Routes, due: list[DueAlert]) -> Message:
+def _message(routes: AlertDestinations, due: list[DueAlert]) -> Message:
     """Return one message that tells of all these alerts."""
     problems = [Problem(alert.incident_id, alert.kind, alert.first_seen_at) for alert in due]
     return Message(routes.study_id, routes.is_rehearsal, problems)

@@ -120,7 +120,7 @@ def _no_decisions(check: Check) -> Problems:
     waiting = {}
     for name in protocol.schedule.components:
         window = check.last_scheduled(hours, name) | {"ahead": protocol.ahead_days > 0}
-        people = measures.waiting_in_vain(check.db, **window)
+        people = measures.count_waiting_if_no_decisions(check.db, **window)
         may_be_quiet = name in protocol.schedule.triggered and people < _TOO_MANY_FOR_NO_EVENT
         waiting[name] = 0 if may_be_quiet else people
     named = " or ".join(name for name in waiting if name and waiting[name])
@@ -144,7 +144,10 @@ def _silent(check: Check) -> Problems:
 
 def _stale_requests(check: Check) -> Problems:
     """Find the participants whose recent requests all came too late to be randomised."""
-    if all(rules.keys.expires_after_minutes is None for rules in check.study.parts.values()):
+    if all(
+        rules.keys.expires_after_minutes is None
+        for rules in check.study.rules_by_arm_and_component.values()
+    ):
         return {}
     late = measures.always_stale(check.db, **check.last(_STALE_HOURS))
     return dict.fromkeys(late, f"every request of the last {_STALE_HOURS} hours was stale")
@@ -228,9 +231,11 @@ def _out_of_bounds(check: Check) -> Problems:
     Each decision is held to the bounds of its own protocol version, arm and component.
     """
     used = measures.rules_used(check.db, **check.last(_RATE_WINDOW_HOURS))
-    arms = dict.fromkeys(arm for arm, _ in check.study.parts)
+    arms = dict.fromkeys(arm for arm, _ in check.study.rules_by_arm_and_component)
     for (version, component), arm in product(used, arms):
-        rules = check.runtime.study_in(check.db, check.study.id, version).parts[arm, component]
+        rules = check.runtime.study_in(
+            check.db, check.study.id, version
+        ).rules_by_arm_and_component[arm, component]
         keys = rules.keys
         lower, upper = rules.policy.bounds(rules.keys)
         bounds = {
@@ -278,7 +283,9 @@ def _refusals_go_on(check: Check) -> Problems:
 
     The refusals themselves open these incidents. This only lets them end.
     """
-    recent = refusals.refused_since(check.db, check.study.id, check.now - refusal_causes.WITHIN)
+    recent = refusals.refused_since(
+        check.db, check.study.id, check.now - refusal_causes.REFUSAL_WINDOW
+    )
     return {
         participant_id: ""
         for participant_id in check.ongoing["repeated_refusals"]

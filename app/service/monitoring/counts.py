@@ -16,17 +16,17 @@ from app.service.monitoring.groups import Groups, grouped
 from app.service.runtime import Runtime, system_time
 from app.store import participants
 from app.store.monitoring import days, kept_counts, listing, participation
+from app.store.monitoring.count_scope import CountScope
 from app.store.monitoring.days import Day, MeanReward
 from app.store.monitoring.listing import Order
-from app.store.monitoring.moments import Moment
 
-LARGE_FROM = 2_000  # a study with so many participants is large
+LARGE_STUDY_PARTICIPANTS = 2_000  # a study with so many participants is large
 _DAYS_BACK = 7
 _GOOD_FOR = timedelta(minutes=20)  # a little longer than between two checks
 
 T = TypeVar("T")
 # Takes a name for some work, and does the work soon, unless it is already under way.
-Later = Callable[[object, Callable[[], object]], None]
+RunInBackground = Callable[[object, Callable[[], object]], None]
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Question(Generic[T]):
 
     name: str
     form: TypeAdapter[T]  # turns the answer into JSON and back
-    count: Callable[[Connection, Moment], T]
+    count: Callable[[Connection, CountScope], T]
 
-    def cache_key(self, moment: Moment) -> str:
+    def cache_key(self, moment: CountScope) -> str:
         """Return the key under which the answer for this date, arm and component is kept."""
         return to_json([self.name, moment.today, moment.arm, moment.component]).decode()
 
@@ -58,7 +58,7 @@ class DailyCounts(NamedTuple):
     flow: dict[str, Counter[str]]  # by arm
 
 
-def _count_daily(db: Connection, moment: Moment) -> DailyCounts:
+def _count_daily(db: Connection, moment: CountScope) -> DailyCounts:
     """Count the last week's days, the mean rewards, and the participants' flow by arm."""
     return DailyCounts(
         days.by_date(db, moment, _DAYS_BACK),
@@ -81,10 +81,12 @@ def groups_by(name: str, blinded: bool) -> Question[Groups]:
 
 def is_large(db: Connection, study_id: str) -> bool:
     """Return whether the study is too large to be counted while a page waits."""
-    return participants.count(db, study_id) >= LARGE_FROM
+    return participants.count(db, study_id) >= LARGE_STUDY_PARTICIPANTS
 
 
-def counted(runtime: Runtime, moment: Moment, question: Question[T], later: Later) -> Counted[T]:
+def counted(
+    runtime: Runtime, moment: CountScope, question: Question[T], later: RunInBackground
+) -> Counted[T]:
     """Answer the question: at once for a small study, or from what is kept for a large one.
 
     If nothing recent is kept, the count is handed to `later`, and the answer is None for now.
@@ -101,24 +103,24 @@ def counted(runtime: Runtime, moment: Moment, question: Question[T], later: Late
     return Counted(None)
 
 
-def count_ahead(runtime: Runtime, moment: Moment) -> None:
+def count_ahead(runtime: Runtime, moment: CountScope) -> None:
     """Replace all that is kept of a large study with what its first pages need."""
     with runtime.jobs.begin() as db:
         if is_large(db, moment.study_id):
             answers = [_row_to_keep(db, moment, DAILY), _row_to_keep(db, moment, RANKS)]
             kept_counts.forget(db, moment.study_id)
             for answer in answers:
-                kept_counts.keep(db, moment.study_id, *answer)
+                kept_counts.put(db, moment.study_id, *answer)
 
 
-def _count_and_keep(runtime: Runtime, moment: Moment, question: Question[T]) -> None:
+def _count_and_keep(runtime: Runtime, moment: CountScope, question: Question[T]) -> None:
     """Count the answer to the question, and keep it for later pages."""
     with runtime.jobs.begin() as db:
-        kept_counts.keep(db, moment.study_id, *_row_to_keep(db, moment, question))
+        kept_counts.put(db, moment.study_id, *_row_to_keep(db, moment, question))
 
 
 def _row_to_keep(
-    db: Connection, moment: Moment, question: Question[T]
+    db: Connection, moment: CountScope, question: Question[T]
 ) -> tuple[str, str, datetime]:
     """Count the answer, and return what is kept of it: its key, its JSON, and the time."""
     answer = question.form.dump_json(question.count(db, moment)).decode()

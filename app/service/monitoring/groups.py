@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.store.monitoring import participation
-from app.store.monitoring.moments import Moment
+from app.store.monitoring.count_scope import CountScope
 from app.store.monitoring.participation import GroupCounts
 from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
@@ -45,7 +45,7 @@ def check_grouping(protocol: Protocol, name: str | None, blinded: bool) -> None:
         raise Invalid("invalid_input", f"by: must be one of these: {', '.join(allowed) or 'none'}")
 
 
-def grouped(db: Connection, moment: Moment, name: str, blinded: bool) -> Groups:
+def grouped(db: Connection, moment: CountScope, name: str, blinded: bool) -> Groups:
     """Count the participants in groups by an attribute or by arm; if blinded, without messages.
 
     A number with many values is cut into equal bands of its range.

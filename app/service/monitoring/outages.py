@@ -20,7 +20,7 @@ from app.service.retries import wait_after
 from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.store.monitoring import incidents, study_settings
-from app.store.monitoring.study_settings import Routes
+from app.store.monitoring.study_settings import AlertDestinations
 
 logger = logging.getLogger(__name__)
 
@@ -50,14 +50,14 @@ class OutageWatch:
         self._runtime = runtime.reserved()
         self._settings = settings
         self._data_dir = data_dir
-        self._routes: list[Routes] = []
+        self._routes: list[AlertDestinations] = []
         self._outage: _Outage | None = None
 
     def look(self) -> None:
         """Probe the database once. Alert staff of an outage, or record one that has just ended."""
         try:
             with self._runtime.requests.connect() as db:
-                self._routes = study_settings.routes(db)
+                self._routes = study_settings.alert_destinations(db)
             check_ready(self._runtime)
             if self._outage and self._outage.kind:
                 self._record_incidents(self._outage, self._outage.kind)
@@ -105,6 +105,6 @@ class OutageWatch:
                 incidents.record(db, routes.study_id, kind, detail, already_told=told)
 
 
-def _addresses(routes: Routes) -> list[str]:
+def _addresses(routes: AlertDestinations) -> list[str]:
     """Return the study's webhook URL, if it has one, and its email addresses."""
     return [address for address in (routes.webhook_url, *routes.emails) if address]

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from app.service.access import blinding
 from app.service.monitoring import counts
-from app.service.monitoring.counts import Counted, DailyCounts, Later
+from app.service.monitoring.counts import Counted, DailyCounts, RunInBackground
 from app.service.monitoring.groups import Groups, check_grouping
 from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.allocation import check_arm
@@ -21,9 +21,9 @@ from app.store.audit.staff_actions import Actor, Entry
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
 from app.store.monitoring import listing, participation, summaries
+from app.store.monitoring.count_scope import CountScope, Phase
 from app.store.monitoring.incidents import Incident
-from app.store.monitoring.listing import Listing, Standing
-from app.store.monitoring.moments import Moment, Phase
+from app.store.monitoring.listing import ListRequest, ParticipantProgress
 from app.store.monitoring.summaries import TimelinePoint
 from app.store.participants import Participant, ParticipantKey
 from app.trial.states.design import State
@@ -32,7 +32,7 @@ _INCIDENTS_SHOWN = 5
 _ENTRIES_SHOWN = 50
 
 
-class Only(NamedTuple):
+class PageFilter(NamedTuple):
     """The arm and the component that a page is narrowed to. None means all."""
 
     arm: str | None = None
@@ -52,11 +52,11 @@ class Overview(NamedTuple):
     lasting_red: list[str]  # the kinds of red incident that are resolved, but still go on
 
 
-class Story(NamedTuple):
+class ParticipantDetails(NamedTuple):
     """All that a participant's page shows."""
 
     participant: Participant
-    standing: Standing
+    progress: ParticipantProgress
     points: list[TimelinePoint]  # the latest first
     actions: list[Entry]
     corrected: dict[int, Corrected]  # by the number of the entry
@@ -64,15 +64,17 @@ class Story(NamedTuple):
     incidents: list[Incident]  # only the unresolved ones
 
 
-def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: Later) -> Overview:
+def overview(
+    runtime: Runtime, actor: Actor, study: Study, only: PageFilter, later: RunInBackground
+) -> Overview:
     """Gather the study's Overview. Blinded staff get no policy, messages or flow by arm."""
     with runtime.requests.connect() as db:
-        moment = _narrowed(moment_of(runtime, db, study), actor, only)
+        moment = _narrowed(count_scope_of(runtime, db, study), actor, only)
         enrolment = participation.phases(db, moment)
         policy = None if actor.is_blinded else policies.find(db, study.id)
         last_night = jobs.last_night(db, study.id, "succeeded")
         open_incidents = summaries.incident_counts(db, study.id)
-        lasting_red = summaries.lasting_red(db, study.id)
+        lasting_red = summaries.resolved_but_ongoing_red_kinds(db, study.id)
     daily = counts.counted(runtime, moment, counts.DAILY, later)
     if actor.is_blinded and daily.answer:
         days = [replace(day, messages=None) for day in daily.answer.days]
@@ -92,24 +94,34 @@ def overview(runtime: Runtime, actor: Actor, study: Study, only: Only, later: La
 
 
 def by_attribute(
-    runtime: Runtime, actor: Actor, study: Study, name: str, only: Only, later: Later
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    name: str,
+    only: PageFilter,
+    later: RunInBackground,
 ) -> Counted[Groups]:
     """Return the study's counts in groups, by the named attribute or by arm."""
     check_grouping(study.protocol, name, actor.is_blinded)
     with runtime.requests.connect() as db:
-        moment = _narrowed(moment_of(runtime, db, study), actor, only)
+        moment = _narrowed(count_scope_of(runtime, db, study), actor, only)
     return counts.counted(runtime, moment, counts.groups_by(name, actor.is_blinded), later)
 
 
-def roster(
-    runtime: Runtime, actor: Actor, study: Study, request: Listing, only: Only, later: Later
-) -> Counted[list[Standing]]:
+def list_progress(
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    request: ListRequest,
+    only: PageFilter,
+    later: RunInBackground,
+) -> Counted[list[ParticipantProgress]]:
     """Return a page of the list of participants, each with their progress.
 
     Where a large study is ordered by adherence or last contact, a kept ranking is used.
     """
     with runtime.requests.connect() as db:
-        moment = _narrowed(moment_of(runtime, db, study), actor, only)
+        moment = _narrowed(count_scope_of(runtime, db, study), actor, only)
         is_large = counts.is_large(db, study.id)
     ranked = None
     counted_at = None
@@ -121,14 +133,14 @@ def roster(
         counted_at = ranks.at
     with runtime.jobs.connect() as db:
         rows = (
-            listing.standings(db, moment, request)
+            listing.progress_page(db, moment, request)
             if ranked is None
-            else listing.standings_as_ranked(db, moment, request, ranked)
+            else listing.progress_page_as_ranked(db, moment, request, ranked)
         )
     return Counted([replace(row, arm=blinding.arm(actor, row.arm)) for row in rows], counted_at)
 
 
-def story(
+def participant_details(
     runtime: Runtime,
     actor: Actor,
     study: Study,
@@ -136,7 +148,7 @@ def story(
     before: int,
     limit: int,
     component: str | None,
-) -> Story:
+) -> ParticipantDetails:
     """Gather a participant's page, with up to `limit` of their points before the index `before`."""
     participant = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
@@ -149,14 +161,14 @@ def story(
             component=component,
         )
         entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
-        standing = listing.standing(db, moment_of(runtime, db, study), participant_id)
+        standing = listing.progress_of(db, count_scope_of(runtime, db, study), participant_id)
         incidents = [
             blinding.incident(actor, incident)
             for incident in summaries.open_incidents_of(db, study.id, participant_id)
         ]
-        return Story(
+        return ParticipantDetails(
             participant=replace(participant, arm=None, stratum=None, block=None, place=None),
-            standing=replace(standing, arm=blinding.arm(actor, standing.arm)),
+            progress=replace(standing, arm=blinding.arm(actor, standing.arm)),
             points=[blinding.point(actor, point) for point in points],
             actions=[blinding.change(actor, entry) for entry in entries],
             corrected={entry.number: corrected_by(db, entry) for entry in entries},
@@ -171,7 +183,7 @@ def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> list[j
     return runtime.read(jobs.latest, study.id, skip, limit)
 
 
-def _narrowed(moment: Moment, actor: Actor, only: Only) -> Moment:
+def _narrowed(moment: CountScope, actor: Actor, only: PageFilter) -> CountScope:
     """Narrow the counts to an arm and a component. Refuse unknown ones, and arms if blinded."""
     if only.arm:
         blinding.check_unblinded(actor)
@@ -180,6 +192,6 @@ def _narrowed(moment: Moment, actor: Actor, only: Only) -> Moment:
     return moment._replace(**only._asdict())
 
 
-def moment_of(runtime: Runtime, db: Connection, study: Study) -> Moment:
+def count_scope_of(runtime: Runtime, db: Connection, study: Study) -> CountScope:
     """Return what the store needs to count the whole study as of now, on the study's clock."""
-    return Moment(study.id, study.protocol, runtime.study_time(db, study))
+    return CountScope(study.id, study.protocol, runtime.study_time(db, study))

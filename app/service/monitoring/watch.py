@@ -8,7 +8,7 @@ from app.service.monitoring.counts import count_ahead
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.monitoring import incidents, study_settings
-from app.store.monitoring.moments import Moment
+from app.store.monitoring.count_scope import CountScope
 
 _INTERVAL = timedelta(minutes=15)
 _NEW_PER_CHECK = 500  # the most new incidents of each kind; the rest follow next time
@@ -56,4 +56,4 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
             if problems.keys() != open_incidents.keys():  # a later check may depend on this one
                 ongoing.update(incidents.ongoing(db, study.id, kind))
         study_settings.change(db, study.id, checked_at=now)
-    count_ahead(runtime, Moment(study.id, study.protocol, now))
+    count_ahead(runtime, CountScope(study.id, study.protocol, now))

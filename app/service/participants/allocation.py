@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sqlalchemy import Connection
 
-from app.postgres.locks import queue_for
+from app.postgres.locks import wait_for_lock
 from app.service.runtime import Study
 from app.store import participants
 from app.store.participants import Participant
@@ -33,7 +33,7 @@ def allocate_arms(
     """
     if not study.protocol.arms:
         return list(new)
-    queue_for(db, f"arms {study.id}")
+    wait_for_lock(db, f"arms {study.id}")
     free_seats: dict[str, Iterator[Seat]] = {}  # by stratum
 
     def seated(participant: Participant, values: State) -> Participant:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from app.service.access.callers import Forbidden
 from app.service.participants.changes import NewSettings, ParticipantChange
 from app.service.participants.enrolment import check_settings
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.store import attributes
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Actor
@@ -42,20 +42,20 @@ class Amend(ParticipantChange):
     reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
 
     @property
-    def given(self) -> NewSettings:
+    def fields_to_set(self) -> NewSettings:
         """The fields that the request sets, apart from its reason."""
         return self.model_dump(exclude_unset=True, exclude={"reason"})
 
     @model_validator(mode="after")
     def _sets_something(self) -> Self:
         """Refuse an amendment that sets nothing, or that clears the start date or the zone."""
-        if not self.given:
+        if not self.fields_to_set:
             raise ValueError(
                 "give start_date, timezone, consent_start_date, consent_end_date, "
                 "notification_times or attributes"
             )
         for name in ("start_date", "timezone"):
-            if self.given.get(name, "") is None:
+            if self.fields_to_set.get(name, "") is None:
                 raise ValueError(f"{name}: must not be null")
         return self
 
@@ -64,43 +64,45 @@ class Amend(ParticipantChange):
         if not actor.is_participant:
             if self.reason is None:
                 raise Invalid("invalid_input", "reason: required")
-        elif forbidden := sorted(self.given.keys() - _TOKEN_MAY_SET):
+        elif forbidden := sorted(self.fields_to_set.keys() - _TOKEN_MAY_SET):
             raise Forbidden(
                 "forbidden", f"a participant's token may not set {', '.join(forbidden)}"
             )
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the settings to change, or refuse if the amended participant would be invalid."""
         settings = self._amended_settings(participant)
-        started = participant.standing.last_sequence > 0
+        started = participant.row.last_sequence > 0
         if started and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
         check_settings(participant.study, settings)
         new_settings = {
-            name: getattr(settings, name) for name in self.given.keys() - {"attributes"}
+            name: getattr(settings, name) for name in self.fields_to_set.keys() - {"attributes"}
         }
         if closed_through := _closed_through(participant, settings):
             new_settings["closed_through"] = closed_through
-        if self._amended_attributes(participant) != (participant.standing.attributes or {}):
+        if self._amended_attributes(participant) != (participant.row.attributes or {}):
             check_attributes(participant.study.protocol, self._amended_attributes(participant))
             new_settings["attributes_version"] = settings.attributes_version + 1
         return new_settings
 
-    def store(self, db: Connection, participant: Locked, new_settings: NewSettings) -> None:
+    def store(
+        self, db: Connection, participant: LockedParticipant, new_settings: NewSettings
+    ) -> None:
         """Store the participant's attributes as a new version, if they have changed."""
         if version := new_settings.get("attributes_version"):
             values = self._amended_attributes(participant)
-            position = participant.standing.log_position
+            position = participant.row.log_position
             row = StoredAttributes(*participant.key, version, values, position)
             attributes.add(db, participant.study.seed, [row])
 
-    def notes(self, participant: Locked) -> list[str]:
+    def notes(self, participant: LockedParticipant) -> list[str]:
         """Return warnings about clipped attributes, and about a doubtful date or time zone."""
         study = participant.study
         notes = []
         if self.attributes and study.protocol.out_of_range == "clip":
             notes += check_attributes(study.protocol, self._amended_attributes(participant))
-        if any(name.endswith("_date") for name in self.given):
+        if any(name.endswith("_date") for name in self.fields_to_set):
             calendar = self._amended_settings(participant).calendar(study.rules.schedule)
             notes += calendar_notes(
                 calendar, study.protocol.timezone, study.starts_at, participant.now
@@ -109,17 +111,19 @@ class Amend(ParticipantChange):
             notes += zone_notes(self.timezone)
         return notes
 
-    def _amended_settings(self, participant: Locked) -> ParticipantSettings:
+    def _amended_settings(self, participant: LockedParticipant) -> ParticipantSettings:
         """Return the participant's settings with this amendment applied."""
-        changes = {name: value for name, value in self.given.items() if name != "attributes"}
+        changes = {
+            name: value for name, value in self.fields_to_set.items() if name != "attributes"
+        }
         return replace(participant.settings, **changes)
 
-    def _amended_attributes(self, participant: Locked) -> State:
+    def _amended_attributes(self, participant: LockedParticipant) -> State:
         """Return the participant's attributes with this amendment applied."""
-        return {**(participant.standing.attributes or {}), **as_jsonb(self.attributes)}
+        return {**(participant.row.attributes or {}), **as_jsonb(self.attributes)}
 
 
-def _closed_through(participant: Locked, settings: ParticipantSettings) -> date | None:
+def _closed_through(participant: LockedParticipant, settings: ParticipantSettings) -> date | None:
     """Return the date of the last closed day, if the new time zone would open that day again."""
     before = participant.in_force
     now = participant.now

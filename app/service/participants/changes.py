@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
 from app.service.participants.answers import ChangedParticipant
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
 from app.service.participants.plans import Plans
@@ -33,34 +33,36 @@ class ParticipantChange(Input):
     action: ClassVar[str]  # its name in the staff log
     reason: Prose | None
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the settings that the participant is to have, or refuse the change."""
         raise NotImplementedError
 
     def check_allowed(self, actor: Actor) -> None:
         """Refuse an actor who may use the route, but may not ask for this particular change."""
 
-    def store(self, db: Connection, participant: Locked, new_settings: NewSettings) -> None:
+    def store(
+        self, db: Connection, participant: LockedParticipant, new_settings: NewSettings
+    ) -> None:
         """Store whatever the new settings refer to that is kept outside the staff log."""
 
-    def notes(self, participant: Locked) -> list[str]:
+    def notes(self, participant: LockedParticipant) -> list[str]:
         """Return warnings about what is allowed, but is probably a mistake."""
         return []
 
 
-class Justified(ParticipantChange):
+class ChangeWithReason(ParticipantChange):
     """A change to a participant that needs a reason."""
 
     reason: Prose
 
 
-class Pause(Justified):
+class Pause(ChangeWithReason):
     """Stop a participant's messages, until a date or until they are resumed."""
 
     action = "pause"
     until: Date | None = Field(default=None, description="The local date on which messages resume.")
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the paused status. Refuse after a withdrawal, or if `until` has already come."""
         participant.settings.check_not_withdrawn()
         new_settings: NewSettings = {"status": "paused", "paused_until": self.until}
@@ -70,18 +72,18 @@ class Pause(Justified):
         return new_settings
 
 
-class Resume(Justified):
+class Resume(ChangeWithReason):
     """End a participant's pause."""
 
     action = "resume"
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the active status, or refuse if the participant has withdrawn."""
         participant.settings.check_not_withdrawn()
         return _ACTIVE
 
 
-class Withdraw(Justified):
+class Withdraw(ChangeWithReason):
     """Take a participant out of the trial. Their records stay."""
 
     action = "withdraw"
@@ -90,17 +92,17 @@ class Withdraw(Justified):
         default=False, description="Still take earlier points' rewards, outcomes and deliveries."
     )
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the withdrawn status, and whether late data is still taken."""
         return {"status": "withdrawn", "accept_late_data": self.accept_late_data}
 
 
-class Reinstate(Justified):
+class Reinstate(ChangeWithReason):
     """Undo a participant's withdrawal."""
 
     action = "reinstate"
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the status from before the withdrawal: a pause that it interrupted goes on."""
         participant.settings.check_not_erased()
         if participant.settings.status != "withdrawn":
@@ -111,32 +113,32 @@ class Reinstate(Justified):
         return {**status, "accept_late_data": False}
 
 
-class Exclude(Justified):
+class Exclude(ChangeWithReason):
     """Leave a participant's data out of learning and, by default, out of the export."""
 
     action = "exclude"
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the setting that marks the participant as excluded."""
         return {"excluded": True}
 
 
-class Include(Justified):
+class Include(ChangeWithReason):
     """Undo a participant's exclusion."""
 
     action = "include"
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return the setting that marks the participant as not excluded."""
         return {"excluded": False}
 
 
-def _is_paused(participant: Locked, settings: ParticipantSettings) -> bool:
+def _is_paused(participant: LockedParticipant, settings: ParticipantSettings) -> bool:
     """Return whether the participant would be paused now, if they had these settings."""
     return settings.as_of(participant.now, participant.day_starts_at).status == "paused"
 
 
-def _change_to(participant: Locked, new_settings: NewSettings) -> Change | None:
+def _change_to(participant: LockedParticipant, new_settings: NewSettings) -> Change | None:
     """Return what the new settings would change, for the staff log; None if nothing."""
     return change_to(participant.settings, new_settings, participant.now, participant.day_starts_at)
 
@@ -153,11 +155,11 @@ def change_participant(
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         new_settings = request.new_settings(db, participant)
         if _change_to(participant, new_settings):
-            participant.standing.study.check_open()
+            participant.row.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
             record_change(db, actor, participant, request, new_settings)
-            if participant.standing.plans_reviewed is not None:
+            if participant.row.plans_reviewed is not None:
                 changed_participant = lock(runtime, db, participant.key)._replace(
                     now=participant.now
                 )
@@ -168,7 +170,7 @@ def change_participant(
     return ChangedParticipant.shown_to(actor, row, notes=request.notes(participant))
 
 
-def doubts_about(
+def preview_change(
     runtime: Runtime, study: Study, participant_id: str, request: ParticipantChange
 ) -> list[str]:
     """Return the warnings that the change would give, or raise its refusal. Nothing is stored."""
@@ -181,7 +183,7 @@ def doubts_about(
 def record_change(
     db: Connection,
     actor: Actor,
-    participant: Locked,
+    participant: LockedParticipant,
     request: ParticipantChange,
     new_settings: NewSettings,
     details: Mapping[str, Any] | None = None,
@@ -194,7 +196,7 @@ def record_change(
     change = _change_to(participant, new_settings)
     request.store(db, participant, new_settings)
     staff_actions.log(db, actor, request.action, *participant.key, request.reason, change, details)
-    if change and "excluded" in change.after and participant.standing.study.status != "closed":
+    if change and "excluded" in change.after and participant.row.study.status != "closed":
         jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {request.action}")
 
 
@@ -205,6 +207,6 @@ def replace_token(
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         participant.settings.check_not_erased()
-        participant.standing.study.check_open()
+        participant.row.study.check_open()
         staff_actions.log(db, actor, "replace_token", study.id, participant_id, reason)
         return issue_token(db, participant.key)

@@ -29,7 +29,7 @@ from app.trial.fields import (
     TimeZone,
 )
 from app.trial.participants.changes import ParticipantSettings
-from app.trial.participants.enrolment_notes import calendar_notes, lookalike_note, plain_id
+from app.trial.participants.enrolment_notes import calendar_notes, lookalike_note, normalised_id
 from app.trial.protocol.ranges import check_attributes
 from app.trial.states.design import State
 
@@ -53,7 +53,7 @@ class NewParticipant(Input):
     reason: OptionalReason = None
 
 
-def doubts_about(runtime: Runtime, study: Study, new: NewParticipant) -> list[str]:
+def preview_enrolment(runtime: Runtime, study: Study, new: NewParticipant) -> list[str]:
     """Return the warnings that enrolling would give, or raise its refusal. Nothing is stored."""
     with runtime.requests.connect() as db:
         _, notes = _validated_participant(runtime, db, study, studies.get(db, study.id), new)
@@ -142,7 +142,7 @@ def check_settings(study: Study, settings: ParticipantSettings) -> None:
 
 def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterator[tuple[str, str]]:
     """Yield what is probably a mistake in enrolling these people, as an id and a sentence."""
-    plain_ids = [plain_id(participant.id) for participant in new]
+    plain_ids = [normalised_id(participant.id) for participant in new]
     taken = participants.by_plain_id(db, study.id, plain_ids)
     for participant, plain in zip(new, plain_ids, strict=True):
         first_with_this_id = taken.setdefault(plain, participant.id)

@@ -5,15 +5,15 @@ from sqlalchemy import Connection
 
 from app.postgres import scrubbing
 from app.service.participants.answers import ErasedParticipant
-from app.service.participants.changes import Justified, NewSettings, record_change
-from app.service.participants.locked import Locked
+from app.service.participants.changes import ChangeWithReason, NewSettings, record_change
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.access import keys
 from app.store.audit import digests, staff_actions
-from app.store.audit.digests import Mark
+from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import traces
 from app.store.monitoring import incidents, kept_counts
@@ -22,13 +22,13 @@ from app.store.tables import metadata
 from app.trial.errors import Invalid
 
 
-class Erase(Justified):
+class Erase(ChangeWithReason):
     """Delete a participant's data for good. They are also withdrawn and excluded."""
 
     action = "erase"
     confirm: str = Field(description="The participant's id again, since this cannot be undone.")
 
-    def new_settings(self, db: Connection, participant: Locked) -> NewSettings:
+    def new_settings(self, db: Connection, participant: LockedParticipant) -> NewSettings:
         """Return an erased participant's settings, or refuse if `confirm` is not their id."""
         if self.confirm != participant.key.participant_id:
             raise Invalid("invalid_input", "confirm: must be the participant's id")
@@ -71,8 +71,8 @@ def _fingerprint_digests(db: Connection, key: ParticipantKey) -> dict[str, str]:
     The log keeps them, so that those fingerprints verify without the records.
     """
     study_id, participant_id = key
-    marks = map(Mark.of, staff_actions.entries_named(db, study_id, "fingerprint"))
+    marks = map(FingerprintMark.of, staff_actions.entries_named(db, study_id, "fingerprint"))
     return {
-        str(mark.number): digests.own_digests(db, mark, [participant_id])[participant_id]
+        str(mark.number): digests.participant_digests(db, mark, [participant_id])[participant_id]
         for mark in marks
     }

@@ -5,29 +5,29 @@ from datetime import datetime, time
 from typing import NamedTuple
 
 from app.service.runtime import Study
-from app.store.decisions.standings import Standing
+from app.store.decisions.participant_lock import LockedParticipantRow
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import Point
 
 
-class Locked(NamedTuple):
+class LockedParticipant(NamedTuple):
     """A participant whom no other transaction can touch until ours ends."""
 
     key: ParticipantKey
     study: Study  # under the protocol in force, which cannot change meanwhile either
-    standing: Standing  # what was read as the lock was taken
+    row: LockedParticipantRow  # what was read as the lock was taken
     now: datetime  # on the study's clock
     history: History  # as much as is needed at the point that they were locked for
     sequence: Iterator[int]  # yields the numbers of their next records
 
     @property
     def settings(self) -> ParticipantSettings:
-        return self.standing.settings
+        return self.row.settings
 
     @property
     def calendar(self) -> Calendar:
@@ -40,18 +40,18 @@ class Locked(NamedTuple):
         return self.study.rules.schedule.day_starts_at
 
     @property
-    def in_force(self) -> InForce:
+    def in_force(self) -> SettingsInForce:
         """The study's and the participant's present settings, which tell whether a stop holds."""
-        return InForce(self.standing.study, self.settings, self.study.rules.schedule)
+        return SettingsInForce(self.row.study, self.settings, self.study.rules.schedule)
 
     def rules_at(self, point: Point) -> Rules:
         """Return the rules for the participant's arm and this point's component."""
-        return self.study.parts[self.standing.arm, point.component]
+        return self.study.rules_by_arm_and_component[self.row.arm, point.component]
 
     def check_taking_records(self, is_late: bool = False) -> None:
         """Refuse a new record if the study is closed, or the participant has withdrawn.
 
         Data that `is_late`, for an earlier point, is still taken if their withdrawal allows it.
         """
-        self.standing.study.check_open()
+        self.row.study.check_open()
         self.settings.check_takes_data(is_late)

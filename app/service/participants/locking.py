@@ -4,13 +4,13 @@ from itertools import count
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.participants.lookups import not_enrolled
 from app.service.participants.losses import recall_losses
 from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Study
-from app.store.decisions import standings
-from app.store.decisions.standings import Standing
+from app.store.decisions import participant_lock
+from app.store.decisions.participant_lock import LockedParticipantRow
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Reach
 from app.trial.participants.history import REWARDS_READ_WHOLE, History
@@ -22,7 +22,7 @@ def lock(
     key: ParticipantKey,
     point: int = 0,
     every_reward: bool = False,
-) -> Locked:
+) -> LockedParticipant:
     """Lock a participant until the transaction ends, and return them with their history.
 
     `point` is the index of the one that the caller may add a record to, or 0. `every_reward` reads
@@ -33,11 +33,13 @@ def lock(
     schedule = first_version.protocol.schedule
     learning_component = first_version.protocol.learning_component
     component = schedule.component_of(point) if point else None
-    read_whole: int | None = standings.LARGEST if every_reward else REWARDS_READ_WHOLE
+    read_whole: int | None = (
+        participant_lock.MAX_SQL_INTEGER if every_reward else REWARDS_READ_WHOLE
+    )
     if point and component != learning_component and component in schedule.triggered:
         read_whole = None  # this component's rewards are many, and would all be passed over
     reach = first_version.reaches.get(component, Reach())
-    while standing := standings.lock(db, key, point, component, reach, read_whole):
+    while standing := participant_lock.lock(db, key, point, component, reach, read_whole):
         study = runtime.study_in(db, key.study_id, standing.study.protocol_version)
         if study is not first_version:
             needed = study.reaches.get(component, reach).covering(reach)
@@ -54,8 +56,8 @@ def lock(
 
 
 def _participant_from(
-    runtime: Runtime, key: ParticipantKey, study: Study, standing: Standing
-) -> Locked:
+    runtime: Runtime, key: ParticipantKey, study: Study, standing: LockedParticipantRow
+) -> LockedParticipant:
     """Build the locked participant, with their history, from the row that the lock read."""
     protocol = study.protocol
     actions = dict(zip(standing.decided, standing.actions, strict=True))
@@ -76,4 +78,4 @@ def _participant_from(
         else:
             history.other_rewards[index] = reward
     now = runtime.now_in(standing)
-    return Locked(key, study, standing, now, history, count(standing.last_sequence + 1))
+    return LockedParticipant(key, study, standing, now, history, count(standing.last_sequence + 1))

@@ -14,7 +14,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.decisions import plans, traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 
 
 def not_enrolled(participant_id: str) -> NotFound:
@@ -58,7 +58,7 @@ def get_status(
         last_reported = traces.last_reported(db, key)
         schedule = study.rules.schedule
         today = participant.calendar(schedule).day_at(now)
-        in_force = InForce(studies.get(db, study.id).settings, participant, schedule)
+        in_force = SettingsInForce(studies.get(db, study.id).settings, participant, schedule)
         planned = plans.in_force(db, key, schedule.on_days(today, today).start)
         return ParticipantStatus.shown_to(
             actor,

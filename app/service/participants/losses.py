@@ -7,15 +7,15 @@ from itertools import product
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Entry
-from app.store.decisions import surroundings
+from app.store.decisions import further_history
 from app.trial.participants.losses import Loss
 from app.trial.schedule.calendar import Calendar
 
 
-def recall_losses(db: Connection, participant: Locked) -> None:
+def recall_losses(db: Connection, participant: LockedParticipant) -> None:
     """Add the losses to the participant's history, with the messages that they may have held."""
     study_id, participant_id = participant.key
     history = participant.history
@@ -25,7 +25,7 @@ def recall_losses(db: Connection, participant: Locked) -> None:
     if not participant.study.reach.messages:  # no limit counts messages
         return
     for loss in history.losses:
-        decided, reported = surroundings.recorded_before(
+        decided, reported = further_history.recorded_before(
             db, participant.key, loss.indices.start, loss.log_number
         )
         history.lost_at.update(loss.messages(decided, reported))

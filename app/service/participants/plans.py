@@ -10,7 +10,7 @@ from datetime import datetime
 
 from sqlalchemy import Connection
 
-from app.service.participants.locked import Locked
+from app.service.participants.locked import LockedParticipant
 from app.service.runtime import Runtime
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Entry
@@ -21,18 +21,18 @@ from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import Settings, StudySettings, with_values
 from app.trial.participants.pacing import FORECAST_DAYS
 from app.trial.participants.plans import Plan
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 
 
 class Plans:
     """A locked participant's plans. `save` stores the changes that were made to them."""
 
-    def __init__(self, runtime: Runtime, db: Connection, participant: Locked) -> None:
+    def __init__(self, runtime: Runtime, db: Connection, participant: LockedParticipant) -> None:
         self._runtime = runtime
         self._db = db
         self._participant = participant
         self._unsaved: list[NewPlan] = []
-        self.planner = self._planner(participant.standing.study, participant.now)
+        self.planner = self._planner(participant.row.study, participant.now)
 
     def recall(self, point: int = 0) -> None:
         """Load into the history the plans and messages that the coming points, and `point`, need.
@@ -87,7 +87,7 @@ class Plans:
         planned = participant.history.plans.values()
         has_coming = any(point.plan.is_to_come(participant.now) for point in planned)
         seed = participant.study.seed
-        position = participant.standing.log_position
+        position = participant.row.log_position
         plans.add(self._db, seed, participant.key, changed, position, has_coming)
 
     def stop_at(self, moment: datetime) -> str | None:
@@ -101,14 +101,14 @@ class Plans:
             later = [entry for entry in changes if entry.changed_at and entry.changed_at > moment]
             return _settings_before(settings, later)
 
-        study_settings = as_it_was(participant.standing.study, None)
+        study_settings = as_it_was(participant.row.study, None)
         rules = self._runtime.study_in(self._db, study_id, study_settings.protocol_version).rules
         participant_settings = as_it_was(participant.settings, [participant_id])
-        return InForce(study_settings, participant_settings, rules.schedule).stop_at(moment)
+        return SettingsInForce(study_settings, participant_settings, rules.schedule).stop_at(moment)
 
     def _changes_to_heed(self) -> list[Entry]:
         """Return the changes to the study since the participant's plans were last reviewed."""
-        standing = self._participant.standing
+        standing = self._participant.row
         if standing.plans_reviewed in (None, standing.log_position):
             return []
         study_id = self._participant.study.id
@@ -118,7 +118,7 @@ class Plans:
         """Review the plans after each of the study's changes in turn, as of its time, and save."""
         participant = self._participant
         for done, change in enumerate(changes, start=1):
-            settings = _settings_before(participant.standing.study, changes[done:])
+            settings = _settings_before(participant.row.study, changes[done:])
             self._review(self._planner(settings, change.changed_at or participant.now))
         self.save()
 
@@ -147,11 +147,13 @@ class Plans:
 
         def rules_of(version: int, component: str | None) -> Rules:
             """Return the rules for the participant's arm, by protocol version and component."""
-            rules = self._runtime.study_in(self._db, participant.study.id, version).parts
-            return rules[participant.standing.arm, component]
+            rules = self._runtime.study_in(
+                self._db, participant.study.id, version
+            ).rules_by_arm_and_component
+            return rules[participant.row.arm, component]
 
         schedule = self._runtime.study_in(self._db, participant.study.id, version).rules.schedule
-        in_force = InForce(study, participant.settings, schedule)
+        in_force = SettingsInForce(study, participant.settings, schedule)
         return Planner(participant.history, in_force, now, version, rules_of)
 
 

@@ -126,7 +126,7 @@ def import_roster(
 def log_reasons(runtime: Runtime, study_id: str) -> None:
     """Move the reasons that a roster gave for its rows into the staff log, a batch at a time."""
     with runtime.jobs.connect() as db:
-        while roster_reasons.log_some(db, study_id):
+        while roster_reasons.log_next_batch(db, study_id):
             db.commit()
 
 
@@ -191,7 +191,7 @@ def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster
         if participant and entry.id in wrong_ids:
             column = "start_date" if participant.start_date != entry.start_date else "timezone"
             cause = f"already enrolled, from {participant.start_date} in {participant.timezone}"
-            table.complain(entry.position, column, cause)
+            table.add_problem(entry.position, column, cause)
         elif participant and (fields := _differing_settings(actor, entry, participant)):
             advice = (
                 "An arm never changes." if "arm" in fields else "Amend them if the roster is right."

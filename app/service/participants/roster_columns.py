@@ -9,12 +9,12 @@ from unicodedata import normalize
 
 from pydantic import Field
 
-from app.tabular.dates import DateOrder, readings
+from app.tabular.dates import DateOrder, date_readings
 from app.tabular.grids import Cell
-from app.tabular.header import Column, key, without_remark
+from app.tabular.header import Column, normalised_heading, without_remark
 from app.tabular.numbers import DecimalMark
 from app.tabular.problems import UnusedColumns, quoted
-from app.tabular.reader import Stated
+from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
 from app.trial.fields import Input, Label, OptionalReason
 from app.trial.protocol.protocol import Protocol
@@ -87,9 +87,9 @@ class RosterOptions(Input):
     reason: OptionalReason = None
 
     @property
-    def stated(self) -> Stated:
+    def stated(self) -> ReadOptions:
         """What the user has stated about the file's format, for the table reader."""
-        return Stated(self.encoding, self.decimal, self.sheet, self.missing)
+        return ReadOptions(self.encoding, self.decimal, self.sheet, self.missing)
 
     def chosen(self, field: str) -> str | None:
         """Return the heading that the user has named for this field, if any."""
@@ -102,8 +102,10 @@ def column_for(field: str, options: RosterOptions) -> Column:
     is_id = field == "id"
     if chosen := options.chosen(field):
         return Column(field, chosen, (), option, identifies=is_id)
-    ignored = set(map(key, options.ignore_column or ()))
-    usual_headings = [heading for heading in _USUAL_HEADINGS[field] if key(heading) not in ignored]
+    ignored = set(map(normalised_heading, options.ignore_column or ()))
+    usual_headings = [
+        heading for heading in _USUAL_HEADINGS[field] if normalised_heading(heading) not in ignored
+    ]
     means = partial(_means_unless_ignored, ignored, field) if option else None
     return Column(field, field, usual_headings, option, means, is_id)
 
@@ -139,10 +141,10 @@ def check_unused(table: Table, options: RosterOptions) -> None:
 
     The user settles that by ignoring the column, or by naming one for its field.
     """
-    ignored = set(map(key, options.ignore_column or ()))
+    ignored = set(map(normalised_heading, options.ignore_column or ()))
     suspects = {}
     for heading, cells in table.ignored.items():
-        if key(heading) in ignored:
+        if normalised_heading(heading) in ignored:
             continue
         field = _looks_like(heading, cells)
         if not field or options.chosen(field):
@@ -162,7 +164,9 @@ def check_unused(table: Table, options: RosterOptions) -> None:
 def _looks_like(heading: str, cells: Sequence[Cell]) -> str | None:
     """Return the field that a column seems to hold (id, time zone or a consent date), or None."""
     words = _words(heading)
-    if _means("id", heading) or key(heading) in map(key, _USUAL_HEADINGS["id"]):
+    if _means("id", heading) or normalised_heading(heading) in map(
+        normalised_heading, _USUAL_HEADINGS["id"]
+    ):
         return "id"
     zone_count = sum(
         "/" in str(cell) and spell_time_zone(str(cell)) in known_zones() for cell in cells
@@ -184,13 +188,13 @@ def _count_dates(cells: Sequence[Cell]) -> int:
     count = 0
     for cell in cells:
         with suppress(ValueError):
-            count += bool(readings(str(cell)))
+            count += bool(date_readings(str(cell)))
     return count
 
 
 def _means_unless_ignored(ignored: set[str], field: str, heading: str) -> bool:
     """Return whether the heading means the field, and is not one that the user ignores."""
-    return key(heading) not in ignored and _means(field, heading)
+    return normalised_heading(heading) not in ignored and _means(field, heading)
 
 
 @lru_cache(4_096)

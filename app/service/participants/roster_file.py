@@ -150,8 +150,8 @@ def _merge_rows(
                     if ids[earlier] == participant_id and column[earlier] is not None
                 )
                 earlier_row = table.rows[earlier_position]
-                cause = f"it is also in row {earlier_row}, with another {table.called[name]}"
-                table.complain(position, "id", cause)
+                cause = f"it is also in row {earlier_row}, with another {table.display_names[name]}"
+                table.add_problem(position, "id", cause)
     return people
 
 
@@ -162,9 +162,9 @@ def _build_entry(
     table = roster.table
     problems_before = len(roster.table.problems)
     if "start_date" not in values:
-        table.complain(position, "start_date", "must not be empty")
+        table.add_problem(position, "start_date", "must not be empty")
     if values.get("consent_end_date", date.max) < values.get("consent_start_date", date.min):
-        table.complain(position, "consent_end_date", "must not be before the consent's start")
+        table.add_problem(position, "consent_end_date", "must not be before the consent's start")
     attributes = {}
     for name, rule in protocol.attributes.items():
         column = f"attribute:{name}"
@@ -172,13 +172,13 @@ def _build_entry(
         if value is not None:
             attributes[name] = value
         elif rule.default is None:
-            table.complain(position, column, "required")
+            table.add_problem(position, column, "required")
         try:
             roster.doubts += [
                 f"{participant_id}: {note}" for note in check_state(protocol, name, value, rule)
             ]
         except Invalid as refusal:
-            table.complain(position, column, refusal.detail.removeprefix(f"{name}: "))
+            table.add_problem(position, column, refusal.detail.removeprefix(f"{name}: "))
     if len(table.problems) > problems_before:
         return None
     times = {}
@@ -250,6 +250,6 @@ def _parse_column(table: Table, column: str, kind: Any, values: list[Any]) -> li
         try:
             values[position] = None if value is None else valid(value)
         except ValueError as error:
-            table.complain(position, column, str(error))
+            table.add_problem(position, column, str(error))
             values[position] = None
     return values

@@ -10,15 +10,15 @@ from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.monitoring.groups import Groups, check_grouping, grouped
-from app.service.monitoring.overview import moment_of
+from app.service.monitoring.overview import count_scope_of
 from app.service.participants.catching_up import catch_up
-from app.service.results.effects import LOOK, Effects, effects_in
+from app.service.results.effects import VIEW_RESULTS_ACTION, Effects, effects_in
 from app.service.runtime import Runtime, Study
 from app.store import results, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring import participation
-from app.store.monitoring.moments import Moment, Phase
+from app.store.monitoring.count_scope import CountScope, Phase
 from app.store.monitoring.participation import Totals
 from app.store.results import Dose, IncidentCount, Reason
 from app.trial.errors import Conflict
@@ -81,14 +81,16 @@ def board_report(
     check_grouping(study.protocol, by, blinded=not closed)
     if closed:
         check_unblinded(actor)
-    with runtime.limits.exports.one():
+    with runtime.limits.exports.slot():
         with runtime.requests.begin() as db:
-            action, subject = (LOOK, "a closed report") if closed else ("open_report", None)
+            action, subject = (
+                (VIEW_RESULTS_ACTION, "a closed report") if closed else ("open_report", None)
+            )
             staff_actions.log(db, actor, action, study.id, subject, reason)
         catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         fingerprint = take_fingerprint(runtime, actor, study, "for the board's report")
         with snapshot(runtime.jobs) as db:
-            moment = moment_of(runtime, db, study)
+            moment = count_scope_of(runtime, db, study)
             changes = staff_actions.changes_to(db, study.id, None)
             return BoardReport(
                 study=study,
@@ -117,7 +119,9 @@ def _amended_keys(change: Entry) -> list[str]:
     return list(change.details or ()) if change.action == "amend_protocol" else []
 
 
-def _closed_part(db: Connection, study: Study, moment: Moment, changes: list[Entry]) -> ClosedPart:
+def _closed_part(
+    db: Connection, study: Study, moment: CountScope, changes: list[Entry]
+) -> ClosedPart:
     """Gather the part of the report that only unblinded readers may see."""
     return ClosedPart(
         dose=results.dose(db, study.id),

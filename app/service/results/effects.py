@@ -23,7 +23,7 @@ from app.trial.errors import Conflict, Invalid
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category
 
-LOOK = "view_results"  # the staff log's name for a look at the results
+VIEW_RESULTS_ACTION = "view_results"  # the staff log's name for a look at the results
 _STEPS = 21  # at how many values of a continuous moderator the effect is given
 
 
@@ -88,11 +88,11 @@ def look_at_results(
     allowed = moderators_of(study.protocol)
     if moderator is not None and moderator not in allowed:
         raise Invalid("invalid_input", f"moderator: must be one of {', '.join(allowed)}")
-    with runtime.limits.exports.one(), snapshot(runtime.jobs) as db:
+    with runtime.limits.exports.slot(), snapshot(runtime.jobs) as db:
         effects = effects_in(db, study, moderator, component or study.protocol.learning_component)
     with runtime.requests.begin() as db:
         subject = " ".join(filter(None, [component, moderator and f"by {moderator}"])) or None
-        staff_actions.log(db, actor, LOOK, study.id, subject, reason)
+        staff_actions.log(db, actor, VIEW_RESULTS_ACTION, study.id, subject, reason)
     return effects
 
 
@@ -184,7 +184,7 @@ class _Reader:
         """Return the moderator's values, or an indicator for each category but the first."""
         if self._moderator is None:
             return {}
-        days, positions = np.divmod(indices - 1, self._schedule.each_day)
+        days, positions = np.divmod(indices - 1, self._schedule.slots_per_day)
         if self.categories:
             if self._is_state:
                 _require_known(self._moderator, states)
@@ -210,7 +210,7 @@ def _require_known(moderator: str, values: Array) -> None:
 
 def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
     """Estimate the effect at each value of the moderator, and test whether it depends on it."""
-    fitted = excursion_effect_in_parts(reader, numerator).of_effects
+    fitted = excursion_effect_in_parts(reader, numerator).effects_fit
     values: list[float] | list[str]
     if len(reader.categories or ()) == 1:
         raise Conflict("not_estimable", "this component has only one time of day")

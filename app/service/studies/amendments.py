@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
-from app.service.runtime import Runtime, Stored, Study
+from app.service.runtime import Runtime, StoreResult, Study
 from app.service.studies.answers import ProtocolVersion
 from app.service.studies.creation import stored_protocol
 from app.store import studies
@@ -33,13 +33,13 @@ class NewAmendment(Input):
 
 def amend_protocol(
     runtime: Runtime, actor: Actor, study: Study, new: NewAmendment
-) -> Stored[ProtocolVersion]:
+) -> StoreResult[ProtocolVersion]:
     """Store the amended protocol as a new version, and return the version then in force.
 
     If nothing would differ, no version is added.
     """
     with runtime.requests.begin() as db:
-        stored = studies.lock_everyone(db, study.id)
+        stored = studies.lock_whole_study(db, study.id)
         latest = stored.protocol_version
         versions = [
             runtime.study_in(db, study.id, number).protocol for number in range(1, latest + 1)
@@ -47,7 +47,7 @@ def amend_protocol(
         protocol = amended(versions, new.changes)
         differing = differences(versions[-1], protocol)
         if not differing:
-            return Stored(_read_version(db, study, latest), created=False)
+            return StoreResult(_read_version(db, study, latest), created=False)
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)
@@ -66,7 +66,7 @@ def amend_protocol(
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
         version = _read_version(db, study, latest + 1)
     catch_up(runtime, study.id, BRIEF_WAIT_SECONDS)
-    return Stored(version, created=True)
+    return StoreResult(version, created=True)
 
 
 def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:

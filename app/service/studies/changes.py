@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from app.postgres.preempting import HeldUp, preempting
 from app.service.audit.fingerprints import take_fingerprint
-from app.service.learning.own_process import finish_updates
+from app.service.learning.update_process import finish_updates
 from app.service.monitoring.watch import run_monitors
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
 from app.service.runtime import Runtime, Study
@@ -33,7 +33,7 @@ def change_study(
         if action == "pause":
             stored = _lock_for_an_emergency(runtime, db, study)
         else:
-            stored = studies.lock_everyone(db, study.id)
+            stored = studies.lock_whole_study(db, study.id)
         now = runtime.now_in(stored)
         status = _status_after(db, stored, action)
         if change := change_to(stored.settings, {"status": status}, now):
@@ -61,7 +61,7 @@ def _lock_for_an_emergency(runtime: Runtime, db: Connection, study: Study) -> St
     """
     try:
         with preempting(db, runtime.jobs):
-            return studies.lock_everyone(db, study.id, patience_seconds=4)
+            return studies.lock_whole_study(db, study.id, patience_seconds=4)
     except HeldUp as cause:
         detail = f"the study is NOT paused: {cause}, and then pause again"
         raise Unavailable("database_unavailable", detail) from None

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from app.service.learning.own_process import finish_updates
+from app.service.learning.update_process import finish_updates
 from app.service.monitoring.watch import run_monitors
 from app.service.runtime import Runtime, Study
 from app.store import studies

@@ -165,7 +165,7 @@ _IS_GONE = text(
 )
 
 
-class Mark(NamedTuple):
+class FingerprintMark(NamedTuple):
     """How far a study had got when a fingerprint was taken. The fields are SQL parameters."""
 
     study: str
@@ -174,7 +174,7 @@ class Mark(NamedTuple):
     protocol: int  # the latest protocol version
 
     @classmethod
-    def of(cls, entry: Entry) -> "Mark":
+    def of(cls, entry: Entry) -> "FingerprintMark":
         """Read the mark from a fingerprint's entry in the staff log."""
         details = entry.details or {}
         return cls(
@@ -185,17 +185,17 @@ class Mark(NamedTuple):
         )
 
 
-def anything_after(db: Connection, mark: Mark) -> bool:
+def anything_after(db: Connection, mark: FingerprintMark) -> bool:
     """Return whether the study has any record, policy or log entry from after the mark."""
     return bool(db.scalar(_ANY_LATER, mark._asdict()))
 
 
-def is_gone(db: Connection, study_id: str, participant_id: str) -> bool:
+def is_fully_erased(db: Connection, study_id: str, participant_id: str) -> bool:
     """Return whether the participant is marked as erased, and no record of theirs is left."""
     return bool(db.scalar(_IS_GONE, {"study": study_id, "id": participant_id}))
 
 
-def study_records(db: Connection, mark: Mark) -> Iterator[bytes]:
+def study_records(db: Connection, mark: FingerprintMark) -> Iterator[bytes]:
     """Yield, in binary, each row up to the mark that belongs to no participant."""
     for columns, rows, key in _STUDY_RECORDS:
         query = text(
@@ -208,13 +208,15 @@ def study_records(db: Connection, mark: Mark) -> Iterator[bytes]:
             last_key = batch[-1][0]
 
 
-def enrolments(db: Connection, mark: Mark, ids: Sequence[str]) -> dict[str, bytes]:
+def enrolments(db: Connection, mark: FingerprintMark, ids: Sequence[str]) -> dict[str, bytes]:
     """Return, by id and in binary, the enrolments among `ids` that came before the mark."""
     rows = db.execute(_ENROLMENTS, mark._asdict() | {"ids": list(ids)})
     return {participant_id: bytes(row) for participant_id, row in rows}
 
 
-def own_digests(db: Connection, mark: Mark, ids: Sequence[str]) -> dict[str, str]:
+def participant_digests(
+    db: Connection, mark: FingerprintMark, ids: Sequence[str]
+) -> dict[str, str]:
     """Return, by participant, a hash of the records up to the mark that an erasure would delete."""
     hashes = {participant_id: hashlib.sha256() for participant_id in ids}
 

@@ -37,7 +37,7 @@ def queue(db: Connection, actor: Actor, study_id: str, reasons: Mapping[str, str
         db.execute(_ADD, parameters | {"ids": list(reasons), "reasons": list(reasons.values())})
 
 
-def log_some(db: Connection, study_id: str) -> bool:
+def log_next_batch(db: Connection, study_id: str) -> bool:
     """Move one batch of the study's queued reasons into its log. Return False if none was left."""
     new_entries = [
         NewEntry(Actor(name, key_id), "enrol", participant_id, reason, details=_ON_ROSTER)

@@ -73,7 +73,7 @@ def ever_decides_ahead(db: Connection, study_id: str) -> bool:
     return bool(db.scalar(_EVER_AHEAD, {"study": study_id}))
 
 
-def points_each(model: RewardModel) -> int:
+def points_per_participant(model: RewardModel) -> int:
     """Return how many points a participant counts for in `id_ranges`, if matrices are read too."""
     return max(model.protocol.last_index, model.width**2 // 16)
 

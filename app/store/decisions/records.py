@@ -14,7 +14,7 @@ from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, outcomes, participants
 from app.trial.assignment.availability import Origin
 from app.trial.assignment.levels import Drawn
-from app.trial.participants.history import Spread
+from app.trial.participants.history import RunningVariance
 from app.trial.participants.pacing import Pacing
 from app.trial.records import seals
 from app.trial.schedule.calendar import with_offset
@@ -169,7 +169,7 @@ def add(
     db: Connection,
     study_seed: str,
     key: ParticipantKey,
-    spread: Spread,
+    spread: RunningVariance,
     report: StoredReport | None = None,
     reward: StoredReward | None = None,
     decision: StoredDecision | None = None,
@@ -249,7 +249,9 @@ def add_delivery(db: Connection, study_seed: str, delivery: StoredDelivery) -> N
     )
 
 
-def _sealed_row(study_seed: str, record: PointRecord, inputs: seals.Inputs) -> dict[str, object]:
+def _sealed_row(
+    study_seed: str, record: PointRecord, inputs: seals.SealedFields
+) -> dict[str, object]:
     """Return the record as a row for JSON, with a seal over `inputs` and any timing fields."""
     return vars(record) | {
         "seal": as_text(seals.seal(study_seed, record, seals.with_timing(record, inputs)))

@@ -6,16 +6,18 @@ from sqlalchemy.exc import DBAPIError
 from app.bandit.model import Gaussian
 from app.postgres.binary import read_array
 from app.postgres.errors import describe
-from app.store.decisions.standings import Standing
+from app.store.decisions.participant_lock import LockedParticipantRow
 from app.store.learning import policies
 from app.store.learning.policies import Policy
-from app.trial.learning.beliefs import Belief, later_costs, own_belief, shared_belief
+from app.trial.learning.beliefs import Belief, later_costs, participant_belief, shared_belief
 from app.trial.learning.reward_model import RewardModel
 
 _CACHE_SIZE = 64
 
 
-def current(db: Connection, study_id: str, standing: Standing, model: RewardModel) -> Belief:
+def current(
+    db: Connection, study_id: str, standing: LockedParticipantRow, model: RewardModel
+) -> Belief:
     """Return the participant's belief under the latest policy: their own, or a newcomer's.
 
     A policy that is malformed or cannot be read raises ValueError. The transaction can then go on.
@@ -29,7 +31,7 @@ def current(db: Connection, study_id: str, standing: Standing, model: RewardMode
     mean = read_array(standing.mean)
     covariance = read_array(standing.advantage_covariance)
     costs = _shared_beliefs(db, study_id, version, model)[1] if model.protocol.wear else None
-    return Belief(*policy_fields, own_belief(mean, covariance, model), costs)
+    return Belief(*policy_fields, participant_belief(mean, covariance, model), costs)
 
 
 def _shared_beliefs(

@@ -16,7 +16,7 @@ SELECT (SELECT coalesce(sum(reward_count), 0) FROM participants
 """)
 
 
-class Mark(NamedTuple):
+class UpdateMark(NamedTuple):
     """A study's count of rewards, and its log's length, when an update read it."""
 
     rewards: int
@@ -31,14 +31,14 @@ def count_rewards(db: Connection, study_id: str) -> int:
     return int(db.scalar(_REWARDS, {"study": study_id}))
 
 
-def last(db: Connection, study_id: str) -> Mark | None:
+def last(db: Connection, study_id: str) -> UpdateMark | None:
     """Return the mark that the study's last update left, or None if there is none."""
     query = select(update_marks.c.rewards, update_marks.c.log_position).filter_by(study_id=study_id)
     row = db.execute(query).first()
-    return Mark(*row) if row else None
+    return UpdateMark(*row) if row else None
 
 
-def put(db: Connection, study_id: str, mark: Mark) -> None:
+def put(db: Connection, study_id: str, mark: UpdateMark) -> None:
     """Store the study's mark, in place of the last one."""
     statement = insert(update_marks).values(study_id=study_id, **mark._asdict())
     db.execute(statement.on_conflict_do_update(index_elements=["study_id"], set_=mark._asdict()))

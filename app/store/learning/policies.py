@@ -47,7 +47,7 @@ class Policy:
     seal: bytes | None = None  # set by `add`
 
     @property
-    def seal_inputs(self) -> seals.Inputs:
+    def seal_inputs(self) -> seals.SealedFields:
         """The names of the fields that the policy's seal covers."""
         return seals.POLICY if self.carryover is None else (*seals.POLICY, "carryover")
 

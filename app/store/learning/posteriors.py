@@ -57,7 +57,9 @@ def add(
         binary.copy_into(db, participant_posteriors.name, columns, rows)
 
 
-def own_effects(db: Connection, study_id: str, version: int, direction: Array) -> list[float]:
+def participant_effects(
+    db: Connection, study_id: str, version: int, direction: Array
+) -> list[float]:
     """Return directionᵀ·mean for each participant's posterior in this version, in no order."""
     mean = participant_posteriors.c.mean
     # SQL's arrays count from 1. Zero weights are skipped, except the first, so a term is left.

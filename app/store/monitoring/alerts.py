@@ -86,7 +86,7 @@ def add_delivered(db: Connection, ids: Sequence[int], addresses: list[str]) -> N
     db.execute(statement.values(delivered_to=alerts.c.delivered_to.concat(addresses)))
 
 
-def mark(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) -> None:
+def record_attempt(db: Connection, alert_id: int, error: str | None, retry_in: timedelta) -> None:
     """Record an attempt to send the alert: it is sent or, after an error, due in `retry_in`."""
     now = func.clock_timestamp()
     outcome = {"due_at": now + retry_in} if error else {"sent_at": now}

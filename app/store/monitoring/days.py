@@ -7,13 +7,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.store.cancelled import NOT_CANCELLED
-from app.store.monitoring.moments import (
+from app.store.monitoring.count_scope import (
     IN_ARM,
     IN_COMPONENT,
     OF_PARTICIPANT,
     PARTICIPANT_POINTS,
     PARTICIPANTS,
-    Moment,
+    CountScope,
     execute_for,
 )
 from app.store.randomised import RANDOMISED
@@ -118,7 +118,7 @@ GROUP BY 1 ORDER BY 1
 """
 
 
-def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
+def by_date(db: Connection, moment: CountScope, back: int) -> list[Day]:
     """Return the counts of the study's today, and then of the `back` dates before it."""
     schedule = moment.protocol.schedule
     dates = [moment.today - timedelta(days) for days in range(back + 1)]
@@ -135,7 +135,7 @@ def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
     point_counts = {row[0]: row[1] for row in rows}
 
     rows = execute_for(
-        db, _MESSAGES_BY_DATE, moment, since=earliest, points_per_day=schedule.each_day
+        db, _MESSAGES_BY_DATE, moment, since=earliest, points_per_day=schedule.slots_per_day
     )
     messages = {row[0]: Messages(*row[1:]) for row in rows}
     no_messages = Messages(sent=0, expected=0, randomised=0, randomised_sent=0)
@@ -145,7 +145,7 @@ def by_date(db: Connection, moment: Moment, back: int) -> list[Day]:
     ]
 
 
-def mean_rewards(db: Connection, moment: Moment) -> list[MeanReward]:
+def mean_rewards(db: Connection, moment: CountScope) -> list[MeanReward]:
     """Return each trial day's mean reward, in the chosen component or else the learning one."""
     component = moment.component or moment.protocol.learning_component
     rows = execute_for(
@@ -153,6 +153,6 @@ def mean_rewards(db: Connection, moment: Moment) -> list[MeanReward]:
         _MEAN_REWARDS,
         moment,
         rewarded_component=component,
-        points_per_day=moment.protocol.schedule.each_day,
+        points_per_day=moment.protocol.schedule.slots_per_day,
     )
     return [MeanReward(*row) for row in rows]

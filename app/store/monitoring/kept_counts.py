@@ -17,7 +17,7 @@ def find(
     return db.execute(query.where(kept_counts.c.counted_at > since)).first()
 
 
-def keep(db: Connection, study_id: str, question: str, answer: str, at: datetime) -> None:
+def put(db: Connection, study_id: str, question: str, answer: str, at: datetime) -> None:
     """Cache the answer that was counted at this time, in place of any earlier one."""
     new = {"answer": answer, "counted_at": at}
     row = insert(kept_counts).values(study_id=study_id, question=question, **new)

@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 
 from sqlalchemy import Connection, text
 
-from app.store.monitoring.moments import (
+from app.store.monitoring.count_scope import (
     OF_PARTICIPANT,
     PARTICIPANT_COUNTS,
     PARTICIPANTS,
-    Moment,
+    CountScope,
     Phase,
     execute_for,
 )
@@ -19,7 +19,7 @@ Order = Literal["id", "day", "adherence", "last_contact"]
 
 
 @dataclass(frozen=True)
-class Standing:
+class ParticipantProgress:
     """One participant's progress: their phase and day, last contact, and outcomes received."""
 
     id: str
@@ -32,7 +32,7 @@ class Standing:
     arm: str | None
 
 
-class Listing(NamedTuple):
+class ListRequest(NamedTuple):
     """Which participants to list, and how."""
 
     search: str
@@ -71,13 +71,15 @@ AND strpos(lower(participant_id), lower(:search COLLATE "C")) > 0"""
 _PAGE = "NULLS LAST, participant_id OFFSET :skip LIMIT :limit"
 
 
-def standing(db: Connection, moment: Moment, participant_id: str) -> Standing:
+def progress_of(db: Connection, moment: CountScope, participant_id: str) -> ParticipantProgress:
     """Return the progress of one participant, who must be enrolled."""
     (progress,) = _standings_of(db, moment, [participant_id])
     return progress
 
 
-def standings(db: Connection, moment: Moment, listing: Listing) -> list[Standing]:
+def progress_page(
+    db: Connection, moment: CountScope, listing: ListRequest
+) -> list[ParticipantProgress]:
     """Return the progress of the participants on the requested page of the list.
 
     An order by adherence or by last contact reads the records of everyone who matches the filters.
@@ -89,7 +91,7 @@ def standings(db: Connection, moment: Moment, listing: Listing) -> list[Standing
     return _standings_of(db, moment, ids)
 
 
-def ranks(db: Connection, moment: Moment) -> dict[Order, list[str]]:
+def ranks(db: Connection, moment: CountScope) -> dict[Order, list[str]]:
     """Return all ids in each of the two orders that must read everyone's records.
 
     The order by adherence leaves out the participants who have had no outcome due.
@@ -98,9 +100,9 @@ def ranks(db: Connection, moment: Moment) -> dict[Order, list[str]]:
     return {"adherence": by_adherence or [], "last_contact": by_contact or []}
 
 
-def standings_as_ranked(
-    db: Connection, moment: Moment, listing: Listing, ranked: list[str]
-) -> list[Standing]:
+def progress_page_as_ranked(
+    db: Connection, moment: CountScope, listing: ListRequest, ranked: list[str]
+) -> list[ParticipantProgress]:
     """Return the requested page of the list, ordered as the ids in `ranked` are.
 
     Participants who are not among those ids come last.
@@ -117,12 +119,14 @@ def standings_as_ranked(
     return _standings_of(db, moment, ids)
 
 
-def _direction(listing: Listing) -> str:
+def _direction(listing: ListRequest) -> str:
     """Return the SQL keyword for the list's direction of sorting."""
     return "DESC" if listing.descending else "ASC"
 
 
-def _standings_of(db: Connection, moment: Moment, ids: list[str]) -> list[Standing]:
+def _standings_of(db: Connection, moment: CountScope, ids: list[str]) -> list[ParticipantProgress]:
     """Return these participants' progress, in the order of their ids in the list given."""
-    by_id = {row[0]: Standing(*row) for row in execute_for(db, _STANDINGS, moment, ids=ids)}
+    by_id = {
+        row[0]: ParticipantProgress(*row) for row in execute_for(db, _STANDINGS, moment, ids=ids)
+    }
     return [by_id[participant_id] for participant_id in ids]

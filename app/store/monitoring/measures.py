@@ -145,7 +145,7 @@ class RecentCounts(NamedTuple):
     failed: int
 
 
-def waiting_in_vain(db: Connection, **window: object) -> int:
+def count_waiting_if_no_decisions(db: Connection, **window: object) -> int:
     """Return how many participants should have had decisions, if nobody had one; otherwise 0.
 
     The window also has `component`, `day_start`, and `ahead`: whether the study decides ahead.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.store.cancelled import NOT_CANCELLED
-from app.store.monitoring.moments import (
+from app.store.monitoring.count_scope import (
     IN_COMPONENT,
     OF_PARTICIPANT,
     PARTICIPANT_COUNTS,
     PARTICIPANTS,
-    Moment,
+    CountScope,
     Phase,
     execute_for,
 )
@@ -87,12 +87,12 @@ FROM audit.participants p WHERE study_id = :study GROUP BY 1, 2
 _PHASES = f"SELECT phase, count(*) FROM {PARTICIPANTS} GROUP BY 1"
 
 
-def phases(db: Connection, moment: Moment) -> dict[Phase, int]:
+def phases(db: Connection, moment: CountScope) -> dict[Phase, int]:
     """Return how many participants are in each phase."""
     return {row[0]: row[1] for row in execute_for(db, _PHASES, moment)}
 
 
-def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:
+def flow_by_arm(db: Connection, moment: CountScope) -> dict[str, Counter[str]]:
     """Count each arm's participants: all `allocated`, by phase, and those `with a reward`.
 
     The last count leaves out the excluded. A study without arms gives {}.
@@ -105,13 +105,13 @@ def flow_by_arm(db: Connection, moment: Moment) -> dict[str, Counter[str]]:
     return flow
 
 
-def totals(db: Connection, moment: Moment) -> Totals:
+def totals(db: Connection, moment: CountScope) -> Totals:
     """Return the counts of the points and outcomes that were due so far, and that came."""
     return Totals(*execute_for(db, _TOTALS, moment).one())
 
 
 def by_attribute(
-    db: Connection, moment: Moment, name: str | None
+    db: Connection, moment: CountScope, name: str | None
 ) -> list[tuple[float | str | None, GroupCounts]]:
     """Return the counts for each value of the attribute as given, or each arm if `name` is None."""
     rows = execute_for(db, _BY_ATTRIBUTE, moment, name=name)

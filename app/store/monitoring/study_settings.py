@@ -9,7 +9,7 @@ from app.postgres.records import one_as
 from app.store.tables import monitoring, studies
 
 
-class Routes(NamedTuple):
+class AlertDestinations(NamedTuple):
     """Where a study's alerts go."""
 
     study_id: str
@@ -46,10 +46,10 @@ def live_studies_unchecked_since(db: Connection, moment: datetime) -> list[str]:
     return list(db.scalars(select(studies.c.id).join(monitoring).where(stale, running)))
 
 
-def routes(db: Connection, study_id: str | None = None) -> list[Routes]:
+def alert_destinations(db: Connection, study_id: str | None = None) -> list[AlertDestinations]:
     """Return where the alerts of that study go, or those of every open study if it is None."""
     query = select(
         studies.c.id, studies.c.clock == "simulated", *monitoring.c["webhook_url", "emails"]
     )
     condition = studies.c.status != "closed" if study_id is None else studies.c.id == study_id
-    return [Routes(*row) for row in db.execute(query.join(monitoring).where(condition))]
+    return [AlertDestinations(*row) for row in db.execute(query.join(monitoring).where(condition))]

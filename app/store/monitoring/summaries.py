@@ -126,7 +126,7 @@ def open_incidents_of(db: Connection, study_id: str, participant_id: str) -> lis
     return all_as(Incident, db.execute(query.limit(20)))
 
 
-def lasting_red(db: Connection, study_id: str) -> list[str]:
+def resolved_but_ongoing_red_kinds(db: Connection, study_id: str) -> list[str]:
     """Return the kinds of red problem that staff have resolved, but that still go on."""
     query = select(incidents.c.kind).filter_by(study_id=study_id, severity="red", status="resolved")
     return list(db.scalars(query.where(incidents.c.ended_at.is_(None)).distinct()))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.draw import Draw, draw_for, uniform_for
 from app.trial.assignment.levels import (
-    KINDS,
+    MESSAGE_KIND_FACTOR,
     Drawn,
     LevelProbabilities,
     as_learned,
@@ -26,7 +26,7 @@ from app.trial.participants.history import History, Situation
 from app.trial.participants.pacing import Pacing
 
 
-class Occasion(NamedTuple):
+class DecisionInputs(NamedTuple):
     """All that one decision depends on, beside the rules and the policy's belief."""
 
     situation: Situation
@@ -43,10 +43,10 @@ class Occasion(NamedTuple):
         who: str,
         rules: Rules,
         history: History,
-        asking: Asking,
+        asking: DecisionRequest,
         situation: Situation,
         available: bool,
-    ) -> "Occasion":
+    ) -> "DecisionInputs":
         """Gather a request's inputs, with draws from the study's seed and the participant's id."""
         point = asking.point
         budget = rules.budget
@@ -86,12 +86,12 @@ class Assignment(NamedTuple):
     budget: Pacing | None
 
 
-def assign(rules: Rules, belief: Belief, inputs: Occasion) -> Assignment:
+def assign(rules: Rules, belief: Belief, inputs: DecisionInputs) -> Assignment:
     """Make one decision: work out the probability, and draw the action and the levels."""
     return assign_all(rules, belief, [inputs])[0]
 
 
-def assign_all(rules: Rules, belief: Belief, batch: Sequence[Occasion]) -> list[Assignment]:
+def assign_all(rules: Rules, belief: Belief, batch: Sequence[DecisionInputs]) -> list[Assignment]:
     """Make several decisions at once, which is quicker than one by one.
 
     `belief.advantage` is either shared by all of them, or a stack with a posterior for each.
@@ -103,7 +103,7 @@ def assign_all(rules: Rules, belief: Belief, batch: Sequence[Occasion]) -> list[
         if rules.model.levels.blocks and rules.keys.learns_sending:
             terms = list(map(rules.model.with_levels, terms, map(_as_mixes, levels)))
         pacings = [inputs.pacing for inputs in batch]
-        probabilities = rules.policy.chances(rules.keys, belief, terms, pacings)
+        probabilities = rules.policy.probabilities(rules.keys, belief, terms, pacings)
     decisions = zip(batch, terms, probabilities, levels, strict=True)
     return [_draw_assignment(rules, belief, *decision) for decision in decisions]
 
@@ -137,7 +137,7 @@ def _level_probabilities(
 def _draw_assignment(
     rules: Rules,
     belief: Belief,
-    inputs: Occasion,
+    inputs: DecisionInputs,
     terms: Terms,
     explained: ExplainedProbability | None,
     levels: Mapping[str, LevelProbabilities] | None,
@@ -170,7 +170,7 @@ def _draw_assignment(
             levels = by_shares(rules.factors)
         for name, probabilities in levels.items():
             drawn[name] = probabilities.draw(inputs.further_draw(draw_label(name)))
-    kind = drawn.pop(KINDS, None)
+    kind = drawn.pop(MESSAGE_KIND_FACTOR, None)
     features, carryover_features = rules.features(
         terms, inputs.situation, action, explained.probability, drawn
     )

@@ -7,7 +7,7 @@ from app.trial.assignment.caps import CAPS
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import check_clock, is_stale
 from app.trial.schedule.points import Point
@@ -38,7 +38,7 @@ CANCELLATIONS = {
 }
 
 
-class Asking(NamedTuple):
+class DecisionRequest(NamedTuple):
     """A request for one point's decision."""
 
     point: Point
@@ -63,7 +63,7 @@ class Asking(NamedTuple):
         """Return the participant's calendar, by the phone's offset if the request shows one."""
         return participant.calendar(rules.schedule, None if self.is_ahead else self.at)
 
-    def earlier_part_of(
+    def history_before(
         self, history: History, rules: Rules, participant: ParticipantSettings
     ) -> History:
         """Return the history without later points decided ahead, which must not affect this one."""
@@ -74,7 +74,7 @@ class Asking(NamedTuple):
 
 
 def lost_or_stale_reason(
-    request: Asking, rules: Rules, participant: ParticipantSettings, history: History
+    request: DecisionRequest, rules: Rules, participant: ParticipantSettings, history: History
 ) -> str | None:
     """Return "lost" if a restore may have lost the point, or "stale" if the request has expired.
 
@@ -88,7 +88,7 @@ def lost_or_stale_reason(
 
 
 def check_decidable(
-    request: Asking, rules: Rules, participant: ParticipantSettings, however_late: bool
+    request: DecisionRequest, rules: Rules, participant: ParticipantSettings, however_late: bool
 ) -> None:
     """Refuse the request if the calendar allows its point no decision."""
     calendar = request.calendar(rules, participant)
@@ -100,8 +100,8 @@ def check_decidable(
         calendar.check_decision(request.point, max(now, request.moment), however_late)
 
 
-def why_unavailable(
-    request: Asking, rules: Rules, in_force: InForce, history: History
+def unavailable_reason_for(
+    request: DecisionRequest, rules: Rules, in_force: SettingsInForce, history: History
 ) -> str | None:
     """Return the reason why the point is not randomised, or None if it is.
 

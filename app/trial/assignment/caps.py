@@ -77,7 +77,9 @@ def _too_few_minutes(
 
 def _minutes_reach(minutes: float, schedule: Schedule) -> int:
     """Return how many points away a message can be, and still lie within so many minutes."""
-    return (int(minutes) // (24 * 60) + 3) * schedule.each_day  # a day's points may be asked late
+    return (
+        int(minutes) // (24 * 60) + 3
+    ) * schedule.slots_per_day  # a day's points may be asked late
 
 
 def _leader_had_no_message(
@@ -104,7 +106,7 @@ def event_is_near(minutes: float, history: History, point: Point, moment: dateti
 CAPS = {
     "max_messages_per_day": Cap(
         forbids=_day_is_full,
-        reach=lambda _limit, schedule: schedule.each_day,
+        reach=lambda _limit, schedule: schedule.slots_per_day,
         words="The participant had had the most messages that a day allows",
     ),
     "min_points_between_messages": Cap(
@@ -119,12 +121,12 @@ CAPS = {
     ),
     "max_messages_per_week": Cap(
         forbids=_week_is_full,
-        reach=lambda _limit, schedule: _WEEK_DAYS * schedule.each_day,
+        reach=lambda _limit, schedule: _WEEK_DAYS * schedule.slots_per_day,
         words="The participant had had the most messages that seven days allow",
     ),
     "only_after": Cap(
         forbids=_leader_had_no_message,
-        reach=lambda _leader, schedule: (_WEEK_DAYS + 1) * schedule.each_day,
+        reach=lambda _leader, schedule: (_WEEK_DAYS + 1) * schedule.slots_per_day,
         words="The component that this one follows had no message at its latest point",
     ),
     "min_minutes_between_events": Cap(

@@ -12,7 +12,7 @@ from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.protocol.factors import Factor
 
 # The name under which the key `messages` is drawn as a factor. No user's name has a colon.
-KINDS = ":message"
+MESSAGE_KIND_FACTOR = ":message"
 
 
 class Drawn(TypedDict):
@@ -47,12 +47,12 @@ class LevelProbabilities(NamedTuple):
 
 def draw_label(factor: str) -> str:
     """Return the label that is hashed for this factor's draw."""
-    return "message" if factor == KINDS else f"factor:{factor}"
+    return "message" if factor == MESSAGE_KIND_FACTOR else f"factor:{factor}"
 
 
 def by_shares(factors: Mapping[str, Factor]) -> dict[str, LevelProbabilities]:
     """Return each factor's level probabilities as the protocol's shares alone give them."""
-    return {name: LevelProbabilities(factor.chances) for name, factor in factors.items()}
+    return {name: LevelProbabilities(factor.normalised_shares) for name, factor in factors.items()}
 
 
 def as_learned(
@@ -73,7 +73,7 @@ def as_learned(
             deviations = model.levels.deviations(name, terms.moderators[name], means)
             if not all(map(math.isfinite, deviations.values())):
                 return None
-            not_retired = {level: deviations[level] for level in factor.chances}
+            not_retired = {level: deviations[level] for level in factor.normalised_shares}
             by_factor[name] = _softmax_with_exploration(factor, not_retired, sigma)
     return by_factor
 
@@ -88,6 +88,6 @@ def _softmax_with_exploration(
     scale = (1 - factor.exploration) / math.fsum(powers)
     probabilities = {
         level: min(factor.exploration * share + scale * power, 1.0)
-        for (level, share), power in zip(factor.chances.items(), powers, strict=True)
+        for (level, share), power in zip(factor.normalised_shares.items(), powers, strict=True)
     }
     return LevelProbabilities(probabilities, deviations)

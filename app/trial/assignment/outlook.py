@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, time, timedelta
 from typing import NamedTuple
 
-from app.trial.assignment.assigning import Occasion, assign
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.assigning import DecisionInputs, assign
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.rules import Rules, all_rules
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
 from app.trial.participants.history import History, Situation
@@ -50,7 +50,9 @@ def outlooks(protocol: Protocol) -> list[Outlook]:
     return summaries
 
 
-def _first_week(protocol: Protocol, arm_rules: dict[str | None, Rules]) -> Iterator[Asking]:
+def _first_week(
+    protocol: Protocol, arm_rules: dict[str | None, Rules]
+) -> Iterator[DecisionRequest]:
     """Yield a week's requests from a Monday, each component's spread from 08:00 to 20:00."""
     schedule = protocol.schedule
     for day in range(1, 8):
@@ -63,12 +65,15 @@ def _first_week(protocol: Protocol, arm_rules: dict[str | None, Rules]) -> Itera
                 indices = indices[:event_count]
             step = timedelta(hours=12) / max(len(indices) - 1, 1)
             for position, index in enumerate(indices):
-                requests.append(Asking(schedule.point(index), morning + position * step))
+                requests.append(DecisionRequest(schedule.point(index), morning + position * step))
         yield from sorted(requests, key=lambda request: (request.now, request.point.index))
 
 
 def _play(
-    protocol: Protocol, arm_rules: dict[str | None, Rules], week: list[Asking], participant_id: str
+    protocol: Protocol,
+    arm_rules: dict[str | None, Rules],
+    week: list[DecisionRequest],
+    participant_id: str,
 ) -> Iterator[tuple[str | None, float]]:
     """Decide one made-up participant's week, and yield each point's component and probability."""
     history = History(protocol)
@@ -78,7 +83,7 @@ def _play(
         rules = arm_rules[point.component]
         available = not rules.cap_reached(history, point, request.now)
         situation = _middling_situation(history, point)
-        inputs = Occasion.of(
+        inputs = DecisionInputs.of(
             "outlook", participant_id, rules, history, request, situation, available
         )
         decision = assign(rules, beliefs[point.component], inputs)

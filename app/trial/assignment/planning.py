@@ -10,7 +10,7 @@ from typing import NamedTuple
 from app.trial.assignment.rules import Rules
 from app.trial.participants.history import History
 from app.trial.participants.plans import Plan, PlannedPoint
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.points import Point
 
 
@@ -26,7 +26,7 @@ class Planner(NamedTuple):
     """Works out one participant's plans, under the settings that are in force at `now`."""
 
     history: History
-    in_force: InForce
+    in_force: SettingsInForce
     now: datetime
     protocol_version: int
     rules_of: Callable[[int, str | None], Rules]  # by protocol version and component
@@ -61,7 +61,7 @@ class Planner(NamedTuple):
         coming.sort(key=lambda pair: history.order_of(pair[0].index, pair[1].plan.moment))
         earlier = history.without(point.index for point, _ in coming)
         for point, planned in coming:
-            plan = self._examined(point, planned, earlier)
+            plan = self._reviewed_plan(point, planned, earlier)
             earlier.set_plan(point.index, planned._replace(plan=plan))
             if plan != history.plans[point.index].plan:
                 yield point.index, plan
@@ -141,7 +141,7 @@ class Planner(NamedTuple):
         moment = fresh.moment if fresh.at else max(fresh.moment, self.now)
         return planned.plan._replace(moment=moment, at=fresh.at)
 
-    def _examined(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
+    def _reviewed_plan(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:
         """Return a coming point's plan, after any stop, move or cap that now bears on it."""
         plan = planned.plan
         if stop := self.in_force.stop_of(point, max(plan.moment, self.now)):

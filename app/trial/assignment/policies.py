@@ -34,7 +34,7 @@ class Policy(NamedTuple):
 
     # Gives a probability for each situation, or None where it fails. It takes many situations at
     # once, since that is many times quicker.
-    chances: Callable[
+    probabilities: Callable[
         [ResolvedKeys, Belief, Sequence[Terms], Pacings], Sequence[ExplainedProbability | None]
     ]
     # Gives the lowest and the highest probability that the policy can give.
@@ -119,7 +119,7 @@ def _curve_in_words(keys: ResolvedKeys, _protocol: Protocol) -> str:
 
 
 _LEARNED = Policy(
-    chances=_learned_probabilities,
+    probabilities=_learned_probabilities,
     bounds=lambda keys: (keys.allocation.lower, keys.allocation.upper),
     words=_curve_in_words,
 )
@@ -127,7 +127,7 @@ POLICIES = {
     "rebandit": _LEARNED,
     "blr": _LEARNED,  # it differs from `rebandit` only in the model that is learned
     "budget": Policy(
-        chances=_budget_probabilities,
+        probabilities=_budget_probabilities,
         bounds=lambda keys: (_budget_of(keys).lower, _budget_of(keys).upper),
         words=lambda keys, _protocol: (
             "What was left, shared equally with those points, and held between "
@@ -135,7 +135,7 @@ POLICIES = {
         ),
     ),
     "fixed": Policy(
-        chances=_fixed_probabilities,
+        probabilities=_fixed_probabilities,
         bounds=lambda keys: (keys.fixed_probability, keys.fixed_probability),
         words=lambda _keys, protocol: (
             "The protocol fixes the probability here:"

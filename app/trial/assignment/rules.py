@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from app.trial.assignment.caps import CAPS
-from app.trial.assignment.levels import KINDS, Drawn
+from app.trial.assignment.levels import MESSAGE_KIND_FACTOR, Drawn
 from app.trial.assignment.policies import POLICIES, Policy
 from app.trial.learning.reward_model import RewardModel, Terms
 from app.trial.participants.history import History, Situation
@@ -112,7 +112,7 @@ def rules_for(protocol: Protocol, arm: str | None = None, component: str | None 
     caps = _caps_in_force(protocol, keys, component)
     factors = dict(keys.factors)
     if keys.messages:
-        factors[KINDS] = Factor.model_construct(shares=keys.messages)
+        factors[MESSAGE_KIND_FACTOR] = Factor.model_construct(shares=keys.messages)
     return Rules(
         keys=keys,
         protocol=protocol,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from app.bandit.model import Gaussian, Hyperparameters
-from app.bandit.posterior import newcomer
+from app.bandit.posterior import newcomer_posterior
 from app.trial.learning.carryover import Carryover
 from app.trial.learning.reward_model import RewardModel
 
@@ -25,7 +25,9 @@ class Belief(NamedTuple):
         return self.participants_used is not None and self.participants_used < participants
 
 
-def own_belief(mean: ArrayLike, advantage_covariance: ArrayLike, model: RewardModel) -> Gaussian:
+def participant_belief(
+    mean: ArrayLike, advantage_covariance: ArrayLike, model: RewardModel
+) -> Gaussian:
     """Return a participant's posterior of the advantage weights, from their stored arrays.
 
     `mean` covers all weights. It raises ValueError if an array does not fit the model.
@@ -42,7 +44,7 @@ def shared_belief(
     population: Gaussian, hyperparameters: Hyperparameters, model: RewardModel
 ) -> Gaussian:
     """Return the advantage weights' distribution for those with no posterior of their own."""
-    weights = newcomer(population, hyperparameters.random_effects_covariance)
+    weights = newcomer_posterior(population, hyperparameters.random_effects_covariance)
     if weights.mean.shape != (model.size,) or weights.covariance.shape != (model.size, model.size):
         raise ValueError("the policy has arrays of the wrong size")
     return model.advantage_part(weights)

@@ -12,7 +12,7 @@ from app.trial.protocol.declaring import SMALL
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 Mixes = Mapping[str, Mapping[str, float]]  # by factor and level: a probability, or 1 if it was sent
 
@@ -71,7 +71,7 @@ def _prior(keys: ResolvedKeys, factor: Factor, column: str) -> TermPrior:
 
     A moderator's is scaled to where the moderator is largest, and has no random effect.
     """
-    ranges = map(keys.range_of, factors(column))
+    ranges = map(keys.range_of, states_in_term(column))
     largest = math.prod(max(-limits.min, limits.max, SMALL) for limits in ranges)
     sd = factor.sd * math.sqrt(keys.noise_variance)
     variance = factor.random_effect_variance * keys.noise_variance if column == "intercept" else 0.0

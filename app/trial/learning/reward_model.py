@@ -19,7 +19,7 @@ from app.trial.participants.history import Situation
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 # The names of two weights.
 _DOSAGE = "delta.dosage"
@@ -161,9 +161,9 @@ class RewardModel:
             row.append(action * terms.slow_dosage)
         return [*row, dosage] if self._learns_cost else row
 
-    def own_part(self, data: Statistics) -> Statistics:
+    def without_carryover(self, data: Statistics) -> Statistics:
         """Return the statistics of this model's features, without the carryover's."""
-        return data.columns(slice(self.size))
+        return data.for_features(slice(self.size))
 
     def carryover_features(self, situation: Situation, action: int) -> list[float] | None:
         """Return a decision's row in the carryover regression, or None without `wear`."""
@@ -172,7 +172,7 @@ class RewardModel:
 
     def carryover_evidence(self, data: Statistics, noise_variance: float) -> Evidence:
         """Return the evidence on the carryover, from statistics of all `width` features."""
-        return carryover.evidence(data.columns(slice(self.size, None)), noise_variance)
+        return carryover.evidence(data.for_features(slice(self.size, None)), noise_variance)
 
     def carryover_from(self, total: Evidence | None, noise_variance: float) -> Carryover | None:
         """Return the carryover's posterior, or its prior without evidence. None without `wear`."""
@@ -203,7 +203,9 @@ class RewardModel:
         numbers = self.keys.as_numbers(state)
 
         def value_of(term: str) -> float:
-            return math.prod((numbers.get(name, math.nan) for name in factors(term)), start=1.0)
+            return math.prod(
+                (numbers.get(name, math.nan) for name in states_in_term(term)), start=1.0
+            )
 
         baseline = [value_of(term) for term in self._baseline]
         advantage = [value_of(term) for term in self._advantage]

@@ -29,7 +29,7 @@ def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refi
     `whole` has the statistics of all features, with the carryover's, and `in_force` the
     hyperparameters so far. It raises FloatingPointError if the result is not finite.
     """
-    data = model.own_part(whole)
+    data = model.without_carryover(whole)
     if not model.personalised:
         data = data.pooled()
     fit = empirical_bayes.fit(objective(model, data), in_force) if refit else None

@@ -11,7 +11,7 @@ _FAR_AHEAD_DAYS = 90
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
 
 
-def plain_id(participant_id: str) -> str:
+def normalised_id(participant_id: str) -> str:
     """Return a form that is the same for ids that differ by case, outer spaces or leading zeros."""
     return _LEADING_ZEROS.sub("", participant_id.strip().casefold())
 

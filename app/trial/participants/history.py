@@ -27,7 +27,7 @@ from app.trial.states.dosage import (
     future_slow_dosage,
     slow_dosage,
 )
-from app.trial.states.state_rules import Facts, Given, RecentMessages
+from app.trial.states.state_rules import Facts, RecentMessages, SuppliedState
 
 # Up to so many rewards, their standard deviation comes from the values. Beyond that it comes from
 # running sums, so that long trials do not slow down. Stored rewards depend on it to the last bit.
@@ -60,17 +60,19 @@ class Situation(NamedTuple):
     point: int = 1  # the point's number within its component, or an event's day
 
 
-class Spread(NamedTuple):
+class RunningVariance(NamedTuple):
     """The running mean and sum of squares of a participant's rewards, by Welford's method."""
 
     rewards: int = 0  # how many there are
     mean: float = 0.0
     squares: float = 0.0  # the sum of the squared deviations from the mean
 
-    def add(self, value: float) -> "Spread":
+    def add(self, value: float) -> "RunningVariance":
         """Return the running sums with one more reward."""
         mean = self.mean + (value - self.mean) / (self.rewards + 1)
-        return Spread(self.rewards + 1, mean, self.squares + (value - self.mean) * (value - mean))
+        return RunningVariance(
+            self.rewards + 1, mean, self.squares + (value - self.mean) * (value - mean)
+        )
 
 
 @dataclass
@@ -85,7 +87,7 @@ class History:
     actions: dict[int, int] = field(default_factory=dict)  # 0 where a plan does not stand
     # The learning component's rewards, in the order of their points, and their running sums.
     rewards: dict[int, float] = field(default_factory=dict)
-    spread: Spread = field(default_factory=Spread)
+    spread: RunningVariance = field(default_factory=RunningVariance)
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
     other_rewards: dict[int, float] = field(default_factory=dict)  # of the other components
     start_date: date = A_MONDAY
@@ -97,8 +99,10 @@ class History:
     event_times: dict[str | None, list[datetime]] = field(default_factory=dict)
     # For a budget, each available point's probability, and its place in the day. Both are by
     # component and day, and then by point.
-    chances: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
-    places: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
+    probabilities_by_day: dict[tuple[str | None, int], dict[int, float]] = field(
+        default_factory=dict
+    )
+    places_by_day: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
     plans: dict[int, PlannedPoint] = field(default_factory=dict)  # of the points decided ahead
     # The points decided ahead that do not count, since they do not stand or are still to come.
     left_out: set[int] = field(default_factory=set)
@@ -119,8 +123,8 @@ class History:
                 insort(self.event_times.setdefault(point.component, []), moment)
         if probability is not None:
             day = point.component, point.day
-            self.chances.setdefault(day, {})[point.index] = probability
-            self.places.setdefault(day, {})[point.index] = self._place_in_day(point, moment)
+            self.probabilities_by_day.setdefault(day, {})[point.index] = probability
+            self.places_by_day.setdefault(day, {})[point.index] = self._place_in_day(point, moment)
 
     def set_plan(self, index: int, planned: PlannedPoint) -> None:
         """Record the plan of a point decided ahead. Its action counts only if the plan stands."""
@@ -197,9 +201,10 @@ class History:
 
         earlier_days = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
         earlier_places = (
-            without_left_out(self.places.get((point.component, day), {})) for day in earlier_days
+            without_left_out(self.places_by_day.get((point.component, day), {}))
+            for day in earlier_days
         )
-        today = without_left_out(self.chances.get((point.component, point.day), {}))
+        today = without_left_out(self.probabilities_by_day.get((point.component, point.day), {}))
         place = self._place_in_day(point, moment)
         return pacing(today, place, earlier_places, budget.expected_points, points_left)
 
@@ -278,7 +283,7 @@ class History:
 
     def _recompute_spread(self) -> None:
         """Sum the rewards afresh, since taking a wild value out would leave its rounding error."""
-        self.spread = reduce(Spread.add, self.rewards.values(), Spread())
+        self.spread = reduce(RunningVariance.add, self.rewards.values(), RunningVariance())
 
     def situation(self, point: Point, report: Report, attributes: State) -> Situation:
         """Work out a point's state and dosages, from its report and the participant's past."""
@@ -390,7 +395,7 @@ class History:
         schedule = self.protocol.schedule.only(component)
         if component in schedule.triggered:
             events = self.events.get(component, [])
-            end = bisect_right(events, schedule.day_of(index) * schedule.each_day)
+            end = bisect_right(events, schedule.day_of(index) * schedule.slots_per_day)
             return events[max(end - limit, 0) : end][::-1]
         return list(islice(schedule.scheduled(range(index - 1, 0, -1), self.start_date), limit))
 
@@ -398,7 +403,7 @@ class History:
         """Return the state in the protocol's order, with clipping, defaults and computed values."""
         state: dict[str, float | str] = {}
         for name, rule in self.protocol.state.items():
-            if isinstance(rule, Given):
+            if isinstance(rule, SuppliedState):
                 supplied = attributes if rule.source else reported
                 value = rule.as_used(supplied.get(name))
                 if value is not None:

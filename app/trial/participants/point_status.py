@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from app.trial.participants.losses import Loss
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.points import Point
 
 PointStatus = Literal[
@@ -46,7 +46,7 @@ class Interruption(NamedTuple):
 class Participation:
     """All that the statuses of one participant's points follow from."""
 
-    in_force: InForce
+    in_force: SettingsInForce
     study_time: datetime
     reports: Mapping[int, ReportFacts]  # by index
     decisions: Mapping[int, DecisionFacts]  # by index

@@ -10,7 +10,7 @@ from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import Point, Schedule
 
 
-class InForce(NamedTuple):
+class SettingsInForce(NamedTuple):
     """The settings that govern one participant."""
 
     study: StudySettings

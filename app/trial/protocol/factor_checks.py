@@ -3,7 +3,7 @@
 from itertools import product
 
 from app.trial.protocol.protocol import Protocol
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 
 def check_factors(protocol: Protocol) -> None:
@@ -34,7 +34,9 @@ def _check_moderators(protocol: Protocol, name: str, terms: list[str]) -> None:
                 f"factors.{name}.moderators: unknown term {term[:60]!r}; give names from `state`"
             )
     columns = [
-        tuple(sorted(factors(column))) for term in terms for column in protocol.columns_of(term)
+        tuple(sorted(states_in_term(column)))
+        for term in terms
+        for column in protocol.columns_of(term)
     ]
     if len(set(columns)) < len(columns):
         raise ValueError(f"factors.{name}.moderators: must not list a term twice")

@@ -29,7 +29,7 @@ class Factor(Input):
     random_effect_variance: NonNegative = key(0.03, "of a deviation between people, in σ²")
 
     @cached_property
-    def chances(self) -> dict[str, float]:
+    def normalised_shares(self) -> dict[str, float]:
         """The shares of the levels that can be drawn, summing to 1."""
         total = math.fsum(self.shares.values())
         return {level: weight / total for level, weight in self.shares.items() if weight}
@@ -40,7 +40,9 @@ class Factor(Input):
 
     def words(self, name: str) -> Iterator[str]:
         """Yield the sentence that describes the factor for staff."""
-        shares = ", ".join(f"{level} {share(chance)}" for level, chance in self.chances.items())
+        shares = ", ".join(
+            f"{level} {share(chance)}" for level, chance in self.normalised_shares.items()
+        )
         if not self.learned:
             yield f"A message's “{name}” is drawn at random: {shares}."
             return

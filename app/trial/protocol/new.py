@@ -20,7 +20,7 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.storage import read_keys
 from app.trial.protocol.time_checks import check_points, check_timing
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 from app.trial.states.state_rules import Category, TimeOfDay
 
 
@@ -134,7 +134,7 @@ def _check_terms(protocol: Protocol, block: str) -> None:
     seen: dict[tuple[str, ...], str] = {}  # the first term to give each product of columns
     state_names = protocol.state.keys() | protocol.indicators.keys()
     for term in getattr(protocol, block):
-        names = factors(term)
+        names = states_in_term(term)
         shown = repr(term[:60])
         if len(names) > MAX_WEIGHTS or not set(names) <= state_names:
             raise ValueError(
@@ -146,7 +146,7 @@ def _check_terms(protocol: Protocol, block: str) -> None:
         if len(set(categories)) < len(categories):
             raise ValueError(f"{block}: {shown} has the same category twice")
         for column in protocol.columns_of(term):
-            first = seen.setdefault(tuple(sorted(factors(column))), term)
+            first = seen.setdefault(tuple(sorted(states_in_term(column))), term)
             if first != term:
                 raise ValueError(f"{block}: {shown} is the same term as {first[:60]!r}")
         if len(seen) > MAX_WEIGHTS:
@@ -189,6 +189,6 @@ def _check_term_sizes(keys: ResolvedKeys, learned: dict[str, Factor]) -> None:
     blocks |= {f"factors.{name}.moderators": factor.moderators for name, factor in learned.items()}
     for key, terms in blocks.items():
         for term in terms:
-            term_ranges = [ranges[name] for name in factors(term)]
+            term_ranges = [ranges[name] for name in states_in_term(term)]
             if math.prod(max(-limits.min, limits.max, 1.0) for limits in term_ranges) > LARGE:
                 raise ValueError(f"{key}: {term[:60]!r} can exceed {LARGE:,.0f}; rescale its state")

@@ -7,7 +7,7 @@ from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.schedule.zones import zone_notes
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 from app.trial.states.state_rules import RecentMessages, RecentRewards
 
 _LEAST_EXPLORATION = 0.1
@@ -93,7 +93,7 @@ def _hidden_cost_notes(keys: ResolvedKeys) -> list[str]:
     """Warn of states that follow earlier messages, and so can hide a learned cost."""
     if not (keys.learns_sending and keys.learns_cost) or keys.wear:
         return []
-    used = {name for term in (*keys.baseline, *keys.advantage) for name in factors(term)}
+    used = {name for term in (*keys.baseline, *keys.advantage) for name in states_in_term(term)}
     return [
         f"state.{name} follows earlier messages, so it can hide what they cost, and too many may "
         'be sent. Use preset = "recommended-2", which learns that cost without the states.'

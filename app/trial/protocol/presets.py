@@ -12,7 +12,7 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Wear
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 # The paper's σ² of 0.85 on rewards from 0 to 3, as a share of the range's squared width.
 _NOISE_SHARE = 0.85 / 3**2
@@ -72,7 +72,7 @@ def starting_noise(keys: KeysWithColumns) -> float:
 
 def _variance_share(keys: KeysWithColumns, block: str, term: str) -> float:
     """Return the preset's random-effect variance for a term, as a multiple of σ²."""
-    ranges = [keys.range_of(name) for name in factors(term)]
+    ranges = [keys.range_of(name) for name in states_in_term(term)]
     largest = math.prod(max(-limits.min, limits.max) for limits in ranges)
     return _VARIANCES[block][min(len(ranges), 2)] / max(largest, SMALL) ** 2
 

@@ -9,7 +9,7 @@ from app.trial.fields import Input, parse
 from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.states.design import Outcomes, Range, Report, State
-from app.trial.states.state_rules import Category, Given, Quantity
+from app.trial.states.state_rules import Category, Quantity, SuppliedState
 
 _MAX_FIELDS_NAMED = 10
 _MAX_NAME_LENGTH = 60
@@ -34,7 +34,7 @@ def check_number(
 
 
 def check_state(
-    keys: KeysWithColumns, name: str, value: float | str | None, rule: Given
+    keys: KeysWithColumns, name: str, value: float | str | None, rule: SuppliedState
 ) -> list[str]:
     """Refuse a state's value that its rule does not allow, or note what it will count as."""
     if isinstance(rule, Quantity):

@@ -13,7 +13,7 @@ from app.trial.protocol.declaring import MAX_WEIGHTS
 from app.trial.protocol.keys import DESIGNS, Keys
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import Range, Report, State, indicator
-from app.trial.states.state_rules import Category, Given, RecentMessages, RecentRewards
+from app.trial.states.state_rules import Category, RecentMessages, RecentRewards, SuppliedState
 
 
 class KeysWithColumns(Keys):
@@ -30,21 +30,21 @@ class KeysWithColumns(Keys):
         return self.delayed_cost == "learned"
 
     @cached_property
-    def reported_states(self) -> dict[str, Given]:
+    def reported_states(self) -> dict[str, SuppliedState]:
         """The states that the app reports at each point, by name."""
         return {
             name: rule
             for name, rule in self.state.items()
-            if isinstance(rule, Given) and not rule.source
+            if isinstance(rule, SuppliedState) and not rule.source
         }
 
     @cached_property
-    def attributes(self) -> dict[str, Given]:
+    def attributes(self) -> dict[str, SuppliedState]:
         """The states that are given once for each participant, by name."""
         return {
             name: rule
             for name, rule in self.state.items()
-            if isinstance(rule, Given) and rule.source
+            if isinstance(rule, SuppliedState) and rule.source
         }
 
     @cached_property

@@ -15,7 +15,7 @@ from pydantic import AfterValidator, TypeAdapter, create_model
 from app.trial.fields import Frozen, Input
 from app.trial.protocol.declaring import Needed, keys_of
 from app.trial.protocol.protocol import Protocol
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 CURRENT_FORMAT = max(key.since for key in keys_of(Protocol).values())
 
@@ -86,7 +86,9 @@ def _table_as_stored(table: type[Input]) -> Any:
 
 def _check_can_run(protocol: Protocol) -> Protocol:
     """Refuse a stored protocol that has no points, or whose terms name a state that it lacks."""
-    used = {name for term in (*protocol.baseline, *protocol.advantage) for name in factors(term)}
+    used = {
+        name for term in (*protocol.baseline, *protocol.advantage) for name in states_in_term(term)
+    }
     if not used <= protocol.state.keys() | protocol.indicators.keys():
         raise ValueError("a term names a state that the protocol does not have")
     if not (protocol.times_of_day or protocol.triggered or protocol.components):

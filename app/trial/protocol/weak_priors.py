@@ -6,7 +6,7 @@ from typing import Any
 
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.resolved import ResolvedKeys
-from app.trial.states.design import factors
+from app.trial.states.design import states_in_term
 
 BLOCKS = ("baseline", "advantage")
 STAND_IN = {"mean": 0, "sd": 1}  # a term's prior until the ranges are checked
@@ -52,7 +52,7 @@ def with_priors(keys: Mapping[str, Any], priors: Mapping[tuple[str, str], Any]) 
 def weak_prior(learner: ResolvedKeys, block: str, term: str) -> dict[str, Any]:
     """Return a term's weak prior, scaled to the ranges of the reward and of the term's states."""
     low, high = learner.reward.min, learner.reward.max
-    ranges = [learner.range_of(name) for name in factors(term)]
+    ranges = [learner.range_of(name) for name in states_in_term(term)]
     largest = max(math.prod(max(-limits.min, limits.max) for limits in ranges), SMALL)
     intercept_share, term_share = _SHARES[block]
     share = term_share if ranges else intercept_share

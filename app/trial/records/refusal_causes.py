@@ -4,8 +4,8 @@ from datetime import timedelta
 
 # So many refusals within this time raise an incident. Successes in between do not reset the count,
 # since a wrong time zone loses only every other point.
-REPEATS = 3
-WITHIN = timedelta(hours=72)
+REFUSALS_FOR_AN_INCIDENT = 3
+REFUSAL_WINDOW = timedelta(hours=72)
 
 _BAD_INPUT = "the app sends values that the protocol does not allow"
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from app.trial.assignment.draw import keyed_hash
 
-Inputs = tuple[str, ...]  # the names of the fields that a seal covers, in order
+SealedFields = tuple[str, ...]  # the names of the fields that a seal covers, in order
 
 _POINT = ("participant_id", "index", "sequence")
 REPORT = (*_POINT, "report", "received_at", "log_position", "notes")
@@ -61,12 +61,12 @@ POLICY = (
 )  # fmt: skip
 
 
-def seal(study_seed: str, record: object, inputs: Inputs, *context: object) -> bytes:
+def seal(study_seed: str, record: object, inputs: SealedFields, *context: object) -> bytes:
     """Return the seal of a record's fields that `inputs` names, followed by any `context`."""
     return seal_values(study_seed, [*(getattr(record, name) for name in inputs), *context])
 
 
-def with_timing(record: object, inputs: Inputs) -> Inputs:
+def with_timing(record: object, inputs: SealedFields) -> SealedFields:
     """Return the inputs, followed by each of the `TIMING` fields that the record has set."""
     return (*inputs, *(name for name in TIMING if getattr(record, name, None) is not None))
 

@@ -49,7 +49,7 @@ class LocalMonth(NamedTuple):
         ]
 
 
-class Dates(NamedTuple):
+class ParticipantDates(NamedTuple):
     """The settings of a participant that say which local days matter to them."""
 
     timezone: str

@@ -59,14 +59,14 @@ class Schedule:
     day_starts_at: time = time()
 
     @cached_property
-    def each_day(self) -> int:
+    def slots_per_day(self) -> int:
         """How many slots a day has, scheduled or not."""
         return len(self.slots)
 
     @cached_property
     def last_index(self) -> int:
         """The index of the last slot of the last day."""
-        return self.days * self.each_day
+        return self.days * self.slots_per_day
 
     @cached_property
     def is_plain(self) -> bool:
@@ -93,7 +93,7 @@ class Schedule:
 
     def day_of(self, index: int) -> int:
         """Return the study day of the point with this index."""
-        return (index - 1) // self.each_day + 1
+        return (index - 1) // self.slots_per_day + 1
 
     def places_in_day(self, marks: Iterable[float], are_events: bool) -> list[float]:
         """Return how far into the study day each mark lies, so that they order a day's points.
@@ -103,16 +103,16 @@ class Schedule:
         if are_events:
             start = 3600 * self.day_starts_at.hour + 60 * self.day_starts_at.minute
             return [(second - start) % 86_400 for second in marks]
-        return [(index - 1) % self.each_day for index in marks]
+        return [(index - 1) % self.slots_per_day for index in marks]
 
     def on_days(self, first: int, last: int) -> range:
         """Return the indices of all slots from the day `first` to the day `last`, inclusive."""
-        return range((max(first, 1) - 1) * self.each_day + 1, last * self.each_day + 1)
+        return range((max(first, 1) - 1) * self.slots_per_day + 1, last * self.slots_per_day + 1)
 
     def event_slots(self, day: int, component: str | None) -> range:
         """Return the indices that a triggered component's events can take on a day."""
         on_day_one = self.triggered[component]
-        shift = (day - 1) * self.each_day
+        shift = (day - 1) * self.slots_per_day
         return range(shift + on_day_one.start, shift + on_day_one.stop)
 
     def triggered_component(self, name: str | None) -> str | None:
@@ -164,23 +164,23 @@ class Schedule:
         places = self._places.get((time_of_day, component), [])
         if len(places) != 1:
             raise self._no_point_refusal(time_of_day, component)
-        index = self.each_day * (day - 1) + places[0] + 1
+        index = self.slots_per_day * (day - 1) + places[0] + 1
         return Point(day, time_of_day, index, self.slots[places[0]].component)
 
     def point(self, index: int) -> Point:
         """Return the point with this index."""
-        days_before, place = divmod(index - 1, self.each_day)
+        days_before, place = divmod(index - 1, self.slots_per_day)
         slot = self.slots[place]
         return Point(days_before + 1, slot.time_of_day, index, slot.component)
 
     def component_of(self, index: int) -> str | None:
         """Return the component of the point with this index."""
-        return self.slots[(index - 1) % self.each_day].component
+        return self.slots[(index - 1) % self.slots_per_day].component
 
     def last_sharing(self, index: int) -> int:
         """Return the last index with this point's day and time of day, which components share."""
-        day, place = divmod(index - 1, self.each_day)
-        return day * self.each_day + self._last_places[self.slots[place].time_of_day] + 1
+        day, place = divmod(index - 1, self.slots_per_day)
+        return day * self.slots_per_day + self._last_places[self.slots[place].time_of_day] + 1
 
     @cached_property
     def _last_places(self) -> dict[str, int]:
@@ -188,7 +188,7 @@ class Schedule:
         timed = (
             (slot.time_of_day, place) for place, slot in enumerate(self.slots) if not slot.is_event
         )
-        return {EVENT: self.each_day - 1} | dict(timed)
+        return {EVENT: self.slots_per_day - 1} | dict(timed)
 
     def closing(self, component: str | None) -> Point:
         """Return a component's first point after the last day, whose report is the last reward."""
@@ -208,18 +208,18 @@ class Schedule:
 
     def is_scheduled(self, index: int, start: date) -> bool:
         """Whether the point is scheduled on the weekday on which it falls."""
-        return self.week[(start.weekday() * self.each_day + index - 1) % len(self.week)]
+        return self.week[(start.weekday() * self.slots_per_day + index - 1) % len(self.week)]
 
     def count(self, index: int, start: date) -> int:
         """Count the scheduled points up to this index, itself included."""
-        before = start.weekday() * self.each_day
+        before = start.weekday() * self.slots_per_day
         weeks, rest = divmod(before + index, len(self.week))
         return weeks * self.counts[-1] + self.counts[rest] - self.counts[before]
 
     def scheduled(self, indices: range, start: date) -> Iterator[int]:
         """Yield those of these indices whose points are scheduled, in the same order."""
         week = self.week
-        shift = start.weekday() * self.each_day - 1
+        shift = start.weekday() * self.slots_per_day - 1
         return (index for index in indices if week[(shift + index) % len(week)])
 
     def around(self, index: int, times: int, start: date) -> Iterator[int]:
@@ -248,11 +248,11 @@ class Schedule:
         days = math.ceil(times / fewest_times)
         if fewest_weekdays < 7:
             days = 7 * math.ceil(days / fewest_weekdays)
-        return self.each_day * (1 + days)
+        return self.slots_per_day * (1 + days)
 
     def _day_and_time(self, index: int) -> tuple[int, str]:
         """Return a key that is equal for the points of one day and one time of day."""
-        day, place = divmod(index - 1, self.each_day)
+        day, place = divmod(index - 1, self.slots_per_day)
         return day, self.slots[place].time_of_day
 
     def _component_schedule(self, component: str | None) -> "Schedule":

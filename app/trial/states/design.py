@@ -70,7 +70,7 @@ class Design(Interface):
         """Return notes on a well-formed report that may not mean what its sender thinks."""
 
 
-def factors(term: str) -> list[str]:
+def states_in_term(term: str) -> list[str]:
     """Split a term into the names of the states whose product it is. The intercept has none."""
     return [] if term == "intercept" else term.split(":")
 

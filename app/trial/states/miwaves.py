@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from app.trial.fields import Input, int_if_whole, parse
-from app.trial.states.design import REWARDS_IN_A_STATE, Outcomes, State, factors
+from app.trial.states.design import REWARDS_IN_A_STATE, Outcomes, State, states_in_term
 
 WORDS = "The app reports a survey twice a day, as in the MiWaves study."
 _FIXED: dict[str, Any] = {"times_of_day": ["morning", "evening"], "reward": {"min": 0, "max": 3}}
@@ -172,7 +172,7 @@ def _priors_with_defaults(
     filled: dict[str, Any] = dict(defaults)
     for term, prior in written.items():
         if term not in filled and not any(
-            name.partition("[")[0] in computed or name in computed for name in factors(term)
+            name.partition("[")[0] in computed or name in computed for name in states_in_term(term)
         ):
             raise ValueError(
                 f"{key}: unknown term {term[:60]!r}; the terms are {', '.join(_PRIORS)}, "

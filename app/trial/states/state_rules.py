@@ -245,5 +245,5 @@ class RecentMessages(_Recent):
         return f"the share of messages {self._window_in_words()}{of_component}"
 
 
-Given = Quantity | Category  # supplied by the app or an enrolment, and not computed
-StateRule = Given | DayCount | Fading | Weekend | TimeOfDay | RecentRewards | RecentMessages
+SuppliedState = Quantity | Category  # supplied by the app or an enrolment, and not computed
+StateRule = SuppliedState | DayCount | Fading | Weekend | TimeOfDay | RecentRewards | RecentMessages

@@ -4,7 +4,7 @@ import pytest
 
 from app.trial.assignment.planning import Planner
 from app.trial.assignment.rules import Rules
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from tests.harness import FORCE, expect
 from tests.messy import findings_in, mismatches
 from tests.sensing import SENSING, sensed
@@ -26,7 +26,7 @@ def own_service(start_service):
 
 @pytest.mark.parametrize("is_ahead", [False, True])
 def test_a_message_during_a_stop_is_named(own_service, monkeypatch, is_ahead):
-    monkeypatch.setattr(InForce, "stop_of", lambda *_: None)
+    monkeypatch.setattr(SettingsInForce, "stop_of", lambda *_: None)
     study = own_service.study(**ALWAYS)
     if is_ahead:
         fetch(study, 2, state={"steps": 1})
@@ -80,7 +80,9 @@ def test_a_decision_after_a_later_report_is_named(own_service, monkeypatch):
 def test_a_cancellation_without_a_cause_is_named(own_service, monkeypatch):
     study = own_service.study(**ALWAYS)
     with monkeypatch.context() as faulty:
-        faulty.setattr(Planner, "_examined", lambda _, __, held, ___: held.plan.cancelled("paused"))
+        faulty.setattr(
+            Planner, "_reviewed_plan", lambda _, __, held, ___: held.plan.cancelled("paused")
+        )
         fetch(study, 2, state={"steps": 1})
 
     assert broken_rules(study) == {"unavailable_reason", "cause"}

@@ -14,7 +14,7 @@ from app.postgres.errors import StoreError
 from app.service.backups import dumps
 from app.store import participants, studies, tables
 from app.store.audit import digests, staff_actions
-from app.store.audit.digests import Mark
+from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor
 from app.store.participants import ParticipantKey
 from app.trial.errors import Invalid, NotFound
@@ -211,8 +211,12 @@ def test_migrating_seals_what_the_first_release_stored(create_database, empty_da
 @pytest.mark.parametrize(
     ("skipped", "change", "field"),
     [
-        ("app.service.decisions.randomising.why_unavailable", "pause", "unavailable_reason"),
-        ("app.service.participants.locking.Locked.check_taking_records", "withdraw", "withdrawn"),
+        ("app.service.decisions.randomising.unavailable_reason_for", "pause", "unavailable_reason"),
+        (
+            "app.service.participants.locking.LockedParticipant.check_taking_records",
+            "withdraw",
+            "withdrawn",
+        ),
         ("app.trial.schedule.calendar.Calendar.check_decision", "resume", "too_early"),
     ],
 )
@@ -298,8 +302,10 @@ ERASED = {"status": "withdrawn", "excluded": True, "erased": True}
 def test_a_made_up_erasure_excuses_no_record_that_is_still_there(copy, template, cover):
     line, engine = template[1], job_engine(copy)
     with engine.begin() as db:
-        mark = Mark.of(staff_actions.entries_named(db, "s", "fingerprint")[0])
-        details = {"digests": {str(mark.number): digests.own_digests(db, mark, ["p1"])["p1"]}}
+        mark = FingerprintMark.of(staff_actions.entries_named(db, "s", "fingerprint")[0])
+        details = {
+            "digests": {str(mark.number): digests.participant_digests(db, mark, ["p1"])["p1"]}
+        }
         db.exec_driver_sql("ALTER TABLE staff_actions DISABLE TRIGGER apply_erasure")
         before = participants.find(db, ParticipantKey("s", "p1"))
         change = None if cover == "an entry alone" else change_to(before, ERASED, START)

@@ -161,7 +161,7 @@ def test_verify_replays_the_rule_and_explains_a_lost_fingerprint(after_loss, bac
     assert "restored" in found.detail
 
     with monkeypatch.context() as faulty:
-        faulty.setattr("app.service.decisions.randomising.why_unavailable", lambda *_: None)
+        faulty.setattr("app.service.decisions.randomising.unavailable_reason_for", lambda *_: None)
         assert expect(after_loss.decide(9), 201)["available"]
     assert [found.field for found in mismatches(url, "s")] == ["unavailable_reason"]
     after_loss.sql(f"{FORCE} UPDATE studies SET lost_until = NULL")

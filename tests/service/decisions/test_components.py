@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.service.monitoring.overview import Only, moment_of, overview
+from app.service.monitoring.overview import PageFilter, count_scope_of, overview
 from app.store.audit.staff_actions import Actor
 from app.store.monitoring import participation
 from tests.designs import COMPONENTS, ask, on_day, page
@@ -19,7 +19,7 @@ WORKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday"]
 def totals(study):
     runtime = study.service.runtime
     with runtime.requests.connect() as db:
-        return participation.totals(db, moment_of(runtime, db, runtime.study(study.id)))
+        return participation.totals(db, count_scope_of(runtime, db, runtime.study(study.id)))
 
 
 def test_a_request_names_its_component_only_where_it_must(service, study):
@@ -179,7 +179,7 @@ def test_a_component_that_falls_silent_is_noticed_and_counted_apart(service):
     runtime = service.runtime
 
     def yesterday(component):
-        only = Only(None, component)
+        only = PageFilter(None, component)
         seen = overview(runtime, Actor("a test"), runtime.study(study.id), only, None)
         return seen.counts.answer.days[1].points, seen.counts.answer.days[1].decisions
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.bandit.model import Gaussian
-from app.trial.assignment.assigning import Occasion, assign, assign_all
+from app.trial.assignment.assigning import DecisionInputs, assign, assign_all
 from app.trial.assignment.draw import Draw, draw_for
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.beliefs import Belief
@@ -22,13 +22,15 @@ def test_seeds_match_golden():
 
 def test_the_action_is_one_strictly_below_the_probability():
     def action(uniform):
-        return assign(RULES, Belief(), Occasion(in_state([0, 0, 0]), True, Draw(0, uniform))).action
+        return assign(
+            RULES, Belief(), DecisionInputs(in_state([0, 0, 0]), True, Draw(0, uniform))
+        ).action
 
     assert [action(uniform) for uniform in (0.4, 0.5, 0.6)] == [1, 0, 0]
 
 
 def test_an_unavailable_point_is_not_randomised_and_needs_no_policy():
-    found = assign(RULES, Belief(), Occasion(in_state([1, 1, 1]), False, Draw(0, 0.0)))
+    found = assign(RULES, Belief(), DecisionInputs(in_state([1, 1, 1]), False, Draw(0, 0.0)))
 
     assert (found.action, found.probability, found.fallback) == (0, 0, False)
 
@@ -37,7 +39,9 @@ def test_an_unavailable_point_is_not_randomised_and_needs_no_policy():
 def test_a_belief_that_is_not_finite_falls_back(value):
     belief = Gaussian(np.full(8, value), np.eye(8))
 
-    found = assign(RULES, Belief(advantage=belief), Occasion(in_state([1, 0, 0]), True, Draw(0, 0)))
+    found = assign(
+        RULES, Belief(advantage=belief), DecisionInputs(in_state([1, 0, 0]), True, Draw(0, 0))
+    )
 
     assert (found.probability, found.fallback) == (0.5, True)
 
@@ -50,7 +54,9 @@ def test_an_assignment_is_the_same_to_the_bit_however_its_belief_lies_in_memory(
     strided = Gaussian(np.repeat(belief.mean, 2)[::2], np.asfortranarray(belief.covariance))
     rest = Situation(walking_state(rng), rng.random(), rng.random()), True, Draw(0, rng.random())
 
-    first, second = (assign(rules, Belief(advantage=b), Occasion(*rest)) for b in (belief, strided))
+    first, second = (
+        assign(rules, Belief(advantage=b), DecisionInputs(*rest)) for b in (belief, strided)
+    )
 
     assert first == second
 
@@ -65,7 +71,9 @@ def test_assigning_together_gives_each_what_it_gets_alone(seed, delayed_cost, sh
     stack.mean[1], stack.covariance[2] = np.nan, -np.eye(size)
     own = [Gaussian(*(part[0 if shared else at] for part in stack)) for at in range(9)]
     occasions = [
-        Occasion(Situation(walking_state(rng), *rng.random(2)), at != 3, Draw(0, rng.random()))
+        DecisionInputs(
+            Situation(walking_state(rng), *rng.random(2)), at != 3, Draw(0, rng.random())
+        )
         for at in range(9)
     ]
 

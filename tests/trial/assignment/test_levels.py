@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.bandit.model import Gaussian
-from app.trial.assignment.assigning import Occasion, assign
+from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.draw import Draw
 from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
@@ -37,7 +37,9 @@ def test_no_level_falls_below_its_floor_whatever_is_believed(shares, exploration
     )
 
     found = assign(
-        rules, belief, Occasion(Situation({"steps": 0.5}), True, Draw(0, 0.5), 1, lambda _: uniform)
+        rules,
+        belief,
+        DecisionInputs(Situation({"steps": 0.5}), True, Draw(0, 0.5), 1, lambda _: uniform),
     )
 
     drawn = found.factors["f"]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 
-from app.bandit.empirical_bayes import Search, held_back
+from app.bandit.empirical_bayes import Search, overshrunk_variances
 from app.bandit.model import Gaussian, summarise, summarise_stack
-from app.trial.assignment.assigning import Occasion, assign
+from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.draw import Draw
 from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
@@ -69,7 +69,7 @@ def chances(reward=1, state=1):
     situation, noise = Situation({"steps": 0.4 * state}, 0.3, 1.0), fitted.noise_variance
     return [
         assign(
-            rules, Belief(1, 1, noise, Gaussian(*own)), Occasion(situation, True, Draw(0, 0))
+            rules, Belief(1, 1, noise, Gaussian(*own)), DecisionInputs(situation, True, Draw(0, 0))
         ).probability
         for own in zip(means[:, model.advantage_weights], covariances, strict=True)
     ]
@@ -128,7 +128,9 @@ def test_uncertainty_multiplies_the_variance(mean, variance, uncertainty):
         rules = rules_for(check_protocol(SENSING | {"allocation": {"uncertainty": uncertainty}}))
         belief = Gaussian(np.array([mean]), np.array([[variance]]))
         return assign(
-            rules, Belief(advantage=belief), Occasion(Situation({"steps": 0}), True, Draw(0, 0))
+            rules,
+            Belief(advantage=belief),
+            DecisionInputs(Situation({"steps": 0}), True, Draw(0, 0)),
         ).probability
 
     assert chance(uncertainty, variance) == pytest.approx(chance(1, uncertainty * variance))
@@ -188,7 +190,9 @@ def test_a_fit_that_shrinkage_holds_far_from_the_data_is_told_apart(reward, pres
     model = RewardModel(scaled(reward, preset=preset))
     data = some_data(model, reward, people=6)  # many more would outweigh the shrinkage
 
-    wanted = held_back(objective(model, data), learn(model, data, model.initial, True)[0])
+    wanted = overshrunk_variances(
+        objective(model, data), learn(model, data, model.initial, True)[0]
+    )
 
     assert bool(wanted) == held
     if held:

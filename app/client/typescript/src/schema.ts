@@ -9,7 +9,10 @@ export interface components {
     schemas: {
         /** AnyReport */
         AnyReport: components["schemas"]["MiWavesReport"] | components["schemas"]["CustomReport"];
-        /** CustomReport */
+        /**
+         * CustomReport
+         * @description What the app reports at a decision point of a study with a custom design.
+         */
         CustomReport: {
             /**
              * State
@@ -31,7 +34,10 @@ export interface components {
                 [key: string]: components["schemas"]["Measure"] | null;
             } | null;
         };
-        /** Decision */
+        /**
+         * Decision
+         * @description Whether to send a message at a decision point, and with what probability that was drawn.
+         */
         Decision: {
             /**
              * Participant Id
@@ -150,7 +156,10 @@ export interface components {
              */
             cancels?: number[];
         };
-        /** DecisionsAhead */
+        /**
+         * DecisionsAhead
+         * @description The decisions for a participant's coming points.
+         */
         DecisionsAhead: {
             /**
              * Participant Id
@@ -165,7 +174,10 @@ export interface components {
             /** Notes */
             notes: string[];
         };
-        /** Design */
+        /**
+         * Design
+         * @description What an app needs to know of the study's design. It is the same in every arm.
+         */
         Design: {
             /** Times Of Day */
             times_of_day: string[];
@@ -211,7 +223,10 @@ export interface components {
         ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "policy_not_found" | "protocol_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock";
         /** HoursOfUse */
         HoursOfUse: number[] | number | boolean | "NA";
-        /** Level */
+        /**
+         * Level
+         * @description The level that was drawn for one factor of a message.
+         */
         Level: {
             /** Level */
             level: string;
@@ -253,7 +268,10 @@ export interface components {
                 [key: string]: components["schemas"]["Measure"] | null;
             } | null;
         };
-        /** NewDecision */
+        /**
+         * NewDecision
+         * @description A request for one decision point's decision, with the report on that point.
+         */
         NewDecision: {
             /**
              * Day
@@ -294,7 +312,10 @@ export interface components {
              */
             points_left?: number | null;
         };
-        /** NewDelivery */
+        /**
+         * NewDelivery
+         * @description A phone's word that a message was shown, was opened, or failed.
+         */
         NewDelivery: {
             /**
              * Status
@@ -318,7 +339,10 @@ export interface components {
              */
             only_if_assigned?: boolean;
         };
-        /** NewReport */
+        /**
+         * NewReport
+         * @description What the app reports at one decision point.
+         */
         NewReport: {
             /**
              * Day
@@ -348,7 +372,10 @@ export interface components {
             /** Report */
             report?: components["schemas"]["AnyReport"];
         };
-        /** NewReward */
+        /**
+         * NewReward
+         * @description A decision's reward or further outcomes, or a correction of them.
+         */
         NewReward: {
             /**
              * Reward
@@ -374,7 +401,10 @@ export interface components {
              */
             reason?: string | null;
         };
-        /** ParticipantStatus */
+        /**
+         * ParticipantStatus
+         * @description Where a participant stands in the study, for an app that has lost track.
+         */
         ParticipantStatus: {
             /**
              * Arm
@@ -446,7 +476,10 @@ export interface components {
              */
             cancelled: number[];
         };
-        /** Points */
+        /**
+         * Points
+         * @description When decision points fall, and what is measured after each.
+         */
         Points: {
             /** Times Of Day */
             times_of_day: string[];
@@ -485,7 +518,10 @@ export interface components {
              */
             problems?: components["schemas"]["RowProblem"][] | null;
         };
-        /** Range */
+        /**
+         * Range
+         * @description The lowest and the highest value that something may have.
+         */
         Range: {
             /** Min */
             min: number;
@@ -503,7 +539,10 @@ export interface components {
         };
         /** SentValue */
         SentValue: number | boolean | string;
-        /** StateToSend */
+        /**
+         * StateToSend
+         * @description A state that the app reports, and the values that it may have.
+         */
         StateToSend: {
             /** Min */
             min?: number | null;

@@ -6,11 +6,11 @@ from app.service.audit.verify import earlier_rules, first_release
 from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import CALENDAR_ERRORS, MALFORMED_CALENDAR, Findings, Place
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
-from app.trial.assignment.availability import Asking, why_unavailable
+from app.trial.assignment.availability import DecisionRequest, unavailable_reason_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Refusal
 from app.trial.participants.history import History
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.calendar import offset_of
 from app.trial.schedule.clocks import check_clock
 from app.trial.schedule.points import Point
@@ -21,12 +21,12 @@ Record = StoredReport | StoredDecision | StoredReward | StoredOutcome
 _CLOCK_SHIFTS = [timedelta(hours=hours) for hours in (0, -1, 1)]
 
 
-def asking_of(row: StoredDecision, point: Point) -> Asking:
+def asking_of(row: StoredDecision, point: Point) -> DecisionRequest:
     """Rebuild, from a stored decision, the request that it answered."""
     points_left = None
     if isinstance(row.budget, dict) and row.budget.get("source") == "request":
         points_left = row.budget.get("points_left")
-    return Asking(
+    return DecisionRequest(
         point, row.decided_at, row.requested_available, row.local_at, row.origin, points_left
     )
 
@@ -58,7 +58,7 @@ def check_allowed(
 def _objection(
     row: Record,
     rules: Rules,
-    in_force: InForce,
+    in_force: SettingsInForce,
     history: History,
     last_reported: int,
     shift: timedelta,
@@ -94,7 +94,7 @@ def _objection(
 def _objection_to_decision(
     row: StoredDecision,
     rules: Rules,
-    in_force: InForce,
+    in_force: SettingsInForce,
     history: History,
     last_reported: int,
     shift: timedelta,
@@ -102,7 +102,9 @@ def _objection_to_decision(
     """Return a field and its fault if the decision's availability or order is wrong, or None."""
     point = rules.schedule.point(row.index)
     asking = _shifted(asking_of(row, point), shift)
-    rule = earlier_rules.why_unavailable if earlier_rules.release_of(row) else why_unavailable
+    rule = (
+        earlier_rules.why_unavailable if earlier_rules.release_of(row) else unavailable_reason_for
+    )
     reason = rule(asking, rules, in_force, history)
     if reason != row.unavailable_reason:
         return "unavailable_reason", f"stored {row.unavailable_reason!r}, recomputed {reason!r}"
@@ -112,7 +114,7 @@ def _objection_to_decision(
     return None
 
 
-def _shifted(asking: Asking, shift: timedelta) -> Asking:
+def _shifted(asking: DecisionRequest, shift: timedelta) -> DecisionRequest:
     """Return the request as if the zone on record were so much further east.
 
     The phone's clock reads the same.

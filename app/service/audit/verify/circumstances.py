@@ -10,7 +10,7 @@ from app.store.decisions.records import StoredDecision, StoredReport
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 
 
 class Circumstances:
@@ -26,16 +26,18 @@ class Circumstances:
 
     def rules_of(self, protocol_version: int, component: str | None) -> Rules:
         """Return the rules for the participant's arm, by protocol version and component."""
-        return self.governance.study_under(protocol_version).parts[self._arm, component]
+        return self.governance.study_under(protocol_version).rules_by_arm_and_component[
+            self._arm, component
+        ]
 
-    def in_force(self, log_position: int, by: datetime | None = None) -> InForce:
+    def in_force(self, log_position: int, by: datetime | None = None) -> SettingsInForce:
         """Return the study's and the participant's settings at that position of the log.
 
         With `by`, the changes after that time are left out.
         """
         study = self.governance.timeline.at(log_position, by)
         schedule = self.governance.study_under(study.protocol_version).rules.schedule
-        return InForce(study, self.settings.at(log_position, by), schedule)
+        return SettingsInForce(study, self.settings.at(log_position, by), schedule)
 
     def recall_losses(
         self,

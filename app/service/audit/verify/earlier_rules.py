@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from datetime import time
 
 from app.store.decisions.records import StoredDecision
-from app.trial.assignment.availability import Asking, check_decidable
+from app.trial.assignment.availability import DecisionRequest, check_decidable
 from app.trial.assignment.caps import CAPS
 from app.trial.assignment.rules import Rules
 from app.trial.participants.history import History
 from app.trial.participants.plans import Plan
-from app.trial.participants.stops import InForce
+from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.clocks import is_stale
 
 _RELEASES = ("0.1.0", "0.2.0", "0.3.0")
@@ -24,7 +24,7 @@ def release_of(row: StoredDecision) -> str | None:
 
 
 def why_unavailable(
-    asking: Asking, rules: Rules, in_force: InForce, history: History
+    asking: DecisionRequest, rules: Rules, in_force: SettingsInForce, history: History
 ) -> str | None:
     """Return the reason that those releases recorded, or None where they randomised the point."""
     study = in_force.study
@@ -51,7 +51,7 @@ def why_unavailable(
 
 
 def was_blocked_wrongly(
-    asking: Asking, rules: Rules, history: History, plans: Mapping[int, Plan]
+    asking: DecisionRequest, rules: Rules, history: History, plans: Mapping[int, Plan]
 ) -> bool:
     """Return whether only cancelled messages, or ones still to come, kept the point from its draw.
 
@@ -66,7 +66,7 @@ def was_blocked_wrongly(
     return bool(uncounted) and not _cap_reached(asking, rules, history.without(uncounted))
 
 
-def _cap_reached(asking: Asking, rules: Rules, history: History) -> str | None:
+def _cap_reached(asking: DecisionRequest, rules: Rules, history: History) -> str | None:
     """Return the name of the first limit that forbade a message in those releases, or None."""
     for name, value, counted in rules.caps:
         if name == "only_after":

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfoNotFoundError
 
 import numpy as np
 
-from app.trial.records.seals import Inputs, seal
+from app.trial.records.seals import SealedFields, seal
 
 # Tolerances. Another processor or BLAS rounds differently, and a posterior magnifies that.
 TIGHT = 1e-9
@@ -78,7 +78,13 @@ class Findings:
             self.add(place, *MALFORMED_CALENDAR)
 
     def check_seal(
-        self, place: Place, name: str, seed: str, record: Any, inputs: Inputs, *context: object
+        self,
+        place: Place,
+        name: str,
+        seed: str,
+        record: Any,
+        inputs: SealedFields,
+        *context: object,
     ) -> None:
         """Report the record if its seal does not match its `inputs` fields and the context."""
         if record.seal != seal(seed, record, inputs, *context):

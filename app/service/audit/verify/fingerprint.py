@@ -41,7 +41,7 @@ def _digest_of_erased(
     erasure's entry, so each is named to the auditor.
     """
     participant_id = str(erasure.subject)
-    if not digests.is_gone(db, erasure.study_id, participant_id):
+    if not digests.is_fully_erased(db, erasure.study_id, participant_id):
         detail = "the log says that they were erased, and they are not"
         findings.add(Place(participant_id, log_entry=erasure.number), "erasure", detail)
         return None

@@ -18,7 +18,7 @@ def wrote(row: StoredReport | StoredDecision | StoredReward | StoredOutcome) -> 
     return not row.log_position
 
 
-def seal_inputs(row: StoredReport | StoredDecision) -> seals.Inputs:
+def seal_inputs(row: StoredReport | StoredDecision) -> seals.SealedFields:
     """Return the names of the fields that this record's seal covers, which are fewer in 0.1.0."""
     inputs = seals.REPORT if isinstance(row, StoredReport) else seals.DECISION
     return seals.with_timing(row, inputs[: inputs.index("log_position")] if wrote(row) else inputs)

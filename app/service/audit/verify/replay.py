@@ -14,8 +14,8 @@ from app.service.audit.verify.plans import PlanReplay
 from app.service.audit.verify.records import Records
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
-from app.trial.assignment.assigning import Occasion
-from app.trial.assignment.availability import Asking
+from app.trial.assignment.assigning import DecisionInputs
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.caps import CAPS
 from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
@@ -25,7 +25,7 @@ from app.trial.protocol import ranges
 from app.trial.records import seals
 from app.trial.schedule.points import Point
 from app.trial.states.design import Report, State
-from app.trial.states.state_rules import Given
+from app.trial.states.state_rules import SuppliedState
 
 
 class Replayed(NamedTuple):
@@ -33,7 +33,7 @@ class Replayed(NamedTuple):
 
     row: StoredDecision
     rules: Rules
-    occasion: Occasion
+    occasion: DecisionInputs
 
 
 class Replay:
@@ -190,7 +190,7 @@ class Replay:
             check_allowed(row, self._circumstances, rules, earlier, last_reported, findings)
             self._check_earlier_block(place, row, asking)
             situation = self._situation(row, point, earlier)
-            occasion = Occasion.of(
+            occasion = DecisionInputs.of(
                 study.seed, row.participant_id, rules, earlier, asking, situation, row.available
             )
         except (LookupError, Invalid, TypeError, ValueError, AttributeError, OverflowError):
@@ -223,7 +223,7 @@ class Replay:
         }
         findings.compare(place, vars(row), expected)
 
-    def _history_before(self, row: StoredDecision, asking: Asking) -> History:
+    def _history_before(self, row: StoredDecision, asking: DecisionRequest) -> History:
         """Return the history as this decision saw it."""
         history = self.history
         circumstances = self._circumstances
@@ -237,9 +237,11 @@ class Replay:
             history.calendar = in_force.calendar
         if not history.plans:
             return history
-        return asking.earlier_part_of(history, self._rules, in_force.participant)
+        return asking.history_before(history, self._rules, in_force.participant)
 
-    def _check_earlier_block(self, place: Place, row: StoredDecision, asking: Asking) -> None:
+    def _check_earlier_block(
+        self, place: Place, row: StoredDecision, asking: DecisionRequest
+    ) -> None:
         """Report a point that an earlier release blocked for a message that should not count."""
         release = earlier_rules.release_of(row)
         plans = self._plans.from_upgrade
@@ -272,7 +274,7 @@ class Replay:
         rules = self._study.protocol.state
         if isinstance(stored, dict) and stored.keys() == expected.keys():
             differing = [name for name in expected if stored[name] != expected[name]]
-            if not any(isinstance(rules[name], Given) for name in differing):
+            if not any(isinstance(rules[name], SuppliedState) for name in differing):
                 self._findings.compare(place, stored, expected, TIGHT)
                 return
         self._findings.compare(place, {"state": stored}, {"state": expected})

@@ -44,7 +44,7 @@ def verify(
             check_fingerprint(db, study, fingerprint, findings)
         checks = Checks(db, study, findings)
         total = participants.count(db, study.id)
-        ranges = id_ranges(db, study.id, snapshots.points_each(study.model))
+        ranges = id_ranges(db, study.id, snapshots.points_per_participant(study.model))
         if workers > 1:
             done = check_in_processes(
                 db, runtime.database_url, checks, findings, [*ranges], workers

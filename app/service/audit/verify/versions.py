@@ -14,7 +14,7 @@ from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.runtime import Study
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
-from app.trial.learning.beliefs import later_costs, own_belief, shared_belief
+from app.trial.learning.beliefs import later_costs, participant_belief, shared_belief
 from app.trial.learning.carryover import TERMS, Carryover
 from app.trial.learning.update import objective
 
@@ -91,12 +91,14 @@ class VersionCheck:
             if self._model.protocol.wear:
                 noise = self.hyperparameters.noise_variance
                 self.sums.carryover_evidence += self._model.carryover_evidence(data, noise)
-                data = self._model.own_part(data)
+                data = self._model.without_carryover(data)
             self.sums.evidence += posterior.evidence(data, self.hyperparameters)
             if self._fit:
                 self.sums.evidence_before += posterior.evidence(data, self._before)
             kept = self._model.advantage_weights
-            individuals = posterior.individuals(data, self.hyperparameters, self._population, kept)
+            individuals = posterior.individual_posteriors(
+                data, self.hyperparameters, self._population, kept
+            )
         except _DAMAGE_ERRORS:
             self.sums.damaged = True
             return
@@ -119,7 +121,7 @@ class VersionCheck:
             beliefs[None] = shared_belief(self._population, self.hyperparameters, self._model)
         for participant_id, row in stored.items():
             with suppress(*_DAMAGE_ERRORS):
-                beliefs[participant_id] = own_belief(
+                beliefs[participant_id] = participant_belief(
                     row.mean, row.advantage_covariance, self._model
                 )
         return beliefs
@@ -184,7 +186,9 @@ class VersionCheck:
     def _objective(self, evidence: posterior.Evidence, hyperparameters: Hyperparameters) -> float:
         """Return the penalised deviance that a fit minimises, at these hyperparameters."""
         model = self._model
-        value = posterior.deviance_of(model.prior, evidence, hyperparameters.noise_variance)
+        value = posterior.deviance_from_evidence(
+            model.prior, evidence, hyperparameters.noise_variance
+        )
         factor = thin_factor(np.asarray(hyperparameters.random_effects_covariance))
         without_data = objective(model, summarise([], model.size))
         return value + without_data.penalty(factor, hyperparameters.noise_variance)[0]

@@ -1,7 +1,6 @@
 """Check ranges of participants in several processes, all of which see the same snapshot."""
 
 import atexit
-import gc
 import signal
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -24,7 +23,6 @@ from app.service.runtime import study_under
 from app.store import studies
 from app.store.id_ranges import IdRange
 
-_OBJECTS_IN_A_RANGE = 1_000_000
 _UNTIL_EXIT = ExitStack()  # holds a worker's snapshot open until its process ends
 
 
@@ -84,8 +82,6 @@ def _set_up_worker(
     """Set up this worker's process, once, and return its checks, findings and mismatches."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process ends the others
     threadpool_limits(1)
-    gc.freeze()
-    gc.set_threshold(_OBJECTS_IN_A_RANGE)  # they are freed together, so looking earlier finds none
     atexit.register(_UNTIL_EXIT.close)
     db = _UNTIL_EXIT.enter_context(snapshot(job_engine(url, snapshot_id)))
     stored = studies.get(db, study_id)

@@ -10,17 +10,17 @@ from app.postgres.functions import call
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Reach
 from app.trial.participants.changes import ParticipantSettings, StudySettings
-from app.trial.participants.history import Spread
+from app.trial.participants.history import RunningVariance
 from app.trial.states.design import State
 
 # The column at which each group of fields begins, in a row from `lock_participant`.
 _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
-_REST_AT = _SPREAD_AT + len(Spread._fields)
-LARGEST = 2**31 - 1  # PostgreSQL's largest integer, and so the highest index of a point
+_REST_AT = _SPREAD_AT + len(RunningVariance._fields)
+MAX_SQL_INTEGER = 2**31 - 1  # PostgreSQL's largest integer, and so the highest index of a point
 
 
-class Standing(NamedTuple):
+class LockedParticipantRow(NamedTuple):
     """All that a locked participant's next record depends on.
 
     The fields are the columns of the function `lock_participant`, in its order.
@@ -28,7 +28,7 @@ class Standing(NamedTuple):
 
     settings: ParticipantSettings
     study: StudySettings
-    spread: Spread
+    spread: RunningVariance
     log_position: int
     simulated_now: datetime | None
     real_now: datetime  # by the database's clock, which all instances share
@@ -61,13 +61,13 @@ def lock(
     component: str | None,
     reach: Reach,
     read_whole: int | None,
-) -> Standing | None:
+) -> LockedParticipantRow | None:
     """Lock the participant until the transaction ends, and read their history around `point`.
 
     Return None if they are not enrolled. All their rewards are read if there are at most
     `read_whole`; with None, only the rewards within reach are.
     """
-    safe_point = min(point, LARGEST - max(reach))  # adding the reach must not overflow
+    safe_point = min(point, MAX_SQL_INTEGER - max(reach))  # adding the reach must not overflow
     row = call(
         db,
         "lock_participant",
@@ -80,9 +80,9 @@ def lock(
     )
     if row is None:
         return None
-    return Standing(
+    return LockedParticipantRow(
         ParticipantSettings(*row[:_STUDY_AT]),
         StudySettings(*row[_STUDY_AT:_SPREAD_AT]),
-        Spread(*row[_SPREAD_AT:_REST_AT]),
+        RunningVariance(*row[_SPREAD_AT:_REST_AT]),
         *row[_REST_AT:],
     )

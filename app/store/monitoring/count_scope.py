@@ -15,7 +15,7 @@ from app.trial.protocol.protocol import Protocol
 Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
 
 
-class Moment(NamedTuple):
+class CountScope(NamedTuple):
     """A study at one time on its clock."""
 
     study_id: str
@@ -53,7 +53,7 @@ PARTICIPANT_COUNTS = f"""LATERAL (
 
 
 def execute_for(
-    db: Connection, query: str, moment: Moment, **parameters: object
+    db: Connection, query: str, moment: CountScope, **parameters: object
 ) -> CursorResult[*tuple[Any, ...]]:
     """Run the query with :study, :arm and :component bound, and any further parameters."""
     scope = {"study": moment.study_id, "arm": moment.arm, "component": moment.component}

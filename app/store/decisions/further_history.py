@@ -77,7 +77,7 @@ def point_asked_at(
     return index
 
 
-def first_free(db: Connection, key: ParticipantKey, slots: range) -> int | None:
+def first_free_slot(db: Connection, key: ParticipantKey, slots: range) -> int | None:
     """Return the next of a day's event slots, which are taken in order; None if all are taken."""
     taken = db.scalar(_LAST_TAKEN, key._asdict() | _first_and_last(slots))
     free = taken + 1 if taken else slots[0]
@@ -94,7 +94,7 @@ def last_events(
     return [Event(*row) for row in rows][::-1]
 
 
-def pace(
+def pacing_history(
     db: Connection, key: ParticipantKey, schedule: Schedule, point: Point, left_out: Collection[int]
 ) -> tuple[dict[int, float], dict[int, dict[int, float]]]:
     """Return what a daily budget needs to know of the component's available points.
@@ -137,7 +137,7 @@ def event_times(
     return list(db.scalars(_EVENT_TIMES, parameters))
 
 
-def moments(
+def decision_times(
     db: Connection, key: ParticipantKey, component: str, points: range
 ) -> dict[int, datetime]:
     """Return when each of the component's decided points among these was asked for, by index."""

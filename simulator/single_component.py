@@ -14,10 +14,10 @@ from app.trial.schedule.points import A_MONDAY, EVENT, EVERY_DAY, Schedule
 from app.trial.states.state_rules import (
     DayCount,
     Fading,
-    Given,
     Quantity,
     RecentMessages,
     StateRule,
+    SuppliedState,
     TimeOfDay,
     Weekend,
 )
@@ -30,7 +30,9 @@ def is_single_component(protocol: Protocol) -> bool:
     return protocol.schedule.is_plain and not protocol.arms
 
 
-def alone(protocol: Protocol, component: str | None = None, fewest_days: bool = False) -> Protocol:
+def single_component_protocol(
+    protocol: Protocol, component: str | None = None, fewest_days: bool = False
+) -> Protocol:
     """Return one component, by default the one that learns, as a protocol of its own.
 
     Its days are the scheduled ones, with no gaps. Their number depends on the starting weekday:
@@ -131,7 +133,9 @@ def _with_neutral_priors(protocol: Protocol) -> Protocol:
         return {"intercept": prior}
 
     return protocol.replaced(
-        state={name: rule for name, rule in protocol.state.items() if isinstance(rule, Given)},
+        state={
+            name: rule for name, rule in protocol.state.items() if isinstance(rule, SuppliedState)
+        },
         baseline=intercept_only(middle_reward, noise_variance / 5),
         advantage=intercept_only(0.0, 0.0),
         noise_variance=noise_variance,

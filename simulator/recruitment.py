@@ -7,14 +7,14 @@ from zoneinfo import ZoneInfo
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
-from simulator.alone import alone
 from simulator.pilot.building import from_priors
+from simulator.single_component import single_component_protocol
 from simulator.trial import Trial, clock_time_of
 from simulator.worlds.interface import Participant, Population
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
 
-def cast(
+def draw_trial(
     population: Population, environment: str, count: int, protocol: Protocol, seed: int
 ) -> Trial:
     """Return a trial of `count` newly drawn participants.
@@ -25,14 +25,16 @@ def cast(
 
     def protocol_to_report_to(component: str | None) -> Protocol:
         """Return the component's protocol, with the states that the whole design asks for."""
-        return alone(protocol, component).replaced(state=protocol.state)
+        return single_component_protocol(protocol, component).replaced(state=protocol.state)
 
     has_no_effect = isinstance(population, ModelledPopulation) and population.variation.effect == 0
     variation = Variation(effect=0.0, heterogeneity=0.0) if has_no_effect else Variation()
     other_components: dict[str | None, Sequence[Participant]] = {}
     for number, name in enumerate(sorted(protocol.components), start=1):
         if name != protocol.learning_component:
-            synthetic = ModelledPopulation(from_priors(alone(protocol, name)), variation)
+            synthetic = ModelledPopulation(
+                from_priors(single_component_protocol(protocol, name)), variation
+            )
             component_seed = seed + (number << 53)  # beyond the range of --seed
             other_components[name] = synthetic.draw(
                 "minimal", count, protocol_to_report_to(name), component_seed
@@ -55,6 +57,6 @@ def assign_ids_and_start_dates(trial: Trial, now: datetime, taken_ids: Container
     free_ids = (participant_id for participant_id in ids if participant_id not in taken_ids)
     for number in range(len(trial.participants)):
         participant_id = next(free_ids)
-        for participant in trial.lives_of(number).values():
+        for participant in trial.participant_by_component(number).values():
             participant.id = participant_id
             participant.start_date = start_date
