@@ -3,15 +3,16 @@ BIN := .venv/bin
 RUNS := .venv/.runs
 READY := .venv/.installed
 TYPESCRIPT := app/client/typescript
+PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 # Most of the libraries' modules are never imported, so they are not compiled ahead.
 PIP := $(BIN)/python -m pip install --no-compile --constraint requirements.lock
 # The tests start many commands, and each would otherwise compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo serve test lint client faults soak bench lock
+.PHONY: help install demo serve test test-slow lint client faults soak bench lock
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' Makefile
 
 install: $(READY) ## Install everything into .venv, the development tools too
 
@@ -38,8 +39,11 @@ demo: $(RUNS) ## Play a whole simulated trial, and open it in the console
 serve: $(RUNS) ## Start the service, keeping its data
 	$(BIN)/rebandit serve $(ARGS)
 
-test: $(READY) ## Run the tests
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
+test: $(READY) ## Run the quick tests
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(READY) ## Run the fault runs, the fuzzing, and the long trials and browser runs
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(READY) ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

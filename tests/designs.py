@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from datetime import timedelta
-from unittest.mock import patch
 from uuid import uuid4
 
 from app.trial.protocol.new import check_protocol
@@ -52,11 +51,6 @@ def trial_of(keys, people, seed=0):
     return draw_trial(population, "minimal", people, protocol, seed)
 
 
-def checked_daily():
-    """Not at each of a rehearsal's many clock moves. Every monitor looks back a day or more."""
-    return patch("app.service.monitoring.watch._INTERVAL", timedelta(days=1))
-
-
 def rehearse(service, keys, people, habits=None, seed=0):
     return play_over_http(service, trial_of(keys, people, seed), habits)
 
@@ -64,7 +58,7 @@ def rehearse(service, keys, people, habits=None, seed=0):
 def play_over_http(service, trial, habits=None):
     """As `rebandit-sim run` does."""
     study = Study(service, uuid4().hex)
-    with checked_daily(), closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
+    with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
         player = HttpTrial(client, study.id, trial, habits or Mishaps())
         player.create_study()
         player.play(4, lambda: None)

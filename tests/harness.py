@@ -23,6 +23,8 @@ from app.service.runtime import Runtime, system_time
 from app.settings import Settings
 from app.web.connections import CONNECTION_OPTIONS
 
+# No test measures time, so a wait only has to end. A busy machine must not fail it.
+PATIENCE_SECONDS = 300
 ADMIN_KEY = "an admin key that only tests use"
 START = datetime(2027, 1, 4, 8, tzinfo=UTC)
 SEED = "golden"
@@ -60,7 +62,7 @@ def refusal(response, status, code):
     return problem["detail"]
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=PATIENCE_SECONDS):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -79,7 +81,7 @@ class Service:
         self.url = url
         self.engine = job_engine(database_url)
         self.http = httpx.Client(
-            base_url=url, headers=bearer(ADMIN_KEY), timeout=60, trust_env=False
+            base_url=url, headers=bearer(ADMIN_KEY), timeout=PATIENCE_SECONDS, trust_env=False
         )
 
     def sql(self, statement, **parameters):

@@ -11,7 +11,7 @@ from tempfile import NamedTemporaryFile
 from typing import NamedTuple
 
 from app.cli.serving.serve import LISTENING
-from tests.harness import ADMIN_KEY
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS
 from tests.head_starts import Forked
 
 BIN = Path(sys.executable).parent
@@ -25,7 +25,7 @@ def environment(**settings):
 def run(program, *arguments, **settings):
     command = [BIN / program, *map(str, arguments)]
     with NamedTemporaryFile("r") as stdout, NamedTemporaryFile("r") as stderr:
-        status = Forked(command, environment(**settings), stdout, stderr).wait(180)
+        status = Forked(command, environment(**settings), stdout, stderr).wait(2 * PATIENCE_SECONDS)
         return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
 
 

@@ -6,10 +6,14 @@ from urllib.parse import urljoin
 
 import httpx
 
+from tests.harness import PATIENCE_SECONDS
+
 
 class Visitor:
     def __init__(self, url, key=None, **options):
-        self.http = httpx.Client(base_url=f"{url}/console", trust_env=False, timeout=60, **options)
+        self.http = httpx.Client(
+            base_url=f"{url}/console", trust_env=False, timeout=PATIENCE_SECONDS, **options
+        )
         self.csrf = self._csrf("/sign-in")
         self.signing_in = key and self.post("/sign-in", key=key)
         if key and self.signing_in.status_code == 303:

@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from app.settings import ENV_PREFIX, Settings
-from tests.harness import ADMIN_KEY, bearer, expect, wait_for
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, bearer, expect, wait_for
 from tests.loopback import certificate, free_port, is_listening
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES
@@ -64,7 +64,7 @@ def test_the_api_its_docs_and_the_console_work(start_service, tmp_path, prefix, 
         nginx(tmp_path, service.url, prefix, *changes) as (url, tls),
         httpx.Client(
             verify=tls,
-            timeout=60,
+            timeout=PATIENCE_SECONDS,
             trust_env=False,
             follow_redirects=True,
             headers=bearer(ADMIN_KEY),

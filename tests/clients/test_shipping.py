@@ -22,7 +22,7 @@ from tests.clients.apps import ROOT, link_to
 from tests.console.test_browser import page as page
 from tests.designs import WHOLE
 from tests.designs import page as console_page
-from tests.harness import START, bearer, expect, wait_for
+from tests.harness import PATIENCE_SECONDS, START, bearer, expect, wait_for
 from tests.messy import assert_verifies
 from tests.sensing import SENSING, sensed
 from tests.timed import EVENTS, minute
@@ -229,7 +229,9 @@ def test_forked_processes_each_get_their_own_answers_and_may_send_numpys_numbers
         tmp_path / "a",
     )
 
-    done = subprocess.run([sys.executable, "-c", FORKING, *given], capture_output=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, "-c", FORKING, *given], capture_output=True, timeout=PATIENCE_SECONDS
+    )
 
     assert json.loads(done.stdout or "null") == list(range(1, 25)), done.stderr
     assert study.count("rewards") == 25

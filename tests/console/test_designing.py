@@ -37,8 +37,7 @@ def as_submitted(nodes):
 
 
 @pytest.mark.parametrize("name", starting_points())
-def test_each_starting_point_comes_through_the_form_unchanged(name, monkeypatch):
-    monkeypatch.setattr("app.trial.assignment.outlook._POINTS_PLAYED", 1)  # one week is enough
+def test_each_starting_point_comes_through_the_form_unchanged(name):
     keys = tomllib.loads(starting_points()[name].text)
 
     written = as_toml(keys_in(dict(as_submitted(form_of(keys).values()))))

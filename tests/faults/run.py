@@ -27,7 +27,7 @@ from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.disks import WHY_NOT, can_mount
 from tests.faults import loss, timed
 from tests.faults.rig import Rig
-from tests.harness import ADMIN_KEY
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS
 from tests.processes import output, run
 
 FAULTS = (
@@ -86,7 +86,7 @@ class Saboteur:
             self._running = self._pool.submit(getattr(self._rig, fault), *[armed.set] * at_update)
             self.struck[fault] += 1
             if at_update:
-                assert armed.wait(60)
+                assert armed.wait(PATIENCE_SECONDS)
                 return
 
     def finish(self):
@@ -147,7 +147,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
             client,
             lambda points: Saboteur(rig, rng, anytime, faults // 4, points, 1, pool),
             people=max(participants // 4, 3),
-            days=max(days // 5, 2),
+            days=max(days // 5, 3),
         )
         restored = loss.loss_run(rig, client, new_trial(loss.DAYS))
         output(run("rebandit", "verify", "faults", "--fingerprint", line, database_url=rig.url))

@@ -19,6 +19,7 @@ from tests.faults.rig import Database, logs_kept_on_failure
 from tests.faults.run import FAULTS, POOLED_FAULTS, fault_run
 from tests.harness import (
     FORCE,
+    PATIENCE_SECONDS,
     START,
     Service,
     expect,
@@ -149,7 +150,7 @@ def test_sigterm_finishes_the_decision_under_way(empty_database):
             wait_for(stopped_listening)
 
         expect(pending.result(), 201)
-        started.process.wait(60)
+        started.process.wait(PATIENCE_SECONDS)
     assert study.count("decisions") == 1
 
 

@@ -23,7 +23,9 @@ def stage(server_url):
         yield opened
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize(
+    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 30))]
+)
 def test_a_generated_trial_breaks_no_rule(stage, seed):
     trial = generate_trial(seed)
     if findings := judge_trial(stage, trial):
@@ -35,6 +37,7 @@ def test_a_generated_trial_breaks_no_rule(stage, seed):
         )
 
 
+@pytest.mark.slow
 def test_a_released_fault_is_found_shrunk_and_replayed(server_url):
     if not full_name(FAULTY_RELEASE):
         pytest.skip("release 0.3.0 is not in this copy's git history")

@@ -9,10 +9,3 @@ def user_models(tmp_path_factory):
     path = tmp_path_factory.mktemp("cohort") / "models.json"
     path.write_text(default_cohort().model_dump_json())
     return path
-
-
-@pytest.fixture
-def rough_measures(monkeypatch):
-    """For tests that need a population, and not the exact size of its effect."""
-    monkeypatch.setattr("simulator.worlds.modelled._MEASURED_POINTS", 1_000)
-    monkeypatch.setattr("simulator.pilot.comparison._POINTS", 1_000)

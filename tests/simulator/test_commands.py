@@ -17,7 +17,7 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.designs import play_over_http
-from tests.harness import ADMIN_KEY, Study, wait_for
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, Study, wait_for
 from tests.messy import assert_verifies
 from tests.processes import BIN, environment, error_line, output, run, serving
 from tests.visitor import Visitor
@@ -51,14 +51,14 @@ def test_the_demo_plays_a_trial_apart_from_the_users_database_and_stops(tmp_path
         assert "Rehearsal" in Visitor(again.url, key).get("/studies/demo").text
 
 
-def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path, user_models):
+def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path):
     opener, opened = tmp_path / "browser", tmp_path / "opened"
     opener.write_text(f'#!/bin/sh\necho "$1" > {opened}.part; mv {opened}.part {opened}')
     opener.chmod(0o700)
     command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path / "data"]
     ours, theirs = pty.openpty()
     with subprocess.Popen(
-        [*command, "--participants", "2", "--days", "1", "--user-models", user_models],
+        [*command, "--participants", "2", "--days", "1"],
         env=environment() | {"BROWSER": str(opener)},
         stdin=theirs,
         stdout=theirs,
@@ -71,7 +71,7 @@ def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path, user_
             assert (page.url.path, "Overview" in page.text) == ("/console/studies/demo", True)
             assert httpx.get(link + "x", trust_env=False).status_code == 404
             demo.send_signal(signal.SIGINT)
-            demo.wait(timeout=60)
+            demo.wait(timeout=PATIENCE_SECONDS)
         finally:
             demo.terminate()
 
@@ -80,8 +80,8 @@ def test_in_a_terminal_the_demo_ends_in_the_console_until_ctrl_c(tmp_path, user_
     assert not EmbeddedPostgres(tmp_path / "data").is_running()
 
 
-def test_ctrl_c_stops_the_demo_and_its_database(tmp_path, user_models):
-    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path, "--user-models", user_models]
+def test_ctrl_c_stops_the_demo_and_its_database(tmp_path):
+    command = [BIN / "rebandit-sim", "demo", "--data-dir", tmp_path]
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as demo:
         wait_for(EmbeddedPostgres(tmp_path).is_running)
         demo.send_signal(signal.SIGINT)

@@ -30,7 +30,6 @@ UNAVAILABLE = {
     "heartsteps-v2": "min_minutes_between_messages",
     "sense2stop": "min_minutes_between_messages",
 }
-MANY_EVENTS = {"heartsteps-v2", "sense2stop"}  # so a few people give the most decisions
 BARIFIT = [
     f"{goal}_goal{rest}" for goal in ("variable", "percentile") for rest in ("", "_with_rest")
 ]
@@ -140,7 +139,7 @@ def test_every_example_has_its_design_here():
 def test_a_published_design_runs_with_its_shares(service, name):
     days, expected = DESIGNS[name]
     keys, parts = example(f"trials/{name}.toml") | {"days": days}, defaultdict(list)
-    study = rehearse(service, keys, 4 if name in MANY_EVENTS else 12)
+    study = rehearse(service, keys, 12)
 
     for row in study.export():
         if row["status"] != "not_scheduled":
@@ -184,7 +183,6 @@ def messy(service, tmp_path_factory):
     return study, folder
 
 
-@pytest.mark.usefixtures("rough_measures")
 def test_a_messy_design_verifies_is_shown_analysed_and_serves_as_a_pilot(messy, monkeypatch):
     study, folder = messy
     monkeypatch.chdir(folder)
@@ -250,7 +248,7 @@ def test_changing_everyones_arm_changes_nothing_for_a_coordinator(start_service)
 def test_messy_phones_with_every_rule_of_time_verify_and_are_analysed(service, tmp_path):
     unreliable = {"stagger_days": 1, "offline": 0.3, "missed": 0.2, "time_zones": []}
     habits = REALISTIC.model_copy(update=unreliable)
-    study = rehearse(service, TIMED | {"days": 4}, 6, habits)
+    study = rehearse(service, TIMED | {"days": 4}, 8, habits)
     (tmp_path / "trial.csv").write_text(service.http.get(f"{study.path}/export.csv").text)
 
     rows = study.export()

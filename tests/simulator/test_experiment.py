@@ -20,7 +20,7 @@ from tests.processes import BIN, environment, error_line, output, run
 from tests.walking import EXAMPLES
 
 SMALL = ["--participants", "6", "--days", "8", "--environments", "minimal,high-high100"]
-SMALL += ["--policies", "rebandit,blr,random", "--trials", "4", "--tuning-trials", "1"]
+SMALL += ["--policies", "rebandit,blr,random", "--trials", "6", "--tuning-trials", "2"]
 FILES = ("results.csv", "trials.csv", "report.html")
 
 
@@ -123,7 +123,6 @@ def test_a_teams_protocol_runs_as_written(tmp_path, user_models):
     ("harm", "best"),
     [([], ["0.8"]), (["--slow-habituation", 4], ["0.2", "0.3"]), (["--drop-out", 0.1], ["0.2"])],
 )
-@pytest.mark.usefixtures("rough_measures")
 def test_the_best_constant_falls_where_messages_wear_off_or_drive_people_away(tmp_path, harm, best):
     options = ["--out", tmp_path, "--protocol", EXAMPLES / "brushing.toml", "--effect", 0.4, *harm]
     options += ["--policies", "random", "--days", 20, "--participants", 12, "--trials", 1]

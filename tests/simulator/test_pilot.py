@@ -20,7 +20,7 @@ from simulator.policies import with_changes
 from simulator.trial import Trial
 from simulator.worlds.modelled import Variation, calibrated_population
 from tests.commands import rebandit, rebandit_sim
-from tests.designs import checked_daily, play_over_http
+from tests.designs import play_over_http
 from tests.harness import ADMIN_KEY, Study
 from tests.messy import assert_verifies
 from tests.walking import EXAMPLES
@@ -216,7 +216,6 @@ def test_an_effect_has_its_size_though_outcomes_are_yes_or_no():
 @pytest.mark.parametrize(
     "example", [None, "walking", "brushing", "daily-diary", "medication", "miwaves"]
 )
-@pytest.mark.usefixtures("rough_measures")
 def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, example):
     if example:
         protocol = with_changes(read_protocol(EXAMPLES / f"{example}.toml"), days=9)
@@ -244,14 +243,12 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
 
 
 @pytest.mark.parametrize("example", ["daily-diary", "medication", "miwaves"])
-@pytest.mark.usefixtures("rough_measures")
 def test_an_export_of_a_messy_trial_is_a_pilot_with_no_flags(service, tmp_path, example):
     study, given = Study(service, uuid4().hex), ["--protocol", EXAMPLES / f"{example}.toml"]
     trial = ["--study", study.id, "--participants", 12, "--days", 8, "--realistic", "--effect", 0.2]
-    with checked_daily():
-        rebandit_sim(
-            "run", "--url", service.url, "--key", ADMIN_KEY, *given, *trial, "--stagger-days", 1
-        )
+    rebandit_sim(
+        "run", "--url", service.url, "--key", ADMIN_KEY, *given, *trial, "--stagger-days", 1
+    )
     export, models = tmp_path / "export.csv", tmp_path / "models.json"
     export.write_bytes(service.http.get(f"{study.path}/export.csv").content)
     draft = given * (example != "miwaves")

@@ -79,7 +79,6 @@ def test_under_a_fixed_probability_simulation_agrees_with_the_closed_form(power)
     assert found["gain"] == pytest.approx(-0.1 * 0.3 * 0.7 * 18, rel=0.2)  # it sends 0.1 less
 
 
-@pytest.mark.usefixtures("rough_measures")
 def test_a_search_plays_a_curve_and_reports_it(power, tmp_path):
     options = ["--effect", 0.6, "--simulate", "--trials", 10, "--jobs", 1, "--out", tmp_path]
 
@@ -209,7 +208,6 @@ components.late = {times_of_day = ["b"]}
     assert capped["power"] == pytest.approx(quarter["power"], abs=0.02)
 
 
-@pytest.mark.usefixtures("rough_measures")
 def test_in_a_null_world_no_message_changes_any_reward():
     protocol = check_protocol(
         {

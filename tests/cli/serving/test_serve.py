@@ -50,7 +50,7 @@ def test_kill_9_in_mid_decision_and_mid_update_changes_nothing(tmp_path, study):
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_the_first_key_is_shown_once_and_an_orphaned_database_is_picked_up(tmp_path, stop):
     embedded = EmbeddedPostgres(tmp_path)
-    with serving("--data-dir", tmp_path, admin_key="") as first:
+    with serving("--data-dir", tmp_path, admin_key="", cold=True) as first:
         (key,) = [line.rpartition(" ")[2] for line in first.banner if "Admin key" in line]
         first.process.kill()
     assert embedded.is_running()

@@ -120,12 +120,11 @@ def is_noticed(runtime):
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(runtime, row, monkeypatch):
+def test_a_change_to_any_column_or_the_loss_of_the_row_is_noticed(runtime, row):
     def force(statement):
         with runtime.jobs.begin() as db:
             return db.execute(text(FORCE + statement)).rowcount
 
-    monkeypatch.setattr("app.service.audit.verify.study.differences", lambda *_: [])  # rows alone
     table = row.partition(",")[0]
     assert not is_noticed(runtime)
     force(f"CREATE TABLE kept AS TABLE {table}")

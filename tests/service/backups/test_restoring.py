@@ -14,6 +14,7 @@ from tests.commands import rebandit
 from tests.harness import (
     ADMIN_KEY,
     FORCE,
+    PATIENCE_SECONDS,
     START,
     Study,
     expect,
@@ -223,7 +224,7 @@ def test_a_terminal_is_asked_whether_anything_happened(backup, empty_database, t
         stdin=terminal,
         capture_output=True,
         text=True,
-        timeout=120,
+        timeout=PATIENCE_SECONDS,
     )
     os.close(keyboard), os.close(terminal)
 
