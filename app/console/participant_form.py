@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from app.console.forms import Form
 from app.console.staff_actions import Field
-from app.console.visits import Form
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.ranges import typed_attributes
 from app.trial.schedule.zones import spell_time_zone

@@ -1,197 +1,207 @@
-"""A protocol's keys as a form, and back. Both follow from the schema of the keys' declarations.
+"""Lay out a form of a protocol's keys: all of them for a design, or those that can be amended."""
 
-A field is named by its path, such as `allocation.upper`. In a table of named rows, the row's
-position stands for its name, which may hold any character: `state.0.min`, and `state.0.#`.
-"""
-
-import json
-import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import cache
-from itertools import count
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import tomlkit
+from markupsafe import Markup, escape
 
-from app.trial.errors import Invalid
-from app.trial.protocol.protocol import Protocol
-from app.trial.wording import plain
-
-Schema = Mapping[str, Any]
-# The last step in the path of a row's name, and of the box that says a table has no rows.
-_NAME = "#"
-_EMPTY = "-"
-_SET_BY_THE_SERVICE = ("weak",)
+from app.console import protocol_fields
+from app.console.problems import Problem
+from app.console.protocol_fields import EMPTY, NAME, NEW_ROW, ROW, Fields, Schema
+from app.trial.protocol import amendments
+from app.trial.protocol.declaring import Topic
+from app.trial.protocol.describing import keys_by_topic
 
 
 class Node(NamedTuple):
-    """One key in the form: a single field, a table of keys, or a table of named rows."""
+    """One key in the form: a field, a hidden one, a table of keys, or a table of named rows."""
 
-    kind: Literal["field", "table", "rows"]
+    kind: Literal["field", "hidden", "table", "rows"]
     path: str
-    label: str
+    label: str = ""
     hint: str = ""
     value: str = ""  # for rows, "true" if the table is given and has none
     placeholder: str = ""
     choices: Sequence[str] = ()
     parts: Sequence["Node"] = ()
-    may_be_empty: bool = False  # in an arm or component, no rows differs from left out
+    may_be_empty: bool = False
+    problem: str = ""
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether it has any field that is not hidden."""
+        return self.kind == "field" or any(child.is_shown for child in self.parts)
 
     @property
     def is_set(self) -> bool:
         """Whether this key, or any key within it, has a value."""
-        return bool(self.value) or any(child.is_set for child in self.parts)
+        has_value = bool(self.value) and self.kind != "hidden"
+        return has_value or any(child.is_set for child in self.parts)
+
+    @property
+    def has_problem(self) -> bool:
+        """Whether this key, or any key within it, was refused."""
+        return bool(self.problem) or any(child.has_problem for child in self.parts)
+
+    def as_sent(self) -> Iterator[tuple[str, str]]:
+        """Yield the fields that a browser would send of it, less the blank ones."""
+        if self.value:
+            yield (f"{self.path}.{EMPTY}" if self.kind == "rows" else self.path), self.value
+        for child in self.parts:
+            yield from child.as_sent()
 
 
-def form_of(keys: Mapping[str, Any]) -> dict[str, Node]:
-    """Return the form's node for each key, filled in. Each table of rows ends in a blank row."""
-    return {node.path: node for node in _child_nodes(_schema(), keys, "")}
+class Section(NamedTuple):
+    """The keys of one topic: those that are shown at once, and those that are folded away."""
+
+    shown: list[Node]
+    folded: list[Node]
 
 
-def keys_in(fields: Mapping[str, str]) -> dict[str, Any]:
-    """Return the unchecked protocol that a form's fields give.
+class _Place(NamedTuple):
+    """Where a key is."""
 
-    What is blank is left out, and what is no number stays text.
-    """
-    keys: dict[str, Any] = _read(_schema(), fields, "") or {}
-    return keys
+    path: str  # in the form, where rows go by position
+    key_path: str  # in the protocol, where they go by name
 
-
-def as_toml(keys: Mapping[str, Any]) -> str:
-    """Write a protocol's keys as TOML, with each table of rows as a section at the end."""
-    document = tomlkit.document()
-    sections = {name: value for name, value in keys.items() if _has_rows(value)}
-    for name, value in keys.items():
-        if name not in sections:
-            document[name] = _inline(value)
-    for name, rows in sections.items():
-        document[name] = {row_name: _inline(row) for row_name, row in rows.items()}
-    return tomlkit.dumps(document)
+    def inner(self, step: str, key_step: str) -> "_Place":
+        return _Place(f"{self.path}.{step}", f"{self.key_path}.{key_step}")
 
 
-def _has_rows(value: object) -> bool:
-    """Whether the value is a table that holds another table."""
-    return isinstance(value, dict) and any(isinstance(row, dict) for row in value.values())
+@dataclass(frozen=True)
+class Layout:
+    """The form that holds these fields."""
 
+    fields: Fields
+    # The whole protocol, with the value that each blank field stands for. None if that is unknown,
+    # since a preset's defaults depend on the other keys.
+    completed: Mapping[str, Any] | None = None
+    problems: Sequence[Problem] = ()
+    is_amendment: bool = False
 
-def _inline(value: Any) -> Any:
-    """Make a table, and any within it, into TOML's one-line form. Other values stay as they are."""
-    if not isinstance(value, dict):
-        return value
-    table = tomlkit.inline_table()
-    table.update({name: _inline(inner) for name, inner in value.items()})
-    return table
-
-
-@cache
-def _schema() -> Schema:
-    """Return the JSON schema of a protocol as users write it."""
-    return Protocol.model_json_schema()
-
-
-def _resolved(schema: Schema) -> Schema:
-    """Return a schema with its `$ref` followed, and a choice of null turned into `nullable`."""
-    if "$ref" in schema:
-        siblings = {name: value for name, value in schema.items() if name != "$ref"}
-        return _resolved(_schema()["$defs"][schema["$ref"].rpartition("/")[2]] | siblings)
-    choices = [choice for choice in schema.get("anyOf", ()) if choice != {"type": "null"}]
-    if len(choices) != 1:
-        return schema
-    siblings = {name: value for name, value in schema.items() if name != "anyOf"}
-    return _resolved(choices[0] | siblings | {"nullable": True})
-
-
-def _row_schema(schema: Schema) -> Schema | None:
-    """Return the schema of each row if this is a table of named rows, and otherwise None."""
-    rows = schema.get("additionalProperties")
-    return rows if isinstance(rows, dict) else None
-
-
-def _child_nodes(schema: Schema, values: object, prefix: str) -> Iterator[Node]:
-    """Yield a node for each key of a table that users may set, filled in from `values`."""
-    table = values if isinstance(values, Mapping) else {}
-    for name, key_schema in schema["properties"].items():
-        if name not in _SET_BY_THE_SERVICE:
-            yield _node(key_schema, table.get(name), prefix + name, name)
-
-
-def _node(schema: Schema, value: Any, path: str, label: str) -> Node:
-    """Return the node for one key, of the kind that its schema calls for and with this value."""
-    schema = _resolved(schema)
-    node = Node("field", path, label, schema.get("description", ""))
-    if "properties" in schema:
-        return node._replace(kind="table", parts=list(_child_nodes(schema, value, f"{path}.")))
-    if row_schema := _row_schema(schema):
-        rows = [*(value or {}).items(), ("", None)]
-        return node._replace(
-            kind="rows",
-            value="true" if value == {} else "",
-            parts=[
-                _row(row_schema, name, row, f"{path}.{position}")
-                for position, (name, row) in enumerate(rows)
-            ],
-            may_be_empty=bool(schema.get("nullable")) and not schema.get("minProperties"),
-        )
-    choices = ["true", "false"] if schema.get("type") == "boolean" else schema.get("enum", ())
-    is_list = schema.get("type") == "array"
-    placeholder = "names, with commas between" if is_list else _field_text(schema.get("default"))
-    return node._replace(value=_field_text(value), placeholder=placeholder, choices=choices)
-
-
-def _row(schema: Schema, name: str, value: object, path: str) -> Node:
-    """Return the node for one named row: a field for its name, and then its keys or its share."""
-    content = _node(schema, value, path, "share")
-    parts = [Node("field", f"{path}.{_NAME}", "name", value=name), *(content.parts or [content])]
-    return Node("table", path, name or "Add one", parts=parts)
-
-
-def _field_text(value: object) -> str:
-    """Write a key's value as its field shows it."""
-    if value is None:
-        return ""
-    if isinstance(value, list):
-        return ", ".join(map(plain, value))
-    return value if isinstance(value, str) else json.dumps(value)
-
-
-def _read(schema: Schema, fields: Mapping[str, str], path: str) -> Any:
-    """Read the value of the key at `path` from a form's fields, or None if it is blank."""
-    schema = _resolved(schema)
-    prefix = f"{path}." if path else ""
-    if "properties" in schema:
-        values = {
-            name: _read(key_schema, fields, prefix + name)
-            for name, key_schema in schema["properties"].items()
+    def nodes(self) -> dict[str, Node]:
+        """Return the node for each of the protocol's keys that the form has."""
+        schema = {**protocol_fields.protocol_schema(), "table": "Protocol"}
+        return {
+            name: self._node(key_schema, _Place(name, name), name, _within(self.completed, name))
+            for name, key_schema in self._keys_offered(schema, "").items()
         }
-        return {name: value for name, value in values.items() if value is not None} or None
-    if row_schema := _row_schema(schema):
-        return _read_rows(row_schema, fields, path) or ({} if prefix + _EMPTY in fields else None)
-    text = fields.get(path)
-    if text is None or schema.get("type") == "string":
-        return text
-    if schema.get("type") == "array":
-        return [name.strip() for name in text.split(",") if name.strip()]
-    for number_type in (int, float):
-        with suppress(ValueError, OverflowError):
-            number = number_type(text)
-            if math.isfinite(number):
-                return number
-    return {"true": True, "false": False}.get(text, text)
+
+    def sections(self, always_shown: Sequence[str]) -> dict[Topic | None, Section]:
+        """Return the nodes by topic. In a design, a key that is set is shown at once too."""
+        nodes = self.nodes()
+        sections: dict[Topic | None, Section] = {}
+        for name, key in keys_by_topic():
+            if (node := nodes.get(name)) and node.is_shown:
+                section = sections.setdefault(key.topic, Section([], []))
+                is_wanted = node.has_problem or (node.is_set and not self.is_amendment)
+                (section.shown if name in always_shown or is_wanted else section.folded).append(
+                    node
+                )
+        return sections
+
+    def _keys_offered(self, schema: Schema, path: str) -> dict[str, Schema]:
+        """Return those of a table's keys that the form has."""
+        keys = protocol_fields.keys_in_table(schema)
+        if not self.is_amendment:
+            return keys
+        offered = amendments.amendable_keys(schema["table"], keys)
+        if path.startswith("state."):  # each kind of state has only some of them
+            state = (
+                (self.completed or {})
+                .get("state", {})
+                .get(self.fields.get(f"{path}.{NAME}", ""), {})
+            )
+            is_supplied = state.get("from") in (None, "attribute")
+            offered = [
+                name for name in offered if name in state or (name == "default" and is_supplied)
+            ]
+        return {name: keys[name] for name in offered}
+
+    def _node(self, schema: Schema, place: _Place, label: str, completed: Any) -> Node:
+        """Return the node for one key, of the kind that its schema calls for."""
+        node = Node("field", place.path, label, _as_html(schema.get("description", "")))
+        inner_paths: list[str] = []
+        if protocol_fields.keys_in_table(schema):
+            keys = self._keys_offered(schema, place.path)
+            parts = [
+                self._node(keys[name], place.inner(name, name), name, _within(completed, name))
+                for name in keys
+            ]
+            node = node._replace(kind="table", parts=parts)
+            inner_paths = [f"{place.key_path}.{name}" for name in keys]
+        elif rows := protocol_fields.row_schema(schema):
+            names = self._row_names(place)
+            node = node._replace(
+                kind="rows",
+                value=self.fields.get(f"{place.path}.{EMPTY}", ""),
+                parts=[
+                    self._row(rows, place.inner(str(position), name), name, completed)
+                    for position, name in enumerate(names)
+                ],
+                may_be_empty=protocol_fields.may_be_empty(schema),
+            )
+            inner_paths = [f"{place.key_path}.{name}" for name in names]
+        else:
+            node = self._as_field(node, schema, completed)
+        own_problems = [
+            problem.sentence
+            for problem in self.problems
+            if problem.is_about(place.key_path) and not any(map(problem.is_about, inner_paths))
+        ]
+        return node._replace(problem=" ".join(own_problems))
+
+    def _as_field(self, node: Node, schema: Schema, completed: Any) -> Node:
+        """Return a single field with its value, its choices and, if it is blank, its default."""
+        value = self.fields.get(node.path, "")
+        default = schema.get("default") if completed is _ABSENT else completed
+        placeholder = "" if value or self.completed is None else _default_text(default)
+        if schema.get("type") == "array":
+            placeholder = placeholder or "names, with commas between"
+        choices = ["true", "false"] if schema.get("type") == "boolean" else schema.get("enum", ())
+        return node._replace(value=value, placeholder=placeholder, choices=choices)
+
+    def _row_names(self, place: _Place) -> list[str]:
+        """Return the names of a table's rows. The last is blank, where a row may be added."""
+        paths = protocol_fields.row_paths(self.fields, place.path)
+        names = [self.fields.get(f"{path}.{NAME}", "") for path in paths]
+        is_closed = self.is_amendment and place.path in amendments.CLOSED_TABLES
+        return names if is_closed or names[-1:] == [""] else [*names, ""]
+
+    def _row(self, schema: Schema, place: _Place, name: str, table: Any) -> Node:
+        """Return the node for one named row: its name, and then its keys or its share."""
+        content = self._node(schema, place, "share", _within(table, name))
+        age = self.fields.get(f"{place.path}.{ROW}", NEW_ROW)
+        # An amendment can rename or remove only the rows of a table that it replaces whole.
+        table_name = place.path.split(".")[-2]
+        is_fixed = self.is_amendment and age != NEW_ROW and not amendments.is_whole(table_name)
+        parts = [
+            Node("hidden", f"{place.path}.{ROW}", value=age),
+            Node("hidden" if is_fixed else "field", f"{place.path}.{NAME}", "name", value=name),
+            *(content.parts if content.kind == "table" else [content]),
+        ]
+        problem = content.problem if content.kind == "table" else ""
+        return Node("table", place.path, name or "Add one", parts=parts, problem=problem)
 
 
-def _read_rows(schema: Schema, fields: Mapping[str, str], path: str) -> dict[str, Any]:
-    """Read a table of named rows from a form's fields. A row whose name is blank is left out."""
-    rows: dict[str, Any] = {}
-    for position in count():
-        row_path = f"{path}.{position}"
-        if f"{row_path}.row" not in fields:  # a hidden field that every row has
-            break
-        name = fields.get(f"{row_path}.{_NAME}")
-        if name in rows:
-            raise Invalid("invalid_input", f"{path.partition('.')[0]}: two are called {name}")
-        if name:
-            blank: object = {} if "properties" in _resolved(schema) else 1
-            value = _read(schema, fields, row_path)
-            rows[name] = blank if value is None else value
-    return rows
+_ABSENT = object()  # the completed protocol has no such table, so the schema's defaults hold
+
+
+def _within(table: Any, name: str) -> Any:
+    """Return a key's value in a table of the completed protocol, or `_ABSENT`."""
+    return table.get(name, _ABSENT) if isinstance(table, Mapping) else _ABSENT
+
+
+def _default_text(default: object) -> str:
+    """Write a default briefly. A preset computes some of them to many digits."""
+    rounded = float(f"{default:.4g}") if isinstance(default, float) and default % 1 else default
+    return protocol_fields.field_text(rounded)
+
+
+def _as_html(meaning: str) -> Markup:
+    """Convert a key's meaning from the manual's Markdown to HTML, without links or TOML."""
+    text = re.sub(r"\[([^]]*)\]\(.*?\)", r"\1", meaning)
+    text = re.sub(r"^`\{.*?\}`[:.] |, as `\{.*?\}`", "", text)
+    return Markup(re.sub(r"`(.*?)`", r"<code>\1</code>", str(escape(text))))

@@ -5,6 +5,8 @@ from urllib.parse import quote
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
+from app.console.forms import BOOKKEEPING
+from app.console.refilling import PageForms
 from app.web.templating import templates_of
 
 PREFIX = "/console"
@@ -16,9 +18,15 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-
+# The browser may keep these forms and reviews, so that its Back button returns to what was typed.
+# It keeps no other page, since those show results, reports or secrets.
+_KEPT_FOR_BACK = {
+    "new_study.html", "design.html", "new_study_preview.html", "staff_action.html", "amend.html",
+    "preview.html", "enrol.html", "enrol_doubts.html", "roster.html", "roster_problems.html",
+}  # fmt: skip
 
 _TEMPLATES = templates_of("app.console")
+_TEMPLATES.globals["bookkeeping"] = BOOKKEEPING
 
 
 def address(request: Request, *segments: object) -> str:
@@ -30,10 +38,19 @@ def address(request: Request, *segments: object) -> str:
 
 def render(request: Request, template: str, status: int = 200, **context: object) -> Response:
     """Render a template with this context, and with what is known of the visitor and the study."""
-    common = {"visitor": None, "study": None, "error": None, "prefix": address(request)}
+    forms = PageForms(request)
+    common: dict[str, object] = {
+        "visitor": None,
+        "study": None,
+        "prefix": address(request),
+        "forms": forms,
+        "error": forms.error,
+        "unchanged": "unchanged" in request.query_params,
+    }
     common |= getattr(request.state, "page", {})
     html = _TEMPLATES.get_template(template).render(common | context)
-    return HTMLResponse(html, status, _HEADERS)
+    caching = {"Cache-Control": "private, no-cache"} if template in _KEPT_FOR_BACK else {}
+    return HTMLResponse(html, status, _HEADERS | caching)
 
 
 def redirect(url: str) -> Response:

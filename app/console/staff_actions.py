@@ -1,16 +1,18 @@
 """The changes that staff make. For each, a page says what it will do, and asks for a reason."""
 
+import hashlib
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from fastapi import Response
 
 from app.console.rendering import redirect
 from app.console.visits import StudyVisit
 from app.service.access.callers import Permission
-from app.trial.errors import Conflict, Invalid
-from app.web.statuses import status_of
+from app.service.audit.staff_log import LogWatch
+from app.trial.errors import Invalid
 
 Subject = TypeVar("Subject")  # what an action changes: a study or a participant
 
@@ -26,12 +28,22 @@ class Field(NamedTuple):
     hint: str = ""
     choices: Sequence[str] = ()
 
+    @property
+    def text(self) -> str:
+        """The value as the input shows it."""
+        return "" if self.value is None else str(self.value)
+
 
 class Preview(NamedTuple):
     """What an action would change, in phrases, and any warnings about that."""
 
     changes: list[str]
     doubts: list[str]
+
+    @property
+    def digest(self) -> str:
+        """A short text that differs whenever the changes do."""
+        return hashlib.sha256(json.dumps(self.changes).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,9 @@ class StaffAction(Generic[Subject]):
     run: Callable[[StudyVisit, Subject], Response | None]
     offered: Callable[[Subject], bool]  # whether the subject's page links to this action
     fields: Callable[[StudyVisit, Subject], list[Field]] = lambda _visit, _subject: []
+    # In place of `fields`: it renders the form's page, with the context that such pages share.
+    form_page: Callable[[StudyVisit, Mapping[str, Any]], Response] | None = None
+    changes_only: bool = False  # the fields show current values, and untouched ones must stay
     # Where the consequence depends on what was typed, it is shown before anything changes.
     preview: Callable[[StudyVisit, Subject], Preview] | None = None
     is_grave: bool = False  # its button is shown as dangerous
@@ -71,30 +86,27 @@ def handle_action(
 ) -> Response:
     """Show an action's form or, once that is posted, preview the change or make it.
 
-    A refused form comes back filled in. `back` is the address of the subject's page, and `section`
-    is the part of the console's menu that it belongs to.
+    `back` is the address of the subject's page, and `section` is the part of the console's menu
+    that it belongs to.
     """
     page = {"staff_action": action, "title": title, "back": back, "section": section}
-    typed = None
-    status = 200
-    error = None
-    if visit.request.method == "POST":
+    if visit.request.method == "GET":
+        if action.form_page:
+            return action.form_page(visit, page)
+        return visit.page("staff_action.html", 200, **page, fields=action.fields(visit, subject))
+    if action.preview:
+        preview = action.preview(visit, subject)
+        if not preview.changes:
+            raise Invalid("invalid_input", "nothing would change")
         typed = visit.form.fields
-        try:
-            if action.preview and not typed.keys() & {"confirmed", "revise"}:
-                preview = action.preview(visit, subject)
-                if not preview.changes:
-                    raise Invalid("invalid_input", "nothing would change")
-                return visit.page("preview.html", 200, **page, preview=preview, typed=typed)
-            if "revise" not in typed:
-                return action.run(visit, subject) or redirect(f"{back}?done=true")
-        except (Invalid, Conflict) as refusal:
-            status, _ = status_of(refusal)
-            error = refusal.detail
-    fields = action.fields(visit, subject)
-    if typed is not None:
-        fields = [field._replace(value=typed.get(field.name)) for field in fields]
-    reason = (typed or {}).get("reason", "")
-    return visit.page(
-        "staff_action.html", status, **page, fields=fields, reason=reason, error=error
-    )
+        is_confirmed = "confirmed" in typed
+        # The review is shown anew if somebody's change has made it untrue.
+        if not is_confirmed or typed.get("reviewed", preview.digest) != preview.digest:
+            carried = {name: value for name, value in typed.items() if name != "confirmed"}
+            carried["reviewed"] = preview.digest
+            review = {"preview": preview, "typed": carried, "is_renewed": is_confirmed}
+            return visit.page("preview.html", 409 if is_confirmed else 200, **page, **review)
+    log = LogWatch.start(visit.runtime, visit.actor)
+    if response := action.run(visit, subject):
+        return response
+    return redirect(f"{back}?{'done' if log.has_new_entry() else 'unchanged'}=true")

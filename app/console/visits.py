@@ -1,60 +1,33 @@
-"""Who is visiting, whether they may, and whether their form is really theirs."""
+"""Who is visiting, and whether they may."""
 
-import hmac
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import Depends, Request, Response
-from starlette.datastructures import UploadFile
-from starlette.types import Message
 
+from app.console.forms import Form, check_token, csrf_token, read_form
+from app.console.refilling import FormAgain, ReturnedForm
 from app.console.rendering import address, render
-from app.service.access.callers import Caller, Forbidden, Permission, authorise
+from app.console.resubmission import claim_or_replay
+from app.service.access.callers import Caller, Permission, authorise
 from app.service.access.sign_ins import signed_in
 from app.service.monitoring.counts import RunInBackground
 from app.service.monitoring.overview import PageFilter
 from app.service.runtime import Runtime, Study
 from app.service.studies.lookups import study_status
 from app.store.audit.staff_actions import Actor
-from app.trial.errors import Invalid
-from app.trial.fields import Identifier, Prose, parse_value
-from app.web.bodies import MAX_BODY_BYTES, read_body
+from app.trial.fields import Identifier, parse_value
+from app.web.bodies import MAX_BODY_BYTES
 from app.web.lanes import in_lane, runtime_of
 
 SESSION_COOKIE = "rebandit_session"
-_MAX_FIELDS = 10_000  # the design form has one for each key of each arm, component and state
+MAX_DESIGN_BYTES = 4 * MAX_BODY_BYTES  # a form that holds a whole protocol
 STUDY = "/studies/{study}"
 PARTICIPANT = STUDY + "/participants/{participant}"
 
 
-@dataclass(frozen=True)
-class Form:
-    """A form that a browser has posted."""
-
-    fields: dict[str, str]  # trimmed, and without the blank ones
-    file: bytes | None = None  # None if none was chosen
-
-    def reason(self, name: str = "reason") -> str:
-        """Return the reason that was typed in this field, or refuse the form if it has none."""
-        if name not in self.fields:
-            raise Invalid("invalid_input", f"{name}: required")
-        return parse_value(Prose, self.fields[name], name)
-
-    def optional_reason(self) -> str | None:
-        """Return the reason that was typed, or None if the field is blank."""
-        return self.reason() if "reason" in self.fields else None
-
-    def group(self, prefix: str) -> dict[str, str]:
-        """Return the fields whose names start with the prefix, under the rest of their names."""
-        return {
-            name.removeprefix(prefix): value
-            for name, value in self.fields.items()
-            if name.startswith(prefix)
-        }
-
-    def only(self, *names: str) -> dict[str, str]:
-        """Return those of the named fields that were filled in."""
-        return {name: self.fields[name] for name in names if name in self.fields}
+class Revised(Exception):
+    """The visitor has pressed a review's button that leads back to the form."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +43,15 @@ class Visit:
     def actor(self) -> Actor:
         """The visitor, as the staff log records them."""
         return self.caller.actor
+
+    @property
+    def returned(self) -> ReturnedForm | None:
+        """The form that has come back to this page, if one has."""
+        return getattr(self.request.state, "returned", None)
+
+    def form_again(self, form: Form, notice: str = "") -> Response:
+        """Show the page that the posted form came from, filled in with these fields."""
+        return FormAgain(self.request, ReturnedForm(form, notice=notice))
 
     def page(self, template: str, status: int = 200, **context: object) -> Response:
         """Render a template as the response to this visit."""
@@ -106,41 +88,10 @@ def _read_filter(arm: str = "", component: str = "") -> PageFilter:
 ArmAndComponentFilter = Annotated[PageFilter, Depends(_read_filter)]
 
 
-def csrf_token(cookie: str) -> str:
-    """Return the token that a form must carry, to prove that it came with this cookie."""
-    return hmac.digest(cookie.encode(), b"form", "sha256").hex()
-
-
-async def read_form(request: Request, cookie: str, limit: int = MAX_BODY_BYTES) -> Form:
-    """Read a posted form of up to `limit` bytes. Refuse it if it may be another site's forgery."""
-    body = await read_body(request, limit)
-
-    async def replay() -> Message:
-        return {"type": "http.request", "body": body}
-
-    async with Request(request.scope, replay).form(
-        max_files=1, max_fields=_MAX_FIELDS, max_part_size=limit
-    ) as sent:
-        fields = {
-            name: value.strip()
-            for name, value in sent.items()
-            if isinstance(value, str) and value.strip()
-        }
-        upload = sent.get("file")
-        file = await upload.read() if isinstance(upload, UploadFile) and upload.filename else None
-    has_token = hmac.compare_digest(
-        fields.get("csrf", "").encode(errors="replace"), csrf_token(cookie).encode()
-    )
-    is_cross_origin = request.headers.get("sec-fetch-site") in ("cross-site", "same-site")
-    if not (cookie and has_token) or is_cross_origin:
-        raise Forbidden("forbidden", "this form is out of date: go back, reload, and try again")
-    return Form(fields, file)
-
-
 async def _admit(request: Request, permission: Permission, form_limit: int) -> Visit:
     """Identify the visitor by their cookie, check their permission, and read any posted form.
 
-    It also leaves in `request.state.page` what every template shows of the visitor.
+    It also leaves in `request.state` the form, and what every template shows of the visitor.
     """
     runtime = runtime_of(request)
     cookie = request.cookies.get(SESSION_COOKIE, "")
@@ -149,15 +100,28 @@ async def _admit(request: Request, permission: Permission, form_limit: int) -> V
     may = {candidate.name.lower(): caller.role in candidate.value for candidate in Permission}
     request.state.page = {"visitor": caller, "csrf": csrf_token(cookie), "may": may}
     authorise(caller, permission, request.path_params.get("study"), None)
-    form = await read_form(request, cookie, form_limit) if request.method == "POST" else Form({})
+    if request.method != "POST":
+        return Visit(request, runtime, caller, Form({}))
+    form = request.state.form = await read_form(request, form_limit)
+    check_token(form, cookie)
+    if "revise" in form.fields:
+        raise Revised
     return Visit(request, runtime, caller, form)
+
+
+async def _only_once(visit: Visit, study_id: str | None) -> None:
+    """Answer as before, if the visit's form has been sent before."""
+    cookie = visit.request.cookies[SESSION_COOKIE]
+    await claim_or_replay(visit.request, cookie, visit.form, study_id)
 
 
 def _outside_studies(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
     """Return a dependency that admits those with this permission to a page outside any study."""
 
     async def admit(request: Request) -> Visit:
-        return await _admit(request, permission, form_limit)
+        visit = await _admit(request, permission, form_limit)
+        await _only_once(visit, None)
+        return visit
 
     return Depends(admit)
 
@@ -166,12 +130,14 @@ def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
     """Return a dependency that admits those with this permission to the study in the path."""
 
     async def admit(request: Request) -> StudyVisit:
+        """Admit the visitor, load the study, and put it and its status in the page's context."""
         visit = await _admit(request, permission, form_limit)
         study_id = parse_value(Identifier, request.path_params["study"], "study")
         study = await in_lane(request, visit.runtime.study, study_id)
         study_visit = StudyVisit(**vars(visit), study=study)
         status = await in_lane(request, study_status, visit.runtime, study)
         request.state.page |= {"study": study, "url": study_visit.url, "study_status": status}
+        await _only_once(visit, study.id)
         return study_visit
 
     return Depends(admit)
@@ -179,7 +145,7 @@ def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
 
 # A route's `visit` has one of these types, which says what permission the route needs.
 SignedIn = Annotated[Visit, _outside_studies(Permission.FOLLOW)]
-AnyAdmin = Annotated[Visit, _outside_studies(Permission.ADMINISTER, 4 * MAX_BODY_BYTES)]
+AnyAdmin = Annotated[Visit, _outside_studies(Permission.ADMINISTER, MAX_DESIGN_BYTES)]
 Follower = Annotated[StudyVisit, in_study(Permission.FOLLOW)]
 Coordinator = Annotated[StudyVisit, in_study(Permission.COORDINATE)]
 Reader = Annotated[StudyVisit, in_study(Permission.READ)]

@@ -22,14 +22,14 @@ _Result = TypeVar("_Result")
 def runtime_of(request: Request) -> Runtime:
     """Return the request's runtime, which for the emergency stop has reserved connections."""
     runtime: Runtime = request.app.state.runtime
-    return runtime.reserved() if _is_emergency_stop(request) else runtime
+    return runtime.reserved() if is_emergency_stop(request) else runtime
 
 
 async def in_lane(
     request: Request, work: Callable[[*_Arguments], _Result], *arguments: *_Arguments
 ) -> _Result:
     """Run blocking work in a thread: a reserved one for the emergency stop, else a shared one."""
-    if _is_emergency_stop(request):
+    if is_emergency_stop(request):
         return await in_threads(_RESERVED_THREADS, work, *arguments)
     return await run_in_threadpool(lambda: work(*arguments))
 
@@ -42,5 +42,6 @@ async def in_threads(
     return await asyncio.wrap_future(threads.submit(context.run, lambda: work(*arguments)))
 
 
-def _is_emergency_stop(request: Request) -> bool:
+def is_emergency_stop(request: Request) -> bool:
+    """Whether the request is for the route that stops all of a study's messages."""
     return getattr(request.scope.get("route"), "name", None) == EMERGENCY_STOP

@@ -9,8 +9,13 @@ from app.api.dependencies import STUDY, ReasonBody, keyed_router, repeatable, st
 from app.api.paging import ByIndex, ByName, Listing, listing
 from app.api.roles import Admin, AnyFollower, Auditor, Follower, Staff, StudyAdmin, StudyCall
 from app.service.studies import amendments, changes, creation, lookups
-from app.service.studies.answers import ClosedStudy, CreatedStudy, ProtocolVersion, Study
-from app.trial.protocol.notes import protocol_notes
+from app.service.studies.answers import (
+    AmendedProtocol,
+    ClosedStudy,
+    CreatedStudy,
+    ProtocolVersion,
+    Study,
+)
 from app.web.lanes import in_lane
 
 router = keyed_router("studies")
@@ -21,7 +26,7 @@ def create_study(call: Admin, new: Annotated[creation.NewStudy, examples.STUDY])
     """For an admin: create a study. After this, only a recorded amendment changes its protocol."""
     study = creation.create_study(call.runtime, call.caller.actor, new)
     described = lookups.describe_study(call.runtime, call.caller.actor, study, with_seed=True)
-    return CreatedStudy.of(described, notes=protocol_notes(study.protocol))
+    return CreatedStudy.of(described, notes=new.notes())
 
 
 @router.get("/v1/studies")
@@ -69,12 +74,12 @@ def reopen_study(call: StudyAdmin, why: ReasonBody) -> Study:
     return _apply_change(call, "reopen", why.reason)
 
 
-@router.post(STUDY + "/amendments", **repeatable(ProtocolVersion))
+@router.post(STUDY + "/amendments", **repeatable(AmendedProtocol))
 def amend_protocol(
     call: StudyAdmin,
     new: Annotated[amendments.NewAmendment, examples.AMENDMENT],
     response: Response,
-) -> ProtocolVersion:
+) -> AmendedProtocol:
     """For an admin: amend the protocol.
 
     The new version holds from the next request on, and alters no stored record.

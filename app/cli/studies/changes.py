@@ -11,7 +11,7 @@ import typer
 from app.cli.shared.database import DataDir, open_study, operator
 from app.cli.shared.options import StudyId, Why
 from app.cli.shared.protocol_file import protocol_keys
-from app.cli.shared.terminal import CommandError, command_group, print_table
+from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.postgres.paging import EVERYTHING
 from app.service.audit import staff_log
 from app.service.audit.staff_log import Change
@@ -68,6 +68,8 @@ def amend(
         new = parse(amendments.NewAmendment, {"changes": keys, "reason": reason})
         version, _ = amendments.amend_protocol(runtime, operator(), study, new)
     print(version.model_dump_json(indent=2))
+    for sentence in version.notes:
+        note(sentence)
 
 
 @commands.command("changes")

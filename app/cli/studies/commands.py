@@ -1,5 +1,6 @@
 """The `study` commands that create and show a study."""
 
+from contextlib import nullcontext
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -9,16 +10,16 @@ import typer
 
 from app.cli.shared.database import DataDir, open_runtime, open_study, operator
 from app.cli.shared.options import Reason, StudyId
-from app.cli.shared.protocol_file import read_protocol
+from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.cli.studies import changes
 from app.postgres.paging import EVERYTHING
 from app.service.runtime import Runtime, Study
 from app.service.studies import creation, lookups
 from app.service.studies.answers import Clock
+from app.trial.assignment.review import design_notes
 from app.trial.fields import parse
-from app.trial.protocol.new import default_protocol
-from app.trial.protocol.notes import protocol_notes
+from app.trial.protocol.new import check_protocol
 
 commands = command_group("Create, inspect, pause, amend and close studies.")
 commands.add_typer(changes.commands)
@@ -45,13 +46,14 @@ def create(
     data_dir: DataDir = None,
 ) -> None:
     """Create a study with its protocol. Prints the study as JSON."""
-    rules = read_protocol(protocol) if protocol else default_protocol()
+    with protocol_keys(protocol) if protocol else nullcontext(dict[str, object]()) as written:
+        rules = check_protocol(written)
     start = None if starts_at is None else _read_time(starts_at, rules.timezone)
     fields = {"id": study_id, "clock": clock, "starts_at": start, "seed": seed, "reason": reason}
     new = parse(creation.NewStudy, fields | {"protocol": rules.model_dump()})
     with open_runtime(data_dir, create=True) as runtime:
         _print_study(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
-    for sentence in protocol_notes(rules):
+    for sentence in design_notes(rules, written):
         note(sentence)
 
 

@@ -1,91 +1,85 @@
-"""Create a study, from the design form, a protocol file or a preset."""
+"""Create a study from a protocol file or a preset."""
 
 import json
-from datetime import date, time
-from typing import cast
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from fastapi import APIRouter, Response
 
-from app.console.rendering import address, redirect
+from app.console.forms import Form
+from app.console.new_studies import review_or_create
+from app.console.problems import InvalidField
 from app.console.starting_points import starting_points
-from app.console.visits import AnyAdmin, Form
-from app.service.studies.creation import NewStudy, create_study
-from app.tabular.toml_files import toml_keys
-from app.trial.assignment.outlook import outlooks
-from app.trial.errors import Conflict, Invalid
-from app.trial.fields import Date, parse, parse_value
-from app.trial.protocol.describing import explained
+from app.console.visits import AnyAdmin
+from app.tabular.toml_files import toml_keys, toml_text
+from app.trial.errors import Invalid
+from app.trial.fields import TimeZone, parse_value
+from app.trial.protocol.declaring import Days
 from app.trial.protocol.new import check_protocol
-from app.trial.protocol.notes import protocol_notes
-from app.trial.protocol.protocol import Protocol
-from app.trial.schedule.calendar import local_instant
 from app.trial.schedule.zones import spell_time_zone
-from app.web.statuses import status_of
 
 router = APIRouter()
 
 
 @router.get("/new-study")
 def creation_page(visit: AnyAdmin) -> Response:
-    """Show the ways to start a new study."""
-    return visit.page("new_study.html", typed={}, starts=starting_points())
+    """Show the ways to start a new study. A form that has come back shows its file as text."""
+    toml = ""
+    if visit.returned:
+        with suppress(Invalid):  # it is no text, and the refusal has said so
+            toml = _file_text(visit.returned.form)
+    return visit.page("new_study.html", starts=starting_points(), toml=toml)
 
 
 @router.post("/new-study")
 def create(visit: AnyAdmin) -> Response:
-    """Preview the study in the form or, if the preview itself is posted, create the study.
-
-    The preview holds the whole protocol, in its field `checked`.
-    """
+    """Review the study in the form or, if the review itself is posted, create the study."""
     form = visit.form
-    try:
-        protocol = _protocol_in(form)
-        fields = dict[str, object](form.only("id", "clock"))
-        fields["protocol"] = protocol.model_dump(mode="json")
-        if "starts_on" in form.fields:
-            day = parse_value(Date, cast(date, form.fields["starts_on"]), "first_day")
-            fields["starts_at"] = local_instant(day, time(), protocol.timezone)
-        new = parse(NewStudy, fields)
-        if "checked" in form.fields:
-            create_study(visit.runtime, visit.actor, new)
-            return redirect(address(visit.request, "studies", new.id))
-    except (Invalid, Conflict) as refusal:
-        status = status_of(refusal)[0]
-        page = {"typed": form.fields, "starts": starting_points()}
-        return visit.page("new_study.html", status, **page, error=refusal.detail)
-    expected = outlooks(protocol)
-    warnings = dict.fromkeys(outlook.warning for outlook in expected if outlook.warning)
-    return visit.page(
-        "new_study_preview.html",
-        new=new,
-        settings=explained(protocol),
-        doubts=[*protocol_notes(protocol), *warnings],
-        outlooks=expected,
-        typed=form.only("id", "clock", "starts_on") | {"checked": protocol.model_dump_json()},
-    )
+    changes = _typed_keys(form)
+    with _keys_of_file(form) as keys:
+        written = keys | changes
+        protocol = check_protocol(written)
+    return review_or_create(visit, protocol, written, form.fields | {"toml": _file_text(form)})
 
 
-def _protocol_in(form: Form) -> Protocol:
-    """Return the checked protocol from a preview, from TOML that was sent, or from a preset.
+def _file_text(form: Form) -> str:
+    """Return the text of the file that is uploaded, or else of the one that the form has kept."""
+    return form.fields.get("toml", "") if form.file is None else toml_text(form.file)
 
-    The form's `days` and `timezone` override those of the TOML or the preset.
+
+def _typed_keys(form: Form) -> dict[str, object]:
+    """Return the checked `days` and `timezone` of the form, which override the file's."""
+    keys: dict[str, Any] = form.only("days", "timezone")
+    if "days" in keys:
+        keys["days"] = parse_value(Days, keys["days"], "days")
+    if "timezone" in keys:
+        keys["timezone"] = parse_value(TimeZone, spell_time_zone(keys["timezone"]), "timezone")
+    return keys
+
+
+@contextmanager
+def _keys_of_file(form: Form) -> Iterator[dict[str, Any]]:
+    """Yield the unchecked keys of the form's file, and blame that file for a refusal of them.
+
+    Without a file, the keys are the form's preset.
     """
     typed = form.fields
-    changes: dict[str, object] = {}
-    if "days" in typed:
-        changes["days"] = parse_value(int, typed["days"], "days")
-    if "timezone" in typed:
-        changes["timezone"] = spell_time_zone(typed["timezone"])
-    if "checked" in typed:
+    if "checked" in typed:  # the review of releases up to 0.3.0 sent the whole protocol as JSON
+        yield _json_keys(typed["checked"])
+    elif form.file is None and "toml" not in typed:
+        yield dict(form.only("preset"))
+    else:
         try:
-            return check_protocol(json.loads(typed["checked"]))
-        except (ValueError, RecursionError):
-            raise Invalid("invalid_input", "the form is damaged: start again") from None
-    content = typed["toml"].encode() if "toml" in typed else form.file
-    if content is None:
-        return check_protocol(form.only("preset") | changes)
+            with toml_keys(typed["toml"].encode() if form.file is None else form.file) as keys:
+                yield keys
+        except Invalid as refusal:
+            raise InvalidField("toml", f"In the protocol file, {refusal.detail}") from None
+
+
+def _json_keys(text: str) -> dict[str, Any]:
+    """Read a protocol's keys from JSON, or refuse the form as damaged."""
     try:
-        with toml_keys(content) as keys:
-            return check_protocol(keys | changes)
-    except Invalid as refusal:
-        raise Invalid(refusal.code, f"In the protocol file, {refusal.detail}") from None
+        return dict(json.loads(text))
+    except (ValueError, TypeError, RecursionError):
+        raise Invalid("invalid_input", "the form is damaged: start again") from None

@@ -1,20 +1,23 @@
-"""Design a protocol in a form. It writes a file, and only that file goes on to the review."""
+"""Design a protocol in a form. Check, Download, Review and Create all read the same fields."""
 
-import re
 import tomllib
-from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
-from markupsafe import Markup, escape
 
-from app.console.protocol_form import Node, as_toml, form_of, keys_in
+from app.console import forms
+from app.console.forms import Form
+from app.console.new_studies import STUDY_FIELDS, review_or_create
+from app.console.protocol_fields import SHOWN_TIMES, Fields, fields_of, keys_in, with_renamed_times
+from app.console.protocol_file import as_toml
+from app.console.protocol_form import Layout
 from app.console.starting_points import starting_points
 from app.console.visits import AnyAdmin
 from app.trial.errors import Invalid, NotFound
-from app.trial.protocol.describing import keys_by_topic
 from app.trial.protocol.new import check_protocol
+from app.trial.schedule.zones import spell_time_zone
 from app.web.downloads import attachment
 
 router = APIRouter()
@@ -28,41 +31,38 @@ _ALWAYS_SHOWN = (
 
 @router.get("/new-study/design")
 def design_page(visit: AnyAdmin, start: str = "yes-or-no") -> Response:
-    """Show the design form, filled in from the example protocol `start`."""
+    """Show the design form, as it has come back or else filled in from the example `start`."""
     if start not in starting_points():
         raise NotFound("not_found", "there is no such template")
-    return _page(visit, tomllib.loads(starting_points()[start].text))
+    if visit.returned:
+        fields = with_renamed_times(visit.returned.form.fields)
+    else:
+        fields = fields_of(tomllib.loads(starting_points()[start].text))
+    completed = None
+    with suppress(Invalid):
+        completed = check_protocol(_design_in(fields)).model_dump()
+    layout = Layout(fields, completed, visit.returned.problems if visit.returned else ())
+    shown_times = {SHOWN_TIMES: fields.get("times_of_day", "")}
+    return visit.page("design.html", sections=layout.sections(_ALWAYS_SHOWN), carried=shown_times)
 
 
 @router.post("/new-study/design")
-def update_design(visit: AnyAdmin) -> Response:
-    """Show the posted design again with its file and any problem, or download the file."""
-    keys = keys_in(visit.form.fields)
-    if "download" in visit.form.fields:
+def use_design(visit: AnyAdmin) -> Response:
+    """Download the design, review it or create its study; or else check it and show it again."""
+    form = visit.form
+    keys = _design_in(with_renamed_times(form.fields))
+    if "download" in form.fields:
         return PlainTextResponse(as_toml(keys), headers=attachment("protocol.toml"))
-    return _page(visit, keys)
+    protocol = check_protocol(keys)
+    if "review" in form.fields:
+        return review_or_create(visit, protocol, keys, form.fields, can_download=True)
+    tidied = fields_of(keys) | form.only(*STUDY_FIELDS, *forms.BOOKKEEPING)
+    return visit.form_again(Form(tidied), "The design can be used. No study is made yet.")
 
 
-def _page(visit: AnyAdmin, keys: Mapping[str, Any]) -> Response:
-    """Render the form for these keys by topic, with their TOML and any reason to refuse them."""
-    error = None
-    try:
-        check_protocol(dict(keys))
-    except Invalid as refusal:
-        error = refusal.detail
-    nodes = form_of(keys)
-    topics: dict[str | None, tuple[list[Node], list[Node]]] = {}
-    for name, key in keys_by_topic():
-        shown, folded = topics.setdefault(key.topic, ([], []))
-        if name in _ALWAYS_SHOWN or nodes[name].is_set:
-            shown.append(nodes[name])
-        else:
-            folded.append(nodes[name])
-    page = {"topics": topics, "toml": as_toml(keys), "hint": _hint, "error": error}
-    return visit.page("design.html", 422 if error else 200, **page)
-
-
-def _hint(meaning: str) -> Markup:
-    """Convert a key's meaning from the manual's Markdown to HTML, without its links."""
-    text = str(escape(re.sub(r"\[(.*?)\]\(.*?\)", r"\1", meaning)))
-    return Markup(re.sub(r"`(.*?)`", r"<code>\1</code>", text))
+def _design_in(fields: Fields) -> dict[str, Any]:
+    """Return the unchecked keys in the form's fields."""
+    keys = keys_in(fields)
+    if "timezone" in keys:
+        keys["timezone"] = spell_time_zone(keys["timezone"])
+    return keys

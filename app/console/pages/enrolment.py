@@ -14,11 +14,10 @@ from app.service.participants.enrolment import NewParticipant, enrol, preview_en
 from app.service.participants.roster import import_roster
 from app.service.participants.roster_columns import NO_COLUMN, RosterOptions
 from app.tabular.problems import BadTable, SomeRowsBad, UnclearColumn, UnusedColumns
-from app.trial.errors import Conflict, Invalid
+from app.trial.errors import Invalid
 from app.trial.fields import parse
 from app.web.bodies import TooLarge
 from app.web.downloads import CsvResponse, attachment
-from app.web.statuses import status_of
 
 router = APIRouter()
 
@@ -35,7 +34,7 @@ _CHOICES_SHOWN = 300
 @router.get(STUDY + "/enrol")
 def enrol_page(visit: Coordinator) -> Response:
     """Show the forms for enrolling one participant and for uploading a roster."""
-    return _form_page(visit)
+    return visit.page("enrol.html", fields=settings_fields(visit.study.protocol, {}))
 
 
 @router.post(STUDY + "/enrol")
@@ -43,17 +42,12 @@ def enrol_one(visit: Coordinator) -> Response:
     """Enrol the participant in the form and show their token. Any doubts are confirmed first."""
     form = visit.form
     study = visit.study
-    if "revise" in form.fields:
-        return _form_page(visit)
-    try:
-        fields = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
-        new = parse(NewParticipant, fields, strict=False)
-        doubts = [] if "confirmed" in form.fields else preview_enrolment(visit.runtime, study, new)
-        if doubts:
-            return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
-        enrolment = enrol(visit.runtime, visit.actor, study, new)
-    except (Invalid, Conflict) as refusal:
-        return _form_page(visit, refusal)
+    fields = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
+    new = parse(NewParticipant, fields, strict=False)
+    doubts = [] if "confirmed" in form.fields else preview_enrolment(visit.runtime, study, new)
+    if doubts:
+        return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
+    enrolment = enrol(visit.runtime, visit.actor, study, new)
     return token_page(visit, new.id, enrolment.token, enrolled=True, arm=enrolment.arm)
 
 
@@ -110,16 +104,3 @@ def _column_choices(content: bytes, options: RosterOptions) -> list[tuple[str, s
     """Return the roster's headings for a list of choices, each with a label that shows a value."""
     headings = list(roster_file.headings_of(content, options).items())[:_CHOICES_SHOWN]
     return [(name, f"{name} ({example[:40]})" if example else name) for name, example in headings]
-
-
-def _form_page(visit: StudyVisit, refusal: Invalid | Conflict | None = None) -> Response:
-    """Render the enrolment page, with what was typed and any refusal of it."""
-    typed = visit.form.fields
-    fields = settings_fields(visit.study.protocol, {})
-    return visit.page(
-        "enrol.html",
-        status_of(refusal)[0] if refusal else 200,
-        error=refusal and refusal.detail,
-        fields=[field._replace(value=typed.get(field.name, field.value)) for field in fields],
-        typed=typed,
-    )

@@ -21,21 +21,17 @@ KeyId = Annotated[int, Path(ge=0, lt=2**63)]
 @router.get("/keys")
 def key_list(visit: AnyAdmin) -> Response:
     """List the keys, with the form that creates one."""
-    return _page(visit, 200, None)
+    rows = keys.list_keys(visit.runtime, EVERYTHING).rows
+    return visit.page("keys.html", rows=rows, studies=_study_choices(visit))
 
 
 @router.post("/keys")
 def create_key(visit: AnyAdmin) -> Response:
     """Create the key in the form, and show its secret this once."""
-    study = visit.form.fields.get("study")  # as JSON, so that an id keeps its outer spaces
-    try:
-        chosen = {json.dumps(study_id): study_id for study_id in _study_ids(visit)}.get(
-            study or "", study
-        )
-        new = parse(keys.NewKey, visit.form.only("name", "role") | {"study": chosen})
-        issued = keys.create_key(visit.runtime, visit.actor, new)
-    except Invalid as refusal:
-        return _page(visit, 422, refusal.detail)
+    study = visit.form.fields.get("study")
+    by_choice = dict(_study_choices(visit))
+    fields = visit.form.only("name", "role") | {"study": by_choice.get(study or "", study)}
+    issued = keys.create_key(visit.runtime, visit.actor, parse(keys.NewKey, fields))
     return visit.page("new_key.html", issued=issued)
 
 
@@ -56,14 +52,7 @@ def revoke_key(visit: AnyAdmin, key_id: KeyId) -> Response:
     return redirect(address(visit.request, "keys"))
 
 
-def _study_ids(visit: Visit) -> list[str]:
-    """Return the ids of all studies."""
-    return [study.id for study in list_studies(visit.runtime, visit.actor, None, EVERYTHING).rows]
-
-
-def _page(visit: Visit, status: int, error: str | None) -> Response:
-    """Render the list of keys and the form for a new one, with what was typed and any error."""
-    rows = keys.list_keys(visit.runtime, EVERYTHING).rows
-    typed = visit.form.fields
-    studies = [(json.dumps(study_id), study_id) for study_id in _study_ids(visit)]
-    return visit.page("keys.html", status, rows=rows, studies=studies, typed=typed, error=error)
+def _study_choices(visit: Visit) -> list[tuple[str, str]]:
+    """Return each study's id as JSON, which keeps its outer spaces in a form, and as it is."""
+    studies = list_studies(visit.runtime, visit.actor, None, EVERYTHING).rows
+    return [(json.dumps(study.id), study.id) for study in studies]

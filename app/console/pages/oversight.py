@@ -62,8 +62,9 @@ def monitoring_page(visit: Follower, saved: bool = False) -> Response:
 
 @router.post(STUDY + "/monitoring")
 def set_thresholds(visit: Staff) -> Response:
-    """Save the thresholds at which the checks raise incidents."""
-    new = parse(NewThresholds, visit.form.only(*NewThresholds.model_fields), strict=False)
+    """Save those of the thresholds for incidents that the form changes."""
+    changed = [name for name in NewThresholds.model_fields if not visit.form.is_untouched(name)]
+    new = parse(NewThresholds, visit.form.only(*changed), strict=False)
     settings.set_thresholds(*visit.acting, new)
     return redirect(visit.url("monitoring") + "?saved=true")
 
@@ -71,8 +72,12 @@ def set_thresholds(visit: Staff) -> Response:
 @router.post(STUDY + "/alerts")
 def set_alert_routes(visit: Admin) -> Response:
     """Save the webhook and the addresses that alerts go to, and send a test if asked."""
-    emails = visit.form.fields.get("emails", "").replace(",", " ").split()
-    new = parse(AlertRoutes, {**visit.form.only("webhook_url", "reason"), "emails": emails})
+    current = settings.get_alert_routes(visit.runtime, visit.study)
+    form = visit.form.rebased(
+        {"emails": ", ".join(current.emails), "webhook_url": current.webhook_url or ""}
+    )
+    emails = form.fields.get("emails", "").replace(",", " ").split()
+    new = parse(AlertRoutes, {**form.only("webhook_url", "reason"), "emails": emails})
     settings.set_alert_routes(*visit.acting, new)
     if "test" in visit.form.fields:
         settings.raise_test_alert(*visit.acting, "from the console")

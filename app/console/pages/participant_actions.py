@@ -79,7 +79,9 @@ def _amendment(
     """Return an amendment of the settings that the form changes, and their old and new values."""
     reason = {"reason": visit.form.reason()}
     current = _current_settings(visit, participant)
-    fields = typed_settings(visit.study.protocol, visit.form) | reason
+    protocol = visit.study.protocol
+    now_shown = {field.name: field.text for field in settings_fields(protocol, current)}
+    fields = typed_settings(protocol, visit.form.rebased(now_shown)) | reason
     typed = parse(Amend, fields, strict=False).fields_to_set
     typed["attributes"] = current["attributes"] | typed["attributes"]
     differing = {name: value for name, value in typed.items() if value != current[name]}
@@ -231,6 +233,7 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         fields=lambda visit, participant: settings_fields(
             visit.study.protocol, _current_settings(visit, participant)
         ),
+        changes_only=True,
         preview=_preview_amendment,
     ),
     "pause": StaffAction(

@@ -6,9 +6,7 @@ from app.console.rendering import redirect, refreshing
 from app.console.visits import STUDY, Staff
 from app.service.studies import simulating
 from app.service.studies.simulating import NewSimulation
-from app.trial.errors import Conflict, Invalid
 from app.trial.fields import parse
-from app.web.statuses import status_of
 
 router = APIRouter()
 
@@ -16,25 +14,17 @@ router = APIRouter()
 @router.get(STUDY + "/simulate")
 def simulation_page(visit: Staff) -> Response:
     """Show the form that starts a simulation, and how the last one is going."""
-    return _page(visit)
+    last = simulating.latest_simulation(visit.runtime, visit.study)
+    page = visit.page("simulation.html", last=last)
+    return refreshing(page, bool(last and last.is_running and not visit.returned))
 
 
 @router.post(STUDY + "/simulate")
 def simulate(visit: Staff) -> Response:
-    """Start a simulation with the form's people and days, or show why it cannot start."""
-    try:
-        new = parse(NewSimulation, visit.form.only("people", "days"), strict=False)
-        simulating.start_simulation(*visit.acting, new, _own_address(visit.request))
-    except (Invalid, Conflict) as refusal:
-        return _page(visit, status_of(refusal)[0], refusal.detail)
+    """Start a simulation with the form's people and days."""
+    new = parse(NewSimulation, visit.form.only("people", "days"), strict=False)
+    simulating.start_simulation(*visit.acting, new, _own_address(visit.request))
     return redirect(visit.url("simulate"))
-
-
-def _page(visit: Staff, status: int = 200, error: str | None = None) -> Response:
-    """Render the simulation page, which reloads itself while a simulation runs."""
-    last = simulating.latest_simulation(visit.runtime, visit.study)
-    page = visit.page("simulation.html", status, last=last, typed=visit.form.fields, error=error)
-    return refreshing(page, bool(last and last.is_running and not error))
 
 
 def _own_address(request: Request) -> str:

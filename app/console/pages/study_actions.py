@@ -2,47 +2,25 @@
 
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from functools import partial
-from operator import attrgetter
-from typing import Annotated, Any, TypeVar
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Response
 
-from app.console.staff_actions import Field, Preview, StaffAction, handle_action, offered_actions
-from app.console.visits import STUDY, Reader, StudyVisit, in_study
+from app.console import amendment_form
+from app.console.resubmission import mark_as_telling_of_state
+from app.console.staff_actions import Field, StaffAction, handle_action, offered_actions
+from app.console.visits import MAX_DESIGN_BYTES, STUDY, Reader, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.audit.staff_log import changes_to_study
-from app.service.studies import amendments, changes, clock
-from app.service.studies.amendments import NewAmendment
+from app.service.studies import changes, clock
 from app.service.studies.answers import Study
 from app.service.studies.lookups import describe_study
-from app.tabular.toml_files import toml_keys
 from app.trial.errors import Invalid
 from app.trial.fields import Instant, parse_value
-from app.trial.protocol import amendments as rules
-from app.trial.protocol.notes import protocol_notes
-from app.trial.protocol.policy_kinds import LEARNING_POLICIES
-from app.trial.schedule.zones import spell_time_zone
 from app.web.lanes import in_lane
-from app.web.templating import differences
 
 router = APIRouter()
-
-_Result = TypeVar("_Result")
-
-_OTHER_KEYS = "As in a protocol file, such as late_hours = 8."
-# The keys that are most often amended. Each field is named for its key.
-_AMENDABLE = (
-    Field("Days for each participant", "days", type="number", required=True),
-    Field("Lowest probability", "allocation.lower", type="number", required=True),
-    Field("Highest probability", "allocation.upper", type="number", required=True),
-    Field("Probability under the fixed policy", "fixed_probability", type="number", required=True),
-    Field("Most messages in a day", "max_messages_per_day", type="number"),
-    Field("Fewest points between messages", "min_points_between_messages", type="number"),
-    Field("Time of the nightly update", "update_time", type="time", required=True),
-    Field("Time zone", "timezone", required=True),
-)
 
 
 def _run_change(change: changes.StudyChange) -> Callable[[StudyVisit, Study], None]:
@@ -53,6 +31,7 @@ def _run_change(change: changes.StudyChange) -> Callable[[StudyVisit, Study], No
 def _close(visit: StudyVisit, _study: Study) -> Response:
     """Close the study, and show its fingerprint."""
     line = changes.close_study(*visit.acting, visit.form.reason())
+    mark_as_telling_of_state(visit.request)
     return visit.page("fingerprint.html", line=line, study_status="closed")
 
 
@@ -75,68 +54,6 @@ def _move_clock(visit: StudyVisit, _study: Study) -> None:
         Instant, typed.replace(tzinfo=ZoneInfo(visit.study.protocol.timezone)), "time"
     )
     clock.advance_clock(*visit.acting, now, visit.form.reason())
-
-
-def _amendment_fields(visit: StudyVisit, _study: Study) -> list[Field]:
-    """Return the fields for the policy and the usual keys, and a box for any others as TOML."""
-    protocol = visit.study.protocol
-    learners = [protocol.policy] if protocol.policy in LEARNING_POLICIES else LEARNING_POLICIES
-    policies = [*learners, "fixed"]
-    if protocol.budget:
-        policies.append("budget")
-    return [
-        Field("Policy", "policy", protocol.policy, required=True, choices=policies),
-        *(field._replace(value=attrgetter(field.name)(protocol)) for field in _AMENDABLE),
-        Field("Other keys", "keys", type="lines", hint=_OTHER_KEYS),
-    ]
-
-
-def _with_amendment(visit: StudyVisit, use: Callable[[NewAmendment], _Result]) -> _Result:
-    """Call `use` with the amendment in the form, and return its result.
-
-    The call is made here, so that a refusal can say that a key is in the TOML's wrong section.
-    """
-    typed = visit.form.fields
-    keys = dict[str, Any](visit.form.only("policy"))
-    for field in _AMENDABLE:
-        table_name, _, name = field.name.rpartition(".")
-        table = keys.setdefault(table_name, {}) if table_name else keys
-        table[name] = _key_value(field, typed.get(field.name))
-    with toml_keys(typed.get("keys", "# none").encode()) as other_keys:
-        return use(NewAmendment(changes=rules.merged(keys, other_keys), reason=visit.form.reason()))
-
-
-def _key_value(field: Field, text: str | None) -> object:
-    """Convert a field's text to its key's value. Refuse a bad number, or a missing value."""
-    if text is None:
-        if field.required:
-            raise Invalid("invalid_input", f"{field.label} is required")
-        return None
-    if field.type != "number":
-        return spell_time_zone(text) if field.name == "timezone" else text
-    try:
-        return float(text)
-    except ValueError:
-        raise Invalid("invalid_input", f"{field.label} must be a number") from None
-
-
-def _preview_amendment(visit: StudyVisit, _study: Study) -> Preview:
-    """Say which of the protocol's keys the form would change, with any new warnings."""
-    old = visit.study.protocol
-    new = _with_amendment(visit, partial(amendments.as_amended, visit.runtime, visit.study))
-    old_and_new = {
-        key: (change["before"], change["after"])
-        for key, change in rules.differences(old, new).items()
-    }
-    doubts = [note for note in protocol_notes(new) if note not in protocol_notes(old)]
-    if new.days < old.days:
-        doubts.append(f"Anyone past day {new.days} finishes at once, and gets no more decisions.")
-    return Preview(differences(old_and_new), doubts)
-
-
-def _amend(visit: StudyVisit, _study: Study) -> None:
-    """Make a new version of the protocol, with the keys in the form."""
-    _with_amendment(visit, partial(amendments.amend_protocol, *visit.acting))
 
 
 STUDY_ACTIONS: dict[str, StaffAction[Study]] = {
@@ -179,10 +96,10 @@ STUDY_ACTIONS: dict[str, StaffAction[Study]] = {
             "A new version of the protocol holds from the next request on. Earlier decisions keep "
             "theirs. The terms, their priors and the times of day can never change."
         ),
-        run=_amend,
+        run=amendment_form.amend,
         offered=lambda study: study.status != "closed",
-        fields=_amendment_fields,
-        preview=_preview_amendment,
+        form_page=amendment_form.amendment_page,
+        preview=amendment_form.preview_amendment,
     ),
     "close": StaffAction(
         label="Close the study",
@@ -231,7 +148,9 @@ def _add_page(name: str, action: StaffAction[Study]) -> None:
         )
 
     @router.api_route(f"{STUDY}/manage/{name}", methods=["GET", "POST"], name=f"{name}_study")
-    async def page(visit: Annotated[StudyVisit, in_study(action.permission)]) -> Response:
+    async def page(
+        visit: Annotated[StudyVisit, in_study(action.permission, MAX_DESIGN_BYTES)],
+    ) -> Response:
         return await in_lane(visit.request, show_or_do, visit)
 
 

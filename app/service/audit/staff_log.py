@@ -1,7 +1,7 @@
 """Read the staff log: who did what, when and why."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
@@ -45,6 +45,23 @@ class Change(Answer):
     new_values: dict[str, float | str | None]
     changed_at: datetime = Field(description="On the study's clock.")
     recorded_at: datetime
+
+
+class LogWatch(NamedTuple):
+    """Tells whether an actor has written to the staff log since the watch began."""
+
+    runtime: Runtime
+    actor: Actor
+    last_id: int
+
+    @classmethod
+    def start(cls, runtime: Runtime, actor: Actor) -> "LogWatch":
+        """Begin to watch from the log's present end."""
+        return cls(runtime, actor, runtime.read(staff_actions.last_id))
+
+    def has_new_entry(self) -> bool:
+        """Whether the actor has made an entry since then."""
+        return self.runtime.read(staff_actions.has_entry_after, self.last_id, self.actor.key_id)
 
 
 def list_staff_actions(runtime: Runtime, study: Study, request: PageRequest) -> Page[StaffAction]:

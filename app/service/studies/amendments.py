@@ -8,17 +8,18 @@ from sqlalchemy import Connection
 from app.postgres.paging import Page, PageRequest
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
 from app.service.runtime import Runtime, StoreResult, Study
-from app.service.studies.answers import ProtocolVersion
+from app.service.studies.answers import AmendedProtocol, ProtocolVersion
 from app.service.studies.creation import stored_protocol
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
-from app.trial.errors import NotFound
-from app.trial.fields import Input, Prose
+from app.trial.assignment.review import amendment_notes
+from app.trial.errors import Conflict, Invalid, NotFound
+from app.trial.fields import Input, Prose, Whole
 from app.trial.participants.changes import change_to
 from app.trial.participants.stops import closed_before
-from app.trial.protocol.amendments import amended, differences
+from app.trial.protocol.amendments import amended, changes_between, clashes, differences
 from app.trial.protocol.protocol import Protocol
 
 
@@ -28,12 +29,17 @@ class NewAmendment(Input):
     changes: dict[str, Any] = Field(
         min_length=1, description="Protocol keys. Within a table, the keys left out stay."
     )
+    from_version: Whole | None = Field(
+        default=None,
+        description="The version that the changes were made from. If a later one has changed any "
+        "of the same keys, the amendment is refused.",
+    )
     reason: Prose
 
 
 def amend_protocol(
     runtime: Runtime, actor: Actor, study: Study, new: NewAmendment
-) -> StoreResult[ProtocolVersion]:
+) -> StoreResult[AmendedProtocol]:
     """Store the amended protocol as a new version, and return the version then in force.
 
     If nothing would differ, no version is added.
@@ -44,10 +50,12 @@ def amend_protocol(
         versions = [
             runtime.study_in(db, study.id, number).protocol for number in range(1, latest + 1)
         ]
-        protocol = amended(versions, new.changes)
+        protocol = _amended(versions, new)
         differing = differences(versions[-1], protocol)
         if not differing:
-            return StoreResult(_read_version(db, study, latest), created=False)
+            return StoreResult(
+                AmendedProtocol.of(_read_version(db, study, latest), notes=[]), created=False
+            )
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)
@@ -66,13 +74,29 @@ def amend_protocol(
             jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
         version = _read_version(db, study, latest + 1)
     catch_up(runtime, study.id, BRIEF_WAIT_SECONDS)
-    return StoreResult(version, created=True)
+    notes = amendment_notes(versions[-1], protocol)
+    return StoreResult(AmendedProtocol.of(version, notes=notes), created=True)
 
 
 def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:
     """Return the protocol as the amendment would make it. Nothing is stored."""
     numbers = range(1, study.protocol_version + 1)
-    return amended([runtime.study(study.id, number).protocol for number in numbers], new.changes)
+    return _amended([runtime.study(study.id, number).protocol for number in numbers], new)
+
+
+def _amended(versions: list[Protocol], new: NewAmendment) -> Protocol:
+    """Return the last version with the changes. Refuse them if they would undo a colleague's."""
+    protocol = amended(versions, new.changes)
+    if new.from_version is None:
+        return protocol
+    if not 1 <= new.from_version <= len(versions):
+        raise Invalid("invalid_input", "from_version: there is no such version")
+    current = versions[-1].model_dump()
+    theirs = changes_between(versions[new.from_version - 1].model_dump(), current)
+    cause = f"has been amended since version {new.from_version}, which this change was made from"
+    if paths := list(clashes(theirs, changes_between(current, protocol.model_dump()))):
+        raise Conflict("protocol_changed", "; ".join(f"changes.{path}: {cause}" for path in paths))
+    return protocol
 
 
 def list_amendments(runtime: Runtime, study: Study, request: PageRequest) -> Page[ProtocolVersion]:

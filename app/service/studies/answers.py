@@ -56,6 +56,12 @@ class ProtocolVersion(Answer):
     reason: str | None
 
 
+class AmendedProtocol(ProtocolVersion):
+    """The version that is in force after an amendment, with any warnings about that amendment."""
+
+    notes: list[str] = Field(description="What is allowed, but is probably a mistake.")
+
+
 class ClockReading(Answer):
     """A rehearsal's time, and the policy version that is in force then."""
 

@@ -1,8 +1,10 @@
 """Create a study."""
 
 import secrets
+from collections.abc import Callable
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr, model_validator
 
 from app import __version__
 from app.service.runtime import Runtime, Study, system_time
@@ -13,6 +15,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.learning import policies
 from app.store.learning.policies import Policy
 from app.store.studies import StoredProtocol, StoredStudy
+from app.trial.assignment.review import design_notes
 from app.trial.errors import Conflict
 from app.trial.fields import Identifier, Input, Instant, Label, OptionalReason
 from app.trial.learning.reward_model import RewardModel
@@ -30,6 +33,31 @@ class NewStudy(Input):
     seed: Label | None = Field(default=None, description="Random, unless given.")
     protocol: NewProtocol = Field(default_factory=default_protocol)
     reason: OptionalReason = None
+    _written_keys: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _remember_written_keys(cls, sent: Any, validate: Callable[[Any], Self]) -> Self:
+        """Keep the protocol as it was written, since validation fills in all the other keys."""
+        new = validate(sent)
+        if isinstance(sent, dict) and isinstance(sent.get("protocol"), dict):
+            new._written_keys = sent["protocol"]
+        return new
+
+    def notes(self) -> list[str]:
+        """Return what is allowed in the protocol, but is probably a mistake."""
+        return design_notes(self.protocol, self._written_keys)
+
+
+def check_id_is_free(runtime: Runtime, study_id: str) -> None:
+    """Refuse an id that a study has already."""
+    if runtime.read(studies.find, study_id):
+        raise _taken(study_id)
+
+
+def _taken(study_id: str) -> Conflict:
+    """Return the refusal of an id that a study has already."""
+    return Conflict("study_exists", f"there is already a study {study_id!r}")
 
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
@@ -64,7 +92,7 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
     )
     with runtime.requests.begin() as db:
         if not studies.add(db, study, stored_protocol(protocol, 1)):
-            raise Conflict("study_exists", f"there is already a study {new.id!r}")
+            raise _taken(new.id)
         policies.add(db, seed, prior)
         staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
     return runtime.study(new.id)

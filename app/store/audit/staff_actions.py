@@ -197,6 +197,17 @@ def last_of(db: Connection, study_id: str, subject: str | None, *actions: str) -
     return action
 
 
+def last_id(db: Connection) -> int:
+    """Return the id of the latest entry in any study's log, or 0 if there is none."""
+    return db.scalar(select(func.max(staff_actions.c.id))) or 0
+
+
+def has_entry_after(db: Connection, entry_id: int, key_id: int | None) -> bool:
+    """Whether this key has made an entry, in any study's log, after the one with this id."""
+    later = select(staff_actions.c.id).filter_by(key_id=key_id).where(staff_actions.c.id > entry_id)
+    return db.scalar(later.limit(1)) is not None
+
+
 def unnumbered(db: Connection, study_id: str) -> int:
     """Count the study's entries that have no valid number, and that `entries` passes over.
 

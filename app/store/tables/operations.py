@@ -30,6 +30,20 @@ sessions = columns.table(
     required("expires_at", TIME),
 )
 
+submissions = columns.table(
+    "submissions",
+    "The answers to a sign-in's forms, encrypted under its cookie.",
+    sa.Column(
+        "session_sha256",
+        sa.LargeBinary,
+        sa.ForeignKey("sessions.sha256", ondelete="CASCADE"),
+        primary_key=True,
+    ),
+    sa.Column("digest", sa.LargeBinary, primary_key=True),
+    optional("content", sa.LargeBinary, "NULL while the form is being answered."),
+    optional("log_length", sa.Integer, "If set, it holds only while the log is this long."),
+)
+
 staff_actions = columns.table(
     "staff_actions",
     "Who did what, when and why. Append-only.",

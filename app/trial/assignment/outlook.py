@@ -1,6 +1,6 @@
 """What a protocol does before it has learned anything: a first week, played on its priors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, time, timedelta
 from typing import NamedTuple
 
@@ -27,7 +27,6 @@ class Outlook(NamedTuple):
     component: str | None
     first_probability: float
     messages_a_week: float | None  # None where nobody knows how many events there are
-    warning: str | None
 
 
 def outlooks(protocol: Protocol) -> list[Outlook]:
@@ -46,8 +45,23 @@ def outlooks(protocol: Protocol) -> list[Outlook]:
             first = next(filter(None, probabilities), 0.0)
             knows_points = rules.budget or component not in protocol.schedule.triggered
             weekly = sum(probabilities) / run_count if knows_points else None
-            summaries.append(Outlook(arm, component, first, weekly, _warning(rules, first)))
+            summaries.append(Outlook(arm, component, first, weekly))
     return summaries
+
+
+def first_day_warnings(protocol: Protocol) -> list[str]:
+    """Warn where a learned probability starts at its bound, for no reason that the prior gives."""
+    study_rules = all_rules(protocol)
+    warnings = []
+    for arm in protocol.arms or [None]:
+        rules = study_rules[arm, protocol.learning_component]
+        if rules.keys.learns_sending and not rules.keys.warm_up:
+            arm_rules = {name: study_rules[arm, name] for name in protocol.schedule.components}
+            played = _play(protocol, arm_rules, _first_week(protocol, arm_rules), "run 0")
+            learned = (chance for name, chance in played if name == protocol.learning_component)
+            if first := next(filter(None, learned), None):
+                warnings.append(_warning(rules, first))
+    return [warning for warning in dict.fromkeys(warnings) if warning]
 
 
 def _first_week(
@@ -72,7 +86,7 @@ def _first_week(
 def _play(
     protocol: Protocol,
     arm_rules: dict[str | None, Rules],
-    week: list[DecisionRequest],
+    week: Iterable[DecisionRequest],
     participant_id: str,
 ) -> Iterator[tuple[str | None, float]]:
     """Decide one made-up participant's week, and yield each point's component and probability."""
@@ -117,13 +131,13 @@ def _middling_situation(history: History, point: Point) -> Situation:
 
 
 def _warning(rules: Rules, probability: float) -> str | None:
-    """Warn if the first probability is near a bound, on a weak prior and with no warm-up."""
+    """Warn if the first probability is near a bound, on a weak prior."""
     keys = rules.keys
     lower, upper = rules.policy.bounds(keys)
     prior = keys.advantage.get("intercept")
     is_at_a_bound = min(probability - lower, upper - probability) < _NEAR_A_BOUND * (upper - lower)
     is_weak = prior is None or abs(prior.mean) < 2 * prior.sd
-    if not (keys.learns_sending and is_at_a_bound and is_weak) or keys.warm_up:
+    if not (is_at_a_bound and is_weak):
         return None
     return (
         f"On day 1 the probability is {probability:.0%}, at its bound, though the prior cannot "

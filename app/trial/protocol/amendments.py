@@ -1,15 +1,76 @@
 """Amend a live study's protocol, as far as its keys' declarations allow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel
 
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.overlays import Arm, Component, Overlay
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.state_input import WrittenStateRule
+
+CLOSED_TABLES = ("arms", "components", "state")  # an amendment can add no row to these
+_STATE_LIMITS = ("min", "max", "default")  # all that can be amended of a state
+# The tables in which each key says whether it can be amended.
+_DECLARING: dict[str, type[BaseModel]] = {
+    table.__name__: table for table in (Protocol, Arm, Component, Factor)
+}
+
+
+def amendable_keys(table_name: str, names: Iterable[str]) -> list[str]:
+    """Return those of a table's keys that can be amended. The table is named by its class."""
+    if table_name == WrittenStateRule.__name__:
+        return [name for name in names if name in _STATE_LIMITS]
+    declared = keys_of(_DECLARING[table_name]) if table_name in _DECLARING else {}
+    return [name for name in names if name not in declared or declared[name].amendable]
+
+
+def is_whole(key: str) -> bool:
+    """Whether an amendment replaces this key's table, and does not merge into it."""
+    declared = keys_of(Protocol)
+    return key in declared and declared[key].amended_whole
+
+
+def with_changes(current: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a protocol's keys with these changes, unchecked."""
+    keys: dict[str, Any] = merged(current, changes) | _replaced_whole(Protocol, changes)
+    for table, overlay_type in (("arms", Arm), ("components", Component)):
+        if isinstance(changes.get(table), Mapping):
+            for name, overlay_changes in changes[table].items():
+                if replaced := _replaced_whole(overlay_type, overlay_changes):
+                    keys[table][name] = {**keys[table][name], **replaced}
+    return keys
+
+
+def changes_between(
+    before: Mapping[str, Any], after: Mapping[str, Any], path: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """Return the least changes that turn these keys into those. A key that has gone gets None."""
+    holds_keys = not path or (len(path) == 2 and path[0] in ("arms", "components"))
+    changes = {}
+    for name in {**before, **after}:
+        old, new = before.get(name), after.get(name)
+        if old == new:
+            continue
+        merges = isinstance(old, dict) and isinstance(new, dict)
+        if merges and not (holds_keys and is_whole(name)):
+            new = changes_between(old or {}, new or {}, (*path, name))
+        changes[name] = new
+    return changes
+
+
+def clashes(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the path of each key that two sets of changes both set, to different values."""
+    for name in [name for name in ours if name in theirs and ours[name] != theirs[name]]:
+        is_table = isinstance(theirs[name], dict) and isinstance(ours[name], dict)
+        if is_table and not is_whole(name):
+            yield from (f"{name}.{path}" for path in clashes(theirs[name], ours[name]))
+        else:
+            yield name
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:
@@ -19,13 +80,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     """
     current = versions[-1]
     declared = keys_of(Protocol)
-    keys = merged(current.model_dump(), changes) | _replaced_whole(Protocol, changes)
-    for table, overlay_type in (("arms", Arm), ("components", Component)):
-        if isinstance(changes.get(table), Mapping):
-            for name, overlay_changes in changes[table].items():
-                if replaced := _replaced_whole(overlay_type, overlay_changes):
-                    keys[table][name] = {**keys[table][name], **replaced}
-    new = check_protocol(keys, "changes")
+    new = check_protocol(with_changes(current.model_dump(), changes), "changes")
     if fixed := [name for name in differences(current, new) if not declared[name].amendable]:
         raise _refusal(
             ", ".join(fixed),
@@ -91,7 +146,7 @@ def _factor_weights(protocol: Protocol) -> list[object]:
 
 def _state_definitions(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
     """Return each state's name and rule, without the range and default, which may be amended."""
-    limits = {"min", "max", "default"}
+    limits = set(_STATE_LIMITS)
     return [(name, rule.model_dump(exclude=limits)) for name, rule in protocol.state.items()]
 
 

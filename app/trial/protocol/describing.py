@@ -1,11 +1,13 @@
 """A protocol for people: each setting in a sentence, and the part that blinded staff may see."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, get_args
+from collections.abc import Collection, Iterator, Mapping
+from itertools import product, starmap
+from typing import Any, NamedTuple, get_args
 
 from app.trial.protocol.declaring import Key, Topic, keys_of
 from app.trial.protocol.keys import Keys
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.wording import plain
 
 # The keys outside the topic "learning" that only a learning policy reads.
@@ -19,19 +21,99 @@ def keys_by_topic() -> list[tuple[str, Key]]:
     )
 
 
+class Place(NamedTuple):
+    """An arm and a component. Each is None in a study that has none."""
+
+    arm: str | None
+    component: str | None
+
+
+def keys_by_place(protocol: Protocol) -> dict[Place, Protocol]:
+    """Return the protocol as it is in each arm and component, with their overrides merged in."""
+    places = starmap(Place, product(protocol.arms or [None], protocol.components or [None]))
+    return {
+        place: protocol.replaced(
+            **{name: getattr(protocol.keys_for(*place), name) for name in Keys.model_fields},
+            components={
+                name: component
+                for name, component in protocol.components.items()
+                if name == place.component
+            },
+        )
+        for place in places
+    }
+
+
+def is_for_learning(name: str) -> bool:
+    """Whether only a learning policy reads this key."""
+    is_learning_topic = keys_of(Protocol)[name].topic == "learning"
+    return name in Keys.model_fields and (is_learning_topic or name in _OTHER_LEARNING_KEYS)
+
+
+def is_used(name: str, keys: KeysWithColumns) -> bool:
+    """Whether a key has a value that has an effect, given these other keys."""
+    return getattr(keys, name) is not None and bool(keys_of(Protocol)[name].used(keys))
+
+
 def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
-    """Yield (key, sentence) pairs that describe a protocol, without the keys it does not use."""
+    """Yield (key, sentence) pairs that describe a protocol, without the keys it does not use.
+
+    A sentence that holds only in some arms or components says in which.
+    """
     learning_keys = protocol.keys_for()
+    views = keys_by_place(protocol)
     for name, key in keys_by_topic():
-        # What only a learning policy uses is told from the arm and component that learn.
-        is_for_learning = key.topic == "learning" or name in _OTHER_LEARNING_KEYS
-        keys = learning_keys if is_for_learning and name in Keys.model_fields else protocol
-        value = getattr(keys, name)
-        matters = learning_keys.learns or key.topic != "learning"
-        if matters and value is not None and key.used(keys):
-            words = key.words(keys) if callable(key.words) else key.words.format(plain(value))
-            sentences = [words] if isinstance(words, str) else words
-            yield from ((name, sentence) for sentence in sentences if sentence)
+        if key.topic == "learning" and not learning_keys.learns:
+            continue
+        if is_for_learning(name):
+            sentences = _sentences(name, learning_keys)
+        elif key.in_arm or key.in_component or name == "warm_up":
+            holds_in: dict[str, list[Place]] = {}
+            for place, view in views.items():
+                for sentence in _sentences(name, view):
+                    holds_in.setdefault(sentence, []).append(place)
+            sentences = [
+                _qualified(sentence, places, list(views)) for sentence, places in holds_in.items()
+            ]
+        else:
+            sentences = _sentences(name, protocol)
+        yield from ((name, sentence) for sentence in sentences)
+
+
+def _sentences(name: str, keys: KeysWithColumns) -> list[str]:
+    """Return the sentences that describe one key's value; none if it has no effect."""
+    if not is_used(name, keys):
+        return []
+    words = keys_of(Protocol)[name].words
+    described = words(keys) if callable(words) else words.format(plain(getattr(keys, name)))
+    return list(filter(None, [described] if isinstance(described, str) else described))
+
+
+def _qualified(sentence: str, places: list[Place], everywhere: list[Place]) -> str:
+    """Begin a sentence with the arms and components in which it holds, unless that is all."""
+    if places == everywhere:
+        return sentence
+    arms = dict.fromkeys(place.arm for place in places)
+    components = dict.fromkeys(place.component for place in places)
+    if len(places) == len(arms) * len(components):
+        scopes = []
+        if any(place.arm not in arms for place in everywhere):
+            scopes.append(_listed("arm", arms))
+        if any(place.component not in components for place in everywhere):
+            scopes.append(_listed("component", components))
+        scope = ", for ".join(scopes)
+    else:
+        scope = "; in ".join(
+            f"{_listed('arm', [arm])}, for "
+            + _listed("component", [place.component for place in places if place.arm == arm])
+            for arm in arms
+        )
+    return f"In {scope}: {sentence[0].lower()}{sentence[1:]}"
+
+
+def _listed(kind: str, names: Collection[str | None]) -> str:
+    """Write "the arm “a”", or "the arms “a”, “b”"."""
+    return f"the {kind}{'s' * (len(names) > 1)} " + ", ".join(f"“{name}”" for name in names)
 
 
 def open_to_the_blinded(keys: Mapping[str, Any]) -> dict[str, Any]:

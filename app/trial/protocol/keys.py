@@ -175,7 +175,7 @@ class Keys(Input):
     fixed_probability: Probability = key(
         0.5, "for the `fixed` policy", "messages", amendable=True,
         used=lambda p: p.policy == "fixed" and p.send == "randomised",
-        words=lambda p: f"That probability is {plain(100 * p.fixed_probability)}%.",
+        words=lambda p: f"The fixed probability is {plain(100 * p.fixed_probability)}%.",
         in_arm=REPLACES, in_component=REPLACES, phrase=lambda value: f"a message at {share(value)}",
     )
     fallback_probability: Probability = key(

@@ -30,7 +30,7 @@ POLICY_KINDS: dict[PolicyName, PolicyKind] = {
     "fixed": PolicyKind(
         learns=False,
         personalises=False,
-        sentence="Everyone has the same probability of a message, which is not learned.",
+        sentence="The probability of a message is fixed, and is not learned.",
         phrase="a fixed probability",
     ),
     "budget": PolicyKind(

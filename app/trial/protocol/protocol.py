@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from app.trial.protocol.declaring import Name, key, nothing_required
+from app.trial.protocol.declaring import REPLACES, Name, key, nothing_required
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.overlays import Arm, Component, Overlay
 from app.trial.protocol.resolved import ResolvedKeys, merged_keys, resolve
@@ -80,6 +80,13 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         """Return that arm and that component, in the order in which they override."""
         overlays = self.arms.get(arm or ""), self.components.get(component or "")
         return [overlay for overlay in overlays if overlay]
+
+    def inherits(self, name: str, arm: str | None, component: str | None) -> bool:
+        """Whether the study's own value of a key still counts in that arm and component."""
+        return not any(
+            name in overlay.overrides and overlay.merges[name] is REPLACES
+            for overlay in self._overlays_of(arm, component)
+        )
 
     @property
     def overlays(self) -> list[Overlay]:

@@ -1,0 +1,107 @@
+"""Read a posted form, and check that it came from one of our own pages."""
+
+import hmac
+from dataclasses import dataclass
+
+from fastapi import Request
+from starlette.datastructures import UploadFile
+from starlette.types import Message
+
+from app.service.access.callers import Forbidden
+from app.trial.errors import Invalid
+from app.trial.fields import Prose, parse_value
+from app.web.bodies import MAX_BODY_BYTES, read_body
+
+_MAX_FIELDS = 10_000  # the design form has one for each key of each arm, component and state
+
+# The hidden fields that the templates' `form` macro adds to every form.
+CSRF = "csrf"
+SUBMISSION = "submission"  # random for each page that is shown
+PAGE = "from_page"  # the address, within the console, of the page that has the form
+FORM_ID = "from_form"  # which of that page's forms it is
+BOOKKEEPING = (CSRF, SUBMISSION, PAGE, FORM_ID)
+# A hidden field named "was:days" holds "=" and the value that `days` had when it was shown.
+WAS = "was:"
+
+
+class OutOfDate(Forbidden):
+    """The form was shown under another sign-in, and so lacks this one's token."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """A form that a browser has posted."""
+
+    fields: dict[str, str]  # trimmed, and without the blank ones
+    file: bytes | None = None  # None if none was chosen
+
+    def reason(self, name: str = "reason") -> str:
+        """Return the reason that was typed in this field, or refuse the form if it has none."""
+        if name not in self.fields:
+            raise Invalid("invalid_input", f"{name}: required")
+        return parse_value(Prose, self.fields[name], name)
+
+    def optional_reason(self) -> str | None:
+        """Return the reason that was typed, or None if the field is blank."""
+        return self.reason() if "reason" in self.fields else None
+
+    def group(self, prefix: str) -> dict[str, str]:
+        """Return the fields whose names start with the prefix, under the rest of their names."""
+        return {
+            name.removeprefix(prefix): value
+            for name, value in self.fields.items()
+            if name.startswith(prefix)
+        }
+
+    def only(self, *names: str) -> dict[str, str]:
+        """Return those of the named fields that were filled in."""
+        return {name: self.fields[name] for name in names if name in self.fields}
+
+    def is_untouched(self, name: str) -> bool:
+        """Whether the field came back with the value that the page showed in it."""
+        return self.fields.get(WAS + name) == "=" + self.fields.get(name, "")
+
+    def rebased(self, current: dict[str, str]) -> "Form":
+        """Return the form with each untouched field at its value in `current`.
+
+        So what somebody else has changed since the page was shown is not changed back.
+        """
+        untouched = {name: value for name, value in current.items() if self.is_untouched(name)}
+        fields = {name: value for name, value in (self.fields | untouched).items() if value}
+        return Form(fields, self.file)
+
+
+def csrf_token(cookie: str) -> str:
+    """Return the token that a form must carry, to prove that it came with this cookie."""
+    return hmac.digest(cookie.encode(), b"form", "sha256").hex()
+
+
+async def read_form(request: Request, limit: int = MAX_BODY_BYTES) -> Form:
+    """Read a posted form of up to `limit` bytes. Refuse it if another site has posted it."""
+    if request.headers.get("sec-fetch-site") in ("cross-site", "same-site"):
+        raise Forbidden("forbidden", "this form was sent from another site")
+    body = await read_body(request, limit)
+
+    async def replay() -> Message:
+        return {"type": "http.request", "body": body}
+
+    async with Request(request.scope, replay).form(
+        max_files=1, max_fields=_MAX_FIELDS, max_part_size=limit
+    ) as sent:
+        fields = {
+            name: value.strip()
+            for name, value in sent.items()
+            if isinstance(value, str) and value.strip()
+        }
+        upload = sent.get("file")
+        file = await upload.read() if isinstance(upload, UploadFile) and upload.filename else None
+    return Form(fields, file)
+
+
+def check_token(form: Form, cookie: str) -> None:
+    """Refuse a form that lacks the token of this cookie."""
+    sent = form.fields.get(CSRF, "").encode(errors="replace")
+    if not (cookie and hmac.compare_digest(sent, csrf_token(cookie).encode())):
+        raise OutOfDate(
+            "forbidden", "this form was out of date, so nothing was done; send it again"
+        )

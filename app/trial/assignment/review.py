@@ -1,0 +1,30 @@
+"""All the warnings about a design or an amendment. The console, API and commands give the same."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from app.trial.assignment.outlook import first_day_warnings
+from app.trial.protocol.amendments import differences
+from app.trial.protocol.notes import protocol_notes
+from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.written_notes import added_time_notes, unused_key_notes
+
+
+def design_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str]:
+    """Return what is probably a mistake in a new protocol, which the keys in `written` gave."""
+    return [
+        *protocol_notes(protocol),
+        *added_time_notes(protocol, written),
+        *unused_key_notes(protocol, written),
+        *first_day_warnings(protocol),
+    ]
+
+
+def amendment_notes(old: Protocol, new: Protocol) -> list[str]:
+    """Return what is probably a mistake in an amendment, and was none before it."""
+    earlier = protocol_notes(old)
+    notes = [note for note in protocol_notes(new) if note not in earlier]
+    notes += unused_key_notes(new, differences(old, new))
+    if new.days < old.days:
+        notes.append(f"Anyone past day {new.days} finishes at once, and gets no more decisions.")
+    return notes
