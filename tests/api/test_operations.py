@@ -1,8 +1,10 @@
 import json
 import socket
 from contextlib import suppress
+from types import SimpleNamespace
 
 import httpx
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from app.service.access import callers
@@ -90,9 +92,11 @@ def test_cors_is_off_unless_an_origin_is_listed(start_service, service):
     assert not allowed(service, "https://app.example")
 
 
-def test_two_workers_count_together_and_log_json_without_secrets(empty_database):
-    with serving("--workers", 2, database_url=empty_database) as started:
-        service = Service(started.url, empty_database)
+@pytest.fixture(scope="module")
+def two_workers(create_database):
+    """What two workers exposed and logged, after good, failing and oversized requests."""
+    with create_database() as url, serving("--workers", 2, database_url=url) as started:
+        service = Service(started.url, url)
         service.http.headers["Connection"] = "close"  # so that both workers get some
         study, other = service.study(), service.study()
         token = study.enrol("patient-x")["token"]
@@ -115,23 +119,51 @@ def test_two_workers_count_together_and_log_json_without_secrets(empty_database)
                     sent += 1
         log = started.log()
 
-    samples = [s for family in text_string_to_metric_families(exposed) for s in family.samples]
+    return SimpleNamespace(
+        study=study,
+        other=other,
+        token=token,
+        failed=failed,
+        exposed=exposed,
+        samples=[s for family in text_string_to_metric_families(exposed) for s in family.samples],
+        header_megabytes_sent=sent,
+        log=log,
+    )
+
+
+def test_two_workers_count_requests_together(two_workers):
     counts = {
         s.labels["status"]: s.value
-        for s in samples
+        for s in two_workers.samples
         if s.name == "rebandit_requests_total" and s.labels["route"].endswith("/decisions")
     }
+
     assert counts == {"201": 1, "200": 39, "503": 1}
-    assert [(s.labels, s.value) for s in samples if s.name == "rebandit_participants"] == [
-        ({"study": study.id}, 2)
+
+
+def test_a_studys_key_gets_the_metrics_of_that_study_alone(two_workers):
+    enrolled = [
+        (s.labels, s.value) for s in two_workers.samples if s.name == "rebandit_participants"
     ]
-    lines = [json.loads(line) for line in log.splitlines()]
-    assert failed.headers["X-Request-ID"] == "from-the-app"
+
+    assert enrolled == [({"study": two_workers.study.id}, 2)]
+    assert two_workers.other.id not in two_workers.exposed
+
+
+def test_the_json_log_traces_a_failure_by_the_callers_request_id(two_workers):
+    lines = [json.loads(line) for line in two_workers.log.splitlines()]
+
+    assert two_workers.failed.headers["X-Request-ID"] == "from-the-app"
     assert [line["level"] for line in lines if line["request_id"] == "from-the-app"][:2] == [
         "ERROR",
         "INFO",
     ]
-    assert other.id not in exposed
-    for secret in (ADMIN_KEY, SEED, token, "patient-x", "cannabis"):
-        assert secret not in log + exposed
-    assert sent < 64
+
+
+def test_no_secret_reaches_the_log_or_the_metrics(two_workers):
+    for secret in (ADMIN_KEY, SEED, two_workers.token, "patient-x", "cannabis"):
+        assert secret not in two_workers.log + two_workers.exposed
+
+
+def test_an_endless_header_is_cut_off(two_workers):
+    assert two_workers.header_megabytes_sent < 64

@@ -6,13 +6,14 @@ import shutil
 import ssl
 import subprocess
 from contextlib import contextmanager
+from types import SimpleNamespace
 from urllib.parse import quote, urljoin
 
 import httpx
 import pytest
 
 from app.settings import ENV_PREFIX, Settings
-from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, bearer, expect, wait_for
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, bearer, expect, running_service, wait_for
 from tests.loopback import certificate, free_port, is_listening
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES
@@ -51,17 +52,20 @@ def nginx(folder, upstream, prefix, *changes):
             proxy.terminate()
 
 
-@pytest.mark.skipif(NGINX is None, reason="it needs nginx on the PATH")
-@pytest.mark.parametrize(
-    ("prefix", "changes"),
-    [("", [BARE]), ("/trials/rebandit", []), ("/rebandit", [BARE, STRIPPING])],
+@pytest.fixture(
+    scope="module",
+    params=[("", [BARE]), ("/trials/rebandit", []), ("/rebandit", [BARE, STRIPPING])],
     ids=["at the root", "under a prefix", "under a prefix that is taken off"],
 )
-def test_the_api_its_docs_and_the_console_work(start_service, tmp_path, prefix, changes):
-    service = start_service(root_path=prefix)
-    study = service.study(study_id="a ?#% study")
+def site(request, create_database, migrated, tmp_path_factory):
+    """A service with one study, behind nginx."""
+    if NGINX is None:
+        pytest.skip("it needs nginx on the PATH")
+    (prefix, changes), folder = request.param, tmp_path_factory.mktemp("nginx")
     with (
-        nginx(tmp_path, service.url, prefix, *changes) as (url, tls),
+        create_database(migrated) as database,
+        running_service(database, root_path=prefix) as service,
+        nginx(folder, service.url, prefix, *changes) as (url, tls),
         httpx.Client(
             verify=tls,
             timeout=PATIENCE_SECONDS,
@@ -70,40 +74,93 @@ def test_the_api_its_docs_and_the_console_work(start_service, tmp_path, prefix, 
             headers=bearer(ADMIN_KEY),
         ) as http,
     ):
-        assert http.get(f"{url}/console").url == f"{url}/console/sign-in"
-        assert http.get(f"{url}/v1/studies/").url == f"{url}/v1/studies"
-        roster = "id,start_date,remark\n" + "".join(
-            f"p{n}x,2027-01-04,{'x' * 50_000}\n" for n in range(40)
-        )
-        assert (
-            expect(
-                http.post(f"{url}{study.path}/participants/import?dry_run=true", content=roster),
-                200,
-            )["new"]
-            == 40
-        )
-        queued = http.post(f"{url}{study.path}/updates", json={"kind": "posterior", "reason": "x"})
-        expect(http.get(urljoin(url, queued.headers["location"])), 200)
+        study = service.study(study_id="a ?#% study")
+        yield SimpleNamespace(url=url, prefix=prefix, tls=tls, http=http, study=study, logs=folder)
 
-        parts = re.findall(r"""(?:href=|src=|url: )["'](/[^"']+)""", http.get(f"{url}/docs").text)
-        assert [http.get(urljoin(url, part)).status_code for part in parts] == [200] * 4
-        servers = expect(http.get(f"{url}/openapi.json"), 200).get("servers", [{"url": ""}])
-        assert servers == [{"url": prefix}]
 
-        visitor = Visitor(url, ADMIN_KEY, verify=tls)
-        cookie = visitor.signing_in.headers["set-cookie"]
-        assert f"Path={prefix}/console;" in cookie
-        assert "Secure" in cookie
-        assert all(page.startswith(f"{url}/console/") for page in visitor.crawl())
-        paused = visitor.post(f"/studies/{quote(study.id)}/manage/pause", reason="a test")
-        assert paused.headers["location"].startswith(f"{prefix}/console/studies/")
-        assert 'route="/console/sign-in"' in http.get(f"{url}/metrics").text
+@pytest.fixture(scope="module")
+def visitor(site):
+    return Visitor(site.url, ADMIN_KEY, verify=site.tls)
 
-        elsewhere = urljoin(url, "/v1/studies/s/participants/p1/status")  # an app lacks the prefix
-        assert http.get(elsewhere).status_code == 404
-        assert http.get(elsewhere.replace("https:", "http:")).status_code == 400
-    logs = {log.name: log.read_text() for log in tmp_path.glob("*.log")}
-    assert " GET 400 " in logs["rebandit.log"]
+
+@pytest.fixture(scope="module")
+def crawled(visitor):
+    return visitor.crawl()
+
+
+def test_redirects_keep_the_public_address(site):
+    http, url = site.http, site.url
+
+    assert http.get(f"{url}/console").url == f"{url}/console/sign-in"
+    assert http.get(f"{url}/v1/studies/").url == f"{url}/v1/studies"
+
+
+def test_a_large_roster_gets_through(site):
+    roster = "id,start_date,remark\n" + "".join(
+        f"p{n}x,2027-01-04,{'x' * 50_000}\n" for n in range(40)
+    )
+
+    checked = site.http.post(
+        f"{site.url}{site.study.path}/participants/import?dry_run=true", content=roster
+    )
+
+    assert expect(checked, 200)["new"] == 40
+
+
+def test_a_queued_updates_location_can_be_followed(site):
+    http, url, study = site.http, site.url, site.study
+
+    queued = http.post(f"{url}{study.path}/updates", json={"kind": "posterior", "reason": "x"})
+
+    expect(http.get(urljoin(url, queued.headers["location"])), 200)
+
+
+def test_the_docs_page_loads_its_parts(site):
+    http, url = site.http, site.url
+
+    parts = re.findall(r"""(?:href=|src=|url: )["'](/[^"']+)""", http.get(f"{url}/docs").text)
+
+    assert [http.get(urljoin(url, part)).status_code for part in parts] == [200] * 4
+
+
+def test_the_schema_names_the_prefix_as_its_server(site):
+    schema = expect(site.http.get(f"{site.url}/openapi.json"), 200)
+
+    assert schema.get("servers", [{"url": ""}]) == [{"url": site.prefix}]
+
+
+def test_the_cookie_goes_only_to_the_console_over_tls(site, visitor):
+    cookie = visitor.signing_in.headers["set-cookie"]
+
+    assert f"Path={site.prefix}/console;" in cookie
+    assert "Secure" in cookie
+
+
+def test_the_consoles_links_keep_the_public_address(site, crawled):
+    assert all(page.startswith(f"{site.url}/console/") for page in crawled)
+
+
+def test_a_form_redirects_under_the_prefix(site, visitor):
+    paused = visitor.post(f"/studies/{quote(site.study.id)}/manage/pause", reason="a test")
+
+    assert paused.headers["location"].startswith(f"{site.prefix}/console/studies/")
+
+
+@pytest.mark.usefixtures("visitor")
+def test_metrics_name_routes_without_the_prefix(site):
+    assert 'route="/console/sign-in"' in site.http.get(f"{site.url}/metrics").text
+
+
+@pytest.mark.usefixtures("crawled")  # which visits the pages of p1
+def test_nginx_logs_no_participants_id_even_when_it_refuses_a_request(site):
+    http, url = site.http, site.url
+    elsewhere = urljoin(url, "/v1/studies/s/participants/p1/status")  # an app lacks the prefix
+
+    assert http.get(elsewhere).status_code == 404
+    assert http.get(elsewhere.replace("https:", "http:")).status_code == 400
+
+    wait_for(lambda: " GET 400 " in (site.logs / "rebandit.log").read_text())
+    logs = {log.name: log.read_text() for log in site.logs.glob("*.log")}
     assert [name for name, lines in logs.items() if "/p1" in lines] == []
 
 

@@ -1,6 +1,7 @@
 import csv
 import json
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -20,32 +21,79 @@ EXACT_FLOATS = (
 )
 
 
-def test_an_export_is_whole_exact_and_ready_to_analyse(pilot_copy, tmp_path):
-    path, plot = tmp_path / "pilot.csv", tmp_path / "effect.png"
-    output(run("rebandit", "export", "pilot", "--out", path, database_url=pilot_copy))
-    with running_service(pilot_copy) as service:
-        assert service.http.get("/v1/studies/pilot/export.csv").content == path.read_bytes()
-        stored = service.sql("SELECT * FROM audit.decision_trace ORDER BY participant_id, index")
-        assert service.sql("SELECT count(*) FROM staff_actions WHERE action = 'export'") == [(2,)]
+@pytest.fixture(scope="module")
+def export(create_database, pilot_template, tmp_path_factory):
+    """The pilot, exported once by the command and once by the route, and what was stored."""
+    path = tmp_path_factory.mktemp("export") / "pilot.csv"
+    with create_database(f"TEMPLATE {pilot_template}") as url:
+        output(run("rebandit", "export", "pilot", "--out", path, database_url=url))
+        with running_service(url) as service:
+            return SimpleNamespace(
+                path=path,
+                downloaded=service.http.get("/v1/studies/pilot/export.csv").content,
+                stored=service.sql(
+                    "SELECT * FROM audit.decision_trace ORDER BY participant_id, index"
+                ),
+                logged=service.sql("SELECT count(*) FROM staff_actions WHERE action = 'export'"),
+            )
 
-    table = pd.read_csv(path, **EXACT_FLOATS)
-    decided, others = table[table.status == "decided"], table[table.status != "decided"]
+
+@pytest.fixture
+def table(export):
+    return pd.read_csv(export.path, **EXACT_FLOATS)
+
+
+def test_the_command_exports_the_same_bytes_as_the_route(export):
+    assert export.downloaded == export.path.read_bytes()
+
+
+def test_each_export_is_logged(export):
+    assert export.logged == [(2,)]
+
+
+def test_an_export_has_a_row_for_every_point_decided_or_not(table):
+    others = table[table.status != "decided"]
+
     assert len(table) == len(PEOPLE) * 2 * DAYS
     assert set(others.status) == {"missed", "reported", "withdrawn"}
     assert not others[["available", "probability", "action"]].any(axis=None)
+
+
+def test_an_export_holds_exactly_the_stored_values(export, table):
+    decided, stored = table[table.status == "decided"], export.stored
+
     for name in ("probability", "action", "available", "dosage"):
         assert list(decided[name]) == [getattr(row, name) for row in stored]
     assert list(decided.engaged) == [row.state["engaged"] for row in stored]
     assert list(decided.engineered_reward.dropna()) == [
         r.engineered_reward for r in stored if r.reward is not None
     ]
-    assert "'=1+1" in set(table.participant_id)
-    assert list(pd.read_csv(tmp_path / "pilot.dictionary.csv").column) == list(table.columns)
 
-    result = json.loads(output(run("rebandit", "analyze", path, "--json")))
-    assert result["rows_used"] == sum(row.available and row.reward is not None for row in stored)
+
+def test_an_id_that_looks_like_a_formula_is_exported_as_text(table):
+    assert "'=1+1" in set(table.participant_id)
+
+
+def test_the_dictionary_lists_the_exports_columns(export, table):
+    dictionary = pd.read_csv(export.path.with_name("pilot.dictionary.csv"))
+
+    assert list(dictionary.column) == list(table.columns)
+
+
+def test_analyze_takes_an_export_as_it_is(export):
+    result = json.loads(output(run("rebandit", "analyze", export.path, "--json")))
+
+    assert result["rows_used"] == sum(
+        row.available and row.reward is not None for row in export.stored
+    )
     assert "too narrow" in result["warnings"][0]
+
+
+def test_analyze_shows_an_exports_effect_by_a_moderator(export, tmp_path):
+    path, plot = export.path, tmp_path / "effect.png"
+
     shown = output(run("rebandit", "analyze", path, "--moderators", "time_of_day", "--plot", plot))
+
     assert "time_of_day[morning]" in shown
     assert plot.read_bytes().startswith(b"\x89PNG")
 

@@ -68,6 +68,16 @@ def cast(service):
     return study, {role: Visitor(service.url, key) for role, key in keys.items()}
 
 
+@pytest.fixture
+def here(study):
+    return f"/studies/{study.id}"
+
+
+@pytest.fixture(scope="module")
+def admin(service):
+    return Visitor(service.url, ADMIN_KEY)
+
+
 def test_every_route_has_an_entry():
     routes = {(m, route.path) for route in routes_in(app.console.pages) for m in route.methods}
 
@@ -109,24 +119,49 @@ def test_who_may(cast, method, route):
         assert forged.status_code == 403
 
 
-def test_a_sign_in_is_guarded_and_ends_with_its_key_or_by_signing_out(service):
-    issued = expect(service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
-    leaving, staying = Visitor(service.url, issued["key"]), Visitor(service.url, issued["key"])
-    cookie, stolen = leaving.signing_in.headers["set-cookie"], dict(leaving.http.cookies)
+@pytest.fixture
+def issued(service):
+    return expect(service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
+
+
+def test_a_sign_ins_cookie_is_guarded(service, issued):
+    cookie = Visitor(service.url, issued["key"]).signing_in.headers["set-cookie"]
 
     assert "HttpOnly" in cookie
     assert "SameSite=strict" in cookie
     assert issued["key"] not in cookie
-    assert "default-src 'none'" in leaving.get("/sign-in").headers["content-security-policy"]
+
+
+def test_the_sign_in_page_has_a_content_security_policy(admin):
+    assert "default-src 'none'" in admin.get("/sign-in").headers["content-security-policy"]
+
+
+def test_a_sign_in_needs_the_forms_csrf_token(service):
     assert Visitor(service.url).post("/sign-in", key=ADMIN_KEY, csrf="").status_code == 403
+
+
+def test_a_wrong_key_does_not_sign_in(service):
     assert Visitor(service.url, "wrong").signing_in.status_code == 401
+
+
+def test_signing_out_ends_that_sign_in_alone(service, issued):
+    leaving, staying = Visitor(service.url, issued["key"]), Visitor(service.url, issued["key"])
+    stolen = dict(leaving.http.cookies)
 
     leaving.post("/sign-out")
     leaving.http.cookies.update(stolen)
+
     assert leaving.get("/studies/none").status_code == 303
     assert staying.get("/studies/none").status_code == 404
+
+
+def test_a_sign_in_ends_when_its_key_is_revoked(service, issued):
+    visitor = Visitor(service.url, issued["key"])
+    assert visitor.get("/studies/none").status_code == 404
+
     service.http.post(f"/v1/keys/{issued['id']}/revoke", json={"reason": "left"})
-    assert staying.get("/studies/none").status_code == 303
+
+    assert visitor.get("/studies/none").status_code == 303
 
 
 @pytest.mark.parametrize(
@@ -149,48 +184,68 @@ def test_every_link_leads_to_a_page_in_a_new_and_in_a_messy_study(start_service,
     assert not any("Rehearsal." in page for url, page in pages.items() if "/new" in url)
 
 
-def test_forms_do_what_they_say(service):
-    study, visitor = service.study(), Visitor(service.url, ADMIN_KEY)
-    here = f"/studies/{study.id}"
-    study.play([2, 2])
-
-    enrolled = visitor.post(
+def test_the_enrol_form_enrols_with_a_token_that_works(study, here, admin):
+    enrolled = admin.post(
         f"{here}/enrol", id="007", start_date="2027-01-04", timezone="europe/oslo"
     )
-    again = visitor.post(f"{here}/enrol", id="007", start_date="2027-01-04")
-    visitor.post(f"{here}/participants/007/status/paused", reason="ill")
-    visitor.post(f"{here}/monitoring", silent_hours="48")
-    visitor.post(f"{here}/jobs/hyperparameters", reason="now")
 
     token = re.search(r"rbp_[\w-]+", enrolled.text)[0]
     assert study.post("/participants/007/reports", {}, token).status_code == 422
+    assert study.get("/participants/007")["timezone"] == "Europe/Oslo"
+
+
+def test_the_enrol_form_refuses_someone_who_is_enrolled(study, here, admin):
+    study.enrol("007", timezone="Europe/Oslo")
+
+    again = admin.post(f"{here}/enrol", id="007", start_date="2027-01-04")
+
     assert (again.status_code, "already enrolled" in again.text) == (409, True)
-    assert [study.get("/participants/007")[k] for k in ("status", "timezone")] == [
-        "paused",
-        "Europe/Oslo",
-    ]
+    assert study.get("/participants/007")["timezone"] == "Europe/Oslo"
+
+
+def test_the_status_form_pauses_a_participant(study, here, admin):
+    study.enrol("007")
+
+    admin.post(f"{here}/participants/007/status/paused", reason="ill")
+
+    assert study.get("/participants/007")["status"] == "paused"
+
+
+def test_the_monitoring_form_sets_a_threshold(study, here, admin):
+    admin.post(f"{here}/monitoring", silent_hours="48")
+
     assert study.get("/monitoring")["thresholds"]["silent_hours"] == 48
+
+
+def test_the_jobs_form_starts_an_update(study, here, admin):
+    study.play([2, 2])
+
+    admin.post(f"{here}/jobs/hyperparameters", reason="now")
+
     assert study.job_when(study.items("/jobs")[0]["id"], "succeeded")["policy_version"] == 1
-    assert visitor.post(f"{here}/export").text.startswith("participant_id,")
-    assert visitor.post(f"{here}/participants/007/token", reason="a\0b").status_code == 422
-    assert visitor.get(f"{here}/participants?search=%00").status_code == 422
+
+
+def test_the_export_form_gives_the_table(study, here, admin):
+    study.play([2, 2])
+
+    assert admin.post(f"{here}/export").text.startswith("participant_id,")
+
+
+def test_a_null_character_in_a_form_is_refused(here, admin):
+    assert admin.post(f"{here}/participants/p1/token", reason="a\0b").status_code == 422
+    assert admin.get(f"{here}/participants?search=%00").status_code == 422
 
 
 def words_of(response):
     return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", response.text)).split())
 
 
-@pytest.fixture
-def here(study):
-    return f"/studies/{study.id}"
+FIGURES = "received 33% of the surveys were finished, in the 7 days before today Contact 67%"
 
 
-@pytest.fixture
-def admin(service):
-    return Visitor(service.url, ADMIN_KEY)
-
-
-def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin, monkeypatch):
+def two_days_of_surveys(service):
+    """p1 asks but finishes no survey, "keen" finishes them, and "gone" is never heard from."""
+    study = service.study()
     for who in ("keen", "gone"):
         study.enrol(who)
     for index in range(1, 5):
@@ -198,34 +253,59 @@ def test_adherence_counts_surveys_and_contact_counts_requests(study, here, admin
         expect(study.decide(index, report(0)), 201)
         expect(study.decide(index, report(2 * (index > 1)), "keen"), 201)
     study.go_to(5)
+    return study
 
-    def listed(query):
-        return re.findall(
-            r"(\w+) active 3 (\d+%)", words_of(admin.get(f"{here}/participants?{query}"))
-        )
 
-    figures = "received 33% of the surveys were finished, in the 7 days before today Contact 67%"
-    assert figures in words_of(admin.get(here))
-    assert listed("order=adherence&descending=true") == [
+@pytest.fixture(scope="module")
+def surveyed(service):
+    """The address of such a study, for tests that only read."""
+    return f"/studies/{two_days_of_surveys(service).id}"
+
+
+def listed(visitor, here, query):
+    return re.findall(
+        r"(\w+) active 3 (\d+%)", words_of(visitor.get(f"{here}/participants?{query}"))
+    )
+
+
+def test_adherence_counts_surveys_whereas_contact_counts_requests(surveyed, admin):
+    assert FIGURES in words_of(admin.get(surveyed))
+
+
+def test_participants_are_ordered_by_adherence_or_last_contact(surveyed, admin):
+    assert listed(admin, surveyed, "order=adherence&descending=true") == [
         ("keen", "100%"),
         ("gone", "0%"),
         ("p1", "0%"),
     ]
-    assert listed("order=last_contact")[0] == ("gone", "0%")
-    assert listed("status=active&search=EE") == [("keen", "100%")]
-    assert listed("status=paused") == []
-    assert "Day 2, evening Tue 5 Jan 2027" in words_of(admin.get(f"{here}/participants/keen"))
+    assert listed(admin, surveyed, "order=last_contact")[0] == ("gone", "0%")
 
+
+def test_participants_are_filtered_by_status_or_search(surveyed, admin):
+    assert listed(admin, surveyed, "status=active&search=EE") == [("keen", "100%")]
+    assert listed(admin, surveyed, "status=paused") == []
+
+
+def test_a_participants_page_dates_their_points(surveyed, admin):
+    assert "Day 2, evening Tue 5 Jan 2027" in words_of(admin.get(f"{surveyed}/participants/keen"))
+
+
+def test_a_large_study_shows_the_figures_that_were_last_counted(service, admin, monkeypatch):
+    study = two_days_of_surveys(service)
+    here = f"/studies/{study.id}"
     monkeypatch.setattr("app.service.monitoring.counts.LARGE_STUDY_PARTICIPANTS", 3)
-    wait_for(lambda: figures in words_of(admin.get(here)))
+
+    wait_for(lambda: FIGURES in words_of(admin.get(here)))
     study.staff("exclude", "gone")
-    assert figures in words_of(admin.get(here))
+    assert FIGURES in words_of(admin.get(here))
     study.go_to(6)  # the checks count again
     assert "Outcomes received 50%" in words_of(admin.get(here))
     assert "counted ahead" in words_of(admin.get(here))
     study.enrol("late")
-    assert [who for who, _ in listed("order=adherence&descending=true")] == ["keen", "p1", "late"]
-    assert [who for who, _ in listed("order=day&status=active&search=e")] == ["keen", "late"]
+    by_adherence = listed(admin, here, "order=adherence&descending=true")
+    by_day = listed(admin, here, "order=day&status=active&search=e")
+    assert [who for who, _ in by_adherence] == ["keen", "p1", "late"]
+    assert [who for who, _ in by_day] == ["keen", "late"]
 
 
 def test_in_a_custom_design_adherence_counts_outcomes(service, admin):
@@ -250,7 +330,7 @@ def test_the_overview_says_when_nobody_would_hear_an_alert(start_service):
     wait_for(lambda: "Alerts are not being delivered" in admin.get(here).text)
 
 
-def test_likely_mistakes_are_confirmed_first_and_refusals_read_as_sentences(study, here, admin):
+def test_likely_mistakes_are_confirmed_first(study, here, admin):
     typed = {"id": "P1", "start_date": "2027-01-04"}
     roster = {"checked": base64.urlsafe_b64encode(b"id,start_date\nold,2026-01-04").decode()}
 
@@ -259,7 +339,11 @@ def test_likely_mistakes_are_confirmed_first_and_refusals_read_as_sentences(stud
     assert study.count("participants") == 1
     assert "rbp_" in admin.post(f"{here}/enrol", **typed, confirmed="true").text
     assert "rbp_" in admin.post(f"{here}/roster", **roster, sure="true").text
+
+
+def test_a_refusal_reads_as_a_sentence(here, admin):
     refused = admin.post(f"{here}/enrol", id="x", start_date="0027-01-04")
+
     assert "Start date must lie in the years 2000 to 2100." in refused.text
 
 

@@ -1,6 +1,8 @@
 import json
 import re
+from contextlib import contextmanager
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
@@ -8,52 +10,71 @@ from app.analysis.observations import Question, read_observations
 from app.service.monitoring.watch import run_monitors
 from tests.commands import rebandit
 from tests.designs import page
-from tests.harness import expect, refusal
+from tests.harness import expect, refusal, running_service
 from tests.messy import assert_verifies, play_messy_trial
 from tests.processes import output, run
 from tests.sensing import SENSING, sensed
 from tests.timed import incidents
 
 
-@pytest.fixture
-def trial(start_service):
-    study = play_messy_trial(start_service(), messages={"<b>tip": 1})
-    expect(study.correct(1, 0.25, "p001"), 201)
-    return study
+@contextmanager
+def messy_trial(database):
+    with running_service(database) as service:
+        study = play_messy_trial(service, messages={"<b>tip": 1})
+        expect(study.correct(1, 0.25, "p001"), 201)
+        yield study
 
 
-def test_results_are_what_analyze_finds_in_the_export_and_each_look_is_logged(
-    trial, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("app.store.id_ranges._POINTS_AT_ONCE", 20)  # several ranges
-    trial.staff("exclude", "p003")
-    export = tmp_path / "export.csv"
-    export.write_bytes(trial.service.http.get(f"{trial.path}/export.csv").content)
+@pytest.fixture(scope="module")
+def looks(create_database, migrated, tmp_path_factory):
+    """Three looks at a trial's results, with its export and its staff's actions."""
+    export = tmp_path_factory.mktemp("results") / "export.csv"
+    with (
+        create_database(migrated) as database,
+        messy_trial(database) as trial,
+        pytest.MonkeyPatch.context() as monkeypatch,
+    ):
+        monkeypatch.setattr("app.store.id_ranges._POINTS_AT_ONCE", 20)  # several ranges
+        trial.staff("exclude", "p003")
+        export.write_bytes(trial.service.http.get(f"{trial.path}/export.csv").content)
+        return SimpleNamespace(
+            export=export,
+            by_state=trial.get("/results?moderator=evening"),
+            by_time=trial.get("/results?moderator=time_of_day"),
+            by_day=trial.get("/results?moderator=day&reason=the board asked"),
+            actions=trial.items("/actions"),
+        )
 
-    def analysed(*terms):
-        options = [word for term in terms for word in ("--controls", term, "--moderators", term)]
-        return json.loads(rebandit("analyze", export, *options, "--json").stdout)
 
-    by_state, by_time = (trial.get(f"/results?moderator={by}") for by in ("evening", "time_of_day"))
-    by_day = trial.get("/results?moderator=day&reason=the board asked")
+def analyse(export, *terms):
+    options = [word for term in terms for word in ("--controls", term, "--moderators", term)]
+    return json.loads(rebandit("analyze", export, *options, "--json").stdout)
 
-    whole = analysed()
+
+def test_the_marginal_effect_is_what_analyze_finds_in_the_export(looks):
+    by_day, whole = looks.by_day, analyse(looks.export)
+
     assert by_day["marginal"] | {"term": "intercept"} == pytest.approx(whole["effects"][0])
     assert (by_day["participants"], by_day["points"]) == (5, whole["rows_used"])
-    level, slope = analysed("evening")["effects"]
-    for found in (by_state["moderated"], by_time["moderated"]):
+
+
+def test_a_moderated_effect_is_what_analyze_finds_in_the_export(looks):
+    level, slope = analyse(looks.export, "evening")["effects"]
+    _, trend = analyse(looks.export, "day")["effects"]
+
+    for found in (looks.by_state["moderated"], looks.by_time["moderated"]):
         assert found["effects"][0] | {"term": "intercept"} == pytest.approx(level)
         assert found["effects"][1]["estimate"] == pytest.approx(
             level["estimate"] + slope["estimate"]
         )
         assert found["p_value"] == pytest.approx(slope["p_value"])
-    assert by_day["moderated"]["p_value"] == pytest.approx(analysed("day")["effects"][1]["p_value"])
-    looks = [
-        (a["subject"], a["reason"])
-        for a in trial.items("/actions")
-        if a["action"] == "view_results"
-    ]
-    assert looks == [("by evening", None), ("by time_of_day", None), ("by day", "the board asked")]
+    assert looks.by_day["moderated"]["p_value"] == pytest.approx(trend["p_value"])
+
+
+def test_each_look_at_the_results_is_logged(looks):
+    logged = [(a["subject"], a["reason"]) for a in looks.actions if a["action"] == "view_results"]
+
+    assert logged == [("by evening", None), ("by time_of_day", None), ("by day", "the board asked")]
 
 
 def test_too_early_a_look_says_so(study):
@@ -69,16 +90,24 @@ def test_too_early_a_look_says_so(study):
     )
 
 
-def test_the_boards_report_counts_what_happened(trial, database, tmp_path):
-    trial.staff("exclude", "p003", reason="<i>a test phone")
-    expect(trial.amend(allocation={"upper": 0.7}), 201)
-    path = tmp_path / "report.html"
+@pytest.fixture(scope="module")
+def board(create_database, migrated, tmp_path_factory):
+    """A trial, with the closed and the open report for its board."""
+    path = tmp_path_factory.mktemp("board") / "report.html"
+    with create_database(migrated) as database, messy_trial(database) as trial:
+        trial.staff("exclude", "p003", reason="<i>a test phone")
+        expect(trial.amend(allocation={"upper": 0.7}), 201)
+        output(
+            run("rebandit", "report", trial.id, "--closed", "--out", path, database_url=database)
+        )
+        closed, opened = path.read_text(), trial.service.http.get(f"{trial.path}/report.html").text
+        yield SimpleNamespace(trial=trial, closed=closed, opened=opened)
 
-    output(run("rebandit", "report", trial.id, "--closed", "--out", path, database_url=database))
 
-    closed, opened = path.read_text(), trial.service.http.get(f"{trial.path}/report.html").text
-    rows = dict(re.findall(r'<th scope="row">([^<]+)</th><td>([^<]*)', closed))
-    points = trial.export()
+def test_the_boards_report_counts_what_happened(board):
+    rows = dict(re.findall(r'<th scope="row">([^<]+)</th><td>([^<]*)', board.closed))
+    points = board.trial.export()
+
     assert [rows[name] for name in ("Enrolled", "Finished", "Withdrawn", "Excluded")] == list(
         "6411"
     )
@@ -89,11 +118,23 @@ def test_the_boards_report_counts_what_happened(trial, database, tmp_path):
         assert int(rows[label]) == sum(point["status"] == status for point in points) > 0
     sent = sum(int(point["action"]) for point in points)
     assert int(rows["Messages assigned"]) == int(rows["Messages of the kind &lt;b&gt;tip"]) == sent
-    assert "&lt;i&gt;a test phone" in opened
-    assert "allocation upper: from 0.8 to 0.7" in closed
-    assert not re.search(r"0\.7|Messages assigned|Closed part|p00\d", opened)
-    assert not re.search(r"<script|<link|src=|href=", closed)
-    assert_verifies(trial, re.search(r"rebandit-1/[^<]+", closed)[0])
+
+
+def test_the_boards_report_lists_the_staffs_changes(board):
+    assert "&lt;i&gt;a test phone" in board.opened
+    assert "allocation upper: from 0.8 to 0.7" in board.closed
+
+
+def test_the_open_report_unblinds_nobody(board):
+    assert not re.search(r"0\.7|Messages assigned|Closed part|p00\d", board.opened)
+
+
+def test_the_boards_report_is_self_contained(board):
+    assert not re.search(r"<script|<link|src=|href=", board.closed)
+
+
+def test_the_boards_report_holds_a_fingerprint_that_verifies(board):
+    assert_verifies(board.trial, re.search(r"rebandit-1/[^<]+", board.closed)[0])
 
 
 def test_missing_rewards_and_rewards_that_need_a_message_are_warned_of(service):

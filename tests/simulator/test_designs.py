@@ -183,11 +183,26 @@ def messy(service, tmp_path_factory):
     return study, folder
 
 
-def test_a_messy_design_verifies_is_shown_analysed_and_serves_as_a_pilot(messy, monkeypatch):
-    study, folder = messy
+@pytest.fixture
+def in_messy_folder(messy, monkeypatch):
+    _, folder = messy
     monkeypatch.chdir(folder)
+
+
+def test_a_messy_design_verifies(messy):
+    study, _ = messy
+
     assert_verifies(study)
+
+
+def test_a_messy_design_learns(messy):
+    study, _ = messy
+
     assert study.get("/policies/latest")["rewards_used"] > 0
+
+
+def test_the_pages_go_by_arm_or_component(messy):
+    study, _ = messy
 
     assert "People by arm" in page(study, "?arm=coin&component=plan&by=site")
     assert "untreated</small>" not in page(study, "/participants?arm=coin")
@@ -197,24 +212,47 @@ def test_a_messy_design_verifies_is_shown_analysed_and_serves_as_a_pilot(messy, 
         name in page(study, "/report", closed="1", by="arm") for name in [*ARMS, *COMPONENTS]
     )
 
+
+@pytest.mark.usefixtures("in_messy_folder")
+def test_analyze_asks_which_component():
     with pytest.raises(CommandError, match="'plan', 'walk'; name one with --component"):
         rebandit("analyze", "trial.csv")
+
+
+@pytest.mark.usefixtures("in_messy_folder")
+def test_each_components_results_are_what_analyze_finds(messy):
+    study, _ = messy
+
     for name in COMPONENTS:
         found = json.loads(rebandit("analyze", "trial.csv", "--component", name, "--json").stdout)
         shown = study.get(f"/results?component={name}")["marginal"]
         assert found["effects"][0]["estimate"] == pytest.approx(shown["estimate"])
+
+
+@pytest.mark.usefixtures("in_messy_folder")
+def test_a_lag_takes_the_reward_of_the_components_next_point():
     rows = pd.read_csv("trial.csv").query("component == 'walk' and step > 0")
     rows["reward"] = rows.groupby("participant_id").reward.shift(-1)
     rows.to_csv("shifted.csv")
+
     lagged, shifted = (
         json.loads(rebandit("analyze", *asked, "--component", "walk", "--json").stdout)["effects"]
         for asked in (["trial.csv", "--lag", 1], ["shifted.csv"])
     )
+
     assert lagged[0] == pytest.approx(shifted[0])
-    assert (
-        "adjusted for stratum"
-        in rebandit("analyze", "trial.csv", "--arms", "--component", "walk").stdout
-    )
+
+
+@pytest.mark.usefixtures("in_messy_folder")
+def test_arms_are_compared_adjusting_for_stratum():
+    shown = rebandit("analyze", "trial.csv", "--arms", "--component", "walk").stdout
+
+    assert "adjusted for stratum" in shown
+
+
+@pytest.mark.usefixtures("in_messy_folder")
+def test_a_messy_design_serves_as_a_pilot(messy):
+    _, folder = messy
 
     rebandit_sim("priors", "trial.csv", "--protocol", "protocol.toml", "--out", "next.toml")
     rebandit_sim("build", "trial.csv", "--protocol", "next.toml", "--out", "models.json")

@@ -2,6 +2,7 @@ import csv
 import json
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 from distributed import LocalCluster
@@ -33,38 +34,86 @@ def rows_of(folder):
     return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
 
 
-def test_results_are_the_same_on_one_core_resumed_on_two_and_on_a_cluster(tmp_path, user_models):
-    small = [*SMALL, "--user-models", user_models]
+def results_in(folder):
+    return {file: (folder / file).read_text() for file in FILES}
 
-    def finish(name, *more):
-        output(run("rebandit-sim", "experiment", "--out", tmp_path / name, *small, *more))
-        return [(tmp_path / name / file).read_text() for file in FILES]
 
-    command = [BIN / "rebandit-sim", "experiment", "--out", tmp_path / "resumed", *small]
-    journal = tmp_path / "resumed" / "journal.jsonl"
+def small_experiment(folder, user_models):
+    return ["experiment", "--out", folder, *SMALL, "--user-models", user_models]
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory, user_models):
+    """The folder of an experiment that ran on one core."""
+    folder = tmp_path_factory.mktemp("experiment") / "alone"
+    output(run("rebandit-sim", *small_experiment(folder, user_models), "--jobs", 1))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def interrupted(tmp_path_factory, user_models):
+    """The same experiment, stopped by Ctrl-C after a few trials."""
+    folder = tmp_path_factory.mktemp("experiment") / "resumed"
+    command = [BIN / "rebandit-sim", *small_experiment(folder, user_models)]
+    journal = folder / "journal.jsonl"
     with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE, text=True) as first:
         wait_for(lambda: journal.exists() and journal.read_text().count("\n") > 3)
         first.send_signal(signal.SIGINT)
         complaints = first.stderr.read()
-    assert (first.returncode, "Traceback" in complaints) == (130, False)
-    kept = journal.read_text()
-    journal.write_text(kept + '[["minimal","reb')  # as a power cut leaves it
+    return SimpleNamespace(
+        folder=folder, status=first.returncode, complaints=complaints, journal=journal.read_text()
+    )
 
-    alone = finish("alone", "--jobs", 1)
-    assert finish("resumed", "--jobs", 2) == alone
+
+@pytest.fixture(scope="module")
+def resumed(interrupted, user_models):
+    """Its folder, once it was finished on two cores."""
+    folder, torn = interrupted.folder, '[["minimal","reb'  # as a power cut leaves it
+    (folder / "journal.jsonl").write_text(interrupted.journal + torn)
+    output(run("rebandit-sim", *small_experiment(folder, user_models), "--jobs", 2))
+    return folder
+
+
+def test_ctrl_c_stops_an_experiment_without_a_traceback(interrupted):
+    assert (interrupted.status, "Traceback" in interrupted.complaints) == (130, False)
+
+
+def test_results_are_the_same_when_resumed_on_two_cores(alone, resumed):
+    assert results_in(resumed) == results_in(alone)
+
+
+def test_a_resumed_experiment_repeats_no_trial(interrupted, resumed):
+    journal = (resumed / "journal.jsonl").read_text()
+    lines = journal.splitlines()
+
+    assert journal.startswith(interrupted.journal)
+    assert len(set(lines)) == len(lines)
+
+
+def test_results_are_the_same_on_a_cluster(alone, tmp_path, user_models):
+    folder = tmp_path / "cluster"
+
     with LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        assert finish("cluster", "--scheduler", cluster.scheduler_address) == alone
-    lines = journal.read_text().splitlines()
-    assert journal.read_text().startswith(kept)
-    assert len(set(lines)) == len(lines)
-    assert alone[0].startswith(
+        scheduler = "--scheduler", cluster.scheduler_address
+        output(run("rebandit-sim", *small_experiment(folder, user_models), *scheduler))
+
+    assert results_in(folder) == results_in(alone)
+
+
+def test_the_results_have_a_row_for_each_policy_in_each_environment(alone):
+    assert results_in(alone)["results.csv"].startswith(
         "environment,policy,action_cost,trials,mean_total_reward,ci95,gain_over_random,gain_ci95,"
         "wins_over_blr,constant\n"
     )
-    assert len(rows_of(tmp_path / "alone")) == 6
-    assert alone[2].count('src="data:image/svg') == alone[2].count("src=") == 4
+    assert len(rows_of(alone)) == 6
+
+
+def test_the_report_embeds_its_figures(alone):
+    report = results_in(alone)["report.html"]
+
+    assert report.count('src="data:image/svg') == report.count("src=") == 4
 
 
 def test_lambda_is_tuned_on_seeds_that_are_not_reported(setup):

@@ -18,35 +18,44 @@ PAGE = (Path(__file__).parents[2] / "docs" / "audit.md").read_text(encoding="utf
 QUESTIONS = (EXAMPLES / "audit.sql").read_text(encoding="utf-8")
 
 
-def test_an_auditor_can_ask_the_ten_questions_and_sees_no_secret(pilot_copy):
-    role, questions = (
-        f'Audit "{uuid4().hex}" 100%',
-        re.findall(r"^SELECT.*?;", QUESTIONS, re.DOTALL | re.MULTILINE),
-    )
-    output(run("rebandit", "db", "grant-auditor", role, database_url=pilot_copy))
+@pytest.fixture(scope="module")
+def pilot(create_database, pilot_template):
+    with create_database(f"TEMPLATE {pilot_template}") as url:
+        yield url
 
-    with job_engine(pilot_copy).connect() as db:
-        owner = db.scalar(text("SELECT current_user"))
-        db.execute(text("SELECT set_config('role', :role, false)"), {"role": role})
-        db.commit()
-        answers = [db.exec_driver_sql(question).all() for question in questions]
-        views = "SELECT viewname, obj_description(('audit.' || viewname)::regclass) FROM pg_views"
-        for view, comment in db.execute(text(f"{views} WHERE schemaname = 'audit'")).all():
-            rows = db.scalars(text(f"SELECT v::text FROM audit.{view} v")).all()
-            assert comment
-            assert f"`{view}`" in PAGE
-            assert not any(SEED in row or "\\x" in row for row in rows)
-        for forbidden in (
-            *(f"SELECT * FROM {table}" for table in metadata.tables),
-            "UPDATE audit.jobs SET detail = ''",
-        ):
-            with pytest.raises(DBAPIError, match="permission denied"):
-                db.exec_driver_sql(forbidden)
-            db.rollback()
-        name = role.replace('"', '""')
-        drop = f'RESET ROLE; DROP OWNED BY "{name}"; DROP ROLE "{name}"'
+
+@pytest.fixture(scope="module")
+def auditor_role(pilot):
+    role = f'Audit "{uuid4().hex}" 100%'
+    output(run("rebandit", "db", "grant-auditor", role, database_url=pilot))
+    yield role
+    name = role.replace('"', '""')
+    with job_engine(pilot).begin() as db:
+        drop = f'DROP OWNED BY "{name}"; DROP ROLE "{name}"'
         db.exec_driver_sql(drop, execution_options={"no_parameters": True})
+
+
+@pytest.fixture
+def auditor(pilot, auditor_role):
+    """A connection to the pilot, with only the auditor's rights."""
+    with job_engine(pilot).connect() as db:
+        db.execute(text("SELECT set_config('role', :role, false)"), {"role": auditor_role})
         db.commit()
+        yield db
+        db.rollback()
+        db.execute(text("RESET ROLE"))
+        db.commit()
+
+
+def comments_by_view(db):
+    views = "SELECT viewname, obj_description(('audit.' || viewname)::regclass) FROM pg_views"
+    return dict(db.execute(text(f"{views} WHERE schemaname = 'audit'")).all())
+
+
+def test_an_auditor_can_ask_the_ten_questions(auditor):
+    questions = re.findall(r"^SELECT.*?;", QUESTIONS, re.DOTALL | re.MULTILINE)
+
+    answers = [auditor.exec_driver_sql(question).all() for question in questions]
 
     assert len(answers) == 10
     assert all(answers)
@@ -54,7 +63,36 @@ def test_an_auditor_can_ask_the_ten_questions_and_sees_no_secret(pilot_copy):
     assert all(row.sd > 0 for row in answers[6])
     assert [row.action for row in answers[8]] == ["pause", "resume", "withdraw"]
     assert [row[::2] for row in answers[9]] == [("p004", 0)]
-    refused = run("rebandit", "db", "grant-auditor", owner, database_url=pilot_copy)
+
+
+def test_every_view_is_documented(auditor):
+    for view, comment in comments_by_view(auditor).items():
+        assert comment
+        assert f"`{view}`" in PAGE
+
+
+def test_no_view_shows_a_secret(auditor):
+    for view in comments_by_view(auditor):
+        rows = auditor.scalars(text(f"SELECT v::text FROM audit.{view} v")).all()
+        assert not any(SEED in row or "\\x" in row for row in rows)
+
+
+def test_an_auditor_may_only_read_the_views(auditor):
+    for forbidden in (
+        *(f"SELECT * FROM {table}" for table in metadata.tables),
+        "UPDATE audit.jobs SET detail = ''",
+    ):
+        with pytest.raises(DBAPIError, match="permission denied"):
+            auditor.exec_driver_sql(forbidden)
+        auditor.rollback()
+
+
+def test_a_role_that_can_read_seeds_is_not_made_an_auditor(pilot):
+    with job_engine(pilot).connect() as db:
+        owner = db.scalar(text("SELECT current_user"))
+
+    refused = run("rebandit", "db", "grant-auditor", owner, database_url=pilot)
+
     assert "can already read seeds" in error_line(refused)
 
 

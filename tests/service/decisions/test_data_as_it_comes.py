@@ -5,6 +5,7 @@ import io
 import json
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
+from types import SimpleNamespace
 
 import pytest
 
@@ -69,8 +70,23 @@ def test_an_unknown_field_is_refused_until_an_amendment_keeps_it(service, protoc
     assert_verifies(study)
 
 
-def test_unknown_fields_change_nothing_and_make_one_incident(service):
+def decide_with_a_huge_unknown_field(study):
+    huge = json.dumps({**point(1), "report": sensed() | {"battery": 1}}).replace("1}}", "1e999}}")
+    path = f"{study.path}/participants/p1/decisions"
+    return expect(study.service.http.post(path, content=huge), 201)
+
+
+def test_unknown_fields_change_no_decision(service):
     plain, kept = (service.study(**SENSING, preset="recommended-2") for _ in range(2))
+
+    answer = decide_with_a_huge_unknown_field(kept)
+
+    assert answer | {"notes": []} == expect(plain.decide(1, sensed()), 201)
+    assert_verifies(kept)
+
+
+def test_unknown_fields_make_one_incident_until_a_new_one_comes(service):
+    kept = service.study(**SENSING, preset="recommended-2")
     odd = {"battery": [-0.0, 1e20, {"=1": None}], "outcomes": {"new": "x"}}
     sent = odd | {"state": {"steps": 0.5, "model": "A"}}
     people = [f"q{number}" for number in range(6)]
@@ -79,10 +95,8 @@ def test_unknown_fields_change_nothing_and_make_one_incident(service):
 
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(lambda who: expect(kept.decide(1, sent, who), 201), people))
-    huge = json.dumps({**point(1), "report": sensed() | {"battery": 1}}).replace("1}}", "1e999}}")
-    answer = expect(service.http.post(f"{kept.path}/participants/p1/decisions", content=huge), 201)
+    decide_with_a_huge_unknown_field(kept)
 
-    assert answer | {"notes": []} == expect(plain.decide(1, sensed()), 201)
     (incident,) = incidents(kept, "extra_fields")
     assert {one["field"] for one in incident["evidence"]} == {
         "battery",
@@ -115,7 +129,9 @@ def test_true_and_false_are_one_and_zero(service):
     assert_verifies(study)
 
 
-def test_a_category_decides_as_its_columns_would(service):
+@pytest.fixture(scope="module")
+def twins(service):
+    """A study with categories, one with their columns written out, and each point's two traces."""
     flag, attribute = {"min": 0, "max": 1}, {"from": "attribute", "min": 0, "max": 1}
     prior = CATEGORIES["baseline"]["place"]
     by_hand = CATEGORIES | {
@@ -125,15 +141,25 @@ def test_a_category_decides_as_its_columns_would(service):
     }
     study = service.study(**CATEGORIES, attributes={"site": "south"})
     twin = service.study(**by_hand, attributes={"south": 1})
-
+    traces = []
     for index, place in enumerate(["home", "work", None, "other", "work", "home"], start=1):
         columns = {"work": place == "work", "other": place in (None, "other")}
         for own, state in ((study, {"place": place}), (twin, columns)):
             own.go_to(index)
             expect(own.decide(index, {"state": state, "reward": index}), 201)
-        traces = [own.trace(index) for own in (study, twin)]
+        traces.append((place, [own.trace(index) for own in (study, twin)]))
+    return SimpleNamespace(study=study, traces=traces)
+
+
+def test_a_category_decides_as_its_columns_would(twins):
+    for place, traces in twins.traces:
         assert traces[0]["state"] == {"place": place or "other", "site": "south"}
         assert len({(one["probability"], *one["features"]) for one in traces}) == 1
+    assert_verifies(twins.study)
+
+
+def test_a_category_is_shown_by_its_values(twins):
+    study = twins.study
 
     assert study.get("/policies/0")["terms"][1:3] == ["alpha.place[work]", "alpha.place[other]"]
     assert [row["place"] for row in study.export()][:3] == ["home", "work", "other"]
@@ -141,7 +167,6 @@ def test_a_category_decides_as_its_columns_would(service):
     assert [learning.count(f"<h3>place {value}</h3>") for value in PLACES["values"]] == [1] * 3
     assert learning.count("<h3>") == 3
     assert "is home, work or other" in page(study, "/protocol")
-    assert_verifies(study)
 
 
 def test_a_value_that_a_state_cannot_have_is_named(service):
@@ -153,9 +178,21 @@ def test_a_value_that_a_state_cannot_have_is_named(service):
     assert "north or south" in study.staff("amend", attributes={"site": "west"}).text
     assert "without quotes" in service.study(**SENSING).decide(1, sensed(steps="0.5")).text
 
+
+def test_clipping_gives_an_unknown_category_its_default(service):
+    study = service.study(**CATEGORIES, attributes={"site": "north"})
     expect(study.amend(out_of_range="clip"), 201)
+
     answer = expect(study.decide(1, {"state": {"place": "gym"}}), 201)
+
     assert (answer["state"]["place"], len(answer["notes"])) == ("other", 1)
+    assert_verifies(study)
+
+
+def test_a_categorys_values_cannot_be_amended(service):
+    study = service.study(**CATEGORIES, attributes={"site": "north"})
+    expect(study.decide(1, {}), 201)
+
     assert "not names or formulas" in study.amend(state={"place": {"values": ["other", "b"]}}).text
     assert_verifies(study)
 
@@ -193,7 +230,9 @@ def test_a_product_of_categories_has_a_weight_for_each_pair():
     assert model.terms[-2:] == ["beta.place[work]:site[south]", "beta.place[other]:site[south]"]
 
 
-def test_outcomes_come_wherever_a_reward_can_and_teach_nothing(service):
+@pytest.fixture(scope="module")
+def with_outcomes(service):
+    """A study that got outcomes in every way, and its answers beside those of one with none."""
     study, plain = service.study(**OUTCOMES), service.study(**SENSING, days=2)
     first = expect(study.decide(1, sensed() | {"outcomes": {"mood": 2}}), 201)
     expect(study.decide(2, sensed(4) | {"outcomes": {"mood": 3}}), 201)
@@ -202,11 +241,17 @@ def test_outcomes_come_wherever_a_reward_can_and_teach_nothing(service):
     alone = expect(send_outcomes(study, 2, {"mood": 5}), 201)
     expect(plain.decide(1, sensed()), 201)
     expect(plain.decide(2, sensed(4)), 201)
-    assert decide_all(study, [3, 4]) == decide_all(plain, [3, 4])
+    later, plain_later = decide_all(study, [3, 4]), decide_all(plain, [3, 4])
     study.go_to(5)
     expect(study.send(5, sensed(steps=0.25) | {"outcomes": {"mood": 1, "slept": None}}), 201)
+    return SimpleNamespace(
+        study=study, first=first, alone=alone, later=later, plain_later=plain_later
+    )
 
-    assert "belong to no decision" in first["notes"][0]
+
+def test_outcomes_come_wherever_a_reward_can(with_outcomes):
+    study, alone = with_outcomes.study, with_outcomes.alone
+
     assert (alone["reward"], alone["outcomes"]) == (None, {"mood": 5})
     columns = itemgetter("outcome_mood", "outcome_slept", "steps_closing")
     assert list(map(columns, study.export())) == [
@@ -217,18 +262,47 @@ def test_outcomes_come_wherever_a_reward_can_and_teach_nothing(service):
     assert_verifies(study)
 
 
-def test_outcomes_are_checked_corrected_and_retracted_as_rewards_are(service):
-    study, staff = service.study(**OUTCOMES), {"correction": True, "reason": "misheard"}
+def test_outcomes_teach_nothing(with_outcomes):
+    assert with_outcomes.later == with_outcomes.plain_later
+
+
+def test_outcomes_in_the_first_report_get_a_note(with_outcomes):
+    assert "belong to no decision" in with_outcomes.first["notes"][0]
+
+
+@pytest.fixture
+def mood_sent(service):
+    """A study whose first point has the mood 3."""
+    study = service.study(**OUTCOMES)
     decide_all(study, [1])
     expect(send_outcomes(study, 1, {"mood": 3}), 201)
+    return study
+
+
+def test_an_outcome_that_the_protocol_rules_out_is_refused(mood_sent):
+    study = mood_sent
 
     assert "between 1 and 5" in refusal(send_outcomes(study, 1, {"mood": 9}), 422, "invalid_input")
     assert "outcomes.moood" in refusal(send_outcomes(study, 1, {"moood": 3}), 422, "invalid_input")
+    assert_verifies(study)
+
+
+def test_an_outcomes_first_value_stands(mood_sent):
+    study = mood_sent
+
     refusal(send_outcomes(study, 1, {"mood": 4}, reward=2), 409, "conflicting_reward")
     assert study.trace(1)["reward"] is None
     answer = expect(study.decide(2, sensed() | {"outcomes": {"mood": 2}}), 201)
     assert "already had an outcome mood" in answer["notes"][0]
     refusal(study.decide(2, sensed() | {"outcomes": {"mood": 1}}), 409, "conflicting_report")
+    assert [one["value"] for one in study.trace(1)["outcome_revisions"]] == [3]
+    assert_verifies(study)
+
+
+def test_each_change_to_an_outcome_is_kept_as_a_revision(mood_sent):
+    study, staff = mood_sent, {"correction": True, "reason": "misheard"}
+    expect(study.decide(2, sensed() | {"outcomes": {"mood": 2}}), 201)
+
     expect(send_outcomes(study, 1, {"mood": 4}, **staff), 201)
     expect(send_outcomes(study, 1, {"mood": 3}), 200)
     assert study.export()[0]["outcome_mood"] == "4"
@@ -336,7 +410,9 @@ def test_a_correction_shows_with_its_old_value_and_reason(service):
     assert study.items("/participants/p1/changes")[0]["old_values"] == {"site": "north"}
 
 
-def test_the_overview_the_report_and_the_results_go_by_a_category(service):
+@pytest.fixture(scope="module")
+def two_sites(service):
+    """Messages work only in the south, where one person has withdrawn."""
     age = {"from": "attribute", "min": 20, "max": 60}
     protocol = CATEGORIES | {"policy": "fixed", "state": CATEGORIES["state"] | {"age": age}}
     study = service.study(**protocol, attributes={"site": "north", "age": 20})
@@ -353,18 +429,35 @@ def test_the_overview_the_report_and_the_results_go_by_a_category(service):
             expect(study.reward(index, action * effect + number * index % 3 / 10, who), 201)
     study.go_to(5)
     expect(study.staff("withdraw", "q1"), 200)
-    blinded = service.key("coordinator", study.id)
+    return study
 
-    by_site, by_age = page(study, "?by=site"), page(study, "?by=age", blinded)
-    opened = service.http.get(f"{study.path}/report.html?by=site", headers=bearer(blinded)).text
-    closed = service.http.get(f"{study.path}/report.html?by=site&closed=true").text
-    moderated = study.get("/results?moderator=site")["moderated"]
+
+def test_the_overview_goes_by_an_attribute(service, two_sites):
+    blinded = service.key("coordinator", two_sites.id)
+
+    by_site, by_age = page(two_sites, "?by=site"), page(two_sites, "?by=age", blinded)
 
     assert ">north</td><td>7</td> <td>86%</td>" in by_site
     assert ">south</td><td>6<small>1 withdrawn</small></td> <td>100%</td>" in by_site
     assert ">50 to 60</td><td>6</td>" in by_age
     assert ("Send rate" in by_site, "Send rate" in by_age) == (True, False)
+
+
+def test_the_boards_report_goes_by_a_category(service, two_sites):
+    study, blinded = two_sites, service.key("coordinator", two_sites.id)
+
+    opened = service.http.get(f"{study.path}/report.html?by=site", headers=bearer(blinded)).text
+    closed = service.http.get(f"{study.path}/report.html?by=site&closed=true").text
+
     assert (opened.count(">south</th>"), closed.count(">south</th>")) == (1, 2)
+
+
+def test_the_boards_report_cannot_go_by_a_reported_state(service, two_sites):
+    refusal(service.http.get(f"{two_sites.path}/report.html?by=place"), 422, "invalid_input")
+
+
+def test_the_results_go_by_a_category(two_sites):
+    moderated = two_sites.get("/results?moderator=site")["moderated"]
+
     assert moderated["values"] == ["north", "south"]
     assert [one["estimate"] for one in moderated["effects"]] == pytest.approx([0, 5], abs=0.1)
-    refusal(service.http.get(f"{study.path}/report.html?by=place"), 422, "invalid_input")

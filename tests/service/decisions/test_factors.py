@@ -87,10 +87,9 @@ def test_it_learns_each_persons_level_by_the_contracts_formula(taught):
     assert_verifies(study)
 
 
-def test_staff_see_what_was_sent_and_learned_and_the_blinded_do_not(taught):
+def test_staff_see_each_factor_on_the_pages(taught):
     study, _ = taught
     drawn = study.trace(24)["factors"]["framing"]
-    key = study.service.key("coordinator", study.id)
 
     why = page(study, "/participants/p1/decisions/24")
 
@@ -100,7 +99,14 @@ def test_staff_see_what_was_sent_and_learned_and_the_blinded_do_not(taught):
     assert f"framing: {drawn['level']}" in page(study, "/participants/p1")
     assert "Messages whose length was short" in page(study, "/report", closed="1")
     assert "--factor" in page(study, "/results", reason="a test")
+
+
+def test_blinded_staff_see_no_factor(taught):
+    study, _ = taught
+    key = study.service.key("coordinator", study.id)
+
     blinded = [page(study, path, key) for path in ("/participants/p1", "/protocol")]
+
     assert "framing" not in "".join([*blinded, page(study, "/report", key, reason="a test")])
 
 

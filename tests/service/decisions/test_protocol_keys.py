@@ -3,6 +3,7 @@
 import hmac
 import math
 from datetime import timedelta
+from types import SimpleNamespace
 
 import pytest
 
@@ -36,28 +37,53 @@ def test_an_unavailable_point_needs_no_state(service, body):
     assert_verifies(study)
 
 
-def test_a_default_and_a_clipped_value_are_stored_exported_explained_and_replayed(service):
+@pytest.fixture(scope="module")
+def clipping(service):
+    """Point 1 has no state. Point 2's state, and both rewards, are out of range."""
     state = {"steps": {"min": 0, "max": 1, "default": 0.25}}
     study = service.study(**SENSING | {"state": state, "out_of_range": "clip"})
-    assert expect(study.decide(1, {}), 201)["state"] == {"steps": 0.25}
-
+    defaulted = expect(study.decide(1, {}), 201)
     clipped = expect(study.decide(2, sensed(12.5, steps=-3.4e38)), 201)
     late = expect(study.reward(2, -1), 201)
+    return SimpleNamespace(study=study, defaulted=defaulted, clipped=clipped, late=late)
+
+
+def test_a_missing_state_gets_its_default(clipping):
+    assert clipping.defaulted["state"] == {"steps": 0.25}
+
+
+def test_a_value_out_of_range_is_clipped_with_a_note(clipping):
+    clipped, late = clipping.clipped, clipping.late
 
     assert (clipped["state"], len(clipped["notes"])) == ({"steps": 0}, 2)
+    assert (late["reward"], late["reward_sent"], len(late["notes"])) == (0, -1, 1)
+
+
+def test_a_repeat_is_compared_with_what_was_sent_before_clipping(clipping):
+    study, clipped = clipping.study, clipping.clipped
+
     assert expect(study.decide(2, sensed(12.5, steps=-3.4e38)), 200) == clipped
     refusal(study.decide(2, sensed(13, steps=-3.4e38)), 409, "conflicting_report")
-    assert (late["reward"], late["reward_sent"], len(late["notes"])) == (0, -1, 1)
     expect(study.reward(2, -1), 200)
+    assert_verifies(study)
+
+
+def test_the_export_has_the_value_used_beside_the_value_sent(clipping):
+    study = clipping.study
     columns = ("steps", "steps_sent", "reward", "reward_sent")
+
     assert [[row[name] and float(row[name]) for name in columns] for row in study.export()] == [
         [0.25, "", 9, 12.5],
         [0, -3.4e38, 0, -1],
     ]
+
+
+def test_a_default_or_a_clipped_value_is_explained(clipping):
+    study = clipping.study
+
     assert "default was used" in why(study, 1)
     assert "clipped from 12.5" in why(study, 1)
     assert "so it was clipped" in why(study, 2)
-    assert_verifies(study)
 
 
 def test_numbers_are_taken_as_other_json_libraries_write_them(service):
@@ -84,7 +110,9 @@ def test_flags_for_each_hour_are_told_that_hours_are_expected(study, flags):
     assert "hours are expected" in refusal(refused, 422, "invalid_input")
 
 
-def test_each_computed_state_is_as_the_contract_defines_it(service):
+@pytest.fixture(scope="module")
+def computed(service):
+    """A study with every kind of computed state, and its answers on day 1 and on a Saturday."""
     state = {
         "steps": {"min": 0, "max": 1},
         "day": {"from": "day", "scale": 42},
@@ -103,8 +131,12 @@ def test_each_computed_state_is_as_the_contract_defines_it(service):
     decide_all(study, [7, 9, 11])
     for index, value in ((7, 9), (9, 6), (11, 3)):
         expect(study.reward(index, value), 201)
-
     (saturday,) = decide_all(study, [12])
+    return SimpleNamespace(study=study, first=first, saturday=saturday)
+
+
+def test_each_computed_state_is_as_the_contract_defines_it(computed):
+    first, saturday = computed.first, computed.saturday
 
     assert list(first["state"].values()) == [0.5, 0, 1, 0, 0, 0.125, 0, 41]
     assert saturday["state"] == pytest.approx(
@@ -119,14 +151,37 @@ def test_each_computed_state_is_as_the_contract_defines_it(service):
             "age": 41,
         }
     )
+
+
+def test_computed_states_are_stored_as_they_were_answered(computed):
+    study, saturday = computed.study, computed.saturday
+
     assert study.trace(12)["features"][:8] == list(saturday["state"].values())
     assert float(study.export()[11]["rewards"]) == saturday["state"]["rewards"]
+    assert_verifies(study)
+
+
+def test_computed_states_are_explained(computed):
+    study = computed.study
+
     assert "Fading is 1 on day 1, halving every 2 days" in why(study, 12)
-    refused = study.decide(12, {"state": {"steps": 0.5, "weekend": 1}})
-    assert "the service computes" in refusal(refused, 422, "invalid_input")
-    assert "formulas" in refusal(study.amend(state={"day": {"scale": 7}}), 422, "invalid_input")
     for path in ("/protocol", "/export"):
         assert "1 on a Saturday or Sunday" in page(study, path)
+
+
+def test_a_phone_cannot_send_a_computed_state(computed):
+    study = computed.study
+
+    refused = study.decide(12, {"state": {"steps": 0.5, "weekend": 1}})
+
+    assert "the service computes" in refusal(refused, 422, "invalid_input")
+    assert_verifies(study)
+
+
+def test_a_computed_states_formula_cannot_be_amended(computed):
+    study = computed.study
+
+    assert "formulas" in refusal(study.amend(state={"day": {"scale": 7}}), 422, "invalid_input")
     assert_verifies(study)
 
 
@@ -144,11 +199,17 @@ def test_the_miwaves_design_takes_computed_states(service):
     assert_verifies(study)
 
 
-def test_attributes_are_checked_corrected_and_erased(service):
+def test_attributes_are_checked_at_enrolment(service):
     study = service.study(**SENSING | AGE, attributes={"age": 41.25})
+
     for given, named in (({}, "age: required"), ({"age": 17}, "18"), ({"age": 20, "x": 1}, "x")):
         body = {"id": "p2", "start_date": "2027-01-04", "attributes": given}
         assert named in refusal(study.post("/participants", body), 422, "invalid_input")
+    assert_verifies(study)
+
+
+def test_a_corrected_attribute_holds_from_the_next_decision(service):
+    study = service.study(**SENSING | AGE, attributes={"age": 41.25})
     (before,) = decide_all(study, [1])
 
     for _ in range(2):
@@ -159,7 +220,16 @@ def test_attributes_are_checked_corrected_and_erased(service):
     assert study.get("/participants/p1")["attributes"] == {"age": 61.75}
     assert study.count("audit.attributes") == 2
     assert_verifies(study)
+
+
+def test_an_erasure_takes_every_version_of_the_attributes(service):
+    study = service.study(**SENSING | AGE, attributes={"age": 41.25})
+    decide_all(study, [1])
+    expect(study.staff("amend", attributes={"age": 61.75}), 200)
+    decide_all(study, [2])
+
     expect(study.staff("erase", confirm="p1"), 200)
+
     assert study.count("attributes") == 0
     assert ".75" not in str([change["after"] for change in study.items("/changes")])
     assert_verifies(study)

@@ -1,5 +1,6 @@
 import random
 import statistics
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,27 +63,57 @@ def test_the_conflict_after_a_reward_sent_as_an_early_report_points_to_the_route
     assert "/reward" not in refusal(sensing.decide(1, sensed(steps=1)), 409, "conflicting_report")
 
 
-def test_a_revised_reward_is_a_recorded_correction_and_earlier_policies_still_verify(
-    service, sensing
-):
-    staff, backend = (service.key(role, sensing.id) for role in ("staff", "backend"))
-    decide_all(sensing, [1])
-    expect(sensing.decide(2, sensed(0.4)), 201)
-    sensing.update()
-    assert "correction" in refusal(sensing.reward(1, 6.0), 409, "conflicting_reward")
-    refusal(sensing.correct(1, 6.0, key=sensing.token), 403, "forbidden")
-    refusal(sensing.reward(1, 6.0, key=staff), 403, "forbidden")
-    assert "reason" in refusal(sensing.reward(1, 6.0, correction=True), 422, "invalid_input")
+@pytest.fixture(scope="module")
+def revised(service):
+    """A reward of 0.4 that was learned from, corrected to 6, and learned from again."""
+    study = service.study(**SENSING)
+    staff, backend = (service.key(role, study.id) for role in ("staff", "backend"))
+    decide_all(study, [1])
+    expect(study.decide(2, sensed(0.4)), 201)
+    study.update()
+    revised = SimpleNamespace(
+        study=study,
+        unmarked=study.reward(1, 6.0),
+        by_a_phone=study.correct(1, 6.0, key=study.token),
+        unmarked_by_staff=study.reward(1, 6.0, key=staff),
+        without_reason=study.reward(1, 6.0, correction=True),
+        corrected=expect(study.correct(1, 6.0, key=staff), 201),
+        corrected_again=study.correct(1, 6.0, key=backend),
+        late_repeat=study.reward(1, 0.4),
+    )
+    study.update()
+    return revised
 
-    corrected = expect(sensing.correct(1, 6.0, key=staff), 201)
 
-    assert expect(sensing.correct(1, 6.0, key=backend), 200) == corrected
-    assert expect(sensing.reward(1, 0.4), 200)["revision"] == 0  # a late repeat changes nothing
-    sensing.update()
-    first, second = (sensing.get(f"/policies/{version}") for version in (1, 2))
+def test_a_reward_is_revised_only_by_a_correction_with_a_reason(revised):
+    assert "correction" in refusal(revised.unmarked, 409, "conflicting_reward")
+    assert "reason" in refusal(revised.without_reason, 422, "invalid_input")
+
+
+def test_a_phone_cannot_correct_a_reward(revised):
+    refusal(revised.by_a_phone, 403, "forbidden")
+
+
+def test_staff_send_a_reward_only_as_a_correction(revised):
+    refusal(revised.unmarked_by_staff, 403, "forbidden")
+
+
+def test_a_repeat_after_a_correction_changes_nothing(revised):
+    assert expect(revised.corrected_again, 200) == revised.corrected
+    assert expect(revised.late_repeat, 200)["revision"] == 0
+
+
+def test_the_next_policy_learns_from_the_correction_instead(revised):
+    first, second = (revised.study.get(f"/policies/{version}") for version in (1, 2))
+
     assert first["rewards_used"] == second["rewards_used"] == 1
     assert first["population_mean"][0] * 10 < second["population_mean"][0]
+
+
+def test_a_correction_is_recorded_beside_the_first_reward(revised):
+    sensing = revised.study
     history = "SELECT reward, corrected_by, reason, first_used_by FROM audit.rewards"
+
     assert sensing.sql(f"{history} WHERE study_id = :study ORDER BY revision") == [
         (0.4, None, None, 1),
         (6.0, "staff", "a test", 2),
@@ -90,24 +121,51 @@ def test_a_revised_reward_is_a_recorded_correction_and_earlier_policies_still_ve
     assert [own["reward"] for own in sensing.trace(1)["rewards"]] == [0.4, 6.0]
     assert [sensing.export()[0][name] for name in ("reward", "reward_revision")] == ["6.0", "1"]
     assert "correct_reward" in [entry["action"] for entry in sensing.items("/actions")]
-    assert sensing.items("/incidents")[0]["evidence"] == [{"index": 1, "reward": 6.0}]
-    assert_verifies(sensing)
 
 
-def test_what_the_route_refuses(sensing):
+def test_a_conflicting_reward_is_kept_in_an_incident(revised):
+    assert revised.study.items("/incidents")[0]["evidence"] == [{"index": 1, "reward": 6.0}]
+
+
+def test_a_policy_from_before_a_correction_still_verifies(revised):
+    assert_verifies(revised.study)
+
+
+@pytest.fixture
+def rewarded(sensing):
+    """Two decisions, of which the first has its reward."""
     decide_all(sensing, [1, 2])
     expect(sensing.reward(1, 2), 201)
+    return sensing
 
-    refusal(sensing.reward(3, 1), 404, "decision_not_found")
-    assert "between 0 and 9" in refusal(sensing.reward(2, 9.5), 422, "invalid_input")
-    refusal(sensing.reward(2, None), 422, "invalid_input")
-    sensing.staff("withdraw")
-    refusal(sensing.reward(2, 1), 409, "withdrawn")
-    expect(sensing.correct(1, 3), 201)
-    sensing.change("close")
-    refusal(sensing.correct(1, 4), 409, "study_closed")
-    expect(sensing.correct(1, 3), 200)
-    assert_verifies(sensing)
+
+def test_a_reward_needs_a_decision(rewarded):
+    refusal(rewarded.reward(3, 1), 404, "decision_not_found")
+    assert_verifies(rewarded)
+
+
+def test_a_reward_must_be_a_number_in_its_range(rewarded):
+    assert "between 0 and 9" in refusal(rewarded.reward(2, 9.5), 422, "invalid_input")
+    refusal(rewarded.reward(2, None), 422, "invalid_input")
+    assert_verifies(rewarded)
+
+
+def test_after_a_withdrawal_only_a_correction_is_taken(rewarded):
+    rewarded.staff("withdraw")
+
+    refusal(rewarded.reward(2, 1), 409, "withdrawn")
+    expect(rewarded.correct(1, 3), 201)
+    assert_verifies(rewarded)
+
+
+def test_a_closed_study_answers_only_a_repeated_correction(rewarded):
+    rewarded.staff("withdraw")
+    expect(rewarded.correct(1, 3), 201)
+    rewarded.change("close")
+
+    refusal(rewarded.correct(1, 4), 409, "study_closed")
+    expect(rewarded.correct(1, 3), 200)
+    assert_verifies(rewarded)
 
 
 def test_the_miwaves_design_takes_them_too(study):

@@ -59,24 +59,76 @@ def failure_of(url):
     return mail(Settings(smtp_url=url), ["a@example.org"], "a subject", "a text").failure
 
 
-def test_tls_is_used_wherever_it_is_offered_and_a_password_needs_it_trusted(tmp_path, monkeypatch):
-    tls, (public, key) = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), certificate(tmp_path)
-    tls.load_cert_chain(public, key)
+@pytest.fixture(scope="module")
+def self_signed(tmp_path_factory):
+    return certificate(tmp_path_factory.mktemp("mail"))
+
+
+@pytest.fixture
+def tls_server(self_signed):
+    """It offers STARTTLS, and takes the password "a#b"."""
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(*self_signed)
 
     def check(_server, _session, _envelope, _mechanism, given):
         return AuthResult(success=given.password == b"a#b", handled=False)
 
-    with mail_server(tls_context=tls, authenticator=check) as (box, address):
-        assert failure_of(f"smtp://{address}") is None
-        assert "certificate is not trusted" in failure_of(f"smtp://me:a%23b@{address}")
-        assert "TLS failed" in failure_of(f"smtps://{address}")
-        monkeypatch.setenv("SSL_CERT_FILE", str(public))
-        assert failure_of(f"smtp://me:a%23b@{address}") is None
-        assert "user name or password, with 535" in failure_of(f"smtp://me:wrong@{address}")
+    with mail_server(tls_context=tls, authenticator=check) as server:
+        yield server
+
+
+@pytest.fixture
+def trusted(self_signed, monkeypatch):
+    public, _ = self_signed
+    monkeypatch.setenv("SSL_CERT_FILE", str(public))
+
+
+def test_tls_is_used_wherever_it_is_offered(tls_server):
+    box, address = tls_server
+
+    assert failure_of(f"smtp://{address}") is None
+    assert [is_encrypted for _, is_encrypted in box.received] == [True]
+
+
+def test_a_password_is_not_sent_to_an_untrusted_server(tls_server):
+    box, address = tls_server
+
+    assert "certificate is not trusted" in failure_of(f"smtp://me:a%23b@{address}")
+    assert box.received == []
+
+
+def test_a_password_is_not_sent_without_tls():
     with mail_server() as (_, plain):
         assert "offers no STARTTLS" in failure_of(f"smtp://me:a%23b@{plain}")
 
-    assert [is_encrypted for _, is_encrypted in box.received] == [True, True]
+
+@pytest.mark.usefixtures("trusted")
+def test_a_password_signs_in_to_a_trusted_server(tls_server):
+    box, address = tls_server
+
+    assert failure_of(f"smtp://me:a%23b@{address}") is None
+    assert [is_encrypted for _, is_encrypted in box.received] == [True]
+
+
+@pytest.mark.usefixtures("trusted")
+def test_a_wrong_password_is_named_as_the_cause(tls_server):
+    box, address = tls_server
+
+    assert "user name or password, with 535" in failure_of(f"smtp://me:wrong@{address}")
+    assert box.received == []
+
+
+def test_smtps_to_a_starttls_server_says_that_tls_failed(tls_server):
+    box, address = tls_server
+
+    assert "TLS failed" in failure_of(f"smtps://{address}")
+    assert box.received == []
+
+
+def test_a_stopped_server_is_said_to_refuse_connections():
+    with mail_server() as (_, plain):
+        pass
+
     assert "refuses connections" in failure_of(f"smtp://{plain}")
 
 

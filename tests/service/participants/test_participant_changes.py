@@ -81,16 +81,28 @@ def test_a_bad_amendment_is_named_and_changes_nothing(study, body, named):
     assert study.items("/changes") == []
 
 
-def test_a_token_sets_only_its_zone_and_times_and_nothing_after_a_withdrawal(study):
-    def amend(**body):
-        return study.post("/participants/p1/amend", body, study.token)
+def amend_by_token(study, **body):
+    return study.post("/participants/p1/amend", body, study.token)
 
+
+def test_a_token_amends_only_what_is_the_participants_to_choose(study):
     times = {"morning": "07:30"}
-    assert expect(amend(notification_times=times), 200)["notification_times"] == times
-    assert "consent_end_date" in refusal(amend(consent_end_date=None), 403, "forbidden")
+
+    assert (
+        expect(amend_by_token(study, notification_times=times), 200)["notification_times"] == times
+    )
+    refused = amend_by_token(study, consent_end_date=None)
+    assert "consent_end_date" in refusal(refused, 403, "forbidden")
+
+
+def test_a_token_changes_nothing_after_a_withdrawal(study):
+    times = {"morning": "07:30"}
+    expect(amend_by_token(study, notification_times=times), 200)
+
     study.staff("withdraw")
-    refusal(amend(timezone="Asia/Tokyo"), 409, "withdrawn")
-    expect(amend(notification_times=times), 200)  # a repeat
+
+    refusal(amend_by_token(study, timezone="Asia/Tokyo"), 409, "withdrawn")
+    expect(amend_by_token(study, notification_times=times), 200)
 
 
 def test_a_pause_ends_by_itself_as_its_date_begins_where_they_live(service):

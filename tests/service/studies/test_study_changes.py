@@ -26,10 +26,17 @@ def test_one_request_stops_all_messages_and_resuming_leaves_single_pauses(study)
     assert_verifies(study)
 
 
-def test_closing_learns_the_last_rewards_and_then_records_and_schedules_nothing(service, study):
+def test_closing_learns_the_last_rewards(study):
+    study.play([2, 3, 1, 0])
+
+    expect(study.change("close"), 200)
+
+    assert study.get("/policies/latest")["rewards_used"] == 3
+
+
+def test_a_closed_study_stays_as_it_was(service, study):
     answers = study.play([2, 3, 1, 0])
     closed = expect(study.change("close"), 200)
-    assert study.get("/policies/latest")["rewards_used"] == 3
     assert expect(study.change("close"), 200) == closed
     jobs = study.count("jobs")
 
@@ -52,6 +59,13 @@ def test_closing_learns_the_last_rewards_and_then_records_and_schedules_nothing(
     assert expect(study.decide(4, report(0)), 200) == answers[3]
     assert (study.count("jobs"), study.items("/incidents"), len(study.export())) == (jobs, [], 4)
     assert_verifies(study, closed["fingerprint"])
+
+
+def test_a_reopened_study_goes_on_without_missing_its_closed_days(study):
+    study.play([2, 3, 1, 0])
+    closed = expect(study.change("close"), 200)
+    study.go_to(21)
+    refusal(study.decide(21), 409, "study_closed")
 
     assert expect(study.change("reopen"), 200)["status"] == "active"
     study.settle()
