@@ -84,17 +84,18 @@ class Layout:
     def nodes(self) -> dict[str, Node]:
         """Return the node for each of the protocol's keys that the form has."""
         schema = {**protocol_fields.protocol_schema(), "table": "Protocol"}
-        return {
-            name: self._node(key_schema, _Place(name, name), name, _within(self.completed, name))
+        nodes = (
+            self._node(key_schema, _Place(name, name), name, _within(self.completed, name))
             for name, key_schema in self._keys_offered(schema, "").items()
-        }
+        )
+        return {node.path: node for node in nodes if node.is_shown}
 
     def sections(self, always_shown: Sequence[str]) -> dict[Topic | None, Section]:
         """Return the nodes by topic. In a design, a key that is set is shown at once too."""
         nodes = self.nodes()
         sections: dict[Topic | None, Section] = {}
         for name, key in keys_by_topic():
-            if (node := nodes.get(name)) and node.is_shown:
+            if node := nodes.get(name):
                 section = sections.setdefault(key.topic, Section([], []))
                 is_wanted = node.has_problem or (node.is_set and not self.is_amendment)
                 (section.shown if name in always_shown or is_wanted else section.folded).append(

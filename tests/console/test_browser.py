@@ -70,7 +70,7 @@ def test_a_coordinators_morning_on_a_phone(service, study, page):
     shown(page.get_by_role("cell", name="Monday 04 January 2027")).to_be_visible()
     assert study.count("participants") == 1
     with page.expect_download() as download:
-        page.get_by_role("button", name="Enrol 2").click()
+        page.get_by_role("button", name="Enrol 2").dblclick()
     tokens = csv.DictReader(download.value.path().read_text().splitlines())
     assert [row["id"] for row in tokens] == ["007", MARKUP]
 
@@ -196,7 +196,8 @@ def test_a_study_from_creation_to_closing_with_no_terminal(start_service, page):
     assert expect(study.decide(9), 201)["unavailable_reason"] == "study_paused"
     chore("Resume messages")
     follow("Amend the protocol")
-    press("Review the change", Highest="0.7", Other_keys="late_hours = 8", Reason="the board")
+    page.get_by_text("Paste keys").click()
+    press("Review the change", Upper="0.7", Other_keys="late_hours = 8", Reason="the board")
     sees("Allocation upper: from 0.8 to 0.7")
     press("Confirm")
     for name in ("Protocol", "Learning", "Jobs", "Monitoring", "Incidents", "Export", "Results"):

@@ -9,9 +9,11 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect as shown
 
 from app.bandit.spread import Spread, spread_of
-from app.console.protocol_form import as_toml, form_of, keys_in
+from app.console.protocol_fields import fields_of, keys_in
+from app.console.protocol_file import as_toml
+from app.console.protocol_form import Layout
 from app.console.starting_points import starting_points
-from app.trial.assignment.outlook import outlooks
+from app.trial.assignment.outlook import first_day_warnings, outlooks
 from app.trial.errors import Invalid
 from app.trial.protocol.amendments import amended
 from app.trial.protocol.new import check_protocol
@@ -26,21 +28,12 @@ from tests.walking import example
 BARE = {name: SENSING[name] for name in SENSING if name not in ("baseline", "advantage")}
 
 
-def as_submitted(nodes):
-    """What a browser would send, less the blanks."""
-    for node in nodes:
-        if node.kind == "rows":
-            yield from ((f"{row.path}.row", "true") for row in node.parts)
-        if node.value:
-            yield node.path + ".-" * (node.kind == "rows"), node.value
-        yield from as_submitted(node.parts)
-
-
 @pytest.mark.parametrize("name", starting_points())
 def test_each_starting_point_comes_through_the_form_unchanged(name):
     keys = tomllib.loads(starting_points()[name].text)
 
-    written = as_toml(keys_in(dict(as_submitted(form_of(keys).values()))))
+    nodes = Layout(fields_of(keys)).nodes().values()
+    written = as_toml(keys_in({path: text for node in nodes for path, text in node.as_sent()}))
 
     assert tomllib.loads(written) == keys
     assert all(0 <= one.first_probability <= 1 for one in outlooks(check_protocol(keys)))
@@ -70,8 +63,9 @@ def test_the_outlook_is_what_the_service_then_does_and_warns_of_a_bound(service)
     first = expect(study.decide(1, {"state": {"location": "home"}}), 201)["probability"]
 
     assert outlook.first_probability == pytest.approx(first)
-    assert f"{first:.0%}, at its bound" in outlook.warning
-    assert outlooks(check_protocol(keys | {"warm_up": {"days": 7}}))[0][2:] == (0.5, 7, None)
+    assert f"{first:.0%}, at its bound" in first_day_warnings(check_protocol(keys))[0]
+    warmed_up = check_protocol(keys | {"warm_up": {"days": 7}})
+    assert (outlooks(warmed_up)[0][2:], first_day_warnings(warmed_up)) == ((0.5, 7), [])
     (capped,) = outlooks(check_protocol(BARE | {"policy": "fixed", "max_messages_per_day": 1}))
     assert capped.messages_a_week == pytest.approx(7 * 0.75, abs=0.1)
 
@@ -89,18 +83,25 @@ def test_a_newcomer_designs_a_study_and_fills_it_with_simulated_people(service, 
     page.locator("[id='state.1'] > summary").click()
     for key, value in {"#": 'at "home"', "min": "0", "max": "1"}.items():
         page.locator(f"[name='state.1.{key}']").fill(value)
-    press("Update the file")
-    shown(page.get_by_role("alert")).to_contain_text("Days must be a whole number")
-    page.locator("[name=days]").fill("5")
-    press("Update the file")
-    shown(page.locator("pre")).to_contain_text('"at \\"home\\"" = {min = 0, max = 1}')
-    assert Axe().run(page).violations_count == 0
-
     page.get_by_label(re.compile("^Id")).fill("designed")
     press("Review the study")
+    shown(page.get_by_role("alert")).to_contain_text("Days must be a whole number")
+    assert Axe().run(page).violations_count == 0
+    page.locator("[name=days]").fill("4")
+    press("Review the study")
+    press("Edit")
+    shown(page.locator("[name=days]")).to_have_value("4")
+    page.locator("[name=days]").fill("6")
+    press("Review the study")
+    shown(page.get_by_text("takes part for 6 days")).to_be_visible()
+    page.go_back()
+    shown(page.locator("[name=days]")).to_have_value("6")
+    page.locator("[name=days]").fill("5")
+    press("Review the study")
+    shown(page.locator("pre")).to_contain_text('"at \\"home\\"" = {min = 0, max = 1}')
     shown(page.get_by_role("row", name="50% about 7.0")).to_be_visible()
     shown(page.get_by_text("weak: chosen")).to_have_count(4)
-    press("Create the study")
+    page.get_by_role("button", name="Create the study").dblclick()
     page.get_by_role("link", name="simulate some people").click()
     page.get_by_label("People").fill("8")
     page.get_by_label("Days").fill("3")

@@ -29,7 +29,7 @@ def pages(who, base, names, methods=("GET",)):
 # Who may, besides an admin.
 BOTH = ("GET", "POST")
 WHO_MAY = {
-    **{("GET", path): FOLLOWERS for path in ["/", "/studies", S, P]},
+    **{("GET", path): FOLLOWERS for path in ["/", "/studies", "/unsent", S, P]},
     **pages(set(), "", "new-study new-study/design keys keys/{key_id}/revoke", BOTH),
     **pages(FOLLOWERS, S, "participants incidents monitoring protocol"),
     **pages(FOLLOWERS, S, "report", BOTH),
@@ -96,7 +96,7 @@ def test_who_may(cast, method, route):
         assert response.status_code < 500
         return (
             "sign in"
-            if response.headers.get("location") == "/console/sign-in"
+            if response.headers.get("location", "").startswith("/console/sign-in")
             else response.status_code
         )
 
@@ -108,7 +108,7 @@ def test_who_may(cast, method, route):
     }
     admitted = {role for role in found if found[role] not in ("sign in", 403)}
     assert admitted == WHO_MAY[method, route] | {"admin"} | (
-        {"stranger"} if route in ("/", "/studies") else set()
+        {"stranger"} if route in ("/", "/studies", "/unsent") else set()
     )
     if method == "POST":
         admin = visitors["admin"]
@@ -413,7 +413,7 @@ def test_verify_names_a_changed_record(study, here, admin):
 @pytest.mark.parametrize(
     ("path", "typed", "cause"),
     [
-        ("manage/amend", {"days": "x"}, "Days for each participant must be a number"),
+        ("manage/amend", {"days": "x"}, "Days must be a whole number"),
         ("manage/clock", {"time": "2020-01-01T00:00"}, "the clock already reads"),
         ("manage/clock", {"time": "9999-12-31T23:59"}, "Time must lie in the years"),
         ("participants/p1/pause", {"until": "2020-01-01"}, "Until must be after"),

@@ -15,7 +15,11 @@ from app.trial.protocol.policy_kinds import POLICY_KINDS
 from app.trial.protocol.protocol import Protocol
 
 # Staff are not always told of these, but they can matter all the same. A budget has its own note.
-_NEVER_NOTED = ("budget", "learning_component", "policy", "preset", "send", "triggered")
+# The simulator reads the two variances even where nothing is learned.
+_NEVER_NOTED = (
+    "budget", "learning_component", "noise_variance", "policy", "preset",
+    "random_effects_variance", "send", "triggered",
+)  # fmt: skip
 
 
 def unused_key_notes(protocol: Protocol, written: Collection[str]) -> list[str]:

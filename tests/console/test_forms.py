@@ -1,0 +1,250 @@
+"""What holds for every form: it comes back when refused, and is acted on only once."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+from urllib.parse import quote
+from uuid import uuid4
+
+import pytest
+
+import app.console.pages
+from app.web.routing import routes_in
+from tests.console.html_forms import form_in, forms_in
+from tests.console.test_pages import words_of
+from tests.harness import ADMIN_KEY, expect, report
+from tests.visitor import Visitor
+
+S = "/studies/{study}"
+P = S + "/participants/{participant}"
+WHY = {"reason": "my reason"}
+NO_REASON = {"reason": "a\0b"}
+
+
+class Case(NamedTuple):
+    good: dict
+    bad: dict | None = NO_REASON  # its one field is refused
+    page: str | None = None  # if it is not the route itself
+    before: tuple = ()  # a change that makes the form apply
+    steps: tuple = ()  # the button to press on each review
+
+
+CONFIRM = ({"confirmed": "true"},)
+CASES = {
+    "/keys": Case({"name": "a colleague", "role": "auditor"}, {"name": "x" * 300}),
+    "/keys/{key_id}/revoke": Case(WHY),
+    "/new-study": Case({"id": "{new}", "days": "9"}, {"timezone": "Detroit"}, steps=CONFIRM),
+    "/new-study/design": Case({"id": "{new}", "review": "true"}, {"days": "many"}, steps=CONFIRM),
+    S + "/enrol": Case({"id": "p2", "start_date": "2027-01-04"}, {"id": "p1"}),
+    S + "/roster": Case({"file": b"id,start_date\nr1,2027-01-04"}, None, S + "/enrol", steps=({},)),
+    S + "/monitoring": Case({"silent_hours": "48"}, {"silent_hours": "4o"}),
+    S + "/alerts": Case({"emails": "a@example.org"}, {"emails": "a"}, S + "/monitoring"),
+    S + "/jobs/{kind}": Case(WHY, page=S + "/jobs"),
+    S + "/incidents/{incident_id}/{status}": Case({"note": "n"}, {"note": "\0"}, S + "/incidents"),
+    S + "/report": Case(WHY),
+    S + "/results": Case(WHY),
+    S + "/audit/verify": Case({}, {"fingerprint": "half a line"}, S + "/audit"),
+    S + "/audit/fingerprint": Case({}, None, S + "/audit"),
+    S + "/simulate": Case({"people": "1", "days": "1"}, {"people": "0"}),
+    S + "/manage/resume": Case(WHY, before=("/pause",)),
+    S + "/manage/clock": Case(WHY, {"time": "2020-01-01T00:00"}),
+    S + "/manage/amend": Case(WHY | {"days": "31"}, {"allocation.upper": "2"}, steps=CONFIRM),
+    S + "/manage/close": Case(WHY),
+    S + "/manage/reopen": Case(WHY, before=("/close",)),
+    P + "/amend": Case(WHY | {"timezone": "Europe/Oslo"}, {"timezone": "Mars"}, steps=CONFIRM),
+    P + "/pause": Case(WHY, {"until": "2020-01-01"}),
+    P + "/resume": Case(WHY, before=("/participants/p1/pause",)),
+    P + "/token": Case(WHY),
+    P + "/reward": Case(WHY | {"day": "1", "reward": "0.5"}, {"day": "0"}, steps=CONFIRM),
+    P + "/retract": Case(WHY | {"first_day": "1", "last_day": "1"}, {"last_day": "1.5"}),
+    P + "/exclude": Case(WHY),
+    P + "/include": Case(WHY, before=("/participants/p1/exclude",)),
+    P + "/withdraw": Case(WHY | {"accept_late_data": "true"}),
+    P + "/reinstate": Case(WHY, before=("/participants/p1/withdraw",)),
+    P + "/erase": Case(WHY | {"confirm": "p1"}, {"confirm": "p2"}),
+}
+# These come back like the others, but each submission is acted on: the stop must never wait, and a
+# streamed export is not kept.
+REPEATED = {S + "/manage/pause": Case(WHY), S + "/export": Case(WHY)}
+WITHOUT_A_PAGE = {"/sign-in", "/sign-out", P + "/status/{status}"}
+EVERY_FORM = CASES | REPEATED
+
+
+def test_every_form_has_a_case():
+    posted = {route.path for route in routes_in(app.console.pages) if "POST" in route.methods}
+
+    assert posted == EVERY_FORM.keys() | WITHOUT_A_PAGE
+
+
+@pytest.fixture
+def admin(service):
+    return Visitor(service.url, ADMIN_KEY)
+
+
+def opened(study, visitor, route):
+    """The route's form, and good values for it."""
+    case = EVERY_FORM[route]
+    study.play([2, 2])
+    study.decide(1, report(0))  # a conflicting report, for its incident
+    for path in case.before:
+        expect(study.post(path, WHY), 200)
+    key = expect(study.service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
+    names = {"study": study.id, "participant": "p1", "key_id": key["id"], "new": uuid4().hex}
+    page = visitor.get((case.page or route).format(**names))
+    ending = "" if route.endswith("}") else route.rpartition("/")[2]
+    good = {
+        name: value.format(**names) if isinstance(value, str) else value
+        for name, value in case.good.items()
+    }
+    return form_in(page, ending), good
+
+
+def log_length(study):
+    return study.sql("SELECT count(*) FROM staff_actions WHERE key_id = 1")[0][0]
+
+
+@pytest.mark.parametrize("route", CASES)
+def test_a_second_submission_gets_the_first_ones_answer(study, admin, route):
+    form, typed = opened(study, admin, route)
+    for button in CASES[route].steps:
+        review = form.send(admin, **typed)
+        assert review.status_code == 200
+        form, typed = last_form(review), button
+    before = log_length(study)
+
+    with ThreadPoolExecutor(2) as clicks:
+        first, second = clicks.map(lambda _: form.send(admin, **typed), range(2))
+    after = log_length(study)
+
+    assert first.status_code in (200, 303), words_of(first)
+    assert answer(second) == answer(first)
+    assert after > before
+    if route != S + "/simulate":  # its own entries follow in the log
+        assert answer(form.send(admin, **typed)) == answer(first)
+        assert log_length(study) == after
+
+
+def last_form(response):
+    return forms_in(response.text)[-1]
+
+
+def answer(response):
+    return response.status_code, response.headers.get("location"), response.content
+
+
+@pytest.mark.parametrize("route", [route for route, case in EVERY_FORM.items() if case.bad])
+def test_a_refused_form_comes_back_filled_in_with_the_problem_at_its_field(study, admin, route):
+    form, good = opened(study, admin, route)
+    bad = EVERY_FORM[route].bad
+    before = log_length(study)
+
+    refused = form.send(admin, **good | bad)
+
+    again = form_in(refused, form.action)
+    assert refused.status_code in (409, 422)
+    assert again.invalid == bad.keys()
+    assert (good | bad).items() - {("review", "true")} <= again.fields.items()
+    assert not re.search("Input should|quotes|Unprocessable|_", alert_in(refused))
+    assert log_length(study) == before
+
+
+def alert_in(response):
+    return re.search(r'role="alert">(.*?)</p>', response.text)[1]
+
+
+@pytest.mark.parametrize("route", [route for route in EVERY_FORM if route != S + "/roster"])
+def test_a_form_that_is_sent_while_signed_out_comes_back_after_signing_in(study, admin, route):
+    form, good = opened(study, admin, route)
+    admin.post("/sign-out")
+    before = log_length(study)
+
+    asked = form.send(admin, **good)
+    mistyped = form_in(asked).send(admin, key="wrong")
+    signed_in = form_in(mistyped).send(admin, key=ADMIN_KEY)
+    page = admin.http.get(admin.http.base_url.join(signed_in.headers["location"]))
+
+    assert "You had been signed out" in page.text
+    assert good.items() - {("review", "true")} <= form_in(page, form.action).fields.items()
+    assert log_length(study) == before + 1  # the sign-in
+
+
+@pytest.mark.parametrize(
+    ("then", "leads_to"),
+    [
+        ("/studies/a%20b/incidents?resolved=true", "/studies/a%20b/incidents?resolved=true"),
+        ("//example.org/", "/"),
+        ("https://example.org/", "/"),
+    ],
+)
+def test_signing_in_returns_only_to_a_page_of_the_console(service, then, leads_to):
+    visitor = Visitor(service.url)
+
+    signed_in = visitor.post("/sign-in", key=ADMIN_KEY, then=then)
+
+    assert signed_in.headers["location"] == "/console" + leads_to
+
+
+def test_a_page_that_needs_a_sign_in_is_returned_to(service, study):
+    visitor, page = Visitor(service.url), f"/studies/{quote(study.id)}/incidents?resolved=true"
+
+    asked = visitor.http.get(page, follow_redirects=True)
+
+    assert form_in(asked).send(visitor, key=ADMIN_KEY).headers["location"] == "/console" + page
+
+
+def test_an_old_form_is_obeyed_once_the_study_has_changed_since(study, admin):
+    form = form_in(admin.get(f"/studies/{study.id}/participants/p1/pause"))
+    form.send(admin, **WHY)
+    study.staff("resume", "p1")
+
+    form.send(admin, **WHY)
+
+    assert study.get("/participants/p1")["status"] == "paused"
+
+
+def test_a_repeated_pause_does_not_claim_to_be_logged(study, admin):
+    def pause():
+        sent = admin.post(f"/studies/{study.id}/manage/pause", **WHY)
+        return admin.http.get(admin.http.base_url.join(sent.headers["location"])).text
+
+    first, second = pause(), pause()
+
+    assert "written in the log" in first
+    assert "written in the log" not in second
+    assert "Nothing was changed" in second
+
+
+def test_a_kept_token_is_unreadable_in_the_database_and_goes_with_the_sign_in(study, admin):
+    def kept():
+        return [bytes(content) for (content,) in study.sql("SELECT content FROM submissions")]
+
+    others = kept()
+    shown = form_in(admin.get(f"/studies/{study.id}/participants/p1/token")).send(admin, **WHY)
+    (ours,) = set(kept()) - set(others)
+    admin.post("/sign-out")
+
+    assert re.search(r"rbp_[\w-]+", shown.text)[0].encode() not in ours
+    assert shown.headers["cache-control"] == "no-store"
+    assert kept() == others
+
+
+def test_only_the_form_that_was_sent_is_filled_in(study, admin):
+    form = form_in(admin.get(f"/studies/{study.id}/monitoring"), "/alerts")
+
+    refused = form.send(admin, emails="nobody", **WHY)
+
+    assert form_in(refused, "/monitoring").fields["reason"] == ""
+    assert form_in(refused, "/monitoring").fields["silent_hours"] != ""
+
+
+def test_saving_one_threshold_leaves_a_colleagues_change_to_another(study, admin):
+    form = form_in(admin.get(f"/studies/{study.id}/monitoring"), "/monitoring")
+    other = next(
+        name for name in study.get("/monitoring")["thresholds"] if "share" in name or "rate" in name
+    )
+    expect(study.post("/monitoring", {other: 0.123}), 200)
+
+    form.send(admin, silent_hours="48")
+
+    thresholds = study.get("/monitoring")["thresholds"]
+    assert (thresholds["silent_hours"], thresholds[other]) == (48, 0.123)
