@@ -262,7 +262,8 @@ def _read_constant(probability: str) -> float | None:
 def _read_actions(table: Table, treated: str | None) -> Array:
     """Return each row's action: 1 for a message, 0 for none, and NaN for a blank.
 
-    `treated` is the value that means a message, if the column does not hold 0 and 1.
+    `treated` is the value that means a message, if the column does not hold 0 and 1. Without it,
+    any number is returned as it is, for the caller to check.
     """
     if treated is None:
         first_new_problem = len(table.problems)

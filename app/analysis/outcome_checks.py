@@ -33,7 +33,7 @@ class Missing(NamedTuple):
         return f"Outcomes missing: {', '.join(phrases)}."
 
     def warnings(self) -> list[str]:
-        """Return a warning if the two shares differ, and otherwise an empty list."""
+        """Warn if the shares missing with and without a message differ by more than chance."""
         if not self.differs:
             return []
         return [

@@ -20,8 +20,8 @@ class CsvStream(StreamingResponse):
     media_type = "text/csv"
 
     def __init__(self, pieces: Generator[str], name: str) -> None:
+        """Make the first piece now, while a failure can still be answered with its status."""
         self._pieces = pieces
-        # The first piece is made now, while a failure can still be answered with its status.
         super().__init__(chain([next(pieces)], pieces), headers=attachment(name))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     actions: Array
 
     def statistics(self) -> dict[str, SupportsFloat]:
-        """Return the summary statistics that `build` prints, by their labels."""
+        """Return the outcome's level, spreads and effect, and the shares available and missing."""
         has_outcome = np.isfinite(self.outcomes)
         in_study = np.isfinite(self.available)
         randomised = has_outcome & (self.available == 1)

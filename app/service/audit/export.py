@@ -112,6 +112,7 @@ def export(
 ) -> Generator[str]:
     """Yield the study's CSV in pieces, from one snapshot. It is logged before the first piece.
 
+    It takes one of the worker's slots for exports, and first brings the plans up to date.
     `excluded` adds the participants who are excluded, unless they are erased.
     """
     with runtime.limits.exports.slot():
