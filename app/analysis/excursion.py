@@ -38,6 +38,11 @@ class Observations(NamedTuple):
     moderators: dict[str, Array]
     kinds: Kinds | None = None
 
+    @property
+    def usual_numerator(self) -> float:
+        """The weights' default numerator: the mean probability, or 1 if levels are compared."""
+        return 1.0 if self.kinds and self.kinds.are_levels else float(self.probabilities.mean())
+
     def weights_for(self, probability: float) -> Array:
         """Return row weights that make the trial look as if randomised with this probability."""
         sent = self.actions == 1

@@ -22,6 +22,7 @@ class KindComparison(NamedTuple):
     excursion: Excursion
     differences: list[Coefficient]
     warnings: list[str]
+    pairs: dict[tuple[str, str], Regression]  # the fits of `differences`: the second less the first
 
 
 def compare_kinds(data: Observations, numerator: float, relative: bool) -> KindComparison:
@@ -30,9 +31,7 @@ def compare_kinds(data: Observations, numerator: float, relative: bool) -> KindC
     kinds = data.kinds
     fits = _PeriodFits(data, kinds, numerator, relative)
     is_possible = dict(zip(kinds.names, (kinds.shares > 0).T, strict=True))
-    main = fits.on(
-        is_possible[kinds.names[0]] if kinds.are_levels else np.ones_like(data.actions, bool)
-    )
+    main = fits.on(_main_rows(kinds))
     contrasts = {}
     warnings = []
     for first, second in combinations(kinds.names, 2):
@@ -63,7 +62,21 @@ def compare_kinds(data: Observations, numerator: float, relative: bool) -> KindC
         for (first, second), fit in contrasts.items()
         for coefficient in _named_coefficients(fit, f"{second} against {first}", suffixes)
     ]
-    return KindComparison(main, differences, warnings)
+    return KindComparison(main, differences, warnings, contrasts)
+
+
+def _main_rows(kinds: Kinds) -> Mask:
+    """Return the rows of the main fit: all, or the periods of the first level that had a rival."""
+    is_possible = kinds.shares > 0
+    if not kinds.are_levels:
+        return np.ones(len(is_possible), bool)
+    has_rival = is_possible.sum(axis=1) > 1
+    for rows in is_possible.T:
+        if (rows & has_rival).any():
+            return np.asarray(rows)
+    raise Invalid(
+        "not_estimable", "no two levels were sent in the same arm under the same protocol version"
+    )
 
 
 class _PeriodFits:

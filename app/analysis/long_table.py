@@ -161,7 +161,8 @@ class LongFile(TrialFile):
         _insist(table, "--probability", ~available | is_probability, "must be 0 to 1")
         if not table.problems:
             warnings += _action_warnings(actions, probabilities, available)
-            warnings += _lone_row_warnings(table, people)
+            if not self.is_export:  # there, it is someone's first day and no typing mistake
+                warnings += _lone_row_warnings(table, people)
         further_outcome = f"outcome_{served['outcome']}"
         if further_outcome in table.ignored:
             warnings.append(f"The outcome is {served['outcome']}, and not {further_outcome}.")

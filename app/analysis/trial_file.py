@@ -13,6 +13,7 @@ from app.tabular.writer import without_text_mark
 
 COMPONENT = "--component"
 STEP = "--step"
+KINDS_AS_FACTOR = "message"
 # Every export has these after its states, in this order.
 _AFTER_THE_STATES = [
     "protocol_version", "unavailable_reason", "excluded", "warm_up", "message",
@@ -64,9 +65,15 @@ class TrialFile(TableFile):
         return self.design_columns("component") if component else []
 
     def factor_headings(self, factor: str) -> list[str]:
-        """Return the headings of a factor's level, of its probability and of its position."""
+        """Return the headings of a factor's level, of its probability and of its position.
+
+        In an export without a factor called `message`, that name means the kinds of message.
+        """
         usual = [f"factor_{factor}{ending}" for ending in _FACTOR_ENDINGS]
         first = self._last_place_of(usual) if self.is_export else None
+        if first is None and self.is_export and factor == KINDS_AS_FACTOR:
+            kinds = self.design_columns("message", "message_probability")
+            return [*(column.heading for column in kinds), usual[-1]]
         return usual if first is None else self.header.cells[first : first + len(usual)]
 
     def read(

@@ -100,12 +100,12 @@ def analyze(
     with files.reading(table) as content:
         selection = _read_or_suggest_arms(content, question, ReadOptions(*table_format))
         data = selection.observations
-        numerator = 1.0 if factor else numerator or float(data.probabilities.mean())
+        numerator = numerator or data.usual_numerator
         if data.kinds:
             comparison = compare_kinds(data, numerator, relative_risk)
         else:
             excursion = excursion_effect(data, numerator, relative_risk)
-            comparison = KindComparison(excursion, differences=[], warnings=[])
+            comparison = KindComparison(excursion, differences=[], warnings=[], pairs={})
         result = comparison.excursion
         value = mean_outcome_under(data, target_probability)
     scale = "log relative risk" if relative_risk else "difference"
