@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import expit
 
-from app.service.results.effects import Effects
+from app.service.results.effects import MessageEffect
 from app.trial.learning.reward_model import Estimate
 from app.trial.protocol.tables import Allocation
 from app.trial.states.design import Range
@@ -108,7 +108,7 @@ def effect_chart(by_version: dict[int, Estimate], y: Span) -> Chart:
     return chart
 
 
-def results_chart(results: Effects) -> Chart:
+def results_chart(results: MessageEffect) -> Chart:
     """Chart the average effect and those at the moderator's values, with their intervals.
 
     A moderator with more than two numeric values gets a line and a band, without the average.

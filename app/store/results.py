@@ -5,7 +5,7 @@ from datetime import datetime, time, timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import Connection, Row, text
+from sqlalchemy import Connection, Row, TextClause, text
 
 from app.store.cancelled import NOT_CANCELLED
 from app.store.id_ranges import IN_RANGE, IdRange
@@ -23,28 +23,46 @@ _MEAN_PROBABILITY = text(f"""
 SELECT avg(probability) FROM decisions d JOIN rewards w USING (study_id, participant_id, index)
 WHERE study_id = :study AND {IN_FORCE} AND {_ANALYSED} AND {_NOT_EXCLUDED}
 """)
-# One row for each analysed point; `observations` names the columns.
-_OBSERVATIONS = text(f"""
-SELECT dense_rank() OVER (ORDER BY participant_id), reward, action, probability, index,
+# The latest revision of the further outcome `:outcome`, or else of the reward, at a decision `d`.
+# It is looked up by its key: a join takes quadratic time when the planner's statistics do not know
+# the study yet.
+_VALUE = """CASE WHEN CAST(:outcome AS text) IS NULL THEN (
+    SELECT reward FROM rewards w
+    WHERE (w.study_id, w.participant_id, w.index) = (d.study_id, d.participant_id, d.index)
+    ORDER BY revision DESC LIMIT 1
+) ELSE (
+    SELECT value FROM outcomes o WHERE name = :outcome
+    AND (o.study_id, o.participant_id, o.index) = (d.study_id, d.participant_id, d.index)
+    ORDER BY revision DESC LIMIT 1
+) END"""
+_MEAN_PROBABILITY_WITH_OUTCOME = text(f"""
+SELECT avg(probability) FROM decisions d
+WHERE study_id = :study AND {_VALUE} IS NOT NULL AND {_ANALYSED} AND {_NOT_EXCLUDED}
+""")
+
+
+def _observations_of(values: str) -> TextClause:
+    """Build the query behind `observations`. `values` selects every revision of the outcome."""
+    return text(f"""
+SELECT dense_rank() OVER (ORDER BY participant_id), value, action, probability, index,
        CASE WHEN jsonb_typeof(state -> :state) = 'number' THEN CAST(state ->> :state AS float8)
             ELSE array_position(CAST(:values AS text[]), state ->> :state) - 1 END
 FROM (SELECT * FROM decisions WHERE {IN_RANGE}) d LEFT JOIN (
-    SELECT DISTINCT ON (participant_id, index) participant_id, index, reward FROM rewards
+    SELECT DISTINCT ON (participant_id, index) participant_id, index, value FROM ({values}) v
     WHERE {IN_RANGE} ORDER BY participant_id, index, revision DESC
 ) w USING (participant_id, index)
 WHERE {_ANALYSED} AND participant_id NOT IN (
     SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
 )
 """)
-# The four counts that `responses` returns. Each reward is looked up by its key: a join takes
-# quadratic time when the planner's statistics do not know the study yet.
+
+
+_REWARD_OBSERVATIONS = _observations_of("SELECT *, reward AS value FROM rewards")
+_OUTCOME_OBSERVATIONS = _observations_of("SELECT * FROM outcomes WHERE name = :outcome")
+# The four counts that `responses` returns.
 _RESPONSES = text(f"""
 WITH seen AS (
-    SELECT action, (
-        SELECT reward FROM rewards w
-        WHERE (w.study_id, w.participant_id, w.index) = (d.study_id, d.participant_id, d.index)
-        ORDER BY revision DESC LIMIT 1
-    ) AS reward, count(*) AS points FROM decisions d
+    SELECT action, {_VALUE} AS reward, count(*) AS points FROM decisions d
     WHERE study_id = :study AND {RANDOMISED} AND {NOT_CANCELLED} AND {_NOT_EXCLUDED}
       AND component IS NOT DISTINCT FROM :component AND decided_at > :since
     GROUP BY 1, 2
@@ -73,6 +91,24 @@ FROM (
     FROM decisions d WHERE study_id = :study AND {_NOT_EXCLUDED} AND {NOT_CANCELLED}
     GROUP BY participant_id, day
 ) days
+""")
+# The fields of `ArmDose`, for one component or for all. An arm that has nobody yet has a row too.
+_DOSE_BY_ARM = text(f"""
+SELECT arm, count(DISTINCT p.id) AS participants, count(days.day) AS days,
+       CAST(coalesce(sum(sent), 0) AS bigint) AS messages, coalesce(max(sent), 0) AS most_in_a_day,
+       CAST(coalesce(sum(randomised), 0) AS bigint) AS randomised,
+       CAST(coalesce(sum(randomised_sent), 0) AS bigint) AS randomised_sent
+FROM unnest(CAST(:arms AS text[])) WITH ORDINALITY arms (arm, place)
+LEFT JOIN (SELECT id, arm FROM participants WHERE study_id = :study AND NOT excluded) p USING (arm)
+LEFT JOIN (
+    SELECT participant_id, day, sum(action) AS sent,
+           count(*) FILTER (WHERE {RANDOMISED}) AS randomised,
+           sum(action) FILTER (WHERE {RANDOMISED}) AS randomised_sent
+    FROM decisions d WHERE study_id = :study AND {NOT_CANCELLED}
+      AND (CAST(:component AS text) IS NULL OR component = :component)
+    GROUP BY participant_id, day
+) days ON days.participant_id = p.id
+GROUP BY arm, place ORDER BY place
 """)
 _KINDS = text(f"""
 SELECT message, count(*) FROM decisions d
@@ -158,14 +194,16 @@ class IncidentCount(NamedTuple):
 
 
 def mean_probability(
-    db: Connection, study_id: str, smallest: float, component: str | None
+    db: Connection, study_id: str, smallest: float, component: str | None, outcome: str | None
 ) -> float | None:
-    """Return the mean probability of the component's rewarded randomised points, or None.
+    """Return the mean probability of the component's randomised points with an outcome, or None.
 
-    A point whose probability is closer than `smallest` to 0 or 1 is left out.
+    The outcome is the reward, unless a further one is named. A point whose probability is closer
+    than `smallest` to 0 or 1 is left out.
     """
     mean: float | None = db.scalar(
-        _MEAN_PROBABILITY, {"study": study_id, "smallest": smallest, "component": component}
+        _MEAN_PROBABILITY_WITH_OUTCOME if outcome else _MEAN_PROBABILITY,
+        {"study": study_id, "smallest": smallest, "component": component, "outcome": outcome},
     )
     return mean
 
@@ -175,35 +213,55 @@ def observations(
     ids: IdRange,
     smallest: float,
     component: str | None,
+    outcome: str | None,
     state: str | None,
     values: list[str] | None,
 ) -> Sequence[Row[*tuple[Any, ...]]]:
     """Return a row for each randomised point of the component, for estimating its effect.
 
-    The columns are a number for the participant within this range, the reward if any, the action,
-    the probability, the point's index, and the value of the state named by `state`. A category is
-    given by its place among `values`. A point whose probability is closer than `smallest` to 0 or 1
-    is left out.
+    The columns are a number for the participant within this range, the further `outcome` or else
+    the reward, the action, the probability, the point's index, and the value of the state named by
+    `state`. A category is given by its place among `values`. A point whose probability is closer
+    than `smallest` to 0 or 1 is left out.
     """
     parameters = {"smallest": smallest, "component": component, "state": state, "values": values}
-    return db.execute(_OBSERVATIONS, ids.bounds | parameters).all()
+    query = _OUTCOME_OBSERVATIONS if outcome else _REWARD_OBSERVATIONS
+    return db.execute(query, ids.bounds | parameters | {"outcome": outcome}).all()
 
 
 def responses(
-    db: Connection, study_id: str, component: str | None, since: datetime | None = None
+    db: Connection,
+    study_id: str,
+    component: str | None,
+    since: datetime | None = None,
+    outcome: str | None = None,
 ) -> list[int]:
     """Count the component's randomised points, and the responses, with and without a message.
 
     The four counts are: points with a message, responses among them, points without, and responses
-    among those. A response is any reward but the one that is commonest without a message.
+    among those. A response is any value of the further `outcome`, or else of the reward, but the
+    one that is commonest without a message.
     """
-    parameters = {"study": study_id, "component": component, "since": since or "-infinity"}
+    parameters = {
+        "study": study_id,
+        "component": component,
+        "since": since or "-infinity",
+        "outcome": outcome,
+    }
     return [int(count or 0) for count in db.execute(_RESPONSES, parameters).one()]
 
 
 def dose(db: Connection, study_id: str) -> Dose:
     """Return the totals of the messages that the study has sent."""
     return Dose(*db.execute(_DOSE, {"study": study_id}).one())
+
+
+def dose_by_arm(
+    db: Connection, study_id: str, arms: list[str], component: str | None
+) -> Sequence[Row[*tuple[Any, ...]]]:
+    """Return the totals of the messages in each of these arms, of one component or else of all."""
+    parameters = {"study": study_id, "arms": arms, "component": component}
+    return db.execute(_DOSE_BY_ARM, parameters).all() if arms else []
 
 
 def messages_by_kind(db: Connection, study_id: str) -> dict[str, int]:

@@ -4,6 +4,7 @@ from fastapi.responses import HTMLResponse
 
 from app import __version__
 from app.service.results.board import BoardReport
+from app.web.result_parts import RESULT_PARTS
 from app.web.templating import templates_of
 
 _TEMPLATES = templates_of("app.web")
@@ -17,7 +18,9 @@ _HEADERS = {
 
 def board_page(report: BoardReport) -> str:
     """Render the report as a self-contained HTML page."""
-    return _TEMPLATES.get_template("board.html").render(report._asdict(), version=__version__)
+    return _TEMPLATES.get_template("board.html").render(
+        report._asdict(), is_by_arm=report.is_by_arm, shared=RESULT_PARTS, version=__version__
+    )
 
 
 def board_response(report: BoardReport) -> HTMLResponse:

@@ -63,6 +63,7 @@ WHO_MAY = {
     ("post", P + "/decisions/{index}/reward"): PHONES | CARERS,
     ("get", P + "/decisions"): READERS,
     ("get", S + "/results"): READERS,
+    ("get", S + "/comparisons"): READERS,
     ("get", S + "/report.html"): FOLLOWERS,
     ("get", P + "/decisions/{index}"): READERS,
 }

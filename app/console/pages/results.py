@@ -8,30 +8,30 @@ from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
 from app.service.monitoring.groups import groupings
 from app.service.results.board import board_report
-from app.service.results.effects import VIEW_RESULTS_ACTION, Effects, look_at_results, moderators_of
-from app.trial.errors import Conflict
+from app.service.results.effects import moderators_of
+from app.service.results.findings import ArmDose, Findings
+from app.service.results.looks import VIEW_RESULTS_ACTION, look_at_results
 from app.web.board_page import board_response
 from app.web.downloads import attachment
+from app.web.result_parts import RESULT_PARTS
 
 router = APIRouter()
+
+_CHOICES = ("component", "outcome", "moderator")
 
 
 @router.get(STUDY + "/results")
 def results_page(visit: Reader) -> Response:
     """Show the form that asks for the results, but not them, so that no stray click unblinds."""
-    return _page(visit, None, None)
+    return _page(visit, None, [])
 
 
 @router.post(STUDY + "/results")
 def look(visit: Reader) -> Response:
-    """Estimate the effects and show them, or say why it is too early. The look is logged."""
-    moderator = visit.form.fields.get("moderator")
-    component = visit.form.fields.get("component")
+    """Show each estimate that can be made, and why any other cannot. The look is logged."""
+    component, outcome, moderator = map(visit.form.fields.get, _CHOICES)
     reason = visit.form.optional_reason()
-    try:
-        return _page(visit, look_at_results(*visit.acting, moderator, reason, component), None)
-    except Conflict as refusal:
-        return _page(visit, None, refusal.detail)
+    return _page(visit, *look_at_results(*visit.acting, component, outcome, moderator, reason))
 
 
 @router.get(STUDY + "/report")
@@ -54,15 +54,17 @@ def make_report(visit: Follower) -> Response:
     return response
 
 
-def _page(visit: Reader, effects: Effects | None, too_early: str | None) -> Response:
-    """Render the results page with any effects, or the reason for none, and the earlier looks."""
+def _page(visit: Reader, findings: Findings | None, doses: list[ArmDose]) -> Response:
+    """Render the results page with any findings, the form as it was sent, and the earlier looks."""
+    effect = findings and findings.effect
     return visit.page(
         "results.html",
-        effects=effects,
-        chart=effects and charts.results_chart(effects),
-        too_early=too_early,
+        findings=findings,
+        doses=doses,
+        chart=effect and charts.results_chart(effect),
+        shared=RESULT_PARTS,
         moderators=moderators_of(visit.study.protocol),
-        chosen=visit.form.fields.get("moderator"),
+        chosen=visit.form.only(*_CHOICES),
         looks=latest_staff_actions(
             visit.runtime, visit.study, 0, PAGE_SIZE, action=VIEW_RESULTS_ACTION
         ),

@@ -1,6 +1,7 @@
 """A study in long form: a row for each participant and decision point."""
 
 import json
+import re
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from datetime import date
 from functools import cache
@@ -123,6 +124,20 @@ def export(
             yield from _csv_pieces(runtime, db, study, excluded)
 
 
+def export_without_ids(runtime: Runtime, db: Connection, study: Study) -> Iterator[str]:
+    """Yield the export in pieces from this snapshot, with each id replaced by its number.
+
+    It is for analyses within the service, whose warnings may quote an id. It is not logged.
+    """
+    return _csv_pieces(runtime, db, study, excluded=False, with_ids=False)
+
+
+def outcome_heading(study: Study, outcome: str) -> str:
+    """Return the heading of a further outcome's column, whose usual name a state may have taken."""
+    pattern = re.compile(f"(rebandit_)*outcome_{re.escape(outcome)}")
+    return next(filter(pattern.fullmatch, reversed(_meanings(study, decides_ahead=False))))
+
+
 def export_changes(runtime: Runtime, study: Study) -> Generator[str]:
     """Yield a CSV in pieces, with a row for each change or correction in the study."""
     with runtime.limits.exports.slot(), snapshot(runtime.jobs) as db:
@@ -220,7 +235,9 @@ def _sent_states(protocol: Protocol) -> Iterable[str]:
     return protocol.reported_states if protocol.design == "custom" else ()
 
 
-def _csv_pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) -> Iterator[str]:
+def _csv_pieces(
+    runtime: Runtime, db: Connection, study: Study, excluded: bool, with_ids: bool = True
+) -> Iterator[str]:
     """Yield the export's header, and then the lines of each range of participants."""
     decides_ahead = snapshots.ever_decides_ahead(db, study.id)
     yield csv_line(_meanings(study, decides_ahead))
@@ -259,6 +276,7 @@ def _csv_pieces(runtime: Runtime, db: Connection, study: Study, excluded: bool) 
                 row |= _CANCELLED
             budget = point["budget"] or {}
             row |= {
+                "participant_id": participant_id if with_ids else number,
                 "participant_number": number,
                 "policy": design.policy,
                 "factors": _factor_cells(design, row["factors"] or {}),

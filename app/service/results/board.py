@@ -12,7 +12,10 @@ from app.service.audit.fingerprints import take_fingerprint
 from app.service.monitoring.groups import Groups, check_grouping, grouped
 from app.service.monitoring.overview import count_scope_of
 from app.service.participants.catching_up import catch_up
-from app.service.results.effects import VIEW_RESULTS_ACTION, Effects, effects_in
+from app.service.results.comparisons import Comparer
+from app.service.results.findings import ArmDose, Findings, dose_by_arm, findings_in
+from app.service.results.looks import VIEW_RESULTS_ACTION
+from app.service.results.topics import topics_of
 from app.service.runtime import Runtime, Study
 from app.store import results, studies
 from app.store.audit import staff_actions
@@ -21,7 +24,6 @@ from app.store.monitoring import participation
 from app.store.monitoring.count_scope import CountScope, Phase
 from app.store.monitoring.participation import Totals
 from app.store.results import Dose, IncidentCount, Reason
-from app.trial.errors import Conflict
 from app.trial.participants.changes import StudyStatus
 
 _REASONS_SHOWN = 100
@@ -40,11 +42,12 @@ class ClosedPart(NamedTuple):
     """The part of the report that unblinds its reader: messages, arms and effects."""
 
     dose: Dose
+    dose_by_arm: list[ArmDose]
     by_kind: dict[str, int]
     by_level: dict[tuple[str, str], int]  # by factor and level
     deliveries: dict[str, int]
     amendments: list[Entry]
-    effects: dict[str | None, Effects | str]  # by component; a text says why there are none
+    findings: list[Findings]  # for each outcome of each component
     flow: dict[str, Counter[str]]  # by arm
 
 
@@ -64,6 +67,11 @@ class BoardReport(NamedTuple):
     incidents: list[IncidentCount]
     closed: ClosedPart | None
     groups: Groups | None
+
+    @property
+    def is_by_arm(self) -> bool:
+        """Whether the groups are the arms, which belong in the closed part alone."""
+        return bool(self.groups and self.groups.attribute not in self.study.protocol.attributes)
 
 
 def board_report(
@@ -109,7 +117,7 @@ def board_report(
                     for change in changes
                 ],
                 incidents=results.incident_counts(db, study.id),
-                closed=_closed_part(db, study, moment, changes) if closed else None,
+                closed=_closed_part(runtime, db, study, moment, changes) if closed else None,
                 groups=grouped(db, moment, by, blinded=not closed) if by else None,
             )
 
@@ -120,27 +128,20 @@ def _amended_keys(change: Entry) -> list[str]:
 
 
 def _closed_part(
-    db: Connection, study: Study, moment: CountScope, changes: list[Entry]
+    runtime: Runtime, db: Connection, study: Study, moment: CountScope, changes: list[Entry]
 ) -> ClosedPart:
     """Gather the part of the report that only unblinded readers may see."""
+    comparer = Comparer(runtime, db, study)
     return ClosedPart(
         dose=results.dose(db, study.id),
+        dose_by_arm=dose_by_arm(db, study, None),
         by_kind=results.messages_by_kind(db, study.id),
         by_level=results.messages_by_level(db, study.id),
         deliveries=results.deliveries(db, study.id),
         amendments=[change for change in changes if change.action == "amend_protocol"],
-        effects={
-            name: _effects_or_reason(db, study, name) for name in study.protocol.schedule.components
-        },
+        findings=[
+            findings_in(db, study, comparer, topic, None if topic.outcome else "day")
+            for topic in topics_of(study.protocol)
+        ],
         flow=participation.flow_by_arm(db, moment),
     )
-
-
-def _effects_or_reason(db: Connection, study: Study, component: str | None) -> Effects | str:
-    """Return a component's effect by day, or else on average, or else why there is no estimate."""
-    for moderator in ("day", None):  # early on, there may be enough for the average alone
-        try:
-            return effects_in(db, study, moderator, component)
-        except Conflict as refusal:
-            why_not = refusal.detail
-    return why_not

@@ -9,21 +9,18 @@ from sqlalchemy import Connection
 from app.analysis import outcome_checks
 from app.analysis.excursion import Observations, excursion_effect_in_parts
 from app.analysis.observations import SMALLEST_PROBABILITY
-from app.analysis.outcome_checks import Responses
+from app.analysis.outcome_checks import Missing, Responses
 from app.bandit.model import Array
-from app.postgres.engines import snapshot
-from app.service.access.blinding import check_unblinded
 from app.service.answers import Answer
-from app.service.runtime import Runtime, Study
+from app.service.results.no_estimate import ONLY_AFTER_A_MESSAGE, NoEstimate, too_early
+from app.service.results.topics import Topic, keys_in_each_arm, randomises, sends
+from app.service.runtime import Study
 from app.store import results
-from app.store.audit import staff_actions
-from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
 from app.trial.errors import Conflict, Invalid
 from app.trial.protocol.protocol import Protocol
-from app.trial.states.state_rules import Category
+from app.trial.states.state_rules import Category, TimeOfDay
 
-VIEW_RESULTS_ACTION = "view_results"  # the staff log's name for a look at the results
 _STEPS = 21  # at how many values of a continuous moderator the effect is given
 
 
@@ -47,13 +44,13 @@ class Moderated(Answer):
 
 
 class MissingShares(Answer):
-    """The shares of the randomised points that have no reward, or none yet."""
+    """The shares of the randomised points that have no outcome, or none yet."""
 
     with_message: float | None
     without_message: float | None
 
 
-class Effects(Answer):
+class MessageEffect(Answer):
     """The causal excursion effect of a message, from the trial's data so far."""
 
     component: str | None
@@ -74,70 +71,82 @@ def moderators_of(protocol: Protocol) -> list[str]:
     return list(dict.fromkeys([*protocol.state, "day", *times]))
 
 
-def look_at_results(
-    runtime: Runtime,
-    actor: Actor,
-    study: Study,
-    moderator: str | None,
-    reason: str | None,
-    component: str | None = None,
-) -> Effects:
-    """Estimate a message's effect for unblinded staff. The look is logged before it is shown."""
-    check_unblinded(actor)
-    study.protocol.schedule.check_component(component)
-    allowed = moderators_of(study.protocol)
-    if moderator is not None and moderator not in allowed:
-        raise Invalid("invalid_input", f"moderator: must be one of {', '.join(allowed)}")
-    with runtime.limits.exports.slot(), snapshot(runtime.jobs) as db:
-        effects = effects_in(db, study, moderator, component or study.protocol.learning_component)
-    with runtime.requests.begin() as db:
-        subject = " ".join(filter(None, [component, moderator and f"by {moderator}"])) or None
-        staff_actions.log(db, actor, VIEW_RESULTS_ACTION, study.id, subject, reason)
-    return effects
+def effect_in(
+    db: Connection, study: Study, topic: Topic, moderator: str | None
+) -> tuple[MessageEffect | NoEstimate, NoEstimate | None]:
+    """Estimate a message's average effect and, with a moderator, how it varies.
 
-
-def effects_in(
-    db: Connection, study: Study, moderator: str | None, component: str | None
-) -> Effects:
-    """Estimate a component's average effect and, with a moderator, how it varies.
-
-    Refuse with `not_estimable` if the data so far do not allow that.
+    Return the effect or why there is none, and why it lacks the moderator if it does.
     """
-    numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component)
-    if numerator is None and study.protocol.keys_for(None, component).send == "always":
-        raise Conflict(
-            "not_estimable",
-            "a message is always sent here, so there is no effect of sending one; to compare "
-            "messages, use `rebandit analyze --factor` on an export",
-        )
+    component, outcome = topic
+    numerator = results.mean_probability(db, study.id, SMALLEST_PROBABILITY, component, outcome)
     if numerator is None:
-        raise Conflict("not_estimable", "no randomised point has a reward yet")
-    reader = _Reader(db, study, None, component)
-    moderated = None
+        return _why_no_points(study.protocol, topic), None
+    reader = _Reader(db, study, None, topic)
+    responses = Responses(*results.responses(db, study.id, component, outcome=outcome))
     try:
         (marginal,) = excursion_effect_in_parts(reader, numerator).effects
-        if moderator:
-            moderated = _moderated(_Reader(db, study, moderator, component), moderator, numerator)
     except Invalid as refusal:
-        raise Conflict(refusal.code, f"too little is known yet: {refusal.detail}") from None
-    missing = outcome_checks.missing_by_action(np.concatenate(reader.missing_tallies))
-    responses = Responses(*results.responses(db, study.id, component))
+        if reader.missing.without_message == 1 and responses.need_a_message:
+            return ONLY_AFTER_A_MESSAGE, None
+        return _early(study.protocol, topic, refusal.detail), None
+    moderated = why_not = None
+    if moderator:
+        try:
+            _require_variation(study.protocol, component, moderator)
+            moderated = _moderated(_Reader(db, study, moderator, topic), moderator, numerator)
+        except Conflict as refusal:
+            why_not = NoEstimate(reason=refusal.detail, more_data_helps=False)
+        except Invalid as refusal:
+            why_not = _early(study.protocol, topic, refusal.detail)
+    missing = reader.missing
     warnings = list(missing.warnings())
     if responses.need_a_message:
         warnings.append(outcome_checks.NEEDS_A_MESSAGE)
-    return Effects.of(
+    effect = MessageEffect.of(
         reader, marginal=marginal, moderated=moderated, missing=missing, warnings=warnings
     )
+    return effect, why_not
+
+
+def _why_no_points(protocol: Protocol, topic: Topic) -> NoEstimate:
+    """Say why no randomised point has the outcome: it is too early, or nothing is randomised."""
+    keys_by_arm = keys_in_each_arm(protocol, topic.component)
+    if any(map(randomises, keys_by_arm)):
+        outcome = f"the outcome {topic.outcome}" if topic.outcome else "a reward"
+        return NoEstimate(reason=f"no randomised point has {outcome} yet", more_data_helps=True)
+    sending = set(map(sends, keys_by_arm))
+    cause = "each arm either always sends a message or never does"
+    if len(sending) == 1:
+        cause = f"a message is {'always' if True in sending else 'never'} sent here"
+    return NoEstimate(
+        reason=f"{cause}, so there is no effect of sending one at a point", more_data_helps=False
+    )
+
+
+def _early(protocol: Protocol, topic: Topic, cause: str) -> NoEstimate:
+    """Say that the data are too few. More will come only if some arm still randomises."""
+    if any(map(randomises, keys_in_each_arm(protocol, topic.component))):
+        return too_early(cause)
+    return NoEstimate(reason=f"sending is no longer randomised, and {cause}", more_data_helps=False)
+
+
+def _require_variation(protocol: Protocol, component: str | None, moderator: str) -> None:
+    """Refuse a moderator that the design gives one value at all of the component's points."""
+    rule = protocol.state.get(moderator)
+    is_time = isinstance(rule, TimeOfDay) if rule else moderator == "time_of_day"
+    if is_time and len(protocol.schedule.only(component).times_of_day) == 1:
+        raise Conflict("not_estimable", "this component has only one time of day")
+    if moderator == "day" and not rule and protocol.days == 1:
+        raise Conflict("not_estimable", "the study has only one day")
 
 
 class _Reader:
     """Yields a study's usable rows, a range of participants at a time, and counts them."""
 
-    def __init__(
-        self, db: Connection, study: Study, moderator: str | None, component: str | None
-    ) -> None:
-        self.component = component
-        self._schedule = study.protocol.schedule.only(component)
+    def __init__(self, db: Connection, study: Study, moderator: str | None, topic: Topic) -> None:
+        self.component, self._outcome = topic
+        self._schedule = study.protocol.schedule.only(self.component)
         self._db = db
         self._study = study
         self._moderator = moderator
@@ -147,37 +156,43 @@ class _Reader:
         if moderator == "time_of_day" and not self._is_state:
             self.categories = self._schedule.times_of_day
         self.participants = self.points = 0
-        self.missing_tallies: list[Array] = []  # for each range, the missing rewards by action
+        self._missing_tallies: list[Array] = []  # for each range, the missing outcomes by action
         self.extremes: set[float] = set()  # each range's two lowest moderator values, and highest
 
+    @property
+    def missing(self) -> Missing:
+        """The shares of missing outcomes, among the rows of the latest pass."""
+        return outcome_checks.missing_by_action(np.concatenate(self._missing_tallies))
+
     def __iter__(self) -> Iterator[Observations]:
-        """Yield each range's randomised points that have a reward. The counts start again."""
+        """Yield each range's randomised points that have the outcome. The counts start again."""
         self.participants = self.points = 0
-        self.missing_tallies = []
+        self._missing_tallies = []
         for ids in id_ranges(self._db, self._study.id, self._study.protocol.last_index):
             rows = results.observations(
                 self._db,
                 ids,
                 SMALLEST_PROBABILITY,
                 self.component,
+                self._outcome,
                 self._moderator,
                 self.categories,
             )
             table = np.array(list(map(tuple, rows)), float).reshape(-1, 6)
-            people, rewards, actions, probabilities, *_ = table.T
-            self.missing_tallies.append(
+            people, outcomes, actions, probabilities, *_ = table.T
+            self._missing_tallies.append(
                 outcome_checks.tallies_by_action(
-                    people.astype(np.intp), rewards, actions, probabilities
+                    people.astype(np.intp), outcomes, actions, probabilities
                 )
             )
-            usable = table[~np.isnan(rewards)]
+            usable = table[~np.isnan(outcomes)]
             if len(usable):
-                people, rewards, actions, probabilities, indices, states = usable.T
+                people, outcomes, actions, probabilities, indices, states = usable.T
                 self.participants += len(np.unique(people))
                 self.points += len(usable)
                 terms = self._terms(indices, states)
                 yield Observations(
-                    people.astype(np.intp), rewards, actions, probabilities, terms, terms
+                    people.astype(np.intp), outcomes, actions, probabilities, terms, terms
                 )
 
     def _terms(self, indices: Array, states: Array) -> dict[str, Array]:
@@ -213,7 +228,7 @@ def _moderated(reader: _Reader, moderator: str, numerator: float) -> Moderated:
     fitted = excursion_effect_in_parts(reader, numerator).effects_fit
     values: list[float] | list[str]
     if len(reader.categories or ()) == 1:
-        raise Conflict("not_estimable", "this component has only one time of day")
+        raise Conflict("not_estimable", f"{moderator} has only one value")
     if reader.categories:
         values = reader.categories
         contrasts = np.eye(len(reader.categories))
