@@ -10,6 +10,7 @@ from scipy.special import fdtrc, stdtr, stdtrit
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
+from app.trial.wording import plain
 
 _SMALLEST_EIGENVALUE = 1e-11  # of a cross-product matrix scaled to a unit diagonal
 
@@ -90,7 +91,9 @@ def regress(parts: Iterable[Rows], terms: list[str]) -> Regression:
             f"there are {participants}",
         )
     if len(extremes) == 1:
-        raise Invalid("not_estimable", f"the outcome is {min(extremes):g} at every usable point")
+        raise Invalid(
+            "not_estimable", f"the outcome is {plain(min(extremes))} at every usable point"
+        )
     scale = np.linalg.norm(factor[:, :-1], axis=0)
     scale[scale == 0] = 1.0
     root = factor[:, :-1] / scale

@@ -29,7 +29,7 @@ class Chart:
     y: Span
     width: int = 420
     height: int = 220
-    y_format: Callable[[float], str] = "{:g}".format
+    y_format: Callable[[float], str] = plain
     whole_x: bool = False  # whether the x axis has ticks only at whole numbers
     x_names: Sequence[str] = ()  # for categories, which lie at 0, 1, …
     paths: list[tuple[str, str]] = field(default_factory=list)  # a CSS class, and the outline
@@ -60,7 +60,7 @@ class Chart:
         if self.x_names:
             return [(self._x_pixel(position), name) for position, name in enumerate(self.x_names)]
         ticks = [tick for tick in _ticks(self.x) if tick.is_integer() or not self.whole_x]
-        return [(self._x_pixel(tick), f"{tick:g}") for tick in ticks]
+        return [(self._x_pixel(tick), plain(tick)) for tick in ticks]
 
     def y_ticks(self) -> list[tuple[float, str]]:
         """Return the pixel and the label of each tick on the y axis."""

@@ -21,6 +21,13 @@ def plain(value: object) -> str:
     return "not given" if value in (None, "NA") else str(value)
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """Write a number to so many significant digits, with all its whole digits and no exponent."""
+    if abs(value) >= 10**digits:
+        return f"{value:.0f}"
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+
+
 def words(name: str) -> str:
     """Write a name with spaces in place of its underscores."""
     return name.replace("_", " ")

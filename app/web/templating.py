@@ -14,7 +14,7 @@ from app.service.participants.corrections import Corrected
 from app.store.audit.staff_actions import Entry
 from app.trial.records.incident_kinds import KINDS
 from app.trial.records.restores import restore_in_words
-from app.trial.wording import plain, share, words
+from app.trial.wording import plain, rounded, share, words
 
 _ACTION_PHRASES = {
     "replace_token": "gave a new token",
@@ -66,8 +66,10 @@ def templates_of(package: str) -> Environment:
     templates.filters |= {
         "when": _format_time,
         "day": lambda day: f"{day:%a} {day.day} {day:%b %Y}",
+        "date_in": lambda moment, zone: moment.astimezone(ZoneInfo(zone)).date(),
         "share": share,
         "plain": plain,
+        "rounded": rounded,
         "words": words,
         "sentence": sentence,
         "deed": lambda action: _ACTION_PHRASES.get(action) or words(action),
@@ -75,7 +77,7 @@ def templates_of(package: str) -> Environment:
         "commas": "{:,}".format,
         "signed": lambda value, digits=2: f"{value:+z.{digits}f}".replace("-", "−"),
         "digits": _decimals_for,
-        "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {value:.2g}",
+        "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {rounded(value, 2)}",
     }
     return templates
 

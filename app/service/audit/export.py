@@ -22,6 +22,7 @@ from app.trial.assignment.levels import Drawn
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import with_offset
 from app.trial.states.state_rules import Category
+from app.trial.wording import plain
 
 _COLUMNS = {
     "participant_id": "As enrolled. A ' comes first where a spreadsheet would run it as a formula.",
@@ -166,7 +167,7 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
     version_remark = " in the latest protocol version" if study.protocol_version > 1 else ""
     for name, rule in study.protocol.state.items():
         allowed = study.rules.keys.range_of(name)
-        limits = f"from {allowed.min:g} to {allowed.max:g}{version_remark}"
+        limits = f"from {plain(allowed.min)} to {plain(allowed.max)}{version_remark}"
         limits = f"which is {rule}" if isinstance(rule, Category) else limits
         add(
             f"state_{name}" if name in design else name,

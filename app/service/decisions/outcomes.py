@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 from app.service.participants.locked import LockedParticipant
 from app.store.decisions import traces
 from app.store.decisions.records import StoredOutcome
+from app.trial.wording import plain
 
 
 def new_outcome(
@@ -61,7 +62,7 @@ def from_report(
         outcome.name: outcome.as_sent for outcome in traces.outcomes_of(db, participant.key, point)
     }
     notes = [
-        f"Point {point} already had an outcome {name}, so {value:g} is not used."
+        f"Point {point} already had an outcome {name}, so {plain(value)} is not used."
         for name, value in sent.items()
         if stored.get(name, value) != value
     ]

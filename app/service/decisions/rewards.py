@@ -24,6 +24,7 @@ from app.store.participants import ParticipantKey
 from app.trial.fields import Input, Measure, Prose
 from app.trial.protocol import ranges
 from app.trial.states.design import Outcomes
+from app.trial.wording import plain
 
 
 class NewReward(Input):
@@ -210,7 +211,7 @@ def _answer(db: Connection, participant: LockedParticipant, index: int, new: New
             name: value for name, value in current_values(outcomes).items() if name in new.values
         },
         notes=[
-            f"{name}: {sent:g} is out of range, so it counts as {used:g}."
+            f"{name}: {plain(sent)} is out of range, so it counts as {plain(used)}."
             for name, (sent, used) in sent_and_used.items()
             if sent is not None
         ],

@@ -17,6 +17,7 @@ from app.store.learning.policies import HyperparameterFit, Policy
 from app.store.monitoring import incidents
 from app.store.studies import StoredStudy
 from app.trial.learning.update import learn, objective
+from app.trial.wording import rounded
 
 
 class Outcome(NamedTuple):
@@ -116,8 +117,8 @@ def _check_shrinkage(db: Connection, study: Study, data: Statistics, policy: Pol
     worst = max(suggested, key=lambda weight: suggested[weight] / fitted[weight, weight])
     detail = (
         f"in policy version {policy.version}, shrinkage holds the variance of "
-        f"{study.model.terms[worst]} at {fitted[worst, worst]:.2g}; "
-        f"the data suggest about {suggested[worst]:.2g}"
+        f"{study.model.terms[worst]} at {rounded(fitted[worst, worst], 2)}; "
+        f"the data suggest about {rounded(suggested[worst], 2)}"
     )
     incidents.record(db, study.id, "variances_held_back", detail)
 

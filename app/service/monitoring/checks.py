@@ -22,6 +22,7 @@ from app.store.monitoring import incidents, measures, refusals
 from app.trial.fields import Input, Whole
 from app.trial.records import refusal_causes
 from app.trial.schedule.calendar import hours_back
+from app.trial.wording import plain
 
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
@@ -126,7 +127,7 @@ def _no_decisions(check: Check) -> Problems:
     named = " or ".join(name for name in waiting if name and waiting[name])
     which = f" in {named}" if named else ""
     most = max(waiting.values())
-    detail = f"no decision{which} for {hours:g} hours, with {most:,} participants in the trial"
+    detail = f"no decision{which} for {plain(hours)} hours, with {most:,} participants in the trial"
     return {None: detail} if most else {}
 
 
@@ -139,7 +140,7 @@ def _silent(check: Check) -> Problems:
     # An outage is one problem, not one for each participant.
     if check.ongoing["no_decisions"] or check.restarted_within(hours, "days"):
         silent &= check.ongoing["silent_participant"].keys()
-    return dict.fromkeys(sorted(silent), f"no report for {hours:g} hours or more")
+    return dict.fromkeys(sorted(silent), f"no report for {plain(hours)} hours or more")
 
 
 def _stale_requests(check: Check) -> Problems:
@@ -164,7 +165,9 @@ def _no_rewards(check: Check) -> Problems:
     ]
     if len(unrewarded) == len(deciding) > 1:  # a failed upload is one problem
         unrewarded = [None]
-    return dict.fromkeys(unrewarded, f"decisions have had no reward for {hours:g} hours or more")
+    return dict.fromkeys(
+        unrewarded, f"decisions have had no reward for {plain(hours)} hours or more"
+    )
 
 
 def _stuck_rewards(check: Check) -> Problems:
@@ -180,7 +183,7 @@ def _stuck_rewards(check: Check) -> Problems:
         which = f" in {name}" if name else ""
         for participant_id, value in stuck(daily_rewards, days).items():
             problems[participant_id] = (
-                f"each reward{which} is {value:g} on the last {days} days that "
+                f"each reward{which} is {plain(value)} on the last {days} days that "
                 "have one, while the others' rewards vary"
             )
     return problems
@@ -246,7 +249,9 @@ def _out_of_bounds(check: Check) -> Problems:
         }
         window = check.last(_RATE_WINDOW_HOURS) | {"arm": arm, "component": component}
         if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
-            return {None: f"{count:,} decisions in 14 days lie outside {lower:g} to {upper:g}"}
+            return {
+                None: f"{count:,} decisions in 14 days lie outside {plain(lower)} to {plain(upper)}"
+            }
     return {}
 
 

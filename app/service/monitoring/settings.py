@@ -16,6 +16,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.monitoring import alerts, incidents, study_settings
 from app.store.monitoring.alerts import UnsentAlerts
 from app.trial.fields import Input, OptionalReason
+from app.trial.wording import plain
 
 
 def _web_address(text: str) -> str:
@@ -90,7 +91,7 @@ def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresho
     with runtime.requests.begin() as db:
         earlier = study_settings.read(db, study.id, lock=True).thresholds
         study_settings.change(db, study.id, thresholds=earlier | changes)
-        subject = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
+        subject = ", ".join(f"{name} = {plain(value)}" for name, value in changes.items())
         staff_actions.log(db, actor, "set_thresholds", study.id, subject, new.reason)
     run_monitors(runtime, study)
 

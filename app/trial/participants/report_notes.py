@@ -2,6 +2,7 @@
 
 from app.trial.participants.history import History
 from app.trial.states.design import Report
+from app.trial.wording import plain
 
 
 def reward_notes(history: History, index: int, report: Report) -> list[str]:
@@ -30,6 +31,6 @@ def reward_notes(history: History, index: int, report: Report) -> list[str]:
         ]
     if stored is not None and stored != keys.reward.clip(value):
         return [
-            f"Point {rewarded} already has the reward {stored:g}. It stands, and not {value:g}."
+            f"Point {rewarded} already has the reward {plain(stored)}. It stands, and not {plain(value)}."
         ]
     return []

@@ -46,7 +46,7 @@ from app.trial.schedule.points import MOST_EVENTS, Weekday
 from app.trial.states import custom, miwaves
 from app.trial.states.design import Design
 from app.trial.states.state_rules import Category
-from app.trial.wording import plain, share, words
+from app.trial.wording import plain, rounded, share, words
 
 DESIGNS: dict[str, Design] = {"miwaves": miwaves, "custom": custom}
 
@@ -122,7 +122,7 @@ class Keys(Input):
         "stands in for a participant's standard deviation while they have one reward", "learning",
         amendable=True, used=lambda p: p.action_cost and not p.learns_cost,
         words=lambda p: "Until someone has two rewards, that standard deviation is "
-        f"{p.first_reward_sd:.3g}.",
+        f"{rounded(p.first_reward_sd)}.",
     )
     delayed_cost: Literal["fixed", "learned"] = key(
         "fixed", "`learned` estimates that cost, and ignores λ", "learning"
@@ -140,13 +140,13 @@ class Keys(Input):
     dosage: DosagePrior = key(
         DosagePrior(), "the prior of δ, the effect of recent messages on the reward", "learning",
         words=lambda p: "It learns what a message does to later rewards, starting from "
-        f"{p.dosage.mean:.3g} with a standard deviation of {p.dosage.sd:.3g}.",
+        f"{rounded(p.dosage.mean)} with a standard deviation of {rounded(p.dosage.sd)}.",
         used=lambda p: p.learns_cost,
     )
     noise_variance: Annotated[float, Field(ge=MIN_NOISE_VARIANCE, le=LARGE**2), Needed(gt=0)] = key(
         0.85, "the starting σ²", "learning",
         words=lambda p: "Rewards are first assumed to scatter with a variance of "
-        f"{p.noise_variance:.4g}.",
+        f"{rounded(p.noise_variance, 4)}.",
     )
     random_effects_variance: Positive = key(
         0.01, "the starting variance of each random effect", "learning",

@@ -9,6 +9,7 @@ from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import states_in_term
 from app.trial.states.state_rules import RecentMessages, RecentRewards
+from app.trial.wording import plain, rounded
 
 _LEAST_EXPLORATION = 0.1
 # The widths of a reward's range that the defaults suit, as multiples of the paper's.
@@ -124,8 +125,8 @@ def _scale_notes(keys: ResolvedKeys) -> list[str]:
         default = attrgetter(key)(paper)
         if used and attrgetter(key)(keys) == default:
             notes.append(
-                f"{key} is at its default of {default:g}, which suits rewards from 0 to 3. "
-                f"For {low:g} to {high:g}, set it to about {default * ratio**power:.2g}, "
+                f"{key} is at its default of {plain(default)}, which suits rewards from 0 to 3. "
+                f"For {plain(low)} to {plain(high)}, set it to about {rounded(default * ratio**power, 2)}, "
                 'or use preset = "recommended-2".'
             )
     return notes

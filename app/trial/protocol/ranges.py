@@ -10,6 +10,7 @@ from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.states.design import Outcomes, Range, Report, State
 from app.trial.states.state_rules import Category, Quantity, SuppliedState
+from app.trial.wording import plain
 
 _MAX_FIELDS_NAMED = 10
 _MAX_NAME_LENGTH = 60
@@ -27,10 +28,12 @@ def check_number(
     """Refuse a number outside its range or, if the protocol clips, return a note of that."""
     if value is None or allowed.min <= value <= allowed.max:
         return []
-    limits = f"between {allowed.min:g} and {allowed.max:g}"
+    limits = f"between {plain(allowed.min)} and {plain(allowed.max)}"
     if keys.out_of_range == "refuse":
         raise Invalid("invalid_input", f"{name}: must lie {limits}")
-    return [f"{name}: {value:g} is not {limits}, so it counts as {allowed.clip(value):g}."]
+    return [
+        f"{name}: {plain(value)} is not {limits}, so it counts as {plain(allowed.clip(value))}."
+    ]
 
 
 def check_state(

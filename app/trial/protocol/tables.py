@@ -21,7 +21,7 @@ from app.trial.protocol.declaring import (
 from app.trial.protocol.state_input import check_order
 from app.trial.schedule.points import MOST_EVENTS
 from app.trial.states.design import Range
-from app.trial.wording import plain, share
+from app.trial.wording import plain, rounded, share
 
 
 class RewardRange(Input, Range):
@@ -74,7 +74,7 @@ class Allocation(Input):
             basis = f"the benefit and {plain(self.uncertainty)} times its variance"
         scaled = ", which follows the fitted noise" if self.follows_noise else ""
         yield (
-            f"The probability follows {basis}, along a curve of steepness {self.b:.4g}{scaled}. "
+            f"The probability follows {basis}, along a curve of steepness {rounded(self.b, 4)}{scaled}. "
             f"With no benefit it is {share(self.lower + (self.upper - self.lower) / (1 + self.c))}."
         )
 

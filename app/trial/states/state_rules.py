@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, model_serial
 
 from app.trial.fields import Frozen
 from app.trial.states.design import Range
+from app.trial.wording import plain
 
 Source = Literal["day", "weekend", "time_of_day", "reward", "action", "attribute"]
 
@@ -60,7 +61,7 @@ class Quantity(Range, _Supplied):
     def meaning(self) -> str:
         """Say where the value comes from, in words that can follow "It is"."""
         return _supplier_in_words(
-            self.source, None if self.default is None else f"{self.default:g}"
+            self.source, None if self.default is None else plain(self.default)
         )
 
 
@@ -129,7 +130,7 @@ class DayCount(_Computed):
 
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
-        return f"the days since day 1, divided by {self.scale:g}"
+        return f"the days since day 1, divided by {plain(self.scale)}"
 
 
 class Fading(_Computed):
@@ -144,7 +145,7 @@ class Fading(_Computed):
 
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
-        return f"1 on day 1, halving every {self.half_life:g} days"
+        return f"1 on day 1, halving every {plain(self.half_life)} days"
 
 
 class Weekend(_Computed):
@@ -192,8 +193,8 @@ class _Recent(_Computed):
 
     def _window_in_words(self) -> str:
         """Describe the window, and any decay and scale, as part of the state's meaning."""
-        weighted = f", each weighing {self.decay:g} of the next" if self.decay != 1 else ""
-        scaled = f", divided by {self.scale:g}" if self.scale != 1 else ""
+        weighted = f", each weighing {plain(self.decay)} of the next" if self.decay != 1 else ""
+        scaled = f", divided by {plain(self.scale)}" if self.scale != 1 else ""
         return f"in the last {self.window} points{weighted}{scaled}"
 
 
@@ -220,7 +221,7 @@ class RecentRewards(_Recent):
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
         window = self._window_in_words()
-        return f"the average known reward {window}, or {self.default:g} if none is known"
+        return f"the average known reward {window}, or {plain(self.default)} if none is known"
 
 
 class RecentMessages(_Recent):

@@ -17,6 +17,7 @@ from app.store.decisions.plans import StoredPlan
 from app.store.decisions.records import StoredDecision
 from app.trial.assignment.caps import CAPS
 from app.trial.participants.history import History
+from app.trial.wording import plain
 
 _CAPS_ON_MESSAGES = CAPS.keys() - {"only_after", "min_minutes_between_events"}
 
@@ -113,7 +114,7 @@ def _beyond_caps(messages: Sequence[_Message], circumstances: Circumstances) -> 
                     if name not in _CAPS_ON_MESSAGES:
                         continue
                     if CAPS[name].forbids(value, counted, earlier, point, shown_at):
-                        yield _Breach(row, name, f"its message breaks the limit of {value:g}")
+                        yield _Breach(row, name, f"its message breaks the limit of {plain(value)}")
             has_known_time = not plans or plans[-1].at or plans[-1].told_at
             if row.protocol_version == version or (
                 row.protocol_version < version and has_known_time
