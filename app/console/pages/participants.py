@@ -13,6 +13,7 @@ from app.console.visits import PARTICIPANT, STUDY, ArmAndComponentFilter, Follow
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
+from app.service.participants.past_actions import past_actions
 from app.service.studies.lookups import study_status
 from app.store.monitoring.count_scope import Phase
 from app.store.monitoring.listing import ListRequest, Order
@@ -61,18 +62,21 @@ def participant_page(
     visit: Follower,
     participant: Identifier,
     only: ArmAndComponentFilter,
-    before: Annotated[int, Query(ge=1, le=_LAST_INDEX)] = _LAST_INDEX,
+    skip: Skip = 0,
+    skip_history: Skip = 0,
     done: bool = False,
 ) -> Response:
-    """Show a participant, with their latest points before the index `before`, and a chart."""
+    """Show a participant, with a page of their History, a page of their points, and a chart."""
     visit.study.protocol.schedule.check_component(only.component)
     story = overview.participant_details(
-        *visit.acting, participant, before, _POINTS_SHOWN, only.component
+        *visit.acting, participant, skip, _POINTS_SHOWN + 1, only.component
     )
+    points = story.points[:_POINTS_SHOWN]
+    history = past_actions(*visit.acting, participant, skip_history, PAGE_SIZE + 1)
     charted_component = only.component or visit.study.protocol.learning_component
     drawn = [
         (point.index, point.probability, point.action)
-        for point in reversed(story.points)
+        for point in reversed(points)
         if point.component == charted_component
         if point.status != "cancelled"
         if point.available and point.probability is not None and point.action is not None
@@ -84,12 +88,14 @@ def participant_page(
     chart = charts.timeline_chart(drawn, are_events) if drawn else None
     return visit.page(
         "participant.html",
-        **story._asdict(),
+        **story._replace(points=points)._asdict(),
+        history=history,
+        **one_page(history.entries, skip_history),
         chart=chart,
         offered_actions=actions,
         done=done,
         only=only,
-        has_earlier=len(story.points) == _POINTS_SHOWN and story.points[-1].index > 1,
+        earlier_points=skip + _POINTS_SHOWN if story.points[_POINTS_SHOWN:] else None,
     )
 
 

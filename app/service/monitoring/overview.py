@@ -12,12 +12,10 @@ from app.service.monitoring.counts import Counted, DailyCounts, RunInBackground
 from app.service.monitoring.groups import Groups, check_grouping
 from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.allocation import check_arm
-from app.service.participants.corrections import Corrected, corrected_by
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store import attributes
-from app.store.audit import staff_actions
-from app.store.audit.staff_actions import Actor, Entry
+from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
 from app.store.monitoring import listing, participation, summaries
@@ -29,7 +27,6 @@ from app.store.participants import Participant, ParticipantKey
 from app.trial.states.design import State
 
 _INCIDENTS_SHOWN = 5
-_ENTRIES_SHOWN = 50
 
 
 class PageFilter(NamedTuple):
@@ -53,13 +50,11 @@ class Overview(NamedTuple):
 
 
 class ParticipantDetails(NamedTuple):
-    """All that a participant's page shows."""
+    """All that a participant's page shows, apart from their History."""
 
     participant: Participant
     progress: ParticipantProgress
     points: list[TimelinePoint]  # the latest first
-    actions: list[Entry]
-    corrected: dict[int, Corrected]  # by the number of the entry
     attributes: State
     incidents: list[Incident]  # only the unresolved ones
 
@@ -145,22 +140,14 @@ def participant_details(
     actor: Actor,
     study: Study,
     participant_id: str,
-    before: int,
+    skip: int,
     limit: int,
     component: str | None,
 ) -> ParticipantDetails:
-    """Gather a participant's page, with up to `limit` of their points before the index `before`."""
+    """Gather a participant's page, with up to `limit` of their points after the latest `skip`."""
     participant = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
-        points = summaries.timeline(
-            db,
-            study=study.id,
-            participant=participant_id,
-            before=before,
-            limit=limit,
-            component=component,
-        )
-        entries = staff_actions.latest_about(db, study.id, participant_id, _ENTRIES_SHOWN)
+        points = summaries.timeline(db, participant, study.rules.schedule, component, skip, limit)
         standing = listing.progress_of(db, count_scope_of(runtime, db, study), participant_id)
         incidents = [
             blinding.incident(actor, incident)
@@ -170,8 +157,6 @@ def participant_details(
             participant=replace(participant, arm=None, stratum=None, block=None, place=None),
             progress=replace(standing, arm=blinding.arm(actor, standing.arm)),
             points=[blinding.point(actor, point) for point in points],
-            actions=[blinding.change(actor, entry) for entry in entries],
-            corrected={entry.number: corrected_by(db, entry) for entry in entries},
             attributes=attributes.latest(db, ParticipantKey(study.id, participant_id)),
             # An incident that blinding has hidden no longer names its participant.
             incidents=[incident for incident in incidents if incident.participant_id],

@@ -21,6 +21,8 @@ from app.trial.records import seals
 _PER_READ = 5_000
 CORRECTIONS = ("correct_reward", "correct_outcome")
 _ABOUT_A_PARTICIPANT = ("enrol", "pause", "resume", "withdraw", "replace_token", *CORRECTIONS)
+# New tokens for a roster are one entry with this action and subject. Its details list the people.
+_NEW_TOKENS = {"action": "replace_tokens", "subject": "a whole roster"}
 
 
 class Actor(NamedTuple):
@@ -126,6 +128,14 @@ def log_all(db: Connection, study_id: str, new_entries: Sequence[NewEntry]) -> N
     db.execute(insert(staff_actions), rows)
 
 
+def log_new_tokens(
+    db: Connection, actor: Actor, study_id: str, participant_ids: list[str], reason: str | None
+) -> None:
+    """Log that these participants got new tokens. One entry holds the log only briefly."""
+    details = {"participants": participant_ids}
+    log(db, actor, _NEW_TOKENS["action"], study_id, _NEW_TOKENS["subject"], reason, details=details)
+
+
 def page(db: Connection, study_id: str, request: PageRequest) -> RowPage:
     """Return one page of the study's staff log, oldest first."""
     query = select(staff_actions).filter_by(study_id=study_id)
@@ -155,14 +165,17 @@ def latest(db: Connection, /, study_id: str, skip: int, limit: int, **equal: str
     return all_as(Entry, db.execute(query))
 
 
-def latest_about(db: Connection, study_id: str, participant_id: str, limit: int) -> list[Entry]:
-    """Return the newest entries about this participant, newest first.
+def all_about(db: Connection, study_id: str, participant_id: str) -> list[Entry]:
+    """Return the entries about this participant, newest first.
 
     The action is checked too, since another subject, such as a job's number, can equal their id.
     """
-    query = _ENTRIES.filter_by(study_id=study_id, subject=participant_id).order_by(None)
-    query = query.where(staff_actions.c.action.in_(_ABOUT_A_PARTICIPANT) | _IS_CHANGE)
-    return all_as(Entry, db.execute(query.order_by(staff_actions.c.number.desc()).limit(limit)))
+    own = _ENTRIES.filter_by(study_id=study_id, subject=participant_id)
+    own = own.where(staff_actions.c.action.in_(_ABOUT_A_PARTICIPANT) | _IS_CHANGE)
+    shared = _ENTRIES.filter_by(study_id=study_id, **_NEW_TOKENS)
+    shared = shared.where(staff_actions.c.details.contains({"participants": [participant_id]}))
+    found = [*all_as(Entry, db.execute(own)), *all_as(Entry, db.execute(shared))]
+    return sorted(found, key=lambda entry: entry.number, reverse=True)
 
 
 def entries_named(db: Connection, study_id: str, action: str) -> list[Entry]:

@@ -1,5 +1,6 @@
 """Read what was recorded at a participant's decision points."""
 
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, FromClause, RowMapping, and_, func, select, true
@@ -127,6 +128,13 @@ def rewards_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredRe
 def rewarded_points(db: Connection, key: ParticipantKey) -> set[int]:
     """Return the indices of the participant's points that ever had a reward, even if retracted."""
     return set(db.scalars(select(rewards.c["index"]).where(_rows_of(rewards, key))))
+
+
+def retractions(db: Connection, key: ParticipantKey) -> dict[tuple[int, int], datetime]:
+    """Return when each of the participant's retractions came, by index and revision."""
+    query = select(*rewards.c["index", "revision", "received_at"])
+    rows = db.execute(query.where(_rows_of(rewards, key), rewards.c.reward.is_(None)))
+    return {(index, revision): received_at for index, revision, received_at in rows}
 
 
 def outcomes_of(db: Connection, key: ParticipantKey, index: int) -> list[StoredOutcome]:

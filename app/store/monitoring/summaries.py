@@ -1,15 +1,18 @@
 """Summaries for people. Each reads a bounded part of a study, so that large ones stay quick."""
 
+import json
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, time
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, case, func, select, text
 
 from app.postgres.records import all_as
 from app.store.monitoring.incidents import Incident
+from app.store.participants import Participant
 from app.store.tables import incidents
 from app.trial.assignment.levels import Drawn
+from app.trial.schedule.points import Schedule
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class VitalSigns(NamedTuple):
     unsent_alerts: int
 
 
+# Events are numbered as they arrive, so the order is by time and not by index. A scheduled point
+# whose time is unknown goes at its usual time, but stays between its scheduled neighbours.
 _TIMELINE = text("""
 SELECT p.index, p.day, p.time_of_day, p.date, p.status, r.report, t.available, t.probability,
        t.action, t.fallback, t.delivery, t.reward, t.outcomes, p.component, t.message, t.factors,
@@ -61,9 +66,21 @@ LEFT JOIN reports r USING (study_id, participant_id, index)
 LEFT JOIN (
     SELECT * FROM audit.decision_trace WHERE study_id = :study AND participant_id = :participant
 ) t USING (study_id, participant_id, index)
-WHERE p.study_id = :study AND p.participant_id = :participant AND p.index < :before
+LEFT JOIN local_days l
+    ON (l.timezone, l.day_starts_at, l.date) = (:timezone, :day_starts_at, p.date)
+CROSS JOIN LATERAL (
+    SELECT coalesce(p.at, CASE WHEN NOT p.decided_ahead THEN t.decided_at END) AS known,
+           l.begins + (l.ends - l.begins)
+               * CAST(CAST(:usual_times AS jsonb) ->> p.time_of_day AS float8) AS usual
+) moment
+WHERE p.study_id = :study AND p.participant_id = :participant
   AND (:component IS NULL OR p.component = :component)
-ORDER BY p.index DESC LIMIT :limit
+WINDOW scheduled AS (PARTITION BY p.day, p.triggered ORDER BY p.index)
+ORDER BY p.day DESC, coalesce(moment.known, least(
+    greatest(moment.usual, max(moment.known) OVER scheduled),
+    min(moment.known) OVER (scheduled ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)
+)) DESC, p.index DESC
+OFFSET :skip LIMIT :limit
 """)
 _VITAL_SIGNS = text("""
 SELECT s.id,
@@ -91,12 +108,40 @@ def vital_signs(db: Connection, only: str | None) -> list[VitalSigns]:
     return all_as(VitalSigns, db.execute(_VITAL_SIGNS, {"only": only}))
 
 
-def timeline(db: Connection, **parameters: object) -> list[TimelinePoint]:
-    """Return a participant's last `limit` points below the index `before`, newest first.
-
-    The other parameters are `study`, `participant`, and `component`, which is None for all.
-    """
+def timeline(
+    db: Connection,
+    participant: Participant,
+    schedule: Schedule,
+    component: str | None,
+    skip: int,
+    limit: int,
+) -> list[TimelinePoint]:
+    """Return a page of a participant's points, latest first: one component's, or with None all."""
+    parameters = {
+        "study": participant.study_id,
+        "participant": participant.id,
+        "timezone": participant.timezone,
+        "day_starts_at": schedule.day_starts_at,
+        "usual_times": json.dumps(_usual_times(participant, schedule)),
+        "component": component,
+        "skip": skip,
+        "limit": limit,
+    }
     return all_as(TimelinePoint, db.execute(_TIMELINE, parameters))
+
+
+def _usual_times(participant: Participant, schedule: Schedule) -> dict[str, float]:
+    """Return how far through the day each time of day falls: as notified, or else evenly spread."""
+
+    def share_of_day(clock: time) -> float:
+        return (60 * clock.hour + clock.minute) / (24 * 60)
+
+    names = schedule.due.times_of_day
+    start = share_of_day(schedule.day_starts_at)
+    return {name: (place + 0.5) / len(names) for place, name in enumerate(names)} | {
+        name: (share_of_day(time.fromisoformat(clock)) - start) % 1
+        for name, clock in (participant.notification_times or {}).items()
+    }
 
 
 def incident_counts(db: Connection, study_id: str) -> dict[str, int]:
@@ -120,10 +165,10 @@ def incident_list(
 
 
 def open_incidents_of(db: Connection, study_id: str, participant_id: str) -> list[Incident]:
-    """Return the participant's 20 newest incidents that are not resolved."""
+    """Return the participant's incidents that are not resolved, newest first."""
     query = select(incidents).filter_by(study_id=study_id, participant_id=participant_id)
     query = query.where(incidents.c.status != "resolved").order_by(incidents.c.id.desc())
-    return all_as(Incident, db.execute(query.limit(20)))
+    return all_as(Incident, db.execute(query))
 
 
 def resolved_but_ongoing_red_kinds(db: Connection, study_id: str) -> list[str]:
