@@ -98,8 +98,13 @@ def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresho
 
 def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> None:
     """Replace the webhook and the email addresses that the study's alerts go to."""
-    with runtime.requests.begin() as db:
+    # Without a time limit, since an alert is locked while it waits for an address that hangs.
+    with runtime.jobs.begin() as db:
+        old = study_settings.read(db, study.id, lock=True)
         study_settings.change(db, study.id, webhook_url=new.webhook_url, emails=new.emails)
+        old_hook, new_hook = ({url} if url else set() for url in (old.webhook_url, new.webhook_url))
+        alerts.follow_addresses(db, study.id, "webhook", old_hook, new_hook)
+        alerts.follow_addresses(db, study.id, "email", set(old.emails), set(new.emails))
         # The addresses are not logged: a webhook's URL is often its password.
         staff_actions.log(db, actor, "set_alert_routes", study.id, reason=new.reason)
 

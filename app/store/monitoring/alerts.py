@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
-from sqlalchemy import Connection, func, insert, literal, select, update
+from sqlalchemy import Connection, delete, func, literal, or_, select, update
+from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.records import all_as
 from app.store.tables import alerts, incidents, monitoring
@@ -44,6 +45,35 @@ def queue(db: Connection, study_id: str, incident_id: int) -> None:
         new_alert = select(literal(incident_id), literal(channel))
         new_alert = new_alert.where(monitoring.c.study_id == study_id, has_address)
         db.execute(insert(alerts).from_select(["incident_id", "channel"], new_alert))
+
+
+def follow_addresses(
+    db: Connection, study_id: str, channel: str, before: set[str], after: set[str]
+) -> None:
+    """Bring a channel's alerts into line with a change of its addresses.
+
+    What is waiting is tried at once, or dropped if no address is left. An address that is new is
+    also told of each red incident that is not resolved.
+    """
+    if before == after:
+        return
+    of_study = select(incidents.c.id).filter_by(study_id=study_id)
+    is_waiting = _UNSENT & (alerts.c.channel == channel) & alerts.c.incident_id.in_(of_study)
+    afresh = {"attempts": 0, "last_error": None, "due_at": func.now(), "sent_at": None}
+    if before and after:
+        db.execute(update(alerts).where(is_waiting).values(afresh))
+    else:  # earlier releases kept the alerts of a channel that had lost its address
+        db.execute(delete(alerts).where(is_waiting))
+    if after - before:
+        # An incident without an alert was told in another way, to the addresses of its time.
+        told = literal(sorted(before) if channel == "email" else [], alerts.c.delivered_to.type)
+        red = of_study.filter_by(severity="red").where(incidents.c.status != "resolved")
+        statement = insert(alerts).from_select(
+            ["incident_id", "channel", "delivered_to"], red.add_columns(literal(channel), told)
+        )
+        db.execute(
+            statement.on_conflict_do_update(index_elements=["incident_id", "channel"], set_=afresh)
+        )
 
 
 def due_channels(db: Connection) -> list[tuple[str, str]]:
@@ -95,12 +125,14 @@ def record_attempt(db: Connection, alert_id: int, error: str | None, retry_in: t
 
 
 def unsent(db: Connection, study_id: str) -> list[UnsentAlerts]:
-    """Return, for each channel, how many of the study's alerts are waiting, and why."""
+    """Return, for each channel with an address, how many alerts are waiting, and why."""
+    has_address = or_(*((alerts.c.channel == name) & has for name, has in _HAS_ADDRESS.items()))
     query = (
         select(alerts.c.channel, func.count().label("waiting"))
         .add_columns(func.max(alerts.c.last_error).label("last_error"))
         .join_from(alerts, incidents)
-        .where(_UNSENT, incidents.c.study_id == study_id)
+        .join(monitoring, monitoring.c.study_id == incidents.c.study_id)
+        .where(_UNSENT, incidents.c.study_id == study_id, has_address)
         .group_by(alerts.c.channel)
     )
     return all_as(UnsentAlerts, db.execute(query))
