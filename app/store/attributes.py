@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sqlalchemy import Connection, insert, select
+from sqlalchemy import Connection, insert, select, text
 
 from app.store.participants import ParticipantKey
 from app.store.tables import attributes
@@ -43,3 +43,13 @@ def latest(db: Connection, key: ParticipantKey) -> State:
     """Return the participant's newest attributes, or {} if they have none."""
     query = select(attributes.c.attributes).filter_by(**key._asdict())
     return db.scalar(query.order_by(attributes.c.version.desc()).limit(1)) or {}
+
+
+def latest_of_each(db: Connection, study_id: str, participant_ids: list[str]) -> dict[str, State]:
+    """Return the newest attributes of those of these participants who have any, by id."""
+    query = text("""
+    SELECT DISTINCT ON (participant_id) participant_id, attributes FROM attributes
+    WHERE study_id = :study AND participant_id IN (SELECT unnest(CAST(:ids AS text[])))
+    ORDER BY participant_id, version DESC""")
+    rows = db.execute(query, {"study": study_id, "ids": participant_ids})
+    return {row.participant_id: row.attributes for row in rows}

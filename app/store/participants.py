@@ -120,6 +120,13 @@ def among(db: Connection, study_id: str, ids: list[str]) -> dict[str, Participan
     return {participant.id: participant for participant in enrolled}
 
 
+def lock_unerased(db: Connection, study_id: str, ids: list[str]) -> list[str]:
+    """Lock those of these participants who are not erased, and return their ids."""
+    query = _AMONG.with_only_columns(participants.c.id).where(~participants.c.erased)
+    query = query.order_by(participants.c.id).with_for_update(key_share=True)
+    return list(db.scalars(query, {"study_id": study_id, "ids": ids}))
+
+
 def last_seat(db: Connection, stratum: str) -> tuple[int, int] | None:
     """Return the block and place of the stratum's last allocation, or None if it has none."""
     columns = participants.c

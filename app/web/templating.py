@@ -18,6 +18,7 @@ from app.trial.wording import plain, rounded, share, words
 
 _ACTION_PHRASES = {
     "replace_token": "gave a new token",
+    "replace_tokens": "gave new tokens",
     "enrol": "enrolled",
     "amend": "amended",
     "pause": "paused",
@@ -122,6 +123,8 @@ def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[st
     details = entry.details or {}
     if entry.action == "restored":
         return [restore_in_words(details)]
+    if entry.action == "replace_tokens" and details:
+        return [f"{len(details['participants']):,} in all"]
     pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
     if entry.action == "amend_protocol":
         pairs = {key: (change["before"], change["after"]) for key, change in details.items()}

@@ -29,7 +29,7 @@ class RosterQuery(RosterOptions, frozen=True, strict=False):
 
 
 class NewToken(BaseModel):
-    """A newly enrolled participant's id and token."""
+    """A participant's id and new token."""
 
     id: str
     token: str
@@ -47,6 +47,9 @@ class ImportedRoster(BaseModel):
     enrolled: int = Field(description="0 in a dry run.")
     new: int = Field(description="Those who are, or in a dry run would be, newly enrolled.")
     already_enrolled: int
+    replaced_tokens: int = Field(
+        description="With `new_tokens`: those that are, or in a dry run would be, replaced."
+    )
     dry_run: bool
     notes: list[str] = Field(description="Likely mistakes; then which column gave each field.")
     tokens: list[NewToken] = Field(description="Shown only this once.")
@@ -73,9 +76,10 @@ async def import_participants(
     if request.headers.get("accept") == "text/csv":
         return CsvResponse(result.tokens_csv(), headers=attachment("tokens.csv"))
     return ImportedRoster(
-        enrolled=len(result.tokens),
+        enrolled=0 if options.dry_run else len(result.new),
         new=len(result.new),
         already_enrolled=result.already_enrolled,
+        replaced_tokens=len(result.replaced),
         dry_run=options.dry_run,
         notes=result.notes,
         tokens=[

@@ -57,9 +57,13 @@ def import_file(
     tokens: Annotated[
         Path | None, typer.Option(help="A new file for the tokens. Default: tokens-TIME.csv here.")
     ] = None,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask about likely mistakes.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before going ahead.")] = False,
     leave_out: Annotated[
         bool, typer.Option("--leave-out", help="Enrol the rest, where some rows have a problem.")
+    ] = False,
+    new_tokens: Annotated[
+        bool,
+        typer.Option("--new-tokens", help="Also replace the tokens of those already enrolled."),
     ] = False,
     reason: Reason = None,
     data_dir: DataDir = None,
@@ -69,7 +73,7 @@ def import_file(
 ) -> None:
     """Enrol everyone on a roster, or nobody. Those already enrolled are passed over."""
     fields = {"dry_run": dry_run, "reason": reason, **columns._asdict(), **table_format._asdict()}
-    options = parse(RosterOptions, fields | {"leave_out": leave_out})
+    options = parse(RosterOptions, fields | {"leave_out": leave_out, "new_tokens": new_tokens})
     path = tokens or Path(f"tokens-{datetime.now(UTC):%Y%m%d-%H%M%S}.csv")
     with files.reading(file, MAX_ROSTER_BYTES) as content, open_study(data_dir, study_id) as opened:
         runtime, study = opened
@@ -82,6 +86,8 @@ def import_file(
             raise CommandError(f"{file}: {_summarise_refusal(error)}") from None
     verb = "would be" if dry_run else "are newly"
     print(f"{len(imported.new):,} {verb} enrolled; {imported.already_enrolled:,} were already.")
+    if new_tokens:
+        print(f"{len(imported.replaced):,} tokens {'would be' if dry_run else 'are'} replaced.")
     if imported.new:
         days = [entry.start_date for entry in imported.new]
         print(f"They start from {min(days)} to {max(days)}.")
@@ -96,7 +102,7 @@ def import_file(
 def _confirm_after_dry_run(
     run_import: Callable[[RosterOptions], Imported], options: RosterOptions
 ) -> RosterOptions:
-    """Try the import as a dry run, and ask the user about bad rows and likely mistakes.
+    """Try the import as a dry run, and ask the user about bad rows, mistakes and tokens.
 
     Return the options to import with, or fail if the user declines.
     """
@@ -111,6 +117,9 @@ def _confirm_after_dry_run(
         print(*checked.doubts, sep="\n")
         if not typer.confirm(f"Enrol {len(checked.new):,} all the same?"):
             raise CommandError("nobody is enrolled")
+    question = f"Replace {len(checked.replaced):,} tokens? The old ones stop working at once."
+    if checked.replaced and not typer.confirm(question):
+        raise CommandError("nobody is enrolled, and no token is replaced")
     return options
 
 

@@ -73,8 +73,10 @@ def upload_roster(visit: Uploader) -> Response:
     options = parse(RosterOptions, {**stated, **lists, "dry_run": True}, strict=False)
     try:
         roster = import_roster(*visit.acting, content, options)
-        if confirmed and roster.new and ("sure" in form.fields or not roster.doubts):
-            options = options.model_copy(update={"dry_run": False})
+        has_work = roster.new or roster.replaced
+        if confirmed and has_work and ("sure" in form.fields or not roster.doubts):
+            reason = form.optional_reason()
+            options = options.model_copy(update={"dry_run": False, "reason": reason})
             roster = import_roster(*visit.acting, content, options)
     except BadTable as refusal:
         problem = {

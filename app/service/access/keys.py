@@ -110,9 +110,14 @@ def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) 
 
 def issue_token(db: Connection, participant: ParticipantKey) -> str:
     """Return a new token for the participant, and revoke the old: they have one at a time."""
-    keys.revoke_tokens(db, *participant)
     study_id, participant_id = participant
-    return issue_first_tokens(db, study_id, [participant_id])[participant_id]
+    return replace_tokens(db, study_id, [participant_id])[participant_id]
+
+
+def replace_tokens(db: Connection, study_id: str, ids: list[str]) -> dict[str, str]:
+    """Revoke the tokens of these participants, who must be locked, and return new ones by id."""
+    keys.revoke_tokens(db, study_id, *ids)
+    return issue_first_tokens(db, study_id, ids)
 
 
 def issue_first_tokens(db: Connection, study_id: str, ids: list[str]) -> dict[str, str]:

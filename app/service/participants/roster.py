@@ -9,18 +9,19 @@ from sqlalchemy import Connection
 
 from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
-from app.service.access.keys import issue_first_tokens
+from app.service.access.keys import issue_first_tokens, replace_tokens
 from app.service.participants.enrolment import add_all, new_participant, notes_on
 from app.service.participants.roster_columns import RosterOptions
 from app.service.participants.roster_file import Entry, Roster, read_roster
 from app.service.runtime import Runtime, Study
-from app.store import local_days, participants, studies
+from app.store import attributes, local_days, participants, studies
 from app.store.audit import roster_reasons, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.participants import Participant
 from app.tabular.problems import BadTable, CellProblem, SomeRowsBad
 from app.tabular.writer import csv_line
-from app.trial.errors import Conflict
+from app.trial.errors import Conflict, Invalid
+from app.trial.states.design import State
 
 _DOUBTS_SHOWN = 20
 
@@ -42,6 +43,7 @@ class Imported(NamedTuple):
 
     new: list[Entry]  # in a dry run, those who would be enrolled
     already_enrolled: int
+    replaced: list[str]  # the ids of those whose token is, or in a dry run would be, replaced
     tokens: dict[str, str]  # by participant
     doubts: list[str]  # likely mistakes
     sources: list[str]  # sentences on which column gave what
@@ -53,7 +55,7 @@ class Imported(NamedTuple):
         return self.doubts + self.sources
 
     def tokens_csv(self) -> str:
-        """Return a CSV file of the new participants' ids and tokens."""
+        """Return a CSV file of the ids and tokens that were issued."""
         return "".join(map(csv_line, [("id", "token"), *self.tokens.items()]))
 
 
@@ -67,18 +69,22 @@ def import_roster(
 ) -> Imported:
     """Enrol everyone in a roster file who is not yet enrolled, in one transaction.
 
-    `before_commit` can save the tokens: if it fails, nobody is enrolled.
+    With the option `new_tokens`, the others on it get new tokens. `before_commit` can save the
+    tokens: if it fails, nobody is enrolled and no token is replaced.
     """
+    if options.new_tokens and not (options.dry_run or options.reason):
+        raise Invalid("invalid_input", "reason: required with new tokens")
     roster = read_roster(content, study.protocol, options)
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         stored = studies.get(db, study.id)
         now = runtime.study_time(db, study)
         stored.check_open()
-        not_enrolled = _not_yet_enrolled(db, actor, study, roster)
+        enrolled = _already_enrolled(db, actor, study, roster)
         left_out = _rows_left_out(roster, options.leave_out)
         faulty_ids = {problem.id for problem in left_out}
-        sound_count = sum(entry.id not in faulty_ids for entry in roster.entries)
-        new = [entry for entry in not_enrolled if entry.id not in faulty_ids]
+        sound = [entry for entry in roster.entries if entry.id not in faulty_ids]
+        new = [entry for entry in sound if entry.id not in enrolled]
+        known = [enrolled[entry.id] for entry in sound if entry.id in enrolled]
         people = [
             new_participant(
                 study,
@@ -96,28 +102,31 @@ def import_roster(
         )
         imported = Imported(
             new=new,
-            already_enrolled=sound_count - len(new),
+            already_enrolled=len(known),
+            replaced=[person.id for person in known if options.new_tokens and not person.erased],
             tokens={},
             doubts=_first_doubts(chain(roster.doubts, notes)),
             sources=roster.sources,
             left_out=left_out,
         )
-        if options.dry_run or not new:
+        if options.dry_run or not (new or imported.replaced):
             return imported
-        # A transaction of its own, or other enrolments would wait for a long import's days.
-        with runtime.jobs.begin() as separate_db:
-            local_days.add_for(separate_db, study.id, people)
-        if not add_all(db, study, people, [entry.attributes for entry in new]):
-            raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
-        imported.tokens.update(issue_first_tokens(db, study.id, [entry.id for entry in new]))
-        reasons = {entry.id: entry.reason for entry in new if entry.reason}
-        roster_reasons.queue(db, actor, study.id, reasons)
+        if new:
+            imported.tokens.update(_enrol(runtime, db, actor, study, new, people))
+        if imported.replaced:  # someone may have been erased meanwhile
+            ids = participants.lock_unerased(db, study.id, imported.replaced)
+            imported = imported._replace(replaced=ids)
+            imported.tokens.update(replace_tokens(db, study.id, ids))
         before_commit(imported)
         latest = studies.lock_log(db, study.id)  # not sooner: it would hold up a pause
         latest.check_open()
         if latest.protocol_version != stored.protocol_version:
             local_days.add_for(db, study.id, people)
-        staff_actions.log(db, actor, "import_roster", study.id, f"{len(new)} new", options.reason)
+        if new:
+            subject = f"{len(new)} new"
+            staff_actions.log(db, actor, "import_roster", study.id, subject, options.reason)
+        if imported.replaced:
+            staff_actions.log_new_tokens(db, actor, study.id, imported.replaced, options.reason)
     with suppress(*DATABASE_FAILURES):  # they are enrolled, and the scheduler logs what is left
         log_reasons(runtime, study.id)
     return imported
@@ -138,6 +147,25 @@ def studies_with_reasons_to_log(runtime: Runtime) -> list[str]:
 def holding_rosters(db: Connection, study_id: str) -> AbstractContextManager[None]:
     """Begin a transaction during which no other imports a roster into the study."""
     return locked_transaction(db, f"roster {study_id}", wait=True)
+
+
+def _enrol(
+    runtime: Runtime,
+    db: Connection,
+    actor: Actor,
+    study: Study,
+    entries: list[Entry],
+    people: list[Participant],
+) -> dict[str, str]:
+    """Store the people of these entries, queue their reasons, and return their tokens by id."""
+    # A transaction of its own, or other enrolments would wait for a long import's days.
+    with runtime.jobs.begin() as separate_db:
+        local_days.add_for(separate_db, study.id, people)
+    if not add_all(db, study, people, [entry.attributes for entry in entries]):
+        raise Conflict("participant_exists", "someone on it was enrolled meanwhile; try again")
+    reasons = {entry.id: entry.reason for entry in entries if entry.reason}
+    roster_reasons.queue(db, actor, study.id, reasons)
+    return issue_first_tokens(db, study.id, [entry.id for entry in entries])
 
 
 def _rows_left_out(roster: Roster, is_allowed: bool) -> list[LeftOut]:
@@ -166,8 +194,10 @@ def _first_doubts(doubts: Iterator[str]) -> list[str]:
     return [*shown, f"There are {more:,} more notes like these."] if more else shown
 
 
-def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster) -> list[Entry]:
-    """Return the roster's entries for the people who are not yet enrolled.
+def _already_enrolled(
+    db: Connection, actor: Actor, study: Study, roster: Roster
+) -> dict[str, Participant]:
+    """Return the people on the roster who are already enrolled, by id.
 
     Where an entry contradicts an enrolled participant, add a problem or a doubt to the roster.
     """
@@ -186,13 +216,19 @@ def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster
         if entry.id in enrolled and _start_and_zone(enrolled[entry.id]) != _start_and_zone(entry)
     ]
     wrong_ids = _ids_never_true(db, study, differing, enrolled)
+    stored_attributes = attributes.latest_of_each(db, study.id, list(enrolled))
     for entry in entries:
         participant = enrolled.get(entry.id)
-        if participant and entry.id in wrong_ids:
+        if participant is None:
+            continue
+        fields = _differing_settings(actor, entry, participant)
+        if not participant.erased:
+            fields += _differing_attributes(study, entry, stored_attributes.get(entry.id, {}))
+        if entry.id in wrong_ids:
             column = "start_date" if participant.start_date != entry.start_date else "timezone"
             cause = f"already enrolled, from {participant.start_date} in {participant.timezone}"
             table.add_problem(entry.position, column, cause)
-        elif participant and (fields := _differing_settings(actor, entry, participant)):
+        elif fields:
             advice = (
                 "An arm never changes." if "arm" in fields else "Amend them if the roster is right."
             )
@@ -200,7 +236,7 @@ def _not_yet_enrolled(db: Connection, actor: Actor, study: Study, roster: Roster
                 f"{entry.id}: Already enrolled, with another {' and '.join(fields)}. A roster "
                 f"changes nobody. {advice}"
             )
-    return [entry for entry in entries if entry.id not in enrolled]
+    return enrolled
 
 
 def _differing_settings(actor: Actor, entry: Entry, participant: Participant) -> list[str]:
@@ -210,6 +246,16 @@ def _differing_settings(actor: Actor, entry: Entry, participant: Participant) ->
     """
     names = [name for name in entry.settings if name != "arm" or not actor.is_blinded]
     return [name for name in names if getattr(participant, name) != entry.settings[name]]
+
+
+def _differing_attributes(study: Study, entry: Entry, stored: State) -> list[str]:
+    """Return the names of the attributes to which the entry gives another value than is in use."""
+    return [
+        name
+        for name, rule in study.protocol.attributes.items()
+        if name in entry.attributes
+        and rule.as_used(entry.attributes[name]) != rule.as_used(stored.get(name))
+    ]
 
 
 def _start_and_zone(person: Entry | Participant) -> set[str]:

@@ -79,6 +79,10 @@ class RosterOptions(Input):
         default=None, description="One that looks like ids, time zones or consent dates."
     )
     leave_out: bool = Field(default=False, description="Enrol the rows that have no problem.")
+    new_tokens: bool = Field(
+        default=False,
+        description="Also replace the tokens of those already enrolled. It needs a `reason`.",
+    )
     date_order: DateOrder | None = None
     encoding: Label | None = None
     sheet: Label | None = None

@@ -62,16 +62,12 @@ def revoke(db: Connection, key_id: int) -> Key | None:
     return first_as(Key, db.execute(statement.values(revoked_at=revoked_at)))
 
 
-def revoke_tokens(db: Connection, study_id: str, participant_id: str) -> None:
-    """Revoke every token of the participant that still works."""
-    is_participants_token = (keys.c.study_id == study_id) & (
-        keys.c.participant_id == participant_id
-    )
-    db.execute(
-        update(keys)
-        .where(is_participants_token, keys.c.revoked_at.is_(None))
-        .values(revoked_at=func.now())
-    )
+def revoke_tokens(db: Connection, study_id: str, *participant_ids: str) -> None:
+    """Revoke every token of these participants that still works."""
+    statement = text("""
+    UPDATE keys SET revoked_at = now() WHERE study_id = :study AND revoked_at IS NULL
+    AND participant_id IN (SELECT unnest(CAST(:ids AS text[])))""")
+    db.execute(statement, {"study": study_id, "ids": list(participant_ids)})
 
 
 def ever_had_admin(db: Connection) -> bool:
