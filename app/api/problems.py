@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 
 from app.postgres.errors import DATABASE_FAILURES
 from app.service.decisions.answers import Decision
-from app.service.decisions.refusals import Disagreement, notice_bad_input
+from app.service.decisions.refusals import Disagreement, notice_bad_delivery, notice_bad_input
 from app.tabular.problems import BadTable
 from app.trial.errors import Code, Invalid, Refusal, invalid_fields
 from app.web.statuses import database_refusal, status_of, title_of
@@ -63,7 +63,9 @@ def install(app: FastAPI) -> None:
         if not isinstance(refusal, Invalid):
             refusal = invalid_fields(map(_with_senders_field_path, error.errors()))
         if phone_call := getattr(request.state, "phone_call", None):
-            await phone_call.run(notice_bad_input, refusal)  # a wrong key is refused first
+            is_delivery = request.scope["route"].path.endswith("/delivery")
+            notice = notice_bad_delivery if is_delivery else notice_bad_input
+            await phone_call.run(notice, refusal)  # a wrong key is refused first
         return _refusal_response(refusal)
 
     @app.exception_handler(HTTPException)

@@ -25,8 +25,12 @@ def token_page(
         "participant": participant_id,
         "token": token,
     }
+    # A rehearsal's phone page shows the decisions, so blinded staff get a link that skips it.
+    page = visit.url("phone") + (
+        "?app=true" if visit.actor.is_blinded and visit.study.simulated else ""
+    )
     # They go after the #, so that no server is sent the token, and none logs it.
-    link = f"{origin}{visit.url('phone')}#{urlencode(settings, quote_via=quote)}"
+    link = f"{origin}{page}#{urlencode(settings, quote_via=quote)}"
     return visit.page(
         "token.html",
         participant_id=participant_id,

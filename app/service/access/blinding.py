@@ -7,6 +7,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import UTC, datetime, time
 from operator import attrgetter
 from typing import Any
 
@@ -15,6 +16,7 @@ from app.store.audit.staff_actions import Actor, Entry
 from app.store.monitoring.incidents import Incident
 from app.store.monitoring.summaries import TimelinePoint
 from app.trial.protocol.describing import open_to_the_blinded
+from app.trial.records.refusal_causes import ABOUT_CONTENT
 
 # The leading fields of `TimelinePoint`, in its order.
 _POINT_FIELDS = (
@@ -35,6 +37,12 @@ _INCIDENT_KINDS = (
     "restored", "disk_low", "disk_full", "database_failed", "stuck_reward", "extra_fields",
     "wrong_clock",
 )  # fmt: skip
+
+
+class _HiddenIncident(Incident):
+    """An incident without its details."""
+
+    is_hidden = True
 
 
 def check_unblinded(actor: Actor) -> None:
@@ -64,8 +72,15 @@ def arm(actor: Actor, name: str | None) -> str | None:
 
 
 def point(actor: Actor, row: TimelinePoint) -> TimelinePoint:
-    """Return a point of a timeline, without its decision if the actor is blinded."""
-    return TimelinePoint(*attrgetter(*_POINT_FIELDS)(row)) if actor.is_blinded else row
+    """Return a point of a timeline, without its decision if the actor is blinded.
+
+    They are not told of a cancellation either, since an earlier message can be its cause.
+    """
+    if not actor.is_blinded:
+        return row
+    if row.status == "cancelled":
+        row = replace(row, status="unconfirmed" if row.report is None else "decided")
+    return TimelinePoint(*attrgetter(*_POINT_FIELDS)(row))
 
 
 def change(actor: Actor, entry: Entry) -> Entry:
@@ -76,20 +91,40 @@ def change(actor: Actor, entry: Entry) -> Entry:
     return replace(entry, details=None) if actor.is_blinded else entry
 
 
+def cancelled_points(actor: Actor, indices: list[int]) -> list[int]:
+    """Return the indices of cancelled points, or none for blinded staff: a message cancels too."""
+    return [] if actor.is_blinded else indices
+
+
+def may_read(actor: Actor, row: Incident) -> bool:
+    """Return whether the actor may know more of this incident than its kind."""
+    is_about_content = row.kind == "repeated_refusals" and any(
+        refusal.get("code") in ABOUT_CONTENT for refusal in row.evidence
+    )
+    return not actor.is_blinded or (row.kind in _INCIDENT_KINDS and not is_about_content)
+
+
 def incident(actor: Actor, row: Incident) -> Incident:
     """Return an incident as this actor may see it.
 
-    If its kind is not listed as safe, blinded staff learn only that there is one. They see no note
-    but their own, since other people's notes could tell more.
+    If they may not read it, they learn only its kind and its date: its time could be matched with a
+    participant's last contact. They see no note but their own, since others' could tell more.
     """
-    if not actor.is_blinded or row.kind in _INCIDENT_KINDS:
+    if may_read(actor, row):
         return row
     hidden: dict[str, object] = {
         "participant_id": None,
         "detail": "the details are only for unblinded staff; please tell them",
         "evidence": [],
         "occurrences": 1,
-        "last_seen_at": row.first_seen_at,
+        "first_seen_at": _start_of_day(row.first_seen_at),
+        "last_seen_at": _start_of_day(row.first_seen_at),
+        "ended_at": row.ended_at and _start_of_day(row.ended_at),
         "note": row.note if row.handled_by == actor.name else None,
     }
-    return row.model_copy(update=hidden)
+    return _HiddenIncident.model_validate(dict(row) | hidden)
+
+
+def _start_of_day(moment: datetime) -> datetime:
+    """Return the midnight, in UTC, that comes before this moment."""
+    return datetime.combine(moment.astimezone(UTC).date(), time(), UTC)

@@ -11,6 +11,7 @@ from app.service.decisions.answers import Decision
 from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime
+from app.store import studies
 from app.store.monitoring import incidents, refusals
 from app.store.participants import ParticipantKey
 from app.trial.errors import Conflict, Invalid, NotFound, Refusal
@@ -55,6 +56,21 @@ def notice_bad_input(runtime: Runtime, sender: Sender, refusal: Invalid) -> None
         runtime.study_in(db, key.study_id)  # refuses an unknown study
     with suppress(NotFound):
         _record_refusal(runtime, key, refusal, {})
+
+
+def notice_bad_delivery(runtime: Runtime, sender: Sender, refusal: Invalid) -> None:
+    """Record the refusal of a malformed delivery, as a problem of the whole study.
+
+    Only someone who got a message sends a delivery, so to count it against them would unblind.
+    """
+    with runtime.decisions.begin() as db:
+        key, _ = sender.admit(runtime, db)
+        runtime.study_in(db, key.study_id)  # refuses an unknown study
+        kind = "refused_deliveries"
+        # Told once: if every refusal counted, all phones would queue for the incident's row.
+        is_told = incidents.ongoing(db, key.study_id, kind)[kind]
+        if not is_told and studies.get(db, key.study_id).status != "closed":
+            incidents.record(db, key.study_id, kind, f"a delivery was refused: {refusal.detail}")
 
 
 def _record_refusal(

@@ -4,6 +4,7 @@ from typing import Literal
 
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
+from app.service.access.callers import Forbidden
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
@@ -26,6 +27,8 @@ def handle_incident(
         incident = incidents.find(db, study.id, incident_id, lock=True)
         if incident is None:
             raise NotFound("incident_not_found", f"the study has no incident {incident_id}")
+        if status == "resolved" and not blinding.may_read(actor, incident):
+            raise Forbidden("forbidden", "only unblinded staff can read and resolve this incident")
         if (incident.status, status) == ("resolved", "acknowledged"):
             raise Conflict("incident_resolved", "the incident is already resolved")
         if status == "resolved" and incident.kind in SINGLE_EVENTS:

@@ -5,6 +5,7 @@ from datetime import datetime
 from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
+from app.service.access import blinding
 from app.service.participants import answers
 from app.service.participants.answers import DescribedParticipant, ParticipantStatus
 from app.service.participants.design import design_of
@@ -60,6 +61,11 @@ def get_status(
         today = participant.calendar(schedule).day_at(now)
         in_force = SettingsInForce(studies.get(db, study.id).settings, participant, schedule)
         planned = plans.in_force(db, key, schedule.on_days(today, today).start)
+        cancelled = [
+            index
+            for index, point in planned.items()
+            if point.plan.is_cancelled or in_force.holds_back(point.plan, now)
+        ]
         return ParticipantStatus.shown_to(
             actor,
             participant,
@@ -67,11 +73,7 @@ def get_status(
             day=today,
             now=now,
             design=design_of(study.protocol),
-            cancelled=[
-                index
-                for index, point in planned.items()
-                if point.plan.is_cancelled or in_force.holds_back(point.plan, now)
-            ],
+            cancelled=blinding.cancelled_points(actor, cancelled),
             days=study.protocol.days,
             last_recorded_index=max(last_reported.values(), default=None),
             last_recorded_by_component={

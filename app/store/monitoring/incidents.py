@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import sqlalchemy as sa
 from pydantic import BaseModel, Field
@@ -29,6 +29,8 @@ _ONGOING = incidents.c.ended_at.is_(None)
 
 class Incident(BaseModel):
     """A problem in a study, and what staff have done about it."""
+
+    is_hidden: ClassVar[bool] = False  # whether blinding has taken its details out
 
     id: int
     kind: str

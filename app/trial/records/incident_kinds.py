@@ -59,6 +59,12 @@ KINDS = {
         "Many messages are not reaching participants",
         "Check the app's notifications. The analysis counts these messages as sent.",
     ),
+    "verification_failed": IncidentKind(
+        "red",
+        "A verification found records that do not match",
+        "Run `rebandit verify` to list them. Unless a fingerprint was mistyped, find out who "
+        "changed the database or the software.",
+    ),
     "backup_failed": IncidentKind(
         "red",
         "The nightly backup failed",
@@ -141,6 +147,11 @@ KINDS = {
         "A participant's requests keep being refused",
         "Their decisions are being lost. Amend the participant, or tell the app's developers.",
     ),
+    "refused_deliveries": IncidentKind(
+        "yellow",
+        "The app's word on its messages is being refused",
+        "Nothing records whether those messages were shown. Tell the app's developers.",
+    ),
     "wrong_clock": IncidentKind(
         "yellow",
         "A phone's clock seems to be wrong",
@@ -183,4 +194,5 @@ KINDS = {
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
     "database_failed", "extra_fields", "wrong_clock", "event_bursts", "cancelled_message_shown",
+    "refused_deliveries", "verification_failed",
 )  # fmt: skip

@@ -9,6 +9,10 @@ REFUSAL_WINDOW = timedelta(hours=72)
 
 _BAD_INPUT = "the app sends values that the protocol does not allow"
 
+# What a request must hold depends on the participant's arm and on their earlier messages, so these
+# refusals can unblind.
+ABOUT_CONTENT = ("invalid_input", "invalid_json")
+
 # By the refusal's code.
 LIKELY_CAUSES = {
     "too_early": "they are in another time zone than the one on record, or the start date is wrong",
@@ -17,6 +21,5 @@ LIKELY_CAUSES = {
     "outside_consent": "the consent dates are wrong, or the app goes on outside them",
     "out_of_order": "the app was reinstalled or runs on two phones, and has lost count of its days",
     "too_many_points": "the app triggers more points in a day than the protocol allows",
-    "invalid_input": _BAD_INPUT,
-    "invalid_json": _BAD_INPUT,
+    **dict.fromkeys(ABOUT_CONTENT, _BAD_INPUT),
 }
