@@ -13,6 +13,7 @@ from app.cli.shared.options import Reason, StudyId
 from app.cli.shared.terminal import CommandError, progress_bar
 from app.service.audit import export as exports
 from app.service.audit.fingerprints import take_fingerprint
+from app.service.audit.verifications import record_verification
 from app.service.audit.verify import study as audit
 from app.service.audit.verify.findings import Findings
 from app.service.results.board import board_report
@@ -31,7 +32,7 @@ def verify(
 ) -> None:
     """Recompute a study from its protocol, seed and reports, and name every mismatch.
 
-    It changes nothing, and can run beside a live trial.
+    It can run beside a live trial. It is logged, and a mismatch raises an incident.
     """
     findings = Findings(print)
     with open_study(data_dir, study_id) as (runtime, study), progress_bar() as bar:
@@ -43,6 +44,7 @@ def verify(
         with threadpool_limits(1):
             workers = audit.useful_workers(runtime, study)
             audit.verify(runtime, study, findings, show_progress, fingerprint, workers)
+        record_verification(runtime, operator(), study, findings, fingerprint is not None)
     print(
         "Checked", ", ".join(f"{count:,} {what}" for what, count in findings.checked.items()) + "."
     )

@@ -42,6 +42,7 @@ _ACTION_PHRASES = {
     "view_results": "looked at the results",
     "open_report": "made the board's open report",
     "fingerprint": "took a fingerprint",
+    "verify": "verified the study",
     "export": "exported the data",
     "simulate": "began to simulate",
     "end_simulation": "ended the simulation",

@@ -6,6 +6,7 @@ from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.visits import STUDY, Reader
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.staff_log import latest_staff_actions
+from app.service.audit.verifications import record_verification
 from app.service.audit.verify.findings import Findings, Mismatch
 from app.service.audit.verify.study import verify
 from app.trial.errors import Invalid
@@ -29,12 +30,13 @@ def run_verify(visit: Reader) -> Response:
             shown.append(mismatch)
 
     findings = Findings(keep_the_first)
+    line = visit.form.fields.get("fingerprint")
     try:
         with visit.runtime.limits.exports.slot():
-            line = visit.form.fields.get("fingerprint")
             verify(visit.runtime, visit.study, findings, lambda _done, _total: None, line)
     except Invalid as refusal:
         return _page(visit, skip=0, status=422, error=refusal.detail)
+    record_verification(*visit.acting, findings, had_fingerprint=line is not None)
     return visit.page("verified.html", findings=findings, mismatches=shown)
 
 

@@ -4,15 +4,33 @@ from fastapi import APIRouter, Response
 
 from app.console import charts
 from app.console.visits import STUDY, Reader
-from app.service.learning.insight import insight
+from app.service.learning.insight import Insight, insight
+from app.service.results.looks import log_look
 
 router = APIRouter()
 
 
 @router.get(STUDY + "/learning")
 def learning_page(visit: Reader) -> Response:
-    """Show the estimated effects over the policy's versions, and how participants differ."""
+    """Show how far the policy has got. Its effects are shown only while they are the priors."""
     learned = insight(visit.runtime, visit.study)
+    if learned.latest.version:
+        return visit.page("learning.html", learned=learned, shows_effects=False)
+    return _page_with_effects(visit, learned)
+
+
+@router.post(STUDY + "/learning")
+def look_at_learning(visit: Reader) -> Response:
+    """Show the effects that the policy has learned. The look is logged."""
+    learned = insight(visit.runtime, visit.study)
+    if learned.latest.version:
+        what = f"what policy version {learned.latest.version} has learned"
+        log_look(*visit.acting, what, visit.form.optional_reason())
+    return _page_with_effects(visit, learned)
+
+
+def _page_with_effects(visit: Reader, learned: Insight) -> Response:
+    """Render the estimated effects over the policy's versions, and how participants differ."""
     # The first versions' wide intervals run off the chart, or they would flatten the rest.
     first_settled = learned.latest.version // 5
     values = []
@@ -28,4 +46,6 @@ def learning_page(visit: Reader) -> Response:
     spread = learned.participant_effects and charts.histogram(
         learned.participant_effects, "Participants by their own effect", "effect of a message"
     )
-    return visit.page("learning.html", learned=learned, panels=panels, spread=spread)
+    return visit.page(
+        "learning.html", learned=learned, shows_effects=True, panels=panels, spread=spread
+    )

@@ -4,12 +4,13 @@ from fastapi import APIRouter, Response
 
 from app.console.charts import mean_reward_chart
 from app.console.rendering import address, redirect, refreshing
-from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn
+from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn, StudyVisit
 from app.postgres.paging import EVERYTHING
 from app.service.audit.export import column_meanings, data_dictionary, export
 from app.service.monitoring.groups import groupings
-from app.service.monitoring.overview import by_attribute, overview
+from app.service.monitoring.overview import PageFilter, by_attribute, overview
 from app.service.monitoring.settings import get_monitoring
+from app.service.results.looks import log_look
 from app.service.studies import lookups
 from app.service.studies.answers import Study
 from app.trial.protocol.describing import explained
@@ -37,10 +38,28 @@ def study_list(visit: SignedIn) -> Response:
 @router.get(STUDY)
 def study_overview(visit: Follower, only: ArmAndComponentFilter, by: str = "") -> Response:
     """Show how the study is going and, with `by`, how each group of that attribute is."""
+    return _overview_page(visit, only, by, is_a_look=False)
+
+
+@router.post(STUDY)
+def look_at_an_arms_outcome(visit: Reader, only: ArmAndComponentFilter, by: str = "") -> Response:
+    """Show the Overview with the chosen arm's mean reward. The look is logged."""
+    return _overview_page(visit, only, by, is_a_look=True)
+
+
+def _overview_page(visit: StudyVisit, only: PageFilter, by: str, is_a_look: bool) -> Response:
+    """Render the Overview. Arms' mean rewards can be compared, so only a look shows one."""
     view = overview(*visit.acting, only, visit.later)
     groups = by_attribute(*visit.acting, by, only, visit.later) if by else None
     daily = view.counts.answer
     keys = visit.study.protocol.keys_for(None, only.component)
+    chart = None
+    if daily and daily.mean_rewards and (is_a_look or not only.arm):
+        chart = mean_reward_chart(daily.mean_rewards, keys.reward)
+        if only.arm:
+            what = f"the mean reward in the arm {only.arm}"
+            what += f", for {only.component}" if only.component else ""
+            log_look(*visit.acting, what, visit.form.optional_reason())
     page = visit.page(
         "overview.html",
         view=view,
@@ -49,7 +68,7 @@ def study_overview(visit: Follower, only: ArmAndComponentFilter, by: str = "") -
         by=by,
         groups=groups,
         groupings=groupings(visit.study.protocol, visit.actor.is_blinded),
-        chart=daily and daily.mean_rewards and mean_reward_chart(daily.mean_rewards, keys.reward),
+        chart=chart,
         alerts=get_monitoring(visit.runtime, visit.study),
     )
     is_counting = any(counted and counted.answer is None for counted in (view.counts, groups))
