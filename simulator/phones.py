@@ -236,8 +236,14 @@ class Phone:
         return answer
 
     def finish(self) -> None:
-        """Send whatever the phone still holds at the end of the trial."""
+        """Send whatever the phone still holds at the end of the play.
+
+        If that is in mid-trial, no report will bring each component's last reward.
+        """
         self._go_online()
+        for component, index in self._previous_index.items():
+            if index in self._decided_indices:
+                self._send_reward_separately(self._by_component[component], index)
 
     def _retract_reward_if_due(self, index: int) -> None:
         """Retract this decision's reward, if the participant's one retraction has fallen due."""

@@ -1,6 +1,7 @@
 """What every use case is given: the database, the clock, and the studies' protocols."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -105,6 +106,7 @@ class Runtime:
         self.limits = limits or Limits()
         self.live_time = live_time
         self.write_failures = WriteFailures()
+        self.on_close = ExitStack()  # ends the work that must not outlive this worker
         self._studies: dict[tuple[str, int], Study] = {}
 
     def reserved(self) -> Self:
@@ -154,7 +156,8 @@ class Runtime:
         return self.now_in(studies.get(db, study.id))
 
     def close(self) -> None:
-        """Stop the watchdog, and close the pooled connections."""
+        """End the work in `on_close`, stop the watchdog, and close the pooled connections."""
+        self.on_close.close()
         self._watchdog.stop()
         for engine in (self.decisions, self.requests, self._reserve):
             engine.dispose()

@@ -21,12 +21,16 @@ from app.service.participants import roster
 from app.service.participants.catching_up import catch_up, studies_behind
 from app.service.participants.local_days import refresh_local_days
 from app.service.runtime import Runtime, system_time
+from app.service.studies import simulating
 from app.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 _THREADS_PER_LANE = 4
-_LANES = ("updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans")
+_LANES = (
+    "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
+    "simulations",
+)  # fmt: skip
 
 
 class _Lane:
@@ -135,6 +139,9 @@ class Scheduler:
                 self._lanes["logging"].submit(
                     study_id, partial(roster.log_reasons, runtime, study_id)
                 )
+            for study_id in simulating.studies_being_simulated(runtime):
+                end = partial(simulating.end_if_abandoned, runtime, study_id)
+                self._lanes["simulations"].submit(study_id, end)
         except Exception as error:
             logger.error("cannot look for due work: %s", describe(error))
             return

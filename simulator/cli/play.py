@@ -1,5 +1,6 @@
 """The commands that play one trial over HTTP: `demo`, `run` and `join`."""
 
+import os
 import secrets
 import shlex
 import sys
@@ -7,6 +8,7 @@ from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 from tempfile import mkdtemp
+from threading import Thread
 from typing import Annotated, NamedTuple
 from urllib.parse import quote
 
@@ -171,8 +173,13 @@ def join(
     participants: options.Participants = 30,
     days: options.Days = None,
     seed: options.Seed = 0,
+    end_with_input: Annotated[
+        bool, typer.Option("--end-with-input", help="Stop once standard input closes.", hidden=True)
+    ] = False,
 ) -> None:
     """Enrol simulated people in a rehearsal that exists, and play their first days."""
+    if end_with_input:
+        Thread(target=_exit_when_input_closes, daemon=True).start()
     path = f"/v1/studies/{quote(parse_value(Identifier, study, '--study'), safe='')}"
     with closing(ServiceClient(url, key, _CONCURRENCY)) as client:
         rehearsal = client.get(path)
@@ -186,6 +193,13 @@ def join(
         assign_ids_and_start_dates(trial, now, taken_ids)
         player = HttpTrial(client, study, trial, Mishaps(), days)
         _play_and_print_summary(client, study, trial, player, _CONCURRENCY)
+
+
+def _exit_when_input_closes() -> None:
+    """End this process as soon as the one that holds its standard input has gone."""
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    os._exit(1)  # the phones' threads would otherwise go on retrying
 
 
 def _create_study_and_play(

@@ -73,10 +73,15 @@ def create_key(runtime: Runtime, actor: Actor, new: NewKey) -> IssuedKey:
     """Store a new API key, and return it. This is the only time that its secret can be seen."""
     if new.study is not None:
         runtime.study(new.study)  # refuses an unknown study
-    key = random_key("rbk")
     with runtime.requests.begin() as db:
-        row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
-        staff_actions.log(db, actor, "create_key", new.study, str(row.id), new.reason)
+        return create_key_in(db, actor, new)
+
+
+def create_key_in(db: Connection, actor: Actor, new: NewKey) -> IssuedKey:
+    """Store and log a new API key as `create_key` does, but in the caller's transaction."""
+    key = random_key("rbk")
+    row = keys.add(db, sha256=key_hash(key), name=new.name, role=new.role, study_id=new.study)
+    staff_actions.log(db, actor, "create_key", new.study, str(row.id), new.reason)
     return IssuedKey.of(row, key=key)
 
 
@@ -101,10 +106,15 @@ def _no_key(key_id: int) -> NotFound:
 def revoke_key(runtime: Runtime, actor: Actor, key_id: int, reason: str | None) -> Key:
     """Revoke an API key, log that, and return the key as it now stands."""
     with runtime.requests.begin() as db:
-        row = keys.revoke(db, key_id)
-        if row is None:
-            raise _no_key(key_id)
-        staff_actions.log(db, actor, "revoke_key", row.study_id, str(key_id), reason)
+        return revoke_key_in(db, actor, key_id, reason)
+
+
+def revoke_key_in(db: Connection, actor: Actor, key_id: int, reason: str | None) -> Key:
+    """Revoke and log a key as `revoke_key` does, but in the caller's transaction."""
+    row = keys.revoke(db, key_id)
+    if row is None:
+        raise _no_key(key_id)
+    staff_actions.log(db, actor, "revoke_key", row.study_id, str(key_id), reason)
     return Key.of(row)
 
 

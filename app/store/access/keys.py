@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import Connection, exists, func, insert, select, text, update
+from sqlalchemy import Connection, Text, cast, exists, func, insert, select, text, update
 
 from app.postgres.functions import call
 from app.postgres.paging import PageRequest, RowPage, fetch_page
-from app.postgres.records import columns_of, first_as, one_as
-from app.store.tables import keys
+from app.postgres.records import all_as, columns_of, first_as, one_as
+from app.store.tables import keys, staff_actions, studies
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Key:
 
 
 KEY_COLUMNS = columns_of(Key, keys)
+SIMULATION_KEY_NAME = "simulation"
 
 _NOT_TOKEN = keys.c.role != "participant"
 
@@ -68,6 +69,25 @@ def revoke_tokens(db: Connection, study_id: str, *participant_ids: str) -> None:
     UPDATE keys SET revoked_at = now() WHERE study_id = :study AND revoked_at IS NULL
     AND participant_id IN (SELECT unnest(CAST(:ids AS text[])))""")
     db.execute(statement, {"study": study_id, "ids": list(participant_ids)})
+
+
+def of_simulations(db: Connection, study_id: str | None = None) -> list[Key]:
+    """Return the keys that were made for simulations and still work: one study's, or all.
+
+    Anyone can name a key "simulation", so the log must show that one began just before.
+    """
+    made, began = staff_actions.alias(), staff_actions.alias()
+    rehearsals = select(studies.c.id).filter_by(clock="simulated")
+    query = (
+        select(*KEY_COLUMNS)
+        .where(keys.c.study_id == study_id if study_id else keys.c.study_id.in_(rehearsals))
+        .where(keys.c.participant_id.is_(None), keys.c.revoked_at.is_(None))
+        .where(keys.c.name == SIMULATION_KEY_NAME)
+        .where(made.c.study_id == keys.c.study_id, made.c.subject == cast(keys.c.id, Text))
+        .where(began.c.study_id == keys.c.study_id, began.c.number == made.c.number - 1)
+        .where(made.c.action == "create_key", began.c.action == "simulate")
+    )
+    return all_as(Key, db.execute(query))
 
 
 def ever_had_admin(db: Connection) -> bool:
