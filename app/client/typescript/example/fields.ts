@@ -32,8 +32,9 @@ export function reportFields(design: Design): HTMLElement[] {
       checkbox("app_use_flag", "I used the app"),
     ];
   }
-  return Object.entries(design.states).map(([name, { values, min, max }]) => {
-    if (!values) return numberField(name, name, min ?? 0, max ?? 0);
+  return Object.entries(design.states).map(([name, { values, min, max, default: usual }]) => {
+    // A report is kept even if it gets no decision, and its point takes no other.
+    if (!values) return numberField(name, name, min ?? 0, max ?? 0, usual === null);
     const select = Object.assign(document.createElement("select"), { name });
     select.append(...values.map((value) => new Option(value)));
     return labelled(name, select);
@@ -63,9 +64,9 @@ export function valuesIn(form: HTMLElement): Record<string, number | string | bo
   return Object.fromEntries(filled.map((field) => [field.name, valueOf(field)]));
 }
 
-function numberField(name: string, label: string, min: number, max: number): HTMLElement {
+function numberField(name: string, label: string, min: number, max: number, required = false): HTMLElement {
   const input = document.createElement("input");
-  Object.assign(input, { type: "number", step: "any", name, min, max });
+  Object.assign(input, { type: "number", step: "any", name, min, max, required });
   return labelled(`${label} (${min} to ${max})`, input);
 }
 

@@ -2,12 +2,12 @@
 
 import { Client, IndexedDbStorage, ServiceError, type Result, type Status } from "../src/index.js";
 import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fields.js";
+import { Rehearsal } from "./rehearsal.js";
 
 const element = (id: string) => document.getElementById(id) as HTMLInputElement;
 const offline = element("offline");
 let status: Status | undefined;
 let rewardIndex = 0; // the point that the next outcome belongs to
-let events = 0; // added to `at` as milliseconds, so that each request is a new point
 
 /** Add a line to the top of the page's notices. */
 function notify(words: string): void {
@@ -15,33 +15,34 @@ function notify(words: string): void {
 }
 
 /** Make the client from the participant's link, which is this page's address. */
-function createClient(): Client {
+function createClient(rehearsal: Rehearsal): Client {
   return Client.fromLink(location.href, {
     storage: new IndexedDbStorage(),
     onNotice: ({ code, detail }) => {
       notify(code === "note" ? detail : `Set aside: ${detail}`);
     },
     // These two are only for a rehearsal, which has its own clock and a switch for the network.
-    now: () => new Date(status?.now ?? Date.now()),
-    fetch: (...all) => (offline.checked ? Promise.reject(new Error("offline")) : fetch(...all)),
+    now: rehearsal.now,
+    fetch: rehearsal.fetch,
   });
 }
 
 /** Read the status, send what waits and fetch ahead, when the app opens or the network is back. */
-async function catchUp(client: Client): Promise<void> {
+async function catchUp(client: Client, rehearsal: Rehearsal): Promise<void> {
   try {
-    const isFirst = !status;
-    if (!offline.checked) {
-      status = await client.status({ deadline: 3 });
-      if (isFirst) buildForm(status);
+    await rehearsal.readClock();
+    if (rehearsal.isOnline) {
+      const latest = await client.status({ deadline: 3 });
+      if (!status) buildForm(latest);
+      status = latest;
       await client.flush();
       if (status.design.ahead_days) await client.fetchAhead().catch(showError);
     }
   } catch (error) {
     showError(error);
   }
-  if (status) {
-    const { day, days, now, timezone: timeZone } = status;
+  if (status && rehearsal.reading) {
+    const { day, days, now, timezone: timeZone } = rehearsal.reading;
     const time = new Date(now).toLocaleTimeString([], { timeZone, timeStyle: "short" });
     element("standing").textContent = `Day ${day} of ${days}, ${time}. You are ${status.status}.`;
   }
@@ -62,19 +63,17 @@ function buildForm({ design }: Status): void {
 }
 
 /** Ask for a decision with what the form holds, and show the result. */
-async function ask(client: Client): Promise<void> {
-  if (!offline.checked) status = await client.status({ deadline: 1 }).catch(() => status);
+async function ask(client: Client, rehearsal: Rehearsal): Promise<void> {
   const choice = status && choicesIn(status.design)[Number(element("point").value)];
   if (!status || !choice) return;
   const result = await client.decide({
     timeOfDay: choice.timeOfDay,
     component: choice.component,
-    // In UTC, so that the participant's time zone counts. The study's clock may stand still.
-    at: new Date(Date.parse(status.now) + events++).toISOString(),
+    at: await rehearsal.newMoment(),
     report: reportIn(element("fields"), status.design),
     available: element("available").checked,
     deadline: 3,
-    retry: !offline.checked,
+    retry: rehearsal.isOnline,
   });
   Object.assign(element("screen"), { hidden: false, textContent: describeResult(result) });
   if (result.kind === "send") await client.delivered(result.index, "shown");
@@ -99,21 +98,45 @@ function describeResult(result: Result): string {
 /** Send the reward and the outcomes that the form holds, for the last decided point. */
 async function sendOutcome(client: Client): Promise<void> {
   const { "": reward, ...outcomes } = valuesIn(element("outcomes")) as Record<string, number>;
+  if (reward === undefined && !Object.keys(outcomes).length) {
+    notify("Nothing was sent: fill in a value first.");
+    return;
+  }
   element("reward").hidden = true;
   await client.reward(rewardIndex, reward, outcomes);
 }
 
+/** Do the work with the page's buttons disabled, so that a second press does not repeat it. */
+async function withButtonsDisabled(work: () => Promise<void>): Promise<void> {
+  const buttons = [...document.querySelectorAll("button")];
+  for (const button of buttons) button.disabled = true;
+  try {
+    await work();
+  } finally {
+    for (const button of buttons) button.disabled = false;
+  }
+}
+
 try {
-  const client = createClient();
+  const rehearsal = new Rehearsal(location.href, () => offline.checked);
+  const client = createClient(rehearsal);
+  const refresh = () => void catchUp(client, rehearsal);
   for (const [id, act] of Object.entries({ ask, reward: sendOutcome })) {
     element(id).addEventListener("submit", (event) => {
       event.preventDefault();
-      void act(client).then(() => catchUp(client));
+      void withButtonsDisabled(async () => {
+        await rehearsal.readClock().catch(showError);
+        await act(client, rehearsal);
+      }).then(refresh);
     });
   }
-  offline.addEventListener("change", () => void catchUp(client));
-  addEventListener("online", () => void catchUp(client));
-  void catchUp(client);
+  // The work can be over before a double click's second half.
+  addEventListener("click", (event) => {
+    if (event.target instanceof HTMLButtonElement && event.detail > 1) event.preventDefault();
+  });
+  offline.addEventListener("change", refresh);
+  addEventListener("online", refresh);
+  refresh();
 } catch (error) {
   element("standing").textContent = `Open this page by a participant's link: ${String(error)}.`;
 }

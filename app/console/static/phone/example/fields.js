@@ -12,9 +12,9 @@ export function reportFields(design) {
             checkbox("app_use_flag", "I used the app"),
         ];
     }
-    return Object.entries(design.states).map(([name, { values, min, max }]) => {
+    return Object.entries(design.states).map(([name, { values, min, max, default: usual }]) => {
         if (!values)
-            return numberField(name, name, min ?? 0, max ?? 0);
+            return numberField(name, name, min ?? 0, max ?? 0, usual === null);
         const select = Object.assign(document.createElement("select"), { name });
         select.append(...values.map((value) => new Option(value)));
         return labelled(name, select);
@@ -34,9 +34,9 @@ export function valuesIn(form) {
     const filled = fields.filter((field) => field.value);
     return Object.fromEntries(filled.map((field) => [field.name, valueOf(field)]));
 }
-function numberField(name, label, min, max) {
+function numberField(name, label, min, max, required = false) {
     const input = document.createElement("input");
-    Object.assign(input, { type: "number", step: "any", name, min, max });
+    Object.assign(input, { type: "number", step: "any", name, min, max, required });
     return labelled(`${label} (${min} to ${max})`, input);
 }
 function checkbox(name, words) {

@@ -1,30 +1,31 @@
 import { Client, IndexedDbStorage, ServiceError } from "../src/index.js";
 import { choicesIn, outcomeFields, reportFields, reportIn, valuesIn } from "./fields.js";
+import { Rehearsal } from "./rehearsal.js";
 const element = (id) => document.getElementById(id);
 const offline = element("offline");
 let status;
 let rewardIndex = 0;
-let events = 0;
 function notify(words) {
     element("notices").prepend(Object.assign(document.createElement("li"), { textContent: words }));
 }
-function createClient() {
+function createClient(rehearsal) {
     return Client.fromLink(location.href, {
         storage: new IndexedDbStorage(),
         onNotice: ({ code, detail }) => {
             notify(code === "note" ? detail : `Set aside: ${detail}`);
         },
-        now: () => new Date(status?.now ?? Date.now()),
-        fetch: (...all) => (offline.checked ? Promise.reject(new Error("offline")) : fetch(...all)),
+        now: rehearsal.now,
+        fetch: rehearsal.fetch,
     });
 }
-async function catchUp(client) {
+async function catchUp(client, rehearsal) {
     try {
-        const isFirst = !status;
-        if (!offline.checked) {
-            status = await client.status({ deadline: 3 });
-            if (isFirst)
-                buildForm(status);
+        await rehearsal.readClock();
+        if (rehearsal.isOnline) {
+            const latest = await client.status({ deadline: 3 });
+            if (!status)
+                buildForm(latest);
+            status = latest;
             await client.flush();
             if (status.design.ahead_days)
                 await client.fetchAhead().catch(showError);
@@ -33,8 +34,8 @@ async function catchUp(client) {
     catch (error) {
         showError(error);
     }
-    if (status) {
-        const { day, days, now, timezone: timeZone } = status;
+    if (status && rehearsal.reading) {
+        const { day, days, now, timezone: timeZone } = rehearsal.reading;
         const time = new Date(now).toLocaleTimeString([], { timeZone, timeStyle: "short" });
         element("standing").textContent = `Day ${day} of ${days}, ${time}. You are ${status.status}.`;
     }
@@ -51,20 +52,18 @@ function buildForm({ design }) {
     element("fields").append(...reportFields(design));
     element("ask").hidden = false;
 }
-async function ask(client) {
-    if (!offline.checked)
-        status = await client.status({ deadline: 1 }).catch(() => status);
+async function ask(client, rehearsal) {
     const choice = status && choicesIn(status.design)[Number(element("point").value)];
     if (!status || !choice)
         return;
     const result = await client.decide({
         timeOfDay: choice.timeOfDay,
         component: choice.component,
-        at: new Date(Date.parse(status.now) + events++).toISOString(),
+        at: await rehearsal.newMoment(),
         report: reportIn(element("fields"), status.design),
         available: element("available").checked,
         deadline: 3,
-        retry: !offline.checked,
+        retry: rehearsal.isOnline,
     });
     Object.assign(element("screen"), { hidden: false, textContent: describeResult(result) });
     if (result.kind === "send")
@@ -88,20 +87,45 @@ function describeResult(result) {
 }
 async function sendOutcome(client) {
     const { "": reward, ...outcomes } = valuesIn(element("outcomes"));
+    if (reward === undefined && !Object.keys(outcomes).length) {
+        notify("Nothing was sent: fill in a value first.");
+        return;
+    }
     element("reward").hidden = true;
     await client.reward(rewardIndex, reward, outcomes);
 }
+async function withButtonsDisabled(work) {
+    const buttons = [...document.querySelectorAll("button")];
+    for (const button of buttons)
+        button.disabled = true;
+    try {
+        await work();
+    }
+    finally {
+        for (const button of buttons)
+            button.disabled = false;
+    }
+}
 try {
-    const client = createClient();
+    const rehearsal = new Rehearsal(location.href, () => offline.checked);
+    const client = createClient(rehearsal);
+    const refresh = () => void catchUp(client, rehearsal);
     for (const [id, act] of Object.entries({ ask, reward: sendOutcome })) {
         element(id).addEventListener("submit", (event) => {
             event.preventDefault();
-            void act(client).then(() => catchUp(client));
+            void withButtonsDisabled(async () => {
+                await rehearsal.readClock().catch(showError);
+                await act(client, rehearsal);
+            }).then(refresh);
         });
     }
-    offline.addEventListener("change", () => void catchUp(client));
-    addEventListener("online", () => void catchUp(client));
-    void catchUp(client);
+    addEventListener("click", (event) => {
+        if (event.target instanceof HTMLButtonElement && event.detail > 1)
+            event.preventDefault();
+    });
+    offline.addEventListener("change", refresh);
+    addEventListener("online", refresh);
+    refresh();
 }
 catch (error) {
     element("standing").textContent = `Open this page by a participant's link: ${String(error)}.`;
