@@ -156,7 +156,7 @@ def timeline_chart(points: Sequence[tuple[int, float, int]], are_events: bool) -
     """
     if are_events:
         points = [(count, *point[1:]) for count, point in enumerate(points, start=1)]
-    indices, probabilities, _ = zip(*points, strict=True)
+    indices, probabilities, _ = zip(*sorted(points), strict=True)
     chart = Chart(
         description="Probabilities and messages",
         x_label="events, in the order of time" if are_events else "decision point",

@@ -112,7 +112,8 @@ def test_a_newcomer_designs_a_study_and_fills_it_with_simulated_people(service, 
     assert (study.count("decisions"), study.items("/incidents")) == (48, [])
     assert "The mean reward by day" in text_of(study)
     assert "95% interval" in text_of(study, "/results", reason="a look")
-    assert re.search("no evidence yet that|The 95% interval is", text_of(study, "/learning"))
+    learned = text_of(study, "/learning", reason="a look")
+    assert re.search("no evidence yet that|The 95% interval is", learned)
     assert study.sql(
         "SELECT revoked_at IS NULL FROM keys WHERE study_id = :study AND role = 'staff'"
     ) == [(False,)]

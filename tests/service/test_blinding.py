@@ -67,11 +67,13 @@ def test_turning_every_decision_round_changes_nothing_for_a_coordinator(trial, r
     assert KINDS["message_rate"].title in everything
 
 
-def test_a_coordinator_handles_what_they_may_not_read_and_gets_no_closed_report(trial):
+def test_a_coordinator_acknowledges_what_they_may_not_read_and_gets_no_closed_report(trial):
     key, http = trial.service.key("coordinator", trial.id), trial.service.http
     (found,) = (one for one in trial.items("/incidents") if one["kind"] == "unassigned_message")
 
-    handled = expect(trial.post(f"/incidents/{found['id']}/resolve", {"note": "told"}, key), 200)
+    handled = expect(
+        trial.post(f"/incidents/{found['id']}/acknowledge", {"note": "told"}, key), 200
+    )
 
     assert (handled["participant_id"], handled["evidence"], handled["note"]) == (None, [], "told")
     closed = http.get(f"{trial.path}/report.html?closed=true", headers=bearer(key))

@@ -81,6 +81,6 @@ def test_it_plays_alike_over_http_verifies_and_is_explained(service):
     (row,) = (r for r in study.export() if (r["participant_id"], r["index"]) == ("p001", "9"))
     assert float(row["wear_effect"]) == trace["wear_effect"] < 0 < float(row["slow_dosage"])
     assert study.get("/policies/latest")["carryover"]["presence"][-1] > 0.75
-    assert "Messages are wearing off" in visitor.get(f"/studies/{study.id}/learning").text
+    assert "Messages are wearing off" in visitor.post(f"/studies/{study.id}/learning").text
     why = visitor.get(f"/studies/{study.id}/participants/p001/decisions/9").text
     assert "makes later messages work less well" in why

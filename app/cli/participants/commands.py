@@ -87,7 +87,9 @@ def import_file(
     verb = "would be" if dry_run else "are newly"
     print(f"{len(imported.new):,} {verb} enrolled; {imported.already_enrolled:,} were already.")
     if new_tokens:
-        print(f"{len(imported.replaced):,} tokens {'would be' if dry_run else 'are'} replaced.")
+        print(
+            f"Tokens that {'would be' if dry_run else 'are'} replaced: {len(imported.replaced):,}."
+        )
     if imported.new:
         days = [entry.start_date for entry in imported.new]
         print(f"They start from {min(days)} to {max(days)}.")

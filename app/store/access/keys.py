@@ -59,7 +59,7 @@ def page(db: Connection, request: PageRequest) -> RowPage:
 def revoke(db: Connection, key_id: int) -> Key | None:
     """Revoke a key and return it, or None if there is none. A repeat keeps the first time."""
     statement = update(keys).where(keys.c.id == key_id, _NOT_TOKEN).returning(*KEY_COLUMNS)
-    revoked_at = func.coalesce(keys.c.revoked_at, func.now())
+    revoked_at = func.coalesce(keys.c.revoked_at, func.clock_timestamp())
     return first_as(Key, db.execute(statement.values(revoked_at=revoked_at)))
 
 

@@ -31,6 +31,7 @@ def reward_notes(history: History, index: int, report: Report) -> list[str]:
         ]
     if stored is not None and stored != keys.reward.clip(value):
         return [
-            f"Point {rewarded} already has the reward {plain(stored)}. It stands, and not {plain(value)}."
+            f"Point {rewarded} already has the reward {plain(stored)}. "
+            f"It stands, and not {plain(value)}."
         ]
     return []

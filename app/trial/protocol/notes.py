@@ -126,7 +126,8 @@ def _scale_notes(keys: ResolvedKeys) -> list[str]:
         if used and attrgetter(key)(keys) == default:
             notes.append(
                 f"{key} is at its default of {plain(default)}, which suits rewards from 0 to 3. "
-                f"For {plain(low)} to {plain(high)}, set it to about {rounded(default * ratio**power, 2)}, "
+                f"For {plain(low)} to {plain(high)}, "
+                f"set it to about {rounded(default * ratio**power, 2)}, "
                 'or use preset = "recommended-2".'
             )
     return notes

@@ -74,7 +74,8 @@ class Allocation(Input):
             basis = f"the benefit and {plain(self.uncertainty)} times its variance"
         scaled = ", which follows the fitted noise" if self.follows_noise else ""
         yield (
-            f"The probability follows {basis}, along a curve of steepness {rounded(self.b, 4)}{scaled}. "
+            f"The probability follows {basis}, "
+            f"along a curve of steepness {rounded(self.b, 4)}{scaled}. "
             f"With no benefit it is {share(self.lower + (self.upper - self.lower) / (1 + self.c))}."
         )
 

@@ -96,7 +96,7 @@ def test_staff_see_what_was_sent_and_learned_and_the_blinded_do_not(taught):
 
     assert f"{100 * drawn['draw']:.2f}" in why
     assert all(f"{own:.1%}" in why for own in drawn["probabilities"].values())
-    assert "Which framing works best" in page(study, "/learning")
+    assert "Which framing works best" in page(study, "/learning", reason="a look")
     assert f"framing: {drawn['level']}" in page(study, "/participants/p1")
     assert "Messages whose length was short" in page(study, "/report", closed="1")
     assert "--factor" in page(study, "/results", reason="a test")
@@ -163,7 +163,7 @@ def test_a_retired_level_is_never_drawn_again_in_any_arm(service):
     chances = [study.trace(14, who)["factors"]["framing"]["probabilities"] for who in people]
     assert (chances[0].keys(), chances[1]) == ({"neutral", "gain"}, {"gain": 1})
     assert sum(chances[0].values()) == pytest.approx(1)
-    assert "retired" in page(study, "/learning")
+    assert "retired" in page(study, "/learning", reason="a look")
     for change in ({"shares": {"new": 1}}, {"learned": False}, {"moderators": []}):
         assert "must stay" in refusal(
             study.amend(factors={"framing": change}), 422, "invalid_input"
