@@ -137,7 +137,8 @@ def test_a_category_decides_as_its_columns_would(service):
 
     assert study.get("/policies/0")["terms"][1:3] == ["alpha.place[work]", "alpha.place[other]"]
     assert [row["place"] for row in study.export()][:3] == ["home", "work", "other"]
-    learning = page(study, "/learning", reason="a look")
+    look = Visitor(study.service.url, ADMIN_KEY).post(f"/studies/{study.id}/learning")
+    learning = " ".join(look.text.split())
     assert [learning.count(f"<h3>place {value}</h3>") for value in PLACES["values"]] == [1] * 3
     assert learning.count("<h3>") == 3
     assert "is home, work or other" in page(study, "/protocol")
