@@ -92,7 +92,7 @@ class PageForms:
     @property
     def address(self) -> str:
         """Where a form without an action is posted: to its own page."""
-        return self._root + self.page.partition("?")[0]
+        return self._root + self.page
 
     @property
     def error(self) -> str | None:

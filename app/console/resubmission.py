@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.console import forms
 from app.console.forms import Form
+from app.console.refilling import page_of
 from app.postgres.errors import DATABASE_FAILURES, describe
 from app.service.access.submissions import Slot
 from app.service.audit.staff_log import LogWatch
@@ -72,7 +73,7 @@ async def claim_or_replay(request: Request, cookie: str, form: Form, study_id: s
     if forms.SUBMISSION not in form.fields or is_emergency_stop(request):
         return
     runtime = runtime_of(request)
-    sent = json.dumps([request.scope["path"], sorted(form.fields.items())]).encode()
+    sent = json.dumps([page_of(request), sorted(form.fields.items())]).encode()
     slot = Slot(runtime, cookie, sent + (form.file or b""))
     log = await run_in_threadpool(LogWatch.start, runtime, request.state.caller.actor)
     deadline = time.monotonic() + _PATIENCE_SECONDS

@@ -14,10 +14,11 @@ from app.service.participants.corrections import Corrected
 from app.store.audit.staff_actions import Entry
 from app.trial.records.incident_kinds import KINDS
 from app.trial.records.restores import restore_in_words
-from app.trial.wording import plain, share, words
+from app.trial.wording import plain, rounded, share, words
 
 _ACTION_PHRASES = {
     "replace_token": "gave a new token",
+    "replace_tokens": "gave new tokens",
     "enrol": "enrolled",
     "amend": "amended",
     "pause": "paused",
@@ -41,6 +42,7 @@ _ACTION_PHRASES = {
     "view_results": "looked at the results",
     "open_report": "made the board's open report",
     "fingerprint": "took a fingerprint",
+    "verify": "verified the study",
     "export": "exported the data",
     "simulate": "began to simulate",
     "end_simulation": "ended the simulation",
@@ -66,8 +68,10 @@ def templates_of(package: str) -> Environment:
     templates.filters |= {
         "when": _format_time,
         "day": lambda day: f"{day:%a} {day.day} {day:%b %Y}",
+        "date_in": lambda moment, zone: moment.astimezone(ZoneInfo(zone)).date(),
         "share": share,
         "plain": plain,
+        "rounded": rounded,
         "words": words,
         "sentence": sentence,
         "deed": lambda action: _ACTION_PHRASES.get(action) or words(action),
@@ -75,7 +79,7 @@ def templates_of(package: str) -> Environment:
         "commas": "{:,}".format,
         "signed": lambda value, digits=2: f"{value:+z.{digits}f}".replace("-", "−"),
         "digits": _decimals_for,
-        "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {value:.2g}",
+        "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {rounded(value, 2)}",
     }
     return templates
 
@@ -120,6 +124,8 @@ def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[st
     details = entry.details or {}
     if entry.action == "restored":
         return [restore_in_words(details)]
+    if entry.action == "replace_tokens" and details:
+        return [f"{len(details['participants']):,} in all"]
     pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
     if entry.action == "amend_protocol":
         pairs = {key: (change["before"], change["after"]) for key, change in details.items()}

@@ -16,6 +16,7 @@ from app.store.audit.staff_actions import Actor
 from app.store.monitoring import alerts, incidents, study_settings
 from app.store.monitoring.alerts import UnsentAlerts
 from app.trial.fields import Input, OptionalReason
+from app.trial.wording import plain
 
 
 def _web_address(text: str) -> str:
@@ -90,15 +91,20 @@ def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresho
     with runtime.requests.begin() as db:
         earlier = study_settings.read(db, study.id, lock=True).thresholds
         study_settings.change(db, study.id, thresholds=earlier | changes)
-        subject = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
+        subject = ", ".join(f"{name} = {plain(value)}" for name, value in changes.items())
         staff_actions.log(db, actor, "set_thresholds", study.id, subject, new.reason)
     run_monitors(runtime, study)
 
 
 def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> None:
     """Replace the webhook and the email addresses that the study's alerts go to."""
-    with runtime.requests.begin() as db:
+    # Without a time limit, since an alert is locked while it waits for an address that hangs.
+    with runtime.jobs.begin() as db:
+        old = study_settings.read(db, study.id, lock=True)
         study_settings.change(db, study.id, webhook_url=new.webhook_url, emails=new.emails)
+        old_hook, new_hook = ({url} if url else set() for url in (old.webhook_url, new.webhook_url))
+        alerts.follow_addresses(db, study.id, "webhook", old_hook, new_hook)
+        alerts.follow_addresses(db, study.id, "email", set(old.emails), set(new.emails))
         # The addresses are not logged: a webhook's URL is often its password.
         staff_actions.log(db, actor, "set_alert_routes", study.id, reason=new.reason)
 

@@ -57,7 +57,7 @@ def look_at_results(
     with _snapshot(runtime, study) as db:
         findings = findings_in(db, study, Comparer(runtime, db, study), topic, moderator)
         doses = dose_by_arm(db, study, topic.component)
-    _log(runtime, actor, study, _subject(topic, moderator, findings.comparisons), reason)
+    log_look(runtime, actor, study, _subject(topic, moderator, findings.comparisons), reason)
     return findings, doses
 
 
@@ -78,7 +78,7 @@ def look_at_effects(
         if why_not := effect if isinstance(effect, NoEstimate) else not_moderated:
             raise Conflict("not_estimable", why_not.reason)
         compared = _comparisons_in(runtime, db, study, topic)
-    _log(runtime, actor, study, _subject(topic, moderator, compared.comparisons), reason)
+    log_look(runtime, actor, study, _subject(topic, moderator, compared.comparisons), reason)
     return Effects.of(vars(effect) | vars(compared))
 
 
@@ -95,7 +95,7 @@ def look_at_comparisons(
     _require_collected(study, topic)
     with _snapshot(runtime, study) as db:
         compared = _comparisons_in(runtime, db, study, topic)
-    _log(runtime, actor, study, _subject(topic, None, compared.comparisons), reason)
+    log_look(runtime, actor, study, _subject(topic, None, compared.comparisons), reason)
     return compared
 
 
@@ -153,9 +153,10 @@ def _subject(topic: Topic, moderator: str | None, comparisons: list[Comparison])
     return ", ".join(filter(None, parts))[:_LONGEST_SUBJECT] or None
 
 
-def _log(
+def log_look(
     runtime: Runtime, actor: Actor, study: Study, subject: str | None, reason: str | None
 ) -> None:
-    """Write a look in the study's log."""
+    """Write a look at `subject` in the study's log. Call it before anything is shown."""
+    check_unblinded(actor)
     with runtime.requests.begin() as db:
         staff_actions.log(db, actor, VIEW_RESULTS_ACTION, study.id, subject, reason)
