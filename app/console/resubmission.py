@@ -83,8 +83,9 @@ async def claim_or_replay(request: Request, cookie: str, form: Form, study_id: s
         if time.monotonic() > deadline:
             raise Conflict(
                 "too_early",
-                "this form was sent before, and that is still at work or was interrupted; see in "
-                "the staff log whether it was done, before you send it again",
+                "this form was sent before, and the service is still at work on it. Reload this "
+                "page in a minute to get its answer. If that never comes, the work was "
+                "interrupted: see in the staff log whether it was done",
             )
         await asyncio.sleep(_POLL_SECONDS)
     request.state.claim = _Claim(slot, log, study_id)

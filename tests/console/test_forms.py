@@ -41,6 +41,8 @@ CASES = {
     S + "/alerts": Case({"emails": "a@example.org"}, {"emails": "a"}, S + "/monitoring"),
     S + "/jobs/{kind}": Case(WHY, page=S + "/jobs"),
     S + "/incidents/{incident_id}/{status}": Case({"note": "n"}, {"note": "\0"}, S + "/incidents"),
+    S: Case(WHY, page=S + "?arm=a"),
+    S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
     S + "/results": Case(WHY),
     S + "/audit/verify": Case({}, {"fingerprint": "half a line"}, S + "/audit"),
@@ -77,6 +79,11 @@ def test_every_form_has_a_case():
 
 
 @pytest.fixture
+def study(service):
+    return service.study(arms={"a": {}, "b": {}})
+
+
+@pytest.fixture
 def admin(service):
     return Visitor(service.url, ADMIN_KEY)
 
@@ -84,7 +91,7 @@ def admin(service):
 def opened(study, visitor, route):
     """The route's form, and good values for it."""
     case = EVERY_FORM[route]
-    study.play([2, 2])
+    study.play([2, 2, 2])  # into day 2, so that a policy has been learned
     study.decide(1, report(0))  # a conflicting report, for its incident
     for path in case.before:
         expect(study.post(path, WHY), 200)

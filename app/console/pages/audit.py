@@ -9,7 +9,6 @@ from app.service.audit.staff_log import latest_staff_actions
 from app.service.audit.verifications import record_verification
 from app.service.audit.verify.findings import Findings, Mismatch
 from app.service.audit.verify.study import verify
-from app.trial.errors import Invalid
 
 router = APIRouter()
 
@@ -17,7 +16,8 @@ router = APIRouter()
 @router.get(STUDY + "/audit")
 def audit_page(visit: Reader, skip: Skip = 0) -> Response:
     """Show the forms that verify the study and take its fingerprint, and the staff log."""
-    return _page(visit, skip)
+    rows = latest_staff_actions(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
+    return visit.page("audit.html", **one_page(rows, skip))
 
 
 @router.post(STUDY + "/audit/verify")
@@ -31,11 +31,8 @@ def run_verify(visit: Reader) -> Response:
 
     findings = Findings(keep_the_first)
     line = visit.form.fields.get("fingerprint")
-    try:
-        with visit.runtime.limits.exports.slot():
-            verify(visit.runtime, visit.study, findings, lambda _done, _total: None, line)
-    except Invalid as refusal:
-        return _page(visit, skip=0, status=422, error=refusal.detail)
+    with visit.runtime.limits.exports.slot():
+        verify(visit.runtime, visit.study, findings, lambda _done, _total: None, line)
     record_verification(*visit.acting, findings, had_fingerprint=line is not None)
     return visit.page("verified.html", findings=findings, mismatches=shown)
 
@@ -46,9 +43,3 @@ def fingerprint(visit: Reader) -> Response:
     with visit.runtime.limits.exports.slot():
         line = take_fingerprint(*visit.acting, None)
     return visit.page("fingerprint.html", line=line)
-
-
-def _page(visit: Reader, skip: int, status: int = 200, error: str | None = None) -> Response:
-    """Render the audit page, with one page of the staff log."""
-    rows = latest_staff_actions(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
-    return visit.page("audit.html", status, **one_page(rows, skip), error=error)
