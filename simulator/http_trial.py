@@ -96,7 +96,8 @@ class HttpTrial:
         deciding_seconds = 0.0
         pool = ThreadPoolExecutor(concurrency)
         try:
-            list(pool.map(Phone.enrol, self._phones))
+            for phone in self._phones:  # in turn, since the arms follow the order of enrolment
+                phone.enrol()
             previous = min(self._timetable)
             for now, due in self._timetable.items():
                 # Days without points have their nightly updates too.

@@ -157,7 +157,7 @@ def _notes_on_clock(participant: LockedParticipant, asking: DecisionRequest) -> 
     """Return a note for the answer if the request's `at` is doubtful, or is needed and missing."""
     if doubt := clock_doubt(asking.at, asking.now):
         return [f"{doubt}."]
-    if asking.at or participant.rules_at(asking.point).protocol.expires_after_minutes is None:
+    if asking.at or participant.rules_at(asking.point).keys.expires_after_minutes is None:
         return []
     return ["Without `at`, nobody can tell whether this request has expired."]
 

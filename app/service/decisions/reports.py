@@ -23,7 +23,7 @@ from app.store.monitoring import incidents
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
 from app.trial.protocol.keys import DESIGNS
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.calendar import offset_of
 from app.trial.schedule.clocks import check_clock, check_sending_clock
@@ -131,21 +131,21 @@ def repeated_report(
     """
     if not participant.row.point_reported:
         return None
-    protocol = participant.rules_at(sent.point).protocol
+    keys = participant.rules_at(sent.point).keys
     stored = traces.report(db, participant.key, sent.point.index)
-    earlier = protocol.read_report(stored.report)
-    stored_outcomes = _outcomes_as_sent(protocol, stored.report)
-    same_outcomes = stored_outcomes == _outcomes_as_sent(protocol, sent.as_received)
-    stored_unknown = set(ranges.unknown_fields(protocol, stored.report))
-    sent_unknown = set(ranges.unknown_fields(protocol, sent.as_received))
-    unknown_allowed = protocol.extra_fields == "keep" or sent_unknown <= stored_unknown
+    earlier = keys.read_report(stored.report)
+    stored_outcomes = _outcomes_as_sent(keys, stored.report)
+    same_outcomes = stored_outcomes == _outcomes_as_sent(keys, sent.as_received)
+    stored_unknown = set(ranges.unknown_fields(keys, stored.report))
+    sent_unknown = set(ranges.unknown_fields(keys, sent.as_received))
+    unknown_allowed = keys.extra_fields == "keep" or sent_unknown <= stored_unknown
     if earlier == sent.report and same_outcomes and unknown_allowed:
         return stored
-    ranges.check_report(protocol, sent.as_received, sent.report)
+    ranges.check_report(keys, sent.as_received, sent.report)
     difference = "a different report"
     only_a_reward = earlier.reward() is not None and not earlier.given()
     reward_differs = only_a_reward or earlier.reward() != sent.report.reward()
-    if (protocol.design == "custom" and reward_differs) or not same_outcomes:
+    if (keys.design == "custom" and reward_differs) or not same_outcomes:
         is_event = sent.point.component in participant.study.rules.schedule.triggered
         rewarded = sent.point.index if is_event else participant.history.previous(sent.point.index)
         route = f"/decisions/{rewarded}/reward"
@@ -155,13 +155,13 @@ def repeated_report(
     raise conflicting(sent, difference, answer)
 
 
-def _outcomes_as_sent(protocol: Protocol, report: Mapping[str, Any]) -> list[object]:
+def _outcomes_as_sent(keys: ResolvedKeys, report: Mapping[str, Any]) -> list[object]:
     """Return the report's raw value for each of the protocol's outcomes, or None for it.
 
     They are not checked, since an outcome may be newer than a stored report that has its name.
     """
     values = report["outcomes"] if isinstance(report.get("outcomes"), dict) else {}
-    return [values.get(name) for name in protocol.outcomes]
+    return [values.get(name) for name in keys.outcomes]
 
 
 def conflicting(sent: Submission, difference: str, answer: Decision | None) -> Disagreement:
@@ -179,15 +179,15 @@ def prepare_report(
 
     The first result is the report's own row, which the second holds too.
     """
-    protocol = participant.rules_at(sent.point).protocol
+    keys = participant.rules_at(sent.point).keys
     history = participant.history
     index = sent.point.index
     position = participant.row.log_position
     sequence = next(participant.sequence)
-    notes = ranges.check_report(protocol, sent.as_received, sent.report)
-    notes += DESIGNS[protocol.design].doubts(sent.as_received)
+    notes = ranges.check_report(keys, sent.as_received, sent.report)
+    notes += DESIGNS[keys.design].doubts(sent.as_received)
     notes += reward_notes(history, index, sent.report)
-    sent_outcomes = ranges.outcomes_in(protocol, sent.as_received)
+    sent_outcomes = ranges.outcomes_in(keys, sent.as_received)
     new_outcomes, notes_on_unused = outcomes.from_report(db, participant, index, sent_outcomes)
     report = StoredReport(
         *participant.key,

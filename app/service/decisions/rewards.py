@@ -96,10 +96,10 @@ def _store_values(
     }
     if not new_values:
         return False
-    protocol = history.keys_at(index)
-    ranges.check_number(protocol, "reward", new_values.get(None), protocol.reward)
+    keys = history.keys_at(index)
+    ranges.check_number(keys, "reward", new_values.get(None), keys.reward)
     outcome_values = {name: value for name, value in new_values.items() if name is not None}
-    ranges.check_outcomes(protocol, outcome_values, "outcomes")
+    ranges.check_outcomes(keys, outcome_values, "outcomes")
     for name in new_values:
         _check_may_store(db, participant, index, new, name, revisions[name])
     corrected_by = actor.name if new.correction else None
