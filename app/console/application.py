@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from app.console import pages
+from app.console import forms, pages
 from app.console.forms import Form, OutOfDate
 from app.console.pages.sign_in import ask_to_sign_in
 from app.console.problems import problems_in
@@ -50,7 +50,9 @@ def create_console() -> FastAPI:
 def _form_again(request: Request, cause: Exception) -> Response:
     """Bring a refused or revised form back to its page. Without such a page, show the error."""
     form: Form | None = getattr(request.state, "form", None)
-    if form is None or not is_page(request, page_of(request, form)):
+    # Without its token, only the page that it names shows that a form is one of ours.
+    is_foreign = isinstance(cause, OutOfDate) and not (form and forms.PAGE in form.fields)
+    if form is None or is_foreign or not is_page(request, page_of(request, form)):
         return _error_page(request, cause if isinstance(cause, Refusal) else HTTPException(404))
     if isinstance(cause, Refusal):
         return FormAgain(request, ReturnedForm(form, problems_in(cause)), status_of(cause)[0])

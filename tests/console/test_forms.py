@@ -41,7 +41,7 @@ CASES = {
     S + "/alerts": Case({"emails": "a@example.org"}, {"emails": "a"}, S + "/monitoring"),
     S + "/jobs/{kind}": Case(WHY, page=S + "/jobs"),
     S + "/incidents/{incident_id}/{status}": Case({"note": "n"}, {"note": "\0"}, S + "/incidents"),
-    S: Case(WHY, page=S + "?arm=a"),
+    S: Case(WHY, page=S + "?arm={arm}"),
     S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
     S + "/results": Case(WHY),
@@ -97,6 +97,7 @@ def opened(study, visitor, route):
         expect(study.post(path, WHY), 200)
     key = expect(study.service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
     names = {"study": study.id, "participant": "p1", "key_id": key["id"], "new": uuid4().hex}
+    names["arm"] = study.get("/participants/p1")["arm"]
     page = visitor.get((case.page or route).format(**names))
     ending = "" if route.endswith("}") else route.rpartition("/")[2]
     good = {
