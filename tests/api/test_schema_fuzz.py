@@ -4,9 +4,13 @@ import json
 import os
 import subprocess
 
+import pytest
+
 from app.api import examples
 from tests.harness import ADMIN_KEY, expect
 from tests.processes import BIN
+
+pytestmark = pytest.mark.slow
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
 CHECKS += ",response_schema_conformance"

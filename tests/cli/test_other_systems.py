@@ -53,6 +53,7 @@ def test_an_spss_file_is_analysed_and_no_app_py_beside_it_is_run(run_on, tmp_pat
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_on_windows_a_study_can_be_designed(run_on):
     protocol, few = ["--protocol", EXAMPLES / "walking.toml"], ["--trials", 1, "--jobs", 1]
     steps = [

@@ -53,6 +53,7 @@ def traces(study):
     return {row.index: row for row in study.sql(query)}
 
 
+@pytest.mark.slow
 def test_through_a_bad_network_and_kills_nothing_is_lost_or_doubled(service, network, install):
     components = {"walk": {}, "sit": {"triggered": True, "policy": "fixed"}}
     study = service.study(**SENSING, ahead_days=1, day_starts_at="04:00", components=components)
@@ -351,6 +352,7 @@ def stored_sizes(folder):
         return [size for (size,) in db.execute("SELECT length(value) FROM rebandit")]
 
 
+@pytest.mark.slow
 def test_a_long_outbox_is_kept_in_small_documents_through_kills(
     service, network, install, tmp_path
 ):

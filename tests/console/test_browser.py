@@ -103,6 +103,7 @@ def test_a_coordinators_morning_on_a_phone(service, study, page):
     assert complaints == []
 
 
+@pytest.mark.slow
 def test_a_study_from_creation_to_closing_with_no_terminal(start_service, page):
     service, axe, inspected = start_service(), Axe(), set()
     study = Study(service, "diary")

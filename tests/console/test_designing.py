@@ -70,6 +70,7 @@ def test_the_outlook_is_what_the_service_then_does_and_warns_of_a_bound(service)
     assert capped.messages_a_week == pytest.approx(7 * 0.75, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_newcomer_designs_a_study_and_fills_it_with_simulated_people(service, page):
     def press(name):
         page.get_by_role("button", name=name).first.click()

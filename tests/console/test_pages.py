@@ -171,6 +171,7 @@ def test_a_sign_in_ends_when_its_key_is_revoked(service, issued):
     [{}, {"policy": "blr", "preset": "recommended-2"}, {"policy": "fixed"}, WALKING],
     ids=["rebandit", "blr", "fixed", "custom"],
 )
+@pytest.mark.slow
 def test_every_link_leads_to_a_page_in_a_new_and_in_a_messy_study(start_service, protocol):
     service = start_service()
     expect(service.http.post("/v1/studies", json={"id": "new ?#%", "protocol": protocol}), 201)

@@ -5,10 +5,14 @@ import runpy
 from contextlib import closing
 from urllib.parse import urlsplit
 
+import pytest
+
 from tests.faults.proxy import Proxy
 from tests.harness import point
 from tests.messy import assert_verifies
 from tests.walking import EXAMPLES, example
+
+pytestmark = pytest.mark.slow
 
 Client = runpy.run_path(str(EXAMPLES / "client.py"))["Client"]
 POINTS, TIMES = 40, ["morning", "evening"]

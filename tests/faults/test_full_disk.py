@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from app.postgres import migrating
 from app.service.monitoring.outages import OutageWatch
 from app.settings import Settings
@@ -12,6 +14,8 @@ from tests.loopback import free_port
 from tests.messy import mismatches
 from tests.processes import serving
 from tests.receivers import mailbox, webhook
+
+pytestmark = pytest.mark.slow
 
 
 def kinds_in(posts):

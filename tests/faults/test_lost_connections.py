@@ -11,6 +11,8 @@ from tests.faults.proxy import DatabaseProxy
 from tests.harness import START, expect, refusal, running_service
 from tests.messy import mismatches
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("pool", ["requests", "jobs"])
 def test_new_connections_that_die_before_their_first_use(start_service, pool):

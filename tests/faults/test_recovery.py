@@ -32,6 +32,8 @@ from tests.messy import mismatches
 from tests.pgbouncer import needs_pgbouncer, pgbouncer
 from tests.processes import serving
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("pooled", "faults"),

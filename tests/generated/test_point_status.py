@@ -7,6 +7,8 @@ from tests.generated.player import STUDY, playing
 from tests.generated.stage import open_stage
 from tests.statuses import disagreements, statuses
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stage(create_database):

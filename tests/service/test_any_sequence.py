@@ -3,6 +3,7 @@
 import os
 from datetime import date, timedelta
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
@@ -11,6 +12,8 @@ from app.service.audit.fingerprints import take_fingerprint
 from app.store.audit.staff_actions import Actor
 from tests.harness import START, expect, report
 from tests.messy import assert_verifies
+
+pytestmark = pytest.mark.slow
 
 PEOPLE = ["p1", "p2", "p3"]
 someone = st.sampled_from(PEOPLE)

@@ -22,6 +22,8 @@ from tests.timed import BUDGET, TIMED
 from tests.visitor import Visitor
 from tests.walking import EXAMPLES, example
 
+pytestmark = pytest.mark.slow
+
 LEARNED, BUDGETED = (0.2, 0.8), (0.005, 0.995)
 # Where a rule of the design makes some points unavailable.
 UNAVAILABLE = {

@@ -178,6 +178,7 @@ def effects_by_person_and_day(protocol, variation, environment="minimal"):
     return (sent - without) / population.reward_sd
 
 
+@pytest.mark.slow
 def test_effect_heterogeneity_fading_and_habituation_can_be_varied():
     terms = {"intercept": {"mean": 1, "sd": 1, "random_effect_variance": 0.1}}
     keys = {"design": "custom", "times_of_day": ["noon"], "reward": {"min": -50, "max": 50}}
@@ -216,6 +217,7 @@ def test_an_effect_has_its_size_though_outcomes_are_yes_or_no():
 @pytest.mark.parametrize(
     "example", [None, "walking", "brushing", "daily-diary", "medication", "miwaves"]
 )
+@pytest.mark.slow
 def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, example):
     if example:
         protocol = with_changes(read_protocol(EXAMPLES / f"{example}.toml"), days=9)
@@ -243,6 +245,7 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
 
 
 @pytest.mark.parametrize("example", ["daily-diary", "medication", "miwaves"])
+@pytest.mark.slow
 def test_an_export_of_a_messy_trial_is_a_pilot_with_no_flags(service, tmp_path, example):
     study, given = Study(service, uuid4().hex), ["--protocol", EXAMPLES / f"{example}.toml"]
     trial = ["--study", study.id, "--participants", 12, "--days", 8, "--realistic", "--effect", 0.2]

@@ -16,6 +16,8 @@ from tests.commands import rebandit_sim
 from tests.processes import output, run
 from tests.walking import EXAMPLES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def power(tmp_path):

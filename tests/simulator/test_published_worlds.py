@@ -16,6 +16,8 @@ from tests.harness import ADMIN_KEY
 from tests.messy import assert_verifies
 from tests.visitor import Visitor
 
+pytestmark = pytest.mark.slow
+
 # By constant probability, from an independent build.
 STEP_COUNT_SCORES = {"0.2": 1462, "0.5": 2460, "0.6": 2372, "0.7": 2087, "0.8": 1748}
 

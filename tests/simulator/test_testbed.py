@@ -144,6 +144,7 @@ def test_a_seed_gives_the_same_people_in_every_environment_and_half_habituate():
     assert rewards("low-high50") != rewards("low")
 
 
+@pytest.mark.slow
 def test_the_default_cohort_is_near_the_published_facts():
     cohort = default_cohort()
     patterns = Counter(tuple(user.classes) for user in cohort.users)
