@@ -85,7 +85,7 @@ def _judge_share(url, options, seeds):
                         traceback.format_exc(),
                     )
                 ]
-            print("F" if findings else ".", end="", flush=True)
+            print(f"F({seed})" if findings else ".", end="", flush=True)
             judged.append((trial, findings))
     return judged
 

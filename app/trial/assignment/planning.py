@@ -129,10 +129,10 @@ class Planner(NamedTuple):
     def _told_at(self, point: Point, contact: Contact) -> datetime | None:
         """Return when the phone was told of the point's message, or None if that is unknown.
 
-        Without `at`, a request on a later day is taken for an offline phone's upload.
+        Without `at`, a request is taken for an offline phone's upload once its day has closed.
         """
-        is_its_day = self.in_force.calendar.day_at(self.now) <= point.day
-        is_live = contact.available is not None and is_its_day
+        is_request = contact.available is not None
+        is_live = is_request and not self.in_force.has_closed(point.day, self.now)
         return contact.at or (self.now if is_live else None)
 
     def _rescheduled(self, point: Point, planned: PlannedPoint) -> Plan:

@@ -105,6 +105,8 @@ def judge_pending(ledger, points, rows):
     points = [point for point in points if not point.may_be_passed]
     for point in points:
         planned, has_time = _planned_moment(ledger, point.who, point.day, point.time_of_day)
+        if point.has_time and not has_time:  # it was still to come, and may now fall at any time
+            planned = max(planned, ledger.now)
         point.moment, point.has_time = planned, has_time
     for point in points:
         is_new = point.decided_in_step == ledger.step
