@@ -60,10 +60,13 @@ def compare_arms(people: People) -> Comparison:
     """Compare each pair of arms by least squares on the strata and controls, with HC2 errors."""
     warnings = list(people.warnings)
     used = np.isfinite(people.means)
-    if lacking := int((~used).sum()):
+    if lacking := int((~used).sum()) + people.absent:
+        who = "participants have no outcome, and are"
+        if lacking == 1:
+            who = "participant has no outcome, and is"
         warnings.append(
-            f"{lacking:,} participants have no outcome, and are left out. That can bias the "
-            "comparison, if it has to do with their arm."
+            f"{lacking:,} {who} left out. That can bias the comparison, if it has to do with "
+            "their arm."
         )
     for variable, values in people.values.items():
         if lacking := int((used & is_nan(values)).sum()):

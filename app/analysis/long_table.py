@@ -144,6 +144,8 @@ class LongFile(TrialFile):
         keep_component(table, self._roles.component)
         if STEP in table.columns:
             table.keep_rows([position for position, step in enumerate(table.labels(STEP)) if step])
+            if not table.rows:
+                raise BadTable("no row can be analysed: none of the points is scheduled")
         served = {role: table.headings.get(f"--{role}", "") for role in _USUAL_HEADINGS}
         served["probability"] = (
             served["probability"] or f"{self._constant_probability} in every row"

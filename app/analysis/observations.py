@@ -100,14 +100,14 @@ def _read_long_table(file: LongFile, question: Question, variables: list[Variabl
         required, optional = kinds.level_columns(file, question.factor)
     return file.read_long(
         [*(variable.heading for variable in variables), *required],
-        [*optional, "policy", *file.design_columns("excluded")],
+        [*optional, "policy", *file.design_columns("excluded", "to_come")],
     )
 
 
 def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
     """Return, by cause, the rows in which chance did not decide what is compared."""
     chances = long.probabilities
-    causes = {"not available": ~long.available}
+    causes = {"not available": ~long.available, **_still_to_come(long)}
     if question.factor:
         has_level = kinds.has_level(long)
         return causes | {"no message": long.actions != 1, f"no {question.factor}": ~has_level}
@@ -117,12 +117,20 @@ def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
     return causes | {"probability 0 or 1": is_certain}
 
 
+def _still_to_come(long: LongTable) -> dict[str, Mask]:
+    """Return, under their cause, an export's rows that were decided ahead of the present."""
+    if "--to_come" not in long.table.columns:
+        return {}
+    return {"still to come": np.array(long.table.labels("--to_come")) == "1"}
+
+
 def _check_outcomes(long: LongTable, question: Question, outcomes: Array, drawn: Mask) -> Missing:
     """Return the shares of missing outcomes, and warn if their collection could fake an effect.
 
     The table is refused if only points with a message have an outcome.
     """
-    rows = long.available if question.factor else drawn
+    has_come, _ = usable_rows({"not available": ~long.available, **_still_to_come(long)})
+    rows = has_come if question.factor else drawn
     actions = long.actions[rows]
     tallies = outcome_checks.tallies_by_action(
         long.people[rows], outcomes[rows], actions, long.probabilities[rows]

@@ -47,6 +47,7 @@ class People(NamedTuple):
     controls: Formula
     values: dict[Variable, Values]  # each control's values, with NaN where one is missing
     warnings: list[str]
+    absent: int = 0  # further people, who have no row in the component
 
 
 def read_people(
@@ -69,8 +70,10 @@ def read_people(
         *(variable.heading for variable in controls.variables),
     ]
     table = file.read(required, optional, untrimmed=[WRITTEN_ID])
+    everyone = len(set(table.labels("--id")))
     keep_component(table, roles.component)
     people, warnings = people_in(table)
+    absent = everyone - len(set(table.labels("--id")))  # they have rows of other components only
     outcomes = outcomes_in(table, warnings)
     if not (table.has_repeats or any(map(file.header.has, TIMING_HEADINGS))):
         _check_one_row_each(table, people)
@@ -101,6 +104,7 @@ def read_people(
         strata=strata_by_heading,
         controls=controls,
         values=values,
+        absent=absent,
         warnings=warnings + table.notes,
     )
 

@@ -149,17 +149,18 @@ def histogram(values: Sequence[float], description: str, x_label: str) -> Chart:
     return chart
 
 
-def timeline_chart(points: Sequence[tuple[int, float, int]], are_events: bool) -> Chart:
+def timeline_chart(points: Sequence[tuple[int, float, int]], are_counted: bool) -> Chart:
     """Chart a participant's decisions, each given as (index, probability, action), in order.
 
-    Events' indices have gaps, and follow their arrival, so events are counted from 1 instead.
+    Events and other components leave gaps in the indices. With `are_counted`, the points are
+    therefore counted from 1 instead.
     """
-    if are_events:
+    if are_counted:
         points = [(count, *point[1:]) for count, point in enumerate(points, start=1)]
     indices, probabilities, _ = zip(*sorted(points), strict=True)
     chart = Chart(
         description="Probabilities and messages",
-        x_label="events, in the order of time" if are_events else "decision point",
+        x_label="available points, in the order of time" if are_counted else "decision point",
         x=(indices[0] - 0.5, indices[-1] + 0.5),
         y=(0, 1),
         width=760,

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, Row, TextClause, text
 
-from app.store.cancelled import NOT_CANCELLED
+from app.store.cancelled import HAS_COME, NOT_CANCELLED
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
@@ -17,7 +17,7 @@ _NOT_EXCLUDED = (
     "participant_id NOT IN (SELECT id FROM participants WHERE study_id = :study AND excluded)"
 )
 # The component's decisions whose probability is far enough from 0 and 1 to be analysed.
-_ANALYSED = f"""{NOT_CANCELLED} AND available AND least(probability, 1 - probability) >= :smallest
+_ANALYSED = f"""{HAS_COME} AND available AND least(probability, 1 - probability) >= :smallest
 AND component IS NOT DISTINCT FROM :component"""
 _MEAN_PROBABILITY = text(f"""
 SELECT avg(probability) FROM decisions d JOIN rewards w USING (study_id, participant_id, index)
@@ -63,7 +63,7 @@ _OUTCOME_OBSERVATIONS = _observations_of("SELECT * FROM outcomes WHERE name = :o
 _RESPONSES = text(f"""
 WITH seen AS (
     SELECT action, {_VALUE} AS reward, count(*) AS points FROM decisions d
-    WHERE study_id = :study AND {RANDOMISED} AND {NOT_CANCELLED} AND {_NOT_EXCLUDED}
+    WHERE study_id = :study AND {RANDOMISED} AND {HAS_COME} AND {_NOT_EXCLUDED}
       AND component IS NOT DISTINCT FROM :component AND decided_at > :since
     GROUP BY 1, 2
 ), marked AS (

@@ -21,6 +21,14 @@ def plain(value: object) -> str:
     return "not given" if value in (None, "NA") else str(value)
 
 
+def brief(values: object) -> str:
+    """Write a report or outcomes for a glance: numbers to four digits, and no empty tables."""
+    if isinstance(values, dict):
+        named = (f"{words(name)} {brief(value)}" for name, value in values.items() if value != {})
+        return ", ".join(named) or "no values"
+    return rounded(values, 4) if isinstance(values, float) else plain(values)
+
+
 def rounded(value: float, digits: int = 3) -> str:
     """Write a number to so many significant digits, with all its whole digits and no exponent."""
     if abs(value) >= 10**digits:

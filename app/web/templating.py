@@ -14,7 +14,7 @@ from app.service.participants.corrections import Corrected
 from app.store.audit.staff_actions import Entry
 from app.trial.records.incident_kinds import KINDS
 from app.trial.records.restores import restore_in_words
-from app.trial.wording import plain, rounded, share, words
+from app.trial.wording import brief, plain, rounded, share, words
 
 _ACTION_PHRASES = {
     "replace_token": "gave a new token",
@@ -56,7 +56,7 @@ _STAGES = (
     "with a reward",
 )  # fmt: skip
 # Settings that only go along with a change, and are not shown as part of it.
-_BOOKKEEPING = ("status_since", "attributes_version")
+_BOOKKEEPING = ("status_since", "attributes_version", "closed_through", "closed_before")
 
 
 def templates_of(package: str) -> Environment:
@@ -71,6 +71,7 @@ def templates_of(package: str) -> Environment:
         "date_in": lambda moment, zone: moment.astimezone(ZoneInfo(zone)).date(),
         "share": share,
         "plain": plain,
+        "brief": brief,
         "rounded": rounded,
         "words": words,
         "sentence": sentence,

@@ -90,6 +90,7 @@ def test_a_colleagues_change_to_the_same_key_is_pointed_out_first(study, admin):
 
     assert (refused.status_code, again.invalid) == (409, {"days"})
     assert (again.fields["days"], again.fields["max_messages_per_day"]) == ("31", "1")
+    assert "Days has been amended to 40" in refused.text
     assert "Days: from 40 to 31" in words_of(again.send(admin))
 
 
@@ -108,6 +109,32 @@ def test_the_api_gives_an_amendments_notes(study):
     notes = expect(amend_by_api(study, {"days": 9, "fixed_probability": 0.3}), 201)["notes"]
 
     assert [note.split()[0] for note in notes] == ["fixed_probability", "Anyone"]
+
+
+def test_an_amendment_warns_that_held_decisions_stay(service):
+    study = service.study(ahead_days=2, factors={"tone": {"shares": {"warm": 1, "dry": 1}}})
+
+    retired = expect(amend_by_api(study, {"factors": {"tone": {"shares": {"dry": 0}}}}), 201)
+
+    assert "up to 2 days ahead" in retired["notes"][0]
+    assert expect(amend_by_api(study, {"late_hours": 2}), 201)["notes"] == []
+
+
+def test_a_corrections_review_refuses_a_reward_out_of_range(study, admin):
+    study.play([2, 2])
+    form = form_in(admin.get(f"/studies/{study.id}/participants/p1/reward"))
+
+    assert form_in(form.send(admin, day="1", reward="70", **WHY)).invalid == {"reward"}
+
+
+def test_the_staff_log_calls_a_retraction_one(study, admin):
+    study.play([2, 2])
+    form = form_in(admin.get(f"/studies/{study.id}/participants/p1/retract"))
+
+    form.send(admin, first_day="1", last_day="1", **WHY)
+
+    log = words_of(admin.get(f"/studies/{study.id}/audit"))
+    assert "Retracted a reward: p1 day 1, morning" in log
 
 
 def test_amending_a_participant_keeps_the_zone_that_their_phone_has_just_set(study, admin):

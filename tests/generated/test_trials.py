@@ -9,7 +9,7 @@ from tests.generated.stage import full_name, open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
 
 FAULTY_RELEASE = "4ef9aaad50a7e3e279b35bf59ce700138005885d"  # 0.3.0
-SLOW_SEEDS = [*range(5, 30), 145, 147]  # those past 30 have each found a fault
+SLOW_SEEDS = [*range(5, 30), 145, 147, 181]  # those past 30 have each found a fault
 
 
 @pytest.fixture(scope="module")

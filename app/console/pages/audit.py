@@ -5,7 +5,7 @@ from fastapi import APIRouter, Response
 from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.visits import STUDY, Reader
 from app.service.audit.fingerprints import take_fingerprint
-from app.service.audit.staff_log import latest_staff_actions
+from app.service.audit.staff_log import corrections_in, latest_staff_actions
 from app.service.audit.verifications import record_verification
 from app.service.audit.verify.findings import Findings, Mismatch
 from app.service.audit.verify.study import verify
@@ -17,7 +17,8 @@ router = APIRouter()
 def audit_page(visit: Reader, skip: Skip = 0) -> Response:
     """Show the forms that verify the study and take its fingerprint, and the staff log."""
     rows = latest_staff_actions(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
-    return visit.page("audit.html", **one_page(rows, skip))
+    corrected = corrections_in(visit.runtime, rows)
+    return visit.page("audit.html", **one_page(rows, skip), corrected=corrected)
 
 
 @router.post(STUDY + "/audit/verify")

@@ -25,7 +25,7 @@ router = APIRouter()
 # The other keys are folded away, unless they are set.
 _ALWAYS_SHOWN = (
     "days", "times_of_day", "reward", "state", "timezone", "policy", "max_messages_per_day",
-    "baseline", "advantage",
+    "outcomes", "ahead_days", "factors", "arms", "components", "baseline", "advantage",
 )  # fmt: skip
 
 

@@ -3,26 +3,21 @@
 from collections.abc import Callable
 from typing import Annotated, Any
 
-import pydantic
 from fastapi import APIRouter, Response
 
+from app.console import reward_forms
 from app.console.participant_form import settings_fields, typed_settings
 from app.console.staff_actions import Field, Preview, StaffAction, handle_action
 from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
-from app.service.access.senders import Sender
-from app.service.decisions.lookups import get_decision
-from app.service.decisions.rewards import NewReward, retract_rewards, submit_reward
 from app.service.participants import changes, erasure
 from app.service.participants.amending import Amend
 from app.service.participants.lookups import describe_participant, get_participant
-from app.store.participants import Participant, ParticipantKey
-from app.trial.errors import Invalid, NotFound
-from app.trial.fields import Identifier, Input, parse
+from app.store.participants import Participant
+from app.trial.errors import Invalid
+from app.trial.fields import Identifier, parse
 from app.trial.participants.changes import Status
-from app.trial.protocol.declaring import MAX_DAYS
-from app.trial.wording import words
 from app.web.templating import differences
 
 router = APIRouter()
@@ -31,29 +26,6 @@ router = APIRouter()
 _LATE_DATA = (
     "They agree that late rewards, outcomes and deliveries of earlier points are still taken"
 )
-
-_Day = Annotated[int, pydantic.Field(ge=1, le=MAX_DAYS)]
-
-
-class _Days(Input):
-    """The form's range of study days, with both ends included."""
-
-    first_day: _Day
-    last_day: _Day
-
-
-class _Point(Input):
-    """The form's fields that name a scheduled point."""
-
-    day: _Day
-    time_of_day: str
-    component: str | None = None
-
-
-class _Event(Input):
-    """The form's field that names an event, by its index."""
-
-    event: Annotated[int, pydantic.Field(ge=1, le=10**9)]
 
 
 def _run_change(
@@ -112,103 +84,6 @@ def _replace_token(visit: StudyVisit, participant: Participant) -> Response:
     return token_page(visit, participant.id, token, enrolled=False)
 
 
-def _component_field(visit: StudyVisit, required: bool) -> list[Field]:
-    """Return a field that chooses a component, or no field if the study has no components."""
-    names = list(visit.study.protocol.components)
-    if not names:
-        return []
-    choices = names if required else ["", *names]
-    return [Field("Component", "component", required=required, choices=choices)]
-
-
-def _reward_fields(visit: StudyVisit, _participant: Participant) -> list[Field]:
-    """Return the fields that name an event or a scheduled point, and its reward and outcomes."""
-    protocol = visit.study.protocol
-    has_events = bool(protocol.schedule.triggered)
-    fields = []
-    if has_events:
-        fields.append(
-            Field(
-                "Event",
-                "event",
-                type="number",
-                required=not protocol.times_of_day,
-                hint="Its number in the timeline.",
-            )
-        )
-    if protocol.times_of_day:
-        fields += [
-            Field(
-                "Day",
-                "day",
-                type="number",
-                required=not has_events,
-                hint="Of the decision that it followed.",
-            ),
-            Field("Time of day", "time_of_day", required=True, choices=protocol.times_of_day),
-            *_component_field(visit, required=True),
-        ]
-    hint = "" if protocol.components else f"From {protocol.reward}."
-    fields.append(
-        Field("Reward", "reward", type="number", required=not protocol.all_outcomes, hint=hint)
-    )
-    for name, limits in protocol.all_outcomes.items():
-        label = words(name).capitalize()
-        fields.append(Field(label, f"outcome:{name}", type="number", hint=f"From {limits}."))
-    return fields
-
-
-def _correction(visit: StudyVisit) -> tuple[int, NewReward]:
-    """Return the index of the point that the form names, and its corrected reward and outcomes."""
-    if event := visit.form.only("event"):
-        index = parse(_Event, event, strict=False).event
-    else:
-        point = parse(_Point, visit.form.only(*_Point.model_fields), strict=False)
-        index = visit.study.rules.schedule.point_at(**dict(point)).index
-    fields = {**visit.form.only("reward"), "correction": True, "reason": visit.form.reason()}
-    fields["outcomes"] = visit.form.group("outcome:")
-    return index, parse(NewReward, fields, strict=False)
-
-
-def _preview_correction(visit: StudyVisit, participant: Participant) -> Preview:
-    """Say which stored values the correction would replace, or refuse it if nothing was decided."""
-    index, new = _correction(visit)
-    try:
-        stored = get_decision(visit.runtime, visit.study, participant.id, index)
-    except NotFound as refusal:
-        raise Invalid(refusal.code, "there was no decision on that day at that time") from None
-    old_and_new = {
-        name or "reward": (stored.outcomes.get(name) if name else stored.reward_sent, value)
-        for name, value in new.values.items()
-    }
-    when = f"day {stored.day}, {stored.time_of_day}"
-    return Preview([f"{when}: {phrase}" for phrase in differences(old_and_new)], [])
-
-
-def _correct_reward(visit: StudyVisit, participant: Participant) -> None:
-    """Submit the form's reward and outcomes as a correction, in the visitor's name."""
-    sender = Sender(
-        key=None,
-        address="",
-        claimed=ParticipantKey(participant.study_id, participant.id),
-        permission=Permission.COORDINATE,
-        caller=visit.caller,
-    )
-    submit_reward(visit.runtime, sender, *_correction(visit))
-
-
-def _retract(visit: StudyVisit, participant: Participant) -> None:
-    """Retract the participant's rewards on the form's days, in one component or in all."""
-    days = parse(_Days, visit.form.only("first_day", "last_day"), strict=False)
-    schedule = visit.study.protocol.schedule
-    component = visit.form.fields.get("component")
-    indices = schedule.on_days(days.first_day, days.last_day)
-    points = [index for index in indices if component in (None, schedule.component_of(index))]
-    key = ParticipantKey(participant.study_id, participant.id)
-    if not retract_rewards(visit.runtime, visit.actor, key, points, visit.form.reason()):
-        raise Invalid("invalid_input", "they have no reward on those days")
-
-
 def _erase(visit: StudyVisit, participant: Participant) -> None:
     """Erase the participant's data, if the form has their id typed again."""
     # The form trims what is typed, and an id may end in a space.
@@ -265,10 +140,10 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         label="Correct a reward",
         permission=Permission.COORDINATE,
         consequence="Later updates and exports use the new value. The old one is kept beside it.",
-        run=_correct_reward,
+        run=reward_forms.correct_reward,
         offered=lambda participant: not participant.erased,
-        fields=_reward_fields,
-        preview=_preview_correction,
+        fields=reward_forms.correction_fields,
+        preview=reward_forms.preview_correction,
     ),
     "retract": StaffAction(
         label="Retract rewards",
@@ -278,13 +153,9 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
             "these days count as missing, and the next update unlearns them. The old values stay "
             "in the history, and a correction brings one back."
         ),
-        run=_retract,
+        run=reward_forms.retract,
         offered=lambda participant: not participant.erased,
-        fields=lambda visit, _participant: [
-            *_component_field(visit, required=False),
-            Field("From their day", "first_day", type="number", required=True),
-            Field("To their day", "last_day", type="number", required=True, hint="It is included."),
-        ],
+        fields=reward_forms.retraction_fields,
     ),
     "exclude": StaffAction(
         label="Exclude",

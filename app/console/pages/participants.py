@@ -84,8 +84,8 @@ def participant_page(
     actions = offered_actions(PARTICIPANT_ACTIONS, visit, story.participant)
     if study_status(visit.runtime, visit.study) == "closed":
         actions = {name: action for name, action in actions.items() if name == "erase"}
-    are_events = charted_component in visit.study.protocol.schedule.triggered
-    chart = charts.timeline_chart(drawn, are_events) if drawn else None
+    has_gaps = not visit.study.protocol.schedule.is_plain
+    chart = charts.timeline_chart(drawn, are_counted=has_gaps) if drawn else None
     return visit.page(
         "participant.html",
         **story._replace(points=points)._asdict(),

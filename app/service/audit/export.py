@@ -88,6 +88,7 @@ _FACTOR_COLUMNS = {
 }
 # These two are the very last, and only there if some version of the protocol decides ahead.
 _CANCELLED_BY = "For a cancelled point, the stop or the limit that cancelled it, or `moved`."
+_TO_COME = "1 if it was decided ahead, and its time had not come at this export. Leave it out."
 _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
     "asked only after a stop had begun, or too near to another message."
@@ -211,6 +212,7 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
     if decides_ahead:
         add("cancelled_by", "rebandit_", _CANCELLED_BY)
         add("withheld", "rebandit_", _WITHHELD)
+        add("to_come", "rebandit_", _TO_COME)
     return meanings
 
 
@@ -289,7 +291,9 @@ def _csv_pieces(
                 "stratum": strata.get(participant_id),
                 **{name: row[name] or 0 for name in ("available", "probability", "action")},
             }
-            plan_cells = [row["cancelled_by"], bool(row["withheld"])] if decides_ahead else []
+            plan_cells: list[object] = []
+            if decides_ahead:
+                plan_cells = [row["cancelled_by"], bool(row["withheld"]), bool(row["to_come"])]
             lines.append(csv_line([*_cells(protocol, row, participant.start_date), *plan_cells]))
         yield "".join(lines)
 

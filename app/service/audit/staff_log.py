@@ -1,5 +1,6 @@
 """Read the staff log: who did what, when and why."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from pydantic import Field
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
 from app.service.answers import Answer
-from app.service.participants.corrections import corrected_by
+from app.service.participants.corrections import Corrected, corrected_by
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.audit import staff_actions
@@ -74,6 +75,12 @@ def latest_staff_actions(
 ) -> list[Entry]:
     """Return entries of the staff log, newest first, whose columns have the values in `equal`."""
     return runtime.read(staff_actions.latest, study.id, skip, limit, **equal)
+
+
+def corrections_in(runtime: Runtime, entries: Iterable[Entry]) -> dict[int, Corrected]:
+    """Return the values that these entries of the log replaced, by each entry's number."""
+    with runtime.requests.connect() as db:
+        return {entry.number: corrected_by(db, entry) for entry in entries}
 
 
 def changes_to_study(runtime: Runtime, study: Study) -> list[Entry]:

@@ -41,6 +41,8 @@ def groupings(protocol: Protocol, blinded: bool) -> list[str]:
 def check_grouping(protocol: Protocol, name: str | None, blinded: bool) -> None:
     """Refuse the request if participants cannot be grouped by this name."""
     allowed = groupings(protocol, blinded)
+    if blinded and name == "arm" and name not in allowed:
+        raise Invalid("invalid_input", "by: the arms are blinded here; a closed report has them")
     if name is not None and name not in allowed:
         raise Invalid("invalid_input", f"by: must be one of these: {', '.join(allowed) or 'none'}")
 

@@ -44,7 +44,7 @@ class Moderated(Answer):
 
 
 class MissingShares(Answer):
-    """The shares of the randomised points that have no outcome, or none yet."""
+    """The shares of the randomised points whose time has come, and that have no outcome yet."""
 
     with_message: float | None
     without_message: float | None

@@ -21,6 +21,7 @@ from app.trial.participants.changes import change_to
 from app.trial.participants.stops import closed_before
 from app.trial.protocol.amendments import amended, changes_between, clashes, differences
 from app.trial.protocol.protocol import Protocol
+from app.trial.wording import plain
 
 
 class NewAmendment(Input):
@@ -93,9 +94,13 @@ def _amended(versions: list[Protocol], new: NewAmendment) -> Protocol:
         raise Invalid("invalid_input", "from_version: there is no such version")
     current = versions[-1].model_dump()
     theirs = changes_between(versions[new.from_version - 1].model_dump(), current)
-    cause = f"has been amended since version {new.from_version}, which this change was made from"
-    if paths := list(clashes(theirs, changes_between(current, protocol.model_dump()))):
-        raise Conflict("protocol_changed", "; ".join(f"changes.{path}: {cause}" for path in paths))
+    problems = [
+        f"changes.{path}: has been amended to {'none' if value is None else plain(value)} since "
+        f"version {new.from_version}, so review your change again if it is to replace that"
+        for path, value in clashes(theirs, changes_between(current, protocol.model_dump()))
+    ]
+    if problems:
+        raise Conflict("protocol_changed", "; ".join(problems))
     return protocol
 
 

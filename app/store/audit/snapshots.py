@@ -9,6 +9,7 @@ from sqlalchemy import Connection, RowMapping, Table, func, select, text
 from app.postgres.records import all_as, columns_of
 from app.store import tables
 from app.store.attributes import StoredAttributes
+from app.store.cancelled import to_come
 from app.store.decisions.plans import StoredPlan
 from app.store.decisions.records import (
     StoredDecision,
@@ -45,6 +46,7 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
        p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld,
+       CASE WHEN p.status = 'unconfirmed' THEN {to_come("p")} END AS to_come,
        CASE WHEN p.status = 'cancelled' THEN (
            SELECT cause FROM audit.cancelled_points
            WHERE (study_id, participant_id, index) = (:study, p.participant_id, p.index)

@@ -5,6 +5,7 @@ from typing import Any
 
 from app.trial.assignment.outlook import first_day_warnings
 from app.trial.protocol.amendments import differences
+from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.notes import protocol_notes
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.written_notes import added_time_notes, unused_key_notes
@@ -24,7 +25,14 @@ def amendment_notes(old: Protocol, new: Protocol) -> list[str]:
     """Return what is probably a mistake in an amendment, and was none before it."""
     earlier = protocol_notes(old)
     notes = [note for note in protocol_notes(new) if note not in earlier]
-    notes += unused_key_notes(new, differences(old, new))
+    changed = differences(old, new)
+    notes += unused_key_notes(new, changed)
+    if old.ahead_days and any(keys_of(Protocol)[name].topic == "messages" for name in changed):
+        notes.append(
+            f"Phones may hold decisions for up to {old.ahead_days} days ahead. Those keep the "
+            "action, kind and levels that were drawn, even a level that is now retired. To keep "
+            "them from being shown, stop all messages until those days have passed."
+        )
     if new.days < old.days:
         notes.append(f"Anyone past day {new.days} finishes at once, and gets no more decisions.")
     return notes

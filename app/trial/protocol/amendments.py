@@ -63,14 +63,15 @@ def changes_between(
     return changes
 
 
-def clashes(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the path of each key that two sets of changes both set, to different values."""
+def clashes(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the path, and their value, of each key that both sets of changes set differently."""
     for name in [name for name in ours if name in theirs and ours[name] != theirs[name]]:
         is_table = isinstance(theirs[name], dict) and isinstance(ours[name], dict)
         if is_table and not is_whole(name):
-            yield from (f"{name}.{path}" for path in clashes(theirs[name], ours[name]))
+            for path, value in clashes(theirs[name], ours[name]):
+                yield f"{name}.{path}", value
         else:
-            yield name
+            yield name, theirs[name]
 
 
 def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protocol:

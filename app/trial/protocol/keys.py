@@ -181,7 +181,7 @@ class Keys(Input):
     fallback_probability: Probability = key(
         0.5, "used when the policy cannot be read or gives no finite probability", "messages",
         amendable=True, used=lambda p: p.learns_sending,
-        words=lambda p: f"If the policy fails, it is {share(p.fallback_probability)}.",
+        words=lambda p: f"If the policy fails, the probability is {share(p.fallback_probability)}.",
     )
     timezone: TimeZone = key(
         "UTC", "the time zone of the nightly update, and the default for participants", "design",

@@ -57,7 +57,7 @@ class Overlay(Input):
         if overrides.get("send", "randomised") != "randomised":
             overrides.pop("policy", None)  # it has no say then
         phrases = (_phrase(name, value) for name, value in overrides.items())
-        return "; ".join(filter(None, phrases)) or "the study's settings"
+        return "; ".join(filter(None, phrases)) or "no settings of its own"
 
 
 def _phrase(name: str, value: object) -> str:

@@ -11,6 +11,7 @@ let rewardIndex = 0; // the point that the next outcome belongs to
 
 /** Add a line to the top of the page's notices. */
 function notify(words: string): void {
+  if (element("notices").firstChild?.textContent === words) return;
   element("notices").prepend(Object.assign(document.createElement("li"), { textContent: words }));
 }
 

@@ -28,7 +28,7 @@ export class Rehearsal {
   readonly now = (): Date => new Date(this.reading?.now ?? Date.now());
 
   readonly fetch: typeof fetch = (...all) =>
-    this.isOnline ? fetch(...all) : Promise.reject(new Error("offline"));
+    this.isOnline ? fetch(...all) : Promise.reject(new DOMException("The switch is off.", "offline"));
 
   /** Set the clock to the study's. That works offline too, since a real phone's clock goes on. */
   async readClock(): Promise<void> {
