@@ -6,6 +6,8 @@ const offline = element("offline");
 let status;
 let rewardIndex = 0;
 function notify(words) {
+    if (element("notices").firstChild?.textContent === words)
+        return;
     element("notices").prepend(Object.assign(document.createElement("li"), { textContent: words }));
 }
 function createClient(rehearsal) {

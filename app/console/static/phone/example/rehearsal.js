@@ -6,7 +6,7 @@ export class Rehearsal {
         this.isClockRight = false;
         this.storage = new IndexedDbStorage();
         this.now = () => new Date(this.reading?.now ?? Date.now());
-        this.fetch = (...all) => this.isOnline ? fetch(...all) : Promise.reject(new Error("offline"));
+        this.fetch = (...all) => this.isOnline ? fetch(...all) : Promise.reject(new DOMException("The switch is off.", "offline"));
         this.reader = Client.fromLink(link, { storage: KEEPS_NOTHING });
     }
     get isOnline() {
