@@ -29,7 +29,7 @@ def test_results_and_analyze_leave_out_the_future_but_not_a_silent_past(service,
     analysed = json.loads(rebandit("analyze", tmp_path / "export.csv", "--json").stdout)
     shown = study.get("/results")["missing"]
 
-    assert {row["day"] for row in rows if row["to_come"] == "1"} == {"4", "5"}
+    assert {row["day"] for row in rows if row["to_come"] == "1"} == {"4", "5", "6"}
     for side, action in (("with_message", "1"), ("without_message", "0")):
         past = [row for row in rows if row["to_come"] == "0" and row["action"] == action]
         share = sum(not row["reward"] for row in past) / len(past)
