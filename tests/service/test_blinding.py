@@ -1,5 +1,7 @@
 """Nothing that a coordinator can read depends on what was sent, or on the policy."""
 
+import re
+
 import pytest
 
 from app.postgres.engines import parse_url
@@ -11,6 +13,7 @@ from tests.messy import play_messy_trial
 from tests.visitor import Visitor
 
 TELLING = ["message_rate", "unassigned_message", "failed_deliveries", "variances_held_back"]
+SUBMISSION = re.compile(r'name="submission" value="[\w-]+"')  # random for each page that is shown
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +46,8 @@ def all_that_is_read(study, key, visitor):
     answers = {path: study.service.http.get(path, headers=bearer(key)).text for path in paths}
     report = answers.pop(f"{study.path}/report.html")
     answers["report"] = report.partition("<h3>Fingerprint")[0]
-    return answers | visitor.crawl()
+    pages = {address: SUBMISSION.sub("", page) for address, page in visitor.crawl().items()}
+    return answers | pages
 
 
 @pytest.mark.parametrize("role", ["coordinator", "auditor"])

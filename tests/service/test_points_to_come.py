@@ -30,7 +30,8 @@ def test_results_and_analyze_leave_out_the_future_but_not_a_silent_past(service,
     shown = study.get("/results")["missing"]
 
     assert {row["day"] for row in rows if row["to_come"] == "1"} == {"4", "5", "6"}
+    have_come = [row for row in rows if (row["available"], row["to_come"]) == ("1", "0")]
     for side, action in (("with_message", "1"), ("without_message", "0")):
-        past = [row for row in rows if row["to_come"] == "0" and row["action"] == action]
+        past = [row for row in have_come if row["action"] == action]
         share = sum(not row["reward"] for row in past) / len(past)
         assert shown[side] == analysed["missing"][side] == share > 0

@@ -54,9 +54,10 @@ def amend_protocol(
         protocol = _amended(versions, new)
         differing = differences(versions[-1], protocol)
         if not differing:
-            return StoreResult(
-                AmendedProtocol.of(_read_version(db, study, latest), notes=[]), created=False
-            )
+            # The caller may have lost the first answer, and its notes with it.
+            notes = amendment_notes(versions[-2], protocol) if latest > 1 else []
+            version = _read_version(db, study, latest)
+            return StoreResult(AmendedProtocol.of(version, notes=notes), created=False)
         stored.check_open()
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)

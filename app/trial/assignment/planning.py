@@ -138,7 +138,8 @@ class Planner(NamedTuple):
     def _rescheduled(self, point: Point, planned: PlannedPoint) -> Plan:
         """Return the plan at the time that the zone and the notification times now give it."""
         fresh = self.first_plan(point)
-        moment = fresh.moment if fresh.at else max(fresh.moment, self.now)
+        may_fall_now = fresh.at is None and self.in_force.calendar.day_at(self.now) == point.day
+        moment = self.now if may_fall_now else fresh.moment
         return planned.plan._replace(moment=moment, at=fresh.at)
 
     def _reviewed_plan(self, point: Point, planned: PlannedPoint, earlier: History) -> Plan:

@@ -181,7 +181,8 @@ class History:
         if planned is None and index in self.moments:
             return self.moments[index] <= moment
         due = self.calendar and self.calendar.notification_time(point)
-        return due < moment if due else point.day < event.day
+        # The event's day goes by the phone's zone, which may be ahead of the zone on record.
+        return point.day < event.day or bool(due and due < moment)
 
     def had_message(self, index: int) -> bool:
         """Whether the point has a message that stands, and was not withheld from the phone."""

@@ -105,8 +105,9 @@ def judge_pending(ledger, points, rows):
     points = [point for point in points if not point.may_be_passed]
     for point in points:
         planned, has_time = _planned_moment(ledger, point.who, point.day, point.time_of_day)
-        if point.has_time and not has_time:  # it was still to come, and may now fall at any time
-            planned = max(planned, ledger.now)
+        today = ledger.world.day_at(ledger.world.people[point.who], ledger.now)
+        if not has_time and point.day == today and point.moment >= ledger.now:
+            planned = ledger.now  # it was still to come, and may now fall at any time
         point.moment, point.has_time = planned, has_time
     for point in points:
         is_new = point.decided_in_step == ledger.step

@@ -144,6 +144,8 @@ def _causes(ledger, point, body):
     world, person = ledger.world, ledger.world.people[point.who]
     until = max(ledger.now, point.moment)
     causes = limits_on(ledger, point, lambda other: other.moment < until)
+    ties = limits_on(ledger, point, lambda other: other.moment <= until)
+    causes |= Causes(set(), ties.possible)
     causes |= sure(*(_REASONS.get(stop, stop) for stop in _stops(ledger, point)))
     expiry = world.key("expires_after_minutes", person, point.component)
     surely_lost, perhaps_lost = losses.is_lost(ledger, point.who, point.day, point.is_event)

@@ -92,7 +92,7 @@ def test_a_stuck_watch_is_flagged_until_its_days_are_retracted(service):
     assert (incident["participant_id"], done.status_code, again.status_code) == ("p1", 303, 422)
     assert sum(bool(r["reward"]) for r in study.export() if r["participant_id"] == "p1") == 1
     shown = staff.get(path).text
-    assert shown.count("reward: from 0 to none") == 7
+    assert "Retracted 7 rewards<small>from day 2 to day 8" in shown
     assert "1 of 14 outcomes came in" in shown
     assert all(
         one["ended_at"] for one in study.items("/incidents") if one["kind"] == "stuck_reward"

@@ -142,6 +142,29 @@ def test_only_after_goes_by_time_whatever_the_components_are_called(service, fol
     assert_verifies(study)
 
 
+def test_only_after_sees_that_a_day_is_over_on_a_phone_that_has_travelled_east(service):
+    components = {"tip": {}, "sit": {"triggered": True, "only_after": "tip"}}
+    study = timed_study(service, components=components, send="always")
+    live(study, minute(30), component="tip", time_of_day="morning")
+
+    event = live(study, "2027-01-05T01:00:00+14:00", component="sit")  # 11:00 in UTC
+
+    assert (event["day"], event["unavailable_reason"]) == (2, "only_after")
+    assert_verifies(study)
+
+
+def test_a_point_without_a_time_is_cancelled_if_a_move_skips_its_whole_day(service):
+    study = service.study(**AHEAD, timezone="Pacific/Pago_Pago", send="always")
+    expect(study.set_clock("2027-01-05T10:30:00+00:00"), 200)  # day 1 has half an hour left
+    fetch_for(study, "p1", days=2)
+
+    expect(study.staff("amend", timezone="Pacific/Kiritimati"), 200)  # day 3 has begun there
+
+    causes = {row["index"]: row["cancelled_by"] for row in study.export()}
+    assert [causes[index] for index in "345"] == ["moved", "moved", ""]
+    assert_verifies(study)
+
+
 @pytest.mark.parametrize("guard", [{"min_minutes_between_events": 5}, {}], ids=["key", "no key"])
 def test_a_burst_of_events_is_drawn_once_or_raises_an_incident(service, guard):
     study = service.study(**EVENTS, **guard)

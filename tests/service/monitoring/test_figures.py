@@ -183,11 +183,12 @@ def test_the_export_has_withheld_only_if_some_version_decides_ahead(service, ahe
     study = service.study(**SENSING, ahead_days=ahead_days)
     expect(study.amend(ahead_days=0, late_hours=1), 201)
 
-    (*_, last_column) = study.export()[0]
+    columns = list(study.export()[0])
     dictionary = service.http.get(f"{study.path}/export.dictionary.csv").text
 
-    assert last_column == ("withheld" if ahead_days else "decided_ahead")
-    assert dictionary.splitlines()[-1].startswith(f"{last_column},")
+    assert columns[-1] == ("to_come" if ahead_days else "decided_ahead")
+    assert ("withheld" in columns) == bool(ahead_days)
+    assert dictionary.splitlines()[-1].startswith(f"{columns[-1]},")
 
 
 def test_a_point_asked_for_after_a_later_pause_stands_and_is_marked_withheld(service):

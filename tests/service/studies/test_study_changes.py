@@ -83,6 +83,15 @@ def test_reopening_does_not_lift_a_pause_nor_does_a_repeat_of_it(study):
     assert len(study.items("/changes")) == 3
 
 
+def test_a_repeated_amendment_gets_its_notes_again(service):
+    study = service.study(days=9)
+
+    first = expect(study.amend(days=4), 201)
+
+    assert "Anyone past day 4 finishes at once" in first["notes"][0]
+    assert expect(study.amend(days=4), 200) == first
+
+
 def test_a_trial_is_extended_by_two_weeks(service):
     study = service.study(days=2, delayed_cost="learned")
     study.enrol("finished long ago", start_date="2027-01-01")
@@ -95,6 +104,7 @@ def test_a_trial_is_extended_by_two_weeks(service):
     assert amended["changes"] == {"days": {"before": 2, "after": 16}}
     assert (amended["protocol_version"], amended["reason"]) == (2, "a test")
     assert expect(study.amend(days=16), 200) == amended
+    assert amended.pop("notes") == []
     assert study.items("/amendments") == [amended]
     assert study.get()["protocol"] == amended["protocol"]
     assert study.get("/protocols/1")["protocol"]["days"] == 2
