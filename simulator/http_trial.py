@@ -67,6 +67,8 @@ class HttpTrial:
         if not self._timetable:
             raise CommandError("those days have no decision point; play more of them")
         self._updating_seconds = 0.0
+        # Staff ask for each stage that has no day in mid-trial, for every other participant.
+        self._awaiting_stages = set(self._phones[::2])
 
     def count_points(self) -> int:
         """Return how many decision points will be played, over all participants."""
@@ -105,6 +107,7 @@ class HttpTrial:
                     self._move_clock(previous + timedelta(days=days))
                 self._move_clock(now)
                 previous = now
+                self._ask_for_stages(due)
                 began = time.perf_counter()
                 phones, planned_points = zip(*due, strict=True)
                 new_answers = pool.map(Phone.play_point, phones, planned_points, repeat(now))
@@ -145,6 +148,19 @@ class HttpTrial:
                 now = max(usual_moment, now + timedelta(minutes=1))
                 timetable[now].append((phone, planned))
         return {now: timetable[now] for now in sorted(timetable)}
+
+    def _ask_for_stages(self, due: list[tuple[Phone, PlannedPoint]]) -> None:
+        """Ask for the stages without a day, for those who have reached mid-trial.
+
+        They are asked for in turn, since the arms follow the order of the requests.
+        """
+        protocol = self._trial.protocol
+        for phone, planned in due:
+            if phone in self._awaiting_stages and 2 * planned.point.day > protocol.days:
+                self._awaiting_stages.remove(phone)
+                for name, stage in protocol.stages.items():
+                    if stage.day is None:
+                        phone.ask_for_stage(name)
 
     def _move_clock(self, now: datetime) -> None:
         """Set the study's clock, and count the time that this waits for updates that fall due."""

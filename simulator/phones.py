@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import quote
@@ -14,6 +15,7 @@ from app.client import Client, MemoryStorage, Notice
 from app.trial.fields import Input, TimeZone
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.stages import Pathway
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import clock_doubt, is_stale
 from app.trial.schedule.points import Point
@@ -70,7 +72,7 @@ class Answer(NamedTuple):
 
 def _needs_phone_clock(protocol: Protocol) -> bool:
     """Return whether any of the protocol's rules depends on the time that a phone reports."""
-    sections = [protocol, *protocol.arms.values(), *protocol.components.values()]
+    sections = [protocol, *protocol.overlays]
     keys = ("expires_after_minutes", "min_minutes_between_messages", "ahead_days", "triggered")
     is_timed = any(getattr(section, key, None) for section in sections for key in keys)
     return is_timed or protocol.day_starts_at != "00:00"
@@ -187,6 +189,11 @@ class Phone:
         )
         if typed_date != self.start_date:
             self._post_change("amend", start_date=str(self.start_date), reason="a simulated typo")
+
+    def ask_for_stage(self, name: str) -> None:
+        """Ask, as staff would, for the participant's draw in a stage, if they qualify for it."""
+        with suppress(ConflictError):
+            self._client.post(f"{self._path}/stages/{quote(name, safe='')}", {})
 
     def play_point(self, planned: PlannedPoint, now: datetime) -> Answer | None:
         """Play the phone's next point, and return the decision if it got one.
@@ -334,7 +341,8 @@ class Phone:
         if "at" not in body:
             return False
         asked_at = datetime.fromisoformat(body["at"])
-        keys = self._protocol.keys_for(self.arm, body.get("component"))
+        stages = self._client.get(self._path)["stages"] if self._protocol.stages else None
+        keys = self._protocol.keys_for(Pathway.of(self.arm, stages), body.get("component"))
         is_too_old = is_stale(asked_at, self._now, keys.expires_after_minutes)
         return is_too_old and not clock_doubt(asked_at, self._now)
 

@@ -47,7 +47,17 @@ def with_changes(protocol: Protocol, **changes: object) -> Protocol:
         keys = _without_defaults(keys, defaults)
     if changes.get("delayed_cost") == "fixed" or changes.get("preset") == "recommended":
         keys.pop("wear", None)
+    if isinstance(days := changes.get("days"), int):
+        _bring_within(days, keys)
     return check_protocol(keys | changes)
+
+
+def _bring_within(days: int, keys: dict[str, Any]) -> None:
+    """Move each stage and each first point that lies after so many days to the last of them."""
+    tables = [keys, *keys.get("components", {}).values(), *keys.get("stages", {}).values()]
+    for table in tables:
+        for name in table.keys() & {"day", "first_day"}:
+            table[name] = table[name] and min(table[name], days)
 
 
 def _without_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from app.trial.protocol.keys import Keys
 from app.trial.protocol.presets import starting_noise
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
-from app.trial.schedule.points import A_MONDAY, EVENT, EVERY_DAY, Schedule
+from app.trial.schedule.points import A_MONDAY, DAILY, EVENT, Schedule
 from app.trial.states.state_rules import (
     DayCount,
     Fading,
@@ -26,8 +26,8 @@ _DEFAULT_EVENTS_PER_DAY = 6
 
 
 def is_single_component(protocol: Protocol) -> bool:
-    """Return whether the protocol has no arms or components, and the same points every day."""
-    return protocol.schedule.is_plain and not protocol.arms
+    """Return whether it has no arms, stages or components, and the same points every day."""
+    return protocol.schedule.is_plain and not (protocol.arms or protocol.stages)
 
 
 def single_component_protocol(
@@ -67,7 +67,10 @@ def single_component_protocol(
             state: _reduced_state_rule(resolved, state, name, schedule) for state in resolved.state
         },
         weekdays=None,
+        every_days=1,
+        first_day=1,
         arms={},
+        stages={},
         stratify_by=[],
         components={},
         learning_component=None,
@@ -91,7 +94,9 @@ def describe_reduction(protocol: Protocol, component: str | None = None) -> str:
         clauses.append(f"only the component {name}, with no other's messages")
     if protocol.arms:
         clauses.append("only people whose messages are randomised")
-    if protocol.schedule.only(name).weekdays != EVERY_DAY:
+    if protocol.stages:
+        clauses.append("one arm's rules throughout, with no stage")
+    if DAILY not in protocol.schedule.only(name).rhythms:
         clauses.append("only the scheduled days")
     if name in protocol.schedule.triggered:
         clauses.append(f"{usual_events_per_day(protocol, name)} events in each day")
@@ -109,7 +114,7 @@ def _reduced_state_rule(
     limits = protocol.range_of(state)
     if isinstance(rule, RecentMessages) and rule.component in (None, component):
         return rule.model_copy(update={"component": None})
-    skips_days = component_schedule.weekdays != EVERY_DAY
+    skips_days = DAILY not in component_schedule.rhythms
     if (
         isinstance(rule, RecentMessages)
         or (isinstance(rule, TimeOfDay) and rule.name not in component_schedule.times_of_day)

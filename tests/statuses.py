@@ -42,7 +42,7 @@ def statuses(engine, study_id):
         study = study_under(stored, studies.protocol_of(db, study_id, stored.protocol_version))
         defined = {}
         for who in db.scalars(_PEOPLE, {"study": study_id}).all():
-            participation = _participation(db, stored, study.protocol.schedule, who)
+            participation = _participation(db, stored, study.protocol, who)
             for point in listed_points(participation):
                 defined[who, point.index] = point_status(point, participation)
     return viewed, defined
@@ -54,9 +54,10 @@ def disagreements(viewed, defined):
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
 
 
-def _participation(db, study, schedule, who):
+def _participation(db, study, protocol, who):
     key = ParticipantKey(study.id, who)
-    in_force = SettingsInForce(study.settings, participants.find(db, key), schedule)
+    participant = participants.find(db, key)
+    in_force = SettingsInForce(study.settings, participant, protocol.schedule_in(participant.arm))
     study_changes = staff_actions.changes_to(db, study.id, None)
     their_changes = staff_actions.changes_to(db, study.id, [who])
     return Participation(

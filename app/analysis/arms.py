@@ -1,6 +1,7 @@
 """Compare a trial's arms. The person is the unit, since arms are drawn for people."""
 
 from collections import Counter
+from collections.abc import Collection
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from app.bandit.model import Array
 from app.tabular.numbers import read_number
 from app.tabular.problems import BadTable, quoted
 
+_PERIOD = "allocation period"
 _MOST_ARMS = 50
 _MOST_STRATA = 1_000
 _MOST_NUMBERED_STRATA = 10  # a column of numbers with more values is probably a measurement
@@ -52,7 +54,7 @@ class Comparison(NamedTuple):
     outcome: str
     adjusted_for: list[str]  # the strata, and then the controls
     controls: list[str]
-    degrees_of_freedom: int  # of the residuals
+    degrees_of_freedom: int  # of the residuals; the fewest, where each pair has a fit of its own
     warnings: list[str]
 
 
@@ -74,31 +76,83 @@ def compare_arms(people: People) -> Comparison:
                 f"{lacking:,} participants have no {variable.heading}, and are left out."
             )
         used &= ~is_nan(values)
-    summaries = _summarise_arms(people, used)
-    strata = _stratum_numbers(people.strata, used, warnings)
-    used &= strata >= 0
-    used_values = {variable: values[used] for variable, values in people.values.items()}
-    controls = design_of(people.controls, used_values)
-    names = [arm.name for arm in summaries]
-    arms = np.array(list(map(names.index, people.arms[used])), np.intp)
-    fit = _ArmsRegression(people.means[used], arms, names, strata[used], controls)
-    differences = [
-        fit.difference(first, second) for first, second in combinations(range(len(names)), 2)
-    ]
+    if people.periods is None:
+        summaries = _summarise_arms(people, used)
+        fit = _fitted(people, used, [arm.name for arm in summaries], people.strata, warnings)
+        pairs = combinations(range(len(summaries)), 2)
+        fitted = [(fit, fit.difference(first, second)) for first, second in pairs]
+        strata = list(people.strata)
+    else:
+        summaries = _summarise_arms(people, used, skipped=_tiny_arms(people, used, warnings))
+        fitted = _within_periods(people, people.periods, used, summaries, warnings)
+        strata = [_PERIOD, *people.strata]
+    controls = list(dict.fromkeys(name for fit, _ in fitted for name in fit.controls))
     return Comparison(
         arms=summaries,
-        differences=differences,
+        differences=[difference for _, difference in fitted],
         outcome=people.outcome,
-        adjusted_for=[*people.strata, *controls],
-        controls=list(controls),
-        degrees_of_freedom=fit.degrees_of_freedom,
-        warnings=warnings,
+        adjusted_for=[*strata, *controls],
+        controls=controls,
+        degrees_of_freedom=min(fit.degrees_of_freedom for fit, _ in fitted),
+        warnings=list(dict.fromkeys(warnings)),
     )
 
 
-def _summarise_arms(people: People, used: Mask) -> list[Arm]:
+def _fitted(
+    people: People, used: Mask, names: list[str], strata: dict[str, Values], warnings: list[str]
+) -> "_ArmsRegression":
+    """Fit the `used` people's outcomes on the named arms, the strata and the controls."""
+    stratum_numbers = _stratum_numbers(strata, used, warnings)
+    used = used & (stratum_numbers >= 0)
+    used_values = {variable: values[used] for variable, values in people.values.items()}
+    controls = design_of(people.controls, used_values)
+    arms = np.array(list(map(names.index, people.arms[used])), np.intp)
+    return _ArmsRegression(people.means[used], arms, names, stratum_numbers[used], controls)
+
+
+def _within_periods(
+    people: People, periods: Values, used: Mask, arms: list[Arm], warnings: list[str]
+) -> list[tuple["_ArmsRegression", Difference]]:
+    """Compare each pair of arms by itself, among the people of the periods that both arms have.
+
+    A fit of all arms together would compare two arms of different periods through a third.
+    """
+    warnings.append(
+        "The arms' shares changed during the trial. Each difference compares only people of the "
+        "same allocation period, so it need not be the difference of the arms' means."
+    )
+    fitted = []
+    for pair in combinations([arm.name for arm in arms], 2):
+        first, second = (used & (people.arms == name) for name in pair)
+        shared = set(periods[first]) & set(periods[second])
+        is_concurrent = (first | second) & np.array([period in shared for period in periods])
+        try:
+            if min((first & is_concurrent).sum(), (second & is_concurrent).sum()) < 2:
+                raise BadTable("each needs two people from periods that they share")
+            strata = {_PERIOD: periods, **people.strata}
+            fit = _fitted(people, is_concurrent, list(pair), strata, warnings)
+            fitted.append((fit, fit.difference(0, 1)))
+        except BadTable as refusal:
+            names = " and ".join(map(quoted, pair))
+            warnings.append(f"The arms {names} cannot be compared: {refusal.detail}.")
+    if not fitted:
+        raise BadTable("no two arms have enough people of the same allocation period")
+    return fitted
+
+
+def _tiny_arms(people: People, used: Mask, warnings: list[str]) -> set[str]:
+    """Return the arms with under two people who count, as a new one may have, and warn of them."""
+    tiny = {name for name in set(people.arms) if (used & (people.arms == name)).sum() < 2}
+    warnings += [
+        f"The arm {quoted(name)} is left out: it needs two people with an outcome."
+        for name in sorted(tiny)
+    ]
+    return tiny
+
+
+def _summarise_arms(people: People, used: Mask, skipped: Collection[str] = ()) -> list[Arm]:
     """Return each arm's mean over its `used` people. Refuse too few or many arms, or a tiny one."""
-    names = sorted(set(people.arms))
+    names = sorted(set(people.arms).difference(skipped))
     if not 2 <= len(names) <= _MOST_ARMS:
         raise BadTable(f"--arms needs 2 to {_MOST_ARMS} arms, and the table has {len(names):,}")
     summaries = []
@@ -122,7 +176,7 @@ def _stratum_numbers(
     for heading, values in strata.items():
         distinct = set(values[used])
         are_numbers = all(read_number(text, "point") is not None for text in distinct)
-        if are_numbers and len(distinct) > _MOST_NUMBERED_STRATA:
+        if heading != _PERIOD and are_numbers and len(distinct) > _MOST_NUMBERED_STRATA:
             warnings.append(
                 f"Each of the {len(distinct):,} values of {heading} was taken for a category of "
                 f"its own. If it is a measurement, give --controls {heading} in place of --strata."
@@ -152,6 +206,7 @@ class _ArmsRegression:
         controls: dict[str, Array],
     ) -> None:
         self._names = names
+        self.controls = list(controls)
         arm_count = len(names)
         columns = [arms == number for number in range(1, arm_count)]
         columns += [strata == number for number in np.unique(strata)]

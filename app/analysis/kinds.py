@@ -1,6 +1,7 @@
 """The kinds of message in a long table, or a factor's levels, and the periods that each was in.
 
-A period is one arm under one protocol version. Between periods, what can be drawn may differ.
+A period is one pathway of arms, with one set of shares, under one protocol version. Between
+periods, what can be drawn may differ.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ _LEVEL_PROBABILITY = "the level's probability"
 _LEVEL_POSITION = "the level's position"
 _MESSAGE = Column("--message", "message", ("message_type", "message_kind", "kind"))
 _MESSAGE_PROBABILITY = "--message_probability"
-_PERIOD_HEADINGS = ("protocol_version", "arm")
+_PERIOD_HEADINGS = ("protocol_version", "arm", "stage_arms", "shares_group")
 _MOST_LEVELS = 100
 _STRETCH = 0.1  # the share of each person's rows that counts as the trial's start, or its end
 _SURELY_EXPECTED = 10  # a kind that is expected so often is hardly ever absent by chance

@@ -20,11 +20,15 @@ from app.analysis.trial_file import TrialFile, keep_component
 from app.analysis.variables import values_of
 from app.bandit.model import Array
 from app.tabular.header import Column
-from app.tabular.problems import quoted
+from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
 
 _ARM = Column("--arm", "arm", ("study arm", "trial arm", "treatment arm", "group"), "--arm")
+_FIRST_ARM = "--first arm"
+_APPLIES = "--applies"
+_DRAWN = "--arm_drawn"
+_PERIOD = "--allocation_period"
 _ONE_ROW_EACH = 2 / 3  # if more than this share of the ids have one row, all should
 
 
@@ -35,6 +39,8 @@ class ArmsQuestion(NamedTuple):
     arm: str | None = None  # the heading of the arm's column, if that is not a usual one
     strata: Sequence[str] = ()  # by default, the column `stratum` if there is one
     controls: Sequence[str] = ()
+    stage: str | None = None  # its arms are compared, in place of the first arms
+    drawn_only: bool = False
 
 
 class People(NamedTuple):
@@ -47,7 +53,8 @@ class People(NamedTuple):
     controls: Formula
     values: dict[Variable, Values]  # each control's values, with NaN where one is missing
     warnings: list[str]
-    absent: int = 0  # further people, who have no row in the component
+    absent: int = 0  # further people, who have no row in the component, or none since their stage
+    periods: Values | None = None  # of allocation, where there are several
 
 
 def read_people(
@@ -58,27 +65,42 @@ def read_people(
     file = TrialFile(content, [role_column(roles, "id"), role_column(roles, "outcome")], stated)
     strata = [name for text in question.strata for name in listed_names(text, file.header)]
     controls = Formula(question.controls, file.header)
-    arm = [Column(_ARM.name, question.arm)] if question.arm else file.design_column(_ARM)
+    arm, allocation_columns = _allocation_columns(file, question)
     optional = [
         *id_columns(roles),
         *file.component_columns(roles.component),
         *file.design_columns("stratum", "excluded"),
+        *allocation_columns,
     ]
     required: list[Column | str] = [
-        *(arm or [_ARM]),
+        arm,
         *strata,
         *(variable.heading for variable in controls.variables),
     ]
     table = file.read(required, optional, untrimmed=[WRITTEN_ID])
+    if question.stage:
+        were_drawn = [name is not None for name in table.categories(_ARM.name)]
+        _keep(table, were_drawn, "nobody has been drawn in that stage")
+    warnings = _keep_or_count_undrawn(table, question.drawn_only)
     everyone = len(set(table.labels("--id")))
     keep_component(table, roles.component)
-    people, warnings = people_in(table)
-    absent = everyone - len(set(table.labels("--id")))  # they have rows of other components only
+    if _APPLIES in table.columns:
+        _keep(
+            table,
+            [number == 1 for number in table.numbers(_APPLIES)],
+            "no point follows that stage yet",
+        )
+    people, id_warnings = people_in(table)
+    warnings += id_warnings
+    absent = everyone - len(set(table.labels("--id")))
     outcomes = outcomes_in(table, warnings)
     if not (table.has_repeats or any(map(file.header.has, TIMING_HEADINGS))):
         _check_one_row_each(table, people)
     if not strata and "--stratum" in table.columns:
         strata = ["--stratum"]
+    if _FIRST_ARM in table.columns:  # a stage is drawn within it
+        strata = [_FIRST_ARM, *strata]
+    periods = _category_by_person(table, people, _PERIOD) if _PERIOD in table.columns else None
     arms = _category_by_person(table, people, _ARM.name)
     strata_by_heading = {
         name.removeprefix("--"): _category_by_person(table, people, name) for name in strata
@@ -105,8 +127,49 @@ def read_people(
         controls=controls,
         values=values,
         absent=absent,
+        periods=periods if periods is not None and len(set(periods)) > 1 else None,
         warnings=warnings + table.notes,
     )
+
+
+def _allocation_columns(file: TrialFile, question: ArmsQuestion) -> tuple[Column, list[Column]]:
+    """Return the column of the arms to compare, and those that may say how they were allocated."""
+    named = [Column(_ARM.name, question.arm)] if question.arm else file.design_column(_ARM)
+    if not question.stage:
+        return (named or [_ARM])[0], file.design_columns("arm_drawn", "allocation_period")
+    names = _ARM.name, _APPLIES, _DRAWN, _PERIOD
+    arm, *others = map(Column, names, file.stage_headings(question.stage))
+    return arm, [*others, *(column._replace(name=_FIRST_ARM) for column in named)]
+
+
+def _keep(table: Table, is_kept: Sequence[bool], cause_if_none: str) -> None:
+    """Keep only these rows, or refuse the table if there are none."""
+    if not any(is_kept):
+        raise BadTable(cause_if_none)
+    table.keep_rows([position for position, kept in enumerate(is_kept) if kept])
+
+
+def _keep_or_count_undrawn(table: Table, drawn_only: bool) -> list[str]:
+    """Leave out those whose arm was not drawn, if that is asked for. Return warnings about them."""
+    if _DRAWN not in table.columns:
+        if drawn_only:
+            raise BadTable("--drawn-only: the table has no column `arm_drawn`")
+        return []
+    were_drawn = [number != 0 for number in table.numbers(_DRAWN)]
+    ids = table.labels("--id")
+    undrawn = len({who for who, was_drawn in zip(ids, were_drawn, strict=True) if not was_drawn})
+    if not undrawn:
+        return []
+    if drawn_only:
+        _keep(table, were_drawn, "--drawn-only: nobody's arm was drawn")
+        return [f"Left out, since their arm was not drawn: {undrawn:,} of the participants."]
+    if not any(were_drawn):
+        return ["No arm was drawn by this service. The comparison is as good as that allocation."]
+    return [
+        f"For {undrawn:,} of the participants, the arm was not drawn: it was given, or could be "
+        "seen before they were included. Such a mixture can bias the comparison, and --drawn-only "
+        "leaves them out."
+    ]
 
 
 def _check_one_row_each(table: Table, people: NDArray[np.intp]) -> None:

@@ -20,6 +20,7 @@ _AFTER_THE_STATES = [
     "message_probability", "reward_sent", "reward_revision",
 ]  # fmt: skip
 _FACTOR_ENDINGS = ("", "_probability", "_position")
+_STAGE_ENDINGS = ("", "_applies", "_drawn", "_period")
 _PREFIXES = re.compile("^(rebandit_)*")  # an export adds them where a state has taken a name
 
 
@@ -75,6 +76,16 @@ class TrialFile(TableFile):
             kinds = self.design_columns("message", "message_probability")
             return [*(column.heading for column in kinds), usual[-1]]
         return usual if first is None else self.header.cells[first : first + len(usual)]
+
+    def stage_headings(self, stage: str) -> list[str]:
+        """Return the headings of a stage's arm, and of whether it applies, was drawn, and when."""
+        usual = [f"stage_{stage}{ending}" for ending in _STAGE_ENDINGS]
+        if not self.is_export:
+            return usual
+        first = self._last_place_of(usual)
+        if first is None:
+            raise BadTable(f"--stage: the export has no stage {quoted(stage)}")
+        return self.header.cells[first : first + len(usual)]
 
     def read(
         self,

@@ -21,7 +21,10 @@ from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.assignment.rules import Reach, Rules, all_rules, rules_for
 from app.trial.errors import NotFound
 from app.trial.learning.reward_model import RewardModel
+from app.trial.participants.changes import ParticipantSettings, StudySettings
+from app.trial.participants.stops import SettingsInForce
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.stages import Pathway
 from app.trial.protocol.storage import read_document
 
 _Record = TypeVar("_Record")
@@ -40,9 +43,23 @@ class Study:
     protocol_version: int
     protocol: Protocol
     rules: Rules  # those of the arm and the component that learn
-    rules_by_arm_and_component: Mapping[
-        tuple[str | None, str | None], Rules
-    ]  # all rules, by arm and component
+    all_rules: Mapping[tuple[Pathway, str | None], Rules]  # by pathway and component
+
+    def rules_of(self, pathway: Pathway, component: str | None) -> Rules:
+        """Return the rules of a pathway and a component.
+
+        The pathway may be one that only a later version of the protocol has.
+        """
+        rules = self.all_rules.get((pathway, component))
+        return rules or rules_for(self.protocol, pathway, component)
+
+    def in_force(
+        self, settings: StudySettings, participant: ParticipantSettings, pathway: Pathway
+    ) -> SettingsInForce:
+        """Return what governs a participant on this pathway, under this version's protocol."""
+        protocol = self.protocol
+        stages = protocol.stages_with_rules(pathway) if pathway.stages else frozenset()
+        return SettingsInForce(settings, participant, protocol.schedule, stages)
 
     @property
     def learns(self) -> bool:
@@ -53,7 +70,7 @@ class Study:
     def reaches(self) -> dict[str | None, Reach]:
         """How much history a decision needs, by component; enough for any arm."""
         by_component: dict[str | None, Reach] = {}
-        for (_, component), rules in self.rules_by_arm_and_component.items():
+        for (_, component), rules in self.all_rules.items():
             by_component[component] = rules.reach.covering(by_component.get(component, Reach()))
         return by_component
 
@@ -177,7 +194,7 @@ def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
         protocol_version=stored.version,
         protocol=protocol,
         rules=rules_for(protocol),
-        rules_by_arm_and_component=all_rules(protocol),
+        all_rules=all_rules(protocol),
     )
 
 

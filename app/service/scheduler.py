@@ -17,7 +17,7 @@ from app.service.learning.update_process import update_now
 from app.service.monitoring import alerts, watch
 from app.service.monitoring.disk_space import DiskWatch
 from app.service.monitoring.outages import OutageWatch
-from app.service.participants import roster
+from app.service.participants import roster, stage_draws
 from app.service.participants.catching_up import catch_up, studies_behind
 from app.service.participants.local_days import refresh_local_days
 from app.service.runtime import Runtime, system_time
@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _THREADS_PER_LANE = 4
 _LANES = (
     "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
-    "simulations",
+    "simulations", "stages",
 )  # fmt: skip
 
 
@@ -135,6 +135,8 @@ class Scheduler:
                 self._lanes["alerts"].submit(channel, send)
             for study_id in studies_behind(runtime):
                 self._lanes["plans"].submit(study_id, partial(catch_up, runtime, study_id))
+            for study_id in stage_draws.studies_with_stages(runtime):
+                self._lanes["stages"].submit(study_id, partial(self._draw_stages, study_id))
             for study_id in roster.studies_with_reasons_to_log(runtime):
                 self._lanes["logging"].submit(
                     study_id, partial(roster.log_reasons, runtime, study_id)
@@ -156,6 +158,12 @@ class Scheduler:
     def _update(self, study_id: str) -> None:
         """Run the study's due policy updates."""
         update_now(self._runtime, self._runtime.study(study_id))
+
+    def _draw_stages(self, study_id: str) -> None:
+        """Settle the stages whose day has begun. A rehearsal does that as its clock moves."""
+        study = self._runtime.study(study_id)
+        if not study.simulated:
+            stage_draws.draw_due_stages(self._runtime, study)
 
     def _monitor(self, study_id: str) -> None:
         """Run the study's monitors, if they are due."""

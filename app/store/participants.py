@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from typing import NamedTuple
 
 from pydantic_core import to_json
@@ -11,10 +11,12 @@ from sqlalchemy import Connection, bindparam, func, select, text
 from app.postgres.binary import as_text
 from app.postgres.paging import PageRequest, RowPage, fetch_page
 from app.postgres.records import all_as, columns_of, first_as
-from app.store import local_days
+from app.store import allocations, local_days
+from app.store.allocations import Allocation
 from app.store.tables import participants
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.enrolment_notes import normalised_id
+from app.trial.protocol.stages import Pathway
 from app.trial.records import seals
 
 _PER_WRITE = 5_000
@@ -37,16 +39,13 @@ class Participant(ParticipantSettings):
     enrolled_at: datetime
     log_position: int
     arm: str | None = None
-    # Their seat in the block randomisation. None unless the arm was drawn.
-    stratum: str | None = None
-    block: int | None = None
-    place: int | None = None
+    # Their arm in each stage so far, or None where they did not qualify. None without stages.
+    stages: dict[str, str | None] | None = None
 
     @property
-    def seal_inputs(self) -> seals.SealedFields:
-        """The names of the fields that the enrolment's seal covers."""
-        is_allocated = any(getattr(self, name) is not None for name in seals.ALLOCATION)
-        return seals.ENROLMENT + seals.ALLOCATION if is_allocated else seals.ENROLMENT
+    def pathway(self) -> Pathway:
+        """Their first arm, and the arms that they have been drawn into since."""
+        return Pathway.of(self.arm, self.stages)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +63,7 @@ class SealedParticipant(Participant):
     plan_count: int | None
     plans_reviewed: int | None
     plans_seal: bytes | None
+    stages_seal: bytes | None
 
 
 _ALL = select(*columns_of(Participant, participants))
@@ -85,17 +85,25 @@ WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) 
 """)
 
 
-def add(db: Connection, study_seed: str, new: Sequence[Participant]) -> int:
-    """Enrol these participants, skipping ids that are taken, and return how many were added."""
+def add(
+    db: Connection, study_seed: str, new: Sequence[Participant], arms: Sequence[Allocation] = ()
+) -> int:
+    """Enrol these participants with their sealed allocations, and return how many were added.
+
+    If that is not all, an id is taken, and the caller must roll back.
+    """
+    arms_by_id = {allocation.participant_id: allocation for allocation in arms}
     for study_id in {participant.study_id for participant in new}:
         local_days.add_for(db, study_id, new)
     added = 0
     for first in range(0, len(new), _PER_WRITE):
         rows = [
-            _enrolment_row(study_seed, participant)
+            _enrolment_row(study_seed, participant, arms_by_id.get(participant.id))
             for participant in new[first : first + _PER_WRITE]
         ]
         added += db.execute(_ADD, {"rows": to_json(rows).decode()}).rowcount
+    if added == len(new):
+        allocations.add(db, arms)
     return added
 
 
@@ -127,12 +135,13 @@ def lock_unerased(db: Connection, study_id: str, ids: list[str]) -> list[str]:
     return list(db.scalars(query, {"study_id": study_id, "ids": ids}))
 
 
-def last_seat(db: Connection, stratum: str) -> tuple[int, int] | None:
-    """Return the block and place of the stratum's last allocation, or None if it has none."""
+def awaiting_stage(
+    db: Connection, study_id: str, stage: str, started_by: date
+) -> list[Participant]:
+    """Return those who started by this date, and for whom the stage is not yet settled."""
     columns = participants.c
-    query = select(columns.block, columns.place).where(columns.stratum == stratum)
-    row = db.execute(query.order_by(columns.block.desc(), columns.place.desc()).limit(1)).first()
-    return (row.block, row.place) if row else None
+    query = _ALL.filter_by(study_id=study_id, erased=False).where(columns.start_date <= started_by)
+    return all_as(Participant, db.execute(query.where(~columns.stages.has_key(stage))))
 
 
 def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str, str]:
@@ -144,11 +153,18 @@ def by_plain_id(db: Connection, study_id: str, plain_ids: list[str]) -> dict[str
     return {row[0]: row[1] for row in rows}
 
 
-def _enrolment_row(study_seed: str, new: Participant) -> dict[str, object]:
+def _enrolment_row(
+    study_seed: str, new: Participant, allocation: Allocation | None
+) -> dict[str, object]:
     """Return a new participant's row, with its seals and with its counters at zero."""
+    of_arm = allocations.in_enrolment_seal(new.arm, allocation)
+    stages_seal = None
+    if new.stages is not None:
+        stages_seal = as_text(seals.stages_tally(study_seed, new.id, new.stages))
     return vars(new) | {
         "plain_id": normalised_id(new.id),
-        "seal": as_text(seals.seal(study_seed, new, new.seal_inputs)),
+        "seal": as_text(seals.seal(study_seed, new, seals.ENROLMENT, *of_arm)),
+        "stages_seal": stages_seal,
         **dict.fromkeys(_COUNTER_COLUMNS, 0),
         "deliveries_seal": as_text(seals.tally(study_seed, new.study_id, new.id, 0)),
     }

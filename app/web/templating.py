@@ -28,6 +28,7 @@ _ACTION_PHRASES = {
     "exclude": "excluded",
     "include": "included again",
     "erase": "erased",
+    "ask_for_stage": "asked for a stage's draw",
     "pause_study": "stopped all messages",
     "resume_study": "resumed messages",
     "close_study": "closed the study",
@@ -127,6 +128,10 @@ def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[st
         return [restore_in_words(details)]
     if entry.action == "replace_tokens" and details:
         return [f"{len(details['participants']):,} in all"]
+    if "stage" in details:
+        return [details["stage"]]
+    if "arms_given" in details:
+        return [f"arms that were given, and not drawn: {details['arms_given']:,}"]
     pairs = {name: (before[name], after[name]) for name in after if name not in _BOOKKEEPING}
     if entry.action == "amend_protocol":
         pairs = {key: (change["before"], change["after"]) for key, change in details.items()}
@@ -138,6 +143,8 @@ def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[st
     phrases = differences(pairs)
     if "attributes_version" in after:
         phrases.append("attributes")
+    if details.get("arm_drawn") is False:
+        phrases.append("their arm could be seen before this, so it counts as not drawn")
     return phrases
 
 

@@ -74,6 +74,13 @@ def power(
         bool,
         typer.Option("--arms", help="For a difference between arms, in sds of people's means."),
     ] = False,
+    stage: Annotated[
+        str | None, typer.Option(help="For a difference between this stage's arms, as for --arms.")
+    ] = None,
+    qualifying: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, help="With --stage: the share of its `among` who are drawn."),
+    ] = None,
     factor: Annotated[
         str | None, typer.Option(help="For a difference between two levels of this factor.")
     ] = None,
@@ -113,7 +120,7 @@ def power(
     """How many participants a protocol needs to find an effect, or the power that some give."""
     from simulator.experiment.workers import parallel_workers
     from simulator.pilot.building import from_priors
-    from simulator.power.arms import add_total_enrolment, randomised_arms, size_arms
+    from simulator.power.arms import add_total_enrolment, randomised_arms, size_arms, size_stage
     from simulator.power.closed_form import TERM_COUNTS, Formula, Goal, effects_by_day
     from simulator.power.levels import comparable_factor, size_levels
     from simulator.power.probabilities import points_by_learned_probability
@@ -136,13 +143,19 @@ def power(
         raise CommandError("--simulate: an effect that changes must not average 0")
     design = with_changes(options.load_protocol(protocol_file), days=days)
 
-    if arms:
+    if (stage is None) != (qualifying is None):
+        raise CommandError("--stage and --qualifying, the share who qualify, go together")
+    if arms or stage:
         other_options = simulate, out, user_models, component, factor, availability, relative_risk
         if any(other_options) or shape != "constant":
             raise CommandError(
                 "--arms: it takes only --effect, --participants, --power and --alpha"
             )
-        _print_answer(size_arms(design, effect, alpha, target, participants), as_json)
+        if stage and qualifying is not None:
+            answer = size_stage(design, stage, qualifying, effect, alpha, target, participants)
+        else:
+            answer = size_arms(design.open_shares(), effect, alpha, target, participants)
+        _print_answer(answer, as_json)
         return
 
     protocol = single_component_protocol(design, component, fewest_days=True)
@@ -215,6 +228,8 @@ def power(
             answer.sentences.append(f"For the simulation: {describe_reduction(design, component)}")
 
     add_total_enrolment(answer, design, counted_arms)
+    if any(arm.overrides for keys in design.stages.values() for arm in keys.arms.values()):
+        answer.sentences.append("The formula leaves out what the stages' arms change.")
     if out:
         from simulator.power.report import write_report
 

@@ -2,10 +2,10 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Mapping
 from itertools import combinations
 
 from app.trial.errors import Invalid
-from app.trial.protocol.overlay_checks import whole_shares
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from simulator.power.answer import PowerAnswer
@@ -22,15 +22,19 @@ def welch_power(effect: float, first_size: float, second_size: float, alpha: flo
 
 
 def size_arms(
-    protocol: Protocol, effect: float, alpha: float, target_power: float, participants: int | None
+    shares: Mapping[str, int],
+    effect: float,
+    alpha: float,
+    target_power: float,
+    participants: int | None,
 ) -> PowerAnswer:
     """Return the power to find a difference between each pair of arms, with people as the units.
 
     Without `participants`, the size is the smallest in whole shares that serves every pair.
     """
-    shares = whole_shares(protocol)
-    if not shares:
-        raise Invalid("invalid_input", "--arms: the protocol has none")
+    if len(shares) < 2:
+        cause = "only one of them is open" if shares else "the protocol has none"
+        raise Invalid("invalid_input", f"--arms: {cause}")
     block_size = sum(shares.values())
     min_participants = math.ceil(2 / min(shares.values())) * block_size  # two in every arm
 
@@ -82,6 +86,46 @@ def size_arms(
     return PowerAnswer(figures, sentences)
 
 
+def size_stage(
+    protocol: Protocol,
+    name: str,
+    qualifying: float,
+    effect: float,
+    alpha: float,
+    target_power: float,
+    participants: int | None,
+) -> PowerAnswer:
+    """Return the power to find a difference between a stage's arms, and how many to enrol in all.
+
+    `qualifying` is the share of the people in the stage's `among` who are drawn.
+    """
+    if name not in protocol.stages:
+        known = (
+            f"must be one of {', '.join(protocol.stages)}" if protocol.stages else "there is none"
+        )
+        raise Invalid("invalid_input", f"--stage: {known}")
+    first_shares = protocol.open_shares() or {"": 1}
+    among = sum(share for arm, share in first_shares.items() if protocol.stages[name].takes(arm))
+    drawn_share = qualifying * among / sum(first_shares.values())
+    if not drawn_share:
+        raise Invalid("invalid_input", "--stage: nobody would be drawn in it")
+    drawn = participants and math.floor(round(participants * drawn_share, 6))
+    try:
+        answer = size_arms(protocol.open_shares(name), effect, alpha, target_power, drawn)
+    except Invalid as refusal:
+        detail = refusal.detail.replace("or more", "or more to be drawn in the stage")
+        raise Invalid(refusal.code, detail.replace("--arms", "--stage")) from None
+    drawn = answer.figures["participants"]
+    enrolled = participants or math.ceil(round(drawn / drawn_share, 6))
+    answer.figures.update(participants=enrolled, drawn=drawn)
+    answer.sentences.insert(
+        1,
+        f"Enrol {enrolled:,} in all. If {100 * qualifying:g}% of those whom the stage is for "
+        "qualify, it draws on average",
+    )
+    return answer
+
+
 def randomised_arms(
     protocol: Protocol, component: str | None, factor: str | None
 ) -> dict[str | None, int]:
@@ -98,7 +142,7 @@ def randomised_arms(
 
     shares: dict[str | None, int] = {None: 1}
     if protocol.arms:
-        shares = dict(whole_shares(protocol).items())
+        shares = dict(protocol.open_shares().items())
     return {
         arm: share
         for arm, share in shares.items()
@@ -110,7 +154,7 @@ def add_total_enrolment(
     answer: PowerAnswer, protocol: Protocol, counted_arms: dict[str | None, int]
 ) -> None:
     """Add to the answer how many to enrol in all, if its size counts only some of the arms."""
-    all_shares = sum(whole_shares(protocol).values())
+    all_shares = sum(protocol.open_shares().values())
     counted_shares = sum(counted_arms.values())
     if 0 < counted_shares < all_shares:
         enrolled = math.ceil(answer.figures["participants"] * all_shares / counted_shares)

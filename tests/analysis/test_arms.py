@@ -179,3 +179,21 @@ def test_an_outcome_labelled_yes_and_no_is_read_by_its_labels():
     found = json.loads(rebandit("analyze", FILES / "arms-labelled.dta", "--arms", "--json").stdout)
 
     assert found["differences"][0]["estimate"] == pytest.approx(-0.5)
+
+
+def test_arms_are_compared_only_among_people_of_the_same_period(tmp_path):
+    """The outcome drifts upwards, no arm has an effect, and `new` takes the place of `old`."""
+    rng = np.random.default_rng(1)
+    cells = [("control", 1), ("old", 1), ("control", 2), ("new", 2), ("new", 2), ("new", 2)]
+    people = pd.DataFrame(cells * 20, columns=["arm", "allocation_period"])
+    people["id"] = range(len(people))
+    people["reward"] = 5 * people.allocation_period + rng.normal(size=len(people))
+
+    found = compared(people, tmp_path)
+
+    second = people[people.allocation_period == 2].groupby("arm").reward.mean()
+    estimates = {(pair["arm"], pair["versus"]): pair["estimate"] for pair in found["differences"]}
+    assert estimates.keys() == {("new", "control"), ("old", "control")}
+    assert estimates["new", "control"] == pytest.approx(second["new"] - second["control"])
+    assert max(map(abs, estimates.values())) < 0.7
+    assert any("'new' and 'old' cannot be compared" in note for note in found["warnings"])

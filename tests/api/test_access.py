@@ -40,6 +40,7 @@ WHO_MAY = {
     ("get", P + "/changes"): FOLLOWERS,
     ("post", P + "/amend"): CARERS | PHONES,
     ("post", P + "/pause"): CARERS | {"backend"},
+    ("post", P + "/stages/{stage}"): CARERS | {"backend"},
     ("post", P + "/resume"): CARERS | {"backend"},
     ("post", P + "/withdraw"): CARERS | {"backend"},
     ("post", P + "/token"): CARERS | {"backend"},
@@ -89,7 +90,14 @@ def test_every_route_has_an_entry(service):
 def test_who_may(service, cast, method, route):
     study, own, strangers = cast
     path = route.format(
-        study=study.id, participant="p1", index=1, job_id=1, incident_id=0, key_id=0, version=0
+        study=study.id,
+        participant="p1",
+        index=1,
+        job_id=1,
+        incident_id=0,
+        key_id=0,
+        version=0,
+        stage="s",
     )
 
     def status(key):

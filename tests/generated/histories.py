@@ -6,9 +6,10 @@ A trial is plain JSON. No step depends on an answer, so any of them can be left 
 import json
 from copy import deepcopy
 from datetime import datetime, timedelta
+from functools import partial
 from random import Random
 
-from tests.generated import staff
+from tests.generated import growth, staff
 from tests.generated.model.world import CHANGES, World
 from tests.generated.phones import PhoneDay
 from tests.generated.protocols import generate_protocol
@@ -21,6 +22,10 @@ def generate_trial(seed, without=()):
     """`without` names the protocol keys that a release does not have."""
     rng = Random(seed)
     protocol = _without(generate_protocol(rng), without)
+    growth_rng = Random(f"growth {seed}")
+    grows = "stages" not in without and growth_rng.random() < 0.5
+    if grows:
+        protocol = growth.grown(growth_rng, protocol)
     starts_at = datetime.fromisoformat(f"{rng.choice(_STARTS)}T00:00Z")
     world = World(protocol)
     steps = [
@@ -29,6 +34,8 @@ def generate_trial(seed, without=()):
     for step in steps:
         world.apply(step)
     steps += _by_staff(rng, world, starts_at, without)
+    if grows:
+        steps += growth.steps(growth_rng, world, partial(_any_time, growth_rng, world, starts_at))
     steps.sort(key=_time)
     steps += _by_phones(rng, protocol, steps)
     steps.sort(key=_time)
@@ -37,11 +44,13 @@ def generate_trial(seed, without=()):
     return json.loads(json.dumps(trial, default=datetime.isoformat))
 
 
-def _by_staff(rng, world, starts_at, without):
-    def any_time():
-        half_hours = rng.randrange(24, 48 * (world.protocol["days"] + 1))
-        return starts_at + timedelta(minutes=30 * half_hours)
+def _any_time(rng, world, starts_at):
+    half_hours = rng.randrange(24, 48 * (world.protocol["days"] + 1))
+    return starts_at + timedelta(minutes=30 * half_hours)
 
+
+def _by_staff(rng, world, starts_at, without):
+    any_time = partial(_any_time, rng, world, starts_at)
     steps = []
     for _ in range(rng.randrange(2, 8)):
         change = staff.change(rng, world, any_time())

@@ -50,21 +50,40 @@ class Player:
         if created.status_code != 201:
             raise ProtocolRefused(created.text)
         self._ahead_days.append(trial["protocol"].get("ahead_days", 0))
+        self._stages = {} if "stages" in trial["protocol"] else None
 
     def play(self, step, watching=True):
-        """The step's answer. While watching, `export` has the rows as they were just after it."""
+        """The step's answer. While watching, `export` has the rows as they were just after it.
+
+        If moving the clock has settled a stage, `earlier` has what came of that.
+        """
         if step["now"] != self._now:
             self._now = step["now"]
             expect(self.study.set_clock(self._now), 200)
+        at_first = watching and self._new_stages()
+        earlier = {"earlier": {"stages": at_first, "export": self.export()}} if at_first else {}
         if step["do"] == "look" and not watching:
             return {"status": 200}
         own_ways = {"race": self._race, "backup": self._back_up, "restore": self._restore}
         answer = (own_ways | {"look": self._look}).get(step["do"], self._request)(step)
         if step["do"] in ("update", "exclude", "include", "erase"):
             self.study.settle()
-        if watching and step["do"] not in _LEAVE_THE_POINTS_ALONE:
+        if stages := watching and self._new_stages():
+            answer["stages"] = stages
+        if stages or (watching and step["do"] not in _LEAVE_THE_POINTS_ALONE):
             answer["export"] = self.export()
-        return answer
+        return answer | earlier
+
+    def _new_stages(self):
+        """Everyone's arm by stage, or None where they did not qualify; if that has changed."""
+        if self._stages is None:
+            return None
+        stages = {}
+        query = "SELECT participant_id, stage, arm FROM audit.allocations WHERE stage IS NOT NULL"
+        for who, stage, arm in self.study.sql(query):
+            stages.setdefault(who, {})[stage] = arm
+        has_changed, self._stages = stages != self._stages, stages
+        return stages if has_changed else None
 
     def export(self):
         return self.study.export(excluded=True)
@@ -105,6 +124,8 @@ class Player:
         if do in ("reward", "delivery"):
             path = f"{own}/decisions/{self._last_decided.get(who, 1)}/{do}"
             return (path, body | reason, ADMIN_KEY) if "correction" in body else (path, body, token)
+        if do == "stage":
+            return f"{own}/stages/{body['stage']}", reason, ADMIN_KEY
         if do == "status":
             return f"{own}/status", None, token
         path, more = {

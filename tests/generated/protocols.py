@@ -131,6 +131,11 @@ def generate_amendment(rng, protocol):
     return {name: rng.choice(_AMENDABLE[name][1])}
 
 
+def overlay(rng):
+    """Some of the keys that any arm may set."""
+    return _some(rng, _OVERLAID, 0.6)
+
+
 def has_events(protocol):
     return any(keys.get("triggered") for keys in protocol.get("components", {0: protocol}).values())
 
@@ -189,7 +194,7 @@ def _components(rng, learns):
 
 
 def _arms(rng):
-    other = _some(rng, _OVERLAID, 0.6) | rng.choice(
+    other = overlay(rng) | rng.choice(
         [{"send": "never"}, {"send": "always"}, _policy(rng, ["fixed", "budget"])]
     )
     other |= _some(rng, {"share": (0.3, [1, 2]), "teaches": (0.3, [True, False])})

@@ -17,6 +17,7 @@ _LACKING = {
     "4ef9aaad50a7e3e279b35bf59ce700138005885d": (
         "min_minutes_between_events",
         "sent_at",
+        "stages",
         "--ahead-days",
     ),
 }

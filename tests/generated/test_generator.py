@@ -26,7 +26,7 @@ def trials():
 def declared(kind, path=()):
     """The path of each key, through tables too. An arm's or component's name is `*`."""
     for name in keys_of(kind):
-        yield (*path, name)
+        yield (*path, kind.model_fields[name].alias or name)
         annotation = kind.model_fields[name].annotation
         for inner in (annotation, *get_args(annotation)):
             if inner in (Arm, Component):
@@ -62,7 +62,9 @@ def test_every_amendable_key_is_amended(trials):
 
 
 def test_every_change_is_made(trials):
-    assert CHANGES | {"token", "restore"} <= {step["do"] for own in trials for step in own["steps"]}
+    assert CHANGES | {"token", "restore", "stage"} <= {
+        step["do"] for own in trials for step in own["steps"]
+    }
 
 
 def test_every_protocol_is_accepted(trials):

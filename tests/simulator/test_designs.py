@@ -10,6 +10,7 @@ import pytest
 import tomlkit
 
 from app.cli.shared.terminal import CommandError
+from app.trial.protocol.amendments import merged
 from simulator.in_process import play_in_process
 from simulator.phones import REALISTIC
 from tests.commands import rebandit, rebandit_sim
@@ -28,7 +29,6 @@ LEARNED, BUDGETED = (0.2, 0.8), (0.005, 0.995)
 # Where a rule of the design makes some points unavailable.
 UNAVAILABLE = {
     "intern-health": "only_after",
-    "m-bridge": "min_points_between_messages",
     "heartsteps-v2": "min_minutes_between_messages",
     "sense2stop": "min_minutes_between_messages",
 }
@@ -74,7 +74,14 @@ DESIGNS = {
             ("no_notifications", "day"): (7, 0),
         },
     ),
-    "diamante": (2, {("adaptive", ""): (7, 1), ("random", ""): (7, 1), ("control", ""): (7, 0)}),
+    "diamante": (
+        14,
+        {
+            ("adaptive", "coaching"): (7, 1),
+            ("random", "coaching"): (7, 1),
+            ("control", "mood"): (1, 1),
+        },
+    ),
     "reinforce": (2, {("texts", ""): (7, 1), ("control", ""): (7, 0)}),
     "pearl": (
         2,
@@ -83,8 +90,12 @@ DESIGNS = {
     "ai-cbt-cp": (14, {("learned", ""): (1, 1), ("standard", ""): (1, 1)}),
     "miwaves": (2, {("", ""): (14, LEARNED)}),
     "m-bridge": (
-        14,
-        {("early_start", ""): (1, 1), ("late_start", ""): (1, 1), ("assessment_only", ""): (1, 0)},
+        28,
+        {
+            ("early_start", ""): (0.5, 1),
+            ("late_start", ""): (0.5, 1),
+            ("assessment_only", ""): (0.5, 0),
+        },
     ),
     "adapts-hct": (
         7,  # its warm-up lasts until the first update
@@ -113,7 +124,7 @@ FACTORS = {
     "m-bridge": {"early_start": [2], "late_start": [2]},
     "diamante": {"adaptive*": [5, 4, 4], "random": [5, 4, 4]},
     "reinforce": {"texts*": [3, 2, 2, 2, 2]},
-    "pearl": {"learned*": [6, 2], "random": [6, 2]},
+    "pearl": {"learned*": [6, 2], "random": [6, 2], "fixed": [6, 2]},
     "ai-cbt-cp": {"learned*": [3], "standard": [1]},
 }
 WEEKLY = WHOLE | {
@@ -140,7 +151,8 @@ def test_every_example_has_its_design_here():
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_published_design_runs_with_its_shares(service, name):
     days, expected = DESIGNS[name]
-    keys, parts = example(f"trials/{name}.toml") | {"days": days}, defaultdict(list)
+    # A test of their own plays the stages.
+    keys, parts = example(f"trials/{name}.toml") | {"days": days, "stages": {}}, defaultdict(list)
     study = rehearse(service, keys, 12)
 
     for row in study.export():
@@ -172,6 +184,44 @@ def test_a_published_design_runs_with_its_shares(service, name):
     assert drawn == FACTORS.get(name, {})
     assert study.items("/incidents") == []
     assert_verifies(study)
+
+
+@pytest.mark.parametrize(
+    ("name", "stage", "changes", "policies"),
+    [
+        ("m-bridge", "bridge", {"days": 56}, {"email": "fixed", "coaching": "fixed"}),
+        (
+            "lowsalt4life-2",
+            "tailoring",
+            {"days": 3, "stages": {"tailoring": {"day": 3}}},
+            {"learned": "rebandit", "app_alone": "fixed"},
+        ),
+    ],
+)
+def test_a_published_second_stage_runs(service, name, stage, changes, policies):
+    keys = merged(example(f"trials/{name}.toml"), changes)
+    study = rehearse(service, keys, 24)
+
+    since = [row for row in study.export() if row[f"stage_{stage}_applies"] == "1"]
+
+    assert {row["arm"] for row in since} == set(keys["stages"][stage]["among"])
+    assert {row[f"stage_{stage}"]: row["policy"] for row in since} == policies
+    assert all((row["policy"] == "fixed") == (float(row["probability"]) == 0) for row in since)
+    assert study.items("/incidents") == []
+    assert_verifies(study)
+
+
+def test_pearls_fixed_arm_draws_by_each_persons_survey(service):
+    study = rehearse(service, example("trials/pearl.toml") | {"days": 1}, 24)
+
+    rows = study.sql(
+        "SELECT state, factors FROM audit.decision_trace WHERE study_id = :study AND arm = 'fixed'"
+    )
+
+    assert rows
+    for state, factors in rows:
+        assert factors["time"]["probabilities"][state["preferred_time"]] == 0.7
+        assert factors["theme"]["probabilities"][state["barrier"]] == 0.5
 
 
 @pytest.fixture(scope="module")

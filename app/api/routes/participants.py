@@ -5,9 +5,10 @@ from typing import Annotated, Any
 from app.api import examples, roles
 from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, ReasonBody, keyed_router
 from app.api.paging import ByName, Listing, listing
-from app.service.participants import answers, changes, enrolment, erasure, lookups
+from app.service.participants import answers, changes, enrolment, erasure, lookups, stage_draws
 from app.service.participants.amending import Amend
 from app.service.participants.enrolment import NewParticipant
+from app.trial.fields import Input, Label, OptionalReason
 
 router = keyed_router("participants")
 
@@ -100,6 +101,27 @@ _add_change_route(changes.Resume, roles.Enroller, "For staff or a backend: end a
 _add_change_route(changes.Reinstate, roles.Coordinator, _REINSTATE)
 _add_change_route(changes.Exclude, roles.Coordinator, _EXCLUDE)
 _add_change_route(changes.Include, roles.Coordinator, "For staff: undo an exclusion.")
+
+
+class StageRequest(Input):
+    """A request to draw a participant's arm in a stage."""
+
+    reason: OptionalReason = None
+
+
+@router.post(PARTICIPANT + "/stages/{stage}")
+def ask_for_stage(
+    call: roles.Enroller,
+    participant: ParticipantId,
+    stage: Label,
+    request: Annotated[StageRequest | None, examples.REASON] = None,
+) -> answers.Participant:
+    """For staff or a backend: draw the participant's arm in a stage that has no `day`.
+
+    It is safe to repeat. Blinded staff are not told whether the participant qualified.
+    """
+    reason = request.reason if request else None
+    return stage_draws.ask_for_stage(*call.acting, participant, stage, reason)
 
 
 @router.post(PARTICIPANT + "/token")

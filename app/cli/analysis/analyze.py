@@ -51,6 +51,13 @@ def analyze(
     arm: Annotated[
         str | None, typer.Option(help="The arm's column, if that is not `arm`. It implies --arms.")
     ] = None,
+    stage: Annotated[
+        str | None,
+        typer.Option(help="Compare this stage's arms, among those who were drawn in it."),
+    ] = None,
+    drawn_only: Annotated[
+        bool, typer.Option("--drawn-only", help="With --arms: leave out arms that were not drawn.")
+    ] = False,
     strata: Annotated[
         str, typer.Option(help="With --arms: categories such as a,b. Default: `stratum`, if there.")
     ] = "",
@@ -74,18 +81,26 @@ def analyze(
     if plot:
         files.check_picture(plot)
     roles = Roles(*columns)
-    if arms or arm:
+    if arms or arm or stage:
         if any((moderators, relative_risk, lag, by_message, factor, numerator, plot)):
             raise CommandError(
-                "--arms: it takes only --outcome, --arm, --controls, --strata, --component and --id"
+                "--arms: it takes only --outcome, --arm, --stage, --drawn-only, --controls, "
+                "--strata, --component and --id"
             )
         with files.reading(table) as content:
-            arms_question = ArmsQuestion(roles, arm=arm, strata=[strata], controls=[controls])
+            arms_question = ArmsQuestion(
+                roles,
+                arm=arm,
+                strata=[strata],
+                controls=[controls],
+                stage=stage,
+                drawn_only=drawn_only,
+            )
             people = read_people(content, arms_question, ReadOptions(*table_format))
             print_comparison(compare_arms(people), as_json)
         return
-    if strata:
-        raise CommandError("--strata: it needs --arms")
+    if strata or drawn_only:
+        raise CommandError(f"{'--strata' if strata else '--drawn-only'}: it needs --arms")
     if factor and (by_message or numerator):
         raise CommandError("--factor: it takes neither --by-message nor --numerator")
     question = Question(

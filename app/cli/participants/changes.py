@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from app.cli.shared.database import DataDir, open_study, operator
-from app.cli.shared.options import ParticipantId, StudyId, Why
+from app.cli.shared.options import ParticipantId, Reason, StudyId, Why
 from app.cli.shared.terminal import CommandError, command_group, note
-from app.service.participants import changes, erasure, lookups
+from app.service.participants import changes, erasure, lookups, stage_draws
 from app.service.participants.amending import Amend
 from app.trial.fields import parse
 from app.trial.protocol.ranges import typed_attributes
@@ -112,6 +112,20 @@ _add_command(changes.Resume, "End a participant's pause.")
 _add_command(changes.Reinstate, "Undo a withdrawal.")
 _add_command(changes.Exclude, "Leave a participant out of learning, exports and rates.")
 _add_command(changes.Include, "Undo an exclusion.")
+
+
+@commands.command()
+def stage(
+    study_id: StudyId,
+    who: ParticipantId,
+    name: Annotated[str, typer.Argument(metavar="STAGE", help="One that has no `day`.")],
+    reason: Reason = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Draw a participant's arm in a stage. It is safe to repeat."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        drawn = stage_draws.ask_for_stage(runtime, operator(), study, who, name, reason)
+    print(drawn.model_dump_json(indent=2))
 
 
 @commands.command()

@@ -38,6 +38,22 @@ class _Columns(NamedTuple):
     timezone_column: _Heading = None
     consent_start_date_column: _Heading = None
     consent_end_date_column: _Heading = None
+    arm_column: _Heading = None
+    arm_value: Annotated[
+        list[str] | None,
+        typer.Option(help="Such as 1=control, or arm_1=control.", rich_help_panel=files.AMBIGUOUS),
+    ] = None
+    attribute_column: Annotated[
+        list[str] | None, typer.Option(help="Such as site=Clinic.", rich_help_panel=files.AMBIGUOUS)
+    ] = None
+    default_strata: Annotated[
+        bool,
+        typer.Option(
+            "--default-strata",
+            help="Whoever lacks a stratum gets the default.",
+            rich_help_panel=files.AMBIGUOUS,
+        ),
+    ] = False
     ignore_column: Annotated[
         list[str] | None,
         typer.Option(help="One that is not to be read.", rich_help_panel=files.AMBIGUOUS),
@@ -132,10 +148,15 @@ def _summarise_refusal(error: BadTable) -> str:
     """
     cause = str(error)
     if len(error.problems) > 1:
-        print(*error.problems, sep="\n", file=sys.stderr)
+        print(*(_as_typed(str(problem)) for problem in error.problems), sep="\n", file=sys.stderr)
         offer = f"; {error.offer}" if isinstance(error, SomeRowsBad) else ""
         cause = f"{len(error.problems):,} problems; nobody is enrolled{offer}"
-    option_names = r"(?<=with )\w+_column\b|(?<=use )leave_out$"
+    return _as_typed(cause)
+
+
+def _as_typed(cause: str) -> str:
+    """Spell the options that a refusal names as they are typed on the command line."""
+    option_names = r"(?<=with )(\w+_column|arm_value|default_strata)\b|(?<=use )leave_out$"
     return re.sub(option_names, lambda match: "--" + match[0].replace("_", "-"), cause)
 
 

@@ -27,7 +27,8 @@ Uploader = Annotated[
 ]
 # The options for reading a roster that its form can set.
 _FORM_OPTIONS = [name for name in RosterOptions.model_fields if name not in ("dry_run", "reason")]
-_LIST_OPTIONS = ("ignore_column", "missing")  # options that are typed with one entry on each line
+# The options that are typed with one entry on each line.
+_LIST_OPTIONS = ("ignore_column", "missing", "arm_value", "attribute_column")
 _CHOICES_SHOWN = 300
 
 
@@ -44,7 +45,7 @@ def enrol_one(visit: Coordinator) -> Response:
     study = visit.study
     fields = form.only("id", "excluded", "arm") | typed_settings(study.protocol, form)
     new = parse(NewParticipant, fields, strict=False)
-    doubts = [] if "confirmed" in form.fields else preview_enrolment(visit.runtime, study, new)
+    doubts = [] if "confirmed" in form.fields else preview_enrolment(*visit.acting, new)
     if doubts:
         return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
     enrolment = enrol(visit.runtime, visit.actor, study, new)

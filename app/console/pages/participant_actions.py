@@ -11,7 +11,7 @@ from app.console.staff_actions import Field, Preview, StaffAction, handle_action
 from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
-from app.service.participants import changes, erasure
+from app.service.participants import changes, erasure, stage_draws
 from app.service.participants.amending import Amend
 from app.service.participants.lookups import describe_participant, get_participant
 from app.store.participants import Participant
@@ -84,6 +84,17 @@ def _replace_token(visit: StudyVisit, participant: Participant) -> Response:
     return token_page(visit, participant.id, token, enrolled=False)
 
 
+def stages_on_request(visit: StudyVisit) -> list[str]:
+    """Return the names of the study's stages that have no day, and so are drawn when staff ask."""
+    return [name for name, stage in visit.study.protocol.stages.items() if stage.day is None]
+
+
+def _ask_for_stage(visit: StudyVisit, participant: Participant) -> None:
+    """Draw the participant's arm in the stage that the form names."""
+    stage = visit.form.fields.get("stage", "")
+    stage_draws.ask_for_stage(*visit.acting, participant.id, stage, visit.form.reason())
+
+
 def _erase(visit: StudyVisit, participant: Participant) -> None:
     """Erase the participant's data, if the form has their id typed again."""
     # The form trims what is typed, and an id may end in a space.
@@ -129,6 +140,19 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         run=_run_change(changes.Resume),
         offered=lambda participant: participant.status == "paused",
     ),
+    "stage": StaffAction(
+        label="Draw a stage",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "If they qualify, they are randomised to one of the stage's arms, whose rules hold "
+            "from now on. This cannot be undone, and nobody is drawn twice."
+        ),
+        run=_ask_for_stage,
+        offered=lambda participant: participant.status != "withdrawn",
+        fields=lambda visit, _participant: [
+            Field("Stage", "stage", required=True, choices=stages_on_request(visit))
+        ],
+    ),
     "token": StaffAction(
         label="New token",
         permission=Permission.COORDINATE,
@@ -170,7 +194,10 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
     "include": StaffAction(
         label="Include again",
         permission=Permission.COORDINATE,
-        consequence="All their records count again, in learning, results, rates and exports.",
+        consequence=(
+            "All their records count again, in learning, results, rates and exports. An arm "
+            "that was drawn while they were excluded counts as not drawn, since staff could see it."
+        ),
         run=_run_change(changes.Include),
         offered=lambda participant: participant.excluded and not participant.erased,
     ),
@@ -201,9 +228,9 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         permission=Permission.ADMINISTER,
         consequence=(
             "All their reports, decisions and rewards are deleted for good. This cannot be undone. "
-            "Their id, their enrolment's dates and the staff's reasons stay, and so do earlier "
-            "backups. Afterwards, ask whoever runs the server for “rebandit db finish-erasure”, "
-            "which clears the traces in the database's files."
+            "Their id, their enrolment's dates, their arms and the staff's reasons stay, and so do "
+            "earlier backups. Afterwards, ask whoever runs the server for “rebandit db "
+            "finish-erasure”, which clears the traces in the database's files."
         ),
         run=_erase,
         offered=lambda participant: not participant.erased,

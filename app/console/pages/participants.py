@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 from fastapi import APIRouter, Path, Query, Response
 
 from app.console import charts
-from app.console.pages.participant_actions import PARTICIPANT_ACTIONS
+from app.console.pages.participant_actions import PARTICIPANT_ACTIONS, stages_on_request
 from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.rendering import refreshing
 from app.console.staff_actions import offered_actions
@@ -18,8 +18,10 @@ from app.service.studies.lookups import study_status
 from app.store.monitoring.count_scope import Phase
 from app.store.monitoring.listing import ListRequest, Order
 from app.trial.assignment.availability import CANCELLATIONS, REASONS
+from app.trial.assignment.qualifying import NOT_QUALIFIED
 from app.trial.fields import Identifier
 from app.trial.learning.reward_model import Estimate
+from app.trial.protocol.stages import Pathway
 
 router = APIRouter()
 
@@ -82,6 +84,8 @@ def participant_page(
         if point.available and point.probability is not None and point.action is not None
     ]
     actions = offered_actions(PARTICIPANT_ACTIONS, visit, story.participant)
+    if not stages_on_request(visit):
+        actions.pop("stage", None)
     if study_status(visit.runtime, visit.study) == "closed":
         actions = {name: action for name, action in actions.items() if name == "erase"}
     has_gaps = not visit.study.protocol.schedule.is_plain
@@ -90,6 +94,7 @@ def participant_page(
         "participant.html",
         **story._replace(points=points)._asdict(),
         history=history,
+        not_qualified=NOT_QUALIFIED,
         **one_page(history.entries, skip_history),
         chart=chart,
         offered_actions=actions,
@@ -106,7 +111,7 @@ def decision_page(
     """Explain one decision, by the version of the protocol that it was made under."""
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
     study = visit.runtime.study(visit.study.id, decision.protocol_version)
-    rules = study.rules_by_arm_and_component[decision.arm, decision.component]
+    rules = study.rules_of(Pathway.of(decision.arm, decision.stages), decision.component)
     benefit = None
     chart = None
     mean, variance = decision.advantage_mean, decision.advantage_variance

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime, time
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 from app.service.access.callers import Forbidden
 from app.store.audit.staff_actions import Actor, Entry
@@ -17,6 +17,8 @@ from app.store.monitoring.incidents import Incident
 from app.store.monitoring.summaries import TimelinePoint
 from app.trial.protocol.describing import open_to_the_blinded
 from app.trial.records.refusal_causes import ABOUT_CONTENT
+
+_Telling = TypeVar("_Telling")
 
 # The leading fields of `TimelinePoint`, in its order.
 _POINT_FIELDS = (
@@ -35,7 +37,7 @@ _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
     "restored", "disk_low", "disk_full", "database_failed", "stuck_reward", "extra_fields",
-    "wrong_clock",
+    "wrong_clock", "default_stratum",
 )  # fmt: skip
 
 
@@ -66,9 +68,9 @@ def protocol_hash(actor: Actor, version: int, keys: Mapping[str, Any], full_hash
     return hashlib.sha256(json.dumps([version, protocol(actor, keys)]).encode()).hexdigest()
 
 
-def arm(actor: Actor, name: str | None) -> str | None:
-    """Return the arm's name, or None for blinded staff and for participants."""
-    return None if actor.is_blinded or actor.is_participant else name
+def arm(actor: Actor, telling: _Telling) -> _Telling | None:
+    """Return something that tells an arm, or None for blinded staff and for participants."""
+    return None if actor.is_blinded or actor.is_participant else telling
 
 
 def point(actor: Actor, row: TimelinePoint) -> TimelinePoint:
@@ -89,6 +91,13 @@ def change(actor: Actor, entry: Entry) -> Entry:
     The details of an erasure count the participant's messages.
     """
     return replace(entry, details=None) if actor.is_blinded else entry
+
+
+def may_see_entry(actor: Actor, entry: Entry) -> bool:
+    """Return whether the actor may know of this entry. A stage's draw tells who qualified."""
+    return not (
+        actor.is_blinded and entry.action == "ask_for_stage" and entry.key_id != actor.key_id
+    )
 
 
 def cancelled_points(actor: Actor, indices: list[int]) -> list[int]:

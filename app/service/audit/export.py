@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from datetime import date
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,17 +11,18 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from app.postgres.engines import snapshot
+from app.service.audit.export_allocations import Allocations, allocation_columns
 from app.service.participants.catching_up import catch_up
 from app.service.participants.corrections import corrected_by
+from app.service.participants.stage_draws import draw_due_stages
 from app.service.runtime import Runtime, Study
-from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
-from app.store.id_ranges import IdRange, id_ranges
+from app.store.id_ranges import id_ranges
 from app.tabular.writer import csv_line
-from app.trial.assignment.arms import stratum_values
 from app.trial.assignment.levels import Drawn
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.stages import Pathway
 from app.trial.schedule.calendar import with_offset
 from app.trial.states.state_rules import Category
 from app.trial.wording import plain
@@ -33,9 +35,9 @@ _COLUMNS = {
     "time_of_day": "The point's name within its day.",
     "date": "The participant's local date.",
     "status": "decided, reported (but not decided), pending, missed, withdrawn, outside_consent, "
-    "closed (the study was), not_scheduled (on another weekday, or past the last day then in "
-    "force) or lost (with the database, so a message may or may not have been sent). Of points "
-    "decided ahead: unconfirmed (the phone has not reported on it) or cancelled.",
+    "closed (the study was), not_scheduled (not on that day or in that arm, or past the last day "
+    "then in force) or lost (with the database, so a message may or may not have been sent). Of "
+    "points decided ahead: unconfirmed (the phone has not reported on it) or cancelled.",
     "decided_at": "In UTC, on the study's clock.",
     "available": "1 if the point was available; 0 if it was not, or has no decision. It was "
     "randomised only if its probability is also strictly between 0 and 1.",
@@ -86,8 +88,10 @@ _FACTOR_COLUMNS = {
     "_probability": "Of that level, given that a message was assigned.",
     "_position": "That level's place in the protocol, from 1.",
 }
-# These two are the very last, and only there if some version of the protocol decides ahead.
-_CANCELLED_BY = "For a cancelled point, the stop or the limit that cancelled it, or `moved`."
+# These three are only there if some version of the protocol decides ahead.
+_CANCELLED_BY = (
+    "For a cancelled point, the stop or the limit that cancelled it, `moved` or `new_stage`."
+)
 _TO_COME = "1 if it was decided ahead, and its time had not come at this export. Leave it out."
 _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
@@ -122,6 +126,7 @@ def export(
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
+        draw_due_stages(runtime, study)
         catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         with snapshot(runtime.jobs) as db:
             yield from _csv_pieces(runtime, db, study, excluded)
@@ -213,6 +218,8 @@ def _meanings(study: Study, decides_ahead: bool) -> dict[str, str]:
         add("cancelled_by", "rebandit_", _CANCELLED_BY)
         add("withheld", "rebandit_", _WITHHELD)
         add("to_come", "rebandit_", _TO_COME)
+    for name, meaning in allocation_columns(study.protocol):
+        add(name, "rebandit_", meaning)
     return meanings
 
 
@@ -247,11 +254,12 @@ def _csv_pieces(
     yield csv_line(_meanings(study, decides_ahead))
     people_so_far = 0
     protocol = study.protocol
+    protocol_at = _protocol_by_log_position(runtime, db, study)
 
     @cache  # the runtime keeps only a few versions, and each participant may pass through them all
-    def design_of(version: int, arm: str | None, component: str | None) -> _Design:
-        """Return the policy's name and the factors' levels, by version, arm and component."""
-        keys = runtime.study_in(db, study.id, version).protocol.keys_for(arm, component)
+    def design_of(version: int, pathway: Pathway, component: str | None) -> _Design:
+        """Return the policy's name and the factors' levels, by version, pathway and component."""
+        keys = runtime.study_in(db, study.id, version).protocol.keys_for(pathway, component)
         levels = {name: list(factor.shares) for name, factor in keys.factors.items()}
         return _Design(keys.learner if keys.learns else keys.allocator, levels)
 
@@ -266,7 +274,8 @@ def _csv_pieces(
             for number, participant in enumerate(shown, start=people_so_far + 1)
         }
         people_so_far += len(people)
-        strata = _strata(db, protocol, ids)
+        allocations = Allocations(db, protocol, ids)
+        strata = allocations.strata(protocol_at)
         lines = []
         for point in snapshots.points_in(db, ids, protocol.schedule):
             participant_id = point["participant_id"]
@@ -274,7 +283,8 @@ def _csv_pieces(
                 continue
             number, participant = people[participant_id]
             version = point["protocol_version"] or study.protocol_version
-            design = design_of(version, participant.arm, point["component"])
+            pathway = Pathway.of(participant.arm, point["stages"])
+            design = design_of(version, pathway, point["component"])
             row: dict[str, Any] = dict(point)
             if point["status"] == "cancelled":
                 row |= _CANCELLED
@@ -294,18 +304,20 @@ def _csv_pieces(
             plan_cells: list[object] = []
             if decides_ahead:
                 plan_cells = [row["cancelled_by"], bool(row["withheld"]), bool(row["to_come"])]
-            lines.append(csv_line([*_cells(protocol, row, participant.start_date), *plan_cells]))
+            cells = _cells(protocol, row, participant.start_date)
+            lines.append(csv_line([*cells, *plan_cells, *allocations.cells(point)]))
         yield "".join(lines)
 
 
-def _strata(db: Connection, protocol: Protocol, ids: IdRange) -> dict[str, str]:
-    """Return each participant's stratum as text, from their attributes at enrolment."""
-    rows = (
-        snapshots.records_in(db, StoredAttributes, ids, version=1) if protocol.stratify_by else []
-    )
-    return {
-        row.participant_id: " / ".join(stratum_values(protocol, row.attributes)) for row in rows
-    }
+def _protocol_by_log_position(
+    runtime: Runtime, db: Connection, study: Study
+) -> Callable[[int], Protocol]:
+    """Return a function that gives the protocol in force at a position of the staff log."""
+    amended_at = [
+        entry.number for entry in staff_actions.entries_named(db, study.id, "amend_protocol")
+    ]
+    under = cache(lambda version: runtime.study_in(db, study.id, version).protocol)
+    return lambda position: under(1 + bisect_right(amended_at, position))
 
 
 def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[object]:
@@ -313,7 +325,7 @@ def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[obj
 
     `start` is the participant's start date. The row's `step` is filled in on the way.
     """
-    schedule = protocol.schedule.only(row["component"])
+    schedule = protocol.schedule_in(row["arm"]).only(row["component"])
     index = row["index"]
     row["step"] = schedule.count(index, start) if schedule.is_scheduled(index, start) else None
     if row["component"] in schedule.triggered:

@@ -26,6 +26,7 @@ class StaffAction(Answer):
     subject: str | None
     reason: str | None
     recorded_at: datetime
+    details: dict[str, Any] | None = Field(description="Such as `arms_given`, at an enrolment.")
 
 
 class Change(Answer):

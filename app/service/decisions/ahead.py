@@ -16,6 +16,7 @@ from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.plans import Plans
+from app.service.participants.stages import next_stage_day, settle_due_stages
 from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import further_history, records, traces
 from app.store.decisions.records import StoredDecision
@@ -55,9 +56,14 @@ def decide_ahead(
         participant = lock(runtime, db, key, every_reward=True)
         participant.check_taking_records()
         _check_days(participant, new.days)
+        today = participant.calendar.day_at(participant.now)
+        participant = settle_due_stages(runtime, db, participant, asked_day=today)
         assumed, notes = _assumed_report(db, participant, new)
         plans = Plans(runtime, db, participant)
         points = list(_coming_points(db, participant, new.days))
+        if (stage_day := next_stage_day(participant)) and stage_day <= today + new.days:
+            points = [point for point in points if point.day < stage_day]
+            notes.append(f"Nothing from day {stage_day} on is decided until that day has begun.")
         if not participant.row.plan_count:
             plans.recall()
         indices = range(points[0].index, points[-1].index + 1) if points else range(0)
@@ -107,7 +113,9 @@ def _decide_points(
             recalled.add((point.day, point.component))
         decision = new_decision(db, participant, asking, report, assumed)
         decisions[point.index] = decision
-        planned = PlannedPoint(decision.action, decision.available, study.protocol_version, plan)
+        planned = PlannedPoint(
+            decision.action, decision.available, study.protocol_version, plan, decision.stages or ()
+        )
         earlier = history.before(point.index, plan.moment, participant.now)
         plan = planner.with_caps(point, planned, earlier)
         probability = decision.probability if decision.available else None
@@ -155,7 +163,7 @@ def _coming_points(db: Connection, participant: LockedParticipant, days: int) ->
     """
     calendar = participant.calendar
     now = participant.now
-    schedule = calendar.schedule.due
+    schedule = participant.study.protocol.schedule_in(participant.row.arm).due
     today = calendar.day_at(now)
     last_reported = traces.last_reported(db, participant.key)
     end_index = None

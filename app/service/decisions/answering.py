@@ -32,13 +32,14 @@ def answer_of(
 
 def _fields_from_plan(participant: LockedParticipant, index: int) -> dict[str, object]:
     """Return the answer's fields that follow from the plan of a point that was decided ahead."""
-    plan = participant.history.plans[index].plan
+    planned = participant.history.plans[index]
+    plan = planned.plan
     now = participant.now
     answer: dict[str, object] = {"decided_ahead": True, "at": plan.at}
     if plan.is_cancelled:
         return answer | unavailable(CANCELLED) | {"cancelled": True, "cancelled_by": plan.cause}
     if plan.unavailable_reason:
         return answer | unavailable(plan.unavailable_reason)
-    if participant.in_force.holds_back(plan, now):
+    if participant.in_force.holds_back(planned, now):
         return answer | unavailable(CANCELLED) | {"cancelled": True, "withheld": True}
     return answer

@@ -168,6 +168,7 @@ class DecisionRecord(Decision):
     budget: Pacing | None = Field(description="Under that policy, the inputs of the probability.")
     factors: Annotated[Mapping[str, LevelRecord], _OR_EMPTY]
     arm: str | None
+    stages: Annotated[dict[str, str], _OR_EMPTY] = Field(description="Their arms, by then.")
     requested_available: bool
     sequence: int = Field(description="Counts the participant's records together.")
     dosage: float = Field(description="A weighted average of the last six actions.")

@@ -75,8 +75,11 @@ def locate(
         raise Invalid(
             "invalid_input", f"day: by its `at`, this event is on day {day}; leave it out"
         )
-    slots = schedule.event_slots(min(day, participant.study.protocol.days + 1), component)
+    last_day = participant.study.protocol.days
+    slots = schedule.event_slots(min(day, last_day + 1), component)
     index = further_history.first_free_slot(db, key, slots)
+    if index is None and day > last_day:  # the trial was shortened after those slots were taken
+        raise Conflict("past_last_day", f"day {day} is past the last day, {last_day}")
     if index is None:
         detail = f"day {day} already has its {len(slots)} events, which is `max_points_per_day`"
         raise Conflict("too_many_points", detail)

@@ -71,6 +71,7 @@ def new_decision(
         utc_offset=offset_of(asking.at),
         assumed_report=assumed_report,
         origin=asking.origin,
+        stages=dict(participant.pathway.stages) or None,
     )
     if decision.fallback:
         _record_fallback(db, study, decision)

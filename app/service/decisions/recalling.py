@@ -7,11 +7,9 @@ from sqlalchemy import Connection
 from app.service.participants.locked import LockedParticipant
 from app.store.decisions import further_history
 from app.trial.assignment.availability import DecisionRequest
-from app.trial.assignment.caps import BURST_MINUTES
+from app.trial.assignment.caps import BURST_MINUTES, leader_days
 from app.trial.assignment.rules import Rules
 from app.trial.schedule.points import Point
-
-_LEADER_DAYS = 8  # every component has a point within so many days
 
 
 def recall_further_history(
@@ -73,6 +71,6 @@ def _recall_around_event(
         db, key, rules.schedule, event, asking.moment, timedelta(minutes=max(gaps))
     )
     for leader in rules.values_of("only_after"):
-        days = rules.schedule.on_days(event.day - _LEADER_DAYS, event.day)
+        days = rules.schedule.on_days(event.day - leader_days(rules.protocol.schedule), event.day)
         history.moments.update(further_history.decision_times(db, key, leader, days))
         history.calendar = participant.calendar

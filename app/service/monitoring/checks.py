@@ -1,5 +1,6 @@
 """The monitors. Each returns who has its problem now; None stands for the whole study."""
 
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from app.store import results
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
 from app.trial.fields import Input, Whole
+from app.trial.protocol.stages import Pathway
 from app.trial.records import refusal_causes
 from app.trial.schedule.calendar import hours_back
 from app.trial.wording import plain
@@ -83,15 +85,27 @@ class Check:
         """Return the query parameters for the window of the last so many hours."""
         return self._since(self.now - timedelta(hours=hours))
 
-    def last_scheduled(self, hours: float, component: str | None = None) -> dict[str, object]:
-        """Return the query parameters for the last so many hours on the component's weekdays.
+    def last_scheduled(
+        self, hours: float, component: str | None = None, arm: str | None = None
+    ) -> dict[str, object]:
+        """Return the query parameters for the last so many hours on the days that have points.
 
-        Only the hours of days with a point count, so that a weekend off is no silence.
+        So a weekend off is no silence, and nor is the time between fortnightly points. The points
+        are the component's in that arm; None stands for any.
         """
         protocol = self.study.protocol
-        weekdays = protocol.schedule.only(component).weekdays
-        since = hours_back(self.now, hours, weekdays, protocol.timezone)
-        return self._since(since) | {"component": component}
+        rhythms = protocol.schedule_in(arm).only(component).rhythms
+        every_days, first_day = min((rhythm.every_days, rhythm.first_day) for rhythm in rhythms)
+        weekdays = {
+            weekday
+            for rhythm in rhythms
+            if (rhythm.every_days, rhythm.first_day) == (every_days, first_day)
+            for weekday in rhythm.weekdays
+        }
+        since = hours_back(self.now, hours * every_days, weekdays, protocol.timezone)
+        since -= timedelta(days=max(first_day - every_days, 0))  # newcomers wait so much longer
+        only_in = protocol.components[component].only_in if component else None
+        return self._since(since) | {"component": component, "arms": [arm] if arm else only_in}
 
     def _since(self, since: datetime) -> dict[str, object]:
         """Return the query parameters for the window from this time until now."""
@@ -134,9 +148,12 @@ def _no_decisions(check: Check) -> Problems:
 def _silent(check: Check) -> Problems:
     """Find the participants who should have reported lately, and have not."""
     hours = check.limits.silent_hours
-    if not check.study.protocol.times_of_day:  # no event is ever due
-        return {}
-    silent = set(measures.silent(check.db, **check.last_scheduled(hours)))
+    protocol = check.study.protocol
+    arms_differ = any(component.only_in for component in protocol.components.values())
+    silent: set[str] = set()
+    for arm in protocol.arms if arms_differ else [None]:
+        if protocol.schedule_in(arm).due.rhythms:  # no event is ever due
+            silent.update(measures.silent(check.db, **check.last_scheduled(hours, arm=arm)))
     # An outage is one problem, not one for each participant.
     if check.ongoing["no_decisions"] or check.restarted_within(hours, "days"):
         silent &= check.ongoing["silent_participant"].keys()
@@ -145,10 +162,7 @@ def _silent(check: Check) -> Problems:
 
 def _stale_requests(check: Check) -> Problems:
     """Find the participants whose recent requests all came too late to be randomised."""
-    if all(
-        rules.keys.expires_after_minutes is None
-        for rules in check.study.rules_by_arm_and_component.values()
-    ):
+    if all(rules.keys.expires_after_minutes is None for rules in check.study.all_rules.values()):
         return {}
     late = measures.always_stale(check.db, **check.last(_STALE_HOURS))
     return dict.fromkeys(late, f"every request of the last {_STALE_HOURS} hours was stale")
@@ -231,14 +245,12 @@ def _message_rate(check: Check) -> Problems:
 def _out_of_bounds(check: Check) -> Problems:
     """Find recent decisions whose probability lies outside the policy's bounds.
 
-    Each decision is held to the bounds of its own protocol version, arm and component.
+    Each decision is held to the bounds of its own protocol version, pathway and component.
     """
     used = measures.rules_used(check.db, **check.last(_RATE_WINDOW_HOURS))
-    arms = dict.fromkeys(arm for arm, _ in check.study.rules_by_arm_and_component)
-    for (version, component), arm in product(used, arms):
-        rules = check.runtime.study_in(
-            check.db, check.study.id, version
-        ).rules_by_arm_and_component[arm, component]
+    for (version, component, stages), arm in product(used, check.study.protocol.arms or [None]):
+        study = check.runtime.study_in(check.db, check.study.id, version)
+        rules = study.rules_of(Pathway.of(arm, stages), component)
         keys = rules.keys
         lower, upper = rules.policy.bounds(rules.keys)
         bounds = {
@@ -248,6 +260,7 @@ def _out_of_bounds(check: Check) -> Problems:
             "warm_up": keys.warm_up.probability if keys.warm_up else -1,
         }
         window = check.last(_RATE_WINDOW_HOURS) | {"arm": arm, "component": component}
+        window["stages"] = stages and json.dumps(stages)
         if count := measures.out_of_bounds(check.db, **window, **bounds, version=version):
             return {
                 None: f"{count:,} decisions in 14 days lie outside {plain(lower)} to {plain(upper)}"

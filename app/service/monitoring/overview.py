@@ -14,7 +14,8 @@ from app.service.monitoring.incidents import gravest_incidents
 from app.service.participants.allocation import check_arm
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
-from app.store import attributes
+from app.store import allocations, attributes
+from app.store.allocations import Allocation
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs, policies
 from app.store.learning.policies import Policy
@@ -53,6 +54,7 @@ class ParticipantDetails(NamedTuple):
     """All that a participant's page shows, apart from their History."""
 
     participant: Participant
+    allocations: list[Allocation]  # none for blinded staff
     progress: ParticipantProgress
     points: list[TimelinePoint]  # the latest first
     attributes: State
@@ -154,7 +156,11 @@ def participant_details(
             for incident in summaries.open_incidents_of(db, study.id, participant_id)
         ]
         return ParticipantDetails(
-            participant=replace(participant, arm=None, stratum=None, block=None, place=None),
+            participant=replace(participant, arm=None, stages=None),
+            allocations=blinding.arm(
+                actor, allocations.of_participant(db, study.id, participant_id)
+            )
+            or [],
             progress=replace(standing, arm=blinding.arm(actor, standing.arm)),
             points=[blinding.point(actor, point) for point in points],
             attributes=attributes.latest(db, ParticipantKey(study.id, participant_id)),

@@ -75,6 +75,10 @@ class Amend(ParticipantChange):
         started = participant.row.last_sequence > 0
         if started and settings.start_date != participant.settings.start_date:
             raise Conflict("already_started", "start_date: points are recorded, so it must stay")
+        stages = participant.study.protocol.stages
+        has_had_stage_day = any(stages[name].day for name in participant.row.stages or ())
+        if has_had_stage_day and settings.start_date != participant.settings.start_date:
+            raise Conflict("already_started", "start_date: a stage's day has come, so it must stay")
         check_settings(participant.study, settings)
         new_settings = {
             name: getattr(settings, name) for name in self.fields_to_set.keys() - {"attributes"}

@@ -23,13 +23,25 @@ class _WithArm(Answer):
         exclude_if=lambda arm: arm is None,
         description="Never for blinded staff, or for the participant's token.",
     )
+    stages: dict[str, str] | None = Field(
+        None,
+        validation_alias="shown_stages",
+        exclude_if=lambda stages: stages is None,
+        description="Their arm in each stage that they were drawn in. It is hidden as `arm` is.",
+    )
 
     @classmethod
     def shown_to(
         cls, actor: Actor, participant: participants.Participant, **extra_fields: object
     ) -> Self:
         """Build the answer from a participant's row, with the arm only if the actor may see it."""
-        return cls.of(participant, shown_arm=blinding.arm(actor, participant.arm), **extra_fields)
+        stages = None if participant.stages is None else dict(participant.pathway.stages)
+        return cls.of(
+            participant,
+            shown_arm=blinding.arm(actor, participant.arm),
+            shown_stages=blinding.arm(actor, stages),
+            **extra_fields,
+        )
 
 
 class Participant(_WithArm):

@@ -14,6 +14,7 @@ from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
 from app.service.participants.plans import Plans
 from app.service.runtime import Runtime, Study
+from app.store import allocations
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.learning import jobs
@@ -44,6 +45,10 @@ class ParticipantChange(Input):
         self, db: Connection, participant: LockedParticipant, new_settings: NewSettings
     ) -> None:
         """Store whatever the new settings refer to that is kept outside the staff log."""
+
+    def details(self, db: Connection, participant: LockedParticipant) -> dict[str, Any] | None:
+        """Return what the staff log is to say of the change, beside the new settings."""
+        return None
 
     def notes(self, participant: LockedParticipant) -> list[str]:
         """Return warnings about what is allowed, but is probably a mistake."""
@@ -132,6 +137,11 @@ class Include(ChangeWithReason):
         """Return the setting that marks the participant as not excluded."""
         return {"excluded": False}
 
+    def details(self, db: Connection, participant: LockedParticipant) -> dict[str, Any] | None:
+        """Mark the entry if an arm of theirs could be seen before they were included."""
+        bases = [row.basis for row in allocations.of_participant(db, *participant.key)]
+        return {"arm_drawn": False} if "drawn_while_excluded" in bases else None
+
 
 def _is_paused(participant: LockedParticipant, settings: ParticipantSettings) -> bool:
     """Return whether the participant would be paused now, if they had these settings."""
@@ -158,12 +168,12 @@ def change_participant(
             participant.row.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
-            record_change(db, actor, participant, request, new_settings)
+            details = request.details(db, participant)
+            record_change(db, actor, participant, request, new_settings, details)
             if participant.row.plans_reviewed is not None:
-                changed_participant = lock(runtime, db, participant.key)._replace(
-                    now=participant.now
-                )
-                plans = Plans(runtime, db, changed_participant)
+                # We hold the staff log, which whoever is drawing a stage may be waiting for.
+                changed = lock(runtime, db, participant.key, with_stages=False)
+                plans = Plans(runtime, db, changed._replace(now=participant.now))
                 plans.review()
                 plans.save()
         row = read_participant(db, participant.study, participant_id, participant.now)

@@ -24,6 +24,8 @@ class Points(Answer):
 
     times_of_day: list[str]
     weekdays: list[Weekday]
+    every_days: int = Field(description="With 14, points fall on `first_day`, 14 days later, …")
+    first_day: int
     triggered: bool = Field(description="Its points are events: send `at`, and no time of day.")
     reward: Range
     outcomes: dict[str, Range]
@@ -59,6 +61,8 @@ def _describe_points(protocol: Protocol, component: str | None) -> Points:
     return Points(
         times_of_day=schedule.due.times_of_day,
         weekdays=[WEEKDAYS[day] for day in sorted(schedule.weekdays)],
+        every_days=keys.every_days,
+        first_day=keys.first_day,
         triggered=not schedule.due.times_of_day,
         reward=keys.reward,
         outcomes=dict(keys.outcomes),

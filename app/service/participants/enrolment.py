@@ -1,6 +1,7 @@
 """Enrol one participant."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -8,15 +9,17 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.service.access.keys import issue_token
-from app.service.participants.allocation import allocate_arms, check_arm
+from app.service.participants.allocation import allocate_arms, check_arm, check_may_give_arms
 from app.service.participants.answers import EnrolledParticipant
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.monitoring import incidents
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
+from app.trial.assignment.arms import defaulted_strata
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import (
     ClockTime,
@@ -49,12 +52,18 @@ class NewParticipant(Input):
     attributes: dict[str, StateValue] = Field(
         default_factory=dict, description='For the states that have `from = "attribute"`.'
     )
-    arm: Label | None = Field(default=None, description="Drawn, unless given. It never changes.")
+    arm: Label | None = Field(
+        default=None, description="Drawn, unless unblinded staff give it. It never changes."
+    )
     reason: OptionalReason = None
 
 
-def preview_enrolment(runtime: Runtime, study: Study, new: NewParticipant) -> list[str]:
+def preview_enrolment(
+    runtime: Runtime, actor: Actor, study: Study, new: NewParticipant
+) -> list[str]:
     """Return the warnings that enrolling would give, or raise its refusal. Nothing is stored."""
+    if new.arm is not None:
+        check_may_give_arms(actor)
     with runtime.requests.connect() as db:
         _, notes = _validated_participant(runtime, db, study, studies.get(db, study.id), new)
         return notes
@@ -62,10 +71,14 @@ def preview_enrolment(runtime: Runtime, study: Study, new: NewParticipant) -> li
 
 def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> EnrolledParticipant:
     """Enrol a participant, and return them with their token, which can be seen only this once."""
+    if new.arm is not None:
+        check_may_give_arms(actor)
     with runtime.requests.begin() as db:
-        participant, notes = _validated_participant(
-            runtime, db, study, studies.share_gate(db, study.id), new
-        )
+        stored = studies.share_gate(db, study.id)
+        study = runtime.study_in(
+            db, study.id, stored.protocol_version
+        )  # an arm may just have closed
+        participant, notes = _validated_participant(runtime, db, study, stored, new)
         if not (added := add_all(db, study, [participant], [new.attributes])):
             raise Conflict(
                 "participant_exists",
@@ -73,7 +86,10 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
                 "and /token gives a new token",
             )
         token = issue_token(db, ParticipantKey(study.id, new.id))
-        staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason)
+        if defaulted := _default_stratum_in_words(study, new):
+            incidents.record(db, study.id, "default_stratum", defaulted, new.id)
+        details = {"arms_given": 1} if new.arm else None
+        staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason, details=details)
     return EnrolledParticipant.shown_to(
         actor, added[0], attributes=new.attributes, token=token, notes=notes
     )
@@ -90,7 +106,17 @@ def _validated_participant(
     check_arm(study.protocol, new.arm)
     stored.check_open()
     notes = check_attributes(study.protocol, new.attributes)
+    if defaulted := _default_stratum_in_words(study, new):
+        notes.append(f"Their stratum is not known: {defaulted}.")
     return participant, notes + [note for _, note in notes_on(db, study, [participant])]
+
+
+def _default_stratum_in_words(study: Study, new: NewParticipant) -> str:
+    """Say which attributes of the stratum the enrolment lacks; empty if it has them all."""
+    return "; ".join(
+        f"no known {name} was given, so the arms are balanced as if it were {default}"
+        for name, default in defaulted_strata(study.protocol, new.attributes).items()
+    )
 
 
 def new_participant(study: Study, stored: StoredStudy, now: datetime, **fields: Any) -> Participant:
@@ -100,6 +126,7 @@ def new_participant(study: Study, stored: StoredStudy, now: datetime, **fields: 
         enrolled_at=now,
         log_position=stored.log_length,
         attributes_version=int(bool(study.protocol.attributes)),
+        stages={} if study.protocol.stages else None,
         **fields,
     )
 
@@ -111,8 +138,10 @@ def add_all(
 
     If an id is taken, the list is empty, and the caller must roll back.
     """
-    new = allocate_arms(db, study, new, attribute_values)
-    if participants.add(db, study.seed, new) != len(new):
+    allocated = allocate_arms(db, study, new, attribute_values)
+    if allocated:
+        new = [replace(person, arm=row.arm) for person, row in zip(new, allocated, strict=True)]
+    if participants.add(db, study.seed, new, allocated) != len(new):
         return []
     rows = [
         StoredAttributes(
@@ -126,7 +155,7 @@ def add_all(
         if participant.attributes_version
     ]
     attributes.add(db, study.seed, rows)
-    return new
+    return list(new)
 
 
 def check_settings(study: Study, settings: ParticipantSettings) -> None:
@@ -148,6 +177,8 @@ def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterat
         first_with_this_id = taken.setdefault(plain, participant.id)
         if first_with_this_id != participant.id:
             yield participant.id, lookalike_note(participant.id, first_with_this_id)
+        if participant.arm and participant.arm not in study.protocol.open_shares():
+            yield participant.id, f"The arm {participant.arm} is closed, and is given all the same."
         calendar = participant.calendar(study.rules.schedule)
         for note in calendar_notes(
             calendar, study.protocol.timezone, study.starts_at, participant.enrolled_at

@@ -11,6 +11,7 @@ from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
 from app.trial.participants.stops import SettingsInForce
+from app.trial.protocol.stages import Pathway
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import Point
 
@@ -42,11 +43,16 @@ class LockedParticipant(NamedTuple):
     @property
     def in_force(self) -> SettingsInForce:
         """The study's and the participant's present settings, which tell whether a stop holds."""
-        return SettingsInForce(self.row.study, self.settings, self.study.rules.schedule)
+        return self.study.in_force(self.row.study, self.settings, self.pathway)
+
+    @property
+    def pathway(self) -> Pathway:
+        """The participant's first arm, and the arms that they have been drawn into since."""
+        return Pathway.of(self.row.arm, self.row.stages)
 
     def rules_at(self, point: Point) -> Rules:
-        """Return the rules for the participant's arm and this point's component."""
-        return self.study.rules_by_arm_and_component[self.row.arm, point.component]
+        """Return the rules for the participant's pathway and this point's component."""
+        return self.study.rules_of(self.pathway, point.component)
 
     def check_taking_records(self, is_late: bool = False) -> None:
         """Refuse a new record if the study is closed, or the participant has withdrawn.

@@ -8,6 +8,7 @@ from app.service.participants.locked import LockedParticipant
 from app.service.participants.lookups import not_enrolled
 from app.service.participants.losses import recall_losses
 from app.service.participants.plans import Plans
+from app.service.participants.stages import settle_due_stages
 from app.service.runtime import Runtime, Study
 from app.store.decisions import participant_lock
 from app.store.decisions.participant_lock import LockedParticipantRow
@@ -22,12 +23,13 @@ def lock(
     key: ParticipantKey,
     point: int = 0,
     every_reward: bool = False,
+    with_stages: bool = True,
 ) -> LockedParticipant:
     """Lock a participant until the transaction ends, and return them with their history.
 
     `point` is the index of the one that the caller may add a record to, or 0. `every_reward` reads
-    all their rewards, however many. Their plans catch up with any change to the study. Refuse the
-    request if they are not enrolled.
+    all their rewards, however many. Their plans catch up with any change to the study and,
+    `with_stages`, each stage that is due is settled. Refuse the request if they are not enrolled.
     """
     first_version = runtime.study_in(db, key.study_id, version=1)
     schedule = first_version.protocol.schedule
@@ -51,6 +53,9 @@ def lock(
             recall_losses(db, participant)
         if standing.plan_count:
             Plans(runtime, db, participant).recall(point)
+        if with_stages and study.protocol.stages:
+            asked_day = schedule.day_of(point)
+            return settle_due_stages(runtime, db, participant, asked_day)
         return participant
     raise not_enrolled(key.participant_id)
 

@@ -15,7 +15,6 @@ from app.store.audit.staff_actions import Actor
 from app.store.decisions import plans, traces
 from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import NotFound
-from app.trial.participants.stops import SettingsInForce
 
 
 def not_enrolled(participant_id: str) -> NotFound:
@@ -59,12 +58,14 @@ def get_status(
         last_reported = traces.last_reported(db, key)
         schedule = study.rules.schedule
         today = participant.calendar(schedule).day_at(now)
-        in_force = SettingsInForce(studies.get(db, study.id).settings, participant, schedule)
+        in_force = study.in_force(
+            studies.get(db, study.id).settings, participant, participant.pathway
+        )
         planned = plans.in_force(db, key, schedule.on_days(today, today).start)
         cancelled = [
             index
             for index, point in planned.items()
-            if point.plan.is_cancelled or in_force.holds_back(point.plan, now)
+            if point.plan.is_cancelled or in_force.holds_back(point, now)
         ]
         return ParticipantStatus.shown_to(
             actor,

@@ -36,7 +36,9 @@ def past_actions(
     """Return up to `limit` rows of the participant's History, after skipping the latest `skip`."""
     page = PastActions([], {}, {})
     with runtime.requests.connect() as db:
-        for run in _runs(db, ParticipantKey(study.id, participant_id))[skip : skip + limit]:
+        runs = _runs(db, ParticipantKey(study.id, participant_id))
+        visible = [run for run in runs if blinding.may_see_entry(actor, run[0])]
+        for run in visible[skip : skip + limit]:
             entry = run[0]
             page.entries.append(blinding.change(actor, entry))
             if len(run) == 1:

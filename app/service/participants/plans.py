@@ -7,6 +7,7 @@ participant's plans catch up with it, as of its time, before anything else is do
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -144,16 +145,13 @@ class Plans:
         """Return a planner for the participant, under these settings of the study at this time."""
         participant = self._participant
         version = study.protocol_version
+        study_under = partial(self._runtime.study_in, self._db, participant.study.id)
 
         def rules_of(version: int, component: str | None) -> Rules:
-            """Return the rules for the participant's arm, by protocol version and component."""
-            rules = self._runtime.study_in(
-                self._db, participant.study.id, version
-            ).rules_by_arm_and_component
-            return rules[participant.row.arm, component]
+            """Return the rules for the participant's pathway, by protocol version and component."""
+            return study_under(version).rules_of(participant.pathway, component)
 
-        schedule = self._runtime.study_in(self._db, participant.study.id, version).rules.schedule
-        in_force = SettingsInForce(study, participant.settings, schedule)
+        in_force = study_under(version).in_force(study, participant.settings, participant.pathway)
         return Planner(participant.history, in_force, now, version, rules_of)
 
 

@@ -10,9 +10,10 @@ from sqlalchemy import Connection
 from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens, replace_tokens
+from app.service.participants.allocation import check_may_give_arms
 from app.service.participants.enrolment import add_all, new_participant, notes_on
 from app.service.participants.roster_columns import RosterOptions
-from app.service.participants.roster_file import Entry, Roster, read_roster
+from app.service.participants.roster_file import Entry, Roster, check_strata, read_roster
 from app.service.runtime import Runtime, Study
 from app.store import attributes, local_days, participants, studies
 from app.store.audit import roster_reasons, staff_actions
@@ -77,14 +78,26 @@ def import_roster(
     roster = read_roster(content, study.protocol, options)
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
         stored = studies.get(db, study.id)
+        study = runtime.study_in(db, study.id, stored.protocol_version)
         now = runtime.study_time(db, study)
         stored.check_open()
         enrolled = _already_enrolled(db, actor, study, roster)
+        if not options.default_strata:
+            strangers = [entry for entry in roster.entries if entry.id not in enrolled]
+            check_strata(roster.table, study.protocol, strangers)
         left_out = _rows_left_out(roster, options.leave_out)
         faulty_ids = {problem.id for problem in left_out}
         sound = [entry for entry in roster.entries if entry.id not in faulty_ids]
         new = [entry for entry in sound if entry.id not in enrolled]
         known = [enrolled[entry.id] for entry in sound if entry.id in enrolled]
+        arms_given = sum("arm" in entry.settings for entry in new)
+        if arms_given:
+            check_may_give_arms(actor)
+        if 0 < arms_given < len(new):
+            roster.doubts.append(
+                f"{len(new) - arms_given:,} have no arm in the roster, so theirs is drawn. The "
+                "others' arms are marked as given."
+            )
         people = [
             new_participant(
                 study,
@@ -121,10 +134,16 @@ def import_roster(
         latest = studies.lock_log(db, study.id)  # not sooner: it would hold up a pause
         latest.check_open()
         if latest.protocol_version != stored.protocol_version:
+            amended = runtime.study_in(db, study.id, latest.protocol_version).protocol
+            if amended.open_shares() != study.protocol.open_shares():
+                raise Conflict("protocol_changed", "the arms were amended meanwhile; try again")
             local_days.add_for(db, study.id, people)
         if new:
             subject = f"{len(new)} new"
-            staff_actions.log(db, actor, "import_roster", study.id, subject, options.reason)
+            details = {"arms_given": arms_given} if arms_given else None
+            staff_actions.log(
+                db, actor, "import_roster", study.id, subject, options.reason, None, details
+            )
         if imported.replaced:
             staff_actions.log_new_tokens(db, actor, study.id, imported.replaced, options.reason)
     with suppress(*DATABASE_FAILURES):  # they are enrolled, and the scheduler logs what is left

@@ -9,6 +9,12 @@ from unicodedata import normalize
 
 from pydantic import Field
 
+from app.service.participants.roster_arms import (
+    are_redcap_events,
+    are_telling,
+    has_arm_names,
+    has_redcap_arms,
+)
 from app.tabular.dates import DateOrder, date_readings
 from app.tabular.grids import Cell
 from app.tabular.header import Column, normalised_heading, without_remark
@@ -16,6 +22,7 @@ from app.tabular.numbers import DecimalMark
 from app.tabular.problems import UnusedColumns, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
+from app.trial.errors import Invalid
 from app.trial.fields import Input, Label, OptionalReason
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import known_zones, spell_time_zone
@@ -64,6 +71,12 @@ _MEANINGS = {
     "consent_start_date": _Meaning([_CONSENT, "start|starts|begins?|from|effective"], _DATE),
     "consent_end_date": _Meaning([_CONSENT, _END], _DATE),
 }
+# A heading with these words may hold arms. It is read as such only if its values say so too.
+_ALLOCATION = _Meaning(
+    ["arm|group|grp|cond|condition|alloc[a-z]*|assign[a-z]*|treat[a-z]*|trt|tx|random[a-z]*|rand"],
+    "intervention|experimental|name|code|label|number|no|result|to",
+)
+_ARM_HEADINGS = ("study arm", "trial arm", "treatment arm")
 
 
 class RosterOptions(Input):
@@ -75,8 +88,18 @@ class RosterOptions(Input):
     timezone_column: Label | None = Field(default=None, description=f"`{NO_COLUMN}` reads none.")
     consent_start_date_column: Label | None = None
     consent_end_date_column: Label | None = None
+    arm_column: Label | None = Field(default=None, description="The roster's own allocation.")
+    arm_value: list[Label] | None = Field(
+        default=None, description="What a value there means, as `1=control` or `arm_1=control`."
+    )
+    attribute_column: list[Label] | None = Field(
+        default=None, description="An attribute's heading, as `site=Clinic`."
+    )
+    default_strata: bool = Field(
+        default=False, description="Whoever lacks an attribute in `stratify_by` gets its default."
+    )
     ignore_column: list[Label] | None = Field(
-        default=None, description="One that looks like ids, time zones or consent dates."
+        default=None, description="One that looks like ids, time zones, consent dates or arms."
     )
     leave_out: bool = Field(default=False, description="Enrol the rows that have no problem.")
     new_tokens: bool = Field(
@@ -98,6 +121,10 @@ class RosterOptions(Input):
     def chosen(self, field: str) -> str | None:
         """Return the heading that the user has named for this field, if any."""
         return getattr(self, f"{field}_column", None)
+
+    def ignores(self, heading: str) -> bool:
+        """Whether the user has said that this column is not to be read."""
+        return normalised_heading(heading) in map(normalised_heading, self.ignore_column or ())
 
 
 def column_for(field: str, options: RosterOptions) -> Column:
@@ -129,37 +156,76 @@ def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column]
     for time in protocol.times_of_day:
         usual_headings = (f"notification time {time}", f"{time} notification time", f"{time} time")
         optional.append(Column(f"time:{time}", f"notification_times.{time}", usual_headings))
-    if protocol.arms:
-        optional.append(Column("arm", "arm", ("study arm", "trial arm", "treatment arm")))
+    if options.arm_column not in (None, NO_COLUMN):
+        if not protocol.arms:
+            raise Invalid("invalid_input", "arm_column: the study has no arms")
+        required.append(Column("arm", str(options.arm_column), (), "arm_column"))
+    elif protocol.arms and not options.arm_column:
+        usual = [heading for heading in ("arm", *_ARM_HEADINGS) if not options.ignores(heading)]
+        optional += [Column("arm", usual[0], usual[1:])] if usual else []
+    chosen_headings = _attribute_headings(protocol, options)
     for name, rule in protocol.attributes.items():
         column = Column(f"attribute:{name}", name, (f"attributes.{name}",))
-        if rule.default is None:
+        if name in chosen_headings:
+            required.append(Column(column.name, chosen_headings[name]))
+        elif rule.default is None:
             required.append(column)
         else:
             optional.append(column)
     return required, optional
 
 
-def check_unused(table: Table, options: RosterOptions) -> None:
+def _attribute_headings(protocol: Protocol, options: RosterOptions) -> dict[str, str]:
+    """Return the heading that the user has named for each attribute, by the attribute's name."""
+    pairs = [typed.partition("=") for typed in options.attribute_column or ()]
+    headings = {name.strip(): heading.strip() for name, _, heading in pairs}
+    if not (headings.keys() <= protocol.attributes.keys() and all(headings.values())):
+        names = ", ".join(protocol.attributes) or "none"
+        cause = f"write each as ATTRIBUTE=HEADING; the attributes are: {names}"
+        raise Invalid("invalid_input", f"attribute_column: {cause}")
+    return headings
+
+
+def possible_arm_columns(table: Table) -> list[Column]:
+    """Return the columns that are not read, and whose later rows may show an allocation."""
+    return [
+        Column(heading, heading)
+        for heading, cells in table.ignored.items()
+        if _has_meaning(_ALLOCATION, heading) or are_redcap_events(cells)
+    ]
+
+
+def unread_arm_column(table: Table, protocol: Protocol, options: RosterOptions) -> str | None:
+    """Return the heading of a column that holds the arms' names, and is not yet read."""
+    for heading, cells in table.ignored.items():
+        is_plausible = are_telling(protocol.arms) or _has_meaning(_ALLOCATION, heading)
+        if is_plausible and has_arm_names(cells, protocol.arms) and not options.ignores(heading):
+            return heading
+    return None
+
+
+def check_unused(table: Table, protocol: Protocol, options: RosterOptions) -> None:
     """Refuse the roster if a column that is not read looks as if it should be.
 
     The user settles that by ignoring the column, or by naming one for its field.
     """
-    ignored = set(map(normalised_heading, options.ignore_column or ()))
     suspects = {}
     for heading, cells in table.ignored.items():
-        if normalised_heading(heading) in ignored:
+        if options.ignores(heading):
             continue
         field = _looks_like(heading, cells)
+        if protocol.arms and not field and _looks_like_arms(heading, cells, table, protocol):
+            field = "arm"
         if not field or options.chosen(field):
             continue
         if cells != table.columns.get(field, [])[: len(cells)]:  # a mere copy does no harm
             suspects[heading] = field
     if suspects:
-        kinds = {"id": "ids", "timezone": "time zones"}
+        kinds = {"id": "ids", "timezone": "time zones", "arm": "an allocation to arms"}
         causes = [
             f"the column {quoted(heading)} looks like {kinds.get(field, 'dates of consent')}, and "
             f"is not read: name it with {field}_column, or with ignore_column"
+            + ("; map its values with arm_value" if field == "arm" else "")
             for heading, field in list(suspects.items())[:10]
         ]
         raise UnusedColumns("; ".join(causes), [" ".join(heading.split()) for heading in suspects])
@@ -187,6 +253,14 @@ def _looks_like(heading: str, cells: Sequence[Cell]) -> str | None:
     return None
 
 
+def _looks_like_arms(heading: str, cells: Sequence[Cell], table: Table, protocol: Protocol) -> bool:
+    """Whether a column that is not read seems to hold an allocation."""
+    if "arm" in table.columns:
+        return are_telling(protocol.arms) and has_arm_names(cells, protocol.arms)
+    is_so_headed = bool(cells) and _has_meaning(_ALLOCATION, heading)
+    return is_so_headed or has_redcap_arms(cells) or has_arm_names(cells, protocol.arms)
+
+
 def _count_dates(cells: Sequence[Cell]) -> int:
     """Return how many of the cells can be read as a date."""
     count = 0
@@ -204,7 +278,11 @@ def _means_unless_ignored(ignored: set[str], field: str, heading: str) -> bool:
 @lru_cache(4_096)
 def _means(field: str, heading: str) -> bool:
     """Return whether the heading's words name this field, and nothing else."""
-    meaning = _MEANINGS[field]
+    return _has_meaning(_MEANINGS[field], heading)
+
+
+def _has_meaning(meaning: _Meaning, heading: str) -> bool:
+    """Return whether the heading has the meaning's required words, and no foreign ones."""
     words = _words(without_remark(heading))
     allowed = "|".join([*meaning.required, meaning.optional, _FILLERS])
     has_required = all(

@@ -2,19 +2,23 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from typing import Any
 
+from app.service.participants.roster_arms import arm_reader
 from app.service.participants.roster_columns import (
     RosterOptions,
     check_unused,
     column_for,
     columns_of,
+    possible_arm_columns,
+    unread_arm_column,
 )
-from app.tabular.dates import DateOrder, clock_time
+from app.tabular.dates import clock_time
 from app.tabular.grids import Cell
 from app.tabular.problems import UnclearColumn, quoted
 from app.tabular.reader import TableFile, read_table
@@ -65,12 +69,12 @@ class Roster:
 
 def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> Roster:
     """Read a roster file into one entry for each person. Bad cells become its table's problems."""
-    table = read_table(content, *columns_of(protocol, options), options.stated, MAX_ROSTER_ROWS)
-    check_unused(table, options)
+    table = _read_with_arms(content, protocol, options)
+    check_unused(table, protocol, options)
     written = table.exact_texts("id")
     ids = _parse_column(table, "id", Identifier, list(table.whole_ids(written)))
     roster = Roster(table, dict(zip(table.rows, ids, strict=True)), _sources(table, protocol))
-    fields = _parse_fields(table, protocol, options.date_order)
+    fields = _parse_fields(table, protocol, options)
     faulty_ids = {roster.ids.get(problem.row) for problem in table.problems}
     for participant_id, (position, values) in _merge_rows(table, ids, fields).items():
         if participant_id in faulty_ids:
@@ -86,6 +90,43 @@ def read_roster(content: bytes, protocol: Protocol, options: RosterOptions) -> R
     return roster
 
 
+def _read_with_arms(content: bytes, protocol: Protocol, options: RosterOptions) -> Table:
+    """Read the roster's columns, among them any that holds the arms under another heading."""
+    read = partial(read_table, content, stated=options.stated, max_rows=MAX_ROSTER_ROWS)
+    required, optional = columns_of(protocol, options)
+    table = read(required, optional)
+    if not protocol.arms or "arm" in table.columns or options.arm_column:
+        return table
+    # A table keeps only the first cells of a column that is not read, and it may be sorted by arm.
+    if suspects := possible_arm_columns(table):
+        whole = read(required, suspects).columns
+        for heading in whole.keys() & {column.name for column in suspects}:
+            table.ignored[heading] = [cell for cell in whole[heading] if not is_missing(cell)]
+    if arm_heading := unread_arm_column(table, protocol, options):
+        return read(*columns_of(protocol, options.model_copy(update={"arm_column": arm_heading})))
+    return table
+
+
+def check_strata(table: Table, protocol: Protocol, new: Sequence[Entry]) -> None:
+    """Stop for people to enrol who lack an attribute within which the arms are balanced.
+
+    A missing column is refused at once, and a blank cell becomes one of the table's problems.
+    """
+    for name, entry in product(protocol.stratify_by, new):
+        if name in entry.attributes:
+            continue
+        default = protocol.attributes[name].default
+        if f"attribute:{name}" not in table.columns:
+            raise UnclearColumn(
+                f"no column gives {name}, within which the arms are balanced: name one with "
+                f"attribute_column, as in {name}=HEADING, or put everyone in {default} with "
+                "default_strata",
+                dict.fromkeys(table.ignored, ""),
+            )
+        cause = f"required, to balance the arms; or make it {default} with default_strata"
+        table.add_problem(entry.position, f"attribute:{name}", cause)
+
+
 def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
     """Return each heading with the cell below it; nothing if the file cannot be read that far."""
     required = [column_for(name, options) for name in ("id", "start_date")]
@@ -97,13 +138,11 @@ def headings_of(content: bytes, options: RosterOptions) -> Mapping[str, str]:
         return {}
 
 
-def _parse_fields(
-    table: Table, protocol: Protocol, order: DateOrder | None
-) -> dict[str, list[Any]]:
+def _parse_fields(table: Table, protocol: Protocol, options: RosterOptions) -> dict[str, list[Any]]:
     """Return the parsed values by column and then row; None for a blank or faulty cell."""
     date_columns = [name for name in _DATES if name in table.columns]
     fields = {
-        name: _parse_column(table, name, Date, table.dates(name, order, date_columns))
+        name: _parse_column(table, name, Date, table.dates(name, options.date_order, date_columns))
         for name in date_columns
     }
     readers: dict[str, Callable[[Cell], object]] = {
@@ -123,7 +162,9 @@ def _parse_fields(
                 else table.numbers(name)
             )
         elif name == "arm":
-            fields[name] = table.choices(name, Category(values=list(protocol.arms)).spelled)
+            fields[name] = table.choices(
+                name, arm_reader(list(protocol.arms), options.arm_value or ())
+            )
         elif name == "excluded":
             fields[name] = _parse_column(table, name, bool, table.numbers(name))
     return fields
@@ -156,7 +197,11 @@ def _merge_rows(
 
 
 def _build_entry(
-    roster: Roster, protocol: Protocol, position: int, participant_id: str, values: dict[str, Any]
+    roster: Roster,
+    protocol: Protocol,
+    position: int,
+    participant_id: str,
+    values: dict[str, Any],
 ) -> Entry | None:
     """Return one person's entry; or None, after adding its problems to the roster's table."""
     table = roster.table
@@ -211,6 +256,12 @@ def _sources(table: Table, protocol: Protocol) -> list[str]:
     sources = [f"Read: {read}."]
     if "timezone" not in fields:
         sources.append(f"No column gives a time zone, so everyone gets {protocol.timezone}.")
+    if protocol.arms:
+        sources.append(
+            "The arms are marked as given, and not as drawn here."
+            if "arm" in fields
+            else "No column gives an arm, so everyone's is drawn."
+        )
     if ignored := list(map(quoted, list(table.ignored)[:_MOST_IGNORED_NAMED])):
         more = len(table.ignored) - len(ignored)
         rest = f" and {more:,} more" if more else ""

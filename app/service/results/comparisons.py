@@ -65,6 +65,7 @@ class Comparison(Answer):
 
     compares: Compared
     factor: str | None = Field(description="The factor whose levels are compared.")
+    stage: str | None = Field(description="The stage whose arms are compared.")
     command: str = Field(description="It gives the same figures from the study's export.")
     options: list[Option]
     differences: list[Difference]
@@ -99,6 +100,7 @@ class Comparer:
         comparison = Comparison(
             compares=question.compares,
             factor=question.factor if question.compares == "levels" else None,
+            stage=question.stage,
             command=shlex.join(command),
             options=[],
             differences=[],
@@ -145,7 +147,7 @@ class Comparer:
 
 def _fill_with_arms(comparison: Comparison, export: bytes, roles: Roles) -> None:
     """Give the comparison the figures of `analyze --arms`."""
-    people = read_people(export, ArmsQuestion(roles))
+    people = read_people(export, ArmsQuestion(roles, stage=comparison.stage))
     found = compare_arms(people)
     if np.nanmin(people.means) == np.nanmax(people.means):  # a p-value would be rounding error
         raise Invalid("not_estimable", "every participant has the same mean outcome")

@@ -18,19 +18,27 @@ class Question(NamedTuple):
     factor: str | None  # what `--factor` is given
     is_still_drawn: bool = True  # whether the latest protocol draws between two options or more
     retired: frozenset[str] = frozenset()  # the options that only earlier versions drew
+    stage: str | None = None  # whose arms are compared, in place of the first arms
 
     @property
     def arguments(self) -> list[str]:
         """The arguments that ask `rebandit analyze` for this comparison."""
         if self.factor:
             return ["--factor", self.factor]
+        if self.stage:
+            return ["--stage", self.stage]
         return ["--arms" if self.compares == "arms" else "--by-message"]
 
 
 def questions_of(versions: Sequence[Protocol], component: str | None) -> Iterator[Question]:
     """Yield what has had two options or more in these versions of a protocol, the latest last."""
-    if len(versions[-1].arms) > 1:
+    latest_version = versions[-1]
+    arms = [arm for arm in latest_version.arms if latest_version.exists_in(arm, component)]
+    if len(arms) > 1:
         yield Question("arms", None)
+    for name, stage in latest_version.stages.items():
+        if any(map(stage.takes, arms)) or not latest_version.arms:
+            yield Question("arms", None, stage=name)
     sending = [list(filter(sends, keys_in_each_arm(version, component))) for version in versions]
     ever = [keys for version in sending for keys in version]
     for factor in dict.fromkeys([None, *(name for keys in ever for name in keys.factors)]):

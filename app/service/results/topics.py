@@ -29,9 +29,8 @@ def topics_of(protocol: Protocol) -> list[Topic]:
 
 
 def keys_in_each_arm(protocol: Protocol, component: str | None) -> list[ResolvedKeys]:
-    """Return the component's keys in each arm. A study without arms has one set."""
-    in_arms = [protocol.keys_for(arm, component) for arm in protocol.arms]
-    return in_arms or [protocol.keys_for(None, component)]
+    """Return the component's keys in each arm, the stages' too. Without arms there is one set."""
+    return [protocol.keys_for(pathway, component) for pathway in protocol.pathways]
 
 
 def randomises(keys: ResolvedKeys) -> bool:

@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
+from app.service.participants.stage_draws import draw_due_stages
 from app.service.runtime import Runtime, StoreResult, Study
 from app.service.studies.answers import AmendedProtocol, ProtocolVersion
 from app.service.studies.creation import stored_protocol
@@ -45,6 +46,7 @@ def amend_protocol(
 
     If nothing would differ, no version is added.
     """
+    draw_due_stages(runtime, study)  # under the version that held as their day began
     with runtime.requests.begin() as db:
         stored = studies.lock_whole_study(db, study.id)
         latest = stored.protocol_version

@@ -10,6 +10,7 @@ from app.service.audit.fingerprints import take_fingerprint
 from app.service.learning.update_process import finish_updates
 from app.service.monitoring.watch import run_monitors
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
+from app.service.participants.stage_draws import draw_due_stages
 from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import staff_actions
@@ -46,6 +47,7 @@ def change_study(
 
 def close_study(runtime: Runtime, actor: Actor, study: Study, reason: str) -> str:
     """Close the study, wait for its last update, and return its fingerprint."""
+    draw_due_stages(runtime, study)
     change_study(runtime, actor, study, "close", reason)
     if failed := finish_updates(runtime, study):
         detail = f"the study is closed, but its last update failed: {failed.detail}; close it again"

@@ -101,6 +101,17 @@ _PARTICIPANT_RECORDS = (
         "log_position, seal",
         f"plans WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} ORDER BY number",
     ),
+    # An enrolment's seal stands for the first allocation.
+    _ParticipantRecords(
+        "number, stage, arm, basis, cause, stratum, block, place, period, day, allocated_at, "
+        "log_position, last_sequence, plan_count, seal",
+        f"allocations WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} AND number > 0 ORDER BY number",
+    ),
+    _ParticipantRecords(
+        "index, stages",
+        f"decisions WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} "
+        "AND stages IS NOT NULL ORDER BY index",
+    ),
 )
 _POSTERIORS = _ParticipantRecords(
     "policy_version, rewards_used, mean, advantage_covariance",
@@ -146,7 +157,7 @@ _ANY_LATER = text(
     "SELECT "
     + " OR ".join(
         f"EXISTS (SELECT FROM {table} WHERE study_id = :study AND NOT {_BEFORE_MARK})"
-        for table in ("reports", "decisions", "rewards", "deliveries", "outcomes")
+        for table in ("reports", "decisions", "rewards", "deliveries", "outcomes", "allocations")
     )
     + " OR EXISTS (SELECT FROM policies WHERE study_id = :study AND version > :version)"
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, RowMapping, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
 from app.store import tables
+from app.store.allocations import Allocation
 from app.store.attributes import StoredAttributes
 from app.store.cancelled import to_come
 from app.store.decisions.plans import StoredPlan
@@ -27,6 +28,7 @@ from app.trial.schedule.points import Schedule
 
 _Record = TypeVar("_Record")
 _TABLES: dict[type, Table] = {
+    Allocation: tables.allocations,
     StoredAttributes: tables.attributes,
     StoredReport: tables.reports,
     StoredDecision: tables.decisions,
@@ -45,7 +47,7 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
-       p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld,
+       p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld, t.stages,
        CASE WHEN p.status = 'unconfirmed' THEN {to_come("p")} END AS to_come,
        CASE WHEN p.status = 'cancelled' THEN (
            SELECT cause FROM audit.cancelled_points

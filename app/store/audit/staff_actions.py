@@ -20,7 +20,9 @@ from app.trial.records import seals
 
 _PER_READ = 5_000
 CORRECTIONS = ("correct_reward", "correct_outcome")
-_ABOUT_A_PARTICIPANT = ("enrol", "pause", "resume", "withdraw", "replace_token", *CORRECTIONS)
+_ABOUT_A_PARTICIPANT = (
+    "enrol", "pause", "resume", "withdraw", "replace_token", "ask_for_stage", *CORRECTIONS,
+)  # fmt: skip
 # New tokens for a roster are one entry with this action and subject. Its details list the people.
 _NEW_TOKENS = {"action": "replace_tokens", "subject": "a whole roster"}
 

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, text
 from app.store.participants import ParticipantKey
 from app.trial.participants.pacing import FORECAST_DAYS, FORECAST_POINTS
 from app.trial.schedule.points import Point, Schedule
+from app.trial.states.design import State
 
 _OF_PARTICIPANT = "(study_id, participant_id) = (:study_id, :participant_id)"
 _OF_COMPONENT = f"{_OF_PARTICIPANT} AND component IS NOT DISTINCT FROM :component"
@@ -58,6 +59,12 @@ SELECT ARRAY(
 _LAST_REPORTS = text(
     f"SELECT report FROM reports WHERE {_OF_PARTICIPANT} ORDER BY index DESC LIMIT :most"
 )
+_STATES_AND_REWARDS = text(f"""
+SELECT index, state, (
+    SELECT reward FROM rewards WHERE {_OF_PARTICIPANT} AND index = d.index
+    ORDER BY revision DESC LIMIT 1
+) FROM decisions d WHERE {_OF_COMPONENT}
+""")
 
 
 class Event(NamedTuple):
@@ -157,9 +164,18 @@ def recorded_before(
     return set(decided), set(reported)
 
 
-def last_reports(db: Connection, key: ParticipantKey, most: int) -> Sequence[dict[str, Any]]:
-    """Return the participant's last `most` reports as they were received, oldest first."""
+def last_reports(db: Connection, key: ParticipantKey, most: int | None) -> Sequence[dict[str, Any]]:
+    """Return the participant's last `most` reports, or all, as received and oldest first."""
     return db.scalars(_LAST_REPORTS, key._asdict() | {"most": most}).all()[::-1]
+
+
+def states_and_rewards(
+    db: Connection, key: ParticipantKey, component: str | None
+) -> tuple[dict[int, State], dict[int, float]]:
+    """Return the states of all the component's decisions, and their rewards, each by index."""
+    rows = db.execute(_STATES_AND_REWARDS, key._asdict() | {"component": component}).all()
+    states = {index: state for index, state, _ in rows}
+    return states, {index: reward for index, _, reward in rows if reward is not None}
 
 
 def _first_and_last(points: range) -> dict[str, Any]:

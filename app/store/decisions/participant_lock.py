@@ -36,6 +36,7 @@ class LockedParticipantRow(NamedTuple):
     plan_count: int | None  # None if nothing was ever decided ahead for them
     plans_reviewed: int | None  # the log position that their coming points heed, if they have any
     arm: str | None
+    stages: dict[str, str | None] | None
     last_sequence: int
     last_reported: int  # the component's latest point that has a report, or 0
     point_reported: bool

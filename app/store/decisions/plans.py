@@ -20,8 +20,8 @@ _OF_PARTICIPANT = "(study_id, participant_id) = (:study_id, :participant_id)"
 _ADD = text("INSERT INTO plans SELECT * FROM json_populate_recordset(NULL::plans, :rows)")
 # Each point in the range that was decided ahead: its draw, and its latest plan.
 _PLANNED = text(f"""
-SELECT DISTINCT ON (index) index, action, available, protocol_version, p.utc_offset, moment, p.at,
-       p.unavailable_reason, cause, stage, p.requested_available, withheld, told_at
+SELECT DISTINCT ON (index) index, action, available, protocol_version, stages, p.utc_offset,
+       moment, p.at, p.unavailable_reason, cause, stage, p.requested_available, withheld, told_at
 FROM plans p JOIN decisions USING (study_id, participant_id, index)
 WHERE {_OF_PARTICIPANT} AND index BETWEEN :first AND :last ORDER BY index, number DESC
 """)
@@ -122,9 +122,9 @@ def in_force(
     """Return the points from `first` to `last` that were decided ahead, with their latest plans."""
     points = {}
     rows = db.execute(_PLANNED, key._asdict() | {"first": first, "last": last})
-    for index, action, available, version, offset, moment, at, *rest in rows:
+    for index, action, available, version, stages, offset, moment, at, *rest in rows:
         plan = Plan(moment, with_offset(at, offset), *rest)
-        points[index] = PlannedPoint(action, available, version, plan)
+        points[index] = PlannedPoint(action, available, version, plan, stages or ())
     return points
 
 

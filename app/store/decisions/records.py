@@ -149,6 +149,7 @@ class StoredDecision(TimedRecord):
     assumed_report: dict[str, Any] | None  # stands in for the report of a point decided ahead
     origin: Origin
     component: str | None = None
+    stages: dict[str, str] | None = None  # the arm in each stage that they had been drawn in
     seal: bytes | None = None  # set only on a record that was read from the database
 
 

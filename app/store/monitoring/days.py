@@ -18,7 +18,6 @@ from app.store.monitoring.count_scope import (
 )
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
-from app.trial.schedule.points import EVERY_DAY
 
 
 @dataclass(frozen=True)
@@ -129,8 +128,7 @@ def by_date(db: Connection, moment: CountScope, back: int) -> list[Day]:
     people = {row[0]: row[1] for row in rows}
 
     # The earliest date has the outcomes of the points before it.
-    is_daily = all(slot.weekdays == EVERY_DAY for slot in schedule.slots)
-    since = earliest - timedelta(1 if is_daily else 7)
+    since = earliest - timedelta(schedule.longest_gap)
     rows = execute_for(db, _POINTS_BY_DATE, moment, since=since)
     point_counts = {row[0]: row[1] for row in rows}
 

@@ -14,12 +14,13 @@ from app.store.cancelled import NOT_CANCELLED
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
-# The participants from whom a report was due all the time between :since and :now.
+# The participants from whom a report was due all the time between :since and :now: in the arms
+# :arms, or in any if that is NULL.
 _FROM_EXPECTED_TO_REPORT = """
 FROM audit.participants p
 WHERE p.study_id = :study AND NOT p.excluded AND p.status = 'active'
   AND greatest(p.enrolled_at, p.status_since, p.takes_part_from) <= :since
-  AND p.takes_part_until > :now
+  AND p.takes_part_until > :now AND (CAST(:arms AS text[]) IS NULL OR p.arm = ANY (:arms))
 """
 _NOT_EXCLUDED = """
 study_id = :study
@@ -87,13 +88,13 @@ FROM (
 """)
 
 _RULES_USED = text("""
-SELECT DISTINCT protocol_version, component FROM decisions
-WHERE study_id = :study AND decided_at > :since ORDER BY 1, 2
+SELECT DISTINCT protocol_version, component, stages FROM decisions
+WHERE study_id = :study AND decided_at > :since ORDER BY 1, 2, 3
 """)
 _OUT_OF_BOUNDS = text(f"""
 SELECT count(*) FROM decisions d
 WHERE study_id = :study AND protocol_version = :version AND decided_at > :since AND {_OF_COMPONENT}
-AND (:arm IS NULL OR participant_id IN (
+AND stages IS NOT DISTINCT FROM CAST(:stages AS jsonb) AND (:arm IS NULL OR participant_id IN (
     SELECT id FROM participants WHERE study_id = :study AND arm = :arm
 )) AND {NOT_CANCELLED} AND NOT CASE
     WHEN NOT available THEN probability = 0
@@ -181,16 +182,18 @@ def daily_rewards(db: Connection, **window: object) -> list[DailyRewards]:
     return all_as(DailyRewards, db.execute(_DAILY_REWARDS, window))
 
 
-def rules_used(db: Connection, **window: object) -> list[tuple[int, str | None]]:
-    """Return each (protocol version, component) that has a decision in the window."""
-    return [(row[0], row[1]) for row in db.execute(_RULES_USED, window)]
+def rules_used(
+    db: Connection, **window: object
+) -> list[tuple[int, str | None, dict[str, str] | None]]:
+    """Return each (protocol version, component, stages' arms) with a decision in the window."""
+    return [(row[0], row[1], row[2]) for row in db.execute(_RULES_USED, window)]
 
 
 def out_of_bounds(db: Connection, **window_and_bounds: object) -> int:
     """Count the decisions in the window whose probability their protocol does not allow.
 
-    `version`, `arm` and `component` choose the decisions. `lower`, `upper`, `warm_up` and
-    `fallback` are the probabilities that are allowed.
+    `version`, `arm`, `stages` (as JSON) and `component` choose the decisions. `lower`, `upper`,
+    `warm_up` and `fallback` are the probabilities that are allowed.
     """
     return int(db.scalar(_OUT_OF_BOUNDS, window_and_bounds))
 

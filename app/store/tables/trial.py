@@ -76,26 +76,47 @@ participants = columns.table(
     required(
         "accept_late_data", sa.Boolean, "Earlier points' data is taken, though they withdrew."
     ),
-    optional("arm", sa.Text, "It never changes."),
-    optional(
-        "stratum", ID, "A keyed hash. This and the next two are NULL unless the arm was drawn."
-    ),
-    optional("block", sa.Integer),
-    optional("place", sa.Integer, "Within that block."),
+    optional("arm", sa.Text, "As allocated at enrolment. It never changes."),
     optional("closed_through", sa.Date, "Days up to this date stay closed for decisions."),
     optional("plan_count", sa.Integer, "How many rows they have in plans, if any."),
     optional("plans_reviewed", sa.Integer, "The log position that their coming points heed."),
     optional("plans_seal", sa.LargeBinary, "A keyed hash of those two."),
+    optional("stages", JSON, "Their arm in each stage so far, or null where they did not qualify."),
+    optional("stages_seal", sa.LargeBinary, "A keyed hash of that."),
     columns.partial_index(
         "participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"
-    ),
-    columns.partial_index(
-        "participants_seat_key", "stratum IS NOT NULL", "stratum", "block", "place", unique=True
     ),
     columns.one_of("status", "active", "paused", "withdrawn"),
     # Without study_id. While a study is too new for the planner's statistics, it could take an
     # index that begins so for the primary key, and read the whole roster for each decision.
     sa.Index(None, "plain_id"),
+)
+
+allocations = columns.table(
+    "allocations",
+    "How each participant came to their arm, at enrolment and in each stage. Append-only.",
+    *columns.participant_columns(),
+    required("number", sa.Integer, "0 at enrolment. Their stages count from 1."),
+    optional("stage", sa.Text, "NULL at enrolment."),
+    optional("arm", sa.Text, "NULL if they did not qualify."),
+    required("basis", sa.Text),
+    optional("cause", sa.Text, "Why they did not qualify."),
+    optional("stratum", ID, "A keyed hash. It and the next two are NULL unless the arm was drawn."),
+    optional("block", sa.Integer),
+    optional("place", sa.Integer, "Within that block."),
+    required("period", sa.Integer, "Counts the changes of the arms' shares, from 1."),
+    optional("day", sa.Integer, "Of a stage: the study day from which its arm holds."),
+    required("allocated_at", TIME, STUDY_TIME),
+    columns.log_position(),
+    required("last_sequence", sa.Integer, "Of the participant's latest record at the time."),
+    required("plan_count", sa.Integer, "How many plans they had at the time."),
+    optional("seal", sa.LargeBinary, "NULL up to release 0.3.0: the enrolment's seal covers it."),
+    columns.participant_primary_key("number"),
+    columns.participant_foreign_key(),
+    columns.one_of("basis", "drawn", "drawn_while_excluded", "given", "not_qualified"),
+    columns.partial_index(
+        "allocations_seat_key", "stratum IS NOT NULL", "stratum", "block", "place", unique=True
+    ),
 )
 
 attributes = columns.table(
@@ -177,6 +198,7 @@ decisions = columns.table(
     optional("assumed_report", JSON, "Only if it was decided ahead: what stood in for its report."),
     optional("budget", JSON, "Under that policy, the inputs of the probability."),
     required("origin", sa.Text, "For a point decided ahead, plans says whether its draw stands."),
+    optional("stages", JSON, "The arm in each stage that the participant had been drawn in."),
     columns.one_of("origin", "asked", "ahead", "dispatched"),
     columns.participant_primary_key("index"),
     columns.participant_foreign_key(),

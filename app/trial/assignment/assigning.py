@@ -24,6 +24,7 @@ from app.trial.learning.levels import Mixes
 from app.trial.learning.reward_model import Terms
 from app.trial.participants.history import History, Situation
 from app.trial.participants.pacing import Pacing
+from app.trial.protocol.factors import Factor
 
 
 class DecisionInputs(NamedTuple):
@@ -97,7 +98,8 @@ def assign_all(rules: Rules, belief: Belief, batch: Sequence[DecisionInputs]) ->
     `belief.advantage` is either shared by all of them, or a stack with a posterior for each.
     """
     terms = [rules.model.terms_of(inputs.situation) for inputs in batch]
-    levels = _level_probabilities(rules, belief, terms)
+    factors = [rules.factors_in(inputs.situation.state) for inputs in batch]
+    levels = _level_probabilities(rules, belief, terms, factors)
     probabilities: Sequence[ExplainedProbability | None] = [None] * len(batch)
     if any(inputs.available for inputs in batch):
         if rules.model.levels.blocks and rules.keys.learns_sending:
@@ -114,14 +116,15 @@ def _as_mixes(levels: Mapping[str, LevelProbabilities] | None) -> Mixes:
 
 
 def _level_probabilities(
-    rules: Rules, belief: Belief, terms: Sequence[Terms]
+    rules: Rules, belief: Belief, terms: Sequence[Terms], factors: Sequence[Mapping[str, Factor]]
 ) -> Sequence[dict[str, LevelProbabilities] | None]:
     """Return each situation's level probabilities, by factor.
 
-    A situation gets None where they should have been learned, and could not be.
+    `factors` has each one's factors. A situation gets None where they should have been learned,
+    and could not be.
     """
     if not any(factor.learned for factor in rules.factors.values()):
-        return [by_shares(rules.factors)] * len(terms)
+        return list(map(by_shares, factors))
     noise = belief.noise_variance
     if belief.advantage is None or noise is None or not 0 < noise < math.inf:
         return [None] * len(terms)
@@ -129,7 +132,7 @@ def _level_probabilities(
     # There is one row that all situations share, or else a row for each.
     means = np.atleast_2d(belief.advantage.mean)[:, rules.model.level_weights].tolist()
     return [
-        as_learned(rules.factors, rules.model, situation, means[row % len(means)], sigma)
+        as_learned(factors[row], rules.model, situation, means[row % len(means)], sigma)
         for row, situation in enumerate(terms)
     ]
 
@@ -167,7 +170,7 @@ def _draw_assignment(
     drawn: dict[str, Drawn] = {}
     if action and rules.factors:
         if levels is None or warm_up or fallback:
-            levels = by_shares(rules.factors)
+            levels = by_shares(rules.factors_in(inputs.situation.state))
         for name, probabilities in levels.items():
             drawn[name] = probabilities.draw(inputs.further_draw(draw_label(name)))
     kind = drawn.pop(MESSAGE_KIND_FACTOR, None)

@@ -7,6 +7,7 @@ from app.trial.assignment.caps import CAPS
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.participants.history import History
+from app.trial.participants.plans import NEW_STAGE
 from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import check_clock, is_stale
@@ -18,7 +19,7 @@ Origin = Literal["asked", "ahead", "dispatched"]
 REASONS = {
     "lost": "The study was restored from a backup. Any earlier answer for this point, perhaps a "
     "message, was lost with the database, and nobody is randomised twice",
-    "not_scheduled": "The protocol has no such point on this day of the week",
+    "not_scheduled": "The protocol has no such point on this day, or in this arm",
     "requested": "The phone said that the participant was unavailable",
     "study_paused": "The whole study was paused",
     "paused": "The participant was paused",
@@ -34,6 +35,7 @@ CANCELLATIONS = {
     "withdrawn": "The participant had withdrawn",
     "ended": "It fell after the participant's last day, or the end of their consent",
     "outside_consent": "It fell before the participant's consent began",
+    NEW_STAGE: "The participant was drawn into an arm of a stage, which has other rules",
     "moved": "A new time zone or new notification times left it no time that was still to come",
 }
 

@@ -94,6 +94,11 @@ def _leader_had_no_message(
     return not history.had_message(next(latest_first, 0))
 
 
+def leader_days(schedule: Schedule) -> int:
+    """Return within how many days any component's latest point lies."""
+    return 1 + max(_WEEK_DAYS, schedule.longest_gap)
+
+
 def event_is_near(minutes: float, history: History, point: Point, moment: datetime) -> bool:
     """Whether another available event of the point's component lies within so many minutes."""
     times = history.event_times.get(point.component, [])
@@ -126,7 +131,7 @@ CAPS = {
     ),
     "only_after": Cap(
         forbids=_leader_had_no_message,
-        reach=lambda _leader, schedule: (_WEEK_DAYS + 1) * schedule.slots_per_day,
+        reach=lambda _leader, schedule: leader_days(schedule) * schedule.slots_per_day,
         words="The component that this one follows had no message at its latest point",
     ),
     "min_minutes_between_events": Cap(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest
-from app.trial.assignment.rules import Rules, all_rules
+from app.trial.assignment.rules import Rules, rules_for
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
 from app.trial.participants.history import History, Situation
 from app.trial.protocol.protocol import Protocol
@@ -31,12 +31,11 @@ class Outlook(NamedTuple):
 
 def outlooks(protocol: Protocol) -> list[Outlook]:
     """Play the first week many times on the priors, and summarise each arm and component."""
-    study_rules = all_rules(protocol)
     summaries = []
     for arm in protocol.arms or [None]:
-        arm_rules = {name: study_rules[arm, name] for name in protocol.schedule.components}
+        arm_rules = _rules_in(protocol, arm)
         week = list(_first_week(protocol, arm_rules))
-        run_count = max(_POINTS_PLAYED // (len(week) * max(len(protocol.arms), 1)), 1)
+        run_count = max(_POINTS_PLAYED // (max(len(week), 1) * max(len(protocol.arms), 1)), 1)
         played: list[tuple[str | None, float]] = []
         for run in range(run_count):
             played += _play(protocol, arm_rules, week, participant_id=f"run {run}")
@@ -51,17 +50,22 @@ def outlooks(protocol: Protocol) -> list[Outlook]:
 
 def first_day_warnings(protocol: Protocol) -> list[str]:
     """Warn where a learned probability starts at its bound, for no reason that the prior gives."""
-    study_rules = all_rules(protocol)
     warnings = []
     for arm in protocol.arms or [None]:
-        rules = study_rules[arm, protocol.learning_component]
+        rules = rules_for(protocol, arm)
         if rules.keys.learns_sending and not rules.keys.warm_up:
-            arm_rules = {name: study_rules[arm, name] for name in protocol.schedule.components}
+            arm_rules = _rules_in(protocol, arm)
             played = _play(protocol, arm_rules, _first_week(protocol, arm_rules), "run 0")
             learned = (chance for name, chance in played if name == protocol.learning_component)
             if first := next(filter(None, learned), None):
                 warnings.append(_warning(rules, first))
     return [warning for warning in dict.fromkeys(warnings) if warning]
+
+
+def _rules_in(protocol: Protocol, arm: str | None) -> dict[str | None, Rules]:
+    """Return the rules of each component that a first arm has."""
+    names = (name for name in protocol.schedule.components if protocol.exists_in(arm, name))
+    return {name: rules_for(protocol, arm, name) for name in names}
 
 
 def _first_week(

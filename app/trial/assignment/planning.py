@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from app.trial.assignment.rules import Rules
 from app.trial.participants.history import History
-from app.trial.participants.plans import Plan, PlannedPoint
+from app.trial.participants.plans import NEW_STAGE, Plan, PlannedPoint
 from app.trial.participants.stops import SettingsInForce
 from app.trial.schedule.points import Point
 
@@ -157,9 +157,14 @@ class Planner(NamedTuple):
     def _cap_reached(
         self, point: Point, planned: PlannedPoint, moment: datetime, earlier: History
     ) -> str | None:
-        """Return the first cap that forbids a message then. None too if the point had no draw."""
+        """Return the first cap that forbids a message then, or `new_stage` if a stage does.
+
+        It is None too if the point had no draw.
+        """
         if not planned.available:
             return None
+        if self.in_force.supersedes(planned):
+            return NEW_STAGE
         reached = (
             rules.cap_reached(earlier, point, moment)
             for rules in self._rules_then_and_now(point, planned)

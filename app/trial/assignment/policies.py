@@ -139,7 +139,7 @@ POLICIES = {
         bounds=lambda keys: (keys.fixed_probability, keys.fixed_probability),
         words=lambda _keys, protocol: (
             "The protocol fixes the probability here:"
-            if protocol.arms or protocol.components
+            if protocol.overlays
             else "This study gives everyone the same probability:"
         ),
     ),

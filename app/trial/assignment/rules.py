@@ -15,8 +15,10 @@ from app.trial.participants.history import History, Situation
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
+from app.trial.protocol.stages import Pathway
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.points import Point, Schedule
+from app.trial.states.design import State
 from app.trial.states.dosage import DOSAGE_POINTS
 from app.trial.states.state_rules import RecentMessages, RecentRewards
 
@@ -43,12 +45,12 @@ class CapInForce(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """All that the protocol says about the decisions of one arm and one component."""
+    """All that the protocol says about the decisions of one pathway and one component."""
 
     keys: ResolvedKeys
     protocol: Protocol  # the study's, with all arms and components
     policy: Policy
-    schedule: Schedule  # of all components
+    schedule: Schedule  # of all the components that the arm has
     caps: Sequence[CapInForce]
     factors: Mapping[str, Factor]  # what is drawn about a message
     reach: Reach
@@ -74,6 +76,10 @@ class Rules:
     def counts_minutes(self) -> bool:
         """Whether a cap needs the time of a scheduled point's message."""
         return bool(self.values_of("min_minutes_between_messages"))
+
+    def factors_in(self, state: State) -> Mapping[str, Factor]:
+        """Return the factors, each with the shares that hold for someone in this state."""
+        return {name: factor.for_state(state) for name, factor in self.factors.items()}
 
     def values_of(self, cap_name: str) -> list[Any]:
         """Return the study's value for that cap, and the component's own, where they are set."""
@@ -105,11 +111,18 @@ class Rules:
         return features, self.model.carryover_features(situation, action)
 
 
-def rules_for(protocol: Protocol, arm: str | None = None, component: str | None = None) -> Rules:
-    """Return the rules of an arm and a component. Left out, each is one that learns."""
+def rules_for(
+    protocol: Protocol, arm: Pathway | str | None = None, component: str | None = None
+) -> Rules:
+    """Return the rules of an arm, or a whole pathway, and a component.
+
+    Left out, each is one that learns.
+    """
     component = component or protocol.learning_component
     keys = protocol.keys_for(arm, component)
-    caps = _caps_in_force(protocol, keys, component)
+    pathway = arm if isinstance(arm, Pathway) else Pathway(arm)
+    schedule = protocol.schedule_in(pathway.arm)
+    caps = _caps_in_force(protocol, keys, schedule, component)
     factors = dict(keys.factors)
     if keys.messages:
         factors[MESSAGE_KIND_FACTOR] = Factor.model_construct(shares=keys.messages)
@@ -117,22 +130,22 @@ def rules_for(protocol: Protocol, arm: str | None = None, component: str | None 
         keys=keys,
         protocol=protocol,
         policy=POLICIES[keys.allocator],
-        schedule=protocol.schedule,
+        schedule=schedule,
         caps=caps,
         factors=factors,
         reach=_reach(protocol, component, caps),
         needs_state=component == protocol.learning_component,
-        teaches=protocol.teaches(arm, component),
+        teaches=protocol.teaches(pathway, component),
     )
 
 
 def _caps_in_force(
-    protocol: Protocol, keys: ResolvedKeys, component: str | None
+    protocol: Protocol, keys: ResolvedKeys, schedule: Schedule, component: str | None
 ) -> list[CapInForce]:
     """Return the study's or arm's caps, which count all components, and the component's own."""
     sources = [
-        (keys, protocol.schedule),
-        (protocol.components.get(component or ""), protocol.schedule.only(component)),
+        (keys, schedule),
+        (protocol.components.get(component or ""), schedule.only(component)),
     ]
     return [
         CapInForce(name, value, counted)
@@ -157,12 +170,19 @@ def _reach(protocol: Protocol, component: str | None, caps: Sequence[CapInForce]
     spans = [schedule.only(name).span(size) for name, size in windows if name not in triggered]
     return Reach(
         points=max(spans, default=0),
-        messages=max((CAPS[cap.name].reach(cap.value, cap.counted) for cap in caps), default=0),
+        messages=max(
+            (CAPS[cap.name].reach(cap.value, _looked_at(cap, schedule)) for cap in caps), default=0
+        ),
         events=max((size for name, size in windows if name in triggered), default=0),
     )
 
 
-def all_rules(protocol: Protocol) -> dict[tuple[str | None, str | None], Rules]:
-    """Return the rules by arm and component, with None where the study has no such thing."""
-    pairs = product(protocol.arms or [None], protocol.schedule.components)
-    return {(arm, component): rules_for(protocol, arm, component) for arm, component in pairs}
+def _looked_at(cap: CapInForce, whole: Schedule) -> Schedule:
+    """Return the points at which a cap looks. `only_after` looks at another component's."""
+    return whole if cap.name == "only_after" else cap.counted
+
+
+def all_rules(protocol: Protocol) -> dict[tuple[Pathway, str | None], Rules]:
+    """Return the rules by pathway and component, which is None in a study that has none."""
+    pairs = product(protocol.pathways, protocol.schedule.components)
+    return {pair: rules_for(protocol, *pair) for pair in pairs}

@@ -3,6 +3,7 @@
 Its draw is made once, as if it will be available. Its plan says whether it is, and when it falls.
 """
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Literal, NamedTuple
 
@@ -10,6 +11,7 @@ from typing import Literal, NamedTuple
 # whatever our clock says.
 Stage = Literal["open", "passed", "reported", "asked"]
 CANCELLED = "cancelled"
+NEW_STAGE = "new_stage"  # why a point is cancelled that was drawn under an earlier arm's rules
 
 
 class Plan(NamedTuple):
@@ -19,7 +21,7 @@ class Plan(NamedTuple):
     at: datetime | None = None  # the notification time, on the participant's clock
     # None where the draw stands. Otherwise `cancelled`, `requested`, or a cap that it never passed.
     unavailable_reason: str | None = None
-    cause: str | None = None  # of a cancellation: a stop, a cap's key or `moved`
+    cause: str | None = None  # of a cancellation: a stop, a cap's key, `moved` or `new_stage`
     stage: Stage = "open"
     requested_available: bool | None = None  # in the first request
     withheld: bool = False  # the draw stands, but the phone was told to show nothing
@@ -61,3 +63,4 @@ class PlannedPoint(NamedTuple):
     available: bool  # False if nothing was drawn, as for a lost point
     protocol_version: int
     plan: Plan
+    stages: Collection[str] = ()  # those in which the participant had been drawn by then

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from app.trial.errors import Conflict
 from app.trial.participants.changes import ParticipantSettings, StudySettings
-from app.trial.participants.plans import Plan
+from app.trial.participants.plans import PlannedPoint
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import Point, Schedule
 
@@ -16,6 +16,7 @@ class SettingsInForce(NamedTuple):
     study: StudySettings
     participant: ParticipantSettings
     schedule: Schedule
+    stages_with_rules: frozenset[str] = frozenset()  # those in which their arm has keys of its own
 
     @property
     def calendar(self) -> Calendar:
@@ -47,11 +48,16 @@ class SettingsInForce(NamedTuple):
             return "ended"
         return None if calendar.has_consent(point.day) else "outside_consent"
 
-    def holds_back(self, plan: Plan, now: datetime) -> bool:
+    def supersedes(self, planned: PlannedPoint) -> bool:
+        """Whether a stage has changed the participant's rules since this point was drawn."""
+        return not self.stages_with_rules.issubset(planned.stages)
+
+    def holds_back(self, planned: PlannedPoint, now: datetime) -> bool:
         """Whether a phone must not show a point decided ahead, though its plan lets it stand."""
+        plan = planned.plan
         if plan.stage == "asked":
             return plan.withheld
-        return self.stop_at(max(plan.moment, now)) is not None
+        return self.supersedes(planned) or self.stop_at(max(plan.moment, now)) is not None
 
     def has_closed(self, day: int, now: datetime) -> bool:
         """Whether the day's undecided points are missed. No later change opens them again."""

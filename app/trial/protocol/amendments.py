@@ -8,16 +8,20 @@ from pydantic import BaseModel
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.new import check_protocol
-from app.trial.protocol.overlays import Arm, Component, Overlay
+from app.trial.protocol.new import check_amended_protocol
+from app.trial.protocol.overlays import Arm, Component
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.stages import Stage
 from app.trial.protocol.state_input import WrittenStateRule
+from app.trial.states.design import states_in_term
+from app.trial.states.state_rules import Category
+from app.trial.wording import plain
 
-CLOSED_TABLES = ("arms", "components", "state")  # an amendment can add no row to these
-_STATE_LIMITS = ("min", "max", "default")  # all that can be amended of a state
+CLOSED_TABLES = ("components", "stages", "state")  # an amendment can add no row to these
+_STATE_LIMITS = ("min", "max", "default", "values")  # all that can be amended of a state
 # The tables in which each key says whether it can be amended.
 _DECLARING: dict[str, type[BaseModel]] = {
-    table.__name__: table for table in (Protocol, Arm, Component, Factor)
+    table.__name__: table for table in (Protocol, Arm, Component, Factor, Stage)
 }
 
 
@@ -38,19 +42,30 @@ def is_whole(key: str) -> bool:
 def with_changes(current: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return a protocol's keys with these changes, unchecked."""
     keys: dict[str, Any] = merged(current, changes) | _replaced_whole(Protocol, changes)
-    for table, overlay_type in (("arms", Arm), ("components", Component)):
-        if isinstance(changes.get(table), Mapping):
-            for name, overlay_changes in changes[table].items():
-                if replaced := _replaced_whole(overlay_type, overlay_changes):
-                    keys[table][name] = {**keys[table][name], **replaced}
+    _replace_in_overlays(keys, changes, "arms", Arm)
+    _replace_in_overlays(keys, changes, "components", Component)
+    if isinstance(changes.get("stages"), Mapping):
+        for name, stage_changes in changes["stages"].items():
+            _replace_in_overlays(keys["stages"][name], stage_changes, "arms", Arm)
     return keys
+
+
+def _replace_in_overlays(
+    keys: dict[str, Any], changes: object, table: str, overlay_type: type[BaseModel]
+) -> None:
+    """Within a table of arms or components, put in place the keys that are amended whole."""
+    if isinstance(changes, Mapping) and isinstance(changes.get(table), Mapping):
+        for name, overlay_changes in changes[table].items():
+            if replaced := _replaced_whole(overlay_type, overlay_changes):
+                keys[table][name] = {**keys[table][name], **replaced}
 
 
 def changes_between(
     before: Mapping[str, Any], after: Mapping[str, Any], path: tuple[str, ...] = ()
 ) -> dict[str, Any]:
     """Return the least changes that turn these keys into those. A key that has gone gets None."""
-    holds_keys = not path or (len(path) == 2 and path[0] in ("arms", "components"))
+    is_overlay = len(path) == 2 and path[0] in ("arms", "components")
+    holds_keys = not path or is_overlay or (len(path) == 4 and path[::2] == ("stages", "arms"))
     changes = {}
     for name in {**before, **after}:
         old, new = before.get(name), after.get(name)
@@ -81,7 +96,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     """
     current = versions[-1]
     declared = keys_of(Protocol)
-    new = check_protocol(with_changes(current.model_dump(), changes), "changes")
+    new = check_amended_protocol(with_changes(current.model_dump(), changes))
     if fixed := [name for name in differences(current, new) if not declared[name].amendable]:
         raise _refusal(
             ", ".join(fixed),
@@ -89,9 +104,14 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
         )
     if _state_definitions(new) != _state_definitions(current):
         raise _refusal("state", "only ranges and defaults can be amended, not names or formulas")
-    for table in ("arms", "components"):
-        if _fixed_parts(getattr(new, table)) != _fixed_parts(getattr(current, table)):
-            raise _refusal(table, f"these may be amended, but {declared[table].amendable}")
+    _check_new_values(current, new)
+    if _fixed_parts(new.components) != _fixed_parts(current.components):
+        raise _refusal(
+            "components", f"these may be amended, but {declared['components'].amendable}"
+        )
+    _check_arms_and_stages(current, new)
+    if lost := set(current.attributes_with_shares) - set(new.attributes_with_shares):
+        raise _refusal("factors", f"shares_by.{min(lost)} cannot be removed; make its shares alike")
     if lost := current.all_outcomes.keys() - new.all_outcomes.keys():
         raise _refusal("components", f"the outcome {min(lost)} cannot be removed")
     if lost := set(current.factor_names) - set(new.factor_names):
@@ -126,10 +146,49 @@ def _replaced_whole(table: type[BaseModel], changes: object) -> dict[str, Any]:
     return {name: changes[name] for name in names if name in changes}
 
 
-def _fixed_parts(overlays: Mapping[str, Overlay]) -> list[tuple[str, dict[str, Any]]]:
-    """Return each arm's or component's name, with its keys that cannot be amended."""
+def _check_new_values(current: Protocol, new: Protocol) -> None:
+    """Refuse a change to a category's values, except more for an attribute without weights."""
+    moderators = (term for _, factor in new.declared_as_learned() for term in factor.moderators)
+    terms = *new.baseline, *new.advantage, *moderators
+    with_weights = {new.state_of(name) for term in terms for name in states_in_term(term)}
+    for name, rule in current.state.items():
+        amended_rule = new.state[name]
+        if not (isinstance(rule, Category) and isinstance(amended_rule, Category)):
+            continue
+        if rule.values == amended_rule.values:
+            continue
+        if name not in current.attributes:
+            raise _refusal(f"state.{name}.values", "only an attribute can get new values")
+        if not set(rule.values) <= set(amended_rule.values):
+            raise _refusal(f"state.{name}.values", f"list all those it has: {plain(rule.values)}")
+        if name in with_weights:
+            raise _refusal(f"state.{name}.values", "a learned term uses them, so they must stay")
 
-    def fixed_keys(overlay: Overlay) -> set[str]:
+
+def _check_arms_and_stages(current: Protocol, new: Protocol) -> None:
+    """Refuse a change that would alter what anyone has been allocated to, or how they qualified."""
+    if new.arms and not current.arms:
+        raise _refusal("arms", "a study without arms cannot get any: its people would have none")
+    if _fixed_parts(new.stages) != _fixed_parts(current.stages):
+        raise _refusal("stages", "no stage can be added, and each one's `day` and `when` must stay")
+    for stage in (None, *current.stages):
+        earlier_arms = _fixed_parts(current.arms_of(stage))
+        if _fixed_parts(new.arms_of(stage))[: len(earlier_arms)] != earlier_arms:
+            path = f"stages.{stage}.arms" if stage else "arms"
+            raise _refusal(path, "these may be amended, but not names or `teaches`")
+    for arm in current.arms:
+        for name, earlier in current.stages.items():
+            if earlier.takes(arm) and not new.stages[name].takes(arm):
+                raise _refusal(f"stages.{name}.among", f"{arm} cannot be taken out")
+        for name in current.components:
+            if current.exists_in(arm, name) != new.exists_in(arm, name):
+                raise _refusal(f"components.{name}.only_in", "it can change only for a new arm")
+
+
+def _fixed_parts(overlays: Mapping[str, BaseModel]) -> list[tuple[str, dict[str, Any]]]:
+    """Return each arm's, stage's or component's name, with its keys that cannot be amended."""
+
+    def fixed_keys(overlay: BaseModel) -> set[str]:
         return {name for name, key in keys_of(type(overlay)).items() if not key.amendable}
 
     return [
@@ -146,9 +205,12 @@ def _factor_weights(protocol: Protocol) -> list[object]:
 
 
 def _state_definitions(protocol: Protocol) -> list[tuple[str, dict[str, Any]]]:
-    """Return each state's name and rule, without the range and default, which may be amended."""
+    """Return each state's name and rule, without the parts that may be amended."""
     limits = set(_STATE_LIMITS)
-    return [(name, rule.model_dump(exclude=limits)) for name, rule in protocol.state.items()]
+    return [
+        (name, rule.model_dump(exclude=limits) | {"kind": type(rule)})
+        for name, rule in protocol.state.items()
+    ]
 
 
 def merged(current: Any, changes: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 from app.trial.protocol.declaring import Key, Topic, keys_of
 from app.trial.protocol.keys import Keys
 from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.stages import Pathway
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.wording import plain
 
@@ -22,15 +23,20 @@ def keys_by_topic() -> list[tuple[str, Key]]:
 
 
 class Place(NamedTuple):
-    """An arm and a component. Each is None in a study that has none."""
+    """A pathway and a component. The component is None in a study that has none."""
 
-    arm: str | None
+    pathway: Pathway
     component: str | None
+
+    @property
+    def arm(self) -> str | None:
+        """The pathway's first arm, or None in a study that has none."""
+        return self.pathway.arm
 
 
 def keys_by_place(protocol: Protocol) -> dict[Place, Protocol]:
-    """Return the protocol as it is in each arm and component, with their overrides merged in."""
-    places = starmap(Place, product(protocol.arms or [None], protocol.components or [None]))
+    """Return the protocol as it is in each pathway and component, with the overrides merged in."""
+    places = starmap(Place, product(protocol.pathways, protocol.components or [None]))
     return {
         place: protocol.replaced(
             **{name: getattr(protocol.keys_for(*place), name) for name in Keys.model_fields},
@@ -61,7 +67,10 @@ def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
     A sentence that holds only in some arms or components says in which.
     """
     learning_keys = protocol.keys_for()
-    views = keys_by_place(protocol)
+    # What a stage's arm changes is said with that stage.
+    views = {
+        place: view for place, view in keys_by_place(protocol).items() if not place.pathway.stages
+    }
     for name, key in keys_by_topic():
         if key.topic == "learning" and not learning_keys.learns:
             continue

@@ -99,7 +99,7 @@ class Keys(Input):
     )
     state: Annotated[dict[Name, NewStateRule], Field(max_length=MAX_WEIGHTS)] = key(
         dict, "the values that a decision sees, by name", "design", blinded=False,
-        amendable="ranges and defaults",
+        amendable="ranges, defaults, and new `values` of an attribute",
         words=lambda p: (
             f"The state “{words(name)}” "
             + (f"is {rule}" if isinstance(rule, Category) else f"runs from {p.range_of(name)}")
@@ -293,7 +293,7 @@ class Keys(Input):
     )
     factors: Annotated[dict[Name, Factor], Field(max_length=MAX_FACTORS)] = key(
         dict, "`{name = {shares, …}}`: [what is drawn about a message](factors.md)", "messages",
-        amendable="shares, `exploration` and `steepness`; new fixed ones", since=3,
+        amendable="shares, `shares_by`, `exploration` and `steepness`; new fixed ones", since=3,
         words=lambda p: (
             sentence for name, factor in p.factors.items() for sentence in factor.words(name)
         ),
@@ -351,5 +351,17 @@ class Keys(Input):
         "messages", amendable=True, since=4, used=lambda p: p.schedule.triggered,
         words="Events of a kind are randomised only if they are at least {} minutes apart.",
         in_arm=REPLACES, in_component=LIMITS_AS_WELL, phrase="{} minutes between events",
+    )
+    every_days: Days = key(
+        1, "with 14, there are points on [every 14th study day](arms.md#days-with-points)",
+        "design", blinded=False, since=4, used=lambda p: p.every_days > 1,
+        words="There are decision points only every {} days.",
+        in_component=REPLACES, phrase="points every {} days",
+    )
+    first_day: Days = key(
+        1, "the first study day that has points, from which `every_days` counts", "design",
+        blinded=False, since=4, used=lambda p: p.first_day > 1,
+        words="The first decision points are on day {}.",
+        in_component=REPLACES, phrase="points from day {}",
     )
     # fmt: on

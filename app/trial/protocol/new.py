@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator
 from app.trial.errors import Invalid
 from app.trial.fields import parse_value
 from app.trial.protocol import weak_priors
+from app.trial.protocol.arm_checks import check_arms, check_teaching
 from app.trial.protocol.declaring import LARGE, MAX_WEIGHTS
 from app.trial.protocol.factor_checks import check_factors
 from app.trial.protocol.factors import Factor
@@ -18,8 +19,9 @@ from app.trial.protocol.overlays import Component
 from app.trial.protocol.presets import recommended
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
+from app.trial.protocol.stages import Stage
 from app.trial.protocol.storage import read_keys
-from app.trial.protocol.time_checks import check_points, check_timing
+from app.trial.protocol.time_checks import check_days_are_reached, check_points, check_timing
 from app.trial.states.design import states_in_term
 from app.trial.states.state_rules import Category, TimeOfDay
 
@@ -60,6 +62,9 @@ def _complete_keys(written: Any) -> Any:
     if isinstance(written, dict) and isinstance(written.get("components"), dict):
         for name, component in written["components"].items():
             _check_lengths(Component, component, f"components.{name[:48]}.")
+    if isinstance(written, dict) and isinstance(written.get("stages"), dict):
+        for name, stage in written["stages"].items():
+            _check_lengths(Stage, stage, f"stages.{name[:48]}.")
     keys = _completed_by_design(written)
     if not (isinstance(keys, dict) and keys.get("design") == "custom"):
         return keys
@@ -71,7 +76,7 @@ def _complete_keys(written: Any) -> Any:
         return keys
     provisional = weak_priors.with_priors(keys, dict.fromkeys(terms, weak_priors.STAND_IN))
     try:
-        learner = check_protocol(provisional).keys_for()
+        learner = parse_value(_WorkableProtocol, cast(Protocol, provisional), "").keys_for()
     except Invalid:
         return provisional  # the validation that follows refuses it for the same cause
     priors = {(block, term): weak_priors.weak_prior(learner, block, term) for block, term in terms}
@@ -96,12 +101,14 @@ def _check_as_a_whole(written: Protocol) -> Protocol:
         raise ValueError(f"state.{min(taken)}: that is the name of a category's column")
     _check_terms(written, "baseline")
     _check_terms(written, "advantage")
+    check_arms(written)
     check_overlays(written)
     check_timing(written)
     filled = learning_keys(written)
     learner = written.keys_for(None, filled["learning_component"])
     keys = written.model_dump() if written.preset == "paper" else recommended(written, learner)
     protocol = read_keys(keys | filled)
+    check_teaching(protocol)
     if protocol.wear and not protocol.learns_cost:
         raise ValueError('wear: it needs delayed_cost = "learned"')
     check_factors(protocol)
@@ -111,9 +118,16 @@ def _check_as_a_whole(written: Protocol) -> Protocol:
     return protocol
 
 
-NewProtocol = Annotated[
+def _check_as_new(protocol: Protocol) -> Protocol:
+    """Check what only a new study must keep to, since a live one may be cut short."""
+    check_days_are_reached(protocol)
+    return protocol
+
+
+_WorkableProtocol = Annotated[
     Protocol, BeforeValidator(_complete_keys), AfterValidator(_check_as_a_whole)
 ]
+NewProtocol = Annotated[_WorkableProtocol, AfterValidator(_check_as_new)]
 
 
 def check_protocol(written: object, within: str = "") -> Protocol:
@@ -122,6 +136,11 @@ def check_protocol(written: object, within: str = "") -> Protocol:
     `within` is put before the names of the keys in a refusal.
     """
     return parse_value(NewProtocol, cast(Protocol, written), within)
+
+
+def check_amended_protocol(written: object) -> Protocol:
+    """Do as `check_protocol` does, for all the keys of a live study after an amendment."""
+    return parse_value(_WorkableProtocol, cast(Protocol, written), "changes")
 
 
 def default_protocol() -> Protocol:

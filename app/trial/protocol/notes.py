@@ -1,5 +1,6 @@
 """What is allowed in a protocol, but is probably a mistake."""
 
+from collections.abc import Iterator
 from itertools import product
 from operator import attrgetter
 
@@ -8,7 +9,7 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import states_in_term
-from app.trial.states.state_rules import RecentMessages, RecentRewards
+from app.trial.states.state_rules import Category, RecentMessages, RecentRewards
 from app.trial.wording import plain, rounded
 
 _LEAST_EXPLORATION = 0.1
@@ -27,12 +28,49 @@ def protocol_notes(protocol: Protocol) -> list[str]:
         *_unused_probability_notes(protocol),
         *_factor_notes(protocol),
         *_budget_notes(protocol),
+        *_arm_notes(protocol),
+        *_stage_notes(protocol),
     ]
+
+
+def _arm_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn where only one arm is open, and where the arms have different points."""
+    for stage in (None, *protocol.stages):
+        if len(shares := protocol.open_shares(stage)) == 1:
+            where = f" in the stage {stage}" if stage else ""
+            yield f"Only the arm {min(shares)} is open{where}, so everyone gets it."
+    if any(protocol.schedule_in(arm) is not protocol.schedule for arm in protocol.arms):
+        yield (
+            "With only_in, the arms have different decision points. So blinded staff can tell a "
+            "participant's arm from their timeline."
+        )
+
+
+def _stage_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn of a stage that is never drawn, or that clashes with deciding ahead."""
+    for name, stage in protocol.stages.items():
+        if stage.day and stage.day > protocol.days:
+            yield f"The stage {name} lies after the last day, so nobody is drawn in it."
+        for state, condition in stage.when.items():
+            if isinstance(protocol.state[state], Category):
+                continue
+            limits = protocol.keys_for().range_of(state)
+            candidates = limits.min, limits.max, condition.at_least, condition.equals
+            numbers = (limits.clip(value) for value in candidates if isinstance(value, int | float))
+            if not any(map(condition.holds_for, numbers)):
+                yield f"Nobody can qualify for the stage {name}: {state} runs from {limits}."
+        has_rules = any(arm.overrides for arm in stage.arms.values())
+        if protocol.ahead_days and has_rules and not stage.day:
+            yield (
+                f"Someone who is drawn into an arm of the stage {name} that has keys of its own "
+                f"loses the points that they hold, for up to {protocol.ahead_days} days. A stage "
+                "with a `day` has no such loss."
+            )
 
 
 def _budget_notes(protocol: Protocol) -> list[str]:
     """Warn of a budget that no policy uses, or that its own bounds make impossible to meet."""
-    pairs = product(protocol.arms or [None], protocol.schedule.components)
+    pairs = product(protocol.pathways, protocol.schedule.components)
     all_keys = [protocol.keys_for(arm, component) for arm, component in pairs]
     used = [keys.budget for keys in all_keys if keys.budget and keys.allocator == "budget"]
     if not used and any(keys.budget for keys in all_keys):
@@ -47,8 +85,8 @@ def _budget_notes(protocol: Protocol) -> list[str]:
 def _factor_notes(protocol: Protocol) -> list[str]:
     """Warn of factors that are learned nowhere, have unused moderators, or hardly explore."""
     learned = {}
-    for arm in protocol.arms or [None]:
-        keys = protocol.keys_for(arm)
+    for pathway in protocol.pathways:
+        keys = protocol.keys_for(pathway)
         if keys.learns:
             learned.update(
                 {name: factor for name, factor in keys.factors.items() if factor.learned}
@@ -77,6 +115,15 @@ def _unused_probability_notes(protocol: Protocol) -> list[str]:
         f"arms.{name}"
         for name, arm in protocol.arms.items()
         if "fixed_probability" in arm.overrides and protocol.keys_for(name).learns_sending
+    ]
+    paths += [
+        f"stages.{stage}.arms.{name}"
+        for stage, name in dict.fromkeys(
+            pathway.stages[0]
+            for pathway in protocol.pathways
+            if len(pathway.stages) == 1 and protocol.keys_for(pathway).learns_sending
+        )
+        if "fixed_probability" in protocol.stages[stage].arms[name].overrides
     ]
     paths += [
         f"components.{name}"

@@ -1,14 +1,11 @@
 """Complete a new protocol's arms and components, and check that they can work together."""
 
-import math
-from fractions import Fraction
 from typing import Any
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import USUAL_TIMES
-from app.trial.states.state_rules import Category, RecentMessages
+from app.trial.states.state_rules import RecentMessages
 
-_LARGEST_BLOCK = 100  # people, in the smallest block that holds every arm in its share
 _MOST_SLOTS = 48  # scheduled points in a day, of all components together
 
 
@@ -73,9 +70,8 @@ def learning_keys(written: Protocol) -> dict[str, Any]:
 
 def _learning_component(written: Protocol) -> str | None:
     """Return the component that is named, learns or comes first. ValueError if another learns."""
-    arms: list[str | None] = [*written.arms] or [None]
     names = list(written.components)
-    learning = [name for name in names if any(written.keys_for(arm, name).learns for arm in arms)]
+    learning = [name for name in names if written.keys_for(None, name).learns]
     if written.learning_component not in (None, *names):
         raise ValueError("learning_component: must name one of the components")
     chosen = written.learning_component or next(iter(learning + names), None)
@@ -94,9 +90,10 @@ def _arms_with_teaches(written: Protocol, component: str | None) -> dict[str, di
     amendment of the study's policy.
     """
     keys_by_arm = {name: written.keys_for(name, component) for name in written.arms}
-    if len({keys.learner for keys in keys_by_arm.values() if keys.learns}) > 1:
+    all_keys = [written.keys_for(pathway, component) for pathway in written.pathways]
+    if len({keys.learner for keys in all_keys if keys.learns}) > 1:
         raise ValueError("arms: those that learn share one model, so they need the same policy")
-    none_learns = not any(keys.learns for keys in keys_by_arm.values())
+    none_learns = not any(keys.learns for keys in all_keys)
     filled = {}
     for name, arm in written.arms.items():
         teaches = arm.teaches
@@ -105,14 +102,11 @@ def _arms_with_teaches(written: Protocol, component: str | None) -> dict[str, di
             may_learn = none_learns and "policy" not in arm.overrides and is_randomised
             teaches = keys_by_arm[name].learns or may_learn
         filled[name] = arm.model_dump() | {"teaches": teaches}
-    if not none_learns and not any(arm["teaches"] for arm in filled.values()):
-        raise ValueError("arms: one of them learns, and none has teaches = true")
     return filled
 
 
 def check_overlays(written: Protocol) -> None:
-    """Raise ValueError for unworkable arms, components' times, or a state's `component`."""
-    _check_arms(written)
+    """Raise ValueError for unworkable times of components, or a state's `component`."""
     for name, component in written.components.items():
         in_order = [time for time in written.times_of_day if time in component.times_of_day]
         if component.times_of_day != in_order:
@@ -126,28 +120,3 @@ def check_overlays(written: Protocol) -> None:
     for name, rule in written.state.items():
         if isinstance(rule, RecentMessages) and rule.component not in (None, *written.components):
             raise ValueError(f"state.{name}.component: must name one of the components")
-
-
-def _check_arms(written: Protocol) -> None:
-    """Raise ValueError for a single arm, unusable strata, or shares that need too large a block."""
-    if len(written.arms) == 1:
-        raise ValueError("arms: give two or more")
-    if written.stratify_by and not written.arms:
-        raise ValueError("stratify_by: it needs `arms`")
-    for name in written.stratify_by:
-        if not isinstance(written.attributes.get(name), Category):
-            raise ValueError(
-                f'stratify_by: {name} must be a category, with `values` and from = "attribute"'
-            )
-    if sum(whole_shares(written).values()) > _LARGEST_BLOCK:
-        raise ValueError(
-            f"arms: the shares need a block of over {_LARGEST_BLOCK} people; use small numbers"
-        )
-
-
-def whole_shares(protocol: Protocol) -> dict[str, int]:
-    """Return the arms' shares as the smallest whole numbers: 0.6 and 0.4 give 3 and 2."""
-    exact = {name: Fraction(repr(arm.share)) for name, arm in protocol.arms.items()}
-    scale = math.lcm(*(share.denominator for share in exact.values()))
-    common = math.gcd(*(int(share * scale) for share in exact.values()))
-    return {name: int(share * scale) // common for name, share in exact.items()}

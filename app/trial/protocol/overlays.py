@@ -4,16 +4,16 @@ Which keys they take, and how the values merge, follows from the declarations in
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeVar, cast, get_type_hints
+from typing import Annotated, Any, ClassVar, TypeVar, cast, get_type_hints
 
-from pydantic import create_model
+from pydantic import Field, create_model
 
 from app.trial.fields import Input
 from app.trial.protocol.declaring import (
     Key,
     Merge,
     Name,
-    Positive,
+    Share,
     key,
     keys_of,
     nothing_required,
@@ -22,6 +22,9 @@ from app.trial.protocol.keys import Keys, TimesOfDay
 from app.trial.wording import plain
 
 _FIRST_FORMAT_WITH_OVERLAYS = 3
+MOST_ARMS = 16
+
+ArmNames = Annotated[list[Name], Field(min_length=1, max_length=MOST_ARMS)]
 
 
 class Overlay(Input):
@@ -107,7 +110,12 @@ def _with_overridable_keys(
 class Arm(Overlay):
     """A group of participants with rules of its own."""
 
-    share: Positive = key(1.0, "of the participants, relative to the other arms'", since=3)
+    share: Share = key(
+        1.0,
+        "of the participants, relative to the other arms'; 0 closes it",
+        amendable=True,
+        since=3,
+    )
     teaches: bool | None = key(
         None, "whether the model learns from its people; by default, if its policy learns", since=3
     )
@@ -125,6 +133,9 @@ class Component(Overlay, json_schema_extra=nothing_required):
         amendable=True,
         since=3,
     )
+    only_in: ArmNames | None = key(
+        None, "the arms in which it exists; by default all", amendable="new arms", since=4
+    )
 
     def words(self) -> str:
         """Describe its points and its overrides for staff."""
@@ -132,6 +143,8 @@ class Component(Overlay, json_schema_extra=nothing_required):
             phrases = ["points that events trigger"]
         else:
             phrases = [f"points at {plain(self.times_of_day)}"]
+        if self.only_in:
+            phrases[0] += f", only in the arms {plain(self.only_in)}"
         if self.only_after:
             phrases.append(f"messages only after one of “{self.only_after}”")
         return "; ".join([*phrases, super().words()])

@@ -2,19 +2,23 @@
 
 import datetime
 from functools import cached_property
+from itertools import product
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from app.trial.protocol.declaring import REPLACES, Name, key, nothing_required
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.overlays import Arm, Component, Overlay
+from app.trial.protocol.overlays import MOST_ARMS, Arm, Component, Overlay
 from app.trial.protocol.resolved import ResolvedKeys, merged_keys, resolve
+from app.trial.protocol.stages import MOST_STAGES, Pathway, Stage, StageName, whole_shares
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.schedule.nights import Nights
-from app.trial.schedule.points import EVENT, WEEKDAYS, Schedule, Slot
+from app.trial.schedule.points import EVENT, WEEKDAYS, Rhythm, Schedule, Slot
 from app.trial.states.design import Range
 from app.trial.wording import share
+
+_WITHOUT_MESSAGES = Arm.model_validate({"send": "never"})
 
 
 class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
@@ -22,13 +26,13 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
 
     # The other keys are declared in `keys.py`. These are apart, since overlays are made of those.
     # fmt: off
-    arms: Annotated[dict[Name, Arm], Field(max_length=16)] = key(
+    arms: Annotated[dict[Name, Arm], Field(max_length=MOST_ARMS)] = key(
         dict, "`{name = {share, …}}`: [groups of people](arms.md#arms) with rules of their own",
-        "messages", amendable="not names, shares or `teaches`", since=3,
+        "messages", amendable="not names or `teaches`; new ones can be added", since=3,
         words=lambda p: (
             f"The arm “{name}” has {share(arm.share, sum(a.share for a in p.arms.values()))} of "
             f"the participants, and {arm.words()}."
-            + (" The model learns from it." if p.teaches(name) else "")
+            + (" The model learns from it." if p.teaches(Pathway(name)) else "")
             for name, arm in p.arms.items()
         ),
     )
@@ -38,7 +42,7 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
     )
     components: Annotated[dict[Name, Component], Field(max_length=12)] = key(
         dict, "`{name = {times_of_day, …}}`: [interventions](arms.md#components) with points of "
-        "their own", "messages", amendable="not names, times or weekdays", since=3,
+        "their own", "messages", amendable="not names, times or days", since=3,
         words=lambda p: (
             f"The component “{name}” has {component.words()}."
             for name, component in p.components.items()
@@ -48,50 +52,124 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         None, "the one component that may learn; by default the one that does, or else the first",
         "learning", since=3, words="Only the component “{}” is learned from.",
     )
+    stages: Annotated[dict[StageName, Stage], Field(max_length=MOST_STAGES)] = key(
+        dict, "`{name = {day, when, arms, …}}`: [further randomisations](stages.md)", "messages",
+        amendable="their arms, and further arms in `among`", since=4,
+        words=lambda p: (
+            sentence for name, stage in p.stages.items() for sentence in stage.words(name)
+        ),
+    )
     # fmt: on
 
-    def keys_for(self, arm: str | None = None, component: str | None = None) -> ResolvedKeys:
-        """Return the keys in force for an arm and a component. Left out, each is one that learns.
+    def keys_for(
+        self, arm: Pathway | str | None = None, component: str | None = None
+    ) -> ResolvedKeys:
+        """Return the keys in force for an arm, or a whole pathway, and a component.
 
-        If no arm learns, one that randomises is taken, or else one that always sends.
+        Left out, each is one that learns. If no pathway learns, one that randomises is taken, or
+        else one that always sends.
         """
         if (arm, component) not in self._resolved:
             component_name = component or self.learning_component
-            if arm is None and self.arms:
+            if arm is None:
                 keys = max(
-                    (self.keys_for(arm_name, component_name) for arm_name in self.arms),
+                    (self.keys_for(pathway, component_name) for pathway in self.pathways),
                     key=lambda keys: (
                         keys.learns,
                         keys.send == "randomised",
                         keys.send == "always",
                     ),
                 )
+            elif isinstance(arm, str):
+                keys = self.keys_for(Pathway(arm), component_name)
             else:
                 keys = resolve(self, self._overlays_of(arm, component_name))
             self._resolved[arm, component] = keys
         return self._resolved[arm, component]
 
     @cached_property
-    def _resolved(self) -> dict[tuple[str | None, str | None], ResolvedKeys]:
+    def _resolved(self) -> dict[tuple[Pathway | str | None, str | None], ResolvedKeys]:
         """What `keys_for` has returned, by arm and component."""
         return {}
 
-    def _overlays_of(self, arm: str | None, component: str | None) -> list[Overlay]:
-        """Return that arm and that component, in the order in which they override."""
-        overlays = self.arms.get(arm or ""), self.components.get(component or "")
+    def _overlays_of(self, pathway: Pathway, component: str | None) -> list[Overlay]:
+        """Return the pathway's arms and that component, in the order in which they override."""
+        overlays = [
+            self.arms.get(pathway.arm or ""),
+            *self._stage_arms(pathway).values(),
+            self.components.get(component or ""),
+            None if self.exists_in(pathway.arm, component) else _WITHOUT_MESSAGES,
+        ]
         return [overlay for overlay in overlays if overlay]
 
-    def inherits(self, name: str, arm: str | None, component: str | None) -> bool:
-        """Whether the study's own value of a key still counts in that arm and component."""
+    def _stage_arms(self, pathway: Pathway) -> dict[str, Arm]:
+        """Return the pathway's arms by stage, in the protocol's order.
+
+        An arm that a later version has added is left out.
+        """
+        drawn = dict(pathway.stages)
+        return {
+            name: stage.arms[drawn[name]]
+            for name, stage in self.stages.items()
+            if drawn.get(name) in stage.arms
+        }
+
+    def inherits(self, name: str, pathway: Pathway, component: str | None) -> bool:
+        """Whether the study's own value of a key still counts in that pathway and component."""
         return not any(
             name in overlay.overrides and overlay.merges[name] is REPLACES
-            for overlay in self._overlays_of(arm, component)
+            for overlay in self._overlays_of(pathway, component)
         )
 
     @property
     def overlays(self) -> list[Overlay]:
-        """All arms and components."""
-        return [*self.arms.values(), *self.components.values()]
+        """All arms, the stages' too, and all components."""
+        stage_arms = (arm for stage in self.stages.values() for arm in stage.arms.values())
+        return [*self.arms.values(), *stage_arms, *self.components.values()]
+
+    def arms_of(self, stage: str | None) -> dict[str, Arm]:
+        """Return a stage's arms or, with None, those that are drawn at enrolment."""
+        return self.stages[stage].arms if stage else self.arms
+
+    def open_shares(self, stage: str | None = None) -> dict[str, int]:
+        """Return the shares of the arms that are not closed, as the smallest whole numbers."""
+        return whole_shares({name: arm.share for name, arm in self.arms_of(stage).items()})
+
+    @cached_property
+    def pathways(self) -> list[Pathway]:
+        """Every pathway that a participant can be on, from the shortest to the longest."""
+        pathways = []
+        for arm in self.arms or [None]:
+            stages = {name: stage for name, stage in self.stages.items() if stage.takes(arm)}
+            for drawn in product(*([None, *stage.arms] for stage in stages.values())):
+                pathways.append(Pathway.of(arm, dict(zip(stages, drawn, strict=True))))
+        return sorted(pathways, key=lambda pathway: len(pathway.stages))
+
+    def stages_with_rules(self, pathway: Pathway) -> frozenset[str]:
+        """Return the stages in which the pathway's arm has keys of its own."""
+        return frozenset(name for name, arm in self._stage_arms(pathway).items() if arm.overrides)
+
+    def exists_in(self, arm: str | None, component: str | None) -> bool:
+        """Whether people in this first arm have the component's points."""
+        only_in = self.components[component].only_in if component in self.components else None
+        return arm is None or only_in is None or arm in only_in
+
+    def schedule_in(self, arm: str | None) -> Schedule:
+        """Return the schedule in which only the components that this first arm has are due."""
+        return self._schedules_by_arm.get(arm or "", self.schedule)
+
+    @cached_property
+    def _schedules_by_arm(self) -> dict[str, Schedule]:
+        """The schedule of each arm that lacks a component."""
+        components = {
+            arm: [name for name in self.components if self.exists_in(arm, name)]
+            for arm in self.arms
+        }
+        return {
+            arm: self.schedule.for_an_arm_with(names)
+            for arm, names in components.items()
+            if len(names) < len(self.components)
+        }
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -111,9 +189,14 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         return Schedule(self.days, all_slots, self.late_hours, day_starts_at)
 
     def _slot(self, time_of_day: str, component: str | None, triggered: bool = False) -> Slot:
-        """Return a component's slot in the day, with the weekdays on which it has a point."""
+        """Return a component's slot in the day, with the days on which it has a point."""
         weekdays = self._component_value(component, "weekdays") or WEEKDAYS
-        return Slot(time_of_day, component, frozenset(map(WEEKDAYS.index, weekdays)), triggered)
+        rhythm = Rhythm(
+            weekdays=frozenset(map(WEEKDAYS.index, weekdays)),
+            every_days=self._component_value(component, "every_days"),
+            first_day=self._component_value(component, "first_day"),
+        )
+        return Slot(time_of_day, component, rhythm, triggered)
 
     def _event_slots(self, component: str | None) -> list[Slot]:
         """Return a slot for each event that a triggered component can have in a day."""
@@ -122,7 +205,7 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
 
     def _component_value(self, component: str | None, name: str) -> Any:
         """Return a key's value in a component, for a key that no arm may override."""
-        return merged_keys(self, self._overlays_of(None, component))[name]
+        return merged_keys(self, self._overlays_of(Pathway(), component))[name]
 
     @property
     def last_index(self) -> int:
@@ -152,10 +235,18 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
             counts[name] = len(followed) - 1
         return counts
 
-    def teaches(self, arm: str | None, component: str | None = None) -> bool:
-        """Whether the model learns from the decisions of that arm and component."""
-        is_learned = component in (None, self.learning_component)
-        return is_learned and (arm is None or bool(self.arms[arm].teaches))
+    def teaches(self, pathway: Pathway, component: str | None = None) -> bool:
+        """Whether the model learns from the decisions of that pathway and component.
+
+        A stage's arm that does not say follows the arm before it, unless it has its own policy.
+        """
+        teaches = self.arms[pathway.arm].teaches if pathway.arm in self.arms else True
+        for arm in self._stage_arms(pathway).values():
+            if arm.teaches is not None:
+                teaches = arm.teaches
+            elif arm.overrides.keys() & {"policy", "send"}:
+                teaches = self.keys_for(pathway).learns
+        return bool(teaches) and component in (None, self.learning_component)
 
     @cached_property
     def all_outcomes(self) -> dict[str, Range]:
@@ -172,14 +263,26 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         added = (name for overlay in self.overlays for name in overlay.overrides.get("factors", ()))
         return list(dict.fromkeys([*self.factors, *added]))
 
+    @cached_property
+    def attributes_with_shares(self) -> list[str]:
+        """The attributes by which some factor's shares differ, in any arm or component."""
+        tables = [
+            self.factors,
+            *(overlay.overrides.get("factors", {}) for overlay in self.overlays),
+        ]
+        used = {
+            name for table in tables for keys in table.values() for name in keys.shares_by or ()
+        }
+        return [name for name in self.attributes if name in used]
+
     def declared_as_learned(self) -> list[tuple[str, Factor]]:
         """Return each arm's factors with `learned = true`, so a name can come several times.
 
         These have weights in the model, even where `policy = "fixed"` stops their learning.
         """
         keys_by_arm = (
-            merged_keys(self, self._overlays_of(arm, self.learning_component))
-            for arm in self.arms or [""]
+            merged_keys(self, self._overlays_of(pathway, self.learning_component))
+            for pathway in self.pathways
         )
         return [
             (name, factor)

@@ -10,7 +10,7 @@ from operator import or_
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from pydantic import AfterValidator, TypeAdapter, create_model
+from pydantic import AfterValidator, Field, TypeAdapter, create_model
 
 from app.trial.fields import Frozen, Input
 from app.trial.protocol.declaring import Needed, keys_of
@@ -76,7 +76,10 @@ def _table_as_stored(table: type[Input]) -> Any:
     fields: dict[str, Any] = {
         name: (
             _as_stored(declared[name]),
-            field.get_default(call_default_factory=True) if name in added_later else ...,
+            Field(
+                field.get_default(call_default_factory=True) if name in added_later else ...,
+                alias=field.alias,
+            ),
         )
         for name, field in table.model_fields.items()
     }

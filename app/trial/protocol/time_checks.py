@@ -33,11 +33,17 @@ def check_points(written: Protocol) -> None:
 def check_timing(written: Protocol) -> None:
     """Raise ValueError if a budget, a gap, `only_after` or `ahead_days` cannot work as given."""
     schedule = written.schedule
-    for arm, component in product(written.arms or [None], schedule.components):
+    for arm, component in product(written.pathways, schedule.components):
         keys = written.keys_for(arm, component)
         overlay = written.components.get(component or "")
         if keys.allocator == "budget" and not keys.budget:
             raise ValueError('budget: policy = "budget" needs {messages_per_day, expected_points}')
+        if keys.weekdays and keys.every_days % 7 == 0:
+            path = f"components.{component}." if component else ""
+            raise ValueError(
+                f"{path}every_days: a multiple of 7 always falls on the same weekday, so with "
+                "`weekdays` some people would have no points; give only one of them"
+            )
         component_gap = overlay and overlay.overrides.get("min_points_between_messages")
         if (keys.min_points_between_messages or component_gap) and component in schedule.triggered:
             raise ValueError(
@@ -51,3 +57,14 @@ def check_timing(written: Protocol) -> None:
             )
     if written.ahead_days and not written.times_of_day:
         raise ValueError("ahead_days: triggered points cannot be decided ahead")
+
+
+def check_days_are_reached(protocol: Protocol) -> None:
+    """Raise ValueError if a stage, or a component's first point, lies after the last day."""
+    days = {f"stages.{name}.day": stage.day for name, stage in protocol.stages.items()}
+    days["first_day"] = protocol.first_day
+    for name, component in protocol.components.items():
+        days[f"components.{name}.first_day"] = component.overrides.get("first_day")
+    for path, day in days.items():
+        if day and day > protocol.days:
+            raise ValueError(f"{path}: day {day} is after the last day, {protocol.days}")

@@ -170,6 +170,12 @@ KINDS = {
         "Each firing is randomised, which raises the chance of a message. Tell the app's "
         "developers, and amend the protocol's `min_minutes_between_events`.",
     ),
+    "default_stratum": IncidentKind(
+        "yellow",
+        "Someone was enrolled without their stratum",
+        "Their arm was drawn within the default's stratum, and stays. Amend their attribute, and "
+        "have whatever enrols people send it.",
+    ),
     "stale_requests": IncidentKind(
         "yellow",
         "All of a participant's requests arrive too late",
@@ -194,5 +200,5 @@ KINDS = {
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
     "database_failed", "extra_fields", "wrong_clock", "event_bursts", "cancelled_message_shown",
-    "refused_deliveries", "verification_failed",
+    "refused_deliveries", "verification_failed", "default_stratum",
 )  # fmt: skip

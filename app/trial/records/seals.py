@@ -32,7 +32,10 @@ ENROLMENT = (
     "consent_end_date", "notification_times", "status", "status_since", "paused_until", "excluded",
     "erased",
 )  # fmt: skip
-ALLOCATION = ("arm", "stratum", "block", "place")  # in an enrolment that has an arm
+ALLOCATION = (
+    "participant_id", "number", "stage", "arm", "basis", "cause", "stratum", "block", "place",
+    "period", "day", "allocated_at", "log_position", "last_sequence", "plan_count",
+)  # fmt: skip
 DELIVERY = (
     "participant_id", "index", "number", "status", "occurred_at", "detail", "received_at",
     "log_position",
@@ -86,6 +89,11 @@ def plans_tally(study_seed: str, participant_id: str, count: int, reviewed: int 
     `reviewed` is the log position at their last review, or None if no point was still to come.
     """
     return seal_values(study_seed, ["plans", participant_id, count, reviewed])
+
+
+def stages_tally(study_seed: str, participant_id: str, stages: object) -> bytes:
+    """Seal what became of a participant in each stage so far, so that none can be undone unseen."""
+    return seal_values(study_seed, ["stages", participant_id, stages])
 
 
 def seal_values(study_seed: str, values: Sequence[object]) -> bytes:

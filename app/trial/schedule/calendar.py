@@ -135,7 +135,7 @@ class Calendar:
         return self.start_of(point.day) <= until and since < self.closing_of(point.day)
 
     def is_scheduled(self, point: Point) -> bool:
-        """Whether the protocol has this point on the weekday on which it falls."""
+        """Whether the protocol has this point on the day on which it falls."""
         return self.schedule.is_scheduled(point.index, self.start_date)
 
     def day_at(self, now: datetime) -> int:

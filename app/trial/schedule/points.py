@@ -6,11 +6,11 @@ After those come the slots of each triggered component, which its events take as
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, time
 from functools import cached_property
-from itertools import accumulate
 from typing import Literal, NamedTuple, get_args
 
 from app.trial.errors import Invalid
@@ -37,13 +37,51 @@ class Point:
     component: str | None = None
 
 
+class Rhythm(NamedTuple):
+    """The study days on which a slot has a point. `start` is the participant's start date."""
+
+    weekdays: frozenset[int] = EVERY_DAY  # 0 is Monday
+    every_days: int = 1
+    first_day: int = 1
+
+    def has(self, day: int, start: date) -> bool:
+        """Whether there is a point on this study day."""
+        since_first = day - self.first_day
+        is_in_step = since_first >= 0 and since_first % self.every_days == 0
+        return is_in_step and (start.weekday() + day - 1) % 7 in self.weekdays
+
+    def days_up_to(self, last_day: int, start: date) -> int:
+        """Count the days with a point, up to and including this one."""
+        steps = range(self.first_day, last_day + 1, self.every_days)
+        if len(self.weekdays) in (0, 7):
+            return len(steps) if self.weekdays else 0
+        cycles, rest = divmod(len(steps), 7)  # after seven steps, the weekdays repeat
+        has_point = [self.has(day, start) for day in steps[:7]]
+        return cycles * sum(has_point) + sum(has_point[:rest])
+
+    @property
+    def longest_gap(self) -> int:
+        """The most days from one point to the next, or an upper bound on that."""
+        return self.every_days * (1 if self.weekdays == EVERY_DAY else 7)
+
+
+DAILY = Rhythm()
+_NEVER = Rhythm(frozenset())
+
+
 class Slot(NamedTuple):
     """A position in each day that one component's point can take."""
 
     time_of_day: str
     component: str | None = None
-    weekdays: frozenset[int] = EVERY_DAY  # on which the point is scheduled; 0 is Monday
+    rhythm: Rhythm = DAILY
     is_event: bool = False
+    is_in_arm: bool = True  # False in the schedule of an arm that lacks the component
+
+    @property
+    def weekdays(self) -> frozenset[int]:
+        """The weekdays on which the slot can have a point."""
+        return self.rhythm.weekdays
 
 
 @dataclass(frozen=True)
@@ -72,7 +110,7 @@ class Schedule:
     def is_plain(self) -> bool:
         """Whether there are no components, events or days off, so each point follows the last."""
         return all(
-            slot.component is None and slot.weekdays == EVERY_DAY and not slot.is_event
+            slot.component is None and slot.rhythm == DAILY and not slot.is_event
             for slot in self.slots
         )
 
@@ -149,6 +187,11 @@ class Schedule:
         """Return one component's schedule, or the whole schedule if it is None."""
         return self.components.get(component, self)
 
+    def for_an_arm_with(self, components: Collection[str | None]) -> "Schedule":
+        """Return this schedule with the same indices, and no other component's points due."""
+        slots = (slot._replace(is_in_arm=slot.component in components) for slot in self.slots)
+        return replace(self, slots=tuple(slots))
+
     def check_component(self, name: str | None) -> None:
         """Refuse the request if it names a component that the study does not have."""
         if name is not None and name not in self.components:
@@ -197,30 +240,48 @@ class Schedule:
         return self.point_at(self.days + 1, self.only(component).times_of_day[0], component)
 
     @cached_property
-    def week(self) -> list[bool]:
-        """Whether each point of a week is scheduled, from Monday on."""
-        return [day in slot.weekdays for day in range(7) for slot in self.slots]
+    def rhythms(self) -> dict[Rhythm, list[int]]:
+        """Each rhythm that has points, with the positions in `slots` that follow it."""
+        places: dict[Rhythm, list[int]] = {}
+        for place, slot in enumerate(self.slots):
+            if slot.weekdays and slot.is_in_arm:
+                places.setdefault(slot.rhythm, []).append(place)
+        return places
 
     @cached_property
-    def counts(self) -> list[int]:
-        """How many of a week's first 0, 1, 2, … points are scheduled."""
-        return list(accumulate(self.week, initial=0))
+    def longest_gap(self) -> int:
+        """An upper bound on the days from one point of a component to its next."""
+        return max((rhythm.longest_gap for rhythm in self.rhythms), default=1)
 
     def is_scheduled(self, index: int, start: date) -> bool:
-        """Whether the point is scheduled on the weekday on which it falls."""
-        return self.week[(start.weekday() * self.slots_per_day + index - 1) % len(self.week)]
+        """Whether the point is scheduled on the day on which it falls."""
+        days_before, place = divmod(index - 1, self.slots_per_day)
+        slot = self.slots[place]
+        return slot.is_in_arm and slot.rhythm.has(days_before + 1, start)
 
     def count(self, index: int, start: date) -> int:
         """Count the scheduled points up to this index, itself included."""
-        before = start.weekday() * self.slots_per_day
-        weeks, rest = divmod(before + index, len(self.week))
-        return weeks * self.counts[-1] + self.counts[rest] - self.counts[before]
+        whole_days, further_slots = divmod(index, self.slots_per_day)
+        return sum(
+            len(places) * rhythm.days_up_to(whole_days, start)
+            + bisect_left(places, further_slots) * rhythm.has(whole_days + 1, start)
+            for rhythm, places in self.rhythms.items()
+        )
 
     def scheduled(self, indices: range, start: date) -> Iterator[int]:
         """Yield those of these indices whose points are scheduled, in the same order."""
-        week = self.week
-        shift = start.weekday() * self.slots_per_day - 1
-        return (index for index in indices if week[(shift + index) % len(week)])
+        slots_per_day = self.slots_per_day
+        has_points = self._has_points  # most slots of a component's schedule have none
+        return (
+            index
+            for index in indices
+            if has_points[(index - 1) % slots_per_day] and self.is_scheduled(index, start)
+        )
+
+    @cached_property
+    def _has_points(self) -> list[bool]:
+        """Whether each slot has a point on any day."""
+        return [bool(slot.weekdays) for slot in self.slots]
 
     def around(self, index: int, times: int, start: date) -> Iterator[int]:
         """Yield the scheduled points within so many times of day before and after this one.
@@ -248,6 +309,8 @@ class Schedule:
         days = math.ceil(times / fewest_times)
         if fewest_weekdays < 7:
             days = 7 * math.ceil(days / fewest_weekdays)
+        if (every_days := max((rhythm.every_days for rhythm in self.rhythms), default=1)) > 1:
+            days = min(days * every_days, self.days + 1)
         return self.slots_per_day * (1 + days)
 
     def _day_and_time(self, index: int) -> tuple[int, str]:
@@ -261,9 +324,7 @@ class Schedule:
 
     def _keeping(self, is_kept: Callable[[Slot], bool]) -> "Schedule":
         """Return a copy in which the slots that are not kept are scheduled on no weekday."""
-        slots = (
-            slot if is_kept(slot) else slot._replace(weekdays=frozenset()) for slot in self.slots
-        )
+        slots = (slot if is_kept(slot) else slot._replace(rhythm=_NEVER) for slot in self.slots)
         return replace(self, slots=tuple(slots))
 
     @cached_property

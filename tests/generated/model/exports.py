@@ -1,6 +1,6 @@
 """Judge the export after each step: the past stays, and what is to come follows the rules."""
 
-from tests.generated.model import losses, plans
+from tests.generated.model import arms, losses, plans
 from tests.generated.model.ledger import Finding
 from tests.generated.model.probabilities import check_inputs
 
@@ -29,7 +29,7 @@ def judge_export(ledger, export):
         for point in filter(lambda point: point.available, new):
             yield from check_inputs(ledger, point, point.row)
     yield from losses.check_forgotten_are_lost(ledger, export)
-    yield from _check_arms(ledger, export)
+    yield from arms.check_export(ledger, export)
     ledger.missed |= {
         (row["participant_id"], row.get("component"), int(row["day"]), row["time_of_day"])
         for row in export
@@ -88,12 +88,3 @@ def _take(point, row):
     point.row, point.available = row, row["available"] == "1"
     if point.available:
         point.action, point.probability = int(row["action"]), float(row["probability"])
-
-
-def _check_arms(ledger, export):
-    for row in export:
-        person = ledger.world.people[row["participant_id"]]
-        if row.get("arm") != person.arm:
-            yield Finding(8, "an arm changes", f"{row['participant_id']}: {row.get('arm')}")
-        if row.get("arm_drawn") and row["arm_drawn"] != str(int(not person.arm_was_given)):
-            yield Finding(8, "arm_drawn is wrong", row["participant_id"])

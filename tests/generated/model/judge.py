@@ -4,7 +4,7 @@ from copy import deepcopy
 from datetime import datetime
 from itertools import permutations
 
-from tests.generated.model import exports, figures, losses, plans, requests
+from tests.generated.model import arms, exports, figures, losses, plans, requests
 from tests.generated.model.ledger import Finding, Ledger
 from tests.generated.model.world import CHANGES, World
 
@@ -16,14 +16,28 @@ class Judge:
         self._backup = None
 
     def hear(self, number, step, answer):
-        self.ledger.move_to(datetime.fromisoformat(step["now"]), number)
-        self.findings += [found._replace(step=number) for found in self._judge(step, answer)]
+        now = datetime.fromisoformat(step["now"])
+        has_moved = now != self.ledger.now
+        self.ledger.move_to(now, number)
+        found = self._judge(step, answer, has_moved)
+        self.findings += [finding._replace(step=number) for finding in found]
 
-    def _judge(self, step, answer):
+    def _judge(self, step, answer, has_moved):
+        if earlier := answer.get("earlier"):
+            yield from arms.take_stages(self.ledger, earlier["stages"])
+            yield from exports.judge_export(self.ledger, earlier["export"])
+        if has_moved:
+            yield from arms.check_none_is_overdue(self.ledger)
+        if "stages" in answer and step["do"] != "restore":
+            yield from arms.take_stages(self.ledger, answer["stages"], step)
+            for key, point in self.ledger.points.items():
+                if point.pending and point.who in answer["stages"]:  # the step may settle it too
+                    self.ledger.exceptions[key] = None
         if step["do"] == "race":
             yield from self._judge_race(step["steps"], answer["answers"])
         elif step["do"] == "restore" and answer["status"] == 200:
             self.ledger = losses.restored(self.ledger, self._backup)
+            yield from arms.take_stages(self.ledger, answer.get("stages", {}))
         else:
             yield from _judge_request(self.ledger, step, answer)
         if "export" in answer:
@@ -70,3 +84,7 @@ def _judge_request(ledger, step, answer):
         yield from plans.judge_status(ledger, step, body)
     elif do in CHANGES and status < 400:
         ledger.change(step, body)
+        if do == "enrol":
+            yield from arms.judge_enrolment(ledger, step, body)
+    elif do == "stage":
+        yield from arms.judge_request(ledger, step, status, body)

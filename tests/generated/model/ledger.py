@@ -38,6 +38,7 @@ class Point:
     reported: bool = False
     told_at: datetime = None  # when a first request was told to show it
     held: bool = False  # the phone's last fetch told it to show this
+    stages: tuple = ()  # those that were settled when it was decided
     row: dict = None  # in the last export
 
     def __str__(self):

@@ -23,13 +23,14 @@ def restored(ledger, backup):
 def is_lost(ledger, who, day, is_event):
     """Whether it surely is, and whether it may be: a phone's own zone moves a day's edges."""
     loss = ledger.loss
-    if loss is None or who not in loss.world.people:
+    if loss is None:
         return False, False
-    person = loss.world.people[who]
+    is_in_backup = who in loss.world.people  # anyone else may have been enrolled, and lost
+    person = (loss.world if is_in_backup else ledger.world).people[who]
     first = loss.world.day_at(person, loss.backed_up_at)
     last = loss.world.day_at(person, loss.restored_at)
     surely = first <= day <= last and not loss.world.closed and day <= loss.world.protocol["days"]
-    return surely, first - 2 <= day <= last + 2 + loss.days_ahead * (not is_event)
+    return surely and is_in_backup, first - 2 <= day <= last + 2 + loss.days_ahead * (not is_event)
 
 
 def lost_points(ledger, who):

@@ -140,6 +140,7 @@ def _causes(ledger, point, is_new):
     causes |= Causes(set(), ties.possible) | sure(*world.stops_on(person, point.day))
     holds = {
         "outside_consent": not person.has_consent(point.day),
+        "new_stage": world.supersedes(person, point),
         "moved_into_the_past": point.moment < ledger.now and not is_new,
     }
     causes |= sure(*(name for name in holds if holds[name]))
@@ -175,6 +176,7 @@ def _new_point(ledger, who, decision):
         "action": decision["action"],
         "probability": decision["probability"],
     }
+    point.stages = tuple(ledger.world.people[who].stages)
     return replace(point, ahead=True, pending=True, has_time=has_time, **outcome)
 
 
@@ -187,14 +189,19 @@ def _planned_moment(ledger, who, day, time_of_day):
 def _stops_on(ledger, point):
     """Of a point whose time may have come, the stops that are in force now count too."""
     world, person = ledger.world, ledger.world.people[point.who]
-    return world.stops_on(person, point.day) | (
-        set() if point.pending else world.stops_at(person, ledger.now)
+    superseded = {"new_stage"} if world.supersedes(person, point) and not point.asked else set()
+    return (
+        superseded
+        | world.stops_on(person, point.day)
+        | (set() if point.pending else world.stops_at(person, ledger.now))
     )
 
 
 def _may_be_withheld(ledger, point, body):
     world, person = ledger.world, ledger.world.people[point.who]
     if world.stops_at(person, ledger.now) | world.stops_on(person, point.day):
+        return True
+    if world.supersedes(person, point):
         return True
     others = [
         other for other in ledger.points_of(point.who) if other is not point and other.is_message

@@ -79,6 +79,10 @@ def _possible_codes(ledger, who, body):
         "past_last_day": day > world.protocol["days"] or "past_last_day" in stops,
         "too_early": day < 1 or any(now < world.start_of(person, day, zone) for zone in zones),
         "too_late": was_missed
+        or any(  # a day that had closed stays so after a move westwards
+            who in earlier.people and ended >= earlier.start_of(earlier.people[who], day + 1) + late
+            for ended, earlier in ledger.earlier_worlds
+        )
         or any(now >= world.start_of(person, day + 1, zone) + late for zone in zones),
         "out_of_order": "time_of_day" in body and any(place > own for place in places),
         "conflicting_report": own in places or (at and _has_report_at(ledger, who, at)),

@@ -57,7 +57,7 @@ def _check_repeat(ledger, request, status, answer):
         ledger.points.setdefault(
             (who, answer["index"]), _new_point(ledger, who, json.loads(request[1]), answer)
         )
-        ledger.reports.append((who, answer))
+        ledger.reports.append((who, answer | {"mood": None}))
     elif changed := {
         name: (first[name], answer[name]) for name in _STORED if first[name] != answer[name]
     }:
@@ -103,7 +103,8 @@ def _note_report(ledger, step, answer):
     if not any(
         (owner, report["index"]) == (who, answer["index"]) for owner, report in ledger.reports
     ):
-        ledger.reports.append((who, answer | {"at": step["body"].get("at")}))
+        mood = step["body"]["report"].get("state", {}).get("mood")
+        ledger.reports.append((who, answer | {"at": step["body"].get("at"), "mood": mood}))
     point = ledger.points.get((who, answer["index"]))
     if point and point.ahead and not point.reported:
         plans.note_first_report(ledger, point, refusals.time_in(step["body"]))
@@ -119,6 +120,8 @@ def _check_stops(ledger, point, body, answer, how):
         return
     for stop in sorted(_stops(ledger, point)):
         yield Finding(1, f"a message{how} during a stop: {stop}", str(point))
+    if ledger.world.supersedes(ledger.world.people[point.who], point):
+        yield Finding(1, f"a message{how} under rules that a stage has replaced", str(point))
     if not body.get("available", True):
         yield Finding(1, f"a message{how} despite available: false", str(point))
 

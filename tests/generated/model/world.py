@@ -1,6 +1,6 @@
 """A study's settings at one time, as its protocol and its accepted changes have made them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -39,6 +39,9 @@ class Person:
     attributes: dict = None
     arm: str = None
     arm_was_given: bool = False
+    stages: dict = field(default_factory=dict)  # None where they did not qualify
+    enrolled_at: datetime = None
+    period: int = None
     paused: bool = False
     paused_until: date = None
     withdrawn: bool = False
@@ -106,8 +109,13 @@ class World:
         return [name for name in _TIMES if name in used]
 
     def is_scheduled(self, person, component, day):
-        weekdays = self._own_keys(component).get("weekdays") or self.protocol.get("weekdays", _WEEK)
-        return _WEEK[person.date_of(day).weekday()] in weekdays
+        keys = self.protocol | self._own_keys(component)
+        days = range(keys.get("first_day", 1), day + 1, keys.get("every_days", 1))
+        return (
+            _WEEK[person.date_of(day).weekday()] in keys.get("weekdays", _WEEK)
+            and day in days
+            and person.arm in keys.get("only_in", [person.arm])
+        )
 
     def schedule(self, person, components, last_day):
         """In order, each day and time of day at which one of these components has a point."""
@@ -167,7 +175,7 @@ class World:
     # Arms and components
 
     def key(self, name, person, component, version=None):
-        """A component's value, or else the arm's, or else the study's."""
+        """A component's value, or else the last stage's, the arm's, or else the study's."""
         layers = self._layers(person, component, version)
         return next((keys[name] for keys in layers if keys.get(name) is not None), None)
 
@@ -186,7 +194,19 @@ class World:
     def _layers(self, person, component, version):
         study = self.versions[version or self.version]
         arm = study.get("arms", {}).get(person.arm, {})
-        return study.get("components", {}).get(component, {}), arm, study
+        stage_arms = [
+            stage["arms"].get(person.stages.get(name), {})
+            for name, stage in study.get("stages", {}).items()
+        ]
+        return study.get("components", {}).get(component, {}), *reversed(stage_arms), arm, study
+
+    def supersedes(self, person, point):
+        """Whether a stage has given the person other rules since this point was decided ahead."""
+        return point.ahead and any(
+            self.protocol["stages"][name]["arms"][arm].keys() - {"share"}
+            for name, arm in person.stages.items()
+            if arm and name not in point.stages
+        )
 
 
 def _merged(current, changes):

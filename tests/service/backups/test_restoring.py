@@ -253,3 +253,23 @@ def test_what_phones_may_hold_ahead_is_lost_too(
         reasons = [answer["unavailable_reason"] for answer in study.play([2] * (2 * lost_days + 1))]
         assert reasons == ["lost"] * 2 * lost_days + [None]
         assert mismatches(empty_database, "s") == []
+
+
+def test_after_a_loss_the_arms_that_staff_have_seen_do_not_come_again(
+    create_database, migrated, empty_database, tmp_path
+):
+    def next_arms(study):
+        return [study.enrol(f"e{number}")["arm"] for number in range(24)]
+
+    path = tmp_path / "trial.dump"
+    with create_database(migrated) as url, running_service(url) as service:
+        study = service.study(study_id="s", arms={"a": {}, "b": {}})
+        rebandit("db", "backup", path, database_url=url)
+        lost = next_arms(study)
+
+    with restored(empty_database, path, "--after-loss") as service:
+        study = Study(service, "s")
+
+        assert next_arms(study) != lost
+        assert {row["allocation_period"] for row in study.export()} == {"1"}
+        assert_verifies(study)

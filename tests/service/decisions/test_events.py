@@ -170,3 +170,12 @@ def test_a_forecast_from_long_days_is_replayed_alike(service):
             expect(ask_at(study, minute(70 + 14 * number, day)), 201)
 
     assert_verifies(study)
+
+
+def test_an_event_after_a_shortened_trial_is_past_the_last_day_however_full_that_is(service):
+    study = service.study(**EVENTS, max_points_per_day=1)
+    live(study, minute(0, day=2))
+    expect(study.amend(days=1), 201)
+    expect(study.set_clock(minute(0, day=3)), 200)
+
+    refusal(ask_at(study, minute(0, day=3)), 409, "past_last_day")

@@ -8,7 +8,7 @@ from tests.harness import FORCE, bearer, expect, refusal
 from tests.messy import assert_verifies, mismatches
 from tests.service.participants.test_roster import upload
 
-SEATS = "SELECT stratum, block, place, arm FROM participants WHERE study_id = :study"
+SEATS = "SELECT stratum, block, place, arm FROM allocations WHERE study_id = :study"
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_what_enrols_nobody_takes_no_seat_and_shows_no_arm(study):
 
     assert [answer.status_code for answer in answers] == [409, 200, 422, 200]
     assert not any(arm in answer.text for answer in answers for arm in ARMS)
-    assert study.sql(SEATS + " AND id = 'p2'")[0][1:3] == (1, 2)
+    assert study.sql(SEATS + " AND participant_id = 'p2'")[0][1:3] == (1, 2)
     assert_verifies(study)
 
 
@@ -64,7 +64,7 @@ def test_a_given_arm_must_exist_and_never_changes(study, service):
     assert "arm: must be one of" in refusal(study.post("/participants", new), 422, "invalid_input")
     assert "has none" in refusal(service.study().post("/participants", new), 422, "invalid_input")
     unknown = refusal(upload(study, heading + "a,2027-01-04,sham"), 422, "invalid_table")
-    expect(upload(study, heading + "a,2027-01-04,Coin\nb,2027-01-04,"), 200)
+    expect(upload(study, heading + "a,2027-01-04,Coin\nb,2027-01-04,", default_strata=True), 200)
 
     assert "row 2, column arm" in unknown
     assert study.get("/participants/a")["arm"] == "coin"
@@ -95,10 +95,13 @@ def test_allocation_replays_after_an_erasure_and_a_corrected_stratum(study):
         "arm = 'sham'",
         "place = place + 50",
         "stratum = NULL, block = NULL, place = NULL",
+        "basis = 'given'",
+        "period = 2",
+        "seal = NULL",
     ],
 )
 def test_a_changed_allocation_is_found(study, change):
-    study.sql(f"{FORCE} UPDATE participants SET {change} WHERE study_id = :study")
+    study.sql(f"{FORCE} UPDATE allocations SET {change} WHERE study_id = :study")
 
     assert mismatches(study.service.runtime.database_url, study.id)
 
@@ -137,7 +140,7 @@ def test_neither_a_token_nor_a_coordinator_is_told_an_arm(study):
         study.post("/participants", new, key).text,
         study.staff("pause", "p2", key).text,
         upload(study, roster("a"), bearer(key)).text,
-        page(study, "/enrol", key, id="p3", start_date="2027-01-04"),
+        page(study, "/enrol", key, id="p3", start_date="2027-01-04", confirmed="true"),
         page(study, "/participants/p3", key),
         study.post("/participants/p1/decisions", body, study.token).text,
         study.post("/participants/p1/amend", {"timezone": "Asia/Tokyo"}, study.token).text,

@@ -9,13 +9,15 @@ from app.trial.protocol.new import check_protocol
 
 
 def with_shares(*shares):
-    return check_protocol({"arms": {f"a{n}": {"share": own} for n, own in enumerate(shares)}})
+    return check_protocol(
+        {"arms": {f"a{n}": {"share": own} for n, own in enumerate(shares)}}
+    ).open_shares()
 
 
 @given(st.lists(st.integers(1, 4), min_size=2, max_size=4), st.text(max_size=8), st.integers(0, 40))
 def test_each_block_holds_the_shares_and_the_draw_resumes_anywhere(shares, seed, stop):
-    protocol = with_shares(*shares)
-    drawn = list(islice(seats(seed, protocol, "s"), 150))
+    whole_shares = with_shares(*shares)
+    drawn = list(islice(seats(seed, whole_shares, "s"), 150))
 
     *whole, _ = (list(own) for _, own in groupby(drawn, lambda seat: seat.block))
     for block in whole:
@@ -23,7 +25,7 @@ def test_each_block_holds_the_shares_and_the_draw_resumes_anywhere(shares, seed,
         assert [counts[f"a{n}"] * sum(shares) for n in range(len(shares))] == [
             share * len(block) for share in shares
         ]
-    assert next(seats(seed, protocol, "s", drawn[stop][2:])) == drawn[stop + 1]
+    assert next(seats(seed, whole_shares, "s", drawn[stop][2:])) == drawn[stop + 1]
 
 
 def test_sizes_and_orders_vary_with_the_block_the_stratum_and_the_seed():

@@ -28,7 +28,7 @@ from tests.designs import ARMS, COMPONENTS, WHOLE
         ({"stratify_by": ["steps"]}, "stratify_by: steps must be a category"),
         ({"arms": {}}, "stratify_by: it needs `arms`"),
         ({"arms": {"a": {}}}, "arms: give two or more"),
-        ({"arms": {"a": {"share": 0}, "b": {}}}, "arms.a.share"),
+        ({"arms": {"a": {"share": -1}, "b": {}}}, "arms.a.share"),
         ({"arms": {"a": {"share": 0.123}, "b": {}}}, "a block of over 100"),
         ({"arms": ARMS | {"pooled": {"policy": "blr"}}}, "need the same policy"),
         ({"arms": {"a": {"teaches": False}, "b": {"send": "never"}}}, "none has teaches"),
@@ -44,9 +44,9 @@ def test_a_bad_design_is_refused_by_its_key(keys, cause):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"arms": {"coin": {"share": 3}}},
+        {"components": {"plan": {"every_days": 2}}},
         {"arms": {"coin": {"teaches": True}}},
-        {"arms": {"new": {}}},
+        {"components": {"plan": {"only_in": ["coin"]}}},
         {"components": {"plan": {"weekdays": ["sunday"]}}},
         {"components": {"plan": {"times_of_day": ["morning"]}}},
         {"components": {"plan": {"policy": "rebandit"}}},
@@ -108,6 +108,8 @@ OVERRIDES = {
     "max_points_per_day": 2,
     "budget": {"messages_per_day": 1, "expected_points": 2},
     "min_minutes_between_events": 5,
+    "every_days": 14,
+    "first_day": 3,
 }
 
 

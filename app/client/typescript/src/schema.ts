@@ -184,6 +184,13 @@ export interface components {
             /** Weekdays */
             weekdays: ("monday" | "tuesday" | "wednesday" | "thursday" | "friday" | "saturday" | "sunday")[];
             /**
+             * Every Days
+             * @description With 14, points fall on `first_day`, 14 days later, …
+             */
+            every_days: number;
+            /** First Day */
+            first_day: number;
+            /**
              * Triggered
              * @description Its points are events: send `at`, and no time of day.
              */
@@ -220,7 +227,7 @@ export interface components {
          * @description Stable: for programs. A later release may add more.
          * @enum {string}
          */
-        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock";
+        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "not_qualified" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "stage_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock";
         /** HoursOfUse */
         HoursOfUse: number[] | number | boolean | "NA";
         /**
@@ -411,6 +418,13 @@ export interface components {
              * @description Never for blinded staff, or for the participant's token.
              */
             arm?: string | null;
+            /**
+             * Stages
+             * @description Their arm in each stage that they were drawn in. It is hidden as `arm` is.
+             */
+            stages?: {
+                [key: string]: string;
+            } | null;
             /** Participant Id */
             participant_id: string;
             /**
@@ -485,6 +499,13 @@ export interface components {
             times_of_day: string[];
             /** Weekdays */
             weekdays: ("monday" | "tuesday" | "wednesday" | "thursday" | "friday" | "saturday" | "sunday")[];
+            /**
+             * Every Days
+             * @description With 14, points fall on `first_day`, 14 days later, …
+             */
+            every_days: number;
+            /** First Day */
+            first_day: number;
             /**
              * Triggered
              * @description Its points are events: send `at`, and no time of day.

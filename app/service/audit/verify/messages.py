@@ -110,7 +110,8 @@ def _beyond_caps(messages: Sequence[_Message], circumstances: Circumstances) -> 
             point = study.rules.schedule.point(row.index)
             earlier.start_date = circumstances.settings.at(row.log_position).start_date
             if row.protocol_version == version:
-                for name, value, counted in circumstances.rules_of(version, point.component).caps:
+                rules = study.rules_of(circumstances.pathway_of(row), point.component)
+                for name, value, counted in rules.caps:
                     if name not in _CAPS_ON_MESSAGES:
                         continue
                     if CAPS[name].forbids(value, counted, earlier, point, shown_at):
@@ -139,7 +140,9 @@ def _without_a_leader(
             continue
         start_date = circumstances.settings.at(row.log_position).start_date
         so_far = range(schedule.last_sharing(row.index), 0, -1)
-        rules = circumstances.rules_of(row.protocol_version, component)
+        rules = circumstances.rules_of(
+            circumstances.pathway_of(row), row.protocol_version, component
+        )
         for leader in rules.values_of("only_after"):
             latest_point = next(schedule.only(leader).scheduled(so_far, start_date), 0)
             if latest_point not in drew_a_message:

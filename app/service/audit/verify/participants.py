@@ -6,6 +6,7 @@ from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.audit.verify.replay import Replay
 from app.service.audit.verify.timelines import Timeline
 from app.service.runtime import Study
+from app.store.allocations import Allocation, in_enrolment_seal
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Entry
 from app.store.decisions.records import StoredDelivery
@@ -18,11 +19,19 @@ _AT_ENROLMENT = {"accept_late_data": False, "closed_through": None}
 
 
 def check_enrolment(
-    seed: str, stored: SealedParticipant, changes: Sequence[Entry], findings: Findings
+    seed: str,
+    stored: SealedParticipant,
+    allocated: Sequence[Allocation],
+    changes: Sequence[Entry],
+    findings: Findings,
 ) -> Timeline[ParticipantSettings]:
     """Undo the participant's changes, check the enrolment's seal, and return their timeline."""
     timeline = Timeline[ParticipantSettings](stored, changes, findings)
-    findings.check_seal(Place(stored.id), "enrolment", seed, timeline.first, stored.seal_inputs)
+    first = next((row for row in allocated if row.number == 0), None)
+    of_arm = in_enrolment_seal(stored.arm, first)
+    findings.check_seal(
+        Place(stored.id), "enrolment", seed, timeline.first, seals.ENROLMENT, *of_arm
+    )
     findings.compare(Place(stored.id), vars(timeline.first), _AT_ENROLMENT)
     return timeline
 

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from datetime import timedelta
+from functools import partial
 from typing import get_args
 
 from app.service.audit.verify import earlier_rules
@@ -68,7 +69,11 @@ class PlanReplay:
             if not (has_advanced or earlier.plan.is_to_come(row.changed_at)):
                 self._findings.add(place, "plan", f"plan {row.number} changed a past point")
         planned = PlannedPoint(
-            decision.action, decision.available, decision.protocol_version, row.plan
+            decision.action,
+            decision.available,
+            decision.protocol_version,
+            row.plan,
+            dict(self._circumstances.pathway_of(decision).stages),
         )
         self._history.set_plan(row.index, planned)
 
@@ -83,11 +88,14 @@ class PlanReplay:
         circumstances = self._circumstances
         history = self._history
         records = self._records
-        in_force = circumstances.in_force(row.log_position, by=row.changed_at)
+        pathway = circumstances.pathway_at_plan(row.number)
+        in_force = circumstances.in_force(row.log_position, row.changed_at, pathway)
         version = in_force.study.protocol_version
         history.protocol = circumstances.governance.study_at(row.log_position).protocol
         circumstances.recall_losses(history, row.log_position, records.reports, records.decisions)
-        planner = Planner(history, in_force, row.changed_at, version, circumstances.rules_of)
+        planner = Planner(
+            history, in_force, row.changed_at, version, partial(circumstances.rules_of, pathway)
+        )
         differing = dict(planner.review())
         if any(
             _has_other_zone_rules(history.plans[index].plan, new)

@@ -18,6 +18,7 @@ from app.service.audit.verify.plans import check_plan_seals
 from app.service.audit.verify.records import Records
 from app.service.audit.verify.replay import Replay, Replayed
 from app.service.runtime import Study
+from app.store.allocations import Allocation
 from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.decisions import records
@@ -25,7 +26,7 @@ from app.store.decisions.plans import StoredPlan
 from app.store.id_ranges import IdRange
 from app.store.learning.reward_uses import RewardUse
 
-_Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes)
+_Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes | Allocation)
 
 
 class Checks:
@@ -36,7 +37,7 @@ class Checks:
         self._findings = findings
         self.governance = Governance(db, study, findings)
         self.learning = LearningCheck(db, self.governance, findings)
-        self.arms = ArmsCheck(self.governance.study_at(0), findings)
+        self.arms = ArmsCheck(self.governance, findings)
 
     def check_range(self, ids: IdRange) -> None:
         """Check all the records of the participants in this range."""
@@ -60,6 +61,7 @@ def _check_range(
     uses = _by_participant(snapshots.records_in(db, RewardUse, ids))
     attributes = _by_participant(snapshots.records_in(db, StoredAttributes, ids))
     plans = _by_participant(snapshots.records_in(db, StoredPlan, ids))
+    allocations = _by_participant(snapshots.records_in(db, Allocation, ids))
     kinds: dict[str, Mapping[str, Sized]] = {
         "reports": reports,
         "decisions": decisions,
@@ -83,7 +85,7 @@ def _check_range(
     study = governance.study_at(0)
     seed = governance.stored.seed
     replayed: list[Replayed] = []
-    for participant_id in sorted(with_records | enrolled.keys()):
+    for participant_id in sorted(with_records | enrolled.keys() | allocations.keys()):
         stored = enrolled.get(participant_id)
         settings = None
         point_records = Records(
@@ -97,9 +99,11 @@ def _check_range(
             findings.add(Place(participant_id), "enrolment", "the row is missing")
         else:
             settings = participant_checks.check_enrolment(
-                seed, stored, changes[participant_id], findings
+                seed, stored, allocations[participant_id], changes[participant_id], findings
             )
-            circumstances = Circumstances(governance, settings, stored.arm)
+            circumstances = Circumstances(
+                governance, settings, stored.arm, allocations[participant_id]
+            )
             replay = Replay(circumstances, point_records, attributes[participant_id], findings)
             replayed += replay.run()
             first_attributes = next(
@@ -110,7 +114,7 @@ def _check_range(
                 ),
                 {},
             )
-            arms.add(stored, None if stored.erased else first_attributes, settings.first.excluded)
+            arms.add(stored, circumstances, None if stored.erased else first_attributes)
             if not stored.erased:
                 first_version = settings.first.attributes_version
                 participant_checks.check_attributes(

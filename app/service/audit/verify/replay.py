@@ -12,6 +12,7 @@ from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.plans import PlanReplay
 from app.service.audit.verify.records import Records
+from app.service.audit.verify.stages import StageReplay
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.trial.assignment.assigning import DecisionInputs
@@ -67,6 +68,7 @@ class Replay:
         self.history = History(self._study.protocol)
         self.last_sequence = 0
         self._plans = PlanReplay(records, circumstances, self.history, findings)
+        self._stages = StageReplay(records, circumstances, self._attributes, self.history, findings)
 
     def run(self) -> list[Replayed]:
         """Replay all the records, and return the decisions whose probabilities remain to check."""
@@ -75,8 +77,10 @@ class Replay:
         numbered = [(row.sequence, row) for row in recorded if row.sequence is not None]
         for sequence, row in sorted(numbered, key=lambda pair: pair[0]):
             self._plans.apply_through(sequence - 1)
+            self._stages.apply_through(sequence - 1)
             self._replay(sequence, row)
         self._plans.finish()
+        self._stages.apply_through(math.inf)
         for row in self._rewards_from_reports.values():
             self._findings.add(Place(row.participant_id, row.index), "reward", "no report gives it")
         for index, name in self._awaited_outcomes:
@@ -99,7 +103,7 @@ class Replay:
         self.history.protocol = self._study.protocol
         self.history.start_date = circumstances.settings.at(position).start_date
         point = self._study.protocol.schedule.point(row.index)
-        self._rules = circumstances.rules_of(self._study.protocol_version, point.component)
+        self._rules = self._study.rules_of(self._stages.pathway, point.component)
         last_reported = self._last_reported[point.component]
         if isinstance(row, StoredDecision):
             self._replay_decision(place, row, point, last_reported)
@@ -182,6 +186,7 @@ class Replay:
         study = self._study
         rules = self._rules
         self._check_draw(place, row, point)
+        self._stages.check_decision(place, row)
         moment = row.decided_at
         try:
             asking = asking_of(row, point)

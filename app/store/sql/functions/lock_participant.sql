@@ -11,7 +11,7 @@ CREATE FUNCTION lock_participant(
     reward_count integer, reward_mean float8, reward_squares float8,
     log_position integer, simulated_now timestamptz, real_now timestamptz, attributes jsonb,
     plan_count integer, plans_reviewed integer,
-    arm text, last_sequence integer, last_reported integer, point_reported boolean,
+    arm text, stages jsonb, last_sequence integer, last_reported integer, point_reported boolean,
     decided integer[], actions smallint[], sent integer[], sent_at timestamptz[],
     rewarded integer[], rewards float8[],
     policy_version integer, participants_used integer, noise_variance float8, mean bytea,
@@ -27,12 +27,12 @@ BEGIN
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
            p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
            p.reward_squares, p.last_sequence, p.arm, p.closed_through, p.plan_count,
-           p.plans_reviewed
+           p.plans_reviewed, p.stages
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
          attributes_version, accept_late_data, reward_count, reward_mean,
          reward_squares, last_sequence, arm, closed_through, plan_count,
-         plans_reviewed
+         plans_reviewed, stages
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;

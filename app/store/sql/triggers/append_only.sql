@@ -5,6 +5,8 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON policies
 EXECUTE FUNCTION refuse_change();
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON staff_actions
 EXECUTE FUNCTION refuse_change();
+CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON allocations
+EXECUTE FUNCTION refuse_change();
 
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON reports
 EXECUTE FUNCTION refuse_change('DELETE');
@@ -33,5 +35,5 @@ ON studies EXECUTE FUNCTION refuse_change('UPDATE');
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version, accept_late_data, arm, stratum, block, place, closed_through
+    upgrade_seal, attributes_version, accept_late_data, arm, closed_through
 ON participants EXECUTE FUNCTION refuse_change('UPDATE');

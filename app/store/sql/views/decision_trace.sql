@@ -37,7 +37,7 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
        CASE WHEN d.origin = 'ahead' THEN plan.utc_offset ELSE d.utc_offset END AS utc_offset,
        d.origin = 'ahead' AS decided_ahead, d.assumed_report, d.budget, d.origin,
        plan.unavailable_reason IS NOT DISTINCT FROM 'cancelled' AS cancelled,
-       coalesce(plan.withheld, false) AS withheld
+       coalesce(plan.withheld, false) AS withheld, d.stages
 FROM decisions d
 LEFT JOIN LATERAL (
     SELECT unavailable_reason, requested_available, withheld, at, utc_offset FROM plans

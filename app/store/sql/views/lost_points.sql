@@ -24,7 +24,10 @@ WITH losses AS MATERIALIZED (
     LATERAL (
         SELECT count(*)::int AS each_day, count(*) FILTER (WHERE NOT triggered)::int AS fixed,
                array_agg(component ORDER BY position) AS components,
-               array_agg(array_to_string(weekdays, '') ORDER BY position) AS weekdays
+               array_agg(array_to_string(weekdays, '') ORDER BY position) AS weekdays,
+               array_agg(every_days ORDER BY position) AS every_days,
+               array_agg(first_day ORDER BY position) AS first_days,
+               array_agg(only_in ORDER BY position) AS only_in
         FROM audit.slots WHERE study_id = s.study_id
     ) slots
     WHERE c.action = 'restored' AND c.after ? 'lost_until'
@@ -75,10 +78,13 @@ CROSS JOIN LATERAL (
 ) t (index)
 CROSS JOIN LATERAL (
     SELECT p.start_date + (t.index - 1) / loss.each_day AS date,
-           (t.index - 1) % loss.each_day + 1 AS position
+           (t.index - 1) % loss.each_day + 1 AS position, (t.index - 1) / loss.each_day + 1 AS day
 ) slot
 WHERE NOT p.erased
   AND strpos(loss.weekdays[slot.position], extract(isodow FROM slot.date)::text) > 0
+  AND slot.day >= loss.first_days[slot.position]
+  AND (slot.day - loss.first_days[slot.position]) % loss.every_days[slot.position] = 0
+  AND (loss.only_in[slot.position] ? p.arm) IS NOT FALSE
   AND (slot.position > loss.fixed OR NOT EXISTS (
       SELECT FROM reports WHERE (study_id, participant_id) = (p.study_id, p.id) AND index > t.index
       AND component IS NOT DISTINCT FROM loss.components[slot.position] AND log_position < loss.number

@@ -12,7 +12,10 @@ SELECT study_id, p.id AS participant_id, start_date, timezone, standing.status,
        ) ELSE p.status_since END AS status_since,
        consent_start_date, consent_end_date, enrolled_at,
        CASE WHEN NOT pause.over THEN paused_until END AS paused_until, excluded, erased,
-       accept_late_data, arm, CASE WHEN arm IS NOT NULL THEN stratum IS NOT NULL END AS arm_drawn,
+       accept_late_data, arm, (
+           SELECT basis = 'drawn' FROM allocations a
+           WHERE (a.study_id, a.participant_id, a.number) = (p.study_id, p.id, 0)
+       ) AS arm_drawn,
        local.today - start_date + 1 AS day,
        CASE
            WHEN erased THEN 'erased'

@@ -14,11 +14,17 @@ WITH slots AS (
            (protocol ->> 'late_hours')::float8 * interval '1 hour' AS grace,
            (SELECT closed_before FROM studies WHERE id = study_id) AS closed_before,
            protocol ->> 'design' = 'miwaves' AS has_surveys, lost_until IS NOT NULL AS has_losses,
-           times, components, each_day, fixed, steps, (SELECT max(step) FROM unnest(steps) step) AS longest_step
+           times, components, each_day, fixed, steps, goes_by_weekday, every_days, first_days, only_in,
+           (SELECT max(step) FROM unnest(steps) step) + further_reach * each_day AS longest_step
     FROM audit.studies JOIN (
         SELECT study_id, array_agg(time_of_day ORDER BY position) AS times,
                array_agg(component ORDER BY position) AS components,
-               count(*)::int AS each_day, count(*) FILTER (WHERE NOT triggered)::int AS fixed
+               count(*)::int AS each_day, count(*) FILTER (WHERE NOT triggered)::int AS fixed,
+               bool_and(every_days = 1 AND first_day = 1 AND only_in IS NULL) AS goes_by_weekday,
+               array_agg(every_days ORDER BY position) AS every_days,
+               array_agg(first_day ORDER BY position) AS first_days,
+               array_agg(only_in ORDER BY position) AS only_in,
+               7 * (max(every_days) - 1) AS further_reach
         FROM slots GROUP BY study_id
     ) day USING (study_id) JOIN (
         -- For each point of a week, from Monday on: how far off its component's next point is.
@@ -162,14 +168,30 @@ CROSS JOIN LATERAL (
 -- The slots that have a time of day, and those that events have taken.
 CROSS JOIN LATERAL (
     SELECT index, day, position, p.start_date + day - 1 AS date,
-           s.steps[(p.start_date + day - 1 - '1900-01-01') % 7 * s.each_day + position] AS step,
+           CASE
+               WHEN s.goes_by_weekday THEN weekly.step
+               WHEN day < s.first_days[position] OR NOT s.only_in[position] ? p.arm
+                    OR (day - s.first_days[position]) % s.every_days[position] <> 0 THEN -1
+               WHEN s.every_days[position] = 1 OR position + weekly.step <= s.each_day
+                    THEN weekly.step
+               -- The next point is the component's first, on the next of its days.
+               ELSE (position + weekly.step - 1) % s.each_day + 1 - position + s.each_day * (
+                   SELECT min(later)
+                   FROM generate_series(1, 7) turn, LATERAL (
+                       SELECT turn * s.every_days[position] AS later
+                   ) days
+                   WHERE s.steps[(weekday + later) % 7 * s.each_day + position] >= 0
+               )
+           END AS step,
            index = ANY (own.reported) AS is_reported, index = ANY (own.decided) AS is_decided,
            index = ANY (own.ahead) AS is_ahead, index = ANY (own.cancelled) AS is_cancelled,
            index = ANY (their.lost) AS is_lost
     FROM (
         SELECT index, (index - 1) / s.each_day + 1 AS day, (index - 1) % s.each_day + 1 AS position
         FROM (SELECT generate_series(w.first, w.last) AS index) every
-    ) numbered
+    ) numbered,
+    LATERAL (SELECT (p.start_date + day - 1 - '1900-01-01') % 7 AS weekday) calendar,
+    LATERAL (SELECT s.steps[weekday * s.each_day + position] AS step) weekly
     WHERE position <= s.fixed OR index = ANY (own.reported)
     OFFSET 0
 ) t
@@ -238,7 +260,7 @@ COMMENT ON VIEW audit.points IS
     'Every scheduled or reported point whose day has begun, or that is decided ahead. status: decided, '
     'reported (but not decided), unconfirmed (decided ahead, and not yet reported), cancelled, '
     'pending (still open), missed, withdrawn, outside_consent, closed (the study was), '
-    'not_scheduled (on another weekday, or past the last day of the protocol then in force) or '
+    'not_scheduled (not on that day or in that arm, or past the last day then in force) or '
     'lost (with the database). contact: made, report_only or missing if the point is due; awaited '
     'if it will be; otherwise NULL. outcome: received or missing if it is due; awaited if it will '
     'be, on outcome_date; otherwise NULL.';

@@ -3,7 +3,10 @@ SELECT study_id,
        row_number() OVER (
            PARTITION BY study_id ORDER BY own.place NULLS LAST, c.key COLLATE "C"
        )::int AS position,
-       own.time_of_day, c.key AS component, c.weekdays, own.place IS NULL AS triggered
+       own.time_of_day, c.key AS component, c.weekdays, own.place IS NULL AS triggered,
+       coalesce(c.value ->> 'every_days', parsed.protocol ->> 'every_days', '1')::int AS every_days,
+       coalesce(c.value ->> 'first_day', parsed.protocol ->> 'first_day', '1')::int AS first_day,
+       nullif(c.value -> 'only_in', 'null') AS only_in
 FROM audit.studies s
 -- With OFFSET, a protocol is parsed once, and not anew for each weekday of each slot.
 CROSS JOIN LATERAL (SELECT s.protocol OFFSET 0) parsed
