@@ -32,6 +32,10 @@ _ARMS_AND_COMPONENTS = {
     "arms": {"a": {}, "b": {}, "c": {}},
     "components": {"survey": {}, "plan": {"times_of_day": ["night"], "policy": "fixed"}},
 }
+# Half are drawn on day 3, into an arm with rules of its own. The draws are part of the time.
+_STAGED = {
+    "stages": {"support": {"day": 3, "arms": {"same": {}, "fewer": {"max_messages_per_day": 2}}}}
+}
 
 
 def measure(report):
@@ -54,6 +58,7 @@ def measure(report):
             report, service, "three arms and two components", 1.15, _ARMS_AND_COMPONENTS
         )
         _report_against_plain(report, service, "two learned factors", 1.25, {"factors": FACTORS})
+        _report_against_plain(report, service, "a stage", 1.15, _STAGED)
         _report_long_history(report, service)
 
         with bench.serving(workers=2) as two_workers:
