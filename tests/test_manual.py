@@ -30,9 +30,9 @@ def test_every_link_leads_somewhere_and_every_page_has_one():
     assert PAGES.keys() - reached == {ROOT / "README.md"}
 
 
-@pytest.mark.parametrize("name", ["arms", "factors", "time"])
+@pytest.mark.parametrize("name", ["arms", "factors", "stages", "time"])
 def test_the_sample_protocol_is_accepted(name):
-    (sample,) = re.findall(r"```toml\n(.*?)```", PAGES[ROOT / f"docs/{name}.md"], re.DOTALL)
+    sample, *_ = re.findall(r"```toml\n(.*?)```", PAGES[ROOT / f"docs/{name}.md"], re.DOTALL)
 
     assert check_protocol(tomllib.loads(sample)).design == "custom"
 

@@ -23,6 +23,7 @@ from app.tabular.header import Column
 from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
+from app.trial.participants.plans import NEW_STAGE
 
 _ARM = Column("--arm", "arm", ("study arm", "trial arm", "treatment arm", "group"), "--arm")
 _FIRST_ARM = "--first arm"
@@ -90,6 +91,11 @@ def read_people(
             [number == 1 for number in table.numbers(_APPLIES)],
             "no point follows that stage yet",
         )
+    if "--cancelled_by" in table.columns and NEW_STAGE in table.labels("--cancelled_by"):
+        warnings.append(
+            "A stage's draw cancelled points that phones held, so an arm lacked its messages for "
+            "some days. Those points are counted, and that can bias the comparison."
+        )
     people, id_warnings = people_in(table)
     warnings += id_warnings
     absent = everyone - len(set(table.labels("--id")))
@@ -139,7 +145,11 @@ def _allocation_columns(file: TrialFile, question: ArmsQuestion) -> tuple[Column
         return (named or [_ARM])[0], file.design_columns("arm_drawn", "allocation_period")
     names = _ARM.name, _APPLIES, _DRAWN, _PERIOD
     arm, *others = map(Column, names, file.stage_headings(question.stage))
-    return arm, [*others, *(column._replace(name=_FIRST_ARM) for column in named)]
+    return arm, [
+        *others,
+        *file.design_columns("cancelled_by"),
+        *(column._replace(name=_FIRST_ARM) for column in named),
+    ]
 
 
 def _keep(table: Table, is_kept: Sequence[bool], cause_if_none: str) -> None:

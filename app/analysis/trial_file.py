@@ -84,7 +84,9 @@ class TrialFile(TableFile):
             return usual
         first = self._last_place_of(usual)
         if first is None:
-            raise BadTable(f"--stage: the export has no stage {quoted(stage)}")
+            named = (re.fullmatch("stage_(.*)_applies", cell) for cell in self._unprefixed)
+            known = ", ".join(quoted(match[1]) for match in named if match) or "none"
+            raise BadTable(f"--stage: the export has no stage {quoted(stage)}; it has {known}")
         return self.header.cells[first : first + len(usual)]
 
     def read(

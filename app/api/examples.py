@@ -25,8 +25,12 @@ def _body(**value: object) -> Any:
     return Body(openapi_examples=only(value))
 
 
+STAGE = "support"
 STUDY = _body(
-    id=STUDY_ID, clock="simulated", starts_at="2027-01-04T08:00:00Z", protocol={"ahead_days": 1}
+    id=STUDY_ID,
+    clock="simulated",
+    starts_at="2027-01-04T08:00:00Z",
+    protocol={"ahead_days": 1, "stages": {STAGE: {"arms": {"calls": {}, "texts": {}}}}},
 )
 KEY = _body(name="study server", role="backend", study=STUDY_ID)
 PARTICIPANT = _body(id=PARTICIPANT_ID, start_date="2027-01-04", timezone="UTC")

@@ -158,6 +158,9 @@ def differences(pairs: Mapping[str, tuple[Any, Any]]) -> list[str]:
         if isinstance(old, dict) and isinstance(new, dict):
             inner = {f"{name} {key}": (old.get(key), new.get(key)) for key in old | new}
             phrases += differences(inner)
+        elif old is None and isinstance(new, dict):  # a new row, without the keys that it lacks
+            given = {key: value for key, value in new.items() if value is not None}
+            phrases.append(f"{words(name)}: from none to {plain(given)}")
         elif old != new:
             shown = ["none" if value is None else plain(value) for value in (old, new)]
             phrases.append(f"{words(name)}: from {shown[0]} to {shown[1]}")

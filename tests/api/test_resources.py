@@ -111,7 +111,7 @@ def test_every_example_in_the_docs_works(start_service):
     order = (
         "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
     )
-    order += "request_decisions_ahead "
+    order += "request_decisions_ahead ask_for_stage "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "

@@ -53,8 +53,15 @@ def test_in_every_design_only_the_typed_key_changes(service, admin, name):
 def test_the_form_has_only_what_can_be_amended(service, admin):
     form = amend_form(admin, service.study(**ARMS))
 
-    assert {"days", "late_hours", "allocation.lower", "arms.0.send"} <= form.fields.keys()
-    assert not {"times_of_day", "noise_variance", "arms.0.share", "arms.2.#"} & form.fields.keys()
+    assert {
+        "days",
+        "late_hours",
+        "allocation.lower",
+        "arms.0.send",
+        "arms.0.share",
+        "arms.2.#",
+    } <= form.fields.keys()
+    assert not {"times_of_day", "noise_variance", "arms.0.teaches"} & form.fields.keys()
 
 
 def test_a_cleared_field_removes_a_limit_and_a_cleared_name_a_kind(service, admin):

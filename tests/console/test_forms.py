@@ -57,6 +57,7 @@ CASES = {
     P + "/pause": Case(WHY, {"until": "2020-01-01"}),
     P + "/resume": Case(WHY, before=("/participants/p1/pause",)),
     P + "/token": Case(WHY),
+    P + "/stage": Case(WHY),
     P + "/reward": Case(WHY | {"day": "1", "reward": "0.5"}, {"day": "0"}, steps=CONFIRM),
     P + "/retract": Case(WHY | {"first_day": "1", "last_day": "1"}, {"last_day": "1.5"}),
     P + "/exclude": Case(WHY),
@@ -80,7 +81,8 @@ def test_every_form_has_a_case():
 
 @pytest.fixture
 def study(service):
-    return service.study(arms={"a": {}, "b": {}})
+    two_arms = {"a": {}, "b": {}}
+    return service.study(arms=two_arms, stages={"support": {"arms": two_arms}})
 
 
 @pytest.fixture

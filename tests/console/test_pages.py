@@ -42,7 +42,7 @@ WHO_MAY = {
     **pages(CARERS, S, "enrol", BOTH),
     **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
     **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
-    **pages(CARERS, P, "retract", BOTH),
+    **pages(CARERS, P, "retract stage", BOTH),
     **pages(CARERS, P, "status/{status}", ["POST"]),
     **pages(STAFF, S, "simulate", BOTH),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
@@ -372,6 +372,7 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         )
         | keys_shown(**WHOLE, weekdays=["monday"])
         | keys_shown(send="always", factors={"tone": {"shares": {"warm": 1}}})
+        | keys_shown(every_days=2, first_day=2, stages={"s": {"arms": {"a": {}, "b": {}}}})
         | keys_shown(**TIMED)
         | keys_shown(**EVENTS, **BUDGET, min_minutes_between_events=1)
     )

@@ -158,6 +158,7 @@ class Player:
         restored = self.command("db", "restore", path, *options)
         assert restored["status"] == 0, restored["body"]
         self._serve(self.database_url)
+        self._stages = self._stages and {}  # the model goes back too, and must hear of them all
         # A restore leaves a closed study as it was, and that includes its clock.
         expect(self.study.set_clock(self._now), 200)
         return _as_http(restored) | {"options": options}

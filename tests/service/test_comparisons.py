@@ -141,6 +141,7 @@ def test_diamante_has_results_though_it_always_sends(service, tmp_path):
     study = rehearse(service, keys | {"days": 6}, 15)
 
     options = ["--arms", "--factor feedback", "--factor motivation", "--factor time"]
+    options = [f"{option} --component coaching" for option in options]
     answer = assert_all_equal_the_command(study, saved_export(study, tmp_path), options)
 
     daily = {dose["arm"]: dose["messages"] / dose["days"] for dose in answer["dose_by_arm"]}

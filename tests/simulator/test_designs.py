@@ -79,6 +79,7 @@ DESIGNS = {
         {
             ("adaptive", "coaching"): (7, 1),
             ("random", "coaching"): (7, 1),
+            ("control", "coaching"): (7, 0),
             ("control", "mood"): (1, 1),
         },
     ),

@@ -2,6 +2,8 @@
 
 from typing import Annotated, Any
 
+from fastapi import Path
+
 from app.api import examples, roles
 from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, ReasonBody, keyed_router
 from app.api.paging import ByName, Listing, listing
@@ -113,7 +115,7 @@ class StageRequest(Input):
 def ask_for_stage(
     call: roles.Enroller,
     participant: ParticipantId,
-    stage: Label,
+    stage: Annotated[Label, Path(openapi_examples=examples.only(examples.STAGE))],
     request: Annotated[StageRequest | None, examples.REASON] = None,
 ) -> answers.Participant:
     """For staff or a backend: draw the participant's arm in a stage that has no `day`.

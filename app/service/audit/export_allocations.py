@@ -21,7 +21,7 @@ _ARM_COLUMNS = {
 # Each stage has these four columns. The keys are what follows `stage_NAME`.
 _STAGE_COLUMNS = {
     "": "The participant's arm in this stage, in all their rows. Empty if they were not drawn.",
-    "_applies": "1 if the point comes after that draw, and 0 if it comes before.",
+    "_applies": "1 from the stage's day on, unless the point was asked for before the draw.",
     "_drawn": "As arm_drawn, for this stage.",
     "_period": "As allocation_period, for this stage.",
 }

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 
 from app.tabular.grids import Cell
-from app.trial.errors import Invalid
+from app.tabular.problems import BadTable
 from app.trial.states.state_rules import Category
 
 # REDCap's event names end in `_arm_2`, and its events' labels have `(Arm 2: Texts)`.
@@ -44,7 +44,7 @@ def arm_reader(arms: Sequence[str], meanings: Sequence[str]) -> Callable[[str], 
             arm_by_code[code.strip().casefold()] = category.spelled(arm.strip())
         except ValueError:
             cause = f"write each as VALUE=ARM, where the arm is {category}"
-            raise Invalid("invalid_input", f"arm_value: {cause}") from None
+            raise BadTable(f"arm_value: {cause}") from None
 
     def read(text: str) -> str:
         """Return the arm that the text means, or raise a ValueError that says how to map it."""

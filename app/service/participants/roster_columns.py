@@ -19,10 +19,9 @@ from app.tabular.dates import DateOrder, date_readings
 from app.tabular.grids import Cell
 from app.tabular.header import Column, normalised_heading, without_remark
 from app.tabular.numbers import DecimalMark
-from app.tabular.problems import UnusedColumns, quoted
+from app.tabular.problems import BadTable, UnusedColumns, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
-from app.trial.errors import Invalid
 from app.trial.fields import Input, Label, OptionalReason
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import known_zones, spell_time_zone
@@ -158,7 +157,7 @@ def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column]
         optional.append(Column(f"time:{time}", f"notification_times.{time}", usual_headings))
     if options.arm_column not in (None, NO_COLUMN):
         if not protocol.arms:
-            raise Invalid("invalid_input", "arm_column: the study has no arms")
+            raise BadTable("arm_column: the study has no arms")
         required.append(Column("arm", str(options.arm_column), (), "arm_column"))
     elif protocol.arms and not options.arm_column:
         usual = [heading for heading in ("arm", *_ARM_HEADINGS) if not options.ignores(heading)]
@@ -182,7 +181,7 @@ def _attribute_headings(protocol: Protocol, options: RosterOptions) -> dict[str,
     if not (headings.keys() <= protocol.attributes.keys() and all(headings.values())):
         names = ", ".join(protocol.attributes) or "none"
         cause = f"write each as ATTRIBUTE=HEADING; the attributes are: {names}"
-        raise Invalid("invalid_input", f"attribute_column: {cause}")
+        raise BadTable(f"attribute_column: {cause}")
     return headings
 
 

@@ -117,7 +117,7 @@ class Comparer:
             return comparison
         try:
             if question.compares == "arms":
-                _fill_with_arms(comparison, self._export, roles)
+                _fill_with_arms(comparison, self._export, roles, question.stage)
             else:
                 _fill_with_messages(comparison, self._export, roles, question.factor)
         except Invalid as refusal:
@@ -145,9 +145,11 @@ class Comparer:
         return b"".join(pieces)
 
 
-def _fill_with_arms(comparison: Comparison, export: bytes, roles: Roles) -> None:
-    """Give the comparison the figures of `analyze --arms`."""
-    people = read_people(export, ArmsQuestion(roles, stage=comparison.stage))
+def _fill_with_arms(
+    comparison: Comparison, export: bytes, roles: Roles, stage: str | None = None
+) -> None:
+    """Give the comparison the figures of `analyze --arms`, or of `analyze --stage`."""
+    people = read_people(export, ArmsQuestion(roles, stage=stage))
     found = compare_arms(people)
     if np.nanmin(people.means) == np.nanmax(people.means):  # a p-value would be rounding error
         raise Invalid("not_estimable", "every participant has the same mean outcome")

@@ -148,7 +148,9 @@ def _subject(topic: Topic, moderator: str | None, comparisons: list[Comparison])
         topic.outcome and f"on {topic.outcome}",
         moderator and f"by {moderator}",
     )
-    shown = ", ".join(made.factor or made.compares for made in comparisons if made.differences)
+    shown = ", ".join(
+        made.factor or made.stage or made.compares for made in comparisons if made.differences
+    )
     parts = " ".join(filter(None, asked)), shown and f"comparing {shown}"
     return ", ".join(filter(None, parts))[:_LONGEST_SUBJECT] or None
 

@@ -9,7 +9,11 @@ from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.keys import Keys
 from app.trial.protocol.notes import protocol_notes
 from app.trial.protocol.protocol import Protocol
-from app.trial.protocol.written_notes import added_time_notes, unused_key_notes
+from app.trial.protocol.written_notes import (
+    added_time_notes,
+    frozen_stratum_notes,
+    unused_key_notes,
+)
 
 
 def design_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str]:
@@ -18,6 +22,7 @@ def design_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str]:
         *protocol_notes(protocol),
         *added_time_notes(protocol, written),
         *unused_key_notes(protocol, written),
+        *frozen_stratum_notes(protocol, written),
         *first_day_warnings(protocol),
     ]
 
@@ -41,6 +46,12 @@ def amendment_notes(old: Protocol, new: Protocol) -> list[str]:
                 f"A new allocation period begins{where}, with new blocks. Nobody's arm changes, "
                 "so those in a closed arm go on under its rules. Arms are compared only among "
                 "people of the same period."
+            )
+    for arm in [arm for arm in new.arms if arm not in old.arms]:
+        if lacking := [name for name in new.components if not new.exists_in(arm, name)]:
+            notes.append(
+                f"The new arm {arm} will never have {', '.join(lacking)}, unless this same "
+                "amendment adds it to `only_in` there."
             )
     if new.days < old.days:
         notes.append(f"Anyone past day {new.days} finishes at once, and gets no more decisions.")

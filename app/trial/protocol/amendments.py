@@ -149,8 +149,8 @@ def _replaced_whole(table: type[BaseModel], changes: object) -> dict[str, Any]:
 def _check_new_values(current: Protocol, new: Protocol) -> None:
     """Refuse a change to a category's values, except more for an attribute without weights."""
     moderators = (term for _, factor in new.declared_as_learned() for term in factor.moderators)
-    terms = *new.baseline, *new.advantage, *moderators
-    with_weights = {new.state_of(name) for term in terms for name in states_in_term(term)}
+    moderating = {new.state_of(name) for term in moderators for name in states_in_term(term)}
+    with_weights = new.states_in_terms | moderating
     for name, rule in current.state.items():
         amended_rule = new.state[name]
         if not (isinstance(rule, Category) and isinstance(amended_rule, Category)):
@@ -162,7 +162,10 @@ def _check_new_values(current: Protocol, new: Protocol) -> None:
         if not set(rule.values) <= set(amended_rule.values):
             raise _refusal(f"state.{name}.values", f"list all those it has: {plain(rule.values)}")
         if name in with_weights:
-            raise _refusal(f"state.{name}.values", "a learned term uses them, so they must stay")
+            raise _refusal(
+                f"state.{name}.values",
+                "a learned term uses them, so they must stay; the default `baseline` does",
+            )
 
 
 def _check_arms_and_stages(current: Protocol, new: Protocol) -> None:
@@ -182,7 +185,10 @@ def _check_arms_and_stages(current: Protocol, new: Protocol) -> None:
                 raise _refusal(f"stages.{name}.among", f"{arm} cannot be taken out")
         for name in current.components:
             if current.exists_in(arm, name) != new.exists_in(arm, name):
-                raise _refusal(f"components.{name}.only_in", "it can change only for a new arm")
+                raise _refusal(
+                    f"components.{name}.only_in",
+                    "it can take an arm only in the amendment that adds that arm",
+                )
 
 
 def _fixed_parts(overlays: Mapping[str, BaseModel]) -> list[tuple[str, dict[str, Any]]]:

@@ -24,7 +24,8 @@ def check_arms(written: Protocol) -> None:
     for name in written.stratify_by:
         if not isinstance(written.attributes.get(name), Category):
             raise ValueError(
-                f'stratify_by: {name} must be a category, with `values` and from = "attribute"'
+                f'stratify_by: {name} must be a category, with `values` and from = "attribute"; '
+                f"the attributes are: {plain(list(written.attributes))}"
             )
     for name, stage in written.stages.items():
         _check_shares(written, name, f"stages.{name}.arms")

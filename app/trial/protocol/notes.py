@@ -39,6 +39,14 @@ def _arm_notes(protocol: Protocol) -> Iterator[str]:
         if len(shares := protocol.open_shares(stage)) == 1:
             where = f" in the stage {stage}" if stage else ""
             yield f"Only the arm {min(shares)} is open{where}, so everyone gets it."
+    for name, component in protocol.components.items():
+        arms = component.only_in or ()
+        if arms and all(protocol.keys_for(arm, name).send == "never" for arm in arms):
+            yield (
+                f'The component {name} never sends, since send = "never" holds in {plain(arms)}. '
+                'To stop only an arm\'s other messages, give it policy = "fixed" and '
+                "fixed_probability = 0."
+            )
     if any(protocol.schedule_in(arm) is not protocol.schedule for arm in protocol.arms):
         yield (
             "With only_in, the arms have different decision points. So blinded staff can tell a "
@@ -51,7 +59,16 @@ def _stage_notes(protocol: Protocol) -> Iterator[str]:
     for name, stage in protocol.stages.items():
         if stage.day and stage.day > protocol.days:
             yield f"The stage {name} lies after the last day, so nobody is drawn in it."
+        first_arms = [arm for arm in protocol.arms if stage.takes(arm)]
+        is_silent = first_arms and all(
+            protocol.arms[arm].overrides.get("send") == "never" for arm in first_arms
+        )
+        overrides = [arm.overrides for arm in stage.arms.values()]
+        if is_silent and any(overrides) and not any("send" in keys for keys in overrides):
+            yield f"The stage {name} is only for people who get no messages, and sets no `send`."
         for state, condition in stage.when.items():
+            if stage.day == 1 and state not in protocol.attributes:
+                yield f"The stage {name} is drawn on day 1, before anything is known of {state}."
             if isinstance(protocol.state[state], Category):
                 continue
             limits = protocol.keys_for().range_of(state)
@@ -59,12 +76,15 @@ def _stage_notes(protocol: Protocol) -> Iterator[str]:
             numbers = (limits.clip(value) for value in candidates if isinstance(value, int | float))
             if not any(map(condition.holds_for, numbers)):
                 yield f"Nobody can qualify for the stage {name}: {state} runs from {limits}."
-        has_rules = any(arm.overrides for arm in stage.arms.values())
-        if protocol.ahead_days and has_rules and not stage.day:
+            elif condition.equals is None and all(
+                map(condition.holds_for, (limits.min, limits.max))
+            ):
+                yield f"Every {state} meets the stage {name}'s condition: it runs from {limits}."
+        if protocol.ahead_days and any(overrides) and not stage.day:
             yield (
                 f"Someone who is drawn into an arm of the stage {name} that has keys of its own "
-                f"loses the points that they hold, for up to {protocol.ahead_days} days. A stage "
-                "with a `day` has no such loss."
+                f"loses the points that they hold, for up to {protocol.ahead_days} days, which "
+                "biases the stage's comparison. A stage with a `day` has no such loss."
             )
 
 

@@ -72,7 +72,7 @@ class Stage(Input):
     def words(self, name: str) -> Iterator[str]:
         """Yield the sentences that describe the stage and its arms for staff."""
         moment = f"as day {self.day} begins" if self.day else "on request"
-        who = f"people in {plain(self.among)}" if self.among else "people"
+        who = f"people in {plain(self.among)}" if self.among else "anyone"
         conditions = [f"whose {words(state)} is {needed}" for state, needed in self.when.items()]
         yield (
             f"The stage “{name}” is drawn {moment}, for {who} {' and '.join(conditions)}".strip()

@@ -12,7 +12,7 @@ from typing import Any
 from app.trial.protocol.declaring import MAX_WEIGHTS
 from app.trial.protocol.keys import DESIGNS, Keys
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import Range, Report, State, indicator
+from app.trial.states.design import Range, Report, State, indicator, states_in_term
 from app.trial.states.state_rules import Category, RecentMessages, RecentRewards, SuppliedState
 
 
@@ -70,6 +70,12 @@ class KeysWithColumns(Keys):
     def state_of(self, column: str) -> str:
         """Return the name of the state that a column comes from."""
         return self.indicators[column][0] if column in self.indicators else column
+
+    @property
+    def states_in_terms(self) -> set[str]:
+        """The names of the states that the baseline's or the advantage's terms use."""
+        terms = *self.baseline, *self.advantage
+        return {self.state_of(name) for term in terms for name in states_in_term(term)}
 
     def range_of(self, column: str) -> Range:
         """Return the range of a state, or of a category's 0/1 column."""

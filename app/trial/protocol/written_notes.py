@@ -84,3 +84,13 @@ def added_time_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str
         for time in component.times_of_day
         if listed and time not in listed
     ]
+
+
+def frozen_stratum_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str]:
+    """Warn of a stratum that can get no new value, only because the default baseline uses it."""
+    return [
+        f"{name} is in the default baseline, so no value can be added to it once the study exists. "
+        "If you may need that, as for a new site, give a `baseline` without it."
+        for name in protocol.stratify_by
+        if "baseline" not in written and name in protocol.states_in_terms
+    ]

@@ -194,7 +194,10 @@ def test_a_categorys_values_cannot_be_amended(service):
     study = service.study(**CATEGORIES, attributes={"site": "north"})
     expect(study.decide(1, {}), 201)
 
-    assert "not names or formulas" in study.amend(state={"place": {"values": ["other", "b"]}}).text
+    assert (
+        "only an attribute can get new values"
+        in study.amend(state={"place": {"values": ["other", "b"]}}).text
+    )
     assert_verifies(study)
 
 

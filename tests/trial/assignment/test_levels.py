@@ -12,6 +12,7 @@ from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import Situation
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
+from app.trial.protocol.stages import Pathway
 from tests.designs import COMPONENTS
 from tests.sensing import SENSING
 
@@ -94,7 +95,7 @@ def test_a_fixed_policy_in_an_arm_stops_only_what_it_inherits():
     found = protocol(TWO, arms=arms)
 
     assert [arm for arm in arms if found.keys_for(arm).learns] == ["adaptive", "insisting"]
-    assert [arm for arm in arms if found.teaches(arm)] == ["adaptive", "insisting"]
+    assert [arm for arm in arms if found.teaches(Pathway(arm))] == ["adaptive", "insisting"]
     assert len({tuple(rules_for(found, arm).model.terms) for arm in arms}) == 1
     assert protocol(TWO, policy="fixed", send="randomised").keys_for().personalises
     assert not protocol(TWO, policy="blr").keys_for().personalises

@@ -115,6 +115,10 @@ def test_a_stage_is_stored_whole_and_described():
     ("keys", "note"),
     [
         (stage(when={"steps": {"at_least": 2}}), "Nobody can qualify"),
+        (stage(when={"steps": {"below": 50}}), "Every steps meets"),
+        (stage(day=1, when={"steps": {"below": 0.5}}), "before anything is known of steps"),
+        (stage(among=["untreated"]), "only for people who get no messages"),
+        ({"components": {"walk": {}, "mood": {"only_in": ["untreated"]}}}, "mood never sends"),
         (stage(day=None) | {"ahead_days": 3}, "loses the points that they hold"),
         (stage(arms={"a": {"fixed_probability": 0.1}, "b": {}}), "arms.a has a fixed_probability"),
         (stage(arms={"a": {"share": 0}, "b": {}}), "Only the arm b is open in the stage support"),
@@ -123,3 +127,11 @@ def test_a_stage_is_stored_whole_and_described():
 def test_a_likely_mistake_gets_a_note(keys, note):
     written = WITH_ARMS | keys
     assert any(note in found for found in design_notes(check_protocol(written), written))
+
+
+def test_a_stratum_in_the_default_baseline_gets_a_note():
+    written = {name: value for name, value in WITH_ARMS.items() if name != "baseline"}
+
+    notes = design_notes(check_protocol(written), written)
+
+    assert any(note.startswith("site is in the default baseline") for note in notes)
