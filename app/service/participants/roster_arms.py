@@ -54,7 +54,7 @@ def arm_reader(arms: Sequence[str], meanings: Sequence[str]) -> Callable[[str], 
                 arm_by_code.get(text.casefold()) or arm_by_code.get(code) or category.spelled(text)
             )
         except ValueError as error:
-            example = f"{code[:40]}={arms[0]}"
+            example = f"{code[:40] if code.isprintable() else 'VALUE'}={arms[0]}"
             raise ValueError(f"{error}; say which with arm_value, as in {example}") from None
 
     return read
