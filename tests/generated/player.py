@@ -68,10 +68,10 @@ class Player:
         answer = (own_ways | {"look": self._look}).get(step["do"], self._request)(step)
         if step["do"] in ("update", "exclude", "include", "erase"):
             self.study.settle()
+        if watching and step["do"] not in _LEAVE_THE_POINTS_ALONE:
+            answer["export"] = self.export()  # which also settles any stage that is due
         if stages := watching and self._new_stages():
-            answer["stages"] = stages
-        if stages or (watching and step["do"] not in _LEAVE_THE_POINTS_ALONE):
-            answer["export"] = self.export()
+            answer |= {"stages": stages, "export": self.export()}
         return answer | earlier
 
     def _new_stages(self):

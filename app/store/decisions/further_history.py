@@ -60,7 +60,7 @@ _LAST_REPORTS = text(
     f"SELECT report FROM reports WHERE {_OF_PARTICIPANT} ORDER BY index DESC LIMIT :most"
 )
 _STATES_AND_REWARDS = text(f"""
-SELECT index, state, (
+SELECT index, state, EXISTS (SELECT FROM reports WHERE {_OF_PARTICIPANT} AND index = d.index), (
     SELECT reward FROM rewards WHERE {_OF_PARTICIPANT} AND index = d.index
     ORDER BY revision DESC LIMIT 1
 ) FROM decisions d WHERE {_OF_COMPONENT}
@@ -172,10 +172,10 @@ def last_reports(db: Connection, key: ParticipantKey, most: int | None) -> Seque
 def states_and_rewards(
     db: Connection, key: ParticipantKey, component: str | None
 ) -> tuple[dict[int, State], dict[int, float]]:
-    """Return the states of all the component's decisions, and their rewards, each by index."""
+    """Return by index the states of the component's reported decisions, and all its rewards."""
     rows = db.execute(_STATES_AND_REWARDS, key._asdict() | {"component": component}).all()
-    states = {index: state for index, state, _ in rows}
-    return states, {index: reward for index, _, reward in rows if reward is not None}
+    states = {index: state for index, state, is_reported, _ in rows if is_reported}
+    return states, {index: reward for index, *_, reward in rows if reward is not None}
 
 
 def _first_and_last(points: range) -> dict[str, Any]:

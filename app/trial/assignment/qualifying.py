@@ -29,7 +29,8 @@ class Known(NamedTuple):
     attributes: State
     reports: Sequence[Mapping[str, Any]] = ()  # in the order of their points
     # These two are the learning component's, by the index of the point.
-    states: Mapping[int, State] = {}  # of its decisions
+    # Only of the decisions that have a report. One that is still to come rests on draws to come.
+    states: Mapping[int, State] = {}
     rewards: Mapping[int, float] = {}
 
 
@@ -69,7 +70,7 @@ def why_not_qualified(
     if not stage.takes(arm):
         return "not_among"
     for name, condition in stage.when.items():
-        value = latest_value(protocol, name, day, calendar.start_date, known)
+        value = latest_value(protocol, name, calendar.start_date, known)
         if value is None:
             return "value_unknown"
         if not condition.holds_for(value):
@@ -78,9 +79,9 @@ def why_not_qualified(
 
 
 def latest_value(
-    protocol: Protocol, name: str, day: int, start_date: date, known: Known
+    protocol: Protocol, name: str, start_date: date, known: Known
 ) -> float | str | None:
-    """Return the latest value of a state or an attribute on this day, or None if none is known."""
+    """Return the latest value of a state or an attribute, or None if none is known."""
     rule = protocol.state[name]
     if isinstance(rule, RecentRewards):
         return _average_at_last_reward(protocol, rule, start_date, known)
@@ -89,8 +90,7 @@ def latest_value(
     if isinstance(rule, SuppliedState) and protocol.design == "custom":
         reported = (protocol.read_report(report).given() for report in reversed(known.reports))
         return rule.as_used(next((values[name] for values in reported if name in values), None))
-    so_far = [index for index in known.states if protocol.schedule.day_of(index) <= day]
-    return known.states[max(so_far)].get(name) if so_far else None
+    return known.states[max(known.states)].get(name) if known.states else None
 
 
 def _average_at_last_reward(

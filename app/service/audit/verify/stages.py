@@ -72,15 +72,19 @@ class StageReplay:
         if not self._was_due(row, stage, in_force.calendar):
             self._findings.add(place, f"stage {row.stage}", "it was not drawn on its day")
         records = self._records
+        reports = {
+            report.index: report.report
+            for report in records.reports
+            if report.sequence <= row.last_sequence
+        }
         known = Known(
             attributes=self._attributes.get(in_force.participant.attributes_version, {}),
-            reports=[
-                report.report for report in records.reports if report.sequence <= row.last_sequence
-            ],
+            reports=list(reports.values()),
             states={
                 decision.index: decision.state
                 for decision in records.decisions
                 if decision.sequence <= row.last_sequence
+                and decision.index in reports
                 and decision.component == protocol.learning_component
             },
             rewards=self._history.rewards,
