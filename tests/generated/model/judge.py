@@ -28,18 +28,18 @@ class Judge:
             yield from exports.judge_export(self.ledger, earlier["export"])
         if has_moved:
             yield from arms.check_none_is_overdue(self.ledger)
-        if "stages" in answer and step["do"] != "restore":
-            yield from arms.take_stages(self.ledger, answer["stages"], step)
-            for key, point in self.ledger.points.items():
-                if point.pending and point.who in answer["stages"]:  # the step may settle it too
-                    self.ledger.exceptions[key] = None
+        # A request is answered under the stages that it settles. A change comes before them.
+        changes_things = step["do"] in ("restore", *CHANGES)
+        if not changes_things:
+            yield from self._take_stages(step, answer)
         if step["do"] == "race":
             yield from self._judge_race(step["steps"], answer["answers"])
         elif step["do"] == "restore" and answer["status"] == 200:
             self.ledger = losses.restored(self.ledger, self._backup)
-            yield from arms.take_stages(self.ledger, answer.get("stages", {}))
         else:
             yield from _judge_request(self.ledger, step, answer)
+        if changes_things:
+            yield from self._take_stages(step, answer)
         if "export" in answer:
             before = {
                 key
@@ -53,6 +53,13 @@ class Judge:
             yield from figures.judge_look(self.ledger, answer)
         if step["do"] == "backup":
             self._backup = deepcopy(self.ledger)
+
+    def _take_stages(self, step, answer):
+        stages = answer.get("stages", {})
+        yield from arms.take_stages(self.ledger, stages, step)
+        for key, point in self.ledger.points.items():
+            if point.pending and point.who in stages:  # the step may settle it too
+                self.ledger.exceptions[key] = None
 
     def _judge_race(self, steps, answers):
         """Requests that arrive together are right if they would be in some order."""
