@@ -95,7 +95,7 @@ _CANCELLED_BY = (
 _TO_COME = "1 if it was decided ahead, and its time had not come at this export. Leave it out."
 _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
-    "asked only after a stop had begun, or too near to another message."
+    "asked when a stop, a limit, a new stage or only_after forbade the message."
 )
 # A cancelled point counts as unavailable. `audit.decision_trace` keeps what was drawn.
 _CANCELLED = {"unavailable_reason": "cancelled"} | dict.fromkeys(

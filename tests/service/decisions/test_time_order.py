@@ -142,6 +142,21 @@ def test_only_after_goes_by_time_whatever_the_components_are_called(service, fol
     assert_verifies(study)
 
 
+@pytest.mark.parametrize("is_available", [True, False])
+def test_a_held_follower_is_withheld_once_its_leader_turns_out_unavailable(service, is_available):
+    components = {"tip": {}, "ask": {"only_after": "tip"}}
+    study = service.study(**AHEAD, components=components, send="always")
+    fetch(study, 1, state={"steps": 1})
+    study.set_clock(minute(10))
+    morning = {"at": minute(10), "time_of_day": "morning"}
+    expect(ask_at(study, component="tip", available=is_available, **morning), 200)
+
+    follower = expect(ask_at(study, component="ask", **morning), 200)
+
+    assert (follower["action"], follower["withheld"]) == (int(is_available), not is_available)
+    assert_verifies(study)
+
+
 def test_only_after_sees_that_a_day_is_over_on_a_phone_that_has_travelled_east(service):
     components = {"tip": {}, "sit": {"triggered": True, "only_after": "tip"}}
     study = timed_study(service, components=components, send="always")
