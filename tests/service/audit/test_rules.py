@@ -4,6 +4,7 @@ import pytest
 
 from app.trial.assignment.planning import Planner
 from app.trial.assignment.rules import Rules
+from app.trial.participants.plans import Plan
 from app.trial.participants.stops import SettingsInForce
 from tests.harness import FORCE, expect
 from tests.messy import findings_in, mismatches
@@ -86,6 +87,34 @@ def test_a_cancellation_without_a_cause_is_named(own_service, monkeypatch):
         fetch(study, 2, state={"steps": 1})
 
     assert broken_rules(study) == {"unavailable_reason", "cause"}
+
+
+def test_a_change_to_a_past_point_is_named(own_service, monkeypatch):
+    study = own_service.study(**ALWAYS)
+    fetch(study, 2, state={"steps": 1})
+    study.set_clock(minute(0, 2))
+    with monkeypatch.context() as faulty:
+        faulty.setattr(Plan, "is_to_come", lambda *_: True)
+        expect(study.staff("pause"), 200)
+
+    found = findings_in(own_service.runtime, study.id)
+
+    assert any("changed a past point" in str(finding) for finding in found)
+
+
+def test_hyperparameters_that_rest_on_an_excluded_participant_are_named(own_service):
+    study = own_service.study(**SENSING)
+    for index in (1, 2):
+        study.go_to(index)
+        expect(study.decide(index, sensed(reward=3)), 201)
+    study.update()
+    expect(study.staff("exclude"), 200)
+    study.settle()
+    assert broken_rules(study) == set()
+
+    study.sql(FORCE + "UPDATE policies SET restarted = false WHERE study_id = :study")
+
+    assert "restarted" in broken_rules(study)
 
 
 @pytest.mark.parametrize(

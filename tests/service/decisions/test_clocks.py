@@ -8,6 +8,7 @@ from tests.designs import page
 from tests.harness import FORCE, expect, refusal
 from tests.messy import assert_verifies, mismatches
 from tests.sensing import SENSING
+from tests.service.decisions.test_ahead import fetch
 from tests.timed import ask_at, incidents, live, minute
 
 NIGHTS = SENSING | {"times_of_day": ["morning", "bedtime"], "day_starts_at": "04:00"}
@@ -64,6 +65,20 @@ def test_a_wrong_clock_is_named_and_staff_are_told(service, hours, more, side):
     assert "wrong_clock" in incidents(study)
     assert study.count("reports") == 0
     assert expect(ask_at(study, minute(50, 5), time_of_day="morning"), 201)["day"] == 5
+    assert_verifies(study)
+
+
+@pytest.mark.parametrize("names_its_day", [False, True])
+def test_staff_are_told_when_only_an_old_time_names_a_held_point(service, names_its_day):
+    study = service.study(**SENSING, ahead_days=7)
+    fetch(study, 4, state={"steps": 1})
+    study.set_clock(minute(0, 4))
+    more = {"day": 1} if names_its_day else {}
+
+    answer = expect(ask_at(study, minute(0), time_of_day="morning", **more), 200)
+
+    is_noted = any("clock is wrong" in note for note in answer["notes"])
+    assert is_noted == ("wrong_clock" in incidents(study)) == (not names_its_day)
     assert_verifies(study)
 
 

@@ -13,7 +13,7 @@ from tests.harness import FORCE, Study, bearer, expect, refusal, wait_for
 from tests.messy import assert_verifies, mismatches
 from tests.sensing import SENSING, sensed
 from tests.service.decisions.test_ahead import TIMES, fetch
-from tests.timed import ask_at, incidents
+from tests.timed import EVENTS, ask_at, incidents, live, minute
 
 STATES = SENSING["state"] | SITE | {"recent": {"from": "reward", "window": 2, "default": 9}}
 ARMS = {"adaptive": {"send": "always"}, "control": {"send": "never"}}
@@ -98,6 +98,40 @@ def test_a_condition_sees_the_latest_value(service, when, result):
         body = {"day": 1, "time_of_day": time_of_day, "report": sensed(steps=steps)}
         expect(study.post("/participants/p1/decisions", body), 201)
     expect(study.staff("amend", attributes={"site": "south"}), 200)
+
+    on_day(study, 3)
+
+    assert settled(study) == {"p1": result}
+    assert_verifies(study)
+
+
+@pytest.mark.parametrize(
+    ("consent", "cause"),
+    [
+        ({"consent_end_date": "2027-01-05"}, "ended"),
+        ({"consent_start_date": "2027-01-07"}, "outside_consent"),
+    ],
+)
+def test_nobody_is_drawn_on_a_day_without_their_consent(service, consent, cause):
+    study = staged(service, arms=ONLY_QUIET)
+    study.enrol("consents")
+    expect(study.staff("amend", **consent), 200)
+
+    on_day(study, 3)
+
+    assert settled(study) == {"p1": cause, "consents": "quiet"}
+    assert_verifies(study)
+
+
+@pytest.mark.parametrize(
+    ("rewards", "result"), [((9, 1, 1), "quiet"), ((1, 1, 9), "condition_not_met")]
+)
+def test_a_condition_averages_the_latest_rewards_of_events(service, rewards, result):
+    stages = {"support": {"day": 3, "when": {"recent": {"below": 2}}, "arms": ONLY_QUIET}}
+    study = service.study(**EVENTS | {"state": STATES, "stages": stages})
+    for number, reward in enumerate(rewards):
+        event = live(study, minute(60 * number))
+        expect(study.reward(event["index"], reward), 201)
 
     on_day(study, 3)
 
@@ -256,6 +290,8 @@ def test_a_stage_can_begin_the_learning(service):
         "UPDATE allocations SET arm = 'same' WHERE number = 1 AND",
         "UPDATE allocations SET day = 2 WHERE number = 1 AND",
         "DELETE FROM allocations WHERE number = 1 AND",
+        "DELETE FROM allocations WHERE number = 0 AND",
+        "UPDATE allocations SET stage = 'unknown' WHERE number = 1 AND",
         "UPDATE participants SET stages = '{}' WHERE",
         "UPDATE participants SET stages = NULL, stages_seal = NULL WHERE",
         "UPDATE decisions SET stages = NULL WHERE",
