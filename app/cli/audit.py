@@ -12,6 +12,7 @@ from app.cli.shared.files import replacing
 from app.cli.shared.options import Reason, StudyId
 from app.cli.shared.terminal import CommandError, progress_bar
 from app.service.audit import export as exports
+from app.service.audit.export_columns import data_dictionary
 from app.service.audit.fingerprints import take_fingerprint
 from app.service.audit.verifications import record_verification
 from app.service.audit.verify import study as audit
@@ -93,7 +94,7 @@ def export(
         if is_file:  # a pipe has no place beside it for the other two
             dictionary = out.with_name(f"{out.stem}.dictionary.csv")
             changes = out.with_name(f"{out.stem}.changes.csv")
-            dictionary.write_text(exports.data_dictionary(runtime, study), encoding="utf-8")
+            dictionary.write_text(data_dictionary(runtime, study), encoding="utf-8")
             _write_private(changes, exports.export_changes(runtime, study))
             print(f"Wrote {out}, {dictionary} and {changes}.")
 

@@ -6,7 +6,8 @@ from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, keyed_router
 from app.api.paging import ByIndex, BySerial, Listing, listing
 from app.api.roles import Auditor, Follower
 from app.service.audit import staff_log
-from app.service.audit.export import data_dictionary, export, export_changes
+from app.service.audit.export import export, export_changes
+from app.service.audit.export_columns import data_dictionary
 from app.service.audit.staff_log import Change, StaffAction
 from app.trial.fields import OptionalReason
 from app.web.downloads import CsvResponse, CsvStream, attachment

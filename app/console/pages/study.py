@@ -6,7 +6,8 @@ from app.console.charts import mean_reward_chart
 from app.console.rendering import address, redirect, refreshing
 from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn, StudyVisit
 from app.postgres.paging import EVERYTHING
-from app.service.audit.export import column_meanings, data_dictionary, export
+from app.service.audit.export import export
+from app.service.audit.export_columns import column_meanings, data_dictionary
 from app.service.monitoring.groups import groupings
 from app.service.monitoring.overview import PageFilter, by_attribute, overview
 from app.service.monitoring.settings import get_monitoring

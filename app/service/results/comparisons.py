@@ -17,7 +17,8 @@ from app.analysis.kind_comparisons import compare_kinds
 from app.analysis.long_table import Roles
 from app.analysis.people import ArmsQuestion, read_people
 from app.service.answers import Answer
-from app.service.audit.export import export_without_ids, outcome_heading
+from app.service.audit.export import export_without_ids
+from app.service.audit.export_columns import outcome_heading
 from app.service.results.effects import Effect
 from app.service.results.no_estimate import ONLY_AFTER_A_MESSAGE, NoEstimate, too_early
 from app.service.results.questions import Compared, Question, questions_of
