@@ -85,7 +85,8 @@ class Decision(Point):
     )
     withheld: bool = Field(
         default=False,
-        description="It counts as it was drawn, but a stop or a limit forbids showing it now.",
+        description="It counts as it was drawn, but a stop, a limit, a new stage or `only_after` "
+        "forbids showing it now.",
     )
     cancels: list[int] = Field(
         default_factory=list, description="Later points, decided ahead, that this one cancelled."

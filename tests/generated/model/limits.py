@@ -44,7 +44,7 @@ def limits_on(ledger, point, has_come):
         broken_caps(ledger, point, standing + list(surely_lost.values())),
         broken_caps(ledger, point, standing + lost + shown_then_lost)
         | broken_caps(ledger, point, shown_late),
-    ) | only_after(ledger, point)
+    ) | only_after_causes(ledger, point)
 
 
 def broken_caps(ledger, point, messages):
@@ -87,7 +87,7 @@ def _are_near(point, message, minutes):
     return abs(message.moment - point.moment) < timedelta(minutes=minutes)
 
 
-def only_after(ledger, point):
+def only_after_causes(ledger, point):
     world, person = ledger.world, ledger.world.people[point.who]
     verdicts = {
         version: _leader_had_a_message(ledger, point, leader)

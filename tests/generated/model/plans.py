@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from tests.generated.model import losses
 from tests.generated.model.ledger import Finding, Point
-from tests.generated.model.limits import Causes, broken_caps, limits_on, only_after, sure
+from tests.generated.model.limits import Causes, broken_caps, limits_on, only_after_causes, sure
 from tests.generated.model.probabilities import check_probability
 from tests.generated.model.refusals import time_in
 
@@ -201,7 +201,7 @@ def _may_be_withheld(ledger, point, body):
     world, person = ledger.world, ledger.world.people[point.who]
     if world.stops_at(person, ledger.now) | world.stops_on(person, point.day):
         return True
-    if world.supersedes(person, point) or only_after(ledger, point).possible:
+    if world.supersedes(person, point) or only_after_causes(ledger, point).possible:
         return True
     others = [
         other for other in ledger.points_of(point.who) if other is not point and other.is_message

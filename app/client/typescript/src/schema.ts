@@ -146,7 +146,7 @@ export interface components {
             cancelled_by?: string | null;
             /**
              * Withheld
-             * @description It counts as it was drawn, but a stop or a limit forbids showing it now.
+             * @description It counts as it was drawn, but a stop, a limit, a new stage or `only_after` forbids showing it now.
              * @default false
              */
             withheld?: boolean;
