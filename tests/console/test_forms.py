@@ -9,10 +9,11 @@ from uuid import uuid4
 import pytest
 
 import app.console.pages
+from app.service.studies.simulating import studies_being_simulated
 from app.web.routing import routes_in
 from tests.console.html_forms import form_in, forms_in
 from tests.console.test_pages import words_of
-from tests.harness import ADMIN_KEY, expect, report
+from tests.harness import ADMIN_KEY, expect, report, wait_for
 from tests.visitor import Visitor
 
 S = "/studies/{study}"
@@ -129,7 +130,9 @@ def test_a_second_submission_gets_the_first_ones_answer(study, admin, route):
     assert first.status_code in (200, 303), words_of(first)
     assert answer(second) == answer(first)
     assert after > before
-    if route != S + "/simulate":  # its own entries follow in the log
+    if route == S + "/simulate":  # its end is logged, and must not fall into a later test's count
+        wait_for(lambda: study.id not in studies_being_simulated(study.service.runtime))
+    else:
         assert answer(form.send(admin, **typed)) == answer(first)
         assert log_length(study) == after
 
