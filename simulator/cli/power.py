@@ -33,7 +33,11 @@ def power(
     protocol_file: options.ProtocolFile = None,
     participants: Annotated[
         int | None,
-        typer.Option(min=1, max=1_000_000, help="Give their power. Default: find how many."),
+        typer.Option(
+            min=1,
+            max=1_000_000,
+            help="Everyone enrolled, in all arms: give their power. Default: find how many.",
+        ),
     ] = None,
     availability: Annotated[
         float | None,
@@ -81,6 +85,19 @@ def power(
         float | None,
         typer.Option(min=0, max=1, help="With --stage: the share of its `among` who are drawn."),
     ] = None,
+    lost_to_follow_up: Annotated[
+        float | None,
+        typer.Option(
+            help="With --arms or --stage: the share of people who drop out and give no outcome."
+        ),
+    ] = None,
+    baseline_correlation: Annotated[
+        float | None,
+        typer.Option(
+            help="With --arms or --stage: the outcome's correlation with a baseline measurement "
+            "that `analyze --controls` will adjust for."
+        ),
+    ] = None,
     factor: Annotated[
         str | None, typer.Option(help="For a difference between two levels of this factor.")
     ] = None,
@@ -120,8 +137,9 @@ def power(
     """How many participants a protocol needs to find an effect, or the power that some give."""
     from simulator.experiment.workers import parallel_workers
     from simulator.pilot.building import from_priors
-    from simulator.power.arms import add_total_enrolment, randomised_arms, size_arms, size_stage
+    from simulator.power.arms import ArmsTest, size_arms, size_stage
     from simulator.power.closed_form import TERM_COUNTS, Formula, Goal, effects_by_day
+    from simulator.power.counted import counted_arms
     from simulator.power.levels import comparable_factor, size_levels
     from simulator.power.probabilities import points_by_learned_probability
     from simulator.power.simulation import Analysis, Simulation
@@ -145,18 +163,26 @@ def power(
 
     if (stage is None) != (qualifying is None):
         raise CommandError("--stage and --qualifying, the share who qualify, go together")
+    if lost_to_follow_up is not None and not 0 <= lost_to_follow_up < 1:
+        raise CommandError("--lost-to-follow-up: must be a share from 0 to below 1, such as 0.2")
+    if baseline_correlation is not None and not -1 < baseline_correlation < 1:
+        raise CommandError("--baseline-correlation: must lie between -1 and 1")
     if arms or stage:
         other_options = simulate, out, user_models, component, factor, availability, relative_risk
         if any(other_options) or shape != "constant":
             raise CommandError(
-                "--arms: it takes only --effect, --participants, --power and --alpha"
+                f"{'--stage' if stage else '--arms'}: it takes only --effect, --participants, "
+                "--power, --alpha, --lost-to-follow-up and --baseline-correlation"
             )
+        arms_test = ArmsTest(effect, alpha, lost_to_follow_up or 0.0, baseline_correlation)
         if stage and qualifying is not None:
-            answer = size_stage(design, stage, qualifying, effect, alpha, target, participants)
+            answer = size_stage(design, stage, qualifying, arms_test, target, participants)
         else:
-            answer = size_arms(design.open_shares(), effect, alpha, target, participants)
+            answer = size_arms(design, arms_test, target, participants)
         _print_answer(answer, as_json)
         return
+    if (lost_to_follow_up, baseline_correlation) != (None, None):
+        raise CommandError("--lost-to-follow-up and --baseline-correlation need --arms or --stage")
 
     protocol = single_component_protocol(design, component, fewest_days=True)
     models = population.load_pilot_models(user_models, protocol) if user_models else None
@@ -167,23 +193,23 @@ def power(
         usable_share = models.usable_share(availability)
     else:
         usable_share = 1.0 if availability is None else availability
-    goal = Goal(power=target, participants=participants, alpha=alpha, control_terms=control_terms)
-    counted_arms = randomised_arms(design, component, factor)
 
+    factor_keys = None
     if factor:
         if simulate or out or shape != "constant":
             raise CommandError("--factor: it takes neither --simulate, --out nor --shape")
         factor_keys = comparable_factor(design.keys_for(None, component), factor)
-        points = points_by_learned_probability(design, component, counted_arms, usable_share)
+    elif protocol.send != "randomised":
+        raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
+    goal = Goal(target, participants, alpha, control_terms, counted_arms(design, component, factor))
+    points = points_by_learned_probability(design, component, goal.arms.shares, usable_share)
+
+    if factor and factor_keys:
         answer = size_levels(factor, factor_keys, points.values(), units, effect, goal)
         answer.sentences.insert(0, units.assumption)
-        add_total_enrolment(answer, design, counted_arms)
         _print_answer(answer, as_json)
         return
 
-    if protocol.send != "randomised":
-        raise CommandError(f"a message is {protocol.send} sent; give --factor or --arms")
-    points = points_by_learned_probability(design, component, counted_arms, usable_share)
     formula = Formula(protocol, shape, effects, units, points, goal)
     answer = size_by_formula(formula)
     answer.sentences.insert(0, units.assumption)
@@ -220,14 +246,13 @@ def power(
                 seeds=range(first_seed, first_seed + trials),
                 on_progress=lambda finished: progress.advance(task, finished),
             )
-            answer = size_by_simulation(answer, simulation, target, participants, whole_curve)
+            answer = size_by_simulation(answer, simulation, goal, whole_curve)
         answer.sentences.append(
             f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
         )
         if not is_single_component(design):
             answer.sentences.append(f"For the simulation: {describe_reduction(design, component)}")
 
-    add_total_enrolment(answer, design, counted_arms)
     if any(arm.overrides for keys in design.stages.values() for arm in keys.arms.values()):
         answer.sentences.append("The formula leaves out what the stages' arms change.")
     if out:

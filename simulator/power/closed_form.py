@@ -12,6 +12,7 @@ from scipy.stats import f, ncf
 from app.bandit.model import Array
 from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
+from simulator.power.counted import CountedArms
 from simulator.power.probabilities import ExpectedPoints
 from simulator.power.units import EffectUnits
 
@@ -45,12 +46,16 @@ def effects_by_day(shape: Shape, days: int, mean: float, initial: float, peak_da
 
 
 class Goal(NamedTuple):
-    """What is asked: the sample size that reaches `power`, or the power of given `participants`."""
+    """What is asked: the sample size that reaches `power`, or the power of given `participants`.
+
+    Every sample size is of everyone who is enrolled, though only those in `arms` count in the test.
+    """
 
     power: float
     participants: int | None
     alpha: float
     control_terms: int
+    arms: CountedArms
 
 
 @dataclass(frozen=True)
@@ -69,13 +74,18 @@ class Formula:
     goal: Goal
 
     @property
+    def fitted_terms(self) -> int:
+        """The number of terms in the analysis, each of which takes a degree of freedom."""
+        return self.goal.control_terms + TERM_COUNTS[self.shape]
+
+    @property
     def min_participants(self) -> int:
         """The smallest sample that leaves the test a degree of freedom."""
-        return self.goal.control_terms + TERM_COUNTS[self.shape] + 1
+        return self.goal.arms.enrolled_for(self.fitted_terms + 1)
 
     @cached_property
     def noncentralities(self) -> dict[float | None, float]:
-        """What each participant adds to the test's non-centrality, by learned probability."""
+        """What each counted person adds to the test's non-centrality, by learned probability."""
         return {
             learned: self._noncentrality(points.randomised)
             for learned, points in self.points.items()
@@ -92,10 +102,11 @@ class Formula:
 
     def power(self, participants: int, learned_probability: float | None) -> float:
         """Return the power of so many participants, if the policy keeps to this probability."""
+        counted = self.goal.arms.counted(participants)
         return f_test_power(
-            noncentrality=participants * self.noncentralities[learned_probability],
+            noncentrality=counted * self.noncentralities[learned_probability],
             terms=TERM_COUNTS[self.shape],
-            degrees_of_freedom=participants - self.min_participants + 1,
+            degrees_of_freedom=counted - self.fitted_terms,
             alpha=self.goal.alpha,
         )
 

@@ -54,37 +54,45 @@ def size_levels(
     variance = first_variance / first_share + other_variance / min(other_shares)
     noncentrality = effective_messages(points) * difference**2 / variance
     terms = goal.control_terms + len(other_shares)
+    min_participants = goal.arms.enrolled_for(terms + 1)
     exploration = factor.exploration if factor.learned else 1.0
 
     def power(participants: int, share_exploring: float) -> float:
         """Return the power if only this share of the messages has its level drawn at random."""
+        counted = goal.arms.counted(participants)
         return f_test_power(
-            noncentrality=participants * share_exploring * noncentrality,
+            noncentrality=counted * share_exploring * noncentrality,
             terms=1,
-            degrees_of_freedom=participants - terms,
+            degrees_of_freedom=counted - terms,
             alpha=goal.alpha,
         )
 
     def participants_needed(share_exploring: float) -> int:
         """Return the fewest participants who reach the goal's power. Refuse if no number does."""
-        sizes = range(terms + 1, MAX_PARTICIPANTS + 1)
+        sizes = range(min_participants, MAX_PARTICIPANTS + 1)
         position = bisect_left(sizes, goal.power, key=lambda size: power(size, share_exploring))
         if position == len(sizes):
             raise Invalid("invalid_input", "no number of participants finds that difference")
         return sizes[position]
 
-    if goal.participants is not None and goal.participants <= terms:
-        raise Invalid("invalid_input", f"--participants: the analysis needs {terms + 1} or more")
+    if goal.participants is not None and goal.participants < min_participants:
+        raise Invalid(
+            "invalid_input", f"--participants: the analysis needs {min_participants} or more"
+        )
     worst_size = goal.participants or participants_needed(exploration)
     best_size = goal.participants or participants_needed(1.0)
     worst_power = power(worst_size, exploration)
     best_power = power(best_size, 1.0)
-    figures: dict[str, Any] = {"participants": worst_size, "power": worst_power, "test": units.test}
+    figures: dict[str, Any] = {
+        **goal.arms.figures(worst_size),
+        "power": worst_power,
+        "test": units.test,
+    }
     sentences = [
         f"Closed form, for a difference of {effect:g} between a level of {name} and its "
         f"first, the same for everyone. It sizes {units.test_in_words()}, two-sided at "
         f"{goal.alpha:g}. By the protocol's rules, {points.in_words()}.",
-        f"{worst_size:,} participants give {worst_power:.1%} power.",
+        f"{goal.arms.in_words(worst_size)} give {worst_power:.1%} power.",
     ]
     if exploration < 1:
         figures["range"] = {

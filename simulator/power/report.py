@@ -46,6 +46,6 @@ def _plot_power_curve(formula: Formula, answer: PowerAnswer) -> bytes:
             label="simulated",
         )
     axes.axhline(formula.goal.power, color="black", linewidth=0.8, linestyle="--")
-    axes.set(xlabel="participants", ylabel="power", ylim=(0, 1.02))
+    axes.set(xlabel="participants enrolled", ylabel="power", ylim=(0, 1.02))
     axes.legend(frameon=False, loc="lower right")
     return as_svg(figure)

@@ -7,7 +7,7 @@ import numpy as np
 from app.trial.errors import Invalid
 from simulator.experiment.results import with_margin
 from simulator.power.answer import PowerAnswer, Proportion
-from simulator.power.closed_form import Formula
+from simulator.power.closed_form import Formula, Goal
 from simulator.power.probabilities import ExpectedPoints
 from simulator.power.simulation import Simulation
 
@@ -40,11 +40,11 @@ def size_by_formula(formula: Formula) -> PowerAnswer:
     worst_power = formula.power(worst_size, worst)
     sentences = [
         _describe_assumptions(formula, formula.points[worst]),
-        f"{worst_size:,} participants give {worst_power:.1%} power"
+        f"{formula.goal.arms.in_words(worst_size)} give {worst_power:.1%} power"
         f"{_probability_clause(formula, worst)}.",
     ]
     figures: dict[str, Any] = {
-        "participants": worst_size,
+        **formula.goal.arms.figures(worst_size),
         "power": worst_power,
         "test": formula.units.test,
     }
@@ -68,26 +68,24 @@ def size_by_formula(formula: Formula) -> PowerAnswer:
 
 
 def size_by_simulation(
-    closed_form: PowerAnswer,
-    simulation: Simulation,
-    target_power: float,
-    participants: int | None,
-    whole_curve: bool,
+    closed_form: PowerAnswer, simulation: Simulation, goal: Goal, whole_curve: bool
 ) -> PowerAnswer:
     """Extend the closed form's answer by the simulated power, type I error and gain.
 
-    With `whole_curve`, all its sizes are simulated. Without `participants`, the size is read off
-    that curve.
+    With `whole_curve`, all its sizes are simulated. If the goal gives no participants, their number
+    is read off that curve. Of each size, only the people who count are played.
     """
-    curve = {size: simulation.power(size) for size in closed_form.sizes} if whole_curve else {}
-    chosen_size = participants or _interpolate_size(curve, target_power)
-    power = simulation.power(chosen_size)
+    sizes = closed_form.sizes if whole_curve else []
+    curve = {size: simulation.power(goal.arms.counted(size)) for size in sizes}
+    chosen_size = goal.participants or _interpolate_size(curve, goal.power)
+    counted = goal.arms.counted(chosen_size)
+    power = simulation.power(counted)
     curve[chosen_size] = power
     curve = dict(sorted(curve.items()))
-    type_one_error = simulation.type_one_error(chosen_size)
-    gain, gain_margin = simulation.gain(chosen_size)
+    type_one_error = simulation.type_one_error(counted)
+    gain, gain_margin = simulation.gain(counted)
     figures = {
-        "participants": chosen_size,
+        **goal.arms.figures(chosen_size),
         "power": power.value,
         "power_ci95": power.margin,
         "type_one_error": type_one_error.value,
@@ -98,11 +96,11 @@ def size_by_simulation(
         "closed_form": closed_form.figures,
     }
     sentences = [
-        f"Simulated: {chosen_size:,} participants give {power} power. Under no effect, the type I "
-        f"error is {type_one_error}. Each participant's total reward is "
+        f"Simulated: {goal.arms.in_words(chosen_size)} give {power} power. Under no effect, the "
+        f"type I error is {type_one_error}. Each participant's total reward is "
         f"{with_margin(gain, gain_margin, '+')} against a fair coin."
     ]
-    if not participants and max(point.value for point in curve.values()) < target_power:
+    if not goal.participants and max(point.value for point in curve.values()) < goal.power:
         sentences.append("No size that was tried has the power asked for. Try more --participants.")
     return PowerAnswer(figures, closed_form.sentences + sentences, sizes=list(curve), curve=curve)
 

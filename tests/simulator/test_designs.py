@@ -311,7 +311,7 @@ def test_a_messy_design_serves_as_a_pilot(messy):
     rebandit_sim("build", "trial.csv", "--protocol", "next.toml", "--out", "models.json")
     asked = "--protocol", "next.toml", "--user-models", "models.json", "--participants", 8
     power = rebandit_sim("power", *asked, "--effect", 0.2, "--json")
-    assert json.loads(power.stdout)["enrolled"] == 11
+    assert json.loads(power.stdout)["counted"] == 6
     rebandit_sim("experiment", *asked, "--trials", 1, "--jobs", 1, "--out", "rehearsal")
     assert (folder / "rehearsal" / "report.html").exists()
 
