@@ -106,12 +106,24 @@ class LongTable:
 
 
 class LongFile(TrialFile):
-    """A file with a long table, whose header has the columns that the roles require."""
+    """A file with a long table, whose header has the columns that the roles require.
 
-    def __init__(self, content: bytes, roles: Roles, stated: ReadOptions | None = None) -> None:
+    If it is not of a `randomised` trial, every probability is 0, and so is a missing action.
+    """
+
+    def __init__(
+        self,
+        content: bytes,
+        roles: Roles,
+        stated: ReadOptions | None = None,
+        randomised: bool = True,
+    ) -> None:
         self._roles = roles
-        self._constant_probability = _read_constant(roles.probability)
-        needed = ["id", "outcome", "action"]
+        self.randomised = randomised
+        self._constant_probability = _read_constant(roles.probability) if randomised else 0.0
+        needed = ["id", "outcome"]
+        if randomised or roles.action != Roles().action or roles.treated is not None:
+            needed.append("action")
         if self._constant_probability is None:
             needed.append("probability")
         if roles.available:
@@ -133,6 +145,7 @@ class LongFile(TrialFile):
             for role, headings in _USUAL_TIMING_HEADINGS.items()
         ]
         others: list[Column | str] = [
+            role_column(self._roles, "action"),
             role_column(self._roles, "available"),
             *id_columns(self._roles),
             *timing_columns,
@@ -154,6 +167,10 @@ class LongFile(TrialFile):
         people, warnings = people_in(table)
         outcomes = outcomes_in(table, warnings)
         actions = _read_actions(table, self._roles.treated)
+        if not self.randomised:
+            actions = np.nan_to_num(actions)
+            served["action"] = served["action"] or "no column"
+            del served["probability"]
         probabilities = numbers_in(table, "--probability", self._constant_probability or 0.0)
         flags = numbers_in(table, "--available", 1.0)
         available = flags == 1

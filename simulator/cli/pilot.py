@@ -1,23 +1,26 @@
 """The commands that read or write a pilot: `priors`, `build` and `synthetic`."""
 
+import math
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from app.analysis.long_table import LongFile, Roles
+from app.analysis.long_table import Roles
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_option_groups
 from app.cli.shared.protocol_file import protocol_keys, protocol_text
 from app.cli.shared.terminal import CommandError, note, print_table
 from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import ReadOptions, TableFile
-from app.trial.protocol.new import default_protocol
+from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
 from simulator.cli import options
 from simulator.pilot.building import from_pilot
 from simulator.pilot.fitting import fit_pilot
-from simulator.pilot.priors import check_draft, with_priors
+from simulator.pilot.no_messages import open_pilot
+from simulator.pilot.priors import NO_MESSAGES, check_draft, with_priors
 from simulator.pilot.records import Pilot, read_pilot
 from simulator.pilot.synthetic import synthetic_pilot
 from simulator.single_component import single_component_protocol
@@ -31,6 +34,10 @@ Draft = Annotated[
     Path | None,
     typer.Option("--protocol", help="Its states and terms. Default: the MiWaves design."),
 ]
+NoMessages = Annotated[
+    bool,
+    typer.Option("--no-messages", help="Confirm that nobody got a message, as in a diary study."),
+]
 
 
 @with_option_groups
@@ -38,6 +45,7 @@ def priors(
     records: Records,
     out: Out,
     protocol_file: Draft = None,
+    no_messages: NoMessages = False,
     seed: options.Seed = 0,
     *,
     columns: long_table.Columns,
@@ -55,9 +63,10 @@ def priors(
 
             text = as_toml(estimate_priors(read_diaries(content, seed, stated)))
         else:
-            fit = fit_pilot(_read_and_describe_pilot(content, design, roles, stated), protocol)
-            draft = protocol_text(protocol_file) if protocol_file else ""
-            text = with_priors(draft, protocol, fit)
+            pilot = _read_and_describe_pilot(content, design, roles, stated, no_messages)
+            text = with_priors(_draft_text(protocol_file), protocol, fit_pilot(pilot, protocol))
+            if not pilot.has_messages:
+                note(f"{NO_MESSAGES} The advantage and the delayed cost keep the draft's priors.")
     files.write_text(out, text)
     print(text, end="")
 
@@ -67,6 +76,7 @@ def build(
     records: Records,
     out: Out,
     protocol_file: Draft = None,
+    no_messages: NoMessages = False,
     plot: Annotated[
         Path | None, typer.Option(help="Simulated against real. Default: a .png beside --out.")
     ] = None,
@@ -98,13 +108,23 @@ def build(
             return
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
-        pilot = _read_and_describe_pilot(content, design, roles, stated)
-        models = from_pilot(pilot, protocol, fit_pilot(pilot, protocol, seed))
+        pilot = _read_and_describe_pilot(content, design, roles, stated, no_messages)
+        fit = fit_pilot(pilot, protocol, seed)
+        if not pilot.has_messages:
+            note(f"{NO_MESSAGES} Effects are drawn from the priors; set them with --effect.")
+            # A preset's priors are in units of the noise, which must be the pilot's.
+            completed = with_priors(_draft_text(protocol_file), protocol, fit)
+            protocol = single_component_protocol(check_protocol(tomllib.loads(completed)))
+        models = from_pilot(pilot, protocol, fit, seed)
     files.write_text(out, models.model_dump_json() + "\n")
     samples = real_and_simulated(pilot.diaries, models, seed)
     real = samples["real"].statistics()
     simulated = samples["simulated"].statistics()
-    rows = [(name, f"{float(real[name]):.3g}", f"{float(simulated[name]):.3g}") for name in real]
+    rows = [
+        (name, f"{float(real[name]):.3g}", f"{float(simulated[name]):.3g}")
+        for name in real
+        if not math.isnan(real[name])
+    ]
     print_table(["", *samples], rows)
     with files.replacing(picture) as draft:
         plot_comparison(samples, len(protocol.times_of_day), draft, picture.suffix[1:].lower())
@@ -138,6 +158,11 @@ def _load_draft(path: Path | None, records: Path, out: Path) -> Protocol:
         return check_draft(keys)
 
 
+def _draft_text(path: Path | None) -> str:
+    """Return the draft protocol as it is written. The default design needs no keys."""
+    return protocol_text(path) if path else ""
+
+
 def _is_prior_study(content: bytes, stated: ReadOptions) -> bool:
     """Return True for a prior study in the paper's form, and False for a MiWaves pilot.
 
@@ -156,15 +181,16 @@ def _is_prior_study(content: bytes, stated: ReadOptions) -> bool:
 
 
 def _read_and_describe_pilot(
-    content: bytes, design: Protocol, roles: Roles, stated: ReadOptions
+    content: bytes, design: Protocol, roles: Roles, stated: ReadOptions, no_messages: bool
 ) -> Pilot:
     """Read a pilot, and print which of its columns and rows were used.
 
     In a table with components, it reads the one that learns unless --component names another.
     """
-    if not roles.component and LongFile(content, roles, stated).component_columns(None):
+    file = open_pilot(content, roles, stated, no_messages)
+    if not roles.component and file.component_columns(None):
         roles = roles._replace(component=design.learning_component)
-    pilot = read_pilot(content, single_component_protocol(design), roles, stated)
+    pilot = read_pilot(content, single_component_protocol(design), roles, stated, no_messages)
     rows_per_person = [int(rows.sum()) for rows in pilot.usable if rows.any()]
     print(long_table.columns_used(pilot.columns_by_role))
     print(long_table.rows_used(sum(rows_per_person), len(rows_per_person), pilot.left_out))

@@ -22,15 +22,27 @@ _SEED = 0
 _SIGNIFICANT_DIGITS = 6
 
 
-def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit) -> Models:
-    """Return a model of each of the pilot's people: their weights, states, gaps and residuals."""
+def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit, seed: int = 0) -> Models:
+    """Return a model of each of the pilot's people: their weights, states, gaps and residuals.
+
+    If the pilot had no messages, what messages do to each person is drawn from the priors.
+    """
+    source = f"Fitted to a pilot of {len(pilot.diaries):,} participants by `rebandit-sim build`."
+    person_weights = fit.person_draws
+    if not pilot.has_messages:
+        source += " It had no messages, so their effects are drawn from the protocol's priors."
+        is_of_messages = [weight.is_of_messages(protocol) for weight in model_weights(protocol)]
+        # The fit's draws have this seed too, and must not be tied to these.
+        rng = np.random.default_rng([seed, 1])
+        from_the_priors = _draw_weights(protocol, len(pilot.diaries), rng)
+        person_weights = np.where(is_of_messages, from_the_priors, person_weights)
     typical_values = {
         name: _typical_value(rule, np.concatenate([diary.states[name] for diary in pilot.diaries]))
         for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
     people = []
     for diary, mean_weights, drawn_weights in zip(
-        pilot.diaries, fit.person_means, fit.person_draws, strict=True
+        pilot.diaries, fit.person_means, person_weights, strict=True
     ):
         states = {
             name: _forward_filled(diary.states[name], typical_values.get(name, 0.0))
@@ -42,7 +54,6 @@ def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit) -> Models:
             residuals -= np.nanmean(residuals)  # the drawn weights already allow for their mean
         presence = np.where(diary.present, np.where(diary.willing, AVAILABLE, UNAVAILABLE), SILENT)
         people.append(_make_person(protocol, drawn_weights, "".join(presence), states, residuals))
-    source = f"Fitted to a pilot of {len(people):,} participants by `rebandit-sim build`."
     kind = _outcome_kind(protocol, pilot.diaries)
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
 
@@ -54,18 +65,7 @@ def from_priors(protocol: Protocol) -> Models:
     uniform over their ranges, and their noise is normal.
     """
     rng = np.random.default_rng(_SEED)
-    priors = [weight.prior for weight in model_weights(protocol)]
-    variances = [
-        protocol.random_effects_variance
-        if prior.random_effect_variance is None
-        else prior.random_effect_variance
-        for prior in priors
-    ]
-    drawn = rng.normal(size=(_SYNTHETIC_PEOPLE, len(priors)))
-    standardised = (drawn - drawn.mean(axis=0)) / drawn.std(axis=0)
-    weights = np.array([prior.mean for prior in priors]) + standardised * np.sqrt(variances)
-    if not protocol.learns_cost:
-        weights[:, -1] *= 0.0  # the dosage then has no effect
+    weights = _draw_weights(protocol, _SYNTHETIC_PEOPLE, rng)
     points = _SYNTHETIC_DAYS * len(protocol.times_of_day)
     people = []
     for person_weights in weights:
@@ -86,6 +86,23 @@ def from_priors(protocol: Protocol) -> Models:
         kind = "any number"
     source = "Synthetic: drawn from the protocol's priors."
     return Models(source=source, protocol=protocol, outcomes=kind, people=people)
+
+
+def _draw_weights(protocol: Protocol, people: int, rng: np.random.Generator) -> Array:
+    """Draw each person's weights, with exactly the priors' means and random effects' variances."""
+    priors = [weight.prior for weight in model_weights(protocol)]
+    variances = [
+        protocol.random_effects_variance
+        if prior.random_effect_variance is None
+        else prior.random_effect_variance
+        for prior in priors
+    ]
+    drawn = rng.normal(size=(people, len(priors)))
+    standardised = (drawn - drawn.mean(axis=0)) / drawn.std(axis=0)
+    weights: Array = np.array([prior.mean for prior in priors]) + standardised * np.sqrt(variances)
+    if not protocol.learns_cost:
+        weights[:, -1] *= 0.0  # the dosage then has no effect
+    return weights
 
 
 def _draw_uniform_values(rule: SuppliedState, count: int, rng: np.random.Generator) -> Array:

@@ -14,7 +14,7 @@ from app.tabular.problems import BadTable
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.tables import TermPrior
 from app.trial.states.design import indicator, states_in_term
-from app.trial.states.state_rules import Category
+from app.trial.states.state_rules import Category, RecentMessages
 from simulator.pilot.records import Diary, Pilot
 
 # These two are for an outcome with an sd of 1, and a term that is scaled to a mean square of 1.
@@ -30,6 +30,18 @@ class Weight(NamedTuple):
     block: str  # baseline, advantage or dosage
     term: str
     prior: TermPrior
+
+    @property
+    def name(self) -> str:
+        """The weight's key in a protocol, such as `advantage.intercept`."""
+        return "dosage" if self.block == "dosage" else f"{self.block}.{self.term}"
+
+    def is_of_messages(self, protocol: Protocol) -> bool:
+        """Return whether the weight is part of what messages do, at once or later."""
+        return self.block != "baseline" or any(
+            isinstance(protocol.state.get(name), RecentMessages)
+            for name in states_in_term(self.term)
+        )
 
 
 class PilotFit(NamedTuple):
@@ -47,6 +59,7 @@ class PilotFit(NamedTuple):
     person_draws: Array  # by person and weight: a posterior draw, which restores people's spread
     noise_variance: float
     people: int  # how many have usable rows
+    has_messages: bool  # if False, no weight that `is_of_messages` is estimable
 
 
 def model_weights(protocol: Protocol) -> list[Weight]:
@@ -129,6 +142,7 @@ def fit_pilot(pilot: Pilot, protocol: Protocol, seed: int = 0) -> PilotFit:
         person_draws=unscaled(person_means + deviations),
         noise_variance=hyperparameters.noise_variance * outcome_sd**2,
         people=int(people),
+        has_messages=pilot.has_messages,
     )
 
 

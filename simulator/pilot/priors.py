@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 from tomlkit import TOMLDocument
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
+from app.trial.errors import Invalid
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
@@ -25,6 +26,9 @@ from simulator.pilot.fitting import BLOCKS, PilotFit, Weight, model_weights
 
 _SD_PER_STANDARD_ERROR = 2.0  # the next trial's people are not the pilot's
 _FEW_PEOPLE = 20
+NO_MESSAGES = (
+    "Nobody in the pilot got a message, so it says nothing of what messages do, at once or later."
+)
 
 
 class _EstimatedPrior(NamedTuple):
@@ -60,16 +64,19 @@ def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
     draft_keys = document.unwrap()
     # New keys go first: at the end, they would part a table from the comment above it.
     new_keys = tomlkit.document()
-    tables = {block: tomlkit.table() for block in BLOCKS}
+    estimated_blocks = BLOCKS if fit.has_messages else ["baseline"]
+    tables = {block: tomlkit.table() for block in estimated_blocks}
     _write_noise_and_scale(document, new_keys, protocol, fit)
     not_estimable = []
     unclear_sign = []
     unclear_variance = []
     for position, weight in enumerate(model_weights(protocol)):
         is_dosage = weight.block == "dosage"
-        if is_dosage and not protocol.learns_cost:
+        if not (
+            weight.block in tables or (is_dosage and protocol.learns_cost and fit.has_messages)
+        ):
             continue
-        name = "dosage" if is_dosage else f"{weight.block}.{weight.term}"
+        name = weight.name
         if fit.is_estimable[position]:
             estimate = _estimated_prior(fit, position)
             keys = estimate.keys
@@ -95,6 +102,7 @@ def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
     sentences = [
         f"Priors from a pilot of {fit.people:,} participants, by `rebandit-sim priors`.",
         "A mean is the pilot's estimate, and an sd is twice its standard error.",
+        *([] if fit.has_messages else [f"{NO_MESSAGES} Those priors are still the draft's."]),
         *_caveats(fit.people, not_estimable, unclear_sign, unclear_variance),
     ]
     heading = "\n".join(
@@ -103,7 +111,11 @@ def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
     )
     sections = heading, tomlkit.dumps(new_keys).strip(), tomlkit.dumps(document).strip()
     text = re.sub("\n{3,}", "\n\n", "\n\n".join(sections)) + "\n"
-    check_protocol(tomlkit.parse(text).unwrap())
+    try:
+        check_protocol(tomlkit.parse(text).unwrap())
+    except Invalid as refusal:
+        cause = "" if fit.has_messages else "; a pilot without messages gives only the baseline's"
+        raise Invalid(refusal.code, refusal.detail + cause) from None
     return text
 
 

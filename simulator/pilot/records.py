@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
+from app.analysis.long_table import LongTable, Mask, Roles, usable_rows
 from app.analysis.regression import rows_by_cluster
 from app.analysis.timing import Timing, timing_of
 from app.bandit.model import Array
@@ -31,6 +31,7 @@ from app.trial.states.state_rules import (
     SuppliedState,
     Weekend,
 )
+from simulator.pilot.no_messages import check_no_messages, open_pilot
 from simulator.trial import FIRST_DAY
 
 _EXPORT_COLUMNS = ["status", "unavailable_reason", "excluded"]  # read if the table has them
@@ -62,11 +63,17 @@ class Pilot(NamedTuple):
     left_out: dict[str, int]  # the number of other points, by cause
     columns_by_role: dict[str, str]
     notes: list[str]
+    has_messages: bool  # False for a diary study, or any other pilot in which nobody got one
 
 
-def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: ReadOptions) -> Pilot:
-    """Read a long table or an export into diaries that have every state of the protocol."""
-    file = LongFile(content, roles, stated)
+def read_pilot(
+    content: bytes, protocol: Protocol, roles: Roles, stated: ReadOptions, no_messages: bool = False
+) -> Pilot:
+    """Read a long table or an export into diaries that have every state of the protocol.
+
+    `no_messages` is the user's word that nobody got one, which settles a doubtful table.
+    """
+    file = open_pilot(content, roles, stated, no_messages)
     # An export calls a state `state_day` where it has a `day` of its own.
     columns = {
         name: Column(f"state {name}", f"state_{name}" if file.header.has(f"state_{name}") else name)
@@ -86,13 +93,16 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: ReadOpt
         for name, column in column_by_state.items()
     }
     long.table.raise_problems()
+    if not file.randomised:
+        check_no_messages(content, file, long, stated, is_confirmed=no_messages)
+    has_messages = bool((long.actions == 1).any())
     long.outcomes = _clip_to_range(long, "--outcome", long.outcomes, protocol.reward, "reward")
     for name, column in column_by_state.items():
         rule = protocol.state[name]
         if isinstance(rule, Quantity):
             states[name] = _clip_to_range(long, column, states[name], rule, f"state.{name}")
     timing = timing_of(long, protocol.schedule)
-    computable = _computable_states(protocol, timing, column_by_state)
+    computable = _computable_states(protocol, timing, column_by_state, has_messages)
     diaries = list(_split_into_diaries(long, protocol, timing, states))
     if len(diaries) < 2:
         raise BadTable("a pilot needs two participants or more")
@@ -104,6 +114,7 @@ def read_pilot(content: bytes, protocol: Protocol, roles: Roles, stated: ReadOpt
         left_out=left_out,
         columns_by_role=long.columns_used,
         notes=long.warnings,
+        has_messages=has_messages,
     )
 
 
@@ -118,19 +129,21 @@ def _read_state(long: LongTable, column: str, rule: StateRule) -> Array:
 
 
 def _computable_states(
-    protocol: Protocol, timing: Timing, states_with_columns: Collection[str]
+    protocol: Protocol, timing: Timing, states_with_columns: Collection[str], has_messages: bool
 ) -> set[str]:
     """Return the derived states that can be computed from what is known of the rows' times.
 
     The table is refused if any other derived state, except a weekend, has no column.
     """
-    if protocol.learns_cost:
+    if protocol.learns_cost and has_messages:
         timing.require(times=False, purpose="the cost of a message depends on the points before")
     computable = set()
     for name, rule in protocol.state.items():
         if isinstance(rule, Weekend):
             if timing.first_dates and name not in states_with_columns:
                 computable.add(name)
+        elif isinstance(rule, RecentMessages) and not has_messages:
+            computable.add(name)  # it is 0, whichever point a row is
         elif not isinstance(rule, SuppliedState):
             needs_time = not isinstance(rule, RecentRewards | RecentMessages)
             if name not in states_with_columns:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from app.cli.shared.protocol_file import read_protocol
 from app.cli.shared.terminal import CommandError
+from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from simulator.cli.population import load_population
@@ -327,3 +328,114 @@ def test_a_models_file_means_the_same_with_its_keys_sorted(tmp_path):
         rewards.append(person.rewards)
 
     assert_allclose(*rewards)
+
+
+def diary(people=40, points=40):
+    """The planted pilot's rows that had no message, with no trace of a trial."""
+    table = planted(people, points)
+    return table[table.A == 0].drop(columns=["A", "rand_prob", "avail"])
+
+
+DRAFT_WITH_EFFECTS = DRAFT.replace(
+    'delayed_cost = "learned"', 'delayed_cost = "learned"\ndosage = { mean = -2, sd = 7 }'
+).replace(
+    "[advantage]\nintercept = {}",
+    "[advantage]\nintercept = { mean = 4, sd = 3, random_effect_variance = 9 }",
+)
+
+
+@pytest.mark.parametrize(
+    "columns", [{}, {"A": 0}, {"A": 0, "rand_prob": 0}, {"A": np.nan}, {"A": "no"}]
+)
+def test_a_pilot_without_messages_gives_the_baseline_and_leaves_the_rest(from_pilot, columns):
+    out, result = from_pilot("priors", diary(150).assign(**columns), DRAFT_WITH_EFFECTS)
+
+    protocol = read_protocol(out)
+    for term, prior in protocol.baseline.items():
+        assert abs(prior.mean - TRUTH["baseline", term][0]) < 1.5 * prior.sd < 7
+    assert protocol.baseline["intercept"].random_effect_variance == pytest.approx(144, rel=0.3)
+    assert protocol.noise_variance == pytest.approx(NOISE_SD**2, rel=0.06)
+    written, drafted = tomllib.loads(out.read_text()), tomllib.loads(DRAFT_WITH_EFFECTS)
+    assert (written["advantage"], written["dosage"]) == (drafted["advantage"], drafted["dosage"])
+    assert "Nobody in the pilot got a message" in out.read_text()
+    assert "keep the draft's priors" in " ".join(result.stderr.split())
+
+
+def test_a_diary_studys_people_get_their_effects_from_the_priors(from_pilot):
+    draft = DRAFT_WITH_EFFECTS.replace("[baseline]", 'sent = { from = "action" }\n[baseline]')
+    draft = draft.replace("[advantage]", "sent = { mean = -5, sd = 1 }\n[advantage]")
+
+    out, result = from_pilot("build", diary(), draft)
+
+    models = json.loads(out.read_text())
+    people = pd.json_normalize(models["people"])
+    effects = people["advantage.intercept"]
+    assert (effects.mean(), effects.std(ddof=0)) == pytest.approx((4, 3))
+    assert (people["dosage"].mean(), people["baseline.sent"].mean()) == pytest.approx((-2, -5))
+    assert people["baseline.mood"].mean() == pytest.approx(3, abs=0.6)
+    assert "It had no messages" in models["source"]
+    assert "nan" not in result.stdout
+
+
+def test_a_presets_effects_differ_on_the_scale_of_the_diary_studys_noise(from_pilot):
+    out, _ = from_pilot("build", diary(), 'preset = "recommended"' + DRAFT)
+
+    effects = [person["advantage"]["intercept"] for person in json.loads(out.read_text())["people"]]
+    assert np.var(effects) == pytest.approx(0.15 * NOISE_SD**2, rel=0.15)
+
+
+def test_an_effect_can_be_given_to_a_diary_studys_people(from_pilot):
+    protocol = read_protocol(from_pilot("priors", diary())[0])
+    population = load_population(from_pilot("build", diary())[0], protocol, Variation(effect=0.3))
+
+    people = population.draw("minimal", 200, protocol, 0)
+    for person in people:
+        person.respond(1)
+
+    effect = np.mean([person.reward_parts[0].message_effect for person in people])
+    assert effect == pytest.approx(0.3 * diary().Y.std(), rel=0.1)
+
+
+def late_messages(table):
+    """Only the last person gets messages, so no sample of the first rows shows them."""
+    sent = table.A.where(table.userid == table.userid.max(), 0)
+    return table.drop(columns=["A", "rand_prob"]).assign(x7=sent.map({0: "", 1: "x"}))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "cause"),
+    [
+        (lambda t: t.rename(columns={"A": "z"}), [], "a probability, but no column action"),
+        (lambda t: t.rename(columns={"A": "z", "rand_prob": "p"}), [], "'z' could be one"),
+        (late_messages, [], "'x7' could be one"),
+        (lambda t: diary().assign(PromptType=diary().mood), [], "'PromptType' could be one"),
+        (lambda t: diary(), ["--probability", 0.5], "a probability, but no column action"),
+        (lambda t: diary(), ["--action", "sent"], "no header row has the column sent"),
+        (lambda t: diary(), ["--treated", "yes"], "no header row has the column action"),
+        (lambda t: t.drop(columns="rand_prob"), [], "no header row has the column probability"),
+        (lambda t: t, ["--no-messages"], "rows have a message in A"),
+    ],
+)
+def test_a_pilot_that_may_have_messages_is_not_taken_for_a_diary(from_pilot, spoil, options, cause):
+    with pytest.raises(CommandError, match=cause):
+        from_pilot("priors", spoil(planted(10, 30)), DRAFT, *options)
+
+
+def test_a_doubtful_diary_study_can_be_confirmed_and_unread_columns_are_named(from_pilot):
+    table = diary().assign(sleep=lambda t: t.mood // 2, female=lambda t: t.userid % 2)
+    out, result = from_pilot("priors", table)
+    unprompted = out.read_text()
+
+    from_pilot("priors", table.assign(rained=table.mood > 5), DRAFT, "--no-messages")
+
+    assert "were not read: 'sleep', 'female'" in " ".join(result.stderr.split())
+    assert out.read_text() == unprompted
+
+
+def test_a_diary_study_cannot_complete_a_prior_of_the_advantage(from_pilot):
+    draft = DRAFT_WITH_EFFECTS.replace("sd = 3, ", "")
+
+    with pytest.raises(
+        (CommandError, Invalid), match=r"advantage\.intercept\.sd.*without messages"
+    ):
+        from_pilot("priors", diary(), draft)
