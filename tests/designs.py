@@ -28,6 +28,28 @@ COMPONENTS = {
 SITE = {"site": {"from": "attribute", "values": ["north", "south"], "default": "north"}}
 WITH_ARMS = SENSING | {"state": SENSING["state"] | SITE, "arms": ARMS, "stratify_by": ["site"]}
 WHOLE = WITH_ARMS | {"components": COMPONENTS}
+# Two learners whose rewards have different scales, under one cap.
+HYPERTENSION = {
+    "design": "custom",
+    "preset": "recommended-2",
+    "reward": {"min": 0, "max": 1},
+    "max_messages_per_day": 2,
+    "state": {
+        "home": {"min": 0, "max": 1},
+        "adherence": {"from": "reward", "component": "pill", "window": 3},
+        "recent_steps": {"from": "reward", "component": "walk", "window": 3, "scale": 1000},
+    },
+    "baseline": ["intercept", "adherence"],
+    "components": {
+        "pill": {"times_of_day": ["morning"]},
+        "walk": {
+            "times_of_day": ["noon", "evening"],
+            "reward": {"min": 0, "max": 5000},
+            "baseline": ["intercept", "home", "recent_steps"],
+            "advantage": ["intercept", "home"],
+        },
+    },
+}
 
 
 def on_day(study, day):

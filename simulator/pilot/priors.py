@@ -20,7 +20,7 @@ from app.trial.errors import Invalid
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
-from app.trial.protocol.weak_priors import with_terms_as_tables
+from app.trial.protocol.weak_priors import with_default_terms, with_terms_as_tables
 from app.trial.states.design import states_in_term
 from simulator.pilot.fitting import BLOCKS, PilotFit, Weight, model_weights
 
@@ -43,7 +43,7 @@ class _EstimatedPrior(NamedTuple):
 def check_draft(keys: Mapping[str, Any]) -> Protocol:
     """Validate a draft: a protocol in which a term's mean and sd may be left out."""
     if keys.get("design") == "custom":
-        keys = with_terms_as_tables(keys)
+        keys = with_terms_as_tables(with_default_terms(keys))
     filled = dict(keys)
     for block in BLOCKS:
         terms = keys.get(block)

@@ -41,8 +41,8 @@ def new_decision(
     available = reason is None
     belief = _read_belief(db, participant)
     situation = history.situation(point, report, standing.attributes or {})
-    if available and rules.needs_state:
-        check_complete(rules.keys, situation.state, asking.is_ahead)
+    if available:
+        check_complete(rules.needed_states, situation.state, asking.is_ahead)
     participant_id = participant.key.participant_id
     occasion = DecisionInputs.of(
         study.seed, participant_id, rules, history, asking, situation, available

@@ -215,7 +215,7 @@ def store(
     """Store a report's rows and any decision, and tell staff of each new unknown field."""
     study = participant.study
     report, reward, new_outcomes = new_records
-    spread = participant.history.spread
+    spread = participant.history.spread_in(participant.study.protocol.learning_component)
     records.add(db, study.seed, participant.key, spread, report, reward, decision, new_outcomes)
     if report and report.notes:
         for path in ranges.unknown_fields(participant.history.keys_at(report.index), report.report):

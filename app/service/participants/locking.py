@@ -66,21 +66,17 @@ def _participant_from(
     """Build the locked participant, with their history, from the row that the lock read."""
     protocol = study.protocol
     actions = dict(zip(standing.decided, standing.actions, strict=True))
-    history = History(
-        protocol, actions, spread=standing.spread, start_date=standing.settings.start_date
-    )
+    history = History(protocol, actions, start_date=standing.settings.start_date)
+    history.spreads[protocol.learning_component] = standing.spread
     if standing.sent and standing.sent_at:
         history.sent_at.update(zip(standing.sent, standing.sent_at, strict=True))
         actions.update(dict.fromkeys(standing.sent, 1))
     for index, reward in sorted(zip(standing.rewarded, standing.rewards, strict=True)):
         if reward is None:
             history.retracted.add(index)
-        elif (
-            not protocol.components
-            or protocol.schedule.component_of(index) == protocol.learning_component
-        ):
-            history.rewards[index] = reward
+        elif protocol.components:
+            history.rewards_in(protocol.schedule.component_of(index))[index] = reward
         else:
-            history.other_rewards[index] = reward
+            history.rewards[index] = reward
     now = runtime.now_in(standing)
     return LockedParticipant(key, study, standing, now, history, count(standing.last_sequence + 1))

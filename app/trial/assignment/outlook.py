@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, time, timedelta
+from itertools import product
 from typing import NamedTuple
 
 from app.trial.assignment.assigning import DecisionInputs, assign
@@ -51,12 +52,12 @@ def outlooks(protocol: Protocol) -> list[Outlook]:
 def first_day_warnings(protocol: Protocol) -> list[str]:
     """Warn where a learned probability starts at its bound, for no reason that the prior gives."""
     warnings = []
-    for arm in protocol.arms or [None]:
-        rules = rules_for(protocol, arm)
+    for arm, component in product(protocol.arms or [None], protocol.learning_components):
+        rules = rules_for(protocol, arm, component)
         if rules.keys.learns_sending and not rules.keys.warm_up:
             arm_rules = _rules_in(protocol, arm)
             played = _play(protocol, arm_rules, _first_week(protocol, arm_rules), "run 0")
-            learned = (chance for name, chance in played if name == protocol.learning_component)
+            learned = (chance for name, chance in played if name == component)
             if first := next(filter(None, learned), None):
                 warnings.append(_warning(rules, first))
     return [warning for warning in dict.fromkeys(warnings) if warning]
@@ -113,7 +114,7 @@ def _play(
 def _prior_belief(rules: Rules) -> Belief:
     """Return the belief of policy version 0, which has learned from nobody."""
     model = rules.model
-    noise = rules.keys.noise_variance
+    noise = model.keys.noise_variance
     costs = later_costs(model.prior, model.carryover_from(None, noise))
     return Belief(
         version=0,
@@ -143,8 +144,9 @@ def _warning(rules: Rules, probability: float) -> str | None:
     is_weak = prior is None or abs(prior.mean) < 2 * prior.sd
     if not (is_at_a_bound and is_weak):
         return None
+    whose = f" of {keys.component}" if rules.protocol.has_several_models else ""
     return (
-        f"On day 1 the probability is {probability:.0%}, at its bound, though the prior cannot "
-        "tell whether a message helps. It may swing widely in the first days. To start at 50%, "
-        "add warm_up = { days = 7 }."
+        f"On day 1 the probability{whose} is {probability:.0%}, at its bound, though the prior "
+        "cannot tell whether a message helps. It may swing widely in the first days. To start at "
+        "50%, add warm_up = { days = 7 }."
     )

@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from app.trial.participants.stops import SettingsInForce
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.stages import Stage
 from app.trial.schedule.calendar import Calendar
 from app.trial.states.design import State
-from app.trial.states.state_rules import Facts, RecentRewards, SuppliedState
+from app.trial.states.state_rules import RecentRewards, SuppliedState
+
+_Value = TypeVar("_Value")
 
 # What staff are told of each cause for which someone was not drawn.
 NOT_QUALIFIED = {
@@ -28,7 +30,7 @@ class Known(NamedTuple):
 
     attributes: State
     reports: Sequence[Mapping[str, Any]] = ()  # in the order of their points
-    # These two are the learning component's, by the index of the point.
+    # These two are by the index of the point, and cover every component.
     # Only of the decisions that have a report. One that is still to come rests on draws to come.
     states: Mapping[int, State] = {}
     rewards: Mapping[int, float] = {}
@@ -90,7 +92,16 @@ def latest_value(
     if isinstance(rule, SuppliedState) and protocol.design == "custom":
         reported = (protocol.read_report(report).given() for report in reversed(known.reports))
         return rule.as_used(next((values[name] for values in reported if name in values), None))
-    return known.states[max(known.states)].get(name) if known.states else None
+    states = _of_component(protocol, protocol.learning_component, known.states)
+    return states[max(states)].get(name) if states else None
+
+
+def _of_component(
+    protocol: Protocol, component: str | None, values: Mapping[int, _Value]
+) -> dict[int, _Value]:
+    """Return those of the values, by the index of their point, that are this component's."""
+    component_of = protocol.schedule.component_of
+    return {index: value for index, value in values.items() if component_of(index) == component}
 
 
 def _average_at_last_reward(
@@ -100,10 +111,11 @@ def _average_at_last_reward(
 
     So it rests on what is known, also for a phone that has been silent or offline since.
     """
-    component = protocol.learning_component
-    last = max(known.rewards, default=0)
+    component = rule.component or protocol.learning_component
+    last = max(_of_component(protocol, component, known.rewards), default=0)
     if component in protocol.schedule.triggered:
-        points = iter(sorted((index for index in known.states if index <= last), reverse=True))
+        events = _of_component(protocol, component, known.states)
+        points = iter(sorted((index for index in events if index <= last), reverse=True))
     else:
         points = protocol.schedule.only(component).scheduled(range(last, 0, -1), start_date)
     rewards_by_step = {
@@ -111,7 +123,4 @@ def _average_at_last_reward(
         for lag, index in enumerate(islice(points, rule.window), start=1)
         if index in known.rewards
     }
-    facts = Facts(
-        day=1, time_of_day="", point=0, start_date=start_date, actions={}, rewards=rewards_by_step
-    )
-    return rule.value(facts)
+    return rule.average_before(0, rewards_by_step)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from app.trial.assignment.outlook import first_day_warnings
-from app.trial.protocol.amendments import differences
+from app.trial.protocol.amendments import changes_between
 from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.keys import Keys
 from app.trial.protocol.notes import protocol_notes
@@ -12,6 +12,7 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.written_notes import (
     added_time_notes,
     frozen_stratum_notes,
+    other_scale_notes,
     unused_key_notes,
 )
 
@@ -22,6 +23,7 @@ def design_notes(protocol: Protocol, written: Mapping[str, Any]) -> list[str]:
         *protocol_notes(protocol),
         *added_time_notes(protocol, written),
         *unused_key_notes(protocol, written),
+        *other_scale_notes(protocol, written),
         *frozen_stratum_notes(protocol, written),
         *first_day_warnings(protocol),
     ]
@@ -31,7 +33,7 @@ def amendment_notes(old: Protocol, new: Protocol) -> list[str]:
     """Return what is probably a mistake in an amendment, and was none before it."""
     earlier = protocol_notes(old)
     notes = [note for note in protocol_notes(new) if note not in earlier]
-    changed = differences(old, new)
+    changed = changes_between(old.model_dump(mode="json"), new.model_dump(mode="json"))
     notes += unused_key_notes(new, changed)
     if old.ahead_days and _changes_messages(old, new, changed):
         notes.append(

@@ -54,13 +54,21 @@ class Rules:
     caps: Sequence[CapInForce]
     factors: Mapping[str, Factor]  # what is drawn about a message
     reach: Reach
-    needs_state: bool  # alike in all arms, so that no refusal tells them apart
-    teaches: bool  # whether the model learns from these decisions
+    needed_states: Sequence[str]  # alike in all arms, so that no refusal tells them apart
+    teaches: bool  # whether the component's model learns from these decisions
 
     @cached_property
     def model(self) -> RewardModel:
-        """The reward model. It holds matrices and most rules never need it, so it is made late."""
-        return RewardModel(self.protocol, self.keys)
+        """The component's reward model or, if it has none, the learning component's.
+
+        It holds matrices and most rules never need it, so it is made late.
+        """
+        return RewardModel(self.protocol, self.keys if self.has_model else None)
+
+    @property
+    def has_model(self) -> bool:
+        """Whether the component has a model of its own."""
+        return self.keys.component in self.protocol.learning_components
 
     @property
     def fallback_probability(self) -> float | None:
@@ -134,9 +142,22 @@ def rules_for(
         caps=caps,
         factors=factors,
         reach=_reach(protocol, component, caps),
-        needs_state=component == protocol.learning_component,
+        needed_states=_needed_states(protocol, component),
         teaches=protocol.teaches(pathway, component),
     )
+
+
+def _needed_states(protocol: Protocol, component: str | None) -> list[str]:
+    """Return the states without which a component's available point is refused.
+
+    A study's only model needs them all. Of several, each needs those that it has weights for.
+    """
+    if component not in protocol.learning_components:
+        return []
+    if not protocol.has_several_models:
+        return list(protocol.state)
+    with_weights = protocol.states_with_weights(component)
+    return [name for name in protocol.state if name in with_weights]
 
 
 def _caps_in_force(
@@ -159,12 +180,12 @@ def _reach(protocol: Protocol, component: str | None, caps: Sequence[CapInForce]
     """Work out how much history the dosage, the states and the caps of a component look at."""
     schedule = protocol.schedule
     dosage_window = DOSAGE_POINTS
-    if protocol.wear and component == protocol.learning_component:
-        dosage_window = max(dosage_window, protocol.wear.window)
+    if wear := protocol.wear_by_component.get(component):
+        dosage_window = max(dosage_window, wear.window)
     windows = [(component, dosage_window)]  # each with the component whose points it counts
     for rule in protocol.state.values():
         if isinstance(rule, RecentRewards | RecentMessages):
-            counted = getattr(rule, "component", None) or protocol.learning_component
+            counted = rule.component or protocol.learning_component
             windows.append((counted, rule.window))
     triggered = schedule.triggered
     spans = [schedule.only(name).span(size) for name, size in windows if name not in triggered]

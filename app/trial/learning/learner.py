@@ -13,7 +13,7 @@ from app.trial.learning.update import learn
 
 
 class Learner:
-    """A study's current policy, held in memory and updated on the protocol's nights."""
+    """One model's current policy, held in memory and updated on its nights."""
 
     def __init__(self, model: RewardModel, starts_at: datetime) -> None:
         """Start at policy version 0, which has only the priors."""
@@ -33,7 +33,7 @@ class Learner:
     def run_due_update(self, now: datetime, read_rewards: Callable[[], Statistics | None]) -> None:
         """Make a new policy version, if an update is due and there are rewards to learn from."""
         model = self._model
-        due = model.protocol.nights.due(self._starts_at, self._last_night, now)
+        due = model.keys.nights.due(self._starts_at, self._last_night, now)
         if not due:
             return
         self._last_night = due.night

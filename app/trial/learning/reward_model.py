@@ -70,7 +70,9 @@ class RewardModel:
         keys = keys or protocol.keys_for()
         self.protocol = protocol
         self.keys = keys
-        self.levels = LevelWeights(protocol.keys_for(), dict(protocol.declared_as_learned()))
+        self.component = keys.component
+        learned_factors = dict(protocol.declared_as_learned(self.component))
+        self.levels = LevelWeights(protocol.keys_for(None, self.component), learned_factors)
         self.personalised = keys.personalises
         self._learns_cost = keys.learns_cost
         self._centred = keys.action_centering

@@ -1,4 +1,4 @@
-"""One update of a study's policy, from the statistics of all its rewards."""
+"""One update of a learner's policy, from the statistics of all its rewards."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refi
             data, model.prior, hyperparameters, model.advantage_weights
         )
         noise = hyperparameters.noise_variance
-        evidence = model.carryover_evidence(whole, noise) if model.protocol.wear else None
+        evidence = model.carryover_evidence(whole, noise) if model.keys.wear else None
         carryover = model.carryover_from(evidence, noise)
     arrays = (*population, means, covariances, *(carryover or ()))
     if not all(np.isfinite(array).all() for array in arrays):
@@ -52,13 +52,13 @@ def learn(model: RewardModel, whole: Statistics, in_force: Hyperparameters, refi
 
 def objective(model: RewardModel, data: Statistics) -> Objective:
     """Return what a fit of the hyperparameters minimises, with the protocol's shrinkage."""
-    protocol = model.protocol
+    keys = model.keys
     starting_covariance = model.initial.random_effects_covariance
     return Objective(
         data=data,
         prior=model.prior,
-        structure=protocol.covariance if starting_covariance.any() else "none",
-        shrinkage=protocol.shrinkage,
+        structure=keys.covariance if starting_covariance.any() else "none",
+        shrinkage=keys.shrinkage,
         target=starting_covariance,
-        target_noise=protocol.noise_variance if protocol.shrinkage_follows_noise else None,
+        target_noise=keys.noise_variance if keys.shrinkage_follows_noise else None,
     )

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right, insort
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import reduce
@@ -13,7 +13,6 @@ from app.trial.errors import Invalid
 from app.trial.participants.losses import Loss
 from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
 from app.trial.participants.plans import PlannedPoint
-from app.trial.protocol.keys import Keys
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
@@ -27,7 +26,7 @@ from app.trial.states.dosage import (
     future_slow_dosage,
     slow_dosage,
 )
-from app.trial.states.state_rules import Facts, RecentMessages, SuppliedState
+from app.trial.states.state_rules import Facts, RecentMessages, RecentRewards, SuppliedState
 
 # Up to so many rewards, their standard deviation comes from the values. Beyond that it comes from
 # running sums, so that long trials do not slow down. Stored rewards depend on it to the last bit.
@@ -42,7 +41,7 @@ class Reward(NamedTuple):
     decision_index: int
     reward: float | None  # clipped to the protocol's range
     reward_sent: float | None = None  # the value before clipping, if that differs
-    # The standard deviation of the participant's rewards. None in a component that does not learn.
+    # The standard deviation of the participant's rewards. None in a component with no model.
     reward_sd: float | None = None
     engineered_reward: float | None = None  # the reward, less any assumed cost of the message
 
@@ -75,6 +74,9 @@ class RunningVariance(NamedTuple):
         )
 
 
+_NO_REWARDS = RunningVariance()
+
+
 @dataclass
 class History:
     """One participant's decisions, rewards and plans, each under the index of its point.
@@ -85,11 +87,12 @@ class History:
 
     protocol: Protocol  # the whole study's
     actions: dict[int, int] = field(default_factory=dict)  # 0 where a plan does not stand
-    # The learning component's rewards, in the order of their points, and their running sums.
+    # The learning component's rewards, and each other's. A model's are in the order of its points.
     rewards: dict[int, float] = field(default_factory=dict)
-    spread: RunningVariance = field(default_factory=RunningVariance)
+    other_rewards: dict[str | None, dict[int, float]] = field(default_factory=dict)
+    # The running sums of the rewards, by each component that has a model.
+    spreads: dict[str | None, RunningVariance] = field(default_factory=dict)
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
-    other_rewards: dict[int, float] = field(default_factory=dict)  # of the other components
     start_date: date = A_MONDAY
     calendar: Calendar | None = None  # only `only_after` needs it, for an event
     moments: dict[int, datetime] = field(default_factory=dict)  # of each decided point
@@ -236,7 +239,19 @@ class History:
 
     def reward_of(self, index: int) -> float | None:
         """Return the point's reward, whatever its component, or None if it has none."""
-        return self.rewards.get(index, self.other_rewards.get(index))
+        if index in self.rewards or not self.other_rewards:
+            return self.rewards.get(index)
+        return self.rewards_in(self.protocol.schedule.component_of(index)).get(index)
+
+    def rewards_in(self, component: str | None) -> dict[int, float]:
+        """Return one component's rewards by point: the history's own table, and not a copy."""
+        if component == self.protocol.learning_component:
+            return self.rewards
+        return self.other_rewards.setdefault(component, {})
+
+    def spread_in(self, component: str | None) -> RunningVariance:
+        """Return the running sums of the rewards of a component that has a model."""
+        return self.spreads.get(component, _NO_REWARDS)
 
     def keys_at(self, index: int) -> ResolvedKeys:
         """Return the keys in force for the point's component, which hold its ranges."""
@@ -252,39 +267,31 @@ class History:
 
     def add_reward(self, index: int, sent: float | None) -> Reward:
         """Set or replace a decided point's reward, and return what to store. None retracts it."""
+        keys = self.keys_at(index)
+        component = keys.component
+        rewards = self.rewards_in(component)
+        has_model = component in self.protocol.learning_components
         if sent is None:
-            self.other_rewards.pop(index, None)
             self.retracted.add(index)
-            if self.rewards.pop(index, None) is not None:
-                self._recompute_spread()
+            if rewards.pop(index, None) is not None and has_model:
+                self.spreads[component] = _summed_afresh(rewards)
             return Reward(index, None)
-        protocol = self.protocol
-        value = self.keys_at(index).reward.clip(sent)
+        value = keys.reward.clip(sent)
         unclipped = None if value == sent else sent
-        if protocol.schedule.component_of(index) != protocol.learning_component:
-            self.other_rewards[index] = value
+        if not has_model:
+            rewards[index] = value
             return Reward(index, value, unclipped, engineered_reward=value)
-        if index in self.rewards:
-            self.rewards[index] = value
-            self._recompute_spread()
+        if index in rewards:
+            rewards[index] = value
+            spread = _summed_afresh(rewards)
         else:
-            self._insert_reward(index, value)
-            self.spread = self.spread.add(value)
-        sd = self._reward_sd()
-        cost = 0.0 if protocol.learns_cost else protocol.action_cost
+            _insert_in_order(rewards, index, value)
+            spread = self.spreads.get(component, _NO_REWARDS).add(value)
+        self.spreads[component] = spread
+        sd = keys.first_reward_sd if spread.rewards == 1 else _reward_sd(rewards, spread)
+        cost = 0.0 if keys.learns_cost else keys.action_cost
         engineered = value - self.actions[index] * cost * sd
         return Reward(index, value, unclipped, reward_sd=sd, engineered_reward=engineered)
-
-    def _insert_reward(self, index: int, value: float) -> None:
-        """Add a point's first reward, and keep `rewards` in the order of the points."""
-        later_points = list(takewhile(lambda rewarded: rewarded > index, reversed(self.rewards)))
-        self.rewards[index] = value
-        for later in reversed(later_points):
-            self.rewards[later] = self.rewards.pop(later)
-
-    def _recompute_spread(self) -> None:
-        """Sum the rewards afresh, since taking a wild value out would leave its rounding error."""
-        self.spread = reduce(RunningVariance.add, self.rewards.values(), RunningVariance())
 
     def situation(self, point: Point, report: Report, attributes: State) -> Situation:
         """Work out a point's state and dosages, from its report and the participant's past."""
@@ -301,8 +308,8 @@ class History:
         points_left = step_count - step
         dosage_now = dosage(actions, step)
         dosage_to_come = future_dosage(max(points_left, 0))
-        wear = protocol.wear
-        if not wear or point.component != protocol.learning_component:
+        wear = protocol.wear_by_component.get(point.component)
+        if not wear:
             return Situation(state, dosage_now, dosage_to_come)
         slow = slow_dosage(actions, step, wear.decay, wear.window)
         weight_before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
@@ -329,7 +336,7 @@ class History:
         schedule = self.protocol.schedule
         if schedule.is_plain:
             return point.index, schedule.last_index, self.actions
-        wear = self.protocol.wear
+        wear = self.protocol.wear_by_component.get(point.component)
         window = max(DOSAGE_POINTS, wear.window if wear else 0)
         if point.component in schedule.triggered:
             step = len(self._last_points(point.component, point.index, window)) + 1
@@ -359,13 +366,18 @@ class History:
         def by_step(values: Mapping[int, _Value], component: str | None) -> dict[int, _Value]:
             return self._by_step(values, component, point.index, step, window)
 
-        counted_components = {
-            rule.component for rule in protocol.state.values() if isinstance(rule, RecentMessages)
-        }
+        actions = {}
+        rewards = {}
+        for rule in protocol.state.values():
+            if isinstance(rule, RecentMessages) and rule.component:
+                actions[rule.component] = by_step(self.actions, rule.component)
+            elif isinstance(rule, RecentRewards) and rule.component:
+                rewards[rule.component] = by_step(self.rewards_in(rule.component), rule.component)
         return facts._replace(
             actions=by_step(self.actions, protocol.learning_component),
             rewards=by_step(self.rewards, protocol.learning_component),
-            others={name: by_step(self.actions, name) for name in counted_components if name},
+            others=actions,
+            others_rewards=rewards,
         )
 
     def _by_step(
@@ -413,19 +425,10 @@ class History:
                 state[name] = rule.value(facts)
         return state
 
-    def _reward_sd(self) -> float:
-        """Return the rewards' sample standard deviation, or the protocol's if there is only one."""
-        count, _, squares = self.spread
-        if count == 1:
-            return self.protocol.first_reward_sd
-        if count <= REWARDS_READ_WHOLE:
-            return _sample_sd(self.rewards.values())
-        return math.sqrt(max(squares, 0.0) / (count - 1))
 
-
-def check_complete(keys: Keys, state: State, is_ahead: bool = False) -> None:
-    """Refuse the request for an available point if one of the protocol's states is missing."""
-    if missing := ", ".join(name for name in keys.state if name not in state):
+def check_complete(needed: Iterable[str], state: State, is_ahead: bool = False) -> None:
+    """Refuse the request for an available point if one of the `needed` states is missing."""
+    if missing := ", ".join(name for name in needed if name not in state):
         cause = (
             f"state: no report has given {missing} yet; send it here"
             if is_ahead
@@ -435,7 +438,23 @@ def check_complete(keys: Keys, state: State, is_ahead: bool = False) -> None:
         raise Invalid("invalid_input", f"{cause}, or give it a default in the protocol")
 
 
-def _sample_sd(values: Collection[float]) -> float:
-    """Return the sample standard deviation of two values or more."""
+def _insert_in_order(rewards: dict[int, float], index: int, value: float) -> None:
+    """Add a point's first reward, and keep `rewards` in the order of the points."""
+    later_points = list(takewhile(lambda rewarded: rewarded > index, reversed(rewards)))
+    rewards[index] = value
+    for later in reversed(later_points):
+        rewards[later] = rewards.pop(later)
+
+
+def _summed_afresh(rewards: Mapping[int, float]) -> RunningVariance:
+    """Sum the rewards afresh, since taking a wild value out would leave its rounding error."""
+    return reduce(RunningVariance.add, rewards.values(), _NO_REWARDS)
+
+
+def _reward_sd(rewards: Mapping[int, float], spread: RunningVariance) -> float:
+    """Return the sample standard deviation of two rewards or more."""
+    if spread.rewards > REWARDS_READ_WHOLE:
+        return math.sqrt(max(spread.squares, 0.0) / (spread.rewards - 1))
+    values = tuple(rewards.values())
     count = len(values)
-    return math.dist(tuple(values), (math.fsum(values) / count,) * count) / math.sqrt(count - 1)
+    return math.dist(values, (math.fsum(values) / count,) * count) / math.sqrt(count - 1)

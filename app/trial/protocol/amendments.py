@@ -13,7 +13,6 @@ from app.trial.protocol.overlays import Arm, Component
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.stages import Stage
 from app.trial.protocol.state_input import WrittenStateRule
-from app.trial.states.design import states_in_term
 from app.trial.states.state_rules import Category
 from app.trial.wording import plain
 
@@ -97,6 +96,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     current = versions[-1]
     declared = keys_of(Protocol)
     new = check_amended_protocol(with_changes(current.model_dump(), changes))
+    _check_models(current, new)
     if fixed := [name for name in differences(current, new) if not declared[name].amendable]:
         raise _refusal(
             ", ".join(fixed),
@@ -122,10 +122,24 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             "what is learned, with its levels, moderators and priors, must stay; a share of 0 "
             "retires a level, and exploration = 1 draws by the shares alone",
         )
-    learners = {version.keys_for().learner for version in versions if version.keys_for().learns}
-    if learners and new.keys_for().learner not in ("fixed", *learners):
-        raise _refusal("policy", f"can only change between fixed and {learners.pop()}")
+    for component in new.learning_components:
+        earlier = (version.keys_for(None, component) for version in versions)
+        learners = {keys.learner for keys in earlier if keys.learns}
+        if learners and new.keys_for(None, component).learner not in ("fixed", *learners):
+            where = f", in {component}" if new.has_several_models else ""
+            raise _refusal("policy", f"can only change between fixed and {learners.pop()}{where}")
     return new
+
+
+def _check_models(current: Protocol, new: Protocol) -> None:
+    """Refuse a change that would make a component learn that has no model."""
+    for name in current.components.keys() & new.components.keys():
+        if name not in current.learning_components and new.keys_for(None, name).learns:
+            raise _refusal(
+                f"components.{name}",
+                "it would learn, but it has no model, and only a new study can give it one; give "
+                'it policy = "fixed"',
+            )
 
 
 def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
@@ -148,9 +162,7 @@ def _replaced_whole(table: type[BaseModel], changes: object) -> dict[str, Any]:
 
 def _check_new_values(current: Protocol, new: Protocol) -> None:
     """Refuse a change to a category's values, except more for an attribute without weights."""
-    moderators = (term for _, factor in new.declared_as_learned() for term in factor.moderators)
-    moderating = {new.state_of(name) for term in moderators for name in states_in_term(term)}
-    with_weights = new.states_in_terms | moderating
+    with_weights = set().union(*map(new.states_with_weights, new.learning_components))
     for name, rule in current.state.items():
         amended_rule = new.state[name]
         if not (isinstance(rule, Category) and isinstance(amended_rule, Category)):
@@ -204,9 +216,11 @@ def _fixed_parts(overlays: Mapping[str, BaseModel]) -> list[tuple[str, dict[str,
 
 
 def _factor_weights(protocol: Protocol) -> list[object]:
-    """Return each learned factor's name, with all that its weights in the model depend on."""
+    """Return each learned factor's name, with all that its weights in a model depend on."""
     return [
-        (name, factor.weights()) for name, factor in dict(protocol.declared_as_learned()).items()
+        (component, name, factor.weights())
+        for component in protocol.learning_components
+        for name, factor in dict(protocol.declared_as_learned(component)).items()
     ]
 
 

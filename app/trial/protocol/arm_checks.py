@@ -44,9 +44,12 @@ def check_arms(written: Protocol) -> None:
 
 
 def check_teaching(protocol: Protocol) -> None:
-    """Raise ValueError if the policy learns, and no arm's decisions are learned from."""
-    if protocol.keys_for().learns and not any(map(protocol.teaches, protocol.pathways)):
-        raise ValueError("arms: one of them learns, and none has teaches = true")
+    """Raise ValueError if a component's policy learns, and no arm's decisions are learned from."""
+    for keys in protocol.learners:
+        is_taught = any(protocol.teaches(pathway, keys.component) for pathway in protocol.pathways)
+        if keys.learns and not is_taught:
+            where = f" in {keys.component}" if protocol.has_several_models else ""
+            raise ValueError(f"arms: one of them learns{where}, and none has teaches = true")
 
 
 def _check_shares(written: Protocol, stage: str | None, path: str) -> None:

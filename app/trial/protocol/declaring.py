@@ -26,9 +26,11 @@ class Merge(NamedTuple):
     combine: Callable[[Any, Any], Any]  # from the inherited value and the overriding one
     meaning: str  # for the API's schema and the console's form
     written_as: Any = None  # the overriding value's type, where that is not the key's own
+    since: int = 3  # the stored format from which the key can be overridden
 
 
 REPLACES = Merge(lambda _inherited, override: override, "as for a study")
+FOR_ITS_MODEL = REPLACES._replace(meaning="for this component's model", since=4)
 ADDS_ENTRIES = Merge(lambda inherited, override: inherited | override, "beside the study's")
 # The inherited limit stays in force, and `rules_for` adds the component's as a second one.
 LIMITS_AS_WELL = Merge(

@@ -5,14 +5,11 @@ from itertools import product, starmap
 from typing import Any, NamedTuple, get_args
 
 from app.trial.protocol.declaring import Key, Topic, keys_of
-from app.trial.protocol.keys import Keys
+from app.trial.protocol.keys import Keys, is_for_learning
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.stages import Pathway
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.wording import plain
-
-# The keys outside the topic "learning" that only a learning policy reads.
-_OTHER_LEARNING_KEYS = ("allocation", "fallback_probability")
 
 
 def keys_by_topic() -> list[tuple[str, Key]]:
@@ -45,15 +42,10 @@ def keys_by_place(protocol: Protocol) -> dict[Place, Protocol]:
                 for name, component in protocol.components.items()
                 if name == place.component
             },
+            learning_component=place.component,
         )
         for place in places
     }
-
-
-def is_for_learning(name: str) -> bool:
-    """Whether only a learning policy reads this key."""
-    is_learning_topic = keys_of(Protocol)[name].topic == "learning"
-    return name in Keys.model_fields and (is_learning_topic or name in _OTHER_LEARNING_KEYS)
 
 
 def is_used(name: str, keys: KeysWithColumns) -> bool:
@@ -66,27 +58,31 @@ def explained(protocol: Protocol) -> Iterator[tuple[str, str]]:
 
     A sentence that holds only in some arms or components says in which.
     """
-    learning_keys = protocol.keys_for()
+    learners = [keys for keys in protocol.learners if keys.learns]
     # What a stage's arm changes is said with that stage.
     views = {
         place: view for place, view in keys_by_place(protocol).items() if not place.pathway.stages
     }
     for name, key in keys_by_topic():
-        if key.topic == "learning" and not learning_keys.learns:
+        if key.topic == "learning" and not learners:
             continue
         if is_for_learning(name):
-            sentences = _sentences(name, learning_keys)
-        elif key.in_arm or key.in_component or name == "warm_up":
-            holds_in: dict[str, list[Place]] = {}
-            for place, view in views.items():
-                for sentence in _sentences(name, view):
-                    holds_in.setdefault(sentence, []).append(place)
-            sentences = [
-                _qualified(sentence, places, list(views)) for sentence, places in holds_in.items()
-            ]
+            by_learner = {Place(Pathway(), keys.component): keys for keys in learners}
+            sentences = _sentences_by_place(name, by_learner)
+        elif key.in_arm or key.in_component:
+            sentences = _sentences_by_place(name, views)
         else:
             sentences = _sentences(name, protocol)
         yield from ((name, sentence) for sentence in sentences)
+
+
+def _sentences_by_place(name: str, views: Mapping[Place, KeysWithColumns]) -> list[str]:
+    """Return the sentences about one key, each with the places in which it holds."""
+    holds_in: dict[str, list[Place]] = {}
+    for place, view in views.items():
+        for sentence in _sentences(name, view):
+            holds_in.setdefault(sentence, []).append(place)
+    return [_qualified(sentence, places, list(views)) for sentence, places in holds_in.items()]
 
 
 def _sentences(name: str, keys: KeysWithColumns) -> list[str]:

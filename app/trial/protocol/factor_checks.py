@@ -18,14 +18,15 @@ def check_factors(protocol: Protocol) -> None:
             if factor.learned and len(factor.shares) < 2:
                 raise ValueError(f"factors.{name}.shares: learning needs two levels{where}")
             _check_shares_by(protocol, factor, f"factors.{name}.shares_by", where)
-    learned = protocol.declared_as_learned()
-    for name, factor in learned:
-        if factor.weights() != dict(learned)[name].weights():
-            raise ValueError(
-                f"factors.{name}: the arms that learn it share one model, so they need the same "
-                "levels, moderators and priors"
-            )
-        _check_moderators(protocol, name, factor.moderators)
+    for component in protocol.learning_components:
+        learned = protocol.declared_as_learned(component)
+        for name, factor in learned:
+            if factor.weights() != dict(learned)[name].weights():
+                raise ValueError(
+                    f"factors.{name}: the arms that learn it share one model, so they need the "
+                    "same levels, moderators and priors"
+                )
+            _check_moderators(protocol, name, factor.moderators)
 
 
 def _check_shares_by(protocol: Protocol, factor: Factor, path: str, where: str) -> None:

@@ -14,6 +14,7 @@ from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.fields import WHOLE, ClockTime, Input, TimeZone
 from app.trial.protocol.declaring import (
     ADDS_ENTRIES,
+    FOR_ITS_MODEL,
     LARGE,
     LIMITS_AS_WELL,
     MAX_FACTORS,
@@ -29,12 +30,14 @@ from app.trial.protocol.declaring import (
     Positive,
     Probability,
     key,
+    keys_of,
 )
 from app.trial.protocol.factors import Factor, FactorKeys, overlaid
 from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
 from app.trial.protocol.state_input import NewStateRule
 from app.trial.protocol.tables import (
     Allocation,
+    AllocationKeys,
     Budget,
     DosagePrior,
     RewardRange,
@@ -69,6 +72,12 @@ _KEY_BY_KEY = Merge(
     overlaid,
     "laid over the study's, key by key; an empty table leaves none",
     written_as=Annotated[dict[Name, FactorKeys], Field(max_length=MAX_FACTORS)],
+)
+_CURVE_KEY_BY_KEY = Merge(
+    lambda inherited, override: override.over(inherited),
+    "laid over the study's, key by key",
+    written_as=AllocationKeys,
+    since=4,
 )
 
 
@@ -116,6 +125,7 @@ class Keys(Input):
         0.1, "λ, the assumed delayed cost of a message", "learning", amendable=True,
         words="A message is assumed to cost {} standard deviations of the participant's rewards.",
         used=lambda p: p.action_cost and not p.learns_cost,
+        in_component=FOR_ITS_MODEL,
     )
     first_reward_sd: NonNegative = key(
         1.12,  # the paper's estimate
@@ -123,30 +133,37 @@ class Keys(Input):
         amendable=True, used=lambda p: p.action_cost and not p.learns_cost,
         words=lambda p: "Until someone has two rewards, that standard deviation is "
         f"{rounded(p.first_reward_sd)}.",
+        in_component=FOR_ITS_MODEL,
     )
     delayed_cost: Literal["fixed", "learned"] = key(
-        "fixed", "`learned` estimates that cost, and ignores λ", "learning"
+        "fixed", "`learned` estimates that cost, and ignores λ", "learning",
+        in_component=FOR_ITS_MODEL,
     )
     allocation: Allocation = key(
         Allocation(), "the curve from advantage to probability", "messages", amendable=True,
         words=lambda p: p.allocation.words(), used=lambda p: p.learns_sending,
+        in_component=_CURVE_KEY_BY_KEY,
     )
     baseline: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
-        ..., "the [terms](#terms-and-priors) of the reward without a message", "learning"
+        ..., "the [terms](#terms-and-priors) of the reward without a message", "learning",
+        in_component=FOR_ITS_MODEL,
     )
     advantage: Annotated[dict[str, TermPrior], Field(min_length=1)] = key(
-        ..., "the terms of what a message adds, in the same form", "learning"
+        ..., "the terms of what a message adds, in the same form", "learning",
+        in_component=FOR_ITS_MODEL,
     )
     dosage: DosagePrior = key(
         DosagePrior(), "the prior of δ, the effect of recent messages on the reward", "learning",
         words=lambda p: "It learns what a message does to later rewards, starting from "
         f"{rounded(p.dosage.mean)} with a standard deviation of {rounded(p.dosage.sd)}.",
         used=lambda p: p.learns_cost,
+        in_component=FOR_ITS_MODEL,
     )
     noise_variance: Annotated[float, Field(ge=MIN_NOISE_VARIANCE, le=LARGE**2), Needed(gt=0)] = key(
         0.85, "the starting σ²", "learning",
         words=lambda p: "Rewards are first assumed to scatter with a variance of "
         f"{rounded(p.noise_variance, 4)}.",
+        in_component=FOR_ITS_MODEL,
     )
     random_effects_variance: Positive = key(
         0.01, "the starting variance of each random effect", "learning",
@@ -157,12 +174,14 @@ class Keys(Input):
                 *p.baseline.values(), *p.advantage.values(), *([p.dosage] if p.learns_cost else []),
             )
         ),
+        in_component=FOR_ITS_MODEL,
     )
     covariance: Literal["full", "diagonal"] = key(
         "full", "whether a participant's random effects may be correlated (`full`) or not",
         "learning", used=lambda p: p.personalises,
         words=lambda p: "A person's differences in the terms "
         + ("may go together." if p.covariance == "full" else "are taken as unrelated."),
+        in_component=FOR_ITS_MODEL,
     )
     shrinkage: NonNegative = key(
         10.0, "ν, how strongly the variances between participants are held near their starting "
@@ -171,6 +190,7 @@ class Keys(Input):
         + (", scaled by the fitted noise" if p.shrinkage_follows_noise else "")
         + f", as firmly as {plain(p.shrinkage)} more participants would.",
         used=lambda p: p.personalises and p.shrinkage,
+        in_component=FOR_ITS_MODEL,
     )
     fixed_probability: Probability = key(
         0.5, "for the `fixed` policy", "messages", amendable=True,
@@ -182,6 +202,7 @@ class Keys(Input):
         0.5, "used when the policy cannot be read or gives no finite probability", "messages",
         amendable=True, used=lambda p: p.learns_sending,
         words=lambda p: f"If the policy fails, the probability is {share(p.fallback_probability)}.",
+        in_component=FOR_ITS_MODEL,
     )
     timezone: TimeZone = key(
         "UTC", "the time zone of the nightly update, and the default for participants", "design",
@@ -193,10 +214,12 @@ class Keys(Input):
         words=lambda p: "The policy is updated "
         + ("each night" if p.update_every_days == 1 else f"every {p.update_every_days} days")
         + f" at {p.update_time}.",
+        in_component=FOR_ITS_MODEL,
     )
     hyperparameter_every_days: Days = key(
         7, "how often σ² and Σu are fitted", "learning", amendable=True,
         words="Every {} days it also estimates its variances anew.",
+        in_component=FOR_ITS_MODEL,
     )
     late_hours: Annotated[float, Field(ge=0, le=24)] = key(
         6.0, "how long after a day's end its decisions are still taken", "design",
@@ -214,6 +237,7 @@ class Keys(Input):
     warm_up: WarmUp | None = key(
         None, "a fixed probability at first; give `days`, `participants` or both", "messages",
         amendable=True, since=2, words=lambda p: p.warm_up.words(p.keys_for().learns),
+        in_component=REPLACES._replace(since=4), phrase="a warm-up of its own",
     )
     max_messages_per_day: DailyCap | None = key(
         None, "once a participant has had this many, the rest of their day is unavailable",
@@ -231,6 +255,7 @@ class Keys(Input):
     update_every_days: Days = key(
         1, "with 3, updates run on the nights 3, 6, 9, … days after `starts_at`", "learning",
         amendable=True, since=2,
+        in_component=FOR_ITS_MODEL,
     )
     messages: Kinds | None = key(
         None,
@@ -247,19 +272,23 @@ class Keys(Input):
         True, "true subtracts the probability from the action in the model, as the paper does",
         "learning", since=2, used=lambda p: p.action_centering,
         words="Actions are centred on their probability, which guards against a wrong baseline.",
+        in_component=FOR_ITS_MODEL,
     )
     shrinkage_follows_noise: bool = key(
-        False, "true scales Σu's start by the fitted σ² over the starting σ²", "learning", since=2
+        False, "true scales Σu's start by the fitted σ² over the starting σ²", "learning", since=2,
+        in_component=FOR_ITS_MODEL,
     )
     preset: Literal["paper", "recommended", "recommended-2"] = key(
         "paper", "it fills in the keys that are left out", "learning", since=2,
         words="The settings that the protocol left out are the {} ones.",
         used=lambda p: p.preset != "paper",
+        in_component=FOR_ITS_MODEL,
     )
     wear: Wear | None = key(
         None, "learn a message's cost without the states, and how messages wear off; it needs "
         "a learned `delayed_cost`",
         "learning", since=3, words=lambda p: p.wear.words(),
+        in_component=FOR_ITS_MODEL,
     )
     extra_fields: Literal["refuse", "keep"] = key(
         "refuse",
@@ -365,3 +394,10 @@ class Keys(Input):
         in_component=REPLACES, phrase="points from day {}",
     )
     # fmt: on
+
+
+def is_for_learning(name: str) -> bool:
+    """Whether only a learning policy reads this key."""
+    declared = keys_of(Keys).get(name)
+    is_learning_topic = declared is not None and declared.topic == "learning"
+    return is_learning_topic or name in ("allocation", "fallback_probability")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from operator import attrgetter
 
+from app.trial.protocol.factors import Factor
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
@@ -20,17 +21,37 @@ _WIDEST = 4.0
 
 def protocol_notes(protocol: Protocol) -> list[str]:
     """Return a warning for each thing in the protocol that is probably a mistake."""
-    learner = protocol.keys_for()
     return [
         *zone_notes(protocol.timezone),
-        *_scale_notes(learner),
-        *_hidden_cost_notes(learner),
+        *_learner_notes(protocol),
+        *_counted_component_notes(protocol),
         *_unused_probability_notes(protocol),
         *_factor_notes(protocol),
         *_budget_notes(protocol),
         *_arm_notes(protocol),
         *_stage_notes(protocol),
     ]
+
+
+def _learner_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn of each model's settings. Where there are several, a note names its component."""
+    for keys in protocol.learners:
+        where = f"In the component {keys.component}: " if protocol.has_several_models else ""
+        yield from (where + note for note in (*_scale_notes(keys), *_hidden_cost_notes(keys)))
+
+
+def _counted_component_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn of a state that a second learner uses, and that may be taken to count its own points."""
+    first, *others = protocol.learning_components
+    for name, rule in protocol.state.items():
+        if isinstance(rule, RecentMessages | RecentRewards) and not rule.component:
+            users = [other for other in others if name in protocol.states_with_weights(other)]
+            if users:
+                counted = "rewards" if isinstance(rule, RecentRewards) else "messages"
+                yield (
+                    f"state.{name} counts the {counted} of {first}, also where {plain(users)} "
+                    "uses it. To say whose it counts, give it a `component`."
+                )
 
 
 def _arm_notes(protocol: Protocol) -> Iterator[str]:
@@ -105,22 +126,25 @@ def _budget_notes(protocol: Protocol) -> list[str]:
 def _factor_notes(protocol: Protocol) -> list[str]:
     """Warn of factors that are learned nowhere, have unused moderators, or hardly explore."""
     learned = {}
-    for pathway in protocol.pathways:
-        keys = protocol.keys_for(pathway)
+    declared: dict[str, Factor] = {}
+    for pathway, component in product(protocol.pathways, protocol.learning_components):
+        keys = protocol.keys_for(pathway, component)
         if keys.learns:
             learned.update(
                 {name: factor for name, factor in keys.factors.items() if factor.learned}
             )
+    for component in protocol.learning_components:
+        declared.update(protocol.declared_as_learned(component))
     notes = [
         f"factors.{name} is learned nowhere: it needs an arm and a component that send messages, "
         'and do not say policy = "fixed".'
-        for name in dict(protocol.declared_as_learned())
+        for name in declared
         if name not in learned
     ]
     notes += [
         f"factors.{name} has moderators, but is not learned. To use them, add learned = true."
         for name, factor in protocol.factors.items()
-        if factor.moderators and name not in dict(protocol.declared_as_learned())
+        if factor.moderators and name not in declared
     ]
     return notes + [
         f"factors.{name} hardly explores, so its levels may be impossible to compare afterwards."

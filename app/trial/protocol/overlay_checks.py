@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from app.trial.protocol.overlays import Arm
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import USUAL_TIMES
-from app.trial.states.state_rules import RecentMessages
+from app.trial.states.state_rules import RecentMessages, RecentRewards
 
 _MOST_SLOTS = 48  # scheduled points in a day, of all components together
 
@@ -59,50 +60,69 @@ def _in_merged_order(orders: list[list[str]], times: list[str]) -> list[str]:
     return merged
 
 
-def learning_keys(written: Protocol) -> dict[str, Any]:
-    """Return `learning_component`, and `arms` with each `teaches` filled in.
+def with_models_settled(written: Protocol) -> Protocol:
+    """Return the protocol with `learning_component`, `has_model` and each `teaches` filled in.
 
     They are settled when a study is made, so that no amendment can change them.
     """
-    component = _learning_component(written)
-    return {"arms": _arms_with_teaches(written, component), "learning_component": component}
-
-
-def _learning_component(written: Protocol) -> str | None:
-    """Return the component that is named, learns or comes first. ValueError if another learns."""
     names = list(written.components)
     learning = [name for name in names if written.keys_for(None, name).learns]
     if written.learning_component not in (None, *names):
         raise ValueError("learning_component: must name one of the components")
-    chosen = written.learning_component or next(iter(learning + names), None)
-    if others := [name for name in learning if name != chosen]:
-        raise ValueError(
-            f"components.{others[0]}: it would learn, but only one component may, and that is "
-            f'{chosen}; give it policy = "fixed"'
-        )
-    return chosen
+    first = written.learning_component or next(iter(learning + names), None)
+    components = dict(written.components)
+    for name, component in written.components.items():
+        if component.has_model is False and name in (first, *learning):
+            cause = "it learns" if name in learning else "it is the `learning_component`"
+            raise ValueError(f"components.{name}.has_model: cannot be false, since {cause}")
+        if name in learning and name != first:
+            components[name] = component.model_copy(update={"has_model": True})
+    settled = written.replaced(learning_component=first, components=components)
+    _check_taught_components(settled)
+    return settled.replaced(arms=_arms_with_teaches(settled))
 
 
-def _arms_with_teaches(written: Protocol, component: str | None) -> dict[str, dict[str, Any]]:
-    """Return each arm's keys, with whether the model learns from it in the learning component.
+def _check_taught_components(protocol: Protocol) -> None:
+    """Raise ValueError if an arm's `teaches` lists a component that has no model."""
+    for stage in (None, *protocol.stages):
+        for name, arm in protocol.arms_of(stage).items():
+            for listed in arm.teaches if isinstance(arm.teaches, list) else ():
+                if listed not in protocol.learning_components:
+                    path = f"stages.{stage}.arms" if stage else "arms"
+                    raise ValueError(
+                        f"{path}.{name}.teaches: {listed} is no component with a model"
+                    )
 
-    By default an arm teaches if it learns. If none learns, those teach that would learn after an
-    amendment of the study's policy.
+
+def _arms_with_teaches(protocol: Protocol) -> dict[str, Arm]:
+    """Return the arms, each with its `teaches`: true, false, or a list if the models differ."""
+    components = protocol.learning_components
+    teachers = {component: _teaching_by_default(protocol, component) for component in components}
+    arms = dict(protocol.arms)
+    for name, arm in protocol.arms.items():
+        if arm.teaches is None:
+            taught = [component for component in components if name in teachers[component]]
+            is_alike = len(taught) in (0, len(components))
+            arms[name] = arm.model_copy(update={"teaches": bool(taught) if is_alike else taught})
+    return arms
+
+
+def _teaching_by_default(protocol: Protocol, component: str | None) -> list[str]:
+    """Return the arms that a component's model learns from, if they do not say.
+
+    Those are the arms that learn. If none does, they are those that would learn after an amendment
+    of the study's policy.
     """
-    keys_by_arm = {name: written.keys_for(name, component) for name in written.arms}
-    all_keys = [written.keys_for(pathway, component) for pathway in written.pathways]
+    all_keys = [protocol.keys_for(pathway, component) for pathway in protocol.pathways]
     if len({keys.learner for keys in all_keys if keys.learns}) > 1:
         raise ValueError("arms: those that learn share one model, so they need the same policy")
-    none_learns = not any(keys.learns for keys in all_keys)
-    filled = {}
-    for name, arm in written.arms.items():
-        teaches = arm.teaches
-        if teaches is None:
-            is_randomised = arm.overrides.get("send", "randomised") == "randomised"
-            may_learn = none_learns and "policy" not in arm.overrides and is_randomised
-            teaches = keys_by_arm[name].learns or may_learn
-        filled[name] = arm.model_dump() | {"teaches": teaches}
-    return filled
+    if any(keys.learns for keys in all_keys):
+        return [name for name in protocol.arms if protocol.keys_for(name, component).learns]
+    return [
+        name
+        for name, arm in protocol.arms.items()
+        if "policy" not in arm.overrides and arm.overrides.get("send", "randomised") == "randomised"
+    ]
 
 
 def check_overlays(written: Protocol) -> None:
@@ -118,5 +138,6 @@ def check_overlays(written: Protocol) -> None:
     if slot_count > _MOST_SLOTS:
         raise ValueError(f"components: together they may have {_MOST_SLOTS} points in a day")
     for name, rule in written.state.items():
-        if isinstance(rule, RecentMessages) and rule.component not in (None, *written.components):
+        counted = rule.component if isinstance(rule, RecentMessages | RecentRewards) else None
+        if counted not in (None, *written.components):
             raise ValueError(f"state.{name}.component: must name one of the components")

@@ -18,13 +18,14 @@ from app.trial.protocol.declaring import (
     keys_of,
     nothing_required,
 )
-from app.trial.protocol.keys import Keys, TimesOfDay
+from app.trial.protocol.keys import Keys, TimesOfDay, is_for_learning
 from app.trial.wording import plain
 
-_FIRST_FORMAT_WITH_OVERLAYS = 3
 MOST_ARMS = 16
+MOST_COMPONENTS = 12
 
 ArmNames = Annotated[list[Name], Field(min_length=1, max_length=MOST_ARMS)]
+ComponentNames = Annotated[list[Name], Field(min_length=1, max_length=MOST_COMPONENTS)]
 
 
 class Overlay(Input):
@@ -59,7 +60,11 @@ class Overlay(Input):
         overrides = self.overrides
         if overrides.get("send", "randomised") != "randomised":
             overrides.pop("policy", None)  # it has no say then
-        phrases = (_phrase(name, value) for name, value in overrides.items())
+        phrases = [
+            _phrase(name, overrides[name]) for name in overrides if not is_for_learning(name)
+        ]
+        if for_learning := list(filter(is_for_learning, overrides)):
+            phrases.append(f"its own {plain(for_learning)}")  # each has a sentence elsewhere
         return "; ".join(filter(None, phrases)) or "no settings of its own"
 
 
@@ -87,7 +92,7 @@ def _with_overridable_keys(
             merge.meaning,
             amendable=declared.amendable,
             amended_whole=declared.amended_whole,
-            since=max(declared.since, _FIRST_FORMAT_WITH_OVERLAYS),
+            since=max(declared.since, merge.since),
         )
         return (merge.written_as or types[name]) | None, field
 
@@ -116,9 +121,16 @@ class Arm(Overlay):
         amendable=True,
         since=3,
     )
-    teaches: bool | None = key(
-        None, "whether the model learns from its people; by default, if its policy learns", since=3
+    teaches: bool | ComponentNames | None = key(
+        None,
+        "whether the models learn from its people, or the components whose models do; by default, "
+        "wherever its policy learns",
+        since=3,
     )
+
+    def teaches_in(self, component: str | None) -> bool | None:
+        """Whether a component's model learns from the arm's people. None if it does not say."""
+        return component in self.teaches if isinstance(self.teaches, list) else self.teaches
 
 
 @_with_overridable_keys(lambda declared: declared.in_component)
@@ -135,6 +147,11 @@ class Component(Overlay, json_schema_extra=nothing_required):
     )
     only_in: ArmNames | None = key(
         None, "the arms in which it exists; by default all", amendable="new arms", since=4
+    )
+    has_model: bool | None = key(
+        None,
+        "true lets a later amendment make it learn; by default, only if it learns from the start",
+        since=4,
     )
 
     def words(self) -> str:

@@ -4,11 +4,12 @@ docs/simulation-results.md says how they were chosen, and what they gain and cos
 """
 
 import math
+from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.protocol.declaring import LARGE, SMALL
-from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Wear
@@ -31,21 +32,24 @@ _VARIANCES = {"baseline": (0.18, 0.012, 0.0), "advantage": (0.15, 0.006, 0.0)}
 _DOSAGE_VARIANCE = 0.04
 
 
-def recommended(protocol: Protocol, learner: ResolvedKeys) -> dict[str, Any]:
-    """Return the protocol's keys, with the preset's value for each that was left out.
+def with_preset(
+    complete: Mapping[str, Any], written: Mapping[str, Any], learner: ResolvedKeys
+) -> dict[str, Any]:
+    """Return the `complete` keys, with their preset's value for each that was not `written`.
 
     `learner` has the keys of the arm and component that learn, which give the scale.
     """
-    written = protocol.model_dump(exclude_unset=True)
+    keys = deepcopy(dict(complete))
+    if keys["preset"] == "paper":
+        return keys
     noise = written.get("noise_variance") or starting_noise(learner)
     sigma = math.sqrt(noise)
-    keys = protocol.model_dump()
 
     def fill_in(defaults: dict[str, Any]) -> None:
         keys.update({key: value for key, value in defaults.items() if key not in written})
 
     fill_in(_SETTINGS | {"noise_variance": noise, "first_reward_sd": min(sigma, LARGE)})
-    if protocol.preset == "recommended-2":
+    if keys["preset"] == "recommended-2":
         wear = Wear().model_dump() if keys["delayed_cost"] == "learned" else None
         fill_in({"wear": wear, "extra_fields": "keep"})
     curve = written.get("allocation", {})

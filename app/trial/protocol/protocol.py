@@ -9,14 +9,14 @@ from pydantic import Field
 
 from app.trial.protocol.declaring import REPLACES, Name, key, nothing_required
 from app.trial.protocol.factors import Factor
-from app.trial.protocol.overlays import MOST_ARMS, Arm, Component, Overlay
+from app.trial.protocol.overlays import MOST_ARMS, MOST_COMPONENTS, Arm, Component, Overlay
 from app.trial.protocol.resolved import ResolvedKeys, merged_keys, resolve
 from app.trial.protocol.stages import MOST_STAGES, Pathway, Stage, StageName, whole_shares
 from app.trial.protocol.state_columns import KeysWithColumns
-from app.trial.schedule.nights import Nights
+from app.trial.protocol.tables import Wear
 from app.trial.schedule.points import EVENT, WEEKDAYS, Rhythm, Schedule, Slot
-from app.trial.states.design import Range
-from app.trial.wording import share
+from app.trial.states.design import Range, states_in_term
+from app.trial.wording import plain, share
 
 _WITHOUT_MESSAGES = Arm.model_validate({"send": "never"})
 
@@ -32,7 +32,7 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         words=lambda p: (
             f"The arm “{name}” has {share(arm.share, sum(a.share for a in p.arms.values()))} of "
             f"the participants, and {arm.words()}."
-            + (" The model learns from it." if p.teaches(Pathway(name)) else "")
+            + p.teaching_in_words(name)
             for name, arm in p.arms.items()
         ),
     )
@@ -40,17 +40,22 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         list, "attributes with `values`, within which the arms are balanced", "messages", since=3,
         words="Arms are drawn in balanced blocks within each {}.", used=lambda p: p.stratify_by,
     )
-    components: Annotated[dict[Name, Component], Field(max_length=12)] = key(
+    components: Annotated[dict[Name, Component], Field(max_length=MOST_COMPONENTS)] = key(
         dict, "`{name = {times_of_day, …}}`: [interventions](arms.md#components) with points of "
-        "their own", "messages", amendable="not names, times or days", since=3,
+        "their own", "messages", since=3,
+        amendable="not names, times, days or what defines a model",
         words=lambda p: (
             f"The component “{name}” has {component.words()}."
             for name, component in p.components.items()
         ),
     )
     learning_component: Name | None = key(
-        None, "the one component that may learn; by default the one that does, or else the first",
-        "learning", since=3, words="Only the component “{}” is learned from.",
+        None, "the [learner](learners.md) that is meant where none is named; by default the first "
+        "component that learns, or else the first",
+        "learning", since=3,
+        words=lambda p: f"Each of {plain(p.learning_components)} has a model of its own."
+        if p.has_several_models
+        else f"Only the component “{p.learning_component}” is learned from.",
     )
     stages: Annotated[dict[StageName, Stage], Field(max_length=MOST_STAGES)] = key(
         dict, "`{name = {day, when, arms, …}}`: [further randomisations](stages.md)", "messages",
@@ -83,7 +88,8 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
             elif isinstance(arm, str):
                 keys = self.keys_for(Pathway(arm), component_name)
             else:
-                keys = resolve(self, self._overlays_of(arm, component_name))
+                overlays = self._overlays_of(arm, component_name)
+                keys = resolve(self, overlays, component_name, self._reward_ranges)
             self._resolved[arm, component] = keys
         return self._resolved[arm, component]
 
@@ -91,6 +97,49 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
     def _resolved(self) -> dict[tuple[Pathway | str | None, str | None], ResolvedKeys]:
         """What `keys_for` has returned, by arm and component."""
         return {}
+
+    @cached_property
+    def learning_components(self) -> list[str | None]:
+        """The components that have a model, with `learning_component` first.
+
+        In a study without components it is `[None]`. No amendment changes it.
+        """
+        with_a_model = (name for name, component in self.components.items() if component.has_model)
+        return list(dict.fromkeys([self.learning_component, *with_a_model]))
+
+    @property
+    def has_several_models(self) -> bool:
+        """Whether more than one component has a model."""
+        return len(self.learning_components) > 1
+
+    @property
+    def learners(self) -> list[ResolvedKeys]:
+        """The keys of each component that has a model, in an arm where it learns if any does."""
+        return [self.keys_for(None, component) for component in self.learning_components]
+
+    def model_read_by(self, component: str | None) -> str | None:
+        """Return the component whose policy versions this one's decisions record.
+
+        That is itself if it has a model, and otherwise the learning component.
+        """
+        return component if component in self.learning_components else self.learning_component
+
+    @cached_property
+    def wear_by_component(self) -> dict[str | None, Wear]:
+        """The `wear` of each model that has one."""
+        return {keys.component: keys.wear for keys in self.learners if keys.wear}
+
+    def reward_range(self, component: str | None) -> Range:
+        """Return the range of a component's rewards or, with None, of the learning component's."""
+        return self._reward_ranges.get(component, self.reward)
+
+    @cached_property
+    def _reward_ranges(self) -> dict[str | None, Range]:
+        """The range of each component's rewards, and under None the learning component's."""
+        return {
+            name: self._component_value(name or self.learning_component, "reward")
+            for name in (None, *self.components)
+        }
 
     def _overlays_of(self, pathway: Pathway, component: str | None) -> list[Overlay]:
         """Return the pathway's arms and that component, in the order in which they override."""
@@ -117,7 +166,7 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
     def inherits(self, name: str, pathway: Pathway, component: str | None) -> bool:
         """Whether the study's own value of a key still counts in that pathway and component."""
         return not any(
-            name in overlay.overrides and overlay.merges[name] is REPLACES
+            name in overlay.overrides and overlay.merges[name].combine is REPLACES.combine
             for overlay in self._overlays_of(pathway, component)
         )
 
@@ -212,12 +261,6 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         """The number of a participant's last point."""
         return self.schedule.last_index
 
-    @property
-    def nights(self) -> Nights:
-        """When the policy's updates are due."""
-        every = self.update_every_days, self.hyperparameter_every_days
-        return Nights(self.timezone, self.update_time, *every)
-
     def replaced(self, **changes: Any) -> "Protocol":
         """Return an unchecked copy with these keys changed, and with nothing cached."""
         keys = {name: getattr(self, name) for name in Protocol.model_fields}
@@ -236,17 +279,34 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         return counts
 
     def teaches(self, pathway: Pathway, component: str | None = None) -> bool:
-        """Whether the model learns from the decisions of that pathway and component.
+        """Whether a component's model, by default the learning one's, learns from that pathway.
 
         A stage's arm that does not say follows the arm before it, unless it has its own policy.
         """
-        teaches = self.arms[pathway.arm].teaches if pathway.arm in self.arms else True
+        component = component or self.learning_component
+        teaches = self.arms[pathway.arm].teaches_in(component) if pathway.arm in self.arms else True
         for arm in self._stage_arms(pathway).values():
             if arm.teaches is not None:
-                teaches = arm.teaches
+                teaches = arm.teaches_in(component)
             elif arm.overrides.keys() & {"policy", "send"}:
-                teaches = self.keys_for(pathway).learns
-        return bool(teaches) and component in (None, self.learning_component)
+                teaches = self.keys_for(pathway, component).learns
+        return bool(teaches) and component in self.learning_components
+
+    def teaching_in_words(self, arm: str) -> str:
+        """Say which models learn from an arm, in a sentence after a space. It is "" if none do."""
+        taught = [name for name in self.learning_components if self.teaches(Pathway(arm), name)]
+        if not taught:
+            return ""
+        if not self.has_several_models:
+            return " The model learns from it."
+        return f" It is learned from in {plain(taught)}."
+
+    def states_with_weights(self, component: str | None) -> set[str]:
+        """Return the states that a component's terms, or its learned factors' moderators, use."""
+        learned = self.declared_as_learned(component)
+        moderators = (term for _, factor in learned for term in factor.moderators)
+        moderating = {self.state_of(name) for term in moderators for name in states_in_term(term)}
+        return self.keys_for(None, component).states_in_terms | moderating
 
     @cached_property
     def all_outcomes(self) -> dict[str, Range]:
@@ -275,13 +335,14 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         }
         return [name for name in self.attributes if name in used]
 
-    def declared_as_learned(self) -> list[tuple[str, Factor]]:
+    def declared_as_learned(self, component: str | None = None) -> list[tuple[str, Factor]]:
         """Return each arm's factors with `learned = true`, so a name can come several times.
 
-        These have weights in the model, even where `policy = "fixed"` stops their learning.
+        These have weights in the component's model, by default the learning component's, even
+        where `policy = "fixed"` stops their learning.
         """
         keys_by_arm = (
-            merged_keys(self, self._overlays_of(pathway, self.learning_component))
+            merged_keys(self, self._overlays_of(pathway, component or self.learning_component))
             for pathway in self.pathways
         )
         return [

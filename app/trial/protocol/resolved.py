@@ -1,6 +1,7 @@
 """The keys in force for one arm and one component, and what follows only from those."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,19 @@ from app.trial.protocol.overlays import Overlay
 from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Allocation
+from app.trial.states.design import Range
 
 
 class ResolvedKeys(KeysWithColumns):
     """A study's keys, with an arm's and then a component's overrides merged in."""
+
+    component: str | None
+    # By component, and under None the learning component's. A state may average any of them.
+    reward_ranges: Mapping[str | None, Range]
+
+    def reward_range(self, component: str | None) -> Range:
+        """Return the range of a component's rewards or, with None, of the learning component's."""
+        return self.reward_ranges.get(component, self.reward)
 
     @property
     def learns_sending(self) -> bool:
@@ -59,7 +69,12 @@ def merged_keys(study: Keys, overlays: list[Overlay]) -> dict[str, Any]:
     return keys
 
 
-def resolve(study: Keys, overlays: list[Overlay]) -> ResolvedKeys:
+def resolve(
+    study: Keys,
+    overlays: list[Overlay],
+    component: str | None,
+    reward_ranges: Mapping[str | None, Range],
+) -> ResolvedKeys:
     """Merge the overlays into the study's keys, and settle the keys that depend on others."""
     keys = merged_keys(study, overlays)
     keys["factors"] = {
@@ -68,12 +83,17 @@ def resolve(study: Keys, overlays: list[Overlay]) -> ResolvedKeys:
         else factor
         for name, factor in keys["factors"].items()
     }
-    overrides_policy = any("policy" in overlay.overrides for overlay in overlays)
-    if overrides_policy and not POLICY_KINDS[keys["policy"]].learns:
-        keys["warm_up"] = None  # the study's warm-up is meant for its own policy
+    overrides = [overlay.overrides for overlay in overlays]
+    with_a_policy = [given for given in overrides if "policy" in given]
+    if with_a_policy and not POLICY_KINDS[keys["policy"]].learns:
+        # A warm-up is meant for the policy beside which it is written, so a control arm has none.
+        keys["warm_up"] = with_a_policy[-1].get("warm_up")
+    for given in overrides:
+        if given.keys() & {"preset", "delayed_cost"}:
+            keys["wear"] = given.get("wear")  # or else a component could not do without it
     if keys["send"] != "randomised":
         keys |= _keys_for_a_certain_action(keys)
-    return ResolvedKeys.model_construct(**keys)
+    return ResolvedKeys.model_construct(**keys, component=component, reward_ranges=reward_ranges)
 
 
 def _keys_for_a_certain_action(keys: dict[str, Any]) -> dict[str, Any]:

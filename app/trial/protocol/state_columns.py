@@ -4,6 +4,7 @@ A **column** is one number that the model sees: a numeric state, or the 0/1 indi
 of a category. A **term** is a product of states, and stands for one product of columns or more.
 """
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice, product
@@ -12,6 +13,7 @@ from typing import Any
 from app.trial.protocol.declaring import MAX_WEIGHTS
 from app.trial.protocol.keys import DESIGNS, Keys
 from app.trial.protocol.tables import TermPrior
+from app.trial.schedule.nights import Nights
 from app.trial.states.design import Range, Report, State, indicator, states_in_term
 from app.trial.states.state_rules import Category, RecentMessages, RecentRewards, SuppliedState
 
@@ -28,6 +30,12 @@ class KeysWithColumns(Keys):
     def learns_cost(self) -> bool:
         """Whether a message's delayed cost is estimated, and not assumed."""
         return self.delayed_cost == "learned"
+
+    @property
+    def nights(self) -> Nights:
+        """When the policy's updates are due."""
+        every = self.update_every_days, self.hyperparameter_every_days
+        return Nights(self.timezone, self.update_time, *every)
 
     @cached_property
     def reported_states(self) -> dict[str, SuppliedState]:
@@ -79,7 +87,13 @@ class KeysWithColumns(Keys):
 
     def range_of(self, column: str) -> Range:
         """Return the range of a state, or of a category's 0/1 column."""
-        return self.state[self.state_of(column)].limits(self.days, self.reward)
+        rule = self.state[self.state_of(column)]
+        counted = rule.component if isinstance(rule, RecentRewards) else None
+        return rule.limits(self.days, self.reward_range(counted))
+
+    @abstractmethod
+    def reward_range(self, component: str | None) -> Range:
+        """Return the range of a component's rewards or, with None, of the learning component's."""
 
     def as_numbers(self, state: State) -> dict[str, float]:
         """Return a state's values by column, with each category replaced by its 0/1 columns."""

@@ -21,7 +21,7 @@ _KEYS: dict[Source | None, dict[str, Any]] = {
     "day": {"scale": None, "half_life": None},
     "weekend": {},
     "time_of_day": {"is": _REQUIRED},
-    "reward": _RECENT | {"default": 0.0},
+    "reward": _RECENT | {"default": 0.0, "component": None},
     "action": _RECENT | {"component": None},
 }
 
@@ -49,7 +49,9 @@ class WrittenStateRule(Input):
     half_life: Positive | None = None
     window: Annotated[int, Field(ge=1, le=MAX_WINDOW), WHOLE] | None = None
     decay: Annotated[float, Field(ge=SMALL, le=1)] | None = None
-    component: Name | None = Field(default=None, description="Whose messages are counted.")
+    component: Name | None = Field(
+        default=None, description="Whose messages or rewards; by default `learning_component`'s."
+    )
     time_of_day: str | None = Field(default=None, alias="is")
 
     @model_validator(mode="after")

@@ -89,9 +89,10 @@ def _table_as_stored(table: type[Input]) -> Any:
 
 def _check_can_run(protocol: Protocol) -> Protocol:
     """Refuse a stored protocol that has no points, or whose terms name a state that it lacks."""
-    used = {
-        name for term in (*protocol.baseline, *protocol.advantage) for name in states_in_term(term)
-    }
+    blocks = [protocol.baseline, protocol.advantage]
+    for component in protocol.components.values():
+        blocks += [component.overrides.get(block, {}) for block in ("baseline", "advantage")]
+    used = {name for terms in blocks for term in terms for name in states_in_term(term)}
     if not used <= protocol.state.keys() | protocol.indicators.keys():
         raise ValueError("a term names a state that the protocol does not have")
     if not (protocol.times_of_day or protocol.triggered or protocol.components):

@@ -80,6 +80,21 @@ class Allocation(Input):
         )
 
 
+class AllocationKeys(Input):
+    """The keys with which a component changes the study's curve."""
+
+    lower: Probability | None = None
+    upper: Probability | None = None
+    b: Positive | None = None
+    c: Positive | None = None
+    uncertainty: NonNegative | None = None
+    follows_noise: bool | None = None
+
+    def over(self, inherited: Allocation) -> Allocation:
+        """Return the inherited curve with these keys laid over it, and unchecked."""
+        return inherited.model_copy(update=self.model_dump(exclude_none=True))
+
+
 _VARIANCE_MEANING = (
     "between people; 0 makes it the same for all; `random_effects_variance` if left out"
 )

@@ -27,8 +27,9 @@ class Facts(NamedTuple):
     start_date: date
     actions: Mapping[int, int]  # the learning component's
     rewards: Mapping[int, float]  # the learning component's
-    # The actions of each component that a state names.
+    # The actions, and the rewards, of each component that a state names.
     others: Mapping[str, Mapping[int, int]] = MappingProxyType({})
+    others_rewards: Mapping[str, Mapping[int, float]] = MappingProxyType({})
 
 
 class _Supplied(Frozen):
@@ -199,17 +200,21 @@ class _Recent(_Computed):
 
 
 class RecentRewards(_Recent):
-    """A state that averages the participant's recent rewards."""
+    """A state that averages the recent rewards of a component, by default the learning one."""
 
     source: Literal["reward"] = Field(alias="from")
     default: float
+    component: str | None = Field(default=None, exclude_if=lambda name: name is None)
 
     def value(self, facts: Facts) -> float:
         """Return the average of the rewards known in the window, or the default if none is."""
+        rewards = facts.others_rewards[self.component] if self.component else facts.rewards
+        return self.average_before(facts.point, rewards)
+
+    def average_before(self, step: int, rewards: Mapping[int, float]) -> float:
+        """Return the state's value at a step, from the counted component's rewards by step."""
         by_lag = {
-            lag: facts.rewards[facts.point - lag]
-            for lag in range(1, self.window + 1)
-            if facts.point - lag in facts.rewards
+            lag: rewards[step - lag] for lag in range(1, self.window + 1) if step - lag in rewards
         }
         return self._average(by_lag) if by_lag else self.default
 
@@ -220,7 +225,7 @@ class RecentRewards(_Recent):
 
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
-        window = self._window_in_words()
+        window = self._window_in_words() + (f", of {self.component}" if self.component else "")
         return f"the average known reward {window}, or {plain(self.default)} if none is known"
 
 

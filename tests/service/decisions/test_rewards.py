@@ -287,5 +287,9 @@ def test_a_long_trial_reads_a_few_points_and_loses_nothing_by_it(start_service, 
     runtime = study.service.runtime
     with runtime.requests.begin() as db:
         read = lock(runtime, db, ParticipantKey(study.id, "p1"), 41).history
-    assert (len(read.actions), len(read.rewards), read.spread.rewards) == (8, 12, len(known))
+    assert (len(read.actions), len(read.rewards), read.spread_in(None).rewards) == (
+        8,
+        12,
+        len(known),
+    )
     assert_verifies(study)

@@ -13,7 +13,6 @@ from app.trial.participants.history import Situation
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from app.trial.protocol.stages import Pathway
-from tests.designs import COMPONENTS
 from tests.sensing import SENSING
 
 TWO = {"shares": {"a": 1, "b": 1}, "learned": True}
@@ -66,7 +65,6 @@ def test_no_level_falls_below_its_floor_whatever_is_believed(shares, exploration
             {"arms": {"x": {}, "y": {"factors": {"g": {"learned": False}}}}},
             "factors.g.*, in y",
         ),
-        (TWO, {"components": COMPONENTS | {"more": {}}}, "components.more: it would learn"),
         (
             {
                 "shares": dict.fromkeys(map(str, range(70)), 1),

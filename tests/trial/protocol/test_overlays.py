@@ -10,6 +10,7 @@ from app.trial.protocol.amendments import amended
 from app.trial.protocol.factors import Factor, FactorKeys
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.overlays import Arm, Component
+from app.trial.protocol.tables import Allocation, AllocationKeys
 from app.trial.schedule.points import A_MONDAY, WEEKDAYS
 from tests.designs import ARMS, COMPONENTS, WHOLE
 
@@ -17,10 +18,6 @@ from tests.designs import ARMS, COMPONENTS, WHOLE
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        (
-            {"components": COMPONENTS | {"more": {}}},
-            "components.more: it would learn, but only one",
-        ),
         ({"components": {"walk": {"times_of_day": []}}}, "components.walk.times_of_day"),
         ({"components": {"walk": {"weekdays": []}}}, "components.walk.weekdays"),
         ({"components": {"walk": {"times_of_day": ["evening", "morning"]}}}, "order of the day"),
@@ -110,6 +107,26 @@ OVERRIDES = {
     "min_minutes_between_events": 5,
     "every_days": 14,
     "first_day": 3,
+    "action_cost": 0.3,
+    "first_reward_sd": 2,
+    "delayed_cost": "fixed",
+    "allocation": {"upper": 0.6},
+    "baseline": {"intercept": {"mean": 1, "sd": 2}},
+    "advantage": {"intercept": {"mean": 1, "sd": 2}},
+    "dosage": {"sd": 2},
+    "noise_variance": 2,
+    "random_effects_variance": 2,
+    "covariance": "diagonal",
+    "shrinkage": 3,
+    "fallback_probability": 0.1,
+    "update_time": "05:00",
+    "hyperparameter_every_days": 3,
+    "warm_up": {"days": 3},
+    "update_every_days": 3,
+    "action_centering": False,
+    "shrinkage_follows_noise": True,
+    "preset": "recommended",
+    "wear": {"window": 9},
 }
 
 
@@ -125,6 +142,7 @@ def test_every_override_that_is_accepted_reaches_the_rules_and_the_words(table, 
         }
         protocol = check_protocol(
             {"design": "custom", "reward": {"min": 0, "max": 9}, table: overlays[table]}
+            | {"delayed_cost": "learned"}
             | ({"triggered": True} if name in FOR_EVENTS else {"times_of_day": ["noon"]})
         )
         rules = rules_for(protocol, *(["a", None] if table == "arms" else [None, "a"]))
@@ -138,9 +156,13 @@ def test_every_override_that_is_accepted_reaches_the_rules_and_the_words(table, 
 
 
 def test_a_key_that_is_not_declared_overridable_is_refused():
-    with pytest.raises(Invalid, match=r"components\.a\.fallback_probability: unknown key"):
-        check_protocol({"components": {"a": {"fallback_probability": 0.1}}})
+    with pytest.raises(Invalid, match=r"components\.a\.late_hours: unknown key"):
+        check_protocol({"components": {"a": {"late_hours": 1}}})
 
 
 def test_an_overlay_can_set_every_key_of_a_factor():
     assert list(FactorKeys.model_fields) == list(Factor.model_fields)
+
+
+def test_a_component_can_set_every_key_of_the_curve():
+    assert list(AllocationKeys.model_fields) == list(Allocation.model_fields)

@@ -54,7 +54,7 @@ def check_attributes(
 
 def check_running_sums(stored: SealedParticipant, replay: Replay, findings: Findings) -> None:
     """Check the stored sequence and reward sums that the participant's next record builds on."""
-    count, mean, squares = replay.history.spread
+    count, mean, squares = replay.history.spread_in(replay.history.protocol.learning_component)
     expected = {
         "last_sequence": replay.last_sequence,
         "reward_count": count,

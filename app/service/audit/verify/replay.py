@@ -265,8 +265,8 @@ class Replay:
         else:
             report = self._study.protocol.read_report(row.assumed_report)
         situation = history.situation(point, report, attributes)
-        if row.available and self._rules.needs_state:
-            check_complete(self._study.protocol, situation.state)
+        if row.available:
+            check_complete(self._rules.needed_states, situation.state)
         return situation
 
     def _compare_state(self, place: Place, stored: State, expected: State) -> None:
