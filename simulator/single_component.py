@@ -16,6 +16,7 @@ from app.trial.states.state_rules import (
     Fading,
     Quantity,
     RecentMessages,
+    RecentRewards,
     StateRule,
     SuppliedState,
     TimeOfDay,
@@ -64,7 +65,7 @@ def single_component_protocol(
         triggered=False,
         ahead_days=0 if is_triggered else resolved.ahead_days,
         state={
-            state: _reduced_state_rule(resolved, state, name, schedule) for state in resolved.state
+            state: _reduced_state_rule(protocol, state, name, schedule) for state in resolved.state
         },
         weekdays=None,
         every_days=1,
@@ -76,7 +77,7 @@ def single_component_protocol(
         learning_component=None,
         **{cap: overrides[cap] for cap in CAPS if cap in overrides},
     )
-    return reduced if name == protocol.learning_component else _with_neutral_priors(reduced)
+    return reduced if name in protocol.learning_components else _with_neutral_priors(reduced)
 
 
 def usual_events_per_day(protocol: Protocol, component: str | None) -> int:
@@ -112,11 +113,13 @@ def _reduced_state_rule(
     """
     rule = protocol.state[state]
     limits = protocol.range_of(state)
-    if isinstance(rule, RecentMessages) and rule.component in (None, component):
-        return rule.model_copy(update={"component": None})
+    if isinstance(rule, RecentMessages | RecentRewards):
+        is_own = (rule.component or protocol.learning_component) == component
+        if is_own or protocol.design == "miwaves":  # whose phones report no further states
+            return rule.model_copy(update={"component": None})
     skips_days = DAILY not in component_schedule.rhythms
     if (
-        isinstance(rule, RecentMessages)
+        isinstance(rule, RecentMessages | RecentRewards)
         or (isinstance(rule, TimeOfDay) and rule.name not in component_schedule.times_of_day)
         or (isinstance(rule, DayCount | Fading | Weekend) and skips_days)
     ):

@@ -14,13 +14,15 @@ from app.cli.shared.protocol_file import protocol_keys, protocol_text
 from app.cli.shared.terminal import CommandError, note, print_table
 from app.tabular.problems import BadTable, UnclearColumn
 from app.tabular.reader import ReadOptions, TableFile
+from app.trial.assignment.rules import rules_for
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
 from simulator.cli import options
 from simulator.pilot.building import from_pilot
+from simulator.pilot.draft import Draft, check_draft
 from simulator.pilot.fitting import fit_pilot
 from simulator.pilot.no_messages import open_pilot
-from simulator.pilot.priors import NO_MESSAGES, check_draft, with_priors
+from simulator.pilot.priors import NO_MESSAGES, with_priors
 from simulator.pilot.records import Pilot, read_pilot
 from simulator.pilot.synthetic import synthetic_pilot
 from simulator.single_component import single_component_protocol
@@ -30,7 +32,7 @@ Records = Annotated[
     Path, typer.Argument(metavar="CSV", help="A long table or an export, as CSV or xlsx.")
 ]
 Out = Annotated[Path, typer.Option(help="The file to write.")]
-Draft = Annotated[
+DraftFile = Annotated[
     Path | None,
     typer.Option("--protocol", help="Its states and terms. Default: the MiWaves design."),
 ]
@@ -44,7 +46,7 @@ NoMessages = Annotated[
 def priors(
     records: Records,
     out: Out,
-    protocol_file: Draft = None,
+    protocol_file: DraftFile = None,
     no_messages: NoMessages = False,
     seed: options.Seed = 0,
     *,
@@ -55,7 +57,13 @@ def priors(
     stated = ReadOptions(*form)
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
-    protocol = options.reduce_with_note(design)
+    component = _component_to_fit(design, roles.component)
+    protocol = single_component_protocol(design, component)
+    if component not in design.learning_components:
+        raise CommandError(
+            f"--component: {component} has no model, and so no priors; to let it learn, give it a "
+            "policy that does, or has_model = true"
+        )
     with files.reading(records) as content:
         if protocol_file is None and _is_prior_study(content, stated):
             from simulator.cli.prior_study import read_diaries
@@ -63,8 +71,12 @@ def priors(
 
             text = as_toml(estimate_priors(read_diaries(content, seed, stated)))
         else:
-            pilot = _read_and_describe_pilot(content, design, roles, stated, no_messages)
-            text = with_priors(_draft_text(protocol_file), protocol, fit_pilot(pilot, protocol))
+            pilot = _read_and_describe_pilot(content, design, component, roles, stated, no_messages)
+            text = with_priors(
+                Draft(_draft_text(protocol_file), design, component),
+                protocol,
+                fit_pilot(pilot, protocol),
+            )
             if not pilot.has_messages:
                 note(f"{NO_MESSAGES} The advantage and the delayed cost keep the draft's priors.")
     files.write_text(out, text)
@@ -75,7 +87,7 @@ def priors(
 def build(
     records: Records,
     out: Out,
-    protocol_file: Draft = None,
+    protocol_file: DraftFile = None,
     no_messages: NoMessages = False,
     plot: Annotated[
         Path | None, typer.Option(help="Simulated against real. Default: a .png beside --out.")
@@ -94,7 +106,8 @@ def build(
     stated = ReadOptions(*form)
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
-    protocol = options.reduce_with_note(design)
+    component = _component_to_fit(design, roles.component)
+    protocol = single_component_protocol(design, component)
     picture = plot or out.with_name(f"{out.name.removesuffix('.json')}.png")
     files.check_picture(picture)
     with files.reading(records) as content:
@@ -108,14 +121,19 @@ def build(
             return
         if compare_mlp:
             raise CommandError("--compare-mlp: it is only for a prior study in the paper's form")
-        pilot = _read_and_describe_pilot(content, design, roles, stated, no_messages)
+        pilot = _read_and_describe_pilot(content, design, component, roles, stated, no_messages)
         fit = fit_pilot(pilot, protocol, seed)
         if not pilot.has_messages:
             note(f"{NO_MESSAGES} Effects are drawn from the priors; set them with --effect.")
+        if not pilot.has_messages and component in design.learning_components:
             # A preset's priors are in units of the noise, which must be the pilot's.
-            completed = with_priors(_draft_text(protocol_file), protocol, fit)
-            protocol = single_component_protocol(check_protocol(tomllib.loads(completed)))
-        models = from_pilot(pilot, protocol, fit, seed)
+            completed = with_priors(
+                Draft(_draft_text(protocol_file), design, component), protocol, fit
+            )
+            protocol = single_component_protocol(
+                check_protocol(tomllib.loads(completed)), component
+            )
+        models = from_pilot(pilot, protocol, fit, component, seed)
     files.write_text(out, models.model_dump_json() + "\n")
     samples = real_and_simulated(pilot.diaries, models, seed)
     real = samples["real"].statistics()
@@ -180,17 +198,40 @@ def _is_prior_study(content: bytes, stated: ReadOptions) -> bool:
     )
 
 
-def _read_and_describe_pilot(
-    content: bytes, design: Protocol, roles: Roles, stated: ReadOptions, no_messages: bool
-) -> Pilot:
-    """Read a pilot, and print which of its columns and rows were used.
+def _component_to_fit(design: Protocol, asked: str | None) -> str | None:
+    """Return the design's component that the pilot is to describe.
 
-    In a table with components, it reads the one that learns unless --component names another.
+    A name that the design lacks can only pick the pilot's rows, for the design's only model.
     """
-    file = open_pilot(content, roles, stated, no_messages)
-    if not roles.component and file.component_columns(None):
-        roles = roles._replace(component=design.learning_component)
-    pilot = read_pilot(content, single_component_protocol(design), roles, stated, no_messages)
+    if asked in design.components:
+        return asked
+    if design.has_several_models:
+        design.schedule.check_component(asked)
+    if asked and design.components:
+        note(f"the protocol has no {asked}, so its rows serve for {design.learning_component}.")
+    return design.learning_component
+
+
+def _read_and_describe_pilot(
+    content: bytes,
+    design: Protocol,
+    component: str | None,
+    roles: Roles,
+    stated: ReadOptions,
+    no_messages: bool,
+) -> Pilot:
+    """Read a pilot of one component, and print which of its columns and rows were used."""
+    if component and roles.component in (None, component):
+        file = open_pilot(content, roles, stated, no_messages)
+        has_column = any(map(file.header.places, file.component_columns(component)))
+        roles = roles._replace(component=component if has_column else None)
+        whose_rows = "its rows" if has_column else "every row, since the table has no components"
+        note(f"this is for the component {component}, from {whose_rows}.")
+    protocol = single_component_protocol(design, component)
+    if design.design == "miwaves" and component != design.learning_component:
+        note(f"states of recent rewards or messages are computed from those of {component} alone.")
+    needed_states = rules_for(design, None, component).needed_states
+    pilot = read_pilot(content, protocol, needed_states, roles, stated, no_messages)
     rows_per_person = [int(rows.sum()) for rows in pilot.usable if rows.any()]
     print(long_table.columns_used(pilot.columns_by_role))
     print(long_table.rows_used(sum(rows_per_person), len(rows_per_person), pilot.left_out))

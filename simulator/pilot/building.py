@@ -22,7 +22,9 @@ _SEED = 0
 _SIGNIFICANT_DIGITS = 6
 
 
-def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit, seed: int = 0) -> Models:
+def from_pilot(
+    pilot: Pilot, protocol: Protocol, fit: PilotFit, component: str | None, seed: int
+) -> Models:
     """Return a model of each of the pilot's people: their weights, states, gaps and residuals.
 
     If the pilot had no messages, what messages do to each person is drawn from the priors.
@@ -55,7 +57,9 @@ def from_pilot(pilot: Pilot, protocol: Protocol, fit: PilotFit, seed: int = 0) -
         presence = np.where(diary.present, np.where(diary.willing, AVAILABLE, UNAVAILABLE), SILENT)
         people.append(_make_person(protocol, drawn_weights, "".join(presence), states, residuals))
     kind = _outcome_kind(protocol, pilot.diaries)
-    return Models(source=source, protocol=protocol, outcomes=kind, people=people)
+    return Models(
+        source=source, component=component, protocol=protocol, outcomes=kind, people=people
+    )
 
 
 def from_priors(protocol: Protocol) -> Models:
@@ -113,7 +117,13 @@ def _draw_uniform_values(rule: SuppliedState, count: int, rng: np.random.Generat
 
 
 def _typical_value(rule: SuppliedState, values: Array) -> float:
-    """Return a state's median, or a category's commonest value."""
+    """Return a state's median, or a category's commonest value.
+
+    A state that only other components report has no value here, and gets a category's first, or
+    the middle of its range.
+    """
+    if np.isnan(values).all():
+        return 0.0 if isinstance(rule, Category) else (rule.min + rule.max) / 2
     if isinstance(rule, Category):
         return float(np.bincount(values[np.isfinite(values)].astype(np.intp)).argmax())
     return float(np.nanmedian(values))

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from app.trial.errors import Invalid
 from app.trial.fields import Input
+from app.trial.protocol.declaring import Name
 from app.trial.protocol.new import NewProtocol
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import Category, StateRule
@@ -39,6 +40,7 @@ class Models(Input):
     """Models of people, as `rebandit-sim build` writes them and `--user-models` reads them."""
 
     source: str
+    component: Name | None = None  # None for a design without any, and in older files
     protocol: NewProtocol  # the people's weights are for this protocol's terms
     outcomes: OutcomeKind
     people: list[Person] = Field(min_length=1)

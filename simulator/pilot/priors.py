@@ -6,23 +6,21 @@ defaults at the pilot's scale, unless the draft or its preset sets them.
 """
 
 import math
-import re
 import textwrap
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import tomllib
+from typing import NamedTuple
 
 import tomlkit
 from scipy.special import stdtrit
-from tomlkit import TOMLDocument
 
 from app.bandit.empirical_bayes import MIN_NOISE_VARIANCE
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import LARGE, SMALL
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
-from app.trial.protocol.weak_priors import with_default_terms, with_terms_as_tables
 from app.trial.states.design import states_in_term
-from simulator.pilot.fitting import BLOCKS, PilotFit, Weight, model_weights
+from simulator.pilot.draft import Draft
+from simulator.pilot.fitting import PilotFit, Weight, model_weights
 
 _SD_PER_STANDARD_ERROR = 2.0  # the next trial's people are not the pilot's
 _FEW_PEOPLE = 20
@@ -40,67 +38,43 @@ class _EstimatedPrior(NamedTuple):
     differs_between_people: bool
 
 
-def check_draft(keys: Mapping[str, Any]) -> Protocol:
-    """Validate a draft: a protocol in which a term's mean and sd may be left out."""
-    if keys.get("design") == "custom":
-        keys = with_terms_as_tables(with_default_terms(keys))
-    filled = dict(keys)
-    for block in BLOCKS:
-        terms = keys.get(block)
-        if isinstance(terms, dict):
-            filled[block] = {
-                term: {"mean": 0, "sd": 1} | prior if isinstance(prior, dict) else prior
-                for term, prior in terms.items()
-            }
-    return check_protocol(filled)
-
-
-def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
+def with_priors(draft: Draft, protocol: Protocol, fit: PilotFit) -> str:
     """Return the draft's TOML with the pilot's estimates as its priors, under a heading of notes.
 
-    `protocol` is the draft, validated and reduced to the component that learns.
+    `protocol` is the draft, validated and reduced to the component that was fitted.
     """
-    document = tomlkit.parse(draft)
-    draft_keys = document.unwrap()
-    # New keys go first: at the end, they would part a table from the comment above it.
-    new_keys = tomlkit.document()
-    estimated_blocks = BLOCKS if fit.has_messages else ["baseline"]
-    tables = {block: tomlkit.table() for block in estimated_blocks}
-    _write_noise_and_scale(document, new_keys, protocol, fit)
+    _write_noise_and_scale(draft, protocol, fit)
+    blocks_to_write = ["baseline"]
+    if fit.has_messages:
+        blocks_to_write += ["advantage", "dosage"] if protocol.learns_cost else ["advantage"]
     not_estimable = []
     unclear_sign = []
     unclear_variance = []
     for position, weight in enumerate(model_weights(protocol)):
-        is_dosage = weight.block == "dosage"
-        if not (
-            weight.block in tables or (is_dosage and protocol.learns_cost and fit.has_messages)
-        ):
+        if weight.block not in blocks_to_write:
             continue
-        name = weight.name
         if fit.is_estimable[position]:
             estimate = _estimated_prior(fit, position)
             keys = estimate.keys
             remark = estimate.remark
             if weight.block != "baseline" and not estimate.differs_from_zero:
-                unclear_sign.append(name)
+                unclear_sign.append(weight.name)
             if not estimate.differs_between_people:
-                unclear_variance.append(name)
+                unclear_variance.append(weight.name)
         else:
-            keys = _weak_prior(protocol, weight, fit) | _drafted_prior(draft_keys, protocol, weight)
+            keys = _weak_prior(protocol, weight, fit) | _drafted_prior(draft, protocol, weight)
             remark = "not estimated: in the pilot it is constant, or follows from other terms"
-            not_estimable.append(name)
+            not_estimable.append(weight.name)
         entry = tomlkit.inline_table()
         entry.update({key: _rounded(value) for key, value in keys.items()})
-        if is_dosage:
-            _set_key(document if "dosage" in document else new_keys, "dosage", entry, remark)
+        if weight.block == "dosage":
+            draft.set_key("dosage", entry, remark)
         else:
-            _set_key(tables[weight.block], weight.term, entry, remark)
-    for block, table in tables.items():
-        document.pop(block, None)
-        document[block] = table
+            draft.set_term(weight.block, weight.term, entry, remark)
 
+    whose = f" of {draft.component}" if draft.component else ""
     sentences = [
-        f"Priors from a pilot of {fit.people:,} participants, by `rebandit-sim priors`.",
+        f"Priors{whose} from a pilot of {fit.people:,} participants, by `rebandit-sim priors`.",
         "A mean is the pilot's estimate, and an sd is twice its standard error.",
         *([] if fit.has_messages else [f"{NO_MESSAGES} Those priors are still the draft's."]),
         *_caveats(fit.people, not_estimable, unclear_sign, unclear_variance),
@@ -109,38 +83,31 @@ def with_priors(draft: str, protocol: Protocol, fit: PilotFit) -> str:
         textwrap.fill(sentence, 100, initial_indent="# ", subsequent_indent="#   ")
         for sentence in sentences
     )
-    sections = heading, tomlkit.dumps(new_keys).strip(), tomlkit.dumps(document).strip()
-    text = re.sub("\n{3,}", "\n\n", "\n\n".join(sections)) + "\n"
+    text = draft.text(heading)
     try:
-        check_protocol(tomlkit.parse(text).unwrap())
+        check_protocol(tomllib.loads(text))
     except Invalid as refusal:
         cause = "" if fit.has_messages else "; a pilot without messages gives only the baseline's"
         raise Invalid(refusal.code, refusal.detail + cause) from None
     return text
 
 
-def _write_noise_and_scale(
-    document: TOMLDocument, new_keys: TOMLDocument, protocol: Protocol, fit: PilotFit
-) -> None:
+def _write_noise_and_scale(draft: Draft, protocol: Protocol, fit: PilotFit) -> None:
     """Write the noise variance, and scale the defaults that go with it to the pilot's outcome.
 
-    What the draft or its preset sets is not scaled. A key that the draft lacks goes in `new_keys`.
+    What the draft or its preset sets is not scaled.
     """
     noise_variance = max(fit.noise_variance, MIN_NOISE_VARIANCE)
-    section = document if "noise_variance" in document else new_keys
-    remark = "what the terms leave unexplained"
-    _set_key(section, "noise_variance", _rounded(noise_variance), remark)
+    draft.set_key("noise_variance", _rounded(noise_variance), "what the terms leave unexplained")
     if protocol.design == "miwaves" or protocol.preset != "paper":
         return
     paper = default_protocol()
     sd_ratio = math.sqrt(noise_variance / paper.noise_variance)
-    if "first_reward_sd" not in document:
+    if "first_reward_sd" not in draft.scaled_keys:
         remark = "the default, at the pilot's scale"
-        _set_key(new_keys, "first_reward_sd", _rounded(paper.first_reward_sd * sd_ratio), remark)
-    section = document if "allocation" in document else new_keys
-    allocation = section.setdefault("allocation", tomlkit.inline_table())
-    if "b" not in allocation:
-        allocation["b"] = _rounded(max(paper.allocation.b / sd_ratio, SMALL))
+        draft.set_key("first_reward_sd", _rounded(paper.first_reward_sd * sd_ratio), remark)
+    if not draft.has_steepness:
+        draft.set_steepness(_rounded(max(paper.allocation.b / sd_ratio, SMALL)))
 
 
 def _estimated_prior(fit: PilotFit, position: int) -> _EstimatedPrior:
@@ -163,11 +130,11 @@ def _estimated_prior(fit: PilotFit, position: int) -> _EstimatedPrior:
     )
 
 
-def _drafted_prior(
-    draft_keys: Mapping[str, Any], protocol: Protocol, weight: Weight
-) -> dict[str, float]:
+def _drafted_prior(draft: Draft, protocol: Protocol, weight: Weight) -> dict[str, float]:
     """Return what the draft itself says of the prior of the term that this weight belongs to."""
-    terms = draft_keys.get(weight.block) if weight.block in BLOCKS else None
+    terms = draft.scaled_keys.get(weight.block)
+    if weight.block == "dosage":
+        return terms or {}
     if not isinstance(terms, dict):  # a list gives only the terms' names
         return {}
     matching = (prior for term, prior in terms.items() if weight.term in protocol.columns_of(term))
@@ -200,15 +167,6 @@ def _caveats(
             f"With only {people} participants, take every random_effect_variance as a rough guess."
         )
     return sentences
-
-
-def _set_key(table: Any, key: str, value: object, remark: str) -> None:
-    """Set a key of a TOML table or document, with the remark as its trailing comment."""
-    item = tomlkit.item(value)
-    item.comment(remark)
-    if key in table and isinstance(table[key], tomlkit.items.Table):
-        del table[key]
-    table[key] = item
 
 
 def _rounded(value: float) -> float:

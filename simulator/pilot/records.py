@@ -67,11 +67,17 @@ class Pilot(NamedTuple):
 
 
 def read_pilot(
-    content: bytes, protocol: Protocol, roles: Roles, stated: ReadOptions, no_messages: bool = False
+    content: bytes,
+    protocol: Protocol,
+    needed_states: Collection[str],
+    roles: Roles,
+    stated: ReadOptions,
+    no_messages: bool,
 ) -> Pilot:
     """Read a long table or an export into diaries that have every state of the protocol.
 
-    `no_messages` is the user's word that nobody got one, which settles a doubtful table.
+    Only the `needed_states` must be known at a point for it to be usable. `no_messages` is the
+    user's word that nobody got one, which settles a doubtful table.
     """
     file = open_pilot(content, roles, stated, no_messages)
     # An export calls a state `state_day` where it has a `day` of its own.
@@ -82,7 +88,7 @@ def read_pilot(
     required = [
         columns[name]
         for name, rule in protocol.state.items()
-        if isinstance(rule, SuppliedState) and rule.default is None
+        if name in needed_states and isinstance(rule, SuppliedState) and rule.default is None
     ]
     long = file.read_long(required, [*columns.values(), *_EXPORT_COLUMNS])
     column_by_state = {
@@ -102,12 +108,19 @@ def read_pilot(
         if isinstance(rule, Quantity):
             states[name] = _clip_to_range(long, column, states[name], rule, f"state.{name}")
     timing = timing_of(long, protocol.schedule)
-    computable = _computable_states(protocol, timing, column_by_state, has_messages)
+    if protocol.learns_cost and has_messages:
+        timing.require(times=False, purpose="the cost of a message depends on the points before")
+    computable = _computable_states(protocol, needed_states, timing, column_by_state, has_messages)
+    if not timing.knows_gaps:
+        long.warnings.append(
+            "It is not clear which point each row is, so they were taken to follow with no gaps. "
+            "Simulated people will then miss too few points; give --day and --time-of-day."
+        )
     diaries = list(_split_into_diaries(long, protocol, timing, states))
     if len(diaries) < 2:
         raise BadTable("a pilot needs two participants or more")
-    long.warnings += _complete_states(diaries, protocol, computable)
-    usable, left_out = _usable_points(diaries)
+    long.warnings += _complete_states(diaries, protocol, needed_states, computable)
+    usable, left_out = _usable_points(diaries, needed_states)
     return Pilot(
         diaries=diaries,
         usable=usable,
@@ -129,14 +142,16 @@ def _read_state(long: LongTable, column: str, rule: StateRule) -> Array:
 
 
 def _computable_states(
-    protocol: Protocol, timing: Timing, states_with_columns: Collection[str], has_messages: bool
+    protocol: Protocol,
+    needed_states: Collection[str],
+    timing: Timing,
+    states_with_columns: Collection[str],
+    has_messages: bool,
 ) -> set[str]:
     """Return the derived states that can be computed from what is known of the rows' times.
 
-    The table is refused if any other derived state, except a weekend, has no column.
+    The table is refused if any other derived state that is needed, except a weekend, has no column.
     """
-    if protocol.learns_cost and has_messages:
-        timing.require(times=False, purpose="the cost of a message depends on the points before")
     computable = set()
     for name, rule in protocol.state.items():
         if isinstance(rule, Weekend):
@@ -146,7 +161,7 @@ def _computable_states(
             computable.add(name)  # it is 0, whichever point a row is
         elif not isinstance(rule, SuppliedState):
             needs_time = not isinstance(rule, RecentRewards | RecentMessages)
-            if name not in states_with_columns:
+            if name in needed_states and name not in states_with_columns:
                 timing.require(needs_time, f"state.{name} depends on which point a row is")
             if timing.knows(needs_time):
                 computable.add(name)
@@ -233,7 +248,9 @@ def _arrange_by_point(
     return by_point
 
 
-def _complete_states(diaries: list[Diary], protocol: Protocol, computable: set[str]) -> list[str]:
+def _complete_states(
+    diaries: list[Diary], protocol: Protocol, needed_states: Collection[str], computable: set[str]
+) -> list[str]:
     """Give the diaries every state of the protocol, and return warnings about the derived ones."""
     unknown = set()
     differing = set()
@@ -254,11 +271,11 @@ def _complete_states(diaries: list[Diary], protocol: Protocol, computable: set[s
                 unknown.add(name)
     warnings = [
         f"There is no column {name}, and --day gives no dates, so its effect is not estimated."
-        for name in sorted(unknown)
+        for name in sorted(unknown.intersection(needed_states))
     ]
     warnings += [
         f"{name} was computed by the protocol's rule. The pilot's column of that name differs."
-        for name in sorted(differing)
+        for name in sorted(differing.intersection(needed_states))
     ]
     return warnings
 
@@ -287,14 +304,16 @@ def _facts_by_point(diary: Diary, protocol: Protocol) -> Iterator[Facts]:
         yield Facts(point.day, point.time_of_day, index, start_date, actions, rewards)
 
 
-def _usable_points(diaries: list[Diary]) -> tuple[list[Mask], dict[str, int]]:
+def _usable_points(
+    diaries: list[Diary], needed_states: Collection[str]
+) -> tuple[list[Mask], dict[str, int]]:
     """Return each diary's points that the model can be fitted to, and count the rest by cause."""
     causes_by_diary = [
         {
             "without a decision": ~diary.present,
             "not available": ~diary.randomised,
             "no outcome": np.isnan(diary.outcomes),
-            **{f"no {name}": np.isnan(values) for name, values in diary.states.items()},
+            **{f"no {name}": np.isnan(diary.states[name]) for name in needed_states},
         }
         for diary in diaries
     ]
