@@ -1,6 +1,5 @@
 """Decide a participant's coming points now, for a phone that may be offline when they come."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
@@ -20,17 +19,14 @@ from app.service.participants.stages import next_stage_day, settle_due_stages
 from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import further_history, records, traces
 from app.store.decisions.records import StoredDecision
-from app.trial.assignment.availability import DecisionRequest
+from app.trial.assignment.coming_points import REPORTS_SEARCHED, coming_points
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input, StateValue, Whole
-from app.trial.participants.plans import PlannedPoint
 from app.trial.protocol import ranges
 from app.trial.protocol.declaring import MOST_DAYS_AHEAD
 from app.trial.protocol.keys import DESIGNS
 from app.trial.records.seals import as_jsonb
 from app.trial.schedule.points import Point
-
-_REPORTS_SEARCHED = 50  # how many recent reports are searched for each state's last value
 
 
 class NewDecisionsAhead(Input):
@@ -60,7 +56,7 @@ def decide_ahead(
         participant = settle_due_stages(runtime, db, participant, asked_day=today)
         assumed, notes = _assumed_report(db, participant, new)
         plans = Plans(runtime, db, participant)
-        points = list(_coming_points(db, participant, new.days))
+        points = _coming_points(db, participant, new.days)
         if (stage_day := next_stage_day(participant)) and stage_day <= today + new.days:
             points = [point for point in points if point.day < stage_day]
             notes.append(f"Nothing from day {stage_day} on is decided until that day has begun.")
@@ -95,33 +91,20 @@ def _decide_points(
 
     The decisions are stored, and returned by index.
     """
-    history = participant.history
-    planner = plans.planner
     study = participant.study
     report = study.protocol.read_report(assumed)
     decisions = {}
     recalled = set()
-    first_plans = {point: planner.first_plan(point) for point in points}
-    in_time_order = sorted(
-        points, key=lambda point: history.order_of(point.index, first_plans[point].moment)
-    )
-    for point in in_time_order:
-        plan = first_plans[point]
-        asking = DecisionRequest(point, participant.now, at=plan.at, origin="ahead")
+    for asking in plans.requests_for(points):
+        point = asking.point
         if (point.day, point.component) not in recalled:
             recall_further_history(db, participant, asking)
             recalled.add((point.day, point.component))
         decision = new_decision(db, participant, asking, report, assumed)
         decisions[point.index] = decision
-        planned = PlannedPoint(
-            decision.action, decision.available, study.protocol_version, plan, decision.stages or ()
-        )
-        earlier = history.before(point.index, plan.moment, participant.now)
-        plan = planner.with_caps(point, planned, earlier)
         probability = decision.probability if decision.available else None
-        history.add_decision(point, asking.moment, decision.action, probability)
-        history.set_plan(point.index, planned)
-        plans.change(point.index, plan, decision.sequence)
+        stages = decision.stages or ()
+        plans.add_drawn(asking, decision.action, probability, stages, decision.sequence)
     records.add_decisions(db, study.seed, list(decisions.values()))
     plans.review()
     plans.save()
@@ -146,7 +129,7 @@ def _assumed_report(
     """
     protocol = participant.study.protocol
     notes = []
-    reports = [*further_history.last_reports(db, participant.key, _REPORTS_SEARCHED)]
+    reports = [*further_history.last_reports(db, participant.key, REPORTS_SEARCHED)]
     if new.state:
         if protocol.design != "custom":
             raise Invalid("invalid_input", "state: this design takes it from the last report")
@@ -156,31 +139,15 @@ def _assumed_report(
     return as_jsonb(DESIGNS[protocol.design].assumed(reports, protocol.reported_states)), notes
 
 
-def _coming_points(db: Connection, participant: LockedParticipant, days: int) -> Iterator[Point]:
-    """Yield the scheduled points of the next `days` days that can still be decided ahead.
-
-    The days count from the first point that is neither past nor reported. Events are left out.
-    """
-    calendar = participant.calendar
-    now = participant.now
-    schedule = participant.study.protocol.schedule_in(participant.row.arm).due
-    today = calendar.day_at(now)
+def _coming_points(db: Connection, participant: LockedParticipant, days: int) -> list[Point]:
+    """Return the points of the next `days` days that can still be decided ahead."""
+    schedule = participant.study.protocol.schedule_in(participant.row.arm)
     last_reported = traces.last_reported(db, participant.key)
-    end_index = None
-    first_open = max(today, participant.in_force.last_closed_day(now) + 1)
-    for index in schedule.on_days(first_open, min(today + days, schedule.days)):
-        point = schedule.point(index)
-        if point.component in schedule.triggered:
-            continue
-        at = calendar.notification_time(point)
-        if index <= last_reported.get(point.component, 0) or (at and at < now):
-            continue
-        end_index = end_index or index + days * schedule.slots_per_day
-        if index >= end_index:
-            return
-        if schedule.is_scheduled(index, calendar.start_date) and calendar.has_consent(point.day):
-            _check_has_time(participant, point, at)
-            yield point
+    in_force = participant.in_force
+    points = list(coming_points(schedule, in_force, participant.now, days, last_reported))
+    for point in points:
+        _check_has_time(participant, point, in_force.calendar.notification_time(point))
+    return points
 
 
 def _notes_on_times(participant: LockedParticipant, points: list[Point]) -> list[str]:

@@ -26,8 +26,5 @@ def confirm(
     plans = Plans(runtime, db, participant)
     plan = participant.history.plans[point.index].plan
     stop_then = plans.stop_at(at) if at and plan.at is None else None
-    contact = Contact(at, available, stop_then)
-    plans.change(point.index, plans.planner.after_contact(point, contact))
-    plans.pass_those_before(point.index, at)
-    plans.review(caused_by=point.index)
+    plans.confirm(point, Contact(at, available, stop_then))
     plans.save()

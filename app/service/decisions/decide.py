@@ -129,8 +129,7 @@ def _update_plans(
     """Settle the points decided ahead before this one, and cancel later ones that it rules out."""
     participant.history.add_decision(asking.point, asking.moment, action, None)
     plans = Plans(runtime, db, participant)
-    if plans.pass_those_before(asking.point.index, asking.at) or action:
-        plans.review(caused_by=asking.point.index)
+    if plans.heed_decision(asking, action):
         plans.save()
 
 

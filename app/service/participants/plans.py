@@ -16,24 +16,22 @@ from app.service.runtime import Runtime
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Entry
 from app.store.decisions import plans
-from app.store.decisions.plans import NewPlan
+from app.trial.assignment.plan_book import PlanBook
 from app.trial.assignment.planning import Planner
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import Settings, StudySettings, with_values
 from app.trial.participants.pacing import FORECAST_DAYS
-from app.trial.participants.plans import Plan
 from app.trial.participants.stops import SettingsInForce
 
 
-class Plans:
+class Plans(PlanBook):
     """A locked participant's plans. `save` stores the changes that were made to them."""
 
     def __init__(self, runtime: Runtime, db: Connection, participant: LockedParticipant) -> None:
         self._runtime = runtime
         self._db = db
         self._participant = participant
-        self._unsaved: list[NewPlan] = []
-        self.planner = self._planner(participant.row.study, participant.now)
+        super().__init__(self._planner(participant.row.study, participant.now))
 
     def recall(self, point: int = 0) -> None:
         """Load into the history the plans and messages that the coming points, and `point`, need.
@@ -59,32 +57,11 @@ class Plans:
         if changes:
             self._catch_up(changes)
 
-    def change(self, index: int, plan: Plan, last_sequence: int | None = None) -> None:
-        """Give a point a new plan as of now. `save` stores it.
-
-        `last_sequence` is the record that it follows, if not the latest that is stored.
-        """
-        self._change(NewPlan(index, plan, self._participant.now, last_sequence))
-
-    def pass_those_before(self, index: int, at: datetime | None) -> bool:
-        """Settle the coming points before the one that the phone names; return True if any."""
-        passed = list(self.planner.passed_by(index, at))
-        for earlier, plan in passed:
-            self.change(earlier, plan)
-        return bool(passed)
-
-    def review(self, caused_by: int | None = None) -> list[int]:
-        """Examine the coming points anew, and return the indices of those that this cancelled.
-
-        `caused_by` is the point whose message or request led to the review.
-        """
-        return self._review(self.planner, caused_by)
-
     def save(self) -> None:
         """Store the changed plans. Call this after the transaction's other records are stored."""
         participant = self._participant
-        changed = self._unsaved
-        self._unsaved = []
+        changed = self.changes
+        self.changes = []
         planned = participant.history.plans.values()
         has_coming = any(point.plan.is_to_come(participant.now) for point in planned)
         seed = participant.study.seed
@@ -120,26 +97,8 @@ class Plans:
         participant = self._participant
         for done, change in enumerate(changes, start=1):
             settings = _settings_before(participant.row.study, changes[done:])
-            self._review(self._planner(settings, change.changed_at or participant.now))
+            self.review(planner=self._planner(settings, change.changed_at or participant.now))
         self.save()
-
-    def _review(self, planner: Planner, caused_by: int | None = None) -> list[int]:
-        """Apply the plans that the planner changes, and return the newly cancelled indices."""
-        cancelled = []
-        planned = self._participant.history.plans
-        for index, plan in list(planner.review()):
-            is_newly_cancelled = plan.is_cancelled and not planned[index].plan.is_cancelled
-            if is_newly_cancelled:
-                cancelled.append(index)
-            cause = caused_by if is_newly_cancelled else None
-            self._change(NewPlan(index, plan, planner.now, caused_by=cause))
-        return sorted(cancelled)
-
-    def _change(self, new: NewPlan) -> None:
-        """Put a new plan into the participant's history, and keep it for `save`."""
-        history = self._participant.history
-        history.set_plan(new.point_index, history.plans[new.point_index]._replace(plan=new.plan))
-        self._unsaved.append(new)
 
     def _planner(self, study: StudySettings, now: datetime) -> Planner:
         """Return a planner for the participant, under these settings of the study at this time."""

@@ -15,7 +15,7 @@ from app.service.runtime import Runtime
 from app.store import allocations, attributes, participants
 from app.store.allocations import Allocation
 from app.store.decisions import further_history
-from app.trial.assignment.arms import drawn_basis, stratum_values
+from app.trial.assignment.arms import drawn_basis, stage_stratum_values
 from app.trial.assignment.qualifying import Known, day_of_draw, has_begun_for, why_not_qualified
 
 
@@ -76,7 +76,7 @@ def settle_stage(
     )
     if cause is None:
         at_enrolment = attributes.of_version(db, participant.key, 1)
-        values = [row.arm or "", *stratum_values(study.protocol, at_enrolment)]
+        values = stage_stratum_values(study.protocol, row.arm, at_enrolment)
         seat = seating.next_seat(values, row.settings.excluded)
         allocation = replace(allocation, basis=drawn_basis(row.settings.excluded), **seat._asdict())
     stages = allocations.add_stage(db, study.seed, allocation)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple
 
 from pydantic_core import to_json
 from sqlalchemy import Connection, select, text, update
@@ -12,7 +11,7 @@ from app.postgres.binary import as_text
 from app.store.decisions.records import TimedRecord
 from app.store.participants import ParticipantKey
 from app.store.tables import participants
-from app.trial.participants.plans import Plan, PlannedPoint, Stage
+from app.trial.participants.plans import NewPlan, Plan, PlannedPoint, Stage
 from app.trial.records import seals
 from app.trial.schedule.calendar import offset_of, with_offset
 
@@ -71,16 +70,6 @@ class StoredPlan(TimedRecord):
         """The plan alone, with its notification time on the participant's clock."""
         stored = {name: getattr(self, name) for name in Plan._fields}
         return Plan(**stored)._replace(at=self.local_at)
-
-
-class NewPlan(NamedTuple):
-    """A plan for one point that is yet to be stored."""
-
-    point_index: int
-    plan: Plan
-    changed_at: datetime
-    last_sequence: int | None = None  # by default, the sequence of the latest stored record
-    caused_by: int | None = None  # the point whose message cancelled this one
 
 
 def add(

@@ -46,6 +46,11 @@ def stratum_values(protocol: Protocol, attributes: State) -> list[str]:
     return [str(rules[name].as_used(attributes.get(name))) for name in protocol.stratify_by]
 
 
+def stage_stratum_values(protocol: Protocol, first_arm: str | None, attributes: State) -> list[str]:
+    """Return what a stage's draws are balanced within: the first arm, and the enrolment's stratum."""
+    return [first_arm or "", *stratum_values(protocol, attributes)]
+
+
 def defaulted_strata(protocol: Protocol, attributes: State) -> dict[str, str]:
     """Return the default of each attribute in `stratify_by` for which there is no known value."""
     used = zip(protocol.stratify_by, stratum_values(protocol, attributes), strict=True)

@@ -1,6 +1,6 @@
 """Whether a point is randomised, and if not, why."""
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal, NamedTuple
 
 from app.trial.assignment.caps import CAPS
@@ -117,10 +117,32 @@ def unavailable_reason_for(
     if lost_or_stale:
         return lost_or_stale
     in_force.check_not_closed(point.day, request.now)
-    if not rules.schedule.is_scheduled(point.index, participant.start_date):
-        return "not_scheduled"
     if request.is_ahead:
-        return None
-    if not request.available:
-        return "requested"
-    return in_force.stop_of(point, request.now) or rules.cap_reached(history, point, request.moment)
+        return reason_by_schedule(rules, point, participant.start_date)
+    stop = in_force.stop_of(point, request.now)
+    return reason_when_asked(rules, history, point, request.moment, request.available, stop)
+
+
+def reason_by_schedule(rules: Rules, point: Point, start_date: date) -> str | None:
+    """Return "not_scheduled" if the participant's arm has no such point on that day."""
+    return None if rules.schedule.is_scheduled(point.index, start_date) else "not_scheduled"
+
+
+def reason_when_asked(
+    rules: Rules,
+    history: History,
+    point: Point,
+    moment: datetime,
+    is_willing: bool,
+    stop: str | None = None,
+) -> str | None:
+    """Return why a point that a phone asks for in good time is not randomised, or None if it is.
+
+    `is_willing` is the request's `available`, and `stop` is the one that covers the point.
+    """
+    return (
+        reason_by_schedule(rules, point, history.start_date)
+        or (None if is_willing else "requested")
+        or stop
+        or rules.cap_reached(history, point, moment)
+    )

@@ -64,3 +64,13 @@ class PlannedPoint(NamedTuple):
     protocol_version: int
     plan: Plan
     stages: Collection[str] = ()  # those in which the participant had been drawn by then
+
+
+class NewPlan(NamedTuple):
+    """A change to one point's plan."""
+
+    point_index: int
+    plan: Plan
+    changed_at: datetime
+    last_sequence: int | None = None  # by default, the sequence of the latest stored record
+    caused_by: int | None = None  # the point whose message cancelled this one
