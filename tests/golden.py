@@ -22,12 +22,9 @@ def in_state(state):
 
 
 def _history(rows):
-    features = np.array(
-        [
-            MODEL.features(MODEL.terms_of(in_state(r["state"])), 0, r["action"], r["probability"])
-            for r in rows
-        ]
-    )
+    terms = MODEL.terms_of([in_state(row["state"]) for row in rows])
+    actions, probabilities = ([row[name] for row in rows] for name in ("action", "probability"))
+    features = MODEL.features(terms, actions, probabilities)
     return features, np.array([row["engineered_reward"] for row in rows])
 
 

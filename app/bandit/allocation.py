@@ -4,7 +4,7 @@ A simulation passes many cases at once, the service one. No result depends on th
 """
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -21,59 +21,52 @@ _LOGISTIC_WEIGHTS = _STEP * expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
 
 _ROUNDING = 1e-9  # a variance that is negative by less than this counts as 0
 
-Moments = tuple[float, float]  # a mean and a variance
+
+class Moments(NamedTuple):
+    """The mean and the variance of each of several Gaussian variables."""
+
+    means: Array
+    variances: Array
 
 
-def advantages(features: Array, mean: Array, covariance: Array) -> list[Moments]:
+def advantages(features: Array, mean: Array, covariance: Array) -> Moments:
     """Return the mean and variance of featuresᵀ·weights, for each row of features.
 
     The weights' mean and covariance are shared, or stacked by row. A variance that is truly
     negative stays so.
     """
     # BLAS rounds by memory layout, and stored weights must give the bits that computed ones give.
-    mean, covariance = np.ascontiguousarray(mean), np.ascontiguousarray(covariance)
+    features, mean, covariance = map(np.ascontiguousarray, (features, mean, covariance))
     with np.errstate(all="ignore"):
-        means = np.vecdot(features, mean).tolist()
-        variances = np.vecdot(features, np.matvec(covariance, features)).tolist()
-    return [
-        (row_mean, 0.0 if -_ROUNDING < variance < 0.0 else variance)
-        for row_mean, variance in zip(means, variances, strict=True)
-    ]
+        means = np.vecdot(features, mean)
+        variances = np.vecdot(features, np.matvec(covariance, features))
+    variances[(variances > -_ROUNDING) & (variances < 0.0)] = 0.0
+    return Moments(means, variances)
 
 
 def probabilities(
-    cases: Sequence[Moments],
-    *,
-    lower: float,
-    upper: float,
-    b: float,
-    c: float,
-    uncertainty: float = 1.0,
-) -> list[float]:
-    """Return the probability of acting for each (mean, variance) of the advantage.
+    advantage: Moments, *, lower: float, upper: float, b: float, c: float, uncertainty: float = 1.0
+) -> Array:
+    """Return the probability of acting for each mean and variance of the advantage.
 
     It is E[lower + (upper − lower) / (1 + c·exp(−b·X))] for X ~ N(mean, uncertainty·variance), and
     NaN where that is no Gaussian.
     """
-    # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables keeps
-    # the integrand smooth at the fixed step, however steep the curve or wide Y.
-    narrow: dict[int, tuple[float, float]] = {}
-    wide: dict[int, tuple[float, float]] = {}
-    for index, (mean, variance) in enumerate(cases):
-        if math.isfinite(mean) and 0.0 <= variance < math.inf:
-            centre = b * mean - math.log(c)
-            spread = b * math.sqrt(uncertainty * variance)
-            group = narrow if spread <= 1.0 else wide
-            group[index] = centre, spread
-    results = [math.nan] * len(cases)
-    over_narrow = _over_normal if uncertainty else _at_centre
-    for group, integral in ((narrow, over_narrow), (wide, _over_logistic)):
-        if group:
-            rows = np.array(list(group.values()))
-            shares = integral(rows[:, :1], rows[:, 1:]).tolist()
-            for index, share in zip(group, shares, strict=True):
-                results[index] = min(lower + (upper - lower) * share, upper)
-    return results
+    means, variances = advantage
+    is_gaussian = np.isfinite(means) & np.isfinite(variances) & (variances >= 0.0)
+    shares = np.full(len(means), math.nan)
+    with np.errstate(all="ignore"):
+        centres = b * means - math.log(c)
+        spreads = b * np.sqrt(uncertainty * variances)
+        # E[sigmoid(Y)] is P(logistic < Y). Integrating over the narrower of the two variables keeps
+        # the integrand smooth at the fixed step, however steep the curve or wide Y.
+        is_narrow = spreads <= 1.0
+        over_narrow = _over_normal if uncertainty else _at_centre
+        for group, integral in ((is_narrow, over_narrow), (~is_narrow, _over_logistic)):
+            (rows,) = np.nonzero(group & is_gaussian)
+            if len(rows):
+                shares[rows] = integral(centres[rows, np.newaxis], spreads[rows, np.newaxis])
+    return np.asarray(np.minimum(lower + (upper - lower) * shares, upper))
 
 
 def _at_centre(centre: Array, spread: Array) -> Array:

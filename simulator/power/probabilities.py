@@ -143,9 +143,7 @@ def _send_probability(
     if keys.warm_up and day <= keys.warm_up.days:
         return keys.warm_up.probability
     if pacing:
-        chance = rules.policy.probabilities(keys, Belief(), [], [pacing])[0]
-        if chance:
-            return chance.probability
+        return rules.policy.probabilities(keys, Belief(), None, [pacing]).values[0]
     if keys.learns_sending and learned_probability is not None:
         return learned_probability
     return keys.fixed_probability

@@ -7,8 +7,13 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import expit
 
-from app.bandit.allocation import advantages, probabilities
+from app.bandit import allocation
+from app.bandit.allocation import Moments, advantages
 from tests.golden import CURVE, GOLDEN
+
+
+def probabilities(cases, **curve):
+    return allocation.probabilities(Moments(*np.array(cases, float).T), **curve)
 
 
 def test_matches_golden():
@@ -49,4 +54,6 @@ def test_what_is_no_gaussian_has_no_probability(moments):
 def test_only_rounding_error_is_forgiven_in_a_variance():
     variances = np.array([[[-1e-17]], [[-0.5]]])
 
-    assert advantages(np.ones((2, 1)), np.ones(1), variances) == [(1, 0), (1, -0.5)]
+    found = advantages(np.ones((2, 1)), np.ones(1), variances)
+
+    assert (found.means.tolist(), found.variances.tolist()) == ([1, 1], [0, -0.5])

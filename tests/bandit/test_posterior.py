@@ -31,9 +31,9 @@ def test_matches_golden(case):
     for name, expected in case["participants"].items():
         assert_close(beliefs[name].mean, expected["mean"])
         for row in expected["advantages"]:
-            features = MODEL.terms_of(in_state(row["state"])).net_advantage
-            moments = advantages(features[np.newaxis], *MODEL.advantage_part(beliefs[name]))
-            assert_close(moments, [(row["mean"], row["variance"])])
+            features = MODEL.terms_of([in_state(row["state"])]).net_advantage
+            moments = advantages(features, *MODEL.advantage_part(beliefs[name]))
+            assert_close(moments, [[row["mean"]], [row["variance"]]])
             assert_close(probabilities(moments, **CURVE), [row["probability"]])
 
 

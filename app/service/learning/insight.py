@@ -78,9 +78,8 @@ def insight(runtime: Runtime, study: Study) -> Insight:
     states, situations = _typical_states(study.rules.keys)
     # Each row combines the weights into a message's net effect in one state.
     directions = np.zeros((len(situations), model.size))
-    directions[:, model.advantage_weights] = [
-        model.terms_of(situation).net_advantage for situation in situations
-    ]
+    terms = model.terms_of(situations)
+    directions[:, model.advantage_weights] = terms.net_advantage
     average = directions.mean(axis=0)
     with runtime.requests.connect() as db:
         latest = policies.latest(db, study.id)
@@ -90,7 +89,7 @@ def insight(runtime: Runtime, study: Study) -> Insight:
         people = posteriors.sample(db, study.id, latest.version, sample_size)
         spread_along = _spread_estimator(model, latest, people)
         fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
-    exposure = np.array(model.terms_of(situations[0]).exposure or ())
+    exposure = np.array(() if terms.exposure is None else terms.exposure[0])
     delayed = {policy.version: _delayed_effect(policy, exposure) for policy in versions}
     effects = []
     for state, direction in zip(states, directions, strict=True):

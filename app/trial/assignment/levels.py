@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from typing_extensions import TypedDict
 
-from app.trial.learning.reward_model import RewardModel, Terms
+from app.trial.learning.reward_model import RewardModel
 from app.trial.protocol.factors import Factor
 
 # The name under which the key `messages` is drawn as a factor. No user's name has a colon.
@@ -58,7 +58,7 @@ def by_shares(factors: Mapping[str, Factor]) -> dict[str, LevelProbabilities]:
 def as_learned(
     factors: Mapping[str, Factor],
     model: RewardModel,
-    terms: Terms,
+    moderators: Mapping[str, list[float]],
     means: list[float],
     sigma: float,
 ) -> dict[str, LevelProbabilities] | None:
@@ -70,7 +70,7 @@ def as_learned(
     by_factor = by_shares(factors)
     for name, factor in factors.items():
         if factor.learned:
-            deviations = model.levels.deviations(name, terms.moderators[name], means)
+            deviations = model.levels.deviations(name, moderators[name], means)
             if not all(map(math.isfinite, deviations.values())):
                 return None
             not_retired = {level: deviations[level] for level in factor.normalised_shares}

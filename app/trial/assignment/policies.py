@@ -1,24 +1,24 @@
 """Policies: each turns situations into probabilities of a message, with what explains them."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from app.bandit import allocation
 from app.trial.learning.beliefs import Belief
-from app.trial.learning.reward_model import Terms
+from app.trial.learning.terms import Terms
 from app.trial.participants.pacing import Pacing
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 
 
-class ExplainedProbability(NamedTuple):
-    """The probability of a message, with the numbers that the policy worked it out from."""
+class Explanation(NamedTuple):
+    """The numbers that a policy worked a probability out from, named as they are stored."""
 
-    probability: float
     advantage_mean: float | None = None  # net of the delayed effect, where that is learned
     advantage_variance: float | None = None
     delayed_effect: float | None = None  # the part of the mean that falls on later points
@@ -26,17 +26,26 @@ class ExplainedProbability(NamedTuple):
     budget: Pacing | None = None
 
 
-Pacings = Sequence[Pacing | None]
+class Probabilities(NamedTuple):
+    """What a policy gives for several situations."""
+
+    values: list[float]  # of a message; NaN where the policy fails
+    explaining: Mapping[str, Sequence[Any]] = MappingProxyType({})  # by field of `Explanation`
+
+    def explanation(self, row: int) -> Explanation:
+        """Return the numbers behind one situation's probability."""
+        return Explanation(**{name: values[row] for name, values in self.explaining.items()})
+
+
+Pacings = Sequence[Pacing | None]  # one for each situation
 
 
 class Policy(NamedTuple):
     """A rule that gives the probability of a message, as three functions of the keys in force."""
 
-    # Gives a probability for each situation, or None where it fails. It takes many situations at
-    # once, since that is many times quicker.
-    probabilities: Callable[
-        [ResolvedKeys, Belief, Sequence[Terms], Pacings], Sequence[ExplainedProbability | None]
-    ]
+    # Gives each situation's probability. It takes many at once, since that is many times quicker.
+    # Only a policy that learns is given terms.
+    probabilities: Callable[[ResolvedKeys, Belief, Terms | None, Pacings], Probabilities]
     # Gives the lowest and the highest probability that the policy can give.
     bounds: Callable[[ResolvedKeys], tuple[float, float]]
     # Gives the words that lead up to a decision's probability, on its page in the console.
@@ -44,23 +53,24 @@ class Policy(NamedTuple):
 
 
 def _fixed_probabilities(
-    keys: ResolvedKeys, _belief: Belief, terms: Sequence[Terms], _pacings: Pacings
-) -> list[ExplainedProbability | None]:
+    keys: ResolvedKeys, _belief: Belief, _terms: Terms | None, pacings: Pacings
+) -> Probabilities:
     """Return the protocol's fixed probability for each situation."""
-    return [ExplainedProbability(keys.fixed_probability)] * len(terms)
+    return Probabilities([keys.fixed_probability] * len(pacings))
 
 
 def _budget_probabilities(
-    keys: ResolvedKeys, _belief: Belief, _terms: Sequence[Terms], pacings: Pacings
-) -> list[ExplainedProbability | None]:
+    keys: ResolvedKeys, _belief: Belief, _terms: Terms | None, pacings: Pacings
+) -> Probabilities:
     """Share what is left of each day's budget equally between this point and those to come."""
     budget = _budget_of(keys)
 
-    def equal_share(pacing: Pacing) -> ExplainedProbability:
+    def equal_share(pacing: Pacing) -> float:
         share = (budget.messages_per_day - pacing["spent"]) / (1 + pacing["points_left"])
-        return ExplainedProbability(min(max(share, budget.lower), budget.upper), budget=pacing)
+        return min(max(share, budget.lower), budget.upper)
 
-    return [equal_share(pacing) if pacing else None for pacing in pacings]
+    shares = [equal_share(pacing) if pacing else math.nan for pacing in pacings]
+    return Probabilities(shares, {"budget": pacings})
 
 
 def _budget_of(keys: ResolvedKeys) -> Budget:
@@ -70,38 +80,32 @@ def _budget_of(keys: ResolvedKeys) -> Budget:
 
 
 def _learned_probabilities(
-    keys: ResolvedKeys, belief: Belief, terms: Sequence[Terms], _pacings: Pacings
-) -> list[ExplainedProbability | None]:
+    keys: ResolvedKeys, belief: Belief, terms: Terms | None, pacings: Pacings
+) -> Probabilities:
     """Pass the posterior of each situation's net advantage through the allocation curve.
 
-    A situation gets None if the belief could not be read, or gives it no finite probability.
+    It fails where the belief could not be read, or gives no finite probability.
     """
-    if belief.advantage is None or (keys.wear and belief.costs is None):
-        return [None] * len(terms)
-    features = np.array([situation.net_advantage for situation in terms])
-    advantages = allocation.advantages(features, *belief.advantage)
-    delayed_effects = [None] * len(terms)
-    wear_effects = [None] * len(terms)
+    if terms is None or belief.advantage is None or (keys.wear and belief.costs is None):
+        return Probabilities([math.nan] * len(pacings))
+    means, variances = allocation.advantages(terms.net_advantage, *belief.advantage)
+    parts = {}
     if keys.learns_cost:
         with np.errstate(all="ignore"):
-            delayed = belief.advantage.mean[..., -1] * features[:, -1]  # δ is the last weight
-            if belief.costs:
-                exposure = np.array([situation.exposure for situation in terms])
-                later_moments = np.array(allocation.advantages(exposure, *belief.costs))
-                advantages = (advantages + later_moments).tolist()
-                delayed = delayed + later_moments[:, 0]
-                wear_effects = (belief.costs.mean[-1] * exposure[:, -1]).tolist()
-        delayed_effects = delayed.tolist()
+            delta = belief.advantage.mean[..., -1]  # δ is the last weight
+            parts["delayed_effect"] = delta * terms.net_advantage[:, -1]
+            if belief.costs and terms.exposure is not None:
+                later = allocation.advantages(terms.exposure, *belief.costs)
+                means = means + later.means
+                variances = variances + later.variances
+                parts["delayed_effect"] += later.means
+                parts["wear_effect"] = belief.costs.mean[-1] * terms.exposure[:, -1]
     curve = vars(keys.curve(belief.noise_variance)).copy()
     del curve["follows_noise"]  # `keys.curve` has already applied it to b
-    probabilities = allocation.probabilities(advantages, **curve)
-    rows = zip(probabilities, advantages, delayed_effects, wear_effects, strict=True)
-    return [
-        None
-        if math.isnan(probability)
-        else ExplainedProbability(probability, mean, variance, delayed_effect, wear_effect)
-        for probability, (mean, variance), delayed_effect, wear_effect in rows
-    ]
+    probabilities = allocation.probabilities(allocation.Moments(means, variances), **curve)
+    parts |= {"advantage_mean": means, "advantage_variance": variances}
+    explaining = {name: values.tolist() for name, values in parts.items()}
+    return Probabilities(probabilities.tolist(), explaining)
 
 
 def _curve_in_words(keys: ResolvedKeys, _protocol: Protocol) -> str:

@@ -8,10 +8,10 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from app.trial.assignment.caps import CAPS
-from app.trial.assignment.levels import MESSAGE_KIND_FACTOR, Drawn
+from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
 from app.trial.assignment.policies import POLICIES, Policy
-from app.trial.learning.reward_model import RewardModel, Terms
-from app.trial.participants.history import History, Situation
+from app.trial.learning.reward_model import RewardModel
+from app.trial.participants.history import History
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
@@ -99,24 +99,6 @@ class Rules:
             if CAPS[cap.name].forbids(cap.value, cap.counted, history, point, moment):
                 return cap.name
         return None
-
-    def features(
-        self,
-        terms: Terms,
-        situation: Situation,
-        action: int,
-        probability: float,
-        drawn: Mapping[str, Drawn],
-    ) -> tuple[list[float], list[float] | None]:
-        """Return a decision's features for the reward model, and those for the carryover model.
-
-        They are empty if the model does not learn from it, and an update then passes over it.
-        """
-        if not self.teaches:
-            return [], None
-        levels_sent = {name: {draw["level"]: 1.0} for name, draw in drawn.items()}
-        features = self.model.features(terms, situation.dosage, action, probability, levels_sent)
-        return features, self.model.carryover_features(situation, action)
 
 
 def rules_for(

@@ -13,7 +13,7 @@ from scipy.special import expit
 from app.bandit import posterior
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics
 from app.bandit.posterior import Evidence
-from app.trial.participants.history import Situation
+from app.trial.learning.terms import Dosages
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Wear
 
@@ -68,21 +68,20 @@ class Carryover(NamedTuple):
         )
 
 
-def features(wear: Wear, situation: Situation, action: int) -> list[float]:
-    """Return a decision's row in this regression, in the order of `TERMS`."""
-    slow = situation.slow_dosage or 0.0
-    time = (situation.point - 1) / wear.window
-    return [1.0, float(action), time, situation.dosage, slow, action * slow]
+def features(wear: Wear, dosages: Dosages, actions: Array) -> Array:
+    """Return each decision's row in this regression, in the order of `TERMS`."""
+    slow = dosages.slow_dosage
+    time = (dosages.point - 1) / wear.window
+    return np.array([np.ones(len(actions)), actions, time, dosages.dosage, slow, actions * slow]).T
 
 
-def exposure(wear: Wear, situation: Situation) -> list[float]:
+def exposure(wear: Wear, dosages: Dosages) -> Array:
     """Return what a message now adds to the three dosage terms, summed over the points left.
 
-    The last is multiplied by the protocol's `caution`.
+    There is a row for each situation. The last term is multiplied by the protocol's `caution`.
     """
-    slow = situation.future_slow_dosage
-    rate = situation.send_rate or 0.0
-    return [situation.future_dosage, slow, slow * rate * wear.caution]
+    slow = dosages.future_slow_dosage
+    return np.array([dosages.future_dosage, slow, slow * dosages.send_rate * wear.caution]).T
 
 
 def evidence(data: Statistics, noise_variance: float) -> Evidence:

@@ -6,8 +6,10 @@ K levels k. So the advantage's own weights describe the average level.
 
 import math
 from collections.abc import Mapping
+from itertools import islice
 from typing import NamedTuple
 
+from app.bandit.model import Array
 from app.trial.protocol.declaring import SMALL
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.resolved import ResolvedKeys
@@ -39,6 +41,15 @@ class LevelWeights:
             for level in block.levels:
                 for column in block.columns:
                     self.priors[f"level.{name}:{level}:{column}"] = _prior(keys, factor, column)
+
+    def by_factor(self, values: Array) -> list[dict[str, list[float]]]:
+        """Split each row of all blocks' columns by factor. Without blocks, there are no rows."""
+        if not self.blocks:
+            return []
+        return [
+            {name: list(islice(row, len(block.columns))) for name, block in self.blocks.items()}
+            for row in map(iter, values.tolist())
+        ]
 
     def features(self, moderators: Mapping[str, list[float]], mixes: Mixes) -> list[float]:
         """Return the features of all the level weights, for a message with this mix of levels.

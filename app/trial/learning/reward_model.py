@@ -1,9 +1,7 @@
 """A protocol as arrays: the weights' names and priors, and the features of a situation."""
 
 import math
-from collections.abc import Mapping
-from functools import lru_cache
-from itertools import chain
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple, SupportsFloat
 
@@ -15,16 +13,15 @@ from app.bandit.posterior import Evidence
 from app.trial.learning import carryover
 from app.trial.learning.carryover import Carryover
 from app.trial.learning.levels import LevelWeights, Mixes
+from app.trial.learning.terms import TermProducts, Terms, split_situations
 from app.trial.participants.history import Situation
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
-from app.trial.states.design import states_in_term
 
 # The names of two weights.
 _DOSAGE = "delta.dosage"
 _WEAR = "delta.message:slow_dosage"
-_STATES_KEPT = 256  # how many states' terms are cached
 _Z95 = float(ndtri(0.975))
 
 
@@ -40,21 +37,6 @@ class Estimate(NamedTuple):
         """Return the estimate from a normal posterior with this mean and variance."""
         margin = _Z95 * max(float(variance), 0.0) ** 0.5
         return cls(float(mean), float(mean) - margin, float(mean) + margin)
-
-
-class Terms(NamedTuple):
-    """The values of the model's terms in one situation."""
-
-    baseline: list[float]  # g
-    advantage: list[float]  # f
-    net_advantage: Array  # its product with the advantage weights is a message's net effect
-    known: bool  # False where an unavailable point lacks a state that a term needs
-    slow_dosage: float | None = None
-    exposure: list[float] | None = (
-        None  # its product with the carryover's costs is the later effect
-    )
-    # By learned factor, a 1 for the intercept and then its moderators' values.
-    moderators: Mapping[str, list[float]] = MappingProxyType({})
 
 
 class RewardModel:
@@ -76,9 +58,10 @@ class RewardModel:
         self.personalised = keys.personalises
         self._learns_cost = keys.learns_cost
         self._centred = keys.action_centering
-        self._cached_terms = lru_cache(_STATES_KEPT)(self._terms_of_state)
         self._baseline = keys.priors("baseline")
         self._advantage = keys.priors("advantage")
+        moderators = (column for block in self.levels.blocks.values() for column in block.columns)
+        self._products = TermProducts(keys, [*self._baseline, *self._advantage, *moderators])
 
         priors = self._priors_by_weight()
         self.terms = list(priors)  # the weights' names
@@ -124,53 +107,67 @@ class RewardModel:
             priors[_DOSAGE] = keys.dosage
         return priors
 
-    def terms_of(self, situation: Situation) -> Terms:
-        """Return the values of the model's terms in a situation."""
-        terms = self._cached_terms(situation.future_dosage, **situation.state)
+    def terms_of(self, situations: Sequence[Situation]) -> Terms:
+        """Return the values of the model's terms in these situations."""
+        states, dosages = split_situations(situations)
+        values = self._products.in_states(states)
+        first_advantage = len(self._baseline)
+        first_moderator = first_advantage + len(self._advantage)
+        advantage = values[:, first_advantage:first_moderator]
         wear = self.keys.wear
-        if not wear:
-            return terms
-        slow = situation.slow_dosage or 0.0
-        net = np.array([*terms.net_advantage[:-1].tolist(), slow, situation.future_dosage])
-        exposure = carryover.exposure(wear, situation)
-        return terms._replace(net_advantage=net, slow_dosage=slow, exposure=exposure)
+        net = np.zeros((len(states), len(self.advantage_weights)))
+        net[:, : len(self._advantage)] = advantage
+        if wear:
+            net[:, -2] = dosages.slow_dosage
+        if self._learns_cost:
+            net[:, -1] = dosages.future_dosage
+        return Terms(
+            baseline=values[:, :first_advantage],
+            advantage=advantage,
+            net_advantage=net,
+            known=~np.isnan(values).any(axis=1),
+            dosages=dosages,
+            exposure=carryover.exposure(wear, dosages) if wear else None,
+            moderators=self.levels.by_factor(values[:, first_moderator:]),
+        )
 
-    def with_levels(self, terms: Terms, level_probabilities: Mixes) -> Terms:
+    def with_levels(self, terms: Terms, level_probabilities: Sequence[Mixes]) -> Terms:
         """Return the terms with the net advantage of the message that would be sent on average."""
         net = terms.net_advantage.copy()
-        net[self.level_weights] = self.levels.features(terms.moderators, level_probabilities)
+        features = map(self.levels.features, terms.moderators, level_probabilities)
+        net[:, self.level_weights] = list(features)
         return terms._replace(net_advantage=net)
 
     def features(
         self,
         terms: Terms,
-        dosage: float,
-        action: int,
-        probability: float,
-        sent: Mixes | None = None,
-    ) -> list[float]:
-        """Return a decision's row in the regression, or nothing if a term's value is unknown.
+        actions: Sequence[int],
+        probabilities: Sequence[float],
+        sent: Mapping[int, Mixes] = MappingProxyType({}),
+    ) -> Array:
+        """Return each decision's row in the regression, followed by its row in the carryover's.
 
-        `sent` has the levels of the message, if there was one.
+        `sent` has the levels of each message, by row. Only a row whose terms are known is of use.
         """
-        if not terms.known:
-            return []
-        scales = (action - probability, probability) if self._centred else (float(action),)
-        row = terms.baseline + [scale * value for scale in scales for value in terms.advantage]
+        action, probability = np.array([actions, probabilities], np.float64)
+        scales = (action - probability, probability) if self._centred else (action,)
+        blocks = [terms.baseline, *(scale[:, np.newaxis] * terms.advantage for scale in scales)]
         if terms.moderators:
-            row += self.levels.features(terms.moderators, sent or {})
-        if terms.slow_dosage is not None:
-            row.append(action * terms.slow_dosage)
-        return [*row, dosage] if self._learns_cost else row
+            by_row = enumerate(terms.moderators)
+            rows = [self.levels.features(values, sent.get(row, {})) for row, values in by_row]
+            blocks.append(np.array(rows))
+        wear = self.keys.wear
+        if wear:
+            blocks.append(action * terms.dosages.slow_dosage)
+        if self._learns_cost:
+            blocks.append(terms.dosages.dosage)
+        if wear:
+            blocks.append(carryover.features(wear, terms.dosages, action))
+        return np.column_stack(blocks)
 
     def without_carryover(self, data: Statistics) -> Statistics:
         """Return the statistics of this model's features, without the carryover's."""
         return data.for_features(slice(self.size))
-
-    def carryover_features(self, situation: Situation, action: int) -> list[float] | None:
-        """Return a decision's row in the carryover regression, or None without `wear`."""
-        wear = self.keys.wear
-        return carryover.features(wear, situation, action) if wear else None
 
     def carryover_evidence(self, data: Statistics, noise_variance: float) -> Evidence:
         """Return the evidence on the carryover, from statistics of all `width` features."""
@@ -196,27 +193,3 @@ class RewardModel:
         if not self._learns_cost:
             return None
         return Estimate.of(-weights.mean[-1], weights.covariance[-1, -1])
-
-    def _terms_of_state(self, future_dosage: float, /, **state: float | str) -> Terms:
-        """Work out the terms' values, without those that `wear` adds.
-
-        The state comes as keywords, so that the result can be cached.
-        """
-        numbers = self.keys.as_numbers(state)
-
-        def value_of(term: str) -> float:
-            return math.prod(
-                (numbers.get(name, math.nan) for name in states_in_term(term)), start=1.0
-            )
-
-        baseline = [value_of(term) for term in self._baseline]
-        advantage = [value_of(term) for term in self._advantage]
-        moderators = {
-            name: [value_of(column) for column in block.columns]
-            for name, block in self.levels.blocks.items()
-        }
-        net = advantage + [0.0] * len(self.levels.priors)
-        if self._learns_cost:
-            net.append(future_dosage)
-        known = not any(map(math.isnan, chain(baseline, advantage, *moderators.values())))
-        return Terms(baseline, advantage, np.array(net), known, moderators=moderators)

@@ -39,8 +39,8 @@ def test_a_decision_is_stored_with_every_intermediate_value(study):
     assert (trace["advantage_mean"], trace["advantage_variance"]) == pytest.approx((0, 0.0829))
     assert trace["draw"] == answer["seed"] / 2**53
     assert answer["action"] == int(trace["draw"] < answer["probability"])
-    terms = MODEL.terms_of(Situation(answer["state"]))
-    assert trace["features"] == MODEL.features(terms, 0, 0, answer["probability"])
+    terms = MODEL.terms_of([Situation(answer["state"])])
+    assert [trace["features"]] == MODEL.features(terms, [0], [answer["probability"]]).tolist()
     assert (trace["reward"], trace["software_version"]) == (None, __version__)
 
     names = ["index", "action", "probability", "seed", "policy_version", "state", "fallback"]

@@ -54,8 +54,10 @@ def test_probabilities_over_http_follow_the_dense_equations(service, kind):
         assert_allclose(policy["population_mean"], mean, atol=1e-9)
     for position, answer in enumerate(answers):
         first = 8 + (24 * position if kind == "rebandit" else 0)
-        beta, f = slice(first, first + 8), MODEL.terms_of(Situation(answer["state"])).net_advantage
-        (expected,) = probabilities([(f @ mean[beta], f @ covariance[beta, beta] @ f)], **CURVE)
+        beta = slice(first, first + 8)
+        (f,) = MODEL.terms_of([Situation(answer["state"])]).net_advantage
+        moments = np.array([[f @ mean[beta]], [f @ covariance[beta, beta] @ f]])
+        (expected,) = probabilities(moments, **CURVE)
         assert answer["probability"] == pytest.approx(expected, abs=1e-9)
 
 

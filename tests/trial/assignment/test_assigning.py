@@ -4,7 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.bandit.model import Gaussian
-from app.trial.assignment.assigning import DecisionInputs, assign, assign_all
+from app.trial.assignment.assigning import (
+    DecisionInputs,
+    as_batch,
+    assign,
+    assignment_at,
+    features_to_store,
+)
+from app.trial.assignment.batches import assign_batch
 from app.trial.assignment.draw import Draw, draw_for
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.beliefs import Belief
@@ -77,7 +84,11 @@ def test_assigning_together_gives_each_what_it_gets_alone(seed, delayed_cost, sh
         for at in range(9)
     ]
 
-    together = assign_all(rules, Belief(advantage=own[0] if shared else stack), occasions)
+    assigned = assign_batch(
+        rules, Belief(advantage=own[0] if shared else stack), as_batch(occasions)
+    )
+    features = features_to_store(rules, assigned)
+    together = [assignment_at(assigned, row, features[row]) for row in range(9)]
 
     assert together == [assign(rules, Belief(advantage=own[at]), occasions[at]) for at in range(9)]
     assert [at for at in range(9) if together[at].fallback] == ([] if shared else [1, 2])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from app.bandit.model import summarise
 from app.trial.errors import Invalid
 from app.trial.learning import carryover
+from app.trial.learning.terms import split_situations
 from app.trial.participants.history import Situation
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
@@ -35,9 +36,9 @@ def fitted(of_slow_dosage, of_interaction, favour=0.0):
         for index in range(1, 101):
             slow = slow_dosage(actions, index, WEAR.decay, WEAR.window)
             actions[index] = int(rng.random() < 0.5 + favour * np.sign(level))
-            situation = Situation({}, dosage(actions, index), 1, slow, point=index)
-            rows.append(carryover.features(WEAR, situation, actions[index]))
-        features = np.array(rows)
+            rows.append(Situation({}, dosage(actions, index), 1, slow, point=index))
+        _, dosages = split_situations(rows)
+        features = carryover.features(WEAR, dosages, np.array(list(actions.values())))
         signal = features[:, -2:] @ (of_slow_dosage, of_interaction) + 0.3 * features[:, 1]
         return features, level + signal + rng.normal(size=100)
 

@@ -50,9 +50,9 @@ def some_data(model, reward=1, state=1, people=30):
     rng, histories = np.random.default_rng(0), []
     for level, effect in rng.normal((4, 0), (0.5, 0.3), (people, 2)):
         steps, dosages, actions = rng.random(40), rng.random(40), rng.integers(2, size=40)
-        rows = [
-            model.features(model.terms_of(Situation({"steps": own * state})), dosage, action, 0.5)
-            for own, dosage, action in zip(steps, dosages, actions, strict=True)
+        situations = map(Situation, ({"steps": value * state} for value in steps), dosages)
+        rows = model.features(model.terms_of(list(situations)), actions, [0.5] * 40)[
+            :, : model.size
         ]
         rewards = level + steps + actions * effect + rng.normal(0, 0.5, 40)
         histories.append((np.array(rows), reward * rewards))
@@ -141,7 +141,9 @@ def test_without_centering_there_is_no_gamma():
     model = RewardModel(check_protocol(SENSING | {"action_centering": False}))
 
     assert model.terms == ["alpha.intercept", "alpha.steps", "beta.intercept"]
-    assert model.features(model.terms_of(Situation({"steps": 0.5})), 0, 1, 0.3) == [1, 0.5, 1]
+    assert model.features(model.terms_of([Situation({"steps": 0.5})]), [1], [0.3]).tolist() == [
+        [1, 0.5, 1]
+    ]
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])

@@ -8,7 +8,8 @@ import numpy as np
 from app.bandit.model import Gaussian
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.replay import Replayed
-from app.trial.assignment.assigning import Assignment, assign, assign_all
+from app.trial.assignment.assigning import Assignment, as_batch, assignment_at, features_to_store
+from app.trial.assignment.batches import assign_batch
 from app.trial.learning.beliefs import Belief
 
 _AT_ONCE = 200  # decisions that are recomputed together
@@ -24,11 +25,9 @@ def check_decisions(
 
     `advantages` has each participant's posterior, and under None that of all who have none.
     """
-    for (row, rules, occasion), assigned in _recomputed_assignments(replayed, policy, advantages):
-        participant_id = row.participant_id
-        situation = occasion.situation
+    for (row, _, _), assigned in _recomputed_assignments(replayed, policy, advantages):
         expected = assigned._asdict()
-        place = Place(participant_id, row.index)
+        place = Place(row.participant_id, row.index)
         del expected["action"]  # the replay has checked it, against the stored probability
         exact = {
             name: expected.pop(name) for name in ("message", "message_probability", "message_draw")
@@ -39,13 +38,6 @@ def check_decisions(
             recomputed = _flatten(expected.pop(name), name)
             absent = dict.fromkeys(stored | recomputed)
             findings.compare(place, absent | stored, absent | recomputed, TIGHT)
-        expected["features"], expected["carryover_features"] = rules.features(
-            rules.model.terms_of(situation),
-            situation,
-            row.action,
-            row.probability,
-            assigned.factors or {},
-        )
         findings.compare(place, vars(row), expected, TIGHT)
 
 
@@ -61,10 +53,7 @@ def _recomputed_assignments(
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
         advantage = advantages.get(decision.row.participant_id, advantages.get(None))
         if decision.row.fallback or advantage is None:
-            yield (
-                decision,
-                assign(decision.rules, policy._replace(advantage=None), decision.occasion),
-            )
+            yield from _recompute([decision], policy._replace(advantage=None))
         else:
             groups[id(decision.rules)].append((decision, advantage))
     for group in groups.values():
@@ -73,10 +62,22 @@ def _recomputed_assignments(
             stacked = policy._replace(
                 advantage=Gaussian(*map(np.array, zip(*beliefs, strict=True)))
             )
-            assignments = assign_all(
-                batch[0].rules, stacked, [decision.occasion for decision in batch]
-            )
-            yield from zip(batch, assignments, strict=True)
+            yield from _recompute(batch, stacked)
+
+
+def _recompute(batch: Sequence[Replayed], belief: Belief) -> Iterator[tuple[Replayed, Assignment]]:
+    """Recompute decisions that have the same rules.
+
+    The features follow from the stored action and probability, so that one fault is named once.
+    """
+    rules = batch[0].rules
+    assigned = assign_batch(rules, belief, as_batch([decision.occasion for decision in batch]))
+    as_stored = assigned._replace(
+        actions=[decision.row.action for decision in batch],
+        probabilities=[decision.row.probability for decision in batch],
+    )
+    for row, features in enumerate(features_to_store(rules, as_stored)):
+        yield batch[row], assignment_at(assigned, row, features)
 
 
 def _flatten(value: object, path: str) -> dict[str, object]:
