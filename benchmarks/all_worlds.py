@@ -10,9 +10,9 @@ from tempfile import mkdtemp
 
 from app.cli.shared.terminal import progress_bar
 from app.trial.protocol.new import check_protocol, default_protocol
-from simulator.cli.population import load_population
+from simulator.cli.population import load_populations
 from simulator.experiment.journal import open_journal
-from simulator.experiment.outcome import Setup
+from simulator.experiment.outcome import Setup, read_outcome
 from simulator.experiment.plan import Plan, run_plan
 from simulator.experiment.results import tabulate
 from simulator.experiment.workers import parallel_workers, play_missing
@@ -40,7 +40,7 @@ def with_scaled_paper_settings(keys):
 
 def run_experiment(world, environment, keys, policies, folder, arguments):
     """Compare these policies in one world, or resume doing so, and return a result for each."""
-    setup = Setup(world.population, check_protocol(keys), world.participants)
+    setup = Setup({None: world.population}, check_protocol(keys), world.participants)
     plan = Plan(
         setup=setup,
         environments=[environment],
@@ -50,8 +50,11 @@ def run_experiment(world, environment, keys, policies, folder, arguments):
         seed=arguments.seed,
         action_cost=setup.protocol.action_cost,
     )
-    with open_journal(folder, setup) as journal, progress_bar() as progress:
-        return tabulate(plan, run_plan(plan, partial(play_missing, setup, journal, progress)))
+    with (
+        open_journal(folder, setup.identity(), read_outcome) as journal,
+        progress_bar() as progress,
+    ):
+        return tabulate(plan, run_plan(plan, partial(play_missing, setup.task, journal, progress)))
 
 
 def table_row(name, world, arguments):
@@ -94,7 +97,9 @@ def main():
     arguments.out = arguments.out or Path(mkdtemp(prefix="rebandit-worlds-"))
     worlds = {"step_count": STEP_COUNT}
     if folder := arguments.reference_data:
-        testbed = load_population(folder / "sara_user_models.json", default_protocol(), Variation())
+        testbed = load_populations(
+            [folder / "sara_user_models.json"], default_protocol(), Variation()
+        )[None]
         paper_world = World(testbed, protocol={}, participants=120, points_per_score=1)
         worlds |= brushing_worlds(folder / OTHER_TESTBEDS_FILE)
         worlds |= dict.fromkeys(ENVIRONMENTS, paper_world)

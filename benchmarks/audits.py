@@ -148,7 +148,9 @@ def _insert_batch(database_url, start):
                 for table, row in zip(("reports", "rewards", "decisions"), sealed, strict=True):
                     if row:
                         rows_by_table[table].append(row)
-            participant_totals.append([key.participant_id, decision.sequence, *history.spread_in(None)])
+            participant_totals.append(
+                [key.participant_id, decision.sequence, *history.spread_in(None)]
+            )
         for table, rows in rows_by_table.items():
             insert = (
                 f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, :rows)"

@@ -13,7 +13,8 @@ from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import History, Situation
+from app.trial.participants.history import History
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import check_protocol
 from simulator.trial import Trial
 

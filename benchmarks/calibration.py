@@ -31,7 +31,7 @@ def random_trial_figures(cohort, environment, seed):
     """
     participants = draw_participants(cohort, ENVIRONMENTS[environment], 120, 30, seed)
     trial = Trial(with_changes(default_protocol(), **POLICIES["random"]), seed, participants)
-    terms = play_in_process(trial).features[:, :, :_TERMS].reshape(-1, _TERMS)
+    terms = play_in_process(trial).of().features[:, :, :_TERMS].reshape(-1, _TERMS)
     actions = np.ravel([participant.actions for participant in participants])
     rewards = np.ravel([participant.rewards for participant in participants])
     weights = np.linalg.lstsq(np.hstack([terms, actions[:, None] * terms]), rewards)[0]

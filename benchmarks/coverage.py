@@ -29,7 +29,7 @@ def analyse_one_trial(cohort, environment, policy, seed):
     people = draw_participants(cohort, ENVIRONMENTS[environment], 120, 30, seed)
     trial = Trial(with_changes(default_protocol(), **POLICIES[policy]), seed, people)
     with threadpool_limits(1):
-        probabilities = play_in_process(trial).probabilities.ravel()
+        probabilities = play_in_process(trial).of().probabilities.ravel()
         data = Observations(
             participants=np.repeat(np.arange(120), 60),
             outcomes=np.ravel([person.rewards for person in people]),

@@ -42,7 +42,7 @@ def measure(report):
     cohort = default_cohort()
     model = RewardModel(protocol)
     people = draw_participants(cohort, ENVIRONMENTS["minimal"], 120, 30, 0)
-    features = play_in_process(Trial(protocol, 0, people)).features
+    features = play_in_process(Trial(protocol, 0, people)).of().features
     rewards = np.array([person.rewards for person in people], float)
     data = summarise(zip(features, rewards, strict=True), 24)
 
@@ -56,7 +56,7 @@ def measure(report):
 
     def trial_seconds(policy, seed):
         """Return how long one whole trial of 120 people takes under this policy."""
-        setup = Setup(PaperPopulation(cohort), protocol, 120)
+        setup = Setup({None: PaperPopulation(cohort)}, protocol, 120)
         return median_seconds(lambda: play(setup, Run("minimal", policy, None, seed)), runs=1)
 
     our_means = our_update().posterior.means.ravel()

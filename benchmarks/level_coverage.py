@@ -30,11 +30,17 @@ def intervals_cover(people, personal_sd, exploration, seed):
     protocol = check_protocol(keys)
     participants = TastesPopulation(personal_sd).draw("", people, protocol, seed)
     average_person = TastesPopulation(0).draw("", people, protocol, seed)[0]
-    record = play_on_one_thread(Trial(protocol, seed, participants))
+    record = play_on_one_thread(Trial(protocol, seed, participants)).of()
     rows = pd.DataFrame(
-        (person.id, 1, 1, reward, drawn["f0"]["level"], drawn["f0"]["probability"])
-        for person, messages in zip(participants, record.factors, strict=True)
-        for reward, drawn in zip(person.rewards, messages, strict=True)
+        (
+            number,
+            1,
+            1,
+            participants[number].rewards[step],
+            drawn["f0"]["level"],
+            drawn["f0"]["probability"],
+        )
+        for (number, step), drawn in sorted(record.factors.items())
     )
     headings = ["id", "action", "probability", "reward", "f0", "f0_probability"]
     table = rows.to_csv(header=headings, index=False).encode()

@@ -25,9 +25,9 @@ from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from simulator.cli.commands import commands
 from simulator.experiment.outcome import play_on_one_thread
+from simulator.modelled_protocol import modelled_protocol
 from simulator.pilot.building import from_priors
-from simulator.single_component import single_component_protocol
-from simulator.trial import Trial
+from simulator.recruitment import draw_trial
 from simulator.worlds.modelled import ModelledPopulation, Variation
 
 _PEOPLE_PLAYED = 2_000  # how many people the one large play has
@@ -106,13 +106,13 @@ def _play_messages(design):
 
     Both are by person and point. An unavailable point has the probability 0.
     """
-    protocol = single_component_protocol(check_protocol(_STUDY | design.keys))
+    protocol = check_protocol(_STUDY | design.keys)
     population = ModelledPopulation(
-        from_priors(protocol), Variation(availability=design.availability)
+        from_priors(modelled_protocol(protocol)), Variation(availability=design.availability)
     )
-    people = population.draw("minimal", _PEOPLE_PLAYED, protocol, 1)
-    record = play_on_one_thread(Trial(protocol, 1, people))
-    return record.probabilities, np.array([person.actions for person in people], float)
+    trial = draw_trial({None: population}, "minimal", _PEOPLE_PLAYED, protocol, 1)
+    record = play_on_one_thread(trial).of()
+    return record.probabilities, record.actions.astype(float)
 
 
 def _simulate_p_value(design, probabilities, actions, rng):

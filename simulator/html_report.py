@@ -1,4 +1,4 @@
-"""Write a self-contained HTML report with its plots, for `experiment` and `power`."""
+"""Write a self-contained HTML report with its plots, for the simulator's commands."""
 
 import io
 from base64 import b64encode
@@ -6,9 +6,13 @@ from pathlib import Path
 
 import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from app.cli.shared.files import write_text
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#000000", "#D55E00", "#E69F00", "#777777", "#CC79A7")
 
 
 def as_svg(figure: Figure) -> bytes:
@@ -17,6 +21,13 @@ def as_svg(figure: Figure) -> bytes:
     with matplotlib.rc_context({"svg.hashsalt": "rebandit"}):
         figure.savefig(image, format="svg", metadata={"Date": None})
     return image.getvalue()
+
+
+def svg_with_legend(figure: Figure, labelled_axes: Axes, columns: int = 5) -> bytes:
+    """Put a legend of these axes' labels above the figure, and return the figure as SVG."""
+    handles, labels = labelled_axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    return as_svg(figure)
 
 
 def write_page(path: Path, package: str, images: dict[str, bytes], **context: object) -> None:

@@ -4,17 +4,22 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import repeat
 from typing import Any, NamedTuple
 from urllib.parse import quote
-
-import numpy as np
 
 from app.cli.shared.terminal import CommandError
 from simulator.client import ServiceClient
 from simulator.phones import Answer, Mishaps, Phone
 from simulator.planned_points import PlannedPoint
+from simulator.timetable import (
+    clock_moves,
+    is_asked_for_stages,
+    one_at_a_time,
+    phone_streams,
+    stages_on_request,
+)
 from simulator.trial import Trial
 
 
@@ -50,8 +55,6 @@ class HttpTrial:
         self._study_id = study_id
         self._trial = trial
         self._study_path = f"/v1/studies/{quote(study_id, safe='')}"
-        # Each phone has its own random stream, so that nothing depends on the order of threads.
-        streams = np.random.default_rng([trial.seed, 2]).spawn(len(trial.participants))
         self._phones = [
             Phone(
                 client,
@@ -61,14 +64,13 @@ class HttpTrial:
                 habits,
                 rng,
             )
-            for number, rng in enumerate(streams)
+            for number, rng in enumerate(phone_streams(trial))
         ]
         self._timetable = self._make_timetable()
         if not self._timetable:
             raise CommandError("those days have no decision point; play more of them")
         self._updating_seconds = 0.0
-        # Staff ask for each stage that has no day in mid-trial, for every other participant.
-        self._awaiting_stages = set(self._phones[::2])
+        self._awaiting_stages = {phone: number for number, phone in enumerate(self._phones)}
 
     def count_points(self) -> int:
         """Return how many decision points will be played, over all participants."""
@@ -102,10 +104,8 @@ class HttpTrial:
                 phone.enrol()
             previous = min(self._timetable)
             for now, due in self._timetable.items():
-                # Days without points have their nightly updates too.
-                for days in range(1, (now - previous).days):
-                    self._move_clock(previous + timedelta(days=days))
-                self._move_clock(now)
+                for moment in clock_moves(previous, now):
+                    self._move_clock(moment)
                 previous = now
                 self._ask_for_stages(due)
                 began = time.perf_counter()
@@ -140,12 +140,9 @@ class HttpTrial:
         """Return the phones and points that are due at each moment, in order of time."""
         timetable = defaultdict(list)
         for phone in self._phones:
-            now = datetime.min.replace(tzinfo=UTC)
-            for planned, usual_moment in zip(phone.points, phone.moments(), strict=True):
+            for planned, now in zip(phone.points, one_at_a_time(phone.moments()), strict=True):
                 if self._stop_after_days and planned.point.day > self._stop_after_days:
                     break
-                # After a long flight eastwards, a point's usual time can have passed already.
-                now = max(usual_moment, now + timedelta(minutes=1))
                 timetable[now].append((phone, planned))
         return {now: timetable[now] for now in sorted(timetable)}
 
@@ -156,11 +153,11 @@ class HttpTrial:
         """
         protocol = self._trial.protocol
         for phone, planned in due:
-            if phone in self._awaiting_stages and 2 * planned.point.day > protocol.days:
-                self._awaiting_stages.remove(phone)
-                for name, stage in protocol.stages.items():
-                    if stage.day is None:
-                        phone.ask_for_stage(name)
+            number = self._awaiting_stages.get(phone)
+            if number is not None and is_asked_for_stages(protocol, number, planned.point.day):
+                del self._awaiting_stages[phone]
+                for name in stages_on_request(protocol):
+                    phone.ask_for_stage(name)
 
     def _move_clock(self, now: datetime) -> None:
         """Set the study's clock, and count the time that this waits for updates that fall due."""

@@ -22,7 +22,7 @@ from app.trial.schedule.points import Point
 from simulator.client import ConflictError, ServiceClient
 from simulator.phone_network import PhoneNetwork
 from simulator.planned_points import PlannedPoint, plan_points
-from simulator.trial import usual_time
+from simulator.timetable import notification_times
 from simulator.worlds.interface import Levels, Participant, Turn
 
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -155,7 +155,6 @@ class Phone:
 
         Staff who will make a mistake later also type last year's start date, and then amend it.
         """
-        protocol = self._protocol
         typed_date = self.start_date - timedelta(days=365 if self._mistake_step else 0)
         body: dict[str, object] = {
             "id": self._participant.id,
@@ -164,10 +163,8 @@ class Phone:
         }
         if self._participant.attributes:
             body["attributes"] = self._participant.attributes
-        if protocol.ahead_days:
-            body["notification_times"] = {
-                name: f"{usual_time(protocol, name):%H:%M}" for name in protocol.times_of_day
-            }
+        if times := notification_times(self._protocol):
+            body["notification_times"] = times
         try:
             enrolled = self._client.post(self._roster_path, body)
         except ConflictError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import Point
-from simulator.single_component import usual_events_per_day
+from simulator.modelled_protocol import usual_events_per_day
 from simulator.trial import clock_time_of, usual_time
 
 # Events come only at a day's evenly spread sensor checks, so that phones share their moments.
@@ -21,10 +21,13 @@ class PlannedPoint(NamedTuple):
     clock_time: time
 
 
-def plan_points(protocol: Protocol, start: date, rng: np.random.Generator) -> list[PlannedPoint]:
+def plan_points(
+    protocol: Protocol, start: date, rng: np.random.Generator | None = None
+) -> list[PlannedPoint]:
     """Return one participant's decision points in order of time, and then the closing reports.
 
-    A closing report comes after the last day, and brings a component's last reward.
+    A closing report comes after the last day, and brings a component's last reward. Only events
+    need the random stream.
     """
     schedule = protocol.schedule
     without_events = schedule.due
@@ -33,12 +36,15 @@ def plan_points(protocol: Protocol, start: date, rng: np.random.Generator) -> li
     points = [without_events.point(index) for index in indices]
     planned = [PlannedPoint(point, usual_time(protocol, point.time_of_day)) for point in points]
     for component in schedule.triggered:
+        assert rng, "events are drawn"
         planned += _draw_events(protocol, component, start, rng)
 
-    def time_order(entry: PlannedPoint) -> tuple[int, bool, time, int]:
-        """Return a sort key that puts times after midnight at the end of their study day."""
-        after_midnight = entry.clock_time < schedule.day_starts_at
-        return entry.point.day, after_midnight, entry.clock_time, entry.point.index
+    def time_order(entry: PlannedPoint) -> tuple[int, bool, time, int, int]:
+        """Return a sort key by time in the study day, with a component before its followers."""
+        point, clock_time = entry
+        after_midnight = clock_time < schedule.day_starts_at
+        leaders = protocol.leaders.get(point.component, 0)
+        return point.day, after_midnight, clock_time, leaders, point.index
 
     return sorted(planned, key=time_order)
 

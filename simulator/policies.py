@@ -3,6 +3,7 @@
 from typing import Any
 
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.policy_kinds import POLICY_KINDS
 from app.trial.protocol.protocol import Protocol
 
 POLICIES: dict[str, dict[str, Any]] = {
@@ -28,6 +29,9 @@ PLAYABLE_POLICIES = POLICIES | {
     name: {"policy": "fixed", "fixed_probability": probability}
     for name, probability in CONSTANT_PROBABILITIES.items()
 }
+_POLICY_KEYS = ("policy", "fixed_probability")
+_LEARNING_POLICIES = [name for name, kind in POLICY_KINDS.items() if kind.learns]
+_LEARNING_KEYS = {"action_cost", "delayed_cost", "dosage", "preset", "shrinkage"}  # that can change
 # By design, the keys that must be given whole, even where they equal their defaults.
 _DESIGN_KEYS = {
     "miwaves": {"state", "reward"},
@@ -38,18 +42,38 @@ _DESIGN_KEYS = {
 def with_changes(protocol: Protocol, **changes: object) -> Protocol:
     """Return a validated copy of the protocol with these keys changed. None changes nothing.
 
-    A new preset fills in every key that was at its default.
+    A new preset fills in every key that was at its default. An arm or a component that learns by
+    keys of its own gets the changes too, and one that does not learn keeps its policy.
     """
     changes = {key: value for key, value in changes.items() if value is not None}
     keys = protocol.model_dump()
     if changes.get("preset", protocol.preset) != protocol.preset:
         defaults = default_protocol().model_dump(exclude=_DESIGN_KEYS[protocol.design])
         keys = _without_defaults(keys, defaults)
+    overlays = _overlay_tables(keys)
     if changes.get("delayed_cost") == "fixed" or changes.get("preset") == "recommended":
-        keys.pop("wear", None)
+        for table in (keys, *overlays):
+            table.pop("wear", None)
+    policy = {name: changes.pop(name) for name in _POLICY_KEYS if name in changes}
+    learning = [table for table in (keys, *overlays) if table.get("policy") in _LEARNING_POLICIES]
+    for table in learning or [keys]:
+        table.update(policy)
+    for component in keys.get("components", {}).values():
+        component |= {
+            name: changes[name]
+            for name in _LEARNING_KEYS & changes.keys()
+            if component.get(name) is not None
+        }
     if isinstance(days := changes.get("days"), int):
         _bring_within(days, keys)
     return check_protocol(keys | changes)
+
+
+def _overlay_tables(keys: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the keys of each arm, the stages' too, and of each component."""
+    with_arms = [keys, *keys.get("stages", {}).values()]
+    arms = (arm for table in with_arms for arm in table.get("arms", {}).values())
+    return [*arms, *keys.get("components", {}).values()]
 
 
 def _bring_within(days: int, keys: dict[str, Any]) -> None:
@@ -73,4 +97,4 @@ def _without_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[st
 
 def uses_action_cost(protocol: Protocol) -> bool:
     """Return whether λ matters: the policy learns when to send, but not what a message costs."""
-    return protocol.keys_for().learns_sending and not protocol.learns_cost
+    return any(keys.learns_sending and not keys.learns_cost for keys in protocol.learners)

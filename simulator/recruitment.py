@@ -1,46 +1,54 @@
 """Draw a trial's participants, and simulate each of them in every component of the design."""
 
 import itertools
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
-from simulator.pilot.building import from_priors
-from simulator.single_component import single_component_protocol
+from simulator.modelled_protocol import modelled_protocol
 from simulator.trial import Trial, clock_time_of
 from simulator.worlds.interface import Participant, Population
-from simulator.worlds.modelled import ModelledPopulation, Variation
+from simulator.worlds.modelled_participant import ModelledParticipant
+
+# Who takes part, as they behave in each component. A study without components has only None.
+Populations = Mapping[str | None, Population]
 
 
 def draw_trial(
-    population: Population, environment: str, count: int, protocol: Protocol, seed: int
+    populations: Populations, environment: str, count: int, protocol: Protocol, seed: int
 ) -> Trial:
     """Return a trial of `count` newly drawn participants.
 
-    `population` supplies their behaviour in the component that learns. In every other component
-    it is synthetic, and messages have no effect there if they have none in `population`.
+    A person's behaviour in one component is drawn independently of that in another. But they count
+    the messages of all components towards leaving, and whoever leaves one leaves them all.
     """
 
-    def protocol_to_report_to(component: str | None) -> Protocol:
-        """Return the component's protocol, with the states that the whole design asks for."""
-        return single_component_protocol(protocol, component).replaced(state=protocol.state)
+    def draw(component: str | None, component_seed: int) -> Sequence[Participant]:
+        """Draw people who report every state that the whole design asks for."""
+        reported_to = modelled_protocol(protocol, component).replaced(state=protocol.state)
+        return populations[component].draw(environment, count, reported_to, component_seed)
 
-    has_no_effect = isinstance(population, ModelledPopulation) and population.variation.effect == 0
-    variation = Variation(effect=0.0, heterogeneity=0.0) if has_no_effect else Variation()
-    other_components: dict[str | None, Sequence[Participant]] = {}
-    for number, name in enumerate(sorted(protocol.components), start=1):
-        if name != protocol.learning_component:
-            synthetic = ModelledPopulation(
-                from_priors(single_component_protocol(protocol, name)), variation
-            )
-            component_seed = seed + (number << 53)  # beyond the range of --seed
-            other_components[name] = synthetic.draw(
-                "minimal", count, protocol_to_report_to(name), component_seed
-            )
-    participants = population.draw(environment, count, protocol_to_report_to(None), seed)
+    other_components: dict[str | None, Sequence[Participant]] = {
+        name: draw(name, seed + (number << 53))  # beyond the range of --seed
+        for number, name in enumerate(sorted(protocol.components), start=1)
+        if name != protocol.learning_component
+    }
+    participants = draw(protocol.learning_component, seed)
+    for same_person in zip(participants, *other_components.values(), strict=True):
+        modelled = [person for person in same_person if isinstance(person, ModelledParticipant)]
+        for person in modelled:
+            person.leaving = modelled[0].leaving
     return Trial(protocol, seed, participants, other_components=other_components)
+
+
+def describe(populations: Populations) -> str:
+    """Return the sentences by which a report says who the participants are."""
+    descriptions = {name: people.description() for name, people in populations.items()}
+    if len(set(descriptions.values())) == 1:
+        return next(iter(descriptions.values()))
+    return " ".join(f"In {name}: {text}" for name, text in descriptions.items())
 
 
 def assign_ids_and_start_dates(trial: Trial, now: datetime, taken_ids: Container[str]) -> None:

@@ -1,12 +1,11 @@
 """What one simulated trial consists of, wherever it is played, and when its points fall."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, time
 
 from app.trial.protocol.protocol import Protocol
-from app.trial.schedule.calendar import Calendar, local_instant
-from app.trial.schedule.points import Point
+from app.trial.schedule.calendar import local_instant
 from simulator.worlds.interface import Participant
 
 FIRST_DAY = date(2027, 1, 4)  # a Monday
@@ -24,7 +23,7 @@ class Trial:
 
     protocol: Protocol
     seed: int
-    participants: Sequence[Participant]  # as simulated in the component that learns
+    participants: Sequence[Participant]  # as simulated in the `learning_component`
     name: str = "simulation"  # with the seed, the name decides the study's random draws
     # The same people in the same order, as simulated in each of the other components.
     other_components: Mapping[str | None, Sequence[Participant]] = field(default_factory=dict)
@@ -36,6 +35,10 @@ class Trial:
             by_component[component] = participants[number]
         return by_component
 
+    def participants_in(self, component: str | None) -> Sequence[Participant]:
+        """Return everyone as they are simulated in a component, by default the learning one."""
+        return self.other_components.get(component, self.participants)
+
     @property
     def study_seed(self) -> str:
         """The seed from which the study draws its actions."""
@@ -46,10 +49,17 @@ class Trial:
         """The midnight that begins the first day, in the protocol's time zone."""
         return local_instant(FIRST_DAY, time(), self.protocol.timezone)
 
-    def mean_total_reward(self) -> float:
-        """Return the sum of a participant's rewards so far, averaged over the participants."""
-        total = sum(sum(participant.rewards) for participant in self.participants)
-        return total / len(self.participants)
+    def mean_total_reward(
+        self, component: str | None = None, numbers: Iterable[int] | None = None
+    ) -> float:
+        """Return the sum of someone's rewards in a component, averaged over the participants.
+
+        With `numbers`, only the participants at those positions count.
+        """
+        people = self.participants_in(component)
+        if numbers is not None:
+            people = [people[number] for number in numbers]
+        return sum(sum(person.rewards) for person in people) / len(people)
 
 
 def clock_time_of(protocol: Protocol, share_of_day: float) -> time:
@@ -76,9 +86,3 @@ def usual_time(protocol: Protocol, time_of_day: str) -> time:
     """
     times = protocol.times_of_day
     return clock_time_of(protocol, times.index(time_of_day) / max(len(times) - 1, 1))
-
-
-def moment_of(protocol: Protocol, point: Point, start_date: date, timezone: str) -> datetime:
-    """Return when a participant with this start date and time zone reaches a scheduled point."""
-    calendar = Calendar(protocol.schedule, start_date, timezone)
-    return calendar.moment_of(point.day, usual_time(protocol, point.time_of_day))

@@ -5,12 +5,11 @@ from datetime import timedelta
 from uuid import uuid4
 
 from app.trial.protocol.new import check_protocol
-from simulator.cli.population import load_population
+from simulator.cli.population import load_populations
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.phones import Mishaps
 from simulator.recruitment import draw_trial
-from simulator.single_component import single_component_protocol
 from simulator.worlds.modelled import Variation
 from tests.harness import ADMIN_KEY, START, Study, expect
 from tests.sensing import SENSING, sensed
@@ -69,7 +68,7 @@ def page(study, path="", key=ADMIN_KEY, **form):
 
 def trial_of(keys, people, seed=0):
     protocol = check_protocol(keys)
-    population = load_population(None, single_component_protocol(protocol), Variation())
+    population = load_populations(None, protocol, Variation())
     return draw_trial(population, "minimal", people, protocol, seed)
 
 
@@ -77,9 +76,9 @@ def rehearse(service, keys, people, habits=None, seed=0):
     return play_over_http(service, trial_of(keys, people, seed), habits)
 
 
-def play_over_http(service, trial, habits=None):
+def play_over_http(service, trial, habits=None, study_id=None):
     """As `rebandit-sim run` does."""
-    study = Study(service, uuid4().hex)
+    study = Study(service, study_id or uuid4().hex)
     with closing(ServiceClient(service.url, ADMIN_KEY, 4)) as client:
         player = HttpTrial(client, study.id, trial, habits or Mishaps())
         player.create_study()

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.bandit.model import summarise
 from app.trial.assignment.rules import rules_for
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import default_protocol
 
 GOLDEN = json.loads((Path(__file__).parent / "data" / "golden.json").read_text(encoding="utf-8"))

@@ -105,7 +105,7 @@ def _fitted(
     stratum_numbers = _stratum_numbers(strata, used, warnings)
     used = used & (stratum_numbers >= 0)
     used_values = {variable: values[used] for variable, values in people.values.items()}
-    controls = design_of(people.controls, used_values)
+    controls = design_of(people.controls, used_values) if people.controls else {}
     arms = np.array(list(map(names.index, people.arms[used])), np.intp)
     return _ArmsRegression(people.means[used], arms, names, stratum_numbers[used], controls)
 

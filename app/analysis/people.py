@@ -51,7 +51,7 @@ class People(NamedTuple):
     means: Array  # NaN for someone without an outcome
     arms: Values
     strata: dict[str, Values]  # by heading
-    controls: Formula
+    controls: Formula | None
     values: dict[Variable, Values]  # each control's values, with NaN where one is missing
     warnings: list[str]
     absent: int = 0  # further people, who have no row in the component, or none since their stage

@@ -1,6 +1,5 @@
 """The `experiment` command."""
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +11,7 @@ from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import print_table, progress_bar
 from simulator.cli import options, population
 from simulator.experiment.journal import open_journal
-from simulator.experiment.outcome import Setup
+from simulator.experiment.outcome import Setup, read_outcome
 from simulator.experiment.plan import MAX_TRIALS, Plan, run_plan
 from simulator.experiment.results import Result, tabulate, with_margin, write_tables
 from simulator.policies import BEST_CONSTANT, POLICIES, with_changes
@@ -52,6 +51,9 @@ def experiment(
     protocol_file: options.ProtocolFile = None,
     participants: options.Participants = 120,
     days: options.Days = None,
+    component: Annotated[
+        str | None, typer.Option(help="Whose rewards are compared. Default: `learning_component`.")
+    ] = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     *,
@@ -66,16 +68,18 @@ def experiment(
         with protocol_keys(protocol_file) as written:
             action_cost = protocol.action_cost if "action_cost" in written else None
     with_changes(protocol, action_cost=action_cost)  # refuses a value that no protocol may have
-    protocol = options.reduce_with_note(with_changes(protocol, days=days))
-    people = population.load_population(user_models, protocol, varying.variation())
+    protocol = with_changes(protocol, days=days)
+    protocol.schedule.check_component(component)
+    people = population.load_populations(user_models, protocol, varying.variation())
     if not environments:
-        environments = ",".join(ENVIRONMENTS) if isinstance(people, PaperPopulation) else "minimal"
+        is_testbed = isinstance(people[protocol.learning_component], PaperPopulation)
+        environments = ",".join(ENVIRONMENTS) if is_testbed else "minimal"
     if not policies:
         policies = "protocol,blr,random" if protocol_file else _DEFAULT_POLICIES
     if protocol_file:
         policies += f",random,{BEST_CONSTANT}"
     plan = Plan(
-        setup=Setup(people, protocol, participants),
+        setup=Setup(people, protocol, participants, component or protocol.learning_component),
         environments=options.split_names("--environments", environments, ENVIRONMENTS),
         policies=options.split_names("--policies", policies, _POLICY_NAMES),
         trials=trials,
@@ -83,14 +87,12 @@ def experiment(
         seed=seed,
         action_cost=action_cost,
     )
-    with parallel_workers(jobs, scheduler), open_journal(out, plan.setup) as journal:
-        try:
-            with progress_bar() as progress:
-                outcomes = run_plan(plan, partial(play_missing, plan.setup, journal, progress))
-        except KeyboardInterrupt:
-            kept = len(journal.outcomes)
-            print(f"{kept:,} trials are kept. The same command goes on.", file=sys.stderr)
-            raise
+    with (
+        parallel_workers(jobs, scheduler),
+        open_journal(out, plan.setup.identity(), read_outcome) as journal,
+    ):
+        with progress_bar() as progress:
+            outcomes = run_plan(plan, partial(play_missing, plan.setup.task, journal, progress))
         results = tabulate(plan, outcomes)
         write_tables(out, results, outcomes)
         write_report(out / "report.html", plan, results, outcomes)

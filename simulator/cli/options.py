@@ -7,15 +7,10 @@ from typing import Annotated
 import typer
 
 from app.cli.shared.protocol_file import read_protocol
-from app.cli.shared.terminal import CommandError, note
+from app.cli.shared.terminal import CommandError
 from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
-from simulator.single_component import (
-    describe_reduction,
-    is_single_component,
-    single_component_protocol,
-)
 
 Participants = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many take part.")]
 Days = Annotated[
@@ -23,11 +18,15 @@ Days = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**53, help="The same seed gives the same result.")]
 UserModels = Annotated[
-    Path | None, typer.Option(help="A file from `build`. Default: synthetic participants.")
+    list[Path] | None,
+    typer.Option(
+        help="A file from `build`; repeat it for each component. Default: synthetic people."
+    ),
 ]
 ProtocolFile = Annotated[
     Path | None, typer.Option("--protocol", help="Your own protocol, as TOML, to start from.")
 ]
+Component = Annotated[str | None, typer.Option(help="Default: the `learning_component`.")]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 ENVIRONMENT_NAMES = "minimal, low or high, alone or with -low50, -low100, -high50 or -high100."
@@ -36,13 +35,6 @@ ENVIRONMENT_NAMES = "minimal, low or high, alone or with -low50, -low100, -high5
 def load_protocol(path: Path | None) -> Protocol:
     """Read the protocol in this file. Without a file, return the default MiWaves design."""
     return read_protocol(path) if path else default_protocol()
-
-
-def reduce_with_note(protocol: Protocol) -> Protocol:
-    """Reduce a design to the component that learns, and tell the user what that leaves out."""
-    if not is_single_component(protocol):
-        note(f"{describe_reduction(protocol)} `run` and `demo` play the whole design.")
-    return single_component_protocol(protocol)
 
 
 def check_name(option: str, name: str, choices: Collection[str]) -> str:

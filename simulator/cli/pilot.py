@@ -18,6 +18,7 @@ from app.trial.assignment.rules import rules_for
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.protocol import Protocol
 from simulator.cli import options
+from simulator.modelled_protocol import modelled_protocol
 from simulator.pilot.building import from_pilot
 from simulator.pilot.draft import Draft, check_draft
 from simulator.pilot.fitting import fit_pilot
@@ -25,7 +26,6 @@ from simulator.pilot.no_messages import open_pilot
 from simulator.pilot.priors import NO_MESSAGES, with_priors
 from simulator.pilot.records import Pilot, read_pilot
 from simulator.pilot.synthetic import synthetic_pilot
-from simulator.single_component import single_component_protocol
 from simulator.testbed.synthetic import synthetic_records
 
 Records = Annotated[
@@ -58,7 +58,7 @@ def priors(
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
     component = _component_to_fit(design, roles.component)
-    protocol = single_component_protocol(design, component)
+    protocol = modelled_protocol(design, component)
     if component not in design.learning_components:
         raise CommandError(
             f"--component: {component} has no model, and so no priors; to let it learn, give it a "
@@ -107,7 +107,7 @@ def build(
     roles = Roles(*columns)
     design = _load_draft(protocol_file, records, out)
     component = _component_to_fit(design, roles.component)
-    protocol = single_component_protocol(design, component)
+    protocol = modelled_protocol(design, component)
     picture = plot or out.with_name(f"{out.name.removesuffix('.json')}.png")
     files.check_picture(picture)
     with files.reading(records) as content:
@@ -130,9 +130,7 @@ def build(
             completed = with_priors(
                 Draft(_draft_text(protocol_file), design, component), protocol, fit
             )
-            protocol = single_component_protocol(
-                check_protocol(tomllib.loads(completed)), component
-            )
+            protocol = modelled_protocol(check_protocol(tomllib.loads(completed)), component)
         models = from_pilot(pilot, protocol, fit, component, seed)
     files.write_text(out, models.model_dump_json() + "\n")
     samples = real_and_simulated(pilot.diaries, models, seed)
@@ -162,7 +160,7 @@ def synthetic(
         files.write_text(out, synthetic_records())
         return
     files.check_distinct(protocol_file, out)
-    protocol = options.reduce_with_note(options.load_protocol(protocol_file))
+    protocol = modelled_protocol(options.load_protocol(protocol_file))
     files.write_text(out, "".join(synthetic_pilot(protocol, participants, seed)))
 
 
@@ -227,7 +225,7 @@ def _read_and_describe_pilot(
         roles = roles._replace(component=component if has_column else None)
         whose_rows = "its rows" if has_column else "every row, since the table has no components"
         note(f"this is for the component {component}, from {whose_rows}.")
-    protocol = single_component_protocol(design, component)
+    protocol = modelled_protocol(design, component)
     if design.design == "miwaves" and component != design.learning_component:
         note(f"states of recent rewards or messages are computed from those of {component} alone.")
     needed_states = rules_for(design, None, component).needed_states

@@ -26,7 +26,6 @@ from simulator.local_service import local_service
 from simulator.phones import REALISTIC, Mishaps
 from simulator.policies import PLAYABLE_POLICIES, with_changes
 from simulator.recruitment import assign_ids_and_start_dates, draw_trial
-from simulator.single_component import single_component_protocol
 from simulator.summary import summary_rows
 from simulator.trial import Trial
 from simulator.worlds.modelled import Variation
@@ -92,9 +91,7 @@ def demo(
     if data_dir and data_dir.exists() and any(data_dir.iterdir()):
         raise terminal.CommandError(f"--data-dir: {data_dir} is not empty")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
-    people = population.load_population(
-        user_models, single_component_protocol(protocol), varying.variation()
-    )
+    people = population.load_populations(user_models, protocol, varying.variation())
     trial = draw_trial(people, "minimal", participants, protocol, seed)
     folder = data_dir or Path(mkdtemp(prefix="rebandit-demo-"))
     print(f"Starting the service on embedded PostgreSQL, in {folder}.", flush=True)
@@ -159,9 +156,7 @@ def run(
         overrides["time_zones"] = [zone.strip() for zone in phones.time_zones.split(",")]
     habits = parse(Mishaps, (REALISTIC.model_dump() if realistic else {}) | overrides)
     study_id = f"sim-{environment}-{secrets.token_hex(4)}" if study is None else study
-    people = population.load_population(
-        user_models, single_component_protocol(protocol), varying.variation()
-    )
+    people = population.load_populations(user_models, protocol, varying.variation())
     trial = draw_trial(people, environment, participants, protocol, seed)
     _create_study_and_play(url, key, study_id, trial, habits, concurrency)
 
@@ -186,7 +181,7 @@ def join(
         if rehearsal["clock"] != "simulated":
             raise terminal.CommandError("--study: it is a live trial, and not a rehearsal")
         protocol = read_keys(rehearsal["protocol"])
-        people = population.load_population(None, single_component_protocol(protocol), Variation())
+        people = population.load_populations(None, protocol, Variation())
         trial = draw_trial(people, "minimal", participants, protocol, seed)
         now = datetime.fromisoformat(rehearsal["now"])
         taken_ids = {participant["id"] for participant in client.items(f"{path}/participants")}

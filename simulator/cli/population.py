@@ -1,5 +1,6 @@
 """The options that say who takes part in a simulated trial."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -9,12 +10,15 @@ from app.cli.shared.files import reading
 from app.cli.shared.terminal import CommandError, note
 from app.trial.fields import parse
 from app.trial.protocol.protocol import Protocol
+from app.trial.wording import plain
+from simulator.modelled_protocol import modelled_protocol
 from simulator.pilot.building import from_priors
 from simulator.pilot.models import Models
+from simulator.recruitment import Populations
 from simulator.testbed.cohort import Cohort, read_json
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.interface import Population
-from simulator.worlds.modelled import Variation, calibrated_population
+from simulator.worlds.modelled import Variation, population_in
 from simulator.worlds.paper import PaperPopulation
 
 
@@ -61,43 +65,70 @@ class VariationOptions(NamedTuple):
         )
 
 
-def load_population(path: Path | None, protocol: Protocol, variation: Variation) -> Population:
-    """Return the population in a file of user models.
+UserModels = dict[str | None, tuple[Path, Models | Cohort]]  # by component, each with its file
 
-    Without a file, that is the paper's testbed where it can serve, and otherwise synthetic people
+
+def load_populations(
+    paths: Sequence[Path] | None, design: Protocol, variation: Variation
+) -> Populations:
+    """Return who takes part in each component: the people in its file of user models, if any.
+
+    Without a file, they are the paper's testbed where it can serve, and otherwise synthetic people
     from the protocol's priors.
     """
-    reason = _reason_testbed_cannot_serve(protocol, variation)
-    if path is None and reason is None:
-        return PaperPopulation(default_cohort())
-    if path is None:
-        note("the participants are synthetic, drawn from the protocol's priors.")
-        return calibrated_population(from_priors(protocol), variation, protocol)
-    models = _read_user_models(path, protocol)
-    if isinstance(models, Models):
-        return calibrated_population(models, variation, protocol)
-    if reason:
-        raise CommandError(f"{path}: the testbed's participants {reason}")
-    return PaperPopulation(models)
+    files = _read_user_models(paths or (), design)
+    populations: dict[str | None, Population] = {}
+    synthetic = []
+    for name in design.schedule.components:
+        protocol = modelled_protocol(design, name)
+        reason = _reason_testbed_cannot_serve(protocol, variation)
+        path, models = files.get(name, (None, None))
+        if isinstance(models, Cohort) and reason:
+            raise CommandError(f"{path}: the testbed's participants {reason}")
+        if models is None and (reason or name != design.learning_component):
+            models = from_priors(protocol)
+            synthetic.append(name)
+        if isinstance(models, Models):
+            populations[name] = population_in(design, name, models, variation)
+        else:
+            populations[name] = PaperPopulation(models or default_cohort())
+    if synthetic:
+        where = "" if len(synthetic) == len(populations) else f"in {plain(synthetic)}, "
+        note(f"{where}the participants are synthetic, drawn from the protocol's priors.")
+    return populations
 
 
-def load_pilot_models(path: Path, protocol: Protocol) -> Models:
-    """Read models of a pilot's people. Refuse a cohort of the testbed, whose effects are fixed."""
-    models = _read_user_models(path, protocol)
-    if isinstance(models, Models):
-        return models
-    raise CommandError(f"{path}: the testbed's effects cannot be set; use `build` with --protocol")
+def load_pilot_models(paths: Sequence[Path] | None, design: Protocol) -> dict[str | None, Models]:
+    """Read models of a pilot's people, by component. The testbed's fixed effects are refused."""
+    by_component = {}
+    for name, (path, models) in _read_user_models(paths or (), design).items():
+        if isinstance(models, Cohort):
+            raise CommandError(
+                f"{path}: the testbed's effects cannot be set; use `build` with --protocol"
+            )
+        by_component[name] = models
+    return by_component
 
 
-def _read_user_models(path: Path, protocol: Protocol) -> Models | Cohort:
-    """Read either a cohort of the testbed, or models of people who can report to the protocol."""
-    with reading(path) as content:
-        document = read_json(content)
-        if not isinstance(document, dict) or "users" in document or "people" not in document:
-            return parse(Cohort, document)
-        models = parse(Models, document)
-        models.check_compatible(protocol)
-        return models
+def _read_user_models(paths: Sequence[Path], design: Protocol) -> UserModels:
+    """Read files that hold a cohort of the testbed, or models of people in one component."""
+    files: UserModels = {}
+    for path in paths:
+        models: Models | Cohort
+        component = design.learning_component
+        with reading(path) as content:
+            document = read_json(content)
+            if not isinstance(document, dict) or "users" in document or "people" not in document:
+                models = parse(Cohort, document)
+            else:
+                models = parse(Models, document)
+                if design.components and models.component:
+                    component = models.component
+                models.check_compatible(modelled_protocol(design, component))
+        if component in files:
+            raise CommandError(f"{path}: {files[component][0]} has the same component's people")
+        files[component] = path, models
+    return files
 
 
 def _reason_testbed_cannot_serve(protocol: Protocol, variation: Variation) -> str | None:

@@ -10,13 +10,10 @@ from app.cli.shared.terminal import CommandError, print_table, progress_bar
 from app.trial.protocol.protocol import Protocol
 from simulator.cli import options, population
 from simulator.experiment.plan import MAX_TRIALS
+from simulator.modelled_protocol import modelled_protocol
 from simulator.policies import with_changes
 from simulator.power.answer import PowerAnswer
-from simulator.single_component import (
-    describe_reduction,
-    is_single_component,
-    single_component_protocol,
-)
+from simulator.recruitment import describe
 
 _SIMULATION_PANEL = "With --simulate"
 
@@ -101,7 +98,7 @@ def power(
     factor: Annotated[
         str | None, typer.Option(help="For a difference between two levels of this factor.")
     ] = None,
-    component: Annotated[str | None, typer.Option(help="Default: the one that learns.")] = None,
+    component: options.Component = None,
     days: options.Days = None,
     user_models: options.UserModels = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -142,10 +139,10 @@ def power(
     from simulator.power.counted import counted_arms
     from simulator.power.levels import comparable_factor, size_levels
     from simulator.power.probabilities import points_by_learned_probability
-    from simulator.power.simulation import Analysis, Simulation
+    from simulator.power.simulation import Analysis, Simulation, worlds_for
     from simulator.power.sizing import size_by_formula, size_by_simulation
     from simulator.power.units import Test, effect_units
-    from simulator.worlds.modelled import Variation, calibrated_population
+    from simulator.worlds.modelled import Variation
 
     if not 0 < alpha < target < 1:
         raise CommandError(
@@ -184,8 +181,10 @@ def power(
     if (lost_to_follow_up, baseline_correlation) != (None, None):
         raise CommandError("--lost-to-follow-up and --baseline-correlation need --arms or --stage")
 
-    protocol = single_component_protocol(design, component, fewest_days=True)
-    models = population.load_pilot_models(user_models, protocol) if user_models else None
+    protocol = modelled_protocol(design, component, fewest_days=True)
+    component = component or design.learning_component
+    pilots = population.load_pilot_models(user_models, design)
+    models = pilots.get(component)
     test: Test = "relative risk" if relative_risk else "difference"
     units = effect_units(protocol, effect, base_rate, standardised, test)
     effects = effects_by_day(shape, protocol.days, effect, initial_effect, peak_day or 1)
@@ -229,8 +228,8 @@ def power(
             shape=tuple((effects / effect).tolist()) if effect else None,
             reward_sd=None if units.base_rate is None else reward_sd,
         )
-        models = models or from_priors(_with_base_rate(protocol, base_rate))
-        people = calibrated_population(models, variation, protocol)
+        pilots[component] = models or from_priors(_with_base_rate(protocol, base_rate))
+        worlds = worlds_for(design, component, pilots, variation)
         whole_curve = bool(out or not participants)
         sizes_to_play = len(answer.sizes) if whole_curve else 1
         if not participants:
@@ -240,18 +239,17 @@ def power(
         with parallel_workers(jobs, scheduler), progress_bar() as progress:
             task = progress.add_task("Trials", total=rounds * trials)
             simulation = Simulation(
-                population=people,
-                protocol=protocol,
-                analysis=Analysis(TERM_COUNTS[shape], relative_risk, alpha),
+                worlds=worlds,
+                protocol=design,
+                analysis=Analysis(component, TERM_COUNTS[shape], relative_risk, alpha),
                 seeds=range(first_seed, first_seed + trials),
                 on_progress=lambda finished: progress.advance(task, finished),
             )
             answer = size_by_simulation(answer, simulation, goal, whole_curve)
         answer.sentences.append(
-            f"Each figure is from {trials:,} trials of simulated people. {people.description()}"
+            f"Each figure is from {trials:,} trials of the whole design, with simulated people. "
+            + describe(worlds.with_effect)
         )
-        if not is_single_component(design):
-            answer.sentences.append(f"For the simulation: {describe_reduction(design, component)}")
 
     if any(arm.overrides for keys in design.stages.values() for arm in keys.arms.values()):
         answer.sentences.append("The formula leaves out what the stages' arms change.")

@@ -4,18 +4,15 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simulator.experiment.outcome import Outcome
 from simulator.experiment.plan import Cell, Plan
 from simulator.experiment.results import Result
-from simulator.html_report import as_svg
+from simulator.html_report import PALETTE, svg_with_legend
 from simulator.policies import BEST_CONSTANT, POLICIES
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_PALETTE = ("#0072B2", "#56B4E9", "#009E73", "#000000", "#D55E00", "#E69F00", "#777777", "#CC79A7")
-_COLOURS = dict(zip(POLICIES, _PALETTE, strict=True)) | {BEST_CONSTANT: "#F0E442"}
+_COLOURS = dict(zip(POLICIES, PALETTE, strict=True)) | {BEST_CONSTANT: "#F0E442"}
 _PANELS_IN_A_ROW = 5
 
 
@@ -40,7 +37,7 @@ def plot_gains(plan: Plan, results: list[Result]) -> bytes:
     axes.invert_yaxis()
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel("gain in total reward over random")
-    return _svg_with_legend(figure, axes)
+    return svg_with_legend(figure, axes)
 
 
 def plot_over_time(
@@ -61,8 +58,10 @@ def plot_over_time(
     panels = figure.subplots(rows, columns, sharey=shared_scale, squeeze=False).ravel()
     for axes, environment in zip(panels, plan.environments, strict=False):
         for policy in plan.policies:
-            values = np.mean([series(outcome) for outcome in outcomes[environment, policy]], axis=0)
-            days = 1 + np.arange(len(values)) / len(plan.setup.protocol.times_of_day)
+            by_trial = np.ma.masked_invalid(list(map(series, outcomes[environment, policy])))
+            means = by_trial.mean(axis=0)
+            days = 1 + np.flatnonzero(~np.ma.getmaskarray(means))  # those with available points
+            values = means.compressed()
             axes.plot(days, values, color=_COLOURS[policy], label=policy, linewidth=1.2)
         axes.set_title(environment, fontsize="medium")
         axes.set_yscale("log" if logarithmic else "linear")
@@ -70,11 +69,4 @@ def plot_over_time(
         axes.set_visible(False)
     figure.supxlabel("day", fontsize="medium")
     figure.supylabel(label, fontsize="medium")
-    return _svg_with_legend(figure, panels[0])
-
-
-def _svg_with_legend(figure: Figure, labelled_axes: Axes) -> bytes:
-    """Put a legend of these axes' labels above the figure, and return the figure as SVG."""
-    handles, labels = labelled_axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
-    return as_svg(figure)
+    return svg_with_legend(figure, panels[0])

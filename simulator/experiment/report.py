@@ -8,6 +8,7 @@ from simulator.experiment.plan import Cell, Plan
 from simulator.experiment.plots import plot_gains, plot_over_time
 from simulator.experiment.results import Result, with_margin
 from simulator.html_report import write_page
+from simulator.recruitment import describe
 
 
 def write_report(
@@ -35,6 +36,7 @@ def write_report(
         __package__,
         images,
         plan=plan,
+        people=describe(plan.setup.populations),
         results=by_cell,
         grades=grades,
         with_margin=with_margin,

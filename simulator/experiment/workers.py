@@ -2,16 +2,18 @@
 
 import signal
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
 from rich.progress import Progress
 
 from app.cli.shared.terminal import CommandError
-from simulator.experiment.journal import Journal
-from simulator.experiment.outcome import Outcome, Run, Setup, play
+from simulator.experiment.journal import Finished, Journal
+
+_Run = TypeVar("_Run")
 
 
 @contextmanager
@@ -39,16 +41,23 @@ def parallel_workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
 
 
 def play_missing(
-    setup: Setup, journal: Journal, progress: Progress, label: str, runs: list[Run]
-) -> Mapping[Run, Outcome]:
-    """Play the runs that the journal lacks, in parallel, and return all the journal's outcomes."""
+    task_of: Callable[[_Run], Callable[[], Finished]],
+    journal: Journal[Finished],
+    progress: Progress,
+    label: str,
+    runs: list[_Run],
+) -> Mapping[_Run, Finished]:
+    """Play the runs that the journal lacks, in parallel, and return all the journal's outcomes.
+
+    `task_of` gives the call that plays a run. Only that call is sent to a worker.
+    """
     missing = [run for run in runs if run not in journal.outcomes]
     if missing:
         task = progress.add_task(label, total=len(runs), completed=len(runs) - len(missing))
         parallel = Parallel(return_as="generator_unordered", batch_size=1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*tasks .* cancelled")  # joblib warns after Ctrl-C
-            for outcome in parallel(delayed(play)(setup, run) for run in missing):
+            for outcome in parallel(delayed(task_of(run))() for run in missing):
                 journal.add(outcome)
                 progress.advance(task)
     return journal.outcomes

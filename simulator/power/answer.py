@@ -1,5 +1,6 @@
 """The answer that `rebandit-sim power` gives, however it was worked out."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +10,14 @@ class Proportion(NamedTuple):
 
     value: float
     margin: float  # half the width of the 95% interval, by Agresti and Coull's rule
+
+    @classmethod
+    def of(cls, count: int, trials: int) -> "Proportion":
+        """Return the share that so many of so many trials are."""
+        adjusted_trials = trials + 4
+        adjusted_share = (count + 2) / adjusted_trials
+        margin = 1.96 * math.sqrt(adjusted_share * (1 - adjusted_share) / adjusted_trials)
+        return cls(count / trials, margin)
 
     def __str__(self) -> str:
         return f"{self.value:.1%} ± {self.margin:.1%}"

@@ -73,17 +73,16 @@ def size_by_simulation(
     """Extend the closed form's answer by the simulated power, type I error and gain.
 
     With `whole_curve`, all its sizes are simulated. If the goal gives no participants, their number
-    is read off that curve. Of each size, only the people who count are played.
+    is read off that curve.
     """
     sizes = closed_form.sizes if whole_curve else []
-    curve = {size: simulation.power(goal.arms.counted(size)) for size in sizes}
+    curve = {size: simulation.power(size) for size in sizes}
     chosen_size = goal.participants or _interpolate_size(curve, goal.power)
-    counted = goal.arms.counted(chosen_size)
-    power = simulation.power(counted)
+    power = simulation.power(chosen_size)
     curve[chosen_size] = power
     curve = dict(sorted(curve.items()))
-    type_one_error = simulation.type_one_error(counted)
-    gain, gain_margin = simulation.gain(counted)
+    type_one_error = simulation.type_one_error(chosen_size)
+    gain, gain_margin = simulation.gain(chosen_size)
     figures = {
         **goal.arms.figures(chosen_size),
         "power": power.value,

@@ -9,10 +9,12 @@ from scipy.optimize import brentq
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
+from app.trial.participants.situations import Situations
 from app.trial.protocol.protocol import Protocol
+from simulator.modelled_protocol import modelled_protocol
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, Person
 from simulator.worlds.interface import participant_ids
-from simulator.worlds.modelled_participant import MessageResponse, ModelledParticipant
+from simulator.worlds.modelled_participant import Leaving, MessageResponse, ModelledParticipant
 from simulator.worlds.paper import ENVIRONMENTS
 
 _STRONG_HABITUATION = 0.3  # in the environments that end in -high50 and -high100
@@ -32,6 +34,8 @@ class Variation(NamedTuple):
     slow_habituation: float = 0.0  # the share of the effect that a full habit takes away
     drop_out: float = 0.0  # the chance that someone leaves after a message
     reward_sd: float | None = None  # the unit of these sizes; None has it measured
+    effect_spread: float = 0.0  # the sd of a further effect that each person has for themselves
+    attrition: float = 0.0  # the share who leave at a random time, whatever they were sent
 
     def description(self) -> str:
         """Return a sentence for each setting that is not at its default."""
@@ -122,6 +126,7 @@ class ModelledPopulation:
         scales = effect_multiplier * _fading_by_day(variation, protocol.days)
         habituated_count = round(environment.habituated_share * len(person_indices))
         ids = participant_ids(len(person_indices))
+        situations = Situations()
         participants = []
         for number, index in enumerate(person_indices):
             habituation = variation.habituation
@@ -131,19 +136,27 @@ class ModelledPopulation:
             if variation.drop_out:
                 # A stream of its own leaves all the other random draws as they are.
                 messages_until_leaving = rng.spawn(1)[0].geometric(variation.drop_out)
+            leaving = Leaving(messages_until_leaving)
+            if variation.attrition:
+                leaving.share_of_trial = rng.spawn(1)[0].random() / variation.attrition
+            personal_effect = 0.0
+            if variation.effect_spread:
+                personal_effect = rng.spawn(1)[0].normal(0, variation.effect_spread)
             response = MessageResponse(
                 advantage_weights=advantages[index].tolist(),
                 dosage_weight=float(dosage_weights[index]) - habituation * self.reward_sd,
-                shifts=shifts.tolist(),
+                shifts=(shifts + personal_effect * self.reward_sd).tolist(),
                 scales=scales.tolist(),
                 slow_habituation=variation.slow_habituation,
-                messages_until_leaving=messages_until_leaving,
+                leaving=leaving,
                 level_effect_scale=variation.heterogeneity,
                 heeds_recent_messages=has_effect,
             )
             person = _with_availability(people[index], variation.availability, rng)
             participants.append(
-                ModelledParticipant(ids[number], self.models, person, response, protocol, rng)
+                ModelledParticipant(
+                    ids[number], self.models, person, response, protocol, rng, situations
+                )
             )
         return participants
 
@@ -159,7 +172,7 @@ def calibrated_population(
     if variation.effect is None and not variation.habituation:
         return ModelledPopulation(models, variation)
     for_measuring = variation._replace(
-        habituation=0.0, slow_habituation=0.0, drop_out=0.0, availability=None
+        habituation=0.0, slow_habituation=0.0, drop_out=0.0, availability=None, attrition=0.0
     )
     participants = ModelledPopulation(models, for_measuring).copies_of_everyone(
         _MEASURED_POINTS, protocol, _MEASURING_SEED
@@ -197,6 +210,19 @@ def calibrated_population(
     if not target_effect and not effects.any():
         return population  # the shift is exactly 0, which a root finder would only approach
     return replace(population, effect_shift=brentq(excess_effect, -largest_shift, largest_shift))
+
+
+def population_in(
+    design: Protocol, component: str | None, models: Models, variation: Variation
+) -> ModelledPopulation:
+    """Return the calibrated population of one component of a design.
+
+    Its models count only the days on which it has points, so a half-life is shortened to match.
+    """
+    protocol = modelled_protocol(design, component)
+    if variation.fading:
+        variation = variation._replace(fading=variation.fading * (protocol.days / design.days))
+    return calibrated_population(models, variation, protocol)
 
 
 def _fading_by_day(variation: Variation, days: int) -> Array:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from app.trial.participants.history import History
+from app.trial.participants.situations import Situations
 from app.trial.protocol.protocol import Protocol
 from app.trial.states import custom
 from app.trial.states.design import Report, State, states_in_term
@@ -19,6 +21,14 @@ from simulator.worlds.paper import miwaves_turn
 _HABIT_HALF_LIFE_DAYS = 7
 
 
+@dataclass
+class Leaving:
+    """When someone leaves for good. They are then silent, and every reward is the lowest."""
+
+    messages_left: float = math.inf  # how many more they take
+    share_of_trial: float = math.inf  # they go once so much of it has passed
+
+
 class MessageResponse(NamedTuple):
     """How one participant responds to messages, after an experiment has varied their model."""
 
@@ -26,8 +36,8 @@ class MessageResponse(NamedTuple):
     dosage_weight: float
     shifts: list[float]  # by day: added to a message's effect
     scales: list[float]  # by day: multiplies the rest of the effect
+    leaving: Leaving
     slow_habituation: float = 0.0  # the share of the effect that a full habit takes away
-    messages_until_leaving: float = math.inf  # after leaving, every reward is the lowest
     level_effect_scale: float = 1.0  # multiplies what each level of a factor adds
     heeds_recent_messages: bool = True  # if False, states that count messages are taken as 0
 
@@ -50,11 +60,12 @@ class ModelledParticipant:
         response: MessageResponse,
         trial_protocol: Protocol,
         rng: np.random.Generator,
+        situations: Situations,
     ) -> None:
         """Make all the participant's random draws in advance.
 
         They report what `trial_protocol` asks for, but their rewards follow the terms of the
-        models' own protocol.
+        models' own protocol. All participants of those models can share `situations`.
         """
         self.id = participant_id
         self.start_date = FIRST_DAY
@@ -66,12 +77,13 @@ class ModelledParticipant:
         self._person = person
         self._response = response
         self._trial_protocol = trial_protocol
+        self._situations = situations
         self._history = History(models.protocol)
         self._baseline = _linear_predictor(list(person.baseline), list(person.baseline.values()))
         advantage_terms = list(models.protocol.priors("advantage"))
         self._advantage = _linear_predictor(advantage_terms, response.advantage_weights)
         self._habit = 0.0  # from 0 to 1: a moving average of the actions
-        self._message_count = 0
+        self.leaving = response.leaving  # a person's components share it
         self._residuals = _draw_residuals(models, person, trial_protocol.last_index, rng)
         self._uniforms = rng.random(trial_protocol.last_index).tolist()  # one for each point
         self._level_effects = _draw_level_effects(trial_protocol, rng)
@@ -117,7 +129,7 @@ class ModelledParticipant:
         reward = self._clip_and_round(
             parts.without_message + action * parts.message_effect, self._uniforms[step]
         )
-        if self._message_count >= self._response.messages_until_leaving:
+        if self._has_left(step):
             reward = model_protocol.reward.min
         self.reward_parts.append(parts)
         self.actions.append(action)
@@ -127,7 +139,7 @@ class ModelledParticipant:
             self._history.rewards[index] = reward
         decay = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(model_protocol.times_of_day)))
         self._habit = decay * self._habit + (1 - decay) * action
-        self._message_count += action
+        self.leaving.messages_left -= action
 
     def _current_reward_parts(self, levels: Levels | None) -> RewardParts:
         """Return this point's reward without a message, and what one with these levels adds."""
@@ -141,7 +153,7 @@ class ModelledParticipant:
         else:
             report = custom.Report(self._reported_state(), None)
         self._history.start_date = self.start_date  # a phone may have moved it
-        situation = self._history.situation(point, report, self._person.attributes)
+        situation = self._situations.at(self._history, point, report, self._person.attributes)
         state = model_protocol.as_numbers(situation.state)
         if not response.heeds_recent_messages:
             for name, rule in model_protocol.state.items():
@@ -157,9 +169,14 @@ class ModelledParticipant:
         effect = response.shifts[point.day - 1] + response.scales[point.day - 1] * advantage
         return RewardParts(without_message, effect * (1 - response.slow_habituation * self._habit))
 
+    def _has_left(self, step: int) -> bool:
+        """Whether the participant has left by this step."""
+        leaving = self.leaving
+        return leaving.messages_left <= 0 or step >= leaving.share_of_trial * len(self._uniforms)
+
     def _presence(self, step: int) -> str:
         """Return AVAILABLE, UNAVAILABLE or SILENT for this step. Whoever has left is silent."""
-        if self._message_count >= self._response.messages_until_leaving:
+        if self._has_left(step):
             return SILENT
         return self._person.presence[step % len(self._person.presence)]
 

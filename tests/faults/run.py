@@ -103,7 +103,7 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
 
     rng, undisturbed = random.Random(seed), new_trial()
     with threadpool_limits(1):
-        course = play_in_process(undisturbed)
+        course = play_in_process(undisturbed).of()
     with ExitStack() as stack:
         rig = Rig(rng, stack, pooled)
         client = stack.enter_context(

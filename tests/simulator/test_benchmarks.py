@@ -59,7 +59,7 @@ def test_staggered_entry_and_rewards_sent_at_once_play_the_same_over_http(servic
         player.create_study()
         answers = sorted(player.play(2, lambda: None).answers, key=lambda one: one.participant_id)
 
-    chances = play_in_process(local).probabilities.ravel()
+    chances = play_in_process(local).of().probabilities.ravel()
 
     assert [one.decision["probability"] for one in answers] == pytest.approx(chances, abs=1e-9)
     assert len(set(chances.round(6))) > 5

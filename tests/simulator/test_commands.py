@@ -141,7 +141,7 @@ def assert_same_over_http_and_in_process(service, protocol, environment):
         return Trial(protocol, 7, everyone)
 
     study = play_over_http(service, trial())
-    course = play_in_process(local := trial())
+    course = play_in_process(local := trial()).of()
 
     assert study.sql(
         "SELECT action, reward, probability FROM decisions JOIN rewards "

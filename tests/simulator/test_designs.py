@@ -359,7 +359,7 @@ def test_in_memory_the_rules_of_time_give_what_the_service_gives(service, keys):
     keys = SENSING | {"days": 5} | keys
     study = rehearse(service, keys, 3)
 
-    course = play_in_process(trial_of(keys, 3))
+    course = play_in_process(trial_of(keys, 3)).of()
 
     stored = [float(row["probability"]) for row in study.export()]
     assert course.probabilities.ravel() == pytest.approx(stored)

@@ -10,7 +10,7 @@ from distributed import LocalCluster
 from app.cli.shared.terminal import CommandError
 from app.trial.protocol.new import default_protocol
 from simulator.experiment.journal import open_journal
-from simulator.experiment.outcome import Outcome, Run, Setup, play
+from simulator.experiment.outcome import Outcome, Run, Setup, play, read_outcome
 from simulator.experiment.plan import ACTION_COSTS, Plan, run_plan
 from simulator.experiment.results import tabulate
 from simulator.testbed.synthetic import default_cohort
@@ -27,7 +27,7 @@ FILES = ("results.csv", "trials.csv", "report.html")
 
 @pytest.fixture(scope="module")
 def setup():
-    return Setup(PaperPopulation(default_cohort()), default_protocol(), 120)
+    return Setup({None: PaperPopulation(default_cohort())}, default_protocol(), 120)
 
 
 def rows_of(folder):
@@ -185,13 +185,13 @@ def test_the_best_constant_falls_where_messages_wear_off_or_drive_people_away(tm
 
 def test_a_folder_holds_one_experiment_at_a_time(tmp_path, setup):
     with (
-        open_journal(tmp_path, setup),
+        open_journal(tmp_path, setup.identity(), read_outcome),
         pytest.raises(CommandError, match="another experiment"),
-        open_journal(tmp_path, setup),
+        open_journal(tmp_path, setup.identity(), read_outcome),
     ):
         pass
     with (
         pytest.raises(CommandError, match="number of participants"),
-        open_journal(tmp_path, setup._replace(participants=5)),
+        open_journal(tmp_path, setup._replace(participants=5).identity(), read_outcome),
     ):
         pass

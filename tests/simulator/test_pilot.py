@@ -14,7 +14,7 @@ from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
-from simulator.cli.population import load_population
+from simulator.cli.population import load_populations
 from simulator.in_process import play_in_process
 from simulator.pilot.building import from_priors
 from simulator.policies import with_changes
@@ -59,6 +59,10 @@ TRUTH = {
     ("advantage", "pm"): (-4, 0),
 }
 NOISE_SD = 10
+
+
+def load_population(path, protocol, variation):
+    return load_populations([path], protocol, variation)[protocol.learning_component]
 
 
 def planted(people, points, seed=0):
@@ -231,7 +235,7 @@ def test_any_design_plays_alike_over_http_and_in_process(service, from_pilot, ex
     remote, local = (Trial(protocol, 7, population.draw("low", 5, protocol, 7)) for _ in range(2))
 
     study = play_over_http(service, remote)
-    course = play_in_process(local)
+    course = play_in_process(local).of()
 
     stored = study.sql(
         "SELECT probability, reward FROM decisions LEFT JOIN rewards "

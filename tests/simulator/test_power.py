@@ -9,9 +9,8 @@ from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from benchmarks import power_grid
-from simulator.cli.population import VariationOptions, load_population
+from simulator.cli.population import VariationOptions, load_populations
 from simulator.recruitment import draw_trial
-from simulator.single_component import single_component_protocol
 from tests.commands import rebandit_sim
 from tests.processes import output, run
 from tests.walking import EXAMPLES
@@ -229,7 +228,7 @@ def test_in_a_null_world_no_message_changes_any_reward():
         }
     )
     null = VariationOptions(effect=0, heterogeneity=0).variation()
-    people = load_population(None, single_component_protocol(protocol), null)
+    people = load_populations(None, protocol, null)
 
     def rewards(action, tone):
         trial = draw_trial(people, "high", 5, protocol, seed=1)

@@ -71,7 +71,7 @@ def test_it_plays_alike_over_http_verifies_and_is_explained(service):
     remote, local = (trial(STEP_COUNT, 2, 20, days=36, preset="recommended-2") for _ in range(2))
 
     study = play_over_http(service, remote)
-    course = play_in_process(local)
+    course = play_in_process(local).of()
 
     stored = study.sql(
         "SELECT probability FROM decisions WHERE study_id = :study ORDER BY participant_id, index"

@@ -15,7 +15,7 @@ from app.service.decisions.refusals import noticing_refusals
 from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.plans import Plans
-from app.service.participants.stages import next_stage_day, settle_due_stages
+from app.service.participants.stages import settle_due_stages
 from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import further_history, records, traces
 from app.store.decisions.records import StoredDecision
@@ -57,7 +57,8 @@ def decide_ahead(
         assumed, notes = _assumed_report(db, participant, new)
         plans = Plans(runtime, db, participant)
         points = _coming_points(db, participant, new.days)
-        if (stage_day := next_stage_day(participant)) and stage_day <= today + new.days:
+        stage_day = participant.study.protocol.next_stage_day(participant.row.stages or ())
+        if stage_day and stage_day <= today + new.days:
             points = [point for point in points if point.day < stage_day]
             notes.append(f"Nothing from day {stage_day} on is decided until that day has begun.")
         if not participant.row.plan_count:

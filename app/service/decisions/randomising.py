@@ -14,7 +14,7 @@ from app.store.monitoring import incidents
 from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest, unavailable_reason_for
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import check_complete
+from app.trial.participants.situations import check_complete, situation_at
 from app.trial.schedule.calendar import offset_of
 from app.trial.states.design import Report
 
@@ -40,7 +40,7 @@ def new_decision(
     reason = unavailable_reason_for(asking, rules, participant.in_force, history)
     available = reason is None
     belief = _read_belief(db, participant)
-    situation = history.situation(point, report, standing.attributes or {})
+    situation = situation_at(history, point, report, standing.attributes or {})
     if available:
         check_complete(rules.needed_states, situation.state, asking.is_ahead)
     participant_id = participant.key.participant_id

@@ -15,7 +15,7 @@ from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
 from app.trial.learning.beliefs import later_costs
 from app.trial.learning.reward_model import Estimate, RewardModel
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.states.design import State, states_in_term
 from app.trial.states.state_rules import Category, TimeOfDay

@@ -19,11 +19,6 @@ from app.trial.assignment.arms import drawn_basis, stage_stratum_values
 from app.trial.assignment.qualifying import Known, day_of_draw, has_begun_for, why_not_qualified
 
 
-def next_stage_day(participant: LockedParticipant) -> int | None:
-    """Return the earliest day of a stage that is not yet settled for them, if there is one."""
-    return min(_awaited_days(participant).values(), default=None)
-
-
 def settle_due_stages(
     runtime: Runtime, db: Connection, participant: LockedParticipant, asked_day: int = 0
 ) -> LockedParticipant:

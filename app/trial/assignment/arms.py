@@ -47,7 +47,7 @@ def stratum_values(protocol: Protocol, attributes: State) -> list[str]:
 
 
 def stage_stratum_values(protocol: Protocol, first_arm: str | None, attributes: State) -> list[str]:
-    """Return what a stage's draws are balanced within: the first arm, and the enrolment's stratum."""
+    """Return what a stage's draws are balanced within: the first arm, and its stratum."""
     return [first_arm or "", *stratum_values(protocol, attributes)]
 
 

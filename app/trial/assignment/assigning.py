@@ -11,8 +11,9 @@ from app.trial.assignment.levels import MESSAGE_KIND_FACTOR, Drawn
 from app.trial.assignment.policies import Explanation
 from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import History, Situation
+from app.trial.participants.history import History
 from app.trial.participants.pacing import Pacing
+from app.trial.participants.situations import Situation
 
 
 class DecisionInputs(NamedTuple):

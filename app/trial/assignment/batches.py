@@ -17,7 +17,7 @@ from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.levels import Mixes
 from app.trial.learning.terms import Terms
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.resolved import ResolvedKeys
 
 # Where a decision's probability comes from. With `levels_fallback` it is the policy's, and only the

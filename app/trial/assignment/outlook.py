@@ -9,7 +9,8 @@ from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.rules import Rules, rules_for
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
-from app.trial.participants.history import History, Situation
+from app.trial.participants.history import History
+from app.trial.participants.situations import Situation, situation_at
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states import custom
@@ -132,7 +133,7 @@ def _middling_situation(history: History, point: Point) -> Situation:
         name: rule.values[0] if isinstance(rule, Category) else (rule.min + rule.max) / 2
         for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
-    return history.situation(point, custom.Report(state, None), state)
+    return situation_at(history, point, custom.Report(state, None), state)
 
 
 def _warning(rules: Rules, probability: float) -> str | None:

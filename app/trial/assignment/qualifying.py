@@ -118,9 +118,4 @@ def _average_at_last_reward(
         points = iter(sorted((index for index in events if index <= last), reverse=True))
     else:
         points = protocol.schedule.only(component).scheduled(range(last, 0, -1), start_date)
-    rewards_by_step = {
-        -lag: known.rewards[index]
-        for lag, index in enumerate(islice(points, rule.window), start=1)
-        if index in known.rewards
-    }
-    return rule.average_before(0, rewards_by_step)
+    return rule.average(known.rewards, list(islice(points, rule.window)))

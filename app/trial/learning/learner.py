@@ -22,6 +22,8 @@ class Learner:
         self._last_night: date | None = None
         self._version = 0
         self._participants_used = 0
+        self._rewards_used = 0
+        self._is_fitted = False  # whether this very version fitted its hyperparameters
         self.hyperparameters = model.initial
         self.population = model.prior
         self._shared = shared_belief(model.prior, model.initial, model)
@@ -40,7 +42,13 @@ class Learner:
         data = read_rewards() if model.keys.learns else None
         if data is None:
             return
-        learned = learn(model, data, self.hyperparameters, refit=due.kind == "hyperparameters")
+        refit = due.kind == "hyperparameters"
+        reward_count = int(data.counts.sum())
+        if reward_count == self._rewards_used and (self._is_fitted or not refit):
+            return  # as in the service, where there is nothing new to learn from
+        learned = learn(model, data, self.hyperparameters, refit)
+        self._rewards_used = reward_count
+        self._is_fitted = learned.fit is not None and learned.fit.declined is None
         self._version += 1
         self._participants_used = int((data.counts > 0).sum())
         self.hyperparameters = learned.hyperparameters

@@ -14,7 +14,7 @@ from app.trial.learning import carryover
 from app.trial.learning.carryover import Carryover
 from app.trial.learning.levels import LevelWeights, Mixes
 from app.trial.learning.terms import TermProducts, Terms, split_situations
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
@@ -125,7 +125,7 @@ class RewardModel:
             baseline=values[:, :first_advantage],
             advantage=advantage,
             net_advantage=net,
-            known=~np.isnan(values).any(axis=1),
+            known=np.logical_not(np.isnan(values).any(axis=1)),
             dosages=dosages,
             exposure=carryover.exposure(wear, dosages) if wear else None,
             moderators=self.levels.by_factor(values[:, first_moderator:]),

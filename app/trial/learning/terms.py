@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.bandit.model import Array
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.states.design import State, states_in_term
 

@@ -1,15 +1,14 @@
-"""One participant's past: what a new reward adds to it, and the situation that it leads to."""
+"""One participant's past: their decisions, plans and rewards, and what a new one adds to it."""
 
 import math
-from bisect import bisect_right, insort
-from collections.abc import Iterable, Mapping, Sequence
+from bisect import insort
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import reduce
-from itertools import islice, takewhile
-from typing import NamedTuple, TypeVar
+from itertools import takewhile
+from typing import NamedTuple
 
-from app.trial.errors import Invalid
 from app.trial.participants.losses import Loss
 from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
 from app.trial.participants.plans import PlannedPoint
@@ -18,21 +17,11 @@ from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import Budget
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import A_MONDAY, Point
-from app.trial.states.design import REWARDS_IN_A_STATE, Report, State
-from app.trial.states.dosage import (
-    DOSAGE_POINTS,
-    dosage,
-    future_dosage,
-    future_slow_dosage,
-    slow_dosage,
-)
-from app.trial.states.state_rules import Facts, RecentMessages, RecentRewards, SuppliedState
+from app.trial.states.design import Report
 
 # Up to so many rewards, their standard deviation comes from the values. Beyond that it comes from
 # running sums, so that long trials do not slow down. Stored rewards depend on it to the last bit.
 REWARDS_READ_WHOLE = 256
-
-_Value = TypeVar("_Value")
 
 
 class Reward(NamedTuple):
@@ -44,19 +33,6 @@ class Reward(NamedTuple):
     # The standard deviation of the participant's rewards. None in a component with no model.
     reward_sd: float | None = None
     engineered_reward: float | None = None  # the reward, less any assumed cost of the message
-
-
-class Situation(NamedTuple):
-    """What the model sees at a point: the state, and the dosage of earlier messages."""
-
-    state: State  # an unavailable point may lack values
-    dosage: float = 0.0
-    future_dosage: float = 0.0  # what a message now would add, summed over the points left
-    # The rest is for a protocol with `wear`.
-    slow_dosage: float | None = None
-    future_slow_dosage: float = 0.0
-    send_rate: float | None = None  # the slow dosage, as if a coin had decided before the study
-    point: int = 1  # the point's number within its component, or an event's day
 
 
 class RunningVariance(NamedTuple):
@@ -92,6 +68,8 @@ class History:
     other_rewards: dict[str | None, dict[int, float]] = field(default_factory=dict)
     # The running sums of the rewards, by each component that has a model.
     spreads: dict[str | None, RunningVariance] = field(default_factory=dict)
+    # The components for which those are needed. By default they are all that have a model.
+    needing_spread: Container[str | None] | None = None
     retracted: set[int] = field(default_factory=set)  # no report can reward these points again
     start_date: date = A_MONDAY
     calendar: Calendar | None = None  # only `only_after` needs it, for an event
@@ -255,7 +233,8 @@ class History:
 
     def keys_at(self, index: int) -> ResolvedKeys:
         """Return the keys in force for the point's component, which hold its ranges."""
-        return self.protocol.keys_for(None, self.protocol.schedule.component_of(index))
+        by_slot = self.protocol.keys_by_slot
+        return by_slot[(index - 1) % len(by_slot)]
 
     def add_report(self, index: int, report: Report) -> Reward | None:
         """Take the report at `index` as the reward of the point before, if that awaits one."""
@@ -270,17 +249,20 @@ class History:
         keys = self.keys_at(index)
         component = keys.component
         rewards = self.rewards_in(component)
-        has_model = component in self.protocol.learning_components
+        needing = self.needing_spread
+        needs_spread = component in (
+            self.protocol.learning_components if needing is None else needing
+        )
         if sent is None:
             self.retracted.add(index)
-            if rewards.pop(index, None) is not None and has_model:
+            if rewards.pop(index, None) is not None and needs_spread:
                 self.spreads[component] = _summed_afresh(rewards)
             return Reward(index, None)
         value = keys.reward.clip(sent)
         unclipped = None if value == sent else sent
-        if not has_model:
+        if not needs_spread:
             rewards[index] = value
-            return Reward(index, value, unclipped, engineered_reward=value)
+            return Reward(index, value, unclipped, None, value)
         if index in rewards:
             rewards[index] = value
             spread = _summed_afresh(rewards)
@@ -293,153 +275,17 @@ class History:
         engineered = value - self.actions[index] * cost * sd
         return Reward(index, value, unclipped, reward_sd=sd, engineered_reward=engineered)
 
-    def situation(self, point: Point, report: Report, attributes: State) -> Situation:
-        """Work out a point's state and dosages, from its report and the participant's past."""
-        protocol = self.protocol
-        earlier_points = (index for index in reversed(self.rewards) if index < point.index)
-        recent_rewards = [
-            self.rewards[index] for index in islice(earlier_points, REWARDS_IN_A_STATE)
-        ]
-        recent_rewards.reverse()
-        state = report.state(point.time_of_day, recent_rewards)
-        step, step_count, actions = self._steps_in_component(point)
-        if report.given() or len(state) < len(protocol.state):  # otherwise it is already complete
-            state = self._completed_state(state, attributes, self._facts(point, step))
-        points_left = step_count - step
-        dosage_now = dosage(actions, step)
-        dosage_to_come = future_dosage(max(points_left, 0))
-        wear = protocol.wear_by_component.get(point.component)
-        if not wear:
-            return Situation(state, dosage_now, dosage_to_come)
-        slow = slow_dosage(actions, step, wear.decay, wear.window)
-        weight_before_start = 1 - future_slow_dosage(step - 1, wear.decay, wear.window)
-        return Situation(
-            state=state,
-            dosage=dosage_now,
-            future_dosage=dosage_to_come,
-            slow_dosage=slow,
-            future_slow_dosage=future_slow_dosage(points_left, wear.decay, wear.window),
-            send_rate=slow + weight_before_start / 2,
-            point=point.day if point.component in protocol.schedule.triggered else step,
-        )
-
     def messages_in(self, indices: Iterable[int]) -> dict[int, datetime]:
         """Return the times of these points' messages. As for the caps, a lost point had one."""
         messages = self.sent_at | self.lost_at if self.lost_at else self.sent_at
-        return {index: messages[index] for index in messages.keys() & indices}
-
-    def _steps_in_component(self, point: Point) -> tuple[int, int, Mapping[int, int]]:
-        """Return the point's step, how many steps there are, and the recent actions by step.
-
-        Steps number the scheduled points of one component, from 1 and with no gaps.
-        """
-        schedule = self.protocol.schedule
-        if schedule.is_plain:
-            return point.index, schedule.last_index, self.actions
-        wear = self.protocol.wear_by_component.get(point.component)
-        window = max(DOSAGE_POINTS, wear.window if wear else 0)
-        if point.component in schedule.triggered:
-            step = len(self._last_points(point.component, point.index, window)) + 1
-            step_count = step + window  # nobody knows how many are left, so assume a full window
-        else:
-            component_schedule = schedule.only(point.component)
-            step = component_schedule.count(point.index - 1, self.start_date) + 1
-            step_count = component_schedule.count(schedule.last_index, self.start_date)
-        actions = self._by_step(self.actions, point.component, point.index, step, window)
-        return step, step_count, actions
-
-    def _facts(self, point: Point, step: int) -> Facts:
-        """Gather what the computed states depend on, with actions and rewards numbered by step."""
-        protocol = self.protocol
-        facts = Facts(
-            day=point.day,
-            time_of_day=point.time_of_day,
-            point=step,
-            start_date=self.start_date,
-            actions=self.actions,
-            rewards=self.rewards,
-        )
-        window = protocol.longest_window
-        if protocol.schedule.is_plain or not window:
-            return facts
-
-        def by_step(values: Mapping[int, _Value], component: str | None) -> dict[int, _Value]:
-            return self._by_step(values, component, point.index, step, window)
-
-        actions = {}
-        rewards = {}
-        for rule in protocol.state.values():
-            if isinstance(rule, RecentMessages) and rule.component:
-                actions[rule.component] = by_step(self.actions, rule.component)
-            elif isinstance(rule, RecentRewards) and rule.component:
-                rewards[rule.component] = by_step(self.rewards_in(rule.component), rule.component)
-        return facts._replace(
-            actions=by_step(self.actions, protocol.learning_component),
-            rewards=by_step(self.rewards, protocol.learning_component),
-            others=actions,
-            others_rewards=rewards,
-        )
-
-    def _by_step(
-        self,
-        values: Mapping[int, _Value],
-        component: str | None,
-        index: int,
-        step: int,
-        window: int,
-    ) -> dict[int, _Value]:
-        """Return the values at a component's last `window` points before `index`, by step.
-
-        The latest of those points gets the number `step - 1`, the one before it `step - 2`, and so
-        on.
-        """
-        latest_first = self._last_points(component, index, window)
-        return {
-            step - lag: values[earlier]
-            for lag, earlier in enumerate(latest_first, start=1)
-            if earlier in values
-        }
-
-    def _last_points(self, component: str | None, index: int, limit: int) -> list[int]:
-        """Return up to `limit` of a component's points before `index`, the latest first.
-
-        For a triggered component, they are its events up to the end of that point's day.
-        """
-        schedule = self.protocol.schedule.only(component)
-        if component in schedule.triggered:
-            events = self.events.get(component, [])
-            end = bisect_right(events, schedule.day_of(index) * schedule.slots_per_day)
-            return events[max(end - limit, 0) : end][::-1]
-        return list(islice(schedule.scheduled(range(index - 1, 0, -1), self.start_date), limit))
-
-    def _completed_state(self, reported: State, attributes: State, facts: Facts) -> State:
-        """Return the state in the protocol's order, with clipping, defaults and computed values."""
-        state: dict[str, float | str] = {}
-        for name, rule in self.protocol.state.items():
-            if isinstance(rule, SuppliedState):
-                supplied = attributes if rule.source else reported
-                value = rule.as_used(supplied.get(name))
-                if value is not None:
-                    state[name] = value
-            else:
-                state[name] = rule.value(facts)
-        return state
-
-
-def check_complete(needed: Iterable[str], state: State, is_ahead: bool = False) -> None:
-    """Refuse the request for an available point if one of the `needed` states is missing."""
-    if missing := ", ".join(name for name in needed if name not in state):
-        cause = (
-            f"state: no report has given {missing} yet; send it here"
-            if is_ahead
-            else f"report.state: a decision needs {missing}; if that is not known, "
-            "send available: false"
-        )
-        raise Invalid("invalid_input", f"{cause}, or give it a default in the protocol")
+        return {index: messages[index] for index in indices if index in messages}
 
 
 def _insert_in_order(rewards: dict[int, float], index: int, value: float) -> None:
     """Add a point's first reward, and keep `rewards` in the order of the points."""
+    if next(reversed(rewards), 0) < index:  # as nearly always
+        rewards[index] = value
+        return
     later_points = list(takewhile(lambda rewarded: rewarded > index, reversed(rewards)))
     rewards[index] = value
     for later in reversed(later_points):

@@ -1,6 +1,7 @@
 """A study's whole protocol: its keys, its arms and components, and the schedule that they give."""
 
 import datetime
+from collections.abc import Container
 from functools import cached_property
 from itertools import product
 from typing import Annotated, Any
@@ -163,6 +164,11 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
             if drawn.get(name) in stage.arms
         }
 
+    @cached_property
+    def keys_by_slot(self) -> list[ResolvedKeys]:
+        """For each slot of a day, its component's keys in an arm that learns."""
+        return [self.keys_for(None, slot.component) for slot in self.schedule.slots]
+
     def inherits(self, name: str, pathway: Pathway, component: str | None) -> bool:
         """Whether the study's own value of a key still counts in that pathway and component."""
         return not any(
@@ -197,6 +203,11 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
     def stages_with_rules(self, pathway: Pathway) -> frozenset[str]:
         """Return the stages in which the pathway's arm has keys of its own."""
         return frozenset(name for name, arm in self._stage_arms(pathway).items() if arm.overrides)
+
+    def next_stage_day(self, settled: Container[str]) -> int | None:
+        """Return the earliest day of a stage that is not among the settled ones, if any has one."""
+        days = (stage.day for name, stage in self.stages.items() if name not in settled)
+        return min(filter(None, days), default=None)
 
     def exists_in(self, arm: str | None, component: str | None) -> bool:
         """Whether people in this first arm have the component's points."""

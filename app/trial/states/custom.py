@@ -10,6 +10,7 @@ from app.trial.fields import Input, Measure, StateValue, parse
 from app.trial.states.design import Outcomes, State
 
 WORDS = "The study names its own states and reward."
+REWARDS_IN_A_STATE = 0
 
 
 class CustomReport(Input):

@@ -9,8 +9,6 @@ from pydantic import Field
 from app.trial.fields import Frozen, Measure
 from app.trial.wording import plain
 
-REWARDS_IN_A_STATE = 3  # the most that a design's own states look back
-
 State = Mapping[str, float | str]  # text is a category's value
 Outcomes = Annotated[
     dict[str, Measure | None] | None, Field(description="The protocol's further outcomes, by name.")
@@ -51,6 +49,7 @@ class Design(Interface):
     """What a design's module must provide, as `custom` and `miwaves` do."""
 
     WORDS: str  # a sentence that describes the design for staff
+    REWARDS_IN_A_STATE: int  # how many rewards back the design's own states look
 
     def complete(self, protocol: dict[str, Any]) -> dict[str, Any]:
         """Return an unchecked protocol, with what the design fixes or defaults filled in."""

@@ -1,12 +1,13 @@
 """Dosage: a weighted average of the last six actions, the latest counting most."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from itertools import compress, product
 
 DOSAGE_POINTS = 6
 
+_NO_MESSAGES = (0,) * DOSAGE_POINTS
 _DECAY = [(5 / 6) ** lag for lag in range(DOSAGE_POINTS)]
 _WEIGHTS = [weight / math.fsum(_DECAY) for weight in _DECAY]
 
@@ -15,16 +16,13 @@ DOSAGES = {recent: math.fsum(compress(_WEIGHTS, recent)) for recent in product((
 
 
 def dosage(actions: Mapping[int, int], index: int) -> float:
-    """Return the dosage at the point `index`. A point without a decision counts as no message."""
-    # Written out, since a simulation comes here at every point.
-    return DOSAGES[
-        actions.get(index - 1, 0),
-        actions.get(index - 2, 0),
-        actions.get(index - 3, 0),
-        actions.get(index - 4, 0),
-        actions.get(index - 5, 0),
-        actions.get(index - 6, 0),
-    ]
+    """Return the dosage at the point `index`, where each point follows the last."""
+    return dosage_after(actions, range(index - 1, index - 1 - DOSAGE_POINTS, -1))
+
+
+def dosage_after(actions: Mapping[int, int], earlier: Iterable[int]) -> float:
+    """Return the dosage after six points, the latest first. One with no decision had no message."""
+    return DOSAGES[tuple(map(actions.get, earlier, _NO_MESSAGES))]
 
 
 @lru_cache
@@ -33,10 +31,14 @@ def future_dosage(points_left: int) -> float:
     return math.fsum(_WEIGHTS[:points_left])
 
 
-def slow_dosage(actions: Mapping[int, int], index: int, decay: float, window: int) -> float:
-    """Return a weighted average of the last `window` actions, for what wears off slowly."""
-    recent = map(actions.get, range(index - 1, index - window - 1, -1))
-    return math.fsum(compress(_slow_weights(decay, window), recent))
+def slow_dosage(
+    actions: Mapping[int, int], earlier: Iterable[int], decay: float, window: int
+) -> float:
+    """Return a weighted average of the last `window` actions, for what wears off slowly.
+
+    `earlier` has their points, the latest first.
+    """
+    return math.fsum(compress(_slow_weights(decay, window), map(actions.get, earlier)))
 
 
 @lru_cache(2_048)

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from app.trial.fields import Input, int_if_whole, parse
-from app.trial.states.design import REWARDS_IN_A_STATE, Outcomes, State, states_in_term
+from app.trial.states.design import Outcomes, State, states_in_term
 
 WORDS = "The app reports a survey twice a day, as in the MiWaves study."
+REWARDS_IN_A_STATE = 3
 _FIXED: dict[str, Any] = {"times_of_day": ["morning", "evening"], "reward": {"min": 0, "max": 3}}
 _STATE = {name: {"min": 0, "max": 1} for name in ("engaged", "evening", "no_cannabis")}
 

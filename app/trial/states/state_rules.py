@@ -1,9 +1,11 @@
 """Where each value of a state comes from: the app's report, or the service's own records."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta
-from types import MappingProxyType
+from functools import lru_cache
+from itertools import compress
+from operator import mul
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, model_serializer
@@ -23,13 +25,10 @@ class Facts(NamedTuple):
 
     day: int
     time_of_day: str
-    point: int  # its number within its component, as the three mappings below count
+    point: int  # its number within its component, as the two mappings below count
     start_date: date
-    actions: Mapping[int, int]  # the learning component's
-    rewards: Mapping[int, float]  # the learning component's
-    # The actions, and the rewards, of each component that a state names.
-    others: Mapping[str, Mapping[int, int]] = MappingProxyType({})
-    others_rewards: Mapping[str, Mapping[int, float]] = MappingProxyType({})
+    actions: Mapping[int, int]
+    rewards: Mapping[int, float]
 
 
 class _Supplied(Frozen):
@@ -185,12 +184,9 @@ class _Recent(_Computed):
     decay: Annotated[float, Field(gt=0, le=1)]
     scale: PositiveFloat
 
-    def _average(self, by_lag: Mapping[int, float]) -> float:
-        """Return the weighted average of values by how many points ago they were, over `scale`."""
-        nearest = min(by_lag)  # weights are relative to this lag, or they could all round to 0
-        weights = {lag: self.decay ** (lag - nearest) for lag in by_lag}
-        total = math.fsum(weights[lag] * value for lag, value in by_lag.items())
-        return total / math.fsum(weights.values()) / self.scale
+    def _steps_before(self, step: int) -> range:
+        """Return the window's steps, the latest first."""
+        return range(step - 1, step - 1 - self.window, -1)
 
     def _window_in_words(self) -> str:
         """Describe the window, and any decay and scale, as part of the state's meaning."""
@@ -208,15 +204,18 @@ class RecentRewards(_Recent):
 
     def value(self, facts: Facts) -> float:
         """Return the average of the rewards known in the window, or the default if none is."""
-        rewards = facts.others_rewards[self.component] if self.component else facts.rewards
-        return self.average_before(facts.point, rewards)
+        return self.average(facts.rewards, self._steps_before(facts.point))
 
-    def average_before(self, step: int, rewards: Mapping[int, float]) -> float:
-        """Return the state's value at a step, from the counted component's rewards by step."""
+    def average(self, rewards: Mapping[int, float], earlier: Sequence[int]) -> float:
+        """Return the state's value after the window's points, which `earlier` has latest first."""
         by_lag = {
-            lag: rewards[step - lag] for lag in range(1, self.window + 1) if step - lag in rewards
+            lag: rewards[index] for lag, index in enumerate(earlier, start=1) if index in rewards
         }
-        return self._average(by_lag) if by_lag else self.default
+        if not by_lag:
+            return self.default
+        nearest = min(by_lag)  # weights are relative to this lag, or they could all round to 0
+        weights = [self.decay ** (lag - nearest) for lag in by_lag]
+        return math.fsum(map(mul, weights, by_lag.values())) / math.fsum(weights) / self.scale
 
     def limits(self, days: int, reward: Range) -> Range:
         """Return the reward's range over `scale`, widened to hold the default."""
@@ -237,9 +236,15 @@ class RecentMessages(_Recent):
 
     def value(self, facts: Facts) -> float:
         """Return the weighted share of the window's points that had a message, over `scale`."""
-        lags = range(1, self.window + 1)
-        actions = facts.others.get(self.component, {}) if self.component else facts.actions
-        return self._average({lag: actions.get(facts.point - lag, 0) for lag in lags})
+        return self.average(facts.actions, self._steps_before(facts.point))
+
+    def average(self, actions: Mapping[int, float], earlier: Sequence[int]) -> float:
+        """Return the state's value after the window's points, which `earlier` has latest first.
+
+        Where it has fewer, as at the start, the others count as having had no message.
+        """
+        weights, total = _weights(self.decay, self.window)
+        return math.fsum(compress(weights, map(actions.get, earlier))) / total / self.scale
 
     def limits(self, days: int, reward: Range) -> Range:
         """Return the range from no messages to a message at every point."""
@@ -249,6 +254,13 @@ class RecentMessages(_Recent):
         """Describe the value, in words that can follow "It is"."""
         of_component = f", of {self.component}" if self.component else ""
         return f"the share of messages {self._window_in_words()}{of_component}"
+
+
+@lru_cache
+def _weights(decay: float, window: int) -> tuple[list[float], float]:
+    """Return the weight of each of a window's points, the latest first, and their sum."""
+    weights = [decay**lag for lag in range(window)]
+    return weights, math.fsum(weights)
 
 
 SuppliedState = Quantity | Category  # supplied by the app or an enrolment, and not computed

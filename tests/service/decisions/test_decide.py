@@ -6,7 +6,7 @@ from sqlalchemy import text
 
 from app import __version__
 from app.trial.assignment.draw import draw_for
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from tests.golden import GOLDEN, MODEL
 from tests.harness import (
     FORCE,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from app.bandit import empirical_bayes
 from app.bandit.allocation import probabilities
 from app.bandit.model import Hyperparameters, summarise
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from benchmarks.dense import dense_posterior
 from tests.golden import CURVE, MODEL
 from tests.harness import expect, failing_inserts, held_inserts, refusal, report

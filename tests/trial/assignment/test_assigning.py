@@ -15,7 +15,7 @@ from app.trial.assignment.batches import assign_batch
 from app.trial.assignment.draw import Draw, draw_for
 from app.trial.assignment.rules import rules_for
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import check_protocol
 from tests.golden import GOLDEN, RULES, in_state
 from tests.walking import WALKING, walking_state

@@ -9,7 +9,7 @@ from app.trial.assignment.draw import Draw
 from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from app.trial.protocol.stages import Pathway

@@ -9,7 +9,7 @@ from app.bandit.model import summarise
 from app.trial.errors import Invalid
 from app.trial.learning import carryover
 from app.trial.learning.terms import split_situations
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from app.trial.states.dosage import dosage, future_slow_dosage, slow_dosage
@@ -21,10 +21,15 @@ WEAR = PROTOCOL.wear
 
 @given(st.floats(0.5, 1), st.integers(2, 60), st.integers(0, 80))
 def test_what_a_message_will_add_is_what_the_later_points_see(decay, window, points_left):
-    seen = [slow_dosage({5: 1}, index, decay, window) for index in range(6, 6 + points_left)]
+    seen = [
+        slow_dosage({5: 1}, range(index - 1, 0, -1), decay, window)
+        for index in range(6, 6 + points_left)
+    ]
 
     assert math.fsum(seen) == pytest.approx(future_slow_dosage(points_left, decay, window))
-    assert slow_dosage(dict.fromkeys(range(99), 1), 99, decay, window) == pytest.approx(1)
+    assert slow_dosage(
+        dict.fromkeys(range(99), 1), range(98, 0, -1), decay, window
+    ) == pytest.approx(1)
 
 
 def fitted(of_slow_dosage, of_interaction, favour=0.0):
@@ -34,7 +39,7 @@ def fitted(of_slow_dosage, of_interaction, favour=0.0):
     def person():
         level, actions, rows = rng.normal(), {}, []
         for index in range(1, 101):
-            slow = slow_dosage(actions, index, WEAR.decay, WEAR.window)
+            slow = slow_dosage(actions, range(index - 1, 0, -1), WEAR.decay, WEAR.window)
             actions[index] = int(rng.random() < 0.5 + favour * np.sign(level))
             rows.append(Situation({}, dosage(actions, index), 1, slow, point=index))
         _, dosages = split_situations(rows)

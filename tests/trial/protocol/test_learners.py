@@ -12,6 +12,7 @@ from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
+from app.trial.participants.situations import situation_at
 from app.trial.protocol.amendments import amended, merged
 from app.trial.protocol.describing import explained
 from app.trial.protocol.keys import Keys, is_for_learning
@@ -192,7 +193,7 @@ def test_each_learners_rewards_have_their_own_spread_cost_and_states():
     first = history.add_report(3, Report({}, 1000))
     history.add_reward(4, 0)
     second = history.add_reward(3, 3000)
-    situation = history.situation(protocol.schedule.point(5), Report({"home": 1}, None), {})
+    situation = situation_at(history, protocol.schedule.point(5), Report({"home": 1}, None), {})
 
     assert (first.decision_index, first.reward_sd) == (2, pytest.approx(1.12 * 5000 / 3))
     assert second.engineered_reward == pytest.approx(3000 - 0.5 * stdev([1000, 3000]))
@@ -208,15 +209,15 @@ def test_a_learner_follows_its_own_model_and_nights():
     start = datetime(2026, 1, 5, tzinfo=UTC)
     learner = Learner(model, start)
     features = np.random.default_rng(0).random((9, model.width))
-    data = summarise([(features, np.full(9, 900.0))], model.width)
 
-    versions = []
-    for day in range(1, 5):
+    def version_on(day, rewards):
+        data = summarise([(features[:rewards], np.full(rewards, 900.0))], model.width)
         learner.run_due_update(start + timedelta(days=day, hours=5), lambda: data)
-        versions.append(learner.belief(np.array([0])).version)
+        return learner.belief(np.array([0])).version
 
     assert "beta.home" in model.terms
-    assert versions == [1, 1, 2, 2]
+    assert [version_on(day, rewards=day) for day in range(1, 5)] == [1, 1, 2, 2]
+    assert version_on(6, rewards=3) == 2, "nothing was new"
 
 
 def test_the_words_and_the_notes_name_the_learner():

@@ -18,7 +18,7 @@ from app.trial.errors import Invalid
 from app.trial.learning.beliefs import Belief
 from app.trial.learning.reward_model import RewardModel
 from app.trial.learning.update import learn, objective
-from app.trial.participants.history import Situation
+from app.trial.participants.situations import Situation
 from app.trial.protocol.new import check_protocol, default_protocol
 from app.trial.protocol.notes import protocol_notes
 from benchmarks.dense import dense_posterior

@@ -21,7 +21,8 @@ from app.trial.assignment.caps import CAPS
 from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
-from app.trial.participants.history import History, Situation, check_complete
+from app.trial.participants.history import History
+from app.trial.participants.situations import Situation, check_complete, situation_at
 from app.trial.protocol import ranges
 from app.trial.records import seals
 from app.trial.schedule.points import Point
@@ -264,7 +265,7 @@ class Replay:
             report = self._reports[row.index]
         else:
             report = self._study.protocol.read_report(row.assumed_report)
-        situation = history.situation(point, report, attributes)
+        situation = situation_at(history, point, report, attributes)
         if row.available:
             check_complete(self._rules.needed_states, situation.state)
         return situation

@@ -1,11 +1,11 @@
-"""Reduce a whole design to a single-component protocol: one component, in the arm that learns.
+"""One component of a design, in the form in which a pilot or a model of people describes it.
 
-Models of people, pilots and in-memory trials work only with such protocols.
+Such a model gives one person's rewards, point after point. It knows the component's states, reward
+and priors, and nothing of arms, caps or days off. No decision is ever made by this form.
 """
 
 from datetime import timedelta
 
-from app.trial.assignment.caps import CAPS
 from app.trial.protocol.keys import Keys
 from app.trial.protocol.presets import starting_noise
 from app.trial.protocol.protocol import Protocol
@@ -26,15 +26,15 @@ from app.trial.states.state_rules import (
 _DEFAULT_EVENTS_PER_DAY = 6
 
 
-def is_single_component(protocol: Protocol) -> bool:
+def _is_in_modelled_form(protocol: Protocol) -> bool:
     """Return whether it has no arms, stages or components, and the same points every day."""
     return protocol.schedule.is_plain and not (protocol.arms or protocol.stages)
 
 
-def single_component_protocol(
+def modelled_protocol(
     protocol: Protocol, component: str | None = None, fewest_days: bool = False
 ) -> Protocol:
-    """Return one component, by default the one that learns, as a protocol of its own.
+    """Return one component, by default the `learning_component`, as models of people see it.
 
     Its days are the scheduled ones, with no gaps. Their number depends on the starting weekday:
     the largest is taken, or with `fewest_days` the smallest. Events become times of day.
@@ -43,7 +43,7 @@ def single_component_protocol(
     name = component or protocol.learning_component
     keys = protocol.keys_for(None, name)
     resolved = protocol.replaced(**{key: getattr(keys, key) for key in Keys.model_fields})
-    if is_single_component(protocol):
+    if _is_in_modelled_form(protocol):
         return protocol if protocol.send == "randomised" else resolved
 
     schedule = protocol.schedule.only(name)
@@ -58,12 +58,10 @@ def single_component_protocol(
     start_dates = [A_MONDAY + timedelta(days=weekday) for weekday in range(7)]
     point_counts = [schedule.count(schedule.last_index, start) for start in start_dates]
     point_count = min(point_counts) if fewest_days else max(point_counts)
-    overrides = protocol.components[name].overrides if name else {}
     reduced = resolved.replaced(
         days=max(point_count // points_per_day, 1),
         times_of_day=times_of_day,
         triggered=False,
-        ahead_days=0 if is_triggered else resolved.ahead_days,
         state={
             state: _reduced_state_rule(protocol, state, name, schedule) for state in resolved.state
         },
@@ -75,7 +73,6 @@ def single_component_protocol(
         stratify_by=[],
         components={},
         learning_component=None,
-        **{cap: overrides[cap] for cap in CAPS if cap in overrides},
     )
     return reduced if name in protocol.learning_components else _with_neutral_priors(reduced)
 
@@ -87,27 +84,10 @@ def usual_events_per_day(protocol: Protocol, component: str | None) -> int:
     return min(usual, len(protocol.schedule.triggered[component]))
 
 
-def describe_reduction(protocol: Protocol, component: str | None = None) -> str:
-    """Return a sentence on what is left of the design when it is reduced to one component."""
-    name = component or protocol.learning_component
-    clauses = []
-    if name:
-        clauses.append(f"only the component {name}, with no other's messages")
-    if protocol.arms:
-        clauses.append("only people whose messages are randomised")
-    if protocol.stages:
-        clauses.append("one arm's rules throughout, with no stage")
-    if DAILY not in protocol.schedule.only(name).rhythms:
-        clauses.append("only the scheduled days")
-    if name in protocol.schedule.triggered:
-        clauses.append(f"{usual_events_per_day(protocol, name)} events in each day")
-    return f"This counts {'; '.join(clauses)}."
-
-
 def _reduced_state_rule(
     protocol: Protocol, state: str, component: str | None, component_schedule: Schedule
 ) -> StateRule:
-    """Return a state's rule for the single-component protocol.
+    """Return a state's rule for the modelled protocol.
 
     A state that cannot be computed from the component's own points becomes a reported one.
     """

@@ -1,0 +1,225 @@
+"""Play one trial in memory, as punctual phones would play it against the service."""
+
+from datetime import datetime
+
+from app.trial.assignment.availability import DecisionRequest, reason_when_asked
+from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
+from app.trial.assignment.planning import Contact
+from app.trial.participants.history import Reward
+from app.trial.schedule.points import Point
+from simulator.in_process.ahead import decide_ahead, forget_old_plans, plan_book
+from simulator.in_process.allocating import Allocator
+from simulator.in_process.cohorts import Due, timetable_of
+from simulator.in_process.deciding import Decider, ToDecide
+from simulator.in_process.learning import RecordLearner
+from simulator.in_process.members import Member
+from simulator.in_process.record import ComponentRecord, TrialRecord
+from simulator.in_process.rule_book import NO_CONSTANTS, Constants, RuleBook
+from simulator.timetable import clock_moves, stages_on_request
+from simulator.trial import FIRST_DAY, Trial
+from simulator.worlds.interface import Turn
+
+
+def play_in_process(
+    trial: Trial,
+    constants: Constants = NO_CONSTANTS,
+    study_id: str = "simulation",
+) -> TrialRecord:
+    """Play a trial from start to end, with no service and no database.
+
+    `constants` has, by component, a probability that stands in for its policy. The draws of arms
+    depend on `study_id`, as in the service.
+    """
+    return _Player(trial, RuleBook(trial.protocol, constants), study_id).play()
+
+
+class _Player:
+    """A trial in progress: its members, its learners and its record."""
+
+    def __init__(self, trial: Trial, rule_book: RuleBook, study_id: str) -> None:
+        """Enrol everyone, and set up learners at their priors and an empty record."""
+        protocol = trial.protocol
+        self._protocol = protocol
+        self._allocator = Allocator(trial, study_id)
+        self._members = [
+            Member(trial, number, self._allocator.first_arm(person.attributes), rule_book)
+            for number, person in enumerate(trial.participants)
+        ]
+        self._allocator.await_stages(self._members)
+        self._timetable = timetable_of(trial, self._members)
+        self._records = {
+            name: self._empty_record(name, rule_book) for name in protocol.schedule.components
+        }
+        starts_at = min(trial.starts_at, *self._timetable)
+        self._learners = {
+            name: RecordLearner(rule_book.of_learner(name).model, self._records[name], starts_at)
+            for name in protocol.learning_components
+        }
+        self._decider = Decider(trial, self._records, self._learners)
+        self._keeps_reports = bool(protocol.stages or protocol.ahead_days)
+        # Only a budget and the gap between events read which earlier points were available.
+        self._keeping_probabilities = {
+            name
+            for name in protocol.schedule.components
+            if name in protocol.schedule.triggered
+            or any(rule_book.of(pathway, name).budget for pathway in protocol.pathways)
+        }
+
+    def _empty_record(self, component: str | None, rule_book: RuleBook) -> ComponentRecord:
+        """Return a component's record, with the day of each member's each step filled in."""
+        protocol = self._protocol
+        all_due = [
+            due
+            for at_once in self._timetable.values()
+            for due in at_once
+            if due.point.component == component and due.point.day <= protocol.days
+        ]
+        has_model = component in protocol.learning_components
+        record = ComponentRecord(
+            participants=len(self._members),
+            steps=max((due.step + 1 for due in all_due), default=0),
+            feature_count=rule_book.of_learner(component).model.width if has_model else 0,
+            days=protocol.days,
+        )
+        for point, step, members in all_due:
+            record.days[[member.number for member in members], step] = point.day
+        return record
+
+    def play(self) -> TrialRecord:
+        """Go through the timetable: at each moment the clock moves, staff act, and phones ask."""
+        previous = min(self._timetable)
+        for now, at_once in self._timetable.items():
+            for moment in clock_moves(previous, now):
+                self._move_clock(moment)
+            previous = now
+            if stages_on_request(self._protocol):
+                self._ask_for_stages(at_once, now)
+            self._play_moment(at_once, now)
+        pathways = [member.pathway for member in self._members]
+        return TrialRecord(self._records, pathways, self._protocol.learning_component)
+
+    def _move_clock(self, now: datetime) -> None:
+        """Draw the stages and run the updates that are due by now."""
+        self._allocator.draw_due_stages(now)
+        first_member = self._members[0]
+        days_late = (first_member.settings.start_date - FIRST_DAY).days
+        days_before = max(first_member.calendar.day_at(now) + days_late - 1, 0)
+        for name, learner in self._learners.items():
+            learner.run_due_update(now)
+            self._records[name].action_intercept[days_before:] = learner.action_intercept
+
+    def _ask_for_stages(self, at_once: list[Due], now: datetime) -> None:
+        """Let staff ask for the stages without a day, in the order of enrolment."""
+        days = {member: due.point.day for due in at_once for member in due.members}
+        for member in sorted(days, key=lambda member: member.number):
+            self._allocator.ask_for_stages(member, days[member], now)
+
+    def _play_moment(self, at_once: list[Due], now: datetime) -> None:
+        """Take everyone's reports, decide their points, and let them respond."""
+        at = self._members[0].calendar.on_the_phone(now)  # everyone is in the study's zone
+        to_decide: list[ToDecide] = []
+        in_contact: list[Member] = []
+        for due in at_once:
+            self._take_turns(due, at, to_decide, in_contact)
+        results = self._decider.decide(to_decide)
+        for (member, point, step, _, _, _, _), (action, probability) in zip(
+            to_decide, results, strict=True
+        ):
+            is_kept = point.component in self._keeping_probabilities
+            member.history.add_decision(point, at, action, probability if is_kept else None)
+            if member.history.plans:
+                plan_book(member, now).heed_decision(DecisionRequest(point, now, at=at), action)
+            self._respond(member, point, step, action)
+        if self._protocol.ahead_days:
+            decide_ahead(self._decider, in_contact, now)
+
+    def _take_turns(
+        self, due: Due, at: datetime, to_decide: list[ToDecide], in_contact: list[Member]
+    ) -> None:
+        """Take a cohort's reports on one point, and add to the two lists.
+
+        Whoever needs no new decision responds at once.
+        """
+        point, step, members = due
+        component = point.component
+        is_event = component in self._protocol.schedule.triggered
+        is_closing_report = point.day > self._protocol.days
+        for member in members:
+            history = member.history
+            turn = member.by_component[component].turn()
+            if is_event:
+                point = _next_event(member, due.point)
+            if turn.silent and not (is_closing_report and turn.reward is not None):
+                if not is_closing_report:
+                    self._pass_silently(member, point, step, turn)
+                continue
+            if reward := history.add_report(point.index, turn.report):
+                self._record_reward(member, component, step - 1, reward)
+            if is_closing_report:
+                continue
+            if self._keeps_reports:
+                member.reports[point.index] = turn.body
+                member.last_reported[component] = point.index
+                in_contact.append(member)
+            rules = member.rules[component]
+            if history.plans:
+                if point.index in history.plans:
+                    self._ask_for_held_point(member, point, step, Contact(at, turn.available), at)
+                    continue
+                request = DecisionRequest(point, at, at=at)
+                history = request.history_before(history, rules, member.settings)
+            is_available = reason_when_asked(rules, history, point, at, turn.available) is None
+            to_decide.append((member, point, step, history, turn.report, is_available, at))
+
+    def _ask_for_held_point(
+        self, member: Member, point: Point, step: int, contact: Contact, now: datetime
+    ) -> None:
+        """Settle the plan of a point that was decided ahead, and show its message if it may be."""
+        forget_old_plans(member, point.day)
+        plan_book(member, now).confirm(point, contact)
+        planned = member.history.plans[point.index]
+        if not planned.plan.stands:
+            self._records[point.component].cancel(member.number, step)
+        is_shown = planned.plan.stands and not member.in_force.holds_back(planned, now)
+        self._respond(member, point, step, planned.action if is_shown else 0)
+
+    def _pass_silently(self, member: Member, point: Point, step: int, turn: Turn) -> None:
+        """Let a point pass without a report. Only the reward of the point before is sent."""
+        history = member.history
+        record = self._records[point.component]
+        previous = history.previous(point.index)
+        if turn.reward is not None and previous in history.actions:
+            reward = history.add_reward(previous, turn.reward)
+            self._record_reward(member, point.component, step - 1, reward)
+        if point.index in history.left_out:
+            record.cancel(member.number, step)
+        member.by_component[point.component].respond(0)
+
+    def _respond(self, member: Member, point: Point, step: int, action: int) -> None:
+        """Let the member respond to what is shown, and take any reward that is sent at once."""
+        component = point.component
+        person = member.by_component[component]
+        levels = None
+        if action and (drawn := self._records[component].factors.get((member.number, step))):
+            levels = {name: drawn[name]["level"] for name in drawn if name != MESSAGE_KIND_FACTOR}
+        value = person.respond(action, levels)
+        if value is None and component in self._protocol.schedule.triggered:
+            value = person.turn().reward  # no report follows an event
+        if value is not None:
+            reward = member.history.add_reward(point.index, value)
+            self._record_reward(member, component, step, reward)
+
+    def _record_reward(
+        self, member: Member, component: str | None, step: int, reward: Reward
+    ) -> None:
+        """Keep the value that updates learn from."""
+        record = self._records[component]
+        record.rewarded[member.number, step] = True
+        record.engineered_rewards[member.number, step] = reward.engineered_reward
+
+
+def _next_event(member: Member, planned: Point) -> Point:
+    """Return the point that an event takes: the first free one of its component on that day."""
+    schedule = member.history.protocol.schedule
+    slots = schedule.event_slots(planned.day, planned.component)
+    return schedule.point(next(index for index in slots if index not in member.history.actions))

@@ -1,0 +1,59 @@
+"""scenarios.csv: every figure of the report, in a row of its own."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from simulator.scenarios.summaries import Messages, Row, Summary
+
+_Measure = tuple[str, float | None, float | None]  # its name, its value and its margin
+
+
+class Figure(NamedTuple):
+    """One figure. The fields are the file's columns, and an empty one stands for all together."""
+
+    world: str
+    stage: str | None
+    arm: str | None
+    versus: str | None  # the other arm, in a test of their difference
+    component: str | None
+    measure: str
+    value: float | None
+    ci95: float | None  # the simulation error: half the width of a 95% interval
+
+
+def figures(summaries: Mapping[str, Summary]) -> Iterator[Figure]:
+    """Yield the figures of all worlds."""
+    for world, summary in summaries.items():
+        for row in summary.rows:
+            for measure in _measures(row):
+                yield Figure(world, row.group.stage, row.group.arm, None, row.component, *measure)
+        if len(summary.rows) > len(summary.all_messages):  # there are several components
+            for group, messages in summary.all_messages.items():
+                for measure in _message_measures(messages):
+                    yield Figure(world, group.stage, group.arm, None, None, *measure)
+        for component, pair, significant in summary.tests:
+            if pair:
+                second, first = pair
+                yield Figure(world, *first, second.arm, component, "difference_found", *significant)
+            elif any(group.arm and not group.stage for group in summary.all_messages):
+                yield Figure(world, None, None, None, component, "effect_found", *significant)
+
+
+def _measures(row: Row) -> Iterator[_Measure]:
+    """Yield what applies to one group in one component."""
+    yield from _message_measures(row.messages)
+    if row.backing_off:
+        yield "day_of_backing_off", row.backing_off.median_day, None
+        yield "backed_off", *row.backing_off.trials
+    for name in ("outcome", "against_a_coin", "against_nothing", "effect_found"):
+        if estimate := getattr(row, name):
+            yield name, estimate.value, estimate.margin
+
+
+def _message_measures(messages: Messages | None) -> Iterator[_Measure]:
+    """Yield the figures on messages per person and week, if anyone had a week."""
+    if messages:
+        yield "messages_per_week_median", messages.median, None
+        yield "messages_per_week_p95", messages.percentile_95, None
+        yield "messages_per_week_most", messages.most, None
+        yield "messages_per_week_mean", *messages.mean
