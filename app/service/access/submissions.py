@@ -7,14 +7,16 @@ database has only a hash. It is deleted with the sign-in.
 import base64
 import hmac
 from dataclasses import dataclass, field
-
-from cryptography.fernet import Fernet
+from typing import TYPE_CHECKING
 
 from app.service.access.callers import key_hash
 from app.service.runtime import Runtime
 from app.store import studies
 from app.store.access import submissions
 from app.store.access.submissions import Submission, SubmissionKey
+
+if TYPE_CHECKING:
+    from cryptography.fernet import Fernet
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Slot:
         return SubmissionKey(key_hash(self.cookie), digest)
 
     @property
-    def _cipher(self) -> Fernet:
+    def _cipher(self) -> "Fernet":
         """The cipher whose key follows from the cookie."""
+        from cryptography.fernet import Fernet  # 6 MB that only the console's forms need
+
         secret = hmac.digest(self.cookie.encode(), b"cipher", "sha256")
         return Fernet(base64.urlsafe_b64encode(secret))

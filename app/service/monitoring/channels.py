@@ -9,8 +9,6 @@ from email.utils import formatdate, make_msgid
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-import httpx
-
 from app.mail_server import MailServer, read_mail_server
 from app.settings import Settings
 
@@ -41,6 +39,8 @@ class Mailed(NamedTuple):
 
 def post(url: str, content: Mapping[str, Any]) -> str | None:
     """Post JSON to a webhook. Return a description of the failure, or None if it succeeded."""
+    import httpx  # 4 MB that a service without a webhook never needs
+
     # Only a remote host is reached through the environment's proxy.
     is_remote = urlsplit(url).hostname not in ("127.0.0.1", "localhost", "::1")
     try:
