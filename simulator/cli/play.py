@@ -1,6 +1,5 @@
 """The commands that play one trial over HTTP: `demo`, `run` and `join`."""
 
-import os
 import secrets
 import shlex
 import sys
@@ -8,7 +7,6 @@ from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 from tempfile import mkdtemp
-from threading import Thread
 from typing import Annotated, NamedTuple
 from urllib.parse import quote
 
@@ -18,7 +16,7 @@ from app.cli.shared import terminal
 from app.cli.shared.groups import with_option_groups
 from app.trial.fields import Identifier, parse, parse_value
 from app.trial.protocol.storage import read_keys
-from simulator.cli import options, population
+from simulator.cli import ending, options, population
 from simulator.client import ServiceClient
 from simulator.demo_console import show_console_until_interrupted
 from simulator.http_trial import HttpTrial
@@ -168,13 +166,11 @@ def join(
     participants: options.Participants = 30,
     days: options.Days = None,
     seed: options.Seed = 0,
-    end_with_input: Annotated[
-        bool, typer.Option("--end-with-input", help="Stop once standard input closes.", hidden=True)
-    ] = False,
+    end_with_input: ending.EndWithInput = False,
 ) -> None:
     """Enrol simulated people in a rehearsal that exists, and play their first days."""
     if end_with_input:
-        Thread(target=_exit_when_input_closes, daemon=True).start()
+        ending.end_when_input_closes()
     path = f"/v1/studies/{quote(parse_value(Identifier, study, '--study'), safe='')}"
     with closing(ServiceClient(url, key, _CONCURRENCY)) as client:
         rehearsal = client.get(path)
@@ -188,13 +184,6 @@ def join(
         assign_ids_and_start_dates(trial, now, taken_ids)
         player = HttpTrial(client, study, trial, Mishaps(), days)
         _play_and_print_summary(client, study, trial, player, _CONCURRENCY)
-
-
-def _exit_when_input_closes() -> None:
-    """End this process as soon as the one that holds its standard input has gone."""
-    while os.read(sys.stdin.fileno(), 1024):
-        pass
-    os._exit(1)  # the phones' threads would otherwise go on retrying
 
 
 def _create_study_and_play(

@@ -9,7 +9,7 @@ import typer
 
 from app.cli.shared.terminal import CommandError, progress_bar
 from app.trial.protocol.protocol import Protocol
-from simulator.cli import options, population
+from simulator.cli import ending, options, population
 from simulator.experiment.journal import open_journal
 from simulator.experiment.plan import MAX_TRIALS
 from simulator.policies import with_changes
@@ -72,8 +72,12 @@ def scenarios(
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    end_with_input: ending.EndWithInput = False,
 ) -> None:
     """Rehearse a whole design in six worlds, for an ethics board. Run it again to resume it."""
+    if end_with_input:
+        ending.end_when_input_closes()
+
     from simulator.experiment.workers import parallel_workers, play_missing
     from simulator.scenarios.findings import findings
     from simulator.scenarios.measuring import Run, Setup, identity, measure, read_measured
