@@ -30,6 +30,7 @@ from app.service.results.board import board_report
 from app.service.runtime import Runtime
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import participant_lock, records
+from app.store.learning.learner_key import FIRST_LEARNER
 from app.store.participants import ParticipantKey
 from app.trial.assignment.availability import DecisionRequest
 from app.trial.participants.history import History
@@ -132,12 +133,15 @@ def _insert_batch(database_url, start):
         study = runtime.study("large")
         # Nobody has a record yet, so the first participant's row serves for all.
         participant_row = participant_lock.lock(db, keys[0], 1, None, study.rules.reach, 0)
+        policies = {FIRST_LEARNER: participant_row.policy}
         for key in keys:
             history = History(study.protocol)
             sequence = count(1)
             for index in range(1, POINTS + 1):
                 now = study.starts_at + timedelta(hours=12 * (index - 1))
-                participant = LockedParticipant(key, study, participant_row, now, history, sequence)
+                participant = LockedParticipant(
+                    key, study, participant_row, now, history, sequence, policies
+                )
                 point = study.rules.schedule.point(index)
                 turn = miwaves_turn(int(rng.integers(4)), False)
                 submission = Submission(point, turn.body, turn.report)

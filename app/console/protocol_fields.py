@@ -31,6 +31,7 @@ OLD_ROW = "true"
 NEW_ROW = "new"
 SHOWN_TIMES = "shown_times_of_day"  # a hidden field with `times_of_day` as the page showed it
 
+_FLAGS = {"true": True, "false": False}
 _SET_BY_THE_SERVICE = ("weak",)
 _NAMES_A_TIME = re.compile(r"components\.\d+\.times_of_day|state\.\d+\.is")
 
@@ -69,6 +70,11 @@ def row_schema(schema: Schema) -> Schema | None:
 def may_be_empty(schema: Schema) -> bool:
     """Whether a table without rows differs from none, as it does in an arm or a component."""
     return bool(schema.get("nullable")) and not schema.get("minProperties")
+
+
+def is_flag_or_names(schema: Schema) -> bool:
+    """Whether a key takes true, false or a list of names, as `teaches` does."""
+    return {"boolean", "array"} <= {choice.get("type") for choice in schema.get("anyOf", ())}
 
 
 def row_paths(fields: Fields, path: str) -> list[str]:
@@ -142,14 +148,14 @@ def _read(schema: Schema, fields: Fields, path: str) -> Any:
     text = fields.get(path)
     if text is None or schema.get("type") == "string":
         return text
-    if schema.get("type") == "array":
+    if schema.get("type") == "array" or (is_flag_or_names(schema) and text not in _FLAGS):
         return _names_in(text)
     for number_type in (int, float):
         with suppress(ValueError, OverflowError):
             number = number_type(text)
             if math.isfinite(number):
                 return number
-    return {"true": True, "false": False}.get(text, text)
+    return _FLAGS.get(text, text)
 
 
 def _read_rows(schema: Schema, fields: Fields, path: str) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from app.console.protocol_fields import EMPTY, NAME, NEW_ROW, ROW, Fields, Schem
 from app.trial.protocol import amendments
 from app.trial.protocol.declaring import Topic
 from app.trial.protocol.describing import keys_by_topic
+from app.trial.protocol.keys import is_for_learning
+from app.trial.protocol.overlays import Component
 
 
 class Node(NamedTuple):
@@ -131,6 +133,8 @@ class Layout:
                 self._node(keys[name], place.inner(name, name), name, _within(completed, name))
                 for name in keys
             ]
+            if schema["table"] == Component.__name__:
+                parts = _with_learning_folded(parts, place)
             node = node._replace(kind="table", parts=parts)
             inner_paths = [f"{place.key_path}.{name}" for name in keys]
         elif rows := protocol_fields.row_schema(schema):
@@ -161,6 +165,8 @@ class Layout:
         placeholder = "" if value or self.completed is None else _default_text(default)
         if schema.get("type") == "array":
             placeholder = placeholder or "names, with commas between"
+        if protocol_fields.is_flag_or_names(schema):
+            placeholder = placeholder or "true, false, or names with commas between"
         choices = ["true", "false"] if schema.get("type") == "boolean" else schema.get("enum", ())
         return node._replace(value=value, placeholder=placeholder, choices=choices)
 
@@ -185,6 +191,14 @@ class Layout:
         ]
         problem = content.problem if content.kind == "table" else ""
         return Node("table", place.path, name or "Add one", parts=parts, problem=problem)
+
+
+def _with_learning_folded(parts: Sequence[Node], component: _Place) -> list[Node]:
+    """Return a component's keys, with the many that describe its model in a table of their own."""
+    learning = [node for node in parts if is_for_learning(node.label)]
+    hint = "Left blank, each is the study's or, for a reward with another range, suits that range."
+    folded = Node("table", f"{component.path}.learning", "its model", hint, parts=learning)
+    return [*(node for node in parts if not is_for_learning(node.label)), folded]
 
 
 _ABSENT = object()  # the completed protocol has no such table, so the schema's defaults hold

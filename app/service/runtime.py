@@ -16,10 +16,11 @@ from app.postgres.engines import job_engine, request_engine
 from app.postgres.errors import StoreError
 from app.postgres.writability import WriteFailures
 from app.service.access.rate_limits import Limits
+from app.service.learners import StudyLearner, learners_of
 from app.store import studies
 from app.store.studies import StoredProtocol, StoredStudy
 from app.trial.assignment.rules import Reach, Rules, all_rules, rules_for
-from app.trial.errors import NotFound
+from app.trial.errors import Invalid, NotFound
 from app.trial.learning.reward_model import RewardModel
 from app.trial.participants.changes import ParticipantSettings, StudySettings
 from app.trial.participants.stops import SettingsInForce
@@ -42,8 +43,33 @@ class Study:
     seed: str = field(repr=False)
     protocol_version: int
     protocol: Protocol
-    rules: Rules  # those of the arm and the component that learn
+    learners: Mapping[str | None, StudyLearner]  # by component, with the learning one's first
     all_rules: Mapping[tuple[Pathway, str | None], Rules]  # by pathway and component
+
+    @cached_property
+    def rules(self) -> Rules:
+        """The rules of the learning component, in an arm that learns."""
+        return self.learners[self.protocol.learning_component].rules
+
+    def learner_named(self, component: str | None) -> StudyLearner:
+        """Return a component's learner or, with None, the learning component's.
+
+        Refuse the request if the component is unknown, or has no model.
+        """
+        self.protocol.schedule.check_component(component)
+        if component is not None and component not in self.learners:
+            names = ", ".join(map(str, self.learners))
+            cause = f"{component} has no model; those that have one are: {names}"
+            raise Invalid("invalid_input", f"component: {cause}")
+        return self.learner_read_by(component)
+
+    def learner_read_by(self, component: str | None) -> StudyLearner:
+        """Return the learner whose policy a component's decisions read, and record."""
+        return self.learners[self.protocol.model_read_by(component)]
+
+    def learner_stored_as(self, name: str) -> StudyLearner:
+        """Return the learner that has this name in the tables' column `learner`."""
+        return self.learner_read_by(name or None)
 
     def rules_of(self, pathway: Pathway, component: str | None) -> Rules:
         """Return the rules of a pathway and a component.
@@ -63,8 +89,8 @@ class Study:
 
     @property
     def learns(self) -> bool:
-        """Whether the study's policy learns from rewards."""
-        return self.rules.keys.learns
+        """Whether any of the study's policies learns from rewards."""
+        return any(learner.keys.learns for learner in self.learners.values())
 
     @cached_property
     def reaches(self) -> dict[str | None, Reach]:
@@ -81,8 +107,13 @@ class Study:
 
     @property
     def model(self) -> RewardModel:
-        """The reward model of the arm and the component that learn."""
+        """The reward model of the learning component."""
         return self.rules.model
+
+    @property
+    def models(self) -> list[RewardModel]:
+        """The reward model of each learner."""
+        return [learner.model for learner in self.learners.values()]
 
 
 class HasClock(Interface):
@@ -193,7 +224,7 @@ def study_under(study: StoredStudy, stored: StoredProtocol) -> Study:
         seed=study.seed,
         protocol_version=stored.version,
         protocol=protocol,
-        rules=rules_for(protocol),
+        learners=learners_of(study.id, protocol),
         all_rules=all_rules(protocol),
     )
 

@@ -12,7 +12,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 
 from app.postgres.errors import describe
 from app.service.backups.nightly import BackupPlan, run_due_backup
-from app.service.learning.due import studies_with_work
+from app.service.learning.due import learners_with_work
 from app.service.learning.update_process import update_now
 from app.service.monitoring import alerts, watch
 from app.service.monitoring.disk_space import DiskWatch
@@ -23,6 +23,8 @@ from app.service.participants.local_days import refresh_local_days
 from app.service.runtime import Runtime, system_time
 from app.service.studies import simulating
 from app.settings import Settings
+from app.store.learning.jobs import Job
+from app.store.learning.learner_key import LearnerKey
 
 logger = logging.getLogger(__name__)
 
@@ -111,9 +113,10 @@ class Scheduler:
         for lane in self._lanes.values():
             lane.stop()
 
-    def wake(self, study_id: str) -> None:
-        """Start the study's due updates now, without waiting for the next tick."""
-        self._lanes["updates"].submit(study_id, partial(self._update, study_id), rerun_if_busy=True)
+    def wake(self, job: Job) -> None:
+        """Start the due updates of this job's learner now, without waiting for the next tick."""
+        key = LearnerKey(job.study_id, job.learner)
+        self._lanes["updates"].submit(key, partial(self._update, key), rerun_if_busy=True)
 
     def count_later(self, subject: object, work: Callable[[], object]) -> None:
         """Do a slow count in the background, unless one for this subject is under way."""
@@ -126,8 +129,8 @@ class Scheduler:
         self._lanes["health"].submit("the database", self._outages.look)
         self._lanes["health"].submit("the disks", self._disks.look)
         try:
-            for study_id in studies_with_work(runtime):
-                self._lanes["updates"].submit(study_id, partial(self._update, study_id))
+            for key in learners_with_work(runtime):
+                self._lanes["updates"].submit(key, partial(self._update, key))
             for study_id in watch.studies_to_check(runtime):
                 self._lanes["monitors"].submit(study_id, partial(self._monitor, study_id))
             for channel in alerts.channels_with_work(runtime):
@@ -155,9 +158,10 @@ class Scheduler:
             )
             self._lanes["backup"].submit("tonight", partial(run_due_backup, runtime, plan))
 
-    def _update(self, study_id: str) -> None:
-        """Run the study's due policy updates."""
-        update_now(self._runtime, self._runtime.study(study_id))
+    def _update(self, key: LearnerKey) -> None:
+        """Run one learner's due policy updates."""
+        study = self._runtime.study(key.study_id)
+        update_now(self._runtime, study, study.learner_stored_as(key.learner))
 
     def _draw_stages(self, study_id: str) -> None:
         """Settle the stages whose day has begun. A rehearsal does that as its clock moves."""

@@ -60,6 +60,7 @@ class SealedParticipant(Participant):
     reward_count: int
     reward_mean: float
     reward_squares: float
+    other_reward_sums: dict[str, list[float]] | None
     plan_count: int | None
     plans_reviewed: int | None
     plans_seal: bytes | None

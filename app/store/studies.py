@@ -23,6 +23,7 @@ class StoredProtocol:
     format: int
     sha256: str
     terms: list[str]
+    other_terms: dict[str, list[str]] | None = None  # of each further model, by its component
     seal: bytes | None = None  # set only on a record that was read from the database
 
 

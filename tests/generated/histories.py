@@ -9,13 +9,15 @@ from datetime import datetime, timedelta
 from functools import partial
 from random import Random
 
-from tests.generated import growth, staff
+from tests.generated import growth, learners, staff
 from tests.generated.model.world import CHANGES, World
 from tests.generated.phones import PhoneDay
 from tests.generated.protocols import generate_protocol
 
 # All but the first come just before clocks change: in North America, Europe or the South Pacific.
 _STARTS = ["2027-01-03", "2026-10-29", "2027-03-11", "2027-03-25", "2027-04-01", "2027-11-04"]
+# Each of these has found a fault, in the service or in the model. So they stay as they were.
+FAULT_FINDERS = [66, 91, 117, 145, 147, 181, 263, 273, 306, 324, 345, 391, 472]
 
 
 def generate_trial(seed, without=()):
@@ -26,6 +28,11 @@ def generate_trial(seed, without=()):
     grows = "stages" not in without and growth_rng.random() < 0.5
     if grows:
         protocol = growth.grown(growth_rng, protocol)
+    learners_rng = Random(f"learners {seed}")
+    further = []
+    may_get_learners = "has_model" not in without and seed not in FAULT_FINDERS
+    if "components" in protocol and may_get_learners and learners_rng.random() < 0.4:
+        protocol, further = learners.with_learners(learners_rng, protocol)
     starts_at = datetime.fromisoformat(f"{rng.choice(_STARTS)}T00:00Z")
     world = World(protocol)
     steps = [
@@ -36,6 +43,9 @@ def generate_trial(seed, without=()):
     steps += _by_staff(rng, world, starts_at, without)
     if grows:
         steps += growth.steps(growth_rng, world, partial(_any_time, growth_rng, world, starts_at))
+    if further:
+        any_time = partial(_any_time, learners_rng, world, starts_at)
+        steps += learners.steps(learners_rng, further, any_time)
     steps.sort(key=_time)
     steps += _by_phones(rng, protocol, steps)
     steps.sort(key=_time)

@@ -8,7 +8,7 @@ TIMES = ["morning", "noon", "evening"]
 SITES = ["north", "south"]
 _WEEK = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _RANGES = [{"min": 0, "max": 9}, {"min": -1, "max": 12}]
-_PRIOR = {"mean": 0.0, "sd": 0.4, "random_effect_variance": 0.02, "weak": False}
+PRIOR = {"mean": 0.0, "sd": 0.4, "random_effect_variance": 0.02, "weak": False}
 _BUDGETS = [
     {"messages_per_day": 1.5, "expected_points": 3},
     {"messages_per_day": 2, "expected_points": 2, "lower": 0.1, "upper": 0.9},
@@ -54,7 +54,7 @@ _AMENDABLE = {  # only by a study
 }
 _FIXED = {
     "preset": (0.3, ["paper", "recommended", "recommended-2"]),
-    "dosage": (0.2, [_PRIOR]),
+    "dosage": (0.2, [PRIOR]),
     "noise_variance": (0.2, [0.5, 4]),
     "random_effects_variance": (0.2, [0.05]),
     "covariance": (0.2, ["diagonal", "full"]),
@@ -69,16 +69,16 @@ _STATES = {
     "elapsed": (0.2, [{"from": "day", "scale": 5}, {"from": "day", "half_life": 2}]),
     "weekend": (0.2, [{"from": "weekend"}]),
 }
-_LEARNED_FACTOR = {
+LEARNED_FACTOR = {
     "shares": {"gain": 1, "loss": 1}, "learned": True, "moderators": ["site"], "exploration": 0.5,
     "steepness": 20, "sd": 0.3, "random_effect_variance": 0.02,
 }  # fmt: skip
-_WEAR = {"window": 4, "decay": 0.8, "mean": -0.1, "sd": 0.5, "dosage_sd": 0.4, "caution": 1}
+WEAR = {"window": 4, "decay": 0.8, "mean": -0.1, "sd": 0.5, "dosage_sd": 0.4, "caution": 1}
 
 
 def generate_protocol(rng):
     shape = rng.choices(["miwaves", "scheduled", "events", "components"], [1, 3, 1, 7])[0]
-    protocol = _some(rng, _AMENDABLE | _FIXED | _OVERLAID) | {"state": _some(rng, _STATES)}
+    protocol = some(rng, _AMENDABLE | _FIXED | _OVERLAID) | {"state": some(rng, _STATES)}
     protocol |= _policy(rng, ["fixed"] * 5 + ["budget", "rebandit", "rebandit", "blr"])
     learns = protocol["policy"] in ("rebandit", "blr")
     if shape != "miwaves":
@@ -133,14 +133,14 @@ def generate_amendment(rng, protocol):
 
 def overlay(rng):
     """Some of the keys that any arm may set."""
-    return _some(rng, _OVERLAID, 0.6)
+    return some(rng, _OVERLAID, 0.6)
 
 
 def has_events(protocol):
     return any(keys.get("triggered") for keys in protocol.get("components", {0: protocol}).values())
 
 
-def _some(rng, table, scale=1.0):
+def some(rng, table, scale=1.0):
     return {
         name: rng.choice(values)
         for name, (chance, values) in table.items()
@@ -182,8 +182,8 @@ def _components(rng, learns):
         components[name] = keys | ({"only_after": "walk"} if rng.random() < 0.35 else {})
     learner = rng.choice(list(components))
     for name, keys in components.items():
-        keys |= _some(rng, _OVERLAID, 0.35)
-        keys |= _some(rng, {"reward": (0.2, _RANGES), "outcomes": (0.2, [{"steps": _RANGES[0]}])})
+        keys |= some(rng, _OVERLAID, 0.35)
+        keys |= some(rng, {"reward": (0.2, _RANGES), "outcomes": (0.2, [{"steps": _RANGES[0]}])})
         if rng.random() < 0.1:
             keys["weekdays"] = _weekdays(rng)
         if (learns and name != learner) or (not learns and rng.random() < 0.2):
@@ -197,24 +197,22 @@ def _arms(rng):
     other = overlay(rng) | rng.choice(
         [{"send": "never"}, {"send": "always"}, _policy(rng, ["fixed", "budget"])]
     )
-    other |= _some(rng, {"share": (0.3, [1, 2]), "teaches": (0.3, [True, False])})
+    other |= some(rng, {"share": (0.3, [1, 2]), "teaches": (0.3, [True, False])})
     arms = {"arms": {"usual": {"teaches": True}, "other": other}}
-    return arms | _some(rng, {"stratify_by": (0.5, [["site"]])})
+    return arms | some(rng, {"stratify_by": (0.5, [["site"]])})
 
 
 def _add_learning(rng, protocol):
     if protocol.get("design") == "custom":
         terms = ["intercept", *protocol["state"]]
-        protocol["baseline"] = rng.choice([terms, dict.fromkeys(terms, _PRIOR)])
+        protocol["baseline"] = rng.choice([terms, dict.fromkeys(terms, PRIOR)])
         moderators = [name for name in ("recent", "other") if name in protocol["state"]]
-        protocol["advantage"] = {
-            name: _PRIOR | {"mean": 0.2} for name in ["intercept", *moderators]
-        }
+        protocol["advantage"] = {name: PRIOR | {"mean": 0.2} for name in ["intercept", *moderators]}
     if rng.random() < 0.5:
         protocol["delayed_cost"] = "learned"
-        protocol |= _some(rng, {"wear": (0.5, [_WEAR])})
+        protocol |= some(rng, {"wear": (0.5, [WEAR])})
     if rng.random() < 0.3:
         learner = protocol.get("components", {}).get(protocol.get("learning_component"), protocol)
-        learner["factors"] = {"framing": _LEARNED_FACTOR}
+        learner["factors"] = {"framing": LEARNED_FACTOR}
         if "arms" in protocol:  # an arm with a budget learns its levels, and only by this policy
             protocol["policy"] = "rebandit"

@@ -18,6 +18,7 @@ _LACKING = {
         "min_minutes_between_events",
         "sent_at",
         "stages",
+        "has_model",
         "--ahead-days",
     ),
 }

@@ -72,6 +72,18 @@ def test_every_protocol_is_accepted(trials):
         check_protocol(trial["protocol"])
 
 
+def test_many_trials_have_several_learners(trials):
+    protocols = [check_protocol(trial["protocol"]) for trial in trials[:100]]
+    assert sum(protocol.has_several_models for protocol in protocols) >= 15
+
+
+def test_every_protocol_is_the_same_when_it_is_sent_as_it_was_stored(trials):
+    """The console's review does that."""
+    for trial in trials:
+        stored = check_protocol(trial["protocol"]).model_dump(mode="json")
+        assert check_protocol(stored).model_dump(mode="json") == stored, trial["seed"]
+
+
 def test_a_seed_gives_one_trial(trials):
     assert generate_trial(7) == trials[7]
 

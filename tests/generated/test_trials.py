@@ -4,13 +4,11 @@ import json
 
 import pytest
 
-from tests.generated.histories import generate_trial
+from tests.generated.histories import FAULT_FINDERS, generate_trial
 from tests.generated.stage import full_name, open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
 
 FAULTY_RELEASE = "4ef9aaad50a7e3e279b35bf59ce700138005885d"  # 0.3.0
-# Each of these has found a fault, in the service or in the model.
-FAULT_FINDERS = [66, 91, 117, 145, 147, 181, 263, 273, 306, 324, 345, 391, 472]
 SLOW_SEEDS = [*range(5, 30), *FAULT_FINDERS]
 
 

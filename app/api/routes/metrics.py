@@ -15,9 +15,9 @@ router = keyed_router("health")
 
 _GAUGES = {
     "participants": "Everyone enrolled.",
-    "policy_version": "The version in force.",
-    "last_update_timestamp_seconds": "When an update last succeeded, in real time.",
-    "failed_jobs": "Updates that wait to be tried again.",
+    "policy_version": "The version in force, of the learning component.",
+    "last_update_timestamp_seconds": "When its update last succeeded, in real time.",
+    "failed_jobs": "Updates, of any model, that wait to be tried again.",
     "red_incidents": "Not yet resolved.",
     "yellow_incidents": "Not yet resolved.",
     "unsent_alerts": "Alerts that wait to be delivered.",

@@ -3,7 +3,8 @@
 from typing import Annotated
 from urllib.parse import quote
 
-from fastapi import Path, Request, Response
+from fastapi import Path, Query, Request, Response
+from pydantic import Field
 
 from app.api import examples
 from app.api.dependencies import STUDY, SerialId, keyed_router
@@ -22,6 +23,8 @@ router = keyed_router("updates")
 Version = Annotated[
     str, Path(pattern="^(latest|[0-9]{1,9})$", openapi_examples={"example": {"value": "latest"}})
 ]
+_WHOSE = "Whose model; by default the protocol's `learning_component`."
+Component = Annotated[str | None, Query(description=_WHOSE)]
 
 
 class NewUpdate(Input):
@@ -29,6 +32,7 @@ class NewUpdate(Input):
 
     kind: UpdateKind
     reason: Prose
+    component: str | None = Field(default=None, description=_WHOSE)
 
 
 class NewTime(Input):
@@ -39,22 +43,22 @@ class NewTime(Input):
 
 
 @router.get(STUDY + "/policies/{version}")
-def get_policy(call: Auditor, version: Version) -> Policy:
-    """For an auditor: one version of the policy, or the `latest`. Version 0 is the prior."""
+def get_policy(call: Auditor, version: Version, component: Component = None) -> Policy:
+    """For an auditor: one version of a model's policy, or the `latest`. Version 0 is the prior."""
     number = None if version == "latest" else int(version)
-    return lookups.get_policy(call.runtime, call.study, number)
+    return lookups.get_policy(call.runtime, call.study.learner_named(component), number)
 
 
 @router.post(STUDY + "/updates", status_code=202)
 def request_update(
     call: Staff, new: Annotated[NewUpdate, examples.UPDATE], request: Request, response: Response
 ) -> Job:
-    """For staff: queue an update of the policy.
+    """For staff: queue an update of one model's policy.
 
     Poll the job at `Location`. A hyperparameter update renews the posterior too.
     """
-    job = due.request_update(*call.acting, new.kind, new.reason)
-    request.app.state.scheduler.wake(call.study.id)
+    job = due.request_update(*call.acting, new.kind, new.reason, new.component)
+    request.app.state.scheduler.wake(job)
     study_path = request.scope["root_path"] + STUDY.format(study=quote(call.study.id))
     response.headers["Location"] = f"{study_path}/jobs/{job.id}"
     return job
@@ -67,17 +71,17 @@ def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> Clock
     The answer comes once the updates then due have finished.
     """
     clock.advance_clock(*call.acting, new.now, new.reason)
-    version = lookups.get_policy(call.runtime, call.study, None).version
+    version = lookups.get_policy(call.runtime, call.study.learner_named(None), None).version
     return ClockReading(now=new.now, policy_version=version)
 
 
 @router.get(STUDY + "/jobs")
-def list_jobs(call: Auditor, page: BySerial) -> Listing[Job]:
-    """For an auditor: the study's updates, oldest first."""
-    return listing(lookups.list_jobs(call.runtime, call.study, page))
+def list_jobs(call: Auditor, page: BySerial, component: Component = None) -> Listing[Job]:
+    """For an auditor: one model's updates, oldest first."""
+    return listing(lookups.list_jobs(call.runtime, call.study, component, page))
 
 
 @router.get(STUDY + "/jobs/{job_id}")
 def get_job(call: Auditor, job_id: SerialId) -> Job:
-    """For an auditor: one update, with its status and result."""
+    """For an auditor: one update of any model, with its status and result."""
     return lookups.get_job(call.runtime, call.study, job_id)

@@ -37,7 +37,7 @@ def handle_incident(
 
 @router.get(STUDY + "/jobs")
 def job_list(visit: Reader, skip: Skip = 0) -> Response:
-    """List the jobs that update the study's policy, with the latest first."""
+    """List the jobs that update the study's policies, with the latest first."""
     rows = overview.latest_jobs(visit.runtime, visit.study, skip, PAGE_SIZE + 1)
     return visit.page("jobs.html", **one_page(rows, skip))
 
@@ -46,8 +46,8 @@ def job_list(visit: Reader, skip: Skip = 0) -> Response:
 def run_now(visit: Staff, kind: UpdateKind) -> Response:
     """Queue an update of this kind, without waiting for the night."""
     reason = visit.form.reason()
-    due.request_update(*visit.acting, kind, reason)
-    visit.request.app.state.scheduler.wake(visit.study.id)
+    job = due.request_update(*visit.acting, kind, reason, visit.form.fields.get("component"))
+    visit.request.app.state.scheduler.wake(job)
     return redirect(visit.url("jobs"))
 
 

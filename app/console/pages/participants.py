@@ -112,11 +112,12 @@ def decision_page(
     decision = lookups.get_decision(visit.runtime, visit.study, participant, index)
     study = visit.runtime.study(visit.study.id, decision.protocol_version)
     rules = study.rules_of(Pathway.of(decision.arm, decision.stages), decision.component)
+    learner = study.learner_read_by(decision.component)
     benefit = None
     chart = None
     mean, variance = decision.advantage_mean, decision.advantage_variance
     if mean is not None and variance is not None:
-        policy = get_policy(visit.runtime, study, decision.policy_version)
+        policy = get_policy(visit.runtime, learner, decision.policy_version)
         benefit = Estimate.of(mean, variance)
         curve = rules.keys.curve(policy.noise_variance)
         chart = charts.allocation_chart(curve, mean, variance, decision.probability)
@@ -128,6 +129,7 @@ def decision_page(
         reasons=REASONS,
         causes=CANCELLATIONS,
         rules=rules,
+        learner=learner,
         benefit=benefit,
         chart=chart,
     )

@@ -181,7 +181,7 @@ def _cells(protocol: Protocol, row: dict[str, Any], start: date) -> Iterable[obj
     yield from ((row["state"] or {}).get(name) for name in protocol.state)
     yield from (row[name] for name in LATER_COLUMNS)
     yield from ((row["state_sent"] or {}).get(name) for name in sent_states(protocol))
-    yield from (row[name] for name in WEAR_COLUMNS if protocol.wear)
+    yield from (row[name] for name in WEAR_COLUMNS if protocol.wear_by_component)
     yield from (closing.get(name) for name in sent_states(protocol))
     yield from ((row["outcomes"] or {}).get(name) for name in protocol.all_outcomes)
     yield from (row[name] for name in design_columns(protocol))

@@ -49,7 +49,7 @@ LATER_COLUMNS = {
     "reward_sent": "The reward as it was sent, before any clipping.",
     "reward_revision": "How many times the reward has been corrected.",
 }
-# These come last, and only where the protocol has `wear`.
+# These come last, and only where a model has `wear`.
 WEAR_COLUMNS = {
     "slow_dosage": "A weighted average of the actions in the `wear.window` points before this one.",
     "delayed_effect": "The part of advantage_mean that is a message's effect on later points.",
@@ -108,6 +108,10 @@ def meanings_by_heading(study: Study, decides_ahead: bool) -> dict[str, str]:
     A column whose name is already taken gets a prefix.
     """
     meanings = dict(FIRST_COLUMNS)
+    if study.protocol.has_several_models:
+        meanings["policy_version"] += (
+            f" Each of {plain(study.protocol.learning_components)} counts its own versions."
+        )
 
     def add(name: str, prefix: str, meaning: str) -> None:
         """Add a column, with the prefix repeated until its name is free."""
@@ -130,7 +134,7 @@ def meanings_by_heading(study: Study, decides_ahead: bool) -> dict[str, str]:
         add(name, "rebandit_", meaning)
     for name in sent_states(study.protocol):
         add(f"{name}_sent", "rebandit_", f"{name} as it was sent, before clipping or a default.")
-    for name, meaning in WEAR_COLUMNS.items() if study.protocol.wear else ():
+    for name, meaning in WEAR_COLUMNS.items() if study.protocol.wear_by_component else ():
         add(name, "rebandit_", meaning)
     for name in sent_states(study.protocol):
         add(f"{name}_closing", "rebandit_", f"At the last point: {name} in the closing report.")

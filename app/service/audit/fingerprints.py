@@ -20,6 +20,7 @@ from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor, Entry
 from app.store.id_ranges import id_ranges
 from app.store.learning import policies
+from app.store.learning.learner_key import FIRST_LEARNER
 from app.trial.errors import Invalid
 
 _LINE = re.compile(r"rebandit-1/([^/\s]+)/[0-9]{8}T[0-9]{6}Z/([0-9]{1,10})/[0-9a-f]{64}")
@@ -36,10 +37,17 @@ def take_fingerprint(runtime: Runtime, actor: Actor, study: Study, reason: str |
             return _fingerprint_line(db, study, taken[-1], {})
     # Nothing may be under way that began before the entry and commits after it.
     with runtime.jobs.connect() as db, holding_rosters(db, study.id):
-        reached = {
-            "protocol_version": studies.lock_whole_study(db, study.id).protocol_version,
-            "policy_version": policies.latest(db, study.id).version,
+        protocol_version = studies.lock_whole_study(db, study.id).protocol_version
+        versions = {
+            learner.key.learner: policies.latest(db, learner.key).version
+            for learner in study.learners.values()
         }
+        reached: dict[str, object] = {
+            "protocol_version": protocol_version,
+            "policy_version": versions.pop(FIRST_LEARNER),
+        }
+        if versions:
+            reached["other_policy_versions"] = versions
         staff_actions.log(db, actor, "fingerprint", study.id, reason=reason, details=reached)
         entry = staff_actions.entries_named(db, study.id, "fingerprint")[-1]
     with snapshot(runtime.jobs) as db:
@@ -95,7 +103,7 @@ def _fingerprint_line(
     sha256 = hashlib.sha256()
     for row in digests.study_records(db, mark):
         sha256.update(row)
-    for ids in id_ranges(db, study.id, snapshots.points_per_participant(study.model)):
+    for ids in id_ranges(db, study.id, snapshots.points_per_participant(study.models)):
         by_participant = digests.participant_digests(db, mark, ids.enrolled)
         for participant_id, enrolment in digests.enrolments(db, mark, ids.enrolled).items():
             sha256.update(

@@ -6,8 +6,8 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app import __version__
+from app.service.learners import StudyLearner
 from app.service.participants.locked import LockedParticipant
-from app.service.runtime import Study
 from app.store.decisions.records import StoredDecision
 from app.store.learning import beliefs
 from app.store.monitoring import incidents
@@ -39,7 +39,8 @@ def new_decision(
     history = asking.history_before(participant.history, rules, standing.settings)
     reason = unavailable_reason_for(asking, rules, participant.in_force, history)
     available = reason is None
-    belief = _read_belief(db, participant)
+    learner = study.learner_read_by(point.component)
+    belief = _read_belief(db, participant, learner)
     situation = situation_at(history, point, report, standing.attributes or {})
     if available:
         check_complete(rules.needed_states, situation.state, asking.is_ahead)
@@ -74,21 +75,26 @@ def new_decision(
         stages=dict(participant.pathway.stages) or None,
     )
     if decision.fallback:
-        _record_fallback(db, study, decision)
+        _record_fallback(db, learner, decision)
     return decision
 
 
-def _read_belief(db: Connection, participant: LockedParticipant) -> Belief:
+def _read_belief(db: Connection, participant: LockedParticipant, learner: StudyLearner) -> Belief:
     """Return the latest policy's belief about the participant; an empty one if it is damaged."""
-    study = participant.study
+    study_id, name = key = learner.key
+    policies = participant.policies
+    if name not in policies:  # points decided ahead may be of any component
+        policies[name] = beliefs.latest_policy(db, key, participant.key.participant_id)
     try:
-        return beliefs.current(db, study.id, participant.row, study.model)
+        return beliefs.current(db, key, policies[name], learner.model)
     except ValueError as error:
-        logger.error("study %r: the policy cannot be read: %s", study.id, error)
+        logger.error(
+            "study %r: %s: %s", study_id, learner.about("the policy cannot be read"), error
+        )
         return Belief()
 
 
-def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> None:
+def _record_fallback(db: Connection, learner: StudyLearner, decision: StoredDecision) -> None:
     """Raise an incident because this decision had to use the fallback probability."""
     version = decision.policy_version
     cause = (
@@ -97,6 +103,6 @@ def _record_fallback(db: Connection, study: Study, decision: StoredDecision) -> 
         else f"policy version {version} gave no finite probability"
     )
     detail = f"{cause}; decisions used the probability {decision.probability}"
-    if study.model.levels.blocks:
+    if learner.model.levels.blocks:
         detail += ", and the factors' shares"
-    incidents.record(db, study.id, "fallback", detail)
+    incidents.record(db, decision.study_id, "fallback", learner.about(detail))

@@ -39,9 +39,11 @@ def _recall_last_events(
         indices = {event.number for event in events}
         history.events[component] = sorted(indices.union(history.events.get(component, ())))
         history.actions.update((event.number, event.action) for event in events)
-        if component == history.protocol.learning_component:
-            rewards = {event.number: event.reward for event in events if event.reward is not None}
-            history.rewards = dict(sorted((history.rewards | rewards).items()))
+        recalled = {event.number: event.reward for event in events if event.reward is not None}
+        rewards = history.rewards_in(component)
+        in_order = sorted((rewards | recalled).items())
+        rewards.clear()
+        rewards.update(in_order)
 
 
 def _recall_pace(

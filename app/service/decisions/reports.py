@@ -215,10 +215,10 @@ def store(
     """Store a report's rows and any decision, and tell staff of each new unknown field."""
     study = participant.study
     report, reward, new_outcomes = new_records
-    spread = participant.history.spread_in(participant.study.protocol.learning_component)
-    records.add(db, study.seed, participant.key, spread, report, reward, decision, new_outcomes)
+    history = participant.history
+    records.add(db, study.seed, participant.key, history, report, reward, decision, new_outcomes)
     if report and report.notes:
-        for path in ranges.unknown_fields(participant.history.keys_at(report.index), report.report):
+        for path in ranges.unknown_fields(history.keys_at(report.index), report.report):
             # Told once: if every report counted, all phones would queue for the incident's row.
             evidence = {"field": path}
             if not incidents.is_known(db, study.id, "extra_fields", evidence):

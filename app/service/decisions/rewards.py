@@ -121,14 +121,7 @@ def _store_values(
         new_outcome(participant, index, name, value, len(revisions[name]), corrected_by, new.reason)
         for name, value in outcome_values.items()
     ]
-    records.add(
-        db,
-        study.seed,
-        key,
-        history.spread_in(study.protocol.learning_component),
-        reward=reward,
-        further=outcomes,
-    )
+    records.add(db, study.seed, key, history, reward=reward, further=outcomes)
     if new.correction:
         for name in new_values:
             # Without the values, which an erasure must be able to delete.

@@ -9,7 +9,8 @@ import numpy as np
 
 from app.bandit.model import Array
 from app.bandit.spread import Spread, spread_of
-from app.service.runtime import Runtime, Study
+from app.service.learners import StudyLearner
+from app.service.runtime import Runtime
 from app.store.learning import policies, posteriors
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
@@ -72,23 +73,25 @@ class Insight(NamedTuple):
     levels: dict[str, list[LevelEffect]]  # by learned factor
 
 
-def insight(runtime: Runtime, study: Study) -> Insight:
+def insight(runtime: Runtime, learner: StudyLearner) -> Insight:
     """Return a message's estimated effect by state, participant and level, and over time."""
-    model = study.model
-    states, situations = _typical_states(study.rules.keys)
+    model = learner.model
+    states, situations = _typical_states(learner.keys)
     # Each row combines the weights into a message's net effect in one state.
     directions = np.zeros((len(situations), model.size))
     terms = model.terms_of(situations)
     directions[:, model.advantage_weights] = terms.net_advantage
     average = directions.mean(axis=0)
     with runtime.requests.connect() as db:
-        latest = policies.latest(db, study.id)
-        versions = policies.sample(db, study.id, latest.version, _VERSIONS_SHOWN)
-        participant_effects = posteriors.participant_effects(db, study.id, latest.version, average)
+        latest = policies.latest(db, learner.key)
+        versions = policies.sample(db, learner.key, latest.version, _VERSIONS_SHOWN)
+        participant_effects = posteriors.participant_effects(
+            db, learner.key, latest.version, average
+        )
         sample_size = min(_PEOPLE_READ, _NUMBERS_READ // len(model.advantage_weights) ** 2)
-        people = posteriors.sample(db, study.id, latest.version, sample_size)
+        people = posteriors.sample(db, learner.key, latest.version, sample_size)
         spread_along = _spread_estimator(model, latest, people)
-        fitted = policies.fitted(db, study.id, _VERSIONS_SHOWN)
+        fitted = policies.fitted(db, learner.key, _VERSIONS_SHOWN)
     exposure = np.array(() if terms.exposure is None else terms.exposure[0])
     delayed = {policy.version: _delayed_effect(policy, exposure) for policy in versions}
     effects = []

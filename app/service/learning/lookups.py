@@ -6,6 +6,7 @@ from pydantic import Field
 
 from app.postgres.paging import Page, PageRequest
 from app.service.answers import Answer
+from app.service.learners import StudyLearner
 from app.service.runtime import Runtime, Study
 from app.store.learning import jobs, policies
 from app.store.learning.jobs import Job
@@ -53,33 +54,43 @@ class Policy(Answer):
     job_id: int | None
     software_version: str
     published_at: datetime
+    component: str | None = Field(description="Whose model it is. Null in a study without any.")
 
 
-def get_policy(runtime: Runtime, study: Study, version: int | None) -> Policy:
+def get_policy(runtime: Runtime, learner: StudyLearner, version: int | None) -> Policy:
     """Return this version of the policy, or with None the latest; refuse an unknown version."""
-    policy = runtime.read(policies.find, study.id, version)
+    policy = runtime.read(policies.find, learner.key, version)
     if policy is None:
-        raise NotFound("policy_not_found", f"there is no policy version {version}")
+        raise NotFound("policy_not_found", learner.about(f"there is no policy version {version}"))
     return Policy.of(
         policy,
-        terms=study.model.terms,
+        component=learner.component,
+        terms=learner.model.terms,
         population_mean=policy.population.mean.tolist(),
         population_covariance=policy.population.covariance.tolist(),
         noise_variance=policy.hyperparameters.noise_variance,
         random_effects_covariance=policy.hyperparameters.random_effects_covariance.tolist(),
-        message_cost=study.model.message_cost(policy.population, policy.carryover),
+        message_cost=learner.model.message_cost(policy.population, policy.carryover),
         carryover=policy.carryover.as_json() if policy.carryover else None,
     )
 
 
 def get_job(runtime: Runtime, study: Study, job_id: int) -> Job:
-    """Return one of the study's update jobs, or refuse the request if there is no such job."""
+    """Return a job of any of the study's learners, or refuse the request if there is none."""
     row = runtime.read(jobs.find, study.id, job_id)
     if row is None:
         raise NotFound("job_not_found", f"the study has no job {job_id}")
-    return row
+    return with_component(study, row)
 
 
-def list_jobs(runtime: Runtime, study: Study, request: PageRequest) -> Page[Job]:
-    """Return a page of the study's update jobs, oldest first."""
-    return runtime.read(jobs.page, study.id, request)
+def list_jobs(
+    runtime: Runtime, study: Study, component: str | None, request: PageRequest
+) -> Page[Job]:
+    """Return a page of one learner's jobs, oldest first; by default the learning component's."""
+    page = runtime.read(jobs.page, study.learner_named(component).key, request)
+    return page.map(lambda job: with_component(study, job))
+
+
+def with_component(study: Study, job: Job) -> Job:
+    """Return a stored job with the name of the component whose model it updates."""
+    return job.model_copy(update={"component": study.learner_stored_as(job.learner).component})

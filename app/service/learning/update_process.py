@@ -14,8 +14,9 @@ from datetime import datetime
 from threadpoolctl import threadpool_limits
 
 from app import logs
+from app.service.learners import StudyLearner
 from app.service.learning.due import has_work
-from app.service.learning.running import is_being_updated, run_due
+from app.service.learning.running import is_being_updated, run_due_of
 from app.service.runtime import Runtime, Study
 from app.store import participants
 from app.store.learning import jobs
@@ -25,44 +26,55 @@ from app.trial.errors import Unavailable
 _LARGE_STUDY_POINTS = 100_000
 
 
-def update_now(runtime: Runtime, study: Study, at_once: bool = False) -> None:
-    """Run the study's due updates, in a new process if the study is large.
+def update_now(
+    runtime: Runtime, study: Study, learner: StudyLearner, at_once: bool = False
+) -> None:
+    """Run one learner's due updates, in a new process if the study is large.
 
     `at_once` waits for any other worker that is at it, and retries a failed job without delay.
     """
     participant_count = runtime.read(participants.count, study.id)
     if participant_count * study.protocol.last_index < _LARGE_STUDY_POINTS:
-        run_due(runtime, study, at_once)
-    elif at_once or not is_being_updated(runtime, study):
+        run_due_of(runtime, learner, at_once)
+    elif at_once or not is_being_updated(runtime, learner):
         # On standard input, since other users can read a command line, and the URL has a password.
-        arguments = [runtime.database_url, study.id, at_once, runtime.live_time().isoformat()]
+        arguments = [runtime.database_url, *learner.key, at_once, runtime.live_time().isoformat()]
         command = [sys.executable, "-P", "-m", __name__]
         process = subprocess.run(command, input=json.dumps(arguments), text=True, process_group=0)
         if process.returncode:  # the job's next run records it as an incident
-            raise Unavailable(
-                "update_failed", f"the update's process ended with {process.returncode}"
-            )
+            cause = f"the update's process ended with {process.returncode}"
+            raise Unavailable("update_failed", learner.about(cause))
 
 
 def finish_updates(runtime: Runtime, study: Study) -> Job | None:
-    """Wait until every due update has been tried, and return a job that failed, if one did."""
-    if not has_work(runtime, study):
-        return None
-    update_now(runtime, study, at_once=True)
-    unfinished = runtime.read(jobs.unfinished, study.id)
+    """Wait until every learner's due updates have been tried, and return a job that failed, if any.
+
+    If a learner's process dies, that is raised only after the others have had their turn.
+    """
+    died = []
+    unfinished = []
+    for learner in study.learners.values():
+        if has_work(runtime, study, learner):
+            try:
+                update_now(runtime, study, learner, at_once=True)
+            except Unavailable as death:
+                died.append(death)
+            unfinished += runtime.read(jobs.unfinished, learner.key)
+    if died:
+        raise died[0]
     return next((job for job in unfinished if job.status == "failed"), None)
 
 
 def _main() -> None:
-    """Run the due updates of the study that standard input names, at a low priority."""
-    url, study_id, at_once, now = json.load(sys.stdin)
+    """Run the due updates of the learner that standard input names, at a low priority."""
+    url, study_id, learner, at_once, now = json.load(sys.stdin)
     os.nice(10)
     logs.configure()
     with (
         closing(Runtime(url, lambda: datetime.fromisoformat(now))) as runtime,
         threadpool_limits(1),
     ):
-        run_due(runtime, runtime.study(study_id), at_once)
+        run_due_of(runtime, runtime.study(study_id).learner_stored_as(learner), at_once)
 
 
 if __name__ == "__main__":

@@ -286,14 +286,24 @@ def _fallbacks(check: Check) -> Problems:
 def _update_overdue(check: Check) -> Problems:
     """Report the study if a nightly update is late, unless it is already known to have failed."""
     study = check.study
-    grace = timedelta(hours=check.limits.update_overdue_hours)
-    last_done = jobs.last_night(check.db, study.id, "succeeded")
-    due = study.protocol.nights.due(study.starts_at, last_done, check.now - grace)
-    if due is None or check.ongoing["update_failed"]:
+    hours = check.limits.update_overdue_hours
+    late = []
+    for learner in study.learners.values():
+        last_done = jobs.last_night(check.db, learner.key, "succeeded")
+        due = learner.keys.nights.due(
+            study.starts_at, last_done, check.now - timedelta(hours=hours)
+        )
+        if due and not incidents.goes_on_for_model(check.db, learner.key, "update_failed"):
+            late.append(learner.about(f"the update of {due.night} has not finished"))
+    schedule_keys = list(_UPDATE_SCHEDULE_KEYS)
+    if any(
+        component.overrides.keys() & schedule_keys
+        for component in study.protocol.components.values()
+    ):
+        schedule_keys.append("components")
+    if not late or check.restarted_within(hours, *schedule_keys):
         return {}
-    if check.restarted_within(check.limits.update_overdue_hours, *_UPDATE_SCHEDULE_KEYS):
-        return {}
-    return {None: f"the update of {due.night} has not finished"}
+    return {None: "; ".join(late)}
 
 
 def _refusals_go_on(check: Check) -> Problems:

@@ -1,5 +1,6 @@
 """How a study is doing, for its staff."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
@@ -7,6 +8,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service.access import blinding
+from app.service.learners import StudyLearner
+from app.service.learning.lookups import with_component
 from app.service.monitoring import counts
 from app.service.monitoring.counts import Counted, DailyCounts, RunInBackground
 from app.service.monitoring.groups import Groups, check_grouping
@@ -37,14 +40,21 @@ class PageFilter(NamedTuple):
     component: str | None = None
 
 
+class LearnerProgress(NamedTuple):
+    """How far one learner has got."""
+
+    learner: StudyLearner
+    policy: Policy | None  # its latest
+    next_update: datetime
+
+
 class Overview(NamedTuple):
     """All that a study's Overview page shows."""
 
     now: datetime
     enrolment: dict[Phase, int]
     counts: Counted[DailyCounts]
-    policy: Policy | None
-    next_update: datetime
+    learners: list[LearnerProgress]  # those that learn; none for blinded staff
     incident_counts: dict[str, int]
     incidents: list[Incident]
     lasting_red: list[str]  # the kinds of red incident that are resolved, but still go on
@@ -68,8 +78,7 @@ def overview(
     with runtime.requests.connect() as db:
         moment = _narrowed(count_scope_of(runtime, db, study), actor, only)
         enrolment = participation.phases(db, moment)
-        policy = None if actor.is_blinded else policies.find(db, study.id)
-        last_night = jobs.last_night(db, study.id, "succeeded")
+        learners = [] if actor.is_blinded else list(_learners_progress(db, study))
         open_incidents = summaries.incident_counts(db, study.id)
         lasting_red = summaries.resolved_but_ongoing_red_kinds(db, study.id)
     daily = counts.counted(runtime, moment, counts.DAILY, later)
@@ -80,14 +89,22 @@ def overview(
         now=moment.now,
         enrolment=enrolment,
         counts=daily,
-        policy=policy,
-        next_update=study.protocol.nights.next(study.starts_at, last_night),
+        learners=learners,
         incident_counts=open_incidents,
         incidents=gravest_incidents(
             runtime, actor, study, resolved=False, skip=0, limit=_INCIDENTS_SHOWN
         ),
         lasting_red=lasting_red,
     )
+
+
+def _learners_progress(db: Connection, study: Study) -> Iterator[LearnerProgress]:
+    """Yield the latest policy and the next update of each model that learns."""
+    for learner in study.learners.values():
+        if learner.keys.learns:
+            last_night = jobs.last_night(db, learner.key, "succeeded")
+            next_update = learner.keys.nights.next(study.starts_at, last_night)
+            yield LearnerProgress(learner, policies.find(db, learner.key), next_update)
 
 
 def by_attribute(
@@ -170,8 +187,8 @@ def participant_details(
 
 
 def latest_jobs(runtime: Runtime, study: Study, skip: int, limit: int) -> list[jobs.Job]:
-    """Return the study's update jobs, newest first, after skipping so many."""
-    return runtime.read(jobs.latest, study.id, skip, limit)
+    """Return the jobs of all the study's learners, newest first, after skipping so many."""
+    return [with_component(study, job) for job in runtime.read(jobs.latest, study.id, skip, limit)]
 
 
 def _narrowed(moment: CountScope, actor: Actor, only: PageFilter) -> CountScope:

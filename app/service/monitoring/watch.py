@@ -37,7 +37,7 @@ def run_monitors(runtime: Runtime, study: Study, only_if_due: bool = False) -> N
         stored = studies.get(db, study.id)
         study = runtime.study_in(db, study.id, stored.protocol_version)
         # Read first, so that an incident which opens meanwhile is left as it is.
-        ongoing = incidents.ongoing(db, study.id, *MONITORS, "update_failed")
+        ongoing = incidents.ongoing(db, study.id, *MONITORS)
         check = Check(runtime, db, study, now, Thresholds.stored(settings.thresholds), ongoing)
         for kind, monitor in MONITORS.items():
             open_incidents = ongoing[kind]

@@ -200,14 +200,15 @@ def record_change(
 ) -> None:
     """Write the change to the staff log, which applies it to the participant.
 
-    If it excludes or includes them, an update of the policy is queued too.
+    If it excludes or includes them, an update of each policy is queued too.
     """
     participant.settings.check_not_erased()
     change = _change_to(participant, new_settings)
     request.store(db, participant, new_settings)
     staff_actions.log(db, actor, request.action, *participant.key, request.reason, change, details)
     if change and "excluded" in change.after and participant.row.study.status != "closed":
-        jobs.add(db, participant.study.id, "posterior", reason=f"after a change: {request.action}")
+        for learner in participant.study.learners.values():
+            jobs.add(db, learner.key, "posterior", reason=f"after a change: {request.action}")
 
 
 def replace_token(

@@ -5,7 +5,7 @@ from datetime import datetime, time
 from typing import NamedTuple
 
 from app.service.runtime import Study
-from app.store.decisions.participant_lock import LockedParticipantRow
+from app.store.decisions.participant_lock import LockedParticipantRow, PolicyInForce
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Rules
 from app.trial.participants.changes import ParticipantSettings
@@ -25,6 +25,7 @@ class LockedParticipant(NamedTuple):
     now: datetime  # on the study's clock
     history: History  # as much as is needed at the point that they were locked for
     sequence: Iterator[int]  # yields the numbers of their next records
+    policies: dict[str, PolicyInForce]  # those that have been read so far, by `learner`
 
     @property
     def settings(self) -> ParticipantSettings:

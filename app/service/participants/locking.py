@@ -10,11 +10,12 @@ from app.service.participants.losses import recall_losses
 from app.service.participants.plans import Plans
 from app.service.participants.stages import settle_due_stages
 from app.service.runtime import Runtime, Study
-from app.store.decisions import participant_lock
+from app.store.decisions import further_history, participant_lock
 from app.store.decisions.participant_lock import LockedParticipantRow
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Reach
-from app.trial.participants.history import REWARDS_READ_WHOLE, History
+from app.trial.participants.history import REWARDS_READ_WHOLE, History, RunningVariance
+from app.trial.protocol.protocol import Protocol
 
 
 def lock(
@@ -38,17 +39,23 @@ def lock(
     read_whole: int | None = (
         participant_lock.MAX_SQL_INTEGER if every_reward else REWARDS_READ_WHOLE
     )
-    if point and component != learning_component and component in schedule.triggered:
+    reads_apart = first_version.protocol.counts_other_rewards
+    if reads_apart:
+        read_whole = 0  # the lock cannot tell the components apart, so let it read the least
+    elif point and component != learning_component and component in schedule.triggered:
         read_whole = None  # this component's rewards are many, and would all be passed over
     reach = first_version.reaches.get(component, Reach())
-    while standing := participant_lock.lock(db, key, point, component, reach, read_whole):
+    learner = first_version.learner_read_by(component).key.learner
+    while standing := participant_lock.lock(db, key, point, component, reach, read_whole, learner):
         study = runtime.study_in(db, key.study_id, standing.study.protocol_version)
         if study is not first_version:
             needed = study.reaches.get(component, reach).covering(reach)
             if needed != reach:  # an amendment needs more history, so read again
                 reach = needed
                 continue
-        participant = _participant_from(runtime, key, study, standing)
+        if reads_apart:
+            standing = _with_rewards(db, key, study, standing, point, reach, every_reward)
+        participant = _participant_from(runtime, key, study, standing, learner)
         if standing.study.lost_until:
             recall_losses(db, participant)
         if standing.plan_count:
@@ -60,14 +67,57 @@ def lock(
     raise not_enrolled(key.participant_id)
 
 
+def _with_rewards(
+    db: Connection,
+    key: ParticipantKey,
+    study: Study,
+    standing: LockedParticipantRow,
+    point: int,
+    reach: Reach,
+    every_reward: bool,
+) -> LockedParticipantRow:
+    """Return the row with the rewards that a record at `point` needs, of whichever component."""
+    protocol = study.protocol
+    schedule = protocol.schedule
+    read_whole = set(schedule.components) if every_reward else set()
+    if point:
+        component = schedule.component_of(point)
+        spread = _spreads_in(protocol, standing).get(component)
+        if spread and spread.rewards <= REWARDS_READ_WHOLE:
+            read_whole.add(component)
+        if protocol.design == "miwaves":  # its own states look at the last rewards, however old
+            read_whole.add(protocol.learning_component)
+    last = min(point, participant_lock.MAX_SQL_INTEGER)
+    within_reach = range(last - reach.points, last + 1)
+    if not (point or read_whole):
+        return standing._replace(rewarded=[], rewards=[])
+    rows = further_history.rewards_by_component(db, key, schedule, within_reach, read_whole)
+    return standing._replace(rewarded=[row[0] for row in rows], rewards=[row[1] for row in rows])
+
+
+def _spreads_in(
+    protocol: Protocol, standing: LockedParticipantRow
+) -> dict[str | None, RunningVariance]:
+    """Return the stored running sums of the participant's rewards, by component."""
+    spreads = {protocol.learning_component: standing.spread}
+    for component, (rewards, mean, squares) in (standing.other_reward_sums or {}).items():
+        # JSONB gives a large float back as a whole number.
+        spreads[component] = RunningVariance(int(rewards), float(mean), float(squares))
+    return spreads
+
+
 def _participant_from(
-    runtime: Runtime, key: ParticipantKey, study: Study, standing: LockedParticipantRow
+    runtime: Runtime,
+    key: ParticipantKey,
+    study: Study,
+    standing: LockedParticipantRow,
+    learner: str,
 ) -> LockedParticipant:
     """Build the locked participant, with their history, from the row that the lock read."""
     protocol = study.protocol
     actions = dict(zip(standing.decided, standing.actions, strict=True))
-    history = History(protocol, actions, start_date=standing.settings.start_date)
-    history.spreads[protocol.learning_component] = standing.spread
+    spreads = _spreads_in(protocol, standing)
+    history = History(protocol, actions, spreads=spreads, start_date=standing.settings.start_date)
     if standing.sent and standing.sent_at:
         history.sent_at.update(zip(standing.sent, standing.sent_at, strict=True))
         actions.update(dict.fromkeys(standing.sent, 1))
@@ -79,4 +129,6 @@ def _participant_from(
         else:
             history.rewards[index] = reward
     now = runtime.now_in(standing)
-    return LockedParticipant(key, study, standing, now, history, count(standing.last_sequence + 1))
+    sequence = count(standing.last_sequence + 1)
+    policies = {learner: standing.policy}
+    return LockedParticipant(key, study, standing, now, history, sequence, policies)

@@ -42,7 +42,7 @@ def why_not_drawn(db: Connection, participant: LockedParticipant, name: str) -> 
     known = Known(participant.row.attributes or {})
     if stage.when.keys() - protocol.attributes.keys():
         key = participant.key
-        states, rewards = further_history.states_and_rewards(db, key, protocol.learning_component)
+        states, rewards = further_history.states_and_rewards(db, key)
         reports = further_history.last_reports(db, key, most=None)
         known = known._replace(reports=reports, states=states, rewards=rewards)
     day = day_of_draw(stage, participant.calendar, participant.now)

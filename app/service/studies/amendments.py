@@ -74,8 +74,10 @@ def amend_protocol(
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
-        if protocol.keys_for().learns and not versions[-1].keys_for().learns:
-            jobs.add(db, study.id, "posterior", reason="after a change: the policy learns")
+        for name, learner in study.learners.items():
+            has_learned = versions[-1].keys_for(None, name).learns
+            if protocol.keys_for(None, name).learns and not has_learned:
+                jobs.add(db, learner.key, "posterior", reason="after a change: the policy learns")
         version = _read_version(db, study, latest + 1)
     catch_up(runtime, study.id, BRIEF_WAIT_SECONDS)
     notes = amendment_notes(versions[-1], protocol)

@@ -66,4 +66,4 @@ class ClockReading(Answer):
     """A rehearsal's time, and the policy version that is in force then."""
 
     now: datetime
-    policy_version: int
+    policy_version: int = Field(description="The learning component's.")

@@ -41,7 +41,8 @@ def change_study(
             staff_actions.log(db, actor, f"{action}_study", study.id, None, reason, change)
             # Closing learns from the last rewards. Reopening drops anyone who was erased since.
             if action in ("close", "reopen"):
-                jobs.add(db, study.id, "posterior", reason=f"after a change: {action}")
+                for learner in study.learners.values():
+                    jobs.add(db, learner.key, "posterior", reason=f"after a change: {action}")
     catch_up(runtime, study.id, math.inf if action == "close" else BRIEF_WAIT_SECONDS)
 
 

@@ -2,11 +2,13 @@
 
 import secrets
 from collections.abc import Callable
+from datetime import datetime
 from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from app import __version__
+from app.service.learners import StudyLearner, learners_of, other_terms
 from app.service.runtime import Runtime, Study, system_time
 from app.service.studies.answers import Clock
 from app.store import studies
@@ -61,10 +63,9 @@ def _taken(study_id: str) -> Conflict:
 
 
 def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
-    """Store the protocol as its version 1, and publish its prior as policy version 0."""
+    """Store the protocol as its version 1, and publish each model's prior as policy version 0."""
     starts_at = new.starts_at or runtime.live_time()
     protocol = new.protocol
-    model = RewardModel(protocol)
     created_at = system_time()
     seed = new.seed or secrets.token_hex(32)
     study = StoredStudy(
@@ -76,8 +77,20 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         created_at=created_at,
         sealed_since=created_at,
     )
-    prior = Policy(
-        study_id=new.id,
+    with runtime.requests.begin() as db:
+        if not studies.add(db, study, stored_protocol(protocol, 1)):
+            raise _taken(new.id)
+        for learner in learners_of(new.id, protocol).values():
+            policies.add(db, seed, _prior_policy(learner, runtime.now_in(study)))
+        staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
+    return runtime.study(new.id)
+
+
+def _prior_policy(learner: StudyLearner, now: datetime) -> Policy:
+    """Return a learner's policy version 0, which has only the protocol's priors."""
+    model = learner.model
+    return Policy(
+        **learner.key._asdict(),
         version=0,
         job_id=None,
         rewards_used=0,
@@ -86,20 +99,15 @@ def create_study(runtime: Runtime, actor: Actor, new: NewStudy) -> Study:
         hyperparameters=model.initial,
         hyperparameter_fit=None,
         software_version=__version__,
-        published_at=runtime.now_in(study),
+        published_at=now,
         log_position=0,
-        carryover=model.carryover_from(None, protocol.noise_variance),
+        carryover=model.carryover_from(None, model.initial.noise_variance),
     )
-    with runtime.requests.begin() as db:
-        if not studies.add(db, study, stored_protocol(protocol, 1)):
-            raise _taken(new.id)
-        policies.add(db, seed, prior)
-        staff_actions.log(db, actor, "create_study", new.id, reason=new.reason)
-    return runtime.study(new.id)
 
 
 def stored_protocol(protocol: Protocol, version: int) -> StoredProtocol:
     """Return the row under which a protocol is stored as this version."""
     document = document_of(protocol)
     terms = RewardModel(protocol).terms
-    return StoredProtocol(version, document, CURRENT_FORMAT, protocol_hash(document), terms)
+    sha256 = protocol_hash(document)
+    return StoredProtocol(version, document, CURRENT_FORMAT, sha256, terms, other_terms(protocol))

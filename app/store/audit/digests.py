@@ -14,6 +14,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from app.store.audit.staff_actions import Entry
+from app.store.learning import policies
+from app.store.learning.learner_key import FIRST_LEARNER
 
 _ROWS_PER_READ = 5_000
 _VERSIONS_PER_READ = 30
@@ -66,8 +68,8 @@ _PARTICIPANT_RECORDS = (
     ),
     _ParticipantRecords(
         "index, revision, first_policy_version",
-        f"reward_uses WHERE {_OF_PARTICIPANTS} AND first_policy_version <= :version "
-        "ORDER BY index, revision",
+        f"reward_uses WHERE {_OF_PARTICIPANTS} AND learner = '' "
+        "AND first_policy_version <= :version ORDER BY index, revision",
     ),
     # Later columns come apart, and only where they are set, so that earlier fingerprints hold.
     _ParticipantRecords(
@@ -115,8 +117,21 @@ _PARTICIPANT_RECORDS = (
 )
 _POSTERIORS = _ParticipantRecords(
     "policy_version, rewards_used, mean, advantage_covariance",
-    f"participant_posteriors WHERE {_OF_PARTICIPANTS} AND policy_version = ANY(:versions) "
-    "ORDER BY policy_version",
+    f"participant_posteriors WHERE {_OF_PARTICIPANTS} AND learner = :learner "
+    "AND policy_version = ANY(:versions) ORDER BY policy_version",
+)
+# These two are hashed for each model after the first, in the order of the models' names.
+_FURTHER_USES = _ParticipantRecords(
+    "learner, index, revision, first_policy_version",
+    f"reward_uses WHERE {_OF_PARTICIPANTS} AND learner = :learner "
+    "AND first_policy_version <= :version ORDER BY index, revision",
+)
+_FURTHER_POLICIES = _StudyRecords(
+    "learner, version, job_id, rewards_used, noise_variance, random_effects_covariance, "
+    "population_mean, population_covariance, hyperparameter_fit, software_version, "
+    "published_at, restarted, log_position, participants_used, carryover, seal",
+    "policies WHERE study_id = :study AND learner = :learner AND version <= :version",
+    "version",
 )
 _STUDY_RECORDS = (
     _StudyRecords(
@@ -133,7 +148,7 @@ _STUDY_RECORDS = (
         "version, job_id, rewards_used, noise_variance, random_effects_covariance, "
         "population_mean, population_covariance, hyperparameter_fit, software_version, "
         "published_at, restarted, log_position, participants_used, seal",
-        "policies WHERE study_id = :study AND version <= :version",
+        "policies WHERE study_id = :study AND learner = '' AND version <= :version",
         "version",
     ),
     _StudyRecords(
@@ -144,7 +159,13 @@ _STUDY_RECORDS = (
     ),
     _StudyRecords(
         "version, carryover",
-        "policies WHERE study_id = :study AND version <= :version AND carryover IS NOT NULL",
+        "policies WHERE study_id = :study AND learner = '' AND version <= :version "
+        "AND carryover IS NOT NULL",
+        "version",
+    ),
+    _StudyRecords(
+        "version, CAST(other_terms AS text)",
+        "protocols WHERE study_id = :study AND version <= :protocol AND other_terms IS NOT NULL",
         "version",
     ),
 )
@@ -159,7 +180,6 @@ _ANY_LATER = text(
         f"EXISTS (SELECT FROM {table} WHERE study_id = :study AND NOT {_BEFORE_MARK})"
         for table in ("reports", "decisions", "rewards", "deliveries", "outcomes", "allocations")
     )
-    + " OR EXISTS (SELECT FROM policies WHERE study_id = :study AND version > :version)"
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"
 )
 _ERASABLE = (
@@ -177,28 +197,38 @@ _IS_GONE = text(
 
 
 class FingerprintMark(NamedTuple):
-    """How far a study had got when a fingerprint was taken. The fields are SQL parameters."""
+    """How far a study had got when a fingerprint was taken."""
 
     study: str
     number: int  # the number of the fingerprint's entry in the log
-    version: int  # the latest policy version
+    version: int  # the first model's latest policy version
     protocol: int  # the latest protocol version
+    other_versions: dict[str, int]  # the latest version of each further model, sorted by its name
+
+    @property
+    def parameters(self) -> dict[str, object]:
+        """The mark as parameters of SQL."""
+        return {name: getattr(self, name) for name in ("study", "number", "version", "protocol")}
 
     @classmethod
     def of(cls, entry: Entry) -> "FingerprintMark":
         """Read the mark from a fingerprint's entry in the staff log."""
         details = entry.details or {}
+        other_versions = dict(details.get("other_policy_versions", {}))
         return cls(
             study=entry.study_id,
             number=entry.number,
             version=int(details["policy_version"]),
             protocol=int(details["protocol_version"]),
+            other_versions={name: int(other_versions[name]) for name in sorted(other_versions)},
         )
 
 
 def anything_after(db: Connection, mark: FingerprintMark) -> bool:
     """Return whether the study has any record, policy or log entry from after the mark."""
-    return bool(db.scalar(_ANY_LATER, mark._asdict()))
+    marked = {FIRST_LEARNER: mark.version} | mark.other_versions
+    has_new_policy = policies.latest_versions(db, mark.study) != marked
+    return has_new_policy or bool(db.scalar(_ANY_LATER, mark.parameters))
 
 
 def is_fully_erased(db: Connection, study_id: str, participant_id: str) -> bool:
@@ -208,20 +238,31 @@ def is_fully_erased(db: Connection, study_id: str, participant_id: str) -> bool:
 
 def study_records(db: Connection, mark: FingerprintMark) -> Iterator[bytes]:
     """Yield, in binary, each row up to the mark that belongs to no participant."""
-    for columns, rows, key in _STUDY_RECORDS:
-        query = text(
-            f"SELECT {key}, pg_catalog.record_send(ROW({columns})) FROM {rows} "
-            f"AND {key} > :last_key ORDER BY {key} LIMIT {_ROWS_PER_READ}"
-        )
-        last_key = -1
-        while batch := db.execute(query, mark._asdict() | {"last_key": last_key}).all():
-            yield from (bytes(row) for _, row in batch)
-            last_key = batch[-1][0]
+    for records in _STUDY_RECORDS:
+        yield from _rows_in_order(db, records, mark.parameters)
+    for learner, version in mark.other_versions.items():
+        of_model = mark.parameters | {"learner": learner, "version": version}
+        yield from _rows_in_order(db, _FURTHER_POLICIES, of_model)
+
+
+def _rows_in_order(
+    db: Connection, records: _StudyRecords, parameters: dict[str, object]
+) -> Iterator[bytes]:
+    """Yield one kind of a study's records in binary, reading a bounded number at a time."""
+    columns, rows, key = records
+    query = text(
+        f"SELECT {key}, pg_catalog.record_send(ROW({columns})) FROM {rows} "
+        f"AND {key} > :last_key ORDER BY {key} LIMIT {_ROWS_PER_READ}"
+    )
+    last_key = -1
+    while batch := db.execute(query, parameters | {"last_key": last_key}).all():
+        yield from (bytes(row) for _, row in batch)
+        last_key = batch[-1][0]
 
 
 def enrolments(db: Connection, mark: FingerprintMark, ids: Sequence[str]) -> dict[str, bytes]:
     """Return, by id and in binary, the enrolments among `ids` that came before the mark."""
-    rows = db.execute(_ENROLMENTS, mark._asdict() | {"ids": list(ids)})
+    rows = db.execute(_ENROLMENTS, mark.parameters | {"ids": list(ids)})
     return {participant_id: bytes(row) for participant_id, row in rows}
 
 
@@ -235,13 +276,21 @@ def participant_digests(
         """Feed each of these records into its participant's hash."""
         columns, rows = records
         query = text(f"SELECT participant_id, pg_catalog.record_send(ROW({columns})) FROM {rows}")
-        result = db.execute(query, mark._asdict() | {"ids": list(ids)} | parameters)
+        result = db.execute(query, mark.parameters | {"ids": list(ids)} | parameters)
         for participant_id, row in result:
             hashes[participant_id].update(row)
 
+    def hash_posteriors(learner: str, last_version: int) -> None:
+        """Feed one model's posteriors into the hashes, a few versions at a time."""
+        versions = list(range(last_version + 1))
+        for first in versions[::_VERSIONS_PER_READ]:
+            batch = versions[first : first + _VERSIONS_PER_READ]
+            hash_rows(_POSTERIORS, learner=learner, versions=batch)
+
     for records in _PARTICIPANT_RECORDS:
         hash_rows(records)
-    versions = list(range(mark.version + 1))
-    for first in versions[::_VERSIONS_PER_READ]:
-        hash_rows(_POSTERIORS, versions=versions[first : first + _VERSIONS_PER_READ])
+    hash_posteriors(FIRST_LEARNER, mark.version)
+    for learner, version in mark.other_versions.items():
+        hash_rows(_FURTHER_USES, learner=learner, version=version)
+        hash_posteriors(learner, version)
     return {participant_id: digest.hexdigest() for participant_id, digest in hashes.items()}

@@ -1,6 +1,6 @@
 """Reading a whole trial: from one snapshot, a range of participants at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -77,9 +77,9 @@ def ever_decides_ahead(db: Connection, study_id: str) -> bool:
     return bool(db.scalar(_EVER_AHEAD, {"study": study_id}))
 
 
-def points_per_participant(model: RewardModel) -> int:
+def points_per_participant(models: Iterable[RewardModel]) -> int:
     """Return how many points a participant counts for in `id_ranges`, if matrices are read too."""
-    return max(model.protocol.last_index, model.width**2 // 16)
+    return max(max(model.protocol.last_index, model.width**2 // 16) for model in models)
 
 
 def records_in(db: Connection, kind: type[_Record], ids: IdRange, **equal: Any) -> list[_Record]:
@@ -108,12 +108,6 @@ def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowM
     closing_span = schedule.due.span(1) if schedule.due.components else 0
     ends = {"last_index": schedule.last_index, "near_the_end": schedule.last_index - closing_span}
     return db.execute(_POINTS, ids.bounds | ends).mappings().all()
-
-
-def last_published(db: Connection, study_id: str) -> int:
-    """Return the last policy version that a job says it published, or 0."""
-    query = select(func.max(tables.jobs.c.policy_version)).filter_by(study_id=study_id)
-    return db.scalar(query) or 0
 
 
 def last_record_time(db: Connection) -> datetime | None:

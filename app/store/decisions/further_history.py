@@ -63,7 +63,12 @@ _STATES_AND_REWARDS = text(f"""
 SELECT index, state, EXISTS (SELECT FROM reports WHERE {_OF_PARTICIPANT} AND index = d.index), (
     SELECT reward FROM rewards WHERE {_OF_PARTICIPANT} AND index = d.index
     ORDER BY revision DESC LIMIT 1
-) FROM decisions d WHERE {_OF_COMPONENT}
+) FROM decisions d WHERE {_OF_PARTICIPANT}
+""")
+_REWARDS = text(f"""
+SELECT DISTINCT ON (index) index, reward FROM rewards WHERE {_OF_PARTICIPANT}
+AND (index BETWEEN :first AND :last OR (index - 1) % :slots_per_day = ANY (CAST(:slots AS int[])))
+ORDER BY index, revision DESC
 """)
 
 
@@ -170,12 +175,28 @@ def last_reports(db: Connection, key: ParticipantKey, most: int | None) -> Seque
 
 
 def states_and_rewards(
-    db: Connection, key: ParticipantKey, component: str | None
+    db: Connection, key: ParticipantKey
 ) -> tuple[dict[int, State], dict[int, float]]:
-    """Return by index the states of the component's reported decisions, and all its rewards."""
-    rows = db.execute(_STATES_AND_REWARDS, key._asdict() | {"component": component}).all()
+    """Return by index the states of the participant's reported decisions, and all their rewards."""
+    rows = db.execute(_STATES_AND_REWARDS, key._asdict()).all()
     states = {index: state for index, state, is_reported, _ in rows if is_reported}
     return states, {index: reward for index, *_, reward in rows if reward is not None}
+
+
+def rewards_by_component(
+    db: Connection,
+    key: ParticipantKey,
+    schedule: Schedule,
+    points: range,
+    read_whole: Collection[str | None],
+) -> list[tuple[int, float | None]]:
+    """Return the newest reward of each of these points, and of all points of these components.
+
+    They are in the order of their indices. One that is retracted is None.
+    """
+    slots = [place for place, slot in enumerate(schedule.slots) if slot.component in read_whole]
+    parameters = _first_and_last(points) | {"slots_per_day": schedule.slots_per_day, "slots": slots}
+    return [(index, reward) for index, reward in db.execute(_REWARDS, key._asdict() | parameters)]
 
 
 def _first_and_last(points: range) -> dict[str, Any]:

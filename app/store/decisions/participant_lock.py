@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.postgres.functions import call
+from app.store.learning.learner_key import FIRST_LEARNER
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Reach
 from app.trial.participants.changes import ParticipantSettings, StudySettings
@@ -18,6 +19,21 @@ _STUDY_AT = len(fields(ParticipantSettings))
 _SPREAD_AT = _STUDY_AT + len(fields(StudySettings))
 _REST_AT = _SPREAD_AT + len(RunningVariance._fields)
 MAX_SQL_INTEGER = 2**31 - 1  # PostgreSQL's largest integer, and so the highest index of a point
+
+
+class PolicyInForce(NamedTuple):
+    """A model's latest policy version, as one participant's decisions read it."""
+
+    version: int | None = None
+    participants_used: int | None = None
+    noise_variance: float | None = None
+    # The participant's posterior in that version, if they have one, in the binary format.
+    mean: memoryview | None = None
+    advantage_covariance: memoryview | None = None
+    failure: str | None = None  # why the policy could not be read
+
+
+_POLICY_AT = -len(PolicyInForce._fields)
 
 
 class LockedParticipantRow(NamedTuple):
@@ -46,13 +62,8 @@ class LockedParticipantRow(NamedTuple):
     sent_at: list[datetime] | None  # and their times
     rewarded: list[int]  # the points that have a reward,
     rewards: list[float | None]  # and each one's newest reward; None if that is retracted
-    policy_version: int | None  # the study's latest
-    participants_used: int | None
-    noise_variance: float | None
-    # The participant's posterior in that version, if they have one, in the binary format.
-    mean: memoryview | None
-    advantage_covariance: memoryview | None
-    policy_failure: str | None  # why the policy could not be read
+    other_reward_sums: dict[str, list[float]] | None  # as `spread`, for each further model
+    policy: PolicyInForce  # of the model that the lock was asked for
 
 
 def lock(
@@ -62,11 +73,12 @@ def lock(
     component: str | None,
     reach: Reach,
     read_whole: int | None,
+    learner: str = FIRST_LEARNER,
 ) -> LockedParticipantRow | None:
     """Lock the participant until the transaction ends, and read their history around `point`.
 
     Return None if they are not enrolled. All their rewards are read if there are at most
-    `read_whole`; with None, only the rewards within reach are.
+    `read_whole`; with None, only the rewards within reach are. The policy is `learner`'s.
     """
     safe_point = min(point, MAX_SQL_INTEGER - max(reach))  # adding the reach must not overflow
     row = call(
@@ -78,12 +90,16 @@ def lock(
         reach.points,
         reach.messages,
         read_whole,
+        learner,
     )
     if row is None:
         return None
-    return LockedParticipantRow(
-        ParticipantSettings(*row[:_STUDY_AT]),
-        StudySettings(*row[_STUDY_AT:_SPREAD_AT]),
-        RunningVariance(*row[_SPREAD_AT:_REST_AT]),
-        *row[_REST_AT:],
+    return LockedParticipantRow._make(
+        (
+            ParticipantSettings(*row[:_STUDY_AT]),
+            StudySettings(*row[_STUDY_AT:_SPREAD_AT]),
+            RunningVariance(*row[_SPREAD_AT:_REST_AT]),
+            *row[_REST_AT:_POLICY_AT],
+            PolicyInForce(*row[_POLICY_AT:]),
+        )
     )

@@ -14,7 +14,7 @@ from app.store.participants import ParticipantKey
 from app.store.tables import deliveries, outcomes, participants
 from app.trial.assignment.availability import Origin
 from app.trial.assignment.levels import Drawn
-from app.trial.participants.history import RunningVariance
+from app.trial.participants.history import History, RunningVariance
 from app.trial.participants.pacing import Pacing
 from app.trial.records import seals
 from app.trial.schedule.calendar import with_offset
@@ -170,7 +170,7 @@ def add(
     db: Connection,
     study_seed: str,
     key: ParticipantKey,
-    spread: RunningVariance,
+    history: History,
     report: StoredReport | None = None,
     reward: StoredReward | None = None,
     decision: StoredDecision | None = None,
@@ -178,7 +178,7 @@ def add(
 ) -> None:
     """Seal and store a participant's report, reward, decision and further outcomes, as given.
 
-    `spread` is the participant's running sums with this reward included, which are stored too. It
+    `history` has the participant's running sums with this reward included, which are stored too. It
     takes one round trip, unless there are `further` outcomes.
     """
     study_id, participant_id = key
@@ -189,9 +189,11 @@ def add(
         "report": report_row,
         "reward": reward_row,
         "decision": decision_row,
+        "other_sums": other_spreads(history),
     }
     records = (report, reward, decision, *further)
     last_sequence = max(record.sequence or 0 for record in records if record)
+    spread = history.spread_in(history.protocol.learning_component)
     call(db, "record_point", to_json(added).decode(), last_sequence, *spread)
     if further:
         rows = [
@@ -199,6 +201,12 @@ def add(
             for outcome in further
         ]
         db.execute(insert(outcomes), rows)
+
+
+def other_spreads(history: History) -> dict[str | None, RunningVariance] | None:
+    """Return the running sums of the models after the first, or None if none has had a reward."""
+    further = history.protocol.learning_components[1:]
+    return {name: history.spreads[name] for name in further if name in history.spreads} or None
 
 
 def add_decisions(db: Connection, study_seed: str, decisions: Sequence[StoredDecision]) -> None:

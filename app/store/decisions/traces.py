@@ -14,6 +14,7 @@ from app.store.decisions.records import (
     StoredReport,
     StoredReward,
 )
+from app.store.learning.learner_key import FIRST_LEARNER
 from app.store.participants import ParticipantKey
 from app.store.tables import (
     decisions,
@@ -104,13 +105,16 @@ def page(db: Connection, key: ParticipantKey, request: PageRequest) -> RowPage:
 
 
 def summary(db: Connection, key: ParticipantKey) -> dict[str, Any]:
-    """Return what an erasure keeps: the records' counts, and the first policy that used them."""
+    """Return what an erasure keeps: the records' counts, and each model's first use of them."""
     counts = {
         table.name: db.scalar(select(func.count()).where(_rows_of(table, key)))
         for table in (reports, decisions, rewards, deliveries, outcomes)
     }
-    first = select(func.min(reward_uses.c.first_policy_version)).where(_rows_of(reward_uses, key))
-    return {"deleted": counts, "first_policy_version": db.scalar(first)}
+    query = select(reward_uses.c.learner, func.min(reward_uses.c.first_policy_version))
+    query = query.where(_rows_of(reward_uses, key)).group_by(reward_uses.c.learner)
+    first_versions = {row[0]: row[1] for row in db.execute(query)}
+    kept = {"deleted": counts, "first_policy_version": first_versions.pop(FIRST_LEARNER, None)}
+    return kept | {"other_first_versions": first_versions} if first_versions else kept
 
 
 def last_reported(db: Connection, key: ParticipantKey) -> dict[str | None, int]:

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field
-from sqlalchemy import Connection, exists, func, insert, select, update
+from pydantic import BaseModel, ConfigDict, Field
+from sqlalchemy import ColumnElement, Connection, exists, func, insert, literal, select, update
 
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import all_as, first_as, one_as
-from app.store.tables import jobs, studies
+from app.store.learning.learner_key import FIRST_LEARNER, LearnerKey
+from app.store.tables import jobs, protocols, studies
 from app.trial.participants.changes import StudyStatus
 from app.trial.schedule.nights import UpdateKind
 
@@ -17,10 +18,13 @@ JobStatus = Literal["queued", "running", "succeeded", "failed", "superseded"]
 
 
 class Job(BaseModel):
-    """One update of a study's policy, from its queueing to its result."""
+    """One update of a model's policy, from its queueing to its result."""
+
+    model_config = ConfigDict(json_schema_serialization_defaults_required=True)
 
     id: int
     study_id: str = Field(exclude=True)
+    learner: str = Field(exclude=True)
     kind: UpdateKind
     status: JobStatus
     night: date | None = Field(description="Null where staff asked for the update.")
@@ -32,18 +36,27 @@ class Job(BaseModel):
     started_at: datetime | None
     finished_at: datetime | None
     retry_at: datetime | None
+    component: str | None = Field(
+        default=None, description="Whose model it updates. Null in a study without components."
+    )
 
 
 @dataclass(frozen=True)
 class Queue:
-    """The state of one study's queue of updates, which the scheduler reads."""
+    """The state of one model's queue of updates, which the scheduler reads."""
 
     study_id: str
+    learner: str
     status: StudyStatus
     protocol_version: int
     simulated_now: datetime | None
     last_night: date | None  # the last night whose update was queued
     waiting: bool  # whether a job is ready to run
+
+    @property
+    def key(self) -> LearnerKey:
+        """The model whose queue it is."""
+        return LearnerKey(self.study_id, self.learner)
 
 
 _UNFINISHED = jobs.c.status.in_(("queued", "running", "failed"))
@@ -51,52 +64,68 @@ _READY = jobs.c.retry_at.is_(None) | (jobs.c.retry_at <= func.now())
 
 
 def queues(db: Connection) -> list[Queue]:
-    """Return the state of every study's queue."""
-    of_study = jobs.c.study_id == studies.c.id
+    """Return the state of the queue of every model of every study."""
+    further = select(protocols.c.study_id, func.jsonb_object_keys(protocols.c.other_terms)).where(
+        protocols.c.version == 1, func.jsonb_typeof(protocols.c.other_terms) == "object"
+    )
+    first = select(studies.c.id.label("study_id"), literal(FIRST_LEARNER).label("learner"))
+    models = first.union_all(further).subquery()
+    of_model = (jobs.c.study_id == models.c.study_id) & (jobs.c.learner == models.c.learner)
     query = select(
-        studies.c.id.label("study_id"),
+        models,
         studies.c.status,
         studies.c.protocol_version,
         studies.c.simulated_now,
-        select(func.max(jobs.c.night)).where(of_study).scalar_subquery().label("last_night"),
-        exists().where(of_study, _UNFINISHED, _READY).label("waiting"),
-    )
+        select(func.max(jobs.c.night)).where(of_model).scalar_subquery().label("last_night"),
+        exists().where(of_model, _UNFINISHED, _READY).label("waiting"),
+    ).join(studies, studies.c.id == models.c.study_id)
     return all_as(Queue, db.execute(query))
 
 
-def last_night(db: Connection, study_id: str, status: str | None = None) -> date | None:
-    """Return the study's last night that has a job, optionally of this status, or None."""
-    query = select(func.max(jobs.c.night)).where(jobs.c.study_id == study_id)
+def _of(key: LearnerKey) -> ColumnElement[bool]:
+    """Return the SQL condition for one model's jobs."""
+    return (jobs.c.study_id == key.study_id) & (jobs.c.learner == key.learner)
+
+
+def last_night(db: Connection, key: LearnerKey, status: str | None = None) -> date | None:
+    """Return the model's last night that has a job, optionally of this status, or None."""
+    query = select(func.max(jobs.c.night)).where(_of(key))
     night: date | None = db.scalar(query.where(jobs.c.status == status) if status else query)
     return night
 
 
-def unfinished(db: Connection, study_id: str, only_ready: bool = False) -> list[Job]:
-    """Return the study's queued, running and failed jobs, oldest first.
+def unfinished(db: Connection, key: LearnerKey, only_ready: bool = False) -> list[Job]:
+    """Return the model's queued, running and failed jobs, oldest first.
 
     With `only_ready`, a job that still waits for its time to retry is left out.
     """
-    query = select(jobs).where(jobs.c.study_id == study_id, _UNFINISHED).order_by(jobs.c.id)
+    query = select(jobs).where(_of(key), _UNFINISHED).order_by(jobs.c.id)
     return all_as(Job, db.execute(query.where(_READY) if only_ready else query))
 
 
-def any_just_started(db: Connection, study_id: str, within: timedelta) -> bool:
-    """Return whether one of the study's running jobs started `within` that long of now."""
+def with_a_policy(db: Connection, key: LearnerKey) -> list[Job]:
+    """Return the model's jobs that say that they published a version."""
+    query = select(jobs).where(_of(key), jobs.c.policy_version.is_not(None)).order_by(jobs.c.id)
+    return all_as(Job, db.execute(query))
+
+
+def any_just_started(db: Connection, key: LearnerKey, within: timedelta) -> bool:
+    """Return whether one of the model's running jobs started `within` that long of now."""
     # On both sides of now, in case the server's clock was set back.
     recent = jobs.c.started_at.between(func.now() - within, func.now() + within)
-    running = exists().where(jobs.c.study_id == study_id, jobs.c.status == "running", recent)
+    running = exists().where(_of(key), jobs.c.status == "running", recent)
     return bool(db.scalar(select(running)))
 
 
 def add(
     db: Connection,
-    study_id: str,
+    key: LearnerKey,
     kind: UpdateKind,
     night: date | None = None,
     reason: str | None = None,
 ) -> Job:
     """Queue an update and return its job. `night` is None where staff asked for it."""
-    statement = insert(jobs).values(study_id=study_id, kind=kind, night=night, reason=reason)
+    statement = insert(jobs).values(**key._asdict(), kind=kind, night=night, reason=reason)
     return one_as(Job, db.execute(statement.returning(jobs)))
 
 
@@ -106,21 +135,21 @@ def find(db: Connection, study_id: str, job_id: int) -> Job | None:
     return first_as(Job, db.execute(query))
 
 
-def page(db: Connection, study_id: str, request: PageRequest) -> Page[Job]:
-    """Return one page of the study's jobs, oldest first."""
-    query = select(jobs).where(jobs.c.study_id == study_id)
+def page(db: Connection, key: LearnerKey, request: PageRequest) -> Page[Job]:
+    """Return one page of the model's jobs, oldest first."""
+    query = select(jobs).where(_of(key))
     return fetch_page(db, query, jobs.c.id, request).map(Job.model_validate)
 
 
 def latest(db: Connection, study_id: str, skip: int, limit: int) -> list[Job]:
-    """Return a page of the study's jobs, newest first."""
+    """Return a page of the jobs of all the study's models, newest first."""
     query = select(jobs).filter_by(study_id=study_id).order_by(jobs.c.id.desc())
     return all_as(Job, db.execute(query.offset(skip).limit(limit)))
 
 
-def supersede_nights(db: Connection, study_id: str) -> None:
-    """Mark the study's unfinished nightly jobs as superseded, so that they never run."""
-    nights = update(jobs).where(jobs.c.study_id == study_id, jobs.c.night.is_not(None), _UNFINISHED)
+def supersede_nights(db: Connection, key: LearnerKey) -> None:
+    """Mark the model's unfinished nightly jobs as superseded, so that they never run."""
+    nights = update(jobs).where(_of(key), jobs.c.night.is_not(None), _UNFINISHED)
     db.execute(nights.values(status="superseded", retry_at=None))
 
 

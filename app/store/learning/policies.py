@@ -6,11 +6,12 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Row, cast, insert, literal, select
+from sqlalchemy import ColumnElement, Connection, Row, cast, func, insert, literal, select
 from typing_extensions import TypedDict
 
 from app.bandit.model import Array, Gaussian, Hyperparameters
 from app.postgres.errors import StoreError
+from app.store.learning.learner_key import FIRST_LEARNER, LearnerKey
 from app.store.tables import policies
 from app.store.tables.columns import VECTOR
 from app.trial.learning.carryover import Carryover
@@ -29,7 +30,7 @@ class HyperparameterFit(TypedDict):
 
 @dataclass(frozen=True)
 class Policy:
-    """One version of a study's policy: the population's posterior, and its hyperparameters."""
+    """One version of a model's policy: the population's posterior, and its hyperparameters."""
 
     study_id: str
     version: int
@@ -44,12 +45,14 @@ class Policy:
     log_position: int  # tells who was excluded, and which protocol version was in force
     restarted: bool = False  # began from the protocol's hyperparameters, not the last version's
     carryover: Carryover | None = None
+    learner: str = FIRST_LEARNER
     seal: bytes | None = None  # set by `add`
 
     @property
     def seal_inputs(self) -> seals.SealedFields:
         """The names of the fields that the policy's seal covers."""
-        return seals.POLICY if self.carryover is None else (*seals.POLICY, "carryover")
+        inputs = seals.POLICY if self.carryover is None else (*seals.POLICY, "carryover")
+        return inputs if self.learner == FIRST_LEARNER else (*inputs, "learner")
 
     @property
     def sealed_fit(self) -> object:
@@ -75,39 +78,45 @@ def add(db: Connection, study_seed: str, policy: Policy) -> None:
     db.execute(insert(policies).values(row))
 
 
-def find(db: Connection, study_id: str, version: int | None = None) -> Policy | None:
-    """Return that version of the study's policy, by default the latest; None if it is missing."""
+def find(db: Connection, key: LearnerKey, version: int | None = None) -> Policy | None:
+    """Return that version of the model's policy, by default the latest; None if it is missing."""
     conditions = [] if version is None else [policies.c.version == version]
-    newest = _newest(db, study_id, 1, *conditions)
+    newest = _newest(db, key, 1, *conditions)
     return newest[0] if newest else None
 
 
-def latest(db: Connection, study_id: str) -> Policy:
-    """Return the study's latest policy, or raise StoreError if it has none."""
-    policy = find(db, study_id)
+def latest(db: Connection, key: LearnerKey) -> Policy:
+    """Return the model's latest policy, or raise StoreError if it has none."""
+    policy = find(db, key)
     if policy is None:
         raise StoreError("the study has lost its policies")
     return policy
 
 
-def sample(db: Connection, study_id: str, last: int, about: int) -> list[Policy]:
+def latest_versions(db: Connection, study_id: str) -> dict[str, int]:
+    """Return the number of the latest version of each model that has any, by its `learner`."""
+    query = select(policies.c.learner, func.max(policies.c.version)).filter_by(study_id=study_id)
+    return {row[0]: row[1] for row in db.execute(query.group_by(policies.c.learner))}
+
+
+def sample(db: Connection, key: LearnerKey, last: int, about: int) -> list[Policy]:
     """Return roughly `about` evenly spaced versions in order, including 0 and `last`."""
     step = last // about + 1
     is_sampled = (policies.c.version % step == 0) | (policies.c.version == last)
-    return _newest(db, study_id, None, is_sampled)[::-1]
+    return _newest(db, key, None, is_sampled)[::-1]
 
 
-def fitted(db: Connection, study_id: str, limit: int) -> list[Policy]:
+def fitted(db: Connection, key: LearnerKey, limit: int) -> list[Policy]:
     """Return the versions that fitted hyperparameters, and the prior, newest first."""
     is_fit_or_prior = policies.c.hyperparameter_fit.is_not(None) | (policies.c.version == 0)
-    return _newest(db, study_id, limit, is_fit_or_prior)
+    return _newest(db, key, limit, is_fit_or_prior)
 
 
 def _newest(
-    db: Connection, study_id: str, limit: int | None, *conditions: ColumnElement[bool]
+    db: Connection, key: LearnerKey, limit: int | None, *conditions: ColumnElement[bool]
 ) -> list[Policy]:
-    """Return at most `limit` of the study's policies that meet the conditions, newest first."""
-    query = select(policies).where(policies.c.study_id == study_id, *conditions)
+    """Return at most `limit` of the model's policies that meet the conditions, newest first."""
+    query = select(policies).filter_by(**key._asdict()).where(*conditions)
     return list(
         map(_policy_from_row, db.execute(query.order_by(policies.c.version.desc()).limit(limit)))
     )

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, select
 from app.bandit.model import Array
 from app.postgres import binary
 from app.postgres.records import all_as, columns_of
+from app.store.learning.learner_key import LearnerKey
 from app.store.tables import participant_posteriors
 
 _PER_WRITE = 2_000
@@ -18,6 +19,7 @@ class StoredPosterior:
     """One participant's posterior in one policy version."""
 
     study_id: str
+    learner: str
     policy_version: int
     participant_id: str
     rewards_used: int
@@ -27,7 +29,7 @@ class StoredPosterior:
 
 def add(
     db: Connection,
-    study_id: str,
+    key: LearnerKey,
     version: int,
     rewards_used: Sequence[tuple[str, int]],
     means: Array,
@@ -38,13 +40,13 @@ def add(
     `rewards_used` has each participant's id and number of rewards, in the order of the arrays.
     """
     columns = [column.name for column in columns_of(StoredPosterior, participant_posteriors)]
-    study_and_version = binary.text(study_id), binary.integer(version)
+    model_and_version = *map(binary.text, key), binary.integer(version)
     for first in range(0, len(means), _PER_WRITE):
         batch = slice(first, first + _PER_WRITE)
         arrays = binary.arrays(means[batch]), binary.arrays(advantage_covariances[batch])
         rows = (
             (
-                *study_and_version,
+                *model_and_version,
                 binary.text(participant_id),
                 binary.integer(count),
                 mean,
@@ -58,7 +60,7 @@ def add(
 
 
 def participant_effects(
-    db: Connection, study_id: str, version: int, direction: Array
+    db: Connection, key: LearnerKey, version: int, direction: Array
 ) -> list[float]:
     """Return directionᵀ·mean for each participant's posterior in this version, in no order."""
     mean = participant_posteriors.c.mean
@@ -68,12 +70,12 @@ def participant_effects(
         for index, weight in enumerate(direction.tolist())
         if weight or index == 0
     )
-    query = select(sum(more, first)).filter_by(study_id=study_id, policy_version=version)
+    query = select(sum(more, first)).filter_by(**key._asdict(), policy_version=version)
     return list(db.scalars(query))
 
 
-def sample(db: Connection, study_id: str, version: int, most: int) -> list[StoredPosterior]:
+def sample(db: Connection, key: LearnerKey, version: int, most: int) -> list[StoredPosterior]:
     """Return the posteriors in this version of the first `most` participants by id."""
     query = select(*columns_of(StoredPosterior, participant_posteriors))
-    query = query.filter_by(study_id=study_id, policy_version=version)
+    query = query.filter_by(**key._asdict(), policy_version=version)
     return all_as(StoredPosterior, db.execute(query.order_by("participant_id").limit(most)))

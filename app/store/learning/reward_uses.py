@@ -12,6 +12,8 @@ from app.postgres.binary import ARRAY_ELEMENT
 from app.store.cancelled import NOT_CANCELLED
 from app.store.decisions.records import PointRecord
 from app.store.id_ranges import IN_RANGE, IdRange
+from app.store.learning.learner_key import LearnerKey
+from app.trial.learning.reward_model import RewardModel
 
 _EXCLUDED = """
 SELECT id FROM participants WHERE study_id = :study AND id > :after AND id <= :last AND excluded
@@ -34,7 +36,7 @@ WITH usable AS MATERIALIZED (
     FROM (SELECT * FROM rewards WHERE {IN_RANGE} AND participant_id NOT IN ({_EXCLUDED})) w
     JOIN (
         SELECT * FROM decisions d WHERE {IN_RANGE} AND available AND features <> '{{}}'
-        AND ({NOT_CANCELLED} OR {_WAS_USED})
+        AND component IS NOT DISTINCT FROM :component AND ({NOT_CANCELLED} OR {_WAS_USED})
     ) d USING (participant_id, index)
     LEFT JOIN (SELECT * FROM reward_uses WHERE {IN_RANGE}) u USING (participant_id, index, revision)
     WHERE NOT EXISTS (
@@ -44,8 +46,9 @@ WITH usable AS MATERIALIZED (
     )
     ORDER BY participant_id, index  -- so that the claims fill their index in order
 ), claimed AS (
-    INSERT INTO reward_uses (study_id, participant_id, index, revision, first_policy_version)
-    SELECT :study, participant_id, index, revision, :version FROM usable WHERE fresh
+    INSERT INTO reward_uses
+        (study_id, participant_id, index, revision, first_policy_version, learner)
+    SELECT :study, participant_id, index, revision, :version, :learner FROM usable WHERE fresh
 )
 SELECT participant_id, count(*) FILTER (WHERE fresh),
        string_agg(int4send(index) || float8send(engineered_reward) || array_send(features), '')
@@ -56,10 +59,13 @@ _USED_AND_EXCLUDED_SINCE = text("""
 SELECT EXISTS (
     SELECT FROM staff_actions c
     WHERE study_id = :study AND number > :position AND after @> '{"excluded": true}' AND (
-        EXISTS (SELECT FROM reward_uses WHERE study_id = :study AND participant_id = c.subject)
-        OR EXISTS (
+        EXISTS (
+            SELECT FROM reward_uses
+            WHERE (study_id, participant_id, learner) = (:study, c.subject, :learner)
+        ) OR EXISTS (  -- the uses were erased
             SELECT FROM staff_actions WHERE study_id = :study AND subject = c.subject
-            AND details ->> 'first_policy_version' IS NOT NULL  -- the uses were erased
+            AND CASE :learner WHEN '' THEN details ->> 'first_policy_version'
+                              ELSE details -> 'other_first_versions' ->> :learner END IS NOT NULL
         )
     )
 )
@@ -78,6 +84,7 @@ class RewardUse(PointRecord):
 
     revision: int
     first_policy_version: int
+    learner: str
 
 
 class RewardRows(NamedTuple):
@@ -89,15 +96,19 @@ class RewardRows(NamedTuple):
     rewards: Array
 
 
-def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Iterator[RewardRows]:
-    """Yield each participant's usable rewards, and record the new ones as used by `version`.
+def claim_and_read(
+    db: Connection, ids: IdRange, learner: str, model: RewardModel, version: int
+) -> Iterator[RewardRows]:
+    """Yield each participant's rewards for a model, and record the new ones as used by `version`.
 
-    Each reward has its newest value, and the order is repeatable. `size` is the number of features.
+    Each reward has its newest value, and the order is repeatable.
     """
+    size = model.width
     layout = np.dtype(
         [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", ARRAY_ELEMENT, size)]
     )
-    result = db.execute(_CLAIM_AND_READ, ids.bounds | {"version": version})
+    claim = {"learner": learner, "component": model.component, "version": version}
+    result = db.execute(_CLAIM_AND_READ, ids.bounds | claim)
     for participant_id, fresh, packed in result:
         rows = np.frombuffer(packed or b"", layout)
         order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
@@ -108,9 +119,10 @@ def claim_and_read(db: Connection, ids: IdRange, version: int, size: int) -> Ite
         )
 
 
-def any_excluded_since(db: Connection, study_id: str, log_position: int) -> bool:
-    """Return whether someone whose rewards a policy has used was excluded after that entry."""
-    return bool(db.scalar(_USED_AND_EXCLUDED_SINCE, {"study": study_id, "position": log_position}))
+def any_excluded_since(db: Connection, key: LearnerKey, log_position: int) -> bool:
+    """Return whether someone whose rewards the model has used was excluded after that entry."""
+    parameters = {"study": key.study_id, "learner": key.learner, "position": log_position}
+    return bool(db.scalar(_USED_AND_EXCLUDED_SINCE, parameters))
 
 
 def basis_changed_since(db: Connection, study_id: str, log_position: int) -> bool:

@@ -10,6 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.paging import Page, PageRequest, fetch_page
 from app.postgres.records import first_as, one_as
+from app.store.learning.learner_key import FIRST_LEARNER, LearnerKey
 from app.store.monitoring import alerts
 from app.store.tables import incidents
 from app.trial.records.incident_kinds import KINDS, Severity
@@ -56,10 +57,12 @@ def record(
     participant_id: str | None = None,
     evidence: Mapping[str, object] | None = None,
     already_told: bool = False,
+    learner: str = FIRST_LEARNER,
 ) -> None:
     """Open an incident and queue its alerts; or count a repeat, and keep evidence that is new.
 
-    No alert is queued for a green incident, or if staff were `already_told` in another way.
+    No alert is queued for a green incident, or if staff were `already_told` in another way. A
+    problem with an update is its `learner`'s own.
     """
     statement = insert(incidents).values(
         study_id=study_id,
@@ -68,12 +71,13 @@ def record(
         detail=detail,
         participant_id=participant_id,
         evidence=[evidence] if evidence else [],
+        learner=learner,
     )
     kept = incidents.c.evidence
     offered = statement.excluded.evidence
     adds_nothing = _ALREADY_KEPT | (sa.func.jsonb_array_length(kept) >= MAX_EVIDENCE)
     upsert = statement.on_conflict_do_update(
-        index_elements=["study_id", "kind", "participant_id"],
+        index_elements=["study_id", "kind", "participant_id", "learner"],
         index_where=_ONGOING,
         set_={
             "occurrences": incidents.c.occurrences + 1,
@@ -112,6 +116,18 @@ def end(db: sa.Connection, study_id: str, kind: str, only: Sequence[int] | None 
         sa.update(incidents).where(_is_ongoing(study_id, kind)).values(ended_at=sa.func.now())
     )
     db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
+
+
+def end_for_model(db: sa.Connection, key: LearnerKey, kind: str) -> None:
+    """Mark one model's ongoing incident of this kind as ended, and leave the other models'."""
+    is_its_own = _is_ongoing(key.study_id, kind) & (incidents.c.learner == key.learner)
+    db.execute(sa.update(incidents).where(is_its_own).values(ended_at=sa.func.now()))
+
+
+def goes_on_for_model(db: sa.Connection, key: LearnerKey, kind: str) -> bool:
+    """Return whether the model has an ongoing incident of this kind."""
+    is_its_own = _is_ongoing(key.study_id, kind) & (incidents.c.learner == key.learner)
+    return bool(db.scalar(sa.select(sa.exists().where(is_its_own))))
 
 
 def erase(db: sa.Connection, study_id: str, participant_id: str) -> None:

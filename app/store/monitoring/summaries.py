@@ -85,14 +85,15 @@ OFFSET :skip LIMIT :limit
 _VITAL_SIGNS = text("""
 SELECT s.id,
        (SELECT count(*) FROM participants WHERE study_id = s.id) AS participants,
-       (SELECT max(version) FROM policies WHERE study_id = s.id) AS policy_version, j.*, i.*,
+       (SELECT max(version) FROM policies WHERE study_id = s.id AND learner = '')
+           AS policy_version, j.*, i.*,
        (SELECT count(*) FROM alerts a JOIN incidents incident ON incident.id = a.incident_id
         JOIN monitoring m USING (study_id)
         WHERE incident.study_id = s.id AND sent_at IS NULL AND CASE a.channel
             WHEN 'webhook' THEN m.webhook_url IS NOT NULL ELSE cardinality(m.emails) > 0
         END) AS unsent_alerts
 FROM studies s, LATERAL (
-    SELECT date_part('epoch', max(finished_at) FILTER (WHERE status = 'succeeded'))
+    SELECT date_part('epoch', max(finished_at) FILTER (WHERE status = 'succeeded' AND learner = ''))
                AS last_update_timestamp_seconds,
            count(*) FILTER (WHERE status = 'failed') AS failed_jobs
     FROM jobs WHERE study_id = s.id

@@ -70,6 +70,12 @@ def study_column(**options: Any) -> sa.Column[Any]:
     return sa.Column("study_id", ID, sa.ForeignKey("studies.id"), **{"nullable": False, **options})
 
 
+def learner_column(**options: Any) -> sa.Column[Any]:
+    """Return the column that says which of a study's models a row belongs to."""
+    comment = "The component whose model it is of. Empty for the protocol's learning_component."
+    return required("learner", ID, comment, server_default="", **options)
+
+
 def participant_columns() -> list[sa.Column[Any]]:
     """Return the two columns that identify a participant."""
     return [required("study_id", ID), required("participant_id", ID)]

@@ -21,7 +21,8 @@ jobs = columns.table(
     optional("started_at", TIME),
     optional("finished_at", TIME),
     optional("retry_at", TIME),
-    sa.UniqueConstraint("study_id", "night"),
+    columns.learner_column(),
+    sa.UniqueConstraint("study_id", "learner", "night"),
     columns.one_of("kind", "posterior", "hyperparameters"),
     columns.one_of("status", "queued", "running", "succeeded", "failed", "superseded"),
     columns.partial_index(
@@ -32,8 +33,8 @@ jobs = columns.table(
 policies = columns.table(
     "policies",
     "Each version of a study's policy. Version 0 is the prior. Append-only.",
-    columns.study_column(primary_key=True),
-    sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
+    columns.study_column(),
+    required("version", sa.Integer, autoincrement=False),
     sa.Column("job_id", sa.BigInteger, sa.ForeignKey("jobs.id"), unique=True),
     required("rewards_used", sa.Integer),
     required("noise_variance", sa.Double),
@@ -48,6 +49,8 @@ policies = columns.table(
     columns.log_position(),
     required("participants_used", sa.Integer, "How many people its rewards came from."),
     optional("carryover", JSON, "The regression without states. NULL without the key `wear`."),
+    columns.learner_column(),
+    sa.PrimaryKeyConstraint("study_id", "learner", "version"),
 )
 
 # These two have no foreign keys: an update writes them in bulk, with their policy, and checking
@@ -60,7 +63,8 @@ participant_posteriors = columns.table(
     required("rewards_used", sa.Integer),
     required("mean", VECTOR, "In the order of protocols.terms."),
     required("advantage_covariance", MATRIX, "Of the beta and delta terms, which decisions use."),
-    sa.PrimaryKeyConstraint("study_id", "policy_version", "participant_id"),
+    columns.learner_column(),
+    sa.PrimaryKeyConstraint("study_id", "learner", "policy_version", "participant_id"),
 )
 
 reward_uses = columns.table(
@@ -69,6 +73,7 @@ reward_uses = columns.table(
     *columns.point_columns(),
     required("first_policy_version", sa.Integer),
     required("revision", sa.Integer, "It replaces the earlier revisions of that reward."),
+    columns.learner_column(),
     columns.participant_primary_key("index", "revision"),
 )
 
@@ -78,4 +83,5 @@ update_marks = columns.table(
     columns.study_column(primary_key=True),
     required("rewards", sa.BigInteger, "With their corrections."),
     required("log_position", sa.Integer),
+    columns.learner_column(primary_key=True),
 )

@@ -97,6 +97,7 @@ incidents = columns.table(
     optional("handled_by", sa.Text),
     optional("handled_at", TIME),
     optional("note", sa.Text, "The latest; staff_actions has them all."),
+    columns.learner_column(),
     columns.one_of("severity", "red", "yellow", "green"),
     columns.one_of("status", "open", "acknowledged", "resolved"),
     columns.partial_index(
@@ -105,6 +106,7 @@ incidents = columns.table(
         "study_id",
         "kind",
         "participant_id",
+        "learner",
         unique=True,
         postgresql_nulls_not_distinct=True,
     ),

@@ -42,6 +42,7 @@ protocols = columns.table(
     required("format", sa.SmallInteger, "The rules by which the document is read."),
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
     columns.seal(),
+    optional("other_terms", JSON, "The same for each further model, by its component."),
 )
 
 participants = columns.table(
@@ -83,6 +84,7 @@ participants = columns.table(
     optional("plans_seal", sa.LargeBinary, "A keyed hash of those two."),
     optional("stages", JSON, "Their arm in each stage so far, or null where they did not qualify."),
     optional("stages_seal", sa.LargeBinary, "A keyed hash of that."),
+    optional("other_reward_sums", JSON, "The three running sums for each further model."),
     columns.partial_index(
         "participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"
     ),

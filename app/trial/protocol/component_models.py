@@ -48,8 +48,10 @@ def filled_overrides(
     if own.keys() & {"preset", "delayed_cost"}:
         inherited.pop("wear", None)
     chosen = inherited | own
+    own_curve = _given(own.get("allocation", {}))
+    own_tables = {"allocation": own_curve, "dosage": own.get("dosage", {})}
     for name, defaults in _tables_for(learner, is_rescaled).items():
-        chosen[name] = inherited.get(name, {}) | _given(own.get(name, {}))
+        chosen[name] = inherited.get(name, {}) | own_tables[name]
         keys[name] = defaults | chosen[name]
     keys = with_preset(keys, chosen, learner)
 
@@ -60,7 +62,7 @@ def filled_overrides(
         name: keys[name] for name in _LEARNING_KEYS if name in kept or keys[name] != filled[name]
     }
     # The rest of the curve stays the study's, so that an amendment of its bounds reaches them all.
-    kept_of_curve = {*_given(own.get("allocation", {})), *(["b"] if is_rescaled else [])}
+    kept_of_curve = {*own_curve, *(["b"] if is_rescaled else [])}
     curve = {
         name: value
         for name, value in keys["allocation"].items()

@@ -17,6 +17,7 @@ from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Wear
 from app.trial.schedule.points import EVENT, WEEKDAYS, Rhythm, Schedule, Slot
 from app.trial.states.design import Range, states_in_term
+from app.trial.states.state_rules import RecentRewards
 from app.trial.wording import plain, share
 
 _WITHOUT_MESSAGES = Arm.model_validate({"send": "never"})
@@ -117,6 +118,14 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
     def learners(self) -> list[ResolvedKeys]:
         """The keys of each component that has a model, in an arm where it learns if any does."""
         return [self.keys_for(None, component) for component in self.learning_components]
+
+    @cached_property
+    def counts_other_rewards(self) -> bool:
+        """Whether a model or a state needs the rewards of a component besides the learning one."""
+        counted = {
+            rule.component for rule in self.state.values() if isinstance(rule, RecentRewards)
+        }
+        return self.has_several_models or bool(counted - {None, self.learning_component})
 
     def model_read_by(self, component: str | None) -> str | None:
         """Return the component whose policy versions this one's decisions record.

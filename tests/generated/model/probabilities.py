@@ -104,4 +104,5 @@ def _bounds(ledger, point, answer):
         return (key("fixed_probability", 0.5),) * 2
     if policy == "budget":
         return key("budget", {}).get("lower", 0.005), key("budget", {}).get("upper", 0.995)
-    return key("allocation", {}).get("lower", 0.2), key("allocation", {}).get("upper", 0.8)
+    curve = (world.key("allocation", person, None) or {}) | key("allocation", {})
+    return curve.get("lower", 0.2), curve.get("upper", 0.8)

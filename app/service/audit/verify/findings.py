@@ -15,6 +15,9 @@ TIGHT = 1e-9
 LOOSE = 1e-6
 CALENDAR_ERRORS = (ValueError, OverflowError, OSError, ZoneInfoNotFoundError)
 MALFORMED_CALENDAR = "calendar", "its dates or time zone are malformed"
+_PLACE_WORDS = (
+    "participant", "point", "policy version", "protocol version", "log entry", "component"
+)  # fmt: skip
 
 
 class Place(NamedTuple):
@@ -25,6 +28,7 @@ class Place(NamedTuple):
     policy_version: int | None = None
     protocol_version: int | None = None
     log_entry: int | None = None
+    component: str | None = None  # whose policy version it is, in a study with several models
 
 
 class Mismatch(NamedTuple):
@@ -36,8 +40,7 @@ class Mismatch(NamedTuple):
     release: str | None = None  # set if an earlier release's record is intact but breaks a rule
 
     def __str__(self) -> str:
-        names = ("participant", "point", "policy version", "protocol version", "log entry")
-        named = zip(names, self.place, strict=True)
+        named = zip(_PLACE_WORDS, self.place, strict=True)
         where = [f"{name} {value!r}" for name, value in named if value is not None]
         made_by = f" (made by release {self.release})" if self.release else ""
         return f"{', '.join([*where, self.field])}: {self.detail}{made_by}"

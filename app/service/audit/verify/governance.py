@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 from app.postgres.errors import StoreError
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.timelines import Timeline
+from app.service.learners import other_terms
 from app.service.runtime import Study, study_under
 from app.store import participants, studies
 from app.store.audit import staff_actions
@@ -59,6 +60,9 @@ class Governance:
             sha256 = protocol_hash(row.document)
             terms = versions[number].model.terms
             findings.compare(place, vars(row), {"sha256": sha256, "terms": terms})
+            findings.compare(
+                place, vars(row), {"other_terms": other_terms(versions[number].protocol)}
+            )
         for number in unread:
             findings.add(Place(protocol_version=number), "protocol", "no amendment made it")
         findings.checked["protocol versions"] = len(versions)

@@ -16,11 +16,15 @@ from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.replay import Replayed
 from app.service.audit.verify.timelines import Timeline
 from app.service.audit.verify.versions import Sums, VersionCheck
+from app.service.learners import StudyLearner
 from app.store.audit import snapshots
 from app.store.audit.staff_actions import Entry
 from app.store.decisions.records import StoredDecision, StoredReward
 from app.store.id_ranges import IdRange
-from app.store.learning import policies
+from app.store.learning import jobs, policies
+from app.store.learning.jobs import Job
+from app.store.learning.learner_key import FIRST_LEARNER
+from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.trial.learning.beliefs import Belief
@@ -41,33 +45,79 @@ class _UsedRewards(NamedTuple):
         return (self.versions <= version) & (version < self.replaced_in)
 
 
+def learning_checks(
+    db: Connection, governance: Governance, findings: Findings
+) -> list["LearningCheck"]:
+    """Return a check for each of the study's models, and report the policies of any other."""
+    study = governance.study_at(0)
+    latest_versions = policies.latest_versions(db, study.id)
+    checks = [
+        LearningCheck(
+            db, governance, learner, latest_versions.pop(learner.key.learner, 0), findings
+        )
+        for learner in study.learners.values()
+    ]
+    for name in latest_versions:
+        findings.add(Place(component=name), "policy", "the protocol has no such model")
+    return checks
+
+
 class LearningCheck:
-    """Checks every policy version, and the decisions that it made.
+    """Checks every policy version of one model, and the decisions that it made.
 
     For each range, add its participants and then check the range. At the end, finish.
     """
 
-    def __init__(self, db: Connection, governance: Governance, findings: Findings) -> None:
-        first_study = governance.study_at(0)
+    def __init__(
+        self,
+        db: Connection,
+        governance: Governance,
+        learner: StudyLearner,
+        latest_version: int,
+        findings: Findings,
+    ) -> None:
+        self._learner = learner
         self._findings = findings
-        self._size = first_study.model.width
+        self._size = learner.model.width
         self._erased = 0
         self._used: dict[str, _UsedRewards] = {}
         self._versions: dict[int, VersionCheck] = {}
-        latest = policies.find(db, first_study.id)
-        previous_hyperparameters = first_study.model.initial
+        self._place = Place(component=learner.shown_name)
+        previous_hyperparameters = learner.model.initial
+        publishers = {job.id: job for job in jobs.with_a_policy(db, learner.key)}
         last_version = max(
-            latest.version if latest else 0, snapshots.last_published(db, first_study.id)
+            [latest_version, *(job.policy_version or 0 for job in publishers.values())]
         )
         for number in range(last_version + 1):
-            if row := policies.find(db, first_study.id, number):
+            place = self._place._replace(policy_version=number)
+            if row := policies.find(db, learner.key, number):
                 study = governance.study_at(row.log_position)
                 self._versions[number] = VersionCheck(
-                    study, row, previous_hyperparameters, findings
+                    study.seed,
+                    study.learners.get(learner.component, learner),
+                    row,
+                    previous_hyperparameters,
+                    findings,
                 )
                 previous_hyperparameters = row.hyperparameters
+                _check_job(place, row, publishers.pop(row.job_id or 0, None), findings)
             else:
-                findings.add(Place(policy_version=number), "policy", "the row is missing")
+                findings.add(place, "policy", "the row is missing")
+        for job in publishers.values():
+            if (
+                job.policy_version in self._versions
+            ):  # otherwise that version is reported as missing
+                place = self._place._replace(policy_version=job.policy_version)
+                findings.add(place, "job", f"job {job.id} says that it published it, and did not")
+
+    def _is_its_own(self, index: int) -> bool:
+        """Whether the decision at this point reads this model's policy."""
+        protocol = self._learner.rules.protocol
+        if not protocol.has_several_models:
+            return True
+        return (
+            protocol.model_read_by(protocol.schedule.component_of(index)) == self._learner.component
+        )
 
     def add_participant(
         self,
@@ -83,6 +133,7 @@ class LearningCheck:
         Also note the versions that used rewards since erased, and report any version that should
         have restarted after this participant's exclusion.
         """
+        uses = [use for use in uses if self._is_its_own(use.index)]
         left_out_of = {
             number
             for number, version in self._versions.items()
@@ -93,8 +144,7 @@ class LearningCheck:
         erased = any(change.action == "erase" for change in changes)
         if erased:
             self._erased += 1
-            details = changes[-1].details
-            first_use = details.get("first_policy_version") if isinstance(details, dict) else None
+            first_use = _first_use_before_erasure(changes[-1], self._learner.key.learner)
         for number, version in self._versions.items():
             if not isinstance(first_use, int) or number < first_use:
                 continue
@@ -102,9 +152,8 @@ class LearningCheck:
                 version.sums.lacks_rewards += erased
             elif number - 1 not in left_out_of and not version.restarted:
                 detail = "its hyperparameters still rest on this excluded participant"
-                self._findings.add(
-                    Place(participant_id, policy_version=number), "restarted", detail
-                )
+                place = self._place._replace(participant_id=participant_id, policy_version=number)
+                self._findings.add(place, "restarted", detail)
 
     def check_range(self, db: Connection, ids: IdRange, decisions: Sequence[Replayed]) -> None:
         """Check the added participants' posteriors and decisions, under each policy version."""
@@ -113,9 +162,13 @@ class LearningCheck:
         findings = self._findings
         by_version: dict[int | None, list[Replayed]] = defaultdict(list)
         for decision in decisions:
-            by_version[decision.row.policy_version].append(decision)
+            if self._is_its_own(decision.row.index):
+                by_version[decision.row.policy_version].append(decision)
+        learner = self._learner.key.learner
         for number, version in self._versions.items():
-            rows = snapshots.records_in(db, StoredPosterior, ids, policy_version=number)
+            rows = snapshots.records_in(
+                db, StoredPosterior, ids, learner=learner, policy_version=number
+            )
             stored = {row.participant_id: row for row in rows}
             findings.checked["posteriors"] += len(stored)
             masks = {}  # by participant: which of their rewards this version used
@@ -153,19 +206,22 @@ class LearningCheck:
         """Check each version's pooled estimates, and say what erasures have left uncheckable."""
         for version in self._versions.values():
             version.finish()
-        self._findings.checked["policy versions"] = len(self._versions)
+        self._findings.checked["policy versions"] += len(self._versions)
         if not self._erased:
             return
         limit = f"Erased participants: {self._erased:,}. Their records cannot be recomputed."
+        name = self._learner.shown_name
         lacking = [
             number for number, version in self._versions.items() if version.sums.lacks_rewards
         ]
         if lacking:
             limit += (
-                f" Nor can the pooled estimates of {len(lacking):,} policy versions, from "
-                f"{lacking[0]} to {lacking[-1]}, which used their rewards. Those have seals."
+                f" Nor can the pooled estimates of {len(lacking):,} policy versions"
+                f"{f' of {name}' if name else ''}, from {lacking[0]} to {lacking[-1]}, which used "
+                "their rewards. Those have seals."
             )
-        self._findings.limits.append(limit)
+        if limit not in self._findings.limits:
+            self._findings.limits.append(limit)
 
     def _used_rewards(
         self,
@@ -186,7 +242,8 @@ class LearningCheck:
         for use, following in zip_longest(uses, uses[1:]):  # by point, and then by revision
             index = use.index
             first_version = use.first_policy_version
-            place = Place(use.participant_id, index, first_version)
+            place = Place(use.participant_id, index, first_version, component=self._place.component)
+            findings.compare(place, vars(use), {"learner": self._learner.key.learner})
             decision = decided.get(index)
             reward = rewarded.get((index, use.revision))
             if decision is None or reward is None:
@@ -211,3 +268,23 @@ class LearningCheck:
         return _UsedRewards(
             np.array(first_versions), np.array(replaced_in), matrix, np.array(values), left_out_of
         )
+
+
+def _check_job(place: Place, policy: Policy, job: Job | None, findings: Findings) -> None:
+    """Report a policy version whose job does not say that it published it, as it was made."""
+    if policy.version == 0:
+        return
+    if job is None or (job.status, job.policy_version) != ("succeeded", policy.version):
+        findings.add(place, "job", f"job {policy.job_id} published it, and does not say so")
+    elif policy.hyperparameter_fit and not (policy.restarted or job.kind == "hyperparameters"):
+        findings.add(place, "job", f"job {job.id} fitted the hyperparameters, and does not say so")
+
+
+def _first_use_before_erasure(erasure: Entry, learner: str) -> int | None:
+    """Return the first version of a model that used an erased participant's rewards, if any did."""
+    match erasure.details:
+        case {"first_policy_version": int(version)} if learner == FIRST_LEARNER:
+            return version
+        case {"other_first_versions": dict(versions)}:
+            return versions.get(learner)
+    return None

@@ -9,7 +9,7 @@ from app.service.runtime import Study
 from app.store.allocations import Allocation, in_enrolment_seal
 from app.store.attributes import StoredAttributes
 from app.store.audit.staff_actions import Entry
-from app.store.decisions.records import StoredDelivery
+from app.store.decisions.records import StoredDelivery, other_spreads
 from app.store.participants import SealedParticipant
 from app.trial.participants.changes import ParticipantSettings
 from app.trial.records import seals
@@ -62,6 +62,18 @@ def check_running_sums(stored: SealedParticipant, replay: Replay, findings: Find
         "reward_squares": squares,
     }
     findings.compare(Place(stored.id), vars(stored), expected, LOOSE)
+    other_sums = {name: list(sums) for name, sums in (other_spreads(replay.history) or {}).items()}
+    stored_sums = stored.other_reward_sums or {}
+    if not isinstance(stored_sums, dict) or stored_sums.keys() != other_sums.keys():
+        findings.add(Place(stored.id), "other_reward_sums", "they are not those of the models")
+        return
+    for name, sums in other_sums.items():
+        findings.compare(
+            Place(stored.id, component=name),
+            {"other_reward_sums": stored_sums[str(name)]},
+            {"other_reward_sums": sums},
+            LOOSE,
+        )
 
 
 def check_deliveries(

@@ -1,7 +1,7 @@
 """Check all the records of a range of participants."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -12,7 +12,7 @@ from app.service.audit.verify.arms import ArmsCheck
 from app.service.audit.verify.circumstances import Circumstances
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
-from app.service.audit.verify.learning import LearningCheck
+from app.service.audit.verify.learning import LearningCheck, learning_checks
 from app.service.audit.verify.messages import check_messages
 from app.service.audit.verify.plans import check_plan_seals
 from app.service.audit.verify.records import Records
@@ -36,7 +36,7 @@ class Checks:
         self._db = db
         self._findings = findings
         self.governance = Governance(db, study, findings)
-        self.learning = LearningCheck(db, self.governance, findings)
+        self.learning = learning_checks(db, self.governance, findings)
         self.arms = ArmsCheck(self.governance, findings)
 
     def check_range(self, ids: IdRange) -> None:
@@ -47,7 +47,7 @@ class Checks:
 def _check_range(
     db: Connection,
     governance: Governance,
-    learning: LearningCheck,
+    learning: Sequence[LearningCheck],
     arms: ArmsCheck,
     ids: IdRange,
     findings: Findings,
@@ -133,15 +133,17 @@ def _check_range(
                     check_messages(point_records, circumstances, heeded_position, findings)
             elif participant_id in with_records:
                 findings.add(Place(participant_id), "erased", "yet records of theirs are stored")
-        learning.add_participant(
-            participant_id,
-            settings,
-            changes[participant_id],
-            decisions[participant_id],
-            rewards[participant_id],
-            uses[participant_id],
-        )
-    learning.check_range(db, ids, replayed)
+        for check in learning:
+            check.add_participant(
+                participant_id,
+                settings,
+                changes[participant_id],
+                decisions[participant_id],
+                rewards[participant_id],
+                uses[participant_id],
+            )
+    for check in learning:
+        check.check_range(db, ids, replayed)
 
 
 def _by_participant(rows: Iterable[_Record]) -> dict[str, list[_Record]]:

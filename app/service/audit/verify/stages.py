@@ -1,6 +1,6 @@
 """Replay who qualified for each stage, and check that it was drawn at the right time."""
 
-from collections import deque
+from collections import ChainMap, deque
 from collections.abc import Mapping
 from datetime import timedelta
 
@@ -83,11 +83,9 @@ class StageReplay:
             states={
                 decision.index: decision.state
                 for decision in records.decisions
-                if decision.sequence <= row.last_sequence
-                and decision.index in reports
-                and decision.component == protocol.learning_component
+                if decision.sequence <= row.last_sequence and decision.index in reports
             },
-            rewards=self._history.rewards,
+            rewards=ChainMap(self._history.rewards, *self._history.other_rewards.values()),
         )
         cause = why_not_qualified(protocol, stage, circumstances.arm, in_force, row.day or 0, known)
         self._findings.compare(place, vars(row), {"cause": cause})

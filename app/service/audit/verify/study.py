@@ -44,7 +44,7 @@ def verify(
             check_fingerprint(db, study, fingerprint, findings)
         checks = Checks(db, study, findings)
         total = participants.count(db, study.id)
-        ranges = id_ranges(db, study.id, snapshots.points_per_participant(study.model))
+        ranges = id_ranges(db, study.id, snapshots.points_per_participant(study.models))
         if workers > 1:
             done = check_in_processes(
                 db, runtime.database_url, checks, findings, [*ranges], workers
@@ -54,7 +54,8 @@ def verify(
         for ids in done:
             findings.checked["participants"] += len(ids.enrolled)
             on_progress(findings.checked["participants"], total)
-        checks.learning.finish()
+        for learning in checks.learning:
+            learning.finish()
         checks.arms.finish()
         check_local_days(db, study.id, findings)
         findings.limits[:0] = [  # these come before all other limits

@@ -11,7 +11,7 @@ from app.bandit import posterior
 from app.bandit.linalg import thin_factor
 from app.bandit.model import Array, Gaussian, Hyperparameters, Statistics, summarise
 from app.service.audit.verify.findings import LOOSE, Findings, Place
-from app.service.runtime import Study
+from app.service.learners import StudyLearner
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
 from app.trial.learning.beliefs import later_costs, participant_belief, shared_belief
@@ -51,14 +51,19 @@ class VersionCheck:
     """
 
     def __init__(
-        self, study: Study, policy: Policy, before: Hyperparameters, findings: Findings
+        self,
+        seed: str,
+        learner: StudyLearner,
+        policy: Policy,
+        before: Hyperparameters,
+        findings: Findings,
     ) -> None:
-        model = study.model
+        model = learner.model
         self._model = model
         self._findings = findings
         self._before = model.initial if policy.restarted else before
-        self._place = Place(policy_version=policy.version)
-        findings.check_seal(self._place, "policy", study.seed, policy, policy.seal_inputs)
+        self._place = Place(policy_version=policy.version, component=learner.shown_name)
+        findings.check_seal(self._place, "policy", seed, policy, policy.seal_inputs)
         self.log_position = policy.log_position
         self.restarted = policy.restarted
         self.participants_used = policy.participants_used
@@ -88,7 +93,7 @@ class VersionCheck:
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
             self._findings.add(self._place_of(participant_id), "posterior", cause)
         try:
-            if self._model.protocol.wear:
+            if self._model.keys.wear:
                 noise = self.hyperparameters.noise_variance
                 self.sums.carryover_evidence += self._model.carryover_evidence(data, noise)
                 data = self._model.without_carryover(data)

@@ -31,7 +31,7 @@ class _RangeResult(NamedTuple):
 
     mismatches: list[Mismatch]
     checked: Counter[str]
-    learning: tuple[int, list[Sums]]  # from `LearningCheck.take_sums`
+    learning: list[tuple[int, list[Sums]]]  # from each learner's `LearningCheck.take_sums`
     seats: Seats
 
 
@@ -56,7 +56,8 @@ def check_in_processes(
             for mismatch in result.mismatches:
                 findings.add(*mismatch)
             findings.checked.update(result.checked)
-            checks.learning.add_sums(*result.learning)
+            for learning, sums in zip(checks.learning, result.learning, strict=True):
+                learning.add_sums(*sums)
             checks.arms.add_seats(result.seats)
             yield ids
     finally:
@@ -70,9 +71,8 @@ def _check_in_worker(url: str, snapshot_id: str, ids: IdRange) -> _RangeResult:
     findings.checked.clear()
     with np.errstate(all="ignore"):
         checks.check_range(ids)
-    return _RangeResult(
-        mismatches, findings.checked, checks.learning.take_sums(), checks.arms.take_seats()
-    )
+    sums = [learning.take_sums() for learning in checks.learning]
+    return _RangeResult(mismatches, findings.checked, sums, checks.arms.take_seats())
 
 
 @cache

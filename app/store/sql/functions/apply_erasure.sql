@@ -1,6 +1,7 @@
 CREATE FUNCTION apply_erasure() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
     name text;
+    model record;
 BEGIN
     FOREACH name IN ARRAY ARRAY[
         'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'outcomes', 'plans',
@@ -10,11 +11,16 @@ BEGIN
         USING NEW.study_id, NEW.subject;
     END LOOP;
     UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0),
-        (plan_count, plans_reviewed, plans_seal) = (NULL, NULL, NULL)
+        (plan_count, plans_reviewed, plans_seal, other_reward_sums) = (NULL, NULL, NULL, NULL)
     WHERE study_id = NEW.study_id AND id = NEW.subject;
     -- Naming the versions lets it use the primary key.
-    DELETE FROM participant_posteriors
-    WHERE study_id = NEW.study_id AND participant_id = NEW.subject
-      AND policy_version = ANY (ARRAY(SELECT version FROM policies WHERE study_id = NEW.study_id));
+    FOR model IN
+        SELECT learner, array_agg(version) AS versions FROM policies
+        WHERE study_id = NEW.study_id GROUP BY learner
+    LOOP
+        DELETE FROM participant_posteriors
+        WHERE (study_id, learner, participant_id) = (NEW.study_id, model.learner, NEW.subject)
+          AND policy_version = ANY (model.versions);
+    END LOOP;
     RETURN NULL;
 END $$;

@@ -1,6 +1,6 @@
 CREATE FUNCTION lock_participant(
     study text, participant text, point integer, of_component text, reach integer,
-    message_reach integer, read_whole integer
+    message_reach integer, read_whole integer, of_learner text
 ) RETURNS TABLE (
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
@@ -13,7 +13,7 @@ CREATE FUNCTION lock_participant(
     plan_count integer, plans_reviewed integer,
     arm text, stages jsonb, last_sequence integer, last_reported integer, point_reported boolean,
     decided integer[], actions smallint[], sent integer[], sent_at timestamptz[],
-    rewarded integer[], rewards float8[],
+    rewarded integer[], rewards float8[], other_reward_sums jsonb,
     policy_version integer, participants_used integer, noise_variance float8, mean bytea,
     advantage_covariance bytea, policy_failure text
 ) LANGUAGE plpgsql
@@ -27,12 +27,12 @@ BEGIN
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
            p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
            p.reward_squares, p.last_sequence, p.arm, p.closed_through, p.plan_count,
-           p.plans_reviewed, p.stages
+           p.plans_reviewed, p.stages, p.other_reward_sums
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
          attributes_version, accept_late_data, reward_count, reward_mean,
          reward_squares, last_sequence, arm, closed_through, plan_count,
-         plans_reviewed, stages
+         plans_reviewed, stages, other_reward_sums
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;
@@ -67,7 +67,7 @@ BEGIN
         FROM decisions WHERE (study_id, participant_id) = (study, participant) AND action = 1
         AND index BETWEEN point - message_reach AND point + message_reach;
     END IF;
-    -- Those without a reward_sd are retracted, or of a component that does not learn.
+    -- Those without a reward_sd are retracted, or of a component that has no model.
     SELECT coalesce(array_agg(index), '{}'), coalesce(array_agg(reward), '{}') INTO rewarded, rewards
     FROM (
         SELECT * FROM (
@@ -88,11 +88,11 @@ BEGIN
         INTO policy_version, participants_used, noise_variance, mean, advantage_covariance
         FROM (
             SELECT p.version, p.participants_used, p.noise_variance FROM policies p
-            WHERE study_id = study ORDER BY p.version DESC LIMIT 1
+            WHERE (study_id, learner) = (study, of_learner) ORDER BY p.version DESC LIMIT 1
         ) latest
         LEFT JOIN participant_posteriors own
-            ON (own.study_id, own.policy_version, own.participant_id)
-             = (study, latest.version, participant);
+            ON (own.study_id, own.learner, own.policy_version, own.participant_id)
+             = (study, of_learner, latest.version, participant);
     EXCEPTION WHEN OTHERS OR query_canceled THEN
         policy_failure := SQLERRM;
     END;
@@ -101,4 +101,4 @@ END $$;
 COMMENT ON FUNCTION lock_participant IS
     'Lock a participant until the transaction ends, and return what a record at the point depends '
     'on: the actions and rewards within `reach`, the messages within `message_reach`, and all '
-    'rewards if there are at most `read_whole`.';
+    'rewards if there are at most `read_whole`. The policy is that of `of_learner`.';

@@ -5,7 +5,10 @@ DECLARE
     point record;
 BEGIN
     SELECT * INTO point FROM json_to_record(added)
-    AS (study text, participant text, report reports, reward rewards, decision decisions);
+    AS (
+        study text, participant text, report reports, reward rewards, decision decisions,
+        other_sums jsonb
+    );
     IF (point.report).index IS NOT NULL THEN
         INSERT INTO reports SELECT (point.report).*;
     END IF;
@@ -16,8 +19,8 @@ BEGIN
         INSERT INTO decisions SELECT (point.decision).*;
     END IF;
     UPDATE participants
-    SET (last_sequence, reward_count, reward_mean, reward_squares)
-      = (sequence, rewards, mean, squares)
+    SET (last_sequence, reward_count, reward_mean, reward_squares, other_reward_sums)
+      = (sequence, rewards, mean, squares, point.other_sums)
     WHERE (study_id, id) = (point.study, point.participant);
 END $$;
 COMMENT ON FUNCTION record_point IS
