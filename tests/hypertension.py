@@ -23,8 +23,8 @@ def start_day(study, day):
     return study.set_clock(START + timedelta(days=day - 1, hours=4))
 
 
-def play_days(study, days, people=PEOPLE):
-    """Every point gets its reward at once. The answers are returned by component."""
+def play_days(study, days, people=PEOPLE, rewarded=("pill", "walk")):
+    """The `rewarded` components' points get theirs at once. Return the answers by component."""
     answers = {"pill": [], "walk": []}
     for day in days:
         expect(start_day(study, day), 200)
@@ -35,7 +35,8 @@ def play_days(study, days, people=PEOPLE):
                 body = {"day": day, "time_of_day": time_of_day, "report": {"state": state}}
                 answer = expect(study.post(f"/participants/{who}/decisions", body), 201)
                 reward = int(rng.integers(2 if component == "pill" else 5000))
-                expect(study.reward(answer["index"], reward, who), 201)
+                if component in rewarded:
+                    expect(study.reward(answer["index"], reward, who), 201)
                 answers[component].append(answer | {"reward": reward})
     return answers
 

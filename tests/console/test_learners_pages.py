@@ -44,7 +44,7 @@ def test_staff_follow_each_learner_in_a_browser(service, page):  # noqa: F811
     inspect()
     page.get_by_role("navigation", name="Learners").get_by_role("link", name="pill").click()
     shown(main).to_contain_text("Policy version 2 has learned")
-    assert "version 1 of walk has learned" in str(study.items("/staff-actions"))
+    assert "version 1 of walk has learned" in str(study.items("/actions"))
 
     go(page, "Jobs")
     shown(main).to_contain_text("Every 2 days at 04:00 a job updates the policy of walk")
@@ -112,4 +112,4 @@ def test_every_page_opens_and_an_unknown_learner_is_refused(start_service):
 
     (text,) = [text for url, text in pages.items() if "learning?component=later" in url]
     assert "and does not learn" in text
-    assert "component: must be one of" in admin.get("/studies/s/learning?component=x").text.lower()
+    assert "must be one of pill" in admin.get("/studies/s/learning?component=x").text

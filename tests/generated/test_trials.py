@@ -9,7 +9,7 @@ from tests.generated.stage import full_name, open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
 
 FAULTY_RELEASE = "4ef9aaad50a7e3e279b35bf59ce700138005885d"  # 0.3.0
-SLOW_SEEDS = [*range(5, 30), *FAULT_FINDERS]
+SLOW_SEEDS = [*range(7, 30), *FAULT_FINDERS]
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def stage(server_url):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
+    "seed", [*range(7), *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
 )
 def test_a_generated_trial_breaks_no_rule(stage, seed):
     trial = generate_trial(seed)

@@ -10,7 +10,7 @@ from app.client import Send
 from app.postgres import migrating
 from app.postgres.engines import job_engine
 from app.trial.errors import Invalid
-from app.trial.protocol import new
+from app.trial.protocol import model_checks
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.storage import read_document
 from tests.commands import rebandit
@@ -151,6 +151,9 @@ def test_migrating_keeps_every_audit_column_and_row(release, empty_database):
     # Release 0.3.0 counted these people's cancelled messages as sent.
     recounted = changed.pop("sent_against_expected", ())
     assert {row.split(", ")[1] for row in recounted} <= {"'ended'", "'paused'", "'withdrawn'"}
+    # With a learned factor, it gave no sd for the levels' weights, and theirs for δ.
+    misplaced = changed.pop("participant_posteriors", ())
+    assert all("'level." in row or "'delta." in row for row in misplaced)
     assert changed == {}
 
 
@@ -164,7 +167,7 @@ def test_a_released_protocol_is_still_accepted_and_means_the_same(release, resto
 
 
 def test_tighter_limits_on_input_leave_stored_trials_alone(release, restored, monkeypatch):
-    monkeypatch.setattr(new, "MAX_WEIGHTS", 1)
+    monkeypatch.setattr(model_checks, "MAX_WEIGHTS", 1)
 
     with pytest.raises(Invalid, match="weights"):
         check_protocol({})

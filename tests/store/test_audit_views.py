@@ -80,7 +80,7 @@ def test_no_view_shows_a_secret(auditor):
 def test_an_auditor_may_only_read_the_views(auditor):
     for forbidden in (
         *(f"SELECT * FROM {table}" for table in metadata.tables),
-        "UPDATE audit.jobs SET detail = ''",
+        "UPDATE audit.incidents SET detail = ''",
     ):
         with pytest.raises(DBAPIError, match="permission denied"):
             auditor.exec_driver_sql(forbidden)

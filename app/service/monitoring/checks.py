@@ -169,18 +169,31 @@ def _stale_requests(check: Check) -> Problems:
 
 
 def _no_rewards(check: Check) -> Problems:
-    """Find the participants whose decisions get no rewards; or the study, if that is everyone."""
+    """Find the participants whose decisions get no rewards; or the study, if that is everyone.
+
+    Of several learners, each is watched by itself too, or the others' rewards would hide its lack.
+    """
+    problems: Problems = {}
+    for learner in check.study.learners.values():
+        if learner.shown_name and learner.keys.learns:
+            problems |= _no_rewards_in(check, learner.shown_name)
+    return problems | _no_rewards_in(check, None)
+
+
+def _no_rewards_in(check: Check, component: str | None) -> Problems:
+    """Do as `_no_rewards` does for one component or, with None, for all together."""
     hours = check.limits.no_rewards_hours
-    due = check.last_scheduled(hours)["since"]
-    window = hours + _REWARD_MARGIN_HOURS
-    deciding = measures.unrewarded(check.db, **check.last_scheduled(window), due=due)
+    due = check.last_scheduled(hours, component)["since"]
+    window = check.last_scheduled(hours + _REWARD_MARGIN_HOURS, component)
+    deciding = measures.unrewarded(check.db, **window, due=due)
     unrewarded: list[str | None] = [
         participant_id for participant_id, is_unrewarded in deciding.items() if is_unrewarded
     ]
     if len(unrewarded) == len(deciding) > 1:  # a failed upload is one problem
         unrewarded = [None]
+    which = f" in {component}" if component else ""
     return dict.fromkeys(
-        unrewarded, f"decisions have had no reward for {plain(hours)} hours or more"
+        unrewarded, f"decisions{which} have had no reward for {plain(hours)} hours or more"
     )
 
 

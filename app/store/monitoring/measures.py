@@ -58,10 +58,16 @@ _UNREWARDED = text(f"""
 SELECT participant_id, CASE WHEN count(w.index) > 0 THEN false ELSE NOT EXISTS (
     SELECT FROM rewards late WHERE late.study_id = :study
     AND late.participant_id = d.participant_id AND late.received_at > :due
+    AND (CAST(:component AS text) IS NULL OR :component = (
+        SELECT component FROM decisions rewarded
+        WHERE (rewarded.study_id, rewarded.participant_id, rewarded.index)
+            = (late.study_id, late.participant_id, late.index)
+    ))
 ) END
 FROM (
     SELECT * FROM decisions d
     WHERE {_NOT_EXCLUDED} AND decided_at > :since AND available AND {NOT_CANCELLED}
+    AND (CAST(:component AS text) IS NULL OR component = :component)
 ) d
 LEFT JOIN rewards w USING (study_id, participant_id, index)
 GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :due ORDER BY 1
@@ -172,7 +178,8 @@ def randomised(db: Connection, **window: object) -> list[Randomised]:
 def unrewarded(db: Connection, **window: object) -> dict[str, bool]:
     """Return, by participant, whether their decisions in the window have gone without rewards.
 
-    The window also has `due`. Only participants with decisions before and after it are listed.
+    The window also has `due`. Only participants with decisions before and after it are listed. If
+    its `component` is None, a reward of any component counts.
     """
     return {row[0]: row[1] for row in db.execute(_UNREWARDED, window)}
 

@@ -9,9 +9,10 @@ from statistics import stdev
 import pytest
 
 from app.service.backups import dumps
+from app.service.monitoring.watch import run_monitors
 from app.trial.protocol.amendments import merged
 from tests.designs import HYPERTENSION
-from tests.harness import FORCE, START, expect, load_backup, refusal, report, wait_for
+from tests.harness import FORCE, START, expect, load_backup, refusal, wait_for
 from tests.hypertension import latest, play_days, start_day, start_trial
 from tests.messy import assert_verifies, mismatches
 
@@ -125,6 +126,27 @@ def test_a_failed_update_holds_up_no_other_and_keeps_its_own_incident(
     assert_verifies(study)
 
 
+def test_one_learners_rewards_do_not_hide_that_the_other_gets_none(service):
+    study = start_trial(service, UNCAPPED)
+
+    play_days(study, range(1, 6), rewarded=["pill"])
+
+    (incident,) = study.items("/incidents")
+    assert incident["detail"] == "decisions in walk have had no reward for 72 hours or more"
+    assert incident["participant_id"] is None
+
+
+def test_an_overdue_update_names_its_learner(service):
+    study = start_trial(service, with_walk(update_time="01:00"))
+    night = START + timedelta(hours=19, minutes=30)
+    study.sql("UPDATE studies SET simulated_now = :now WHERE id = :study", now=night)
+
+    run_monitors(service.runtime, service.runtime.study(study.id))
+
+    details = {row["kind"]: row["detail"] for row in study.items("/incidents")}
+    assert details["update_overdue"] == "walk: the update of 2027-01-05 has not finished"
+
+
 def test_the_scheduler_runs_each_learners_nights_and_a_large_study_has_processes(
     start_service, monkeypatch
 ):
@@ -183,9 +205,9 @@ def test_the_miwaves_design_can_have_two_learners(service):
     study = service.study(components=components)
 
     study.play([3, 0, 2, 1, 3, 3, 0, 2])
-    expect(study.send(9, report(1)), 201)
+    study.go_to(9)
 
-    assert [latest(study, name)["rewards_used"] for name in components] == [2, 2]
+    assert [latest(study, name)["rewards_used"] for name in components] == [3, 3]
     assert_verifies(study)
 
 
@@ -203,7 +225,9 @@ def test_a_state_and_a_stage_can_count_the_rewards_of_a_component_without_a_mode
     expect(study.post("/participants/p1/decisions/ahead", {"days": 1}), 201)
 
     assert study.trace(7)["state"]["recent_steps"] == 4.5
-    assert [bool(study.get(f"/participants/{who}")["stages"]["more"]) for who in ("p1", "p2")] == [
+    assert [
+        bool(study.get(f"/participants/{who}")["stages"].get("more")) for who in ("p1", "p2")
+    ] == [
         True,
         False,
     ]
@@ -291,7 +315,7 @@ def test_the_export_and_the_views_tell_the_learners_apart(service):
     assert sds["delta.dosage"] == pytest.approx(covariance[-1][-1] ** 0.5)
     slow_dosages = {(row["component"], bool(row["slow_dosage"])) for row in study.export()}
     assert slow_dosages == {("pill", False), ("walk", True)}
-    dictionary = service.http.get(f"{study.path}/dictionary.csv").text
+    dictionary = service.http.get(f"{study.path}/export.dictionary.csv").text
     assert (
         "Each of pill, walk counts" in dict(csv.reader(io.StringIO(dictionary)))["policy_version"]
     )
