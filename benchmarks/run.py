@@ -1,15 +1,16 @@
 """Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
 
-python -m benchmarks.run [learning] [serving] [events] [limits] [scale] [audits]
+python -m benchmarks.run [learning] [rehearsal] [serving] [events] [limits] [scale] [audits]
 """
 
 import sys
 
-from benchmarks import audits, events, learning, limits, scale, serving
+from benchmarks import audits, events, learning, limits, rehearsal, scale, serving
 from benchmarks.report import Report
 
 BENCHMARKS = {
     "learning": learning,
+    "rehearsal": rehearsal,
     "serving": serving,
     "events": events,
     "limits": limits,

@@ -1,4 +1,8 @@
-"""Decide ahead in memory, as the service does when a phone fills its store of decisions."""
+"""Decide ahead in memory, as the service does when a phone fills its store of decisions.
+
+The service reviews all coming points after each request, since anything may have happened. Phones
+in memory are punctual and nobody is stopped, so a review is left out where no cap can have changed.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -8,7 +12,8 @@ from typing import NamedTuple
 from app.trial.assignment.availability import DecisionRequest, reason_by_schedule
 from app.trial.assignment.coming_points import REPORTS_SEARCHED, coming_points
 from app.trial.assignment.plan_book import PlanBook
-from app.trial.assignment.planning import Planner
+from app.trial.assignment.planning import Contact, Planner
+from app.trial.participants.plans import PlannedPoint
 from app.trial.protocol.keys import DESIGNS
 from app.trial.schedule.points import Point
 from app.trial.states.design import Report
@@ -50,10 +55,40 @@ def decide_ahead(decider: Decider, members: Sequence[Member], now: datetime) -> 
             stages = dict(fetch.member.pathway.stages)
             fetch.book.add_drawn(fetch.request, action, probability, stages)
     for queue in queues:
-        queue[0].book.review()
+        if _falls_before_a_held_point(queue):
+            queue[0].book.review()
 
 
-def forget_old_plans(member: Member, day: int) -> None:
+def confirm(member: Member, point: Point, contact: Contact, now: datetime) -> PlannedPoint:
+    """Settle the plan of a held point that the phone now asks for, and return what became of it."""
+    _forget_old_plans(member, point.day)
+    plans = member.history.plans
+    before = plans[point.index].plan
+    book = plan_book(member, now)
+    book.settle(point, contact)
+    after = plans[point.index].plan
+    counts_minutes = any(rules.counts_minutes for rules in member.rules.values())
+    has_moved = counts_minutes and after.shown_at != before.shown_at
+    has_passed_others = len(book.changes) > 1
+    if after.stands != before.stands or after.withheld or has_moved or has_passed_others:
+        book.review()
+    return plans[point.index]
+
+
+def _falls_before_a_held_point(queue: list[_Fetch]) -> bool:
+    """Whether the first of a member's new points comes before one that was decided earlier."""
+    history = queue[0].member.history
+    first = queue[0].request
+    first_order = history.order_of(first.point.index, first.moment)
+    new = {fetch.request.point.index for fetch in queue}
+    return any(
+        history.order_of(index, planned.plan.moment) > first_order
+        for index, planned in history.plans.items()
+        if planned.plan.moment >= first.moment and index not in new
+    )
+
+
+def _forget_old_plans(member: Member, day: int) -> None:
     """Drop the plans from before yesterday that no rule reads any more, to keep reviews short."""
     history = member.history
     schedule = history.protocol.schedule

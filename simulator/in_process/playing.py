@@ -7,7 +7,7 @@ from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
 from app.trial.assignment.planning import Contact
 from app.trial.participants.history import Reward
 from app.trial.schedule.points import Point
-from simulator.in_process.ahead import decide_ahead, forget_old_plans, plan_book
+from simulator.in_process.ahead import confirm, decide_ahead, plan_book
 from simulator.in_process.allocating import Allocator
 from simulator.in_process.cohorts import Due, timetable_of
 from simulator.in_process.deciding import Decider, ToDecide
@@ -175,9 +175,7 @@ class _Player:
         self, member: Member, point: Point, step: int, contact: Contact, now: datetime
     ) -> None:
         """Settle the plan of a point that was decided ahead, and show its message if it may be."""
-        forget_old_plans(member, point.day)
-        plan_book(member, now).confirm(point, contact)
-        planned = member.history.plans[point.index]
+        planned = confirm(member, point, contact, now)
         if not planned.plan.stands:
             self._records[point.component].cancel(member.number, step)
         is_shown = planned.plan.stands and not member.in_force.holds_back(planned, now)

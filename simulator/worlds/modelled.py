@@ -9,12 +9,16 @@ from scipy.optimize import brentq
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
-from app.trial.participants.situations import Situations
 from app.trial.protocol.protocol import Protocol
 from simulator.modelled_protocol import modelled_protocol
 from simulator.pilot.models import AVAILABLE, SILENT, UNAVAILABLE, Models, Person
 from simulator.worlds.interface import participant_ids
-from simulator.worlds.modelled_participant import Leaving, MessageResponse, ModelledParticipant
+from simulator.worlds.modelled_participant import (
+    Leaving,
+    MessageResponse,
+    ModelledParticipant,
+    Timeline,
+)
 from simulator.worlds.paper import ENVIRONMENTS
 
 _STRONG_HABITUATION = 0.3  # in the environments that end in -high50 and -high100
@@ -126,7 +130,7 @@ class ModelledPopulation:
         scales = effect_multiplier * _fading_by_day(variation, protocol.days)
         habituated_count = round(environment.habituated_share * len(person_indices))
         ids = participant_ids(len(person_indices))
-        situations = Situations()
+        timeline = Timeline.of(self.models, protocol)
         participants = []
         for number, index in enumerate(person_indices):
             habituation = variation.habituation
@@ -155,7 +159,7 @@ class ModelledPopulation:
             person = _with_availability(people[index], variation.availability, rng)
             participants.append(
                 ModelledParticipant(
-                    ids[number], self.models, person, response, protocol, rng, situations
+                    ids[number], self.models, person, response, protocol, rng, timeline
                 )
             )
         return participants

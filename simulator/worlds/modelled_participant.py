@@ -10,6 +10,7 @@ import numpy as np
 from app.trial.participants.history import History
 from app.trial.participants.situations import Situations
 from app.trial.protocol.protocol import Protocol
+from app.trial.schedule.points import Point
 from app.trial.states import custom
 from app.trial.states.design import Report, State, states_in_term
 from app.trial.states.state_rules import RecentMessages, SuppliedState
@@ -49,6 +50,19 @@ class RewardParts(NamedTuple):
     message_effect: float
 
 
+class Timeline(NamedTuple):
+    """A trial's points as the models count them, which all its participants share."""
+
+    points: list[Point]  # by step
+    situations: Situations
+
+    @classmethod
+    def of(cls, models: Models, trial_protocol: Protocol) -> "Timeline":
+        """Return as many of the models' points as the trial has."""
+        indices = range(1, trial_protocol.last_index + 1)
+        return cls(list(map(models.protocol.schedule.point, indices)), Situations())
+
+
 class ModelledParticipant:
     """A participant whose states, gaps and residuals are those of one modelled person."""
 
@@ -60,12 +74,12 @@ class ModelledParticipant:
         response: MessageResponse,
         trial_protocol: Protocol,
         rng: np.random.Generator,
-        situations: Situations,
+        timeline: Timeline,
     ) -> None:
         """Make all the participant's random draws in advance.
 
         They report what `trial_protocol` asks for, but their rewards follow the terms of the
-        models' own protocol. All participants of those models can share `situations`.
+        models' own protocol.
         """
         self.id = participant_id
         self.start_date = FIRST_DAY
@@ -77,12 +91,19 @@ class ModelledParticipant:
         self._person = person
         self._response = response
         self._trial_protocol = trial_protocol
-        self._situations = situations
+        self._points, self._situations = timeline
         self._history = History(models.protocol)
         self._baseline = _linear_predictor(list(person.baseline), list(person.baseline.values()))
         advantage_terms = list(models.protocol.priors("advantage"))
         self._advantage = _linear_predictor(advantage_terms, response.advantage_weights)
+        self._unheeded_states = [
+            name
+            for name, rule in models.protocol.state.items()
+            if not response.heeds_recent_messages and isinstance(rule, RecentMessages)
+        ]
         self._habit = 0.0  # from 0 to 1: a moving average of the actions
+        self._habit_decay = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(models.protocol.times_of_day)))
+        self._reported_state = self._state_at(0)  # at the current point
         self.leaving = response.leaving  # a person's components share it
         self._residuals = _draw_residuals(models, person, trial_protocol.last_index, rng)
         self._uniforms = rng.random(trial_protocol.last_index).tolist()  # one for each point
@@ -93,19 +114,16 @@ class ModelledParticipant:
         step = len(self.rewards)
         presence = self._presence(step)
         reward = self._history.rewards.get(step)
-        if self._trial_protocol.design == "miwaves":
-            miwaves = self._miwaves_turn()
-            body = miwaves.body
-            report = miwaves.report
+        protocol = self._trial_protocol
+        if protocol.design == "miwaves":
+            body, report = self._miwaves_turn()[:2]
         else:
-            state = _accepted_values(self._reported_state(), self._trial_protocol.reported_states)
+            state = _accepted_values(self._reported_state, protocol.reported_states)
             body = {"state": state, "reward": reward}
             report = custom.Report(state, reward)
-        if self._trial_protocol.outcomes and reward is not None:
+        if protocol.outcomes and reward is not None:
             body = {**body, "outcomes": self._secondary_outcomes(reward, self._uniforms[step - 1])}
-        return Turn(
-            body, report, reward, available=presence == AVAILABLE, silent=presence == SILENT
-        )
+        return Turn(body, report, reward, presence == AVAILABLE, presence == SILENT)
 
     def _secondary_outcomes(self, reward: float, uniform: float) -> dict[str, float]:
         """Return a synthetic value for each of the protocol's further outcomes.
@@ -137,8 +155,8 @@ class ModelledParticipant:
         self._history.actions[index] = action
         if self._is_reward_reported(step):
             self._history.rewards[index] = reward
-        decay = 0.5 ** (1 / (_HABIT_HALF_LIFE_DAYS * len(model_protocol.times_of_day)))
-        self._habit = decay * self._habit + (1 - decay) * action
+        self._habit = self._habit_decay * self._habit + (1 - self._habit_decay) * action
+        self._reported_state = self._state_at(index)
         self.leaving.messages_left -= action
 
     def _current_reward_parts(self, levels: Levels | None) -> RewardParts:
@@ -146,19 +164,17 @@ class ModelledParticipant:
         step = len(self.rewards)
         model_protocol = self._models.protocol
         response = self._response
-        point = model_protocol.schedule.point(step + 1)
+        point = self._points[step]
         report: Report
         if model_protocol.design == "miwaves":
             report = self._miwaves_turn().report
         else:
-            report = custom.Report(self._reported_state(), None)
+            report = custom.Report(self._reported_state, None)
         self._history.start_date = self.start_date  # a phone may have moved it
         situation = self._situations.at(self._history, point, report, self._person.attributes)
         state = model_protocol.as_numbers(situation.state)
-        if not response.heeds_recent_messages:
-            for name, rule in model_protocol.state.items():
-                if isinstance(rule, RecentMessages):
-                    state[name] = 0.0
+        for name in self._unheeded_states:
+            state[name] = 0.0
 
         delayed_effect = response.dosage_weight * situation.dosage
         without_message = self._baseline(state) + delayed_effect + self._residuals[step]
@@ -180,14 +196,14 @@ class ModelledParticipant:
             return SILENT
         return self._person.presence[step % len(self._person.presence)]
 
-    def _reported_state(self) -> State:
-        """Return the person's reported states at the current point. Their days repeat."""
-        position = len(self.rewards) % len(self._person.presence)
+    def _state_at(self, step: int) -> State:
+        """Return the person's reported states at a step. Their days repeat."""
+        position = step % len(self._person.presence)
         return {name: values[position] for name, values in self._person.states.items()}
 
     def _miwaves_turn(self) -> Turn:
         """Return the MiWaves report that conveys the last reward and the current cannabis use."""
-        used_cannabis = float(self._reported_state()["no_cannabis"]) < 0.5
+        used_cannabis = float(self._reported_state["no_cannabis"]) < 0.5
         return miwaves_turn(self.rewards[-1] if self.rewards else 0, used_cannabis)
 
     def _is_reward_reported(self, step: int) -> bool:
@@ -196,12 +212,14 @@ class ModelledParticipant:
         Only a decided point has a reward. The person may have a gap there, but a MiWaves report
         cannot leave a reward out.
         """
-        has_outcome = self._person.residuals[step % len(self._person.presence)] is not None
+        if self._presence(step) == SILENT:
+            return False
+        if self._person.residuals[step % len(self._person.presence)] is not None:
+            return True
         is_last = step + 1 == self._trial_protocol.last_index
-        next_report_tells = self._trial_protocol.design == "miwaves" and (
+        return self._trial_protocol.design == "miwaves" and (
             is_last or self._presence(step + 1) != SILENT
         )
-        return self._presence(step) != SILENT and (has_outcome or next_report_tells)
 
     def _clip_and_round(self, value: float, uniform: float) -> float:
         """Return the value as a reward of the models' kind, within the reward's range.
@@ -237,8 +255,11 @@ def _draw_level_effects(
 
 def _accepted_values(values: State, rules: Mapping[str, SuppliedState]) -> State:
     """Return the values that these rules ask for, clipped or defaulted as the service would."""
-    used = {name: rule.as_used(values[name]) for name, rule in rules.items() if name in values}
-    return {name: value for name, value in used.items() if value is not None}
+    return {
+        name: value
+        for name, rule in rules.items()
+        if name in values and (value := rule.as_used(values[name])) is not None
+    }
 
 
 def _linear_predictor(
@@ -249,10 +270,12 @@ def _linear_predictor(
 
     def predict(state: Mapping[str, float]) -> float:
         """Return the sum over the terms of each weight times its states' product."""
-        return sum(
-            math.prod(map(state.__getitem__, names), start=weight)
-            for names, weight in weighted_terms
-        )
+        total = 0.0
+        for names, product in weighted_terms:
+            for name in names:
+                product *= state[name]
+            total += product
+        return total
 
     return predict
 

@@ -59,7 +59,7 @@ def open_stage(server_url, commit=None):
     """With a commit, the service is that commit's. Otherwise it is the working tree's."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="rebandit-stage-")))
-        source = _unpack(commit, folder) if commit else ROOT
+        source = unpack(commit, folder) if commit else ROOT
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("REBANDIT_")}
         host = subprocess.Popen(
             [sys.executable, "-P", Path(__file__).with_name("host.py")],
@@ -83,7 +83,7 @@ def full_name(commit):
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
 
 
-def _unpack(commit, folder):
+def unpack(commit, folder):
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder

@@ -55,10 +55,14 @@ class PlanBook:
 
     def confirm(self, point: Point, contact: Contact) -> None:
         """Settle the plan of a point that the phone now names, and review the others."""
+        self.settle(point, contact)
+        self.review(caused_by=point.index)
+
+    def settle(self, point: Point, contact: Contact) -> None:
+        """Settle the plan of a point that the phone now names, and of any that it has passed."""
         planner = self.planner
         self._change(NewPlan(point.index, planner.after_contact(point, contact), planner.now))
         self._pass_those_before(point, contact)
-        self.review(caused_by=point.index)
 
     def heed_decision(self, request: DecisionRequest, action: int) -> bool:
         """Settle the points before one that was just asked for, and cancel any that it rules out.

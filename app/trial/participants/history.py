@@ -278,6 +278,8 @@ class History:
     def messages_in(self, indices: Iterable[int]) -> dict[int, datetime]:
         """Return the times of these points' messages. As for the caps, a lost point had one."""
         messages = self.sent_at | self.lost_at if self.lost_at else self.sent_at
+        if isinstance(indices, range) and len(messages) < len(indices):  # as with events' slots
+            return {index: sent_at for index, sent_at in messages.items() if index in indices}
         return {index: messages[index] for index in indices if index in messages}
 
 

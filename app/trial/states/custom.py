@@ -68,8 +68,10 @@ def unknown_fields(sent: Mapping[str, Any], state_names: Collection[str]) -> lis
 def assumed(reports: Sequence[Mapping[str, Any]], names: Collection[str]) -> dict[str, Any]:
     """Make a report with each named state's latest value in these reports, oldest first."""
     state: dict[str, float | str] = {}
-    for sent in reports:
-        state.update(read_report(sent, names).values)
+    for sent in reversed(reports):
+        if len(state) == len(names):
+            break
+        state = {**read_report(sent, names).values, **state}
     return {"state": state}
 
 
