@@ -14,13 +14,15 @@ import numpy as np
 
 from app.trial.protocol.new import default_protocol
 from simulator.in_process import play_in_process
-from simulator.policies import POLICIES, with_changes
+from simulator.policies import with_changes
 from simulator.testbed.cohort import read_cohort
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 
 FIRST_SEED = 900_000  # no reported trial uses the seeds from here on
+# A trial in memory works out features only for a policy that learns, so this one never gets to.
+_COIN_WITH_FEATURES = {"warm_up": {"days": 730, "probability": 0.5}, "update_every_days": 730}
 _TERMS = 8  # the number of the MiWaves baseline's terms, which are the first features
 
 
@@ -30,7 +32,7 @@ def random_trial_figures(cohort, environment, seed):
     That effect is a regression's action intercept, divided by the rewards' standard deviation.
     """
     participants = draw_participants(cohort, ENVIRONMENTS[environment], 120, 30, seed)
-    trial = Trial(with_changes(default_protocol(), **POLICIES["random"]), seed, participants)
+    trial = Trial(with_changes(default_protocol(), **_COIN_WITH_FEATURES), seed, participants)
     terms = play_in_process(trial).of().features[:, :, :_TERMS].reshape(-1, _TERMS)
     actions = np.ravel([participant.actions for participant in participants])
     rewards = np.ravel([participant.rewards for participant in participants])

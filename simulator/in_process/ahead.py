@@ -9,7 +9,7 @@ from datetime import datetime
 from itertools import zip_longest
 from typing import NamedTuple
 
-from app.trial.assignment.availability import DecisionRequest, reason_by_schedule
+from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.coming_points import REPORTS_SEARCHED, coming_points
 from app.trial.assignment.plan_book import PlanBook
 from app.trial.assignment.planning import Contact, Planner
@@ -132,5 +132,4 @@ def _to_decide(fetch: _Fetch) -> ToDecide:
     rules = member.rules[point.component]
     history = request.history_before(member.history, rules, member.settings)
     step = history.protocol.schedule.only(point.component).count(point.index - 1, start_date)
-    is_available = reason_by_schedule(rules, point, start_date) is None
-    return member, point, step, history, report, is_available, request.moment
+    return member, point, step, history, report, True, request.moment

@@ -43,12 +43,12 @@ class Decider:
 
     def decide(self, points: Sequence[ToDecide]) -> list[Decided]:
         """Decide these points, of which no member has two, and return the results in order."""
-        positions_by_rules = defaultdict(list)
-        for position, to_decide in enumerate(points):
-            member, point = to_decide[:2]
-            positions_by_rules[id(member.rules[point.component])].append(position)
-        if len(positions_by_rules) == 1:
+        rules_ids = [id(member.rules[point.component]) for member, point, _, _, _, _, _ in points]
+        if len(set(rules_ids)) == 1:
             return self._decide_batch(points)
+        positions_by_rules = defaultdict(list)
+        for position, rules_id in enumerate(rules_ids):
+            positions_by_rules[rules_id].append(position)
         results: dict[int, Decided] = {}
         for positions in positions_by_rules.values():
             batch = [points[position] for position in positions]
@@ -60,9 +60,12 @@ class Decider:
         members, points, steps, histories, reports, available, _ = zip(*to_decide, strict=True)
         component = points[0].component
         rules = members[0].rules[component]
-        attributes = [member.attributes for member in members]
+        situations = []
+        if rules.reads_situations or self._keeps_states:
+            attributes = [member.attributes for member in members]
+            situations = list(map(self._situations.at, histories, points, reports, attributes))
         batch = Batch(
-            situations=list(map(self._situations.at, histories, points, reports, attributes)),
+            situations=situations,
             available=available,
             uniforms=[
                 member.draws[point.index] for member, point in zip(members, points, strict=True)

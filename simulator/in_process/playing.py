@@ -5,7 +5,6 @@ from datetime import datetime
 from app.trial.assignment.availability import DecisionRequest, reason_when_asked
 from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
 from app.trial.assignment.planning import Contact
-from app.trial.participants.history import Reward
 from app.trial.schedule.points import Point
 from simulator.in_process.ahead import confirm, decide_ahead, plan_book
 from simulator.in_process.allocating import Allocator
@@ -40,6 +39,7 @@ class _Player:
         """Enrol everyone, and set up learners at their priors and an empty record."""
         protocol = trial.protocol
         self._protocol = protocol
+        self._triggered = protocol.schedule.triggered
         self._allocator = Allocator(trial, study_id)
         self._members = [
             Member(trial, number, self._allocator.first_arm(person.attributes), rule_book)
@@ -61,7 +61,7 @@ class _Player:
         self._keeping_probabilities = {
             name
             for name in protocol.schedule.components
-            if name in protocol.schedule.triggered
+            if name in self._triggered
             or any(rule_book.of(pathway, name).budget for pathway in protocol.pathways)
         }
 
@@ -74,11 +74,11 @@ class _Player:
             for due in at_once
             if due.point.component == component and due.point.day <= protocol.days
         ]
-        has_model = component in protocol.learning_components
+        learns = component in rule_book.learning
         record = ComponentRecord(
             participants=len(self._members),
             steps=max((due.step + 1 for due in all_due), default=0),
-            feature_count=rule_book.of_learner(component).model.width if has_model else 0,
+            feature_count=rule_book.of_learner(component).model.width if learns else 0,
             days=protocol.days,
         )
         for point, step, members in all_due:
@@ -142,7 +142,8 @@ class _Player:
         """
         point, step, members = due
         component = point.component
-        is_event = component in self._protocol.schedule.triggered
+        record = self._records[component]
+        is_event = component in self._triggered
         is_closing_report = point.day > self._protocol.days
         for member in members:
             history = member.history
@@ -154,7 +155,7 @@ class _Player:
                     self._pass_silently(member, point, step, turn)
                 continue
             if reward := history.add_report(point.index, turn.report):
-                self._record_reward(member, component, step - 1, reward)
+                record.add_reward(member.number, step - 1, reward)
             if is_closing_report:
                 continue
             if self._keeps_reports:
@@ -188,7 +189,7 @@ class _Player:
         previous = history.previous(point.index)
         if turn.reward is not None and previous in history.actions:
             reward = history.add_reward(previous, turn.reward)
-            self._record_reward(member, point.component, step - 1, reward)
+            record.add_reward(member.number, step - 1, reward)
         if point.index in history.left_out:
             record.cancel(member.number, step)
         member.by_component[point.component].respond(0)
@@ -197,23 +198,16 @@ class _Player:
         """Let the member respond to what is shown, and take any reward that is sent at once."""
         component = point.component
         person = member.by_component[component]
+        record = self._records[component]
         levels = None
-        if action and (drawn := self._records[component].factors.get((member.number, step))):
+        if action and record.factors and (drawn := record.factors.get((member.number, step))):
             levels = {name: drawn[name]["level"] for name in drawn if name != MESSAGE_KIND_FACTOR}
         value = person.respond(action, levels)
-        if value is None and component in self._protocol.schedule.triggered:
+        if value is None and component in self._triggered:
             value = person.turn().reward  # no report follows an event
         if value is not None:
             reward = member.history.add_reward(point.index, value)
-            self._record_reward(member, component, step, reward)
-
-    def _record_reward(
-        self, member: Member, component: str | None, step: int, reward: Reward
-    ) -> None:
-        """Keep the value that updates learn from."""
-        record = self._records[component]
-        record.rewarded[member.number, step] = True
-        record.engineered_rewards[member.number, step] = reward.engineered_reward
+            record.add_reward(member.number, step, reward)
 
 
 def _next_event(member: Member, planned: Point) -> Point:

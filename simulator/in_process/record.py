@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.trial.assignment.levels import Drawn
+from app.trial.participants.history import Reward
 from app.trial.protocol.stages import Pathway
 
 
@@ -30,6 +31,11 @@ class ComponentRecord:
         self.factors: dict[tuple[int, int], dict[str, Drawn]] = {}  # for messages that have any
         # By day of the trial: the posterior mean and variance of the advantage's first term.
         self.action_intercept = np.zeros((days, 2))
+
+    def add_reward(self, participant: int, step: int, reward: Reward) -> None:
+        """Record that a point's reward was reported, and the value that updates learn from."""
+        self.rewarded[participant, step] = True
+        self.engineered_rewards[participant, step] = reward.engineered_reward
 
     def cancel(self, participant: int, step: int) -> None:
         """Record that a point which was decided ahead has turned out to be unavailable."""

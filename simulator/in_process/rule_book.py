@@ -28,37 +28,41 @@ def is_under_comparison(protocol: Protocol, pathway: Pathway, component: str | N
 
 
 class RuleBook:
-    """A protocol's rules by pathway and component, each made once."""
+    """A protocol's rules by pathway and component."""
 
     def __init__(self, protocol: Protocol, constants: Constants) -> None:
         self._protocol = protocol
         self._constants = constants
-        self._made: dict[tuple[Pathway, str | None], Rules] = {}
-        learners = (self.of_learner(name).keys for name in protocol.learning_components)
-        # The components whose rewards are learned from less a multiple of their sd.
-        self.with_assumed_cost = {
-            keys.component
-            for keys in learners
-            if keys.learns and keys.action_cost and not keys.learns_cost
+        self._rules = {
+            (pathway, component): self._played_rules(pathway, component)
+            for component in protocol.schedule.components
+            for pathway in protocol.pathways
         }
+        learning = [rules.keys for rules in self._rules.values() if rules.keys.learns]
+        self.learning = {keys.component for keys in learning}  # the components that learn anything
+        # Those whose rewards are learned from less a multiple of their sd.
+        self.with_assumed_cost = {
+            keys.component for keys in learning if keys.action_cost and not keys.learns_cost
+        }
+        for (pathway, component), rules in self._rules.items():
+            if component not in self.learning:  # no amendment will ever put its features to use
+                self._rules[pathway, component] = replace(rules, teaches=False)
 
     def of(self, pathway: Pathway, component: str | None) -> Rules:
         """Return the rules for someone on this pathway, at a point of this component."""
-        if (pathway, component) not in self._made:
-            rules = rules_for(self._protocol, pathway, component)
-            if is_under_comparison(self._protocol, pathway, component):
-                rules = self._with_any_constant(rules, component)
-            self._made[pathway, component] = rules
-        return self._made[pathway, component]
+        return self._rules[pathway, component]
 
     def of_learner(self, component: str | None) -> Rules:
         """Return the rules of a pathway on which the component learns, if it does on any."""
         on_each = (self.of(pathway, component) for pathway in self._protocol.pathways)
-        return max(on_each, key=lambda rules: (rules.keys.learns, rules.teaches))
+        return max(on_each, key=lambda rules: rules.keys.learns)
 
-    def _with_any_constant(self, rules: Rules, component: str | None) -> Rules:
-        """Return the rules with the component's constant as their policy, if it has one."""
-        if component not in self._constants:
+    def _played_rules(self, pathway: Pathway, component: str | None) -> Rules:
+        """Return the protocol's rules, with any constant that stands in for their policy."""
+        rules = rules_for(self._protocol, pathway, component)
+        if component not in self._constants or not is_under_comparison(
+            self._protocol, pathway, component
+        ):
             return rules
         keys = {name: getattr(rules.keys, name) for name in ResolvedKeys.model_fields}
         keys |= {"policy": "fixed", "fixed_probability": self._constants[component]}

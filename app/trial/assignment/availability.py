@@ -1,6 +1,6 @@
 """Whether a point is randomised, and if not, why."""
 
-from datetime import date, datetime
+from datetime import datetime
 from typing import Literal, NamedTuple
 
 from app.trial.assignment.caps import CAPS
@@ -118,14 +118,10 @@ def unavailable_reason_for(
         return lost_or_stale
     in_force.check_not_closed(point.day, request.now)
     if request.is_ahead:
-        return reason_by_schedule(rules, point, participant.start_date)
+        is_scheduled = rules.schedule.is_scheduled(point.index, participant.start_date)
+        return None if is_scheduled else "not_scheduled"
     stop = in_force.stop_of(point, request.now)
     return reason_when_asked(rules, history, point, request.moment, request.available, stop)
-
-
-def reason_by_schedule(rules: Rules, point: Point, start_date: date) -> str | None:
-    """Return "not_scheduled" if the participant's arm has no such point on that day."""
-    return None if rules.schedule.is_scheduled(point.index, start_date) else "not_scheduled"
 
 
 def reason_when_asked(
@@ -140,9 +136,8 @@ def reason_when_asked(
 
     `is_willing` is the request's `available`, and `stop` is the one that covers the point.
     """
-    return (
-        reason_by_schedule(rules, point, history.start_date)
-        or (None if is_willing else "requested")
-        or stop
-        or rules.cap_reached(history, point, moment)
-    )
+    if not rules.schedule.is_scheduled(point.index, history.start_date):
+        return "not_scheduled"
+    if not is_willing:
+        return "requested"
+    return stop or rules.cap_reached(history, point, moment)

@@ -29,7 +29,7 @@ _ByFactor = dict[str, LevelProbabilities]
 class Batch(NamedTuple):
     """The inputs of several decisions under the same rules. Each sequence has a row for each."""
 
-    situations: Sequence[Situation]
+    situations: Sequence[Situation]  # it may be empty where the rules read none
     available: Sequence[bool]
     uniforms: Sequence[float]  # the draws that decide whether a message is sent
     days: Sequence[int]

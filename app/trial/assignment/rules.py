@@ -71,6 +71,11 @@ class Rules:
         return self.keys.component in self.protocol.learning_components
 
     @property
+    def reads_situations(self) -> bool:
+        """Whether a state or a dosage bears on the decisions, or on what is learned from them."""
+        return self.keys.learns or self.teaches or bool(self.factors)
+
+    @property
     def fallback_probability(self) -> float | None:
         """The probability if the policy fails. None where only levels are learned."""
         return self.keys.fallback_probability if self.keys.learns_sending else None

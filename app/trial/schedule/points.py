@@ -255,6 +255,8 @@ class Schedule:
 
     def is_scheduled(self, index: int, start: date) -> bool:
         """Whether the point is scheduled on the day on which it falls."""
+        if self.is_plain:
+            return True
         days_before, place = divmod(index - 1, self.slots_per_day)
         slot = self.slots[place]
         return slot.is_in_arm and slot.rhythm.has(days_before + 1, start)
