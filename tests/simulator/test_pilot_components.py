@@ -1,5 +1,6 @@
 """`priors` and `build` work on one component of a design with several learners."""
 
+import io
 import json
 import tomllib
 
@@ -14,6 +15,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import parse
 from simulator.pilot.models import Models
 from tests.commands import rebandit_sim
+from tests.designs import HYPERTENSION, rehearse
 
 STUDY = """
 design = "custom"
@@ -179,3 +181,21 @@ def test_build_records_the_component_that_it_fitted(from_pilot, component, effec
 def test_priors_need_a_component_with_a_model(from_pilot, component, cause):
     with pytest.raises((CommandError, Invalid), match=cause):
         from_pilot("priors", DRAFT, "--component", component)
+
+
+@pytest.mark.slow
+def test_an_export_with_two_learners_gives_each_its_priors(service, from_pilot):
+    keys = HYPERTENSION | {"days": 10}
+    study = rehearse(service, keys, 12)
+    export = pd.read_csv(io.BytesIO(service.http.get(f"{study.path}/export.csv").content))
+
+    text = tomlkit.dumps(keys)
+    for name in ("pill", "walk"):
+        text = from_pilot("priors", text, "--component", name, table=export).read_text()
+        built = from_pilot("build", text, "--component", name, table=export).read_text()
+        assert parse(Models, json.loads(built)).component == name
+
+    variances = export[export.available == 1].groupby("component").reward.var()
+    for name, own_keys in tomllib.loads(text)["components"].items():
+        assert 0.5 < own_keys["noise_variance"] / variances[name] < 1.1
+    assert "not estimated" not in text
