@@ -5,12 +5,12 @@ Floats cross as their own eight bytes: exact, and many times quicker than as tex
 
 import io
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import Connection
+from sqlalchemy import Connection, TextClause
 
 # One element of a float8 array: its length in bytes, and then its value.
 ARRAY_ELEMENT = np.dtype([("bytes", ">i4"), ("value", ">f8")])
@@ -29,6 +29,33 @@ def copy_into(
     statement = f"COPY {table} ({', '.join(columns)}) FROM STDIN BINARY"
     with closing(db.connection.cursor()) as cursor:
         cursor.copy_expert(statement, io.BytesIO(content), 2**18)
+
+
+def copy_rows(
+    db: Connection, query: TextClause, parameters: Mapping[str, object]
+) -> list[list[memoryview]]:
+    """Run a query by binary COPY, and return each value of each row as bytes. A NULL has none.
+
+    An ordinary result would carry a `bytea` as hexadecimal text, at twice the size.
+    """
+    received = io.BytesIO()
+    with closing(db.connection.cursor()) as cursor:
+        statement = cursor.mogrify(f"COPY ({query.compile(db)}) TO STDOUT BINARY", parameters)
+        cursor.copy_expert(statement, received)
+    content = received.getbuffer()
+    position = len(_COPY_START)
+    rows = []
+    while position < len(content) - len(_COPY_END):
+        (column_count,) = struct.unpack_from(">h", content, position)
+        position += 2
+        row = []
+        for _ in range(column_count):
+            (length,) = struct.unpack_from(">i", content, position)  # -1 for a NULL
+            start = position + 4
+            position = start + max(length, 0)
+            row.append(content[start:position])
+        rows.append(row)
+    return rows
 
 
 def text(value: str) -> bytes:

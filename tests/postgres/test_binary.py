@@ -24,3 +24,15 @@ def test_an_array_without_all_its_numbers_is_refused(service, literal):
 
     with pytest.raises(ValueError, match="empty or holds a NULL"):
         binary.read_array(packed)
+
+
+def test_copied_rows_hold_each_values_bytes(service):
+    query = text("SELECT :name, n % 2, CAST(NULL AS bytea) FROM generate_series(1, :count) n")
+    name = "O'Brien, 100% \\ Zoë"
+
+    with service.engine.connect() as db:
+        rows = binary.copy_rows(db, query, {"name": name, "count": 2})
+        no_rows = binary.copy_rows(db, query, {"name": name, "count": 0})
+
+    assert rows == [[name.encode(), b"\0\0\0\1", b""], [name.encode(), b"\0\0\0\0", b""]]
+    assert no_rows == []

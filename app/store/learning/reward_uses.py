@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, text
 
 from app.bandit.model import Array
-from app.postgres.binary import ARRAY_ELEMENT
+from app.postgres.binary import ARRAY_ELEMENT, copy_rows
 from app.store.cancelled import NOT_CANCELLED
 from app.store.decisions.records import PointRecord
 from app.store.id_ranges import IN_RANGE, IdRange
@@ -27,9 +27,7 @@ _WAS_USED = """EXISTS (
 # One statement, so the rewards claimed are the very rewards read. Each is claimed by name: a
 # watermark would skip one that commits after a later one.
 # A retraction is claimed too, and `string_agg` passes over its NULL.
-# No nested loops: with a young study's stale statistics the planner picks quadratic ones.
 _CLAIM_AND_READ = text(f"""
-SET LOCAL enable_nestloop = off;
 WITH usable AS MATERIALIZED (
     SELECT participant_id, index, revision, d.features || d.carryover_features AS features,
            w.engineered_reward, u.index IS NULL AS fresh
@@ -44,11 +42,11 @@ WITH usable AS MATERIALIZED (
         WHERE (correction.participant_id, correction.index) = (w.participant_id, w.index)
           AND correction.revision > w.revision
     )
-    ORDER BY participant_id, index  -- so that the claims fill their index in order
 ), claimed AS (
     INSERT INTO reward_uses
         (study_id, participant_id, index, revision, first_policy_version, learner)
     SELECT :study, participant_id, index, revision, :version, :learner FROM usable WHERE fresh
+    ORDER BY participant_id, index  -- so that the claims fill their index in order
 )
 SELECT participant_id, count(*) FILTER (WHERE fresh),
        string_agg(int4send(index) || float8send(engineered_reward) || array_send(features), '')
@@ -108,14 +106,18 @@ def claim_and_read(
         [("index", ">i4"), ("reward", ">f8"), ("header", "V20"), ("features", ARRAY_ELEMENT, size)]
     )
     claim = {"learner": learner, "component": model.component, "version": version}
-    result = db.execute(_CLAIM_AND_READ, ids.bounds | claim)
-    for participant_id, fresh, packed in result:
-        rows = np.frombuffer(packed or b"", layout)
+    # With a young study's stale statistics, the planner picks nested loops that are quadratic.
+    db.execute(text("SET LOCAL enable_nestloop = off"))
+    for participant_id, fresh, packed in copy_rows(db, _CLAIM_AND_READ, ids.bounds | claim):
+        rows = np.frombuffer(packed, layout)
         order = rows["index"].argsort()  # cheaper here than as an ordered aggregate
         features = rows["features"]["value"][order]
         rewards = rows["reward"][order]
         yield RewardRows(
-            participant_id, fresh, features.astype(np.float64), rewards.astype(np.float64)
+            participant_id=str(participant_id, "utf-8"),
+            fresh=int.from_bytes(fresh, "big"),
+            features=features.astype(np.float64),
+            rewards=rewards.astype(np.float64),
         )
 
 
