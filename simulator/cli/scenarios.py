@@ -58,6 +58,15 @@ def scenarios(
             rich_help_panel=_ASSUMPTIONS_PANEL,
         ),
     ] = 0.3,
+    habituation: Annotated[
+        float,
+        typer.Option(
+            min=0,
+            max=_LARGEST_EFFECT,
+            help="What a message takes from later rewards, in sds, in every world with an effect.",
+            rich_help_panel=_ASSUMPTIONS_PANEL,
+        ),
+    ] = 0.0,
     availability: Annotated[
         float | None,
         typer.Option(
@@ -87,10 +96,12 @@ def scenarios(
 
     if not 0 < alpha < 1:
         raise CommandError("--alpha: must lie between 0 and 1")
-    if any(math.isnan(value or 0.0) for value in (fading, leaving, availability)):
-        raise CommandError("--fading, --leaving and --availability: must be numbers")
+    if any(math.isnan(value or 0.0) for value in (fading, leaving, habituation, availability)):
+        raise CommandError("--fading, --leaving, --habituation and --availability: must be numbers")
     protocol = with_changes(options.load_protocol(protocol_file), days=days)
-    assumptions = Assumptions(_effects(effect or [], protocol), fading, leaving, availability)
+    assumptions = Assumptions(
+        _effects(effect or [], protocol), fading, leaving, habituation, availability
+    )
     pilots = population.load_pilot_models(user_models, protocol)
     worlds = build_worlds(protocol, pilots, assumptions)
     setups = {name: Setup(world, protocol, participants) for name, world in worlds.items()}

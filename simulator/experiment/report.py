@@ -19,13 +19,14 @@ def write_report(
     images = {
         "gains": plot_gains(plan, results),
         "probabilities": over_time(lambda outcome: outcome.probability, "probability of a message"),
-        "means": over_time(
-            lambda outcome: outcome.intercept_mean, "posterior mean", shared_scale=False
-        ),
-        "variances": over_time(
-            lambda outcome: outcome.intercept_variance, "posterior variance", logarithmic=True
-        ),
     }
+    if plan.setup.component in plan.setup.protocol.learning_components:
+        images["means"] = over_time(
+            lambda outcome: outcome.intercept_mean, "posterior mean", shared_scale=False
+        )
+        images["variances"] = over_time(
+            lambda outcome: outcome.intercept_variance, "posterior variance", logarithmic=True
+        )
     by_cell = {(result.environment, result.policy): result for result in results}
     grades = {
         cell: _grade_against_blr(result, by_cell.get((result.environment, "blr")))

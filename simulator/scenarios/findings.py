@@ -29,8 +29,8 @@ def with_error(mean: Mean | None, sign: str = "") -> str:
     # Two digits of the margin, but no more than four of the value.
     scale = max(mean.margin or 0.0, abs(mean.value) / 100)
     decimals = max(1 - math.floor(math.log10(scale)), 0)
-    value = f"{mean.value:{sign},.{decimals}f}".replace("-", "−")
-    return value if mean.margin is None else f"{value} ± {mean.margin:,.{decimals}f}"
+    value = f"{mean.value:{sign}z,.{decimals}f}".replace("-", "−")
+    return value if mean.margin is None else f"{value}\xa0±\xa0{mean.margin:,.{decimals}f}"
 
 
 def _place(row: Row) -> str:
@@ -82,7 +82,8 @@ def _harm(summary: Summary) -> Iterator[str]:
                 "in most trials, the chance of a message does not stay down at "
                 f"{share(backing_off.threshold)} or less"
             )
-        yield _sentence(_place(row), f"{course}. The mean outcome is {_compared(row)}.")
+        usual_week = f"A usual week brings {row.messages.median}. " if row.messages else ""
+        yield _sentence(_place(row), f"{course}. {usual_week}The mean outcome is {_compared(row)}.")
 
 
 def _gain(summary: Summary) -> Iterator[str]:
@@ -116,8 +117,8 @@ def _detection(summaries: Mapping[str, Summary], alpha: float) -> Iterator[str]:
             f"{with_effect.label} is found in {power} of the trials under "
             f"{TITLES[HOPED_FOR].lower()}, and by chance in {error} where there is none."
         )
-        if power.value + power.margin < _USUAL_POWER:
+        if power.interval[1] < _USUAL_POWER:
             sentence += f" That power is below the usual {share(_USUAL_POWER)}."
-        if error.value - error.margin > alpha:
+        if error.interval[0] > alpha:
             sentence += f" That is more false findings than the planned {100 * alpha:g}%."
         yield sentence

@@ -9,6 +9,7 @@ from app.cli.shared.files import write_text
 from app.tabular.writer import csv_line
 from app.trial.protocol.describing import explained
 from app.trial.protocol.protocol import Protocol
+from app.trial.states.state_rules import RecentRewards
 from app.trial.wording import rounded
 from simulator.html_report import write_page
 from simulator.modelled_protocol import usual_events_per_day
@@ -65,6 +66,8 @@ def write_report(folder: Path, rehearsal: Rehearsal, summaries: Mapping[str, Sum
         outcomes=[_outcome(rehearsal, name) for name in protocol.schedule.components],
         events={name: usual_events_per_day(protocol, name) for name in protocol.schedule.triggered},
         design=[sentence for _, sentence in explained(protocol)],
+        carries_over=any(isinstance(rule, RecentRewards) for rule in protocol.state.values())
+        or protocol.design == "miwaves",
         with_error=with_error,
         version=__version__,
     )

@@ -6,16 +6,16 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import binomtest
 
 from app.bandit.model import Array
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from simulator.experiment.results import mean_and_margin
-from simulator.power.answer import Proportion
 from simulator.scenarios.groups import Group, groups_of, pairs_of
 from simulator.scenarios.measuring import Cell, Measured
 
-_DAYS_HELD = 7  # a policy has backed off once it stays low for so many days
+_DAYS_HELD = 7  # a dip that is shorter is no backing off
 
 
 class Mean(NamedTuple):
@@ -23,6 +23,30 @@ class Mean(NamedTuple):
 
     value: float
     margin: float | None
+
+    @property
+    def interval(self) -> tuple[float | None, float | None]:
+        """The ends of the 95% interval, if there is one."""
+        if self.margin is None:
+            return None, None
+        return self.value - self.margin, self.value + self.margin
+
+
+class Share(NamedTuple):
+    """A share of the trials, with the ends of its 95% interval by Wilson's rule."""
+
+    value: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def of(cls, count: int, trials: int) -> "Share":
+        """Return the share that so many of so many trials are."""
+        low, high = binomtest(count, trials).proportion_ci(method="wilson")
+        return cls(count / trials, (float(low), float(high)))
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        return f"{self.value:.0%} ({100 * low:.0f}–{high:.0%})"
 
 
 class Messages(NamedTuple):
@@ -39,7 +63,7 @@ class BackingOff(NamedTuple):
 
     threshold: float
     median_day: int | None  # None if under half of the trials get there
-    trials: Proportion  # those that get there
+    trials: Share  # those that get there
 
 
 class Row(NamedTuple):
@@ -54,7 +78,7 @@ class Row(NamedTuple):
     outcome_sd: Mean | None
     against_a_coin: Mean | None
     against_nothing: Mean | None
-    effect_found: Proportion | None  # within the group; None unless its messages are randomised
+    effect_found: Share | None  # within the group; None unless its messages are randomised
 
     @property
     def label(self) -> str:
@@ -68,7 +92,7 @@ class Test(NamedTuple):
 
     component: str | None
     pair: tuple[Group, Group] | None  # None for a message's effect, in all arms together
-    significant: Proportion
+    significant: Share
 
     @property
     def label(self) -> str:
@@ -172,25 +196,27 @@ def _backing_off(keys: ResolvedKeys, probabilities_by_trial: Array) -> BackingOf
     return BackingOff(
         threshold=threshold,
         median_day=int(median) if math.isfinite(median) else None,
-        trials=Proportion.of(sum(map(math.isfinite, days)), len(days)),
+        trials=Share.of(sum(map(math.isfinite, days)), len(days)),
     )
 
 
 def day_of_backing_off(probabilities: Array, threshold: float) -> float:
-    """Return the first day that begins a whole week with no probability above the threshold.
+    """Return the first day from which the probability stays at the threshold or below.
 
-    Days without points have NaN, and begin no such week. The result is infinite if there is none.
+    That must hold on each day of a whole week, and on average over the rest of the trial. Days
+    without points have NaN. The result is infinite if there is no such day.
     """
     last_start = max(len(probabilities) - _DAYS_HELD, 0)
     for start in np.flatnonzero(probabilities[: last_start + 1] <= threshold).tolist():
-        if not (probabilities[start : start + _DAYS_HELD] > threshold).any():
+        rest = probabilities[start:]
+        if np.nanmax(rest[:_DAYS_HELD]) <= threshold and np.nanmean(rest) <= threshold:
             return float(start + 1)
     return math.inf
 
 
-def _significant(p_values: Sequence[float], alpha: float) -> Proportion:
+def _significant(p_values: Sequence[float], alpha: float) -> Share:
     """Return the share of the trials in which a test's p-value is below alpha."""
-    return Proportion.of(sum(p_value < alpha for p_value in p_values), len(p_values))
+    return Share.of(sum(p_value < alpha for p_value in p_values), len(p_values))
 
 
 def _mean(values: Iterable[float]) -> Mean | None:

@@ -32,6 +32,7 @@ class Assumptions(NamedTuple):
     effects: Mapping[str | None, float]  # by component: the hoped-for one, in sds of its reward
     half_life: float  # in days, of an effect that wears off
     leaving: float  # the share who drop out, in the world where some do
+    habituation: float  # what a message takes from the next six rewards, wherever it has an effect
     availability: float | None  # the share of available points; None keeps the models'
 
 
@@ -45,19 +46,26 @@ def build_worlds(
         variations = _variations(assumptions, assumptions.effects[component], protocol.days)
         # All worlds use the sd without any effect, so that their sizes mean the same.
         null = population_in(protocol, component, models, variations[NO_EFFECT])
-        for name, variation in variations.items():
-            in_same_units = variation._replace(reward_sd=null.reward_sd)
+        worlds[NO_EFFECT][component] = null
+        for name in TITLES.keys() - {NO_EFFECT}:
+            in_same_units = variations[name]._replace(reward_sd=null.reward_sd)
             worlds[name][component] = population_in(protocol, component, models, in_same_units)
     return worlds
 
 
 def _variations(assumptions: Assumptions, effect: float, days: int) -> dict[str, Variation]:
     """Return how each world varies a component's models, given its hoped-for effect."""
-    hoped_for = Variation(effect=effect, heterogeneity=0.0, availability=assumptions.availability)
+    hoped_for = Variation(
+        effect=effect,
+        heterogeneity=0.0,
+        habituation=assumptions.habituation,
+        availability=assumptions.availability,
+        has_delayed_effects=False,
+    )
     half_life = assumptions.half_life
     share_left = fmean(0.5 ** (day / half_life) for day in range(days))  # on average
     return {
-        NO_EFFECT: hoped_for._replace(effect=0.0),
+        NO_EFFECT: hoped_for._replace(effect=0.0, habituation=0.0),
         HOPED_FOR: hoped_for,
         HARMFUL: hoped_for._replace(effect=-effect),
         "wears-off": hoped_for._replace(effect=effect * share_left, fading=half_life),

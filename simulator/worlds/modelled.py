@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from app.bandit.model import Array
 from app.trial.errors import Invalid
@@ -40,6 +41,7 @@ class Variation(NamedTuple):
     reward_sd: float | None = None  # the unit of these sizes; None has it measured
     effect_spread: float = 0.0  # the sd of a further effect that each person has for themselves
     attrition: float = 0.0  # the share who leave at a random time, whatever they were sent
+    has_delayed_effects: bool = True  # False drops what the models say messages do to later points
 
     def description(self) -> str:
         """Return a sentence for each setting that is not at its default."""
@@ -109,7 +111,8 @@ class ModelledPopulation:
         environment = ENVIRONMENTS[environment_name]
         variation = self.variation
         people = self.models.people
-        has_effect = variation.effect != 0  # otherwise a message has no later effect either
+        # Where a message has no effect, it has no later one either.
+        has_later_effect = variation.effect != 0 and variation.has_delayed_effects
 
         terms = self.models.protocol.priors("advantage")
         fitted_advantages = np.array(
@@ -122,7 +125,7 @@ class ModelledPopulation:
         fitted_dosage_weights = np.array([person.dosage for person in people])
         mean_dosage_weight = fitted_dosage_weights.mean()
         dosage_weights = variation.heterogeneity * (fitted_dosage_weights - mean_dosage_weight)
-        if has_effect:
+        if has_later_effect:
             dosage_weights += mean_dosage_weight
 
         effect_multiplier = environment.effect or 1.0
@@ -154,7 +157,7 @@ class ModelledPopulation:
                 slow_habituation=variation.slow_habituation,
                 leaving=leaving,
                 level_effect_scale=variation.heterogeneity,
-                heeds_recent_messages=has_effect,
+                heeds_recent_messages=has_later_effect,
             )
             person = _with_availability(people[index], variation.availability, rng)
             participants.append(
@@ -176,7 +179,12 @@ def calibrated_population(
     if variation.effect is None and not variation.habituation:
         return ModelledPopulation(models, variation)
     for_measuring = variation._replace(
-        habituation=0.0, slow_habituation=0.0, drop_out=0.0, availability=None, attrition=0.0
+        habituation=0.0,
+        slow_habituation=0.0,
+        drop_out=0.0,
+        availability=None,
+        attrition=0.0,
+        effect_spread=0.0,
     )
     participants = ModelledPopulation(models, for_measuring).copies_of_everyone(
         _MEASURED_POINTS, protocol, _MEASURING_SEED
@@ -197,6 +205,10 @@ def calibrated_population(
         return population
 
     reward_parts = np.array([participant.reward_parts for participant in participants])
+    if variation.effect_spread:
+        # Evenly spread quantiles, since a sample's own mean would end up in the shift.
+        quantiles = ndtri((rng.permutation(len(participants)) + 0.5) / len(participants))
+        reward_parts[..., 1] += variation.effect_spread * reward_sd * quantiles[:, np.newaxis]
     without_message, effects = reward_parts[available].T
     shape_by_point = np.repeat(_shape_by_day(variation, protocol.days), len(protocol.times_of_day))
     shape = np.broadcast_to(shape_by_point, coins.shape)[available]
@@ -226,7 +238,11 @@ def population_in(
     protocol = modelled_protocol(design, component)
     if variation.fading:
         variation = variation._replace(fading=variation.fading * (protocol.days / design.days))
-    return calibrated_population(models, variation, protocol)
+    try:
+        return calibrated_population(models, variation, protocol)
+    except Invalid as refusal:
+        where = f", in the component {component}" if component else ""
+        raise Invalid(refusal.code, refusal.detail + where) from None
 
 
 def _fading_by_day(variation: Variation, days: int) -> Array:
