@@ -7,7 +7,9 @@ from typing import Any, cast
 from fastapi import Response
 
 from app.console.protocol_file import as_toml
+from app.console.refilling import page_of
 from app.console.rendering import address, redirect
+from app.console.saved_designs import SCENARIOS_BUTTON, Review, open_scenarios
 from app.console.visits import Visit
 from app.service.studies.creation import NewStudy, check_id_is_free, create_study
 from app.trial.assignment.outlook import outlooks
@@ -27,7 +29,7 @@ def review_or_create(
     typed: Mapping[str, str],
     can_download: bool = False,
 ) -> Response:
-    """Show the review of the study in the form or, once that is confirmed, create the study.
+    """Show the review of the study in the form, or do what a button of that review asks for.
 
     `written` are the keys that gave the protocol, and `typed` the fields that the review sends on.
     """
@@ -37,6 +39,8 @@ def review_or_create(
         day = parse_value(Date, cast(date, typed["starts_on"]), "starts_on")
         fields["starts_at"] = local_instant(day, time(), protocol.timezone)
     new = parse(NewStudy, fields)
+    if SCENARIOS_BUTTON in typed:
+        return open_scenarios(visit, new.id, protocol, Review(page_of(visit.request), typed))
     if typed.keys() & {"confirmed", "checked"}:
         create_study(visit.runtime, visit.actor, new)
         return redirect(address(visit.request, "studies", new.id))

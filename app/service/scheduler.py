@@ -21,6 +21,7 @@ from app.service.participants import roster, stage_draws
 from app.service.participants.catching_up import catch_up, studies_behind
 from app.service.participants.local_days import refresh_local_days
 from app.service.runtime import Runtime, system_time
+from app.service.scenarios import running as scenario_runs
 from app.service.studies import simulating
 from app.settings import Settings
 from app.store.learning.jobs import Job
@@ -31,7 +32,7 @@ logger = logging.getLogger(__name__)
 _THREADS_PER_LANE = 4
 _LANES = (
     "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
-    "simulations", "stages",
+    "simulations", "scenarios", "stages",
 )  # fmt: skip
 
 
@@ -147,6 +148,9 @@ class Scheduler:
             for study_id in simulating.studies_being_simulated(runtime):
                 end = partial(simulating.end_if_abandoned, runtime, study_id)
                 self._lanes["simulations"].submit(study_id, end)
+            if scenario_runs.has_unended_run(runtime):
+                end = partial(scenario_runs.end_if_abandoned, runtime)
+                self._lanes["scenarios"].submit("the console", end)
         except Exception as error:
             logger.error("cannot look for due work: %s", describe(error))
             return

@@ -14,10 +14,13 @@ from app.web.routing import routes_in
 from tests.console.html_forms import form_in, forms_in
 from tests.console.test_pages import words_of
 from tests.harness import ADMIN_KEY, expect, report, wait_for
+from tests.scenario_runs import ENDLESS, set_up, start, stop_any_run
 from tests.visitor import Visitor
 
 S = "/studies/{study}"
 P = S + "/participants/{participant}"
+DESIGN = "/scenarios/{design_id}"
+STOP = "/scenario-runs/{run_id}/stop"
 WHY = {"reason": "my reason"}
 NO_REASON = {"reason": "a\0b"}
 
@@ -36,6 +39,8 @@ CASES = {
     "/keys/{key_id}/revoke": Case(WHY),
     "/new-study": Case({"id": "{new}", "days": "9"}, {"timezone": "Detroit"}, steps=CONFIRM),
     "/new-study/design": Case({"id": "{new}", "review": "true"}, {"days": "many"}, steps=CONFIRM),
+    DESIGN: Case(ENDLESS, {"trials": "0"}),
+    STOP: Case({}, None, "/scenario-runs/{run_id}"),
     S + "/enrol": Case({"id": "p2", "start_date": "2027-01-04"}, {"id": "p1"}),
     S + "/roster": Case({"file": b"id,start_date\nr1,2027-01-04"}, None, S + "/enrol", steps=({},)),
     S + "/monitoring": Case({"silent_hours": "48"}, {"silent_hours": "4o"}),
@@ -67,9 +72,13 @@ CASES = {
     P + "/reinstate": Case(WHY, before=("/participants/p1/withdraw",)),
     P + "/erase": Case(WHY | {"confirm": "p1"}, {"confirm": "p2"}),
 }
-# These come back like the others, but each submission is acted on: the stop must never wait, and a
-# streamed export is not kept.
-REPEATED = {S + "/manage/pause": Case(WHY), S + "/export": Case(WHY)}
+# These come back like the others, but each submission is acted on: the stop must never wait, a
+# streamed export is not kept, and a design that is saved again is still one design.
+REPEATED = {
+    S + "/manage/pause": Case(WHY),
+    S + "/export": Case(WHY),
+    S + "/scenarios": Case({}, None, S + "/protocol"),
+}
 WITHOUT_A_PAGE = {"/sign-in", "/sign-out", P + "/status/{status}"}
 EVERY_FORM = CASES | REPEATED
 
@@ -88,7 +97,8 @@ def study(service):
 
 @pytest.fixture
 def admin(service):
-    return Visitor(service.url, ADMIN_KEY)
+    yield Visitor(service.url, ADMIN_KEY)
+    stop_any_run(service)
 
 
 def opened(study, visitor, route):
@@ -101,6 +111,11 @@ def opened(study, visitor, route):
     key = expect(study.service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
     names = {"study": study.id, "participant": "p1", "key_id": key["id"], "new": uuid4().hex}
     names["arm"] = study.get("/participants/p1")["arm"]
+    if route in (DESIGN, STOP):
+        assumptions = set_up(visitor)
+        names["design_id"] = assumptions.url.path.rpartition("/")[2]
+        if route == STOP:
+            names["run_id"] = start(visitor, assumptions, **ENDLESS).rpartition("/")[2]
     page = visitor.get((case.page or route).format(**names))
     ending = "" if route.endswith("}") else route.rpartition("/")[2]
     good = {

@@ -29,7 +29,7 @@ def pages(who, base, names, methods=("GET",)):
 # Who may, besides an admin.
 BOTH = ("GET", "POST")
 WHO_MAY = {
-    **{("GET", path): FOLLOWERS for path in ["/", "/studies", "/unsent", S, P]},
+    **{("GET", path): FOLLOWERS for path in ["/", "/studies", "/unsent", "/scenarios", S, P]},
     **pages(set(), "", "new-study new-study/design keys keys/{key_id}/revoke", BOTH),
     **pages(FOLLOWERS, S, "participants incidents monitoring protocol"),
     **pages(FOLLOWERS, S, "report", BOTH),
@@ -37,7 +37,7 @@ WHO_MAY = {
     **pages(READERS, S, "learning", BOTH),
     ("POST", S): READERS,
     **pages(READERS, S, "export results", BOTH),
-    **pages(READERS, S, "audit/verify audit/fingerprint", ["POST"]),
+    **pages(READERS, S, "audit/verify audit/fingerprint scenarios", ["POST"]),
     **pages(READERS, P, "decisions/{index}"),
     **pages(CARERS, S, "enrol", BOTH),
     **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
@@ -56,6 +56,10 @@ OWN_TESTS = {
     ("POST", "/sign-in"),
     ("POST", "/sign-out"),
     ("GET", S + "/phone"),
+    # Who may depends on the design's study.
+    *pages(None, "/scenarios", "{design_id}", BOTH),
+    *pages(None, "/scenario-runs", "{run_id} {run_id}/report {run_id}/figures"),
+    ("POST", "/scenario-runs/{run_id}/stop"),
 }
 
 
@@ -110,7 +114,7 @@ def test_who_may(cast, method, route):
     }
     admitted = {role for role in found if found[role] not in ("sign in", 403)}
     assert admitted == WHO_MAY[method, route] | {"admin"} | (
-        {"stranger"} if route in ("/", "/studies", "/unsent") else set()
+        {"stranger"} if route in ("/", "/studies", "/unsent", "/scenarios") else set()
     )
     if method == "POST":
         admin = visitors["admin"]

@@ -189,3 +189,31 @@ installation = columns.table(
     "One row, which tells this database from others. A backup leaves it out.",
     sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.text("gen_random_uuid()")),
 )
+
+scenario_designs = columns.table(
+    "scenario_designs",
+    "The designs that were saved for the simulator's scenarios. Only the latest are kept.",
+    columns.serial_id(),
+    required("name", sa.Text),
+    columns.study_column(nullable=True),
+    required("protocol", sa.Text, "As TOML."),
+    optional("review", sa.Text, "The form that gave a new study's design."),
+    columns.timestamp_now("saved_at"),
+)
+
+scenario_runs = columns.table(
+    "scenario_runs",
+    "The runs of those scenarios, with their files. Only the latest are kept.",
+    columns.serial_id(),
+    sa.Column("design_id", sa.BigInteger, sa.ForeignKey("scenario_designs.id"), nullable=False),
+    required("assumptions", JSON),
+    required("status", sa.Text, server_default="running"),
+    required("trials_done", sa.Integer, "In all worlds together.", server_default="0"),
+    required("started_by", sa.Text),
+    columns.timestamp_now("started_at"),
+    optional("stopped_by", sa.Text, "Set as soon as someone asks for the stop."),
+    optional("failure", sa.Text),
+    optional("report", sa.LargeBinary, "report.html"),
+    optional("figures", sa.LargeBinary, "scenarios.csv"),
+    columns.one_of("status", "running", "finished", "stopped", "failed"),
+)
