@@ -14,6 +14,7 @@ _UNIONS = {
     ("integer", "number", "string"): "StateValue",
     ("boolean", "string"): "YesOrNo",
     ("array", "integer", "boolean", "string"): "HoursOfUse",
+    ("boolean", "array"): "Teaches",
     ("array", "array"): "ModeratorValues",
     ("object", "object"): "AnyReport",
 }

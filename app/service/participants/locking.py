@@ -7,15 +7,15 @@ from sqlalchemy import Connection
 from app.service.participants.locked import LockedParticipant
 from app.service.participants.lookups import not_enrolled
 from app.service.participants.losses import recall_losses
+from app.service.participants.past_rewards import spreads_in, with_rewards
 from app.service.participants.plans import Plans
 from app.service.participants.stages import settle_due_stages
 from app.service.runtime import Runtime, Study
-from app.store.decisions import further_history, participant_lock
+from app.store.decisions import participant_lock
 from app.store.decisions.participant_lock import LockedParticipantRow
 from app.store.participants import ParticipantKey
 from app.trial.assignment.rules import Reach
-from app.trial.participants.history import REWARDS_READ_WHOLE, History, RunningVariance
-from app.trial.protocol.protocol import Protocol
+from app.trial.participants.history import REWARDS_READ_WHOLE, History
 
 
 def lock(
@@ -54,7 +54,7 @@ def lock(
                 reach = needed
                 continue
         if reads_apart:
-            standing = _with_rewards(db, key, study, standing, point, reach, every_reward)
+            standing = with_rewards(db, key, study, standing, point, reach, every_reward)
         participant = _participant_from(runtime, key, study, standing, learner)
         if standing.study.lost_until:
             recall_losses(db, participant)
@@ -67,45 +67,6 @@ def lock(
     raise not_enrolled(key.participant_id)
 
 
-def _with_rewards(
-    db: Connection,
-    key: ParticipantKey,
-    study: Study,
-    standing: LockedParticipantRow,
-    point: int,
-    reach: Reach,
-    every_reward: bool,
-) -> LockedParticipantRow:
-    """Return the row with the rewards that a record at `point` needs, of whichever component."""
-    protocol = study.protocol
-    schedule = protocol.schedule
-    read_whole = set(schedule.components) if every_reward else set()
-    if point:
-        component = schedule.component_of(point)
-        spread = _spreads_in(protocol, standing).get(component)
-        if spread and spread.rewards <= REWARDS_READ_WHOLE:
-            read_whole.add(component)
-        if protocol.design == "miwaves":  # its own states look at the last rewards, however old
-            read_whole.add(protocol.learning_component)
-    last = min(point, participant_lock.MAX_SQL_INTEGER)
-    within_reach = range(last - reach.points, last + 1)
-    if not (point or read_whole):
-        return standing._replace(rewarded=[], rewards=[])
-    rows = further_history.rewards_by_component(db, key, schedule, within_reach, read_whole)
-    return standing._replace(rewarded=[row[0] for row in rows], rewards=[row[1] for row in rows])
-
-
-def _spreads_in(
-    protocol: Protocol, standing: LockedParticipantRow
-) -> dict[str | None, RunningVariance]:
-    """Return the stored running sums of the participant's rewards, by component."""
-    spreads = {protocol.learning_component: standing.spread}
-    for component, (rewards, mean, squares) in (standing.other_reward_sums or {}).items():
-        # JSONB gives a large float back as a whole number.
-        spreads[component] = RunningVariance(int(rewards), float(mean), float(squares))
-    return spreads
-
-
 def _participant_from(
     runtime: Runtime,
     key: ParticipantKey,
@@ -116,7 +77,7 @@ def _participant_from(
     """Build the locked participant, with their history, from the row that the lock read."""
     protocol = study.protocol
     actions = dict(zip(standing.decided, standing.actions, strict=True))
-    spreads = _spreads_in(protocol, standing)
+    spreads = spreads_in(protocol, standing)
     history = History(protocol, actions, spreads=spreads, start_date=standing.settings.start_date)
     if standing.sent and standing.sent_at:
         history.sent_at.update(zip(standing.sent, standing.sent_at, strict=True))

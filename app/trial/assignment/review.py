@@ -13,6 +13,7 @@ from app.trial.protocol.written_notes import (
     added_time_notes,
     frozen_stratum_notes,
     other_scale_notes,
+    unreached_learner_notes,
     unused_key_notes,
 )
 
@@ -35,6 +36,7 @@ def amendment_notes(old: Protocol, new: Protocol) -> list[str]:
     notes = [note for note in protocol_notes(new) if note not in earlier]
     changed = changes_between(old.model_dump(mode="json"), new.model_dump(mode="json"))
     notes += unused_key_notes(new, changed)
+    notes += unreached_learner_notes(new, changed)
     if old.ahead_days and _changes_messages(old, new, changed):
         notes.append(
             f"Phones may hold decisions for up to {old.ahead_days} days ahead. Those keep the "

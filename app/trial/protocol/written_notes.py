@@ -119,6 +119,27 @@ def other_scale_notes(protocol: Protocol, written: Mapping[str, Any]) -> Iterato
             )
 
 
+def unreached_learner_notes(protocol: Protocol, changed: Mapping[str, Any]) -> Iterator[str]:
+    """Warn where an amendment of the study's key leaves one of several learners as it was."""
+    for component in protocol.learning_components if protocol.has_several_models else ():
+        own = protocol.components[str(component)].overrides
+        also_changed = changed.get("components", {}).get(component, {})
+        paths = [
+            name
+            for name in changed
+            if name in own and name != "allocation" and name not in also_changed
+            if is_for_learning(name) or name == "warm_up"
+        ]
+        paths += [
+            f"allocation.{name}"
+            for name in changed.get("allocation", ())
+            if getattr(own.get("allocation"), name, None) is not None
+            if name not in (also_changed.get("allocation") or ())
+        ]
+        if paths:
+            yield f"The component {component} has its own {plain(paths)}, which stays as it is."
+
+
 def _has_numbers(written: object) -> bool:
     """Whether a written value holds a number, as a mere list of terms does not."""
     if isinstance(written, Mapping):

@@ -187,7 +187,7 @@ def test_points_decided_ahead_read_their_own_learners_policies(service):
 def test_a_second_learners_costs_follow_its_own_rewards_beyond_those_read_whole(
     service, monkeypatch
 ):
-    for module in ("trial.participants.history", "service.participants.locking"):
+    for module in ("trial.participants.history", "service.participants.past_rewards"):
         monkeypatch.setattr(f"app.{module}.REWARDS_READ_WHOLE", 4)
     study = start_trial(service, with_walk(preset="paper", action_cost=0.5))
 

@@ -168,6 +168,17 @@ def test_a_model_cannot_be_changed_added_or_removed(walk, changes, cause):
         amended([check_protocol(design(walk))], {"components": {"walk": changes}})
 
 
+def test_an_amendment_says_which_learner_it_does_not_reach():
+    protocol = check_protocol(design({"allocation": {"upper": 0.9}, "update_every_days": 7}))
+    changes = {"allocation": {"upper": 0.5, "lower": 0.1}, "update_every_days": 2}
+    everywhere = changes | {"components": {"walk": changes}}
+
+    assert amendment_notes(protocol, amended([protocol], changes)) == [
+        "The component walk has its own update_every_days, allocation.upper, which stays as it is."
+    ]
+    assert amendment_notes(protocol, amended([protocol], everywhere)) == []
+
+
 def test_a_component_with_a_model_can_begin_to_learn():
     protocol = check_protocol(design(FIXED | {"has_model": True}))
 

@@ -13,6 +13,7 @@ from app.bandit.model import Array, summarise
 from app.service.audit.verify.decisions import check_decisions
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
+from app.service.audit.verify.jobs import JobCheck
 from app.service.audit.verify.replay import Replayed
 from app.service.audit.verify.timelines import Timeline
 from app.service.audit.verify.versions import Sums, VersionCheck
@@ -21,10 +22,8 @@ from app.store.audit import snapshots
 from app.store.audit.staff_actions import Entry
 from app.store.decisions.records import StoredDecision, StoredReward
 from app.store.id_ranges import IdRange
-from app.store.learning import jobs, policies
-from app.store.learning.jobs import Job
+from app.store.learning import policies
 from app.store.learning.learner_key import FIRST_LEARNER
-from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.trial.learning.beliefs import Belief
@@ -84,10 +83,8 @@ class LearningCheck:
         self._versions: dict[int, VersionCheck] = {}
         self._place = Place(component=learner.shown_name)
         previous_hyperparameters = learner.model.initial
-        publishers = {job.id: job for job in jobs.with_a_policy(db, learner.key)}
-        last_version = max(
-            [latest_version, *(job.policy_version or 0 for job in publishers.values())]
-        )
+        jobs = JobCheck(db, learner, findings)
+        last_version = max(latest_version, jobs.last_published)
         for number in range(last_version + 1):
             place = self._place._replace(policy_version=number)
             if row := policies.find(db, learner.key, number):
@@ -100,15 +97,10 @@ class LearningCheck:
                     findings,
                 )
                 previous_hyperparameters = row.hyperparameters
-                _check_job(place, row, publishers.pop(row.job_id or 0, None), findings)
+                jobs.check_job_of(row)
             else:
                 findings.add(place, "policy", "the row is missing")
-        for job in publishers.values():
-            if (
-                job.policy_version in self._versions
-            ):  # otherwise that version is reported as missing
-                place = self._place._replace(policy_version=job.policy_version)
-                findings.add(place, "job", f"job {job.id} says that it published it, and did not")
+        jobs.finish(self._versions.keys())
 
     def _is_its_own(self, index: int) -> bool:
         """Whether the decision at this point reads this model's policy."""
@@ -268,16 +260,6 @@ class LearningCheck:
         return _UsedRewards(
             np.array(first_versions), np.array(replaced_in), matrix, np.array(values), left_out_of
         )
-
-
-def _check_job(place: Place, policy: Policy, job: Job | None, findings: Findings) -> None:
-    """Report a policy version whose job does not say that it published it, as it was made."""
-    if policy.version == 0:
-        return
-    if job is None or (job.status, job.policy_version) != ("succeeded", policy.version):
-        findings.add(place, "job", f"job {policy.job_id} published it, and does not say so")
-    elif policy.hyperparameter_fit and not (policy.restarted or job.kind == "hyperparameters"):
-        findings.add(place, "job", f"job {job.id} fitted the hyperparameters, and does not say so")
 
 
 def _first_use_before_erasure(erasure: Entry, learner: str) -> int | None:
