@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 RUNS := .venv/.runs
+SERVES := .venv/.serves
 READY := .venv/.installed
 TYPESCRIPT := app/client/typescript
 PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
@@ -20,7 +21,7 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
 
-# The demo and the service do without the libraries for plots and analyses.
+# The demo does without the libraries for plots and analyses.
 $(RUNS): pyproject.toml requirements.lock | $(BIN)/python
 	@echo 'Installing reBandit and its libraries into .venv. This happens once.'
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
@@ -29,14 +30,18 @@ $(RUNS): pyproject.toml requirements.lock | $(BIN)/python
 	$(PIP) --no-deps --editable .
 	@touch $@
 
+$(SERVES): pyproject.toml requirements.lock | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@ $(RUNS)
+
 $(READY): pyproject.toml requirements.lock | $(BIN)/python
 	$(PIP) --editable '.[dev]'
-	@touch $@ $(RUNS)
+	@touch $@ $(SERVES) $(RUNS)
 
 demo: $(RUNS) ## Play a whole simulated trial, and open it in the console
 	$(BIN)/rebandit-sim demo $(ARGS)
 
-serve: $(RUNS) ## Start the service, keeping its data
+serve: $(SERVES) ## Start the service, keeping its data
 	$(BIN)/rebandit serve $(ARGS)
 
 test: $(READY) ## Run the quick tests

@@ -12,7 +12,6 @@ from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import History
 from app.trial.participants.pacing import Pacing
-from app.trial.participants.situations import Situations
 from app.trial.schedule.points import Point
 from app.trial.states.design import Report
 from simulator.in_process.learning import RecordLearner
@@ -37,7 +36,6 @@ class Decider:
     ) -> None:
         self._seed = trial.study_seed
         self._keeps_states = bool(trial.protocol.stages)
-        self._situations = Situations()
         self._records = records
         self._learners = learners
 
@@ -63,7 +61,7 @@ class Decider:
         situations = []
         if rules.reads_situations or self._keeps_states:
             attributes = [member.attributes for member in members]
-            situations = list(map(self._situations.at, histories, points, reports, attributes))
+            situations = list(map(rules.situations.at, histories, points, reports, attributes))
         batch = Batch(
             situations=situations,
             available=available,

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.tabular.writer import csv_line
 from app.trial.participants.history import History
-from app.trial.participants.situations import situation_at
+from app.trial.participants.situations import Situations
 from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import SuppliedState, Weekend
 from simulator.pilot.building import from_priors
@@ -31,7 +31,7 @@ def synthetic_pilot(protocol: Protocol, count: int, seed: int) -> Iterator[str]:
         for index in range(1, protocol.last_index + 1):
             point = protocol.schedule.point(index)
             turn = person.turn()
-            state = situation_at(history, point, turn.report, person.attributes).state
+            state = Situations().at(history, point, turn.report, person.attributes).state
             probability = _SEND_PROBABILITY if turn.available else 0.0
             action = int(rng.random() < probability)
             person.respond(action)

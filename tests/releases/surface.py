@@ -47,7 +47,10 @@ def commands():
 
 
 def _option_schema(option):
-    schema = TypeAdapter(option.type_descriptor.annotation).json_schema() | {
+    schema = TypeAdapter(option.type_descriptor.annotation).json_schema()
+    if option.multiple:  # it can be given several times, or just once
+        schema = {"anyOf": [schema, schema["items"]]}
+    schema |= {
         "default": None if option.default is None else str(option.default),
         "minimum": getattr(option, "min", None),
         "maximum": getattr(option, "max", None),

@@ -16,6 +16,7 @@ from simulator.recruitment import draw_trial
 from simulator.worlds.modelled import Variation
 from tests.designs import play_over_http
 from tests.generated.growth import grown
+from tests.generated.learners import with_learners
 from tests.generated.protocols import generate_protocol
 
 # People who are at times unavailable, and of whom some fall silent.
@@ -27,7 +28,11 @@ def generated_keys(seed):
     keys = generate_protocol(rng)
     if rng.random() < 0.2:
         keys["days"] = 9  # so that weekly caps and fits come into play
-    return grown(rng, keys) if rng.random() < 0.6 else keys
+    if rng.random() < 0.6:
+        keys = grown(rng, keys)
+    if "components" in keys and rng.random() < 0.5:
+        keys, _ = with_learners(rng, keys)
+    return keys
 
 
 def assert_same_both_ways(service, keys, seed, people=5, variation=UNRELIABLE):

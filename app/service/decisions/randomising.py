@@ -14,7 +14,7 @@ from app.store.monitoring import incidents
 from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest, unavailable_reason_for
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.situations import check_complete, situation_at
+from app.trial.participants.situations import check_complete
 from app.trial.schedule.calendar import offset_of
 from app.trial.states.design import Report
 
@@ -41,7 +41,7 @@ def new_decision(
     available = reason is None
     learner = study.learner_read_by(point.component)
     belief = _read_belief(db, participant, learner)
-    situation = situation_at(history, point, report, standing.attributes or {})
+    situation = rules.situations.at(history, point, report, standing.attributes or {})
     if available:
         check_complete(rules.needed_states, situation.state, asking.is_ahead)
     participant_id = participant.key.participant_id

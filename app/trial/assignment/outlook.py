@@ -10,7 +10,7 @@ from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.rules import Rules, rules_for
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
 from app.trial.participants.history import History
-from app.trial.participants.situations import Situation, situation_at
+from app.trial.participants.situations import Situation
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.points import A_MONDAY, Point
 from app.trial.states import custom
@@ -102,7 +102,7 @@ def _play(
         point = request.point
         rules = arm_rules[point.component]
         available = not rules.cap_reached(history, point, request.now)
-        situation = _middling_situation(history, point)
+        situation = _middling_situation(rules, history, point)
         inputs = DecisionInputs.of(
             "outlook", participant_id, rules, history, request, situation, available
         )
@@ -126,14 +126,14 @@ def _prior_belief(rules: Rules) -> Belief:
     )
 
 
-def _middling_situation(history: History, point: Point) -> Situation:
+def _middling_situation(rules: Rules, history: History, point: Point) -> Situation:
     """Return a situation with each number at mid-range, and each category at its first value."""
     protocol = history.protocol
     state: State = {
         name: rule.values[0] if isinstance(rule, Category) else (rule.min + rule.max) / 2
         for name, rule in (protocol.reported_states | protocol.attributes).items()
     }
-    return situation_at(history, point, custom.Report(state, None), state)
+    return rules.situations.at(history, point, custom.Report(state, None), state)
 
 
 def _warning(rules: Rules, probability: float) -> str | None:

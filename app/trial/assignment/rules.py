@@ -12,6 +12,7 @@ from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
 from app.trial.assignment.policies import POLICIES, Policy
 from app.trial.learning.reward_model import RewardModel
 from app.trial.participants.history import History
+from app.trial.participants.situations import Situations
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
@@ -64,6 +65,11 @@ class Rules:
         It holds matrices and most rules never need it, so it is made late.
         """
         return RewardModel(self.protocol, self.keys if self.has_model else None)
+
+    @cached_property
+    def situations(self) -> Situations:
+        """Works out what the model sees at these rules' points."""
+        return Situations()
 
     @property
     def has_model(self) -> bool:

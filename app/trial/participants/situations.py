@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from datetime import date
 from itertools import islice
 from typing import NamedTuple, cast
 
@@ -20,6 +19,8 @@ from app.trial.states.dosage import (
 )
 from app.trial.states.state_rules import Facts, RecentMessages, RecentRewards, SuppliedState
 
+_MOST_VIEWS = 2_000  # bounds the memory of a long study with many points
+
 
 class Situation(NamedTuple):
     """What the model sees at a point: the state, and the dosage of earlier messages."""
@@ -34,23 +35,20 @@ class Situation(NamedTuple):
     point: int = 1  # the point's number within its component, or an event's day
 
 
-def situation_at(history: History, point: Point, report: Report, attributes: State) -> Situation:
-    """Work out one participant's state and dosages at a point."""
-    return _PointView(history, point).situation(history, report, attributes)
-
-
 class Situations:
-    """Works out many situations under one protocol, and what they have in common only once."""
+    """Works out situations under one protocol, and what they have in common only once."""
 
     def __init__(self) -> None:
-        self._views: dict[tuple[int, date], _PointView] = {}  # by index and start date
+        self._views: dict[tuple[int, int], _PointView] = {}  # by index and starting weekday
 
     def at(self, history: History, point: Point, report: Report, attributes: State) -> Situation:
-        """Return what `situation_at` does."""
-        key = point.index, history.start_date
+        """Work out a participant's state and dosages at a point."""
+        key = point.index, history.start_date.weekday()
         view = self._views.get(key)
         if view is None:
             view = _PointView(history, point)
+            if len(self._views) >= _MOST_VIEWS:
+                self._views.clear()
             if view.is_shared:
                 self._views[key] = view
         return view.situation(history, report, attributes)
@@ -59,7 +57,7 @@ class Situations:
 class _PointView:
     """What the schedule alone says of a point: which earlier points count, and how many follow.
 
-    That is the same for everyone with one start date, unless someone's own events are counted.
+    That is the same for all who start on one weekday, unless someone's own events are counted.
     Steps number the scheduled points of one component, from 1 and with no gaps.
     """
 

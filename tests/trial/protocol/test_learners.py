@@ -12,7 +12,7 @@ from app.trial.assignment.rules import rules_for
 from app.trial.errors import Invalid
 from app.trial.learning.learner import Learner
 from app.trial.participants.history import History
-from app.trial.participants.situations import situation_at
+from app.trial.participants.situations import Situations
 from app.trial.protocol.amendments import amended, merged
 from app.trial.protocol.describing import explained
 from app.trial.protocol.keys import Keys, is_for_learning
@@ -204,7 +204,7 @@ def test_each_learners_rewards_have_their_own_spread_cost_and_states():
     first = history.add_report(3, Report({}, 1000))
     history.add_reward(4, 0)
     second = history.add_reward(3, 3000)
-    situation = situation_at(history, protocol.schedule.point(5), Report({"home": 1}, None), {})
+    situation = Situations().at(history, protocol.schedule.point(5), Report({"home": 1}, None), {})
 
     assert (first.decision_index, first.reward_sd) == (2, pytest.approx(1.12 * 5000 / 3))
     assert second.engineered_reward == pytest.approx(3000 - 0.5 * stdev([1000, 3000]))

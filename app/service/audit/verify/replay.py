@@ -22,7 +22,7 @@ from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
 from app.trial.participants.history import History
-from app.trial.participants.situations import Situation, check_complete, situation_at
+from app.trial.participants.situations import Situation, check_complete
 from app.trial.protocol import ranges
 from app.trial.records import seals
 from app.trial.schedule.points import Point
@@ -265,7 +265,7 @@ class Replay:
             report = self._reports[row.index]
         else:
             report = self._study.protocol.read_report(row.assumed_report)
-        situation = situation_at(history, point, report, attributes)
+        situation = self._rules.situations.at(history, point, report, attributes)
         if row.available:
             check_complete(self._rules.needed_states, situation.state)
         return situation
