@@ -2,7 +2,7 @@ FROM python:3.12-slim-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/rebandit \
-    && /opt/rebandit/bin/pip install --no-cache-dir --constraint requirements.lock ".[stats]"
+    && /opt/rebandit/bin/pip install --no-cache-dir --constraint requirements.lock ".[sms,stats]"
 
 FROM python:3.12-slim-bookworm
 RUN useradd --uid 10001 --create-home rebandit \
