@@ -7,7 +7,15 @@ from fastapi import Path
 from app.api import examples, roles
 from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, ReasonBody, keyed_router
 from app.api.paging import ByName, Listing, listing
-from app.service.participants import answers, changes, enrolment, erasure, lookups, stage_draws
+from app.service.participants import (
+    answers,
+    changes,
+    enrolment,
+    erasure,
+    lookups,
+    opting,
+    stage_draws,
+)
 from app.service.participants.amending import Amend
 from app.service.participants.enrolment import NewParticipant
 from app.trial.fields import Input, Label, OptionalReason
@@ -81,6 +89,29 @@ def withdraw(
     They get no more decisions; what is recorded is still learned from.
     """
     return _apply_change(call, participant, change)
+
+
+@router.post(PARTICIPANT + "/opt-out")
+def opt_out(
+    call: roles.Amender,
+    participant: ParticipantId,
+    wish: Annotated[opting.OptOut | None, examples.REASON] = None,
+) -> answers.Participant:
+    """For that participant, staff or a backend: they want no more messages or questions.
+
+    Reports and outcomes are still taken; every point is unavailable.
+    """
+    return opting.opt(*call.acting, participant, wish or opting.OptOut())
+
+
+@router.post(PARTICIPANT + "/opt-in")
+def opt_in(
+    call: roles.Amender,
+    participant: ParticipantId,
+    wish: Annotated[opting.OptIn | None, examples.REASON] = None,
+) -> answers.Participant:
+    """For that participant, staff or a backend: end an opt-out. Any pause goes on."""
+    return opting.opt(*call.acting, participant, wish or opting.OptIn())
 
 
 def _add_change_route(kind: Any, role: Any, description: str) -> None:

@@ -66,8 +66,10 @@ def decide_ahead(
         indices = range(points[0].index, points[-1].index + 1) if points else range(0)
         decisions = {decision.index: decision for decision in traces.decisions_at(db, key, indices)}
         undecided = [point for point in points if point.index not in decisions]
-        if participant.in_force.stop_at(participant.now) in ("paused", "study_paused"):
-            notes.append("During a pause, nothing new is decided ahead.")
+        stop = participant.in_force.stop_at(participant.now)
+        if stop in ("paused", "study_paused", "opted_out"):
+            during = "an opt-out" if stop == "opted_out" else "a pause"
+            notes.append(f"During {during}, nothing new is decided ahead.")
             undecided = []
         if undecided:
             decisions |= _decide_points(db, participant, plans, undecided, assumed)

@@ -56,6 +56,7 @@ class Participant(_WithArm):
     notification_times: dict[str, str] | None
     enrolled_at: datetime
     paused_until: date | None
+    opted_out: bool = Field(description="They get no messages, whatever their `status`.")
     excluded: bool
     erased: bool
     accept_late_data: bool = Field(description="After a withdrawal.")
@@ -85,6 +86,7 @@ class ParticipantStatus(_WithArm):
     participant_id: str
     status: Status
     paused_until: date | None
+    opted_out: bool = Field(description="They get no messages, whatever their `status`.")
     start_date: date
     timezone: str
     notification_times: dict[str, str] | None

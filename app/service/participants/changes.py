@@ -168,16 +168,27 @@ def change_participant(
             participant.row.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
-            details = request.details(db, participant)
-            record_change(db, actor, participant, request, new_settings, details)
-            if participant.row.plans_reviewed is not None:
-                # We hold the staff log, which whoever is drawing a stage may be waiting for.
-                changed = lock(runtime, db, participant.key, with_stages=False)
-                plans = Plans(runtime, db, changed._replace(now=participant.now))
-                plans.review()
-                plans.save()
+            make_change(runtime, db, actor, participant, request, new_settings)
         row = read_participant(db, participant.study, participant_id, participant.now)
     return ChangedParticipant.shown_to(actor, row, notes=request.notes(participant))
+
+
+def make_change(
+    runtime: Runtime,
+    db: Connection,
+    actor: Actor,
+    participant: LockedParticipant,
+    request: ParticipantChange,
+    new_settings: NewSettings,
+) -> None:
+    """Record a change to a locked participant, and review their points decided ahead."""
+    record_change(db, actor, participant, request, new_settings, request.details(db, participant))
+    if participant.row.plans_reviewed is not None:
+        # We hold the staff log, which whoever is drawing a stage may be waiting for.
+        changed = lock(runtime, db, participant.key, with_stages=False)
+        plans = Plans(runtime, db, changed._replace(now=participant.now))
+        plans.review()
+        plans.save()
 
 
 def preview_change(

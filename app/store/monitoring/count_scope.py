@@ -12,7 +12,9 @@ from sqlalchemy import Connection, CursorResult, text
 
 from app.trial.protocol.protocol import Protocol
 
-Phase = Literal["active", "paused", "not started", "finished", "withdrawn", "excluded", "erased"]
+Phase = Literal[
+    "active", "paused", "opted out", "not started", "finished", "withdrawn", "excluded", "erased"
+]
 
 
 class CountScope(NamedTuple):

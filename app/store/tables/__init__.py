@@ -3,4 +3,5 @@
 from app.store.tables.columns import metadata as metadata
 from app.store.tables.learning import *  # noqa: F403
 from app.store.tables.operations import *  # noqa: F403
+from app.store.tables.people import *  # noqa: F403
 from app.store.tables.trial import *  # noqa: F403

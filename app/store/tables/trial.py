@@ -85,6 +85,9 @@ participants = columns.table(
     optional("stages", JSON, "Their arm in each stage so far, or null where they did not qualify."),
     optional("stages_seal", sa.LargeBinary, "A keyed hash of that."),
     optional("other_reward_sums", JSON, "The three running sums for each further model."),
+    required(
+        "opted_out", sa.Boolean, "They want no messages or questions.", server_default=sa.false()
+    ),
     columns.partial_index(
         "participants_planning_idx", "plans_reviewed IS NOT NULL", "plans_reviewed"
     ),

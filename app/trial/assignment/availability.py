@@ -23,6 +23,7 @@ REASONS = {
     "requested": "The phone said that the participant was unavailable",
     "study_paused": "The whole study was paused",
     "paused": "The participant was paused",
+    "opted_out": "The participant had opted out of messages",
     "stale": "The request arrived too long after the phone had made it",
     "ended": "It was asked for after the participant's last day, or the end of their consent",
     "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",

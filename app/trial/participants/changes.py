@@ -58,6 +58,7 @@ class ParticipantSettings:
     accept_late_data: bool = False  # earlier points' data is taken after a withdrawal
     # Days up to this date stay closed, though the participant has moved westwards.
     closed_through: date | None = None
+    opted_out: bool = False  # their own wish, which no resumption or reinstatement ends
 
     def as_of(self, now: datetime, day_starts_at: time) -> Self:
         """Return the settings in force at `now`, when a pause may have run out.

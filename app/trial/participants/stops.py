@@ -28,6 +28,8 @@ class SettingsInForce(NamedTuple):
         if self.study.status != "active":
             return f"study_{self.study.status}"
         status = self.participant.as_of(moment, self.schedule.day_starts_at).status
+        if self.participant.opted_out and status != "withdrawn":
+            return "opted_out"
         if status != "active":
             return status
         calendar = self.calendar

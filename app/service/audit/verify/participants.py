@@ -15,7 +15,7 @@ from app.trial.participants.changes import ParticipantSettings
 from app.trial.records import seals
 
 # The settings that an enrolment's seal leaves out, with the values that they always start at.
-_AT_ENROLMENT = {"accept_late_data": False, "closed_through": None}
+_AT_ENROLMENT = {"accept_late_data": False, "closed_through": None, "opted_out": False}
 
 
 def check_enrolment(

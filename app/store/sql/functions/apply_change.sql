@@ -13,11 +13,11 @@ BEGIN
     UPDATE participants p SET (
         start_date, timezone, consent_start_date, consent_end_date, notification_times, status,
         status_since, paused_until, excluded, erased, attributes_version, accept_late_data,
-        closed_through
+        closed_through, opted_out
     ) = (
         SELECT start_date, timezone, consent_start_date, consent_end_date, notification_times,
                status, status_since, paused_until, excluded, erased, attributes_version,
-               accept_late_data, closed_through
+               accept_late_data, closed_through, opted_out
         FROM jsonb_populate_record(p, NEW.after)
     ) WHERE study_id = NEW.study_id AND id = NEW.subject;
     RETURN NULL;

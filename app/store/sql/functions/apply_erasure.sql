@@ -10,6 +10,8 @@ BEGIN
         EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
         USING NEW.study_id, NEW.subject;
     END LOOP;
+    DELETE FROM contacts WHERE (study_id, participant_id) = (NEW.study_id, NEW.subject);
+    DELETE FROM latest_states WHERE (study_id, participant_id) = (NEW.study_id, NEW.subject);
     UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0),
         (plan_count, plans_reviewed, plans_seal, other_reward_sums) = (NULL, NULL, NULL, NULL)
     WHERE study_id = NEW.study_id AND id = NEW.subject;

@@ -5,7 +5,7 @@ CREATE FUNCTION lock_participant(
     start_date date, timezone text, consent_start_date date, consent_end_date date,
     notification_times jsonb, status text, status_since timestamptz, paused_until date,
     excluded boolean, erased boolean, attributes_version integer, accept_late_data boolean,
-    closed_through date,
+    closed_through date, opted_out boolean,
     study_status text, study_status_since timestamptz, protocol_version integer,
     lost_from timestamptz, lost_until timestamptz, closed_before timestamptz,
     reward_count integer, reward_mean float8, reward_squares float8,
@@ -27,12 +27,12 @@ BEGIN
            p.notification_times, p.status, p.status_since, p.paused_until, p.excluded, p.erased,
            p.attributes_version, p.accept_late_data, p.reward_count, p.reward_mean,
            p.reward_squares, p.last_sequence, p.arm, p.closed_through, p.plan_count,
-           p.plans_reviewed, p.stages, p.other_reward_sums
+           p.plans_reviewed, p.stages, p.other_reward_sums, p.opted_out
     INTO start_date, timezone, consent_start_date, consent_end_date,
          notification_times, status, status_since, paused_until, excluded, erased,
          attributes_version, accept_late_data, reward_count, reward_mean,
          reward_squares, last_sequence, arm, closed_through, plan_count,
-         plans_reviewed, stages, other_reward_sums
+         plans_reviewed, stages, other_reward_sums, opted_out
     FROM participants p WHERE (p.study_id, p.id) = (study, participant) FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RETURN;

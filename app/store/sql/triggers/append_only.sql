@@ -35,5 +35,5 @@ ON studies EXECUTE FUNCTION refuse_change('UPDATE');
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version, accept_late_data, arm, closed_through
+    upgrade_seal, attributes_version, accept_late_data, arm, closed_through, opted_out
 ON participants EXECUTE FUNCTION refuse_change('UPDATE');

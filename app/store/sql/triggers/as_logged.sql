@@ -27,9 +27,9 @@ ON studies FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_l
 CREATE TRIGGER as_logged AFTER UPDATE OF
     study_id, id, start_date, timezone, consent_start_date, consent_end_date, notification_times,
     status, status_since, paused_until, excluded, erased, enrolled_at, log_position, seal,
-    upgrade_seal, attributes_version, accept_late_data, arm, closed_through
+    upgrade_seal, attributes_version, accept_late_data, arm, closed_through, opted_out
 ON participants FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged(
     start_date, timezone, consent_start_date, consent_end_date, notification_times, status,
     status_since, paused_until, excluded, erased, attributes_version, accept_late_data,
-    closed_through
+    closed_through, opted_out
 );

@@ -21,6 +21,7 @@ SELECT study_id, p.id AS participant_id, start_date, timezone, standing.status,
            WHEN erased THEN 'erased'
            WHEN excluded THEN 'excluded'
            WHEN p.status = 'withdrawn' THEN 'withdrawn'
+           WHEN opted_out THEN 'opted out'
            WHEN s.closed OR local.today >= start_date + s.days THEN 'finished'
            WHEN local.today < start_date THEN 'not started'
            ELSE standing.status
@@ -32,7 +33,8 @@ SELECT study_id, p.id AS participant_id, start_date, timezone, standing.status,
        (
            SELECT ends FROM local_days WHERE (timezone, day_starts_at) = (p.timezone, s.day_start)
            AND date = span.last_date AND date >= span.first_date
-       ) AS takes_part_until
+       ) AS takes_part_until,
+       opted_out
 FROM participants p JOIN design s USING (study_id)
 LEFT JOIN (
     SELECT study_id, timezone, max(date) AS today FROM design JOIN local_days
