@@ -39,6 +39,7 @@ def create_app(runtime: Runtime, settings: Settings, data_dir: Path | None = Non
     for application in (api, console):
         application.state.runtime = runtime
         application.state.scheduler = scheduler
+        application.state.settings = settings
     api.mount(PREFIX, console)
     metrics = RequestMetrics()
     api.state.metrics = metrics

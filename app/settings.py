@@ -16,6 +16,7 @@ DATABASE_URL_VARIABLE = f"{ENV_PREFIX}DATABASE_URL"
 EMBEDDED_DIR_VARIABLE = f"_{ENV_PREFIX}EMBEDDED_DIR"  # `serve` sets it for its workers
 SHARED_METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _MIN_KEY_LENGTH = 24
+_BASE_URL = r"https?://[\w.-]+(:[0-9]{1,5})?(/[\w.~-]*)*"
 
 
 class Settings(BaseSettings):
@@ -40,6 +41,11 @@ class Settings(BaseSettings):
     rate_limit_scale: float = Field(default=1.0, ge=0.05, le=1e6)
     log_level: Literal["INFO", "WARNING", "ERROR"] = "INFO"
     smtp_from: Label = "rebandit@localhost"
+    public_url: str | None = None
+    twilio_account_sid: str | None = None
+    twilio_auth_token: SecretStr | None = None
+    twilio_api_url: str = "https://api.twilio.com"
+    send_timeout_seconds: float = Field(default=10.0, ge=0.1, le=30)
 
     def url_for_backups(self, database_url: str) -> str:
         """Return the URL that backups read from: their own if one is set, else `database_url`."""
@@ -53,6 +59,22 @@ class Settings(BaseSettings):
         if url is not None:
             read_mail_server(url.get_secret_value())
         return url
+
+    @field_validator("public_url", "twilio_api_url")
+    @classmethod
+    def _check_base_url(cls, url: str | None) -> str | None:
+        """Drop trailing slashes, and refuse an address that a path cannot be added to."""
+        if url is not None and not re.fullmatch(_BASE_URL, url, re.ASCII):
+            raise ValueError("must be an http or https URL, with no password, query or fragment")
+        return url and url.rstrip("/")
+
+    @field_validator("twilio_account_sid")
+    @classmethod
+    def _check_account_sid(cls, sid: str | None) -> str | None:
+        """Refuse what is not the SID of an account, such as that of an API key."""
+        if sid is not None and not re.fullmatch("AC[0-9a-fA-F]{32}", sid):
+            raise ValueError("must be AC and 32 hexadecimal digits")
+        return sid
 
     @field_validator("root_path")
     @classmethod

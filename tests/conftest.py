@@ -22,6 +22,9 @@ QUICK_SERVER = ("fsync = off", "full_page_writes = off", "default_statistics_tar
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 head_starts.copy_new_clusters()
+# A developer's own account must never send a test's SMS.
+for name in ("REBANDIT_TWILIO_ACCOUNT_SID", "REBANDIT_TWILIO_AUTH_TOKEN"):
+    os.environ.pop(name, None)
 
 
 def pytest_addoption(parser):

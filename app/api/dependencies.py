@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, TypeVar
 
-from fastapi import APIRouter, Path, Response
+from fastapi import APIRouter, Depends, Path, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from app.api import examples
 from app.api.problems import documented
 from app.service.runtime import StoreResult
+from app.settings import Settings
 from app.trial.fields import Identifier, Input, Prose
 from app.web.bodies import JsonRoute
 
@@ -36,6 +37,15 @@ class Reason(Input):
 
 
 ReasonBody = Annotated[Reason, examples.REASON]
+
+
+async def _settings_of(request: Request) -> Settings:
+    """Return the settings that this worker was started with."""
+    settings: Settings = request.app.state.settings
+    return settings
+
+
+ServiceSettings = Annotated[Settings, Depends(_settings_of)]
 
 
 def operation_id(route: APIRoute) -> str:

@@ -26,6 +26,7 @@ Code = Literal[
     "stage_not_found", "study_closed", "study_exists", "study_not_found", "too_early", "too_large",
     "too_late", "too_many_deliveries", "too_many_points", "too_many_requests", "unauthenticated",
     "update_failed", "withdrawn", "wrong_clock",
+    "no_channel", "number_in_use", "sms_unavailable",
 ]  # fmt: skip
 
 

@@ -130,6 +130,22 @@ monitoring = columns.table(
     optional("webhook_url", sa.Text),
     required("emails", columns.TEXTS, server_default="{}"),
     optional("checked_at", TIME, columns.STUDY_TIME),
+    optional("webhook_secret", sa.Text, "Signs the alerts. NULL if the address predates it."),
+)
+
+channels = columns.table(
+    "channels",
+    "How each study's texts are sent.",
+    columns.study_column(primary_key=True),
+    required("kind", sa.Text),
+    optional("url", sa.Text),
+    optional("secret", sa.Text, "Signs the webhook's requests."),
+    optional("sender", sa.Text, "The number that SMS come from."),
+    required("reserves_sender", sa.Boolean, "True in a live study, even a closed one."),
+    optional("test_id", sa.Text, "The test whose final status is awaited."),
+    optional("test_report", sa.Text),
+    columns.one_of("kind", "webhook", "twilio"),
+    columns.partial_index("channels_sender_key", "reserves_sender", "sender", unique=True),
 )
 
 kept_counts = columns.table(
