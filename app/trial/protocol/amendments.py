@@ -7,6 +7,8 @@ from pydantic import BaseModel
 
 from app.trial.errors import Invalid
 from app.trial.protocol.declaring import keys_of
+from app.trial.protocol.dispatch_checks import path_of
+from app.trial.protocol.dispatch_tables import Question
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.new import check_amended_protocol
 from app.trial.protocol.overlays import Arm, Component
@@ -20,7 +22,7 @@ CLOSED_TABLES = ("components", "stages", "state")  # an amendment can add no row
 _STATE_LIMITS = ("min", "max", "default", "values")  # all that can be amended of a state
 # The tables in which each key says whether it can be amended.
 _DECLARING: dict[str, type[BaseModel]] = {
-    table.__name__: table for table in (Protocol, Arm, Component, Factor, Stage)
+    table.__name__: table for table in (Protocol, Arm, Component, Factor, Stage, Question)
 }
 
 
@@ -110,6 +112,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             "components", f"these may be amended, but {declared['components'].amendable}"
         )
     _check_arms_and_stages(current, new)
+    _check_dispatch(current, new)
     if lost := set(current.attributes_with_shares) - set(new.attributes_with_shares):
         raise _refusal("factors", f"shares_by.{min(lost)} cannot be removed; make its shares alike")
     if lost := current.all_outcomes.keys() - new.all_outcomes.keys():
@@ -146,9 +149,9 @@ def differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
     """Return each key that differs between two protocols, with its value before and after."""
     before, after = old.model_dump(mode="json"), new.model_dump(mode="json")
     return {
-        key: {"before": before[key], "after": value}
-        for key, value in after.items()
-        if value != before[key]
+        key: {"before": before.get(key), "after": after.get(key)}
+        for key in after | before
+        if after.get(key) != before.get(key)
     }
 
 
@@ -201,6 +204,25 @@ def _check_arms_and_stages(current: Protocol, new: Protocol) -> None:
                     f"components.{name}.only_in",
                     "it can take an arm only in the amendment that adds that arm",
                 )
+
+
+def _check_dispatch(current: Protocol, new: Protocol) -> None:
+    """Refuse a change to who makes the points, or to what a question measures."""
+    if set(new.dispatched) != set(current.dispatched):
+        raise _refusal("dispatch", "its times can be amended, but it cannot be added or removed")
+    for component in current.dispatched:
+        before, after = (version.keys_for(None, component).question for version in (current, new))
+        if before is None and after is None:
+            continue
+        path = path_of(new, component, "question")
+        if before is None or after is None:
+            raise _refusal(path, "it cannot be added or removed, since it defines the reward")
+        is_same_measure = _fixed_parts({path: before}) == _fixed_parts({path: after})
+        if not (is_same_measure and before.answers.items() <= after.answers.items()):
+            raise _refusal(
+                path,
+                "only its wording can be amended, and answers added; the rest defines the reward",
+            )
 
 
 def _fixed_parts(overlays: Mapping[str, BaseModel]) -> list[tuple[str, dict[str, Any]]]:

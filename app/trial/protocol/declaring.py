@@ -1,5 +1,6 @@
 """How a protocol's key is declared. All else that is done with keys reads these declarations."""
 
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple
@@ -60,6 +61,7 @@ class Key:
     in_component: Merge | None = None
     # An overriding value, as part of the sentence about its arm or component.
     phrase: str | Callable[[Any], str] = ""
+    stored_if_empty: bool = True  # if not, a protocol without it is written as if it did not exist
 
 
 def key(default: Any, meaning: str, topic: Topic | None = None, **facts: Any) -> Any:
@@ -67,11 +69,13 @@ def key(default: Any, meaning: str, topic: Topic | None = None, **facts: Any) ->
 
     The default `...` makes the key required, and `dict` or `list` makes it empty.
     """
+    declared = Key(meaning, topic, **facts)
+    is_left_out = None if declared.stored_if_empty else operator.not_
     if default in (dict, list):
-        field = Field(description=meaning, default_factory=default)
+        field = Field(description=meaning, default_factory=default, exclude_if=is_left_out)
     else:
-        field = Field(description=meaning, default=default)
-    field.metadata.append(Key(meaning, topic, **facts))
+        field = Field(description=meaning, default=default, exclude_if=is_left_out)
+    field.metadata.append(declared)
     return field
 
 

@@ -32,6 +32,14 @@ from app.trial.protocol.declaring import (
     key,
     keys_of,
 )
+from app.trial.protocol.dispatch_tables import (
+    MOST_TEXTS,
+    NULL_REMOVES,
+    Dispatch,
+    Question,
+    Text,
+    keywords_in_words,
+)
 from app.trial.protocol.factors import Factor, FactorKeys, overlaid
 from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
 from app.trial.protocol.state_input import NewStateRule
@@ -62,6 +70,7 @@ EventCount = Annotated[int, Field(ge=1, le=MOST_EVENTS), WHOLE, Needed(gt=0)]
 Gap = Annotated[int, Field(ge=0, le=MAX_WINDOW), WHOLE]
 Kinds = Annotated[dict[Name, Positive], Field(min_length=1, max_length=100)]
 OutcomeRanges = Annotated[dict[Name, RewardRange], Field(max_length=50)]
+Texts = Annotated[dict[Name, Text], Field(max_length=MOST_TEXTS), NULL_REMOVES]
 
 # How a component's `send`, and an arm's or a component's `factors`, merge with what they inherit.
 _UNLESS_CERTAIN = Merge(
@@ -78,6 +87,9 @@ _CURVE_KEY_BY_KEY = Merge(
     "laid over the study's, key by key",
     written_as=AllocationKeys,
     since=4,
+)
+_TIME_BY_TIME = Merge(
+    lambda inherited, override: override.over(inherited), "laid over the study's times", since=4
 )
 
 
@@ -392,6 +404,27 @@ class Keys(Input):
         blinded=False, since=4, used=lambda p: p.first_day > 1,
         words="The first decision points are on day {}.",
         in_component=REPLACES, phrase="points from day {}",
+    )
+    dispatch: Dispatch | None = key(
+        None, "the service [makes the points and sends the texts](texts.md), with no app", "design",
+        amendable="its times", blinded=False, since=4, stored_if_empty=False,
+        words=lambda p: (
+            f"The service keeps the time, in each participant's zone: {p.dispatch}.",
+            keywords_in_words(),
+        ),
+        in_component=_TIME_BY_TIME, phrase="times that the service keeps",
+    )
+    texts: Texts = key(
+        dict, "`{id = {text, when}}`: [what a message says](texts.md#texts)", "messages",
+        amendable=True, since=4, stored_if_empty=False, used=lambda p: p.texts,
+        words="A message's text is drawn among those that fit, and none repeats for a person until "
+        "all of those were used.",
+    )
+    question: Question | None = key(
+        None, "what is [asked after each point](texts.md#the-question); the answer is the reward",
+        "design", amendable="its wording, and new `answers`", blinded=False, since=4,
+        stored_if_empty=False, words=lambda p: p.question.words(),
+        in_component=REPLACES._replace(since=4), phrase="a question of its own",
     )
     # fmt: on
 

@@ -9,6 +9,8 @@ from app.trial.fields import parse_value
 from app.trial.protocol import weak_priors
 from app.trial.protocol.arm_checks import check_arms, check_teaching
 from app.trial.protocol.component_models import described_by_study, filled_overrides
+from app.trial.protocol.dispatch_checks import check_dispatch
+from app.trial.protocol.dispatch_tables import USUAL_EXPIRY_MINUTES
 from app.trial.protocol.factor_checks import check_factors
 from app.trial.protocol.keys import DESIGNS
 from app.trial.protocol.model_checks import check_models, check_written_terms, within_component
@@ -117,10 +119,14 @@ def _check_as_a_whole(written: Protocol, is_amended: bool = False) -> Protocol:
     for name in () if is_amended else filter(None, settled.learning_components):
         with within_component(name):
             keys["components"][name] |= filled_overrides(settled, name, given, keys)
+    is_all_dispatched = len(settled.dispatched) == len(settled.schedule.components)
+    if is_all_dispatched and keys["expires_after_minutes"] is None:
+        keys["expires_after_minutes"] = USUAL_EXPIRY_MINUTES
     protocol = read_keys(keys)
     check_teaching(protocol)
     check_factors(protocol)
     check_models(protocol)
+    check_dispatch(protocol)
     return protocol
 
 

@@ -92,6 +92,7 @@ def _with_overridable_keys(
             merge.meaning,
             amendable=declared.amendable,
             amended_whole=declared.amended_whole,
+            stored_if_empty=declared.stored_if_empty,
             since=max(declared.since, merge.since),
         )
         return (merge.written_as or types[name]) | None, field

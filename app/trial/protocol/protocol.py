@@ -109,6 +109,19 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         with_a_model = (name for name, component in self.components.items() if component.has_model)
         return list(dict.fromkeys([self.learning_component, *with_a_model]))
 
+    @cached_property
+    def dispatched(self) -> list[str | None]:
+        """The components whose points the service makes itself. No amendment changes it.
+
+        In a study without components it is `[None]` or empty.
+        """
+        return [
+            name
+            for name in self.components or [None]
+            if self._component_value(name, "dispatch")
+            and (self.components[name] if name else self).times_of_day
+        ]
+
     @property
     def has_several_models(self) -> bool:
         """Whether more than one component has a model."""

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from app.trial.protocol.dispatch_tables import USUAL_EXPIRY_MINUTES, Dispatch
 from app.trial.protocol.factors import FactorKeys
 from app.trial.protocol.keys import Keys
-from app.trial.protocol.overlays import Overlay
+from app.trial.protocol.overlays import Component, Overlay
 from app.trial.protocol.policy_kinds import POLICY_KINDS, PolicyName
 from app.trial.protocol.state_columns import KeysWithColumns
 from app.trial.protocol.tables import Allocation
@@ -93,7 +94,26 @@ def resolve(
             keys["wear"] = given.get("wear")  # or else a component could not do without it
     if keys["send"] != "randomised":
         keys |= _keys_for_a_certain_action(keys)
+    if keys["dispatch"] or keys["question"]:
+        points = next((overlay for overlay in overlays if isinstance(overlay, Component)), study)
+        keys |= _keys_for_dispatch(keys, points.times_of_day)
     return ResolvedKeys.model_construct(**keys, component=component, reward_ranges=reward_ranges)
+
+
+def _keys_for_dispatch(keys: dict[str, Any], times_of_day: list[str]) -> dict[str, Any]:
+    """Return the times and the expiry of a component's points, if the service makes them.
+
+    Otherwise it has no times and no question, as in a component that events trigger.
+    """
+    if not (keys["dispatch"] and times_of_day):
+        return {"dispatch": None, "question": None}
+    given = keys["dispatch"].times
+    times = {name: given[name] for name in times_of_day if name in given}
+    expiry = keys["expires_after_minutes"]
+    return {
+        "dispatch": Dispatch.model_construct(times=times),
+        "expires_after_minutes": USUAL_EXPIRY_MINUTES if expiry is None else expiry,
+    }
 
 
 def _keys_for_a_certain_action(keys: dict[str, Any]) -> dict[str, Any]:

@@ -22,14 +22,21 @@ _TABLE = re.compile(r"^\| key \| default \| allowed \|.*?\n(?!\|)", re.MULTILINE
 def page_with_todays_keys():
     rows = [("key", "default", "allowed", "amend", "meaning"), ("---",) * 5]
     for name, key in keys_by_topic():
-        amend = key.amendable if isinstance(key.amendable, str) else "yes" * key.amendable
-        amend += ", as a whole" * key.amended_whole
+        amend = _amendable(key)
         rows.append(_row(Protocol, name, name + " †" * (not key.blinded), amend))
         annotation = Protocol.model_fields[name].annotation
         for table in filter(_is_table, get_args(annotation)[:1] or [annotation]):
-            rows += [_row(table, inner, f"{name}.{inner}", amend) for inner in keys_of(table)]
+            for inner, declared in keys_of(table).items():
+                says_itself = isinstance(key.amendable, str)
+                inner_amend = _amendable(declared) if says_itself else amend
+                rows.append(_row(table, inner, f"{name}.{inner}", inner_amend))
     table = "".join(re.sub(" +", " ", f"| {' | '.join(row)} |\n") for row in rows)
     return _TABLE.sub(lambda _: table, PAGE.read_text(encoding="utf-8"), count=1)
+
+
+def _amendable(key):
+    amend = key.amendable if isinstance(key.amendable, str) else "yes" * key.amendable
+    return amend + ", as a whole" * key.amended_whole
 
 
 def _is_table(kind):

@@ -127,7 +127,10 @@ OVERRIDES = {
     "shrinkage_follows_noise": True,
     "preset": "recommended",
     "wear": {"window": 9},
+    "dispatch": {"times": {"noon": "12:30"}},
+    "question": {"text": "How many?", "number": True},
 }
+DISPATCHING = {"dispatch": {"times": {"noon": "12:00"}}, "texts": {"hello": {"text": "Hello"}}}
 
 
 @pytest.mark.parametrize(
@@ -143,6 +146,7 @@ def test_every_override_that_is_accepted_reaches_the_rules_and_the_words(table, 
         protocol = check_protocol(
             {"design": "custom", "reward": {"min": 0, "max": 9}, table: overlays[table]}
             | {"delayed_cost": "learned"}
+            | (DISPATCHING if name in ("dispatch", "question") else {})
             | ({"triggered": True} if name in FOR_EVENTS else {"times_of_day": ["noon"]})
         )
         rules = rules_for(protocol, *(["a", None] if table == "arms" else [None, "a"]))

@@ -1,0 +1,1 @@
+"""The rules by which the service keeps the time: moments, texts, questions and replies."""
