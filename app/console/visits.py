@@ -15,6 +15,7 @@ from app.service.monitoring.counts import RunInBackground
 from app.service.monitoring.overview import PageFilter
 from app.service.runtime import Runtime, Study
 from app.service.studies.lookups import study_status
+from app.settings import Settings
 from app.store.audit.staff_actions import Actor
 from app.trial.fields import Identifier, parse_value
 from app.web.bodies import MAX_BODY_BYTES
@@ -48,6 +49,12 @@ class Visit:
     def returned(self) -> ReturnedForm | None:
         """The form that has come back to this page, if one has."""
         return getattr(self.request.state, "returned", None)
+
+    @property
+    def settings(self) -> Settings:
+        """The settings that this worker was started with."""
+        settings: Settings = self.request.app.state.settings
+        return settings
 
     def form_again(self, form: Form, notice: str = "") -> Response:
         """Show the page that the posted form came from, filled in with these fields."""

@@ -45,6 +45,10 @@ CASES = {
     S + "/roster": Case({"file": b"id,start_date\nr1,2027-01-04"}, None, S + "/enrol", steps=({},)),
     S + "/monitoring": Case({"silent_hours": "48"}, {"silent_hours": "4o"}),
     S + "/alerts": Case({"emails": "a@example.org"}, {"emails": "a"}, S + "/monitoring"),
+    S + "/channel/webhook": Case({"url": "http://127.0.0.1/a"}, {"url": "ftp://a"}, S + "/channel"),
+    S + "/channel/twilio": Case({"from": "+12025550102"}, {"from": "555"}, S + "/channel"),
+    S + "/channel/test": Case({"to": "+12025550101"}, {"to": "555"}, S + "/channel"),
+    S + "/channel/remove": Case(WHY, page=S + "/channel"),
     S + "/jobs/{kind}": Case(WHY, page=S + "/jobs"),
     S + "/incidents/{incident_id}/{status}": Case({"note": "n"}, {"note": "\0"}, S + "/incidents"),
     S: Case(WHY, page=S + "?arm={arm}"),
@@ -111,6 +115,8 @@ def opened(study, visitor, route):
     key = expect(study.service.http.post("/v1/keys", json={"name": "n", "role": "auditor"}), 201)
     names = {"study": study.id, "participant": "p1", "key_id": key["id"], "new": uuid4().hex}
     names["arm"] = study.get("/participants/p1")["arm"]
+    if "/channel/" in route:  # in a rehearsal, which sends no SMS
+        expect(study.post("/channel", {"kind": "twilio", "from": "+12025550100"}), 200)
     if route in (DESIGN, STOP):
         assumptions = set_up(visitor)
         names["design_id"] = assumptions.url.path.rpartition("/")[2]

@@ -49,6 +49,8 @@ WHO_MAY = {
     **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
     **pages(set(), S + "/manage", "amend close reopen", BOTH),
     **pages(set(), S, "alerts", ["POST"]),
+    **pages(set(), S, "channel"),
+    **pages(set(), S + "/channel", "webhook twilio test remove", ["POST"]),
     **pages(set(), P, "erase", BOTH),
 }
 OWN_TESTS = {

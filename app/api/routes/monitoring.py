@@ -7,7 +7,13 @@ from app.api.dependencies import STUDY, Reason, SerialId, keyed_router
 from app.api.paging import BySerial, Listing, listing
 from app.api.roles import Coordinator, Follower, Staff, StudyAdmin
 from app.service.monitoring import incidents, settings
-from app.service.monitoring.settings import AlertRoutes, Alerts, Monitoring, NewThresholds
+from app.service.monitoring.settings import (
+    AlertRoutes,
+    Alerts,
+    Monitoring,
+    NewThresholds,
+    SavedAlerts,
+)
 from app.store.monitoring.incidents import Incident, IncidentStatus
 from app.trial.fields import Input, Prose
 
@@ -65,10 +71,9 @@ def get_alert_routes(call: StudyAdmin) -> Alerts:
 
 
 @router.post(STUDY + "/alerts")
-def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> Alerts:
+def set_alert_routes(call: StudyAdmin, new: Annotated[AlertRoutes, examples.ALERTS]) -> SavedAlerts:
     """For an admin: set where red and yellow incidents go. This replaces the earlier setting."""
-    settings.set_alert_routes(*call.acting, new)
-    return Alerts.of(new)
+    return settings.set_alert_routes(*call.acting, new)
 
 
 @router.post(STUDY + "/alerts/test", status_code=202)

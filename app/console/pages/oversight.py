@@ -77,8 +77,11 @@ def set_alert_routes(visit: Admin) -> Response:
         {"emails": ", ".join(current.emails), "webhook_url": current.webhook_url or ""}
     )
     emails = form.fields.get("emails", "").replace(",", " ").split()
-    new = parse(AlertRoutes, {**form.only("webhook_url", "reason"), "emails": emails})
-    settings.set_alert_routes(*visit.acting, new)
+    fields = {"emails": emails, "new_secret": "new_secret" in form.fields}
+    new = parse(AlertRoutes, form.only("webhook_url", "reason") | fields)
+    saved = settings.set_alert_routes(*visit.acting, new)
     if "test" in visit.form.fields:
         settings.raise_test_alert(*visit.acting, "from the console")
+    if saved.secret:
+        return visit.page("webhook_secret.html", secret=saved.secret, section="monitoring")
     return redirect(visit.url("monitoring") + "?saved=true")

@@ -40,7 +40,7 @@ def post_signed(
     url: str, secret: str | None, webhook_id: str, body: Mapping[str, Any], seconds: float
 ) -> SendResult:
     """Post the body as JSON within so many seconds. Without a secret, it goes unsigned."""
-    content = json.dumps(body, separators=(",", ":"))
+    content = json.dumps(body, ensure_ascii=False, separators=(",", ":"))
     headers = {"Content-Type": "application/json"}
     if secret:
         now = system_time()  # receivers compare it with their own clock, in a rehearsal too

@@ -33,7 +33,7 @@ def send_due_alerts(runtime: Runtime, settings: Settings, study_id: str, channel
             return
         (routes,) = study_settings.alert_destinations(db, study_id)
         if channel == "webhook":
-            failure = channels.post(str(routes.webhook_url), _message(routes, due).for_webhook())
+            failure = channels.post(routes, _message(routes, due))
             failures = {alert.id: failure for alert in due if failure}
         else:
             failures = _mail(db, settings, routes, due)

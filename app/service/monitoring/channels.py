@@ -1,25 +1,23 @@
 """Send a webhook or an email. A failure names its cause, and never an address or a password."""
 
+import json
 import smtplib
-import socket
 import ssl
 from collections.abc import Mapping
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid
-from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from hashlib import sha256
+from typing import NamedTuple
 
 from app.mail_server import MailServer, read_mail_server
+from app.service.channels.failures import NETWORK_CAUSES, describe_failure
+from app.service.channels.webhook import post_signed
+from app.service.monitoring.alert_messages import Message
 from app.settings import Settings
+from app.store.monitoring.study_settings import AlertDestinations
 
 _TIMEOUT_SECONDS = 10
-# A failure is described by the first entry that fits the error, or one of its causes.
-_CAUSES: dict[type[BaseException], str] = {
-    ssl.SSLCertVerificationError: "its certificate is not trusted, or is for another name",
-    ssl.SSLError: "TLS failed; check the scheme and the port",
-    socket.gaierror: "its host name is unknown",
-    ConnectionRefusedError: "it refuses connections",
-    TimeoutError: "it did not answer in time",
+_CAUSES = NETWORK_CAUSES | {
     smtplib.SMTPNotSupportedError: "it offers no STARTTLS or no login, and a password needs both",
     smtplib.SMTPServerDisconnected: "it closed the connection; check the scheme and the port",
 }
@@ -37,19 +35,16 @@ class Mailed(NamedTuple):
     failure: str | None
 
 
-def post(url: str, content: Mapping[str, Any]) -> str | None:
-    """Post JSON to a webhook. Return a description of the failure, or None if it succeeded."""
-    import httpx  # 4 MB that a service without a webhook never needs
+def post(routes: AlertDestinations, message: Message, reminder: int = 0) -> str | None:
+    """Post an alert to the study's webhook. Return a description of the failure, or None.
 
-    # Only a remote host is reached through the environment's proxy.
-    is_remote = urlsplit(url).hostname not in ("127.0.0.1", "localhost", "::1")
-    try:
-        with httpx.stream(
-            "POST", url, json=content, timeout=_TIMEOUT_SECONDS, trust_env=is_remote
-        ) as answer:
-            return None if answer.is_success else f"the webhook answered {answer.status_code}"
-    except Exception as error:
-        return f"the webhook failed: {_describe_error(error)}"
+    The same alert has the same id in every attempt. Each `reminder` of it has another.
+    """
+    body = message.for_webhook()
+    alert_id = "alert-" + sha256(json.dumps([body, reminder]).encode()).hexdigest()[:32]
+    url = str(routes.webhook_url)
+    result = post_signed(url, routes.webhook_secret, alert_id, body, _TIMEOUT_SECONDS)
+    return None if result.outcome == "accepted" else result.detail
 
 
 def mail(settings: Settings, recipients: list[str], subject: str, text: str) -> Mailed:
@@ -105,13 +100,4 @@ def _describe_error(error: BaseException) -> str:
     """Describe why sending failed, in words that quote no address or password."""
     if isinstance(error, smtplib.SMTPResponseException):
         return f"it refused {_REFUSED.get(type(error), 'the message')}, with {error.smtp_code}"
-    chain = [error]
-    while True:
-        earlier = chain[-1].__cause__ or chain[-1].__context__
-        if not earlier or earlier in chain:
-            break
-        chain.append(earlier)
-    for kind, description in _CAUSES.items():
-        if any(isinstance(link, kind) for link in chain):
-            return description
-    return type(error).__name__  # its message may quote the address
+    return describe_failure(error, _CAUSES)

@@ -76,13 +76,14 @@ class OutageWatch:
     def _send_alerts(self, outage: _Outage, problem: Problem) -> None:
         """Alert each address that has not been told within the hour, and set the next attempt."""
         now = time.monotonic()
+        reminder = int((now - outage.began) // _REMINDER_SECONDS)
         for routes in self._routes:
             message = Message(routes.study_id, routes.is_rehearsal, [problem])
             for address in _addresses(routes):
                 if now - outage.told.get((routes.study_id, address), -inf) < _REMINDER_SECONDS:
                     continue
                 if address == routes.webhook_url:
-                    failure = channels.post(address, message.for_webhook())
+                    failure = channels.post(routes, message, reminder)
                 else:
                     failure = channels.mail(self._settings, [address], *message.for_email()).failure
                 if failure:

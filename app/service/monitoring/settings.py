@@ -3,11 +3,12 @@
 import re
 from datetime import datetime
 from typing import Annotated
-from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
 from app.service.answers import Answer
+from app.service.channels.posting import WebAddress
+from app.service.channels.webhook import new_secret
 from app.service.monitoring.checks import Thresholds
 from app.service.monitoring.watch import run_monitors
 from app.service.runtime import Runtime, Study
@@ -17,15 +18,6 @@ from app.store.monitoring import alerts, incidents, study_settings
 from app.store.monitoring.alerts import UnsentAlerts
 from app.trial.fields import Input, OptionalReason
 from app.trial.wording import plain
-
-
-def _web_address(text: str) -> str:
-    """Return the text if it is a usable http or https URL; otherwise raise a ValueError."""
-    address = urlsplit(text)
-    usable = address.scheme in ("http", "https") and address.hostname and address.port != 0
-    if not (usable and re.fullmatch("[!-~]+", text)):
-        raise ValueError("must be an http or https URL")
-    return text
 
 
 def _mail_address(text: str) -> str:
@@ -38,10 +30,11 @@ def _mail_address(text: str) -> str:
 class AlertRoutes(Input):
     """Where to send the study's alerts. It replaces what was set before."""
 
-    webhook_url: Annotated[str, Field(max_length=2_000), AfterValidator(_web_address)] | None = None
+    webhook_url: WebAddress | None = None
     emails: list[Annotated[str, Field(max_length=254), AfterValidator(_mail_address)]] = Field(
         default_factory=list, max_length=50
     )
+    new_secret: bool = Field(False, description="Replace the secret that signs the webhook.")
     reason: OptionalReason = None
 
 
@@ -65,6 +58,16 @@ class Alerts(Answer):
 
     webhook_url: str | None
     emails: list[str]
+
+
+class SavedAlerts(Alerts):
+    """Where the study's alerts are sent from now on."""
+
+    secret: str | None = Field(
+        None,
+        description="A new secret that signs the webhook. It is shown only once.",
+        exclude_if=lambda secret: secret is None,
+    )
 
 
 def get_monitoring(runtime: Runtime, study: Study) -> Monitoring:
@@ -96,17 +99,25 @@ def set_thresholds(runtime: Runtime, actor: Actor, study: Study, new: NewThresho
     run_monitors(runtime, study)
 
 
-def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> None:
-    """Replace the webhook and the email addresses that the study's alerts go to."""
+def set_alert_routes(runtime: Runtime, actor: Actor, study: Study, new: AlertRoutes) -> SavedAlerts:
+    """Replace the webhook and the email addresses that the study's alerts go to.
+
+    A webhook keeps its secret while it keeps its address, unless a new one is asked for.
+    """
     # Without a time limit, since an alert is locked while it waits for an address that hangs.
     with runtime.jobs.begin() as db:
         old = study_settings.read(db, study.id, lock=True)
-        study_settings.change(db, study.id, webhook_url=new.webhook_url, emails=new.emails)
+        is_unchanged = new.webhook_url == old.webhook_url and not new.new_secret
+        kept = old.webhook_secret if is_unchanged else None
+        made = new_secret() if new.webhook_url and not kept else None
+        addresses = {"webhook_url": new.webhook_url, "emails": new.emails}
+        study_settings.change(db, study.id, **addresses, webhook_secret=kept or made)
         old_hook, new_hook = ({url} if url else set() for url in (old.webhook_url, new.webhook_url))
         alerts.follow_addresses(db, study.id, "webhook", old_hook, new_hook)
         alerts.follow_addresses(db, study.id, "email", set(old.emails), set(new.emails))
         # The addresses are not logged: a webhook's URL is often its password.
         staff_actions.log(db, actor, "set_alert_routes", study.id, reason=new.reason)
+    return SavedAlerts.of(addresses, secret=made)
 
 
 def raise_test_alert(runtime: Runtime, actor: Actor, study: Study, reason: str) -> None:

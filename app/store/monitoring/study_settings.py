@@ -16,6 +16,7 @@ class AlertDestinations(NamedTuple):
     is_rehearsal: bool
     webhook_url: str | None
     emails: list[str]
+    webhook_secret: str | None
 
 
 class MonitoringSettings(NamedTuple):
@@ -26,6 +27,7 @@ class MonitoringSettings(NamedTuple):
     webhook_url: str | None
     emails: list[str]
     checked_at: datetime | None
+    webhook_secret: str | None
 
 
 def read(db: Connection, study_id: str, lock: bool = False) -> MonitoringSettings:
@@ -48,8 +50,7 @@ def live_studies_unchecked_since(db: Connection, moment: datetime) -> list[str]:
 
 def alert_destinations(db: Connection, study_id: str | None = None) -> list[AlertDestinations]:
     """Return where the alerts of that study go, or those of every open study if it is None."""
-    query = select(
-        studies.c.id, studies.c.clock == "simulated", *monitoring.c["webhook_url", "emails"]
-    )
+    addresses = monitoring.c["webhook_url", "emails", "webhook_secret"]
+    query = select(studies.c.id, studies.c.clock == "simulated", *addresses)
     condition = studies.c.status != "closed" if study_id is None else studies.c.id == study_id
     return [AlertDestinations(*row) for row in db.execute(query.join(monitoring).where(condition))]

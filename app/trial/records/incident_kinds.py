@@ -59,6 +59,12 @@ KINDS = {
         "Many messages are not reaching participants",
         "Check the app's notifications. The analysis counts these messages as sent.",
     ),
+    "callback_refused": IncidentKind(
+        "red",
+        "Twilio's callbacks are refused, so replies are lost",
+        "Check REBANDIT_TWILIO_AUTH_TOKEN and REBANDIT_PUBLIC_URL on every instance, and that "
+        "Twilio has the address on the Channel page. Then read the missed replies at Twilio.",
+    ),
     "verification_failed": IncidentKind(
         "red",
         "A verification found records that do not match",
@@ -200,5 +206,5 @@ KINDS = {
 SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
     "database_failed", "extra_fields", "wrong_clock", "event_bursts", "cancelled_message_shown",
-    "refused_deliveries", "verification_failed", "default_stratum",
+    "refused_deliveries", "verification_failed", "default_stratum", "callback_refused",
 )  # fmt: skip
