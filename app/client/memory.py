@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from app.client.results import Json
 
 _SHOWN_KEPT = 2_000  # so many of the latest shown points are remembered
-_STOPS = ("paused", "withdrawn", "ended", "study_paused", "study_closed")
+_STOPS = ("paused", "opted_out", "withdrawn", "ended", "study_paused", "study_closed")
 
 
 @final

@@ -57,6 +57,12 @@ class Form:
         """Return those of the named fields that were filled in."""
         return {name: self.fields[name] for name in names if name in self.fields}
 
+    @property
+    def may_identify_someone(self) -> bool:
+        """Whether the form holds contact details, or a file such as a roster, which may do so."""
+        has_contact = any("contact:" in name for name in self.fields)
+        return has_contact or self.file is not None or "checked" in self.fields
+
     def is_untouched(self, name: str) -> bool:
         """Whether the field came back with the value that the page showed in it."""
         return self.fields.get(WAS + name) == "=" + self.fields.get(name, "")

@@ -16,7 +16,7 @@ _DATES = ("start_date", "consent_start_date", "consent_end_date")
 
 
 def settings_fields(protocol: Protocol, current: Mapping[str, Any]) -> list[Field]:
-    """Return the fields for a participant's dates, zone, notification times and attributes.
+    """Return the fields for a participant's dates, zone, times, attributes and contact details.
 
     `current` has the values to show, named as in an enrolment.
     """
@@ -27,6 +27,7 @@ def settings_fields(protocol: Protocol, current: Mapping[str, Any]) -> list[Fiel
     return [
         Field("Start date", "start_date", start, type="date", required=True, hint=_START_HINT),
         Field("Time zone", "timezone", zone, required=True, hint="Such as America/Detroit."),
+        *_contact_fields(protocol, current.get("contact") or {}),
         Field("Consent begins", "consent_start_date", current.get("consent_start_date"), "date"),
         Field("Consent ends", "consent_end_date", current.get("consent_end_date"), "date"),
         *(
@@ -37,6 +38,18 @@ def settings_fields(protocol: Protocol, current: Mapping[str, Any]) -> list[Fiel
             _attribute_field(name, rule, attributes.get(name))
             for name, rule in protocol.attributes.items()
         ),
+    ]
+
+
+def _contact_fields(protocol: Protocol, contact: Mapping[str, str | None]) -> list[Field]:
+    """Return the fields for a phone number and a name, if the study sends texts or holds them."""
+    if not (protocol.dispatched or any(contact.values())):
+        return []
+    phone_hint = "With + and the country code, such as +1 202 555 0143."
+    name_hint = "What texts call them. Neither this nor the number is in any export or log."
+    return [
+        Field("Phone number", "contact:phone", contact.get("phone"), "tel", hint=phone_hint),
+        Field("Name", "contact:name", contact.get("name"), hint=name_hint),
     ]
 
 
@@ -62,4 +75,5 @@ def typed_settings(protocol: Protocol, form: Form) -> dict[str, Any]:
         "timezone": spell_time_zone(typed.get("timezone", protocol.timezone)),
         "notification_times": form.group("time:") or None,
         "attributes": typed_attributes(protocol, form.group("attribute:")),
+        "contact": {name: typed.get(f"contact:{name}") for name in ("phone", "name")},
     }

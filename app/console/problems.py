@@ -14,7 +14,12 @@ _FIELD_BY_CODE: dict[Code, str] = {
     "clock_backwards": "time",
 }
 # A form's field for one entry of a table, by the prefix of its name.
-_TABLES = {"attribute:": "attributes.", "time:": "notification_times.", "outcome:": "outcomes."}
+_TABLES = {
+    "contact:": "contact.",
+    "attribute:": "attributes.",
+    "time:": "notification_times.",
+    "outcome:": "outcomes.",
+}
 _PATH = r"[\w-]+(?:\.[^:;]+)?"
 # Patterns in the wording of pydantic and of TOML files, and what a form says in their place.
 _PLAINER = (
@@ -84,7 +89,11 @@ def _problem(clause: str) -> Problem:
 
 def _in_words(path: str) -> str:
     """Name a value for people: "state.steps.min" becomes "state › steps › min"."""
-    steps = [step for step in path.removeprefix("attributes.").split(".") if not step.isdigit()]
+    steps = [
+        step
+        for step in re.sub(r"^(attributes|contact)\.", "", path).split(".")
+        if not step.isdigit()
+    ]
     return (
         " › ".join(map(words, steps))
         .replace("timezone", "time zone")

@@ -47,11 +47,12 @@ class _Claim:
     # The answer tells of the study's state, so a later change makes it untrue. The same form then
     # counts as a new one: someone who pauses, resumes, goes back and pauses again must be obeyed.
     tells_of_state: bool = False
+    is_review: bool = False
 
     def settle(self, start: Message, body: Message) -> None:
         """Keep the answer that these two ASGI messages give, or else release the claim."""
         is_whole = start["status"] < 400 and not body.get("more_body")
-        if not (is_whole and self.log.has_new_entry()):
+        if self.is_review or not (is_whole and self.log.has_new_entry()):
             self.slot.release()
             return
         headers = [[part.decode("latin-1") for part in header] for header in start["headers"]]
@@ -95,6 +96,15 @@ def mark_as_telling_of_state(request: Request) -> None:
     """Say that the page which answers this form stops being true when the study next changes."""
     if claim := getattr(request.state, "claim", None):
         claim.tells_of_state = True
+
+
+def mark_as_review(request: Request) -> None:
+    """Say that the answer only shows what was sent, so that it is never kept.
+
+    It may hold contact details, which must not outlive an erasure.
+    """
+    if claim := getattr(request.state, "claim", None):
+        claim.is_review = True
 
 
 class KeepAnswers:

@@ -105,7 +105,7 @@ def handle_action(
             carried = {name: value for name, value in typed.items() if name != "confirmed"}
             carried["reviewed"] = preview.digest
             review = {"preview": preview, "typed": carried, "is_renewed": is_confirmed}
-            return visit.page("preview.html", 409 if is_confirmed else 200, **page, **review)
+            return visit.review("preview.html", 409 if is_confirmed else 200, **page, **review)
     log = LogWatch.start(visit.runtime, visit.actor)
     if response := action.run(visit, subject):
         return response

@@ -8,7 +8,7 @@ from fastapi import Depends, Request, Response
 from app.console.forms import Form, check_token, csrf_token, read_form
 from app.console.refilling import FormAgain, ReturnedForm
 from app.console.rendering import address, render
-from app.console.resubmission import claim_or_replay
+from app.console.resubmission import claim_or_replay, mark_as_review
 from app.service.access.callers import Caller, Permission, authorise
 from app.service.access.sign_ins import signed_in
 from app.service.monitoring.counts import RunInBackground
@@ -63,6 +63,11 @@ class Visit:
     def page(self, template: str, status: int = 200, **context: object) -> Response:
         """Render a template as the response to this visit."""
         return render(self.request, template, status, **context)
+
+    def review(self, template: str, status: int = 200, **context: object) -> Response:
+        """Render a page that shows what was sent, for the visitor to confirm. It is never kept."""
+        mark_as_review(self.request)
+        return self.page(template, status, **context)
 
 
 @dataclass(frozen=True)

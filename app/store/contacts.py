@@ -25,6 +25,15 @@ _HOLDERS = text("""
 SELECT phone, participant_id FROM contacts
 WHERE study_id = :study AND phone IN (SELECT unnest(CAST(:phones AS text[])))
 """)
+# The lock makes a reinstatement come either before this, and keep the number, or after it.
+_TAKE_FROM_WITHDRAWN = text("""
+UPDATE contacts SET phone = NULL
+WHERE study_id = :study AND phone = ANY (:phones) AND participant_id IN (
+    SELECT id FROM participants
+    WHERE study_id = :study AND status = 'withdrawn' AND NOT opted_out AND id = ANY (:ids)
+    ORDER BY id FOR NO KEY UPDATE
+) RETURNING participant_id
+""")
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Contact:
 def of(db: Connection, key: ParticipantKey) -> Contact | None:
     """Return the participant's contact details, or None if they have none."""
     row = db.execute(select(*contacts.c["phone", "name"]).filter_by(**key._asdict())).first()
-    return None if row is None else Contact(*row)
+    return Contact(*row) if row and any(row) else None
 
 
 def of_each(db: Connection, study_id: str, participant_ids: Sequence[str]) -> dict[str, Contact]:
@@ -77,7 +86,15 @@ def add(db: Connection, study_id: str, new: Mapping[str, Contact]) -> bool:
     return db.execute(_ADD, {"study": study_id, **columns}).rowcount == len(given)
 
 
-def replace(db: Connection, key: ParticipantKey, contact: Contact) -> bool:
-    """Replace a locked participant's details, and return what `add` does."""
+def remove(db: Connection, key: ParticipantKey) -> None:
+    """Delete a locked participant's details, if they have any."""
     db.execute(delete(contacts).filter_by(**key._asdict()))
-    return add(db, key.study_id, {key.participant_id: contact})
+
+
+def take_from_withdrawn(db: Connection, study_id: str, phones: Sequence[str]) -> list[str]:
+    """Take these numbers from any who withdrew and did not opt out, and return their ids."""
+    held = holders_of(db, study_id, phones)
+    if not held:
+        return []
+    among = {"study": study_id, "phones": list(held), "ids": list(held.values())}
+    return sorted(db.scalars(_TAKE_FROM_WITHDRAWN, among))

@@ -21,6 +21,9 @@ _ACTION_PHRASES = {
     "replace_tokens": "gave new tokens",
     "enrol": "enrolled",
     "amend": "amended",
+    "amend_contact": "changed the contact details",
+    "opt_out": "opted out",
+    "opt_in": "opted in again",
     "pause": "paused",
     "resume": "resumed",
     "withdraw": "withdrew",
@@ -56,11 +59,17 @@ _ACTION_PHRASES = {
 }
 # The rows of the participants' flow, in the order that they are shown.
 _STAGES = (
-    "allocated", "not started", "active", "paused", "finished", "withdrawn", "excluded", "erased",
-    "with a reward",
+    "allocated", "not started", "active", "paused", "opted out", "finished", "withdrawn",
+    "excluded", "erased", "with a reward",
 )  # fmt: skip
 # Settings that only go along with a change, and are not shown as part of it.
-_BOOKKEEPING = ("status_since", "attributes_version", "closed_through", "closed_before")
+_BOOKKEEPING = (
+    "status_since",
+    "attributes_version",
+    "closed_through",
+    "closed_before",
+    "opted_out",
+)
 
 
 def templates_of(package: str) -> Environment:
@@ -131,6 +140,8 @@ def _change_phrases(entry: Entry, corrected: Corrected | None = None) -> list[st
         return [restore_in_words(details)]
     if entry.action == "replace_tokens" and details:
         return [f"{len(details['participants']):,} in all"]
+    if entry.action == "amend_contact":
+        return list(details.get("fields", ()))
     if "stage" in details:
         return [details["stage"]]
     if "arms_given" in details:

@@ -66,6 +66,8 @@ CASES = {
     P + "/amend": Case(WHY | {"timezone": "Europe/Oslo"}, {"timezone": "Mars"}, steps=CONFIRM),
     P + "/pause": Case(WHY, {"until": "2020-01-01"}),
     P + "/resume": Case(WHY, before=("/participants/p1/pause",)),
+    P + "/opt-out": Case(WHY),
+    P + "/opt-in": Case(WHY, before=("/participants/p1/opt-out",)),
     P + "/token": Case(WHY),
     P + "/stage": Case(WHY),
     P + "/reward": Case(WHY | {"day": "1", "reward": "0.5"}, {"day": "0"}, steps=CONFIRM),

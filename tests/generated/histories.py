@@ -46,6 +46,9 @@ def generate_trial(seed, without=()):
     if further:
         any_time = partial(_any_time, learners_rng, world, starts_at)
         steps += learners.steps(learners_rng, further, any_time)
+    opting_rng = Random(f"opting {seed}")
+    if "opted_out" not in without and seed not in FAULT_FINDERS and opting_rng.random() < 0.5:
+        steps += staff.opt_out(opting_rng, world, _any_time(opting_rng, world, starts_at))
     steps.sort(key=_time)
     steps += _by_phones(rng, protocol, steps)
     steps.sort(key=_time)

@@ -57,6 +57,18 @@ def change(rng, world, now):
     return steps
 
 
+def opt_out(rng, world, now):
+    """The steps of an opt-out, and perhaps of a resumption that must not end it, and an opt-in."""
+    who = rng.choice(list(world.people))
+    later = now + timedelta(hours=rng.choice([0.5, 2, 6, 14, 26, 40]))
+    steps = [step(now, "opt-out", who)]
+    if rng.random() < 0.3:
+        steps.append(step(now + timedelta(minutes=10), "resume", who))
+    if rng.random() < 0.7:
+        steps.append(step(later, "opt-in", who))
+    return steps
+
+
 def loss(rng, now):
     """A backup, and the restore that undoes all that happened after it."""
     restored = now + timedelta(hours=rng.choice([1, 5, 12, 30]))

@@ -19,6 +19,7 @@ _LACKING = {
         "sent_at",
         "stages",
         "has_model",
+        "opted_out",
         "--ahead-days",
     ),
 }

@@ -20,6 +20,7 @@ from app.service.decisions import answers, lookups
 from app.service.decisions.ahead import NewDecisionsAhead, decide_ahead
 from app.service.decisions.decide import NewDecision, decide
 from app.service.decisions.deliveries import NewDelivery, record_delivery
+from app.service.decisions.latest_state import NewState, StateInForce, set_state
 from app.service.decisions.reports import NewReport, submit_report
 from app.service.decisions.rewards import NewReward, submit_reward
 
@@ -54,6 +55,15 @@ async def send_report(
 ) -> answers.Report:
     """For that participant or a backend: the closing report, or a late one. No randomisation."""
     return stored_answer(response, await phone.run(submit_report, new))
+
+
+@router.post(PARTICIPANT + "/state")
+async def send_state(phone: Phone, new: Annotated[NewState, examples.STATE]) -> StateInForce:
+    """For that participant or a backend: the latest values, where the protocol has `dispatch`.
+
+    Each holds for the service's own decisions, until it is sent anew.
+    """
+    return await phone.run(set_state, new)
 
 
 @router.post(PARTICIPANT + "/decisions/{index}/reward", **repeatable(answers.Reward))

@@ -10,6 +10,7 @@ from app.api.paging import ByName, Listing, listing
 from app.service.participants import (
     answers,
     changes,
+    contacts,
     enrolment,
     erasure,
     lookups,
@@ -54,11 +55,17 @@ def get_status(call: roles.StatusReader, participant: ParticipantId) -> answers.
     return lookups.get_status(*call.acting, participant)
 
 
+@router.get(PARTICIPANT + "/contact")
+def get_contact(call: roles.Enroller, participant: ParticipantId) -> contacts.ContactDetails:
+    """For staff or a backend, and never an auditor: a participant's phone number and name."""
+    return contacts.get_contact(call.runtime, call.study, participant)
+
+
 @router.post(PARTICIPANT + "/amend")
 def amend(
     call: roles.Amender, participant: ParticipantId, change: Annotated[Amend, examples.MOVE]
 ) -> answers.ChangedParticipant:
-    """For staff or a backend: change a participant's settings.
+    """For staff or a backend: change a participant's settings or contact details.
 
     That participant may set the time zone and the times.
     """

@@ -9,7 +9,7 @@ import typer
 from app.cli.shared.database import DataDir, open_study, operator
 from app.cli.shared.options import ParticipantId, Reason, StudyId, Why
 from app.cli.shared.terminal import CommandError, command_group, note
-from app.service.participants import changes, erasure, lookups, stage_draws
+from app.service.participants import changes, contacts, erasure, lookups, opting, stage_draws
 from app.service.participants.amending import Amend
 from app.trial.fields import parse
 from app.trial.protocol.ranges import typed_attributes
@@ -29,6 +29,13 @@ def status(study_id: StudyId, who: ParticipantId, data_dir: DataDir = None) -> N
 
 
 @commands.command()
+def contact(study_id: StudyId, who: ParticipantId, data_dir: DataDir = None) -> None:
+    """Print a participant's phone number and name, as JSON."""
+    with open_study(data_dir, study_id) as (runtime, study):
+        print(contacts.get_contact(runtime, study, who).model_dump_json(indent=2))
+
+
+@commands.command()
 def amend(
     study_id: StudyId,
     who: ParticipantId,
@@ -41,9 +48,13 @@ def amend(
         str | None, typer.Option(help=f"Such as morning=08:00,evening=20:30, or `{_CLEAR}`.")
     ] = None,
     attributes: Annotated[str | None, typer.Option(help="Such as age=41,site=north.")] = None,
+    phone: Annotated[
+        str | None, typer.Option(help=f"With + and the country code, or `{_CLEAR}`.")
+    ] = None,
+    name: Annotated[str | None, typer.Option(help=f"What texts call them, or `{_CLEAR}`.")] = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Correct a participant's dates, time zone, notification times or attributes."""
+    """Correct a participant's dates, time zone, notification times, attributes or contact."""
     times: object = notification_times
     if notification_times and notification_times != _CLEAR:
         times = _parse_pairs(notification_times, "--notification-times")
@@ -54,11 +65,9 @@ def amend(
         "consent_end_date": consent_end_date,
         "notification_times": times,
     }
-    fields = {
-        name: None if value == _CLEAR else value
-        for name, value in typed.items()
-        if value is not None
-    }
+    fields = _set_or_cleared(typed)
+    if contact_fields := _set_or_cleared({"phone": phone, "name": name}):
+        fields["contact"] = contact_fields
     if attributes is not None:
         with open_study(data_dir, study_id) as (_, study):
             fields["attributes"] = typed_attributes(
@@ -114,6 +123,22 @@ _add_command(changes.Exclude, "Leave a participant out of learning, exports and 
 _add_command(changes.Include, "Undo an exclusion.")
 
 
+def _add_opting_command(name: str, kind: type[opting.Opting], description: str) -> None:
+    """Add the command that records one of a participant's two choices."""
+
+    @commands.command(name, help=description)
+    def command(
+        study_id: StudyId, who: ParticipantId, reason: Why, data_dir: DataDir = None
+    ) -> None:
+        with open_study(data_dir, study_id) as (runtime, study):
+            participant = opting.opt(runtime, operator(), study, who, kind(reason=reason))
+        print(participant.model_dump_json(indent=2))
+
+
+_add_opting_command("opt-out", opting.OptOut, "Stop messages and questions, at their own wish.")
+_add_opting_command("opt-in", opting.OptIn, "End an opt-out, at the participant's own wish.")
+
+
 @commands.command()
 def stage(
     study_id: StudyId,
@@ -163,6 +188,15 @@ def _apply_and_print(
     print(changed.model_dump_json(indent=2, exclude={"notes"}))
     for sentence in changed.notes:
         note(sentence)
+
+
+def _set_or_cleared(typed: Mapping[str, object]) -> dict[str, object]:
+    """Return the options that were given, with None for each that is to be cleared."""
+    return {
+        name: None if value == _CLEAR else value
+        for name, value in typed.items()
+        if value is not None
+    }
 
 
 def _parse_pairs(typed: str, option: str) -> Mapping[str, str]:

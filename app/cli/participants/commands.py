@@ -38,6 +38,12 @@ class _Columns(NamedTuple):
     timezone_column: _Heading = None
     consent_start_date_column: _Heading = None
     consent_end_date_column: _Heading = None
+    phone_column: _Heading = None
+    name_column: _Heading = None
+    phone_country: Annotated[
+        str | None,
+        typer.Option(help="Of numbers with no +, such as US.", rich_help_panel=files.AMBIGUOUS),
+    ] = None
     arm_column: _Heading = None
     arm_value: Annotated[
         list[str] | None,
@@ -156,7 +162,9 @@ def _summarise_refusal(error: BadTable) -> str:
 
 def _as_typed(cause: str) -> str:
     """Spell the options that a refusal names as they are typed on the command line."""
-    option_names = r"(?<=with )(\w+_column|arm_value|default_strata)\b|(?<=use )leave_out$"
+    option_names = (
+        r"(?<=with )(\w+_column|arm_value|default_strata|phone_country)\b|(?<=use )leave_out$"
+    )
     return re.sub(option_names, lambda match: "--" + match[0].replace("_", "-"), cause)
 
 

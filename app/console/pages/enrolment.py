@@ -47,7 +47,7 @@ def enrol_one(visit: Coordinator) -> Response:
     new = parse(NewParticipant, fields, strict=False)
     doubts = [] if "confirmed" in form.fields else preview_enrolment(*visit.acting, new)
     if doubts:
-        return visit.page("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
+        return visit.review("enrol_doubts.html", new=new, doubts=doubts, typed=form.fields)
     enrolment = enrol(visit.runtime, visit.actor, study, new)
     return token_page(visit, new.id, enrolment.token, enrolled=True, arm=enrolment.arm)
 
@@ -84,7 +84,7 @@ def upload_roster(visit: Uploader) -> Response:
         return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)
     if roster.tokens:
         return CsvResponse(roster.tokens_csv(), headers=attachment("tokens.csv"))
-    return visit.page(
+    return visit.review(
         "roster.html", 200, **page, roster=roster, choices=_column_choices(content, options)
     )
 

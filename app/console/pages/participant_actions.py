@@ -11,8 +11,9 @@ from app.console.staff_actions import Field, Preview, StaffAction, handle_action
 from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
-from app.service.participants import changes, erasure, stage_draws
+from app.service.participants import changes, erasure, opting, stage_draws
 from app.service.participants.amending import Amend
+from app.service.participants.contacts import get_contact
 from app.service.participants.lookups import describe_participant, get_participant
 from app.store.participants import Participant
 from app.trial.errors import Invalid
@@ -40,9 +41,19 @@ def _run_change(
     return run
 
 
+def _run_opting(kind: type[opting.Opting]) -> Callable[[StudyVisit, Participant], None]:
+    """Return a `run` that records this choice of the participant's, with the form's reason."""
+
+    def run(visit: StudyVisit, participant: Participant) -> None:
+        opting.opt(*visit.acting, participant.id, kind(reason=visit.form.reason()))
+
+    return run
+
+
 def _current_settings(visit: StudyVisit, participant: Participant) -> dict[str, Any]:
-    """Return the participant's current settings and attributes, by name."""
-    return vars(describe_participant(*visit.acting, participant.id))
+    """Return the participant's current settings, attributes and contact details, by name."""
+    contact = get_contact(visit.runtime, visit.study, participant.id).model_dump()
+    return vars(describe_participant(*visit.acting, participant.id)) | {"contact": contact}
 
 
 def _amendment(
@@ -140,6 +151,27 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         run=_run_change(changes.Resume),
         offered=lambda participant: participant.status == "paused",
     ),
+    "opt-out": StaffAction(
+        label="Opt out",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "This is for someone who has asked for no more messages. They get no message and no "
+            "question until they opt in again. They stay in the trial, and their outcomes are "
+            "still taken."
+        ),
+        run=_run_opting(opting.OptOut),
+        offered=lambda participant: not (participant.opted_out or participant.erased),
+    ),
+    "opt-in": StaffAction(
+        label="Opt in again",
+        permission=Permission.COORDINATE,
+        consequence=(
+            "Do this only if they have asked for messages again. Any pause goes on. If they "
+            "replied STOP to an SMS, none can reach them until they reply START themselves."
+        ),
+        run=_run_opting(opting.OptIn),
+        offered=lambda participant: participant.opted_out and not participant.erased,
+    ),
     "stage": StaffAction(
         label="Draw a stage",
         permission=Permission.COORDINATE,
@@ -227,7 +259,8 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
         label="Erase",
         permission=Permission.ADMINISTER,
         consequence=(
-            "All their reports, decisions and rewards are deleted for good. This cannot be undone. "
+            "All their reports, decisions, rewards, replies and contact details are deleted for "
+            "good. This cannot be undone. "
             "Their id, their enrolment's dates, their arms and the staff's reasons stay, and so do "
             "earlier backups. Afterwards, ask whoever runs the server for “rebandit db "
             "finish-erasure”, which clears the traces in the database's files."

@@ -10,9 +10,11 @@ from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.rendering import refreshing
 from app.console.staff_actions import offered_actions
 from app.console.visits import PARTICIPANT, STUDY, ArmAndComponentFilter, Follower, Reader
+from app.service.access.callers import Permission
 from app.service.decisions import lookups
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
+from app.service.participants.contacts import get_contact
 from app.service.participants.past_actions import past_actions
 from app.service.studies.lookups import study_status
 from app.store.monitoring.count_scope import Phase
@@ -90,8 +92,10 @@ def participant_page(
         actions = {name: action for name, action in actions.items() if name == "erase"}
     has_gaps = not visit.study.protocol.schedule.is_plain
     chart = charts.timeline_chart(drawn, are_counted=has_gaps) if drawn else None
+    may_see_contact = visit.caller.role in Permission.ENROL.value
     return visit.page(
         "participant.html",
+        contact=get_contact(visit.runtime, visit.study, participant) if may_see_contact else None,
         **story._replace(points=points)._asdict(),
         history=history,
         not_qualified=NOT_QUALIFIED,

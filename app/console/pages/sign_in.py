@@ -73,8 +73,10 @@ async def ask_to_sign_in(request: Request, _refusal: Unauthenticated) -> Respons
 @router.get("/unsent")
 def unsent_form(visit: SignedIn) -> Response:
     """Show the form that the visitor had sent while signed out, for them to send again."""
-    packed = Slot(visit.runtime, visit.request.cookies[SESSION_COOKIE], _UNSENT).read()
-    form = _unpacked(packed or b"")
+    slot = Slot(visit.runtime, visit.request.cookies[SESSION_COOKIE], _UNSENT)
+    form = _unpacked(slot.read() or b"")
+    if form and form.may_identify_someone:
+        slot.release()  # or it would outlive an erasure
     page = form.fields.get(forms.PAGE, "") if form else ""
     if form is None or visit.returned or not is_page(visit.request, page):
         raise NotFound("not_found", "no form is waiting to be sent")

@@ -41,7 +41,7 @@ FIRST_COLUMNS = {
 LATER_COLUMNS = {
     "protocol_version": "The version under which the point was decided.",
     "unavailable_reason": "Why it was not available: requested, paused, study_paused, ended, lost, "
-    "not_scheduled, stale, cancelled, or a limit.",
+    "opted_out, not_scheduled, stale, cancelled, or a limit.",
     "excluded": "1 for someone who is excluded. They are in the file only if that was asked for.",
     "warm_up": "1 if the warm-up's probability was used.",
     "message": "The kind of message, where the protocol has kinds and one was assigned.",

@@ -1,4 +1,4 @@
-"""Amend a participant: their dates, time zone, notification times or attributes."""
+"""Amend a participant: their dates, zone, notification times, attributes or contact details."""
 
 from dataclasses import replace
 from datetime import date
@@ -9,11 +9,20 @@ from sqlalchemy import Connection
 
 from app.service.access.callers import Forbidden
 from app.service.participants.changes import NewSettings, ParticipantChange
+from app.service.participants.contacts import (
+    NewContact,
+    check_new_number,
+    check_reason,
+    contact_entry,
+    store_contacts,
+)
 from app.service.participants.enrolment import check_settings
 from app.service.participants.locked import LockedParticipant
-from app.store import attributes
+from app.store import attributes, contacts
 from app.store.attributes import StoredAttributes
+from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.contacts import Contact
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import ClockTime, Date, Prose, StateValue, TimeZone
 from app.trial.participants.changes import ParticipantSettings
@@ -24,12 +33,13 @@ from app.trial.schedule.zones import zone_notes
 from app.trial.states.design import State
 
 _TOKEN_MAY_SET = {"timezone", "notification_times"}
+_NOT_SETTINGS = {"attributes", "contact"}
 
 
 class Amend(ParticipantChange):
     """New values for a participant. What is left out stays as it is.
 
-    Null clears a consent date or the notification times.
+    Null clears a consent date, the notification times, the contact details or one of them.
     """
 
     action = "amend"
@@ -39,6 +49,7 @@ class Amend(ParticipantChange):
     consent_end_date: Date | None = None
     notification_times: dict[str, ClockTime] | None = None
     attributes: dict[str, StateValue] = Field(default_factory=dict, description="Those to replace.")
+    contact: NewContact | None = None
     reason: Prose | None = Field(default=None, description="Only a token may leave it out.")
 
     @property
@@ -52,7 +63,7 @@ class Amend(ParticipantChange):
         if not self.fields_to_set:
             raise ValueError(
                 "give start_date, timezone, consent_start_date, consent_end_date, "
-                "notification_times or attributes"
+                "notification_times, attributes or contact"
             )
         for name in ("start_date", "timezone"):
             if self.fields_to_set.get(name, "") is None:
@@ -81,7 +92,7 @@ class Amend(ParticipantChange):
             raise Conflict("already_started", "start_date: a stage's day has come, so it must stay")
         check_settings(participant.study, settings)
         new_settings = {
-            name: getattr(settings, name) for name in self.fields_to_set.keys() - {"attributes"}
+            name: getattr(settings, name) for name in self.fields_to_set.keys() - _NOT_SETTINGS
         }
         if closed_through := _closed_through(participant, settings):
             new_settings["closed_through"] = closed_through
@@ -99,6 +110,31 @@ class Amend(ParticipantChange):
             position = participant.row.log_position
             row = StoredAttributes(*participant.key, version, values, position)
             attributes.add(db, participant.study.seed, [row])
+
+    def check_contact(self, db: Connection, participant: LockedParticipant) -> list[str]:
+        """Refuse a number that the participant cannot be given, or return the warnings about it."""
+        if "contact" not in self.fields_to_set:
+            return []
+        old, new = self._old_and_new_contact(db, participant)
+        check_reason(self.reason, old, new)
+        if any(value and value != vars(old)[name] for name, value in vars(new).items()):
+            participant.settings.check_not_erased()
+            participant.row.study.check_open()  # a closed study can still delete them
+        if new.phone is None or new.phone == old.phone:
+            return []
+        return check_new_number(db, participant.key, new.phone)
+
+    def store_contact(self, db: Connection, actor: Actor, participant: LockedParticipant) -> None:
+        """Replace the contact details if they differ, and log which of them did."""
+        if "contact" not in self.fields_to_set:
+            return
+        study_id, participant_id = participant.key
+        old, new = self._old_and_new_contact(db, participant)
+        if changed := [name for name, value in vars(new).items() if value != vars(old)[name]]:
+            contacts.remove(db, participant.key)
+            handovers = store_contacts(db, actor, study_id, {participant_id: new})
+            own_entry = contact_entry(actor, participant_id, self.reason, changed)
+            staff_actions.log_all(db, study_id, [*handovers, own_entry])
 
     def notes(self, participant: LockedParticipant) -> list[str]:
         """Return warnings about clipped attributes, and about a doubtful date or time zone."""
@@ -118,9 +154,16 @@ class Amend(ParticipantChange):
     def _amended_settings(self, participant: LockedParticipant) -> ParticipantSettings:
         """Return the participant's settings with this amendment applied."""
         changes = {
-            name: value for name, value in self.fields_to_set.items() if name != "attributes"
+            name: value for name, value in self.fields_to_set.items() if name not in _NOT_SETTINGS
         }
         return replace(participant.settings, **changes)
+
+    def _old_and_new_contact(
+        self, db: Connection, participant: LockedParticipant
+    ) -> tuple[Contact, Contact]:
+        """Return the participant's contact details, without and with this amendment."""
+        old = contacts.of(db, participant.key) or Contact()
+        return old, self.contact.applied_to(old) if self.contact else Contact()
 
     def _amended_attributes(self, participant: LockedParticipant) -> State:
         """Return the participant's attributes with this amendment applied."""

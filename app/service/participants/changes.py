@@ -46,6 +46,13 @@ class ParticipantChange(Input):
     ) -> None:
         """Store whatever the new settings refer to that is kept outside the staff log."""
 
+    def check_contact(self, db: Connection, participant: LockedParticipant) -> list[str]:
+        """Refuse any new contact details that cannot be stored, or return warnings about them."""
+        return []
+
+    def store_contact(self, db: Connection, actor: Actor, participant: LockedParticipant) -> None:
+        """Store and log any new contact details. As settings, the log would show them."""
+
     def details(self, db: Connection, participant: LockedParticipant) -> dict[str, Any] | None:
         """Return what the staff log is to say of the change, beside the new settings."""
         return None
@@ -164,13 +171,15 @@ def change_participant(
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         new_settings = request.new_settings(db, participant)
+        notes = request.check_contact(db, participant)
+        request.store_contact(db, actor, participant)
         if _change_to(participant, new_settings):
             participant.row.study.check_open()
             if actor.is_participant:
                 participant.settings.check_not_withdrawn()
             make_change(runtime, db, actor, participant, request, new_settings)
         row = read_participant(db, participant.study, participant_id, participant.now)
-    return ChangedParticipant.shown_to(actor, row, notes=request.notes(participant))
+    return ChangedParticipant.shown_to(actor, row, notes=request.notes(participant) + notes)
 
 
 def make_change(
@@ -198,7 +207,7 @@ def preview_change(
     with runtime.requests.begin() as db:
         participant = lock(runtime, db, ParticipantKey(study.id, participant_id))
         request.new_settings(db, participant)
-    return request.notes(participant)
+        return request.notes(participant) + request.check_contact(db, participant)
 
 
 def record_change(

@@ -11,11 +11,18 @@ from sqlalchemy import Connection
 from app.service.access.keys import issue_token
 from app.service.participants.allocation import allocate_arms, check_arm, check_may_give_arms
 from app.service.participants.answers import EnrolledParticipant
+from app.service.participants.contacts import (
+    NewContact,
+    check_new_number,
+    check_reason,
+    store_contacts,
+)
 from app.service.runtime import Runtime, Study
 from app.store import attributes, participants, studies
 from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.contacts import Contact
 from app.store.monitoring import incidents
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
@@ -55,7 +62,13 @@ class NewParticipant(Input):
     arm: Label | None = Field(
         default=None, description="Drawn, unless unblinded staff give it. It never changes."
     )
+    contact: NewContact | None = None
     reason: OptionalReason = None
+
+    @property
+    def contact_details(self) -> Contact:
+        """The details to store, which are empty if none were given."""
+        return self.contact.applied_to(None) if self.contact else Contact()
 
 
 def preview_enrolment(
@@ -85,11 +98,13 @@ def enrol(runtime: Runtime, actor: Actor, study: Study, new: NewParticipant) -> 
                 f"{new.id!r} is already enrolled; /status says where they stand, "
                 "and /token gives a new token",
             )
+        handovers = store_contacts(db, actor, study.id, {new.id: new.contact_details})
         token = issue_token(db, ParticipantKey(study.id, new.id))
         if defaulted := _default_stratum_in_words(study, new):
             incidents.record(db, study.id, "default_stratum", defaulted, new.id)
         details = {"arms_given": 1} if new.arm else None
         staff_actions.log(db, actor, "enrol", study.id, new.id, new.reason, details=details)
+        staff_actions.log_all(db, study.id, handovers)
     return EnrolledParticipant.shown_to(
         actor, added[0], attributes=new.attributes, token=token, notes=notes
     )
@@ -99,7 +114,7 @@ def _validated_participant(
     runtime: Runtime, db: Connection, study: Study, stored: StoredStudy, new: NewParticipant
 ) -> tuple[Participant, list[str]]:
     """Return the row to store for an enrolment, and warnings about it; or refuse the enrolment."""
-    fields = new.model_dump(exclude={"reason", "attributes"})
+    fields = new.model_dump(exclude={"reason", "attributes", "contact"})
     fields["timezone"] = new.timezone or study.protocol.timezone
     participant = new_participant(study, stored, runtime.study_time(db, study), **fields)
     check_settings(study, participant)
@@ -108,6 +123,9 @@ def _validated_participant(
     notes = check_attributes(study.protocol, new.attributes)
     if defaulted := _default_stratum_in_words(study, new):
         notes.append(f"Their stratum is not known: {defaulted}.")
+    if phone := new.contact_details.phone:
+        check_reason(new.reason, new.contact_details)
+        notes += check_new_number(db, ParticipantKey(study.id, new.id), phone)
     return participant, notes + [note for _, note in notes_on(db, study, [participant])]
 
 

@@ -11,17 +11,26 @@ from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import locked_transaction
 from app.service.access.keys import issue_first_tokens, replace_tokens
 from app.service.participants.allocation import check_may_give_arms
+from app.service.participants.contacts import (
+    holders_of,
+    notes_on_number,
+    objection_of,
+    store_contacts,
+)
 from app.service.participants.enrolment import add_all, new_participant, notes_on
 from app.service.participants.roster_columns import RosterOptions
+from app.service.participants.roster_contacts import refuse_shared_numbers
 from app.service.participants.roster_file import Entry, Roster, check_strata, read_roster
 from app.service.runtime import Runtime, Study
-from app.store import attributes, local_days, participants, studies
+from app.store import attributes, contacts, local_days, participants, studies
 from app.store.audit import roster_reasons, staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.contacts import Contact
 from app.store.participants import Participant
 from app.tabular.problems import BadTable, CellProblem, SomeRowsBad
 from app.tabular.writer import csv_line
 from app.trial.errors import Conflict, Invalid
+from app.trial.participants.phone_numbers import is_written_in
 from app.trial.states.design import State
 
 _DOUBTS_SHOWN = 20
@@ -82,9 +91,11 @@ def import_roster(
         now = runtime.study_time(db, study)
         stored.check_open()
         enrolled = _already_enrolled(db, actor, study, roster)
+        strangers = [entry for entry in roster.entries if entry.id not in enrolled]
         if not options.default_strata:
-            strangers = [entry for entry in roster.entries if entry.id not in enrolled]
             check_strata(roster.table, study.protocol, strangers)
+        if "phone" in roster.table.columns:
+            _check_numbers(db, study, roster, strangers)
         left_out = _rows_left_out(roster, options.leave_out)
         faulty_ids = {problem.id for problem in left_out}
         sound = [entry for entry in roster.entries if entry.id not in faulty_ids]
@@ -126,6 +137,7 @@ def import_roster(
             return imported
         if new:
             imported.tokens.update(_enrol(runtime, db, actor, study, new, people))
+        handovers = store_contacts(db, actor, study.id, {entry.id: entry.contact for entry in new})
         if imported.replaced:  # someone may have been erased meanwhile
             ids = participants.lock_unerased(db, study.id, imported.replaced)
             imported = imported._replace(replaced=ids)
@@ -144,6 +156,7 @@ def import_roster(
             staff_actions.log(
                 db, actor, "import_roster", study.id, subject, options.reason, None, details
             )
+        staff_actions.log_all(db, study.id, handovers)
         if imported.replaced:
             staff_actions.log_new_tokens(db, actor, study.id, imported.replaced, options.reason)
     with suppress(*DATABASE_FAILURES):  # they are enrolled, and the scheduler logs what is left
@@ -185,6 +198,26 @@ def _enrol(
     reasons = {entry.id: entry.reason for entry in entries if entry.reason}
     roster_reasons.queue(db, actor, study.id, reasons)
     return issue_first_tokens(db, study.id, [entry.id for entry in entries])
+
+
+def _check_numbers(db: Connection, study: Study, roster: Roster, new: list[Entry]) -> None:
+    """Add to the roster the problems and the doubts in giving these people their phone numbers."""
+    table = roster.table
+    phones = {entry.position: entry.contact.phone for entry in new if entry.contact.phone}
+    refuse_shared_numbers(table, phones)
+    holders = holders_of(db, study.id, list(phones.values()))
+    for entry in new:
+        phone = entry.contact.phone
+        if phone is None:
+            roster.doubts.append(f"{entry.id}: There is no phone number, so no SMS can reach them.")
+        elif is_written_in(f"{entry.id},{entry.reason}", phone):
+            cause = "is also in the id or the reason, which the log keeps for good"
+            table.add_problem(entry.position, "phone", cause)
+        elif phone in holders and (objection := objection_of(holders[phone])):
+            table.add_problem(entry.position, "phone", objection)
+        else:
+            notes = notes_on_number(phone, holders.get(phone))
+            roster.doubts += [f"{entry.id}: {note}" for note in notes]
 
 
 def _rows_left_out(roster: Roster, is_allowed: bool) -> list[LeftOut]:
@@ -236,6 +269,7 @@ def _already_enrolled(
     ]
     wrong_ids = _ids_never_true(db, study, differing, enrolled)
     stored_attributes = attributes.latest_of_each(db, study.id, list(enrolled))
+    stored_contacts = contacts.of_each(db, study.id, list(enrolled))
     for entry in entries:
         participant = enrolled.get(entry.id)
         if participant is None:
@@ -243,6 +277,10 @@ def _already_enrolled(
         fields = _differing_settings(actor, entry, participant)
         if not participant.erased:
             fields += _differing_attributes(study, entry, stored_attributes.get(entry.id, {}))
+        if participant.status != "withdrawn":
+            stored_contact = vars(stored_contacts.get(entry.id, Contact()))
+            given = vars(entry.contact).items()
+            fields += [name for name, value in given if value not in (None, stored_contact[name])]
         if entry.id in wrong_ids:
             column = "start_date" if participant.start_date != entry.start_date else "timezone"
             cause = f"already enrolled, from {participant.start_date} in {participant.timezone}"

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 from unicodedata import normalize
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from app.service.participants.roster_arms import (
     are_redcap_events,
@@ -23,6 +23,7 @@ from app.tabular.problems import BadTable, UnusedColumns, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
 from app.trial.fields import Input, Label, OptionalReason
+from app.trial.participants.phone_numbers import read_country
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import known_zones, spell_time_zone
 
@@ -41,7 +42,13 @@ _USUAL_HEADINGS = {
     "excluded": ("exclude",),
     "notification_times": (),
     "reason": (),
+    "phone": ("contact phone",),
+    "phone_country": ("mobile country",),
+    "name": (
+        "name", "contact name", "given name", "forename", "preferred name", "participant name",
+    ),
 }  # fmt: skip
+_CONTACT_FIELDS = ("phone", "phone_country", "name")
 
 
 class _Meaning(NamedTuple):
@@ -58,6 +65,7 @@ _FILLERS = f"{_PERSON}|study|trial|s|of|the|for|in|on|at|is|what|which|when|your
 _CONSENT = "consent|icf"
 _DATE = "date|dt|day|valid|informed|period"
 _END = "end|ends|until|expir[a-z]+|stop|through"
+_PHONE = "phone|mobile|cell|cellphone|telephone|tel|sms|msisdn"
 _MEANINGS = {
     "id": _Meaning([f"{_PERSON}|study|record", "id|identifier|code|number|no|nr|num"], "unique"),
     "start_date": _Meaning(
@@ -69,6 +77,8 @@ _MEANINGS = {
     ),
     "consent_start_date": _Meaning([_CONSENT, "start|starts|begins?|from|effective"], _DATE),
     "consent_end_date": _Meaning([_CONSENT, _END], _DATE),
+    "phone": _Meaning([_PHONE], "number|no|nr|num|contact|primary|text|texts|e164"),
+    "name": _Meaning(["first|given|preferred", "name"], "contact"),
 }
 # A heading with these words may hold arms. It is read as such only if its values say so too.
 _ALLOCATION = _Meaning(
@@ -87,6 +97,13 @@ class RosterOptions(Input):
     timezone_column: Label | None = Field(default=None, description=f"`{NO_COLUMN}` reads none.")
     consent_start_date_column: Label | None = None
     consent_end_date_column: Label | None = None
+    phone_column: Label | None = Field(
+        default=None, description="Without `dispatch`, contact details are read only if named."
+    )
+    name_column: Label | None = None
+    phone_country: Annotated[Label, AfterValidator(read_country)] | None = Field(
+        default=None, description="Of the numbers that have no +, such as `US`."
+    )
     arm_column: Label | None = Field(default=None, description="The roster's own allocation.")
     arm_value: list[Label] | None = Field(
         default=None, description="What a value there means, as `1=control` or `arm_1=control`."
@@ -137,7 +154,9 @@ def column_for(field: str, options: RosterOptions) -> Column:
         heading for heading in _USUAL_HEADINGS[field] if normalised_heading(heading) not in ignored
     ]
     means = partial(_means_unless_ignored, ignored, field) if option else None
-    return Column(field, field, usual_headings, option, means, is_id)
+    # A text greets by the first name, so that comes before a column of whole names.
+    heading = "first name" if field == "name" else field
+    return Column(field, heading, usual_headings, option, means, is_id)
 
 
 def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column], list[Column]]:
@@ -149,7 +168,8 @@ def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column]
         if field in ("id", "start_date"):
             required.append(column_for(field, options))
         elif not chosen:
-            optional.append(column_for(field, options))
+            if _is_looked_for(field, protocol, options):
+                optional.append(column_for(field, options))
         elif chosen != NO_COLUMN:
             required.append(column_for(field, options))
     for time in protocol.times_of_day:
@@ -172,6 +192,15 @@ def columns_of(protocol: Protocol, options: RosterOptions) -> tuple[list[Column]
         else:
             optional.append(column)
     return required, optional
+
+
+def _is_looked_for(field: str, protocol: Protocol, options: RosterOptions) -> bool:
+    """Whether a field is read without being named. Identifiers are only if texts need them."""
+    if field == "phone_country":
+        return bool(protocol.dispatched or options.phone_column)
+    if field in _CONTACT_FIELDS:
+        return bool(protocol.dispatched) and not options.ignores(column_for(field, options).heading)
+    return True
 
 
 def _attribute_headings(protocol: Protocol, options: RosterOptions) -> dict[str, str]:
@@ -215,12 +244,19 @@ def check_unused(table: Table, protocol: Protocol, options: RosterOptions) -> No
         field = _looks_like(heading, cells)
         if protocol.arms and not field and _looks_like_arms(heading, cells, table, protocol):
             field = "arm"
+        if protocol.dispatched and not field and _looks_like_phones(heading, cells, table):
+            field = "phone"
         if not field or options.chosen(field):
             continue
         if cells != table.columns.get(field, [])[: len(cells)]:  # a mere copy does no harm
             suspects[heading] = field
     if suspects:
-        kinds = {"id": "ids", "timezone": "time zones", "arm": "an allocation to arms"}
+        kinds = {
+            "id": "ids",
+            "timezone": "time zones",
+            "arm": "an allocation to arms",
+            "phone": "phone numbers",
+        }
         causes = [
             f"the column {quoted(heading)} looks like {kinds.get(field, 'dates of consent')}, and "
             f"is not read: name it with {field}_column, or with ignore_column"
@@ -258,6 +294,15 @@ def _looks_like_arms(heading: str, cells: Sequence[Cell], table: Table, protocol
         return are_telling(protocol.arms) and has_arm_names(cells, protocol.arms)
     is_so_headed = bool(cells) and _has_meaning(_ALLOCATION, heading)
     return is_so_headed or has_redcap_arms(cells) or has_arm_names(cells, protocol.arms)
+
+
+def _looks_like_phones(heading: str, cells: Sequence[Cell], table: Table) -> bool:
+    """Whether a column that is not read may hold the numbers that texts should go to."""
+    if "phone" in table.columns:
+        return bool(cells) and _means("phone", heading)
+    numbers = [str(cell) for cell in cells if len(re.findall("[0-9]", str(cell))) >= 7]
+    is_so_headed = any(re.fullmatch(_PHONE, word) for word in _words(heading))
+    return 2 * sum(is_so_headed or text.startswith("+") for text in numbers) > len(cells)
 
 
 def _count_dates(cells: Sequence[Cell]) -> int:

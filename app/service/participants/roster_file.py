@@ -18,6 +18,8 @@ from app.service.participants.roster_columns import (
     possible_arm_columns,
     unread_arm_column,
 )
+from app.service.participants.roster_contacts import names_in, phones_in
+from app.store.contacts import Contact
 from app.tabular.dates import clock_time
 from app.tabular.grids import Cell
 from app.tabular.problems import UnclearColumn, quoted
@@ -54,6 +56,7 @@ class Entry:
     settings: dict[str, Any]  # the other fields of an enrolment that were given
     attributes: State
     reason: str | None
+    contact: Contact
 
 
 @dataclass
@@ -165,6 +168,10 @@ def _parse_fields(table: Table, protocol: Protocol, options: RosterOptions) -> d
             fields[name] = table.choices(
                 name, arm_reader(list(protocol.arms), options.arm_value or ())
             )
+        elif name == "phone":
+            fields[name] = phones_in(table, options.phone_country)
+        elif name == "name":
+            fields[name] = names_in(table)
         elif name == "excluded":
             fields[name] = _parse_column(table, name, bool, table.numbers(name))
     return fields
@@ -235,6 +242,7 @@ def _build_entry(
     start_date = values.pop("start_date")
     timezone = values.pop("timezone", protocol.timezone)
     reason = values.pop("reason", None)
+    contact = Contact(values.pop("phone", None), values.pop("name", None))
     return Entry(
         position=position,
         id=participant_id,
@@ -243,6 +251,7 @@ def _build_entry(
         settings=values,
         attributes=attributes,
         reason=reason,
+        contact=contact,
     )
 
 
@@ -256,6 +265,8 @@ def _sources(table: Table, protocol: Protocol) -> list[str]:
     sources = [f"Read: {read}."]
     if "timezone" not in fields:
         sources.append(f"No column gives a time zone, so everyone gets {protocol.timezone}.")
+    if protocol.dispatched and "phone" not in fields:
+        sources.append("No column gives a phone number, so no SMS can reach these people.")
     if protocol.arms:
         sources.append(
             "The arms are marked as given, and not as drawn here."

@@ -27,8 +27,10 @@ def grant_auditor(db: Connection, role: str) -> bool:
     )
     can_read_secrets = text(
         "SELECT has_column_privilege(:role, 'studies', 'seed', 'SELECT') "
-        "OR has_column_privilege(:role, 'keys', 'sha256', 'SELECT')"
+        "OR has_column_privilege(:role, 'keys', 'sha256', 'SELECT') "
+        "OR has_any_column_privilege(:role, 'contacts', 'SELECT')"
     )
     if db.scalar(can_read_secrets, {"role": role}):
-        raise StoreError(f"the role {role!r} can already read seeds or key hashes; name a new one")
+        secrets = "seeds or key hashes, or contact details"
+        raise StoreError(f"the role {role!r} can already read {secrets}; name a new one")
     return not exists

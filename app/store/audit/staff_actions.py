@@ -21,7 +21,8 @@ from app.trial.records import seals
 _PER_READ = 5_000
 CORRECTIONS = ("correct_reward", "correct_outcome")
 _ABOUT_A_PARTICIPANT = (
-    "enrol", "pause", "resume", "withdraw", "replace_token", "ask_for_stage", *CORRECTIONS,
+    "enrol", "pause", "resume", "withdraw", "replace_token", "ask_for_stage", "amend_contact",
+    *CORRECTIONS,
 )  # fmt: skip
 # New tokens for a roster are one entry with this action and subject. Its details list the people.
 _NEW_TOKENS = {"action": "replace_tokens", "subject": "a whole roster"}
@@ -98,6 +99,8 @@ def log_all(db: Connection, study_id: str, new_entries: Sequence[NewEntry]) -> N
 
     Every change to the study waits meanwhile, so add no more than some hundreds at once.
     """
+    if not new_entries:
+        return
     for new in new_entries:
         if new.change:
             local_days.add_for_change(db, study_id, new.subject, new.change.after)

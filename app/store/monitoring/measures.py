@@ -18,7 +18,7 @@ from app.store.rewards_in_force import IN_FORCE
 # :arms, or in any if that is NULL.
 _FROM_EXPECTED_TO_REPORT = """
 FROM audit.participants p
-WHERE p.study_id = :study AND NOT p.excluded AND p.status = 'active'
+WHERE p.study_id = :study AND NOT p.excluded AND p.status = 'active' AND NOT p.opted_out
   AND greatest(p.enrolled_at, p.status_since, p.takes_part_from) <= :since
   AND p.takes_part_until > :now AND (CAST(:arms AS text[]) IS NULL OR p.arm = ANY (:arms))
 """

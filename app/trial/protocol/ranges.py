@@ -63,6 +63,21 @@ def check_report(keys: KeysWithColumns, sent: Mapping[str, Any], report: Report)
     return notes + check_outcomes(keys, outcomes_in(keys, sent), "report.outcomes")
 
 
+def check_latest_state(keys: KeysWithColumns, state: Mapping[str, float | str | None]) -> list[str]:
+    """Check values that are sent apart from any report, and return the notes on them."""
+    notes = []
+    for name, value in state.items():
+        path = f"state.{name[:_MAX_NAME_LENGTH]}"
+        if name in keys.reported_states:
+            notes += check_state(keys, path, value, keys.reported_states[name])
+        elif keys.extra_fields == "keep":
+            notes.append(f"{path}: the protocol has no such state, so it is not stored.")
+        else:
+            cause = "unknown key, an attribute, or a value that the service computes"
+            raise Invalid("invalid_input", f"{path}: {cause}")
+    return notes
+
+
 def unknown_fields(keys: KeysWithColumns, sent: Mapping[str, Any]) -> list[str]:
     """Return the paths of a report's first few fields that the protocol does not have."""
     outcomes = sent["outcomes"] if isinstance(sent.get("outcomes"), dict) else ()

@@ -10,6 +10,16 @@ from tests.generated.model.exports import by_point
 from tests.generated.model.ledger import Finding
 from tests.generated.model.world import Person
 
+_PHASES = (
+    "not started",
+    "active",
+    "paused",
+    "opted out",
+    "finished",
+    "withdrawn",
+    "excluded",
+    "erased",
+)
 _NOT_DUE = ("withdrawn", "outside_consent", "closed", "not_scheduled", "lost")
 
 
@@ -95,7 +105,9 @@ def _check_dose(board, rows):
 
 def _check_flow(ledger, board):
     phases = Counter(_phase(ledger, person) for person in ledger.world.people.values())
-    for phase in ("not started", "active", "paused", "finished", "withdrawn", "excluded", "erased"):
+    for phase in _PHASES:
+        if phase == "opted out" and not (phases[phase] or "Opted out" in board):
+            continue  # an earlier release has no such row
         shown = int(_cell(board, phase.capitalize()))
         if shown != phases[phase]:
             yield Finding(
@@ -111,6 +123,7 @@ def _phase(ledger, person):
         "erased": person.erased,
         "excluded": person.excluded,
         "withdrawn": person.withdrawn,
+        "opted out": person.opted_out,
         "finished": world.closed or today > world.protocol["days"],
         "not started": today < 1,
         "paused": person.is_paused_on(today),

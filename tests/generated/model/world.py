@@ -18,6 +18,8 @@ _STUDY_FLAGS = {
 }
 _FLAGS = {
     "resume": {"paused": False, "paused_until": None},
+    "opt-out": {"opted_out": True},
+    "opt-in": {"opted_out": False},
     "withdraw": {"withdrawn": True},
     "reinstate": {"withdrawn": False},
     "exclude": {"excluded": True},
@@ -44,6 +46,7 @@ class Person:
     period: int = None
     paused: bool = False
     paused_until: date = None
+    opted_out: bool = False
     withdrawn: bool = False
     excluded: bool = False
     erased: bool = False
@@ -163,6 +166,7 @@ class World:
             "study_paused": self.paused,
             "study_closed": self.closed,
             "withdrawn": person.withdrawn,
+            "opted_out": person.opted_out,
             "paused": person.is_paused_on(day),
             "consent_ended": person.date_of(day) > (person.consent_end_date or date.max),
             "past_last_day": day > self.protocol["days"],

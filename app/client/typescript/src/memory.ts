@@ -35,7 +35,14 @@ export interface NamedPoint extends Body {
 }
 
 const SHOWN_KEPT = 2000;
-const STOPS: unknown[] = ["paused", "withdrawn", "ended", "study_paused", "study_closed"];
+const STOPS: unknown[] = [
+  "paused",
+  "opted_out",
+  "withdrawn",
+  "ended",
+  "study_paused",
+  "study_closed",
+];
 const MINUTE = 60_000;
 const DAY = 24 * 60 * MINUTE;
 
