@@ -7,6 +7,7 @@ import httpx
 import pytest
 
 from tests.harness import expect, refusal
+from tests.service.participants.test_contacts import TEXTING
 
 
 def test_a_protocol_is_frozen_whole_with_its_hash(service):
@@ -105,7 +106,10 @@ def test_the_docs_page_needs_no_internet_and_no_key(service):
 
 
 def test_every_example_in_the_docs_works(start_service):
-    http = start_service().http
+    service = start_service()
+    http = service.http
+    texting = service.study(**TEXTING)  # some routes need `dispatch`, which excludes `ahead_days`
+    with_dispatch = ["send_state"]
     paths = expect(http.get("/openapi.json"), 200)["paths"]
     posts = {paths[path]["post"]["operationId"]: path for path in paths if "post" in paths[path]}
     order = (
@@ -116,7 +120,8 @@ def test_every_example_in_the_docs_works(start_service):
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "set_channel send_test_text remove_channel "
     order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "
-    order += "amend_protocol close_study reopen_study erase"
+    order += "amend_protocol close_study reopen_study opt_out opt_in erase "
+    order += " ".join(with_dispatch)
 
     assert sorted(order.split()) == sorted(posts)
     values = {"incident_id": 1}
@@ -125,6 +130,8 @@ def test_every_example_in_the_docs_works(start_service):
         for parameter in operation.get("parameters", []):
             if "examples" in parameter:
                 values[parameter["name"]] = parameter["examples"]["example"]["value"]
+        if name in with_dispatch:
+            values |= {"study": texting.id, "participant": "p1"}
         (form,) = operation["requestBody"]["content"].values()
         body = form["examples"]["example"]["value"]
         sent = body if isinstance(body, str) else json.dumps(body)

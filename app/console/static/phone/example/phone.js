@@ -39,7 +39,8 @@ async function catchUp(client, rehearsal) {
     if (status && rehearsal.reading) {
         const { day, days, now, timezone: timeZone } = rehearsal.reading;
         const time = new Date(now).toLocaleTimeString([], { timeZone, timeStyle: "short" });
-        element("standing").textContent = `Day ${day} of ${days}, ${time}. You are ${status.status}.`;
+        const standing = status.opted_out ? "You have opted out" : `You are ${status.status}`;
+        element("standing").textContent = `Day ${day} of ${days}, ${time}. ${standing}.`;
     }
     element("outbox").textContent = `Waiting to be sent: ${await client.waiting()}`;
 }

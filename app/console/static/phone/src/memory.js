@@ -1,5 +1,12 @@
 const SHOWN_KEPT = 2000;
-const STOPS = ["paused", "withdrawn", "ended", "study_paused", "study_closed"];
+const STOPS = [
+    "paused",
+    "opted_out",
+    "withdrawn",
+    "ended",
+    "study_paused",
+    "study_closed",
+];
 const MINUTE = 60000;
 const DAY = 24 * 60 * MINUTE;
 export class Memory {
