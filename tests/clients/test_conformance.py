@@ -200,7 +200,7 @@ def test_a_refusal_gives_its_reason_and_a_conflict_the_standing_decision(service
     assert {one["code"] for one in app.set_aside()} == {"conflicting_report"}
 
 
-@pytest.mark.parametrize("stop", ["pause", "withdraw", "token"])
+@pytest.mark.parametrize("stop", ["pause", "opt-out", "withdraw", "token"])
 def test_what_is_held_is_shown_offline_until_the_phone_hears_of_a_stop(
     service, network, install, stop
 ):
