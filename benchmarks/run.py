@@ -1,11 +1,12 @@
 """Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
 
 python -m benchmarks.run [learning] [rehearsal] [serving] [events] [limits] [scale] [audits]
+    [imports]
 """
 
 import sys
 
-from benchmarks import audits, events, learning, limits, rehearsal, scale, serving
+from benchmarks import audits, events, imports, learning, limits, rehearsal, scale, serving
 from benchmarks.report import Report
 
 BENCHMARKS = {
@@ -16,6 +17,7 @@ BENCHMARKS = {
     "limits": limits,
     "scale": scale,
     "audits": audits,
+    "imports": imports,
 }
 
 if __name__ == "__main__":

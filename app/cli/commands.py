@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from app import __version__
-from app.cli import audit, channel, db, keys
+from app.cli import audit, channel, db, keys, rewards
 from app.cli.analysis import analyze
 from app.cli.participants.commands import commands as participants
 from app.cli.serving import serve
@@ -22,6 +22,7 @@ commands.command()(analyze.analyze)
 commands.add_typer(studies, name="study")
 commands.add_typer(participants, name="participants")
 commands.add_typer(channel.commands, name="channel")
+commands.add_typer(rewards.commands, name="rewards")
 commands.add_typer(keys.commands, name="keys")
 commands.add_typer(db.commands, name="db")
 

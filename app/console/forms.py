@@ -1,18 +1,22 @@
 """Read a posted form, and check that it came from one of our own pages."""
 
+import hashlib
 import hmac
 from dataclasses import dataclass
+from typing import IO, Any, cast
 
 from fastapi import Request
-from starlette.datastructures import UploadFile
+from fastapi.concurrency import run_in_threadpool
+from starlette.datastructures import FormData, UploadFile
 from starlette.types import Message
 
 from app.service.access.callers import Forbidden
 from app.trial.errors import Invalid
 from app.trial.fields import Prose, parse_value
-from app.web.bodies import MAX_BODY_BYTES, read_body
+from app.web.bodies import MAX_BODY_BYTES, body_chunks, read_body
 
 _MAX_FIELDS = 10_000  # the design form has one for each key of each arm, component and state
+_MAX_FIELDS_WITH_LARGE_FILE = 30
 
 # The hidden fields that the templates' `form` macro adds to every form.
 CSRF = "csrf"
@@ -34,6 +38,8 @@ class Form:
 
     fields: dict[str, str]  # trimmed, and without the blank ones
     file: bytes | None = None  # None if none was chosen
+    # In a form that takes large files, the file is here, and `file` holds only its SHA-256.
+    large_file: IO[bytes] | None = None
 
     def reason(self, name: str = "reason") -> str:
         """Return the reason that was typed in this field, or refuse the form if it has none."""
@@ -82,10 +88,15 @@ def csrf_token(cookie: str) -> str:
     return hmac.digest(cookie.encode(), b"form", "sha256").hex()
 
 
-async def read_form(request: Request, limit: int = MAX_BODY_BYTES) -> Form:
-    """Read a posted form of up to `limit` bytes. Refuse it if another site has posted it."""
+async def read_form(request: Request, limit: int = MAX_BODY_BYTES, file_limit: int = 0) -> Form:
+    """Read a posted form of up to `limit` bytes. Refuse it if another site has posted it.
+
+    With `file_limit`, it can also have a `large_file` of so many bytes, which the caller closes.
+    """
     if request.headers.get("sec-fetch-site") in ("cross-site", "same-site"):
         raise Forbidden("forbidden", "this form was sent from another site")
+    if file_limit and request.headers.get("content-type", "").startswith("multipart/form-data"):
+        return await _read_with_large_file(request, limit, file_limit)
     body = await read_body(request, limit)
 
     async def replay() -> Message:
@@ -94,14 +105,34 @@ async def read_form(request: Request, limit: int = MAX_BODY_BYTES) -> Form:
     async with Request(request.scope, replay).form(
         max_files=1, max_fields=_MAX_FIELDS, max_part_size=limit
     ) as sent:
-        fields = {
-            name: value.strip()
-            for name, value in sent.items()
-            if isinstance(value, str) and value.strip()
-        }
         upload = sent.get("file")
         file = await upload.read() if isinstance(upload, UploadFile) and upload.filename else None
-    return Form(fields, file)
+    return Form(_filled_in(sent), file)
+
+
+async def _read_with_large_file(request: Request, limit: int, file_limit: int) -> Form:
+    """Read a form as it arrives, so that its file goes to disk and not into memory."""
+    chunks = body_chunks(request, limit + file_limit)
+
+    async def receive() -> Message:
+        chunk = await anext(chunks, None)
+        return {"type": "http.request", "body": chunk or b"", "more_body": chunk is not None}
+
+    sent = await Request(request.scope, receive).form(
+        max_files=1, max_fields=_MAX_FIELDS_WITH_LARGE_FILE, max_part_size=limit
+    )
+    upload = sent.get("file")
+    if not (isinstance(upload, UploadFile) and upload.filename):
+        await sent.close()
+        return Form(_filled_in(sent))
+    digest = await run_in_threadpool(hashlib.file_digest, cast(Any, upload.file), "sha256")
+    return Form(_filled_in(sent), digest.digest(), upload.file)
+
+
+def _filled_in(sent: FormData) -> dict[str, str]:
+    """Return the form's fields of text, trimmed and without the blank ones."""
+    texts = {name: value.strip() for name, value in sent.items() if isinstance(value, str)}
+    return {name: text for name, text in texts.items() if text}
 
 
 def check_token(form: Form, cookie: str) -> None:

@@ -100,7 +100,9 @@ def _read_filter(arm: str = "", component: str = "") -> PageFilter:
 ArmAndComponentFilter = Annotated[PageFilter, Depends(_read_filter)]
 
 
-async def _admit(request: Request, permission: Permission, form_limit: int) -> Visit:
+async def _admit(
+    request: Request, permission: Permission, form_limit: int, file_limit: int = 0
+) -> Visit:
     """Identify the visitor by their cookie, check their permission, and read any posted form.
 
     It also leaves in `request.state` the form, and what every template shows of the visitor.
@@ -114,7 +116,7 @@ async def _admit(request: Request, permission: Permission, form_limit: int) -> V
     authorise(caller, permission, request.path_params.get("study"), None)
     if request.method != "POST":
         return Visit(request, runtime, caller, Form({}))
-    form = request.state.form = await read_form(request, form_limit)
+    form = request.state.form = await read_form(request, form_limit, file_limit)
     check_token(form, cookie)
     if "revise" in form.fields:
         raise Revised
@@ -138,12 +140,12 @@ def _outside_studies(permission: Permission, form_limit: int = MAX_BODY_BYTES) -
     return Depends(admit)
 
 
-def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES) -> Any:
+def in_study(permission: Permission, form_limit: int = MAX_BODY_BYTES, file_limit: int = 0) -> Any:
     """Return a dependency that admits those with this permission to the study in the path."""
 
     async def admit(request: Request) -> StudyVisit:
         """Admit the visitor, load the study, and put it and its status in the page's context."""
-        visit = await _admit(request, permission, form_limit)
+        visit = await _admit(request, permission, form_limit, file_limit)
         study_id = parse_value(Identifier, request.path_params["study"], "study")
         study = await in_lane(request, visit.runtime.study, study_id)
         study_visit = StudyVisit(**vars(visit), study=study)

@@ -12,6 +12,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 
 from app.postgres.errors import describe
 from app.service.backups.nightly import BackupPlan, run_due_backup
+from app.service.imports import storing
 from app.service.learning.due import learners_with_work
 from app.service.learning.update_process import update_now
 from app.service.monitoring import alerts, watch
@@ -32,7 +33,7 @@ logger = logging.getLogger(__name__)
 _THREADS_PER_LANE = 4
 _LANES = (
     "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
-    "simulations", "scenarios", "stages",
+    "simulations", "scenarios", "stages", "imports",
 )  # fmt: skip
 
 
@@ -145,6 +146,9 @@ class Scheduler:
                 self._lanes["logging"].submit(
                     study_id, partial(roster.log_reasons, runtime, study_id)
                 )
+            for study_id in storing.studies_with_unfinished_imports(runtime):
+                finish = partial(storing.finish_if_abandoned, runtime, study_id)
+                self._lanes["imports"].submit(study_id, finish)
             for study_id in simulating.studies_being_simulated(runtime):
                 end = partial(simulating.end_if_abandoned, runtime, study_id)
                 self._lanes["simulations"].submit(study_id, end)

@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ _MAX_PIECE = 2 * 1024 * 1024  # bytes of a workbook's XML that are parsed at onc
 _PIECE_END = re.compile(rb"row>|si>")
 _NEVER_READ = re.compile("^xl/(media|pivotCache|drawings|embeddings|calcChain)")
 _MAX_LINE = 1_000_000
+_LINE = re.compile(r"[^\n]*\n")
 _END = "\x00"  # marks the end of a text, which is safe because decoding lets no NUL through
 
 Cell = str | float | datetime
@@ -48,11 +49,14 @@ class Grid(NamedTuple):
     rows: Iterator[list[Cell]]
 
 
-def text_grids(text: str) -> list[Grid]:
-    """Return a grid for each usual separator, or only for the one that the first line names."""
-    hint = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's own hint
+def text_grids(pieces: Callable[[], Iterable[str]]) -> list[Grid]:
+    """Return a grid for each usual separator, or only for the one that the first line names.
+
+    Each call of `pieces` gives the text from its start, in one piece or in many.
+    """
+    hint = re.match(r'"?sep=(.)"?\n', next(iter(pieces())), re.IGNORECASE)  # Excel's own hint
     separators = hint[1] if hint and hint[1] != '"' else ",;\t| "
-    return [Grid(separator, _text_rows(text, separator)) for separator in separators]
+    return [Grid(separator, _text_rows(pieces(), separator)) for separator in separators]
 
 
 def is_workbook(content: bytes) -> bool:
@@ -100,10 +104,10 @@ def _check_size(archive: zipfile.ZipFile) -> None:
                 raise BadTable("a part of the workbook is too large: save the table as CSV")
 
 
-def _text_rows(text: str, separator: str) -> Iterator[list[Cell]]:
+def _text_rows(pieces: Iterable[str], separator: str) -> Iterator[list[Cell]]:
     """Yield the rows of separated text. Refuse an unclosed quote or a huge cell."""
     # The reader lets an unclosed quote swallow the rest of the file, and so our last line too.
-    lines = chain(_lines(text), [_END])
+    lines = chain(_lines(pieces), [_END])
     row_number = 0
     try:
         for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
@@ -120,12 +124,21 @@ def _text_rows(text: str, separator: str) -> Iterator[list[Cell]]:
     )
 
 
-def _lines(text: str) -> Iterator[str]:
+def _lines(pieces: Iterable[str]) -> Iterator[str]:
     """Yield the text's lines with their line ends. Raise `csv.Error` at one that is too long."""
-    for line in re.finditer(r"[^\n]*\n|[^\n]+", text):
-        if line.end() - line.start() > _MAX_LINE:
+    unfinished = ""
+    for piece in pieces:
+        text = unfinished + piece
+        end = text.rfind("\n") + 1
+        for line in _LINE.finditer(text, 0, end):
+            if line.end() - line.start() > _MAX_LINE:
+                raise csv.Error
+            yield line[0]
+        if len(text) - end > _MAX_LINE:
             raise csv.Error
-        yield line[0]
+        unfinished = text[end:]
+    if unfinished:
+        yield unfinished
 
 
 def _sheet_rows(sheet: Any) -> Iterator[list[Cell]]:

@@ -1,12 +1,13 @@
 """Read the table in a file, whatever its encoding and its separator or sheet."""
 
+import io
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
-from app.tabular.decoding import decode
-from app.tabular.grids import Cell, is_workbook, sheet_grids, text_grids
+from app.tabular.decoding import LongText, decode
+from app.tabular.grids import MAX_INFLATED_BYTES, Cell, is_workbook, sheet_grids, text_grids
 from app.tabular.header import Column, Header, find_header, normalised_heading, trimmed
 from app.tabular.numbers import DecimalMark
 from app.tabular.problems import BadTable, CellProblem, quoted
@@ -14,6 +15,7 @@ from app.tabular.statistics_files import format_of, statistics_grid
 from app.tabular.table import Table, is_missing
 
 _ROWS_SAMPLED = 100
+_BYTES_READ_WHOLE = 4 * 1024 * 1024  # of an open file of text
 _BLANK_ROWS = 1_048_576  # a spreadsheet's height, which some write out in full
 
 Wanted = Sequence[Column | str]  # a string is a column's name and its only heading
@@ -31,8 +33,14 @@ class ReadOptions(NamedTuple):
 class TableFile:
     """A file whose header has been found. The rows below it can be read once."""
 
-    def __init__(self, content: bytes, required: Wanted, stated: ReadOptions | None = None) -> None:
-        """Find the header row that has the `required` columns, or refuse the file."""
+    def __init__(
+        self, source: bytes | IO[bytes], required: Wanted, stated: ReadOptions | None = None
+    ) -> None:
+        """Find the header row that has the `required` columns, or refuse the file.
+
+        An open file must be seekable. If it holds a long text, that is never in memory as a whole.
+        """
+        content, long_file = (source, None) if isinstance(source, bytes) else _content_of(source)
         self._stated = stated or ReadOptions()
         self._guessed_encoding = False
         self._required = _as_columns(required)
@@ -45,9 +53,13 @@ class TableFile:
             grids = [grid for grid in sheet_grids(content) if sheet in (None, grid.name)]
             if not grids:
                 raise BadTable(f"the workbook has no visible sheet {quoted(sheet or '')}")
+        elif long_file:
+            long_text = LongText(long_file, self._stated.encoding)
+            self._guessed_encoding = long_text.guessed
+            grids = text_grids(long_text.pieces)
         else:
             text, self._guessed_encoding = decode(content, self._stated.encoding)
-            grids = text_grids(text)
+            grids = text_grids(lambda: [text])
         self.header = find_header(grids, self._required, self._is_workbook)
         self._notes = []
         if not self._is_workbook and self._skip_row_numbers():
@@ -82,7 +94,34 @@ class TableFile:
 
         The columns named in `untrimmed` keep the spaces around their cells.
         """
+        table = self._read_below(self.header, also_required, optional, max_rows, untrimmed)
+        if not table.rows:
+            table.raise_problems()
+            raise self.no_rows()
+        return table
+
+    def read_in_parts(self, optional: Wanted, rows_each: int) -> Iterator[Table]:
+        """Read as `read` does, but yield a table for every so many rows. One may be empty."""
         header = self.header
+        rows = header.grid.rows
+        for first in rows:
+            part = header.grid._replace(rows=chain([first], islice(rows, rows_each - 1)))
+            yield self._read_below(header._replace(grid=part), (), optional, sys.maxsize, ())
+            header = header._replace(row=header.row + rows_each)
+
+    def no_rows(self) -> BadTable:
+        """Return the refusal of a table that has only its header."""
+        return BadTable(f"there are no rows below the header in row {self.header.row}")
+
+    def _read_below(
+        self,
+        header: Header,
+        also_required: Wanted,
+        optional: Wanted,
+        max_rows: int,
+        untrimmed: Collection[str],
+    ) -> Table:
+        """Read the rest of the header's grid, whose rows are numbered on from the header's."""
         required = self._required + _as_columns(also_required)
         header.require(required)
         columns = {column.name: column for column in required}
@@ -122,9 +161,6 @@ class TableFile:
             untrimmed=untrimmed,
             id_columns=id_columns,
         )
-        if not table.rows:
-            table.raise_problems()
-            raise BadTable(f"there are no rows below the header in row {header.row}")
         return table
 
 
@@ -137,6 +173,20 @@ def read_table(
 ) -> Table:
     """Read the required and the optional columns of a file's table, and ignore the others."""
     return TableFile(content, required, stated).read((), optional, max_rows)
+
+
+def _content_of(file: IO[bytes]) -> tuple[bytes, IO[bytes] | None]:
+    """Return all of a file's bytes, and None; or, for a long text, its first bytes and the file."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    beginning = file.read(min(size, _BYTES_READ_WHOLE))
+    if len(beginning) == size:
+        return beginning, None
+    if not (is_workbook(beginning) or format_of(beginning)):
+        return beginning, file
+    if size > MAX_INFLATED_BYTES:
+        raise BadTable(f"above {MAX_INFLATED_BYTES // 2**20} MiB, a table must be saved as CSV")
+    return beginning + file.read(), None
 
 
 def _as_columns(columns: Wanted) -> list[Column]:

@@ -22,7 +22,7 @@ _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", 
 _MISSING |= {f".{letter}" for letter in ascii_lowercase + "_"}  # Stata's and SAS's kinds of missing
 _DECIMAL_ID = re.compile(r"(?P<whole>[0-9]+)[.,](?P<zeros>0+)")
 _MISSING_CATEGORY = _MISSING - {"none", "-"}  # these two can be the names of categories
-_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EXACT_DIGITS = 1e15  # a spreadsheet rounds longer numbers
 
 _Value = TypeVar("_Value")
@@ -218,8 +218,8 @@ class Table:
 
         readings_by_row = self.convert(column, cache(read))
         cells = [cell for name in {column, *alongside} for cell in self.columns[name]]
-        orders = [order] if order else _likeliest_orders(Counter(cells))
-        order_names = [f"{_ORDER_NAMES[likely]} ({likely})" for likely in orders]
+        orders = [order] if order else likeliest_orders(Counter(cells))
+        order_names = [f"{ORDER_NAMES[likely]} ({likely})" for likely in orders]
         days: list[date | None] = []
         for position, options in enumerate(readings_by_row):
             meanings = (
@@ -233,7 +233,7 @@ class Table:
                     f"could be {' or '.join(map(str, meanings))}, and the column does not settle "
                     f"it; state the date order, {' or '.join(order_names)}"
                     if meanings
-                    else f"is no date with the {_ORDER_NAMES[orders[0]]}, as the column has it"
+                    else f"is no date with the {ORDER_NAMES[orders[0]]}, as the column has it"
                 )
                 self.add_problem(
                     position, column, f"{quoted(self.columns[column][position])} {cause}"
@@ -320,7 +320,7 @@ def _date_readings(cell: Cell) -> dict[DateOrder, date]:
     return {} if is_missing(cell) else date_readings(_text(cell))
 
 
-def _likeliest_orders(cells: Counter[Cell]) -> list[DateOrder]:
+def likeliest_orders(cells: Counter[Cell]) -> list[DateOrder]:
     """Return the orders of day, month and year under which the most cells are valid dates."""
     # A two-digit year comes first only between dashes, as in 27-01-31.
     dashed = any(re.match("[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])", _text(cell)) for cell in cells)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, NoReturn
 
 from fastapi import Request, Response
@@ -64,17 +64,25 @@ def address_of(request: Request) -> str:
 
 async def read_body(request: Request, limit: int) -> bytes:
     """Return the whole body, or refuse the request as soon as it exceeds `limit` bytes."""
+    body = bytearray()
+    async for chunk in body_chunks(request, limit):
+        body += chunk
+    return bytes(body)
+
+
+async def body_chunks(request: Request, limit: int) -> AsyncIterator[bytes]:
+    """Yield the body as it arrives, or refuse the request as soon as it exceeds `limit` bytes."""
     if int(request.headers.get("content-length", 0)) > limit:
         raise _too_large(limit)
-    body = bytearray()
+    size = 0
     try:
         async for chunk in request.stream():
-            body += chunk
-            if len(body) > limit:
+            size += len(chunk)
+            if size > limit:
                 raise _too_large(limit)
+            yield chunk
     except ClientDisconnect:
         raise Invalid("invalid_json", "the connection closed before the body was whole") from None
-    return bytes(body)
 
 
 def _too_large(limit: int) -> TooLarge:

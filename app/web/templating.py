@@ -45,6 +45,7 @@ _ACTION_PHRASES = {
     "correct_reward": "corrected a reward",
     "correct_outcome": "corrected an outcome",
     "import_roster": "imported a roster",
+    "import_outcomes": "imported outcomes",
     "advance_clock": "moved the clock",
     "view_results": "looked at the results",
     "open_report": "made the board's open report",

@@ -35,6 +35,7 @@ WHO_MAY = {
     ("post", S + "/channel/test"): set(),
     ("post", S + "/channel/remove"): set(),
     ("post", S + "/participants/import"): CARERS,
+    ("post", S + "/rewards/import"): STAFF | {"backend"},
     ("post", S + "/updates"): STAFF,
     ("post", S + "/clock"): STAFF,
     ("post", S + "/participants"): CARERS | {"backend"},

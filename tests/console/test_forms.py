@@ -33,6 +33,7 @@ class Case(NamedTuple):
     steps: tuple = ()  # the button to press on each review
 
 
+STEPS = b"id,time,value\np1,2027-01-04T08:00Z,1\np1,2027-01-04T09:00Z,0"
 CONFIRM = ({"confirmed": "true"},)
 CASES = {
     "/keys": Case({"name": "a colleague", "role": "auditor"}, {"name": "x" * 300}),
@@ -43,6 +44,7 @@ CASES = {
     STOP: Case({}, None, "/scenario-runs/{run_id}"),
     S + "/enrol": Case({"id": "p2", "start_date": "2027-01-04"}, {"id": "p1"}),
     S + "/roster": Case({"file": b"id,start_date\nr1,2027-01-04"}, None, S + "/enrol", steps=({},)),
+    S + "/import": Case({"file": STEPS, "minutes": "60"}, None, steps=({},)),
     S + "/monitoring": Case({"silent_hours": "48"}, {"silent_hours": "4o"}),
     S + "/alerts": Case({"emails": "a@example.org"}, {"emails": "a"}, S + "/monitoring"),
     S + "/channel/webhook": Case({"url": "http://127.0.0.1/a"}, {"url": "ftp://a"}, S + "/channel"),
@@ -86,6 +88,7 @@ REPEATED = {
     S + "/scenarios": Case({}, None, S + "/protocol"),
 }
 WITHOUT_A_PAGE = {"/sign-in", "/sign-out", P + "/status/{status}"}
+WITH_A_FILE = {S + "/roster", S + "/import"}  # a browser does not fill a file in again
 EVERY_FORM = CASES | REPEATED
 
 
@@ -188,7 +191,7 @@ def alert_in(response):
     return re.search(r'role="alert">(.*?)</p>', response.text)[1]
 
 
-@pytest.mark.parametrize("route", [route for route in EVERY_FORM if route != S + "/roster"])
+@pytest.mark.parametrize("route", [route for route in EVERY_FORM if route not in WITH_A_FILE])
 def test_a_form_that_is_sent_while_signed_out_comes_back_after_signing_in(study, admin, route):
     form, good = opened(study, admin, route)
     admin.post("/sign-out")

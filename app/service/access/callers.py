@@ -35,6 +35,7 @@ class Permission(Enum):
     READ = ("admin", "staff", "auditor")  # read everything, unblinded
     FOLLOW = ("admin", "staff", "coordinator", "auditor")  # read what blinded staff may too
     LIST = ("admin", "staff", "coordinator", "auditor", "backend")  # list participants
+    IMPORT = ("admin", "staff", "backend")  # outcomes, whose preview shows what was cancelled
     ENROL = ("admin", "staff", "coordinator", "backend")
     CORRECT = ("admin", "staff", "coordinator", "backend", "participant")
     SEE_STATUS = ("admin", "staff", "coordinator", "auditor", "backend", "participant")

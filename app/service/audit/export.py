@@ -20,6 +20,7 @@ from app.service.audit.export_columns import (
     meanings_by_heading,
     sent_states,
 )
+from app.service.imports.storing import finish_imports
 from app.service.participants.catching_up import catch_up
 from app.service.participants.corrections import corrected_by
 from app.service.participants.stage_draws import draw_due_stages
@@ -62,6 +63,7 @@ def export(
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
+        finish_imports(runtime, study.id)
         draw_due_stages(runtime, study)
         catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
         with snapshot(runtime.jobs) as db:

@@ -106,16 +106,9 @@ def _store_values(
     corrected_by = actor.name if new.correction else None
     reward = None
     if None in new_values:
-        reward = StoredReward(
-            key.study_id,
-            key.participant_id,
-            *history.add_reward(index, new_values[None]),
-            participant.row.log_position,
-            revision=len(revisions[None]),
-            sequence=next(participant.sequence),
-            received_at=participant.now,
-            corrected_by=corrected_by,
-            reason=new.reason,
+        revision = len(revisions[None])
+        reward = new_reward(
+            participant, index, new_values[None], revision, corrected_by, new.reason
         )
     outcomes = [
         new_outcome(participant, index, name, value, len(revisions[name]), corrected_by, new.reason)
@@ -124,13 +117,38 @@ def _store_values(
     records.add(db, study.seed, key, history, reward=reward, further=outcomes)
     if new.correction:
         for name in new_values:
-            # Without the values, which an erasure must be able to delete.
-            details: dict[str, object] = {"index": index, "revision": len(revisions[name])}
-            if name:
-                details["name"] = name
-            action = "correct_outcome" if name else "correct_reward"
+            action, details = correction_entry(index, len(revisions[name]), name)
             staff_actions.log(db, actor, action, *key, new.reason, details=details)
     return True
+
+
+def new_reward(
+    participant: LockedParticipant,
+    index: int,
+    sent: float | None,
+    revision: int,
+    corrected_by: str | None,
+    reason: str | None,
+) -> StoredReward:
+    """Add a reward to the participant's history, and return its row, which is not yet stored."""
+    return StoredReward(
+        participant.key.study_id,
+        participant.key.participant_id,
+        *participant.history.add_reward(index, sent),
+        participant.row.log_position,
+        revision=revision,
+        sequence=next(participant.sequence),
+        received_at=participant.now,
+        corrected_by=corrected_by,
+        reason=reason,
+    )
+
+
+def correction_entry(index: int, revision: int, name: str | None) -> tuple[str, dict[str, object]]:
+    """Return the action and the details that log a correction of an outcome, or of the reward."""
+    # Without the values, which an erasure must be able to delete.
+    details: dict[str, object] = {"index": index, "revision": revision}
+    return ("correct_outcome", details | {"name": name}) if name else ("correct_reward", details)
 
 
 def _is_repeat(new: NewReward, value: float | None, earlier: traces.Revisions) -> bool:

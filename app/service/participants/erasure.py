@@ -15,7 +15,7 @@ from app.store.access import keys
 from app.store.audit import digests, staff_actions
 from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor
-from app.store.decisions import traces
+from app.store.decisions import imports, traces
 from app.store.monitoring import incidents, kept_counts
 from app.store.participants import ParticipantKey
 from app.store.tables import metadata
@@ -45,6 +45,7 @@ def erase(
         new_settings = request.new_settings(db, participant)
         if not participant.settings.erased:
             incidents.erase(db, *key)
+            imports.erase(db, key)
             kept_counts.forget(db, study.id)
             keys.revoke_tokens(db, *key)
             details = {"digests": _fingerprint_digests(db, key)}

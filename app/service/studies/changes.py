@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 
 from app.postgres.preempting import HeldUp, preempting
 from app.service.audit.fingerprints import take_fingerprint
+from app.service.imports.storing import check_no_import_waits, finish_imports
 from app.service.learning.update_process import finish_updates
 from app.service.monitoring.watch import run_monitors
 from app.service.participants.catching_up import BRIEF_WAIT_SECONDS, catch_up
@@ -30,6 +31,8 @@ def change_study(
 
     A repeat changes and records nothing. `close_study` also finishes what closing begins.
     """
+    if action == "close":  # afterwards, the rest of an import could not be stored
+        finish_imports(runtime, study.id)
     with runtime.requests.begin() as db:
         if action == "pause":
             stored = _lock_for_an_emergency(runtime, db, study)
@@ -73,6 +76,7 @@ def _lock_for_an_emergency(runtime: Runtime, db: Connection, study: Study) -> St
 def _status_after(db: Connection, study: StoredStudy, action: StudyChange) -> StudyStatus:
     """Return the status that the action leads to. Refuse to pause or resume a closed study."""
     if action == "close":
+        check_no_import_waits(db, study.id)
         return "closed"
     if action == "reopen":  # a pause that the closing interrupted goes on
         last = staff_actions.last_of(db, study.id, None, "pause_study", "resume_study")

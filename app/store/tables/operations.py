@@ -79,6 +79,20 @@ roster_reasons = columns.table(
     required("reason", sa.Text),
 )
 
+imported_values = columns.table(
+    "imported_values",
+    "The values of an accepted import, until they are in rewards or outcomes.",
+    columns.serial_id(),
+    columns.study_column(),
+    required("participant_id", ID),
+    optional("outcome", ID, "NULL for the reward."),
+    required("indices", sa.ARRAY(sa.Integer, dimensions=1)),
+    required("sums", columns.VECTOR),
+    optional("key_id", sa.BigInteger),
+    required("actor", sa.Text),
+    required("reason", sa.Text, "For those that are corrections."),
+)
+
 incidents = columns.table(
     "incidents",
     "One row for each problem, however often it shows.",
