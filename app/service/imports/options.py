@@ -81,7 +81,8 @@ class ImportOptions(Input):
 def components_meant(protocol: Protocol, options: ImportOptions) -> dict[str | None, ResolvedKeys]:
     """Return the keys of each component whose points are to get values, or refuse the options."""
     protocol.schedule.check_component(options.component)
-    names = [options.component] if options.component else [*protocol.components] or [None]
+    every: list[str | None] = [*protocol.components] or [None]
+    names: list[str | None] = [options.component] if options.component else every
     meant = {name: protocol.keys_for(None, name) for name in names}
     if options.outcome:
         known = ", ".join(sorted({name for keys in meant.values() for name in keys.outcomes}))

@@ -266,7 +266,7 @@ def test_a_point_decided_ahead_needs_a_notification_time_and_must_not_be_cancell
     study = service.study(**STEPS, ahead_days=2)
     expect(study.staff("amend", notification_times={"morning": "08:30"}), 200)
     live(study, minute(0), day=1, time_of_day="morning")
-    expect(study.post("/participants/p1/decisions/ahead", {"days": 2}), 200)
+    expect(study.post("/participants/p1/decisions/ahead", {"days": 2}), 201)
     expect(study.set_clock(minute(120, day=2)), 200)
     expect(study.staff("pause"), 200)
     expect(study.set_clock(minute(0, day=4)), 200)
