@@ -137,7 +137,7 @@ def restore(
     print(*(f"  - {what}" for what in UNDONE_BY_A_RESTORE), sep="\n")
     if not after_loss:
         print(_IF_PHONES_WENT_ON)
-    elif restored.paused:
+    if restored.paused:
         print(f"Paused until you run `rebandit study resume`: {', '.join(restored.paused)}.")
     if after_loss and ahead_days is None:
         print(_IF_AHEAD_DAYS_CAME_LATER)

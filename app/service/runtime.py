@@ -150,7 +150,10 @@ class Runtime:
         self.requests = request_engine(database_url, connections=6)
         self.jobs = job_engine(database_url)
         self._reserve = request_engine(database_url, connections=3)
-        self._watchdog = Watchdog([self.decisions, self.requests, self._reserve], self.jobs)
+        # One for each thread that decides or sends. None is opened unless a study has `dispatch`.
+        self._dispatch = request_engine(database_url, connections=8)
+        self._pools = (self.decisions, self.requests, self._reserve, self._dispatch)
+        self._watchdog = Watchdog(self._pools, self.jobs)
         self.limits = limits or Limits()
         self.live_time = live_time
         self.write_failures = WriteFailures()
@@ -162,6 +165,12 @@ class Runtime:
         urgent = copy(self)
         urgent.requests = self._reserve
         return urgent
+
+    def for_dispatch(self) -> Self:
+        """Return a copy of this runtime that takes no connection from requests."""
+        background = copy(self)
+        background.requests = self._dispatch
+        return background
 
     def read(
         self,
@@ -207,7 +216,7 @@ class Runtime:
         """End the work in `on_close`, stop the watchdog, and close the pooled connections."""
         self.on_close.close()
         self._watchdog.stop()
-        for engine in (self.decisions, self.requests, self._reserve):
+        for engine in self._pools:
             engine.dispose()
 
 

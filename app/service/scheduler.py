@@ -12,6 +12,8 @@ from apscheduler.schedulers.background import BackgroundScheduler
 
 from app.postgres.errors import describe
 from app.service.backups.nightly import BackupPlan, run_due_backup
+from app.service.dispatch.dispatcher import Dispatcher
+from app.service.dispatch.replies import forget_unknown_numbers
 from app.service.imports import storing
 from app.service.learning.due import learners_with_work
 from app.service.learning.update_process import update_now
@@ -33,7 +35,7 @@ logger = logging.getLogger(__name__)
 _THREADS_PER_LANE = 4
 _LANES = (
     "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
-    "simulations", "scenarios", "stages", "imports",
+    "simulations", "scenarios", "stages", "imports", "deciding", "sending",
 )  # fmt: skip
 
 
@@ -84,7 +86,7 @@ class _Lane:
 
 
 class Scheduler:
-    """One worker's background work: updates, monitors, alerts, backups and health checks."""
+    """One worker's background work: dispatch, updates, monitors, alerts, backups and checks."""
 
     def __init__(self, runtime: Runtime, settings: Settings, data_dir: Path | None) -> None:
         """Set up the ticker. `data_dir` is the embedded PostgreSQL's folder, if that is in use."""
@@ -94,6 +96,7 @@ class Scheduler:
         backup_dir = settings.backup_dir and settings.backup_dir.expanduser()
         self._outages = OutageWatch(runtime, settings, data_dir)
         self._disks = DiskWatch(runtime, {"the database": data_dir, "the backups": backup_dir})
+        self._dispatcher = Dispatcher(runtime, settings)
         self._ticker = BackgroundScheduler(timezone=UTC)
         self._ticker.add_job(
             self._tick,
@@ -103,6 +106,8 @@ class Scheduler:
             coalesce=True,
             misfire_grace_time=None,
         )
+        forget = partial(forget_unknown_numbers, runtime)
+        self._ticker.add_job(self._lanes["logging"].submit, "interval", [None, forget], hours=1)
 
     def start(self) -> None:
         """Refresh the stored local days in the background, and begin to tick."""
@@ -112,6 +117,7 @@ class Scheduler:
     def stop(self) -> None:
         """Stop ticking, and return when the running work has finished."""
         self._ticker.shutdown()
+        self._dispatcher.stop()
         for lane in self._lanes.values():
             lane.stop()
 
@@ -131,6 +137,11 @@ class Scheduler:
         self._lanes["health"].submit("the database", self._outages.look)
         self._lanes["health"].submit("the disks", self._disks.look)
         try:
+            for study_id, deciding, sending in self._dispatcher.due_work():
+                if deciding:
+                    self._lanes["deciding"].submit(study_id, partial(self._decide, study_id))
+                if sending:
+                    self._send_soon(study_id)
             for key in learners_with_work(runtime):
                 self._lanes["updates"].submit(key, partial(self._update, key))
             for study_id in watch.studies_to_check(runtime):
@@ -165,6 +176,17 @@ class Scheduler:
                 url, settings.backup_dir.expanduser(), settings.backup_keep, backup_time
             )
             self._lanes["backup"].submit("tonight", partial(run_due_backup, runtime, plan))
+
+    def _decide(self, study_id: str) -> None:
+        """Decide the study's due points, and have their texts sent without waiting for a tick."""
+        self._dispatcher.run("deciding", study_id)
+        if not self._dispatcher.is_stopping:
+            self._send_soon(study_id)
+
+    def _send_soon(self, study_id: str) -> None:
+        """Have the study's due texts sent, in a lane where a slow channel delays no decision."""
+        send = partial(self._dispatcher.run, "sending", study_id)
+        self._lanes["sending"].submit(study_id, send)
 
     def _update(self, key: LearnerKey) -> None:
         """Run one learner's due policy updates."""

@@ -128,7 +128,9 @@ FROM (
     FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
     WHERE study_id = :study AND {_NOT_EXCLUDED}
       AND (action = 1 AND {NOT_CANCELLED} OR status <> 'failed')
-    ORDER BY participant_id, index, array_position(ARRAY['opened', 'shown', 'failed'], status)
+    ORDER BY participant_id, index, array_position(
+        ARRAY['opened', 'shown', 'delivered', 'failed', 'sent', 'unknown', 'stopped'], status
+    )
 ) furthest GROUP BY 1 ORDER BY 1
 """)
 _ENROLMENT_SPAN = text("""

@@ -17,7 +17,8 @@ _UNQUOTED = {"int_type": "a whole number", "float_type": "a number", "bool_type"
 
 Code = Literal[
     "already_started", "clock_backwards", "clock_is_live", "conflicting_report",
-    "conflicting_reward", "database_unavailable", "decision_not_found", "erased", "forbidden",
+    "conflicting_reply", "conflicting_reward", "dispatched",
+    "database_unavailable", "decision_not_found", "erased", "forbidden",
     "incident_not_found", "incident_resolved", "internal_error", "invalid_input", "invalid_json",
     "invalid_table", "job_not_found", "key_not_found", "method_not_allowed", "no_message",
     "no_notification_time", "not_ahead", "not_estimable", "not_found", "not_qualified",

@@ -7,7 +7,7 @@ from fastapi import Path, Query, Request, Response
 from pydantic import Field
 
 from app.api import examples
-from app.api.dependencies import STUDY, SerialId, keyed_router
+from app.api.dependencies import STUDY, SerialId, ServiceSettings, keyed_router
 from app.api.paging import BySerial, Listing, listing
 from app.api.roles import Auditor, Staff
 from app.service.learning import due, lookups
@@ -65,12 +65,15 @@ def request_update(
 
 
 @router.post(STUDY + "/clock")
-def advance_clock(call: Staff, new: Annotated[NewTime, examples.CLOCK]) -> ClockReading:
+def advance_clock(
+    call: Staff, settings: ServiceSettings, new: Annotated[NewTime, examples.CLOCK]
+) -> ClockReading:
     """For staff: move a simulated study's clock forward.
 
-    The answer comes once the updates then due have finished.
+    The answer comes once the updates then due have finished. Where the service keeps the time, it
+    first makes each point and sends each text on the way, at its own moment.
     """
-    clock.advance_clock(*call.acting, new.now, new.reason)
+    clock.advance_clock(*call.acting, settings, new.now, new.reason)
     version = lookups.get_policy(call.runtime, call.study.learner_named(None), None).version
     return ClockReading(now=new.now, policy_version=version)
 

@@ -53,7 +53,7 @@ def _move_clock(visit: StudyVisit, _study: Study) -> None:
     now = parse_value(
         Instant, typed.replace(tzinfo=ZoneInfo(visit.study.protocol.timezone)), "time"
     )
-    clock.advance_clock(*visit.acting, now, visit.form.reason())
+    clock.advance_clock(*visit.acting, visit.settings, now, visit.form.reason())
 
 
 STUDY_ACTIONS: dict[str, StaffAction[Study]] = {

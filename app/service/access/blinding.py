@@ -37,7 +37,7 @@ _INCIDENT_KINDS = (
     "no_decisions", "backup_failed", "update_overdue", "conflicting_report", "conflicting_reward",
     "no_rewards", "repeated_refusals", "silent_participant", "caught_up", "test_alert",
     "restored", "disk_low", "disk_full", "database_failed", "stuck_reward", "extra_fields",
-    "wrong_clock", "default_stratum",
+    "wrong_clock", "default_stratum", "no_phone_number", "late_points",
 )  # fmt: skip
 
 

@@ -10,7 +10,9 @@ from sqlalchemy import Connection
 
 from app.postgres import migrating
 from app.postgres.engines import job_engine
+from app.postgres.errors import StoreError
 from app.service.backups import dumps
+from app.service.dispatch.restoring import abandon_outbox
 from app.service.participants.catching_up import catch_up, studies_behind
 from app.service.runtime import Runtime, study_under, system_time
 from app.store import studies
@@ -69,7 +71,8 @@ def _record_restore(
 ) -> bool:
     """Record the restore in one study's log and incidents; return whether that paused the study.
 
-    After a loss, the study also gets the span of time whose points were lost.
+    After a loss, or if the service keeps its time, the study also gets the span of time whose
+    points were lost.
     """
     study = studies.get(db, study_id)
     details = restore_details(taken_at, now, request.after_loss)
@@ -79,7 +82,11 @@ def _record_restore(
             now = max(now, request.rehearsal_clock)
             studies.move_clock(db, study_id, now)
     lost = {}
-    if request.after_loss:  # phones may hold decisions for the days ahead too
+    # The service goes on by itself after a backup, so nobody can say that nothing has gone since.
+    dispatches = _dispatches(db, study)
+    if dispatches:
+        lost = {"lost_from": taken_at, "lost_until": now}
+    elif request.after_loss:  # phones may hold decisions for the days ahead too
         ahead = timedelta(days=_days_held(db, study, request.ahead_days))
         lost = {"lost_from": taken_at, "lost_until": now + ahead}
     before = {name: getattr(study, name) for name in lost}
@@ -89,12 +96,22 @@ def _record_restore(
     )
     incidents.end(db, study_id, "restored")  # an earlier one would swallow this one's alert
     incidents.record(db, study_id, "restored", f"the study was {restore_in_words(details)}")
-    if not (request.after_loss and study.status == "active"):
+    if dispatches:
+        abandon_outbox(db, study_id, now)
+    if not (lost and study.status == "active"):
         return False
     pause = change_to(study.settings, {"status": "paused"}, now)
-    reason = "restored after a loss"
+    reason = "restored after a loss" if request.after_loss else "restored, and it sends by itself"
     staff_actions.log(db, request.actor, "pause_study", study_id, None, reason, pause)
     return True
+
+
+def _dispatches(db: Connection, study: StoredStudy) -> bool:
+    """Return whether the service keeps the study's time. With a damaged protocol, it cannot."""
+    try:
+        return bool(study_under(study, studies.protocol_of(db, study.id, 1)).protocol.dispatched)
+    except StoreError:
+        return False
 
 
 def _days_held(db: Connection, study: StoredStudy, stated: int | None) -> int:

@@ -150,7 +150,7 @@ class OutcomeRevision(Answer):
 
 
 class Delivery(_ForParticipant):
-    """What became of a message on the phone."""
+    """What became of a message, on the phone or in the study's channel."""
 
     index: int
     status: DeliveryStatus
@@ -164,6 +164,7 @@ class DecisionRecord(Decision):
 
     report: Annotated[dict[str, Any], _OR_EMPTY] = Field(description="As received.")
     origin: Origin
+    text_id: str | None = Field(description="Of a message that the service sends itself.")
     confirmed: bool = Field(description="False while a point that was decided ahead has no report.")
     assumed_report: dict[str, Any] | None = Field(description="What stood in for it, if ahead.")
     budget: Pacing | None = Field(description="Under that policy, the inputs of the probability.")

@@ -58,22 +58,40 @@ def decide(runtime: Runtime, sender: Sender, new: NewDecision) -> StoreResult[De
             origin="asked",
             points_left=points_left,
         )
-        if stored_report:
-            report = stored_report
-            new_records = reports.ReportRecords()
-        else:
-            notes = _notes_on_clock(participant, asking)
-            report, new_records = reports.prepare_report(db, participant, sent, notes)
-        participant.check_taking_records()
-        _check_order(participant, asking)
-
-        recall_further_history(db, participant, asking)
-        decision = new_decision(db, participant, asking, sent.report)
-        _raise_incidents(db, participant, asking, decision)
-        reports.store(db, participant, new_records, decision)
-        if participant.row.plans_reviewed is not None:  # they have points decided ahead
-            _update_plans(runtime, db, participant, asking, decision.action)
+        decision, report = add_decision(runtime, db, participant, sent, asking, stored_report)
         return StoreResult(answer_of(db, participant, decision, report), created=True)
+
+
+def add_decision(
+    runtime: Runtime,
+    db: Connection,
+    participant: LockedParticipant,
+    sent: reports.Submission,
+    asking: DecisionRequest,
+    stored_report: StoredReport | None = None,
+) -> tuple[StoredDecision, StoredReport]:
+    """Make and store an undecided point's decision, with its report unless that is stored.
+
+    A phone's request and the service's own clock both come here, each within its transaction.
+    """
+    is_phones = asking.origin == "asked"
+    if stored_report:
+        report = stored_report
+        new_records = reports.ReportRecords()
+    else:
+        notes = _notes_on_clock(participant, asking) if is_phones else []
+        report, new_records = reports.prepare_report(db, participant, sent, notes)
+    participant.check_taking_records()
+    _check_order(participant, asking)
+
+    recall_further_history(db, participant, asking)
+    decision = new_decision(db, participant, asking, sent.report)
+    if is_phones:
+        _raise_incidents(db, participant, asking, decision)
+    reports.store(db, participant, new_records, decision)
+    if participant.row.plans_reviewed is not None:  # they have points decided ahead
+        _update_plans(runtime, db, participant, asking, decision.action)
+    return decision, report
 
 
 def _stored_answer(

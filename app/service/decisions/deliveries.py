@@ -9,7 +9,7 @@ from app.service.decisions.lookups import no_decision
 from app.service.participants.locking import lock
 from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import plans, records, traces
-from app.store.decisions.records import DeliveryStatus, StoredDecision, StoredDelivery
+from app.store.decisions.records import ReportedStatus, StoredDecision, StoredDelivery
 from app.store.monitoring import incidents
 from app.store.participants import ParticipantKey
 from app.trial.assignment.caps import CAPS
@@ -22,7 +22,7 @@ _MOST_DELIVERIES = 20  # for one decision
 class NewDelivery(Input):
     """A phone's word that a message was shown, was opened, or failed."""
 
-    status: DeliveryStatus
+    status: ReportedStatus
     occurred_at: Instant | None = Field(default=None, description="When, by the phone's clock.")
     detail: Prose | None = Field(default=None, description="Why it failed, for example.")
     only_if_assigned: bool = Field(
@@ -75,7 +75,7 @@ def _cancellation(db: Connection, key: ParticipantKey, decision: StoredDecision)
 
 
 def _raise_incident_unless_assigned(
-    db: Connection, key: ParticipantKey, decision: StoredDecision, status: DeliveryStatus
+    db: Connection, key: ParticipantKey, decision: StoredDecision, status: ReportedStatus
 ) -> None:
     """Tell staff of a shown message that was never assigned, or that had been cancelled."""
     if decision.unavailable_reason == "lost":  # the phone may rightly hold a message for it

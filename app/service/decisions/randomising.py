@@ -1,20 +1,23 @@
 """Work out one point's decision, for a participant who is locked at that point."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Connection
 
 from app import __version__
+from app.service.decisions.texts import has_text, text_id_for
 from app.service.learners import StudyLearner
 from app.service.participants.locked import LockedParticipant
 from app.store.decisions.records import StoredDecision
+from app.store.dispatch import progress
 from app.store.learning import beliefs
 from app.store.monitoring import incidents
 from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest, unavailable_reason_for
 from app.trial.learning.beliefs import Belief
-from app.trial.participants.situations import check_complete
+from app.trial.participants.situations import check_complete, missing_states
 from app.trial.schedule.calendar import offset_of
 from app.trial.states.design import Report
 
@@ -38,10 +41,12 @@ def new_decision(
     rules = participant.rules_at(point)
     history = asking.history_before(participant.history, rules, standing.settings)
     reason = unavailable_reason_for(asking, rules, participant.in_force, history)
-    available = reason is None
     learner = study.learner_read_by(point.component)
     belief = _read_belief(db, participant, learner)
     situation = rules.situations.at(history, point, report, standing.attributes or {})
+    if reason is None and asking.origin == "dispatched":  # nobody would hear a refusal
+        reason = "unknown_state" if missing_states(rules.needed_states, situation.state) else None
+    available = reason is None
     if available:
         check_complete(rules.needed_states, situation.state, asking.is_ahead)
     participant_id = participant.key.participant_id
@@ -76,6 +81,10 @@ def new_decision(
     )
     if decision.fallback:
         _record_fallback(db, learner, decision)
+    if has_text(study, decision):
+        used = progress.texts_used(db, participant.key)
+        text_id = text_id_for(study, decision, standing.attributes or {}, used)
+        return replace(decision, text_id=text_id)
     return decision
 
 

@@ -20,6 +20,7 @@ from app.service.runtime import Runtime, StoreResult
 from app.store.decisions import plans, records, traces
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.monitoring import incidents
+from app.trial.errors import Conflict
 from app.trial.participants.report_notes import reward_notes
 from app.trial.protocol import ranges
 from app.trial.protocol.keys import DESIGNS
@@ -69,6 +70,9 @@ def receive(
     # All versions of a protocol number the points, and read a report, alike.
     first_protocol = runtime.study_in(db, key.study_id, version=1).protocol
     point = locate(runtime, db, key, first_protocol.schedule, new)
+    if point.component in first_protocol.dispatched:
+        detail = "the service decides this point itself; send its states to /state"
+        raise Conflict("dispatched", detail)
     report = ranges.read_strictly(first_protocol, new.report)
     participant = lock(runtime, db, key, point.index)
     if not participant.row.point_reported:  # a repeat gets its stored answer

@@ -71,6 +71,13 @@ def submit_reward(
         return StoreResult(_answer(db, participant, index, new), created)
 
 
+def add_first_reward(
+    db: Connection, participant: LockedParticipant, index: int, reward: float
+) -> None:
+    """Store the reward of a point that has had none, for a participant who is locked at it."""
+    _store_values(db, participant, index, NewReward(reward=reward), Actor("the service"))
+
+
 def retract_rewards(
     runtime: Runtime, actor: Actor, key: ParticipantKey, points: Iterable[int], reason: str
 ) -> int:

@@ -17,6 +17,7 @@ from app.service.runtime import Runtime, Study
 from app.store import allocations
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.dispatch import wakeups
 from app.store.learning import jobs
 from app.store.participants import ParticipantKey
 from app.trial.errors import Invalid
@@ -225,6 +226,8 @@ def record_change(
     participant.settings.check_not_erased()
     change = _change_to(participant, new_settings)
     request.store(db, participant, new_settings)
+    if participant.study.protocol.dispatched:
+        wakeups.wake(db, participant.key, participant.now)
     staff_actions.log(db, actor, request.action, *participant.key, request.reason, change, details)
     if change and "excluded" in change.after and participant.row.study.status != "closed":
         for learner in participant.study.learners.values():

@@ -23,6 +23,7 @@ from app.store.attributes import StoredAttributes
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.contacts import Contact
+from app.store.dispatch import wakeups
 from app.store.monitoring import incidents
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
@@ -173,6 +174,8 @@ def add_all(
         if participant.attributes_version
     ]
     attributes.add(db, study.seed, rows)
+    if new and study.protocol.dispatched:
+        wakeups.add(db, study.id, [person.id for person in new], new[0].enrolled_at)
     return list(new)
 
 

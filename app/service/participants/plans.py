@@ -12,6 +12,7 @@ from functools import partial
 from sqlalchemy import Connection
 
 from app.service.participants.locked import LockedParticipant
+from app.service.participants.past_settings import PastSettings, settings_before
 from app.service.runtime import Runtime
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Entry
@@ -19,9 +20,8 @@ from app.store.decisions import plans
 from app.trial.assignment.plan_book import PlanBook
 from app.trial.assignment.planning import Planner
 from app.trial.assignment.rules import Rules
-from app.trial.participants.changes import Settings, StudySettings, with_values
+from app.trial.participants.changes import StudySettings
 from app.trial.participants.pacing import FORECAST_DAYS
-from app.trial.participants.stops import SettingsInForce
 
 
 class Plans(PlanBook):
@@ -70,19 +70,7 @@ class Plans(PlanBook):
 
     def stop_at(self, moment: datetime) -> str | None:
         """Return the stop that was in force at an earlier moment, by the staff log, or None."""
-        participant = self._participant
-        study_id, participant_id = participant.key
-
-        def as_it_was(settings: Settings, subjects: list[str] | None) -> Settings:
-            """Return these participants' settings at the moment, or with None the study's."""
-            changes = staff_actions.changes_to(self._db, study_id, subjects)
-            later = [entry for entry in changes if entry.changed_at and entry.changed_at > moment]
-            return _settings_before(settings, later)
-
-        study_settings = as_it_was(participant.row.study, None)
-        rules = self._runtime.study_in(self._db, study_id, study_settings.protocol_version).rules
-        participant_settings = as_it_was(participant.settings, [participant_id])
-        return SettingsInForce(study_settings, participant_settings, rules.schedule).stop_at(moment)
+        return PastSettings(self._runtime, self._db, self._participant).at(moment).stop_at(moment)
 
     def _changes_to_heed(self) -> list[Entry]:
         """Return the changes to the study since the participant's plans were last reviewed."""
@@ -96,7 +84,7 @@ class Plans(PlanBook):
         """Review the plans after each of the study's changes in turn, as of its time, and save."""
         participant = self._participant
         for done, change in enumerate(changes, start=1):
-            settings = _settings_before(participant.row.study, changes[done:])
+            settings = settings_before(participant.row.study, changes[done:])
             self.review(planner=self._planner(settings, change.changed_at or participant.now))
         self.save()
 
@@ -112,10 +100,3 @@ class Plans(PlanBook):
 
         in_force = study_under(version).in_force(study, participant.settings, participant.pathway)
         return Planner(participant.history, in_force, now, version, rules_of)
-
-
-def _settings_before(settings: Settings, changes: Sequence[Entry]) -> Settings:
-    """Return the settings as they were before these changes, which must be the latest ones."""
-    for change in reversed(changes):
-        settings = with_values(settings, change.before or {})
-    return settings

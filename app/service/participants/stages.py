@@ -28,7 +28,7 @@ def settle_due_stages(
     """
     if participant.settings.erased or participant.row.study.status == "closed":
         return participant
-    for name, day in _awaited_days(participant).items():
+    for name, day in awaited_days(participant).items():
         if day <= asked_day or _has_begun(db, participant, day):
             cause = why_not_drawn(db, participant, name)
             participant = settle_stage(runtime, db, participant, name, cause)
@@ -83,7 +83,7 @@ def settle_stage(
     return participant
 
 
-def _awaited_days(participant: LockedParticipant) -> dict[str, int]:
+def awaited_days(participant: LockedParticipant) -> dict[str, int]:
     """Return the day of each stage that has one, and is not yet settled for the participant."""
     stages = participant.study.protocol.stages
     settled = participant.row.stages or {}

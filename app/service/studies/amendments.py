@@ -14,6 +14,7 @@ from app.service.studies.creation import stored_protocol
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.dispatch import wakeups
 from app.store.learning import jobs
 from app.trial.assignment.review import amendment_notes
 from app.trial.errors import Conflict, Invalid, NotFound
@@ -74,6 +75,8 @@ def amend_protocol(
         staff_actions.log(
             db, actor, "amend_protocol", study.id, None, new.reason, change, differing
         )
+        if protocol.dispatched:
+            wakeups.wake_all(db, study.id, now)
         for name, learner in study.learners.items():
             has_learned = versions[-1].keys_for(None, name).learns
             if protocol.keys_for(None, name).learns and not has_learned:

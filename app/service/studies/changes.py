@@ -16,6 +16,7 @@ from app.service.runtime import Runtime, Study
 from app.store import studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
+from app.store.dispatch import wakeups
 from app.store.learning import jobs
 from app.store.studies import StoredStudy
 from app.trial.errors import Unavailable
@@ -42,6 +43,8 @@ def change_study(
         status = _status_after(db, stored, action)
         if change := change_to(stored.settings, {"status": status}, now):
             staff_actions.log(db, actor, f"{action}_study", study.id, None, reason, change)
+            if action == "reopen" and study.protocol.dispatched:
+                wakeups.wake_all(db, study.id, now)
             # Closing learns from the last rewards. Reopening drops anyone who was erased since.
             if action in ("close", "reopen"):
                 for learner in study.learners.values():

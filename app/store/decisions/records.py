@@ -20,7 +20,8 @@ from app.trial.records import seals
 from app.trial.schedule.calendar import with_offset
 from app.trial.states.design import State
 
-DeliveryStatus = Literal["shown", "opened", "failed"]
+ReportedStatus = Literal["shown", "opened", "failed"]  # as a phone or a backend can say
+DeliveryStatus = Literal[ReportedStatus, "sent", "delivered", "unknown", "stopped"]
 
 _ADD_DECISIONS = text("""
 INSERT INTO decisions SELECT * FROM json_populate_recordset(NULL::decisions, :rows);
@@ -150,12 +151,13 @@ class StoredDecision(TimedRecord):
     origin: Origin
     component: str | None = None
     stages: dict[str, str] | None = None  # the arm in each stage that they had been drawn in
+    text_id: str | None = None  # of a message that the service sends
     seal: bytes | None = None  # set only on a record that was read from the database
 
 
 @dataclass(frozen=True)
 class StoredDelivery(PointRecord):
-    """A phone's word that a message was shown, was opened, or failed."""
+    """What became of a message, by the word of a phone or of the service's own channel."""
 
     status: DeliveryStatus
     occurred_at: datetime | None

@@ -118,6 +118,13 @@ def end(db: sa.Connection, study_id: str, kind: str, only: Sequence[int] | None 
     db.execute(statement if only is None else statement.where(incidents.c.id.in_(only)))
 
 
+def end_if_handled(db: sa.Connection, study_id: str, kind: str, participant_id: str | None) -> None:
+    """End an ongoing incident that staff have answered, so that its repeat alerts them again."""
+    statement = sa.update(incidents).filter_by(participant_id=participant_id)
+    is_handled = _is_ongoing(study_id, kind) & (incidents.c.status != "open")
+    db.execute(statement.where(is_handled).values(ended_at=sa.func.now()))
+
+
 def end_for_model(db: sa.Connection, key: LearnerKey, kind: str) -> None:
     """Mark one model's ongoing incident of this kind as ended, and leave the other models'."""
     is_its_own = _is_ongoing(key.study_id, kind) & (incidents.c.learner == key.learner)

@@ -204,6 +204,7 @@ decisions = columns.table(
     optional("budget", JSON, "Under that policy, the inputs of the probability."),
     required("origin", sa.Text, "For a point decided ahead, plans says whether its draw stands."),
     optional("stages", JSON, "The arm in each stage that the participant had been drawn in."),
+    optional("text_id", sa.Text, "Of a message that the service sends: its text in the protocol."),
     columns.one_of("origin", "asked", "ahead", "dispatched"),
     columns.participant_primary_key("index"),
     columns.participant_foreign_key(),
@@ -295,7 +296,9 @@ deliveries = columns.table(
     columns.seal(),
     columns.log_position(),
     columns.point_foreign_key("decisions"),
-    columns.one_of("status", "shown", "opened", "failed"),
+    columns.one_of(
+        "status", "shown", "opened", "failed", "sent", "delivered", "unknown", "stopped"
+    ),
     sa.UniqueConstraint(
         *("study_id", "participant_id", "index", "status", "occurred_at"),
         name="deliveries_event_key",

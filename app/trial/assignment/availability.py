@@ -26,6 +26,7 @@ REASONS = {
     "opted_out": "The participant had opted out of messages",
     "stale": "The request arrived too long after the phone had made it",
     "ended": "It was asked for after the participant's last day, or the end of their consent",
+    "unknown_state": "The service made the point, and no value of a needed state had been sent",
     "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",
     **{name: cap.words for name, cap in CAPS.items()},
 }
@@ -114,7 +115,11 @@ def unavailable_reason_for(
     point = request.point
     participant = in_force.participant
     lost_or_stale = lost_or_stale_reason(request, rules, participant, history)
-    check_decidable(request, rules, participant, however_late=lost_or_stale is not None)
+    is_dispatched = request.origin == "dispatched"
+    if is_dispatched and not lost_or_stale and in_force.has_closed(point.day, request.now):
+        lost_or_stale = "stale"  # nobody would hear a refusal, so it is recorded
+    however_late = is_dispatched or lost_or_stale is not None
+    check_decidable(request, rules, participant, however_late)
     if lost_or_stale:
         return lost_or_stale
     in_force.check_not_closed(point.day, request.now)

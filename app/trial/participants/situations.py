@@ -174,9 +174,14 @@ def _last_rewards(rewards: dict[int, float], before: int, count: int) -> Sequenc
     return last
 
 
+def missing_states(needed: Iterable[str], state: State) -> list[str]:
+    """Return the names of those `needed` states that have no value."""
+    return [name for name in needed if name not in state]
+
+
 def check_complete(needed: Iterable[str], state: State, is_ahead: bool = False) -> None:
     """Refuse the request for an available point if one of the `needed` states is missing."""
-    if missing := ", ".join(name for name in needed if name not in state):
+    if missing := ", ".join(missing_states(needed, state)):
         cause = (
             f"state: no report has given {missing} yet; send it here"
             if is_ahead

@@ -65,6 +65,28 @@ KINDS = {
         "Check REBANDIT_TWILIO_AUTH_TOKEN and REBANDIT_PUBLIC_URL on every instance, and that "
         "Twilio has the address on the Channel page. Then read the missed replies at Twilio.",
     ),
+    "channel_failing": IncidentKind(
+        "red",
+        "Texts are not being sent",
+        "The detail names the cause. Set or mend the study's channel, and send a test. Texts are "
+        "tried again until they expire, and the analysis counts messages as sent.",
+    ),
+    "no_phone_number": IncidentKind(
+        "red",
+        "A participant has no phone number",
+        "No SMS can reach them, and their points are randomised all the same. Add their number, or "
+        "pause them.",
+    ),
+    "unmatched_reply": IncidentKind(
+        "red",
+        "A reply is waiting in the inbox",
+        "Read it now: it answers no question, and may be a call for help.",
+    ),
+    "dispatch_failed": IncidentKind(
+        "red",
+        "The service cannot make a participant's points, or send their texts",
+        "The others go on. Read the service's log, and run `rebandit verify`.",
+    ),
     "verification_failed": IncidentKind(
         "red",
         "A verification found records that do not match",
@@ -187,6 +209,18 @@ KINDS = {
         "All of a participant's requests arrive too late",
         "None is randomised. The phone's clock may be slow, or the app sends its requests late.",
     ),
+    "late_points": IncidentKind(
+        "yellow",
+        "The service reached points too late",
+        "It was down or overloaded. Those points are stale, so they were not randomised, and "
+        "nobody got an old message. Replies may have been missed too.",
+    ),
+    "unknown_state": IncidentKind(
+        "yellow",
+        "Points lack a state that the model needs",
+        "Without a default in the protocol, they are not randomised. Send the value to each "
+        "participant's /state.",
+    ),
     "silent_participant": IncidentKind(
         "yellow",
         "A participant has stopped reporting",
@@ -207,4 +241,5 @@ SINGLE_EVENTS = (
     "conflicting_report", "conflicting_reward", "unassigned_message", "restored", "disk_full",
     "database_failed", "extra_fields", "wrong_clock", "event_bursts", "cancelled_message_shown",
     "refused_deliveries", "verification_failed", "default_stratum", "callback_refused",
+    "unmatched_reply", "dispatch_failed", "late_points", "unknown_state",
 )  # fmt: skip

@@ -24,7 +24,7 @@ DECISION = (
     "log_position", "software_version", "recorded_at",
 )  # fmt: skip
 # A report or a decision is also sealed with each of these that it has.
-TIMING = ("at", "utc_offset", "assumed_report", "budget")
+TIMING = ("at", "utc_offset", "assumed_report", "budget", "text_id")
 STUDY = ("id", "clock", "starts_at", "created_at", "sealed_since")
 PROTOCOL = ("version", "format", "document")
 ENROLMENT = (
@@ -53,6 +53,7 @@ PLAN = (
     "cause", "stage", "requested_available", "withheld", "told_at", "caused_by", "changed_at",
     "last_sequence", "log_position",
 )  # fmt: skip
+READING = (*_POINT, "number", "meaning", "reward", "received_at", "log_position")
 ATTRIBUTES = ("participant_id", "version", "attributes", "log_position")
 LOG_ENTRY = (
     "number", "actor", "key_id", "action", "subject", "reason", "recorded_at", "changed_at",

@@ -117,7 +117,7 @@ export interface components {
              * Unavailable Reason
              * @description Such as `requested`, `paused`, `stale` or a limit's key.
              */
-            unavailable_reason: ("lost" | "not_scheduled" | "requested" | "study_paused" | "paused" | "opted_out" | "stale" | "ended" | "cancelled" | "max_messages_per_day" | "min_points_between_messages" | "min_minutes_between_messages" | "max_messages_per_week" | "only_after" | "min_minutes_between_events") | null;
+            unavailable_reason: ("lost" | "not_scheduled" | "requested" | "study_paused" | "paused" | "opted_out" | "stale" | "ended" | "unknown_state" | "cancelled" | "max_messages_per_day" | "min_points_between_messages" | "min_minutes_between_messages" | "max_messages_per_week" | "only_after" | "min_minutes_between_events") | null;
             /** Fallback */
             fallback: boolean;
             /** Warm Up */
@@ -227,7 +227,7 @@ export interface components {
          * @description Stable: for programs. A later release may add more.
          * @enum {string}
          */
-        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reward" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "not_qualified" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "phone_in_use" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "stage_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock" | "not_dispatched" | "no_channel" | "number_in_use" | "sms_unavailable";
+        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reply" | "conflicting_reward" | "dispatched" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "not_qualified" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "phone_in_use" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "stage_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock" | "not_dispatched" | "no_channel" | "number_in_use" | "sms_unavailable";
         /** HoursOfUse */
         HoursOfUse: number[] | number | boolean | "NA";
         /**

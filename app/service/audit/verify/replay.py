@@ -219,10 +219,11 @@ class Replay:
         findings.compare(place, vars(row), vars(point))
         findings.check_seal(place, "decision", study.seed, row, first_release.seal_inputs(row))
         draw = draw_for(study.seed, row.participant_id, row.index)
+        origin = "asked" if row.assumed_report is None else "ahead"
         expected = {
             "protocol_version": study.protocol_version,
             "available": row.unavailable_reason is None,
-            "origin": "asked" if row.assumed_report is None else "ahead",
+            "origin": "dispatched" if point.component in study.protocol.dispatched else origin,
             "seed": draw.seed,
             "draw": draw.uniform,
             "action": int(draw.uniform < row.probability),

@@ -5,11 +5,15 @@ DECLARE
 BEGIN
     FOREACH name IN ARRAY ARRAY[
         'refusals', 'attributes', 'deliveries', 'reward_uses', 'rewards', 'outcomes', 'plans',
-        'decisions', 'reports'
+        'wakeups', 'outbox', 'replies', 'readings', 'decisions', 'reports'
     ] LOOP
         EXECUTE format('DELETE FROM %I WHERE study_id = $1 AND participant_id = $2', name)
         USING NEW.study_id, NEW.subject;
     END LOOP;
+    -- What they wrote before their number was known.
+    DELETE FROM replies WHERE study_id = NEW.study_id AND participant_id IS NULL AND phone = (
+        SELECT phone FROM contacts WHERE (study_id, participant_id) = (NEW.study_id, NEW.subject)
+    );
     DELETE FROM contacts WHERE (study_id, participant_id) = (NEW.study_id, NEW.subject);
     DELETE FROM latest_states WHERE (study_id, participant_id) = (NEW.study_id, NEW.subject);
     UPDATE participants SET (last_sequence, reward_count, reward_mean, reward_squares) = (0, 0, 0, 0),

@@ -26,6 +26,8 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON reward_uses
 EXECUTE FUNCTION refuse_change('DELETE');
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON plans
 EXECUTE FUNCTION refuse_change('DELETE');
+CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON readings
+EXECUTE FUNCTION refuse_change('DELETE');
 
 -- Their other columns are counts and sums, which each new record updates.
 CREATE TRIGGER append_only BEFORE DELETE OR TRUNCATE OR UPDATE OF

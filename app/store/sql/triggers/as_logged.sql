@@ -17,6 +17,8 @@ CREATE TRIGGER as_logged AFTER DELETE ON reward_uses
 FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
 CREATE TRIGGER as_logged AFTER DELETE ON plans
 FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
+CREATE TRIGGER as_logged AFTER DELETE ON readings
+FOR EACH ROW WHEN (pg_trigger_depth() > 0) EXECUTE FUNCTION require_logged();
 
 CREATE TRIGGER as_logged AFTER UPDATE OF
     id, clock, starts_at, seed, created_at, status, status_since, protocol_version, lost_from,

@@ -12,7 +12,10 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
            -- The furthest that the message got.
            SELECT e.status FROM deliveries e
            WHERE (e.study_id, e.participant_id, e.index) = (d.study_id, d.participant_id, d.index)
-           ORDER BY array_position(ARRAY['opened', 'shown', 'failed'], e.status) LIMIT 1
+           ORDER BY array_position(
+               ARRAY['opened', 'shown', 'delivered', 'failed', 'sent', 'unknown', 'stopped'],
+               e.status
+           ) LIMIT 1
        ) AS delivery,
        d.software_version, d.recorded_at, d.protocol_version,
        CASE WHEN counts THEN d.unavailable_reason ELSE plan.unavailable_reason END
@@ -37,7 +40,7 @@ SELECT study_id, participant_id, index, d.day, d.time_of_day, d.decided_at, r.re
        CASE WHEN d.origin = 'ahead' THEN plan.utc_offset ELSE d.utc_offset END AS utc_offset,
        d.origin = 'ahead' AS decided_ahead, d.assumed_report, d.budget, d.origin,
        plan.unavailable_reason IS NOT DISTINCT FROM 'cancelled' AS cancelled,
-       coalesce(plan.withheld, false) AS withheld, d.stages
+       coalesce(plan.withheld, false) AS withheld, d.stages, d.text_id
 FROM decisions d
 LEFT JOIN LATERAL (
     SELECT unavailable_reason, requested_available, withheld, at, utc_offset FROM plans

@@ -1,0 +1,69 @@
+"""Replies as they were written.
+
+A text may name someone. Nothing read here may reach a log, a seal, a view, an export, an incident
+or an error message.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from sqlalchemy import Connection, delete, select
+from sqlalchemy.dialects.postgresql import insert
+
+from app.postgres.paging import Page, PageRequest
+from app.postgres.records import all_as, columns_of, first_as
+from app.store.participants import ParticipantKey
+from app.store.tables import replies, studies
+from app.trial.dispatch.meanings import FOR_STAFF, Meaning
+
+
+@dataclass(frozen=True)
+class StoredReply:
+    """One reply, from a participant or from a number that the study does not know."""
+
+    study_id: str
+    participant_id: str | None
+    reply_id: str = field(repr=False)
+    text: str = field(repr=False)
+    meaning: Meaning
+    received_at: datetime
+    reading: int | None = None
+    phone: str | None = field(default=None, repr=False)
+    id: int = 0  # set only on a record that was read from the database
+
+
+_ALL = select(*columns_of(StoredReply, replies))
+_LATEST_FIRST = _ALL.order_by(replies.c.id.desc())
+
+
+def add(db: Connection, reply: StoredReply) -> bool:
+    """Store a reply. Return False if its sender's id for it is stored already."""
+    row = {name: value for name, value in vars(reply).items() if name != "id"}
+    return db.execute(insert(replies).values(row).on_conflict_do_nothing()).rowcount == 1
+
+
+def find(db: Connection, key: ParticipantKey, reply_id: str) -> StoredReply | None:
+    """Return the participant's reply with this id of its sender's, or None."""
+    return first_as(StoredReply, db.execute(_ALL.filter_by(**key._asdict(), reply_id=reply_id)))
+
+
+def latest_of(db: Connection, key: ParticipantKey, most: int) -> list[StoredReply]:
+    """Return the participant's last so many replies, the latest first."""
+    return all_as(StoredReply, db.execute(_LATEST_FIRST.filter_by(**key._asdict()).limit(most)))
+
+
+def page_for_staff(db: Connection, study_id: str, request: PageRequest) -> Page[StoredReply]:
+    """Return one page of the replies that staff must read, the latest first."""
+    query = _LATEST_FIRST.filter_by(study_id=study_id).where(replies.c.meaning.in_(FOR_STAFF))
+    if request.after is not None:
+        query = query.where(replies.c.id < request.after)
+    rows = all_as(StoredReply, db.execute(query.limit(request.limit + 1)))
+    shown = rows[: request.limit]
+    return Page(shown, shown[-1].id if len(rows) > len(shown) else None)
+
+
+def forget_unknown(db: Connection, before: datetime) -> None:
+    """Delete the replies from unknown numbers that live studies received before this time."""
+    is_live = replies.c.study_id.in_(select(studies.c.id).filter_by(clock="live"))
+    is_old = replies.c.participant_id.is_(None) & (replies.c.received_at < before)
+    db.execute(delete(replies).where(is_old, is_live))
