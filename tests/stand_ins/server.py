@@ -61,7 +61,8 @@ class StandIn:
     def __enter__(self):
         self._server = _Server(("127.0.0.1", 0), _Handler)
         self._server.stand_in = self
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        self.port = self._server.server_port
+        self.url = f"http://127.0.0.1:{self.port}"
         Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
         return self
 

@@ -99,7 +99,7 @@ def read_reply(runtime: Runtime, callback: Callback) -> IncomingSms:
         runtime.study(holder or callback.study_id),
         _required(callback, "From"),
         _required(callback, "MessageSid"),
-        text.replace("\x00", "\N{REPLACEMENT CHARACTER}") if text.strip() else _NO_TEXT,
+        text if text.strip() else _NO_TEXT,
     )
 
 

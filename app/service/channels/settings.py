@@ -22,22 +22,16 @@ from app.store.channels import ChannelKind, StoredChannel
 from app.store.contacts import Contact
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input, OptionalReason
+from app.trial.participants.phone_numbers import read_international
 
 TEST_ID_PREFIX = "test-"
 _TEST_TEXT = "This is a test from reBandit. There is no need to reply."
 _TEST_LASTS = timedelta(minutes=10)
 
 
-def _phone_number(text: str) -> str:
-    """Return a phone number in the form E.164."""
-    if not re.fullmatch(r"\+[1-9][0-9]{6,14}", text):
-        raise ValueError("must be a number with its country code, such as +12025550100")
-    return text
-
-
 def _sending_number(text: str) -> str:
     """Return a short code as it is, and any other number in the form E.164."""
-    return text if re.fullmatch("[0-9]{5,6}", text) else _phone_number(text)
+    return text if re.fullmatch("[0-9]{5,6}", text) else read_international(text)
 
 
 class NewChannel(Input):
@@ -65,7 +59,7 @@ class NewChannel(Input):
 class ChannelTest(Input):
     """A test of the study's channel."""
 
-    to: Annotated[str, AfterValidator(_phone_number)] | None = Field(
+    to: Annotated[str, AfterValidator(read_international)] | None = Field(
         None, description="Your own phone number, which SMS needs. It is not stored."
     )
     reason: OptionalReason = None

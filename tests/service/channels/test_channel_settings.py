@@ -99,7 +99,8 @@ def test_live_studies_cannot_share_a_number(start_service, twilio):
 
     expect(holder.post("/channel", SMS), 200)
     expect(holder.change("close"), 200)  # it can be reopened
-    assert holder.id in refusal(other.post("/channel", SMS), 409, "number_in_use")
+    written_otherwise = SMS | {"from": "+1 (202) 555-0100"}
+    assert holder.id in refusal(other.post("/channel", written_otherwise), 409, "number_in_use")
     assert logged(other) == []
     for _ in range(2):
         assert expect(holder.change("channel/remove"), 200)["kind"] is None

@@ -1,5 +1,7 @@
 """A small trial that texts twice a day, and asks a question after each point."""
 
+from tests.harness import SEED, START, Study, expect
+
 PROTOCOL = {
     "design": "custom",
     "days": 3,
@@ -15,3 +17,18 @@ PROTOCOL = {
         "open_minutes": 120,
     },
 }
+
+
+def phone_of(participant_id):
+    """From p1 to p98, in a range that is kept for fiction."""
+    return f"+120255501{int(participant_id[1:]):02}"
+
+
+def texting_study(service, study_id, people, **protocol):
+    """A live study, whose participants have phone numbers."""
+    body = {"id": study_id, "clock": "live", "starts_at": START.isoformat(), "seed": SEED}
+    expect(service.http.post("/v1/studies", json=body | {"protocol": PROTOCOL | protocol}), 201)
+    study = Study(service, study_id)
+    for number in range(1, people + 1):
+        study.enrol(f"p{number}", contact={"phone": phone_of(f"p{number}")})
+    return study
