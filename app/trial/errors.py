@@ -24,6 +24,7 @@ Code = Literal[
     "no_notification_time", "not_ahead", "not_estimable", "not_found", "not_qualified",
     "out_of_order", "outside_consent", "participant_exists", "participant_not_found",
     "past_last_day", "phone_in_use", "policy_not_found", "protocol_changed", "protocol_not_found",
+    "reply_not_found",
     "stage_not_found", "study_closed", "study_exists", "study_not_found", "too_early", "too_large",
     "too_late", "too_many_deliveries", "too_many_points", "too_many_requests", "unauthenticated",
     "update_failed", "withdrawn", "wrong_clock",

@@ -22,6 +22,7 @@ _ACTION_PHRASES = {
     "enrol": "enrolled",
     "amend": "amended",
     "amend_contact": "changed the contact details",
+    "handle_reply": "handled a reply in the inbox",
     "opt_out": "opted out",
     "opt_in": "opted in again",
     "pause": "paused",
@@ -115,12 +116,12 @@ def sentence(detail: str) -> str:
 
 
 @pass_context
-def _format_time(context: Context, moment: datetime | None) -> str:
-    """Write a time in the zone of the page's study, or in UTC on a page without a study."""
+def _format_time(context: Context, moment: datetime | None, zone: str | None = None) -> str:
+    """Write a time in this zone, or else in that of the page's study, or else in UTC."""
     if moment is None:
         return "–"
     study = context.get("study")
-    local = moment.astimezone(ZoneInfo(study.protocol.timezone if study else "UTC"))
+    local = moment.astimezone(ZoneInfo(zone or (study.protocol.timezone if study else "UTC")))
     return f"{local.day} {local:%b %Y, %H:%M}"
 
 

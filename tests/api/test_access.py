@@ -44,6 +44,7 @@ WHO_MAY = {
     ("get", P + "/status"): FOLLOWERS | PHONES,
     ("get", P + "/changes"): FOLLOWERS,
     ("post", P + "/amend"): CARERS | PHONES,
+    ("post", S + "/inbox/{reply_id}/handled"): STAFF,
     ("get", P + "/contact"): CARERS | {"backend"},
     ("post", P + "/opt-out"): CARERS | PHONES,
     ("post", P + "/opt-in"): CARERS | PHONES,
@@ -108,6 +109,7 @@ def test_who_may(service, cast, method, route):
         job_id=1,
         incident_id=0,
         key_id=0,
+        reply_id=0,
         version=0,
         stage="s",
     )

@@ -118,7 +118,7 @@ def test_every_example_in_the_docs_works(start_service):
     order += "request_decisions_ahead ask_for_stage "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
-    order += "set_channel send_test_text remove_channel send_reply "
+    order += "set_channel send_test_text remove_channel send_reply handle_reply "
     order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "
     order += "amend_protocol close_study reopen_study opt_out opt_in erase "
     order += " ".join(with_dispatch)

@@ -10,7 +10,7 @@ from app.api.application import create_api
 
 USED = (
     "NewDecision", "Decision", "NewReport", "NewReward", "NewDelivery", "DecisionsAhead",
-    "ParticipantStatus", "Problem",
+    "ParticipantStatus", "Problem", "Conversation", "Reply", "StateInForce",
 )  # fmt: skip
 
 if __name__ == "__main__":

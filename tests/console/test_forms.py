@@ -15,12 +15,14 @@ from tests.console.html_forms import form_in, forms_in
 from tests.console.test_pages import words_of
 from tests.harness import ADMIN_KEY, expect, report, wait_for
 from tests.scenario_runs import ENDLESS, set_up, start, stop_any_run
+from tests.service.participants.test_contacts import TEXTING
 from tests.visitor import Visitor
 
 S = "/studies/{study}"
 P = S + "/participants/{participant}"
 DESIGN = "/scenarios/{design_id}"
 STOP = "/scenario-runs/{run_id}/stop"
+INBOX = S + "/inbox/{reply_id}/handled"
 WHY = {"reason": "my reason"}
 NO_REASON = {"reason": "a\0b"}
 
@@ -53,6 +55,7 @@ CASES = {
     S + "/channel/remove": Case(WHY, page=S + "/channel"),
     S + "/jobs/{kind}": Case(WHY, page=S + "/jobs"),
     S + "/incidents/{incident_id}/{status}": Case({"note": "n"}, {"note": "\0"}, S + "/incidents"),
+    INBOX: Case(WHY, page=S + "/inbox"),
     S: Case(WHY, page=S + "?arm={arm}"),
     S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
@@ -122,6 +125,10 @@ def opened(study, visitor, route):
     names["arm"] = study.get("/participants/p1")["arm"]
     if "/channel/" in route:  # in a rehearsal, which sends no SMS
         expect(study.post("/channel", {"kind": "twilio", "from": "+12025550100"}), 200)
+    if route == INBOX:
+        texting = study.service.study(**TEXTING)
+        expect(texting.post("/participants/p1/replies", {"id": "1", "text": "hello"}), 201)
+        names["study"] = texting.id
     if route in (DESIGN, STOP):
         assumptions = set_up(visitor)
         names["design_id"] = assumptions.url.path.rpartition("/")[2]

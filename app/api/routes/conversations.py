@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Query, Response
+from fastapi import Path, Query, Response
 
 from app.api import examples
 from app.api.dependencies import (
@@ -18,7 +18,9 @@ from app.api.phones import Phone
 from app.api.roles import Staff, StatusReader
 from app.service.dispatch import conversation
 from app.service.dispatch.conversation import MOST_ENTRIES, Conversation, InboxReply
+from app.service.dispatch.handling import mark_handled
 from app.service.dispatch.replies import NewReply, Reply, take_reply
+from app.trial.fields import Input, OptionalReason
 
 router = keyed_router("conversations")
 
@@ -46,6 +48,25 @@ def get_conversation(
 
 
 @router.get(STUDY + "/inbox")
-def list_inbox(call: Staff, page: BySerial) -> Listing[InboxReply]:
+def list_inbox(call: Staff, page: BySerial, handled: bool | None = None) -> Listing[InboxReply]:
     """For unblinded staff: the replies that answer no question, the latest first."""
-    return listing(conversation.inbox(call.runtime, call.caller, call.study, page))
+    return listing(conversation.inbox(call.runtime, call.caller, call.study, page, handled))
+
+
+class ReplyHandling(Input):
+    """Staff's word that they have dealt with a reply."""
+
+    reason: OptionalReason = None
+
+
+@router.post(STUDY + "/inbox/{reply_id}/handled")
+def handle_reply(
+    call: Staff,
+    reply_id: Annotated[int, Path(ge=0, lt=2**63, openapi_examples=examples.only(1))],
+    handling: Annotated[ReplyHandling | None, examples.HANDLED] = None,
+) -> InboxReply:
+    """For unblinded staff: mark a reply as handled. It is safe to repeat.
+
+    With a sender's last reply, the incident about their replies is resolved too.
+    """
+    return mark_handled(*call.acting, reply_id, handling.reason if handling else None)

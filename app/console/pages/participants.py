@@ -1,6 +1,6 @@
 """The list of a study's participants, and the pages of one participant and of one decision."""
 
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from fastapi import APIRouter, Path, Query, Response
 
@@ -9,9 +9,17 @@ from app.console.pages.participant_actions import PARTICIPANT_ACTIONS, stages_on
 from app.console.paging import PAGE_SIZE, Skip, one_page
 from app.console.rendering import refreshing
 from app.console.staff_actions import offered_actions
-from app.console.visits import PARTICIPANT, STUDY, ArmAndComponentFilter, Follower, Reader
+from app.console.visits import (
+    PARTICIPANT,
+    STUDY,
+    ArmAndComponentFilter,
+    Follower,
+    Reader,
+    StudyVisit,
+)
 from app.service.access.callers import Permission
 from app.service.decisions import lookups
+from app.service.dispatch.conversation import MOST_ENTRIES, conversation_of
 from app.service.learning.lookups import get_policy
 from app.service.monitoring import overview
 from app.service.participants.contacts import get_contact
@@ -28,6 +36,7 @@ from app.trial.protocol.stages import Pathway
 router = APIRouter()
 
 _POINTS_SHOWN = 120
+_TEXTS_SHOWN = 12
 _LAST_INDEX = 2**31 - 1  # the largest that the database's integer holds
 
 Printable = Annotated[str, Query(max_length=128, pattern=r"^[^\x00]*$")]
@@ -68,9 +77,10 @@ def participant_page(
     only: ArmAndComponentFilter,
     skip: Skip = 0,
     skip_history: Skip = 0,
+    texts: Annotated[int, Query(ge=1, le=MOST_ENTRIES)] = _TEXTS_SHOWN,
     done: bool = False,
 ) -> Response:
-    """Show a participant, with a page of their History, a page of their points, and a chart."""
+    """Show a participant, with a chart and the latest of their History, texts and points."""
     visit.study.protocol.schedule.check_component(only.component)
     story = overview.participant_details(
         *visit.acting, participant, skip, _POINTS_SHOWN + 1, only.component
@@ -97,6 +107,7 @@ def participant_page(
         "participant.html",
         contact=get_contact(visit.runtime, visit.study, participant) if may_see_contact else None,
         **story._replace(points=points)._asdict(),
+        **_conversation(visit, participant, texts),
         history=history,
         not_qualified=NOT_QUALIFIED,
         **one_page(history.entries, skip_history),
@@ -106,6 +117,19 @@ def participant_page(
         only=only,
         earlier_points=skip + _POINTS_SHOWN if story.points[_POINTS_SHOWN:] else None,
     )
+
+
+def _conversation(visit: StudyVisit, participant_id: str, most: int) -> dict[str, Any]:
+    """Return a template's `conversation`, and as `more_texts` the length of a longer one.
+
+    Blinded staff get none, since a message, or a reply to one, tells the arm.
+    """
+    if visit.actor.is_blinded or not visit.study.protocol.dispatched:
+        return {"conversation": None}
+    conversation = conversation_of(visit.runtime, visit.caller, visit.study, participant_id, most)
+    may_have_more = len(conversation.entries) == most < MOST_ENTRIES
+    more_texts = min(10 * most, MOST_ENTRIES) if may_have_more else None
+    return {"conversation": conversation, "more_texts": more_texts}
 
 
 @router.get(PARTICIPANT + "/decisions/{index}")

@@ -58,6 +58,8 @@ class InboxReply(Answer):
     meaning: Meaning
     detail: str = Field(description="Why it is here.")
     received_at: datetime
+    handled_at: datetime | None = Field(description="In real time. Null while it waits for staff.")
+    handled_by: str | None
 
 
 def conversation_of(
@@ -95,13 +97,19 @@ def conversation_of(
     )
 
 
-def inbox(runtime: Runtime, caller: Caller, study: Study, request: PageRequest) -> Page[InboxReply]:
-    """Return a page of the replies that staff must read, the latest first.
+def inbox(
+    runtime: Runtime,
+    caller: Caller,
+    study: Study,
+    request: PageRequest,
+    handled: bool | None = None,
+) -> Page[InboxReply]:
+    """Return a page of the replies for staff, the latest first: all, or those `handled` or not.
 
     A reply can name someone, or tell of a message, so auditors and blinded staff are refused.
     """
     authorise(caller, Permission.MANAGE, study.id, None)
-    page = runtime.read(replies.page_for_staff, study.id, request)
+    page = runtime.read(replies.page_for_staff, study.id, request, handled)
     return page.map(lambda reply: InboxReply.of(reply, detail=FOR_STAFF[reply.meaning]))
 
 

@@ -20,6 +20,7 @@ from app.service.runtime import Runtime, Study
 from app.store import results
 from app.store.learning import jobs
 from app.store.monitoring import incidents, measures, refusals
+from app.store.monitoring.count_scope import dispatching_of
 from app.trial.fields import Input, Whole
 from app.trial.protocol.stages import Pathway
 from app.trial.records import refusal_causes
@@ -153,11 +154,17 @@ def _silent(check: Check) -> Problems:
     silent: set[str] = set()
     for arm in protocol.arms if arms_differ else [None]:
         if protocol.schedule_in(arm).due.rhythms:  # no event is ever due
-            silent.update(measures.silent(check.db, **check.last_scheduled(hours, arm=arm)))
+            window = check.last_scheduled(hours, arm=arm) | dispatching_of(protocol)
+            expects_reports = not protocol.dispatched or any(
+                protocol.exists_in(arm, name) and name not in protocol.schedule.triggered
+                for name in protocol.asked_components
+            )
+            silent.update(measures.silent(check.db, **window, expects_reports=expects_reports))
     # An outage is one problem, not one for each participant.
     if check.ongoing["no_decisions"] or check.restarted_within(hours, "days"):
         silent &= check.ongoing["silent_participant"].keys()
-    return dict.fromkeys(sorted(silent), f"no report for {plain(hours)} hours or more")
+    lacking = "reply or report of their own" if protocol.dispatched else "report"
+    return dict.fromkeys(sorted(silent), f"no {lacking} for {plain(hours)} hours or more")
 
 
 def _stale_requests(check: Check) -> Problems:

@@ -137,9 +137,13 @@ def list_progress(
     with runtime.requests.connect() as db:
         moment = _narrowed(count_scope_of(runtime, db, study), actor, only)
         is_large = counts.is_large(db, study.id)
+    request = request._replace(is_blinded=actor.is_blinded)
+    if request.order in ("last_contact", "last_answer"):
+        hides_replies = actor.is_blinded and study.protocol.dispatched
+        request = request._replace(order="last_answer" if hides_replies else "last_contact")
     ranked = None
     counted_at = None
-    if is_large and request.order in ("adherence", "last_contact"):
+    if is_large and request.order in ("adherence", "last_contact", "last_answer"):
         ranks = counts.counted(runtime, moment._replace(arm=None), counts.RANKS, later)
         if ranks.answer is None:
             return Counted(None)
@@ -167,7 +171,9 @@ def participant_details(
     participant = get_participant(runtime, study, participant_id)
     with runtime.requests.connect() as db:
         points = summaries.timeline(db, participant, study.rules.schedule, component, skip, limit)
-        standing = listing.progress_of(db, count_scope_of(runtime, db, study), participant_id)
+        standing = listing.progress_of(
+            db, count_scope_of(runtime, db, study), participant_id, actor.is_blinded
+        )
         incidents = [
             blinding.incident(actor, incident)
             for incident in summaries.open_incidents_of(db, study.id, participant_id)

@@ -10,12 +10,13 @@ from app.service.participants.locked import LockedParticipant
 from app.service.participants.locking import lock
 from app.service.participants.lookups import read_participant
 from app.service.runtime import Runtime, Study
-from app.store import studies
+from app.store import contacts, studies
 from app.store.access import keys
 from app.store.audit import digests, staff_actions
 from app.store.audit.digests import FingerprintMark
 from app.store.audit.staff_actions import Actor
 from app.store.decisions import imports, traces
+from app.store.dispatch import replies
 from app.store.monitoring import incidents, kept_counts
 from app.store.participants import ParticipantKey
 from app.store.tables import metadata
@@ -48,6 +49,8 @@ def erase(
             imports.erase(db, key)
             kept_counts.forget(db, study.id)
             keys.revoke_tokens(db, *key)
+            if (contact := contacts.of(db, key)) and contact.phone:
+                replies.forget_from(db, study.id, contact.phone)
             details = {"digests": _fingerprint_digests(db, key)}
             studies.lock_log(db, study.id)  # so that no update publishes before we have deleted
             record_change(

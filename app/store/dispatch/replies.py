@@ -7,7 +7,7 @@ or an error message.
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import Connection, delete, exists, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.postgres.paging import Page, PageRequest
@@ -29,10 +29,14 @@ class StoredReply:
     received_at: datetime
     reading: int | None = None
     phone: str | None = field(default=None, repr=False)
+    handled_at: datetime | None = None
+    handled_by: str | None = None
     id: int = 0  # set only on a record that was read from the database
 
 
 _ALL = select(*columns_of(StoredReply, replies))
+_FOR_STAFF = replies.c.meaning.in_(FOR_STAFF)
+_UNHANDLED = replies.c.handled_at.is_(None)
 _LATEST_FIRST = _ALL.order_by(replies.c.id.desc())
 
 
@@ -52,14 +56,42 @@ def latest_of(db: Connection, key: ParticipantKey, most: int) -> list[StoredRepl
     return all_as(StoredReply, db.execute(_LATEST_FIRST.filter_by(**key._asdict()).limit(most)))
 
 
-def page_for_staff(db: Connection, study_id: str, request: PageRequest) -> Page[StoredReply]:
-    """Return one page of the replies that staff must read, the latest first."""
-    query = _LATEST_FIRST.filter_by(study_id=study_id).where(replies.c.meaning.in_(FOR_STAFF))
+def page_for_staff(
+    db: Connection, study_id: str, request: PageRequest, handled: bool | None = None
+) -> Page[StoredReply]:
+    """Return one page of the replies for staff, the latest first: all, or by `handled`."""
+    query = _LATEST_FIRST.filter_by(study_id=study_id).where(_FOR_STAFF)
+    if handled is not None:
+        query = query.where(~_UNHANDLED if handled else _UNHANDLED)
     if request.after is not None:
         query = query.where(replies.c.id < request.after)
     rows = all_as(StoredReply, db.execute(query.limit(request.limit + 1)))
     shown = rows[: request.limit]
     return Page(shown, shown[-1].id if len(rows) > len(shown) else None)
+
+
+def find_for_staff(db: Connection, study_id: str, number: int) -> StoredReply | None:
+    """Return the reply that has this id in the study's inbox, or None."""
+    query = _ALL.filter_by(study_id=study_id, id=number).where(_FOR_STAFF)
+    return first_as(StoredReply, db.execute(query))
+
+
+def mark_handled(db: Connection, number: int, staff_name: str) -> StoredReply | None:
+    """Mark the reply with this id as handled and return it; or None if it was so already."""
+    marking = update(replies).filter_by(id=number).where(_UNHANDLED)
+    marking = marking.values(handled_at=func.now(), handled_by=staff_name)
+    return first_as(StoredReply, db.execute(marking.returning(*columns_of(StoredReply, replies))))
+
+
+def any_unhandled(db: Connection, study_id: str, participant_id: str | None) -> bool:
+    """Return whether a reply of this participant, or with None of an unknown number, waits."""
+    is_theirs = (replies.c.study_id == study_id) & (replies.c.participant_id == participant_id)
+    return bool(db.scalar(select(exists().where(is_theirs, _FOR_STAFF, _UNHANDLED))))
+
+
+def forget_from(db: Connection, study_id: str, phone: str) -> None:
+    """Delete the replies that came from this number while the study did not know it."""
+    db.execute(delete(replies).filter_by(study_id=study_id, participant_id=None, phone=phone))
 
 
 def forget_unknown(db: Connection, before: datetime) -> None:

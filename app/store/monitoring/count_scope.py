@@ -1,7 +1,8 @@
 """A study at one moment, and what the queries about participation share.
 
 What is due, and what came of it, is read from `audit.points`. Contact counts the decisions that
-were asked for, and `adherence` the outcomes that were received, whatever their values.
+were asked for, and `adherence` the outcomes that were received, whatever their values. In a study
+that asks questions by text, `adherence` counts the answers instead.
 """
 
 from datetime import date, datetime, timedelta
@@ -54,9 +55,18 @@ PARTICIPANT_COUNTS = f"""LATERAL (
 ) counts"""
 
 
+def dispatching_of(protocol: Protocol) -> dict[str, object]:
+    """Return the query parameters that say how far the service itself acts as the phone."""
+    return {
+        "is_dispatched": bool(protocol.dispatched),
+        "asks_questions": protocol.asks_questions,
+        "asked_components": protocol.asked_components,
+    }
+
+
 def execute_for(
     db: Connection, query: str, moment: CountScope, **parameters: object
 ) -> CursorResult[*tuple[Any, ...]]:
-    """Run the query with :study, :arm and :component bound, and any further parameters."""
+    """Run the query with :study, :arm, :component, `dispatching_of` and these parameters bound."""
     scope = {"study": moment.study_id, "arm": moment.arm, "component": moment.component}
-    return db.execute(text(query), scope | parameters)
+    return db.execute(text(query), scope | dispatching_of(moment.protocol) | parameters)

@@ -16,6 +16,7 @@ from app.store.monitoring.count_scope import (
     CountScope,
     execute_for,
 )
+from app.store.monitoring.responses import QUESTIONS
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
@@ -43,6 +44,8 @@ class Day:
     events: int = 0  # decided triggered points, which `decisions` leaves out
     outcomes_due: int = 0
     outcomes: int = 0
+    questions: int = 0  # of this date's points, as far as they have closed
+    answers: int = 0
 
 
 class MeanReward(NamedTuple):
@@ -105,6 +108,12 @@ FROM (SELECT participant_id, start_date FROM {PARTICIPANTS} WHERE {_RECENT}) p, 
 ) d
 GROUP BY 1
 """
+# Each date, its closed questions, and how many of them were answered.
+_QUESTIONS_BY_DATE = f"""
+SELECT start_date + day - 1, count(*), count(*) FILTER (WHERE is_answered)
+FROM (SELECT participant_id, start_date FROM {PARTICIPANTS} WHERE {_RECENT}) p, LATERAL {QUESTIONS}
+WHERE start_date + day - 1 >= :since GROUP BY 1
+"""
 _MEAN_REWARDS = f"""
 SELECT (index - 1) / :points_per_day + 1, avg(reward), count(*)
 FROM rewards w JOIN participants p ON (p.study_id, p.id) = (w.study_id, w.participant_id)
@@ -137,8 +146,19 @@ def by_date(db: Connection, moment: CountScope, back: int) -> list[Day]:
     )
     messages = {row[0]: Messages(*row[1:]) for row in rows}
     no_messages = Messages(sent=0, expected=0, randomised=0, randomised_sent=0)
+
+    asked = {}
+    if moment.protocol.asks_questions:
+        rows = execute_for(db, _QUESTIONS_BY_DATE, moment, since=earliest)
+        asked = {row[0]: {"questions": row[1], "answers": row[2]} for row in rows}
     return [
-        Day(day, people.get(day, 0), messages.get(day, no_messages), *point_counts.get(day, ()))
+        Day(
+            day,
+            people.get(day, 0),
+            messages.get(day, no_messages),
+            *point_counts.get(day, ()),
+            **asked.get(day, {}),
+        )
         for day in dates
     ]
 

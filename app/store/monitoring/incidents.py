@@ -155,6 +155,15 @@ def find(db: sa.Connection, study_id: str, incident_id: int, lock: bool = False)
     return first_as(Incident, db.execute(query))
 
 
+def lock_unresolved(
+    db: sa.Connection, study_id: str, kind: str, participant_id: str | None
+) -> list[int]:
+    """Lock a participant's unresolved incidents of a kind, or with None the study's own."""
+    query = sa.select(incidents.c.id).where(incidents.c.status != "resolved")
+    query = query.filter_by(study_id=study_id, kind=kind, participant_id=participant_id)
+    return list(db.scalars(query.order_by(incidents.c.id).with_for_update(key_share=True)))
+
+
 def handle(db: sa.Connection, incident_id: int, **columns: Any) -> Incident:
     """Set these columns of the incident, mark it as handled now, and return it."""
     statement = (

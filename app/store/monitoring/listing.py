@@ -7,15 +7,21 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection, text
 
 from app.store.monitoring.count_scope import (
-    OF_PARTICIPANT,
     PARTICIPANT_COUNTS,
     PARTICIPANTS,
     CountScope,
     Phase,
     execute_for,
 )
+from app.store.monitoring.responses import (
+    ADHERED,
+    ADHERENCE_DUE,
+    LAST_ANSWER,
+    LAST_CONTACT,
+    QUESTION_COUNTS,
+)
 
-Order = Literal["id", "day", "adherence", "last_contact"]
+Order = Literal["id", "day", "adherence", "last_contact", "last_answer"]
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class ParticipantProgress:
     outcomes_due: int
     outcomes: int
     arm: str | None
+    questions: int
+    answers: int
 
 
 class ListRequest(NamedTuple):
@@ -41,28 +49,31 @@ class ListRequest(NamedTuple):
     descending: bool
     skip: int
     limit: int
+    is_blinded: bool = False  # then only an answer counts as a reply
 
 
-_LAST_CONTACT = (
-    f"(SELECT received_at FROM reports WHERE {OF_PARTICIPANT} ORDER BY index DESC LIMIT 1)"
-)
-_ADHERENCE = "outcomes / CAST(nullif(outcomes_due, 0) AS float8)"
+_ADHERENCE = f"{ADHERED} / CAST(nullif({ADHERENCE_DUE}, 0) AS float8)"
 _ORDERS: dict[Order, str] = {
     "id": "participant_id",
     "day": "day",
-    "adherence": f"(SELECT {_ADHERENCE} FROM {PARTICIPANT_COUNTS})",
-    "last_contact": f"coalesce({_LAST_CONTACT}, '-infinity')",
+    "adherence": f"(SELECT {_ADHERENCE} FROM {PARTICIPANT_COUNTS}, {QUESTION_COUNTS})",
+    "last_contact": f"coalesce({LAST_CONTACT}, '-infinity')",
+    "last_answer": f"coalesce({LAST_ANSWER}, '-infinity')",
 }
 _STANDINGS = f"""
-SELECT participant_id, phase, start_date, day, {_LAST_CONTACT}, outcomes_due, outcomes, arm
-FROM {PARTICIPANTS}, {PARTICIPANT_COUNTS} WHERE participant_id = ANY (:ids)
+SELECT participant_id, phase, start_date, day,
+       CASE WHEN :is_blinded THEN {LAST_ANSWER} ELSE {LAST_CONTACT} END,
+       outcomes_due, outcomes, arm, questions, answers
+FROM {PARTICIPANTS}, {PARTICIPANT_COUNTS}, {QUESTION_COUNTS} WHERE participant_id = ANY (:ids)
 """
-# Two arrays of ids: in the order of adherence, and in the order of last contact.
+# Arrays of ids: in the order of adherence, of last contact and, with dispatch, of last answer.
 _RANKS = f"""
 SELECT array_agg(participant_id ORDER BY share, participant_id) FILTER (WHERE share IS NOT NULL),
-       array_agg(participant_id ORDER BY contact, participant_id)
+       array_agg(participant_id ORDER BY contact, participant_id),
+       array_agg(participant_id ORDER BY answer, participant_id) FILTER (WHERE :is_dispatched)
 FROM (
-    SELECT participant_id, {_ORDERS["adherence"]} AS share, {_ORDERS["last_contact"]} AS contact
+    SELECT participant_id, {_ORDERS["adherence"]} AS share, {_ORDERS["last_contact"]} AS contact,
+           CASE WHEN :is_dispatched THEN {_ORDERS["last_answer"]} END AS answer
     FROM {PARTICIPANTS} OFFSET 0
 ) measured
 """
@@ -71,9 +82,11 @@ AND strpos(lower(participant_id), lower(:search COLLATE "C")) > 0"""
 _PAGE = "NULLS LAST, participant_id OFFSET :skip LIMIT :limit"
 
 
-def progress_of(db: Connection, moment: CountScope, participant_id: str) -> ParticipantProgress:
+def progress_of(
+    db: Connection, moment: CountScope, participant_id: str, is_blinded: bool = False
+) -> ParticipantProgress:
     """Return the progress of one participant, who must be enrolled."""
-    (progress,) = _standings_of(db, moment, [participant_id])
+    (progress,) = _standings_of(db, moment, [participant_id], is_blinded)
     return progress
 
 
@@ -88,16 +101,20 @@ def progress_page(
     SELECT participant_id FROM {PARTICIPANTS} WHERE {_MATCHES_FILTERS}
     ORDER BY {_ORDERS[listing.order]} {_direction(listing)} {_PAGE}"""
     ids = list(execute_for(db, query, moment, **listing._asdict()).scalars())
-    return _standings_of(db, moment, ids)
+    return _standings_of(db, moment, ids, listing.is_blinded)
 
 
 def ranks(db: Connection, moment: CountScope) -> dict[Order, list[str]]:
-    """Return all ids in each of the two orders that must read everyone's records.
+    """Return all ids in each of the orders that must read everyone's records.
 
     The order by adherence leaves out the participants who have had no outcome due.
     """
-    by_adherence, by_contact = execute_for(db, _RANKS, moment).one()
-    return {"adherence": by_adherence or [], "last_contact": by_contact or []}
+    by_adherence, by_contact, by_answer = execute_for(db, _RANKS, moment).one()
+    return {
+        "adherence": by_adherence or [],
+        "last_contact": by_contact or [],
+        "last_answer": by_answer or [],
+    }
 
 
 def progress_page_as_ranked(
@@ -116,7 +133,7 @@ def progress_page_as_ranked(
     joined = "/".join(ranked)  # no id has a slash, and one text is sent far quicker
     ids = list(execute_for(db, query, moment, ranked=joined, **listing._asdict()).scalars())
     db.execute(text("SET LOCAL enable_nestloop = on"))
-    return _standings_of(db, moment, ids)
+    return _standings_of(db, moment, ids, listing.is_blinded)
 
 
 def _direction(listing: ListRequest) -> str:
@@ -124,9 +141,10 @@ def _direction(listing: ListRequest) -> str:
     return "DESC" if listing.descending else "ASC"
 
 
-def _standings_of(db: Connection, moment: CountScope, ids: list[str]) -> list[ParticipantProgress]:
+def _standings_of(
+    db: Connection, moment: CountScope, ids: list[str], is_blinded: bool
+) -> list[ParticipantProgress]:
     """Return these participants' progress, in the order of their ids in the list given."""
-    by_id = {
-        row[0]: ParticipantProgress(*row) for row in execute_for(db, _STANDINGS, moment, ids=ids)
-    }
+    rows = execute_for(db, _STANDINGS, moment, ids=ids, is_blinded=is_blinded)
+    by_id = {row[0]: ParticipantProgress(*row) for row in rows}
     return [by_id[participant_id] for participant_id in ids]

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, text
 
 from app.postgres.records import all_as, one_as
 from app.store.cancelled import NOT_CANCELLED
+from app.store.monitoring.responses import LAST_CONTACT
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
@@ -40,11 +41,16 @@ SELECT count(*) {_FROM_EXPECTED_TO_REPORT} AND NOT EXISTS (
       AND origin = 'ahead' AND local_day.ends > :since
 ))
 """)
+# Where the service makes all the reports, only someone who was asked something can be silent.
 _SILENT = text(f"""
-SELECT p.participant_id {_FROM_EXPECTED_TO_REPORT} AND :since >= coalesce((
-    SELECT received_at FROM reports
-    WHERE (study_id, participant_id) = (:study, p.participant_id) ORDER BY index DESC LIMIT 1
-), '-infinity')
+SELECT p.participant_id {_FROM_EXPECTED_TO_REPORT}
+AND :since >= coalesce({LAST_CONTACT}, '-infinity') AND (:expects_reports OR EXISTS (
+    SELECT FROM outbox WHERE (study_id, participant_id) = (:study, p.participant_id)
+    AND type = 'question' AND may_have_gone AND closed_at > :since
+)) AND NOT EXISTS (
+    SELECT FROM staff_actions WHERE (study_id, subject) = (:study, p.participant_id)
+    AND action = 'opt_in' AND changed_at > :since
+)
 ORDER BY 1
 """)
 _RANDOMISED_COUNTS = text(f"""
@@ -161,7 +167,10 @@ def count_waiting_if_no_decisions(db: Connection, **window: object) -> int:
 
 
 def silent(db: Connection, **window: object) -> list[str]:
-    """Return the ids of the participants who should have reported in the window, and did not."""
+    """Return the ids of the participants who should have made contact in the window, and did not.
+
+    The window also has `dispatching_of` the protocol, and whether it `expects_reports` from phones.
+    """
     return list(db.scalars(_SILENT, window))
 
 

@@ -16,6 +16,7 @@ from app.store.monitoring.count_scope import (
     Phase,
     execute_for,
 )
+from app.store.monitoring.responses import ADHERED, ADHERENCE_DUE, QUESTION_COUNTS
 from app.store.randomised import RANDOMISED
 from app.store.rewards_in_force import IN_FORCE
 
@@ -31,6 +32,8 @@ class Totals:
     outcomes_due: int
     outcomes: int
     by_quarter: list[int]  # participants with an adherence below 25%, below 50%, below 75%, above
+    questions: int
+    answers: int
 
 
 class GroupCounts(NamedTuple):
@@ -45,16 +48,19 @@ class GroupCounts(NamedTuple):
     randomised: int
     randomised_sent: int
     sent: int  # including messages that are always sent
+    questions: int
+    answers: int
 
 
 # Each value of the attribute :name, or each arm if that is NULL, and the fields of `GroupCounts`.
 _BY_ATTRIBUTE = f"""
 SELECT coalesce(a.attributes -> :name, CASE WHEN :name IS NULL THEN to_jsonb(arm) END), count(*),
        count(*) FILTER (WHERE status = 'withdrawn'), sum(points), sum(decisions),
-       sum(outcomes_due), sum(outcomes), sum(randomised), sum(randomised_sent), sum(sent)
+       sum(outcomes_due), sum(outcomes), sum(randomised), sum(randomised_sent), sum(sent),
+       sum(questions), sum(answers)
 FROM {PARTICIPANTS} LEFT JOIN LATERAL (
     SELECT attributes FROM attributes WHERE {OF_PARTICIPANT} ORDER BY version DESC LIMIT 1
-) a ON true, {PARTICIPANT_COUNTS}, LATERAL (
+) a ON true, {PARTICIPANT_COUNTS}, {QUESTION_COUNTS}, LATERAL (
     SELECT count(*) FILTER (WHERE {RANDOMISED}) AS randomised,
            count(*) FILTER (WHERE {RANDOMISED} AND action = 1) AS randomised_sent,
            count(*) FILTER (WHERE action = 1) AS sent
@@ -64,9 +70,10 @@ WHERE NOT excluded GROUP BY 1
 """
 _TOTALS = f"""
 WITH per_person AS MATERIALIZED (
-    SELECT counts.*,
-           CASE WHEN outcomes_due > 0 THEN least(4 * outcomes / outcomes_due, 3) END AS quarter
-    FROM {PARTICIPANTS}, {PARTICIPANT_COUNTS} WHERE NOT excluded
+    SELECT counts.*, asked.*, CASE
+        WHEN {ADHERENCE_DUE} > 0 THEN least(4 * {ADHERED} / {ADHERENCE_DUE}, 3)
+    END AS quarter
+    FROM {PARTICIPANTS}, {PARTICIPANT_COUNTS}, {QUESTION_COUNTS} WHERE NOT excluded
 )
 SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS bigint),
        CAST(coalesce(sum(decisions), 0) AS bigint),
@@ -74,7 +81,8 @@ SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS 
        CAST(coalesce(sum(outcomes), 0) AS bigint),
        ARRAY(
            SELECT (SELECT count(*) FROM per_person WHERE quarter = n) FROM generate_series(0, 3) n
-       )
+       ),
+       CAST(coalesce(sum(questions), 0) AS bigint), CAST(coalesce(sum(answers), 0) AS bigint)
 FROM per_person
 """
 # Each arm and phase, its participants, and how many of them are not excluded and have a reward.

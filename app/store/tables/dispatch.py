@@ -77,6 +77,8 @@ replies = columns.table(
     required("meaning", sa.Text),
     optional("reading", sa.Integer, "Its number in readings, if it has one."),
     required("received_at", TIME, STUDY_TIME),
+    optional("handled_at", TIME, "When staff marked it as handled, in real time."),
+    optional("handled_by", sa.Text),
     columns.participant_foreign_key(),
     sa.UniqueConstraint(
         "study_id", "participant_id", "reply_id", postgresql_nulls_not_distinct=True

@@ -123,6 +123,16 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         ]
 
     @property
+    def asked_components(self) -> list[str]:
+        """The named components whose decisions phones ask for, since they are not dispatched."""
+        return [name for name in self.components if name not in self.dispatched]
+
+    @cached_property
+    def asks_questions(self) -> bool:
+        """Whether the service asks a question at the points of any component."""
+        return any(self.keys_for(None, name).question for name in self.dispatched)
+
+    @property
     def has_several_models(self) -> bool:
         """Whether more than one component has a model."""
         return len(self.learning_components) > 1

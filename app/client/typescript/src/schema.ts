@@ -10,6 +10,80 @@ export interface components {
         /** AnyReport */
         AnyReport: components["schemas"]["MiWavesReport"] | components["schemas"]["CustomReport"];
         /**
+         * Conversation
+         * @description A participant's latest texts and replies.
+         */
+        Conversation: {
+            /** Participant Id */
+            participant_id: string;
+            /**
+             * Entries
+             * @description Oldest first.
+             */
+            entries: components["schemas"]["ConversationEntry"][];
+            /**
+             * Open Question
+             * @description The point that an answer would now reward.
+             */
+            open_question: number | null;
+        };
+        /**
+         * ConversationEntry
+         * @description A message or a question to the participant, or a reply from them.
+         */
+        ConversationEntry: {
+            /**
+             * Type
+             * @enum {string}
+             */
+            type: "message" | "question" | "reply";
+            /**
+             * At
+             * Format: date-time
+             * @description When it was sent, is to be sent, or was received.
+             */
+            at: string;
+            /**
+             * Text
+             * @description An auditor sees no name in it, and no reply's words.
+             */
+            text: string | null;
+            /**
+             * Index
+             * @description Its point. A reply may have none.
+             */
+            index?: number | null;
+            /** Component */
+            component?: string | null;
+            /** Text Id */
+            text_id?: string | null;
+            /**
+             * Status
+             * @description Of a message or a question.
+             */
+            status?: ("waiting" | "sending" | "sent" | "delivered" | "unknown" | "failed" | "stopped" | "expired") | null;
+            /**
+             * Detail
+             * @description Why it did not go, or why it is in the inbox.
+             */
+            detail?: string | null;
+            /**
+             * Expires At
+             * @description A question closes then, at the latest.
+             */
+            expires_at?: string | null;
+            /**
+             * Meaning
+             * @description Of a reply.
+             */
+            meaning?: ("answer" | "unanswered" | "opt_out" | "opt_in" | "help" | "not_understood" | "second_answer" | "no_question" | "not_taken" | "unknown_number") | null;
+            /**
+             * Reward
+             * @description Of an answer, or of an unanswered question.
+             */
+            reward?: number | null;
+        };
+        /**
          * CustomReport
          * @description What the app reports at a decision point of a study with a custom design.
          */
@@ -227,7 +301,7 @@ export interface components {
          * @description Stable: for programs. A later release may add more.
          * @enum {string}
          */
-        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reply" | "conflicting_reward" | "dispatched" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "not_qualified" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "phone_in_use" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "stage_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock" | "not_dispatched" | "no_channel" | "number_in_use" | "sms_unavailable";
+        ErrorCode: "already_started" | "clock_backwards" | "clock_is_live" | "conflicting_report" | "conflicting_reply" | "conflicting_reward" | "dispatched" | "database_unavailable" | "decision_not_found" | "erased" | "forbidden" | "incident_not_found" | "incident_resolved" | "internal_error" | "invalid_input" | "invalid_json" | "invalid_table" | "job_not_found" | "key_not_found" | "method_not_allowed" | "no_message" | "no_notification_time" | "not_ahead" | "not_estimable" | "not_found" | "not_qualified" | "out_of_order" | "outside_consent" | "participant_exists" | "participant_not_found" | "past_last_day" | "phone_in_use" | "policy_not_found" | "protocol_changed" | "protocol_not_found" | "reply_not_found" | "stage_not_found" | "study_closed" | "study_exists" | "study_not_found" | "too_early" | "too_large" | "too_late" | "too_many_deliveries" | "too_many_points" | "too_many_requests" | "unauthenticated" | "update_failed" | "withdrawn" | "wrong_clock" | "not_dispatched" | "no_channel" | "number_in_use" | "sms_unavailable";
         /** HoursOfUse */
         HoursOfUse: number[] | number | boolean | "NA";
         /**
@@ -554,6 +628,41 @@ export interface components {
             /** Max */
             max: number;
         };
+        /**
+         * Reply
+         * @description What the service made of a reply.
+         */
+        Reply: {
+            /** Participant Id */
+            participant_id: string;
+            /** Id */
+            id: string;
+            /**
+             * Meaning
+             * @enum {string}
+             */
+            meaning: "answer" | "unanswered" | "opt_out" | "opt_in" | "help" | "not_understood" | "second_answer" | "no_question" | "not_taken" | "unknown_number";
+            /**
+             * Index
+             * @description The point whose question was open, if any.
+             */
+            index?: number | null;
+            /**
+             * Reward
+             * @description What it gave that point, if it is an answer.
+             */
+            reward?: number | null;
+            /**
+             * In Inbox
+             * @description Whether staff are asked to read it.
+             */
+            in_inbox: boolean;
+            /**
+             * Received At
+             * Format: date-time
+             */
+            received_at: string;
+        };
         /** RowProblem */
         RowProblem: {
             /** Row */
@@ -565,6 +674,23 @@ export interface components {
         };
         /** SentValue */
         SentValue: number | boolean | string;
+        /**
+         * StateInForce
+         * @description The values that the service's next decisions for a participant will use.
+         */
+        StateInForce: {
+            /** State */
+            state: {
+                [key: string]: components["schemas"]["StoredValue"];
+            };
+            /** Available */
+            available: boolean;
+            /**
+             * Notes
+             * @description What is allowed, but is probably a mistake.
+             */
+            notes: string[];
+        };
         /**
          * StateToSend
          * @description A state that the app reports, and the values that it may have.
