@@ -5,6 +5,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 
 import openpyxl
+import pandas as pd
 import pytest
 
 from tests.commands import rebandit
@@ -180,6 +181,18 @@ def test_a_workbook_keeps_the_digits_that_it_does_not_show(study):
     book.save(content)
 
     expect(upload(study, content.getvalue(), phone_country="US"), 200)
+
+    assert contact_of(study, "a")["phone"] == PHONE
+
+
+def test_numbers_that_stata_stored_as_floats_are_refused_and_doubles_are_read(study):
+    def saved_as(kind):
+        roster = pd.DataFrame({"id": ["a"], "start_date": ["2027-01-04"], "phone": [2025550143]})
+        roster.astype({"phone": kind}).to_stata(content := io.BytesIO(), write_index=False)
+        return upload(study, content.getvalue(), phone_country="US")
+
+    assert "stored as a float" in refusal(saved_as("float32"), 422, "invalid_table")
+    expect(saved_as("float64"), 200)
 
     assert contact_of(study, "a")["phone"] == PHONE
 
