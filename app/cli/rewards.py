@@ -22,14 +22,12 @@ from app.service.imports.importing import import_measurements
 from app.service.imports.measurements import measurements_in
 from app.service.imports.options import ImportOptions, Times
 from app.service.imports.problems import OFFER
-from app.tabular.dates import DateOrder
 from app.tabular.problems import BadTable, CellProblem
 from app.trial.fields import parse
 from app.trial.wording import plain
 
 commands = command_group("Take rewards and further outcomes from a file.")
 
-_Heading = Annotated[str | None, typer.Option(help="Its heading.", rich_help_panel=files.AMBIGUOUS)]
 _OPTION_NAMES = re.compile(r"(?<=with )(\w+_column|times)\b:?|(?<=use )leave_out$")
 
 
@@ -55,13 +53,10 @@ class _Choices(NamedTuple):
         bool, typer.Option("--leave-out", help="Import those whose rows have no problem.")
     ] = False
     reason: Reason = None
-    id_column: _Heading = None
-    time_column: _Heading = None
-    value_column: _Heading = None
-    date_order: Annotated[
-        DateOrder | None,
-        typer.Option(help="For dates such as 03/04/2027.", rich_help_panel=files.AMBIGUOUS),
-    ] = None
+    id_column: files.Heading = None
+    time_column: files.Heading = None
+    value_column: files.Heading = None
+    date_order: files.StatedDateOrder = None
 
 
 @commands.command("import")

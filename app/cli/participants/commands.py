@@ -20,31 +20,28 @@ from app.cli.shared.terminal import CommandError, command_group
 from app.service.participants.roster import Imported, import_roster
 from app.service.participants.roster_columns import RosterOptions
 from app.service.participants.roster_file import MAX_ROSTER_BYTES
-from app.tabular.dates import DateOrder
 from app.tabular.problems import BadTable, SomeRowsBad
 from app.trial.fields import parse
 
 commands = command_group("Enrol participants, and change or erase one.")
 commands.add_typer(changes.commands)
 
-_Heading = Annotated[str | None, typer.Option(help="Its heading.", rich_help_panel=files.AMBIGUOUS)]
-
 
 class _Columns(NamedTuple):
     """The options that say which column of a roster is which, and how its dates are written."""
 
-    id_column: _Heading = None
-    start_date_column: _Heading = None
-    timezone_column: _Heading = None
-    consent_start_date_column: _Heading = None
-    consent_end_date_column: _Heading = None
-    phone_column: _Heading = None
-    name_column: _Heading = None
+    id_column: files.Heading = None
+    start_date_column: files.Heading = None
+    timezone_column: files.Heading = None
+    consent_start_date_column: files.Heading = None
+    consent_end_date_column: files.Heading = None
+    phone_column: files.Heading = None
+    name_column: files.Heading = None
     phone_country: Annotated[
         str | None,
         typer.Option(help="Of numbers with no +, such as US.", rich_help_panel=files.AMBIGUOUS),
     ] = None
-    arm_column: _Heading = None
+    arm_column: files.Heading = None
     arm_value: Annotated[
         list[str] | None,
         typer.Option(help="Such as 1=control, or arm_1=control.", rich_help_panel=files.AMBIGUOUS),
@@ -64,10 +61,7 @@ class _Columns(NamedTuple):
         list[str] | None,
         typer.Option(help="One that is not to be read.", rich_help_panel=files.AMBIGUOUS),
     ] = None
-    date_order: Annotated[
-        DateOrder | None,
-        typer.Option(help="For dates such as 03/04/2027.", rich_help_panel=files.AMBIGUOUS),
-    ] = None
+    date_order: files.StatedDateOrder = None
 
 
 @commands.command("import")

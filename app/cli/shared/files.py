@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from app.cli.shared.terminal import CommandError
+from app.tabular.dates import DateOrder
 from app.tabular.numbers import DecimalMark
 from app.trial.errors import Invalid
 
@@ -18,6 +19,10 @@ AMBIGUOUS = "If the table is ambiguous"  # the title of a panel in --help
 def _if_ambiguous(meaning: str) -> object:
     """Declare an option in the help's panel for ambiguous tables."""
     return typer.Option(help=meaning, rich_help_panel=AMBIGUOUS)
+
+
+Heading = Annotated[str | None, _if_ambiguous("Its heading.")]
+StatedDateOrder = Annotated[DateOrder | None, _if_ambiguous("For dates such as 03/04/2027.")]
 
 
 class TableFormat(NamedTuple):

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from tempfile import TemporaryFile
 from typing import IO, Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,7 +93,7 @@ class Measurements:
         ids = self._keep_those_who_take_data(part)
         moments = table.moments(part, "time", DATE_COLUMN.name)
         values = table.numbers(part, "value")
-        is_local = self._options.times != "utc"
+        times = self._options.times
         rows = []
         for position, (moment, value) in enumerate(zip(moments, values, strict=True)):
             if value is None:
@@ -101,10 +102,11 @@ class Measurements:
                 part.add_problem(position, "value", f"{value:g} is too large to be a measurement")
             elif moment:
                 seconds, has_offset = moment
-                if not has_offset and not self._options.times:
+                if not (has_offset or times):
                     raise _times_unstated(part, position)
                 person = self._numbers[ids[position]]
-                rows.append((person, part.rows[position], seconds, value, is_local > has_offset))
+                is_local = times == "local" and not has_offset
+                rows.append((person, part.rows[position], seconds, value, is_local))
         id_in_row = dict(zip(part.rows, ids, strict=True))
         for problem in part.problems:
             self.problems.add(id_in_row[problem.row], problem)
@@ -115,7 +117,10 @@ class Measurements:
         ids = part.labels("id")
         if not self._takes_data.keys() >= set(ids):
             pairs = zip(ids, part.whole_ids(ids), strict=True)
-            ids = [written if written in self._takes_data else whole for written, whole in pairs]
+            ids = [
+                written if written in self._takes_data else normalize("NFC", whole)
+                for written, whole in pairs
+            ]
         kept = []
         for position, participant_id in enumerate(ids):
             takes_data = self._takes_data.get(participant_id)

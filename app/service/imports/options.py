@@ -4,12 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
-from app.tabular.dates import DateOrder
 from app.tabular.header import Column
-from app.tabular.numbers import DecimalMark
-from app.tabular.reader import ReadOptions
+from app.tabular.options import FormatOptions
 from app.trial.errors import Invalid
-from app.trial.fields import Input, Label, OptionalReason
+from app.trial.fields import Label, OptionalReason
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 
@@ -34,7 +32,7 @@ _USUAL_HEADINGS = {
 DATE_COLUMN = Column("date", "date")  # where the column of times has only times of day
 
 
-class ImportOptions(Input):
+class ImportOptions(FormatOptions):
     """Which window is summed for which points, and how to read the file."""
 
     minutes: int = Field(ge=1, le=_MAX_MINUTES, description="The window after a point's moment.")
@@ -52,17 +50,7 @@ class ImportOptions(Input):
     id_column: Label | None = Field(default=None, description="If its heading is unusual.")
     time_column: Label | None = None
     value_column: Label | None = None
-    date_order: DateOrder | None = None
-    encoding: Label | None = None
-    sheet: Label | None = None
-    decimal: DecimalMark | None = None
-    missing: list[Label] | None = Field(default=None, description="Codes for a missing value.")
     reason: OptionalReason = None
-
-    @property
-    def stated(self) -> ReadOptions:
-        """What the user has stated about the file's format, for the table reader."""
-        return ReadOptions(self.encoding, self.decimal, self.sheet, self.missing)
 
     @property
     def columns(self) -> list[Column]:

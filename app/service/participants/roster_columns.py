@@ -15,14 +15,13 @@ from app.service.participants.roster_arms import (
     has_arm_names,
     has_redcap_arms,
 )
-from app.tabular.dates import DateOrder, date_readings
+from app.tabular.dates import date_readings
 from app.tabular.grids import Cell
 from app.tabular.header import Column, normalised_heading, without_remark
-from app.tabular.numbers import DecimalMark
+from app.tabular.options import FormatOptions
 from app.tabular.problems import BadTable, UnusedColumns, quoted
-from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
-from app.trial.fields import Input, Label, OptionalReason
+from app.trial.fields import Label, OptionalReason
 from app.trial.participants.phone_numbers import read_country
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.zones import known_zones, spell_time_zone
@@ -88,7 +87,7 @@ _ALLOCATION = _Meaning(
 _ARM_HEADINGS = ("study arm", "trial arm", "treatment arm")
 
 
-class RosterOptions(Input):
+class RosterOptions(FormatOptions):
     """How to read a roster file, where that cannot be told from the file itself."""
 
     dry_run: bool = False
@@ -122,17 +121,7 @@ class RosterOptions(Input):
         default=False,
         description="Also replace the tokens of those already enrolled. It needs a `reason`.",
     )
-    date_order: DateOrder | None = None
-    encoding: Label | None = None
-    sheet: Label | None = None
-    decimal: DecimalMark | None = None
-    missing: list[Label] | None = Field(default=None, description="Codes for a missing value.")
     reason: OptionalReason = None
-
-    @property
-    def stated(self) -> ReadOptions:
-        """What the user has stated about the file's format, for the table reader."""
-        return ReadOptions(self.encoding, self.decimal, self.sheet, self.missing)
 
     def chosen(self, field: str) -> str | None:
         """Return the heading that the user has named for this field, if any."""

@@ -182,6 +182,13 @@ def test_a_withdrawal_and_an_erasure_are_respected(study, action, more, stored):
     assert_verifies(study)
 
 
+def test_an_id_is_found_as_a_spreadsheet_or_a_mac_rewrites_it(service):
+    study = walked(service, ("p1", "101", "é1"))
+
+    assert imported(study, lines(DAY, "101.0"))["new"] == 2
+    assert imported(study, lines(DAY, "e\u03011"))["new"] == 2
+
+
 def test_a_closed_study_takes_no_file(study):
     expect(study.change("close"), 200)
 
