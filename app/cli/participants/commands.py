@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from app.cli.participants import changes
+from app.cli.participants import changes, texts
 from app.cli.shared import files
 from app.cli.shared.database import DataDir, open_study, operator
 from app.cli.shared.groups import with_option_groups
@@ -25,6 +25,7 @@ from app.trial.fields import parse
 
 commands = command_group("Enrol participants, and change or erase one.")
 commands.add_typer(changes.commands)
+commands.add_typer(texts.commands)
 
 
 class _Columns(NamedTuple):

@@ -16,6 +16,7 @@ from app.cli.shared.terminal import CommandError, require_unix
 from app.postgres import migrating
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.errors import describe
+from app.service.access.callers import Caller
 from app.service.runtime import Runtime, Study
 from app.settings import ENV_PREFIX, Settings
 from app.store.audit.staff_actions import Actor
@@ -99,6 +100,11 @@ def operator() -> Actor:
     except (KeyError, OSError):  # a container's user may have no name
         user = str(os.getuid())
     return Actor(f"command line: {user}")
+
+
+def operator_as_admin(runtime: Runtime) -> Caller:
+    """Return who is running the command as a caller. Whoever has the database may do everything."""
+    return Caller(operator(), "admin", None, None, runtime.limits.keys)
 
 
 def require_existing(settings: Settings) -> None:

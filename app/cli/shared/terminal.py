@@ -66,6 +66,11 @@ def note(sentence: str) -> None:
     print(f"note: {sentence}", file=sys.stderr)
 
 
+def printable(text: str) -> str:
+    """Return someone's words on one line, with nothing in them that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print aligned columns, with "-" for None. Piped output is not wrapped to a terminal."""
     table = Table(box=None, pad_edge=False, show_header=any(headings))
