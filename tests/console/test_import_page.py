@@ -39,7 +39,7 @@ def test_staff_say_how_to_read_a_file_check_its_sums_and_store_them(study, page)
     shown(page.get_by_text(f"'{MARKUP}' is not enrolled")).to_be_visible()
     page.get_by_label("Leave out the people").check()
     check()
-    shown(page.get_by_role("status")).to_contain_text("2 values would be new")
+    shown(page.get_by_role("status")).to_contain_text("Would store 2 new")
     assert (rewards(study), Axe().run(page).violations_count) == ({}, 0)
     page.get_by_role("button", name="Store 2").click()
 

@@ -65,10 +65,10 @@ class ImportedOutcomes(Answer):
     @property
     def summary(self) -> str:
         """A sentence that counts what is stored."""
-        verb = "would be" if self.dry_run else "are"
+        verb = "Would store" if self.dry_run else "Stored"
         return (
-            f"From {self.rows:,} rows, {self.new:,} values {verb} new and {self.corrected:,} "
-            f"corrected; {self.unchanged:,} were stored already."
+            f"{verb} {self.new:,} new and {self.corrected:,} corrected values, from "
+            f"{self.rows:,} rows; {self.unchanged:,} unchanged."
         )
 
     @property

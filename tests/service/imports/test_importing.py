@@ -10,7 +10,7 @@ from app.service.imports import problems
 from tests.commands import rebandit
 from tests.harness import expect, failing_inserts, held_inserts, refusal, wait_for
 from tests.messy import assert_verifies
-from tests.sensing import decide_all
+from tests.sensing import PRIOR, decide_all, sensed
 from tests.timed import EVENTS, live, minute
 from tests.wearables import DAY, EVENING, STEPS, imported, lines, rewards, send, walked
 
@@ -361,6 +361,45 @@ def test_decisions_and_a_stop_do_not_wait_for_an_import(start_service):
     assert study.count("rewards") == 0
 
 
+def test_a_stop_pushes_a_stuck_import_aside_and_nothing_of_it_is_lost(start_service):
+    study = walked(start_service(tick_seconds=3_600), ("p1", "p2"))
+
+    with ThreadPoolExecutor(1) as pool, held_inserts(study.service, "rewards") as held:
+        importing = pool.submit(imported, study, BOTH)
+        held()
+        expect(study.change("pause"), 200)
+        assert not importing.result()["finished"]
+
+    assert imported(study, BOTH)["unchanged"] == 4
+
+
+def test_in_a_live_trial_a_row_from_the_future_does_not_show_that_all_has_come(start_service):
+    now = [minute(0)]
+    study = start_service(live_time=lambda: now[0], tick_seconds=3_600).study("live", **STEPS)
+    expect(study.decide(1, sensed()), 201)
+    now[0] = minute(120)
+
+    answer = imported(study, lines({-1: 1, 5: 1, 10**6: 1}))
+
+    assert (answer["new"], answer["left_alone"]) == (0, {"not_over": 1})
+
+
+def test_a_file_gives_dispatched_points_their_outcomes_but_replaces_no_answer(service):
+    study = service.study(
+        **STEPS | {"state": {}, "baseline": {"intercept": PRIOR}},
+        dispatch={"times": {"morning": "08:30", "evening": "20:00"}},
+        texts={"walk": {"text": "Walk?"}},
+        question={"text": "How far?", "number": True, "after_minutes": 60, "open_minutes": 60},
+    )
+    expect(study.set_clock(minute(900)), 200)
+
+    assert "outcome: required" in refusal(send(study, lines(DAY)), 422, "invalid_input")
+    imported(study, lines(DAY), outcome="active")
+
+    assert [study.trace(index)["outcomes"]["active"] for index in (1, 2)] == [520, 7]
+    assert_verifies(study)
+
+
 def test_the_command_previews_stores_and_names_its_options(study, tmp_path):
     file = tmp_path / "steps.csv"
     file.write_text("Id;ActivityMinute;Steps\np1;4.1.2027 8:00;1,5\np1;13.1.2027 9:00;2\n")
@@ -375,5 +414,5 @@ def test_the_command_previews_stores_and_names_its_options(study, tmp_path):
         run()
     assert "2027-01-04 08:00+00:00" in run("--times", "utc", "--dry-run")
     assert rewards(study) == {}
-    assert "1 values are new" in run("--times", "utc")
+    assert "Stored 1 new" in run("--times", "utc")
     assert rewards(study) == {1: 1.5}
