@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -48,7 +49,7 @@ def printed_by(printed, words):
 
 
 def rows_of(path):
-    with open(path, encoding="utf-8") as file:
+    with Path(path).open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 

@@ -1,5 +1,7 @@
 """Outcomes from a file: what is stored, what is left alone, and what is refused."""
 
+import os
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 
@@ -10,6 +12,7 @@ from app.service.imports import problems
 from tests.commands import rebandit
 from tests.harness import expect, failing_inserts, held_inserts, refusal, wait_for
 from tests.messy import assert_verifies
+from tests.processes import BIN, environment
 from tests.sensing import PRIOR, decide_all, sensed
 from tests.timed import EVENTS, live, minute
 from tests.wearables import DAY, EVENING, STEPS, imported, lines, rewards, send, walked
@@ -416,3 +419,25 @@ def test_the_command_previews_stores_and_names_its_options(study, tmp_path):
     assert rewards(study) == {}
     assert "Stored 1 new" in run("--times", "utc")
     assert rewards(study) == {1: 1.5}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("typed", "stored"), [("y", {1: 30, 2: 7}), ("n", {})])
+def test_in_a_terminal_the_command_asks_first_and_it_reads_a_pipe(study, typed, stored):
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, f"{typed}\n".encode())
+    script = '"$0" rewards import "$1" <(printf %s "$2") --minutes 60'
+
+    finished = subprocess.run(
+        ["bash", "-c", script, BIN / "rebandit", study.id, "id,time,value\n" + lines(DAY)],
+        env=environment(database_url=study.service.runtime.database_url),
+        stdin=terminal,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    os.close(keyboard)
+    os.close(terminal)
+
+    assert "Would store 2 new" in finished.stdout, finished.stderr
+    assert (rewards(study), finished.returncode) == (stored, 0 if stored else 1)
