@@ -29,7 +29,8 @@ _Version = Annotated[int, pydantic.Field(ge=1)]
 # The keys that are most often amended. The others are folded away.
 _ALWAYS_SHOWN = (
     "days", "timezone", "policy", "allocation", "fixed_probability", "max_messages_per_day",
-    "min_points_between_messages", "arms", "components", "update_time",
+    "min_points_between_messages", "arms", "components", "update_time", "dispatch", "texts",
+    "question",
 )  # fmt: skip
 
 

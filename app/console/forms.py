@@ -15,7 +15,7 @@ from app.trial.errors import Invalid
 from app.trial.fields import Prose, parse_value
 from app.web.bodies import MAX_BODY_BYTES, body_chunks, read_body
 
-_MAX_FIELDS = 10_000  # the design form has one for each key of each arm, component and state
+_MAX_FIELDS = 20_000  # the design form has one for each key of each arm, component, state and text
 _MAX_FIELDS_WITH_LARGE_FILE = 30
 
 # The hidden fields that the templates' `form` macro adds to every form.

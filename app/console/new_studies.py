@@ -14,6 +14,7 @@ from app.console.visits import Visit
 from app.service.studies.creation import NewStudy, check_id_is_free, create_study
 from app.trial.assignment.outlook import outlooks
 from app.trial.assignment.review import design_notes
+from app.trial.dispatch.listing import listed_questions, listed_texts
 from app.trial.fields import Date, parse, parse_value
 from app.trial.protocol.describing import explained
 from app.trial.protocol.protocol import Protocol
@@ -51,6 +52,8 @@ def review_or_create(
         settings=explained(protocol),
         doubts=design_notes(protocol, written),
         outlooks=outlooks(protocol),
+        texts=listed_texts(protocol),
+        questions=listed_questions(protocol),
         toml=as_toml(written) if can_download else None,
         typed=typed,
     )

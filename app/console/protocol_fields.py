@@ -31,9 +31,19 @@ OLD_ROW = "true"
 NEW_ROW = "new"
 SHOWN_TIMES = "shown_times_of_day"  # a hidden field with `times_of_day` as the page showed it
 
+# By table, the labels of a row's name and of its value. In any other, the value is a share.
+ROW_LABELS = {
+    "times": ("time of day", "time"),
+    "when": ("depends on", "value"),
+    "answers": ("reply", "reward"),
+    "text_by": ("name", "text"),
+}
+
 _FLAGS = {"true": True, "false": False}
 _SET_BY_THE_SERVICE = ("weak",)
-_NAMES_A_TIME = re.compile(r"components\.\d+\.times_of_day|state\.\d+\.is")
+_NAMES_A_TIME = re.compile(
+    r"components\.\d+\.times_of_day|state\.\d+\.is|(?:components\.\d+\.)?dispatch\.times\.\d+\.#"
+)
 
 
 @cache
@@ -75,6 +85,11 @@ def may_be_empty(schema: Schema) -> bool:
 def is_flag_or_names(schema: Schema) -> bool:
     """Whether a key takes true, false or a list of names, as `teaches` does."""
     return {"boolean", "array"} <= {choice.get("type") for choice in schema.get("anyOf", ())}
+
+
+def table_name(path: str) -> str:
+    """Return the key of the table of rows at this path, or of the one that this row is in."""
+    return next(step for step in reversed(path.split(".")) if not step.isdigit())
 
 
 def row_paths(fields: Fields, path: str) -> list[str]:
@@ -147,7 +162,7 @@ def _read(schema: Schema, fields: Fields, path: str) -> Any:
         return _read_rows(rows, fields, path) or ({} if prefix + EMPTY in fields else None)
     text = fields.get(path)
     if text is None or schema.get("type") == "string":
-        return text
+        return text and text.replace("\r\n", "\n")  # as a browser ends a line
     if schema.get("type") == "array" or (is_flag_or_names(schema) and text not in _FLAGS):
         return _names_in(text)
     for number_type in (int, float):
@@ -167,6 +182,9 @@ def _read_rows(schema: Schema, fields: Fields, path: str) -> dict[str, Any]:
         value = _read(schema, fields, row_path)
         if name in rows:
             raise Invalid("invalid_input", f"{key}: two are called {name}")
+        if name and value is None and table_name(path) in ROW_LABELS and not keys_in_table(schema):
+            _, value_label = ROW_LABELS[table_name(path)]
+            raise Invalid("invalid_input", f"{key}: “{name}” needs a {value_label}")
         if name:
             blank: object = {} if keys_in_table(schema) else 1
             rows[name] = blank if value is None else value
@@ -176,7 +194,7 @@ def _read_rows(schema: Schema, fields: Fields, path: str) -> dict[str, Any]:
 
 
 def with_renamed_times(fields: Fields) -> dict[str, str]:
-    """Return the fields, with a renamed time of day also renamed in the components and states."""
+    """Return the fields, with a renamed time of day also renamed wherever it is used."""
     before = _names_in(fields.get(SHOWN_TIMES, ""))
     after = _names_in(fields.get("times_of_day", ""))
     renamed: dict[str, str] = {}
@@ -186,11 +204,15 @@ def with_renamed_times(fields: Fields) -> dict[str, str]:
             renamed |= {old: new for old, new in pairs if old not in after and new not in before}
 
     def with_new_names(path: str, text: str) -> str:
-        if path.endswith(".is"):
-            return renamed.get(text, text)
-        return field_text([renamed.get(name, name) for name in _names_in(text)])
+        if path.endswith(".times_of_day"):
+            return field_text([renamed.get(name, name) for name in _names_in(text)])
+        return renamed.get(text, text)
+
+    def names_a_time(path: str) -> bool:
+        is_condition = path.startswith("texts.") and fields.get(f"{path}.{NAME}") == "time_of_day"
+        return is_condition or bool(_NAMES_A_TIME.fullmatch(path))
 
     return {
-        path: with_new_names(path, text) if renamed and _NAMES_A_TIME.fullmatch(path) else text
+        path: with_new_names(path, text) if renamed and names_a_time(path) else text
         for path, text in fields.items()
     }

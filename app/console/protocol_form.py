@@ -30,6 +30,7 @@ class Node(NamedTuple):
     parts: Sequence["Node"] = ()
     may_be_empty: bool = False
     problem: str = ""
+    has_lines: bool = False  # whether the field's text may have several
 
     @property
     def is_shown(self) -> bool:
@@ -111,6 +112,8 @@ class Layout:
         if not self.is_amendment:
             return keys
         offered = amendments.amendable_keys(schema["table"], keys)
+        if not self._dispatches:
+            offered = [name for name in offered if name not in amendments.DISPATCH_KEYS]
         if path.startswith("state."):  # each kind of state has only some of them
             state = (
                 (self.completed or {})
@@ -122,6 +125,13 @@ class Layout:
                 name for name in offered if name in state or (name == "default" and is_supplied)
             ]
         return {name: keys[name] for name in offered}
+
+    @property
+    def _dispatches(self) -> bool:
+        """Whether the service keeps the time of the completed protocol, or of a component of it."""
+        protocol = self.completed or {}
+        tables = [protocol, *protocol.get("components", {}).values()]
+        return any("dispatch" in table for table in tables)
 
     def _node(self, schema: Schema, place: _Place, label: str, completed: Any) -> Node:
         """Return the node for one key, of the kind that its schema calls for."""
@@ -168,7 +178,10 @@ class Layout:
         if protocol_fields.is_flag_or_names(schema):
             placeholder = placeholder or "true, false, or names with commas between"
         choices = ["true", "false"] if schema.get("type") == "boolean" else schema.get("enum", ())
-        return node._replace(value=value, placeholder=placeholder, choices=choices)
+        has_lines = "contentMediaType" in schema
+        return node._replace(
+            value=value, placeholder=placeholder, choices=choices, has_lines=has_lines
+        )
 
     def _row_names(self, place: _Place) -> list[str]:
         """Return the names of a table's rows. The last is blank, where a row may be added."""
@@ -178,15 +191,17 @@ class Layout:
         return names if is_closed or names[-1:] == [""] else [*names, ""]
 
     def _row(self, schema: Schema, place: _Place, name: str, table: Any) -> Node:
-        """Return the node for one named row: its name, and then its keys or its share."""
-        content = self._node(schema, place, "share", _within(table, name))
+        """Return the node for one named row: its name, and then its keys or its value."""
+        table_name = protocol_fields.table_name(place.path)
+        labels = {} if protocol_fields.keys_in_table(schema) else protocol_fields.ROW_LABELS
+        name_label, value_label = labels.get(table_name, ("name", "share"))
+        content = self._node(schema, place, value_label, _within(table, name))
         age = self.fields.get(f"{place.path}.{ROW}", NEW_ROW)
-        # An amendment can rename or remove only the rows of a table that it replaces whole.
-        table_name = place.path.split(".")[-2]
-        is_fixed = self.is_amendment and age != NEW_ROW and not amendments.is_whole(table_name)
+        is_removable = amendments.is_whole(table_name) or table_name in amendments.OPEN_TABLES
+        is_fixed = self.is_amendment and age != NEW_ROW and not is_removable
         parts = [
             Node("hidden", f"{place.path}.{ROW}", value=age),
-            Node("hidden" if is_fixed else "field", f"{place.path}.{NAME}", "name", value=name),
+            Node("hidden" if is_fixed else "field", f"{place.path}.{NAME}", name_label, value=name),
             *(content.parts if content.kind == "table" else [content]),
         ]
         problem = content.problem if content.kind == "table" else ""

@@ -80,10 +80,21 @@ _AMONG = _ALL.where(
     participants.c.study_id == bindparam("study_id"),
     text("id IN (SELECT unnest(CAST(:ids AS text[])))"),
 )
+_OWN_TIMES = text("""
+SELECT min(id), CAST(notification_times AS jsonb) FROM participants
+WHERE study_id = :study AND status <> 'withdrawn'
+    AND jsonb_typeof(CAST(notification_times AS jsonb)) = 'object'
+GROUP BY 2 ORDER BY 1
+""")
 _LOOKALIKES = text("""
 SELECT plain_id, min(id) FROM participants
 WHERE study_id = :study AND plain_id IN (SELECT unnest(CAST(:plain AS text[]))) GROUP BY 1
 """)
+
+
+def own_times(db: Connection, study_id: str) -> list[tuple[str, dict[str, str]]]:
+    """Return each distinct `notification_times` of those who have not withdrawn, after one's id."""
+    return [(first_id, times) for first_id, times in db.execute(_OWN_TIMES, {"study": study_id})]
 
 
 def add(

@@ -3,17 +3,21 @@
 import ast
 import sys
 from pathlib import Path
+from random import Random
 from typing import get_args, get_origin
 
 import pytest
 from pydantic import BaseModel
 
+from app.trial.protocol import amendments
 from app.trial.protocol.declaring import keys_of
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.overlays import Arm, Component
 from app.trial.protocol.protocol import Protocol
+from tests.generated.dispatching import dispatch_amendment, with_dispatch
 from tests.generated.histories import generate_trial
 from tests.generated.model.world import CHANGES
+from tests.generated.protocols import generate_protocol
 
 SOAKED = range(500)
 
@@ -21,6 +25,14 @@ SOAKED = range(500)
 @pytest.fixture(scope="module")
 def trials():
     return [generate_trial(seed) for seed in SOAKED]
+
+
+@pytest.fixture(scope="module")
+def dispatching():
+    """Protocols in which the service keeps the time, each with an amendment."""
+    rngs = [Random(f"dispatch {seed}") for seed in range(100)]
+    protocols = [(rng, with_dispatch(rng, generate_protocol(rng))) for rng in rngs]
+    return [(keys, dispatch_amendment(rng, keys)) for rng, keys in protocols if keys]
 
 
 def declared(kind, path=()):
@@ -43,14 +55,16 @@ def written(keys, path=()):
             yield from written(value, (*path, step))
 
 
-def test_every_declared_key_is_generated(trials):
-    generated = {path for trial in trials for path in written(trial["protocol"])}
+def test_every_declared_key_is_generated(trials, dispatching):
+    protocols = [trial["protocol"] for trial in trials] + [keys for keys, _ in dispatching]
+    generated = {path for protocol in protocols for path in written(protocol)}
     assert set(declared(Protocol)) - generated == set()
 
 
-def test_every_amendable_key_is_amended(trials):
+def test_every_amendable_key_is_amended(trials, dispatching):
     steps = [step for trial in trials for step in trial["steps"] if step["do"] == "amend_study"]
     amended = {path for step in steps for path in written(step["body"]["changes"])}
+    amended |= {path for _, changes in dispatching for path in written(changes)}
     tables = {(): Protocol, ("arms", "*"): Arm, ("components", "*"): Component}
     amendable = {
         (*path, name)
@@ -70,6 +84,14 @@ def test_every_change_is_made(trials):
 def test_every_protocol_is_accepted(trials):
     for trial in trials:
         check_protocol(trial["protocol"])
+
+
+def test_every_dispatching_protocol_and_its_amendment_are_accepted(dispatching):
+    for keys, changes in dispatching:
+        protocol = check_protocol(keys)
+        stored = protocol.model_dump(mode="json")
+        assert check_protocol(stored).model_dump(mode="json") == stored
+        assert amendments.amended([protocol], changes).dispatched == protocol.dispatched != []
 
 
 def test_many_trials_have_several_learners(trials):

@@ -131,4 +131,11 @@ def _parse_settings(settings: list[str]) -> dict[str, Any]:
         keys = tomllib.loads("\n".join(lines))
     except ValueError:
         raise CommandError("--set: write each as KEY=VALUE, and name each key once") from None
-    return {key: None if value == "null" else value for key, value in keys.items()}
+    return {key: _with_nulls(value) for key, value in keys.items()}
+
+
+def _with_nulls(value: object) -> object:
+    """Return a setting's value with None in place of "null", within a table too."""
+    if isinstance(value, dict):
+        return {key: _with_nulls(inner) for key, inner in value.items()}
+    return None if value == "null" else value

@@ -6,6 +6,7 @@ from app.console.charts import mean_reward_chart
 from app.console.rendering import address, redirect, refreshing
 from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn, StudyVisit
 from app.postgres.paging import EVERYTHING
+from app.service.access import blinding
 from app.service.audit.export import export
 from app.service.audit.export_columns import column_meanings, data_dictionary
 from app.service.monitoring.groups import groupings
@@ -14,6 +15,7 @@ from app.service.monitoring.settings import get_monitoring
 from app.service.results.looks import log_look
 from app.service.studies import lookups
 from app.service.studies.answers import Study
+from app.trial.dispatch.listing import listed_questions, listed_texts
 from app.trial.protocol.describing import explained
 from app.web.downloads import CsvResponse, CsvStream, attachment
 
@@ -80,12 +82,15 @@ def _overview_page(visit: StudyVisit, only: PageFilter, by: str, is_a_look: bool
 def protocol(visit: Follower) -> Response:
     """Show the protocol in sentences, with only the keys that the visitor may see."""
     described = lookups.describe_study(*visit.acting)
-    settings = [
-        (key, sentence)
-        for key, sentence in explained(visit.study.protocol)
-        if key in described.protocol
-    ]
-    return visit.page("protocol.html", frozen=described, settings=settings)
+    keys = visit.study.protocol
+    visible = blinding.protocol(visit.actor, dict(keys))  # with those that only a component sets
+    return visit.page(
+        "protocol.html",
+        frozen=described,
+        settings=[(key, sentence) for key, sentence in explained(keys) if key in visible],
+        texts=listed_texts(keys) if "texts" in visible else [],
+        questions=listed_questions(keys) if "question" in visible else [],
+    )
 
 
 @router.get(STUDY + "/export")

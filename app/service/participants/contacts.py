@@ -18,16 +18,16 @@ from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import Input
 from app.trial.participants import phone_numbers
+from app.trial.protocol.dispatch_tables import LONGEST_NAME
 
-_LONGEST_NAME = 100
 _JOINERS = str.maketrans("", "", "\u200c\u200d")  # Persian and Indian names are spelt with them
 
 
 def read_name(text: str) -> str:
     """Return a name with single spaces, or raise a ValueError that does not repeat it."""
     name = " ".join(normalize("NFC", text).split())
-    if len(name) > _LONGEST_NAME:
-        raise ValueError(f"must have at most {_LONGEST_NAME} characters")
+    if len(name) > LONGEST_NAME:
+        raise ValueError(f"must have at most {LONGEST_NAME} characters")
     if not (name.translate(_JOINERS).isprintable() and any(map(str.isalpha, name))):
         raise ValueError("must have a letter, and printable characters only")
     return name

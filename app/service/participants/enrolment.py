@@ -28,6 +28,7 @@ from app.store.monitoring import incidents
 from app.store.participants import Participant, ParticipantKey
 from app.store.studies import StoredStudy
 from app.trial.assignment.arms import defaulted_strata
+from app.trial.dispatch.times import check_notification_times
 from app.trial.errors import Conflict, Invalid
 from app.trial.fields import (
     ClockTime,
@@ -180,7 +181,7 @@ def add_all(
 
 
 def check_settings(study: Study, settings: ParticipantSettings) -> None:
-    """Refuse consent dates in the wrong order, and notification times for unknown times of day."""
+    """Refuse consent dates in the wrong order, and notification times that cannot be kept."""
     first = settings.consent_start_date
     last = settings.consent_end_date
     if first and last and last < first:
@@ -188,6 +189,7 @@ def check_settings(study: Study, settings: ParticipantSettings) -> None:
     if not set(settings.notification_times or ()) <= set(study.protocol.times_of_day):
         names = ", ".join(study.protocol.times_of_day)
         raise Invalid("invalid_input", f"notification_times: the keys must be among {names}")
+    check_notification_times(study.protocol, settings.notification_times)
 
 
 def notes_on(db: Connection, study: Study, new: Sequence[Participant]) -> Iterator[tuple[str, str]]:

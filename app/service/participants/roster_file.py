@@ -25,6 +25,7 @@ from app.tabular.grids import Cell
 from app.tabular.problems import UnclearColumn, quoted
 from app.tabular.reader import TableFile, read_table
 from app.tabular.table import Table, is_missing
+from app.trial.dispatch.times import check_notification_times
 from app.trial.errors import Invalid
 from app.trial.fields import (
     Date,
@@ -239,6 +240,12 @@ def _build_entry(
             times[time_of_day] = notification_time
     if times:
         values["notification_times"] = values.get("notification_times", {}) | times
+    try:
+        check_notification_times(protocol, values.get("notification_times"))
+    except Invalid as refusal:
+        column = f"time:{next(iter(times))}" if times else "notification_times"
+        table.add_problem(position, column, refusal.detail.removeprefix("notification_times: "))
+        return None
     start_date = values.pop("start_date")
     timezone = values.pop("timezone", protocol.timezone)
     reason = values.pop("reason", None)

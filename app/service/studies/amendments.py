@@ -11,12 +11,13 @@ from app.service.participants.stage_draws import draw_due_stages
 from app.service.runtime import Runtime, StoreResult, Study
 from app.service.studies.answers import AmendedProtocol, ProtocolVersion
 from app.service.studies.creation import stored_protocol
-from app.store import studies
+from app.store import participants, studies
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.dispatch import wakeups
 from app.store.learning import jobs
 from app.trial.assignment.review import amendment_notes
+from app.trial.dispatch.times import check_notification_times
 from app.trial.errors import Conflict, Invalid, NotFound
 from app.trial.fields import Input, Prose, Whole
 from app.trial.participants.changes import change_to
@@ -62,6 +63,7 @@ def amend_protocol(
             version = _read_version(db, study, latest)
             return StoreResult(AmendedProtocol.of(version, notes=notes), created=False)
         stored.check_open()
+        _check_own_times(db, study, protocol)
         studies.add_protocol(db, stored, stored_protocol(protocol, latest + 1))
         now = runtime.now_in(stored)
         new_settings: dict[str, object] = {"protocol_version": latest + 1}
@@ -90,7 +92,24 @@ def amend_protocol(
 def as_amended(runtime: Runtime, study: Study, new: NewAmendment) -> Protocol:
     """Return the protocol as the amendment would make it. Nothing is stored."""
     numbers = range(1, study.protocol_version + 1)
-    return _amended([runtime.study(study.id, number).protocol for number in numbers], new)
+    protocol = _amended([runtime.study(study.id, number).protocol for number in numbers], new)
+    runtime.read(_check_own_times, study, protocol)
+    return protocol
+
+
+def _check_own_times(db: Connection, study: Study, protocol: Protocol) -> None:
+    """Refuse a protocol whose times would clash with those that a participant has chosen."""
+    if not protocol.dispatched:
+        return
+    for participant_id, times in participants.own_times(db, study.id):
+        try:
+            check_notification_times(protocol, times)
+        except Invalid as refusal:
+            raise Invalid(
+                "invalid_input",
+                f"changes: first amend the participant {participant_id}, who has their own "
+                f"{refusal.detail}",
+            ) from None
 
 
 def _amended(versions: list[Protocol], new: NewAmendment) -> Protocol:

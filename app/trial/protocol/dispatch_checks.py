@@ -20,6 +20,7 @@ def check_dispatch(protocol: Protocol) -> None:
     _check_places(protocol)
     if not protocol.dispatched:
         return
+    _check_time_names(protocol)
     if protocol.design != "custom":
         raise ValueError('dispatch: it needs design = "custom"')
     if protocol.ahead_days:
@@ -49,6 +50,10 @@ def _check_places(protocol: Protocol) -> None:
             raise ValueError(
                 f"components.{name}.question: it needs `dispatch`, since the service sends it"
             )
+
+
+def _check_time_names(protocol: Protocol) -> None:
+    """Raise ValueError for a time whose name is no time of day of its study or component."""
     for component in (None, *protocol.components):
         table = protocol.components[component] if component else protocol
         given = getattr(table, "dispatch", None)

@@ -16,7 +16,7 @@ from app.trial.wording import plain
 PLACEHOLDER = "{name}"
 LONGEST_TEXT = 1_600  # all that an SMS can hold
 LONGEST_NAME = 100
-MOST_TEXTS = 1_000
+MOST_TEXTS = 500
 USUAL_EXPIRY_MINUTES = 30.0
 
 _KEYWORD_EFFECTS = {
@@ -29,7 +29,7 @@ _KEYWORD_EFFECTS = {
 def _without_nulls(table: object) -> object:
     """Drop the entries of an unchecked table that are null, as an amendment removes them."""
     if not isinstance(table, dict):
-        return table
+        return {} if table is None else table
     return {name: value for name, value in table.items() if value is not None}
 
 
@@ -56,7 +56,11 @@ def _checked_template(written: str) -> str:
 
 
 NULL_REMOVES = BeforeValidator(_without_nulls)
-Template = Annotated[str, AfterValidator(_checked_template)]
+Template = Annotated[
+    str,
+    Field(json_schema_extra={"contentMediaType": "text/plain"}),  # so a form gives it several lines
+    AfterValidator(_checked_template),
+]
 _Times = Annotated[
     dict[Name, Annotated[str, BeforeValidator(tidied)]], Field(max_length=24), NULL_REMOVES
 ]
@@ -70,8 +74,8 @@ class Dispatch(Input):
 
     times: _Times = key(
         ...,
-        '`{time of day = when}`, in the participant\'s zone: `"09:00"`, or a minute that is drawn '
-        'from `"18:00-20:00"` or from `"08:30, 12:30"`',
+        "`{time of day = time}`: in the participant's zone, `09:00`, or a minute that is drawn "
+        "from `18:00-20:00` or from `08:30, 12:30`",
         amendable=True,
     )
 
@@ -112,7 +116,9 @@ class Question(Input):
         amendable=True,
     )
     answers: _Answers = key(
-        dict, "`{reply = reward}`, in any letter case or spacing", amendable="new ones"
+        dict,
+        "`{reply = reward}`: the replies that count, in any letter case or spacing",
+        amendable="new ones",
     )
     number: bool = key(False, "true takes a number in the reward's range, in place of `answers`")
     after_minutes: Annotated[int, Field(ge=0, le=7 * DAY_MINUTES), WHOLE] = key(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from operator import attrgetter
 
+from app.trial.protocol.dispatch_notes import dispatch_notes
 from app.trial.protocol.factors import Factor
 from app.trial.protocol.new import default_protocol
 from app.trial.protocol.protocol import Protocol
@@ -30,6 +31,7 @@ def protocol_notes(protocol: Protocol) -> list[str]:
         *_budget_notes(protocol),
         *_arm_notes(protocol),
         *_stage_notes(protocol),
+        *dispatch_notes(protocol),
     ]
 
 

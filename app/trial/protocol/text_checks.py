@@ -60,7 +60,7 @@ class Choices:
         self._fixed = {
             "time_of_day": protocol.schedule.only(keys.component).times_of_day,
             **({"component": [keys.component]} if keys.component else {}),
-            **_categories(protocol),
+            **categories_of(protocol),
         }
 
     def needed_first(self, name: str, facts: Conditions) -> str:
@@ -79,7 +79,7 @@ class Choices:
         return all(value in self.values_of(name, when) for name, value in when.items())
 
 
-def _categories(protocol: Protocol) -> dict[str, list[str]]:
+def categories_of(protocol: Protocol) -> dict[str, list[str]]:
     """Return the values of each attribute that is a category."""
     rules = protocol.attributes.items()
     return {name: rule.values for name, rule in rules if isinstance(rule, Category)}
@@ -149,6 +149,6 @@ def _meanings(protocol: Protocol) -> dict[str, dict[str, list[str]]]:
             add(MESSAGE_KIND, "the kind of `messages`", list(keys.messages))
         for name, factor in keys.factors.items():
             add(name, "a factor", list(factor.shares))
-    for name, values in _categories(protocol).items():
+    for name, values in categories_of(protocol).items():
         add(name, "an attribute", values)
     return meanings
