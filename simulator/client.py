@@ -17,6 +17,10 @@ class ConflictError(CommandError):
     """The service answered 409."""
 
 
+class NotFoundError(CommandError):
+    """The service answered 404."""
+
+
 class ServiceClient:
     """An HTTP client for the service's API, which retries after temporary faults."""
 
@@ -108,6 +112,8 @@ def _json_or_raise(response: httpx.Response) -> Any:
         return response.json()
     if response.status_code == 409:
         raise ConflictError(_describe_failure(response))
+    if response.status_code == 404:
+        raise NotFoundError(_describe_failure(response))
     raise CommandError(_describe_failure(response))
 
 

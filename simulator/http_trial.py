@@ -10,17 +10,21 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from app.cli.shared.terminal import CommandError
+from app.trial.schedule.points import Point
 from simulator.client import ServiceClient
-from simulator.phones import Answer, Mishaps, Phone
+from simulator.correspondent import Look
+from simulator.mishaps import Mishaps
+from simulator.phones import Answer, Phone
 from simulator.planned_points import PlannedPoint
 from simulator.timetable import (
     clock_moves,
     is_asked_for_stages,
-    one_at_a_time,
     phone_streams,
     stages_on_request,
 )
 from simulator.trial import Trial
+
+_Due = dict[Phone, list[PlannedPoint | Look]]  # what each phone does at one moment
 
 
 class HttpTrialResult(NamedTuple):
@@ -29,6 +33,7 @@ class HttpTrialResult(NamedTuple):
     answers: list[Answer]  # in order of time, then of participant
     days: int
     changes: int  # the number of changes to participants, such as withdrawals
+    replies: int
     arms: dict[str, str | None]  # by participant id
     deciding_seconds: float
     updating_seconds: float
@@ -109,25 +114,25 @@ class HttpTrial:
                 previous = now
                 self._ask_for_stages(due)
                 began = time.perf_counter()
-                phones, planned_points = zip(*due, strict=True)
-                new_answers = pool.map(Phone.play_point, phones, planned_points, repeat(now))
-                for planned, answer in zip(planned_points, new_answers, strict=True):
-                    if answer:
-                        answers.append(answer)
-                    if planned.point.index <= self._trial.protocol.last_index:
-                        on_point()
+                by_phone = pool.map(Phone.act, due, due.values(), repeat(now))
+                for tasks, new_answers in zip(due.values(), by_phone, strict=True):
+                    answers += new_answers
+                    for point in _points_among(tasks):
+                        if point.index <= self._trial.protocol.last_index:
+                            on_point()
                 deciding_seconds += time.perf_counter() - began
             list(pool.map(Phone.finish, self._phones))
         finally:
             pool.shutdown(cancel_futures=True)
         # One more night learns from the last rewards. In mid-trial, stop before a point is missed.
         last_night = timedelta(hours=10 if self._stop_after_days else 24)
-        self._move_clock(max(self._timetable) + last_night)
+        self._move_clock(max(self._timetable) + last_night + self._time_for_last_answers())
         with_phones = zip(self._trial.participants, self._phones, strict=True)
         return HttpTrialResult(
             answers=answers,
             days=self._days_to_play,
             changes=sum(phone.changes for phone in self._phones),
+            replies=sum(phone.correspondent.replies for phone in self._phones),
             arms={participant.id: phone.arm for participant, phone in with_phones},
             deciding_seconds=deciding_seconds,
             updating_seconds=self._updating_seconds,
@@ -136,25 +141,31 @@ class HttpTrial:
             policy=self._client.get(f"{self._study_path}/policies/latest"),
         )
 
-    def _make_timetable(self) -> dict[datetime, list[tuple[Phone, PlannedPoint]]]:
-        """Return the phones and points that are due at each moment, in order of time."""
-        timetable = defaultdict(list)
+    def _time_for_last_answers(self) -> timedelta:
+        """Return how long the last question of a whole trial can stay open."""
+        protocol = self._trial.protocol
+        questions = (protocol.keys_for(None, name).question for name in protocol.dispatched)
+        minutes = max((question.open_minutes for question in questions if question), default=0)
+        return timedelta(minutes=0 if self._stop_after_days else minutes)
+
+    def _make_timetable(self) -> dict[datetime, _Due]:
+        """Return what is due at each moment, in order of time."""
+        timetable: dict[datetime, _Due] = defaultdict(dict)
         for phone in self._phones:
-            for planned, now in zip(phone.points, one_at_a_time(phone.moments()), strict=True):
-                if self._stop_after_days and planned.point.day > self._stop_after_days:
-                    break
-                timetable[now].append((phone, planned))
+            for now, task in phone.timetable(self._stop_after_days):
+                timetable[now].setdefault(phone, []).append(task)
         return {now: timetable[now] for now in sorted(timetable)}
 
-    def _ask_for_stages(self, due: list[tuple[Phone, PlannedPoint]]) -> None:
+    def _ask_for_stages(self, due: _Due) -> None:
         """Ask for the stages without a day, for those who have reached mid-trial.
 
         They are asked for in turn, since the arms follow the order of the requests.
         """
         protocol = self._trial.protocol
-        for phone, planned in due:
+        for phone, tasks in due.items():
             number = self._awaiting_stages.get(phone)
-            if number is not None and is_asked_for_stages(protocol, number, planned.point.day):
+            day = max((point.day for point in _points_among(tasks)), default=0)
+            if number is not None and is_asked_for_stages(protocol, number, day):
                 del self._awaiting_stages[phone]
                 for name in stages_on_request(protocol):
                     phone.ask_for_stage(name)
@@ -164,3 +175,8 @@ class HttpTrial:
         began = time.perf_counter()
         self._client.post(f"{self._study_path}/clock", {"now": now.isoformat()})
         self._updating_seconds += time.perf_counter() - began
+
+
+def _points_among(tasks: list[PlannedPoint | Look]) -> list[Point]:
+    """Return the points that a phone reaches, and not those that it only looks for."""
+    return [task.point for task in tasks if isinstance(task, PlannedPoint)]

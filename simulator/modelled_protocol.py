@@ -73,6 +73,9 @@ def modelled_protocol(
         stratify_by=[],
         components={},
         learning_component=None,
+        dispatch=None,
+        texts={},
+        question=None,
     )
     return reduced if name in protocol.learning_components else _with_neutral_priors(reduced)
 

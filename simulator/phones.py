@@ -1,61 +1,29 @@
 """A simulated participant's phone, which is punctual or as unreliable as real ones."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
-from pydantic import Field
 
 from app.cli.shared.terminal import CommandError
 from app.client import Client, MemoryStorage, Notice
-from app.trial.fields import Input, TimeZone
-from app.trial.protocol.declaring import MAX_DAYS
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.stages import Pathway
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.clocks import clock_doubt, is_stale
 from app.trial.schedule.points import Point
 from simulator.client import ConflictError, ServiceClient
+from simulator.correspondent import Correspondent, Look, levels_shown
+from simulator.mishaps import REALISTIC, Mishaps
 from simulator.phone_network import PhoneNetwork
 from simulator.planned_points import PlannedPoint, plan_points
-from simulator.timetable import notification_times
+from simulator.timetable import looks_at, notification_times, one_at_a_time
 from simulator.worlds.interface import Levels, Participant, Turn
 
-_Share = Annotated[float, Field(ge=0, le=1)]
-
-
-class Mishaps(Input):
-    """How often phones, participants and staff depart from the ideal. By default they never do."""
-
-    stagger_days: int = Field(default=0, ge=0, le=MAX_DAYS)  # entry is spread over so many days
-    time_zones: list[TimeZone] = Field(default_factory=list)  # if empty, the protocol's
-    missed: _Share = 0.0  # points that are never reported
-    late: _Share = 0.0  # points that are reported late, undecided
-    unavailable: _Share = 0.0  # points at which no message may be sent
-    retries: _Share = 0.0  # requests that are sent twice
-    dropouts: _Share = 0.0  # participants who stop early
-    travellers: _Share = 0.0  # participants who change time zone
-    corrections: _Share = 0.0  # participants whose records staff get wrong, and then mend
-    retractions: _Share = 0.0  # participants who have a reward retracted
-    offline: _Share = 0.0  # days on which a phone is offline
-
-
-REALISTIC = Mishaps(
-    stagger_days=7,
-    time_zones=["America/Detroit", "America/Los_Angeles", "Europe/Berlin", "Asia/Kolkata"],
-    missed=0.05,
-    late=0.05,
-    unavailable=0.03,
-    retries=0.05,
-    dropouts=0.1,
-    travellers=0.1,
-    corrections=0.1,
-    retractions=0.1,
-)
 # Each action that staff may take by mistake in mid-trial, and the action that undoes it.
 _STAFF_MISTAKES = {"withdraw": "reinstate", "pause": "resume"}
 _DEADLINE_SECONDS = 3_600  # never reached: the connection gives up sooner
@@ -66,7 +34,7 @@ class Answer(NamedTuple):
 
     participant_id: str
     decision: dict[str, Any]
-    seconds: float  # the request's latency; 0 if the phone already held the decision
+    seconds: float  # the request's latency; 0 if the phone did not ask for the decision
     shown: Levels | None  # the message's levels; None without a message
 
 
@@ -138,11 +106,29 @@ class Phone:
         self._retraction_step = self._draw_step(habits.retractions) if habits.retractions else None
         later_days = range(2, protocol.days + 1) if habits.offline else ()
         self._offline_days = {day for day in later_days if self._happens(habits.offline)}
+        dispatched = sum(point.component in protocol.dispatched for point, _ in self.points)
+        self.correspondent = Correspondent(
+            client, self._path, by_component, protocol, habits, rng.spawn(1)[0], dispatched
+        )
 
-    def moments(self) -> Iterator[datetime]:
-        """Yield the moment of each of `points`, in the time zone that the phone is then in."""
-        for step, (point, clock_time) in enumerate(self.points):
-            yield self._calendar(step).moment_of(point.day, clock_time)
+    def timetable(self, last_day: int | None) -> Iterator[tuple[datetime, PlannedPoint | Look]]:
+        """Yield what the phone does for each of `points`, by the time zone that it is then in.
+
+        With `last_day`, it does nothing for the points after that.
+        """
+        usual = (
+            (point, self._calendar(step).moment_of(point.day, clock_time))
+            for step, (point, clock_time) in enumerate(self.points)
+        )
+        for step, now in enumerate(one_at_a_time(self._protocol, usual)):
+            planned = self.points[step]
+            if last_day and planned.point.day > last_day:
+                return
+            yield now, planned
+            if planned.point.component in self._protocol.dispatched:
+                looks = looks_at(self._protocol, planned.point, self._calendar(step), now)
+                for look in looks.all:
+                    yield look, Look(planned.point, is_certain=look >= looks.certain)
 
     def _calendar(self, step: int) -> Calendar:
         """Return the participant's calendar in the time zone that they are in at this step."""
@@ -172,7 +158,7 @@ class Phone:
             enrolled = self._client.get(self._path)
             reason = {"reason": "the enrolment's answer was lost"}
             enrolled |= self._client.post(f"{self._path}/token", reason)
-        self._token = enrolled["token"]
+        self._token = self.correspondent.token = enrolled["token"]
         self.arm = enrolled.get("arm")
         self._app = Client(
             "",  # the network knows the service's address
@@ -191,6 +177,21 @@ class Phone:
         """Ask, as staff would, for the participant's draw in a stage, if they qualify for it."""
         with suppress(ConflictError):
             self._client.post(f"{self._path}/stages/{quote(name, safe='')}", {})
+
+    def act(self, tasks: Sequence[PlannedPoint | Look], now: datetime) -> list[Answer]:
+        """Do all that is due at one moment, the looks first, and return the new decisions."""
+        answers = [self._look(task) for task in tasks if isinstance(task, Look)]
+        answers += [self.play_point(task, now) for task in tasks if isinstance(task, PlannedPoint)]
+        return list(filter(None, answers))
+
+    def _look(self, look: Look) -> Answer | None:
+        """Look for a dispatched point's message or question, unless they have dropped out."""
+        if self._step >= self._dropout_step:
+            return None
+        decision = self.correspondent.look(look, look.point.day in self._offline_days)
+        if decision is None:
+            return None
+        return Answer(self._participant.id, decision, seconds=0.0, shown=levels_shown(decision))
 
     def play_point(self, planned: PlannedPoint, now: datetime) -> Answer | None:
         """Play the phone's next point, and return the decision if it got one.
@@ -213,6 +214,10 @@ class Phone:
             return None
 
         self._make_due_changes()
+        if point.component in self._protocol.dispatched:
+            self.correspondent.prepare(point, point.day in self._offline_days)
+            self._retract_reward_if_due(previous_index)
+            return None
         turn = participant.turn()
         point_fields = self._point_fields(point)
         report = _report_without_reward(turn) if is_event else turn.body
@@ -252,7 +257,7 @@ class Phone:
     def _retract_reward_if_due(self, index: int) -> None:
         """Retract this decision's reward, if the participant's one retraction has fallen due."""
         is_due = self._retraction_step is not None and self._step > self._retraction_step
-        if is_due and index in self._decided_indices:
+        if is_due and (index in self._decided_indices or index in self.correspondent.rewarded):
             body = {"reward": None, "correction": True, "reason": "a simulated sensor fault"}
             self._client.post(f"{self._path}/decisions/{index}/reward", body)
             self._retraction_step = None

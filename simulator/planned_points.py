@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.trial.protocol.protocol import Protocol
+from app.trial.schedule import windows
 from app.trial.schedule.points import Point
 from simulator.modelled_protocol import usual_events_per_day
 from simulator.trial import clock_time_of, usual_time
@@ -18,7 +19,7 @@ class PlannedPoint(NamedTuple):
     """A point, and the local time at which the participant will reach it."""
 
     point: Point  # an event's index is a guess: the service numbers events as they arrive
-    clock_time: time
+    clock_time: time  # of a dispatched point, the earliest that can be drawn
 
 
 def plan_points(
@@ -26,27 +27,46 @@ def plan_points(
 ) -> list[PlannedPoint]:
     """Return one participant's decision points in order of time, and then the closing reports.
 
-    A closing report comes after the last day, and brings a component's last reward. Only events
-    need the random stream.
+    A closing report comes after the last day, and brings a component's last reward; a dispatched
+    component has none. Only events need the random stream.
     """
     schedule = protocol.schedule
     without_events = schedule.due
     indices = list(without_events.scheduled(range(1, without_events.last_index + 1), start))
-    indices += [schedule.closing(name).index for name in without_events.components]
+    asking = [name for name in without_events.components if name not in protocol.dispatched]
+    indices += [schedule.closing(name).index for name in asking]
     points = [without_events.point(index) for index in indices]
-    planned = [PlannedPoint(point, usual_time(protocol, point.time_of_day)) for point in points]
+    planned = [PlannedPoint(point, first_time_of(protocol, point)) for point in points]
     for component in schedule.triggered:
         assert rng, "events are drawn"
         planned += _draw_events(protocol, component, start, rng)
 
-    def time_order(entry: PlannedPoint) -> tuple[int, bool, time, int, int]:
-        """Return a sort key by time in the study day, with a component before its followers."""
+    def time_order(entry: PlannedPoint) -> tuple[int, bool, time, int, int, int]:
+        """Return a sort key by time in the study day, with a component before its followers.
+
+        States are posted before phones ask, and a learner's last, since only the latest counts.
+        """
         point, clock_time = entry
         after_midnight = clock_time < schedule.day_starts_at
         leaders = protocol.leaders.get(point.component, 0)
-        return point.day, after_midnight, clock_time, leaders, point.index
+        rank = 2
+        if point.component in protocol.dispatched:
+            rank = int(point.component in protocol.learning_components)
+        return point.day, after_midnight, clock_time, rank, leaders, point.index
 
     return sorted(planned, key=time_order)
+
+
+def first_time_of(protocol: Protocol, point: Point) -> time:
+    """Return a scheduled point's usual local time or, if it is dispatched, its earliest."""
+    if point.component not in protocol.dispatched:
+        return usual_time(protocol, point.time_of_day)
+    dispatch = protocol.keys_for(None, point.component).dispatch
+    assert dispatch, "its component is dispatched"
+    day_starts_at = protocol.schedule.day_starts_at
+    parts = windows.windows_in(dispatch.times[point.time_of_day])
+    starts = (windows.clock_time(window[0]) for window in parts)
+    return min(starts, key=lambda start: (start < day_starts_at, start))
 
 
 def _draw_events(

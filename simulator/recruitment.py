@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Container, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
 from simulator.modelled_protocol import modelled_protocol
+from simulator.planned_points import first_time_of
+from simulator.timetable import STATE_LEAD
 from simulator.trial import Trial, clock_time_of
 from simulator.worlds.interface import Participant, Population
 from simulator.worlds.modelled_participant import ModelledParticipant
@@ -26,8 +28,10 @@ def draw_trial(
     """
 
     def draw(component: str | None, component_seed: int) -> Sequence[Participant]:
-        """Draw people who report every state that the whole design asks for."""
-        reported_to = modelled_protocol(protocol, component).replaced(state=protocol.state)
+        """Draw people who report every state of the whole design, and answer its question."""
+        reported_to = modelled_protocol(protocol, component).replaced(
+            state=protocol.state, question=protocol.keys_for(None, component).question
+        )
         return populations[component].draw(environment, count, reported_to, component_seed)
 
     other_components: dict[str | None, Sequence[Participant]] = {
@@ -57,10 +61,9 @@ def assign_ids_and_start_dates(trial: Trial, now: datetime, taken_ids: Container
     Each gets an unused id, and the first start date whose points are all still to come.
     """
     protocol = trial.protocol
-    today = now.astimezone(ZoneInfo(protocol.timezone)).date()
-    calendar = Calendar(protocol.schedule, today, protocol.timezone)
-    first_moment_today = calendar.moment_of(1, clock_time_of(protocol, 0))
-    start_date = today + timedelta(days=1) if first_moment_today < now else today
+    start_date = now.astimezone(ZoneInfo(protocol.timezone)).date()
+    while _first_moment(protocol, start_date) < now:
+        start_date += timedelta(days=1)
     ids = (f"sim{number:03}" for number in itertools.count(1))
     free_ids = (participant_id for participant_id in ids if participant_id not in taken_ids)
     for number in range(len(trial.participants)):
@@ -68,3 +71,15 @@ def assign_ids_and_start_dates(trial: Trial, now: datetime, taken_ids: Container
         for participant in trial.participant_by_component(number).values():
             participant.id = participant_id
             participant.start_date = start_date
+
+
+def _first_moment(protocol: Protocol, start_date: date) -> datetime:
+    """Return the earliest moment at which someone who starts on this date could have to act."""
+    schedule = protocol.schedule
+    calendar = Calendar(schedule, start_date, protocol.timezone)
+    first_states = (
+        calendar.moment_of(1, first_time_of(protocol, point)) - STATE_LEAD
+        for point in map(schedule.point, schedule.on_days(1, 1))
+        if point.component in protocol.dispatched
+    )
+    return min([calendar.moment_of(1, clock_time_of(protocol, 0)), *first_states])

@@ -13,11 +13,13 @@ def summary_rows(
 ) -> list[tuple[str, str]]:
     """Return the trial's main figures, each as a label and a formatted value."""
     updates = Counter(job["kind"] for job in result.jobs if job["policy_version"] is not None)
+    waited_for = "updates and dispatch" if trial.protocol.dispatched else "updates"
     return [
         ("study", study_id),
         ("participants", f"{len(trial.participants):,} simulated, for {result.days} days"),
         ("decisions", f"{len(result.answers):,}"),
         ("changes to participants", f"{result.changes:,}"),
+        *([("replies", f"{result.replies:,}")] if trial.protocol.dispatched else []),
         ("mean total reward", f"{trial.mean_total_reward():.2f}"),
         ("posterior updates", str(updates.total())),
         ("hyperparameter updates", str(updates["hyperparameters"])),
@@ -25,7 +27,7 @@ def summary_rows(
         ("incidents", str(len(result.incidents))),
         *(_decision_rows(result) if result.answers else []),
         ("retried requests", str(retries)),
-        ("time in updates", f"{result.updating_seconds:.1f} s"),
+        (f"time in {waited_for}", f"{result.updating_seconds:.1f} s"),
     ]
 
 
@@ -36,14 +38,23 @@ def _decision_rows(result: HttpTrialResult) -> list[tuple[str, str]]:
     lowest = min(probabilities, default=0.0)
     highest = max(probabilities, default=0.0)
     sent = sum(decision["action"] for decision in decisions)
-    milliseconds = [1000 * answer.seconds for answer in result.answers if answer.seconds]
-    p50, p95, p99 = np.percentile(milliseconds, [50, 95, 99])
     return [
         ("messages sent", f"{sent:,} ({sent / len(decisions):.1%})"),
         *_messages_by_arm_and_component(result),
         ("probabilities", f"{lowest:.3f} to {highest:.3f}"),
         ("fallbacks", str(sum(decision["fallback"] for decision in decisions))),
-        ("throughput", f"{len(decisions) / result.deciding_seconds:,.0f} decisions a second"),
+        *_speed_rows(result),
+    ]
+
+
+def _speed_rows(result: HttpTrialResult) -> list[tuple[str, str]]:
+    """Return the rows on the speed of phones' requests for decisions, if there were any."""
+    milliseconds = [1000 * answer.seconds for answer in result.answers if answer.seconds]
+    if not milliseconds:
+        return []
+    p50, p95, p99 = np.percentile(milliseconds, [50, 95, 99])
+    return [
+        ("throughput", f"{len(result.answers) / result.deciding_seconds:,.0f} decisions a second"),
         ("latency", f"p50 {p50:.1f} ms, p95 {p95:.1f} ms, p99 {p99:.1f} ms"),
     ]
 

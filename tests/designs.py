@@ -8,7 +8,7 @@ from app.trial.protocol.new import check_protocol
 from simulator.cli.population import load_populations
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
-from simulator.phones import Mishaps
+from simulator.mishaps import Mishaps
 from simulator.recruitment import draw_trial
 from simulator.worlds.modelled import Variation
 from tests.harness import ADMIN_KEY, START, Study, expect

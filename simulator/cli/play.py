@@ -21,7 +21,7 @@ from simulator.client import ServiceClient
 from simulator.demo_console import show_console_until_interrupted
 from simulator.http_trial import HttpTrial
 from simulator.local_service import local_service
-from simulator.phones import REALISTIC, Mishaps
+from simulator.mishaps import REALISTIC, Mishaps
 from simulator.policies import PLAYABLE_POLICIES, with_changes
 from simulator.recruitment import assign_ids_and_start_dates, draw_trial
 from simulator.summary import summary_rows
@@ -65,6 +65,9 @@ class _PhoneOptions(NamedTuple):
     retractions: Annotated[
         float | None, _share_option("participants who have a reward retracted")
     ] = None
+    odd_spelling: Annotated[float | None, _share_option("answers in odd case and spacing")] = None
+    nonsense: Annotated[float | None, _share_option("questions that get a stray reply")] = None
+    opt_outs: Annotated[float | None, _share_option("participants who reply STOP")] = None
 
 
 @with_option_groups

@@ -25,9 +25,10 @@ def timetable_of(trial: Trial, members: Sequence[Member]) -> dict[datetime, list
     timetable = defaultdict(list)
     for cohort, planned_points in _cohorts(trial, members):
         calendar = cohort[0].calendar
-        usual = (calendar.moment_of(point.day, time) for point, time in planned_points)
+        usual = ((point, calendar.moment_of(point.day, time)) for point, time in planned_points)
         steps = Counter[str | None]()
-        for (point, _), now in zip(planned_points, one_at_a_time(usual), strict=True):
+        moments = one_at_a_time(trial.protocol, usual)
+        for (point, _), now in zip(planned_points, moments, strict=True):
             timetable[now].append(Due(point, steps[point.component], cohort))
             steps[point.component] += 1
     return {now: timetable[now] for now in sorted(timetable)}

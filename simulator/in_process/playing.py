@@ -1,15 +1,17 @@
 """Play one trial in memory, as punctual phones would play it against the service."""
 
-from datetime import datetime
+from collections import deque
+from datetime import datetime, time, timedelta
 
 from app.trial.assignment.availability import DecisionRequest, reason_when_asked
-from app.trial.assignment.levels import MESSAGE_KIND_FACTOR
 from app.trial.assignment.planning import Contact
+from app.trial.schedule.calendar import local_instant
 from app.trial.schedule.points import Point
 from simulator.in_process.ahead import confirm, decide_ahead, plan_book
 from simulator.in_process.allocating import Allocator
 from simulator.in_process.cohorts import Due, timetable_of
 from simulator.in_process.deciding import Decider, ToDecide
+from simulator.in_process.dispatching import Dispatcher
 from simulator.in_process.learning import RecordLearner
 from simulator.in_process.members import Member
 from simulator.in_process.record import ComponentRecord, TrialRecord
@@ -56,6 +58,9 @@ class _Player:
             for name in protocol.learning_components
         }
         self._decider = Decider(trial, self._records, self._learners)
+        self._dispatcher = Dispatcher(trial, self._timetable, self._records, self._decider)
+        self._moments = sorted({*self._timetable, *self._dispatcher.looks})
+        self._stops = deque(self._nights_and_stage_days(starts_at) if protocol.dispatched else ())
         self._keeps_reports = bool(protocol.stages or protocol.ahead_days)
         # Only a budget and the gap between events read which earlier points were available.
         self._keeping_probabilities = {
@@ -85,18 +90,56 @@ class _Player:
             record.days[[member.number for member in members], step] = point.day
         return record
 
+    def _nights_and_stage_days(self, starts_at: datetime) -> list[datetime]:
+        """Return each moment at which an update or a stage may be due, in order.
+
+        The service stops at these between its own points. Phones' points need no such stops.
+        """
+        protocol = self._protocol
+        days = range(-1, (self._moments[-1] - starts_at).days + 3)
+        dates = [starts_at.date() + timedelta(days=day) for day in days]
+        update_times = {time.fromisoformat(keys.update_time) for keys in protocol.learners}
+        stops = {local_instant(day, at, protocol.timezone) for day in dates for at in update_times}
+        for day in filter(None, (stage.day for stage in protocol.stages.values())):
+            stops.update(member.calendar.start_of(day) for member in self._members)
+        return sorted(stop for stop in stops if stop >= starts_at)
+
     def play(self) -> TrialRecord:
         """Go through the timetable: at each moment the clock moves, staff act, and phones ask."""
-        previous = min(self._timetable)
-        for now, at_once in self._timetable.items():
+        dispatched = self._protocol.dispatched
+        advance = self._walk_clock if dispatched else self._move_clock
+        previous = self._moments[0]
+        for now in self._moments:
             for moment in clock_moves(previous, now):
-                self._move_clock(moment)
+                advance(moment)
             previous = now
+            at_once = self._timetable.get(now, [])
             if stages_on_request(self._protocol):
                 self._ask_for_stages(at_once, now)
-            self._play_moment(at_once, now)
+            if dispatched:
+                self._play_with_dispatch(at_once, now)
+            else:
+                self._play_moment(at_once, now)
+        self._dispatcher.finish()
         pathways = [member.pathway for member in self._members]
         return TrialRecord(self._records, pathways, self._protocol.learning_component)
+
+    def _walk_clock(self, now: datetime) -> None:
+        """Do all that the service does by itself until now, each thing at its own moment."""
+        while self._stops and self._stops[0] <= now:
+            stop = self._stops.popleft()
+            self._dispatcher.run_before(stop)
+            self._move_clock(stop)
+        self._dispatcher.run_through(now)
+
+    def _play_with_dispatch(self, at_once: list[Due], now: datetime) -> None:
+        """Let people look at their texts, then phones ask for their points, then post states."""
+        dispatched = self._protocol.dispatched
+        self._dispatcher.take_looks(now)
+        self._play_moment([due for due in at_once if due.point.component not in dispatched], now)
+        for due in at_once:
+            if due.point.component in dispatched:
+                self._dispatcher.take_states(due)
 
     def _move_clock(self, now: datetime) -> None:
         """Draw the stages and run the updates that are due by now."""
@@ -199,10 +242,7 @@ class _Player:
         component = point.component
         person = member.by_component[component]
         record = self._records[component]
-        levels = None
-        if action and record.factors and (drawn := record.factors.get((member.number, step))):
-            levels = {name: drawn[name]["level"] for name in drawn if name != MESSAGE_KIND_FACTOR}
-        value = person.respond(action, levels)
+        value = person.respond(action, record.levels(member.number, step) if action else None)
         if value is None and component in self._triggered:
             value = person.turn().reward  # no report follows an event
         if value is not None:

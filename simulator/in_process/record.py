@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.trial.assignment.levels import Drawn
+from app.trial.assignment.levels import MESSAGE_KIND_FACTOR, Drawn
 from app.trial.participants.history import Reward
 from app.trial.protocol.stages import Pathway
 
@@ -36,6 +36,12 @@ class ComponentRecord:
         """Record that a point's reward was reported, and the value that updates learn from."""
         self.rewarded[participant, step] = True
         self.engineered_rewards[participant, step] = reward.engineered_reward
+
+    def levels(self, participant: int, step: int) -> dict[str, str] | None:
+        """Return a message's level of each factor, or None if nothing was drawn about it."""
+        if not (self.factors and (drawn := self.factors.get((participant, step)))):
+            return None
+        return {name: drawn[name]["level"] for name in drawn if name != MESSAGE_KIND_FACTOR}
 
     def cancel(self, participant: int, step: int) -> None:
         """Record that a point which was decided ahead has turned out to be unavailable."""

@@ -6,7 +6,7 @@ A "learned probability" is one that a learning policy is assumed to keep to at e
 
 import math
 from collections.abc import Iterator, Mapping
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from app.bandit.model import Array
 from app.trial.assignment.rules import Rules, rules_for
+from app.trial.dispatch.times import moment_of
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.history import History
 from app.trial.participants.pacing import Pacing
 from app.trial.protocol.protocol import Protocol
 from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import A_MONDAY
-from simulator.planned_points import plan_points
+from simulator.planned_points import PlannedPoint, plan_points
 
 _POINTS_PLAYED = 30_000  # in all; enough for a rate to be right to about 1%
 _SEED = 0
@@ -113,12 +114,12 @@ def _play_rules(
     people = 1  # enough where nothing depends on luck
     if schedule.triggered or has_limits:
         people = math.ceil(_POINTS_PLAYED / len(plan_points(protocol, start, rng)))
-    for _ in range(people):
+    for person in range(people):
         history = History(protocol, start_date=start)
         timed_points = [
-            (point, calendar.moment_of(point.day, clock_time))
-            for point, clock_time in plan_points(protocol, start, rng)
-            if point.index <= schedule.last_index
+            (planned.point, _moment(planned, person, calendar, rules_by_component))
+            for planned in plan_points(protocol, start, rng)
+            if planned.point.index <= schedule.last_index
         ]
         timed_points.sort(key=lambda pair: history.order_of(pair[0].index, pair[1]))
         for point, moment in timed_points:
@@ -133,6 +134,17 @@ def _play_rules(
                 history.add_decision(point, moment, 0, None)
             else:
                 history.add_decision(point, moment, int(rng.random() < probability), probability)
+
+
+def _moment(
+    planned: PlannedPoint, person: int, calendar: Calendar, rules: Mapping[str | None, Rules]
+) -> datetime:
+    """Return a point's moment: its usual one, or the one that the service draws for this person."""
+    point, clock_time = planned
+    keys = rules[point.component].keys
+    if keys.dispatch:
+        return moment_of(str(_SEED), str(person), point, calendar, keys)
+    return calendar.moment_of(point.day, clock_time)
 
 
 def _send_probability(

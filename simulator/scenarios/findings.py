@@ -14,6 +14,7 @@ def findings(summaries: Mapping[str, Summary], alpha: float) -> dict[str, list[s
     """Return the main findings, by the question that they answer."""
     return {
         "How many messages does a person get?": list(_burden(summaries)),
+        "How many questions does a person get?": list(_questions(summaries[HOPED_FOR])),
         "What happens if messages do harm?": list(_harm(summaries[HARMFUL])),
         "What do people gain if messages work as hoped?": list(_gain(summaries[HOPED_FOR])),
         "Would the trial find that out?": list(_detection(summaries, alpha)),
@@ -64,6 +65,14 @@ def _burden(summaries: Mapping[str, Summary]) -> Iterator[str]:
             )
         else:
             yield _sentence(place, "none.")
+
+
+def _questions(summary: Summary) -> Iterator[str]:
+    """Say how many questions a week brings, in each group."""
+    for group, questions in summary.questions.items():
+        place = f"{group.label}: " if group.arm else ""
+        asked = f"a week brings {questions}, with or without messages, and in every world."
+        yield _sentence(place, asked if questions.most else "none.")
 
 
 def _harm(summary: Summary) -> Iterator[str]:

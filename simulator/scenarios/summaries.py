@@ -14,6 +14,7 @@ from app.trial.protocol.resolved import ResolvedKeys
 from simulator.experiment.results import mean_and_margin
 from simulator.scenarios.groups import Group, groups_of, pairs_of
 from simulator.scenarios.measuring import Cell, Measured
+from simulator.scenarios.questions import Questions, questions_a_week
 
 _DAYS_HELD = 7  # a dip that is shorter is no backing off
 
@@ -115,6 +116,7 @@ class Summary(NamedTuple):
     rows: list[Row]
     all_messages: dict[Group, Messages | None]  # of all components together
     tests: list[Test]
+    questions: dict[Group, Questions]  # empty if the protocol has none
 
 
 def summarise(protocol: Protocol, trials: Sequence[Measured], alpha: float) -> Summary:
@@ -137,7 +139,8 @@ def summarise(protocol: Protocol, trials: Sequence[Measured], alpha: float) -> S
         for number, pair in enumerate(pairs_of(protocol)):
             p_values = [trial.pair_p_values[number][place] for trial in trials]
             tests.append(Test(name, pair, _significant(p_values, alpha)))
-    return Summary(rows, all_messages, tests)
+    questions = {group: asked for group in groups if (asked := questions_a_week(protocol, group))}
+    return Summary(rows, all_messages, tests, questions)
 
 
 def _row(

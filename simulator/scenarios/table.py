@@ -32,6 +32,10 @@ def figures(summaries: Mapping[str, Summary]) -> Iterator[Figure]:
             for group, messages in summary.all_messages.items():
                 for measure in _message_measures(messages):
                     yield Figure(world, group.stage, group.arm, None, None, *measure)
+        for group, questions in summary.questions.items():
+            for name, value in questions._asdict().items():
+                measure = f"questions_per_week_{name}", value, None, None
+                yield Figure(world, group.stage, group.arm, None, None, *measure)
         has_arms = any(group.arm and not group.stage for group in summary.all_messages)
         for component, pair, significant in summary.tests:
             if pair:

@@ -14,6 +14,7 @@ from app.trial.schedule.points import Point
 from app.trial.states import custom
 from app.trial.states.design import Report, State, states_in_term
 from app.trial.states.state_rules import RecentMessages, SuppliedState
+from simulator.answers import DECIMALS, as_an_answer
 from simulator.pilot.models import AVAILABLE, SILENT, Models, Person
 from simulator.trial import FIRST_DAY
 from simulator.worlds.interface import Levels, Turn
@@ -149,6 +150,9 @@ class ModelledParticipant:
         )
         if self._has_left(step):
             reward = model_protocol.reward.min
+        question = self._trial_protocol.question
+        if question and question.unanswered is not None and not self._is_reward_reported(step):
+            reward = question.unanswered  # that is what the trial measures
         self.reward_parts.append(parts)
         self.actions.append(action)
         self.rewards.append(reward)
@@ -222,18 +226,21 @@ class ModelledParticipant:
         )
 
     def _clip_and_round(self, value: float, uniform: float) -> float:
-        """Return the value as a reward of the models' kind, within the reward's range.
+        """Return the value as a reward of the models' kind, or one that an answer can give.
 
         The uniform draw decides whether it is rounded up or down, which keeps the mean.
         """
         limits = self._models.protocol.reward
         value = limits.clip(value)
+        question = self._trial_protocol.question
+        if question and question.answers:
+            return as_an_answer(question, value, uniform)
         if self._models.outcomes == "yes or no":
             threshold = limits.min + uniform * (limits.max - limits.min)
             return limits.max if threshold < value else limits.min
         if self._models.outcomes == "whole numbers":
             return limits.clip(float(math.floor(value + uniform)))
-        return value
+        return limits.clip(round(value, DECIMALS)) if question else value
 
 
 def _draw_level_effects(

@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from simulator.http_trial import HttpTrial
-from simulator.phones import Mishaps
+from simulator.mishaps import Mishaps
 from tests.processes import output, run
 
 STUDY = "/v1/studies/loss"

@@ -19,7 +19,7 @@ from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
 from simulator.in_process import play_in_process
-from simulator.phones import Mishaps
+from simulator.mishaps import Mishaps
 from simulator.policies import with_changes
 from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial

@@ -1,7 +1,7 @@
 """A trial with events, a budget and offline phones, played twice: calmly, and through faults."""
 
 from simulator.http_trial import HttpTrial
-from simulator.phones import Mishaps
+from simulator.mishaps import Mishaps
 from tests.designs import trial_of
 from tests.processes import output, run
 from tests.timed import TIMED

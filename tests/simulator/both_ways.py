@@ -1,6 +1,7 @@
 """Play a generated protocol over HTTP and in memory, and list every decision of each."""
 
 from datetime import timedelta
+from itertools import count
 from random import Random
 
 import numpy as np
@@ -15,6 +16,7 @@ from simulator.planned_analyses import rewards_of
 from simulator.recruitment import draw_trial
 from simulator.worlds.modelled import Variation
 from tests.designs import play_over_http
+from tests.generated.dispatching import with_dispatch
 from tests.generated.growth import grown
 from tests.generated.learners import with_learners
 from tests.generated.protocols import generate_protocol
@@ -33,6 +35,13 @@ def generated_keys(seed):
     if "components" in keys and rng.random() < 0.5:
         keys, _ = with_learners(rng, keys)
     return keys
+
+
+def generated_dispatching_keys(seed):
+    """The first protocol from this seed on that has points for the service to make."""
+    rng = Random(f"dispatch both ways {seed}")
+    protocols = (with_dispatch(rng, generated_keys(f"{seed} {attempt}")) for attempt in count())
+    return next(filter(None, protocols))
 
 
 def assert_same_both_ways(service, keys, seed, people=5, variation=UNRELIABLE):

@@ -5,7 +5,8 @@ import numpy as np
 
 from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
-from simulator.phones import Mishaps, Phone
+from simulator.mishaps import Mishaps
+from simulator.phones import Phone
 from simulator.testbed.synthetic import default_cohort
 from simulator.worlds.paper import PaperPopulation
 from tests.harness import ADMIN_KEY, failing_inserts, point, report, wait_for
@@ -33,5 +34,6 @@ def test_an_enrolment_whose_answer_was_lost_ends_with_a_working_token(study):
         phone = Phone(client, study.id, {None: person}, protocol, Mishaps(), rng)
         phone.enrol()
 
-        assert phone.play_point(phone.points[0], next(phone.moments()))
+        now, planned = next(phone.timetable(None))
+        assert phone.play_point(planned, now)
     assert study.count("decisions") == 1

@@ -12,7 +12,7 @@ import tomlkit
 from app.cli.shared.terminal import CommandError
 from app.trial.protocol.amendments import merged
 from simulator.in_process import play_in_process
-from simulator.phones import REALISTIC
+from simulator.mishaps import REALISTIC
 from tests.commands import rebandit, rebandit_sim
 from tests.designs import ARMS, COMPONENTS, WHOLE, page, rehearse, trial_of
 from tests.harness import ADMIN_KEY, FORCE, wait_for
