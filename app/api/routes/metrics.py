@@ -21,6 +21,8 @@ _GAUGES = {
     "red_incidents": "Not yet resolved.",
     "yellow_incidents": "Not yet resolved.",
     "unsent_alerts": "Alerts that wait to be delivered.",
+    "unsent_texts": "Messages and questions whose time has come, and that wait to be sent.",
+    "dispatch_delay_seconds": "How long the service has been due to look at a participant.",
 }
 
 

@@ -27,8 +27,9 @@ from app.service.participants.past_actions import past_actions
 from app.service.studies.lookups import study_status
 from app.store.monitoring.count_scope import Phase
 from app.store.monitoring.listing import ListRequest, Order
-from app.trial.assignment.availability import CANCELLATIONS, REASONS
+from app.trial.assignment.availability import CANCELLATIONS, DISPATCHED_REASONS, REASONS
 from app.trial.assignment.qualifying import NOT_QUALIFIED
+from app.trial.dispatch.meanings import FOR_STAFF
 from app.trial.fields import Identifier
 from app.trial.learning.reward_model import Estimate
 from app.trial.protocol.stages import Pathway
@@ -37,6 +38,16 @@ router = APIRouter()
 
 _POINTS_SHOWN = 120
 _TEXTS_SHOWN = 12
+_SENDING_WORDS = {
+    "waiting": "It is waiting to be sent",
+    "sending": "It is being sent",
+    "sent": "The channel took it",
+    "delivered": "It arrived",
+    "unknown": "Nobody knows whether it went",
+    "failed": "It did not arrive",
+    "stopped": "It was stopped",
+    "expired": "It expired before the channel took it",
+}
 _LAST_INDEX = 2**31 - 1  # the largest that the database's integer holds
 
 Printable = Annotated[str, Query(max_length=128, pattern=r"^[^\x00]*$")]
@@ -154,7 +165,9 @@ def decision_page(
         study=study,
         participant_id=participant,
         d=decision,
-        reasons=REASONS,
+        reasons=REASONS | DISPATCHED_REASONS if decision.origin == "dispatched" else REASONS,
+        sending_words=_SENDING_WORDS,
+        inbox_causes=FOR_STAFF,
         causes=CANCELLATIONS,
         rules=rules,
         learner=learner,

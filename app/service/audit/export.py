@@ -123,6 +123,7 @@ def _csv_pieces(
         people_so_far += len(people)
         allocations = Allocations(db, protocol, ids)
         strata = allocations.strata(protocol_at)
+        questions = snapshots.question_results(db, ids) if protocol.dispatched else {}
         lines = []
         for point in snapshots.points_in(db, ids, protocol.schedule):
             participant_id = point["participant_id"]
@@ -152,7 +153,12 @@ def _csv_pieces(
             if decides_ahead:
                 plan_cells = [row["cancelled_by"], bool(row["withheld"]), bool(row["to_come"])]
             cells = _cells(protocol, row, participant.start_date)
-            lines.append(csv_line([*cells, *plan_cells, *allocations.cells(point)]))
+            dispatch_cells = []
+            if protocol.dispatched:
+                dispatch_cells = [row["text_id"], questions.get((participant_id, row["index"]))]
+            lines.append(
+                csv_line([*cells, *plan_cells, *allocations.cells(point), *dispatch_cells])
+            )
         yield "".join(lines)
 
 

@@ -81,6 +81,19 @@ _WITHHELD = (
     "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
     "asked when a stop, a limit, a new stage or only_after forbade the message."
 )
+# These come last of all, and only where the service keeps the time.
+_DISPATCH_COLUMNS = {
+    "text_id": "The protocol's text that was drawn, where the service assigned a message.",
+    "question": "What became of the point's question: answered, unanswered (the reward is the "
+    "protocol's `unanswered`), sent, or else its status in the outbox. Empty if it had none.",
+}
+# What is added to these meanings there.
+_IF_DISPATCHED = {
+    FIRST_COLUMNS["delivery"]: " Of one that the service sends, also delivered, sent, unknown (it "
+    "may have gone) or stopped (a stop came first).",
+    LATER_COLUMNS["unavailable_reason"]: " Or unknown_state: a needed value had not been sent.",
+    _DESIGN_COLUMNS["at"]: " Of a point that the service made, its moment in local time.",
+}
 
 
 def outcome_heading(study: Study, outcome: str) -> str:
@@ -154,6 +167,11 @@ def meanings_by_heading(study: Study, decides_ahead: bool) -> dict[str, str]:
         add("to_come", "rebandit_", _TO_COME)
     for name, meaning in allocation_columns(study.protocol):
         add(name, "rebandit_", meaning)
+    if study.protocol.dispatched:
+        for name, meaning in _DISPATCH_COLUMNS.items():
+            add(name, "rebandit_", meaning)
+        for heading, meaning in meanings.items():
+            meanings[heading] = meaning + _IF_DISPATCHED.get(meaning, "")
     return meanings
 
 

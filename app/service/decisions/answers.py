@@ -8,7 +8,9 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from app.service.answers import Answer
 from app.store.decisions.records import DeliveryStatus
+from app.store.dispatch.outbox import SendingStatus, TextType
 from app.trial.assignment.availability import REASONS, Origin
+from app.trial.dispatch.meanings import Meaning
 from app.trial.participants.pacing import Pacing
 
 _Reason = Annotated[str, WithJsonSchema({"type": "string", "enum": list(REASONS)})]
@@ -194,6 +196,25 @@ class DecisionRecord(Decision):
     recorded_at: datetime = Field(description="Real time, also in a simulated study.")
 
 
+class SentText(Answer):
+    """How far a point's message or question has got, where the service sends it."""
+
+    type: TextType
+    status: SendingStatus
+    send_at: datetime
+    expires_at: datetime
+    attempts: int
+    detail: str | None = Field(description="What the channel last said, or why nothing was sent.")
+
+
+class Reading(Answer):
+    """What was read from a reply to a point's question, or from its silence."""
+
+    meaning: Meaning
+    reward: float | None
+    received_at: datetime
+
+
 class DecisionTrace(DecisionRecord):
     """A decision's full record, with its deliveries and every revision of its outcomes."""
 
@@ -201,3 +222,5 @@ class DecisionTrace(DecisionRecord):
     rewards: list[RewardRevision] = Field(description="The first reward, and each correction.")
     outcomes: dict[str, float] = Field(description="The further outcomes, as last corrected.")
     outcome_revisions: list[OutcomeRevision]
+    texts: list[SentText] = Field(description="Those that the service sends itself.")
+    readings: list[Reading]

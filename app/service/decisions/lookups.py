@@ -17,6 +17,7 @@ from app.service.decisions.outcomes import current_values
 from app.service.participants.lookups import get_participant
 from app.service.runtime import Runtime, Study
 from app.store.decisions import plans, traces
+from app.store.dispatch import outbox, readings
 from app.store.participants import ParticipantKey
 from app.trial.errors import NotFound
 from app.trial.schedule.calendar import with_offset
@@ -40,8 +41,11 @@ def get_decision(runtime: Runtime, study: Study, participant_id: str, index: int
             for reward in traces.rewards_of(db, key, index)
         ]
         outcomes = traces.outcomes_of(db, key, index)
+        is_dispatched = trace["origin"] == "dispatched"
         return DecisionTrace.of(
             _record_fields(db, key, trace),
+            texts=outbox.of_point(db, key, index) if is_dispatched else [],
+            readings=readings.of(db, key, index=index) if is_dispatched else [],
             deliveries=traces.deliveries_of(db, key, index),
             rewards=rewards,
             outcomes=current_values(outcomes),

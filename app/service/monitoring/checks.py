@@ -18,8 +18,9 @@ from app.analysis.outcome_checks import Responses
 from app.service.monitoring.stuck_rewards import stuck
 from app.service.runtime import Runtime, Study
 from app.store import results
+from app.store.dispatch import outbox
 from app.store.learning import jobs
-from app.store.monitoring import incidents, measures, refusals
+from app.store.monitoring import incidents, measures, refusals, unreachable
 from app.store.monitoring.count_scope import dispatching_of
 from app.trial.fields import Input, Whole
 from app.trial.protocol.stages import Pathway
@@ -30,6 +31,7 @@ from app.trial.wording import plain
 _RATE_WINDOW_HOURS = 14 * 24
 _REWARD_MARGIN_HOURS = 48  # so that the window has an old decision even after a day without one
 _STALE_HOURS = 48
+_CHANNEL_QUIET = timedelta(hours=1)  # so that one that fails now and then is one incident
 _TOO_MANY_FOR_NO_EVENT = 10  # with fewer participants, a time without any event is no problem
 _YEAR_HOURS = 365 * 24
 _UPDATE_SCHEDULE_KEYS = ("update_time", "timezone", "update_every_days")
@@ -341,6 +343,28 @@ def _refusals_go_on(check: Check) -> Problems:
     }
 
 
+def _channel_still_fails(check: Check) -> Problems:
+    """Keep a `channel_failing` incident until a text has gone, and none has failed for a while.
+
+    The failures themselves open this incident. This only lets it end.
+    """
+    if not check.ongoing["channel_failing"]:
+        return {}
+    failed_at, sent_at = outbox.last_failure_and_success(check.db, check.study.id)
+    if failed_at is None:  # its participant was erased
+        return {}
+    has_recovered = sent_at and sent_at > failed_at and check.now - failed_at >= _CHANNEL_QUIET
+    return {} if has_recovered else {None: ""}
+
+
+def _no_phone_number(check: Check) -> Problems:
+    """Find who is to get an SMS and has no number. It goes by no message, which would unblind."""
+    if not check.study.protocol.dispatched:
+        return {}
+    lacking = unreachable.without_a_number(check.db, check.study.id, check.now)
+    return dict.fromkeys(lacking, "the study sends SMS, and they have no phone number")
+
+
 MONITORS: dict[str, Callable[[Check], Problems]] = {
     "no_decisions": _no_decisions,
     "silent_participant": _silent,
@@ -351,6 +375,8 @@ MONITORS: dict[str, Callable[[Check], Problems]] = {
     "message_rate": _message_rate,
     "probability_out_of_bounds": _out_of_bounds,
     "failed_deliveries": _failed_deliveries,
+    "channel_failing": _channel_still_fails,
+    "no_phone_number": _no_phone_number,
     "fallback": _fallbacks,
     "update_overdue": _update_overdue,
     "repeated_refusals": _refusals_go_on,

@@ -13,4 +13,4 @@ def check_ready(runtime: Runtime) -> None:
 
 def vital_signs(runtime: Runtime, only: str | None) -> list[summaries.VitalSigns]:
     """Return the figures for a metrics collector, for each study or for `only` that one."""
-    return runtime.read(summaries.vital_signs, only)
+    return runtime.read(summaries.vital_signs, only, runtime.live_time())

@@ -114,6 +114,15 @@ _PARTICIPANT_RECORDS = (
         f"decisions WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} "
         "AND stages IS NOT NULL ORDER BY index",
     ),
+    _ParticipantRecords(
+        "index, text_id",
+        f"decisions WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} "
+        "AND text_id IS NOT NULL ORDER BY index",
+    ),
+    _ParticipantRecords(
+        "number, meaning, index, reward, sequence, received_at, log_position, seal",
+        f"readings WHERE {_OF_PARTICIPANTS} AND {_BEFORE_MARK} ORDER BY number",
+    ),
 )
 _POSTERIORS = _ParticipantRecords(
     "policy_version, rewards_used, mean, advantage_covariance",
@@ -174,17 +183,18 @@ _ENROLMENTS = text(f"""
 SELECT id, pg_catalog.record_send(ROW(id, enrolled_at, log_position, seal)) FROM participants
 WHERE study_id = :study AND id = ANY(:ids) AND {_BEFORE_MARK} ORDER BY id
 """)
+_POINT_RECORDS = ("reports", "decisions", "rewards", "deliveries", "outcomes")
 _ANY_LATER = text(
     "SELECT "
     + " OR ".join(
         f"EXISTS (SELECT FROM {table} WHERE study_id = :study AND NOT {_BEFORE_MARK})"
-        for table in ("reports", "decisions", "rewards", "deliveries", "outcomes", "allocations")
+        for table in (*_POINT_RECORDS, "allocations", "readings")
     )
     + " OR EXISTS (SELECT FROM staff_actions WHERE study_id = :study AND number > :number)"
 )
 _ERASABLE = (
     "reports", "decisions", "rewards", "attributes", "deliveries", "reward_uses",
-    "participant_posteriors", "outcomes", "plans",
+    "participant_posteriors", "outcomes", "plans", "outbox", "readings", "replies",
 )  # fmt: skip
 _IS_GONE = text(
     "SELECT erased"

@@ -19,6 +19,9 @@ from app.store.decisions.records import (
     StoredReport,
     StoredReward,
 )
+from app.store.dispatch.outbox import QueuedText
+from app.store.dispatch.readings import StoredReading
+from app.store.dispatch.replies import StoredReply
 from app.store.id_ranges import IN_RANGE, IdRange
 from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
@@ -36,6 +39,9 @@ _TABLES: dict[type, Table] = {
     StoredReward: tables.rewards,
     StoredOutcome: tables.outcomes,
     StoredDelivery: tables.deliveries,
+    QueuedText: tables.outbox,
+    StoredReading: tables.readings,
+    StoredReply: tables.replies,
     RewardUse: tables.reward_uses,
     StoredPosterior: tables.participant_posteriors,
 }
@@ -47,7 +53,7 @@ SELECT p.participant_id, p.index, p.day, p.time_of_day, p.date, p.status, t.deci
        t.unavailable_reason, p.excluded, t.warm_up, t.message, t.message_probability,
        t.reward_sent, t.reward_revision, t.report -> 'state' AS state_sent,
        t.slow_dosage, t.delayed_effect, t.wear_effect, t.outcomes, t.factors, p.component,
-       p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld, t.stages,
+       p.at, p.utc_offset, p.decided_ahead, t.budget, t.withheld, t.stages, t.text_id,
        CASE WHEN p.status = 'unconfirmed' THEN {to_come("p")} END AS to_come,
        CASE WHEN p.status = 'cancelled' THEN (
            SELECT cause FROM audit.cancelled_points
@@ -64,6 +70,17 @@ FROM audit.points p
 LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (participant_id, index)
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
 ORDER BY p.participant_id, p.index
+""")
+_QUESTIONS = text(f"""
+SELECT participant_id, index, CASE
+    WHEN meaning = 'answer' THEN 'answered'
+    WHEN meaning = 'unanswered' THEN 'unanswered'
+    WHEN status = 'delivered' THEN 'sent'
+    ELSE status
+END
+FROM (SELECT * FROM outbox WHERE {IN_RANGE} AND type = 'question') questions
+LEFT JOIN (SELECT * FROM readings WHERE {IN_RANGE} AND reward IS NOT NULL) rewarding
+    USING (participant_id, index)
 """)
 _EVER_AHEAD = text("""
 SELECT EXISTS (
@@ -108,6 +125,11 @@ def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowM
     closing_span = schedule.due.span(1) if schedule.due.components else 0
     ends = {"last_index": schedule.last_index, "near_the_end": schedule.last_index - closing_span}
     return db.execute(_POINTS, ids.bounds | ends).mappings().all()
+
+
+def question_results(db: Connection, ids: IdRange) -> dict[tuple[str, int], str]:
+    """Return what became of each of the range's questions, by participant and index."""
+    return {(row[0], row[1]): row[2] for row in db.execute(_QUESTIONS, ids.bounds)}
 
 
 def last_record_time(db: Connection) -> datetime | None:

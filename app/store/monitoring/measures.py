@@ -82,7 +82,7 @@ GROUP BY d.participant_id HAVING min(decided_at) <= :due AND max(decided_at) > :
 # half a day or more count.
 _ALWAYS_STALE = text(f"""
 SELECT participant_id FROM decisions d
-WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {NOT_CANCELLED}
+WHERE {_NOT_EXCLUDED} AND decided_at > :since AND {NOT_CANCELLED} AND origin <> 'dispatched'
 GROUP BY 1
 HAVING bool_and(unavailable_reason IS NOT DISTINCT FROM 'stale')
    AND max(decided_at) - min(decided_at) >= interval '12 hours' ORDER BY 1
@@ -121,7 +121,9 @@ SELECT count(*) FILTER (WHERE fallback) AS fallbacks,
     SELECT count(*) FROM (
         SELECT FROM deliveries JOIN decisions d USING (study_id, participant_id, index)
         WHERE {_NOT_EXCLUDED} AND received_at > :since AND action = 1 AND {NOT_CANCELLED}
-        GROUP BY participant_id, index HAVING bool_and(status = 'failed')
+        GROUP BY participant_id, index
+        HAVING bool_or(status = 'failed')
+           AND NOT bool_or(status IN ('shown', 'opened', 'delivered'))
     ) undelivered
 ) AS failed
 FROM decisions d WHERE study_id = :study AND decided_at > :since AND {NOT_CANCELLED}

@@ -52,6 +52,8 @@ class VitalSigns(NamedTuple):
     red_incidents: int
     yellow_incidents: int
     unsent_alerts: int
+    unsent_texts: int
+    dispatch_delay_seconds: float | None
 
 
 # Events are numbered as they arrive, so the order is by time and not by index. A scheduled point
@@ -91,7 +93,11 @@ SELECT s.id,
         JOIN monitoring m USING (study_id)
         WHERE incident.study_id = s.id AND sent_at IS NULL AND CASE a.channel
             WHEN 'webhook' THEN m.webhook_url IS NOT NULL ELSE cardinality(m.emails) > 0
-        END) AS unsent_alerts
+        END) AS unsent_alerts,
+       (SELECT count(*) FROM outbox WHERE study_id = s.id AND due_at IS NOT NULL
+        AND send_at <= coalesce(s.simulated_now, :now)) AS unsent_texts,
+       (SELECT date_part('epoch', :now - min(due_at)) FROM wakeups
+        WHERE study_id = s.id AND due_at <= :now AND s.clock = 'live') AS dispatch_delay_seconds
 FROM studies s, LATERAL (
     SELECT date_part('epoch', max(finished_at) FILTER (WHERE status = 'succeeded' AND learner = ''))
                AS last_update_timestamp_seconds,
@@ -107,9 +113,9 @@ WHERE s.id = coalesce(:only, s.id)
 _SEVERITY_RANK = case({"red": 0, "yellow": 1}, value=incidents.c.severity, else_=2)
 
 
-def vital_signs(db: Connection, only: str | None) -> list[VitalSigns]:
+def vital_signs(db: Connection, only: str | None, now: datetime) -> list[VitalSigns]:
     """Return the figures of every study, or of `only` that one."""
-    return all_as(VitalSigns, db.execute(_VITAL_SIGNS, {"only": only}))
+    return all_as(VitalSigns, db.execute(_VITAL_SIGNS, {"only": only, "now": now}))
 
 
 def timeline(

@@ -30,6 +30,11 @@ REASONS = {
     "cancelled": "It was decided ahead, and then a stop, a change or another message cancelled it",
     **{name: cap.words for name, cap in CAPS.items()},
 }
+# The words for some of those where the service made the point.
+DISPATCHED_REASONS = {
+    "requested": "The latest word on the participant was that they were unavailable",
+    "stale": "The service reached the point too long after its moment",
+}
 # What staff are told of each `cause` for which a point decided ahead was cancelled.
 CANCELLATIONS = {
     **REASONS,

@@ -19,6 +19,7 @@ class IncidentKind(NamedTuple):
 UNDONE_BY_A_RESTORE = (
     "withdrawals",
     "pauses, of participants and of studies",
+    "opt-outs, such as replies of STOP",
     "erasures and exclusions",
     "revoked keys, which work again",
     "new tokens and keys, which no longer work",
@@ -31,7 +32,8 @@ KINDS = {
     "no_decisions": IncidentKind(
         "red",
         "No decisions are arriving",
-        "Check that the app and its server can reach the service, and that their keys work.",
+        "Check that the app and its server can reach the service, and that their keys work. "
+        "If the service keeps the time, read its log.",
     ),
     "message_rate": IncidentKind(
         "red",
@@ -57,7 +59,7 @@ KINDS = {
     "failed_deliveries": IncidentKind(
         "red",
         "Many messages are not reaching participants",
-        "Check the app's notifications. The analysis counts these messages as sent.",
+        "Check the app's notifications, or the channel. The analysis counts the messages as sent.",
     ),
     "callback_refused": IncidentKind(
         "red",

@@ -106,6 +106,8 @@ def _objection_to_decision(
         earlier_rules.why_unavailable if earlier_rules.release_of(row) else unavailable_reason_for
     )
     reason = rule(asking, rules, in_force, history)
+    if reason is None and row.unavailable_reason == "unknown_state":
+        reason = "unknown_state"  # the replay checks that, once it has the state
     if reason != row.unavailable_reason:
         return "unavailable_reason", f"stored {row.unavailable_reason!r}, recomputed {reason!r}"
     may_be_late = point.component in rules.schedule.triggered or reason in ("lost", "stale")

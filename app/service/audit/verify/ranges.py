@@ -10,6 +10,7 @@ from app.service.audit.verify import first_release
 from app.service.audit.verify import participants as participant_checks
 from app.service.audit.verify.arms import ArmsCheck
 from app.service.audit.verify.circumstances import Circumstances
+from app.service.audit.verify.dispatch import DispatchCheck
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
 from app.service.audit.verify.learning import LearningCheck, learning_checks
@@ -23,10 +24,16 @@ from app.store.attributes import StoredAttributes
 from app.store.audit import snapshots, staff_actions
 from app.store.decisions import records
 from app.store.decisions.plans import StoredPlan
+from app.store.dispatch.outbox import QueuedText
+from app.store.dispatch.readings import StoredReading
+from app.store.dispatch.replies import StoredReply
 from app.store.id_ranges import IdRange
 from app.store.learning.reward_uses import RewardUse
 
-_Record = TypeVar("_Record", bound=records.PointRecord | StoredAttributes | Allocation)
+_Record = TypeVar(
+    "_Record",
+    bound=records.PointRecord | StoredAttributes | Allocation | StoredReading | StoredReply,
+)
 
 
 class Checks:
@@ -62,6 +69,11 @@ def _check_range(
     attributes = _by_participant(snapshots.records_in(db, StoredAttributes, ids))
     plans = _by_participant(snapshots.records_in(db, StoredPlan, ids))
     allocations = _by_participant(snapshots.records_in(db, Allocation, ids))
+    readings = _by_participant(snapshots.records_in(db, StoredReading, ids))
+    study = governance.study_at(0)
+    dispatches = bool(study.protocol.dispatched or readings)
+    texts = _by_participant(snapshots.records_in(db, QueuedText, ids) if dispatches else [])
+    replies = _by_participant(snapshots.records_in(db, StoredReply, ids) if dispatches else [])
     kinds: dict[str, Mapping[str, Sized]] = {
         "reports": reports,
         "decisions": decisions,
@@ -74,15 +86,17 @@ def _check_range(
         findings.checked["outcomes"] += sum(map(len, outcomes.values()))
     if plans:
         findings.checked["plans"] += sum(map(len, plans.values()))
+    if readings:
+        findings.checked["readings"] += sum(map(len, readings.values()))
     with_records = {
-        *reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes, *plans
+        *reports, *decisions, *rewards, *deliveries, *outcomes, *uses, *attributes, *plans,
+        *readings, *replies,
     }  # fmt: skip
     enrolled = {row.id: row for row in snapshots.participants_in(db, ids)}
     changes = defaultdict(list)
     for change in staff_actions.changes_to(db, ids.study_id, ids.enrolled):
         changes[change.subject].append(change)
 
-    study = governance.study_at(0)
     seed = governance.stored.seed
     replayed: list[Replayed] = []
     for participant_id in sorted(with_records | enrolled.keys() | allocations.keys()):
@@ -94,6 +108,7 @@ def _check_range(
             rewards[participant_id],
             outcomes[participant_id],
             plans[participant_id],
+            readings[participant_id],
         )
         if stored is None:
             findings.add(Place(participant_id), "enrolment", "the row is missing")
@@ -131,6 +146,11 @@ def _check_range(
                 heeded_position = stored.plans_reviewed or governance.stored.log_length
                 with findings.reading_calendars(Place(participant_id)):
                     check_messages(point_records, circumstances, heeded_position, findings)
+                if dispatches:
+                    dispatch = DispatchCheck(stored, circumstances, point_records, findings)
+                    dispatch.check_points(attributes[participant_id])
+                    dispatch.check_outbox(texts[participant_id])
+                    dispatch.check_readings(replies[participant_id])
             elif participant_id in with_records:
                 findings.add(Place(participant_id), "erased", "yet records of theirs are stored")
         for check in learning:
@@ -150,5 +170,5 @@ def _by_participant(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
     """Group the rows by participant id. An id without rows gives an empty list."""
     groups = defaultdict(list)
     for row in rows:
-        groups[row.participant_id].append(row)
+        groups[str(row.participant_id)].append(row)
     return groups

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from app.store.decisions.plans import StoredPlan
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
+from app.store.dispatch.readings import StoredReading
 
 
 class Records(NamedTuple):
@@ -15,3 +16,4 @@ class Records(NamedTuple):
     rewards: Sequence[StoredReward]
     outcomes: Sequence[StoredOutcome]
     plans: Sequence[StoredPlan]
+    readings: Sequence[StoredReading] = ()

@@ -15,6 +15,7 @@ from app.service.audit.verify.records import Records
 from app.service.audit.verify.stages import StageReplay
 from app.store.attributes import StoredAttributes
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
+from app.store.dispatch.readings import StoredReading
 from app.trial.assignment.assigning import DecisionInputs
 from app.trial.assignment.availability import DecisionRequest
 from app.trial.assignment.caps import CAPS
@@ -22,7 +23,7 @@ from app.trial.assignment.draw import draw_for
 from app.trial.assignment.rules import Rules
 from app.trial.errors import Invalid
 from app.trial.participants.history import History
-from app.trial.participants.situations import Situation, check_complete
+from app.trial.participants.situations import Situation, check_complete, missing_states
 from app.trial.protocol import ranges
 from app.trial.records import seals
 from app.trial.schedule.points import Point
@@ -73,8 +74,9 @@ class Replay:
 
     def run(self) -> list[Replayed]:
         """Replay all the records, and return the decisions whose probabilities remain to check."""
-        reports, decisions, rewards, outcomes, _ = self._records
-        recorded: list[Record] = [*reports, *decisions, *rewards, *outcomes]
+        reports, decisions, rewards, outcomes, _, readings = self._records
+        recorded: list[Record | StoredReading]
+        recorded = [*reports, *decisions, *rewards, *outcomes, *readings]
         numbered = [(row.sequence, row) for row in recorded if row.sequence is not None]
         for sequence, row in sorted(numbered, key=lambda pair: pair[0]):
             self._plans.apply_through(sequence - 1)
@@ -88,7 +90,7 @@ class Replay:
             self._findings.add(Place(reports[0].participant_id, index), name, "the row is missing")
         return self._decisions
 
-    def _replay(self, sequence: int, row: Record) -> None:
+    def _replay(self, sequence: int, row: Record | StoredReading) -> None:
         """Check one record's place in the sequence, and replay it under the rules of its time."""
         circumstances = self._circumstances
         findings = self._findings
@@ -100,6 +102,8 @@ class Replay:
         if position > circumstances.governance.stored.log_length:
             findings.add(place, "staff log", f"it lacks entry {position}")
         self.last_sequence = sequence
+        if isinstance(row, StoredReading):  # `DispatchCheck` holds it to its reply and its reward
+            return
         self._study = circumstances.governance.study_at(position)
         self.history.protocol = self._study.protocol
         self.history.start_date = circumstances.settings.at(position).start_date
@@ -269,6 +273,12 @@ class Replay:
         situation = self._rules.situations.at(history, point, report, attributes)
         if row.available:
             check_complete(self._rules.needed_states, situation.state)
+        elif row.unavailable_reason == "unknown_state" and not (
+            row.origin == "dispatched"
+            and missing_states(self._rules.needed_states, situation.state)
+        ):
+            place = Place(row.participant_id, row.index)
+            self._findings.add(place, "unavailable_reason", "no needed state was unknown")
         return situation
 
     def _compare_state(self, place: Place, stored: State, expected: State) -> None:
