@@ -154,10 +154,12 @@ class Bench:
         )[0][0]
 
     @contextmanager
-    def serving(self, workers=1):
-        """Run `rebandit serve` on this database, with a scheduler that all but never wakes."""
+    def serving(self, workers=1, tick_seconds=3_600):
+        """Run `rebandit serve` on this database, by default with a scheduler that never wakes."""
         with (
-            serving("--workers", workers, database_url=self.url, tick_seconds=3_600) as started,
+            serving(
+                "--workers", workers, database_url=self.url, tick_seconds=tick_seconds
+            ) as started,
             httpx.Client(
                 base_url=started.url, headers=bearer(ADMIN_KEY), timeout=900, trust_env=False
             ) as http,

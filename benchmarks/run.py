@@ -1,12 +1,22 @@
 """Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
 
 python -m benchmarks.run [learning] [rehearsal] [serving] [events] [limits] [scale] [audits]
-    [imports]
+    [imports] [dispatch]
 """
 
 import sys
 
-from benchmarks import audits, events, imports, learning, limits, rehearsal, scale, serving
+from benchmarks import (
+    audits,
+    dispatch,
+    events,
+    imports,
+    learning,
+    limits,
+    rehearsal,
+    scale,
+    serving,
+)
 from benchmarks.report import Report
 
 BENCHMARKS = {
@@ -18,6 +28,7 @@ BENCHMARKS = {
     "scale": scale,
     "audits": audits,
     "imports": imports,
+    "dispatch": dispatch,
 }
 
 if __name__ == "__main__":

@@ -66,13 +66,13 @@ class Dispatcher:
         study = self._runtime.study(study_id, version=1)
         turn_ends = time.monotonic() + _TURN_SECONDS
         while not self.is_stopping and time.monotonic() < turn_ends:
-            if _backlog(self._runtime, study) >= CROWD and self._hand_over(work, study):
+            if _is_crowded(work, self._runtime, study) and self._hand_over(work, study):
                 return
             if not _do(work, self._runtime, self._settings, study, self._for_a_few_steps()):
                 return
 
     def _for_a_few_steps(self) -> Callable[[], bool]:
-        """Return a `goes_on` that ends before a crowd that has just fallen due can be noticed."""
+        """Return a `goes_on` that soon ends, since a crowd may have fallen due meanwhile."""
         steps = count()
         return lambda: next(steps) < CROWD and not self.is_stopping
 
@@ -108,9 +108,10 @@ class Dispatcher:
         return child.returncode
 
 
-def _backlog(runtime: Runtime, study: Study) -> int:
-    """Count the study's participants and texts that are due, up to a crowd."""
-    return runtime.read(workload.backlog, study.id, runtime.live_time(), CROWD)
+def _is_crowded(work: Work, runtime: Runtime, study: Study) -> bool:
+    """Return whether this work has a crowd before it. One that is being decided will need texts."""
+    participants, texts = runtime.read(workload.backlog, study.id, runtime.live_time(), CROWD)
+    return participants + (texts if work == "sending" else 0) >= CROWD
 
 
 def _do(
@@ -147,7 +148,7 @@ def _main() -> None:
         while goes_on():
             _do(work, runtime, settings, study, goes_on)
             # Sending stays while a crowd is being decided, since starting again takes a while.
-            if work == "deciding" or _backlog(runtime, study) < CROWD:
+            if work == "deciding" or not _is_crowded(work, runtime, study):
                 return
             parent_has_gone.wait(_POLL_SECONDS)
 

@@ -14,12 +14,8 @@ SELECT * FROM (
 ) work WHERE deciding OR sending ORDER BY id
 """)
 _BACKLOG = text(f"""
-SELECT count(*) FROM (
-    SELECT {_DUE.format(table="wakeups", study=":study")}
-    UNION ALL
-    SELECT {_DUE.format(table="outbox", study=":study")}
-    LIMIT :most
-) due
+SELECT (SELECT count(*) FROM (SELECT {_DUE.format(table="wakeups", study=":study")} LIMIT :most) w),
+       (SELECT count(*) FROM (SELECT {_DUE.format(table="outbox", study=":study")} LIMIT :most) o)
 """)
 _NEXT = text("""
 SELECT least(
@@ -41,9 +37,10 @@ def in_live_studies(db: Connection, now: datetime) -> list[DueWork]:
     return [DueWork(*row) for row in db.execute(_LIVE_STUDIES, {"now": now})]
 
 
-def backlog(db: Connection, study_id: str, now: datetime, most: int) -> int:
-    """Count the study's participants and texts that are due, up to `most`."""
-    return int(db.scalar(_BACKLOG, {"study": study_id, "now": now, "most": most}))
+def backlog(db: Connection, study_id: str, now: datetime, most: int) -> tuple[int, int]:
+    """Count the study's participants who are due, and its texts that are; each up to `most`."""
+    participants, texts = db.execute(_BACKLOG, {"study": study_id, "now": now, "most": most}).one()
+    return participants, texts
 
 
 def next_due(db: Connection, study_id: str) -> datetime | None:

@@ -118,8 +118,8 @@ def test_several_instances_decide_each_point_once_and_send_each_text_once(start_
     assert_verifies(study)
 
 
+@pytest.mark.slow
 def test_a_crowd_is_decided_and_sent_by_processes_of_their_own(start_service, twilio, monkeypatch):
-    monkeypatch.setattr(dispatcher, "CROWD", 5)
     monkeypatch.setattr(dispatcher, "_do", lambda *_: 0)  # in this process only
     clock = Clock()
     service = start_service(live_time=clock, tick_seconds=OFTEN, **twilio.settings)
@@ -188,7 +188,7 @@ def test_after_downtime_old_points_are_stale_and_nobody_gets_a_burst(by_webhook,
     sent = [(body["type"], body["data"]["index"]) for body in receiver.messages]
     assert sent == [("message", 1), ("question", 1), ("question", 5)]
     assert study.trace(1)["reward"] is None  # its answer may have come while the service was down
-    assert by_webhook.ongoing() == ["late_points"]
+    assert incidents(study) == ["late_points"]
     assert_verifies(study)
 
 
@@ -289,7 +289,7 @@ def test_staff_hear_of_a_missing_number_before_any_message(by_sms, twilio):
 def test_an_unknown_numbers_reply_is_kept_for_a_month_or_until_its_owner_is_erased(by_sms, twilio):
     study = by_sms.study
     for phone in ("+12025550102", "+12025550102", "+12025550103"):
-        assert twilio.reply(phone, "who is this?", sid=f"SM{phone[-3:]:0>32}").is_success
+        assert twilio.reply(phone, "who is\x00this?", sid=f"SM{phone[-3:]:0>32}").is_success
     assert [row["phone"] for row in study.items("/inbox")] == ["+12025550103", "+12025550102"]
 
     study.enrol("p2", contact={"phone": "+12025550102"})

@@ -39,10 +39,10 @@ def test_all_that_answers_nothing_goes_to_the_inbox_and_is_quoted_nowhere_else(a
     for text in (WORDS, "HELP", "2", "1"):
         reply(asked, text)
     go(asked, 1, "14:00")
-    reply(asked, "1\x00")
+    reply(asked, "1")
 
     assert inbox(asked) == [
-        ("no_question", "1\ufffd"), ("second_answer", "1"), ("help", "HELP"),
+        ("no_question", "1"), ("second_answer", "1"), ("help", "HELP"),
         ("not_understood", WORDS),
     ]  # fmt: skip
     assert decisions(asked)[0]["reward"] == 0

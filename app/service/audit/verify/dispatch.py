@@ -133,12 +133,12 @@ class DispatchCheck:
         ]
         if given != [(reading.index, 0, reading.reward)]:
             return "the reward that it gave is missing, or has another value"
-        asked_at, closes_at = window(keys.question, decision.at)
+        _, closes_at = window(keys.question, decision.at)
         if reading.meaning == "unanswered":
             is_right = reading.reward == keys.question.unanswered
             return None if is_right else "its reward is not the question's `unanswered`"
-        if not asked_at <= reading.received_at < closes_at:
-            return "its question was not open"
+        if reading.received_at >= closes_at:  # a slow instance's clock may put it before the asking
+            return "its question had closed"
         if reply is None or answer_in(keys.question, reply.text, keys.reward) != reading.reward:
             return "its reply is missing, or does not give its reward"
         return None
