@@ -20,6 +20,7 @@ from uuid import uuid4
 
 from app.postgres import embedded
 from app.postgres.embedded_account import run_program
+from tests.moved_clock import follow_moved_clock
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in children; idle ones spin, and slow the other tests
 _FORKS = multiprocessing.get_context("forkserver")
@@ -57,6 +58,7 @@ def _become(program, arguments, env, folder, outputs, shelf):
     os.environ.update(env)
     sys.argv = [program, *arguments]
     copy_new_clusters(shelf)
+    follow_moved_clock()
     try:
         _COMMANDS[program].load()()
     finally:  # as at an interpreter's exit; it ends joblib's workers, which would be waited for

@@ -78,17 +78,27 @@ def gone(process):
 
 
 class Instance:
-    def __init__(self, name, url, logs):
+    def __init__(self, name, url, logs, **settings):
         self.name, self.port, self._stack = name, 0, ExitStack()
         self._settings = {
             "database_url": f"{url}&application_name={name}",
             "log_path": logs / f"{name}.log",
+            **settings,
         }
         self.start()
 
     def start(self):
         self._serving = self._stack.enter_context(serving(port=self.port, **self._settings))
         self.port = int(self._serving.url.rpartition(":")[2])
+
+    def processes_connected_to(self, ports):
+        """Of the instance itself, and those that it has started."""
+        own, found = psutil.Process(self._serving.process.pid), []
+        for process in [own, *own.children()]:
+            with suppress(psutil.NoSuchProcess):
+                if any(end.raddr and end.raddr.port in ports for end in process.net_connections()):
+                    found.append(process)
+        return found
 
     def kill(self):
         self._serving.process.kill()
@@ -131,7 +141,7 @@ def logs_kept_on_failure():
 
 
 class Rig:
-    def __init__(self, rng, stack, pooled=False):
+    def __init__(self, rng, stack, pooled=False, **settings):
         logs = stack.enter_context(logs_kept_on_failure())
         disk = small_disk(2_048 * MIB) if can_mount() else TemporaryDirectory()
         self._folder = folder = Path(stack.enter_context(disk))
@@ -144,7 +154,7 @@ class Rig:
             self.url = self._pooler.url
         self.instances = []
         for name in ("first", "second"):
-            self.instances.append(Instance(name, self.url, logs))
+            self.instances.append(Instance(name, self.url, logs, **settings))
             stack.callback(self.instances[-1].close)
         self.proxy = Proxy([instance.port for instance in self.instances])
         stack.callback(self.proxy.close)
@@ -156,12 +166,16 @@ class Rig:
 
     def kill_in_mid_update(self, release_trial):
         """Hold the next update back just before it publishes, and kill whoever is running it."""
+        self.kill_in_mid_write("COPY", "participant_posteriors", release_trial)
+
+    def kill_in_mid_write(self, command, table, release_trial):
+        """Hold back the next such write to the table, and kill an instance that is making it."""
         waiting = "SELECT application_name FROM pg_stat_activity WHERE wait_event = 'relation' "
-        waiting += "AND query LIKE 'COPY participant_posteriors%'"
+        waiting += f"AND query LIKE '{command} {table}%'"
         with self.database.engine.begin() as holder:
-            holder.execute(text("LOCK participant_posteriors IN SHARE MODE"))
+            holder.execute(text(f"LOCK {table} IN SHARE MODE"))
             release_trial()
-            ((name,),) = wait_for(lambda: self.database.sql(waiting), 120)
+            ((name,), *_) = wait_for(lambda: self.database.sql(waiting), 120)
             (victim,) = [instance for instance in self.instances if instance.name == name]
             victim.kill()
         victim.start()

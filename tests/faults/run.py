@@ -1,6 +1,6 @@
 """A whole trial through crashes and cuts. It must come out exactly as it does undisturbed.
 So must a short one with events and offline phones. A third loses its database, and goes on from a
-backup.
+backup. In the last ones, the service sends the texts itself.
 
 python -m tests.faults.run [--pooler] [FAULTS [PARTICIPANTS [DAYS [SEED]]]]
 """
@@ -15,6 +15,7 @@ from threading import Event
 
 from threadpoolctl import threadpool_limits
 
+from app.service.dispatch.dispatcher import CROWD
 from app.trial.protocol.new import default_protocol
 from simulator.client import ServiceClient
 from simulator.http_trial import HttpTrial
@@ -25,7 +26,7 @@ from simulator.testbed.synthetic import default_cohort
 from simulator.trial import Trial
 from simulator.worlds.paper import ENVIRONMENTS, draw_participants
 from tests.disks import WHY_NOT, can_mount
-from tests.faults import loss, timed
+from tests.faults import loss, texting, timed
 from tests.faults.rig import Rig
 from tests.harness import ADMIN_KEY, PATIENCE_SECONDS
 from tests.processes import output, run
@@ -167,7 +168,17 @@ def fault_run(faults=120, participants=120, days=30, seed=0, pooled=False):
     }
 
 
+def _print(title, results):
+    print(title)
+    for name, value in results.items():
+        print(f"  {name.replace('_', ' '):48}{value}", flush=True)
+
+
 if __name__ == "__main__":
     numbers = [int(argument) for argument in sys.argv[1:] if argument != "--pooler"]
-    for name, value in fault_run(*numbers, pooled="--pooler" in sys.argv).items():
-        print(f"{name.replace('_', ' '):48}{value}")
+    pooled = "--pooler" in sys.argv
+    _print("Phones ask", fault_run(*numbers, pooled=pooled))
+    smaller = [max(number // 4, 1) for number in numbers[:2]]
+    _print("The service sends", texting.texting_run(*smaller, pooled=pooled))
+    if not numbers:
+        _print("It sends to a crowd", texting.texting_run(4, CROWD + 60, pooled=pooled))

@@ -20,8 +20,9 @@ PROTOCOL = {
 
 
 def phone_of(participant_id):
-    """From p1 to p98, in a range that is kept for fiction."""
-    return f"+120255501{int(participant_id[1:]):02}"
+    """For p1 to p399, from the hundred numbers that each area keeps for fiction."""
+    area, line = divmod(int(participant_id[1:]), 100)
+    return f"+1{(202, 212, 312, 415)[area]}55501{line:02}"
 
 
 def texting_study(service, study_id, people, **protocol):
