@@ -27,6 +27,7 @@ from app.trial.schedule.series import Series, Span, Stay, instants_of, offset_on
 from app.trial.wording import plain
 
 _VALUES_SHOWN = 50
+_ROWS_CONVERTED_AT_ONCE = 10_000  # from local time, which takes a dozen arrays of that length
 _ROWS_IN_A_FINE_WINDOW = 4
 
 
@@ -87,12 +88,11 @@ class Summing:
     def _person(self, key: ParticipantKey, rows: Rows) -> _Person:
         """Put a person's rows in order of time, by their own zones where the times are local."""
         span = Span(rows["time"].copy(), rows["time"].copy())
-        is_local = rows["is_local"]
-        stays = _stays_of(self._db, key) if is_local.any() else []
-        if stays:
-            span.earliest[is_local], span.latest[is_local] = instants_of(
-                rows["time"][is_local], stays
-            )
+        stays = _stays_of(self._db, key) if rows["is_local"].any() else []
+        for start in range(0, len(rows), _ROWS_CONVERTED_AT_ONCE):
+            local = start + np.flatnonzero(rows["is_local"][start:][:_ROWS_CONVERTED_AT_ONCE])
+            if len(local):
+                span.earliest[local], span.latest[local] = instants_of(rows["time"][local], stays)
         series = Series(span, rows["value"])
         # In a live trial, a row from the future shows a wrong clock, and not that all has come.
         times = series.times if self._study.simulated else series.times[series.times <= self._now]
