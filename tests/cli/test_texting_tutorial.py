@@ -64,7 +64,8 @@ def test_the_rehearsal_goes_from_a_roster_to_its_analysis(data_dir):
         "inbox": "My knee hurts",
         "--dry-run": "Would store 70 new",
         "verify": "Everything matches",
-        "analyze": "Left out: 6 not available",
+        "analyze walk.csv": "Left out: 6 not available",
+        "analyze answers.csv": "Effect of a message on reward",
     }.items():
         assert words in printed_by(printed, command)
     assert "STOP" in printed_by(printed, "conversation trial-run p03").splitlines()[-1].split()[2:4]
