@@ -68,11 +68,3 @@ def test_a_refused_form_comes_back_with_the_problem_at_its_field(study):
     again = form_in(upload.send(admin, HEADER.encode(), minutes="0", times="utc"))
 
     assert (again.invalid, again.fields["times"]) == ({"minutes"}, "utc")
-
-
-@pytest.mark.parametrize("role", ["coordinator", "auditor"])
-def test_only_unblinded_staff_may_import(study, role):
-    visitor = Visitor(study.service.url, study.service.key(role))
-    path = f"/studies/{study.id}/import"
-
-    assert visitor.get(path).status_code == visitor.post(path).status_code == 403

@@ -44,7 +44,7 @@ WHO_MAY = {
     **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
     **pages(CARERS, P, "retract stage", BOTH),
     **pages(CARERS, P, "status/{status}", ["POST"]),
-    **pages(STAFF, S, "simulate", BOTH),
+    **pages(STAFF, S, "simulate import", BOTH),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
     **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
     **pages(set(), S + "/manage", "amend close reopen", BOTH),
