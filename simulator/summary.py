@@ -49,12 +49,13 @@ def _decision_rows(result: HttpTrialResult) -> list[tuple[str, str]]:
 
 def _speed_rows(result: HttpTrialResult) -> list[tuple[str, str]]:
     """Return the rows on the speed of phones' requests for decisions, if there were any."""
-    milliseconds = [1000 * answer.seconds for answer in result.answers if answer.seconds]
+    asked = [answer for answer in result.answers if answer.decision.get("origin") != "dispatched"]
+    milliseconds = [1000 * answer.seconds for answer in asked if answer.seconds]
     if not milliseconds:
         return []
     p50, p95, p99 = np.percentile(milliseconds, [50, 95, 99])
     return [
-        ("throughput", f"{len(result.answers) / result.deciding_seconds:,.0f} decisions a second"),
+        ("throughput", f"{len(asked) / result.deciding_seconds:,.0f} decisions a second"),
         ("latency", f"p50 {p50:.1f} ms, p95 {p95:.1f} ms, p99 {p99:.1f} ms"),
     ]
 

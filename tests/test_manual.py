@@ -30,7 +30,7 @@ def test_every_link_leads_somewhere_and_every_page_has_one():
     assert PAGES.keys() - reached == {ROOT / "README.md"}
 
 
-@pytest.mark.parametrize("name", ["arms", "factors", "learners", "stages", "time"])
+@pytest.mark.parametrize("name", ["arms", "factors", "learners", "stages", "texts", "time"])
 def test_the_sample_protocol_is_accepted(name):
     sample, *_ = re.findall(r"```toml\n(.*?)```", PAGES[ROOT / f"docs/{name}.md"], re.DOTALL)
 

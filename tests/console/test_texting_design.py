@@ -2,14 +2,18 @@
 
 import html
 import json
+import re
 from uuid import uuid4
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect as shown
 
 from app.cli.shared.terminal import CommandError
 from tests.bilingual import BILINGUAL
 from tests.commands import rebandit
 from tests.console.html_forms import form_in
+from tests.console.test_browser import page as page
 from tests.console.test_pages import words_of
 from tests.harness import ADMIN_KEY, Study, bearer, expect, refusal
 from tests.visitor import Visitor
@@ -79,7 +83,15 @@ def test_a_renamed_time_of_day_keeps_its_time_and_its_texts(admin):
     review = form.send(admin, id=uuid4().hex, review="true", times_of_day="dawn, evening")
 
     assert "dawn at 08:00" in review.text
-    assert "time_of_day: dawn" in review.text
+    assert "time of day: dawn" in review.text
+
+
+def test_a_live_texting_design_can_be_taken_to_the_scenarios(texting, admin):
+    expect(texting.amend(texts={"paseo": {"text": 'Dos\n"líneas" \\'}}), 201)
+
+    saved = form_in(admin.get(f"/studies/{texting.id}/protocol")).send(admin)
+
+    assert "/scenarios/" in saved.headers["location"]
 
 
 def test_texts_wordings_and_times_are_amended_in_the_form(texting, admin):
@@ -174,3 +186,48 @@ def test_the_protocols_times_cannot_be_moved_against_a_participants_own(texting)
     refusal(refused, 422, "invalid_input")
     assert "first amend the participant p1" in refused.json()["detail"]
     expect(texting.amend(dispatch={"times": {"evening": "17:00"}}), 201)
+
+
+@pytest.mark.slow
+def test_a_newcomer_writes_a_text_rehearses_it_and_amends_it_in_a_browser(service, page):
+    def press(name):
+        page.get_by_role("button", name=name).first.click()
+
+    study = Study(service, "texted")
+    page.goto(f"{service.url}/console")
+    page.get_by_label("Your key").fill(ADMIN_KEY)
+    press("Sign in")
+    page.goto(f"{service.url}/console/new-study")
+    page.get_by_label("Start from").select_option(label="Text messages, with no app")
+    press("Open the form")
+    page.get_by_label(re.compile("^Id")).fill(study.id)
+    page.locator("[id='texts.3'] > summary").click()
+    page.locator("[name='texts.3.#']").fill("evening")
+    page.locator("[name='texts.3.text']").fill("Good evening, {name}.\nIt’s time 🙂")
+    page.locator("[id='texts.3.when'] > summary").click()
+    page.locator("[id='texts.3.when.0'] > summary").click()
+    page.locator("[id='texts.3.when.0']").get_by_label("Depends on").fill("time_of_day")
+    page.locator("[id='texts.3.when.0']").get_by_label("Value").fill("evening")
+    assert Axe().run(page).violations_count == 0
+    press("Review the study")
+    shown(page.get_by_role("row", name="time of day: evening")).to_contain_text("because of ’ 🙂")
+    texts = page.get_by_role("region", name="Texts")
+    assert texts.evaluate("table => table.scrollWidth <= table.clientWidth")
+    assert Axe().run(page).violations_count == 0
+    press("Create the study")
+    page.get_by_role("link", name="simulate some people").click()
+    page.get_by_label("People").fill("3")
+    page.get_by_label("Days").fill("2")
+    press("Simulate")
+    shown(page.get_by_text("3 people have played 2 days")).to_be_visible(timeout=90_000)
+    page.goto(f"{service.url}/console/studies/{study.id}/manage/amend")
+    page.locator("[name='question.text']").fill("Taken? 1 is yes, 2 is no.")
+    page.get_by_label("Reason").fill("shorter")
+    press("Review the change")
+    shown(page.locator("main li")).to_have_count(1)
+    press("Confirm")
+
+    stored = study.get()["protocol"]
+    assert stored["texts"]["evening"]["text"] == "Good evening, {name}.\nIt’s time 🙂"
+    assert stored["question"]["text"] == "Taken? 1 is yes, 2 is no."
+    assert (study.count("rewards"), study.items("/incidents")) == (12, [])

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 from app.trial.assignment.assigning import DecisionInputs, assign
 from app.trial.assignment.availability import DecisionRequest
+from app.trial.assignment.draw import uniform_for
 from app.trial.assignment.rules import Rules, rules_for
 from app.trial.learning.beliefs import Belief, later_costs, shared_belief
 from app.trial.participants.history import History
 from app.trial.participants.situations import Situation
 from app.trial.protocol.protocol import Protocol
+from app.trial.schedule.calendar import Calendar
 from app.trial.schedule.points import A_MONDAY, Point
+from app.trial.schedule.windows import drawn_time
 from app.trial.states import custom
 from app.trial.states.design import State
 from app.trial.states.state_rules import Category
@@ -40,6 +43,8 @@ def outlooks(protocol: Protocol) -> list[Outlook]:
         run_count = max(_POINTS_PLAYED // (max(len(week), 1) * max(len(protocol.arms), 1)), 1)
         played: list[tuple[str | None, float]] = []
         for run in range(run_count):
+            if protocol.dispatched:  # its minutes are drawn anew for each person
+                week = list(_first_week(protocol, arm_rules, f"run {run}"))
             played += _play(protocol, arm_rules, week, participant_id=f"run {run}")
         for component, rules in arm_rules.items():
             probabilities = [probability for name, probability in played if name == component]
@@ -71,10 +76,14 @@ def _rules_in(protocol: Protocol, arm: str | None) -> dict[str | None, Rules]:
 
 
 def _first_week(
-    protocol: Protocol, arm_rules: dict[str | None, Rules]
+    protocol: Protocol, arm_rules: dict[str | None, Rules], participant_id: str = "run 0"
 ) -> Iterator[DecisionRequest]:
-    """Yield a week's requests from a Monday, each component's spread from 08:00 to 20:00."""
+    """Yield a week's requests from a Monday.
+
+    A component's are spread from 08:00 to 20:00, unless the service keeps its times.
+    """
     schedule = protocol.schedule
+    calendar = Calendar(schedule, A_MONDAY, "UTC")
     for day in range(1, 8):
         morning = datetime.combine(A_MONDAY + timedelta(day - 1), time(8), UTC)
         requests = []
@@ -85,7 +94,13 @@ def _first_week(
                 indices = indices[:event_count]
             step = timedelta(hours=12) / max(len(indices) - 1, 1)
             for position, index in enumerate(indices):
-                requests.append(DecisionRequest(schedule.point(index), morning + position * step))
+                point = schedule.point(index)
+                moment = morning + position * step
+                if dispatch := rules.keys.dispatch:
+                    uniform = uniform_for("outlook", participant_id, day, point.time_of_day)
+                    drawn = drawn_time(dispatch.times[point.time_of_day], uniform)
+                    moment = calendar.moment_of(day, drawn)
+                requests.append(DecisionRequest(point, moment))
         yield from sorted(requests, key=lambda request: (request.now, request.point.index))
 
 

@@ -6,6 +6,7 @@ from app.trial.dispatch import segments
 from app.trial.dispatch.texts import render
 from app.trial.protocol.dispatch_tables import PLACEHOLDER
 from app.trial.protocol.protocol import Protocol
+from app.trial.wording import words
 
 _LONG_NAME = 30  # letters
 
@@ -71,4 +72,4 @@ def listed_questions(protocol: Protocol) -> list[Wording]:
 
 def _in_words(when: dict[str, str]) -> str:
     """Write conditions as "theme: social, language: en"."""
-    return ", ".join(f"{name}: {value}" for name, value in when.items())
+    return ", ".join(f"{words(name)}: {value}" for name, value in when.items())

@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from app.trial.assignment.outlook import outlooks
 from app.trial.assignment.review import design_notes
 from app.trial.dispatch.texts import choose_text
 from app.trial.dispatch.times import check_notification_times
@@ -130,6 +131,14 @@ def test_only_dispatched_points_expire_by_default_and_are_asked_about():
     assert (walk.expires_after_minutes, walk.question.open_minutes) == (30, 180)
     assert (urge.expires_after_minutes, urge.question, urge.dispatch) == (None, None, None)
     assert check_protocol(BILINGUAL).expires_after_minutes == 30
+
+
+def test_the_reviews_messages_a_week_allow_for_the_drawn_times():
+    keys = texting({"send": "always", "min_minutes_between_messages": 600})
+
+    (outlook,) = outlooks(check_protocol(keys))
+
+    assert outlook.messages_a_week == pytest.approx(7 + 7 / 2, abs=0.3)  # none before 19:00
 
 
 def test_questions_are_refused_just_if_a_calendar_shows_two_open_together():
