@@ -26,6 +26,7 @@ from simulator.worlds.modelled import Variation
 from tests.bilingual import BILINGUAL
 from tests.commands import rebandit_sim
 from tests.designs import rehearse, trial_of
+from tests.harness import ADMIN_KEY, Study
 from tests.messy import assert_verifies
 from tests.simulator.both_ways import assert_same_both_ways, generated_dispatching_keys
 from tests.walking import EXAMPLES, example
@@ -190,3 +191,25 @@ def test_staff_add_simulated_people_to_a_texting_rehearsal(service):
     assert Counter(row["day"] for row in rows) == {"1": 6, "2": 6}
     assert "replies 12" in " ".join(printed.split())
     assert study.items("/inbox") == []
+
+
+@pytest.mark.slow
+def test_a_window_in_which_the_clocks_change_is_the_same_both_ways(service):
+    on_14_march = {"timezone": "America/Detroit", "first_day": 70, "days": 70}
+    times = {"dispatch": {"times": {"morning": "01:30-03:30"}}, "question": {"open_minutes": 30}}
+
+    record = assert_same_both_ways(
+        service, merged(BILINGUAL | on_14_march, times), 20_001, people=8, variation=Variation()
+    )
+
+    assert record.of().rewarded.all()
+
+
+@pytest.mark.slow
+def test_run_takes_the_habits_of_people_who_text(service):
+    where = "--url", service.url, "--key", ADMIN_KEY, "--study", "strays", "--protocol", TEMPLATE
+    size = "--participants", 3, "--days", 2
+
+    rebandit_sim("run", *where, *size, "--realistic", "--nonsense", 1, "--stagger-days", 0)
+
+    assert "not_understood" in {row["meaning"] for row in Study(service, "strays").items("/inbox")}
