@@ -9,6 +9,7 @@ import pytest
 from app.api import examples
 from tests.harness import ADMIN_KEY, expect
 from tests.processes import BIN
+from tests.stand_ins.webhook import WebhookReceiver
 
 pytestmark = pytest.mark.slow
 
@@ -16,7 +17,13 @@ CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
 CHECKS += ",response_schema_conformance"
 
 
-def test_the_api_keeps_to_its_schema(start_service, tmp_path):
+@pytest.fixture
+def receiver():
+    with WebhookReceiver() as receiver:
+        yield receiver
+
+
+def test_the_api_keeps_to_its_schema(start_service, tmp_path, receiver):
     service = start_service()
     study = service.study(study_id=examples.STUDY_ID)
     study.enrol(examples.PARTICIPANT_ID)
@@ -28,7 +35,14 @@ def test_the_api_keeps_to_its_schema(start_service, tmp_path):
         "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END'"
     )
     service.sql("CREATE TRIGGER keep BEFORE UPDATE ON keys FOR EACH ROW EXECUTE FUNCTION keep()")
-    # Nor may a closing, withdrawal or erasure leave the other routes nothing to do but refuse.
+    # A test of the channel is sent at once, so a made-up webhook becomes our own.
+    service.sql(
+        "CREATE FUNCTION ours() RETURNS trigger LANGUAGE plpgsql "
+        f"AS $$ BEGIN NEW.url = '{receiver.url}'; RETURN NEW; END $$; "
+        "CREATE TRIGGER ours BEFORE INSERT OR UPDATE ON channels "
+        "FOR EACH ROW EXECUTE FUNCTION ours()"
+    )
+    # No closing, withdrawal or erasure may leave the other routes nothing to do but refuse.
     service.sql("DROP FUNCTION apply_erasure, require_logged CASCADE")
     service.sql(
         "CREATE FUNCTION stay() RETURNS trigger LANGUAGE plpgsql "

@@ -194,6 +194,7 @@ def test_an_sms_is_asked_for_once_and_repeated_only_if_it_cannot_have_gone(
 
 @pytest.mark.parametrize("behaviour", [HANG, TRICKLE])
 def test_an_sms_whose_answer_never_ends_is_unknown(twilio, behaviour):
+    sms(twilio).send(MESSAGE)  # so that loading the libraries takes none of the time
     twilio.usually = behaviour
     result = sms(twilio, send_timeout_seconds=1).send(MESSAGE)
     assert result == (
