@@ -198,6 +198,14 @@ def test_a_point_that_is_only_a_little_late_is_still_randomised(by_webhook, rece
     assert receiver.messages[0]["data"]["expires_at"] == at(1, "09:30").isoformat()
 
 
+def test_a_point_whose_day_has_just_closed_is_recorded_as_stale(by_webhook):
+    expect(by_webhook.study.amend(late_hours=0, dispatch={"times": {"evening": "23:50"}}), 201)
+    by_webhook.run(1, "09:00")
+    by_webhook.run(2, "00:05")
+    assert reasons(by_webhook.study) == {1: None, 2: "stale"}
+    assert_verifies(by_webhook.study)
+
+
 def test_a_webhook_is_repeated_under_one_id_until_it_expires(by_webhook, receiver):
     receiver.usually = refuse(503, retry_after=600)
     for clock_time in ("09:00", "09:09", "09:10", "09:20", "09:30", "09:40"):

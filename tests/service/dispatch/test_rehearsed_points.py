@@ -220,6 +220,29 @@ def test_a_follower_comes_after_its_leader_and_an_arm_lacks_its_components(servi
     assert_verifies(study)
 
 
+def test_a_phones_events_share_the_limits_with_the_services_points(service):
+    components = {"walk": {}, "sit": {"triggered": True}}
+    protocol = ALWAYS | {"components": components, "learning_component": "walk"}
+    study = service.study(**protocol, max_messages_per_day=1)
+    event = {"component": "sit", "at": at(1, "08:00").isoformat()}
+    assert expect(study.post("/participants/p1/decisions", event), 201)["action"] == 1
+    go(study, 1, "12:00")
+
+    assert reasons(study)[1] == "max_messages_per_day"
+    assert outbox(study) == {(1, "question"): "sent"}
+    assert_verifies(study)
+
+
+def test_a_value_that_an_amendment_puts_out_of_range_is_not_used(service):
+    study = service.study(**LEARNING, out_of_range="refuse")
+    send_state(study, state={"steps": 7})
+    expect(study.amend(state={"steps": {"max": 5}}), 201)
+    go(study, 1, "09:00")
+
+    assert reasons(study) == {1: "unknown_state"}
+    assert_verifies(study)
+
+
 def test_an_unknown_state_makes_the_point_unavailable_until_it_is_sent(service):
     study = service.study(**LEARNING)
     go(study, 1, "10:00")
