@@ -97,7 +97,10 @@ def experiment(
         write_tables(out, results, outcomes)
         write_report(out / "report.html", plan, results, outcomes)
     headings = ["environment", "policy", "λ", "total reward", "gain over random", "wins over BLR"]
-    print_table(headings, [_table_row(result) for result in results])
+    columns = len(headings) if "blr" in plan.policies else len(headings) - 1
+    if plan.setup.component:
+        print(f"The rewards are those of {plan.setup.component}.")
+    print_table(headings[:columns], [_table_row(result)[:columns] for result in results])
     print(f"Wrote results.csv, trials.csv and report.html in {out}.")
 
 

@@ -169,7 +169,8 @@ def power(
         if any(other_options) or shape != "constant":
             raise CommandError(
                 f"{'--stage' if stage else '--arms'}: it takes only --effect, --participants, "
-                "--power, --alpha, --lost-to-follow-up and --baseline-correlation"
+                "--power, --alpha, --lost-to-follow-up and --baseline-correlation; to simulate the "
+                "comparison, use `scenarios`"
             )
         arms_test = ArmsTest(effect, alpha, lost_to_follow_up or 0.0, baseline_correlation)
         if stage and qualifying is not None:

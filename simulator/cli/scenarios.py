@@ -89,8 +89,9 @@ def scenarios(
 
     from simulator.experiment.workers import parallel_workers, play_missing
     from simulator.scenarios.findings import findings
-    from simulator.scenarios.measuring import Run, Setup, identity, measure, read_measured
-    from simulator.scenarios.report import Rehearsal, write_report
+    from simulator.scenarios.measuring import Run, Setup, measure, read_measured
+    from simulator.scenarios.rehearsal import Rehearsal
+    from simulator.scenarios.report import write_report
     from simulator.scenarios.summaries import summarise
     from simulator.scenarios.worlds import Assumptions, build_worlds
 
@@ -98,7 +99,8 @@ def scenarios(
         raise CommandError("--alpha: must lie between 0 and 1")
     if any(math.isnan(value or 0.0) for value in (fading, leaving, habituation, availability)):
         raise CommandError("--fading, --leaving, --habituation and --availability: must be numbers")
-    protocol = with_changes(options.load_protocol(protocol_file), days=days)
+    written = options.load_protocol(protocol_file)
+    protocol = with_changes(written, days=days)
     assumptions = Assumptions(
         _effects(effect or [], protocol), fading, leaving, habituation, availability
     )
@@ -107,10 +109,13 @@ def scenarios(
     setups = {name: Setup(world, protocol, participants) for name, world in worlds.items()}
     seeds = range(2 * MAX_TRIALS * seed, 2 * MAX_TRIALS * seed + trials)
     compared = seeds[: max(trials // _COMPARED_ONE_IN, _FEWEST_COMPARED)]
+    rehearsal = Rehearsal(
+        protocol, written.days, assumptions, worlds, participants, seeds, len(compared), alpha
+    )
     runs = [Run(name, number, number in compared) for number in seeds for name in worlds]
     with (
         parallel_workers(jobs, scheduler),
-        open_journal(out, identity(setups), read_measured) as journal,
+        open_journal(out, rehearsal.identity(), read_measured) as journal,
     ):
         with progress_bar() as progress:
             measured = play_missing(
@@ -124,11 +129,8 @@ def scenarios(
             name: summarise(protocol, [measured[run] for run in runs if run.world == name], alpha)
             for name in worlds
         }
-        rehearsal = Rehearsal(
-            protocol, assumptions, worlds, participants, seeds, len(compared), alpha
-        )
         write_report(out, rehearsal, summaries)
-    for question, sentences in findings(summaries, alpha).items():
+    for question, sentences in findings(rehearsal, summaries).items():
         if sentences:
             print(question, *sentences, sep="\n  ")
     print(f"All people are simulated. Wrote report.html and scenarios.csv in {out}.")

@@ -4,6 +4,7 @@ from collections import deque
 from datetime import datetime, time, timedelta
 
 from app.trial.assignment.availability import DecisionRequest, reason_when_asked
+from app.trial.assignment.caps import CAPS
 from app.trial.assignment.planning import Contact
 from app.trial.schedule.calendar import local_instant
 from app.trial.schedule.points import Point
@@ -212,7 +213,10 @@ class _Player:
                     continue
                 request = DecisionRequest(point, at, at=at)
                 history = request.history_before(history, rules, member.settings)
-            is_available = reason_when_asked(rules, history, point, at, turn.available) is None
+            reason = reason_when_asked(rules, history, point, at, turn.available)
+            is_available = reason is None
+            if reason in CAPS:
+                record.capped[member.number, step] = True
             to_decide.append((member, point, step, history, turn.report, is_available, at))
 
     def _ask_for_held_point(
@@ -221,7 +225,11 @@ class _Player:
         """Settle the plan of a point that was decided ahead, and show its message if it may be."""
         planned = confirm(member, point, contact, now)
         if not planned.plan.stands:
-            self._records[point.component].cancel(member.number, step)
+            record = self._records[point.component]
+            record.cancel(member.number, step)
+            record.capped[member.number, step] = (
+                planned.plan.cause or planned.plan.unavailable_reason
+            ) in CAPS
         is_shown = planned.plan.stands and not member.in_force.holds_back(planned, now)
         self._respond(member, point, step, planned.action if is_shown else 0)
 

@@ -22,6 +22,7 @@ class ComponentRecord:
         self.days = np.zeros(shape, np.intp)  # the study day; 0 beyond a participant's last step
         self.indices = np.zeros(shape, np.intp)  # the point's index; 0 if it has no decision
         self.available = np.zeros(shape, np.bool_)
+        self.capped = np.zeros(shape, np.bool_)  # whether a limit on messages made it unavailable
         self.probabilities = np.zeros(shape)  # 0 at an unavailable point
         self.actions = np.zeros(shape, np.intp)  # only the messages that stand
         self.rewarded = np.zeros(shape, np.bool_)  # whether the reward was reported

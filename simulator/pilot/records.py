@@ -111,6 +111,11 @@ def read_pilot(
     if protocol.learns_cost and has_messages:
         timing.require(times=False, purpose="the cost of a message depends on the points before")
     computable = _computable_states(protocol, needed_states, timing, column_by_state, has_messages)
+    long.warnings.extend(
+        f"state.{name} needs each row's date. If a column has it, name that with --day."
+        for name, rule in protocol.state.items()
+        if isinstance(rule, Weekend) and name not in {*computable, *column_by_state}
+    )
     if not timing.knows_gaps:
         long.warnings.append(
             "It is not clear which point each row is, so they were taken to follow with no gaps. "

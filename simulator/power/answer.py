@@ -20,6 +20,9 @@ class Proportion(NamedTuple):
         return cls(count / trials, margin)
 
     def __str__(self) -> str:
+        if self.margin > min(self.value, 1 - self.value):
+            low, high = max(self.value - self.margin, 0), min(self.value + self.margin, 1)
+            return f"{self.value:.1%} (about {low:.1%} to {high:.1%})"
         return f"{self.value:.1%} ± {self.margin:.1%}"
 
 

@@ -11,6 +11,8 @@ from app.trial.protocol.stages import Pathway
 from simulator.planned_analyses import Mask
 from simulator.timetable import first_day_of_requests
 
+WEEK_DAYS = 7
+
 
 class Group(NamedTuple):
     """The people in one arm. In a study without arms, None stands for everyone."""
@@ -21,7 +23,7 @@ class Group(NamedTuple):
     @property
     def label(self) -> str:
         """The group's name for a reader."""
-        return f"{self.stage}: {self.arm}" if self.stage else self.arm or "everyone"
+        return f"{self.arm} (stage {self.stage})" if self.stage else self.arm or "everyone"
 
     def has(self, pathway: Pathway) -> bool:
         """Whether someone on this pathway belongs to the group."""
@@ -36,6 +38,10 @@ class Group(NamedTuple):
         if not self.stage:
             return 1
         return protocol.stages[self.stage].day or first_day_of_requests(protocol)
+
+    def days_in_a_week(self, protocol: Protocol) -> int:
+        """Return seven, or the days for which the group is counted if those are fewer."""
+        return min(WEEK_DAYS, protocol.days - self.first_day(protocol) + 1)
 
 
 def groups_of(protocol: Protocol) -> list[Group]:

@@ -1,6 +1,5 @@
 """Play one trial of a world, and keep what the report needs of it."""
 
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -22,7 +21,6 @@ from simulator.trial import Trial
 from simulator.worlds.modelled_participant import ModelledParticipant
 
 Rewards = Mapping[str | None, Array]  # by component, and then by participant and step
-_WEEK_DAYS = 7
 
 
 class Setup(NamedTuple):
@@ -46,6 +44,7 @@ class Cell(NamedTuple):
 
     person_weeks: list[int]  # how many had 0 messages, 1 message, and so on
     probabilities: list[float]  # by day: the mean over the available points
+    capped: float  # of the points that could have been available, the share that a limit blocked
     outcome: float  # the mean of people's mean rewards
     outcome_sd: float  # between those means
     under_a_coin: float  # the same people's outcome
@@ -67,17 +66,6 @@ def read_measured(fields: list[Any]) -> Measured:
     """Return the measurements in a line of the journal."""
     run, cells, *others = fields
     return Measured(Run(*run), [[Cell(*cell) for cell in row] for row in cells], *others)
-
-
-def identity(setups: Mapping[str, Setup]) -> dict[str, object]:
-    """Return everything that must be the same for the scenarios to be resumed."""
-    people = (people.identity() for setup in setups.values() for people in setup.world.values())
-    _, protocol, participants = next(iter(setups.values()))
-    return {
-        "protocol": protocol.model_dump(mode="json"),
-        "number of participants": participants,
-        "assumptions": hashlib.sha256("".join(people).encode()).hexdigest(),
-    }
 
 
 def measure(setup: Setup, run: Run) -> Measured:
@@ -141,6 +129,7 @@ class _Played(NamedTuple):
         record = self.record.of(component)
         points = self._points_of(group, component)
         available = points & record.available
+        capped_count = (points & record.capped).sum()
         days = record.days[available]
         day_count = self.trial.protocol.days + 1
         probabilities = _ratio(
@@ -156,6 +145,7 @@ class _Played(NamedTuple):
         return Cell(
             person_weeks=self.person_weeks(group, [component]),
             probabilities=probabilities[1:].round(4).tolist(),
+            capped=float(_ratio(capped_count, capped_count + available.sum())),
             outcome=float(outcome),
             outcome_sd=float(means[0].std(ddof=1)) if len(means[0]) > 1 else math.nan,
             under_a_coin=float(under_a_coin),
@@ -170,8 +160,7 @@ class _Played(NamedTuple):
         """
         protocol = self.trial.protocol
         first_day = group.first_day(protocol)
-        days = protocol.days - first_day + 1
-        week_days = min(_WEEK_DAYS, days)
+        week_days = group.days_in_a_week(protocol)
         messages = np.zeros((len(self.record.pathways), protocol.days + 1), np.intp)
         for name in components:
             record = self.record.of(name)

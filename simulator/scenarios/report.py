@@ -8,27 +8,15 @@ from app import __version__
 from app.cli.shared.files import write_text
 from app.tabular.writer import csv_line
 from app.trial.protocol.describing import explained
-from app.trial.protocol.protocol import Protocol
 from app.trial.states.state_rules import RecentRewards
 from app.trial.wording import rounded
 from simulator.html_report import write_page
 from simulator.modelled_protocol import usual_events_per_day
 from simulator.scenarios import plots, table
 from simulator.scenarios.findings import findings, with_error
+from simulator.scenarios.rehearsal import Rehearsal
 from simulator.scenarios.summaries import Summary
-from simulator.scenarios.worlds import HOPED_FOR, NO_EFFECT, SPREAD, TITLES, Assumptions, World
-
-
-class Rehearsal(NamedTuple):
-    """What was played, as the page states it."""
-
-    protocol: Protocol
-    assumptions: Assumptions
-    worlds: Mapping[str, World]
-    participants: int
-    seeds: range  # of each world's trials
-    compared_trials: int  # how many of those were also played under a coin, and with no messages
-    alpha: float
+from simulator.scenarios.worlds import HOPED_FOR, NO_EFFECT, SPREAD, TITLES
 
 
 class _Outcome(NamedTuple):
@@ -59,10 +47,12 @@ def write_report(folder: Path, rehearsal: Rehearsal, summaries: Mapping[str, Sum
         images,
         **rehearsal._asdict(),
         summaries=summaries,
-        findings=findings(summaries, rehearsal.alpha),
+        findings=findings(rehearsal, summaries),
         titles=TITLES,
         spread=SPREAD,
         learning=learning,
+        messaged=messaged,
+        capped=[number for number, row in enumerate(rows) if row.capped and row.capped.value],
         outcomes=[_outcome(rehearsal, name) for name in protocol.schedule.components],
         events={name: usual_events_per_day(protocol, name) for name in protocol.schedule.triggered},
         design=[sentence for _, sentence in explained(protocol)],
@@ -82,9 +72,9 @@ def _outcome(rehearsal: Rehearsal, component: str | None) -> _Outcome:
     limits = models.protocol.reward
     scale = f"a number from {limits}"
     effect = rounded(in_units, 2)
-    if models.outcomes == "yes or no":
+    if per_unit := rehearsal.percentage_points_per_unit(component):
         scale = f"yes ({limits.max:g}) or no ({limits.min:g})"
-        effect = f"{rounded(100 * in_units / (limits.max - limits.min), 2)} percentage points"
+        effect = f"{rounded(per_unit * in_units, 2)} percentage points"
     return _Outcome(
         component=component,
         scale=f"{scale}; standard deviation {rounded(population.reward_sd, 2)}",

@@ -65,6 +65,7 @@ class BackingOff(NamedTuple):
     threshold: float
     median_day: int | None  # None if under half of the trials get there
     trials: Share  # those that get there
+    starts_low: bool  # the priors alone put it there, so harm has nothing to bring down
 
 
 class Row(NamedTuple):
@@ -75,6 +76,7 @@ class Row(NamedTuple):
     messages: Messages | None
     probabilities: Array  # by day, averaged over the trials; NaN on a day without any
     backing_off: BackingOff | None  # None unless the probability is learned
+    capped: Mean | None  # the share of points that a limit on messages blocked
     outcome: Mean | None
     outcome_sd: Mean | None
     against_a_coin: Mean | None
@@ -159,6 +161,7 @@ def _row(
         messages=_messages([cell.person_weeks for cell in cells]),
         probabilities=np.ma.masked_invalid(by_trial).mean(axis=0).filled(math.nan),
         backing_off=_backing_off(learning, by_trial) if learning else None,
+        capped=_mean(cell.capped for cell in cells),
         outcome=_mean(cell.outcome for cell in cells),
         outcome_sd=_mean(cell.outcome_sd for cell in cells),
         against_a_coin=_mean(cell.outcome - cell.under_a_coin for cell in cells),
@@ -195,11 +198,13 @@ def _backing_off(keys: ResolvedKeys, probabilities_by_trial: Array) -> BackingOf
     curve = keys.allocation
     threshold = curve.lower + (curve.upper - curve.lower) / 4
     days = sorted(day_of_backing_off(by_day, threshold) for by_day in probabilities_by_trial)
+    known = [value for value in probabilities_by_trial[0].tolist() if not math.isnan(value)]
     median = days[(len(days) - 1) // 2]
     return BackingOff(
         threshold=threshold,
         median_day=int(median) if math.isfinite(median) else None,
         trials=Share.of(sum(map(math.isfinite, days)), len(days)),
+        starts_low=bool(known) and known[0] <= threshold,
     )
 
 

@@ -53,7 +53,7 @@ def _measures(row: Row) -> Iterator[_Measure]:
     if row.backing_off:
         yield "day_of_backing_off", row.backing_off.median_day, None, None
         yield _estimated("backed_off", row.backing_off.trials)
-    for name in ("outcome", "against_a_coin", "against_nothing", "effect_found"):
+    for name in ("capped", "outcome", "against_a_coin", "against_nothing", "effect_found"):
         if estimate := getattr(row, name):
             yield _estimated(name, estimate)
 

@@ -3,12 +3,10 @@
 import re
 import tomllib
 
-import numpy as np
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect as shown
 
-from app.bandit.spread import Spread, spread_of
 from app.console.protocol_fields import fields_of, keys_in
 from app.console.protocol_file import as_toml
 from app.console.protocol_form import Layout
@@ -150,20 +148,3 @@ def test_a_closed_study_has_nobody_active_and_nothing_more_due(service):
     expect(study.change("close"), 200)
 
     assert all(words in text_of(study) for words in ("1 finished", "of 1 due by tonight"))
-
-
-@pytest.mark.parametrize("true_sd", [0.0, 0.5])
-def test_the_spreads_interval_covers_whatever_the_model_assumed(true_sd):
-    rng, assumed, covered = np.random.default_rng(0), 0.3**2, 0
-    for _ in range(200):
-        noise = rng.uniform(0.02, 0.3, 40)
-        seen = 1 + rng.normal(0, np.sqrt(true_sd**2 + noise))
-        weights, shrunk = 1 / (assumed + noise), noise / (assumed + noise)
-        centre, its_variance = np.average(seen, weights=weights), 1 / weights.sum()
-        means = centre + (1 - shrunk) * (seen - centre)
-        variances = assumed * shrunk + its_variance * shrunk**2
-        found = spread_of(means, variances, centre, its_variance, assumed)
-        covered += found.low <= true_sd <= found.high
-
-    assert 184 <= covered <= 199
-    assert spread_of(means[:2], variances[:2], centre, its_variance, assumed) == Spread()

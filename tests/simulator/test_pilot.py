@@ -443,3 +443,11 @@ def test_a_diary_study_cannot_complete_a_prior_of_the_advantage(from_pilot):
         (CommandError, Invalid), match=r"advantage\.intercept\.sd.*without messages"
     ):
         from_pilot("priors", diary(), draft)
+
+
+def test_a_weekend_that_the_pilot_cannot_tell_gets_advice(from_pilot):
+    draft = DRAFT.replace("[state]", '[state]\nweekend = { from = "weekend" }')
+
+    _, result = from_pilot("priors", planted(8, 20), draft)
+
+    assert "state.weekend needs each row's date" in result.output

@@ -145,7 +145,7 @@ def test_it_resumes_and_refuses_to_mix_other_assumptions(played, tmp_path):
 
     for file in ("journal.jsonl", "scenarios.csv", "report.html"):
         assert (tmp_path / "out" / file).read_text() == (played[0] / "out" / file).read_text()
-    with pytest.raises(CommandError, match="differs in its assumptions"):
+    with pytest.raises(CommandError, match="differs in its --leaving"):
         scenarios(tmp_path, *OPTIONS, "--leaving", 0.5)
 
 
@@ -167,7 +167,29 @@ def test_an_effect_that_cannot_be_meant_is_refused(tmp_path, effect, cause):
 def test_one_person_for_one_day_still_gets_a_page(tmp_path):
     scenarios(tmp_path, "--participants", 1, "--days", 1, "--trials", 1, "--jobs", 1)
 
-    assert "shorter than a week" in (tmp_path / "out/report.html").read_text()
+    page = (tmp_path / "out/report.html").read_text()
+    assert all(
+        words in page
+        for words in ("shorter than a week", "has 14 days, but 1 were", "With only 1 of")
+    )
+
+
+def test_it_says_when_a_learner_starts_low_and_when_a_limit_crowds_a_component_out(tmp_path):
+    early = {"times_of_day": ["morning"], "policy": "fixed", "fixed_probability": 0.5}
+    keys = {"design": "custom", "preset": "recommended-2", "days": 8, "max_messages_per_day": 1}
+    keys |= PRIORS | {
+        "reward": {"min": -9, "max": 9},
+        "components": {"tip": early, "walk": {"times_of_day": ["evening"]}},
+    }
+
+    printed = scenarios(
+        tmp_path, "--participants", 30, "--trials", 2, "--jobs", 1, "--effect", "walk=2", keys=keys
+    )
+
+    assert "add warm_up" in printed
+    assert "is down to" not in printed
+    assert "walk: the rules on earlier messages" in printed
+    assert figures_in(tmp_path)["hoped-for", "", "walk", "capped"] == pytest.approx(0.5, abs=0.07)
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def _page(visit: Reader, findings: Findings | None, doses: list[ArmDose]) -> Res
         chart=effect and charts.results_chart(effect),
         shared=RESULT_PARTS,
         moderators=moderators_of(visit.study.protocol),
-        chosen=visit.form.only(*_CHOICES),
+        chosen=visit.form.only(*_CHOICES) or dict(visit.request.query_params),
         looks=latest_staff_actions(
             visit.runtime, visit.study, 0, PAGE_SIZE, action=VIEW_RESULTS_ACTION
         ),

@@ -143,8 +143,8 @@ def _read(
     """
     is_open = question is not None and question.awaits_closing
     keyword = keyword_of(text)
-    # From someone who is opted in, "yes" is more likely meant for the question.
-    if keyword and not (keyword == "opt_in" and is_open and not participant.settings.opted_out):
+    # From someone who is opted in, "yes" is more likely meant for a question, or for staff.
+    if keyword and (keyword != "opt_in" or participant.settings.opted_out):
         return keyword, None
     if question is None:
         return "no_question", None

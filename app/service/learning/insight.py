@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.bandit.model import Array
-from app.bandit.spread import Spread, spread_of
+from app.bandit.linalg import block
+from app.bandit.model import Array, Gaussian
+from app.bandit.spread import Spread, deviations_of, spread_of
 from app.service.learners import StudyLearner
 from app.service.runtime import Runtime
 from app.store.learning import policies, posteriors
@@ -136,21 +137,16 @@ def _spread_estimator(
     covariances = np.array([person.advantage_covariance for person in people]).reshape(
         -1, len(kept), len(kept)
     )
-
-    def along(direction: Array) -> Spread:
-        """Return the spread between participants of the weights combined in this direction."""
-        mean, covariance = policy.population
-        assumed_variance = _random_effects_sd(policy, direction) ** 2
-        variances = covariances @ direction[kept] @ direction[kept]
-        return spread_of(
-            means @ direction,
-            variances,
-            float(direction @ mean),
-            float(direction @ covariance @ direction),
-            assumed_variance,
+    is_sound = np.isfinite(means).all(axis=1) & np.isfinite(covariances).all(axis=(1, 2))
+    try:
+        deviations = deviations_of(
+            Gaussian(means[is_sound][:, kept], covariances[is_sound]),
+            model.advantage_part(policy.population),
+            block(policy.hyperparameters.random_effects_covariance, np.array(kept)),
         )
-
-    return along
+    except np.linalg.LinAlgError:  # a damaged policy, which `verify` names
+        return lambda _direction: Spread()
+    return lambda direction: spread_of(deviations, direction[kept])
 
 
 def _level_effects(

@@ -109,10 +109,7 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
     if _state_definitions(new) != _state_definitions(current):
         raise _refusal("state", "only ranges and defaults can be amended, not names or formulas")
     _check_new_values(current, new)
-    if _fixed_parts(new.components) != _fixed_parts(current.components):
-        raise _refusal(
-            "components", f"these may be amended, but {declared['components'].amendable}"
-        )
+    _check_components(current, new)
     _check_arms_and_stages(current, new)
     _check_dispatch(current, new)
     if lost := set(current.attributes_with_shares) - set(new.attributes_with_shares):
@@ -134,6 +131,22 @@ def amended(versions: Sequence[Protocol], changes: Mapping[str, Any]) -> Protoco
             where = f", in {component}" if new.has_several_models else ""
             raise _refusal("policy", f"can only change between fixed and {learners.pop()}{where}")
     return new
+
+
+def _check_components(current: Protocol, new: Protocol) -> None:
+    """Refuse a change to the components' names, or to a key of theirs that must stay."""
+    before, after = _fixed_parts(current.components), _fixed_parts(new.components)
+    if before == after:
+        return
+    amended_keys = dict(after)
+    changed = [
+        f"{name}.{key}"
+        for name, keys in before
+        for key, value in keys.items()
+        if amended_keys.get(name, keys)[key] != value
+    ]
+    cause = f"these may be amended, but {keys_of(Protocol)['components'].amendable}"
+    raise _refusal("components", f"{cause}; so {plain(changed)} must stay" if changed else cause)
 
 
 def _check_models(current: Protocol, new: Protocol) -> None:

@@ -92,7 +92,17 @@ def _stage_notes(protocol: Protocol) -> Iterator[str]:
         for state, condition in stage.when.items():
             if stage.day == 1 and state not in protocol.attributes:
                 yield f"The stage {name} is drawn on day 1, before anything is known of {state}."
-            if isinstance(protocol.state[state], Category):
+            rule = protocol.state[state]
+            if (
+                protocol.has_several_models
+                and isinstance(rule, RecentRewards)
+                and not rule.component
+            ):
+                yield (
+                    f"The stage {name} asks about {state}, which averages the rewards of "
+                    f"{protocol.learning_component}. To be sure, give the state a `component`."
+                )
+            if isinstance(rule, Category):
                 continue
             limits = protocol.keys_for().range_of(state)
             candidates = limits.min, limits.max, condition.at_least, condition.equals

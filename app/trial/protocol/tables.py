@@ -76,7 +76,8 @@ class Allocation(Input):
         yield (
             f"The probability follows {basis}, "
             f"along a curve of steepness {rounded(self.b, 4)}{scaled}. "
-            f"With no benefit it is {share(self.lower + (self.upper - self.lower) / (1 + self.c))}."
+            "Where the benefit just makes up for a message's cost to later rewards, it is "
+            f"{share(self.lower + (self.upper - self.lower) / (1 + self.c))}."
         )
 
 

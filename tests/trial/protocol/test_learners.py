@@ -243,3 +243,19 @@ def test_the_words_and_the_notes_name_the_learner():
     assert "state.recent_steps counts the rewards of pill, also where walk uses it" in notes
     assert "components.walk.action_cost has no effect" in notes
     assert "first_reward_sd" not in notes
+
+
+def test_a_stage_that_asks_about_an_unnamed_learners_rewards_gets_a_note():
+    def notes(**rule):
+        state = {"taken": {"from": "reward", "window": 7, "default": 0.7} | rule}
+        stage = {"day": 2, "when": {"taken": {"below": 0.7}}, "arms": {"a": {}, "b": {}}}
+        keys = merged(HYPERTENSION, {"state": state, "stages": {"rescue": stage}})
+        return [note for note in design_notes(check_protocol(keys), keys) if "averages" in note]
+
+    assert "the rewards of pill" in notes()[0]
+    assert not notes(component="pill")
+
+
+def test_an_amendment_of_what_defines_a_model_names_the_key():
+    with pytest.raises(Invalid, match=r"walk\.noise_variance must stay"):
+        amended([check_protocol(HYPERTENSION)], {"components": {"walk": {"noise_variance": 9}}})
