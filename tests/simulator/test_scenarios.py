@@ -181,6 +181,7 @@ def test_it_says_when_a_learner_starts_low_and_when_a_limit_crowds_a_component_o
         "reward": {"min": -9, "max": 9},
         "components": {"tip": early, "walk": {"times_of_day": ["evening"]}},
     }
+    keys["advantage"] = {"intercept": {"mean": -0.2, "sd": 1}}
 
     printed = scenarios(
         tmp_path, "--participants", 30, "--trials", 2, "--jobs", 1, "--effect", "walk=2", keys=keys
