@@ -54,6 +54,8 @@ def with_learners(rng, protocol):
         protocol["state"]["their_rewards"] = {"from": "reward", "window": 2, "component": counted}
     if "arms" in protocol and rng.random() < 0.3:
         protocol["arms"]["other"]["teaches"] = further
+        for name in further:  # one that always sends would otherwise have none
+            components[name]["has_model"] = True
     return protocol, further
 
 
