@@ -115,7 +115,7 @@ def test_every_example_in_the_docs_works(start_service):
     order = (
         "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
     )
-    order += "request_decisions_ahead ask_for_stage "
+    order += "import_rewards request_decisions_ahead ask_for_stage "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "set_channel send_test_text remove_channel send_reply handle_reply "
@@ -135,7 +135,8 @@ def test_every_example_in_the_docs_works(start_service):
         (form,) = operation["requestBody"]["content"].values()
         body = form["examples"]["example"]["value"]
         sent = body if isinstance(body, str) else json.dumps(body)
-        response = http.post(posts[name].format(**values), content=sent)
+        query = {"minutes": 60} if name == "import_rewards" else None
+        response = http.post(posts[name].format(**values), content=sent, params=query)
         assert str(response.status_code) in operation["responses"]
         assert response.is_success, response.text
         values["key_id"] = response.json().get("id")

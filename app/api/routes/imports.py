@@ -7,6 +7,7 @@ from fastapi import Query, Request
 from fastapi.concurrency import run_in_threadpool
 
 from app.api.dependencies import STUDY, keyed_router
+from app.api.examples import PARTICIPANT_ID
 from app.api.roles import Importer
 from app.service.imports.answers import ImportedOutcomes
 from app.service.imports.importing import import_outcomes
@@ -17,7 +18,9 @@ router = keyed_router("decisions")
 
 _FILE = {
     "schema": {"type": "string"},
-    "examples": {"example": {"value": "id,time,value\n007,2027-01-04T08:05:00Z,112\n"}},
+    "examples": {
+        "example": {"value": f"id,time,value\n{PARTICIPANT_ID},2027-01-04T08:05:00Z,112\n"}
+    },
 }
 
 

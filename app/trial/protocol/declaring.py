@@ -70,11 +70,12 @@ def key(default: Any, meaning: str, topic: Topic | None = None, **facts: Any) ->
     The default `...` makes the key required, and `dict` or `list` makes it empty.
     """
     declared = Key(meaning, topic, **facts)
-    is_left_out = None if declared.stored_if_empty else operator.not_
+    # Even `exclude_if=None` would replace one that the key's type has.
+    leaving_out: dict[str, Any] = {} if declared.stored_if_empty else {"exclude_if": operator.not_}
     if default in (dict, list):
-        field = Field(description=meaning, default_factory=default, exclude_if=is_left_out)
+        field = Field(description=meaning, default_factory=default, **leaving_out)
     else:
-        field = Field(description=meaning, default=default, exclude_if=is_left_out)
+        field = Field(description=meaning, default=default, **leaving_out)
     field.metadata.append(declared)
     return field
 

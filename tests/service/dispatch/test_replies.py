@@ -68,7 +68,7 @@ def test_stop_opts_out_and_start_opts_in_while_an_answer_is_still_taken(asked):
     assert reply(asked, "1")["reward"] == 1
     go(asked, 2, "08:00")
     assert reply(asked, "Start")["meaning"] == "opt_in"
-    assert reply(asked, "yes", "again")["in_inbox"], "they are opted in, so it means something else"
+    assert reply(asked, "yes")["in_inbox"], "they are opted in, so it means something else"
     reply(asked, " stop ", reply_id="stop", status=200)
     go(asked, 2, "09:00")
 
