@@ -1,5 +1,6 @@
 """The keys by which the service keeps the time, added to a generated protocol, and amendments."""
 
+from tests.generated import staff
 from tests.generated.protocols import SITES
 
 # Each time of day has hours of its own, so any choice is in order whenever the day starts.
@@ -8,6 +9,8 @@ _TIMES = {
     "noon": ["13:00", "12:00-13:30"],
     "evening": ["19:00", "18:00-20:00", "23:15"],
 }
+_OWN_TIMES = {"morning": ["07:00", "09:00"], "noon": ["13:00"], "evening": ["18:00", "23:30"]}
+_NAMES = [None, "A", "{name} & {0}"]
 _ANSWERS = {"none": 0, "Some": 4, "a lot": 9}
 
 
@@ -40,6 +43,57 @@ def with_dispatch(rng, protocol):
         "local": {"text": "The park is open.", "when": {"site": rng.choice(SITES)}},
     }
     return protocol
+
+
+def with_more_texts(rng, protocol):
+    """As `with_dispatch`, with texts that fit only some messages, and perhaps more questions."""
+    if not with_dispatch(rng, protocol):
+        return None
+    tables = scheduled_tables(protocol)
+    name, keys = rng.choice(list(tables.items()))
+    whens = [{"time_of_day": keys["times_of_day"][0]}]
+    whens += [{"component": name}] * bool(name)
+    whens += [{"message": "tip"}] * ("messages" in protocol)
+    whens += [{"tone": "dry"}] * ("tone" in protocol.get("factors", ()))
+    if "dispatch" in protocol | keys:
+        for number, when in enumerate(whens):
+            protocol["texts"][f"only-{number}"] = {"text": f"Tip {number}.", "when": when}
+    dispatched = [keys for keys in tables.values() if "dispatch" in protocol | keys]
+    times = [time for keys in dispatched for time in keys["times_of_day"]]
+    if len(dispatched) > 1 and len(times) == len(set(times)):
+        for keys in dispatched:
+            keys["question"] = _question(rng) | {"after_minutes": rng.choice([0, 30])}
+            keys["question"]["open_minutes"] = rng.choice([20, 90])
+    return protocol
+
+
+def steps(rng, world, earlier_steps, any_time):
+    """Amendments, and perhaps a restore or an erasure. Enrolments get what texting needs."""
+    for enrolment in (step for step in earlier_steps if step["do"] == "enrol"):
+        body = enrolment["body"]
+        body |= {"contact": contact(rng), "notification_times": own_times(rng, world)}
+        if rng.random() < 0.2:  # so that some of their points lie before it
+            body["start_date"] = enrolment["now"].date().isoformat()
+    made = [
+        staff.step(any_time(), "amend_study", changes=dispatch_amendment(rng, world.protocol))
+        for _ in range(rng.randrange(3))
+    ]
+    if rng.random() < 0.2 and all(step["do"] != "backup" for step in earlier_steps):
+        made += staff.loss(rng, any_time())
+    if rng.random() < 0.1:
+        made.append(staff.step(any_time(), "erase", "p2"))
+    return made
+
+
+def contact(rng):
+    return {"name": rng.choice(_NAMES)}
+
+
+def own_times(rng, world):
+    times = {name: rng.choice(_OWN_TIMES[name]) for name in world.times_of_day()}
+    if "evening" in times and world.protocol.get("day_starts_at") == "04:00":
+        times["evening"] = rng.choice([times["evening"], "02:30"])  # which clocks skip or repeat
+    return times if rng.random() < 0.35 else None
 
 
 def dispatch_amendment(rng, protocol):

@@ -7,17 +7,20 @@ import json
 from copy import deepcopy
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import count, islice
 from random import Random
 
-from tests.generated import growth, learners, staff
+from tests.generated import dispatching, growth, learners, staff
 from tests.generated.model.world import CHANGES, World
 from tests.generated.phones import PhoneDay
 from tests.generated.protocols import generate_protocol
+from tests.generated.texting import TextedDay
 
 # All but the first come just before clocks change: in North America, Europe or the South Pacific.
 _STARTS = ["2027-01-03", "2026-10-29", "2027-03-11", "2027-03-25", "2027-04-01", "2027-11-04"]
 # Each of these has found a fault, in the service or in the model. So they stay as they were.
 FAULT_FINDERS = [66, 91, 117, 145, 147, 181, 263, 273, 306, 324, 345, 391, 472]
+FIRST_TO_DISPATCH = 30  # the seeds before it stay as they were, too
 
 
 def generate_trial(seed, without=()):
@@ -33,6 +36,10 @@ def generate_trial(seed, without=()):
     may_get_learners = "has_model" not in without and seed not in FAULT_FINDERS
     if "components" in protocol and may_get_learners and learners_rng.random() < 0.4:
         protocol, further = learners.with_learners(learners_rng, protocol)
+    dispatch_rng = Random(f"dispatch {seed}")
+    may_dispatch = "dispatch" not in without and seed >= FIRST_TO_DISPATCH
+    if may_dispatch and seed not in FAULT_FINDERS and dispatch_rng.random() < 0.35:
+        protocol = dispatching.with_more_texts(dispatch_rng, protocol) or protocol
     starts_at = datetime.fromisoformat(f"{rng.choice(_STARTS)}T00:00Z")
     world = World(protocol)
     steps = [
@@ -49,12 +56,21 @@ def generate_trial(seed, without=()):
     opting_rng = Random(f"opting {seed}")
     if "opted_out" not in without and seed not in FAULT_FINDERS and opting_rng.random() < 0.5:
         steps += staff.opt_out(opting_rng, world, _any_time(opting_rng, world, starts_at))
+    if world.dispatched():
+        any_time = partial(_any_time, dispatch_rng, world, starts_at)
+        steps += dispatching.steps(dispatch_rng, world, steps, any_time)
     steps.sort(key=_time)
     steps += _by_phones(rng, protocol, steps)
     steps.sort(key=_time)
     steps.append(staff.step(steps[-1]["now"] + timedelta(hours=rng.choice([0, 60])), "look"))
     trial = {"seed": seed, "starts_at": starts_at, "protocol": protocol, "steps": steps}
     return json.loads(json.dumps(trial, default=datetime.isoformat))
+
+
+def dispatching_seeds(first, how_many):
+    """The next seeds in whose trials the service keeps the time."""
+    seeds = (seed for seed in count(first) if World(generate_trial(seed)["protocol"]).dispatched())
+    return list(islice(seeds, how_many))
 
 
 def _any_time(rng, world, starts_at):
@@ -91,6 +107,7 @@ def _by_phones(rng, protocol, staff_steps):
             seen = deepcopy(world)
             seen.protocol["days"] = last_day
             steps += PhoneDay(rng, seen, who, day).steps()
+            steps += TextedDay(rng, seen, who, day).steps()
     return [step for step in steps if step["now"] >= enrolments[0]["now"]]
 
 

@@ -45,7 +45,7 @@ class PhoneDay:
         return [step(now, "ahead", self.who, days=self.rng.choice([most, most, 1]))]
 
     def _scheduled(self, component, time_of_day):
-        if self._chance(0.12):
+        if self._chance(0.95 if component in self.world.dispatched() else 0.12):
             return []
         times = self.person.notification_times or _USUAL_TIMES
         clock_time = time.fromisoformat(times[time_of_day])

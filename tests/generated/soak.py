@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 from app.postgres.embedded import EmbeddedPostgres
 from app.postgres.engines import autocommit_engine
 from tests.conftest import QUICK_SERVER
-from tests.generated.histories import generate_trial
+from tests.generated.histories import dispatching_seeds, generate_trial
 from tests.generated.model.ledger import Finding
 from tests.generated.stage import open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
@@ -27,6 +27,8 @@ def main():
     options = _options()
     began = time.monotonic()
     seeds = range(options.first, options.first + (1 if options.replay else options.count))
+    if options.dispatching:
+        seeds = dispatching_seeds(options.first, len(seeds))
     shares = [seeds[offset :: options.processes] for offset in range(options.processes)]
     with _server() as url, ThreadPoolExecutor(options.processes) as threads:
         judged = threads.map(lambda share: _judge_share(url, options, share), shares)
@@ -44,6 +46,8 @@ def _options():
     add("--first", type=int, default=0, help="the first seed")
     add("--count", type=int, default=500, help="how many trials")
     add("--processes", type=int, default=2, help="how many services run side by side")
+    add("--dispatching", action="store_true", help="only trials in which the service sends texts")
+    add("--no-flips", action="store_true", help="play each trial once, and flip no draw")
     add("--commit", help="judge this released commit, and not the working tree")
     add(
         "--shrink",
@@ -76,7 +80,7 @@ def _judge_share(url, options, seeds):
                 else generate_trial(seed, stage.lacks)
             )
             try:
-                findings = judge_trial(stage, trial)
+                findings = judge_trial(stage, trial, flipping=not options.no_flips)
             except Exception as error:  # one trial's failure must not cost the others' findings
                 findings = [
                     Finding(

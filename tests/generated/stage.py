@@ -20,6 +20,7 @@ _LACKING = {
         "stages",
         "has_model",
         "opted_out",
+        "dispatch",
         "--ahead-days",
     ),
 }

@@ -76,7 +76,7 @@ def test_every_amendable_key_is_amended(trials, dispatching):
 
 
 def test_every_change_is_made(trials):
-    assert CHANGES | {"token", "restore", "stage"} <= {
+    assert CHANGES | {"token", "restore", "stage", "replies", "state", "receiver"} <= {
         step["do"] for own in trials for step in own["steps"]
     }
 

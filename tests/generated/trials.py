@@ -12,7 +12,7 @@ from tests.generated.player import ProtocolRefused, playing, study_seed
 # The model does not know their defaults.
 _NEEDED_BY_THE_MODEL = (
     "days", "design", "times_of_day", "components", "learning_component", "triggered",
-    "max_points_per_day", "stages",
+    "max_points_per_day", "stages", "dispatch", "texts", "state",
 )  # fmt: skip
 
 

@@ -27,7 +27,7 @@ def judge_look(ledger, look):
     rows = by_point(look["export"])
     counted = [row for row in look["export"] if row["excluded"] == "0"]
     yield from _check_views(look["views"], rows)
-    records = [r | {"participant_id": who} for who, own in look["decisions"].items() for r in own]
+    records = [r | {"participant_id": who} for who, own in look["records"].items() for r in own]
     yield from _check_decisions("the API", records, rows)
     yield from _check_dose(look["board"], counted)
     yield from _check_flow(ledger, look["board"])

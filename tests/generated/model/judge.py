@@ -4,7 +4,17 @@ from copy import deepcopy
 from datetime import datetime
 from itertools import permutations
 
-from tests.generated.model import arms, exports, figures, losses, plans, requests
+from tests.generated.model import (
+    arms,
+    dispatch,
+    exports,
+    figures,
+    losses,
+    outbox,
+    plans,
+    replies,
+    requests,
+)
 from tests.generated.model.ledger import Finding, Ledger
 from tests.generated.model.world import CHANGES, World
 
@@ -24,8 +34,11 @@ class Judge:
 
     def _judge(self, step, answer, has_moved):
         if earlier := answer.get("earlier"):
-            yield from arms.take_stages(self.ledger, earlier["stages"])
-            yield from exports.judge_export(self.ledger, earlier["export"])
+            if "posts" in earlier:
+                yield from dispatch.follow(self.ledger, earlier, is_before_step=True)
+            if "export" in earlier:
+                yield from arms.take_stages(self.ledger, earlier["stages"])
+                yield from exports.judge_export(self.ledger, earlier["export"])
         if has_moved:
             yield from arms.check_none_is_overdue(self.ledger)
         # A request is answered under the stages that it settles. A change comes before them.
@@ -40,6 +53,8 @@ class Judge:
             yield from _judge_request(self.ledger, step, answer)
         if changes_things:
             yield from self._take_stages(step, answer)
+        if "posts" in answer:
+            yield from dispatch.follow(self.ledger, answer, is_before_step=False)
         if "export" in answer:
             before = {
                 key
@@ -51,6 +66,9 @@ class Judge:
                 yield from plans.check_phone_is_told(self.ledger, before, answer["body"])
         if step["do"] == "look" and answer["status"] == 200:
             yield from figures.judge_look(self.ledger, answer)
+            if "inbox" in answer:
+                yield from outbox.check_conversations(self.ledger, answer["conversations"])
+                yield from replies.check_inbox(self.ledger, answer)
         if step["do"] == "backup":
             self._backup = deepcopy(self.ledger)
 
@@ -93,5 +111,9 @@ def _judge_request(ledger, step, answer):
         ledger.change(step, body)
         if do == "enrol":
             yield from arms.judge_enrolment(ledger, step, body)
+    elif do == "replies":
+        yield from replies.judge_reply(ledger, step, status, body)
+    elif do in ("state", "reward", "delivery") and status < 400:
+        replies.note_from_backend(ledger, step, body)
     elif do == "stage":
         yield from arms.judge_request(ledger, step, status, body)

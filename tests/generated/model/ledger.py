@@ -69,6 +69,13 @@ class Loss(NamedTuple):
     world: World  # in the backup
 
 
+class Posted(NamedTuple):
+    """What the webhook remembers, by participant, index and type. No restore undoes it."""
+
+    ids: dict
+    accepted: set
+
+
 @dataclass
 class Ledger:
     world: World
@@ -84,6 +91,14 @@ class Ledger:
     exceptions: dict = field(default_factory=dict)
     loss: Loss = None
     forgotten: list = field(default_factory=list)  # points that phones know and the backup lacks
+    # Where the service keeps the time
+    followed_to: datetime = None
+    texts: dict = field(default_factory=dict)  # by participant, index and type
+    posted: Posted = field(default_factory=lambda: Posted({}, set()))
+    replies: dict = field(default_factory=dict)  # their answers, by participant and id
+    rewards: dict = field(default_factory=dict)  # by point, the values that it may have
+    rewarded: set = field(default_factory=set)  # points whose reward a request has set
+    deliveries: dict = field(default_factory=dict)  # by point, the statuses that were reported
 
     def points_of(self, who, component=...):
         own = [point for point in self.points.values() if point.who == who]

@@ -15,6 +15,9 @@ def restored(ledger, backup):
     days_ahead = _MOST_DAYS_AHEAD * any(version.get("ahead_days") for version in versions)
     after.loss = Loss(backup.now, ledger.now, days_ahead, backup.world)
     after.forgotten = [point for key, point in ledger.points.items() if key not in backup.points]
+    after.posted, after.followed_to = ledger.posted, ledger.now
+    for text in after.texts.values():  # any of them may have gone, or been answered, since
+        text.closed = text.may_be_dropped = True
     if not after.world.closed:
         after.change({"do": "pause_study"}, {})
     return after

@@ -38,7 +38,9 @@ def has_slow_clock(ledger, body):
 def check_accepted(ledger, step, answer):
     """For a request that stored something."""
     body = step["body"]
-    if has_odd_offset(body):
+    if body.get("component") in ledger.world.dispatched():
+        yield Finding(6, "a phone is heard on a point that the service decides", step["who"])
+    elif has_odd_offset(body):
         yield Finding(6, "an impossible offset is accepted", body["at"])
     elif has_slow_clock(ledger, body):
         yield Finding(6, "a clock that is days slow is believed", body["at"])
@@ -73,6 +75,7 @@ def _possible_codes(ledger, who, body):
         "wrong_clock": has_slow_clock(ledger, body) or (at and not -_DAY <= at - now <= _HOUR),
         "unauthenticated": person.erased,
         "erased": person.erased,
+        "dispatched": component in world.dispatched(),
         "withdrawn": person.withdrawn,
         "study_closed": world.closed,
         "outside_consent": not person.has_consent(day) or "consent_ended" in stops,

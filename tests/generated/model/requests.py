@@ -37,6 +37,26 @@ def judge_decision(ledger, step, status, answer):
         yield from _judge_new_request(ledger, step, answer)
 
 
+def judge_dispatched(ledger, decision):
+    """As if their phone had asked at its moment, with their latest values. Returns the point."""
+    who = decision["participant_id"]
+    person = ledger.world.people[who]
+    report = {"state": {"mood": person.mood}}
+    body = {"at": decision["at"], "available": person.available, "report": report}
+    point = _new_point(ledger, who, body, decision)
+    if any(
+        (other.day, other.time_of_day) == (point.day, point.time_of_day)
+        for other in ledger.points_of(who, point.component)
+    ):
+        yield Finding(6, "a point is decided twice", str(point))
+    yield from _check_availability(ledger, point, body, decision)
+    yield from check_probability(ledger, point, decision)
+    yield from losses.check_not_drawn_again(ledger, point)
+    ledger.points[who, point.index] = point
+    _note_report(ledger, {"who": who, "body": body}, decision)
+    return point
+
+
 def judge_report(ledger, step, status, answer):
     if status >= 400:
         yield from refusals.check_refused(ledger, step, answer)
@@ -150,7 +170,7 @@ def _causes(ledger, point, body):
     ties = limits_on(ledger, point, lambda other: other.moment <= until)
     causes |= Causes(set(), ties.possible)
     causes |= sure(*(_REASONS.get(stop, stop) for stop in _stops(ledger, point)))
-    expiry = world.key("expires_after_minutes", person, point.component)
+    expiry = world.expiry(person, point.component)
     surely_lost, perhaps_lost = losses.is_lost(ledger, point.who, point.day, point.is_event)
     holds = {
         "requested": not body.get("available", True),

@@ -50,6 +50,9 @@ class Person:
     withdrawn: bool = False
     excluded: bool = False
     erased: bool = False
+    contact: dict = None
+    mood: int = None  # this and `available` are the latest that were sent
+    available: bool = True
 
     def set(self, values):
         for name, value in values.items():
@@ -134,6 +137,35 @@ class World:
 
     def _own_keys(self, component):
         return self.protocol.get("components", {}).get(component, self.protocol)
+
+    # Where the service keeps the time
+
+    def dispatched(self):
+        return [
+            name
+            for name in self.components()
+            if not self.is_triggered(name) and "dispatch" in self.protocol | self._own_keys(name)
+        ]
+
+    def moments(self, person, component, day, time_of_day):
+        """Each instant at which a dispatched point may fall."""
+        if own := self.notification_time(person, day, time_of_day):
+            return [own]
+        times = self.protocol.get("dispatch", {}).get("times", {})
+        times = times | self._own_keys(component).get("dispatch", {}).get("times", {})
+        minutes = []
+        for window in times[time_of_day].split(","):
+            ends = [60 * int(end[:2]) + int(end[3:]) for end in window.strip().split("-")]
+            minutes += range(*ends) if len(ends) == 2 else ends
+        return [self.instant(person, day, time(*divmod(minute, 60))) for minute in minutes]
+
+    def question(self, component, version=None):
+        study = self.versions[version or self.version]
+        return (study | study.get("components", {}).get(component, {})).get("question")
+
+    def expiry(self, person, component):
+        minutes = self.key("expires_after_minutes", person, component)
+        return 30 if minutes is None and component in self.dispatched() else minutes
 
     # The calendar. A `zone` replaces the one on record.
 
