@@ -4,12 +4,15 @@ import json
 
 import pytest
 
-from tests.generated.histories import FAULT_FINDERS, generate_trial
+from tests.generated.histories import FAULT_FINDERS, dispatching_seeds, generate_trial
+from tests.generated.receiver import Receiver
 from tests.generated.stage import full_name, open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
 
 FAULTY_RELEASE = "4ef9aaad50a7e3e279b35bf59ce700138005885d"  # 0.3.0
-SLOW_SEEDS = [*range(7, 30), *FAULT_FINDERS]
+SHORT_WITH_DISPATCH = [85, 115]
+QUICK_SEEDS = [*range(7), *SHORT_WITH_DISPATCH]
+SLOW_SEEDS = [*range(7, 30), *FAULT_FINDERS, *dispatching_seeds(50, 8)]
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +28,7 @@ def stage(server_url):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(7), *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
+    "seed", [*QUICK_SEEDS, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
 )
 def test_a_generated_trial_breaks_no_rule(stage, seed):
     trial = generate_trial(seed)
@@ -36,6 +39,24 @@ def test_a_generated_trial_breaks_no_rule(stage, seed):
             f"Save this trial, and run make soak ARGS='--replay FILE':\n{as_text(short)}",
             pytrace=False,
         )
+
+
+def test_the_quick_trials_include_some_with_dispatch():
+    assert [dispatching_seeds(seed, 1)[0] for seed in SHORT_WITH_DISPATCH] == SHORT_WITH_DISPATCH
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("copies", "kind"),
+    [(0, "a message is not sent"), (2, "a message is sent again after it was accepted")],
+)
+def test_a_lost_or_doubled_text_is_found(stage, monkeypatch, copies, kind):
+    news = Receiver.news
+    monkeypatch.setattr(Receiver, "news", lambda receiver: news(receiver) * copies)
+
+    findings = judge_trial(stage, generate_trial(SHORT_WITH_DISPATCH[0]), flipping=False)
+
+    assert kind in [finding.kind for finding in findings]
 
 
 @pytest.mark.slow
