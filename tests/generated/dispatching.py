@@ -59,6 +59,10 @@ def with_more_texts(rng, protocol):
         for number, when in enumerate(whens):
             protocol["texts"][f"only-{number}"] = {"text": f"Tip {number}.", "when": when}
     dispatched = [keys for keys in tables.values() if "dispatch" in protocol | keys]
+    for keys in dispatched:
+        if "reward" in keys:  # every answer must lie in its range
+            highest = max(keys["reward"]["max"], *_ANSWERS.values())
+            keys["reward"] = keys["reward"] | {"max": highest}
     times = [time for keys in dispatched for time in keys["times_of_day"]]
     if len(dispatched) > 1 and len(times) == len(set(times)):
         for keys in dispatched:

@@ -8,7 +8,7 @@ from tests.generated.staff import step
 
 _WORDS = ["none", "Some", "a lot", " A  LOT ", "sOmE\n"]
 _NUMBERS = ["3", " 7.5 ", "0", "9"]
-_OTHERS = ["1 or 2", "99", "7,5", "some?!x", "", "🙂", "{name}", "Help", "please stop it", "yes"]
+_OTHERS = ["1 or 2", "999", "7,5", "some?!x", "", "🙂", "{name}", "Help", "please stop it", "yes"]
 _UNDOING = {"pause": "resume", "withdraw": "reinstate", "opt-out": "opt-in"}
 _UNDOING |= {"pause_study": "resume_study", "close_study": "reopen_study"}
 
