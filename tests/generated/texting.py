@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from tests.generated import dispatching
+from tests.generated import dispatching, staff
 from tests.generated.protocols import ZONES
 from tests.generated.staff import step
 
@@ -69,8 +69,10 @@ class TextedDay:
 
     def _change(self, now):
         later = self._near(now, 2, 15, 200)
-        kind = self.rng.choice([*_UNDOING, "STOP", "STOP", "zone", "times", "protocol", "name"])
-        match kind:
+        kinds = [*_UNDOING, "times", "protocol", "name", *["STOP", "zone", "any"] * 2]
+        match kind := self.rng.choice(kinds):
+            case "any":
+                return staff.change(self.rng, self.world, now)
             case "STOP":
                 stop, start = self.rng.choice([("STOP", "START"), (" stop. ", "Unstop")])
                 return [self._reply(now, stop), self._reply(later, start)]

@@ -59,9 +59,9 @@ def _readings(ledger, who, text):
     """Each as its meaning, its point and its reward."""
     world, person = ledger.world, ledger.world.people[who]
     question = open_question(ledger, who)
-    if keyword := _KEYWORDS.get(text.strip(" .").lower()):
-        may_be_an_answer = keyword == "opt_in" and question and not person.opted_out
-        return [(keyword, None, None)] + [_TO_INBOX] * bool(may_be_an_answer)
+    keyword = _KEYWORDS.get(text.strip(" .").lower())
+    if keyword == "opt_out" or (keyword and person.opted_out):
+        return [(keyword, None, None)]
     if not question:
         return [_TO_INBOX]
     key = who, question.index
