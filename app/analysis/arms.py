@@ -190,6 +190,8 @@ def _stratum_numbers(
     if alone := len(sizes) - len(numbers):
         warnings.append(
             f"{alone:,} participants are alone in their stratum, and add nothing to a difference."
+            if alone > 1
+            else "1 participant is alone in their stratum, and adds nothing to a difference."
         )
     return np.array([numbers.get(cell, -1) for cell in cells], np.intp)
 

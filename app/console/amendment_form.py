@@ -17,6 +17,7 @@ from app.service.studies import amendments
 from app.service.studies.amendments import NewAmendment
 from app.tabular.toml_files import toml_keys
 from app.trial.assignment.review import amendment_notes
+from app.trial.dispatch.listing import Wording, listed_questions, listed_texts
 from app.trial.errors import Invalid
 from app.trial.fields import parse_value
 from app.trial.protocol import amendments as rules
@@ -30,7 +31,7 @@ _Version = Annotated[int, pydantic.Field(ge=1)]
 _ALWAYS_SHOWN = (
     "days", "timezone", "policy", "allocation", "fixed_probability", "max_messages_per_day",
     "min_points_between_messages", "arms", "components", "update_time", "dispatch", "texts",
-    "question",
+    "question", "keywords",
 )  # fmt: skip
 
 
@@ -104,7 +105,15 @@ def preview_amendment(visit: StudyVisit, _study: object) -> Preview:
         key: (change["before"], change["after"])
         for key, change in rules.differences(old, new).items()
     }
-    return Preview(differences(old_and_new), amendment_notes(old, new))
+    texts, questions = (
+        _only_new(listed(old), listed(new)) for listed in (listed_texts, listed_questions)
+    )
+    return Preview(differences(old_and_new), amendment_notes(old, new), texts, questions)
+
+
+def _only_new(before: list[Wording], after: list[Wording]) -> list[Wording]:
+    """Return the wordings that an amendment adds or changes."""
+    return [wording for wording in after if wording not in before]
 
 
 def amend(visit: StudyVisit, _study: object) -> None:

@@ -12,9 +12,16 @@ from app.console.rendering import redirect
 from app.console.visits import StudyVisit
 from app.service.access.callers import Permission
 from app.service.audit.staff_log import LogWatch
+from app.trial.dispatch.listing import Wording
 from app.trial.errors import Invalid
+from app.trial.protocol.protocol import Protocol
 
 Subject = TypeVar("Subject")  # what an action changes: a study or a participant
+
+PAUSED_TEXTS = (
+    "Waiting texts and questions whose time comes meanwhile are dropped for good: resuming does "
+    "not send them. One that is already being sent still goes, and replies are still taken."
+)
 
 
 class Field(NamedTuple):
@@ -39,6 +46,8 @@ class Preview(NamedTuple):
 
     changes: list[str]
     doubts: list[str]
+    texts: Sequence[Wording] = ()  # those that are new or changed
+    questions: Sequence[Wording] = ()
 
     @property
     def digest(self) -> str:
@@ -63,6 +72,18 @@ class StaffAction(Generic[Subject]):
     # Where the consequence depends on what was typed, it is shown before anything changes.
     preview: Callable[[StudyVisit, Subject], Preview] | None = None
     is_grave: bool = False  # its button is shown as dangerous
+    with_app: str = ""  # a further consequence where phones ask for decisions
+    with_dispatch: str = ""  # and one where the service sends the texts
+    doubts: Callable[[StudyVisit, Subject], list[str]] = lambda _visit, _subject: []
+
+    def consequence_in(self, protocol: Protocol) -> str:
+        """Say what will happen in a study with this protocol."""
+        sentences = [
+            self.consequence,
+            self.with_app if protocol.has_app else "",
+            self.with_dispatch if protocol.dispatched else "",
+        ]
+        return " ".join(filter(None, sentences))
 
 
 def offered_actions(
@@ -93,7 +114,8 @@ def handle_action(
     if visit.request.method == "GET":
         if action.form_page:
             return action.form_page(visit, page)
-        return visit.page("staff_action.html", 200, **page, fields=action.fields(visit, subject))
+        fields, doubts = action.fields(visit, subject), action.doubts(visit, subject)
+        return visit.page("staff_action.html", 200, **page, fields=fields, doubts=doubts)
     if action.preview:
         preview = action.preview(visit, subject)
         if not preview.changes:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from typing import Literal
+from collections.abc import Sequence
+from typing import Literal, Protocol
 
 Keyword = Literal["opt_out", "opt_in", "help"]
 
@@ -12,6 +13,22 @@ KEYWORDS: dict[Keyword, tuple[str, ...]] = {
     "opt_in": ("START", "UNSTOP", "YES"),
     "help": ("HELP", "INFO"),
 }
+# Neither has a question mark or a sign, and a point before a digit stays: each changes the meaning.
+_OPENING = " ¡\"'“”„‘’«»([「"
+_CLOSING = " .,;:!…\"'“”‘’«»)]」。！।۔"
+_ACCENTS = re.compile("[\u0300-\u036f]")  # not the marks that are vowels in other scripts
+
+
+class FurtherWords(Protocol):
+    """A study's own words for opting out and in."""
+
+    @property
+    def opt_out(self) -> Sequence[str]:
+        """The words that opt someone out."""
+
+    @property
+    def opt_in(self) -> Sequence[str]:
+        """The words that opt them in again."""
 
 
 def normalised(reply: str) -> str:
@@ -24,12 +41,29 @@ def normalised(reply: str) -> str:
     return re.sub(r"(?<![0-9.]) | (?![0-9.])", "", " ".join("".join(characters).split()))
 
 
-def keyword_of(text: str) -> Keyword | None:
-    """Return what a reply asks for if it is a reserved word and nothing else, or else None.
+def bare(reply: str) -> str:
+    """Write a reply as `normalised` does, and without accents or the punctuation around it."""
+    spelling = normalised(reply)
+    inner = spelling.lstrip(_OPENING).rstrip(_CLOSING)
+    if not any(map(str.isalnum, inner)):  # a smiley is all punctuation
+        return spelling
+    return unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFD", inner)))
+
+
+def keyword_of(text: str, further: FurtherWords | None = None) -> Keyword | None:
+    """Return what a reply asks for if it is only a reserved word or a further one, or else None.
 
     "Stop!" and "opt-out" count too, since a missed opt-out is the worse mistake.
     """
-    word = normalised(text).upper()
-    if "".join(filter(str.isalnum, word)) in KEYWORDS["opt_out"]:
+    opt_out, opt_in = (further.opt_out, further.opt_in) if further else ((), ())
+    if _letters(text) in map(_letters, (*KEYWORDS["opt_out"], *opt_out)):
         return "opt_out"
+    if bare(text) in map(bare, opt_in):
+        return "opt_in"
+    word = normalised(text).upper()
     return next((keyword for keyword, words in KEYWORDS.items() if word in words), None)
+
+
+def _letters(reply: str) -> str:
+    """Return only a reply's letters and digits."""
+    return "".join(filter(str.isalnum, bare(reply)))

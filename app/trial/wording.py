@@ -1,5 +1,7 @@
 """Values and names, as a person would write them."""
 
+import re
+
 import numpy as np
 
 
@@ -19,6 +21,13 @@ def plain(value: object) -> str:
     if isinstance(value, int | float):
         return np.format_float_positional(value, 8, fractional=False, trim="-")
     return "not given" if value in (None, "NA") else str(value)
+
+
+def filled(template: str, value: object) -> str:
+    """Put a value in the place of `{}`. After a 1, the plural that follows loses its s."""
+    if value == 1:
+        template = re.sub(r"(?<=\{\} )(\w+)s\b", r"\1", template)
+    return template.format(plain(value))
 
 
 def brief(values: object) -> str:

@@ -95,6 +95,7 @@ def templates_of(package: str) -> Environment:
         "commas": "{:,}".format,
         "signed": lambda value, digits=2: f"{value:+z.{digits}f}".replace("-", "−"),
         "digits": _decimals_for,
+        "scale_digits": lambda limits: _decimals_for((limits.max - limits.min) / 100),
         "p": lambda value: "p < 0.001" if value < 0.001 else f"p = {rounded(value, 2)}",
     }
     return templates

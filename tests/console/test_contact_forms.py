@@ -50,7 +50,7 @@ def test_a_roster_is_read_again_with_its_country_and_shows_the_numbers(study, co
     upload = form_in(coordinator.get(f"/studies/{study.id}/enrol"), "roster")
 
     refused = upload.send(coordinator, file=b"id,start_date,mobile\nr1,2027-01-04,2025550143")
-    again = next(form for form in forms_in(refused.text) if "phone_country" in form.fields)
+    again = next(form for form in forms_in(refused.text) if "phone_column" in form.fields)
     review = again.send(coordinator, phone_country="US")
     forms_in(review.text)[-1].send(coordinator)
 

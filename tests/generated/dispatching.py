@@ -42,6 +42,8 @@ def with_dispatch(rng, protocol):
         "named": {"text": "Time for a walk, {name}?"},
         "local": {"text": "The park is open.", "when": {"site": rng.choice(SITES)}},
     }
+    if rng.random() < 0.5:
+        protocol["keywords"] = {"opt_out": ["PARAR"], "opt_in": ["SEGUIR"]}
     return protocol
 
 
@@ -101,8 +103,9 @@ def own_times(rng, world):
 
 
 def dispatch_amendment(rng, protocol):
-    """The changes of one amendment to the texts, a question's wording or the times."""
+    """The changes of one amendment to the texts, the keywords, a question or the times."""
     choices = [{"texts": {"plain": None, "new": {"text": "How about some air?"}}}]
+    choices.append({"keywords": {"opt_out": ["BAJA", "no más"]}})
     for name, keys in {None: protocol, **protocol.get("components", {})}.items():
         own = []
         if "dispatch" in keys:

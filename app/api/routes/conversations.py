@@ -43,7 +43,7 @@ def get_conversation(
     participant: ParticipantId,
     limit: Annotated[int, Query(ge=1, le=MOST_ENTRIES)] = MOST_ENTRIES,
 ) -> Conversation:
-    """For that participant, a backend, or an auditor: their latest texts and replies."""
+    """For a backend, an auditor, or in a rehearsal that participant: their texts and replies."""
     return conversation.conversation_of(call.runtime, call.caller, call.study, participant, limit)
 
 

@@ -173,6 +173,11 @@ def erase(
         request = erasure.Erase(reason=reason, confirm=confirm)
         erased = erasure.erase(runtime, operator(), study, who, request)
     print(erased.model_dump_json(indent=2))
+    if erased.unread_replies:
+        note(
+            f"Unread replies that were deleted from the inbox: {erased.unread_replies:,}. One may "
+            "have been a call for help."
+        )
     note(
         "PostgreSQL's files hold traces of their records until `rebandit db finish-erasure`. "
         "Backups and earlier exports still hold them whole."

@@ -68,5 +68,7 @@ def reply(
 def _result_of(entry: ConversationEntry) -> str:
     """Return what became of a text, or what was made of a reply."""
     reward = None if entry.reward is None else f"reward {plain(entry.reward)}"
+    if entry.answered:
+        return "answered"
     state = words(entry.status or entry.meaning or "")
     return "; ".join(filter(None, [state, entry.detail, reward]))

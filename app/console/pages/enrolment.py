@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Response
 
 from app.console.participant_form import settings_fields, typed_settings
+from app.console.rendering import redirect
 from app.console.tokens import token_page
 from app.console.visits import STUDY, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
@@ -82,6 +83,8 @@ def upload_roster(visit: Uploader) -> Response:
         }
         choices = _column_choices(content, options)
         return visit.page("roster_problems.html", 422, **page, **problem, choices=choices)
+    if roster.tokens and not (roster.replaced or visit.study.protocol.has_app):
+        return redirect(visit.url("participants"))
     if roster.tokens:
         return CsvResponse(roster.tokens_csv(), headers=attachment("tokens.csv"))
     return visit.review(

@@ -12,7 +12,7 @@ from app.console.forms import Form
 from app.console.visits import STUDY, Staff, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.imports.importing import import_outcomes
-from app.service.imports.options import MAX_FILE_BYTES, ImportOptions
+from app.service.imports.options import MAX_FILE_BYTES, ImportOptions, with_importable_reward
 from app.service.imports.problems import OFFER
 from app.tabular.problems import BadTable, UnclearColumn
 from app.trial.errors import Invalid
@@ -81,7 +81,15 @@ def _page(
     visit: StudyVisit, stated: dict[str, str], carried: str, status: int = 200, **result: object
 ) -> Response:
     """Show the page with any result, and its form with these options and this encoded file."""
+    protocol = visit.study.protocol
+    rewarded = with_importable_reward(protocol)
+    components = [
+        name
+        for name in protocol.components
+        if name in rewarded or protocol.keys_for(None, name).outcomes
+    ]
     context = {"refusal": None, "imported": None, "headings": [], **result}
+    context |= {"rewarded": rewarded, "components": components}
     return visit.page("import.html", status, stated=stated, carried=carried, **context)
 
 

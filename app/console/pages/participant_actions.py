@@ -7,7 +7,7 @@ from fastapi import APIRouter, Response
 
 from app.console import reward_forms
 from app.console.participant_form import settings_fields, typed_settings
-from app.console.staff_actions import Field, Preview, StaffAction, handle_action
+from app.console.staff_actions import PAUSED_TEXTS, Field, Preview, StaffAction, handle_action
 from app.console.tokens import token_page
 from app.console.visits import PARTICIPANT, Coordinator, StudyVisit, in_study
 from app.service.access.callers import Permission
@@ -15,7 +15,7 @@ from app.service.participants import changes, erasure, opting, stage_draws
 from app.service.participants.amending import Amend
 from app.service.participants.contacts import get_contact
 from app.service.participants.lookups import describe_participant, get_participant
-from app.store.participants import Participant
+from app.store.participants import Participant, ParticipantKey
 from app.trial.errors import Invalid
 from app.trial.fields import Identifier, parse
 from app.trial.participants.changes import Status
@@ -117,6 +117,17 @@ def _erase(visit: StudyVisit, participant: Participant) -> None:
     erasure.erase(*visit.acting, participant.id, request)
 
 
+def _unread_replies(visit: StudyVisit, participant: Participant) -> list[str]:
+    """Warn of the participant's replies that an erasure would delete before anyone read them."""
+    key = ParticipantKey(visit.study.id, participant.id)
+    if not (unread := visit.runtime.read(erasure.unread_replies, key)):
+        return []
+    return [
+        f"Unread replies of theirs in the inbox: {unread:,}. One may be a call for help, so read "
+        "them first: the erasure deletes them, and resolves their incident."
+    ]
+
+
 PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
     "amend": StaffAction(
         label="Amend",
@@ -136,10 +147,9 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
     "pause": StaffAction(
         label="Pause",
         permission=Permission.COORDINATE,
-        consequence=(
-            "They get no message until the pause ends. Their reports are still taken, and their "
-            "study days go on."
-        ),
+        consequence="They get no message until the pause ends, and their study days go on.",
+        with_app="Their reports are still taken.",
+        with_dispatch=PAUSED_TEXTS,
         run=_run_change(changes.Pause, "until"),
         offered=lambda participant: participant.status == "active",
         fields=lambda _visit, _participant: [Field("Messages resume on", "until", type="date")],
@@ -266,6 +276,7 @@ PARTICIPANT_ACTIONS: dict[str, StaffAction[Participant]] = {
             "finish-erasure”, which clears the traces in the database's files."
         ),
         run=_erase,
+        doubts=_unread_replies,
         offered=lambda participant: not participant.erased,
         fields=lambda _visit, _participant: [
             Field("Their id, typed again", "confirm", required=True)

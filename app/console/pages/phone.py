@@ -26,8 +26,9 @@ def phone_page(request: Request, study: Identifier, app: bool = False) -> Respon
         first_version = runtime_of(request).study(study, version=1)
         if first_version.simulated and not (app or _is_blinded(request)):
             protocol = first_version.protocol
-            has_app = bool(protocol.asked_components) or not protocol.dispatched
-            page = render(request, "phone.html", has_app=has_app, has_texts=protocol.dispatched)
+            page = render(
+                request, "phone.html", has_app=protocol.has_app, has_texts=protocol.dispatched
+            )
             page.headers["Content-Security-Policy"] += "; script-src 'self'; connect-src 'self'"
             return page
     detail = "this link is for the study's app: open it there, or scan its code with the app"

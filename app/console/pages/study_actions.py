@@ -9,7 +9,13 @@ from fastapi import APIRouter, Response
 
 from app.console import amendment_form
 from app.console.resubmission import mark_as_telling_of_state
-from app.console.staff_actions import Field, StaffAction, handle_action, offered_actions
+from app.console.staff_actions import (
+    PAUSED_TEXTS,
+    Field,
+    StaffAction,
+    handle_action,
+    offered_actions,
+)
 from app.console.visits import MAX_DESIGN_BYTES, STUDY, Reader, StudyVisit, in_study
 from app.service.access.callers import Permission
 from app.service.audit.staff_log import changes_to_study
@@ -61,10 +67,14 @@ STUDY_ACTIONS: dict[str, StaffAction[Study]] = {
         label="Stop all messages",
         permission=Permission.MANAGE,
         consequence=(
-            "From this moment nobody in the study is assigned a message, until someone resumes. "
-            "Reports are still taken. Messages that were already assigned are not called back. "
-            "Those decided ahead are cancelled, but an offline phone shows them until it connects."
+            "From this moment nobody in the study is assigned a message, until someone resumes."
         ),
+        with_app=(
+            "Reports are still taken. Messages that phones were already assigned are not called "
+            "back. Those decided ahead are cancelled, but an offline phone shows them until it "
+            "connects."
+        ),
+        with_dispatch=PAUSED_TEXTS,
         run=_run_change("pause"),
         offered=lambda study: study.status == "active",
         is_grave=True,

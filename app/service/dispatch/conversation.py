@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from app.postgres.paging import Page, PageRequest
 from app.service.access import blinding
-from app.service.access.callers import Caller, Permission, authorise
+from app.service.access.callers import Caller, Forbidden, Permission, authorise
 from app.service.answers import Answer
 from app.service.dispatch.wording import message_template, question_template
 from app.service.participants.lookups import not_enrolled
@@ -34,6 +34,7 @@ class ConversationEntry(Answer):
     component: str | None = None
     text_id: str | None = None
     status: SendingStatus | None = Field(None, description="Of a message or a question.")
+    answered: bool = Field(False, description="Of a question, whose `status` is then `delivered`.")
     detail: str | None = Field(None, description="Why it did not go, or why it is in the inbox.")
     expires_at: datetime | None = Field(None, description="A question closes then, at the latest.")
     meaning: Meaning | None = Field(None, description="Of a reply.")
@@ -67,11 +68,13 @@ def conversation_of(
 ) -> Conversation:
     """Return the participant's last `most` texts and replies, as this caller may see them.
 
-    Blinded staff are refused. The participant sees only what may have reached them, and an auditor
-    sees nothing that could identify them.
+    Blinded staff are refused, and so is a live participant's token, since they can issue one. A
+    rehearsal's phone sees what may have reached it, and an auditor nothing that names anyone.
     """
     authorise(caller, Permission.SEE_STATUS, study.id, participant_id)
     blinding.check_unblinded(caller.actor)
+    if caller.actor.is_participant and not study.simulated:
+        raise Forbidden("forbidden", "a participant's token reads this only in a rehearsal")
     key = ParticipantKey(study.id, participant_id)
     shows_words = caller.role != "auditor"
     with runtime.requests.connect() as db:
@@ -128,9 +131,9 @@ def _sent_entries(
     contact = contacts.of(db, key) if shows_name else None
     facts = attributes.of_version(db, key, participant.attributes_version)
     chosen = progress.texts_chosen(db, key, [queued.index for queued in texts])
-    unanswered = {
-        row.index: row.reward for row in readings.of(db, key) if row.meaning == "unanswered"
-    }
+    read = readings.of(db, key)
+    unanswered = {row.index: row.reward for row in read if row.meaning == "unanswered"}
+    answered = {row.index for row in read if row.meaning == "answer"}
     for queued in texts:
         version, text_id = chosen[queued.index]
         is_message = queued.type == "message"
@@ -144,6 +147,7 @@ def _sent_entries(
             text=render(text, contact.name if contact else None) if text and shows_name else text,
             component=study.protocol.schedule.component_of(queued.index),
             text_id=text_id if is_message else None,
+            answered=not is_message and queued.index in answered,
             reward=None if is_message else unanswered.get(queued.index),
         )
 

@@ -65,7 +65,7 @@ def take_reply(runtime: Runtime, sender: Sender, new: NewReply) -> StoreResult[R
         earlier = replies.find(db, key, new.id)
         if earlier and earlier.text != text:
             raise Conflict("conflicting_reply", "id: another reply is already stored under it")
-        reply = earlier or _take(runtime, db, caller.actor, participant, new.id, text)
+        reply = earlier or _take(runtime, db, _author(caller.actor), participant, new.id, text)
         read = readings.of(db, key, number=reply.reading) if reply.reading else []
     answer = Reply.of(
         reply,
@@ -96,6 +96,13 @@ def forget_unknown_numbers(runtime: Runtime) -> None:
     """Delete old replies from unknown numbers, which no participant's erasure would reach."""
     with runtime.requests.begin() as db:
         replies.forget_unknown(db, runtime.live_time() - _UNKNOWN_NUMBERS_KEPT)
+
+
+def _author(sender: Actor) -> Actor:
+    """Name the participant in the log for what their reply does, with whoever passed it on."""
+    if sender.is_participant:
+        return sender
+    return sender._replace(name=f"the participant, in a reply passed on by {sender.name}")
 
 
 def _storable(text: str) -> str:
@@ -142,7 +149,7 @@ def _read(
     `question` is the last one that they may have got, if its time is not over.
     """
     is_open = question is not None and question.awaits_closing
-    keyword = keyword_of(text)
+    keyword = keyword_of(text, participant.study.protocol.keywords)
     # From someone who is opted in, "yes" is more likely meant for a question, or for staff.
     if keyword and (keyword != "opt_in" or participant.settings.opted_out):
         return keyword, None

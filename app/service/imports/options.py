@@ -66,6 +66,12 @@ class ImportOptions(FormatOptions):
         return columns
 
 
+def with_importable_reward(protocol: Protocol) -> list[str | None]:
+    """Return the components whose reward a file can give, since it is no question's answer."""
+    every: list[str | None] = [*protocol.components] or [None]
+    return [name for name in every if not protocol.keys_for(None, name).question]
+
+
 def components_meant(protocol: Protocol, options: ImportOptions) -> dict[str | None, ResolvedKeys]:
     """Return the keys of each component whose points are to get values, or refuse the options."""
     protocol.schedule.check_component(options.component)

@@ -78,6 +78,7 @@ class ErasedParticipant(Participant):
     """A participant whose data has been erased."""
 
     deleted: dict[str, int] = Field(description="How many records of each kind.")
+    unread_replies: int = Field(description="How many were deleted from the inbox unhandled.")
 
 
 class ParticipantStatus(_WithArm):

@@ -1,5 +1,6 @@
 """What an app needs to know of a study's design. It is the same in every arm."""
 
+import operator
 from typing import Literal
 
 from pydantic import Field
@@ -27,6 +28,9 @@ class Points(Answer):
     every_days: int = Field(description="With 14, points fall on `first_day`, 14 days later, …")
     first_day: int
     triggered: bool = Field(description="Its points are events: send `at`, and no time of day.")
+    dispatched: bool = Field(
+        False, exclude_if=operator.not_, description="The service makes them, so ask for none."
+    )
     reward: Range
     outcomes: dict[str, Range]
 
@@ -64,6 +68,7 @@ def _describe_points(protocol: Protocol, component: str | None) -> Points:
         every_days=keys.every_days,
         first_day=keys.first_day,
         triggered=not schedule.due.times_of_day,
+        dispatched=component in protocol.dispatched,
         reward=keys.reward,
         outcomes=dict(keys.outcomes),
     )

@@ -45,20 +45,32 @@ def erase(
         participant = lock(runtime, db, key)
         new_settings = request.new_settings(db, participant)
         if not participant.settings.erased:
+            unread = unread_replies(db, key)
             incidents.erase(db, *key)
             imports.erase(db, key)
             kept_counts.forget(db, study.id)
             keys.revoke_tokens(db, *key)
             if (contact := contacts.of(db, key)) and contact.phone:
                 replies.forget_from(db, study.id, contact.phone)
-            details = {"digests": _fingerprint_digests(db, key)}
+            details: dict[str, object] = {"digests": _fingerprint_digests(db, key)}
+            if unread:
+                details["unread_replies"] = unread
             studies.lock_log(db, study.id)  # so that no update publishes before we have deleted
             record_change(
                 db, actor, participant, request, new_settings, details | traces.summary(db, key)
             )
         *_, erasure = staff_actions.changes_to(db, study.id, [participant_id])
         erased = read_participant(db, study, participant_id, participant.now)
-    return ErasedParticipant.shown_to(actor, erased, deleted=(erasure.details or {})["deleted"])
+    logged = erasure.details or {}
+    return ErasedParticipant.shown_to(
+        actor, erased, deleted=logged["deleted"], unread_replies=logged.get("unread_replies", 0)
+    )
+
+
+def unread_replies(db: Connection, key: ParticipantKey) -> int:
+    """Count the replies in the inbox that nobody has handled, and that an erasure deletes."""
+    contact = contacts.of(db, key)
+    return replies.count_unhandled(db, key, contact.phone if contact else None)
 
 
 def finish_erasures(runtime: Runtime, actor: Actor, reason: str | None) -> list[str]:

@@ -89,6 +89,15 @@ def any_unhandled(db: Connection, study_id: str, participant_id: str | None) -> 
     return bool(db.scalar(select(exists().where(is_theirs, _FOR_STAFF, _UNHANDLED))))
 
 
+def count_unhandled(db: Connection, key: ParticipantKey, phone: str | None) -> int:
+    """Count a participant's waiting replies, with those from before their number was known."""
+    is_theirs = replies.c.participant_id == key.participant_id
+    if phone:
+        is_theirs |= replies.c.participant_id.is_(None) & (replies.c.phone == phone)
+    query = select(func.count()).where(replies.c.study_id == key.study_id, is_theirs)
+    return db.scalar(query.where(_FOR_STAFF, _UNHANDLED)) or 0
+
+
 def forget_from(db: Connection, study_id: str, phone: str) -> None:
     """Delete the replies that came from this number while the study did not know it."""
     db.execute(delete(replies).filter_by(study_id=study_id, participant_id=None, phone=phone))

@@ -75,10 +75,14 @@ WHERE day_starts_at = :day_start AND date >= :since AND date BETWEEN first_date 
   ))
 GROUP BY 1
 """
-# Each date, and an array of the counts in `Day`. An outcome counts on the date that it is due.
+# Each date, and an array of the counts in `Day`. An outcome counts on the date that it is due. That
+# of a dispatched point does not wait for the next report, so it counts on the point's own date.
 _POINTS_BY_DATE = f"""
 WITH counted AS (
-    SELECT date, outcome_date, count(contact) AS points,
+    SELECT date, CASE
+               WHEN :is_dispatched AND NOT component = ANY (CAST(:asked_components AS text[]))
+               THEN date ELSE outcome_date
+           END AS outcome_date, count(contact) AS points,
            count(*) FILTER (WHERE contact = 'made') AS decisions,
            count(*) FILTER (WHERE point.status = 'lost') AS lost,
            count(*) FILTER (WHERE triggered AND point.status = 'decided') AS events,

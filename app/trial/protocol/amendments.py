@@ -20,7 +20,8 @@ from app.trial.wording import plain
 
 CLOSED_TABLES = ("components", "stages", "state")  # an amendment can add no row to these
 OPEN_TABLES = ("texts", "when", "text_by", "times")  # and from these it can remove one, by null
-DISPATCH_KEYS = ("dispatch", "texts", "question")  # only a study that dispatches can amend these
+# Only a study that dispatches can amend these.
+DISPATCH_KEYS = ("dispatch", "texts", "question", "keywords")
 _STATE_LIMITS = ("min", "max", "default", "values")  # all that can be amended of a state
 # The tables in which each key says whether it can be amended.
 _DECLARING: dict[str, type[BaseModel]] = {

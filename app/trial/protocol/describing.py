@@ -9,7 +9,7 @@ from app.trial.protocol.keys import Keys, is_for_learning
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.stages import Pathway
 from app.trial.protocol.state_columns import KeysWithColumns
-from app.trial.wording import plain
+from app.trial.wording import filled
 
 
 def keys_by_topic() -> list[tuple[str, Key]]:
@@ -90,7 +90,7 @@ def _sentences(name: str, keys: KeysWithColumns) -> list[str]:
     if not is_used(name, keys):
         return []
     words = keys_of(Protocol)[name].words
-    described = words(keys) if callable(words) else words.format(plain(getattr(keys, name)))
+    described = words(keys) if callable(words) else filled(words, getattr(keys, name))
     return list(filter(None, [described] if isinstance(described, str) else described))
 
 

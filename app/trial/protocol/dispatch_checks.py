@@ -1,6 +1,7 @@
 """Check that the service can keep a protocol's times, and ask its questions."""
 
-from app.trial.protocol.dispatch_tables import Question
+from app.trial.keywords import keyword_of
+from app.trial.protocol.dispatch_tables import KEYWORD_EFFECTS, Question
 from app.trial.protocol.dispatch_timing import (
     disorder_in_words,
     out_of_order,
@@ -38,6 +39,8 @@ def _check_places(protocol: Protocol) -> None:
     for name in ("texts", "question"):
         if getattr(protocol, name) and not protocol.dispatched:
             raise ValueError(f"{name}: it needs `dispatch`, since the service sends it")
+    if protocol.keywords and not protocol.dispatched:
+        raise ValueError("keywords: it needs `dispatch`, since the service then takes the replies")
     for name, component in protocol.components.items():
         if name in protocol.dispatched:
             continue
@@ -92,8 +95,14 @@ def _check_component(protocol: Protocol, component: str | None) -> None:
 
 
 def _check_question(protocol: Protocol, component: str | None, question: Question) -> None:
-    """Raise ValueError for a reward outside its range, or a wording that nobody could get."""
+    """Raise ValueError for an answer that cannot count, or a wording that nobody could get."""
     path = path_of(protocol, component, "question")
+    for answer in question.answers:
+        if keyword := keyword_of(answer, protocol.keywords):
+            raise ValueError(
+                f"keywords.{keyword}: it has “{answer}”, which is among {path}.answers, and "
+                f"{KEYWORD_EFFECTS[keyword]}. A reply can have only one meaning"
+            )
     limits = protocol.keys_for(None, component).reward
     rewards = {f"answers.{reply}": value for reply, value in question.answers.items()}
     for name, value in (rewards | {"unanswered": question.unanswered}).items():

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from app.trial.keywords import bare
 from app.trial.protocol.dispatch_checks import path_of
+from app.trial.protocol.dispatch_tables import Question
 from app.trial.protocol.dispatch_timing import timed_slots
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.text_checks import Choices, categories_of, sending_places
@@ -24,6 +26,7 @@ def dispatch_notes(protocol: Protocol) -> Iterator[str]:
     ]:
         yield f"No message can get these texts, so they are never sent: {_named(unused)}."
     yield from _language_notes(protocol)
+    yield from _reply_notes(protocol)
     for timed in timed_slots(protocol, {}):
         latest = max(window[-1] for window in timed.windows)
         if timed.question and latest + timed.question.after_minutes >= DAY_MINUTES:
@@ -43,11 +46,7 @@ def dispatch_notes(protocol: Protocol) -> Iterator[str]:
 
 def _language_notes(protocol: Protocol) -> Iterator[str]:
     """Warn of a text or a question that ignores an attribute whose every value has own texts."""
-    questions = {
-        path_of(protocol, component, "question"): question
-        for component in protocol.dispatched
-        if (question := protocol.keys_for(None, component).question)
-    }
+    questions = _questions_by_path(protocol)
     for attribute, values in categories_of(protocol).items():
         named_values = {text.when.get(attribute) for text in protocol.texts.values()}
         divides_texts = named_values >= set(values)
@@ -64,6 +63,35 @@ def _language_notes(protocol: Protocol) -> Iterator[str]:
                     f"{path} has the same wording where {attribute} is {' or '.join(alike)}. To "
                     f"word it for each, give {path}.text_by.{attribute}."
                 )
+
+
+def _reply_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn of replies that people are likely to send, and that would only reach the inbox."""
+    questions = _questions_by_path(protocol)
+    for path, question in questions.items():
+        if {"no", "y"} & set(map(bare, question.answers)):
+            yield (
+                f"A reply of “yes” to {path} goes to the inbox, and gives no reward: SMS providers "
+                "reserve that word, so it cannot be an answer. Ask for 1 or Y."
+            )
+    named = {name for text in protocol.texts.values() for name in text.when}
+    named |= {name for question in questions.values() for name in question.text_by}
+    attributes = [name for name in categories_of(protocol) if name in named]
+    if attributes and not (protocol.keywords and protocol.keywords.opt_out):
+        yield (
+            f"The wording differs by {plain(attributes)}, but only English words such as STOP opt "
+            "out. If people write in another language, give its words as keywords.opt_out, or "
+            "their texts go on until staff read the inbox."
+        )
+
+
+def _questions_by_path(protocol: Protocol) -> dict[str, Question]:
+    """Return each question that is asked, by where it was written."""
+    return {
+        path_of(protocol, component, "question"): question
+        for component in protocol.dispatched
+        if (question := protocol.keys_for(None, component).question)
+    }
 
 
 def _named(text_ids: list[str]) -> str:

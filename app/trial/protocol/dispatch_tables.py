@@ -8,7 +8,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from app.trial.fields import WHOLE, Input
-from app.trial.keywords import KEYWORDS, keyword_of, normalised
+from app.trial.keywords import KEYWORDS, bare, keyword_of, normalised
 from app.trial.protocol.declaring import Name, Number, key
 from app.trial.schedule.windows import DAY_MINUTES, tidied, windows_in
 from app.trial.wording import plain
@@ -19,7 +19,7 @@ LONGEST_NAME = 100
 MOST_TEXTS = 500
 USUAL_EXPIRY_MINUTES = 30.0
 
-_KEYWORD_EFFECTS = {
+KEYWORD_EFFECTS = {
     "opt_out": "a reply of it opts the person out",
     "opt_in": "a reply of it opts the person in again",
     "help": "a reply of it asks for help",
@@ -66,6 +66,11 @@ _Times = Annotated[
 ]
 _Answer = Annotated[str, Field(min_length=1, max_length=48)]
 _Answers = Annotated[dict[_Answer, Number], Field(max_length=100), NULL_REMOVES]
+_Words = Annotated[
+    list[_Answer],
+    Field(max_length=50),
+    BeforeValidator(lambda words: [] if words is None else words),
+]
 _Wordings = Annotated[dict[Name, Template], Field(max_length=50), NULL_REMOVES]
 
 
@@ -135,17 +140,24 @@ class Question(Input):
         if self.number == bool(self.answers):
             raise ValueError("give either `answers` or number = true")
         spellings: dict[str, str] = {}
+        bare_spellings: dict[str, str] = {}
         for answer in self.answers:
             if not (normalised(answer) and answer.isprintable()):
                 raise ValueError("answers: each must be printable, and not blank")
-            if keyword := keyword_of(answer):
+            if keyword := keyword_of(bare(answer)):
                 raise ValueError(
-                    f"answers: “{answer}” is a reserved word: {_KEYWORD_EFFECTS[keyword]}. Use "
+                    f"answers: “{answer}” is a reserved word: {KEYWORD_EFFECTS[keyword]}. Use "
                     'another, such as "1" or "Y"'
                 )
             same = spellings.setdefault(normalised(answer), answer)
             if same != answer:
                 raise ValueError(f"answers: “{same}” and “{answer}” differ only in case or spacing")
+            alike = bare_spellings.setdefault(bare(answer), answer)
+            if self.answers[alike] != self.answers[answer]:
+                raise ValueError(
+                    f"answers: “{alike}” and “{answer}” differ only in accents or punctuation, "
+                    "which people leave out, so they cannot have different rewards"
+                )
         return self
 
     def words(self) -> Iterator[str]:
@@ -160,6 +172,32 @@ class Question(Input):
             f"The answer is the reward: {answers or 'any number in its range'}. Without an "
             f"answer, the reward is {unanswered}."
         )
+
+
+class Keywords(Input):
+    """Further replies that opt out and in, beside STOP and START, as in another language."""
+
+    opt_out: _Words = key(list, "the replies that also opt out, such as `PARAR`", amendable=True)
+    opt_in: _Words = key(list, "the replies that also opt in again", amendable=True)
+
+    @model_validator(mode="after")
+    def _check_words(self) -> Self:
+        """Refuse a word that could be a number, or that has another meaning too."""
+        for meaning, words in (("opt_out", self.opt_out), ("opt_in", self.opt_in)):
+            for word in words:
+                if not (word.isprintable() and any(map(str.isalpha, word))):
+                    raise ValueError(f"{meaning}: each must be printable, and have a letter")
+                for other in (keyword_of(bare(word)), keyword_of(word, self)):
+                    if other and other != meaning:
+                        raise ValueError(f"{meaning}: “{word}” is taken: {KEYWORD_EFFECTS[other]}")
+        return self
+
+    def words(self) -> Iterator[str]:
+        """Yield the sentences that describe these words for staff."""
+        if self.opt_out:
+            yield f"These replies also opt the person out: {plain(self.opt_out)}."
+        if self.opt_in:
+            yield f"These replies also opt the person in again: {plain(self.opt_in)}."
 
 
 def keywords_in_words() -> str:

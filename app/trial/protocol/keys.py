@@ -36,6 +36,7 @@ from app.trial.protocol.dispatch_tables import (
     MOST_TEXTS,
     NULL_REMOVES,
     Dispatch,
+    Keywords,
     Question,
     Text,
     keywords_in_words,
@@ -425,6 +426,12 @@ class Keys(Input):
         "design", amendable="its wording, and new `answers`", blinded=False, since=4,
         stored_if_empty=False, words=lambda p: p.question.words(),
         in_component=REPLACES._replace(since=4), phrase="a question of its own",
+    )
+    keywords: Keywords | None = key(
+        None, "[further replies that opt out and in](texts.md#further-words), as in another "
+        "language",
+        "design", amendable=True, blinded=False, since=4, stored_if_empty=False,
+        words=lambda p: p.keywords.words(),
     )
     # fmt: on
 

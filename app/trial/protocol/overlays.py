@@ -19,7 +19,7 @@ from app.trial.protocol.declaring import (
     nothing_required,
 )
 from app.trial.protocol.keys import Keys, TimesOfDay, is_for_learning
-from app.trial.wording import plain
+from app.trial.wording import filled, plain
 
 MOST_ARMS = 16
 MOST_COMPONENTS = 12
@@ -71,7 +71,7 @@ class Overlay(Input):
 def _phrase(name: str, value: object) -> str:
     """Describe one override as its key's declaration says, or else by the key's name."""
     phrase = keys_of(Keys)[name].phrase or name + " = {}"
-    return phrase(value) if callable(phrase) else phrase.format(plain(value))
+    return phrase(value) if callable(phrase) else filled(phrase, value)
 
 
 _OverlayType = TypeVar("_OverlayType", bound=type[Overlay])

@@ -127,6 +127,11 @@ class Protocol(KeysWithColumns, json_schema_extra=nothing_required):
         """The named components whose decisions phones ask for, since they are not dispatched."""
         return [name for name in self.components if name not in self.dispatched]
 
+    @property
+    def has_app(self) -> bool:
+        """Whether phones ask for any of the decisions."""
+        return bool(self.asked_components) or not self.dispatched
+
     @cached_property
     def asks_questions(self) -> bool:
         """Whether the service asks a question at the points of any component."""

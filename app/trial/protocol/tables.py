@@ -21,7 +21,7 @@ from app.trial.protocol.declaring import (
 from app.trial.protocol.state_input import check_order
 from app.trial.schedule.points import MOST_EVENTS
 from app.trial.states.design import Range
-from app.trial.wording import plain, rounded, share
+from app.trial.wording import filled, plain, rounded, share
 
 
 class RewardRange(Input, Range):
@@ -205,7 +205,7 @@ class WarmUp(Input):
         """
         periods = []
         if self.days:
-            periods.append(f"in each participant's first {self.days} days")
+            periods.append(filled("in each participant's first {} days", self.days))
         if self.participants and learns:
             periods.append(f"until the policy has learned from {self.participants:,} people")
         if not periods:

@@ -73,7 +73,7 @@ def test_stop_opts_out_and_start_opts_in_while_an_answer_is_still_taken(asked):
     go(asked, 2, "09:00")
 
     assert reasons(asked) == {1: None, 2: "opted_out", 3: None}
-    assert inbox(asked) == []
+    assert inbox(asked) == [("no_question", "yes")]
     assert_verifies(asked)
 
 
@@ -194,3 +194,25 @@ def test_verify_finds_tampering(service, asked, statement, field):
     found = mismatches_in(service.runtime, asked.id)
     assert field in {mismatch.field for mismatch in found}
     assert "Zq" not in str(found)
+
+
+def test_further_words_opt_out_and_in_from_their_amendment_on_and_verify_after_their_removal(asked):
+    assert reply(asked, "PARAR")["in_inbox"]
+    expect(asked.amend(keywords={"opt_out": ["parar", "no más"], "opt_in": ["seguir"]}), 201)
+
+    meanings = [reply(asked, text)["meaning"] for text in ("¡Parar!", "Seguir.", "NO MAS")]
+    go(asked, 1, "19:00")
+    expect(asked.amend(keywords=None), 201)
+
+    assert meanings == ["opt_out", "opt_in", "opt_out"]
+    assert reasons(asked)[2] == "opted_out"
+    actors = {row["actor"] for row in asked.items("/actions") if row["action"] == "opt_out"}
+    assert actors == {"the participant, in a reply passed on by configured admin key"}
+    assert_verifies(asked)
+
+
+def test_a_live_participants_token_does_not_read_their_conversation(service):
+    study = service.study(clock="live", **ALWAYS)
+    path = f"{study.path}/participants/p1/conversation"
+
+    refusal(service.http.get(path, headers=bearer(study.token)), 403, "forbidden")

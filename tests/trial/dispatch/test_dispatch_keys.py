@@ -79,6 +79,12 @@ def text(words):
         *(([{"question": {"answers": {word: 1}}}], "reserved word") for word in
           ("Yes", "stop", "End.", "opt out", "INFO")),
         ([{"question": {"answers": {"a lot": 1, "Alot": 0}}}], "only in case or spacing"),
+        ([{"question": {"answers": {"sí": 1, "Si!": 0}}}], "only in accents or punctuation"),
+        ([{"question": {"answers": {"Yes!": 1}}}], "reserved word"),
+        ([{"question": {"answers": {"sí": 1}}, "keywords": {"opt_in": ["SI"]}}], "one meaning"),
+        ([{"keywords": {"opt_out": ["9"]}}], "have a letter"),
+        ([{"keywords": {"opt_out": ["help"]}}], "is taken"),
+        ([{"keywords": {"opt_out": ["alto"], "opt_in": ["ALTO"]}}], "is taken"),
         ([{"question": {"answers": {"3": 2}}}], "answers.3: 2 lies outside"),
         ([{"question": {"unanswered": -1}}], "unanswered: -1 lies outside"),
         ([{"question": {"number": True}}], "either `answers` or number"),
@@ -270,6 +276,8 @@ def test_a_participants_own_times_are_held_to_the_same_rules(own, cause):
         ([{"texts": {"all": {"text": "Hi"}}}], "name no language, so people get them"),
         ([{"question": {"text_by": None}}], "same wording where language is en or es"),
         ([{"state": {"steps": {"min": 0, "max": 9}}}], "no default for steps"),
+        ([{"keywords": None}], "only English words such as STOP opt out"),
+        ([{"question": {"answers": {"No": 0}}}], "“yes” to question goes to the inbox"),
         ([{"question": {"after_minutes": 300}}], "after evening can fall after the day's end"),
         (
             [
@@ -281,7 +289,7 @@ def test_a_participants_own_times_are_held_to_the_same_rules(own, cause):
     ],
 )
 def test_a_likely_mistake_gets_one_note(changes, note):
-    keys = texting(*changes)
+    keys = texting({"keywords": {"opt_out": ["PARAR"]}}, *changes)
 
     (given,) = design_notes(check_protocol(keys), keys)
 

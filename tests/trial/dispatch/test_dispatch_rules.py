@@ -169,7 +169,9 @@ def test_a_keyword_is_the_whole_reply(reply, keyword):
         ("NOT  yet", 0, None), ("SI\u0301", 1, None), ("7.5", None, 7.5), ("7,5", None, None),
         ("5.000", None, None), ("0.125", None, 0.125), ("-1", None, None), ("101", None, None),
         ("1 or 2", None, None), ("1e1", None, None), ("nan", None, None), ("1²", None, None),
-        ("1. 5", None, None), ("", None, None),
+        ("1. 5", None, None), ("", None, None), ("Si", 1, None), ("¡Sí!", 1, None), ("1.", 1, 1),
+        ("“Not yet.”", 0, None), ("1.5", None, 1.5), (".1", None, 0.1), (",1", None, None),
+        ("1?", None, None), ("¿sí", None, None), ("1?!", None, None), ("5.000.", None, None),
     ],
 )  # fmt: skip
 def test_an_answer_is_read_in_any_case_or_spacing_and_never_guessed(reply, worded, number):

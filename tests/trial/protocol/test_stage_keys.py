@@ -107,7 +107,7 @@ def test_a_stage_is_stored_whole_and_described():
     assert sentences == [
         "The stage “support” is drawn as day 9 begins, for people in adaptive whose site is south.",
         "Its arm “calls” has 50% of those drawn, and no settings of its own.",
-        "Its arm “fewer” has 50% of those drawn, and at most 1 messages a day.",
+        "Its arm “fewer” has 50% of those drawn, and at most 1 message a day.",
     ]
 
 

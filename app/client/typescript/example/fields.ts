@@ -15,7 +15,8 @@ export interface Choice {
 /** Return a choice for each component's times of day, or for its events. */
 export function choicesIn(design: Design): Choice[] {
   const components: [string | undefined, Points][] = Object.entries(design.components);
-  return (components.length ? components : [[undefined, design] as const]).flatMap(
+  const asked = components.filter(([, points]) => !points.dispatched);
+  return (components.length ? asked : [[undefined, design] as const]).flatMap(
     ([component, points]) =>
       (points.triggered ? [undefined] : points.times_of_day).map((timeOfDay) => {
         const label = [timeOfDay ?? "an event", component].filter(Boolean).join(", ");

@@ -63,6 +63,12 @@ export interface components {
              */
             status?: ("waiting" | "sending" | "sent" | "delivered" | "unknown" | "failed" | "stopped" | "expired") | null;
             /**
+             * Answered
+             * @description Of a question, whose `status` is then `delivered`.
+             * @default false
+             */
+            answered?: boolean;
+            /**
              * Detail
              * @description Why it did not go, or why it is in the inbox.
              */
@@ -269,6 +275,12 @@ export interface components {
              * @description Its points are events: send `at`, and no time of day.
              */
             triggered: boolean;
+            /**
+             * Dispatched
+             * @description The service makes them, so ask for none.
+             * @default false
+             */
+            dispatched?: boolean;
             reward: components["schemas"]["Range"];
             /** Outcomes */
             outcomes: {
@@ -590,6 +602,12 @@ export interface components {
              * @description Its points are events: send `at`, and no time of day.
              */
             triggered: boolean;
+            /**
+             * Dispatched
+             * @description The service makes them, so ask for none.
+             * @default false
+             */
+            dispatched?: boolean;
             reward: components["schemas"]["Range"];
             /** Outcomes */
             outcomes: {

@@ -17,6 +17,7 @@ from app.store.participants import SealedParticipant
 from app.trial.dispatch.questions import window
 from app.trial.dispatch.replies import answer_in, keyword_of
 from app.trial.dispatch.times import moment_of
+from app.trial.protocol.dispatch_tables import Keywords
 from app.trial.records import seals
 
 _MALFORMED = (LookupError, TypeError, AttributeError, *CALENDAR_ERRORS)
@@ -95,7 +96,7 @@ class DispatchCheck:
             if reading.meaning in ("answer", "unanswered"):
                 fault = self._fault_of_reward(reading, reply)
             else:
-                fault = _fault_of_other(reading, reply)
+                fault = _fault_of_other(reading, reply, self._study_of(reading).protocol.keywords)
             if fault:  # it never quotes the reply, which may name someone
                 findings.add(place, "reading", fault)
 
@@ -144,11 +145,13 @@ class DispatchCheck:
         return None
 
 
-def _fault_of_other(reading: StoredReading, reply: StoredReply | None) -> str | None:
+def _fault_of_other(
+    reading: StoredReading, reply: StoredReply | None, further: Keywords | None
+) -> str | None:
     """Say what is wrong with a reading that gave no reward, or return None if nothing is."""
     if reply is None or reply.meaning != reading.meaning:
         return "its reply is missing, or has another meaning"
     is_keyword = reading.meaning in ("opt_out", "opt_in", "help")
-    if is_keyword and keyword_of(reply.text) != reading.meaning:
+    if is_keyword and keyword_of(reply.text, further) != reading.meaning:
         return "its reply is not such a word"
     return None

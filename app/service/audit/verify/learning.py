@@ -202,18 +202,18 @@ class LearningCheck:
         if not self._erased:
             return
         limit = f"Erased participants: {self._erased:,}. Their records cannot be recomputed."
+        if limit not in self._findings.limits:  # each learner comes here
+            self._findings.limits.append(limit)
         name = self._learner.shown_name
         lacking = [
             number for number, version in self._versions.items() if version.sums.lacks_rewards
         ]
         if lacking:
-            limit += (
-                f" Nor can the pooled estimates of {len(lacking):,} policy versions"
+            self._findings.limits.append(
+                f"Nor can the pooled estimates of {len(lacking):,} policy versions"
                 f"{f' of {name}' if name else ''}, from {lacking[0]} to {lacking[-1]}, which used "
                 "their rewards. Those have seals."
             )
-        if limit not in self._findings.limits:
-            self._findings.limits.append(limit)
 
     def _used_rewards(
         self,

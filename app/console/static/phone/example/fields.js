@@ -1,6 +1,7 @@
 export function choicesIn(design) {
     const components = Object.entries(design.components);
-    return (components.length ? components : [[undefined, design]]).flatMap(([component, points]) => (points.triggered ? [undefined] : points.times_of_day).map((timeOfDay) => {
+    const asked = components.filter(([, points]) => !points.dispatched);
+    return (components.length ? asked : [[undefined, design]]).flatMap(([component, points]) => (points.triggered ? [undefined] : points.times_of_day).map((timeOfDay) => {
         const label = [timeOfDay ?? "an event", component].filter(Boolean).join(", ");
         return { label, component, timeOfDay, points };
     }));
