@@ -57,8 +57,8 @@ def _recall_pace(
         db, participant.key, rules.schedule, point, left_out
     )
     history.probabilities_by_day.setdefault((point.component, point.day), {}).update(today)
-    for day, places in earlier.items():
-        history.places_by_day.setdefault((point.component, day), {}).update(places)
+    for day, marks in earlier.items():
+        history.marks_by_day.setdefault((point.component, day), {}).update(marks)
 
 
 def _recall_around_event(

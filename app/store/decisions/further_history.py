@@ -112,7 +112,7 @@ def pacing_history(
     """Return what a daily budget needs to know of the component's available points.
 
     The first result has today's probabilities, by index. The second has, by recent day and then by
-    index, each point's place within its day. The indices in `left_out` are skipped.
+    index, each point's mark, as `places_in_day` takes it. The indices in `left_out` are skipped.
     """
     is_event = point.component in schedule.triggered
     parameters = key._asdict() | _first_and_last(schedule.on_days(point.day, point.day))
@@ -128,7 +128,7 @@ def pacing_history(
         if day == point.day:
             today = dict(zip(indices or (), values or (), strict=True))
         else:
-            earlier[day] = dict(zip(indices, schedule.places_in_day(values, is_event), strict=True))
+            earlier[day] = dict(zip(indices, values, strict=True))
     return today, earlier
 
 

@@ -83,7 +83,8 @@ class History:
     probabilities_by_day: dict[tuple[str | None, int], dict[int, float]] = field(
         default_factory=dict
     )
-    places_by_day: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
+    # Marks, and not places in the day, since an amendment of `day_starts_at` moves those.
+    marks_by_day: dict[tuple[str | None, int], dict[int, float]] = field(default_factory=dict)
     plans: dict[int, PlannedPoint] = field(default_factory=dict)  # of the points decided ahead
     # The points decided ahead that do not count, since they do not stand or are still to come.
     left_out: set[int] = field(default_factory=set)
@@ -105,7 +106,7 @@ class History:
         if probability is not None:
             day = point.component, point.day
             self.probabilities_by_day.setdefault(day, {})[point.index] = probability
-            self.places_by_day.setdefault(day, {})[point.index] = self._place_in_day(point, moment)
+            self.marks_by_day.setdefault(day, {})[point.index] = self._mark_of(point, moment)
 
     def set_plan(self, index: int, planned: PlannedPoint) -> None:
         """Record the plan of a point decided ahead. Its action counts only if the plan stands."""
@@ -181,21 +182,24 @@ class History:
         def without_left_out(values: Mapping[int, float]) -> list[float]:
             return [value for index, value in values.items() if index not in self.left_out]
 
+        def places(marks: list[float]) -> list[float]:
+            schedule = self.protocol.schedule
+            return schedule.places_in_day(marks, point.component in schedule.triggered)
+
         earlier_days = range(point.day - 1, point.day - 1 - FORECAST_DAYS, -1)
         earlier_places = (
-            without_left_out(self.places_by_day.get((point.component, day), {}))
+            places(without_left_out(self.marks_by_day.get((point.component, day), {})))
             for day in earlier_days
         )
         today = without_left_out(self.probabilities_by_day.get((point.component, point.day), {}))
-        place = self._place_in_day(point, moment)
+        [place] = places([self._mark_of(point, moment)])
         return pacing(today, place, earlier_places, budget.expected_points, points_left)
 
-    def _place_in_day(self, point: Point, moment: datetime) -> float:
-        """Return a number that orders the point in its day: by time for an event, else by slot."""
-        schedule = self.protocol.schedule
-        is_event = point.component in schedule.triggered
-        second = 3600 * moment.hour + 60 * moment.minute + moment.second
-        return schedule.places_in_day([second if is_event else point.index], is_event)[0]
+    def _mark_of(self, point: Point, moment: datetime) -> float:
+        """Return an event's second since midnight, or a scheduled point's index."""
+        if point.component in self.protocol.schedule.triggered:
+            return 3600 * moment.hour + 60 * moment.minute + moment.second
+        return point.index
 
     def previous(self, index: int) -> int:
         """Return the point that a report at `index` rewards, or a number below 1 if there is none.

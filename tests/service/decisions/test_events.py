@@ -162,6 +162,19 @@ def test_a_budget_follows_its_formula_and_stores_its_inputs(service):
     assert "budget:spent" in {one.field for one in found}
 
 
+def test_a_budgets_forecast_verifies_after_the_days_start_is_amended(service):
+    study = service.study(**EVENTS, **BUDGET)
+    for number in range(3):
+        live(study, minute(100 * number))
+    expect(study.amend(day_starts_at="04:00"), 201)
+
+    later = live(study, minute(150, 2))
+
+    # Of the three earlier events one came later in its day, and today's pace is half of theirs.
+    assert study.trace(later["index"])["budget"]["points_left"] == 0.5
+    assert_verifies(study)
+
+
 def test_a_forecast_from_long_days_is_replayed_alike(service):
     study = service.study(**EVENTS, **BUDGET, day_starts_at="09:00")
     for day in range(1, 6):
