@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import app.console.pages
+from app.trial.protocol.amendments import DISPATCH_KEYS
 from app.trial.protocol.protocol import Protocol
 from app.web.routing import routes_in
 from tests.designs import WHOLE
@@ -42,7 +43,9 @@ WHO_MAY = {
     **pages(CARERS, S, "enrol", BOTH),
     **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
     **pages(CARERS, P, "amend pause resume token reward exclude include withdraw reinstate", BOTH),
-    **pages(CARERS, P, "retract stage", BOTH),
+    **pages(CARERS, P, "retract stage opt-out opt-in", BOTH),
+    **pages(STAFF, S, "inbox"),
+    **pages(STAFF, S, "inbox/{reply_id}/handled", ["POST"]),
     **pages(CARERS, P, "status/{status}", ["POST"]),
     **pages(STAFF, S, "simulate import", BOTH),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
@@ -95,9 +98,8 @@ def test_every_route_has_an_entry():
 @pytest.mark.parametrize(("method", "route"), WHO_MAY)
 def test_who_may(cast, method, route):
     study, visitors = cast
-    path = route.format(
-        study=study.id, participant="p1", index=1, incident_id=0, key_id=0, status="x", kind="x"
-    )
+    ids = {"incident_id": 0, "key_id": 0, "reply_id": 0}
+    path = route.format(study=study.id, participant="p1", index=1, status="x", kind="x", **ids)
 
     def outcome(visitor):
         response = visitor.get(path) if method == "GET" else visitor.post(path)
@@ -398,7 +400,8 @@ def test_the_protocol_page_explains_what_is_used_and_hides_the_rest(service, adm
         "update_every_days",
         "shrinkage_follows_noise",
     }
-    assert Protocol.model_fields.keys() - paper - learned - fixed - others == within_others
+    unexplained = Protocol.model_fields.keys() - paper - learned - fixed - others
+    assert unexplained == within_others | set(DISPATCH_KEYS)
 
 
 @pytest.mark.parametrize(("mean", "verb"), [(0.03, "raise"), (-0.03, "lower")])

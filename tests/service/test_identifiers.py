@@ -45,7 +45,8 @@ def plant(study, admin):
     assert form_in(review).send(admin, confirmed="true").status_code == 303
     roster = f"id,start_date,phone,name\np2,2027-01-04,{ON_ROSTER},{NAME}"
     upload = form_in(admin.get(f"/studies/{study.id}/enrol"), "roster")
-    assert "rbp_" in forms_in(upload.send(admin, file=roster.encode()).text)[-1].send(admin).text
+    review = upload.send(admin, file=roster.encode())
+    assert forms_in(review.text)[-1].send(admin).status_code == 303
     bad_roster = f"{roster}\np3,2027-01-04,{SECOND},{NAME}\a\np4,2027-01-04,{SECOND[1:]},"
     refusals = [
         study.staff("amend", "p2", contact={"phone": SECOND}),

@@ -11,6 +11,7 @@ import pytest
 from app.service.backups import dumps
 from app.service.monitoring.watch import run_monitors
 from app.trial.protocol.amendments import merged
+from tests.commands import rebandit
 from tests.designs import HYPERTENSION
 from tests.harness import FORCE, START, expect, load_backup, refusal, wait_for
 from tests.hypertension import latest, play_days, start_day, start_trial
@@ -284,6 +285,8 @@ def test_an_erasure_reaches_every_model_and_earlier_fingerprints_hold(
             True,
         )
     assert_verifies(study, line)
+    said = rebandit("verify", study.id, database_url=service.runtime.database_url).stdout
+    assert said.count("Erased participants") == 1
     dumps.back_up(service.runtime.database_url, tmp_path / "trial.dump")
     load_backup(empty_database, tmp_path / "trial.dump")
     assert mismatches(empty_database, study.id, line) == []
