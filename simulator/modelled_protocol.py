@@ -76,6 +76,7 @@ def modelled_protocol(
         dispatch=None,
         texts={},
         question=None,
+        keywords=None,
     )
     return reduced if name in protocol.learning_components else _with_neutral_priors(reduced)
 

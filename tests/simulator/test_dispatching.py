@@ -213,3 +213,9 @@ def test_run_takes_the_habits_of_people_who_text(service):
     rebandit_sim("run", *where, *size, "--realistic", "--nonsense", 1, "--stagger-days", 0)
 
     assert "not_understood" in {row["meaning"] for row in Study(service, "strays").items("/inbox")}
+
+
+def test_a_design_with_further_keywords_can_be_simulated():
+    keys = example("templates/texting.toml") | {"days": 3, "keywords": {"opt_out": ["parar"]}}
+
+    assert play_in_process(trial_of(keys, 3)).of().rewarded.any()
