@@ -61,7 +61,9 @@ class _Player:
         self._decider = Decider(trial, self._records, self._learners)
         self._dispatcher = Dispatcher(trial, self._timetable, self._records, self._decider)
         self._moments = sorted({*self._timetable, *self._dispatcher.looks})
-        self._stops = deque(self._nights_and_stage_days(starts_at) if protocol.dispatched else ())
+        self._clock_steps = deque(
+            self._nights_and_stage_days(starts_at) if protocol.dispatched else ()
+        )
         self._keeps_reports = bool(protocol.stages or protocol.ahead_days)
         # Only a budget and the gap between events read which earlier points were available.
         self._keeping_probabilities = {
@@ -94,16 +96,18 @@ class _Player:
     def _nights_and_stage_days(self, starts_at: datetime) -> list[datetime]:
         """Return each moment at which an update or a stage may be due, in order.
 
-        The service stops at these between its own points. Phones' points need no such stops.
+        Where the service keeps the time, its clock halts at these between its own points.
         """
         protocol = self._protocol
         days = range(-1, (self._moments[-1] - starts_at).days + 3)
         dates = [starts_at.date() + timedelta(days=day) for day in days]
         update_times = {time.fromisoformat(keys.update_time) for keys in protocol.learners}
-        stops = {local_instant(day, at, protocol.timezone) for day in dates for at in update_times}
+        moments = {
+            local_instant(day, at, protocol.timezone) for day in dates for at in update_times
+        }
         for day in filter(None, (stage.day for stage in protocol.stages.values())):
-            stops.update(member.calendar.start_of(day) for member in self._members)
-        return sorted(stop for stop in stops if stop >= starts_at)
+            moments.update(member.calendar.start_of(day) for member in self._members)
+        return sorted(moment for moment in moments if moment >= starts_at)
 
     def play(self) -> TrialRecord:
         """Go through the timetable: at each moment the clock moves, staff act, and phones ask."""
@@ -127,10 +131,10 @@ class _Player:
 
     def _walk_clock(self, now: datetime) -> None:
         """Do all that the service does by itself until now, each thing at its own moment."""
-        while self._stops and self._stops[0] <= now:
-            stop = self._stops.popleft()
-            self._dispatcher.run_before(stop)
-            self._move_clock(stop)
+        while self._clock_steps and self._clock_steps[0] <= now:
+            moment = self._clock_steps.popleft()
+            self._dispatcher.run_before(moment)
+            self._move_clock(moment)
         self._dispatcher.run_through(now)
 
     def _play_with_dispatch(self, at_once: list[Due], now: datetime) -> None:

@@ -15,7 +15,7 @@ from app.trial.protocol.keys import DESIGNS, Keys
 from app.trial.protocol.tables import TermPrior
 from app.trial.schedule.nights import Nights
 from app.trial.states.design import Range, Report, State, indicator, states_in_term
-from app.trial.states.state_rules import Category, RecentMessages, RecentRewards, SuppliedState
+from app.trial.states.state_rules import Category, RecentRewards, SuppliedState
 
 
 class KeysWithColumns(Keys):
@@ -54,16 +54,6 @@ class KeysWithColumns(Keys):
             for name, rule in self.state.items()
             if isinstance(rule, SuppliedState) and rule.source
         }
-
-    @cached_property
-    def longest_window(self) -> int:
-        """How many points back the states look."""
-        windows = (
-            rule.window
-            for rule in self.state.values()
-            if isinstance(rule, RecentRewards | RecentMessages)
-        )
-        return max(windows, default=0)
 
     @cached_property
     def indicators(self) -> dict[str, tuple[str, str]]:
