@@ -63,11 +63,16 @@ def export(
         with runtime.requests.begin() as db:
             subject = "with the excluded" if excluded else None
             staff_actions.log(db, actor, "export", study.id, subject, reason)
-        finish_imports(runtime, study.id)
-        draw_due_stages(runtime, study)
-        catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
+        bring_up_to_date(runtime, study)
         with snapshot(runtime.jobs) as db:
             yield from _csv_pieces(runtime, db, study, excluded)
+
+
+def bring_up_to_date(runtime: Runtime, study: Study) -> None:
+    """Do the work that is due on a study's records, before a snapshot of them is handed out."""
+    finish_imports(runtime, study.id)
+    draw_due_stages(runtime, study)
+    catch_up(runtime, study.id)  # or a point that a stop has just cancelled could still stand
 
 
 def export_without_ids(runtime: Runtime, db: Connection, study: Study) -> Iterator[str]:
@@ -99,6 +104,15 @@ def _csv_pieces(
     """Yield the export's header, and then the lines of each range of participants."""
     decides_ahead = snapshots.ever_decides_ahead(db, study.id)
     yield csv_line(meanings_by_heading(study, decides_ahead))
+    for rows in export_rows(runtime, db, study, excluded, with_ids):
+        yield "".join(map(csv_line, rows))
+
+
+def export_rows(
+    runtime: Runtime, db: Connection, study: Study, excluded: bool, with_ids: bool = True
+) -> Iterator[list[list[object]]]:
+    """Yield the rows of each range of participants, with their cells in the columns' order."""
+    decides_ahead = snapshots.ever_decides_ahead(db, study.id)
     people_so_far = 0
     protocol = study.protocol
     protocol_at = _protocol_by_log_position(runtime, db, study)
@@ -124,7 +138,7 @@ def _csv_pieces(
         allocations = Allocations(db, protocol, ids)
         strata = allocations.strata(protocol_at)
         questions = snapshots.question_results(db, ids) if protocol.dispatched else {}
-        lines = []
+        rows = []
         for point in snapshots.points_in(db, ids, protocol.schedule):
             participant_id = point["participant_id"]
             if participant_id not in people:
@@ -156,10 +170,8 @@ def _csv_pieces(
             dispatch_cells = []
             if protocol.dispatched:
                 dispatch_cells = [row["text_id"], questions.get((participant_id, row["index"]))]
-            lines.append(
-                csv_line([*cells, *plan_cells, *allocations.cells(point), *dispatch_cells])
-            )
-        yield "".join(lines)
+            rows.append([*cells, *plan_cells, *allocations.cells(point), *dispatch_cells])
+        yield rows
 
 
 def _protocol_by_log_position(

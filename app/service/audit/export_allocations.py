@@ -13,6 +13,9 @@ from app.store.id_ranges import IdRange
 from app.trial.assignment.arms import stratum_values
 from app.trial.protocol.protocol import Protocol
 
+# What a column holds, whatever its heading: such as "arm", or ("state", "mood") for a user's name.
+ColumnKey = str | tuple[str, str]
+
 _ARM_COLUMNS = {
     "arm_drawn": "0 if the arm was given, or could be seen before the participant was included.",
     "allocation_period": "Counts the changes of the arms' shares, up to their enrolment. Compare "
@@ -29,18 +32,17 @@ _STAGE_ARMS = "The stages' arms under whose rules the point was decided."
 _SHARES_GROUP = "The attributes that chose the factors' shares at this decision."
 
 
-def allocation_columns(protocol: Protocol) -> Iterator[tuple[str, str]]:
-    """Yield the name and the meaning of each of these columns that the protocol needs."""
+def allocation_columns(protocol: Protocol) -> Iterator[tuple[ColumnKey, str, str]]:
+    """Yield the key, name and meaning of each of these columns that the protocol needs."""
     if protocol.arms:
-        yield from _ARM_COLUMNS.items()
+        yield from ((name, name, meaning) for name, meaning in _ARM_COLUMNS.items())
     for stage in protocol.stages:
-        yield from (
-            (f"stage_{stage}{ending}", meaning) for ending, meaning in _STAGE_COLUMNS.items()
-        )
+        for ending, meaning in _STAGE_COLUMNS.items():
+            yield (f"stage{ending}", stage), f"stage_{stage}{ending}", meaning
     if protocol.stages:
-        yield "stage_arms", _STAGE_ARMS
+        yield "stage_arms", "stage_arms", _STAGE_ARMS
     if protocol.attributes_with_shares:
-        yield "shares_group", _SHARES_GROUP
+        yield "shares_group", "shares_group", _SHARES_GROUP
 
 
 class Allocations:

@@ -1,9 +1,9 @@
 """The columns that a study's export has: their headings, their order and what they mean."""
 
-import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
-from app.service.audit.export_allocations import allocation_columns
+from app.service.audit.export_allocations import ColumnKey, allocation_columns
 from app.service.runtime import Runtime, Study
 from app.store.audit import snapshots
 from app.tabular.writer import csv_line
@@ -73,14 +73,13 @@ FACTOR_COLUMNS = {
     "_position": "That level's place in the protocol, from 1.",
 }
 # These three are only there if some version of the protocol decides ahead.
-_CANCELLED_BY = (
-    "For a cancelled point, the stop or the limit that cancelled it, `moved` or `new_stage`."
-)
-_TO_COME = "1 if it was decided ahead, and its time had not come at this export. Leave it out."
-_WITHHELD = (
-    "1 if the point counts with its drawn action, though the phone was told to show nothing: it "
-    "asked when a stop, a limit, a new stage or only_after forbade the message."
-)
+_AHEAD_COLUMNS = {
+    "cancelled_by": "For a cancelled point, the stop or the limit that cancelled it, `moved` or "
+    "`new_stage`.",
+    "withheld": "1 if the point counts with its drawn action, though the phone was told to show "
+    "nothing: it asked when a stop, a limit, a new stage or only_after forbade the message.",
+    "to_come": "1 if it was decided ahead, and its time had not come at this export. Leave it out.",
+}
 # These come last of all, and only where the service keeps the time.
 _DISPATCH_COLUMNS = {
     "text_id": "The protocol's text that was drawn, where the service assigned a message.",
@@ -96,12 +95,17 @@ _IF_DISPATCHED = {
 }
 
 
+class ExportColumn(NamedTuple):
+    """One column of the export, as its dictionary lists it."""
+
+    heading: str
+    meaning: str
+
+
 def outcome_heading(study: Study, outcome: str) -> str:
     """Return the heading of a further outcome's column, whose usual name a state may have taken."""
-    pattern = re.compile(f"(rebandit_)*outcome_{re.escape(outcome)}")
-    return next(
-        filter(pattern.fullmatch, reversed(meanings_by_heading(study, decides_ahead=False)))
-    )
+    columns = export_columns(study.protocol, is_amended=False, decides_ahead=False)
+    return columns["outcome", outcome].heading
 
 
 def data_dictionary(runtime: Runtime, study: Study) -> str:
@@ -116,63 +120,69 @@ def column_meanings(runtime: Runtime, study: Study) -> dict[str, str]:
 
 
 def meanings_by_heading(study: Study, decides_ahead: bool) -> dict[str, str]:
-    """Return the meaning of each of the export's columns, by name and in their order.
+    """Return the meaning of each of the export's columns, by name and in their order."""
+    columns = export_columns(study.protocol, study.protocol_version > 1, decides_ahead)
+    return dict(columns.values())
+
+
+def export_columns(
+    protocol: Protocol, is_amended: bool, decides_ahead: bool
+) -> dict[ColumnKey, ExportColumn]:
+    """Return the export's columns under the latest protocol, by what they hold and in their order.
 
     A column whose name is already taken gets a prefix.
     """
-    meanings = dict(FIRST_COLUMNS)
-    if study.protocol.has_several_models:
-        meanings["policy_version"] += (
-            f" Each of {plain(study.protocol.learning_components)} counts its own versions."
-        )
+    columns: dict[ColumnKey, ExportColumn] = {}
+    headings: set[str] = set()
 
-    def add(name: str, prefix: str, meaning: str) -> None:
+    def add(key: ColumnKey, name: str, meaning: str, prefix: str = "rebandit_") -> None:
         """Add a column, with the prefix repeated until its name is free."""
-        while name in meanings:
+        while name in headings:
             name = prefix + name
-        meanings[name] = meaning
+        headings.add(name)
+        if protocol.dispatched:
+            meaning += _IF_DISPATCHED.get(meaning, "")
+        columns[key] = ExportColumn(name, meaning)
 
-    design = design_columns(study.protocol)
-    version_remark = " in the latest protocol version" if study.protocol_version > 1 else ""
-    for name, rule in study.protocol.state.items():
-        allowed = study.rules.keys.range_of(name)
+    for name, meaning in FIRST_COLUMNS.items():
+        if name == "policy_version" and protocol.has_several_models:
+            meaning += f" Each of {plain(protocol.learning_components)} counts its own versions."
+        add(name, name, meaning)
+    design = design_columns(protocol)
+    version_remark = " in the latest protocol version" if is_amended else ""
+    for name, rule in protocol.state.items():
+        allowed = protocol.keys_for().range_of(name)
         limits = f"from {plain(allowed.min)} to {plain(allowed.max)}{version_remark}"
         limits = f"which is {rule}" if isinstance(rule, Category) else limits
-        add(
-            f"state_{name}" if name in design else name,
-            "state_",
-            f"The state at the decision, {limits}: {rule.meaning()}.",
-        )
+        meaning = f"The state at the decision, {limits}: {rule.meaning()}."
+        add(("state", name), f"state_{name}" if name in design else name, meaning, "state_")
     for name, meaning in LATER_COLUMNS.items():
-        add(name, "rebandit_", meaning)
-    for name in sent_states(study.protocol):
-        add(f"{name}_sent", "rebandit_", f"{name} as it was sent, before clipping or a default.")
-    for name, meaning in WEAR_COLUMNS.items() if study.protocol.wear_by_component else ():
-        add(name, "rebandit_", meaning)
-    for name in sent_states(study.protocol):
-        add(f"{name}_closing", "rebandit_", f"At the last point: {name} in the closing report.")
-    for name, allowed in study.protocol.all_outcomes.items():
+        add(name, name, meaning)
+    for name in sent_states(protocol):
+        meaning = f"{name} as it was sent, before clipping or a default."
+        add(("sent", name), f"{name}_sent", meaning)
+    for name, meaning in WEAR_COLUMNS.items() if protocol.wear_by_component else ():
+        add(name, name, meaning)
+    for name in sent_states(protocol):
+        meaning = f"At the last point: {name} in the closing report."
+        add(("closing", name), f"{name}_closing", meaning)
+    for name, allowed in protocol.all_outcomes.items():
         meaning = (
             f"A further outcome of this point, from {allowed}{version_remark}, as last corrected."
         )
-        add(f"outcome_{name}", "rebandit_", meaning)
-    for name in design_columns(study.protocol):
-        add(name, "rebandit_", _DESIGN_COLUMNS[name])
-    for name in study.protocol.factor_names:
+        add(("outcome", name), f"outcome_{name}", meaning)
+    for name in design:
+        add(name, name, _DESIGN_COLUMNS[name])
+    for name in protocol.factor_names:
         for ending, meaning in FACTOR_COLUMNS.items():
-            add(f"factor_{name}{ending}", "rebandit_", meaning)
-    if decides_ahead:
-        add("cancelled_by", "rebandit_", _CANCELLED_BY)
-        add("withheld", "rebandit_", _WITHHELD)
-        add("to_come", "rebandit_", _TO_COME)
-    for name, meaning in allocation_columns(study.protocol):
-        add(name, "rebandit_", meaning)
-    if study.protocol.dispatched:
-        for name, meaning in _DISPATCH_COLUMNS.items():
-            add(name, "rebandit_", meaning)
-        for heading, meaning in meanings.items():
-            meanings[heading] = meaning + _IF_DISPATCHED.get(meaning, "")
-    return meanings
+            add((f"factor{ending}", name), f"factor_{name}{ending}", meaning)
+    for name, meaning in _AHEAD_COLUMNS.items() if decides_ahead else ():
+        add(name, name, meaning)
+    for key, name, meaning in allocation_columns(protocol):
+        add(key, name, meaning)
+    for name, meaning in _DISPATCH_COLUMNS.items() if protocol.dispatched else ():
+        add(name, name, meaning)
+    return columns
 
 
 def design_columns(protocol: Protocol) -> list[str]:

@@ -2,17 +2,36 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from app.bandit.model import Gaussian
 from app.service.audit.verify.findings import TIGHT, Findings, Place
 from app.service.audit.verify.replay import Replayed
-from app.trial.assignment.assigning import Assignment, as_batch, assignment_at, features_to_store
+from app.trial.assignment.assigning import (
+    Assignment,
+    DecisionInputs,
+    as_batch,
+    assignment_at,
+    features_to_store,
+)
 from app.trial.assignment.batches import assign_batch
+from app.trial.assignment.rules import Rules
 from app.trial.learning.beliefs import Belief
 
 _AT_ONCE = 200  # decisions that are recomputed together
+
+
+class Recorded(NamedTuple):
+    """What is needed of a recorded decision to make it again."""
+
+    participant_id: str
+    fallback: bool
+    action: int
+    probability: float
+    rules: Rules
+    inputs: DecisionInputs
 
 
 def check_decisions(
@@ -25,7 +44,12 @@ def check_decisions(
 
     `advantages` has each participant's posterior, and under None that of all who have none.
     """
-    for (row, _, _), assigned in _recomputed_assignments(replayed, policy, advantages):
+    recorded = [
+        Recorded(row.participant_id, row.fallback, row.action, row.probability, rules, inputs)
+        for row, rules, inputs, _ in replayed
+    ]
+    for position, assigned in recomputed_assignments(recorded, policy, advantages):
+        row = replayed[position].row
         expected = assigned._asdict()
         place = Place(row.participant_id, row.index)
         del expected["action"]  # the replay has checked it, against the stored probability
@@ -41,43 +65,45 @@ def check_decisions(
         findings.compare(place, vars(row), expected, TIGHT)
 
 
-def _recomputed_assignments(
-    replayed: Sequence[Replayed], policy: Belief, advantages: Mapping[str | None, Gaussian]
-) -> Iterator[tuple[Replayed, Assignment]]:
-    """Yield each decision with its recomputed assignment.
+def recomputed_assignments(
+    decisions: Sequence[Recorded], policy: Belief, advantages: Mapping[str | None, Gaussian]
+) -> Iterator[tuple[int, Assignment]]:
+    """Yield each decision's position in `decisions`, with its recomputed assignment.
 
     Those under the same rules are worked out together, which is many times quicker.
     """
-    groups: dict[int, list[tuple[Replayed, Gaussian]]] = defaultdict(list)
-    for decision in replayed:
+    groups: dict[int, list[tuple[int, Gaussian]]] = defaultdict(list)
+    for position, decision in enumerate(decisions):
         # A fallback's cause, such as a lock, cannot be replayed. Its seal vouches for it.
-        advantage = advantages.get(decision.row.participant_id, advantages.get(None))
-        if decision.row.fallback or advantage is None:
-            yield from _recompute([decision], policy._replace(advantage=None))
+        advantage = advantages.get(decision.participant_id, advantages.get(None))
+        if decision.fallback or advantage is None:
+            (assignment,) = _recompute([decision], policy._replace(advantage=None))
+            yield position, assignment
         else:
-            groups[id(decision.rules)].append((decision, advantage))
+            groups[id(decision.rules)].append((position, advantage))
     for group in groups.values():
         for first in range(0, len(group), _AT_ONCE):
-            batch, beliefs = zip(*group[first : first + _AT_ONCE], strict=True)
+            positions, beliefs = zip(*group[first : first + _AT_ONCE], strict=True)
             stacked = policy._replace(
                 advantage=Gaussian(*map(np.array, zip(*beliefs, strict=True)))
             )
-            yield from _recompute(batch, stacked)
+            batch = [decisions[position] for position in positions]
+            yield from zip(positions, _recompute(batch, stacked), strict=True)
 
 
-def _recompute(batch: Sequence[Replayed], belief: Belief) -> Iterator[tuple[Replayed, Assignment]]:
+def _recompute(batch: Sequence[Recorded], belief: Belief) -> Iterator[Assignment]:
     """Recompute decisions that have the same rules.
 
     The features follow from the stored action and probability, so that one fault is named once.
     """
     rules = batch[0].rules
-    assigned = assign_batch(rules, belief, as_batch([decision.occasion for decision in batch]))
+    assigned = assign_batch(rules, belief, as_batch([decision.inputs for decision in batch]))
     as_stored = assigned._replace(
-        actions=[decision.row.action for decision in batch],
-        probabilities=[decision.row.probability for decision in batch],
+        actions=[decision.action for decision in batch],
+        probabilities=[decision.probability for decision in batch],
     )
     for row, features in enumerate(features_to_store(rules, as_stored)):
-        yield batch[row], assignment_at(assigned, row, features)
+        yield assignment_at(assigned, row, features)
 
 
 def _flatten(value: object, path: str) -> dict[str, object]:

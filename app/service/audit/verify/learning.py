@@ -1,7 +1,7 @@
 """Check every policy version against the rewards that it used, and the decisions that it made."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from app.bandit.model import Array, summarise
+from app.bandit.model import Array, Statistics, summarise
 from app.service.audit.verify.decisions import check_decisions
 from app.service.audit.verify.findings import Findings, Place
 from app.service.audit.verify.governance import Governance
@@ -30,7 +30,7 @@ from app.trial.learning.beliefs import Belief
 from app.trial.participants.changes import ParticipantSettings
 
 
-class _UsedRewards(NamedTuple):
+class UsedRewards(NamedTuple):
     """One participant's rewards that were learned from."""
 
     versions: Array  # for each reward, the first policy version to use it
@@ -42,6 +42,23 @@ class _UsedRewards(NamedTuple):
     def used_by(self, version: int) -> NDArray[np.bool_]:
         """Return a mask of the rewards that this policy version learned from."""
         return (self.versions <= version) & (version < self.replaced_in)
+
+
+def statistics_of_version(
+    used: Mapping[str, UsedRewards], version: int, size: int
+) -> tuple[list[str], Statistics]:
+    """Return the participants whose rewards a policy version used, and those rewards' sums."""
+    masks = {}
+    for participant_id, rewards in used.items():
+        if version not in rewards.left_out_of:
+            mask = rewards.used_by(version)
+            if mask.any():
+                masks[participant_id] = mask
+    histories = (
+        (used[participant_id].features[mask], used[participant_id].rewards[mask])
+        for participant_id, mask in masks.items()
+    )
+    return list(masks), summarise(histories, size)
 
 
 def learning_checks(
@@ -79,7 +96,7 @@ class LearningCheck:
         self._findings = findings
         self._size = learner.model.width
         self._erased = 0
-        self._used: dict[str, _UsedRewards] = {}
+        self._used: dict[str, UsedRewards] = {}
         self._versions: dict[int, VersionCheck] = {}
         self._place = Place(component=learner.shown_name)
         previous_hyperparameters = learner.model.initial
@@ -89,8 +106,8 @@ class LearningCheck:
             place = self._place._replace(policy_version=number)
             if row := policies.find(db, learner.key, number):
                 study = governance.study_at(row.log_position)
+                findings.check_seal(place, "policy", study.seed, row, row.seal_inputs)
                 self._versions[number] = VersionCheck(
-                    study.seed,
                     study.learners.get(learner.component, learner),
                     row,
                     previous_hyperparameters,
@@ -136,7 +153,7 @@ class LearningCheck:
         erased = any(change.action == "erase" for change in changes)
         if erased:
             self._erased += 1
-            first_use = _first_use_before_erasure(changes[-1], self._learner.key.learner)
+            first_use = first_use_before_erasure(changes[-1], self._learner.key.learner)
         for number, version in self._versions.items():
             if not isinstance(first_use, int) or number < first_use:
                 continue
@@ -163,21 +180,8 @@ class LearningCheck:
             )
             stored = {row.participant_id: row for row in rows}
             findings.checked["posteriors"] += len(stored)
-            masks = {}  # by participant: which of their rewards this version used
-            for participant_id, rewards in used.items():
-                if number not in rewards.left_out_of:
-                    mask = rewards.used_by(number)
-                    if mask.any():
-                        masks[participant_id] = mask
-            histories = (
-                (used[participant_id].features[mask], used[participant_id].rewards[mask])
-                for participant_id, mask in masks.items()
-            )
-            version.add(list(masks), summarise(histories, self._size), stored)
-            noise = version.hyperparameters.noise_variance
-            policy = Belief(
-                number, version.participants_used, noise, advantage=None, costs=version.costs()
-            )
+            version.add(*statistics_of_version(used, number, self._size), stored)
+            policy = version.common_belief()
             check_decisions(by_version.pop(number, []), policy, version.beliefs(stored), findings)
         for without_policy in by_version.values():
             check_decisions(without_policy, Belief(), {}, findings)
@@ -221,7 +225,7 @@ class LearningCheck:
         rewards: Sequence[StoredReward],
         uses: Sequence[RewardUse],
         left_out_of: set[int],
-    ) -> _UsedRewards:
+    ) -> UsedRewards:
         """Return a participant's rewards that were learned from, and report any impossible use."""
         decided = {decision.index: decision for decision in decisions}
         rewarded = {(reward.index, reward.revision): reward for reward in rewards}
@@ -257,12 +261,12 @@ class LearningCheck:
                 features.append(row)
                 values.append(reward.engineered_reward)
         matrix = np.array(features, dtype=np.float64).reshape(-1, self._size)
-        return _UsedRewards(
+        return UsedRewards(
             np.array(first_versions), np.array(replaced_in), matrix, np.array(values), left_out_of
         )
 
 
-def _first_use_before_erasure(erasure: Entry, learner: str) -> int | None:
+def first_use_before_erasure(erasure: Entry, learner: str) -> int | None:
     """Return the first version of a model that used an erased participant's rewards, if any did."""
     match erasure.details:
         case {"first_policy_version": int(version)} if learner == FIRST_LEARNER:

@@ -1,7 +1,7 @@
 """Replay and check the plans of one participant's points that were decided ahead."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import get_args
@@ -24,8 +24,14 @@ class PlanReplay:
     """Applies each plan to the history at the place among the records where it was made."""
 
     def __init__(
-        self, records: Records, circumstances: Circumstances, history: History, findings: Findings
+        self,
+        records: Records,
+        circumstances: Circumstances,
+        history: History,
+        findings: Findings,
+        on_applied: Callable[[StoredPlan], None],
     ) -> None:
+        self._on_applied = on_applied
         self._records = records
         self._circumstances = circumstances
         self._history = history
@@ -76,6 +82,7 @@ class PlanReplay:
             dict(self._circumstances.pathway_of(decision).stages),
         )
         self._history.set_plan(row.index, planned)
+        self._on_applied(row)
 
     def _ends_a_review(self, row: StoredPlan) -> bool:
         """Return whether this is the last of the plans that were stored together."""

@@ -60,20 +60,20 @@ def _check_range(
     findings: Findings,
 ) -> None:
     """Read a range's records, check each participant's, and then what was learned from them."""
-    reports = _by_participant(snapshots.records_in(db, records.StoredReport, ids))
-    decisions = _by_participant(snapshots.records_in(db, records.StoredDecision, ids))
-    rewards = _by_participant(snapshots.records_in(db, records.StoredReward, ids))
-    deliveries = _by_participant(snapshots.records_in(db, records.StoredDelivery, ids))
-    outcomes = _by_participant(snapshots.records_in(db, records.StoredOutcome, ids))
-    uses = _by_participant(snapshots.records_in(db, RewardUse, ids))
-    attributes = _by_participant(snapshots.records_in(db, StoredAttributes, ids))
-    plans = _by_participant(snapshots.records_in(db, StoredPlan, ids))
-    allocations = _by_participant(snapshots.records_in(db, Allocation, ids))
-    readings = _by_participant(snapshots.records_in(db, StoredReading, ids))
+    reports = per_participant(snapshots.records_in(db, records.StoredReport, ids))
+    decisions = per_participant(snapshots.records_in(db, records.StoredDecision, ids))
+    rewards = per_participant(snapshots.records_in(db, records.StoredReward, ids))
+    deliveries = per_participant(snapshots.records_in(db, records.StoredDelivery, ids))
+    outcomes = per_participant(snapshots.records_in(db, records.StoredOutcome, ids))
+    uses = per_participant(snapshots.records_in(db, RewardUse, ids))
+    attributes = per_participant(snapshots.records_in(db, StoredAttributes, ids))
+    plans = per_participant(snapshots.records_in(db, StoredPlan, ids))
+    allocations = per_participant(snapshots.records_in(db, Allocation, ids))
+    readings = per_participant(snapshots.records_in(db, StoredReading, ids))
     study = governance.study_at(0)
     dispatches = bool(study.protocol.dispatched or readings)
-    texts = _by_participant(snapshots.records_in(db, QueuedText, ids) if dispatches else [])
-    replies = _by_participant(snapshots.records_in(db, StoredReply, ids) if dispatches else [])
+    texts = per_participant(snapshots.records_in(db, QueuedText, ids) if dispatches else [])
+    replies = per_participant(snapshots.records_in(db, StoredReply, ids) if dispatches else [])
     kinds: dict[str, Mapping[str, Sized]] = {
         "reports": reports,
         "decisions": decisions,
@@ -166,7 +166,7 @@ def _check_range(
         check.check_range(db, ids, replayed)
 
 
-def _by_participant(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
+def per_participant(rows: Iterable[_Record]) -> dict[str, list[_Record]]:
     """Group the rows by participant id. An id without rows gives an empty list."""
     groups = defaultdict(list)
     for row in rows:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from app.service.audit.verify.plans import PlanReplay
 from app.service.audit.verify.records import Records
 from app.service.audit.verify.stages import StageReplay
 from app.store.attributes import StoredAttributes
+from app.store.decisions.plans import StoredPlan
 from app.store.decisions.records import StoredDecision, StoredOutcome, StoredReport, StoredReward
 from app.store.dispatch.readings import StoredReading
 from app.trial.assignment.assigning import DecisionInputs
@@ -37,6 +38,7 @@ class Replayed(NamedTuple):
     row: StoredDecision
     rules: Rules
     occasion: DecisionInputs
+    still_to_come: Set[int]  # the points decided ahead that it could not yet count
 
 
 class Replay:
@@ -66,10 +68,11 @@ class Replay:
             tuple[int, str], float
         ] = {}  # outcomes that a report has just brought
         self._last_reported: Counter[str | None] = Counter()  # by component
-        self._decisions: list[Replayed] = []
+        # What made up the history, in the order in which it did.
+        self.trail: list[Replayed | StoredReward | StoredPlan] = []
         self.history = History(self._study.protocol)
         self.last_sequence = 0
-        self._plans = PlanReplay(records, circumstances, self.history, findings)
+        self._plans = PlanReplay(records, circumstances, self.history, findings, self.trail.append)
         self._stages = StageReplay(records, circumstances, self._attributes, self.history, findings)
 
     def run(self) -> list[Replayed]:
@@ -88,7 +91,7 @@ class Replay:
             self._findings.add(Place(row.participant_id, row.index), "reward", "no report gives it")
         for index, name in self._awaited_outcomes:
             self._findings.add(Place(reports[0].participant_id, index), name, "the row is missing")
-        return self._decisions
+        return [step for step in self.trail if isinstance(step, Replayed)]
 
     def _replay(self, sequence: int, row: Record | StoredReading) -> None:
         """Check one record's place in the sequence, and replay it under the rules of its time."""
@@ -178,6 +181,7 @@ class Replay:
     def _compare_reward(self, place: Place, stored: StoredReward, expected: StoredReward) -> None:
         """Compare a stored reward with the recomputed one, and count it as a revision."""
         self._revisions[stored.index] += 1
+        self.trail.append(stored)
         self._findings.compare(place, vars(stored), vars(expected), TIGHT)
 
     def _replay_decision(
@@ -214,7 +218,8 @@ class Replay:
             name: getattr(situation, name) for name in ("dosage", "slow_dosage", "send_rate")
         }
         findings.compare(place, vars(row), dosages, TIGHT)
-        self._decisions.append(Replayed(row, rules, occasion))
+        still_to_come = earlier.left_out - self.history.left_out
+        self.trail.append(Replayed(row, rules, occasion, still_to_come))
 
     def _check_draw(self, place: Place, row: StoredDecision, point: Point) -> None:
         """Check a decision's seal, its random draw, and that its action follows from that draw."""

@@ -14,12 +14,12 @@ from app.service.audit.verify.findings import LOOSE, Findings, Place
 from app.service.learners import StudyLearner
 from app.store.learning.policies import Policy
 from app.store.learning.posteriors import StoredPosterior
-from app.trial.learning.beliefs import later_costs, participant_belief, shared_belief
+from app.trial.learning.beliefs import Belief, later_costs, participant_belief, shared_belief
 from app.trial.learning.carryover import TERMS, Carryover
 from app.trial.learning.update import objective
 
 # What a computation raises when the stored values that it is given are malformed.
-_DAMAGE_ERRORS = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
+DAMAGE_ERRORS = (ValueError, IndexError, TypeError, KeyError, ArithmeticError)
 
 
 @dataclass
@@ -51,22 +51,16 @@ class VersionCheck:
     """
 
     def __init__(
-        self,
-        seed: str,
-        learner: StudyLearner,
-        policy: Policy,
-        before: Hyperparameters,
-        findings: Findings,
+        self, learner: StudyLearner, policy: Policy, before: Hyperparameters, findings: Findings
     ) -> None:
         model = learner.model
         self._model = model
         self._findings = findings
         self._before = model.initial if policy.restarted else before
         self._place = Place(policy_version=policy.version, component=learner.shown_name)
-        findings.check_seal(self._place, "policy", seed, policy, policy.seal_inputs)
         self.log_position = policy.log_position
         self.restarted = policy.restarted
-        self.participants_used = policy.participants_used
+        self._participants_used = policy.participants_used
         self._rewards_used = policy.rewards_used
         self._fit = policy.hyperparameter_fit
         self.hyperparameters = policy.hyperparameters
@@ -87,25 +81,12 @@ class VersionCheck:
 
         `ids` are the participants whose rewards this version used; `data` has their sums.
         """
-        self.sums.participants += len(ids)
         personal = ids if self._model.personalised else []
         for participant_id in sorted(stored.keys() ^ set(personal)):
             cause = "no reward accounts for it" if participant_id in stored else "it is missing"
             self._findings.add(self._place_of(participant_id), "posterior", cause)
-        try:
-            if self._model.keys.wear:
-                noise = self.hyperparameters.noise_variance
-                self.sums.carryover_evidence += self._model.carryover_evidence(data, noise)
-                data = self._model.without_carryover(data)
-            self.sums.evidence += posterior.evidence(data, self.hyperparameters)
-            if self._fit:
-                self.sums.evidence_before += posterior.evidence(data, self._before)
-            kept = self._model.advantage_weights
-            individuals = posterior.individual_posteriors(
-                data, self.hyperparameters, self._population, kept
-            )
-        except _DAMAGE_ERRORS:
-            self.sums.damaged = True
+        individuals = self.add_evidence(data)
+        if individuals is None:
             return
         for participant_id, count, mean, covariance in zip(
             personal, data.counts, *individuals, strict=False
@@ -116,26 +97,50 @@ class VersionCheck:
                 expected = {"mean": mean, "advantage_covariance": covariance}
                 self._findings.compare(place, vars(row), expected, LOOSE)
 
+    def add_evidence(self, data: Statistics) -> tuple[Array, Array] | None:
+        """Add some participants' evidence to the sums, and return their means and covariances.
+
+        It gives None if the version's stored values cannot be computed with.
+        """
+        self.sums.participants += len(data.counts)
+        try:
+            if self._model.keys.wear:
+                noise = self.hyperparameters.noise_variance
+                self.sums.carryover_evidence += self._model.carryover_evidence(data, noise)
+                data = self._model.without_carryover(data)
+            self.sums.evidence += posterior.evidence(data, self.hyperparameters)
+            if self._fit:
+                self.sums.evidence_before += posterior.evidence(data, self._before)
+            kept = self._model.advantage_weights
+            return posterior.individual_posteriors(
+                data, self.hyperparameters, self._population, kept
+            )
+        except DAMAGE_ERRORS:
+            self.sums.damaged = True
+            return None
+
     def beliefs(self, stored: Mapping[str, StoredPosterior]) -> dict[str | None, Gaussian]:
         """Return the posteriors that this version's decisions read, less any that is malformed.
 
         They are by participant, and under None is the one for people who have none of their own.
         """
         beliefs: dict[str | None, Gaussian] = {}
-        with suppress(*_DAMAGE_ERRORS):
+        with suppress(*DAMAGE_ERRORS):
             beliefs[None] = shared_belief(self._population, self.hyperparameters, self._model)
         for participant_id, row in stored.items():
-            with suppress(*_DAMAGE_ERRORS):
+            with suppress(*DAMAGE_ERRORS):
                 beliefs[participant_id] = participant_belief(
                     row.mean, row.advantage_covariance, self._model
                 )
         return beliefs
 
-    def costs(self) -> Gaussian | None:
-        """Return the version's belief of a message's later costs; None if absent or malformed."""
-        with suppress(*_DAMAGE_ERRORS):
-            return later_costs(self._population, self._carryover)
-        return None
+    def common_belief(self) -> Belief:
+        """Return what all of this version's decisions read, less any part that is malformed."""
+        costs = None
+        with suppress(*DAMAGE_ERRORS):
+            costs = later_costs(self._population, self._carryover)
+        noise = self.hyperparameters.noise_variance
+        return Belief(self._place.policy_version, self._participants_used, noise, None, costs)
 
     def finish(self) -> None:
         """Check the population and the hyperparameters, once every participant has been added."""
@@ -144,14 +149,14 @@ class VersionCheck:
                 if not self.sums.lacks_rewards:
                     self._check_population()
                 self._check_hyperparameters()
-        except _DAMAGE_ERRORS:
+        except DAMAGE_ERRORS:
             self.sums.damaged = True
         if self.sums.damaged:
             self._findings.add(self._place, "policy", "its stored values describe no posterior")
 
     def _check_population(self) -> None:
         """Recompute the counts, the population's posterior and the carryover from the sums."""
-        counts = {"rewards_used": self._rewards_used, "participants_used": self.participants_used}
+        counts = {"rewards_used": self._rewards_used, "participants_used": self._participants_used}
         counted = {
             "rewards_used": self.sums.evidence.rows,
             "participants_used": self.sums.participants,
