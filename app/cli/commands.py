@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from app import __version__
-from app.cli import audit, channel, db, keys, rewards
+from app.cli import audit, channel, db, keys, manuscript, rewards
 from app.cli.analysis import analyze
 from app.cli.participants.commands import commands as participants
 from app.cli.serving import serve
@@ -17,6 +17,7 @@ commands.command()(serve.serve)
 commands.command()(audit.verify)
 commands.command()(audit.fingerprint)
 commands.command()(audit.report)
+commands.command()(manuscript.manuscript)
 commands.command()(audit.export)
 commands.command()(analyze.analyze)
 commands.add_typer(studies, name="study")

@@ -42,6 +42,7 @@ _ACTION_PHRASES = {
     "reopen_study": "reopened the study",
     "amend_protocol": "amended the protocol",
     "restored": "restored the study from a backup",
+    "write_manuscript": "made the manuscript's diagram, table and methods",
     "create_study": "created the study",
     "correct_reward": "corrected a reward",
     "correct_outcome": "corrected an outcome",

@@ -59,6 +59,7 @@ CASES = {
     S: Case(WHY, page=S + "?arm={arm}"),
     S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
+    S + "/manuscript": Case(WHY, {"screened": "0"}),
     S + "/results": Case(WHY),
     S + "/audit/verify": Case({}, {"fingerprint": "half a line"}, S + "/audit"),
     S + "/audit/fingerprint": Case({}, None, S + "/audit"),

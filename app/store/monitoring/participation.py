@@ -85,11 +85,13 @@ SELECT CAST(coalesce(sum(points), 0) AS bigint), CAST(coalesce(sum(lost), 0) AS 
        CAST(coalesce(sum(questions), 0) AS bigint), CAST(coalesce(sum(answers), 0) AS bigint)
 FROM per_person
 """
-# Each arm and phase, its participants, and how many of them are not excluded and have a reward.
-_FLOW = f"""
-SELECT arm, phase, count(*), count(*) FILTER (WHERE NOT excluded AND EXISTS (
+# A condition on a participant `p`: they are not excluded, and have a reward.
+HAS_A_REWARD = f"""NOT excluded AND EXISTS (
     SELECT FROM rewards w WHERE {OF_PARTICIPANT} AND {IN_FORCE}
-))
+)"""
+# Each arm and phase, its participants, and how many of them have a reward.
+_FLOW = f"""
+SELECT arm, phase, count(*), count(*) FILTER (WHERE {HAS_A_REWARD})
 FROM audit.participants p WHERE study_id = :study GROUP BY 1, 2
 """
 _PHASES = f"SELECT phase, count(*) FROM {PARTICIPANTS} GROUP BY 1"

@@ -67,12 +67,17 @@ def stratum_of(study_id: str, seed: str, series: Series, values: list[str], excl
     return keyed_hash(seed, f"stratum {description}.").hex()[:32]
 
 
+def block_multiples(smallest_block: int) -> tuple[int, ...]:
+    """Return how many times over a block can hold the smallest one, which has so many places."""
+    return (2, 3, 4) if smallest_block == 2 else (1, 2, 3)
+
+
 def seats(
     seed: str, shares: Mapping[str, int], stratum: str, after: tuple[int, int] = (1, 0)
 ) -> Iterator[Seat]:
     """Yield a stratum's seats without end, from the one that follows the (block, place) `after`."""
     smallest_block = [arm for arm, share in shares.items() for _ in range(share)]
-    multiples = (2, 3, 4) if len(smallest_block) == 2 else (1, 2, 3)
+    multiples = block_multiples(len(smallest_block))
     for block in count(after[0]):
         label = f"arms {stratum} {block}"
         multiple = multiples[int.from_bytes(keyed_hash(seed, f"{label} size")) % len(multiples)]

@@ -1,0 +1,1 @@
+"""What a trial's paper needs: a CONSORT diagram, a baseline table, and the methods in prose."""

@@ -1,0 +1,74 @@
+"""The primary outcome and the baseline's further columns, from a table of people."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+from app.analysis.people_file import read_people_file
+from app.service.manuscript.options import ManuscriptOptions
+from app.tabular.problems import BadTable
+from app.tabular.reader import ReadOptions
+from app.tabular.table import Table
+from app.trial.errors import Invalid
+
+_AS_CATEGORIES = re.compile(r"C\((.+)\)")
+_MOST_CATEGORIES = 30
+
+Value = float | str | None
+
+
+class People(NamedTuple):
+    """What the authors' own file says of the participants, by the service's ids."""
+
+    with_outcome: Collection[str] | None = None  # None if no primary outcome was named
+    columns: Mapping[str, Mapping[str, Value]] = MappingProxyType({})  # by heading, then by id
+    warnings: Sequence[str] = ()  # they can name ids, so they go into no file
+
+
+def check_file_is_used(has_file: bool, options: ManuscriptOptions) -> None:
+    """Refuse a people file with no column to read, and columns with no file to read them from."""
+    if has_file and not (options.outcome or options.columns):
+        cause = "name the people file's primary outcome, its columns for the baseline, or both"
+        raise Invalid("invalid_input", f"outcome: {cause}")
+    if not has_file and (options.outcome or options.columns):
+        name = "outcome" if options.outcome else "columns"
+        raise Invalid("invalid_input", f"{name}: needs a people file, with a row for each person")
+
+
+def read_people(content: bytes, options: ManuscriptOptions, ids: Sequence[str]) -> People:
+    """Read the columns that the options name, for the participants with these ids."""
+    is_categories = {
+        _AS_CATEGORIES.sub(r"\1", name): bool(_AS_CATEGORIES.fullmatch(name))
+        for name in options.columns
+    }
+    names = dict.fromkeys(filter(None, [options.outcome, *is_categories]))
+    stated = ReadOptions(options.encoding, options.decimal, options.sheet, options.missing)
+    match = read_people_file(content, names, ids, options.people_id, stated)
+    columns = {
+        name: dict(zip(ids, _baseline_values(match.table, name, forced), strict=True))
+        for name, forced in is_categories.items()
+    }
+    with_outcome = None
+    if options.outcome:
+        # As numbers, since the analysis reads it so. A word such as "refused" is no outcome.
+        outcomes = zip(ids, match.table.numbers(options.outcome), strict=True)
+        with_outcome = {who for who, value in outcomes if value is not None}
+    match.table.raise_problems()
+    return People(with_outcome, columns, match.warnings)
+
+
+def _baseline_values(table: Table, name: str, as_categories: bool) -> Sequence[Value]:
+    """Read a column as measurements or as categories. Refuse one of names, dates or comments."""
+    is_labelled = any(getattr(cell, "label", "") for cell in table.columns[name])
+    categories = table.categories(name)
+    count = len(set(categories) - {None})
+    is_scale = count > _MOST_CATEGORIES
+    if not (as_categories or table.is_text(name) or (is_labelled and not is_scale)):
+        return table.numbers(name)
+    if is_scale:
+        raise BadTable(
+            f"{name} has {count:,} different values, and a baseline table lists at most "
+            f"{_MOST_CATEGORIES} categories; group them first"
+        )
+    return categories
