@@ -116,6 +116,7 @@ def test_every_example_in_the_docs_works(start_service):
         "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
     )
     order += "import_rewards request_decisions_ahead ask_for_stage "
+    order += "write_manuscript_with_people "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "set_channel send_test_text remove_channel send_reply handle_reply "
@@ -125,6 +126,10 @@ def test_every_example_in_the_docs_works(start_service):
 
     assert sorted(order.split()) == sorted(posts)
     values = {"incident_id": 1}
+    queries = {
+        "import_rewards": {"minutes": 60},
+        "write_manuscript_with_people": {"outcome": "sbp_12", "columns": "age"},
+    }
     for name in order.split():
         operation = paths[posts[name]]["post"]
         for parameter in operation.get("parameters", []):
@@ -135,8 +140,7 @@ def test_every_example_in_the_docs_works(start_service):
         (form,) = operation["requestBody"]["content"].values()
         body = form["examples"]["example"]["value"]
         sent = body if isinstance(body, str) else json.dumps(body)
-        query = {"minutes": 60} if name == "import_rewards" else None
-        response = http.post(posts[name].format(**values), content=sent, params=query)
+        response = http.post(posts[name].format(**values), content=sent, params=queries.get(name))
         assert str(response.status_code) in operation["responses"]
         assert response.is_success, response.text
         values["key_id"] = response.json().get("id")

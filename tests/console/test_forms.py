@@ -59,7 +59,6 @@ CASES = {
     S: Case(WHY, page=S + "?arm={arm}"),
     S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
-    S + "/manuscript": Case(WHY, {"screened": "0"}),
     S + "/results": Case(WHY),
     S + "/audit/verify": Case({}, {"fingerprint": "half a line"}, S + "/audit"),
     S + "/audit/fingerprint": Case({}, None, S + "/audit"),
@@ -89,6 +88,7 @@ CASES = {
 REPEATED = {
     S + "/manage/pause": Case(WHY),
     S + "/export": Case(WHY),
+    S + "/manuscript": Case(WHY, {"screened": "0"}),  # it may tell of a people file
     S + "/scenarios": Case({}, None, S + "/protocol"),
 }
 WITHOUT_A_PAGE = {"/sign-in", "/sign-out", P + "/status/{status}"}

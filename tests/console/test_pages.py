@@ -37,6 +37,7 @@ WHO_MAY = {
     **pages(READERS, S, "jobs manage audit export/dictionary"),
     **pages(READERS, S, "learning", BOTH),
     ("POST", S): READERS,
+    **pages(READERS, S, "manuscript", BOTH),
     **pages(READERS, S, "export results", BOTH),
     **pages(READERS, S, "audit/verify audit/fingerprint scenarios", ["POST"]),
     **pages(READERS, P, "decisions/{index}"),
