@@ -1,12 +1,13 @@
 """Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
 
 python -m benchmarks.run [learning] [rehearsal] [serving] [events] [limits] [scale] [audits]
-    [imports] [dispatch]
+    [imports] [dispatch] [analyses]
 """
 
 import sys
 
 from benchmarks import (
+    analyses,
     audits,
     dispatch,
     events,
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "audits": audits,
     "imports": imports,
     "dispatch": dispatch,
+    "analyses": analyses,
 }
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.long_table import Mask
+from app.analysis.memory import check_design_fits
 from app.analysis.people import People
 from app.analysis.regression import Regression
 from app.analysis.terms import Values, is_nan
@@ -60,6 +61,11 @@ class Comparison(NamedTuple):
 
 def compare_arms(people: People) -> Comparison:
     """Compare each pair of arms by least squares on the strata and controls, with HC2 errors."""
+    return fit_arms(people)[0]
+
+
+def fit_arms(people: People) -> tuple[Comparison, list["ArmsRegression"]]:
+    """Return the comparison of the arms, and for each of its differences the fit that gave it."""
     warnings = list(people.warnings)
     used = np.isfinite(people.means)
     if lacking := int((~used).sum()) + people.absent:
@@ -87,7 +93,7 @@ def compare_arms(people: People) -> Comparison:
         fitted = _within_periods(people, people.periods, used, summaries, warnings)
         strata = [_PERIOD, *people.strata]
     controls = list(dict.fromkeys(name for fit, _ in fitted for name in fit.controls))
-    return Comparison(
+    comparison = Comparison(
         arms=summaries,
         differences=[difference for _, difference in fitted],
         outcome=people.outcome,
@@ -96,23 +102,25 @@ def compare_arms(people: People) -> Comparison:
         degrees_of_freedom=min(fit.degrees_of_freedom for fit, _ in fitted),
         warnings=list(dict.fromkeys(warnings)),
     )
+    return comparison, [fit for fit, _ in fitted]
 
 
 def _fitted(
     people: People, used: Mask, names: list[str], strata: dict[str, Values], warnings: list[str]
-) -> "_ArmsRegression":
+) -> "ArmsRegression":
     """Fit the `used` people's outcomes on the named arms, the strata and the controls."""
     stratum_numbers = _stratum_numbers(strata, used, warnings)
     used = used & (stratum_numbers >= 0)
     used_values = {variable: values[used] for variable, values in people.values.items()}
     controls = design_of(people.controls, used_values) if people.controls else {}
     arms = np.array(list(map(names.index, people.arms[used])), np.intp)
-    return _ArmsRegression(people.means[used], arms, names, stratum_numbers[used], controls)
+    check_design_fits(len(arms), 0, len(names) + stratum_numbers.max() + len(controls))
+    return ArmsRegression(people.means, used, arms, names, stratum_numbers[used], controls)
 
 
 def _within_periods(
     people: People, periods: Values, used: Mask, arms: list[Arm], warnings: list[str]
-) -> list[tuple["_ArmsRegression", Difference]]:
+) -> list[tuple["ArmsRegression", Difference]]:
     """Compare each pair of arms by itself, among the people of the periods that both arms have.
 
     A fit of all arms together would compare two arms of different periods through a third.
@@ -153,6 +161,9 @@ def _tiny_arms(people: People, used: Mask, warnings: list[str]) -> set[str]:
 def _summarise_arms(people: People, used: Mask, skipped: Collection[str] = ()) -> list[Arm]:
     """Return each arm's mean over its `used` people. Refuse too few or many arms, or a tiny one."""
     names = sorted(set(people.arms).difference(skipped))
+    if people.versus not in (None, *names):
+        raise BadTable(f"--versus: must be one of {', '.join(map(quoted, names[:_MOST_ARMS]))}")
+    names.sort(key=lambda name: name != people.versus)
     if not 2 <= len(names) <= _MOST_ARMS:
         raise BadTable(f"--arms needs 2 to {_MOST_ARMS} arms, and the table has {len(names):,}")
     summaries = []
@@ -196,23 +207,30 @@ def _stratum_numbers(
     return np.array([numbers.get(cell, -1) for cell in cells], np.intp)
 
 
-class _ArmsRegression:
-    """The least-squares fit of people's mean outcomes on their arms, strata and controls."""
+class ArmsRegression:
+    """The least-squares fit of people's mean outcomes on their arms, strata and controls.
+
+    `used` marks the people of the fit among all, and the arrays after it have only those people.
+    """
 
     def __init__(
         self,
-        means: Array,
+        all_means: Array,
+        used: Mask,
         arms: NDArray[np.intp],
         names: list[str],
         strata: NDArray[np.intp],
         controls: dict[str, Array],
     ) -> None:
+        means = all_means[used]
+        self.used = used
         self._names = names
         self.controls = list(controls)
         arm_count = len(names)
         columns = [arms == number for number in range(1, arm_count)]
         columns += [strata == number for number in np.unique(strata)]
         design = _with_controls(np.column_stack(columns).astype(np.float64), controls)
+        self.design = design
         self.degrees_of_freedom: int = len(design) - design.shape[1]
         self._basis = np.linalg.qr(design).Q
         self._one_minus_leverage = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-9)
@@ -220,7 +238,8 @@ class _ArmsRegression:
         self._weights = np.vstack([np.zeros(len(means)), np.linalg.pinv(design)[: arm_count - 1]])
         residuals = means - self._basis @ (self._basis.T @ means)
         self._means = means
-        self._squared_residuals = residuals**2 / self._one_minus_leverage  # as HC2 inflates them
+        self._residuals = residuals / np.sqrt(self._one_minus_leverage)  # as HC2 inflates them
+        self._squared_residuals = self._residuals**2
         self._variances = (np.bincount(arms, self._squared_residuals) / np.bincount(arms))[arms]
 
     def difference(self, first: int, second: int) -> Difference:
@@ -241,6 +260,19 @@ class _ArmsRegression:
             p_value=coefficient.p_value,
             degrees_of_freedom=freedom,
         )
+
+    def contrast(self, arm: str, versus: str) -> Array:
+        """Return the weights of the design's coefficients that give one arm less another."""
+        by_arm = np.eye(len(self._names), self.design.shape[1], k=-1)
+        weights: Array = by_arm[self._names.index(arm)] - by_arm[self._names.index(versus)]
+        return weights
+
+    def influences(self, arm: str, versus: str) -> Array:
+        """Return everyone's part in a difference's error. The squares sum to its variance."""
+        weights = self._weights[self._names.index(arm)] - self._weights[self._names.index(versus)]
+        influences = np.zeros(len(self.used))
+        influences[self.used] = weights * self._residuals
+        return influences
 
     def _satterthwaite(self, shares: Array) -> float:
         """Return Satterthwaite's degrees of freedom for the variance Σ shares·residual².
@@ -275,5 +307,8 @@ def _with_controls(design: Array, controls: dict[str, Array]) -> Array:
         if len(design) <= design.shape[1]:
             raise BadTable(f"there are too few people for the control {name!r}")
         if np.linalg.matrix_rank(design) < design.shape[1]:
-            raise BadTable(f"the control {name!r} is constant, or follows from the other terms")
+            raise BadTable(
+                f"the control {name!r} is constant, or follows from the other terms, which include "
+                "the arms and the strata"
+            )
     return design

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.trial_file import STEP, TrialFile, keep_component
+from app.analysis.long_exports import thinned
+from app.analysis.trial_file import STEP, Source, TrialFile, keep_component
 from app.bandit.model import Array
 from app.tabular.far_values import far_values_note
 from app.tabular.grids import Cell, Labelled
@@ -73,6 +74,13 @@ _PARTICIPANT_NUMBER = "participant_number"
 WRITTEN_ID = "--id as written"  # the name under which the ids are read again, with their spaces
 
 
+class Identity(NamedTuple):
+    """A person as a table writes them. An export's number tells apart ids that look the same."""
+
+    id: str
+    number: str
+
+
 @dataclass
 class LongTable:
     """A trial's table with a row for each person and point, and its main columns as arrays.
@@ -89,6 +97,7 @@ class LongTable:
     roles: Roles
     columns_used: dict[str, str]  # by role: its column, or what stands in for one
     warnings: list[str] = field(default_factory=list)
+    everyone: list[Identity] = field(default_factory=list)  # also those of other components
 
     def numbers(self, column: str) -> Array:
         """Return a column as numbers, with NaN where one is missing or the column is absent."""
@@ -108,20 +117,22 @@ class LongTable:
 class LongFile(TrialFile):
     """A file with a long table, whose header has the columns that the roles require.
 
-    If it is not of a `randomised` trial, every probability is 0, and so is a missing action.
+    If it is not of a `randomised` trial, every probability is 0, and so is a missing action. If it
+    need not have the outcome, every outcome is NaN.
     """
 
     def __init__(
         self,
-        content: bytes,
+        source: Source,
         roles: Roles,
         stated: ReadOptions | None = None,
         randomised: bool = True,
+        has_outcome: bool = True,
     ) -> None:
         self._roles = roles
         self.randomised = randomised
         self._constant_probability = _read_constant(roles.probability) if randomised else 0.0
-        needed = ["id", "outcome"]
+        needed = ["id", "outcome"] if has_outcome else ["id"]
         if randomised or roles.action != Roles().action or roles.treated is not None:
             needed.append("action")
         if self._constant_probability is None:
@@ -133,11 +144,14 @@ class LongFile(TrialFile):
             heading = getattr(roles, role)
             if heading not in (None, ROW_ORDER):
                 required.append(_timing_column(role, heading))
-        super().__init__(content, required, stated)
+        super().__init__(source, required, stated)
 
-    def read_long(self, required: Wanted = (), optional: Wanted = ()) -> LongTable:
+    def read_long(
+        self, required: Wanted = (), optional: Wanted = (), outcome_is_final: bool = False
+    ) -> LongTable:
         """Read and check the columns that have a role, and read these further ones.
 
+        An outcome that is final has one value for each person, which any of their rows may hold.
         Problems are only recorded in the table, so that the caller can raise its own with them.
         """
         timing_columns = [
@@ -151,9 +165,17 @@ class LongFile(TrialFile):
             *timing_columns,
             *self.component_columns(self._roles.component, "step"),
         ]
-        table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
+        if self.comes_in_parts:
+            parts = self.read_parts(required, [*optional, *others], [WRITTEN_ID])
+            telling = ["--id", _PARTICIPANT_NUMBER, *(["--outcome"] if outcome_is_final else [])]
+            table = thinned(parts, self._roles.component, telling, self.long_row_count)
+        else:
+            table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
+        everyone = identities_in(table)
         if table.has_repeats:
             _fold_in_other_forms(table)
+        if outcome_is_final:
+            _copy_outcome_to_all_rows(table)
         keep_component(table, self._roles.component)
         if STEP in table.columns:
             table.keep_rows([position for position, step in enumerate(table.labels(STEP)) if step])
@@ -165,7 +187,9 @@ class LongFile(TrialFile):
         )
         served["available"] = served["available"] or "no column, so every row is"
         people, warnings = people_in(table)
-        outcomes = outcomes_in(table, warnings)
+        outcomes = np.full(len(people), np.nan)
+        if "--outcome" in table.columns:
+            outcomes = outcomes_in(table, warnings)
         actions = _read_actions(table, self._roles.treated)
         if not self.randomised:
             actions = np.nan_to_num(actions)
@@ -195,6 +219,7 @@ class LongFile(TrialFile):
             roles=self._roles,
             columns_used=served,
             warnings=table.notes + warnings,
+            everyone=everyone,
         )
 
 
@@ -251,6 +276,29 @@ def _fold_in_other_forms(table: Table) -> None:
     table.notes.append(
         f"{holds_decision.count(False):,} rows of other REDCap forms hold no decision."
     )
+
+
+def _copy_outcome_to_all_rows(table: Table) -> None:
+    """Give all of a person's rows their one outcome. Refuse a person who has two."""
+    outcomes = table.numbers("--outcome")
+    table.raise_problems()
+    people, _ = people_in(table)
+    first_positions: dict[int, int] = {}
+    for position, person in enumerate(people.tolist()):
+        if outcomes[position] is None:
+            continue
+        first = first_positions.setdefault(person, position)
+        if outcomes[first] != outcomes[position]:
+            raise BadTable(
+                "--distal needs one outcome for each participant, but rows "
+                f"{table.rows[first]} and {table.rows[position]} differ in "
+                f"{table.headings['--outcome']}; name a final outcome with --outcome"
+            )
+    cells = table.columns["--outcome"]
+    table.columns["--outcome"] = [
+        cells[first_positions[person]] if person in first_positions else ""
+        for person in people.tolist()
+    ]
 
 
 def usable_rows(causes: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
@@ -319,12 +367,12 @@ def _read_actions(table: Table, treated: str | None) -> Array:
     )
 
 
-def outcomes_in(table: Table, warnings: list[str]) -> Array:
+def outcomes_in(table: Table, warnings: list[str], column: str = "--outcome") -> Array:
     """Return each row's outcome, or NaN. Add any doubts about their coding to `warnings`."""
-    outcomes = numbers_in(table, "--outcome")
-    heading = table.headings["--outcome"]
+    outcomes = numbers_in(table, column)
+    heading = table.headings[column]
     warnings += far_values_note(heading, outcomes)
-    cells = (cell for cell in table.columns["--outcome"] if isinstance(cell, Labelled))
+    cells = (cell for cell in table.columns[column] if isinstance(cell, Labelled))
     codes = {float(cell): cell.label for cell in cells if cell.yes_or_no is None}
     values = set(outcomes[np.isfinite(outcomes)].tolist())
     if meanings := [f"{code:g} = {codes[code]}" for code in sorted(values & codes.keys())]:
@@ -359,11 +407,7 @@ def people_in(table: Table) -> tuple[NDArray[np.intp], list[str]]:
     """
     ids = table.whole_ids(table.labels("--id"))
     _insist(table, "--id", np.array(list(map(bool, ids))), "must not be empty")
-    numbers = (
-        table.labels(_PARTICIPANT_NUMBER)
-        if _PARTICIPANT_NUMBER in table.columns
-        else [""] * len(ids)
-    )
+    numbers = _participant_numbers(table)
     numbering: dict[tuple[str, str], int] = {}
     people = [
         numbering.setdefault(person, len(numbering)) for person in zip(ids, numbers, strict=True)
@@ -375,6 +419,19 @@ def people_in(table: Table) -> tuple[NDArray[np.intp], list[str]]:
             both = f"{quoted(earlier)} and {quoted(written)}"
             return np.array(people), [f"Ids that differ only in spaces are one person: {both}."]
     return np.array(people), []
+
+
+def identities_in(table: Table) -> list[Identity]:
+    """Return the table's people, in order of appearance."""
+    pairs = dict.fromkeys(zip(table.labels("--id"), _participant_numbers(table), strict=True))
+    return [Identity(who, number) for who, number in pairs]
+
+
+def _participant_numbers(table: Table) -> list[str]:
+    """Return each row's participant number, which is blank if the table has none."""
+    if _PARTICIPANT_NUMBER in table.columns:
+        return table.labels(_PARTICIPANT_NUMBER)
+    return [""] * len(table.rows)
 
 
 def _lone_row_warnings(table: Table, people: NDArray[np.intp]) -> list[str]:

@@ -7,16 +7,20 @@ import numpy as np
 
 from app.analysis import kinds, outcome_checks
 from app.analysis.excursion import Observations
+from app.analysis.join import Join, JoinReport
 from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
 from app.analysis.outcome_checks import Missing, Responses
+from app.analysis.people_file import PeopleFile
 from app.analysis.terms import Formula, Values, Variable, is_nan
 from app.analysis.timing import timing_of
+from app.analysis.trial_file import Source
 from app.analysis.variables import design_of, values_of
 from app.bandit.model import Array
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import ReadOptions
+from app.tabular.reader import ReadOptions, Wanted
 
 SMALLEST_PROBABILITY = 1e-12
+_MANY_POINTS = 4  # with so many randomised points each, some person's outcome should vary
 POOLED_LEARNING = (
     "Probabilities that were learned from all participants together can make these intervals too "
     "narrow (Zhang et al. 2022); docs/simulation-results.md has the coverage in simulation."
@@ -33,6 +37,7 @@ class Question(NamedTuple):
     by_message: bool = False  # the kinds of message are compared
     yes_or_no: bool = False  # the outcome must be 0 or 1, as for a relative risk
     factor: str | None = None  # the factor whose levels are compared
+    keeps_missing: bool = False  # rows without an outcome stay, with NaN
 
 
 class Selection(NamedTuple):
@@ -45,30 +50,50 @@ class Selection(NamedTuple):
     moderators: Formula
     values: dict[Variable, Values]  # each control's and moderator's values in the usable rows
     missing: Missing
+    join: JoinReport | None
+
+
+class Terms(NamedTuple):
+    """A long table, with the controls and moderators that a question names."""
+
+    long: LongTable
+    controls: Formula
+    moderators: Formula
+    values: dict[Variable, Values]  # by row, with NaN where one is missing
+    join: JoinReport | None
 
 
 def read_observations(
-    content: bytes, question: Question, stated: ReadOptions | None = None
+    source: Source,
+    question: Question,
+    stated: ReadOptions | None = None,
+    people_file: PeopleFile | None = None,
 ) -> Selection:
     """Read a long table, and select the randomised rows that have all that the question needs."""
-    file = LongFile(content, question.roles, stated)
-    controls = Formula(question.controls, file.header)
-    moderators = Formula(question.moderators, file.header)
-    variables = list(dict.fromkeys(controls.variables + moderators.variables))
-    long = _read_long_table(file, question, variables)
-    values = {variable: values_of(long.table, variable, long.warnings) for variable in variables}
+    file = LongFile(source, question.roles, stated)
+    required, optional = kinds.message_columns(file) if question.by_message else ([], [])
+    if question.factor:
+        required, optional = kinds.level_columns(file, question.factor)
+    long, controls, moderators, values, join = read_terms(
+        file, question, people_file, required, optional
+    )
     if question.yes_or_no:
         is_binary = np.isin(long.outcomes, (0, 1)) | np.isnan(long.outcomes)
         long.insist("--outcome", is_binary, "must be 0 or 1 for a relative risk")
     long.table.raise_problems()
 
-    outcomes = _lagged_outcomes(long, question.lag) if question.lag else long.outcomes
+    outcomes, is_past_the_end = _lagged_outcomes(long, question.lag)
     not_drawn = _rows_not_drawn(long, question)
-    lacking = {f"no {long.table.display_names['--outcome']}": np.isnan(outcomes)}
+    if question.keeps_missing:  # an outcome that could never exist is not a missing one
+        not_drawn["too near the end for the lag"] = is_past_the_end
+        lacking = {}
+    else:
+        lacking = {f"no {long.table.display_names['--outcome']}": np.isnan(outcomes)}
     lacking |= {f"no {variable.heading}": is_nan(column) for variable, column in values.items()}
     usable, left_out = usable_rows(not_drawn | lacking)
     drawn, _ = usable_rows(not_drawn)
     missing = _check_outcomes(long, question, outcomes, drawn)
+    long.warnings += _constant_outcome_warnings(long, outcomes, drawn)
     values = {variable: column[usable] for variable, column in values.items()}
     observations = Observations(
         participants=long.people[usable],
@@ -81,7 +106,7 @@ def read_observations(
     if question.factor or question.by_message:
         read_kinds = kinds.levels_in if question.factor else kinds.messages_in
         observations = observations._replace(kinds=read_kinds(long, usable))
-    warnings = list(dict.fromkeys(long.warnings + _design_warnings(long, usable)))
+    warnings = list(dict.fromkeys(long.warnings + design_warnings(long, usable)))
     return Selection(
         observations=observations,
         left_out=left_out,
@@ -90,24 +115,52 @@ def read_observations(
         moderators=moderators,
         values=values,
         missing=missing,
+        join=join,
     )
 
 
-def _read_long_table(file: LongFile, question: Question, variables: list[Variable]) -> LongTable:
-    """Read the table with the columns that the question and its variables need."""
-    required, optional = kinds.message_columns(file) if question.by_message else ([], [])
-    if question.factor:
-        required, optional = kinds.level_columns(file, question.factor)
-    return file.read_long(
-        [*(variable.heading for variable in variables), *required],
+def read_terms(
+    file: LongFile,
+    question: Question,
+    people_file: PeopleFile | None,
+    required: Wanted = (),
+    optional: Wanted = (),
+    *,
+    outcome_is_final: bool = False,
+    outcome_name: str | None = None,
+) -> Terms:
+    """Read the table with the question's variables, from whichever file has each of them.
+
+    If there is an `outcome_name`, the outcome is that column of the people file.
+    """
+    join = Join(file, people_file)
+    controls = Formula(question.controls, join)
+    moderators = Formula(question.moderators, join)
+    variables = list(dict.fromkeys(controls.variables + moderators.variables))
+    long = file.read_long(
+        [*join.left_to_trial(variable.heading for variable in variables), *required],
         [*optional, "policy", *file.design_columns("excluded", "to_come")],
+        outcome_is_final,
     )
+    join.read(long.table, long.everyone, outcome_name, variables)
+    long.warnings += join.warnings
+    ids = long.table.labels("--id") if people_file else []
+    if outcome_name:
+        long.outcomes = join.outcomes(ids)
+        long.columns_used["outcome"] = join.outcome_heading
+    values = {
+        variable: join.values(variable, ids)
+        if join.supplies(variable.heading)
+        else values_of(long.table, variable, long.warnings)
+        for variable in variables
+    }
+    return Terms(long, controls, moderators, values, join.report)
 
 
 def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
     """Return, by cause, the rows in which chance did not decide what is compared."""
     chances = long.probabilities
-    causes = {"not available": ~long.available, **_still_to_come(long)}
+    causes = {"not available": ~long.available, **still_to_come(long)}
     if question.factor:
         has_level = kinds.has_level(long)
         return causes | {"no message": long.actions != 1, f"no {question.factor}": ~has_level}
@@ -117,7 +170,7 @@ def _rows_not_drawn(long: LongTable, question: Question) -> dict[str, Mask]:
     return causes | {"probability 0 or 1": is_certain}
 
 
-def _still_to_come(long: LongTable) -> dict[str, Mask]:
+def still_to_come(long: LongTable) -> dict[str, Mask]:
     """Return, under their cause, an export's rows that were decided ahead of the present."""
     if "--to_come" not in long.table.columns:
         return {}
@@ -129,7 +182,7 @@ def _check_outcomes(long: LongTable, question: Question, outcomes: Array, drawn:
 
     The table is refused if only points with a message have an outcome.
     """
-    has_come, _ = usable_rows({"not available": ~long.available, **_still_to_come(long)})
+    has_come, _ = usable_rows({"not available": ~long.available, **still_to_come(long)})
     rows = has_come if question.factor else drawn
     actions = long.actions[rows]
     tallies = outcome_checks.tallies_by_action(
@@ -184,16 +237,41 @@ def _check_missing_by_kind(
             )
 
 
-def _lagged_outcomes(long: LongTable, lag: int) -> Array:
-    """Return for each row the same person's outcome `lag` decision points later, or NaN."""
+def _lagged_outcomes(long: LongTable, lag: int) -> tuple[Array, Mask]:
+    """Return for each row the same person's outcome `lag` decision points later, or NaN.
+
+    The mask marks the rows for which that point lies beyond the person's last one.
+    """
+    if not lag:
+        return long.outcomes, np.zeros(len(long.outcomes), bool)
     timing = timing_of(long)
     timing.require(times=False, purpose="--lag counts them")
     places = list(zip(long.people.tolist(), timing.points.tolist(), strict=True))
     outcome_at = dict(zip(places, long.outcomes.tolist(), strict=True))
-    return np.array([outcome_at.get((person, point + lag), np.nan) for person, point in places])
+    last_points = np.zeros(long.people.max() + 1, np.intp)
+    np.maximum.at(last_points, long.people, timing.points)
+    outcomes = np.array([outcome_at.get((person, point + lag), np.nan) for person, point in places])
+    return outcomes, timing.points + lag > last_points[long.people]
 
 
-def _design_warnings(long: LongTable, usable: Mask) -> list[str]:
+def _constant_outcome_warnings(long: LongTable, outcomes: Array, drawn: Mask) -> list[str]:
+    """Warn if the outcome differs between people, but never between one person's many points."""
+    known = drawn & np.isfinite(outcomes)
+    some_outcome = np.full(long.people.max() + 1, np.nan)
+    some_outcome[long.people[known]] = outcomes[known]
+    has_outcome = np.isfinite(some_outcome)
+    has_many_points = has_outcome[long.people[drawn]].sum() >= _MANY_POINTS * has_outcome.sum()
+    is_constant = (outcomes[known] == some_outcome[long.people[known]]).all()
+    if not (has_many_points and is_constant and len(set(some_outcome[has_outcome])) > 1):
+        return []
+    return [
+        f"{long.columns_used['outcome']} has only one value for each participant. If it was "
+        "measured once, at the end of the study, this analysis is not the right one: use --distal "
+        "for a message's effect on it, or --arms."
+    ]
+
+
+def design_warnings(long: LongTable, usable: Mask) -> list[str]:
     """Warn of probabilities that may be learned from everyone, and of excluded people's rows."""
     table = long.table
     chances = long.probabilities[usable]

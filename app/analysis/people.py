@@ -1,27 +1,34 @@
 """Reading a table into one row per person: their mean outcome, arm, strata and controls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from app.analysis.join import Join, JoinReport, has_outcome
+from app.analysis.long_exports import OUTCOME_COUNT, OUTCOME_SUM, folded
 from app.analysis.long_table import (
     TIMING_HEADINGS,
     WRITTEN_ID,
+    Mask,
     Roles,
     id_columns,
+    identities_in,
+    numbers_in,
     outcomes_in,
     people_in,
     role_column,
 )
+from app.analysis.people_file import PeopleFile
 from app.analysis.terms import Formula, Values, Variable, is_nan, listed_names
-from app.analysis.trial_file import TrialFile, keep_component
+from app.analysis.trial_file import COMPONENT, Source, TrialFile, keep_component
 from app.analysis.variables import values_of
 from app.bandit.model import Array
+from app.tabular.far_values import far_values_note
 from app.tabular.header import Column
 from app.tabular.problems import BadTable, quoted
-from app.tabular.reader import ReadOptions
+from app.tabular.reader import ReadOptions, Wanted
 from app.tabular.table import Table
 from app.trial.participants.plans import NEW_STAGE
 
@@ -42,6 +49,7 @@ class ArmsQuestion(NamedTuple):
     controls: Sequence[str] = ()
     stage: str | None = None  # its arms are compared, in place of the first arms
     drawn_only: bool = False
+    versus: str | None = None  # the arm that comes first, so that the others are set against it
 
 
 class People(NamedTuple):
@@ -56,50 +64,50 @@ class People(NamedTuple):
     warnings: list[str]
     absent: int = 0  # further people, who have no row in the component, or none since their stage
     periods: Values | None = None  # of allocation, where there are several
+    versus: str | None = None
+    join: JoinReport | None = None
+    is_listed: Mask | None = None  # in the people file, if the outcome is from there
+    is_averaged: bool = True  # the outcome is a mean over a person's points
 
 
 def read_people(
-    content: bytes, question: ArmsQuestion, stated: ReadOptions | None = None
+    source: Source,
+    question: ArmsQuestion,
+    stated: ReadOptions | None = None,
+    people_file: PeopleFile | None = None,
 ) -> People:
-    """Read a table with one or many rows for each person, and average each one's outcomes."""
+    """Read a table with one or many rows for each person, and average each one's outcomes.
+
+    An outcome that the `people_file` has is taken from there, for everyone who has an arm.
+    """
     roles = question.roles
-    file = TrialFile(content, [role_column(roles, "id"), role_column(roles, "outcome")], stated)
-    strata = [name for text in question.strata for name in listed_names(text, file.header)]
-    controls = Formula(question.controls, file.header)
-    arm, allocation_columns = _allocation_columns(file, question)
-    optional = [
-        *id_columns(roles),
-        *file.component_columns(roles.component),
-        *file.design_columns("stratum", "excluded"),
-        *allocation_columns,
-    ]
-    required: list[Column | str] = [
-        arm,
-        *strata,
-        *(variable.heading for variable in controls.variables),
-    ]
-    table = file.read(required, optional, untrimmed=[WRITTEN_ID])
+    outcome_name = roles.outcome if has_outcome(people_file, roles) else None
+    needed_roles = ["id"] if outcome_name else ["id", "outcome"]
+    file = TrialFile(source, [role_column(roles, role) for role in needed_roles], stated)
+    join = Join(file, people_file)
+    strata = [name for text in question.strata for name in listed_names(text, join)]
+    controls = Formula(question.controls, join)
+    in_table = join.left_to_trial([*strata, *(variable.heading for variable in controls.variables)])
+    warnings: list[str] = []
+    table = _read_table(file, question, in_table, outcome_name is None, warnings)
+    join.read(table, identities_in(table), outcome_name, controls.variables, strata)
     if question.stage:
         were_drawn = [name is not None for name in table.categories(_ARM.name)]
         _keep(table, were_drawn, "nobody has been drawn in that stage")
-    warnings = _keep_or_count_undrawn(table, question.drawn_only)
+    warnings += _keep_or_count_undrawn(table, question.drawn_only)
     everyone = len(set(table.labels("--id")))
-    keep_component(table, roles.component)
-    if _APPLIES in table.columns:
-        _keep(
-            table,
-            [number == 1 for number in table.numbers(_APPLIES)],
-            "no point follows that stage yet",
-        )
-    if "--cancelled_by" in table.columns and NEW_STAGE in table.labels("--cancelled_by"):
-        warnings.append(
-            "A stage's draw cancelled points that phones held, so an arm lacked its messages for "
-            "some days. Those points are counted, and that can bias the comparison."
-        )
+    if not outcome_name:
+        warnings += _keep_points_that_count(table, roles.component)
+    elif roles.component:
+        warnings.append(f"--component changes nothing here: {outcome_name} is the whole person's.")
     people, id_warnings = people_in(table)
     warnings += id_warnings
-    absent = everyone - len(set(table.labels("--id")))
-    outcomes = outcomes_in(table, warnings)
+    labels = table.labels("--id")
+    ids = [labels[position] for position in np.unique(people, return_index=True)[1]]
+    if outcome_name:
+        means, is_averaged = join.outcomes(ids), False
+    else:
+        means, is_averaged = _mean_outcomes(table, people, warnings)
     if not (table.has_repeats or any(map(file.header.has, TIMING_HEADINGS))):
         _check_one_row_each(table, people)
     if not strata and "--stratum" in table.columns:
@@ -109,33 +117,117 @@ def read_people(
     periods = _category_by_person(table, people, _PERIOD) if _PERIOD in table.columns else None
     arms = _category_by_person(table, people, _ARM.name)
     strata_by_heading = {
-        name.removeprefix("--"): _category_by_person(table, people, name) for name in strata
+        name.removeprefix("--"): _category_by_person(table, people, name)
+        if name in table.columns
+        else join.strata(name, ids)
+        for name in strata
     }
     values = {
-        variable: _value_by_person(
-            table, people, variable.heading, values_of(table, variable, warnings)
-        )
+        variable: join.values(variable, ids)
+        if join.supplies(variable.heading)
+        else _value_by_person(table, people, variable.heading, values_of(table, variable, warnings))
         for variable in controls.variables
     }
     table.raise_problems()
     if "--excluded" in table.columns and "1" in table.labels("--excluded"):
         warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
-    has_outcome = np.isfinite(outcomes)
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(people, np.where(has_outcome, outcomes, 0.0)) / np.bincount(
-            people, has_outcome
-        )
     return People(
-        outcome=table.headings["--outcome"],
+        outcome=join.outcome_heading or table.headings["--outcome"],
         means=means,
         arms=arms,
         strata=strata_by_heading,
         controls=controls,
         values=values,
-        absent=absent,
+        absent=everyone - len(set(labels)),
         periods=periods if periods is not None and len(set(periods)) > 1 else None,
-        warnings=warnings + table.notes,
+        warnings=join.warnings + warnings + table.notes,
+        versus=question.versus,
+        join=join.report,
+        is_listed=join.lists(ids) if outcome_name else None,
+        is_averaged=is_averaged,
     )
+
+
+def _read_table(
+    file: TrialFile,
+    question: ArmsQuestion,
+    named_columns: list[str],
+    holds_outcome: bool,
+    warnings: list[str],
+) -> Table:
+    """Read the columns that the comparison needs. A long export's rows are folded as they come."""
+    component = question.roles.component
+    arm, allocation_columns = _allocation_columns(file, question)
+    required: Wanted = [arm, *named_columns]
+    optional = [
+        *id_columns(question.roles),
+        *(file.component_columns(component) if holds_outcome else []),
+        *file.design_columns("stratum", "excluded"),
+        *allocation_columns,
+    ]
+    if not file.comes_in_parts:
+        return file.read(required, optional, untrimmed=[WRITTEN_ID])
+    doubts: list[str] = []
+
+    def outcomes_of(part: Table) -> Array:
+        """Return a part's outcomes, and keep the first doubt about those of the component."""
+        if component is None:
+            keep_component(part, None)  # refuses several components
+        outcomes = numbers_in(part, "--outcome")
+        if not doubts:
+            labels = part.labels(COMPONENT) if COMPONENT in part.columns else [""] * len(outcomes)
+            counted = outcomes[[component in (None, label) for label in labels]]
+            where = f"In rows {part.rows[0]:,} to {part.rows[-1]:,}, "
+            doubts.extend(far_values_note(where + part.headings["--outcome"], counted))
+        return outcomes
+
+    parts = _with_one_value_each(file.read_parts(required, optional, [WRITTEN_ID]), named_columns)
+    table = folded(parts, outcomes_of if holds_outcome else None)
+    warnings += doubts
+    return table
+
+
+def _with_one_value_each(parts: Iterable[Table], columns: list[str]) -> Iterator[Table]:
+    """Yield the parts, but refuse one in which these columns change within a person.
+
+    Such rows would not fold, so to wait for the end would fill the memory.
+    """
+    for part in parts:
+        for column in columns:
+            texts = np.array([text or np.nan for text in part.categories(column)], object)
+            _value_by_person(part, people_in(part)[0], column, texts)
+        part.raise_problems()
+        yield part
+
+
+def _keep_points_that_count(table: Table, component: str | None) -> list[str]:
+    """Keep the component's points, and for a stage those that follow it. Return any warning."""
+    keep_component(table, component)
+    if _APPLIES in table.columns:
+        applies = [number == 1 for number in table.numbers(_APPLIES)]
+        _keep(table, applies, "no point follows that stage yet")
+    if "--cancelled_by" in table.columns and NEW_STAGE in table.labels("--cancelled_by"):
+        return [
+            "A stage's draw cancelled points that phones held, so an arm lacked its messages for "
+            "some days. Those points are counted, and that can bias the comparison."
+        ]
+    return []
+
+
+def _mean_outcomes(
+    table: Table, people: NDArray[np.intp], warnings: list[str]
+) -> tuple[Array, bool]:
+    """Return each person's mean outcome or NaN, and whether anyone has several outcomes."""
+    if OUTCOME_SUM in table.columns:
+        sums = np.array(table.columns[OUTCOME_SUM], np.float64)
+        counts = np.array(table.columns[OUTCOME_COUNT], np.float64)
+    else:
+        outcomes = outcomes_in(table, warnings)
+        sums = np.nan_to_num(outcomes)
+        counts = np.isfinite(outcomes).astype(np.float64)
+    counts_by_person = np.bincount(people, counts)
+    with np.errstate(invalid="ignore"):
+        return np.bincount(people, sums) / counts_by_person, bool(counts_by_person.max() > 1)
 
 
 def _allocation_columns(file: TrialFile, question: ArmsQuestion) -> tuple[Column, list[Column]]:

@@ -18,6 +18,7 @@ from app.tabular.table import Table
 from app.tabular.writer import without_text_mark
 
 ID_OPTION = "--people-id"
+PREFIX = "people."  # a name may begin so, to tell it from a column of the trial's table
 _USUAL_ID_HEADINGS = (
     "record_id", "study_id", "id", "subject_id", "participant", "subject", "record", "person_id",
     "patient_id", "user_id", "pid",
@@ -88,7 +89,14 @@ class PeopleFile(TableFile):
 
     def has(self, name: str) -> bool:
         """Whether the file has the column that a name such as `age` or `sbp@week_12` means."""
-        return self.header.has(self._reference(name).heading)
+        heading, event, _ = self._reference(name)
+        return self.header.has(heading) and not re.search("[*+]|:(?!.*[)]$)", event or "")
+
+    def has_exactly(self, name: str) -> bool:
+        """Whether the name is one column as it is headed, and not a list or product of several."""
+        heading, event, _ = self._reference(name)
+        is_one_event = self.header.has_exactly(name) or not re.search("[,:*+]", event or "")
+        return self.header.has_exactly(heading) and is_one_event
 
     def read_columns(self, names: Iterable[str]) -> PeopleTable:
         """Read each person's one value of each named column. Refuse a person who has two."""
@@ -111,8 +119,10 @@ class PeopleFile(TableFile):
 
     def _reference(self, name: str) -> _Reference:
         """Split a name into its heading, event and instance, unless it is a heading as it is."""
+        if not self.header.has_exactly(name):
+            name = name.removeprefix(PREFIX)
         parts = _REFERENCE.fullmatch(name)
-        if name in self.header.cells or not parts:
+        if self.header.has_exactly(name) or not parts:
             return _Reference(name)
         return _Reference(parts["heading"], parts["event"], parts["instance"])
 

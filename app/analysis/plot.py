@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from app.analysis.distal import Distal
 from app.analysis.excursion import Excursion
 from app.analysis.observations import Selection
 from app.analysis.terms import Variable
@@ -15,7 +16,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 
 
 def plot_effects(
-    selection: Selection, result: Excursion, scale: str, path: Path, file_format: str
+    selection: Selection | Distal, result: Excursion, scale: str, path: Path, file_format: str
 ) -> None:
     """Save a figure of the effects' intervals, and of the effect along each moderator."""
     with matplotlib.rc_context({"text.parse_math": False}):  # a "$" in a name is no formula
@@ -39,7 +40,7 @@ def plot_effects(
 
 
 def _plot_along_moderator(
-    axes: Axes, selection: Selection, result: Excursion, along: Variable
+    axes: Axes, selection: Selection | Distal, result: Excursion, along: Variable
 ) -> None:
     """Draw each kind's effect over one moderator's values, with the other moderators typical."""
     grid, design = selection.moderators.design_along(selection.values, along)
@@ -59,5 +60,5 @@ def _plot_along_moderator(
             axes.errorbar(places, estimates, margins, fmt="o", color=colour, capsize=4, label=name)
             axes.set_xticks(range(len(grid)), grid)
     axes.axhline(0, color="black", linewidth=0.8)
-    if selection.observations.kinds:
+    if any(names):
         axes.legend(frameon=False)

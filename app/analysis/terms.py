@@ -8,13 +8,12 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from app.bandit.model import Array
-from app.tabular.header import Header
 from app.tabular.problems import quoted
 from app.trial.errors import Invalid
 
@@ -31,6 +30,16 @@ class Variable(NamedTuple):
     as_category: bool = False  # written as C(heading), so its numbers are categories too
 
 
+class Headings(Protocol):
+    """The columns that a term may name."""
+
+    def has(self, heading: str) -> bool:
+        """Whether some column has this heading, whatever its case, spacing and punctuation."""
+
+    def has_exactly(self, heading: str) -> bool:
+        """Whether some column has this heading just as it is written."""
+
+
 def is_nan(values: Values) -> NDArray[np.bool_]:
     """Return where the values are missing. Unlike `np.isnan`, this takes categories too."""
     return np.asarray(values != values)
@@ -39,12 +48,13 @@ def is_nan(values: Values) -> NDArray[np.bool_]:
 class Formula:
     """A sum of terms. Within a term, `:` multiplies, and `*` also adds the parts alone."""
 
-    def __init__(self, written: Sequence[str], header: Header) -> None:
+    def __init__(self, written: Sequence[str], header: Headings) -> None:
         pieces = [piece for text in written for piece in listed_names(text, header)]
         self._terms = [term for piece in pieces for term in _parse_terms(piece, header)]
         parts = (part for term in self._terms for part in term)
         self.variables = list(dict.fromkeys(part for part in parts if isinstance(part, Variable)))
         self._levels: dict[Variable, list[Any]] = {}
+        self.most_columns = 0  # a bound on the design's width, once the levels are known
 
     def learn_levels(self, values: Mapping[Variable, Values]) -> None:
         """Record each category's levels, and refuse a constant one or a term with too many.
@@ -57,10 +67,12 @@ class Formula:
                 self._levels[variable] = levels
                 if len(levels) == 1:
                     raise _not_estimable(variable.heading, "is constant")
+        self.most_columns = 0
         for term in self._terms:
             variables = [part for part in term if isinstance(part, Variable)]
             # A number counts twice, since `*` gives columns with it and without it.
             sizes = [len(self._levels[part]) if part in self._levels else 2 for part in variables]
+            self.most_columns += math.prod(sizes) - 1
             if math.prod(sizes) > _MAX_COLUMNS:
                 raise _not_estimable(
                     ":".join(part.heading for part in variables), "has too many categories"
@@ -147,7 +159,7 @@ class Formula:
         return pd.Categorical([codes[value] for value in values], list(codes.values()))
 
 
-def listed_names(text: str, header: Header) -> list[str]:
+def listed_names(text: str, header: Headings) -> list[str]:
     """Split a list at its commas, but for those within a heading."""
     parts = text.split(",")
     names = []
@@ -160,17 +172,17 @@ def listed_names(text: str, header: Header) -> list[str]:
     return names
 
 
-def _exact_variable(written: str, header: Header) -> Variable | None:
+def _exact_variable(written: str, header: Headings) -> Variable | None:
     """Return the variable if the text is exactly a heading, or C() of one; otherwise None."""
-    if written and written in header.cells:
+    if written and header.has_exactly(written):
         return Variable(written)
     wrapped = _AS_CATEGORY.fullmatch(written)
-    if wrapped and wrapped[1] in header.cells:
+    if wrapped and header.has_exactly(wrapped[1]):
         return Variable(wrapped[1], as_category=True)
     return None
 
 
-def _parse_terms(piece: str, header: Header) -> list[list[Variable | str]]:
+def _parse_terms(piece: str, header: Headings) -> list[list[Variable | str]]:
     """Split text such as `a + b:c` into terms, each a list of variables and their operators.
 
     A heading that itself holds an operator stays one variable.
@@ -189,12 +201,12 @@ def _parse_terms(piece: str, header: Header) -> list[list[Variable | str]]:
     return [[Variable(piece)]] if not all_are_columns and header.has(piece) else terms
 
 
-def _parse_variable(written: str, header: Header) -> Variable:
+def _parse_variable(written: str, header: Headings) -> Variable:
     """Read one operand of a term, such as `age` or `C(site)`. Refuse an empty one."""
     name = written.strip()
     if not name:
         raise Invalid("invalid_input", "a term must name a column on each side of +, : and *")
-    wrapped = None if name in header.cells else _AS_CATEGORY.fullmatch(name)
+    wrapped = None if header.has_exactly(name) else _AS_CATEGORY.fullmatch(name)
     return Variable(wrapped[1].strip(), as_category=True) if wrapped else Variable(name)
 
 

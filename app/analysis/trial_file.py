@@ -1,15 +1,20 @@
 """A file with a trial's table. If it is one of our exports, every name in it is read as written."""
 
+import io
 import re
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from typing import IO
 
+from app.analysis.memory import check_memory
 from app.tabular.grids import Cell
 from app.tabular.header import Column
 from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import ReadOptions, TableFile, Wanted
 from app.tabular.table import Table, is_missing
 from app.tabular.writer import without_text_mark
+
+Source = bytes | IO[bytes]  # a file's content, or an open file of text that is too long to hold
 
 COMPONENT = "--component"
 STEP = "--step"
@@ -21,6 +26,15 @@ _AFTER_THE_STATES = [
 ]  # fmt: skip
 _FACTOR_ENDINGS = ("", "_probability", "_position")
 _STAGE_ENDINGS = ("", "_applies", "_drawn", "_period")
+IN_BOUNDED_MEMORY = (
+    "see the console's Results, which estimates a message's effect in bounded memory, as --arms "
+    "and --stage do on an export as it was written"
+)
+_ROWS_IN_A_PART = 50_000
+_BYTES_SAMPLED = 4 * 1024 * 1024
+# What an analysis of a table that is read whole holds at its peak.
+_BYTES_A_ROW = 400
+_BYTES_A_CELL = 80
 _PREFIXES = re.compile("^(rebandit_)*")  # an export adds them where a state has taken a name
 
 
@@ -30,14 +44,20 @@ class TrialFile(TableFile):
     In an export, a study's state may have taken the name of one of the export's own columns.
     """
 
-    def __init__(self, content: bytes, required: Wanted, stated: ReadOptions | None = None) -> None:
-        super().__init__(content, required, stated)
+    def __init__(self, source: Source, required: Wanted, stated: ReadOptions | None = None) -> None:
+        super().__init__(source, required, stated)
+        self.long_row_count = 0 if isinstance(source, bytes) else _estimated_lines(source)
         self._unprefixed = [_PREFIXES.sub("", cell) for cell in self.header.cells]
         self._states_end = self._last_place_of(_AFTER_THE_STATES)
         self.is_export = self._states_end is not None
         if self.is_export:
             self.header = self.header._replace(cells=[*map(without_text_mark, self.header.cells)])
             self._required = list(map(self._further_outcome_for, self._required))
+
+    @property
+    def comes_in_parts(self) -> bool:
+        """Whether this is a long export with its commas, whose parts can each be read alone."""
+        return bool(self.long_row_count) and self.is_export and self.header.grid.name == ","
 
     def design_column(self, column: Column) -> list[Column]:
         """Return a list of the column to read for a fact of the design, such as the arm.
@@ -97,12 +117,40 @@ class TrialFile(TableFile):
         untrimmed: Collection[str] = (),
     ) -> Table:
         """Read the columns. An export's text loses its apostrophes, and is taken exactly."""
+        columns = len(self._required) + len(also_required) + len(optional)
+        needed = self.long_row_count * (_BYTES_A_ROW + _BYTES_A_CELL * columns)
+        check_memory(needed, f"analysing about {self.long_row_count:,} rows", IN_BOUNDED_MEMORY)
         if not self.is_export:
             return super().read(also_required, optional, max_rows, untrimmed)
-        numbers = self.design_columns("reward_revision", "message_probability")
-        table = super().read(also_required, [*optional, *numbers], max_rows, untrimmed)
+        table = super().read(also_required, [*optional, *self._often_blank], max_rows, untrimmed)
+        return self._as_exported(table, untrimmed)
+
+    def read_parts(
+        self, also_required: Wanted, optional: Wanted, untrimmed: Collection[str]
+    ) -> Iterator[Table]:
+        """Read an export as `read` does, but yield its rows a part at a time."""
+        optional = [*optional, *self._often_blank]
+        has_rows = False
+        for part in self.read_in_parts(optional, _ROWS_IN_A_PART, also_required, untrimmed):
+            part.raise_problems()
+            if part.rows:
+                has_rows = True
+                yield self._as_exported(part, untrimmed)
+        if not has_rows:
+            raise self.no_rows()
+
+    @property
+    def _often_blank(self) -> list[Column]:
+        """The columns of numbers that show how an export's empty cells are written."""
+        return [
+            column._replace(name=f"--blanks in {column.name}")
+            for column in self.design_columns("reward_revision", "message_probability")
+        ]
+
+    def _as_exported(self, table: Table, untrimmed: Collection[str]) -> Table:
+        """Make a table of an export's rows take its text exactly, without the apostrophes."""
         # A program that saved the export again may have written NA or the like in its empty cells.
-        cells = {cell for column in numbers for cell in table.columns[column.name]}
+        cells = {cell for column in self._often_blank for cell in table.columns.pop(column.name)}
         table.exact_blanks = {"", *(str(cell) for cell in cells if is_missing(cell))}
         table.stated_mark = table.stated_mark or ("point" if table.comma_separated else None)
         for name in table.columns.keys() - untrimmed:
@@ -126,6 +174,14 @@ class TrialFile(TableFile):
         return next(
             (start for start in starts if self._unprefixed[start : start + size] == headings), None
         )
+
+
+def _estimated_lines(file: IO[bytes]) -> int:
+    """Estimate the number of lines in a file, from their lengths at its start."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    beginning = file.read(_BYTES_SAMPLED)
+    return round(len(beginning.splitlines()) * size / len(beginning))
 
 
 def _unmarked(cell: Cell) -> Cell:

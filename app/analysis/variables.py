@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from app.analysis.long_table import LARGEST, numbers_in
+from app.analysis.memory import check_design_fits
 from app.analysis.terms import Formula, Values, Variable, spelling_warnings
 from app.bandit.model import Array
 from app.tabular.far_values import far_values_note
@@ -39,6 +40,7 @@ def values_of(table: Table, variable: Variable, warnings: list[str]) -> Values:
 def design_of(formula: Formula, values: Mapping[Variable, Values]) -> dict[str, Array]:
     """Return the formula's columns by name, from values of which none is missing."""
     formula.learn_levels(values)
+    check_design_fits(max(map(len, values.values()), default=0), 0, formula.most_columns)
     columns = formula.columns(values)
     for name, column in columns.items():
         if not (np.abs(column) <= LARGEST).all():

@@ -73,6 +73,10 @@ class Header(NamedTuple):
         """Whether some column has this heading, whatever its case, spacing and punctuation."""
         return bool(self.places(Column(heading, heading)))
 
+    def has_exactly(self, heading: str) -> bool:
+        """Whether some column has this heading just as it is written."""
+        return heading in self.cells
+
     def places(self, column: Column) -> list[int]:
         """Return the indices of the headings that match the column best.
 

@@ -100,13 +100,21 @@ class TableFile:
             raise self.no_rows()
         return table
 
-    def read_in_parts(self, optional: Wanted, rows_each: int) -> Iterator[Table]:
+    def read_in_parts(
+        self,
+        optional: Wanted,
+        rows_each: int,
+        also_required: Wanted = (),
+        untrimmed: Collection[str] = (),
+    ) -> Iterator[Table]:
         """Read as `read` does, but yield a table for every so many rows. One may be empty."""
         header = self.header
         rows = header.grid.rows
         for first in rows:
             part = header.grid._replace(rows=chain([first], islice(rows, rows_each - 1)))
-            yield self._read_below(header._replace(grid=part), (), optional, sys.maxsize, ())
+            yield self._read_below(
+                header._replace(grid=part), also_required, optional, sys.maxsize, untrimmed
+            )
             header = header._replace(row=header.row + rows_each)
 
     def no_rows(self) -> BadTable:

@@ -1,27 +1,36 @@
-"""The `analyze` command."""
+"""The `analyze` command: its options, and which analysis they ask for."""
 
-import json
-import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from app.analysis.arms import compare_arms
-from app.analysis.excursion import excursion_effect, mean_outcome_under
-from app.analysis.kind_comparisons import KindComparison, compare_kinds
 from app.analysis.long_table import Roles
-from app.analysis.observations import Question, Selection, read_observations
-from app.analysis.people import ArmsQuestion, read_people
-from app.analysis.regression import Coefficient
-from app.cli.analysis.arms import print_comparison
+from app.analysis.observations import Question
+from app.analysis.people import ArmsQuestion
+from app.cli.analysis.arms import report_arms
+from app.cli.analysis.distal import report_distal
+from app.cli.analysis.effects import report_effects
+from app.cli.analysis.inputs import Inputs, PeopleOptions
+from app.cli.analysis.output import Output
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_option_groups
-from app.cli.shared.terminal import CommandError, print_table
-from app.tabular.problems import BadTable, UnclearColumn
-from app.tabular.reader import ReadOptions
+from app.cli.shared.terminal import CommandError
 
-_LARGEST_LOG = 700.0  # the exponential of much more would overflow
+_ONLY_FOR_ARMS = ("--strata", "--drawn-only", "--versus")
+_FOR_KINDS = ("--by-message", "--factor")
+# By option, those that cannot go with it.
+_EXCLUDED = {
+    "--arms": ("--moderators", "--lag", *_FOR_KINDS, "--numerator", "--doubly-robust", "--distal"),
+    "--factor": ("--by-message", "--numerator"),
+    "--doubly-robust": (*_FOR_KINDS, "--numerator"),
+    "--tipping-point": (*_FOR_KINDS, "--numerator"),
+    "--distal": (
+        "--relative-risk", "--lag", *_FOR_KINDS, "--numerator", "--doubly-robust",
+        "--tipping-point",
+    ),
+}  # fmt: skip
 
 
 @with_option_groups
@@ -61,6 +70,20 @@ def analyze(
     strata: Annotated[
         str, typer.Option(help="With --arms: categories such as a,b. Default: `stratum`, if there.")
     ] = "",
+    versus: Annotated[
+        str | None, typer.Option(help="With --arms: the arm to set the others against.")
+    ] = None,
+    distal: Annotated[
+        bool,
+        typer.Option("--distal", help="One message's effect on an outcome at the study's end."),
+    ] = False,
+    doubly_robust: Annotated[
+        bool, typer.Option("--doubly-robust", help="Model the missing outcomes on the controls.")
+    ] = False,
+    tipping_point: Annotated[
+        bool,
+        typer.Option("--tipping-point", help="Find the missing outcomes that change the result."),
+    ] = False,
     numerator: Annotated[
         float | None, typer.Option(help="The weights' numerator. Default: the mean probability.")
     ] = None,
@@ -70,39 +93,51 @@ def analyze(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Write a .png, .svg or .pdf.")] = None,
     *,
+    people: PeopleOptions,
     columns: long_table.Columns,
     table_format: files.TableFormat,
 ) -> None:
-    """Estimate the causal excursion effect of a message. An export needs no column options."""
+    """Estimate a message's effect, or compare the arms. An export needs no column options."""
     if numerator is not None and not 0 < numerator < 1:
         raise CommandError("--numerator: must lie between 0 and 1")
     if not 0 <= target_probability <= 1:
         raise CommandError("--target-probability: must be from 0 to 1")
+    compares_arms = bool(arms or arm or stage)
+    _check_together(
+        {
+            "--arms": compares_arms,
+            "--strata": strata,
+            "--drawn-only": drawn_only,
+            "--versus": versus,
+            "--moderators": moderators,
+            "--relative-risk": relative_risk,
+            "--lag": lag,
+            "--by-message": by_message,
+            "--factor": factor,
+            "--numerator": numerator,
+            "--distal": distal,
+            "--doubly-robust": doubly_robust,
+            "--tipping-point": tipping_point,
+            "--plot": plot,
+        }
+    )
     if plot:
         files.check_picture(plot)
     roles = Roles(*columns)
-    if arms or arm or stage:
-        if any((moderators, relative_risk, lag, by_message, factor, numerator, plot)):
-            raise CommandError(
-                "--arms: it takes only --outcome, --arm, --stage, --drawn-only, --controls, "
-                "--strata, --component and --id"
-            )
-        with files.reading(table) as content:
-            arms_question = ArmsQuestion(
-                roles,
-                arm=arm,
-                strata=[strata],
-                controls=[controls],
-                stage=stage,
-                drawn_only=drawn_only,
-            )
-            people = read_people(content, arms_question, ReadOptions(*table_format))
-            print_comparison(compare_arms(people), as_json)
+    inputs = Inputs(table, table_format, people, roles)
+    output = Output(as_json, plot, tipping_point)
+    if compares_arms:
+        arms_question = ArmsQuestion(
+            roles,
+            arm=arm,
+            strata=[strata],
+            controls=[controls],
+            stage=stage,
+            drawn_only=drawn_only,
+            versus=versus,
+        )
+        report_arms(inputs, arms_question, relative_risk, output)
         return
-    if strata or drawn_only:
-        raise CommandError(f"{'--strata' if strata else '--drawn-only'}: it needs --arms")
-    if factor and (by_message or numerator):
-        raise CommandError("--factor: it takes neither --by-message nor --numerator")
     question = Question(
         roles=roles,
         controls=[controls],
@@ -111,121 +146,27 @@ def analyze(
         by_message=by_message,
         yes_or_no=relative_risk,
         factor=factor,
+        keeps_missing=doubly_robust or tipping_point,
     )
-    with files.reading(table) as content:
-        selection = _read_or_suggest_arms(content, question, ReadOptions(*table_format))
-        data = selection.observations
-        numerator = numerator or data.usual_numerator
-        if data.kinds:
-            comparison = compare_kinds(data, numerator, relative_risk)
-        else:
-            excursion = excursion_effect(data, numerator, relative_risk)
-            comparison = KindComparison(excursion, differences=[], warnings=[], pairs={})
-        result = comparison.excursion
-        value = mean_outcome_under(data, target_probability)
-    scale = "log relative risk" if relative_risk else "difference"
-    if plot:
-        from app.analysis.plot import plot_effects  # Matplotlib is slow to load
-
-        with files.replacing(plot) as draft:
-            plot_effects(selection, result, scale, draft, plot.suffix[1:].lower())
-    off_policy = {"probability": target_probability} | value._asdict()
-    del off_policy["term"], off_policy["p_value"]
-    report = {
-        "effects": [_coefficient_as_json(effect, relative_risk) for effect in result.effects],
-        "differences": [
-            _coefficient_as_json(difference, relative_risk) for difference in comparison.differences
-        ],
-        "controls": [control._asdict() for control in result.controls],
-        "scale": scale,
-        "lag": lag,
-        "off_policy": off_policy,
-        "numerator": numerator,
-        "columns": selection.columns_used,
-        "participants": len(set(data.participants.tolist())),
-        "rows_used": len(data.outcomes),
-        "rows_left_out": selection.left_out,
-        "degrees_of_freedom": result.effects_fit.degrees_of_freedom,
-        "warnings": selection.warnings + comparison.warnings,
-        "missing": {
-            "with_message": selection.missing.with_message,
-            "without_message": selection.missing.without_message,
-        },
-    }
-    if factor and data.kinds:
-        del report["off_policy"], report["numerator"]
-        report |= {"factor": factor, "versus": data.kinds.names[0]}
-    if as_json:
-        print(json.dumps(report, indent=2))
+    if distal:
+        report_distal(inputs, question, output)
     else:
-        _print_report(report, selection.missing.words())
+        report_effects(inputs, question, numerator, target_probability, output)
 
 
-def _read_or_suggest_arms(content: bytes, question: Question, stated: ReadOptions) -> Selection:
-    """Read the observations. If the action or the outcome is not found, suggest `--arms` too."""
-    try:
-        return read_observations(content, question, stated)
-    except UnclearColumn as unclear:
-        if "--action" not in unclear.detail and "--outcome" not in unclear.detail:
-            raise
-        advice = "for a table with a row for each person, use --arms or --arm COLUMN"
-        raise BadTable(f"{unclear.detail}; {advice}") from None
-
-
-def _coefficient_as_json(coefficient: Coefficient, is_log: bool) -> dict[str, Any]:
-    """Return a coefficient's fields for the report. A log gets its relative risk added."""
-    fields = coefficient._asdict()
-    if is_log:
-        fields["relative_risk"] = math.exp(min(coefficient.estimate, _LARGEST_LOG))
-        fields["relative_risk_ci_low"] = math.exp(min(coefficient.ci_low, _LARGEST_LOG))
-        fields["relative_risk_ci_high"] = math.exp(min(coefficient.ci_high, _LARGEST_LOG))
-    return fields
-
-
-def _print_report(report: dict[str, Any], missing_sentence: str) -> None:
-    """Print as text and tables the report that `--json` would print whole."""
-    print(long_table.columns_used(report["columns"]))
-    used = long_table.rows_used(
-        report["rows_used"], report["participants"], report["rows_left_out"]
-    )
-    print(used if "factor" in report else f"{used} Numerator: {report['numerator']:.4g}.")
-    print(missing_sentence)
-    outcome = report["columns"]["outcome"] + (f" at lag {report['lag']}" if report["lag"] else "")
-    scale_phrase = "" if report["scale"] == "difference" else f", as a {report['scale']}"
-    titles = {
-        "effects": f"Effect of a message on {outcome}{scale_phrase}",
-        "differences": "Differences between the kinds",
-        "controls": "Controls",
-    }
-    if "factor" in report:
-        titles["effects"] = (
-            f"Effect on {outcome} of each level, against {report['versus']}{scale_phrase}"
-        )
-        titles["differences"] = "Differences between the other levels"
-    for key, title in titles.items():
-        if rows := list(map(_table_row, report[key])):
-            print(f"\n{title}")
-            print_table(list(rows[0]), [list(row.values()) for row in rows])
-    if value := report.get("off_policy"):
-        print(
-            f"\nMean {outcome} per decision at a fixed probability of {value['probability']:g}: "
-            f"{value['estimate']:.4g} ({value['ci_low']:.4g} to {value['ci_high']:.4g}). "
-            "This leaves out delayed effects."
-        )
-    for warning in report["warnings"]:
-        print(f"\nNote: {warning}")
-
-
-def _table_row(coefficient: dict[str, Any]) -> dict[str, str]:
-    """Format one of the report's coefficients as a table's cells, by heading."""
-    formats = {
-        "term": "{term}",
-        "estimate": "{estimate:.7g}",
-        "standard error": "{standard_error:.4g}",
-        "95% interval": "{ci_low:.4g} to {ci_high:.4g}",
-        "p": "{p_value:.2g}",
-    }
-    if "relative_risk" in coefficient:
-        interval = "{relative_risk_ci_low:.4g} to {relative_risk_ci_high:.4g}"
-        formats["relative risk"] = f"{{relative_risk:.4g}} ({interval})"
-    return {heading: template.format_map(coefficient) for heading, template in formats.items()}
+def _check_together(values: Mapping[str, object]) -> None:
+    """Refuse options that cannot go together, or that need another. An unset one is falsy."""
+    given = {option for option, value in values.items() if value}
+    for option, excluded in _EXCLUDED.items():
+        clashing = [other for other in excluded if other in given]
+        if option in given and clashing:
+            raise CommandError(f"{option}: it does not go with {' or '.join(clashing)}")
+    if "--arms" in given:
+        if "--plot" in given and "--tipping-point" not in given:
+            raise CommandError("--plot: with --arms, it needs --tipping-point")
+        return
+    for option in _ONLY_FOR_ARMS:
+        if option in given:
+            raise CommandError(f"{option}: it needs --arms")
+    if {"--tipping-point", "--relative-risk"} <= given:
+        raise CommandError("--tipping-point: it works on the risk difference; drop --relative-risk")
