@@ -1,7 +1,7 @@
 """What a trial's paper reports: each participant's course, and what the software did."""
 
 from collections.abc import Iterator
-from datetime import date
+from datetime import date, datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select, text
@@ -37,7 +37,12 @@ SELECT p.participant_id, p.arm, p.arm_drawn, p.phase, p.start_date, p.timezone, 
            SELECT reason FROM staff_actions WHERE (study_id, subject) = (:study, p.participant_id)
            AND action = CASE p.phase WHEN 'withdrawn' THEN 'withdraw' ELSE 'exclude' END
            ORDER BY number DESC LIMIT 1
-       ) END
+       ) END,
+       least(CASE WHEN p.status = 'withdrawn' THEN p.status_since END, CASE WHEN p.opted_out THEN (
+           SELECT changed_at FROM staff_actions
+           WHERE (study_id, subject) = (:study, p.participant_id) AND action = 'opt_out'
+           ORDER BY number DESC LIMIT 1
+       ) END)
 FROM (
     SELECT *, {HAS_A_REWARD} AS has_reward FROM audit.participants p WHERE study_id = :study
 ) p, LATERAL (
@@ -78,6 +83,7 @@ class Course(NamedTuple):
     attributes: State  # as they were given at enrolment
     attributes_amended: bool
     reason: str | None  # that staff gave for their withdrawal or exclusion
+    left_at: datetime | None  # when they withdrew or opted out, whichever came first
 
 
 class ReleaseDecisions(NamedTuple):

@@ -6,6 +6,7 @@ Each takes the `Player`, and yields findings. `player.study.sql(...)` reads the 
 
 from tests.generated.model.ledger import Finding
 from tests.generated.player import STUDY
+from tests.service.manuscript.counts import miscounts
 from tests.statuses import disagreements, statuses
 
 
@@ -20,6 +21,15 @@ def the_view_follows_point_status(player):
         yield Finding(7, "audit.points differs from point_status", str(found))
 
 
+def the_manuscript_counts_as_the_views_do(player):
+    service = player.study.service
+    written = service.http.get(f"{player.study.path}/manuscript")
+    if written.status_code != 200:
+        yield Finding(7, "the manuscript cannot be written", written.text)
+    elif found := miscounts(player.study, written.json()["flow"]):
+        yield Finding(7, "the CONSORT diagram differs from the views", str(found))
+
+
 FOR_EVERY_RELEASE = [verify_finds_no_mismatch]
 # These may import `app`, and so are not run on a released commit's database.
-FOR_THE_WORKING_TREE = [the_view_follows_point_status]
+FOR_THE_WORKING_TREE = [the_manuscript_counts_as_the_views_do, the_view_follows_point_status]

@@ -18,6 +18,7 @@ from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches
 from tests.releases import offline
 from tests.releases.surface import RELEASES
+from tests.service.manuscript.counts import miscounts
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
@@ -62,6 +63,8 @@ def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restor
 
         replay(service, exchanges[:first_write])
         compare_exports(service, release)
+        for study in studies:
+            assert miscounts(study, study.get("/manuscript")["flow"]) == []
         replay(service, exchanges[first_write:])
 
         for study in studies:

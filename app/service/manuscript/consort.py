@@ -119,8 +119,12 @@ def _stage(name: str, stage: StageFlow | None) -> Iterator[Count]:
     yield Count(f"Randomised in the stage “{words(name)}”", sum(stage.arms.values()))
     yield from (Count(f"To {words(arm)}", people, 1) for arm, people in stage.arms.items())
     yield from _parts({"Of those, drawn while excluded": stage.not_randomised}, depth=0)
-    others = {"Did not qualify": stage.not_qualified, "Not considered": stage.not_considered}
-    yield Count("Not randomised in it", sum(others.values()))
+    others = {
+        "Did not qualify": stage.not_qualified,
+        "Already excluded": stage.excluded_before,
+        "Not considered": stage.not_considered,
+    }
+    yield Count("Not randomised in this stage", sum(others.values()))
     yield from _parts(others)
 
 
@@ -128,26 +132,27 @@ def _follow_up(flow: Flow, arm: ArmFlow) -> Iterator[Count]:
     """Yield the counts of an arm's follow-up. Those who discontinued may still have an outcome."""
     yield Count("Reached the last day", arm.completed)
     yield from _parts({"Still in follow-up": arm.in_follow_up}, depth=0)
-    stopped = arm.allocated - arm.completed - arm.in_follow_up
+    stopped = arm.withdrawn + arm.opted_out + arm.consent_ended + arm.study_closed
     yield Count("Discontinued intervention", stopped)
     yield from _parts({"Withdrawn": arm.withdrawn})
-    yield from _reasons(arm.reasons.get("withdrawn", {}), arm.withdrawn)
+    yield from _reasons(arm.reasons.get("withdrawn", {}), arm.withdrawn, depth=2)
     yield from _parts({"Opted out of messages": arm.opted_out, "Consent ended": arm.consent_ended})
-    yield from _parts({"Study closed": arm.study_closed, "Excluded by staff": arm.excluded})
-    yield from _reasons(arm.reasons.get("excluded", {}), arm.excluded)
-    yield from _parts({"Data erased": arm.erased})
+    yield from _parts({"Study closed": arm.study_closed})
+    yield from _parts({"Excluded by staff": arm.excluded}, depth=0)
+    yield from _reasons(arm.reasons.get("excluded", {}), arm.excluded, depth=1)
+    yield from _parts({"Data erased": arm.erased}, depth=0)
     if flow.has_primary_outcome:
         yield Count("Lost to follow-up for primary outcome", arm.outcome_missing)
 
 
-def _reasons(reasons: dict[str, int], total: int) -> Iterator[Count]:
+def _reasons(reasons: dict[str, int], total: int, depth: int) -> Iterator[Count]:
     """Yield the commonest of the reasons that staff typed, and a count of the rest."""
     commonest = Counter(dict(sorted(reasons.items()))).most_common(_MOST_REASONS)
     for reason, people in commonest:
         is_long = len(reason) > _LONGEST_REASON
-        yield Count(reason[:_LONGEST_REASON] + "…" * is_long, people, 2)
+        yield Count(reason[:_LONGEST_REASON] + "…" * is_long, people, depth)
     if commonest:
-        yield from _parts({"Other reasons": total - sum(dict(commonest).values())}, depth=2)
+        yield from _parts({"Other reasons": total - sum(dict(commonest).values())}, depth)
 
 
 def _analysis(flow: Flow, arm: ArmFlow) -> Iterator[Count]:
@@ -170,9 +175,14 @@ def _footnotes(flow: Flow, is_rehearsal: bool) -> Iterator[str]:
     if is_rehearsal:
         yield "This is a rehearsal on a simulated clock, and not a live trial."
     if flow.has_primary_outcome:
-        yield "Participants who discontinued are analysed if they have the primary outcome."
+        yield (
+            "Those lost to follow-up are also in one of the counts above them. Participants who "
+            "discontinued are analysed if they have the primary outcome."
+        )
     else:
         yield "Participants are analysed if they have the proximal outcome of at least one point."
+    if left := sum(arm.left_afterwards for arm in flow.arms):
+        yield f"After their last day, {counted(left, 'participant')} withdrew or opted out."
     if flow.always_excluded:
         yield (
             f"Not shown: {counted(flow.always_excluded, 'enrolment')} marked as excluded from the "

@@ -17,7 +17,7 @@ _ARROW = 30  # between the bands
 _MARGIN = 8
 _LABEL_WIDTH = 26
 _LEFT = _MARGIN + _LABEL_WIDTH + _GAP
-_LEAST_BAND = 72  # the height that a band's title needs
+_LEAST_BAND = 78  # the height that a band's title needs
 _TOP_WIDTH = 250
 _NO_BREAK = "\u00a0"
 # In ems, and no less than Arial's, since SVG cannot wrap text and we cannot measure it.
@@ -44,7 +44,7 @@ class _Line(NamedTuple):
 def consort_svg(diagram: Diagram) -> str:
     """Return the diagram as an SVG document."""
     arms = len(diagram.bands[0].boxes)
-    column = 320 if arms <= 2 else 250 if arms <= 4 else 200
+    column = 340 if arms <= 2 else 250 if arms <= 4 else 200
     arms_width = arms * (column + _GAP) - _GAP
     middle = _LEFT + arms_width / 2
     centres = [_LEFT + column / 2 + place * (column + _GAP) for place in range(arms)]
@@ -171,13 +171,14 @@ def _height_of(lines: list[_Line]) -> float:
 
 
 def _wrapped_box(box: Box, width: float) -> list[_Line]:
-    """Return the lines of a box of this width. Its first count is in bold."""
+    """Return the lines of a box of this width. The counts that are part of no other are bold."""
     lines = []
-    for place, count in enumerate(box):
+    for count in box:
+        is_bold = count.depth == 0
         room = width - 2 * _PADDING - count.depth * _INDENT
         text = f"{count.label} (n{_NO_BREAK}={_NO_BREAK}{count.people:,})"
-        for number, part in enumerate(_wrapped(text, room / _BOLD if place == 0 else room)):
-            lines.append(_Line(part, count.depth, place == 0, count.depth > 0 and number == 0))
+        for number, part in enumerate(_wrapped(text, room / _BOLD if is_bold else room)):
+            lines.append(_Line(part, count.depth, is_bold, not is_bold and number == 0))
     return lines
 
 

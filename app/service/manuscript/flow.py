@@ -27,10 +27,11 @@ _BY_PHASE: dict[str, Standing] = {
 
 
 class StageFlow(Answer):
-    """What became of one arm's people at a stage. With the undecided, they add up to the arm."""
+    """What became of one arm's people at a stage. `arms` and the last three add up to it."""
 
     arms: dict[str, int]
-    not_randomised: int = Field(0, description="Of those in `arms`: drawn while excluded.")
+    not_randomised: int = Field(0, description="Of `arms`: drawn while excluded, and included.")
+    excluded_before: int = Field(0, description="They were excluded by then, and still are.")
     not_qualified: int = 0
     not_considered: int = Field(0, description="Its day has not come, or nobody asked for it.")
 
@@ -53,6 +54,7 @@ class ArmFlow(Answer):
     opted_out: int = 0
     excluded: int = 0
     erased: int = 0
+    left_afterwards: int = Field(0, description="They withdrew or opted out after their last day.")
     with_reward: int = 0
     # These three add up to `allocated`, with `excluded` and `erased`.
     analysed: int = Field(0, description="They have the primary outcome; with none, a reward.")
@@ -81,6 +83,8 @@ class FlowCounter:
         self, protocol: Protocol, closed_at: datetime | None, options: FlowOptions, people: People
     ) -> None:
         self._days = protocol.days
+        day_start = protocol.schedule.day_starts_at
+        self._day_start = timedelta(hours=day_start.hour, minutes=day_start.minute)
         self._closed_at = closed_at
         self._options = options
         self._with_outcome = people.with_outcome
@@ -103,7 +107,8 @@ class FlowCounter:
         arm.with_reward += course.has_reward
         standing = self._standing_of(course)
         setattr(arm, standing, getattr(arm, standing) + 1)
-        if self._options.list_reasons and course.reason:
+        arm.left_afterwards += self._left_afterwards(course)
+        if self._options.list_reasons and course.reason and standing in ("withdrawn", "excluded"):
             reasons = arm.reasons.setdefault(standing, Counter())
             reasons[" ".join(course.reason.split())] += 1
         for name, stage in arm.stages.items():
@@ -136,22 +141,32 @@ class FlowCounter:
 
     def _standing_of(self, course: Course) -> Standing:
         """Return the participant's phase, but tell apart those whose days were cut short."""
-        if course.phase in _BY_PHASE:
+        left_afterwards = self._left_afterwards(course)
+        if course.phase in _BY_PHASE and not left_afterwards:
             return _BY_PHASE[course.phase]
-        last_date = _date_of(course, self._days)
-        reached = _date_of(course, course.day)
-        if self._closed_at:
-            reached = self._closed_at.astimezone(ZoneInfo(course.timezone)).date()
-        if course.consent_end_date and course.consent_end_date < min(reached, last_date):
+        reached = self._day_at(course, self._closed_at) if self._closed_at else course.day
+        consent_end = course.consent_end_date
+        if consent_end and _day_on(course, consent_end) < min(reached, self._days):
             return "consent_ended"
-        if self._closed_at and reached < last_date:
+        if self._closed_at and reached < self._days:
             return "study_closed"
-        return "completed" if course.phase == "finished" else "in_follow_up"
+        return "completed" if course.phase == "finished" or left_afterwards else "in_follow_up"
+
+    def _left_afterwards(self, course: Course) -> bool:
+        """Whether they withdrew or opted out only after their last day, as with a last STOP."""
+        if course.phase not in ("withdrawn", "opted out") or course.left_at is None:
+            return False
+        return self._day_at(course, course.left_at) > self._days
+
+    def _day_at(self, course: Course, moment: datetime) -> int:
+        """Return the participant's study day at this moment."""
+        local = moment.astimezone(ZoneInfo(course.timezone)) - self._day_start
+        return _day_on(course, local.date())
 
 
-def _date_of(course: Course, day: int) -> date:
-    """Return the date of one of the participant's study days."""
-    return course.start_date + timedelta(days=day - 1)
+def _day_on(course: Course, local_date: date) -> int:
+    """Return the participant's study day on this date."""
+    return (local_date - course.start_date).days + 1
 
 
 def _empty_stages(protocol: Protocol, arm: str | None) -> dict[str, StageFlow]:
@@ -165,7 +180,9 @@ def _empty_stages(protocol: Protocol, arm: str | None) -> dict[str, StageFlow]:
 
 def _count_at_stage(stage: StageFlow, name: str, course: Course) -> None:
     """Count what became of the participant at one stage."""
-    if drawn := course.stages.get(name):
+    if name in course.stages_drawn_while_excluded and course.phase in ("excluded", "erased"):
+        stage.excluded_before += 1
+    elif drawn := course.stages.get(name):
         stage.arms[drawn] += 1
         stage.not_randomised += name in course.stages_drawn_while_excluded
     elif name in course.stages:

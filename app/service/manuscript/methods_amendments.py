@@ -13,7 +13,7 @@ from app.trial.wording import words
 _Path = tuple[str, ...]
 
 # What a journal calls each key that can be amended, or each key of a table that can.
-SUBJECTS = {
+_SUBJECTS = {
     "policy": "the probability of a message",
     "days": "the number of days of participation",
     "reward.min": "the lowest reward",
@@ -55,7 +55,7 @@ SUBJECTS = {
     "among": "the list of the arms that it took",
 }
 # These are told without their values, which are wording, or could place the trial.
-WITHOUT_VALUES = {
+_WITHOUT_VALUES = {
     "timezone": "the study's time zone was changed",
     "texts": "the bank of message texts was changed",
     "question": "the question's wording or its accepted answers were changed",
@@ -67,6 +67,7 @@ _ROW_KEYS = {
     "max": "the upper bound",
     "default": "the default",
     "values": "the list of values",
+    "steepness": "the steepness",
     "exploration": "the weight of the starting probabilities",
 }
 _VALUES = {
@@ -135,8 +136,8 @@ def _key_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str
     for name in {**old, **new}:
         if name in ("arms", "components", "stages", "share") or old.get(name) == new.get(name):
             continue
-        if name in WITHOUT_VALUES:
-            yield WITHOUT_VALUES[name]
+        if name in _WITHOUT_VALUES:
+            yield _WITHOUT_VALUES[name]
             continue
         for path, was, became in _leaves((name,), old.get(name), new.get(name)):
             yield _change(path, was, became)
@@ -146,7 +147,9 @@ def _leaves(path: _Path, old: Any, new: Any) -> Iterator[tuple[_Path, Any, Any]]
     """Yield each value within a key that differs. Shares count as one, since they are relative."""
     is_table = isinstance(old, dict) or isinstance(new, dict)
     is_shares = path == ("messages",) or (path[0] == "factors" and path[2:3] == ("shares",))
-    if is_table and not is_shares:
+    if path[0] in _ROWS and len(path) == 2 and old is None and _is_whole_row(new):
+        yield path, old, new
+    elif is_table and not is_shares:
         old, new = old or {}, new or {}
         for name in {**old, **new}:
             yield from _leaves((*path, name), old.get(name), new.get(name))
@@ -154,8 +157,21 @@ def _leaves(path: _Path, old: Any, new: Any) -> Iterator[tuple[_Path, Any, Any]]
         yield path, old, new
 
 
+def _is_whole_row(row: Mapping[str, Any]) -> bool:
+    """Whether this is all of an outcome or of a fixed factor, and not an override of some keys."""
+    return "min" in row or (row.get("learned") is False and bool(row.get("shares")))
+
+
 def _change(path: _Path, old: Any, new: Any) -> str:
     """Say how one value changed."""
+    match path:
+        case ("outcomes", name) if new:
+            bounds = f"from {number(new['min'])} to {number(new['max'])}"
+            return f"{named('outcome', [name])} ({bounds}) was recorded from then on"
+        case ("factors", name) if new:
+            mix = _value(path, new["shares"])
+            by = f", or by {listed(map(quoted, new['shares_by']))}" if new.get("shares_by") else ""
+            return f"{named('factor', [name])} was drawn from then on, in the mix {mix}{by}"
     subject = _subject(path)
     if old is None:
         return f"{subject} was set to {_value(path, new)}"
@@ -179,7 +195,7 @@ def _subject(path: _Path) -> str:
         case (table, row, key) if table in _ROWS:
             part = _ROW_KEYS.get(key, f"the setting {quoted(key)}")
             return f"{part} of {named(_ROWS[table], [row])}"
-    return SUBJECTS.get(".".join(path), f"the setting {quoted('.'.join(path))}")
+    return _SUBJECTS.get(".".join(path), f"the setting {quoted('.'.join(path))}")
 
 
 def _value(path: _Path, value: Any) -> str:

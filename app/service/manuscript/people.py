@@ -60,13 +60,13 @@ def read_people(content: bytes, options: ManuscriptOptions, ids: Sequence[str]) 
 
 def _baseline_values(table: Table, name: str, as_categories: bool) -> Sequence[Value]:
     """Read a column as measurements or as categories. Refuse one of names, dates or comments."""
-    is_labelled = any(getattr(cell, "label", "") for cell in table.columns[name])
     categories = table.categories(name)
-    count = len(set(categories) - {None})
-    is_scale = count > _MOST_CATEGORIES
-    if not (as_categories or table.is_text(name) or (is_labelled and not is_scale)):
+    known = [cell for cell, text in zip(table.columns[name], categories, strict=True) if text]
+    # A measurement in SPSS or Stata may have a label for one code, but not for each value.
+    is_labelled = all(getattr(cell, "label", "") for cell in known)
+    if not (as_categories or is_labelled or table.is_text(name)):
         return table.numbers(name)
-    if is_scale:
+    if (count := len(set(categories) - {None})) > _MOST_CATEGORIES:
         raise BadTable(
             f"{name} has {count:,} different values, and a baseline table lists at most "
             f"{_MOST_CATEGORIES} categories; group them first"

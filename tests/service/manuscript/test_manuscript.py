@@ -21,13 +21,10 @@ from app.store.audit.staff_actions import Actor
 from tests.commands import rebandit
 from tests.designs import on_day
 from tests.harness import FORCE, SEED, Study, bearer, expect, refusal
+from tests.service.manuscript.counts import STANDINGS, miscounts
 from tests.service.manuscript.trial import DESIGN, PEOPLE, attributes_of, people_file, played
 from tests.visitor import Visitor
 
-STANDINGS = (
-    "completed", "in_follow_up", "study_closed", "consent_ended", "withdrawn", "opted_out",
-    "excluded", "erased",
-)  # fmt: skip
 WITH_PEOPLE = {"outcome": "sbp@week_12", "columns": ["sex", "C(race)", "sbp@baseline"]}
 
 
@@ -64,16 +61,13 @@ def diagram_text(written):
     return " ".join(" ".join(svg.itertext()).split())
 
 
-def test_everyone_is_counted_once_as_what_became_of_them(written):
+def test_everyone_is_counted_once_as_what_became_of_them(trial, written):
     assert (written["flow"]["enrolled"], written["flow"]["always_excluded"]) == (19, 1)
     counts = dict(zip(STANDINGS, [13, 1, 0, 1, 1, 0, 2, 1], strict=True))
     counts |= {"not_randomised": 1, "analysed": 13, "outcome_awaited": 1, "outcome_missing": 2}
     counts |= {"with_decision": 15}
     assert {name: total(written, name) for name in counts} == counts
-    for arm in written["flow"]["arms"]:
-        assert sum(arm[standing] for standing in STANDINGS) == arm["allocated"]
-        parts = "analysed", "outcome_awaited", "outcome_missing", "excluded", "erased"
-        assert sum(arm[part] for part in parts) == arm["allocated"]
+    assert miscounts(trial, written["flow"]) == []
     assert "Enrolled (n = 19) • Randomised (n = 18)" in diagram_text(written)
     assert "Assessed" not in diagram_text(written)
 
@@ -107,8 +101,7 @@ def test_the_counts_are_those_of_the_export(trial, written):
     stage = arms_of(written)["adaptive"]["stages"]["support"]
     assert stage["arms"] == people("stage_support")
     assert stage["not_qualified"]
-    reached = sum(stage["arms"].values()) + stage["not_qualified"] + stage["not_considered"]
-    assert reached == arms_of(written)["adaptive"]["allocated"]
+    assert stage["excluded_before"] == 1
     assert arms_of(written)["usual_care"]["with_message"] == 0
     randomised = sum(row["available"] == "1" and 0 < float(row["probability"]) < 1 for row in rows)
     decided = sum(bool(row["decided_at"]) for row in rows)
@@ -293,6 +286,22 @@ def test_a_closed_study_tells_whose_days_it_cut_short_and_names_each_release(ser
     assert "Learning" not in methods
     assert any("release notes" in note for note in written["notes"])
     refusal(service.http.get(f"{study.path}/manuscript/priors.csv"), 404, "not_found")
+
+
+def test_leaving_after_the_last_day_is_no_discontinuation(service):
+    study = service.study(days=2, policy="fixed")
+    for who in ("p2", "p3", "p4"):
+        study.enrol(who)
+    on_day(study, 2)
+    for who in ("p1", "p2"):
+        expect(study.staff("opt-out", who), 200)
+    on_day(study, 3)
+    for action, who in [("withdraw", "p2"), ("withdraw", "p3"), ("opt-out", "p4")]:
+        expect(study.staff(action, who), 200)
+    written = study.get("/manuscript")
+    counts = {"opted_out": 1, "withdrawn": 1, "completed": 2, "left_afterwards": 2}
+    assert {name: total(written, name) for name in counts} == counts
+    assert "Discontinued intervention (n = 2)" in diagram_text(written)
 
 
 def test_no_randomisation_is_claimed_for_given_arms_and_early_amendments_are_design(service):

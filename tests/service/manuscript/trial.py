@@ -1,7 +1,5 @@
 """A synthetic trial in which people leave in every way, with a stage and two amendments."""
 
-from uuid import uuid4
-
 from tests.designs import SITE, on_day
 from tests.harness import expect
 
@@ -34,8 +32,8 @@ def attributes_of(who):
 
 
 def played(service):
-    """Its `p1` is excluded after the enrolment, and `test phone` from the start."""
-    study = service.study(study_id=uuid4().hex, **DESIGN)
+    """`p1` is excluded before the stage, and `test phone` from the start. The id fixes the arms."""
+    study = service.study(study_id="paper", **DESIGN)
     study.enrol("test phone", excluded=True)
     special = {CONSENT_ENDS: {"consent_end_date": "2027-01-05"}, GIVEN: {"arm": "usual_care"}}
     for who in PEOPLE:
