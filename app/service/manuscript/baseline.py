@@ -139,7 +139,8 @@ def _attribute(protocol: Protocol, name: str) -> _Variable:
 
 def _column(people: People, name: str) -> _Variable:
     """Return a column of the people file."""
-    return _Variable(capitalised(words(name)), lambda course: people.columns[name].get(course.id))
+    title = capitalised(re.sub(r"(?<=\w)@", " at ", words(name)))  # an event's, as in sbp@baseline
+    return _Variable(title, lambda course: people.columns[name].get(course.id))
 
 
 def _rows_of(variable: _Variable, groups: _Groups) -> Iterator[BaselineRow]:

@@ -15,7 +15,7 @@ _FIGURES = "text-align: right; white-space: nowrap; "
 
 def baseline_csv(baseline: Baseline) -> str:
     """Return the table as CSV, with the numbers of participants in its first row."""
-    rows = [
+    rows: list[list[object]] = [
         ["characteristic", "level", "statistic", *baseline.headings],
         ["Participants", "", "n", *baseline.participants],
         *([row.characteristic, row.label, row.statistic, *row.cells] for row in baseline.rows),

@@ -48,7 +48,7 @@ def consort_svg(diagram: Diagram) -> str:
     arms_width = arms * (column + _GAP) - _GAP
     middle = _LEFT + arms_width / 2
     centres = [_LEFT + column / 2 + place * (column + _GAP) for place in range(arms)]
-    right = _LEFT + arms_width
+    right: float = _LEFT + arms_width
     if diagram.screened:
         right = max(right, middle + _ARROW + _TOP_WIDTH)
 

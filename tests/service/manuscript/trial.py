@@ -33,7 +33,7 @@ def attributes_of(who):
 
 def played(service):
     """`p1` is excluded before the stage, and `test phone` from the start. The id fixes the arms."""
-    study = service.study(study_id="paper", **DESIGN)
+    study = service.study(study_id="paper-1", **DESIGN)
     study.enrol("test phone", excluded=True)
     special = {CONSENT_ENDS: {"consent_end_date": "2027-01-05"}, GIVEN: {"arm": "usual_care"}}
     for who in PEOPLE:
