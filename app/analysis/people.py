@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.join import Join, JoinReport, has_outcome
+from app.analysis.learned_arms import learned_arm_warnings, policy_columns
 from app.analysis.long_exports import OUTCOME_COUNT, OUTCOME_SUM, folded
 from app.analysis.long_table import (
     TIMING_HEADINGS,
@@ -95,6 +96,7 @@ def read_people(
         were_drawn = [name is not None for name in table.categories(_ARM.name)]
         _keep(table, were_drawn, "nobody has been drawn in that stage")
     warnings += _keep_or_count_undrawn(table, question.drawn_only)
+    warnings += learned_arm_warnings(table, _ARM.name, _APPLIES)
     everyone = len(set(table.labels("--id")))
     if not outcome_name:
         warnings += _keep_points_that_count(table, roles.component)
@@ -164,6 +166,7 @@ def _read_table(
         *(file.component_columns(component) if holds_outcome else []),
         *file.design_columns("stratum", "excluded"),
         *allocation_columns,
+        *policy_columns(file),
     ]
     if not file.comes_in_parts:
         return file.read(required, optional, untrimmed=[WRITTEN_ID])
