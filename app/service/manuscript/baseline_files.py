@@ -1,5 +1,6 @@
 """The baseline table as CSV, and as HTML that keeps its look when it is pasted into Word."""
 
+from collections.abc import Sequence
 from itertools import groupby
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -15,7 +16,7 @@ _FIGURES = "text-align: right; white-space: nowrap; "
 
 def baseline_csv(baseline: Baseline) -> str:
     """Return the table as CSV, with the numbers of participants in its first row."""
-    rows: list[list[object]] = [
+    rows: list[Sequence[object]] = [
         ["characteristic", "level", "statistic", *baseline.headings],
         ["Participants", "", "n", *baseline.participants],
         *([row.characteristic, row.label, row.statistic, *row.cells] for row in baseline.rows),

@@ -112,7 +112,7 @@ def _terms(keys: ResolvedKeys, priors: Mapping[str, TermPrior]) -> str:
     for name, prior in priors.items():
         shown = "an intercept" if name == "intercept" else term(name)
         if isinstance(rule := keys.state.get(name), Category):
-            shown = f"{shown} against {quoted(rule.values[0])}"
+            shown = f"{shown} with {quoted(rule.values[0])} as its reference"
         by_prior.setdefault(_normal(prior.mean, prior.sd), []).append(shown)
     terms = listed(
         f"{listed(names)} ({'each with ' * (len(names) > 1)}{prior})"

@@ -1,13 +1,17 @@
 """The primary outcome and the baseline's further columns, from a table of people."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
+from unicodedata import normalize
+
+import numpy as np
 
 from app.analysis.people_file import read_people_file
 from app.service.manuscript.options import ManuscriptOptions
-from app.tabular.problems import BadTable
+from app.tabular.far_values import far_values_note
+from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import ReadOptions
 from app.tabular.table import Table
 from app.trial.errors import Invalid
@@ -46,16 +50,30 @@ def read_people(content: bytes, options: ManuscriptOptions, ids: Sequence[str]) 
     stated = ReadOptions(options.encoding, options.decimal, options.sheet, options.missing)
     match = read_people_file(content, names, ids, options.people_id, stated)
     columns = {
-        name: dict(zip(ids, _baseline_values(match.table, name, forced), strict=True))
-        for name, forced in is_categories.items()
+        name: _baseline_values(match.table, name, forced) for name, forced in is_categories.items()
     }
-    with_outcome = None
-    if options.outcome:
-        # As numbers, since the analysis reads it so. A word such as "refused" is no outcome.
-        outcomes = zip(ids, match.table.numbers(options.outcome), strict=True)
-        with_outcome = {who for who, value in outcomes if value is not None}
+    # As numbers, since the analysis reads it so. A word such as "refused" is no outcome.
+    outcomes = {options.outcome: match.table.numbers(options.outcome)} if options.outcome else {}
     match.table.raise_problems()
-    return People(with_outcome, columns, match.warnings)
+    with_outcome = None
+    for values in outcomes.values():
+        with_outcome = {who for who, value in zip(ids, values, strict=True) if value is not None}
+    doubts = (
+        doubt for name, values in {**columns, **outcomes}.items() for doubt in _doubts(name, values)
+    )
+    by_id = {name: dict(zip(ids, values, strict=True)) for name, values in columns.items()}
+    return People(with_outcome, by_id, [*match.warnings, *doubts])
+
+
+def _doubts(name: str, values: Sequence[Value]) -> Iterator[str]:
+    """Warn of a number that may be a code for missing, and of one category in two spellings."""
+    numbers = [value for value in values if isinstance(value, int | float)]
+    yield from far_values_note(name, np.array(numbers, np.float64))
+    spellings: dict[str, str] = {}
+    for category in dict.fromkeys(value for value in values if isinstance(value, str)):
+        loosely = re.sub(r"[.,]0*$", "", normalize("NFKC", category).casefold())
+        if (first := spellings.setdefault(loosely, category)) != category:
+            yield f"{name} has both {quoted(first)} and {quoted(category)}. They were kept apart."
 
 
 def _baseline_values(table: Table, name: str, as_categories: bool) -> Sequence[Value]:

@@ -88,5 +88,14 @@ def test_a_yes_or_no_is_an_outcome_and_a_missing_code_is_none():
     assert people.columns == {"bmi": {"a": 27.5, "b": None, "c": 30, "d": None}}
 
 
+def test_a_likely_missing_code_and_a_second_spelling_get_warnings():
+    content = b"id,sex,age,sbp\na,Female,50,999\nb,female,61,130\nc,Male,-99,141\n"
+    options = ManuscriptOptions(outcome="sbp", columns=["sex", "age"])
+    spelling, age, outcome = read_people(content, options, ["a", "b", "c"]).warnings
+    assert "both 'Female' and 'female'" in spelling
+    assert "--missing -99" in age
+    assert "--missing 999" in outcome
+
+
 def test_a_heading_with_a_comma_goes_in_quotes():
     assert names_in('age, "Weight, kg",C(race)\r\nsex,') == ["age", "Weight, kg", "C(race)", "sex"]
