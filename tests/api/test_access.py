@@ -78,6 +78,9 @@ WHO_MAY = {
     ("get", P + "/decisions"): READERS,
     ("get", S + "/results"): READERS,
     ("get", S + "/comparisons"): READERS,
+    ("get", S + "/manuscript"): READERS,
+    ("post", S + "/manuscript"): READERS,
+    ("get", S + "/manuscript/{file}"): READERS,
     ("get", S + "/report.html"): FOLLOWERS,
     ("get", P + "/decisions/{index}"): READERS,
 }
@@ -112,6 +115,7 @@ def test_who_may(service, cast, method, route):
         reply_id=0,
         version=0,
         stage="s",
+        file="consort.svg",
     )
 
     def status(key):

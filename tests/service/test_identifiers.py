@@ -63,6 +63,7 @@ def read_as_auditor(study):
     """Every answer that the API's routes give an auditor, and every page of the console."""
     service, key = study.service, study.service.key("auditor")
     names = {"study": study.id, "participant": "p1", "index": 1, "version": 1, "job_id": 1}
+    names["file"] = "methods.txt"
     paths = expect(service.http.get("/openapi.json"), 200)["paths"]
     read = {
         path: service.http.get(path.format(**names), headers=bearer(key)).text

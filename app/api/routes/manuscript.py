@@ -8,7 +8,7 @@ from fastapi.concurrency import run_in_threadpool
 from app.api.dependencies import STUDY, keyed_router
 from app.api.examples import PARTICIPANT_ID
 from app.api.roles import Auditor
-from app.service.manuscript.files import FileName, file_bytes, media_type
+from app.service.manuscript.files import FILE_NAMES, FileName, file_bytes, media_type
 from app.service.manuscript.options import MAX_PEOPLE_BYTES, FlowOptions, ManuscriptOptions
 from app.service.manuscript.writing import Manuscript, write_manuscript
 from app.trial.errors import NotFound
@@ -40,7 +40,11 @@ def get_manuscript(call: Auditor, query: Annotated[FlowQuery, Query()]) -> Manus
     return write_manuscript(*call.acting, options, None, query.reason)
 
 
-@router.get(STUDY + "/manuscript/{file}", response_class=Response)
+@router.get(
+    STUDY + "/manuscript/{file}",
+    response_class=Response,
+    responses={200: {"content": {media_type(name): {} for name in FILE_NAMES}}},
+)
 def get_manuscript_file(
     call: Auditor, file: FileName, query: Annotated[FlowQuery, Query()]
 ) -> Response:

@@ -1,6 +1,5 @@
 """The manuscript counts what the export, the board's report and the analysis count."""
 
-import csv
 import io
 import json
 import statistics
@@ -116,10 +115,10 @@ def test_those_analysed_are_those_whom_analyze_compares(trial, tmp_path):
     export, people = tmp_path / "export.csv", tmp_path / "people.csv"
     export.write_bytes(trial.service.http.get(f"{trial.path}/export.csv").content)
     people.write_bytes(people_file())
-    rows = csv.DictReader(io.StringIO(export.read_text()))
-    arms = {row["participant_id"]: row["arm"] for row in rows}
-    expected = Counter(arm for who, arm in arms.items() if int(who) % 3)
-    assert +Counter({name: arm["analysed"] for name, arm in arms_of(written).items()}) == expected
+    options = "--arms", "--people", people, "--outcome", "sbp@week_12", "--json"
+    compared = json.loads(rebandit("analyze", export, *options).stdout)["arms"]
+    analysed = +Counter({name: arm["analysed"] for name, arm in arms_of(written).items()})
+    assert analysed == {arm["name"]: arm["participants"] for arm in compared}
     assert total(written, "outcome_missing") == 6
     assert "Lost to follow-up for primary outcome" in written["files"]["consort.csv"]
     assert any("'99'" in note for note in written["notes"])
