@@ -116,7 +116,7 @@ def test_every_example_in_the_docs_works(start_service):
         "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
     )
     order += "import_rewards request_decisions_ahead ask_for_stage "
-    order += "write_manuscript_with_people "
+    order += "manuscript_with_people "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "set_channel send_test_text remove_channel send_reply handle_reply "
@@ -128,7 +128,7 @@ def test_every_example_in_the_docs_works(start_service):
     values = {"incident_id": 1}
     queries = {
         "import_rewards": {"minutes": 60},
-        "write_manuscript_with_people": {"outcome": "sbp_12", "columns": "age"},
+        "manuscript_with_people": {"outcome": "sbp_12", "columns": "age"},
     }
     for name in order.split():
         operation = paths[posts[name]]["post"]

@@ -60,7 +60,7 @@ def get_manuscript_file(
     STUDY + "/manuscript",
     openapi_extra={"requestBody": {"required": True, "content": {"text/csv": _PEOPLE_FILE}}},
 )
-async def write_manuscript_with_people(
+async def manuscript_with_people(
     call: Auditor, query: Annotated[PeopleQuery, Query()], request: Request
 ) -> Manuscript:
     """For an auditor: the manuscript, with the primary `outcome` and the baseline `columns` of a
