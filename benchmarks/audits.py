@@ -80,7 +80,7 @@ def measure(report):
         urls = {}
         for size in SIZES:
             bench = stack.enter_context(new_bench())
-            _fill_study(bench, size)
+            fill_study(bench, size)
             urls[size] = bench.url
         for task in TASKS:
             all_seconds = defaultdict(list)
@@ -108,7 +108,7 @@ def _measure_in_a_new_process(task, database_url):
     return float(seconds), float(megabytes)
 
 
-def _fill_study(bench, size):
+def fill_study(bench, size):
     """Create the study "large" with so many participants, their sealed records, and one update."""
     study = bench.add_study("large", size)
     batch_starts = range(0, size, BATCH_SIZE)

@@ -1,13 +1,14 @@
 """Run the named benchmarks of speed and memory, or all of them. A missed target makes it fail.
 
 python -m benchmarks.run [learning] [rehearsal] [serving] [events] [limits] [scale] [audits]
-    [imports] [dispatch] [analyses]
+    [imports] [dispatch] [analyses] [archives]
 """
 
 import sys
 
 from benchmarks import (
     analyses,
+    archives,
     audits,
     dispatch,
     events,
@@ -31,6 +32,7 @@ BENCHMARKS = {
     "imports": imports,
     "dispatch": dispatch,
     "analyses": analyses,
+    "archives": archives,
 }
 
 if __name__ == "__main__":

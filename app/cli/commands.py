@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from app import __version__
-from app.cli import audit, channel, db, keys, manuscript, rewards
+from app.cli import archive, audit, channel, db, keys, manuscript, rewards
 from app.cli.analysis import analyze
 from app.cli.participants.commands import commands as participants
 from app.cli.serving import serve
@@ -19,6 +19,7 @@ commands.command()(audit.fingerprint)
 commands.command()(audit.report)
 commands.command()(manuscript.manuscript)
 commands.command()(audit.export)
+commands.command()(archive.archive)
 commands.command()(analyze.analyze)
 commands.add_typer(studies, name="study")
 commands.add_typer(participants, name="participants")

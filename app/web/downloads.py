@@ -14,12 +14,10 @@ class CsvResponse(Response):
     media_type = "text/csv"
 
 
-class CsvStream(StreamingResponse):
-    """A CSV download named `name` that is sent piece by piece, as it is generated."""
+class _Stream(StreamingResponse):
+    """A download named `name` that is sent piece by piece, as it is generated."""
 
-    media_type = "text/csv"
-
-    def __init__(self, pieces: Generator[str], name: str) -> None:
+    def __init__(self, pieces: Generator[str | bytes], name: str) -> None:
         """Make the first piece now, while a failure can still be answered with its status."""
         self._pieces = pieces
         super().__init__(chain([next(pieces)], pieces), headers=attachment(name))
@@ -30,6 +28,24 @@ class CsvStream(StreamingResponse):
             await super().__call__(scope, receive, send)
         finally:
             self._pieces.close()  # frees the export's snapshot, also if the client has gone
+
+
+class CsvStream(_Stream):
+    """A CSV file that is sent piece by piece."""
+
+    media_type = "text/csv"
+
+
+class ZipResponse(Response):
+    """Tells the API's schema that a route answers with a zip file."""
+
+    media_type = "application/zip"
+
+
+class ZipStream(_Stream):
+    """A zip file that is sent piece by piece."""
+
+    media_type = ZipResponse.media_type
 
 
 def attachment(name: str) -> dict[str, str]:

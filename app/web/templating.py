@@ -54,6 +54,7 @@ _ACTION_PHRASES = {
     "fingerprint": "took a fingerprint",
     "verify": "verified the study",
     "export": "exported the data",
+    "archive": "made an archive",
     "simulate": "began to simulate",
     "end_simulation": "ended the simulation",
     "sign_in": "signed in",

@@ -89,6 +89,7 @@ REPEATED = {
     S + "/manage/pause": Case(WHY),
     S + "/export": Case(WHY),
     S + "/manuscript": Case(WHY, {"screened": "0"}),  # it may tell of a people file
+    S + "/export/archive": Case(WHY, None, S + "/export"),
     S + "/scenarios": Case({}, None, S + "/protocol"),
 }
 WITHOUT_A_PAGE = {"/sign-in", "/sign-out", P + "/status/{status}"}

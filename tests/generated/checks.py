@@ -4,6 +4,8 @@ Each takes the `Player`, and yields findings. `player.study.sql(...)` reads the 
 `player.study.service.engine` connects to it, and `player.command(...)` runs `rebandit`.
 """
 
+from tempfile import TemporaryDirectory
+
 from tests.generated.model.ledger import Finding
 from tests.generated.player import STUDY
 from tests.service.manuscript.counts import miscounts
@@ -30,6 +32,20 @@ def the_manuscript_counts_as_the_views_do(player):
         yield Finding(7, "the CONSORT diagram differs from the views", str(found))
 
 
+def the_archive_replays(player):
+    with TemporaryDirectory() as folder:
+        written = player.command("archive", STUDY, "--out", folder)
+        if "no participants to archive" in written["body"]:
+            return
+        result = written if written["status"] else player.command("verify", "--archive", folder)
+    if result["status"]:
+        yield Finding(7, "the archive does not replay", result["body"])
+
+
 FOR_EVERY_RELEASE = [verify_finds_no_mismatch]
 # These may import `app`, and so are not run on a released commit's database.
-FOR_THE_WORKING_TREE = [the_manuscript_counts_as_the_views_do, the_view_follows_point_status]
+FOR_THE_WORKING_TREE = [
+    the_manuscript_counts_as_the_views_do,
+    the_view_follows_point_status,
+    the_archive_replays,
+]

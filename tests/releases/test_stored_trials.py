@@ -13,9 +13,10 @@ from app.trial.errors import Invalid
 from app.trial.protocol import model_checks
 from app.trial.protocol.new import check_protocol
 from app.trial.protocol.storage import read_document
+from tests.archives import archive_of, replayed
 from tests.commands import rebandit
 from tests.harness import Study, bearer, expect, load_backup, running_service
-from tests.messy import mismatches
+from tests.messy import mismatches, opened
 from tests.releases import offline
 from tests.releases.surface import RELEASES
 from tests.service.manuscript.counts import miscounts
@@ -50,6 +51,17 @@ def restored(release, empty_database):
     load_backup(empty_database, release / "trial.dump")
     migrating.upgrade(job_engine(empty_database))
     return empty_database
+
+
+def test_a_released_backups_studies_give_archives_that_replay(release, restored, tmp_path):
+    with opened(restored) as runtime, runtime.jobs.connect() as db:
+        for study_id in db.exec_driver_sql("SELECT id FROM studies").scalars().all():
+            archive_of(runtime, study_id, tmp_path / study_id)
+
+            found, findings = replayed(tmp_path / study_id)
+
+            assert found == []
+            assert findings.checked["decisions"]
 
 
 def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restored):

@@ -5,12 +5,13 @@ from fastapi import Response
 from app.api.dependencies import PARTICIPANT, STUDY, ParticipantId, keyed_router
 from app.api.paging import ByIndex, BySerial, Listing, listing
 from app.api.roles import Auditor, Follower
+from app.service.archive.zipping import zipped_archive
 from app.service.audit import staff_log
 from app.service.audit.export import export, export_changes
 from app.service.audit.export_columns import data_dictionary
 from app.service.audit.staff_log import Change, StaffAction
 from app.trial.fields import OptionalReason
-from app.web.downloads import CsvResponse, CsvStream, attachment
+from app.web.downloads import CsvResponse, CsvStream, ZipResponse, ZipStream, attachment
 
 router = keyed_router("audit")
 
@@ -35,6 +36,15 @@ def export_dictionary(call: Auditor) -> Response:
     """For an auditor: what each column of the export means."""
     dictionary = data_dictionary(call.runtime, call.study)
     return CsvResponse(dictionary, headers=attachment("export.dictionary.csv"))
+
+
+@router.get(STUDY + "/archive.zip", response_class=ZipResponse)
+def archive_study(call: Auditor, reason: OptionalReason = None) -> Response:
+    """For an auditor: the de-identified archive, which `rebandit verify --archive` replays.
+
+    Each one has new random ids. The staff log gets its digest.
+    """
+    return ZipStream(zipped_archive(*call.acting, reason), "archive.zip")
 
 
 @router.get(STUDY + "/actions")

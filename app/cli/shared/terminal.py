@@ -3,7 +3,8 @@
 import io
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 import typer
@@ -88,6 +89,14 @@ def progress_bar() -> Progress:
     return Progress(
         *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
     )
+
+
+@contextmanager
+def progress_of(what: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a progress bar during the block, and yield a function that takes its count and total."""
+    with progress_bar() as bar:
+        task = bar.add_task(what, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -7,6 +7,7 @@ from app.console.rendering import address, redirect, refreshing
 from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn, StudyVisit
 from app.postgres.paging import EVERYTHING
 from app.service.access import blinding
+from app.service.archive.zipping import zipped_archive
 from app.service.audit.export import export
 from app.service.audit.export_columns import column_meanings, data_dictionary
 from app.service.monitoring.groups import groupings
@@ -17,7 +18,7 @@ from app.service.studies import lookups
 from app.service.studies.answers import Study
 from app.trial.dispatch.listing import listed_questions, listed_texts
 from app.trial.protocol.describing import explained
-from app.web.downloads import CsvResponse, CsvStream, attachment
+from app.web.downloads import CsvResponse, CsvStream, ZipStream, attachment
 
 router = APIRouter()
 
@@ -104,6 +105,13 @@ def download_export(visit: Reader) -> Response:
     """Stream the study's export as CSV."""
     reason = visit.form.optional_reason()
     return CsvStream(export(*visit.acting, reason), "export.csv")
+
+
+@router.post(STUDY + "/export/archive")
+def download_archive(visit: Reader) -> Response:
+    """Make the study's de-identified archive, and stream it as a zip."""
+    reason = visit.form.optional_reason()
+    return ZipStream(zipped_archive(*visit.acting, reason), "archive.zip")
 
 
 @router.get(STUDY + "/export/dictionary")

@@ -1,6 +1,7 @@
 """Reading a whole trial: from one snapshot, a range of participants at a time."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -89,6 +90,15 @@ SELECT EXISTS (
 )""")
 
 
+@dataclass(frozen=True, slots=True)
+class Inclusion:
+    """Whether a participant's records count, and whether they still exist."""
+
+    id: str
+    excluded: bool
+    erased: bool
+
+
 def ever_decides_ahead(db: Connection, study_id: str) -> bool:
     """Return whether any version of the study's protocol has `ahead_days`."""
     return bool(db.scalar(_EVER_AHEAD, {"study": study_id}))
@@ -115,6 +125,12 @@ def participants_in(db: Connection, ids: IdRange) -> list[SealedParticipant]:
         columns.study_id == ids.study_id, columns.id > ids.after, columns.id <= ids.last
     )
     return all_as(SealedParticipant, db.execute(query))
+
+
+def inclusions(db: Connection, study_id: str) -> list[Inclusion]:
+    """Return the id of everyone who was enrolled, with whether they are excluded or erased."""
+    query = select(*columns_of(Inclusion, tables.participants)).filter_by(study_id=study_id)
+    return all_as(Inclusion, db.execute(query))
 
 
 def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowMapping]:

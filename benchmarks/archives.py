@@ -1,0 +1,40 @@
+"""Writing and replaying the archive of a synthetic trial, in which everyone has four decisions.
+
+python -m benchmarks.archives [PARTICIPANTS]
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.audits import fill_study
+from benchmarks.bench import new_bench
+from benchmarks.report import Report
+
+
+def _run(database_url, *arguments):
+    """Run a command in a process of its own. Return its processor seconds and peak megabytes."""
+    command = [sys.executable, "-m", "app.cli", *arguments]
+    environment = os.environ | {"REBANDIT_DATABASE_URL": database_url}
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, f"{arguments[0]} failed"
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
+
+
+def measure(report, people=100_000):
+    """Report the time and the memory of both commands, for a multiple of 1,000 participants."""
+    with new_bench() as bench, TemporaryDirectory() as folder:
+        fill_study(bench, people)
+        for arguments in (("archive", "large", "--out"), ("verify", "--archive")):
+            seconds, megabytes = _run(bench.url, *arguments, folder)
+            detail = f"{seconds:.0f} processor seconds"
+            report.at_most(f"{arguments[0]}, {people:,} people: peak MB", megabytes, 600, detail)
+        size = sum(file.stat().st_size for file in Path(folder).iterdir())
+        report.note("the archive: MB", size / 1e6, f"{people:,} people")
+
+
+if __name__ == "__main__":
+    measure(Report(), *map(int, sys.argv[1:]))
