@@ -13,7 +13,7 @@ import numpy as np
 from app.service.audit.export_columns import FIRST_COLUMNS, LATER_COLUMNS
 
 _PEOPLE = 100_000
-_POINTS = 60
+_POINTS = 20
 _HEADINGS = [*FIRST_COLUMNS, "site", "steps", *LATER_COLUMNS, "arm", "stratum", "component", "step"]
 _COMPONENTS = ("medication", "walk")
 

@@ -54,17 +54,12 @@ class Sensitivity(NamedTuple):
 
     def tipping_points(self) -> list[TippingPoint]:
         """Shift each side that has missing outcomes alone, and then both in opposite directions."""
-        directions = [
-            direction for side, direction in zip(self.sides, np.eye(2), strict=True) if side.missing
-        ]
-        if len(directions) == 2:
-            directions.append(np.array([1.0, -1.0]))
-        return list(map(self._tipping_point, directions))
+        alone = [[number] for number, side in enumerate(self.sides) if side.missing]
+        return list(map(self._tipping_point, [*alone, [0, 1]] if len(alone) == 2 else alone))
 
     def extremes(self) -> list[Coefficient]:
         """For a yes or no, return the lowest and the highest estimate that any answers give."""
-        first, second = map(self.possible_shifts, self.sides)
-        return [self.at(first[0], second[1]), self.at(first[1], second[0])]
+        return [self.at(*shifts) for shifts in self._directions()]
 
     def shifts_to_show(self, count: int) -> tuple[Array, Array]:
         """Return a grid of shifts for each side: all that are possible, or past those that tip."""
@@ -78,26 +73,42 @@ class Sensitivity(NamedTuple):
         )
         return first, second
 
-    def _tipping_point(self, direction: Array) -> TippingPoint:
-        """Find the nearest multiple of these two shifts at which the interval ends at 0."""
-        moved = [(side, sign) for side, sign in zip(self.sides, direction, strict=True) if sign]
-        names = [side.name for side, _ in moved]
-        along = self.fit.combinations(np.array([[1.0, 0.0, 0.0], [0.0, *direction]]))
+    def _directions(self) -> Array:
+        """Return the two sides' shifts that lower the estimate, and then those that raise it.
+
+        For a yes or no, they are the largest that are possible. Otherwise they are of 1.
+        """
+        if not self.is_yes_or_no:
+            return np.array([[-1.0, 1.0], [1.0, -1.0]])
+        first, second = map(self.possible_shifts, self.sides)
+        return np.array([[first[0], second[1]], [first[1], second[0]]])
+
+    def _tipping_point(self, moved: list[int]) -> TippingPoint:
+        """Find the smallest shifts of the sides with these numbers that change the conclusion."""
+        names = [self.sides[number].name for number in moved]
+        crossings = [
+            multiple * direction
+            for direction in self._directions() * np.isin([0, 1], moved)
+            for multiple in self._multiples_at_zero(direction)
+            if multiple > 0 and (multiple <= 1 or not self.is_yes_or_no)
+        ]
+        if not crossings:
+            return TippingPoint(names, None, None, None)
+        shifts = min(crossings, key=lambda crossing: np.abs(crossing).sum())
+        becomes: Conclusion = "no clear difference"
+        if conclusion_of(self.at(0, 0)) == becomes:
+            becomes = "higher" if self.at(*shifts).estimate > 0 else "lower"
+        means = shifts + [side.assumed_mean for side in self.sides]
+        return TippingPoint(names, shifts[moved].tolist(), means[moved].tolist(), becomes)
+
+    def _multiples_at_zero(self, shifts: Array) -> Array:
+        """Return the multiples of these two shifts at which the interval ends at 0."""
+        along = self.fit.combinations(np.array([[1.0, 0.0, 0.0], [0.0, *shifts]]))
         critical = stdtrit(along.degrees_of_freedom, 0.975)
-        # At such a multiple, the squared estimate is critical² times its variance.
+        # There, the squared estimate is critical² times its variance.
         form = np.outer(along.estimates, along.estimates) - critical**2 * along.covariance
         roots = np.roots([form[1, 1], 2 * form[0, 1], form[0, 0]])
-        for root in sorted(roots[np.isreal(roots)].real.tolist(), key=abs):
-            shifts = [float(sign * root) for _, sign in moved]
-            means = [
-                side.assumed_mean + shift for (side, _), shift in zip(moved, shifts, strict=True)
-            ]
-            if not self.is_yes_or_no or all(0 <= mean <= 1 for mean in means):
-                becomes: Conclusion = "no clear difference"
-                if conclusion_of(self.at(0, 0)) == becomes:
-                    becomes = "higher" if along.estimates @ [1, root] > 0 else "lower"
-                return TippingPoint(names, shifts, means, becomes)
-        return TippingPoint(names, None, None, None)
+        return np.asarray(roots[np.isreal(roots)].real, np.float64)
 
 
 def conclusion_of(difference: Coefficient) -> Conclusion:

@@ -137,6 +137,8 @@ def test_the_conclusion_changes_at_each_tipping_point_and_no_nearer(is_yes_or_no
                 tipped += 1
             nearer = (sensitivity.at(*direction * shift) for shift in np.linspace(*limits, 21))
             assert set(map(conclusion_of, nearer)) == {main}
+        if is_yes_or_no and set(map(conclusion_of, sensitivity.extremes())) != {main}:
+            assert sensitivity.tipping_points()[-1].shifts
     assert tipped > 20
 
 

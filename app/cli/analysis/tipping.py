@@ -47,12 +47,14 @@ def print_tipping(sensitivity: Sensitivity) -> None:
     print(f"Missing: {counts}.")
     print(f"That gives {_with_interval(main)}.")
     print_table(
-        ["if these missing outcomes", "moved by", "in SDs", "to average", "it would become"],
-        [_table_row(point, sensitivity.outcome_sd) for point in points],
+        ["if these missing outcomes", "moved by", "to average", "the conclusion would be"],
+        list(map(_table_row, points)),
     )
     if sensitivity.is_yes_or_no:
         lowest, highest = map(_with_interval, sensitivity.extremes())
         print(f"The most extreme missing answers would give {lowest}, or {highest}.")
+    else:
+        print(f"For scale, the known outcomes' standard deviation is {sensitivity.outcome_sd:.3g}.")
 
 
 def save_tipping_plot(sensitivities: list[Sensitivity], outcome: str, path: Path) -> None:
@@ -76,15 +78,14 @@ def _with_interval(estimate: Coefficient) -> str:
     return f"{estimate.estimate:.4g} ({interval}: {conclusion_of(estimate)})"
 
 
-def _table_row(point: TippingPoint, outcome_sd: float) -> list[str | None]:
+def _table_row(point: TippingPoint) -> list[str | None]:
     """Format one tipping point as a table's cells."""
     names = " and ".join(point.shifted)
     if point.shifts is None or point.missing_means is None:
-        return [names, "any possible amount", None, None, "no different"]
+        return [names, "any possible amount", None, "the same"]
     return [
         names,
         " and ".join(f"{shift:+.3g}" for shift in point.shifts),
-        f"{abs(point.shifts[0]) / outcome_sd:.2f}" if outcome_sd else None,
         " and ".join(f"{mean:.4g}" for mean in point.missing_means),
         point.becomes,
     ]
