@@ -172,6 +172,9 @@ def _ids_by_row(table: Table) -> list[str]:
         ids = [
             who or id_of_record.get(record, "") for record, who in zip(records, ids, strict=True)
         ]
+        record_counts = Counter(id_of_record.values())
+        if shared := [who for who, count in record_counts.items() if count > 1]:
+            raise BadTable(f"several records have the same id: {_some_of(shared)}")
     elif _EVENT.name not in table.columns:
         counts = Counter(filter(None, ids))
         if repeated := [who for who, count in counts.items() if count > 1]:

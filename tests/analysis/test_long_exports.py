@@ -51,6 +51,7 @@ def test_parts_give_what_the_whole_does(analyse, monkeypatch, options):
     assert analyse(options) == whole
 
 
+@pytest.mark.slow
 def test_comparing_arms_takes_no_more_memory_for_more_points(analyse, monkeypatch, tmp_path):
     read_in_parts(monkeypatch)
     analyse("--arms --component walk")  # loads the libraries

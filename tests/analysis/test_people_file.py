@@ -79,6 +79,11 @@ def test_ids_that_lost_their_zeros_are_matched_aloud() -> None:
         (b"id,y\n7,1\n07,2\n", ["007"], "could each be '007'"),
         (b"id,y\n7,1\n7,2\n", ["7"], "'1' in row 2 and '2' in row 3"),
         (b"id,y\n1.23E+11,1\n", ["123000000001"], "was rounded by a spreadsheet"),
+        (
+            b"record_id,redcap_event_name,participant_id,y\n1,base,a,\n2,base,a,5\n",
+            ["a"],
+            "several records have the same id: 'a'",
+        ),
         (b"id,y\n1,1\n", ["a"], "name the ids' column with --people-id"),
     ],
 )

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 from app.cli.shared.terminal import CommandError
+from tests.analysis.test_long_exports import read_in_parts
 from tests.commands import rebandit
 from tests.designs import ask, on_day
 from tests.harness import expect
@@ -140,6 +141,20 @@ def test_the_tipping_point_starts_from_the_main_analysis_and_counts_the_unlisted
     assert found["tipping_point"][0]["points"][0]["shifts"][0] > 0
 
 
+def test_only_the_lost_of_shared_periods_can_tip_a_difference(tmp_path):
+    cells = [("a", 1), ("a", 2), ("b", 2)] * 8
+    table = pd.DataFrame(cells, columns=["arm", "allocation_period"]).assign(id=range(24))
+    table["reward"] = np.sin(table.id).mask(table.id.isin([0, 3, 6, 9, 1, 2, 5]))
+    table.to_csv(tmp_path / "trial.csv", index=False)
+
+    said = rebandit("analyze", tmp_path / "trial.csv", "--arms", "--tipping-point", "--json").stdout
+
+    (tipping,) = json.loads(said)["tipping_point"]
+    corner = tipping["grid"][1]
+    change = corner["shifts"][0] * 2 / 8 - corner["shifts"][1] * 1 / 8
+    assert corner["estimate"] == pytest.approx(tipping["main"]["estimate"] + change)
+
+
 def test_the_extremes_of_a_yes_or_no_are_the_worst_and_the_best_case(people, analyse, tmp_path):
     people = people[people.arm != "a"].assign(stratum="one")
     options = "--outcome", "ok", "--tipping-point"
@@ -197,7 +212,9 @@ def test_a_code_for_missing_is_pointed_to_the_people_files_option(people, analys
     assert found["differences"] == analyse(people, *WEEK_12)["differences"]
 
 
-def test_a_stage_is_compared_among_all_who_were_drawn_in_a_real_export(service, tmp_path):
+def test_a_stage_is_compared_among_all_who_were_drawn_in_a_real_export(
+    service, tmp_path, monkeypatch
+):
     study = staged(service, day=2)
     ids = ["p1", *(f"{number:03}" for number in range(7)), "=not drawn"]
     for who in ids[1:]:
@@ -216,3 +233,6 @@ def test_a_stage_is_compared_among_all_who_were_drawn_in_a_real_export(service, 
     assert found["differences"][0]["estimate"] == pytest.approx(means["same"] - means["quiet"])
     assert sum(arm["participants"] for arm in found["arms"]) == 8
     assert (found["people"]["matched"], found["people"]["only_in_file"]) == (9, [])
+    read_in_parts(monkeypatch, rows=5)
+    again = rebandit("analyze", tmp_path / "export.csv", *options, "--json")
+    assert json.loads(again.stdout) == found
