@@ -13,15 +13,22 @@ from benchmarks.audits import fill_study
 from benchmarks.bench import new_bench
 from benchmarks.report import Report
 
+# It reports on itself, since a child's `ru_maxrss` starts from its parent's.
+_MEASURED_COMMAND = """
+import time
+from app.cli.commands import commands
+from benchmarks.report import peak_megabytes
+commands(standalone_mode=False)
+print(time.process_time(), peak_megabytes())
+"""
+
 
 def _run(database_url, *arguments):
     """Run a command in a process of its own. Return its processor seconds and peak megabytes."""
-    command = [sys.executable, "-m", "app.cli", *arguments]
+    command = [sys.executable, "-c", _MEASURED_COMMAND, *arguments]
     environment = os.environ | {"REBANDIT_DATABASE_URL": database_url}
-    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, f"{arguments[0]} failed"
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    return map(float, output.splitlines()[-1].split())
 
 
 def measure(report, people=100_000):

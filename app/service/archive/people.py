@@ -1,11 +1,13 @@
 """Columns from a people file, such as the primary outcome, as they go into an archive."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from app.analysis.people_file import ID_OPTION, PeopleTable
+from app.analysis.terms import spelling_warnings
 from app.tabular.problems import BadTable, quoted
 from app.tabular.table import Table
 from app.tabular.writer import csv_line
@@ -67,9 +69,11 @@ def people_columns(request: PeopleRequest, new_ids: Mapping[str, str]) -> People
     match = request.table.matched_to(list(new_ids))
     table = match.table
     columns = []
+    warnings = list(match.warnings)
     for name in request.columns:
         _check_publishable(table, name)
         columns.append(_values_of(table, name, must_be_numbers=name == request.outcome))
+        warnings += _doubts_about(name, columns[-1])
     table.raise_problems()
     return PeopleColumns(
         names=request.columns,
@@ -77,7 +81,7 @@ def people_columns(request: PeopleRequest, new_ids: Mapping[str, str]) -> People
         outcome=request.outcome,
         controls=request.controls,
         categories=request.categories,
-        warnings=match.warnings,
+        warnings=warnings,
     )
 
 
@@ -89,6 +93,18 @@ def _values_of(table: Table, name: str, must_be_numbers: bool) -> Sequence[Value
         int(number) if number is not None and number.is_integer() else number
         for number in (cell if cell is None else float(cell) for cell in table.numbers(name))
     ]
+
+
+def _doubts_about(name: str, values: Sequence[Value]) -> list[str]:
+    """Warn of second spellings, and of words that one person has, which may be a stray remark."""
+    counts = Counter(value for value in values if isinstance(value, str))
+    doubts = spelling_warnings(name, counts)
+    if single := [quoted(text) for text, count in counts.items() if count == 1]:
+        doubts.append(
+            f"In {name}, only one person has {', '.join(single)}. Check that this is a category "
+            "that may be published."
+        )
+    return doubts
 
 
 def _check_publishable(table: Table, name: str) -> None:

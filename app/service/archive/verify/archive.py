@@ -28,8 +28,8 @@ _ALWAYS_UNSHOWN = (
     "Without the seed, nothing shows that the draws came from it, or that arms were drawn fairly.",
     "Without times, nothing shows that availability followed the rules, that a decision read the "
     "latest policy, or how many points a budget had left.",
-    "Nothing was computed from further outcomes, deliveries, statuses, texts or people.csv, nor "
-    "from a state or a key of the protocol that no model reads.",
+    "Nothing was computed from further outcomes, deliveries, statuses, texts, strata, allocation "
+    "periods or people.csv, nor from a state or a key of the protocol that no model reads.",
 )
 
 
