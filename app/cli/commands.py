@@ -6,7 +6,7 @@ import typer
 
 from app import __version__
 from app.cli import archive, audit, channel, db, keys, manuscript, rewards
-from app.cli.analysis import analyze
+from app.cli.analysis import analyze, evaluate
 from app.cli.participants.commands import commands as participants
 from app.cli.serving import serve
 from app.cli.shared.terminal import command_group
@@ -21,6 +21,7 @@ commands.command()(manuscript.manuscript)
 commands.command()(audit.export)
 commands.command()(archive.archive)
 commands.command()(analyze.analyze)
+commands.command()(evaluate.evaluate)
 commands.add_typer(studies, name="study")
 commands.add_typer(participants, name="participants")
 commands.add_typer(channel.commands, name="channel")

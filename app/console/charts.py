@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import expit
 
+from app.service.evaluation.answers import ResamplingTest
 from app.service.results.effects import MessageEffect
 from app.trial.learning.reward_model import Estimate
 from app.trial.protocol.tables import Allocation
@@ -140,12 +141,27 @@ def results_chart(results: MessageEffect) -> Chart:
     return chart
 
 
-def histogram(values: Sequence[float], description: str, x_label: str) -> Chart:
-    """Chart how many of the values fall in each of 3 to 24 equal bins."""
-    counts, edges = np.histogram(np.round(values, 6), bins=min(24, max(len(values) // 3, 3)))
+def histogram(
+    values: Sequence[float], description: str, x_label: str, span: Span | None = None
+) -> Chart:
+    """Chart how many of the values fall in each of 3 to 24 equal bins, over any `span`."""
+    bins = min(24, max(len(values) // 3, 3))
+    counts, edges = np.histogram(values if span else np.round(values, 6), bins, span)
     chart = Chart(description, x_label, (edges[0], edges[-1]), (0, max(counts.max(), 4)))
     for count, left, right in zip(counts, edges, edges[1:], strict=False):
         chart.band("bar", (left, right), (0, 0), (count, count))
+    return chart
+
+
+def resampling_chart(test: ResamplingTest) -> Chart:
+    """Chart the scores of a test's reruns, and mark the real trial's."""
+    chart = histogram(
+        test.in_reruns,
+        f"{test.title}: the reruns and this trial",
+        "score of personalisation",
+        span=(0, 1.05 * max(test.score, *test.in_reruns) or 1.0),
+    )
+    chart.line("marker", (test.score, test.score), chart.y)
     return chart
 
 

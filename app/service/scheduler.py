@@ -14,6 +14,7 @@ from app.postgres.errors import describe
 from app.service.backups.nightly import BackupPlan, run_due_backup
 from app.service.dispatch.dispatcher import Dispatcher
 from app.service.dispatch.replies import forget_unknown_numbers
+from app.service.evaluation import running as evaluation_runs
 from app.service.imports import storing
 from app.service.learning.due import learners_with_work
 from app.service.learning.update_process import update_now
@@ -35,7 +36,7 @@ logger = logging.getLogger(__name__)
 _THREADS_PER_LANE = 4
 _LANES = (
     "updates", "monitors", "alerts", "backup", "health", "logging", "counting", "plans",
-    "simulations", "scenarios", "stages", "imports", "deciding", "sending",
+    "simulations", "scenarios", "stages", "imports", "deciding", "sending", "evaluations",
 )  # fmt: skip
 
 
@@ -166,6 +167,9 @@ class Scheduler:
             if scenario_runs.has_unended_run(runtime):
                 end = partial(scenario_runs.end_if_abandoned, runtime)
                 self._lanes["scenarios"].submit("the console", end)
+            if evaluation_runs.has_unended_run(runtime):
+                end = partial(evaluation_runs.end_if_abandoned, runtime)
+                self._lanes["evaluations"].submit("any study", end)
         except Exception as error:
             logger.error("cannot look for due work: %s", describe(error))
             return

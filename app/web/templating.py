@@ -50,6 +50,7 @@ _ACTION_PHRASES = {
     "import_outcomes": "imported outcomes",
     "advance_clock": "moved the clock",
     "view_results": "looked at the results",
+    "stop_evaluation": "stopped an evaluation",
     "open_report": "made the board's open report",
     "fingerprint": "took a fingerprint",
     "verify": "verified the study",

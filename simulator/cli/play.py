@@ -14,6 +14,7 @@ import typer
 
 from app.cli.shared import terminal
 from app.cli.shared.groups import with_option_groups
+from app.service.studies.ending import end_when_input_closes
 from app.trial.fields import Identifier, parse, parse_value
 from app.trial.protocol.storage import read_keys
 from simulator.cli import ending, options, population
@@ -173,7 +174,7 @@ def join(
 ) -> None:
     """Enrol simulated people in a rehearsal that exists, and play their first days."""
     if end_with_input:
-        ending.end_when_input_closes()
+        end_when_input_closes()
     path = f"/v1/studies/{quote(parse_value(Identifier, study, '--study'), safe='')}"
     with closing(ServiceClient(url, key, _CONCURRENCY)) as client:
         rehearsal = client.get(path)

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from app.cli.shared.terminal import CommandError, progress_bar
+from app.service.studies.ending import end_when_input_closes
 from app.trial.protocol.protocol import Protocol
 from simulator.cli import ending, options, population
 from simulator.experiment.journal import open_journal
@@ -85,7 +86,7 @@ def scenarios(
 ) -> None:
     """Rehearse a whole design in six worlds, for an ethics board. Run it again to resume it."""
     if end_with_input:
-        ending.end_when_input_closes()
+        end_when_input_closes()
 
     from simulator.experiment.workers import parallel_workers, play_missing
     from simulator.scenarios.findings import findings

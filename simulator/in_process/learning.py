@@ -16,7 +16,8 @@ class RecordLearner:
     """Runs a component's nightly updates on its record, and tells what is believed of anyone."""
 
     def __init__(self, model: RewardModel, record: ComponentRecord, starts_at: datetime) -> None:
-        self._learner = Learner(model, starts_at)
+        self._learner = Learner(model)
+        self._starts_at = starts_at
         self._intercept = model.advantage_weights[0]
         self._record = record
         # Each participant's row in the statistics. Whoever has none gets one beyond their end.
@@ -24,7 +25,7 @@ class RecordLearner:
 
     def run_due_update(self, now: datetime) -> None:
         """Make a new policy version, if an update is due and has something to learn from."""
-        self._learner.run_due_update(now, self._statistics)
+        self._learner.run_due_update(self._starts_at, now, self._statistics)
 
     def belief(self, participants: NDArray[np.intp]) -> Belief:
         """Return the current belief about the participants at these positions."""

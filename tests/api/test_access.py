@@ -82,6 +82,10 @@ WHO_MAY = {
     ("get", S + "/manuscript"): READERS,
     ("post", S + "/manuscript"): READERS,
     ("get", S + "/manuscript/{file}"): READERS,
+    ("post", S + "/evaluations"): READERS,
+    ("get", S + "/evaluations/latest"): READERS,
+    ("get", S + "/evaluations/{evaluation_id}"): READERS,
+    ("post", S + "/evaluations/{evaluation_id}/stop"): READERS,
     ("get", S + "/report.html"): FOLLOWERS,
     ("get", P + "/decisions/{index}"): READERS,
 }
@@ -111,6 +115,7 @@ def test_who_may(service, cast, method, route):
         participant="p1",
         index=1,
         job_id=1,
+        evaluation_id=0,
         incident_id=0,
         key_id=0,
         reply_id=0,
@@ -121,7 +126,8 @@ def test_who_may(service, cast, method, route):
 
     def status(key):
         headers = bearer(key) if key else {"Authorization": ""}
-        return service.http.request(method, path, json={}, headers=headers).status_code
+        body = {"reruns": -1} if route.endswith("/evaluations") else {}  # or one would start
+        return service.http.request(method, path, json=body, headers=headers).status_code
 
     assert [status(None), status("no such key")] == [401, 401]
     admitted = {role for role, key in own.items() if status(key) != 403}

@@ -118,6 +118,7 @@ def test_every_example_in_the_docs_works(start_service):
     order += "import_rewards request_decisions_ahead ask_for_stage "
     order += "manuscript_with_people "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
+    order += "start_evaluation stop_evaluation "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
     order += "set_channel send_test_text remove_channel send_reply handle_reply "
     order += "acknowledge resolve reinstate amend exclude include pause_study resume_study "
@@ -125,7 +126,7 @@ def test_every_example_in_the_docs_works(start_service):
     order += " ".join(with_dispatch)
 
     assert sorted(order.split()) == sorted(posts)
-    values = {"incident_id": 1}
+    values = {"incident_id": 1, "evaluation_id": 1}
     queries = {
         "import_rewards": {"minutes": 60},
         "manuscript_with_people": {"outcome": "sbp_12", "columns": "age"},

@@ -13,6 +13,7 @@ from app.service.studies.simulating import studies_being_simulated
 from app.web.routing import routes_in
 from tests.console.html_forms import form_in, forms_in
 from tests.console.test_pages import words_of
+from tests.evaluations import ENDLESS_EVALUATION, stop_any_evaluation
 from tests.harness import ADMIN_KEY, expect, report, wait_for
 from tests.scenario_runs import ENDLESS, set_up, start, stop_any_run
 from tests.service.participants.test_contacts import TEXTING
@@ -22,6 +23,7 @@ S = "/studies/{study}"
 P = S + "/participants/{participant}"
 DESIGN = "/scenarios/{design_id}"
 STOP = "/scenario-runs/{run_id}/stop"
+EVALUATION = S + "/evaluations/{evaluation_id}"
 INBOX = S + "/inbox/{reply_id}/handled"
 WHY = {"reason": "my reason"}
 NO_REASON = {"reason": "a\0b"}
@@ -60,6 +62,8 @@ CASES = {
     S + "/learning": Case(WHY),
     S + "/report": Case(WHY),
     S + "/results": Case(WHY),
+    S + "/evaluations": Case(WHY | {"reruns": "19"}, {"probability": "2"}, S + "/results"),
+    EVALUATION + "/stop": Case({}, None, EVALUATION),
     S + "/audit/verify": Case({}, {"fingerprint": "half a line"}, S + "/audit"),
     S + "/audit/fingerprint": Case({}, None, S + "/audit"),
     S + "/simulate": Case({"people": "1", "days": "1"}, {"people": "0"}),
@@ -113,6 +117,7 @@ def study(service):
 def admin(service):
     yield Visitor(service.url, ADMIN_KEY)
     stop_any_run(service)
+    stop_any_evaluation(service)
 
 
 def opened(study, visitor, route):
@@ -131,6 +136,8 @@ def opened(study, visitor, route):
         texting = study.service.study(**TEXTING)
         expect(texting.post("/participants/p1/replies", {"id": "1", "text": "hello"}), 201)
         names["study"] = texting.id
+    if route == EVALUATION + "/stop":
+        names["evaluation_id"] = expect(study.post("/evaluations", ENDLESS_EVALUATION), 202)["id"]
     if route in (DESIGN, STOP):
         assumptions = set_up(visitor)
         names["design_id"] = assumptions.url.path.rpartition("/")[2]

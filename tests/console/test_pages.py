@@ -40,6 +40,8 @@ WHO_MAY = {
     **pages(READERS, S, "manuscript", BOTH),
     **pages(READERS, S, "export results", BOTH),
     **pages(READERS, S, "audit/verify audit/fingerprint scenarios", ["POST"]),
+    **pages(READERS, S, "evaluations evaluations/{evaluation_id}/stop", ["POST"]),
+    **pages(READERS, S, "evaluations/{evaluation_id}"),
     **pages(READERS, P, "decisions/{index}"),
     **pages(CARERS, S, "enrol", BOTH),
     **pages(CARERS, S, "roster incidents/{incident_id}/{status}", ["POST"]),
@@ -99,11 +101,12 @@ def test_every_route_has_an_entry():
 @pytest.mark.parametrize(("method", "route"), WHO_MAY)
 def test_who_may(cast, method, route):
     study, visitors = cast
-    ids = {"incident_id": 0, "key_id": 0, "reply_id": 0}
+    ids = {"incident_id": 0, "key_id": 0, "reply_id": 0, "evaluation_id": 0}
     path = route.format(study=study.id, participant="p1", index=1, status="x", kind="x", **ids)
 
     def outcome(visitor):
-        response = visitor.get(path) if method == "GET" else visitor.post(path)
+        fields = {"reruns": "-1"} if route.endswith("/evaluations") else {}  # or one would start
+        response = visitor.get(path) if method == "GET" else visitor.post(path, **fields)
         assert response.status_code < 500
         return (
             "sign in"

@@ -11,7 +11,7 @@ from playwright.sync_api import expect as shown
 
 from app.console.starting_points import starting_points
 from app.service.scenarios.keeping import KEPT, protocol_of, save_design
-from app.service.studies import simulator_process
+from app.service.studies import background_process
 from app.store import scenarios
 from app.store.scenarios import Design
 from app.trial.protocol.new import check_protocol
@@ -25,7 +25,7 @@ from tests.visitor import Visitor
 
 @pytest.fixture
 def admin(service, monkeypatch):
-    monkeypatch.setattr(simulator_process, "_LOWEST_PRIORITY", 0)  # or a busy machine starves it
+    monkeypatch.setattr(background_process, "_LOWEST_PRIORITY", 0)  # or a busy machine starves it
     yield Visitor(service.url, ADMIN_KEY)
     stop_any_run(service)
 

@@ -12,7 +12,7 @@ import pytest
 
 from app.service.scenarios import running
 from app.service.scenarios.cores import spare_cores
-from app.service.studies import simulator_process
+from app.service.studies import background_process
 from tests.commands import rebandit
 from tests.console.test_pages import words_of
 from tests.harness import ADMIN_KEY, running_service, wait_for
@@ -71,7 +71,7 @@ def test_a_run_has_the_lowest_priority_and_no_secret_and_leaves_nothing_when_the
 @pytest.mark.parametrize("ending", ["stop", "crash"])
 def test_the_workers_end_with_a_run(start_service, monkeypatch, ending):
     monkeypatch.setattr(running, "spare_cores", lambda: 2)
-    monkeypatch.setattr(simulator_process, "_LOWEST_PRIORITY", 1)
+    monkeypatch.setattr(background_process, "_LOWEST_PRIORITY", 1)
     service = start_service()
     admin = Visitor(service.url, ADMIN_KEY)
     run = start(admin, set_up(admin), **ENDLESS)

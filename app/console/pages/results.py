@@ -6,6 +6,8 @@ from app.console import charts
 from app.console.paging import PAGE_SIZE
 from app.console.visits import STUDY, Follower, Reader
 from app.service.audit.staff_log import latest_staff_actions
+from app.service.evaluation import lookups as evaluations
+from app.service.evaluation.answers import Evaluation, NewEvaluation
 from app.service.monitoring.groups import groupings
 from app.service.results.board import board_report
 from app.service.results.effects import moderators_of
@@ -23,7 +25,7 @@ _CHOICES = ("component", "outcome", "moderator")
 @router.get(STUDY + "/results")
 def results_page(visit: Reader) -> Response:
     """Show the form that asks for the results, but not them, so that no stray click unblinds."""
-    return _page(visit, None, [])
+    return _page(visit, None, [], None)
 
 
 @router.post(STUDY + "/results")
@@ -31,7 +33,11 @@ def look(visit: Reader) -> Response:
     """Show each estimate that can be made, and why any other cannot. The look is logged."""
     component, outcome, moderator = map(visit.form.fields.get, _CHOICES)
     reason = visit.form.optional_reason()
-    return _page(visit, *look_at_results(*visit.acting, component, outcome, moderator, reason))
+    findings, doses = look_at_results(*visit.acting, component, outcome, moderator, reason)
+    evaluation = None
+    if findings.topic.outcome is None:  # learning is about the reward
+        evaluation = evaluations.look_at_latest(*visit.acting, component, reason)
+    return _page(visit, findings, doses, evaluation)
 
 
 @router.get(STUDY + "/report")
@@ -54,7 +60,9 @@ def make_report(visit: Follower) -> Response:
     return response
 
 
-def _page(visit: Reader, findings: Findings | None, doses: list[ArmDose]) -> Response:
+def _page(
+    visit: Reader, findings: Findings | None, doses: list[ArmDose], evaluation: Evaluation | None
+) -> Response:
     """Render the results page with any findings, the form as it was sent, and the earlier looks."""
     effect = findings and findings.effect
     return visit.page(
@@ -63,6 +71,14 @@ def _page(visit: Reader, findings: Findings | None, doses: list[ArmDose]) -> Res
         doses=doses,
         chart=effect and charts.results_chart(effect),
         shared=RESULT_PARTS,
+        evaluation=evaluation,
+        test_chart=charts.resampling_chart,
+        can_evaluate=any(
+            evaluations.has_learned_sending(visit.runtime, visit.study, component)
+            for component in visit.study.learners
+        ),
+        latest_evaluation=evaluations.latest_status(*visit.acting),
+        usual_evaluation=NewEvaluation(),
         moderators=moderators_of(visit.study.protocol),
         chosen=visit.form.only(*_CHOICES) or dict(visit.request.query_params),
         looks=latest_staff_actions(

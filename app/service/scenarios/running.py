@@ -18,9 +18,10 @@ from app.service.runtime import Runtime
 from app.service.scenarios import keeping
 from app.service.scenarios.assumptions import Assumptions
 from app.service.scenarios.cores import spare_cores
-from app.service.studies.simulator_process import (
+from app.service.studies.background_process import (
     INTERRUPTED,
-    SimulatorProcess,
+    ONE_THREAD,
+    BackgroundProcess,
     Turn,
     end_abandoned,
     taking_turn,
@@ -34,10 +35,6 @@ MOST_HOURS = 2
 _LOCK = "scenarios"
 _POLL_SECONDS = 1
 _BUSY = "other scenarios are running, and only one run goes at a time. Start these when it ends"
-# Otherwise the numerical libraries would take every core.
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 
 
 def start_run(runtime: Runtime, caller: Caller, design_id: int, assumptions: Assumptions) -> int:
@@ -89,18 +86,20 @@ def _begin(runtime: Runtime, actor: Actor, design_id: int, assumptions: Assumpti
     return run_id
 
 
-def _launch(turn: Turn, folder: Path, design: Design, assumptions: Assumptions) -> SimulatorProcess:
+def _launch(
+    turn: Turn, folder: Path, design: Design, assumptions: Assumptions
+) -> BackgroundProcess:
     """Start the command at the lowest priority, with its protocol and its results in the folder."""
     protocol_file = folder / "protocol.toml"
     protocol_file.write_text(design.protocol, encoding="utf-8")
     options = [f"--protocol={protocol_file}", f"--out={folder}", f"--jobs={spare_cores()}"]
     options += assumptions.as_options(keeping.protocol_of(design))
-    process = turn.launch(["scenarios", *options], _ONE_THREAD)
+    process = turn.launch("simulator", ["scenarios", *options], ONE_THREAD)
     process.lower_priority()
     return process
 
 
-def _see_through(turn: Turn, run_id: int, process: SimulatorProcess, folder: Path) -> None:
+def _see_through(turn: Turn, run_id: int, process: BackgroundProcess, folder: Path) -> None:
     """Follow the command to its end, and record its files or why it has none."""
     failure = _follow(turn.runtime, run_id, process, folder)
     if failure is None:
@@ -115,7 +114,7 @@ def _see_through(turn: Turn, run_id: int, process: SimulatorProcess, folder: Pat
     scenarios.end_early(turn.db, run_id, failure)
 
 
-def _follow(runtime: Runtime, run_id: int, process: SimulatorProcess, folder: Path) -> str | None:
+def _follow(runtime: Runtime, run_id: int, process: BackgroundProcess, folder: Path) -> str | None:
     """Record the progress until the command ends or must end, and return any failure."""
     deadline = time.monotonic() + MOST_HOURS * 3_600
     while not process.has_ended(_POLL_SECONDS):

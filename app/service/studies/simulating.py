@@ -12,9 +12,9 @@ from sqlalchemy import Connection
 
 from app.service.access.keys import IssuedKey, NewKey, create_key_in, revoke_key_in
 from app.service.runtime import Runtime, Study
-from app.service.studies.simulator_process import (
+from app.service.studies.background_process import (
     INTERRUPTED,
-    SimulatorProcess,
+    BackgroundProcess,
     end_abandoned,
     taking_turn,
 )
@@ -63,7 +63,7 @@ def start_simulation(
         options = [f"--url={service_url}", f"--study={study.id}", f"--seed={seed}"]
         options += [f"--participants={new.people}", f"--days={new.days}"]
         # The key goes by a variable, since other users can read a command line.
-        process = turn.launch(["join", *options], {"REBANDIT_KEY": key.key})
+        process = turn.launch("simulator", ["join", *options], {"REBANDIT_KEY": key.key})
         turn.go_on_in_background(process, partial(_see_through, turn.db, actor, key, process))
 
 
@@ -116,7 +116,7 @@ def _begin(
         return create_key_in(db, actor, new_key), stored.log_length
 
 
-def _see_through(db: Connection, actor: Actor, key: IssuedKey, process: SimulatorProcess) -> None:
+def _see_through(db: Connection, actor: Actor, key: IssuedKey, process: BackgroundProcess) -> None:
     """Wait for the simulator, and end the simulation with any failure."""
     _end(db, actor, str(key.study), key.id, process.wait_for_failure())
 

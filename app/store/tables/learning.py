@@ -85,3 +85,21 @@ update_marks = columns.table(
     required("log_position", sa.Integer),
     columns.learner_column(primary_key=True),
 )
+
+evaluations = columns.table(
+    "evaluations",
+    "Each evaluation of a model's learning. It holds nothing about any one participant.",
+    columns.serial_id(),
+    columns.study_column(),
+    optional("component", sa.Text),
+    required("probability", sa.Double, "The fixed one that learning is compared with."),
+    required("reruns", sa.Integer, "For each test."),
+    required("seed", sa.Integer, "Of the reruns. It is not the study's."),
+    required("status", sa.Text, server_default="running"),
+    required("progress", sa.Double, "From 0 to 1.", server_default="0"),
+    required("started_by", sa.Text),
+    columns.timestamp_now("started_at"),
+    optional("failure", sa.Text),
+    optional("result", JSON),
+    columns.one_of("status", "running", "finished", "stopped", "failed"),
+)

@@ -15,10 +15,9 @@ from app.trial.learning.update import learn
 class Learner:
     """One model's current policy, held in memory and updated on its nights."""
 
-    def __init__(self, model: RewardModel, starts_at: datetime) -> None:
+    def __init__(self, model: RewardModel) -> None:
         """Start at policy version 0, which has only the priors."""
         self._model = model
-        self._starts_at = starts_at
         self._last_night: date | None = None
         self._version = 0
         self._participants_used = 0
@@ -32,10 +31,12 @@ class Learner:
         # A stack of each participant's posterior, with the shared belief last.
         self._by_participant: Gaussian | None = None
 
-    def run_due_update(self, now: datetime, read_rewards: Callable[[], Statistics | None]) -> None:
+    def run_due_update(
+        self, starts_at: datetime, now: datetime, read_rewards: Callable[[], Statistics | None]
+    ) -> None:
         """Make a new policy version, if an update is due and there are rewards to learn from."""
         model = self._model
-        due = model.keys.nights.due(self._starts_at, self._last_night, now)
+        due = model.keys.nights.due(starts_at, self._last_night, now)
         if not due:
             return
         self._last_night = due.night
@@ -43,11 +44,20 @@ class Learner:
         if data is None:
             return
         refit = due.kind == "hyperparameters"
-        reward_count = int(data.counts.sum())
-        if reward_count == self._rewards_used and (self._is_fitted or not refit):
+        if int(data.counts.sum()) == self._rewards_used and (self._is_fitted or not refit):
             return  # as in the service, where there is nothing new to learn from
-        learned = learn(model, data, self.hyperparameters, refit)
-        self._rewards_used = reward_count
+        self.update(model, data, refit)
+
+    def update(
+        self, model: RewardModel, data: Statistics, refit: bool, restart: bool = False
+    ) -> None:
+        """Make a new policy version now, under a model that an amendment may have changed.
+
+        With `restart`, it begins from the protocol's hyperparameters, and not the last version's.
+        """
+        learned = learn(model, data, model.initial if restart else self.hyperparameters, refit)
+        self._model = model
+        self._rewards_used = int(data.counts.sum())
         self._is_fitted = learned.fit is not None and learned.fit.declined is None
         self._version += 1
         self._participants_used = int((data.counts > 0).sum())
@@ -55,6 +65,7 @@ class Learner:
         self.population, means, covariances = learned.posterior
         self._shared = shared_belief(self.population, self.hyperparameters, model)
         self._costs = later_costs(self.population, learned.carryover)
+        self._by_participant = None
         if model.personalised:
             self._by_participant = Gaussian(
                 np.concatenate([means[:, model.advantage_weights], [self._shared.mean]]),

@@ -218,12 +218,12 @@ def test_each_learners_rewards_have_their_own_spread_cost_and_states():
 def test_a_learner_follows_its_own_model_and_nights():
     model = rules_for(check_protocol(design({"update_every_days": 3})), None, "walk").model
     start = datetime(2026, 1, 5, tzinfo=UTC)
-    learner = Learner(model, start)
+    learner = Learner(model)
     features = np.random.default_rng(0).random((9, model.width))
 
     def version_on(day, rewards):
         data = summarise([(features[:rewards], np.full(rewards, 900.0))], model.width)
-        learner.run_due_update(start + timedelta(days=day, hours=5), lambda: data)
+        learner.run_due_update(start, start + timedelta(days=day, hours=5), lambda: data)
         return learner.belief(np.array([0])).version
 
     assert "beta.home" in model.terms

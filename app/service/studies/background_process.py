@@ -1,4 +1,4 @@
-"""Run `rebandit-sim` in the background, so that it cannot outlive the service.
+"""Run `rebandit-sim` or other long work in the background, so that it cannot outlive the service.
 
 The worker that runs it holds a lock, so that the others can tell if that worker has died.
 """
@@ -26,21 +26,25 @@ _INHERITED = (
     "PATH", "HOME", "TMPDIR", "TZ", "LANG", "LC_ALL", "LC_CTYPE", "LD_LIBRARY_PATH", "PYTHONHOME",
     "PYTHONPATH", "PYTHONTZPATH", "PYTHONUSERBASE", "MPLCONFIGDIR", "XDG_CACHE_HOME",
 )  # fmt: skip
+# Without these, the numerical libraries would take every core.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _LOWEST_PRIORITY = 19
 _ERROR_PREFIX = "error: "  # of a command's own message
 _LONGEST_FAILURE = 1_000
 
 
-class SimulatorProcess:
-    """A running command of `rebandit-sim`, with any workers of its own."""
+class BackgroundProcess:
+    """A running command, with any workers of its own."""
 
-    def __init__(self, arguments: Sequence[str], variables: Mapping[str, str]) -> None:
-        """Start the command. It ends when its input closes, as it does if this process dies."""
+    def __init__(self, module: str, arguments: Sequence[str], variables: Mapping[str, str]) -> None:
+        """Run the module. It ends when its input closes, as it does if this process dies."""
         inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
         # Not a pipe, which would block the command once it is full.
         self._errors = TemporaryFile()  # noqa: SIM115
         self._process = Popen(
-            [sys.executable, "-P", "-m", "simulator", *arguments, "--end-with-input"],
+            [sys.executable, "-P", "-m", module, *arguments, "--end-with-input"],
             env={**inherited, "PYTHONIOENCODING": "utf-8", **variables},
             stdin=PIPE,
             stdout=DEVNULL,
@@ -96,19 +100,21 @@ class SimulatorProcess:
 
 
 class Turn(NamedTuple):
-    """The sole right to run a kind of simulation, which lasts as long as a transaction."""
+    """The sole right to run a kind of long work, which lasts as long as a transaction."""
 
     runtime: Runtime
     db: Connection  # in that transaction, so what it writes appears as the turn ends
     held: ExitStack  # what is let go at the end
 
-    def launch(self, arguments: Sequence[str], variables: Mapping[str, str]) -> SimulatorProcess:
-        """Start a command of `rebandit-sim`, which ends with this turn at the latest."""
-        process = SimulatorProcess(arguments, variables)
+    def launch(
+        self, module: str, arguments: Sequence[str], variables: Mapping[str, str]
+    ) -> BackgroundProcess:
+        """Start a module's command, which ends with this turn at the latest."""
+        process = BackgroundProcess(module, arguments, variables)
         self.held.callback(process.close)
         return process
 
-    def go_on_in_background(self, process: SimulatorProcess, work: Callable[[], None]) -> None:
+    def go_on_in_background(self, process: BackgroundProcess, work: Callable[[], None]) -> None:
         """Keep the turn while a thread does the work, which waits for the process."""
         held = self.held.pop_all()
 
@@ -119,7 +125,7 @@ class Turn(NamedTuple):
 
         thread = Thread(target=work_and_let_go, daemon=True)
         thread.start()
-        # In reverse order: the simulator is killed, and then its end is recorded.
+        # In reverse order: the process is killed, and then its end is recorded.
         self.runtime.on_close.callback(thread.join)
         self.runtime.on_close.callback(process.kill)
 

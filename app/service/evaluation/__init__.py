@@ -1,0 +1,1 @@
+"""Whether learning did better than a fixed probability, and whether it truly personalised."""
