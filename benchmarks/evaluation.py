@@ -169,12 +169,12 @@ def simulate(worlds, trials, first_seed):
     print(f"{time.process_time():.0f} processor seconds")
 
 
-def size(trials=200, first_seed=0):
+def size(trials=150, first_seed=0):
     """Print the results where neither people nor states differ in the effect."""
     simulate(ALIKE, trials, first_seed)
 
 
-def power(trials=40, first_seed=0):
+def power(trials=30, first_seed=0):
     """Print the results where people differ, and where the state matters."""
     simulate(DIFFERENT, trials, first_seed)
 

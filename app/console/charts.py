@@ -158,7 +158,7 @@ def resampling_chart(test: ResamplingTest) -> Chart:
     chart = histogram(
         test.in_reruns,
         f"{test.title}: the reruns and this trial",
-        "score of personalisation",
+        "mean difference in the estimated effect",
         span=(0, 1.05 * max(test.score, *test.in_reruns) or 1.0),
     )
     chart.line("marker", (test.score, test.score), chart.y)

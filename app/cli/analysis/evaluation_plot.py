@@ -52,7 +52,7 @@ def _plot_test(axes: Axes, test: ResamplingTest) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
         title=f"{test.title} (p = {rounded(test.p_value, 2)})",
-        xlabel="score of personalisation, in the reward's units",
+        xlabel="mean difference in the estimated effect of a message",
         ylabel="reruns",
     )
     axes.margins(y=0.35)  # room for the legend

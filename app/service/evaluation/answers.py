@@ -55,12 +55,12 @@ class AgainstFixed(Answer):
 
 
 class ResamplingTest(Answer):
-    """Whether the probabilities differed more than chance would have made them."""
+    """Whether the policy differed more than chance would have made them."""
 
     between: Literal["people", "states"]
     state: str | None
     probability_difference: float = Field(description="From the average's, as a mean size.")
-    score: float = Field(description="That, weighted by the difference in the estimated effect.")
+    score: float = Field(description="The same for the estimated effect. It is what is tested.")
     in_reruns: list[float] = Field(description="Each rerun's score.")
     as_extreme: int = Field(description="How many of those are at least as large.")
     p_value: float

@@ -18,13 +18,13 @@ from app.trial.wording import rounded
 _LEVEL = 0.05
 _ROUNDING = 1e-12  # scores so near each other are equal
 _NOTABLE_GAP = 0.001  # between probabilities; a fit's own inaccuracy stays below it
+_HARDLY_ANY = 0.01  # as a mean difference in the probability
 _POINTS_IN_ALL_WORKERS = 2_000_000  # each worker holds the whole record
 _SCORE = (
     "Each decision is compared with the one that the same policy would have made there for the "
-    "average person, or with the state at its average. The score is the difference in the "
-    "probability times the difference in the estimated effect, on average: the reward at a point "
-    "that the learner believed that personalising was worth. A rerun runs the learner again for "
-    "everyone, with fresh draws, on rewards from which the real difference was removed."
+    "average person, or with the state at its average. The score is the mean distance between "
+    "their estimates of a message's effect, from which the probabilities follow. A rerun runs "
+    "the learner again for everyone, with fresh draws, in a world without the difference in question."
 )
 _HELD_FIXED = (
     "The reruns hold fixed who took part and when, each point's states and availability, which "
@@ -94,6 +94,8 @@ def _test(contrast: Contrast, replay: Replay, in_reruns: Sequence[float]) -> Res
     verdict = "Chance could have done the same."
     if p_value <= _LEVEL:
         verdict = "That is more than chance explains."
+        if distance < _HARDLY_ANY:
+            verdict += " But it hardly changed who got a message, or when."
     return ResamplingTest(
         between="states" if contrast.state else "people",
         state=contrast.state,
@@ -102,10 +104,11 @@ def _test(contrast: Contrast, replay: Replay, in_reruns: Sequence[float]) -> Res
         in_reruns=list(in_reruns),
         as_extreme=as_extreme,
         p_value=p_value,
-        conclusion=f"Probabilities differed {differed} by {100 * distance:.1f} percentage points "
-        f"on average, for a score of {rounded(observed, 2)}. In reruns where {world}, the median "
-        f"score was {rounded(median(in_reruns), 2)}, and {as_extreme:,} of {len(in_reruns):,} "
-        f"scored as high (p = {rounded(p_value, 2)}). {verdict}",
+        conclusion=f"The learner's estimate of a message's effect differed {differed} by "
+        f"{rounded(observed, 2)} on average, and its probabilities by {100 * distance:.1f} "
+        f"percentage points. In reruns where {world}, the estimate typically differed by "
+        f"{rounded(median(in_reruns), 2)}, and in {as_extreme:,} of {len(in_reruns):,} by as much "
+        f"as here (p = {rounded(p_value, 2)}). {verdict}",
     )
 
 

@@ -1,9 +1,11 @@
 """Run a trial's learner again for everyone together, and score how much it personalises.
 
 Each decision is compared with the one that the same policy would have made there for the average
-person, or with a state at its average. The score is the mean of the difference in the probability
-times the difference in the estimated advantage. The probabilities alone would be a weak test: under
-a steep curve, noise moves them from bound to bound just as a real difference does.
+person, or with a state at its average. The score is the mean distance between their two estimates of
+the advantage. The probabilities would be a poor score. Under a steep curve, noise moves them from
+bound to bound just as a real difference does. And how much they differ hangs on how near the mean
+effect lies to the curve's middle, which a rerun knows only roughly, so the test would reject too
+often.
 """
 
 from collections import Counter, defaultdict
@@ -63,7 +65,7 @@ class _Comparison(NamedTuple):
     """Sums over some decisions, each compared with the average's."""
 
     distance: float = 0.0  # between the probabilities
-    score: float = 0.0
+    score: float = 0.0  # the distance between the estimated advantages
 
 
 class Replay(NamedTuple):
@@ -134,8 +136,11 @@ class Rerunner:
             columns[known],
             np.array([reward.value for reward in rewards])[known],
         )
-        real_responses = np.vecdot(columns, self._responses.by_person[self._people])
-        self._residuals = self._engineered + self._actions * self._costs - real_responses
+        before_costs = self._engineered + self._actions * self._costs
+        own_responses = np.vecdot(columns, self._responses.by_person[self._people])
+        self._residuals = before_costs - own_responses
+        # If all are alike, what seems to be someone's own response is noise, and must stay in.
+        self._residuals_if_alike = before_costs - columns @ self._responses.population
 
     @property
     def contrasts(self) -> list[Contrast]:
@@ -170,6 +175,7 @@ class Rerunner:
         """Score one rerun with fresh draws, in which the contrast does not change the effect."""
         rng = np.random.default_rng([seed, self.contrasts.index(contrast), number])
         weights = self._weights_without(contrast, rng)
+        residuals = self._residuals if contrast.state else self._residuals_if_alike
         features = np.zeros_like(self._features)
         rewards = np.zeros_like(self._engineered)
         dosages = DosageChanges(self._model.keys, self._people, self._steps)
@@ -190,7 +196,7 @@ class Rerunner:
                 terms = terms._replace(advantage=self._at_average[contrast.state][rows])
             columns = response_columns(self._model, terms, actions, features[rows])
             responses = np.vecdot(columns, weights[self._people[rows]])
-            rewards[rows] = self._residuals[rows] + responses - actions * self._costs[rows]
+            rewards[rows] = residuals[rows] + responses - actions * self._costs[rows]
             score += self._compare(decided, contrast).score
             learned_points += int(decided.is_learned.sum())
         return score / max(learned_points, 1)
@@ -258,7 +264,7 @@ class Rerunner:
         distances = np.abs(np.subtract(assigned.probabilities, of_average.values))[is_learned]
         own, usual = (one.explaining["advantage_mean"] for one in (assigned.of_policy, of_average))
         advantages = np.abs(np.subtract(own, usual))[is_learned]
-        return _Comparison(float(distances.sum()), float(distances @ advantages))
+        return _Comparison(float(distances.sum()), float(advantages.sum()))
 
 
 def _recorded_situations(group: _Group) -> list[Situation]:

@@ -163,7 +163,7 @@ def test_the_command_answers_in_words_and_plots(trial, tmp_path):
 
     assert "Did learning in walk do better" in printed
     assert "- Habituation" in printed
-    assert "Probabilities differed with home" in printed
+    assert "effect differed with home" in printed
     assert "By home (p = " in plot.read_text()
 
 

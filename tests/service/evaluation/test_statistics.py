@@ -100,9 +100,7 @@ def test_a_rerun_depends_on_its_seed_and_number_alone():
 
 
 @pytest.mark.parametrize("preset", benchmark.PRESETS)
-def test_a_rerun_that_repeats_the_real_messages_and_responses_is_the_real_trial(
-    preset, monkeypatch
-):
+def test_a_rerun_that_repeats_the_real_messages_is_the_real_trial(preset, monkeypatch):
     record, _ = benchmark.play(preset, World("people", 0.2, between_people=0.5), 0)
     rerunner = Rerunner(record)
     real = rerunner.replay().scores[BETWEEN_PEOPLE]
@@ -114,7 +112,6 @@ def test_a_rerun_that_repeats_the_real_messages_and_responses_is_the_real_trial(
         return assign_batch(rules, belief, batch._replace(uniforms=uniforms))
 
     monkeypatch.setattr(rerunning, "assign_batch", with_real_draws)
-    monkeypatch.setattr(rerunner, "_weights_without", lambda *_: rerunner._responses.by_person)
 
     assert rerunner.rerun(BETWEEN_PEOPLE, 1, 0) == pytest.approx(real, rel=1e-4)
 
