@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
     squares: Array  # c = ΣR²
     counts: NDArray[np.int64]  # n
 
-    def for_participants(self, participants: slice) -> "Statistics":
+    def for_participants(self, participants: slice | NDArray[np.intp]) -> "Statistics":
         """Return the statistics of only these participants."""
         return Statistics(
             self.gram[participants],

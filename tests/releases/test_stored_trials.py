@@ -15,6 +15,7 @@ from app.trial.protocol.new import check_protocol
 from app.trial.protocol.storage import read_document
 from tests.archives import archive_of, replayed
 from tests.commands import rebandit
+from tests.evaluations import evaluated
 from tests.harness import Study, bearer, expect, load_backup, running_service
 from tests.messy import mismatches, opened
 from tests.releases import offline
@@ -89,6 +90,19 @@ def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restor
                 assert [
                     found for one in lines for found in mismatches(restored, study_id, one)
                 ] == []
+
+
+@pytest.mark.slow
+def test_a_released_trials_learning_can_be_evaluated(release, restored):
+    with running_service(restored, tick_seconds=3_600) as service:
+        studies = [Study(service, row.id) for row in service.sql("SELECT id FROM studies")]
+        learning = (
+            one for one in studies if service.runtime.study(one.id).rules.keys.learns_sending
+        )
+        found = [evaluated(study, reruns=1).personalisation for study in learning]
+
+    assert any(one.tests for one in found)
+    assert all(one.why_not or one.replay_gap < 0.05 for one in found)
 
 
 def test_a_released_clients_outbox_is_sent_whole_and_what_it_holds_is_used(release, restored):

@@ -42,7 +42,7 @@ class RerunLearner:
         rewarded = np.flatnonzero(self._sums.counts)
         if not len(rewarded):  # the real one learned only from people who are now left out
             return
-        data = Statistics(*(sums[rewarded] for sums in self._sums))
+        data = self._sums.for_participants(rewarded)
         with suppress(FloatingPointError):  # as in the service, the last policy stays in force
             self._learner.update(model, data, update.refit, update.restarted)
             self._rows[rewarded] = np.arange(len(rewarded))

@@ -23,8 +23,8 @@ _POINTS_IN_ALL_WORKERS = 2_000_000  # each worker holds the whole record
 _SCORE = (
     "Each decision is compared with the one that the same policy would have made there for the "
     "average person, or with the state at its average. The score is the mean distance between "
-    "their estimates of a message's effect, from which the probabilities follow. A rerun runs "
-    "the learner again for everyone, with fresh draws, in a world without the difference in question."
+    "their estimates of a message's effect, from which the probabilities follow. A rerun runs the "
+    "learner again for everyone, with fresh draws, in a world without the difference in question."
 )
 _HELD_FIXED = (
     "The reruns hold fixed who took part and when, each point's states and availability, which "

@@ -1,11 +1,11 @@
 """Run a trial's learner again for everyone together, and score how much it personalises.
 
 Each decision is compared with the one that the same policy would have made there for the average
-person, or with a state at its average. The score is the mean distance between their two estimates of
-the advantage. The probabilities would be a poor score. Under a steep curve, noise moves them from
-bound to bound just as a real difference does. And how much they differ hangs on how near the mean
-effect lies to the curve's middle, which a rerun knows only roughly, so the test would reject too
-often.
+person, or with a state at its average. The score is the mean distance between their two estimates
+of the advantage. The probabilities would be a poor score. Under a steep curve, noise moves them
+from bound to bound just as a real difference does. And how much they differ hangs on how near the
+mean effect lies to the curve's middle, which a rerun knows only roughly, so the test would reject
+too often.
 """
 
 from collections import Counter, defaultdict
@@ -57,8 +57,8 @@ class _Decided(NamedTuple):
     @property
     def is_learned(self) -> NDArray[np.bool_]:
         """For each decision, whether the model gave its probability."""
-        by_policy = np.array([source == "policy" for source in self.assigned.sources])
-        return by_policy & self.group.rules.keys.learns_sending
+        learns = self.group.rules.keys.learns_sending
+        return np.array([learns and source == "policy" for source in self.assigned.sources])
 
 
 class _Comparison(NamedTuple):

@@ -39,7 +39,7 @@ def add(db: Connection, study_id: str, asked: Mapping[str, Any], actor: str) -> 
     return int(db.execute(added.returning(evaluations.c.id)).scalar_one())
 
 
-def latest(db: Connection, study_id: str, **equal: object) -> StoredEvaluation | None:
+def latest(db: Connection, /, study_id: str, **equal: object) -> StoredEvaluation | None:
     """Return the study's latest evaluation whose columns have the `equal` values, if it has one."""
     query = select(*columns_of(StoredEvaluation, evaluations)).filter_by(study_id=study_id, **equal)
     return first_as(StoredEvaluation, db.execute(query.order_by(evaluations.c.id.desc()).limit(1)))

@@ -9,10 +9,11 @@ import pytest
 from app.service.evaluation import running
 from app.service.studies import background_process
 from tests.console.html_forms import form_in
+from tests.console.test_browser import page  # noqa: F401
 from tests.console.test_pages import words_of
 from tests.designs import HYPERTENSION
 from tests.evaluations import ENDLESS_EVALUATION, ended, evaluated, stop_any_evaluation
-from tests.harness import ADMIN_KEY, expect, refusal, wait_for
+from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, expect, refusal, wait_for
 from tests.hypertension import play_days, start_trial
 from tests.processes import error_line, output, run
 from tests.scenario_runs import followed
@@ -135,13 +136,31 @@ def test_results_starts_one_and_shows_it_only_in_a_logged_look(trial):
     assert "has the data until" in words_of(shown)
 
 
+@pytest.mark.slow
+def test_a_browser_follows_one_to_its_plots(trial, page):  # noqa: F811
+    page.set_default_timeout(1_000 * PATIENCE_SECONDS)
+    page.goto(f"{trial.service.url}/console/studies/{trial.id}/results")
+    page.get_by_label("Your key").fill(trial.service.key("auditor", trial.id))
+    page.keyboard.press("Enter")
+    form = page.locator("form[action$='/evaluations']")
+    form.get_by_label("Component").select_option("walk")
+    form.get_by_label("Reruns for each test").fill("39")
+
+    page.get_by_role("button", name="Start an evaluation").click()
+    page.get_by_text("It has finished.").wait_for()
+    page.get_by_role("button", name="Show the results").click()
+
+    page.get_by_role("img", name="By home: the reruns and this trial").wait_for()
+    assert page.evaluate("document.body.scrollWidth") == page.viewport_size["width"]
+
+
 def test_results_offers_none_where_nothing_learns(service):
     study = service.study(policy="fixed")
 
-    page = Visitor(service.url, ADMIN_KEY).get(f"/studies/{study.id}/results")
+    results = Visitor(service.url, ADMIN_KEY).get(f"/studies/{study.id}/results")
 
-    assert "Show the results" in page.text
-    assert "Start an evaluation" not in page.text
+    assert "Show the results" in results.text
+    assert "Start an evaluation" not in results.text
 
 
 def command(trial, *arguments):

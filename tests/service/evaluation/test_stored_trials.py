@@ -89,7 +89,9 @@ def test_a_trial_that_is_too_large_to_rerun_still_gets_its_gain(trial, monkeypat
 def test_nothing_that_is_stored_names_a_participant_or_the_seed(trial):
     evaluated(trial, component="walk")
 
-    rows = str(trial.sql("SELECT * FROM evaluations WHERE study_id = :study"))
+    ((rows,),) = trial.sql(
+        "SELECT string_agg(CAST(e AS text), '') FROM evaluations e WHERE study_id = :study"
+    )
 
     assert "in_reruns" in rows
     assert not any(secret in rows for secret in ("p1", "p2", "p3", "golden"))
