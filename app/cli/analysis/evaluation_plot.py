@@ -28,6 +28,9 @@ def plot_evaluation(
         _plot_gain(top, result.against_fixed.gain)
         for axes, test in zip(others, tests, strict=True):
             _plot_test(axes, test)
+        if tests:
+            handles, labels = others[0].get_legend_handles_labels()
+            figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
         figure.savefig(path, format=file_format, dpi=150)
 
 
@@ -55,5 +58,3 @@ def _plot_test(axes: Axes, test: ResamplingTest) -> None:
         xlabel="mean difference in the estimated effect of a message",
         ylabel="reruns",
     )
-    axes.margins(y=0.35)  # room for the legend
-    axes.legend(loc="upper center", ncols=2, framealpha=1, edgecolor="none")
