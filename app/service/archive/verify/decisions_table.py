@@ -119,11 +119,10 @@ def _of_decision(person: ParticipantReplay, draw: ReplayedDraw) -> _Expected:
         "slow_dosage": situation.slow_dosage,
         **{("state", name): value for name, value in row.state.items()},
     }
-    if reason:
+    if row.available:  # otherwise it has a reason of its own, such as being lost
         expected["unavailable_reason"] = reason
-    elif row.available:
-        expected |= {"available": True, "unavailable_reason": None}
-        expected |= {"probability": row.probability, "action": row.action}
+    if row.available and not reason:
+        expected |= {"available": True, "probability": row.probability, "action": row.action}
     if revisions := person.rewards.get(row.index):
         expected |= _of_reward(revisions[-1])
     if made := draw.assignment:
