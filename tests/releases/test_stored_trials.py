@@ -99,10 +99,15 @@ def test_a_released_trials_learning_can_be_evaluated(release, restored):
         learning = (
             one for one in studies if service.runtime.study(one.id).rules.keys.learns_sending
         )
-        found = [evaluated(study, reruns=1).personalisation for study in learning]
+        found = {study: evaluated(study, reruns=1).personalisation for study in learning}
+        changed = (
+            "SELECT 1 FROM staff_actions WHERE study_id = :study "
+            "AND action IN ('exclude', 'erase', 'correct_reward')"
+        )
+        unchanged = [found[study] for study in found if not study.sql(changed)]
 
-    assert any(one.tests for one in found)
-    assert all(one.why_not or one.replay_gap < 0.05 for one in found)
+    assert any(one.tests for one in found.values())
+    assert all(one.why_not or one.replay_gap < 1e-4 for one in unchanged)
 
 
 def test_a_released_clients_outbox_is_sent_whole_and_what_it_holds_is_used(release, restored):
