@@ -10,6 +10,10 @@ from app.tabular.problems import quoted
 from app.tabular.table import Table
 from app.trial.protocol.policy_kinds import LEARNING_POLICIES
 
+WHAT_THE_INTERVALS_MEAN = (
+    "The intervals are for what its messages did in this trial. Another trial would learn another "
+    "policy, so for what the algorithm does on average, they can be too narrow."
+)
 _POLICY = Column("--policy", "policy")
 
 
@@ -28,8 +32,5 @@ def learned_arm_warnings(table: Table, arm_column: str, applies_column: str) -> 
     learned = {arm for arm, policy, counts in rows if policy in LEARNING_POLICIES and counts == 1}
     if not learned:
         return []
-    return [
-        f"A policy was learned in {' and '.join(map(quoted, sorted(learned)))}. The intervals are "
-        "for what its messages did in this trial. Another trial would learn another policy, so for "
-        "what the algorithm does on average, they can be too narrow."
-    ]
+    names = " and ".join(map(quoted, sorted(learned)))
+    return [f"A policy was learned in {names}. {WHAT_THE_INTERVALS_MEAN}"]

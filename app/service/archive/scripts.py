@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
+from app.analysis.learned_arms import WHAT_THE_INTERVALS_MEAN
 from app.analysis.people_file import PREFIX
 from app.service.archive import layout
 from app.service.archive.people import PeopleColumns
@@ -18,6 +19,7 @@ from app.trial.protocol.protocol import Protocol
 
 _DESIGN_COLUMNS = ("arm", "stratum", "allocation_period", "component", "step", "to_come")
 _STAGE_COLUMNS = ("stage", "stage_applies", "stage_period")
+_LEARNED_ARM = f"Note, for each comparison with an arm that learned: {WHAT_THE_INTERVALS_MEAN}"
 
 _Argument = str | bool | Sequence[str]
 
@@ -39,6 +41,7 @@ class _Language(NamedTuple):
     vector: str  # the format of several strings
     equals: str  # between an argument's name and its value
     headings: str  # the format of the statement that names the design's columns
+    printing: str  # the format of a statement that prints a line
 
 
 def _r_string(text: str) -> str:
@@ -47,8 +50,8 @@ def _r_string(text: str) -> str:
 
 
 _LANGUAGES = {
-    "analysis.R": _Language(_r_string, "TRUE", "c({})", " = ", "heading <- list({})"),
-    "analysis.py": _Language(ascii, "True", "[{}]", "=", "heading = dict({})"),
+    "analysis.R": _Language(_r_string, "TRUE", "c({})", " = ", "heading <- list({})", "say({})"),
+    "analysis.py": _Language(ascii, "True", "[{}]", "=", "heading = dict({})", "print({})"),
 }
 
 
@@ -62,8 +65,12 @@ def analysis_scripts(protocols: list[Protocol], people: PeopleColumns) -> dict[s
     }
     taken = [column.heading for column in columns.values()]
     analyses = list(_analyses(protocols[-1], stages, people, taken))
+    compares_arms = protocols[-1].arms or stages
+    learns = any(keys.learns for protocol in protocols for keys in protocol.learners)
+    notes = [_LEARNED_ARM] if compares_arms and learns else []
     return {
-        name: _script(name, language, headings, analyses) for name, language in _LANGUAGES.items()
+        name: _script(name, language, headings, notes, analyses)
+        for name, language in _LANGUAGES.items()
     }
 
 
@@ -118,9 +125,13 @@ def _narrowed(
 
 
 def _script(
-    name: str, language: _Language, headings: Mapping[str, str], analyses: list[_Analysis]
+    name: str,
+    language: _Language,
+    headings: Mapping[str, str],
+    notes: list[str],
+    analyses: list[_Analysis],
 ) -> str:
-    """Return one script: its functions, the headings of the design's columns, and the calls."""
+    """Return one script: its functions, the design's headings, the notes, and the calls."""
 
     def literal(value: _Argument) -> str:
         if isinstance(value, bool):
@@ -133,6 +144,7 @@ def _script(
         return ", ".join(key + language.equals + literal(value) for key, value in arguments.items())
 
     statements = [language.headings.format(named(headings))]
+    statements += [language.printing.format(literal(note)) for note in notes]
     for function, title, options, arguments in analyses:
         command = shlex.join(["rebandit", "analyze", layout.DECISIONS, *options])
         statements.append(

@@ -55,7 +55,7 @@ def compare_with_analyze(script, folder, monkeypatch):
     finished = subprocess.run(script, capture_output=True, encoding="utf-8")
     assert finished.returncode == 0, finished.stderr
     counts = []
-    for analysis in finished.stdout.strip().split("\n\n"):
+    for analysis in re.sub(r"\ANote.*", "", finished.stdout).strip().split("\n\n"):
         command = analysis.splitlines()[1].removeprefix("$ rebandit analyze ")
         printed = sorted([*map(float, figures)] for figures in FIGURES.findall(analysis))
         expected = sorted(figures_of_analyze(*shlex.split(command)))
@@ -67,6 +67,13 @@ def compare_with_analyze(script, folder, monkeypatch):
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_script_prints_the_figures_of_analyze(marked, monkeypatch, script):
     assert compare_with_analyze(script, marked.folder, monkeypatch) == [1] * 8
+
+
+@pytest.mark.parametrize(("policy", "warns"), [("rebandit", True), ("fixed", False)])
+def test_the_scripts_warn_of_an_arm_that_learns(policy, warns):
+    scripts = analysis_scripts([check_protocol(WITH_ARMS | {"policy": policy})], PeopleColumns())
+
+    assert ["an arm that learned" in text for text in scripts.values()] == [warns, warns]
 
 
 @pytest.mark.parametrize(
