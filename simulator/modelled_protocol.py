@@ -62,6 +62,7 @@ def modelled_protocol(
         days=max(point_count // points_per_day, 1),
         times_of_day=times_of_day,
         triggered=False,
+        budget=keys.budget and keys.budget.model_copy(update={"split_at": []}),
         state={
             state: _reduced_state_rule(protocol, state, name, schedule) for state in resolved.state
         },

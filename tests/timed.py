@@ -9,6 +9,10 @@ EVENTS = {name: SENSING[name] for name in SENSING if name != "times_of_day"} | {
 BUDGET = {"policy": "budget", "budget": {"messages_per_day": 1.5, "expected_points": 6}}
 
 
+def split_at(*times):
+    return BUDGET | {"budget": BUDGET["budget"] | {"split_at": list(times)}}
+
+
 def minute(number, day=1):
     """After 08:00 UTC."""
     return START + timedelta(days=day - 1, minutes=number)

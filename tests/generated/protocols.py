@@ -1,5 +1,8 @@
 """Small protocols that mix every key, and amendments to them. The service accepts each protocol."""
 
+import json
+import random
+
 ZONES = [
     "UTC", "America/Los_Angeles", "America/Vancouver", "Europe/Berlin", "Asia/Kolkata",
     "Pacific/Auckland", "Pacific/Kiritimati", "Pacific/Pago_Pago", "Australia/Lord_Howe",
@@ -106,7 +109,17 @@ def generate_protocol(rng):
     if has_events(protocol):
         for keys in (protocol, *protocol.get("arms", {}).values()):
             keys.pop("min_points_between_messages", None)
+    _split_budgets(protocol)
     return protocol
+
+
+def _split_budgets(protocol):
+    """It draws by a stream of its own, so that a seed that once found a fault keeps its trial."""
+    rng = random.Random(json.dumps(protocol, sort_keys=True))
+    for keys in (protocol, *protocol.get("components", {}).values()):
+        if keys.get("triggered") and "budget" in keys and rng.random() < 0.6:
+            splits = rng.choice([["13:00"], ["11:00", "16:00"], ["01:00", "12:00"]])
+            keys["budget"] = keys["budget"] | {"split_at": splits}
 
 
 def generate_amendment(rng, protocol):

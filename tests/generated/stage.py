@@ -21,6 +21,7 @@ _LACKING = {
         "has_model",
         "opted_out",
         "dispatch",
+        "split_at",
         "--ahead-days",
     ),
 }

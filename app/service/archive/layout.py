@@ -167,6 +167,10 @@ class DrawRow(Record):
     points_left: Annotated[float, Field(ge=0)] | None = Field(
         default=None, description="Under a budget, how many more points it counted on that day."
     )
+    block_spent: Annotated[float, Field(ge=0)] | None = Field(
+        default=None,
+        description="Where a budget splits the day, the sum of the block's earlier probabilities.",
+    )
     available: bool = Field(description="1 if the point was available when it was decided.")
     fallback: bool = Field(description="1 if the policy failed, and the fallback was used.")
     probability: _Fraction = Field(description="Of action 1.")

@@ -236,6 +236,8 @@ def _draw_row(new_id: str, order: int, replayed: Replayed) -> DrawRow:
     if row.message is not None and row.message_draw is not None:
         levels[MESSAGE_KIND_FACTOR] = LevelDraw(level=row.message, draw=row.message_draw)
     day_of = replayed.rules.schedule.day_of
+    budget = replayed.rules.budget
+    is_split = bool(budget and budget.split_at)
     return DrawRow(
         participant_id=new_id,
         order=order,
@@ -246,6 +248,7 @@ def _draw_row(new_id: str, order: int, replayed: Replayed) -> DrawRow:
         state=dict(row.state),
         still_to_come=sorted(index for index in replayed.still_to_come if day_of(index) <= row.day),
         points_left=row.budget["points_left"] if row.budget else None,
+        block_spent=row.budget["spent"] if row.budget and is_split else None,
         available=row.available,
         fallback=row.fallback,
         probability=row.probability,

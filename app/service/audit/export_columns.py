@@ -63,8 +63,8 @@ _DESIGN_COLUMNS = {
     "step": "Counts the component's scheduled points, or its events by their time, from 1.",
     "at": "When the phone asked, on its clock, if it said; or the planned time, if unconfirmed.",
     "decided_ahead": "1 if it was decided ahead, from the states that were known then.",
-    "budget_spent": "The sum of the day's earlier probabilities.",
-    "points_left": "How many more points the budget counted on that day.",
+    "budget_spent": "The sum of the day's earlier probabilities; with `split_at`, the block's.",
+    "points_left": "How many more points the budget counted on that day, or in that block.",
 }
 # Each factor has these three columns. The keys are what follows `factor_NAME`.
 FACTOR_COLUMNS = {

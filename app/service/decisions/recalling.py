@@ -53,11 +53,11 @@ def _recall_pace(
     history = participant.history
     point = asking.point
     left_out = asking.history_before(history, rules, participant.settings).left_out
-    today, earlier = further_history.pacing_history(
+    today, marks_by_day = further_history.pacing_history(
         db, participant.key, rules.schedule, point, left_out
     )
     history.probabilities_by_day.setdefault((point.component, point.day), {}).update(today)
-    for day, marks in earlier.items():
+    for day, marks in marks_by_day.items():
         history.marks_by_day.setdefault((point.component, day), {}).update(marks)
 
 

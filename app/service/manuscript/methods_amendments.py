@@ -47,6 +47,7 @@ _SUBJECTS = {
     "day_starts_at": "the start of the study day",
     "budget.messages_per_day": "the daily budget of messages",
     "budget.expected_points": "the budget's expected number of points a day",
+    "budget.split_at": "the times at which the budget's blocks began",
     "budget.lower": "the budget's lowest probability",
     "budget.upper": "the budget's highest probability",
     "ahead_days": "the number of days that phones could fetch ahead",

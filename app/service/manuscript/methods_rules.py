@@ -189,11 +189,18 @@ def _probability(keys: ResolvedKeys) -> str:
         whose = "for each participant" if keys.personalises else "for all participants together"
         return f"{sent} with a probability that was learned {whose}, and kept {bounds}"
     if keys.allocator == "budget" and (budget := keys.budget):
+        blocks = ""
+        if budget.split_at:
+            blocks = (
+                f"; the day was split at {listed(budget.split_at)} into blocks, each of which had "
+                "an equal part of the messages and of the points"
+            )
         return (
             f"{sent} with a probability, between {number(budget.lower)} and "
             f"{number(budget.upper)}, that spread what was left of an average of "
             f"{counted(budget.messages_per_day, 'message')} a day over the points still expected "
             f"(at first {number(budget.expected_points)} a day, later the participant's own number)"
+            f"{blocks}"
         )
     if keys.fixed_probability == 0:
         return "no message was sent, though the proximal outcome could still be recorded"

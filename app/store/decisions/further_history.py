@@ -27,16 +27,18 @@ SELECT index, action, (
 """)
 _FROM_AVAILABLE = f"FROM decisions WHERE {_OF_COMPONENT} AND available"
 _FROM_PACED = f"{_FROM_AVAILABLE} AND index <> ALL (CAST(:left_out AS int[]))"
-# One row for today, with its points' indices and probabilities. Then one for each earlier day, with
-# its points' indices and marks: an event's second since midnight, or else the index.
+# An event's second since midnight, or else the point's index.
+_MARK = """CAST(CASE WHEN :is_event THEN (
+    CAST(floor(date_part('epoch', at)) AS bigint) + utc_offset
+) % 86400 ELSE index END AS float8)"""
+# One row for today and one for each earlier day, with its points' indices and marks. Today's has
+# their probabilities too.
 _PACE = text(f"""
-SELECT :day, array_agg(index), array_agg(probability)
+SELECT :day, array_agg(index), array_agg({_MARK}), array_agg(probability)
 {_FROM_PACED} AND index BETWEEN :first AND :last
 UNION ALL
-SELECT day, array_agg(index), array_agg(CAST(mark AS float8)) FROM (
-    SELECT day, index, CASE WHEN :is_event THEN (
-        CAST(floor(date_part('epoch', at)) AS bigint) + utc_offset
-    ) % 86400 ELSE index END AS mark
+SELECT day, array_agg(index), array_agg(mark), NULL FROM (
+    SELECT day, index, {_MARK} AS mark
     {_FROM_PACED} AND index >= :week_ago AND index < :first ORDER BY index DESC LIMIT :most
 ) earlier GROUP BY day
 """)
@@ -111,8 +113,8 @@ def pacing_history(
 ) -> tuple[dict[int, float], dict[int, dict[int, float]]]:
     """Return what a daily budget needs to know of the component's available points.
 
-    The first result has today's probabilities, by index. The second has, by recent day and then by
-    index, each point's mark, as `places_in_day` takes it. The indices in `left_out` are skipped.
+    The first result has today's probabilities, by index. The second has each point's mark, as
+    `places_in_day` takes it, by day up to today and then by index. Those `left_out` are skipped.
     """
     is_event = point.component in schedule.triggered
     parameters = key._asdict() | _first_and_last(schedule.on_days(point.day, point.day))
@@ -123,13 +125,12 @@ def pacing_history(
         "left_out": list(left_out),
     }
     today = {}
-    earlier = {}
-    for day, indices, values in db.execute(_PACE, parameters):
-        if day == point.day:
-            today = dict(zip(indices or (), values or (), strict=True))
-        else:
-            earlier[day] = dict(zip(indices, values, strict=True))
-    return today, earlier
+    marks_by_day = {}
+    for day, indices, marks, probabilities in db.execute(_PACE, parameters):
+        marks_by_day[day] = dict(zip(indices or (), marks or (), strict=True))
+        if probabilities:
+            today = dict(zip(indices, probabilities, strict=True))
+    return today, marks_by_day
 
 
 def event_times(

@@ -62,11 +62,11 @@ def _fixed_probabilities(
 def _budget_probabilities(
     keys: ResolvedKeys, _belief: Belief, _terms: Terms | None, pacings: Pacings
 ) -> Probabilities:
-    """Share what is left of each day's budget equally between this point and those to come."""
+    """Share what is left of a block's budget equally between this point and those to come."""
     budget = _budget_of(keys)
 
     def equal_share(pacing: Pacing) -> float:
-        share = (budget.messages_per_day - pacing["spent"]) / (1 + pacing["points_left"])
+        share = (budget.messages_per_block - pacing["spent"]) / (1 + pacing["points_left"])
         return min(max(share, budget.lower), budget.upper)
 
     shares = [equal_share(pacing) if pacing else math.nan for pacing in pacings]

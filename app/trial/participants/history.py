@@ -4,13 +4,13 @@ import math
 from bisect import insort
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from datetime import date, datetime, time
 from functools import reduce
 from itertools import takewhile
 from typing import NamedTuple
 
 from app.trial.participants.losses import Loss
-from app.trial.participants.pacing import FORECAST_DAYS, Pacing, pacing
+from app.trial.participants.pacing import FORECAST_DAYS, Block, Pacing, pacing
 from app.trial.participants.plans import PlannedPoint
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
@@ -174,7 +174,7 @@ class History:
     def pacing(
         self, point: Point, moment: datetime, budget: Budget, points_left: float | None
     ) -> Pacing:
-        """Return how much of the day's budget is spent before a point, and how many follow it.
+        """Return how much of its block's budget is spent before a point, and how many follow it.
 
         `points_left` is the app's own forecast, if it sent one.
         """
@@ -182,7 +182,7 @@ class History:
         def without_left_out(values: Mapping[int, float]) -> list[float]:
             return [value for index, value in values.items() if index not in self.left_out]
 
-        def places(marks: list[float]) -> list[float]:
+        def places(marks: Iterable[float]) -> list[float]:
             schedule = self.protocol.schedule
             return schedule.places_in_day(marks, point.component in schedule.triggered)
 
@@ -191,14 +191,21 @@ class History:
             places(without_left_out(self.marks_by_day.get((point.component, day), {})))
             for day in earlier_days
         )
-        today = without_left_out(self.probabilities_by_day.get((point.component, point.day), {}))
         [place] = places([self._mark_of(point, moment)])
-        return pacing(today, place, earlier_places, budget.expected_points, points_left)
+        splits = places(_second_of_day(time.fromisoformat(split)) for split in budget.split_at)
+        block = Block.around(place, splits)
+        today = self.probabilities_by_day.get((point.component, point.day), {})
+        if splits:
+            marks = self.marks_by_day.get((point.component, point.day), {})
+            todays_places = dict(zip(marks, places(marks.values()), strict=True))
+            today = {index: today[index] for index in today if block.holds(todays_places[index])}
+        expected = budget.expected_points / budget.block_count
+        return pacing(without_left_out(today), place, earlier_places, expected, points_left, block)
 
     def _mark_of(self, point: Point, moment: datetime) -> float:
         """Return an event's second since midnight, or a scheduled point's index."""
         if point.component in self.protocol.schedule.triggered:
-            return 3600 * moment.hour + 60 * moment.minute + moment.second
+            return _second_of_day(moment)
         return point.index
 
     def previous(self, index: int) -> int:
@@ -310,3 +317,8 @@ def _reward_sd(rewards: Mapping[int, float], spread: RunningVariance) -> float:
     values = tuple(rewards.values())
     count = len(values)
     return math.dist(values, (math.fsum(values) / count,) * count) / math.sqrt(count - 1)
+
+
+def _second_of_day(clock: datetime | time) -> int:
+    """Return the seconds since midnight that a local clock shows."""
+    return 3600 * clock.hour + 60 * clock.minute + clock.second

@@ -1,9 +1,12 @@
-"""How far a participant's day has got, for a budget."""
+"""How far a participant's day has got, for a budget.
+
+A budget that splits the day into blocks treats each block as a day of its own.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from typing_extensions import TypedDict
 
@@ -21,18 +24,41 @@ class Pacing(TypedDict):
     source: Literal["request", "earlier_days", "expected_points"]  # of `points_left`
 
 
+class Block(NamedTuple):
+    """The part of a study day between two places, without its end. By default, the whole day."""
+
+    start: float = 0.0
+    end: float = math.inf
+
+    @classmethod
+    def around(cls, place: float, splits: Sequence[float]) -> "Block":
+        """Return the block that a place lies in, where the day is cut at the places `splits`."""
+        return cls(
+            start=max((split for split in splits if split <= place), default=0.0),
+            end=min((split for split in splits if split > place), default=math.inf),
+        )
+
+    def holds(self, place: float) -> bool:
+        """Whether the place lies in this block."""
+        return self.start <= place < self.end
+
+
+WHOLE_DAY = Block()
+
+
 def pacing(
     today: Sequence[float],
     place: float,
     earlier_days: Iterable[Sequence[float]],
     expected_points: float,
     points_left: float | None,
+    block: Block = WHOLE_DAY,
 ) -> Pacing:
     """Return the budget spent today, and a forecast of the points left after `place`.
 
-    `today` has the probabilities so far, and each earlier day has its available points' places. The
-    forecast is the request's `points_left`, or else comes from the earlier days, or else from the
-    protocol's `expected_points`.
+    `today` has the block's probabilities so far, and each earlier day has all its available points'
+    places. The forecast is the request's `points_left`, or else comes from the earlier days, or
+    else from the block's `expected_points`.
     """
     spent = math.fsum(today)
     if points_left is not None:
@@ -43,7 +69,7 @@ def pacing(
         point_count += len(day)
         if point_count >= FORECAST_POINTS:
             break
-        days.append(sorted(day))
+        days.append(sorted(filter(block.holds, day) if block != WHOLE_DAY else day))
     if not days:
         left = max(expected_points - len(today) - 1, 0.0)
         return Pacing(spent=spent, points_left=left, source="expected_points")

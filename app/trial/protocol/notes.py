@@ -128,11 +128,12 @@ def _budget_notes(protocol: Protocol) -> list[str]:
     used = [keys.budget for keys in all_keys if keys.budget and keys.allocator == "budget"]
     if not used and any(keys.budget for keys in all_keys):
         return ['A budget is given, and not used. To use it, add policy = "budget".']
-    return [
+    notes = (
         f"A budget of {budget} cannot be met. Widen `lower` and `upper`."
-        for budget in dict.fromkeys(used)
+        for budget in used
         if not budget.lower <= budget.messages_per_day / budget.expected_points <= budget.upper
-    ]
+    )
+    return list(dict.fromkeys(notes))
 
 
 def _factor_notes(protocol: Protocol) -> list[str]:

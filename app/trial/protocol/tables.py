@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from app.trial.fields import WHOLE, Input
+from app.trial.fields import WHOLE, ClockTime, Input
 from app.trial.protocol.declaring import (
     MAX_DAYS,
     MAX_WINDOW,
@@ -164,19 +164,39 @@ class Budget(Input):
     )
     lower: Probability = key(0.005, "the lowest probability")
     upper: Probability = key(0.995, "the highest probability")
+    split_at: Annotated[list[ClockTime], Field(max_length=23)] = key(
+        list,
+        "for events: local times that cut the day into blocks, each with an equal part of the "
+        "messages and of the expected points",
+        since=4,
+        stored_if_empty=False,
+    )
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        """Refuse a budget whose `lower` is not below its `upper`."""
+        """Refuse a budget whose `lower` is not below its `upper`, or that has an empty block."""
         if self.lower >= self.upper:
             raise ValueError("lower must be below upper")
+        if len(set(self.split_at)) < len(self.split_at):
+            raise ValueError("split_at: give each time once")
         return self
 
+    @property
+    def block_count(self) -> int:
+        """The number of blocks in a day. A day that is not split is one block."""
+        return len(self.split_at) + 1
+
+    @property
+    def messages_per_block(self) -> float:
+        """The average number of messages that each block aims at."""
+        return self.messages_per_day / self.block_count
+
     def __str__(self) -> str:
+        blocks = f", in equal parts for the blocks that are split at {plain(self.split_at)}"
         return (
             f"{plain(self.messages_per_day)} messages a day, over about "
             f"{plain(self.expected_points)} points, each at {plain(100 * self.lower)}% to "
-            f"{plain(100 * self.upper)}%"
+            f"{plain(100 * self.upper)}%{blocks if self.split_at else ''}"
         )
 
 

@@ -38,6 +38,14 @@ def check_timing(written: Protocol) -> None:
         overlay = written.components.get(component or "")
         if keys.allocator == "budget" and not keys.budget:
             raise ValueError('budget: policy = "budget" needs {messages_per_day, expected_points}')
+        if keys.allocator == "budget" and keys.budget and keys.budget.split_at:
+            if component not in schedule.triggered:
+                raise ValueError("budget.split_at: only triggered points can be split by the clock")
+            if written.day_starts_at in keys.budget.split_at:
+                raise ValueError(
+                    f"budget.split_at: the first block begins with the day, at "
+                    f"{written.day_starts_at}; give only the times at which the others begin"
+                )
         if keys.weekdays and keys.every_days % 7 == 0:
             path = f"components.{component}." if component else ""
             raise ValueError(

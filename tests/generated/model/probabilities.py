@@ -34,6 +34,7 @@ def check_inputs(ledger, point, row):
             and other is not point
             and other.available
             and _is_known_to(ledger, point, other)
+            and _share_a_block(ledger, point, row, other)
         )
     for name, counted in _states_of_messages(ledger.world.protocol):
         if counted == point.component:
@@ -45,6 +46,21 @@ def check_inputs(ledger, point, row):
             what = name if name in ("dosage", "budget_spent") else "a state"
             detail = f"{point}: {name} is {row[name]}, not {value:.6g}"
             yield Finding(4, f"{what} does not count the messages that stand", detail)
+
+
+def _share_a_block(ledger, point, row, other):
+    """Whether no time at which the budget is split lies between the two, by the phone's clock."""
+    world = ledger.world
+    budget = world.key("budget", world.people[point.who], point.component) or {}
+    if not budget.get("split_at"):
+        return True
+    day_start = world.protocol.get("day_starts_at", "00:00")
+
+    def in_day(clock):
+        return clock < day_start, clock
+
+    first, last = sorted(in_day(own["at"][11:16]) for own in (row, other.row))
+    return not any(first < in_day(split) <= last for split in budget["split_at"])
 
 
 def _is_known_to(ledger, point, other):

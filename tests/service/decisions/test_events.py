@@ -1,5 +1,6 @@
 """Triggered points, the caps in minutes and by week, and budgets."""
 
+import json
 import random
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
@@ -8,11 +9,12 @@ from itertools import pairwise
 import pytest
 
 from app.trial.states.dosage import DOSAGES
+from tests.commands import rebandit
 from tests.designs import page
 from tests.harness import ADMIN_KEY, FORCE, expect, refusal
 from tests.messy import assert_verifies, mismatches
 from tests.sensing import PRIOR, SENSING, sensed
-from tests.timed import BUDGET, EVENTS, ask_at, incidents, live, minute
+from tests.timed import BUDGET, EVENTS, ask_at, incidents, live, minute, split_at
 from tests.visitor import Visitor
 
 MIXED = SENSING | {
@@ -160,6 +162,42 @@ def test_a_budget_follows_its_formula_and_stores_its_inputs(service):
     study.sql(FORCE + edit)
     found = mismatches(service.runtime.database_url, study.id)
     assert "budget:spent" in {one.field for one in found}
+
+
+def test_each_block_of_a_split_budget_is_spent_and_forecast_by_itself(service):
+    study = service.study(**EVENTS, **split_at("16:00", "12:00"))
+    times = [0, 60, 120, 240, 480, 500]  # three before 12:00, one at 12:00, and two from 16:00
+
+    first_day = [live(study, minute(number)) for number in times]
+    second_day = [live(study, minute(number, 2)) for number in times]
+
+    # Each block has 0.5 messages, and expects two points until it has a day to go by.
+    assert [one["probability"] for one in first_day] == pytest.approx(
+        [0.25, 0.25, 0.005, 0.25, 0.25, 0.25]
+    )
+    assert [one["probability"] for one in second_day] == pytest.approx(
+        [0.5 / 3] * 3 + [0.5] + [0.25] * 2
+    )
+    assert [row["budget_spent"] for row in study.export()[:4]] == ["0.0", "0.25", "0.5", "0.0"]
+    why = page(study, f"/participants/p1/decisions/{first_day[1]['index']}")
+    assert "this block&#39;s budget of 0.5 messages" in why
+    assert_verifies(study)
+
+
+def test_a_late_event_counts_in_its_own_block_and_blocks_can_be_amended(service, tmp_path):
+    study = service.study(**EVENTS, **split_at("12:00"))
+    live(study, minute(0))
+    live(study, minute(300))
+    late = expect(ask_at(study, minute(100)), 201)
+    expect(study.amend(budget={"split_at": ["09:00"]}), 201)
+    amended = live(study, minute(310))
+
+    assert study.trace(late["index"])["budget"]["spent"] == 0.25
+    assert study.trace(amended["index"])["budget"]["spent"] == 0.5
+    assert_verifies(study)
+    archive = tmp_path / "archive.zip"
+    archive.write_bytes(service.http.get(f"{study.path}/archive.zip").content)
+    assert json.loads(rebandit("verify", "--archive", archive, "--json").stdout)["mismatches"] == 0
 
 
 def test_a_budgets_forecast_verifies_after_the_days_start_is_amended(service):

@@ -5,7 +5,7 @@ from app.trial.protocol.new import check_protocol
 from app.trial.protocol.notes import protocol_notes
 from benchmarks.budgets import MESSAGES, spending
 from tests.sensing import SENSING
-from tests.timed import BUDGET, EVENTS
+from tests.timed import BUDGET, EVENTS, split_at
 
 
 def test_days_of_2_to_40_points_get_their_budget_evenly():
@@ -23,6 +23,10 @@ def test_days_of_2_to_40_points_get_their_budget_evenly():
         ({"triggered": True}, 'it needs design = "custom"'),
         (EVENTS | {"max_points_per_day": 289}, "max_points_per_day"),
         (EVENTS | {"policy": "budget"}, "needs {messages_per_day, expected_points}"),
+        (SENSING | split_at("12:00"), "only triggered points can be split"),
+        (EVENTS | split_at("12:00", "12:00"), "give each time once"),
+        (EVENTS | split_at("00:00", "12:00"), "the first block begins with the day"),
+        (EVENTS | split_at("noon"), "split_at"),
         (EVENTS | {"ahead_days": 1}, "cannot be decided ahead"),
         (SENSING | {"ahead_days": 15}, "ahead_days"),
         (EVENTS | {"min_points_between_messages": 1}, "use min_minutes_between_messages"),

@@ -27,7 +27,7 @@ _MATRIX_ENTRIES_AT_ONCE = 2_000_000
 _ALWAYS_UNSHOWN = (
     "Without the seed, nothing shows that the draws came from it, or that arms were drawn fairly.",
     "Without times, nothing shows that availability followed the rules, that a decision read the "
-    "latest policy, or how many points a budget had left.",
+    "latest policy, how many points a budget had left, or what a block of the day had spent.",
     "Nothing was computed from further outcomes, deliveries, statuses, texts, strata, allocation "
     "periods or people.csv, nor from a state or a key of the protocol that no model reads.",
 )

@@ -97,6 +97,8 @@ class ParticipantReplay:
         pacing = None
         if row.available and rules.budget:
             pacing = seen.pacing(point, NO_TIME, rules.budget, row.points_left)
+            if rules.budget.split_at:  # only their times could tell which points share its block
+                pacing["spent"] = row.block_spent or 0.0
         uniforms = {draw_label(factor): drawn.draw for factor, drawn in row.levels.items()}
         inputs = DecisionInputs(
             situation=situation,
