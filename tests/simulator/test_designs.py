@@ -57,12 +57,12 @@ DESIGNS = {
         },
     ),
     "sara": (
-        2,
+        7,
         {
             ("", "quotation"): (7, 0.5),
             ("", "reminder"): (7, 1),
             ("", "meme"): (7, 0.5),
-            ("", "life_insight"): (7, 0.5),
+            ("", "life_insight"): (5, 0.5),
         },
     ),
     "intern-health": (
