@@ -18,6 +18,7 @@ from tests.processes import output, run, serving
 from tests.releases import surface
 from tests.releases.eventful import play_eventful_trial
 from tests.releases.offline import play_offline_trial, repeats
+from tests.releases.texted import going_on, play_texted_trial
 from tests.walking import WALKING, walking_state
 
 DAYS_PLAYED = 4
@@ -155,7 +156,10 @@ def record(folder):
         trials, exchanges = play_until_the_backup(service), []
         eventful, fingerprints = play_eventful_trial(service)
         offline, phone = play_offline_trial(service)
-        for study in (*(trial.study for trial in trials), eventful, offline):
+        texted = play_texted_trial(service)
+        archive = service.http.get(f"{texted.path}/archive.zip").raise_for_status()
+        (folder / "archive.zip").write_bytes(archive.content)
+        for study in (*(trial.study for trial in trials), eventful, offline, texted):
             for name in ("export.csv", "export.dictionary.csv"):
                 exported = service.http.get(f"{study.path}/{name}").raise_for_status()
                 (folder / name.replace("export", study.id)).write_bytes(exported.content)
@@ -165,6 +169,7 @@ def record(folder):
                 trial.exchanges = exchanges
                 step(trial)
         exchanges += repeats(offline)
+        exchanges += going_on(texted)
         documents = {
             "openapi": expect(service.http.get("/openapi.json"), 200),
             "commands": surface.commands(),

@@ -65,6 +65,13 @@ def test_a_released_backups_studies_give_archives_that_replay(release, restored,
             assert findings.checked["decisions"]
 
 
+def test_a_released_archive_still_replays(release):
+    if not (archive := release / "archive.zip").exists():
+        pytest.skip("this release wrote no archives")
+
+    assert "Everything matches" in rebandit("verify", "--archive", archive).output
+
+
 def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restored):
     # A long tick, so that only the requests move the studies on.
     with running_service(restored, tick_seconds=3_600) as service:
