@@ -32,6 +32,7 @@ class Arm(NamedTuple):
     mean: float  # the mean of each person's mean outcome
     se: float
     without_outcome: int  # the number of people who are left out for having no outcome
+    without_control: int  # those who have one, and are left out for lacking a control
 
 
 class Difference(NamedTuple):
@@ -68,7 +69,7 @@ def fit_arms(people: People) -> tuple[Comparison, list["ArmsRegression"]]:
     """Return the comparison of the arms, and for each of its differences the fit that gave it."""
     warnings = list(people.warnings)
     used = np.isfinite(people.means)
-    if lacking := int((~used).sum()) + people.absent:
+    if lacking := int((~used).sum()) + len(people.absent):
         who = "participants have no outcome, and are"
         if lacking == 1:
             who = "participant has no outcome, and is"
@@ -78,9 +79,9 @@ def fit_arms(people: People) -> tuple[Comparison, list["ArmsRegression"]]:
         )
     for variable, values in people.values.items():
         if lacking := int((used & is_nan(values)).sum()):
-            warnings.append(
-                f"{lacking:,} participants have no {variable.heading}, and are left out."
-            )
+            who = "participant has" if lacking == 1 else "participants have"
+            verb = "is" if lacking == 1 else "are"
+            warnings.append(f"{lacking:,} {who} no {variable.heading}, and {verb} left out.")
         used &= ~is_nan(values)
     if people.periods is None:
         summaries = _summarise_arms(people, used)
@@ -172,8 +173,13 @@ def _summarise_arms(people: People, used: Mask, skipped: Collection[str] = ()) -
         if len(means) < 2:
             raise BadTable(f"the arm {quoted(name)} needs two people or more with an outcome")
         error = float(means.std(ddof=1) / np.sqrt(len(means)))
-        lacking = int(np.isnan(people.means[people.arms == name]).sum())
-        summaries.append(Arm(name, len(means), float(means.mean()), error, lacking))
+        members = people.means[people.arms == name]
+        with_outcome = int(np.isfinite(members).sum())
+        without_outcome = len(members) - with_outcome + people.absent.count(name)
+        without_control = with_outcome - len(means)
+        summaries.append(
+            Arm(name, len(means), float(means.mean()), error, without_outcome, without_control)
+        )
     return summaries
 
 

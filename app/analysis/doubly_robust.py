@@ -181,7 +181,7 @@ class DoublyRobust:
     def _regression(self, design: Array, if_sent: float, if_not: float) -> tuple[Array, Array]:
         """Regress a weighted sum of the two stand-ins. Return the estimates and the influences."""
         outcomes = if_sent * self._with.outcomes + if_not * self._without.outcomes
-        estimates = np.linalg.lstsq(design, outcomes)[0]
+        estimates = np.asarray(np.linalg.lstsq(design, outcomes)[0], np.float64)
         scores = design * (outcomes - design @ estimates)[:, np.newaxis]
         scores += self._with.model_scores(if_sent * design)
         scores += self._without.model_scores(if_not * design)
@@ -213,7 +213,8 @@ class DoublyRobust:
     def _influences(self, design: Array, slopes: Array, scores: Array) -> Array:
         """Return each person's part in the error, with Mancl and DeRouen's correction."""
         breads_without = design.T @ slopes - sums_by_cluster(design, slopes, self._members)
-        return np.linalg.solve(breads_without, self._by_person(scores)[..., np.newaxis])[..., 0]
+        solved = np.linalg.solve(breads_without, self._by_person(scores)[..., np.newaxis])
+        return np.asarray(solved[..., 0], np.float64)
 
     def _by_person(self, values: Array) -> Array:
         """Sum each person's rows."""

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from app.analysis.long_table import Identity, Mask, Roles, outcomes_in
+from app.analysis.missing_codes import with_missing_advice
 from app.analysis.people_file import ID_OPTION, PREFIX, PeopleFile
-from app.analysis.terms import Values, Variable, is_nan
+from app.analysis.terms import Values, Variable, code_warnings, is_nan
 from app.analysis.trial_file import TrialFile
 from app.analysis.variables import values_of
 from app.bandit.model import Array
@@ -125,6 +126,7 @@ class Join:
                 self.outcome_heading = match.table.headings[outcome]
             for variable in variables:
                 self._values[variable] = values_of(match.table, variable, doubts)
+                doubts += code_warnings(variable.heading, self._values[variable])
             for name in strata:
                 texts = match.table.categories(name)
                 self._categories[name] = np.array([text or np.nan for text in texts], object)
@@ -185,7 +187,8 @@ def _about_the_people_file() -> Iterator[None]:
     try:
         yield
     except BadTable as refusal:
-        raise BadPeopleFile(with_people_options(refusal.detail), refusal.problems) from None
+        detail = with_people_options(with_missing_advice(refusal))
+        raise BadPeopleFile(detail, refusal.problems) from None
 
 
 def with_people_options(message: str) -> str:

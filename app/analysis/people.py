@@ -22,7 +22,7 @@ from app.analysis.long_table import (
     role_column,
 )
 from app.analysis.people_file import PeopleFile
-from app.analysis.terms import Formula, Values, Variable, is_nan, listed_names
+from app.analysis.terms import Formula, Values, Variable, code_warnings, is_nan, listed_names
 from app.analysis.trial_file import COMPONENT, Source, TrialFile, keep_component
 from app.analysis.variables import values_of
 from app.bandit.model import Array
@@ -63,7 +63,8 @@ class People(NamedTuple):
     controls: Formula | None
     values: dict[Variable, Values]  # each control's values, with NaN where one is missing
     warnings: list[str]
-    absent: int = 0  # further people, who have no row in the component, or none since their stage
+    # The arm of each further person, who has no row in the component, or none since their stage.
+    absent: Sequence[str | None] = ()
     periods: Values | None = None  # of allocation, where there are several
     versus: str | None = None
     join: JoinReport | None = None
@@ -97,7 +98,7 @@ def read_people(
         _keep(table, were_drawn, "nobody has been drawn in that stage")
     warnings += _keep_or_count_undrawn(table, question.drawn_only)
     warnings += learned_arm_warnings(table, _ARM.name, _APPLIES)
-    everyone = len(set(table.labels("--id")))
+    arm_by_id = dict(zip(table.labels("--id"), table.categories(_ARM.name), strict=True))
     if not outcome_name:
         warnings += _keep_points_that_count(table, roles.component)
     elif roles.component:
@@ -131,6 +132,9 @@ def read_people(
         for variable in controls.variables
     }
     table.raise_problems()
+    for variable in controls.variables:
+        if not (file.is_export or join.supplies(variable.heading)):
+            warnings += code_warnings(variable.heading, values[variable])
     if "--excluded" in table.columns and "1" in table.labels("--excluded"):
         warnings.append("Rows with excluded = 1 are in the table, and were analysed too.")
     return People(
@@ -140,7 +144,7 @@ def read_people(
         strata=strata_by_heading,
         controls=controls,
         values=values,
-        absent=everyone - len(set(labels)),
+        absent=[arm_by_id[who] for who in arm_by_id.keys() - set(labels)],
         periods=periods if periods is not None and len(set(periods)) > 1 else None,
         warnings=join.warnings + warnings + table.notes,
         versus=question.versus,

@@ -108,7 +108,7 @@ class _ModifiedPoisson:
 
 def _sparse_warnings(first: Risk, second: Risk, are_concurrent: bool) -> list[str]:
     """Warn if an arm has few of one answer, and give the unadjusted figures that hold even then."""
-    table = [[risk.events, risk.participants - risk.events] for risk in (first, second)]
+    table = np.array([[risk.events, risk.participants - risk.events] for risk in (first, second)])
     if np.min(table) >= _FEW:
         return []
     warning = (

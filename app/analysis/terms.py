@@ -20,6 +20,7 @@ from app.trial.errors import Invalid
 Values = NDArray[Any]  # numbers, or categories as objects
 
 _MAX_COLUMNS = 200
+_USUAL_CODES = frozenset(range(10))
 _AS_CATEGORY = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
 
 
@@ -229,3 +230,17 @@ def spelling_warnings(heading: str, categories: Iterable[str]) -> list[str]:
         if first != text:
             warnings.append(f"{heading}: {quoted(first)} and {quoted(text)} are two categories.")
     return warnings
+
+
+def code_warnings(heading: str, values: Values) -> list[str]:
+    """Warn of a few small whole numbers that were taken for a measurement, and may be codes."""
+    if values.dtype == object:
+        return []
+    known = values[np.isfinite(values)].tolist()
+    distinct = set(known)
+    if not (distinct <= _USUAL_CODES and 2 < len(distinct) <= len(known) / 2):
+        return []
+    return [
+        f"{heading} has only whole numbers from {min(distinct):g} to {max(distinct):g}, and was "
+        f"taken for a measurement. If they are codes for categories, write C({heading})."
+    ]

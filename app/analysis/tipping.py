@@ -32,6 +32,8 @@ class TippingPoint(NamedTuple):
     shifts: list[float] | None  # of each of those sides; None if no possible shift would do
     missing_means: list[float] | None  # what their missing outcomes would then average
     becomes: Conclusion | None
+    # Where only the interval's widening keeps it from tipping: what would, at its present width.
+    shifts_at_fixed_width: list[float] | None = None
 
 
 class Sensitivity(NamedTuple):
@@ -93,13 +95,22 @@ class Sensitivity(NamedTuple):
             if multiple > 0 and (multiple <= 1 or not self.is_yes_or_no)
         ]
         if not crossings:
-            return TippingPoint(names, None, None, None)
+            at_fixed_width = None if self.is_yes_or_no else self._shifts_at_fixed_width(moved)
+            return TippingPoint(names, None, None, None, at_fixed_width)
         shifts = min(crossings, key=lambda crossing: np.abs(crossing).sum())
         becomes: Conclusion = "no clear difference"
         if conclusion_of(self.at(0, 0)) == becomes:
             becomes = "higher" if self.at(*shifts).estimate > 0 else "lower"
         means = shifts + [side.assumed_mean for side in self.sides]
         return TippingPoint(names, shifts[moved].tolist(), means[moved].tolist(), becomes)
+
+    def _shifts_at_fixed_width(self, moved: list[int]) -> list[float]:
+        """Return the shifts of these sides that would move the interval's nearer end to 0."""
+        main = self.at(0, 0)
+        nearer_end = min(main.ci_low, main.ci_high, key=abs)
+        raising = self._directions()[1][moved]
+        slope = self.fit.estimates[1:][moved] @ raising
+        return [float(shift) for shift in -nearer_end / slope * raising]
 
     def _multiples_at_zero(self, shifts: Array) -> Array:
         """Return the multiples of these two shifts at which the interval ends at 0."""

@@ -57,3 +57,10 @@ CHANNEL = _body(kind="twilio", reason="a rehearsal sends no SMS", **{"from": "+1
 CHANNEL_TEST = _body(to="+12025550101")
 ALERTS = _body(emails=[], webhook_url=None, reason="none for a rehearsal")
 TEST = _body(reason="checking the set-up")
+
+
+_PEOPLE_FILE = {
+    "schema": {"type": "string"},
+    "examples": {"example": {"value": f"record_id,age,sbp_12\n{PARTICIPANT_ID},61,138\n"}},
+}
+PEOPLE_FILE_BODY = {"requestBody": {"required": True, "content": {"text/csv": _PEOPLE_FILE}}}

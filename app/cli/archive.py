@@ -1,7 +1,6 @@
 """The `archive` command."""
 
 import json
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -20,11 +19,12 @@ from app.cli.shared.options import Reason, StudyId
 from app.cli.shared.terminal import CommandError, note, print_table, printable, progress_of
 from app.service.archive.identities import key_table
 from app.service.archive.layout import CHECKSUMS
-from app.service.archive.people import PeopleRequest
+from app.service.archive.people import PeopleRequest, people_request
 from app.service.archive.writing import WrittenArchive, write_archive
+from app.service.manuscript.options import PeopleOptions
+from app.service.manuscript.people import check_file_is_used
 from app.tabular.reader import ReadOptions
-
-_AS_CATEGORIES = re.compile(r"^C\((.+)\)$")
+from app.trial.fields import parse
 
 
 @with_option_groups
@@ -41,6 +41,10 @@ def archive(
     controls: Annotated[
         str, typer.Option(help="Its baseline columns to adjust that for, such as a,C(b).")
     ] = "",
+    versus: Annotated[
+        list[str] | None,
+        typer.Option(help="The arm to set the others against. Default: one that never sends."),
+    ] = None,
     people_id: Annotated[
         str | None, typer.Option(help="Its column of ids, if that is not a usual one.")
     ] = None,
@@ -68,7 +72,9 @@ def archive(
         key_draft = stack.enter_context(files.replacing(key, 0o600)) if key else None
         runtime, study = stack.enter_context(open_study(data_dir, study_id))
         with progress_of("Archiving") as show, threadpool_limits(1):
-            written = write_archive(runtime, operator(), study, draft, reason, request, show)
+            written = write_archive(
+                runtime, operator(), study, draft, reason, request, show, versus or ()
+            )
         if key_draft:
             key_draft.write_text(key_table(written.new_ids), encoding="utf-8")
     if as_json:
@@ -81,16 +87,10 @@ def _people_request(
     file: PeopleFile, columns: str, outcome: str | None, controls: str
 ) -> PeopleRequest:
     """Read the columns that the options name, or refuse options that do not go together."""
-    terms = listed_names(controls, file.header)
-    categories = [coded[1] for coded in map(_AS_CATEGORIES.fullmatch, terms) if coded]
-    control_names = list(dict.fromkeys(_AS_CATEGORIES.sub(r"\1", term) for term in terms))
-    if control_names and (not outcome or outcome in control_names):
-        raise CommandError("--controls: they need an --outcome that is not among them")
-    named = [outcome, *control_names, *listed_names(columns, file.header)]
-    names = list(dict.fromkeys(filter(None, named)))
-    if not names:
-        raise CommandError("--people: name what goes in, with --outcome or --columns")
-    return PeopleRequest(file.read_columns(names), names, outcome, control_names, categories)
+    named = {"controls": listed_names(controls, file), "columns": listed_names(columns, file)}
+    options = parse(PeopleOptions, named | {"outcome": outcome})
+    check_file_is_used(True, options)
+    return people_request(file, options)
 
 
 def _check_place_of_key(key: Path, out: Path) -> None:
@@ -130,7 +130,7 @@ def _print_json(written: WrittenArchive, out: Path, key: Path | None) -> None:
         "folder": str(out),
         "key": key and str(key),
         "digest": written.digest,
-        "participants": written.participants,
+        "participants": written.head_count._asdict(),
         "files": written.files,
         "identifiability": [row.model_dump() for row in written.rare_values],
         "risks": written.risks,
@@ -141,21 +141,25 @@ def _print_json(written: WrittenArchive, out: Path, key: Path | None) -> None:
 
 def _print_text(written: WrittenArchive, out: Path, key: Path | None) -> None:
     """Print the same for a person."""
-    print(f"Wrote {len(written.files)} files on {written.participants:,} participants to {out}.")
+    print(f"Wrote {len(written.files)} files to {out}.")
+    print(written.head_count)
     if key:
         print(f"Wrote {key}, the key to the new ids. Never publish it.")
     print("\nWhat might still identify someone:\n")
     if written.rare_values:
         print_table(
-            ["variable", "kind", "values", "people alone", "among under 5", "with all attributes"],
+            ["variable", "kind", "people", "values", "alone", "under 5", "with all attributes"],
             [
                 (
-                    *(printable(row.variable), row.kind, row.values, row.alone, row.under_five),
+                    *(printable(row.variable), row.kind, row.people, row.values),
+                    *(row.alone, row.under_five),
                     f"{row.alone_with_attributes} alone, {row.under_five_with_attributes} under 5",
                 )
                 for row in written.rare_values
             ],
         )
+        if any(row.people > written.head_count.included for row in written.rare_values):
+            print("Attributes and states also count those excluded whom a policy learned from.")
         print()
     print(*(f"- {risk}" for risk in written.risks), sep="\n")
     print(f"\nDigest, for the paper to quote: {written.digest}")

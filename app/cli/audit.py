@@ -78,14 +78,21 @@ def verify(
         }
         print(json.dumps(summary | of_archive, indent=2))
     else:
-        counts = ", ".join(f"{count:,} {what}" for what, count in findings.checked.items())
-        print(f"Checked {counts}.", *findings.limits, sep="\n")
+        counts = ", ".join(_counted(count, what) for what, count in findings.checked.items())
+        print(f"Checked {counts}.", *map(printable, findings.limits), sep="\n")
         if of_archive:
             print(f"Digest: {of_archive['digest']}")
     if findings.mismatches:
-        raise CommandError(f"{findings.mismatches:,} stored values do not match")
+        verb = "does" if findings.mismatches == 1 else "do"
+        raise CommandError(f"{_counted(findings.mismatches, 'stored values')} {verb} not match")
     if not as_json:
         print(f"{findings.verdict}.")
+
+
+def _counted(count: int, plural: str) -> str:
+    """Write a count of records, whose name is in the singular after a 1."""
+    singular = re.sub("ies$", "y", plural).removesuffix("s")
+    return f"{count:,} {singular if count == 1 else plural}"
 
 
 def _verify_study(

@@ -27,6 +27,10 @@ def manuscript(
     ] = None,
     people_id: Annotated[str | None, typer.Option(help="Its column with the ids.")] = None,
     outcome: Annotated[str | None, typer.Option(help="Its primary outcome's column.")] = None,
+    controls: Annotated[
+        list[str] | None,
+        typer.Option(help="Its columns that the analysis adjusts for, and so needs of everyone."),
+    ] = None,
     columns: Annotated[
         list[str] | None,
         typer.Option(help="Its columns for the baseline table, such as age,sex,C(race)."),
@@ -57,6 +61,7 @@ def manuscript(
     written_options = table_format._asdict() | {
         "people_id": people_id,
         "outcome": outcome,
+        "controls": [name for written in controls or [] for name in names_in(written)],
         "columns": [name for written in columns or [] for name in names_in(written)],
         "screened": screened,
         "not_enrolled": not_enrolled or [],

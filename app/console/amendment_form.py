@@ -21,6 +21,7 @@ from app.trial.dispatch.listing import Wording, listed_questions, listed_texts
 from app.trial.errors import Invalid
 from app.trial.fields import parse_value
 from app.trial.protocol import amendments as rules
+from app.trial.protocol.inherited import comparable_keys
 from app.trial.schedule.zones import spell_time_zone
 from app.web.templating import differences
 
@@ -101,10 +102,8 @@ def preview_amendment(visit: StudyVisit, _study: object) -> Preview:
     """Say which of the protocol's keys the form would change, with any new warnings."""
     old = visit.study.protocol
     new = _with_amendment(visit, partial(amendments.as_amended, visit.runtime, visit.study))
-    old_and_new = {
-        key: (change["before"], change["after"])
-        for key, change in rules.differences(old, new).items()
-    }
+    before, after = comparable_keys(old, new)
+    old_and_new = {key: (before.get(key), after.get(key)) for key in after | before}
     texts, questions = (
         _only_new(listed(old), listed(new)) for listed in (listed_texts, listed_questions)
     )

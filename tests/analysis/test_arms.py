@@ -165,7 +165,7 @@ def test_someone_without_a_control_is_left_out_with_a_warning(tmp_path):
 
     expected = compared(people[people.id != 3], tmp_path, "--controls", "age")
     assert found["differences"] == expected["differences"]
-    assert found["warnings"] == ["1 participants have no age, and are left out."]
+    assert found["warnings"] == ["1 participant has no age, and is left out."]
 
 
 def test_two_people_under_one_id_are_not_merged(tmp_path):

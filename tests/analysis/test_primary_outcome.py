@@ -236,3 +236,44 @@ def test_a_stage_is_compared_among_all_who_were_drawn_in_a_real_export(
     read_in_parts(monkeypatch, rows=5)
     again = rebandit("analyze", tmp_path / "export.csv", *options, "--json")
     assert json.loads(again.stdout) == found
+
+
+def test_the_table_by_arm_adds_up_to_those_allocated(people, analyse):
+    people.loc[people.after.first_valid_index(), "before"] = np.nan
+
+    arms = analyse(people, *WEEK_12)["arms"]
+
+    counts = "participants", "without_outcome", "without_control"
+    sizes = {arm["name"]: sum(arm[name] for name in counts) for arm in arms}
+    assert sizes == people.arm.value_counts().to_dict()
+    assert "without a control" in analyse(people, *WEEK_12, as_json=False)
+
+
+def test_several_strata_are_said_to_be_crossed(people, analyse):
+    said = analyse(people, *WEEK_12, "--strata", "stratum,day", as_json=False)
+
+    assert "adjusted for each combination of stratum and day, sbp@baseline" in said
+
+
+def test_a_control_of_small_codes_and_a_word_among_numbers_get_advice(people, analyse):
+    coded = people.assign(before=1 + people.index % 3)
+    unknown = people.assign(before=people.before.astype(object).mask(people.index == 4, "UNK"))
+
+    assert any("write C(sbp@baseline)" in note for note in analyse(coded, *WEEK_12)["warnings"])
+    with pytest.raises(CommandError, match="add --people-missing UNK"):
+        analyse(unknown, *WEEK_12)
+    assert analyse(unknown, *WEEK_12, "--people-missing", "UNK")["differences"]
+
+
+def test_a_tipping_point_that_a_widening_interval_hides_is_explained(people, analyse):
+    people = people[people.arm != "c"].dropna().assign(after=lambda table: table.before)
+    people.loc[people.index[people.arm == "b"][:2], "after"] = np.nan
+    options = "--outcome", "sbp@week_12", "--tipping-point"
+
+    (tipping,) = analyse(people, *options)["tipping_point"]
+
+    (point,) = tipping["points"]
+    moved = point["shifts_at_fixed_width"][0] * 2 / (people.arm == "b").sum()
+    nearer_end = min(tipping["main"]["ci_low"], tipping["main"]["ci_high"], key=abs)
+    assert (point["shifts"], moved) == (None, pytest.approx(-nearer_end))
+    assert "no sign of robustness" in analyse(people, *options, as_json=False)

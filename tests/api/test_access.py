@@ -21,6 +21,7 @@ WHO_MAY = {
     ("get", S + "/actions"): READERS,
     ("get", S + "/export.csv"): READERS,
     ("get", S + "/archive.zip"): READERS,
+    ("post", S + "/archive.zip"): READERS,
     ("get", S + "/export.dictionary.csv"): READERS,
     ("get", S + "/jobs/{job_id}"): READERS,
     ("get", S + "/policies/{version}"): READERS,

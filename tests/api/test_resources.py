@@ -116,7 +116,7 @@ def test_every_example_in_the_docs_works(start_service):
         "create_study enrol request_decision report_delivery send_reward send_report advance_clock "
     )
     order += "import_rewards request_decisions_ahead ask_for_stage "
-    order += "manuscript_with_people "
+    order += "manuscript_with_people archive_with_people "
     order += "request_update pause resume replace_token withdraw create_key revoke_key "
     order += "start_evaluation stop_evaluation "
     order += "import_participants set_thresholds set_alert_routes send_test_alert "
@@ -130,6 +130,7 @@ def test_every_example_in_the_docs_works(start_service):
     queries = {
         "import_rewards": {"minutes": 60},
         "manuscript_with_people": {"outcome": "sbp_12", "columns": "age"},
+        "archive_with_people": {"outcome": "sbp_12", "columns": "age"},
     }
     for name in order.split():
         operation = paths[posts[name]]["post"]
@@ -144,4 +145,5 @@ def test_every_example_in_the_docs_works(start_service):
         response = http.post(posts[name].format(**values), content=sent, params=queries.get(name))
         assert str(response.status_code) in operation["responses"]
         assert response.is_success, response.text
-        values["key_id"] = response.json().get("id")
+        if name == "create_key":
+            values["key_id"] = response.json()["id"]

@@ -170,3 +170,13 @@ def test_a_review_that_is_no_longer_true_is_shown_anew(study, admin):
     assert "from Asia/Tokyo to Europe/Oslo" in words_of(renewed)
     assert study.get("/participants/p1")["timezone"] == "Asia/Tokyo"
     assert confirm(admin, renewed).status_code == 303
+
+
+def test_the_review_of_an_override_gives_the_value_that_was_inherited(service, admin):
+    keys = {"design": "custom", "reward": {"min": 0, "max": 1}}
+    study = service.study(**keys, components={"walk": {"times_of_day": ["noon"]}})
+    form = form_in(admin.get(f"/studies/{study.id}/manage/amend"))
+
+    review = form.send(admin, keys="components.walk.allocation.upper = 0.7", **WHY)
+
+    assert "walk allocation upper: from 0.8 to 0.7" in review.text

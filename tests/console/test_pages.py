@@ -39,7 +39,7 @@ WHO_MAY = {
     ("POST", S): READERS,
     **pages(READERS, S, "manuscript", BOTH),
     **pages(READERS, S, "export results", BOTH),
-    **pages(READERS, S, "audit/verify audit/fingerprint scenarios", ["POST"]),
+    **pages(READERS, S, "audit/verify audit/fingerprint export/archive scenarios", ["POST"]),
     **pages(READERS, S, "evaluations evaluations/{evaluation_id}/stop", ["POST"]),
     **pages(READERS, S, "evaluations/{evaluation_id}"),
     **pages(READERS, P, "decisions/{index}"),

@@ -6,7 +6,7 @@ from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from app.api.dependencies import STUDY, keyed_router
-from app.api.examples import PARTICIPANT_ID
+from app.api.examples import PEOPLE_FILE_BODY
 from app.api.roles import Auditor
 from app.service.manuscript.files import FILE_NAMES, FileName, file_bytes, media_type
 from app.service.manuscript.options import MAX_PEOPLE_BYTES, FlowOptions, ManuscriptOptions
@@ -17,11 +17,6 @@ from app.web.bodies import read_body
 from app.web.downloads import attachment
 
 router = keyed_router("audit")
-
-_PEOPLE_FILE = {
-    "schema": {"type": "string"},
-    "examples": {"example": {"value": f"record_id,age,sbp_12\n{PARTICIPANT_ID},61,138\n"}},
-}
 
 
 # The options as query parameters, which arrive as text and so cannot be parsed strictly.
@@ -58,13 +53,13 @@ def get_manuscript_file(
 
 @router.post(
     STUDY + "/manuscript",
-    openapi_extra={"requestBody": {"required": True, "content": {"text/csv": _PEOPLE_FILE}}},
+    openapi_extra=PEOPLE_FILE_BODY,
 )
 async def manuscript_with_people(
     call: Auditor, query: Annotated[PeopleQuery, Query()], request: Request
 ) -> Manuscript:
-    """For an auditor: the manuscript, with the primary `outcome` and the baseline `columns` of a
-    table that has a row for each person, such as REDCap's. The table is not stored.
+    """For an auditor: the manuscript, with the primary `outcome`, its `controls` and the baseline
+    `columns` of a table that has a row for each person, such as REDCap's. The table is not stored.
     """
     content = await read_body(request, MAX_PEOPLE_BYTES)
     return await run_in_threadpool(write_manuscript, *call.acting, query, content, query.reason)

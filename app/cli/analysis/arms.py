@@ -98,6 +98,10 @@ def _print_means(found: _Findings, is_averaged: bool) -> None:
         headings[2:3] = ["yes", "risk"]
         for row, risk in zip(rows, found.risks.risks, strict=True):
             row.insert(2, risk.events)
+    if any(arm.without_control for arm in comparison.arms):
+        headings.append("without a control")
+        for row, arm in zip(rows, comparison.arms, strict=True):
+            row.append(arm.without_control)
     print_table(headings, rows)
 
 
@@ -116,11 +120,7 @@ def _print_follow_up(arms: list[FollowUp]) -> None:
 def _print_differences(found: _Findings) -> None:
     """Print each pair's difference, and its risk ratio if the outcome is a yes or no."""
     comparison = found.comparison
-    terms = [
-        name if name in comparison.controls else f"{name} (as categories)"
-        for name in comparison.adjusted_for
-    ]
-    adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
+    adjusted = _adjustment(comparison)
     print(f"\n{'Risk differences' if found.risks else 'Differences'}{adjusted}")
     print_table(
         ["arm", "versus", "estimate", "standard error", "95% interval", "p"],
@@ -141,6 +141,16 @@ def _print_differences(found: _Findings) -> None:
         _print_ratios(found.risks)
     if len(comparison.differences) > 1:
         print("\nNo interval allows for there being several comparisons.")
+
+
+def _adjustment(comparison: Comparison) -> str:
+    """Say what a comparison is adjusted for. Several strata are crossed, and not added."""
+    strata = [name for name in comparison.adjusted_for if name not in comparison.controls]
+    terms = [f"{name} (as categories)" for name in strata]
+    if len(strata) > 1:
+        terms = [f"each combination of {' and '.join(strata)}"]
+    terms += comparison.controls
+    return f", adjusted for {', '.join(terms)}" if terms else ""
 
 
 def _print_ratios(risks: Risks) -> None:

@@ -9,6 +9,7 @@ import typer
 
 from app.analysis.join import BadPeopleFile, no_such_column, with_people_options
 from app.analysis.long_table import Roles
+from app.analysis.missing_codes import with_missing_advice
 from app.analysis.people_file import PeopleFile
 from app.analysis.trial_file import Source
 from app.cli.shared import files
@@ -72,6 +73,8 @@ class Inputs(NamedTuple):
             raise CommandError(f"{self.people.people}: {refusal}") from None
         except UnclearColumn as unclear:
             raise CommandError(f"{self.table}: {self._advised(unclear, people_file)}") from None
+        except BadTable as refusal:
+            raise CommandError(f"{self.table}: {with_missing_advice(refusal)}") from None
         except Invalid as refusal:
             raise CommandError(f"{self.table}: {refusal}") from None
 

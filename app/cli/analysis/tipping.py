@@ -50,6 +50,14 @@ def print_tipping(sensitivity: Sensitivity) -> None:
         ["if these missing outcomes", "moved by", "to average", "the conclusion would be"],
         list(map(_table_row, points)),
     )
+    for point in points:
+        if point.shifts_at_fixed_width:
+            print(
+                f"For {' and '.join(point.shifted)}, that is no sign of robustness. So few are "
+                "missing that their share is uncertain, and the interval widens faster than the "
+                "estimate moves. At its present width, it would tip at "
+                f"{_signed(point.shifts_at_fixed_width)}."
+            )
     if sensitivity.is_yes_or_no:
         lowest, highest = map(_with_interval, sensitivity.extremes())
         print(f"The most extreme missing answers would give {lowest}, or {highest}.")
@@ -81,11 +89,18 @@ def _with_interval(estimate: Coefficient) -> str:
 def _table_row(point: TippingPoint) -> list[str | None]:
     """Format one tipping point as a table's cells."""
     names = " and ".join(point.shifted)
+    if point.shifts_at_fixed_width:
+        return [names, "any amount", None, "still unclear, as the interval widens"]
     if point.shifts is None or point.missing_means is None:
         return [names, "any possible amount", None, "the same"]
     return [
         names,
-        " and ".join(f"{shift:+.3g}" for shift in point.shifts),
+        _signed(point.shifts),
         " and ".join(f"{mean:.4g}" for mean in point.missing_means),
         point.becomes,
     ]
+
+
+def _signed(shifts: list[float]) -> str:
+    """Write the shifts of one side or of both, with their signs."""
+    return " and ".join(f"{shift:+.3g}" for shift in shifts)

@@ -1,24 +1,19 @@
 """The CONSORT diagram, the baseline table and the methods, for the trial's paper."""
 
 import base64
-from typing import Annotated
 
 from fastapi import APIRouter, Response
 from markupsafe import Markup
 
-from app.console.forms import Form
+from app.console.people_form import Author, options_in
 from app.console.resubmission import mark_as_review
-from app.console.visits import STUDY, Reader, StudyVisit, in_study
-from app.service.access.callers import Permission
+from app.console.visits import STUDY, Reader
 from app.service.manuscript.files import file_bytes, media_type, zipped
-from app.service.manuscript.options import MAX_PEOPLE_BYTES, ManuscriptOptions, names_in
+from app.service.manuscript.options import ManuscriptOptions
 from app.service.manuscript.writing import write_manuscript
-from app.trial.fields import parse
 from app.web.downloads import attachment
 
 router = APIRouter()
-
-Author = Annotated[StudyVisit, in_study(Permission.READ, MAX_PEOPLE_BYTES)]
 
 
 @router.get(STUDY + "/manuscript")
@@ -31,7 +26,8 @@ def manuscript_page(visit: Reader) -> Response:
 def show_manuscript(visit: Author) -> Response:
     """Show the manuscript with a link to each file, or download them all. It is logged."""
     form = visit.form
-    written = write_manuscript(*visit.acting, _options(form), form.file, form.optional_reason())
+    options = options_in(form, ManuscriptOptions, "not_enrolled")
+    written = write_manuscript(*visit.acting, options, form.file, form.optional_reason())
     mark_as_review(visit.request)  # it tells of the people file, which is never stored
     if "download" in form.fields:
         headers = attachment("manuscript.zip")
@@ -43,16 +39,6 @@ def show_manuscript(visit: Author) -> Response:
         diagram=Markup(written.files["consort.svg"]),  # an XML writer has escaped its text
         downloads={name: _data_url(name, text) for name, text in written.files.items()},
     )
-
-
-def _options(form: Form) -> ManuscriptOptions:
-    """Read the form's options. A field with several values has one on each line."""
-    typed: dict[str, object] = {**form.only(*ManuscriptOptions.model_fields)}
-    for name in ("not_enrolled", "missing"):
-        lines = map(str.strip, form.fields.get(name, "").splitlines())
-        typed[name] = list(filter(None, lines))
-    typed["columns"] = names_in(form.fields.get("columns", ""))
-    return parse(ManuscriptOptions, typed, strict=False)
 
 
 def _data_url(name: str, text: str) -> str:

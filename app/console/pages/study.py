@@ -3,10 +3,15 @@
 from fastapi import APIRouter, Response
 
 from app.console.charts import mean_reward_chart
+from app.console.people_form import Author, options_in
 from app.console.rendering import address, redirect, refreshing
+from app.console.resubmission import mark_as_review
 from app.console.visits import STUDY, ArmAndComponentFilter, Follower, Reader, SignedIn, StudyVisit
 from app.postgres.paging import EVERYTHING
 from app.service.access import blinding
+from app.service.archive.options import ArchiveOptions
+from app.service.archive.people import uploaded_request
+from app.service.archive.writing import people_notes
 from app.service.archive.zipping import zipped_archive
 from app.service.audit.export import export
 from app.service.audit.export_columns import column_meanings, data_dictionary
@@ -17,6 +22,7 @@ from app.service.results.looks import log_look
 from app.service.studies import lookups
 from app.service.studies.answers import Study
 from app.trial.dispatch.listing import listed_questions, listed_texts
+from app.trial.errors import Invalid
 from app.trial.protocol.describing import explained
 from app.web.downloads import CsvResponse, CsvStream, ZipStream, attachment
 
@@ -97,7 +103,14 @@ def protocol(visit: Follower) -> Response:
 @router.get(STUDY + "/export")
 def export_page(visit: Reader) -> Response:
     """Show the form that downloads the export, and what each of its columns means."""
-    return visit.page("export.html", columns=column_meanings(visit.runtime, visit.study))
+    return _export_page(visit, notes=None)
+
+
+def _export_page(visit: StudyVisit, notes: list[str] | None) -> Response:
+    """Render the Export page, with the notes on a people file if one was checked."""
+    columns = column_meanings(visit.runtime, visit.study)
+    stated = {} if notes is None else visit.form.fields
+    return visit.page("export.html", columns=columns, notes=notes, stated=stated)
 
 
 @router.post(STUDY + "/export")
@@ -108,10 +121,17 @@ def download_export(visit: Reader) -> Response:
 
 
 @router.post(STUDY + "/export/archive")
-def download_archive(visit: Reader) -> Response:
-    """Make the study's de-identified archive, and stream it as a zip."""
-    reason = visit.form.optional_reason()
-    return ZipStream(zipped_archive(*visit.acting, reason), "archive.zip")
+def download_archive(visit: Author) -> Response:
+    """Stream the study's de-identified archive as a zip, or first show the notes on its people."""
+    form = visit.form
+    options = options_in(form, ArchiveOptions, "versus")
+    if "check" not in form.fields:
+        pieces = zipped_archive(*visit.acting, options, form.file, form.optional_reason())
+        return ZipStream(pieces, "archive.zip")
+    if not (people := uploaded_request(form.file, options)):
+        raise Invalid("invalid_input", "file: choose the table that is to be checked")
+    mark_as_review(visit.request)  # it tells of the people file, which is never stored
+    return _export_page(visit, people_notes(*visit.acting, people))
 
 
 @router.get(STUDY + "/export/dictionary")

@@ -35,6 +35,7 @@ _MANUSCRIPT_COLUMNS = {
         "prior_mean": "Of the population's weight.",
         "prior_sd": "That prior's standard deviation.",
         "starting_random_effect_variance": "Of the weight between people, before any fit.",
+        "meaning": "What the weight stands for, and its units.",
     },
 }
 _NEW_ID = str(layout.Row.model_fields["participant_id"].description)

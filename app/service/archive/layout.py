@@ -103,12 +103,12 @@ def _cell(value: object) -> object:
 
 
 class ParticipantRow(Row):
-    """Someone who was enrolled, and has not been erased."""
+    """Someone who took part, and has not been erased. A test phone has no row."""
 
     file = "participants.csv"
     arm: str | None = Field(default=None, description="Their arm, if the study has arms.")
     stages: Annotated[dict[str, str | None], _AS_JSON] = Field(
-        default={}, description="JSON: their arm in each stage, or null if they did not qualify."
+        default={}, description="JSON: their arm in each stage, or null if they were not drawn."
     )
     withdrawn: bool = Field(description="1 if they withdrew.")
     excluded: bool = Field(
@@ -261,6 +261,12 @@ class Manifest(Fields):
     software_version: str = Field(description="The release of reBandit that wrote it.")
     study_closed: bool = Field(description="False if the trial was still going on.")
     erased: _Count = Field(description="How many participants were erased. No file has them.")
+    always_excluded: _Count = Field(
+        description="How many more were excluded from the start, as test phones. No file has them."
+    )
+    primary_analysis: list[str] = Field(
+        description="The primary outcome's column in people.csv, if any, and then its controls'."
+    )
     protocols: list[ProtocolEntry] = Field(
         min_length=1, description="Each version's stored format, and the SHA-256 of its file."
     )

@@ -6,8 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from app.analysis.people_file import ID_OPTION, PeopleTable
+from app.analysis.people_file import ID_OPTION, PeopleFile, PeopleTable
 from app.analysis.terms import spelling_warnings
+from app.service.manuscript.options import PeopleOptions
+from app.service.manuscript.people import People, check_file_is_used, columns_in, people_in
+from app.tabular.numbers import YES_OR_NO
 from app.tabular.problems import BadTable, quoted
 from app.tabular.table import Table
 from app.tabular.writer import csv_line
@@ -28,6 +31,18 @@ _DATE_OR_CONTACT = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_IDENTIFYING_HEADING = re.compile(
+    r"""\b(mrn | medical\ ?rec(ord)? | ssn | social\ ?security | nhs | passport | initials
+        | (hospital|chart|insurance|member|medicare|medicaid|licen[cs]e|account|national|patient)
+            \ ?(number|num|no|id)
+        | zip(\ ?code)? | post(al)?\ ?code | address | latitude | longitude
+        | dob | date\ of\ birth | birth\ ?(date|day)
+        | (first|last|given|family|full|middle|sur|fore)\ ?name)\b
+    | ^(name | e\ ?mail | (tele)?phone(\ ?(number|no))?)$
+    """,
+    re.VERBOSE,
+)
+_LONG_NUMBER = re.compile(r"\d{6,}(\.0+)?")
 
 Value = float | str | None
 
@@ -39,7 +54,7 @@ class PeopleRequest(NamedTuple):
     columns: Sequence[str]
     outcome: str | None = None
     controls: Sequence[str] = ()
-    categories: Sequence[str] = ()  # the controls whose numbers are codes
+    categories: Sequence[str] = ()  # the columns whose numbers are codes
 
 
 class PeopleColumns(NamedTuple):
@@ -51,6 +66,7 @@ class PeopleColumns(NamedTuple):
     controls: Sequence[str] = ()
     categories: Sequence[str] = ()  # the controls whose numbers are codes
     warnings: Sequence[str] = ()  # they may name old ids, so they stay out of the archive
+    for_manuscript: People = People()
 
     def lines(self) -> Iterator[str]:
         """Yield the lines of people.csv."""
@@ -64,6 +80,27 @@ class PeopleColumns(NamedTuple):
         return {values[position] for values in self.values.values()} <= {0, 1, None}
 
 
+def people_request(file: PeopleFile, options: PeopleOptions) -> PeopleRequest:
+    """Read the columns of a people file that the options name."""
+    is_categories = columns_in([*options.controls, *options.columns])
+    names = list(dict.fromkeys(filter(None, [options.outcome, *is_categories])))
+    return PeopleRequest(
+        table=file.read_columns(names),
+        columns=names,
+        outcome=options.outcome,
+        controls=list(columns_in(options.controls)),
+        categories=[name for name, is_coded in is_categories.items() if is_coded],
+    )
+
+
+def uploaded_request(content: bytes | None, options: PeopleOptions) -> PeopleRequest | None:
+    """Read those columns of an upload, or return None if there is neither a file nor a column."""
+    check_file_is_used(content is not None, options)
+    if content is None:
+        return None
+    return people_request(PeopleFile(content, options.people_id, options.read_options()), options)
+
+
 def people_columns(request: PeopleRequest, new_ids: Mapping[str, str]) -> PeopleColumns:
     """Match the file to these participants. Refuse a column of ids, dates, contacts or prose."""
     match = request.table.matched_to(list(new_ids))
@@ -74,14 +111,17 @@ def people_columns(request: PeopleRequest, new_ids: Mapping[str, str]) -> People
         _check_publishable(table, name)
         columns.append(_values_of(table, name, must_be_numbers=name == request.outcome))
         warnings += _doubts_about(name, columns[-1])
-    table.raise_problems()
+    # Only the controls are known to have been measured at baseline.
+    controls = {name: name in request.categories for name in request.controls}
+    for_manuscript = people_in(table, list(new_ids), request.outcome, controls, controls)
     return PeopleColumns(
         names=request.columns,
         values=dict(zip(new_ids.values(), zip(*columns, strict=True), strict=True)),
         outcome=request.outcome,
         controls=request.controls,
-        categories=request.categories,
-        warnings=warnings,
+        categories=[name for name, is_coded in controls.items() if is_coded],
+        warnings=[*warnings, *for_manuscript.warnings],
+        for_manuscript=for_manuscript,
     )
 
 
@@ -116,12 +156,29 @@ def _check_publishable(table: Table, name: str) -> None:
     is_prose = len(distinct) > _MOST_CATEGORIES or any(
         len(text) > _LONGEST_CATEGORY for text in distinct
     )
+    is_yes_or_no = all(text.lower() in ("0", "1", *YES_OR_NO) for text in distinct)
+    are_serial_numbers = len(distinct) == len(texts) > _FEWEST_TO_JUDGE and all(
+        map(_LONG_NUMBER.fullmatch, texts)
+    )
     if table.headings[name] == table.headings[ID_OPTION] or name == "participant_id":
         cause = "is the participants' id"
     elif has_dates or any(map(_DATE_OR_CONTACT.search, distinct)):
         cause = "seems to hold dates, times or contact details; give a date as a study day"
+    elif _IDENTIFYING_HEADING.search(_words_of(table.headings[name])) and not is_yes_or_no:
+        cause = "has the heading of an identifier; if it holds none, rename the column"
+    elif are_serial_numbers:
+        cause = (
+            "has a different long number for everyone, as an identifier has; give a measurement "
+            "in larger units, such as thousands"
+        )
     elif table.is_text(name) and (is_prose or are_mostly_unique):
         cause = "seems to hold names or free text; code it as numbers, or as a few categories"
     else:
         return
     raise BadTable(f"the column {quoted(name)} cannot go into an archive: it {cause}")
+
+
+def _words_of(heading: str) -> str:
+    """Return a heading's words in lower case, without its event: `PatientMRN@v1` has two."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", heading.partition("@")[0])
+    return " ".join(re.findall("[a-z]+", spaced.lower()))

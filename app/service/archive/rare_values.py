@@ -24,6 +24,10 @@ class RareValues(Fields):
     file: ClassVar[str] = "identifiability.csv"
     variable: str = Field(description="Its name.")
     kind: Kind = Field(description="attribute, people file, state, or a combination of those.")
+    people: int = Field(
+        description="How many have it in the archive. Someone excluded whom a policy learned from "
+        "has attributes and states there, but no row in people.csv."
+    )
     values: int = Field(description="How many different values it has.")
     alone: int = Field(description="The people who ever have a value that nobody else has.")
     under_five: int = Field(description="Those who ever have one that fewer than five people have.")
@@ -73,11 +77,12 @@ class RarityCount:
         self._store_waiting()
         paths = dict(self._paths())
         for kind, name in sorted(paths):
-            values, alone, few = self._count(paths[kind, name], "single")
-            _, alone_combined, few_combined = self._count(paths[kind, name], "combined")
+            people, values, alone, few = self._count(paths[kind, name], "single")
+            *_, alone_combined, few_combined = self._count(paths[kind, name], "combined")
             yield RareValues(
                 variable=name,
                 kind=kind,
+                people=people,
                 values=values,
                 alone=alone,
                 under_five=few,
@@ -98,9 +103,9 @@ class RarityCount:
             self._waiting[variable].clear()
         self._waiting_count = 0
 
-    def _count(self, path: Path, field: str) -> tuple[int, int, int]:
-        """Count a file's values, the people who are alone with one, and those in a small group."""
-        smallest_groups = np.full(self._people, SMALL_GROUP)
+    def _count(self, path: Path, field: str) -> tuple[int, int, int, int]:
+        """Count a file's people and values, those alone with one, and those in a small group."""
+        smallest_groups = np.full(self._people, np.inf)
         starts = range(0, path.stat().st_size, _MOST_AT_ONCE * _ENTRY.itemsize)
         values = 0
         for part in range(len(starts)):  # each part has all the entries of some of the values
@@ -111,7 +116,8 @@ class RarityCount:
             _, groups, sizes = np.unique(entries[field], return_inverse=True, return_counts=True)
             np.minimum.at(smallest_groups, entries["person"], sizes[groups])
             values += len(sizes)
-        return values, int((smallest_groups == 1).sum()), int((smallest_groups < SMALL_GROUP).sum())
+        people, alone, few = (int((smallest_groups < n).sum()) for n in (np.inf, 2, SMALL_GROUP))
+        return people, values, alone, few
 
 
 def _key(*values: object) -> str:

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from importlib.resources import files
 
 from app.service.archive import layout
+from app.service.archive.head_count import HeadCount
 from app.service.archive.layout import Manifest
 from app.service.archive.rare_values import RareValues
 from app.trial.protocol.protocol import Protocol
 
-_CONTENTS = {
+CONTENTS = {
     layout.DECISIONS: "a row for each participant and decision point, for analysis",
     layout.PEOPLE: "values that the study measured once for each person",
     layout.ParticipantRow.file: "each participant's arms and attributes",
@@ -32,18 +33,24 @@ _CONTENTS = {
 }
 
 
-def readme_of(manifest: Manifest, file_names: Iterable[str], risks: Iterable[str]) -> str:
-    """Return README.md for an archive with these files. It quotes nothing that a user wrote."""
+def readme_of(
+    manifest: Manifest,
+    head_count: HeadCount,
+    file_names: Iterable[str],
+    unchecked: Iterable[str],
+    risks: Iterable[str],
+) -> str:
+    """Return README.md for an archive with these files. A study's own names stand only as code."""
     template = (files(__package__) / "templates" / "README.md.txt").read_text(encoding="utf-8")
     present = set(file_names)
     return template.format(
         version=manifest.software_version,
         standing="had been closed" if manifest.study_closed else "was still going on",
-        participants=manifest.rows[layout.ParticipantRow.file],
+        head_count=head_count,
         decisions=manifest.rows[layout.DrawRow.file],
-        erased=manifest.erased,
+        unchecked="\n".join(f"    {line}" for line in unchecked),
         files="\n".join(
-            f"| `{name}` | {holds} |" for name, holds in _CONTENTS.items() if name in present
+            f"| `{name}` | {holds} |" for name, holds in CONTENTS.items() if name in present
         ),
         risks="\n".join(f"- {risk}" for risk in risks),
     )

@@ -102,7 +102,8 @@ class RecordReader:
             if stored.erased:
                 self._note_erasure(settings, changes[who])
                 continue
-            new_id = self._new_ids[who]
+            if (new_id := self._new_ids.get(who)) is None:  # a test phone
+                continue
             if stored.excluded and not uses[who]:  # no figure rests on them
                 yield ParticipantRecords(self._participant_row(stored, [], 0, 0), [], [])
                 continue

@@ -14,7 +14,9 @@ from app.analysis.learned_arms import WHAT_THE_INTERVALS_MEAN
 from app.analysis.people_file import PREFIX
 from app.service.archive import layout
 from app.service.archive.people import PeopleColumns
+from app.service.manuscript.methods_rules import sends_any
 from app.tabular.header import normalised_heading
+from app.trial.errors import Invalid
 from app.trial.protocol.protocol import Protocol
 
 _DESIGN_COLUMNS = ("arm", "stratum", "allocation_period", "component", "step", "to_come")
@@ -55,7 +57,37 @@ _LANGUAGES = {
 }
 
 
-def analysis_scripts(protocols: list[Protocol], people: PeopleColumns) -> dict[str, str]:
+def reference_arms(protocol: Protocol, asked: Sequence[str]) -> dict[str | None, str]:
+    """Return the arm to set the others against, by stage, and under None for the first arms.
+
+    It is one that was `asked` for, or else the only one that never sends.
+    """
+    arms_by_stage = {stage: protocol.arms_of(stage) for stage in (None, *protocol.stages)}
+    known = dict.fromkeys(arm for arms in arms_by_stage.values() for arm in arms)
+    if not known.keys() >= set(asked):
+        choices = ", ".join(map(repr, known)) or "the study's arms, and it has none"
+        raise Invalid("invalid_input", f"versus: must be one of {choices}")
+    references = {}
+    for stage, arms in arms_by_stage.items():
+        named = [arm for arm in arms if arm in asked]
+        if len(named) > 1:
+            raise Invalid(
+                "invalid_input", f"versus: name only one of {', '.join(map(repr, named))}"
+            )
+        sending = {
+            dict(pathway.stages).get(stage) if stage else pathway.arm
+            for pathway in protocol.pathways
+            if sends_any(protocol, pathway)
+        }
+        chosen = named or [arm for arm in arms if arm not in sending]
+        if len(chosen) == 1:
+            references[stage] = chosen[0]
+    return references
+
+
+def analysis_scripts(
+    protocols: list[Protocol], people: PeopleColumns, references: Mapping[str | None, str]
+) -> dict[str, str]:
     """Return the two scripts by file name, for a study with these versions of its protocol."""
     columns = layout.decision_columns(protocols)
     headings = {name: columns[name].heading for name in _DESIGN_COLUMNS if name in columns}
@@ -64,7 +96,7 @@ def analysis_scripts(protocols: list[Protocol], people: PeopleColumns) -> dict[s
         for stage in protocols[-1].stages
     }
     taken = [column.heading for column in columns.values()]
-    analyses = list(_analyses(protocols[-1], stages, people, taken))
+    analyses = list(_analyses(protocols[-1], stages, people, taken, references))
     compares_arms = protocols[-1].arms or stages
     learns = any(keys.learns for protocol in protocols for keys in protocol.learners)
     notes = [_LEARNED_ARM] if compares_arms and learns else []
@@ -75,14 +107,23 @@ def analysis_scripts(protocols: list[Protocol], people: PeopleColumns) -> dict[s
 
 
 def _analyses(
-    protocol: Protocol, stages: Mapping[str, list[str]], people: PeopleColumns, taken: list[str]
+    protocol: Protocol,
+    stages: Mapping[str, list[str]],
+    people: PeopleColumns,
+    taken: list[str],
+    references: Mapping[str | None, str],
 ) -> Iterator[_Analysis]:
     """Yield the primary analyses, then each component's effect and its comparisons of arms."""
-    comparisons = [_Analysis("compare_arms", "by arm", ["--arms"], {})] if protocol.arms else []
-    comparisons += [
-        _Analysis("compare_arms", f"by arm of the stage {name}", [f"--stage={name}"], {"stage": of})
-        for name, of in stages.items()
-    ]
+    by_stage: dict[str | None, _Analysis] = {}
+    if protocol.arms:
+        by_stage[None] = _Analysis("compare_arms", "by arm", ["--arms"], {})
+    for name, headings in stages.items():
+        title = f"by arm of the stage {name}"
+        by_stage[name] = _Analysis("compare_arms", title, [f"--stage={name}"], {"stage": headings})
+    for stage, arm in references.items():
+        by_stage[stage].options.append(f"--versus={arm}")
+        by_stage[stage].arguments["versus"] = arm
+    comparisons = by_stage.values()
     if outcome := people.outcome:
         options = [f"--people={layout.PEOPLE}", f"--outcome={outcome}"]
         arguments: dict[str, _Argument] = {"outcome": outcome}

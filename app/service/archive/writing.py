@@ -1,7 +1,7 @@
 """Write a study's archive into a folder, from one snapshot and in bounded memory."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -13,8 +13,10 @@ from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.archive import layout
 from app.service.archive.checksums import digest_of, listing_of, sha256_of
+from app.service.archive.coverage import unchecked
 from app.service.archive.decisions_table import decision_lines
 from app.service.archive.dictionary import dictionary_of
+from app.service.archive.head_count import HeadCount
 from app.service.archive.identities import draw_new_ids
 from app.service.archive.layout import DrawRow, Manifest, ProtocolEntry
 from app.service.archive.people import PeopleColumns, PeopleRequest, people_columns
@@ -22,14 +24,13 @@ from app.service.archive.rare_values import RareValues, RarityCount
 from app.service.archive.readme import readme_of, remaining_risks
 from app.service.archive.records import ParticipantRecords, RecordReader
 from app.service.archive.reordering import ReorderedTables
-from app.service.archive.scripts import analysis_scripts
+from app.service.archive.scripts import analysis_scripts, reference_arms
 from app.service.audit.export import bring_up_to_date, export_rows
 from app.service.audit.verify.findings import Findings
 from app.service.manuscript.files import file_bytes
-from app.service.manuscript.people import People
 from app.service.manuscript.writing import manuscript_files
 from app.service.runtime import Runtime, Study
-from app.store import studies
+from app.store import manuscript, studies
 from app.store.audit import snapshots, staff_actions
 from app.store.audit.staff_actions import Actor
 from app.store.id_ranges import id_ranges
@@ -44,7 +45,7 @@ class WrittenArchive(NamedTuple):
 
     digest: str
     files: list[str]
-    participants: int  # in decisions.csv
+    head_count: HeadCount
     rare_values: list[RareValues]
     risks: list[str]  # what else might identify someone
     notes: list[str]
@@ -59,17 +60,25 @@ def write_archive(
     reason: str | None,
     people: PeopleRequest | None = None,
     on_progress: OnProgress = lambda _done, _total: None,
+    versus: Sequence[str] = (),
 ) -> WrittenArchive:
     """Fill an empty folder, and log the archive's digest. Hand out nothing if this fails."""
     check_unblinded(actor)
     with runtime.limits.exports.slot():
         bring_up_to_date(runtime, study)
         with snapshot(runtime.jobs) as db, TemporaryDirectory(dir=folder) as scratch:
-            writer = _Writer(runtime, db, study.id, folder, people)
+            writer = _Writer(runtime, db, study.id, folder, people, versus)
             written = writer.write(Path(scratch), on_progress)
     with runtime.requests.begin() as db:
         staff_actions.log(db, actor, "archive", study.id, written.digest, reason)
     return written
+
+
+def people_notes(runtime: Runtime, actor: Actor, study: Study, people: PeopleRequest) -> list[str]:
+    """Return the warnings that an archive would give of a people file, and write nothing."""
+    check_unblinded(actor)
+    ids = runtime.read(manuscript.included_ids, study.id)
+    return list(people_columns(people, {who: who for who in ids}).warnings)
 
 
 class _Writer:
@@ -82,6 +91,7 @@ class _Writer:
         study_id: str,
         folder: Path,
         people: PeopleRequest | None,
+        versus: Sequence[str],
     ) -> None:
         self._runtime = runtime
         self._db = db
@@ -91,13 +101,23 @@ class _Writer:
             runtime.study_in(db, study_id, version).protocol
             for version in range(1, self._study.protocol_version + 1)
         ]
-        inclusions = snapshots.inclusions(db, study_id)
-        self._erased = sum(row.erased for row in inclusions)
+        self._references = reference_arms(self._study.protocol, versus)
+        test_phones = manuscript.always_excluded_ids(db, study_id)
+        inclusions = [
+            row for row in snapshots.inclusions(db, study_id) if row.id not in test_phones
+        ]
         self._new_ids = draw_new_ids(row.id for row in inclusions if not row.erased)
         excluded = {row.id for row in inclusions if row.excluded}
         self._analysed = {old: new for old, new in self._new_ids.items() if old not in excluded}
         if not self._analysed:
             raise Invalid("invalid_input", "the study has no participants to archive")
+        self._head_count = HeadCount(
+            included=len(self._analysed),
+            excluded=len(self._new_ids) - len(self._analysed),
+            erased=len(inclusions) - len(self._new_ids),
+            always_excluded=len(test_phones),
+        )
+        self._used_erased = False  # whether any policy did; known once they have been read
         self._people = people_columns(people, self._analysed) if people else PeopleColumns()
         self._findings = Findings(lambda _mismatch: None)
         self._files: list[str] = []
@@ -117,27 +137,31 @@ class _Writer:
             format=layout.FORMAT,
             software_version=__version__,
             study_closed=studies.get(self._db, self._study.id).status == "closed",
-            erased=self._erased,
+            erased=self._head_count.erased,
+            always_excluded=self._head_count.always_excluded,
+            primary_analysis=list(filter(None, [self._people.outcome, *self._people.controls])),
             protocols=list(self._write_protocols()),
             rows=rows,
         )
         texts = {
             layout.MANIFEST: manifest.model_dump_json(indent=2) + "\n",
             layout.DICTIONARY: dictionary_of(self._protocols, self._people),
-            **analysis_scripts(self._protocols, self._people),
+            **analysis_scripts(self._protocols, self._people, self._references),
         }
         for name, text in texts.items():
             self._write(name, [text])
         for name, text in self._manuscript().items():
             self._write(name, [file_bytes(name, text).decode()])
         risks = list(remaining_risks(self._protocols))
-        self._write(layout.README, [readme_of(manifest, self._files, risks)])
+        not_checked = unchecked([*self._files, layout.README], self._protocols, self._used_erased)
+        readme = readme_of(manifest, self._head_count, self._files, not_checked, risks)
+        self._write(layout.README, [readme])
         checksums = {name: sha256_of(self._folder / name) for name in self._files}
         self._write(layout.CHECKSUMS, [listing_of(checksums)])
         return WrittenArchive(
             digest=digest_of(checksums),
             files=sorted(self._files),
-            participants=len(self._analysed),
+            head_count=self._head_count,
             rare_values=rare_values,
             risks=risks,
             notes=[*self._people.warnings, *self._notes(manifest)],
@@ -177,8 +201,9 @@ class _Writer:
         headings[layout.DECISIONS] = [column.heading for column in columns]
         rows = {name: tables.write(self._folder / name, headings[name]) for name in headings}
         self._files += rows
-        policy_lines = [line.model_dump_json() + "\n" for line in reader.policy_lines()]
-        self._write(layout.POLICIES, policy_lines)
+        policy_lines = list(reader.policy_lines())
+        self._used_erased = any(line.used_erased for line in policy_lines)
+        self._write(layout.POLICIES, (line.model_dump_json() + "\n" for line in policy_lines))
         return rows | {layout.POLICIES: len(policy_lines)}
 
     def _count_values(self, rarity: RarityCount, person: ParticipantRecords) -> None:
@@ -206,19 +231,7 @@ class _Writer:
 
     def _manuscript(self) -> Mapping[str, str]:
         """Return the diagram, the baseline table and the methods, with the people file's part."""
-        columns = {
-            name: {old: self._people.values[new][place] for old, new in self._analysed.items()}
-            for place, name in enumerate(self._people.names)
-        }
-        with_outcome = None
-        if self._people.outcome:
-            outcomes = columns[self._people.outcome]
-            with_outcome = {who for who, value in outcomes.items() if value is not None}
-        for name in self._people.categories:
-            codes = columns[name].items()
-            columns[name] = {who: None if code is None else str(code) for who, code in codes}
-        # Only the controls are known to have been measured at baseline.
-        people = People(with_outcome, {name: columns[name] for name in self._people.controls})
+        people = self._people.for_manuscript
         return manuscript_files(self._runtime, self._db, self._study, anonymous=True, people=people)
 
     def _notes(self, manifest: Manifest) -> Iterator[str]:

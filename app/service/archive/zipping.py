@@ -6,6 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
+from app.service.archive.options import ArchiveOptions
+from app.service.archive.people import uploaded_request
 from app.service.archive.writing import write_archive
 from app.service.runtime import Runtime, Study
 from app.store.audit.staff_actions import Actor
@@ -14,13 +16,21 @@ _PIECE_BYTES = 1 << 18
 
 
 def zipped_archive(
-    runtime: Runtime, actor: Actor, study: Study, reason: str | None
+    runtime: Runtime,
+    actor: Actor,
+    study: Study,
+    options: ArchiveOptions,
+    people_file: bytes | None,
+    reason: str | None,
 ) -> Generator[bytes]:
     """Yield a new archive's zip in pieces. It is whole, and logged, before the first piece."""
+    people = uploaded_request(people_file, options)
     with TemporaryFile() as zipped:
         with TemporaryDirectory(prefix="rebandit-archive-") as name:
             folder = Path(name)
-            written = write_archive(runtime, actor, study, folder, reason)
+            written = write_archive(
+                runtime, actor, study, folder, reason, people, versus=options.versus
+            )
             with ZipFile(zipped, "w") as entries:
                 for file in written.files:
                     _add(entries, folder / file)

@@ -17,6 +17,7 @@ from app.service.audit.export_columns import (
     LATER_COLUMNS,
     WEAR_COLUMNS,
     design_columns,
+    lists_everyone,
     meanings_by_heading,
     sent_states,
 )
@@ -139,7 +140,7 @@ def export_rows(
         strata = allocations.strata(protocol_at)
         questions = snapshots.question_results(db, ids) if protocol.dispatched else {}
         rows = []
-        for point in snapshots.points_in(db, ids, protocol.schedule):
+        for point in snapshots.points_in(db, ids, protocol.schedule, lists_everyone(protocol)):
             participant_id = point["participant_id"]
             if participant_id not in people:
                 continue

@@ -102,6 +102,12 @@ class ExportColumn(NamedTuple):
     meaning: str
 
 
+def lists_everyone(protocol: Protocol) -> bool:
+    """Whether someone without an event needs a row, for a comparison by intention to treat."""
+    has_only_events = not protocol.schedule.due.components
+    return has_only_events and bool(protocol.arms or protocol.stages)
+
+
 def outcome_heading(study: Study, outcome: str) -> str:
     """Return the heading of a further outcome's column, whose usual name a state may have taken."""
     columns = export_columns(study.protocol, is_amended=False, decides_ahead=False)
@@ -147,6 +153,8 @@ def export_columns(
     for name, meaning in FIRST_COLUMNS.items():
         if name == "policy_version" and protocol.has_several_models:
             meaning += f" Each of {plain(protocol.learning_components)} counts its own versions."
+        if name == "status" and lists_everyone(protocol):
+            meaning += " Someone who has had no event has one not_scheduled row, with their arm."
         add(name, name, meaning)
     design = design_columns(protocol)
     version_remark = " in the latest protocol version" if is_amended else ""

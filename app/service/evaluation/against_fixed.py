@@ -140,6 +140,7 @@ def _signed(value: float) -> str:
 
 def _with_an_arm(protocol: Protocol, component: str | None) -> str | None:
     """Point to the comparison of arms, if a first arm or a stage's has a fixed probability."""
+    without_messages = None
     for stage in (None, *protocol.stages):
         keys_by_arm = {
             arm: protocol.keys_for(pathway, component)
@@ -149,16 +150,25 @@ def _with_an_arm(protocol: Protocol, component: str | None) -> str | None:
             and protocol.exists_in(pathway.arm, component)
             and (not stage or protocol.keys_for(pathway.arm, component).learns_sending)
         }
-        fixed = [
-            f"{arm} ({share(keys.fixed_probability)})"
+        if not any(keys.learns_sending for keys in keys_by_arm.values()):
+            continue
+        probabilities = {
+            arm: keys.fixed_probability
             for arm, keys in keys_by_arm.items()
             if keys.allocator == "fixed"
-        ]
-        if fixed and any(keys.learns_sending for keys in keys_by_arm.values()):
-            option = f"--stage {stage}" if stage else "--arms"
+        }
+        option = f"--stage {stage}" if stage else "--arms"
+        where = f"Results shows it, and so does `rebandit analyze {option}`."
+        if fixed := [f"{arm} ({share(given)})" for arm, given in probabilities.items() if given]:
             return (
                 f"This trial randomised people to a fixed probability, in {plain(fixed)}. Prefer "
                 "the comparison of the arms, which counts delayed effects, habituation and changed "
-                f"states too. Results shows it, and so does `rebandit analyze {option}`."
+                f"states too. {where}"
             )
-    return None
+        if probabilities and not without_messages:
+            without_messages = (
+                f"This trial randomised people to no messages, in {plain(list(probabilities))}. "
+                "The comparison of the arms tells whether messages helped at all, but not whether "
+                f"learning did. {where}"
+            )
+    return without_messages

@@ -71,7 +71,9 @@ def resampling_tests(
         for done, (rerun, score) in enumerate(zip(reruns, results, strict=True), start=1):
             scores[rerun[0]].append(score)
             on_rerun(done, len(reruns))
-    notes = [_SCORE, _HELD_FIXED, _HOW_TO_READ]
+    smallest_p = rounded(1 / (1 + asked.reruns), 2)
+    floor = f"With this number of reruns ({asked.reruns:,}), p cannot be below {smallest_p}."
+    notes = [floor, _SCORE, _HELD_FIXED, _HOW_TO_READ]
     if BETWEEN_PEOPLE not in scores:
         notes.append("There is no test between people, since one model serves everyone.")
     return Personalisation(
@@ -91,6 +93,7 @@ def _test(contrast: Contrast, replay: Replay, in_reruns: Sequence[float]) -> Res
     p_value = (1 + as_extreme) / (1 + len(in_reruns))
     differed = f"with {contrast.state}" if contrast.state else "between people"
     world = f"{contrast.state} does not change the effect" if contrast.state else "all are alike"
+    floor = "" if as_extreme else ", the smallest that these reruns can give"
     verdict = "Chance could have done the same."
     if p_value <= _LEVEL:
         verdict = "That is more than chance explains."
@@ -108,7 +111,7 @@ def _test(contrast: Contrast, replay: Replay, in_reruns: Sequence[float]) -> Res
         f"{rounded(observed, 2)} on average, and its probabilities by {100 * distance:.1f} "
         f"percentage points. In reruns where {world}, the estimate typically differed by "
         f"{rounded(median(in_reruns), 2)}, and in {as_extreme:,} of {len(in_reruns):,} by as much "
-        f"as here (p = {rounded(p_value, 2)}). {verdict}",
+        f"as here (p = {rounded(p_value, 2)}{floor}). {verdict}",
     )
 
 

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_HALF_UP, Decimal
+from itertools import product
 
 import numpy as np
 from pydantic import Field
 
+from app.analysis.people_file import PREFIX
 from app.service.answers import Answer
 from app.service.manuscript.people import People, Value
 from app.service.manuscript.prose import capitalised, counted
@@ -21,6 +23,10 @@ from app.trial.wording import words
 
 _NONE = "–"
 _MOST_STRATA = 60
+_STRATIFIES = " (stratification factor)"
+_EVENT = re.compile(r"(?<=[\w)\]?%])@(?P<first_word>[A-Z][a-z]+\b)?")
+# A first word without a vowel, such as sbp or phq9, and a few others.
+_ABBREVIATION = re.compile(r"^(?:[b-df-hj-np-tv-xz]{2,4}|bmi|gad)\d*\b")
 
 _Groups = Sequence[Sequence[Value]]  # one variable's values, for each column of the table
 
@@ -73,7 +79,9 @@ class BaselineCounter:
         )
         if protocol.stratify_by:
             self._variables.append(self._stratum)
-        self._variables += [_column(people, name) for name in people.columns]
+        columns = [_column(people, name) for name in people.columns]
+        _name_sources(self._variables, columns)
+        self._variables += columns
 
     def add(self, course: Course) -> None:
         """Take in one participant, unless they are excluded, as the export leaves them out."""
@@ -126,7 +134,7 @@ class BaselineCounter:
 def _attribute(protocol: Protocol, name: str) -> _Variable:
     """Return an attribute as it was given at enrolment. A default is no measurement."""
     rule = protocol.attributes[name]
-    title = capitalised(words(name)) + " (stratification factor)" * (name in protocol.stratify_by)
+    title = _title_of(name) + _STRATIFIES * (name in protocol.stratify_by)
 
     def value_of(course: Course) -> Value:
         given = course.attributes.get(name)
@@ -139,8 +147,22 @@ def _attribute(protocol: Protocol, name: str) -> _Variable:
 
 def _column(people: People, name: str) -> _Variable:
     """Return a column of the people file."""
-    title = capitalised(re.sub(r"(?<=\w)@", " at ", words(name)))  # an event's, as in sbp@baseline
-    return _Variable(title, lambda course: people.columns[name].get(course.id))
+    return _Variable(_title_of(name), lambda course: people.columns[name].get(course.id))
+
+
+def _title_of(name: str) -> str:
+    """Write a name as a row's title: `sbp@week_12` becomes "SBP at week 12"."""
+    title = words(name.removeprefix(PREFIX))
+    title = _EVENT.sub(lambda event: " at " + (event["first_word"] or "").lower(), title)
+    return capitalised(_ABBREVIATION.sub(lambda short: short[0].upper(), title))
+
+
+def _name_sources(of_service: list[_Variable], of_file: list[_Variable]) -> None:
+    """Add its source to each title that both the service and the people file have."""
+    for own, theirs in product(of_service, of_file):
+        if own.title.removesuffix(_STRATIFIES).casefold() == theirs.title.casefold():
+            own.title += ", as given at enrolment"
+            theirs.title += ", from the study's own table"
 
 
 def _rows_of(variable: _Variable, groups: _Groups) -> Iterator[BaselineRow]:

@@ -9,6 +9,15 @@ from app.service.manuscript.prose import counted
 from app.tabular.writer import csv_line
 from app.trial.wording import words
 
+CSV_HEADINGS = ("section", "arm", "depth", "label", "participants")
+# The labels, or their beginnings, by which an archive's replay finds the counts that it checks.
+ALLOCATED = "Allocated to"
+NOT_RANDOMISED = "Of those allocated, not randomised"
+EXCLUDED = "Excluded by staff"
+ERASED = "Data erased"
+ANALYSED = "Analysed for"
+NOT_ANALYSED = "Excluded from analysis"
+
 _MOST_REASONS = 5
 _LONGEST_REASON = 120
 
@@ -66,7 +75,7 @@ def diagram_of(flow: Flow, is_rehearsal: bool) -> Diagram:
 
 def diagram_csv(diagram: Diagram, flow: Flow) -> str:
     """Return each count of the diagram in a row, for those who draw their own."""
-    rows: list[tuple[object, ...]] = [("section", "arm", "depth", "label", "participants")]
+    rows: list[tuple[object, ...]] = [CSV_HEADINGS]
     for count in (*diagram.screened, *diagram.not_enrolled, *diagram.enrolled):
         rows.append(("Enrolment", None, count.depth, count.label, count.people))
     for band in diagram.bands:
@@ -104,12 +113,12 @@ def _enrolled(flow: Flow) -> Iterator[Count]:
 def _allocation(arm: ArmFlow) -> Iterator[Count]:
     """Yield the counts of an arm's allocation, and of how far its people got the intervention."""
     name = "the intervention" if arm.arm is None else words(arm.arm)
-    yield Count(f"Allocated to {name}", arm.allocated)
+    yield Count(f"{ALLOCATED} {name}", arm.allocated)
     yield Count("Had a decision point", arm.with_decision, 1)
     yield Count("Assigned at least one message", arm.with_message, 2)
     yield Count("Had no decision point", arm.allocated - arm.with_decision - arm.erased, 1)
     yield from _parts({"Not known: data erased": arm.erased})
-    yield from _parts({"Of those allocated, not randomised": arm.not_randomised}, depth=0)
+    yield from _parts({NOT_RANDOMISED: arm.not_randomised}, depth=0)
 
 
 def _stage(name: str, stage: StageFlow | None) -> Iterator[Count]:
@@ -121,6 +130,8 @@ def _stage(name: str, stage: StageFlow | None) -> Iterator[Count]:
     yield from _parts({"Of those, drawn while excluded": stage.not_randomised}, depth=0)
     others = {
         "Did not qualify": stage.not_qualified,
+        "Had withdrawn": stage.withdrawn_before,
+        "Outside their consent or their days": stage.outside_consent,
         "Already excluded": stage.excluded_before,
         "Not considered": stage.not_considered,
     }
@@ -138,9 +149,9 @@ def _follow_up(flow: Flow, arm: ArmFlow) -> Iterator[Count]:
     yield from _reasons(arm.reasons.get("withdrawn", {}), arm.withdrawn, depth=2)
     yield from _parts({"Opted out of messages": arm.opted_out, "Consent ended": arm.consent_ended})
     yield from _parts({"Study closed": arm.study_closed})
-    yield from _parts({"Excluded by staff": arm.excluded}, depth=0)
+    yield from _parts({EXCLUDED: arm.excluded}, depth=0)
     yield from _reasons(arm.reasons.get("excluded", {}), arm.excluded, depth=1)
-    yield from _parts({"Data erased": arm.erased}, depth=0)
+    yield from _parts({ERASED: arm.erased}, depth=0)
     if flow.has_primary_outcome:
         yield Count("Lost to follow-up for primary outcome", arm.outcome_missing)
 
@@ -158,14 +169,18 @@ def _reasons(reasons: dict[str, int], total: int, depth: int) -> Iterator[Count]
 def _analysis(flow: Flow, arm: ArmFlow) -> Iterator[Count]:
     """Yield the counts of those whom the analysis has, and of why it lacks the others."""
     outcome = "primary outcome" if flow.has_primary_outcome else "proximal outcome"
-    yield Count(f"Analysed for {outcome}", arm.analysed)
-    yield Count("Excluded from analysis", arm.allocated - arm.analysed)
+    yield Count(f"{ANALYSED} {outcome}", arm.analysed)
+    for name, stage in arm.stages.items() if flow.has_primary_outcome else ():
+        yield Count(f"Of those, in the stage “{words(name)}”", sum(stage.analysed.values()), 1)
+        yield from (Count(f"In {words(own)}", stage.analysed.get(own, 0), 2) for own in stage.arms)
+    yield Count(NOT_ANALYSED, arm.allocated - arm.analysed)
     yield from _parts(
         {
             f"No {outcome}": arm.outcome_missing,
             f"No {outcome} yet": arm.outcome_awaited,
-            "Excluded by staff": arm.excluded,
-            "Data erased": arm.erased,
+            "No value of a baseline covariate": arm.control_missing,
+            EXCLUDED: arm.excluded,
+            ERASED: arm.erased,
         }
     )
 

@@ -27,11 +27,14 @@ _BY_PHASE: dict[str, Standing] = {
 
 
 class StageFlow(Answer):
-    """What became of one arm's people at a stage. `arms` and the last three add up to it."""
+    """What became of one arm's people at a stage. `arms` and the last five add up to it."""
 
     arms: dict[str, int]
+    analysed: dict[str, int] = Field(default={}, description="Of `arms`, with a primary outcome.")
     not_randomised: int = Field(0, description="Of `arms`: drawn while excluded, and included.")
     excluded_before: int = Field(0, description="They were excluded by then, and still are.")
+    withdrawn_before: int = 0
+    outside_consent: int = Field(0, description="Or their last day was over.")
     not_qualified: int = 0
     not_considered: int = Field(0, description="Its day has not come, or nobody asked for it.")
 
@@ -56,10 +59,11 @@ class ArmFlow(Answer):
     erased: int = 0
     left_afterwards: int = Field(0, description="They withdrew or opted out after their last day.")
     with_reward: int = 0
-    # These three add up to `allocated`, with `excluded` and `erased`.
+    # These four add up to `allocated`, with `excluded` and `erased`.
     analysed: int = Field(0, description="They have the primary outcome; with none, a reward.")
     outcome_awaited: int = Field(0, description="They lack it, and are still in follow-up.")
     outcome_missing: int = Field(0, description="They lack it, and their follow-up is over.")
+    control_missing: int = Field(0, description="They have it, and lack a control of its analysis.")
     reasons: dict[str, dict[str, int]] = Field(
         default={}, description="For `withdrawn` and `excluded`, if they were asked for."
     )
@@ -88,6 +92,7 @@ class FlowCounter:
         self._closed_at = closed_at
         self._options = options
         self._with_outcome = people.with_outcome
+        self._without_control = people.without_control
         self._always_excluded = 0
         self._arms = {
             arm: ArmFlow.of({"arm": arm, "stages": _empty_stages(protocol, arm)})
@@ -132,8 +137,15 @@ class FlowCounter:
         """Count whether someone who is not excluded can be analysed."""
         known = self._with_outcome
         has_outcome = course.has_reward if known is None else course.id in known
-        if has_outcome and (course.day >= 1 or course.has_decision):  # as the export has them
+        is_exported = course.day >= 1 or course.has_decision
+        if has_outcome and is_exported and course.id in self._without_control:
+            arm.control_missing += 1
+        elif has_outcome and is_exported:
             arm.analysed += 1
+            for name, stage in arm.stages.items():
+                # A stage's proximal outcomes count only from its draw, which a course cannot tell.
+                if known is not None and (drawn := course.stages.get(name)):
+                    stage.analysed[drawn] = stage.analysed.get(drawn, 0) + 1
         elif standing == "in_follow_up":
             arm.outcome_awaited += 1
         else:
@@ -185,6 +197,10 @@ def _count_at_stage(stage: StageFlow, name: str, course: Course) -> None:
     elif drawn := course.stages.get(name):
         stage.arms[drawn] += 1
         stage.not_randomised += name in course.stages_drawn_while_excluded
+    elif course.stage_causes.get(name) == "withdrawn":
+        stage.withdrawn_before += 1
+    elif course.stage_causes.get(name) in ("ended", "outside_consent"):
+        stage.outside_consent += 1
     elif name in course.stages:
         stage.not_qualified += 1
     else:

@@ -98,7 +98,8 @@ def _interventions(record: TrialRecord) -> Iterator[tuple[str, list[str]]]:
     protocol = record.protocol
     for component in protocol.components or [None]:
         heading = sentence(named("component", [component]))[:-1] if component else "Intervention"
-        yield heading, [*point_sentences(protocol, component), *rule_sentences(protocol, component)]
+        points = point_sentences(protocol, component, component in record.binary)
+        yield heading, [*points, *rule_sentences(protocol, component)]
 
 
 def _conduct(record: TrialRecord) -> Iterator[str]:
@@ -124,10 +125,35 @@ def _conduct(record: TrialRecord) -> Iterator[str]:
     if fallbacks := sum(made.fallbacks for made in releases):
         points = counted(fallbacks, "point")
         yield f"At {points} the model gave no probability, and the fallback probability was used."
+    if record.corrected_rewards:
+        points = counted(record.corrected_rewards, "point")
+        yield f"At {points}, the reward was corrected or retracted after it was first recorded."
+    yield from _removals(record)
     if record.pauses:
         yield f"Staff paused all messages on {counted(record.pauses, 'occasion')}."
     if record.losses:
         yield (
             f"The database was restored from a backup on {counted(record.losses, 'occasion')}; "
             "points whose records may have been lost were not randomised again."
+        )
+
+
+def _removals(record: TrialRecord) -> Iterator[str]:
+    """Yield the sentences on people who were learned from, and then excluded or erased."""
+    removed = {"excluded": record.excluded_after_use, "erased": record.erased_after_use}
+    groups = [
+        f"{counted(count, 'participant')} who {'was' if count == 1 else 'were'} later {fate}"
+        for fate, count in removed.items()
+        if count
+    ]
+    if groups:
+        yield (
+            f"The algorithm had learned from {listed(groups)}; the decisions that were made in "
+            "the meantime rest partly on their data."
+        )
+    if record.restarts:
+        yield (
+            f"At {counted(record.restarts, 'update')} that followed an exclusion or erasure, the "
+            "model left those data out for good, and its variances began again from their starting "
+            "values."
         )

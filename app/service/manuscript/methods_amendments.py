@@ -7,7 +7,7 @@ from app.service.manuscript.methods_allocation import allocation_ratio
 from app.service.manuscript.methods_rules import arm_clauses
 from app.service.manuscript.prose import counted, listed, named, number, quoted
 from app.service.manuscript.record import Amendment, TrialRecord
-from app.trial.protocol.protocol import Protocol
+from app.trial.protocol.inherited import comparable_keys
 from app.trial.wording import words
 
 _Path = tuple[str, ...]
@@ -105,19 +105,23 @@ def amendment_sentences(record: TrialRecord) -> Iterator[str]:
 def _changes(amendment: Amendment) -> Iterator[str]:
     """Yield a clause for each change that an amendment made."""
     before, after = amendment.before, amendment.after
-    yield from _key_changes(*(keys.model_dump(mode="json") for keys in (before, after)))
-    yield from _arm_changes(before, after, None)
+    both = comparable_keys(before, after)
+    yield from _key_changes(*both)
+    yield from _arm_changes(amendment, None, *both)
     for name in after.components:
-        old, new = (keys.components[name].model_dump(mode="json") for keys in (before, after))
+        old, new = (keys["components"][name] for keys in both)
         yield from (f"in {named('component', [name])}, {made}" for made in _key_changes(old, new))
     for name in after.stages:
-        old, new = (keys.stages[name].model_dump(mode="json") for keys in (before, after))
-        clauses = *_key_changes(old, new), *_arm_changes(before, after, name)
+        old, new = (keys["stages"][name] for keys in both)
+        clauses = *_key_changes(old, new), *_arm_changes(amendment, name, old, new)
         yield from (f"in {named('stage', [name])}, {made}" for made in clauses)
 
 
-def _arm_changes(before: Protocol, after: Protocol, stage: str | None) -> Iterator[str]:
-    """Yield a clause for each change to the first arms, or to a stage's."""
+def _arm_changes(
+    amendment: Amendment, stage: str | None, old: Mapping[str, Any], new: Mapping[str, Any]
+) -> Iterator[str]:
+    """Yield a clause for each change to the arms in these keys: the study's, or a stage's."""
+    before, after = amendment.before, amendment.after
     old_arms = before.arms_of(stage)
     for name, arm in after.arms_of(stage).items():
         title = named("arm", [name])
@@ -126,8 +130,8 @@ def _arm_changes(before: Protocol, after: Protocol, stage: str | None) -> Iterat
             continue
         if bool(arm.share) != bool(old_arms[name].share):
             yield f"{title} was {'opened' if arm.share else 'closed'} to new participants"
-        old, new = (keys.model_dump(mode="json") for keys in (old_arms[name], arm))
-        yield from (f"in {title}, {made}" for made in _key_changes(old, new))
+        changes = _key_changes(old["arms"][name], new["arms"][name])
+        yield from (f"in {title}, {made}" for made in changes)
     if after.open_shares(stage) != before.open_shares(stage):
         yield f"allocation was from then on {allocation_ratio(after.open_shares(stage))}"
 

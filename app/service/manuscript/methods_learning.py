@@ -15,7 +15,7 @@ from app.service.manuscript.prose import (
 )
 from app.service.manuscript.record import TrialRecord
 from app.tabular.writer import csv_line
-from app.trial.learning.reward_model import RewardModel
+from app.trial.learning.reward_model import DOSAGE_WEIGHT, WEAR_WEIGHT, RewardModel
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.stages import Pathway
@@ -59,9 +59,34 @@ def priors_csv(record: TrialRecord) -> str | None:
         sds = model.prior.covariance.diagonal() ** 0.5
         variances = model.initial.random_effects_covariance.diagonal()
         columns = model.terms, model.prior.mean.tolist(), sds.tolist(), variances.tolist()
-        rows += [(component, *weight) for weight in zip(*columns, strict=True)]
+        meanings = [_meaning_of(name, model.keys) for name in model.terms]
+        rows += [(component, *weight) for weight in zip(*columns, meanings, strict=True)]
     headings = "component", "weight", "prior_mean", "prior_sd", "starting_random_effect_variance"
-    return "".join(map(csv_line, [headings, *rows])) if rows else None
+    return "".join(map(csv_line, [(*headings, "meaning"), *rows])) if rows else None
+
+
+def _meaning_of(weight: str, keys: ResolvedKeys) -> str:
+    """Say what a weight stands for, and in which units its prior is."""
+    block, _, name = weight.partition(".")
+    units = "In the reward's units"
+    if block == "level" or weight == WEAR_WEIGHT:
+        sigma = approximately(keys.noise_variance**0.5)
+        units += f"; the methods give it in starting residual standard deviations, of {sigma} each"
+    of_weight = {
+        WEAR_WEIGHT: "Habituation: how a message's effect changes with the slower average of "
+        "earlier messages",
+        DOSAGE_WEIGHT: "Delayed cost: how the reward changes with the average of the messages at "
+        "the last six points",
+    }
+    part = "its intercept" if name == "intercept" else f"its coefficient of {term(name)}"
+    of_block = {
+        "alpha": f"The reward without a message: {part}",
+        "beta": f"The effect of a message: {part}",
+        "gamma": f"The adjustment for the probability of a message: {part}",
+        "level": "A level's deviation from the effect of a message; the weight's name gives the "
+        "factor, the level and the term",
+    }
+    return f"{of_weight.get(weight) or of_block[block]}. {units}."
 
 
 def _learners(record: TrialRecord) -> Iterator[tuple[Protocol, str | None]]:
@@ -165,10 +190,12 @@ def _wear(protocol: Protocol, keys: ResolvedKeys) -> str:
     """Say how the model allowed for messages wearing off, if any model did."""
     if not (wear := keys.wear):
         return "Habituation was not modelled." * bool(protocol.wear_by_component)
+    sigma = keys.noise_variance**0.5
     return (
         f"Habituation was modelled by letting a message's effect depend on a slower average, over "
         f"{wear.window} points with a decay of {number(wear.decay)} "
-        f"({_normal(wear.mean, wear.sd)}, in residual standard deviations). The population's "
+        f"({_normal(wear.mean, wear.sd)}, in starting residual standard deviations, or "
+        f"{_normal(wear.mean * sigma, wear.sd * sigma)} in the reward's units). The population's "
         "delayed effects came from a second regression without the context, and the cost of "
         f"weakening later messages was multiplied by {number(wear.caution)}."
     )
@@ -224,7 +251,8 @@ def _curve(keys: ResolvedKeys) -> str:
     return (
         f"The probability of a message was {number(curve.lower)} + "
         f"{number(round(curve.upper - curve.lower, 12))}/(1 + c·exp(−b·x)), {basis}, where x is a "
-        f"message's net advantage, b = {approximately(curve.b)} and c = {number(curve.c)}"
+        "message's estimated effect on the reward at that point, less any cost to later rewards "
+        f"that the model allowed for, b = {approximately(curve.b)} and c = {number(curve.c)}"
         f"{rescaled * curve.follows_noise}; if the model failed, it was "
         f"{number(keys.fallback_probability)}."
     )

@@ -8,7 +8,7 @@ from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.schedule.windows import windows_in
 from app.trial.states.design import Range
-from app.trial.states.state_rules import Category, SuppliedState
+from app.trial.states.state_rules import Category, RecentMessages, RecentRewards, SuppliedState
 from app.trial.wording import words
 
 _MIWAVES_REWARD = (
@@ -23,7 +23,7 @@ _MIWAVES_STATES = {
 }
 
 
-def point_sentences(protocol: Protocol, component: str | None) -> Iterator[str]:
+def point_sentences(protocol: Protocol, component: str | None, is_binary: bool) -> Iterator[str]:
     """Yield the sentences on when a component had points, and on what was measured after each."""
     keys = protocol.keys_for(None, component)
     points = protocol.components[component] if component else protocol
@@ -48,6 +48,8 @@ def point_sentences(protocol: Protocol, component: str | None) -> Iterator[str]:
         )
     if protocol.design == "miwaves":
         yield _MIWAVES_REWARD
+    elif is_binary and (keys.reward.min, keys.reward.max) == (0, 1):
+        yield "The proximal outcome (the reward) was binary, and recorded as 0 or 1."
     else:
         yield f"The proximal outcome (the reward) was on a scale {from_to(keys.reward)}."
     if keys.question:
@@ -106,6 +108,22 @@ def _meaning_of(protocol: Protocol, name: str) -> str:
     rule = protocol.state[name]
     if protocol.design == "miwaves" and name in _MIWAVES_STATES:
         return _MIWAVES_STATES[name]
+    if isinstance(rule, RecentRewards | RecentMessages):
+        return _recent(rule)
     if not isinstance(rule, SuppliedState):
         return rule.meaning()
     return f"{rule if isinstance(rule, Category) else from_to(rule)}, {rule.meaning()}"
+
+
+def _recent(rule: RecentRewards | RecentMessages) -> str:
+    """Describe a state that averages a participant's latest rewards or messages."""
+    window = "previous " + ("point" if rule.window == 1 else counted(rule.window, "point"))
+    if rule.component:
+        window += f" of {named('component', [rule.component])}"
+    if rule.decay != 1:
+        window += f", each weighted {number(rule.decay)} times as much as the next"
+    if rule.scale != 1:
+        window += f", divided by {number(rule.scale)}"
+    if isinstance(rule, RecentMessages):
+        return f"the rate of messages at the {window}"
+    return f"the mean reward at the {window}; {number(rule.default)} if no reward was recorded"

@@ -112,7 +112,7 @@ def _changes(protocol: Protocol, before: Pathway, after: Pathway) -> Iterator[st
             changed_in.setdefault(clause, []).append(component)
     for clause, names in changed_in.items():
         yield clause if names == components else f"in {named('component', names)}, {clause}"
-    sends = _sends_any(protocol, after)
+    sends = sends_any(protocol, after)
     yield from _differences(
         _shared_limits(protocol, before), _shared_limits(protocol, after), sends
     )
@@ -151,7 +151,7 @@ def _sends(keys: ResolvedKeys) -> bool:
     return keys.allocator != "fixed" or keys.fixed_probability > 0 or has_warm_up
 
 
-def _sends_any(protocol: Protocol, pathway: Pathway) -> bool:
+def sends_any(protocol: Protocol, pathway: Pathway) -> bool:
     """Whether any component can send a message on this pathway."""
     return any(_sends(protocol.keys_for(pathway, name)) for name in protocol.components or [None])
 
@@ -278,7 +278,7 @@ def _with_probabilities(shares: Mapping[str, float]) -> str:
 
 def _shared_limits(protocol: Protocol, pathway: Pathway) -> _Clauses:
     """Return the study's or the arm's limits, which count the messages of all components."""
-    if not _sends_any(protocol, pathway):
+    if not sends_any(protocol, pathway):
         return {}
     clauses = _limit_clauses(protocol.keys_for(pathway))
     events, _ = _LIMITS["min_minutes_between_events"]

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from app.tabular.numbers import DecimalMark
+from app.tabular.reader import ReadOptions
 from app.trial.fields import Input, Label, Whole
 
 MAX_PEOPLE_BYTES = 32 * 1024 * 1024
@@ -27,20 +28,33 @@ class FlowOptions(Input):
     )
 
 
-class ManuscriptOptions(FlowOptions):
-    """The same, and how to read a table with a row for each person."""
+class PeopleOptions(Input):
+    """What to take from a table with a row for each person, and how to read it."""
 
     outcome: Label | None = Field(default=None, description="The primary outcome's column.")
+    controls: list[Label] = Field(
+        default=[],
+        max_length=100,
+        description="The baseline columns that its analysis adjusts for, and so needs.",
+    )
     columns: list[Label] = Field(
         default=[],
         max_length=100,
-        description="Columns for the baseline table. `C(race)` reads numbers as categories.",
+        description="Further columns. In both lists, `C(race)` reads numbers as categories.",
     )
     people_id: Label | None = Field(default=None, description="The column with the ids.")
     encoding: Label | None = None
     sheet: Label | None = None
     decimal: DecimalMark | None = None
     missing: list[Label] | None = Field(default=None, description="Codes for a missing value.")
+
+    def read_options(self) -> ReadOptions:
+        """Return what these options say of the file's format."""
+        return ReadOptions(self.encoding, self.decimal, self.sheet, self.missing)
+
+
+class ManuscriptOptions(FlowOptions, PeopleOptions):
+    """What the diagram shows, and what it and the baseline table take from a people file."""
 
 
 def names_in(written: str) -> list[str]:

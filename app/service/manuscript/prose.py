@@ -33,12 +33,18 @@ def named(kind: str, names: Iterable[str | None]) -> str:
 
 def number(value: float) -> str:
     """Write one of the protocol's numbers as it was set."""
-    return plain(value).replace("-", "−")
+    return _typeset(plain(value))
 
 
 def approximately(value: float) -> str:
     """Write a number that a preset may have worked out, to four significant digits."""
-    return rounded(value, 4).replace("-", "−")
+    return _typeset(rounded(value, 4))
+
+
+def _typeset(figures: str) -> str:
+    """Give a number a true minus sign, and commas between its thousands."""
+    whole, point, fraction = figures.partition(".")
+    return re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", whole).replace("-", "−") + point + fraction
 
 
 def counted(count: float, noun: str) -> str:

@@ -1,5 +1,6 @@
 """What the record says of how a trial was designed and run, for its methods."""
 
+from collections.abc import Collection
 from datetime import date
 from typing import NamedTuple
 
@@ -30,6 +31,11 @@ class TrialRecord(NamedTuple):
     pauses: int  # of the whole study
     losses: int  # restores of the database that may have lost records
     is_rehearsal: bool
+    binary: Collection[str | None] = ()  # the components whose rewards were all 0 or 1
+    corrected_rewards: int = 0
+    excluded_after_use: int = 0  # participants whom a policy had learned from
+    erased_after_use: int = 0
+    restarts: int = 0  # updates that began afresh because of those
 
     @property
     def versions(self) -> list[Protocol]:

@@ -11,6 +11,7 @@ from sqlalchemy import Connection
 from app.postgres.engines import snapshot
 from app.service.access.blinding import check_unblinded
 from app.service.answers import Answer
+from app.service.audit.verify.learning import first_use_before_erasure
 from app.service.imports.storing import finish_imports
 from app.service.manuscript.baseline import Baseline, BaselineCounter
 from app.service.manuscript.baseline_files import baseline_csv, baseline_html
@@ -115,6 +116,11 @@ def _manuscript_in(
     updates = Counter[str | None]()
     for row in published:
         updates[study.learner_stored_as(row.learner).component] += row.updates
+    rewards = manuscript.rewards_by_point(db, study_id)
+    is_binary: dict[str | None, bool] = {}
+    for point in rewards:
+        component = study.protocol.schedule.point(point.point).component
+        is_binary[component] = is_binary.get(component, True) and point.are_zero_or_one
     record = TrialRecord(
         protocol=versions[min(enrolled_under, default=len(amending))],
         amendments=list(_amendments(versions, amending, enrolled_under, anonymous)),
@@ -125,8 +131,21 @@ def _manuscript_in(
         pauses=sum(change.action == "pause_study" for change in changes),
         losses=sum("lost_until" in (change.after or {}) for change in changes),
         is_rehearsal=study.simulated,
+        binary=[component for component, binary in is_binary.items() if binary],
+        corrected_rewards=sum(point.corrected for point in rewards),
+        excluded_after_use=manuscript.excluded_after_use(db, study_id),
+        erased_after_use=_erased_after_use(db, study),
+        restarts=sum(row.restarts for row in published),
     )
     return _written(record, baselines.baseline(), people)
+
+
+def _erased_after_use(db: Connection, study: Study) -> int:
+    """Count the erased participants whom some policy had learned from."""
+    return sum(
+        any(first_use_before_erasure(erasure, own.key.learner) for own in study.learners.values())
+        for erasure in staff_actions.entries_named(db, study.id, "erase")
+    )
 
 
 def _amendments(
@@ -182,5 +201,6 @@ def _notes(record: TrialRecord, baseline: Baseline) -> Iterator[str]:
         )
     yield (
         "Add to the methods what the service cannot know: eligibility, consent, what the reward "
-        "measures, the primary outcome, the sample size, who was blinded, and who knew the seed."
+        "measures, the primary outcome, the sample size, the statistical analysis, who was "
+        "blinded, and who knew the seed."
     )

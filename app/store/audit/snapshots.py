@@ -1,11 +1,13 @@
 """Reading a whole trial: from one snapshot, a range of participants at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, RowMapping, Table, func, select, text
+from sqlalchemy import Connection, Table, func, select, text
 
 from app.postgres.records import all_as, columns_of
 from app.store import tables
@@ -72,6 +74,11 @@ LEFT JOIN (SELECT * FROM audit.decision_trace WHERE {IN_RANGE}) t USING (partici
 WHERE p.study_id = :study AND p.participant_id > :after AND p.participant_id <= :last
 ORDER BY p.participant_id, p.index
 """)
+_DAYS = text("""
+SELECT participant_id, day, start_date, excluded FROM audit.participants
+WHERE study_id = :study AND participant_id > :after AND participant_id <= :last
+ORDER BY participant_id
+""")
 _QUESTIONS = text(f"""
 SELECT participant_id, index, CASE
     WHEN meaning = 'answer' THEN 'answered'
@@ -133,14 +140,39 @@ def inclusions(db: Connection, study_id: str) -> list[Inclusion]:
     return all_as(Inclusion, db.execute(query))
 
 
-def points_in(db: Connection, ids: IdRange, schedule: Schedule) -> Sequence[RowMapping]:
+def points_in(
+    db: Connection, ids: IdRange, schedule: Schedule, of_everyone: bool = False
+) -> Sequence[Mapping[Any, Any]]:
     """Return a row for each decision point of the range's participants, in order, for the export.
 
-    The points near the trial's end also have the state of their component's closing report.
+    The points near the trial's end also have the state of their component's closing report. With
+    `of_everyone`, someone who has begun and has had no event gets their first point, unscheduled.
     """
     closing_span = schedule.due.span(1) if schedule.due.components else 0
     ends = {"last_index": schedule.last_index, "near_the_end": schedule.last_index - closing_span}
-    return db.execute(_POINTS, ids.bounds | ends).mappings().all()
+    result = db.execute(_POINTS, ids.bounds | ends)
+    points = result.mappings().all()
+    if not of_everyone:
+        return points
+    first = schedule.point(1)
+    stand_in = dict.fromkeys(result.keys()) | {
+        "index": 1,
+        "day": 1,
+        "time_of_day": first.time_of_day,
+        "component": first.component,
+        "status": "not_scheduled",
+        "decided_ahead": False,
+    }
+    by_id = {who: list(own) for who, own in groupby(points, itemgetter("participant_id"))}
+    rows: list[Mapping[Any, Any]] = []
+    for who, day, start_date, excluded in db.execute(_DAYS, ids.bounds):
+        if who in by_id:
+            rows += by_id[who]
+        elif day >= 1:
+            rows.append(
+                stand_in | {"participant_id": who, "date": start_date, "excluded": excluded}
+            )
+    return rows
 
 
 def question_results(db: Connection, ids: IdRange) -> dict[tuple[str, int], str]:

@@ -20,8 +20,8 @@ from app.trial.protocol.resolved import ResolvedKeys
 from app.trial.protocol.tables import TermPrior
 
 # The names of two weights.
-_DOSAGE = "delta.dosage"
-_WEAR = "delta.message:slow_dosage"
+DOSAGE_WEIGHT = "delta.dosage"
+WEAR_WEIGHT = "delta.message:slow_dosage"
 _Z95 = float(ndtri(0.975))
 
 
@@ -100,11 +100,11 @@ class RewardModel:
         priors |= self.levels.priors
         if wear := keys.wear:
             sigma = math.sqrt(keys.noise_variance)
-            priors[_WEAR] = TermPrior.model_construct(
+            priors[WEAR_WEIGHT] = TermPrior.model_construct(
                 mean=wear.mean * sigma, sd=wear.sd * sigma, random_effect_variance=0.0
             )
         if self._learns_cost:
-            priors[_DOSAGE] = keys.dosage
+            priors[DOSAGE_WEIGHT] = keys.dosage
         return priors
 
     def terms_of(self, situations: Sequence[Situation]) -> Terms:

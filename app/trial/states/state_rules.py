@@ -188,11 +188,12 @@ class _Recent(_Computed):
         """Return the window's steps, the latest first."""
         return range(step - 1, step - 1 - self.window, -1)
 
-    def _window_in_words(self) -> str:
+    def _window_in_words(self, component: str | None) -> str:
         """Describe the window, and any decay and scale, as part of the state's meaning."""
         weighted = f", each weighing {plain(self.decay)} of the next" if self.decay != 1 else ""
         scaled = f", divided by {plain(self.scale)}" if self.scale != 1 else ""
-        return f"in the last {self.window} points{weighted}{scaled}"
+        whose = f" of {component}" if component else ""
+        return f"in the last {self.window} points{whose}{weighted}{scaled}"
 
 
 class RecentRewards(_Recent):
@@ -224,7 +225,7 @@ class RecentRewards(_Recent):
 
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
-        window = self._window_in_words() + (f", of {self.component}" if self.component else "")
+        window = self._window_in_words(self.component)
         return f"the average known reward {window}, or {plain(self.default)} if none is known"
 
 
@@ -252,8 +253,7 @@ class RecentMessages(_Recent):
 
     def meaning(self) -> str:
         """Describe the value, in words that can follow "It is"."""
-        of_component = f", of {self.component}" if self.component else ""
-        return f"the share of messages {self._window_in_words()}{of_component}"
+        return f"the share of messages {self._window_in_words(self.component)}"
 
 
 @lru_cache

@@ -44,6 +44,9 @@ def _differs(what, shown, expected):
 def _check_views(views, rows):
     statuses = {key: row["status"] for key, row in rows.items()}
     listed = {key: row["status"] for key, row in by_point(views["points"]).items()}
+    with_points = {who for who, _ in listed}
+    for who in {who for who, _ in statuses} - with_points:  # the export keeps their arm in view
+        listed[who, 1] = "not_scheduled"
     yield from _differs(
         "audit.points", listed.items() - statuses.items(), statuses.items() - listed.items()
     )

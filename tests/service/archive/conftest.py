@@ -94,6 +94,7 @@ def play_marked_trial(service):
     change(f"/participants/{WITHDRAWN}/withdraw")
     play_day(3, PEOPLE[4:])
     play_day(4, PEOPLE[4:])
+    study.enrol("MARKphone", excluded=True, attributes={"site": "north", "age": 40})
     return study
 
 
@@ -104,6 +105,7 @@ def people_file():
     for number, who in enumerate([*PEOPLE[:-1], "MARKstranger"]):
         before, after = rng.normal(140, 10, 2).round(1)
         sex = ["female", "male"][number // 2 % 2]
+        before = "" if number == 10 else before
         controlled = ["Yes", "No"][number % 3 == 0]
         lines.append(
             f"{who},baseline_arm_1,{before},,{sex},2031-03-06,MARKnote {who},{10**10 + number}"
@@ -129,7 +131,9 @@ def marked(service, tmp_path_factory):
                 "--controls",
                 "sbp@baseline,sex",
                 "--columns",
-                "controlled",
+                "C(controlled)",
+                "--versus",
+                "coin",
                 "--reason",
                 "MARKreason",
             ),

@@ -14,13 +14,6 @@ from tests.commands import rebandit
 from tests.messy import opened
 from tests.processes import run
 
-# The columns of decisions.csv that nothing is computed from, and that only the digest vouches for.
-AS_GIVEN = {
-    "status", "delivery", "unavailable_reason", "mood_sent", "date_sent", "mood_closing",
-    "date_closing", "stratum", "factor_tone_position", "arm_drawn", "allocation_period",
-    "stage_später_applies", "stage_später_drawn", "stage_später_period", "stage_arms",
-}  # fmt: skip
-
 
 def at_the_point_of(rows, record):
     point = record["participant_id"], record["index"]
@@ -196,23 +189,6 @@ def other_than(cell, rng):
         return rng.choice(["1", "x"])
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
-def test_a_random_cell_of_each_column_of_the_decisions_cannot_be_changed(marked, copy, seed):
-    rng = Random(seed)
-    with forging(copy, "decisions.csv") as rows:
-        columns = sorted(rows[0].keys() - AS_GIVEN - {"participant_id", "index"})
-        changed = list(zip(rng.sample(rows, len(columns)), columns, strict=True))
-        for row, column in changed:
-            row[column] = other_than(row[column], rng)
-
-    found = [mismatch.partition(" in decisions.csv")[0] for mismatch in replayed(copy)[0]]
-
-    assert sorted(found) == sorted(
-        f"participant {row['participant_id']!r}, point {row['index']}, {column}"
-        for row, column in changed
-    )
-
-
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 60))]
 )
@@ -284,7 +260,8 @@ def test_a_zip_of_the_folder_replays_and_half_of_one_is_refused(copy, tmp_path):
     found, findings = replayed(zipped)
 
     assert found == []
-    assert "paper.pdf" in findings.limits[0]
+    assert "its folder 'copy'" in findings.limits[0]
+    assert "paper.pdf" in findings.limits[1]
     with pytest.raises(DamagedArchive, match="nor a whole zip"):
         replayed(tmp_path / "half.zip")
 
@@ -309,4 +286,13 @@ def test_the_command_fails_on_a_changed_file(copy):
 
     assert finished.returncode == 1
     assert "analysis.R: it does not have the checksum" in finished.stdout
-    assert "do not match" in finished.stderr
+    assert "1 stored value does not match" in finished.stderr
+
+
+def test_an_archive_in_a_subfolder_does_not_vouch_for_the_files_beside_it(copy, tmp_path):
+    (tmp_path / "notes.txt").touch()
+    assert "not checked: ['notes.txt']" in replayed(tmp_path)[1].limits[1]
+    shutil.copy(copy / "decisions.csv", tmp_path)
+
+    with pytest.raises(DamagedArchive, match=r"has decisions\.csv but no SHA256SUMS"):
+        replayed(tmp_path)

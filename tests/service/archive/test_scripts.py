@@ -13,14 +13,16 @@ import pytest
 from app.cli.shared.terminal import CommandError
 from app.service.archive.layout import decision_columns
 from app.service.archive.people import PeopleColumns
-from app.service.archive.scripts import analysis_scripts
+from app.service.archive.scripts import analysis_scripts, reference_arms
 from app.tabular.writer import csv_line
 from app.trial.errors import Invalid
 from app.trial.protocol.new import check_protocol
 from tests.commands import rebandit
 from tests.designs import WITH_ARMS
 
-FIGURES = re.compile(r": (\S+), standard error (\S+), 95% interval (\S+) to (\S+), p (\S+)$", re.M)
+FIGURES = re.compile(
+    r": (\S+), standard error [a-z ]*(\S+), 95% interval (\S+) to (\S+), p (\S+)$", re.M
+)
 NEEDS_R = pytest.mark.skipif(not shutil.which("Rscript"), reason="Rscript is not installed")
 SCRIPTS = [
     pytest.param([sys.executable, "analysis.py"], id="python"),
@@ -60,6 +62,7 @@ def compare_with_analyze(script, folder, monkeypatch):
         printed = sorted([*map(float, figures)] for figures in FIGURES.findall(analysis))
         expected = sorted(figures_of_analyze(*shlex.split(command)))
         assert np.ravel(printed) == pytest.approx(np.ravel(expected), rel=2e-6), analysis
+        assert all("of its logarithm" in line for line in re.findall("  risk ratio.*", analysis))
         counts.append(len(printed))
     return counts
 
@@ -71,7 +74,9 @@ def test_a_script_prints_the_figures_of_analyze(marked, monkeypatch, script):
 
 @pytest.mark.parametrize(("policy", "warns"), [("rebandit", True), ("fixed", False)])
 def test_the_scripts_warn_of_an_arm_that_learns(policy, warns):
-    scripts = analysis_scripts([check_protocol(WITH_ARMS | {"policy": policy})], PeopleColumns())
+    scripts = analysis_scripts(
+        [check_protocol(WITH_ARMS | {"policy": policy})], PeopleColumns(), {}
+    )
 
     assert ["an arm that learned" in text for text in scripts.values()] == [warns, warns]
 
@@ -114,7 +119,9 @@ def write_synthetic_tables(folder, rng, has_periods, risks):
         facts[f"p{number}"] = [outcome, rng.normal(50, 9), int(rng.integers(1, 4))]
     people = PeopleColumns(["quit", "years", "site"], facts, "quit", ["years", "site"], ["site"])
     files = {"decisions.csv": "".join(lines), "people.csv": "".join(people.lines())}
-    for name, text in (files | analysis_scripts(protocols, people)).items():
+    for name, text in (
+        files | analysis_scripts(protocols, people, reference_arms(protocols[0], ["untreated"]))
+    ).items():
         (folder / name).write_text(text, encoding="utf-8")
 
 
@@ -131,3 +138,18 @@ def test_a_script_follows_analyze_in_risks_periods_and_coded_controls(
     write_synthetic_tables(tmp_path, np.random.default_rng(7), has_periods, risks)
 
     assert compare_with_analyze(script, tmp_path, monkeypatch) == counts
+
+
+def test_the_others_are_set_against_the_one_arm_that_never_sends_or_a_named_one():
+    keys = {"design": "custom", "times_of_day": ["noon"], "reward": {"min": 0, "max": 1}}
+    keys["stages"] = {"later": {"day": 3, "arms": {"more": {}, "stop": {"send": "never"}}}}
+    arms = {"adaptive": {}, "usual_care": {"send": "never"}}
+    protocol = check_protocol(keys | {"arms": arms})
+    with_two = check_protocol(keys | {"arms": arms | {"waiting": {"send": "never"}}})
+
+    assert reference_arms(protocol, []) == {None: "usual_care", "later": "stop"}
+    assert reference_arms(protocol, ["more", "adaptive"]) == {None: "adaptive", "later": "more"}
+    assert reference_arms(with_two, []) == {"later": "stop"}
+    for asked in (["control"], ["more", "stop"]):
+        with pytest.raises(Invalid, match="versus"):
+            reference_arms(protocol, asked)

@@ -19,7 +19,7 @@ from app.trial.errors import Invalid
 from tests.archives import archive_of, replayed, rows_of, sha256
 from tests.commands import rebandit
 from tests.harness import expect
-from tests.service.archive.conftest import ERASED, EXCLUDED, NEVER_USED, PEOPLE
+from tests.service.archive.conftest import ERASED, EXCLUDED, NEVER_USED, PEOPLE, people_file
 from tests.texting import PHONE, TEXTING, go, reply
 from tests.visitor import Visitor
 
@@ -198,6 +198,71 @@ def test_the_api_and_the_console_give_zips_with_other_ids_that_replay(marked, tm
         assert not [who for who in ids if who.encode() in zipped.read("participants.csv")]
 
 
+def test_the_api_and_the_console_take_a_people_file_as_the_command_does(marked):
+    service = marked.study.service
+    content = people_file().encode()
+    asked = {"outcome": "sbp@week_12", "columns": "controlled", "versus": "coin"}
+    query = asked | {"controls": ["sbp@baseline", "sex"]}
+    visitor = Visitor(service.url, service.key("auditor"))
+    form = asked | {"controls": "sbp@baseline, sex", "csrf": visitor.csrf}
+    path, upload = f"/studies/{marked.study.id}/export/archive", {"file": ("a.csv", content)}
+    answers = [
+        service.http.post(f"{marked.study.path}/archive.zip", params=query, content=content),
+        visitor.http.post(path, data=form, files=upload),
+    ]
+    checked = visitor.http.post(path, data=form | {"check": "true"}, files=upload)
+    refused = visitor.http.post(path, data=form | {"columns": "mrn"}, files=upload)
+    visitor.http.close()
+
+    for answer in answers:
+        zipped = zipfile.ZipFile(io.BytesIO(answer.content))
+        for name in ("analysis.R", "baseline.csv"):
+            assert zipped.read(name) == (marked.folder / name).read_bytes()
+    assert "MARKstranger" in checked.text
+    assert "cannot go into an archive" in refused.text
+
+
+def test_the_diagram_counts_those_whom_the_primary_analysis_has(marked):
+    tables = marked.folder / "decisions.csv", "--people", marked.folder / "people.csv"
+    options = "--arms", "--outcome", "sbp@week_12", "--controls", "sbp@baseline,sex", "--json"
+    arms = json.loads(rebandit("analyze", *tables, *options).stdout)["arms"]
+    boxes = rows_of(marked.folder / "consort.csv")
+
+    def counts(label):
+        return {row["arm"]: int(row["participants"]) for row in boxes if row["label"] == label}
+
+    lacking = {arm["name"]: 1 for arm in arms if arm["without_control"]}
+    assert counts("Analysed for primary outcome") == {a["name"]: a["participants"] for a in arms}
+    assert counts("No value of a baseline covariate") == lacking != {}
+    staged = json.loads(rebandit("analyze", *tables, *options, "--stage=später").stdout)["arms"]
+    assert {f"In {arm['name']}": arm["participants"] for arm in staged} == {
+        row["label"]: sum(counts(row["label"]).values())
+        for row in boxes
+        if row["label"].startswith("In ")
+    }
+
+
+def test_the_head_count_is_the_same_everywhere_and_a_test_phone_has_no_row(marked):
+    sentence = "18 enrolled, of whom 15 included in the data for analysis, 2 excluded"
+    report = json.loads(marked.printed)
+    people = {row["variable"]: row["people"] for row in report["identifiability"]}
+
+    assert list(report["participants"].values()) == [15, 2, 1, 1]
+    assert sentence in (marked.folder / "README.md").read_text()
+    assert sentence in replayed(marked.folder)[1].limits[0]
+    assert rows_of(marked.folder / "consort.csv")[0]["participants"] == "18"
+    assert len(rows_of(marked.folder / "participants.csv")) == 17
+    assert (people["age"], people["sex"]) == (16, 15)
+
+
+def test_the_methods_tell_of_corrections_and_of_those_who_were_learned_from(marked):
+    methods = (marked.folder / "methods.txt").read_text()
+
+    assert "At five points, the reward was corrected or retracted" in methods
+    assert "later excluded and one participant who was later erased" in methods
+    assert "its variances began again from their starting values" in methods
+
+
 def test_blinded_staff_are_refused(marked, tmp_path):
     runtime = marked.study.service.runtime
     blinded = Actor("coordinator", is_blinded=True)
@@ -225,9 +290,10 @@ def test_a_study_before_its_first_decision_is_archived_and_one_of_nobody_is_refu
         ("--out nowhere/new", "does not exist"),
         ("--out new --key new/key.csv", "outside the archive"),
         ("--out new --key key.csv", "it exists"),
+        ("--out new --versus control", "one of 'adaptive', 'coin'"),
         ("--out new --columns sex", "need --people"),
-        ("--out new --people redcap.csv", "name what goes in"),
-        ("--out new --people redcap.csv --controls sex", "need an --outcome"),
+        ("--out new --people redcap.csv", "name the people file"),
+        ("--out new --people redcap.csv --controls sex", "need an outcome"),
         ("--out new --people redcap.csv --columns sbp", "name the event"),
         ("--out new --people redcap.csv --columns record_id", "participants' id"),
         ("--out new --people redcap.csv --columns seen_on --key k.csv", "dates"),

@@ -8,12 +8,21 @@ import pytest
 
 from app.service.evaluation import running
 from app.service.studies import background_process
+from tests.commands import rebandit
 from tests.console.html_forms import form_in
 from tests.console.test_browser import page  # noqa: F401
 from tests.console.test_pages import words_of
 from tests.designs import HYPERTENSION
 from tests.evaluations import ENDLESS_EVALUATION, ended, evaluated, stop_any_evaluation
-from tests.harness import ADMIN_KEY, PATIENCE_SECONDS, expect, refusal, wait_for
+from tests.harness import (
+    ADMIN_KEY,
+    PATIENCE_SECONDS,
+    Study,
+    expect,
+    refusal,
+    running_service,
+    wait_for,
+)
 from tests.hypertension import play_days, start_trial
 from tests.processes import error_line, output, run
 from tests.scenario_runs import followed
@@ -102,6 +111,24 @@ def test_one_that_a_dead_worker_or_a_backup_left_running_is_ended(trial):
     running.end_if_abandoned(trial.service.runtime)
 
     assert trial.get(f"/evaluations/{number}")["failure"] == "it was interrupted"
+
+
+def test_a_result_survives_a_backup_and_a_restore(
+    create_database, migrated, empty_database, tmp_path
+):
+    with create_database(migrated) as url, running_service(url) as service:
+        study = service.study()
+        study.play([2, 0, 3, 1])
+        evaluated(study)
+        before = study.get("/evaluations/latest")
+        rebandit("db", "backup", tmp_path / "trial.dump", database_url=url)
+    rebandit("db", "restore", tmp_path / "trial.dump", database_url=empty_database)
+
+    with running_service(empty_database) as service:
+        restored = Study(service, study.id)
+        assert restored.get("/evaluations/latest") == before
+        evaluated(restored, reruns=0)
+        assert restored.get("/evaluations/latest")["id"] > before["id"]
 
 
 def test_a_study_has_only_its_own(trial, study):

@@ -167,6 +167,7 @@ def test_too_few_reruns_for_a_finding_are_warned_of():
     answer = resampling_tests(record, NewEvaluation(reruns=2), 1, lambda *_: None)
 
     assert answer.warnings == ["With fewer than 19 reruns, p cannot be as small as 0.05."]
+    assert answer.notes[0] == "With this number of reruns (2), p cannot be below 0.33."
     for test in answer.tests:
         as_extreme = sum(score >= test.score for score in test.in_reruns)
         assert test.p_value == (1 + as_extreme) / 3

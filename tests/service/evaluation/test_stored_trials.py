@@ -145,7 +145,7 @@ def test_a_new_trial_is_told_what_it_lacks_and_which_arms_to_compare(service):
     found = evaluated(service.study(arms=ARMS))
 
     assert "There is no estimate yet" in found.against_fixed.conclusion
-    assert "in coin (50%), untreated (0%)" in found.against_fixed.better_comparison
+    assert "in coin (50%). Prefer" in found.against_fixed.better_comparison
     assert "learned anything yet" in found.personalisation.why_not
 
 
@@ -154,6 +154,8 @@ def test_a_stage_with_a_fixed_arm_is_pointed_to(service):
 
     assert "--stage later" in evaluated(staged).against_fixed.better_comparison
     assert evaluated(service.study()).against_fixed.better_comparison is None
+    untreated = service.study(arms={"adaptive": {}, "usual": {"send": "never"}})
+    assert "to no messages, in usual" in evaluated(untreated).against_fixed.better_comparison
 
 
 def test_a_warm_up_alone_gives_nothing_to_compare(service, monkeypatch):

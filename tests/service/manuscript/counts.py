@@ -4,7 +4,14 @@ STANDINGS = (
     "completed", "in_follow_up", "study_closed", "consent_ended", "withdrawn", "opted_out",
     "excluded", "erased",
 )  # fmt: skip
-_ANALYSIS = "analysed", "outcome_awaited", "outcome_missing", "excluded", "erased"
+_ANALYSIS = (
+    "analysed",
+    "outcome_awaited",
+    "outcome_missing",
+    "control_missing",
+    "excluded",
+    "erased",
+)
 _VIEWED = """
 SELECT count(*), count(*) FILTER (WHERE excluded),
        count(*) FILTER (WHERE phase IN ('withdrawn', 'opted out')),
@@ -36,5 +43,6 @@ def miscounts(study, flow):
             at_stage = (
                 sum(stage["arms"].values()) + stage["not_qualified"] + stage["excluded_before"]
             )
+            at_stage += stage["withdrawn_before"] + stage["outside_consent"]
             pairs.append(("stage", at_stage + stage["not_considered"], arm["allocated"]))
     return [pair for pair in pairs if pair[1] != pair[2]]

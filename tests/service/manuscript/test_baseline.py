@@ -99,3 +99,27 @@ def test_a_likely_missing_code_and_a_second_spelling_get_warnings():
 
 def test_a_heading_with_a_comma_goes_in_quotes():
     assert names_in('age, "Weight, kg",C(race)\r\nsex,') == ["age", "Weight, kg", "C(race)", "sex"]
+
+
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [
+        ("sbp@baseline", "SBP at baseline"),
+        ("Systolic BP (mmHg)@Baseline", "Systolic BP (mmHg) at baseline"),
+        ("people.years_smoked", "Years smoked"),
+    ],
+)
+def test_a_column_gets_a_readable_title(name, title):
+    assert of_values([2.0, 3.0], name).rows[0].characteristic == title
+
+
+def test_answers_keep_their_words_and_namesakes_get_their_sources():
+    options = ManuscriptOptions(columns=["site"])
+    people = read_people(b"id,site\na,Yes\nb,No\n", options, ["a", "b"])
+
+    rows = table([BLANK._replace(id=who) for who in "ab"], people, state=SITE).rows
+
+    assert rows[0].characteristic == "Site, as given at enrolment"
+    assert [(row.characteristic, row.label) for row in rows[-2:]] == [
+        ("Site, from the study's own table", answer) for answer in ("No", "Yes")
+    ]

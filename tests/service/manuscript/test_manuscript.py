@@ -17,6 +17,7 @@ from app.postgres.engines import snapshot
 from app.service.manuscript.writing import manuscript_files
 from app.service.results.board import board_report
 from app.store.audit.staff_actions import Actor
+from tests.archives import archive_of, replayed
 from tests.commands import rebandit
 from tests.designs import on_day
 from tests.harness import FORCE, SEED, Study, bearer, expect, refusal
@@ -25,6 +26,11 @@ from tests.service.manuscript.trial import DESIGN, PEOPLE, attributes_of, people
 from tests.visitor import Visitor
 
 WITH_PEOPLE = {"outcome": "sbp@week_12", "columns": ["sex", "C(race)", "sbp@baseline"]}
+STAGE_CAUSES = """
+SELECT cause FROM allocations WHERE study_id = :study AND participant_id IN (
+    SELECT id FROM participants WHERE study_id = :study AND arm = 'adaptive'
+)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +107,10 @@ def test_the_counts_are_those_of_the_export(trial, written):
     assert stage["arms"] == people("stage_support")
     assert stage["not_qualified"]
     assert stage["excluded_before"] == 1
+    causes = Counter(row.cause for row in trial.sql(STAGE_CAUSES))
+    assert stage["withdrawn_before"] == causes["withdrawn"]
+    assert stage["outside_consent"] == causes["ended"]
+    assert causes["withdrawn"] + causes["ended"]
     assert arms_of(written)["usual_care"]["with_message"] == 0
     randomised = sum(row["available"] == "1" and 0 < float(row["probability"]) < 1 for row in rows)
     decided = sum(bool(row["decided_at"]) for row in rows)
@@ -123,6 +133,64 @@ def test_those_analysed_are_those_whom_analyze_compares(trial, tmp_path):
     assert "Lost to follow-up for primary outcome" in written["files"]["consort.csv"]
     assert any("'99'" in note for note in written["notes"])
     assert any("leading zeros" in note for note in written["notes"])
+
+
+def compared_with_analyze(study, content, folder):
+    """The arms as `analyze` has them, with the outcome `sbp` and the control `before`."""
+    (folder / "export.csv").write_bytes(study.service.http.get(f"{study.path}/export.csv").content)
+    (folder / "people.csv").write_bytes(content)
+    files = folder / "export.csv", "--people", folder / "people.csv"
+    named = "--outcome", "sbp", "--controls", "before", "--json"
+    arms = json.loads(rebandit("analyze", *files, *named, "--arms").stdout)["arms"]
+    return {arm["name"]: arm["participants"] for arm in arms}
+
+
+def with_a_control(ids):
+    """The last person lacks the control."""
+    rows = [f"{who},{130 + n * 7 % 11},{140 + n * n % 13}" for n, who in enumerate(ids[:-1])]
+    return "\n".join(["id,sbp,before", *rows, f"{ids[-1]},135,"]).encode()
+
+
+def test_a_stage_counts_as_analysed_those_with_the_outcome_and_the_controls(trial):
+    arms = {row["participant_id"]: row["stage_support"] for row in trial.export()}
+    drawn = next(filter(arms.get, arms))
+    content = with_a_control(sorted(PEOPLE, key=lambda who: who == drawn))
+
+    written = expect(with_people(trial, content, outcome="sbp", controls="before"), 200)
+
+    stage = arms_of(written)["adaptive"]["stages"]["support"]
+    assert stage["analysed"] == Counter(arm for who, arm in arms.items() if arm and who != drawn)
+    assert sum(stage["analysed"].values()) == sum(stage["arms"].values()) - 1
+    assert f"In calls (n = {stage['analysed']['calls']})" in diagram_text(written)
+    assert "No value of a baseline covariate (n = 1)" in diagram_text(written)
+
+
+def test_someone_who_never_had_an_event_is_analysed_as_allocated(service, tmp_path):
+    keys = {"design": "custom", "triggered": True, "max_points_per_day": 3, "days": 4}
+    keys |= {"reward": {"min": 0, "max": 1}, "arms": {"on": {}, "off": {"send": "never"}}}
+    study = service.study(**keys)
+    ids = [f"p{number}" for number in range(1, 13)]
+    for who in ids[1:]:
+        study.enrol(who)
+    study.enrol("not begun", start_date="2027-01-09")
+    for who in ids[:3]:
+        expect(
+            study.post(
+                f"/participants/{who}/decisions",
+                {"at": "2027-01-04T08:00:00Z", "report": {}},
+            ),
+            201,
+        )
+    content = with_a_control(ids)
+
+    written = expect(with_people(study, content, outcome="sbp", controls="before"), 200)
+
+    analysed = {name: arm["analysed"] for name, arm in arms_of(written).items()}
+    assert sum(analysed.values()) == 11
+    assert analysed == compared_with_analyze(study, content, tmp_path)
+    assert Counter(row["status"] for row in study.export()) == {"decided": 3, "not_scheduled": 9}
+    archive_of(service.runtime, study.id, tmp_path / "archive")
+    assert replayed(tmp_path / "archive")[0] == []
 
 
 def test_the_baseline_has_the_values_at_enrolment_by_arm(trial):
@@ -154,6 +222,7 @@ def test_the_methods_tell_each_amendment_and_the_release_that_decided(written):
         "in the ratio 2:1, in permuted blocks of random size (3, 6 or 9), stratified by site",
         "For one participant, the arm was not concealed",
         "kept between 0.2 and 0.8",
+        "was binary, and recorded as 0 or 1",
         "On 5 January 2027, with 18 participants enrolled, the highest learned probability was "
         "changed from 0.8 to 0.7 (reason recorded: “Too many messages”).",
         "with 19 participants enrolled, the study's time zone was changed; the “coin” arm was "

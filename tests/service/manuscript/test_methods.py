@@ -17,6 +17,7 @@ from app.service.manuscript.methods_allocation import allocation_ratio
 from app.service.manuscript.methods_learning import priors_csv
 from app.service.manuscript.options import FlowOptions
 from app.service.manuscript.people import People
+from app.service.manuscript.prose import approximately
 from app.service.manuscript.record import Amendment, TrialRecord
 from app.trial.assignment.arms import seats
 from app.trial.errors import Invalid
@@ -148,3 +149,24 @@ def test_a_study_that_randomises_nothing_is_not_called_randomised():
     text = text_of(record_of({"policy": "fixed", "send": "always"}))
     assert "This was a study without randomisation." in text
     assert "HMAC" not in text
+
+
+@pytest.mark.parametrize(
+    ("changes", "told"),
+    [
+        ({"components": {"walk": {"allocation": {"upper": 0.7}}}}, "changed from 0.8 to 0.7"),
+        ({"arms": {"adaptive": {"max_messages_per_day": 1}}}, "changed from 2 to 1"),
+    ],
+)
+def test_an_override_is_told_with_the_value_that_was_inherited(changes, told):
+    assert told in text_of(record_of(example("hypertension.toml"), changes))
+
+
+def test_the_priors_have_meanings_and_the_text_gives_their_units():
+    record = record_of(example("hypertension.toml"))
+    rows = csv.DictReader(io.StringIO(priors_csv(record)))
+    wear = next(row for row in rows if row["weight"] == "delta.message:slow_dosage")
+
+    assert wear["meaning"].startswith("Habituation")
+    assert f"or prior mean {approximately(float(wear['prior_mean']))}, SD" in text_of(record)
+    assert (approximately(850_000.0), approximately(-0.01234)) == ("850,000", "−0.01234")

@@ -58,7 +58,7 @@ def test_a_dump_holds_nothing_that_they_reported(start_service, database, tmp_pa
     assert study.get("/policies/latest")["rewards_used"] == 3
     said = output(run("rebandit", "verify", study.id, database_url=database))
     assert "Erased participants: 1" in said
-    assert "1 policy versions, from 1 to 1" in said
+    assert "1 version of the policy, from 1 to 1" in said
 
 
 def test_it_needs_the_id_again_is_safe_to_repeat_and_is_final(study):

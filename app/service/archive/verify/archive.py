@@ -9,8 +9,10 @@ import numpy as np
 
 from app.service.archive import layout
 from app.service.archive.checksums import digest_of
+from app.service.archive.coverage import unchecked
 from app.service.archive.layout import DrawRow, ExclusionRow, ParticipantRow, PlanRow, RewardRow
 from app.service.archive.verify import reading
+from app.service.archive.verify.counts import CountsCheck
 from app.service.archive.verify.decisions_table import DecisionsCheck
 from app.service.archive.verify.files import ArchiveFiles, DamagedArchive, opened_archive
 from app.service.archive.verify.histories import ParticipantReplay
@@ -28,8 +30,6 @@ _ALWAYS_UNSHOWN = (
     "Without the seed, nothing shows that the draws came from it, or that arms were drawn fairly.",
     "Without times, nothing shows that availability followed the rules, that a decision read the "
     "latest policy, how many points a budget had left, or what a block of the day had spent.",
-    "Nothing was computed from further outcomes, deliveries, statuses, texts, strata, allocation "
-    "periods or people.csv, nor from a state or a key of the protocol that no model reads.",
 )
 
 
@@ -51,6 +51,7 @@ def verify_archive(
         replay.run(on_progress)
     findings.limits += replay.limits()
     if quoted_digest is None:
+        findings.is_whole = False
         findings.limits.append("To rule out a later change to those, give the paper's --digest.")
     elif quoted_digest == digest:
         findings.limits.append("The digest is the one given, so none of those has changed since.")
@@ -78,6 +79,8 @@ class _ArchiveReplay:
             name: ModelReplay(own, [line for line in policies if line.component == name], findings)
             for name, own in by_model.items()
         }
+        self._used_erased = any(line.used_erased for line in policies)
+        self._people = CountsCheck(files, self._manifest, list(protocols[-1].arms), findings)
         self._rules_of = cache(self._rules_for)
         self._rows = {layout.POLICIES: len(policies)}  # how many each file was found to have
         self._counts: Counter[str] = Counter()
@@ -109,6 +112,7 @@ class _ArchiveReplay:
             model.finish()
             if model.unchecked_versions and not self._manifest.erased:
                 self._findings.add(Place(), "used_erased", f"{layout.MANIFEST} has nobody erased")
+        self._people.finish()
         self._rows |= {name: table.count for name, table in tables.items()}
         for name, count in self._rows.items():
             if (listed := self._manifest.rows.get(name)) != count:
@@ -117,11 +121,12 @@ class _ArchiveReplay:
 
     def limits(self) -> Iterator[str]:
         """Yield sentences that count, and name, what the replay could not check."""
+        yield str(self._people.head_count())
         models = self._models.values()
         rewards = self._counts["rewards"]
-        if unchecked := rewards - sum(model.checked_rewards for model in models):
+        if unused := rewards - sum(model.checked_rewards for model in models):
             yield (
-                f"Rewards that no checked policy used: {unchecked:,} of {rewards:,}, such as the "
+                f"Rewards that no checked policy used: {unused:,} of {rewards:,}, such as the "
                 "last day's, or a fixed arm's. They were only compared between the files."
             )
         if unread := self._counts["unread states"]:
@@ -137,6 +142,7 @@ class _ArchiveReplay:
                 "Their pooled estimates were taken as they are, and each person's computed anew."
             )
         yield from _ALWAYS_UNSHOWN
+        yield from unchecked(self._files.checksums, self._protocols, self._used_erased)
 
     def _participant_ids(self) -> dict[str, None]:
         """Return the ids of participants.csv in order, or refuse it if one comes twice."""
@@ -172,12 +178,12 @@ class _ArchiveReplay:
             model.check_batch(people, left_out)
         for person, rows in batch:
             self._table.check(person, rows)
+            self._people.add(person.participant, rows, self._table.headings.get("arm_drawn", ""))
             self._count(person, rows)
 
     def _count(self, person: ParticipantReplay, rows: list[Cells]) -> None:
         """Add one participant to the counts of what was checked, and of what could not be."""
         checked = self._findings.checked
-        checked["participants"] += 1
         checked["decisions"] += len(person.draws)
         checked["rewards"] += sum(map(len, person.rewards.values()))
         self._counts["rewards"] += sum(bool(cells["reward"]) for cells in rows)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from app.service.archive.checksums import sha256_of
 from app.service.archive.layout import CHECKSUMS
+from app.service.archive.readme import CONTENTS
 from app.service.audit.verify.findings import Findings, Place
 from app.service.manuscript.files import FILE_NAMES as MANUSCRIPT_FILES
 from app.trial.errors import Invalid
@@ -41,9 +42,8 @@ class ArchiveFiles:
                 if name not in MANUSCRIPT_FILES:  # some of those have a BOM from the start
                     self._refuse_if_saved_again(name)
                 findings.add(Place(), name, f"it does not have the checksum in {CHECKSUMS}")
-        findings.checked["files"] = len(listed)
-        names = {entry.name for entry in root.iterdir() if not entry.name.startswith((".", "__"))}
-        if further := sorted(names - listed.keys() - {CHECKSUMS}):
+        findings.checked["checksums"] = len(listed)
+        if further := sorted(_names_in(root) - listed.keys() - {CHECKSUMS}):
             findings.limits.append(f"Not part of the archive, and not checked: {further[:10]}.")
 
     def file(self, name: str) -> Traversable:
@@ -86,26 +86,39 @@ class ArchiveFiles:
 def opened_archive(path: Path, findings: Findings) -> Iterator[ArchiveFiles]:
     """Yield the files of an archive's folder, or of its zip, which is never unpacked."""
     if path.is_dir():
-        yield ArchiveFiles(_root_in(path, path), findings)
+        yield ArchiveFiles(_root_in(path, path, findings), findings)
         return
     try:
         with zipfile.ZipFile(path) as zipped:
             if any(entry.flag_bits & 1 for entry in zipped.infolist()):
                 raise DamagedArchive(str(path), "it has a password; unpack it first")
-            yield ArchiveFiles(_root_in(zipfile.Path(zipped), path), findings)
+            yield ArchiveFiles(_root_in(zipfile.Path(zipped), path, findings), findings)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         cause = f"it is neither an archive's folder nor a whole zip file ({error})"
         raise DamagedArchive(str(path), cause) from None
 
 
-def _root_in(top: Traversable, path: Path) -> Traversable:
+def _root_in(top: Traversable, path: Path, findings: Findings) -> Traversable:
     """Return the folder that has SHA256SUMS. Zipping or unzipping often puts it one level down."""
     if (top / CHECKSUMS).is_file():
         return top
+    names = _names_in(top)
+    if own := sorted(names & CONTENTS.keys()):
+        raise DamagedArchive(
+            str(path), f"it has {own[0]} but no {CHECKSUMS}, so it is not an archive as published"
+        )
     inner = [entry for entry in top.iterdir() if entry.is_dir() and (entry / CHECKSUMS).is_file()]
     if len(inner) != 1:
         raise DamagedArchive(str(path), f"it has no {CHECKSUMS}, so it is not an archive")
+    findings.limits.append(f"The archive that was checked is in its folder {inner[0].name!r}.")
+    if beside := sorted(names - {inner[0].name}):
+        findings.limits.append(f"Beside that folder, and not checked: {beside[:10]}.")
     return inner[0]
+
+
+def _names_in(folder: Traversable) -> set[str]:
+    """Return the names of a folder's entries, but for those that a system adds by itself."""
+    return {entry.name for entry in folder.iterdir() if not entry.name.startswith((".", "__"))}
 
 
 def _read_whole(file: Traversable) -> bytes:

@@ -4,7 +4,8 @@ import csv
 import json
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
-from io import TextIOWrapper
+from io import StringIO, TextIOWrapper
+from itertools import islice
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -57,13 +58,13 @@ def read_policies(files: ArchiveFiles) -> list[PolicyLine]:
 
 
 def numbered_rows(
-    files: ArchiveFiles, name: str, headings: Iterable[str]
+    files: ArchiveFiles, name: str, headings: Iterable[str] | None = None
 ) -> Iterator[tuple[int, Cells]]:
-    """Yield a table's rows with their numbers. Refuse it if its columns are not these."""
-    expected = list(headings)
+    """Yield a table's rows with their numbers. If `headings` are given, refuse any others."""
     with _reading(name), files.file(name).open("rb") as file:
         rows = csv.reader(TextIOWrapper(file, encoding="utf-8-sig", newline=""), strict=True)
         found = list(map(without_text_mark, next(rows, [])))
+        expected = found if headings is None else list(headings)
         if found != expected:
             differing = [heading for heading in expected + found if heading not in found]
             differing += [heading for heading in found if heading not in expected]
@@ -73,6 +74,13 @@ def numbered_rows(
             if len(row) != len(expected):
                 raise ValueError(f"row {number} has {len(row)} cells, and not {len(expected)}")
             yield number, dict(zip(expected, map(without_text_mark, row), strict=True))
+
+
+def first_row(files: ArchiveFiles, name: str) -> list[str]:
+    """Return the cells below a small table's headings, which need not differ from each other."""
+    with _reading(name):
+        rows = csv.reader(StringIO(files.whole(name).decode("utf-8-sig"), newline=""))
+        return next(islice(rows, 1, None), [])
 
 
 def parsed(kind: type[_Row], number: int, cells: Cells) -> _Row:

@@ -28,6 +28,7 @@ from app.store.learning.posteriors import StoredPosterior
 from app.store.learning.reward_uses import RewardUse
 from app.trial.learning.beliefs import Belief
 from app.trial.participants.changes import ParticipantSettings
+from app.trial.wording import filled
 
 
 class UsedRewards(NamedTuple):
@@ -213,8 +214,9 @@ class LearningCheck:
             number for number, version in self._versions.items() if version.sums.lacks_rewards
         ]
         if lacking:
+            versions = filled("{} versions", len(lacking))
             self._findings.limits.append(
-                f"Nor can the pooled estimates of {len(lacking):,} policy versions"
+                f"Nor can the pooled estimates of {versions} of the policy"
                 f"{f' of {name}' if name else ''}, from {lacking[0]} to {lacking[-1]}, which used "
                 "their rewards. Those have seals."
             )
