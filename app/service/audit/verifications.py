@@ -19,7 +19,8 @@ def record_verification(
     try:
         # A transaction of its own, since a log that was tampered with may take no entry.
         if findings.mismatches:
-            detail = f"{findings.mismatches:,} stored values do not match{against}"
+            what_fails = "value does" if findings.mismatches == 1 else "values do"
+            detail = f"{findings.mismatches:,} stored {what_fails} not match{against}"
             with runtime.jobs.begin() as db:
                 incidents.record(db, study.id, "verification_failed", detail)
         with runtime.jobs.begin() as db:
