@@ -21,6 +21,9 @@ StudyId = Annotated[str, typer.Argument(metavar="STUDY", help="The study's id.")
 ParticipantId = Annotated[
     str, typer.Argument(metavar="ID", callback=_checked_id, help="The participant's id.")
 ]
+AlwaysJson = Annotated[
+    bool, typer.Option("--json", help="Print JSON on a terminal too, as into a file or a pipe.")
+]
 # A change requires its `--reason`. Elsewhere, the option below may be left out.
 Why = Annotated[
     str, typer.Option("--reason", callback=_checked_reason, help="Why; it is kept with the change.")

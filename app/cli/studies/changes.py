@@ -1,6 +1,7 @@
 """The `study` commands that change a live study, or list its changes."""
 
 import json
+import sys
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from app.cli.shared.database import DataDir, open_study, operator
-from app.cli.shared.options import StudyId, Why
+from app.cli.shared.options import AlwaysJson, StudyId, Why
 from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.postgres.paging import EVERYTHING
@@ -56,9 +57,10 @@ def amend(
     file: Annotated[
         Path | None, typer.Option("--changes", help="A TOML file of the keys to change.")
     ] = None,
+    as_json: AlwaysJson = False,
     data_dir: DataDir = None,
 ) -> None:
-    """Make a new version of the protocol, and print it as JSON."""
+    """Make a new version of the protocol. A file or a pipe gets that version as JSON."""
     if bool(settings) == bool(file):
         raise CommandError("give either --set KEY=VALUE or --changes FILE")
     with (
@@ -66,8 +68,15 @@ def amend(
         protocol_keys(file) if file else nullcontext(_parse_settings(settings or [])) as keys,
     ):
         new = parse(amendments.NewAmendment, {"changes": keys, "reason": reason})
-        version, _ = amendments.amend_protocol(runtime, operator(), study, new)
-    print(version.model_dump_json(indent=2))
+        version, is_new = amendments.amend_protocol(runtime, operator(), study, new)
+    if as_json or not sys.stdout.isatty():
+        print(version.model_dump_json(indent=2))
+    elif not is_new:
+        print(f"Nothing would change, so the protocol stays at version {version.protocol_version}.")
+    else:
+        print(f"The protocol is now at version {version.protocol_version}:")
+        for key, values in (version.changes or {}).items():
+            print(f"  {_from_and_to(key, values['before'], values['after'])}")
     for sentence in version.notes:
         note(sentence)
 
@@ -109,9 +118,12 @@ def _describe_change(change: Change) -> str:
             for key, values in (change.details or {}).items()
         }
     pairs.pop("status_since", None)
-    return "; ".join(
-        f"{name}: {json.dumps(old)} to {json.dumps(new)}" for name, (old, new) in pairs.items()
-    )
+    return "; ".join(_from_and_to(name, old, new) for name, (old, new) in pairs.items())
+
+
+def _from_and_to(name: str, old: object, new: object) -> str:
+    """Return one value's change, as in `days: 30 to 44`."""
+    return f"{name}: {json.dumps(old)} to {json.dumps(new)}"
 
 
 def _parse_settings(settings: list[str]) -> dict[str, Any]:

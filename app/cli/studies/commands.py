@@ -1,5 +1,6 @@
 """The `study` commands that create and show a study."""
 
+import sys
 from contextlib import nullcontext
 from datetime import datetime
 from pathlib import Path
@@ -9,7 +10,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from app.cli.shared.database import DataDir, open_runtime, open_study, operator, read_settings
-from app.cli.shared.options import Reason, StudyId
+from app.cli.shared.options import AlwaysJson, Reason, StudyId
 from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.cli.studies import changes, inbox
@@ -45,16 +46,21 @@ def create(
     ] = None,
     seed: Annotated[str | None, typer.Option(help="Decides every draw. Default: random.")] = None,
     reason: Reason = None,
+    as_json: AlwaysJson = False,
     data_dir: DataDir = None,
 ) -> None:
-    """Create a study with its protocol. Prints the study as JSON."""
+    """Create a study with its protocol. A file or a pipe gets the study as JSON."""
     with protocol_keys(protocol) if protocol else nullcontext(dict[str, object]()) as written:
         rules = check_protocol(written)
     start = None if starts_at is None else _read_time(starts_at, rules.timezone, "--starts-at")
     fields = {"id": study_id, "clock": clock, "starts_at": start, "seed": seed, "reason": reason}
     new = parse(creation.NewStudy, fields | {"protocol": rules.model_dump()})
     with open_runtime(data_dir, create=True) as runtime:
-        _print_study(runtime, creation.create_study(runtime, operator(), new), with_seed=False)
+        study = creation.create_study(runtime, operator(), new)
+        if as_json or not sys.stdout.isatty():
+            _print_study(runtime, study, with_seed=False)
+        else:
+            _announce(study)
     for sentence in design_notes(rules, written):
         note(sentence)
 
@@ -111,6 +117,15 @@ def move_clock(
         now = parse_value(Instant, _read_time(time, zone, "TIME"), "TIME")
         advance_clock(runtime, operator(), study, read_settings(data_dir), now, reason)
     print(f"The clock reads {now.astimezone(ZoneInfo(zone)):%Y-%m-%d %H:%M} in {zone}.")
+
+
+def _announce(study: Study) -> None:
+    """Tell a person what kind of study was created, and where its protocol can be read."""
+    zone = study.protocol.timezone
+    kind = "a rehearsal" if study.simulated else "a live trial"
+    start = f"{study.starts_at.astimezone(ZoneInfo(zone)):%Y-%m-%d %H:%M} in {zone}"
+    print(f"Created {study.id}, {kind} that starts at {start}.")
+    print(f"`rebandit study show {study.id}` prints its whole protocol.")
 
 
 def _print_study(runtime: Runtime, study: Study, with_seed: bool) -> None:
