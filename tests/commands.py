@@ -19,5 +19,5 @@ def rebandit(*arguments, **settings):
     return _invoke(_rebandit, arguments, settings)
 
 
-def rebandit_sim(*arguments):
-    return _invoke(_rebandit_sim, arguments)
+def rebandit_sim(*arguments, **settings):
+    return _invoke(_rebandit_sim, arguments, settings)

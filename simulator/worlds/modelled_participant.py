@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +110,14 @@ class ModelledParticipant:
         self._residuals = _draw_residuals(models, person, trial_protocol.last_index, rng)
         self._uniforms = rng.random(trial_protocol.last_index).tolist()  # one for each point
         self._level_effects = _draw_level_effects(trial_protocol, rng)
+
+    def take_place_of(self, start_date: date, attributes: State) -> None:
+        """Take the start date and the attributes of someone who is enrolled already."""
+        self.start_date = start_date
+        self.attributes = attributes
+        given = _accepted_values(attributes, self._models.protocol.attributes)
+        known = {**self._person.attributes, **given}
+        self._person = self._person.model_copy(update={"attributes": known})
 
     def turn(self) -> Turn:
         """Return their report at the current point, with the previous reward if it is reported."""

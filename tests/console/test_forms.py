@@ -79,6 +79,7 @@ CASES = {
     P + "/opt-in": Case(WHY, before=("/participants/p1/opt-out",)),
     P + "/token": Case(WHY),
     P + "/stage": Case(WHY),
+    P + "/reply": Case({"text": "STOP"}, {"text": "x" * 2_001}, P),
     P + "/reward": Case(WHY | {"day": "1", "reward": "0.5"}, {"day": "0"}, steps=CONFIRM),
     P + "/retract": Case(WHY | {"first_day": "1", "last_day": "1"}, {"last_day": "1.5"}),
     P + "/exclude": Case(WHY),
@@ -132,7 +133,7 @@ def opened(study, visitor, route):
     names["arm"] = study.get("/participants/p1")["arm"]
     if "/channel/" in route:  # in a rehearsal, which sends no SMS
         expect(study.post("/channel", {"kind": "twilio", "from": "+12025550100"}), 200)
-    if route == INBOX:
+    if route in (INBOX, P + "/reply"):
         texting = study.service.study(**TEXTING)
         expect(texting.post("/participants/p1/replies", {"id": "1", "text": "hello"}), 201)
         names["study"] = texting.id

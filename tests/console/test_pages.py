@@ -51,6 +51,7 @@ WHO_MAY = {
     **pages(STAFF, S, "inbox/{reply_id}/handled", ["POST"]),
     **pages(CARERS, P, "status/{status}", ["POST"]),
     **pages(STAFF, S, "simulate import", BOTH),
+    **pages(STAFF, P, "reply", ["POST"]),
     **pages(STAFF, S, "monitoring jobs/{kind}", ["POST"]),
     **pages(STAFF, S + "/manage", "pause resume clock", BOTH),
     **pages(set(), S + "/manage", "amend close reopen", BOTH),

@@ -8,7 +8,7 @@ from tests.clients.test_shipping import onboarding_link
 from tests.console.html_forms import form_in, forms_in
 from tests.console.test_browser import page as page
 from tests.console.test_pages import words_of
-from tests.harness import ADMIN_KEY, expect
+from tests.harness import ADMIN_KEY, START, expect, wait_for
 from tests.texting import ALWAYS, QUESTION, go, outbox, reply
 from tests.visitor import Visitor
 
@@ -131,6 +131,31 @@ def test_a_roster_takes_its_country_at_once_and_gives_no_tokens_without_an_app(s
 
 def test_simulating_warns_of_the_webhook(study, admin):
     assert "are posted to it" in said(admin, study, "/simulate")
+
+
+def test_staff_reply_as_a_participant_only_in_a_rehearsal(service, study, admin):
+    live = service.study("live", START.replace(year=2026), **ALWAYS)
+    blinded = Visitor(service.url, service.key("coordinator"))
+    path = "/participants/p1"
+
+    form_in(admin.get(f"/studies/{study.id}{path}"), "reply").send(admin, text="1")
+
+    assert "the reward is 1" in said(admin, study, path)
+    for visitor, where, status in [(admin, live, 409), (blinded, study, 403)]:
+        assert "Reply as" not in said(visitor, where, path)
+        assert visitor.post(f"/studies/{where.id}{path}/reply", text="STOP").status_code == status
+        assert not where.get(path)["opted_out"]
+
+
+def test_the_console_plays_those_who_are_enrolled(service, admin):
+    study = service.study(study_id="-not-an-option", **ALWAYS)
+
+    form_in(admin.get(f"/studies/{study.id}/simulate"), "simulate").send(admin, days="2")
+
+    wait_for(lambda: "You can leave" not in said(admin, study, "/simulate"))
+    assert "have played 2 days" in said(admin, study, "/simulate")
+    assert [person["id"] for person in study.items("/participants")] == ["p1"]
+    assert study.count("rewards") > 1
 
 
 def test_only_a_reward_that_is_no_answer_is_offered_for_import(service, study, admin):

@@ -1,22 +1,17 @@
 """The `participants` commands that show someone's texts, and reply for them in a rehearsal."""
 
 from typing import Annotated
-from uuid import uuid4
 from zoneinfo import ZoneInfo
 
 import typer
 
-from app.cli.shared.database import DataDir, open_study, operator_as_admin
+from app.cli.shared.database import DataDir, open_study, operator, operator_as_admin
 from app.cli.shared.options import ParticipantId, StudyId
-from app.cli.shared.terminal import CommandError, command_group, print_table, printable
-from app.service.access.callers import Permission
-from app.service.access.senders import Sender
+from app.cli.shared.terminal import command_group, print_table, printable
 from app.service.dispatch.conversation import ConversationEntry, conversation_of
-from app.service.dispatch.replies import NewReply, take_reply
+from app.service.dispatch.rehearsed_replies import reply_as
 from app.service.participants.lookups import get_participant
-from app.store.participants import ParticipantKey
 from app.trial.dispatch.meanings import FOR_STAFF
-from app.trial.fields import parse
 from app.trial.wording import plain, words
 
 commands = command_group("")
@@ -50,13 +45,8 @@ def reply(
     data_dir: DataDir = None,
 ) -> None:
     """In a rehearsal, send a reply as this participant, at the time on its clock."""
-    new = parse(NewReply, {"id": uuid4().hex, "text": text})
     with open_study(data_dir, study_id) as (runtime, study):
-        if not study.simulated:
-            raise CommandError("in a live trial, only the participant replies")
-        key = ParticipantKey(study.id, who)
-        sender = Sender(None, "", key, Permission.REPORT, operator_as_admin(runtime))
-        taken = take_reply(runtime, sender, new).record
+        taken = reply_as(runtime, operator(), study, who, text)
     if taken.in_inbox:
         print(f"It is in the inbox, since {FOR_STAFF[taken.meaning]}.")
     elif taken.meaning == "answer":

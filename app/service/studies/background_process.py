@@ -18,6 +18,7 @@ from sqlalchemy import Connection
 from app.postgres.errors import DATABASE_FAILURES
 from app.postgres.locks import Busy, locked_transaction
 from app.service.runtime import Runtime
+from app.settings import DATABASE_URL_VARIABLE
 from app.trial.errors import Conflict
 
 INTERRUPTED = "it was interrupted"
@@ -41,10 +42,12 @@ class BackgroundProcess:
     def __init__(self, module: str, arguments: Sequence[str], variables: Mapping[str, str]) -> None:
         """Run the module. It ends when its input closes, as it does if this process dies."""
         inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
+        own_option_at = arguments.index("--") if "--" in arguments else len(arguments)
+        options, operands = arguments[:own_option_at], arguments[own_option_at:]
         # Not a pipe, which would block the command once it is full.
         self._errors = TemporaryFile()  # noqa: SIM115
         self._process = Popen(
-            [sys.executable, "-P", "-m", module, *arguments, "--end-with-input"],
+            [sys.executable, "-P", "-m", module, *options, "--end-with-input", *operands],
             env={**inherited, "PYTHONIOENCODING": "utf-8", **variables},
             stdin=PIPE,
             stdout=DEVNULL,
@@ -97,6 +100,12 @@ class BackgroundProcess:
         self.kill()
         with self._process, self._errors:
             pass
+
+
+def database_variables(runtime: Runtime) -> dict[str, str]:
+    """Return the variables by which a command finds our database. libpq reads its own too."""
+    for_libpq = {name: value for name, value in os.environ.items() if name.startswith("PG")}
+    return for_libpq | {DATABASE_URL_VARIABLE: runtime.database_url}
 
 
 class Turn(NamedTuple):

@@ -1,24 +1,26 @@
-"""Play simulated people in a rehearsal. `rebandit-sim` does it, over HTTP, as their phones would.
+"""Play simulated people in a rehearsal. `rebandit-sim` does it, in a process of its own.
 
 Its start and end are entries in the staff log, and the study's clock tells how far it has got.
 """
 
 from datetime import datetime
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 from sqlalchemy import Connection
 
+from app.postgres.paging import EVERYTHING
 from app.service.access.keys import IssuedKey, NewKey, create_key_in, revoke_key_in
 from app.service.runtime import Runtime, Study
 from app.service.studies.background_process import (
     INTERRUPTED,
     BackgroundProcess,
+    database_variables,
     end_abandoned,
     taking_turn,
 )
-from app.store import studies
+from app.store import participants, studies
 from app.store.access import keys
 from app.store.audit import staff_actions
 from app.store.audit.staff_actions import Actor
@@ -32,9 +34,10 @@ _ENDED = "end_simulation"
 
 
 class NewSimulation(Input):
-    """How many simulated people to play, and for how many days."""
+    """Whom to play, and for how many days."""
 
-    people: Annotated[int, Field(ge=1, le=MOST_PEOPLE)]
+    who: Literal["new", "enrolled"] = "new"
+    people: Annotated[int, Field(ge=1, le=MOST_PEOPLE)]  # counts only if they are new
     days: Annotated[int, Field(ge=1)]
 
 
@@ -52,19 +55,45 @@ def start_simulation(
     runtime: Runtime, actor: Actor, study: Study, new: NewSimulation, service_url: str
 ) -> None:
     """Start `rebandit-sim` on a rehearsal in the background, with a key of its own."""
-    if not study.simulated:
-        raise Conflict("clock_is_live", "only a rehearsal can have simulated participants")
+    _check_rehearsal(study)
     if new.days > study.protocol.days:
         raise Invalid(
             "invalid_input", f"days: must be at most the protocol's {study.protocol.days}"
         )
+    if new.who == "enrolled":
+        check_enrolled_can_be_played(runtime, study)
+        new = new.model_copy(update={"people": _count_enrolled(runtime, study)})
     with taking_turn(runtime, _lock_of(study.id), "a simulation is still running") as turn:
         key, seed = _begin(runtime, actor, study, new)
-        options = [f"--url={service_url}", f"--study={study.id}", f"--seed={seed}"]
-        options += [f"--participants={new.people}", f"--days={new.days}"]
-        # The key goes by a variable, since other users can read a command line.
-        process = turn.launch("simulator", ["join", *options], {"REBANDIT_KEY": key.key})
+        # Secrets go by variables, since other users can read a command line.
+        if new.who == "enrolled":
+            arguments = ["rehearse", f"--days={new.days}", "--", study.id]  # an id may begin with -
+            variables = database_variables(runtime)
+        else:
+            arguments = ["join", f"--url={service_url}", f"--study={study.id}", f"--seed={seed}"]
+            arguments += [f"--participants={new.people}", f"--days={new.days}"]
+            variables = {"REBANDIT_KEY": key.key}
+        process = turn.launch("simulator", arguments, variables)
         turn.go_on_in_background(process, partial(_see_through, turn.db, actor, key, process))
+
+
+def check_enrolled_can_be_played(runtime: Runtime, study: Study) -> None:
+    """Refuse a study whose own participants `rebandit-sim rehearse` cannot play."""
+    _check_rehearsal(study)
+    runtime.read(studies.get, study.id).check_open()
+    if not _has_no_app(study):
+        raise Conflict(
+            "not_dispatched",
+            "the enrolled can be played only where every component has `dispatch`; "
+            "`rebandit-sim join` plays new people, with phones",
+        )
+    if not _count_enrolled(runtime, study):
+        raise Invalid("invalid_input", "nobody is enrolled: import a roster first")
+
+
+def can_play_enrolled(runtime: Runtime, study: Study) -> bool:
+    """Return whether the study has participants of its own that the simulator could play."""
+    return study.simulated and _has_no_app(study) and _count_enrolled(runtime, study) > 0
 
 
 def latest_simulation(runtime: Runtime, study: Study) -> Simulation | None:
@@ -94,6 +123,23 @@ def studies_being_simulated(runtime: Runtime) -> set[str]:
 def end_if_abandoned(runtime: Runtime, study_id: str) -> None:
     """End the study's simulation if the worker that ran it has died."""
     end_abandoned(runtime, _lock_of(study_id), partial(_end_abandoned, study_id=study_id))
+
+
+def _check_rehearsal(study: Study) -> None:
+    """Refuse a live trial."""
+    if not study.simulated:
+        raise Conflict("clock_is_live", "only a rehearsal can have simulated participants")
+
+
+def _has_no_app(study: Study) -> bool:
+    """Return whether the service makes all of the study's points."""
+    return set(study.protocol.schedule.components) <= set(study.protocol.dispatched)
+
+
+def _count_enrolled(runtime: Runtime, study: Study) -> int:
+    """Count the study's participants, but for the erased."""
+    rows = runtime.read(participants.page, study.id, EVERYTHING).rows
+    return sum(not row["erased"] for row in rows)
 
 
 def _lock_of(study_id: str) -> str:

@@ -1,0 +1,1 @@
+"""Play the people who are enrolled in a rehearsal of a trial with no app, in its database."""
