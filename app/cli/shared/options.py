@@ -21,8 +21,8 @@ StudyId = Annotated[str, typer.Argument(metavar="STUDY", help="The study's id.")
 ParticipantId = Annotated[
     str, typer.Argument(metavar="ID", callback=_checked_id, help="The participant's id.")
 ]
-AlwaysJson = Annotated[
-    bool, typer.Option("--json", help="Print JSON on a terminal too, as into a file or a pipe.")
+Brief = Annotated[
+    bool, typer.Option("--brief", help="Say in a few lines what was done, in place of the JSON.")
 ]
 # A change requires its `--reason`. Elsewhere, the option below may be left out.
 Why = Annotated[

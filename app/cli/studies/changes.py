@@ -1,7 +1,6 @@
 """The `study` commands that change a live study, or list its changes."""
 
 import json
-import sys
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from app.cli.shared.database import DataDir, open_study, operator
-from app.cli.shared.options import AlwaysJson, StudyId, Why
+from app.cli.shared.options import Brief, StudyId, Why
 from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.postgres.paging import EVERYTHING
@@ -57,10 +56,10 @@ def amend(
     file: Annotated[
         Path | None, typer.Option("--changes", help="A TOML file of the keys to change.")
     ] = None,
-    as_json: AlwaysJson = False,
+    brief: Brief = False,
     data_dir: DataDir = None,
 ) -> None:
-    """Make a new version of the protocol. A file or a pipe gets that version as JSON."""
+    """Make a new version of the protocol, and print it as JSON."""
     if bool(settings) == bool(file):
         raise CommandError("give either --set KEY=VALUE or --changes FILE")
     with (
@@ -69,7 +68,7 @@ def amend(
     ):
         new = parse(amendments.NewAmendment, {"changes": keys, "reason": reason})
         version, is_new = amendments.amend_protocol(runtime, operator(), study, new)
-    if as_json or not sys.stdout.isatty():
+    if not brief:
         print(version.model_dump_json(indent=2))
     elif not is_new:
         print(f"Nothing would change, so the protocol stays at version {version.protocol_version}.")

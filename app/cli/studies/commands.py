@@ -1,6 +1,5 @@
 """The `study` commands that create and show a study."""
 
-import sys
 from contextlib import nullcontext
 from datetime import datetime
 from pathlib import Path
@@ -10,7 +9,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from app.cli.shared.database import DataDir, open_runtime, open_study, operator, read_settings
-from app.cli.shared.options import AlwaysJson, Reason, StudyId
+from app.cli.shared.options import Brief, Reason, StudyId
 from app.cli.shared.protocol_file import protocol_keys
 from app.cli.shared.terminal import CommandError, command_group, note, print_table
 from app.cli.studies import changes, inbox
@@ -46,10 +45,10 @@ def create(
     ] = None,
     seed: Annotated[str | None, typer.Option(help="Decides every draw. Default: random.")] = None,
     reason: Reason = None,
-    as_json: AlwaysJson = False,
+    brief: Brief = False,
     data_dir: DataDir = None,
 ) -> None:
-    """Create a study with its protocol. A file or a pipe gets the study as JSON."""
+    """Create a study with its protocol. Prints the study as JSON."""
     with protocol_keys(protocol) if protocol else nullcontext(dict[str, object]()) as written:
         rules = check_protocol(written)
     start = None if starts_at is None else _read_time(starts_at, rules.timezone, "--starts-at")
@@ -57,10 +56,10 @@ def create(
     new = parse(creation.NewStudy, fields | {"protocol": rules.model_dump()})
     with open_runtime(data_dir, create=True) as runtime:
         study = creation.create_study(runtime, operator(), new)
-        if as_json or not sys.stdout.isatty():
-            _print_study(runtime, study, with_seed=False)
-        else:
+        if brief:
             _announce(study)
+        else:
+            _print_study(runtime, study, with_seed=False)
     for sentence in design_notes(rules, written):
         note(sentence)
 
