@@ -5,9 +5,10 @@ import sys
 from contextlib import closing, suppress
 
 from app.postgres.errors import DATABASE_FAILURES, describe
-from app.service.evaluation.running import URL_VARIABLE, Stopped, carry_out
+from app.service.evaluation.running import Stopped, carry_out
 from app.service.runtime import Runtime
 from app.service.studies.ending import end_when_input_closes
+from app.settings import DATABASE_URL_VARIABLE
 
 
 def _main() -> None:
@@ -15,7 +16,7 @@ def _main() -> None:
     study_id, evaluation_id, workers = sys.argv[1:4]
     end_when_input_closes()
     try:
-        with closing(Runtime(os.environ[URL_VARIABLE])) as runtime, suppress(Stopped):
+        with closing(Runtime(os.environ[DATABASE_URL_VARIABLE])) as runtime, suppress(Stopped):
             carry_out(runtime, study_id, int(evaluation_id), int(workers), lambda *_: None)
     except DATABASE_FAILURES as error:
         sys.exit(f"error: the database failed: {describe(error)}")

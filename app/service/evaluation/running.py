@@ -4,7 +4,6 @@ Its row in the database has its progress, and is where anyone asks it to stop.
 """
 
 import math
-import os
 import time
 from contextlib import AbstractContextManager, suppress
 from functools import partial
@@ -25,6 +24,7 @@ from app.service.studies.background_process import (
     ONE_THREAD,
     BackgroundProcess,
     Turn,
+    database_variables,
     end_abandoned,
     taking_turn,
 )
@@ -34,7 +34,6 @@ from app.store.learning import evaluations
 from app.trial.errors import Conflict
 from app.trial.wording import plain
 
-URL_VARIABLE = "REBANDIT_DATABASE_URL"
 _MODULE = "app.service.evaluation.process"
 _LOCK = "evaluation"
 _BUSY = "another evaluation is running, and only one goes at a time. Start this one when it ends"
@@ -79,9 +78,8 @@ def start_evaluation(
     asked = _checked(runtime, actor, study, asked)
     with _taking_turn(runtime) as turn:
         evaluation_id = _begin(runtime, actor, study, asked)
-        # Not on the command line, which other users can read. libpq reads its own variables too.
-        variables = {name: value for name, value in os.environ.items() if name.startswith("PG")}
-        variables |= ONE_THREAD | {URL_VARIABLE: runtime.database_url}
+        # Not on the command line, which other users can read.
+        variables = database_variables(runtime) | ONE_THREAD
         try:
             arguments = [study.id, str(evaluation_id), str(spare_cores())]
             process = turn.launch(_MODULE, arguments, variables)

@@ -98,7 +98,8 @@ def _interventions(record: TrialRecord) -> Iterator[tuple[str, list[str]]]:
     protocol = record.protocol
     for component in protocol.components or [None]:
         heading = sentence(named("component", [component]))[:-1] if component else "Intervention"
-        points = point_sentences(protocol, component, component in record.binary)
+        windows = record.import_windows.get(component, ())
+        points = point_sentences(protocol, component, component in record.binary, windows)
         yield heading, [*points, *rule_sentences(protocol, component)]
 
 

@@ -7,7 +7,8 @@ from app.service.manuscript.prose import counted, listed, named, quoted
 from app.service.manuscript.record import TrialRecord
 from app.trial.assignment.arms import block_multiples
 from app.trial.protocol.protocol import Protocol
-from app.trial.wording import words
+from app.trial.states.state_rules import RecentRewards, SuppliedState
+from app.trial.wording import plain, words
 
 _CONCEALMENT = (
     "The service generated the sequence from the study's secret seed. It drew each arm only as the "
@@ -71,7 +72,15 @@ def stage_sentences(protocol: Protocol, name: str) -> Iterator[str]:
         f"In {named('stage', [name])}, {moment}, {who} were randomised "
         f"{allocation_ratio(protocol.open_shares(name))}{stratified}."
     )
-    unknown = ", or if a value was not known" if conditions else ""
+    defaults = {
+        state: words(plain(rule.default))
+        for state in stage.when
+        if isinstance(rule := protocol.state[state], SuppliedState | RecentRewards)
+        and rule.default is not None
+    }
+    unknown = ", or if a value was not known" if stage.when.keys() - defaults.keys() else ""
     yield f"They were not randomised if they had withdrawn or were outside their consent{unknown}."
+    for state, default in defaults.items():
+        yield f"Where nothing had been recorded for it, {quoted(state)} counted as {default}."
     for arm in stage.arms:
         yield from stage_arm_sentences(protocol, name, arm)

@@ -1,6 +1,6 @@
 """The methods' sentences on the decision points, their outcomes and their context."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from app.service.manuscript.prose import counted, every, listed, named, number, quoted
 from app.trial.protocol.dispatch_tables import Question
@@ -23,7 +23,9 @@ _MIWAVES_STATES = {
 }
 
 
-def point_sentences(protocol: Protocol, component: str | None, is_binary: bool) -> Iterator[str]:
+def point_sentences(
+    protocol: Protocol, component: str | None, is_binary: bool, import_windows: Collection[int]
+) -> Iterator[str]:
     """Yield the sentences on when a component had points, and on what was measured after each."""
     keys = protocol.keys_for(None, component)
     points = protocol.components[component] if component else protocol
@@ -54,6 +56,12 @@ def point_sentences(protocol: Protocol, component: str | None, is_binary: bool) 
         yield f"The proximal outcome (the reward) was on a scale {from_to(keys.reward)}."
     if keys.question:
         yield from _question_sentences(keys.question)
+    if import_windows:
+        windows = listed((counted(minutes, "minute") for minutes in sorted(import_windows)), "or")
+        yield (
+            "Rewards were imported from files of timed measurements, each as the sum over the "
+            f"{windows} from its point."
+        )
     if keys.outcomes:
         each = (f"{quoted(name)} ({from_to(limits)})" for name, limits in keys.outcomes.items())
         yield f"The service also recorded {listed(each)}, which no model learned from."

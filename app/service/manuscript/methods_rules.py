@@ -171,8 +171,11 @@ def _clauses(protocol: Protocol, pathway: Pathway, component: str | None) -> _Cl
             clauses[f"factor {quoted(name)}"] = _factor(name, factor)
         clauses["learning of levels"] = _mixtures(keys.factors)
         if keys.dispatch and keys.texts:
+            bank_size = sum(
+                text.when.get("component", component) == component for text in keys.texts.values()
+            )
             clauses["bank of texts"] = (
-                f"a message's text was drawn from a bank of {counted(len(keys.texts), 'text')}, "
+                f"a message's text was drawn from a bank of {counted(bank_size, 'text')}, "
                 "among those that fitted, with no repeat for a participant until all had been used"
             )
         if keys.expires_after_minutes is not None:

@@ -1,6 +1,6 @@
 """What the record says of how a trial was designed and run, for its methods."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from datetime import date
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ class TrialRecord(NamedTuple):
     losses: int  # restores of the database that may have lost records
     is_rehearsal: bool
     binary: Collection[str | None] = ()  # the components whose rewards were all 0 or 1
+    # By component, the lengths in minutes of the windows over which imported rewards were summed.
+    import_windows: Mapping[str | None, Collection[int]] = {}
     corrected_rewards: int = 0
     excluded_after_use: int = 0  # participants whom a policy had learned from
     erased_after_use: int = 0

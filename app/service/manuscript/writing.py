@@ -1,7 +1,7 @@
 """Write a study's manuscript from one snapshot."""
 
 from bisect import bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from zoneinfo import ZoneInfo
 
@@ -132,12 +132,24 @@ def _manuscript_in(
         losses=sum("lost_until" in (change.after or {}) for change in changes),
         is_rehearsal=study.simulated,
         binary=[component for component, binary in is_binary.items() if binary],
+        import_windows=_import_windows(db, study),
         corrected_rewards=sum(point.corrected for point in rewards),
         excluded_after_use=manuscript.excluded_after_use(db, study_id),
         erased_after_use=_erased_after_use(db, study),
         restarts=sum(row.restarts for row in published),
     )
     return _written(record, baselines.baseline(), people)
+
+
+def _import_windows(db: Connection, study: Study) -> dict[str | None, set[int]]:
+    """Return, by component, the minutes over which the imports of its rewards were summed."""
+    windows = defaultdict(set)
+    for entry in staff_actions.entries_named(db, study.id, "import_outcomes"):
+        options = entry.details or {}
+        if not options["outcome"]:
+            component = options["component"] or study.protocol.learning_component
+            windows[component].add(options["minutes"])
+    return dict(windows)
 
 
 def _erased_after_use(db: Connection, study: Study) -> int:

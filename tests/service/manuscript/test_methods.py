@@ -21,11 +21,12 @@ from app.service.manuscript.prose import approximately
 from app.service.manuscript.record import Amendment, TrialRecord
 from app.trial.assignment.arms import seats
 from app.trial.errors import Invalid
-from app.trial.protocol.amendments import amended, differences
+from app.trial.protocol.amendments import amended, differences, merged
 from app.trial.protocol.new import check_protocol
 from tests.generated import dispatching, growth
 from tests.generated.protocols import generate_amendment, generate_protocol
 from tests.walking import EXAMPLES
+from tests.wearables import imported, lines, walked
 
 # What a slip in putting a sentence together leaves behind.
 SLIPS = re.compile(r"None|True|False|[{}]|\['|  | [,.;]|[,.;]{2}|\( ?\)|_|“”|\bthe arm\b.?$")
@@ -57,6 +58,31 @@ def test_each_example_reads_as_whole_sentences(path):
     text = text_of(record_of(tomllib.loads(path.read_text())))
     assert SLIPS.findall(text) == []
     assert "The proximal outcome" in text
+
+
+def test_a_bank_counts_only_the_components_own_texts():
+    text = text_of(record_of(example("blood-pressure/protocol.toml")))
+
+    assert re.findall(r"a bank of (\w+) texts", text) == ["three", "three"]
+
+
+def test_a_stage_says_what_stands_in_for_a_value_that_was_never_recorded():
+    keys = example("blood-pressure/protocol.toml")
+    by_attribute = merged(keys, {"stages": {"support": {"when": {"clinic": {"is": "harbor"}}}}})
+
+    assert "“adherence” counted as 0." in text_of(record_of(keys))
+    assert "a value was not known" not in text_of(record_of(keys))
+    assert "a value was not known" in text_of(record_of(by_attribute))
+
+
+def test_imported_rewards_are_described_and_further_outcomes_are_not_taken_for_them(service):
+    study = walked(service)
+    imported(study, lines({10: 100}), minutes=30, outcome="active", complete=True)
+    assert "imported" not in str(study.get("/manuscript")["methods"])
+
+    imported(study, lines({10: 100}), complete=True)
+
+    assert "the sum over the 60 minutes from its point" in str(study.get("/manuscript")["methods"])
 
 
 @pytest.mark.parametrize("seed", range(4))
