@@ -1,4 +1,4 @@
-"""Writing and replaying the archive of a synthetic trial, in which everyone has four decisions.
+"""The archive, the manuscript and the evaluation of a synthetic trial of four decisions a person.
 
 python -m benchmarks.archives [PARTICIPANTS]
 """
@@ -32,14 +32,20 @@ def _run(database_url, *arguments):
 
 
 def measure(report, people=100_000):
-    """Report the time and the memory of both commands, for a multiple of 1,000 participants."""
+    """Report the time and the memory of each command, for a multiple of 1,000 participants."""
     with new_bench() as bench, TemporaryDirectory() as folder:
         fill_study(bench, people)
-        for arguments in (("archive", "large", "--out"), ("verify", "--archive")):
-            seconds, megabytes = _run(bench.url, *arguments, folder)
+        archive = Path(folder, "archive")
+        for arguments in (
+            ("archive", "large", "--out", archive),
+            ("verify", "--archive", archive),
+            ("manuscript", "large", "--out", Path(folder, "paper")),
+            ("evaluate", "large", "--reruns", "0"),
+        ):
+            seconds, megabytes = _run(bench.url, *arguments)
             detail = f"{seconds:.0f} processor seconds"
             report.at_most(f"{arguments[0]}, {people:,} people: peak MB", megabytes, 600, detail)
-        size = sum(file.stat().st_size for file in Path(folder).iterdir())
+        size = sum(file.stat().st_size for file in archive.iterdir())
         report.note("the archive: MB", size / 1e6, f"{people:,} people")
 
 

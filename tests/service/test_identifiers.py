@@ -2,6 +2,8 @@
 
 import logging
 import re
+from io import BytesIO
+from zipfile import ZipFile
 
 from sqlalchemy import text
 
@@ -63,7 +65,7 @@ def read_as_auditor(study):
     """Every answer that the API's routes give an auditor, and every page of the console."""
     service, key = study.service, study.service.key("auditor")
     names = {"study": study.id, "participant": "p1", "index": 1, "version": 1, "job_id": 1}
-    names["file"] = "methods.txt"
+    names |= {"file": "methods.txt", "evaluation_id": 1}
     paths = expect(service.http.get("/openapi.json"), 200)["paths"]
     read = {
         path: service.http.get(path.format(**names), headers=bearer(key)).text
@@ -71,6 +73,9 @@ def read_as_auditor(study):
         if "get" in paths[path]
     }
     closed = service.http.get(f"{study.path}/report.html?closed=true", headers=bearer(key))
+    archive = service.http.get(f"{study.path}/archive.zip", headers=bearer(key))
+    with ZipFile(BytesIO(archive.content)) as files:
+        read |= {name: files.read(name).decode() for name in files.namelist()}
     return read | {"the closed report": closed.text} | Visitor(service.url, key).crawl()
 
 
