@@ -12,7 +12,8 @@ from tests.generated.trials import as_text, judge_trial, shrink
 FAULTY_RELEASE = "4ef9aaad50a7e3e279b35bf59ce700138005885d"  # 0.3.0
 SHORT_WITH_DISPATCH = [85, 115]
 QUICK_SEEDS = [*range(7), *SHORT_WITH_DISPATCH]
-SLOW_SEEDS = [*range(7, 30), *FAULT_FINDERS, *dispatching_seeds(50, 8)]
+CLOSED_WHILE_SENDING = [144]
+SLOW_SEEDS = [*range(7, 30), *FAULT_FINDERS, *CLOSED_WHILE_SENDING, *dispatching_seeds(50, 8)]
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,7 @@ class Text:
     expires_at: datetime
     decision: dict
     may_be_dropped: bool = False  # a stop, an answer or a newer question came in its way
+    met_the_closing: bool = False  # it was due while the study was closed, and took no record
     tried_at: datetime = None
     accepted: bool = False
     closed: bool = False  # of a question
@@ -64,6 +65,7 @@ def note_stops(ledger, began, ended):
     for text in ledger.texts.values():
         person = world.people[text.who]
         first, last = max(began, text.send_at), min(ended, text.expires_at)
+        text.met_the_closing |= first <= last and world.closed
         if first <= last and not (text.accepted or text.may_be_dropped):
             stops = world.stops_at(person, first) | world.stops_at(person, last)
             text.may_be_dropped = bool(stops | world.stops_on(person, text.decision["day"]))
@@ -172,7 +174,7 @@ def _deliveries(ledger, text):
         return {"sent"} | reported
     failures = {"failed", "stopped", "unknown"} if text.may_be_dropped else {"failed"}
     is_over = text.expires_at <= ledger.now
-    return failures | reported | (set() if is_over else {""})
+    return failures | reported | (set() if is_over and not text.met_the_closing else {""})
 
 
 def check_conversations(ledger, conversations):
