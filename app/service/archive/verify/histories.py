@@ -97,8 +97,10 @@ class ParticipantReplay:
         pacing = None
         if row.available and rules.budget:
             pacing = seen.pacing(point, NO_TIME, rules.budget, row.points_left)
-            if rules.budget.split_at:  # only their times could tell which points share its block
-                pacing["spent"] = row.block_spent or 0.0
+        if (row.block_spent is not None) != bool(pacing and rules.budget and rules.budget.split_at):
+            raise ValueError("only a point under a split budget has its block's spending")
+        if pacing and row.block_spent is not None:
+            pacing["spent"] = row.block_spent  # only times could tell which points share its block
         uniforms = {draw_label(factor): drawn.draw for factor, drawn in row.levels.items()}
         inputs = DecisionInputs(
             situation=situation,
