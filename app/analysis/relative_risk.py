@@ -1,5 +1,7 @@
 """The estimator of the marginal excursion effect on a yes/no outcome (Qian et al. 2021)."""
 
+import math
+
 import numpy as np
 
 from app.analysis import regression
@@ -9,6 +11,12 @@ from app.trial.errors import Invalid
 _MOST_STEPS = 100
 _ACCURACY = 1e-10  # the search ends when no row's log risk moves by this much
 _LONGEST_STEP = 1.0  # the most that one step may change any row's log risk
+_LARGEST_LOG = 700.0  # the exponential of much more would overflow
+
+
+def ratio_of(log_ratio: float) -> float:
+    """Return the ratio that has this logarithm, or a very large one where that would overflow."""
+    return math.exp(min(log_ratio, _LARGEST_LOG))
 
 
 def log_relative_risks(

@@ -9,12 +9,12 @@ from scipy.special import ndtr, ndtri
 from app.analysis.arms import ArmsRegression, Comparison, Difference
 from app.analysis.likelihood import fitted_rates
 from app.analysis.people import People
+from app.analysis.relative_risk import ratio_of
 from app.tabular.problems import quoted
 
 _FEW = 5  # with fewer of either answer in an arm, a large-sample interval is doubtful
 _VANISHED = 1e-7  # a fitted risk below this is on its way to 0
 _Z = float(ndtri(0.975))
-_LARGEST_LOG = 700.0  # the exponential of much more would overflow
 
 
 class Risk(NamedTuple):
@@ -101,7 +101,7 @@ class _ModifiedPoisson:
             estimate=math.exp(log_ratio),
             se_of_log=error,
             lower=math.exp(log_ratio - _Z * error),
-            upper=math.exp(min(log_ratio + _Z * error, _LARGEST_LOG)),
+            upper=ratio_of(log_ratio + _Z * error),
             p_value=float(2 * ndtr(-abs(log_ratio) / error)),
         )
 

@@ -1,18 +1,16 @@
 """Where the results of `analyze` go, and the parts that its reports share."""
 
 import json
-import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from app.analysis.join import JoinReport
 from app.analysis.regression import Coefficient
+from app.analysis.relative_risk import ratio_of
 from app.cli.shared.terminal import print_table, printable
 
 Report = dict[str, Any]
-
-_LARGEST_LOG = 700.0  # the exponential of much more would overflow
 
 
 class Output(NamedTuple):
@@ -53,9 +51,9 @@ def coefficient_fields(coefficient: Coefficient, is_log: bool = False) -> Report
     """Return a coefficient's fields for a report. A log gets its relative risk added."""
     fields = coefficient._asdict()
     if is_log:
-        fields["relative_risk"] = math.exp(min(coefficient.estimate, _LARGEST_LOG))
-        fields["relative_risk_ci_low"] = math.exp(min(coefficient.ci_low, _LARGEST_LOG))
-        fields["relative_risk_ci_high"] = math.exp(min(coefficient.ci_high, _LARGEST_LOG))
+        fields["relative_risk"] = ratio_of(coefficient.estimate)
+        fields["relative_risk_ci_low"] = ratio_of(coefficient.ci_low)
+        fields["relative_risk_ci_high"] = ratio_of(coefficient.ci_high)
     return fields
 
 
