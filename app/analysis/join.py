@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.analysis.long_table import Identity, Mask, Roles, outcomes_in
+from app.analysis.long_table import Identity, Mask, outcomes_in
 from app.analysis.missing_codes import with_missing_advice
 from app.analysis.people_file import ID_OPTION, PREFIX, PeopleFile
+from app.analysis.roles import Roles
 from app.analysis.terms import Values, Variable, code_warnings, is_nan
 from app.analysis.trial_file import TrialFile
 from app.analysis.variables import values_of

@@ -1,7 +1,7 @@
-"""A trial as a long table: which column is what, whose each row is, and what was randomised."""
+"""A trial as a long table: whose each row is, what was randomised, and with what outcome."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,6 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.long_exports import thinned
+from app.analysis.roles import (
+    PARTICIPANT_NUMBER,
+    ROW_ORDER,
+    USUAL_HEADINGS,
+    USUAL_TIMING_HEADINGS,
+    WRITTEN_ID,
+    Roles,
+    id_columns,
+    role_column,
+    timing_column,
+)
 from app.analysis.trial_file import STEP, Source, TrialFile, keep_component
 from app.bandit.model import Array
 from app.tabular.far_values import far_values_note
@@ -26,52 +37,6 @@ _NAME_THE_TREATED = "if another value means a message, name it with --treated"
 _ZERO_OR_ONE = f"must be 0 or 1; {_NAME_THE_TREATED}"
 _MANY_ROWS = 5  # where the median person has so many rows, an id with one is suspect
 _UNLIKELY = 4.0  # standard deviations between the messages sent and those expected
-
-
-class Roles(NamedTuple):
-    """The heading of the column that has each role.
-
-    A default, which is an export's heading, stands for the usual other headings too.
-    """
-
-    id: str = "participant_id"
-    outcome: str = "reward"
-    action: str = "action"
-    probability: str = "probability"  # or a number, for all rows
-    available: str | None = None  # None: a usual heading, or else every row is available
-    # Which point a row is. None: a usual heading, if there is one.
-    point: str | None = None  # or ROW_ORDER
-    day: str | None = None
-    time_of_day: str | None = None
-    component: str | None = None  # not a heading: the component whose rows are read
-    treated: str | None = None  # the action's value that means a message, if that is not 1
-
-
-_USUAL_HEADINGS = {
-    "id": (
-        "id", "user_id", "user", "participant", "subject", "subject_id", "record_id", "person_id",
-        "pid", "participant_number",
-    ),
-    "outcome": ("outcome", "proximal_outcome", "y"),
-    "action": ("treatment", "intervention", "trt", "send", "a"),
-    "probability": ("rand_prob", "prob", "prob_a", "randomization_probability", "propensity"),
-    "available": ("avail", "availability", "is_available"),
-}  # fmt: skip
-ROW_ORDER = "(rows)"  # in place of a heading: a person's rows are their points, in order
-_USUAL_TIMING_HEADINGS = {
-    "point": ("index", "decision_point", "decision_index", "decision", "point", "time", "t"),
-    "day": ("day", "study_day", "day_in_study"),
-    "time_of_day": ("time_of_day", "time_slot", "slot"),
-}
-TIMING_HEADINGS = (
-    *_USUAL_TIMING_HEADINGS["point"],
-    *_USUAL_TIMING_HEADINGS["day"],
-    "date",
-    "week",
-    "visit",
-)
-_PARTICIPANT_NUMBER = "participant_number"
-WRITTEN_ID = "--id as written"  # the name under which the ids are read again, with their spaces
 
 
 class Identity(NamedTuple):
@@ -140,10 +105,10 @@ class LongFile(TrialFile):
         if roles.available:
             needed.append("available")
         required = [role_column(roles, role) for role in needed]
-        for role in _USUAL_TIMING_HEADINGS:
+        for role in USUAL_TIMING_HEADINGS:
             heading = getattr(roles, role)
             if heading not in (None, ROW_ORDER):
-                required.append(_timing_column(role, heading))
+                required.append(timing_column(role, heading))
         super().__init__(source, required, stated)
 
     def read_long(
@@ -155,8 +120,8 @@ class LongFile(TrialFile):
         Problems are only recorded in the table, so that the caller can raise its own with them.
         """
         timing_columns = [
-            _timing_column(role, next(filter(self.header.has, headings), headings[0]))
-            for role, headings in _USUAL_TIMING_HEADINGS.items()
+            timing_column(role, next(filter(self.header.has, headings), headings[0]))
+            for role, headings in USUAL_TIMING_HEADINGS.items()
         ]
         others: list[Column | str] = [
             role_column(self._roles, "action"),
@@ -167,7 +132,7 @@ class LongFile(TrialFile):
         ]
         if self.comes_in_parts:
             parts = self.read_parts(required, [*optional, *others], [WRITTEN_ID])
-            telling = ["--id", _PARTICIPANT_NUMBER, *(["--outcome"] if outcome_is_final else [])]
+            telling = ["--id", PARTICIPANT_NUMBER, *(["--outcome"] if outcome_is_final else [])]
             table = thinned(parts, self._roles.component, telling, self.long_row_count)
         else:
             table = self.read(required, [*optional, *others], untrimmed=[WRITTEN_ID])
@@ -181,7 +146,7 @@ class LongFile(TrialFile):
             table.keep_rows([position for position, step in enumerate(table.labels(STEP)) if step])
             if not table.rows:
                 raise BadTable("no row can be analysed: none of the points is scheduled")
-        served = {role: table.headings.get(f"--{role}", "") for role in _USUAL_HEADINGS}
+        served = {role: table.headings.get(f"--{role}", "") for role in USUAL_HEADINGS}
         served["probability"] = (
             served["probability"] or f"{self._constant_probability} in every row"
         )
@@ -221,30 +186,6 @@ class LongFile(TrialFile):
             warnings=table.notes + warnings,
             everyone=everyone,
         )
-
-
-def role_column(roles: Roles, role: str) -> Column:
-    """Return the column to look for in a role such as "id", under its option's name."""
-    heading = getattr(roles, role)
-    option = f"--{role}"
-    others: Sequence[str] = []
-    if heading == getattr(Roles(), role):
-        others = _USUAL_HEADINGS[role]
-    elif role == "outcome":
-        others = [f"outcome_{heading}"]  # as an export calls a further outcome
-    return Column(option, heading or role, others, option, identifies=role == "id")
-
-
-def id_columns(roles: Roles) -> list[Column | str]:
-    """Return the columns that `people_in` reads in addition to "--id"."""
-    written = role_column(roles, "id")._replace(name=WRITTEN_ID)
-    return [written, _PARTICIPANT_NUMBER] if roles.id == Roles().id else [written]
-
-
-def _timing_column(role: str, heading: str) -> Column:
-    """Return the column to look for in the role "point", "day" or "time_of_day"."""
-    option = "--" + role.replace("_", "-")
-    return Column(option, heading, option=option)
 
 
 def _fold_in_other_forms(table: Table) -> None:
@@ -429,8 +370,8 @@ def identities_in(table: Table) -> list[Identity]:
 
 def _participant_numbers(table: Table) -> list[str]:
     """Return each row's participant number, which is blank if the table has none."""
-    if _PARTICIPANT_NUMBER in table.columns:
-        return table.labels(_PARTICIPANT_NUMBER)
+    if PARTICIPANT_NUMBER in table.columns:
+        return table.labels(PARTICIPANT_NUMBER)
     return [""] * len(table.rows)
 
 

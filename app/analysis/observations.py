@@ -8,9 +8,10 @@ import numpy as np
 from app.analysis import kinds, outcome_checks
 from app.analysis.excursion import Observations
 from app.analysis.join import Join, JoinReport
-from app.analysis.long_table import LongFile, LongTable, Mask, Roles, usable_rows
+from app.analysis.long_table import LongFile, LongTable, Mask, usable_rows
 from app.analysis.outcome_checks import Missing, Responses
 from app.analysis.people_file import PeopleFile
+from app.analysis.roles import Roles
 from app.analysis.terms import Formula, Values, Variable, is_nan
 from app.analysis.timing import timing_of
 from app.analysis.trial_file import Source

@@ -9,19 +9,9 @@ from numpy.typing import NDArray
 from app.analysis.join import Join, JoinReport, has_outcome
 from app.analysis.learned_arms import learned_arm_warnings, policy_columns
 from app.analysis.long_exports import OUTCOME_COUNT, OUTCOME_SUM, folded
-from app.analysis.long_table import (
-    TIMING_HEADINGS,
-    WRITTEN_ID,
-    Mask,
-    Roles,
-    id_columns,
-    identities_in,
-    numbers_in,
-    outcomes_in,
-    people_in,
-    role_column,
-)
+from app.analysis.long_table import Mask, identities_in, numbers_in, outcomes_in, people_in
 from app.analysis.people_file import PeopleFile
+from app.analysis.roles import TIMING_HEADINGS, WRITTEN_ID, Roles, id_columns, role_column
 from app.analysis.terms import Formula, Values, Variable, code_warnings, is_nan, listed_names
 from app.analysis.trial_file import COMPONENT, Source, TrialFile, keep_component
 from app.analysis.variables import values_of

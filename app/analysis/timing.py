@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.long_table import ROW_ORDER, LongTable
+from app.analysis.long_table import LongTable
+from app.analysis.roles import ROW_ORDER
 from app.analysis.trial_file import STEP
 from app.tabular.dates import clock_time, unix_time
 from app.tabular.numbers import read_number

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from app.analysis.long_table import Roles
+from app.analysis.roles import Roles
 from app.cli.shared import files, long_table
 from app.cli.shared.groups import with_option_groups
 from app.cli.shared.protocol_file import protocol_keys, protocol_text

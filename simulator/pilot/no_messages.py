@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 
-from app.analysis.long_table import LongFile, LongTable, Roles, role_column
+from app.analysis.long_table import LongFile, LongTable
+from app.analysis.roles import Roles, role_column
 from app.tabular.problems import BadTable, UnclearColumn, quoted
 from app.tabular.reader import ReadOptions, read_table
 

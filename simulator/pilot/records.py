@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.long_table import LongTable, Mask, Roles, usable_rows
+from app.analysis.long_table import LongTable, Mask, usable_rows
 from app.analysis.regression import rows_by_cluster
+from app.analysis.roles import Roles
 from app.analysis.timing import Timing, timing_of
 from app.bandit.model import Array
 from app.tabular.header import Column

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from app.analysis.long_table import Roles
 from app.analysis.observations import Question
 from app.analysis.people import ArmsQuestion
+from app.analysis.roles import Roles
 from app.cli.analysis.arms import report_arms
 from app.cli.analysis.distal import report_distal
 from app.cli.analysis.effects import report_effects

@@ -8,9 +8,9 @@ from typing import Annotated, NamedTuple
 import typer
 
 from app.analysis.join import BadPeopleFile, no_such_column, with_people_options
-from app.analysis.long_table import Roles
 from app.analysis.missing_codes import with_missing_advice
 from app.analysis.people_file import PeopleFile
+from app.analysis.roles import Roles
 from app.analysis.trial_file import Source
 from app.cli.shared import files
 from app.cli.shared.terminal import CommandError, progress_bar

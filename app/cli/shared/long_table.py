@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from app.analysis.long_table import ROW_ORDER, Roles
+from app.analysis.roles import ROW_ORDER, Roles
 
 _EXPORT = Roles()  # the headings of an export, which are the defaults
 

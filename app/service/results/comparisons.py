@@ -14,8 +14,8 @@ from sqlalchemy import Connection
 from app.analysis import observations
 from app.analysis.arms import compare_arms
 from app.analysis.kind_comparisons import compare_kinds
-from app.analysis.long_table import Roles
 from app.analysis.people import ArmsQuestion, read_people
+from app.analysis.roles import Roles
 from app.service.answers import Answer
 from app.service.audit.export import export_without_ids
 from app.service.audit.export_columns import outcome_heading
