@@ -14,7 +14,7 @@ import pytest
 
 from app.web.templating import templates_of
 from tests.commands import rebandit
-from tests.designs import ask, on_day, page, rehearse
+from tests.designs import ask, on_day, page, play_over_http, trial_of
 from tests.harness import bearer, expect, refusal
 from tests.sensing import SENSING
 from tests.side_by_side import DESIGN, play, played
@@ -138,7 +138,8 @@ def test_the_page_says_which_is_ahead_and_users_names_stay_text(trial):
 
 def test_diamante_has_results_though_it_always_sends(service, tmp_path):
     keys = tomllib.loads((EXAMPLES / "trials/diamante.toml").read_text())
-    study = rehearse(service, keys | {"days": 6}, 15)
+    # The arms depend on the id, and under some ids so few people never draw one of the levels.
+    study = play_over_http(service, trial_of(keys | {"days": 6}, 15), study_id="diamante")
 
     options = ["--arms", "--factor feedback", "--factor motivation", "--factor time"]
     options = [f"{option} --component coaching" for option in options]
