@@ -65,9 +65,7 @@ def _design(record: TrialRecord) -> Iterator[str]:
         for component in protocol.components or [None]
     ]
     randomises_points = any(
-        (keys.allocator != "fixed" or 0 < keys.fixed_probability < 1)
-        or (keys.fixed_probability and (keys.factors or keys.messages))
-        for keys in in_force
+        keys.randomises or (keys.can_send and (keys.factors or keys.messages)) for keys in in_force
     )
     design = "a micro-randomised trial" if randomises_points else "a study without randomisation"
     if len(protocol.arms) > 1:

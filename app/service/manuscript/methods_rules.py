@@ -108,7 +108,7 @@ def _changes(protocol: Protocol, before: Pathway, after: Pathway) -> Iterator[st
     changed_in: dict[str, list[str | None]] = {}
     for component in components:
         old, new = (_clauses(protocol, pathway, component) for pathway in (before, after))
-        for clause in _differences(old, new, _sends(protocol.keys_for(after, component))):
+        for clause in _differences(old, new, protocol.keys_for(after, component).can_send):
             changed_in.setdefault(clause, []).append(component)
     for clause, names in changed_in.items():
         yield clause if names == components else f"in {named('component', names)}, {clause}"
@@ -144,16 +144,9 @@ def _by_arm(protocol: Protocol, clauses_on: Callable[[Pathway], _Clauses]) -> It
         previous = names
 
 
-def _sends(keys: ResolvedKeys) -> bool:
-    """Whether a message can be sent under these keys."""
-    warm_up = keys.warm_up
-    has_warm_up = bool(warm_up and warm_up.days and warm_up.probability)
-    return keys.allocator != "fixed" or keys.fixed_probability > 0 or has_warm_up
-
-
 def sends_any(protocol: Protocol, pathway: Pathway) -> bool:
     """Whether any component can send a message on this pathway."""
-    return any(_sends(protocol.keys_for(pathway, name)) for name in protocol.components or [None])
+    return any(protocol.keys_for(pathway, name).can_send for name in protocol.components or [None])
 
 
 def _clauses(protocol: Protocol, pathway: Pathway, component: str | None) -> _Clauses:
@@ -162,7 +155,7 @@ def _clauses(protocol: Protocol, pathway: Pathway, component: str | None) -> _Cl
         return {"probability": "this component had no decision points"}
     keys = protocol.keys_for(pathway, component)
     clauses = {"probability": _probability(keys), "warm-up": _warm_up(keys)}
-    if _sends(keys):
+    if keys.can_send:
         if keys.messages:
             clauses["draw of the message's kind"] = (
                 f"a message's kind was {_drawn_among(keys.messages)}"

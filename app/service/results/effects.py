@@ -13,7 +13,7 @@ from app.analysis.outcome_checks import Missing, Responses
 from app.bandit.model import Array
 from app.service.answers import Answer
 from app.service.results.no_estimate import ONLY_AFTER_A_MESSAGE, NoEstimate, too_early
-from app.service.results.topics import Topic, keys_in_each_arm, randomises, sends
+from app.service.results.topics import Topic, keys_in_each_arm
 from app.service.runtime import Study
 from app.store import results
 from app.store.id_ranges import id_ranges
@@ -112,10 +112,10 @@ def effect_in(
 def _why_no_points(protocol: Protocol, topic: Topic) -> NoEstimate:
     """Say why no randomised point has the outcome: it is too early, or nothing is randomised."""
     keys_by_arm = keys_in_each_arm(protocol, topic.component)
-    if any(map(randomises, keys_by_arm)):
+    if any(keys.randomises for keys in keys_by_arm):
         outcome = f"the outcome {topic.outcome}" if topic.outcome else "a reward"
         return NoEstimate(reason=f"no randomised point has {outcome} yet", more_data_helps=True)
-    sending = set(map(sends, keys_by_arm))
+    sending = {keys.can_send for keys in keys_by_arm}
     cause = "each arm either always sends a message or never does"
     if len(sending) == 1:
         cause = f"a message is {'always' if True in sending else 'never'} sent here"
@@ -126,7 +126,7 @@ def _why_no_points(protocol: Protocol, topic: Topic) -> NoEstimate:
 
 def _early(protocol: Protocol, topic: Topic, cause: str) -> NoEstimate:
     """Say that the data are too few. More will come only if some arm still randomises."""
-    if any(map(randomises, keys_in_each_arm(protocol, topic.component))):
+    if any(keys.randomises for keys in keys_in_each_arm(protocol, topic.component)):
         return too_early(cause)
     return NoEstimate(reason=f"sending is no longer randomised, and {cause}", more_data_helps=False)
 

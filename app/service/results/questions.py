@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from app.analysis.trial_file import KINDS_AS_FACTOR
-from app.service.results.topics import keys_in_each_arm, randomises, sends
+from app.service.results.topics import keys_in_each_arm
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.resolved import ResolvedKeys
 
@@ -39,7 +39,10 @@ def questions_of(versions: Sequence[Protocol], component: str | None) -> Iterato
     for name, stage in latest_version.stages.items():
         if any(map(stage.takes, arms)) or not latest_version.arms:
             yield Question("arms", None, stage=name)
-    sending = [list(filter(sends, keys_in_each_arm(version, component))) for version in versions]
+    sending = [
+        [keys for keys in keys_in_each_arm(version, component) if keys.can_send]
+        for version in versions
+    ]
     ever = [keys for version in sending for keys in version]
     for factor in dict.fromkeys([None, *(name for keys in ever for name in keys.factors)]):
         options = {option for keys in ever for option in _options(keys, factor)}
@@ -68,5 +71,5 @@ def _suits_by_message(all_keys: list[ResolvedKeys]) -> bool:
     """
     if any(KINDS_AS_FACTOR in keys.factors for keys in all_keys):
         return True  # `--factor` would read that factor, and not the kinds
-    kinds = [_options(keys, None) for keys in all_keys if randomises(keys)]
+    kinds = [_options(keys, None) for keys in all_keys if keys.randomises]
     return all(kinds) and len(set().union(*kinds)) > 1

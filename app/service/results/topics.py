@@ -31,16 +31,3 @@ def topics_of(protocol: Protocol) -> list[Topic]:
 def keys_in_each_arm(protocol: Protocol, component: str | None) -> list[ResolvedKeys]:
     """Return the component's keys in each arm, the stages' too. Without arms there is one set."""
     return [protocol.keys_for(pathway, component) for pathway in protocol.pathways]
-
-
-def randomises(keys: ResolvedKeys) -> bool:
-    """Whether chance decides if a message is sent under these keys."""
-    is_certain = keys.policy == "fixed" and keys.fixed_probability in (0, 1)
-    return keys.send == "randomised" and not is_certain
-
-
-def sends(keys: ResolvedKeys) -> bool:
-    """Whether a message is ever sent under these keys."""
-    if keys.send == "randomised":
-        return keys.policy != "fixed" or keys.fixed_probability > 0
-    return keys.send == "always"

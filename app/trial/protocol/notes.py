@@ -1,7 +1,7 @@
 """What is allowed in a protocol, but is probably a mistake."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import product, starmap
 from operator import attrgetter
 
 from app.trial.protocol.dispatch_notes import dispatch_notes
@@ -27,6 +27,7 @@ def protocol_notes(protocol: Protocol) -> list[str]:
         *_learner_notes(protocol),
         *_counted_component_notes(protocol),
         *_unused_probability_notes(protocol),
+        *_warm_up_notes(protocol),
         *_factor_notes(protocol),
         *_budget_notes(protocol),
         *_arm_notes(protocol),
@@ -164,6 +165,19 @@ def _factor_notes(protocol: Protocol) -> list[str]:
         for name, factor in learned.items()
         if factor.exploration < _LEAST_EXPLORATION
     ]
+
+
+def _warm_up_notes(protocol: Protocol) -> Iterator[str]:
+    """Warn where a probability of 0 seems to stop all messages, and a warm-up still sends some."""
+    places = product(protocol.pathways, protocol.schedule.components)
+    if any(
+        keys.allocator == "fixed" and keys.fixed_probability == 0 and keys.can_send
+        for keys in starmap(protocol.keys_for, places)
+    ):
+        yield (
+            "The fixed probability is 0, but people in their warm-up still get messages. "
+            "To send none, set warm_up.probability to 0 as well."
+        )
 
 
 def _unused_probability_notes(protocol: Protocol) -> list[str]:

@@ -44,6 +44,24 @@ class ResolvedKeys(KeysWithColumns):
         return self.policy if self.send == "randomised" else "fixed"
 
     @property
+    def can_send(self) -> bool:
+        """Whether a message is ever sent, if only in the warm-up."""
+        return self.allocator != "fixed" or any(self._fixed_probabilities)
+
+    @property
+    def randomises(self) -> bool:
+        """Whether chance ever decides if a message is sent, if only in the warm-up."""
+        return self.allocator != "fixed" or any(0 < p < 1 for p in self._fixed_probabilities)
+
+    @property
+    def _fixed_probabilities(self) -> list[float]:
+        """The fixed policy's probability, and that of a warm-up that applies."""
+        warm_up = self.warm_up
+        if warm_up and (warm_up.days or (warm_up.participants and self.learns)):
+            return [self.fixed_probability, warm_up.probability]
+        return [self.fixed_probability]
+
+    @property
     def learns(self) -> bool:
         """Whether anything is learned: when to send, or which message."""
         return POLICY_KINDS[self.learner].learns

@@ -42,7 +42,7 @@ def sending_places(protocol: Protocol) -> Iterator[tuple[Pathway, ResolvedKeys]]
     """Yield each pathway with the keys of each dispatched component that can send to it."""
     for pathway, component in product(protocol.pathways, protocol.dispatched):
         keys = protocol.keys_for(pathway, component)
-        if keys.allocator != "fixed" or keys.fixed_probability or keys.warm_up:
+        if keys.can_send:
             yield pathway, keys
 
 

@@ -177,6 +177,11 @@ def test_a_study_that_randomises_nothing_is_not_called_randomised():
     assert "HMAC" not in text
 
 
+def test_a_study_that_randomises_only_in_its_warm_up_is_called_randomised():
+    keys = {"policy": "fixed", "fixed_probability": 0, "warm_up": {"days": 7}}
+    assert "This was a micro-randomised trial." in text_of(record_of(keys))
+
+
 @pytest.mark.parametrize(
     ("changes", "told"),
     [

@@ -10,6 +10,7 @@ from app.cli.shared.terminal import CommandError
 from app.trial.errors import Invalid
 from app.trial.learning.reward_model import RewardModel
 from app.trial.protocol.new import check_protocol, default_protocol
+from app.trial.protocol.notes import protocol_notes
 from app.trial.protocol.protocol import Protocol
 from app.trial.protocol.storage import CURRENT_FORMAT, document_of, read_document
 from tests.walking import EXAMPLES, WALKING
@@ -172,3 +173,24 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, at, junk):
     except CommandError as refusal:
         outcome = str(refusal)
     assert outcome == "custom" or "p.toml: " in outcome
+
+
+@pytest.mark.parametrize(
+    ("keys", "can_send", "randomises", "is_warned_of"),
+    [
+        ({}, False, False, False),
+        ({"fixed_probability": 0.3}, True, True, False),
+        ({"fixed_probability": 1}, True, False, False),
+        ({"fixed_probability": 1, "warm_up": {"days": 7}}, True, True, False),
+        ({"warm_up": {"days": 7}}, True, True, True),
+        ({"warm_up": {"days": 7, "probability": 1}}, True, False, True),
+        ({"warm_up": {"days": 7, "probability": 0}}, False, False, False),
+        ({"warm_up": {"participants": 5}}, False, False, False),
+        ({"warm_up": {"days": 7}, "send": "never"}, False, False, False),
+    ],
+)
+def test_a_warm_up_counts_as_sending_under_a_fixed_policy(keys, can_send, randomises, is_warned_of):
+    protocol = check_protocol({"policy": "fixed", "fixed_probability": 0} | keys)
+    resolved = protocol.keys_for()
+    assert (resolved.can_send, resolved.randomises) == (can_send, randomises)
+    assert ("still get messages" in " ".join(protocol_notes(protocol))) == is_warned_of
