@@ -1,4 +1,4 @@
-"""A table of facts about people, such as REDCap's export, and its match to a trial's ids.
+"""A table of facts about people, such as REDCap's export, read for a trial's participants.
 
 Where a person has several rows, `sbp@week_12` names a column at one event, and `sbp@week_12#2` or
 `sbp#2` names one instance of a repeating form.
@@ -10,12 +10,12 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from app.analysis.people_ids import one_side_warnings, positions_of, some_of
 from app.tabular.grids import Cell
 from app.tabular.header import Column, normalised_heading
 from app.tabular.problems import BadTable, quoted
 from app.tabular.reader import ReadOptions, TableFile
 from app.tabular.table import Table
-from app.tabular.writer import without_text_mark
 
 ID_OPTION = "--people-id"
 PREFIX = "people."  # a name may begin so, to tell it from a column of the trial's table
@@ -29,7 +29,6 @@ _INSTANCE = Column("--instance", "redcap_repeat_instance", ("repeat_instance",))
 _REFERENCE = re.compile(r"(?P<heading>.+?)(?:@(?P<event>[^@]+?))?(?:#(?P<instance>[0-9]+))?", re.S)
 _REDCAP_ARM = re.compile(r"_arm_[0-9]+[a-z]?$|\s*\(Arm [0-9]+:.*\)$")  # raw, and labelled
 _MOST_ROWS = 2_000_000
-_MOST_NAMED = 10  # ids or events in one message
 
 
 class _Reference(NamedTuple):
@@ -61,19 +60,19 @@ class PeopleTable(NamedTuple):
     def matched_to(self, trial_ids: Sequence[str]) -> Match:
         """Put the rows in the order of the trial's ids. Refuse a file that has none of them."""
         warnings = list(self.table.notes)
-        positions = _positions_of(trial_ids, self.ids, warnings)
+        positions = positions_of(trial_ids, self.ids, warnings)
         found = {position for position in positions if position is not None}
         if trial_ids and not found:
             raise BadTable(
                 f"no id in the people file is one of the trial's: its column "
-                f"{quoted(self.table.headings[ID_OPTION])} has {_some_of(self.ids, 3)}, and the "
-                f"trial has {_some_of(trial_ids, 3)}; name the ids' column with {ID_OPTION}"
+                f"{quoted(self.table.headings[ID_OPTION])} has {some_of(self.ids, 3)}, and the "
+                f"trial has {some_of(trial_ids, 3)}; name the ids' column with {ID_OPTION}"
             )
         only_in_trial = [
             who for who, position in zip(trial_ids, positions, strict=True) if position is None
         ]
         only_in_file = [who for position, who in enumerate(self.ids) if position not in found]
-        warnings += _one_side_warnings(only_in_trial, only_in_file)
+        warnings += one_side_warnings(only_in_trial, only_in_file)
         return Match(rows_at(self.table, positions), only_in_trial, only_in_file, warnings)
 
 
@@ -174,12 +173,12 @@ def _ids_by_row(table: Table) -> list[str]:
         ]
         record_counts = Counter(id_of_record.values())
         if shared := [who for who, count in record_counts.items() if count > 1]:
-            raise BadTable(f"several records have the same id: {_some_of(shared)}")
+            raise BadTable(f"several records have the same id: {some_of(shared)}")
     elif _EVENT.name not in table.columns:
         counts = Counter(filter(None, ids))
         if repeated := [who for who, count in counts.items() if count > 1]:
             table.notes.append(
-                f"The people file has several rows for {_some_of(repeated)}. Each id was taken "
+                f"The people file has several rows for {some_of(repeated)}. Each id was taken "
                 "for one person."
             )
     if blanks := [row for row, who in zip(table.rows, ids, strict=True) if not who]:
@@ -208,7 +207,7 @@ def _one_cell_each(
         ids_by_event[_REDCAP_ARM.sub("", events[position])].add(who)
     if all(len(who) < len(first_positions) for who in ids_by_event.values()) and ids_by_event:
         table.notes.append(
-            f"{name} comes from different events for different people: {_some_of(ids_by_event)}. "
+            f"{name} comes from different events for different people: {some_of(ids_by_event)}. "
             f"To use one event, write {quoted(f'{name}@{next(iter(ids_by_event))}')}."
         )
     return {who: table.columns[name][position] for who, position in first_positions.items()}
@@ -230,7 +229,7 @@ def _positions_meant(table: Table, name: str, reference: _Reference) -> Sequence
         if not meant:
             raise BadTable(
                 f"{name}: the people file has no event {quoted(reference.event)}; it has "
-                f"{_some_of(known) or 'none'}"
+                f"{some_of(known) or 'none'}"
             )
         positions = [position for position in positions if events[position] in meant]
     if reference.instance:
@@ -276,82 +275,3 @@ def _checkbox_notes(name: str, cells: Collection[Cell]) -> list[str]:
         f"{name} is a checkbox. REDCap saves it as unchecked for someone who was never asked, too, "
         "and that was read as a no."
     ]
-
-
-def _positions_of(
-    trial_ids: Sequence[str], file_ids: list[str], warnings: list[str]
-) -> list[int | None]:
-    """Return the position in the file of each of the trial's ids, or None.
-
-    An id that a spreadsheet changed is matched, with a warning, if only one id can be meant.
-    """
-    exact = {who: position for position, who in enumerate(file_ids)}
-    in_trial = _by_spreadsheet_form(trial_ids)
-    in_file = _by_spreadsheet_form(file_ids)
-    positions = []
-    respelt = []
-    for who in trial_ids:
-        form = _spreadsheet_form(who)
-        namesakes = in_trial[form]
-        candidates = in_file.get(form, [])
-        if len(namesakes) > 1 and candidates:
-            _check_told_apart(namesakes, candidates)
-        elif who not in exact and len(candidates) > 1:
-            raise BadTable(f"the people file's {_some_of(candidates)} could each be {quoted(who)}")
-        elif who not in exact and candidates:
-            respelt.append((candidates[0], who))
-            exact[who] = exact[candidates[0]]
-        positions.append(exact.get(who))
-    if respelt:
-        warnings.append(
-            f"Ids that differ only as a spreadsheet changes them, such as in leading zeros, were "
-            f"matched: {len(respelt):,}. The people file's {quoted(respelt[0][0])} was taken for "
-            f"the trial's {quoted(respelt[0][1])}."
-        )
-    return positions
-
-
-def _check_told_apart(namesakes: list[str], candidates: list[str]) -> None:
-    """Refuse the file unless it keeps apart these ids of the trial, which a spreadsheet merges."""
-    kept_its_form = any(who != _spreadsheet_form(who) for who in candidates)
-    are_distinct = len(set(namesakes)) == len(namesakes)
-    if not (are_distinct and kept_its_form and set(candidates) <= set(namesakes)):
-        raise BadTable(
-            f"the people file's {quoted(candidates[0])} could be any of the trial's "
-            f"{_some_of(namesakes)}; save both files with their ids as text"
-        )
-
-
-def _by_spreadsheet_form(ids: Iterable[str]) -> dict[str, list[str]]:
-    """Group ids by what is left of them once a spreadsheet has saved them."""
-    groups = defaultdict(list)
-    for who in ids:
-        groups[_spreadsheet_form(who)].append(who)
-    return groups
-
-
-def _spreadsheet_form(who: str) -> str:
-    """Return an id without outer spaces, a text's apostrophe, or a number's leading zeros."""
-    text = without_text_mark(who).strip()
-    return (text.lstrip("0") or "0") if text.isdigit() else text
-
-
-def _one_side_warnings(only_in_trial: list[str], only_in_file: list[str]) -> list[str]:
-    """Name those who are on one side only, and any two of them who look like one person."""
-    sides = {
-        "In the trial, but not in the people file": only_in_trial,
-        "In the people file, but not in the trial": only_in_file,
-    }
-    warnings = [f"{side} ({len(ids):,}): {_some_of(ids)}." for side, ids in sides.items() if ids]
-    loosely = {normalised_heading(who): who for who in only_in_file}
-    for who in only_in_trial:
-        if alike := loosely.get(normalised_heading(who)):
-            question = f"Is {quoted(alike)} the trial's {quoted(who)}? They were not matched."
-            return [*warnings, question]
-    return warnings
-
-
-def _some_of(names: Collection[str], most: int = _MOST_NAMED) -> str:
-    """List the first of these names in quotes, and count the rest."""
-    listing = ", ".join(map(quoted, list(names)[:most]))
-    return listing + (f" and {len(names) - most:,} more" if len(names) > most else "")
