@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -222,11 +223,12 @@ def _not_estimable(term: str, cause: str) -> Invalid:
 
 
 def spelling_warnings(heading: str, categories: Iterable[str]) -> list[str]:
-    """Warn of categories that differ only in case or in a final full stop."""
+    """Warn of categories that differ only in case, in Unicode form, or in a final `.` or `.0`."""
     first_spellings: dict[str, str] = {}
     warnings = []
     for text in sorted(categories):
-        first = first_spellings.setdefault(text.casefold().rstrip("."), text)
+        loosely = re.sub(r"[.,]+0*$", "", normalize("NFKC", text).casefold())
+        first = first_spellings.setdefault(loosely, text)
         if first != text:
             warnings.append(f"{heading}: {quoted(first)} and {quoted(text)} are two categories.")
     return warnings

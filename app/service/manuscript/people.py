@@ -5,19 +5,18 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 from types import MappingProxyType
 from typing import NamedTuple
-from unicodedata import normalize
 
 import numpy as np
 
 from app.analysis.missing_codes import raise_with_missing_advice
 from app.analysis.people_file import read_people_file
-from app.analysis.terms import Variable, code_warnings, is_nan
+from app.analysis.terms import Variable, code_warnings, is_nan, spelling_warnings
 from app.analysis.variables import values_of
 from app.bandit.model import Array
 from app.service.manuscript.options import PeopleOptions
 from app.tabular.far_values import far_values_note
 from app.tabular.numbers import YES_OR_NO
-from app.tabular.problems import BadTable, quoted
+from app.tabular.problems import BadTable
 from app.tabular.table import Table
 from app.trial.errors import Invalid
 
@@ -103,11 +102,7 @@ def _numbers_among(values: Sequence[Value]) -> Array:
 def _doubts(name: str, values: Sequence[Value]) -> Iterator[str]:
     """Warn of a number that may be a code for missing, and of one category in two spellings."""
     yield from far_values_note(name, _numbers_among(values))
-    spellings: dict[str, str] = {}
-    for category in dict.fromkeys(value for value in values if isinstance(value, str)):
-        loosely = re.sub(r"[.,]0*$", "", normalize("NFKC", category).casefold())
-        if (first := spellings.setdefault(loosely, category)) != category:
-            yield f"{name} has both {quoted(first)} and {quoted(category)}. They were kept apart."
+    yield from spelling_warnings(name, {value for value in values if isinstance(value, str)})
 
 
 def _baseline_values(table: Table, name: str, as_categories: bool) -> Sequence[Value]:

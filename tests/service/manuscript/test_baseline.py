@@ -92,7 +92,7 @@ def test_a_likely_missing_code_and_a_second_spelling_get_warnings():
     content = b"id,sex,age,sbp\na,Female,50,999\nb,female,61,130\nc,Male,-99,141\n"
     options = ManuscriptOptions(outcome="sbp", columns=["sex", "age"])
     spelling, age, outcome = read_people(content, options, ["a", "b", "c"]).warnings
-    assert "both 'Female' and 'female'" in spelling
+    assert "'Female' and 'female' are two categories" in spelling
     assert "--missing -99" in age
     assert "--missing 999" in outcome
 
