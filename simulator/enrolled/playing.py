@@ -114,6 +114,8 @@ class Play:
     def _respond_to(self, made: MadePoint) -> None:
         """Earn a point's reward, and send it unless a question or a wearable's file will."""
         reward = self.stand_ins[made.participant_id].respond_to(made, self._missed)
+        if made.has_had_a_reward:  # a file must not rewrite what a run with other options stored
+            reward = made.reward
         if reward is None or self._study.protocol.keys_for(None, made.component).question:
             return
         if made.component in self._worn:

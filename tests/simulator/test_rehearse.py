@@ -94,6 +94,20 @@ def test_a_wearables_file_holds_what_would_have_been_sent(service, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_wearables_file_keeps_what_a_run_with_other_options_sent(service, tmp_path):
+    study, path = with_roster(service, send="always"), tmp_path / "steps.csv"
+    rehearse(study, "--days", 2)
+    earlier = rewards(study, "walk")
+
+    rehearse(study, "--seed", 1, "--effect", 0.5, "--wearable", f"walk={path}")
+    how = "--component", "walk", "--minutes", 60, "--complete", "--yes"
+    rebandit("rewards", "import", study.id, path, *how, database_url=service.runtime.database_url)
+
+    assert earlier
+    assert earlier.items() < rewards(study, "walk").items()
+
+
+@pytest.mark.slow
 def test_the_rosters_attributes_and_the_peoples_states_are_used(service):
     site = {"from": "attribute", "values": ["north", "south"], "default": "north"}
     priors = {"intercept": {"mean": 500, "sd": 1}, "site": {"mean": 2000, "sd": 1}}

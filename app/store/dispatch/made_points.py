@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, text
 
 _SINCE = text("""
-SELECT participant_id, index, component, at, action, factors, EXISTS (
-    SELECT FROM rewards r
+SELECT participant_id, index, component, at, action, factors, revision IS NOT NULL, latest.reward
+FROM decisions d LEFT JOIN LATERAL (
+    SELECT revision, coalesce(r.reward_sent, r.reward) AS reward FROM rewards r
     WHERE (r.study_id, r.participant_id, r.index) = (d.study_id, d.participant_id, d.index)
-)
-FROM decisions d WHERE study_id = :study AND decided_at >= :since ORDER BY participant_id, index
+    ORDER BY revision DESC LIMIT 1
+) latest ON true
+WHERE study_id = :study AND decided_at >= :since ORDER BY participant_id, index
 """)
 
 
@@ -24,6 +26,7 @@ class MadePoint(NamedTuple):
     action: int
     factors: dict[str, Any] | None
     has_had_a_reward: bool
+    reward: float | None  # the one in force, as it was sent
 
 
 def since(db: Connection, study_id: str, moment: datetime) -> list[MadePoint]:
