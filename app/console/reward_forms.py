@@ -109,7 +109,7 @@ def preview_correction(visit: StudyVisit, participant: Participant) -> Preview:
         for name, value in new.values.items()
     }
     is_event = stored.component in visit.study.protocol.schedule.triggered
-    point = f"event {index}" if is_event else stored.time_of_day
+    point = f"event (point {index})" if is_event else stored.time_of_day
     when = ", ".join(filter(None, [f"day {stored.day}", point, stored.component]))
     return Preview([f"{when}: {phrase}" for phrase in differences(old_and_new)], doubts)
 

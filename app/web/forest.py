@@ -36,7 +36,7 @@ class Lead(NamedTuple):
     """The option with the highest outcome, and the others by how sure its lead over them is."""
 
     name: str
-    clearly_above: list[str]  # the interval of the difference lies above zero
+    clearly_above: list[str]  # the interval of the difference excludes zero
     not_clearly_above: list[str]
 
 

@@ -100,9 +100,9 @@ def test_blinded_staff_are_told_to_pass_a_reply_on_and_an_ended_problem_says_so(
     assert "Pass this on to unblinded staff at once" in advice
     assert "Read it now" not in advice
 
-    assert "has ended" not in said(admin, study)
+    assert "problem is over" not in said(admin, study)
     study.sql("UPDATE incidents SET ended_at = now() WHERE study_id = :study RETURNING id")
-    assert "(has ended)" in said(admin, study)
+    assert "(the problem is over)" in said(admin, study)
 
 
 def test_an_amendments_review_has_the_changed_texts_segments_and_takes_keywords(study, admin):

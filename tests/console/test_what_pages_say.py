@@ -70,12 +70,12 @@ def test_the_timeline_and_its_chart_go_by_time_and_not_by_arrival(service):
     )
 
     assert timeline(page(study, P1)) == [
-        "Day 1, event 3 at 20:50, sit",
+        "Day 1, event (point 3) at 20:50, sit",
         "Day 1, evening, walk",
-        "Day 1, event 5 at 10:00, sit",
-        "Day 1, event 6 at 09:30, sit",
+        "Day 1, event (point 5) at 10:00, sit",
+        "Day 1, event (point 6) at 09:30, sit",
         "Day 1, morning, walk",
-        "Day 1, event 4 at 08:30, sit",
+        "Day 1, event (point 4) at 08:30, sit",
     ]
     dots = re.findall(r'cx="([\d.]+)" cy="([\d.]+)"', page(study, P1 + "?component=sit"))
     heights = [-float(y) for _, y in sorted(dots, key=lambda dot: float(dot[0]))]

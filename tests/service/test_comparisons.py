@@ -130,7 +130,7 @@ def test_the_page_says_which_is_ahead_and_users_names_stay_text(trial):
 
     levels = shown["--factor framing --component walk"]
     assert "highest with <strong>“gain”" in levels
-    assert "lead over “plain” and “loss” lies above zero" in levels
+    assert "lead over “plain” and “loss” is clear" in levels
     kinds = shown["--by-message --component walk"]
     assert "&lt;b&gt;tip against no message" in kinds
     assert "<b>" not in kinds + closed_report(trial)

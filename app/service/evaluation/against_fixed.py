@@ -158,7 +158,7 @@ def _with_an_arm(protocol: Protocol, component: str | None) -> str | None:
             if keys.allocator == "fixed"
         }
         option = f"--stage {stage}" if stage else "--arms"
-        where = f"Results shows it, and so does `rebandit analyze {option}`."
+        where = f"The results have it, and so does rebandit analyze {option}."
         if fixed := [f"{arm} ({share(given)})" for arm, given in probabilities.items() if given]:
             return (
                 f"This trial randomised people to a fixed probability, in {plain(fixed)}. Prefer "

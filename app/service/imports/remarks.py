@@ -6,7 +6,7 @@ from app.service.imports.summing import Summing
 
 
 def warnings_on(measurements: Measurements, summing: Summing, options: ImportOptions) -> list[str]:
-    """Return a sentence for each sign that a sum may not be what the user means."""
+    """Return a sentence for each sign that the import may not store what the user means."""
     counts = measurements.counts + summing.counts
     ranges = [
         keys.outcomes[options.outcome] if options.outcome else keys.reward
@@ -17,8 +17,10 @@ def warnings_on(measurements: Measurements, summing: Summing, options: ImportOpt
     if options.times != "local":
         counts["in_utc"] = 0
     counts["left_out"] = len(summing.problems.participants)
+    counts["withdrawn"] = len(measurements.withdrawn)
     sentences = {
         "left_out": "Participants who are left out, since a row of theirs has a problem: {}.",
+        "withdrawn": "Participants who are passed over, since they withdrew or were erased: {}.",
         "negative": "Rows with a negative value: {}. If that is a code for missing, state it.",
         "future_rows": "Rows that lie after the study's clock: {}. Check what their times mean.",
         "in_utc": "Rows that are not read as local, since they have an offset of their own: {}.",
@@ -42,9 +44,7 @@ def warnings_on(measurements: Measurements, summing: Summing, options: ImportOpt
 def notes_on(measurements: Measurements, summing: Summing) -> list[str]:
     """Return sentences on how the file was read, and on the rows that were passed over."""
     counts = measurements.counts + summing.counts
-    counts["withdrawn"] = len(measurements.withdrawn)
     sentences = {
-        "withdrawn": "Participants who are passed over, since they withdrew or were erased: {}.",
         "blank": "Rows without a value: {}.",
         "repeated_rows": "Rows that repeat another, and count only once: {}.",
         "without_at": "Points without `at`, whose window begins when the request arrived: {}.",

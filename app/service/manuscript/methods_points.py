@@ -59,8 +59,8 @@ def point_sentences(
     if import_windows:
         windows = listed((counted(minutes, "minute") for minutes in sorted(import_windows)), "or")
         yield (
-            "Rewards were imported from files of timed measurements, each as the sum over the "
-            f"{windows} from its point."
+            "Where a reward was imported from a file of timed measurements, it was the sum over "
+            f"the {windows} from its point."
         )
     if keys.outcomes:
         each = (f"{quoted(name)} ({from_to(limits)})" for name, limits in keys.outcomes.items())

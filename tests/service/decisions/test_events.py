@@ -66,7 +66,7 @@ def test_no_event_is_due_and_only_its_index_rewards_it(service):
     refusal(ask_at(study, minute(0, 7), route="reports"), 409, "past_last_day")
     assert "has none" in refusal(ask_at(study, minute(0), time_of_day="am"), 422, "invalid_input")
     assert expect(ask_at(study, minute(0, 3), route="reports"), 201)["index"] == 2 * 288 + 1
-    assert "event 1 at 08:00" in page(study, "/participants/p1")
+    assert "event (point 1) at 08:00" in page(study, "/participants/p1")
     assert all(page(study, path) for path in ("", "/participants", "/learning"))
     form = {"event": "1", "reward": "5", "reason": "a typo", "confirmed": "true"}
     Visitor(service.url, ADMIN_KEY).post(f"/studies/{study.id}/participants/p1/reward", **form)

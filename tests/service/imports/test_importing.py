@@ -180,7 +180,10 @@ def test_a_sum_out_of_range_is_refused_or_clipped_as_the_protocol_says(study):
 def test_a_withdrawal_and_an_erasure_are_respected(study, action, more, stored):
     expect(study.staff(action, "p2", **more), 200)
 
-    assert imported(study, BOTH)["new"] == 2 + stored
+    answer = imported(study, BOTH)
+
+    assert answer["new"] == 2 + stored
+    assert ("withdrew or were erased: 1" in " ".join(answer["warnings"])) == (not stored)
     assert len(rewards(study, "p2")) == stored
     assert_verifies(study)
 
