@@ -22,6 +22,10 @@ from tests.generated.model.ledger import Finding
 from tests.generated.stage import open_stage
 from tests.generated.trials import as_text, judge_trial, shrink
 
+# A stage keeps some of each service that it has started. After about 200 trials, collecting its
+# garbage outlasts a request's deadline.
+_TRIALS_ON_A_STAGE = 40
+
 
 def main():
     options = _options()
@@ -71,6 +75,14 @@ def _server():
 
 
 def _judge_share(url, options, seeds):
+    return [
+        pair
+        for first in range(0, len(seeds), _TRIALS_ON_A_STAGE)
+        for pair in _judge_on_one_stage(url, options, seeds[first : first + _TRIALS_ON_A_STAGE])
+    ]
+
+
+def _judge_on_one_stage(url, options, seeds):
     judged = []
     with open_stage(url, options.commit) as stage:
         for seed in seeds:
