@@ -69,7 +69,7 @@ def test_a_released_archive_still_replays(release):
     if not (archive := release / "archive.zip").exists():
         pytest.skip("this release wrote no archives")
 
-    assert "Everything matches" in rebandit("verify", "--archive", archive).output
+    assert "What could be checked matches" in rebandit("verify", "--archive", archive).output
 
 
 def test_a_released_backup_verifies_exports_and_goes_on_deciding(release, restored):
