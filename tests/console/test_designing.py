@@ -102,7 +102,7 @@ def test_a_newcomer_designs_a_study_and_fills_it_with_simulated_people(service, 
     shown(page.get_by_text("weak: chosen")).to_have_count(4)
     page.get_by_role("button", name="Create the study").dblclick()
     page.get_by_role("link", name="simulate some people").click()
-    page.get_by_label("People").fill("8")
+    page.get_by_label("People", exact=True).fill("8")
     page.get_by_label("Days").fill("3")
     press("Simulate")
     shown(page.get_by_role("progressbar")).to_be_visible()

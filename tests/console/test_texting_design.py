@@ -216,7 +216,7 @@ def test_a_newcomer_writes_a_text_rehearses_it_and_amends_it_in_a_browser(servic
     assert Axe().run(page).violations_count == 0
     press("Create the study")
     page.get_by_role("link", name="simulate some people").click()
-    page.get_by_label("People").fill("3")
+    page.get_by_label("People", exact=True).fill("3")
     page.get_by_label("Days").fill("2")
     press("Simulate")
     shown(page.get_by_text("3 people have played 2 days")).to_be_visible(timeout=90_000)
